@@ -8,7 +8,7 @@ use crate::{File, ReadDriver, file::PendingRead};
 
 /// A directory of files that one store has to itself.
 pub trait Disk: Send + Sync {
-    /// How I/O is done: `uring`, `sync` or `simulated`.
+    /// How I/O is done: `uring`, `sync`, `mixed` or `simulated`.
     fn backend(&self) -> &'static str;
     /// The names in the directory.
     fn list(&self) -> io::Result<Vec<String>>;
@@ -20,6 +20,15 @@ pub trait Disk: Send + Sync {
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Makes earlier creations and renames durable.
     fn sync_directory(&self) -> io::Result<()>;
+    /// Whether `name` still leads to a file that was opened here. It does not once somebody has
+    /// deleted, moved or replaced the file or the directory.
+    fn is_in_place(&self, _name: &str) -> bool {
+        true
+    }
+    /// The bytes that the file system has left, if it says.
+    fn free_bytes(&self) -> Option<u64> {
+        None
+    }
     /// Hands the background reads to the caller, if the backend can and has not already.
     fn read_driver(&self) -> Option<ReadDriver> {
         None
@@ -60,6 +69,7 @@ pub trait ReadJob: Send {
 
 /// One attempt at each operation. Transfers return the bytes moved, which may be too few.
 pub(crate) trait RawFile: Send + Sync {
+    fn backend(&self) -> &'static str;
     fn size(&self) -> io::Result<u64>;
     fn allocate(&self, offset: u64, len: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;

@@ -2,7 +2,10 @@
 
 use std::{
     io::{self, ErrorKind, IoSlice, IoSliceMut},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 use crate::{AlignedBuf, Persist, ReadJob, ReadTargets, Write, backend::RawFile};
@@ -13,17 +16,30 @@ const ZEROS_BYTES: u64 = 1 << 20;
 
 /// An open file. Every method but [`start_reads`](Self::start_reads) blocks.
 #[derive(Clone)]
-pub struct File(pub(crate) Arc<dyn RawFile>);
+pub struct File {
+    raw: Arc<dyn RawFile>,
+    /// The system has refused a write that syncs itself.
+    syncs_apart: Arc<AtomicBool>,
+}
 
 impl File {
+    pub(crate) fn new(raw: impl RawFile + 'static) -> Self {
+        Self { raw: Arc::new(raw), syncs_apart: Arc::default() }
+    }
+
+    /// How I/O is done by now, as [`Disk::backend`](crate::Disk::backend) names it.
+    pub fn backend(&self) -> &'static str {
+        self.raw.backend()
+    }
+
     /// The file's length in bytes.
     pub fn size(&self) -> io::Result<u64> {
-        self.0.size()
+        self.raw.size()
     }
 
     /// Sets disk space aside for a range that holds nothing yet, growing the file to cover it.
     pub fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
-        match self.0.allocate(offset, len) {
+        match self.raw.allocate(offset, len) {
             Err(error) if error.kind() == ErrorKind::Unsupported => self.write_zeros(offset, len),
             result => result,
         }
@@ -33,14 +49,14 @@ impl File {
     ///
     /// After a failure the kernel may have dropped those writes, so a retry proves nothing.
     pub fn sync(&self) -> io::Result<()> {
-        self.0.sync()
+        self.raw.sync()
     }
 
     /// Fills `buffer`. The end of the file is an [`ErrorKind::UnexpectedEof`].
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let (mut done, mut interruptions) = (0, 0);
         while done < buffer.len() {
-            let result = self.0.read(offset + done as u64, &mut buffer[done..]);
+            let result = self.raw.read(offset + done as u64, &mut buffer[done..]);
             done += progress(result, &mut interruptions, ErrorKind::UnexpectedEof)?;
         }
         Ok(())
@@ -49,7 +65,7 @@ impl File {
     /// Starts reads that are in flight together. The caller bounds how many are unfinished.
     pub fn start_reads(&self, jobs: impl IntoIterator<Item = Box<dyn ReadJob>>) {
         let pending = |job| PendingRead { job, done: 0, interruptions: 0 };
-        self.0.start_reads(jobs.into_iter().map(pending).collect());
+        self.raw.start_reads(jobs.into_iter().map(pending).collect());
     }
 
     /// Writes all of `data`.
@@ -58,10 +74,25 @@ impl File {
     }
 
     /// Writes everything in `batch`, in any order. Nothing is in flight once this returns.
-    pub fn write_batch(&self, mut batch: Vec<Write<'_>>, persist: Persist) -> io::Result<()> {
+    pub fn write_batch<'a>(&self, batch: Vec<Write<'a>>, persist: Persist) -> io::Result<()> {
+        if persist == Persist::Later {
+            return self.write_whole(batch, persist);
+        }
+        if !self.syncs_apart.load(Relaxed) {
+            let copy = |write: &Write<'a>| Write { buffers: write.buffers.clone(), ..*write };
+            match self.write_whole(batch.iter().map(copy).collect(), persist) {
+                Err(error) if is_refusal(&error) => self.syncs_apart.store(true, Relaxed),
+                result => return result,
+            }
+        }
+        self.write_whole(batch, Persist::Later)?;
+        self.sync()
+    }
+
+    fn write_whole(&self, mut batch: Vec<Write<'_>>, persist: Persist) -> io::Result<()> {
         let mut interruptions = vec![0; batch.len()];
         while !batch.is_empty() {
-            let results = self.0.write(&batch, persist);
+            let results = self.raw.write(&batch, persist);
             let attempts = batch.drain(..).zip(interruptions.drain(..)).zip(results);
             let mut unfinished = Vec::new();
             for ((mut write, mut interrupted), result) in attempts {
@@ -106,6 +137,14 @@ fn progress(
         }
         Err(error) => Err(error),
     }
+}
+
+/// How old kernels, sandboxes and seccomp filters turn down `RWF_DSYNC`, before they write anything.
+fn is_refusal(error: &io::Error) -> bool {
+    matches!(
+        error.raw_os_error(),
+        Some(libc::EOPNOTSUPP | libc::ENOSYS | libc::EINVAL | libc::EPERM)
+    )
 }
 
 fn is_interruption(error: &io::Error) -> bool {

@@ -5,7 +5,7 @@
 //! open, and so keeps a lock on that file.
 
 use std::{
-    fs::{File, TryLockError},
+    fs::{File, Metadata, TryLockError},
     io,
     os::unix::fs::MetadataExt,
     sync::Arc,
@@ -19,19 +19,35 @@ const RETRY_DELAY: Duration = Duration::from_millis(10);
 /// A minute in all, which is twice the block layer's usual timeout.
 const MAX_RETRIES: u32 = 6000;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Rights {
+    Read,
+    ReadWrite,
+}
+
+impl Rights {
+    /// A reader's lock is shared, since NFS gives the other kind only to writers.
+    pub(crate) fn try_lock(self, file: &File) -> Result<(), TryLockError> {
+        match self {
+            Self::Read => file.try_lock_shared(),
+            Self::ReadWrite => file.try_lock(),
+        }
+    }
+}
+
 /// By inode, so that a file that is opened again, under any name, shares its lock.
 #[derive(Default)]
 pub(crate) struct FileLocks(Mutex<Vec<(u64, Arc<File>)>>);
 
 impl FileLocks {
     /// Blocks until the file is locked, and returns the handle to do all of its I/O through.
-    pub(crate) fn lock(&self, file: File) -> io::Result<Arc<File>> {
+    pub(crate) fn lock(&self, file: File, rights: Rights) -> io::Result<Arc<File>> {
         let (inode, mut held) = (file.metadata()?.ino(), self.0.lock());
         if let Some((_, known)) = held.iter().find(|(known, _)| *known == inode) {
             return Ok(known.clone());
         }
         for _ in 0..MAX_RETRIES {
-            match file.try_lock() {
+            match rights.try_lock(&file) {
                 Err(TryLockError::WouldBlock) => thread::sleep(RETRY_DELAY),
                 Err(TryLockError::Error(error)) => return Err(error),
                 Ok(()) => {
@@ -44,6 +60,15 @@ impl FileLocks {
         let message = "it is locked, by another program or by a killed server's unfinished \
                        writes; try again once that has ended";
         Err(io::Error::new(io::ErrorKind::ResourceBusy, message))
+    }
+
+    /// Whether `found` describes one of the locked files.
+    pub(crate) fn include(&self, found: &Metadata) -> bool {
+        // Asked anew, since some file systems renumber their inodes.
+        let mut held = self.0.lock().clone().into_iter().map(|(_, file)| file.metadata());
+        held.any(|held| {
+            held.is_ok_and(|held| (held.dev(), held.ino()) == (found.dev(), found.ino()))
+        })
     }
 
     /// Call once nothing writes. Handles may outlive this, so closing would not be enough.

@@ -13,7 +13,7 @@ use rustix::fs::{AtFlags, OFlags, StatxFlags};
 
 use crate::{
     ALIGNMENT, Disk, File, ReadDriver,
-    file_locks::FileLocks,
+    file_locks::{FileLocks, Rights},
     pread::{PreadFile, ReadThreads},
     uring::{ReadRing, UringFile},
 };
@@ -53,6 +53,7 @@ enum Reader {
 pub struct OsDisk {
     path: PathBuf,
     directory: fs::File,
+    rights: Rights,
     files: FileLocks,
     reader: Reader,
     buffered_warning: Once,
@@ -70,20 +71,59 @@ impl OsDisk {
 
     /// Opens and locks a directory. [`ErrorKind::ResourceBusy`] means that another holds the lock.
     pub fn open(path: &Path, mode: IoMode) -> io::Result<Self> {
+        Self::open_with(path, mode, Rights::ReadWrite)
+    }
+
+    /// Like [`open`](Self::open), but needs no permission to write, and shares the directory with
+    /// other readers. Writes to its files fail.
+    pub fn open_read_only(path: &Path) -> io::Result<Self> {
+        Self::open_with(path, IoMode::Sync, Rights::Read)
+    }
+
+    /// Whether a volume, or a desktop that shows it, keeps this name in a folder that is empty.
+    pub fn is_furniture(name: &str) -> bool {
+        const NAMES: [&str; 10] = [
+            "lost+found",
+            ".snapshot",
+            ".snapshots",
+            ".snap",
+            ".zfs",
+            "#recycle",
+            "#snapshot",
+            "@eaDir",
+            ".DS_Store",
+            "System Volume Information",
+        ];
+        NAMES.contains(&name) || name.starts_with(".Trash")
+    }
+
+    fn open_with(path: &Path, mode: IoMode, rights: Rights) -> io::Result<Self> {
         let directory = OpenOptions::new().read(true).custom_flags(libc::O_DIRECTORY).open(path)?;
-        directory.try_lock().map_err(|error| match error {
+        rights.try_lock(&directory).map_err(|error| match error {
             TryLockError::WouldBlock => ErrorKind::ResourceBusy.into(),
             TryLockError::Error(error) => error,
         })?;
         let reader = start_reader(mode)?;
         let (files, buffered_warning) = (FileLocks::default(), Once::new());
-        Ok(Self { path: path.to_owned(), directory, files, reader, buffered_warning })
+        Ok(Self {
+            path: std::path::absolute(path)?,
+            directory,
+            rights,
+            files,
+            reader,
+            buffered_warning,
+        })
     }
 
     fn open_file(&self, name: &str, anew: bool) -> io::Result<File> {
         let mut options = OpenOptions::new();
-        options.read(true).write(true).create(anew).truncate(false).mode(0o600);
-        let file = self.files.lock(options.open(self.path.join(name))?)?;
+        options
+            .read(true)
+            .write(self.rights == Rights::ReadWrite)
+            .create(anew)
+            .truncate(false)
+            .mode(0o600);
+        let file = self.files.lock(options.open(self.path.join(name))?, self.rights)?;
         if anew {
             file.set_len(0)?;
         }
@@ -96,10 +136,10 @@ impl OsDisk {
                 );
             });
         }
-        Ok(File(match &self.reader {
-            Reader::Ring(ring) => Arc::new(UringFile { file, ring: ring.clone() }),
-            Reader::Threads(threads) => Arc::new(PreadFile { file, threads: threads.clone() }),
-        }))
+        Ok(match &self.reader {
+            Reader::Ring(ring) => File::new(UringFile { file, ring: ring.clone() }),
+            Reader::Threads(threads) => File::new(PreadFile { file, threads: threads.clone() }),
+        })
     }
 }
 
@@ -149,8 +189,8 @@ fn check_alignment(memory: u32, offset: u32) -> io::Result<()> {
 
 impl Disk for OsDisk {
     fn backend(&self) -> &'static str {
-        match self.reader {
-            Reader::Ring(_) => "uring",
+        match &self.reader {
+            Reader::Ring(ring) => ring.backend(),
             Reader::Threads(_) => "sync",
         }
     }
@@ -174,6 +214,22 @@ impl Disk for OsDisk {
 
     fn sync_directory(&self) -> io::Result<()> {
         self.directory.sync_all()
+    }
+
+    fn is_in_place(&self, name: &str) -> bool {
+        use ErrorKind::{NotADirectory, NotFound, StaleNetworkFileHandle};
+        match fs::metadata(self.path.join(name)) {
+            Ok(found) => self.files.include(&found),
+            // Any other failure says nothing of the file.
+            Err(error) => {
+                !matches!(error.kind(), NotFound | NotADirectory | StaleNetworkFileHandle)
+            }
+        }
+    }
+
+    fn free_bytes(&self) -> Option<u64> {
+        let volume = rustix::fs::fstatvfs(&self.directory).ok()?;
+        (volume.f_blocks > 0).then(|| volume.f_bavail.saturating_mul(volume.f_frsize))
     }
 
     fn read_driver(&self) -> Option<ReadDriver> {

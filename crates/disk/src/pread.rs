@@ -3,7 +3,10 @@
 use std::{fs, io, os::unix::fs::FileExt, sync::Arc, thread};
 
 use crossbeam::channel::{self, Sender};
-use rustix::{fs::FallocateFlags, io::retry_on_intr};
+use rustix::{
+    fs::FallocateFlags,
+    io::{ReadWriteFlags, preadv, pwritev, pwritev2, retry_on_intr},
+};
 
 use crate::{Persist, Write, backend::RawFile, file::PendingRead};
 
@@ -23,7 +26,7 @@ impl ReadThreads {
             let reads = reads.clone();
             thread::Builder::new().name("eeva-pread".into()).spawn(move || {
                 for (file, read) in reads {
-                    read.drive(|offset, buffers| Ok(rustix::io::preadv(&file, buffers, offset)?));
+                    finish_read(&file, read);
                 }
             })?;
         }
@@ -37,6 +40,10 @@ pub(crate) struct PreadFile {
 }
 
 impl RawFile for PreadFile {
+    fn backend(&self) -> &'static str {
+        "sync"
+    }
+
     fn size(&self) -> io::Result<u64> {
         Ok(self.file.metadata()?.len())
     }
@@ -54,7 +61,7 @@ impl RawFile for PreadFile {
     }
 
     fn write(&self, batch: &[Write<'_>], persist: Persist) -> Vec<io::Result<usize>> {
-        write(&self.file, batch, persist)
+        batch.iter().map(|one| write(&self.file, one, persist)).collect()
     }
 
     fn start_reads(&self, reads: Vec<PendingRead>) {
@@ -70,15 +77,13 @@ pub(crate) fn allocate(file: &fs::File, offset: u64, len: u64) -> io::Result<()>
     Ok(retry_on_intr(|| rustix::fs::fallocate(file, FallocateFlags::empty(), offset, len))?)
 }
 
-pub(crate) fn write(
-    file: &fs::File,
-    batch: &[Write<'_>],
-    persist: Persist,
-) -> Vec<io::Result<usize>> {
-    let flags = match persist {
-        Persist::Later => rustix::io::ReadWriteFlags::empty(),
-        Persist::Now => rustix::io::ReadWriteFlags::DSYNC,
-    };
-    let one = |write: &Write<'_>| rustix::io::pwritev2(file, &write.buffers, write.offset, flags);
-    batch.iter().map(|write| Ok(one(write)?)).collect()
+pub(crate) fn finish_read(file: &fs::File, read: PendingRead) {
+    read.drive(|offset, buffers| Ok(preadv(file, buffers, offset)?));
+}
+
+pub(crate) fn write(file: &fs::File, write: &Write<'_>, persist: Persist) -> io::Result<usize> {
+    Ok(match persist {
+        Persist::Later => pwritev(file, &write.buffers, write.offset),
+        Persist::Now => pwritev2(file, &write.buffers, write.offset, ReadWriteFlags::DSYNC),
+    }?)
 }

@@ -95,6 +95,10 @@ impl SimFile {
 }
 
 impl RawFile for SimFile {
+    fn backend(&self) -> &'static str {
+        "simulated"
+    }
+
     fn size(&self) -> io::Result<u64> {
         Ok(self.machine.lock().files[self.index].bytes.len() as u64)
     }

@@ -165,7 +165,7 @@ impl SimDisk {
     }
 
     fn file(&self, index: usize, name: &str) -> File {
-        File(Arc::new(SimFile { machine: self.0.clone(), index, name: name.to_owned() }))
+        File::new(SimFile { machine: self.0.clone(), index, name: name.to_owned() })
     }
 }
 

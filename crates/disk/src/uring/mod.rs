@@ -4,6 +4,10 @@
 //! blocking call uses a ring that belongs to the calling thread, which saves the log writer two
 //! thread switches per sync.
 //!
+//! The kernel hands what would block to a worker thread, and cancels it if a limit on threads
+//! allows none. So a cancelled transfer is made again with a plain system call. A sync always needs
+//! such a thread, and never goes through a ring.
+//!
 //! Buffers are never registered, so RLIMIT_MEMLOCK does not limit the pool.
 
 #![allow(unsafe_code)]
@@ -21,10 +25,7 @@ use std::{
 };
 
 pub use driver::ReadDriver;
-use io_uring::{
-    IoUring, opcode,
-    types::{Fd, FsyncFlags},
-};
+use io_uring::{IoUring, opcode, squeue::Entry, types::Fd};
 pub(crate) use read_ring::ReadRing;
 
 use crate::{Persist, Write, backend::RawFile, file::PendingRead, pread};
@@ -34,6 +35,7 @@ use crate::{Persist, Write, backend::RawFile, file::PendingRead, pread};
 const RING_ENTRIES: usize = 256;
 /// The pause after the kernel has refused a submission for lack of memory.
 const RETRY_DELAY: Duration = Duration::from_millis(1);
+const CANCELLED: i32 = -libc::ECANCELED;
 
 pub(crate) struct UringFile {
     pub(crate) file: Arc<fs::File>,
@@ -44,11 +46,37 @@ impl UringFile {
     fn fd(&self) -> Fd {
         Fd(self.file.as_raw_fd())
     }
+
+    /// Runs `entries` on this thread's ring, and calls `plain` with the index of each that did not
+    /// run there.
+    ///
+    /// # Safety
+    ///
+    /// As for [`thread_ring::run`].
+    unsafe fn run(
+        &self,
+        entries: impl ExactSizeIterator<Item = Entry>,
+        mut plain: impl FnMut(usize) -> io::Result<usize>,
+    ) -> Vec<io::Result<usize>> {
+        let count = entries.len();
+        // SAFETY: passed on to the caller.
+        let codes = unsafe { thread_ring::run(entries) }.unwrap_or_else(|cause| {
+            self.ring.note_ringless_thread(cause);
+            vec![CANCELLED; count]
+        });
+        let result = |(index, code)| match code {
+            CANCELLED => plain(index),
+            code => completion_result(code),
+        };
+        codes.into_iter().enumerate().map(result).collect()
+    }
 }
 
-// Each method makes the plain system call if this thread cannot get a ring, as when the process is
-// out of descriptors.
 impl RawFile for UringFile {
+    fn backend(&self) -> &'static str {
+        self.ring.backend()
+    }
+
     fn size(&self) -> io::Result<u64> {
         Ok(self.file.metadata()?.len())
     }
@@ -58,22 +86,14 @@ impl RawFile for UringFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let entry = opcode::Fsync::new(self.fd()).flags(FsyncFlags::DATASYNC).build();
-        // SAFETY: the entry names no memory, and `self` keeps the descriptor open.
-        match unsafe { thread_ring::run([entry].into_iter()) } {
-            Some(mut results) => results.remove(0).map(drop),
-            None => self.file.sync_data(),
-        }
+        self.file.sync_data()
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         let len = buffer.len().min(1 << 30) as u32;
         let entry = opcode::Read::new(self.fd(), buffer.as_mut_ptr(), len).offset(offset).build();
         // SAFETY: `buffer` is borrowed exclusively for the whole call.
-        match unsafe { thread_ring::run([entry].into_iter()) } {
-            Some(mut results) => results.remove(0),
-            None => self.file.read_at(buffer, offset),
-        }
+        unsafe { self.run([entry].into_iter(), |_| self.file.read_at(buffer, offset)) }.remove(0)
     }
 
     fn write(&self, batch: &[Write<'_>], persist: Persist) -> Vec<io::Result<usize>> {
@@ -86,8 +106,7 @@ impl RawFile for UringFile {
         });
         // SAFETY: `IoSlice` has the layout of `iovec`, and `batch` keeps the slices and the bytes
         // they name borrowed for the whole call.
-        unsafe { thread_ring::run(entries) }
-            .unwrap_or_else(|| pread::write(&self.file, batch, persist))
+        unsafe { self.run(entries, |index| pread::write(&self.file, &batch[index], persist)) }
     }
 
     fn start_reads(&self, reads: Vec<PendingRead>) {

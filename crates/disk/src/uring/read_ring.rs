@@ -5,14 +5,14 @@ use std::{
     fs, io,
     mem::ManuallyDrop,
     os::fd::{AsRawFd, OwnedFd},
-    sync::{Arc, mpsc},
+    sync::{Arc, Once, mpsc},
     task::Waker,
     thread,
 };
 
 use io_uring::{IoUring, opcode, types::Fd};
 use parking_lot::Mutex;
-use rustix::event::EventfdFlags;
+use rustix::{event::EventfdFlags, io::Errno};
 
 use super::{
     new_ring,
@@ -26,6 +26,8 @@ pub(crate) struct ReadRing(Arc<Inbox>);
 struct Inbox {
     state: Mutex<InboxState>,
     doorbell: OwnedFd,
+    /// Completes when some thread has had to do without a ring of its own.
+    ringless: Once,
 }
 
 #[derive(Default)]
@@ -43,7 +45,7 @@ struct InboxState {
 impl ReadRing {
     pub(crate) fn start() -> io::Result<Self> {
         let doorbell = rustix::event::eventfd(0, EventfdFlags::CLOEXEC)?;
-        let inbox = Arc::new(Inbox { state: Mutex::default(), doorbell });
+        let inbox = Arc::new(Inbox { state: Mutex::default(), doorbell, ringless: Once::new() });
         let (report, outcome) = mpsc::sync_channel(1);
         let handle = Self(inbox.clone());
         thread::Builder::new().name("eeva-ring".into()).spawn(move || match probed_ring() {
@@ -54,6 +56,19 @@ impl ReadRing {
             Err(error) => drop(report.send(Err(error))),
         })?;
         outcome.recv().map_err(io::Error::other)?.map(|()| handle)
+    }
+
+    pub(crate) fn backend(&self) -> &'static str {
+        if self.0.ringless.is_completed() { "mixed" } else { "uring" }
+    }
+
+    pub(super) fn note_ringless_thread(&self, cause: Errno) {
+        self.0.ringless.call_once(|| {
+            tracing::warn!(
+                "a thread cannot have an io_uring ring ({cause}), and writes with pwrite instead; \
+                 the usual cause is a low limit on locked memory (ulimit -l)"
+            );
+        });
     }
 
     pub(super) fn submit(&self, file: &Arc<fs::File>, reads: Vec<PendingRead>) {

@@ -5,8 +5,8 @@ use std::{fs, mem::ManuallyDrop, os::fd::AsRawFd, sync::Arc};
 use io_uring::{IoUring, opcode, squeue::Entry, types::Fd};
 use smallvec::SmallVec;
 
-use super::{RING_ENTRIES, completion_result, submit_and_wait};
-use crate::file::PendingRead;
+use super::{CANCELLED, RING_ENTRIES, completion_result, submit_and_wait};
+use crate::{file::PendingRead, pread};
 
 /// The `user_data` of the one entry that is not a read. Others are indexes into `in_flight`.
 const EXTRA: u64 = u64::MAX;
@@ -103,7 +103,9 @@ impl Reads {
         let finished = self.in_flight[index].take().expect("each read completes once");
         self.vacant.push(index);
         let (file, read) = finished.queued;
-        if let Some(rest) = read.advance(completion_result(code)) {
+        if code == CANCELLED {
+            pread::finish_read(&file, read);
+        } else if let Some(rest) = read.advance(completion_result(code)) {
             self.push((file, rest));
         }
     }

@@ -1,29 +1,28 @@
 //! Blocking batches on a ring of the calling thread.
 
-use std::{cell::RefCell, io};
+use std::cell::RefCell;
 
 use io_uring::{IoUring, squeue::Entry};
+use rustix::io::Errno;
 
-use super::{RING_ENTRIES, completion_result, new_ring, submit_and_wait};
+use super::{RING_ENTRIES, new_ring, submit_and_wait};
 
 thread_local! {
-    static RING: RefCell<Option<IoUring>> = const { RefCell::new(None) };
+    /// A failure is kept too, or every transfer would pay for another attempt.
+    static RING: RefCell<Result<IoUring, Errno>> = RefCell::new(
+        new_ring().map_err(|error| Errno::from_io_error(&error).unwrap_or(Errno::NOMEM)),
+    );
 }
 
-/// Runs `entries` together and returns their results in order, or `None` if there is no ring.
+/// Runs `entries` together and returns their completion codes in order, or why there is no ring.
 ///
 /// # Safety
 ///
 /// The descriptors and memory that the entries name must stay valid until this returns, and the
 /// iterator must not panic.
-pub(super) unsafe fn run(
-    entries: impl ExactSizeIterator<Item = Entry>,
-) -> Option<Vec<io::Result<usize>>> {
+pub(super) unsafe fn run(entries: impl ExactSizeIterator<Item = Entry>) -> Result<Vec<i32>, Errno> {
     RING.with_borrow_mut(|ring| {
-        if ring.is_none() {
-            *ring = new_ring().ok();
-        }
-        let ring = ring.as_mut()?;
+        let ring = ring.as_mut().map_err(|cause| *cause)?;
         let mut codes = vec![0; entries.len()];
         let mut entries = entries.enumerate();
         let mut in_flight = 0;
@@ -38,7 +37,7 @@ pub(super) unsafe fn run(
                 }
             }
             if in_flight == 0 {
-                return Some(codes.into_iter().map(completion_result).collect());
+                return Ok(codes);
             }
             submit_and_wait(ring, in_flight);
             for completion in ring.completion() {
