@@ -1,6 +1,16 @@
 //! Kernels and file systems that refuse things.
 
-use std::{collections::BTreeMap, fs, os::unix::fs::FileExt, process::Command};
+use std::{
+    collections::BTreeMap,
+    fs::{self, Permissions},
+    os::unix::{
+        fs::{FileExt, MetadataExt, PermissionsExt},
+        process::CommandExt,
+    },
+    path::Path,
+    process::{Command, Stdio},
+    sync::atomic::{AtomicU32, Ordering::Relaxed},
+};
 
 use eeva_proto::*;
 use rustix::process::{Resource, Rlimit, prlimit};
@@ -69,9 +79,117 @@ async fn a_low_limit_on_locked_memory_does_not_matter() {
             .args(command.get_args());
         limited.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
         *command = limited;
-        command.stdout(std::process::Stdio::piped()).stderr(std::process::Stdio::null());
+        command.stdout(Stdio::piped()).stderr(Stdio::null());
     });
     assert_works(&server).await;
+}
+
+/// Limits bind root loosely, so it runs these as a user of its own, who gets a copy of the binary.
+fn unprivileged(directory: &Path, limits: &str, command: &Command) -> Command {
+    let mut limited = Command::new("sh");
+    limited.args(["-c", &format!("{limits} exec \"$0\" \"$@\"")]);
+    if rustix::process::geteuid().is_root() {
+        static NEXT_USER: AtomicU32 = AtomicU32::new(0);
+        let user = 1_000_000 + std::process::id() * 16 + NEXT_USER.fetch_add(1, Relaxed);
+        fs::set_permissions(directory, Permissions::from_mode(0o777)).unwrap();
+        // Copied by another process, so that no child of this one inherits it open for writing.
+        assert!(
+            Command::new("cp")
+                .arg(command.get_program())
+                .arg(directory)
+                .status()
+                .unwrap()
+                .success()
+        );
+        limited.uid(user).gid(user).arg(directory.join("eeva"));
+    } else {
+        limited.arg(command.get_program());
+    }
+    limited.args(command.get_args());
+    limited.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    limited
+}
+
+fn start_unprivileged(limits: &str, flags: &[&str]) -> Server {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().to_owned();
+    Server::start_in(directory, flags, |command| {
+        *command = unprivileged(&path, limits, command);
+        command.stdout(Stdio::piped()).stderr(fs::File::create(path.join("stderr")).unwrap());
+    })
+}
+
+#[tokio::test]
+async fn threads_without_a_ring_are_reported_once_and_truly() {
+    let server = start_unprivileged("ulimit -l 64 &&", &["--pool-size", "1MiB"]);
+    let backend = assert_works(&server).await.io_backend;
+    let rings = fs::read_dir(format!("/proc/{}/fd", server.pid().as_raw_pid())).unwrap();
+    let rings = rings.filter_map(|fd| fs::read_link(fd.ok()?.path()).ok());
+    let rings = rings.filter(|target| target.to_string_lossy().contains("io_uring")).count();
+    // Some kernels do not count rings as locked memory, and some allow none.
+    let (expected, warnings) = match rings {
+        0 => ("sync", 0),
+        1..4 => ("mixed", 1),
+        _ => ("uring", 0),
+    };
+    assert_eq!((&*backend, server.log().matches("ulimit -l").count()), (expected, warnings));
+}
+
+#[tokio::test]
+async fn a_limit_on_threads_stops_neither_commits_nor_a_clean_exit() {
+    let mut server = start_unprivileged("", &["--pool-size", "1MiB"]);
+    let (pid, user) =
+        (server.pid().as_raw_pid().to_string(), server.data_dir().metadata().unwrap());
+    let mut limit = Command::new("prlimit");
+    limit.uid(user.uid()).gid(user.gid()).args(["--nproc=1", "--pid", &pid]);
+    assert!(limit.status().unwrap().success());
+    assert_works(&server).await;
+    stub(&server).await.checkpoint(CheckpointRequest {}).await.unwrap();
+    assert_eq!(server.metric("eeva_tables "), 1.0);
+    assert!(server.stop().success());
+}
+
+#[tokio::test]
+async fn writes_that_cannot_sync_themselves_are_synced_apart() {
+    let flags = ["--pool-size", "1MiB", "--io", "sync"];
+    let mut server = denying(libc::SYS_pwritev2, || Server::start(&flags));
+    assert_works(&server).await;
+    server.restart();
+    assert_eq!(stamps(&mut stub(&server).await, 0..301).await.unwrap(), [1; 301]);
+}
+
+#[tokio::test]
+async fn check_needs_no_permission_to_write() {
+    let (mut server, _) = filled(&[], 10).await;
+    server.kill();
+    let (store, scratch) = (server.data_dir(), server.scratch(""));
+    for (name, mode) in [("eeva.data", 0o444), ("eeva.log", 0o444), ("", 0o755)] {
+        fs::set_permissions(store.join(name), Permissions::from_mode(mode)).unwrap();
+    }
+    let output = unprivileged(&scratch, "", eeva().args(["check", "--data-dir"]).arg(&store))
+        .output()
+        .unwrap();
+    assert!(String::from_utf8_lossy(&output.stdout).contains("10 pages in 1 table"), "{output:?}");
+}
+
+#[tokio::test]
+async fn a_cut_log_is_refused_with_a_flag_that_works() {
+    let (mut server, mut stub) = filled(&[], 10).await;
+    stub.commit(writing(0..200, 2)).await.unwrap();
+    server.kill();
+    fs::File::options()
+        .write(true)
+        .open(server.data_dir().join("eeva.log"))
+        .unwrap()
+        .set_len(1 << 20)
+        .unwrap();
+    assert!(refusal(&server.data_dir(), &[]).contains("--accept-loss-after 2`"));
+    let accepted = Server::start(&[
+        "--accept-loss-after=2",
+        "--data-dir",
+        server.data_dir().to_str().unwrap(),
+    ]);
+    assert_eq!(stamps(&mut self::stub(&accepted).await, 0..10).await.unwrap(), [1; 10]);
 }
 
 #[tokio::test]

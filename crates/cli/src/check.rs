@@ -59,6 +59,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         problems: found.problems,
     };
     output::report(args.json, &report, describe)?;
+    ensure!(report.problems.is_empty(), "the store is damaged; do as above, or restore a backup");
     ensure!(report.sound, "the store is damaged; write damaged pages again, or restore a backup");
     Ok(())
 }

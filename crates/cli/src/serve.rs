@@ -3,7 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::Context;
-use eeva_engine::{IoMode, PolicyKind};
+use eeva_engine::{IoMode, PolicyKind, Version};
 use eeva_server::{Config, Server, Tls};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
@@ -44,6 +44,9 @@ pub struct Args {
     /// How to reach the disk: auto, uring or sync
     #[arg(long, value_name = "MODE", default_value = "auto")]
     io: IoMode,
+    /// Start although the log has lost the commits after this version, which the refusal names
+    #[arg(long, value_name = "VERSION")]
+    accept_loss_after: Option<u64>,
     /// Append every page access to this trace, for `eeva sim run`
     #[arg(long, value_name = "FILE")]
     record_trace: Option<PathBuf>,
@@ -147,6 +150,7 @@ impl Args {
         store.policy = self.policy;
         store.policy_settings = self.policy_flags.settings()?;
         store.io = self.io;
+        store.accept_loss_after = self.accept_loss_after.map(Version);
         store.log_bytes = limits.log_size;
         store.max_commit_bytes = limits.max_commit_size;
         store.max_tables = limits.max_tables;

@@ -48,6 +48,14 @@ fn text(Report { server_version, policy, io_backend, page_size, stats }: &Report
         stats.evictions,
     );
     let commits = format!("{}, and {} conflicts", stats.commits, stats.conflicts);
+    let free = stats.disk_free_bytes.map(|bytes| format!("; {} free", format_size(bytes)));
+    let disk = format!(
+        "{} used of a {} data file, and a log of {}{}",
+        format_size(stats.used_bytes),
+        format_size(stats.data_file_bytes),
+        format_size(stats.log_bytes),
+        free.unwrap_or_default(),
+    );
     let rows = [
         ("get", stats.get_hits, stats.get_misses),
         ("scan", stats.scan_hits, stats.scan_misses),
@@ -60,5 +68,5 @@ fn text(Report { server_version, policy, io_backend, page_size, stats }: &Report
         [access.to_owned(), hits.to_string(), misses.to_string(), ratio]
     });
     let accesses = output::table(["access", "hits", "misses", "hit ratio"], 1, rows);
-    format!("server   {server}\npool     {pool}\ncommits  {commits}\n\n{accesses}")
+    format!("server   {server}\npool     {pool}\ndisk     {disk}\ncommits  {commits}\n\n{accesses}")
 }

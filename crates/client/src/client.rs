@@ -3,7 +3,8 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use eeva_proto::{
-    self as proto, PipelineRequest, pipeline_request::Call, pipeline_response::Result as Reply,
+    self as proto, OpenSnapshotRequest, PipelineRequest, pipeline_request::Call,
+    pipeline_response::Result as Reply,
 };
 use prost::Message;
 
@@ -103,16 +104,22 @@ impl Client {
 
     /// Fixes a view of every table as of the latest commit.
     pub async fn snapshot(&self) -> Result<Snapshot> {
-        self.open_snapshot(false).await
+        self.open_snapshot(OpenSnapshotRequest::default()).await
     }
 
     /// Like [`snapshot`](Self::snapshot), but waits until all that it shows would survive a crash.
     pub async fn durable_snapshot(&self) -> Result<Snapshot> {
-        self.open_snapshot(true).await
+        self.open_snapshot(OpenSnapshotRequest { durable: true, lasting: false }).await
     }
 
-    async fn open_snapshot(&self, durable: bool) -> Result<Snapshot> {
-        match self.call(Call::OpenSnapshot(proto::OpenSnapshotRequest { durable })).await? {
+    /// Like [`durable_snapshot`](Self::durable_snapshot), for a long copy: it may pass the server's
+    /// space budget for as long as the disk has room.
+    pub async fn lasting_snapshot(&self) -> Result<Snapshot> {
+        self.open_snapshot(OpenSnapshotRequest { durable: true, lasting: true }).await
+    }
+
+    async fn open_snapshot(&self, request: OpenSnapshotRequest) -> Result<Snapshot> {
+        match self.call(Call::OpenSnapshot(request)).await? {
             Reply::OpenSnapshot(opened) => {
                 self.link.saw_version(Version(opened.version));
                 Ok(Snapshot::new(self.clone(), opened.snapshot, Version(opened.version)))

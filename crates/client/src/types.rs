@@ -98,6 +98,9 @@ pub struct Page {
     pub number: u64,
     /// The last commit that wrote it.
     pub version: Version,
+    /// The low 32 bits of the XXH3-64 of its bytes, in a scan of
+    /// [versions only](crate::ScanRange::versions_only) from a server that tells.
+    pub checksum: Option<u32>,
     /// Its bytes. They share the buffer that the reply arrived in, of up to a few MiB, so a
     /// long-lived cache should copy them.
     pub data: Bytes,
@@ -122,6 +125,7 @@ impl Pages {
         let pages = pages.into_iter().map(|page| Page {
             number: page.number,
             version: Version(page.version),
+            checksum: page.checksum,
             data: page.data,
         });
         Ok(Self { pages: pages.collect(), hits: hits.into() })
@@ -146,7 +150,7 @@ pub struct Info {
     pub server_version: String,
     /// The eviction policy.
     pub policy: String,
-    /// `uring` or `sync`.
+    /// `uring`, `sync` or `mixed`.
     pub io_backend: String,
     /// Versions and table ids mean something only within one store.
     pub store_id: Bytes,
@@ -199,6 +203,14 @@ pub struct Stats {
     pub frames: u64,
     /// Frames that wait to be written back now.
     pub dirty_frames: u64,
+    /// The size of the data file now.
+    pub data_file_bytes: u64,
+    /// The part of it that holds pages, old versions or the map. The rest is reused.
+    pub used_bytes: u64,
+    /// The size of the log now.
+    pub log_bytes: u64,
+    /// What the server's file system has left, if it says.
+    pub disk_free_bytes: Option<u64>,
 }
 
 impl Stats {
@@ -215,6 +227,10 @@ impl Stats {
             conflicts: stats.conflicts,
             frames: stats.frames,
             dirty_frames: stats.dirty_frames,
+            data_file_bytes: stats.data_file_bytes,
+            used_bytes: stats.used_bytes,
+            log_bytes: stats.log_bytes,
+            disk_free_bytes: stats.disk_free_bytes,
         }
     }
 }

@@ -6,8 +6,8 @@ use eeva_disk::{AlignedBuf, Disk};
 use foldhash::HashMap;
 
 use crate::{
-    Error, IoMode, PageNo, Result, TableId, Version,
-    create::{holds_store, lock_directory},
+    Error, PageNo, Result, TableId, Version,
+    create::{holds_store, lock_directory_to_read},
     data_file::DataFile,
     format::page_checksum,
     page_map::Entry,
@@ -52,11 +52,11 @@ impl CheckReport {
     }
 }
 
-/// Verifies the superblocks, the map, the log and every page, and changes nothing. Blocks.
+/// Verifies the superblocks, the map, the log and every page, and needs no permission to write. Blocks.
 ///
 /// `progress` gets the pages verified so far and their total.
 pub fn check(directory: impl AsRef<Path>, progress: impl FnMut(u64, u64)) -> Result<CheckReport> {
-    check_disk(&lock_directory(directory.as_ref(), IoMode::Sync)?, progress)
+    check_disk(&lock_directory_to_read(directory.as_ref())?, progress)
 }
 
 /// [`check`] on any disk.
@@ -83,10 +83,12 @@ fn fill_report(
         format!("superblock {copy} is damaged; the other is whole, and the next start repairs it")
     }));
     let mut logged = HashMap::default();
-    let Recovered { state, commits_replayed, .. } = Recovered::load(&files, 0, |slot, page| {
-        logged.insert(slot, page_checksum(page));
-        Ok(())
-    })?;
+    let Recovered { state, commits_replayed, loss, .. } =
+        Recovered::load(&files, 0, |slot, page| {
+            logged.insert(slot, page_checksum(page));
+            Ok(())
+        })?;
+    report.problems.extend(loss.map(|loss| loss.with_advice()));
     (report.tables, report.logged_commits) = (state.table_count() as u64, commits_replayed);
 
     let total = state.tables().map(|(_, table)| table.pages.written()).sum();

@@ -15,7 +15,7 @@ use crate::{
     format::{
         change::{Change, KEY_BYTES, PUT_BYTES, TABLE_BYTES},
         map_block::{self, BlockLink, blocks_for},
-        superblock::Superblock,
+        superblock::{FORMAT_VERSION, Superblock},
     },
     keys::KeyHistory,
     log,
@@ -70,6 +70,7 @@ impl Checkpointer {
         let old_map = self.store_map(core, &view, &keys, &shrinkage)?;
         let version = view.version;
         let superblock = Superblock {
+            format: FORMAT_VERSION,
             generation: self.superblock.generation + 1,
             version,
             version_limit: Version(version.0 + reserved),
@@ -95,6 +96,8 @@ impl Checkpointer {
             released.into_iter().chain(old_map).chain(std::mem::take(&mut self.replaced_in_log)),
         );
         core.log.recycle(log_position);
+        // At a start, this puts the log's length on record before the first commit.
+        core.marker.record(&core.log, &core.data)?;
         core.observe(|observer| observer.checkpointed(started.elapsed()));
         tracing::debug!(%version, took = ?started.elapsed(), "checkpoint");
         Ok(version)

@@ -4,12 +4,14 @@ use std::sync::{Arc, atomic::AtomicU64};
 
 use eeva_policy::Request;
 use eeva_pool::Pool;
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use crate::{
     Observer, Op, Options, PageId, Result, background::Background, commit::Sequencer,
     data_file::DataFile, format::superblock::StoreId, health::Monitor, log::Log,
     maintenance::Maintenance, snapshots::Snapshots, space::Space, state::TableState, views::Views,
+    watch::Marker,
 };
 
 pub(crate) struct Core {
@@ -21,6 +23,7 @@ pub(crate) struct Core {
     pub(crate) space: Arc<Space>,
     pub(crate) pool: Arc<Pool>,
     pub(crate) log: Log,
+    pub(crate) marker: Marker,
     pub(crate) views: Arc<Views>,
     pub(crate) snapshots: Snapshots,
     /// Held while a commit takes its version, and never across I/O.
@@ -35,6 +38,8 @@ pub(crate) struct Core {
     pub(crate) conflicts: AtomicU64,
     pub(crate) failed_reads: AtomicU64,
     pub(crate) map_slots: AtomicU64,
+    /// Kept here because asking the file system may block.
+    pub(crate) disk_free_bytes: Mutex<Option<u64>>,
 }
 
 impl Core {

@@ -2,7 +2,7 @@
 
 use std::{io, path::Path, sync::Arc};
 
-use eeva_disk::{Disk, IoMode, OsDisk, Persist};
+use eeva_disk::{Disk, IoMode, OsDisk};
 use eeva_pool::Slot;
 
 use crate::{
@@ -12,10 +12,9 @@ use crate::{
     error::{IoContext, damaged},
     format::{
         DATA_FILE, LOG_FILE, RESTORING_FILE, UNFINISHED_FILE,
-        batch::{self, LABEL_BYTES},
         change::Change,
         page_checksum,
-        superblock::{MAX_COUNTER, StoreId, Superblock},
+        superblock::{FORMAT_VERSION, MAX_COUNTER, StoreId, Superblock},
     },
     log,
     options::check_page_size,
@@ -24,8 +23,12 @@ use crate::{
     state::{State, check_name},
 };
 
-pub(crate) fn lock_directory(path: &Path, io: IoMode) -> Result<OsDisk> {
-    OsDisk::open(path, io).or_else(|error| match error.kind() {
+pub(crate) fn lock_directory_to_read(path: &Path) -> Result<OsDisk> {
+    explained(OsDisk::open_read_only(path))
+}
+
+fn explained(opened: io::Result<OsDisk>) -> Result<OsDisk> {
+    opened.or_else(|error| match error.kind() {
         io::ErrorKind::ResourceBusy => Err(Error::Refused(
             "another eeva is using the directory; stop it, or choose another directory".into(),
         )),
@@ -38,7 +41,7 @@ pub(crate) fn create_and_lock_directory(path: &Path, io: IoMode) -> Result<OsDis
     if !path.exists() {
         OsDisk::create_directory(path).or_could_not("create the directory")?;
     }
-    lock_directory(path, io)
+    explained(OsDisk::open(path, io))
 }
 
 /// Whether the directory holds a store. If not, it is safe to make one there.
@@ -51,10 +54,8 @@ pub(crate) fn holds_store(disk: &dyn Disk) -> Result<bool> {
     if has(LOG_FILE) && !has(UNFINISHED_FILE) && !has(RESTORING_FILE) {
         return damaged(format!("{DATA_FILE} is missing"));
     }
-    // The root of a file system always has lost+found.
-    match names.iter().find(|name| {
-        ![LOG_FILE, UNFINISHED_FILE, RESTORING_FILE, "lost+found"].contains(&name.as_str())
-    }) {
+    let is_ours = |name: &str| [LOG_FILE, UNFINISHED_FILE, RESTORING_FILE].contains(&name);
+    match names.iter().find(|name| !is_ours(name) && !OsDisk::is_furniture(name)) {
         None => Ok(false),
         Some(name) => Err(Error::Refused(format!(
             "the directory is not an eeva store and is not empty (it has {name:?}); choose an empty or new one"
@@ -120,10 +121,7 @@ impl Restore {
             let file = disk.create(name)?;
             disk.sync_directory()?;
             file.write_zeros(0, FIRST_SLOT_OFFSET)?;
-            let log = disk.create(LOG_FILE)?;
-            log.write(0, &batch::label(&store_id), Persist::Later)?;
-            log.write_zeros(LABEL_BYTES, log::initial_bytes(log_bytes))?;
-            log.sync()?;
+            log::format(&disk.create(LOG_FILE)?, &store_id, log_bytes)?;
             disk.sync_directory().map(|()| file)
         };
         let file = create().or_could_not("create the store's files")?;
@@ -187,6 +185,7 @@ impl Restore {
         let changes = self.state.changes_since(Version(0), |_| None);
         chain.extend(&self.data, changes, || slots.next().map(Slot).ok_or(Error::DiskFull))?;
         let superblock = Superblock {
+            format: FORMAT_VERSION,
             page_size: self.data.page_size(),
             store_id: self.store_id,
             generation: 1,

@@ -17,6 +17,7 @@ use crate::{
     Result,
     error::IoContext,
     format::{
+        mark::Mark,
         page_checksum,
         superblock::{Decoded, Superblock},
     },
@@ -25,6 +26,7 @@ use crate::{
 
 /// Apart, so that one bad patch of the disk does not take both.
 const SUPERBLOCK_OFFSETS: [u64; 2] = [0, 64 << 10];
+const MARK_OFFSETS: [u64; 2] = [32 << 10, 96 << 10];
 pub(crate) const FIRST_SLOT_OFFSET: u64 = 128 << 10;
 /// The most bytes in one merged transfer.
 const MAX_RUN_BYTES: usize = 512 << 10;
@@ -74,6 +76,10 @@ impl DataFile {
         self.page_size
     }
 
+    pub(crate) fn backend(&self) -> &'static str {
+        self.file.backend()
+    }
+
     fn offset(&self, slot: Slot) -> u64 {
         FIRST_SLOT_OFFSET + slot.0 * self.page_size as u64
     }
@@ -108,6 +114,24 @@ impl DataFile {
         self.or_fail("write a superblock", || {
             self.file.write(SUPERBLOCK_OFFSETS[copy], &superblock.encode(), Persist::Now)
         })
+    }
+
+    /// Makes one copy durable.
+    pub(crate) fn write_mark(&self, copy: usize, mark: Mark, log_salt: u64) -> Result<()> {
+        let _syncing = self.syncing.lock();
+        self.or_fail("mark the log's progress", || {
+            self.file.write(MARK_OFFSETS[copy], &mark.encode(log_salt), Persist::Now)
+        })
+    }
+
+    pub(crate) fn read_mark(&self, copy: usize, log_salt: u64) -> Result<Option<Mark>> {
+        let mut block = AlignedBuf::zeroed(ALIGNMENT);
+        match self.file.read(MARK_OFFSETS[copy], &mut block) {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(None),
+            read => {
+                read.map(|()| Mark::decode(&block, log_salt)).or_could_not("read the data file")
+            }
+        }
     }
 
     /// Writes aligned pages, merging those that are adjacent.

@@ -53,6 +53,7 @@ mod state;
 mod stats;
 mod store;
 mod views;
+mod watch;
 
 pub use check::{CheckReport, DamagedPage, check, check_disk};
 pub use commit::{Commit, CommitInParts, Durability};

@@ -14,17 +14,21 @@ use crate::{
     core::Core,
     create::{create_empty, holds_store},
     data_file::{SlotWriter, WriteBack},
-    error::IoContext,
+    error::{IoContext, damaged},
     health::Monitor,
     log::Log,
     maintenance::Maintenance,
     options::DEFAULT_PAGE_SIZE,
     random::random_bytes,
-    recovery::{Files, Recovered},
+    recovery::{Files, Loss, Recovered},
     snapshots::Snapshots,
     space::Space,
     views::Views,
+    watch::{Marker, watch},
 };
+
+/// More tables than the lost part of any likely log has created, and few of the 2^32 ids.
+const MAX_LOST_TABLES: u64 = 1 << 24;
 
 /// The threads of an open store. Dropping this closes the store.
 pub(crate) struct Running {
@@ -56,8 +60,10 @@ impl Running {
         })?;
         writer.flush()?;
         let replayed = recovered.commits_replayed;
+        recovered.loss.as_ref().map(|loss| require_accepted(loss, &options)).transpose()?;
 
-        let (core, mut checkpointer) = assemble(options, shape, monitor, pool, files, recovered)?;
+        let (core, mut checkpointer) =
+            assemble(options, shape, monitor, pool, &*disk, files, recovered)?;
         // This reserves new versions and voids the old log, so stale records never come back.
         checkpointer.run(&core)?;
         tracing::info!(replayed, took = ?started.elapsed(), "opened the store");
@@ -78,6 +84,8 @@ impl Running {
             Some(spawn(&self.core, "eeva-checkpoint", |core| core.maintain(checkpointer))?);
         self.log_writer = Some(spawn(&self.core, "eeva-log", |core| core.log.write_batches(core))?);
         self.others.push(spawn(&self.core, "eeva-log-grow", |core| core.log.grow_ahead(core))?);
+        let disk = self.disk.clone();
+        self.others.push(spawn(&self.core, "eeva-watch", move |core| watch(core, &*disk))?);
         for _ in 0..background::THREADS {
             self.others.push(spawn(&self.core, "eeva-background", |core| {
                 core.background.work();
@@ -99,6 +107,7 @@ impl Drop for Running {
         self.maintenance.take().map(join);
         self.core.monitor.set(Health::Closed);
         self.core.halt();
+        self.others.iter().for_each(|other| other.thread().unpark());
         self.others.drain(..).for_each(join);
     }
 }
@@ -136,22 +145,38 @@ fn open_or_create(disk: &Arc<dyn Disk>, options: &Options, monitor: Arc<Monitor>
     }
 }
 
+fn require_accepted(loss: &Loss, options: &Options) -> Result<()> {
+    if options.accept_loss_after != Some(loss.after) {
+        return damaged(loss.with_advice());
+    }
+    tracing::warn!("{loss}; going on without them, as asked");
+    Ok(())
+}
+
 fn assemble(
     options: Options,
     shape: eeva_pool::Config,
     monitor: Arc<Monitor>,
     pool: Arc<Pool>,
+    disk: &dyn Disk,
     Files { data, log, superblock, .. }: Files,
-    Recovered { mut state, keys, chain, slots, shrinkage, retired, .. }: Recovered,
+    Recovered { mut state, keys, chain, slots, shrinkage, retired, loss, .. }: Recovered,
 ) -> Result<(Arc<Core>, Checkpointer)> {
-    // Clients may have seen any version up to the limit, on commits that were then lost.
+    // Clients may have seen any version up to the limit, on commits that were then lost. The same
+    // goes for the ids of the tables that those created.
+    let lost_versions = superblock.version_limit.0 - state.version.0;
+    let lost_tables = match loss {
+        Some(_) => lost_versions.min(MAX_LOST_TABLES) as u32,
+        None if superblock.was_closed() => 0,
+        None => commit::MAX_UNSYNCED_TABLES,
+    };
     state.version = superblock.version_limit;
-    if !superblock.was_closed() {
-        state.last_table = state.last_table.saturating_add(commit::MAX_UNSYNCED_TABLES);
-    }
+    state.last_table = state.last_table.saturating_add(lost_tables);
     let sequencer = Sequencer { keys, shrinkage, version_limit: state.version, closed: false };
     let views = Arc::new(Views::new(state, pool.clone()));
+    let log = log.mend(disk, &superblock.store_id, options.log_bytes)?;
     let log_bytes = log.size().or_could_not("measure the log")?;
+    let salt = u64::from_le_bytes(random_bytes()?);
     let core = Core {
         shape,
         store_id: superblock.store_id,
@@ -159,7 +184,8 @@ fn assemble(
         space: Arc::new(Space::new(data.clone(), slots, options.idempotency_keys)),
         data,
         pool,
-        log: Log::new(log, log_bytes, options.log_bytes, u64::from_le_bytes(random_bytes()?)),
+        log: Log::new(log, log_bytes, options.log_bytes, salt, superblock.version_limit),
+        marker: Marker::default(),
         snapshots: Snapshots::new(views.clone(), &options, shape.page_size)?,
         views,
         sequencer: async_lock::Mutex::new(sequencer),
@@ -171,6 +197,7 @@ fn assemble(
         conflicts: 0.into(),
         failed_reads: 0.into(),
         map_slots: 0.into(),
+        disk_free_bytes: disk.free_bytes().into(),
         options,
     };
     let replaced_in_log = retired.iter().map(|image| image.slot).collect();

@@ -9,7 +9,7 @@ use futures::future::{self, Either};
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::watch;
 
-use crate::{Health, Result, Version, checkpoint::Checkpointer, core::Core};
+use crate::{Health, Result, Version, checkpoint::Checkpointer, core::Core, snapshots::Tenure};
 
 const TICK: Duration = Duration::from_secs(1);
 /// Under light traffic, checkpoints this often keep the log and the data file small.
@@ -105,6 +105,10 @@ impl Core {
             let closing = self.maintenance.wait();
             self.monitor.check()?;
             self.snapshots.expire_idle();
+            // The commit that passed the budget may have been abandoned before it saw to this.
+            if self.snapshots.are_over_budget(Tenure::WithinBudget) {
+                self.snapshots.enforce_budget(Tenure::WithinBudget);
+            }
             self.views.release_deferred();
             let full = self.monitor.get() == Health::DiskFull;
             let can_free = self.views.released() > 0;

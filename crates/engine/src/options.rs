@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use crate::{Error, IoMode, Op, PageId, PolicyKind, PolicySettings, Result};
+use crate::{Error, IoMode, Op, PageId, PolicyKind, PolicySettings, Result, Version};
 
 pub(crate) const DEFAULT_PAGE_SIZE: usize = 8192;
 const MIN_FRAMES: u64 = 8;
@@ -41,6 +41,9 @@ pub struct Options {
     pub snapshot_timeout: Duration,
     /// How many of the latest idempotency keys are remembered.
     pub idempotency_keys: usize,
+    /// Opens a store whose log has lost the commits after exactly this version, which the refusal
+    /// names. No version recurs, so this can't accept a later loss.
+    pub accept_loss_after: Option<Version>,
     /// Is told what the store does.
     pub observer: Option<Arc<dyn Observer>>,
 }
@@ -71,6 +74,7 @@ impl Default for Options {
             snapshot_bytes: 4 << 30,
             snapshot_timeout: Duration::from_secs(300),
             idempotency_keys: 131_072,
+            accept_loss_after: None,
             observer: None,
         }
     }

@@ -58,12 +58,15 @@ pub struct PageRef<'a> {
     pub number: PageNo,
     /// 0 if it was never written.
     pub version: Version,
+    /// The low 32 bits of the XXH3-64 of its bytes, also in a scan that leaves them out. 0 if it
+    /// was never written.
+    pub checksum: u32,
     /// Its bytes.
     pub data: &'a [u8],
 }
 
 impl From<PageRef<'_>> for Page {
-    fn from(PageRef { number, version, data }: PageRef<'_>) -> Self {
+    fn from(PageRef { number, version, data, .. }: PageRef<'_>) -> Self {
         Self { number, version, data: data.to_vec() }
     }
 }
@@ -215,6 +218,7 @@ impl<'a, 'state> Source<'a, 'state> {
         sink(PageRef {
             number,
             version: entry.version(),
+            checksum: entry.checksum(),
             data: data.expect("the page has loaded"),
         });
         pin.map_or(0, |pin| {

@@ -1,8 +1,8 @@
 //! Rebuilding the state from the last checkpoint and the log.
 
-use std::sync::Arc;
+use std::{fmt, sync::Arc};
 
-use eeva_disk::{AlignedBuf, Disk, File};
+use eeva_disk::{AlignedBuf, Disk};
 use eeva_pool::{ImageId, Slot};
 
 use crate::{
@@ -15,12 +15,13 @@ use crate::{
         DATA_FILE, LOG_FILE,
         change::Change,
         map_block,
+        mark::Mark,
         record::Record,
         superblock::{Decoded, Superblock},
     },
     health::Monitor,
     keys::Keys,
-    log,
+    log::{self, FoundLog},
     space::SlotSet,
     state::State,
 };
@@ -28,7 +29,7 @@ use crate::{
 /// A store's files, and the checkpoint to start from.
 pub(crate) struct Files {
     pub(crate) data: Arc<DataFile>,
-    pub(crate) log: File,
+    pub(crate) log: FoundLog,
     pub(crate) superblock: Superblock,
     copies: [Decoded; 2],
 }
@@ -38,14 +39,17 @@ impl Files {
         let file = disk.open(DATA_FILE).or_could_not("open the data file")?;
         let copies = read_superblocks(&file)?;
         let superblock = Superblock::newest(&copies)?;
-        let log = match disk.open(LOG_FILE) {
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
-                return damaged(format!("{LOG_FILE} is missing"));
-            }
-            result => result.or_could_not("open the log")?,
-        };
+        let log = FoundLog::open(disk, &superblock.store_id)?;
         let data = Arc::new(DataFile::new(file, superblock.page_size, monitor));
         Ok(Self { data, log, superblock, copies })
+    }
+
+    /// The later of the two marks. One unreadable copy is no reason to refuse a store.
+    fn mark(&self) -> Result<Option<Mark>> {
+        match [0, 1].map(|copy| self.data.read_mark(copy, self.superblock.log_salt)) {
+            [Err(error), Err(_) | Ok(None)] | [Ok(None), Err(error)] => Err(error),
+            copies => Ok(copies.into_iter().flatten().flatten().max()),
+        }
     }
 
     pub(crate) fn unreadable_superblocks(&self) -> impl Iterator<Item = usize> {
@@ -66,6 +70,34 @@ impl Files {
     }
 }
 
+/// Commits that were durable in the log, or may have been, and are no longer there.
+pub(crate) struct Loss {
+    cause: String,
+    /// The last commit that is left.
+    pub(crate) after: Version,
+    /// How many are known to be lost.
+    least_commits: u64,
+}
+
+impl fmt::Display for Loss {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { cause, after, least_commits } = self;
+        match least_commits {
+            0 => write!(f, "{cause}, so any commits after version {after} are lost"),
+            _ => write!(
+                f,
+                "{cause}, so the commits after version {after} are lost, at least {least_commits} of them"
+            ),
+        }
+    }
+}
+
+impl Loss {
+    pub(crate) fn with_advice(&self) -> String {
+        format!("{self} (`eeva serve --accept-loss-after {}` goes on without them)", self.after)
+    }
+}
+
 /// All that the files say.
 pub(crate) struct Recovered {
     pub(crate) state: State,
@@ -77,6 +109,7 @@ pub(crate) struct Recovered {
     pub(crate) shrinkage: Shrinkage,
     pub(crate) retired: Vec<ImageId>,
     pub(crate) commits_replayed: u64,
+    pub(crate) loss: Option<Loss>,
 }
 
 impl Recovered {
@@ -97,12 +130,24 @@ impl Recovered {
             shrinkage: Shrinkage::default(),
             retired: Vec::new(),
             commits_replayed: 0,
+            loss: None,
         };
         recovered.load_map(files)?;
-        log::replay(&files.log, superblock, |record| {
-            recovered.redo(record, superblock, &mut logged_page)
-        })?;
+        if !superblock.was_closed() {
+            let damage = log::replay(&files.log, superblock, |record| {
+                recovered.redo(record, superblock, &mut logged_page)
+            })?;
+            recovered.loss = recovered.find_loss(files, damage)?;
+        }
         Ok(recovered)
+    }
+
+    fn find_loss(&self, files: &Files, damage: Option<String>) -> Result<Option<Loss>> {
+        let (mark, after) = (files.mark()?, self.state.version);
+        let least_commits = mark.map_or(0, |mark| mark.version.0.saturating_sub(after.0));
+        let ends_early = (least_commits > 0).then(|| format!("{LOG_FILE} has lost its end"));
+        let cause = files.log.defect(mark).or(damage).or(ends_early);
+        Ok(cause.map(|cause| Loss { cause, after, least_commits }))
     }
 
     fn load_map(&mut self, Files { data, superblock, .. }: &Files) -> Result<()> {

@@ -93,7 +93,12 @@ impl Scan {
 
         let hits = if self.options.versions_only {
             entries.iter().for_each(|&(number, entry)| {
-                sink(PageRef { number, version: entry.version(), data: &[] })
+                sink(PageRef {
+                    number,
+                    version: entry.version(),
+                    checksum: entry.checksum(),
+                    data: &[],
+                })
             });
             0
         } else {

@@ -31,7 +31,16 @@ pub struct Snapshot {
     pub version: Version,
 }
 
+/// Which snapshots the space budget spares. The later kinds are spared for longer.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Tenure {
+    WithinBudget,
+    /// Spared while the disk has room.
+    Lasting,
+}
+
 struct Open {
+    tenure: Tenure,
     /// A read in progress shares this, so it outlives an expiry.
     view: Arc<View>,
     last_used: Instant,
@@ -70,7 +79,7 @@ impl Snapshots {
         self.table.lock().open.len()
     }
 
-    pub(crate) fn open(&self) -> Result<Snapshot> {
+    pub(crate) fn open(&self, tenure: Tenure) -> Result<Snapshot> {
         let mut table = self.table.lock();
         if table.open.len() >= self.limit {
             return Err(Error::Exhausted(format!("{} snapshots are open; close some", self.limit)));
@@ -78,7 +87,7 @@ impl Snapshots {
         table.last_id += 1;
         let view = Arc::new(self.views.open());
         let snapshot = Snapshot { id: SnapshotId(table.last_id), version: view.version };
-        table.open.insert(snapshot.id, Open { view, last_used: Instant::now() });
+        table.open.insert(snapshot.id, Open { tenure, view, last_used: Instant::now() });
         Ok(snapshot)
     }
 
@@ -100,27 +109,39 @@ impl Snapshots {
     }
 
     pub(crate) fn expire_idle(&self) {
-        let (mut table, now) = (self.table.lock(), Instant::now());
-        let idle = table.open.iter().filter(|(_, open)| self.is_idle(open, now));
-        let idle: Vec<_> = idle.map(|(id, _)| *id).collect();
-        let expired: Vec<_> = idle.iter().map(|id| table.open.remove(id)).collect();
-        drop(table);
-        self.expired.fetch_add(expired.len() as u64, Relaxed);
+        let now = Instant::now();
+        self.expire(|open| self.is_idle(open, now));
     }
 
-    /// Expires the oldest snapshots until those left keep no more than the budget.
-    pub(crate) fn enforce_budget(&self) {
-        while self.views.kept() > self.budget_pages {
-            let mut table = self.table.lock();
-            let Some(oldest) = table.open.first_entry() else { return };
-            // What only an older checkpoint or read keeps is not the snapshots' doing.
-            if self.views.kept_from(oldest.get().view.version) <= self.budget_pages {
-                return;
-            }
-            let expired = oldest.remove();
-            drop(table);
-            self.expired.fetch_add(1, Relaxed);
-            tracing::warn!(version = %expired.view.version, "a snapshot passed the space budget and expired");
+    /// Whether [`enforce_budget`](Self::enforce_budget) has work to do. Cheap enough for a commit.
+    pub(crate) fn are_over_budget(&self, tenure: Tenure) -> bool {
+        if self.views.kept() <= self.budget_pages {
+            return false;
         }
+        // What only an older checkpoint, read or spared snapshot keeps is not these ones' doing.
+        let table = self.table.lock();
+        let oldest = table.open.values().find(|open| open.tenure <= tenure);
+        oldest.is_some_and(|oldest| self.views.kept_from(oldest.view.version) > self.budget_pages)
+    }
+
+    /// Expires the oldest snapshots of up to this tenure, until those left keep no more than the
+    /// budget. With many snapshots, this takes too long for an executor's thread.
+    pub(crate) fn enforce_budget(&self, tenure: Tenure) {
+        let Some(through) = self.views.newest_keeping_over(self.budget_pages) else { return };
+        let snapshots = self.expire(|open| open.tenure <= tenure && open.view.version <= through);
+        if snapshots > 0 {
+            tracing::warn!(snapshots, %through, "snapshots passed the space budget and expired");
+        }
+    }
+
+    fn expire(&self, is_due: impl Fn(&Open) -> bool) -> usize {
+        let mut table = self.table.lock();
+        let due = table.open.iter().filter(|(_, open)| is_due(open));
+        let due: Vec<_> = due.map(|(id, _)| *id).collect();
+        // Oldest first, so that no view hands its images to one that is about to close too.
+        let expired: Vec<_> = due.iter().map(|id| table.open.remove(id)).collect();
+        drop(table);
+        self.expired.fetch_add(expired.len() as u64, Relaxed);
+        expired.len()
     }
 }

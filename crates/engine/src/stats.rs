@@ -30,6 +30,8 @@ pub struct Stats {
     pub page_writes: u64,
     /// The size of the data file.
     pub data_file_bytes: u64,
+    /// What the file system had left a moment ago, if it says.
+    pub disk_free_bytes: Option<u64>,
     /// Slots that hold a page, an old version or the map, or are set aside for a commit.
     pub used_slots: u64,
     /// The part of `used_slots` that holds the map.
@@ -78,6 +80,7 @@ impl Core {
             failed_reads: self.failed_reads.load(Relaxed),
             page_writes: self.data.pages_written.load(Relaxed),
             data_file_bytes: FIRST_SLOT_OFFSET + slots * self.shape.page_size as u64,
+            disk_free_bytes: *self.disk_free_bytes.lock(),
             used_slots: slots - free,
             map_slots: self.map_slots.load(Relaxed),
             dirty_frames: self.pool.dirty_frames() as u64,

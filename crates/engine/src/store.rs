@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use crate::{
     Census, Commit, CommitInParts, Health, Options, Reader, Result, Scan, ScanOptions, Snapshot,
     SnapshotId, Stats, Table, TableId, Version, core::Core, create::create_and_lock_directory,
-    lifecycle::Running, options::check_page_size, scan::reader,
+    lifecycle::Running, options::check_page_size, scan::reader, snapshots::Tenure,
 };
 
 /// An open store. Clones share it, and dropping the last one closes it, which blocks.
@@ -16,7 +16,6 @@ use crate::{
 pub struct Store {
     core: Arc<Core>,
     running: Arc<Mutex<Option<Running>>>,
-    backend: &'static str,
 }
 
 impl Store {
@@ -29,13 +28,8 @@ impl Store {
 
     /// [`open`](Self::open) on any disk, such as a simulated one.
     pub fn open_disk(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
-        let backend = disk.backend();
         let running = Running::start(disk, options)?;
-        Ok(Self {
-            core: running.core.clone(),
-            running: Arc::new(Mutex::new(Some(running))),
-            backend,
-        })
+        Ok(Self { core: running.core.clone(), running: Arc::new(Mutex::new(Some(running))) })
     }
 
     /// Makes every commit durable, checkpoints and frees the directory. Later calls on any clone
@@ -64,9 +58,10 @@ impl Store {
         &self.core.options
     }
 
-    /// How I/O is done: `uring`, `sync` or `simulated`.
+    /// How I/O is done: `uring`, `sync`, `simulated`, or `mixed` once some thread has had to do
+    /// without io_uring.
     pub fn io_backend(&self) -> &'static str {
-        self.backend
+        self.core.data.backend()
     }
 
     /// Lets the caller's event loop run the disk reads, in place of the store's thread. `None` if
@@ -130,7 +125,14 @@ impl Store {
     /// Fixes a view of every table as of the latest commit, in constant time.
     pub fn open_snapshot(&self) -> Result<Snapshot> {
         self.core.monitor.check()?;
-        self.core.snapshots.open()
+        self.core.snapshots.open(Tenure::WithinBudget)
+    }
+
+    /// Like [`open_snapshot`](Self::open_snapshot), for a long copy: it may pass
+    /// [`Options::snapshot_bytes`] for as long as the disk has room.
+    pub fn open_lasting_snapshot(&self) -> Result<Snapshot> {
+        self.core.monitor.check()?;
+        self.core.snapshots.open(Tenure::Lasting)
     }
 
     /// Releases a snapshot, unless it has already ended.

@@ -157,6 +157,18 @@ impl Views {
 
     /// Old images that views at `version` or later keep.
     pub(crate) fn kept_from(&self, version: Version) -> usize {
-        self.registry.lock().holders.range(version..).map(|(_, holder)| holder.kept.len()).sum()
+        let registry = self.registry.lock();
+        // Callers ask about an old version, so there are few holders before it and many after.
+        let older = registry.holders.range(..version).map(|(_, holder)| holder.kept.len());
+        registry.kept - older.sum::<usize>()
+    }
+
+    /// The newest version whose views, with all later ones, keep more than this many old images.
+    pub(crate) fn newest_keeping_over(&self, images: usize) -> Option<Version> {
+        let mut kept = 0;
+        self.registry.lock().holders.iter().rev().find_map(|(version, holder)| {
+            kept += holder.kept.len();
+            (kept > images).then_some(*version)
+        })
     }
 }

@@ -83,7 +83,9 @@ pub enum Error {
     Listen { address: String, flag: &'static str, cause: io::Error },
     #[error("cannot open the store in {}: {cause}", path.display())]
     Open { path: PathBuf, cause: eeva_engine::Error },
-    #[error("{0}; mend the cause and start again, which recovers every acknowledged commit")]
+    #[error(
+        "{0}; mend the cause and start again, which recovers every acknowledged commit from the store's files"
+    )]
     Failed(eeva_engine::Error),
 }
 

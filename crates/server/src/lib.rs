@@ -22,6 +22,7 @@ mod budget;
 mod config;
 mod disk_reads;
 mod listener;
+mod memory_limit;
 mod metrics;
 mod recorder;
 mod router;

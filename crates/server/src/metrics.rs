@@ -178,6 +178,9 @@ impl Metrics {
 
 #[rustfmt::skip]
 fn engine(scrape: &Scrape, stats: &Stats) -> Result {
+    if let Some(bytes) = stats.disk_free_bytes {
+        scrape.plain(&[("disk_free_bytes", "What the file system has left for the store.", bytes)])?;
+    }
     scrape.plain(&[
         ("commits_total", "Commits, including those on the catalog.", stats.commits),
         ("conflicts_total", "Commits refused because a condition did not hold.", stats.conflicts),

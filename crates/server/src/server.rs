@@ -14,6 +14,7 @@ use crate::{
     budget::{Budget, MIN_FOR_MESSAGES_BYTES},
     disk_reads,
     listener::{self, Listener},
+    memory_limit,
     metrics::{Hooks, Latencies, Metrics},
     recorder::Recording,
     router::Router,
@@ -154,6 +155,7 @@ impl Server {
 
 impl Opened {
     fn from_files(config: &Config) -> Result<Self, Error> {
+        memory_limit::check(config)?;
         let tokens = config.token_file.as_deref().map(Tokens::load).transpose()?.map(Arc::new);
         let tls = config.tls.as_ref().map(tls::acceptor).transpose()?;
         let start_recording = |path| Recording::start(path, config.trace_bytes);

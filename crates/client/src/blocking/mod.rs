@@ -119,6 +119,11 @@ impl Client {
         Ok(Snapshot::new(self.runner.run(self.inner.snapshot())?, &self.runner))
     }
 
+    /// See [`crate::Client::lasting_snapshot`].
+    pub fn lasting_snapshot(&self) -> Result<Snapshot> {
+        Ok(Snapshot::new(self.runner.run(self.inner.lasting_snapshot())?, &self.runner))
+    }
+
     /// See [`crate::Client::lease`].
     pub fn lease(&self, table: TableId, timeout: Duration) -> Lease {
         Lease::new(self.inner.lease(table, timeout), &self.runner)

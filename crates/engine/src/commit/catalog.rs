@@ -8,6 +8,7 @@ use crate::{
     core::Core,
     format::change::{Change, TABLE_BYTES},
     log::{Durable, MAX_QUEUED_BYTES, Room},
+    snapshots::Tenure,
     state::{State, check_name},
 };
 
@@ -68,6 +69,7 @@ impl Core {
             Ok((durable, pages))
         };
         let (durable, pages) = self.in_background(job).await?;
+        self.limit_snapshots(Tenure::WithinBudget).await;
         self.until_durable(durable).await?;
         if pages * self.shape.page_size >= PROMPT_REUSE_BYTES {
             // The drop is durable, so it has succeeded whatever becomes of the checkpoint.

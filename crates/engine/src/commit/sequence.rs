@@ -144,11 +144,8 @@ impl Core {
         self.views.publish(Arc::new(state), &retired);
         let durable = self.log.append(chunks, room);
         self.commits.fetch_add(1, Relaxed);
-        if !retired.is_empty() {
-            self.snapshots.enforce_budget();
-            if self.has_much_to_free() {
-                self.maintenance.nudge();
-            }
+        if !retired.is_empty() && self.has_much_to_free() {
+            self.maintenance.nudge();
         }
         Ok(durable)
     }

@@ -17,6 +17,7 @@ use crate::{
     },
     keys::Key,
     log::{Durable, Room},
+    snapshots::Tenure,
     space::Lease,
 };
 
@@ -87,6 +88,7 @@ impl CommitInParts {
             }
             core.submit(staged, key).await?
         };
+        core.limit_snapshots(Tenure::WithinBudget).await;
         if durability == Durability::Synced {
             core.until_durable(durable).await?;
         }
@@ -178,6 +180,9 @@ impl Core {
             // Read first: a checkpoint may take the released slots while the file fails to grow.
             let may_free = self.views.released() > 0 || self.maintenance.is_checkpointing();
             match self.in_background(move |core| core.space.make_room(count, tables)).await {
+                Err(Error::DiskFull) if self.snapshots.are_over_budget(Tenure::Lasting) => {
+                    self.limit_snapshots(Tenure::Lasting).await;
+                }
                 Err(Error::DiskFull) if may_free && !checkpointed => {
                     self.checkpoint().await?;
                     checkpointed = true;
@@ -189,6 +194,20 @@ impl Core {
                 result => result?,
             }
         }
+    }
+
+    /// Expires snapshots that keep too much, away from the sequencer and the executor.
+    pub(super) async fn limit_snapshots(self: &Arc<Self>, tenure: Tenure) {
+        if !self.snapshots.are_over_budget(tenure) {
+            return;
+        }
+        let job = move |core: &Core| {
+            core.snapshots.enforce_budget(tenure);
+            core.maintenance.nudge();
+            Ok(())
+        };
+        // This fails only if the store has stopped, which says nothing about the caller's commit.
+        let _ = self.in_background(job).await;
     }
 
     pub(super) async fn log_room(&self, bytes: usize) -> Result<Room> {

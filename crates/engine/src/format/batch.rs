@@ -24,8 +24,9 @@ pub(crate) fn label(store_id: &StoreId) -> AlignedBuf {
     block
 }
 
-pub(crate) fn is_label_of(block: &[u8], store_id: &StoreId) -> bool {
-    block.strip_prefix(&LABEL_MAGIC).is_some_and(|rest| rest.starts_with(store_id))
+/// The store that a label names, or `None` if the block is no label.
+pub(crate) fn owner(block: &[u8]) -> Option<StoreId> {
+    block.strip_prefix(&LABEL_MAGIC)?.first_chunk().copied()
 }
 
 #[derive(Clone, Copy)]

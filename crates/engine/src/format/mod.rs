@@ -5,6 +5,7 @@ pub(crate) mod change;
 #[cfg(test)]
 mod fuzz;
 pub(crate) mod map_block;
+pub(crate) mod mark;
 pub(crate) mod record;
 pub(crate) mod superblock;
 

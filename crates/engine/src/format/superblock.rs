@@ -8,7 +8,8 @@ use super::{checksum, map_block::BlockLink};
 use crate::{Error, Result, Version, error::damaged, options::check_page_size};
 
 const MAGIC: [u8; 8] = *b"eevadata";
-const FORMAT_VERSION: u32 = 1;
+/// Format 1 differs only in having no marks.
+pub(crate) const FORMAT_VERSION: u32 = 2;
 /// In every format version the checksum is here, so that damage is not mistaken for a new format.
 const CHECKSUM_OFFSET: usize = ALIGNMENT - 8;
 /// Far above what a store can reach, and low enough that no sum overflows.
@@ -18,6 +19,7 @@ pub(crate) type StoreId = [u8; 16];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Superblock {
+    pub(crate) format: u32,
     pub(crate) page_size: usize,
     pub(crate) store_id: StoreId,
     /// Counts checkpoints.
@@ -58,7 +60,7 @@ impl Superblock {
         let mut block = AlignedBuf::zeroed(ALIGNMENT);
         let mut out = &mut block[..];
         out.put_slice(&MAGIC);
-        out.put_u32_le(FORMAT_VERSION);
+        out.put_u32_le(self.format);
         out.put_u32_le(self.page_size as u32);
         out.put_slice(&self.store_id);
         for field in [
@@ -86,16 +88,17 @@ impl Superblock {
         let Some(mut input) = body.strip_prefix(&MAGIC) else { return Decoded::Foreign };
         let intact = sum == checksum(body).to_le_bytes();
         match input.get_u32_le() {
-            FORMAT_VERSION if intact => {
-                Self::decode_fields(input).map_or(Decoded::Damaged, Decoded::Valid)
+            format @ 1..=FORMAT_VERSION if intact => {
+                Self::decode_fields(format, input).map_or(Decoded::Damaged, Decoded::Valid)
             }
             format if format > FORMAT_VERSION => Decoded::Newer { format, intact },
             _ => Decoded::Damaged,
         }
     }
 
-    fn decode_fields(mut input: &[u8]) -> Option<Self> {
+    fn decode_fields(format: u32, mut input: &[u8]) -> Option<Self> {
         let decoded = Self {
+            format,
             page_size: input.get_u32_le() as usize,
             store_id: input.get_u128_le().to_le_bytes(),
             generation: input.get_u64_le(),

@@ -2,6 +2,7 @@
 //!
 //! A batch is synced before the next is written, so any batch proves that all before it were.
 
+mod file;
 mod replay;
 mod segments;
 mod writer;
@@ -10,14 +11,17 @@ use std::{collections::VecDeque, sync::Arc, sync::atomic::AtomicU64};
 
 use bytes::Bytes;
 use eeva_disk::File;
+pub(crate) use file::{FoundLog, format};
 use futures::channel::oneshot;
 use parking_lot::{Condvar, Mutex};
 pub(crate) use replay::replay;
 use segments::Segments;
-pub(crate) use segments::initial_bytes;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::format::record;
+use crate::{
+    Version,
+    format::{mark::Mark, record},
+};
 
 /// Bounds the records that are appended but not yet durable. A larger record is there alone.
 pub(crate) const MAX_QUEUED_BYTES: usize = 16 << 20;
@@ -32,6 +36,8 @@ pub(crate) type Durable = oneshot::Receiver<()>;
 
 struct Unsynced {
     end: u64,
+    /// The last commit before `end`.
+    version: Version,
     _room: Room,
     durable: oneshot::Sender<()>,
 }
@@ -42,6 +48,8 @@ struct Queue {
     records: VecDeque<Unsynced>,
     appended: u64,
     synced: u64,
+    appended_version: Version,
+    synced_version: Version,
     segments: Segments,
     /// The writer ends once the queue is empty.
     closing: bool,
@@ -66,13 +74,21 @@ pub(crate) fn max_records(log_bytes: u64) -> u64 {
 }
 
 impl Log {
-    /// Starts a new stream, at position 0, over whatever the file holds.
-    pub(crate) fn new(file: File, file_bytes: u64, limit_bytes: u64, salt: u64) -> Self {
+    /// Starts a new stream, of the commits after `version`, over whatever the file holds.
+    pub(crate) fn new(
+        file: File,
+        file_bytes: u64,
+        limit_bytes: u64,
+        salt: u64,
+        version: Version,
+    ) -> Self {
         let queue = Queue {
             chunks: VecDeque::new(),
             records: VecDeque::new(),
             appended: 0,
             synced: 0,
+            appended_version: version,
+            synced_version: version,
             segments: Segments::new(file_bytes, limit_bytes),
             closing: false,
             stopped: false,
@@ -102,29 +118,43 @@ impl Log {
         self.queue.lock().segments.file_bytes()
     }
 
+    /// How much of the log is durable.
+    pub(crate) fn mark(&self) -> Mark {
+        let queue = self.queue.lock();
+        Mark { version: queue.synced_version, log_bytes: queue.segments.file_bytes() }
+    }
+
+    /// Whether somebody else has shortened the file.
+    pub(crate) fn was_cut(&self) -> bool {
+        let expected = self.file_bytes();
+        self.file.size().is_ok_and(|size| size < expected)
+    }
+
     /// Waits until the queue can take `bytes` more. `None` if the log has stopped.
     pub(crate) async fn room_for(&self, bytes: usize) -> Option<Room> {
         let permits = (bytes + QUEUE_ENTRY_BYTES).min(MAX_QUEUED_BYTES) as u32;
         self.room.clone().acquire_many_owned(permits).await.ok().map(Room)
     }
 
-    /// Appends one record, or with no chunks just waits for those before.
+    /// Appends the record of the next version, or with no chunks just waits for those before.
     pub(crate) fn append(&self, chunks: impl IntoIterator<Item = Bytes>, room: Room) -> Durable {
         let (durable, receiver) = oneshot::channel();
         let mut queue = self.queue.lock();
         if queue.stopped {
             return receiver;
         }
+        let start = queue.appended;
         for chunk in chunks {
             queue.appended += chunk.len() as u64;
             queue.chunks.push_back(chunk);
         }
+        queue.appended_version.0 += u64::from(queue.appended > start);
         if queue.synced == queue.appended {
             let _ = durable.send(());
             return receiver;
         }
-        let end = queue.appended;
-        queue.records.push_back(Unsynced { end, _room: room, durable });
+        let (end, version) = (queue.appended, queue.appended_version);
+        queue.records.push_back(Unsynced { end, version, _room: room, durable });
         drop(queue);
         self.wake_writer.notify_one();
         receiver

@@ -4,44 +4,41 @@ use std::ops::Range;
 
 use eeva_disk::{ALIGNMENT, AlignedBuf, File};
 
+use super::FoundLog;
 use crate::{
     Result,
-    error::{IoContext, damaged},
+    error::IoContext,
     format::{
         LOG_FILE,
-        batch::{self, Header, LABEL_BYTES, MAX_BATCH_BYTES},
+        batch::{Header, LABEL_BYTES, MAX_BATCH_BYTES},
         record::{self, Record},
         superblock::Superblock,
     },
 };
 
-/// A label and two blocks to write to.
-const MIN_FILE_BYTES: u64 = LABEL_BYTES + 2 * ALIGNMENT as u64;
-
-/// Calls `apply` with each whole record after the checkpoint, in order.
+/// Calls `apply` with each whole record after the checkpoint, in order. If the log goes on beyond
+/// some damage, stops there and returns what the damage is.
 pub(crate) fn replay(
-    file: &File,
+    log: &FoundLog,
     superblock: &Superblock,
     mut apply: impl FnMut(Record<'_>) -> Result<()>,
-) -> Result<()> {
-    let mut window = Window::new(file, superblock)?;
-    if superblock.was_closed() {
-        return Ok(());
-    }
+) -> Result<Option<String>> {
+    let Some(file) = log.file.as_ref().filter(|_| log.bytes > LABEL_BYTES) else { return Ok(None) };
+    let mut window = Window::new(file, log.bytes);
     let batches = find_batches(&mut window, superblock)?;
     let (mut position, mut pending) = (superblock.log_position, Vec::new());
     for (index, &(offset, header)) in batches.iter().enumerate() {
         if header.position > position {
-            return damaged(format!(
+            return Ok(Some(format!(
                 "{} bytes of commits that were synced before offset {offset} of {LOG_FILE} are unreadable",
                 header.position - position
-            ));
+            )));
         }
         let Some(payload) = header.payload(window.read(offset, header.batch_bytes())?) else {
             if index + 1 < batches.len() {
-                return damaged(format!(
+                return Ok(Some(format!(
                     "the synced commits at offset {offset} of {LOG_FILE} fail their checksum"
-                ));
+                )));
             }
             tracing::info!("the log ends in a torn write at offset {offset}");
             break;
@@ -56,7 +53,7 @@ pub(crate) fn replay(
         }
         pending.drain(..pending.len() - rest.len());
     }
-    Ok(())
+    Ok(None)
 }
 
 /// Finds the batches that reach past the checkpoint, with their offsets, in stream order.
@@ -82,18 +79,10 @@ struct Window<'a> {
 }
 
 impl<'a> Window<'a> {
-    fn new(file: &'a File, superblock: &Superblock) -> Result<Self> {
-        let size = file.size().or_could_not("measure the log")?;
-        if size < MIN_FILE_BYTES {
-            return damaged(format!("{LOG_FILE} is cut short"));
-        }
+    fn new(file: &'a File, size: u64) -> Self {
         let file_bytes = size - size % ALIGNMENT as u64;
         let buffer = AlignedBuf::zeroed(MAX_BATCH_BYTES.min(file_bytes as usize));
-        let mut window = Self { file, file_bytes, buffer, held: 0..0 };
-        if !batch::is_label_of(window.read(0, ALIGNMENT)?, &superblock.store_id) {
-            return damaged(format!("{LOG_FILE} is not this store's log"));
-        }
-        Ok(window)
+        Self { file, file_bytes, buffer, held: 0..0 }
     }
 
     /// Returns fewer than `len` bytes at the end of the file.

@@ -19,7 +19,7 @@ fn segment_bytes(limit_bytes: u64) -> u64 {
 }
 
 /// The bytes after the label that a new log is given.
-pub(crate) fn initial_bytes(limit_bytes: u64) -> u64 {
+pub(super) fn initial_bytes(limit_bytes: u64) -> u64 {
     MIN_SEGMENTS * segment_bytes(limit_bytes)
 }
 

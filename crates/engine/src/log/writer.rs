@@ -61,6 +61,9 @@ impl Log {
             }
             let durable = queue.records.partition_point(|record| record.end <= position);
             acknowledged.extend(queue.records.drain(..durable));
+            if let Some(last) = acknowledged.last() {
+                queue.synced_version = last.version;
+            }
             let wants_checkpoint = queue.segments.wants_checkpoint();
             drop(queue);
             acknowledged.drain(..).for_each(|record| record.durable.send(()).unwrap_or_default());

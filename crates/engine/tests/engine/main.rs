@@ -4,6 +4,7 @@ mod commits;
 mod damage;
 mod disk_faults;
 mod fixture;
+mod lost_files;
 mod model;
 mod pool;
 mod power_cuts;

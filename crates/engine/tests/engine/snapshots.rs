@@ -44,6 +44,26 @@ fn past_the_space_budget_the_oldest_expires_and_writers_go_on() {
 }
 
 #[test]
+fn a_lasting_snapshot_passes_the_budget_until_the_disk_is_full() {
+    let (disk, store, table) = fresh(|options| options.snapshot_bytes = 50 * PAGE_SIZE as u64);
+    let large = block_on(store.create_table("large")).unwrap().id;
+    write(&store, large, 0..400, 1).unwrap();
+    let (lasting, ordinary) =
+        (store.open_lasting_snapshot().unwrap().id, store.open_snapshot().unwrap().id);
+    block_on(store.drop_table(large)).unwrap();
+    assert!(matches!(store.at(ordinary), Err(Error::NoSuchSnapshot)));
+    // What the lasting one keeps does not count against a later one.
+    let later = store.open_snapshot().unwrap().id;
+    (1..3).for_each(|stamp| _ = write(&store, table, 0..10, stamp).unwrap());
+    assert!(store.at(later).is_ok());
+    assert_eq!(stamps(&store.at(lasting).unwrap(), large, 0..400).unwrap(), [1; 400]);
+
+    disk.set_faults(|faults| faults.capacity_bytes = Some(0));
+    write(&store, table, 0..300, 3).unwrap();
+    assert!(matches!(store.at(lasting), Err(Error::NoSuchSnapshot)));
+}
+
+#[test]
 fn an_idle_snapshot_expires_and_frees_its_place() {
     let (_disk, store, _) = fresh(|options| options.snapshot_timeout = Duration::from_millis(1));
     let snapshot = store.open_snapshot().unwrap().id;

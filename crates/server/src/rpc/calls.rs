@@ -54,6 +54,10 @@ impl Call {
             conflicts: stats.conflicts,
             frames: stats.total(|partition| partition.frames),
             dirty_frames: stats.dirty_frames,
+            data_file_bytes: stats.data_file_bytes,
+            log_bytes: stats.log_bytes,
+            used_bytes: stats.used_slots * self.store().page_size() as u64,
+            disk_free_bytes: stats.disk_free_bytes,
         }
     }
 
@@ -107,7 +111,11 @@ impl Call {
         &self,
         request: OpenSnapshotRequest,
     ) -> Result<OpenSnapshotResponse, Status> {
-        let snapshot = self.store().open_snapshot().map_err(status)?;
+        let snapshot = match request.lasting {
+            true => self.store().open_lasting_snapshot(),
+            false => self.store().open_snapshot(),
+        };
+        let snapshot = snapshot.map_err(status)?;
         if request.durable {
             self.store().sync().await.map_err(status)?;
         }

@@ -5,7 +5,7 @@ use std::time::Instant;
 use bytes::BufMut;
 use eeva_engine::{Access, ArrivedRead, PageNo, PageRef, StartedRead, TableId};
 use eeva_proto::ReadRequest;
-use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint};
+use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint, fixed32};
 use tonic::Status;
 
 use super::{
@@ -15,7 +15,7 @@ use super::{
 };
 use crate::budget::Grant;
 
-/// The most that a page's number, version, tags and lengths take.
+/// The most that a page's number, version, checksum, tags and lengths take.
 const PAGE_OVERHEAD_BYTES: usize = 32;
 /// The same for a reply's prefix, id and hit count.
 const REPLY_OVERHEAD_BYTES: usize = 32;
@@ -58,10 +58,12 @@ impl<'a> PagesEncoder<'a> {
         Self { out, start, nested_length_at }
     }
 
-    pub(super) fn push(&mut self, PageRef { number, version, data, .. }: PageRef<'_>) {
+    pub(super) fn push(&mut self, PageRef { number, version, checksum, data, .. }: PageRef<'_>) {
         let varints = [number.0, version.0, data.len() as u64];
-        let len =
-            varints.iter().map(|value| 1 + encoded_len_varint(*value)).sum::<usize>() + data.len();
+        let checksum = data.is_empty().then_some(checksum);
+        let len = varints.iter().map(|value| 1 + encoded_len_varint(*value)).sum::<usize>()
+            + data.len()
+            + checksum.map_or(0, |checksum| fixed32::encoded_len(4, &checksum));
         encode_key(1, WireType::LengthDelimited, self.out);
         encode_varint(len as u64, self.out);
         put_varint_field(1, number.0, self.out);
@@ -69,6 +71,9 @@ impl<'a> PagesEncoder<'a> {
         encode_key(3, WireType::LengthDelimited, self.out);
         encode_varint(data.len() as u64, self.out);
         self.out.extend_from_slice(data);
+        if let Some(checksum) = checksum {
+            fixed32::encode(4, &checksum, self.out);
+        }
     }
 
     pub(super) fn finish(mut self, hits: usize) {

@@ -28,6 +28,11 @@ const count = (value) => Math.round(value).toLocaleString("en");
 const percent = (share) => `${(100 * share).toFixed(1)}%`;
 const time = (seconds) =>
   seconds < 1e-3 ? `${(seconds * 1e6).toFixed(0)} µs` : `${(seconds * 1e3).toFixed(1)} ms`;
+function size(bytes) {
+  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), 5);
+  const figure = (bytes / 1024 ** power).toLocaleString("en", { maximumFractionDigits: 1 });
+  return `${figure} ${["B", "KiB", "MiB", "GiB", "TiB", "PiB"][power]}`;
+}
 const show = (value, format) => (Number.isFinite(value) ? format(value) : NOTHING);
 
 function element(tag, className, ...children) {
@@ -93,6 +98,17 @@ function sparkline(title, value) {
   return svg;
 }
 
+function diskFigures(now) {
+  const figures = [
+    ["In use", now.one("used_slots") * now.one("page_size_bytes")],
+    ["Data file", now.one("data_file_bytes")],
+    ["Log", now.one("log_bytes")],
+    ["Free on the disk", now.one("disk_free_bytes")],
+  ];
+  return figures.map(([name, bytes]) =>
+    element("div", "", element("dt", "", name), element("dd", "", show(bytes, size))));
+}
+
 function partitionRows(now) {
   const partitions = now.all("partition_frames").sort((a, b) => a.labels.partition - b.labels.partition);
   return partitions.map(({ labels: { partition }, value: frames }) => {
@@ -130,17 +146,18 @@ function setHealth(text) {
 
 function render(now, before) {
   const { version, policy, io } = now.all("build_info")[0].labels;
-  const poolMiB = now.one("frames") * now.one("page_size_bytes") / 2 ** 20;
-  fill("about", `${version} · ${policy} · ${io} I/O · ${poolMiB.toLocaleString("en")} MiB pool`);
+  const pool = size(now.one("frames") * now.one("page_size_bytes"));
+  fill("about", `${version} · ${policy} · ${io} I/O · ${pool} pool`);
   setHealth(now.one("disk_full") ? "the disk is full" : "serving");
   fill("tiles", ...tiles(now, before).map(([title, value, format, detail]) =>
     element("div", "tile", element("h2", "", title), element("strong", "", show(value, format)),
       element("small", "", detail), sparkline(title, value))));
+  fill("disk", ...diskFigures(now));
   fill("partitions", ...partitionRows(now));
   const rows = tableRows(now);
   fill("tables", ...rows);
   fill("note", `${count(rows.length)} of ${count(now.one("tables"))} tables, by resident pages. ` +
-    "Reward bars are logarithmic.");
+    "Reward is per page, and its bars are logarithmic.");
 }
 
 async function poll(before) {

@@ -1,0 +1,93 @@
+//! The log's file as a start finds it, and making it fit to write.
+
+use std::io::{self, ErrorKind};
+
+use eeva_disk::{ALIGNMENT, AlignedBuf, Disk, File, Persist};
+
+use super::segments::initial_bytes;
+use crate::{
+    Result,
+    error::{IoContext, damaged},
+    format::{
+        LOG_FILE,
+        batch::{self, LABEL_BYTES},
+        mark::Mark,
+        superblock::StoreId,
+    },
+};
+
+/// A label and two blocks to write to.
+const MIN_FILE_BYTES: u64 = LABEL_BYTES + 2 * ALIGNMENT as u64;
+
+/// Labels a log and gives it its first segments, durably. What it holds already stays.
+pub(crate) fn format(file: &File, store_id: &StoreId, limit_bytes: u64) -> io::Result<()> {
+    file.write(0, &batch::label(store_id), Persist::Later)?;
+    let size = file.size()?;
+    let end = size - size % ALIGNMENT as u64;
+    let missing = (LABEL_BYTES + initial_bytes(limit_bytes)).saturating_sub(end);
+    file.write_zeros(end, missing)?;
+    file.sync()
+}
+
+pub(crate) struct FoundLog {
+    pub(super) file: Option<File>,
+    pub(super) bytes: u64,
+    has_label: bool,
+}
+
+impl FoundLog {
+    /// Changes nothing. Another store's log is refused, since that store may need it.
+    pub(crate) fn open(disk: &dyn Disk, store_id: &StoreId) -> Result<Self> {
+        let file = match disk.open(LOG_FILE) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                return Ok(Self { file: None, bytes: 0, has_label: false });
+            }
+            opened => opened.or_could_not("open the log")?,
+        };
+        let bytes = file.size().or_could_not("measure the log")?;
+        let mut label = AlignedBuf::zeroed(ALIGNMENT);
+        if bytes >= LABEL_BYTES {
+            file.read(0, &mut label).or_could_not("read the log")?;
+        }
+        match batch::owner(&label) {
+            Some(owner) if owner != *store_id => {
+                damaged(format!("{LOG_FILE} is not this store's log, and must be moved away"))
+            }
+            owner => Ok(Self { file: Some(file), bytes, has_label: owner.is_some() }),
+        }
+    }
+
+    /// What is wrong with the file as a whole, if anything.
+    pub(crate) fn defect(&self, mark: Option<Mark>) -> Option<String> {
+        let (bytes, expected) = (self.bytes, mark.map_or(0, |mark| mark.log_bytes));
+        if self.file.is_none() {
+            Some(format!("{LOG_FILE} is missing"))
+        } else if bytes < expected {
+            Some(format!("{LOG_FILE} is cut short, from {expected} to {bytes} bytes"))
+        } else if bytes < MIN_FILE_BYTES {
+            Some(format!("{LOG_FILE} is cut short"))
+        } else if !self.has_label {
+            Some(format!("the start of {LOG_FILE} is overwritten"))
+        } else {
+            None
+        }
+    }
+
+    /// Returns a log with no defect, whose length is durable. Call it only once any loss has been
+    /// accepted, since a mended file may hide it from the next start.
+    pub(crate) fn mend(
+        self,
+        disk: &dyn Disk,
+        store_id: &StoreId,
+        limit_bytes: u64,
+    ) -> Result<File> {
+        let is_sound = self.defect(None).is_none();
+        let mend = || {
+            let file = self.file.map_or_else(|| disk.create(LOG_FILE), Ok)?;
+            // What a killed process wrote may be visible without being durable.
+            if is_sound { file.sync() } else { format(&file, store_id, limit_bytes) }?;
+            disk.sync_directory().map(|()| file)
+        };
+        mend().or_could_not("prepare the log")
+    }
+}

@@ -1,0 +1,90 @@
+//! The memory that the process's control group allows.
+//!
+//! The pool is touched only as it fills, so one that is too large starts well and is killed later.
+
+use std::{fs, path::Path};
+
+use crate::{Config, Error};
+
+/// Reads files.
+pub(crate) fn check(config: &Config) -> Result<(), Error> {
+    let Some(limit) = find(|path| fs::read_to_string(path).ok()) else { return Ok(()) };
+    let pool = config.store.pool_bytes;
+    let (pool_mib, limit_mib) = (pool >> 20, limit >> 20);
+    if pool >= limit {
+        return Err(Error::Config(format!(
+            "the pool of {pool_mib} MiB does not fit this cgroup's memory limit of {limit_mib} MiB; \
+             lower --pool-size, or raise the limit"
+        )));
+    }
+    if pool.saturating_add(config.message_memory_bytes) > limit {
+        tracing::warn!(
+            "the pool of {pool_mib} MiB and --message-memory together pass this cgroup's memory \
+             limit of {limit_mib} MiB, so the kernel may kill the server under load"
+        );
+    }
+    Ok(())
+}
+
+/// The lowest limit of the process's group and those above it, in version 1 or 2 of cgroups.
+fn find(read: impl Fn(&Path) -> Option<String>) -> Option<u64> {
+    let groups = read("/proc/self/cgroup".as_ref())?;
+    let mounts = read("/proc/self/mountinfo".as_ref())?;
+    let limit_in = |mount: &str| {
+        let (place, kind) = mount.split_once(" - ")?;
+        let (controller, limit_file) = match kind.split(' ').collect::<Vec<_>>()[..] {
+            ["cgroup2", ..] => ("", "memory.max"),
+            ["cgroup", _, options] if lists(options, "memory") => {
+                ("memory", "memory.limit_in_bytes")
+            }
+            _ => return None,
+        };
+        let group = groups.lines().find_map(|line| {
+            let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
+            lists(controllers, controller).then_some(Path::new(group))
+        })?;
+        // A container sees only its own part of the tree.
+        let mut place = place.split(' ').skip(3);
+        let (visible_root, mount_point) = (place.next()?, Path::new(place.next()?));
+        let limit_of = |group| read(&mount_point.join(group).join(limit_file))?.trim().parse().ok();
+        group.strip_prefix(visible_root).ok()?.ancestors().filter_map(limit_of).min()
+    };
+    mounts.lines().filter_map(limit_in).min()
+}
+
+fn lists(list: &str, item: &str) -> bool {
+    list.split(',').any(|listed| listed == item)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn limit(group: &str, mount: &str, files: &[(&str, &str)]) -> Option<u64> {
+        let known = [("/proc/self/cgroup", group), ("/proc/self/mountinfo", mount)];
+        let all = || known.iter().chain(files);
+        find(|path| all().find(|file| Path::new(file.0) == path).map(|file| file.1.to_owned()))
+    }
+
+    #[test]
+    fn the_lowest_limit_above_the_process_counts() {
+        let mount =
+            "1 0 8:1 / / rw - ext4 /dev/sda rw\n30 1 0:26 / /cg rw shared:4 - cgroup2 cgroup2 rw\n";
+        let files = [
+            ("/cg/a/b/c/memory.max", "max\n"),
+            ("/cg/a/b/memory.max", "900\n"),
+            ("/cg/a/memory.max", "500\n"),
+            ("/cg/other/memory.max", "7\n"),
+        ];
+        assert_eq!(limit("0::/a/b/c\n", mount, &files), Some(500));
+        assert_eq!(limit("0::/\n", mount, &files), None);
+        assert_eq!(limit("0::/\n", mount, &[("/cg/memory.max", "64\n")]), Some(64));
+    }
+
+    #[test]
+    fn version_1_in_a_container_is_understood() {
+        let mount = "9 1 0:3 /docker/x /cg/memory ro - cgroup cgroup rw,memory\n";
+        let files = [("/cg/memory/memory.limit_in_bytes", "300\n")];
+        assert_eq!(limit("5:cpu,cpuacct:/\n4:memory:/docker/x\n0::/\n", mount, &files), Some(300));
+    }
+}
