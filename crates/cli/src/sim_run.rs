@@ -8,9 +8,16 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use eeva_sim::{Contender, Figure, Format, Outcome, PoolSize, Setup, Trace, simulate_all};
+use eeva_sim::{
+    Columns, Contender, Figure, Format, Outcome, PoolSize, ReadOptions, Setup, Trace, simulate_all,
+};
 
-use crate::{output, policy_flags::PolicyFlags, sim};
+use crate::{
+    output,
+    policy_flags::PolicyFlags,
+    sim,
+    units::{format_size, parse_size},
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -22,9 +29,6 @@ pub struct Args {
     /// Pool sizes, in frames or as shares of the trace's distinct pages
     #[arg(long, value_name = "SIZES", value_delimiter = ',', default_value = "5%,10%,20%")]
     frames: Vec<PoolSize>,
-    /// The trace's format: csv, pages, arc, oracle-general or authors [default: detected]
-    #[arg(long)]
-    format: Option<Format>,
     /// Report as JSON
     #[arg(long)]
     json: bool,
@@ -47,7 +51,31 @@ pub struct Args {
     #[arg(long, default_value_t = 0)]
     seed: u64,
     #[command(flatten)]
+    reading: Reading,
+    #[command(flatten)]
     policy_flags: PolicyFlags,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Reading the trace")]
+struct Reading {
+    /// csv, pages, arc, msr, spc, oracle-general or authors [default: detected]
+    #[arg(long)]
+    format: Option<Format>,
+    /// Which column is which, by name or by number from 1, such as op=4,offset=5,size=6. The roles
+    /// are op, table, size, and one of page, key (any text) and offset [default: by the header]
+    #[arg(long, value_name = "ROLE=COLUMN,...", conflicts_with = "format")]
+    columns: Option<Columns>,
+    /// The size of the pages that offsets and sizes are turned into
+    #[arg(long, value_name = "SIZE", default_value = "8KiB", value_parser = parse_unit)]
+    page_size: NonZeroU64,
+    /// What offsets count, such as 512 for sectors [default: bytes, or 512 for spc]
+    #[arg(long, value_name = "SIZE", value_parser = parse_unit)]
+    offset_unit: Option<NonZeroU64>,
+}
+
+fn parse_unit(text: &str) -> Result<NonZeroU64, String> {
+    NonZeroU64::new(parse_size(text)?).ok_or_else(|| "expected a size above 0".to_owned())
 }
 
 impl Args {
@@ -70,7 +98,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         let is_svg = plot.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("svg"));
         ensure!(is_svg, "the plot is an SVG image; give --plot a name that ends in .svg");
     }
-    let trace = read_trace(&args.trace, args.format)
+    let trace = read_trace(&args.trace, args.reading)
         .with_context(|| format!("cannot read the trace {}", args.trace.display()))?;
     let contenders = if args.policy.is_empty() { Contender::all() } else { args.policy };
     let sizes: Vec<usize> = args.frames.iter().map(|size| size.frames(&trace)).collect();
@@ -87,14 +115,24 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn read_trace(path: &Path, format: Option<Format>) -> anyhow::Result<Trace> {
+fn read_trace(path: &Path, reading: Reading) -> anyhow::Result<Trace> {
+    let mut options = ReadOptions::default();
+    (options.format, options.columns) = (reading.format, reading.columns);
+    (options.page_bytes, options.offset_unit_bytes) = (reading.page_size, reading.offset_unit);
     let (trace, report) = if path == Path::new("-") {
-        Trace::read(io::stdin().lock(), format)?
+        Trace::read_with(io::stdin().lock(), &options)?
     } else {
-        Trace::read(File::open(path)?, format)?
+        Trace::read_with(File::open(path)?, &options)?
     };
     let (requests, pages) = (trace.requests(), trace.distinct_pages());
     let mut note = format!("{requests} requests to {pages} pages, in the {} format", report.format);
+    if let Some(bytes) = report.page_bytes {
+        note += &format!("; offsets became pages of {} (--page-size)", format_size(bytes));
+    }
+    if !report.ignored_columns.is_empty() {
+        note +=
+            &format!("; ignored the columns {}", output::inert(&report.ignored_columns.join(", ")));
+    }
     if let Some(first) = report.first_skipped_line {
         note += &match report.skipped_lines {
             1 => format!("; skipped line {first} as a title or comment"),

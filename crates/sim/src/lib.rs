@@ -27,7 +27,7 @@ pub use figure::{Figure, Point, Series};
 pub use paper::{Experiment, PaperScale};
 pub use pool_size::PoolSize;
 pub use simulation::{Outcome, Setup, simulate, simulate_all};
-pub use trace::{Format, ReadReport, Trace, TraceError};
+pub use trace::{Columns, Format, ReadOptions, ReadReport, Trace, TraceError};
 pub use workload::{Scenario, Workload};
 
 /// A name or a size could not be understood.

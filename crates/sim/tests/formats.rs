@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use eeva_sim::{Format, Trace};
+use eeva_sim::{Format, ReadOptions, Trace};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 const CLEAN: &str = "op,table,page\nget,7,12\nscan,3,0\nwrite,7,12\n";
@@ -101,7 +101,86 @@ fn the_formats_agree() {
         assert!(Trace::read(&bytes[..], Some(format)).is_ok());
         assert!(Trace::read(&bytes[..], Some(Format::Authors)).is_err());
     }
+    assert_eq!(Trace::read(&b"5 3 9 9\n5 1 9 9\n"[..], Some(Format::Arc)).unwrap().0, expected);
     assert_eq!(read(AUTHORS), read("get,7,12\nscan,3,0"));
+}
+
+#[test]
+fn columns_are_found_by_any_usual_name_among_others() {
+    let (gets, mixed) = (read("7\n9\n7\n"), read("write,0,7\nget,0,9\nget,0,7\n"));
+    for (text, expected) in [
+        ("time,obj_id,obj_size,next_access\n0,7,4096,2\n1,9,4096,3\n2,7,4096,5\n", &gets),
+        ("time obj_id obj_size next\n0 7 0 0\n1 9 0 1\n2 7 0 2\n", &gets),
+        (
+            "# time, object, size, next_access_vtime\n0, 7, 73, 3\n0, 9, 24, -1\n1, 7, 73, -1\n",
+            &gets,
+        ),
+        (",page\n0,7\n1,9\n2,7\n", &gets),
+        ("Block\n7\n9\n7\n", &gets),
+        ("time,op,page\n0,W,7\n1,R,9\n2,r,7\n", &mixed),
+        ("version,time,op,size,lbn\n1,56,2a,512,7\n1,56,28,512,9\n1,57,28,6656,7\n", &mixed),
+        ("op,offset,size\nwrite,57344,4096\nread,73728,8192\nread,1,0\nread,61440,1\n", &mixed),
+    ] {
+        assert_eq!(&read(text), expected, "{text}");
+    }
+    let (_, report) = Trace::read(&b"when,page,Note\n1,2,x\n"[..], None).unwrap();
+    assert_eq!(report.ignored_columns, ["when", "Note"]);
+}
+
+#[test]
+fn keys_may_be_text() {
+    let trace = read("Keys of May\nkey\nab\nAb\n# a remark\n07\n7\nkey\nab\n");
+    assert_eq!((trace.requests(), trace.distinct_pages()), (5, 4));
+}
+
+#[test]
+fn transfers_become_every_page_that_they_touch() {
+    let expected = read("write,a,1\nwrite,a,2\nget,b,1\nget,a,2\n");
+    let msr =
+        "1281,web,0,Write,12288,8192,30\n1282,db,0,Read,8192,512,9\n1283,web,0,Read,16384,8192,9\n";
+    let spc = "0,24,8192,w,0.000000\n1,16,512,R,0.010000,extra\n0,32,8192,r,0.020000\n";
+    for (text, format) in [(msr, Format::Msr), (spc, Format::Spc)] {
+        let (trace, report) = Trace::read(text.as_bytes(), None).unwrap();
+        assert_eq!((&trace, report.format, report.page_bytes), (&expected, format, Some(8192)));
+    }
+    assert_eq!(
+        read(format!("Timestamp,Hostname,DiskNumber,Type,Offset,Size,ResponseTime\n{msr}")),
+        expected
+    );
+}
+
+fn read_columns(text: &str, columns: &str) -> Result<Trace, String> {
+    let mut options = ReadOptions::default();
+    options.columns = Some(columns.parse().map_err(|error| format!("{error}"))?);
+    (options.page_bytes, options.offset_unit_bytes) =
+        (4096.try_into().unwrap(), 512.try_into().ok());
+    Trace::read_with(text.as_bytes(), &options)
+        .map(|read| read.0)
+        .map_err(|error| error.to_string())
+}
+
+#[test]
+fn given_columns_outrank_names_and_guesses() {
+    let expected = read("7\n9\n7\n");
+    for (text, columns) in [
+        ("0,7,0,0\n1,9,0,1\n2,7,0,2\n", "page=2"),
+        ("A title\nt;what\n0;7\n1;9\n2;7\n", "key=2"),
+        ("page,what\n0,7\n1,9\n2,7\n", "page=What"),
+        ("56 4096\n72 512\n63 512\n", "offset=1,size=2"),
+    ] {
+        assert_eq!(read_columns(text, columns).as_ref(), Ok(&expected), "{text}");
+    }
+    for (columns, message) in [
+        ("page=3", "line 1: there is no column 3"),
+        ("page=c", "line 1: no column is named c"),
+        ("page=0", "columns are numbered from 1"),
+        ("page=1,key=2", "give exactly one"),
+        ("page=1,size=2", "give at most one op, and a size only"),
+        ("pgae=1", "unknown role"),
+    ] {
+        let error = read_columns("a,b\n1,2\n", columns).unwrap_err();
+        assert!(error.starts_with(message), "{columns}: {error}");
+    }
 }
 
 #[test]
@@ -128,6 +207,12 @@ fn malformed_and_ambiguous_lines_are_named() {
         ("12x\n13\n", "line 1: \"12x\" is neither"),
         ("1,2\n3,4\n", "line 1: \"1,2\" is neither"),
         ("1\n2 3\n", "line 2: the page is \"2 3\""),
+        ("a,b,c,d\n5,3,0,0\n5,1,0,1\n", "line 1: no column is named page"),
+        ("op,where,much\nread,4096,512\n", "line 1: no column is named page"),
+        ("0,7,4096,2\n1,9,4096,3\n", "line 1: \"0,7,4096,2\" is neither"),
+        ("0 7 0 4096\n1 9 0 4096\n", "line 2: the rows began like ARC's"),
+        ("R,4096,512\n", "line 1: \"R,4096,512\" is neither"),
+        ("offset,size\n18446744073709551615,2\n", "line 2: the transfer passes"),
         ("0 99999999999 0 0\n", "line 1: the count is 99999999999"),
         ("18446744073709551615 2 0 0\n", "line 1: the run passes"),
         ("pg_id;req_info\n1;('get', 1)\n", "line 2: req_info is"),

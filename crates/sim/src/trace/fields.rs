@@ -9,7 +9,17 @@ pub(super) type Fields<'a> = SmallVec<[&'a [u8]; 8]>;
 
 /// Stands for any run of spaces and tabs.
 pub(super) const BLANKS: u8 = b' ';
-pub(super) const DELIMITERS: [u8; 5] = [b',', b';', b'\t', b'|', BLANKS];
+const DELIMITERS: [u8; 5] = [b',', b';', b'\t', b'|', BLANKS];
+
+/// The line as each delimiter would split it, the likeliest first.
+pub(super) fn splits(line: &[u8]) -> impl Iterator<Item = (u8, Fields<'_>)> {
+    DELIMITERS.into_iter().filter_map(|delimiter| Some((delimiter, split(line, delimiter).ok()?)))
+}
+
+/// Some programs write their header as a comment.
+pub(super) fn uncommented(line: &[u8]) -> &[u8] {
+    line.trim_ascii_start().strip_prefix(b"#").unwrap_or(line)
+}
 
 /// The fields without quotes or padding. Empty fields at the end are left out.
 pub(super) fn split(line: &[u8], delimiter: u8) -> Result<Fields<'_>, String> {
@@ -68,6 +78,12 @@ pub(super) fn whole_number(field: &[u8]) -> Option<u64> {
     str::from_utf8(digits).ok()?.parse().ok()
 }
 
+/// Whether the field is a number of any kind, and so no column's name.
+pub(super) fn is_number(field: &[u8]) -> bool {
+    field.iter().any(u8::is_ascii_digit)
+        && field.iter().all(|byte| b"0123456789+-.,".contains(byte))
+}
+
 pub(super) fn number(what: &str, field: &[u8]) -> Result<u64, String> {
     whole_number(field).ok_or_else(|| {
         format!("the {what} is {}; write it as a whole number in plain digits", show(field))
@@ -75,17 +91,21 @@ pub(super) fn number(what: &str, field: &[u8]) -> Result<u64, String> {
 }
 
 pub(super) fn op(field: &[u8]) -> Result<Op, String> {
-    const NAMES: [(&[u8], Op); 5] = [
-        (b"get", Op::Get),
-        (b"scan", Op::Scan),
-        (b"write", Op::Write),
-        (b"read", Op::Get),
-        (b"scan_all", Op::Scan),
+    // The pairs of hex digits are SCSI's codes.
+    const NAMES: [(Op, &[&str]); 3] = [
+        (Op::Get, &["get", "read", "r", "gets", "28", "88", "a8"]),
+        (Op::Scan, &["scan", "scan_all"]),
+        (Op::Write, &["write", "w", "set", "put", "update", "insert", "2a", "8a", "aa"]),
     ];
-    let found = NAMES.iter().find(|(name, _)| name.eq_ignore_ascii_case(field));
-    found
-        .map(|&(_, op)| op)
-        .ok_or_else(|| format!("the op is {}; use get, scan or write", show(field)))
+    let is_named =
+        |names: &[&str]| names.iter().any(|name| name.as_bytes().eq_ignore_ascii_case(field));
+    let found = NAMES.iter().find(|(_, names)| is_named(names)).map(|(op, _)| *op);
+    found.ok_or_else(|| {
+        format!(
+            "the op is {}; use get, scan or write, or leave the column out of --columns",
+            show(field)
+        )
+    })
 }
 
 /// Quotes the start of some input for a message.

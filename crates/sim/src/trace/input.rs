@@ -3,13 +3,14 @@
 use std::{
     fmt,
     io::{self, BufReader, Cursor, Read},
+    num::NonZeroU64,
     str::FromStr,
 };
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::{Trace, TraceBuilder, TraceError, oracle, text};
+use super::{Columns, Trace, TraceBuilder, TraceError, oracle, text};
 use crate::{ParseError, choose};
 
 const HEAD_BYTES: u64 = 96;
@@ -19,7 +20,7 @@ const BUFFER_BYTES: usize = 64 << 10;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Format {
-    /// Columns named `op`, `table` and `page`.
+    /// Columns such as `op`, `table` and `page`.
     Csv,
     /// One page number per line.
     Pages,
@@ -29,6 +30,10 @@ pub enum Format {
     OracleGeneral,
     /// Columns named `pg_id` and `req_info`, from the EEvA authors' generator.
     Authors,
+    /// MSR Cambridge: `time,host,disk,op,offset,size,latency`.
+    Msr,
+    /// The Storage Performance Council's `unit,sector,size,op,time`.
+    Spc,
 }
 
 impl fmt::Display for Format {
@@ -39,6 +44,8 @@ impl fmt::Display for Format {
             Self::Arc => "arc",
             Self::OracleGeneral => "oracle-general",
             Self::Authors => "authors",
+            Self::Msr => "msr",
+            Self::Spc => "spc",
         })
     }
 }
@@ -47,8 +54,29 @@ impl FromStr for Format {
     type Err = ParseError;
 
     fn from_str(name: &str) -> Result<Self, ParseError> {
-        let all = [Self::Csv, Self::Pages, Self::Arc, Self::OracleGeneral, Self::Authors];
-        choose("format", name, all)
+        use Format::*;
+        choose("format", name, [Csv, Pages, Arc, OracleGeneral, Authors, Msr, Spc])
+    }
+}
+
+/// How to read a file. Start from [`ReadOptions::default`] and set what differs.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ReadOptions {
+    /// `None` lets the content decide.
+    pub format: Option<Format>,
+    /// Outranks a header.
+    pub columns: Option<Columns>,
+    /// The size of the pages that offsets and sizes are turned into.
+    pub page_bytes: NonZeroU64,
+    /// What offsets count. `None` means 512 bytes in the SPC format, and else one.
+    pub offset_unit_bytes: Option<NonZeroU64>,
+}
+
+impl Default for ReadOptions {
+    fn default() -> Self {
+        const PAGE_BYTES: NonZeroU64 = NonZeroU64::new(8192).unwrap();
+        Self { format: None, columns: None, page_bytes: PAGE_BYTES, offset_unit_bytes: None }
     }
 }
 
@@ -62,11 +90,21 @@ pub struct ReadReport {
     pub skipped_lines: u64,
     /// The number of the first such line.
     pub first_skipped_line: Option<u64>,
+    /// The header's columns that played no part.
+    pub ignored_columns: Vec<String>,
+    /// The size of a page, if the file had offsets to turn into pages.
+    pub page_bytes: Option<u64>,
 }
 
 impl ReadReport {
     pub(super) fn new(format: Format) -> Self {
-        Self { format, skipped_lines: 0, first_skipped_line: None }
+        Self {
+            format,
+            skipped_lines: 0,
+            first_skipped_line: None,
+            ignored_columns: Vec::new(),
+            page_bytes: None,
+        }
     }
 
     pub(super) fn skip(&mut self, line: u64) {
@@ -81,9 +119,18 @@ impl Trace {
         input: impl Read,
         format: Option<Format>,
     ) -> Result<(Self, ReadReport), TraceError> {
+        Self::read_with(input, &ReadOptions { format, ..ReadOptions::default() })
+    }
+
+    /// Like [`read`](Self::read), for a file that needs more said about it.
+    pub fn read_with(
+        input: impl Read,
+        options: &ReadOptions,
+    ) -> Result<(Self, ReadReport), TraceError> {
         let (head, input) = peek(decompress(input)?)?;
         let mut builder = TraceBuilder::default();
-        let is_binary = format.map_or(oracle::recognizes(&head), |f| f == Format::OracleGeneral);
+        let is_binary =
+            options.format.map_or(oracle::recognizes(&head), |f| f == Format::OracleGeneral);
         let report = if is_binary {
             oracle::read(BufReader::with_capacity(BUFFER_BYTES, input), &mut builder)?;
             ReadReport::new(Format::OracleGeneral)
@@ -94,7 +141,7 @@ impl Trace {
                 .utf8_passthru(true)
                 .strip_bom(true)
                 .build(input);
-            text::read(BufReader::with_capacity(BUFFER_BYTES, decoded), format, &mut builder)?
+            text::read(BufReader::with_capacity(BUFFER_BYTES, decoded), options, &mut builder)?
         };
         Ok((builder.finish()?, report))
     }

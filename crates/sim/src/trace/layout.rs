@@ -1,152 +1,135 @@
-//! Which column of a text trace holds what.
+//! Turning one line of a text trace into requests.
 
 use eeva_policy::Op;
+use smallvec::SmallVec;
 
 use super::{
-    Format,
-    fields::{self, BLANKS, DELIMITERS, Fields},
+    Format, ReadOptions,
+    columns::Role,
+    fields::{self, Fields},
 };
 
-/// A row of the ARC format stands for a run of pages. This keeps a slip from filling the memory.
+/// A row may stand for a run of pages. This keeps a slip from filling the memory.
 const MAX_RUN_PAGES: u64 = 1 << 16;
+/// What SPC traces count their offsets in.
+const SECTOR_BYTES: u64 = 512;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Columns {
-    Named { op: Option<usize>, table: Option<usize>, page: usize },
-    Runs { start: usize, count: usize },
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Shape {
+    /// Exactly one of the roles is a page, a key or an offset.
+    Roles(Vec<(Role, usize)>),
+    Runs {
+        start: usize,
+        count: usize,
+    },
     Tuple(usize),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(super) struct Layout {
-    delimiter: u8,
-    width: usize,
-    columns: Columns,
+    pub(super) format: Format,
+    pub(super) delimiter: u8,
+    pub(super) width: usize,
+    pub(super) shape: Shape,
 }
 
 /// The requests that one line stands for.
 pub(super) struct Row<'a> {
     pub(super) op: Op,
-    pub(super) table: &'a [u8],
-    pub(super) first_page: u64,
-    pub(super) pages: u64,
+    /// The fields that name the table together. None for a trace of one table.
+    pub(super) table: SmallVec<[&'a [u8]; 2]>,
+    pub(super) pages: Pages<'a>,
 }
 
-fn splits(line: &[u8]) -> impl Iterator<Item = (u8, Fields<'_>)> {
-    DELIMITERS.into_iter().filter_map(|d| Some((d, fields::split(line, d).ok()?)))
+pub(super) enum Pages<'a> {
+    Run { first: u64, count: u64 },
+    Key(&'a [u8]),
 }
 
 impl Layout {
-    /// The layout that a header names, or why a line that looks like a header will not do.
-    pub(super) fn from_header(line: &[u8]) -> Option<Result<Self, String>> {
-        splits(line).find_map(|(delimiter, names)| {
-            let columns = name_columns(&names, delimiter).transpose()?;
-            Some(columns.map(|columns| Self { delimiter, width: names.len(), columns }))
-        })
+    pub(super) fn has(&self, wanted: Role) -> bool {
+        matches!(&self.shape, Shape::Roles(roles) if roles.iter().any(|(role, _)| *role == wanted))
     }
 
-    /// The layout of a file that starts with this row and has no header.
-    pub(super) fn from_row(line: &[u8]) -> Option<Self> {
-        splits(line).find_map(|(delimiter, row)| {
-            let all_numbers = row.iter().all(|field| fields::whole_number(field).is_some());
-            let columns = match row[..] {
-                [_] if all_numbers => Columns::Named { op: None, table: None, page: 0 },
-                [_, _, _, _] if all_numbers => Columns::Runs { start: 0, count: 1 },
-                [op, _, page] if fields::op(op).is_ok() && fields::whole_number(page).is_some() => {
-                    Columns::Named { op: Some(0), table: Some(1), page: 2 }
-                }
-                _ => return None,
-            };
-            Some(Self { delimiter, width: row.len(), columns })
-        })
-    }
-
-    pub(super) fn format(&self) -> Format {
-        match self.columns {
-            Columns::Named { op: None, table: None, .. } => Format::Pages,
-            Columns::Named { .. } => Format::Csv,
-            Columns::Runs { .. } => Format::Arc,
-            Columns::Tuple(_) => Format::Authors,
-        }
-    }
-
-    /// Whether a line above the first row may be a damaged row, and so is no title.
-    pub(super) fn resembles_row(&self, line: &[u8]) -> bool {
-        let is_numeric =
-            |field: &&[u8]| matches!(field, [b'0'..=b'9', ..] | [b'-', b'0'..=b'9', ..]);
-        fields::split(line, self.delimiter).is_ok_and(|row| match row[..] {
-            [only] if self.width > 1 => fields::whole_number(only).is_some(),
-            _ => {
-                row.first().is_some_and(is_numeric)
-                    || (self.delimiter != BLANKS && row.last().is_some_and(is_numeric))
-            }
-        })
-    }
-
-    pub(super) fn parse<'a>(&self, line: &'a [u8]) -> Result<Row<'a>, String> {
+    pub(super) fn split<'a>(&self, line: &'a [u8]) -> Result<Fields<'a>, String> {
         let row = fields::split(line, self.delimiter)?;
-        if row.len() > self.width {
+        // SPC allows any fields after its five.
+        if row.len() > self.width && self.format != Format::Spc {
             return Err(format!("there are {} fields, but {} columns", row.len(), self.width));
         }
+        Ok(row)
+    }
+
+    pub(super) fn parse<'a>(
+        &self,
+        row: &[&'a [u8]],
+        options: &ReadOptions,
+    ) -> Result<Row<'a>, String> {
         let field = |column: usize| row.get(column).copied().unwrap_or_default();
-        match self.columns {
-            Columns::Named { op, table, page } => Ok(Row {
-                op: op.map_or(Ok(Op::Get), |op| fields::op(field(op)))?,
-                table: table.map_or(b"0", field),
-                first_page: fields::number("page", field(page))?,
-                pages: 1,
-            }),
-            Columns::Runs { start, count } => parse_run(field(start), field(count)),
-            Columns::Tuple(column) => parse_tuple(field(column)),
+        match &self.shape {
+            Shape::Roles(roles) => self.parse_roles(roles, field, options),
+            Shape::Runs { start, count } => {
+                let first = fields::number("start", field(*start))?;
+                let pages = run(first, fields::number("count", field(*count))?)?;
+                Ok(Row { op: Op::Get, table: SmallVec::new(), pages })
+            }
+            Shape::Tuple(column) => parse_tuple(field(*column)),
         }
+    }
+
+    fn parse_roles<'a>(
+        &self,
+        roles: &[(Role, usize)],
+        field: impl Fn(usize) -> &'a [u8],
+        options: &ReadOptions,
+    ) -> Result<Row<'a>, String> {
+        let mut row = Row { op: Op::Get, table: SmallVec::new(), pages: Pages::Key(b"") };
+        let (mut offset, mut size) = (None, 1);
+        for &(role, column) in roles {
+            let text = field(column);
+            match role {
+                Role::Op => row.op = fields::op(text)?,
+                Role::Table => row.table.push(text),
+                Role::Page => {
+                    row.pages = Pages::Run { first: fields::number("page", text)?, count: 1 }
+                }
+                Role::Key if text.is_empty() => return Err("the key is missing".to_owned()),
+                Role::Key => row.pages = Pages::Key(text),
+                Role::Offset => offset = Some(fields::number("offset", text)?),
+                Role::Size => size = fields::number("size", text)?,
+            }
+        }
+        if let Some(offset) = offset {
+            let usual_unit = if self.format == Format::Spc { SECTOR_BYTES } else { 1 };
+            let unit = options.offset_unit_bytes.map_or(usual_unit, u64::from);
+            row.pages = pages_of_transfer(offset, unit, size, options.page_bytes.get())?;
+        }
+        Ok(row)
     }
 }
 
-/// `None` if these are not column names at all.
-fn name_columns(header: &[&[u8]], delimiter: u8) -> Result<Option<Columns>, String> {
-    let letters = |name: &&[u8]| -> String {
-        let letters = name.iter().filter(|byte| byte.is_ascii_alphanumeric());
-        letters.map(|&byte| char::from(byte).to_ascii_lowercase()).collect()
-    };
-    let names: Vec<String> = header.iter().map(letters).collect();
-    // The first spelling is the proper one, and a column of that name wins over the others.
-    let find = |spellings: &[&str]| {
-        let Some(name) = spellings.iter().find(|&&name| names.iter().any(|n| n == name)) else {
-            return Ok(None);
-        };
-        let mut places = (0..names.len()).filter(|&column| names[column] == *name);
-        match (places.next(), places.next()) {
-            (only, None) => Ok(only),
-            _ => Err(format!("two columns are named {name}; rename one")),
-        }
-    };
-    if let Some(column) = find(&["reqinfo"])? {
-        return Ok(Some(Columns::Tuple(column)));
+fn run<'a>(first: u64, count: u64) -> Result<Pages<'a>, String> {
+    if !(1..=MAX_RUN_PAGES).contains(&count) {
+        return Err(format!("the count is {count}, but must be from 1 to {MAX_RUN_PAGES} pages"));
     }
-    let Some(page) = find(&["page", "pageno", "pagenumber", "pageid"])? else {
-        let run = find(&["start"])?.zip(find(&["count"])?);
-        return Ok(run.map(|(start, count)| Columns::Runs { start, count }));
-    };
-    let (op, table) = (find(&["op", "operation"])?, find(&["table", "tableid", "tablename"])?);
-    let known = 1 + op.iter().chain(&table).count();
-    // An unknown column may be the missing one, misspelt.
-    match known == 3 || known == names.iter().filter(|name| !name.is_empty()).count() {
-        true => Ok(Some(Columns::Named { op, table, page })),
-        false if delimiter == BLANKS && known == 1 => Ok(None),
-        false => Err(format!(
-            "no column is named {}; name the columns op, table and page",
-            if op.is_none() { "op" } else { "table" }
-        )),
-    }
+    first.checked_add(count).ok_or("the run passes the highest page number")?;
+    Ok(Pages::Run { first, count })
 }
 
-fn parse_run<'a>(start: &[u8], count: &[u8]) -> Result<Row<'a>, String> {
-    let (first_page, pages) = (fields::number("start", start)?, fields::number("count", count)?);
-    if !(1..=MAX_RUN_PAGES).contains(&pages) {
-        return Err(format!("the count is {pages}, but must be from 1 to {MAX_RUN_PAGES}"));
+/// Every page that the transfer touches.
+fn pages_of_transfer<'a>(
+    offset: u64,
+    unit: u64,
+    size: u64,
+    page_bytes: u64,
+) -> Result<Pages<'a>, String> {
+    let start = offset.checked_mul(unit).filter(|start| start.checked_add(size).is_some());
+    let start = start.ok_or("the transfer passes the highest offset")?;
+    let first = start / page_bytes;
+    match size {
+        0 => Ok(Pages::Run { first, count: 0 }),
+        _ => run(first, (start + size).div_ceil(page_bytes) - first),
     }
-    first_page.checked_add(pages).ok_or("the run passes the highest page number")?;
-    Ok(Row { op: Op::Get, table: b"0", first_page, pages })
 }
 
 /// Parses a Python tuple of kind, table, page, table size and a flag.
@@ -161,5 +144,6 @@ fn parse_tuple(tuple: &[u8]) -> Result<Row<'_>, String> {
     }
     let [kind, table, page, table_size, _] = items[..] else { return Err(malformed()) };
     fields::number("table size", table_size)?;
-    Ok(Row { op: fields::op(kind)?, table, first_page: fields::number("page", page)?, pages: 1 })
+    let (op, first) = (fields::op(kind)?, fields::number("page", page)?);
+    Ok(Row { op, table: SmallVec::from_slice(&[table]), pages: Pages::Run { first, count: 1 } })
 }

@@ -1,16 +1,22 @@
 //! A sequence of page accesses, held in four bytes each.
 
+mod columns;
+mod detect;
 mod fields;
+mod header;
 mod input;
 mod layout;
+mod lines;
+mod names;
 mod oracle;
 mod text;
 
 use std::{collections::hash_map::Entry, io};
 
+pub use columns::Columns;
 use eeva_policy::{Op, PageId};
 use foldhash::HashMap;
-pub use input::{Format, ReadReport};
+pub use input::{Format, ReadOptions, ReadReport};
 
 const OP_BITS: u32 = 2;
 const MAX_PAGES: usize = 1 << (u32::BITS - OP_BITS);
