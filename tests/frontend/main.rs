@@ -4,9 +4,11 @@ mod access;
 mod calls;
 #[path = "../common/mod.rs"]
 mod common;
+mod interruptions;
 mod lost_connections;
 mod misses;
 mod proxy;
+mod sqlite_files;
 mod support;
 mod tpcc;
 mod transactions;

@@ -7,6 +7,7 @@ use indicatif::{ProgressBar, ProgressFinish};
 
 use crate::{
     connect::{Connection, with_advice},
+    interrupt::Interrupt,
     output,
     units::{format_size, parse_duration},
 };
@@ -53,7 +54,7 @@ pub struct Args {
     connection: Connection,
 }
 
-pub fn run(args: Args) -> anyhow::Result<()> {
+pub fn run(args: Args, interrupt: &Interrupt) -> anyhow::Result<()> {
     let mut plan = Plan::new(match args.work {
         Kind::Read => Work::Read,
         Kind::Scan => Work::Scan,
@@ -70,8 +71,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             let _ = writeln!(std::io::stderr(), "measuring for {:?}", args.duration);
         }
     };
-    let interrupt = async { drop(tokio::signal::ctrl_c().await) };
-    let running = eeva_bench::run(args.connection.options()?, &plan, progress, interrupt);
+    let running = eeva_bench::run(args.connection.options()?, &plan, progress, interrupt.wait());
     match crate::runtime()?.block_on(running) {
         Ok(report) => output::report(args.json, &report, describe),
         Err(Error::Client(error)) => Err(with_advice(error)),

@@ -11,7 +11,7 @@ use eeva_client::{
     transfer::{Export, TransferError},
 };
 
-use crate::{connect::Connection, output, tables::Listing};
+use crate::{connect::Connection, interrupt::Interrupt, output, sqlite_files, tables::Listing};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -34,6 +34,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         !(to_stdout && io::stdout().is_terminal()),
         "pages are not for a terminal; name a file or redirect stdout"
     );
+    let failed = || format!("cannot export to {}", args.file.display());
+    // This link leads to the file that a shell's `>` opened.
+    let target = if to_stdout { Path::new("/dev/stdout") } else { &args.file };
+    sqlite_files::check_target(target).with_context(failed)?;
     let client = args.connection.blocking()?;
     let export = Export::open(&client, &args.table).map_err(|error| match error {
         Error::NotFound(_) => anyhow!("{error}; `eeva tables` lists the tables"),
@@ -48,7 +52,12 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             outcome => outcome.context("cannot export to stdout"),
         };
     }
-    let failed = || format!("cannot export to {}", args.file.display());
-    export.to_file(&args.file, progress).with_context(failed)?;
+    Interrupt::watch(|interrupt| {
+        let interrupt = interrupt.clone();
+        export
+            .cancel_if(move || interrupt.came())
+            .to_file(&args.file, progress)
+            .with_context(failed)
+    })?;
     output::report(args.json, &listing, |listing| format!("exported {listing}"))
 }

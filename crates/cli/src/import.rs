@@ -2,7 +2,8 @@
 
 use std::{
     fs::File,
-    io::{self, Read},
+    io::{self, Read, Seek},
+    os::fd::AsFd,
     path::{Path, PathBuf},
 };
 
@@ -12,7 +13,7 @@ use eeva_client::{
     transfer::{Import, TransferError},
 };
 
-use crate::{connect::Connection, output, tables::Listing};
+use crate::{connect::Connection, interrupt::Interrupt, output, sqlite_files, tables::Listing};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -31,9 +32,10 @@ pub struct Args {
     connection: Connection,
 }
 
-pub fn run(args: Args) -> anyhow::Result<()> {
+pub fn run(args: Args, interrupt: &Interrupt) -> anyhow::Result<()> {
     let failed = || format!("cannot import {}", args.file.display());
     let (input, length) = open(&args.file).with_context(failed)?;
+    let input = Source::new(input, &args.file, interrupt).with_context(failed)?;
     let client = args.connection.blocking()?;
     let bar = output::byte_progress(length);
     let import = Import::new(&client, &args.table).pad(args.pad).expected_bytes(length);
@@ -43,16 +45,42 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 }
 
 /// Also gives the length, where it can be known beforehand.
-fn open(path: &Path) -> io::Result<(Box<dyn Read>, Option<u64>)> {
-    if path == Path::new("-") {
-        return Ok((Box::new(io::stdin()), None));
-    }
-    let file = File::open(path)?;
+fn open(path: &Path) -> io::Result<(File, Option<u64>)> {
+    let mut file = match path == Path::new("-") {
+        true => File::from(io::stdin().as_fd().try_clone_to_owned()?),
+        false => File::open(path)?,
+    };
     let metadata = file.metadata()?;
     if metadata.is_dir() {
         return Err(io::ErrorKind::IsADirectory.into());
     }
-    Ok((Box::new(file), metadata.is_file().then_some(metadata.len())))
+    let start = file.stream_position().ok().filter(|_| metadata.is_file());
+    Ok((file, start.map(|start| metadata.len().saturating_sub(start))))
+}
+
+/// An input whose end is an error if it is a SQLite database that was written to meanwhile.
+struct Source {
+    input: Box<dyn Read>,
+    database: Option<sqlite_files::Database>,
+}
+
+impl Source {
+    fn new(file: File, path: &Path, interrupt: &Interrupt) -> anyhow::Result<Self> {
+        // This link leads to the file that a shell's `<` opened.
+        let path = if path == Path::new("-") { Path::new("/dev/stdin") } else { path };
+        let database = sqlite_files::Database::at(path)?;
+        Ok(Self { input: Box::new(interrupt.reader(file)), database })
+    }
+}
+
+impl Read for Source {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = self.input.read(buffer)?;
+        if let Some(database) = self.database.as_ref().filter(|_| len == 0) {
+            database.check_unchanged().map_err(io::Error::other)?;
+        }
+        Ok(len)
+    }
 }
 
 fn with_advice(error: TransferError) -> anyhow::Error {

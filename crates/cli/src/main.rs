@@ -10,6 +10,7 @@ mod connect;
 mod drop;
 mod export;
 mod import;
+mod interrupt;
 mod logging;
 mod manual;
 mod output;
@@ -19,15 +20,17 @@ mod sim;
 mod sim_generate;
 mod sim_paper;
 mod sim_run;
+mod sqlite_files;
 mod stats;
 mod tables;
 mod tpcc;
 mod units;
 
-use std::{path::PathBuf, process::ExitCode};
+use std::{path::PathBuf, process::ExitCode, time::Duration};
 
 use anyhow::Context;
 use clap::{CommandFactory, FromArgMatches, Parser};
+use interrupt::Interrupt;
 use tokio::runtime::{Builder, Runtime};
 
 #[global_allocator]
@@ -80,14 +83,14 @@ fn main() -> ExitCode {
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Serve(args) => serve::run(*args),
-        Command::Import(args) => import::run(args),
+        Command::Import(args) => Interrupt::watch(|interrupt| import::run(args, interrupt)),
         Command::Export(args) => export::run(args),
         Command::Tables(args) => tables::run(args),
         Command::Drop(args) => drop::run(args),
         Command::Stats(args) => stats::run(args),
         Command::Check(args) => check::run(args),
-        Command::Bench(args) => bench::run(args),
-        Command::Tpcc(args) => tpcc::run(args),
+        Command::Bench(args) => Interrupt::watch(|interrupt| bench::run(args, interrupt)),
+        Command::Tpcc(args) => Interrupt::watch(|interrupt| tpcc::run(args, interrupt)),
         Command::Sim(args) => sim::run(args),
         Command::Backup(args) => backup::back_up(args),
         Command::Restore(args) => backup::restore(args),
@@ -120,5 +123,7 @@ fn runtime() -> anyhow::Result<Runtime> {
     let one_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
     let mut builder =
         if one_core { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    // Blocking threads stay, since a limit on threads may allow no new one when the server stops.
+    builder.thread_keep_alive(Duration::from_secs(u32::MAX.into()));
     builder.enable_all().build().context("cannot start the async runtime")
 }

@@ -1,9 +1,18 @@
 //! `eeva sim generate`.
 
-use std::{io, num::NonZeroU64, path::PathBuf};
+use std::{
+    fs::{self, File},
+    io,
+    num::NonZeroU64,
+    path::{Path, PathBuf},
+    sync::mpsc::{self, RecvTimeoutError},
+    thread,
+};
 
 use anyhow::{Context, ensure};
 use eeva_sim::{Scenario, Workload};
+
+use crate::interrupt::{Interrupt, POLL_INTERVAL};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -36,12 +45,40 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         workload.scan_probability = probability;
     }
     match args.out.filter(|path| path.as_os_str() != "-") {
-        Some(path) => {
-            workload.save(&path).with_context(|| format!("cannot write {}", path.display()))
-        }
+        Some(path) => Interrupt::watch(|interrupt| {
+            save(workload, &path, interrupt)
+                .with_context(|| format!("cannot write {}", path.display()))
+        }),
         None => match workload.write_csv(io::stdout().lock()) {
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
             outcome => outcome.context("cannot write to stdout"),
         },
     }
+}
+
+/// The file appears whole or not at all, since part of a trace would pass for a shorter one.
+fn save(workload: Workload, path: &Path, interrupt: &Interrupt) -> anyhow::Result<()> {
+    let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+    // A pipe or a device is written to in place.
+    let is_in_place = path.exists() && !path.is_file();
+    let partial = (!is_in_place).then(|| {
+        let ending = format!(".{}", path.extension().unwrap_or_default().display());
+        let mut builder = tempfile::Builder::new();
+        builder
+            .prefix(".eeva-trace-")
+            .suffix(&ending)
+            .make_in(path.parent().unwrap_or(&path), |path| File::create_new(path))
+    });
+    let partial = partial.transpose()?;
+    let target = partial.as_ref().map_or(path.clone(), |partial| partial.path().to_owned());
+    let (report, outcome) = mpsc::sync_channel(1);
+    thread::Builder::new().spawn(move || report.send(workload.save(&target)))?;
+    loop {
+        match outcome.recv_timeout(POLL_INTERVAL) {
+            Err(RecvTimeoutError::Timeout) => ensure!(!interrupt.came(), "interrupted"),
+            saved => break saved??,
+        }
+    }
+    partial.map(|partial| partial.persist(&path)).transpose()?;
+    Ok(())
 }

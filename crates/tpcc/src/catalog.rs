@@ -64,6 +64,14 @@ impl Catalog {
         Ok((Self { warehouses, page_size: client.page_size(), tables }, declaration))
     }
 
+    /// Drops what [`create`](Self::create) made. The catalog goes last, to mark any that is left.
+    pub async fn remove(&self, client: &Client) -> Result<()> {
+        for table in &self.tables {
+            client.drop_table(*table).await?;
+        }
+        Ok(client.drop_table(client.table(NAME).await?.id).await?)
+    }
+
     /// The tree that holds a warehouse's rows. Items belong to no warehouse, and have one tree.
     pub fn tree<R: Row>(&self, warehouse: u16) -> Tree {
         let (partition, partitions) =

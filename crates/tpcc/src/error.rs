@@ -24,6 +24,9 @@ pub enum Error {
     /// A page or a row isn't what it must be.
     #[error("{0}")]
     Damaged(String),
+    /// The caller asked to stop.
+    #[error("interrupted")]
+    Interrupted,
     /// Work on this machine failed: a file, a port, or a server that `compare` started.
     #[error("cannot {action}")]
     Local {

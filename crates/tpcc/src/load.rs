@@ -6,7 +6,7 @@ use eeva_client::{Client, Commit};
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
-use crate::{Progress, Result, catalog::Catalog, error::require, population::populate};
+use crate::{Error, Progress, Result, catalog::Catalog, error::require, population::populate};
 
 /// Enough that the server syncs one batch while the next is made.
 const PARTS_AT_ONCE: usize = 4;
@@ -53,6 +53,16 @@ pub async fn load(
     settings: &LoadSettings,
     progress: Progress<'_>,
 ) -> Result<LoadReport> {
+    load_until(client, settings, progress, std::future::pending()).await
+}
+
+/// Like [`load`], but if `stop` completes first, drops the unfinished tables and fails.
+pub async fn load_until(
+    client: &Client,
+    settings: &LoadSettings,
+    progress: Progress<'_>,
+    stop: impl Future<Output = ()>,
+) -> Result<LoadReport> {
     let LoadSettings { warehouses, seed, replace } = *settings;
     require(warehouses > 0, "a database needs at least one warehouse")?;
     let started = Instant::now();
@@ -72,7 +82,12 @@ pub async fn load(
             Ok(())
         })
     };
-    stream::iter(0..=warehouses).map(Ok).try_for_each_concurrent(PARTS_AT_ONCE, load_part).await?;
+    let loading =
+        stream::iter(0..=warehouses).map(Ok).try_for_each_concurrent(PARTS_AT_ONCE, load_part);
+    tokio::select! {
+        loaded = loading => loaded?,
+        () = stop => return catalog.remove(client).await.and(Err(Error::Interrupted)),
+    }
     client.commit(declaration).await?;
     Ok(LoadReport {
         warehouses,

@@ -8,9 +8,8 @@ use std::{
     path::PathBuf,
 };
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use eeva_tpcc::{CompareSettings, Comparison, Estimate, Mix, PolicyResult};
-use tokio::signal::unix::{SignalKind, signal};
 
 use crate::{output, units::format_size};
 
@@ -78,15 +77,8 @@ pub async fn run(args: Args, json: bool) -> anyhow::Result<()> {
     settings.folder = args.dir;
     settings.serve_flags = args.serve_flags;
 
-    // Dropping the comparison stops its servers and removes their stores.
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
-    let comparison = tokio::select! {
-        biased;
-        _ = interrupt.recv() => bail!("interrupted"),
-        _ = terminate.recv() => bail!("terminated"),
-        done = super::with_progress(async |bar| eeva_tpcc::compare(&settings, bar).await) => done?,
-    };
+    let comparison =
+        super::with_progress(async |bar| eeva_tpcc::compare(&settings, bar).await).await?;
     output::report(json, &comparison, text)?;
     if let Some(svg) = comparison.to_svg() {
         fs::write(&args.plot, svg).context(cannot_plot)?;

@@ -9,6 +9,7 @@ use eeva_tpcc::{CheckReport, LoadReport, LoadSettings, Progress};
 
 use crate::{
     connect::{Connection, with_advice},
+    interrupt::Interrupt,
     output,
     units::format_size,
 };
@@ -46,18 +47,21 @@ enum Command {
     Compare(compare::Args),
 }
 
-pub fn run(Args { command, json }: Args) -> anyhow::Result<()> {
+pub fn run(Args { command, json }: Args, interrupt: &Interrupt) -> anyhow::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(async {
         match command {
             Command::Load { warehouses, seed, replace, connection } => {
                 let mut settings = LoadSettings::new(warehouses);
                 (settings.seed, settings.replace) = (seed, replace);
-                load(&connect(&connection).await?, &settings, json).await
+                load(&interrupt.or(connect(&connection)).await?, &settings, json, interrupt).await
             }
-            Command::Run(args) => run::run(args, json).await,
-            Command::Check(connection) => check(&connect(&connection).await?, json).await,
-            Command::Compare(args) => compare::run(args, json).await,
+            Command::Run(args) => run::run(args, json, interrupt).await,
+            Command::Check(connection) => {
+                interrupt.or(async { check(&connect(&connection).await?, json).await }).await
+            }
+            // Dropping a comparison stops its servers and removes their stores.
+            Command::Compare(args) => interrupt.or(compare::run(args, json)).await,
         }
     })
 }
@@ -71,8 +75,15 @@ async fn with_progress<T>(job: impl AsyncFnOnce(Progress<'_>) -> T) -> T {
     job(&output::fraction_progress()).await
 }
 
-async fn load(client: &Client, settings: &LoadSettings, json: bool) -> anyhow::Result<()> {
-    let report = with_progress(async |bar| eeva_tpcc::load(client, settings, bar).await).await?;
+async fn load(
+    client: &Client,
+    settings: &LoadSettings,
+    json: bool,
+    interrupt: &Interrupt,
+) -> anyhow::Result<()> {
+    let stop = interrupt.wait();
+    let report =
+        with_progress(async |bar| eeva_tpcc::load_until(client, settings, bar, stop).await).await?;
     output::report(json, &report, |&LoadReport { warehouses, pages, bytes, seconds, .. }| {
         let (warehouses, size) = (output::counted(warehouses, "warehouse"), format_size(bytes));
         format!("loaded {warehouses} in {seconds:.1} s: {pages} pages, {size}")

@@ -9,7 +9,7 @@ use std::{
 use anyhow::Context;
 use eeva_tpcc::{Mix, RunReport, RunSettings};
 
-use crate::{connect::Connection, output, units::parse_duration};
+use crate::{connect::Connection, interrupt::Interrupt, output, units::parse_duration};
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -36,7 +36,7 @@ pub struct Args {
     connection: Connection,
 }
 
-pub async fn run(args: Args, json: bool) -> anyhow::Result<()> {
+pub async fn run(args: Args, json: bool, interrupt: &Interrupt) -> anyhow::Result<()> {
     let mut settings = RunSettings::new(args.duration);
     settings.mix = args.mix;
     settings.terminals = args.terminals;
@@ -48,9 +48,15 @@ pub async fn run(args: Args, json: bool) -> anyhow::Result<()> {
         let _ = writeln!(io::stderr(), "metrics on {}", listener.local_addr()?);
         settings.metrics_listener = Some(listener);
     }
-    let client = super::connect(&args.connection).await?;
-    let report = super::with_progress(async |bar| eeva_tpcc::run(&client, settings, bar).await);
-    output::report(json, &report.await?, text)
+    let client = interrupt.or(super::connect(&args.connection)).await?;
+    let report = super::with_progress(async |bar| {
+        eeva_tpcc::run_until(&client, settings, bar, interrupt.wait()).await
+    });
+    let report = report.await?;
+    if interrupt.came() {
+        let _ = writeln!(io::stderr(), "interrupted; these are the figures so far");
+    }
+    output::report(json, &report, text)
 }
 
 fn text(report: &RunReport) -> String {

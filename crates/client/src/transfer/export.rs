@@ -1,6 +1,7 @@
 //! Copying a table out.
 
 use std::{
+    fmt,
     fs::{self, File},
     io::{self, BufWriter, Write},
     path::Path,
@@ -15,17 +16,29 @@ use crate::{
 const WRITE_BUFFER_BYTES: usize = 1 << 20;
 
 /// A table as of one commit, ready to be copied out while others go on changing it.
-#[derive(Debug)]
 pub struct Export {
     snapshot: Snapshot,
     table: Table,
+    is_cancelled: Box<dyn Fn() -> bool + Send + Sync>,
+}
+
+impl fmt::Debug for Export {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Export").field("table", &self.table).finish_non_exhaustive()
+    }
 }
 
 impl Export {
     /// Fixes the table's present contents.
     pub fn open(client: &Client, name: &str) -> Result<Self, Error> {
-        let snapshot = client.snapshot()?;
-        Ok(Self { table: snapshot.table(name)?, snapshot })
+        let snapshot = client.lasting_snapshot()?;
+        Ok(Self { table: snapshot.table(name)?, snapshot, is_cancelled: Box::new(|| false) })
+    }
+
+    /// Makes a copy stop with [`TransferError::Cancelled`] once `is_cancelled` says so.
+    #[must_use]
+    pub fn cancel_if(self, is_cancelled: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        Self { is_cancelled: Box::new(is_cancelled), ..self }
     }
 
     /// The table being exported.
@@ -42,6 +55,9 @@ impl Export {
         let mut output = BufWriter::with_capacity(WRITE_BUFFER_BYTES, output);
         let (mut page_count, mut bytes) = (0, 0);
         for batch in self.snapshot.scan(self.table.id, ..) {
+            if (self.is_cancelled)() {
+                return Err(TransferError::Cancelled);
+            }
             for page in batch?.pages {
                 output.write_all(&page.data)?;
                 page_count += 1;

@@ -29,4 +29,7 @@ pub enum TransferError {
     /// The pages imported so far are gone.
     #[error("another import of this name took over, or the server crashed meanwhile")]
     Interrupted,
+    /// The caller asked to stop.
+    #[error("it was cancelled")]
+    Cancelled,
 }

@@ -6,6 +6,7 @@ mod terminals;
 
 use std::{
     net::TcpListener,
+    pin::pin,
     time::{Duration, Instant},
 };
 
@@ -55,21 +56,39 @@ pub async fn run(
     settings: RunSettings,
     progress: Progress<'_>,
 ) -> Result<RunReport> {
+    run_until(client, settings, progress, std::future::pending()).await
+}
+
+/// Like [`run`], but if `stop` completes first, reports the figures so far: those of the warm-up,
+/// if that has not ended.
+pub async fn run_until(
+    client: &Client,
+    settings: RunSettings,
+    progress: Progress<'_>,
+    stop: impl Future<Output = ()>,
+) -> Result<RunReport> {
     let RunSettings { mix, terminals, warm_up, duration, seed, metrics_listener } = settings;
     require(!duration.is_zero(), "the duration must be above 0")?;
     let mut terminals = Terminals::open(client, mix, terminals, seed).await?;
     let metrics = metrics_listener.map(Metrics::serve).transpose()?;
     let (started, total) = (Instant::now(), warm_up.saturating_add(duration));
+    let mut stop = pin!(stop);
+    // Also returns whether it was stopped.
     let mut phase = async |length, name| {
-        let mut tally = Tally::new();
-        let elapsed = terminals.drive(Until::Elapsed(length), |completed| {
+        let (mut tally, phase_started) = (Tally::new(), Instant::now());
+        let driving = terminals.drive(Until::Elapsed(length), |completed| {
             tally.add(completed);
             metrics.iter().for_each(|metrics| metrics.add(completed));
             progress(started.elapsed().div_duration_f64(total).min(1.0), name);
         });
-        let elapsed = elapsed.await?;
-        Ok::<_, crate::Error>(tally.report(mix, terminals.len(), elapsed))
+        let (elapsed, stopped) = tokio::select! {
+            elapsed = driving => (elapsed?, false),
+            () = &mut stop => (phase_started.elapsed(), true),
+        };
+        Ok::<_, crate::Error>((tally.report(mix, terminals.len(), elapsed), stopped))
     };
-    phase(warm_up, "warming up").await?;
-    phase(duration, "measuring").await
+    match phase(warm_up, "warming up").await? {
+        (report, true) => Ok(report),
+        _ => Ok(phase(duration, "measuring").await?.0),
+    }
 }

@@ -1,0 +1,35 @@
+//! Imports and exports beside SQLite's `-wal` and `-journal` files.
+
+use std::{fs, os::unix::fs::symlink};
+
+use crate::common::{Server, failure_of};
+
+#[test]
+fn a_database_with_part_of_itself_elsewhere_is_refused() {
+    let server = Server::start(&[]);
+    let [database, link] = ["shop.db", "link.db"].map(|name| server.scratch(name));
+    let contents = [&b"SQLite format 3\0"[..], &[7; 8176]].concat();
+    fs::write(&database, &contents).unwrap();
+    symlink(&database, &link).unwrap();
+    let import = |table| server.command(&["import", "--table", table]);
+    let export = || server.command(&["export", "--table", "shop.db-wal"]);
+
+    for name in ["shop.db-wal", "shop.db-journal"] {
+        fs::write(server.scratch(name), [9; 512]).unwrap();
+        for path in [&database, &link] {
+            assert!(failure_of(import(name).arg(path)).contains(name));
+            assert!(failure_of(export().arg(path)).contains(name));
+        }
+        assert!(
+            failure_of(import(name).arg("-").stdin(fs::File::open(&database).unwrap()))
+                .contains(name)
+        );
+        // As `journal_mode=PERSIST` leaves it.
+        fs::write(server.scratch(name), [0; 512]).unwrap();
+        assert!(import(name).arg(&database).output().unwrap().status.success());
+        fs::remove_file(server.scratch(name)).unwrap();
+    }
+    fs::write(server.scratch("shop.db-journal"), []).unwrap();
+    assert!(export().arg(&database).output().unwrap().status.success());
+    assert_eq!(fs::read(&database).unwrap(), contents);
+}
