@@ -6,7 +6,7 @@ use encoding_rs::{Encoding, UTF_8};
 use http::HeaderValue;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 
-use crate::{Error, Result};
+use crate::{Error, Hooks, Result, hooks::NoHooks};
 
 /// Where a server listens unless told otherwise.
 pub const DEFAULT_SERVER: &str = "127.0.0.1:7411";
@@ -36,6 +36,7 @@ pub struct Options {
     pub(crate) connect_timeout: Duration,
     pub(crate) reconnect_for: Duration,
     pub(crate) max_attempts: u32,
+    pub(crate) hooks: &'static dyn Hooks,
 }
 
 pub(crate) struct Identity {
@@ -56,7 +57,13 @@ impl Options {
             connect_timeout: Duration::from_secs(5),
             reconnect_for: Duration::from_secs(5),
             max_attempts: 100,
+            hooks: &NoHooks,
         }
+    }
+
+    /// Reports the client's sockets and threads.
+    pub fn hooks(self, hooks: &'static dyn Hooks) -> Self {
+        Self { hooks, ..self }
     }
 
     /// Sends this bearer token with every call.

@@ -154,6 +154,8 @@ pub struct Info {
     pub io_backend: String,
     /// Versions and table ids mean something only within one store.
     pub store_id: Bytes,
+    /// Differs between any two starts of a server. 0 if the server does not say.
+    pub run_id: u64,
 }
 
 impl Info {
@@ -173,6 +175,7 @@ impl Info {
             policy: info.policy,
             io_backend: info.io_backend,
             store_id: info.store_id,
+            run_id: info.run_id,
         })
     }
 }

@@ -105,6 +105,7 @@ impl Server {
         let budget = Arc::new(Budget::new(config.message_memory_bytes as usize));
         let service = Service {
             store: store.clone(),
+            run_id: rand::random(),
             latencies: hooks.latencies.clone(),
             leases: Default::default(),
             shutdown: shutdown.clone(),

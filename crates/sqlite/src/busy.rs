@@ -7,7 +7,7 @@
 use std::{cell::Cell, time::Duration};
 
 /// Asks SQLite's busy handler whether to keep waiting.
-pub(crate) type Handler = Box<dyn Fn() -> bool + Send>;
+pub(crate) type Handler<'a> = &'a dyn Fn() -> bool;
 
 #[derive(Clone, Copy)]
 enum Sleep {
@@ -21,7 +21,7 @@ thread_local! {
 }
 
 /// How long to wait before asking again, or `None` to give up.
-pub(crate) fn patience(handler: &Handler) -> Option<Duration> {
+pub(crate) fn patience(handler: Handler<'_>) -> Option<Duration> {
     SLEEP.set(Sleep::PutOff(Duration::ZERO));
     let go_on = handler();
     match SLEEP.replace(Sleep::AsAsked) {

@@ -1,17 +1,20 @@
 //! An open database: what SQLite's locks, cache check and commit steps mean on the server.
+//!
+//! SQLite's cache must never hold a page that neither the server nor the draft has. After any
+//! failure that might break this, the database is *spoiled*: it makes SQLite's rollback fail, which
+//! is the one thing that has SQLite empty its cache even under an open cursor or exclusive locking.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::{Arc, Mutex};
 
-use bytes::Bytes;
-use eeva_client::{Error as ServerError, blocking::Client};
+use eeva_client::Error as ServerError;
 
 use crate::{
     busy, commit,
     draft::Draft,
     error::{Error, Result},
     keeper::Keeper,
-    pragma::Modes,
     scratch::File,
+    server::Server,
     settings::Settings,
     turn::Turn,
     view::View,
@@ -26,8 +29,10 @@ const NO_HEADER: u8 = 0xfe;
 const FORMAT: std::ops::Range<usize> = 18..20;
 const ROLLBACK_FORMAT: [u8; 2] = [1, 1];
 const WAL_FORMAT: [u8; 2] = [2, 2];
-/// A commit may have to wait for the server's write-back, and giving up leaves it in doubt.
-const MIN_COMMIT_TIMEOUT: Duration = Duration::from_secs(60);
+/// The header's count of changes to the schema.
+const SCHEMA_COOKIE_OFFSET: u64 = 40;
+
+pub(crate) type Shared = Arc<Mutex<Database>>;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Lock {
@@ -44,25 +49,42 @@ pub(crate) enum OpenMode {
     Create,
 }
 
+/// How far a transaction has come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Phase {
+    Open,
+    /// SQLite has changed a page, so the first phase of a commit will not pass this database over.
+    Journaled,
+    /// The first phase has ended, and the draft is whole. A rollback ends the same way.
+    Prepared,
+    /// It was committed together with another database, and SQLite has yet to finish.
+    Committed,
+    /// SQLite is about to roll back, and that must fail.
+    Spoiled,
+    /// That has happened. SQLite may still replay its journal before it starts over.
+    Abandoned,
+}
+
 pub(crate) struct Database {
-    committer: Client,
+    pub server: Server,
     draft: Draft,
     turn: Turn,
-    pub modes: Modes,
     mode: OpenMode,
+    /// Whether SQLite was seen to be put in exclusive locking mode.
+    pub is_exclusive: bool,
     lock: Lock,
+    phase: Phase,
     /// SQLite's change counter can't be trusted to say this: it stands still under exclusive
     /// locking, and repeats after a crash has lost a commit that was already visible.
     cache_is_stale: bool,
-    /// A commit failed, so the view may be behind the server.
+    /// Something failed, so the view may be behind the server.
     view_is_stale: bool,
-    /// Between the two phases of a transaction over several databases.
-    prepared: bool,
 }
 
 impl Database {
-    pub fn open(name: &str, mode: OpenMode, settings: Settings) -> Result<Self> {
-        let client = Client::connect(settings.options)?;
+    pub fn open(name: &str, mode: OpenMode, settings: &Settings) -> Result<Self> {
+        let server = Server::connect(settings)?;
+        let client = server.client.clone();
         // A read-only token may open what exists, though SQLite asks to create it.
         let table = match client.table(name) {
             Err(ServerError::NotFound(_)) if mode == OpenMode::Create => {
@@ -73,61 +95,75 @@ impl Database {
         let keeper = Arc::new(Keeper::start(name.into(), settings.lease_timeout)?);
         let mut view = View::new(client.clone(), keeper.clone(), table);
         // SQLite reads the header before it takes any lock.
-        view.begin()?;
+        view.begin(&mut [])?;
         if view.table().page_count > 0 {
             view.page(0)?;
         }
         view.end();
         Ok(Self {
-            committer: client.with_timeout(settings.timeout.max(MIN_COMMIT_TIMEOUT)),
+            server,
             draft: Draft::new(view, client.info().max_commit_bytes),
             turn: Turn::new(client, keeper, settings.lease_timeout),
-            modes: Modes::new(),
             mode,
+            is_exclusive: false,
             lock: Lock::None,
+            phase: Phase::Open,
             cache_is_stale: false,
             view_is_stale: false,
-            prepared: false,
         })
     }
 
     pub fn page_size(&self) -> usize {
-        self.committer.page_size()
+        self.server.client.page_size()
     }
 
-    pub fn store_id(&self) -> Bytes {
-        self.committer.info().store_id
+    pub fn phase(&self) -> Phase {
+        self.phase
     }
 
-    pub fn set_busy_handler(&mut self, handler: busy::Handler) {
-        self.turn.busy_handler = handler;
+    pub fn is_held_back(&self) -> bool {
+        self.draft.view.is_held_back()
     }
 
-    pub fn lock(&mut self, wanted: Lock) -> Result<()> {
-        if self.lock == Lock::None {
-            self.lock_to_read()?;
-            self.lock = Lock::Read;
+    /// `siblings` are the connection's other databases that its transaction has already read.
+    pub fn lock_to_read(
+        &mut self,
+        siblings: &mut [&mut Self],
+        handler: busy::Handler<'_>,
+    ) -> Result<()> {
+        if self.lock != Lock::None {
+            return Ok(());
         }
-        if self.lock < wanted {
-            self.turn.take_if_unchanged(self.draft.view.table())?;
-            self.lock = wanted;
-        }
-        Ok(())
-    }
-
-    fn lock_to_read(&mut self) -> Result<()> {
         // Under exclusive locking SQLite never starts over, so its snapshot must never be stale.
-        if self.modes.exclusive && self.mode != OpenMode::ReadOnly {
-            match self.turn.take(self.draft.view.table()) {
+        if self.is_exclusive && self.mode != OpenMode::ReadOnly {
+            match self.turn.take(self.draft.view.table(), handler) {
                 Err(error) if error.is_read_only() => {}
                 taken => taken?,
             }
         }
-        self.begin().inspect_err(|_| self.turn.end())
+        self.begin(siblings).inspect_err(|_| self.turn.give_up())?;
+        self.lock = Lock::Read;
+        Ok(())
+    }
+
+    /// Without a handler, this fails at once if another is writing.
+    pub fn lock_to_write(&mut self, handler: Option<busy::Handler<'_>>) -> Result<()> {
+        if self.lock == Lock::Write {
+            return Ok(());
+        }
+        if self.is_held_back() {
+            // No retry can succeed within this transaction, so SQLite's should not take long.
+            self.turn.give_up();
+            busy::skip_next_sleep();
+            return Err(Error::Overtaken);
+        }
+        self.turn.take_if_unchanged(self.draft.view.table(), handler.unwrap_or(&|| false))?;
+        self.lock = Lock::Write;
+        Ok(())
     }
 
     pub fn unlock(&mut self, kept: Lock) {
-        self.discard();
+        self.forget_changes();
         self.turn.end();
         if kept == Lock::None {
             self.draft.view.end();
@@ -135,59 +171,141 @@ impl Database {
         self.lock = self.lock.min(kept);
     }
 
-    /// The first phase of a transaction over several databases has ended.
-    pub fn prepare(&mut self) {
-        self.prepared = true;
-    }
-
-    /// SQLite has finished a rollback, or the first phase of a commit of this database alone.
-    pub fn settle(&mut self) -> Result<()> {
-        if !std::mem::take(&mut self.prepared) {
-            return Ok(());
+    pub fn journal_begun(&mut self) {
+        if !self.is_spoiled() {
+            self.phase = Phase::Journaled;
         }
-        // SQLite undoes nothing once it finds the super-journal gone. An error makes it forget all.
-        self.abandon();
-        Err(Error::refused("a transaction over several databases failed while committing"))
     }
 
-    /// The second phase of a commit.
-    pub fn finish(&mut self) -> Result<()> {
-        self.prepared = false;
-        Self::commit(&mut [self])
+    /// Without a header in its journal, SQLite changes nothing.
+    pub fn journal_failed(&mut self) {
+        if self.phase == Phase::Journaled {
+            self.phase = Phase::Open;
+        }
     }
 
-    /// Commits the changes to databases of one store, all or none.
-    pub fn commit(databases: &mut [&mut Self]) -> Result<()> {
-        let Some(client) = databases.first().map(|first| first.committer.clone()) else {
-            return Ok(());
+    pub fn journal_ended(&mut self) {
+        if matches!(self.phase, Phase::Journaled | Phase::Prepared) {
+            self.phase = Phase::Open;
+        }
+    }
+
+    /// SQLite has finished the first phase of a commit, or a rollback. Outside a transaction, it is
+    /// replaying an old journal, and will check its cache next.
+    pub fn prepare(&mut self, is_in_transaction: bool) -> Result<()> {
+        match self.phase {
+            Phase::Abandoned => {}
+            Phase::Spoiled | Phase::Committed => {
+                (self.phase, self.view_is_stale) = (Phase::Abandoned, true);
+                if is_in_transaction {
+                    return Err(Error::Spoiled);
+                }
+            }
+            _ => self.phase = Phase::Prepared,
+        }
+        Ok(())
+    }
+
+    /// The second phase of a commit. `siblings` are those that have finished the first.
+    pub fn finish(&mut self, siblings: Vec<&mut Self>) -> Result<()> {
+        let outcome = match self.phase {
+            Phase::Spoiled | Phase::Abandoned => Err(Error::Spoiled),
+            // Only free pages at the end are left to cut off, and a database is whole with them.
+            Phase::Committed => {
+                if commit::commit(&self.server.committer(), vec![&mut self.draft]).is_err() {
+                    self.draft.discard();
+                }
+                Ok(())
+            }
+            _ if self.draft.is_empty() => Ok(()),
+            _ => Self::commit(
+                [&mut *self].into_iter().chain(siblings.into_iter().map(|it| &mut *it)).collect(),
+            ),
         };
-        let drafts = databases.iter_mut().map(|database| &mut database.draft).collect();
-        commit::commit(&client, drafts)
-            .inspect_err(|_| databases.iter_mut().for_each(|database| database.abandon()))
+        // An error from here has SQLite empty its cache by itself.
+        self.phase = if outcome.is_ok() { Phase::Open } else { Phase::Abandoned };
+        outcome
     }
 
-    fn begin(&mut self) -> Result<()> {
-        self.cache_is_stale |= self.draft.view.begin()?;
+    /// Makes one commit on each server. If one fails, the later ones are not made.
+    pub fn commit(mut databases: Vec<&mut Self>) -> Result<()> {
+        let outcome = Self::commit_by_server(&mut databases);
+        for database in databases {
+            match outcome {
+                Ok(()) => database.phase = Phase::Committed,
+                Err(_) => database.spoil(),
+            }
+        }
+        outcome
+    }
+
+    fn commit_by_server(databases: &mut [&mut Self]) -> Result<()> {
+        if databases.iter().any(|database| database.is_spoiled()) {
+            return Err(Error::Spoiled);
+        }
+        let mut servers: Vec<(&Server, Vec<&mut Draft>)> = Vec::new();
+        'databases: for Self { server, draft, .. } in databases.iter_mut().map(|each| &mut **each) {
+            for (known, drafts) in &mut servers {
+                if known.is(server)? {
+                    drafts.push(draft);
+                    continue 'databases;
+                }
+            }
+            servers.push((server, vec![draft]));
+        }
+        servers
+            .into_iter()
+            .try_for_each(|(server, drafts)| commit::commit(&server.committer(), drafts))
+    }
+
+    /// Whether the draft has more than the first page that any write lock gives an empty database.
+    pub fn has_real_changes(&mut self) -> Result<bool> {
+        let mut cookie = [0; 4];
+        self.draft.read(SCHEMA_COOKIE_OFFSET, &mut cookie)?;
+        Ok(self.draft.view.table().page_count > 0 || cookie != [0; 4])
+    }
+
+    fn begin(&mut self, siblings: &mut [&mut Self]) -> Result<()> {
+        let mut views = Vec::new();
+        for sibling in siblings {
+            if self.server.is(&sibling.server)? {
+                views.push(&mut sibling.draft.view);
+            }
+        }
+        self.cache_is_stale |= self.draft.view.begin(&mut views)?;
         self.view_is_stale = false;
         Ok(())
     }
 
-    fn discard(&mut self) {
-        self.cache_is_stale |= self.draft.discard();
+    fn is_spoiled(&self) -> bool {
+        matches!(self.phase, Phase::Spoiled | Phase::Abandoned)
     }
 
-    fn abandon(&mut self) {
-        self.discard();
-        self.view_is_stale = true;
+    fn spoil(&mut self) {
+        self.draft.discard();
+        (self.phase, self.view_is_stale) = (Phase::Spoiled, true);
+    }
+
+    fn forget_changes(&mut self) {
+        self.cache_is_stale |= self.draft.discard() || self.is_spoiled();
+        self.phase = Phase::Open;
     }
 
     /// Under exclusive locking, this is the only sign that SQLite starts over after an error.
     fn check_cache(&mut self) -> Result<bool> {
-        self.discard();
+        self.forget_changes();
         if self.view_is_stale {
-            self.begin()?;
+            self.begin(&mut [])?;
         }
         Ok(!std::mem::take(&mut self.cache_is_stale))
+    }
+
+    fn change(&mut self, change: impl FnOnce(&mut Draft) -> Result<()>) -> Result<()> {
+        // Only a rollback writes now, and it must get as far as `prepare`.
+        if self.is_spoiled() {
+            return Ok(());
+        }
+        change(&mut self.draft).inspect_err(|_| self.spoil())
     }
 }
 
@@ -197,7 +315,10 @@ impl File for Database {
             buffer.fill(NO_HEADER);
             return Ok(buffer.len());
         }
-        let len = self.draft.read(offset, buffer)?;
+        if self.is_spoiled() {
+            return Err(Error::Spoiled);
+        }
+        let len = self.draft.read(offset, buffer).inspect_err(|_| self.view_is_stale = true)?;
         // An imported file may be marked as WAL. Once checkpointed, it differs in nothing else.
         if offset == 0 && buffer[..len].get(FORMAT) == Some(&WAL_FORMAT) {
             buffer[FORMAT].copy_from_slice(&ROLLBACK_FORMAT);
@@ -208,11 +329,22 @@ impl File for Database {
     fn write(&mut self, offset: u64, data: &[u8]) -> Result<()> {
         // A restore from a WAL database leaves the mark in SQLite's cache too.
         self.cache_is_stale |= offset == 0 && data.get(FORMAT) == Some(&WAL_FORMAT);
-        self.draft.write(offset, data)
+        match self.phase {
+            // SQLite is rolling back what the server already has.
+            Phase::Committed => return self.change(|_| Err(Error::Spoiled)),
+            Phase::Prepared => self.phase = Phase::Open,
+            _ => {}
+        }
+        self.change(|draft| draft.write(offset, data))
     }
 
     fn truncate(&mut self, len: u64) -> Result<()> {
-        self.draft.truncate(len)
+        if self.phase == Phase::Committed {
+            // An error would report a failed commit, and the cut is not needed.
+            let _ = self.draft.truncate(len).inspect_err(|_| _ = self.draft.discard());
+            return Ok(());
+        }
+        self.change(|draft| draft.truncate(len))
     }
 
     fn len(&self) -> u64 {

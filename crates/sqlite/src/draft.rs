@@ -64,6 +64,10 @@ impl Draft {
         self.changes.take().is_some()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.changes.is_none()
+    }
+
     pub fn plan(&self) -> Option<Plan> {
         self.changes.as_ref().map(|changes| Plan {
             kept_pages: changes.kept_pages,

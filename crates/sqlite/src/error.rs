@@ -14,8 +14,16 @@ pub(crate) enum Error {
     Fenced(eeva_client::Error),
     #[error("a transaction may change at most {0} bytes, the server's limit on a commit")]
     TooLarge(u64),
+    #[error("the transaction's snapshot has ended and the database has changed; start again")]
+    SnapshotLost,
+    #[error("the transaction has failed; end its statements and start again")]
+    Spoiled,
     #[error("the table was dropped, renamed or replaced; open the database again")]
     Moved,
+    #[error(
+        "say where it is: file:NAME?vfs=eeva for a table, or file:PATH?vfs=unix for a local file"
+    )]
+    Unplaced,
     #[error("this connection was opened before a fork; open a new one in the child")]
     Forked,
     #[error("cannot use a local temporary file: {0}")]
@@ -36,7 +44,9 @@ impl Error {
     pub fn is_out_of_space(&self) -> bool {
         match self {
             Self::TooLarge(_) | Self::Server(eeva_client::Error::ResourceExhausted(_)) => true,
-            Self::Scratch(error) => error.kind() == io::ErrorKind::StorageFull,
+            Self::Scratch(error) => {
+                matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+            }
             _ => false,
         }
     }

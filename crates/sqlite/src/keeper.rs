@@ -12,7 +12,10 @@ use std::{
 
 use eeva_client::blocking::{Lease, Snapshot};
 
-use crate::error::{Error, Result};
+use crate::{
+    abi,
+    error::{Error, Result},
+};
 
 /// A lease survives the loss or delay of a few renewals.
 const RENEWALS_PER_TIMEOUT: u32 = 4;
@@ -46,9 +49,8 @@ impl Keeper {
         let interval = MAX_INTERVAL.min(lease_timeout / RENEWALS_PER_TIMEOUT);
         let (kept, (wake, woken)) = (Arc::<Kept>::default(), mpsc::sync_channel(1));
         let shared = kept.clone();
-        thread::Builder::new()
-            .name("eeva-keeper".into())
-            .spawn(move || shared.tend(&woken, &table_name, interval))
+        let thread = thread::Builder::new().name("eeva-keeper".into());
+        abi::without_signals(|| thread.spawn(move || shared.tend(&woken, &table_name, interval)))
             .map_err(|error| Error::refused(format!("cannot start a thread: {error}")))?;
         Ok(Self { kept, wake })
     }

@@ -16,6 +16,7 @@ const RECONNECT_FOR: Duration = Duration::from_secs(2);
 
 pub(crate) struct Settings {
     pub options: Options,
+    pub address: String,
     pub timeout: Duration,
     pub lease_timeout: Duration,
 }
@@ -25,23 +26,18 @@ impl Settings {
         parameter: impl Fn(&str) -> Option<String>,
         variable: impl Fn(&str) -> Option<String>,
     ) -> Result<Self> {
-        // ATTACH and VACUUM INTO hand every name to the main database's VFS. A backup meant for a
-        // local file must not end up on some server.
-        if parameter("vfs").is_none() && parameter("server").is_none() {
-            return Err(Error::refused(
-                "say where it is: file:NAME?vfs=eeva for a table, or file:PATH?vfs=unix for a \
-                 local file",
-            ));
-        }
         let variable = |name| variable(name).filter(|value| !value.is_empty());
         let setting = |key, name| parameter(key).or_else(|| variable(name));
         let time = |key, name| setting(key, name).map(|text| parse_time(key, &text)).transpose();
 
-        let timeout = time("timeout", "EEVA_CLIENT_TIMEOUT")?.unwrap_or(DEFAULT_TIMEOUT);
+        // SQLAlchemy takes `timeout` for its own.
+        let timeout_key =
+            if parameter("eeva_timeout").is_some() { "eeva_timeout" } else { "timeout" };
+        let timeout = time(timeout_key, "EEVA_CLIENT_TIMEOUT")?.unwrap_or(DEFAULT_TIMEOUT);
         let lease_timeout = time("lease_timeout", "EEVA_CLIENT_LEASE_TIMEOUT")?;
         let lease_timeout = lease_timeout.unwrap_or(DEFAULT_LEASE_TIMEOUT).min(MAX_LEASE_TIMEOUT);
-        let server = setting("server", "EEVA_SERVER").unwrap_or_else(|| DEFAULT_SERVER.into());
-        let mut options = Options::new(server).timeout(timeout).reconnect_for(RECONNECT_FOR);
+        let address = setting("server", "EEVA_SERVER").unwrap_or_else(|| DEFAULT_SERVER.into());
+        let mut options = Options::new(&address).timeout(timeout).reconnect_for(RECONNECT_FOR);
 
         if let Some(token) = parameter("token") {
             options = options.token(&token)?;
@@ -61,7 +57,7 @@ impl Settings {
             (None, None) => {}
             _ => return Err(Error::refused("tls_cert and tls_key must be given together")),
         }
-        Ok(Self { options, timeout, lease_timeout })
+        Ok(Self { options, address, timeout, lease_timeout })
     }
 }
 
@@ -88,6 +84,8 @@ mod tests {
         let settings = read(&[("server", "here:2")], &environment).unwrap();
         assert!(format!("{:?}", settings.options).contains("here:2"));
         assert_eq!(settings.timeout, Duration::from_secs(3));
+        let settings = read(&[("timeout", "30"), ("eeva_timeout", "7s")], &environment).unwrap();
+        assert_eq!(settings.timeout, Duration::from_secs(7));
     }
 
     #[test]

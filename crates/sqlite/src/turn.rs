@@ -2,7 +2,8 @@
 //!
 //! SQLite reads before it asks to write, so a writer that had to wait finds its snapshot stale. It
 //! must fail with `SQLITE_BUSY`, which SQLite answers by starting over. The lease is held across
-//! that retry, or the writer would go to the back of the queue for ever.
+//! that retry, or the writer would go to the back of the queue for ever. A transaction that has
+//! already read cannot start over, so it does not wait at all.
 
 use std::{
     sync::Arc,
@@ -20,8 +21,10 @@ use crate::{
     keeper::Keeper,
 };
 
-/// How long a lease is held for a retry that may not come. SQLite sleeps up to 100 ms before one.
+/// How long a lease is held for a retry that may not come. A handler that sleeps by itself takes up
+/// to 100 ms before one; where its sleep is skipped, the retry comes at once.
 const RETRY_WITHIN: Duration = Duration::from_millis(400);
+const PROMPT_RETRY_WITHIN: Duration = Duration::from_millis(50);
 /// While a handler sleeps by itself, a granted lease lies idle, and the stock one sleeps longer with
 /// each call: a queue of such writers slows to a crawl. So its first calls are spaced out by these.
 const EXTRA_WAITS_MS: [u64; 3] = [100, 300, 600];
@@ -30,32 +33,31 @@ pub(crate) struct Turn {
     client: Client,
     keeper: Arc<Keeper>,
     lease_timeout: Duration,
-    pub busy_handler: busy::Handler,
     /// Whether the keeper's lease is in use, rather than held for a retry.
     in_use: bool,
 }
 
 impl Turn {
     pub fn new(client: Client, keeper: Arc<Keeper>, lease_timeout: Duration) -> Self {
-        Self { client, keeper, lease_timeout, busy_handler: Box::new(|| false), in_use: false }
+        Self { client, keeper, lease_timeout, in_use: false }
     }
 
     /// Takes the lease, whatever has been committed.
-    pub fn take(&mut self, table: &Table) -> Result<()> {
-        let (lease, ..) = self.wait(table)?;
+    pub fn take(&mut self, table: &Table, handler: busy::Handler<'_>) -> Result<()> {
+        let (lease, ..) = self.wait(table, handler)?;
         self.put_to_use(lease);
         Ok(())
     }
 
     /// Takes the lease, provided that the table is still as it was `seen`.
-    pub fn take_if_unchanged(&mut self, seen: &Table) -> Result<()> {
-        let (lease, latest, waited) = self.wait(seen)?;
+    pub fn take_if_unchanged(&mut self, seen: &Table, handler: busy::Handler<'_>) -> Result<()> {
+        let (lease, latest, retry_within) = self.wait(seen, handler)?;
         if latest.version == seen.version {
             self.put_to_use(lease);
             return Ok(());
         }
-        if waited {
-            self.keeper.keep_lease(lease, Some(Instant::now() + RETRY_WITHIN));
+        if let Some(time) = retry_within {
+            self.keeper.keep_lease(lease, Some(Instant::now() + time));
             busy::skip_next_sleep();
         } else {
             // There may be no busy handler, and so no retry.
@@ -73,37 +75,46 @@ impl Turn {
         }
     }
 
+    /// Like [`end`](Self::end), and also lets go of a lease that is held for a retry.
+    pub fn give_up(&mut self) {
+        self.in_use = true;
+        self.end();
+    }
+
     fn put_to_use(&mut self, lease: Lease) {
         self.keeper.keep_lease(lease, None);
         self.in_use = true;
     }
 
-    /// Returns the lease, the table as it is now, and whether there was a queue.
-    fn wait(&mut self, table: &Table) -> Result<(Lease, Table, bool)> {
+    /// Returns the lease, the table as it is now, and if there was a queue, how soon SQLite would retry.
+    fn wait(
+        &mut self,
+        table: &Table,
+        handler: busy::Handler<'_>,
+    ) -> Result<(Lease, Table, Option<Duration>)> {
         self.in_use = false;
         let lease = self.keeper.take_lease();
         let lease = lease.unwrap_or_else(|| self.client.lease(table.id, self.lease_timeout));
-        let (mut wait, mut waited) = (Duration::ZERO, false);
+        let (mut wait, mut retry_within) = (Duration::ZERO, None);
         let mut extra_waits = EXTRA_WAITS_MS.into_iter().map(Duration::from_millis);
         loop {
             if let Some(latest) = lease.acquire(wait)? {
-                return Ok((lease, latest, waited));
+                return Ok((lease, latest, retry_within));
             }
-            let Some(patience) = busy::patience(&self.busy_handler) else {
+            let Some(patience) = busy::patience(handler) else {
                 lease.release();
                 return Err(Error::Busy);
             };
-            wait =
-                if patience.is_zero() { extra_waits.next().unwrap_or_default() } else { patience };
-            waited = true;
+            (wait, retry_within) = match patience.is_zero() {
+                true => (extra_waits.next().unwrap_or_default(), Some(RETRY_WITHIN)),
+                false => (patience, Some(PROMPT_RETRY_WITHIN)),
+            };
         }
     }
 }
 
 impl Drop for Turn {
     fn drop(&mut self) {
-        if let Some(lease) = self.keeper.take_lease() {
-            lease.release();
-        }
+        self.give_up();
     }
 }

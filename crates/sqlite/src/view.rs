@@ -24,6 +24,10 @@ pub(crate) struct View {
     table: Table,
     /// The last version of the store at which `table` is known to be right.
     checked_at: Version,
+    /// The run of the server in which it was.
+    run_id: u64,
+    /// The table has moved on, but the transaction's other databases keep this one where it is.
+    is_held_back: bool,
     /// Open during a transaction. It always shows `table`.
     snapshot: Option<Snapshot>,
     /// Every transaction starts by reading this page.
@@ -35,6 +39,8 @@ pub(crate) struct View {
 impl View {
     pub fn new(client: Client, keeper: Arc<Keeper>, table: Table) -> Self {
         Self {
+            run_id: client.info().run_id,
+            is_held_back: false,
             client,
             keeper,
             checked_at: table.version,
@@ -54,16 +60,55 @@ impl View {
         self.client.page_size()
     }
 
-    /// Moves to the latest commit, and tells whether the table has changed.
-    pub fn begin(&mut self) -> Result<bool> {
-        let (snapshot, table) = self.latest()?;
-        let changed = table.version != self.table.version;
+    pub fn is_held_back(&self) -> bool {
+        self.is_held_back
+    }
+
+    /// Moves to the latest commit at which `others`, the views of this server that the transaction
+    /// has already read, are still right. Tells whether the table may have changed.
+    pub fn begin(&mut self, others: &mut [&mut Self]) -> Result<bool> {
+        let (mut snapshot, mut table) = self.latest()?;
+        let latest_version = table.version;
+        let mut shows_all = true;
+        for other in others.iter() {
+            shows_all = shows_all && other.is_shown_by(&snapshot)?;
+        }
+        if shows_all {
+            others.iter_mut().for_each(|other| other.hold(Some(snapshot.clone())));
+        } else if let Some(earlier) = self.as_seen_beside(others)? {
+            (snapshot, table) = earlier;
+        }
+        self.is_held_back = table.version != latest_version;
+        // The server may have started from a copy of its files, where versions mean other things.
+        let run_id = self.client.info().run_id;
+        let changed = std::mem::replace(&mut self.run_id, run_id) != run_id || table != self.table;
         if changed {
             (self.table, self.first_page) = (table, None);
             self.recent.clear();
         }
         self.hold(Some(snapshot));
         Ok(changed)
+    }
+
+    fn is_shown_by(&self, snapshot: &Snapshot) -> Result<bool> {
+        match self.table_in(snapshot) {
+            Err(Error::Moved) => Ok(false),
+            table => Ok(table?.version == self.table.version),
+        }
+    }
+
+    /// The table in the snapshot that `others` read. `None` if it is older there than this connection
+    /// has already seen it, as after a commit of its own under an open cursor.
+    fn as_seen_beside(&self, others: &[&mut Self]) -> Result<Option<(Snapshot, Table)>> {
+        let held = others.iter().filter_map(|other| other.snapshot.clone());
+        let snapshot = held.max_by_key(Snapshot::version).ok_or(Error::SnapshotLost)?;
+        match self.table_in(&snapshot) {
+            Err(Error::Moved) => Ok(None),
+            Err(Error::Server(ServerError::SnapshotExpired(_))) => Err(Error::SnapshotLost),
+            table => Ok(Some(table?)
+                .filter(|table| table.version >= self.table.version)
+                .map(|table| (snapshot, table))),
+        }
     }
 
     pub fn end(&mut self) {
@@ -126,9 +171,7 @@ impl View {
         self.end();
         let (snapshot, table) = self.latest()?;
         if table.version != self.table.version {
-            return Err(Error::refused(
-                "the transaction's snapshot has ended and the database has changed; start again",
-            ));
+            return Err(Error::SnapshotLost);
         }
         self.hold(Some(snapshot.clone()));
         Ok(snapshot)
@@ -136,13 +179,18 @@ impl View {
 
     fn latest(&self) -> Result<(Snapshot, Table)> {
         let snapshot = self.client.snapshot()?;
-        if snapshot.version() == self.checked_at {
-            return Ok((snapshot, self.table.clone()));
+        let table = self.table_in(&snapshot)?;
+        Ok((snapshot, table))
+    }
+
+    fn table_in(&self, snapshot: &Snapshot) -> Result<Table> {
+        if snapshot.version() == self.checked_at && self.client.info().run_id == self.run_id {
+            return Ok(self.table.clone());
         }
         // Another table of the same name could have another schema under the same schema cookie,
         // and SQLite would not notice.
         match snapshot.table(&self.table.name) {
-            Ok(table) if table.id == self.table.id => Ok((snapshot, table)),
+            Ok(table) if table.id == self.table.id => Ok(table),
             Ok(_) | Err(ServerError::NotFound(_)) => Err(Error::Moved),
             Err(error) => Err(error.into()),
         }

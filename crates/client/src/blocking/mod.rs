@@ -39,7 +39,8 @@ pub struct Client {
 impl Client {
     /// Connects to an address, or as [`Options`] say. Fails at once if no server is there.
     pub fn connect(options: impl Into<Options>) -> Result<Self> {
-        let runner = Runner::new()?;
+        let options = options.into();
+        let runner = Runner::new(options.hooks)?;
         Ok(Self { inner: runner.run(crate::Client::connect(options))?, runner })
     }
 

@@ -8,7 +8,7 @@ use std::{
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Handle, Runtime};
 
-use crate::{Error, Result};
+use crate::{Error, Hooks, Result};
 
 /// No server restarts faster than this.
 const IDLE: Duration = Duration::from_millis(2);
@@ -23,12 +23,14 @@ struct Shared {
 }
 
 impl Runner {
-    pub fn new() -> Result<Self> {
+    pub fn new(hooks: &'static dyn Hooks) -> Result<Self> {
         if Handle::try_current().is_ok() {
             let advice = "the blocking client can't run within tokio; use the async client";
             return Err(Error::Config(advice.into()));
         }
-        let runtime = Builder::new_current_thread().enable_io().enable_time().build();
+        let mut builder = Builder::new_current_thread();
+        let runtime =
+            builder.on_thread_start(|| hooks.thread_started()).enable_io().enable_time().build();
         let runtime =
             runtime.map_err(|error| Error::Config(format!("cannot start a runtime: {error}")))?;
         Ok(Self(Arc::new(Shared { runtime, last_run: Mutex::new(Instant::now()) })))

@@ -5,16 +5,14 @@ use std::{io, sync::Arc};
 use bytes::Bytes;
 use h2::client::SendRequest;
 use http::{HeaderValue, Request, Uri, header};
-use tokio::{
-    io::{AsyncRead, AsyncWrite, BufReader},
-    net::TcpStream,
-};
+use tokio::io::{AsyncRead, AsyncWrite, BufReader};
 use tokio_rustls::{
     TlsConnector,
     rustls::{self, ClientConfig, RootCertStore, pki_types::ServerName},
 };
 
-use crate::{Error, Options, Result};
+use super::tcp::Tcp;
+use crate::{Error, Hooks, Options, Result};
 
 const DEFAULT_PORT: u16 = 7411;
 const MAX_FRAME_BYTES: u32 = 1 << 20;
@@ -35,6 +33,7 @@ pub(crate) struct Endpoint {
     address: Address,
     tls: Option<(TlsConnector, ServerName<'static>)>,
     authorization: Option<HeaderValue>,
+    hooks: &'static dyn Hooks,
 }
 
 impl Endpoint {
@@ -52,18 +51,22 @@ impl Endpoint {
         } else {
             None
         };
-        Ok(Self { address, tls, authorization: options.authorization.clone() })
+        Ok(Self {
+            address,
+            tls,
+            authorization: options.authorization.clone(),
+            hooks: options.hooks,
+        })
     }
 
     pub async fn dial(&self) -> Result<(SendRequest<Bytes>, Connection)> {
-        let tcp = TcpStream::connect((self.address.bare_host(), self.address.port)).await;
+        let tcp = Tcp::connect(self.address.bare_host(), self.address.port, self.hooks).await;
         let tcp = tcp.map_err(|error| match error.kind() {
             io::ErrorKind::ConnectionRefused => {
                 self.unreachable("connection refused; is `eeva serve` running there?")
             }
             _ => self.unreachable(error),
         })?;
-        tcp.set_nodelay(true).map_err(|error| self.unreachable(error))?;
         let socket: Box<dyn Socket> = match &self.tls {
             None => Box::new(BufReader::with_capacity(READ_BUFFER_BYTES, tcp)),
             Some((connector, name)) => {

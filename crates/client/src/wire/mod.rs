@@ -8,6 +8,7 @@ mod driver;
 mod endpoint;
 mod framing;
 mod session;
+mod tcp;
 
 pub(crate) use endpoint::Endpoint;
 pub(crate) use framing::Replies;

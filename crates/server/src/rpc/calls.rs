@@ -37,6 +37,7 @@ impl Call {
             policy: store.options().policy.name().into(),
             io_backend: store.io_backend().into(),
             store_id: store.id().to_vec().into(),
+            run_id: self.service.run_id,
         }
     }
 

@@ -38,6 +38,7 @@ const MAX_REPLY_BYTES: usize = (4 << 20) - 1024;
 
 pub(crate) struct Service {
     pub(crate) store: Store,
+    pub(crate) run_id: u64,
     pub(crate) latencies: Arc<Latencies>,
     pub(crate) leases: lease::Leases,
     pub(crate) shutdown: CancellationToken,

@@ -1,29 +1,27 @@
 //! File controls, through which SQLite announces commits, pragmas and its busy handler.
 
-use std::{
-    ffi::{c_char, c_int, c_void},
-    sync::{Arc, Mutex},
-};
+use std::ffi::{c_char, c_int, c_void};
 
 use super::{
+    database_file::DatabaseFile,
     file::{Kind, with},
     host::{Host, c_str},
     sys, vfs,
 };
-use crate::{database::Database, error::Result, joint, scratch::File};
+use crate::{database::Shared, error::Result, pragma::Pragma, scratch::File};
 
-/// The extension's own: sets an `int` to the server's page size if the database is empty.
-pub const PAGE_SIZE_IF_EMPTY: c_int = c_int::from_be_bytes(*b"eeva");
+/// The extension's own: says that this is a new connection's main database. Takes an [`Opening`].
+pub const OPENED_AS_MAIN: c_int = c_int::from_be_bytes(*b"eeva");
+/// The extension's own: sets an `Option<Shared>` to the file's database.
+const DATABASE: c_int = c_int::from_be_bytes(*b"eevb");
+/// The largest page that every build of SQLite picks by itself to match the sector size.
+const MAX_DEFAULT_PAGE_SIZE: usize = 8192;
 
-// SAFETY: the handler belongs to the connection, and is called only from the connection's methods,
-// on whichever thread then has it.
-unsafe impl Send for sys::BusyHandler {}
-
-impl sys::BusyHandler {
-    fn wants_to_wait(&self) -> bool {
-        // SAFETY: SQLite lends the handler to the VFS for as long as the file is open.
-        self.call.is_some_and(|call| unsafe { call(self.argument) } != 0)
-    }
+#[derive(Default)]
+pub struct Opening {
+    /// The size that the database's pages must be set to.
+    pub page_size: Option<usize>,
+    pub failure: Option<String>,
 }
 
 pub unsafe extern "C" fn file_control(
@@ -34,61 +32,80 @@ pub unsafe extern "C" fn file_control(
     // SAFETY: SQLite passes an open file, and the argument that the operation calls for.
     unsafe {
         with(file, sys::IOERR_WRITE, |kind| match kind {
-            Kind::Database(database) => control(database, operation, argument),
+            Kind::Database(file) => control(file, operation, argument),
             _ => Ok(sys::NOTFOUND),
         })
     }
 }
 
+/// Asks a file of any VFS, which passes the question on if it wraps this one.
+///
 /// # Safety
-/// `argument` is what sqlite3.h says that `operation` takes.
-unsafe fn control(
-    database: &Arc<Mutex<Database>>,
-    operation: c_int,
-    argument: *mut c_void,
-) -> Result<c_int> {
-    match operation {
-        sys::FCNTL_COMMIT_PHASETWO => database.lock()?.finish()?,
-        // SAFETY: the argument is null, or the name of a super-journal.
-        sys::FCNTL_SYNC => match unsafe { c_str(argument.cast()) } {
-            Some(super_journal) => joint::prepare(database, super_journal.to_bytes())?,
-            None => database.lock()?.settle()?,
-        },
-        sys::FCNTL_BUSYHANDLER => {
-            // SAFETY: the argument is a function, followed by its own argument.
-            let handler = unsafe { argument.cast::<sys::BusyHandler>().read() };
-            database.lock()?.set_busy_handler(Box::new(move || handler.wants_to_wait()));
-        }
-        // SAFETY: the argument is an array of three strings, the first for a result.
-        sys::FCNTL_PRAGMA => return unsafe { pragma(database, &mut *argument.cast()) },
-        sys::FCNTL_VFSNAME => {
-            let name = Host::get()?.string(&vfs::NAME.to_string_lossy());
-            // SAFETY: the argument has room for a string, which the caller frees.
-            unsafe { argument.cast::<*mut c_char>().write(name) };
-        }
-        PAGE_SIZE_IF_EMPTY => {
-            let database = database.lock()?;
-            if database.len() == 0 {
-                // SAFETY: only `choose_page_size` asks, with an `int`.
-                unsafe { argument.cast::<c_int>().write(database.page_size() as c_int) };
+/// `file` is one of SQLite's, open or not.
+pub unsafe fn database_in(file: *mut sys::File) -> Option<Shared> {
+    let mut database: Option<Shared> = None;
+    // SAFETY: a file that has methods is open. Any other VFS ignores the operation.
+    unsafe {
+        (file.as_ref()?.methods.as_ref()?.file_control)(file, DATABASE, (&raw mut database).cast())
+    };
+    database
+}
+
+/// # Safety
+/// `argument` is what sqlite3.h, or the constant above, says that `operation` takes.
+unsafe fn control(file: &DatabaseFile, operation: c_int, argument: *mut c_void) -> Result<c_int> {
+    // SAFETY: as the caller promises.
+    unsafe {
+        match operation {
+            sys::FCNTL_SYNC => file.prepare(c_str(argument.cast()))?,
+            sys::FCNTL_COMMIT_PHASETWO => file.finish()?,
+            sys::FCNTL_BUSYHANDLER => {
+                file.busy_handler.set(Some(argument.cast::<sys::BusyHandler>().read()))
             }
+            sys::FCNTL_PDB => file.connection.set(argument.cast()),
+            sys::FCNTL_PRAGMA => return pragma(file, &*argument.cast()).map(|()| sys::NOTFOUND),
+            sys::FCNTL_VFSNAME => {
+                argument
+                    .cast::<*mut c_char>()
+                    .write(Host::get()?.string(&vfs::NAME.to_string_lossy()));
+            }
+            OPENED_AS_MAIN => opened_as_main(file, &mut *argument.cast())?,
+            DATABASE => *argument.cast::<Option<Shared>>() = file.shared().ok().cloned(),
+            _ => return Ok(sys::NOTFOUND),
         }
-        _ => return Ok(sys::NOTFOUND),
     }
     Ok(sys::OK)
 }
 
+fn opened_as_main(file: &DatabaseFile, opening: &mut Opening) -> Result<()> {
+    // SQLite has already asked for the sector size, which only a connected file knows.
+    let knew_page_size = file.is_connected();
+    if !knew_page_size {
+        file.connect().inspect_err(|error| opening.failure = Some(format!("eeva: {error}")))?;
+    }
+    let database = file.database()?;
+    let is_chosen = knew_page_size && database.page_size() <= MAX_DEFAULT_PAGE_SIZE;
+    opening.page_size = (database.len() == 0 && !is_chosen).then(|| database.page_size());
+    Ok(())
+}
+
 /// # Safety
-/// The name and the value are null or C strings.
-unsafe fn pragma(database: &Mutex<Database>, pragma: &mut sys::Pragma) -> Result<c_int> {
+/// The name and the value are null or C strings, and the value is SQLite's own copy.
+unsafe fn pragma(file: &DatabaseFile, pragma: &sys::Pragma) -> Result<()> {
     // SAFETY: as the caller promises.
     let (Some(name), Some(value)) = (unsafe { (c_str(pragma.name), c_str(pragma.value)) }) else {
-        return Ok(sys::NOTFOUND);
+        return Ok(());
     };
-    let (name, value) = (name.to_string_lossy(), value.to_string_lossy());
-    let Some(result) = database.lock()?.modes.intercept(&name, &value) else {
-        return Ok(sys::NOTFOUND);
-    };
-    pragma.result = Host::get()?.string(result);
-    Ok(sys::OK)
+    match Pragma::parse(&name.to_string_lossy(), &value.to_string_lossy()) {
+        Some(Pragma::LockingMode(is_exclusive)) => {
+            file.database()?.is_exclusive = is_exclusive;
+            file.is_starting_over.set(false);
+        }
+        // SQLite answers an unknown mode with the present one. An answer from here would name its
+        // column after its value.
+        // SAFETY: the value is not empty, since that is a prefix of an earlier mode.
+        Some(Pragma::WalMode) => unsafe { pragma.value.write(b'?' as c_char) },
+        None => {}
+    }
+    Ok(())
 }

@@ -1,17 +1,18 @@
 //! The methods of an open file.
 
 use std::{
-    ffi::{CStr, CString, c_int, c_void},
+    cell::RefCell,
+    ffi::{CStr, CString, c_char, c_int, c_void},
     process, slice,
-    sync::{Arc, Mutex},
 };
 
-use super::{control::file_control, host::guard, sys};
+use super::{control::file_control, database_file::DatabaseFile, host::guard, sys};
 use crate::{
-    database::{Database, Lock},
+    database::Lock,
     error::{Error, Result},
     joint,
-    scratch::{File, Scratch},
+    journal::Journal,
+    scratch::File,
 };
 
 const MIN_SECTOR_BYTES: c_int = 512;
@@ -46,10 +47,10 @@ struct Open {
 }
 
 pub enum Kind {
-    Database(Arc<Mutex<Database>>),
-    /// Serves rollbacks and savepoints. No crash needs it, since commits are atomic.
-    Journal(Scratch),
-    SuperJournal(Scratch),
+    Database(DatabaseFile),
+    Journal(RefCell<Journal>),
+    /// It is never read, so it keeps only SQLite's own copy of its name.
+    SuperJournal(*mut c_char),
 }
 
 impl Handle {
@@ -64,34 +65,40 @@ impl Handle {
 }
 
 impl Kind {
-    fn as_file<T>(&mut self, act: impl FnOnce(&mut dyn File) -> Result<T>) -> Result<T> {
+    /// A file that has no bytes to act on gives the default.
+    fn as_file<T: Default>(&self, act: impl FnOnce(&mut dyn File) -> Result<T>) -> Result<T> {
         match self {
-            Self::Database(database) => act(&mut *database.lock()?),
-            Self::Journal(scratch) | Self::SuperJournal(scratch) => act(scratch),
+            Self::Database(file) if file.is_connected() => {
+                let outcome = act(&mut *file.database()?);
+                outcome.inspect_err(|error| file.start_over_after(error))
+            }
+            Self::Journal(journal) => act(&mut *journal.borrow_mut()),
+            // Such a database is never locked, so SQLite only looks for its header.
+            Self::Database(_) | Self::SuperJournal(_) => Ok(T::default()),
         }
     }
 
     /// Does nothing to a journal.
-    fn as_database(&self, act: impl FnOnce(&mut Database) -> Result<()>) -> Result<c_int> {
-        if let Self::Database(database) = self {
-            act(&mut *database.lock()?)?;
+    fn as_database(&self, act: impl FnOnce(&DatabaseFile) -> Result<()>) -> Result<c_int> {
+        if let Self::Database(file) = self {
+            act(file)?;
         }
         Ok(sys::OK)
     }
 }
 
-/// Runs a method on a file, unless this is the child of a fork. That shares the parent's socket,
-/// lacks its threads, and may have inherited a held lock.
+/// Runs a method on a file, unless this is the child of a fork. That lacks the parent's socket
+/// and threads, and may have inherited a held lock.
 ///
 /// # Safety
-/// `file` was installed, is not closed, and is not in use elsewhere.
+/// `file` was installed, and is not closed. Another thread may ask it only for its database.
 pub unsafe fn with(
     file: *mut sys::File,
     fallback: c_int,
-    method: impl FnOnce(&mut Kind) -> Result<c_int>,
+    method: impl FnOnce(&Kind) -> Result<c_int>,
 ) -> c_int {
     // SAFETY: as the caller promises.
-    let Open { name, process_id, kind } = unsafe { &mut *(*file.cast::<Handle>()).open };
+    let Open { name, process_id, kind } = unsafe { &*(*file.cast::<Handle>()).open };
     guard(name, fallback, || match *process_id == process::id() {
         true => method(kind),
         false => Err(Error::Forked),
@@ -104,7 +111,7 @@ unsafe extern "C" fn close(file: *mut sys::File) -> c_int {
     guard(&name, sys::IOERR_CLOSE, || {
         match process_id == process::id() {
             true => drop(kind),
-            // A drop would write to the parent's connection.
+            // A drop would use descriptors that are closed, or by now somebody else's.
             false => std::mem::forget(kind),
         }
         Ok(sys::OK)
@@ -118,7 +125,7 @@ unsafe extern "C" fn read(file: *mut sys::File, into: *mut c_void, len: c_int, a
         into.write_bytes(0, len as usize);
         slice::from_raw_parts_mut(into.cast(), len as usize)
     };
-    let method = |kind: &mut Kind| {
+    let method = |kind: &Kind| {
         let whole = kind.as_file(|file| file.read(at as u64, buffer))? == len as usize;
         Ok(if whole { sys::OK } else { sys::IOERR_SHORT_READ })
     };
@@ -134,9 +141,14 @@ unsafe extern "C" fn write(
 ) -> c_int {
     // SAFETY: the buffer has `len` bytes.
     let data = unsafe { slice::from_raw_parts(from.cast(), len as usize) };
-    let method = |kind: &mut Kind| {
-        if matches!(kind, Kind::SuperJournal(_)) {
-            joint::admit(data)?;
+    let method = |kind: &Kind| {
+        if let Kind::SuperJournal(name) = kind
+            && joint::enlist(data)
+        {
+            // A local journal that named this super-journal would never be rolled back, since no
+            // other VFS can find it. With an empty name, it is an ordinary journal.
+            // SAFETY: SQLite made the name on its heap for this one commit, and nothing borrows it.
+            unsafe { name.write(0) };
         }
         kind.as_file(|file| file.write(at as u64, data)).map(|()| sys::OK)
     };
@@ -145,7 +157,7 @@ unsafe extern "C" fn write(
 }
 
 unsafe extern "C" fn truncate(file: *mut sys::File, len: i64) -> c_int {
-    let method = |kind: &mut Kind| kind.as_file(|file| file.truncate(len as u64)).map(|()| sys::OK);
+    let method = |kind: &Kind| kind.as_file(|file| file.truncate(len as u64)).map(|()| sys::OK);
     // SAFETY: SQLite passes an open file.
     unsafe { with(file, sys::IOERR_TRUNCATE, method) }
 }
@@ -169,15 +181,17 @@ fn lock_level(level: c_int) -> Lock {
 }
 
 unsafe extern "C" fn lock(file: *mut sys::File, level: c_int) -> c_int {
-    let method = |kind: &mut Kind| kind.as_database(|database| database.lock(lock_level(level)));
+    let method = |kind: &Kind| kind.as_database(|file| file.lock(lock_level(level)));
     // SAFETY: SQLite passes an open file.
     unsafe { with(file, sys::IOERR_LOCK, method) }
 }
 
 unsafe extern "C" fn unlock(file: *mut sys::File, level: c_int) -> c_int {
-    let method = |kind: &mut Kind| {
-        kind.as_database(|database| {
-            database.unlock(lock_level(level));
+    let method = |kind: &Kind| {
+        kind.as_database(|file| {
+            if file.is_connected() {
+                file.database()?.unlock(lock_level(level));
+            }
             Ok(())
         })
     };
@@ -188,9 +202,9 @@ unsafe extern "C" fn unlock(file: *mut sys::File, level: c_int) -> c_int {
 /// SQLite sizes a new database's pages to match.
 unsafe extern "C" fn sector_size(file: *mut sys::File) -> c_int {
     let mut bytes = MIN_SECTOR_BYTES;
-    let method = |kind: &mut Kind| {
-        kind.as_database(|database| {
-            bytes = database.page_size() as c_int;
+    let method = |kind: &Kind| {
+        kind.as_database(|file| {
+            bytes = file.database().map_or(bytes, |database| database.page_size() as c_int);
             Ok(())
         })
     };

@@ -3,29 +3,33 @@
 use std::{
     ffi::{CStr, CString, c_char, c_int, c_void},
     panic::{AssertUnwindSafe, catch_unwind},
+    ptr::null_mut,
     sync::OnceLock,
 };
 
 use super::{
-    sigpipe::Shield,
+    signals::Shield,
     sys::{self, Connection, EntryPoint, Routine, Vfs},
 };
 use crate::error::{Error, Result};
 
-/// 3.8.7 added the last routine used here.
+/// 3.8.7 added the last routine that is not optional here.
 const OLDEST_VERSION: c_int = 3_008_007;
 
 static HOST: OnceLock<Host> = OnceLock::new();
+
+type Printer = unsafe extern "C" fn(*const c_char, ...) -> *mut c_char;
 
 pub struct Host {
     pub exec: unsafe extern "C" fn(
         *mut Connection,
         *const c_char,
-        *const c_void,
+        Option<sys::RowCallback>,
         *mut c_void,
         *mut *mut c_char,
     ) -> c_int,
-    mprintf: unsafe extern "C" fn(*const c_char, ...) -> *mut c_char,
+    pub get_autocommit: unsafe extern "C" fn(*mut Connection) -> c_int,
+    mprintf: Printer,
     pub file_control:
         unsafe extern "C" fn(*mut Connection, *const c_char, c_int, *mut c_void) -> c_int,
     pub vfs_find: unsafe extern "C" fn(*const c_char) -> *mut Vfs,
@@ -34,34 +38,64 @@ pub struct Host {
     pub uri_boolean: unsafe extern "C" fn(*const c_char, *const c_char, c_int) -> c_int,
     pub uri_parameter: unsafe extern "C" fn(*const c_char, *const c_char) -> *const c_char,
     pub auto_extension: unsafe extern "C" fn(EntryPoint) -> c_int,
+    pub db_filename: unsafe extern "C" fn(*mut Connection, *const c_char) -> *const c_char,
+    // An older SQLite lacks these.
+    pub filename_journal: Option<unsafe extern "C" fn(*const c_char) -> *const c_char>,
+    pub database_file_object: Option<unsafe extern "C" fn(*const c_char) -> *mut sys::File>,
+    pub txn_state: Option<unsafe extern "C" fn(*mut Connection, *const c_char) -> c_int>,
+    pub db_name: Option<unsafe extern "C" fn(*mut Connection, c_int) -> *const c_char>,
 }
 
 impl Host {
-    /// Fails if SQLite is too old, or is a second copy in the process, whose allocator differs.
+    /// On failure, returns a message for the caller to free.
     ///
     /// # Safety
     /// `routines` is the `sqlite3_api_routines` of a SQLite that stays loaded.
-    pub unsafe fn adopt(routines: *const Routine) -> Option<&'static Self> {
+    pub unsafe fn adopt(routines: *const Routine) -> Result<&'static Self, *mut c_char> {
+        // SAFETY: as the caller promises. Every SQLite has the printer in this place.
+        let (host, printer) = unsafe { (Self::read(routines), routine::<Printer>(routines, 69)) };
+        let refusal = |text| printer.map_or(null_mut(), |printer| copy(printer, text));
+        let host = host.ok_or_else(|| refusal("eeva needs SQLite 3.8.7 or later"))?;
+        // Memory from one copy's allocator can't be freed by another's.
+        let allocator = host.mprintf as usize;
+        Some(HOST.get_or_init(|| host)).filter(|first| first.mprintf as usize == allocator).ok_or_else(|| {
+            refusal(
+                "eeva is already loaded into another copy of SQLite in this process; give this one \
+                 a copy of the library under another name",
+            )
+        })
+    }
+
+    /// # Safety
+    /// As for [`adopt`](Self::adopt).
+    unsafe fn read(routines: *const Routine) -> Option<Self> {
         // SAFETY: these are the routines' places and types in sqlite3ext.h, where entries are only
         // ever appended. The version is checked before any that an old table lacks is read.
-        let host = unsafe {
-            if routine::<unsafe extern "C" fn() -> c_int>(routines, 67)?() < OLDEST_VERSION {
+        unsafe {
+            let version = routine::<unsafe extern "C" fn() -> c_int>(routines, 67)?();
+            if version < OLDEST_VERSION {
                 return None;
             }
-            Self {
+            Some(Self {
                 exec: routine(routines, 55)?,
+                get_autocommit: routine(routines, 60)?,
                 mprintf: routine(routines, 69)?,
                 file_control: routine(routines, 127)?,
                 vfs_find: routine(routines, 141)?,
                 vfs_register: routine(routines, 142)?,
                 log: routine(routines, 167)?,
+                db_filename: routine(routines, 180)?,
                 uri_boolean: routine(routines, 187)?,
                 uri_parameter: routine(routines, 189)?,
                 auto_extension: routine(routines, 192)?,
-            }
-        };
-        let allocator = host.mprintf as usize;
-        Some(HOST.get_or_init(|| host)).filter(|first| first.mprintf as usize == allocator)
+                filename_journal: (version >= 3_031_000).then(|| routine(routines, 247)).flatten(),
+                database_file_object: (version >= 3_032_000)
+                    .then(|| routine(routines, 251))
+                    .flatten(),
+                txn_state: (version >= 3_034_000).then(|| routine(routines, 252)).flatten(),
+                db_name: (version >= 3_039_000).then(|| routine(routines, 264)).flatten(),
+            })
+        }
     }
 
     pub fn get() -> Result<&'static Self> {
@@ -70,8 +104,7 @@ impl Host {
 
     /// A copy for SQLite to free, or null if memory has run out.
     pub fn string(&self, text: &str) -> *mut c_char {
-        // SAFETY: the format takes one C string.
-        unsafe { (self.mprintf)(c"%s".as_ptr(), c_string(text).as_ptr()) }
+        copy(self.mprintf, text)
     }
 
     fn log(&self, code: c_int, message: &str) {
@@ -87,7 +120,12 @@ unsafe fn routine<F>(routines: *const Routine, index: usize) -> Option<F> {
     unsafe { routines.add(index).cast::<Option<F>>().read() }
 }
 
-fn c_string(text: &str) -> CString {
+fn copy(printer: Printer, text: &str) -> *mut c_char {
+    // SAFETY: the format takes one C string.
+    unsafe { printer(c"%s".as_ptr(), c_string(text).as_ptr()) }
+}
+
+pub fn c_string(text: &str) -> CString {
     CString::new(text.replace('\0', " ")).unwrap_or_default()
 }
 
@@ -115,6 +153,7 @@ pub fn guard(name: &CStr, fallback: c_int, method: impl FnOnce() -> Result<c_int
         (sys::IOERR_LOCK, Error::Busy) => return sys::BUSY,
         (sys::IOERR_LOCK, Error::Overtaken) => return sys::BUSY_SNAPSHOT,
         (sys::IOERR_LOCK, error) if error.is_read_only() => sys::READONLY,
+        (_, Error::Unplaced) => sys::CANTOPEN,
         (sys::IOERR_WRITE, error) if error.is_out_of_space() => sys::FULL,
         _ => fallback,
     };

@@ -39,6 +39,11 @@ pub const FCNTL_PRAGMA: c_int = 14;
 pub const FCNTL_BUSYHANDLER: c_int = 15;
 pub const FCNTL_SYNC: c_int = 21;
 pub const FCNTL_COMMIT_PHASETWO: c_int = 22;
+pub const FCNTL_PDB: c_int = 30;
+
+pub const TXN_NONE: c_int = 0;
+pub const TXN_READ: c_int = 1;
+pub const TXN_WRITE: c_int = 2;
 
 /// A method that is passed on to the default VFS and never called here.
 pub type Borrowed = Option<unsafe extern "C" fn()>;
@@ -105,7 +110,7 @@ pub struct BusyHandler {
 pub struct Pragma {
     pub result: *mut c_char,
     pub name: *const c_char,
-    pub value: *const c_char,
+    pub value: *mut c_char,
 }
 
 /// `sqlite3`.
@@ -114,3 +119,6 @@ pub type Connection = c_void;
 pub type Routine = *const c_void;
 pub type EntryPoint =
     unsafe extern "C" fn(*mut Connection, *mut *mut c_char, *const Routine) -> c_int;
+/// Gets each row from `sqlite3_exec`: its own argument, the count of columns, their values and names.
+pub type RowCallback =
+    unsafe extern "C" fn(*mut c_void, c_int, *mut *mut c_char, *mut *mut c_char) -> c_int;

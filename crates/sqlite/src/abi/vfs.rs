@@ -1,33 +1,42 @@
 //! The methods of the VFS: what each kind of file is, and where it lives.
 
 use std::{
-    ffi::{CStr, CString, c_char, c_int},
+    ffi::{CStr, c_char, c_int},
     ptr::{null, null_mut},
     sync::{
-        Arc, Mutex,
+        LazyLock, Mutex,
         atomic::{AtomicPtr, Ordering},
     },
     time::Duration,
 };
 
 use super::{
+    connection::database_of_journal,
+    database_file::DatabaseFile,
     file::{Handle, Kind},
     host::{Host, c_str, guard},
     sys::{self, Vfs},
 };
 use crate::{
     busy,
-    database::{Database, OpenMode},
     error::{Error, Result},
     joint,
-    scratch::Scratch,
-    settings::Settings,
+    journal::Journal,
 };
 
 pub const NAME: &CStr = c"eeva";
 
 /// The operating system's VFS, for temporary files.
 static LOCAL: AtomicPtr<Vfs> = AtomicPtr::new(null_mut());
+
+/// Whether every plain name is to mean a table.
+pub fn is_default() -> bool {
+    static IS_DEFAULT: LazyLock<bool> = LazyLock::new(|| {
+        let value = std::env::var("EEVA_DEFAULT_VFS").unwrap_or_default().to_ascii_lowercase();
+        matches!(value.trim(), "1" | "true" | "yes" | "on")
+    });
+    *IS_DEFAULT
+}
 
 /// Registers the VFS, unless that has been done.
 pub fn register(host: &Host) -> Result<c_int> {
@@ -58,7 +67,7 @@ pub fn register(host: &Host) -> Result<c_int> {
             get_last_error: None,
             ..*local
         };
-        Ok((host.vfs_register)(Box::leak(Box::new(vfs)), 0))
+        Ok((host.vfs_register)(Box::leak(Box::new(vfs)), is_default().into()))
     }
 }
 
@@ -71,58 +80,33 @@ unsafe extern "C" fn open(
 ) -> c_int {
     // SAFETY: the name is null or a C string.
     let named = unsafe { c_str(name) }.filter(|_| flags & sys::OPEN_DELETEONCLOSE == 0);
-    let Some(name) = named else {
+    let Some(text) = named else {
         let local = LOCAL.load(Ordering::Acquire);
         // SAFETY: `register` has set `LOCAL`, and asked for room for either VFS's file.
         return unsafe { ((*local).open)(local, name, file, flags, granted) };
     };
     // SAFETY: `file` is writable. Without methods, SQLite won't close it after a failure.
     unsafe { (*file).methods = null() };
-    guard(name, sys::CANTOPEN, || {
+    guard(text, sys::CANTOPEN, || {
         let kind = if flags & sys::OPEN_MAIN_DB != 0 {
             // SAFETY: this is the name of a main database, as SQLite passed it.
-            Kind::Database(Arc::new(Mutex::new(unsafe { open_database(name.as_ptr(), flags) }?)))
+            Kind::Database(unsafe { DatabaseFile::open(name, flags) }?)
         } else if flags & sys::OPEN_MAIN_JOURNAL != 0 {
-            Kind::Journal(Scratch::new())
+            // SAFETY: this is the name of a journal, as SQLite passed it.
+            Kind::Journal(Journal::new(unsafe { database_of_journal(Host::get()?, name) }).into())
         } else if flags & sys::OPEN_SUPER_JOURNAL != 0 {
-            joint::begin(name.to_bytes());
-            Kind::SuperJournal(Scratch::new())
+            joint::begin(text.to_bytes());
+            Kind::SuperJournal(name.cast_mut())
         } else {
             return Err(Error::refused("WAL mode is not available; open the database again"));
         };
         // SAFETY: `file` has room for a handle, and `granted` is null or writable.
         unsafe {
-            Handle::install(file, name, kind);
+            Handle::install(file, text, kind);
             granted.as_mut().into_iter().for_each(|granted| *granted = flags);
         }
         Ok(sys::OK)
     })
-}
-
-/// # Safety
-/// `name` is what SQLite passed to `open` for a main database, so the URI's parameters follow it.
-unsafe fn open_database(name: *const c_char, flags: c_int) -> Result<Database> {
-    let host = Host::get()?;
-    // SAFETY: as the caller promises.
-    let is_set = |key: &CStr| unsafe { (host.uri_boolean)(name, key.as_ptr(), 0) } != 0;
-    if is_set(c"nolock") || is_set(c"immutable") {
-        return Err(Error::refused("transactions need locks; leave out nolock and immutable"));
-    }
-    let parameter = |key: &str| {
-        let key = CString::new(key).ok()?;
-        // SAFETY: as the caller promises. The value is null or lives as long as the name.
-        let value = unsafe { c_str((host.uri_parameter)(name, key.as_ptr())) };
-        value.map(|value| value.to_string_lossy().into_owned())
-    };
-    let settings = Settings::read(parameter, |variable| std::env::var(variable).ok())?;
-    let mode = match flags {
-        _ if flags & sys::OPEN_CREATE != 0 => OpenMode::Create,
-        _ if flags & sys::OPEN_READWRITE != 0 => OpenMode::ReadWrite,
-        _ => OpenMode::ReadOnly,
-    };
-    // SAFETY: as the caller promises.
-    let table = unsafe { CStr::from_ptr(name) }.to_str();
-    Database::open(table.map_err(|_| Error::refused("a table name must be UTF-8"))?, mode, settings)
 }
 
 /// Journals vanish when they are closed, and a table is never deleted from here.

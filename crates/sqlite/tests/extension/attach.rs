@@ -60,6 +60,78 @@ fn a_failure_in_one_database_reaches_the_caller_and_undoes_both() {
 }
 
 #[test]
+fn they_commit_as_one_without_a_super_journal_of_the_servers_too() {
+    let server = Server::start();
+    let client = server.client();
+    for (index, (main, pragmas)) in [
+        (server.uri("main"), "PRAGMA a.synchronous = OFF; PRAGMA b.synchronous = OFF"),
+        (server.uri("main"), "PRAGMA journal_mode = MEMORY"),
+        (":memory:".into(), ""),
+        (local_uri(&server), ""),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let (database, names) = (open(main), ["a", "b"].map(|schema| format!("{schema}{index}")));
+        database.run(&format!(
+            "ATTACH '{}' AS a; ATTACH '{}' AS b",
+            server.uri(&names[0]),
+            server.uri(&names[1])
+        ));
+        database
+            .run(&format!("{pragmas}; BEGIN; CREATE TABLE a.t(x); CREATE TABLE b.t(x); COMMIT"));
+        let [a, b] = names.map(|name| client.table(&name).unwrap().version);
+        assert_eq!(a, b, "{index}");
+    }
+}
+
+#[test]
+fn a_commit_that_passes_the_limit_leaves_nothing_under_an_open_cursor() {
+    let server = Server::start_with(|config, _| config.store.max_commit_bytes = 1 << 20);
+    let database = pair(&server.uri("a"), &server.uri("b"));
+    let mut statement = database.prepare("SELECT n FROM second.counter").unwrap();
+    let mut cursor = statement.raw_query();
+    cursor.next().unwrap();
+    database.run(&format!("{ADD_TO_BOTH} INSERT INTO second.counter VALUES (zeroblob(1.5e6))"));
+    assert_eq!(database.failure("COMMIT"), ErrorCode::DiskFull);
+    database.failure("INSERT INTO second.counter VALUES (7)");
+    drop(cursor);
+    assert_eq!(values(&database), [0, 0]);
+    server.open("b").assert_whole();
+}
+
+#[test]
+fn a_transaction_reads_all_its_databases_as_of_one_commit() {
+    let server = Server::start();
+    let writer = pair(&server.uri("a"), &server.uri("b"));
+    // The same server under another name.
+    let second = server.uri("b").replace("127.0.0.1", "localhost");
+    let reader = server.open("a");
+    reader.run(&format!("ATTACH '{second}' AS second; BEGIN; SELECT n FROM main.counter"));
+    writer.run(&format!("{ADD_TO_BOTH} COMMIT"));
+    assert_eq!(reader.failure("UPDATE second.counter SET n = 9"), ErrorCode::DatabaseBusy);
+    assert_eq!(values(&reader), [0, 0]);
+
+    // A commit that leaves the first alone can be shown, and written after.
+    reader.run("COMMIT; BEGIN; SELECT n FROM main.counter");
+    writer.run("UPDATE second.counter SET n = n + 10");
+    reader.run("UPDATE second.counter SET n = n + 100; COMMIT");
+    assert_eq!(values(&reader), [1, 111]);
+}
+
+#[test]
+fn copies_of_one_store_on_two_servers_are_kept_apart() {
+    let mut first = Server::start();
+    ["a", "b"].iter().for_each(|name| first.open(name).run(COUNTER));
+    let copy = first.copy();
+    let database = first.open("a");
+    database.run(&format!("ATTACH '{}' AS second; {ADD_TO_BOTH} COMMIT", copy.uri("b")));
+    let read =
+        |server: &Server| ["a", "b"].map(|name| server.open(name).number("SELECT n FROM counter"));
+    assert_eq!([read(&first), read(&copy)], [[1, 0], [0, 1]]);
+}
+
+#[test]
 fn databases_of_two_servers_both_commit() {
     let servers = [Server::start(), Server::start()];
     pair(&servers[0].uri("db"), &servers[1].uri("db")).run(&format!("{ADD_TO_BOTH} COMMIT"));
@@ -76,6 +148,23 @@ fn an_attached_local_file_is_written_only_in_transactions_of_its_own() {
     assert_eq!(database.failure(&format!("{ADD_TO_BOTH} COMMIT")), ErrorCode::SystemIoFailure);
     assert_logged("open the file as the main database");
     assert_eq!(values(&database), [5, 5]);
+}
+
+#[test]
+fn a_write_lock_on_a_table_does_not_keep_an_attached_file_from_committing() {
+    let server = Server::start();
+    open(local_uri(&server)).run(COUNTER);
+    server.open("filled").run(COUNTER);
+    for (count, (name, mode)) in (1..).zip([("empty", "DELETE"), ("filled", "PERSIST")]) {
+        let database = server.open(name);
+        database.run(&format!(
+            "ATTACH '{}' AS second; PRAGMA second.journal_mode = {mode}",
+            local_uri(&server)
+        ));
+        database.run("BEGIN IMMEDIATE; UPDATE second.counter SET n = n + 1; COMMIT");
+        database.run("BEGIN IMMEDIATE; CREATE TABLE main.other(x); COMMIT");
+        assert_eq!(open(local_uri(&server)).number("SELECT n FROM counter"), count);
+    }
 }
 
 #[test]

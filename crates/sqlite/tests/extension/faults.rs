@@ -2,7 +2,7 @@
 
 use rusqlite::ErrorCode;
 
-use crate::support::{COUNTER, FILL, Server, Sql, assert_logged, try_open};
+use crate::support::{COUNTER, FILL, Server, Sql, assert_logged, open, try_open};
 
 const VALUE: &str = "SELECT n FROM counter";
 
@@ -19,6 +19,53 @@ fn connections_survive_a_restart_between_transactions() {
     exclusive.run("UPDATE counter SET n = n + (SELECT count(body) FROM t)");
     assert_eq!(server.open("normal").number(VALUE), 2);
     assert_eq!(server.open("exclusive").number(VALUE), 2401);
+}
+
+#[test]
+fn an_exclusive_connection_that_was_overtaken_starts_over() {
+    let mut server = Server::start();
+    let attached = || {
+        let database = open(":memory:");
+        database.run(&format!("ATTACH '{}' AS other", server.uri("attached")));
+        database
+    };
+    let all = [
+        ("reads", server.open("reads")),
+        ("writes", server.open("writes")),
+        ("attached", attached()),
+    ];
+    for (name, database) in &all {
+        server.open(name).run(&format!("{FILL} {COUNTER}"));
+        database.run(&format!("PRAGMA locking_mode = EXCLUSIVE; {VALUE}"));
+    }
+    server.restart();
+    for (name, database) in &all {
+        // The lease does not stop this, should the connection have claimed it again.
+        let (client, mut commit) = (server.client(), eeva_client::Commit::new());
+        let table = client.table(name).unwrap();
+        client.commit(commit.resize(table.id, table.page_count + 1).clone()).unwrap();
+        if *name != "writes" {
+            assert_eq!(database.failure("SELECT count(body) FROM t"), ErrorCode::SystemIoFailure);
+            assert_eq!(database.number("SELECT count(body) FROM t"), 2400);
+        }
+        database.run("UPDATE counter SET n = n + 1");
+        let other = server.open(name);
+        other.busy_timeout(std::time::Duration::ZERO).unwrap();
+        assert_eq!(other.number(VALUE), 1);
+        assert_eq!(other.failure("DELETE FROM counter"), ErrorCode::DatabaseBusy, "{name}");
+    }
+}
+
+#[test]
+fn a_cache_is_not_trusted_across_a_rollback_of_the_servers_files() {
+    let mut server = Server::start();
+    let database = server.open("db");
+    database.run(COUNTER);
+    let mut earlier = server.copy();
+    database.run("UPDATE counter SET n = 1");
+    earlier.open("db").run("UPDATE counter SET n = 2");
+    server.become_copy_of(&mut earlier);
+    assert_eq!(database.number(VALUE), 2);
 }
 
 #[test]

@@ -3,10 +3,14 @@
 mod access;
 mod attach;
 mod faults;
+mod faulty_vfs;
 mod files;
+mod hosts;
 mod leases;
 mod processes;
+mod random_faults;
 mod random_sql;
 mod reading;
+mod relay;
 mod support;
 mod writers;

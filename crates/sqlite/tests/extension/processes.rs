@@ -11,15 +11,20 @@ use rusqlite::ErrorCode;
 
 use crate::support::{COUNTER, FILL, Server, Sql, assert_logged, open};
 
-const CHILD_URI: &str = "CHILD_DATABASE";
+pub const CHILD_URI: &str = "CHILD_DATABASE";
 const READY: &str = "the child is ready";
 
-struct Running(Child);
+pub struct Running(Child);
 
 impl Running {
     /// Returns once the child has called `pause`.
-    fn start(uri: &str) -> Self {
+    pub fn start(uri: &str) -> Self {
+        Self::start_with(uri, &[])
+    }
+
+    pub fn start_with(uri: &str, variables: &[(&str, &str)]) -> Self {
         let mut command = Command::new(env::current_exe().unwrap());
+        command.envs(variables.iter().copied());
         command.args(["--exact", thread::current().name().unwrap(), "--nocapture"]);
         command.env(CHILD_URI, uri).stdin(Stdio::piped()).stdout(Stdio::piped());
         let mut child = Self(command.spawn().unwrap());
@@ -34,7 +39,7 @@ impl Running {
         assert_eq!(unsafe { libc::kill(self.0.id() as i32, signal) }, 0);
     }
 
-    fn finish(mut self) {
+    pub fn finish(mut self) {
         assert!(self.0.wait().unwrap().success());
     }
 }
@@ -47,7 +52,7 @@ impl Drop for Running {
 }
 
 /// Waits until the parent calls `finish`, which closes the input.
-fn pause() {
+pub fn pause() {
     println!("{READY}");
     io::stdin().read_line(&mut String::new()).unwrap();
 }
@@ -140,4 +145,50 @@ fn a_broken_pipe_within_the_extension_does_not_kill_the_host() {
     }
     let server = Server::start();
     Running::start(&server.uri("db")).finish();
+}
+
+#[test]
+#[allow(unsafe_code)]
+fn a_killed_writers_child_does_not_keep_its_lease() {
+    if let Ok(uri) = env::var(CHILD_URI) {
+        let database = open(uri);
+        // SAFETY: the fork only waits for the end of its input, and exits.
+        unsafe {
+            if libc::fork() == 0 {
+                libc::read(0, [0u8].as_mut_ptr().cast(), 1);
+                libc::_exit(0);
+            }
+        }
+        database.run("BEGIN IMMEDIATE");
+        return pause();
+    }
+    let server = Server::start();
+    let mut writer = Running::start(&(server.uri("db") + "&lease_timeout=10m"));
+    let _keeps_the_fork_alive = writer.0.stdin.take();
+    drop(writer);
+    server.open("db").run(COUNTER);
+}
+
+#[test]
+fn a_temporary_file_that_cannot_be_made_fails_the_transaction_whole() {
+    if let Ok(uri) = env::var(CHILD_URI) {
+        let database = open(uri);
+        assert_eq!(
+            database.failure("INSERT INTO counter VALUES (zeroblob(40e6))"),
+            ErrorCode::SystemIoFailure
+        );
+        assert_logged("temporary file");
+        database.run("UPDATE counter SET n = n + 1");
+        return pause();
+    }
+    let server = Server::start();
+    let database = server.open("db");
+    database.run(COUNTER);
+    Running::start_with(
+        &server.uri("db"),
+        &[("TMPDIR", server.scratch("missing").to_str().unwrap())],
+    )
+    .finish();
+    assert_eq!(database.number("SELECT count(*) * sum(n) FROM counter"), 1);
+    database.assert_whole();
 }

@@ -31,11 +31,14 @@ pub fn log() -> String {
     LOG.take()
 }
 
+pub fn library() -> PathBuf {
+    std::env::current_exe().unwrap().with_file_name("libeeva_sqlite.so")
+}
+
 #[allow(unsafe_code)]
 pub fn try_open(uri: impl AsRef<Path>) -> rusqlite::Result<Connection> {
     static LOAD: Once = Once::new();
     LOAD.call_once(|| {
-        let library = std::env::current_exe().unwrap().with_file_name("libeeva_sqlite.so");
         let record = |_, line: &str| LOG.with_borrow_mut(|log| *log += &format!("{line}\n"));
         // SAFETY: nothing has used SQLite yet, and the library is this crate's.
         unsafe {
@@ -44,7 +47,7 @@ pub fn try_open(uri: impl AsRef<Path>) -> rusqlite::Result<Connection> {
             for _ in 0..2 {
                 let loader = Connection::open_in_memory().unwrap();
                 loader.load_extension_enable().unwrap();
-                loader.load_extension(&library, None::<&str>).unwrap();
+                loader.load_extension(library(), None::<&str>).unwrap();
             }
         }
     });
@@ -153,6 +156,23 @@ impl Server {
         }
     }
 
+    /// Another server, on a copy of this one's files.
+    pub fn copy(&mut self) -> Self {
+        self.stop();
+        let copy =
+            Self::start_with(|config, _| copy_store(&self.config.data_dir, &config.data_dir));
+        self.restart();
+        copy
+    }
+
+    /// Goes on from the files of another, as after a volume is rolled back.
+    pub fn become_copy_of(&mut self, other: &mut Self) {
+        self.stop();
+        other.stop();
+        copy_store(&other.config.data_dir, &self.config.data_dir);
+        self.restart();
+    }
+
     /// On the same store and port.
     pub fn restart(&mut self) {
         self.stop();
@@ -167,6 +187,11 @@ impl Server {
         self.running = Some((stop, thread::spawn(move || runtime.block_on(serve))));
         self.config.listen = address.recv().unwrap().to_string();
     }
+}
+
+fn copy_store(from: &Path, to: &Path) {
+    std::fs::create_dir_all(to).unwrap();
+    std::fs::copy(from.join("eeva.data"), to.join("eeva.data")).unwrap();
 }
 
 /// Another test's connection may hold the port for a moment, or its child the store's lock.

@@ -1,6 +1,10 @@
 //! Several connections writing, and the pragmas that change how SQLite writes.
 
-use std::{thread, time::Duration};
+use std::{
+    cell::{Cell, RefCell},
+    thread,
+    time::Duration,
+};
 
 use rusqlite::{Connection, ErrorCode};
 
@@ -68,18 +72,40 @@ fn a_transaction_that_read_stale_data_may_not_write() {
 }
 
 #[test]
-fn a_lease_held_for_a_retry_that_never_comes_is_released() {
+fn a_transaction_that_has_read_does_not_wait_and_keeps_nobody_out() {
+    thread_local! {
+        static ASKED: Cell<bool> = const { Cell::new(false) };
+    }
     let server = Server::start();
-    let (slow, fast) = (server.open("db"), server.open("db"));
-    slow.run(&format!("{COUNTER} BEGIN; {VALUE}"));
-    fast.run("BEGIN IMMEDIATE; UPDATE counter SET n = 1");
-    let waiting = thread::spawn(move || (slow.failure("UPDATE counter SET n = 9"), slow));
-    thread::sleep(Duration::from_millis(200));
-    fast.run("COMMIT");
-    let (failure, _still_open) = waiting.join().unwrap();
-    assert_eq!(failure, ErrorCode::DatabaseBusy);
-    fast.run("UPDATE counter SET n = n + 1");
-    assert_eq!(fast.number(VALUE), 2);
+    let (holder, main, attached) = (server.open("db"), server.open("db"), open(":memory:"));
+    attached.run(&format!("ATTACH '{}' AS other", server.uri("db")));
+    holder.busy_timeout(Duration::ZERO).unwrap();
+    holder.run(COUNTER);
+    for mut loser in [main, attached] {
+        loser.busy_handler(Some(|_| ASKED.replace(true))).unwrap();
+        holder.run("BEGIN IMMEDIATE; UPDATE counter SET n = n + 1");
+        loser.run(&format!("BEGIN; {VALUE}"));
+        assert_eq!(loser.failure("UPDATE counter SET n = 9"), ErrorCode::DatabaseBusy);
+        assert!(!ASKED.take());
+        holder.run("COMMIT; UPDATE counter SET n = n + 1");
+    }
+    assert_eq!(holder.number(VALUE), 4);
+}
+
+#[test]
+fn a_lease_held_for_a_retry_that_never_comes_is_released() {
+    thread_local! {
+        static HOLDER: RefCell<Option<Connection>> = const { RefCell::new(None) };
+    }
+    let server = Server::start();
+    let (mut slow, holder) = (server.open("db"), server.open("db"));
+    holder.run(&format!("{COUNTER} BEGIN IMMEDIATE; UPDATE counter SET n = 1"));
+    HOLDER.set(Some(holder));
+    slow.busy_handler(Some(|_| HOLDER.take().map(|holder| holder.run("COMMIT")).is_some()))
+        .unwrap();
+    assert_eq!(slow.failure("UPDATE counter SET n = 9"), ErrorCode::DatabaseBusy);
+    server.open("db").run("UPDATE counter SET n = n + 1");
+    assert_eq!(slow.number(VALUE), 2);
 }
 
 #[test]
@@ -99,7 +125,8 @@ fn asking_for_wal_keeps_the_rollback_mode() {
     for locking in ["NORMAL", "EXCLUSIVE"] {
         let database = server.open(locking);
         database.run(&format!("PRAGMA locking_mode = {locking}"));
-        assert_eq!(database.text("PRAGMA journal_mode = WAL"), "delete");
+        let by_name = |row: &rusqlite::Row<'_>| row.get::<_, String>("journal_mode");
+        assert_eq!(database.query_row("PRAGMA journal_mode = WAL", [], by_name).unwrap(), "delete");
         database.run(&format!("{COUNTER} PRAGMA journal_mode = TRUNCATE"));
         assert_eq!(database.text("PRAGMA main.JOURNAL_MODE = 'wa'"), "truncate");
         database.run("UPDATE counter SET n = 1");

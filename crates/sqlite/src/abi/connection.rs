@@ -1,0 +1,114 @@
+//! What only the connection knows: which databases it has, and what its transaction has done to each.
+
+use std::{
+    ffi::{CStr, c_char, c_int, c_void},
+    ptr::null_mut,
+};
+
+use super::{
+    control::database_in,
+    host::{Host, c_str, c_string},
+    sys,
+};
+use crate::database::Shared;
+
+const MAIN: &CStr = c"main";
+
+/// One database of a connection that is within a call on this thread.
+#[derive(Clone, Copy)]
+pub struct Schema<'a> {
+    host: &'static Host,
+    connection: *mut sys::Connection,
+    name: &'a CStr,
+}
+
+impl<'a> Schema<'a> {
+    /// The one whose file was opened as `file_name`. Before 3.39, SQLite can name only the main one.
+    ///
+    /// # Safety
+    /// `connection` is calling the VFS on this thread, and will be for all of `'a`.
+    pub unsafe fn find(connection: *mut sys::Connection, file_name: *const c_char) -> Option<Self> {
+        let main = Self { host: Host::get().ok()?, connection, name: MAIN };
+        [main].into_iter().chain(main.attached()).find(|schema| schema.file_name() == file_name)
+    }
+
+    /// Numbers 0 and 1 are the main and the temporary database.
+    fn attached(self) -> impl Iterator<Item = Self> {
+        // SAFETY: the connection is open, and its names outlive the call that it is making.
+        let name = move |number| unsafe { c_str(self.host.db_name?(self.connection, number)) };
+        (2..).map_while(name).map(move |name| Self { name, ..self })
+    }
+
+    fn file_name(&self) -> *const c_char {
+        // SAFETY: the connection is open.
+        unsafe { (self.host.db_filename)(self.connection, self.name.as_ptr()) }
+    }
+
+    pub fn is_main(&self) -> bool {
+        self.name == MAIN
+    }
+
+    /// One of the `TXN_` constants, if SQLite is new enough to say. Unlike a lock, a transaction
+    /// begins only once its first lock has been granted, and ends even under exclusive locking.
+    pub fn transaction(&self) -> Option<c_int> {
+        // SAFETY: the connection is open.
+        Some(unsafe { self.host.txn_state?(self.connection, self.name.as_ptr()) })
+    }
+
+    /// The connection's other databases in this VFS whose transaction is at least at `level`.
+    pub fn siblings(self, level: c_int) -> Vec<Shared> {
+        let all = [Self { name: MAIN, ..self }].into_iter().chain(self.attached());
+        let others =
+            all.filter(|other| other.name != self.name && other.transaction() >= Some(level));
+        others.filter_map(|other| other.database()).collect()
+    }
+
+    /// `sqlite3_file_control` would take the database's mutex, and under a shared cache it may let
+    /// go of the one that SQLite holds for the present call.
+    fn database(&self) -> Option<Shared> {
+        let name = self.file_name();
+        // SAFETY: a name that is not empty is that of an open file, as SQLite gave it to a VFS.
+        unsafe {
+            c_str(name).filter(|name| !name.is_empty())?;
+            database_of_journal(self.host, self.host.filename_journal?(name))
+        }
+    }
+
+    /// Runs `PRAGMA locking_mode`, which touches no page, and tells whether it is now exclusive.
+    /// SQLite will call the file's `file_control`, so no database may be locked.
+    pub fn locking_mode(&self, assignment: &str) -> bool {
+        unsafe extern "C" fn note(
+            answer: *mut c_void,
+            _: c_int,
+            values: *mut *mut c_char,
+            _: *mut *mut c_char,
+        ) -> c_int {
+            // SAFETY: the row has one column, and `answer` is the flag below.
+            unsafe { answer.cast::<bool>().write(c_str(*values) == Some(c"exclusive")) };
+            sys::OK
+        }
+        let name = self.name.to_string_lossy().replace('"', "\"\"");
+        let sql = c_string(&format!("PRAGMA \"{name}\".locking_mode {assignment}"));
+        let mut is_exclusive = false;
+        // SAFETY: the connection is open, and the flag outlives the call.
+        unsafe {
+            (self.host.exec)(
+                self.connection,
+                sql.as_ptr(),
+                Some(note),
+                (&raw mut is_exclusive).cast(),
+                null_mut(),
+            )
+        };
+        is_exclusive
+    }
+}
+
+/// The database that a journal belongs to, if it is in this VFS and SQLite is new enough to say.
+///
+/// # Safety
+/// `name` is a journal's, at the address that SQLite keeps it at.
+pub unsafe fn database_of_journal(host: &Host, name: *const c_char) -> Option<Shared> {
+    // SAFETY: as the caller promises.
+    unsafe { database_in(host.database_file_object?(name)) }
+}

@@ -1,0 +1,72 @@
+//! The ways in which a program can reach the extension, and what it must leave to the program.
+
+use std::{env, fs};
+
+use rusqlite::{Connection, ErrorCode, OpenFlags};
+
+use crate::{
+    processes::{CHILD_URI, Running, pause},
+    support::{COUNTER, Server, Sql, open},
+};
+
+#[test]
+fn the_vfs_argument_names_the_main_database_only() {
+    if env::var(CHILD_URI).is_ok() {
+        open(":memory:");
+        let open =
+            |name: &str| Connection::open_with_flags_and_vfs(name, OpenFlags::default(), "eeva");
+        let database = open("shop").unwrap();
+        database.run(COUNTER);
+        assert_eq!(database.number("PRAGMA page_size"), 8192);
+        assert_eq!(open("shop").unwrap().number("SELECT count(*) FROM counter"), 1);
+        for sql in ["VACUUM INTO 'backup.db'", "ATTACH 'other.db' AS other"] {
+            assert_eq!(database.failure(sql), ErrorCode::CannotOpen);
+        }
+        let refusal = open(&"n".repeat(300)).unwrap_err();
+        assert_eq!(refusal.sqlite_error_code(), Some(ErrorCode::CannotOpen));
+        assert!(refusal.to_string().contains("255"), "{refusal}");
+        return pause();
+    }
+    let server = Server::start();
+    Running::start_with("", &[("EEVA_SERVER", server.address())]).finish();
+    assert_eq!(server.client().tables().unwrap().len(), 1);
+}
+
+#[test]
+fn a_variable_makes_every_plain_name_a_table() {
+    if env::var(CHILD_URI).is_ok() {
+        open("shop").run(&format!("{COUNTER} VACUUM; VACUUM INTO 'copy'"));
+        return pause();
+    }
+    let server = Server::start();
+    Running::start_with("", &[("EEVA_SERVER", server.address()), ("EEVA_DEFAULT_VFS", "1")])
+        .finish();
+    assert_eq!(server.open("copy").number("SELECT count(*) FROM counter"), 1);
+}
+
+#[test]
+fn the_extensions_threads_take_no_signal() {
+    let threads = || -> Vec<_> {
+        fs::read_dir("/proc/self/task").unwrap().map(|task| task.unwrap().path()).collect()
+    };
+    if let Ok(uri) = env::var(CHILD_URI) {
+        let before = threads();
+        let _database = open(uri);
+        let started: Vec<_> =
+            threads().into_iter().filter(|thread| !before.contains(thread)).collect();
+        assert_eq!(started.len(), 2, "the keeper, and the one that looked the name up");
+        for thread in started {
+            let status = fs::read_to_string(thread.join("status")).unwrap();
+            let mask = status.lines().find_map(|line| line.strip_prefix("SigBlk:")).unwrap();
+            let mask = u64::from_str_radix(mask.trim(), 16).unwrap();
+            assert!(
+                [libc::SIGTERM, libc::SIGINT, libc::SIGALRM]
+                    .iter()
+                    .all(|signal| mask >> (signal - 1) & 1 == 1)
+            );
+        }
+        return pause();
+    }
+    let server = Server::start();
+    Running::start(&server.uri("db").replace("127.0.0.1", "localhost")).finish();
+}

@@ -1,0 +1,354 @@
+//! Seeded statements under faults. After each fault, what the connection sees and what is stored
+//! must both equal a model.
+//!
+//! `EEVA_SEED` sets the first seed, and `EEVA_SEEDS` how many are run in each layout.
+
+use std::collections::BTreeMap;
+
+use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
+use rusqlite::{Connection, ffi, types::Value};
+
+use crate::{
+    faulty_vfs::{self, FAULT, Fault},
+    relay::Relay,
+    support::{Server, Sql, log, open},
+};
+
+const JOURNAL_MODES: [&str; 5] = ["DELETE", "TRUNCATE", "PERSIST", "MEMORY", "OFF"];
+const SCHEMAS: [&str; 3] = ["main", "second", "third"];
+const STEPS: usize = 120;
+const IDS: i64 = 200;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    Table,
+    File,
+}
+
+/// Each database's rows: from an id to its value and the length of its padding.
+type Model = Vec<BTreeMap<i64, (i64, i64)>>;
+
+struct Run<'a> {
+    seed: u64,
+    random: StdRng,
+    places: &'a [Place],
+    connection: &'a Connection,
+    /// A connection of its own to each table, which meets no fault.
+    witnesses: Vec<Option<Connection>>,
+    relay: &'a Relay,
+    other_store: &'a str,
+    has_journal: bool,
+    is_exclusive: bool,
+    stored: Model,
+    seen: Model,
+    savepoints: Vec<Model>,
+    has_cursor: bool,
+    /// After a failure under an open cursor, SQLite may refuse everything until that is closed.
+    may_refuse: bool,
+    history: Vec<String>,
+    failures: u32,
+}
+
+fn contents(connection: &Connection, schema: &str) -> rusqlite::Result<BTreeMap<i64, (i64, i64)>> {
+    let mut statement =
+        connection.prepare(&format!("SELECT id, v, length(pad) FROM {schema}.t NOT INDEXED"))?;
+    statement.query_map([], |row| Ok((row.get(0)?, (row.get(1)?, row.get(2)?))))?.collect()
+}
+
+impl Run<'_> {
+    #[track_caller]
+    fn require(&self, holds: bool, what: &str) {
+        let recent = &self.history[self.history.len().saturating_sub(25)..];
+        assert!(holds, "EEVA_SEED={}: {what}, after\n{}\n{}", self.seed, recent.join("\n"), log());
+    }
+
+    fn step(&mut self) {
+        let database = self.random.random_range(0..self.places.len());
+        let (schema, is_idle) = (SCHEMAS[database], self.connection.is_autocommit());
+        let mut next = self.seen.clone();
+        match self.random.random_range(0..100) {
+            0..50 => {
+                let sql = self.change(schema, &mut next[database]);
+                self.attempt(&sql, next);
+            }
+            50..70 if is_idle => {
+                let sql = *["BEGIN", "BEGIN", "BEGIN IMMEDIATE"].choose(&mut self.random).unwrap();
+                self.attempt(sql, next);
+            }
+            50..66 => _ = self.attempt("COMMIT", next),
+            66..70 => _ = self.attempt("ROLLBACK", self.stored.clone()),
+            70..76 if !is_idle && self.has_journal => {
+                if self.attempt("SAVEPOINT s", next.clone()) {
+                    self.savepoints.push(next);
+                }
+            }
+            76..82 if !self.savepoints.is_empty() => {
+                _ = self.attempt("ROLLBACK TO s", self.savepoints.last().unwrap().clone())
+            }
+            82..84 if !self.savepoints.is_empty() => {
+                if self.attempt("RELEASE s", next) {
+                    self.savepoints.pop();
+                }
+            }
+            84..86 if is_idle && !self.has_cursor => {
+                _ = self.attempt(&format!("VACUUM {schema}"), next)
+            }
+            86..92 if !self.has_cursor => self.steps_under_cursor(schema),
+            92..100 if is_idle && !self.has_cursor && !self.is_exclusive => {
+                self.write_from_elsewhere(database)
+            }
+            _ => self.compare(),
+        }
+    }
+
+    /// Returns a statement, and applies it to `rows`.
+    fn change(&mut self, schema: &str, rows: &mut BTreeMap<i64, (i64, i64)>) -> String {
+        let first = self.random.random_range(0..IDS);
+        let ids = first..=first + *[0, 3, 20, 60, IDS].choose(&mut self.random).unwrap();
+        let (value, width) =
+            (self.random.random_range(0..1000), *[10, 300, 900].choose(&mut self.random).unwrap());
+        let range = format!("id BETWEEN {first} AND {}", ids.end());
+        match self.random.random_range(0..10) {
+            0..5 => {
+                let last = IDS.min(*ids.end());
+                rows.extend((first..=last).map(|id| (id, (value, width))));
+                format!(
+                    "WITH RECURSIVE n(id) AS (SELECT {first} UNION ALL SELECT id + 1 FROM n WHERE id < {last}) \
+                     INSERT OR REPLACE INTO {schema}.t SELECT id, {value}, zeroblob({width}) FROM n"
+                )
+            }
+            5..9 => {
+                rows.range_mut(ids).for_each(|(_, row)| row.0 += value);
+                format!("UPDATE {schema}.t SET v = v + {value} WHERE {range}")
+            }
+            _ => {
+                rows.retain(|id, _| !ids.contains(id));
+                format!("DELETE FROM {schema}.t WHERE {range}")
+            }
+        }
+    }
+
+    fn steps_under_cursor(&mut self, schema: &str) {
+        let mut statement =
+            self.connection.prepare(&format!("SELECT 1 FROM {schema}.sqlite_schema")).unwrap();
+        let mut cursor = statement.raw_query();
+        cursor.next().unwrap();
+        self.history.push(format!("a cursor opens on {schema}"));
+        self.has_cursor = true;
+        (0..self.random.random_range(3..20)).for_each(|_| self.step());
+        if self.may_refuse && !self.connection.is_autocommit() {
+            self.attempt("ROLLBACK", self.stored.clone());
+        }
+        drop(cursor);
+        self.history.push("the cursor closes".into());
+        (self.has_cursor, self.may_refuse) = (false, false);
+        self.compare();
+    }
+
+    fn write_from_elsewhere(&mut self, database: usize) {
+        let (id, value) = (self.random.random_range(0..IDS), self.random.random_range(0..1000));
+        if let Some(witness) = &self.witnesses[database] {
+            witness.run(&format!("INSERT OR REPLACE INTO t VALUES ({id}, {value}, zeroblob(5))"));
+            self.history.push(format!("another connection writes to {}", SCHEMAS[database]));
+            self.stored[database].insert(id, (value, 5));
+            self.seen = self.stored.clone();
+        }
+    }
+
+    fn arm_fault(&mut self, sql: &str) {
+        let reach = *[4, 20, 100].choose(&mut self.random).unwrap();
+        let after = self.random.random_range(0..reach);
+        match self.random.random_range(0..if sql == "COMMIT" { 5 } else { 10 }) {
+            0 => FAULT.set(Fault::Armed { after, code: ffi::SQLITE_FULL }),
+            1 => FAULT.set(Fault::Armed { after, code: ffi::SQLITE_IOERR_WRITE }),
+            2 => self
+                .relay
+                .cut_after(after % 12, self.random.random_bool(0.7).then_some(self.other_store)),
+            _ => {}
+        }
+    }
+
+    /// Runs a statement, perhaps with a fault, after which the connection should see `next`.
+    fn attempt(&mut self, sql: &str, next: Model) -> bool {
+        self.arm_fault(sql);
+        log();
+        let outcome = self.connection.execute_batch(sql);
+        let (fault, was_cut, log) = (FAULT.replace(Fault::None), self.relay.mend(), log());
+        self.history.push(format!("{sql}: {outcome:?}, {fault:?}, cut {was_cut}; {log}"));
+        let is_limit = log.contains("limit on a commit");
+        let is_troubled =
+            was_cut || is_limit || matches!(fault, Fault::Struck | Fault::StruckTidying);
+        if outcome.is_ok() {
+            self.seen = next;
+        } else {
+            self.failures += 1;
+            let is_mixed = log.contains("open the file as the main database");
+            self.require(
+                is_troubled || is_mixed || self.may_refuse,
+                "a statement failed for no reason",
+            );
+            // SQLite cannot undo one statement without a journal.
+            if !self.has_journal && !self.connection.is_autocommit() {
+                self.connection.run("ROLLBACK");
+            }
+            let is_in_doubt = fault == Fault::StruckTidying || log.contains("may or may not");
+            if self.connection.is_autocommit() {
+                self.seen = self.outcome_of_failed_commit(&next, is_in_doubt);
+            }
+        }
+        // Without a journal, a rollback is a failure too.
+        self.may_refuse |=
+            self.has_cursor && (is_troubled || outcome.is_err() || !self.has_journal);
+        if self.connection.is_autocommit() {
+            self.stored = self.seen.clone();
+            self.savepoints.clear();
+        }
+        if is_troubled || outcome.is_err() {
+            self.compare();
+        }
+        outcome.is_ok()
+    }
+
+    /// The tables have all of the commit or none. That is none, unless it was in doubt or a local
+    /// file had a part in it, which commits by itself.
+    fn outcome_of_failed_commit(&self, next: &Model, is_in_doubt: bool) -> Model {
+        let changes = |place| {
+            (0..next.len())
+                .filter(move |&it| self.places[it] == place && next[it] != self.stored[it])
+        };
+        let is_mixed = changes(Place::File).count() > 0 && self.places.contains(&Place::Table);
+        let mut outcome = self.stored.clone();
+        for place in [Place::Table, Place::File].into_iter().filter(|_| is_in_doubt || is_mixed) {
+            let is_applied = |database: usize| match &self.witnesses[database] {
+                Some(witness) => contents(witness, "main").unwrap() == next[database],
+                None => contents(self.connection, SCHEMAS[database])
+                    .is_ok_and(|rows| rows == next[database]),
+            };
+            if changes(place).any(is_applied) {
+                changes(place).for_each(|database| outcome[database] = next[database].clone());
+            }
+        }
+        outcome
+    }
+
+    fn compare(&self) {
+        for (database, schema) in SCHEMAS.iter().enumerate().take(self.places.len()) {
+            if let Some(witness) = &self.witnesses[database] {
+                self.require(
+                    witness.text("PRAGMA integrity_check") == "ok",
+                    &format!("{schema} is stored corrupt"),
+                );
+                let stored = contents(witness, "main").unwrap();
+                self.require(stored == self.stored[database], &format!("{schema} is stored wrong"));
+            }
+            let check = self.connection.try_rows(&format!("PRAGMA {schema}.integrity_check"));
+            match (contents(self.connection, schema), check) {
+                (Ok(seen), Ok(check)) => {
+                    self.require(seen == self.seen[database], &format!("{schema} is seen wrong"));
+                    let is_whole = check == [[Value::Text("ok".into())]];
+                    self.require(is_whole, &format!("{schema} is seen corrupt: {check:?}"));
+                }
+                (Err(error), _) | (_, Err(error)) => {
+                    self.require(self.may_refuse, &format!("{schema}: {error}"))
+                }
+            }
+        }
+    }
+}
+
+/// Returns how many statements failed. Any ten seeds in a row cover each journal and locking mode.
+fn run(seed: u64, places: &[Place], server: &Server, other_store: &str) -> u32 {
+    let (relay, mut random) = (Relay::start(server.address()), StdRng::seed_from_u64(seed));
+    let (journal_mode, is_exclusive) = (JOURNAL_MODES[seed as usize % 5], seed % 2 == 1);
+    let synchronous = *["FULL", "FULL", "NORMAL", "OFF"].choose(&mut random).unwrap();
+    let (mut uris, mut witnesses) = (Vec::new(), Vec::new());
+    for (place, schema) in places.iter().zip(SCHEMAS) {
+        let (name, path) =
+            (format!("{schema}{seed}"), server.scratch(&format!("{schema}{seed}.db")));
+        let creator = if *place == Place::Table { server.open(&name) } else { open(&path) };
+        let page_size = [1024, 4096, 4096, 8192].choose(&mut random).unwrap();
+        creator.run(&format!(
+            "PRAGMA page_size = {page_size}; PRAGMA auto_vacuum = {};
+             CREATE TABLE t(id INTEGER PRIMARY KEY, v, pad); CREATE INDEX by_v ON t(v)",
+            random.random_range(0..2)
+        ));
+        witnesses.push((*place == Place::Table).then_some(creator));
+        uris.push(match place {
+            Place::Table => format!("file:{name}?vfs=faulty-eeva&server={}", relay.address),
+            Place::File => format!("file:{}?vfs=faulty-unix", path.display()),
+        });
+    }
+    faulty_vfs::register();
+    let connection = open(&uris[0]);
+    for ((uri, place), schema) in uris.iter().zip(places).zip(SCHEMAS) {
+        if schema != "main" {
+            connection.run(&format!("ATTACH '{uri}' AS {schema}"));
+        }
+        // A file needs its journal to come through a fault, and a small cache spills early.
+        let needs_journal = *place == Place::File && ["MEMORY", "OFF"].contains(&journal_mode);
+        let journal_mode = if needs_journal { "DELETE" } else { journal_mode };
+        let cache = [5, 2000].choose(&mut random).unwrap();
+        connection.run(&format!(
+            "PRAGMA {schema}.journal_mode = {journal_mode}; PRAGMA {schema}.cache_size = {cache};
+             PRAGMA {schema}.synchronous = {synchronous}"
+        ));
+    }
+    connection.run(if is_exclusive { "PRAGMA locking_mode = EXCLUSIVE" } else { "" });
+    let empty = vec![BTreeMap::new(); places.len()];
+    let mut run = Run {
+        seed,
+        random,
+        places,
+        connection: &connection,
+        witnesses,
+        relay: &relay,
+        other_store,
+        has_journal: journal_mode != "OFF",
+        is_exclusive,
+        stored: empty.clone(),
+        seen: empty,
+        savepoints: Vec::new(),
+        has_cursor: false,
+        may_refuse: false,
+        history: Vec::new(),
+        failures: 0,
+    };
+    while run.history.len() < STEPS {
+        run.step();
+    }
+    run.compare();
+    run.failures
+}
+
+fn run_seeds(places: &[Place]) {
+    let setting =
+        |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
+    // The limit makes the extension's own writes fail too.
+    let server = Server::start_with(|config, _| {
+        (config.store.page_size, config.store.max_commit_bytes) = (Some(4096), 160 << 10);
+    });
+    let (other_store, first) = (Server::start(), setting("EEVA_SEED", 0));
+    for seed in first..first + setting("EEVA_SEEDS", 10) {
+        assert!(run(seed, places, &server, other_store.address()) > 0, "no fault had any effect");
+    }
+}
+
+#[test]
+fn one_table() {
+    run_seeds(&[Place::Table]);
+}
+
+#[test]
+fn two_tables() {
+    run_seeds(&[Place::Table, Place::Table]);
+}
+
+#[test]
+fn two_tables_attached_to_a_file() {
+    run_seeds(&[Place::File, Place::Table, Place::Table]);
+}
+
+#[test]
+fn a_file_attached_between_two_tables() {
+    run_seeds(&[Place::Table, Place::File, Place::Table]);
+}
