@@ -32,6 +32,11 @@ pub(crate) fn commit(client: &Client, drafts: Vec<&mut Draft>) -> Result<()> {
 
 fn send(client: &Client, planned: &mut [(Plan, &mut Draft)]) -> Result<Version> {
     let pages: usize = planned.iter().map(|(plan, _)| plan.written.len()).sum();
+    // Each draft is within the limit, but their sum may not be.
+    let limit = client.info().max_commit_bytes;
+    if (pages * client.page_size()) as u64 > limit {
+        return Err(Error::TooLarge(limit));
+    }
     // A commit held in memory can be sent again if its reply is lost. A stream can't.
     let fits_memory = pages * client.page_size() <= MAX_MEMORY_BYTES;
     let mut stream = if fits_memory { None } else { Some(client.commit_stream()?) };

@@ -231,7 +231,7 @@ impl Run<'_> {
         outcome
     }
 
-    fn compare(&self) {
+    fn compare(&mut self) {
         for (database, schema) in SCHEMAS.iter().enumerate().take(self.places.len()) {
             if let Some(witness) = &self.witnesses[database] {
                 self.require(
@@ -242,14 +242,21 @@ impl Run<'_> {
                 self.require(stored == self.stored[database], &format!("{schema} is stored wrong"));
             }
             let check = self.connection.try_rows(&format!("PRAGMA {schema}.integrity_check"));
-            match (contents(self.connection, schema), check) {
-                (Ok(seen), Ok(check)) => {
+            match check.and_then(|check| Ok((contents(self.connection, schema)?, check))) {
+                Ok((seen, check)) => {
                     self.require(seen == self.seen[database], &format!("{schema} is seen wrong"));
                     let is_whole = check == [[Value::Text("ok".into())]];
                     self.require(is_whole, &format!("{schema} is seen corrupt: {check:?}"));
                 }
-                (Err(error), _) | (_, Err(error)) => {
-                    self.require(self.may_refuse, &format!("{schema}: {error}"))
+                // A read can spill changes, and one that fails ends the transaction.
+                Err(error) => {
+                    let is_limit = log().contains("limit on a commit");
+                    self.require(self.may_refuse || is_limit, &format!("{schema}: {error}"));
+                    self.history.push(format!("reading {schema}: {error}"));
+                    self.may_refuse = self.has_cursor;
+                    if self.connection.is_autocommit() {
+                        (self.seen, self.savepoints) = (self.stored.clone(), Vec::new());
+                    }
                 }
             }
         }
