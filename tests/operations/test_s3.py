@@ -22,6 +22,12 @@ def test_incremental_backups_restore_from_s3(server, tmp_path):
             run(EEVA, "import", tmp_path / name, "--table", name, server.flag)
             done = run(EEVA, "backup", "--to=s3://bucket/a/b", server.flag, *s3, env=KEYS)
             assert json.loads(done.stdout)["copied_pages"] * 8192 == len(data)
+        place = ["--from=s3://bucket/a/b", *s3]
+        run(EEVA, "backups", "prune", "--keep-last=1", *place, env=KEYS)
+        (kept,) = json.loads(run(EEVA, "backups", "verify", *place, env=KEYS).stdout)
+        assert (kept["pages"], kept["problems"]) == (1202, [])
+        missing = run(EEVA, "backups", "list", "--from=s3://nowhere/a", *s3, env=KEYS, check=False)
+        assert "the bucket does not exist" in missing.stderr
         store = tmp_path / "restored"
         run(EEVA, "restore", "--from=s3://bucket/a/b", "--data-dir", store, *s3, env=KEYS)
 

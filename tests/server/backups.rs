@@ -140,6 +140,128 @@ async fn damage_is_found_and_the_next_backup_replaces_what_is_missing() {
     assert!(restore(&place, &target).output().unwrap().status.success());
 }
 
+fn backups(verb: &str, place: &Path, flags: &[&str]) -> (bool, Value) {
+    let output =
+        eeva().args(["backups", verb, "--json", "--from"]).arg(place).args(flags).output().unwrap();
+    (output.status.success(), serde_json::from_slice(&output.stdout).unwrap_or_default())
+}
+
+#[tokio::test]
+async fn verify_finds_a_flipped_byte_and_the_next_backup_mends_every_backup() {
+    let (server, mut stub) = filled(&[], 10).await;
+    let place = server.scratch("backups");
+    back_up(&server, &place);
+    let chunk = files_in(place.join("chunks")).remove(0);
+    let mut bytes = fs::read(&chunk).unwrap();
+    bytes[20] ^= 1;
+    fs::write(&chunk, bytes).unwrap();
+    let (is_sound, report) = backups("verify", &place, &[]);
+    assert!(!is_sound && report[0]["problems"][0].as_str().unwrap().contains("fails its checksum"));
+
+    stub.commit(writing([10], 2)).await.unwrap();
+    assert_eq!(back_up(&server, &place)["copied_pages"], 11);
+    assert!(backups("verify", &place, &[]).0);
+    assert_eq!(
+        stamps(&mut self::stub(&restored(&place, &["--backup-version", "2"])).await, 0..10)
+            .await
+            .unwrap(),
+        [1; 10]
+    );
+}
+
+#[tokio::test]
+async fn prune_keeps_the_latest_whole_backups_and_frees_the_rest() {
+    let (server, mut stub) = filled(&[], 10).await;
+    let (place, mut chunks) = (server.scratch("backups"), Vec::new());
+    for stamp in 2..6 {
+        stub.commit(writing(0..10, stamp)).await.unwrap();
+        let time = back_up(&server, &place)["time"].clone();
+        assert_eq!(
+            backups("list", &place, &[]).1.as_array().unwrap().last().unwrap()["time"],
+            time
+        );
+        chunks.extend(files_in(place.join("chunks")).into_iter().find(|it| !chunks.contains(it)));
+    }
+    fs::remove_file(&chunks[3]).unwrap();
+    assert!(!backups("prune", &place, &["--keep-last", "0"]).0);
+    for flags in [&["--keep-last", "1", "--dry-run"][..], &["--keep-last", "1"]] {
+        assert_eq!(files_in(place.join("chunks")).len(), 3);
+        let (_, pruned) = backups("prune", &place, flags);
+        assert_eq!(
+            (&pruned["kept_versions"], &pruned["removed_chunks"]),
+            (&serde_json::json!([5, 6]), &2.into())
+        );
+    }
+    assert_eq!(files_in(place.join("chunks")), [chunks[2].clone()]);
+    assert!(backups("verify", &place, &["--backup-version", "5"]).0);
+}
+
+#[tokio::test]
+async fn neither_a_lost_marker_nor_a_stray_file_stops_a_restore_or_a_backup() {
+    let (server, mut stub) = filled(&[], 10).await;
+    let place = server.scratch("backups");
+    fs::create_dir_all(place.join(".snapshot")).unwrap();
+    back_up(&server, &place);
+    for stray in
+        ["manifests/2026-notes.txt", "manifests/99999999999999999999-x", "chunks/\n", "README"]
+    {
+        fs::write(place.join(stray), "words").unwrap();
+    }
+    fs::remove_file(place.join("eeva-backup.json")).unwrap();
+    let copy = restored(&place, &[]);
+    assert!(contents(&mut self::stub(&copy).await).await == contents(&mut stub).await);
+    assert!(
+        failure_of(copy.command(&["backup"]).arg("--to").arg(&place)).contains("another store's")
+    );
+    assert_eq!(back_up(&server, &place)["copied_pages"], 0);
+    assert!(backups("prune", &place, &["--keep-last", "1"]).0 && place.join("chunks/\n").exists());
+}
+
+#[tokio::test]
+async fn after_a_rollback_of_the_stores_files_a_backup_is_right_or_refused() {
+    let (mut server, _) = filled(&[], 0).await;
+    let (place, data) = (server.scratch("backups"), server.data_dir().join("eeva.data"));
+    server.stop();
+    let earlier = fs::read(&data).unwrap();
+    server.restart();
+    stub(&server).await.commit(writing(0..8, 1)).await.unwrap();
+    back_up(&server, &place);
+    server.stop();
+    fs::write(&data, earlier).unwrap();
+    server.restart();
+
+    let mut stub = stub(&server).await;
+    for (commit, cause) in
+        [(writing(0..8, 2), "ahead of the store"), (writing([8], 2), "other contents")]
+    {
+        assert!(failure_of(server.command(&["backup"]).arg("--to").arg(&place)).contains(cause));
+        stub.commit(commit).await.unwrap();
+    }
+    assert_eq!(back_up(&server, &place)["copied_pages"], 9);
+    assert!(
+        contents(&mut self::stub(&restored(&place, &[])).await).await == contents(&mut stub).await
+    );
+}
+
+#[tokio::test]
+async fn a_place_of_format_1_takes_further_backups() {
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/server/backup-format-1");
+    let server = restored(&source, &[]);
+    let (place, mut stub) = (server.scratch("backups"), stub(&server).await);
+    assert!(Command::new("cp").arg("-r").arg(&source).arg(&place).status().unwrap().success());
+    // The restored store stands in for the one that made these backups.
+    let id = stub.get_info(GetInfoRequest {}).await.unwrap().into_inner().store_id;
+    fs::write(place.join("eeva-backup.json"), format!(r#"{{"format":1,"store_id":"{id:x}"}}"#))
+        .unwrap();
+    stub.commit(writing([1], 3)).await.unwrap();
+    assert_eq!(back_up(&server, &place)["copied_pages"], 1);
+    assert_eq!(backups("verify", &place, &[]).1.as_array().unwrap().len(), 3);
+    assert!(backups("prune", &place, &["--keep-last", "1"]).0);
+    assert!(
+        contents(&mut self::stub(&restored(&place, &[])).await).await == contents(&mut stub).await
+    );
+}
+
 #[tokio::test]
 async fn places_and_directories_that_hold_something_else_are_refused() {
     let (mut server, _) = filled(&[], 1).await;
@@ -153,8 +275,8 @@ async fn places_and_directories_that_hold_something_else_are_refused() {
     assert!(failure_of(&mut restore(&place, &store)).contains("another eeva is using"));
     server.kill();
     assert!(failure_of(&mut restore(&place, &store)).contains("already holds a store"));
-    fs::write(place.join("eeva-backup.json"), r#"{"format": 2}"#).unwrap();
-    assert!(failure_of(&mut restore(&place, &server.scratch("x"))).contains("format version 2"));
+    fs::write(place.join("eeva-backup.json"), r#"{"format": 3}"#).unwrap();
+    assert!(failure_of(&mut restore(&place, &server.scratch("x"))).contains("format version 3"));
 }
 
 /// The files of this backup never change: every release must restore them.

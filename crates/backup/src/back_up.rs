@@ -1,166 +1,218 @@
-//! Making a backup: plan from the versions, send what changed, then write the manifest.
+//! Making a backup: plan from versions and checksums, send what changed, write the manifest, and
+//! confirm that no prune has taken a chunk meanwhile. `prune.rs` tells why that is enough.
 
-use std::collections::HashMap;
+use std::time::{Duration, SystemTime};
 
-use eeva_client::{Access, Client, ScanRange, Snapshot, TableId, Version};
+use eeva_client::{Access, Client, Snapshot, TableId};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
-    Error, Place, Progress, Result, Summary,
-    manifest::{CHUNK_BYTES, Chunk, Manifest, Run, Table},
+    CHUNKS_IN_FLIGHT, Error, Place, Progress, Result, Summary,
+    base::Base,
+    blocking,
+    manifest::{Chunk, FORMAT_VERSION, Manifest, Run, Table},
+    names::{self, CHUNKS, MANIFESTS, PENDING},
+    plan::Plan,
+    seal,
+    stock::Stock,
 };
 
-const CHUNKS_IN_FLIGHT: usize = 4;
+/// Each round after the first sends again what a prune took during the one before.
+const MAX_ROUNDS: usize = 5;
+const SNAPSHOT_RENEWAL: Duration = Duration::from_millis(500);
 
 /// Copies the server's store, as of one durable commit, while the server goes on serving.
 ///
-/// Only pages that the place's latest backup lacks are sent. Nothing there is changed or removed.
+/// Only pages that the place lacks are sent: those that are in neither its latest backup nor an
+/// interrupted one since, or whose chunk is missing or was found damaged.
 pub async fn back_up(
     client: &Client,
     place: &Place,
     mut progress: impl FnMut(Progress),
 ) -> Result<Summary> {
-    place.claim(&client.info().store_id).await?;
+    let store_id: String =
+        client.info().store_id.iter().map(|byte| format!("{byte:02x}")).collect();
+    place.claim(&store_id).await?;
     let base = Base::load(place).await?;
-    let snapshot = client.durable_snapshot().await?;
-    if snapshot.version().0 < base.manifest.version {
-        return Err(Error::Refused(format!(
-            "it holds version {}, which is ahead of the store, so the store is an older copy of its files; choose an empty place",
-            base.manifest.version
-        )));
-    }
-    let mut plan = Plan::new(snapshot.version(), client.page_size());
-    for table in snapshot.tables().await? {
-        plan.add_table(&snapshot, table, &base).await?;
-    }
-    let Plan { mut manifest, fresh, .. } = plan;
-
-    let (page_size, copied_pages) =
-        (manifest.page_size as u64, fresh.iter().map(|chunk| chunk.pages.len() as u64).sum());
-    let (mut done, mut transferred_bytes) =
-        (Progress { done_bytes: 0, total_bytes: copied_pages * page_size }, 0);
-    let snapshot = &snapshot;
-    let sends = stream::iter(fresh).map(|chunk| async move {
-        let stored = place.put_chunk(read_pages(snapshot, &chunk.pages).await?).await?;
-        Ok::<_, Error>((chunk, stored))
-    });
-    let mut sends = sends.buffer_unordered(CHUNKS_IN_FLIGHT);
-    while let Some((chunk, (checksum, bytes))) = sends.try_next().await? {
-        manifest.chunks[chunk.index as usize] = Chunk { checksum, bytes };
-        transferred_bytes += bytes;
-        done.done_bytes += chunk.pages.len() as u64 * page_size;
-        progress(done);
-    }
-    let (version, tables, pages) =
-        (manifest.version, manifest.tables.len() as u64, manifest.pages());
-    transferred_bytes += place.put_manifest(manifest).await?;
-    Ok(Summary { version, tables, pages, copied_pages, transferred_bytes })
-}
-
-async fn read_pages(snapshot: &Snapshot, pages: &[(TableId, u64)]) -> Result<Vec<u8>> {
-    let mut data = Vec::new();
-    for of_one_table in pages.chunk_by(|a, b| a.0 == b.0) {
-        let numbers: Vec<_> = of_one_table.iter().map(|(_, number)| *number).collect();
-        let read = snapshot.read(of_one_table[0].0, &numbers, Access::Scan).await?;
-        read.pages.iter().for_each(|page| data.extend_from_slice(&page.data));
-    }
-    Ok(data)
-}
-
-/// The latest backup that can be read, and the chunks that are really there.
-struct Base {
-    manifest: Manifest,
-    chunk_sizes: HashMap<String, u64>,
-}
-
-impl Base {
-    async fn load(place: &Place) -> Result<Self> {
-        let mut manifest = Manifest::default();
-        for (_, name) in place.backups().await?.iter().rev() {
-            match place.get_manifest(name).await {
-                Err(Error::Damaged(_)) => continue,
-                found => manifest = found?,
-            }
-            break;
-        }
-        Ok(Self { manifest, chunk_sizes: place.chunk_sizes().await? })
-    }
-
-    /// A store never reuses a table id or a version, so an equal version means equal bytes.
-    fn find(&self, table: &Table, page: u64, version: u64) -> Option<(Run, &Chunk)> {
-        let run = table.locate(page).filter(|run| run.version == version)?;
-        let chunk = self.manifest.chunks.get(run.chunk as usize)?;
-        (self.chunk_sizes.get(&chunk.checksum) == Some(&chunk.bytes)).then_some((run, chunk))
+    let snapshot = client.lasting_snapshot().await?;
+    let mut job = Job {
+        place,
+        snapshot: &snapshot,
+        store_id,
+        time: names::format_time(SystemTime::now()),
+        page_size: client.page_size(),
+        copied_pages: 0,
+        transferred_bytes: 0,
+    };
+    tokio::select! {
+        summary = job.run(base, &mut progress) => summary,
+        never = keep_alive(&snapshot) => match never {},
     }
 }
 
-struct FreshChunk {
-    index: u32,
-    pages: Vec<(TableId, u64)>,
-}
-
-struct Plan {
-    /// Complete, but for the checksums of the fresh chunks.
-    manifest: Manifest,
-    fresh: Vec<FreshChunk>,
-    /// From the base's chunk indexes to this manifest's.
-    reused: HashMap<u32, u32>,
-}
-
-impl Plan {
-    fn new(version: Version, page_size: usize) -> Self {
-        let manifest = Manifest { version: version.0, page_size, ..Manifest::default() };
-        Self { manifest, fresh: Vec::new(), reused: HashMap::new() }
+/// One slow upload can outlast the server's patience with an unused snapshot.
+async fn keep_alive(snapshot: &Snapshot) -> std::convert::Infallible {
+    loop {
+        tokio::time::sleep(SNAPSHOT_RENEWAL).await;
+        // Any answer counts as a use, and the backup's own reads report a failure.
+        let _ = snapshot.table("-").await;
     }
+}
 
-    /// The scan lists exactly the pages that the table has now, which accounts for cuts.
-    async fn add_table(
+struct Job<'a> {
+    place: &'a Place,
+    snapshot: &'a Snapshot,
+    store_id: String,
+    time: String,
+    page_size: usize,
+    copied_pages: u64,
+    transferred_bytes: u64,
+}
+
+impl Job<'_> {
+    async fn run(
         &mut self,
-        snapshot: &Snapshot,
-        source: eeva_client::Table,
-        base: &Base,
-    ) -> Result<()> {
-        let eeva_client::Table { id, name, page_count, version, .. } = source;
-        let mut table = Table { id: id.0, name, page_count, version: version.0, runs: Vec::new() };
-        let earlier = base.manifest.table(id.0);
-        let mut scan =
-            snapshot.scan(id, ScanRange::from(..).newer_than(Version(0)).versions_only());
-        while page_count > 0
-            && let Some(listed) = scan.next().await?
-        {
-            for page in listed.pages {
-                let (first_page, version) = (page.number, page.version.0);
-                let (chunk, offset) =
-                    match earlier.and_then(|table| base.find(table, first_page, version)) {
-                        Some((run, chunk)) => (self.reuse(run.chunk, chunk), run.offset),
-                        None => self.send(id, first_page),
-                    };
-                table.push(Run { first_page, pages: 1, version, chunk, offset });
+        mut base: Base,
+        progress: &mut impl FnMut(Progress),
+    ) -> Result<Summary> {
+        let (place, mut doubtful) = (self.place, Vec::new());
+        for round in 0..MAX_ROUNDS {
+            let plan =
+                Plan::make(self.snapshot, &base, self.empty_manifest(), place.chunk_bytes).await?;
+            if round == 0 {
+                check_history(&plan, &base)?;
             }
+            let manifest = self.send_fresh(plan, base.sequence, progress).await?;
+            // Asked before too, so that hardly ever is a manifest written that cannot be restored.
+            if Stock::take_with_prunes(place).await?.has_all_of(&manifest) {
+                let (manifest, name, bytes) =
+                    place.put_manifest(MANIFESTS, base.sequence, manifest).await?;
+                self.transferred_bytes += bytes;
+                if Stock::take_with_prunes(place).await?.has_all_of(&manifest) {
+                    doubtful.retain(|other| *other != name);
+                    // The backup is made. A prune does this too, and only it need be allowed to delete.
+                    let _ = self.tidy(base.sequence, doubtful).await;
+                    return Ok(self.summary(&manifest));
+                }
+                // It stays until it is replaced, since a prune may have counted on it.
+                doubtful.push(name);
+            }
+            base = Base::load(place).await?;
         }
-        self.manifest.tables.push(table);
-        Ok(())
+        Err(Error::Storage(
+            "chunks keep vanishing from the place; is something else deleting from it?".into(),
+        ))
     }
 
-    fn reuse(&mut self, index_in_base: u32, chunk: &Chunk) -> u32 {
-        let chunks = &mut self.manifest.chunks;
-        *self.reused.entry(index_in_base).or_insert_with(|| {
-            chunks.push(chunk.clone());
-            chunks.len() as u32 - 1
-        })
+    fn empty_manifest(&self) -> Manifest {
+        Manifest {
+            format: Some(FORMAT_VERSION),
+            store_id: Some(self.store_id.clone()),
+            time: Some(self.time.clone()),
+            version: self.snapshot.version().0,
+            page_size: self.page_size,
+            ..Manifest::default()
+        }
     }
 
-    /// Returns the chunk and the offset that the page will have.
-    fn send(&mut self, table: TableId, page: u64) -> (u32, u32) {
-        let capacity = CHUNK_BYTES / self.manifest.page_size;
-        let mut chunk =
-            self.fresh.pop_if(|chunk| chunk.pages.len() < capacity).unwrap_or_else(|| {
-                self.manifest.chunks.push(Chunk { checksum: String::new(), bytes: 0 });
-                FreshChunk { index: self.manifest.chunks.len() as u32 - 1, pages: Vec::new() }
-            });
-        let position = (chunk.index, chunk.pages.len() as u32);
-        chunk.pages.push((table, page));
-        self.fresh.push(chunk);
-        position
+    async fn send_fresh(
+        &mut self,
+        plan: Plan,
+        sequence: u64,
+        progress: &mut impl FnMut(Progress),
+    ) -> Result<Manifest> {
+        let Plan { mut manifest, fresh, .. } = plan;
+        let pages: u64 = fresh.iter().map(|chunk| chunk.pages.len() as u64).sum();
+        let mut done = Progress { done_bytes: 0, total_bytes: pages * self.page_size as u64 };
+        let (job, mut transferred_bytes) = (&*self, 0);
+        let sends = stream::iter(fresh).map(|fresh| async move {
+            job.send(&fresh.pages, sequence).await.map(|sent| (fresh.index, sent))
+        });
+        let mut sends = sends.buffer_unordered(CHUNKS_IN_FLIGHT);
+        while let Some((index, (chunk, bytes))) = sends.try_next().await? {
+            transferred_bytes += bytes;
+            done.done_bytes += (chunk.page_checksums.len() * job.page_size) as u64;
+            manifest.chunks[index as usize] = chunk;
+            progress(done);
+        }
+        drop(sends);
+        self.copied_pages += pages;
+        self.transferred_bytes += transferred_bytes;
+        Ok(manifest)
     }
+
+    /// Also returns the bytes that went to the place.
+    async fn send(&self, pages: &[(TableId, u64)], sequence: u64) -> Result<(Chunk, u64)> {
+        let (data, tables) = self.read(pages).await?;
+        let page_size = self.page_size;
+        let pack =
+            move || (seal::seal(&data), data.chunks(page_size).map(seal::page_checksum).collect());
+        let (sealed, page_checksums) = blocking(pack).await;
+        let (checksum, packed) = sealed?;
+        let chunk = Chunk { checksum, bytes: packed.len() as u64, page_checksums };
+        // This comes first, so that a prune spares the chunk. It also lets a rerun resume.
+        let pending = Manifest { chunks: vec![chunk.clone()], tables, ..self.empty_manifest() };
+        let (.., pending_bytes) = self.place.put_manifest(PENDING, sequence, pending).await?;
+        self.place
+            .objects
+            .put(&format!("{CHUNKS}/{}", names::unique(&chunk.checksum)), packed)
+            .await?;
+        let bytes = pending_bytes + chunk.bytes;
+        Ok((chunk, bytes))
+    }
+
+    /// Returns the pages' bytes, and where each page is among them.
+    async fn read(&self, pages: &[(TableId, u64)]) -> Result<(Vec<u8>, Vec<Table>)> {
+        let (mut data, mut tables) = (Vec::new(), Vec::new());
+        for of_one_table in pages.chunk_by(|a, b| a.0 == b.0) {
+            let (id, numbers) =
+                (of_one_table[0].0, Vec::from_iter(of_one_table.iter().map(|page| page.1)));
+            let mut table = Table { id: id.0, ..Table::default() };
+            for page in self.snapshot.read(id, &numbers, Access::Scan).await?.pages {
+                let offset = (data.len() / self.page_size) as u32;
+                table.push(Run {
+                    first_page: page.number,
+                    pages: 1,
+                    version: page.version.0,
+                    chunk: 0,
+                    offset,
+                });
+                data.extend_from_slice(&page.data);
+            }
+            tables.push(table);
+        }
+        Ok((data, tables))
+    }
+
+    async fn tidy(&self, sequence: u64, replaced_manifests: Vec<String>) -> Result<()> {
+        self.place.objects.delete(MANIFESTS, replaced_manifests).await?;
+        let pending = self.place.manifests(PENDING).await?.into_iter();
+        let spent = pending.filter(|name| name.sequence <= sequence).map(|name| name.name);
+        self.place.objects.delete(PENDING, spent.collect()).await
+    }
+
+    fn summary(&self, manifest: &Manifest) -> Summary {
+        Summary {
+            version: manifest.version,
+            time: self.time.clone(),
+            tables: manifest.tables.len() as u64,
+            pages: manifest.pages(),
+            copied_pages: self.copied_pages,
+            transferred_bytes: self.transferred_bytes,
+        }
+    }
+}
+
+/// A version must name one state in a place, and the highest must be the latest.
+fn check_history(plan: &Plan, base: &Base) -> Result<()> {
+    let Some(latest) = &base.latest else { return Ok(()) };
+    let difference = match plan.manifest.version {
+        version if version < latest.version => "which is ahead of the store",
+        _ if plan.contradicts(base) => "with other contents than the store has at that version",
+        _ => return Ok(()),
+    };
+    Err(Error::Refused(format!(
+        "it holds version {}, {difference}, so the store is an older copy of its files; choose an empty place",
+        latest.version
+    )))
 }

@@ -1,6 +1,6 @@
 //! What can go wrong.
 
-/// Why a backup or a restore failed. Neither harms an earlier backup or an existing store.
+/// Why a job failed. No failure harms a backup that was to be kept, or an existing store.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {

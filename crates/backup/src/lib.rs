@@ -14,16 +14,33 @@
 #![forbid(unsafe_code)]
 
 mod back_up;
+mod base;
 mod error;
+mod list;
 mod manifest;
-mod object;
+mod names;
+mod objects;
 mod place;
+mod plan;
+mod prune;
 mod restore;
+mod seal;
+#[cfg(test)]
+mod simulation;
+mod stock;
+mod verify;
 
 pub use back_up::back_up;
 pub use error::Error;
-pub use place::{Place, S3Options};
+pub use list::{Backup, list};
+pub use objects::S3Options;
+pub use place::Place;
+pub use prune::{PruneOptions, Pruned, prune};
 pub use restore::restore;
+pub use verify::verify;
+
+/// How many chunks are sent or fetched at once.
+const CHUNKS_IN_FLIGHT: usize = 4;
 
 /// How far the copying of pages has come.
 #[derive(Clone, Copy, Debug, Default)]
@@ -41,6 +58,8 @@ pub struct Progress {
 pub struct Summary {
     /// The last commit in the backup, which also names it.
     pub version: u64,
+    /// When its snapshot was taken, in RFC 3339.
+    pub time: String,
     /// Tables in the backup.
     pub tables: u64,
     /// Written pages in the backup.

@@ -5,8 +5,14 @@ use serde::{Deserialize, Serialize};
 /// The most page data in a chunk.
 pub(crate) const CHUNK_BYTES: usize = 8 << 20;
 
+pub(crate) const FORMAT_VERSION: u32 = 2;
+
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Manifest {
+    // Format 1 lacks these three.
+    pub(crate) format: Option<u32>,
+    pub(crate) store_id: Option<String>,
+    pub(crate) time: Option<String>,
     pub(crate) version: u64,
     pub(crate) page_size: usize,
     pub(crate) chunks: Vec<Chunk>,
@@ -14,14 +20,17 @@ pub(crate) struct Manifest {
     pub(crate) tables: Vec<Table>,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Chunk {
     pub(crate) checksum: String,
     /// Its size as stored.
     pub(crate) bytes: u64,
+    /// Of each page in it. Empty in format 1.
+    #[serde(default)]
+    pub(crate) page_checksums: Vec<u32>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Table {
     pub(crate) id: u32,
     pub(crate) name: String,
@@ -61,24 +70,34 @@ impl Manifest {
         self.tables.iter().flat_map(|table| &table.runs).map(|run| u64::from(run.pages)).sum()
     }
 
-    pub(crate) fn table(&self, id: u32) -> Option<&Table> {
-        self.tables
-            .binary_search_by_key(&id, |table| table.id)
-            .ok()
-            .map(|index| &self.tables[index])
+    pub(crate) fn stored_bytes(&self) -> u64 {
+        self.chunks.iter().fold(0, |sum, chunk| sum.saturating_add(chunk.bytes))
+    }
+
+    /// What would make the rest of the crate index out of bounds, or misread it.
+    pub(crate) fn flaw(&self) -> Option<&'static str> {
+        let mut runs = self.tables.iter().flat_map(|table| &table.runs);
+        if !(4096..=65_536).contains(&self.page_size) {
+            Some("its page size is impossible")
+        } else if runs.any(|run| {
+            run.chunk as usize >= self.chunks.len()
+                || run.end_offset() > CHUNK_BYTES / self.page_size
+        }) {
+            Some("a run is outside its chunk")
+        } else {
+            None
+        }
+    }
+}
+
+impl Run {
+    /// The pages in its chunk up to its end.
+    pub(crate) fn end_offset(&self) -> usize {
+        self.offset as usize + self.pages as usize
     }
 }
 
 impl Table {
-    /// The run of just this page, if the backup has it.
-    pub(crate) fn locate(&self, page: u64) -> Option<Run> {
-        let run = self.runs[..self.runs.partition_point(|run| run.first_page <= page)].last()?;
-        let skipped = u32::try_from(page.checked_sub(run.first_page)?)
-            .ok()
-            .filter(|skipped| *skipped < run.pages)?;
-        Some(Run { first_page: page, pages: 1, offset: run.offset.checked_add(skipped)?, ..*run })
-    }
-
     /// Adds the next page.
     pub(crate) fn push(&mut self, page: Run) {
         let continues = |last: &Run| {

@@ -6,11 +6,11 @@ use eeva_engine::{PageNo, Restore, TableId, Version};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
-    Error, Place, Progress, Result, Summary, blocking,
+    CHUNKS_IN_FLIGHT, Error, Place, Progress, Result, Summary, blocking,
     manifest::{Manifest, Run},
+    names::{MANIFESTS, ManifestName, format_time},
+    stock::Stock,
 };
-
-const CHUNKS_IN_FLIGHT: usize = 4;
 
 /// Restores the backup of `version`, or the latest, into a directory that is empty or new.
 ///
@@ -22,7 +22,7 @@ pub async fn restore(
     data_dir: &Path,
     mut progress: impl FnMut(Progress),
 ) -> Result<Summary> {
-    let manifest = choose(place, version).await?;
+    let (name, manifest, stock) = choose(place, version).await?;
     let (page_size, pages, data_dir) = (manifest.page_size, manifest.pages(), data_dir.to_owned());
     let (manifest, mut store) =
         blocking(move || begin(&manifest, &data_dir).map(|store| (manifest, store))).await?;
@@ -33,12 +33,10 @@ pub async fn restore(
             runs_by_chunk.entry(run.chunk).or_default().push((TableId(table.id), *run));
         }
     }
-    let chunks = &manifest.chunks;
+    let (chunks, stock) = (&manifest.chunks, &stock);
     let fetches = stream::iter(runs_by_chunk).map(|(index, runs)| async move {
-        let chunk = chunks
-            .get(index as usize)
-            .ok_or_else(|| Error::Damaged("a run names no chunk".into()))?;
-        Ok::<_, Error>((place.get_chunk(&chunk.checksum).await?, chunk.bytes, runs))
+        let chunk = &chunks[index as usize];
+        Ok::<_, Error>((stock.read(place, chunk).await?, chunk.bytes, runs))
     });
     let mut fetches = fetches.buffered(CHUNKS_IN_FLIGHT);
     let mut done = Progress { done_bytes: 0, total_bytes: pages.saturating_mul(page_size as u64) };
@@ -52,27 +50,47 @@ pub async fn restore(
         progress(done);
     }
     blocking(|| store.finish()).await?;
-    let tables = manifest.tables.len() as u64;
-    Ok(Summary { version: manifest.version, tables, pages, copied_pages: pages, transferred_bytes })
+    Ok(Summary {
+        version: manifest.version,
+        time: manifest.time.clone().unwrap_or_else(|| format_time(name.modified)),
+        tables: manifest.tables.len() as u64,
+        pages,
+        copied_pages: pages,
+        transferred_bytes,
+    })
 }
 
-async fn choose(place: &Place, version: Option<u64>) -> Result<Manifest> {
-    let backups = if place.owner().await?.is_some() { place.backups().await? } else { Vec::new() };
-    let mut latest: Vec<_> = backups.iter().rev().map(|(version, _)| *version).collect();
+/// Backups of one version have the same contents, so the latest of them that looks whole is taken.
+async fn choose(place: &Place, version: Option<u64>) -> Result<(ManifestName, Manifest, Stock)> {
+    let (backups, stock) = (place.backups().await?, Stock::take(place).await?);
+    let version = version.or(backups.last().map(|name| name.version));
+    let mut outcome = Err(no_such_version(&backups));
+    for name in backups.iter().rev().filter(|name| Some(name.version) == version) {
+        match place.get_manifest(MANIFESTS, name).await {
+            Ok(Some(manifest)) if stock.has_all_of(&manifest) => {
+                return Ok((name.clone(), manifest, stock));
+            }
+            // A chunk that was noted as damaged may be readable again.
+            Ok(Some(manifest)) => outcome = outcome.or(Ok((name.clone(), manifest))),
+            Ok(None) => {}
+            Err(Error::Damaged(what)) => {
+                outcome = outcome.or(Err(Error::Damaged(format!("{what}; {}", advice(&backups)))));
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    outcome.map(|(name, manifest)| (name, manifest, stock))
+}
+
+fn advice(backups: &[ManifestName]) -> String {
+    let mut latest: Vec<_> = backups.iter().rev().map(|name| name.version).collect();
     latest.dedup();
     latest.truncate(10);
-    let advice = format!("choose one with --backup-version; the latest are {latest:?}");
-    match backups.iter().rfind(|(found, _)| version.is_none_or(|wanted| wanted == *found)) {
-        Some((_, name)) => place.get_manifest(name).await.map_err(|error| match error {
-            Error::Damaged(what) if latest.len() > 1 => Error::Damaged(format!("{what}; {advice}")),
-            other => other,
-        }),
-        None if backups.is_empty() => Err(Error::Refused(
-            "there is no complete backup there; give the same place as to `eeva backup --to`"
-                .into(),
-        )),
-        None => Err(Error::Refused(format!("no backup has that version; {advice}"))),
-    }
+    format!("choose one with --backup-version; the latest are {latest:?}")
+}
+
+pub(crate) fn no_such_version(backups: &[ManifestName]) -> Error {
+    Error::Refused(format!("no backup has that version; {}", advice(backups)))
 }
 
 fn begin(manifest: &Manifest, data_dir: &Path) -> Result<Restore> {

@@ -8,6 +8,8 @@ use eeva_client::Client;
 
 use crate::{
     connect::{Connection, with_advice},
+    interrupt::Interrupt,
+    logging::{self, LogFormat},
     output,
     units::format_size,
 };
@@ -39,8 +41,8 @@ pub struct RestoreArgs {
 }
 
 #[derive(clap::Args)]
-struct Common {
-    /// The URL of an S3-compatible service [default: AWS_ENDPOINT_URL, or else AWS]
+pub struct Common {
+    /// The URL of an S3-compatible service [default: AWS_ENDPOINT_URL_S3, AWS_ENDPOINT_URL, or AWS]
     #[arg(long, value_name = "URL")]
     s3_endpoint: Option<String>,
     /// Without keys in AWS_* variables, ask the machine's metadata service for them
@@ -48,11 +50,13 @@ struct Common {
     s3_instance_credentials: bool,
     /// Print JSON
     #[arg(long)]
-    json: bool,
+    pub json: bool,
 }
 
 impl Common {
-    async fn open(&self, location: &str) -> Result<Place, eeva_backup::Error> {
+    pub async fn open(&self, location: &str) -> Result<Place, eeva_backup::Error> {
+        // For the notice that a request is being tried again.
+        logging::start(LogFormat::Text, tracing::Level::WARN);
         let mut s3 = S3Options::default();
         (s3.endpoint, s3.instance_credentials) =
             (self.s3_endpoint.clone(), self.s3_instance_credentials);
@@ -75,7 +79,7 @@ impl Common {
     }
 }
 
-fn progress_bar() -> impl FnMut(Progress) {
+pub fn progress_bar() -> impl FnMut(Progress) {
     let bar = output::byte_progress(Some(0));
     move |progress| {
         bar.set_length(progress.total_bytes);
@@ -83,24 +87,45 @@ fn progress_bar() -> impl FnMut(Progress) {
     }
 }
 
-pub fn back_up(BackupArgs { to, common, connection }: BackupArgs) -> anyhow::Result<()> {
+pub fn back_up(
+    BackupArgs { to, common, connection }: BackupArgs,
+    interrupt: &Interrupt,
+) -> anyhow::Result<()> {
     let options = connection.options()?;
     let summary = crate::runtime()?.block_on(async {
-        let client = Client::connect(options).await.map_err(with_advice)?;
-        let backing_up =
-            async { eeva_backup::back_up(&client, &common.open(&to).await?, progress_bar()).await };
-        backing_up.await.with_context(|| format!("cannot back up to {to}"))
+        let client =
+            interrupt.or(async { Client::connect(options).await.map_err(with_advice) }).await?;
+        let backing_up = async {
+            Ok(eeva_backup::back_up(&client, &common.open(&to).await?, progress_bar()).await?)
+        };
+        let summary =
+            interrupt.or(backing_up).await.with_context(|| format!("cannot back up to {to}"));
+        if interrupt.came() {
+            // The snapshot's closing goes out ahead of this.
+            let _ = client.snapshot().await;
+        }
+        summary
     })?;
     common.report("backed up", &summary)
 }
 
 pub fn restore(
     RestoreArgs { from, data_dir, backup_version, common }: RestoreArgs,
+    interrupt: &Interrupt,
 ) -> anyhow::Result<()> {
-    let summary = crate::runtime()?.block_on(async {
-        eeva_backup::restore(&common.open(&from).await?, backup_version, &data_dir, progress_bar())
-            .await
-    });
+    let restoring = async {
+        Ok(eeva_backup::restore(
+            &common.open(&from).await?,
+            backup_version,
+            &data_dir,
+            progress_bar(),
+        )
+        .await?)
+    };
+    let summary = crate::runtime()?.block_on(interrupt.or(restoring));
+    if interrupt.came() {
+        eeva_engine::Restore::discard(&data_dir)?;
+    }
     let summary =
         summary.with_context(|| format!("cannot restore from {from} to {}", data_dir.display()))?;
     common.report("restored", &summary)

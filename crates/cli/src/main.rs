@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod backup;
+mod backups;
 mod bench;
 mod check;
 mod config;
@@ -56,6 +57,8 @@ enum Command {
     Check(check::Args),
     /// Copy a running server's store to a folder or S3, sending only what changed
     Backup(backup::BackupArgs),
+    /// List, verify and prune the backups in a place
+    Backups(backups::Args),
     /// Make a new store from a backup
     Restore(backup::RestoreArgs),
     /// Measure a running server's throughput and latency
@@ -92,8 +95,9 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Bench(args) => Interrupt::watch(|interrupt| bench::run(args, interrupt)),
         Command::Tpcc(args) => Interrupt::watch(|interrupt| tpcc::run(args, interrupt)),
         Command::Sim(args) => sim::run(args),
-        Command::Backup(args) => backup::back_up(args),
-        Command::Restore(args) => backup::restore(args),
+        Command::Backup(args) => Interrupt::watch(|interrupt| backup::back_up(args, interrupt)),
+        Command::Backups(args) => backups::run(args),
+        Command::Restore(args) => Interrupt::watch(|interrupt| backup::restore(args, interrupt)),
         Command::Completions(args) => manual::completions(args),
         Command::Man(args) => manual::man(args),
     }

@@ -109,6 +109,22 @@ impl Restore {
         Ok(restore)
     }
 
+    /// Deletes the files of a restore that did not finish, if the directory has them.
+    pub fn discard(directory: impl AsRef<Path>) -> Result<()> {
+        let directory = directory.as_ref();
+        if !directory.join(RESTORING_FILE).exists() {
+            return Ok(());
+        }
+        let disk = explained(OsDisk::open(directory, IoMode::Sync))?;
+        if holds_store(&disk)? {
+            return Ok(());
+        }
+        // The log goes first, since alone it would be taken for a damaged store.
+        let files = [LOG_FILE, RESTORING_FILE].map(|name| directory.join(name));
+        let mut present = files.iter().filter(|file| file.exists());
+        present.try_for_each(std::fs::remove_file).or_could_not("delete the unfinished restore")
+    }
+
     fn on_disk(
         disk: Arc<dyn Disk>,
         name: &'static str,

@@ -3,14 +3,19 @@
 use std::io::Read;
 
 use bytes::Bytes;
-use twox_hash::XxHash3_128;
+use twox_hash::{XxHash3_64, XxHash3_128};
 
 use crate::{Error, Result};
 
 const COMPRESSION_LEVEL: i32 = 1;
 
-pub(crate) fn checksum(bytes: &[u8]) -> String {
+fn checksum(bytes: &[u8]) -> String {
     format!("{:032x}", XxHash3_128::oneshot(bytes))
+}
+
+/// The same as the server's.
+pub(crate) fn page_checksum(page: &[u8]) -> u32 {
+    XxHash3_64::oneshot(page) as u32
 }
 
 /// Returns the checksum and the bytes to store.
@@ -19,9 +24,18 @@ pub(crate) fn seal(contents: &[u8]) -> Result<(String, Bytes)> {
     Ok((checksum(&packed), packed.into()))
 }
 
-/// `name` must end in the checksum.
-pub(crate) fn unseal(name: &str, packed: &[u8], limit_bytes: u64) -> Result<Vec<u8>> {
-    if !name.ends_with(&checksum(packed)) {
+pub(crate) fn seal_json(value: &impl serde::Serialize) -> Result<(String, Bytes)> {
+    seal(&serde_json::to_vec(value).map_err(std::io::Error::from)?)
+}
+
+/// `name` is for messages.
+pub(crate) fn unseal(
+    name: &str,
+    expected: &str,
+    packed: &[u8],
+    limit_bytes: u64,
+) -> Result<Vec<u8>> {
+    if checksum(packed) != expected {
         return Err(Error::Damaged(format!("{name} fails its checksum")));
     }
     let mut contents = Vec::new();

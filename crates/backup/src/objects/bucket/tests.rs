@@ -1,0 +1,128 @@
+//! A bucket on a loopback server that answers as it is told to.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::SeqCst},
+};
+
+use tokio::{
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
+    net::{TcpListener, TcpStream},
+};
+
+use super::*;
+use crate::S3Options;
+
+#[derive(Clone, Copy)]
+enum Answer {
+    Status(u16, &'static str),
+    HangUp,
+    Silence,
+    /// Sends a body of this many bytes, with a pause before each.
+    Trickle(usize, Duration),
+}
+
+/// The last answer repeats. Also returns the count of requests.
+async fn bucket(answers: &[Answer], silence: &str) -> (Bucket, Arc<AtomicUsize>) {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let endpoint = Some(format!("http://{}", listener.local_addr().unwrap()));
+    let (answers, requests) = (answers.to_vec(), Arc::new(AtomicUsize::new(0)));
+    let counted = requests.clone();
+    tokio::spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            let index = counted.fetch_add(1, SeqCst).min(answers.len() - 1);
+            tokio::spawn(answer(stream, answers[index]));
+        }
+    });
+    let builder =
+        AmazonS3Builder::new().with_access_key_id("dummy").with_secret_access_key("dummy");
+    let builder = builder.with_config("aws_timeout".parse().unwrap(), silence);
+    let builder = builder.with_config("aws_connect_timeout".parse().unwrap(), "1000h");
+    let builder = S3Options { endpoint, instance_credentials: false }.apply(builder).unwrap();
+    (Bucket::new("bucket", "shop".into(), builder).unwrap(), requests)
+}
+
+async fn answer(stream: TcpStream, answer: Answer) -> std::io::Result<()> {
+    let (mut stream, mut line, mut body_bytes) = (BufReader::new(stream), String::new(), 0);
+    while stream.read_line(&mut line).await? > 2 {
+        let length = line.strip_prefix("content-length:").map(|rest| rest.trim().parse().unwrap());
+        body_bytes = length.unwrap_or(body_bytes);
+        line.clear();
+    }
+    stream.read_exact(&mut vec![0; body_bytes]).await?;
+    let head = |status, len| {
+        format!(
+            "HTTP/1.1 {status} X\r\netag: \"1\"\r\nconnection: close\r\ncontent-length: {len}\r\n\r\n"
+        )
+    };
+    match answer {
+        Answer::Status(status, code) => {
+            let body = format!(
+                "<?xml version=\"1.0\"?><Error><Code>{code}</Code><Message>Words</Message></Error>"
+            );
+            stream.write_all((head(status, body.len()) + &body).as_bytes()).await
+        }
+        Answer::HangUp => Ok(()),
+        Answer::Silence => std::future::pending().await,
+        Answer::Trickle(len, pause) => {
+            stream.write_all(head(200, len).as_bytes()).await?;
+            for _ in 0..len {
+                sleep(pause).await;
+                stream.write_all(b"x").await?;
+            }
+            Ok(())
+        }
+    }
+}
+
+#[tokio::test]
+async fn passing_failures_are_retried() {
+    use Answer::*;
+    let (bucket, requests) = bucket(
+        &[Status(400, "RequestTimeout"), HangUp, Silence, Status(503, "SlowDown"), Status(200, "")],
+        "1s",
+    )
+    .await;
+    bucket.put("a", vec![7; 100_000].into()).await.unwrap();
+    assert!(requests.load(SeqCst) >= 5);
+}
+
+#[tokio::test]
+async fn retries_go_on_for_the_stated_time() {
+    let (bucket, _) = bucket(&[Answer::HangUp], "1s").await;
+    tokio::time::pause();
+    let started = Instant::now();
+    let busy = || async {
+        let source = Box::new(Failure::silence(Duration::ZERO));
+        Err::<(), _>(object_store::Error::Generic { store: "S3", source })
+    };
+    let error = bucket.request("read", "a", None, busy).await.unwrap_err();
+    assert!(error.to_string().contains("gave up after 60s"), "{error}");
+    assert!((RETRY_TIME..RETRY_TIME + 2 * LONGEST_PAUSE).contains(&started.elapsed()));
+}
+
+#[tokio::test]
+async fn a_transfer_that_moves_outlasts_the_timeout() {
+    let (bucket, _) = bucket(&[Answer::Trickle(30, Duration::from_millis(50))], "1s").await;
+    assert_eq!(bucket.get("a").await.unwrap().unwrap().len(), 30);
+}
+
+#[tokio::test]
+async fn lasting_failures_are_named_at_once() {
+    for (status, code, words) in [
+        (404, "NoSuchBucket", "the bucket does not exist"),
+        (403, "SignatureDoesNotMatch", "the secret key is wrong"),
+        (403, "AccessDenied", "access is denied"),
+        (403, "InvalidObjectState", "is damaged: a cannot be read: it is in an archive"),
+        (301, "PermanentRedirect", "AWS_REGION"),
+        (400, "Unheard", "Words (400 Unheard)"),
+    ] {
+        let (bucket, requests) = bucket(&[Answer::Status(status, code)], "60s").await;
+        let message = bucket.get("a").await.unwrap_err().to_string();
+        assert!(message.contains(words) && !message.contains('<'), "{message}");
+        assert!(bucket.list("chunks").await.is_err());
+        assert_eq!(requests.load(SeqCst), 2);
+    }
+    let (bucket, _) = bucket(&[Answer::Status(404, "NoSuchKey")], "60s").await;
+    assert_eq!(bucket.get("a").await.unwrap(), None);
+}

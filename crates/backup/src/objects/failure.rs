@@ -1,0 +1,136 @@
+//! Why a request to S3 failed, in words, and whether to make it again.
+
+use std::{error::Error, time::Duration};
+
+use bytes::Bytes;
+use http::StatusCode;
+
+const MAX_MESSAGE_CHARS: usize = 300;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Passing,
+    NoObject,
+    NameTaken,
+    Archived,
+    Lasting,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{cause}")]
+pub(super) struct Failure {
+    pub(super) kind: Kind,
+    cause: String,
+}
+
+fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    std::iter::successors(Some(error), |error| (*error).source())
+}
+
+/// The text of an element of S3's flat XML.
+fn element<'a>(xml: &'a str, name: &str) -> Option<&'a str> {
+    Some(xml.split_once(&format!("<{name}>"))?.1.split_once('<')?.0)
+}
+
+impl Failure {
+    pub(super) fn silence(time: Duration) -> Self {
+        Self { kind: Kind::Passing, cause: format!("it was silent for {time:?}") }
+    }
+
+    pub(super) fn of_response(response: &http::Response<Bytes>) -> Self {
+        let region = response.headers().get("x-amz-bucket-region").and_then(|it| it.to_str().ok());
+        Self::of_answer(response.status(), &String::from_utf8_lossy(response.body()), region)
+    }
+
+    fn of_answer(status: StatusCode, body: &str, region: Option<&str>) -> Self {
+        use Kind::*;
+        let code = element(body, "Code").unwrap_or_default();
+        let region = format!(
+            "the bucket is in another region; set AWS_REGION to {}",
+            region.or(element(body, "Region")).unwrap_or("that one")
+        );
+        let (kind, advice) = match (code, status.as_u16()) {
+            ("NoSuchBucket", _) => (
+                Lasting,
+                "the bucket does not exist; create it, or check its name and the endpoint",
+            ),
+            ("InvalidObjectState", _) => {
+                (Archived, "it is in an archive storage class, such as Glacier")
+            }
+            ("InvalidAccessKeyId", _) => {
+                (Lasting, "the access key is unknown there; check AWS_ACCESS_KEY_ID")
+            }
+            ("SignatureDoesNotMatch", _) => {
+                (Lasting, "the secret key is wrong; check AWS_SECRET_ACCESS_KEY")
+            }
+            ("ExpiredToken" | "InvalidToken", _) => {
+                (Lasting, "the session token has expired or is wrong")
+            }
+            ("RequestTimeTooSkewed", _) => (Lasting, "this machine's clock is too far off; set it"),
+            ("AuthorizationHeaderMalformed", _) | (_, 301) => (Lasting, &*region),
+            (_, 501) => {
+                (Lasting, "the service lacks something that is needed, such as conditional PUT")
+            }
+            ("RequestTimeout" | "IncompleteBody" | "BadDigest" | "SlowDown", _)
+            | (_, 408 | 409 | 429 | 500..) => (Passing, "the service is busy or failing"),
+            (_, 401 | 403) => {
+                (Lasting, "access is denied; check the keys, and their permissions on the bucket")
+            }
+            (_, 404) => (NoObject, "it is not there; check the bucket's name and the endpoint"),
+            (_, 304 | 412) => (NameTaken, "the name is taken"),
+            ("", _) => (Lasting, "the answer is not S3's; check the endpoint"),
+            _ => (Lasting, element(body, "Message").unwrap_or("the request was refused")),
+        };
+        let detail = if code.is_empty() {
+            status.to_string()
+        } else {
+            format!("{} {code}", status.as_u16())
+        };
+        Self {
+            kind,
+            cause: format!("{advice} ({detail})").chars().take(MAX_MESSAGE_CHARS).collect(),
+        }
+    }
+}
+
+impl From<reqwest::Error> for Failure {
+    fn from(error: reqwest::Error) -> Self {
+        let root = causes(&error).last().map(ToString::to_string).unwrap_or_default();
+        let is_tls = ["certificate", "corrupt message"].iter().any(|sign| root.contains(sign));
+        let (kind, what) = match error.is_connect() {
+            _ if error.is_builder() || error.is_redirect() => {
+                (Kind::Lasting, "the request cannot be made")
+            }
+            true if is_tls => (Kind::Lasting, "TLS failed"),
+            true => (Kind::Passing, "cannot connect"),
+            false => (Kind::Passing, "the connection was lost"),
+        };
+        Self { kind, cause: format!("{what}: {root}") }
+    }
+}
+
+impl From<object_store::Error> for Failure {
+    fn from(error: object_store::Error) -> Self {
+        if let Some(failure) = causes(&error).find_map(|cause| cause.downcast_ref::<Self>()) {
+            return failure.clone();
+        }
+        // An unsigned request, or one for credentials, is answered past the transport.
+        let root = causes(&error).last().map(ToString::to_string).unwrap_or_default();
+        let status =
+            root.split_once("status code: ").and_then(|(_, rest)| rest.get(..3)?.parse().ok());
+        match status {
+            Some(status) => {
+                let mut failure = Self::of_answer(status, &root, None);
+                let is_about_an_object = matches!(error, object_store::Error::NotFound { .. });
+                if failure.kind == Kind::NoObject && !is_about_an_object {
+                    failure.kind = Kind::Lasting;
+                }
+                failure
+            }
+            None => Self {
+                kind: Kind::Lasting,
+                cause: error.to_string().chars().take(MAX_MESSAGE_CHARS).collect(),
+            },
+        }
+    }
+}

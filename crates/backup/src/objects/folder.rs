@@ -1,0 +1,135 @@
+//! Objects as files. It needs no more of a file system than renames: no links and no locks.
+
+use std::{
+    fs::{self, File},
+    io::{self, ErrorKind, Write},
+    path::{Path, PathBuf},
+    time::UNIX_EPOCH,
+};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use eeva_disk::OsDisk;
+
+use super::{Listed, Objects};
+use crate::{Error, Result, blocking};
+
+pub(super) const PARTIAL_PREFIX: &str = ".partial-";
+
+pub(super) struct Folder(PathBuf);
+
+impl Folder {
+    pub(super) fn new(path: &Path) -> Result<Self> {
+        let path = std::path::absolute(path)?;
+        match path.ancestors().find(|ancestor| ancestor.exists()) {
+            Some(file) if !file.is_dir() => {
+                Err(Error::Refused(format!("{} is not a folder", file.display())))
+            }
+            _ => Ok(Self(path)),
+        }
+    }
+
+    /// `action` completes "cannot ...".
+    async fn at<T: Send + 'static>(
+        &self,
+        action: &str,
+        name: &str,
+        work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let path = self.0.join(name);
+        let (outcome, path) = blocking(move || (work(&path), path)).await;
+        outcome
+            .map_err(|error| Error::Storage(format!("cannot {action} {}: {error}", path.display())))
+    }
+}
+
+#[async_trait]
+impl Objects for Folder {
+    async fn get(&self, name: &str) -> Result<Option<Bytes>> {
+        Ok(self.at("read", name, |path| if_there(fs::read(path))).await?.map(Bytes::from))
+    }
+
+    async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
+        let put = move |path: &Path| {
+            let folder = path.parent().unwrap_or(path);
+            // Only the top folder is private, so that one change of mode can open it to a group.
+            if_absent(fs::create_dir(folder))?;
+            let mut builder = tempfile::Builder::new();
+            let mut file =
+                builder.prefix(PARTIAL_PREFIX).make_in(folder, |path| File::create_new(path))?;
+            file.write_all(&bytes)?;
+            file.as_file().sync_all()?;
+            file.persist(path)?;
+            sync_folder(folder)
+        };
+        self.at("write", name, put).await?;
+        // Whoever made the inner folder may not have lived to sync its name.
+        self.at("sync", "", sync_folder).await
+    }
+
+    async fn put_if_absent(&self, name: &str, bytes: Bytes) -> Result<()> {
+        let put = move |path: &Path| {
+            let folder = path.parent().unwrap_or(path);
+            OsDisk::create_directory(folder)?;
+            if let Some(mut file) = if_absent(File::create_new(path))? {
+                file.write_all(&bytes)?;
+                file.sync_all()?;
+            }
+            sync_folder(folder)
+        };
+        self.at("write", name, put).await
+    }
+
+    async fn list(&self, folder: &str) -> Result<Vec<Listed>> {
+        let list = |path: &Path| {
+            let mut listed = Vec::new();
+            for entry in if_there(fs::read_dir(path))?.into_iter().flatten() {
+                let entry = entry?;
+                // A link is followed where it can be, and a stray one is no reason to fail.
+                if let Some(file) =
+                    if_there(fs::metadata(entry.path()).or_else(|_| entry.metadata()))?
+                {
+                    let name = entry.file_name().to_string_lossy().into_owned();
+                    let bytes = if file.is_file() { file.len() } else { 0 };
+                    listed.push(Listed {
+                        name,
+                        bytes,
+                        modified: file.modified().unwrap_or(UNIX_EPOCH),
+                    });
+                }
+            }
+            Ok(listed)
+        };
+        self.at("list", folder, list).await
+    }
+
+    async fn delete(&self, folder: &str, names: Vec<String>) -> Result<()> {
+        let delete = move |path: &Path| {
+            names
+                .iter()
+                .try_for_each(|name| if_there(fs::remove_file(path.join(name))).map(drop))?;
+            if names.is_empty() { Ok(()) } else { sync_folder(path) }
+        };
+        self.at("delete from", folder, delete).await
+    }
+}
+
+fn if_there<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    unless(ErrorKind::NotFound, outcome)
+}
+
+fn if_absent<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    unless(ErrorKind::AlreadyExists, outcome)
+}
+
+fn unless<T>(harmless: ErrorKind, outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() == harmless => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
+/// Some network file systems have no such call, and need none.
+fn sync_folder(path: &Path) -> io::Result<()> {
+    unless(ErrorKind::InvalidInput, File::open(path)?.sync_all()).map(drop)
+}

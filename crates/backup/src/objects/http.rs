@@ -1,0 +1,140 @@
+//! The S3 client's transport. A request times out when nothing moves, however long it has run.
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use bytes::{Bytes, BytesMut};
+use futures::{StreamExt, stream};
+use http_body_util::BodyExt;
+use object_store::{
+    ClientConfigKey as Key, ClientOptions,
+    client::{
+        HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
+    },
+};
+use reqwest::{Certificate, NoProxy, Proxy};
+use tokio::{sync::Notify, time::timeout};
+
+use super::failure::Failure;
+
+const DEFAULT_SILENCE: Duration = Duration::from_secs(30);
+const PIECE_BYTES: usize = 32 << 10;
+/// Sockets and proxies take megabytes at once, and pass them on unseen. So silence after an upload
+/// may last as long again as it takes this many bytes to drain, for each such part of the upload.
+const DRAINED_PER_SILENCE_BYTES: usize = 2 << 20;
+const MAX_BUFFERED_BYTES: usize = 8 << 20;
+
+#[derive(Debug)]
+pub(super) struct Connector;
+
+impl HttpConnector for Connector {
+    fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
+        let transport = Transport::new(options);
+        let failed = |error: reqwest::Error| object_store::Error::Generic {
+            store: "S3",
+            source: error.into(),
+        };
+        transport.map(HttpClient::new).map_err(failed)
+    }
+}
+
+#[derive(Debug)]
+struct Transport {
+    client: reqwest::Client,
+    silence: Duration,
+}
+
+impl Transport {
+    /// The options come from `AWS_*` variables.
+    fn new(options: &ClientOptions) -> reqwest::Result<Self> {
+        // The client takes the process's default provider. It is no fault if there is one.
+        #[allow(
+            deprecated,
+            reason = "ring lacks post-quantum key exchange, but builds with only cc"
+        )]
+        let _ = tokio_rustls::rustls::crypto::ring::default_provider().install_default();
+        let setting = |key| options.get_config_value(&key);
+        let is_on = |key| {
+            setting(key)
+                .is_some_and(|it| ["1", "true", "on", "yes", "y"].contains(&&*it.to_lowercase()))
+        };
+        let time = |key| setting(key).and_then(|text| humantime::parse_duration(&text).ok());
+        let silence = time(Key::Timeout).unwrap_or(DEFAULT_SILENCE);
+        let mut builder = reqwest::Client::builder()
+            .user_agent(concat!("eeva/", env!("CARGO_PKG_VERSION")))
+            .https_only(!is_on(Key::AllowHttp))
+            .danger_accept_invalid_certs(is_on(Key::AllowInvalidCertificates))
+            .connect_timeout(time(Key::ConnectTimeout).unwrap_or(silence))
+            // The kernel would give up on a slow peer whose window stays shut for half a minute.
+            .tcp_user_timeout(None);
+        if let Some(url) = setting(Key::ProxyUrl) {
+            let excluded =
+                setting(Key::ProxyExcludes).and_then(|hosts| NoProxy::from_string(&hosts));
+            builder = builder.proxy(Proxy::all(url)?.no_proxy(excluded));
+        }
+        if let Some(pem) = setting(Key::ProxyCaCertificate) {
+            builder = builder.add_root_certificate(Certificate::from_pem(pem.as_bytes())?);
+        }
+        Ok(Self { client: builder.build()?, silence })
+    }
+
+    async fn send(&self, request: http::Request<Bytes>) -> Result<reqwest::Response, Failure> {
+        let (moved, len) = (Arc::new(Notify::new()), request.body().len());
+        let mut request = request.map(|body| in_pieces(body, moved.clone()));
+        if len > 0 {
+            request.headers_mut().insert(http::header::CONTENT_LENGTH, len.into());
+        }
+        let drains = len.min(MAX_BUFFERED_BYTES) / DRAINED_PER_SILENCE_BYTES;
+        let patience = self.silence.saturating_mul(1 + drains as u32);
+        let stall = async { while timeout(patience, moved.notified()).await.is_ok() {} };
+        tokio::select! {
+            response = self.client.execute(request.try_into()?) => Ok(response?),
+            () = stall => Err(Failure::silence(patience)),
+        }
+    }
+
+    async fn receive(
+        &self,
+        mut response: reqwest::Response,
+    ) -> Result<http::Response<Bytes>, Failure> {
+        let mut body = BytesMut::new();
+        while let Some(piece) = timeout(self.silence, response.chunk())
+            .await
+            .map_err(|_| Failure::silence(self.silence))??
+        {
+            body.extend_from_slice(&piece);
+        }
+        Ok(http::Response::from(response).map(|_| body.freeze()))
+    }
+}
+
+/// Tells `moved` each time that the connection asks for more.
+fn in_pieces(body: Bytes, moved: Arc<Notify>) -> reqwest::Body {
+    if body.len() <= PIECE_BYTES {
+        return body.into();
+    }
+    reqwest::Body::wrap_stream(stream::iter((0..body.len()).step_by(PIECE_BYTES)).map(
+        move |start| {
+            moved.notify_one();
+            Ok::<_, Infallible>(body.slice(start..body.len().min(start + PIECE_BYTES)))
+        },
+    ))
+}
+
+#[async_trait]
+impl HttpService for Transport {
+    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        let (head, body) = request.into_parts();
+        let request = http::Request::from_parts(head, body.collect().await?.to_bytes());
+        // The client needs the plain answers of the services that give it credentials.
+        let is_to_s3 = request.headers().contains_key("x-amz-content-sha256");
+        let exchange = async {
+            let response = self.receive(self.send(request).await?).await?;
+            if is_to_s3 && !response.status().is_success() {
+                return Err(Failure::of_response(&response));
+            }
+            Ok(response.map(Into::into))
+        };
+        exchange.await.map_err(|failure| HttpError::new(HttpErrorKind::Unknown, failure))
+    }
+}

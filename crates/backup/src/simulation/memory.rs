@@ -1,0 +1,105 @@
+//! A place in memory, whose users can each be held at any request.
+
+use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use super::world::{CHUNK_PAGES, PAGE_SIZE};
+use crate::{
+    Place, Result,
+    objects::{Listed, Objects},
+};
+
+#[derive(Clone, Default)]
+pub(super) struct Memory(Arc<Mutex<BTreeMap<String, Bytes>>>);
+
+/// Counts a user's requests: those that it may make, and those that it has come to.
+pub(super) struct Pace {
+    allowed: watch::Sender<u64>,
+    begun: watch::Receiver<u64>,
+}
+
+struct User {
+    memory: Memory,
+    allowed: watch::Receiver<u64>,
+    begun: watch::Sender<u64>,
+}
+
+impl Memory {
+    pub(super) fn paced_place(&self) -> (Place, Pace) {
+        let ((allow, allowed), (begin, begun)) = (watch::channel(0), watch::channel(0));
+        let objects = Arc::new(User { memory: self.clone(), allowed, begun: begin });
+        (
+            Place { objects, chunk_bytes: CHUNK_PAGES as usize * PAGE_SIZE },
+            Pace { allowed: allow, begun },
+        )
+    }
+
+    pub(super) fn place(&self) -> Place {
+        let (place, pace) = self.paced_place();
+        pace.release();
+        place
+    }
+
+    pub(super) fn count(&self, folder: &str) -> usize {
+        self.0.lock().keys().filter(|name| name.starts_with(folder)).count()
+    }
+}
+
+impl Pace {
+    /// Returns once the user has made this many more requests and waits at another, or has ended.
+    pub(super) async fn allow(&self, requests: u64) {
+        self.allowed.send_modify(|allowed| *allowed += requests);
+        let allowed = *self.allowed.borrow();
+        let _ = self.begun.clone().wait_for(|begun| *begun > allowed).await;
+        tokio::task::yield_now().await;
+    }
+
+    pub(super) fn release(&self) {
+        self.allowed.send_replace(u64::MAX);
+    }
+}
+
+impl User {
+    async fn request<T>(&self, act: impl FnOnce(&mut BTreeMap<String, Bytes>) -> T) -> Result<T> {
+        self.begun.send_modify(|begun| *begun += 1);
+        let number = *self.begun.borrow();
+        if self.allowed.clone().wait_for(|allowed| *allowed >= number).await.is_err() {
+            std::future::pending::<()>().await;
+        }
+        Ok(act(&mut self.memory.0.lock()))
+    }
+}
+
+#[async_trait]
+impl Objects for User {
+    async fn get(&self, name: &str) -> Result<Option<Bytes>> {
+        self.request(|objects| objects.get(name).cloned()).await
+    }
+
+    async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
+        self.request(|objects| _ = objects.insert(name.into(), bytes)).await
+    }
+
+    async fn put_if_absent(&self, name: &str, bytes: Bytes) -> Result<()> {
+        self.request(|objects| _ = objects.entry(name.into()).or_insert(bytes)).await
+    }
+
+    async fn list(&self, folder: &str) -> Result<Vec<Listed>> {
+        let listed = |(name, bytes): (&String, &Bytes)| {
+            let name = name.strip_prefix(folder)?.strip_prefix('/')?.to_owned();
+            Some(Listed { name, bytes: bytes.len() as u64, modified: SystemTime::now() })
+        };
+        self.request(|objects| objects.iter().filter_map(listed).collect()).await
+    }
+
+    async fn delete(&self, folder: &str, names: Vec<String>) -> Result<()> {
+        for name in names {
+            self.request(|objects| objects.remove(&format!("{folder}/{name}"))).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,164 @@
+//! A real server, and what it holds.
+
+use std::fs;
+
+use eeva_client::{Client, Commit, ScanRange, TableId, Version};
+use eeva_engine::{ScanOptions, Store};
+use eeva_server::{Config, Server};
+use rand::{Rng, rngs::SmallRng, seq::IndexedRandom};
+use tempfile::TempDir;
+use tokio::{sync::oneshot, task::JoinHandle};
+
+use crate::{Place, restore};
+
+pub(super) const PAGE_SIZE: usize = 4096;
+pub(super) const CHUNK_PAGES: u64 = 4;
+const TABLE_PAGES: u64 = 24;
+
+/// Each table's id, name and size, with each written page's number, version and bytes.
+pub(super) type Contents = Vec<(u32, String, u64, Vec<(u64, u64, Vec<u8>)>)>;
+/// A store's directory.
+pub(super) struct Files(TempDir);
+
+impl Files {
+    pub(super) fn copy(&self) -> Self {
+        let copy = tempfile::tempdir().unwrap();
+        for name in ["eeva.data", "eeva.log"] {
+            fs::copy(self.0.path().join(name), copy.path().join(name)).unwrap();
+        }
+        Self(copy)
+    }
+}
+
+pub(super) struct Live {
+    pub(super) client: Client,
+    files: Files,
+    running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
+}
+
+fn options() -> eeva_engine::Options {
+    let mut options = eeva_engine::Options::default();
+    (options.page_size, options.pool_bytes, options.log_bytes) =
+        (Some(PAGE_SIZE), 1 << 20, 1 << 20);
+    (options.idempotency_keys, options.partitions) = (16, Some(1));
+    options
+}
+
+impl Live {
+    pub(super) async fn start() -> Self {
+        Self::start_on(Files(tempfile::tempdir().unwrap())).await
+    }
+
+    async fn start_on(files: Files) -> Self {
+        let mut config = Config::new(files.0.path());
+        (config.listen, config.metrics_listen, config.store) =
+            ("127.0.0.1:0".into(), None, options());
+        let (server, (stop, stopped)) = (Server::start(config).await.unwrap(), oneshot::channel());
+        let address = server.address().to_string();
+        let task = tokio::spawn(async { server.run(async { _ = stopped.await }).await.unwrap() });
+        Self { client: Client::connect(address).await.unwrap(), files, running: Some((stop, task)) }
+    }
+
+    pub(super) async fn stop(&mut self) {
+        let (stop, task) = self.running.take().unwrap();
+        drop(stop);
+        task.await.unwrap();
+    }
+
+    pub(super) async fn restart_from(&mut self, files: Files) {
+        self.stop().await;
+        *self = Self::start_on(files).await;
+    }
+
+    pub(super) async fn files_after_kill(&self) -> Files {
+        // So that no checkpoint runs during the copy.
+        self.client.checkpoint().await.unwrap();
+        self.files.copy()
+    }
+
+    /// A store that starts from these skips no versions.
+    pub(super) async fn files_after_stop(&mut self) -> Files {
+        self.stop().await;
+        let files = self.files.copy();
+        *self = Self::start_on(files.copy()).await;
+        files
+    }
+
+    pub(super) async fn change(&self, random: &mut SmallRng) {
+        let name = ["a", "a", "b"].choose(random).unwrap();
+        let (table, mut commit) =
+            (self.client.create_table_if_missing(name).await.unwrap().id, Commit::new());
+        let first = random.random_range(0..3) * 8;
+        match random.random_range(0..10) {
+            0 => return self.client.drop_table(table).await.unwrap(),
+            1 => _ = commit.resize(table, random.random_range(0..TABLE_PAGES)),
+            2..5 => fill(&mut commit, table, 0..TABLE_PAGES, random.random()),
+            _ => {
+                fill(&mut commit, table, first..first + random.random_range(1..8), random.random())
+            }
+        }
+        self.client.commit(commit).await.unwrap();
+    }
+
+    pub(super) async fn fill(&self, stamp: u64) {
+        self.write_pages(0..TABLE_PAGES, stamp).await;
+    }
+
+    pub(super) async fn write(&self, page: u64, stamp: u64) {
+        self.write_pages(page..page + 1, stamp).await;
+    }
+
+    async fn write_pages(&self, pages: std::ops::Range<u64>, stamp: u64) {
+        let mut commit = Commit::new();
+        fill(&mut commit, self.client.create_table_if_missing("a").await.unwrap().id, pages, stamp);
+        self.client.commit(commit).await.unwrap();
+    }
+
+    pub(super) async fn contents(&self) -> (u64, Contents) {
+        let (snapshot, mut contents) = (self.client.snapshot().await.unwrap(), Contents::new());
+        for table in snapshot.tables().await.unwrap() {
+            let (mut scan, mut pages) =
+                (snapshot.scan(table.id, ScanRange::from(..).newer_than(Version(0))), Vec::new());
+            while let Some(batch) = scan.next().await.unwrap() {
+                pages.extend(
+                    batch
+                        .pages
+                        .iter()
+                        .map(|page| (page.number, page.version.0, page.data.to_vec())),
+                );
+            }
+            contents.push((table.id.0, table.name, table.page_count, pages));
+        }
+        (snapshot.version().0, contents)
+    }
+}
+
+fn fill(commit: &mut Commit, table: TableId, pages: std::ops::Range<u64>, stamp: u64) {
+    for page in pages {
+        commit.write(
+            table,
+            page,
+            [stamp, page].map(u64::to_le_bytes).concat().repeat(PAGE_SIZE / 16),
+        );
+    }
+}
+
+pub(super) async fn restored(place: &Place, version: u64) -> Contents {
+    let directory = tempfile::tempdir().unwrap();
+    restore(place, Some(version), directory.path(), |_| {}).await.unwrap();
+    let (store, mut contents) =
+        (Store::open(directory.path(), options()).unwrap(), Contents::new());
+    for table in store.latest().tables(eeva_engine::TableId(0), 10).unwrap() {
+        let (mut written, mut pages) = (ScanOptions::default(), Vec::new());
+        written.newer_than = Some(eeva_engine::Version(0));
+        let mut scan = store.scan(table.id, written).unwrap();
+        while scan
+            .next(64, |page| pages.push((page.number.0, page.version.0, page.data.to_vec())))
+            .await
+            .unwrap()
+            .is_some()
+        {}
+        contents.push((table.id.0, table.name, table.page_count, pages));
+    }
+    contents
+}

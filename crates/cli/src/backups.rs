@@ -1,0 +1,139 @@
+//! `eeva backups`.
+
+use std::num::NonZeroUsize;
+
+use anyhow::{Context, ensure};
+use eeva_backup::{Backup, PruneOptions, Pruned};
+
+use crate::{
+    backup::{Common, progress_bar},
+    output,
+    units::format_size,
+};
+
+/// The text shows at most this many problems of each backup. The JSON has them all.
+const MAX_SHOWN_PROBLEMS: usize = 10;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List the backups, oldest first
+    List(Source),
+    /// Read the backups through; exits 1 on damage, which the next backup then replaces
+    Verify {
+        /// Only the backup of this version [default: all]
+        #[arg(long, value_name = "VERSION")]
+        backup_version: Option<u64>,
+        #[command(flatten)]
+        source: Source,
+    },
+    /// Delete all but the latest backups. It is safe beside a running backup
+    Prune {
+        /// How many to keep. One that is known to be damaged does not count
+        #[arg(long, value_name = "N", value_parser = parse_count)]
+        keep_last: NonZeroUsize,
+        /// Only say what would be deleted
+        #[arg(long)]
+        dry_run: bool,
+        #[command(flatten)]
+        source: Source,
+    },
+}
+
+#[derive(clap::Args)]
+struct Source {
+    /// The folder or s3://BUCKET/PREFIX that holds the backups
+    #[arg(long, value_name = "PATH_OR_URL")]
+    from: String,
+    #[command(flatten)]
+    common: Common,
+}
+
+impl Source {
+    fn run<T>(
+        &self,
+        verb: &str,
+        job: impl AsyncFnOnce(&eeva_backup::Place) -> Result<T, eeva_backup::Error>,
+    ) -> anyhow::Result<T> {
+        let outcome =
+            crate::runtime()?.block_on(async { job(&self.common.open(&self.from).await?).await });
+        outcome.with_context(|| format!("cannot {verb} the backups in {}", self.from))
+    }
+}
+
+fn parse_count(text: &str) -> Result<NonZeroUsize, &'static str> {
+    text.trim()
+        .parse()
+        .map_err(|_| "expected a number from 1, since the latest backup always stays")
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    match args.command {
+        Command::List(source) => {
+            let backups = source.run("list", eeva_backup::list)?;
+            output::report(source.common.json, &backups, |backups| describe(backups))
+        }
+        Command::Verify { backup_version, source } => {
+            let backups = source.run("verify", async |place| {
+                eeva_backup::verify(place, backup_version, progress_bar()).await
+            })?;
+            let damaged = backups.iter().filter(|backup| !backup.problems.is_empty()).count();
+            let count = output::counted(backups.len() as u64, "backup");
+            let verdict =
+                if damaged == 0 { format!("\nverified {count}: no damage") } else { String::new() };
+            output::report(source.common.json, &backups, |backups| describe(backups) + &verdict)?;
+            ensure!(
+                damaged == 0,
+                "{damaged} of {count} cannot be restored; run `eeva backup`, which sends the lost pages again"
+            );
+            Ok(())
+        }
+        Command::Prune { keep_last, dry_run, source } => {
+            let mut options = PruneOptions::keep_last(keep_last);
+            options.dry_run = dry_run;
+            let pruned =
+                source.run("prune", async |place| eeva_backup::prune(place, &options).await)?;
+            output::report(source.common.json, &pruned, |pruned| describe_pruning(pruned, dry_run))
+        }
+    }
+}
+
+fn describe(backups: &[Backup]) -> String {
+    let rows =
+        backups.iter().map(|Backup { version, time, tables, pages, stored_bytes, .. }| {
+            [
+                version.to_string(),
+                time.clone(),
+                tables.to_string(),
+                pages.to_string(),
+                format_size(*stored_bytes),
+            ]
+        });
+    let mut lines = vec![output::table(["version", "time", "tables", "pages", "stored"], 2, rows)];
+    for Backup { version, problems, .. } in backups {
+        let shown = problems.iter().take(MAX_SHOWN_PROBLEMS);
+        lines.extend(
+            shown.map(|problem| format!("damaged: version {version}: {}", output::inert(problem))),
+        );
+        if let more @ 1.. = problems.len().saturating_sub(MAX_SHOWN_PROBLEMS) {
+            lines.push(format!("damaged: version {version}: and {more} more"));
+        }
+    }
+    lines.join("\n")
+}
+
+fn describe_pruning(pruned: &Pruned, dry_run: bool) -> String {
+    format!(
+        "{} {} and {} of {}, leaving {}",
+        if dry_run { "would remove" } else { "removed" },
+        output::counted(pruned.removed_versions.len() as u64, "backup"),
+        output::counted(pruned.removed_chunks, "chunk"),
+        format_size(pruned.freed_bytes),
+        output::counted(pruned.kept_versions.len() as u64, "backup"),
+    )
+}
