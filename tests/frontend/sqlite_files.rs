@@ -2,6 +2,8 @@
 
 use std::{fs, os::unix::fs::symlink};
 
+use rustix::fs::{FlockOperation, fcntl_lock};
+
 use crate::common::{Server, failure_of};
 
 #[test]
@@ -29,6 +31,11 @@ fn a_database_with_part_of_itself_elsewhere_is_refused() {
         assert!(import(name).arg(&database).output().unwrap().status.success());
         fs::remove_file(server.scratch(name)).unwrap();
     }
+    let writer = fs::File::options().write(true).open(&database).unwrap();
+    fcntl_lock(&writer, FlockOperation::LockExclusive).unwrap();
+    assert!(failure_of(import("locked").arg(&database)).contains("is writing to it"));
+    drop(writer);
+
     fs::write(server.scratch("shop.db-journal"), []).unwrap();
     assert!(export().arg(&database).output().unwrap().status.success());
     assert_eq!(fs::read(&database).unwrap(), contents);

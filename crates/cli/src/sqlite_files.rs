@@ -8,6 +8,10 @@ use std::{
 };
 
 use anyhow::bail;
+use rustix::{
+    fs::{FlockOperation, fcntl_lock},
+    io::Errno,
+};
 
 const DATABASE_MAGIC: &[u8] = b"SQLite format 3\0";
 
@@ -15,6 +19,8 @@ const DATABASE_MAGIC: &[u8] = b"SQLite format 3\0";
 pub struct Database {
     path: PathBuf,
     modified: SystemTime,
+    /// Keeps SQLite's writers out, until any descriptor of the file is closed.
+    _lock: Option<File>,
 }
 
 impl Database {
@@ -28,10 +34,10 @@ impl Database {
         if !path.is_file() || !has_header(start_of(path)) {
             return Ok(None);
         }
-        let database = Self {
-            path: fs::canonicalize(path).unwrap_or(path.into()),
-            modified: path.metadata()?.modified()?,
-        };
+        let _lock = lock_to_read(path)?;
+        let modified = path.metadata()?.modified()?;
+        let database =
+            Self { path: fs::canonicalize(path).unwrap_or(path.into()), modified, _lock };
         database.check_whole(path).map(|()| Some(database))
     }
 
@@ -52,6 +58,19 @@ impl Database {
             companion.display(),
             self.path.display(),
         )
+    }
+}
+
+/// A writer that keeps its journal in memory leaves no other sign of itself.
+fn lock_to_read(path: &Path) -> anyhow::Result<Option<File>> {
+    let Ok(file) = File::open(path) else { return Ok(None) };
+    match fcntl_lock(&file, FlockOperation::NonBlockingLockShared) {
+        Err(Errno::AGAIN | Errno::ACCESS) => {
+            bail!(
+                "SQLite is writing to it; wait for that to end, or import a copy made with `VACUUM INTO`"
+            )
+        }
+        locked => Ok(locked.ok().map(|()| file)),
     }
 }
 

@@ -4,9 +4,12 @@
 //! failure that might break this, the database is *spoiled*: it makes SQLite's rollback fail, which
 //! is the one thing that has SQLite empty its cache even under an open cursor or exclusive locking.
 
-use std::sync::{Arc, Mutex};
+use std::{
+    mem,
+    sync::{Arc, Mutex},
+};
 
-use eeva_client::Error as ServerError;
+use eeva_client::{Error as ServerError, Version};
 
 use crate::{
     busy, commit,
@@ -53,8 +56,6 @@ pub(crate) enum OpenMode {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Phase {
     Open,
-    /// SQLite has changed a page, so the first phase of a commit will not pass this database over.
-    Journaled,
     /// The first phase has ended, and the draft is whole. A rollback ends the same way.
     Prepared,
     /// It was committed together with another database, and SQLite has yet to finish.
@@ -72,13 +73,21 @@ pub(crate) struct Database {
     mode: OpenMode,
     /// Whether SQLite was seen to be put in exclusive locking mode.
     pub is_exclusive: bool,
+    /// That mode was turned off so that SQLite would start over, and is to be put back.
+    pub is_starting_over: bool,
+    /// A restore from a WAL database has left that mark in SQLite's cache.
+    pub has_cached_wal_mark: bool,
     lock: Lock,
     phase: Phase,
+    /// SQLite has changed a page, so the first phase of a commit is sure to come to this database.
+    pub awaits_first_phase: bool,
     /// SQLite's change counter can't be trusted to say this: it stands still under exclusive
     /// locking, and repeats after a crash has lost a commit that was already visible.
     cache_is_stale: bool,
     /// Something failed, so the view may be behind the server.
     view_is_stale: bool,
+    /// The snapshot that last held the view back from a write.
+    last_held_back_at: Option<Version>,
 }
 
 impl Database {
@@ -100,16 +109,21 @@ impl Database {
             view.page(0)?;
         }
         view.end();
+        view.forget_having_read();
         Ok(Self {
             server,
             draft: Draft::new(view, client.info().max_commit_bytes),
             turn: Turn::new(client, keeper, settings.lease_timeout),
             mode,
             is_exclusive: false,
+            is_starting_over: false,
+            has_cached_wal_mark: false,
             lock: Lock::None,
             phase: Phase::Open,
+            awaits_first_phase: false,
             cache_is_stale: false,
             view_is_stale: false,
+            last_held_back_at: None,
         })
     }
 
@@ -146,20 +160,37 @@ impl Database {
         Ok(())
     }
 
-    /// Without a handler, this fails at once if another is writing.
-    pub fn lock_to_write(&mut self, handler: Option<busy::Handler<'_>>) -> Result<()> {
+    /// Without a handler, this fails at once if another is writing. `is_autocommit` tells whether the
+    /// statement is a transaction of its own.
+    pub fn lock_to_write(
+        &mut self,
+        handler: Option<busy::Handler<'_>>,
+        is_autocommit: bool,
+    ) -> Result<()> {
         if self.lock == Lock::Write {
             return Ok(());
         }
         if self.is_held_back() {
-            // No retry can succeed within this transaction, so SQLite's should not take long.
-            self.turn.give_up();
-            busy::skip_next_sleep();
-            return Err(Error::Overtaken);
+            return Err(self.refuse_held_back(handler.filter(|_| is_autocommit)));
         }
         self.turn.take_if_unchanged(self.draft.view.table(), handler.unwrap_or(&|| false))?;
         self.lock = Lock::Write;
         Ok(())
+    }
+
+    /// A statement that can be run anew lets go of the databases that hold this one back, unless an
+    /// open cursor keeps them, and then the same snapshot comes round again.
+    fn refuse_held_back(&mut self, handler: Option<busy::Handler<'_>>) -> Error {
+        let version = self.draft.view.version();
+        let is_news = self.last_held_back_at.replace(version) != Some(version);
+        if let Some(handler) = handler.filter(|_| is_news) {
+            let reserved = self.turn.reserve(self.draft.view.table(), handler);
+            return reserved.err().unwrap_or(Error::RunAgain);
+        }
+        // No retry can succeed within this transaction, so SQLite's should not take long.
+        self.turn.give_up();
+        busy::skip_next_sleep();
+        Error::Overtaken
     }
 
     pub fn unlock(&mut self, kept: Lock) {
@@ -172,38 +203,36 @@ impl Database {
     }
 
     pub fn journal_begun(&mut self) {
+        self.awaits_first_phase = true;
         if !self.is_spoiled() {
-            self.phase = Phase::Journaled;
+            self.phase = Phase::Open;
         }
     }
 
     /// Without a header in its journal, SQLite changes nothing.
     pub fn journal_failed(&mut self) {
-        if self.phase == Phase::Journaled {
-            self.phase = Phase::Open;
-        }
+        self.awaits_first_phase = false;
     }
 
     pub fn journal_ended(&mut self) {
-        if matches!(self.phase, Phase::Journaled | Phase::Prepared) {
+        self.awaits_first_phase = false;
+        if self.phase == Phase::Prepared {
             self.phase = Phase::Open;
         }
     }
 
     /// SQLite has finished the first phase of a commit, or a rollback. Outside a transaction, it is
     /// replaying an old journal, and will check its cache next.
-    pub fn prepare(&mut self, is_in_transaction: bool) -> Result<()> {
-        match self.phase {
-            Phase::Abandoned => {}
-            Phase::Spoiled | Phase::Committed => {
-                (self.phase, self.view_is_stale) = (Phase::Abandoned, true);
-                if is_in_transaction {
-                    return Err(Error::Spoiled);
-                }
-            }
-            _ => self.phase = Phase::Prepared,
+    pub fn prepare(&mut self, is_in_transaction: Option<bool>) -> Result<()> {
+        self.awaits_first_phase = false;
+        if matches!(self.phase, Phase::Open | Phase::Prepared) {
+            self.phase = Phase::Prepared;
+            return Ok(());
         }
-        Ok(())
+        // Where SQLite can't say, the call that follows a failed one is taken for the replay.
+        let must_fail = is_in_transaction.unwrap_or(self.phase != Phase::Abandoned);
+        (self.phase, self.view_is_stale) = (Phase::Abandoned, true);
+        if must_fail { Err(Error::Spoiled) } else { Ok(()) }
     }
 
     /// The second phase of a commit. `siblings` are those that have finished the first.
@@ -288,16 +317,17 @@ impl Database {
 
     fn forget_changes(&mut self) {
         self.cache_is_stale |= self.draft.discard() || self.is_spoiled();
-        self.phase = Phase::Open;
+        (self.phase, self.awaits_first_phase) = (Phase::Open, false);
     }
 
     /// Under exclusive locking, this is the only sign that SQLite starts over after an error.
     fn check_cache(&mut self) -> Result<bool> {
         self.forget_changes();
         if self.view_is_stale {
+            self.turn.renew();
             self.begin(&mut [])?;
         }
-        Ok(!std::mem::take(&mut self.cache_is_stale))
+        Ok(!(mem::take(&mut self.cache_is_stale) | mem::take(&mut self.has_cached_wal_mark)))
     }
 
     fn change(&mut self, change: impl FnOnce(&mut Draft) -> Result<()>) -> Result<()> {
@@ -327,11 +357,10 @@ impl File for Database {
     }
 
     fn write(&mut self, offset: u64, data: &[u8]) -> Result<()> {
-        // A restore from a WAL database leaves the mark in SQLite's cache too.
-        self.cache_is_stale |= offset == 0 && data.get(FORMAT) == Some(&WAL_FORMAT);
+        self.has_cached_wal_mark |= offset == 0 && data.get(FORMAT) == Some(&WAL_FORMAT);
         match self.phase {
             // SQLite is rolling back what the server already has.
-            Phase::Committed => return self.change(|_| Err(Error::Spoiled)),
+            Phase::Committed => self.spoil(),
             Phase::Prepared => self.phase = Phase::Open,
             _ => {}
         }

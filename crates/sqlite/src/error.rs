@@ -10,6 +10,8 @@ pub(crate) enum Error {
     Busy,
     #[error("another connection has committed since this transaction began")]
     Overtaken,
+    #[error("another connection has committed since this statement began")]
+    RunAgain,
     #[error("nothing was committed, since the lease lapsed and another connection wrote: {0}")]
     Fenced(eeva_client::Error),
     #[error("a transaction may change at most {0} bytes, the server's limit on a commit")]

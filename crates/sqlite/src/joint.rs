@@ -13,7 +13,7 @@ use std::{
     cell::RefCell,
     ffi::OsStr,
     fs,
-    io::Read,
+    io::{self, Read},
     os::unix::{ffi::OsStrExt, fs::FileExt},
     path::{Path, PathBuf},
     sync::{Arc, Mutex, Weak},
@@ -38,13 +38,28 @@ thread_local! {
     static CURRENT: RefCell<Option<Joint>> = const { RefCell::new(None) };
 }
 
-/// Locks all of them for `work`.
-pub(crate) fn with_all<T>(
+/// Locks all of them for `work`. Under a shared cache, another thread may want some of the same, so
+/// the locks are taken in one order.
+fn with_all<T>(
     databases: &[Shared],
     work: impl FnOnce(Vec<&mut Database>) -> Result<T>,
 ) -> Result<T> {
-    let mut locked: Vec<_> = databases.iter().map(|each| each.lock()).collect::<Result<_, _>>()?;
-    work(locked.iter_mut().map(|each| &mut **each).collect())
+    let mut in_lock_order: Vec<_> = databases.iter().enumerate().collect();
+    in_lock_order.sort_by_key(|(_, database)| Arc::as_ptr(database));
+    let locked = in_lock_order.into_iter().map(|(index, database)| Ok((index, database.lock()?)));
+    let mut locked = locked.collect::<Result<Vec<_>>>()?;
+    locked.sort_by_key(|(index, _)| *index);
+    work(locked.iter_mut().map(|(_, database)| &mut **database).collect())
+}
+
+pub(crate) fn with_siblings<T>(
+    database: &Shared,
+    siblings: &[Shared],
+    work: impl FnOnce(&mut Database, Vec<&mut Database>) -> Result<T>,
+) -> Result<T> {
+    with_all(&[std::slice::from_ref(database), siblings].concat(), |mut all| {
+        work(all.remove(0), all)
+    })
 }
 
 /// SQLite has created a super-journal in this VFS, which is therefore the main database's.
@@ -57,12 +72,9 @@ pub(crate) fn begin(super_journal: &[u8]) {
 /// changes, and then expects the super-journal to go by an empty name.
 pub(crate) fn enlist(journal: &[u8]) -> bool {
     let path = Path::new(OsStr::from_bytes(journal.strip_suffix(b"\0").unwrap_or(journal)));
-    let mut header = Vec::new();
-    let read = fs::File::open(path)
-        .and_then(|file| file.take(JOURNAL_HEADER_BYTES as u64).read_to_end(&mut header));
-    let has_changes = match read {
-        Ok(_) => header.iter().any(|byte| *byte != 0),
-        Err(_) => path.exists(),
+    let has_changes = match header_of(path) {
+        Ok(header) => header != [0; JOURNAL_HEADER_BYTES],
+        Err(error) => error.kind() != io::ErrorKind::UnexpectedEof && path.exists(),
     };
     CURRENT.with_borrow_mut(|current| {
         let Some(joint) = current.as_mut().filter(|_| has_changes && path.is_absolute()) else {
@@ -84,22 +96,23 @@ pub(crate) fn prepared(database: &Shared, super_journal: &[u8], writers: &[Share
     if is_ours {
         return Ok(());
     }
-    with_all(&[writers, std::slice::from_ref(database)].concat(), |mut databases| {
-        if databases.iter().any(|database| database.phase() == Phase::Journaled) {
+    with_siblings(database, writers, |database, mut writers| {
+        if writers.iter().any(|writer| writer.awaits_first_phase) {
             return Ok(());
         }
-        databases.retain(|database| database.phase() == Phase::Prepared);
-        Database::commit(databases)
+        writers.retain(|writer| writer.phase() == Phase::Prepared);
+        Database::commit(writers.into_iter().map(|writer| &mut *writer).chain([database]).collect())
     })
 }
 
-/// If `name` is the super-journal, commits.
-pub(crate) fn file_deleted(name: &[u8]) -> Result<()> {
+/// If `name` is the super-journal, commits. SQLite also deletes it to give up, but not durably.
+pub(crate) fn file_deleted(name: &[u8], is_durable: bool) -> Result<()> {
     let ended = CURRENT.with_borrow_mut(|joint| joint.take_if(|joint| joint.super_journal == name));
-    let Some(joint) = ended else { return Ok(()) };
+    let Some(joint) = ended.filter(|_| is_durable) else { return Ok(()) };
     let databases: Vec<_> = joint.prepared.iter().filter_map(Weak::upgrade).collect();
+    let changes_a_file = !joint.local_journals.iter().all(|journal| only_begins_a_file(journal));
     with_all(&databases, |mut databases| {
-        for database in databases.iter_mut().filter(|_| !joint.local_journals.is_empty()) {
+        for database in databases.iter_mut().filter(|_| changes_a_file) {
             // Nothing could make the two commits one.
             if database.has_real_changes()? {
                 return Err(Error::refused(
@@ -111,6 +124,23 @@ pub(crate) fn file_deleted(name: &[u8]) -> Result<()> {
         Database::commit(databases)
     })?;
     joint.local_journals.iter().try_for_each(|journal| retire(journal))
+}
+
+fn header_of(journal: &Path) -> io::Result<[u8; JOURNAL_HEADER_BYTES]> {
+    let mut header = [0; JOURNAL_HEADER_BYTES];
+    fs::File::open(journal)?.read_exact(&mut header).map(|()| header)
+}
+
+/// Whether the file was empty, and has no more than the first page that any write lock gives it.
+/// It is not opened, since closing it would release SQLite's locks.
+fn only_begins_a_file(journal: &Path) -> bool {
+    let Ok(header) = header_of(journal) else { return false };
+    let &[.., pages_before, _sector_size, page_size] = header.as_chunks::<4>().0 else {
+        return false;
+    };
+    let file = journal.as_os_str().as_bytes().strip_suffix(b"-journal").unwrap_or_default();
+    let is_one_page = |file: fs::Metadata| file.len() <= u32::from_be_bytes(page_size).into();
+    pages_before == [0; 4] && fs::metadata(OsStr::from_bytes(file)).is_ok_and(is_one_page)
 }
 
 /// Commits a local file as SQLite is about to. It would not report a failure, and the journal that it
@@ -126,8 +156,8 @@ fn retire(journal: &Path) -> Result<()> {
 
 /// The second phase of a database.
 pub(crate) fn finish(database: &Shared, writers: &[Shared]) -> Result<()> {
-    with_all(writers, |mut siblings| {
+    with_siblings(database, writers, |database, mut siblings| {
         siblings.retain(|sibling| sibling.phase() == Phase::Prepared);
-        database.lock()?.finish(siblings)
+        database.finish(siblings)
     })
 }

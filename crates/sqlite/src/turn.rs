@@ -66,6 +66,24 @@ impl Turn {
         Err(Error::Overtaken)
     }
 
+    /// Holds the lease for a statement that is about to be run anew.
+    pub fn reserve(&mut self, table: &Table, handler: busy::Handler<'_>) -> Result<()> {
+        let (lease, ..) = self.wait(table, handler)?;
+        self.keeper.keep_lease(lease, Some(Instant::now() + PROMPT_RETRY_WITHIN));
+        Ok(())
+    }
+
+    /// Claims a lease that is in use again, in case it was lost, without waiting for the keeper to.
+    pub fn renew(&mut self) {
+        if self.in_use
+            && let Some(lease) = self.keeper.take_lease()
+        {
+            // A failure is left for the next call to find.
+            let _ = lease.acquire(Duration::ZERO);
+            self.put_to_use(lease);
+        }
+    }
+
     /// Waits for the server's answer, so that a writer who starts after this finds the lease free.
     pub fn end(&mut self) {
         if std::mem::take(&mut self.in_use)

@@ -28,6 +28,8 @@ pub(crate) struct View {
     run_id: u64,
     /// The table has moved on, but the transaction's other databases keep this one where it is.
     is_held_back: bool,
+    /// Whether a transaction has seen `table`, so that none may see an older one.
+    was_read: bool,
     /// Open during a transaction. It always shows `table`.
     snapshot: Option<Snapshot>,
     /// Every transaction starts by reading this page.
@@ -41,6 +43,7 @@ impl View {
         Self {
             run_id: client.info().run_id,
             is_held_back: false,
+            was_read: false,
             client,
             keeper,
             checked_at: table.version,
@@ -58,6 +61,16 @@ impl View {
 
     pub fn page_size(&self) -> usize {
         self.client.page_size()
+    }
+
+    /// For a look that was part of no transaction.
+    pub fn forget_having_read(&mut self) {
+        self.was_read = false;
+    }
+
+    /// The store's version in the latest snapshot that it has had.
+    pub fn version(&self) -> Version {
+        self.checked_at
     }
 
     pub fn is_held_back(&self) -> bool {
@@ -78,7 +91,7 @@ impl View {
         } else if let Some(earlier) = self.as_seen_beside(others)? {
             (snapshot, table) = earlier;
         }
-        self.is_held_back = table.version != latest_version;
+        (self.is_held_back, self.was_read) = (table.version != latest_version, true);
         // The server may have started from a copy of its files, where versions mean other things.
         let run_id = self.client.info().run_id;
         let changed = std::mem::replace(&mut self.run_id, run_id) != run_id || table != self.table;
@@ -106,7 +119,7 @@ impl View {
             Err(Error::Moved) => Ok(None),
             Err(Error::Server(ServerError::SnapshotExpired(_))) => Err(Error::SnapshotLost),
             table => Ok(Some(table?)
-                .filter(|table| table.version >= self.table.version)
+                .filter(|table| !self.was_read || table.version >= self.table.version)
                 .map(|table| (snapshot, table))),
         }
     }

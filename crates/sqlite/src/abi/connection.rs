@@ -10,7 +10,7 @@ use super::{
     host::{Host, c_str, c_string},
     sys,
 };
-use crate::database::Shared;
+use crate::{database::Shared, error::Result};
 
 const MAIN: &CStr = c"main";
 
@@ -44,10 +44,6 @@ impl<'a> Schema<'a> {
         unsafe { (self.host.db_filename)(self.connection, self.name.as_ptr()) }
     }
 
-    pub fn is_main(&self) -> bool {
-        self.name == MAIN
-    }
-
     /// One of the `TXN_` constants, if SQLite is new enough to say. Unlike a lock, a transaction
     /// begins only once its first lock has been granted, and ends even under exclusive locking.
     pub fn transaction(&self) -> Option<c_int> {
@@ -56,11 +52,11 @@ impl<'a> Schema<'a> {
     }
 
     /// The connection's other databases in this VFS whose transaction is at least at `level`.
-    pub fn siblings(self, level: c_int) -> Vec<Shared> {
+    pub fn siblings(self, level: c_int) -> Vec<(Self, Shared)> {
         let all = [Self { name: MAIN, ..self }].into_iter().chain(self.attached());
         let others =
             all.filter(|other| other.name != self.name && other.transaction() >= Some(level));
-        others.filter_map(|other| other.database()).collect()
+        others.filter_map(|other| Some((other, other.database()?))).collect()
     }
 
     /// `sqlite3_file_control` would take the database's mutex, and under a shared cache it may let
@@ -74,32 +70,51 @@ impl<'a> Schema<'a> {
         }
     }
 
+    /// Under exclusive locking SQLite never lets go of its cache, so a connection that another has
+    /// overtaken would fail for good. In normal mode, the end of the transaction does it.
+    ///
+    /// Any pragma restarts the busy timeout, so SQLite may not be asked at each of its retries.
+    pub fn start_over_if_exclusive(&self, database: &Shared, may_ask: bool) -> Result<()> {
+        let (is_known, is_starting_over) =
+            database.lock().map(|it| (it.is_exclusive, it.is_starting_over))?;
+        // A pragma that names no database reaches only the main one's file.
+        let is_exclusive =
+            || is_known || (may_ask && self.name != MAIN && self.locking_mode("") == Some(true));
+        if !is_starting_over && is_exclusive() && self.locking_mode("= NORMAL") == Some(false) {
+            // The next read lock still takes the lease first, so as not to be overtaken in its turn.
+            let mut database = database.lock()?;
+            (database.is_exclusive, database.is_starting_over) = (true, true);
+        }
+        Ok(())
+    }
+
+    /// If this fails, the next read lock tries again.
+    pub fn resume_exclusive_locking(&self) {
+        self.locking_mode("= EXCLUSIVE");
+    }
+
     /// Runs `PRAGMA locking_mode`, which touches no page, and tells whether it is now exclusive.
-    /// SQLite will call the file's `file_control`, so no database may be locked.
-    pub fn locking_mode(&self, assignment: &str) -> bool {
+    /// SQLite will call the file's `file_control`, so no database may be locked. It refuses while it
+    /// reads a schema.
+    fn locking_mode(&self, assignment: &str) -> Option<bool> {
         unsafe extern "C" fn note(
             answer: *mut c_void,
             _: c_int,
             values: *mut *mut c_char,
             _: *mut *mut c_char,
         ) -> c_int {
-            // SAFETY: the row has one column, and `answer` is the flag below.
-            unsafe { answer.cast::<bool>().write(c_str(*values) == Some(c"exclusive")) };
+            // SAFETY: the row has one column, and `answer` is the variable below.
+            unsafe {
+                answer.cast::<Option<bool>>().write(Some(c_str(*values) == Some(c"exclusive")))
+            };
             sys::OK
         }
         let name = self.name.to_string_lossy().replace('"', "\"\"");
         let sql = c_string(&format!("PRAGMA \"{name}\".locking_mode {assignment}"));
-        let mut is_exclusive = false;
-        // SAFETY: the connection is open, and the flag outlives the call.
-        unsafe {
-            (self.host.exec)(
-                self.connection,
-                sql.as_ptr(),
-                Some(note),
-                (&raw mut is_exclusive).cast(),
-                null_mut(),
-            )
-        };
+        let mut is_exclusive: Option<bool> = None;
+        let answer = (&raw mut is_exclusive).cast();
+        // SAFETY: the connection is open, and the answer outlives the call.
+        unsafe { (self.host.exec)(self.connection, sql.as_ptr(), Some(note), answer, null_mut()) };
         is_exclusive
     }
 }

@@ -98,8 +98,8 @@ unsafe fn pragma(file: &DatabaseFile, pragma: &sys::Pragma) -> Result<()> {
     };
     match Pragma::parse(&name.to_string_lossy(), &value.to_string_lossy()) {
         Some(Pragma::LockingMode(is_exclusive)) => {
-            file.database()?.is_exclusive = is_exclusive;
-            file.is_starting_over.set(false);
+            let mut database = file.database()?;
+            (database.is_exclusive, database.is_starting_over) = (is_exclusive, false);
         }
         // SQLite answers an unknown mode with the present one. An answer from here would name its
         // column after its value.

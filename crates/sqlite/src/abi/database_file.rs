@@ -13,6 +13,7 @@ use super::{
     sys, vfs,
 };
 use crate::{
+    busy,
     database::{Database, Lock, OpenMode, Shared},
     error::{Error, Result},
     joint,
@@ -28,10 +29,10 @@ pub struct DatabaseFile {
     /// Where SQLite keeps the connection that is using the file. A shared cache has several.
     pub connection: Cell<*const *mut sys::Connection>,
     pub busy_handler: Cell<Option<sys::BusyHandler>>,
-    /// Exclusive locking was turned off so that SQLite would start over, and is to be put back.
-    pub is_starting_over: Cell<bool>,
     /// A write lock was refused as overtaken, and SQLite has not let go of its read lock since.
     was_overtaken: Cell<bool>,
+    /// The last read lock was given an old snapshot, to match the connection's other databases.
+    was_held_back: Cell<bool>,
 }
 
 impl DatabaseFile {
@@ -49,8 +50,8 @@ impl DatabaseFile {
             database: OnceCell::new(),
             connection: Cell::new(std::ptr::null()),
             busy_handler: Cell::new(None),
-            is_starting_over: Cell::new(false),
             was_overtaken: Cell::new(false),
+            was_held_back: Cell::new(false),
         };
         // ATTACH and VACUUM INTO hand every name to the main database's VFS, and a backup meant for
         // a local file must not end up on some server. So a plain name waits for the sign that it
@@ -110,77 +111,86 @@ impl DatabaseFile {
         unsafe { Schema::find(self.connection()?, self.name) }
     }
 
-    fn siblings(&self, level: c_int) -> Vec<Shared> {
-        self.schema().map(|schema| schema.siblings(level)).unwrap_or_default()
+    fn siblings(&self, level: c_int) -> (Vec<Schema<'_>>, Vec<Shared>) {
+        self.schema().into_iter().flat_map(|schema| schema.siblings(level)).unzip()
     }
 
     fn is_in_transaction(&self) -> Option<bool> {
         Some(self.schema()?.transaction()? != sys::TXN_NONE)
     }
 
+    fn is_autocommit(&self) -> bool {
+        let (Ok(host), Some(connection)) = (Host::get(), self.connection()) else { return true };
+        // SAFETY: the connection is open.
+        unsafe { (host.get_autocommit)(connection) != 0 }
+    }
+
     pub fn lock(&self, wanted: Lock) -> Result<()> {
         let handler = || self.busy_handler.get().is_some_and(|handler| handler.wants_to_wait());
-        if wanted == Lock::Write {
-            let locked = self.database()?.lock_to_write(self.can_retry().then_some(&handler));
-            return locked.inspect_err(|error| self.start_over_after(error));
+        if wanted != Lock::Write {
+            return self.lock_to_read(&handler);
         }
-        joint::with_all(&self.siblings(sys::TXN_READ), |mut siblings| {
-            self.database()?.lock_to_read(&mut siblings, &handler)
-        })?;
+        // SQLite answers `SQLITE_BUSY` by starting over only if it has not read the database yet.
+        // Where that is not known, it is left to wait by itself.
+        let is_autocommit = self.is_autocommit();
+        let can_retry = self.is_in_transaction().map_or(is_autocommit, |has_read| !has_read);
+        let locked = self.database()?.lock_to_write(can_retry.then_some(&handler), is_autocommit);
+        locked.inspect_err(|error| self.start_over_after(error))
+    }
+
+    fn lock_to_read(&self, handler: busy::Handler<'_>) -> Result<()> {
+        let (schemas, siblings) = self.siblings(sys::TXN_READ);
+        let locked = joint::with_siblings(self.shared()?, &siblings, |database, mut siblings| {
+            database.lock_to_read(&mut siblings, handler)?;
+            Ok((database.is_held_back(), database.is_starting_over))
+        });
+        if matches!(locked, Err(Error::SnapshotLost)) {
+            // It is their snapshot that is lost.
+            for (schema, sibling) in schemas.iter().zip(&siblings) {
+                schema.start_over_if_exclusive(sibling, true)?;
+            }
+        }
+        let (is_held_back, is_starting_over) = locked?;
         self.was_overtaken.set(false);
-        if self.is_starting_over.get()
-            && !self.database()?.is_held_back()
-            && let Some(schema) = self.schema()
-        {
-            schema.locking_mode("= EXCLUSIVE");
+        let was_held_back = self.was_held_back.replace(is_held_back);
+        if is_held_back {
+            // The next transaction must not inherit this one's old snapshot.
+            self.start_over_if_exclusive(!was_held_back);
+        } else if is_starting_over && let Some(schema) = self.schema() {
+            schema.resume_exclusive_locking();
         }
         Ok(())
     }
 
-    /// Whether SQLite would answer `SQLITE_BUSY` by starting over, which it can't once it has read.
-    /// If that is not known, it waits by itself where it can.
-    fn can_retry(&self) -> bool {
-        match (self.is_in_transaction(), self.connection(), Host::get()) {
-            (Some(is_in_transaction), ..) => !is_in_transaction,
-            // SAFETY: the connection is open.
-            (None, Some(connection), Ok(host)) => {
-                (unsafe { (host.get_autocommit)(connection) }) != 0
-            }
-            _ => true,
+    pub fn start_over_after(&self, error: &Error) {
+        match error {
+            Error::SnapshotLost | Error::Spoiled => self.start_over_if_exclusive(true),
+            Error::Overtaken => self.start_over_if_exclusive(self.was_overtaken.replace(true)),
+            _ => {}
         }
     }
 
-    /// Under exclusive locking SQLite never lets go of its cache, so a connection that another has
-    /// overtaken would fail for good. In normal mode, the end of the transaction does it.
-    pub fn start_over_after(&self, error: &Error) {
-        // Any pragma restarts the busy timeout, so none may run at each of SQLite's retries.
-        let may_ask = match error {
-            Error::SnapshotLost => true,
-            Error::Overtaken => self.was_overtaken.replace(true),
-            _ => return,
-        };
-        let Some(schema) = self.schema().filter(|_| !self.is_starting_over.get()) else { return };
-        let is_known = self.database().is_ok_and(|database| database.is_exclusive);
-        // A pragma that names no database reaches only the main one's file.
-        if is_known || (may_ask && !schema.is_main() && schema.locking_mode("")) {
-            schema.locking_mode("= NORMAL");
-            self.is_starting_over.set(true);
-            // So that the next read lock takes the lease first, and is not overtaken in its turn.
-            if let Ok(mut database) = self.database() {
-                database.is_exclusive = true;
-            }
+    /// It fails only after a panic, which the next call reports.
+    fn start_over_if_exclusive(&self, may_ask: bool) {
+        if let (Some(schema), Ok(database)) = (self.schema(), self.shared()) {
+            let _ = schema.start_over_if_exclusive(database, may_ask);
         }
     }
 
     /// SQLite has finished the first phase of a commit, or a rollback.
     pub fn prepare(&self, super_journal: Option<&CStr>) -> Result<()> {
-        self.database()?.prepare(self.is_in_transaction().unwrap_or(true))?;
+        let is_in_transaction = super_journal.map(|_| true).or_else(|| self.is_in_transaction());
+        self.database()?.prepare(is_in_transaction)?;
         let Some(name) = super_journal else { return Ok(()) };
-        joint::prepared(self.shared()?, name.to_bytes(), &self.siblings(sys::TXN_WRITE))
+        joint::prepared(self.shared()?, name.to_bytes(), &self.siblings(sys::TXN_WRITE).1)
     }
 
     pub fn finish(&self) -> Result<()> {
-        joint::finish(self.shared()?, &self.siblings(sys::TXN_WRITE))
+        joint::finish(self.shared()?, &self.siblings(sys::TXN_WRITE).1)?;
+        if self.database()?.has_cached_wal_mark {
+            self.start_over_if_exclusive(true);
+        }
+        Ok(())
     }
 }
 

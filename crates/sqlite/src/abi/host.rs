@@ -152,6 +152,8 @@ pub fn guard(name: &CStr, fallback: c_int, method: impl FnOnce() -> Result<c_int
     let code = match (fallback, &error) {
         (sys::IOERR_LOCK, Error::Busy) => return sys::BUSY,
         (sys::IOERR_LOCK, Error::Overtaken) => return sys::BUSY_SNAPSHOT,
+        // SQLite answers this by preparing the statement again and running it from its start.
+        (sys::IOERR_LOCK, Error::RunAgain) => return sys::SCHEMA,
         (sys::IOERR_LOCK, error) if error.is_read_only() => sys::READONLY,
         (_, Error::Unplaced) => sys::CANTOPEN,
         (sys::IOERR_WRITE, error) if error.is_out_of_space() => sys::FULL,

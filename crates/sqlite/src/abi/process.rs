@@ -29,9 +29,9 @@ pub struct ProcessHooks;
 impl Hooks for ProcessHooks {
     fn socket_opened(&self, socket: RawFd) {
         static WATCH: Once = Once::new();
-        // SAFETY: the handlers are sound at any fork, and the library is never unloaded.
         WATCH.call_once(|| {
-            _ = unsafe { libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child)) }
+            // SAFETY: the handlers are sound at any fork, and the library is never unloaded.
+            unsafe { libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child)) };
         });
         sockets().push(socket);
     }

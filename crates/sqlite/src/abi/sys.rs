@@ -13,6 +13,7 @@ pub const IOERR: c_int = 10;
 pub const NOTFOUND: c_int = 12;
 pub const FULL: c_int = 13;
 pub const CANTOPEN: c_int = 14;
+pub const SCHEMA: c_int = 17;
 pub const OK_LOAD_PERMANENTLY: c_int = OK | 1 << 8;
 pub const BUSY_SNAPSHOT: c_int = BUSY | 2 << 8;
 pub const IOERR_READ: c_int = IOERR | 1 << 8;

@@ -110,10 +110,12 @@ unsafe extern "C" fn open(
 }
 
 /// Journals vanish when they are closed, and a table is never deleted from here.
-unsafe extern "C" fn delete(_: *mut Vfs, name: *const c_char, _sync: c_int) -> c_int {
+unsafe extern "C" fn delete(_: *mut Vfs, name: *const c_char, sync: c_int) -> c_int {
     // SAFETY: the name is a C string.
     let name = unsafe { c_str(name) }.unwrap_or_default();
-    guard(name, sys::IOERR_WRITE, || joint::file_deleted(name.to_bytes()).map(|()| sys::OK))
+    guard(name, sys::IOERR_WRITE, || {
+        joint::file_deleted(name.to_bytes(), sync != 0).map(|()| sys::OK)
+    })
 }
 
 /// SQLite asks only after journals that others left behind, and there are none.

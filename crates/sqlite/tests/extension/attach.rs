@@ -1,9 +1,14 @@
 //! Several databases on one connection.
 
-use eeva_client::Commit;
-use rusqlite::{Connection, ErrorCode};
+use std::cell::RefCell;
 
-use crate::support::{COUNTER, Server, Sql, assert_logged, open};
+use eeva_client::Commit;
+use rusqlite::{Connection, ErrorCode, ffi};
+
+use crate::{
+    faulty_vfs::{self, FAULT, Fault},
+    support::{COUNTER, FILL, Server, Sql, assert_logged, open},
+};
 
 const ADD_TO_BOTH: &str =
     "BEGIN; UPDATE main.counter SET n = n + 1; UPDATE second.counter SET n = n + 1;";
@@ -117,6 +122,128 @@ fn a_transaction_reads_all_its_databases_as_of_one_commit() {
     writer.run("UPDATE second.counter SET n = n + 10");
     reader.run("UPDATE second.counter SET n = n + 100; COMMIT");
     assert_eq!(values(&reader), [1, 111]);
+}
+
+#[test]
+fn a_database_that_joins_a_transaction_late_is_held_back_only_until_its_end() {
+    let server = Server::start();
+    let writer = pair(&server.uri("a"), &server.uri("b"));
+    let attach = format!("ATTACH '{}' AS second;", server.uri("b"));
+    let exclusive = format!("{attach} PRAGMA second.locking_mode = EXCLUSIVE;");
+    for (count, (before, within)) in (0..).zip([("", &*attach), (&*exclusive, "")]) {
+        let reader = server.open("a");
+        reader.run(&format!("{before} BEGIN; SELECT n FROM main.counter"));
+        writer.run(&format!("{ADD_TO_BOTH} COMMIT"));
+        reader.run(within);
+        assert_eq!(values(&reader), [count; 2]);
+        reader.run("COMMIT");
+        assert_eq!(values(&reader), [count + 1; 2]);
+    }
+}
+
+#[test]
+fn a_statement_that_waited_behind_a_joint_commit_runs_anew() {
+    thread_local! {
+        static WRITER: RefCell<Option<Connection>> = const { RefCell::new(None) };
+    }
+    let server = Server::start();
+    let (writer, mut copier) = (pair(&server.uri("a"), &server.uri("b")), server.open("a"));
+    copier.run(&format!("ATTACH '{}' AS second", server.uri("b")));
+    writer.run(ADD_TO_BOTH);
+    WRITER.set(Some(writer));
+    let commit_once = |count| {
+        WRITER.take().inspect(|writer| writer.run("COMMIT"));
+        count < 100
+    };
+    copier.busy_handler(Some(commit_once)).unwrap();
+    copier.run("UPDATE second.counter SET n = n + 10 * (SELECT n FROM main.counter)");
+    assert_eq!(values(&copier), [1, 11]);
+}
+
+#[test]
+fn an_overtaken_exclusive_database_does_not_break_those_beside_it_for_good() {
+    let mut server = Server::start();
+    let (database, sum) = (
+        pair(&server.uri("a"), &server.uri("b")),
+        "SELECT sum(a.n + b.n) FROM counter a, second.counter b",
+    );
+    database.run(&format!("PRAGMA main.locking_mode = EXCLUSIVE; {sum}"));
+    server.restart();
+    overtake(&server, "a");
+    assert_eq!(database.failure(sum), ErrorCode::SystemIoFailure);
+    assert_eq!(database.number(sum), 0);
+}
+
+#[test]
+fn an_empty_attached_file_does_not_keep_a_table_from_committing() {
+    let server = Server::start();
+    let database = server.open("db");
+    database.run(&format!("{COUNTER} ATTACH '{}' AS second", local_uri(&server)));
+    database.run("BEGIN IMMEDIATE; UPDATE counter SET n = 1; COMMIT");
+    assert_eq!(server.open("db").number("SELECT n FROM counter"), 1);
+}
+
+#[test]
+fn a_commit_that_gives_up_at_any_write_leaves_an_attached_file_as_it_was() {
+    let server = Server::start();
+    let database = pair(&server.uri("a"), &local_uri(&server));
+    faulty_vfs::register();
+    let faulty = open(server.uri("a").replace("vfs=", "vfs=faulty-"));
+    faulty.run(&format!(
+        "ATTACH '{}' AS second; ATTACH '{}' AS third",
+        local_uri(&server),
+        server.uri("b")
+    ));
+    let gives_up = |after: &u32| {
+        faulty.run("BEGIN IMMEDIATE; UPDATE second.counter SET n = n + 1");
+        FAULT.set(Fault::Armed { after: *after, code: ffi::SQLITE_FULL });
+        let failed = faulty.execute_batch("COMMIT").is_err();
+        FAULT.set(Fault::None);
+        assert_eq!([values(&faulty), values(&database)], [[0, (!failed).into()]; 2]);
+        failed
+    };
+    assert!((0..).take_while(gives_up).count() >= 4);
+}
+
+#[test]
+fn threads_that_share_caches_in_opposite_orders_do_not_deadlock() {
+    let server = Server::start();
+    let shared = |name: &str| server.uri(name) + "&cache=shared";
+    std::thread::scope(|scope| {
+        for (main, second, own) in [("shared-a", "shared-b", "c"), ("shared-b", "shared-a", "d")] {
+            let database = open(shared(main));
+            database.run(&format!(
+                "ATTACH '{}' AS second; ATTACH '{}' AS third",
+                shared(second),
+                server.uri(own)
+            ));
+            let read = ["main", "second", "third"]
+                .map(|it| format!("SELECT * FROM {it}.sqlite_schema;"))
+                .concat();
+            scope.spawn(move || {
+                (0..300).for_each(|_| database.run(&format!("BEGIN; {read} COMMIT")))
+            });
+        }
+    });
+}
+
+#[test]
+fn a_database_that_only_held_a_lock_in_a_failed_commit_loses_no_later_one() {
+    let server = Server::start();
+    let database = pair(&local_uri(&server), &server.uri("a"));
+    server.open("b").run(&format!("{COUNTER} {FILL}"));
+    database.run(&format!(
+        "ATTACH '{}' AS b; PRAGMA b.journal_mode = MEMORY; PRAGMA b.locking_mode = EXCLUSIVE;
+         PRAGMA b.cache_size = 5; BEGIN; UPDATE t SET body = 0; ROLLBACK;
+         BEGIN IMMEDIATE; UPDATE second.counter SET n = 9",
+        server.uri("b")
+    ));
+    overtake(&server, "a");
+    database.failure("COMMIT");
+    let add = format!("{ADD_TO_BOTH} UPDATE b.counter SET n = n + 1; COMMIT");
+    let commits = (0..4).filter(|_| database.execute_batch(&add).is_ok()).count() as i64;
+    assert!(commits >= 3);
+    assert_eq!(server.open("b").number("SELECT n FROM counter"), commits);
 }
 
 #[test]

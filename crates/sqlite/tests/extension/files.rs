@@ -102,3 +102,15 @@ fn a_replaced_table_is_not_mistaken_for_the_old_one() {
     assert_eq!(old.failure("INSERT INTO t VALUES (1)"), ErrorCode::SystemIoFailure);
     assert_logged("dropped, renamed or replaced");
 }
+
+#[test]
+fn an_exclusive_connection_goes_on_after_a_restore_from_a_wal_file() {
+    let server = Server::start();
+    let (source, mut database) = (open(server.scratch("wal.db")), server.open("db"));
+    source.run(&format!("PRAGMA journal_mode = WAL; {FILL}"));
+    database.run("PRAGMA locking_mode = EXCLUSIVE");
+    Backup::new(&source, &mut database).unwrap().step(-1).unwrap();
+    database.run("DELETE FROM t WHERE id > 7");
+    assert_eq!(server.open("db").number("SELECT count(*) FROM t"), 7);
+    assert_eq!(database.text("PRAGMA locking_mode"), "exclusive");
+}
