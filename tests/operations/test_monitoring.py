@@ -66,4 +66,5 @@ def test_the_status_page_shows_names_as_text(server, tmp_path):
     assert f'{html.escape(name, quote=False)}</td><td class="number">3</td>' in page.stdout
     assert "<img" not in page.stdout
     assert ">serving<" in page.stdout
+    assert 'Log</dt><dd class="">8 MiB</dd>' in page.stdout
     assert page.stdout.count('<td class="number">512</td>') == 2

@@ -263,6 +263,24 @@ async fn a_place_of_format_1_takes_further_backups() {
 }
 
 #[tokio::test]
+async fn a_backup_outlives_the_drop_of_a_table_larger_than_the_snapshot_space() {
+    let (server, mut stub) = filled(&["--snapshot-space", "1MiB"], 6000).await;
+    let (place, wanted) = (server.scratch("backups"), contents(&mut stub).await);
+    let client = eeva_client::Client::connect(&*server.address).await.unwrap();
+    let opened =
+        eeva_backup::Place::open(place.to_str().unwrap(), &Default::default()).await.unwrap();
+    let mut drop_table = Some(server.command(&["drop", "--table", "table"]));
+    let drop_once = |_| {
+        drop_table
+            .take()
+            .into_iter()
+            .for_each(|mut it| assert!(it.output().unwrap().status.success()))
+    };
+    eeva_backup::back_up(&client, &opened, drop_once).await.unwrap();
+    assert!(contents(&mut self::stub(&restored(&place, &[])).await).await == wanted);
+}
+
+#[tokio::test]
 async fn places_and_directories_that_hold_something_else_are_refused() {
     let (mut server, _) = filled(&[], 1).await;
     let (place, store) = (server.scratch("backups"), server.data_dir());

@@ -41,6 +41,22 @@ async fn metrics_count_by_access_type_and_cap_the_tables() {
 }
 
 #[tokio::test]
+async fn stats_show_the_use_of_the_disk() {
+    let (server, _) = filled(&[], 100).await;
+    let stats: Value =
+        serde_json::from_slice(&server.command(&["stats", "--json"]).output().unwrap().stdout)
+            .unwrap();
+    let bytes = |field: &str| stats[field].as_u64().unwrap();
+    let file_bytes = |name| server.data_dir().join(name).metadata().unwrap().len();
+    assert_eq!(
+        [bytes("data_file_bytes"), bytes("log_bytes")],
+        ["eeva.data", "eeva.log"].map(file_bytes)
+    );
+    assert!((100..104).contains(&(bytes("used_bytes") / PAGE_SIZE as u64)));
+    assert!(bytes("disk_free_bytes") > 0 && server.metric("eeva_disk_free_bytes ") > 0.0);
+}
+
+#[tokio::test]
 async fn simulating_a_recorded_trace_predicts_the_miss_ratio() {
     let directory = tempfile::tempdir().unwrap();
     let trace = directory.path().join("trace.csv");

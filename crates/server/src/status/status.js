@@ -114,7 +114,7 @@ function partitionRows(now) {
   return partitions.map(({ labels: { partition }, value: frames }) => {
     const dirty = now.one("partition_dirty_frames", "partition", partition) / frames;
     const free = now.one("free_list_depth", "partition", partition);
-    const cells = [number(count(frames)), number(count(free)), bar(dirty, "warm"), number(percent(dirty))];
+    const cells = [number(count(frames)), number(count(free)), number(percent(dirty)), bar(dirty, "warm")];
     return element("tr", "", element("td", "", partition), ...cells);
   });
 }
@@ -129,9 +129,9 @@ function tableRows(now) {
     const reward = now.one("table_reward", "table", table);
     const share = Math.min(resident / pages, 1);
     return element("tr", "", element("td", "name", table), number(count(pages)),
-      number(count(resident)), bar(share), number(show(share, percent)),
-      bar(reward > 0 ? (Math.log(reward) - low) / (high - low) : 0, "warm"),
-      number(show(reward, (it) => it.toLocaleString("en", { maximumSignificantDigits: 3 }))));
+      number(count(resident)), number(show(share, percent)), bar(share),
+      number(show(reward, (it) => it.toLocaleString("en", { maximumSignificantDigits: 3 }))),
+      bar(reward > 0 ? (Math.log(reward) - low) / (high - low) : 0, "warm"));
   });
 }
 

@@ -120,7 +120,8 @@ fn guess(row: &[&[u8]], delimiter: u8, format: Option<Format>) -> Option<Layout>
         [unit, block, size, op, time, ..]
             if is_any(op, &["r", "w"])
                 && whole(&[unit, block, size])
-                && (format == Some(Format::Spc) || time.contains(&b'.')) =>
+                && (format == Some(Format::Spc)
+                    || time.iter().any(|byte| b".,E".contains(byte))) =>
         {
             (Format::Spc, Shape::Roles(vec![(Table, 0), (Offset, 1), (Size, 2), (Op, 3)]))
         }

@@ -73,7 +73,8 @@ struct Rows<'a> {
 impl Rows<'_> {
     fn take(&mut self, number: u64, line: &[u8]) -> Result<(), TraceError> {
         // These two would parse, as keys.
-        if Some(line) == self.header || (self.layout.has(Role::Key) && is_remark(line)) {
+        let is_comment = line.starts_with(b"# ") && self.layout.has(Role::Key);
+        if Some(line) == self.header || is_comment {
             self.report.skip(number);
             return Ok(());
         }
