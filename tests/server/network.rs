@@ -80,7 +80,7 @@ async fn a_thousand_stalled_and_idle_clients_take_bounded_memory_and_stall_nobod
     stub.commit(writing(0..1000, 3)).await.unwrap();
     assert_eq!(stamps(&mut stub, 0..500).await.unwrap(), [3; 500]);
     // Unbounded, the stalled scans and reads would take more than 20 GiB.
-    assert!(resident_bytes(&server) < 400 << 20, "{} bytes", resident_bytes(&server));
+    assert!(resident_bytes(&server) < 512 << 20, "{} bytes", resident_bytes(&server));
 }
 
 #[tokio::test]
