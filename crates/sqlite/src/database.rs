@@ -15,6 +15,7 @@ use crate::{
     busy, commit,
     draft::Draft,
     error::{Error, Result},
+    header::{self, FORMAT, Header, ROLLBACK_FORMAT, WAL_FORMAT},
     keeper::Keeper,
     scratch::File,
     server::Server,
@@ -28,12 +29,6 @@ use crate::{
 const CACHE_CHECK: (u64, usize) = (24, 16);
 /// No header is filled with this: every page would be free. SQLite itself uses `0xff`.
 const NO_HEADER: u8 = 0xfe;
-/// The header's two format numbers.
-const FORMAT: std::ops::Range<usize> = 18..20;
-const ROLLBACK_FORMAT: [u8; 2] = [1, 1];
-const WAL_FORMAT: [u8; 2] = [2, 2];
-/// The header's count of changes to the schema.
-const SCHEMA_COOKIE_OFFSET: u64 = 40;
 
 pub(crate) type Shared = Arc<Mutex<Database>>;
 
@@ -237,15 +232,9 @@ impl Database {
 
     /// The second phase of a commit. `siblings` are those that have finished the first.
     pub fn finish(&mut self, siblings: Vec<&mut Self>) -> Result<()> {
-        let outcome = match self.phase {
+        let outcome = match mem::replace(&mut self.phase, Phase::Open) {
             Phase::Spoiled | Phase::Abandoned => Err(Error::Spoiled),
-            // Only free pages at the end are left to cut off, and a database is whole with them.
-            Phase::Committed => {
-                if commit::commit(&self.server.committer(), vec![&mut self.draft]).is_err() {
-                    self.draft.discard();
-                }
-                Ok(())
-            }
+            Phase::Committed => Ok(()),
             _ if self.draft.is_empty() => Ok(()),
             _ => Self::commit(
                 [&mut *self].into_iter().chain(siblings.into_iter().map(|it| &mut *it)).collect(),
@@ -272,6 +261,8 @@ impl Database {
         if databases.iter().any(|database| database.is_spoiled()) {
             return Err(Error::Spoiled);
         }
+        let mut early = databases.iter_mut().filter(|database| database.phase == Phase::Prepared);
+        early.try_for_each(|database| database.cut_to_size())?;
         let mut servers: Vec<(&Server, Vec<&mut Draft>)> = Vec::new();
         'databases: for Self { server, draft, .. } in databases.iter_mut().map(|each| &mut **each) {
             for (known, drafts) in &mut servers {
@@ -289,9 +280,21 @@ impl Database {
 
     /// Whether the draft has more than the first page that any write lock gives an empty database.
     pub fn has_real_changes(&mut self) -> Result<bool> {
-        let mut cookie = [0; 4];
-        self.draft.read(SCHEMA_COOKIE_OFFSET, &mut cookie)?;
-        Ok(self.draft.view.table().page_count > 0 || cookie != [0; 4])
+        Ok(self.draft.view.table().page_count > 0 || self.header()?.has_schema())
+    }
+
+    fn header(&mut self) -> Result<Header> {
+        let mut header = [0; header::BYTES];
+        self.draft.read(0, &mut header).map(|_| Header(header))
+    }
+
+    /// SQLite cuts a database that has shrunk only in the second phase, which may follow the commit.
+    fn cut_to_size(&mut self) -> Result<()> {
+        let page_size = self.page_size() as u64;
+        match self.header()?.database_bytes().map(|bytes| bytes.next_multiple_of(page_size)) {
+            Some(bytes) if bytes < self.draft.len() => self.draft.truncate(bytes),
+            _ => Ok(()),
+        }
     }
 
     fn begin(&mut self, siblings: &mut [&mut Self]) -> Result<()> {
@@ -369,8 +372,6 @@ impl File for Database {
 
     fn truncate(&mut self, len: u64) -> Result<()> {
         if self.phase == Phase::Committed {
-            // An error would report a failed commit, and the cut is not needed.
-            let _ = self.draft.truncate(len).inspect_err(|_| _ = self.draft.discard());
             return Ok(());
         }
         self.change(|draft| draft.truncate(len))

@@ -22,6 +22,7 @@ mod commit;
 mod database;
 mod draft;
 mod error;
+mod header;
 mod joint;
 mod journal;
 mod keeper;

@@ -65,6 +65,20 @@ fn a_failure_in_one_database_reaches_the_caller_and_undoes_both() {
 }
 
 #[test]
+fn a_database_that_shrinks_is_cut_in_the_same_commit() {
+    let server = Server::start();
+    server.open("b").run(&format!("PRAGMA auto_vacuum = FULL; {FILL}"));
+    let (database, client) = (pair(&server.uri("a"), &server.uri("b")), server.client());
+    database.run(&format!("{ADD_TO_BOTH} DELETE FROM t; COMMIT"));
+    let [a, b] = ["a", "b"].map(|name| client.table(name).unwrap());
+    assert_eq!(
+        (b.version, b.page_count as i64),
+        (a.version, database.number("PRAGMA second.page_count"))
+    );
+    server.open("b").assert_whole();
+}
+
+#[test]
 fn they_commit_as_one_without_a_super_journal_of_the_servers_too() {
     let server = Server::start();
     let client = server.client();

@@ -191,7 +191,9 @@ impl Server {
 
 fn copy_store(from: &Path, to: &Path) {
     std::fs::create_dir_all(to).unwrap();
-    std::fs::copy(from.join("eeva.data"), to.join("eeva.data")).unwrap();
+    for name in ["eeva.data", "eeva.log"] {
+        std::fs::copy(from.join(name), to.join(name)).unwrap();
+    }
 }
 
 /// Another test's connection may hold the port for a moment, or its child the store's lock.
