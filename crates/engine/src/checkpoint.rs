@@ -96,7 +96,10 @@ impl Checkpointer {
             released.into_iter().chain(old_map).chain(std::mem::take(&mut self.replaced_in_log)),
         );
         core.log.recycle(log_position);
-        // At a start, this puts the log's length on record before the first commit.
+        // At a start, these tie the two files to each other before the first commit.
+        if !core.marker.has_begun() {
+            core.log.relabel(&self.superblock)?;
+        }
         core.marker.record(&core.log, &core.data)?;
         core.observe(|observer| observer.checkpointed(started.elapsed()));
         tracing::debug!(%version, took = ?started.elapsed(), "checkpoint");

@@ -109,7 +109,8 @@ impl Restore {
         Ok(restore)
     }
 
-    /// Deletes the files of a restore that did not finish, if the directory has them.
+    /// Frees the space of a restore that did not finish, if the directory has one. Empty files
+    /// stay, so that the directory does not pass for a new store.
     pub fn discard(directory: impl AsRef<Path>) -> Result<()> {
         let directory = directory.as_ref();
         if !directory.join(RESTORING_FILE).exists() {
@@ -119,10 +120,11 @@ impl Restore {
         if holds_store(&disk)? {
             return Ok(());
         }
-        // The log goes first, since alone it would be taken for a damaged store.
-        let files = [LOG_FILE, RESTORING_FILE].map(|name| directory.join(name));
-        let mut present = files.iter().filter(|file| file.exists());
-        present.try_for_each(std::fs::remove_file).or_could_not("delete the unfinished restore")
+        let empty = |name| disk.create(name).map(drop);
+        [LOG_FILE, RESTORING_FILE]
+            .into_iter()
+            .try_for_each(empty)
+            .or_could_not("empty the unfinished restore")
     }
 
     fn on_disk(

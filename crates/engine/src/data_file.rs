@@ -17,6 +17,7 @@ use crate::{
     Result,
     error::IoContext,
     format::{
+        DATA_FILE,
         mark::Mark,
         page_checksum,
         superblock::{Decoded, Superblock},
@@ -38,6 +39,8 @@ pub(crate) struct DataFile {
     monitor: Arc<Monitor>,
     /// The kernel reports a lost write to one sync only, so no other may succeed beside it.
     syncing: Mutex<()>,
+    /// The greatest length that the file has been seen to have.
+    least_bytes: AtomicU64,
     pub(crate) pages_read: AtomicU64,
     pub(crate) pages_written: AtomicU64,
 }
@@ -68,8 +71,16 @@ pub(crate) fn read_superblocks(file: &File) -> Result<[Decoded; 2]> {
 
 impl DataFile {
     pub(crate) fn new(file: File, page_size: usize, monitor: Arc<Monitor>) -> Self {
-        let (pages_read, pages_written) = Default::default();
-        Self { file, page_size, monitor, syncing: Mutex::new(()), pages_read, pages_written }
+        let (least_bytes, pages_read, pages_written) = Default::default();
+        Self {
+            file,
+            page_size,
+            monitor,
+            syncing: Mutex::new(()),
+            least_bytes,
+            pages_read,
+            pages_written,
+        }
     }
 
     pub(crate) fn page_size(&self) -> usize {
@@ -90,7 +101,23 @@ impl DataFile {
     }
 
     pub(crate) fn allocate(&self, first: Slot, count: u64) -> io::Result<()> {
+        self.check_length().map_err(io::Error::other)?;
         self.file.allocate(self.offset(first), count * self.page_size as u64)
+    }
+
+    /// Stops the store if somebody else has shortened the file. Every write asks first, since it may
+    /// give the file its length back.
+    pub(crate) fn check_length(&self) -> Result<()> {
+        let least = self.least_bytes.load(Relaxed);
+        match self.file.size() {
+            Ok(size) if size < least => {
+                Err(self.monitor.fail(format!("{DATA_FILE} was cut short while in use")))
+            }
+            size => {
+                self.least_bytes.fetch_max(size.unwrap_or(0), Relaxed);
+                Ok(())
+            }
+        }
     }
 
     /// Runs a write or a sync. If it fails, the store stops.
@@ -100,6 +127,7 @@ impl DataFile {
         operation: impl FnOnce() -> io::Result<()>,
     ) -> Result<()> {
         self.monitor.check()?;
+        self.check_length()?;
         operation().or_could_not(action).map_err(|error| self.monitor.fail(error))
     }
 

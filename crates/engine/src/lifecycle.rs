@@ -146,11 +146,16 @@ fn open_or_create(disk: &Arc<dyn Disk>, options: &Options, monitor: Arc<Monitor>
 }
 
 fn require_accepted(loss: &Loss, options: &Options) -> Result<()> {
-    if options.accept_loss_after != Some(loss.after) {
-        return damaged(loss.with_advice());
+    match options.accept_loss_after {
+        None => damaged(loss.with_advice()),
+        Some(other) if other != loss.after => {
+            damaged(format!("{}, and only a loss after {other} was accepted", loss.with_advice()))
+        }
+        Some(_) => {
+            tracing::warn!("{loss}; going on without them, as asked");
+            Ok(())
+        }
     }
-    tracing::warn!("{loss}; going on without them, as asked");
-    Ok(())
 }
 
 fn assemble(

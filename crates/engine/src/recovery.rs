@@ -139,6 +139,10 @@ impl Recovered {
             })?;
             recovered.loss = recovered.find_loss(files, damage)?;
         }
+        if files.log.is_newer_than(superblock) {
+            let cause = format!("{DATA_FILE} is an older copy than {LOG_FILE}");
+            recovered.loss = Some(Loss { cause, after: recovered.state.version, least_commits: 0 });
+        }
         Ok(recovered)
     }
 
@@ -146,7 +150,7 @@ impl Recovered {
         let (mark, after) = (files.mark()?, self.state.version);
         let least_commits = mark.map_or(0, |mark| mark.version.0.saturating_sub(after.0));
         let ends_early = (least_commits > 0).then(|| format!("{LOG_FILE} has lost its end"));
-        let cause = files.log.defect(mark).or(damage).or(ends_early);
+        let cause = files.log.defect(&files.superblock, mark).or(damage).or(ends_early);
         Ok(cause.map(|cause| Loss { cause, after, least_commits }))
     }
 

@@ -24,6 +24,10 @@ pub(crate) struct Marker {
 }
 
 impl Marker {
+    pub(crate) fn has_begun(&self) -> bool {
+        self.last.lock().is_some()
+    }
+
     /// Does no I/O if the log has not moved. Blocks.
     pub(crate) fn record(&self, log: &Log, data: &DataFile) -> Result<()> {
         let mut last = self.last.lock();
@@ -47,16 +51,15 @@ impl Marker {
 
 /// Runs until the store stops and the thread is unparked.
 pub(crate) fn watch(core: &Core, disk: &dyn Disk) -> Result<()> {
+    let mut probe = None;
     loop {
         thread::park_timeout(TICK);
         core.monitor.check()?;
-        let (expected_slots, _) = core.space.usage();
-        if !disk.is_in_place(DATA_FILE)
-            || core.data.slots().is_ok_and(|slots| slots < expected_slots)
-        {
+        core.data.check_length()?;
+        if !disk.is_in_place(DATA_FILE) {
             return Err(taken_away(DATA_FILE));
         }
-        if !disk.is_in_place(LOG_FILE) || core.log.was_cut() {
+        if !disk.is_in_place(LOG_FILE) || core.log.was_tampered_with(&mut probe) {
             // The pool still has all that the log had, and after a last checkpoint no log is needed.
             core.sequencer.lock_blocking().closed = true;
             futures::executor::block_on(core.checkpoint())?;

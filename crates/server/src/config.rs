@@ -84,7 +84,7 @@ pub enum Error {
     #[error("cannot open the store in {}: {cause}", path.display())]
     Open { path: PathBuf, cause: eeva_engine::Error },
     #[error(
-        "{0}; mend the cause and start again, which recovers every acknowledged commit from the store's files"
+        "{0}; mend the cause and start again, which recovers every commit that the store's files hold"
     )]
     Failed(eeva_engine::Error),
 }

@@ -15,18 +15,23 @@ pub(crate) const LABEL_BYTES: u64 = ALIGNMENT as u64;
 pub(crate) const HEADER_BYTES: usize = 32;
 pub(crate) const MAX_BATCH_BYTES: usize = 4 << 20;
 
-/// The log's first block, which ties it to its data file.
-pub(crate) fn label(store_id: &StoreId) -> AlignedBuf {
+/// The log's first block, which ties it to its data file. `generation` is that of the checkpoint with
+/// which the log's last writer started, so a data file with a lower one is an old copy.
+pub(crate) fn label(store_id: &StoreId, generation: u64) -> AlignedBuf {
     let mut block = AlignedBuf::zeroed(ALIGNMENT);
     let mut out = &mut block[..];
     out.put_slice(&LABEL_MAGIC);
     out.put_slice(store_id);
+    out.put_u64_le(generation);
+    out.put_u64_le(checksum(&generation.to_le_bytes()));
     block
 }
 
-/// The store that a label names, or `None` if the block is no label.
-pub(crate) fn owner(block: &[u8]) -> Option<StoreId> {
-    block.strip_prefix(&LABEL_MAGIC)?.first_chunk().copied()
+/// The store and the generation, which is 0 in format 1. `None` if the block is no label.
+pub(crate) fn decode_label(block: &[u8]) -> Option<(StoreId, u64)> {
+    let (store_id, mut rest) = block.strip_prefix(&LABEL_MAGIC)?.split_first_chunk()?;
+    let (generation, sum) = (rest.try_get_u64_le().ok()?, rest.try_get_u64_le().ok()?);
+    Some((*store_id, if sum == checksum(&generation.to_le_bytes()) { generation } else { 0 }))
 }
 
 #[derive(Clone, Copy)]

@@ -8,7 +8,7 @@ use super::{checksum, map_block::BlockLink};
 use crate::{Error, Result, Version, error::damaged, options::check_page_size};
 
 const MAGIC: [u8; 8] = *b"eevadata";
-/// Format 1 differs only in having no marks.
+/// Format 1 differs only in having no marks, and no generation in the log's label.
 pub(crate) const FORMAT_VERSION: u32 = 2;
 /// In every format version the checksum is here, so that damage is not mistaken for a new format.
 const CHECKSUM_OFFSET: usize = ALIGNMENT - 8;

@@ -12,7 +12,7 @@ use crate::{
         LOG_FILE,
         batch::{self, LABEL_BYTES},
         mark::Mark,
-        superblock::StoreId,
+        superblock::{StoreId, Superblock},
     },
 };
 
@@ -21,7 +21,7 @@ const MIN_FILE_BYTES: u64 = LABEL_BYTES + 2 * ALIGNMENT as u64;
 
 /// Labels a log and gives it its first segments, durably. What it holds already stays.
 pub(crate) fn format(file: &File, store_id: &StoreId, limit_bytes: u64) -> io::Result<()> {
-    file.write(0, &batch::label(store_id), Persist::Later)?;
+    file.write(0, &batch::label(store_id, 0), Persist::Later)?;
     let size = file.size()?;
     let end = size - size % ALIGNMENT as u64;
     let missing = (LABEL_BYTES + initial_bytes(limit_bytes)).saturating_sub(end);
@@ -32,7 +32,8 @@ pub(crate) fn format(file: &File, store_id: &StoreId, limit_bytes: u64) -> io::R
 pub(crate) struct FoundLog {
     pub(super) file: Option<File>,
     pub(super) bytes: u64,
-    has_label: bool,
+    /// What the label says, if there is one.
+    generation: Option<u64>,
 }
 
 impl FoundLog {
@@ -40,7 +41,7 @@ impl FoundLog {
     pub(crate) fn open(disk: &dyn Disk, store_id: &StoreId) -> Result<Self> {
         let file = match disk.open(LOG_FILE) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                return Ok(Self { file: None, bytes: 0, has_label: false });
+                return Ok(Self { file: None, bytes: 0, generation: None });
             }
             opened => opened.or_could_not("open the log")?,
         };
@@ -49,16 +50,21 @@ impl FoundLog {
         if bytes >= LABEL_BYTES {
             file.read(0, &mut label).or_could_not("read the log")?;
         }
-        match batch::owner(&label) {
-            Some(owner) if owner != *store_id => {
+        match batch::decode_label(&label) {
+            Some((owner, _)) if owner != *store_id => {
                 damaged(format!("{LOG_FILE} is not this store's log, and must be moved away"))
             }
-            owner => Ok(Self { file: Some(file), bytes, has_label: owner.is_some() }),
+            label => Ok(Self { file: Some(file), bytes, generation: label.map(|label| label.1) }),
         }
     }
 
+    /// Whether a server has used this log with a later copy of the data file.
+    pub(crate) fn is_newer_than(&self, superblock: &Superblock) -> bool {
+        self.generation > Some(superblock.generation)
+    }
+
     /// What is wrong with the file as a whole, if anything.
-    pub(crate) fn defect(&self, mark: Option<Mark>) -> Option<String> {
+    pub(crate) fn defect(&self, superblock: &Superblock, mark: Option<Mark>) -> Option<String> {
         let (bytes, expected) = (self.bytes, mark.map_or(0, |mark| mark.log_bytes));
         if self.file.is_none() {
             Some(format!("{LOG_FILE} is missing"))
@@ -66,7 +72,7 @@ impl FoundLog {
             Some(format!("{LOG_FILE} is cut short, from {expected} to {bytes} bytes"))
         } else if bytes < MIN_FILE_BYTES {
             Some(format!("{LOG_FILE} is cut short"))
-        } else if !self.has_label {
+        } else if self.generation.is_none() && (mark.is_some() || superblock.format == 1) {
             Some(format!("the start of {LOG_FILE} is overwritten"))
         } else {
             None
@@ -81,7 +87,7 @@ impl FoundLog {
         store_id: &StoreId,
         limit_bytes: u64,
     ) -> Result<File> {
-        let is_sound = self.defect(None).is_none();
+        let is_sound = self.generation.is_some() && self.bytes >= MIN_FILE_BYTES;
         let mend = || {
             let file = self.file.map_or_else(|| disk.create(LOG_FILE), Ok)?;
             // What a killed process wrote may be visible without being durable.

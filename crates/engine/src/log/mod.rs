@@ -10,7 +10,7 @@ mod writer;
 use std::{collections::VecDeque, sync::Arc, sync::atomic::AtomicU64};
 
 use bytes::Bytes;
-use eeva_disk::File;
+use eeva_disk::{ALIGNMENT, AlignedBuf, File, Persist};
 pub(crate) use file::{FoundLog, format};
 use futures::channel::oneshot;
 use parking_lot::{Condvar, Mutex};
@@ -19,8 +19,14 @@ use segments::Segments;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::{
-    Version,
-    format::{mark::Mark, record},
+    Result, Version,
+    error::IoContext,
+    format::{
+        batch::{self, Header},
+        mark::Mark,
+        record,
+        superblock::Superblock,
+    },
 };
 
 /// Bounds the records that are appended but not yet durable. A larger record is there alone.
@@ -42,6 +48,13 @@ struct Unsynced {
     durable: oneshot::Sender<()>,
 }
 
+/// A batch's place in the file, and where it ends in the stream.
+#[derive(Clone, Copy)]
+pub(crate) struct Written {
+    offset: u64,
+    end: u64,
+}
+
 struct Queue {
     /// The stream's bytes that the writer has not yet taken.
     chunks: VecDeque<Bytes>,
@@ -50,6 +63,7 @@ struct Queue {
     synced: u64,
     appended_version: Version,
     synced_version: Version,
+    last_batch: Option<Written>,
     segments: Segments,
     /// The writer ends once the queue is empty.
     closing: bool,
@@ -89,6 +103,7 @@ impl Log {
             synced: 0,
             appended_version: version,
             synced_version: version,
+            last_batch: None,
             segments: Segments::new(file_bytes, limit_bytes),
             closing: false,
             stopped: false,
@@ -124,10 +139,27 @@ impl Log {
         Mark { version: queue.synced_version, log_bytes: queue.segments.file_bytes() }
     }
 
-    /// Whether somebody else has shortened the file.
-    pub(crate) fn was_cut(&self) -> bool {
-        let expected = self.file_bytes();
-        self.file.size().is_ok_and(|size| size < expected)
+    /// Call before the first mark: until then, a torn label is not taken for damage.
+    pub(crate) fn relabel(&self, superblock: &Superblock) -> Result<()> {
+        let label = batch::label(&superblock.store_id, superblock.generation);
+        self.file.write(0, &label, Persist::Now).or_could_not("label the log")
+    }
+
+    /// Whether somebody else has shortened the file, or overwritten `probe`: the batch that was the
+    /// last at the call before. Blocks.
+    pub(crate) fn was_tampered_with(&self, probe: &mut Option<Written>) -> bool {
+        let is_needed = |batch: &Written| self.queue.lock().segments.is_needed(batch.end);
+        let is_gone = |batch: &Written| {
+            let mut block = AlignedBuf::zeroed(ALIGNMENT);
+            let read = self.file.read(batch.offset, &mut block);
+            read.is_ok()
+                && Header::decode(&block, self.salt).is_none_or(|found| found.end() != batch.end)
+        };
+        let earlier = std::mem::replace(probe, self.queue.lock().last_batch);
+        let expected_bytes = self.file_bytes();
+        // Asked again afterwards, since a checkpoint may have let the batch's place be reused.
+        earlier.filter(is_needed).filter(is_gone).filter(is_needed).is_some()
+            || self.file.size().is_ok_and(|size| size < expected_bytes)
     }
 
     /// Waits until the queue can take `bytes` more. `None` if the log has stopped.

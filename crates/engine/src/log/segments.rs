@@ -74,6 +74,11 @@ impl Segments {
         self.free_checkpointed();
     }
 
+    /// Whether recovery needs a batch that ends at this position.
+    pub(super) fn is_needed(&self, end: u64) -> bool {
+        end > self.checkpointed
+    }
+
     fn free_checkpointed(&mut self) {
         let done = self.full.partition_point(|&(_, end)| end <= self.checkpointed);
         self.free.extend(self.full.drain(..done).map(|(offset, _)| offset));

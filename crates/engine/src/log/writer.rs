@@ -6,7 +6,7 @@ use bytes::Bytes;
 use eeva_disk::{AlignedBuf, Persist};
 use parking_lot::MutexGuard;
 
-use super::{Log, Queue};
+use super::{Log, Queue, Written};
 use crate::{
     Result,
     core::Core,
@@ -51,11 +51,12 @@ impl Log {
             }
             let batch = batch::seal(&mut buffer, self.salt, position, len);
             self.sync_batch(space.start, batch, core)?;
-            space.start += batch.len() as u64;
             position += len as u64;
+            let written = Written { offset: space.start, end: position };
+            space.start += batch.len() as u64;
 
             let mut queue = self.queue.lock();
-            queue.synced = position;
+            (queue.synced, queue.last_batch) = (position, Some(written));
             if space.is_empty() {
                 queue.segments.finish(space.end, position);
             }

@@ -6,7 +6,7 @@ use std::{
     path::Path,
 };
 
-use eeva_engine::{Health, Result, Store, TableId, Version, check};
+use eeva_engine::{Health, Restore, Result, Store, TableId, Version, check};
 use tempfile::TempDir;
 
 use crate::support::*;
@@ -43,16 +43,20 @@ fn copy_of(directory: &Path) -> TempDir {
     copy
 }
 
+fn wait_for_mark(directory: &Path, version: u64) {
+    let is_marked = |offset: &u64| {
+        let mut marked = [0; 8];
+        file(directory, DATA).read_exact_at(&mut marked, offset + 8).unwrap();
+        u64::from_le_bytes(marked) == version
+    };
+    eventually(|| MARKS.iter().any(is_marked));
+}
+
 /// As a kill leaves it, once the last commit is marked. Version 12 has created a second table.
 fn crashed() -> TempDir {
     let (directory, store) = running();
     block_on(store.create_table("second")).unwrap();
-    let marked = |offset: &u64| {
-        let mut version = [0; 8];
-        file(directory.path(), DATA).read_exact_at(&mut version, offset + 8).unwrap();
-        u64::from_le_bytes(version) == 12
-    };
-    eventually(|| MARKS.iter().any(marked));
+    wait_for_mark(directory.path(), 12);
     copy_of(directory.path())
 }
 
@@ -148,7 +152,8 @@ fn failure(store: &Store) -> String {
 
 #[test]
 fn a_store_stops_when_its_data_file_is_taken_away() {
-    let harms: [Harm; 4] = [
+    let harms: [Harm; 5] = [
+        |it| file(it, DATA).set_len(128 << 10).unwrap(),
         |it| fs::remove_dir_all(it).unwrap(),
         |it| fs::rename(it.join(DATA), it.join("moved")).unwrap(),
         |it| replace(it, DATA),
@@ -189,6 +194,56 @@ fn a_store_that_loses_its_log_saves_every_commit_and_stops() {
             });
         }
     });
+}
+
+#[test]
+fn a_cut_is_noticed_though_the_next_write_would_restore_the_length() {
+    let (directory, store) = running();
+    file(directory.path(), DATA).set_len(128 << 10).unwrap();
+    assert!(write(&store, TABLE, 0..1000, 1).is_err());
+    assert!(failure(&store).contains("cut short"));
+}
+
+#[test]
+fn a_log_that_is_overwritten_in_place_is_noticed() {
+    let (directory, store) = running();
+    wait_for_mark(directory.path(), 11);
+    file(directory.path(), LOG).write_all_at(&vec![0; 1 << 20], 4096).unwrap();
+    eventually(|| store.health() != Health::Serving);
+    assert!(failure(&store).contains("eeva.log was"));
+    assert_eq!(
+        open_in(directory.path(), None).unwrap().latest().table(TABLE).unwrap().page_count,
+        10
+    );
+}
+
+#[test]
+fn an_old_data_file_beside_a_newer_log_is_refused() {
+    let (directory, store) = running();
+    store.close().unwrap();
+    let old = copy_of(directory.path());
+    write(&open_in(directory.path(), None).unwrap(), TABLE, [10], 1).unwrap();
+    fs::copy(old.path().join(DATA), directory.path().join(DATA)).unwrap();
+    assert!(!check(directory.path(), |_, _| {}).unwrap().is_sound());
+    assert!(
+        open_in(directory.path(), None).err().unwrap().to_string().contains("is an older copy")
+    );
+    open_in(directory.path(), Some(11)).unwrap().close().unwrap();
+    open_in(directory.path(), None).unwrap();
+}
+
+#[test]
+fn a_discarded_restore_takes_no_space_and_is_no_store() {
+    let directory = tempfile::tempdir().unwrap();
+    drop(Restore::begin(directory.path(), PAGE_SIZE, Version(1)).unwrap());
+    Restore::discard(directory.path()).unwrap();
+    assert!(
+        fs::read_dir(directory.path())
+            .unwrap()
+            .all(|it| it.unwrap().metadata().unwrap().len() == 0)
+    );
+    assert!(open_in(directory.path(), None).err().unwrap().to_string().contains("did not finish"));
+    Restore::begin(directory.path(), PAGE_SIZE, Version(1)).unwrap().finish().unwrap();
 }
 
 #[test]
