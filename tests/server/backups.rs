@@ -160,7 +160,8 @@ async fn verify_finds_a_flipped_byte_and_the_next_backup_mends_every_backup() {
 
     stub.commit(writing([10], 2)).await.unwrap();
     assert_eq!(back_up(&server, &place)["copied_pages"], 11);
-    assert!(backups("verify", &place, &[]).0);
+    assert_eq!(backups("prune", &place, &["--keep-last", "2"]).1["removed_chunks"], 1);
+    assert!(backups("verify", &place, &[]).0 && !chunk.exists());
     assert_eq!(
         stamps(&mut self::stub(&restored(&place, &["--backup-version", "2"])).await, 0..10)
             .await
@@ -228,6 +229,7 @@ async fn after_a_rollback_of_the_stores_files_a_backup_is_right_or_refused() {
     back_up(&server, &place);
     server.stop();
     fs::write(&data, earlier).unwrap();
+    fs::remove_file(data.with_extension("log")).unwrap();
     server.restart();
 
     let mut stub = stub(&server).await;

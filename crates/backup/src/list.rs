@@ -36,7 +36,9 @@ impl Backup {
         let (manifest, problems) = match place.get_manifest(MANIFESTS, name).await {
             Ok(None) => return Ok(None),
             Ok(Some(manifest)) => (manifest, Vec::new()),
-            Err(Error::Damaged(problem)) => (Manifest::default(), vec![problem]),
+            Err(Error::Damaged(problem)) => {
+                (Manifest::default(), vec![format!("{problem}; put it back, or delete it")])
+            }
             Err(error) => return Err(error),
         };
         let backup = Self {

@@ -72,8 +72,12 @@ pub async fn prune(place: &Place, options: &PruneOptions) -> Result<Pruned> {
     let spent = needed.add_pending(place, next_sequence(&backups)).await?;
     let (removed, kept) =
         backups.split_at(needed.add_latest(place, &backups, &stock, options.keep_last).await?);
-    let mut doomed: Vec<_> =
-        stock.all().filter(|(checksum, _)| !needed.0.contains(*checksum)).collect();
+    let mut doomed: Vec<_> = stock
+        .all()
+        .filter(|(checksum, copy)| {
+            !needed.0.contains(*checksum) || stock.is_replaced(checksum, copy)
+        })
+        .collect();
 
     if !options.dry_run {
         // Manifests go first, so that an interruption leaves no backup without its chunks.
@@ -90,7 +94,9 @@ pub async fn prune(place: &Place, options: &PruneOptions) -> Result<Pruned> {
             {
                 needed.add(get_kept(place, name).await?);
             }
-            doomed.retain(|(checksum, _)| !needed.0.contains(*checksum));
+            doomed.retain(|(checksum, copy)| {
+                !needed.0.contains(*checksum) || stock.is_replaced(checksum, copy)
+            });
             place
                 .objects
                 .delete(CHUNKS, doomed.iter().map(|(_, copy)| copy.name.clone()).collect())

@@ -74,7 +74,10 @@ async fn choose(place: &Place, version: Option<u64>) -> Result<(ManifestName, Ma
             Ok(Some(manifest)) => outcome = outcome.or(Ok((name.clone(), manifest))),
             Ok(None) => {}
             Err(Error::Damaged(what)) => {
-                outcome = outcome.or(Err(Error::Damaged(format!("{what}; {}", advice(&backups)))));
+                outcome = outcome.or(Err(Error::Damaged(format!(
+                    "{what}; {}",
+                    advice(backups.iter().filter(|other| other.version != name.version))
+                ))));
             }
             Err(error) => return Err(error),
         }
@@ -82,15 +85,18 @@ async fn choose(place: &Place, version: Option<u64>) -> Result<(ManifestName, Ma
     outcome.map(|(name, manifest)| (name, manifest, stock))
 }
 
-fn advice(backups: &[ManifestName]) -> String {
-    let mut latest: Vec<_> = backups.iter().rev().map(|name| name.version).collect();
+fn advice<'a>(backups: impl DoubleEndedIterator<Item = &'a ManifestName>) -> String {
+    let mut latest: Vec<_> = backups.rev().map(|name| name.version).collect();
     latest.dedup();
     latest.truncate(10);
-    format!("choose one with --backup-version; the latest are {latest:?}")
+    match latest.is_empty() {
+        true => "there is no other backup".into(),
+        false => format!("choose one with --backup-version; the latest are {latest:?}"),
+    }
 }
 
 pub(crate) fn no_such_version(backups: &[ManifestName]) -> Error {
-    Error::Refused(format!("no backup has that version; {}", advice(backups)))
+    Error::Refused(format!("no backup has that version; {}", advice(backups.iter())))
 }
 
 fn begin(manifest: &Manifest, data_dir: &Path) -> Result<Restore> {

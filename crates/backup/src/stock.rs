@@ -64,12 +64,18 @@ impl Stock {
 
     /// Whether a copy is there and is not known to be damaged or condemned.
     pub(crate) fn has(&self, chunk: &Chunk) -> bool {
-        let is_condemned = |name| self.prunes.iter().any(|(_, condemned)| condemned.contains(name));
-        self.copies(chunk).iter().any(|copy| {
-            copy.bytes == chunk.bytes
-                && !self.damaged.contains(&copy.name)
-                && !is_condemned(&copy.name)
-        })
+        self.copies(chunk).iter().any(|copy| copy.bytes == chunk.bytes && self.is_reliable(copy))
+    }
+
+    /// Whether this copy is damaged, and another has taken its place.
+    pub(crate) fn is_replaced(&self, checksum: &str, copy: &Listed) -> bool {
+        let mut others = self.copies.get(checksum).into_iter().flatten();
+        self.damaged.contains(&copy.name) && others.any(|other| self.is_reliable(other))
+    }
+
+    fn is_reliable(&self, copy: &Listed) -> bool {
+        let is_condemned = self.prunes.iter().any(|(_, condemned)| condemned.contains(&copy.name));
+        !is_condemned && !self.damaged.contains(&copy.name)
     }
 
     pub(crate) fn has_all_of(&self, manifest: &Manifest) -> bool {

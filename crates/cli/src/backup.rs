@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use eeva_backup::{Place, Progress, S3Options, Summary};
 use eeva_client::Client;
 
@@ -96,7 +96,15 @@ pub fn back_up(
         let client =
             interrupt.or(async { Client::connect(options).await.map_err(with_advice) }).await?;
         let backing_up = async {
-            Ok(eeva_backup::back_up(&client, &common.open(&to).await?, progress_bar()).await?)
+            let place = common.open(&to).await?;
+            eeva_backup::back_up(&client, &place, progress_bar()).await.map_err(|error| match error
+            {
+                eeva_backup::Error::Client(eeva_client::Error::SnapshotExpired(_)) => anyhow!(
+                    "its snapshot has ended, since the server restarted or ran out of space; run \
+                     it again, which takes up what was sent"
+                ),
+                other => other.into(),
+            })
         };
         let summary =
             interrupt.or(backing_up).await.with_context(|| format!("cannot back up to {to}"));

@@ -89,7 +89,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             output::report(source.common.json, &backups, |backups| describe(backups) + &verdict)?;
             ensure!(
                 damaged == 0,
-                "{damaged} of {count} cannot be restored; run `eeva backup`, which sends the lost pages again"
+                "{damaged} of {count} cannot be restored; the next `eeva backup` sends the pages of lost chunks again"
             );
             Ok(())
         }

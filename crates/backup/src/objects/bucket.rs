@@ -22,6 +22,7 @@ use crate::{Error, Result};
 
 /// Counted from a request's first failure.
 const RETRY_TIME: Duration = Duration::from_secs(60);
+const WARN_AFTER: Duration = Duration::from_secs(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 const DELETES_IN_FLIGHT: usize = 16;
@@ -58,7 +59,8 @@ impl Bucket {
         harmless: Option<Kind>,
         attempt: impl Fn() -> F,
     ) -> Result<Option<T>> {
-        let (mut first_failure, mut pause) = (None, FIRST_PAUSE);
+        let (started, mut first_failure, mut pause) = (Instant::now(), None, FIRST_PAUSE);
+        let mut has_warned = false;
         loop {
             let failure = match attempt().await {
                 Ok(value) => return Ok(Some(value)),
@@ -74,11 +76,14 @@ impl Bucket {
                 (Kind::Passing, None) => first_failure = Some(Instant::now()),
                 (Kind::Passing, Some(first)) if first.elapsed() < RETRY_TIME => {}
                 (Kind::Passing, _) => {
-                    return Err(Error::Storage(format!("{message}; gave up after {RETRY_TIME:?}")));
+                    return Err(Error::Storage(format!(
+                        "{message}; gave up after {} s",
+                        started.elapsed().as_secs()
+                    )));
                 }
                 _ => return Err(Error::Storage(message)),
             }
-            if pause == 4 * FIRST_PAUSE {
+            if started.elapsed() > WARN_AFTER && !std::mem::replace(&mut has_warned, true) {
                 tracing::warn!("{message}; trying again for up to {RETRY_TIME:?}");
             }
             sleep(pause.mul_f64(rand::random_range(0.5..1.0))).await;

@@ -15,7 +15,7 @@ use object_store::{
 use reqwest::{Certificate, NoProxy, Proxy};
 use tokio::{sync::Notify, time::timeout};
 
-use super::failure::Failure;
+use super::{failure::Failure, listing::without_odd_keys};
 
 const DEFAULT_SILENCE: Duration = Duration::from_secs(30);
 const PIECE_BYTES: usize = 32 << 10;
@@ -128,12 +128,16 @@ impl HttpService for Transport {
         let request = http::Request::from_parts(head, body.collect().await?.to_bytes());
         // The client needs the plain answers of the services that give it credentials.
         let is_to_s3 = request.headers().contains_key("x-amz-content-sha256");
+        let is_listing = request.uri().query().is_some_and(|query| query.contains("list-type="));
         let exchange = async {
             let response = self.receive(self.send(request).await?).await?;
             if is_to_s3 && !response.status().is_success() {
                 return Err(Failure::of_response(&response));
             }
-            Ok(response.map(Into::into))
+            Ok(response.map(|body| match is_listing {
+                true => without_odd_keys(&String::from_utf8_lossy(&body)).into(),
+                false => body.into(),
+            }))
         };
         exchange.await.map_err(|failure| HttpError::new(HttpErrorKind::Unknown, failure))
     }

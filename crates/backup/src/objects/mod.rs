@@ -4,6 +4,7 @@ mod bucket;
 mod failure;
 mod folder;
 mod http;
+mod listing;
 mod location;
 mod s3_options;
 
