@@ -160,7 +160,18 @@ async fn verify_finds_a_flipped_byte_and_the_next_backup_mends_every_backup() {
 
     stub.commit(writing([10], 2)).await.unwrap();
     assert_eq!(back_up(&server, &place)["copied_pages"], 11);
-    assert_eq!(backups("prune", &place, &["--keep-last", "2"]).1["removed_chunks"], 1);
+    // The damaged copy goes only while its replacement is whole.
+    let is_replacement = |it: &PathBuf| {
+        *it != chunk
+            && it.file_name().unwrap().as_encoded_bytes()[..32]
+                == chunk.file_name().unwrap().as_encoded_bytes()[..32]
+    };
+    let replacement = files_in(place.join("chunks")).into_iter().find(is_replacement).unwrap();
+    let whole = fs::read(&replacement).unwrap();
+    for (bytes, removed) in [(vec![0; whole.len()], 0), (whole, 1)] {
+        fs::write(&replacement, bytes).unwrap();
+        assert_eq!(backups("prune", &place, &["--keep-last", "2"]).1["removed_chunks"], removed);
+    }
     assert!(backups("verify", &place, &[]).0 && !chunk.exists());
     assert_eq!(
         stamps(&mut self::stub(&restored(&place, &["--backup-version", "2"])).await, 0..10)

@@ -68,15 +68,13 @@ pub struct Pruned {
 pub async fn prune(place: &Place, options: &PruneOptions) -> Result<Pruned> {
     let backups = place.backups().await?;
     let stock = Stock::take_with_prunes(place).await?;
-    let mut needed = Needed::default();
+    let (mut needed, replaced) = (Needed::default(), stock.replaced(place).await?);
     let spent = needed.add_pending(place, next_sequence(&backups)).await?;
     let (removed, kept) =
         backups.split_at(needed.add_latest(place, &backups, &stock, options.keep_last).await?);
     let mut doomed: Vec<_> = stock
         .all()
-        .filter(|(checksum, copy)| {
-            !needed.0.contains(*checksum) || stock.is_replaced(checksum, copy)
-        })
+        .filter(|(checksum, copy)| !needed.0.contains(*checksum) || replaced.contains(&*copy.name))
         .collect();
 
     if !options.dry_run {
@@ -95,7 +93,7 @@ pub async fn prune(place: &Place, options: &PruneOptions) -> Result<Pruned> {
                 needed.add(get_kept(place, name).await?);
             }
             doomed.retain(|(checksum, copy)| {
-                !needed.0.contains(*checksum) || stock.is_replaced(checksum, copy)
+                !needed.0.contains(*checksum) || replaced.contains(&*copy.name)
             });
             place
                 .objects

@@ -8,6 +8,7 @@ use crate::{
     manifest::{CHUNK_BYTES, Chunk, Manifest},
     names::{CHUNKS, CONDEMNED, DAMAGED, checksum_in},
     objects::Listed,
+    place::unless_damaged,
 };
 
 pub(crate) struct Stock {
@@ -67,10 +68,21 @@ impl Stock {
         self.copies(chunk).iter().any(|copy| copy.bytes == chunk.bytes && self.is_reliable(copy))
     }
 
-    /// Whether this copy is damaged, and another has taken its place.
-    pub(crate) fn is_replaced(&self, checksum: &str, copy: &Listed) -> bool {
-        let mut others = self.copies.get(checksum).into_iter().flatten();
-        self.damaged.contains(&copy.name) && others.any(|other| self.is_reliable(other))
+    /// The damaged copies whose place another has taken. That one is read, since the note on the
+    /// first may be stale, and the other damaged by now.
+    pub(crate) async fn replaced(&self, place: &Place) -> Result<HashSet<&str>> {
+        let mut replaced = HashSet::new();
+        for (checksum, copy) in self.all().filter(|(_, copy)| self.damaged.contains(&copy.name)) {
+            let chunk = Chunk { checksum: checksum.into(), ..Chunk::default() };
+            let Some(other) = self.copies(&chunk).iter().find(|other| self.is_reliable(other))
+            else {
+                continue;
+            };
+            replaced.extend(
+                unless_damaged(read_copy(place, &chunk, other).await)?.map(|_| &*copy.name),
+            );
+        }
+        Ok(replaced)
     }
 
     fn is_reliable(&self, copy: &Listed) -> bool {

@@ -289,9 +289,15 @@ impl Database {
     }
 
     /// SQLite cuts a database that has shrunk only in the second phase, which may follow the commit.
+    /// One that merely has a spare tail must keep it, since SQLite counts on it being there.
     fn cut_to_size(&mut self) -> Result<()> {
-        let page_size = self.page_size() as u64;
-        match self.header()?.database_bytes().map(|bytes| bytes.next_multiple_of(page_size)) {
+        if self.draft.view.table().page_count == 0 {
+            return Ok(());
+        }
+        let before =
+            self.draft.view.page(0)?.first_chunk().and_then(|it| Header(*it).database_bytes());
+        let shrunk = self.header()?.database_bytes().filter(|bytes| Some(*bytes) < before);
+        match shrunk.map(|bytes| bytes.next_multiple_of(self.page_size() as u64)) {
             Some(bytes) if bytes < self.draft.len() => self.draft.truncate(bytes),
             _ => Ok(()),
         }

@@ -79,6 +79,15 @@ fn a_database_that_shrinks_is_cut_in_the_same_commit() {
 }
 
 #[test]
+fn a_spare_tail_that_sqlite_counts_on_is_not_cut() {
+    let server = Server::start();
+    let (database, client) = (pair(&server.uri("a"), &server.uri("b")), server.client());
+    client.commit(Commit::new().resize(client.table("b").unwrap().id, 100).clone()).unwrap();
+    database.run(&format!("PRAGMA locking_mode = EXCLUSIVE; {ADD_TO_BOTH} COMMIT"));
+    assert_eq!(client.table("b").unwrap().page_count, 100);
+}
+
+#[test]
 fn they_commit_as_one_without_a_super_journal_of_the_servers_too() {
     let server = Server::start();
     let client = server.client();
