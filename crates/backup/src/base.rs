@@ -7,10 +7,10 @@ use futures::{StreamExt, TryStreamExt, stream};
 use crate::{
     CHUNKS_IN_FLIGHT, Place, Result, blocking,
     manifest::{Chunk, Manifest, Run},
-    names::{DAMAGED, MANIFESTS, ManifestName, PENDING},
+    names::{MANIFESTS, ManifestName, PENDING},
     place::unless_damaged,
     seal::page_checksum,
-    stock::Stock,
+    stock::{Stock, note_damaged},
 };
 
 const PENDING_IN_FLIGHT: usize = 16;
@@ -34,7 +34,7 @@ pub(crate) fn next_sequence(backups: &[ManifestName]) -> u64 {
 impl Base {
     pub(crate) async fn load(place: &Place) -> Result<Self> {
         let backups = place.manifests(MANIFESTS).await?;
-        let mut latest = place.latest_readable(&backups).await?.map(|(_, manifest)| manifest);
+        let mut latest = place.latest_readable(&backups).await?;
         let mut base = Self {
             sequence: next_sequence(&backups),
             latest: None,
@@ -115,9 +115,10 @@ async fn learn_checksums(place: &Place, stock: &mut Stock, manifest: &mut Manife
     for (index, checksums) in learnt {
         let chunk = &mut manifest.chunks[index];
         chunk.page_checksums = checksums;
-        let unreadable = stock.copies(chunk).iter().filter(|_| chunk.page_checksums.is_empty());
+        let unreadable =
+            stock.copies(&chunk.checksum).iter().filter(|_| chunk.page_checksums.is_empty());
         for name in unreadable.map(|copy| copy.name.clone()).collect::<Vec<_>>() {
-            place.objects.put(&format!("{DAMAGED}/{name}"), Default::default()).await?;
+            note_damaged(place, &name).await?;
             stock.damaged.insert(name);
         }
     }

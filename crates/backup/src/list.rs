@@ -61,9 +61,9 @@ pub async fn list(place: &Place) -> Result<Vec<Backup>> {
     for name in &names {
         let Some((mut backup, manifest)) = Backup::read(place, name).await? else { continue };
         for chunk in manifest.chunks.iter().filter(|chunk| !stock.has(chunk)) {
-            backup.problems.push(match stock.copies(chunk).first() {
+            backup.problems.push(match stock.copies(&chunk.checksum).first() {
                 Some(copy) => format!("{CHUNKS}/{} is damaged", copy.name),
-                None => missing(chunk),
+                None => missing(&chunk.checksum),
             });
         }
         backups.push(backup);

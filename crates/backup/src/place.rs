@@ -78,8 +78,7 @@ impl Place {
     async fn check_unmarked(&self, store_id: &str, marker: &str) -> Result<()> {
         let is_ours =
             |name: &str| name == MARKER || FOLDERS.contains(&name) || OsDisk::is_furniture(name);
-        let Some((_, latest)) = self.latest_readable(&self.manifests(MANIFESTS).await?).await?
-        else {
+        let Some(latest) = self.latest_readable(&self.manifests(MANIFESTS).await?).await? else {
             let top = self.objects.list("").await?;
             return match top.iter().find(|it| !is_ours(&it.name) && !it.is_partial()) {
                 None => Ok(()),
@@ -119,15 +118,12 @@ impl Place {
         Ok(names)
     }
 
-    pub(crate) async fn latest_readable<'a>(
-        &self,
-        names: &'a [ManifestName],
-    ) -> Result<Option<(&'a ManifestName, Manifest)>> {
+    pub(crate) async fn latest_readable(&self, names: &[ManifestName]) -> Result<Option<Manifest>> {
         for name in names.iter().rev() {
             if let Some(manifest) =
                 unless_damaged(self.get_manifest(MANIFESTS, name).await)?.flatten()
             {
-                return Ok(Some((name, manifest)));
+                return Ok(Some(manifest));
             }
         }
         Ok(None)

@@ -72,33 +72,20 @@ pub async fn prune(place: &Place, options: &PruneOptions) -> Result<Pruned> {
     let spent = needed.add_pending(place, next_sequence(&backups)).await?;
     let (removed, kept) =
         backups.split_at(needed.add_latest(place, &backups, &stock, options.keep_last).await?);
-    let mut doomed: Vec<_> = stock
-        .all()
-        .filter(|(checksum, copy)| !needed.0.contains(*checksum) || replaced.contains(&*copy.name))
-        .collect();
+    let is_doomed = |needed: &Needed, (checksum, copy): &(&str, &Listed)| {
+        !needed.0.contains(*checksum) || replaced.contains(&*copy.name)
+    };
+    let mut doomed: Vec<_> = stock.all().filter(|copy| is_doomed(&needed, copy)).collect();
 
     if !options.dry_run {
         // Manifests go first, so that an interruption leaves no backup without its chunks.
         place.objects.delete(MANIFESTS, removed.iter().map(|it| it.name.clone()).collect()).await?;
         place.objects.delete(PENDING, spent).await?;
         if !doomed.is_empty() {
-            let list =
-                condemn(place, doomed.iter().map(|(_, copy)| copy.name.clone()).collect()).await?;
-            for name in place
-                .manifests(MANIFESTS)
-                .await?
-                .iter()
-                .filter(|it| kept.iter().all(|known| known.name != it.name))
-            {
-                needed.add(get_kept(place, name).await?);
-            }
-            doomed.retain(|(checksum, copy)| {
-                !needed.0.contains(*checksum) || replaced.contains(&*copy.name)
-            });
-            place
-                .objects
-                .delete(CHUNKS, doomed.iter().map(|(_, copy)| copy.name.clone()).collect())
-                .await?;
+            let list = condemn(place, names_of(&doomed)).await?;
+            needed.add_others(place, kept).await?;
+            doomed.retain(|copy| is_doomed(&needed, copy));
+            place.objects.delete(CHUNKS, names_of(&doomed)).await?;
             place.objects.delete(CONDEMNED, vec![list]).await?;
         }
         sweep(place).await?;
@@ -141,6 +128,15 @@ impl Needed {
         Ok(0)
     }
 
+    /// Lists the manifests again, and spares what any but the `known` ones name.
+    async fn add_others(&mut self, place: &Place, known: &[ManifestName]) -> Result<()> {
+        let listed = place.manifests(MANIFESTS).await?;
+        for name in listed.iter().filter(|it| known.iter().all(|known| known.name != it.name)) {
+            self.add(get_kept(place, name).await?);
+        }
+        Ok(())
+    }
+
     /// Spares the chunks of unfinished backups, which only saves sending them again. Returns the
     /// records that are of no more use.
     async fn add_pending(&mut self, place: &Place, sequence: u64) -> Result<Vec<String>> {
@@ -153,6 +149,10 @@ impl Needed {
         }
         Ok(spent.into_iter().map(|name| name.name).collect())
     }
+}
+
+fn names_of(copies: &[(&str, &Listed)]) -> Vec<String> {
+    copies.iter().map(|(_, copy)| copy.name.clone()).collect()
 }
 
 fn is_abandoned(modified: SystemTime) -> bool {

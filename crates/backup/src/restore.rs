@@ -119,9 +119,8 @@ fn add_runs(
     page_size: usize,
 ) -> Result<()> {
     for &(table, run) in runs {
-        let (start, len) = (run.offset as usize * page_size, run.pages as usize * page_size);
         let data = chunk
-            .get(start..start + len)
+            .get(run.offset as usize * page_size..run.end_offset() * page_size)
             .ok_or_else(|| Error::Damaged("a run is outside its chunk".into()))?;
         for (index, page) in (0..).zip(data.chunks(page_size)) {
             store.add_page(

@@ -59,13 +59,15 @@ impl Stock {
             .flat_map(|(checksum, copies)| copies.iter().map(move |copy| (&**checksum, copy)))
     }
 
-    pub(crate) fn copies(&self, chunk: &Chunk) -> &[Listed] {
-        self.copies.get(&chunk.checksum).map_or(&[], Vec::as_slice)
+    pub(crate) fn copies(&self, checksum: &str) -> &[Listed] {
+        self.copies.get(checksum).map_or(&[], Vec::as_slice)
     }
 
     /// Whether a copy is there and is not known to be damaged or condemned.
     pub(crate) fn has(&self, chunk: &Chunk) -> bool {
-        self.copies(chunk).iter().any(|copy| copy.bytes == chunk.bytes && self.is_reliable(copy))
+        self.copies(&chunk.checksum)
+            .iter()
+            .any(|copy| copy.bytes == chunk.bytes && self.is_reliable(copy))
     }
 
     /// The damaged copies whose place another has taken. That one is read, since the note on the
@@ -73,13 +75,12 @@ impl Stock {
     pub(crate) async fn replaced(&self, place: &Place) -> Result<HashSet<&str>> {
         let mut replaced = HashSet::new();
         for (checksum, copy) in self.all().filter(|(_, copy)| self.damaged.contains(&copy.name)) {
-            let chunk = Chunk { checksum: checksum.into(), ..Chunk::default() };
-            let Some(other) = self.copies(&chunk).iter().find(|other| self.is_reliable(other))
+            let Some(other) = self.copies(checksum).iter().find(|other| self.is_reliable(other))
             else {
                 continue;
             };
             replaced.extend(
-                unless_damaged(read_copy(place, &chunk, other).await)?.map(|_| &*copy.name),
+                unless_damaged(read_copy(place, checksum, other).await)?.map(|_| &*copy.name),
             );
         }
         Ok(replaced)
@@ -96,9 +97,9 @@ impl Stock {
 
     /// The pages of the first copy that is whole.
     pub(crate) async fn read(&self, place: &Place, chunk: &Chunk) -> Result<Vec<u8>> {
-        let mut outcome = Err(Error::Damaged(missing(chunk)));
-        for copy in self.copies(chunk) {
-            outcome = read_copy(place, chunk, copy).await;
+        let mut outcome = Err(Error::Damaged(missing(&chunk.checksum)));
+        for copy in self.copies(&chunk.checksum) {
+            outcome = read_copy(place, &chunk.checksum, copy).await;
             if !matches!(outcome, Err(Error::Damaged(_))) {
                 break;
             }
@@ -107,14 +108,19 @@ impl Stock {
     }
 }
 
-pub(crate) async fn read_copy(place: &Place, chunk: &Chunk, copy: &Listed) -> Result<Vec<u8>> {
+pub(crate) async fn read_copy(place: &Place, checksum: &str, copy: &Listed) -> Result<Vec<u8>> {
     let path = format!("{CHUNKS}/{}", copy.name);
     place
-        .get_sealed(&path, &chunk.checksum, CHUNK_BYTES as u64)
+        .get_sealed(&path, checksum, CHUNK_BYTES as u64)
         .await?
-        .ok_or_else(|| Error::Damaged(missing(chunk)))
+        .ok_or_else(|| Error::Damaged(missing(checksum)))
 }
 
-pub(crate) fn missing(chunk: &Chunk) -> String {
-    format!("{CHUNKS}/{} is missing", chunk.checksum)
+/// Tells later backups not to rely on this copy.
+pub(crate) async fn note_damaged(place: &Place, copy_name: &str) -> Result<()> {
+    place.objects.put(&format!("{DAMAGED}/{copy_name}"), Default::default()).await
+}
+
+pub(crate) fn missing(checksum: &str) -> String {
+    format!("{CHUNKS}/{checksum} is missing")
 }

@@ -9,7 +9,7 @@ use crate::{
     manifest::{Chunk, Manifest},
     names::{DAMAGED, MANIFESTS},
     restore::no_such_version,
-    stock::{Stock, missing, read_copy},
+    stock::{Stock, missing, note_damaged, read_copy},
 };
 
 /// A chunk's length once unpacked, or what is wrong with it.
@@ -51,7 +51,7 @@ pub async fn verify(
     let (mut done, mut findings, stock) =
         (Progress { done_bytes: 0, total_bytes }, Vec::new(), &stock);
     let examine = |chunk: Chunk| async move {
-        examine(place, stock, &chunk).await.map(|found| (chunk, found))
+        examine(place, stock, &chunk.checksum).await.map(|found| (chunk, found))
     };
     let mut examined = stream::iter(chunks).map(examine).buffered(CHUNKS_IN_FLIGHT);
     while let Some((chunk, finding)) = examined.try_next().await? {
@@ -85,11 +85,11 @@ fn needed_lengths(manifest: &Manifest) -> Vec<usize> {
 }
 
 /// Reads every copy, since a backup takes any that is not noted as damaged for a good one.
-async fn examine(place: &Place, stock: &Stock, chunk: &Chunk) -> Result<Finding> {
-    let mut finding = Err(missing(chunk));
-    for copy in stock.copies(chunk) {
+async fn examine(place: &Place, stock: &Stock, checksum: &str) -> Result<Finding> {
+    let mut finding = Err(missing(checksum));
+    for copy in stock.copies(checksum) {
         let was_noted = stock.damaged.contains(&copy.name);
-        match read_copy(place, chunk, copy).await {
+        match read_copy(place, checksum, copy).await {
             Ok(pages) => {
                 finding = Ok(pages.len());
                 if was_noted {
@@ -98,12 +98,7 @@ async fn examine(place: &Place, stock: &Stock, chunk: &Chunk) -> Result<Finding>
                 }
             }
             Err(Error::Damaged(mut problem)) => {
-                if !was_noted
-                    && let Err(error) = place
-                        .objects
-                        .put(&format!("{DAMAGED}/{}", copy.name), Default::default())
-                        .await
-                {
+                if !was_noted && let Err(error) = note_damaged(place, &copy.name).await {
                     problem += &format!(
                         "; delete it for the next backup to replace it, since this cannot be noted ({error})"
                     );

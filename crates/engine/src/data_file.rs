@@ -138,18 +138,17 @@ impl DataFile {
 
     /// Makes one copy durable.
     pub(crate) fn write_superblock(&self, copy: usize, superblock: &Superblock) -> Result<()> {
-        let _syncing = self.syncing.lock();
-        self.or_fail("write a superblock", || {
-            self.file.write(SUPERBLOCK_OFFSETS[copy], &superblock.encode(), Persist::Now)
-        })
+        self.write_durably("write a superblock", SUPERBLOCK_OFFSETS[copy], &superblock.encode())
     }
 
     /// Makes one copy durable.
     pub(crate) fn write_mark(&self, copy: usize, mark: Mark, log_salt: u64) -> Result<()> {
+        self.write_durably("mark the log's progress", MARK_OFFSETS[copy], &mark.encode(log_salt))
+    }
+
+    fn write_durably(&self, action: &'static str, offset: u64, block: &[u8]) -> Result<()> {
         let _syncing = self.syncing.lock();
-        self.or_fail("mark the log's progress", || {
-            self.file.write(MARK_OFFSETS[copy], &mark.encode(log_salt), Persist::Now)
-        })
+        self.or_fail(action, || self.file.write(offset, block, Persist::Now))
     }
 
     pub(crate) fn read_mark(&self, copy: usize, log_salt: u64) -> Result<Option<Mark>> {

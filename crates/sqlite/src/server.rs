@@ -9,7 +9,6 @@ use crate::{error::Result, settings::Settings};
 /// A commit may have to wait for the server's write-back, and giving up leaves it in doubt.
 const MIN_COMMIT_TIMEOUT: Duration = Duration::from_secs(60);
 
-#[derive(Clone)]
 pub(crate) struct Server {
     pub client: Client,
     address: String,

@@ -86,17 +86,17 @@ impl Turn {
 
     /// Waits for the server's answer, so that a writer who starts after this finds the lease free.
     pub fn end(&mut self) {
-        if std::mem::take(&mut self.in_use)
-            && let Some(lease) = self.keeper.take_lease()
-        {
-            lease.release();
+        if self.in_use {
+            self.give_up();
         }
     }
 
     /// Like [`end`](Self::end), and also lets go of a lease that is held for a retry.
     pub fn give_up(&mut self) {
-        self.in_use = true;
-        self.end();
+        self.in_use = false;
+        if let Some(lease) = self.keeper.take_lease() {
+            lease.release();
+        }
     }
 
     fn put_to_use(&mut self, lease: Lease) {

@@ -27,6 +27,10 @@ fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn
     std::iter::successors(Some(error), |error| (*error).source())
 }
 
+fn root_cause(error: &(dyn Error + 'static)) -> String {
+    causes(error).last().map(ToString::to_string).unwrap_or_default()
+}
+
 /// The text of an element of S3's flat XML.
 pub(super) fn element<'a>(xml: &'a str, name: &str) -> Option<&'a str> {
     Some(xml.split_once(&format!("<{name}>"))?.1.split_once('<')?.0)
@@ -95,7 +99,7 @@ impl Failure {
 
 impl From<reqwest::Error> for Failure {
     fn from(error: reqwest::Error) -> Self {
-        let root = causes(&error).last().map(ToString::to_string).unwrap_or_default();
+        let root = root_cause(&error);
         let is_tls = ["certificate", "corrupt message"].iter().any(|sign| root.contains(sign));
         let (kind, what) = match error.is_connect() {
             _ if error.is_builder() || error.is_redirect() => {
@@ -115,7 +119,7 @@ impl From<object_store::Error> for Failure {
             return failure.clone();
         }
         // An unsigned request, or one for credentials, is answered past the transport.
-        let root = causes(&error).last().map(ToString::to_string).unwrap_or_default();
+        let root = root_cause(&error);
         let status =
             root.split_once("status code: ").and_then(|(_, rest)| rest.get(..3)?.parse().ok());
         match status {

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 
 use eeva_disk::{ALIGNMENT, AlignedBuf, Disk, File, Persist};
 
-use super::segments::initial_bytes;
+use super::segments::{align_down, initial_bytes};
 use crate::{
     Result,
     error::{IoContext, damaged},
@@ -22,8 +22,7 @@ const MIN_FILE_BYTES: u64 = LABEL_BYTES + 2 * ALIGNMENT as u64;
 /// Labels a log and gives it its first segments, durably. What it holds already stays.
 pub(crate) fn format(file: &File, store_id: &StoreId, limit_bytes: u64) -> io::Result<()> {
     file.write(0, &batch::label(store_id, 0), Persist::Later)?;
-    let size = file.size()?;
-    let end = size - size % ALIGNMENT as u64;
+    let end = align_down(file.size()?);
     let missing = (LABEL_BYTES + initial_bytes(limit_bytes)).saturating_sub(end);
     file.write_zeros(end, missing)?;
     file.sync()

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use eeva_disk::{ALIGNMENT, AlignedBuf, File};
 
-use super::FoundLog;
+use super::{FoundLog, segments::align_down};
 use crate::{
     Result,
     error::IoContext,
@@ -80,7 +80,7 @@ struct Window<'a> {
 
 impl<'a> Window<'a> {
     fn new(file: &'a File, size: u64) -> Self {
-        let file_bytes = size - size % ALIGNMENT as u64;
+        let file_bytes = align_down(size);
         let buffer = AlignedBuf::zeroed(MAX_BATCH_BYTES.min(file_bytes as usize));
         Self { file, file_bytes, buffer, held: 0..0 }
     }

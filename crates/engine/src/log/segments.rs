@@ -10,7 +10,7 @@ const MAX_SEGMENT_BYTES: u64 = 4 << 20;
 /// One being written and one to go on in, which is enough to make progress on a full disk.
 const MIN_SEGMENTS: u64 = 2;
 
-fn align_down(bytes: u64) -> u64 {
+pub(super) fn align_down(bytes: u64) -> u64 {
     bytes - bytes % ALIGNMENT as u64
 }
 

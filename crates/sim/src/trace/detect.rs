@@ -6,7 +6,7 @@
 use super::{
     Columns, Format, ReadOptions, TraceError,
     columns::{Role, letters},
-    fields::{self, BLANKS, Fields, is_number, whole_number},
+    fields::{self, BLANKS, Fields, is_any, is_number, whole_number},
     header,
     layout::{Layout, Shape},
 };
@@ -95,9 +95,6 @@ fn names_above<'a>(above: &'a [u8], row: &[u8]) -> Option<(u8, Fields<'a>)> {
 fn guess(row: &[&[u8]], delimiter: u8, format: Option<Format>) -> Option<Layout> {
     use Role::{Offset, Op, Page, Size, Table};
     let whole = |fields: &[&[u8]]| fields.iter().all(|field| whole_number(field).is_some());
-    let is_any = |field: &[u8], words: &[&str]| {
-        words.iter().any(|word| field.eq_ignore_ascii_case(word.as_bytes()))
-    };
     let (format, shape) = match *row {
         [_] if whole(row) => (Format::Pages, Shape::Roles(vec![(Page, 0)])),
         // A lone R or W is as likely to be followed by an offset and a size.

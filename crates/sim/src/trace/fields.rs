@@ -90,6 +90,11 @@ pub(super) fn number(what: &str, field: &[u8]) -> Result<u64, String> {
     })
 }
 
+/// Whether the field is one of these words, in any case.
+pub(super) fn is_any(field: &[u8], words: &[&str]) -> bool {
+    words.iter().any(|word| field.eq_ignore_ascii_case(word.as_bytes()))
+}
+
 pub(super) fn op(field: &[u8]) -> Result<Op, String> {
     // The pairs of hex digits are SCSI's codes.
     const NAMES: [(Op, &[&str]); 3] = [
@@ -97,9 +102,7 @@ pub(super) fn op(field: &[u8]) -> Result<Op, String> {
         (Op::Scan, &["scan", "scan_all"]),
         (Op::Write, &["write", "w", "set", "put", "update", "insert", "2a", "8a", "aa"]),
     ];
-    let is_named =
-        |names: &[&str]| names.iter().any(|name| name.as_bytes().eq_ignore_ascii_case(field));
-    let found = NAMES.iter().find(|(_, names)| is_named(names)).map(|(op, _)| *op);
+    let found = NAMES.iter().find(|(_, names)| is_any(field, names)).map(|(op, _)| *op);
     found.ok_or_else(|| {
         format!(
             "the op is {}; use get, scan or write, or leave the column out of --columns",

@@ -24,7 +24,11 @@ pub(super) fn layout(line: &[u8]) -> Option<Result<Layout, String>> {
 pub(super) fn known_names(fields: &[&[u8]]) -> usize {
     let known =
         || Role::ALL.into_iter().flat_map(Role::names).chain(["start", "count", "pgid", "reqinfo"]);
-    fields.iter().filter(|field| known().any(|name| name == letters(field))).count()
+    fields
+        .iter()
+        .map(|field| letters(field))
+        .filter(|word| known().any(|name| name == word))
+        .count()
 }
 
 /// `None` if no column says which page is meant.
