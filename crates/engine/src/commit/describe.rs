@@ -19,7 +19,7 @@ pub enum Durability {
     Buffered,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Hash)]
 pub(super) enum Condition {
     Page(PageId, Version),
     Table(TableId, Version),

@@ -1,18 +1,21 @@
 //! Giving a commit its version and making it visible, as one step.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{
+    hash::BuildHasher,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
 
 use bytes::Bytes;
 use eeva_pool::Vacant;
-use foldhash::HashMap;
+use foldhash::{HashMap, quality::FixedState};
 
 use super::stage::Staged;
 use crate::{
-    Op, Result, TableId, Version,
+    Commit, Error, Op, Result, TableId, Version,
     core::Core,
     format::{change::Change, record},
     health::FailOnPanic,
-    keys::{Key, Keys},
+    keys::{Answer, Key, Keys},
     log::{Durable, Room},
     page_map::Entry,
     state::State,
@@ -51,6 +54,27 @@ impl Shrinkage {
     }
 }
 
+/// A length, or a page's absence, can hold again after it has failed. So once a resend is refused,
+/// every other attempt at the same commit is too.
+fn check_conditions(
+    keys: &mut Keys,
+    key: Option<Key>,
+    terms: &Commit,
+    state: &State,
+) -> Result<()> {
+    let verdict = terms.conditions.iter().try_for_each(|condition| condition.check(state));
+    let Some(key) = key else { return verdict };
+    let conflict = || Answer::Conflict(FixedState::default().hash_one(&terms.conditions));
+    if verdict.is_err() && terms.resend_after.is_some() {
+        keys.answer_resend(key, conflict());
+    }
+    verdict?;
+    if keys.answer_to_resend(key).is_some_and(|answer| answer == conflict()) {
+        return Err(Error::Conflict("a resend of this commit has been refused".into()));
+    }
+    Ok(())
+}
+
 impl Core {
     pub(super) fn sequence(
         &self,
@@ -62,7 +86,7 @@ impl Core {
         let state = self.next_state(sequencer)?;
         let version = state.version;
         let Staged { terms, pages, lease, frames, .. } = &mut staged;
-        if let Some(key) = &key
+        if let Some(key) = key
             && let Some(original) = sequencer.keys.look_up(key, terms.resend_after)?
         {
             return Ok((original, self.log.append([], room)));
@@ -72,9 +96,7 @@ impl Core {
         let required = terms.conditions.iter().map(|condition| condition.table());
         let mut named = pages.iter().map(|(page, _)| page.table).chain(resized).chain(required);
         named.try_for_each(|table| state.table(table).map(drop))?;
-        if let Err(conflict) =
-            terms.conditions.iter().try_for_each(|condition| condition.check(&state))
-        {
+        if let Err(conflict) = check_conditions(&mut sequencer.keys, key, terms, &state) {
             self.conflicts.fetch_add(1, Relaxed);
             return Err(conflict);
         }
@@ -88,6 +110,9 @@ impl Core {
         let changes: Vec<_> =
             resizes.chain(puts).chain(key.map(|key| Change::Key { version, key })).collect();
         let durable = self.enact(sequencer, state, &changes, std::mem::take(frames), room)?;
+        if let Some(key) = key.filter(|_| terms.resend_after.is_some()) {
+            sequencer.keys.answer_resend(key, Answer::Applied(version));
+        }
         Ok((version, durable))
     }
 

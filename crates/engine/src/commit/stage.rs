@@ -264,7 +264,7 @@ impl Core {
     ) -> Result<(Version, Durable)> {
         let Some(key) = key else { return Err(error) };
         let room = self.log_room(0).await?;
-        let original = self.sequencer.lock().await.keys.look_up(&key, resend_after)?;
+        let original = self.sequencer.lock().await.keys.look_up(key, resend_after)?;
         original.map(|version| (version, self.log.append([], room))).ok_or(error)
     }
 }

@@ -185,3 +185,24 @@ fn a_restored_store_has_the_given_ids_and_versions() {
     let next = block_on(store.create_table("next")).unwrap();
     assert_eq!((next.id, next.version), (TableId(8), Version(91)));
 }
+
+#[test]
+fn an_attempt_that_arrives_after_its_resend_gets_the_same_answer() {
+    let (_disk, store, table) = fresh(|options| options.idempotency_keys = 2);
+    let commit = |commit| block_on(store.commit(commit));
+    let seen = commit(keyed(table, 0, None)).unwrap();
+    let applied = commit(keyed(table, 1, Some(seen))).unwrap();
+    let seen = (2..9).map(|key| commit(keyed(table, key, None)).unwrap()).max();
+    assert_eq!(commit(keyed(table, 1, None)).unwrap(), applied);
+
+    let sized =
+        |resend_after, pages| keyed(table, 9, resend_after).require_size(table, pages).clone();
+    assert!(matches!(commit(sized(seen, 2)), Err(Error::Conflict(_))));
+    write(&store, table, [1], 1).unwrap();
+    assert!(matches!(commit(sized(None, 2)), Err(Error::Conflict(_))));
+    assert_eq!(stamps(&store.latest(), table, [0]).unwrap(), [8]);
+
+    // With other conditions it is another commit.
+    write(&store, table, [2], 1).unwrap();
+    commit(sized(None, 3)).unwrap();
+}
