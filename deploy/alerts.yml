@@ -39,3 +39,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} ran short of message memory and closed stalled clients."
+      - alert: EevaReloadFailed
+        expr: eeva_reload_failed == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} still uses its old tokens or certificates. Its log says why."

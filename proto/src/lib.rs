@@ -18,3 +18,6 @@ tonic::include_proto!("eeva.v1");
 
 /// The encoded `FileDescriptorSet` of the contract, for gRPC reflection.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// The trailer in which a server repeats a call's status code. A status without it may be a proxy's.
+pub const STATUS_TRAILER: &str = "eeva-status";

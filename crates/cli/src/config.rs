@@ -5,7 +5,7 @@
 use std::{collections::BTreeMap, path::Path};
 
 use anyhow::{Context, anyhow, bail};
-use clap::{Arg, Command};
+use clap::{Arg, ArgAction, Command};
 use toml::{Spanned, Value};
 
 pub fn with_variables(serve: Command) -> Command {
@@ -72,6 +72,10 @@ fn parse_value(flag: &Arg, value: Value) -> anyhow::Result<String> {
         Value::Integer(number) => number.to_string(),
         Value::Float(number) => number.to_string(),
         Value::Boolean(switch) => switch.to_string(),
+        Value::Array(values) if matches!(flag.get_action(), ArgAction::Append) => {
+            let values = values.into_iter().map(|value| parse_value(flag, value));
+            values.collect::<anyhow::Result<Vec<_>>>()?.join(",")
+        }
         other => bail!("expected a string, a number or a boolean, not this {}", other.type_str()),
     };
     let probe = Arg::new("value").long("value").value_parser(flag.get_value_parser().clone());

@@ -12,7 +12,7 @@ const TOKEN_VARIABLE: &str = "EEVA_TOKEN";
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Connection {
-    /// HOST:PORT, or an http:// or https:// URL
+    /// HOST:PORT, unix:PATH, or an http:// or https:// URL
     #[arg(long, env = "EEVA_SERVER", default_value = DEFAULT_SERVER, value_name = "ADDRESS")]
     server: String,
     /// A file that holds the bearer token. Without one, the token is taken from EEVA_TOKEN

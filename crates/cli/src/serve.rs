@@ -23,9 +23,9 @@ pub struct Args {
     /// The store's directory, which is created if need be
     #[arg(long, value_name = "DIR", default_value = "./eeva-data")]
     data_dir: PathBuf,
-    /// Where to serve gRPC
-    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7411")]
-    listen: String,
+    /// Where to serve gRPC: HOST:PORT or unix:PATH. For several, repeat it or use commas
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7411")]
+    listen: Vec<String>,
     /// Where to serve /metrics and the status page, or `off`
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7412")]
     metrics_listen: String,
@@ -82,6 +82,9 @@ struct Access {
     /// Require client certificates from the authorities in this PEM file
     #[arg(long, value_name = "FILE")]
     tls_client_ca: Option<PathBuf>,
+    /// Who may connect to a Unix socket, in octal: 600 is its owner, and 660 its group too
+    #[arg(long, value_name = "MODE", default_value = "600", value_parser = parse_mode)]
+    socket_mode: u32,
     /// Allow listening beyond loopback with no authentication
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_value = "false", default_missing_value = "true")]
     #[arg(action = clap::ArgAction::Set, value_parser = clap::builder::BoolishValueParser::new())]
@@ -124,7 +127,8 @@ impl Args {
     fn into_config(self) -> anyhow::Result<Config> {
         let Self { access, limits, .. } = self;
         let mut config = Config::new(self.data_dir);
-        config.listen = self.listen;
+        config.listen = self.listen.join(",");
+        config.socket_mode = access.socket_mode;
         config.metrics_listen =
             Some(self.metrics_listen).filter(|it| !it.eq_ignore_ascii_case("off"));
         config.record_trace = self.record_trace;
@@ -162,6 +166,13 @@ impl Args {
     }
 }
 
+fn parse_mode(text: &str) -> Result<u32, &'static str> {
+    let digits = text.trim().trim_start_matches("0o");
+    let mode = u32::from_str_radix(digits, 8).ok().filter(|mode| *mode <= 0o777);
+    // TOML's 0o660 arrives as 432, which would let others in and not the owner.
+    mode.filter(|mode| mode & 0o600 == 0o600).ok_or("expected a mode such as 600, 660 or 666")
+}
+
 pub fn run(args: Args) -> anyhow::Result<()> {
     logging::start(args.log_format, args.log_level);
     exit_on_panic();
@@ -170,17 +181,24 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     crate::runtime()?.block_on(async {
         let mut terminate = signal(SignalKind::terminate()).context("cannot handle signals")?;
         let mut interrupt = signal(SignalKind::interrupt()).context("cannot handle signals")?;
+        let mut hangup = signal(SignalKind::hangup()).context("cannot handle signals")?;
         // Handled, a write past `ulimit -f` fails like one on a full disk instead of killing.
         let _too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()));
         let server = Server::start(config).await?;
-        output::print(&format!("listening on {}", server.address()))?;
+        for address in server.addresses() {
+            output::print(&format!("listening on {address}"))?;
+        }
         if let Some(address) = server.metrics_address() {
             output::print(&format!("metrics on {address}"))?;
         }
+        let reloader = server.reloader();
         let stop = async {
-            tokio::select! {
-                _ = terminate.recv() => {}
-                _ = interrupt.recv() => {}
+            loop {
+                tokio::select! {
+                    _ = terminate.recv() => break,
+                    _ = interrupt.recv() => break,
+                    _ = hangup.recv() => reloader.reload(),
+                }
             }
         };
         Ok(server.run(stop).await?)

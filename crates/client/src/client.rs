@@ -6,14 +6,16 @@ use eeva_proto::{
     self as proto, OpenSnapshotRequest, PipelineRequest, pipeline_request::Call,
     pipeline_response::Result as Reply,
 };
-use prost::Message;
+use tonic::{Response, Status};
 
 use crate::{
     Access, Error, Info, Options, Page, Pages, Result, Scan, ScanRange, Snapshot, Stats, Table,
     TableId, Version,
     link::{Connected, Link},
     options::LONGEST_WAIT,
+    patience::Patience,
     view::View,
+    wire::Stub,
 };
 
 /// A connection to a server, for use within a tokio runtime. Clones share the connection, and any
@@ -50,30 +52,35 @@ impl Client {
     /// Creates an empty table, durably.
     pub async fn create_table(&self, name: &str) -> Result<Table> {
         let request = proto::CreateTableRequest { name: name.into(), if_not_exists: false };
-        let reply: proto::CreateTableResponse = self.unary_once("CreateTable", &request).await?;
+        let reply =
+            self.unary_once(|mut stub| async move { stub.create_table(request).await }).await?;
         Table::from_wire(reply.table)
     }
 
     /// Returns the table of this name, which is created if there is none.
     pub async fn create_table_if_missing(&self, name: &str) -> Result<Table> {
         let request = proto::CreateTableRequest { name: name.into(), if_not_exists: true };
-        let reply: proto::CreateTableResponse =
-            self.unary("CreateTable", &request).await.map_err(Error::after_sending)?;
+        let mut patience = Patience::new(self);
+        let reply = repeat(&mut patience, |mut stub| {
+            let request = request.clone();
+            async move { stub.create_table(request).await }
+        });
+        let reply = reply.await.map_err(|error| error.in_doubt_if(patience.in_doubt))?;
         Table::from_wire(reply.table)
     }
 
     /// Gives a table a name that is free, durably.
     pub async fn rename_table(&self, table: TableId, name: &str) -> Result<Table> {
         let request = proto::RenameTableRequest { table: table.0, name: name.into() };
-        let reply: proto::RenameTableResponse = self.unary_once("RenameTable", &request).await?;
+        let reply =
+            self.unary_once(|mut stub| async move { stub.rename_table(request).await }).await?;
         Table::from_wire(reply.table)
     }
 
     /// Removes a table, durably.
     pub async fn drop_table(&self, table: TableId) -> Result<()> {
         let request = proto::DropTableRequest { table: table.0 };
-        let _: proto::DropTableResponse = self.unary_once("DropTable", &request).await?;
-        Ok(())
+        self.unary_once(|mut stub| async move { stub.drop_table(request).await }).await.map(drop)
     }
 
     /// Looks a table up by name.
@@ -104,22 +111,28 @@ impl Client {
 
     /// Fixes a view of every table as of the latest commit.
     pub async fn snapshot(&self) -> Result<Snapshot> {
-        self.open_snapshot(OpenSnapshotRequest::default()).await
+        self.open_snapshot(OpenSnapshotRequest::default(), &mut Patience::new(self)).await
     }
 
     /// Like [`snapshot`](Self::snapshot), but waits until all that it shows would survive a crash.
     pub async fn durable_snapshot(&self) -> Result<Snapshot> {
-        self.open_snapshot(OpenSnapshotRequest { durable: true, lasting: false }).await
+        let request = OpenSnapshotRequest { durable: true, lasting: false };
+        self.open_snapshot(request, &mut Patience::new(self)).await
     }
 
     /// Like [`durable_snapshot`](Self::durable_snapshot), for a long copy: it may pass the server's
     /// space budget for as long as the disk has room.
     pub async fn lasting_snapshot(&self) -> Result<Snapshot> {
-        self.open_snapshot(OpenSnapshotRequest { durable: true, lasting: true }).await
+        let request = OpenSnapshotRequest { durable: true, lasting: true };
+        self.open_snapshot(request, &mut Patience::new(self)).await
     }
 
-    async fn open_snapshot(&self, request: OpenSnapshotRequest) -> Result<Snapshot> {
-        match self.call(Call::OpenSnapshot(request)).await? {
+    pub(crate) async fn open_snapshot(
+        &self,
+        request: OpenSnapshotRequest,
+        patience: &mut Patience<'_>,
+    ) -> Result<Snapshot> {
+        match call(patience, Call::OpenSnapshot(request)).await? {
             Reply::OpenSnapshot(opened) => {
                 self.link.saw_version(Version(opened.version));
                 Ok(Snapshot::new(self.clone(), opened.snapshot, Version(opened.version)))
@@ -130,69 +143,80 @@ impl Client {
 
     /// Returns once every earlier commit is durable in the server's data file.
     pub async fn checkpoint(&self) -> Result<Version> {
-        let reply: proto::CheckpointResponse =
-            self.unary("Checkpoint", &proto::CheckpointRequest {}).await?;
+        let request = proto::CheckpointRequest {};
+        let reply = self.unary(|mut stub| async move { stub.checkpoint(request).await }).await?;
         Ok(Version(reply.version))
     }
 
     /// The server's counters since it started.
     pub async fn stats(&self) -> Result<Stats> {
-        self.unary("GetStats", &proto::GetStatsRequest {}).await.map(Stats::from_wire)
-    }
-
-    /// Makes a pipeline call that is safe to repeat.
-    pub(crate) async fn call(&self, call: Call) -> Result<Reply> {
-        let mut request = PipelineRequest { id: 0, call: Some(call) };
-        let mut patience = self.link.patience();
-        loop {
-            let attempt = match self.link.connected().await {
-                Ok(connected) => {
-                    let reply = connected.session.call(&mut request, self.timeout).await;
-                    reply.inspect_err(|error| self.link.suspect(&connected, error))
-                }
-                Err(error) => Err(error),
-            };
-            match attempt {
-                Ok(reply) => return Ok(reply),
-                Err(error) => patience.endure(error).await?,
-            }
-        }
+        let request = proto::GetStatsRequest {};
+        self.unary(|mut stub| async move { stub.get_stats(request).await })
+            .await
+            .map(Stats::from_wire)
     }
 
     /// Makes an RPC that is safe to repeat.
-    pub(crate) async fn unary<M: Message + Default>(
-        &self,
-        method: &str,
-        request: &impl Message,
-    ) -> Result<M> {
-        let mut patience = self.link.patience();
+    pub(crate) async fn unary<T, F>(&self, call: impl Fn(Stub) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        repeat(&mut Patience::new(self), call).await
+    }
+
+    /// Makes an RPC that the server must not carry out twice.
+    async fn unary_once<T, F>(&self, call: impl FnOnce(Stub) -> F + Clone) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        let mut patience = Patience::new(self);
         loop {
-            let attempt = async {
-                let connected = self.link.connected().await?;
-                let reply = connected.session.unary(method, request, self.timeout).await;
-                reply.inspect_err(|error| self.link.suspect(&connected, error))
-            };
-            match attempt.await {
+            let connected = proven_connection(&mut patience).await?;
+            match Box::pin(connected.session.unary(patience.reply_timeout(), call.clone())).await {
                 Ok(reply) => return Ok(reply),
-                Err(error) => patience.endure(error).await?,
+                Err(failure) if failure.in_doubt => return Err(failure.without_resend()),
+                Err(failure) => patience.endure(failure).await?,
             }
         }
     }
+}
 
-    /// Makes an RPC that must not be repeated.
-    async fn unary_once<M: Message + Default>(
-        &self,
-        method: &str,
-        request: &impl Message,
-    ) -> Result<M> {
-        let connected = self.proven_connection().await?;
-        connected.session.unary(method, request, self.timeout).await.map_err(Error::after_sending)
+/// Makes a pipeline call that is safe to repeat.
+pub(crate) async fn call(patience: &mut Patience<'_>, call: Call) -> Result<Reply> {
+    let mut request = PipelineRequest { id: 0, call: Some(call) };
+    loop {
+        let connected = patience.connected().await?;
+        match connected.session.call(&mut request, patience.reply_timeout()).await {
+            Ok(reply) => return Ok(reply),
+            Err(failure) => patience.endure(failure).await?,
+        }
     }
+}
 
-    /// A connection that has just answered, for a change that can't be sent twice.
-    pub(crate) async fn proven_connection(&self) -> Result<Arc<Connected>> {
-        let _: proto::GetInfoResponse = self.unary("GetInfo", &proto::GetInfoRequest {}).await?;
-        Ok(self.link.current())
+async fn repeat<T, F>(patience: &mut Patience<'_>, call: impl Fn(Stub) -> F) -> Result<T>
+where
+    F: Future<Output = Result<Response<T>, Status>>,
+{
+    loop {
+        let connected = patience.connected().await?;
+        match Box::pin(connected.session.unary(patience.reply_timeout(), &call)).await {
+            Ok(reply) => return Ok(reply),
+            Err(failure) => patience.endure(failure).await?,
+        }
+    }
+}
+
+/// A connection that has just answered, for a change that can't be sent twice.
+pub(crate) async fn proven_connection(patience: &mut Patience<'_>) -> Result<Arc<Connected>> {
+    loop {
+        let connected = patience.connected().await?;
+        match connected.session.prove(patience.reply_timeout()).await {
+            Ok(()) => {
+                patience.begin_attempt();
+                return Ok(connected);
+            }
+            Err(failure) => patience.endure(failure).await?,
+        }
     }
 }
 

@@ -5,11 +5,15 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use eeva_proto::{CommitInPartsRequest, CommitInPartsResponse, CommitRequest, Write};
 use prost::Message;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    Commit, Error, Result, TableId, Version,
+    Client, Commit, Error, Result, TableId, Version,
     link::Connected,
-    wire::{Replies, Requests, within},
+    patience::Patience,
+    wire::{Attempt, Failure},
 };
 
 /// Small enough that the server works on one part while the next is on its way.
@@ -23,28 +27,30 @@ const ENTRY_OVERHEAD_BYTES: usize = 6;
 /// [`finish`](Self::finish) gives [`Error::OutcomeUnknown`].
 #[must_use = "nothing is written until `finish`"]
 pub struct CommitStream {
-    connected: Arc<Connected>,
-    requests: Requests,
-    replies: Replies,
-    timeout: Duration,
+    client: Client,
+    /// Begun with the first part, so that no proxy has to wait for that.
+    upload: Option<Upload>,
     part: CommitRequest,
     part_bytes: usize,
+    max_part_bytes: usize,
     /// Set while a part is leaving, and for good if it didn't: a commit with a gap must not be
     /// sealed.
-    broken: Option<Error>,
+    broken: Option<Failure>,
 }
 
 impl CommitStream {
-    pub(crate) async fn open(connected: Arc<Connected>, timeout: Duration) -> Result<Self> {
-        let (requests, replies) = within(timeout, connected.session.open("CommitInParts")).await?;
-        let part = CommitRequest::default();
-        Ok(Self { connected, requests, replies, timeout, part, part_bytes: 0, broken: None })
+    /// Uses `connected` if that is given.
+    pub(crate) fn new(client: Client, connected: Option<Arc<Connected>>) -> Self {
+        let max_part_bytes = PART_BYTES.min(client.link.current().info.max_message_bytes / 2);
+        let (upload, part) = (connected.map(Upload::start), CommitRequest::default());
+        Self { client, upload, part, part_bytes: 0, max_part_bytes, broken: None }
     }
 
     /// Adds a page, waiting if the server is behind. After an error, or if this future is dropped
     /// unfinished, the stream can only be dropped.
     pub async fn write(&mut self, table: TableId, page: u64, data: impl Into<Bytes>) -> Result<()> {
-        self.add(Write { table: table.0, page, data: data.into() }, |part| &mut part.writes).await
+        let write = Write { table: table.0, page, data: data.into() };
+        self.add(write, |part| &mut part.writes).await.map_err(|failure| failure.error)
     }
 
     /// Applies the pages written so far together with `rest`, which gives the conditions, resizes,
@@ -52,10 +58,10 @@ impl CommitStream {
     pub async fn finish(self, rest: Commit) -> Result<Version> {
         let request =
             CommitRequest { idempotency_key: rest.key.unwrap_or_default(), ..rest.request };
-        self.finish_with(&request).await
+        self.finish_with(&request).await.map_err(Failure::without_resend)
     }
 
-    pub(crate) async fn finish_with(mut self, rest: &CommitRequest) -> Result<Version> {
+    pub(crate) async fn finish_with(mut self, rest: &CommitRequest) -> Attempt<Version> {
         for write in &rest.writes {
             self.add(write.clone(), |part| &mut part.writes).await?;
         }
@@ -76,9 +82,7 @@ impl CommitStream {
             resizes: std::mem::take(&mut self.part.resizes),
             ..rest.clone()
         };
-        self.send_part(true).await.map_err(Error::after_sending)?;
-        let reply: CommitInPartsResponse =
-            within(self.timeout, self.replies.only()).await.map_err(Error::after_sending)?;
+        let reply = self.send_part(true).await?.finish(self.client.timeout).await?;
         Ok(Version(reply.version))
     }
 
@@ -86,32 +90,71 @@ impl CommitStream {
         &mut self,
         entry: M,
         list: fn(&mut CommitRequest) -> &mut Vec<M>,
-    ) -> Result<()> {
+    ) -> Attempt<()> {
         let entry_bytes = entry.encoded_len() + ENTRY_OVERHEAD_BYTES;
-        let limit_bytes = PART_BYTES.min(self.connected.info.max_message_bytes / 2);
-        if self.broken.is_some() || self.part_bytes + entry_bytes > limit_bytes {
-            self.send_part(false).await?;
+        if self.broken.is_some() || self.part_bytes + entry_bytes > self.max_part_bytes {
+            self.upload = Some(self.send_part(false).await?);
         }
         list(&mut self.part).push(entry);
         self.part_bytes += entry_bytes;
         Ok(())
     }
 
-    async fn send_part(&mut self, last: bool) -> Result<()> {
-        if let Some(error) = &self.broken {
-            return Err(error.clone());
+    /// If this fails, the last part has not left, so nothing is written.
+    async fn send_part(&mut self, last: bool) -> Attempt<Upload> {
+        if let Some(failure) = &self.broken {
+            return Err(failure.clone());
         }
-        self.broken = Some(Error::InvalidArgument("a write to this commit was cancelled".into()));
+        let cancelled = Error::InvalidArgument("a write to this commit was cancelled".into());
+        self.broken = Some(Failure::settled(cancelled));
         let message = CommitInPartsRequest { part: Some(std::mem::take(&mut self.part)), last };
         self.part_bytes = 0;
-        let sent = within(self.timeout, async {
-            let Err(error) = self.requests.send(&message, last).await else { return Ok(()) };
-            // The server has ended the call early, and its status says why.
-            Err(self.replies.next::<CommitInPartsResponse>().await.err().unwrap_or(error))
-        });
-        let sent = sent.await;
-        self.broken = sent.clone().err();
+        let sent = async {
+            let upload = match self.upload.take() {
+                Some(upload) => upload,
+                None => {
+                    let connected = Patience::new(&self.client).connected().await;
+                    Upload::start(connected.map_err(Failure::settled)?)
+                }
+            };
+            upload.send(message, self.client.timeout).await
+        };
+        let sent = sent.await.map_err(|failure| Failure { in_doubt: false, ..failure });
+        self.broken = sent.as_ref().err().cloned();
         sent
+    }
+}
+
+/// A `CommitInParts` call. It has a task of its own, so that a part leaves while the next is made.
+struct Upload {
+    connected: Arc<Connected>,
+    parts: mpsc::Sender<CommitInPartsRequest>,
+    call: AbortOnDropHandle<Attempt<CommitInPartsResponse>>,
+}
+
+impl Upload {
+    fn start(connected: Arc<Connected>) -> Self {
+        let ((parts, queue), own) = (mpsc::channel(1), Arc::clone(&connected));
+        let call = tokio::spawn(async move {
+            own.session.judge(own.session.stub().commit_in_parts(ReceiverStream::new(queue)).await)
+        });
+        Self { connected, parts, call: AbortOnDropHandle::new(call) }
+    }
+
+    async fn send(self, part: CommitInPartsRequest, timeout: Duration) -> Attempt<Self> {
+        let queued = async { Ok(self.parts.send(part).await.is_ok()) };
+        if self.connected.session.wait(timeout, PART_BYTES, queued).await? {
+            return Ok(self);
+        }
+        // The call has ended early, and its status says why.
+        self.finish(timeout).await?;
+        Err(Failure::bad_reply("it came before the last part"))
+    }
+
+    async fn finish(self, timeout: Duration) -> Attempt<CommitInPartsResponse> {
+        drop(self.parts);
+        let reply = async { self.call.await.map_err(Failure::lost)? };
+        self.connected.session.wait(timeout, PART_BYTES, reply).await
     }
 }
 

@@ -1,16 +1,21 @@
 //! Applying a commit exactly once, over connections that may be lost.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use bytes::Bytes;
 use eeva_proto::{
-    CommitRequest, PipelineRequest, pipeline_request::Call, pipeline_response::Result as Reply,
+    CommitRequest, OpenSnapshotRequest, PipelineRequest, pipeline_request::Call,
+    pipeline_response::Result as Reply,
 };
 use prost::Message;
 
 use crate::{
-    Client, Commit, CommitStream, Error, Result, Version, client::wrong_reply, link::Connected,
+    Client, Commit, CommitStream, Error, Result, Version,
+    client::proven_connection,
+    link::Connected,
+    patience::Patience,
     unique::unique_id,
+    wire::{Attempt, Failure},
 };
 
 /// What a pipeline request adds to the commit within it, generously.
@@ -27,46 +32,39 @@ impl Client {
         let Commit { mut request, key } = commit;
         request.idempotency_key = key
             .map_or_else(|| unique_id().map(|id| Bytes::copy_from_slice(&id.to_le_bytes())), Ok)?;
+        let mut patience = Patience::new(self);
         let seen_before = match request.resend_after {
-            None if !request.idempotency_key.is_empty() => Some(self.recent_version().await?.0),
-            given => given.filter(|_| !request.idempotency_key.is_empty()),
+            _ if request.idempotency_key.is_empty() => None,
+            None => Some(self.recent_version(&mut patience).await?.0),
+            given => given,
         };
-        let mut patience = self.link.patience();
-        // Whether an earlier attempt may have been applied.
-        let mut in_doubt = request.resend_after.is_some();
-        loop {
-            let error = match self.link.connected().await {
-                Err(error) => error,
-                Ok(connected) => match self.attempt(connected, &mut request).await {
-                    Ok(version) => {
-                        self.link.saw_version(version);
-                        return Ok(version);
-                    }
-                    Err(Error::OutcomeUnknown(cause)) if seen_before.is_some() => {
-                        (in_doubt, request.resend_after) = (true, seen_before);
-                        *cause
-                    }
-                    // The key is looked up first, so these show that no attempt was applied.
-                    Err(error @ (Error::Conflict(_) | Error::NotFound(_))) => return Err(error),
-                    Err(error) => error,
-                },
-            };
-            if let Err(error) = patience.endure(error).await {
-                return Err(if in_doubt { Error::OutcomeUnknown(Box::new(error)) } else { error });
+        patience.in_doubt = request.resend_after.is_some();
+        match self.resend_until_answered(request, seen_before, &mut patience).await {
+            Ok(version) => {
+                self.link.saw_version(version);
+                Ok(version)
             }
+            // The key is looked up first, so these show that no attempt was applied.
+            Err(error @ (Error::Conflict(_) | Error::NotFound(_) | Error::OutcomeUnknown(_))) => {
+                Err(error)
+            }
+            Err(error) => Err(error.in_doubt_if(patience.in_doubt)),
         }
     }
 
     /// Starts a commit whose pages need not all be in memory at once.
     pub async fn commit_stream(&self) -> Result<CommitStream> {
-        CommitStream::open(self.proven_connection().await?, self.timeout).await
+        proven_connection(&mut Patience::new(self)).await?;
+        Ok(CommitStream::new(self.clone(), None))
     }
 
-    async fn recent_version(&self) -> Result<Version> {
+    async fn recent_version(&self, patience: &mut Patience<'_>) -> Result<Version> {
         if let Some(version) = self.link.recent_version(MAX_VERSION_AGE) {
             return Ok(version);
         }
-        match Box::pin(self.snapshot()).await {
+        let snapshot = Box::pin(self.open_snapshot(OpenSnapshotRequest::default(), patience)).await;
+        patience.begin_attempt();
+        match snapshot {
             Ok(snapshot) => Ok(snapshot.version()),
             // An older version is still safe, and a server short of snapshots takes commits.
             Err(Error::ResourceExhausted(_)) => {
@@ -76,28 +74,55 @@ impl Client {
         }
     }
 
-    async fn attempt(
+    /// Without `seen_before` the commit has no key, and is sent again only if it never arrived.
+    async fn resend_until_answered(
         &self,
-        connected: Arc<Connected>,
-        request: &mut CommitRequest,
+        mut request: CommitRequest,
+        seen_before: Option<u64>,
+        patience: &mut Patience<'_>,
     ) -> Result<Version> {
-        if request.encoded_len() + ENVELOPE_BYTES > connected.info.max_message_bytes {
-            let in_parts = async {
-                CommitStream::open(connected, self.timeout).await?.finish_with(request).await
+        let mut is_first_upload = true;
+        loop {
+            let connected = patience.connected().await?;
+            let attempt =
+                if request.encoded_len() + ENVELOPE_BYTES <= connected.info.max_message_bytes {
+                    in_one_message(&connected, &mut request, patience.reply_timeout()).await
+                } else {
+                    let stream = CommitStream::new(self.clone(), Some(connected));
+                    let attempt = Box::pin(stream.finish_with(&request)).await;
+                    if std::mem::take(&mut is_first_upload) {
+                        patience.restart();
+                    }
+                    attempt
+                };
+            let failure = match attempt {
+                Ok(version) => return Ok(version),
+                Err(failure) => failure,
             };
-            return Box::pin(in_parts).await;
+            if failure.in_doubt && seen_before.is_none() {
+                return Err(failure.without_resend());
+            }
+            if failure.in_doubt {
+                request.resend_after = seen_before;
+            }
+            patience.endure(failure).await?;
         }
-        // The commit is lent to the envelope, since another attempt may need it.
-        let mut envelope =
-            PipelineRequest { id: 0, call: Some(Call::Commit(std::mem::take(request))) };
-        let reply = connected.session.call(&mut envelope, self.timeout).await;
-        if let Some(Call::Commit(lent)) = envelope.call {
-            *request = lent;
-        }
-        let reply = reply.inspect_err(|error| self.link.suspect(&connected, error));
-        match reply.map_err(Error::after_sending)? {
-            Reply::Commit(reply) => Ok(Version(reply.version)),
-            _ => Err(wrong_reply().after_sending()),
-        }
+    }
+}
+
+async fn in_one_message(
+    connected: &Connected,
+    request: &mut CommitRequest,
+    timeout: Duration,
+) -> Attempt<Version> {
+    // The commit is lent to the envelope, since another attempt may need it.
+    let mut envelope = PipelineRequest { id: 0, call: Some(Call::Commit(std::mem::take(request))) };
+    let reply = connected.session.call(&mut envelope, timeout).await;
+    if let Some(Call::Commit(lent)) = envelope.call {
+        *request = lent;
+    }
+    match reply? {
+        Reply::Commit(reply) => Ok(Version(reply.version)),
+        _ => Err(Failure::bad_reply("it answers another kind of call")),
     }
 }

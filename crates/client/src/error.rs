@@ -105,13 +105,7 @@ impl Error {
         Self::Internal(format!("the server's reply is malformed: {problem}"))
     }
 
-    /// What this error means for a change that had been sent when it struck.
-    pub(crate) fn after_sending(self) -> Self {
-        match self {
-            Self::Unavailable(_) | Self::DeadlineExceeded(_) | Self::Internal(_) => {
-                Self::OutcomeUnknown(Box::new(self))
-            }
-            refusal => refusal,
-        }
+    pub(crate) fn in_doubt_if(self, may_be_applied: bool) -> Self {
+        if may_be_applied { Self::OutcomeUnknown(Box::new(self)) } else { self }
     }
 }

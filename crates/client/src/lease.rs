@@ -1,16 +1,22 @@
 //! Taking turns to write a table.
 
 use std::{
-    sync::atomic::{AtomicU64, Ordering},
-    time::Duration,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::{Duration, Instant},
 };
 
 use eeva_proto::{
     AcquireLeaseRequest, PipelineRequest, ReleaseLeaseRequest, pipeline_request::Call,
     pipeline_response::Result as Reply,
 };
+use parking_lot::Mutex;
 
-use crate::{Client, Result, Table, TableId, client::wrong_reply};
+use crate::{
+    Client, Result, Table, TableId, client::wrong_reply, link::Connected, patience::Patience,
+};
 
 static NEXT_CLAIM: AtomicU64 = AtomicU64::new(0);
 
@@ -39,14 +45,36 @@ pub struct Lease {
     table: TableId,
     claim: u64,
     timeout: Duration,
-    released: bool,
+    home: Mutex<Option<Home>>,
+}
+
+/// The connection that a claim was made on. It is kept while it drains, since the claim can't move.
+struct Home(Arc<Connected>);
+
+impl Home {
+    fn new(connected: Arc<Connected>) -> Self {
+        connected.session.begin_claim();
+        Self(connected)
+    }
+}
+
+impl Drop for Home {
+    fn drop(&mut self) {
+        self.0.session.end_claim();
+    }
+}
+
+impl std::fmt::Debug for Home {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Home").finish_non_exhaustive()
+    }
 }
 
 impl Client {
     /// Prepares a claim on a table's writer lease, which will end after `timeout` of silence.
     pub fn lease(&self, table: TableId, timeout: Duration) -> Lease {
         let claim = NEXT_CLAIM.fetch_add(1, Ordering::Relaxed);
-        Lease { client: self.clone(), table, claim, timeout, released: false }
+        Lease { client: self.clone(), table, claim, timeout, home: Mutex::default() }
     }
 }
 
@@ -55,27 +83,48 @@ impl Lease {
     /// Returns the table as it is now if this holds the lease. Otherwise the claim keeps its place.
     pub async fn acquire(&self, wait: Duration) -> Result<Option<Table>> {
         let millis = |time: Duration| u32::try_from(time.as_millis()).unwrap_or(u32::MAX);
-        let request = AcquireLeaseRequest {
-            table: self.table.0,
-            claim: self.claim,
-            wait_ms: millis(wait),
-            // 0 would ask for the server's default.
-            timeout_ms: millis(self.timeout).max(1),
-        };
         let client = self.client.with_timeout(self.client.timeout.saturating_add(wait));
-        match client.call(Call::AcquireLease(request)).await? {
-            Reply::AcquireLease(reply) if reply.granted => Table::from_wire(reply.table).map(Some),
-            Reply::AcquireLease(_) => Ok(None),
-            _ => Err(wrong_reply()),
+        let (mut patience, began, mut wait_ms) =
+            (Patience::new(&client), Instant::now(), millis(wait));
+        loop {
+            let connected = self.home(&mut patience).await?;
+            let call = Call::AcquireLease(AcquireLeaseRequest {
+                table: self.table.0,
+                claim: self.claim,
+                wait_ms,
+                // 0 would ask for the server's default.
+                timeout_ms: millis(self.timeout).max(1),
+            });
+            let mut request = PipelineRequest { id: 0, call: Some(call) };
+            match connected.session.call(&mut request, patience.reply_timeout()).await {
+                Ok(Reply::AcquireLease(reply)) => {
+                    return reply.granted.then(|| Table::from_wire(reply.table)).transpose();
+                }
+                Ok(_) => return Err(wrong_reply()),
+                Err(failure) => patience.endure(failure).await?,
+            }
+            wait_ms = millis(wait.saturating_sub(began.elapsed()));
         }
+    }
+
+    async fn home(&self, patience: &mut Patience<'_>) -> Result<Arc<Connected>> {
+        let known = self.home.lock().as_ref().map(|home| Arc::clone(&home.0));
+        if let Some(connected) = known.filter(|it| it.session.takes_calls()) {
+            return Ok(connected);
+        }
+        let connected = patience.connected().await?;
+        *self.home.lock() = Some(Home::new(Arc::clone(&connected)));
+        Ok(connected)
     }
 
     /// Ends the claim and, unlike a drop, waits until the server knows. This can't fail: a claim
     /// that the server doesn't hear from ends too.
     pub async fn release(mut self) {
         let mut request = PipelineRequest { id: 0, call: Some(self.ending()) };
-        let _ = self.client.link.current().session.call(&mut request, self.client.timeout).await;
-        self.released = true;
+        if let Some(home) = self.home.get_mut() {
+            let _ = home.0.session.call(&mut request, self.client.timeout).await;
+        }
+        *self.home.get_mut() = None;
     }
 
     fn ending(&self) -> Call {
@@ -85,8 +134,8 @@ impl Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        if !self.released {
-            self.client.link.current().session.post(self.ending());
+        if let Some(home) = self.home.get_mut().take() {
+            home.0.session.post(self.ending());
         }
     }
 }

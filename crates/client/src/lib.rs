@@ -50,6 +50,7 @@ mod hooks;
 mod lease;
 mod link;
 mod options;
+mod patience;
 mod scan;
 mod snapshot;
 mod transaction;

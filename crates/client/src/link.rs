@@ -1,30 +1,30 @@
 //! The tie to one store, which outlasts connections.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
-use eeva_proto::{GetInfoRequest, GetInfoResponse};
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep_until};
 
 use crate::{
     Error, Info, Options, Result, Version,
     backoff::Backoff,
-    wire::{Endpoint, Session},
+    wire::{Attempt, Endpoint, Failure, Session},
 };
+
+const LONGEST_DIAL_PAUSE: Duration = Duration::from_millis(400);
+/// A proxy that is reloading may take a connection and then drop it.
+const FIRST_CONNECTION_ATTEMPTS: u32 = 3;
+const MAX_UNCLOSED_SNAPSHOTS: usize = 1024;
 
 pub(crate) struct Link {
     pub options: Options,
     pub page_size: usize,
-    endpoint: Arc<Endpoint>,
     current: Mutex<Arc<Connected>>,
-    /// Held while reconnecting, so that callers share one new connection.
-    reconnecting: tokio::sync::Mutex<()>,
+    /// Held while reconnecting, so that callers share each attempt and the pauses between them.
+    dialer: tokio::sync::Mutex<Dialer>,
+    /// Dropped while there was no connection.
+    unclosed_snapshots: Mutex<Vec<u64>>,
     newest_version: Mutex<Option<(Version, Instant)>>,
 }
 
@@ -32,27 +32,37 @@ pub(crate) struct Link {
 pub(crate) struct Connected {
     pub session: Session,
     pub info: Info,
-    probing: AtomicBool,
 }
 
-impl Connected {
-    fn new(session: Session, info: Info) -> Self {
-        Self { session, info, probing: AtomicBool::new(false) }
-    }
+struct Dialer {
+    endpoint: Endpoint,
+    backoff: Backoff,
+    /// Left for the next caller by one who ran out of time.
+    under_way: Option<BoxFuture<'static, (Endpoint, Attempt<Connected>)>>,
+    /// When the last attempt ended, and its failure if it had one.
+    last: (Instant, Option<Failure>),
 }
 
 impl Link {
     pub async fn connect(options: Options) -> Result<Self> {
-        let endpoint = Arc::new(Endpoint::new(&options).await?);
-        let timeout = options.connect_timeout;
-        let connected = in_time(&endpoint, timeout, Session::connect(&endpoint, options.timeout));
-        let (session, info) = connected.await?;
+        let endpoint = Endpoint::new(options.clone()).await?;
+        let mut attempts = 1;
+        let connected = loop {
+            match dial(&endpoint, options.connect_timeout).await {
+                Err(failure) if failure.in_doubt && attempts < FIRST_CONNECTION_ATTEMPTS => {
+                    attempts += 1;
+                }
+                outcome => break outcome.map_err(|failure| failure.error)?,
+            }
+        };
+        let backoff = Backoff::up_to(LONGEST_DIAL_PAUSE);
         Ok(Self {
             options,
-            page_size: info.page_size,
-            endpoint,
-            current: Mutex::new(Arc::new(Connected::new(session, info))),
-            reconnecting: tokio::sync::Mutex::default(),
+            page_size: connected.info.page_size,
+            current: Mutex::new(Arc::new(connected)),
+            dialer: Dialer { endpoint, backoff, under_way: None, last: (Instant::now(), None) }
+                .into(),
+            unclosed_snapshots: Mutex::default(),
             newest_version: Mutex::default(),
         })
     }
@@ -62,49 +72,42 @@ impl Link {
         Arc::clone(&self.current.lock())
     }
 
-    /// A connection not known to be lost, after at most one attempt to make one.
-    pub async fn connected(&self) -> Result<Arc<Connected>> {
-        let current = self.current();
-        if current.session.is_open() {
-            return Ok(current);
-        }
-        Box::pin(in_time(&self.endpoint, self.options.connect_timeout, self.reconnect())).await
-    }
-
-    async fn reconnect(&self) -> Result<Arc<Connected>> {
-        let _turn = self.reconnecting.lock().await;
+    /// The outcome of the next attempt to connect, whoever makes it.
+    pub async fn reconnect(&self) -> Attempt<Arc<Connected>> {
+        let asked = Instant::now();
+        let mut dialer = self.dialer.lock().await;
         let previous = self.current();
-        if previous.session.is_open() {
-            return Ok(previous);
+        match &dialer.last {
+            _ if previous.session.is_open() => return Ok(previous),
+            (ended, failure) if *ended > asked => return failure.clone().map_or(Ok(previous), Err),
+            _ => {}
         }
-        let (session, info) = Session::connect(&self.endpoint, self.options.timeout).await?;
-        if info.store_id != previous.info.store_id {
-            return Err(Error::StoreChanged);
+        // A connection that did no work counts as a failed attempt.
+        if previous.session.has_served() {
+            dialer.backoff = Backoff::up_to(LONGEST_DIAL_PAUSE);
         }
-        let connected = Arc::new(Connected::new(session, info));
+        let outcome = dialer.attempt(self.options.connect_timeout).await.and_then(|connected| {
+            if connected.info.store_id != previous.info.store_id {
+                return Err(Failure::settled(Error::StoreChanged));
+            }
+            Ok(Arc::new(connected))
+        });
+        dialer.last = (Instant::now(), outcome.as_ref().err().cloned());
+        let connected = outcome?;
         *self.current.lock() = Arc::clone(&connected);
+        let unclosed = std::mem::take(&mut *self.unclosed_snapshots.lock());
+        unclosed.into_iter().for_each(|snapshot| self.close_snapshot(snapshot));
         Ok(connected)
     }
 
-    /// After a missed deadline, finds out in the background whether the call was slow or the
-    /// connection is dead. A dead one would otherwise fail every later call too.
-    pub fn suspect(&self, connected: &Arc<Connected>, error: &Error) {
-        let missed = matches!(error, Error::DeadlineExceeded(_));
-        if !missed || connected.probing.swap(true, Ordering::Relaxed) {
-            return;
-        }
-        let (connected, timeout) = (Arc::clone(connected), self.options.connect_timeout);
-        tokio::spawn(async move {
-            let session = &connected.session;
-            match session.unary::<GetInfoResponse>("GetInfo", &GetInfoRequest {}, timeout).await {
-                Ok(_) => connected.probing.store(false, Ordering::Relaxed),
-                Err(error) => session.close(Error::connection_lost(error)),
+    pub fn close_snapshot(&self, snapshot: u64) {
+        if !self.current().session.close_snapshot(snapshot) {
+            let mut unclosed = self.unclosed_snapshots.lock();
+            // The server lets the others expire.
+            if unclosed.len() < MAX_UNCLOSED_SNAPSHOTS {
+                unclosed.push(snapshot);
             }
-        });
-    }
-
-    pub fn patience(&self) -> Patience {
-        Patience { allowed: self.options.reconnect_for, until: None, backoff: Backoff::default() }
+        }
     }
 
     pub fn saw_version(&self, version: Version) {
@@ -120,31 +123,29 @@ impl Link {
     }
 }
 
-async fn in_time<T>(
-    endpoint: &Endpoint,
-    timeout: Duration,
-    connecting: impl Future<Output = Result<T>>,
-) -> Result<T> {
-    let outcome = tokio::time::timeout(timeout, connecting).await;
-    outcome.unwrap_or_else(|_| Err(endpoint.unreachable(format!("no answer within {timeout:?}"))))
-}
-
-/// How much longer one call waits for the server to come back.
-pub(crate) struct Patience {
-    allowed: Duration,
-    until: Option<Instant>,
-    backoff: Backoff,
-}
-
-impl Patience {
-    /// Pauses if the call should be made again after `error`, and otherwise returns the error.
-    pub async fn endure(&mut self, error: Error) -> Result<()> {
-        let now = Instant::now();
-        if !matches!(error, Error::Unavailable(_)) || self.until.is_some_and(|until| now >= until) {
-            return Err(error);
-        }
-        self.until.get_or_insert(now + self.allowed);
-        Box::pin(self.backoff.pause()).await;
-        Ok(())
+impl Dialer {
+    async fn attempt(&mut self, timeout: Duration) -> Attempt<Connected> {
+        let under_way = self.under_way.get_or_insert_with(|| {
+            let (endpoint, start) =
+                (self.endpoint.clone(), self.last.0 + self.backoff.next_pause());
+            Box::pin(async move {
+                if start > Instant::now() {
+                    sleep_until(start).await;
+                }
+                let endpoint = endpoint.refreshed().await;
+                let outcome = dial(&endpoint, timeout).await;
+                (endpoint, outcome)
+            })
+        });
+        let (endpoint, outcome) = under_way.await;
+        (self.endpoint, self.under_way) = (endpoint, None);
+        outcome
     }
+}
+
+async fn dial(endpoint: &Endpoint, timeout: Duration) -> Attempt<Connected> {
+    let connecting = tokio::time::timeout(timeout, Session::connect(endpoint)).await;
+    let late = |_| endpoint.unreachable(format!("no answer within {timeout:?}"));
+    let (session, info) = connecting.map_err(late)??;
+    Ok(Connected { session, info })
 }

@@ -1,6 +1,12 @@
 //! Where to connect, as whom, and how patiently.
 
-use std::{fmt, fs, io::Read, path::Path, sync::Arc, time::Duration};
+use std::{
+    fmt, fs,
+    io::Read,
+    path::{self, Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use encoding_rs::{Encoding, UTF_8};
 use http::HeaderValue;
@@ -17,6 +23,9 @@ const MAX_FILE_BYTES: u64 = 4 << 20;
 
 /// How to reach a server. An address converts into options with every default.
 ///
+/// Files are read when they are named, and again for each later connection, so that a client
+/// follows a rotation. If one can't be used then, what it held before is.
+///
 /// ```
 /// # use std::time::Duration;
 /// let options = eeva_client::Options::new("https://pages.example:7411")
@@ -32,11 +41,20 @@ pub struct Options {
     pub(crate) authorization: Option<HeaderValue>,
     pub(crate) authorities: Option<Vec<CertificateDer<'static>>>,
     pub(crate) identity: Option<Arc<Identity>>,
+    files: Files,
     pub(crate) timeout: Duration,
     pub(crate) connect_timeout: Duration,
     pub(crate) reconnect_for: Duration,
     pub(crate) max_attempts: u32,
     pub(crate) hooks: &'static dyn Hooks,
+}
+
+/// Where the credentials came from.
+#[derive(Clone, Default)]
+struct Files {
+    token: Option<PathBuf>,
+    authorities: Option<PathBuf>,
+    identity: Option<(PathBuf, PathBuf)>,
 }
 
 pub(crate) struct Identity {
@@ -45,14 +63,16 @@ pub(crate) struct Identity {
 }
 
 impl Options {
-    /// Takes `HOST:PORT`, `http://HOST:PORT` or `https://HOST:PORT`. A missing port is 7411.
-    /// `https` without [`tls_ca_file`](Self::tls_ca_file) trusts the system's authorities.
+    /// Takes `HOST:PORT`, `http://HOST:PORT`, `https://HOST:PORT` or `unix:PATH`. A missing port is
+    /// 7411. `https` without [`tls_ca_file`](Self::tls_ca_file) trusts the system's
+    /// authorities.
     pub fn new(server: impl Into<String>) -> Self {
         Self {
             server: server.into(),
             authorization: None,
             authorities: None,
             identity: None,
+            files: Files::default(),
             timeout: Duration::from_secs(60),
             connect_timeout: Duration::from_secs(5),
             reconnect_for: Duration::from_secs(5),
@@ -74,50 +94,56 @@ impl Options {
         let mut header = header
             .ok_or_else(|| Error::Config("a token must be one word of printable ASCII".into()))?;
         header.set_sensitive(true);
-        self.authorization = Some(header);
+        (self.authorization, self.files.token) = (Some(header), None);
         Ok(self)
     }
 
-    /// Reads the token, now, from a file that holds one. Blank lines, `#` lines and whatever
+    /// Reads the token from a file that holds one. Blank lines, `#` lines and whatever
     /// follows the token are skipped, so a line of the server's token file will do.
     pub fn token_file(self, path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let text = read_text(path)?;
         let words = text.lines().filter_map(|line| line.split_whitespace().next());
         let mut tokens = words.filter(|word| !word.starts_with('#'));
-        match (tokens.next(), tokens.next()) {
-            (Some(token), None) => self.token(token).map_err(|error| unusable(path, error)),
-            _ => Err(unusable(path, "it must hold exactly one token")),
-        }
+        let (Some(token), None) = (tokens.next(), tokens.next()) else {
+            return Err(unusable(path, "it must hold exactly one token"));
+        };
+        let mut options = self.token(token).map_err(|error| unusable(path, error))?;
+        options.files.token = lasting(path);
+        Ok(options)
     }
 
-    /// Turns TLS on, and trusts only the authorities in this PEM file, which is read now.
+    /// Turns TLS on, and trusts only the certificates in this PEM file and those they have signed.
     pub fn tls_ca_file(mut self, path: impl AsRef<Path>) -> Result<Self> {
         self.authorities = Some(read_certificates(path.as_ref())?);
+        self.files.authorities = lasting(path.as_ref());
         Ok(self)
     }
 
-    /// Turns TLS on, and presents the client certificate in these PEM files, which are read now.
+    /// Turns TLS on, and presents the client certificate in these PEM files.
     pub fn tls_identity_files(
         mut self,
         certificate: impl AsRef<Path>,
         key: impl AsRef<Path>,
     ) -> Result<Self> {
+        let paths = lasting(certificate.as_ref()).zip(lasting(key.as_ref()));
         let chain = read_certificates(certificate.as_ref())?;
         // The parser's own message may quote the key.
         let key = PrivateKeyDer::from_pem_slice(read_text(key.as_ref())?.as_bytes())
             .map_err(|_| unusable(key.as_ref(), "it holds no unencrypted PEM private key"))?;
         self.identity = Some(Arc::new(Identity { chain, key }));
+        self.files.identity = paths;
         Ok(self)
     }
 
     /// How long a request waits for its reply, and a stream for its next step. 60 s by default.
+    /// With its resends, a call takes at most this and [`reconnect_for`](Self::reconnect_for).
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout.min(LONGEST_WAIT);
         self
     }
 
-    /// How long one attempt to connect may take. 5 s by default.
+    /// How long one attempt to connect may take, and a ping on a silent connection. 5 s by default.
     pub fn connect_timeout(mut self, timeout: Duration) -> Self {
         self.connect_timeout = timeout.min(LONGEST_WAIT);
         self
@@ -133,6 +159,25 @@ impl Options {
     /// How many times `transact` runs a transaction before it reports the conflict. 100 by default.
     pub fn max_attempts(mut self, attempts: u32) -> Self {
         self.max_attempts = attempts;
+        self
+    }
+
+    pub(crate) fn has_files(&self) -> bool {
+        let Files { token, authorities, identity } = &self.files;
+        token.is_some() || authorities.is_some() || identity.is_some()
+    }
+
+    pub(crate) fn with_files_read_again(mut self) -> Self {
+        let Files { token, authorities, identity } = self.files.clone();
+        if let Some(path) = token {
+            self = self.clone().token_file(path).unwrap_or(self);
+        }
+        if let Some(path) = authorities {
+            self = self.clone().tls_ca_file(path).unwrap_or(self);
+        }
+        if let Some((certificate, key)) = identity {
+            self = self.clone().tls_identity_files(certificate, key).unwrap_or(self);
+        }
         self
     }
 }
@@ -157,6 +202,11 @@ impl fmt::Debug for Options {
             .field("timeout", &self.timeout)
             .finish_non_exhaustive()
     }
+}
+
+/// A path that will lead to the file later too. A pipe has none.
+fn lasting(path: &Path) -> Option<PathBuf> {
+    path::absolute(path).ok().filter(|path| path.is_file())
 }
 
 fn unusable(path: &Path, cause: impl fmt::Display) -> Error {

@@ -3,14 +3,16 @@
 use std::{
     ops::{Bound, RangeBounds},
     sync::Arc,
+    time::Duration,
 };
 
-use eeva_proto::{ScanRequest, ScanResponse};
+use eeva_proto::ScanRequest;
 
 use crate::{
     Client, Error, Pages, Result, Snapshot, TableId, Version,
     link::Connected,
-    wire::{Replies, within},
+    patience::Patience,
+    wire::{Attempt, Failure, Replies},
 };
 
 /// What a scan covers. Any range of page numbers converts into one.
@@ -69,6 +71,7 @@ pub struct Scan {
     rest: ScanRange,
     stream: Option<(Arc<Connected>, Replies)>,
     started: bool,
+    ended: bool,
 }
 
 impl Scan {
@@ -78,38 +81,58 @@ impl Scan {
         table: TableId,
         range: ScanRange,
     ) -> Self {
-        Self { client, snapshot, table, rest: range, stream: None, started: false }
+        Self { client, snapshot, table, rest: range, stream: None, started: false, ended: false }
     }
 
     /// The next pages, or `None` at the end of the range or of the table.
     pub async fn next(&mut self) -> Result<Option<Pages>> {
-        let mut patience = self.client.link.patience();
-        loop {
-            let error = match within(self.client.timeout, self.receive()).await {
-                Ok(pages) => return Ok(pages),
-                // Only the end of the stream was lost, so the resumed scan starts past the table.
-                Err(Error::OutOfRange(_)) if self.started => return Ok(None),
-                Err(error) => error,
+        let client = self.client.clone();
+        let mut patience = Patience::new(&client);
+        // Set by an end that may have been a proxy's. The scan is resumed to make sure of it.
+        let mut seems_ended = false;
+        while !self.ended {
+            let connected = match &self.stream {
+                Some((connected, _)) => Arc::clone(connected),
+                None => patience.connected().await?,
             };
-            if let Some((connected, _)) = self.stream.take() {
-                self.client.link.suspect(&connected, &error);
+            let failure = match self.receive(connected, patience.reply_timeout()).await {
+                Ok(Some(pages)) => return Ok(Some(pages)),
+                Ok(None) => {
+                    let is_complete = self.stream.take().is_some_and(|(_, it)| it.is_complete());
+                    self.ended = is_complete || std::mem::replace(&mut seems_ended, true);
+                    patience.begin_attempt();
+                    continue;
+                }
+                Err(failure) => failure,
+            };
+            self.stream = None;
+            match patience.endure(failure).await {
+                // Only the end of the stream was lost, so the resumed scan starts past the table.
+                Err(Error::OutOfRange(_)) if self.started => self.ended = true,
+                outcome => outcome?,
             }
-            patience.endure(error).await?;
         }
+        Ok(None)
     }
 
-    async fn receive(&mut self) -> Result<Option<Pages>> {
-        let (_, replies) = match &mut self.stream {
+    async fn receive(
+        &mut self,
+        connected: Arc<Connected>,
+        timeout: Duration,
+    ) -> Attempt<Option<Pages>> {
+        let (connected, replies) = match &mut self.stream {
             Some(stream) => stream,
             None => {
-                let connected = self.client.link.connected().await?;
-                let replies = connected.session.ask("Scan", &self.request()).await?;
+                let replies = connected.session.start_scan(&self.request())?;
                 self.stream.insert((connected, replies))
             }
         };
-        let Some(reply) = replies.next::<ScanResponse>().await? else { return Ok(None) };
+        let Some(reply) = connected.session.next_of_scan(replies, timeout).await? else {
+            return Ok(None);
+        };
         let page_bytes = if self.rest.versions_only { 0 } else { self.client.page_size() };
-        let pages = Pages::from_wire(reply.pages, reply.hits, page_bytes)?;
+        let pages =
+            Pages::from_wire(reply.pages, reply.hits, page_bytes).map_err(Failure::settled)?;
         if let Some(last) = pages.pages.last() {
             self.rest.start = last.number.saturating_add(1);
             self.started = true;

@@ -62,6 +62,6 @@ impl Snapshot {
 
 impl Drop for Open {
     fn drop(&mut self) {
-        self.client.link.current().session.close_snapshot(self.id);
+        self.client.link.close_snapshot(self.id);
     }
 }

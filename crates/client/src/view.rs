@@ -3,7 +3,11 @@
 use eeva_proto::{self as proto, pipeline_request::Call, pipeline_response::Result as Reply};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use crate::{Access, Client, Error, Page, Pages, Result, Table, TableId, client::wrong_reply};
+use crate::{
+    Access, Client, Error, Page, Pages, Result, Table, TableId,
+    client::{call, wrong_reply},
+    patience::Patience,
+};
 
 /// How many requests of one long read are in flight together.
 const SPLIT_READ_DEPTH: usize = 4;
@@ -26,7 +30,7 @@ impl<'a> View<'a> {
             return Err(Error::InvalidArgument("the table name is too long".into()));
         }
         let request = proto::GetTableRequest { name: name.into(), snapshot: self.snapshot };
-        match self.client.call(Call::GetTable(request)).await? {
+        match call(&mut Patience::new(self.client), Call::GetTable(request)).await? {
             Reply::GetTable(reply) => Table::from_wire(reply.table),
             _ => Err(wrong_reply()),
         }
@@ -53,7 +57,8 @@ impl<'a> View<'a> {
 
     async fn tables_after(self, after_id: u32) -> Result<Vec<Table>> {
         let request = proto::ListTablesRequest { snapshot: self.snapshot, after_id };
-        let reply: proto::ListTablesResponse = self.client.unary("ListTables", &request).await?;
+        let reply =
+            self.client.unary(|mut stub| async move { stub.list_tables(request).await }).await?;
         reply.tables.into_iter().map(Some).map(Table::from_wire).collect()
     }
 
@@ -100,7 +105,8 @@ impl<'a> View<'a> {
             access: access.to_wire(),
             snapshot: self.snapshot,
         };
-        let Reply::Read(reply) = self.client.call(Call::Read(request)).await? else {
+        let Reply::Read(reply) = call(&mut Patience::new(self.client), Call::Read(request)).await?
+        else {
             return Err(wrong_reply());
         };
         if !reply.pages.iter().map(|page| &page.number).eq(pages) {

@@ -10,13 +10,15 @@ pub struct Config {
     pub data_dir: PathBuf,
     /// How to open the store. The server installs its own observer.
     pub store: eeva_engine::Options,
-    /// `HOST:PORT` for gRPC.
+    /// `HOST:PORT` or `unix:PATH` for gRPC, or several with commas between them.
     pub listen: String,
+    /// The permissions of a Unix socket. Connecting takes the right to write.
+    pub socket_mode: u32,
     /// `HOST:PORT` for `/metrics` and the status page.
     pub metrics_listen: Option<String>,
     /// Bearer tokens, one per line, each optionally followed by `read-only` or `read-write`.
     pub token_file: Option<PathBuf>,
-    /// Serves gRPC over TLS.
+    /// Serves gRPC over TLS, except on Unix sockets.
     pub tls: Option<Tls>,
     /// Allows listening beyond loopback with no authentication.
     pub insecure: bool,
@@ -37,6 +39,7 @@ impl Config {
             data_dir: data_dir.into(),
             store: eeva_engine::Options::default(),
             listen: "127.0.0.1:7411".into(),
+            socket_mode: 0o600,
             metrics_listen: Some("127.0.0.1:7412".into()),
             token_file: None,
             tls: None,

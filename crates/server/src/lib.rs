@@ -17,22 +17,24 @@
 
 #![forbid(unsafe_code)]
 
-mod auth;
+mod access;
 mod budget;
 mod config;
 mod disk_reads;
-mod listener;
+mod grpc;
+mod health;
 mod memory_limit;
 mod metrics;
+mod net;
 mod recorder;
 mod router;
 mod rpc;
 mod seldom;
 mod server;
 mod text;
-mod tls;
 mod web;
 
+pub use access::Reloader;
 pub use config::{Config, Error, Tls};
 pub use server::Server;
 pub use text::read_text;

@@ -14,7 +14,7 @@ use prometheus::{
 };
 use tokio_util::task::TaskTracker;
 
-use crate::{budget::Budget, recorder::Recorder};
+use crate::{access::Access, budget::Budget, recorder::Recorder};
 
 /// Only this many tables, those with the most resident pages, get series of their own.
 const MAX_TABLE_SERIES: usize = 64;
@@ -80,6 +80,7 @@ pub(crate) struct Metrics {
     pub(crate) store: Store,
     pub(crate) hooks: Arc<Hooks>,
     pub(crate) budget: Arc<Budget>,
+    pub(crate) access: Arc<Access>,
     pub(crate) connections: TaskTracker,
 }
 
@@ -149,6 +150,8 @@ impl Metrics {
             ("connections", "Open gRPC connections.", self.connections.len() as u64),
             ("message_memory_bytes", "Memory held by requests and replies.", self.budget.used() as u64),
             ("stalled_connections_total", "Connections closed for holding memory while it was short.", self.budget.closed_for_stalling.load(Relaxed)),
+            ("reloads_total", "Times that the tokens or the certificates were read again.", self.access.reloads.load(Relaxed)),
+            ("reload_failed", "1 while a token or TLS file can't be used, so that its old contents are.", self.access.is_stale.load(Relaxed).into()),
             ("trace_dropped_total", "Accesses left out of the recorded trace.", dropped),
         ])
     }

@@ -1,54 +1,59 @@
-//! Authenticates each call and hands it to its service.
+//! A call from its headers to its status: authentication, the deadline, and its service.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{
+    future::pending,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use bytes::Bytes;
-use futures::stream;
 use h2::{RecvStream, server::SendResponse};
-use http::Request;
-use http_body::Frame;
-use http_body_util::{BodyExt, StreamBody};
+use http::{Request, request::Parts};
+use tokio::time::{Instant, sleep, sleep_until};
 use tonic::{Code, Status, service::Routes};
-use tonic_health::server::{HealthReporter, health_reporter};
-use tower::ServiceExt;
+use tonic_health::pb::health_server::{self, HealthServer};
 
 use crate::{
-    auth::{Role, Tokens},
+    access::{Access, Pass},
     budget::{Account, Connection},
-    rpc::{Call, Outbox, Reply, SERVICE_NAME, Service, next_chunk, stopping},
+    grpc::{
+        Incoming, Intake, Outbox,
+        by_tonic::{self, accepting_compression},
+        headers,
+    },
+    health::Reporter,
+    rpc::{Call, SERVICE_NAME, Service},
     seldom::seldom,
 };
 
-const HEALTH_SERVICE_NAME: &str = "grpc.health.v1.Health";
 const MAX_STANDARD_REQUEST_BYTES: usize = 4096;
+/// How long a call may go on after its token is revoked, and its replies stay queued after it is
+/// cut off.
+const GRACE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Router {
     service: Arc<Service>,
-    tokens: Option<Arc<Tokens>>,
+    access: Arc<Access>,
     /// Health and reflection.
     standard: Routes,
 }
 
 impl Router {
-    pub(crate) fn new(
-        service: Arc<Service>,
-        tokens: Option<Arc<Tokens>>,
-    ) -> (Self, HealthReporter) {
-        let (reporter, health) = health_reporter();
+    pub(crate) fn new(service: Arc<Service>, access: Arc<Access>, health: Reporter) -> Self {
         let reflection = || {
             tonic_reflection::server::Builder::configure()
                 .register_encoded_file_descriptor_set(eeva_proto::DESCRIPTORS)
                 .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
         let valid = "the descriptors are generated at build time";
-        let limit = MAX_STANDARD_REQUEST_BYTES;
-        let standard = Routes::new(health.max_decoding_message_size(limit))
-            .add_service(reflection().build_v1().expect(valid).max_decoding_message_size(limit))
-            .add_service(
-                reflection().build_v1alpha().expect(valid).max_decoding_message_size(limit),
-            )
+        let health = accepting_compression!(HealthServer::new(health));
+        let v1 = accepting_compression!(reflection().build_v1().expect(valid));
+        let v1alpha = accepting_compression!(reflection().build_v1alpha().expect(valid));
+        let standard = Routes::new(health.max_decoding_message_size(MAX_STANDARD_REQUEST_BYTES))
+            .add_service(v1.max_decoding_message_size(MAX_STANDARD_REQUEST_BYTES))
+            .add_service(v1alpha.max_decoding_message_size(MAX_STANDARD_REQUEST_BYTES))
             .prepare();
-        (Self { service, tokens, standard }, reporter)
+        Self { service, access, standard }
     }
 
     /// Serves one call to its end, or until the client abandons it.
@@ -58,76 +63,100 @@ impl Router {
         response: SendResponse<Bytes>,
         connection: &Arc<Connection>,
     ) {
-        let outbox = Outbox::new(response);
-        let outcome = tokio::select! {
+        let (head, body) = request.into_parts();
+        let (intake, outbox) = (Intake::new(body), Outbox::new(response));
+        if let Some(refusal) = headers::not_grpc(&head) {
+            intake.skip_to_end().await;
+            return outbox.refuse(refusal);
+        }
+        let (pass, deadline) = match self.admit(&head, connection) {
+            Ok(admitted) => admitted,
+            Err(refusal) => return finish(Err(refusal), &intake, &outbox).await,
+        };
+        let account = connection.open_account();
+        let serving = self.route(head, &pass, &account, &intake, &outbox);
+        let status = tokio::select! {
             biased;
             () = seldom(outbox.abandoned()) => return,
-            outcome = self.route(request, &outbox, connection) => outcome,
+            status = seldom(cut_off(&pass, deadline)) => status,
+            outcome = intake.beside(serving) => return finish(outcome, &intake, &outbox).await,
         };
-        outbox.finish(outcome);
+        outbox.finish(Err(status));
+        if account.has_unsent_replies() {
+            sleep(GRACE).await;
+            outbox.reset();
+        }
+    }
+
+    fn admit(
+        &self,
+        head: &Parts,
+        connection: &Connection,
+    ) -> Result<(Pass, Option<Instant>), Status> {
+        let pass = self.access.authenticate(&head.headers);
+        connection.authenticated.fetch_or(pass.is_ok(), Relaxed);
+        // Probes, such as Kubernetes', cannot send a token.
+        let is_probe = service_and_method(head.uri.path()).0 == health_server::SERVICE_NAME;
+        let pass = if is_probe { self.access.open_pass() } else { pass? };
+        pass.require_valid()?;
+        Ok((pass, headers::deadline(&head.headers)?))
     }
 
     async fn route(
         &self,
-        request: Request<RecvStream>,
-        outbox: &Outbox,
-        connection: &Arc<Connection>,
-    ) -> Result<(), Status> {
-        let uri = request.uri().clone();
-        let (service, method) =
-            uri.path().trim_start_matches('/').split_once('/').unwrap_or_default();
-        let role = self
-            .tokens
-            .as_ref()
-            .map_or(Ok(Role::ReadWrite), |it| it.authenticate(request.headers()));
-        connection.authenticated.fetch_or(role.is_ok(), Relaxed);
-        // Probes, such as Kubernetes', cannot send a token.
-        let role = if service == HEALTH_SERVICE_NAME { Role::ReadOnly } else { role? };
-        if self.service.shutdown.is_cancelled() {
-            return Err(stopping());
-        }
-        let account = connection.open_account();
-        if service != SERVICE_NAME {
-            // A health watch would otherwise go on for ever.
-            let serving = Box::pin(self.serve_standard(request, outbox, &account));
-            return self
-                .service
-                .shutdown
-                .run_until_cancelled(serving)
-                .await
-                .unwrap_or_else(|| Err(stopping()));
-        }
-        Call { service: self.service.clone(), account, role }
-            .serve(method, request.into_body(), outbox)
-            .await
-    }
-
-    async fn serve_standard(
-        &self,
-        request: Request<RecvStream>,
-        outbox: &Outbox,
+        head: Parts,
+        pass: &Pass,
         account: &Arc<Account>,
+        intake: &Intake,
+        outbox: &Outbox,
     ) -> Result<(), Status> {
-        let request = request.map(|body| {
-            StreamBody::new(stream::try_unfold(body, |mut body| async move {
-                Ok::<_, Status>(
-                    next_chunk(&mut body).await?.map(|chunk| (Frame::data(chunk), body)),
-                )
-            }))
-        });
-        let Ok(response) = self.standard.clone().oneshot(request).await;
-        let mut status = Status::from_header_map(response.headers());
-        let mut body = response.into_body();
-        if status.is_none() {
-            outbox.open();
+        let uri = head.uri.clone();
+        if let (SERVICE_NAME, method) = service_and_method(uri.path()) {
+            let encoding = headers::encoding(&head.headers)?;
+            let incoming = Incoming::new(intake.clone(), account.clone(), encoding);
+            let (service, account, pass) = (self.service.clone(), account.clone(), pass.clone());
+            return Call { service, account, pass }.serve(method, head, incoming, outbox).await;
         }
-        while let Some(frame) = body.frame().await {
-            match frame?.into_data() {
-                Ok(data) => outbox
-                    .send(Reply { grant: account.reply(data.len()).await, bytes: data.into() }),
-                Err(frame) => status = frame.trailers_ref().and_then(Status::from_header_map),
-            }
-        }
-        status.filter(|status| status.code() != Code::Ok).map_or(Ok(()), Err)
+        let serving = async {
+            let request = by_tonic::unmetered(intake.clone());
+            let replies = by_tonic::call(self.standard.clone(), head, request).await?;
+            by_tonic::reply(replies, None, account, outbox).await
+        };
+        // A health watch would otherwise go on for ever.
+        pass.while_valid(Box::pin(serving)).await?
     }
+}
+
+fn service_and_method(path: &str) -> (&str, &str) {
+    path.trim_start_matches('/').split_once('/').unwrap_or_default()
+}
+
+/// Completes when the call must end wherever it is. A commit may be under way then, so both of
+/// these statuses leave its outcome open.
+async fn cut_off(pass: &Pass, deadline: Option<Instant>) -> Status {
+    let overdue = async {
+        match deadline {
+            // A timer would let the call start, since it rounds up.
+            Some(deadline) if deadline <= Instant::now() => {}
+            Some(deadline) => sleep_until(deadline).await,
+            None => pending().await,
+        }
+    };
+    let overstayed = async {
+        let cause = pass.ended().await;
+        sleep(GRACE).await;
+        Status::unavailable(cause.message())
+    };
+    tokio::select! {
+        () = overdue => Status::deadline_exceeded("the call's grpc-timeout has passed"),
+        status = overstayed => status,
+    }
+}
+
+async fn finish(outcome: Result<(), Status>, intake: &Intake, outbox: &Outbox) {
+    // A client that gets CANCELLED in place of this one does the same, so a stop need not wait.
+    if !outcome.as_ref().is_err_and(|status| status.code() == Code::Unavailable) {
+        intake.skip_to_end().await;
+    }
+    outbox.finish(outcome);
 }

@@ -1,66 +1,44 @@
 //! Starting a server and stopping it.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    sync::Arc,
+};
 
-use eeva_engine::{Health, Store};
-use tokio::net::TcpListener;
-use tokio_rustls::TlsAcceptor;
+use eeva_engine::Store;
+use tokio::sync::Semaphore;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
-use tonic_health::{ServingStatus, server::HealthReporter};
 
 use crate::{
-    Config, Error,
-    auth::Tokens,
+    Config, Error, Reloader, access,
     budget::{Budget, MIN_FOR_MESSAGES_BYTES},
     disk_reads,
-    listener::{self, Listener},
+    health::Reporter,
     memory_limit,
     metrics::{Hooks, Latencies, Metrics},
+    net::{Listener, Port, TcpPort},
     recorder::Recording,
     router::Router,
-    rpc::{SERVICE_NAME, Service},
-    tls, web,
+    rpc::Service,
+    web,
 };
 
 /// A server whose store is open and whose ports are bound. It serves once it is [run](Self::run).
 pub struct Server {
     config: Config,
-    grpc: Port,
-    metrics: Option<Port>,
+    grpc: Vec<Port>,
+    metrics: Option<TcpPort>,
     opened: Opened,
-}
-
-struct Port {
-    listener: TcpListener,
-    address: SocketAddr,
+    reloader: Reloader,
 }
 
 /// What comes from files.
 struct Opened {
     store: Store,
-    tokens: Option<Arc<Tokens>>,
-    tls: Option<TlsAcceptor>,
+    access_files: access::Files,
     hooks: Arc<Hooks>,
     recording: Option<Recording>,
-}
-
-impl Port {
-    async fn bind(address: &str, flag: &'static str, may_be_public: bool) -> Result<Self, Error> {
-        let failed = |cause| Error::Listen { address: address.into(), flag, cause };
-        let resolved = listener::resolve(address).await.map_err(|cause| {
-            Error::Config(format!(
-                "cannot listen on {address:?}: {cause}; give {flag} as HOST:PORT"
-            ))
-        })?;
-        if !may_be_public && !resolved.ip().is_loopback() {
-            return Err(Error::Config(format!(
-                "{flag} {address} would be open to anyone who can reach it; require tokens with \
-                 --token-file, or accept that with --insecure"
-            )));
-        }
-        let listener = listener::bind(resolved).map_err(failed)?;
-        Ok(Self { address: listener.local_addr().map_err(failed)?, listener })
-    }
+    shutdown: CancellationToken,
 }
 
 impl Server {
@@ -72,21 +50,32 @@ impl Server {
         }
         let allowed = config.insecure || config.token_file.is_some();
         let certificates = config.tls.as_ref().is_some_and(|tls| tls.client_authorities.is_some());
-        let grpc = Port::bind(&config.listen, "--listen", allowed || certificates).await?;
+        let grpc = Port::bind_all(&config, allowed || certificates).await?;
         let metrics = match &config.metrics_listen {
-            Some(address) => Some(Port::bind(address, "--metrics-listen", allowed).await?),
+            Some(address) => Some(TcpPort::bind(address, "--metrics-listen", allowed).await?),
             None => None,
         };
-        if config.token_file.is_some() && config.tls.is_none() && !grpc.address.ip().is_loopback() {
+        let tcp: Vec<_> = grpc.iter().filter_map(Port::tcp_address).collect();
+        if config.tls.is_some() && tcp.is_empty() {
+            let advice = "a Unix socket has no TLS; add --listen HOST:PORT, or drop the TLS flags";
+            return Err(Error::Config(advice.into()));
+        }
+        let is_public = tcp.iter().any(|address| !address.ip().is_loopback());
+        if config.token_file.is_some() && config.tls.is_none() && is_public {
             tracing::warn!("tokens cross the network in the clear; add --tls-cert and --tls-key");
         }
         let (opened, config) = blocking(move || (Opened::from_files(&config), config)).await;
-        Ok(Self { config, grpc, metrics, opened: opened? })
+        Ok(Self { config, grpc, metrics, opened: opened?, reloader: Reloader::default() })
     }
 
-    /// Where gRPC is served.
+    /// The first TCP address where gRPC is served, or `0.0.0.0:0` if there is none.
     pub fn address(&self) -> SocketAddr {
-        self.grpc.address
+        self.grpc.iter().find_map(Port::tcp_address).unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into())
+    }
+
+    /// Every address where gRPC is served, as a client takes it.
+    pub fn addresses(&self) -> Vec<String> {
+        self.grpc.iter().map(Port::to_string).collect()
     }
 
     /// Where the metrics and the status page are served.
@@ -94,61 +83,60 @@ impl Server {
         self.metrics.as_ref().map(|port| port.address)
     }
 
+    /// A handle that stays usable while the server runs.
+    pub fn reloader(&self) -> Reloader {
+        self.reloader.clone()
+    }
+
     /// Serves until `stop` completes or the store fails. Then it ends every stream, makes every
     /// commit durable and closes the store.
     pub async fn run(self, stop: impl Future<Output = ()>) -> Result<(), Error> {
-        let Self { config, grpc, metrics, opened: Opened { store, tokens, tls, hooks, recording } } =
-            self;
-        let (shutdown, connections) = (CancellationToken::new(), TaskTracker::new());
+        let Self { config, grpc, metrics, opened, reloader } = self;
+        let Opened { store, access_files, hooks, recording, shutdown } = opened;
         // If this future is dropped, the tasks that it spawned must let go of the store.
         let _stop_tasks = shutdown.clone().drop_guard();
         let budget = Arc::new(Budget::new(config.message_memory_bytes as usize));
+        let (access, health) = (access_files.access.clone(), Reporter::new());
         let service = Service {
             store: store.clone(),
             run_id: rand::random(),
             latencies: hooks.latencies.clone(),
             leases: Default::default(),
+        };
+        let listener = Listener {
+            router: Router::new(Arc::new(service), access.clone(), health.clone()),
+            budget: budget.clone(),
+            access: access.clone(),
+            watchers: Semaphore::new(config.max_connections.div_ceil(4)),
+            max_connections: config.max_connections,
+            connections: TaskTracker::new(),
             shutdown: shutdown.clone(),
         };
-        let (router, reporter) = Router::new(Arc::new(service), tokens.clone());
-        reporter.set_service_status(SERVICE_NAME, ServingStatus::Serving).await;
-
         let figures = Metrics {
             store: store.clone(),
             hooks,
             budget: budget.clone(),
-            connections: connections.clone(),
+            access: access.clone(),
+            connections: listener.connections.clone(),
         };
         let web = async {
-            let Some(Port { listener, address }) = metrics else {
-                return std::future::pending().await;
-            };
-            let guarded = !address.ip().is_loopback() && !config.insecure;
-            web::serve(listener, figures, tokens.filter(|_| guarded)).await;
+            let Some(port) = metrics else { return std::future::pending().await };
+            let is_guarded = !port.address.ip().is_loopback() && !config.insecure;
+            web::serve(port, figures, is_guarded.then_some(access)).await;
         };
         let supervise = async {
             tokio::select! {
                 () = stop => tracing::info!("stopping"),
-                () = report_health(&store, &reporter) => {}
+                () = health.follow(&store) => {}
                 () = budget.close_stalled_connections() => {}
+                () = access_files.watch(reloader) => {}
                 () = web => {}
             }
-            for name in ["", SERVICE_NAME] {
-                reporter.set_service_status(name, ServingStatus::NotServing).await;
-            }
+            health.report_stop();
             shutdown.cancel();
         };
-        let max_connections = config.max_connections;
-        let listener = Listener {
-            router,
-            budget: budget.clone(),
-            tls,
-            max_connections,
-            connections,
-            shutdown: shutdown.clone(),
-        };
         let disk_reads = tokio::spawn(disk_reads::drive(store.clone(), shutdown.clone()));
-        tokio::join!(Arc::new(listener).serve(grpc.listener), supervise);
+        tokio::join!(Arc::new(listener).serve(grpc), supervise);
         disk_reads.await.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()));
         blocking(move || (store.close(), drop(recording)).0).await.map_err(Error::Failed)
     }
@@ -157,8 +145,8 @@ impl Server {
 impl Opened {
     fn from_files(config: &Config) -> Result<Self, Error> {
         memory_limit::check(config)?;
-        let tokens = config.token_file.as_deref().map(Tokens::load).transpose()?.map(Arc::new);
-        let tls = config.tls.as_ref().map(tls::acceptor).transpose()?;
+        let shutdown = CancellationToken::new();
+        let access_files = access::Files::load(config, &shutdown)?;
         let start_recording = |path| Recording::start(path, config.trace_bytes);
         let recording = config.record_trace.as_deref().map(start_recording).transpose()?;
         let recorder = recording.as_ref().map(|recording| recording.recorder.clone());
@@ -167,28 +155,13 @@ impl Opened {
         options.observer = Some(hooks.clone());
         let store = Store::open(&config.data_dir, options);
         let store = store.map_err(|cause| Error::Open { path: config.data_dir.clone(), cause })?;
-        Ok(Self { store, tokens, tls, hooks, recording })
+        Ok(Self { store, access_files, hooks, recording, shutdown })
     }
 }
 
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     let result = tokio::task::spawn_blocking(work).await;
     result.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
-}
-
-/// Mirrors the store's health until it fails. A full disk shows under the service's name only, so
-/// that a probe of the whole server does not take away its reads and drops.
-async fn report_health(store: &Store, reporter: &HealthReporter) {
-    let mut health = Health::Serving;
-    loop {
-        health = store.health_changed(&health).await;
-        let status = match health {
-            Health::Serving => ServingStatus::Serving,
-            Health::DiskFull => ServingStatus::NotServing,
-            _ => return,
-        };
-        reporter.set_service_status(SERVICE_NAME, status).await;
-    }
 }
 
 #[cfg(test)]

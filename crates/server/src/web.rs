@@ -13,20 +13,20 @@ use axum::{
 use base64::{Engine, prelude::BASE64_STANDARD};
 use hyper::server::conn::http1;
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
-use tokio::{net::TcpListener, sync::Mutex, task::JoinSet};
+use tokio::{sync::Mutex, task::JoinSet};
 
 use crate::{
-    auth::{Tokens, credentials},
-    listener::accept,
+    access::{Access, credentials},
     metrics::Metrics,
+    net::TcpPort,
 };
 
 const MAX_CONNECTIONS: usize = 256;
 /// Each connection serves one request, within this time.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// With `tokens`, every request needs one of them. Never returns; drop it to stop.
-pub(crate) async fn serve(listener: TcpListener, metrics: Metrics, tokens: Option<Arc<Tokens>>) {
+/// With a `guard`, every request needs one of its tokens. Never returns; drop it to stop.
+pub(crate) async fn serve(port: TcpPort, metrics: Metrics, guard: Option<Arc<Access>>) {
     let mut routes = Router::new()
         .route("/", asset("text/html; charset=utf-8", include_str!("status/index.html")))
         .route("/status.css", asset("text/css; charset=utf-8", include_str!("status/status.css")))
@@ -36,12 +36,12 @@ pub(crate) async fn serve(listener: TcpListener, metrics: Metrics, tokens: Optio
         )
         .route("/metrics", get(scrape))
         .with_state(Arc::new(Mutex::new(metrics)));
-    if let Some(tokens) = tokens {
-        routes = routes.layer(middleware::from_fn_with_state(tokens, require_token));
+    if let Some(guard) = guard {
+        routes = routes.layer(middleware::from_fn_with_state(guard, require_token));
     }
     let mut connections = JoinSet::new();
     loop {
-        let stream = TokioIo::new(accept(&listener).await);
+        let stream = TokioIo::new(port.accept().await);
         while connections.try_join_next().is_some() {}
         if connections.len() < MAX_CONNECTIONS {
             let service = TowerToHyperService::new(routes.clone());
@@ -77,13 +77,13 @@ async fn scrape(State(metrics): State<Arc<Mutex<Metrics>>>) -> Response {
 }
 
 async fn require_token(
-    State(tokens): State<Arc<Tokens>>,
+    State(access): State<Arc<Access>>,
     request: Request,
     next: Next,
 ) -> Response {
     let headers = request.headers();
-    if tokens.authenticate(headers).is_ok()
-        || basic_password(headers).is_some_and(|token| tokens.role_of(&token).is_some())
+    if access.authenticate(headers).is_ok()
+        || basic_password(headers).is_some_and(|token| access.accepts(&token))
     {
         return next.run(request).await;
     }

@@ -1,17 +1,22 @@
-//! gRPC's length-prefixed messages and its status.
+//! The framing of `Pipeline` and `Scan`.
+//!
+//! A reply's pages stay in the buffer that the socket filled, where tonic would copy them, and
+//! calls made together leave in one write. `benches/framing.rs` measures the gain.
 
 use std::{
     future::poll_fn,
-    pin::Pin,
     task::{Context, Poll, ready},
 };
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
-use h2::{RecvStream, client::ResponseFuture};
-use http::{HeaderMap, StatusCode};
 use prost::Message;
+use tonic::{Code, Status};
 
-use crate::{Error, Result};
+use super::{
+    Attempt, Failure,
+    channel::{Answer, Piece},
+    failure::is_vouched_for,
+};
 
 /// A compression flag and a length.
 const PREFIX_BYTES: usize = 5;
@@ -36,7 +41,7 @@ struct Deframer {
 
 impl Deframer {
     /// The next whole message; `None` once the frame is used up.
-    fn next(&mut self) -> Result<Option<Bytes>> {
+    fn next(&mut self) -> Attempt<Option<Bytes>> {
         if self.partial.is_empty()
             && let Some(length) = announced_length(&self.frame)?
             && self.frame.len() >= PREFIX_BYTES + length
@@ -60,109 +65,70 @@ impl Deframer {
     }
 }
 
-fn announced_length(bytes: &[u8]) -> Result<Option<usize>> {
+fn announced_length(bytes: &[u8]) -> Attempt<Option<usize>> {
     let Some(&[compressed, length @ ..]) = bytes.first_chunk::<PREFIX_BYTES>() else {
         return Ok(None);
     };
     let length = u32::from_be_bytes(length) as usize;
     if compressed != 0 || length > MAX_REPLY_BYTES {
-        return Err(Error::bad_reply("a message is compressed or too long"));
+        return Err(Failure::bad_reply("a message is compressed or too long"));
     }
     Ok(Some(length))
 }
 
 /// The server's half of one call: any number of messages, then a status.
 pub(crate) struct Replies {
-    stage: Stage,
+    answer: Answer,
     deframer: Deframer,
-}
-
-enum Stage {
-    Headers(ResponseFuture),
-    Body(RecvStream),
-    Ended(Result<()>),
+    status: Option<Status>,
 }
 
 impl Replies {
-    pub(super) fn new(response: ResponseFuture) -> Self {
-        Self { stage: Stage::Headers(response), deframer: Deframer::default() }
+    pub(super) fn new(answer: Answer) -> Self {
+        Self { answer, deframer: Deframer::default(), status: None }
     }
 
-    /// The next message, or `None` if the call has ended well.
-    pub async fn next<M: Message + Default>(&mut self) -> Result<Option<M>> {
-        poll_fn(|cx| self.poll_next(cx)).await
-    }
-
-    /// The single message of a call that has ended well.
-    pub async fn only<M: Message + Default>(&mut self) -> Result<M> {
-        match (self.next().await?, self.next::<M>().await?) {
-            (Some(message), None) => Ok(message),
-            _ => Err(Error::bad_reply("it is not exactly one message")),
+    /// The next message, or `None` once the stream has ended with OK. `has_trailers` is as for
+    /// [`Failure::from_status`].
+    pub(super) async fn next<M: Message + Default>(
+        &mut self,
+        has_trailers: bool,
+    ) -> Attempt<Option<M>> {
+        match poll_fn(|cx| self.poll_next(cx)).await? {
+            Ok(message) => Ok(Some(message)),
+            Err(end) if end.code() != Code::Ok => Err(Failure::from_status(&end, has_trailers)),
+            Err(end) if has_trailers && !self.is_complete() => Err(Failure::stream_ended(&end)),
+            Err(_) => Ok(None),
         }
     }
 
+    /// Whether the server itself has said that there are no more messages.
+    pub fn is_complete(&self) -> bool {
+        self.deframer.partial.is_empty()
+            && self.status.as_ref().is_some_and(|end| is_vouched_for(Code::Ok, end.metadata()))
+    }
+
+    /// The next message, or else the status.
     pub(super) fn poll_next<M: Message + Default>(
         &mut self,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<Option<M>>> {
+    ) -> Poll<Attempt<Result<M, Status>>> {
         loop {
             if let Some(message) = self.deframer.next()? {
-                return Poll::Ready(M::decode(message).map(Some).map_err(Error::bad_reply));
+                return Poll::Ready(M::decode(message).map(Ok).map_err(Failure::bad_reply));
             }
-            if let Stage::Ended(status) = &self.stage {
-                return Poll::Ready(status.clone().map(|()| None));
+            if let Some(status) = &self.status {
+                return Poll::Ready(Ok(Err(status.clone())));
             }
-            if let Err(error) = ready!(self.poll_frame(cx)) {
-                self.stage = Stage::Ended(Err(Error::connection_lost(error)));
+            match ready!(self.answer.poll_next(cx))? {
+                Piece::Headers(headers) => self.status = Status::from_header_map(&headers),
+                Piece::Data(frame) => self.deframer.frame = frame,
+                Piece::Trailers(trailers) => {
+                    let missing = || Failure::lost("a call ended without a status");
+                    self.status = Some(Status::from_header_map(&trailers).ok_or_else(missing)?);
+                }
             }
         }
-    }
-
-    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), h2::Error>> {
-        match &mut self.stage {
-            Stage::Headers(response) => {
-                let (head, body) = ready!(Pin::new(response).poll(cx))?.into_parts();
-                let status = grpc_status(&head.headers).or_else(|| http_failure(head.status));
-                self.stage = status.map_or(Stage::Body(body), Stage::Ended);
-            }
-            Stage::Body(body) => match ready!(body.poll_data(cx)).transpose()? {
-                Some(frame) => {
-                    body.flow_control().release_capacity(frame.len())?;
-                    self.deframer.frame = frame;
-                }
-                None => {
-                    let trailers = ready!(body.poll_trailers(cx))?;
-                    self.stage = Stage::Ended(match trailers.as_ref().and_then(grpc_status) {
-                        Some(Ok(())) if !self.deframer.partial.is_empty() => {
-                            Err(Error::bad_reply("it ends within a message"))
-                        }
-                        Some(status) => status,
-                        None => Err(Error::connection_lost("a call ended without a status")),
-                    });
-                }
-            },
-            Stage::Ended(_) => {}
-        }
-        Poll::Ready(Ok(()))
-    }
-}
-
-fn grpc_status(headers: &HeaderMap) -> Option<Result<()>> {
-    let status = tonic::Status::from_header_map(headers)?;
-    Some(match status.code() {
-        tonic::Code::Ok => Ok(()),
-        code => Err(Error::from_status(code, status.message().to_owned())),
-    })
-}
-
-/// An answer from a proxy, or from something that is no gRPC server.
-fn http_failure(status: StatusCode) -> Option<Result<()>> {
-    let message = || format!("the answer was HTTP {status}, not gRPC");
-    match status.as_u16() {
-        200 => None,
-        401 => Some(Err(Error::Unauthenticated(message()))),
-        429 | 502..=504 => Some(Err(Error::Unavailable(message()))),
-        _ => Some(Err(Error::Internal(message()))),
     }
 }
 

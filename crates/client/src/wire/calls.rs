@@ -13,8 +13,10 @@ use eeva_proto::{
 use slab::Slab;
 use tokio::time::Instant;
 
-use super::framing;
-use crate::{Error, Result};
+use super::{Attempt, Failure, by_hand};
+
+/// Past this many, a server stops reading the stream.
+const SERVER_CALLS_IN_FLIGHT: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Calls {
@@ -31,10 +33,30 @@ pub(super) struct Calls {
     pub unclaimed: usize,
     /// Slots that nobody waits for.
     pub abandoned: usize,
-    /// Why no more calls are taken.
-    pub closed: Option<Error>,
-    /// The session is gone, so the driver should end the stream.
-    pub retired: bool,
+    /// The watchdog's call, until it is answered.
+    probe: Option<usize>,
+    /// Callers that wait on the connection's other streams, and what they may still be sending.
+    pub other_waits: usize,
+    pub other_bytes: usize,
+    /// Claims on leases, which would end with this stream.
+    pub claims: usize,
+    /// Whether a call has succeeded since this was last cleared.
+    pub has_served: bool,
+    pub phase: Phase,
+    /// Why the stream has ended.
+    pub closed: Option<Failure>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Phase {
+    #[default]
+    Open,
+    /// New work should go to a new connection. This one finishes what it has, claims included.
+    Draining,
+    /// The stream takes no more calls. The connection stays for its other streams.
+    Ending,
+    /// The session is gone, so the driver should go too.
+    Retired,
 }
 
 enum Slot {
@@ -42,11 +64,21 @@ enum Slot {
         caller: Waker,
         deadline: Instant,
         timeout: Duration,
+        request_bytes: usize,
     },
-    Answered(Result<Reply>),
+    Answered(Attempt<Reply>),
     /// The caller has yet to learn that its deadline passed, and the reply has yet to come.
     Expired(Duration),
     Abandoned,
+}
+
+pub(super) fn closing(snapshot: u64) -> Call {
+    Call::CloseSnapshot(CloseSnapshotRequest { snapshot })
+}
+
+/// No snapshot has this id, and closing one that is not open succeeds.
+pub(super) fn no_op() -> Call {
+    closing(0)
 }
 
 impl Calls {
@@ -56,33 +88,68 @@ impl Calls {
         request: &mut PipelineRequest,
         timeout: Duration,
         caller: &Waker,
-    ) -> Result<usize> {
-        if let Some(error) = &self.closed {
-            return Err(error.clone());
+    ) -> Attempt<usize> {
+        if !self.takes_calls() {
+            let cause = self.closed.clone().unwrap_or_else(|| Failure::lost("it was drained"));
+            return Err(Failure::unsent(cause.error));
         }
         let deadline = Instant::now() + timeout;
         self.next_deadline = Some(self.next_deadline.map_or(deadline, |next| next.min(deadline)));
-        let slot = Slot::Waiting { caller: caller.clone(), deadline, timeout };
-        Ok(self.queue(request, slot))
+        let waiting = |request_bytes| Slot::Waiting {
+            caller: caller.clone(),
+            deadline,
+            timeout,
+            request_bytes,
+        };
+        Ok(self.queue(request, waiting))
     }
 
-    /// Queues the closing of a snapshot, without waiting for it.
-    pub fn close_snapshot(&mut self, snapshot: u64) {
-        self.post(Call::CloseSnapshot(CloseSnapshotRequest { snapshot }));
+    pub fn takes_calls(&self) -> bool {
+        self.phase < Phase::Ending
     }
 
-    /// Queues a call whose reply nobody waits for.
-    pub fn post(&mut self, call: Call) {
-        if self.closed.is_none() && !self.retired {
+    pub fn advance(&mut self, phase: Phase) {
+        self.phase = self.phase.max(phase);
+    }
+
+    /// Queues a call whose reply nobody waits for. Returns its id, unless the stream has ended.
+    pub fn post(&mut self, call: Call) -> Option<usize> {
+        self.takes_calls().then(|| {
             self.abandoned += 1;
-            self.queue(&mut PipelineRequest { id: 0, call: Some(call) }, Slot::Abandoned);
+            self.queue(&mut PipelineRequest { id: 0, call: Some(call) }, |_| Slot::Abandoned)
+        })
+    }
+
+    /// Asks for a sign of life from the server itself, which a ping to a proxy does not give.
+    pub fn probe(&mut self) {
+        if self.probe.is_none() {
+            self.probe = self.post(no_op());
         }
     }
 
-    fn queue(&mut self, request: &mut PipelineRequest, slot: Slot) -> usize {
-        let id = self.slots.insert(slot);
+    /// Whether a server that hears this stream should have answered the probe by now.
+    pub fn is_probe_owed(&self) -> bool {
+        self.probe.is_some() && self.in_flight() < SERVER_CALLS_IN_FLIGHT
+    }
+
+    pub fn in_flight(&self) -> usize {
+        if self.closed.is_some() { 0 } else { self.slots.len() - self.unclaimed }
+    }
+
+    /// The size of the requests that are waited for.
+    pub fn awaited_bytes(&self) -> usize {
+        let sizes = self.slots.iter().map(|(_, slot)| match slot {
+            Slot::Waiting { request_bytes, .. } => *request_bytes,
+            _ => 0,
+        });
+        self.other_bytes + sizes.sum::<usize>()
+    }
+
+    fn queue(&mut self, request: &mut PipelineRequest, slot: impl FnOnce(usize) -> Slot) -> usize {
+        let (id, before) = (self.slots.vacant_key(), self.outbox.len());
         request.id = id as u64;
-        framing::encode(request, &mut self.outbox);
+        by_hand::encode(request, &mut self.outbox);
+        self.slots.insert(slot(self.outbox.len() - before));
         self.wake_driver();
         id
     }
@@ -94,7 +161,7 @@ impl Calls {
     }
 
     /// Once this is ready, `id` is no longer the caller's.
-    pub fn poll(&mut self, id: usize, cx: &mut Context<'_>) -> Poll<Result<Reply>> {
+    pub fn poll(&mut self, id: usize, cx: &mut Context<'_>) -> Poll<Attempt<Reply>> {
         if let Slot::Waiting { caller, .. } = &mut self.slots[id] {
             caller.clone_from(cx.waker());
             return Poll::Pending;
@@ -109,7 +176,7 @@ impl Calls {
         }
     }
 
-    fn release(&mut self, id: usize) -> Result<Reply> {
+    fn release(&mut self, id: usize) -> Attempt<Reply> {
         let waited = match std::mem::replace(&mut self.slots[id], Slot::Abandoned) {
             Slot::Answered(reply) => {
                 self.slots.remove(id);
@@ -120,33 +187,35 @@ impl Calls {
             Slot::Waiting { .. } | Slot::Abandoned => Duration::ZERO,
         };
         self.abandoned += 1;
-        Err(Error::DeadlineExceeded(waited))
+        Err(Failure::late(waited))
     }
 
     fn discard(&mut self, reply: &Reply) {
         if let Reply::OpenSnapshot(opened) = reply {
-            self.close_snapshot(opened.snapshot);
+            self.post(closing(opened.snapshot));
         }
     }
 
-    pub fn answer(&mut self, response: PipelineResponse) -> Result<()> {
+    pub fn answer(&mut self, response: PipelineResponse) -> Attempt<()> {
         let id = usize::try_from(response.id).unwrap_or(usize::MAX);
         let reply = match response.result {
             Some(Reply::Failure(failure)) => {
-                Err(Error::from_status(failure.code.into(), failure.message))
+                Err(Failure::from_server(failure.code.into(), failure.message))
             }
             Some(reply) => Ok(reply),
-            None => Err(Error::bad_reply("it has no result")),
+            None => Err(Failure::bad_reply("it has no result")),
         };
         match self.slots.get_mut(id) {
-            None | Some(Slot::Answered(_)) => return Err(Error::bad_reply("it answers no call")),
+            None | Some(Slot::Answered(_)) => return Err(Failure::bad_reply("it answers no call")),
             Some(Slot::Abandoned) => {
                 self.slots.remove(id);
                 self.abandoned -= 1;
+                self.probe.take_if(|probe| *probe == id);
                 reply.iter().for_each(|reply| self.discard(reply));
             }
             Some(slot) => {
                 self.unclaimed += 1;
+                self.has_served = true;
                 slot.replace(Slot::Answered(reply));
             }
         }
@@ -167,12 +236,15 @@ impl Calls {
     }
 
     /// Fails every waiting call, and every later one.
-    pub fn close(&mut self, error: Error) {
-        let error = self.closed.get_or_insert(error);
+    pub fn close(&mut self, failure: Failure) {
+        self.advance(Phase::Ending);
+        self.probe = None;
+        // Whatever ended the stream, it is no answer to any one call.
+        let failure = self.closed.get_or_insert(Failure { in_doubt: true, ..failure });
         for (_, slot) in &mut self.slots {
             if matches!(slot, Slot::Waiting { .. }) {
                 self.unclaimed += 1;
-                slot.replace(Slot::Answered(Err(error.clone())));
+                slot.replace(Slot::Answered(Err(failure.clone())));
             }
         }
         self.outbox = BytesMut::new();
@@ -211,7 +283,7 @@ mod tests {
         let (mut calls, mut cx) = (Calls::default(), Context::from_waker(Waker::noop()));
         let late = start(&mut calls);
         calls.expire(Instant::now() + TIMEOUT);
-        assert_eq!(calls.poll(late, &mut cx), Poll::Ready(Err(Error::DeadlineExceeded(TIMEOUT))));
+        assert_eq!(calls.poll(late, &mut cx), Poll::Ready(Err(Failure::late(TIMEOUT))));
         let next = start(&mut calls);
         calls.answer(opened(late)).unwrap();
         assert!(calls.poll(next, &mut cx).is_pending());

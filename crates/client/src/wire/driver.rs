@@ -1,6 +1,7 @@
 //! The one task behind a connection. It moves bytes, hands out replies and keeps the deadlines.
 
 use std::{
+    convert::Infallible,
     future::poll_fn,
     pin::Pin,
     sync::Arc,
@@ -11,64 +12,108 @@ use std::{
 use bytes::Bytes;
 use h2::SendStream;
 use parking_lot::Mutex;
-use tokio::time::{Instant, Sleep};
+use tokio::time::{Instant, Sleep, sleep};
 
-use super::{calls::Calls, endpoint::Connection, framing::Replies};
-use crate::{Error, Result};
+use super::{
+    Attempt, Failure, Replies,
+    calls::{Calls, Phase},
+    channel::Channel,
+    endpoint::Connection,
+    watchdog::Watchdog,
+};
 
-/// How long a connection that is ending may take over its last messages.
+/// How long a connection whose session is gone may take over its last messages.
 const LINGER: Duration = Duration::from_secs(5);
 
 pub(super) struct Driver {
     calls: Arc<Mutex<Calls>>,
     connection: Connection,
+    channel: Channel,
+    /// `None` once it has ended, which the connection's other streams outlive.
+    pipeline: Option<Pipeline>,
+    watchdog: Watchdog,
+    deadline: Pin<Box<Sleep>>,
+    linger: Option<Pin<Box<Sleep>>>,
+}
+
+struct Pipeline {
     requests: SendStream<Bytes>,
     replies: Replies,
-    timer: Pin<Box<Sleep>>,
     held_back: bool,
-    ending: bool,
+    has_sent_all: bool,
 }
 
 impl Driver {
+    /// Opens the pipeline, and returns what its callers share with the driver.
     pub fn spawn(
-        calls: Arc<Mutex<Calls>>,
         connection: Connection,
-        requests: SendStream<Bytes>,
-        replies: Replies,
-    ) {
-        let timer = Box::pin(tokio::time::sleep(Duration::ZERO));
-        let mut driver =
-            Self { calls, connection, requests, replies, timer, held_back: false, ending: false };
+        channel: Channel,
+        watchdog: Watchdog,
+    ) -> Attempt<Arc<Mutex<Calls>>> {
+        let (requests, answer) = channel.open("Pipeline")?;
+        let replies = Replies::new(answer);
+        let calls = Arc::default();
+        let mut driver = Self {
+            calls: Arc::clone(&calls),
+            connection,
+            channel,
+            pipeline: Some(Pipeline { requests, replies, held_back: false, has_sent_all: false }),
+            watchdog,
+            deadline: Box::pin(sleep(Duration::ZERO)),
+            linger: None,
+        };
         tokio::spawn(async move {
-            let Err(error) = poll_fn(|cx| driver.poll(cx)).await;
-            tracing::debug!(%error, "connection ended");
-            driver.calls.lock().close(error);
+            let Err(failure) = poll_fn(|cx| driver.poll(cx)).await;
+            tracing::debug!(%failure, "connection ended");
+            driver.calls.lock().close(failure);
         });
+        Ok(calls)
     }
 
-    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<std::convert::Infallible>> {
-        let sent = self.send(cx);
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Attempt<Infallible>> {
+        let sent = self.pipeline.as_mut().map_or(Ok(()), |it| it.send(&self.calls, cx));
         let connection = Pin::new(&mut self.connection).poll(cx);
         // Replies that arrived before a failure still count, and a status explains it best.
-        self.receive()?;
-        match connection {
-            Poll::Ready(Ok(())) => Err(Error::connection_lost("the server closed it"))?,
-            Poll::Ready(Err(error)) => Err(Error::connection_lost(error))?,
-            Poll::Pending => sent?,
+        let received = self.pipeline.as_mut().map_or(Ok(()), |it| it.receive(&self.calls));
+        let is_draining = self.channel.takes_no_streams(cx);
+
+        let mut calls = self.calls.lock();
+        if let Err(failure) = received.and(sent) {
+            calls.close(failure);
         }
-        self.keep_deadlines(cx)?;
+        match connection {
+            Poll::Ready(Ok(())) => Err(Failure::lost("the server closed it"))?,
+            Poll::Ready(Err(error)) => Err(Failure::lost(error))?,
+            Poll::Pending if is_draining => calls.advance(Phase::Draining),
+            Poll::Pending => {}
+        }
+        if calls.closed.is_some() {
+            self.pipeline = None;
+            calls.driver.get_or_insert_with(|| cx.waker().clone());
+        }
+        if self.watchdog.has_ticked(cx) {
+            self.watchdog.check(&mut calls, cx)?;
+            // A proxy that is being replaced waits for this stream to end.
+            if calls.phase == Phase::Draining && calls.in_flight() + calls.claims == 0 {
+                calls.advance(Phase::Ending);
+                calls.wake_driver();
+            }
+        }
+        if calls.phase == Phase::Retired {
+            let linger = self.linger.get_or_insert_with(|| Box::pin(sleep(LINGER)));
+            if self.pipeline.is_none() || linger.as_mut().poll(cx).is_ready() {
+                Err(Failure::lost("the client was dropped"))?;
+            }
+        }
+        keep_deadlines(&mut calls, self.deadline.as_mut(), cx);
         Poll::Pending
     }
+}
 
+impl Pipeline {
     /// Sends everything queued as one frame. The bound on calls in flight bounds what h2 buffers.
-    fn send(&mut self, cx: &mut Context<'_>) -> Result<()> {
-        let mut calls = self.calls.lock();
-        if let Some(error) = &calls.closed {
-            return Err(error.clone());
-        }
-        if self.ending {
-            return Ok(());
-        }
+    fn send(&mut self, calls: &Mutex<Calls>, cx: &mut Context<'_>) -> Attempt<()> {
+        let mut calls = calls.lock();
         // Callers that were just answered are about to call again. Let them join this write.
         self.held_back = !self.held_back && calls.unclaimed > 0 && !calls.outbox.is_empty();
         if self.held_back {
@@ -76,48 +121,40 @@ impl Driver {
             return Ok(());
         }
         calls.driver.get_or_insert_with(|| cx.waker().clone());
-        self.ending = calls.retired;
-        if self.ending {
-            self.timer.as_mut().reset(Instant::now() + LINGER);
-        } else if calls.outbox.is_empty() {
+        if self.has_sent_all || (calls.takes_calls() && calls.outbox.is_empty()) {
             return Ok(());
         }
+        self.has_sent_all = !calls.takes_calls();
         let batch = calls.outbox.split().freeze();
         drop(calls);
-        self.requests.send_data(batch, self.ending).map_err(Error::connection_lost)
+        self.requests.send_data(batch, self.has_sent_all).map_err(Failure::lost)
     }
 
-    fn receive(&mut self) -> Result<()> {
+    fn receive(&mut self, calls: &Mutex<Calls>) -> Attempt<()> {
         // Replies appear only while this task polls the connection, so it needs no waking for them.
         let mut cx = Context::from_waker(Waker::noop());
-        while let Poll::Ready(response) = self.replies.poll_next(&mut cx)? {
-            let response = response.ok_or_else(|| Error::connection_lost("the server ended it"))?;
-            self.calls.lock().answer(response)?;
+        while let Poll::Ready(next) = self.replies.poll_next(&mut cx)? {
+            calls.lock().answer(next.map_err(|status| Failure::stream_ended(&status))?)?;
         }
         Ok(())
     }
+}
 
-    fn keep_deadlines(&mut self, cx: &mut Context<'_>) -> Result<()> {
-        if self.ending && self.timer.as_mut().poll(cx).is_ready() {
-            return Err(Error::connection_lost("the client was dropped"));
+fn keep_deadlines(calls: &mut Calls, mut timer: Pin<&mut Sleep>, cx: &mut Context<'_>) {
+    while let Some(deadline) = calls.next_deadline {
+        if timer.deadline() != deadline {
+            timer.as_mut().reset(deadline);
         }
-        let mut calls = self.calls.lock();
-        while let Some(deadline) = calls.next_deadline.filter(|_| !self.ending) {
-            if self.timer.deadline() != deadline {
-                self.timer.as_mut().reset(deadline);
-            }
-            if self.timer.as_mut().poll(cx).is_pending() {
-                break;
-            }
-            calls.expire(Instant::now());
+        if timer.as_mut().poll(cx).is_pending() {
+            break;
         }
-        Ok(())
+        calls.expire(Instant::now());
     }
 }
 
 impl Drop for Driver {
     /// Callers on other runtimes must not wait for ever when this one shuts down.
     fn drop(&mut self) {
-        self.calls.lock().close(Error::connection_lost("its runtime has shut down"));
+        self.calls.lock().close(Failure::lost("its runtime has shut down"));
     }
 }

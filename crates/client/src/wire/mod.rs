@@ -1,15 +1,22 @@
 //! gRPC over one HTTP/2 connection.
 //!
-//! This speaks to `h2` directly. tonic's channel would put two more tasks between a call and the
-//! socket, and copy every page on its way in.
+//! tonic's generated client makes every call but `Pipeline` and `Scan`, which [`by_hand`] frames.
+//! Both run on one [`Channel`](channel::Channel), so that all calls reach the same server.
 
+mod address;
+mod by_hand;
 mod calls;
+mod channel;
 mod driver;
 mod endpoint;
-mod framing;
+mod failure;
 mod session;
-mod tcp;
+mod socket;
+mod tls;
+mod watchdog;
 
+pub(crate) use by_hand::Replies;
+pub(crate) use channel::Stub;
 pub(crate) use endpoint::Endpoint;
-pub(crate) use framing::Replies;
-pub(crate) use session::{Requests, Session, within};
+pub(crate) use failure::{Attempt, Failure, Remedy};
+pub(crate) use session::Session;

@@ -2,17 +2,23 @@
 
 use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
 
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 use eeva_proto::{
-    GetInfoRequest, PipelineRequest, pipeline_request::Call, pipeline_response::Result as Reply,
+    GetInfoRequest, PipelineRequest, ScanRequest, ScanResponse, pipeline_request::Call,
+    pipeline_response::Result as Reply,
 };
-use h2::{SendStream, client::SendRequest};
 use parking_lot::Mutex;
-use prost::Message;
 use tokio::sync::Semaphore;
+use tonic::{Code, Response, Status};
 
-use super::{Endpoint, Replies, calls::Calls, driver::Driver, framing};
-use crate::{Error, Info, Result};
+use super::{
+    Attempt, Endpoint, Failure, Remedy, Replies, Stub, by_hand,
+    calls::{self, Calls, Phase},
+    channel::Channel,
+    driver::Driver,
+    failure::is_vouched_for,
+};
+use crate::{Error, Info};
 
 /// Above the 256 that a server works on at once, so that it always has the next call at hand.
 const MAX_CALLS_IN_FLIGHT: usize = 512;
@@ -20,45 +26,64 @@ const MAX_CALLS_IN_FLIGHT: usize = 512;
 const MAX_ABANDONED_CALLS: usize = 16 * 1024;
 
 pub(crate) struct Session {
-    endpoint: Arc<Endpoint>,
-    streams: SendRequest<Bytes>,
+    channel: Channel,
     calls: Arc<Mutex<Calls>>,
     room: Semaphore,
+    /// Whether the trailer that vouches for a status gets through from this server.
+    has_trailers: bool,
 }
 
 impl Session {
-    pub async fn connect(endpoint: &Arc<Endpoint>, timeout: Duration) -> Result<(Self, Info)> {
-        let (mut streams, connection) = endpoint.dial().await?;
-        let (response, requests) = streams
-            .send_request(endpoint.request("Pipeline")?, false)
-            .map_err(|error| endpoint.unreachable(error))?;
-        let calls = Arc::default();
-        Driver::spawn(Arc::clone(&calls), connection, requests, Replies::new(response));
-        // A clone doesn't wait for the stream that the original has just opened.
-        let streams = streams.clone();
+    /// A failure is in doubt if something took the connection and then lost the first call.
+    pub async fn connect(endpoint: &Endpoint) -> Attempt<(Self, Info)> {
+        let (channel, connection, watchdog) = endpoint.dial().await?;
+        let calls = Driver::spawn(connection, channel.clone(), watchdog)?;
         let room = Semaphore::new(MAX_CALLS_IN_FLIGHT);
-        let session = Self { endpoint: Arc::clone(endpoint), streams, calls, room };
-        match session.unary("GetInfo", &GetInfoRequest {}, timeout).await {
-            Ok(info) => Ok((session, Info::from_wire(info)?)),
-            // A refused token ends the pipeline first, and the connection with it.
-            Err(error) => Err(match session.calls.lock().closed.clone().unwrap_or(error) {
-                Error::Unavailable(cause) => endpoint.not_understood(&cause),
-                refusal => refusal,
-            }),
-        }
+        let mut session = Self { channel, calls, room, has_trailers: false };
+        let reply = session.channel.stub(None).get_info(GetInfoRequest {}).await;
+        let reply = reply.map_err(|status| endpoint.explain(&status))?;
+        session.has_trailers = is_vouched_for(Code::Ok, reply.metadata());
+        Ok((session, Info::from_wire(reply.into_inner()).map_err(Failure::settled)?))
     }
 
+    /// Whether new work should come here.
     pub fn is_open(&self) -> bool {
-        self.calls.lock().closed.is_none()
+        self.calls.lock().phase == Phase::Open
+    }
+
+    /// Whether the pipeline, and so the claims made on it, may still be alive.
+    pub fn takes_calls(&self) -> bool {
+        self.calls.lock().takes_calls()
+    }
+
+    /// Whether a call has been answered since this was last asked.
+    pub fn has_served(&self) -> bool {
+        std::mem::take(&mut self.calls.lock().has_served)
+    }
+
+    /// Keeps the pipeline from being drained, until a matching [`end_claim`](Self::end_claim).
+    pub fn begin_claim(&self) {
+        self.calls.lock().claims += 1;
+    }
+
+    pub fn end_claim(&self) {
+        self.calls.lock().claims -= 1;
     }
 
     /// Makes one call on the pipeline. It takes neither a timer nor a channel of its own.
-    pub async fn call(&self, request: &mut PipelineRequest, timeout: Duration) -> Result<Reply> {
+    pub async fn call(
+        &self,
+        request: &mut PipelineRequest,
+        mut timeout: Duration,
+    ) -> Attempt<Reply> {
         let _room = match self.room.try_acquire() {
             Ok(room) => room,
             Err(_) => {
-                let room = async { self.room.acquire().await.map_err(Error::connection_lost) };
-                Box::pin(within(timeout, room)).await?
+                let began = std::time::Instant::now();
+                let room = Box::pin(tokio::time::timeout(timeout, self.room.acquire())).await;
+                let unsent = Failure::settled(Error::DeadlineExceeded(timeout));
+                timeout = timeout.saturating_sub(began.elapsed());
+                room.ok().and_then(Result::ok).ok_or(unsent)?
             }
         };
         let mut ticket = Ticket { calls: &self.calls, id: None };
@@ -66,7 +91,7 @@ impl Session {
             let mut calls = self.calls.lock();
             let Some(id) = ticket.id else {
                 if calls.abandoned >= MAX_ABANDONED_CALLS {
-                    calls.close(Error::connection_lost("the server has stopped answering"));
+                    calls.close(Failure::lost("the server has stopped answering"));
                 }
                 ticket.id = Some(calls.start(request, timeout, cx.waker())?);
                 return Poll::Pending;
@@ -78,8 +103,15 @@ impl Session {
         .await
     }
 
-    pub fn close_snapshot(&self, snapshot: u64) {
-        self.calls.lock().close_snapshot(snapshot);
+    /// Succeeds if the server that this session met is still there.
+    pub async fn prove(&self, timeout: Duration) -> Attempt<()> {
+        let mut request = PipelineRequest { id: 0, call: Some(calls::no_op()) };
+        self.call(&mut request, timeout).await.map(drop)
+    }
+
+    /// Returns whether the pipeline took the call.
+    pub fn close_snapshot(&self, snapshot: u64) -> bool {
+        self.calls.lock().post(calls::closing(snapshot)).is_some()
     }
 
     /// Makes a call on the pipeline without waiting for it.
@@ -87,42 +119,76 @@ impl Session {
         self.calls.lock().post(call);
     }
 
-    /// Starts an RPC of its own.
-    pub async fn open(&self, method: &str) -> Result<(Requests, Replies)> {
-        let mut streams = self.streams.clone().ready().await.map_err(Error::connection_lost)?;
-        let (response, requests) = streams
-            .send_request(self.endpoint.request(method)?, false)
-            .map_err(Error::connection_lost)?;
-        Ok((Requests(requests), Replies::new(response)))
+    /// Makes a call with tonic's client.
+    pub async fn unary<T, F>(&self, timeout: Duration, call: impl FnOnce(Stub) -> F) -> Attempt<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        let reply = call(self.channel.stub(Some(timeout)));
+        self.wait(timeout, 0, async { self.judge(reply.await) }).await
     }
 
-    /// Starts an RPC that takes one message.
-    pub async fn ask(&self, method: &str, request: &impl Message) -> Result<Replies> {
-        let (mut requests, replies) = self.open(method).await?;
+    /// For a call that may take any time. Pass its result to [`judge`](Self::judge).
+    pub fn stub(&self) -> Stub {
+        self.channel.stub(None)
+    }
+
+    pub fn judge<T>(&self, reply: Result<Response<T>, Status>) -> Attempt<T> {
+        reply.map(Response::into_inner).map_err(|it| Failure::from_status(&it, self.has_trailers))
+    }
+
+    pub fn start_scan(&self, request: &ScanRequest) -> Attempt<Replies> {
+        let (mut requests, answer) = self.channel.open("Scan")?;
+        let mut message = BytesMut::new();
+        by_hand::encode(request, &mut message);
         // If the stream is already over, the replies say why.
-        let _ = requests.send(request, true).await;
-        Ok(replies)
+        let _ = requests.send_data(message.freeze(), true);
+        Ok(Replies::new(answer))
     }
 
-    pub async fn unary<M: Message + Default>(
+    pub async fn next_of_scan(
         &self,
-        method: &str,
-        request: &impl Message,
+        replies: &mut Replies,
         timeout: Duration,
-    ) -> Result<M> {
-        within(timeout, async { self.ask(method, request).await?.only().await }).await
+    ) -> Attempt<Option<ScanResponse>> {
+        self.wait(timeout, 0, replies.next(self.has_trailers)).await
     }
 
-    /// Gives the connection up, so that the next call makes a new one.
-    pub fn close(&self, error: Error) {
-        self.calls.lock().close(error);
+    /// Waits for a step of a call that has its own stream, with the watchdog on guard.
+    /// `request_bytes` may have to reach the server first.
+    pub async fn wait<T>(
+        &self,
+        timeout: Duration,
+        request_bytes: usize,
+        step: impl Future<Output = Attempt<T>>,
+    ) -> Attempt<T> {
+        let waiting = Waiting::new(&self.calls, request_bytes);
+        let outcome = tokio::time::timeout(timeout, step).await;
+        drop(waiting);
+        let mut calls = self.calls.lock();
+        calls.has_served |= matches!(outcome, Ok(Ok(_)));
+        let failure = match outcome.map_err(|_| Failure::late(timeout))? {
+            Ok(value) => return Ok(value),
+            Err(failure) => failure,
+        };
+        if matches!(failure.error, Error::Unauthenticated(_)) {
+            calls.advance(Phase::Draining);
+        }
+        match &calls.closed {
+            Some(silence)
+                if silence.remedy == Remedy::Outwait && failure.remedy == Remedy::Retry =>
+            {
+                Err(Failure { in_doubt: failure.in_doubt, ..silence.clone() })
+            }
+            _ => Err(failure),
+        }
     }
 }
 
 impl Drop for Session {
     fn drop(&mut self) {
         let mut calls = self.calls.lock();
-        calls.retired = true;
+        calls.advance(Phase::Retired);
         calls.wake_driver();
     }
 }
@@ -141,32 +207,25 @@ impl Drop for Ticket<'_> {
     }
 }
 
-/// The client's half of an RPC.
-pub(crate) struct Requests(SendStream<Bytes>);
+/// Counts a wait on another stream than the pipeline.
+struct Waiting<'a> {
+    calls: &'a Mutex<Calls>,
+    request_bytes: usize,
+}
 
-impl Requests {
-    /// Sends a message as fast as the server takes it.
-    pub async fn send(&mut self, message: &impl Message, last: bool) -> Result<()> {
-        let mut encoded = BytesMut::new();
-        framing::encode(message, &mut encoded);
-        let mut rest = encoded.freeze();
-        while !rest.is_empty() {
-            self.0.reserve_capacity(rest.len());
-            while self.0.capacity() == 0 {
-                let capacity = poll_fn(|cx| self.0.poll_capacity(cx)).await;
-                let capacity = capacity.ok_or_else(|| Error::connection_lost("the call ended"))?;
-                capacity.map_err(Error::connection_lost)?;
-            }
-            let chunk = rest.split_to(self.0.capacity().min(rest.len()));
-            self.0.send_data(chunk, last && rest.is_empty()).map_err(Error::connection_lost)?;
-        }
-        Ok(())
+impl<'a> Waiting<'a> {
+    fn new(calls: &'a Mutex<Calls>, request_bytes: usize) -> Self {
+        let mut locked = calls.lock();
+        locked.other_waits += 1;
+        locked.other_bytes += request_bytes;
+        Self { calls, request_bytes }
     }
 }
 
-pub(crate) async fn within<T>(
-    timeout: Duration,
-    work: impl Future<Output = Result<T>>,
-) -> Result<T> {
-    tokio::time::timeout(timeout, work).await.unwrap_or(Err(Error::DeadlineExceeded(timeout)))
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        let mut calls = self.calls.lock();
+        calls.other_waits -= 1;
+        calls.other_bytes -= self.request_bytes;
+    }
 }

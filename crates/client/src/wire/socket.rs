@@ -1,50 +1,70 @@
-//! A TCP connection whose socket is reported to the hooks for as long as it is open.
+//! A socket that is reported to the hooks for as long as it is open, and notes signs of life.
 
 use std::{
     io::{self, IoSlice},
-    os::fd::AsRawFd,
+    os::fd::{AsRawFd, RawFd},
     pin::Pin,
-    task::{Context, Poll},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    task::{Context, Poll, ready},
 };
 
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::TcpStream,
+    net::{TcpStream, UnixStream},
 };
+use tokio_util::either::Either;
 
+use super::address::Address;
 use crate::Hooks;
 
-pub(super) struct Tcp {
-    stream: TcpStream,
+pub(super) struct Socket {
+    stream: Either<TcpStream, UnixStream>,
+    descriptor: RawFd,
     hooks: &'static dyn Hooks,
+    /// Set when bytes arrive.
+    pub heard: Arc<AtomicBool>,
 }
 
-impl Tcp {
-    pub async fn connect(host: &str, port: u16, hooks: &'static dyn Hooks) -> io::Result<Self> {
-        let stream = TcpStream::connect((host, port)).await?;
-        stream.set_nodelay(true)?;
-        hooks.socket_opened(stream.as_raw_fd());
-        Ok(Self { stream, hooks })
+impl Socket {
+    pub async fn connect(address: &Address, hooks: &'static dyn Hooks) -> io::Result<Self> {
+        let (descriptor, stream) = match address {
+            Address::Tcp(host) => {
+                let stream = TcpStream::connect((host.bare_name(), host.port)).await?;
+                stream.set_nodelay(true)?;
+                (stream.as_raw_fd(), Either::Left(stream))
+            }
+            Address::Unix(path) => {
+                let stream = UnixStream::connect(path).await?;
+                (stream.as_raw_fd(), Either::Right(stream))
+            }
+        };
+        hooks.socket_opened(descriptor);
+        Ok(Self { stream, descriptor, hooks, heard: Arc::default() })
     }
 }
 
-impl Drop for Tcp {
+impl Drop for Socket {
     fn drop(&mut self) {
-        self.hooks.socket_closing(self.stream.as_raw_fd());
+        self.hooks.socket_closing(self.descriptor);
     }
 }
 
-impl AsyncRead for Tcp {
+impl AsyncRead for Socket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, buffer)
+        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        self.heard.store(true, Relaxed);
+        Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncWrite for Tcp {
+impl AsyncWrite for Socket {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -1,60 +1,142 @@
-//! Loading certificates.
+//! The server's certificate, and which clients' it trusts.
 
 use std::{path::Path, sync::Arc};
 
 use tokio_rustls::{
     TlsAcceptor,
     rustls::{
-        RootCertStore, ServerConfig,
-        crypto::ring,
-        pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
-        server::WebPkiClientVerifier,
+        self, CertificateError, DigitallySignedStruct, DistinguishedName, RootCertStore,
+        ServerConfig, SignatureScheme,
+        client::danger::HandshakeSignatureValid,
+        crypto::{CryptoProvider, ring},
+        pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
+        server::{
+            WebPkiClientVerifier,
+            danger::{ClientCertVerified, ClientCertVerifier},
+        },
     },
 };
 
-use crate::{Error, Tls, read_text};
+use crate::{Error, Tls};
 
-pub(crate) fn acceptor(tls: &Tls) -> Result<TlsAcceptor, Error> {
-    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with only cc")]
-    let provider = Arc::new(ring::default_provider());
-    let verifier = match &tls.client_authorities {
-        None => WebPkiClientVerifier::no_client_auth(),
-        Some(path) => {
-            let mut roots = RootCertStore::empty();
-            for authority in certificates(path)? {
-                roots.add(authority).map_err(|error| Error::file(path, error))?;
-            }
-            let builder =
-                WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
-            builder.build().map_err(|error| Error::file(path, error))?
-        }
-    };
-    // The parser's own message may quote a line of the key.
-    let key = PrivateKeyDer::from_pem_slice(read(&tls.key)?.as_bytes())
-        .map_err(|_| Error::file(&tls.key, "it holds no unencrypted private key in PEM form"))?;
-    let chain = certificates(&tls.certificate)?;
-    let mut config = ServerConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| {
-            builder.with_client_cert_verifier(verifier).with_single_cert(chain, key)
-        })
-        .map_err(|error| {
-            Error::file(
-                &tls.certificate,
-                format!("it does not work with {}: {error}", tls.key.display()),
-            )
+pub(crate) struct Certificates {
+    pub(crate) acceptor: TlsAcceptor,
+    clients: Arc<dyn ClientCertVerifier>,
+}
+
+impl Certificates {
+    /// From the texts of the files that `tls` names.
+    pub(super) fn parse(
+        tls: &Tls,
+        chain: &str,
+        key: &str,
+        authorities: Option<&str>,
+    ) -> Result<Self, Error> {
+        #[allow(
+            deprecated,
+            reason = "ring lacks post-quantum key exchange, but builds with only cc"
+        )]
+        let provider = Arc::new(ring::default_provider());
+        let clients = match tls.client_authorities.as_ref().zip(authorities) {
+            None => WebPkiClientVerifier::no_client_auth(),
+            Some((path, text)) => Arc::new(TrustedClients::parse(path, text, provider.clone())?),
+        };
+        // The parser's own message may quote a line of the key.
+        let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| {
+            Error::file(&tls.key, "it holds no unencrypted private key in PEM form")
         })?;
-    config.alpn_protocols = vec![b"h2".to_vec()];
-    Ok(Arc::new(config).into())
+        let chain = certificates(&tls.certificate, chain)?;
+        let mut config = ServerConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .and_then(|builder| {
+                builder.with_client_cert_verifier(clients.clone()).with_single_cert(chain, key)
+            })
+            .map_err(|error| {
+                Error::file(
+                    &tls.certificate,
+                    format!("it does not work with {}: {error}", tls.key.display()),
+                )
+            })?;
+        config.alpn_protocols = vec![b"h2".to_vec()];
+        Ok(Self { acceptor: Arc::new(config).into(), clients })
+    }
+
+    /// Whether a client that once showed this chain would be let in now.
+    pub(crate) fn admits(&self, chain: &[CertificateDer<'_>]) -> bool {
+        let Some((own, rest)) = chain.split_first() else {
+            return !self.clients.client_auth_mandatory();
+        };
+        self.clients.verify_client_cert(own, rest, UnixTime::now()).is_ok()
+    }
 }
 
-fn read(path: &Path) -> Result<String, Error> {
-    read_text(path).map_err(|error| Error::file(path, error))
-}
-
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Error> {
-    let found =
-        CertificateDer::pem_slice_iter(read(path)?.as_bytes()).collect::<Result<Vec<_>, _>>();
+fn certificates(path: &Path, text: &str) -> Result<Vec<CertificateDer<'static>>, Error> {
+    let found = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>();
     let found = found.ok().filter(|found| !found.is_empty());
     found.ok_or_else(|| Error::file(path, "it holds no certificate in PEM form"))
+}
+
+/// Trusts what the listed certificates have signed, and those very certificates. `openssl req
+/// -x509` marks its output as an authority, which webpki refuses as anybody's own.
+#[derive(Debug)]
+struct TrustedClients {
+    listed: Vec<CertificateDer<'static>>,
+    webpki: Arc<dyn ClientCertVerifier>,
+}
+
+impl TrustedClients {
+    fn parse(path: &Path, text: &str, provider: Arc<CryptoProvider>) -> Result<Self, Error> {
+        let (listed, mut roots) = (certificates(path, text)?, RootCertStore::empty());
+        for authority in &listed {
+            roots.add(authority.clone()).map_err(|error| Error::file(path, error))?;
+        }
+        let webpki = WebPkiClientVerifier::builder_with_provider(roots.into(), provider).build();
+        Ok(Self { listed, webpki: webpki.map_err(|error| Error::file(path, error))? })
+    }
+}
+
+impl ClientCertVerifier for TrustedClients {
+    fn verify_client_cert(
+        &self,
+        own: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, rustls::Error> {
+        match self.webpki.verify_client_cert(own, intermediates, now) {
+            // webpki comes to this only once the dates have passed its check.
+            Err(rustls::Error::InvalidCertificate(CertificateError::Other(fault)))
+                if fault.0.downcast_ref() == Some(&webpki::Error::CaUsedAsEndEntity)
+                    && self.listed.contains(own) =>
+            {
+                Ok(ClientCertVerified::assertion())
+            }
+            verdict => verdict,
+        }
+    }
+
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        self.webpki.root_hint_subjects()
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.webpki.verify_tls12_signature(message, certificate, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.webpki.verify_tls13_signature(message, certificate, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.webpki.supported_verify_schemes()
+    }
 }

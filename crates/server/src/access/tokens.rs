@@ -1,12 +1,11 @@
 //! Bearer tokens.
 
-use std::path::Path;
+use std::collections::HashMap;
 
 use ring::digest::{Digest, SHA256, digest};
 use subtle::ConstantTimeEq;
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
-
-use crate::{Error, read_text};
 
 /// What a caller may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,27 +14,59 @@ pub(crate) enum Role {
     ReadWrite,
 }
 
-impl Role {
-    pub(crate) fn require_write(self) -> Result<(), Status> {
-        match self {
+/// What a token grants, and for how long.
+#[derive(Clone)]
+pub(crate) struct Pass {
+    role: Role,
+    /// Cancelled when the token is revoked or gets another role, and when the server stops.
+    ended: CancellationToken,
+    shutdown: CancellationToken,
+}
+
+impl Pass {
+    pub(crate) fn new(role: Role, shutdown: &CancellationToken) -> Self {
+        Self { role, ended: shutdown.child_token(), shutdown: shutdown.clone() }
+    }
+
+    pub(crate) fn require_write(&self) -> Result<(), Status> {
+        match self.role {
             Role::ReadWrite => Ok(()),
             Role::ReadOnly => Err(Status::permission_denied("the token is read-only")),
+        }
+    }
+
+    pub(crate) fn require_valid(&self) -> Result<(), Status> {
+        if self.ended.is_cancelled() { Err(self.why_ended()) } else { Ok(()) }
+    }
+
+    pub(crate) async fn ended(&self) -> Status {
+        self.ended.cancelled().await;
+        self.why_ended()
+    }
+
+    /// Gives `work` up when the pass ends. The status then says that nothing was written, so this
+    /// is not for a change.
+    pub(crate) async fn while_valid<T>(&self, work: impl Future<Output = T>) -> Result<T, Status> {
+        self.ended.run_until_cancelled(work).await.ok_or_else(|| self.why_ended())
+    }
+
+    fn why_ended(&self) -> Status {
+        if self.shutdown.is_cancelled() {
+            Status::unavailable("the server is stopping")
+        } else {
+            Status::unauthenticated("the token has been revoked, or given another role")
         }
     }
 }
 
 /// Only digests are kept: they cannot be logged by accident, and they all have one length.
-pub(crate) struct Tokens(Vec<(Digest, Role)>);
+#[derive(Default)]
+pub(super) struct Tokens(Vec<(Digest, Pass)>);
 
 impl Tokens {
-    pub(crate) fn load(path: &Path) -> Result<Self, Error> {
-        let text = read_text(path).map_err(|error| Error::file(path, error))?;
-        Self::parse(&text).map_err(|reason| Error::file(path, reason))
-    }
-
     /// No message quotes the file, since any word in it may be a token.
-    fn parse(text: &str) -> Result<Self, String> {
-        let mut tokens = Self(Vec::new());
+    pub(super) fn parse(text: &str, shutdown: &CancellationToken) -> Result<Self, String> {
+        let mut tokens = Self::default();
         for (number, line) in (1..).zip(text.lines()) {
             let words: Vec<_> =
                 line.split_whitespace().take_while(|word| !word.starts_with('#')).collect();
@@ -56,10 +87,10 @@ impl Tokens {
                     "the token on line {number} may have only letters, digits and -._~+/="
                 ));
             }
-            if tokens.role_of(token.as_bytes()).is_some() {
+            if tokens.pass_of(token.as_bytes()).is_some() {
                 return Err(format!("the token on line {number} is listed twice"));
             }
-            tokens.0.push((digest(&SHA256, token.as_bytes()), role));
+            tokens.0.push((digest(&SHA256, token.as_bytes()), Pass::new(role, shutdown)));
         }
         if tokens.0.is_empty() {
             Err("it has no token; put one on each line".into())
@@ -69,20 +100,27 @@ impl Tokens {
     }
 
     /// Takes the same time whichever token matches, and however nearly.
-    pub(crate) fn role_of(&self, token: &[u8]) -> Option<Role> {
+    pub(super) fn pass_of(&self, token: &[u8]) -> Option<&Pass> {
         let offered = digest(&SHA256, token);
-        self.0.iter().fold(None, |found, (known, role)| {
-            if known.as_ref().ct_eq(offered.as_ref()).into() { Some(*role) } else { found }
+        self.0.iter().fold(None, |found, (known, pass)| {
+            if known.as_ref().ct_eq(offered.as_ref()).into() { Some(pass) } else { found }
         })
     }
 
-    pub(crate) fn authenticate(&self, headers: &http::HeaderMap) -> Result<Role, Status> {
-        let Some(token) = credentials(headers, "bearer") else {
-            return Err(Status::unauthenticated(
-                "this server needs an `authorization: Bearer TOKEN` header",
-            ));
-        };
-        self.role_of(token.as_bytes()).ok_or_else(|| Status::unauthenticated("the token is wrong"))
+    /// Ends the passes that `next` does not grant as they are, and returns how many those were.
+    pub(super) fn replace(&mut self, mut next: Self) -> usize {
+        let mut previous: HashMap<_, _> =
+            self.0.iter().map(|(token, pass)| (token.as_ref(), pass)).collect();
+        for (token, pass) in &mut next.0 {
+            if let Some(&kept) = previous.get(token.as_ref()).filter(|it| it.role == pass.role) {
+                *pass = kept.clone();
+                previous.remove(token.as_ref());
+            }
+        }
+        previous.values().for_each(|pass| pass.ended.cancel());
+        let revoked = previous.len();
+        *self = next;
+        revoked
     }
 }
 
@@ -104,12 +142,15 @@ fn parse_role(word: &str) -> Option<Role> {
 mod tests {
     use super::*;
 
+    fn parse(text: &str) -> Result<Tokens, String> {
+        Tokens::parse(text, &CancellationToken::new())
+    }
+
     #[test]
     fn tokens_have_the_roles_given() {
-        let tokens =
-            Tokens::parse("# staff\nalpha\n\n beta\tRead-Only # dashboards\ngamma rw").unwrap();
-        let roles =
-            ["alpha", "beta", "gamma", "alph", ""].map(|token| tokens.role_of(token.as_bytes()));
+        let tokens = parse("# staff\nalpha\n\n beta\tRead-Only # dashboards\ngamma rw").unwrap();
+        let roles = ["alpha", "beta", "gamma", "alph", ""]
+            .map(|token| Some(tokens.pass_of(token.as_bytes())?.role));
         assert_eq!(
             roles,
             [Some(Role::ReadWrite), Some(Role::ReadOnly), Some(Role::ReadWrite), None, None]
@@ -126,7 +167,7 @@ mod tests {
             "secret\nsecret ro",
             "# secret",
         ] {
-            let message = Tokens::parse(text).err().expect(text);
+            let message = parse(text).err().expect(text);
             assert!(!message.contains("secret"), "{message}");
         }
     }

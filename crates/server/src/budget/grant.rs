@@ -33,6 +33,9 @@ impl Grant {
 
     /// Marks whether the memory is waiting for the client, as opposed to the server.
     pub(crate) fn set_owed(&mut self, owed: bool) {
+        if self.bytes == 0 {
+            return;
+        }
         let connection = &self.account.connection;
         match (std::mem::replace(&mut self.owed, owed), owed) {
             (false, true) if connection.owed.fetch_add(self.bytes, Relaxed) == 0 => {
@@ -51,12 +54,24 @@ impl Grant {
         self.bytes += std::mem::take(&mut other.bytes);
     }
 
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Gives back all but `bytes`.
+    pub(crate) fn shrink_to(&mut self, bytes: usize) {
+        self.set_owed(false);
+        let spare = self.bytes.saturating_sub(bytes);
+        self.bytes -= spare;
+        drop(Self::new(&self.account, self.kind, spare));
+    }
+
     /// Ties the grant to a reply, so that it is freed when the socket has taken the last byte.
-    pub(crate) fn attach(mut self, reply: Vec<u8>) -> Bytes {
-        struct Owner(Vec<u8>, #[expect(dead_code, reason = "held until dropped")] Grant);
-        impl AsRef<[u8]> for Owner {
+    pub(crate) fn attach(mut self, reply: impl AsRef<[u8]> + Send + 'static) -> Bytes {
+        struct Owner<T>(T, #[expect(dead_code, reason = "held until dropped")] Grant);
+        impl<T: AsRef<[u8]>> AsRef<[u8]> for Owner<T> {
             fn as_ref(&self) -> &[u8] {
-                &self.0
+                self.0.as_ref()
             }
         }
         self.set_owed(true);

@@ -25,7 +25,7 @@ pub(crate) use self::grant::Grant;
 use self::grant::Kind;
 
 /// Room for two of the largest requests, and so the smallest budget.
-pub(crate) const MIN_FOR_MESSAGES_BYTES: usize = 2 * crate::rpc::MAX_REQUEST_BYTES;
+pub(crate) const MIN_FOR_MESSAGES_BYTES: usize = 2 * crate::grpc::MAX_REQUEST_BYTES;
 /// What a client may send on a stream beyond what the server has read.
 pub(crate) const STREAM_WINDOW_BYTES: usize = 256 << 10;
 const CONNECTION_ALLOWANCE_BYTES: usize = 80 << 10;
@@ -59,6 +59,8 @@ pub(crate) struct Connection {
     parked: AtomicUsize,
     last_progress: AtomicU64,
     pub(crate) authenticated: AtomicBool,
+    /// Calls in progress, each of which has an account.
+    calls: AtomicUsize,
     pub(crate) close: CancellationToken,
 }
 
@@ -95,7 +97,7 @@ impl Budget {
     }
 
     pub(crate) fn connect(self: &Arc<Self>, close: CancellationToken) -> Arc<Connection> {
-        let (held, owed, parked, last_progress, authenticated) = Default::default();
+        let (held, owed, parked, last_progress, authenticated, calls) = Default::default();
         let connection = Arc::new(Connection {
             budget: self.clone(),
             held,
@@ -103,6 +105,7 @@ impl Budget {
             parked,
             last_progress,
             authenticated,
+            calls,
             close,
         });
         self.connections.lock().push(Arc::downgrade(&connection));
@@ -113,7 +116,12 @@ impl Budget {
 impl Connection {
     pub(crate) fn open_account(self: &Arc<Self>) -> Arc<Account> {
         let (backlog, backlog_shrank, turn) = Default::default();
+        self.calls.fetch_add(1, Relaxed);
         Arc::new(Account { connection: self.clone(), backlog, backlog_shrank, turn })
+    }
+
+    pub(crate) fn has_calls(&self) -> bool {
+        self.calls.load(Relaxed) > 0
     }
 
     fn note_progress(&self) {
@@ -126,6 +134,12 @@ struct Waiting<'a>(&'a AtomicUsize);
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
         self.0.fetch_sub(1, SeqCst);
+    }
+}
+
+impl Drop for Account {
+    fn drop(&mut self) {
+        self.connection.calls.fetch_sub(1, Relaxed);
     }
 }
 
@@ -211,6 +225,10 @@ impl Account {
         budget.kept.fetch_update(Relaxed, Relaxed, charge).ok()?;
         budget.used.fetch_add(bytes, SeqCst);
         Some(self.grant(Kind::Kept, bytes))
+    }
+
+    pub(crate) fn has_unsent_replies(&self) -> bool {
+        self.backlog.load(SeqCst) > 0
     }
 
     /// Whether the client is behind with reading replies.

@@ -1,134 +1,131 @@
-//! Cutting a request body into messages.
+//! A request's bytes, and the limits that its messages must keep on either path.
 
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
-use h2::RecvStream;
 use prost::{
     Message,
     encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field},
 };
 use tonic::Status;
 
-use super::{MAX_REQUEST_BYTES, outbound::PREFIX_BYTES};
+use super::{Intake, MAX_REQUEST_BYTES, PREFIX_BYTES, headers::Encoding};
 use crate::budget::{Account, Grant};
 
 /// Smaller requests are bounded by the limit on calls in flight, so they are not charged.
-const MIN_CHARGED_BYTES: usize = 256;
+pub(super) const MIN_CHARGED_BYTES: usize = 256;
 /// An entry can be two bytes on the wire and this many decoded, so entries are counted first.
 const DECODED_ENTRY_BYTES: usize = 48;
 const MAX_ENTRIES: usize = 1 << 20;
 
-pub(super) struct Inbound {
-    body: RecvStream,
+pub(crate) struct Incoming {
+    intake: Intake,
     /// Received and not yet consumed.
     chunk: Bytes,
-    account: Arc<Account>,
-    /// Whether each message wraps a request, as those of the client streams do.
-    nested: bool,
-    /// Memory that the call keeps between messages. It is owed while the client is waited for.
-    pub(super) kept: Option<Grant>,
+    pub(super) account: Arc<Account>,
+    encoding: Option<Encoding>,
 }
 
-impl Inbound {
-    pub(super) fn new(body: RecvStream, account: Arc<Account>, nested: bool) -> Self {
-        Self { body, chunk: Bytes::new(), account, nested, kept: None }
+/// What comes before each message.
+pub(super) struct Prefix {
+    pub(super) bytes: Bytes,
+    pub(super) compression: Option<Encoding>,
+    pub(super) len: usize,
+}
+
+impl Incoming {
+    pub(crate) fn new(intake: Intake, account: Arc<Account>, encoding: Option<Encoding>) -> Self {
+        Self { intake, chunk: Bytes::new(), account, encoding }
     }
 
-    /// The message of a unary call.
-    pub(super) async fn only<M: Message + Default>(
-        &mut self,
-    ) -> Result<(M, Option<Grant>), Status> {
-        let message = self.next().await?;
-        let message =
-            message.ok_or_else(|| Status::invalid_argument("the request has no message"))?;
-        match self.has_more().await? {
-            true => Err(Status::invalid_argument("this method takes only one message")),
-            false => Ok(message),
-        }
-    }
-
-    /// The next message, with the grant to hold for as long as its bytes. Not cancel safe.
-    pub(super) async fn next<M: Message + Default>(
-        &mut self,
-    ) -> Result<Option<(M, Option<Grant>)>, Status> {
+    /// `None` at the end of the request.
+    pub(super) async fn prefix(&mut self) -> Result<Option<Prefix>, Status> {
         if !self.has_more().await? {
             return Ok(None);
         }
-        let mut prefix = self.take(PREFIX_BYTES).await?;
-        let (compressed, len) = (prefix.get_u8() != 0, prefix.get_u32() as usize);
-        if compressed {
-            return Err(Status::unimplemented("this server does not accept compressed messages"));
-        }
-        if len > MAX_REQUEST_BYTES {
-            return Err(Status::invalid_argument(format!(
-                "a request has at most {MAX_REQUEST_BYTES} bytes, not {len}; send a large commit with CommitInParts"
-            )));
-        }
-        if len < MIN_CHARGED_BYTES {
-            return Ok(Some((decode(self.take(len).await?)?, None)));
-        }
-        let refusal = || {
-            Status::resource_exhausted(
-                "the server's memory budget is used up; retry with fewer requests at once",
-            )
+        let bytes = self.exactly(PREFIX_BYTES).await?;
+        let (flag, len) = (bytes[0], (&bytes[1..]).get_u32() as usize);
+        let compression = match (flag, self.encoding) {
+            (0, _) => None,
+            (1, Some(encoding)) => Some(encoding),
+            _ => {
+                let flaw = "a message is compressed, and grpc-encoding does not say how";
+                return Err(Status::unimplemented(flaw));
+            }
         };
-        let mut grant = self.account.request(len).await.ok_or_else(refusal)?;
-        grant.set_owed(self.chunk.len() < len);
-        let bytes = self.take(len).await?;
-        grant.set_owed(false);
-        let entries = count_entries(&bytes, self.nested);
-        if entries > MAX_ENTRIES {
-            return Err(Status::invalid_argument(format!(
-                "a request has at most {MAX_ENTRIES} entries"
-            )));
+        if len > MAX_REQUEST_BYTES {
+            return Err(too_large());
         }
-        grant.absorb(self.account.overdraw(entries * DECODED_ENTRY_BYTES));
-        Ok(Some((decode(bytes)?, Some(grant))))
+        Ok(Some(Prefix { bytes, compression, len }))
+    }
+
+    pub(super) fn has_at_hand(&self, len: usize) -> bool {
+        self.chunk.len() >= len
     }
 
     /// Copies only if the bytes span two HTTP/2 frames.
-    async fn take(&mut self, len: usize) -> Result<Bytes, Status> {
-        if self.chunk.len() >= len {
+    pub(super) async fn exactly(&mut self, len: usize) -> Result<Bytes, Status> {
+        if self.has_at_hand(len) {
             return Ok(self.chunk.split_to(len));
         }
         let mut joined = Vec::with_capacity(len);
         while joined.len() < len {
-            if !self.has_more().await? {
-                return Err(Status::invalid_argument(
-                    "the request ends in the middle of a message",
-                ));
-            }
-            joined.put((&mut self.chunk).take(len - joined.len()));
-            self.account.note_progress();
+            joined.put(self.up_to(len - joined.len()).await?);
         }
         Ok(joined.into())
     }
 
-    async fn has_more(&mut self) -> Result<bool, Status> {
+    /// Some more of a message that has at least `len` bytes to go.
+    pub(super) async fn up_to(&mut self, len: usize) -> Result<Bytes, Status> {
+        if !self.has_more().await? {
+            return Err(Status::invalid_argument("the request ends in the middle of a message"));
+        }
+        self.account.note_progress();
+        Ok(self.chunk.split_to(len.min(self.chunk.len())))
+    }
+
+    pub(super) async fn has_more(&mut self) -> Result<bool, Status> {
         while self.chunk.is_empty() {
             // An empty slice would keep the connection's whole read buffer alive.
             self.chunk = Bytes::new();
-            self.kept.iter_mut().for_each(|kept| kept.set_owed(true));
-            let chunk = next_chunk(&mut self.body).await;
-            self.kept.iter_mut().for_each(|kept| kept.set_owed(false));
-            let Some(chunk) = chunk? else { return Ok(false) };
+            let Some(chunk) = self.intake.next().await? else { return Ok(false) };
             self.chunk = chunk;
         }
         Ok(true)
     }
 }
 
-/// The next HTTP/2 frame's bytes. Taking them lets the client send more.
-pub(crate) async fn next_chunk(body: &mut RecvStream) -> Result<Option<Bytes>, Status> {
-    let gone = |error: h2::Error| Status::cancelled(error.to_string());
-    let Some(chunk) = body.data().await.transpose().map_err(gone)? else { return Ok(None) };
-    body.flow_control().release_capacity(chunk.len()).map_err(gone)?;
-    Ok(Some(chunk))
+pub(super) fn too_large() -> Status {
+    Status::invalid_argument(format!(
+        "a request has at most {MAX_REQUEST_BYTES} bytes, compressed or not; send a large commit \
+         with CommitInParts"
+    ))
 }
 
-fn decode<M: Message + Default>(bytes: Bytes) -> Result<M, Status> {
-    M::decode(bytes).map_err(|error| Status::invalid_argument(error.to_string()))
+pub(super) fn out_of_memory() -> Status {
+    Status::resource_exhausted(
+        "the server's memory budget is used up; retry with fewer requests at once",
+    )
+}
+
+/// Returns the message, and a grant for what decoding has added to its bytes. It is `nested` if it
+/// wraps a request, as those of the client streams do.
+pub(super) fn decode<M: Message + Default>(
+    bytes: Bytes,
+    nested: bool,
+    account: &Arc<Account>,
+) -> Result<(M, Option<Grant>), Status> {
+    let mut grant = None;
+    if bytes.len() >= MIN_CHARGED_BYTES {
+        let entries = count_entries(&bytes, nested);
+        if entries > MAX_ENTRIES {
+            let limit = format!("a request has at most {MAX_ENTRIES} entries");
+            return Err(Status::invalid_argument(limit));
+        }
+        grant = Some(account.overdraw(entries * DECODED_ENTRY_BYTES));
+    }
+    let message = M::decode(bytes).map_err(|error| Status::invalid_argument(error.to_string()))?;
+    Ok((message, grant))
 }
 
 /// Counts a request's fields, up to just past the limit. Errors are left to the decoder.

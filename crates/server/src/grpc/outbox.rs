@@ -2,41 +2,18 @@
 
 use std::{future::poll_fn, task::Poll};
 
-use bytes::{BufMut, Bytes};
-use h2::{SendStream, server::SendResponse};
-use http::{HeaderMap, HeaderValue, Response, header::CONTENT_TYPE};
+use bytes::Bytes;
+use eeva_proto::STATUS_TRAILER;
+use h2::{Reason, SendStream, server::SendResponse};
+use http::{
+    HeaderMap, HeaderValue, Response, StatusCode,
+    header::{ALLOW, CONTENT_TYPE},
+};
 use parking_lot::Mutex;
-use prost::Message;
 use tonic::Status;
 
+use super::headers::ACCEPTED_ENCODINGS;
 use crate::budget::Grant;
-
-/// A flag for compression, then the message's length.
-pub(super) const PREFIX_BYTES: usize = 5;
-
-pub(crate) fn stopping() -> Status {
-    Status::unavailable("the server is stopping")
-}
-
-pub(super) fn framed_len(message: &impl Message) -> usize {
-    PREFIX_BYTES + message.encoded_len()
-}
-
-/// One or more framed messages, and the memory that they are charged.
-pub(crate) struct Reply {
-    pub(crate) bytes: Vec<u8>,
-    pub(crate) grant: Grant,
-}
-
-impl Reply {
-    pub(super) fn of(message: &impl Message, grant: Grant) -> Self {
-        let mut bytes = Vec::with_capacity(framed_len(message));
-        bytes.put_u8(0);
-        bytes.put_u32(message.encoded_len() as u32);
-        message.encode(&mut bytes).expect("a vector grows as needed");
-        Self { bytes, grant }
-    }
-}
 
 /// The server's half of a call. Sending never waits, so no pin is held while a client is slow;
 /// the replies' grants bound what is queued.
@@ -61,6 +38,7 @@ impl Stream {
 
 fn response(mut headers: HeaderMap) -> Response<()> {
     headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    headers.insert("grpc-accept-encoding", HeaderValue::from_static(ACCEPTED_ENCODINGS));
     let mut response = Response::new(());
     *response.headers_mut() = headers;
     response
@@ -76,21 +54,37 @@ impl Outbox {
         self.0.lock().body();
     }
 
-    pub(crate) fn send(&self, Reply { bytes, grant }: Reply) {
+    /// Queues framed messages. The grant is freed once the socket has taken them.
+    pub(super) fn send(&self, messages: impl AsRef<[u8]> + Send + 'static, grant: Grant) {
         if let Some(body) = self.0.lock().body() {
-            let _ = body.send_data(grant.attach(bytes), false);
+            let _ = body.send_data(grant.attach(messages), false);
         }
     }
 
-    pub(crate) fn finish(self, outcome: Result<(), Status>) {
+    pub(crate) fn finish(&self, outcome: Result<(), Status>) {
+        let status = outcome.err().unwrap_or_else(|| Status::ok(""));
         let mut trailers = HeaderMap::new();
         // Fails only on metadata that is no valid header, and these statuses have none.
-        let _ = outcome.err().unwrap_or_else(|| Status::ok("")).add_header(&mut trailers);
-        let mut stream = self.0.into_inner();
-        let _ = match &mut stream.body {
+        let _ = status.add_header(&mut trailers);
+        trailers.insert(STATUS_TRAILER, i32::from(status.code()).into());
+        let Stream { response: start, body } = &mut *self.0.lock();
+        let _ = match body {
             Some(body) => body.send_trailers(trailers),
-            None => stream.response.send_response(response(trailers), true).map(drop),
+            None => start.send_response(response(trailers), true).map(drop),
         };
+    }
+
+    /// Answers what is not a gRPC call.
+    pub(crate) fn refuse(&self, status: StatusCode) {
+        let mut response = Response::new(());
+        *response.status_mut() = status;
+        response.headers_mut().insert(ALLOW, HeaderValue::from_static("POST"));
+        let _ = self.0.lock().response.send_response(response, true);
+    }
+
+    /// Drops what the client has yet to take.
+    pub(crate) fn reset(&self) {
+        self.0.lock().response.send_reset(Reason::CANCEL);
     }
 
     /// Completes when the client cancels the call or the connection ends.

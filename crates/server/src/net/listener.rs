@@ -1,31 +1,34 @@
 //! Accepting connections and speaking HTTP/2 on them.
 
 use std::{
+    future::pending,
     io,
-    net::SocketAddr,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
 use bytes::Bytes;
+use futures::{StreamExt, stream};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::{
     io::{AsyncRead, AsyncWrite, BufReader},
-    net::{TcpListener, TcpSocket, TcpStream},
+    net::TcpStream,
+    sync::Semaphore,
     time::{sleep, timeout},
 };
-use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
+use super::{
+    authority::PlainAuthority,
+    ports::{Port, Socket},
+};
 use crate::{
+    access::Access,
     budget::{Budget, Connection, STREAM_WINDOW_BYTES},
     router::Router,
     seldom::seldom,
 };
 
-const ACCEPT_BACKLOG: u32 = 4096;
-/// Out of descriptors, `accept` fails at once, so retrying without a pause would spin.
-const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 /// A connection that has made no authenticated call by then is closed, and gives up its place.
 const FIRST_CALL_TIMEOUT: Duration = Duration::from_secs(60);
 const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
@@ -40,44 +43,16 @@ const MAX_HEADER_BYTES: u32 = 16 << 10;
 const READ_BUFFER_BYTES: usize = 20 << 10;
 /// h2's default of 20 ends a connection whose client merely cancels many calls at once.
 const MAX_PENDING_RESETS: usize = 16_384;
-
-pub(crate) async fn resolve(address: &str) -> io::Result<SocketAddr> {
-    let mut addresses: Vec<_> = tokio::net::lookup_host(address).await?.collect();
-    // Clients default to 127.0.0.1, so that is what `localhost` should mean.
-    addresses.sort_by_key(|address| address.is_ipv6());
-    Ok(*addresses.first().ok_or(io::ErrorKind::AddrNotAvailable)?)
-}
-
-pub(crate) fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    socket.listen(ACCEPT_BACKLOG)
-}
-
-/// Accepts the next connection, however long the process is short of descriptors or memory.
-pub(crate) async fn accept(listener: &TcpListener) -> TcpStream {
-    let mut warned = false;
-    loop {
-        match listener.accept().await {
-            Ok((stream, _)) => return stream,
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            Err(error) => {
-                if !std::mem::replace(&mut warned, true) {
-                    tracing::warn!(
-                        "cannot accept a connection ({error}); retrying until one closes"
-                    );
-                }
-                sleep(ACCEPT_RETRY_DELAY).await;
-            }
-        }
-    }
-}
+/// h2 counts up to 256 bytes of this for each small frame that a call has yet to take from it. Calls
+/// take theirs whenever they run, so this must cover only what one turn reads from the socket.
+const SMALL_FRAME_BUDGET_BYTES: usize = 64 << 20;
 
 pub(crate) struct Listener {
     pub(crate) router: Router,
     pub(crate) budget: Arc<Budget>,
-    pub(crate) tls: Option<TlsAcceptor>,
+    pub(crate) access: Arc<Access>,
+    /// Places for connections that have shown no token and stay for a health watch.
+    pub(crate) watchers: Semaphore,
     pub(crate) max_connections: usize,
     pub(crate) connections: TaskTracker,
     pub(crate) shutdown: CancellationToken,
@@ -85,10 +60,13 @@ pub(crate) struct Listener {
 
 impl Listener {
     /// Serves until the shutdown, and returns once every connection has ended.
-    pub(crate) async fn serve(self: Arc<Self>, listener: TcpListener) {
+    pub(crate) async fn serve(self: Arc<Self>, ports: Vec<Port>) {
+        let accepting =
+            |port| stream::unfold(port, async |port: Port| Some((port.accept().await, port)));
+        let mut sockets = stream::select_all(ports.into_iter().map(accepting).map(Box::pin));
         let close_all = CancellationToken::new();
         let mut refusing = false;
-        while let Some(stream) = self.shutdown.run_until_cancelled(accept(&listener)).await {
+        while let Some(socket) = self.shutdown.run_until_cancelled(sockets.next()).await.flatten() {
             let was_refusing =
                 std::mem::replace(&mut refusing, self.connections.len() >= self.max_connections);
             if refusing {
@@ -103,13 +81,13 @@ impl Listener {
                 tokio::select! {
                     biased;
                     () = seldom(close.cancelled()) => {}
-                    outcome = this.serve_socket(stream, connection) => {
+                    outcome = this.serve_socket(socket, connection) => {
                         outcome.unwrap_or_else(|error| tracing::debug!("a connection ended: {error}"));
                     }
                 }
             });
         }
-        drop(listener);
+        drop(sockets);
         self.connections.close();
         let _ = timeout(SHUTDOWN_GRACE, self.connections.wait()).await;
         close_all.cancel();
@@ -118,28 +96,48 @@ impl Listener {
 
     async fn serve_socket(
         self: Arc<Self>,
+        socket: Socket,
+        connection: Arc<Connection>,
+    ) -> io::Result<()> {
+        let (reader, writer) = match socket {
+            Socket::Tcp(stream) => return self.serve_tcp(stream, connection).await,
+            Socket::Unix(stream) => stream.into_split(),
+        };
+        let reader = BufReader::with_capacity(READ_BUFFER_BYTES, PlainAuthority::new(reader));
+        self.serve_http(tokio::io::join(reader, writer), connection, pending()).await
+    }
+
+    async fn serve_tcp(
+        self: Arc<Self>,
         stream: TcpStream,
         connection: Arc<Connection>,
     ) -> io::Result<()> {
         stream.set_nodelay(true)?;
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_IDLE))?;
-        match &self.tls {
-            None => {
-                self.serve_http(BufReader::with_capacity(READ_BUFFER_BYTES, stream), connection)
-                    .await
+        let mut certificates = self.access.certificates();
+        let Some(current) = certificates.borrow().clone() else {
+            let stream = BufReader::with_capacity(READ_BUFFER_BYTES, stream);
+            return self.serve_http(stream, connection, pending()).await;
+        };
+        // Boxed, so that connections without TLS don't pay for its state.
+        let stream =
+            timeout(FIRST_CALL_TIMEOUT, Box::pin(current.acceptor.accept(stream))).await??;
+        let chain = stream.get_ref().1.peer_certificates().unwrap_or_default().to_vec();
+        let distrusted = async move {
+            while certificates.changed().await.is_ok()
+                && certificates.borrow().as_ref().is_some_and(|newer| newer.admits(&chain))
+            {
             }
-            Some(tls) => {
-                // Boxed, so that connections without TLS don't pay for its state.
-                let stream = timeout(FIRST_CALL_TIMEOUT, Box::pin(tls.accept(stream))).await??;
-                self.serve_http(Box::new(stream), connection).await
-            }
-        }
+        };
+        self.serve_http(Box::new(stream), connection, distrusted).await
     }
 
+    /// `distrusted` completes if the client's certificate stops being accepted.
     async fn serve_http(
         self: Arc<Self>,
         stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
         connection: Arc<Connection>,
+        distrusted: impl Future<Output = ()>,
     ) -> io::Result<()> {
         let handshake = h2::server::Builder::new()
             .max_concurrent_streams(MAX_STREAMS)
@@ -149,21 +147,40 @@ impl Listener {
             .max_header_list_size(MAX_HEADER_BYTES)
             .max_pending_accept_reset_streams(MAX_PENDING_RESETS)
             .max_local_error_reset_streams(None)
+            .data_frame_budget(SMALL_FRAME_BUDGET_BYTES)
             .handshake::<_, Bytes>(stream);
         let mut http = timeout(FIRST_CALL_TIMEOUT, handshake).await?.map_err(io::Error::other)?;
-        let never_called = async {
-            sleep(FIRST_CALL_TIMEOUT).await;
-            if connection.authenticated.load(Relaxed) {
-                std::future::pending::<()>().await;
+        let unwelcome = async {
+            tokio::select! {
+                () = self.shutdown.cancelled() => {}
+                () = self.overstayed(&connection) => {}
+                () = distrusted => {}
             }
         };
         tokio::select! {
             biased;
-            _ = seldom(self.shutdown.run_until_cancelled(never_called)) => {}
+            () = seldom(unwelcome) => {}
             outcome = self.accept_calls(&mut http, &connection) => return outcome,
         }
         http.graceful_shutdown();
         timeout(SHUTDOWN_GRACE, self.accept_calls(&mut http, &connection)).await?
+    }
+
+    /// Completes when a connection that has shown no token must give up its place.
+    async fn overstayed(&self, connection: &Connection) {
+        let mut place = None;
+        loop {
+            sleep(FIRST_CALL_TIMEOUT).await;
+            if connection.authenticated.load(Relaxed) {
+                drop(place);
+                return pending().await;
+            }
+            // Without a token, only the health service takes calls.
+            place = place.or_else(|| self.watchers.try_acquire().ok());
+            if place.is_none() || !connection.has_calls() {
+                return;
+            }
+        }
     }
 
     /// Also moves the connection's bytes, so it must run for as long as any call does.

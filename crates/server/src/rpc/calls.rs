@@ -2,18 +2,18 @@
 
 use eeva_engine::{MAX_PAGES_PER_TABLE, Op, Reader, SnapshotId, TableId};
 use eeva_proto::{
-    CheckpointRequest, CheckpointResponse, CloseSnapshotRequest, CloseSnapshotResponse,
-    CreateTableRequest, CreateTableResponse, DropTableRequest, DropTableResponse, GetInfoRequest,
-    GetInfoResponse, GetStatsRequest, GetStatsResponse, GetTableRequest, GetTableResponse,
-    ListTablesRequest, ListTablesResponse, OpenSnapshotRequest, OpenSnapshotResponse,
-    RenameTableRequest, RenameTableResponse,
+    CheckpointResponse, CloseSnapshotRequest, CloseSnapshotResponse, CreateTableRequest,
+    CreateTableResponse, DropTableRequest, DropTableResponse, GetInfoResponse, GetStatsResponse,
+    GetTableRequest, GetTableResponse, ListTablesRequest, ListTablesResponse, OpenSnapshotRequest,
+    OpenSnapshotResponse, RenameTableRequest, RenameTableResponse,
 };
 use tonic::Status;
 
 use super::{
-    Call, MAX_REQUEST_BYTES,
+    Call,
     convert::{self, status},
 };
+use crate::grpc::MAX_REQUEST_BYTES;
 
 const MAX_TABLES_PER_REPLY: usize = 1000;
 
@@ -25,7 +25,7 @@ impl Call {
         }
     }
 
-    pub(super) fn get_info(&self, _: GetInfoRequest) -> GetInfoResponse {
+    pub(super) fn get_info(&self) -> GetInfoResponse {
         let store = self.store();
         GetInfoResponse {
             page_size: store.page_size() as u32,
@@ -41,7 +41,7 @@ impl Call {
         }
     }
 
-    pub(super) fn get_stats(&self, _: GetStatsRequest) -> GetStatsResponse {
+    pub(super) fn get_stats(&self) -> GetStatsResponse {
         let stats = self.store().stats();
         GetStatsResponse {
             get_hits: stats.hits(Op::Get),
@@ -66,7 +66,7 @@ impl Call {
         &self,
         request: CreateTableRequest,
     ) -> Result<CreateTableResponse, Status> {
-        self.role.require_write()?;
+        self.pass.require_write()?;
         let table = match request.if_not_exists {
             true => self.store().ensure_table(&request.name).await,
             false => self.store().create_table(&request.name).await,
@@ -94,7 +94,7 @@ impl Call {
         &self,
         request: RenameTableRequest,
     ) -> Result<RenameTableResponse, Status> {
-        self.role.require_write()?;
+        self.pass.require_write()?;
         let table = self.store().rename_table(TableId(request.table), &request.name).await;
         Ok(RenameTableResponse { table: Some(convert::table(table.map_err(status)?)) })
     }
@@ -103,7 +103,7 @@ impl Call {
         &self,
         request: DropTableRequest,
     ) -> Result<DropTableResponse, Status> {
-        self.role.require_write()?;
+        self.pass.require_write()?;
         self.store().drop_table(TableId(request.table)).await.map_err(status)?;
         Ok(DropTableResponse {})
     }
@@ -128,11 +128,8 @@ impl Call {
         CloseSnapshotResponse {}
     }
 
-    pub(super) async fn checkpoint(
-        &self,
-        _: CheckpointRequest,
-    ) -> Result<CheckpointResponse, Status> {
-        self.role.require_write()?;
+    pub(super) async fn checkpoint(&self) -> Result<CheckpointResponse, Status> {
+        self.pass.require_write()?;
         Ok(CheckpointResponse { version: self.store().checkpoint().await.map_err(status)?.0 })
     }
 }

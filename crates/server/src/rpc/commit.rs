@@ -4,14 +4,13 @@ use std::time::Duration;
 
 use eeva_proto::{CommitInPartsRequest, CommitInPartsResponse, CommitRequest, CommitResponse};
 use tokio::time::timeout;
-use tonic::Status;
+use tonic::{Status, Streaming};
 
 use super::{
     Call,
     convert::{self, status},
-    inbound::Inbound,
-    outbound::stopping,
 };
+use crate::grpc::Meter;
 
 /// What the engine keeps for each write, condition and resize until the last part comes.
 const ENTRY_BYTES: usize = 32;
@@ -20,7 +19,7 @@ const PART_TIMEOUT: Duration = Duration::from_secs(600);
 
 impl Call {
     pub(super) async fn commit(&self, request: CommitRequest) -> Result<CommitResponse, Status> {
-        self.role.require_write()?;
+        self.pass.require_write()?;
         let _timer = self.service.latencies.commit.start_timer();
         let version = self.store().commit(convert::commit(request)?).await.map_err(status)?;
         Ok(CommitResponse { version: version.0 })
@@ -28,22 +27,20 @@ impl Call {
 
     pub(super) async fn commit_in_parts(
         &self,
-        mut inbound: Inbound,
+        mut parts: Streaming<CommitInPartsRequest>,
+        meter: &Meter,
     ) -> Result<CommitInPartsResponse, Status> {
-        self.role.require_write()?;
+        self.pass.require_write()?;
         let mut commit = self.store().commit_in_parts();
         loop {
-            let next = self
-                .service
-                .shutdown
-                .run_until_cancelled(timeout(PART_TIMEOUT, inbound.next()))
-                .await;
-            let next = next.ok_or_else(stopping)?.map_err(|_| {
+            let next = self.pass.while_valid(timeout(PART_TIMEOUT, parts.message())).await?;
+            let next = next.map_err(|_| {
                 Status::deadline_exceeded(format!(
                     "no part came for {PART_TIMEOUT:?}, so nothing was written"
                 ))
             })?;
-            let Some((CommitInPartsRequest { part, last }, _grant)) = next? else {
+            let next = next.map_err(|unreadable| meter.explain(unreadable))?;
+            let Some(CommitInPartsRequest { part, last }) = next else {
                 return Err(Status::invalid_argument(
                     "the stream ended without a part marked `last`, so nothing was written",
                 ));
@@ -58,12 +55,12 @@ impl Call {
                 let version = commit.finish(part).await.map_err(status)?;
                 return Ok(CommitInPartsResponse { version: version.0 });
             }
-            // Waiting here could deadlock with other commits that also hold some and want more.
-            let more = self.account.try_keep(entries * ENTRY_BYTES);
-            let kept = inbound.kept.get_or_insert_with(|| self.account.keep_nothing());
-            kept.absorb(more.ok_or_else(|| Status::resource_exhausted(
-                "the commits in progress have used up the server's memory budget; retry later, or raise --message-memory",
-            ))?);
+            if !meter.try_keep(entries * ENTRY_BYTES) {
+                return Err(Status::resource_exhausted(
+                    "the commits in progress have used up the server's memory budget; retry later, \
+                     or raise --message-memory",
+                ));
+            }
             commit.add(part).await.map_err(status)?;
         }
     }

@@ -26,7 +26,6 @@ use tonic::Status;
 use super::{
     Call,
     convert::{self, status},
-    outbound::stopping,
 };
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -188,7 +187,7 @@ impl Call {
         claimant: &Claimant<'_>,
         request: AcquireLeaseRequest,
     ) -> Result<AcquireLeaseResponse, Status> {
-        self.role.require_write()?;
+        self.pass.require_write()?;
         let look_up = || {
             self.store().latest().table(TableId(request.table)).map_err(status).inspect_err(|_| {
                 claimant
@@ -196,8 +195,7 @@ impl Call {
             })
         };
         look_up()?;
-        let waiting = self.service.shutdown.run_until_cancelled(claimant.acquire(&request));
-        let granted = waiting.await.ok_or_else(stopping)??;
+        let granted = self.pass.while_valid(claimant.acquire(&request)).await??;
         Ok(AcquireLeaseResponse { granted, table: Some(convert::table(look_up()?)) })
     }
 }

@@ -1,107 +1,26 @@
-//! Reads, encoded straight from the pool's frames.
+//! Reads: `Read`, and those on a `Pipeline`.
 
 use std::time::Instant;
 
-use bytes::BufMut;
-use eeva_engine::{Access, ArrivedRead, PageNo, PageRef, StartedRead, TableId};
-use eeva_proto::ReadRequest;
-use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint, fixed32};
+use bytes::Bytes;
+use eeva_engine::{Access, ArrivedRead, PageNo, StartedRead, TableId};
+use eeva_proto::{Page, ReadRequest, ReadResponse};
 use tonic::Status;
 
 use super::{
-    Call, MAX_REPLY_BYTES,
+    Call,
     convert::{self, status},
-    outbound::{PREFIX_BYTES, Reply},
 };
-use crate::budget::Grant;
+use crate::{
+    budget::Grant,
+    grpc::{
+        Meter,
+        by_hand::{Envelope, PagesEncoder, Reply, pages_fitting, reply_bytes},
+    },
+};
 
-/// The most that a page's number, version, checksum, tags and lengths take.
-const PAGE_OVERHEAD_BYTES: usize = 32;
-/// The same for a reply's prefix, id and hit count.
-const REPLY_OVERHEAD_BYTES: usize = 32;
-/// A nested length that is known only afterwards is written as a varint of this fixed width.
-const LENGTH_BYTES: usize = 4;
-
-pub(super) fn reply_bytes(pages: usize, data_bytes: usize) -> usize {
-    REPLY_OVERHEAD_BYTES + pages * (PAGE_OVERHEAD_BYTES + data_bytes)
-}
-
-pub(super) fn pages_fitting(bytes: usize, data_bytes: usize) -> usize {
-    (bytes - REPLY_OVERHEAD_BYTES) / (PAGE_OVERHEAD_BYTES + data_bytes)
-}
-
-#[derive(Clone, Copy)]
-pub(super) enum Envelope {
-    /// A `ReadResponse` or a `ScanResponse`, which have the same fields.
-    Bare,
-    /// A `PipelineResponse` that holds a `ReadResponse`.
-    Pipelined { id: u64 },
-}
-
-/// Appends one framed message. Dropping it before [`finish`](Self::finish) takes that back.
-pub(super) struct PagesEncoder<'a> {
-    out: &'a mut Vec<u8>,
-    start: usize,
-    nested_length_at: Option<usize>,
-}
-
-impl<'a> PagesEncoder<'a> {
-    pub(super) fn new(out: &'a mut Vec<u8>, envelope: Envelope) -> Self {
-        let (start, mut nested_length_at) = (out.len(), None);
-        out.put_bytes(0, PREFIX_BYTES);
-        if let Envelope::Pipelined { id } = envelope {
-            put_varint_field(1, id, out);
-            encode_key(2, WireType::LengthDelimited, out);
-            nested_length_at = Some(out.len());
-            out.put_bytes(0, LENGTH_BYTES);
-        }
-        Self { out, start, nested_length_at }
-    }
-
-    pub(super) fn push(&mut self, PageRef { number, version, checksum, data, .. }: PageRef<'_>) {
-        let varints = [number.0, version.0, data.len() as u64];
-        let checksum = data.is_empty().then_some(checksum);
-        let len = varints.iter().map(|value| 1 + encoded_len_varint(*value)).sum::<usize>()
-            + data.len()
-            + checksum.map_or(0, |checksum| fixed32::encoded_len(4, &checksum));
-        encode_key(1, WireType::LengthDelimited, self.out);
-        encode_varint(len as u64, self.out);
-        put_varint_field(1, number.0, self.out);
-        put_varint_field(2, version.0, self.out);
-        encode_key(3, WireType::LengthDelimited, self.out);
-        encode_varint(data.len() as u64, self.out);
-        self.out.extend_from_slice(data);
-        if let Some(checksum) = checksum {
-            fixed32::encode(4, &checksum, self.out);
-        }
-    }
-
-    pub(super) fn finish(mut self, hits: usize) {
-        put_varint_field(2, hits as u64, self.out);
-        let end = self.out.len();
-        if let Some(at) = self.nested_length_at {
-            let len = end - at - LENGTH_BYTES;
-            for (index, byte) in self.out[at..at + LENGTH_BYTES].iter_mut().enumerate() {
-                let more = if index + 1 < LENGTH_BYTES { 0x80 } else { 0 };
-                *byte = (len >> (7 * index)) as u8 & 0x7f | more;
-            }
-        }
-        let len = (end - self.start - PREFIX_BYTES) as u32;
-        self.out[self.start + 1..][..4].copy_from_slice(&len.to_be_bytes());
-        self.start = end;
-    }
-}
-
-impl Drop for PagesEncoder<'_> {
-    fn drop(&mut self) {
-        self.out.truncate(self.start);
-    }
-}
-
-fn put_varint_field(tag: u32, value: u64, out: &mut Vec<u8>) {
-    encode_key(tag, WireType::Varint, out);
-    encode_varint(value, out);
-}
+/// Below the 4 MiB that every gRPC client accepts by default.
+const MAX_REPLY_BYTES: usize = (4 << 20) - 1024;
 
 /// A validated `ReadRequest`.
 pub(super) struct Read {
@@ -150,12 +69,11 @@ impl Call {
 
     /// Appends the reply to `out` if that needs no waiting. Errors are left for [`Call::fetch`].
     pub(super) fn read_resident(&self, envelope: Envelope, read: &Read, out: &mut Vec<u8>) -> bool {
+        let Ok(reader) = self.reader(read.snapshot) else { return false };
         let (started, mut encoder) = (Instant::now(), PagesEncoder::new(out, envelope));
-        let reader = self.reader(read.snapshot).ok();
-        let hits = reader.map(|it| {
-            it.read_resident(read.table, &read.pages, read.access, |page| encoder.push(page))
-        });
-        let Some(Ok(Some(hits))) = hits else { return false };
+        let hits =
+            reader.read_resident(read.table, &read.pages, read.access, |page| encoder.push(page));
+        let Ok(Some(hits)) = hits else { return false };
         encoder.finish(hits);
         self.service.latencies.read.observe(started.elapsed().as_secs_f64());
         true
@@ -185,10 +103,25 @@ impl Call {
 
     pub(super) async fn read(
         &self,
-        envelope: Envelope,
         request: ReadRequest,
-    ) -> Result<Reply, Status> {
-        self.fetch(envelope, self.parse_read(request)?).await
+        meter: &Meter,
+    ) -> Result<ReadResponse, Status> {
+        let read = self.parse_read(request)?;
+        let _timer = self.service.latencies.read.start_timer();
+        meter.reserve_reply(read.reply_bytes).await;
+        let (reader, mut pages) =
+            (self.reader(read.snapshot)?, Vec::with_capacity(read.pages.len()));
+        let hits = reader.read_with(read.table, &read.pages, read.access, |page| {
+            let data = Bytes::copy_from_slice(page.data);
+            pages.push(Page {
+                number: page.number.0,
+                version: page.version.0,
+                data,
+                checksum: None,
+            });
+        });
+        let hits = hits.await.map_err(status)? as u32;
+        Ok(ReadResponse { pages, hits })
     }
 
     pub(super) async fn fetch(&self, envelope: Envelope, read: Read) -> Result<Reply, Status> {

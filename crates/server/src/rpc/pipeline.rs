@@ -3,7 +3,12 @@
 //! One task serves a stream in rounds. A round takes every request that has arrived and every call
 //! that has finished, and sends all their replies in one write.
 
-use std::{future::poll_fn, pin::pin, task::Poll, time::Instant};
+use std::{
+    future::poll_fn,
+    pin::{Pin, pin},
+    task::{Context, Poll},
+    time::Instant,
+};
 
 use eeva_engine::{ArrivedRead, StartedRead};
 use eeva_proto::{
@@ -11,22 +16,24 @@ use eeva_proto::{
     pipeline_response::Result as Outcome,
 };
 use futures::{
-    FutureExt, StreamExt,
+    FutureExt, Stream, StreamExt,
     stream::{self, FuturesUnordered},
 };
 use tonic::Status;
 
 use super::{
     Call,
-    inbound::Inbound,
     lease::Claimant,
     linger::Linger,
-    outbound::{Outbox, Reply, stopping},
-    pages::{Envelope, Miss, Read},
+    pages::{Miss, Read},
     round::{Deferred, Round},
 };
 use crate::{
     budget::{Grant, SMALL_REPLY_BYTES},
+    grpc::{
+        Outbox,
+        by_hand::{Envelope, Reply, Requests},
+    },
     seldom::seldom,
 };
 
@@ -43,94 +50,64 @@ enum Work {
 
 type Arrival<'a> = (u64, Result<Miss<ArrivedRead<'a>>, Status>);
 
+type NextRequest = Result<(PipelineRequest, Option<Grant>), Status>;
+
 async fn arrival(id: u64, miss: Miss<StartedRead<'_>>) -> Arrival<'_> {
     (id, miss.arrival().await)
 }
 
-impl Call {
-    pub(super) async fn pipeline(&self, inbound: Inbound, outbox: &Outbox) -> Result<(), Status> {
-        outbox.open();
-        let mut requests = pin!(stream::unfold(inbound, |mut inbound| async move {
-            inbound.next::<PipelineRequest>().await.transpose().map(|next| (next, inbound))
+/// The state of one stream. Its futures' types have no names, so it is given the functions that
+/// make them.
+struct Pipeline<'a, Finish, Finishing, Arriving> {
+    call: &'a Call,
+    round: Round<'a>,
+    /// Each yields its reply, and how many pages it counted for in `waiting_pages`.
+    calls: FuturesUnordered<Finishing>,
+    finish: Finish,
+    misses: FuturesUnordered<Arriving>,
+    arrival: fn(u64, Miss<StartedRead<'a>>) -> Arriving,
+    waiting_pages: usize,
+    /// How the stream ends, once the calls in flight have been answered.
+    ending: Option<Result<(), Status>>,
+    /// Held while the stream is not read because its client is behind.
+    parked: Option<Grant>,
+    linger: Linger,
+}
+
+impl<'a, Finish, Finishing, Arriving> Pipeline<'a, Finish, Finishing, Arriving>
+where
+    Finish: Fn(u64, Work) -> Finishing,
+    Finishing: Future<Output = (Reply, usize)>,
+    Arriving: Future<Output = Arrival<'a>>,
+{
+    async fn serve(mut self, requests: Requests, outbox: &Outbox) -> Result<(), Status> {
+        let mut requests = pin!(stream::unfold(requests, async |mut requests| {
+            requests.next().await.transpose().map(|next| (next, requests))
         }));
-        let mut shutdown = pin!(seldom(self.service.shutdown.cancelled()));
-        let claimant = self.service.leases.claimant();
-        let finish_later = |id, work: Work| {
-            let pages = if let Work::Read(Ok(read)) = &work { read.pages.len() } else { 0 };
-            self.finish_later(id, work, &claimant).map(move |reply| (reply, pages))
-        };
-        let (mut calls, mut round) = (FuturesUnordered::new(), Round::default());
-        let (mut misses, mut waiting_pages) = (FuturesUnordered::new(), 0);
-        // How the stream ends, once the calls in flight have been answered.
-        let mut ending = None;
-        let (mut parked, mut linger) = (None, Linger::default());
+        let mut pass_ended = pin!(seldom(self.call.pass.ended()));
         loop {
             let has_work = poll_fn(|context| {
-                if ending.is_none() && shutdown.as_mut().poll(context).is_ready() {
-                    ending = Some(Err(stopping()));
-                }
-                while ending.is_none()
-                    && calls.len() + misses.len() + round.new_reads() < MAX_CALLS_IN_FLIGHT
-                    && waiting_pages < MAX_WAITING_PAGES
-                    && round.takes_reads()
-                    && let Poll::Ready(next) = requests.poll_next_unpin(context)
+                if self.ending.is_none()
+                    && let Poll::Ready(status) = pass_ended.as_mut().poll(context)
                 {
-                    match next {
-                        Some(Ok((request, grant))) => {
-                            let deferred = self.admit(request, grant, &mut round);
-                            calls.extend(deferred.map(|(id, work)| finish_later(id, work)));
-                        }
-                        end => ending = Some(end.transpose().map(drop)),
-                    }
+                    self.ending = Some(Err(status));
                 }
-                while round.takes_arrivals()
-                    && let Poll::Ready(Some(arrival)) = misses.poll_next_unpin(context)
-                {
-                    let (id, outcome): Arrival<'_> = arrival;
-                    match outcome {
-                        Ok(miss) => round.add_arrived(id, miss),
-                        Err(status) => calls.push(finish_later(id, Work::Read(Err(status)))),
-                    }
-                }
-                while let Poll::Ready(Some((reply, pages))) = calls.poll_next_unpin(context) {
-                    waiting_pages -= pages;
-                    round.add_finished(reply);
-                }
-                let in_flight = calls.len() + misses.len();
-                let is_full =
-                    in_flight >= MAX_CALLS_IN_FLIGHT || waiting_pages >= MAX_WAITING_PAGES;
-                if is_full && self.account.has_backlog() {
-                    parked.get_or_insert_with(|| self.account.park()).set_owed(true);
-                } else {
-                    parked = None;
-                }
-                let has_work = !round.is_empty() || (ending.is_some() && in_flight == 0);
-                if has_work || (in_flight == 0 && linger.goes_on(Instant::now)) {
-                    Poll::Ready(has_work)
-                } else {
-                    Poll::Pending
-                }
+                self.take_requests(requests.as_mut(), context);
+                self.take_results(context);
+                self.park_if_paused();
+                self.poll_work()
             });
             if !has_work.await {
                 // This lets the runtime look at its sockets without sleeping.
                 tokio::task::yield_now().await;
                 continue;
             }
-
-            let only_reads = round.has_only_new_reads();
-            let was_full = !(round.takes_reads() && round.takes_arrivals());
-            round.send(self, outbox, |id, deferred| match deferred {
-                Deferred::Started(miss) => misses.push(arrival(id, miss)),
-                Deferred::Waiting(read) => {
-                    waiting_pages += read.pages.len();
-                    calls.push(finish_later(id, Work::Read(Ok(read))));
-                }
-            });
-            let is_drained = calls.is_empty() && misses.is_empty();
-            if let Some(outcome) = ending.take_if(|_| is_drained) {
+            let was_full = self.send_round(outbox);
+            if self.in_flight() == 0
+                && let Some(outcome) = self.ending.take()
+            {
                 return outcome;
             }
-            linger.round_ended(only_reads && !was_full && is_drained, Instant::now);
             if was_full {
                 tokio::task::yield_now().await;
             } else {
@@ -139,24 +116,113 @@ impl Call {
         }
     }
 
-    /// Adds a read to the round, and returns any other call.
-    fn admit(
-        &self,
-        request: PipelineRequest,
-        grant: Option<Grant>,
-        round: &mut Round<'_>,
-    ) -> Option<(u64, Work)> {
+    fn in_flight(&self) -> usize {
+        self.calls.len() + self.misses.len()
+    }
+
+    fn take_requests(
+        &mut self,
+        mut requests: Pin<&mut impl Stream<Item = NextRequest>>,
+        context: &mut Context<'_>,
+    ) {
+        while self.ending.is_none()
+            && self.in_flight() + self.round.new_reads() < MAX_CALLS_IN_FLIGHT
+            && self.waiting_pages < MAX_WAITING_PAGES
+            && self.round.takes_reads()
+            && let Poll::Ready(next) = requests.poll_next_unpin(context)
+        {
+            match next {
+                Some(Ok((request, grant))) => self.admit(request, grant),
+                end => self.ending = Some(end.transpose().map(drop)),
+            }
+        }
+    }
+
+    /// Adds a read to the round, and starts any other call.
+    fn admit(&mut self, request: PipelineRequest, grant: Option<Grant>) {
         let work = match request.call {
-            Some(Wanted::Read(read)) => match self.parse_read(read) {
-                Ok(read) => {
-                    round.add_read(request.id, read);
-                    return None;
-                }
+            Some(Wanted::Read(read)) => match self.call.parse_read(read) {
+                Ok(read) => return self.round.add_read(request.id, read),
                 refused => Work::Read(refused),
             },
             other => Work::Other(other, grant),
         };
-        Some((request.id, work))
+        self.calls.push((self.finish)(request.id, work));
+    }
+
+    fn take_results(&mut self, context: &mut Context<'_>) {
+        while self.round.takes_arrivals()
+            && let Poll::Ready(Some((id, outcome))) = self.misses.poll_next_unpin(context)
+        {
+            match outcome {
+                Ok(miss) => self.round.add_arrived(id, miss),
+                Err(status) => self.calls.push((self.finish)(id, Work::Read(Err(status)))),
+            }
+        }
+        while let Poll::Ready(Some((reply, pages))) = self.calls.poll_next_unpin(context) {
+            self.waiting_pages -= pages;
+            self.round.add_finished(reply);
+        }
+    }
+
+    fn park_if_paused(&mut self) {
+        let is_full =
+            self.in_flight() >= MAX_CALLS_IN_FLIGHT || self.waiting_pages >= MAX_WAITING_PAGES;
+        if is_full && self.call.account.has_backlog() {
+            self.parked.get_or_insert_with(|| self.call.account.park()).set_owed(true);
+        } else {
+            self.parked = None;
+        }
+    }
+
+    /// Ready without work while the stream lingers.
+    fn poll_work(&mut self) -> Poll<bool> {
+        let is_idle = self.in_flight() == 0;
+        let has_work = !self.round.is_empty() || (is_idle && self.ending.is_some());
+        if has_work || (is_idle && self.linger.goes_on(Instant::now)) {
+            Poll::Ready(has_work)
+        } else {
+            Poll::Pending
+        }
+    }
+
+    /// Returns whether the round was full.
+    fn send_round(&mut self, outbox: &Outbox) -> bool {
+        let only_reads = self.round.has_only_new_reads();
+        let was_full = !(self.round.takes_reads() && self.round.takes_arrivals());
+        self.round.send(self.call, outbox, |id, deferred| match deferred {
+            Deferred::Started(miss) => self.misses.push((self.arrival)(id, miss)),
+            Deferred::Waiting(read) => {
+                self.waiting_pages += read.pages.len();
+                self.calls.push((self.finish)(id, Work::Read(Ok(read))));
+            }
+        });
+        self.linger.round_ended(only_reads && !was_full && self.in_flight() == 0, Instant::now);
+        was_full
+    }
+}
+
+impl Call {
+    pub(super) async fn pipeline(&self, requests: Requests, outbox: &Outbox) -> Result<(), Status> {
+        outbox.open();
+        let claimant = self.service.leases.claimant();
+        let finish = |id, work: Work| {
+            let pages = if let Work::Read(Ok(read)) = &work { read.pages.len() } else { 0 };
+            self.finish_later(id, work, &claimant).map(move |reply| (reply, pages))
+        };
+        let pipeline = Pipeline {
+            call: self,
+            round: Round::default(),
+            calls: FuturesUnordered::new(),
+            finish,
+            misses: FuturesUnordered::new(),
+            arrival,
+            waiting_pages: 0,
+            ending: None,
+            parked: None,
+            linger: Linger::default(),
+        };
+        pipeline.serve(requests, outbox).await
     }
 
     async fn finish_later(&self, id: u64, work: Work, claimant: &Claimant<'_>) -> Reply {

@@ -4,10 +4,15 @@ use eeva_engine::{ArrivedRead, StartedRead};
 
 use super::{
     Call,
-    outbound::{Outbox, Reply},
-    pages::{Envelope, Miss, Read},
+    pages::{Miss, Read},
 };
-use crate::budget::Grant;
+use crate::{
+    budget::Grant,
+    grpc::{
+        Outbox,
+        by_hand::{Envelope, Reply},
+    },
+};
 
 /// Small enough to stay in the processor's cache between the frames and the socket.
 const ROUND_BYTES: usize = 260 << 10;
@@ -76,7 +81,7 @@ impl<'a> Round<'a> {
         let alone = self.reads.is_empty() && self.arrived.is_empty() && self.finished.len() == 1;
         let large =
             self.finished.extract_if(.., |reply| alone || reply.bytes.len() >= LARGE_REPLY_BYTES);
-        large.for_each(|reply| outbox.send(reply));
+        large.for_each(|reply| reply.send(outbox));
 
         let read_bytes = std::mem::take(&mut self.read_bytes);
         let mut grant = (read_bytes > 0).then(|| call.account.try_reply(read_bytes)).flatten();
@@ -107,7 +112,7 @@ impl<'a> Round<'a> {
             }
         }
         if let Some(grant) = grant.filter(|_| !bytes.is_empty()) {
-            outbox.send(Reply { bytes, grant });
+            Reply { bytes, grant }.send(outbox);
         }
     }
 }

@@ -7,8 +7,10 @@ use tonic::Status;
 use super::{
     Call,
     convert::{self, status},
-    outbound::{Outbox, Reply, stopping},
-    pages::{Envelope, PagesEncoder, pages_fitting, reply_bytes},
+};
+use crate::grpc::{
+    Outbox,
+    by_hand::{Envelope, PagesEncoder, Reply, Requests, pages_fitting, reply_bytes},
 };
 
 /// Small enough to stay in the processor's cache between the frames and the socket.
@@ -17,7 +19,8 @@ const MESSAGE_BYTES: usize = 264 << 10;
 const TIGHT_MESSAGE_BYTES: usize = 34 << 10;
 
 impl Call {
-    pub(super) async fn scan(&self, request: ScanRequest, outbox: &Outbox) -> Result<(), Status> {
+    pub(super) async fn scan(&self, requests: Requests, outbox: &Outbox) -> Result<(), Status> {
+        let request: ScanRequest = requests.only().await?;
         let mut options = ScanOptions::default();
         options.first_page = PageNo(request.first_page);
         options.page_count = request.page_count;
@@ -26,9 +29,7 @@ impl Call {
         options.versions_only = request.versions_only;
         let scan = self.store().scan(TableId(request.table), options).map_err(status)?;
         let data_bytes = if request.versions_only { 0 } else { self.store().page_size() };
-        let sending =
-            self.service.shutdown.run_until_cancelled(self.send_pages(scan, data_bytes, outbox));
-        sending.await.unwrap_or_else(|| Err(stopping()))
+        self.pass.while_valid(self.send_pages(scan, data_bytes, outbox)).await?
     }
 
     async fn send_pages(
@@ -49,11 +50,11 @@ impl Call {
             }
             let grant = self.account.reply(reply_bytes(pages, data_bytes)).await;
             let mut bytes = Vec::with_capacity(reply_bytes(pages, data_bytes));
-            let mut encoder = PagesEncoder::new(&mut bytes, Envelope::Bare);
+            let mut encoder = PagesEncoder::new(&mut bytes, Envelope::Scanned);
             let hits = scan.next(pages, |page| encoder.push(page)).await.map_err(status)?;
             let Some(hits) = hits else { return Ok(()) };
             encoder.finish(hits);
-            outbox.send(Reply { bytes, grant });
+            Reply { bytes, grant }.send(outbox);
             tokio::task::yield_now().await;
         }
     }

@@ -1,0 +1,128 @@
+//! How long one call goes on, over however many attempts and connections.
+
+use std::{mem::discriminant, sync::Arc, time::Duration};
+
+use tokio::time::{Instant, timeout_at};
+
+use crate::{
+    Client, Error, Result,
+    backoff::Backoff,
+    link::{Connected, Link},
+    wire::{Failure, Remedy},
+};
+
+/// An attempt that lasted this long had a working connection, so its failure begins a new outage.
+const WORKING: Duration = Duration::from_secs(1);
+
+pub(crate) struct Patience<'a> {
+    link: &'a Link,
+    timeout: Duration,
+    began: Instant,
+    attempt_began: Instant,
+    outage_began: Option<Instant>,
+    /// Whether a connection has fallen silent.
+    is_outwaiting: bool,
+    unconfirmed: Option<Error>,
+    backoff: Backoff,
+    /// Whether some attempt may have been carried out.
+    pub in_doubt: bool,
+}
+
+impl<'a> Patience<'a> {
+    pub fn new(client: &'a Client) -> Self {
+        let now = Instant::now();
+        Self {
+            link: &client.link,
+            timeout: client.timeout,
+            began: now,
+            attempt_began: now,
+            outage_began: None,
+            is_outwaiting: false,
+            unconfirmed: None,
+            backoff: Backoff::default(),
+            in_doubt: false,
+        }
+    }
+
+    /// Counts from now, for a call whose first attempt may take any time while it makes progress.
+    pub fn restart(&mut self) {
+        self.began = Instant::now();
+    }
+
+    /// Call when a step that prepares the call is done.
+    pub fn begin_attempt(&mut self) {
+        self.attempt_began = Instant::now();
+    }
+
+    fn deadline(&self) -> Instant {
+        let extra =
+            if self.is_outwaiting { Duration::ZERO } else { self.link.options.reconnect_for };
+        self.began + self.timeout + extra
+    }
+
+    /// How long the attempt that is about to be made may wait for its reply.
+    pub fn reply_timeout(&self) -> Duration {
+        self.timeout.min(self.deadline() - self.attempt_began)
+    }
+
+    /// The connection for the next attempt.
+    pub async fn connected(&mut self) -> Result<Arc<Connected>> {
+        let current = self.link.current();
+        if current.session.is_open() { Ok(current) } else { Box::pin(self.reconnect()).await }
+    }
+
+    async fn reconnect(&mut self) -> Result<Arc<Connected>> {
+        let mut cause = None;
+        while let Ok(outcome) = timeout_at(self.deadline(), self.link.reconnect()).await {
+            self.attempt_began = Instant::now();
+            let failure = match outcome {
+                Ok(connected) => return Ok(connected),
+                Err(failure) => failure,
+            };
+            if failure.remedy == Remedy::None || self.has_run_out() {
+                return Err(failure.error);
+            }
+            cause = Some(failure.error).filter(|_| !self.is_outwaiting);
+        }
+        Err(cause.unwrap_or(Error::DeadlineExceeded(self.timeout)))
+    }
+
+    /// Pauses if the call should be made again after `failure`, and otherwise returns its error.
+    pub async fn endure(&mut self, failure: Failure) -> Result<()> {
+        self.in_doubt |= failure.in_doubt;
+        if self.attempt_began.elapsed() >= WORKING {
+            self.outage_began = None;
+        }
+        let previous = self.unconfirmed.take();
+        let is_final = match failure.remedy {
+            Remedy::None => true,
+            Remedy::Retry => self.has_run_out(),
+            Remedy::Outwait => {
+                self.is_outwaiting = true;
+                false
+            }
+            Remedy::Confirm => {
+                self.unconfirmed = Some(failure.error.clone());
+                previous.is_some_and(|it| discriminant(&it) == discriminant(&failure.error))
+            }
+        };
+        if is_final && !matches!(failure.error, Error::DeadlineExceeded(_)) {
+            return Err(failure.error);
+        }
+        if is_final || Instant::now() >= self.deadline() {
+            return Err(Error::DeadlineExceeded(self.timeout));
+        }
+        let _ = Box::pin(timeout_at(self.deadline(), self.backoff.pause())).await;
+        self.attempt_began = Instant::now();
+        Ok(())
+    }
+
+    /// Notes a failure. The first of an outage is always forgiven.
+    fn has_run_out(&mut self) -> bool {
+        let Some(began) = self.outage_began else {
+            self.outage_began = Some(Instant::now());
+            return false;
+        };
+        !self.is_outwaiting && began.elapsed() >= self.link.options.reconnect_for
+    }
+}

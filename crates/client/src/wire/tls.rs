@@ -1,0 +1,116 @@
+//! Which servers to trust, and the certificate to show them.
+
+use std::sync::Arc;
+
+use tokio_rustls::{
+    TlsConnector,
+    rustls::{
+        self, CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore,
+        SignatureScheme,
+        client::{
+            WebPkiServerVerifier,
+            danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
+            verify_server_name,
+        },
+        pki_types::{CertificateDer, ServerName, UnixTime},
+        server::ParsedCertificate,
+    },
+};
+
+use crate::{Error, Options, Result};
+
+/// May read the system's authorities, so call it where blocking is allowed.
+pub(super) fn connector(options: &Options) -> Result<TlsConnector> {
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with only cc")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let builder = ClientConfig::builder_with_provider(provider.clone());
+    let builder = builder.with_safe_default_protocol_versions().map_err(unusable)?;
+    let mut roots = RootCertStore::empty();
+    let builder = match options.authorities.clone() {
+        Some(listed) => {
+            listed.iter().try_for_each(|it| roots.add(it.clone())).map_err(unusable)?;
+            let webpki = WebPkiServerVerifier::builder_with_provider(roots.into(), provider);
+            let trusted = TrustedServers { listed, webpki: webpki.build().map_err(unusable)? };
+            builder.dangerous().with_custom_certificate_verifier(Arc::new(trusted))
+        }
+        None => {
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+            builder.with_root_certificates(roots)
+        }
+    };
+    let mut config = match &options.identity {
+        Some(identity) => builder
+            .with_client_auth_cert(identity.chain.clone(), identity.key.clone_key())
+            .map_err(unusable)?,
+        None => builder.with_no_client_auth(),
+    };
+    config.alpn_protocols = vec![b"h2".to_vec()];
+    Ok(Arc::new(config).into())
+}
+
+fn unusable(cause: impl std::fmt::Display) -> Error {
+    Error::Config(format!("cannot set TLS up: {cause}"))
+}
+
+/// Trusts what the listed certificates have signed, and those very certificates. `openssl req
+/// -x509` marks its output as an authority, which webpki refuses as anybody's own.
+#[derive(Debug)]
+struct TrustedServers {
+    listed: Vec<CertificateDer<'static>>,
+    webpki: Arc<WebPkiServerVerifier>,
+}
+
+/// Whether the fault is in who signed the certificate. webpki comes to these faults only once the
+/// certificate's dates have passed its check.
+fn is_about_the_signer(fault: &CertificateError) -> bool {
+    match fault {
+        CertificateError::Other(other) => {
+            other.0.downcast_ref() == Some(&webpki::Error::CaUsedAsEndEntity)
+        }
+        _ => *fault == CertificateError::UnknownIssuer,
+    }
+}
+
+impl ServerCertVerifier for TrustedServers {
+    fn verify_server_cert(
+        &self,
+        own: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        match self.webpki.verify_server_cert(own, intermediates, name, ocsp, now) {
+            Err(rustls::Error::InvalidCertificate(fault)) if is_about_the_signer(&fault) => {
+                if !self.listed.contains(own) {
+                    return Err(CertificateError::UnknownIssuer.into());
+                }
+                verify_server_name(&ParsedCertificate::try_from(own)?, name)?;
+                Ok(ServerCertVerified::assertion())
+            }
+            verdict => verdict,
+        }
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.webpki.verify_tls12_signature(message, certificate, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.webpki.verify_tls13_signature(message, certificate, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.webpki.supported_verify_schemes()
+    }
+}

@@ -1,0 +1,74 @@
+//! Who may call: tokens and certificates, which can change while the server runs.
+
+mod reload;
+mod tls;
+mod tokens;
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, AtomicU64},
+};
+
+use http::HeaderMap;
+use parking_lot::RwLock;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+
+pub use self::reload::Reloader;
+use self::tokens::{Role, Tokens};
+pub(crate) use self::{
+    reload::Files,
+    tls::Certificates,
+    tokens::{Pass, credentials},
+};
+
+pub(crate) struct Access {
+    /// `None` lets everybody in.
+    tokens: RwLock<Option<Tokens>>,
+    certificates: watch::Sender<Option<Arc<Certificates>>>,
+    /// Outlasts every token.
+    open: Pass,
+    shutdown: CancellationToken,
+    pub(crate) reloads: AtomicU64,
+    /// Whether a file can't be used as it is now.
+    pub(crate) is_stale: AtomicBool,
+}
+
+impl Access {
+    fn new(shutdown: &CancellationToken) -> Self {
+        Self {
+            tokens: RwLock::default(),
+            certificates: watch::Sender::default(),
+            open: Pass::new(Role::ReadWrite, shutdown),
+            shutdown: shutdown.clone(),
+            reloads: AtomicU64::default(),
+            is_stale: AtomicBool::default(),
+        }
+    }
+
+    /// For a service that needs no token.
+    pub(crate) fn open_pass(&self) -> Pass {
+        self.open.clone()
+    }
+
+    pub(crate) fn authenticate(&self, headers: &HeaderMap) -> Result<Pass, Status> {
+        let Some(tokens) = &*self.tokens.read() else { return Ok(self.open_pass()) };
+        let Some(token) = credentials(headers, "bearer") else {
+            return Err(Status::unauthenticated(
+                "this server needs an `authorization: Bearer TOKEN` header",
+            ));
+        };
+        let pass = tokens.pass_of(token.as_bytes()).cloned();
+        pass.ok_or_else(|| Status::unauthenticated("the token is wrong"))
+    }
+
+    pub(crate) fn accepts(&self, token: &[u8]) -> bool {
+        self.tokens.read().as_ref().is_none_or(|tokens| tokens.pass_of(token).is_some())
+    }
+
+    /// `None` without TLS.
+    pub(crate) fn certificates(&self) -> watch::Receiver<Option<Arc<Certificates>>> {
+        self.certificates.subscribe()
+    }
+}

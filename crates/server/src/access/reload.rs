@@ -1,0 +1,193 @@
+//! Reading the token file and the TLS files: at the start, on request, and when they change.
+//!
+//! The files are compared by content. Kubernetes swaps a link two levels up, which neither a
+//! file's times nor a watch on it would show.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use ring::digest::{SHA256, digest};
+use tokio::{sync::Notify, time::timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::{Access, Certificates, tokens::Tokens};
+use crate::{Config, Error, Tls, read_text, server::blocking};
+
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
+
+/// Makes a running server read its token file and its TLS files again, as SIGHUP does for
+/// `eeva serve`. A server also notices changes by itself, within a second or so.
+#[derive(Clone, Debug, Default)]
+pub struct Reloader(Arc<Notify>);
+
+impl Reloader {
+    /// Returns at once. If a file can't be used, the server logs that and keeps what it had.
+    pub fn reload(&self) {
+        self.0.notify_one();
+    }
+}
+
+/// The files behind an [`Access`].
+pub(crate) struct Files {
+    pub(crate) access: Arc<Access>,
+    groups: Vec<Group>,
+}
+
+/// Files that take effect together.
+struct Group {
+    source: Source,
+    /// Digests of what the last look found, and of what was last put to use or refused.
+    seen: Vec<u8>,
+    tried: Vec<u8>,
+    is_refused: bool,
+}
+
+enum Source {
+    Tokens(PathBuf),
+    Tls(Tls),
+}
+
+impl Files {
+    pub(crate) fn load(config: &Config, shutdown: &CancellationToken) -> Result<Self, Error> {
+        let (access, mut groups) = (Arc::new(Access::new(shutdown)), Vec::new());
+        let tokens = config.token_file.clone().map(Source::Tokens);
+        for source in tokens.into_iter().chain(config.tls.clone().map(Source::Tls)) {
+            let texts = source.read(read_once)?;
+            source.apply(&texts, &access)?;
+            if source.paths().all(Path::is_file) {
+                let seen = fingerprint(&Ok(texts));
+                groups.push(Group { source, tried: seen.clone(), seen, is_refused: false });
+            } else {
+                tracing::info!("the {} come from a pipe, and can't be reloaded", source.name());
+            }
+        }
+        Ok(Self { access, groups })
+    }
+
+    /// Never returns; drop it to stop.
+    pub(crate) async fn watch(mut self, Reloader(requests): Reloader) {
+        if self.groups.is_empty() {
+            loop {
+                requests.notified().await;
+                tracing::info!("there are no tokens or certificates to reload");
+            }
+        }
+        loop {
+            let is_requested = timeout(CHECK_INTERVAL, requests.notified()).await.is_ok();
+            self = blocking(move || {
+                self.groups.iter_mut().for_each(|group| group.check(is_requested, &self.access));
+                let is_stale = self.groups.iter().any(|group| group.is_refused);
+                self.access.is_stale.store(is_stale, Relaxed);
+                self
+            })
+            .await;
+        }
+    }
+}
+
+impl Group {
+    fn check(&mut self, is_requested: bool, access: &Access) {
+        let texts = self.source.read(read_again);
+        let found = fingerprint(&texts);
+        // Half of a token file may be a valid one, with a token cut short or without its
+        // `read-only`. So a change counts only once two looks agree.
+        let is_settled_change = found == self.seen && found != self.tried;
+        self.seen = found;
+        if !is_requested && !is_settled_change {
+            return;
+        }
+        self.tried.clone_from(&self.seen);
+        let outcome = texts.and_then(|texts| self.source.apply(&texts, access));
+        self.is_refused = outcome.is_err();
+        match outcome {
+            Ok(()) => {
+                access.reloads.fetch_add(1, Relaxed);
+                tracing::info!("reloaded the {}", self.source.name());
+            }
+            Err(error) => tracing::warn!("keeping the old {}: {error}", self.source.name()),
+        }
+    }
+}
+
+impl Source {
+    fn name(&self) -> &'static str {
+        match self {
+            Self::Tokens(_) => "tokens",
+            Self::Tls(_) => "certificates",
+        }
+    }
+
+    fn paths(&self) -> impl Iterator<Item = &Path> {
+        let paths = match self {
+            Self::Tokens(path) => [Some(path), None, None],
+            Self::Tls(tls) => {
+                [Some(&tls.certificate), Some(&tls.key), tls.client_authorities.as_ref()]
+            }
+        };
+        paths.into_iter().flatten().map(PathBuf::as_path)
+    }
+
+    fn read(&self, read: fn(&Path) -> Result<String, Error>) -> Result<Vec<String>, Error> {
+        self.paths().map(read).collect()
+    }
+
+    /// `texts` has an entry for each of the paths.
+    fn apply(&self, texts: &[String], access: &Access) -> Result<(), Error> {
+        match self {
+            Self::Tokens(path) => {
+                let tokens = Tokens::parse(&texts[0], &access.shutdown);
+                let tokens = tokens.map_err(|reason| Error::file(path, reason))?;
+                let revoked = access.tokens.write().get_or_insert_default().replace(tokens);
+                if revoked > 0 {
+                    tracing::info!(count = revoked, "ending the streams of revoked tokens");
+                }
+            }
+            Self::Tls(tls) => {
+                let authorities = texts.get(2).map(String::as_str);
+                let certificates = Certificates::parse(tls, &texts[0], &texts[1], authorities)?;
+                access.certificates.send_replace(Some(Arc::new(certificates)));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn read_once(path: &Path) -> Result<String, Error> {
+    read_text(path).map_err(|error| Error::file(path, error))
+}
+
+/// Opening a pipe could wait for ever.
+fn read_again(path: &Path) -> Result<String, Error> {
+    if !fs::metadata(path).map_err(|error| Error::file(path, error))?.is_file() {
+        return Err(Error::file(path, "it is not a regular file"));
+    }
+    read_once(path)
+}
+
+fn fingerprint(texts: &Result<Vec<String>, Error>) -> Vec<u8> {
+    let whole = texts.as_ref().map_or_else(Error::to_string, |texts| texts.join("\0"));
+    digest(&SHA256, whole.as_bytes()).as_ref().to_vec()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_that_is_still_being_written_is_not_used() {
+        let (file, mut config) = (tempfile::NamedTempFile::new().unwrap(), Config::new(""));
+        fs::write(&file, "old").unwrap();
+        config.token_file = Some(file.path().into());
+        let Files { access, mut groups } = Files::load(&config, &CancellationToken::new()).unwrap();
+        let accepted = ["n", "new", "new"].map(|text| {
+            fs::write(&file, text).unwrap();
+            groups[0].check(false, &access);
+            ["old", "n", "new"].into_iter().find(|token| access.accepts(token.as_bytes()))
+        });
+        assert_eq!(accepted, [Some("old"), Some("old"), Some("new")]);
+    }
+}

@@ -1,0 +1,73 @@
+//! Cutting a request into messages.
+
+use std::io::{self, Read};
+
+use bytes::Bytes;
+use flate2::bufread::{GzDecoder, ZlibDecoder};
+use prost::Message;
+use tonic::Status;
+
+use crate::{
+    budget::Grant,
+    grpc::{
+        Incoming, MAX_REQUEST_BYTES,
+        headers::Encoding,
+        incoming::{MIN_CHARGED_BYTES, Prefix, decode, out_of_memory, too_large},
+    },
+};
+
+pub(crate) struct Requests(pub(crate) Incoming);
+
+impl Requests {
+    /// The message of a call that takes one.
+    pub(crate) async fn only<M: Message + Default>(mut self) -> Result<M, Status> {
+        match self.next().await? {
+            Some((message, _)) if !self.0.has_more().await? => Ok(message),
+            _ => Err(Status::invalid_argument("this method takes exactly one message")),
+        }
+    }
+
+    /// The next message, with the grant to hold for as long as its bytes. Not cancel safe.
+    pub(crate) async fn next<M: Message + Default>(
+        &mut self,
+    ) -> Result<Option<(M, Option<Grant>)>, Status> {
+        let incoming = &mut self.0;
+        let Some(Prefix { compression, len, .. }) = incoming.prefix().await? else {
+            return Ok(None);
+        };
+        if len < MIN_CHARGED_BYTES && compression.is_none() {
+            return decode(incoming.exactly(len).await?, true, &incoming.account).map(Some);
+        }
+        let room = len + compression.map_or(0, |_| MAX_REQUEST_BYTES);
+        let mut grant = incoming.account.request(room).await.ok_or_else(out_of_memory)?;
+        grant.set_owed(!incoming.has_at_hand(len));
+        let mut bytes = incoming.exactly(len).await?;
+        grant.set_owed(false);
+        if let Some(encoding) = compression {
+            bytes = expand(encoding, &bytes)?;
+            grant.shrink_to(bytes.len());
+        }
+        let (message, decoded) = decode(bytes, true, &incoming.account)?;
+        decoded.into_iter().for_each(|decoded| grant.absorb(decoded));
+        Ok(Some((message, Some(grant))))
+    }
+}
+
+fn expand(encoding: Encoding, compressed: &[u8]) -> Result<Bytes, Status> {
+    let expanded = match encoding {
+        Encoding::Deflate => read_past_limit(ZlibDecoder::new(compressed)),
+        Encoding::Gzip => read_past_limit(GzDecoder::new(compressed)),
+        Encoding::Zstd => zstd::Decoder::with_buffer(compressed).and_then(read_past_limit),
+    };
+    match expanded {
+        Ok(bytes) if bytes.len() > MAX_REQUEST_BYTES => Err(too_large()),
+        Ok(bytes) => Ok(bytes.into_boxed_slice().into()),
+        Err(error) => Err(Status::invalid_argument(format!("cannot expand a message: {error}"))),
+    }
+}
+
+fn read_past_limit(decoder: impl Read) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    decoder.take(MAX_REQUEST_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}

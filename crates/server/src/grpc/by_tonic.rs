@@ -1,0 +1,77 @@
+//! Running one of tonic's services on a stream of `h2`.
+//!
+//! tonic's own transport would do this through hyper, which gives no say over small frames, queued
+//! replies, or when a stream is reset.
+
+use std::{convert::Infallible, sync::Arc};
+
+use bytes::Bytes;
+use futures::{Stream, TryStreamExt, stream};
+use http::{Request, Response, request::Parts};
+use http_body::Frame;
+use http_body_util::{BodyExt, StreamBody};
+use tonic::{Code, Status, body::Body};
+use tower::{Service, ServiceExt};
+
+use super::{Intake, Outbox};
+use crate::budget::{Account, Grant};
+
+/// Makes a generated service expand every encoding that the server announces.
+macro_rules! accepting_compression {
+    ($service:expr) => {
+        $service
+            .accept_compressed(tonic::codec::CompressionEncoding::Deflate)
+            .accept_compressed(tonic::codec::CompressionEncoding::Gzip)
+            .accept_compressed(tonic::codec::CompressionEncoding::Zstd)
+    };
+}
+pub(crate) use accepting_compression;
+
+/// A request's bytes for a service whose messages are too small to charge.
+pub(crate) fn unmetered(intake: Intake) -> impl Stream<Item = Result<Bytes, Status>> {
+    stream::try_unfold(intake, async |intake| Ok(intake.next().await?.map(|next| (next, intake))))
+}
+
+/// Runs the call up to its first reply.
+pub(crate) async fn call(
+    service: impl Service<Request<Body>, Response = Response<Body>, Error = Infallible>,
+    head: Parts,
+    request: impl Stream<Item = Result<Bytes, Status>> + Send + 'static,
+) -> Result<Body, Status> {
+    let body = Body::new(StreamBody::new(request.map_ok(Frame::data)));
+    let Ok(response) = service.oneshot(Request::from_parts(head, body)).await;
+    outcome(Status::from_header_map(response.headers()))?;
+    Ok(response.into_body())
+}
+
+/// Queues the replies. `reserved` pays for the first.
+pub(crate) async fn reply(
+    mut replies: Body,
+    mut reserved: Option<Grant>,
+    account: &Arc<Account>,
+    outbox: &Outbox,
+) -> Result<(), Status> {
+    outbox.open();
+    while let Some(frame) = replies.frame().await {
+        let bytes = match frame?.into_data() {
+            Ok(bytes) => bytes,
+            Err(end) => return outcome(end.trailers_ref().and_then(Status::from_header_map)),
+        };
+        let grant = match reserved.take() {
+            Some(grant) => grant,
+            None => account.reply(bytes.len()).await,
+        };
+        outbox.send(bytes, grant);
+    }
+    Ok(())
+}
+
+fn outcome(status: Option<Status>) -> Result<(), Status> {
+    match status {
+        // Its metadata is the rest of the headers, which the outbox writes itself.
+        Some(status) if status.code() != Code::Ok => {
+            Err(Status::new(status.code(), status.message()))
+        }
+        _ => Ok(()),
+    }
+}

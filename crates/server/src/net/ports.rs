@@ -1,0 +1,128 @@
+//! The addresses that a server listens on.
+
+use std::{fmt, io, net::SocketAddr, time::Duration};
+
+use tokio::{
+    net::{TcpListener, TcpSocket, TcpStream, UnixStream},
+    time::sleep,
+};
+
+use super::unix::{self, UnixPort};
+use crate::{Config, Error};
+
+pub(super) const ACCEPT_BACKLOG: u32 = 4096;
+/// Out of descriptors, `accept` fails at once, so retrying without a pause would spin.
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
+
+/// Where gRPC is served.
+pub(crate) enum Port {
+    Tcp(TcpPort),
+    Unix(UnixPort),
+}
+
+pub(super) enum Socket {
+    Tcp(TcpStream),
+    Unix(UnixStream),
+}
+
+impl Port {
+    pub(crate) async fn bind_all(config: &Config, may_be_public: bool) -> Result<Vec<Self>, Error> {
+        let mut ports = Vec::new();
+        for address in config.listen.split(',').map(str::trim) {
+            ports.push(match unix::path_of(address) {
+                Some(path) => Self::Unix(UnixPort::bind(path, config.socket_mode).await?),
+                None => Self::Tcp(TcpPort::bind(address, "--listen", may_be_public).await?),
+            });
+        }
+        Ok(ports)
+    }
+
+    pub(crate) fn tcp_address(&self) -> Option<SocketAddr> {
+        match self {
+            Self::Tcp(port) => Some(port.address),
+            Self::Unix(_) => None,
+        }
+    }
+
+    pub(super) async fn accept(&self) -> Socket {
+        match self {
+            Self::Tcp(port) => Socket::Tcp(port.accept().await),
+            Self::Unix(port) => Socket::Unix(persist(|| port.listener.accept()).await.0),
+        }
+    }
+}
+
+impl fmt::Display for Port {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(port) => port.address.fmt(f),
+            Self::Unix(port) => write!(f, "unix:{}", port.path.display()),
+        }
+    }
+}
+
+pub(crate) struct TcpPort {
+    listener: TcpListener,
+    pub(crate) address: SocketAddr,
+}
+
+impl TcpPort {
+    pub(crate) async fn bind(
+        address: &str,
+        flag: &'static str,
+        may_be_public: bool,
+    ) -> Result<Self, Error> {
+        let failed = |cause| Error::Listen { address: address.into(), flag, cause };
+        let resolved = resolve(address).await.map_err(|cause| {
+            let or_socket = if flag == "--listen" { " or unix:PATH" } else { "" };
+            Error::Config(format!(
+                "cannot listen on {address:?}: {cause}; give {flag} as HOST:PORT{or_socket}"
+            ))
+        })?;
+        if !may_be_public && !resolved.ip().is_loopback() {
+            return Err(Error::Config(format!(
+                "{flag} {address} would be open to anyone who can reach it; require tokens with \
+                 --token-file, or accept that with --insecure"
+            )));
+        }
+        let listener = listen(resolved).map_err(failed)?;
+        Ok(Self { address: listener.local_addr().map_err(failed)?, listener })
+    }
+
+    pub(crate) async fn accept(&self) -> TcpStream {
+        persist(|| self.listener.accept()).await.0
+    }
+}
+
+async fn resolve(address: &str) -> io::Result<SocketAddr> {
+    let mut addresses: Vec<_> = tokio::net::lookup_host(address).await?.collect();
+    // Clients default to 127.0.0.1, so that is what `localhost` should mean.
+    addresses.sort_by_key(|address| address.is_ipv6());
+    Ok(*addresses.first().ok_or(io::ErrorKind::AddrNotAvailable)?)
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(ACCEPT_BACKLOG)
+}
+
+/// Accepts the next connection, however long the process is short of descriptors or memory.
+async fn persist<T, F: Future<Output = io::Result<T>>>(accept: impl Fn() -> F) -> T {
+    let mut warned = false;
+    loop {
+        match accept().await {
+            Ok(accepted) => return accepted,
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                if !std::mem::replace(&mut warned, true) {
+                    tracing::warn!(
+                        "cannot accept a connection ({error}); retrying until one closes"
+                    );
+                }
+                sleep(ACCEPT_RETRY_DELAY).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Unix sockets, whose files outlive a server that is killed.
+
+use std::{
+    fs::{self, Permissions},
+    io,
+    os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt},
+    path::{Path, PathBuf},
+};
+
+use socket2::{Domain, SockAddr, Socket, Type};
+use tokio::net::UnixListener;
+
+use super::ports::ACCEPT_BACKLOG;
+use crate::{Error, server::blocking};
+
+/// The path in `unix:PATH` or `unix://PATH`, which are gRPC's two spellings.
+pub(super) fn path_of(address: &str) -> Option<&Path> {
+    let path = address.strip_prefix("unix:")?;
+    Some(Path::new(path.strip_prefix("//").unwrap_or(path)))
+}
+
+/// Dropping it removes the socket's file.
+pub(crate) struct UnixPort {
+    pub(super) listener: UnixListener,
+    pub(super) path: PathBuf,
+    inode: u64,
+}
+
+impl UnixPort {
+    pub(super) async fn bind(path: &Path, mode: u32) -> Result<Self, Error> {
+        let failed =
+            |cause| Error::Config(format!("cannot listen on unix:{}: {cause}", path.display()));
+        let own_path = path.to_owned();
+        let (socket, inode) = blocking(move || listen(&own_path, mode)).await.map_err(failed)?;
+        let listener = UnixListener::from_std(socket.into()).map_err(failed)?;
+        Ok(Self { listener, path: path.into(), inode })
+    }
+}
+
+impl Drop for UnixPort {
+    fn drop(&mut self) {
+        // Another server may have put its own there.
+        if fs::symlink_metadata(&self.path).is_ok_and(|found| found.ino() == self.inode) {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+fn listen(path: &Path, mode: u32) -> io::Result<(Socket, u64)> {
+    let address = SockAddr::unix(path).ok().filter(|address| address.as_pathname().is_some());
+    let address = address.ok_or_else(|| io::Error::other("a socket's path has 1 to 107 bytes"))?;
+    remove_if_stale(path, &address)?;
+    let socket = new_socket()?;
+    socket.bind(&address)?;
+    // Nobody can connect before `listen`, so the mode that the umask gave is never in force.
+    fs::set_permissions(path, Permissions::from_mode(mode))?;
+    socket.listen(ACCEPT_BACKLOG as i32)?;
+    Ok((socket, fs::symlink_metadata(path)?.ino()))
+}
+
+fn remove_if_stale(path: &Path, address: &SockAddr) -> io::Result<()> {
+    let Ok(found) = fs::symlink_metadata(path) else { return Ok(()) };
+    if !found.file_type().is_socket() {
+        return Err(io::Error::other("that is not a socket; move it, or choose another path"));
+    }
+    match new_socket()?.connect(address) {
+        Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => fs::remove_file(path),
+        Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
+        _ => Err(io::Error::other("a server is listening there; stop it, or choose another path")),
+    }
+}
+
+fn new_socket() -> io::Result<Socket> {
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    socket.set_nonblocking(true)?;
+    Ok(socket)
+}
