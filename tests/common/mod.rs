@@ -180,8 +180,10 @@ fn serve(directory: &Path, listen: &str, flags: &[String]) -> Command {
 fn launch(command: &mut Command) -> Option<(Child, String, String)> {
     let mut child = command.spawn().unwrap();
     let lines = BufReader::new(child.stdout.take().unwrap()).lines();
-    let mut addresses = lines.map(|line| line.unwrap().rsplit(' ').next().unwrap().to_owned());
-    match addresses.next().zip(addresses.next()) {
+    let mut lines = lines.map(Result::unwrap);
+    let address =
+        lines.next().and_then(|line| Some(line.strip_prefix("listening on ")?.to_owned()));
+    match address.zip(lines.find_map(|line| Some(line.strip_prefix("metrics on ")?.to_owned()))) {
         Some((address, metrics)) => Some((child, address, metrics)),
         None => {
             child.wait().unwrap();

@@ -77,4 +77,9 @@ fn both_ends_prove_themselves_over_tls() {
     fs::write(folder.path().join("in"), &original).unwrap();
     succeeds(&mut eeva(&format!("import in --table t {tls}")));
     assert!(eeva(&format!("export - --table t {tls}")).output().unwrap().stdout == original);
+
+    // Each end may also trust just the other's own certificate.
+    fs::copy(folder.path().join("client.pem"), authority).unwrap();
+    eventually("the file is reloaded", || server.log().contains("reloaded the certificates"));
+    succeeds(&mut eeva(&format!("tables {}", tls.replace("server-ca", "server"))));
 }

@@ -1,6 +1,6 @@
 //! Connections that break, at every stage of a call.
 
-use std::{thread, time::Duration};
+use std::{net::TcpListener, thread, time::Duration};
 
 use eeva_client::{Bytes, Commit, Error, Options, Result, TableId, Version, blocking::Client};
 
@@ -155,4 +155,18 @@ fn a_silent_connection_misses_the_deadline_and_is_replaced() {
     assert_eq!(late, Err(Error::DeadlineExceeded(timeout)));
     assert_eq!(values(&client, table), [0]);
     assert_eq!(proxy.connections(), 3);
+}
+
+#[test]
+fn an_attempt_to_connect_does_not_outlive_its_runtime() {
+    let server = Server::start(&[]);
+    let (proxy, mute) = (Proxy::start(&server.address), TcpListener::bind("127.0.0.1:0").unwrap());
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let client = runtime().block_on(eeva_client::Client::connect(&proxy.address)).unwrap();
+    proxy.switch_to(&mute.local_addr().unwrap().to_string());
+    let cancelled =
+        async { tokio::time::timeout(Duration::from_millis(50), client.tables()).await };
+    assert!(runtime().block_on(cancelled).is_err());
+    proxy.switch_to(&server.address);
+    assert_eq!(runtime().block_on(client.tables()), Ok(Vec::new()));
 }

@@ -2,14 +2,20 @@
 
 mod access;
 mod calls;
+mod certificates;
 #[path = "../common/mod.rs"]
 mod common;
 mod interruptions;
 mod lost_connections;
 mod misses;
+mod proxies;
 mod proxy;
+mod random_network;
+mod relay;
+mod rotation;
 mod sqlite_files;
 mod support;
 mod tpcc;
 mod transactions;
 mod transfer;
+mod unix_sockets;

@@ -45,8 +45,9 @@ def serving(store, *flags):
     ports = ["--listen=127.0.0.1:0", "--metrics-listen=127.0.0.1:0"]
     command = [EEVA, "serve", "--data-dir", store, *ports, *flags]
     with running(*command, stdout=subprocess.PIPE, text=True) as child:
-        address, metrics = (child.stdout.readline().split()[-1] for _ in range(2))
-        yield SimpleNamespace(flag=f"--server={address}", metrics=metrics)
+        address = child.stdout.readline().split()[-1]
+        metrics = next(line for line in child.stdout if line.startswith("metrics")).split()[-1]
+        yield SimpleNamespace(address=address, flag=f"--server={address}", metrics=metrics)
 
 
 def free_port():

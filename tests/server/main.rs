@@ -2,9 +2,11 @@
 
 mod access;
 mod backups;
+mod bare;
 #[path = "../common/mod.rs"]
 mod common;
 mod configuration;
+mod conformance;
 mod contract;
 mod crashes;
 mod hostile_systems;

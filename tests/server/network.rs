@@ -2,44 +2,20 @@
 
 use std::time::Duration;
 
-use bytes::{BufMut, Bytes};
 use eeva_proto::{pipeline_request::Call, *};
 use futures::{StreamExt, stream};
-use h2::client::{ResponseFuture, SendRequest};
 use prost::Message;
 use tokio::{io::AsyncReadExt, net::TcpStream};
 use tonic::Code;
-use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
+use tonic_health::pb::{
+    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+};
 
-use crate::{common::Server, support::*};
-
-/// A bare HTTP/2 connection. It takes 64 KiB of a reply and then no more.
-async fn bare(server: &Server) -> SendRequest<Bytes> {
-    let (sender, connection) =
-        h2::client::handshake(TcpStream::connect(&server.address).await.unwrap()).await.unwrap();
-    tokio::spawn(connection);
-    sender
-}
-
-fn framed(message: &[u8]) -> Vec<u8> {
-    let mut bytes = vec![0];
-    bytes.put_u32(message.len() as u32);
-    [&bytes, message].concat()
-}
-
-async fn call(
-    sender: &SendRequest<Bytes>,
-    method: &str,
-    body: Vec<u8>,
-    end: bool,
-) -> (ResponseFuture, h2::SendStream<Bytes>) {
-    let request = http::Request::post(format!("http://localhost/eeva.v1.PageService/{method}"));
-    let request = request.header("content-type", "application/grpc").body(()).unwrap();
-    let (response, mut stream) =
-        sender.clone().ready().await.unwrap().send_request(request, false).unwrap();
-    stream.send_data(body.into(), end).unwrap();
-    (response, stream)
-}
+use crate::{
+    bare::*,
+    common::{Server, eventually},
+    support::*,
+};
 
 fn resident_bytes(server: &Server) -> u64 {
     let status =
@@ -148,22 +124,47 @@ async fn a_connection_survives_many_cancelled_calls() {
 }
 
 #[tokio::test]
-async fn malformed_messages_are_refused() {
-    let (server, _) = filled(&[], 1).await;
-    let (connection, good) = (bare(&server).await, framed(&reading([0]).encode_to_vec()));
-    for (method, body, code) in [
-        ("Read", framed(&[0xff; 9]), Code::InvalidArgument),
-        ("Read", Vec::new(), Code::InvalidArgument),
-        ("Read", good[..6].to_vec(), Code::InvalidArgument),
-        ("Read", good.repeat(2), Code::InvalidArgument),
-        ("Commit", vec![0, 0xff, 0xff, 0xff, 0xff], Code::InvalidArgument),
-        ("Read", [&[1], &good[1..]].concat(), Code::Unimplemented),
-        ("Commit", framed(&[0x12, 0].repeat(2 << 20)), Code::InvalidArgument),
-        ("Teleport", good.clone(), Code::Unimplemented),
-    ] {
-        let response = call(&connection, method, body, true).await.0.await.unwrap();
-        assert_eq!(tonic::Status::from_header_map(response.headers()).unwrap().code(), code);
+async fn paused_pipelines_pack_their_small_frames_and_go_on() {
+    const STREAMS: usize = 20;
+    const READS: usize = 20_000;
+    let (server, _) = filled(&["--pool-size", "1MiB"], 1).await;
+    let (connection, before) = (bare(&server).await, resident_bytes(&server));
+    let read = PipelineRequest { id: 1, call: Some(Call::Read(reading([0]))) };
+    let read = bytes::Bytes::from(framed(&read.encode_to_vec()));
+    let mut streams = Vec::new();
+    for _ in 0..STREAMS {
+        let (response, mut requests) = open(&connection, head("Pipeline")).await;
+        for _ in 0..READS {
+            requests.send_data(read.clone(), false).unwrap();
+        }
+        streams.push((response.await.unwrap(), requests));
+        // Answered only after the frames before it have been read.
+        let (probe, _requests) = call(&connection, "Teleport", vec![], true).await;
+        probe.await.unwrap();
     }
+    // Left in h2, so many frames would take 100 MiB more, or end the connection.
+    let grown = resident_bytes(&server) - before;
+    assert!(grown < 96 << 20, "{grown} bytes");
+    let (response, _requests) = streams.swap_remove(0);
+    drop(streams);
+    let (mut replies, mut bytes) = (response.into_body(), 0);
+    while bytes < 3000 * PAGE_SIZE {
+        let frame = replies.data().await.unwrap().unwrap();
+        replies.flow_control().release_capacity(frame.len()).unwrap();
+        bytes += frame.len();
+    }
+}
+
+#[tokio::test]
+async fn a_health_watch_of_an_unknown_name_stays_open() {
+    let server = Server::start(&[]);
+    let mut health = HealthClient::new(channel(&server).await);
+    let request = HealthCheckRequest { service: "nobody".into() };
+    assert_status(health.check(request.clone()).await, Code::NotFound, "");
+    let mut watch = health.watch(request).await.unwrap().into_inner();
+    assert_eq!(watch.message().await.unwrap().unwrap().status(), ServingStatus::ServiceUnknown);
+    rustix::process::kill_process(server.pid(), rustix::process::Signal::TERM).unwrap();
+    assert_status(watch.message().await, Code::Unavailable, "stopping");
 }
 
 #[tokio::test]
@@ -198,4 +199,39 @@ async fn large_commits_on_one_connection_wait_for_memory_and_all_succeed() {
         async move { stub.commit(writing(0..128, index + 2)).await }
     });
     assert_eq!(futures::future::try_join_all(commits).await.unwrap().len(), 100);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn commits_in_parts_wait_for_memory_and_all_succeed_compressed_or_not() {
+    let (server, stub) = filled(&["--message-memory", "32MiB", "--pool-size", "8MiB"], 1).await;
+    let commits = (0..60).map(|index| {
+        let mut stub = stub.clone();
+        if index % 4 == 0 {
+            stub = stub.send_compressed(tonic::codec::CompressionEncoding::Zstd);
+        }
+        let parts =
+            [false, true].map(|last| CommitInPartsRequest { part: Some(writing(0..120, 2)), last });
+        async move { stub.commit_in_parts(stream::iter(parts)).await }
+    });
+    assert_eq!(futures::future::try_join_all(commits).await.unwrap().len(), 60);
+    eventually("all is given back", || server.metric("eeva_message_memory_bytes") == 0.0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_commit_in_parts_holds_no_buffer_between_them() {
+    let (server, stub) = filled(&["--message-memory", "32MiB", "--pool-size", "8MiB"], 1).await;
+    let part = |last| CommitInPartsRequest { part: Some(writing(0..520, 2)), last };
+    let (mut senders, mut commits) = (Vec::new(), Vec::new());
+    for _ in 0..12 {
+        let ((sender, parts), mut stub) = (futures::channel::mpsc::unbounded(), stub.clone());
+        sender.unbounded_send(part(false)).unwrap();
+        senders.push(sender);
+        commits.push(tokio::spawn(async move { stub.commit_in_parts(parts).await }));
+    }
+    let only_entries = f64::from(12 * 520 * 32);
+    eventually("every first part is in", || {
+        server.metric("eeva_message_memory_bytes") == only_entries
+    });
+    senders.into_iter().for_each(|sender| sender.unbounded_send(part(true)).unwrap());
+    assert!(futures::future::try_join_all(commits).await.unwrap().iter().all(Result::is_ok));
 }

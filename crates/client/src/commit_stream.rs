@@ -110,13 +110,14 @@ impl CommitStream {
         let message = CommitInPartsRequest { part: Some(std::mem::take(&mut self.part)), last };
         self.part_bytes = 0;
         let sent = async {
-            let upload = match self.upload.take() {
-                Some(upload) => upload,
-                None => {
-                    let connected = Patience::new(&self.client).connected().await;
-                    Upload::start(connected.map_err(Failure::settled)?)
-                }
-            };
+            if let Some(upload) = self.upload.take() {
+                return upload.send(message, self.client.timeout).await;
+            }
+            let connected = Patience::new(&self.client).connected().await;
+            let upload = Upload::start(connected.map_err(Failure::settled)?);
+            // A blocking client would otherwise open the stream at its next call, when the
+            // connection may take no more.
+            tokio::task::yield_now().await;
             upload.send(message, self.client.timeout).await
         };
         let sent = sent.await.map_err(|failure| Failure { in_doubt: false, ..failure });

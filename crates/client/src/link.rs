@@ -4,7 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep_until};
+use tokio::{
+    runtime::{self, Handle},
+    time::{Instant, sleep_until},
+};
 
 use crate::{
     Error, Info, Options, Result, Version,
@@ -38,9 +41,15 @@ struct Dialer {
     endpoint: Endpoint,
     backoff: Backoff,
     /// Left for the next caller by one who ran out of time.
-    under_way: Option<BoxFuture<'static, (Endpoint, Attempt<Connected>)>>,
+    under_way: Option<Dialing>,
     /// When the last attempt ended, and its failure if it had one.
     last: (Instant, Option<Failure>),
+}
+
+struct Dialing {
+    /// Its sockets and timers work only there.
+    runtime: runtime::Id,
+    outcome: BoxFuture<'static, (Endpoint, Attempt<Connected>)>,
 }
 
 impl Link {
@@ -125,19 +134,22 @@ impl Link {
 
 impl Dialer {
     async fn attempt(&mut self, timeout: Duration) -> Attempt<Connected> {
+        let runtime = Handle::current().id();
+        self.under_way.take_if(|dialing| dialing.runtime != runtime);
         let under_way = self.under_way.get_or_insert_with(|| {
             let (endpoint, start) =
                 (self.endpoint.clone(), self.last.0 + self.backoff.next_pause());
-            Box::pin(async move {
+            let outcome = Box::pin(async move {
                 if start > Instant::now() {
                     sleep_until(start).await;
                 }
                 let endpoint = endpoint.refreshed().await;
                 let outcome = dial(&endpoint, timeout).await;
                 (endpoint, outcome)
-            })
+            });
+            Dialing { runtime, outcome }
         });
-        let (endpoint, outcome) = under_way.await;
+        let (endpoint, outcome) = under_way.outcome.as_mut().await;
         (self.endpoint, self.under_way) = (endpoint, None);
         outcome
     }

@@ -6,7 +6,6 @@
 use std::{fmt::Display, time::Duration};
 
 use eeva_proto::STATUS_TRAILER;
-use h2::Reason;
 use http::StatusCode;
 use tonic::{Code, Status, metadata::MetadataMap};
 
@@ -101,10 +100,9 @@ impl Failure {
 
     pub(super) fn from_h2(error: h2::Error) -> Self {
         match error.reason().filter(|_| error.is_remote()) {
-            // A GOAWAY fails only the streams that it says were not taken.
-            Some(reason) if reason == Reason::REFUSED_STREAM || error.is_go_away() => {
-                Self { in_doubt: false, ..Self::lost(error) }
-            }
+            // A GOAWAY fails only the streams that it says were not taken. REFUSED_STREAM should
+            // mean the same, but HAProxy also sends it when it loses the server's reply.
+            Some(_) if error.is_go_away() => Self { in_doubt: false, ..Self::lost(error) },
             Some(reason) => Self::lost(format!(
                 "its stream was reset ({reason:?}); a proxy does that when it times out or loses \
                  the server, and nginx when a stream passes client_max_body_size, which must be 0"

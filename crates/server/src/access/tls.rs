@@ -95,6 +95,17 @@ impl TrustedClients {
     }
 }
 
+/// Whether the fault is in who signed the certificate. webpki comes to these faults only once the
+/// certificate's dates have passed its check.
+fn is_about_the_signer(fault: &CertificateError) -> bool {
+    match fault {
+        CertificateError::Other(other) => {
+            other.0.downcast_ref() == Some(&webpki::Error::CaUsedAsEndEntity)
+        }
+        _ => *fault == CertificateError::UnknownIssuer,
+    }
+}
+
 impl ClientCertVerifier for TrustedClients {
     fn verify_client_cert(
         &self,
@@ -103,10 +114,8 @@ impl ClientCertVerifier for TrustedClients {
         now: UnixTime,
     ) -> Result<ClientCertVerified, rustls::Error> {
         match self.webpki.verify_client_cert(own, intermediates, now) {
-            // webpki comes to this only once the dates have passed its check.
-            Err(rustls::Error::InvalidCertificate(CertificateError::Other(fault)))
-                if fault.0.downcast_ref() == Some(&webpki::Error::CaUsedAsEndEntity)
-                    && self.listed.contains(own) =>
+            Err(rustls::Error::InvalidCertificate(fault))
+                if is_about_the_signer(&fault) && self.listed.contains(own) =>
             {
                 Ok(ClientCertVerified::assertion())
             }

@@ -54,10 +54,6 @@ impl Grant {
         self.bytes += std::mem::take(&mut other.bytes);
     }
 
-    pub(crate) fn bytes(&self) -> usize {
-        self.bytes
-    }
-
     /// Gives back all but `bytes`.
     pub(crate) fn shrink_to(&mut self, bytes: usize) {
         self.set_owed(false);

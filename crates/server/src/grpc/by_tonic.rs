@@ -27,18 +27,21 @@ macro_rules! accepting_compression {
 }
 pub(crate) use accepting_compression;
 
-/// A request's bytes for a service whose messages are too small to charge.
-pub(crate) fn unmetered(intake: Intake) -> impl Stream<Item = Result<Bytes, Status>> {
-    stream::try_unfold(intake, async |intake| Ok(intake.next().await?.map(|next| (next, intake))))
+pub(super) fn body(bytes: impl Stream<Item = Result<Bytes, Status>> + Send + 'static) -> Body {
+    Body::new(StreamBody::new(bytes.map_ok(Frame::data)))
+}
+
+/// A request for a service whose messages are too small to charge.
+pub(crate) fn unmetered(intake: Intake) -> Body {
+    body(stream::try_unfold(intake, async |intake| Ok(intake.next().await?.map(|it| (it, intake)))))
 }
 
 /// Runs the call up to its first reply.
 pub(crate) async fn call(
     service: impl Service<Request<Body>, Response = Response<Body>, Error = Infallible>,
     head: Parts,
-    request: impl Stream<Item = Result<Bytes, Status>> + Send + 'static,
+    body: Body,
 ) -> Result<Body, Status> {
-    let body = Body::new(StreamBody::new(request.map_ok(Frame::data)));
     let Ok(response) = service.oneshot(Request::from_parts(head, body)).await;
     outcome(Status::from_header_map(response.headers()))?;
     Ok(response.into_body())

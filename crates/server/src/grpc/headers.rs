@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::{HeaderMap, Method, StatusCode, header::CONTENT_TYPE, request::Parts};
 use tokio::time::Instant;
-use tonic::Status;
+use tonic::{Status, codec::CompressionEncoding};
 
 /// The value of `grpc-accept-encoding`.
 pub(super) const ACCEPTED_ENCODINGS: &str = "identity,deflate,gzip,zstd";
@@ -14,6 +14,16 @@ pub(crate) enum Encoding {
     Deflate,
     Gzip,
     Zstd,
+}
+
+impl From<Encoding> for CompressionEncoding {
+    fn from(encoding: Encoding) -> Self {
+        match encoding {
+            Encoding::Deflate => Self::Deflate,
+            Encoding::Gzip => Self::Gzip,
+            Encoding::Zstd => Self::Zstd,
+        }
+    }
 }
 
 /// How those of the request's messages that are compressed are.

@@ -23,7 +23,7 @@ pub(crate) struct Incoming {
     /// Received and not yet consumed.
     chunk: Bytes,
     pub(super) account: Arc<Account>,
-    encoding: Option<Encoding>,
+    pub(super) encoding: Option<Encoding>,
 }
 
 /// What comes before each message.
@@ -31,6 +31,14 @@ pub(super) struct Prefix {
     pub(super) bytes: Bytes,
     pub(super) compression: Option<Encoding>,
     pub(super) len: usize,
+}
+
+impl Prefix {
+    /// What to charge before the message is read, if anything.
+    pub(super) fn room_needed(&self) -> Option<usize> {
+        let bytes = self.len + self.compression.map_or(0, |_| MAX_REQUEST_BYTES);
+        (bytes >= MIN_CHARGED_BYTES).then_some(bytes)
+    }
 }
 
 impl Incoming {
@@ -100,6 +108,10 @@ pub(super) fn too_large() -> Status {
         "a request has at most {MAX_REQUEST_BYTES} bytes, compressed or not; send a large commit \
          with CommitInParts"
     ))
+}
+
+pub(super) fn not_one_message() -> Status {
+    Status::invalid_argument("this method takes exactly one message")
 }
 
 pub(super) fn out_of_memory() -> Status {

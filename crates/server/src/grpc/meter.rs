@@ -1,28 +1,25 @@
 //! Charging the memory budget for what tonic buffers.
 //!
 //! tonic makes room for a message when it sees the length, so a length passes only once it is paid
-//! for. tonic keeps that room until the call ends, so a call pays for its largest message so far.
+//! for. A decoder of tonic's never gives that room back, so each message of a stream gets its own.
 
-use std::{marker::PhantomData, sync::Arc, time::Duration};
+use std::{marker::PhantomData, sync::Arc};
 
 use bytes::{Buf, Bytes};
-use futures::{Stream, TryFutureExt, stream};
+use futures::stream;
 use parking_lot::Mutex;
 use prost::Message;
-use tokio::time::timeout;
 use tonic::{
-    Code, Status,
+    Code, Status, Streaming,
+    body::Body,
     codec::{BufferSettings, Codec, DecodeBuf, Decoder, EncodeBuf, Encoder},
 };
 
 use super::{
-    Incoming, MAX_REQUEST_BYTES,
-    incoming::{self, MIN_CHARGED_BYTES, Prefix, out_of_memory, too_large},
+    Incoming, MAX_REQUEST_BYTES, by_tonic,
+    incoming::{self, MIN_CHARGED_BYTES, Prefix, not_one_message, out_of_memory, too_large},
 };
 use crate::budget::{Account, Grant};
-
-/// Calls that each hold some memory and want more could otherwise wait for each other for ever.
-const GROWTH_PATIENCE: Duration = Duration::from_secs(20);
 
 tokio::task_local! {
     /// For the codec, which tonic makes without arguments.
@@ -34,17 +31,15 @@ pub(crate) struct Meter {
     account: Arc<Account>,
     /// Whether the request is a stream of wrapped messages.
     is_stream: bool,
+    incoming: tokio::sync::Mutex<Incoming>,
     state: Mutex<Charges>,
 }
 
 struct Charges {
-    /// For tonic's two buffers: one for messages as they arrive, one for expanding them.
-    buffers: Grant,
-    arrived_bytes: usize,
-    expanded_bytes: usize,
-    is_expanding: bool,
-    /// For what decoding added to the latest message.
-    decoded: Option<Grant>,
+    /// For the latest message: as it arrived, expanded, and decoded.
+    message: Grant,
+    /// Its length as it arrived.
+    compressed_bytes: Option<usize>,
     /// For what the handler keeps between messages.
     kept: Grant,
     /// Set aside by the handler for its reply.
@@ -54,18 +49,16 @@ struct Charges {
 }
 
 impl Meter {
-    pub(crate) fn new(account: Arc<Account>, is_stream: bool) -> Arc<Self> {
+    pub(crate) fn new(incoming: Incoming, is_stream: bool) -> Arc<Self> {
+        let account = incoming.account.clone();
         let state = Mutex::new(Charges {
-            buffers: account.overdraw(0),
-            arrived_bytes: 0,
-            expanded_bytes: 0,
-            is_expanding: false,
-            decoded: None,
+            message: account.overdraw(0),
+            compressed_bytes: None,
             kept: account.keep_nothing(),
             reply: None,
             refusal: None,
         });
-        Arc::new(Self { account, is_stream, state })
+        Arc::new(Self { account, is_stream, incoming: incoming.into(), state })
     }
 
     /// Runs a call whose service decodes with [`MeteredCodec`].
@@ -73,44 +66,50 @@ impl Meter {
         METER.scope(self.clone(), call).await
     }
 
-    /// The request's bytes, unchanged, each only once there is memory for it.
-    pub(crate) fn pace(
-        self: &Arc<Self>,
-        incoming: Incoming,
-    ) -> impl Stream<Item = Result<Bytes, Status>> + use<> {
-        stream::try_unfold(
-            (self.clone(), incoming, 0),
-            |(meter, mut incoming, mut left)| async move {
-                let next = meter.next(&mut incoming, &mut left);
-                let next =
-                    next.inspect_err(|status| meter.state.lock().refusal = Some(status.clone()));
-                Ok(next.await?.map(|bytes| (bytes, (meter, incoming, left))))
-            },
-        )
+    /// The bytes of the next message, unchanged, once there is memory for them.
+    pub(crate) fn next_body(self: &Arc<Self>) -> Body {
+        by_tonic::body(stream::try_unfold((self.clone(), None), async |(meter, mut left)| {
+            let next = meter.next_bytes(&mut left).await;
+            let next = next.inspect_err(|status| meter.state.lock().refusal = Some(status.clone()));
+            Ok(next?.map(|bytes| (bytes, (meter, left))))
+        }))
     }
 
-    /// `left` is what the current message has to go.
-    async fn next(
-        &self,
-        incoming: &mut Incoming,
-        left: &mut usize,
-    ) -> Result<Option<Bytes>, Status> {
-        if *left > 0 {
-            let bytes = self.owing(incoming.up_to(*left)).await?;
-            *left -= bytes.len();
-            return Ok(Some(bytes));
+    /// A decoder for a stream's next message. It takes over the charge for the one before.
+    pub(crate) async fn next_decoder<M: Message + Default + 'static>(
+        self: &Arc<Self>,
+    ) -> Streaming<M> {
+        self.state.lock().message.shrink_to(0);
+        let encoding = self.incoming.lock().await.encoding.map(Into::into);
+        let decoder = MeteredCodec::<(), M>::default();
+        Streaming::new_request(decoder, self.next_body(), encoding, Some(MAX_REQUEST_BYTES))
+    }
+
+    /// `left` is what the message has to go, once it has begun.
+    async fn next_bytes(&self, left: &mut Option<usize>) -> Result<Option<Bytes>, Status> {
+        let mut incoming = self.incoming.lock().await;
+        match *left {
+            None => {
+                let Some(prefix) = self.owing(incoming.prefix()).await? else { return Ok(None) };
+                self.make_room(&prefix).await?;
+                *left = Some(prefix.len);
+                Ok(Some(prefix.bytes))
+            }
+            Some(0) if self.is_stream || !self.owing(incoming.has_more()).await? => Ok(None),
+            Some(0) => Err(not_one_message()),
+            Some(len) => {
+                let bytes = self.owing(incoming.up_to(len)).await?;
+                *left = Some(len - bytes.len());
+                Ok(Some(bytes))
+            }
         }
-        let Some(prefix) = self.owing(incoming.prefix()).await? else { return Ok(None) };
-        self.make_room(&prefix).await?;
-        *left = prefix.len;
-        Ok(Some(prefix.bytes))
     }
 
     /// While the call waits for the client, only the client can free its memory.
     async fn owing<T>(&self, receiving: impl Future<Output = T>) -> T {
         let set_owed = |owed| {
-            let Charges { buffers, kept, .. } = &mut *self.state.lock();
-            buffers.set_owed(owed);
+            let Charges { message, kept, .. } = &mut *self.state.lock();
+            message.set_owed(owed);
             kept.set_owed(owed);
         };
         set_owed(true);
@@ -120,25 +119,11 @@ impl Meter {
     }
 
     async fn make_room(&self, prefix: &Prefix) -> Result<(), Status> {
-        let (held, needed) = {
-            let mut state = self.state.lock();
-            // Rounded, so that parts of about one size need no more than the first.
-            let len = if self.is_stream { prefix.len.next_power_of_two() } else { prefix.len };
-            state.arrived_bytes = state.arrived_bytes.max(len);
-            state.is_expanding = prefix.compression.is_some();
-            let expanded =
-                if state.is_expanding { MAX_REQUEST_BYTES } else { state.expanded_bytes };
-            (state.buffers.bytes(), state.arrived_bytes + expanded)
-        };
-        if needed <= held || needed < MIN_CHARGED_BYTES {
-            return Ok(());
+        self.state.lock().compressed_bytes = prefix.compression.map(|_| prefix.len);
+        if let Some(bytes) = prefix.room_needed() {
+            let grant = self.account.request(bytes).await.ok_or_else(out_of_memory)?;
+            self.state.lock().message = grant;
         }
-        let more = self.account.request(needed - held);
-        let more = match held {
-            0 => more.await,
-            _ => timeout(GROWTH_PATIENCE, more).await.unwrap_or_default(),
-        };
-        self.state.lock().buffers.absorb(more.ok_or_else(out_of_memory)?);
         Ok(())
     }
 
@@ -146,12 +131,10 @@ impl Meter {
         let len = bytes.len();
         let (message, decoded) = incoming::decode(bytes, self.is_stream, &self.account)?;
         let mut state = self.state.lock();
-        state.decoded = decoded;
-        if state.is_expanding {
-            state.expanded_bytes = state.expanded_bytes.max(len);
-            let needed = state.arrived_bytes + state.expanded_bytes;
-            state.buffers.shrink_to(needed);
+        if let Some(compressed_bytes) = state.compressed_bytes {
+            state.message.shrink_to(compressed_bytes + len);
         }
+        decoded.into_iter().for_each(|decoded| state.message.absorb(decoded));
         Ok(message)
     }
 
@@ -173,9 +156,8 @@ impl Meter {
     /// Gives back what the request took. A call must not hold that while it waits for more.
     pub(crate) fn end_request(&self) {
         let mut state = self.state.lock();
-        state.buffers.shrink_to(0);
+        state.message.shrink_to(0);
         state.kept.shrink_to(0);
-        state.decoded = None;
     }
 
     /// Waits for the memory of a large reply, before it is made.

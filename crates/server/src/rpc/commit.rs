@@ -1,6 +1,6 @@
 //! `Commit` and `CommitInParts`.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use eeva_proto::{CommitInPartsRequest, CommitInPartsResponse, CommitRequest, CommitResponse};
 use tokio::time::timeout;
@@ -28,7 +28,7 @@ impl Call {
     pub(super) async fn commit_in_parts(
         &self,
         mut parts: Streaming<CommitInPartsRequest>,
-        meter: &Meter,
+        meter: &Arc<Meter>,
     ) -> Result<CommitInPartsResponse, Status> {
         self.pass.require_write()?;
         let mut commit = self.store().commit_in_parts();
@@ -62,6 +62,7 @@ impl Call {
                 ));
             }
             commit.add(part).await.map_err(status)?;
+            parts = meter.next_decoder().await;
         }
     }
 }

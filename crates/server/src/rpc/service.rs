@@ -41,12 +41,12 @@ impl Call {
         incoming: Incoming,
         outbox: &Outbox,
     ) -> Result<(), Status> {
-        let meter = Meter::new(self.account.clone(), method == "CommitInParts");
+        let meter = Meter::new(incoming, method == "CommitInParts");
         let handlers =
             Arc::new(Handlers { call: self, meter: meter.clone(), was_reached: false.into() });
         let service = accepting_compression!(PageServiceServer::from_arc(handlers.clone()))
             .max_decoding_message_size(MAX_REQUEST_BYTES);
-        let replies = meter.scope(by_tonic::call(service, head, meter.pace(incoming))).await;
+        let replies = meter.scope(by_tonic::call(service, head, meter.next_body())).await;
         meter.end_request();
         match replies {
             Ok(replies) => {

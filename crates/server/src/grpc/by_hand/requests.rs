@@ -12,7 +12,7 @@ use crate::{
     grpc::{
         Incoming, MAX_REQUEST_BYTES,
         headers::Encoding,
-        incoming::{MIN_CHARGED_BYTES, Prefix, decode, out_of_memory, too_large},
+        incoming::{Prefix, decode, not_one_message, out_of_memory, too_large},
     },
 };
 
@@ -23,7 +23,7 @@ impl Requests {
     pub(crate) async fn only<M: Message + Default>(mut self) -> Result<M, Status> {
         match self.next().await? {
             Some((message, _)) if !self.0.has_more().await? => Ok(message),
-            _ => Err(Status::invalid_argument("this method takes exactly one message")),
+            _ => Err(not_one_message()),
         }
     }
 
@@ -32,13 +32,11 @@ impl Requests {
         &mut self,
     ) -> Result<Option<(M, Option<Grant>)>, Status> {
         let incoming = &mut self.0;
-        let Some(Prefix { compression, len, .. }) = incoming.prefix().await? else {
-            return Ok(None);
-        };
-        if len < MIN_CHARGED_BYTES && compression.is_none() {
+        let Some(prefix) = incoming.prefix().await? else { return Ok(None) };
+        let Prefix { compression, len, .. } = prefix;
+        let Some(room) = prefix.room_needed() else {
             return decode(incoming.exactly(len).await?, true, &incoming.account).map(Some);
-        }
-        let room = len + compression.map_or(0, |_| MAX_REQUEST_BYTES);
+        };
         let mut grant = incoming.account.request(room).await.ok_or_else(out_of_memory)?;
         grant.set_owed(!incoming.has_at_hand(len));
         let mut bytes = incoming.exactly(len).await?;

@@ -1,0 +1,257 @@
+//! What framing `Pipeline` and `Scan` by hand gains over tonic's generated code, on each side.
+//!
+//! Every page is in the pool. The servers share one core and the clients have another. tonic's
+//! server does the least that answers these reads: it has no budget, tokens or metrics.
+
+use std::{
+    net::SocketAddr,
+    path::Path,
+    sync::mpsc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use bytes::Bytes;
+use eeva_engine::{Access, Commit, PageNo, PageRef, ScanOptions, Store, TableId};
+use eeva_proto::{
+    page_service_client::PageServiceClient,
+    page_service_server::{PageService, PageServiceServer},
+    pipeline_request::Call,
+    pipeline_response::Result as Outcome,
+    *,
+};
+use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use tokio::runtime::{Builder, Runtime};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{
+    Request, Response, Status, Streaming,
+    codegen::BoxStream,
+    transport::{Channel, server::TcpIncoming},
+};
+
+const PAGES: u64 = 16_384;
+const CONNECTIONS: usize = 4;
+const DEPTH: usize = 32;
+const PAGES_PER_SCAN_MESSAGE: usize = 32;
+const ROUNDS: usize = 7;
+const RUN: Duration = Duration::from_secs(1);
+
+struct Plain(Store);
+
+fn owned(page: PageRef<'_>) -> Page {
+    let data = Bytes::copy_from_slice(page.data);
+    Page { number: page.number.0, version: page.version.0, data, checksum: None }
+}
+
+fn failed(error: eeva_engine::Error) -> Status {
+    Status::internal(error.to_string())
+}
+
+#[tonic::async_trait]
+impl PageService for Plain {
+    async fn get_info(
+        &self,
+        _: Request<GetInfoRequest>,
+    ) -> tonic::Result<Response<GetInfoResponse>> {
+        Ok(Response::new(GetInfoResponse {
+            page_size: self.0.page_size() as u32,
+            max_message_bytes: 8 << 20,
+            max_pages_per_read: 500,
+            store_id: self.0.id().to_vec().into(),
+            ..Default::default()
+        }))
+    }
+
+    async fn pipeline(
+        &self,
+        requests: Request<Streaming<PipelineRequest>>,
+    ) -> tonic::Result<Response<BoxStream<PipelineResponse>>> {
+        let store = self.0.clone();
+        let replies = requests.into_inner().map(move |request| {
+            let PipelineRequest { id, call: Some(Call::Read(read)) } = request? else {
+                return Err(Status::unimplemented("only reads"));
+            };
+            let (numbers, mut pages) = ([PageNo(read.pages[0])], Vec::new());
+            let reader = store.latest();
+            let hits =
+                reader.read_resident(TableId(1), &numbers, Access::Get, |it| pages.push(owned(it)));
+            let hits = hits.map_err(failed)?.expect("the pool holds every page") as u32;
+            Ok(PipelineResponse { id, result: Some(Outcome::Read(ReadResponse { pages, hits })) })
+        });
+        Ok(Response::new(replies.boxed()))
+    }
+
+    async fn scan(
+        &self,
+        request: Request<ScanRequest>,
+    ) -> tonic::Result<Response<BoxStream<ScanResponse>>> {
+        let mut options = ScanOptions::default();
+        options.first_page = PageNo(request.get_ref().first_page);
+        let scan = self.0.scan(TableId(1), options).map_err(failed)?;
+        let replies = stream::try_unfold(scan, async |mut scan| {
+            let mut pages = Vec::new();
+            let hits = scan.next(PAGES_PER_SCAN_MESSAGE, |page| pages.push(owned(page))).await;
+            Ok(hits.map_err(failed)?.map(|hits| (ScanResponse { pages, hits: hits as u32 }, scan)))
+        });
+        Ok(Response::new(replies.boxed()))
+    }
+}
+
+async fn filled(directory: &Path) -> Result<Store> {
+    let store = Store::open(directory, Default::default())?;
+    let table = store.create_table("pages").await?.id;
+    for first in (0..PAGES).step_by(128) {
+        let mut commit = Commit::default();
+        for number in first..first + 128 {
+            commit.write(table, PageNo(number), vec![1; store.page_size()]);
+        }
+        store.commit(commit).await?;
+    }
+    store.checkpoint().await?;
+    Ok(store)
+}
+
+/// Sends the addresses of eeva's server and of tonic's, and serves for ever.
+async fn serve(directory: &Path, addresses: mpsc::Sender<[SocketAddr; 2]>) -> Result<()> {
+    filled(&directory.join("ours")).await?.close()?;
+    let mut config = eeva_server::Config::new(directory.join("ours"));
+    (config.listen, config.metrics_listen) = ("127.0.0.1:0".into(), None);
+    let ours = eeva_server::Server::start(config).await?;
+    let plain = Plain(filled(&directory.join("plain")).await?);
+    let incoming = TcpIncoming::bind("127.0.0.1:0".parse()?)?.with_nodelay(Some(true));
+    addresses.send([ours.address(), incoming.local_addr()?])?;
+    tokio::spawn(ours.run(std::future::pending()));
+    let mut server = tonic::transport::Server::builder();
+    Ok(server.add_service(PageServiceServer::new(plain)).serve_with_incoming(incoming).await?)
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Method {
+    Pipeline,
+    Scan,
+}
+
+/// Each client returns how many pages it has read by `end`.
+async fn our_client(method: Method, server: SocketAddr, end: Instant) -> Result<usize> {
+    let client = eeva_client::Client::connect(server.to_string()).await?;
+    let table = eeva_client::TableId(1);
+    let reader = async || {
+        let mut pages = 0;
+        while Instant::now() < end {
+            if let Method::Pipeline = method {
+                client.read_page(table, rand::random_range(0..PAGES)).await?;
+                pages += 1;
+                continue;
+            }
+            let mut scan = client.scan(table, ..);
+            while let Some(batch) = scan.next().await? {
+                pages += batch.pages.len();
+            }
+        }
+        anyhow::Ok(pages)
+    };
+    let readers = if let Method::Pipeline = method { DEPTH } else { 1 };
+    Ok(try_join_all((0..readers).map(|_| reader())).await?.into_iter().sum())
+}
+
+async fn tonic_client(method: Method, server: SocketAddr, end: Instant) -> Result<usize> {
+    let channel = Channel::from_shared(format!("http://{server}"))?
+        .max_frame_size(1 << 20)
+        .initial_stream_window_size(8 << 20)
+        .initial_connection_window_size(1 << 30);
+    let (mut stub, mut pages) = (PageServiceClient::new(channel.connect().await?), 0);
+    if let Method::Scan = method {
+        while Instant::now() < end {
+            let mut scan =
+                stub.scan(ScanRequest { table: 1, ..Default::default() }).await?.into_inner();
+            while let Some(batch) = scan.try_next().await? {
+                pages += batch.pages.len();
+            }
+        }
+        return Ok(pages);
+    }
+    let (requests, queue) = tokio::sync::mpsc::channel(DEPTH);
+    let ask = || {
+        let pages = vec![rand::random_range(0..PAGES)];
+        let read = ReadRequest { table: 1, pages, ..Default::default() };
+        requests.try_send(PipelineRequest { id: 0, call: Some(Call::Read(read)) }).map_err(Box::new)
+    };
+    (0..DEPTH).try_for_each(|_| ask())?;
+    let mut replies = stub.pipeline(ReceiverStream::new(queue)).await?.into_inner();
+    while Instant::now() < end && replies.try_next().await?.is_some() {
+        pages += 1;
+        ask()?;
+    }
+    Ok(pages)
+}
+
+async fn pages_per_second(method: Method, is_our_client: bool, server: SocketAddr) -> Result<f64> {
+    let began = Instant::now();
+    let connections = if let Method::Pipeline = method { CONNECTIONS } else { 1 };
+    let clients = (0..connections).map(async |_| match is_our_client {
+        true => our_client(method, server, began + RUN).await,
+        false => tonic_client(method, server, began + RUN).await,
+    });
+    let pages: usize = try_join_all(clients).await?.into_iter().sum();
+    Ok(pages as f64 / began.elapsed().as_secs_f64())
+}
+
+/// A runtime for this thread, which it pins to the first or the second core.
+fn runtime_on(core: usize, allowed: CpuSet) -> Result<Runtime> {
+    let mut own = CpuSet::new();
+    let core = (0..CpuSet::MAX_CPU).filter(|it| allowed.is_set(*it)).nth(core);
+    own.set(core.ok_or_else(|| anyhow::anyhow!("this needs two cores"))?);
+    sched_setaffinity(None, &own)?;
+    Ok(Builder::new_current_thread().enable_all().build()?)
+}
+
+/// The lowest, the median and the highest.
+fn spread(values: impl Iterator<Item = f64>) -> [f64; 3] {
+    let mut values: Vec<_> = values.collect();
+    values.sort_by(f64::total_cmp);
+    [values[0], values[values.len() / 2], values[values.len() - 1]]
+}
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> Result<()> {
+    let (directory, cores) = (tempfile::tempdir()?, sched_getaffinity(None)?);
+    let ((sender, addresses), path) = (mpsc::channel(), directory.path().to_owned());
+    thread::spawn(move || runtime_on(0, cores).unwrap().block_on(serve(&path, sender)).unwrap());
+    let ([ours, plain], runtime) = (addresses.recv()?, runtime_on(1, cores)?);
+    let sides = [
+        ("Neither", true, ours),
+        ("The server", true, plain),
+        ("The client", false, ours),
+        ("Both", false, plain),
+    ];
+    // Fills the pool of the server that has opened its store anew.
+    for method in [Method::Scan, Method::Pipeline] {
+        runtime.block_on(pages_per_second(method, true, ours))?;
+    }
+    println!(
+        "| Method | On tonic | Pages/s | By hand, over that: median (range) |\n|---|---|--:|--:|"
+    );
+    for method in [Method::Pipeline, Method::Scan] {
+        let mut rates = sides.map(|_| Vec::new());
+        for round in 0..ROUNDS {
+            for side in (0..sides.len()).map(|turn| (turn + round) % sides.len()) {
+                let (_, is_our_client, server) = sides[side];
+                rates[side].push(runtime.block_on(pages_per_second(
+                    method,
+                    is_our_client,
+                    server,
+                ))?);
+            }
+        }
+        for ((name, ..), theirs) in sides.iter().zip(&rates) {
+            let [_, rate, _] = spread(theirs.iter().copied());
+            let [low, gain, high] = spread(rates[0].iter().zip(theirs).map(|(a, b)| a / b));
+            println!("| `{method:?}` | {name} | {rate:.0} | {gain:.2} ({low:.2} to {high:.2}) |");
+        }
+    }
+    Ok(())
+}
