@@ -213,3 +213,18 @@ fn a_blocking_upload_survives_a_drain_between_any_two_writes() {
         upload.finish(Commit::new()).unwrap();
     }
 }
+
+/// nginx acknowledges each request by itself, which must not pass for the server's voice.
+#[tokio::test(flavor = "multi_thread")]
+async fn impatient_calls_do_not_stay_on_a_stream_that_is_silent_behind_the_proxy() {
+    let Setup { _server, relay, client, table, .. } = setup(false).await;
+    relay.once("Pipeline", Step::Reply, &[Fault::Delay(FOR_EVER)]);
+    let impatient = client.with_timeout(Duration::from_millis(500));
+    for _ in 0..60 {
+        relay.chatter();
+        if impatient.read_page(table, 0).await.is_ok() {
+            return;
+        }
+    }
+    panic!("the connection was never replaced");
+}

@@ -59,6 +59,7 @@ struct Shared {
     judge: Mutex<Judge>,
     drops_trailers: AtomicBool,
     drains: Notify,
+    chatter: Notify,
     accepted: AtomicUsize,
     connections: TaskTracker,
     streams: TaskTracker,
@@ -73,6 +74,7 @@ impl Relay {
             judge: Mutex::new(Box::new(|_, _| Vec::new())),
             drops_trailers: false.into(),
             drains: Notify::new(),
+            chatter: Notify::new(),
             accepted: 0.into(),
             connections: TaskTracker::new(),
             streams: TaskTracker::new(),
@@ -110,6 +112,11 @@ impl Relay {
         self.shared.drains.notify_waiters();
     }
 
+    /// Sends every client a frame that means nothing.
+    pub fn chatter(&self) {
+        self.shared.chatter.notify_waiters();
+    }
+
     pub fn accepted(&self) -> usize {
         self.shared.accepted.load(SeqCst)
     }
@@ -144,6 +151,7 @@ impl Shared {
                     _ => return None,
                 },
                 () = self.drains.notified() => connection.graceful_shutdown(),
+                () = self.chatter.notified() => drop(connection.set_initial_window_size(WINDOW_BYTES)),
                 call = connection.accept() => {
                     let (request, response) = call?.ok()?;
                     let method = request.uri().path().rsplit('/').next()?.to_owned();

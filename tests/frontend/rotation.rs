@@ -97,6 +97,11 @@ fn a_new_certificate_is_served_once_its_key_is_there() {
     change(&server, "reloaded the certificates", || install(&new, 1));
     assert_eq!(trusted(), [false, true]);
     open.tables().unwrap();
+
+    change(&server, "it has expired", || {
+        drop(self_sign(folder.path(), "live", "127.0.0.1", (2000, 2001)))
+    });
+    assert_eq!(trusted(), [false, true]);
 }
 
 #[test]

@@ -37,11 +37,13 @@ fn a_socket_is_private_and_is_replaced_only_when_stale() {
 #[test]
 fn a_socket_serves_beside_tcp_with_the_mode_given() {
     let folder = tempfile::tempdir().unwrap();
-    let (path, settings) = (folder.path().join("socket"), folder.path().join("eeva.toml"));
+    // A directory with only the server's own socket in it counts as empty.
+    fs::create_dir(folder.path().join("store")).unwrap();
+    let (path, settings) = (folder.path().join("store/socket"), folder.path().join("eeva.toml"));
     let listen = format!(r#"listen = ["127.0.0.1:0", "unix://{}"]"#, path.display());
     fs::write(&settings, format!("{listen}\nsocket-mode = 660")).unwrap();
     let flags = ["--config", settings.to_str().unwrap()];
-    let server = Server::start_in(tempfile::tempdir().unwrap(), &flags, |command| {
+    let server = Server::start_in(folder, &flags, |command| {
         command.env_remove("EEVA_LISTEN");
     });
     let table = table_of(&server.client(), "t", [7]);

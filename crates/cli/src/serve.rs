@@ -170,7 +170,7 @@ fn parse_mode(text: &str) -> Result<u32, &'static str> {
     let digits = text.trim().trim_start_matches("0o");
     let mode = u32::from_str_radix(digits, 8).ok().filter(|mode| *mode <= 0o777);
     // TOML's 0o660 arrives as 432, which would let others in and not the owner.
-    mode.filter(|mode| mode & 0o600 == 0o600).ok_or("expected a mode such as 600, 660 or 666")
+    mode.filter(|mode| mode & 0o600 == 0o600).ok_or(r#"expected "600", "660" or the like"#)
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {

@@ -18,6 +18,7 @@ use crate::{
 const LONGEST_DIAL_PAUSE: Duration = Duration::from_millis(400);
 /// A proxy that is reloading may take a connection and then drop it.
 const FIRST_CONNECTION_ATTEMPTS: u32 = 3;
+const FIRST_CONNECTION_PATIENCE: Duration = Duration::from_secs(1);
 const MAX_UNCLOSED_SNAPSHOTS: usize = 1024;
 
 pub(crate) struct Link {
@@ -55,13 +56,14 @@ struct Dialing {
 impl Link {
     pub async fn connect(options: Options) -> Result<Self> {
         let endpoint = Endpoint::new(options.clone()).await?;
-        let mut attempts = 1;
+        let (began, mut attempts) = (Instant::now(), 0);
         let connected = loop {
-            match dial(&endpoint, options.connect_timeout).await {
-                Err(failure) if failure.in_doubt && attempts < FIRST_CONNECTION_ATTEMPTS => {
-                    attempts += 1;
-                }
-                outcome => break outcome.map_err(|failure| failure.error)?,
+            let outcome = dial(&endpoint, options.connect_timeout).await;
+            attempts += 1;
+            let is_early =
+                attempts < FIRST_CONNECTION_ATTEMPTS && began.elapsed() < FIRST_CONNECTION_PATIENCE;
+            if !outcome.as_ref().is_err_and(|failure| failure.in_doubt && is_early) {
+                break outcome.map_err(|failure| failure.error)?;
             }
         };
         let backoff = Backoff::up_to(LONGEST_DIAL_PAUSE);
@@ -95,6 +97,7 @@ impl Link {
         if previous.session.has_served() {
             dialer.backoff = Backoff::up_to(LONGEST_DIAL_PAUSE);
         }
+        dialer.endpoint.may_be_slow = previous.session.fell_silent();
         let outcome = dialer.attempt(self.options.connect_timeout).await.and_then(|connected| {
             if connected.info.store_id != previous.info.store_id {
                 return Err(Failure::settled(Error::StoreChanged));

@@ -10,7 +10,7 @@ use crate::{File, ReadDriver, file::PendingRead};
 pub trait Disk: Send + Sync {
     /// How I/O is done: `uring`, `sync`, `mixed` or `simulated`.
     fn backend(&self) -> &'static str;
-    /// The names in the directory.
+    /// The names in the directory, but for sockets, which hold nothing.
     fn list(&self) -> io::Result<Vec<String>>;
     /// Makes an empty file, replacing any of that name.
     fn create(&self, name: &str) -> io::Result<File>;

@@ -7,11 +7,11 @@ use http::Uri;
 use crate::{Error, Result};
 
 const DEFAULT_PORT: u16 = 7411;
+const MAX_SOCKET_PATH_BYTES: usize = 107;
 
 #[derive(Clone, Debug)]
 pub(super) enum Address {
     Tcp(Host),
-    /// Absolute, since the process may change its directory before it connects again.
     Unix(PathBuf),
 }
 
@@ -27,9 +27,7 @@ pub(super) struct Host {
 impl Address {
     pub fn parse(text: &str) -> Result<Self> {
         let address = match text.trim().strip_prefix("unix:") {
-            Some(path) => {
-                std::path::absolute(path.strip_prefix("//").unwrap_or(path)).ok().map(Self::Unix)
-            }
+            Some(path) => lasting(path.strip_prefix("//").unwrap_or(path)).map(Self::Unix),
             None if text.contains('@') => {
                 let advice = "a server address can't hold credentials; give a token instead";
                 return Err(Error::Config(advice.into()));
@@ -43,6 +41,12 @@ impl Address {
             ))
         })
     }
+}
+
+/// Absolute if that fits, since the process may change its directory before it connects again.
+fn lasting(path: &str) -> Option<PathBuf> {
+    let absolute = std::path::absolute(path).ok()?;
+    Some(if absolute.as_os_str().len() <= MAX_SOCKET_PATH_BYTES { absolute } else { path.into() })
 }
 
 impl Host {

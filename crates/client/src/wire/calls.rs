@@ -15,9 +15,6 @@ use tokio::time::Instant;
 
 use super::{Attempt, Failure, by_hand};
 
-/// Past this many, a server stops reading the stream.
-const SERVER_CALLS_IN_FLIGHT: usize = 256;
-
 #[derive(Default)]
 pub(super) struct Calls {
     /// A call's id is its index here. A slot is kept until the reply comes, even if nobody wants it
@@ -40,8 +37,10 @@ pub(super) struct Calls {
     pub other_bytes: usize,
     /// Claims on leases, which would end with this stream.
     pub claims: usize,
-    /// Whether a call has succeeded since this was last cleared.
+    /// Set when a caller is answered, and cleared by the link.
     pub has_served: bool,
+    /// Set by any reply on the pipeline, and cleared by the watchdog.
+    pub has_replied: bool,
     pub phase: Phase,
     /// Why the stream has ended.
     pub closed: Option<Failure>,
@@ -127,11 +126,6 @@ impl Calls {
         }
     }
 
-    /// Whether a server that hears this stream should have answered the probe by now.
-    pub fn is_probe_owed(&self) -> bool {
-        self.probe.is_some() && self.in_flight() < SERVER_CALLS_IN_FLIGHT
-    }
-
     pub fn in_flight(&self) -> usize {
         if self.closed.is_some() { 0 } else { self.slots.len() - self.unclaimed }
     }
@@ -197,6 +191,7 @@ impl Calls {
     }
 
     pub fn answer(&mut self, response: PipelineResponse) -> Attempt<()> {
+        self.has_replied = true;
         let id = usize::try_from(response.id).unwrap_or(usize::MAX);
         let reply = match response.result {
             Some(Reply::Failure(failure)) => {

@@ -78,7 +78,7 @@ impl Channel {
         // A clone doesn't wait for the streams that others have opened.
         match self.streams.clone().send_request(request, false) {
             Ok((response, requests)) => Ok((requests, Answer::Awaited(response))),
-            Err(error) => Err(Failure { in_doubt: false, ..Failure::lost(error) }),
+            Err(error) => Err(Failure::not_opened(error)),
         }
     }
 }

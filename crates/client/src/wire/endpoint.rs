@@ -37,6 +37,8 @@ pub(crate) struct Endpoint {
     origin: Uri,
     tls: Option<(TlsConnector, ServerName<'static>)>,
     options: Options,
+    /// Set after a connection has fallen silent, since it may only have been slow.
+    pub may_be_slow: bool,
 }
 
 impl Endpoint {
@@ -46,7 +48,9 @@ impl Endpoint {
         let refusal =
             |advice: &str| Err(Error::Config(format!("TLS files were given for {advice}")));
         let (origin, name) = match &address {
-            Address::Unix(_) if has_tls_files => return refusal("a Unix socket, which has no TLS"),
+            Address::Unix(_) if has_tls_files => {
+                return refusal("a Unix socket, which has no TLS; look for EEVA_CLIENT_TLS_* too");
+            }
             Address::Unix(_) => ("http://localhost".to_owned(), None),
             Address::Tcp(host) if host.tls.unwrap_or(has_tls_files) => {
                 let name = ServerName::try_from(host.bare_name().to_owned())
@@ -62,7 +66,7 @@ impl Endpoint {
             Some(name) => Some((connector(options.clone()).await?, name)),
             None => None,
         };
-        Ok(Self { address, origin, tls, options })
+        Ok(Self { address, origin, tls, options, may_be_slow: false })
     }
 
     /// The same with the credentials that the files hold now, if they can be used.
@@ -103,8 +107,9 @@ impl Endpoint {
             .map_err(|error| self.unreachable(error))?;
         let pings = connection.ping_pong().expect("nothing else has taken it");
         // Early enough to leave a call time for another connection.
-        let patience = (self.options.timeout / 2).min(self.options.connect_timeout);
-        let watchdog = Watchdog::new(heard, pings, patience.max(MIN_PING_PATIENCE));
+        let patience = (self.options.timeout / 3).min(self.options.connect_timeout);
+        let watchdog =
+            Watchdog::new(heard, pings, patience.max(MIN_PING_PATIENCE), self.may_be_slow);
         let authorization = self.options.authorization.clone();
         Ok((Channel::new(streams, self.origin.clone(), authorization), connection, watchdog))
     }
@@ -125,7 +130,12 @@ impl Endpoint {
                 "it speaks gRPC but has no page service; is it an eeva server?".into()
             }
             _ if failure.was_answered => failure.to_string(),
-            _ if self.tls.is_some() => format!("{failure}; does it need a client certificate?"),
+            _ if self.options.identity.is_some() => {
+                format!("{failure}; does it trust the client certificate, and is that in date?")
+            }
+            _ if self.tls.is_some() => {
+                format!("{failure}; is it an eeva server, and does it need a client certificate?")
+            }
             _ if matches!(self.address, Address::Unix(_)) => {
                 format!("{failure}; is it an eeva server?")
             }
@@ -150,14 +160,11 @@ impl Endpoint {
     }
 
     fn handshake_failed(&self, error: io::Error) -> Failure {
-        match error.kind() {
-            io::ErrorKind::InvalidData => Failure::settled(Error::Tls(format!(
-                "TLS with {} failed: {error}; check that the server uses TLS, and that its \
-                 certificate names this host and is trusted or comes from a trusted authority",
-                self.address
-            ))),
-            _ => self.unreachable(format!("{error} in the TLS handshake; does it use TLS?")),
-        }
+        let Some(fault) = error.get_ref().and_then(|inner| inner.downcast_ref()) else {
+            return self.unreachable(format!("{error} in the TLS handshake; does it use TLS?"));
+        };
+        let cause = tls::explain(fault);
+        Failure::settled(Error::Tls(format!("TLS with {} failed: {cause}", self.address)))
     }
 }
 

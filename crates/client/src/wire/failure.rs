@@ -6,6 +6,7 @@
 use std::{fmt::Display, time::Duration};
 
 use eeva_proto::STATUS_TRAILER;
+use h2::Reason;
 use http::StatusCode;
 use tonic::{Code, Status, metadata::MetadataMap};
 
@@ -102,13 +103,22 @@ impl Failure {
         match error.reason().filter(|_| error.is_remote()) {
             // A GOAWAY fails only the streams that it says were not taken. REFUSED_STREAM should
             // mean the same, but HAProxy also sends it when it loses the server's reply.
-            Some(_) if error.is_go_away() => Self { in_doubt: false, ..Self::lost(error) },
+            Some(_) if error.is_go_away() => Self::not_opened(error),
             Some(reason) => Self::lost(format!(
                 "its stream was reset ({reason:?}); a proxy does that when it times out or loses \
                  the server, and nginx when a stream passes client_max_body_size, which must be 0"
             )),
             None => Self::lost(error),
         }
+    }
+
+    pub(super) fn not_opened(error: h2::Error) -> Self {
+        if error.reason() != Some(Reason::NO_ERROR) {
+            return Self { in_doubt: false, ..Self::lost(error) };
+        }
+        Self::unsent(Error::connection_lost(
+            "it takes no more calls; a proxy must allow at least three on each connection",
+        ))
     }
 
     /// An answer from a proxy, or from something that is no gRPC server.

@@ -56,6 +56,10 @@ impl Session {
         self.calls.lock().takes_calls()
     }
 
+    pub fn fell_silent(&self) -> bool {
+        self.calls.lock().closed.as_ref().is_some_and(|it| it.remedy == Remedy::Outwait)
+    }
+
     /// Whether a call has been answered since this was last asked.
     pub fn has_served(&self) -> bool {
         std::mem::take(&mut self.calls.lock().has_served)

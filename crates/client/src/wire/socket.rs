@@ -6,7 +6,7 @@ use std::{
     pin::Pin,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicUsize, Ordering::Relaxed},
     },
     task::{Context, Poll, ready},
 };
@@ -24,8 +24,8 @@ pub(super) struct Socket {
     stream: Either<TcpStream, UnixStream>,
     descriptor: RawFd,
     hooks: &'static dyn Hooks,
-    /// Set when bytes arrive.
-    pub heard: Arc<AtomicBool>,
+    /// Counts the bytes that arrive.
+    pub heard: Arc<AtomicUsize>,
 }
 
 impl Socket {
@@ -58,8 +58,9 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
         ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
-        self.heard.store(true, Relaxed);
+        self.heard.fetch_add(buffer.filled().len() - before, Relaxed);
         Poll::Ready(Ok(()))
     }
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use tokio_rustls::{
     TlsConnector,
     rustls::{
-        self, CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore,
-        SignatureScheme,
+        self, AlertDescription, CertificateError, ClientConfig, DigitallySignedStruct,
+        RootCertStore, SignatureScheme,
         client::{
             WebPkiServerVerifier,
             danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
@@ -41,11 +41,43 @@ pub(super) fn connector(options: &Options) -> Result<TlsConnector> {
     let mut config = match &options.identity {
         Some(identity) => builder
             .with_client_auth_cert(identity.chain.clone(), identity.key.clone_key())
-            .map_err(unusable)?,
+            .map_err(|error| {
+                unusable(format!(
+                    "{error}; the client certificate must be X.509 version 3 and match its key, \
+                     which must be RSA of 2048 bits or more, P-256, P-384 or Ed25519"
+                ))
+            })?,
         None => builder.with_no_client_auth(),
     };
     config.alpn_protocols = vec![b"h2".to_vec()];
     Ok(Arc::new(config).into())
+}
+
+/// Why a handshake failed, and what to do.
+pub(super) fn explain(error: &rustls::Error) -> String {
+    let fault = match error {
+        rustls::Error::InvalidCertificate(fault) => fault,
+        rustls::Error::AlertReceived(AlertDescription::NoApplicationProtocol) => {
+            return "the peer does not offer HTTP/2; a proxy must have that turned on".into();
+        }
+        _ => return format!("{error}; check that the server uses TLS"),
+    };
+    match fault {
+        CertificateError::ExpiredContext { .. } => "its certificate has expired".into(),
+        CertificateError::NotValidYetContext { .. } => {
+            "its certificate is not valid yet; check the clocks".into()
+        }
+        CertificateError::NotValidForNameContext { .. } => {
+            format!("{fault}; use a name that is in its subjectAltName")
+        }
+        CertificateError::UnknownIssuer => {
+            "its certificate is not trusted (UnknownIssuer); trust it, or who signed it".into()
+        }
+        _ if is_about_the_signer(fault) => "its certificate is marked as an authority, as a \
+            self-signed one is; trust that very certificate, or make one with CA:FALSE"
+            .into(),
+        _ => format!("its certificate is not trusted: {fault}"),
+    }
 }
 
 fn unusable(cause: impl std::fmt::Display) -> Error {
@@ -81,10 +113,9 @@ impl ServerCertVerifier for TrustedServers {
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         match self.webpki.verify_server_cert(own, intermediates, name, ocsp, now) {
-            Err(rustls::Error::InvalidCertificate(fault)) if is_about_the_signer(&fault) => {
-                if !self.listed.contains(own) {
-                    return Err(CertificateError::UnknownIssuer.into());
-                }
+            Err(rustls::Error::InvalidCertificate(fault))
+                if is_about_the_signer(&fault) && self.listed.contains(own) =>
+            {
                 verify_server_name(&ParsedCertificate::try_from(own)?, name)?;
                 Ok(ServerCertVerified::assertion())
             }

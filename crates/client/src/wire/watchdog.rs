@@ -10,7 +10,7 @@ use std::{
     pin::Pin,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicUsize, Ordering::Relaxed},
     },
     task::Context,
     time::Duration,
@@ -23,26 +23,45 @@ use super::{Attempt, Failure, Remedy, calls::Calls};
 
 const TICK: Duration = Duration::from_millis(250);
 const PING_AFTER: Duration = Duration::from_secs(1);
-/// A ping queues behind requests, and a server is silent until it has read half of a stream's
-/// window. So large requests earn more time, for a link this slow.
-const SLOW_BYTES_PER_SECOND: f64 = (32 << 10) as f64;
-const WINDOW_BYTES: usize = 256 << 10;
+/// A proxy's own pongs and window updates come to less than this in a tick.
+const CHATTER_BYTES: usize = 256;
+/// From this size on, requests may be leaving slowly, and window updates show their progress.
+const UPLOAD_BYTES: usize = 16 << 10;
+/// A ping queues behind requests, and a server may read this much of them before it says anything.
+const UNANSWERED_BYTES: usize = 384 << 10;
+/// The rates that those are given time for: at first, and on a link that has fallen silent before.
+const BYTES_PER_SECOND: f64 = (48 << 10) as f64;
+const SLOW_BYTES_PER_SECOND: f64 = (10 << 10) as f64;
 
 pub(super) struct Watchdog {
     tick: Pin<Box<Sleep>>,
-    /// Set by the socket when bytes arrive.
-    heard: Arc<AtomicBool>,
+    /// The bytes that have arrived since the last tick.
+    heard: Arc<AtomicUsize>,
     pings: PingPong,
     is_ping_owed: bool,
     quiet: Duration,
     /// How long a ping may take.
     patience: Duration,
+    may_be_slow: bool,
 }
 
 impl Watchdog {
-    pub fn new(heard: Arc<AtomicBool>, pings: PingPong, patience: Duration) -> Self {
+    pub fn new(
+        heard: Arc<AtomicUsize>,
+        pings: PingPong,
+        patience: Duration,
+        may_be_slow: bool,
+    ) -> Self {
         let tick = Box::pin(sleep(TICK));
-        Self { tick, heard, pings, is_ping_owed: false, quiet: Duration::ZERO, patience }
+        Self {
+            tick,
+            heard,
+            pings,
+            is_ping_owed: false,
+            quiet: Duration::ZERO,
+            patience,
+            may_be_slow,
+        }
     }
 
     /// Whether it is time for a [`check`](Self::check).
@@ -58,8 +77,11 @@ impl Watchdog {
     pub fn check(&mut self, calls: &mut Calls, cx: &mut Context<'_>) -> Attempt<()> {
         let has_ponged = self.is_ping_owed && self.pings.poll_pong(cx).is_ready();
         self.is_ping_owed &= !has_ponged;
-        let is_only_pong = has_ponged && calls.is_probe_owed();
-        if self.heard.swap(false, Relaxed) && !is_only_pong {
+        let (heard, awaited) = (self.heard.swap(0, Relaxed), calls.awaited_bytes());
+        // Only the server can answer on the pipeline, so then a proxy's chatter is not enough.
+        let any_byte_will_do = calls.in_flight() == 0 || (awaited >= UPLOAD_BYTES && !has_ponged);
+        let least = if any_byte_will_do { 1 } else { CHATTER_BYTES };
+        if std::mem::take(&mut calls.has_replied) || heard >= least {
             self.quiet = Duration::ZERO;
         }
         if calls.in_flight() + calls.other_waits == 0 {
@@ -70,8 +92,9 @@ impl Watchdog {
             self.is_ping_owed = self.is_ping_owed || self.pings.send_ping(Ping::opaque()).is_ok();
             calls.probe();
         }
-        let sending = calls.awaited_bytes().min(WINDOW_BYTES) as f64 / SLOW_BYTES_PER_SECOND;
-        // The probe may also queue behind a request that waits for the server's memory.
+        let rate = if self.may_be_slow { SLOW_BYTES_PER_SECOND } else { BYTES_PER_SECOND };
+        let sending = awaited.min(UNANSWERED_BYTES) as f64 / rate;
+        // The probe may also queue behind requests that wait for the server's memory or its disk.
         let patience = if self.is_ping_owed { self.patience } else { 2 * self.patience };
         if self.quiet <= PING_AFTER + patience + Duration::from_secs_f64(sending) {
             return Ok(());

@@ -149,6 +149,15 @@ impl Source {
             Self::Tls(tls) => {
                 let authorities = texts.get(2).map(String::as_str);
                 let certificates = Certificates::parse(tls, &texts[0], &texts[1], authorities)?;
+                if certificates.has_expired() {
+                    if access.certificates.borrow().as_ref().is_some_and(|old| !old.has_expired()) {
+                        return Err(Error::file(&tls.certificate, "it has expired"));
+                    }
+                    tracing::warn!(
+                        "clients will refuse {}: it has expired",
+                        tls.certificate.display()
+                    );
+                }
                 access.certificates.send_replace(Some(Arc::new(certificates)));
             }
         }

@@ -22,6 +22,7 @@ use crate::{Error, Tls};
 pub(crate) struct Certificates {
     pub(crate) acceptor: TlsAcceptor,
     clients: Arc<dyn ClientCertVerifier>,
+    own: CertificateDer<'static>,
 }
 
 impl Certificates {
@@ -46,6 +47,7 @@ impl Certificates {
             Error::file(&tls.key, "it holds no unencrypted private key in PEM form")
         })?;
         let chain = certificates(&tls.certificate, chain)?;
+        let own = chain[0].clone();
         let mut config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .and_then(|builder| {
@@ -54,11 +56,21 @@ impl Certificates {
             .map_err(|error| {
                 Error::file(
                     &tls.certificate,
-                    format!("it does not work with {}: {error}", tls.key.display()),
+                    format!("it does not work with {}: {error}; the two must match, and the key must be RSA \
+                         of 2048 bits or more, P-256, P-384 or Ed25519", tls.key.display()),
                 )
             })?;
         config.alpn_protocols = vec![b"h2".to_vec()];
-        Ok(Self { acceptor: Arc::new(config).into(), clients })
+        Ok(Self { acceptor: Arc::new(config).into(), clients, own })
+    }
+
+    /// webpki checks the dates before it looks for an authority.
+    pub(super) fn has_expired(&self) -> bool {
+        let verdict = webpki::EndEntityCert::try_from(&self.own).and_then(|own| {
+            let usage = webpki::KeyUsage::server_auth();
+            own.verify_for_usage(&[], &[], &[], UnixTime::now(), usage, None, None).map(drop)
+        });
+        matches!(verdict, Err(webpki::Error::CertExpired { .. }))
     }
 
     /// Whether a client that once showed this chain would be let in now.
@@ -70,6 +82,7 @@ impl Certificates {
     }
 }
 
+/// At least one.
 fn certificates(path: &Path, text: &str) -> Result<Vec<CertificateDer<'static>>, Error> {
     let found = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>();
     let found = found.ok().filter(|found| !found.is_empty());
@@ -119,7 +132,7 @@ impl ClientCertVerifier for TrustedClients {
             {
                 Ok(ClientCertVerified::assertion())
             }
-            verdict => verdict,
+            verdict => verdict.inspect_err(|error| tracing::info!("refusing a client: {error}")),
         }
     }
 

@@ -22,7 +22,7 @@ use tonic::Status;
 /// Frames below this are copied together, up to about this.
 const PACK_BYTES: usize = 4 << 10;
 /// How long the end of a request is waited for: since its last frame, and in all.
-const END_SILENCE: Duration = Duration::from_millis(250);
+const END_SILENCE: Duration = Duration::from_millis(600);
 const END_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Clones must stay within one task.
