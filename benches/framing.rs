@@ -1,7 +1,8 @@
 //! What framing `Pipeline` and `Scan` by hand gains over tonic's generated code, on each side.
 //!
 //! Every page is in the pool. The servers share one core and the clients have another. tonic's
-//! server does the least that answers these reads: it has no budget, tokens or metrics.
+//! server does the least that answers these reads: it has no budget, tokens or metrics. Its
+//! client hands each reply to its caller, and has no deadlines or retries.
 
 use std::{
     net::SocketAddr,
@@ -11,7 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use bytes::Bytes;
 use eeva_engine::{Access, Commit, PageNo, PageRef, ScanOptions, Store, TableId};
 use eeva_proto::{
@@ -32,10 +33,8 @@ use tonic::{
 };
 
 const PAGES: u64 = 16_384;
-const CONNECTIONS: usize = 4;
-const DEPTH: usize = 32;
 const PAGES_PER_SCAN_MESSAGE: usize = 32;
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 15;
 const RUN: Duration = Duration::from_secs(1);
 
 struct Plain(Store);
@@ -127,11 +126,17 @@ async fn serve(directory: &Path, addresses: mpsc::Sender<[SocketAddr; 2]>) -> Re
     Ok(server.add_service(PageServiceServer::new(plain)).serve_with_incoming(incoming).await?)
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy)]
 enum Method {
-    Pipeline,
+    Pipeline { connections: usize, depth: usize },
     Scan,
 }
+
+const WORK: [(&str, Method); 3] = [
+    ("`Pipeline`, 4 × 32 in flight", Method::Pipeline { connections: 4, depth: 32 }),
+    ("`Pipeline`, one at a time", Method::Pipeline { connections: 1, depth: 1 }),
+    ("`Scan`", Method::Scan),
+];
 
 /// Each client returns how many pages it has read by `end`.
 async fn our_client(method: Method, server: SocketAddr, end: Instant) -> Result<usize> {
@@ -140,7 +145,7 @@ async fn our_client(method: Method, server: SocketAddr, end: Instant) -> Result<
     let reader = async || {
         let mut pages = 0;
         while Instant::now() < end {
-            if let Method::Pipeline = method {
+            if let Method::Pipeline { .. } = method {
                 client.read_page(table, rand::random_range(0..PAGES)).await?;
                 pages += 1;
                 continue;
@@ -152,7 +157,7 @@ async fn our_client(method: Method, server: SocketAddr, end: Instant) -> Result<
         }
         anyhow::Ok(pages)
     };
-    let readers = if let Method::Pipeline = method { DEPTH } else { 1 };
+    let readers = if let Method::Pipeline { depth, .. } = method { depth } else { 1 };
     Ok(try_join_all((0..readers).map(|_| reader())).await?.into_iter().sum())
 }
 
@@ -162,7 +167,7 @@ async fn tonic_client(method: Method, server: SocketAddr, end: Instant) -> Resul
         .initial_stream_window_size(8 << 20)
         .initial_connection_window_size(1 << 30);
     let (mut stub, mut pages) = (PageServiceClient::new(channel.connect().await?), 0);
-    if let Method::Scan = method {
+    let Method::Pipeline { depth, .. } = method else {
         while Instant::now() < end {
             let mut scan =
                 stub.scan(ScanRequest { table: 1, ..Default::default() }).await?.into_inner();
@@ -171,25 +176,37 @@ async fn tonic_client(method: Method, server: SocketAddr, end: Instant) -> Resul
             }
         }
         return Ok(pages);
-    }
-    let (requests, queue) = tokio::sync::mpsc::channel(DEPTH);
-    let ask = || {
-        let pages = vec![rand::random_range(0..PAGES)];
-        let read = ReadRequest { table: 1, pages, ..Default::default() };
-        requests.try_send(PipelineRequest { id: 0, call: Some(Call::Read(read)) }).map_err(Box::new)
     };
-    (0..DEPTH).try_for_each(|_| ask())?;
+    let (requests, queue) = tokio::sync::mpsc::channel(depth);
     let mut replies = stub.pipeline(ReceiverStream::new(queue)).await?.into_inner();
-    while Instant::now() < end && replies.try_next().await?.is_some() {
-        pages += 1;
-        ask()?;
-    }
-    Ok(pages)
+    let (callers, inboxes): (Vec<_>, Vec<_>) =
+        (0..depth).map(|_| tokio::sync::mpsc::channel(1)).unzip();
+    tokio::spawn(async move {
+        while let Ok(Some(reply)) = replies.try_next().await {
+            let _ = callers[reply.id as usize].try_send(reply);
+        }
+    });
+    let readers = (0..).zip(inboxes).map(async |(id, mut inbox)| {
+        let mut pages = 0;
+        while Instant::now() < end {
+            let read = ReadRequest {
+                table: 1,
+                pages: vec![rand::random_range(0..PAGES)],
+                ..Default::default()
+            };
+            requests.send(PipelineRequest { id, call: Some(Call::Read(read)) }).await?;
+            inbox.recv().await.context("the stream has ended")?;
+            pages += 1;
+        }
+        anyhow::Ok(pages)
+    });
+    Ok(try_join_all(readers).await?.into_iter().sum())
 }
 
 async fn pages_per_second(method: Method, is_our_client: bool, server: SocketAddr) -> Result<f64> {
     let began = Instant::now();
-    let connections = if let Method::Pipeline = method { CONNECTIONS } else { 1 };
+    let connections =
+        if let Method::Pipeline { connections, .. } = method { connections } else { 1 };
     let clients = (0..connections).map(async |_| match is_our_client {
         true => our_client(method, server, began + RUN).await,
         false => tonic_client(method, server, began + RUN).await,
@@ -202,7 +219,7 @@ async fn pages_per_second(method: Method, is_our_client: bool, server: SocketAdd
 fn runtime_on(core: usize, allowed: CpuSet) -> Result<Runtime> {
     let mut own = CpuSet::new();
     let core = (0..CpuSet::MAX_CPU).filter(|it| allowed.is_set(*it)).nth(core);
-    own.set(core.ok_or_else(|| anyhow::anyhow!("this needs two cores"))?);
+    own.set(core.context("this needs two cores")?);
     sched_setaffinity(None, &own)?;
     Ok(Builder::new_current_thread().enable_all().build()?)
 }
@@ -229,13 +246,13 @@ fn main() -> Result<()> {
         ("Both", false, plain),
     ];
     // Fills the pool of the server that has opened its store anew.
-    for method in [Method::Scan, Method::Pipeline] {
+    for (_, method) in WORK {
         runtime.block_on(pages_per_second(method, true, ours))?;
     }
     println!(
         "| Method | On tonic | Pages/s | By hand, over that: median (range) |\n|---|---|--:|--:|"
     );
-    for method in [Method::Pipeline, Method::Scan] {
+    for (work, method) in WORK {
         let mut rates = sides.map(|_| Vec::new());
         for round in 0..ROUNDS {
             for side in (0..sides.len()).map(|turn| (turn + round) % sides.len()) {
@@ -250,7 +267,7 @@ fn main() -> Result<()> {
         for ((name, ..), theirs) in sides.iter().zip(&rates) {
             let [_, rate, _] = spread(theirs.iter().copied());
             let [low, gain, high] = spread(rates[0].iter().zip(theirs).map(|(a, b)| a / b));
-            println!("| `{method:?}` | {name} | {rate:.0} | {gain:.2} ({low:.2} to {high:.2}) |");
+            println!("| {work} | {name} | {rate:.0} | {gain:.2} ({low:.2} to {high:.2}) |");
         }
     }
     Ok(())

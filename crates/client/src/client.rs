@@ -172,7 +172,7 @@ impl Client {
         let mut patience = Patience::new(self);
         loop {
             let connected = proven_connection(&mut patience).await?;
-            match Box::pin(connected.session.unary(patience.reply_timeout(), call.clone())).await {
+            match Box::pin(connected.session.unary(patience.limit(), call.clone())).await {
                 Ok(reply) => return Ok(reply),
                 Err(failure) if failure.in_doubt => return Err(failure.without_resend()),
                 Err(failure) => patience.endure(failure).await?,
@@ -186,7 +186,7 @@ pub(crate) async fn call(patience: &mut Patience<'_>, call: Call) -> Result<Repl
     let mut request = PipelineRequest { id: 0, call: Some(call) };
     loop {
         let connected = patience.connected().await?;
-        match connected.session.call(&mut request, patience.reply_timeout()).await {
+        match connected.session.call(&mut request, patience.limit()).await {
             Ok(reply) => return Ok(reply),
             Err(failure) => patience.endure(failure).await?,
         }
@@ -199,7 +199,7 @@ where
 {
     loop {
         let connected = patience.connected().await?;
-        match Box::pin(connected.session.unary(patience.reply_timeout(), &call)).await {
+        match Box::pin(connected.session.unary(patience.limit(), &call)).await {
             Ok(reply) => return Ok(reply),
             Err(failure) => patience.endure(failure).await?,
         }
@@ -210,7 +210,7 @@ where
 pub(crate) async fn proven_connection(patience: &mut Patience<'_>) -> Result<Arc<Connected>> {
     loop {
         let connected = patience.connected().await?;
-        match connected.session.prove(patience.reply_timeout()).await {
+        match connected.session.prove(patience.limit()).await {
             Ok(()) => {
                 patience.begin_attempt();
                 return Ok(connected);

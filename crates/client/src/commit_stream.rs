@@ -13,7 +13,7 @@ use crate::{
     Client, Commit, Error, Result, TableId, Version,
     link::Connected,
     patience::Patience,
-    wire::{Attempt, Failure},
+    wire::{Attempt, Failure, TimeLimit},
 };
 
 /// Small enough that the server works on one part while the next is on its way.
@@ -144,7 +144,7 @@ impl Upload {
 
     async fn send(self, part: CommitInPartsRequest, timeout: Duration) -> Attempt<Self> {
         let queued = async { Ok(self.parts.send(part).await.is_ok()) };
-        if self.connected.session.wait(timeout, PART_BYTES, queued).await? {
+        if self.connected.session.wait(TimeLimit::from_now(timeout), PART_BYTES, queued).await? {
             return Ok(self);
         }
         // The call has ended early, and its status says why.
@@ -155,7 +155,7 @@ impl Upload {
     async fn finish(self, timeout: Duration) -> Attempt<CommitInPartsResponse> {
         drop(self.parts);
         let reply = async { self.call.await.map_err(Failure::lost)? };
-        self.connected.session.wait(timeout, PART_BYTES, reply).await
+        self.connected.session.wait(TimeLimit::from_now(timeout), PART_BYTES, reply).await
     }
 }
 

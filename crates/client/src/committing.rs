@@ -15,7 +15,7 @@ use crate::{
     link::Connected,
     patience::Patience,
     unique::unique_id,
-    wire::{Attempt, Failure},
+    wire::{Attempt, Failure, TimeLimit},
 };
 
 /// What a pipeline request adds to the commit within it, generously.
@@ -86,7 +86,7 @@ impl Client {
             let connected = patience.connected().await?;
             let attempt =
                 if request.encoded_len() + ENVELOPE_BYTES <= connected.info.max_message_bytes {
-                    in_one_message(&connected, &mut request, patience.reply_timeout()).await
+                    in_one_message(&connected, &mut request, patience.limit()).await
                 } else {
                     let stream = CommitStream::new(self.clone(), Some(connected));
                     let attempt = Box::pin(stream.finish_with(&request)).await;
@@ -113,11 +113,11 @@ impl Client {
 async fn in_one_message(
     connected: &Connected,
     request: &mut CommitRequest,
-    timeout: Duration,
+    limit: TimeLimit,
 ) -> Attempt<Version> {
     // The commit is lent to the envelope, since another attempt may need it.
     let mut envelope = PipelineRequest { id: 0, call: Some(Call::Commit(std::mem::take(request))) };
-    let reply = connected.session.call(&mut envelope, timeout).await;
+    let reply = connected.session.call(&mut envelope, limit).await;
     if let Some(Call::Commit(lent)) = envelope.call {
         *request = lent;
     }

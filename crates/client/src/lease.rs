@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 
 use crate::{
     Client, Result, Table, TableId, client::wrong_reply, link::Connected, patience::Patience,
+    wire::TimeLimit,
 };
 
 static NEXT_CLAIM: AtomicU64 = AtomicU64::new(0);
@@ -96,7 +97,7 @@ impl Lease {
                 timeout_ms: millis(self.timeout).max(1),
             });
             let mut request = PipelineRequest { id: 0, call: Some(call) };
-            match connected.session.call(&mut request, patience.reply_timeout()).await {
+            match connected.session.call(&mut request, patience.limit()).await {
                 Ok(Reply::AcquireLease(reply)) => {
                     return reply.granted.then(|| Table::from_wire(reply.table)).transpose();
                 }
@@ -122,7 +123,8 @@ impl Lease {
     pub async fn release(mut self) {
         let mut request = PipelineRequest { id: 0, call: Some(self.ending()) };
         if let Some(home) = self.home.get_mut() {
-            let _ = home.0.session.call(&mut request, self.client.timeout).await;
+            let _ =
+                home.0.session.call(&mut request, TimeLimit::from_now(self.client.timeout)).await;
         }
         *self.home.get_mut() = None;
     }

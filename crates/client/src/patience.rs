@@ -8,7 +8,7 @@ use crate::{
     Client, Error, Result,
     backoff::Backoff,
     link::{Connected, Link},
-    wire::{Failure, Remedy},
+    wire::{Failure, Remedy, TimeLimit},
 };
 
 /// An attempt that lasted this long had a working connection, so its failure begins a new outage.
@@ -61,8 +61,9 @@ impl<'a> Patience<'a> {
     }
 
     /// How long the attempt that is about to be made may wait for its reply.
-    pub fn reply_timeout(&self) -> Duration {
-        self.timeout.min(self.deadline() - self.attempt_began)
+    pub fn limit(&self) -> TimeLimit {
+        let deadline = self.deadline().min(self.attempt_began + self.timeout);
+        TimeLimit { deadline, timeout: self.timeout }
     }
 
     /// The connection for the next attempt.
@@ -106,10 +107,10 @@ impl<'a> Patience<'a> {
                 previous.is_some_and(|it| discriminant(&it) == discriminant(&failure.error))
             }
         };
-        if is_final && !matches!(failure.error, Error::DeadlineExceeded(_)) {
+        if is_final {
             return Err(failure.error);
         }
-        if is_final || Instant::now() >= self.deadline() {
+        if Instant::now() >= self.deadline() {
             return Err(Error::DeadlineExceeded(self.timeout));
         }
         let _ = Box::pin(timeout_at(self.deadline(), self.backoff.pause())).await;

@@ -3,7 +3,6 @@
 use std::{
     ops::{Bound, RangeBounds},
     sync::Arc,
-    time::Duration,
 };
 
 use eeva_proto::ScanRequest;
@@ -12,7 +11,7 @@ use crate::{
     Client, Error, Pages, Result, Snapshot, TableId, Version,
     link::Connected,
     patience::Patience,
-    wire::{Attempt, Failure, Replies},
+    wire::{Attempt, Failure, Replies, TimeLimit},
 };
 
 /// What a scan covers. Any range of page numbers converts into one.
@@ -95,7 +94,7 @@ impl Scan {
                 Some((connected, _)) => Arc::clone(connected),
                 None => patience.connected().await?,
             };
-            let failure = match self.receive(connected, patience.reply_timeout()).await {
+            let failure = match self.receive(connected, patience.limit()).await {
                 Ok(Some(pages)) => return Ok(Some(pages)),
                 Ok(None) => {
                     let is_complete = self.stream.take().is_some_and(|(_, it)| it.is_complete());
@@ -118,7 +117,7 @@ impl Scan {
     async fn receive(
         &mut self,
         connected: Arc<Connected>,
-        timeout: Duration,
+        limit: TimeLimit,
     ) -> Attempt<Option<Pages>> {
         let (connected, replies) = match &mut self.stream {
             Some(stream) => stream,
@@ -127,7 +126,7 @@ impl Scan {
                 self.stream.insert((connected, replies))
             }
         };
-        let Some(reply) = connected.session.next_of_scan(replies, timeout).await? else {
+        let Some(reply) = connected.session.next_of_scan(replies, limit).await? else {
             return Ok(None);
         };
         let page_bytes = if self.rest.versions_only { 0 } else { self.client.page_size() };

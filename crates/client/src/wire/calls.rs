@@ -13,7 +13,7 @@ use eeva_proto::{
 use slab::Slab;
 use tokio::time::Instant;
 
-use super::{Attempt, Failure, by_hand};
+use super::{Attempt, Failure, TimeLimit, by_hand};
 
 #[derive(Default)]
 pub(super) struct Calls {
@@ -85,14 +85,13 @@ impl Calls {
     pub fn start(
         &mut self,
         request: &mut PipelineRequest,
-        timeout: Duration,
+        TimeLimit { deadline, timeout }: TimeLimit,
         caller: &Waker,
     ) -> Attempt<usize> {
         if !self.takes_calls() {
             let cause = self.closed.clone().unwrap_or_else(|| Failure::lost("it was drained"));
             return Err(Failure::unsent(cause.error));
         }
-        let deadline = Instant::now() + timeout;
         self.next_deadline = Some(self.next_deadline.map_or(deadline, |next| next.min(deadline)));
         let waiting = |request_bytes| Slot::Waiting {
             caller: caller.clone(),
@@ -265,7 +264,9 @@ mod tests {
     const TIMEOUT: Duration = Duration::from_secs(1);
 
     fn start(calls: &mut Calls) -> usize {
-        calls.start(&mut PipelineRequest::default(), TIMEOUT, Waker::noop()).unwrap()
+        calls
+            .start(&mut PipelineRequest::default(), TimeLimit::from_now(TIMEOUT), Waker::noop())
+            .unwrap()
     }
 
     fn opened(id: usize) -> PipelineResponse {

@@ -1,6 +1,6 @@
 //! One connection: its `Pipeline` stream, and the other RPCs beside it.
 
-use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
+use std::{future::poll_fn, sync::Arc, task::Poll};
 
 use bytes::BytesMut;
 use eeva_proto::{
@@ -8,11 +8,11 @@ use eeva_proto::{
     pipeline_response::Result as Reply,
 };
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
+use tokio::{sync::Semaphore, time::timeout_at};
 use tonic::{Code, Response, Status};
 
 use super::{
-    Attempt, Endpoint, Failure, Remedy, Replies, Stub, by_hand,
+    Attempt, Endpoint, Failure, Remedy, Replies, Stub, TimeLimit, by_hand,
     calls::{self, Calls, Phase},
     channel::Channel,
     driver::Driver,
@@ -75,18 +75,12 @@ impl Session {
     }
 
     /// Makes one call on the pipeline. It takes neither a timer nor a channel of its own.
-    pub async fn call(
-        &self,
-        request: &mut PipelineRequest,
-        mut timeout: Duration,
-    ) -> Attempt<Reply> {
+    pub async fn call(&self, request: &mut PipelineRequest, limit: TimeLimit) -> Attempt<Reply> {
         let _room = match self.room.try_acquire() {
             Ok(room) => room,
             Err(_) => {
-                let began = std::time::Instant::now();
-                let room = Box::pin(tokio::time::timeout(timeout, self.room.acquire())).await;
-                let unsent = Failure::settled(Error::DeadlineExceeded(timeout));
-                timeout = timeout.saturating_sub(began.elapsed());
+                let room = Box::pin(timeout_at(limit.deadline, self.room.acquire())).await;
+                let unsent = Failure::settled(Error::DeadlineExceeded(limit.timeout));
                 room.ok().and_then(Result::ok).ok_or(unsent)?
             }
         };
@@ -97,7 +91,7 @@ impl Session {
                 if calls.abandoned >= MAX_ABANDONED_CALLS {
                     calls.close(Failure::lost("the server has stopped answering"));
                 }
-                ticket.id = Some(calls.start(request, timeout, cx.waker())?);
+                ticket.id = Some(calls.start(request, limit, cx.waker())?);
                 return Poll::Pending;
             };
             let reply = calls.poll(id, cx);
@@ -108,9 +102,9 @@ impl Session {
     }
 
     /// Succeeds if the server that this session met is still there.
-    pub async fn prove(&self, timeout: Duration) -> Attempt<()> {
+    pub async fn prove(&self, limit: TimeLimit) -> Attempt<()> {
         let mut request = PipelineRequest { id: 0, call: Some(calls::no_op()) };
-        self.call(&mut request, timeout).await.map(drop)
+        self.call(&mut request, limit).await.map(drop)
     }
 
     /// Returns whether the pipeline took the call.
@@ -124,12 +118,12 @@ impl Session {
     }
 
     /// Makes a call with tonic's client.
-    pub async fn unary<T, F>(&self, timeout: Duration, call: impl FnOnce(Stub) -> F) -> Attempt<T>
+    pub async fn unary<T, F>(&self, limit: TimeLimit, call: impl FnOnce(Stub) -> F) -> Attempt<T>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
-        let reply = call(self.channel.stub(Some(timeout)));
-        self.wait(timeout, 0, async { self.judge(reply.await) }).await
+        let reply = call(self.channel.stub(Some(limit.timeout)));
+        self.wait(limit, 0, async { self.judge(reply.await) }).await
     }
 
     /// For a call that may take any time. Pass its result to [`judge`](Self::judge).
@@ -153,25 +147,25 @@ impl Session {
     pub async fn next_of_scan(
         &self,
         replies: &mut Replies,
-        timeout: Duration,
+        limit: TimeLimit,
     ) -> Attempt<Option<ScanResponse>> {
-        self.wait(timeout, 0, replies.next(self.has_trailers)).await
+        self.wait(limit, 0, replies.next(self.has_trailers)).await
     }
 
     /// Waits for a step of a call that has its own stream, with the watchdog on guard.
     /// `request_bytes` may have to reach the server first.
     pub async fn wait<T>(
         &self,
-        timeout: Duration,
+        limit: TimeLimit,
         request_bytes: usize,
         step: impl Future<Output = Attempt<T>>,
     ) -> Attempt<T> {
         let waiting = Waiting::new(&self.calls, request_bytes);
-        let outcome = tokio::time::timeout(timeout, step).await;
+        let outcome = timeout_at(limit.deadline, step).await;
         drop(waiting);
         let mut calls = self.calls.lock();
         calls.has_served |= matches!(outcome, Ok(Ok(_)));
-        let failure = match outcome.map_err(|_| Failure::late(timeout))? {
+        let failure = match outcome.map_err(|_| Failure::late(limit.timeout))? {
             Ok(value) => return Ok(value),
             Err(failure) => failure,
         };
