@@ -34,8 +34,8 @@ use tonic::{
 
 const PAGES: u64 = 16_384;
 const PAGES_PER_SCAN_MESSAGE: usize = 32;
-const ROUNDS: usize = 15;
-const RUN: Duration = Duration::from_secs(1);
+const ROUNDS: usize = 61;
+const RUN: Duration = Duration::from_millis(200);
 
 struct Plain(Store);
 
@@ -224,11 +224,11 @@ fn runtime_on(core: usize, allowed: CpuSet) -> Result<Runtime> {
     Ok(Builder::new_current_thread().enable_all().build()?)
 }
 
-/// The lowest, the median and the highest.
+/// The quartiles.
 fn spread(values: impl Iterator<Item = f64>) -> [f64; 3] {
     let mut values: Vec<_> = values.collect();
     values.sort_by(f64::total_cmp);
-    [values[0], values[values.len() / 2], values[values.len() - 1]]
+    [1, 2, 3].map(|quarter| values[values.len() * quarter / 4])
 }
 
 #[global_allocator]
@@ -250,7 +250,7 @@ fn main() -> Result<()> {
         runtime.block_on(pages_per_second(method, true, ours))?;
     }
     println!(
-        "| Method | On tonic | Pages/s | By hand, over that: median (range) |\n|---|---|--:|--:|"
+        "| Method | On tonic | Pages/s | By hand, over that: median (quartiles) |\n|---|---|--:|--:|"
     );
     for (work, method) in WORK {
         let mut rates = sides.map(|_| Vec::new());

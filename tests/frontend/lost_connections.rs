@@ -170,3 +170,14 @@ fn an_attempt_to_connect_does_not_outlive_its_runtime() {
     proxy.switch_to(&server.address);
     assert_eq!(runtime().block_on(client.tables()), Ok(Vec::new()));
 }
+
+#[test]
+fn a_streamed_repeat_of_a_forgotten_key_is_in_doubt() {
+    let Setup { server: _server, proxy: _proxy, client, table } =
+        setup(&["--idempotency-keys", "2"]);
+    (0..8).for_each(|_| assert!(client.commit(writing(table, [1])).is_ok()));
+    let mut repeat = writing(table, [2]);
+    repeat.idempotency_key("mine").resend_after(Version(1));
+    let outcome = client.commit_stream().unwrap().finish(repeat);
+    assert!(matches!(outcome, Err(Error::OutcomeUnknown(_))), "{outcome:?}");
+}

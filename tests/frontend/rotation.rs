@@ -98,10 +98,10 @@ fn a_new_certificate_is_served_once_its_key_is_there() {
     assert_eq!(trusted(), [false, true]);
     open.tables().unwrap();
 
-    change(&server, "it has expired", || {
-        drop(self_sign(folder.path(), "live", "127.0.0.1", (2000, 2001)))
-    });
-    assert_eq!(trusted(), [false, true]);
+    for (fault, years) in [("it has expired", (2000, 2001)), ("not valid yet", (3000, 4000))] {
+        change(&server, fault, || drop(self_sign(folder.path(), "live", "127.0.0.1", years)));
+        assert_eq!(trusted(), [false, true]);
+    }
 }
 
 #[test]

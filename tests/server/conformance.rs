@@ -119,6 +119,8 @@ async fn both_paths_answer_alike() {
                 (encoded(name), flagged(1, &message), Code::InvalidArgument),
             ]);
         }
+        let members = [&message[..], b"\x78\x01"].map(|it| compressed("gzip", it).split_off(5));
+        cases.push((encoded("gzip"), flagged(1, &members.concat()), Code::InvalidArgument));
         for (len, code) in [(LIMIT, Code::Ok), (LIMIT + 1, Code::InvalidArgument)] {
             cases.push((encoded("zstd"), compressed("zstd", &padded(&message, len)), code));
         }

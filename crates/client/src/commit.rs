@@ -62,6 +62,8 @@ impl Commit {
     /// Replaces the random key that the client would choose with one of up to 32 bytes, so that
     /// even another process can repeat the commit safely. With an empty key the server remembers
     /// nothing, and a lost reply is [`OutcomeUnknown`](crate::Error::OutcomeUnknown).
+    ///
+    /// After a conflict, try again under a new key. The server may go on refusing this one.
     pub fn idempotency_key(&mut self, key: impl Into<Bytes>) -> &mut Self {
         self.key = Some(key.into());
         self

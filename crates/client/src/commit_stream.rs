@@ -58,7 +58,8 @@ impl CommitStream {
     pub async fn finish(self, rest: Commit) -> Result<Version> {
         let request =
             CommitRequest { idempotency_key: rest.key.unwrap_or_default(), ..rest.request };
-        self.finish_with(&request).await.map_err(Failure::without_resend)
+        let outcome = self.finish_with(&request).await.map_err(Failure::without_resend);
+        outcome.map_err(|error| error.of_commit(request.resend_after.is_some()))
     }
 
     pub(crate) async fn finish_with(mut self, rest: &CommitRequest) -> Attempt<Version> {
@@ -153,6 +154,9 @@ impl Upload {
     }
 
     async fn finish(self, timeout: Duration) -> Attempt<CommitInPartsResponse> {
+        // The part before the last gets a time limit of its own. A closed queue shows in the reply.
+        let taken = async { Ok(self.parts.reserve().await.is_ok()) };
+        self.connected.session.wait(TimeLimit::from_now(timeout), PART_BYTES, taken).await?;
         drop(self.parts);
         let reply = async { self.call.await.map_err(Failure::lost)? };
         self.connected.session.wait(TimeLimit::from_now(timeout), PART_BYTES, reply).await

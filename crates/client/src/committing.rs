@@ -44,11 +44,7 @@ impl Client {
                 self.link.saw_version(version);
                 Ok(version)
             }
-            // The key is looked up first, so these show that no attempt was applied.
-            Err(error @ (Error::Conflict(_) | Error::NotFound(_) | Error::OutcomeUnknown(_))) => {
-                Err(error)
-            }
-            Err(error) => Err(error.in_doubt_if(patience.in_doubt)),
+            Err(error) => Err(error.of_commit(patience.in_doubt)),
         }
     }
 

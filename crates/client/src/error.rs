@@ -105,6 +105,15 @@ impl Error {
         Self::Internal(format!("the server's reply is malformed: {problem}"))
     }
 
+    /// What the last attempt's error means for a commit, if an earlier one `may_be_applied`.
+    pub(crate) fn of_commit(self, may_be_applied: bool) -> Self {
+        match self {
+            // The key is looked up first, so these two show that no attempt was applied.
+            Self::Conflict(_) | Self::NotFound(_) | Self::OutcomeUnknown(_) => self,
+            _ => self.in_doubt_if(may_be_applied),
+        }
+    }
+
     pub(crate) fn in_doubt_if(self, may_be_applied: bool) -> Self {
         if may_be_applied { Self::OutcomeUnknown(Box::new(self)) } else { self }
     }

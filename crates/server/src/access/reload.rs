@@ -95,9 +95,11 @@ impl Group {
         let found = fingerprint(&texts);
         // Half of a token file may be a valid one, with a token cut short or without its
         // `read-only`. So a change counts only once two looks agree.
-        let is_settled_change = found == self.seen && found != self.tried;
+        let (is_settled, is_new) = (found == self.seen, found != self.tried);
         self.seen = found;
-        if !is_requested && !is_settled_change {
+        // What was refused is tried again, since a certificate may have become valid.
+        let is_due = is_requested || (is_settled && (is_new || self.is_refused));
+        if !is_due {
             return;
         }
         self.tried.clone_from(&self.seen);
@@ -108,7 +110,10 @@ impl Group {
                 access.reloads.fetch_add(1, Relaxed);
                 tracing::info!("reloaded the {}", self.source.name());
             }
-            Err(error) => tracing::warn!("keeping the old {}: {error}", self.source.name()),
+            Err(error) if is_new || is_requested => {
+                tracing::warn!("keeping the old {}: {error}", self.source.name())
+            }
+            Err(_) => {}
         }
     }
 }
@@ -149,14 +154,12 @@ impl Source {
             Self::Tls(tls) => {
                 let authorities = texts.get(2).map(String::as_str);
                 let certificates = Certificates::parse(tls, &texts[0], &texts[1], authorities)?;
-                if certificates.has_expired() {
-                    if access.certificates.borrow().as_ref().is_some_and(|old| !old.has_expired()) {
-                        return Err(Error::file(&tls.certificate, "it has expired"));
+                if let Some(fault) = certificates.date_fault() {
+                    let old = access.certificates.borrow().clone();
+                    if old.is_some_and(|old| old.date_fault().is_none()) {
+                        return Err(Error::file(&tls.certificate, fault));
                     }
-                    tracing::warn!(
-                        "clients will refuse {}: it has expired",
-                        tls.certificate.display()
-                    );
+                    tracing::warn!("clients will refuse {}: {fault}", tls.certificate.display());
                 }
                 access.certificates.send_replace(Some(Arc::new(certificates)));
             }

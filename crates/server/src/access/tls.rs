@@ -65,12 +65,16 @@ impl Certificates {
     }
 
     /// webpki checks the dates before it looks for an authority.
-    pub(super) fn has_expired(&self) -> bool {
+    pub(super) fn date_fault(&self) -> Option<&'static str> {
         let verdict = webpki::EndEntityCert::try_from(&self.own).and_then(|own| {
             let usage = webpki::KeyUsage::server_auth();
             own.verify_for_usage(&[], &[], &[], UnixTime::now(), usage, None, None).map(drop)
         });
-        matches!(verdict, Err(webpki::Error::CertExpired { .. }))
+        match verdict {
+            Err(webpki::Error::CertExpired { .. }) => Some("it has expired"),
+            Err(webpki::Error::CertNotValidYet { .. }) => Some("it is not valid yet"),
+            _ => None,
+        }
     }
 
     /// Whether a client that once showed this chain would be let in now.

@@ -103,6 +103,28 @@ impl Incoming {
     }
 }
 
+/// The last bytes of a message that is compressed with gzip.
+#[derive(Clone, Copy, Default)]
+pub(super) struct GzipTail(u64);
+
+impl GzipTail {
+    pub(super) fn follow(&mut self, compressed: &[u8]) {
+        for byte in &compressed[compressed.len().saturating_sub(8)..] {
+            self.0 = self.0 >> 8 | u64::from(*byte) << 56;
+        }
+    }
+
+    /// gzip allows several members. tonic expands only the first, which could be half of a commit.
+    pub(super) fn require_end_of(self, expanded: &[u8]) -> Result<(), Status> {
+        let mut crc = flate2::Crc::new();
+        crc.update(expanded);
+        if self.0 != u64::from(crc.amount()) << 32 | u64::from(crc.sum()) {
+            return Err(Status::invalid_argument("a gzip message must have exactly one member"));
+        }
+        Ok(())
+    }
+}
+
 pub(super) fn too_large() -> Status {
     Status::invalid_argument(format!(
         "a request has at most {MAX_REQUEST_BYTES} bytes, compressed or not; send a large commit \

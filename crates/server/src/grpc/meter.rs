@@ -17,7 +17,10 @@ use tonic::{
 
 use super::{
     Incoming, MAX_REQUEST_BYTES, by_tonic,
-    incoming::{self, MIN_CHARGED_BYTES, Prefix, not_one_message, out_of_memory, too_large},
+    headers::Encoding,
+    incoming::{
+        self, GzipTail, MIN_CHARGED_BYTES, Prefix, not_one_message, out_of_memory, too_large,
+    },
 };
 use crate::budget::{Account, Grant};
 
@@ -38,8 +41,9 @@ pub(crate) struct Meter {
 struct Charges {
     /// For the latest message: as it arrived, expanded, and decoded.
     message: Grant,
-    /// Its length as it arrived.
+    /// Its length as it arrived, if it is compressed.
     compressed_bytes: Option<usize>,
+    gzip_tail: Option<GzipTail>,
     /// For what the handler keeps between messages.
     kept: Grant,
     /// Set aside by the handler for its reply.
@@ -54,6 +58,7 @@ impl Meter {
         let state = Mutex::new(Charges {
             message: account.overdraw(0),
             compressed_bytes: None,
+            gzip_tail: None,
             kept: account.keep_nothing(),
             reply: None,
             refusal: None,
@@ -99,6 +104,7 @@ impl Meter {
             Some(0) => Err(not_one_message()),
             Some(len) => {
                 let bytes = self.owing(incoming.up_to(len)).await?;
+                self.state.lock().gzip_tail.iter_mut().for_each(|tail| tail.follow(&bytes));
                 *left = Some(len - bytes.len());
                 Ok(Some(bytes))
             }
@@ -120,6 +126,8 @@ impl Meter {
 
     async fn make_room(&self, prefix: &Prefix) -> Result<(), Status> {
         self.state.lock().compressed_bytes = prefix.compression.map(|_| prefix.len);
+        self.state.lock().gzip_tail =
+            matches!(prefix.compression, Some(Encoding::Gzip)).then(GzipTail::default);
         if let Some(bytes) = prefix.room_needed() {
             let grant = self.account.request(bytes).await.ok_or_else(out_of_memory)?;
             self.state.lock().message = grant;
@@ -128,7 +136,8 @@ impl Meter {
     }
 
     fn decode<M: Message + Default>(&self, bytes: Bytes) -> Result<M, Status> {
-        let len = bytes.len();
+        let (len, gzip_tail) = (bytes.len(), self.state.lock().gzip_tail);
+        gzip_tail.map(|tail| tail.require_end_of(&bytes)).transpose()?;
         let (message, decoded) = incoming::decode(bytes, self.is_stream, &self.account)?;
         let mut state = self.state.lock();
         if let Some(compressed_bytes) = state.compressed_bytes {

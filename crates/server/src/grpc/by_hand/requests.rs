@@ -12,7 +12,7 @@ use crate::{
     grpc::{
         Incoming, MAX_REQUEST_BYTES,
         headers::Encoding,
-        incoming::{Prefix, decode, not_one_message, out_of_memory, too_large},
+        incoming::{GzipTail, Prefix, decode, not_one_message, out_of_memory, too_large},
     },
 };
 
@@ -59,7 +59,14 @@ fn expand(encoding: Encoding, compressed: &[u8]) -> Result<Bytes, Status> {
     };
     match expanded {
         Ok(bytes) if bytes.len() > MAX_REQUEST_BYTES => Err(too_large()),
-        Ok(bytes) => Ok(bytes.into_boxed_slice().into()),
+        Ok(bytes) => {
+            if let Encoding::Gzip = encoding {
+                let mut tail = GzipTail::default();
+                tail.follow(compressed);
+                tail.require_end_of(&bytes)?;
+            }
+            Ok(bytes.into_boxed_slice().into())
+        }
         Err(error) => Err(Status::invalid_argument(format!("cannot expand a message: {error}"))),
     }
 }
