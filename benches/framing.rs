@@ -5,6 +5,7 @@
 //! client hands each reply to its caller, and has no deadlines or retries.
 
 use std::{
+    fs,
     net::SocketAddr,
     path::Path,
     sync::mpsc,
@@ -34,7 +35,7 @@ use tonic::{
 
 const PAGES: u64 = 16_384;
 const PAGES_PER_SCAN_MESSAGE: usize = 32;
-const ROUNDS: usize = 61;
+const ROUNDS: usize = 41;
 const RUN: Duration = Duration::from_millis(200);
 
 struct Plain(Store);
@@ -203,8 +204,20 @@ async fn tonic_client(method: Method, server: SocketAddr, end: Instant) -> Resul
     Ok(try_join_all(readers).await?.into_iter().sum())
 }
 
-async fn pages_per_second(method: Method, is_our_client: bool, server: SocketAddr) -> Result<f64> {
-    let began = Instant::now();
+/// The processor time so far of this thread, which runs the clients, and of the others.
+fn busy_seconds() -> Result<[f64; 2]> {
+    let of = |task: &Path| {
+        let text = fs::read_to_string(task.join("schedstat"))?;
+        anyhow::Ok(text.split(' ').next().unwrap_or_default().parse::<f64>()? / 1e9)
+    };
+    let all: Result<f64> = fs::read_dir("/proc/self/task")?.map(|task| of(&task?.path())).sum();
+    let clients = of(Path::new("/proc/thread-self"))?;
+    Ok([clients, all? - clients])
+}
+
+/// Pages for each second: of the clock, of the clients' processor time, and of the server's.
+async fn rates(method: Method, is_our_client: bool, server: SocketAddr) -> Result<[f64; 3]> {
+    let (before, began) = (busy_seconds()?, Instant::now());
     let connections =
         if let Method::Pipeline { connections, .. } = method { connections } else { 1 };
     let clients = (0..connections).map(async |_| match is_our_client {
@@ -212,7 +225,8 @@ async fn pages_per_second(method: Method, is_our_client: bool, server: SocketAdd
         false => tonic_client(method, server, began + RUN).await,
     });
     let pages: usize = try_join_all(clients).await?.into_iter().sum();
-    Ok(pages as f64 / began.elapsed().as_secs_f64())
+    let (elapsed, after) = (began.elapsed().as_secs_f64(), busy_seconds()?);
+    Ok([elapsed, after[0] - before[0], after[1] - before[1]].map(|time| pages as f64 / time))
 }
 
 /// A runtime for this thread, which it pins to the first or the second core.
@@ -224,11 +238,10 @@ fn runtime_on(core: usize, allowed: CpuSet) -> Result<Runtime> {
     Ok(Builder::new_current_thread().enable_all().build()?)
 }
 
-/// The quartiles.
-fn spread(values: impl Iterator<Item = f64>) -> [f64; 3] {
+fn median(values: impl Iterator<Item = f64>) -> f64 {
     let mut values: Vec<_> = values.collect();
     values.sort_by(f64::total_cmp);
-    [1, 2, 3].map(|quarter| values[values.len() * quarter / 4])
+    values[values.len() / 2]
 }
 
 #[global_allocator]
@@ -239,36 +252,24 @@ fn main() -> Result<()> {
     let ((sender, addresses), path) = (mpsc::channel(), directory.path().to_owned());
     thread::spawn(move || runtime_on(0, cores).unwrap().block_on(serve(&path, sender)).unwrap());
     let ([ours, plain], runtime) = (addresses.recv()?, runtime_on(1, cores)?);
-    let sides = [
-        ("Neither", true, ours),
-        ("The server", true, plain),
-        ("The client", false, ours),
-        ("Both", false, plain),
-    ];
-    // Fills the pool of the server that has opened its store anew.
-    for (_, method) in WORK {
-        runtime.block_on(pages_per_second(method, true, ours))?;
-    }
-    println!(
-        "| Method | On tonic | Pages/s | By hand, over that: median (quartiles) |\n|---|---|--:|--:|"
-    );
+    let sides = [(true, ours), (true, plain), (false, ours), (false, plain)];
+    println!("| Work | Pages/s | Gain | In the server's processor time | In the client's |");
+    println!("|---|--:|--:|--:|--:|");
+    // This also fills the pool of the server that has opened its store anew.
+    runtime.block_on(rates(Method::Scan, true, ours))?;
     for (work, method) in WORK {
-        let mut rates = sides.map(|_| Vec::new());
-        for round in 0..ROUNDS {
-            for side in (0..sides.len()).map(|turn| (turn + round) % sides.len()) {
-                let (_, is_our_client, server) = sides[side];
-                rates[side].push(runtime.block_on(pages_per_second(
-                    method,
-                    is_our_client,
-                    server,
-                ))?);
+        let mut rounds = vec![[[0.0; 3]; 4]; ROUNDS];
+        for (number, round) in rounds.iter_mut().enumerate() {
+            for side in (0..sides.len()).map(|turn| (turn + number) % sides.len()) {
+                round[side] = runtime.block_on(rates(method, sides[side].0, sides[side].1))?;
             }
         }
-        for ((name, ..), theirs) in sides.iter().zip(&rates) {
-            let [_, rate, _] = spread(theirs.iter().copied());
-            let [low, gain, high] = spread(rates[0].iter().zip(theirs).map(|(a, b)| a / b));
-            println!("| {work} | {name} | {rate:.0} | {gain:.2} ({low:.2} to {high:.2}) |");
-        }
+        let rate = median(rounds.iter().map(|round| round[0][0]));
+        // Each side's processor time is compared with the other side unchanged.
+        let [both, server, client] = [(3, 0), (1, 2), (2, 1)].map(|(side, measure)| {
+            median(rounds.iter().map(|round| round[0][measure] / round[side][measure]))
+        });
+        println!("| {work} | {rate:.0} | {both:.2} | {server:.2} | {client:.2} |");
     }
     Ok(())
 }
