@@ -226,11 +226,7 @@ fn read_text(path: &Path) -> Result<String> {
 }
 
 fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let text = read_text(path)?;
-    let certificates: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
-    certificates
-        .ok()
-        .filter(|certificates| !certificates.is_empty())
+    eeva_tls::certificates(&read_text(path)?)
         .ok_or_else(|| unusable(path, "it holds no well-formed PEM certificate"))
 }
 

@@ -21,8 +21,7 @@ use crate::{Error, Options, Result};
 
 /// May read the system's authorities, so call it where blocking is allowed.
 pub(super) fn connector(options: &Options) -> Result<TlsConnector> {
-    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with only cc")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let provider = eeva_tls::provider();
     let builder = ClientConfig::builder_with_provider(provider.clone());
     let builder = builder.with_safe_default_protocol_versions().map_err(unusable)?;
     let mut roots = RootCertStore::empty();
@@ -73,9 +72,11 @@ pub(super) fn explain(error: &rustls::Error) -> String {
         CertificateError::UnknownIssuer => {
             "its certificate is not trusted (UnknownIssuer); trust it, or who signed it".into()
         }
-        _ if is_about_the_signer(fault) => "its certificate is marked as an authority, as a \
+        _ if eeva_tls::is_marked_as_authority(fault) => {
+            "its certificate is marked as an authority, as a \
             self-signed one is; trust that very certificate, or make one with CA:FALSE"
-            .into(),
+                .into()
+        }
         _ => format!("its certificate is not trusted: {fault}"),
     }
 }
@@ -84,23 +85,11 @@ fn unusable(cause: impl std::fmt::Display) -> Error {
     Error::Config(format!("cannot set TLS up: {cause}"))
 }
 
-/// Trusts what the listed certificates have signed, and those very certificates. `openssl req
-/// -x509` marks its output as an authority, which webpki refuses as anybody's own.
+/// Trusts what the listed certificates have signed, and those very certificates.
 #[derive(Debug)]
 struct TrustedServers {
     listed: Vec<CertificateDer<'static>>,
     webpki: Arc<WebPkiServerVerifier>,
-}
-
-/// Whether the fault is in who signed the certificate. webpki comes to these faults only once the
-/// certificate's dates have passed its check.
-fn is_about_the_signer(fault: &CertificateError) -> bool {
-    match fault {
-        CertificateError::Other(other) => {
-            other.0.downcast_ref() == Some(&webpki::Error::CaUsedAsEndEntity)
-        }
-        _ => *fault == CertificateError::UnknownIssuer,
-    }
 }
 
 impl ServerCertVerifier for TrustedServers {
@@ -113,9 +102,7 @@ impl ServerCertVerifier for TrustedServers {
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         match self.webpki.verify_server_cert(own, intermediates, name, ocsp, now) {
-            Err(rustls::Error::InvalidCertificate(fault))
-                if is_about_the_signer(&fault) && self.listed.contains(own) =>
-            {
+            Err(refusal) if eeva_tls::is_trusted_as_listed(&refusal, own, &self.listed) => {
                 verify_server_name(&ParsedCertificate::try_from(own)?, name)?;
                 Ok(ServerCertVerified::assertion())
             }

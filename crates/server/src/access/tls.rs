@@ -5,10 +5,10 @@ use std::{path::Path, sync::Arc};
 use tokio_rustls::{
     TlsAcceptor,
     rustls::{
-        self, CertificateError, DigitallySignedStruct, DistinguishedName, RootCertStore,
-        ServerConfig, SignatureScheme,
+        self, DigitallySignedStruct, DistinguishedName, RootCertStore, ServerConfig,
+        SignatureScheme,
         client::danger::HandshakeSignatureValid,
-        crypto::{CryptoProvider, ring},
+        crypto::CryptoProvider,
         pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
         server::{
             WebPkiClientVerifier,
@@ -33,11 +33,7 @@ impl Certificates {
         key: &str,
         authorities: Option<&str>,
     ) -> Result<Self, Error> {
-        #[allow(
-            deprecated,
-            reason = "ring lacks post-quantum key exchange, but builds with only cc"
-        )]
-        let provider = Arc::new(ring::default_provider());
+        let provider = eeva_tls::provider();
         let clients = match tls.client_authorities.as_ref().zip(authorities) {
             None => WebPkiClientVerifier::no_client_auth(),
             Some((path, text)) => Arc::new(TrustedClients::parse(path, text, provider.clone())?),
@@ -88,13 +84,11 @@ impl Certificates {
 
 /// At least one.
 fn certificates(path: &Path, text: &str) -> Result<Vec<CertificateDer<'static>>, Error> {
-    let found = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>();
-    let found = found.ok().filter(|found| !found.is_empty());
-    found.ok_or_else(|| Error::file(path, "it holds no certificate in PEM form"))
+    eeva_tls::certificates(text)
+        .ok_or_else(|| Error::file(path, "it holds no certificate in PEM form"))
 }
 
-/// Trusts what the listed certificates have signed, and those very certificates. `openssl req
-/// -x509` marks its output as an authority, which webpki refuses as anybody's own.
+/// Trusts what the listed certificates have signed, and those very certificates.
 #[derive(Debug)]
 struct TrustedClients {
     listed: Vec<CertificateDer<'static>>,
@@ -112,17 +106,6 @@ impl TrustedClients {
     }
 }
 
-/// Whether the fault is in who signed the certificate. webpki comes to these faults only once the
-/// certificate's dates have passed its check.
-fn is_about_the_signer(fault: &CertificateError) -> bool {
-    match fault {
-        CertificateError::Other(other) => {
-            other.0.downcast_ref() == Some(&webpki::Error::CaUsedAsEndEntity)
-        }
-        _ => *fault == CertificateError::UnknownIssuer,
-    }
-}
-
 impl ClientCertVerifier for TrustedClients {
     fn verify_client_cert(
         &self,
@@ -131,9 +114,7 @@ impl ClientCertVerifier for TrustedClients {
         now: UnixTime,
     ) -> Result<ClientCertVerified, rustls::Error> {
         match self.webpki.verify_client_cert(own, intermediates, now) {
-            Err(rustls::Error::InvalidCertificate(fault))
-                if is_about_the_signer(&fault) && self.listed.contains(own) =>
-            {
+            Err(refusal) if eeva_tls::is_trusted_as_listed(&refusal, own, &self.listed) => {
                 Ok(ClientCertVerified::assertion())
             }
             verdict => verdict.inspect_err(|error| tracing::info!("refusing a client: {error}")),

@@ -1,0 +1,43 @@
+//! What the eeva page server and its clients must agree on about certificates.
+
+#![forbid(unsafe_code)]
+
+use std::sync::Arc;
+
+use tokio_rustls::rustls::{
+    CertificateError, Error,
+    crypto::{CryptoProvider, ring},
+    pki_types::{CertificateDer, pem::PemObject},
+};
+
+/// The cryptography of both ends.
+pub fn provider() -> Arc<CryptoProvider> {
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with only cc")]
+    Arc::new(ring::default_provider())
+}
+
+/// The certificates in a PEM text, or `None` if it has none or a malformed one.
+pub fn certificates(text: &str) -> Option<Vec<CertificateDer<'static>>> {
+    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
+    found.ok().filter(|found| !found.is_empty())
+}
+
+/// Whether webpki's `refusal` of a peer's `own` certificate is overruled, because that very
+/// certificate is `listed` as trusted. The peer's name is left to the caller.
+///
+/// Only a fault in who signed it is. webpki comes to those once the dates have passed its check.
+pub fn is_trusted_as_listed(
+    refusal: &Error,
+    own: &CertificateDer<'_>,
+    listed: &[CertificateDer<'_>],
+) -> bool {
+    let Error::InvalidCertificate(fault) = refusal else { return false };
+    (*fault == CertificateError::UnknownIssuer || is_marked_as_authority(fault))
+        && listed.contains(own)
+}
+
+/// `openssl req -x509` marks its output as an authority, which webpki refuses as anybody's own.
+pub fn is_marked_as_authority(fault: &CertificateError) -> bool {
+    let CertificateError::Other(other) = fault else { return false };
+    other.0.downcast_ref() == Some(&webpki::Error::CaUsedAsEndEntity)
+}
