@@ -137,9 +137,10 @@ struct Upload {
 impl Upload {
     fn start(connected: Arc<Connected>) -> Self {
         let ((parts, queue), own) = (mpsc::channel(1), Arc::clone(&connected));
-        let call = tokio::spawn(async move {
-            own.session.judge(own.session.stub().commit_in_parts(ReceiverStream::new(queue)).await)
-        });
+        let call =
+            tokio::spawn(
+                async move { own.session.commit_in_parts(ReceiverStream::new(queue)).await },
+            );
         Self { connected, parts, call: AbortOnDropHandle::new(call) }
     }
 

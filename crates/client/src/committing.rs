@@ -11,7 +11,7 @@ use prost::Message;
 
 use crate::{
     Client, Commit, CommitStream, Error, Result, Version,
-    client::proven_connection,
+    client::{proven_connection, wrong_reply},
     link::Connected,
     patience::Patience,
     unique::unique_id,
@@ -119,6 +119,6 @@ async fn in_one_message(
     }
     match reply? {
         Reply::Commit(reply) => Ok(Version(reply.version)),
-        _ => Err(Failure::bad_reply("it answers another kind of call")),
+        _ => Err(Failure::unclear(wrong_reply())),
     }
 }

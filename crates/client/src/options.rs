@@ -162,6 +162,10 @@ impl Options {
         self
     }
 
+    pub(crate) fn has_tls_files(&self) -> bool {
+        self.authorities.is_some() || self.identity.is_some()
+    }
+
     pub(crate) fn has_files(&self) -> bool {
         let Files { token, authorities, identity } = &self.files;
         token.is_some() || authorities.is_some() || identity.is_some()

@@ -49,7 +49,7 @@ impl<'a> Patience<'a> {
         self.began = Instant::now();
     }
 
-    /// Call when a step that prepares the call is done.
+    /// Starts the time for a reply. Callers need this only after a step that prepares the call.
     pub fn begin_attempt(&mut self) {
         self.attempt_began = Instant::now();
     }
@@ -75,7 +75,7 @@ impl<'a> Patience<'a> {
     async fn reconnect(&mut self) -> Result<Arc<Connected>> {
         let mut cause = None;
         while let Ok(outcome) = timeout_at(self.deadline(), self.link.reconnect()).await {
-            self.attempt_began = Instant::now();
+            self.begin_attempt();
             let failure = match outcome {
                 Ok(connected) => return Ok(connected),
                 Err(failure) => failure,
@@ -114,7 +114,7 @@ impl<'a> Patience<'a> {
             return Err(Error::DeadlineExceeded(self.timeout));
         }
         let _ = Box::pin(timeout_at(self.deadline(), self.backoff.pause())).await;
-        self.attempt_began = Instant::now();
+        self.begin_attempt();
         Ok(())
     }
 

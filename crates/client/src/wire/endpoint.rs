@@ -44,7 +44,7 @@ pub(crate) struct Endpoint {
 impl Endpoint {
     pub async fn new(options: Options) -> Result<Self> {
         let address = Address::parse(&options.server)?;
-        let has_tls_files = options.authorities.is_some() || options.identity.is_some();
+        let has_tls_files = options.has_tls_files();
         let refusal =
             |advice: &str| Err(Error::Config(format!("TLS files were given for {advice}")));
         let (origin, name) = match &address {
@@ -79,8 +79,10 @@ impl Endpoint {
             return self;
         };
         let tls = match self.tls {
-            Some((old, name)) => Some((connector(options.clone()).await.unwrap_or(old), name)),
-            None => None,
+            Some((old, name)) if options.has_tls_files() => {
+                Some((connector(options.clone()).await.unwrap_or(old), name))
+            }
+            unchanged => unchanged,
         };
         Self { tls, options, ..self }
     }

@@ -50,12 +50,17 @@ impl Failure {
         Self { in_doubt: true, was_answered: false, ..Self::unsent(Error::connection_lost(cause)) }
     }
 
+    /// Final, though the call may have been carried out.
+    pub fn unclear(error: Error) -> Self {
+        Self { in_doubt: true, ..Self::settled(error) }
+    }
+
     pub fn late(timeout: Duration) -> Self {
-        Self { in_doubt: true, ..Self::settled(Error::DeadlineExceeded(timeout)) }
+        Self::unclear(Error::DeadlineExceeded(timeout))
     }
 
     pub fn bad_reply(problem: impl Display) -> Self {
-        Self { in_doubt: true, ..Self::settled(Error::bad_reply(problem)) }
+        Self::unclear(Error::bad_reply(problem))
     }
 
     /// The server's own answer to this very call.
@@ -63,7 +68,7 @@ impl Failure {
         let error = Error::from_status(code, message);
         match error {
             Error::Unavailable(_) => Self { in_doubt: true, ..Self::unsent(error) },
-            Error::Internal(_) => Self { in_doubt: true, ..Self::settled(error) },
+            Error::Internal(_) => Self::unclear(error),
             // The token was good when the connection was made. Its file may have a new one.
             Error::Unauthenticated(_) => Self::unsent(error),
             _ => Self::settled(error),

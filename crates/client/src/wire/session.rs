@@ -4,12 +4,12 @@ use std::{future::poll_fn, sync::Arc, task::Poll};
 
 use bytes::BytesMut;
 use eeva_proto::{
-    GetInfoRequest, PipelineRequest, ScanRequest, ScanResponse, pipeline_request::Call,
-    pipeline_response::Result as Reply,
+    CommitInPartsRequest, CommitInPartsResponse, GetInfoRequest, PipelineRequest, ScanRequest,
+    ScanResponse, pipeline_request::Call, pipeline_response::Result as Reply,
 };
 use parking_lot::Mutex;
 use tokio::{sync::Semaphore, time::timeout_at};
-use tonic::{Code, Response, Status};
+use tonic::{Code, IntoStreamingRequest, Response, Status};
 
 use super::{
     Attempt, Endpoint, Failure, Remedy, Replies, Stub, TimeLimit, by_hand,
@@ -126,12 +126,15 @@ impl Session {
         self.wait(limit, 0, async { self.judge(reply.await) }).await
     }
 
-    /// For a call that may take any time. Pass its result to [`judge`](Self::judge).
-    pub fn stub(&self) -> Stub {
-        self.channel.stub(None)
+    /// It may take any time, so its caller [waits](Self::wait) for each step.
+    pub async fn commit_in_parts(
+        &self,
+        parts: impl IntoStreamingRequest<Message = CommitInPartsRequest>,
+    ) -> Attempt<CommitInPartsResponse> {
+        self.judge(self.channel.stub(None).commit_in_parts(parts).await)
     }
 
-    pub fn judge<T>(&self, reply: Result<Response<T>, Status>) -> Attempt<T> {
+    fn judge<T>(&self, reply: Result<Response<T>, Status>) -> Attempt<T> {
         reply.map(Response::into_inner).map_err(|it| Failure::from_status(&it, self.has_trailers))
     }
 

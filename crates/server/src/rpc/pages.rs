@@ -68,9 +68,10 @@ impl Call {
     }
 
     /// Appends the reply to `out` if that needs no waiting. Errors are left for [`Call::fetch`].
-    pub(super) fn read_resident(&self, envelope: Envelope, read: &Read, out: &mut Vec<u8>) -> bool {
+    pub(super) fn read_resident(&self, id: u64, read: &Read, out: &mut Vec<u8>) -> bool {
         let Ok(reader) = self.reader(read.snapshot) else { return false };
-        let (started, mut encoder) = (Instant::now(), PagesEncoder::new(out, envelope));
+        let (started, mut encoder) =
+            (Instant::now(), PagesEncoder::new(out, Envelope::Pipelined { id }));
         let hits =
             reader.read_resident(read.table, &read.pages, read.access, |page| encoder.push(page));
         let Ok(Some(hits)) = hits else { return false };
@@ -90,11 +91,11 @@ impl Call {
     /// Appends the reply to `out`, and returns what it is charged to.
     pub(super) fn finish_miss(
         &self,
-        envelope: Envelope,
+        id: u64,
         miss: Miss<ArrivedRead<'_>>,
         out: &mut Vec<u8>,
     ) -> Grant {
-        let mut encoder = PagesEncoder::new(out, envelope);
+        let mut encoder = PagesEncoder::new(out, Envelope::Pipelined { id });
         let hits = miss.stage.finish(|page| encoder.push(page));
         encoder.finish(hits);
         self.service.latencies.read.observe(miss.began.elapsed().as_secs_f64());
@@ -124,11 +125,11 @@ impl Call {
         Ok(ReadResponse { pages, hits })
     }
 
-    pub(super) async fn fetch(&self, envelope: Envelope, read: Read) -> Result<Reply, Status> {
+    pub(super) async fn fetch(&self, id: u64, read: Read) -> Result<Reply, Status> {
         let _timer = self.service.latencies.read.start_timer();
         let grant = self.account.reply(read.reply_bytes).await;
         let mut bytes = Vec::with_capacity(read.reply_bytes);
-        let mut encoder = PagesEncoder::new(&mut bytes, envelope);
+        let mut encoder = PagesEncoder::new(&mut bytes, Envelope::Pipelined { id });
         let reader = self.reader(read.snapshot)?;
         let hits =
             reader.read_with(read.table, &read.pages, read.access, |page| encoder.push(page));

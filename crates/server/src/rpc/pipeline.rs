@@ -32,7 +32,7 @@ use crate::{
     budget::{Grant, SMALL_REPLY_BYTES},
     grpc::{
         Outbox,
-        by_hand::{Envelope, Reply, Requests},
+        by_hand::{Reply, Requests},
     },
     seldom::seldom,
 };
@@ -227,12 +227,10 @@ impl Call {
 
     async fn finish_later(&self, id: u64, work: Work, claimant: &Claimant<'_>) -> Reply {
         let outcome = match work {
-            Work::Read(read) => {
-                match async { self.fetch(Envelope::Pipelined { id }, read?).await }.await {
-                    Ok(reply) => return reply,
-                    Err(status) => Err(status),
-                }
-            }
+            Work::Read(read) => match async { self.fetch(id, read?).await }.await {
+                Ok(reply) => return reply,
+                Err(status) => Err(status),
+            },
             // Boxed, since otherwise every read would allocate room for a commit's state.
             Work::Other(wanted, _grant) => Box::pin(self.perform(wanted, claimant)).await,
         };

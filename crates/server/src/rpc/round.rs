@@ -8,10 +8,7 @@ use super::{
 };
 use crate::{
     budget::Grant,
-    grpc::{
-        Outbox,
-        by_hand::{Envelope, Reply},
-    },
+    grpc::{Outbox, by_hand::Reply},
 };
 
 /// Small enough to stay in the processor's cache between the frames and the socket.
@@ -99,14 +96,14 @@ impl<'a> Round<'a> {
         };
         // First, so that the new reads can have their frames.
         for (id, miss) in self.arrived.drain(..) {
-            charge(call.finish_miss(Envelope::Pipelined { id }, miss, &mut bytes));
+            charge(call.finish_miss(id, miss, &mut bytes));
         }
         for reply in self.finished.drain(..) {
             bytes.extend_from_slice(&reply.bytes);
             charge(reply.grant);
         }
         for (id, read) in self.reads.drain(..) {
-            if !call.read_resident(Envelope::Pipelined { id }, &read, &mut bytes) {
+            if !call.read_resident(id, &read, &mut bytes) {
                 let started = call.start_miss(&read);
                 defer(id, started.map_or(Deferred::Waiting(read), Deferred::Started));
             }
