@@ -5,7 +5,7 @@ use serde::Serialize;
 use crate::{
     Error, Place, Result,
     manifest::Manifest,
-    names::{CHUNKS, MANIFESTS, ManifestName, format_time},
+    names::{CHUNKS, MANIFESTS, ManifestName},
     stock::{Stock, missing},
 };
 
@@ -43,7 +43,7 @@ impl Backup {
         };
         let backup = Self {
             version: name.version,
-            time: manifest.time.clone().unwrap_or_else(|| format_time(name.modified)),
+            time: manifest.time_taken(name),
             tables: manifest.tables.len() as u64,
             pages: manifest.pages(),
             stored_bytes: manifest.stored_bytes(),

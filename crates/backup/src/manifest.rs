@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::names::{ManifestName, format_time};
+
 /// The most page data in a chunk.
 pub(crate) const CHUNK_BYTES: usize = 8 << 20;
 
@@ -66,6 +68,11 @@ impl From<Run> for (u64, u32, u64, u32, u32) {
 }
 
 impl Manifest {
+    /// Format 1 has no time, so that of its object stands in.
+    pub(crate) fn time_taken(&self, name: &ManifestName) -> String {
+        self.time.clone().unwrap_or_else(|| format_time(name.modified))
+    }
+
     pub(crate) fn pages(&self) -> u64 {
         self.tables.iter().flat_map(|table| &table.runs).map(|run| u64::from(run.pages)).sum()
     }

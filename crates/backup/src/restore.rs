@@ -8,7 +8,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use crate::{
     CHUNKS_IN_FLIGHT, Error, Place, Progress, Result, Summary, blocking,
     manifest::{Manifest, Run},
-    names::{MANIFESTS, ManifestName, format_time},
+    names::{MANIFESTS, ManifestName},
     stock::Stock,
 };
 
@@ -52,7 +52,7 @@ pub async fn restore(
     blocking(|| store.finish()).await?;
     Ok(Summary {
         version: manifest.version,
-        time: manifest.time.clone().unwrap_or_else(|| format_time(name.modified)),
+        time: manifest.time_taken(&name),
         tables: manifest.tables.len() as u64,
         pages,
         copied_pages: pages,

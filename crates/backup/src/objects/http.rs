@@ -48,11 +48,7 @@ impl Transport {
     /// The options come from `AWS_*` variables.
     fn new(options: &ClientOptions) -> reqwest::Result<Self> {
         // The client takes the process's default provider. It is no fault if there is one.
-        #[allow(
-            deprecated,
-            reason = "ring lacks post-quantum key exchange, but builds with only cc"
-        )]
-        let _ = tokio_rustls::rustls::crypto::ring::default_provider().install_default();
+        let _ = Arc::unwrap_or_clone(eeva_tls::provider()).install_default();
         let setting = |key| options.get_config_value(&key);
         let is_on = |key| {
             setting(key)
