@@ -1,7 +1,11 @@
 //! Keeps blocking and lengthy work off the caller's executor.
 
+use std::sync::Arc;
+
 use async_channel::{Receiver, Sender};
 use futures::channel::oneshot;
+
+use crate::{Result, health::Monitor};
 
 pub(crate) const THREADS: usize = 4;
 const MAX_QUEUED_JOBS: usize = 64;
@@ -11,22 +15,24 @@ type Job = Box<dyn FnOnce() + Send>;
 pub(crate) struct Background {
     queue: Sender<Job>,
     jobs: Receiver<Job>,
+    monitor: Arc<Monitor>,
 }
 
 impl Background {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(monitor: Arc<Monitor>) -> Self {
         let (queue, jobs) = async_channel::bounded(MAX_QUEUED_JOBS);
-        Self { queue, jobs }
+        Self { queue, jobs, monitor }
     }
 
-    /// `None` if the store has stopped. Once queued, the job runs even if the future is dropped.
+    /// Once queued, the job runs even if the future is dropped.
     pub(crate) async fn run<T: Send + 'static>(
         &self,
-        job: impl FnOnce() -> T + Send + 'static,
-    ) -> Option<T> {
+        job: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let (reply, result) = oneshot::channel();
-        self.queue.send(Box::new(move || drop(reply.send(job())))).await.ok()?;
-        result.await.ok()
+        let queued = self.queue.send(Box::new(move || drop(reply.send(job())))).await;
+        queued.map_err(|_| self.monitor.stop_error())?;
+        result.await.map_err(|_| self.monitor.stop_error())?
     }
 
     /// The body of each thread.

@@ -25,49 +25,41 @@
 
 #![forbid(unsafe_code)]
 
-mod background;
-mod check;
-mod checkpoint;
-mod commit;
-mod core;
-mod create;
-mod data_file;
-mod error;
-mod format;
-mod health;
-mod keys;
-mod lifecycle;
-mod log;
-mod maintenance;
-mod options;
-mod pace;
-mod page_map;
-mod random;
-mod read;
-mod recovery;
-mod scan;
-mod snapshots;
-mod space;
-mod started_read;
-mod state;
-mod stats;
+// The rooms, from the top. Each uses only those after it.
 mod store;
-mod views;
-mod watch;
 
-pub use check::{CheckReport, DamagedPage, check, check_disk};
+mod open;
+
+mod upkeep;
+
+mod read;
+
+mod commit;
+
+mod log;
+
+mod file;
+
+mod map;
+
+// What any room may use.
+mod background;
+mod error;
+mod health;
+mod options;
+mod random;
+mod schedule;
+mod stats;
+
 pub use commit::{Commit, CommitInParts, Durability};
-pub use create::Restore;
 pub use eeva_disk::{IoMode, ReadDriver};
 pub use eeva_policy::{Op, PageId, PageNo, PolicyKind, Settings as PolicySettings, TableId};
 pub use eeva_pool::{Census, PartitionStats, TableCensus, Version};
 pub use error::{Error, Result};
 pub use health::Health;
+pub use map::{MAX_PAGES_PER_TABLE, Snapshot, SnapshotId, Table};
+pub use open::{CheckReport, DamagedPage, Restore, check, check_disk};
 pub use options::{Observer, Options};
-pub use read::{Access, Page, PageRef, Reader};
-pub use scan::{Scan, ScanOptions};
-pub use snapshots::{Snapshot, SnapshotId};
-pub use started_read::{ArrivedRead, StartedRead};
-pub use state::{MAX_PAGES_PER_TABLE, Table};
+pub use read::{Access, ArrivedRead, Page, PageRef, Reader, Scan, ScanOptions, StartedRead};
 pub use stats::Stats;
 pub use store::Store;

@@ -58,6 +58,18 @@ pub trait Observer: Send + Sync {
     fn checkpointed(&self, _took: Duration) {}
 }
 
+/// The observer, if there is one.
+#[derive(Clone)]
+pub(crate) struct Hooks(pub(crate) Option<Arc<dyn Observer>>);
+
+impl Hooks {
+    pub(crate) fn tell(&self, news: impl FnOnce(&dyn Observer)) {
+        if let Some(observer) = &self.0 {
+            news(&**observer);
+        }
+    }
+}
+
 impl Default for Options {
     fn default() -> Self {
         Self {

@@ -1,8 +1,6 @@
 //! Counters and gauges.
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use crate::{Op, PartitionStats, Version, core::Core, data_file::FIRST_SLOT_OFFSET};
+use crate::{Op, PartitionStats, Version};
 
 /// Counters since the store was opened, and its present sizes.
 #[derive(Clone, Debug, Default)]
@@ -62,32 +60,5 @@ impl Stats {
     /// Accesses to pages that were not.
     pub fn misses(&self, op: Op) -> u64 {
         self.total(|partition| partition.misses(op))
-    }
-}
-
-impl Core {
-    pub(crate) fn stats(&self) -> Stats {
-        let (state, (slots, free)) = (self.views.peek(), self.space.usage());
-        Stats {
-            version: state.version,
-            tables: state.table_count() as u64,
-            commits: self.commits.load(Relaxed),
-            conflicts: self.conflicts.load(Relaxed),
-            log_syncs: self.log.syncs.load(Relaxed),
-            log_bytes: self.log.file_bytes(),
-            checkpoints: self.maintenance.checkpoints(),
-            page_reads: self.data.pages_read.load(Relaxed),
-            failed_reads: self.failed_reads.load(Relaxed),
-            page_writes: self.data.pages_written.load(Relaxed),
-            data_file_bytes: FIRST_SLOT_OFFSET + slots * self.shape.page_size as u64,
-            disk_free_bytes: *self.disk_free_bytes.lock(),
-            used_slots: slots - free,
-            map_slots: self.map_slots.load(Relaxed),
-            dirty_frames: self.pool.dirty_frames() as u64,
-            open_snapshots: self.snapshots.len() as u64,
-            expired_snapshots: self.snapshots.expired.load(Relaxed),
-            old_versions: self.views.kept() as u64,
-            partitions: self.pool.stats(),
-        }
     }
 }

@@ -7,14 +7,16 @@ use parking_lot::Mutex;
 
 use crate::{
     Census, Commit, CommitInParts, Health, Options, Reader, Result, Scan, ScanOptions, Snapshot,
-    SnapshotId, Stats, Table, TableId, Version, core::Core, create::create_and_lock_directory,
-    lifecycle::Running, options::check_page_size, scan::reader, snapshots::Tenure,
+    SnapshotId, Stats, Table, TableId, Version,
+    map::Tenure,
+    open::{Parts, Running, create_and_lock_directory},
+    options::check_page_size,
 };
 
 /// An open store. Clones share it, and dropping the last one closes it, which blocks.
 #[derive(Clone)]
 pub struct Store {
-    core: Arc<Core>,
+    parts: Arc<Parts>,
     running: Arc<Mutex<Option<Running>>>,
 }
 
@@ -29,7 +31,7 @@ impl Store {
     /// [`open`](Self::open) on any disk, such as a simulated one.
     pub fn open_disk(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
         let running = Running::start(disk, options)?;
-        Ok(Self { core: running.core.clone(), running: Arc::new(Mutex::new(Some(running))) })
+        Ok(Self { parts: running.parts.clone(), running: Arc::new(Mutex::new(Some(running))) })
     }
 
     /// Makes every commit durable, checkpoints and frees the directory. Later calls on any clone
@@ -39,29 +41,29 @@ impl Store {
         drop(running.take());
         match self.health() {
             Health::Closed => Ok(()),
-            _ => Err(self.core.monitor.stop_error()),
+            _ => Err(self.parts.monitor.stop_error()),
         }
     }
 
     /// The bytes in every page.
     pub fn page_size(&self) -> usize {
-        self.core.shape.page_size
+        self.parts.data.page_size()
     }
 
     /// Tells this store from all others. Versions and table ids mean something only within one.
     pub fn id(&self) -> [u8; 16] {
-        self.core.store_id
+        self.parts.store_id
     }
 
     /// The options that the store was opened with.
     pub fn options(&self) -> &Options {
-        &self.core.options
+        &self.parts.options
     }
 
     /// How I/O is done: `uring`, `sync`, `simulated`, or `mixed` once some thread has had to do
     /// without io_uring.
     pub fn io_backend(&self) -> &'static str {
-        self.core.data.backend()
+        self.parts.data.backend()
     }
 
     /// Lets the caller's event loop run the disk reads, in place of the store's thread. `None` if
@@ -72,22 +74,22 @@ impl Store {
 
     /// Creates an empty table, durably. A name has 1 to 255 bytes and no control characters.
     pub async fn create_table(&self, name: &str) -> Result<Table> {
-        self.core.create_table(name, false).await
+        self.parts.catalog.create_table(name, false).await
     }
 
     /// Like [`create_table`](Self::create_table), but returns the table if the name is taken.
     pub async fn ensure_table(&self, name: &str) -> Result<Table> {
-        self.core.create_table(name, true).await
+        self.parts.catalog.create_table(name, true).await
     }
 
     /// Gives a table a name that is free, durably.
     pub async fn rename_table(&self, table: TableId, name: &str) -> Result<Table> {
-        self.core.rename_table(table, name).await
+        self.parts.catalog.rename_table(table, name).await
     }
 
     /// Removes a table, durably. This works on a full disk.
     pub async fn drop_table(&self, table: TableId) -> Result<()> {
-        self.core.drop_table(table).await
+        self.parts.catalog.drop_table(table).await
     }
 
     /// Applies all of a commit or none, and returns its version. It waits when the pool or the log
@@ -98,70 +100,70 @@ impl Store {
 
     /// Starts a commit that is too large to hold in memory.
     pub fn commit_in_parts(&self) -> CommitInParts {
-        CommitInParts::new(self.core.clone())
+        CommitInParts::new(self.parts.stage.clone())
     }
 
     /// Returns once every earlier commit is durable, without making one.
     pub async fn sync(&self) -> Result<()> {
-        self.core.sync().await
+        self.parts.sequencer.sync().await
     }
 
     /// Reads whatever is latest, which may include commits that are not yet durable.
     pub fn latest(&self) -> Reader<'_> {
-        Reader { core: &self.core, snapshot: None }
+        Reader::latest(&self.parts.shelf)
     }
 
     /// Reads a snapshot, and counts as a use of it. The reader outlives the snapshot's expiry, and
     /// keeps old versions alive, so hold it briefly.
     pub fn at(&self, snapshot: SnapshotId) -> Result<Reader<'_>> {
-        reader(&self.core, Some(snapshot))
+        Reader::new(&self.parts.shelf, Some(snapshot))
     }
 
     /// Starts reading a range of a table in page order.
     pub fn scan(&self, table: TableId, options: ScanOptions) -> Result<Scan> {
-        Scan::new(&self.core, table, options)
+        Scan::new(&self.parts.shelf, table, options)
     }
 
     /// Fixes a view of every table as of the latest commit, in constant time.
     pub fn open_snapshot(&self) -> Result<Snapshot> {
-        self.core.monitor.check()?;
-        self.core.snapshots.open(Tenure::WithinBudget)
+        self.parts.monitor.check()?;
+        self.parts.snapshots.open(Tenure::WithinBudget)
     }
 
     /// Like [`open_snapshot`](Self::open_snapshot), for a long copy: it may pass
     /// [`Options::snapshot_bytes`] for as long as the disk has room.
     pub fn open_lasting_snapshot(&self) -> Result<Snapshot> {
-        self.core.monitor.check()?;
-        self.core.snapshots.open(Tenure::Lasting)
+        self.parts.monitor.check()?;
+        self.parts.snapshots.open(Tenure::Lasting)
     }
 
     /// Releases a snapshot, unless it has already ended.
     pub fn close_snapshot(&self, snapshot: SnapshotId) {
-        self.core.snapshots.close(snapshot);
+        self.parts.snapshots.close(snapshot);
     }
 
     /// Returns once every earlier commit is durable in the data file, with the version reached.
     pub async fn checkpoint(&self) -> Result<Version> {
-        self.core.checkpoint().await
+        self.parts.schedule.checkpoint().await
     }
 
     /// The store's condition now.
     pub fn health(&self) -> Health {
-        self.core.monitor.get()
+        self.parts.monitor.get()
     }
 
     /// Waits until the store's condition differs from `known`.
     pub async fn health_changed(&self, known: &Health) -> Health {
-        self.core.monitor.wait_for(|health| health != known).await
+        self.parts.monitor.wait_for(|health| health != known).await
     }
 
     /// Counters and sizes.
     pub fn stats(&self) -> Stats {
-        self.core.stats()
+        self.parts.stats()
     }
 
     /// What the pool holds. This visits every frame, so call it where blocking is allowed.
     pub fn census(&self) -> Census {
-        self.core.pool.census()
+        self.parts.pool.census()
     }
 }

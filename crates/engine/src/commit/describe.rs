@@ -4,8 +4,7 @@ use bytes::Bytes;
 
 use crate::{
     Error, MAX_PAGES_PER_TABLE, PageId, PageNo, Result, TableId, Version,
-    keys::{Key, MAX_KEY_BYTES},
-    state::State,
+    map::{Key, MAX_KEY_BYTES, State},
 };
 
 /// When a commit is acknowledged.

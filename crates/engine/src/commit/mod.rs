@@ -5,11 +5,15 @@
 
 mod catalog;
 mod describe;
+mod keys;
 mod sequence;
 mod stage;
+mod supplies;
 
-pub(crate) use catalog::MAX_UNSYNCED_TABLES;
+pub(crate) use catalog::{Catalog, MAX_UNSYNCED_TABLES};
 pub use describe::{Commit, Durability};
-pub(crate) use sequence::{Sequencer, Shrinkage};
+pub(crate) use keys::{KeyHistory, Keys};
+pub(crate) use sequence::{Ledger, Sequencer, Shrinkage};
 pub use stage::CommitInParts;
-pub(crate) use stage::max_frames;
+pub(crate) use stage::Stage;
+pub(crate) use supplies::Supplies;

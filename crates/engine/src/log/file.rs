@@ -8,7 +8,7 @@ use super::segments::{align_down, initial_bytes};
 use crate::{
     Result,
     error::{IoContext, damaged},
-    format::{
+    file::format::{
         LOG_FILE,
         batch::{self, LABEL_BYTES},
         mark::Mark,

@@ -3,6 +3,7 @@
 //! A batch is synced before the next is written, so any batch proves that all before it were.
 
 mod file;
+mod marker;
 mod replay;
 mod segments;
 mod writer;
@@ -13,20 +14,25 @@ use bytes::Bytes;
 use eeva_disk::{ALIGNMENT, AlignedBuf, File, Persist};
 pub(crate) use file::{FoundLog, format};
 use futures::channel::oneshot;
+pub(crate) use marker::Marker;
 use parking_lot::{Condvar, Mutex};
 pub(crate) use replay::replay;
 use segments::Segments;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::{
-    Result, Version,
+    Options, Result, Version,
     error::IoContext,
-    format::{
+    file::format::{
         batch::{self, Header},
         mark::Mark,
         record,
         superblock::Superblock,
     },
+    health::Monitor,
+    options::Hooks,
+    random::random_bytes,
+    schedule::Schedule,
 };
 
 /// Bounds the records that are appended but not yet durable. A larger record is there alone.
@@ -79,6 +85,9 @@ pub(crate) struct Log {
     wake_grower: Condvar,
     /// The kernel reports a lost write to one sync only, so no other may succeed beside it.
     syncing: Mutex<()>,
+    monitor: Arc<Monitor>,
+    schedule: Arc<Schedule>,
+    hooks: Hooks,
     pub(crate) syncs: AtomicU64,
 }
 
@@ -91,11 +100,12 @@ impl Log {
     /// Starts a new stream, of the commits after `version`, over whatever the file holds.
     pub(crate) fn new(
         file: File,
-        file_bytes: u64,
-        limit_bytes: u64,
-        salt: u64,
         version: Version,
-    ) -> Self {
+        options: &Options,
+        monitor: Arc<Monitor>,
+        schedule: Arc<Schedule>,
+    ) -> Result<Self> {
+        let file_bytes = file.size().or_could_not("measure the log")?;
         let queue = Queue {
             chunks: VecDeque::new(),
             records: VecDeque::new(),
@@ -104,20 +114,23 @@ impl Log {
             appended_version: version,
             synced_version: version,
             last_batch: None,
-            segments: Segments::new(file_bytes, limit_bytes),
+            segments: Segments::new(file_bytes, options.log_bytes),
             closing: false,
             stopped: false,
         };
-        Self {
+        Ok(Self {
             file,
-            salt,
+            salt: u64::from_le_bytes(random_bytes()?),
             queue: Mutex::new(queue),
             room: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)),
             wake_writer: Condvar::new(),
             wake_grower: Condvar::new(),
             syncing: Mutex::new(()),
+            monitor,
+            schedule,
+            hooks: Hooks(options.observer.clone()),
             syncs: AtomicU64::new(0),
-        }
+        })
     }
 
     pub(crate) fn salt(&self) -> u64 {
@@ -162,10 +175,15 @@ impl Log {
             || self.file.size().is_ok_and(|size| size < expected_bytes)
     }
 
-    /// Waits until the queue can take `bytes` more. `None` if the log has stopped.
-    pub(crate) async fn room_for(&self, bytes: usize) -> Option<Room> {
+    /// Waits until the queue can take `bytes` more.
+    pub(crate) async fn room_for(&self, bytes: usize) -> Result<Room> {
         let permits = (bytes + QUEUE_ENTRY_BYTES).min(MAX_QUEUED_BYTES) as u32;
-        self.room.clone().acquire_many_owned(permits).await.ok().map(Room)
+        let permit = self.room.clone().acquire_many_owned(permits).await;
+        permit.map(Room).map_err(|_| self.monitor.stop_error())
+    }
+
+    pub(crate) async fn until_durable(&self, durable: Durable) -> Result<()> {
+        durable.await.map_err(|_| self.monitor.stop_error())
     }
 
     /// Appends the record of the next version, or with no chunks just waits for those before.

@@ -8,7 +8,7 @@ use super::{FoundLog, segments::align_down};
 use crate::{
     Result,
     error::IoContext,
-    format::{
+    file::format::{
         LOG_FILE,
         batch::{Header, LABEL_BYTES, MAX_BATCH_BYTES},
         record::{self, Record},

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, ops::Range};
 
 use eeva_disk::ALIGNMENT;
 
-use crate::format::batch::LABEL_BYTES;
+use crate::file::format::batch::LABEL_BYTES;
 
 const MAX_SEGMENT_BYTES: u64 = 4 << 20;
 /// One being written and one to go on in, which is enough to make progress on a full disk.

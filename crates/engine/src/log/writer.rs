@@ -9,9 +9,8 @@ use parking_lot::MutexGuard;
 use super::{Log, Queue, Written};
 use crate::{
     Result,
-    core::Core,
     error::{IoContext, is_out_of_space},
-    format::batch::{self, HEADER_BYTES, MAX_BATCH_BYTES},
+    file::format::batch::{self, HEADER_BYTES, MAX_BATCH_BYTES},
 };
 
 impl Queue {
@@ -31,13 +30,13 @@ impl Queue {
 
 impl Log {
     /// Group commit: each batch takes all that was appended while the last one was being synced.
-    pub(crate) fn write_batches(&self, core: &Core) -> Result<()> {
+    pub(crate) fn write_batches(&self) -> Result<()> {
         let mut buffer = AlignedBuf::zeroed(MAX_BATCH_BYTES);
         let (mut chunks, mut acknowledged) = (Vec::new(), Vec::new());
         let (mut space, mut position) = (0..0, 0);
         loop {
             let mut queue = self.queue.lock();
-            if !self.wait_for_work(&mut queue, &mut space, core) {
+            if !self.wait_for_work(&mut queue, &mut space) {
                 return Ok(());
             }
             let capacity = ((space.end - space.start) as usize).min(MAX_BATCH_BYTES);
@@ -50,7 +49,7 @@ impl Log {
                 len += chunk.len();
             }
             let batch = batch::seal(&mut buffer, self.salt, position, len);
-            self.sync_batch(space.start, batch, core)?;
+            self.sync_batch(space.start, batch)?;
             position += len as u64;
             let written = Written { offset: space.start, end: position };
             space.start += batch.len() as u64;
@@ -69,18 +68,13 @@ impl Log {
             drop(queue);
             acknowledged.drain(..).for_each(|record| record.durable.send(()).unwrap_or_default());
             if wants_checkpoint {
-                core.maintenance.nudge();
+                self.schedule.nudge();
             }
         }
     }
 
     /// Waits for bytes to write and space to write them to. Returns false when it is time to end.
-    fn wait_for_work(
-        &self,
-        queue: &mut MutexGuard<'_, Queue>,
-        space: &mut Range<u64>,
-        core: &Core,
-    ) -> bool {
+    fn wait_for_work(&self, queue: &mut MutexGuard<'_, Queue>, space: &mut Range<u64>) -> bool {
         loop {
             if queue.stopped || (queue.closing && queue.chunks.is_empty()) {
                 return false;
@@ -88,7 +82,7 @@ impl Log {
             if space.is_empty() {
                 match queue.segments.take() {
                     Some(segment) => *space = segment,
-                    None => core.maintenance.nudge(),
+                    None => self.schedule.nudge(),
                 }
                 self.wake_grower.notify_one();
             }
@@ -99,25 +93,25 @@ impl Log {
         }
     }
 
-    fn sync_batch(&self, offset: u64, batch: &[u8], core: &Core) -> Result<()> {
+    fn sync_batch(&self, offset: u64, batch: &[u8]) -> Result<()> {
         let (_syncing, started) = (self.syncing.lock(), Instant::now());
-        core.monitor.check()?;
+        self.monitor.check()?;
         let written = self.file.write(offset, batch, Persist::Now).or_could_not("sync the log");
-        written.map_err(|error| core.monitor.fail(error))?;
+        written.map_err(|error| self.monitor.fail(error))?;
         self.syncs.fetch_add(1, Relaxed);
-        core.observe(|observer| observer.log_synced(started.elapsed()));
+        self.hooks.tell(|observer| observer.log_synced(started.elapsed()));
         Ok(())
     }
 
     /// Writes each new segment in advance, so that syncing a batch changes no file metadata.
-    pub(crate) fn grow_ahead(&self, core: &Core) -> Result<()> {
+    pub(crate) fn grow_ahead(&self) -> Result<()> {
         let mut queue = self.queue.lock();
         while !queue.stopped {
             let Some(segment) = queue.segments.wanted_growth() else {
                 self.wake_grower.wait(&mut queue);
                 continue;
             };
-            if MutexGuard::unlocked(&mut queue, || self.prepare(segment, core))? {
+            if MutexGuard::unlocked(&mut queue, || self.prepare(segment))? {
                 queue.segments.grown();
             } else {
                 queue.segments.cannot_grow = true;
@@ -128,7 +122,7 @@ impl Log {
     }
 
     /// Returns false if the disk is full.
-    fn prepare(&self, segment: Range<u64>, core: &Core) -> Result<bool> {
+    fn prepare(&self, segment: Range<u64>) -> Result<bool> {
         let len = segment.end - segment.start;
         let allocated = self.file.allocate(segment.start, len);
         match allocated.and_then(|()| self.file.write_zeros(segment.start, len)) {
@@ -137,6 +131,6 @@ impl Log {
         }
         let _syncing = self.syncing.lock();
         let synced = self.file.sync().or_could_not("sync the log");
-        synced.map(|()| true).map_err(|error| core.monitor.fail(error))
+        synced.map(|()| true).map_err(|error| self.monitor.fail(error))
     }
 }

@@ -1,0 +1,66 @@
+//! Finding disk space for commits, and keeping snapshots from taking it all.
+
+use std::sync::Arc;
+
+use crate::{
+    Error, Health, Result,
+    background::Background,
+    file::{Lease, Space},
+    health::Monitor,
+    map::{Snapshots, Tenure, Views},
+    schedule::Schedule,
+};
+
+pub(crate) struct Supplies {
+    pub(crate) space: Arc<Space>,
+    pub(crate) views: Arc<Views>,
+    pub(crate) snapshots: Arc<Snapshots>,
+    pub(crate) schedule: Arc<Schedule>,
+    pub(crate) background: Arc<Background>,
+    pub(crate) monitor: Arc<Monitor>,
+}
+
+impl Supplies {
+    /// Reserves slots, so that a commit can be written back whatever happens to the disk's space.
+    pub(super) async fn lease(&self, count: usize) -> Result<Lease> {
+        let mut checkpointed = false;
+        loop {
+            let tables = self.views.peek().table_count() + 1;
+            if let Some(lease) = self.space.try_lease(count, tables) {
+                return Ok(lease);
+            }
+            // Read first: a checkpoint may take the released slots while the file fails to grow.
+            let may_free = self.views.released() > 0 || self.schedule.is_checkpointing();
+            let space = self.space.clone();
+            match self.background.run(move || space.make_room(count, tables)).await {
+                Err(Error::DiskFull) if self.snapshots.are_over_budget(Tenure::Lasting) => {
+                    self.limit_snapshots(Tenure::Lasting).await;
+                }
+                Err(Error::DiskFull) if may_free && !checkpointed => {
+                    self.schedule.checkpoint().await?;
+                    checkpointed = true;
+                }
+                Err(Error::DiskFull) => {
+                    self.monitor.set(Health::DiskFull);
+                    return Err(Error::DiskFull);
+                }
+                result => result?,
+            }
+        }
+    }
+
+    /// Expires snapshots that keep too much, away from the sequencer and the executor.
+    pub(super) async fn limit_snapshots(&self, tenure: Tenure) {
+        if !self.snapshots.are_over_budget(tenure) {
+            return;
+        }
+        let (snapshots, schedule) = (self.snapshots.clone(), self.schedule.clone());
+        let job = move || {
+            snapshots.enforce_budget(tenure);
+            schedule.nudge();
+            Ok(())
+        };
+        // This fails only if the store has stopped, which says nothing about the caller's commit.
+        let _ = self.background.run(job).await;
+    }
+}

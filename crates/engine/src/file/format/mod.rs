@@ -1,0 +1,26 @@
+//! The bytes on disk, as `docs/format.md` describes them. Decoders trust nothing that they read.
+
+pub(crate) mod batch;
+pub(crate) mod change;
+pub(crate) mod map_block;
+pub(crate) mod mark;
+pub(crate) mod record;
+pub(crate) mod superblock;
+
+use twox_hash::XxHash3_64;
+
+pub(crate) const DATA_FILE: &str = "eeva.data";
+pub(crate) const LOG_FILE: &str = "eeva.log";
+/// The data file's name until the store is complete.
+pub(crate) const UNFINISHED_FILE: &str = "eeva.new";
+/// The same during a restore. Unlike an unfinished new store, it must not pass for an empty one.
+pub(crate) const RESTORING_FILE: &str = "eeva.restoring";
+
+pub(crate) fn checksum(bytes: &[u8]) -> u64 {
+    XxHash3_64::oneshot(bytes)
+}
+
+/// Half as wide as the others, because the map keeps one for each page.
+pub(crate) fn page_checksum(page: &[u8]) -> u32 {
+    checksum(page) as u32
+}

@@ -1,0 +1,39 @@
+//! One commit in the log's stream.
+
+use bytes::{Buf, BufMut, Bytes};
+
+use super::change::PUT_BYTES;
+use crate::{Version, map::Change};
+
+pub(crate) const HEADER_BYTES: usize = 16;
+
+pub(crate) struct Record<'a> {
+    pub(crate) version: Version,
+    pub(crate) changes: &'a [u8],
+    /// The page of each `Put` in turn, or nothing if they were synced to their slots beforehand.
+    pub(crate) pages: &'a [u8],
+}
+
+/// Encodes all but the pages, which follow it in the stream.
+pub(crate) fn encode(version: Version, changes: &[Change], page_bytes: usize) -> Bytes {
+    let mut out = Vec::with_capacity(HEADER_BYTES + (changes.len() + 1) * PUT_BYTES as usize);
+    out.resize(HEADER_BYTES, 0);
+    changes.iter().for_each(|change| change.encode(&mut out));
+    let len = |bytes| u32::try_from(bytes).expect("the limit on a commit keeps lengths small");
+    let change_bytes = out.len() - HEADER_BYTES;
+    let mut header = &mut out[..];
+    header.put_u64_le(version.0);
+    header.put_u32_le(len(change_bytes));
+    header.put_u32_le(len(page_bytes));
+    out.into()
+}
+
+/// Takes the first record off `stream`, if all of it is there.
+pub(crate) fn decode<'a>(stream: &mut &'a [u8]) -> Option<Record<'a>> {
+    let (mut header, mut rest) = stream.split_at_checked(HEADER_BYTES)?;
+    let version = Version(header.get_u64_le());
+    let changes = rest.split_off(..header.get_u32_le() as usize)?;
+    let pages = rest.split_off(..header.get_u32_le() as usize)?;
+    *stream = rest;
+    Some(Record { version, changes, pages })
+}

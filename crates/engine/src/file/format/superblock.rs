@@ -1,0 +1,154 @@
+//! The root of a checkpoint, kept twice.
+
+use bytes::{Buf, BufMut};
+use eeva_disk::{ALIGNMENT, AlignedBuf};
+use eeva_pool::Slot;
+
+use super::{checksum, map_block::BlockLink};
+use crate::{Error, Result, Version, error::damaged, options::check_page_size};
+
+const MAGIC: [u8; 8] = *b"eevadata";
+/// Format 1 differs only in having no marks, and no generation in the log's label.
+pub(crate) const FORMAT_VERSION: u32 = 2;
+/// In every format version the checksum is here, so that damage is not mistaken for a new format.
+const CHECKSUM_OFFSET: usize = ALIGNMENT - 8;
+/// Far above what a store can reach, and low enough that no sum overflows.
+pub(crate) const MAX_COUNTER: u64 = 1 << 62;
+
+pub(crate) type StoreId = [u8; 16];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Superblock {
+    pub(crate) format: u32,
+    pub(crate) page_size: usize,
+    pub(crate) store_id: StoreId,
+    /// Counts checkpoints.
+    pub(crate) generation: u64,
+    /// The last commit that the map includes.
+    pub(crate) version: Version,
+    /// No version above this has been handed out. Equal to `version` after a clean close.
+    pub(crate) version_limit: Version,
+    pub(crate) last_table: u32,
+    pub(crate) keys_forgotten_through: Version,
+    /// Changes at each start, which voids all that is in the log.
+    pub(crate) log_salt: u64,
+    /// Where the record after `version` begins in the log's stream.
+    pub(crate) log_position: u64,
+    pub(crate) map_blocks: u64,
+    pub(crate) last_map_block: BlockLink,
+}
+
+/// What one copy turned out to be.
+pub(crate) enum Decoded {
+    Valid(Superblock),
+    /// `intact` if its checksum holds.
+    Newer {
+        format: u32,
+        intact: bool,
+    },
+    Damaged,
+    Foreign,
+}
+
+impl Superblock {
+    /// Whether no commit can have followed this checkpoint.
+    pub(crate) fn was_closed(&self) -> bool {
+        self.version == self.version_limit
+    }
+
+    pub(crate) fn encode(&self) -> AlignedBuf {
+        let mut block = AlignedBuf::zeroed(ALIGNMENT);
+        let mut out = &mut block[..];
+        out.put_slice(&MAGIC);
+        out.put_u32_le(self.format);
+        out.put_u32_le(self.page_size as u32);
+        out.put_slice(&self.store_id);
+        for field in [
+            self.generation,
+            self.version.0,
+            self.version_limit.0,
+            self.keys_forgotten_through.0,
+            self.log_salt,
+            self.log_position,
+            self.map_blocks,
+            self.last_map_block.slot.0,
+            self.last_map_block.checksum,
+        ] {
+            out.put_u64_le(field);
+        }
+        out.put_u32_le(self.last_table);
+        seal(&mut block);
+        block
+    }
+
+    pub(crate) fn decode(block: &[u8]) -> Decoded {
+        let Some((body, sum)) = block.split_at_checked(CHECKSUM_OFFSET) else {
+            return Decoded::Foreign;
+        };
+        let Some(mut input) = body.strip_prefix(&MAGIC) else { return Decoded::Foreign };
+        let intact = sum == checksum(body).to_le_bytes();
+        match input.get_u32_le() {
+            format @ 1..=FORMAT_VERSION if intact => {
+                Self::decode_fields(format, input).map_or(Decoded::Damaged, Decoded::Valid)
+            }
+            format if format > FORMAT_VERSION => Decoded::Newer { format, intact },
+            _ => Decoded::Damaged,
+        }
+    }
+
+    fn decode_fields(format: u32, mut input: &[u8]) -> Option<Self> {
+        let decoded = Self {
+            format,
+            page_size: input.get_u32_le() as usize,
+            store_id: input.get_u128_le().to_le_bytes(),
+            generation: input.get_u64_le(),
+            version: Version(input.get_u64_le()),
+            version_limit: Version(input.get_u64_le()),
+            keys_forgotten_through: Version(input.get_u64_le()),
+            log_salt: input.get_u64_le(),
+            log_position: input.get_u64_le(),
+            map_blocks: input.get_u64_le(),
+            last_map_block: BlockLink {
+                slot: Slot(input.get_u64_le()),
+                checksum: input.get_u64_le(),
+            },
+            last_table: input.get_u32_le(),
+        };
+        let counters = [decoded.generation, decoded.version_limit.0, decoded.log_position];
+        let sane = check_page_size(decoded.page_size).is_ok()
+            && decoded.version <= decoded.version_limit
+            && counters.iter().all(|counter| *counter < MAX_COUNTER);
+        sane.then_some(decoded)
+    }
+
+    /// The copy to recover from.
+    pub(crate) fn newest(copies: &[Decoded; 2]) -> Result<Self> {
+        let valid = copies.iter().filter_map(|copy| match copy {
+            Decoded::Valid(superblock) => Some(superblock),
+            _ => None,
+        });
+        let newest = valid.max_by_key(|superblock| superblock.generation);
+        for copy in copies {
+            if let Decoded::Newer { format, intact } = copy
+                && (*intact || newest.is_none())
+            {
+                return Err(Error::Refused(format!(
+                    "the store has format version {format}, and this release reads up to \
+                     {FORMAT_VERSION}; use a newer eeva"
+                )));
+            }
+        }
+        match (newest, copies) {
+            (Some(superblock), _) => Ok(superblock.clone()),
+            (None, [Decoded::Foreign, Decoded::Foreign]) => {
+                damaged("the data file has no superblock, or is not an eeva data file")
+            }
+            (None, _) => damaged("both superblocks fail their checksums"),
+        }
+    }
+}
+
+pub(crate) fn seal(block: &mut [u8]) {
+    let (body, sum) = block.split_at_mut(CHECKSUM_OFFSET);
+    sum.copy_from_slice(&checksum(body).to_le_bytes());
+}

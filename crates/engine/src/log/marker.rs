@@ -1,0 +1,53 @@
+//! Noting in the data file how far the log is durable.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::Log;
+use crate::{
+    Error, Result,
+    file::{
+        DataFile,
+        format::{DATA_FILE, mark::Mark},
+    },
+};
+
+/// Writes the two copies of the mark in turn, so that a torn write leaves the one before.
+pub(crate) struct Marker {
+    log: Arc<Log>,
+    data: Arc<DataFile>,
+    /// The copy written last, and what it says.
+    last: Mutex<Option<(usize, Mark)>>,
+}
+
+impl Marker {
+    pub(crate) fn new(log: Arc<Log>, data: Arc<DataFile>) -> Self {
+        Self { log, data, last: Mutex::default() }
+    }
+
+    pub(crate) fn has_begun(&self) -> bool {
+        self.last.lock().is_some()
+    }
+
+    /// Does no I/O if the log has not moved. Blocks.
+    pub(crate) fn record(&self) -> Result<()> {
+        let Self { log, data, .. } = self;
+        let mut last = self.last.lock();
+        let mark = log.mark();
+        let copy = match *last {
+            None => 0,
+            Some((_, known)) if known == mark => return Ok(()),
+            // Copying a file over the data file changes neither its inode nor, maybe, its length.
+            Some((copy, known))
+                if data.read_mark(copy, log.salt()).is_ok_and(|found| found != Some(known)) =>
+            {
+                return Err(Error::Refused(format!("{DATA_FILE} was overwritten while in use")));
+            }
+            Some((copy, _)) => 1 - copy,
+        };
+        data.write_mark(copy, mark, log.salt())?;
+        *last = Some((copy, mark));
+        Ok(())
+    }
+}

@@ -1,0 +1,134 @@
+//! Feeds mutated structures, with their checksums made right again, to the whole of recovery.
+//!
+//! `EEVA_FUZZ_ROUNDS` sets how many stores are tried.
+
+use std::sync::Arc;
+
+use eeva_disk::{ALIGNMENT, SimDisk};
+use futures::executor::block_on;
+use rand::{Rng, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
+
+use crate::{
+    Commit, Options, PageNo, ScanOptions, Store, TableId, Version, check_disk,
+    file::{
+        FIRST_SLOT_OFFSET,
+        format::{
+            DATA_FILE, LOG_FILE, batch, checksum,
+            superblock::{self, Decoded, Superblock},
+        },
+    },
+};
+
+const PAGE_SIZE: usize = 4096;
+
+fn open(disk: &SimDisk) -> crate::Result<Store> {
+    let sizes = Options {
+        pool_bytes: 1 << 20,
+        log_bytes: 256 << 10,
+        idempotency_keys: 8,
+        ..Options::default()
+    };
+    Store::open_disk(Arc::new(disk.clone()), Options { page_size: Some(PAGE_SIZE), ..sizes })
+}
+
+/// A crashed store with every kind of change in both its map and its log.
+fn original() -> SimDisk {
+    let disk = SimDisk::new(0);
+    let store = open(&disk).unwrap();
+    block_on(async {
+        for name in ["in the map", "in the log"] {
+            store.checkpoint().await?;
+            let table = store.create_table(name).await?.id;
+            let mut commit = Commit::default();
+            commit
+                .resize(table, 9)
+                .write(table, PageNo(3), vec![1; PAGE_SIZE])
+                .idempotency_key(name);
+            store.commit(commit).await?;
+            store.drop_table(store.create_table("dropped").await?.id).await?;
+        }
+        crate::Result::<()>::Ok(())
+    })
+    .unwrap();
+    disk.after_kill()
+}
+
+/// Favours the values at which lengths and sums go wrong.
+fn mutate(bytes: &mut [u8], rng: &mut SmallRng) {
+    for _ in 0..rng.random_range(1..3) {
+        let value = *[0, 1, 5, 1 << 48, u64::MAX >> 1, u64::MAX, rng.random()].choose(rng).unwrap();
+        let (at, width) = (rng.random_range(0..bytes.len()), *[1, 4, 8].choose(rng).unwrap());
+        bytes[at..]
+            .iter_mut()
+            .zip(value.to_le_bytes())
+            .take(width)
+            .for_each(|(byte, new)| *byte = new);
+    }
+}
+
+fn spoil(disk: &SimDisk, rng: &mut SmallRng) {
+    let decoded = disk.with_bytes(DATA_FILE, |file| Superblock::decode(&file[..ALIGNMENT]));
+    let Ok(Decoded::Valid(mut root)) = decoded else { panic!("the original is damaged") };
+    let spoil_data = |file: &mut [u8], in_map: bool, rng: &mut SmallRng, root: &mut Superblock| {
+        let block = &mut file
+            [FIRST_SLOT_OFFSET as usize + root.last_map_block.slot.0 as usize * PAGE_SIZE..]
+            [..PAGE_SIZE];
+        if in_map {
+            mutate(&mut block[..140], rng);
+            root.last_map_block.checksum = checksum(block);
+        }
+        let mut encoded = root.encode();
+        if !in_map {
+            mutate(&mut encoded[8..108], rng);
+            superblock::seal(&mut encoded);
+        }
+        [0, 64 << 10]
+            .into_iter()
+            .for_each(|copy| file[copy..][..ALIGNMENT].copy_from_slice(&encoded));
+    };
+    match rng.random_range(0..3) {
+        0 => disk.with_bytes(LOG_FILE, |file| spoil_log(file, root.log_salt, rng)),
+        target => disk.with_bytes(DATA_FILE, |file| spoil_data(file, target == 1, rng, &mut root)),
+    }
+    .unwrap();
+}
+
+fn spoil_log(file: &mut [u8], salt: u64, rng: &mut SmallRng) {
+    let offsets = (0..file.len()).step_by(ALIGNMENT);
+    let batches: Vec<_> =
+        offsets.filter_map(|at| Some((at, batch::Header::decode(&file[at..], salt)?))).collect();
+    let &(at, header) = batches.choose(rng).unwrap();
+    let mut position = header.position.to_le_bytes();
+    match rng.random_bool(0.1) {
+        true => mutate(&mut position, rng),
+        false => mutate(&mut file[at + batch::HEADER_BYTES..][..header.payload_bytes.min(90)], rng),
+    }
+    batch::seal(&mut file[at..], salt, u64::from_le_bytes(position), header.payload_bytes);
+}
+
+fn exercise(store: &Store) -> crate::Result<()> {
+    for table in store.latest().tables(TableId(0), 10)? {
+        let options = ScanOptions { newer_than: Some(Version(0)), ..ScanOptions::default() };
+        block_on(store.scan(table.id, options)?.next(10, |_| {}))?;
+        block_on(store.commit(Commit::default().resize(table.id, 1).clone()))?;
+    }
+    block_on(store.create_table("new"))?;
+    store.close()
+}
+
+#[test]
+fn recovery_refuses_or_accepts_but_never_panics() {
+    let rounds = std::env::var("EEVA_FUZZ_ROUNDS").map_or(1500, |rounds| rounds.parse().unwrap());
+    let (original, mut refused) = (original(), 0);
+    for seed in 0..rounds {
+        let disk = original.after_kill();
+        spoil(&disk, &mut SmallRng::seed_from_u64(seed));
+        let sound = check_disk(&disk, |_, _| {}).is_ok_and(|report| report.problems.is_empty());
+        match open(&disk).and_then(|store| exercise(&store)) {
+            Err(error) if error.to_string().contains("panicked") => panic!("seed {seed}: {error}"),
+            Err(_) => refused += 1,
+            Ok(()) => assert!(sound, "seed {seed}: a store opened that the check finds damaged"),
+        }
+    }
+    assert!((1..rounds).contains(&refused), "{refused} of {rounds} were refused");
+}

@@ -1,0 +1,216 @@
+//! Rebuilding the state from the last checkpoint and the log.
+
+use std::{fmt, sync::Arc};
+
+use eeva_disk::{AlignedBuf, Disk};
+use eeva_pool::{ImageId, Slot};
+
+use crate::{
+    Error, Result, Version,
+    commit::{Keys, Shrinkage},
+    error::{IoContext, damaged},
+    file::{
+        Chain, DataFile, SlotSet,
+        format::{
+            DATA_FILE, LOG_FILE, map_block,
+            mark::Mark,
+            record::Record,
+            superblock::{Decoded, Superblock},
+        },
+        read_superblocks,
+    },
+    health::Monitor,
+    log::{self, FoundLog},
+    map::{Change, State},
+};
+
+/// A store's files, and the checkpoint to start from.
+pub(crate) struct Files {
+    pub(crate) data: Arc<DataFile>,
+    pub(crate) log: FoundLog,
+    pub(crate) superblock: Superblock,
+    copies: [Decoded; 2],
+}
+
+impl Files {
+    pub(crate) fn open(disk: &dyn Disk, monitor: Arc<Monitor>) -> Result<Self> {
+        let file = disk.open(DATA_FILE).or_could_not("open the data file")?;
+        let copies = read_superblocks(&file)?;
+        let superblock = Superblock::newest(&copies)?;
+        let log = FoundLog::open(disk, &superblock.store_id)?;
+        let data = Arc::new(DataFile::new(file, superblock.page_size, monitor));
+        Ok(Self { data, log, superblock, copies })
+    }
+
+    /// The later of the two marks. One unreadable copy is no reason to refuse a store.
+    fn mark(&self) -> Result<Option<Mark>> {
+        match [0, 1].map(|copy| self.data.read_mark(copy, self.superblock.log_salt)) {
+            [Err(error), Err(_) | Ok(None)] | [Ok(None), Err(error)] => Err(error),
+            copies => Ok(copies.into_iter().flatten().flatten().max()),
+        }
+    }
+
+    pub(crate) fn unreadable_superblocks(&self) -> impl Iterator<Item = usize> {
+        (0..2).filter(|&copy| !matches!(self.copies[copy], Decoded::Valid(_)))
+    }
+
+    /// Makes both copies name the same durable checkpoint, before any slot is written.
+    pub(crate) fn repair_superblocks(&self) -> Result<()> {
+        // What a killed process wrote may be visible without being durable.
+        self.data.sync()?;
+        self.unreadable_superblocks()
+            .for_each(|copy| tracing::warn!("repairing superblock {copy}"));
+        let is_current = |copy: usize| matches!(&self.copies[copy], Decoded::Valid(found) if *found == self.superblock);
+        // The stale copy goes first. The current one is written again too, since after a failed
+        // sync even a new one does not make it durable.
+        let order = if is_current(0) { [1, 0] } else { [0, 1] };
+        order.into_iter().try_for_each(|copy| self.data.write_superblock(copy, &self.superblock))
+    }
+}
+
+/// Commits that were durable in the log, or may have been, and are no longer there.
+pub(crate) struct Loss {
+    cause: String,
+    /// The last commit that is left.
+    pub(crate) after: Version,
+    /// How many are known to be lost.
+    least_commits: u64,
+}
+
+impl fmt::Display for Loss {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { cause, after, least_commits } = self;
+        match least_commits {
+            0 => write!(f, "{cause}, so any commits after version {after} are lost"),
+            _ => write!(
+                f,
+                "{cause}, so the commits after version {after} are lost, at least {least_commits} of them"
+            ),
+        }
+    }
+}
+
+impl Loss {
+    pub(crate) fn with_advice(&self) -> String {
+        format!("{self} (`eeva serve --accept-loss-after {}` goes on without them)", self.after)
+    }
+}
+
+/// All that the files say.
+pub(crate) struct Recovered {
+    pub(crate) state: State,
+    pub(crate) keys: Keys,
+    pub(crate) chain: Chain,
+    /// Every slot that the checkpoint or the log names.
+    pub(crate) slots: SlotSet,
+    /// What the log removed or replaced.
+    pub(crate) shrinkage: Shrinkage,
+    pub(crate) retired: Vec<ImageId>,
+    pub(crate) commits_replayed: u64,
+    pub(crate) loss: Option<Loss>,
+}
+
+impl Recovered {
+    /// Writes nothing. `logged_page` gets each page in the log, with the slot that it belongs in.
+    pub(crate) fn load(
+        files: &Files,
+        key_window: usize,
+        mut logged_page: impl FnMut(Slot, &[u8]) -> Result<()>,
+    ) -> Result<Self> {
+        let Files { data, superblock, .. } = files;
+        let mut state = State::default();
+        (state.version, state.last_table) = (superblock.version, superblock.last_table);
+        let mut recovered = Self {
+            state,
+            keys: Keys::new(key_window, superblock.keys_forgotten_through),
+            chain: Chain { slots: Vec::new(), last: superblock.last_map_block },
+            slots: SlotSet::new(data.slots()?),
+            shrinkage: Shrinkage::default(),
+            retired: Vec::new(),
+            commits_replayed: 0,
+            loss: None,
+        };
+        recovered.load_map(files)?;
+        if !superblock.was_closed() {
+            let damage = log::replay(&files.log, superblock, |record| {
+                recovered.redo(record, superblock, &mut logged_page)
+            })?;
+            recovered.loss = recovered.find_loss(files, damage)?;
+        }
+        if files.log.is_newer_than(superblock) {
+            let cause = format!("{DATA_FILE} is an older copy than {LOG_FILE}");
+            recovered.loss = Some(Loss { cause, after: recovered.state.version, least_commits: 0 });
+        }
+        Ok(recovered)
+    }
+
+    fn find_loss(&self, files: &Files, damage: Option<String>) -> Result<Option<Loss>> {
+        let (mark, after) = (files.mark()?, self.state.version);
+        let least_commits = mark.map_or(0, |mark| mark.version.0.saturating_sub(after.0));
+        let ends_early = (least_commits > 0).then(|| format!("{LOG_FILE} has lost its end"));
+        let cause = files.log.defect(&files.superblock, mark).or(damage).or(ends_early);
+        Ok(cause.map(|cause| Loss { cause, after, least_commits }))
+    }
+
+    fn load_map(&mut self, Files { data, superblock, .. }: &Files) -> Result<()> {
+        let (mut block, mut link) = (AlignedBuf::zeroed(data.page_size()), self.chain.last);
+        let mut payloads = Vec::new();
+        for _ in 0..superblock.map_blocks {
+            self.slots.claim(link.slot)?;
+            self.chain.slots.push(link.slot);
+            data.read_slots(link.slot, &mut block)?;
+            let (previous, payload) = map_block::decode(&block, link)?;
+            payloads.push(payload.to_vec());
+            link = previous;
+        }
+        while let Some(payload) = payloads.pop() {
+            Change::decode_all(&payload).try_for_each(|change| self.apply(&change?))?;
+            // Earlier checkpoints freed these.
+            self.retired.clear();
+        }
+        let mut entries = self
+            .state
+            .tables()
+            .flat_map(|(_, table)| table.pages.newer_than(Version(0), 0..u64::MAX));
+        entries.try_for_each(|(_, entry)| self.slots.claim(entry.slot()))
+    }
+
+    fn apply(&mut self, change: &Change) -> Result<()> {
+        if let Change::Key { version, key } = *change {
+            self.keys.remember(key, version);
+        }
+        self.state.apply(change, &mut self.retired)
+    }
+
+    fn redo(
+        &mut self,
+        Record { version, changes, mut pages }: Record<'_>,
+        superblock: &Superblock,
+        logged_page: &mut impl FnMut(Slot, &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let last = self.state.version;
+        if version.0 != last.0 + 1 || version > superblock.version_limit {
+            return damaged(format!("the log goes from version {last} to {version}"));
+        }
+        self.state.version = version;
+        self.commits_replayed += 1;
+        let has_pages = !pages.is_empty();
+        for change in Change::decode_all(changes) {
+            let change = change?;
+            self.shrinkage.note(&change, &self.state);
+            self.apply(&change)?;
+            if let Change::Put { entry, .. } = change {
+                // A slot is reused only after a checkpoint, so the log never names one twice.
+                self.slots.claim(entry.slot())?;
+                if has_pages {
+                    let page = pages.split_off(..superblock.page_size);
+                    let missing = || {
+                        Error::DamagedStore(format!("the record of version {version} lacks a page"))
+                    };
+                    logged_page(entry.slot(), page.ok_or_else(missing)?)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}

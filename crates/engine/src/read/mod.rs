@@ -1,0 +1,14 @@
+//! Gets, started reads, and scans with their pacing.
+
+mod pace;
+mod page;
+mod reader;
+mod scan;
+mod source;
+mod started_read;
+
+pub use page::{Access, Page, PageRef};
+pub use reader::Reader;
+pub use scan::{Scan, ScanOptions};
+pub(crate) use source::Shelf;
+pub use started_read::{ArrivedRead, StartedRead};

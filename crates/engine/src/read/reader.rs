@@ -1,0 +1,124 @@
+//! Reading tables and pages.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::{Access, Page, PageRef, Shelf, source::Source};
+use crate::{
+    Error, PageNo, Result, SnapshotId, Table, TableId,
+    map::{State, View, check_name},
+};
+
+/// Reads from a snapshot, or from whatever is latest at each call. No call shows part of a commit.
+pub struct Reader<'a> {
+    pub(super) shelf: &'a Shelf,
+    snapshot: Option<Arc<View>>,
+}
+
+impl<'a> Reader<'a> {
+    pub(crate) fn latest(shelf: &'a Shelf) -> Self {
+        Self { shelf, snapshot: None }
+    }
+
+    pub(crate) fn new(shelf: &'a Shelf, snapshot: Option<SnapshotId>) -> Result<Self> {
+        Ok(Self { shelf, snapshot: snapshot.map(|id| shelf.snapshots.view(id)).transpose()? })
+    }
+
+    /// For looking at the map and the pool, but not the disk.
+    pub(crate) fn peek<T>(&self, look: impl FnOnce(&State) -> Result<T>) -> Result<T> {
+        self.shelf.monitor.check()?;
+        match &self.snapshot {
+            Some(view) => look(view),
+            None => look(&self.shelf.views.peek()),
+        }
+    }
+
+    pub(crate) fn view(&self) -> Arc<View> {
+        self.snapshot.clone().unwrap_or_else(|| Arc::new(self.shelf.views.open()))
+    }
+
+    /// Looks a table up by name.
+    pub fn table_named(&self, name: &str) -> Result<Table> {
+        check_name(name)?;
+        self.peek(|state| {
+            let id = state.id_of(name).ok_or_else(|| Error::NoSuchName(name.into()))?;
+            Ok(state.table(id)?.describe(id))
+        })
+    }
+
+    /// Looks a table up by id.
+    pub fn table(&self, id: TableId) -> Result<Table> {
+        self.peek(|state| Ok(state.table(id)?.describe(id)))
+    }
+
+    /// Lists up to `limit` tables with an id above `after`, in id order.
+    pub fn tables(&self, after: TableId, limit: usize) -> Result<Vec<Table>> {
+        self.peek(|state| {
+            Ok(state
+                .tables_after(after)
+                .take(limit)
+                .map(|(id, table)| table.describe(id))
+                .collect())
+        })
+    }
+
+    /// Copies pages, in the order asked for.
+    pub async fn read(
+        &self,
+        table: TableId,
+        pages: &[PageNo],
+        access: Access,
+    ) -> Result<Vec<Page>> {
+        let mut copies = Vec::with_capacity(pages.len());
+        self.read_with(table, pages, access, |page| copies.push(page.into())).await?;
+        Ok(copies)
+    }
+
+    /// Lends each page to `sink` in the order asked for, and returns how many were hits.
+    ///
+    /// The future pins frames while it waits for the disk, so poll it promptly or drop it.
+    pub async fn read_with(
+        &self,
+        table: TableId,
+        pages: &[PageNo],
+        access: Access,
+        mut sink: impl FnMut(PageRef<'_>),
+    ) -> Result<usize> {
+        if let Some(hits) = self.read_resident(table, pages, access, &mut sink)? {
+            return Ok(hits);
+        }
+        let view = self.view();
+        let source = Source::new(self.shelf, &view, table, access)?;
+        source.fetch(&source.look_up(pages)?, sink).await
+    }
+
+    /// Like [`read_with`](Self::read_with), but only if no page has to be waited for. Otherwise
+    /// it does nothing and returns `None`. On the latest state it takes no store-wide lock.
+    pub fn read_resident(
+        &self,
+        table: TableId,
+        pages: &[PageNo],
+        access: Access,
+        mut sink: impl FnMut(PageRef<'_>),
+    ) -> Result<Option<usize>> {
+        self.peek(|state| {
+            let source = Source::new(self.shelf, state, table, access)?;
+            let entries = source.look_up(pages)?;
+            let mut pins = SmallVec::<[_; 8]>::new();
+            for (_, entry) in &entries {
+                let Some(image) = entry.image() else {
+                    pins.push(None);
+                    continue;
+                };
+                let Some(pin) = self.shelf.pool.pin(image).filter(|pin| pin.bytes().is_some())
+                else {
+                    return Ok(None);
+                };
+                pins.push(Some(pin));
+            }
+            let pages = entries.iter().zip(pins);
+            Ok(Some(pages.map(|(entry, pin)| source.deliver(*entry, pin, &mut sink)).sum()))
+        })
+    }
+}

@@ -1,0 +1,135 @@
+//! Reading a range of pages in order, with read-ahead.
+
+use std::{ops::Range, sync::Arc, time::Instant};
+
+use super::{
+    Access, PageRef, Reader, Shelf,
+    pace::Pace,
+    source::{Entries, Source},
+};
+use crate::{Error, PageNo, Result, SnapshotId, TableId, Version, map::TableState};
+
+const MAX_READ_AHEAD_BYTES: usize = 4 << 20;
+/// Read-ahead takes at most this share of the pool, or pages would be evicted before their use.
+const READ_AHEAD_SHARE: usize = 32;
+/// Beside other traffic: the shortest step, and how many steps are read ahead.
+const MIN_STEP_BYTES: usize = 16 << 10;
+const READ_AHEAD_STEPS: usize = 8;
+
+/// Which pages a scan gives. The default is all of them.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ScanOptions {
+    /// At most the table's page count.
+    pub first_page: PageNo,
+    /// `None`, or past the end: up to the end of the table.
+    pub page_count: Option<u64>,
+    /// Without a snapshot, later pages may show later commits.
+    pub snapshot: Option<SnapshotId>,
+    /// Skips pages whose version is not above this one.
+    pub newer_than: Option<Version>,
+    /// Leaves the data empty, and touches neither the pool nor the disk.
+    pub versions_only: bool,
+}
+
+/// A scan in progress. Between calls it pins nothing and keeps no old version alive.
+pub struct Scan {
+    shelf: Arc<Shelf>,
+    table: TableId,
+    options: ScanOptions,
+    remaining: Range<u64>,
+    read_ahead_until: u64,
+    pace: Pace,
+    /// The last answer of `fair_step`.
+    step_pages: Option<usize>,
+}
+
+impl Scan {
+    pub(crate) fn new(shelf: &Arc<Shelf>, table: TableId, options: ScanOptions) -> Result<Self> {
+        let page_count = Reader::new(shelf, options.snapshot)?
+            .peek(|state| Ok(state.table(table)?.page_count))?;
+        let page = options.first_page;
+        if page.0 > page_count {
+            return Err(Error::OutOfRange { table, page, page_count });
+        }
+        let end = page.0.saturating_add(options.page_count.unwrap_or(u64::MAX)).min(page_count);
+        Ok(Self {
+            shelf: shelf.clone(),
+            table,
+            options,
+            remaining: page.0..end,
+            read_ahead_until: 0,
+            pace: Pace::new(shelf.pool.point_accesses(), Instant::now()),
+            step_pages: None,
+        })
+    }
+
+    /// The most pages to ask [`next`](Self::next) for, so as not to hold up gets and commits. `None`
+    /// while there are none. Call it before every step, and read-ahead shrinks to match.
+    pub fn fair_step(&mut self) -> Option<usize> {
+        let share = self.pace.share(self.shelf.pool.point_accesses(), Instant::now());
+        let least = MIN_STEP_BYTES.div_ceil(self.shelf.shape.page_size);
+        let share = share.filter(|_| !self.options.versions_only);
+        self.step_pages = share.map(|pages| least.max(pages as usize));
+        self.step_pages
+    }
+
+    /// Lends up to `max_pages` more pages to `sink` and returns how many were hits, or `None` at
+    /// the end. As with [`Reader::read_with`], poll the future promptly or drop it.
+    pub async fn next(
+        &mut self,
+        max_pages: usize,
+        mut sink: impl FnMut(PageRef<'_>),
+    ) -> Result<Option<usize>> {
+        if self.remaining.is_empty() {
+            return Ok(None);
+        }
+        self.shelf.monitor.check()?;
+        let view = Reader::new(&self.shelf, self.options.snapshot)?.view();
+        let source = Source::new(&self.shelf, &view, self.table, Access::Scan)?;
+        let entries = self.select(source.table, self.remaining.clone(), max_pages.max(1));
+        let Some(&(PageNo(last), _)) = entries.last() else { return Ok(None) };
+
+        let hits = if self.options.versions_only {
+            entries.iter().for_each(|&(number, entry)| {
+                sink(PageRef {
+                    number,
+                    version: entry.version(),
+                    checksum: entry.checksum(),
+                    data: &[],
+                })
+            });
+            0
+        } else {
+            let shape = self.shelf.shape;
+            let ahead = (MAX_READ_AHEAD_BYTES / shape.page_size)
+                .min(shape.frames / READ_AHEAD_SHARE)
+                .min(self.step_pages.map_or(usize::MAX, |pages| pages * READ_AHEAD_STEPS));
+            // Topping up only when half is used keeps the reads long.
+            if self.read_ahead_until <= last + ahead as u64 / 2 {
+                let from = self.read_ahead_until.max(self.remaining.start);
+                let wanted = self.select(
+                    source.table,
+                    from..self.remaining.end,
+                    ahead - (from - self.remaining.start).min(ahead as u64) as usize,
+                );
+                let end = wanted.last().map_or(from, |(page, _)| page.0 + 1);
+                self.read_ahead_until = source.read_ahead(&wanted).map_or(end, |page| page.0);
+            }
+            source.fetch(&entries, sink).await?
+        };
+        self.remaining.start = last + 1;
+        Ok(Some(hits))
+    }
+
+    fn select(&self, table: &TableState, pages: Range<u64>, limit: usize) -> Entries {
+        let pages = pages.start..pages.end.min(table.page_count);
+        match self.options.newer_than {
+            Some(version) => table.pages.newer_than(version, pages).take(limit).collect(),
+            None => pages
+                .take(limit)
+                .map(|page| (PageNo(page), table.pages.get(PageNo(page))))
+                .collect(),
+        }
+    }
+}
