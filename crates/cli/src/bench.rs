@@ -72,7 +72,7 @@ pub fn run(args: Args, interrupt: &Interrupt) -> anyhow::Result<()> {
         }
     };
     let running = eeva_bench::run(args.connection.options()?, &plan, progress, interrupt.wait());
-    match crate::runtime()?.block_on(running) {
+    match crate::runtime::start()?.block_on(running) {
         Ok(report) => output::report(args.json, &report, describe),
         Err(Error::Client(error)) => Err(with_advice(error)),
         Err(error) => Err(error.into()),

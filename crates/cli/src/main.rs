@@ -3,36 +3,29 @@
 #![forbid(unsafe_code)]
 
 mod backup;
-mod backups;
 mod bench;
 mod check;
-mod config;
 mod connect;
-mod drop;
-mod export;
-mod import;
 mod interrupt;
 mod logging;
 mod manual;
 mod output;
 mod policy_flags;
+mod runtime;
 mod serve;
 mod sim;
-mod sim_generate;
-mod sim_paper;
-mod sim_run;
-mod sqlite_files;
 mod stats;
 mod tables;
 mod tpcc;
+mod transfer;
 mod units;
 
-use std::{path::PathBuf, process::ExitCode, time::Duration};
+use std::{path::PathBuf, process::ExitCode};
 
-use anyhow::Context;
 use clap::{CommandFactory, FromArgMatches, Parser};
 use interrupt::Interrupt;
-use tokio::runtime::{Builder, Runtime};
+use serve::config;
+use transfer::{export, import};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -48,19 +41,19 @@ enum Command {
     /// Copy a table, as of one commit, into a file
     Export(export::Args),
     /// List the tables
-    Tables(tables::Args),
+    Tables(tables::list::Args),
     /// Remove a table for good
-    Drop(drop::Args),
+    Drop(tables::drop::Args),
     /// Show a server's counters
     Stats(stats::Args),
     /// Verify a store that is not in use; exits 1 on damage
     Check(check::Args),
     /// Copy a running server's store to a folder or S3, sending only what changed
-    Backup(backup::BackupArgs),
+    Backup(backup::copy::BackupArgs),
     /// List, verify and prune the backups in a place
-    Backups(backups::Args),
+    Backups(backup::place::Args),
     /// Make a new store from a backup
-    Restore(backup::RestoreArgs),
+    Restore(backup::copy::RestoreArgs),
     /// Measure a running server's throughput and latency
     Bench(bench::Args),
     /// Load, run, check and compare a TPC-C-like database
@@ -88,18 +81,22 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Serve(args) => serve::run(*args),
         Command::Import(args) => Interrupt::watch(|interrupt| import::run(args, interrupt)),
         Command::Export(args) => export::run(args),
-        Command::Tables(args) => tables::run(args),
-        Command::Drop(args) => drop::run(args),
+        Command::Tables(args) => tables::list::run(args),
+        Command::Drop(args) => tables::drop::run(args),
         Command::Stats(args) => stats::run(args),
         Command::Check(args) => check::run(args),
         Command::Bench(args) => Interrupt::watch(|interrupt| bench::run(args, interrupt)),
         Command::Tpcc(args) => Interrupt::watch(|interrupt| tpcc::run(args, interrupt)),
         Command::Sim(args) => sim::run(args),
-        Command::Backup(args) => Interrupt::watch(|interrupt| backup::back_up(args, interrupt)),
-        Command::Backups(args) => backups::run(args),
-        Command::Restore(args) => Interrupt::watch(|interrupt| backup::restore(args, interrupt)),
-        Command::Completions(args) => manual::completions(args),
-        Command::Man(args) => manual::man(args),
+        Command::Backup(args) => {
+            Interrupt::watch(|interrupt| backup::copy::back_up(args, interrupt))
+        }
+        Command::Backups(args) => backup::place::run(args),
+        Command::Restore(args) => {
+            Interrupt::watch(|interrupt| backup::copy::restore(args, interrupt))
+        }
+        Command::Completions(args) => manual::completions(args, definition()),
+        Command::Man(args) => manual::man(args, definition()),
     }
 }
 
@@ -120,14 +117,4 @@ fn parse() -> anyhow::Result<Command> {
         matches = command.mut_subcommand("serve", |_| serve).get_matches();
     }
     Ok(Command::from_arg_matches(&matches)?)
-}
-
-/// On one core, a runtime without worker threads saves their wake-ups.
-fn runtime() -> anyhow::Result<Runtime> {
-    let one_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
-    let mut builder =
-        if one_core { Builder::new_current_thread() } else { Builder::new_multi_thread() };
-    // Blocking threads stay, since a limit on threads may allow no new one when the server stops.
-    builder.thread_keep_alive(Duration::from_secs(u32::MAX.into()));
-    builder.enable_all().build().context("cannot start the async runtime")
 }

@@ -19,14 +19,14 @@ pub struct ManArgs {
     out: PathBuf,
 }
 
-pub fn completions(args: CompletionsArgs) -> anyhow::Result<()> {
+pub fn completions(args: CompletionsArgs, mut definition: clap::Command) -> anyhow::Result<()> {
     let mut script = Vec::new();
-    clap_complete::generate(args.shell, &mut crate::definition(), "eeva", &mut script);
+    clap_complete::generate(args.shell, &mut definition, "eeva", &mut script);
     output::print(String::from_utf8_lossy(&script).trim_end())
 }
 
-pub fn man(ManArgs { out }: ManArgs) -> anyhow::Result<()> {
-    let written = std::fs::create_dir_all(&out)
-        .and_then(|()| clap_mangen::generate_to(crate::definition(), &out));
+pub fn man(ManArgs { out }: ManArgs, definition: clap::Command) -> anyhow::Result<()> {
+    let written =
+        std::fs::create_dir_all(&out).and_then(|()| clap_mangen::generate_to(definition, &out));
     written.with_context(|| format!("cannot write to {}", out.display()))
 }

@@ -11,6 +11,7 @@ use std::{
 use anyhow::{Context, ensure};
 use eeva_tpcc::{CompareSettings, Comparison, Estimate, Mix, PolicyResult};
 
+use super::common;
 use crate::{output, units::format_size};
 
 fn defaults() -> CompareSettings {
@@ -78,7 +79,7 @@ pub async fn run(args: Args, json: bool) -> anyhow::Result<()> {
     settings.serve_flags = args.serve_flags;
 
     let comparison =
-        super::with_progress(async |bar| eeva_tpcc::compare(&settings, bar).await).await?;
+        common::with_progress(async |bar| eeva_tpcc::compare(&settings, bar).await).await?;
     output::report(json, &comparison, text)?;
     if let Some(svg) = comparison.to_svg() {
         fs::write(&args.plot, svg).context(cannot_plot)?;

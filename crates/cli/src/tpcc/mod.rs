@@ -1,18 +1,15 @@
 //! `eeva tpcc`.
 
+mod common;
 mod compare;
 mod run;
 
 use anyhow::ensure;
 use eeva_client::Client;
-use eeva_tpcc::{CheckReport, LoadReport, LoadSettings, Progress};
+use eeva_tpcc::{CheckReport, LoadReport, LoadSettings};
 
-use crate::{
-    connect::{Connection, with_advice},
-    interrupt::Interrupt,
-    output,
-    units::format_size,
-};
+use self::common::{connect, with_progress};
+use crate::{connect::Connection, interrupt::Interrupt, output, units::format_size};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -64,15 +61,6 @@ pub fn run(Args { command, json }: Args, interrupt: &Interrupt) -> anyhow::Resul
             Command::Compare(args) => interrupt.or(compare::run(args, json)).await,
         }
     })
-}
-
-async fn connect(connection: &Connection) -> anyhow::Result<Client> {
-    Client::connect(connection.options()?).await.map_err(with_advice)
-}
-
-/// Shows a bar for as long as `job` runs.
-async fn with_progress<T>(job: impl AsyncFnOnce(Progress<'_>) -> T) -> T {
-    job(&output::fraction_progress()).await
 }
 
 async fn load(

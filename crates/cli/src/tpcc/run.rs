@@ -9,6 +9,7 @@ use std::{
 use anyhow::Context;
 use eeva_tpcc::{Mix, RunReport, RunSettings};
 
+use super::common;
 use crate::{connect::Connection, interrupt::Interrupt, output, units::parse_duration};
 
 #[derive(clap::Args)]
@@ -48,8 +49,8 @@ pub async fn run(args: Args, json: bool, interrupt: &Interrupt) -> anyhow::Resul
         let _ = writeln!(io::stderr(), "metrics on {}", listener.local_addr()?);
         settings.metrics_listener = Some(listener);
     }
-    let client = interrupt.or(super::connect(&args.connection)).await?;
-    let report = super::with_progress(async |bar| {
+    let client = interrupt.or(common::connect(&args.connection)).await?;
+    let report = common::with_progress(async |bar| {
         eeva_tpcc::run_until(&client, settings, bar, interrupt.wait()).await
     });
     let report = report.await?;

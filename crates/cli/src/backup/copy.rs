@@ -3,15 +3,12 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, anyhow};
-use eeva_backup::{Place, Progress, S3Options, Summary};
 use eeva_client::Client;
 
+use super::common::{Common, progress_bar};
 use crate::{
     connect::{Connection, with_advice},
     interrupt::Interrupt,
-    logging::{self, LogFormat},
-    output,
-    units::format_size,
 };
 
 #[derive(clap::Args)]
@@ -40,59 +37,12 @@ pub struct RestoreArgs {
     common: Common,
 }
 
-#[derive(clap::Args)]
-pub struct Common {
-    /// The URL of an S3-compatible service [default: AWS_ENDPOINT_URL_S3, AWS_ENDPOINT_URL, or AWS]
-    #[arg(long, value_name = "URL")]
-    s3_endpoint: Option<String>,
-    /// Without keys in AWS_* variables, ask the machine's metadata service for them
-    #[arg(long)]
-    s3_instance_credentials: bool,
-    /// Print JSON
-    #[arg(long)]
-    pub json: bool,
-}
-
-impl Common {
-    pub async fn open(&self, location: &str) -> Result<Place, eeva_backup::Error> {
-        // For the notice that a request is being tried again.
-        logging::start(LogFormat::Text, tracing::Level::WARN);
-        let mut s3 = S3Options::default();
-        (s3.endpoint, s3.instance_credentials) =
-            (self.s3_endpoint.clone(), self.s3_instance_credentials);
-        Place::open(location, &s3).await
-    }
-
-    fn report(&self, done: &str, summary: &Summary) -> anyhow::Result<()> {
-        output::report(
-            self.json,
-            summary,
-            |Summary { version, tables, pages, copied_pages, .. }| {
-                let size = format_size(summary.transferred_bytes);
-                let (tables, pages) =
-                    (output::counted(*tables, "table"), output::counted(*pages, "page"));
-                format!(
-                    "{done} version {version}: {tables}, {pages}; copied {copied_pages} as {size}"
-                )
-            },
-        )
-    }
-}
-
-pub fn progress_bar() -> impl FnMut(Progress) {
-    let bar = output::byte_progress(Some(0));
-    move |progress| {
-        bar.set_length(progress.total_bytes);
-        bar.set_position(progress.done_bytes);
-    }
-}
-
 pub fn back_up(
     BackupArgs { to, common, connection }: BackupArgs,
     interrupt: &Interrupt,
 ) -> anyhow::Result<()> {
     let options = connection.options()?;
-    let summary = crate::runtime()?.block_on(async {
+    let summary = crate::runtime::start()?.block_on(async {
         let client =
             interrupt.or(async { Client::connect(options).await.map_err(with_advice) }).await?;
         let backing_up = async {
@@ -130,7 +80,7 @@ pub fn restore(
         )
         .await?)
     };
-    let summary = crate::runtime()?.block_on(interrupt.or(restoring));
+    let summary = crate::runtime::start()?.block_on(interrupt.or(restoring));
     if interrupt.came() {
         eeva_engine::Restore::discard(&data_dir)?;
     }

@@ -10,7 +10,8 @@ use std::{
 use anyhow::Context;
 use eeva_sim::{Experiment, PaperScale};
 
-use crate::{output, sim};
+use super::results;
+use crate::output;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -36,14 +37,14 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 
     let (mut figures, mut tables) = (BTreeMap::new(), Vec::new());
     let experiments = Experiment::all();
-    let progress = sim::progress(experiments.len());
+    let progress = results::progress(experiments.len());
     progress.tick();
     for experiment in progress.wrap_iter(experiments.into_iter()) {
         for (name, figure) in
             experiment.run(scale).with_context(|| format!("{experiment} failed"))?
         {
-            sim::write_file(&args.out.join(format!("{name}.svg")), &figure.to_svg()?)?;
-            sim::write_file(&args.out.join(format!("{name}.csv")), &figure.to_csv())?;
+            results::write_file(&args.out.join(format!("{name}.svg")), &figure.to_svg()?)?;
+            results::write_file(&args.out.join(format!("{name}.csv")), &figure.to_csv())?;
             tables.push(figure.to_markdown());
             figures.insert(name, figure);
         }
@@ -51,6 +52,6 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     drop(progress);
 
     let tables = tables.join("\n");
-    sim::write_file(&args.out.join("tables.md"), &tables)?;
+    results::write_file(&args.out.join("tables.md"), &tables)?;
     output::report(args.json, &figures, |_| tables.trim_end().to_owned())
 }

@@ -12,10 +12,10 @@ use eeva_sim::{
     Columns, Contender, Figure, Format, Outcome, PoolSize, ReadOptions, Setup, Trace, simulate_all,
 };
 
+use super::results;
 use crate::{
     output,
     policy_flags::PolicyFlags,
-    sim,
     units::{format_size, parse_size},
 };
 
@@ -103,14 +103,14 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let contenders = if args.policy.is_empty() { Contender::all() } else { args.policy };
     let sizes: Vec<usize> = args.frames.iter().map(|size| size.frames(&trace)).collect();
 
-    let progress = sim::progress(contenders.len() * sizes.len());
+    let progress = results::progress(contenders.len() * sizes.len());
     let outcomes = simulate_all(&trace, &contenders, &sizes, &setup, || progress.inc(1));
     drop(progress);
 
     output::report(args.json, &outcomes, |all| if args.csv { csv(all) } else { table(all) })?;
     if let Some(plot) = args.plot {
         let title = output::inert(&args.trace.file_name().unwrap_or_default().to_string_lossy());
-        sim::write_file(&plot, &Figure::miss_ratios(&title, &outcomes).to_svg()?)?;
+        results::write_file(&plot, &Figure::miss_ratios(&title, &outcomes).to_svg()?)?;
     }
     Ok(())
 }

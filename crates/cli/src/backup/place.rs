@@ -5,11 +5,8 @@ use std::num::NonZeroUsize;
 use anyhow::{Context, ensure};
 use eeva_backup::{Backup, PruneOptions, Pruned};
 
-use crate::{
-    backup::{Common, progress_bar},
-    output,
-    units::format_size,
-};
+use super::common::{Common, progress_bar};
+use crate::{output, units::format_size};
 
 /// The text shows at most this many problems of each backup. The JSON has them all.
 const MAX_SHOWN_PROBLEMS: usize = 10;
@@ -60,8 +57,8 @@ impl Source {
         verb: &str,
         job: impl AsyncFnOnce(&eeva_backup::Place) -> Result<T, eeva_backup::Error>,
     ) -> anyhow::Result<T> {
-        let outcome =
-            crate::runtime()?.block_on(async { job(&self.common.open(&self.from).await?).await });
+        let outcome = crate::runtime::start()?
+            .block_on(async { job(&self.common.open(&self.from).await?).await });
         outcome.with_context(|| format!("cannot {verb} the backups in {}", self.from))
     }
 }

@@ -1,5 +1,7 @@
 //! `eeva serve`.
 
+pub mod config;
+
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::Context;
@@ -178,7 +180,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     exit_on_panic();
     raise_descriptor_limit();
     let config = args.into_config()?;
-    crate::runtime()?.block_on(async {
+    crate::runtime::start()?.block_on(async {
         let mut terminate = signal(SignalKind::terminate()).context("cannot handle signals")?;
         let mut interrupt = signal(SignalKind::interrupt()).context("cannot handle signals")?;
         let mut hangup = signal(SignalKind::hangup()).context("cannot handle signals")?;

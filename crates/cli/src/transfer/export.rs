@@ -11,7 +11,8 @@ use eeva_client::{
     transfer::{Export, TransferError},
 };
 
-use crate::{connect::Connection, interrupt::Interrupt, output, sqlite_files, tables::Listing};
+use super::sqlite_files;
+use crate::{connect::Connection, interrupt::Interrupt, output, tables::Listing};
 
 #[derive(clap::Args)]
 pub struct Args {

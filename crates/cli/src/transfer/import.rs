@@ -13,7 +13,8 @@ use eeva_client::{
     transfer::{Import, TransferError},
 };
 
-use crate::{connect::Connection, interrupt::Interrupt, output, sqlite_files, tables::Listing};
+use super::sqlite_files;
+use crate::{connect::Connection, interrupt::Interrupt, output, tables::Listing};
 
 #[derive(clap::Args)]
 pub struct Args {

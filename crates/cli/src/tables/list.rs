@@ -1,10 +1,6 @@
 //! `eeva tables`.
 
-use std::fmt;
-
-use eeva_client::{Table, blocking::Client};
-use serde::Serialize;
-
+use super::Listing;
 use crate::{connect::Connection, output, units::format_size};
 
 #[derive(clap::Args)]
@@ -14,29 +10,6 @@ pub struct Args {
     json: bool,
     #[command(flatten)]
     connection: Connection,
-}
-
-/// A table as the commands report it.
-#[derive(Serialize)]
-pub struct Listing {
-    #[serde(flatten)]
-    table: Table,
-    /// Its length as a file. Pages never written take no space in the store.
-    pub bytes: u64,
-}
-
-impl Listing {
-    pub fn new(table: Table, client: &Client) -> Self {
-        Self { bytes: table.page_count.saturating_mul(client.page_size() as u64), table }
-    }
-}
-
-impl fmt::Display for Listing {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Table { name, page_count, .. } = &self.table;
-        let pages = output::counted(*page_count, "page");
-        write!(f, "{}: {pages}, {}", output::inert(name), format_size(self.bytes))
-    }
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {

@@ -1,0 +1,5 @@
+//! The commands for backups.
+
+mod common;
+pub mod copy;
+pub mod place;

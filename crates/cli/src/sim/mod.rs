@@ -1,0 +1,30 @@
+//! `eeva sim`.
+
+mod generate;
+mod paper;
+mod results;
+mod run;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Replay a trace against policies and pool sizes
+    Run(Box<run::Args>),
+    /// Write a synthetic trace
+    Generate(generate::Args),
+    /// Redo the synthetic experiments of the EEvA paper, as tables and plots
+    Paper(paper::Args),
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    match args.command {
+        Command::Run(args) => run::run(*args),
+        Command::Generate(args) => generate::run(args),
+        Command::Paper(args) => paper::run(args),
+    }
+}

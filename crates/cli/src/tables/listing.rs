@@ -1,0 +1,30 @@
+//! A table as the commands report it.
+
+use std::fmt;
+
+use eeva_client::{Table, blocking::Client};
+use serde::Serialize;
+
+use crate::{output, units::format_size};
+
+#[derive(Serialize)]
+pub struct Listing {
+    #[serde(flatten)]
+    pub table: Table,
+    /// Its length as a file. Pages never written take no space in the store.
+    pub bytes: u64,
+}
+
+impl Listing {
+    pub fn new(table: Table, client: &Client) -> Self {
+        Self { bytes: table.page_count.saturating_mul(client.page_size() as u64), table }
+    }
+}
+
+impl fmt::Display for Listing {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Table { name, page_count, .. } = &self.table;
+        let pages = output::counted(*page_count, "page");
+        write!(f, "{}: {pages}, {}", output::inert(name), format_size(self.bytes))
+    }
+}
