@@ -72,6 +72,7 @@ pub(crate) trait RawFile: Send + Sync {
     fn backend(&self) -> &'static str;
     fn size(&self) -> io::Result<u64>;
     fn allocate(&self, offset: u64, len: u64) -> io::Result<()>;
+    fn truncate(&self, len: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
     fn write(&self, batch: &[Write<'_>], persist: Persist) -> Vec<io::Result<usize>>;

@@ -45,6 +45,11 @@ impl File {
         }
     }
 
+    /// Cuts the file to a length that is no more than it has.
+    pub fn truncate(&self, len: u64) -> io::Result<()> {
+        self.raw.truncate(len)
+    }
+
     /// Makes every finished write, and the file's length, durable.
     ///
     /// After a failure the kernel may have dropped those writes, so a retry proves nothing.

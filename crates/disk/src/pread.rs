@@ -52,6 +52,10 @@ impl RawFile for PreadFile {
         allocate(&self.file, offset, len)
     }
 
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        self.file.set_len(len)
+    }
+
     fn sync(&self) -> io::Result<()> {
         self.file.sync_data()
     }

@@ -26,13 +26,17 @@ pub enum Error {
     OutOfRange { table: TableId, page: PageNo, page_count: u64 },
     #[error("a commit condition did not hold: {0}")]
     Conflict(String),
-    #[error("the snapshot is unknown, closed or expired; open a new one")]
+    #[error("the snapshot is unknown, closed or expired, or was dropped; open a new one")]
     NoSuchSnapshot,
+    #[error("there is no snapshot named {0:?}")]
+    NoSuchSnapshotName(String),
+    #[error("a snapshot named {0:?} already exists")]
+    SnapshotNameTaken(String),
     #[error(
         "the idempotency key may have been forgotten, so the first attempt's outcome is unknown"
     )]
     OutcomeForgotten,
-    #[error("the disk is full; free some space, drop a table or close old snapshots")]
+    #[error("the disk is full; free some space, drop a table, or close or drop old snapshots")]
     DiskFull,
     /// A limit on the number of tables or snapshots was reached.
     #[error("{0}")]

@@ -57,9 +57,10 @@ pub use eeva_policy::{Op, PageId, PageNo, PolicyKind, Settings as PolicySettings
 pub use eeva_pool::{Census, PartitionStats, TableCensus, Version};
 pub use error::{Error, Result};
 pub use health::Health;
-pub use map::{MAX_PAGES_PER_TABLE, Snapshot, SnapshotId, Table};
-pub use open::{CheckReport, DamagedPage, Restore, check, check_disk};
+pub use map::{MAX_PAGES_PER_TABLE, NamedSnapshot, Snapshot, SnapshotId, Table, Usage};
+pub use open::{CheckReport, DamagedPage, Restore, RestoredPages, StoredPage, check, check_disk};
 pub use options::{Observer, Options};
 pub use read::{Access, ArrivedRead, Page, PageRef, Reader, Scan, ScanOptions, StartedRead};
 pub use stats::Stats;
 pub use store::Store;
+pub use upkeep::Compaction;

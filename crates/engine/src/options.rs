@@ -35,12 +35,18 @@ pub struct Options {
     pub max_tables: usize,
     /// The most snapshots open at once.
     pub max_snapshots: usize,
+    /// The most named snapshots at once, up to 10,000.
+    pub max_named_snapshots: usize,
     /// The most space that old page versions may take before the oldest snapshot expires.
     pub snapshot_bytes: u64,
     /// How long a snapshot may go unused.
     pub snapshot_timeout: Duration,
     /// How many of the latest idempotency keys are remembered.
     pub idempotency_keys: usize,
+    /// How fast the scrub reads, in bytes a second. 0 turns it off.
+    pub scrub_rate: u64,
+    /// The least time from the start of one pass of the scrub to that of the next.
+    pub scrub_interval: Duration,
     /// Opens a store whose log has lost the commits after exactly this version, which the refusal
     /// names. No version recurs, so this can't accept a later loss.
     pub accept_loss_after: Option<Version>,
@@ -83,9 +89,12 @@ impl Default for Options {
             max_commit_bytes: 4 << 30,
             max_tables: 1_000_000,
             max_snapshots: 65_536,
+            max_named_snapshots: 1000,
             snapshot_bytes: 4 << 30,
             snapshot_timeout: Duration::from_secs(300),
             idempotency_keys: 131_072,
+            scrub_rate: 4 << 20,
+            scrub_interval: Duration::from_secs(3600),
             accept_loss_after: None,
             observer: None,
         }
@@ -123,6 +132,10 @@ impl Options {
         })?;
         require(self.idempotency_keys <= 1 << 26, || {
             "at most 2^26 idempotency keys can be kept".into()
+        })?;
+        // Their list must fit one reply.
+        require(self.max_named_snapshots <= 10_000, || {
+            "at most 10,000 named snapshots can be kept".into()
         })?;
 
         let frames = frames as usize;

@@ -1,4 +1,4 @@
-//! Asking for checkpoints, and waiting for them.
+//! Asking for checkpoints and for rewrites of the stored map, and waiting for them.
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
@@ -9,11 +9,31 @@ use tokio::sync::watch;
 use crate::{Result, Version, health::Monitor};
 
 #[derive(Default)]
-struct Requests {
-    /// Checkpoints started so far.
+struct Errand {
+    /// How many have started.
     started: u64,
-    /// Somebody waits for one that has not started.
+    /// Somebody waits for one that has not.
     demanded: bool,
+}
+
+impl Errand {
+    /// Returns the number of the one that will do.
+    fn demand(&mut self) -> u64 {
+        self.demanded = true;
+        self.started + 1
+    }
+
+    fn start(&mut self, due: bool) -> Option<u64> {
+        let wanted = std::mem::take(&mut self.demanded) || due;
+        self.started += u64::from(wanted);
+        wanted.then_some(self.started)
+    }
+}
+
+#[derive(Default)]
+struct Requests {
+    checkpoints: Errand,
+    rewrites: Errand,
     /// Something changed that may call for one.
     nudged: bool,
     closing: bool,
@@ -25,13 +45,15 @@ pub(crate) struct Schedule {
     wake_up: Condvar,
     /// How many checkpoints have finished, and the version of the last.
     finished: watch::Sender<(u64, Version)>,
+    /// The number of the last rewrite that has ended, and whether it succeeded.
+    rewritten: watch::Sender<(u64, bool)>,
     monitor: Arc<Monitor>,
 }
 
 impl Schedule {
     pub(crate) fn new(monitor: Arc<Monitor>) -> Self {
-        let (requests, wake_up, finished) = Default::default();
-        Self { requests, wake_up, finished, monitor }
+        let (requests, wake_up, finished, rewritten) = Default::default();
+        Self { requests, wake_up, finished, rewritten, monitor }
     }
 
     fn post<T>(&self, change: impl FnOnce(&mut Requests) -> T) -> T {
@@ -50,15 +72,25 @@ impl Schedule {
 
     /// Waits for a checkpoint that starts after this call.
     pub(crate) async fn checkpoint(&self) -> Result<Version> {
-        let earlier = self.post(|requests| {
-            requests.demanded = true;
-            requests.started
+        let number = self.post(|requests| requests.checkpoints.demand());
+        self.outcome(number, &self.finished).await
+    }
+
+    /// Waits until a map that is written after this call is the durable one. False if the disk had no
+    /// room for it.
+    pub(crate) async fn rewrite_map(&self) -> Result<bool> {
+        let number = self.post(|requests| {
+            requests.nudged = true;
+            requests.rewrites.demand()
         });
-        let mut finished = self.finished.subscribe();
-        let done =
-            async { finished.wait_for(|(number, _)| *number > earlier).await.map(|last| last.1) };
+        self.outcome(number, &self.rewritten).await
+    }
+
+    async fn outcome<T: Copy>(&self, number: u64, ends: &watch::Sender<(u64, T)>) -> Result<T> {
+        let mut ends = ends.subscribe();
+        let done = async { ends.wait_for(|last| last.0 >= number).await.map(|last| last.1) };
         match future::select(pin!(done), pin!(self.monitor.until_stopped())).await {
-            Either::Left((version, _)) => version.map_err(|_| self.monitor.stop_error()),
+            Either::Left((outcome, _)) => outcome.map_err(|_| self.monitor.stop_error()),
             Either::Right((error, _)) => Err(error),
         }
     }
@@ -68,13 +100,13 @@ impl Schedule {
     }
 
     pub(crate) fn is_checkpointing(&self) -> bool {
-        self.requests.lock().started > self.checkpoints()
+        self.requests.lock().checkpoints.started > self.checkpoints()
     }
 
     /// Waits for a request, but no longer than `patience`. Returns whether the store is closing.
     pub(crate) fn wait(&self, patience: Duration) -> bool {
         let mut requests = self.requests.lock();
-        if !(requests.demanded || requests.nudged || requests.closing) {
+        if !(requests.checkpoints.demanded || requests.nudged || requests.closing) {
             self.wake_up.wait_for(&mut requests, patience);
         }
         requests.nudged = false;
@@ -83,10 +115,20 @@ impl Schedule {
 
     /// Numbers the checkpoint to run now, if there is to be one.
     pub(crate) fn start(&self, due: bool) -> Option<u64> {
-        let mut requests = self.requests.lock();
-        let wanted = std::mem::take(&mut requests.demanded) || due;
-        requests.started += u64::from(wanted);
-        wanted.then_some(requests.started)
+        self.requests.lock().checkpoints.start(due)
+    }
+
+    pub(crate) fn is_rewrite_demanded(&self) -> bool {
+        self.requests.lock().rewrites.demanded
+    }
+
+    /// Numbers the rewrite to begin now, if there is to be one.
+    pub(crate) fn start_rewrite(&self, due: bool) -> Option<u64> {
+        self.requests.lock().rewrites.start(due)
+    }
+
+    pub(crate) fn finish_rewrite(&self, number: u64, succeeded: bool) {
+        self.rewritten.send_replace((number, succeeded));
     }
 
     pub(crate) fn finish(&self, number: u64, version: Version) {

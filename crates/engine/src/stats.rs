@@ -10,7 +10,7 @@ pub struct Stats {
     pub version: Version,
     /// Tables in the store.
     pub tables: u64,
-    /// Commits, including those that create, rename and drop tables.
+    /// Commits, including those that change the catalog and those of compactions.
     pub commits: u64,
     /// Commits refused because a condition did not hold.
     pub conflicts: u64,
@@ -42,6 +42,16 @@ pub struct Stats {
     pub expired_snapshots: u64,
     /// Old page versions kept for snapshots, reads and checkpoints in progress.
     pub old_versions: u64,
+    /// Named snapshots.
+    pub named_snapshots: u64,
+    /// Pages that the scrub has verified.
+    pub scrubbed_pages: u64,
+    /// Passes over the whole store that it has finished.
+    pub scrub_passes: u64,
+    /// Pages that it has found damaged, and that a table or a named snapshot still has.
+    pub damaged_pages: u64,
+    /// Damaged copies of the map's blocks or of the superblock that it, or the start, has found.
+    pub map_faults: u64,
     /// The buffer pool's counters.
     pub partitions: Vec<PartitionStats>,
 }

@@ -6,8 +6,8 @@ use eeva_disk::{Disk, ReadDriver};
 use parking_lot::Mutex;
 
 use crate::{
-    Census, Commit, CommitInParts, Health, Options, Reader, Result, Scan, ScanOptions, Snapshot,
-    SnapshotId, Stats, Table, TableId, Version,
+    Census, Commit, CommitInParts, Compaction, Health, NamedSnapshot, Options, Reader, Result,
+    Scan, ScanOptions, Snapshot, SnapshotId, Stats, Table, TableId, Usage, Version,
     map::Tenure,
     open::{Parts, Running, create_and_lock_directory},
     options::check_page_size,
@@ -92,6 +92,48 @@ impl Store {
         self.parts.catalog.drop_table(table).await
     }
 
+    /// Copies tables under new names, durably and all or none, and returns the copies in order. They
+    /// are taken from a snapshot, open or named, or else from the latest state.
+    ///
+    /// A fork shares its pages with its source until either changes them, so this takes no longer for
+    /// a large table. From an open snapshot, it takes time for each page that has changed since.
+    pub async fn fork(
+        &self,
+        forks: &[(TableId, &str)],
+        from: Option<SnapshotId>,
+    ) -> Result<Vec<Table>> {
+        self.parts.catalog.fork(forks, from).await
+    }
+
+    /// Fixes a view of every table under a name, durably and in constant time. The name follows the
+    /// rules for a table's.
+    pub async fn create_snapshot(&self, name: &str) -> Result<NamedSnapshot> {
+        self.parts.catalog.create_snapshot(name).await
+    }
+
+    /// Removes a named snapshot, durably. This works on a full disk.
+    pub async fn drop_snapshot(&self, name: &str) -> Result<()> {
+        self.parts.catalog.drop_snapshot(name).await
+    }
+
+    /// Looks a named snapshot up.
+    pub fn named_snapshot(&self, name: &str) -> Result<NamedSnapshot> {
+        self.parts.monitor.check()?;
+        Ok(self.parts.views.peek().snapshot_named(name)?.describe())
+    }
+
+    /// Lists the named snapshots, oldest first. `within` an open snapshot, these are the ones that
+    /// existed when it was opened, under ids that last as long as it does even if they are dropped.
+    pub fn named_snapshots(&self, within: Option<SnapshotId>) -> Result<Vec<NamedSnapshot>> {
+        self.parts.monitor.check()?;
+        self.parts.snapshots.list_named(within)
+    }
+
+    /// Counts the pages that each table and each named snapshot alone has. It reads no disk.
+    pub async fn usage(&self) -> Result<Usage> {
+        self.parts.usage().await
+    }
+
     /// Applies all of a commit or none, and returns its version. It waits when the pool or the log
     /// is full. If the future is dropped, the commit may or may not have happened.
     pub async fn commit(&self, commit: Commit) -> Result<Version> {
@@ -145,6 +187,18 @@ impl Store {
     /// Returns once every earlier commit is durable in the data file, with the version reached.
     pub async fn checkpoint(&self) -> Result<Version> {
         self.parts.schedule.checkpoint().await
+    }
+
+    /// Gives free space back to the file system, beside traffic. Dropping the future stops it safely.
+    pub async fn compact(&self, progress: impl FnMut(Compaction)) -> Result<Compaction> {
+        self.parts.compactor.run(progress).await
+    }
+
+    /// Waits until the scrub's verdict differs from `known`, and returns it: whether the store has
+    /// damage that is not mended. The rest of such a store works, so [`health`](Self::health) stays.
+    pub async fn damage_changed(&self, known: bool) -> bool {
+        let mut verdicts = self.parts.findings.is_damaged.subscribe();
+        verdicts.wait_for(|is_damaged| *is_damaged != known).await.map_or(known, |it| *it)
     }
 
     /// The store's condition now.

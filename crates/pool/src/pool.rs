@@ -119,6 +119,12 @@ impl Pool {
         Pin::of_tenant(self, place, &frame)
     }
 
+    /// Whether an image is in the pool and not yet in its slot.
+    pub fn is_dirty(&self, id: ImageId) -> bool {
+        let found = self.find(id);
+        found.is_some_and(|(_, frame)| frame.tenant.as_ref().is_some_and(|it| it.image.is_dirty()))
+    }
+
     /// Pins an image that was missing. The first to ask also gets the [`Load`]; others share it.
     ///
     /// The caller must see to it that the image is not discarded before this returns.

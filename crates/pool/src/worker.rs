@@ -110,8 +110,8 @@ impl Pool {
         Some(Pin::new(self, Place { partition: index as u32, frame }, &tenant.image))
     }
 
-    /// Writes those of `ids` that are dirty, and blocks until all are in their slots. The caller
-    /// must see to it that none is discarded meanwhile.
+    /// Writes those of `ids` that are dirty, and blocks until all are in their slots. One that is
+    /// discarded meanwhile may still be written, so the caller must not reuse its slot before then.
     pub fn flush(&self, ids: impl IntoIterator<Item = ImageId>) -> Result<(), Stopped> {
         let mut dirty =
             ids.into_iter().filter_map(|id| self.pin(id).filter(|pin| pin.image.is_dirty()));

@@ -23,6 +23,14 @@ impl Contents {
         self.bytes.resize(size.max(self.bytes.len()), 0);
     }
 
+    /// Takes effect on the disk at once, which is the worst that can happen to what is cut off.
+    pub(super) fn truncate(&mut self, size: usize) {
+        self.bytes.truncate(size);
+        self.durable_size = self.durable_size.min(size);
+        self.unsynced.split_off(&(size / SECTOR_BYTES));
+        self.abandoned.split_off(&(size / SECTOR_BYTES));
+    }
+
     pub(super) fn write(&mut self, offset: usize, data: &[u8]) {
         self.grow_to(offset + data.len());
         let sectors = self.bytes[offset..].as_chunks_mut::<SECTOR_BYTES>().0;

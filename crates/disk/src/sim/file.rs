@@ -111,6 +111,13 @@ impl RawFile for SimFile {
         Ok(())
     }
 
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        let mut machine = self.machine.lock();
+        machine.step()?;
+        machine.files[self.index].truncate(len as usize);
+        machine.finish_write()
+    }
+
     fn sync(&self) -> io::Result<()> {
         let machine = &mut *self.machine.lock();
         machine.step()?;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::{Ledger, Sequencer, Supplies};
 use crate::{
     Error, Result, Table, TableId,
-    file::format::change::TABLE_BYTES,
+    file::format::change::NAMING_BYTES,
     log::{Durable, MAX_QUEUED_BYTES, Room},
-    map::{Change, State, Tenure, check_name},
+    map::{Change, State, TABLE_WEIGHT, Tenure, check_name},
 };
 
 /// A drop that frees this much waits for a checkpoint, so that the next write reuses the space.
@@ -16,66 +16,80 @@ const PROMPT_REUSE_BYTES: usize = 1 << 20;
 /// A new table's id can be seen before it is durable. Each creation takes this share of the log's
 /// queue, so skipping this many ids after a crash skips all that were seen.
 pub(crate) const MAX_UNSYNCED_TABLES: u32 = 64;
+pub(super) const ROOM_PER_TABLE: usize = MAX_QUEUED_BYTES / MAX_UNSYNCED_TABLES as usize;
 
 pub(crate) struct Catalog {
     pub(crate) sequencer: Arc<Sequencer>,
     pub(crate) supplies: Arc<Supplies>,
     pub(crate) max_tables: usize,
+    pub(crate) max_named_snapshots: usize,
 }
 
 impl Catalog {
     pub(crate) async fn create_table(&self, name: &str, if_not_exists: bool) -> Result<Table> {
-        check_name(name)?;
-        if self.sequencer.views.peek().id_of(name).is_none() {
-            // The new table needs room in the reserve.
-            self.supplies.lease(0).await?;
+        check_name("table", name)?;
+        let Sequencer { views, log, ledger, .. } = &*self.sequencer;
+        if views.peek().tables.id_of(name).is_none() {
+            self.supplies.lease(0, TABLE_WEIGHT).await?;
         }
-        let room =
-            self.sequencer.log.room_for(MAX_QUEUED_BYTES / MAX_UNSYNCED_TABLES as usize).await?;
-        let mut ledger = self.sequencer.ledger.lock().await;
+        let room = log.room_for(ROOM_PER_TABLE).await?;
+        let mut ledger = ledger.lock().await;
         let state = self.sequencer.next_state(&ledger)?;
-        let (table, durable) = match state.id_of(name) {
+        let (table, durable) = match state.tables.id_of(name) {
             // Its creation may not be durable yet.
-            Some(id) if if_not_exists => {
-                (state.table(id)?.describe(id), self.sequencer.log.append([], room))
+            Some(id) if if_not_exists => (state.tables.get(id)?.describe(), log.append([], room)),
+            _ => {
+                check_free(&state, name)?;
+                check_count(&state, 1, self.max_tables)?;
+                self.name_table(&mut ledger, last_of_new_ids(&state, 1)?, name, state, room)?
             }
-            _ => self.name_table(&mut ledger, self.next_table(&state, name)?, name, state, room)?,
         };
         drop(ledger);
-        self.sequencer.log.until_durable(durable).await.map(|()| table)
+        log.until_durable(durable).await.map(|()| table)
     }
 
     pub(crate) async fn rename_table(&self, id: TableId, name: &str) -> Result<Table> {
-        check_name(name)?;
-        let room = self.sequencer.log.room_for(TABLE_BYTES as usize).await?;
-        let mut ledger = self.sequencer.ledger.lock().await;
+        check_name("table", name)?;
+        let Sequencer { log, ledger, .. } = &*self.sequencer;
+        let room = log.room_for(NAMING_BYTES as usize).await?;
+        let mut ledger = ledger.lock().await;
         let state = self.sequencer.next_state(&ledger)?;
-        state.table(id)?;
+        state.tables.get(id)?;
         check_free(&state, name)?;
         let (table, durable) = self.name_table(&mut ledger, id, name, state, room)?;
         drop(ledger);
-        self.sequencer.log.until_durable(durable).await.map(|()| table)
+        log.until_durable(durable).await.map(|()| table)
     }
 
     pub(crate) async fn drop_table(&self, table: TableId) -> Result<()> {
-        let room = self.sequencer.log.room_for(0).await?;
-        let sequencer = self.sequencer.clone();
+        self.remove(move |state| state.tables.get(table).map(|_| Change::Drop { table })).await
+    }
+
+    /// Commits the drop that `choose` finds in the latest state.
+    pub(super) async fn remove(
+        &self,
+        choose: impl FnOnce(&State) -> Result<Change> + Send + 'static,
+    ) -> Result<()> {
+        let Sequencer { log, background, schedule, shape, .. } = &*self.sequencer;
+        let (room, sequencer) = (log.room_for(0).await?, self.sequencer.clone());
         let job = move || {
             let mut ledger = sequencer.ledger.lock_blocking();
             let state = sequencer.next_state(&ledger)?;
-            let pages = state.table(table)?.pages.written() as usize;
-            let durable =
-                sequencer.enact(&mut ledger, state, &[Change::Drop { table }], Vec::new(), room)?;
+            let changes = [choose(&state)?];
+            let enacted = sequencer.enact(&mut ledger, state, &changes, Vec::new(), room)?;
             drop(ledger);
-            sequencer.pool.forget_table(table);
-            Ok((durable, pages))
+            let concluded = sequencer.conclude(enacted);
+            if let [Change::Drop { table }] = changes {
+                sequencer.pool.forget_table(table);
+            }
+            Ok(concluded)
         };
-        let (durable, pages) = self.sequencer.background.run(job).await?;
+        let (durable, pages) = background.run(job).await?;
         self.supplies.limit_snapshots(Tenure::WithinBudget).await;
-        self.sequencer.log.until_durable(durable).await?;
-        if pages * self.sequencer.shape.page_size >= PROMPT_REUSE_BYTES {
+        log.until_durable(durable).await?;
+        if pages * shape.page_size >= PROMPT_REUSE_BYTES {
             // The drop is durable, so it has succeeded whatever becomes of the checkpoint.
-            let _ = self.sequencer.schedule.checkpoint().await;
+            let _ = schedule.checkpoint().await;
         }
         Ok(())
     }
@@ -88,25 +102,28 @@ impl Catalog {
         state: State,
         room: Room,
     ) -> Result<(Table, Durable)> {
-        let page_count = state.table(id).map_or(0, |table| table.page_count);
-        let table = Table { id, name: name.into(), page_count, version: state.version };
         let changes = [Change::Name { table: id, version: state.version, name: name.into() }];
-        Ok((table, self.sequencer.enact(ledger, state, &changes, Vec::new(), room)?))
-    }
-
-    fn next_table(&self, state: &State, name: &str) -> Result<TableId> {
-        check_free(state, name)?;
-        let limit = self.max_tables;
-        if state.table_count() >= limit {
-            return Err(Error::Exhausted(format!(
-                "the store has its limit of {limit} tables; drop some"
-            )));
-        }
-        let id = state.last_table.checked_add(1).map(TableId);
-        id.ok_or_else(|| Error::Exhausted("the store has used every table id".into()))
+        let enacted = self.sequencer.enact(ledger, state, &changes, Vec::new(), room)?;
+        let table = self.sequencer.views.peek().tables.get(id)?.describe();
+        Ok((table, self.sequencer.conclude(enacted).0))
     }
 }
 
-fn check_free(state: &State, name: &str) -> Result<()> {
-    state.id_of(name).map_or(Ok(()), |_| Err(Error::NameTaken(name.into())))
+pub(super) fn check_free(state: &State, name: &str) -> Result<()> {
+    state.tables.id_of(name).map_or(Ok(()), |_| Err(Error::NameTaken(name.into())))
+}
+
+pub(super) fn check_count(state: &State, new_tables: usize, limit: usize) -> Result<()> {
+    match limit.saturating_sub(state.tables.len()) {
+        left if left >= new_tables => Ok(()),
+        0 => Err(Error::Exhausted(format!("the store has its limit of {limit} tables; drop some"))),
+        left => Err(Error::Exhausted(format!(
+            "only {left} more tables fit the store's limit of {limit}; drop some"
+        ))),
+    }
+}
+
+pub(super) fn last_of_new_ids(state: &State, count: usize) -> Result<TableId> {
+    let id = u32::try_from(count).ok().and_then(|count| state.last_table.checked_add(count));
+    id.map(TableId).ok_or_else(|| Error::Exhausted("the store has used every table id".into()))
 }

@@ -141,7 +141,7 @@ impl Condition {
     }
 
     pub(super) fn check(&self, state: &State) -> Result<()> {
-        let (id, table) = (self.table(), state.table(self.table())?);
+        let (id, table) = (self.table(), state.tables.get(self.table())?);
         let failure = match *self {
             Self::Page(PageId { number, .. }, wanted) => {
                 let found = table.pages.get(number).version();

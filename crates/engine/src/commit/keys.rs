@@ -22,13 +22,8 @@ pub(crate) struct KeyHistory {
 }
 
 impl KeyHistory {
-    pub(crate) fn changes_since(&self, since: Version) -> impl Iterator<Item = Change> {
-        let newer = self.keys.iter().skip_while(move |(version, _)| *version <= since);
-        newer.map(|&(version, key)| Change::Key { version, key })
-    }
-
-    pub(crate) fn len(&self) -> usize {
-        self.keys.len()
+    pub(crate) fn into_changes(self) -> impl Iterator<Item = Change> {
+        self.keys.into_iter().map(|(version, key)| Change::Key { version, key })
     }
 }
 

@@ -5,15 +5,19 @@
 
 mod catalog;
 mod describe;
+mod fork;
+mod journal;
 mod keys;
+mod named;
 mod sequence;
 mod stage;
 mod supplies;
 
 pub(crate) use catalog::{Catalog, MAX_UNSYNCED_TABLES};
 pub use describe::{Commit, Durability};
+pub(crate) use journal::Journal;
 pub(crate) use keys::{KeyHistory, Keys};
-pub(crate) use sequence::{Ledger, Sequencer, Shrinkage};
+pub(crate) use sequence::{Ledger, Sequencer};
 pub use stage::CommitInParts;
 pub(crate) use stage::Stage;
 pub(crate) use supplies::Supplies;

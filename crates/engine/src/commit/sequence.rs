@@ -8,25 +8,29 @@ use std::{
     },
 };
 
+use async_lock::MutexGuard;
 use bytes::Bytes;
-use eeva_pool::{Pool, Vacant};
-use foldhash::{HashMap, quality::FixedState};
+use eeva_pool::{ImageId, Pool, Vacant};
+use foldhash::quality::FixedState;
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::keys::{Answer, Keys};
+use super::{
+    Journal,
+    keys::{Answer, Keys},
+};
 use crate::{
-    Commit, Error, Op, PageId, Result, TableId, Version,
+    Commit, Error, Op, PageId, Result, Version,
     background::Background,
     file::{
         Lease,
         format::{
-            change::{PUT_BYTES, RESIZE_BYTES},
+            change::{MAX_MOVES, MOVE_BYTES, PUT_BYTES, RESIZE_BYTES},
             record,
         },
     },
     health::{FailOnPanic, Monitor},
     log::{Durable, Log, Room},
-    map::{Change, Entry, Key, State, Views},
+    map::{Change, Entry, Key, Move, Placed, Removal, State, Views},
     options::Hooks,
     schedule::Schedule,
 };
@@ -64,33 +68,22 @@ pub(crate) struct Sequencer {
 /// What only the commit being sequenced, or a checkpoint that is starting, may touch.
 pub(crate) struct Ledger {
     pub(crate) keys: Keys,
-    pub(crate) shrinkage: Shrinkage,
+    pub(crate) journal: Journal,
     /// The highest version that the superblocks allow.
     pub(crate) version_limit: Version,
     pub(crate) closed: bool,
 }
 
-/// What was removed since the last checkpoint began. The state itself keeps no trace of that.
-#[derive(Default)]
-pub(crate) struct Shrinkage {
-    pub(crate) dropped: Vec<TableId>,
-    /// The lowest page count that each shortened table has had.
-    pub(crate) cuts: HashMap<TableId, u64>,
+/// A commit that is visible and in the log's queue.
+#[must_use]
+pub(super) struct Enacted {
+    durable: Durable,
+    removal: Option<Removal>,
 }
 
-impl Shrinkage {
-    /// Call before `change` is applied to `state`.
-    pub(crate) fn note(&mut self, change: &Change, state: &State) {
-        match *change {
-            Change::Drop { table } => self.dropped.push(table),
-            Change::Resize { table, page_count, .. }
-                if state.table(table).is_ok_and(|before| page_count < before.page_count) =>
-            {
-                let cut = self.cuts.entry(table).or_insert(page_count);
-                *cut = page_count.min(*cut);
-            }
-            _ => {}
-        }
+impl From<Durable> for Enacted {
+    fn from(durable: Durable) -> Self {
+        Self { durable, removal: None }
     }
 }
 
@@ -135,19 +128,26 @@ impl Sequencer {
             self.log.room_for(change_bytes as usize + frames.len() * self.shape.page_size).await?;
         if self.entries_touched(&staged) > MAX_ENTRIES_INLINE {
             let this = self.clone();
-            let job = move || this.sequence(&mut this.ledger.lock_blocking(), staged, key, room);
+            let job = move || {
+                let (version, enacted) =
+                    this.sequence(this.ledger.lock_blocking(), staged, key, room)?;
+                Ok((version, this.conclude(enacted).0))
+            };
             return self.background.run(job).await;
         }
-        self.sequence(&mut *self.ledger.lock().await, staged, key, room)
+        let (version, enacted) = self.sequence(self.ledger.lock().await, staged, key, room)?;
+        Ok((version, self.conclude(enacted).0))
     }
 
     fn entries_touched(&self, Staged { terms, pages, .. }: &Staged) -> u64 {
         let state = self.views.peek();
         let cut = terms.resizes.iter().take(MAX_ENTRIES_INLINE as usize).map(|&(table, count)| {
-            let table = state.table(table);
-            table.map_or(0, |table| {
-                table.page_count.saturating_sub(count).min(table.pages.written())
-            })
+            let Ok(table) = state.tables.get(table) else { return 0 };
+            match table.page_count.saturating_sub(count).min(table.pages.written()) {
+                // Every relative is asked whether it has the pages.
+                1.. if state.may_share(table) => MAX_ENTRIES_INLINE + 1,
+                pages => pages,
+            }
         });
         (pages.len() + terms.conditions.len() + terms.resizes.len()) as u64 + cut.sum::<u64>()
     }
@@ -167,24 +167,24 @@ impl Sequencer {
 
     fn sequence(
         &self,
-        ledger: &mut Ledger,
+        mut ledger: MutexGuard<'_, Ledger>,
         mut staged: Staged,
         key: Option<Key>,
         room: Room,
-    ) -> Result<(Version, Durable)> {
-        let state = self.next_state(ledger)?;
+    ) -> Result<(Version, Enacted)> {
+        let state = self.next_state(&ledger)?;
         let version = state.version;
         let Staged { terms, pages, lease, frames, .. } = &mut staged;
         if let Some(key) = key
             && let Some(original) = ledger.keys.look_up(key, terms.resend_after)?
         {
-            return Ok((original, self.log.append([], room)));
+            return Ok((original, self.log.append([], room).into()));
         }
 
         let resized = terms.resizes.iter().map(|(table, _)| *table);
         let required = terms.conditions.iter().map(|condition| condition.table());
         let mut named = pages.iter().map(|(page, _)| page.table).chain(resized).chain(required);
-        named.try_for_each(|table| state.table(table).map(drop))?;
+        named.try_for_each(|table| state.tables.get(table).map(drop))?;
         if let Err(conflict) = check_conditions(&mut ledger.keys, key, terms, &state) {
             self.conflicts.fetch_add(1, Relaxed);
             return Err(conflict);
@@ -198,11 +198,41 @@ impl Sequencer {
         });
         let changes: Vec<_> =
             resizes.chain(puts).chain(key.map(|key| Change::Key { version, key })).collect();
-        let durable = self.enact(ledger, state, &changes, std::mem::take(frames), room)?;
+        let enacted = self.enact(&mut ledger, state, &changes, std::mem::take(frames), room)?;
         if let Some(key) = key.filter(|_| terms.resend_after.is_some()) {
             ledger.keys.answer_resend(key, Answer::Applied(version));
         }
-        Ok((version, durable))
+        Ok((version, enacted))
+    }
+
+    /// Gives images the slots of `lease`, which hold durable copies of them. The caller has a view of
+    /// them all. Those that have lost their last user meanwhile are left out.
+    pub(crate) fn move_images(
+        &self,
+        images: &[Placed],
+        mut lease: Lease,
+        room: Room,
+    ) -> Result<()> {
+        let mut ledger = self.ledger.lock_blocking();
+        let state = self.next_state(&ledger)?;
+        let moves = images.iter().copied().zip(lease.slots.drain(..));
+        let (moves, needless): (Vec<_>, Vec<_>) = moves.partition(|(image, _)| state.has(*image));
+        lease.slots.extend(needless.into_iter().map(|(_, slot)| slot));
+        let by_family = moves.chunk_by(|a, b| a.0.family == b.0.family);
+        let changes =
+            by_family.flat_map(|moves| moves.chunks(MAX_MOVES)).map(|moves| Change::Move {
+                family: moves[0].0.family,
+                moves: moves
+                    .iter()
+                    .map(|&(it, to)| Move { page: it.page, from: it.entry, to })
+                    .collect(),
+            });
+        self.views.note_moves(state.version);
+        self.enact(&mut ledger, state, &Vec::from_iter(changes), Vec::new(), room).map(drop)
+    }
+
+    pub(crate) async fn room_for_moves(&self, count: usize) -> Result<Room> {
+        self.log.room_for(count * MOVE_BYTES as usize).await
     }
 
     /// A copy of the latest state, moved on to the next version.
@@ -222,6 +252,7 @@ impl Sequencer {
     }
 
     /// Applies validated changes to `state`, installs the pages, logs them and publishes the state.
+    /// Cuts must come before writes.
     pub(super) fn enact(
         &self,
         ledger: &mut Ledger,
@@ -229,42 +260,87 @@ impl Sequencer {
         changes: &[Change],
         frames: Vec<(Vacant, Bytes)>,
         room: Room,
-    ) -> Result<Durable> {
+    ) -> Result<Enacted> {
         let _guard = FailOnPanic(&self.monitor);
         let mut chunks = Vec::with_capacity(1 + frames.len());
         chunks.push(record::encode(state.version, changes, frames.len() * self.shape.page_size));
-        let (mut frames, mut retired) = (frames.into_iter(), Vec::new());
-        for change in changes {
-            let retired_before = retired.len();
-            ledger.shrinkage.note(change, &state);
-            state.apply(change, &mut retired).map_err(|error| self.monitor.fail(error))?;
-            match *change {
-                Change::Key { version, key } => ledger.keys.remember(key, version),
-                Change::Put { page, entry } => {
-                    let previous = retired.get(retired_before).copied();
-                    match frames.next().zip(entry.image()) {
-                        Some(((frame, data), image)) => {
-                            let request = state.table(page.table)?.request(
-                                page,
-                                Op::Write,
-                                self.shape.partitions,
-                            );
-                            self.pool.install(image, previous, request, frame);
-                            chunks.push(data);
-                        }
-                        None => self.pool.count_write_around(previous),
-                    }
-                    self.hooks.tell(|observer| observer.page_accessed(Op::Write, page));
-                }
-                _ => {}
-            }
-        }
-        self.views.publish(Arc::new(state), &retired);
+        ledger.journal.push(&chunks[0][record::HEADER_BYTES..]);
+        let (frames, pages): (Vec<_>, Vec<_>) = frames.into_iter().unzip();
+        chunks.extend(pages);
+
+        let first_write = changes.iter().position(|change| matches!(change, Change::Put { .. }));
+        let (reshaping, writing) = changes.split_at(first_write.unwrap_or(changes.len()));
+        let (mut frames, mut retired, before) =
+            (frames.into_iter(), Vec::new(), state.shrunk_by(reshaping));
+        let mut apply = |state: &mut State, changes: &[Change]| {
+            let mut apply = |change| self.apply(ledger, state, change, &mut frames, &mut retired);
+            changes.iter().try_for_each(&mut apply).map_err(|error| self.monitor.fail(error))
+        };
+        apply(&mut state, reshaping)?;
+        let removal = before.map(|before| Removal { before, after: state.clone() });
+        apply(&mut state, writing)?;
+
+        let has_retired = !retired.is_empty();
+        self.views.publish(Arc::new(state), retired);
         let durable = self.log.append(chunks, room);
         self.commits.fetch_add(1, Relaxed);
-        if !retired.is_empty() && self.views.has_much_to_free() {
+        if has_retired && self.views.has_much_to_free() {
             self.schedule.nudge();
         }
-        Ok(durable)
+        Ok(Enacted { durable, removal })
+    }
+
+    fn apply(
+        &self,
+        ledger: &mut Ledger,
+        state: &mut State,
+        change: &Change,
+        frames: &mut impl Iterator<Item = Vacant>,
+        retired: &mut Vec<ImageId>,
+    ) -> Result<()> {
+        if let Change::Inherit { page, entry } = *change
+            && let Some(image) = entry.image()
+        {
+            let family = state.tables.get(page.table)?.family;
+            if !state.has(Placed { family, page: page.number, entry }) {
+                self.views.revive(image);
+            }
+        }
+        let replaced = state.apply(change)?;
+        match *change {
+            Change::Key { version, key } => ledger.keys.remember(key, version),
+            Change::Move { ref moves, .. } => {
+                retired.extend(moves.iter().filter_map(|it| it.from.image()))
+            }
+            Change::Put { page, entry } => {
+                // An image that a relative still has keeps its frame and its standing.
+                let previous = replaced.image().filter(|_| !state.still_has(page, replaced));
+                retired.extend(previous);
+                match frames.next().zip(entry.image()) {
+                    Some((frame, image)) => {
+                        let request = state.tables.get(page.table)?.request(
+                            page,
+                            Op::Write,
+                            self.shape.partitions,
+                        );
+                        self.pool.install(image, previous, request, frame);
+                    }
+                    None => self.pool.count_write_around(previous),
+                }
+                self.hooks.tell(|observer| observer.page_accessed(Op::Write, page));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Call once the ledger is unlocked: it looks at every page that was cut or dropped. Also returns
+    /// how many of those have lost their last user.
+    pub(super) fn conclude(&self, Enacted { durable, removal }: Enacted) -> (Durable, usize) {
+        let retired = removal.map_or(0, |removal| self.views.retire(removal));
+        if retired > 0 && self.views.has_much_to_free() {
+            self.schedule.nudge();
+        }
+        (durable, retired)
     }
 }

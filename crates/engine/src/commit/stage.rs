@@ -119,7 +119,9 @@ impl CommitInParts {
 
     async fn set_aside(&mut self, writes: Vec<(PageId, Bytes)>, logged: bool) -> Result<()> {
         if !writes.is_empty() && !self.out_of_space {
-            match self.stage.supplies.lease(writes.len()).await {
+            // The earlier parts are not in the map yet.
+            let weight = 2 * self.staged.pages.len() as u64;
+            match self.stage.supplies.lease(writes.len(), weight).await {
                 Ok(lease) if logged => self.fill_frames(writes, lease).await?,
                 Ok(lease) => self.write_around(writes, lease).await?,
                 Err(Error::DiskFull) => {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::{
     Error, Health, Result,
     background::Background,
-    file::{Lease, Space},
+    file::{Demand, Lease, Space},
     health::Monitor,
     map::{Snapshots, Tenure, Views},
     schedule::Schedule,
@@ -22,17 +22,19 @@ pub(crate) struct Supplies {
 
 impl Supplies {
     /// Reserves slots, so that a commit can be written back whatever happens to the disk's space.
-    pub(super) async fn lease(&self, count: usize) -> Result<Lease> {
-        let mut checkpointed = false;
+    /// `weight` is what the caller may add to the map beyond those pages.
+    pub(crate) async fn lease(&self, pages: usize, weight: u64) -> Result<Lease> {
+        let (mut checkpointed, mut has_tried_to_grow) = (false, false);
         loop {
-            let tables = self.views.peek().table_count() + 1;
-            if let Some(lease) = self.space.try_lease(count, tables) {
+            let demand = Demand { pages, map_growth: self.views.peek().growth + weight };
+            if let Some(lease) = self.space.try_lease(demand, !has_tried_to_grow) {
                 return Ok(lease);
             }
+            has_tried_to_grow = true;
             // Read first: a checkpoint may take the released slots while the file fails to grow.
             let may_free = self.views.released() > 0 || self.schedule.is_checkpointing();
             let space = self.space.clone();
-            match self.background.run(move || space.make_room(count, tables)).await {
+            match self.background.run(move || space.make_room(demand)).await {
                 Err(Error::DiskFull) if self.snapshots.are_over_budget(Tenure::Lasting) => {
                     self.limit_snapshots(Tenure::Lasting).await;
                 }

@@ -1,12 +1,15 @@
-//! The data file, its free space, and the byte formats.
+//! The data file, its free space, the stored map, and the byte formats.
 
-mod chain;
+mod block_reader;
 mod data_file;
 pub(crate) mod format;
+mod slot_set;
 mod space;
+mod stored_map;
+mod transfer;
 
-pub(crate) use chain::Chain;
-pub(crate) use data_file::{
-    DataFile, FIRST_SLOT_OFFSET, PageLoad, SlotWriter, WriteBack, read_superblocks,
-};
-pub(crate) use space::{Lease, SlotSet, Space};
+pub(crate) use data_file::{DataFile, FIRST_SLOT_OFFSET, read_superblocks};
+pub(crate) use slot_set::SlotSet;
+pub(crate) use space::{Demand, Lease, Space};
+pub(crate) use stored_map::StoredMap;
+pub(crate) use transfer::{PageLoad, SlotWriter, WriteBack, find_damage, read_images};

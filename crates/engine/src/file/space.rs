@@ -1,89 +1,53 @@
-//! Which slots of the data file are free.
+//! Handing out the slots of the data file, and growing and shortening it.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicI64, Ordering::Relaxed},
+};
 
 use eeva_pool::Slot;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::{
-    DataFile,
+    DataFile, SlotSet,
     format::{
-        change::{KEY_BYTES, PUT_BYTES, TABLE_BYTES},
-        map_block::blocks_for,
+        change::{KEY_BYTES, PUT_BYTES},
+        map_block::{blocks_for, links_per_index},
+        piece::{ENTRY_BYTES, MAX_PIECE_BYTES},
     },
+    slot_set::{EXTENT_SLOTS, Taker},
 };
 use crate::{
-    Error, Result,
-    error::{IoContext, damaged, is_out_of_space},
+    Error, Options, Result,
+    error::{IoContext, is_out_of_space},
 };
 
 /// The file grows by an eighth, but by no less and no more than this.
 const MIN_GROWTH_SLOTS: u64 = 64;
 const MAX_GROWTH_BYTES: u64 = 64 << 20;
+/// A commit of this many pages gets extents.
+const LARGE_COMMIT_PAGES: usize = 32;
+/// Slots freed for each hold of the lock that commits need.
+const FREED_AT_ONCE: usize = 2048;
 
-/// A bit for each slot, set if it is in use.
-#[derive(Default)]
-pub(crate) struct SlotSet {
-    words: Vec<u64>,
-    slots: u64,
-    free: u64,
-    cursor: usize,
-}
-
-impl SlotSet {
-    pub(crate) fn new(slots: u64) -> Self {
-        let mut set = Self::default();
-        set.grow_to(slots);
-        set
-    }
-
-    fn grow_to(&mut self, slots: u64) {
-        // Bits past the end count as used, so that no search finds them.
-        self.words.resize(slots.div_ceil(64) as usize, u64::MAX);
-        (std::mem::replace(&mut self.slots, slots)..slots)
-            .for_each(|slot| self.release(Slot(slot)));
-    }
-
-    /// Marks a slot that the store was found to use.
-    pub(crate) fn claim(&mut self, Slot(slot): Slot) -> Result<()> {
-        if slot >= self.slots {
-            return damaged(format!("the data file ends before slot {slot}, which is in use"));
-        }
-        let (word, bit) = (&mut self.words[(slot / 64) as usize], 1 << (slot % 64));
-        if *word & bit != 0 {
-            return damaged(format!("slot {slot} has two owners"));
-        }
-        *word |= bit;
-        self.free -= 1;
-        Ok(())
-    }
-
-    fn release(&mut self, Slot(slot): Slot) {
-        let (word, bit) = (&mut self.words[(slot / 64) as usize], 1 << (slot % 64));
-        assert!(*word & bit != 0, "slot {slot} was freed twice");
-        *word &= !bit;
-        self.free += 1;
-    }
-
-    /// Next fit, so that slots taken one after another are adjacent where they can be.
-    fn take(&mut self) -> Slot {
-        assert!(self.free > 0);
-        while self.words[self.cursor] == u64::MAX {
-            self.cursor = (self.cursor + 1) % self.words.len();
-        }
-        let bit = self.words[self.cursor].trailing_ones();
-        self.words[self.cursor] |= 1 << bit;
-        self.free -= 1;
-        Slot(self.cursor as u64 * 64 + u64::from(bit))
-    }
+/// What somebody asks of the free space.
+#[derive(Clone, Copy)]
+pub(crate) struct Demand {
+    pub(crate) pages: usize,
+    /// What [`State::growth`](crate::map::State::growth) may reach.
+    pub(crate) map_growth: u64,
 }
 
 pub(crate) struct Space {
     slots: Mutex<SlotSet>,
-    /// Held while the file grows.
-    growing: Mutex<()>,
+    /// Held while the file's length changes.
+    resizing: Mutex<()>,
     file: Arc<DataFile>,
     key_window: u64,
+    /// The slots that the pages replaced between two checkpoints may leave free, about.
+    churn_slots: u64,
+    /// The weight of the stored map's base, less the state's growth at that time.
+    weight_before_growth: AtomicI64,
 }
 
 /// Slots set aside for a commit. Those still here when it is dropped are freed.
@@ -101,62 +65,128 @@ impl Drop for Lease {
 }
 
 impl Space {
-    pub(crate) fn new(file: Arc<DataFile>, slots: SlotSet, key_window: usize) -> Self {
+    pub(crate) fn new(file: Arc<DataFile>, slots: SlotSet, options: &Options) -> Self {
         Self {
             slots: Mutex::new(slots),
-            growing: Mutex::new(()),
+            resizing: Mutex::new(()),
+            key_window: options.idempotency_keys as u64,
+            churn_slots: options.log_bytes / file.page_size() as u64,
+            weight_before_growth: AtomicI64::new(0),
             file,
-            key_window: key_window as u64,
         }
     }
 
     /// The slots in the file, and how many of them are free.
     pub(crate) fn usage(&self) -> (u64, u64) {
         let set = self.slots.lock();
-        (set.slots, set.free)
+        (set.len(), set.free())
     }
 
-    /// The free slots that commits leave alone: room for two whole maps, so that a checkpoint,
-    /// a drop and recovery all work on a full disk.
-    fn reserve(&self, slots: u64, tables: usize) -> u64 {
-        let bytes = slots * PUT_BYTES + tables as u64 * TABLE_BYTES + self.key_window * KEY_BYTES;
-        2 * blocks_for(bytes, self.file.page_size()) + 8
+    /// Tells the weight of a whole map, and the state's growth when it had that weight.
+    pub(crate) fn note_map_weight(&self, weight: u64, growth: u64) {
+        self.weight_before_growth.store(weight as i64 - growth as i64, Relaxed);
+    }
+
+    /// The slots for both copies of this many blocks, with their index.
+    pub(crate) fn slots_for_blocks(&self, blocks: u64) -> u64 {
+        2 * (blocks + blocks / links_per_index(self.file.page_size()) as u64 + 2)
+    }
+
+    /// The most slots that a whole map takes.
+    pub(crate) fn whole_map_slots(&self, growth: u64) -> u64 {
+        let weight = growth.saturating_add_signed(self.weight_before_growth.load(Relaxed));
+        let page_size = self.file.page_size();
+        let key_blocks = blocks_for(self.key_window * KEY_BYTES, KEY_BYTES, page_size);
+        self.slots_for_blocks(
+            blocks_for(weight * ENTRY_BYTES, MAX_PIECE_BYTES, page_size) + key_blocks,
+        )
+    }
+
+    /// The free slots that commits leave alone: room for two whole maps, so that a checkpoint, a drop
+    /// and recovery all work on a full disk.
+    pub(crate) fn reserve(&self, growth: u64) -> u64 {
+        2 * self.whole_map_slots(growth)
+    }
+
+    /// How many slots the file lacks.
+    fn shortfall(&self, set: &SlotSet, Demand { pages, map_growth }: Demand) -> u64 {
+        let growth = map_growth + pages as u64 * PUT_BYTES.div_ceil(ENTRY_BYTES);
+        (pages as u64 + self.reserve(growth)).saturating_sub(set.free())
+    }
+
+    /// How many slots the file should grow by, so that a large commit lands in long runs. None once
+    /// so much is free that the gaps must be used.
+    fn extent_shortfall(&self, set: &SlotSet, Demand { pages, map_growth }: Demand) -> u64 {
+        let missing = (pages as u64).saturating_sub(set.free_in_extents());
+        if pages < LARGE_COMMIT_PAGES || missing == 0 || set.used_behind_front().is_some() {
+            return 0;
+        }
+        let tolerated = (set.len() - set.free()) / 4 + self.churn_slots + self.reserve(map_growth);
+        if set.free() > tolerated { 0 } else { missing + EXTENT_SLOTS }
     }
 
     pub(crate) fn empty_lease(self: &Arc<Self>) -> Lease {
         Lease { space: self.clone(), slots: Vec::new() }
     }
 
-    /// `None` if the file must grow first.
-    pub(crate) fn try_lease(self: &Arc<Self>, count: usize, tables: usize) -> Option<Lease> {
+    /// `None` if the file must grow first, or should for the sake of extents and `may_grow`.
+    pub(crate) fn try_lease(self: &Arc<Self>, demand: Demand, may_grow: bool) -> Option<Lease> {
         let mut set = self.slots.lock();
-        (set.free >= count as u64 + self.reserve(set.slots, tables))
-            .then(|| Lease { space: self.clone(), slots: (0..count).map(|_| set.take()).collect() })
+        if self.shortfall(&set, demand) > 0 || (may_grow && self.extent_shortfall(&set, demand) > 0)
+        {
+            return None;
+        }
+        let is_large = demand.pages >= LARGE_COMMIT_PAGES;
+        let taker = if is_large { Taker::LargeCommits } else { Taker::SmallCommits };
+        Some(Lease {
+            space: self.clone(),
+            slots: (0..demand.pages).map(|_| set.take(taker)).collect(),
+        })
     }
 
-    /// Takes a slot for the map, from the reserve if need be.
-    pub(crate) fn take_for_map(&self) -> Result<Slot> {
+    /// Takes the slots for a block of the map, from the reserve if need be.
+    pub(crate) fn take_for_map(&self) -> Result<[Slot; 2]> {
         loop {
             let mut set = self.slots.lock();
-            if set.free > 0 {
-                return Ok(set.take());
+            if set.free() >= 2 {
+                return Ok([0, 1].map(|copy| set.take(Taker::Map(copy))));
             }
             drop(set);
-            self.make_room(1, 0)?;
+            self.ensure_free(2)?;
         }
     }
 
-    pub(crate) fn free(&self, slots: impl Iterator<Item = Slot>) {
+    pub(crate) fn free(&self, slots: impl IntoIterator<Item = Slot>) {
         let mut set = self.slots.lock();
-        slots.for_each(|slot| set.release(slot));
+        for (count, slot) in (1..).zip(slots) {
+            if let Err(error) = set.release(slot) {
+                return drop(self.file.monitor.fail(error));
+            }
+            if count % FREED_AT_ONCE == 0 {
+                MutexGuard::bump(&mut set);
+            }
+        }
     }
 
-    /// Grows the file until `count` slots can be leased. Blocks.
-    pub(crate) fn make_room(&self, count: usize, tables: usize) -> Result<()> {
-        let _growing = self.growing.lock();
+    /// Grows the file until the demand can be leased, in extents if the disk allows. Blocks.
+    pub(crate) fn make_room(&self, demand: Demand) -> Result<()> {
+        match self.grow(|set| self.extent_shortfall(set, demand)) {
+            Ok(()) | Err(Error::DiskFull) => self.grow(|set| self.shortfall(set, demand)),
+            failure => failure,
+        }
+    }
+
+    /// Grows the file until this many slots are free, the reserve included. Blocks.
+    pub(crate) fn ensure_free(&self, slots: u64) -> Result<()> {
+        self.grow(|set| slots.saturating_sub(set.free()))
+    }
+
+    fn grow(&self, shortfall: impl Fn(&SlotSet) -> u64) -> Result<()> {
+        let _resizing = self.resizing.lock();
         loop {
-            let (slots, free) = self.usage();
-            let missing = (count as u64 + self.reserve(slots, tables)).saturating_sub(free);
+            let set = self.slots.lock();
+            let (slots, missing) = (set.len(), shortfall(&set));
+            drop(set);
             if missing == 0 {
                 return Ok(());
             }
@@ -175,5 +205,29 @@ impl Space {
             self.file.sync()?;
             self.slots.lock().grow_to(slots + step);
         }
+    }
+
+    /// Has everybody prefer the front of the file, which can hold all that is in use and the reserve.
+    /// Returns the first slot behind it, and how many from there on are in use.
+    pub(crate) fn prefer_front(&self, map_growth: u64) -> (Slot, u64) {
+        let mut set = self.slots.lock();
+        let needed = set.len() - set.free() + self.reserve(map_growth);
+        let boundary = needed.next_multiple_of(EXTENT_SLOTS);
+        set.prefer_below(Some(boundary));
+        (Slot(boundary), set.used_behind_front().unwrap_or(0))
+    }
+
+    pub(crate) fn prefer_nothing(&self) {
+        self.slots.lock().prefer_below(None);
+    }
+
+    /// Gives the free slots at the end of the file back, but for the reserve. Blocks.
+    pub(crate) fn shorten(&self, map_growth: u64) -> Result<()> {
+        let _resizing = self.resizing.lock();
+        let mut set = self.slots.lock();
+        set.trim(self.reserve(map_growth));
+        let slots = set.len();
+        drop(set);
+        self.file.shorten(slots)
     }
 }

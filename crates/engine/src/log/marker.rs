@@ -30,6 +30,19 @@ impl Marker {
         self.last.lock().is_some()
     }
 
+    /// Gives the log's free segments at its end back. Blocks.
+    pub(crate) fn shorten_log(&self) -> Result<()> {
+        self.log.shorten(|| {
+            let mut last = self.last.lock();
+            let (mark, newest) = (self.log.mark(), last.map_or(0, |(copy, _)| copy));
+            for copy in [1 - newest, newest] {
+                self.data.write_mark(copy, mark, self.log.salt())?;
+            }
+            *last = Some((newest, mark));
+            Ok(())
+        })
+    }
+
     /// Does no I/O if the log has not moved. Blocks.
     pub(crate) fn record(&self) -> Result<()> {
         let Self { log, data, .. } = self;

@@ -71,6 +71,8 @@ struct Queue {
     synced_version: Version,
     last_batch: Option<Written>,
     segments: Segments,
+    /// The writer is to go on in the lowest free segment.
+    is_moving: bool,
     /// The writer ends once the queue is empty.
     closing: bool,
     stopped: bool,
@@ -83,6 +85,9 @@ pub(crate) struct Log {
     room: Arc<Semaphore>,
     wake_writer: Condvar,
     wake_grower: Condvar,
+    has_moved: Condvar,
+    /// Held while the file's length changes or is checked.
+    resizing: Mutex<()>,
     /// The kernel reports a lost write to one sync only, so no other may succeed beside it.
     syncing: Mutex<()>,
     monitor: Arc<Monitor>,
@@ -115,6 +120,7 @@ impl Log {
             synced_version: version,
             last_batch: None,
             segments: Segments::new(file_bytes, options.log_bytes),
+            is_moving: false,
             closing: false,
             stopped: false,
         };
@@ -125,6 +131,8 @@ impl Log {
             room: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)),
             wake_writer: Condvar::new(),
             wake_grower: Condvar::new(),
+            has_moved: Condvar::new(),
+            resizing: Mutex::new(()),
             syncing: Mutex::new(()),
             monitor,
             schedule,
@@ -169,6 +177,7 @@ impl Log {
                 && Header::decode(&block, self.salt).is_none_or(|found| found.end() != batch.end)
         };
         let earlier = std::mem::replace(probe, self.queue.lock().last_batch);
+        let _resizing = self.resizing.lock();
         let expected_bytes = self.file_bytes();
         // Asked again afterwards, since a checkpoint may have let the batch's place be reused.
         earlier.filter(is_needed).filter(is_gone).filter(is_needed).is_some()
@@ -217,6 +226,28 @@ impl Log {
         self.wake_grower.notify_one();
     }
 
+    /// Has the writer leave its segment, so that the next checkpoint frees that. Blocks.
+    pub(crate) fn move_to_front(&self) -> Result<()> {
+        let mut queue = self.queue.lock();
+        queue.is_moving = true;
+        self.wake_writer.notify_one();
+        self.has_moved.wait_while(&mut queue, |queue| queue.is_moving && !queue.stopped);
+        drop(queue);
+        self.monitor.check()
+    }
+
+    /// Gives the free segments at the end back. `mark` must make the new length durable in both
+    /// marks, or recovery would take the short file for a damaged one. Blocks.
+    fn shorten(&self, mark: impl FnOnce() -> Result<()>) -> Result<()> {
+        let _resizing = self.resizing.lock();
+        self.queue.lock().segments.trim();
+        self.wake_grower.notify_one();
+        mark()?;
+        let _syncing = self.syncing.lock();
+        let shortened = self.file.truncate(self.file_bytes()).and_then(|()| self.file.sync());
+        shortened.or_could_not("shorten the log").map_err(|error| self.monitor.fail(error))
+    }
+
     /// Whether a checkpoint should start, to keep the log within its limit.
     pub(crate) fn wants_checkpoint(&self) -> bool {
         self.queue.lock().segments.wants_checkpoint()
@@ -234,6 +265,7 @@ impl Log {
         queue.stopped = true;
         queue.records.clear();
         self.room.close();
+        self.has_moved.notify_all();
         self.wake_writer.notify_one();
         self.wake_grower.notify_one();
     }

@@ -1,6 +1,9 @@
 //! Which parts of the log file can be written next.
 
-use std::{collections::VecDeque, ops::Range};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    ops::Range,
+};
 
 use eeva_disk::ALIGNMENT;
 
@@ -28,8 +31,8 @@ pub(super) struct Segments {
     segment_bytes: u64,
     count: u64,
     limit: u64,
-    /// Offsets in the file.
-    free: Vec<u64>,
+    /// Offsets in the file. The lowest is used first, which lets the file be shortened.
+    free: BTreeSet<u64>,
     /// Offsets, each with the stream position at which the segment ends. Oldest first.
     full: VecDeque<(u64, u64)>,
     checkpointed: u64,
@@ -43,7 +46,7 @@ impl Segments {
         let segment_bytes = segment_bytes(limit_bytes).min(align_down(usable / MIN_SEGMENTS));
         let limit = (limit_bytes - LABEL_BYTES) / segment_bytes;
         let count = (usable / segment_bytes).min(limit);
-        let free = (0..count).rev().map(|index| LABEL_BYTES + index * segment_bytes).collect();
+        let free = (0..count).map(|index| LABEL_BYTES + index * segment_bytes).collect();
         Self {
             segment_bytes,
             count,
@@ -60,7 +63,7 @@ impl Segments {
     }
 
     pub(super) fn take(&mut self) -> Option<Range<u64>> {
-        self.free.pop().map(|start| start..start + self.segment_bytes)
+        self.free.pop_first().map(|start| start..start + self.segment_bytes)
     }
 
     /// Takes back the segment that ends at `end_offset`, filled up to the stream's `position`.
@@ -95,8 +98,17 @@ impl Segments {
         wanted.then(|| self.file_bytes()..self.file_bytes() + self.segment_bytes)
     }
 
+    /// Gives up the free segments at the end.
+    pub(super) fn trim(&mut self) {
+        while self.count > MIN_SEGMENTS
+            && self.free.remove(&(self.file_bytes() - self.segment_bytes))
+        {
+            self.count -= 1;
+        }
+    }
+
     pub(super) fn grown(&mut self) {
-        self.free.push(self.file_bytes());
+        self.free.insert(self.file_bytes());
         self.count += 1;
     }
 }

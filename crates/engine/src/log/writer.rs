@@ -79,6 +79,13 @@ impl Log {
             if queue.stopped || (queue.closing && queue.chunks.is_empty()) {
                 return false;
             }
+            if std::mem::take(&mut queue.is_moving) {
+                if !space.is_empty() {
+                    let position = queue.synced;
+                    queue.segments.finish(std::mem::take(space).end, position);
+                }
+                self.has_moved.notify_all();
+            }
             if space.is_empty() {
                 match queue.segments.take() {
                     Some(segment) => *space = segment,
@@ -107,16 +114,22 @@ impl Log {
     pub(crate) fn grow_ahead(&self) -> Result<()> {
         let mut queue = self.queue.lock();
         while !queue.stopped {
-            let Some(segment) = queue.segments.wanted_growth() else {
+            if queue.segments.wanted_growth().is_none() {
                 self.wake_grower.wait(&mut queue);
                 continue;
-            };
-            if MutexGuard::unlocked(&mut queue, || self.prepare(segment))? {
-                queue.segments.grown();
-            } else {
-                queue.segments.cannot_grow = true;
             }
+            MutexGuard::unlocked(&mut queue, || self.grow())?;
             self.wake_writer.notify_one();
+        }
+        Ok(())
+    }
+
+    fn grow(&self) -> Result<()> {
+        let _resizing = self.resizing.lock();
+        let Some(segment) = self.queue.lock().segments.wanted_growth() else { return Ok(()) };
+        match self.prepare(segment)? {
+            true => self.queue.lock().segments.grown(),
+            false => self.queue.lock().segments.cannot_grow = true,
         }
         Ok(())
     }

@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use eeva_pool::Slot;
+
 use super::Entry;
-use crate::{PageId, TableId, Version};
+use crate::{PageId, PageNo, TableId, Version};
 
 pub(crate) const MAX_KEY_BYTES: usize = 32;
 
@@ -31,6 +33,51 @@ pub(crate) enum Change {
         version: Version,
         key: Key,
     },
+    /// Creates a table in a family, as a copy of `origin` or else empty.
+    Fork {
+        table: TableId,
+        version: Version,
+        name: Arc<str>,
+        family: TableId,
+        origin: Option<Origin>,
+    },
+    /// Gives a new fork an image that exists already, or takes one away.
+    Inherit {
+        page: PageId,
+        entry: Entry,
+    },
+    /// Makes a named snapshot of the tables as they are.
+    Snapshot {
+        version: Version,
+        name: Arc<str>,
+        unix_seconds: u64,
+    },
+    DropSnapshot {
+        version: Version,
+    },
+    /// Sets table ids aside, up to and including this one.
+    ReserveIds {
+        through: TableId,
+    },
+    /// Gives images other slots, in every relative. In page order.
+    Move {
+        family: TableId,
+        moves: Vec<Move>,
+    },
+}
+
+/// A table in the latest state, or in the named snapshot of a version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Origin {
+    pub(crate) snapshot: Option<Version>,
+    pub(crate) table: TableId,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Move {
+    pub(crate) page: PageNo,
+    pub(crate) from: Entry,
+    pub(crate) to: Slot,
 }
 
 /// An idempotency key.

@@ -2,111 +2,195 @@
 
 use std::{ops::Range, sync::Arc};
 
-use eeva_pool::{ImageId, Slot};
-use imbl::OrdMap;
+use foldhash::HashMap;
 
+use super::{
+    change::Move,
+    node::{Branch, Children, Entry, LEAF_PAGES, Leaf, Node, Span},
+};
 use crate::{PageNo, Version};
 
-const LEAF_PAGES: u64 = 64;
-
-/// Packed, so that a dense table costs about 21 bytes a page with the leaves' overhead.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[repr(C, packed(4))]
-pub(crate) struct Entry {
-    slot: Slot,
-    /// 0 if the page was never written.
-    version: Version,
-    checksum: u32,
-}
-
-impl Entry {
-    pub(crate) fn new(slot: Slot, version: Version, checksum: u32) -> Self {
-        Self { slot, version, checksum }
-    }
-
-    pub(crate) fn slot(self) -> Slot {
-        self.slot
-    }
-
-    pub(crate) fn version(self) -> Version {
-        self.version
-    }
-
-    pub(crate) fn checksum(self) -> u32 {
-        self.checksum
-    }
-
-    pub(crate) fn image(self) -> Option<ImageId> {
-        (self.version() != Version(0)).then_some(ImageId { slot: self.slot, version: self.version })
-    }
-}
-
-#[derive(Clone)]
-struct Leaf {
-    /// No entry is newer.
-    newest: Version,
-    entries: [Entry; LEAF_PAGES as usize],
-}
-
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct PageMap {
-    leaves: OrdMap<u64, Arc<Leaf>>,
-    written: u64,
+    pub(super) root: Option<Node>,
 }
+
+/// Adds up how much an edit may add to the stored map, in nodes and entries.
+pub(super) struct Scale<'a> {
+    /// A relative may have any node that is no newer than this, so its copy is stored too.
+    pub(super) shared_through: Version,
+    pub(super) weight: &'a mut u64,
+}
+
+impl Scale<'_> {
+    fn before_editing(&mut self, node: &Node) {
+        if node.summary().newest <= self.shared_through && node.holders() > 1 {
+            *self.weight += node.weight();
+        }
+    }
+}
+
+/// What became of each node that a set of moves has reached, so that relatives go on sharing it.
+pub(super) type MovedNodes = HashMap<usize, Node>;
 
 impl PageMap {
     /// How many pages have a slot.
     pub(crate) fn written(&self) -> u64 {
-        self.written
+        self.root.as_ref().map_or(0, |root| root.summary().written)
     }
 
-    pub(crate) fn get(&self, page: PageNo) -> Entry {
-        let leaf = self.leaves.get(&(page.0 / LEAF_PAGES));
-        leaf.map_or_else(Entry::default, |leaf| leaf.entries[(page.0 % LEAF_PAGES) as usize])
+    pub(super) fn newest(&self) -> Version {
+        self.root.as_ref().map_or(Version(0), |root| root.summary().newest)
     }
 
-    /// Returns the image that `entry` replaces.
-    pub(crate) fn put(&mut self, page: PageNo, entry: Entry) -> Option<ImageId> {
-        let empty =
-            || Leaf { newest: Version(0), entries: [Entry::default(); LEAF_PAGES as usize] };
-        let leaf = self.leaves.entry(page.0 / LEAF_PAGES).or_insert_with(|| Arc::new(empty()));
-        let leaf = Arc::make_mut(leaf);
-        leaf.newest = leaf.newest.max(entry.version());
-        let previous = std::mem::replace(&mut leaf.entries[(page.0 % LEAF_PAGES) as usize], entry);
-        self.written += u64::from(previous.image().is_none());
-        previous.image()
+    /// Whether one is a clone of the other.
+    pub(super) fn is(&self, other: &Self) -> bool {
+        self.root.as_ref().map(Node::address) == other.root.as_ref().map(Node::address)
     }
 
-    /// Removes the pages from `page_count` on, and adds their images to `removed`.
-    pub(crate) fn truncate(&mut self, page_count: u64, removed: &mut Vec<ImageId>) {
-        let before = removed.len();
-        let cut = self.newer_than(Version(0), page_count..u64::MAX);
-        removed.extend(cut.filter_map(|(_, entry)| entry.image()));
-        self.written -= (removed.len() - before) as u64;
-
-        let whole_leaves = self.leaves.range(page_count.div_ceil(LEAF_PAGES)..);
-        for index in whole_leaves.map(|(index, _)| *index).collect::<Vec<_>>() {
-            self.leaves.remove(&index);
+    pub(crate) fn get(&self, PageNo(page): PageNo) -> Entry {
+        let mut node = &self.root;
+        while let Some(Node::Branch(branch)) = node {
+            node = &branch.children[branch.summary.span.child_for(page)];
         }
-        if let Some(leaf) = self.leaves.get_mut(&(page_count / LEAF_PAGES)) {
-            Arc::make_mut(leaf).entries[(page_count % LEAF_PAGES) as usize..]
-                .fill(Entry::default());
+        match node {
+            Some(Node::Leaf(leaf)) if leaf.summary.span.contains(page) => {
+                leaf.entries[page as usize % LEAF_PAGES]
+            }
+            _ => Entry::default(),
         }
     }
 
-    /// The entries in `pages` with a version above `version`, in page order. Gaps cost nothing.
+    /// Returns the entry that this one replaces.
+    pub(super) fn set(&mut self, page: PageNo, entry: Entry, scale: &mut Scale<'_>) -> Entry {
+        set(&mut self.root, page.0, entry, scale)
+    }
+
+    /// For a map that is in no state yet.
+    pub(crate) fn set_alone(&mut self, page: PageNo, entry: Entry) {
+        self.set(page, entry, &mut Scale { shared_through: Version(0), weight: &mut 0 });
+    }
+
+    /// Removes the pages from `page_count` on. It visits only the way to that page.
+    pub(super) fn truncate(&mut self, page_count: u64, scale: &mut Scale<'_>) {
+        truncate(&mut self.root, page_count, scale);
+    }
+
+    /// For a map that is in no state yet.
+    pub(crate) fn truncate_alone(&mut self, page_count: u64) {
+        self.truncate(page_count, &mut Scale { shared_through: Version(0), weight: &mut 0 });
+    }
+
+    /// `moves` are in page order. The maps that `done` has seen must still be alive.
+    pub(super) fn moved(&self, moves: &[Move], done: &mut MovedNodes) -> Self {
+        Self { root: self.root.as_ref().map(|root| moved(root, moves, done)) }
+    }
+
+    /// The entries in `pages` with a version above `version`, in page order. The others cost nothing.
     pub(crate) fn newer_than(
         &self,
         version: Version,
         pages: Range<u64>,
     ) -> impl Iterator<Item = (PageNo, Entry)> {
         let Range { start, end } = pages;
-        let leaves = self.leaves.range(start / LEAF_PAGES..);
+        let mut waiting = Vec::from_iter(&self.root);
+        let leaves = std::iter::from_fn(move || {
+            loop {
+                let node = waiting.pop()?;
+                let span = node.span();
+                if node.summary().newest <= version || span.end() <= start || span.first >= end {
+                    continue;
+                }
+                match node {
+                    Node::Leaf(leaf) => return Some(leaf),
+                    Node::Branch(branch) => waiting.extend(branch.children.iter().rev().flatten()),
+                }
+            }
+        });
         leaves
-            .take_while(move |(index, _)| **index * LEAF_PAGES < end)
-            .filter(move |(_, leaf)| leaf.newest > version)
-            .flat_map(|(index, leaf)| (index * LEAF_PAGES..).zip(leaf.entries.iter().copied()))
+            .flat_map(|leaf| (leaf.first()..).zip(leaf.entries.iter().copied()))
             .filter(move |(page, entry)| (start..end).contains(page) && entry.version() > version)
             .map(|(page, entry)| (PageNo(page), entry))
     }
+}
+
+fn set(place: &mut Option<Node>, page: u64, entry: Entry, scale: &mut Scale<'_>) -> Entry {
+    let wanted = Span::of_leaf(page);
+    if let Some(beside) = place.take_if(|node| !node.span().contains(page)) {
+        let (span, mut children) = (beside.span().join(wanted), Children::default());
+        let index = span.child_for(beside.span().first);
+        children[index] = Some(beside);
+        *place = Some(Branch::new(span, children).into());
+        *scale.weight += 1;
+    }
+    let node = place.get_or_insert_with(|| {
+        *scale.weight += 1;
+        Leaf::new(wanted.first, [Entry::default(); LEAF_PAGES]).into()
+    });
+    scale.before_editing(node);
+    let (summary, previous) = match node {
+        Node::Leaf(leaf) => {
+            let Leaf { summary, entries } = Arc::make_mut(leaf);
+            let previous = std::mem::replace(&mut entries[page as usize % LEAF_PAGES], entry);
+            *scale.weight += u64::from(!previous.is_written());
+            (summary, previous)
+        }
+        Node::Branch(branch) => {
+            let Branch { summary, children } = Arc::make_mut(branch);
+            let previous = set(&mut children[summary.span.child_for(page)], page, entry, scale);
+            (summary, previous)
+        }
+    };
+    summary.newest = summary.newest.max(entry.version());
+    summary.written += u64::from(entry.is_written());
+    summary.written -= u64::from(previous.is_written());
+    previous
+}
+
+fn truncate(place: &mut Option<Node>, page_count: u64, scale: &mut Scale<'_>) {
+    place.take_if(|node| node.span().first >= page_count);
+    let Some(node) = place.as_mut().filter(|node| node.span().end() > page_count) else { return };
+    scale.before_editing(node);
+    match node {
+        Node::Leaf(leaf) => {
+            let leaf = Arc::make_mut(leaf);
+            leaf.entries[page_count as usize % LEAF_PAGES..].fill(Entry::default());
+            *leaf = Leaf::new(leaf.first(), leaf.entries);
+        }
+        Node::Branch(branch) => {
+            let branch = Arc::make_mut(branch);
+            branch.children.iter_mut().for_each(|child| truncate(child, page_count, scale));
+            *branch = Branch::new(branch.summary.span, std::mem::take(&mut branch.children));
+        }
+    }
+}
+
+fn moved(node: &Node, moves: &[Move], done: &mut MovedNodes) -> Node {
+    let before = |page| moves.partition_point(|it| it.page.0 < page);
+    let moves = &moves[before(node.span().first)..before(node.span().end())];
+    if moves.is_empty() {
+        return node.clone();
+    }
+    if let Some(known) = done.get(&node.address()) {
+        return known.clone();
+    }
+    let new = match node {
+        Node::Leaf(leaf) => {
+            let mut leaf = Leaf::clone(leaf);
+            for Move { page, from, to } in moves {
+                let entry = &mut leaf.entries[page.0 as usize % LEAF_PAGES];
+                if entry == from {
+                    *entry = Entry::new(*to, from.version(), from.checksum());
+                }
+            }
+            Node::from(leaf)
+        }
+        Node::Branch(branch) => {
+            let children = branch.children.each_ref();
+            let children = children.map(|child| child.as_ref().map(|it| moved(it, moves, done)));
+            Node::from(Branch { summary: branch.summary, children })
+        }
+    };
+    done.insert(node.address(), new.clone());
+    new
 }

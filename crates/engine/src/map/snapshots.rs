@@ -1,20 +1,26 @@
-//! Views that clients hold by id, within a time limit and a space budget.
+//! What a snapshot's id stands for: a view that a client holds, within a time limit and a space
+//! budget, or a named snapshot.
 
 use std::{
     collections::BTreeMap,
+    ops::Deref,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use parking_lot::Mutex;
 
-use super::{View, Views};
+use super::{State, Tables, View, Views, state::Named};
 use crate::{Error, Options, Result, Version, random::random_bytes};
 
-/// Names an open snapshot. Never 0, and not valid after the store is opened again.
+/// Set in the id of a named snapshot, whose other bits are its version.
+const NAMED: u64 = 1 << 63;
+
+/// Stands for a snapshot, and is never 0. An open snapshot's is not valid after the store is opened
+/// again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SnapshotId(pub u64);
 
@@ -26,6 +32,67 @@ pub struct Snapshot {
     pub id: SnapshotId,
     /// The last commit that it shows.
     pub version: Version,
+}
+
+/// A fixed view of every table that lasts until it is dropped, through restarts.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct NamedSnapshot {
+    /// Is accepted wherever an open snapshot's is. Closing it does nothing.
+    pub id: SnapshotId,
+    /// Unique among the store's named snapshots.
+    pub name: String,
+    /// The commit that made it.
+    pub version: Version,
+    /// When that was, to the second.
+    pub created: SystemTime,
+    /// How many tables it has.
+    pub tables: u64,
+}
+
+impl Named {
+    pub(crate) fn describe(&self) -> NamedSnapshot {
+        let created = SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(self.unix_seconds));
+        NamedSnapshot {
+            id: SnapshotId(NAMED | self.version.0),
+            name: self.name.to_string(),
+            version: self.version,
+            created: created.unwrap_or(SystemTime::UNIX_EPOCH),
+            tables: self.tables.len() as u64,
+        }
+    }
+}
+
+impl SnapshotId {
+    /// The version of the named snapshot that this stands for in the latest state, if it does.
+    pub(crate) fn named(self) -> Option<Version> {
+        (self.0 & NAMED != 0).then_some(Version(self.0 & !NAMED))
+    }
+}
+
+/// The tables of a view, or of a named snapshot in it. Their pages stay readable while this lives.
+#[derive(Clone)]
+pub(crate) struct Sight {
+    view: Arc<View>,
+    named: Option<Arc<Named>>,
+}
+
+impl Sight {
+    pub(crate) fn of(view: View) -> Self {
+        Self { view: Arc::new(view), named: None }
+    }
+
+    pub(crate) fn named_version(&self) -> Option<Version> {
+        self.named.as_ref().map(|named| named.version)
+    }
+}
+
+impl Deref for Sight {
+    type Target = Tables;
+
+    fn deref(&self) -> &Tables {
+        self.named.as_ref().map_or(&self.view.tables, |named| &named.tables)
+    }
 }
 
 /// Which snapshots the space budget spares. The later kinds are spared for longer.
@@ -44,7 +111,8 @@ struct Open {
 }
 
 struct Table {
-    /// Ids rise, so the first is the oldest.
+    /// Ids rise, so the first is the oldest. Those that follow an open snapshot's stand for the named
+    /// snapshots in it, in order.
     open: BTreeMap<SnapshotId, Open>,
     last_id: u64,
 }
@@ -84,6 +152,7 @@ impl Snapshots {
         table.last_id += 1;
         let view = Arc::new(self.views.open());
         let snapshot = Snapshot { id: SnapshotId(table.last_id), version: view.version };
+        table.last_id += view.named.len() as u64;
         table.open.insert(snapshot.id, Open { tenure, view, last_used: Instant::now() });
         Ok(snapshot)
     }
@@ -93,12 +162,48 @@ impl Snapshots {
         drop(closed);
     }
 
-    pub(crate) fn view(&self, id: SnapshotId) -> Result<Arc<View>> {
+    /// Counts as a use of the snapshot.
+    pub(crate) fn sight(&self, id: SnapshotId) -> Result<Sight> {
+        let (view, named) = match id.named() {
+            Some(version) => {
+                let view = Arc::new(self.views.open());
+                let named = view.named.get(&version).cloned();
+                (view, named)
+            }
+            None => match self.use_open(id)? {
+                (view, 0) => return Ok(Sight { view, named: None }),
+                (view, ordinal) => {
+                    let named = view.named.values().nth(ordinal - 1).cloned();
+                    (view, named)
+                }
+            },
+        };
+        Ok(Sight { view, named: Some(named.ok_or(Error::NoSuchSnapshot)?) })
+    }
+
+    /// The open snapshot that `id` belongs to, and how far `id` is after that one's own.
+    fn use_open(&self, id: SnapshotId) -> Result<(Arc<View>, usize)> {
         let (mut table, now) = (self.table.lock(), Instant::now());
-        let open = table.open.get_mut(&id).filter(|open| !self.is_idle(open, now));
-        let open = open.ok_or(Error::NoSuchSnapshot)?;
+        let (own, open) = table.open.range_mut(..=id).next_back().ok_or(Error::NoSuchSnapshot)?;
+        let ordinal = (id.0 - own.0) as usize;
+        if ordinal > open.view.named.len() || self.is_idle(open, now) {
+            return Err(Error::NoSuchSnapshot);
+        }
         open.last_used = now;
-        Ok(open.view.clone())
+        Ok((open.view.clone(), ordinal))
+    }
+
+    /// The named snapshots in the latest state, oldest first. Or those in an open snapshot, under ids
+    /// that last as long as it does.
+    pub(crate) fn list_named(&self, within: Option<SnapshotId>) -> Result<Vec<NamedSnapshot>> {
+        let list = |state: &State| Vec::from_iter(state.named.values().map(|it| it.describe()));
+        let Some(within) = within else { return Ok(list(&self.views.peek())) };
+        let Sight { view, named: None } = self.sight(within)? else {
+            return Err(Error::Invalid("a named snapshot holds no others".into()));
+        };
+        let mut named = list(&view);
+        named.iter_mut().zip(within.0 + 1..).for_each(|(named, id)| named.id = SnapshotId(id));
+        Ok(named)
     }
 
     fn is_idle(&self, open: &Open, now: Instant) -> bool {
@@ -108,6 +213,15 @@ impl Snapshots {
     pub(crate) fn expire_idle(&self) {
         let now = Instant::now();
         self.expire(|open| self.is_idle(open, now));
+    }
+
+    pub(crate) fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
+    /// Whether the open snapshots could keep this many more images, and still have half the budget.
+    pub(crate) fn can_keep(&self, images: usize) -> bool {
+        self.len() == 0 || self.views.kept() + images <= self.budget_pages / 2
     }
 
     /// Whether [`enforce_budget`](Self::enforce_budget) has work to do. Cheap enough for a commit.

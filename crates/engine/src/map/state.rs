@@ -1,53 +1,24 @@
-//! The catalog and the page maps at one version. A published state never changes.
+//! The tables and the named snapshots at one version. A published state never changes.
 
-use std::{ops::Bound, sync::Arc};
+use std::sync::Arc;
 
-use eeva_policy::Request;
-use eeva_pool::ImageId;
 use imbl::OrdMap;
 
-use super::{Change, page_map::PageMap};
-use crate::{Error, Op, PageId, Result, TableId, Version, error::damaged};
+use super::{
+    Change, Entry, MAX_PAGES_PER_TABLE, Move, Origin, TableState, Tables, check_name,
+    page_map::{MovedNodes, Scale},
+};
+use crate::{Error, PageId, Result, TableId, Version, error::damaged};
 
-/// The most pages that a table can have.
-pub const MAX_PAGES_PER_TABLE: u64 = 1 << 48;
+/// What a table or a named snapshot adds to [`State::growth`], with the longest name.
+pub(crate) const TABLE_WEIGHT: u64 = 18;
 
-/// Describes a table.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Table {
-    /// Never 0, and never reused.
-    pub id: TableId,
-    /// Unique in the store.
-    pub name: String,
-    /// Includes pages that were never written.
-    pub page_count: u64,
-    /// The last commit that changed the table.
-    pub version: Version,
-}
-
-#[derive(Clone, Default)]
-pub(crate) struct TableState {
+pub(crate) struct Named {
     pub(crate) name: Arc<str>,
-    pub(crate) page_count: u64,
+    /// The commit that made it.
     pub(crate) version: Version,
-    pub(crate) pages: PageMap,
-}
-
-impl TableState {
-    /// Describes an access to the policy of a partition, which sees its share of the table.
-    pub(crate) fn request(&self, page: PageId, op: Op, partitions: usize) -> Request {
-        Request::new(page, op, self.pages.written().div_ceil(partitions as u64))
-    }
-
-    pub(crate) fn describe(&self, id: TableId) -> Table {
-        Table {
-            id,
-            name: self.name.to_string(),
-            page_count: self.page_count,
-            version: self.version,
-        }
-    }
+    pub(crate) unix_seconds: u64,
+    pub(crate) tables: Tables,
 }
 
 /// Cloning takes constant time.
@@ -55,124 +26,182 @@ impl TableState {
 pub(crate) struct State {
     pub(crate) version: Version,
     pub(crate) last_table: u32,
-    tables: OrdMap<TableId, Arc<TableState>>,
-    names: OrdMap<Arc<str>, TableId>,
-}
-
-pub(crate) fn check_name(name: &str) -> Result<()> {
-    if !(1..=255).contains(&name.len()) {
-        return Err(Error::Invalid(format!("a table name has 1 to 255 bytes, not {}", name.len())));
-    }
-    if name.contains(char::is_control) {
-        return Err(Error::Invalid(format!("the table name {name:?} has a control character")));
-    }
-    Ok(())
+    pub(crate) tables: Tables,
+    pub(crate) named: OrdMap<Version, Arc<Named>>,
+    /// Rises by at least as many nodes and entries as a whole stored map gains, and never falls.
+    pub(crate) growth: u64,
 }
 
 impl State {
-    pub(crate) fn table(&self, id: TableId) -> Result<&TableState> {
-        self.tables.get(&id).map(|table| &**table).ok_or(Error::NoSuchTable(id))
+    pub(crate) fn snapshot_named(&self, name: &str) -> Result<&Arc<Named>> {
+        check_name("snapshot", name)?;
+        let found = self.named.values().find(|named| *named.name == *name);
+        found.ok_or_else(|| Error::NoSuchSnapshotName(name.into()))
     }
 
-    pub(crate) fn id_of(&self, name: &str) -> Option<TableId> {
-        self.names.get(name).copied()
+    pub(crate) fn table_at(&self, Origin { snapshot, table }: Origin) -> Result<&Arc<TableState>> {
+        match snapshot {
+            None => self.tables.get(table),
+            Some(version) => {
+                self.named.get(&version).ok_or(Error::NoSuchSnapshot)?.tables.get(table)
+            }
+        }
     }
 
-    pub(crate) fn table_count(&self) -> usize {
-        self.tables.len()
+    pub(super) fn newest_named(&self) -> Option<&Named> {
+        self.named.get_max().map(|(_, named)| &**named)
     }
 
-    pub(crate) fn tables_after(&self, id: TableId) -> impl Iterator<Item = (TableId, &TableState)> {
-        let tables = self.tables.range((Bound::Excluded(id), Bound::Unbounded));
-        tables.map(|(id, table)| (*id, &**table))
-    }
-
-    pub(crate) fn tables(&self) -> impl Iterator<Item = (TableId, &TableState)> {
-        self.tables_after(TableId(0))
-    }
-
-    /// The changes that turn the state at `version` into this one, but for drops and for cuts.
-    /// `cut` gives the lowest page count that a table has had since, if it shrank.
-    pub(crate) fn changes_since(
-        &self,
-        version: Version,
-        cut: impl Fn(TableId) -> Option<u64>,
-    ) -> impl Iterator<Item = Change> {
-        let changed = self.tables().filter(move |(_, table)| table.version > version);
-        changed.flat_map(move |(id, table)| {
-            let resize =
-                |page_count| Change::Resize { table: id, version: table.version, page_count };
-            let name = Change::Name { table: id, version: table.version, name: table.name.clone() };
-            let shape = [Some(name), cut(id).map(resize), Some(resize(table.page_count))];
-            let puts = table.pages.newer_than(version, 0..u64::MAX);
-            let puts = puts.map(move |(number, entry)| Change::Put {
-                page: PageId { table: id, number },
-                entry,
-            });
-            shape.into_iter().flatten().chain(puts)
-        })
-    }
-
-    /// Applies one change and adds the images that it displaces to `retired`. Commits validate
-    /// their changes first, so only damage makes this fail.
-    pub(crate) fn apply(&mut self, change: &Change, retired: &mut Vec<ImageId>) -> Result<()> {
+    /// Applies one change, and returns the entry that a `Put` replaces. Commits validate their
+    /// changes first, so only damage makes this fail.
+    pub(crate) fn apply(&mut self, change: &Change) -> Result<Entry> {
         match *change {
-            Change::Name { table, version, ref name } => {
-                if table == TableId(0) || version == Version(0) {
-                    return damaged("a table has id 0 or version 0");
-                }
-                self.forget_name(table);
-                self.tables.entry(table).or_default();
-                self.touch(table, version)?.name = name.clone();
-                self.names.insert(name.clone(), table);
-                self.last_table = self.last_table.max(table.0);
+            Change::Put { page, entry } if entry.is_written() => return self.set(page, entry),
+            Change::Put { page, .. } => return impossible_page(page),
+            Change::Inherit { page, entry } => _ = self.set(page, entry)?,
+            Change::Name { table: id, version, ref name } => {
+                let new = TableState { id, family: id, ..TableState::default() };
+                let known = self.tables.get(id).map_or(new, |table| TableState::clone(table));
+                let version = version.max(known.version);
+                self.add(TableState { name: name.clone(), version, ..known })?;
+            }
+            Change::Fork { table: id, version, ref name, family, origin } => {
+                let name = name.clone();
+                let fork = TableState {
+                    id,
+                    name,
+                    version,
+                    family,
+                    forked_at: version,
+                    ..TableState::default()
+                };
+                self.fork(fork, origin)?;
             }
             Change::Drop { table } => {
-                self.forget_name(table);
-                // A table that came and went between two checkpoints is in neither's map.
-                if let Some(dropped) = self.tables.remove(&table) {
-                    let entries = dropped.pages.newer_than(Version(0), 0..u64::MAX);
-                    retired.extend(entries.filter_map(|(_, entry)| entry.image()));
-                }
+                self.tables.remove(table);
+                self.growth += 1;
             }
             Change::Resize { table, version, page_count } => {
-                if page_count > MAX_PAGES_PER_TABLE {
-                    return damaged(format!("table {table} has {page_count} pages"));
-                }
-                let table = self.touch(table, version)?;
-                if page_count < table.page_count {
-                    table.pages.truncate(page_count, retired);
-                }
-                table.page_count = page_count;
+                self.resize(table, version, page_count)?
             }
-            Change::Put { page, entry } => {
-                if page.number.0 >= MAX_PAGES_PER_TABLE || entry.image().is_none() {
-                    return damaged(format!("table {} has an impossible page", page.table));
+            Change::Snapshot { version, ref name, unix_seconds } => {
+                let newest = self.newest_named().map_or(Version(0), |named| named.version);
+                if version <= newest || version > self.version {
+                    return damaged(format!("a snapshot at version {version} does not fit"));
                 }
-                let table = self.touch(page.table, entry.version())?;
-                table.page_count = table.page_count.max(page.number.0 + 1);
-                retired.extend(table.pages.put(page.number, entry));
+                let named = Named {
+                    name: name.clone(),
+                    version,
+                    unix_seconds,
+                    tables: self.tables.clone(),
+                };
+                self.named.insert(version, Arc::new(named));
+                self.growth += TABLE_WEIGHT;
             }
+            Change::DropSnapshot { version } => _ = self.named.remove(&version),
+            Change::ReserveIds { through } => self.last_table = self.last_table.max(through.0),
+            Change::Move { family, ref moves } => self.move_images(family, moves),
             Change::Key { .. } => {}
         }
+        Ok(Entry::default())
+    }
+
+    /// Adds a whole table, or replaces the one with its id.
+    pub(crate) fn add(&mut self, table: TableState) -> Result<()> {
+        let fits = table.id.0 > 0
+            && (1..=table.id.0).contains(&table.family.0)
+            && (Version(1)..=self.version).contains(&table.version)
+            && table.page_count <= MAX_PAGES_PER_TABLE
+            && table.pages.newest() <= table.version
+            && table.pages.newer_than(Version(0), table.page_count..u64::MAX).next().is_none();
+        if !fits {
+            return damaged(format!(
+                "table {} at version {} does not fit",
+                table.id, table.version
+            ));
+        }
+        self.last_table = self.last_table.max(table.id.0);
+        self.growth += TABLE_WEIGHT;
+        self.tables.insert(table);
         Ok(())
     }
 
-    fn touch(&mut self, id: TableId, version: Version) -> Result<&mut TableState> {
-        let Some(table) = self.tables.get_mut(&id).filter(|_| version <= self.version) else {
-            return damaged(format!("a change to table {id} at version {version} does not fit"));
-        };
-        let table = Arc::make_mut(table);
-        table.version = table.version.max(version);
-        Ok(table)
+    fn fork(&mut self, mut fork: TableState, origin: Option<Origin>) -> Result<()> {
+        if let Some(origin) = origin {
+            let source = self.table_at(origin).ok().filter(|source| source.family == fork.family);
+            let Some(source) = source else {
+                return damaged(format!("the source of the fork {} is missing", fork.id));
+            };
+            (fork.page_count, fork.pages) = (source.page_count, source.pages.clone());
+            // Also when the origin is in a named snapshot, which the two may outlive.
+            if let Some(source) = self.tables.get_mut(origin.table) {
+                source.forked_at = fork.version;
+                self.growth += TABLE_WEIGHT;
+            }
+        }
+        self.add(fork)
     }
 
-    /// A stored map lists renames in id order, so another table may already have taken the name.
-    fn forget_name(&mut self, id: TableId) {
-        if let Some(table) = self.tables.get(&id)
-            && self.id_of(&table.name) == Some(id)
-        {
-            self.names.remove(&table.name);
+    fn resize(&mut self, id: TableId, version: Version, page_count: u64) -> Result<()> {
+        if page_count > MAX_PAGES_PER_TABLE {
+            return damaged(format!("table {id} has {page_count} pages"));
+        }
+        let (table, mut scale) = self.touch(id, version)?;
+        if page_count < table.page_count {
+            table.pages.truncate(page_count, &mut scale);
+        }
+        table.page_count = page_count;
+        Ok(())
+    }
+
+    fn set(&mut self, page: PageId, entry: Entry) -> Result<Entry> {
+        if page.number.0 >= MAX_PAGES_PER_TABLE {
+            return impossible_page(page);
+        }
+        let (table, mut scale) = self.touch(page.table, entry.version())?;
+        table.page_count = table.page_count.max(page.number.0 + 1);
+        Ok(table.pages.set(page.number, entry, &mut scale))
+    }
+
+    fn touch(&mut self, id: TableId, version: Version) -> Result<(&mut TableState, Scale<'_>)> {
+        let named_at = self.newest_named().map_or(Version(0), |named| named.version);
+        let Some(table) = self.tables.get_mut(id).filter(|_| version <= self.version) else {
+            return damaged(format!("a change to table {id} at version {version} does not fit"));
+        };
+        if table.version <= named_at {
+            self.growth += TABLE_WEIGHT;
+        }
+        table.version = table.version.max(version);
+        let shared_through = table.forked_at.max(named_at);
+        Ok((table, Scale { shared_through, weight: &mut self.growth }))
+    }
+
+    fn move_images(&mut self, family: TableId, moves: &[Move]) {
+        // Keeps the old nodes alive, since they are told apart by their addresses.
+        let before = self.clone();
+        let mut done = MovedNodes::default();
+        let mut moved = |old: &Tables| {
+            let mut new = old.clone();
+            for table in old.of_family(family, family) {
+                let pages = table.pages.moved(moves, &mut done);
+                if !pages.is(&table.pages)
+                    && let Some(table) = new.get_mut(table.id)
+                {
+                    table.pages = pages;
+                }
+            }
+            new
+        };
+        self.tables = moved(&before.tables);
+        for named in before.named.values() {
+            if named.tables.family_from(family) == Some(family) {
+                let (name, tables) = (named.name.clone(), moved(&named.tables));
+                self.named.insert(named.version, Arc::new(Named { name, tables, ..**named }));
+            }
         }
     }
+}
+
+fn impossible_page<T>(page: PageId) -> Result<T> {
+    damaged(format!("table {} has an impossible page", page.table))
 }

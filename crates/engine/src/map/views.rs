@@ -1,52 +1,66 @@
 //! Publishes states, and keeps old images for exactly as long as an open view can see them.
+//!
+//! An image is *retired* by the commit after which no table and no named snapshot has it. Views from
+//! its own version up to that commit may see it. Once none is open, the image is *released*.
 
-use std::{collections::BTreeMap, ops::Deref, sync::Arc};
+use std::{
+    collections::{BTreeMap, hash_map},
+    ops::Deref,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+};
 
 use arc_swap::{ArcSwap, Guard};
 use eeva_pool::{ImageId, Pool, Slot};
-use parking_lot::Mutex;
+use foldhash::HashMap;
+use parking_lot::{Mutex, MutexGuard};
 
-use super::State;
+use super::{Pile, Removal, State, pile::BATCH};
 use crate::Version;
-
-/// Releasing more than this takes too long for an executor's thread.
-const MAX_RELEASED_INLINE: usize = 4096;
-
-/// An image that the latest state no longer has. Versions from its own up to, but not including,
-/// `at` see it.
-#[derive(Clone, Copy)]
-struct Retired {
-    image: ImageId,
-    at: Version,
-}
 
 #[derive(Default)]
 struct Holder {
     views: usize,
     /// Each retired image is with the newest holder that sees it.
-    kept: Vec<Retired>,
+    kept: Pile<ImageId>,
 }
 
 #[derive(Default)]
 struct Registry {
     holders: BTreeMap<Version, Holder>,
     kept: usize,
-    /// No view sees these, but the last checkpoint or the log may still name their slots.
-    released: Vec<Retired>,
-    /// Too many images to release on the thread that closed a view, with the state that it freed.
-    deferred: Vec<(Vec<Retired>, Arc<State>)>,
+    /// No view sees these, but the last checkpoint or the log may still name them.
+    released: Pile<Slot>,
+    /// Too many images to pass on from the thread that closed a view, with the state that it freed.
+    deferred: Vec<(Pile<ImageId>, Arc<State>)>,
+    /// Retired images that forks have taken up again, with how many of their releases are void.
+    revived: HashMap<ImageId, usize>,
 }
 
 impl Registry {
     /// Leaves each image with the newest holder before `version` if that one sees it, and returns
-    /// the others.
-    fn hand_over(&mut self, mut images: Vec<Retired>, version: Version) -> Vec<Retired> {
+    /// those to release.
+    fn hand_over(&mut self, mut images: Vec<ImageId>, version: Version) -> Vec<ImageId> {
         if let Some((&newest, holder)) = self.holders.range_mut(..version).next_back() {
             let before = holder.kept.len();
-            holder.kept.extend(images.extract_if(.., |retired| retired.image.version <= newest));
+            holder.kept.extend(images.extract_if(.., |image| image.version <= newest));
             self.kept += holder.kept.len() - before;
         }
+        if !self.revived.is_empty() {
+            images.retain(|image| !self.take_revival(*image));
+        }
         images
+    }
+
+    fn take_revival(&mut self, image: ImageId) -> bool {
+        let hash_map::Entry::Occupied(mut count) = self.revived.entry(image) else { return false };
+        *count.get_mut() -= 1;
+        if *count.get() == 0 {
+            count.remove();
+        }
+        true
     }
 }
 
@@ -57,6 +71,8 @@ pub(crate) struct Views {
     pool: Arc<Pool>,
     /// More released images than this call for a checkpoint.
     max_released: usize,
+    /// The last commit that moved images.
+    moved_at: AtomicU64,
 }
 
 /// A state whose images all stay readable while this lives.
@@ -81,12 +97,8 @@ impl Drop for View {
 
 impl Views {
     pub(crate) fn new(state: State, pool: Arc<Pool>, max_released: usize) -> Self {
-        Self {
-            latest: ArcSwap::from_pointee(state),
-            registry: Mutex::default(),
-            pool,
-            max_released,
-        }
+        let (latest, registry) = (ArcSwap::from_pointee(state), Mutex::default());
+        Self { latest, registry, pool, max_released, moved_at: AtomicU64::new(0) }
     }
 
     /// The latest state, without a lock. Its images may vanish, so it must not be used for I/O.
@@ -105,62 +117,101 @@ impl Views {
         let (mut registry, version) = (self.registry.lock(), state.version);
         let holder = registry.holders.get_mut(&version).expect("every view has a holder");
         holder.views -= 1;
-        if holder.views == 0 {
-            let kept = std::mem::take(&mut holder.kept);
-            registry.holders.remove(&version);
-            registry.kept -= kept.len();
-            let unseen = registry.hand_over(kept, version);
-            if unseen.len() > MAX_RELEASED_INLINE {
-                return registry.deferred.push((unseen, state.clone()));
-            }
-            drop(registry);
-            self.release(unseen);
+        if holder.views > 0 {
+            return;
+        }
+        let kept = std::mem::take(&mut holder.kept);
+        registry.holders.remove(&version);
+        registry.kept -= kept.len();
+        if kept.len() > BATCH {
+            return registry.deferred.push((kept, state.clone()));
+        }
+        if let Some(images) = kept.into_batches().next() {
+            self.pass_on(registry, images, version);
         }
     }
 
-    /// Makes `state` the latest. `retired` are the images that it displaced.
-    pub(crate) fn publish(&self, state: Arc<State>, retired: &[ImageId]) {
-        let at = state.version;
-        let retired = retired.iter().map(|&image| Retired { image, at }).collect();
-        let mut registry = self.registry.lock();
+    /// Makes `state` the latest. `retired` are the images that its writes and moves retired.
+    pub(crate) fn publish(&self, state: Arc<State>, retired: Vec<ImageId>) {
+        let (registry, at) = (self.registry.lock(), state.version);
         let _previous = self.latest.swap(state);
-        let unseen = registry.hand_over(retired, at);
-        drop(registry);
-        self.release(unseen);
+        self.pass_on(registry, retired, at);
     }
 
-    fn release(&self, images: Vec<Retired>) {
-        if !images.is_empty() {
-            images.iter().for_each(|retired| self.pool.discard(retired.image));
-            self.registry.lock().released.extend(images);
+    /// Retires what a published cut or drop has left without a user, and returns how much that was.
+    /// It may take long, and holds nobody up.
+    pub(crate) fn retire(&self, removal: Removal) -> usize {
+        let (mut batch, mut count) = (Vec::new(), 0);
+        let pass_on = |batch| self.pass_on(self.registry.lock(), batch, removal.after.version);
+        removal.for_each_image(|image| {
+            batch.push(image);
+            count += 1;
+            if batch.len() == BATCH {
+                pass_on(std::mem::take(&mut batch));
+            }
+        });
+        pass_on(batch);
+        count
+    }
+
+    /// Takes a retired image back into use. The caller holds a view that sees it.
+    pub(crate) fn revive(&self, image: ImageId) {
+        *self.registry.lock().revived.entry(image).or_default() += 1;
+    }
+
+    fn pass_on(&self, mut registry: MutexGuard<'_, Registry>, images: Vec<ImageId>, at: Version) {
+        let unseen = registry.hand_over(images, at);
+        drop(registry);
+        if !unseen.is_empty() {
+            unseen.iter().for_each(|image| self.pool.discard(*image));
+            self.registry.lock().released.extend(unseen.iter().map(|image| image.slot));
         }
     }
 
     pub(crate) fn release_deferred(&self) {
         let deferred = std::mem::take(&mut self.registry.lock().deferred);
-        deferred.into_iter().for_each(|(images, _state)| self.release(images));
+        for (kept, state) in deferred {
+            for images in kept.into_batches() {
+                let mut registry = self.registry.lock();
+                // Without this, a long run of batches could keep a commit from the lock.
+                MutexGuard::bump(&mut registry);
+                self.pass_on(registry, images, state.version);
+            }
+        }
     }
 
-    /// Takes the slots that nothing names once a checkpoint at `version` is durable.
-    pub(crate) fn take_released(&self, version: Version) -> Vec<Slot> {
-        self.release_deferred();
-        let released = &mut self.registry.lock().released;
-        let slots = released.extract_if(.., |retired| retired.at <= version);
-        let slots = slots.map(|retired| retired.image.slot).collect();
-        released.shrink_to(2 * released.len());
-        slots
+    /// Takes the slots that nothing names once a checkpoint of the latest state is durable. No commit
+    /// may be published meanwhile.
+    pub(crate) fn take_released(&self) -> Pile<Slot> {
+        std::mem::take(&mut self.registry.lock().released)
     }
 
-    /// Slots that a checkpoint would free.
+    /// Slots that a checkpoint may free.
     pub(crate) fn released(&self) -> usize {
         let registry = self.registry.lock();
         registry.released.len()
             + registry.deferred.iter().map(|(images, _)| images.len()).sum::<usize>()
     }
 
+    /// Call before publishing a commit that moves images.
+    pub(crate) fn note_moves(&self, version: Version) {
+        self.moved_at.store(version.0, SeqCst);
+    }
+
+    /// A moved image keeps its version, so it may get the id of an image that is gone. What was found
+    /// in the pool by a state that was only peeked at is therefore right only if this is false.
+    pub(crate) fn has_moves_after(&self, version: Version) -> bool {
+        self.moved_at.load(SeqCst) > version.0
+    }
+
     /// Large commits and drops replace pages without filling the log.
     pub(crate) fn has_much_to_free(&self) -> bool {
         self.released() > self.max_released
+    }
+
+    /// Whether a view of a state before `version` is open.
+    pub(crate) fn any_before(&self, version: Version) -> bool {
+        self.registry.lock().holders.range(..version).next().is_some()
     }
 
     /// Old images that views keep.

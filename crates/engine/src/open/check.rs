@@ -2,7 +2,7 @@
 
 use std::{path::Path, sync::Arc};
 
-use eeva_disk::{AlignedBuf, Disk};
+use eeva_disk::Disk;
 use foldhash::HashMap;
 
 use super::{
@@ -10,9 +10,9 @@ use super::{
     recovery::{Files, Recovered},
 };
 use crate::{
-    Error, PageNo, Result, TableId, Version,
-    file::{DataFile, format::page_checksum},
-    map::Entry,
+    Error, PageNo, Result, TableId,
+    file::{find_damage, format::page_checksum},
+    map::{Placed, State},
 };
 
 /// Pages are sorted by slot this many at a time, so that the file is read in long runs.
@@ -24,13 +24,16 @@ const SORTED_PAGES: usize = 1 << 16;
 pub struct CheckReport {
     /// Tables in the store.
     pub tables: u64,
-    /// Pages verified.
+    /// Named snapshots in it.
+    pub named_snapshots: u64,
+    /// Pages verified. One that forks or named snapshots share counts once.
     pub pages: u64,
     /// Commits that are only in the log, and that the next start will replay.
     pub logged_commits: u64,
     /// Damage to the superblocks, the map or the log.
     pub problems: Vec<String>,
-    /// In table and page order.
+    /// In table and page order. A shared page is listed for each table that has it. If none does, it
+    /// is listed after those, for the newest named snapshot that does.
     pub damaged_pages: Vec<DamagedPage>,
 }
 
@@ -44,6 +47,8 @@ pub struct DamagedPage {
     pub table_name: Arc<str>,
     /// Its place in the table.
     pub page: PageNo,
+    /// The named snapshot that the table is in, if it is in one.
+    pub snapshot: Option<Arc<str>>,
 }
 
 impl CheckReport {
@@ -84,52 +89,43 @@ fn fill_report(
         format!("superblock {copy} is damaged; the other is whole, and the next start repairs it")
     }));
     let mut logged = HashMap::default();
-    let Recovered { state, commits_replayed, loss, .. } =
+    let Recovered { loaded, commits_replayed, loss, .. } =
         Recovered::load(&files, 0, |slot, page| {
             logged.insert(slot, page_checksum(page));
             Ok(())
         })?;
     report.problems.extend(loss.map(|loss| loss.with_advice()));
-    (report.tables, report.logged_commits) = (state.table_count() as u64, commits_replayed);
+    let bad_copies = loaded.map.verify(&files.data, 0..loaded.map.block_count());
+    report.problems.extend(bad_copies.into_iter().map(|slot| {
+        format!("a block of the page map is damaged in slot {}; its other copy is whole, and a server's scrub repairs it", slot.0)
+    }));
+    let state = &loaded.state;
+    (report.tables, report.named_snapshots) = (state.tables.len() as u64, state.named.len() as u64);
+    report.logged_commits = commits_replayed;
 
-    let total = state.tables().map(|(_, table)| table.pages.written()).sum();
-    let mut buffer = AlignedBuf::zeroed(files.data.max_run_pages() * files.data.page_size());
-    for (id, table) in state.tables() {
-        let mut entries = table.pages.newer_than(Version(0), 0..u64::MAX).peekable();
-        while entries.peek().is_some() {
-            let batch = entries.by_ref().take(SORTED_PAGES);
-            let (in_log, in_file): (Vec<_>, Vec<_>) =
-                batch.partition(|(_, entry)| logged.contains_key(&entry.slot()));
-            report.pages += (in_log.len() + in_file.len()) as u64;
-            let mut bad = find_damage(&files.data, in_file, &mut buffer);
-            let mismatched =
-                in_log.iter().filter(|(_, entry)| logged[&entry.slot()] != entry.checksum());
-            bad.extend(mismatched.map(|(page, _)| *page));
-            bad.sort_unstable();
-            let describe = |page| DamagedPage { table: id, table_name: table.name.clone(), page };
-            report.damaged_pages.extend(bad.into_iter().map(describe));
-            progress(report.pages, total);
-        }
+    let total = state.all_images(SORTED_PAGES).map(|images| images.len() as u64).sum();
+    for images in state.all_images(SORTED_PAGES) {
+        report.pages += images.len() as u64;
+        let (mut bad, in_file): (Vec<_>, Vec<_>) =
+            images.into_iter().partition(|image| logged.contains_key(&image.entry.slot()));
+        bad.retain(|image| logged[&image.entry.slot()] != image.entry.checksum());
+        bad.extend(find_damage(&files.data, in_file)?);
+        report.damaged_pages.extend(bad.into_iter().flat_map(|image| describe(image, state)));
+        progress(report.pages, total);
     }
+    report
+        .damaged_pages
+        .sort_by(|a, b| (&a.snapshot, a.table, a.page).cmp(&(&b.snapshot, b.table, b.page)));
     Ok(())
 }
 
-fn find_damage(data: &DataFile, mut pages: Vec<(PageNo, Entry)>, buffer: &mut [u8]) -> Vec<PageNo> {
-    pages.sort_unstable_by_key(|(_, entry)| entry.slot());
-    let mut is_sound = |run: &[(PageNo, Entry)]| {
-        let bytes = &mut buffer[..run.len() * data.page_size()];
-        data.read_slots(run[0].1.slot(), bytes).is_ok()
-            && bytes
-                .chunks(data.page_size())
-                .zip(run)
-                .all(|(page, (_, entry))| page_checksum(page) == entry.checksum())
-    };
-    let mut damaged = Vec::new();
-    let runs = pages.chunk_by(|a, b| a.1.slot().0 + 1 == b.1.slot().0);
-    for run in runs.flat_map(|run| run.chunks(data.max_run_pages())) {
-        if !is_sound(run) {
-            damaged.extend(run.chunks(1).filter(|page| !is_sound(page)).map(|page| page[0].0));
-        }
-    }
-    damaged
+fn describe(image: Placed, state: &State) -> impl Iterator<Item = DamagedPage> {
+    let users = state.users(image, image.family).enumerate();
+    let users = users.take_while(|(index, (origin, _))| *index == 0 || origin.snapshot.is_none());
+    users.map(move |(_, (origin, table))| DamagedPage {
+        table: table.id,
+        table_name: table.name.clone(),
+        page: image.page,
+        snapshot: origin.snapshot.and_then(|it| state.named.get(&it)).map(|it| it.name.clone()),
+    })
 }

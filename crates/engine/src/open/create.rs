@@ -1,23 +1,26 @@
 //! Making a store: an empty one, or one restored from a backup.
 
-use std::{path::Path, sync::Arc};
+use std::{collections::HashSet, ops::Range, path::Path, sync::Arc, time::SystemTime};
 
 use eeva_disk::{Disk, IoMode, OsDisk};
 use eeva_pool::Slot;
 
-use super::directory::{create_and_lock_directory, explained, holds_store};
+use super::{
+    directory::{create_and_lock_directory, explained, holds_store},
+    load::claim_images,
+};
 use crate::{
     Error, MAX_PAGES_PER_TABLE, Options, PageId, PageNo, Result, TableId, Version,
     error::IoContext,
     file::{
-        Chain, DataFile, FIRST_SLOT_OFFSET, SlotWriter,
+        DataFile, FIRST_SLOT_OFFSET, SlotSet, SlotWriter, StoredMap,
         format::{
-            DATA_FILE, LOG_FILE, RESTORING_FILE, UNFINISHED_FILE, page_checksum,
+            DATA_FILE, LOG_FILE, RESTORING_FILE, UNFINISHED_FILE, map_block, page_checksum,
             superblock::{FORMAT_VERSION, MAX_COUNTER, StoreId, Superblock},
         },
     },
     log,
-    map::{Change, Entry, State, check_name},
+    map::{Change, Disassembly, Entry, PageMap, State, TableState, Tables, check_name},
     options::check_page_size,
     random::random_bytes,
 };
@@ -33,6 +36,43 @@ pub(crate) fn create_empty(disk: Arc<dyn Disk>, page_size: usize, log_bytes: u64
     Restore::on_disk(disk, UNFINISHED_FILE, page_size, log_bytes)?.finish()?;
     tracing::info!(page_size, "created a new, empty store");
     Ok(())
+}
+
+/// The second copy of a block of the map lies this many slots after the first.
+const COPY_DISTANCE: u64 = 16;
+
+/// A page that a [`Restore`] has written, and that any number of relatives may then have.
+#[derive(Clone, Copy, Debug)]
+pub struct StoredPage {
+    slot: Slot,
+    checksum: u32,
+}
+
+/// The pages of a table that is being restored. A clone shares them, in the store too.
+#[derive(Clone, Debug, Default)]
+pub struct RestoredPages(PageMap);
+
+impl RestoredPages {
+    /// Sets a page. Relatives that have the same stored page must give it one number and one version.
+    pub fn set(&mut self, page: PageNo, version: Version, stored: StoredPage) -> Result<()> {
+        if page.0 >= MAX_PAGES_PER_TABLE || version == Version(0) {
+            return Err(Error::Invalid(format!(
+                "no table can have page {page} at version {version}"
+            )));
+        }
+        self.0.set_alone(page, Entry::new(stored.slot, version, stored.checksum));
+        Ok(())
+    }
+
+    /// Makes these pages unwritten.
+    pub fn clear(&mut self, pages: Range<u64>) {
+        if pages.end >= MAX_PAGES_PER_TABLE {
+            return self.0.truncate_alone(pages.start);
+        }
+        for (page, _) in self.0.clone().newer_than(Version(0), pages) {
+            self.0.set_alone(page, Entry::default());
+        }
+    }
 }
 
 /// Builds a new store whose tables and pages have given ids and versions. Every method blocks.
@@ -115,8 +155,8 @@ impl Restore {
         page_count: u64,
         version: Version,
     ) -> Result<()> {
-        check_name(name)?;
-        let taken = self.state.table(id).is_ok() || self.state.id_of(name).is_some();
+        check_name("table", name)?;
+        let taken = self.state.tables.get(id).is_ok() || self.state.tables.id_of(name).is_some();
         let in_range = id.0 > 0
             && page_count <= MAX_PAGES_PER_TABLE
             && (1..=self.state.version.0).contains(&version.0);
@@ -125,9 +165,14 @@ impl Restore {
                 "table {id}, {name:?}, does not fit the store being restored"
             )));
         }
-        self.state
-            .apply(&Change::Name { table: id, version, name: name.into() }, &mut Vec::new())?;
-        self.state.apply(&Change::Resize { table: id, version, page_count }, &mut Vec::new())
+        self.state.add(TableState {
+            id,
+            name: name.into(),
+            page_count,
+            version,
+            family: id,
+            ..TableState::default()
+        })
     }
 
     /// Adds a page, in any order, to a table that was added.
@@ -138,7 +183,7 @@ impl Restore {
         version: Version,
         data: &[u8],
     ) -> Result<()> {
-        let found = self.state.table(table)?;
+        let found = self.state.tables.get(table)?;
         let fits = data.len() == self.data.page_size()
             && page.0 < found.page_count
             && (1..=found.version.0).contains(&version.0)
@@ -148,19 +193,83 @@ impl Restore {
                 "page {page} does not fit table {table} of the store being restored"
             )));
         }
-        let entry = Entry::new(Slot(self.slots), version, page_checksum(data));
+        let StoredPage { slot, checksum } = self.store_page(data)?;
+        let (page, entry) = (PageId { table, number: page }, Entry::new(slot, version, checksum));
+        self.state.apply(&Change::Put { page, entry }).map(drop)
+    }
+
+    /// Writes a page that is in no table yet.
+    pub fn store_page(&mut self, data: &[u8]) -> Result<StoredPage> {
+        if data.len() != self.data.page_size() {
+            return Err(Error::Invalid(format!(
+                "{} bytes are not a page of the store being restored",
+                data.len()
+            )));
+        }
+        let slot = Slot(self.slots);
         self.slots += 1;
-        self.writer.next(entry.slot())?.copy_from_slice(data);
+        self.writer.next(slot)?.copy_from_slice(data);
+        Ok(StoredPage { slot, checksum: page_checksum(data) })
+    }
+
+    /// Gives a table that was added all of its pages, and its [family](crate::Table::family).
+    pub fn set_pages(
+        &mut self,
+        table: TableId,
+        family: TableId,
+        pages: &RestoredPages,
+    ) -> Result<()> {
+        let added = TableState::clone(self.state.tables.get(table)?);
+        let (pages, forked_at) = (pages.0.clone(), self.state.version);
+        self.state.add(TableState { family, forked_at, pages, ..added }).map_err(misfit)
+    }
+
+    /// Turns the tables added so far into a named snapshot, and starts again with none. Snapshots
+    /// come in the order of their versions, and the store's own tables last.
+    pub fn add_snapshot(
+        &mut self,
+        name: &str,
+        version: Version,
+        created: SystemTime,
+    ) -> Result<()> {
+        check_name("snapshot", name)?;
+        if self.state.snapshot_named(name).is_ok()
+            || self.state.tables.iter().any(|table| table.version >= version)
+        {
+            return Err(Error::Invalid(format!(
+                "the snapshot {name:?} does not fit the store being restored"
+            )));
+        }
+        let unix_seconds =
+            created.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |it| it.as_secs());
         self.state
-            .apply(&Change::Put { page: PageId { table, number: page }, entry }, &mut Vec::new())
+            .apply(&Change::Snapshot { version, name: name.into(), unix_seconds })
+            .map_err(misfit)?;
+        self.state.tables = Tables::default();
+        Ok(())
     }
 
     /// Makes the store durable, with a new store id.
     pub fn finish(mut self) -> Result<()> {
         self.writer.flush()?;
-        let (mut chain, mut slots) = (Chain::default(), self.slots..);
-        let changes = self.state.changes_since(Version(0), |_| None);
-        chain.extend(&self.data, changes, || slots.next().map(Slot).ok_or(Error::DiskFull))?;
+        claim_images(&self.state, &mut SlotSet::new(self.slots)).map_err(misfit)?;
+        let first_copies = (self.slots..)
+            .step_by(2 * COPY_DISTANCE as usize)
+            .flat_map(|first| first..first + COPY_DISTANCE);
+        let mut places = first_copies.map(|slot| [Slot(slot), Slot(slot + COPY_DISTANCE)]);
+        let mut take = || places.next().ok_or(Error::DiskFull);
+        let blocks = map_block::pack(Disassembly::new(self.state.clone()), self.data.page_size());
+        let mut map = StoredMap::default();
+        map.extend(&self.data, blocks, &mut take)?;
+        map.end_base();
+        let root = map.seal(&self.data, &mut take, &mut Vec::new())?;
+        // The gaps between the copies are free slots, and those must have their space.
+        let end = map.slots().max().map_or(self.slots, |last| last.0 + 1);
+        let used: HashSet<_> = map.slots().collect();
+        for gap in (self.slots..end).map(Slot).filter(|slot| !used.contains(slot)) {
+            self.writer.next(gap)?.fill(0);
+        }
+        self.writer.flush()?;
         let superblock = Superblock {
             format: FORMAT_VERSION,
             page_size: self.data.page_size(),
@@ -172,12 +281,23 @@ impl Restore {
             keys_forgotten_through: self.state.version,
             log_salt: 0,
             log_position: 0,
-            map_blocks: chain.slots.len() as u64,
-            last_map_block: chain.last,
+            chain_blocks: 0,
+            last_of_chain: Default::default(),
+            map: root,
         };
         self.data.sync()?;
         (0..2).try_for_each(|copy| self.data.write_superblock(copy, &superblock))?;
         let renamed = self.disk.rename(self.name, DATA_FILE);
         renamed.and_then(|()| self.disk.sync_directory()).or_could_not("name the data file")
+    }
+}
+
+/// What would be damage in a store is the caller's mistake here.
+fn misfit(error: Error) -> Error {
+    match error {
+        Error::DamagedStore(what) => {
+            Error::Invalid(format!("the store being restored is inconsistent: {what}"))
+        }
+        other => other,
     }
 }

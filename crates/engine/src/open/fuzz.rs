@@ -14,6 +14,7 @@ use crate::{
         FIRST_SLOT_OFFSET,
         format::{
             DATA_FILE, LOG_FILE, batch, checksum,
+            map_block::{self, Link},
             superblock::{self, Decoded, Superblock},
         },
     },
@@ -37,7 +38,7 @@ fn original() -> SimDisk {
     let store = open(&disk).unwrap();
     block_on(async {
         for name in ["in the map", "in the log"] {
-            store.checkpoint().await?;
+            store.compact(|_| {}).await?;
             let table = store.create_table(name).await?.id;
             let mut commit = Commit::default();
             commit
@@ -45,6 +46,13 @@ fn original() -> SimDisk {
                 .write(table, PageNo(3), vec![1; PAGE_SIZE])
                 .idempotency_key(name);
             store.commit(commit).await?;
+            let open = store.open_snapshot()?.id;
+            store.create_snapshot(name).await?;
+            store
+                .commit(Commit::default().write(table, PageNo(3), vec![2; PAGE_SIZE]).clone())
+                .await?;
+            store.fork(&[(table, &format!("fork {name}"))], Some(open)).await?;
+            store.close_snapshot(open);
             store.drop_table(store.create_table("dropped").await?.id).await?;
         }
         crate::Result::<()>::Ok(())
@@ -70,16 +78,12 @@ fn spoil(disk: &SimDisk, rng: &mut SmallRng) {
     let decoded = disk.with_bytes(DATA_FILE, |file| Superblock::decode(&file[..ALIGNMENT]));
     let Ok(Decoded::Valid(mut root)) = decoded else { panic!("the original is damaged") };
     let spoil_data = |file: &mut [u8], in_map: bool, rng: &mut SmallRng, root: &mut Superblock| {
-        let block = &mut file
-            [FIRST_SLOT_OFFSET as usize + root.last_map_block.slot.0 as usize * PAGE_SIZE..]
-            [..PAGE_SIZE];
         if in_map {
-            mutate(&mut block[..140], rng);
-            root.last_map_block.checksum = checksum(block);
+            spoil_map(file, &mut root.map.last_index, rng);
         }
         let mut encoded = root.encode();
         if !in_map {
-            mutate(&mut encoded[8..108], rng);
+            mutate(&mut encoded[8..148], rng);
             superblock::seal(&mut encoded);
         }
         [0, 64 << 10]
@@ -91,6 +95,25 @@ fn spoil(disk: &SimDisk, rng: &mut SmallRng) {
         target => disk.with_bytes(DATA_FILE, |file| spoil_data(file, target == 1, rng, &mut root)),
     }
     .unwrap();
+}
+
+/// Changes the map's first block or its index, in the first copy.
+fn spoil_map(file: &mut [u8], index_link: &mut Link, rng: &mut SmallRng) {
+    let place = |link: Link| {
+        let start = FIRST_SLOT_OFFSET as usize + link.slots[0].0 as usize * PAGE_SIZE;
+        start..start + PAGE_SIZE
+    };
+    let index = place(*index_link);
+    let first = map_block::decode_index(&file[index.clone()], 1).unwrap().1[0];
+    let block = &mut file[place(first)];
+    let used = 4 + map_block::payload(block).unwrap().len();
+    mutate(&mut block[..used], rng);
+    let sum = checksum(block);
+    file[index.clone()][40..48].copy_from_slice(&sum.to_le_bytes());
+    if rng.random_bool(0.1) {
+        mutate(&mut file[index.clone()][..48], rng);
+    }
+    index_link.checksum = checksum(&file[index]);
 }
 
 fn spoil_log(file: &mut [u8], salt: u64, rng: &mut SmallRng) {
@@ -112,6 +135,9 @@ fn exercise(store: &Store) -> crate::Result<()> {
         block_on(store.scan(table.id, options)?.next(10, |_| {}))?;
         block_on(store.commit(Commit::default().resize(table.id, 1).clone()))?;
     }
+    for named in store.named_snapshots(None)? {
+        block_on(store.drop_snapshot(&named.name))?;
+    }
     block_on(store.create_table("new"))?;
     store.close()
 }
@@ -123,7 +149,9 @@ fn recovery_refuses_or_accepts_but_never_panics() {
     for seed in 0..rounds {
         let disk = original.after_kill();
         spoil(&disk, &mut SmallRng::seed_from_u64(seed));
-        let sound = check_disk(&disk, |_, _| {}).is_ok_and(|report| report.problems.is_empty());
+        let is_harmless = |problem: &String| problem.contains("its other copy is whole");
+        let sound = check_disk(&disk, |_, _| {})
+            .is_ok_and(|report| report.problems.iter().all(is_harmless));
         match open(&disk).and_then(|store| exercise(&store)) {
             Err(error) if error.to_string().contains("panicked") => panic!("seed {seed}: {error}"),
             Err(_) => refused += 1,

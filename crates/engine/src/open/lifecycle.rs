@@ -14,7 +14,7 @@ use super::{
 use crate::{
     Error, Health, Options, Result, background,
     error::{IoContext, damaged},
-    file::{SlotWriter, WriteBack},
+    file::{SlotWriter, WriteBack, format::superblock::FORMAT_VERSION},
     health::Monitor,
     options::DEFAULT_PAGE_SIZE,
     upkeep::Checkpointer,
@@ -49,6 +49,13 @@ impl Running {
             writer.next(slot).map(|buffer| buffer.copy_from_slice(page))
         })?;
         writer.flush()?;
+        if let Some(slot) = recovered.loaded.bad_copies.first() {
+            tracing::warn!(
+                "a block of the page map is damaged in slot {}; using its other copy, and writing the map anew",
+                slot.0
+            );
+        }
+        let is_old = files.superblock.format < FORMAT_VERSION;
         let replayed = recovered.commits_replayed;
         recovered.loss.as_ref().map(|loss| require_accepted(loss, &options)).transpose()?;
 
@@ -56,6 +63,11 @@ impl Running {
             Parts::assemble(options, shape, monitor, pool, &*disk, files, recovered)?;
         // This reserves new versions and voids the old log, so stale records never come back.
         checkpointer.run()?;
+        if is_old {
+            tracing::warn!(
+                "migrated the store from format 1 to format {FORMAT_VERSION}; older releases can no longer open it"
+            );
+        }
         tracing::info!(replayed, took = ?started.elapsed(), "opened the store");
         let mut running = Self {
             parts,
@@ -77,6 +89,8 @@ impl Running {
         self.log_writer = Some(spawn(parts, "eeva-log", move || writer.write_batches())?);
         self.others.push(spawn(parts, "eeva-log-grow", move || grower.grow_ahead())?);
         self.others.push(spawn(parts, "eeva-watch", move || watcher.run())?);
+        let scrubber = parts.scrubber();
+        self.others.push(spawn(parts, "eeva-scrub", move || scrubber.run())?);
         for _ in 0..background::THREADS {
             let background = parts.background.clone();
             self.others.push(spawn(parts, "eeva-background", move || {

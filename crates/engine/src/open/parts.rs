@@ -1,28 +1,30 @@
 //! Building the parts of an open store, and handing each the others that it needs.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
-};
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use eeva_disk::Disk;
 use eeva_pool::Pool;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::recovery::{Files, Recovered};
+use super::{
+    load::Loaded,
+    recovery::{Files, Recovered},
+};
 use crate::{
-    Options, Result, Stats,
+    Options, Result, Stats, Usage,
     background::Background,
     commit::{self, Catalog, Ledger, Sequencer, Stage, Supplies},
     file::{DataFile, FIRST_SLOT_OFFSET, Space, format::superblock::StoreId},
     health::Monitor,
     log::{Log, Marker},
-    map::{Snapshots, Views},
+    map::{Snapshots, State, Views},
     options::Hooks,
     read::Shelf,
     schedule::Schedule,
-    upkeep::{Checkpointer, Maintenance, Watcher},
+    upkeep::{
+        Checkpointer, Compactor, Findings, Maintenance, MapKeeper, Scrubber, SharedMap, Watcher,
+    },
 };
 
 /// More tables than the lost part of any likely log has created, and few of the 2^32 ids.
@@ -36,7 +38,7 @@ pub(crate) struct Parts {
     pub(crate) schedule: Arc<Schedule>,
     pub(super) background: Arc<Background>,
     pub(crate) pool: Arc<Pool>,
-    views: Arc<Views>,
+    pub(crate) views: Arc<Views>,
     pub(crate) snapshots: Arc<Snapshots>,
     pub(crate) data: Arc<DataFile>,
     space: Arc<Space>,
@@ -46,7 +48,11 @@ pub(crate) struct Parts {
     pub(crate) stage: Arc<Stage>,
     pub(crate) catalog: Catalog,
     pub(crate) shelf: Arc<Shelf>,
-    map_slots: Arc<AtomicU64>,
+    pub(crate) compactor: Arc<Compactor>,
+    map: Arc<SharedMap>,
+    pub(crate) findings: Arc<Findings>,
+    /// Held while usage is measured, so that this takes one background thread at most.
+    measuring: Arc<async_lock::Mutex<()>>,
     disk_free_bytes: Arc<Mutex<Option<u64>>>,
 }
 
@@ -58,8 +64,9 @@ impl Parts {
         pool: Arc<Pool>,
         disk: &dyn Disk,
         Files { data, log, superblock, .. }: Files,
-        Recovered { mut state, keys, chain, slots, shrinkage, retired, loss, .. }: Recovered,
+        Recovered { loaded, slots, stale, journal, loss, .. }: Recovered,
     ) -> Result<(Arc<Self>, Checkpointer)> {
+        let Loaded { mut state, keys, map, base_weight, bad_copies } = loaded;
         // Clients may have seen any version up to the limit, on commits that were then lost. The
         // same goes for the ids of the tables that those created.
         let lost_versions = superblock.version_limit.0 - state.version.0;
@@ -70,7 +77,7 @@ impl Parts {
         };
         state.version = superblock.version_limit;
         state.last_table = state.last_table.saturating_add(lost_tables);
-        let ledger = Ledger { keys, shrinkage, version_limit: state.version, closed: false };
+        let ledger = Ledger { keys, journal, version_limit: state.version, closed: false };
 
         let hooks = Hooks(options.observer.clone());
         let schedule = Arc::new(Schedule::new(monitor.clone()));
@@ -78,7 +85,7 @@ impl Parts {
         let max_released = (options.log_bytes / 2) as usize / shape.page_size;
         let views = Arc::new(Views::new(state, pool.clone(), max_released));
         let snapshots = Arc::new(Snapshots::new(views.clone(), &options, shape.page_size)?);
-        let space = Arc::new(Space::new(data.clone(), slots, options.idempotency_keys));
+        let space = Arc::new(Space::new(data.clone(), slots, &options));
         let log = log.mend(disk, &superblock.store_id, options.log_bytes)?;
         let log = Arc::new(Log::new(
             log,
@@ -108,7 +115,22 @@ impl Parts {
             background: background.clone(),
             monitor: monitor.clone(),
         });
+        let marker = Arc::new(Marker::new(log.clone(), data.clone()));
         let parts = Self {
+            compactor: Arc::new(Compactor {
+                turn: async_lock::Mutex::new(()),
+                sequencer: sequencer.clone(),
+                supplies: supplies.clone(),
+                views: views.clone(),
+                snapshots: snapshots.clone(),
+                pool: pool.clone(),
+                data: data.clone(),
+                space: space.clone(),
+                log: log.clone(),
+                marker: marker.clone(),
+                schedule: schedule.clone(),
+                background: background.clone(),
+            }),
             stage: Arc::new(Stage {
                 sequencer: sequencer.clone(),
                 supplies: supplies.clone(),
@@ -124,6 +146,7 @@ impl Parts {
                 sequencer: sequencer.clone(),
                 supplies,
                 max_tables: options.max_tables,
+                max_named_snapshots: options.max_named_snapshots,
             },
             shelf: Arc::new(Shelf {
                 views: views.clone(),
@@ -136,9 +159,14 @@ impl Parts {
                 zeros: vec![0; shape.page_size].into(),
                 failed_reads: 0.into(),
             }),
-            marker: Arc::new(Marker::new(log.clone(), data.clone())),
+            marker,
             store_id: superblock.store_id,
-            map_slots: Arc::default(),
+            map: Arc::new(SharedMap { stored: map.into(), slots: 0.into() }),
+            findings: Arc::new(Findings {
+                map_faults: (bad_copies.len() as u64).into(),
+                ..Findings::default()
+            }),
+            measuring: async_lock::Mutex::new(()).into(),
             disk_free_bytes: Arc::new(disk.free_bytes().into()),
             options,
             monitor,
@@ -154,10 +182,16 @@ impl Parts {
         };
         let checkpointer = Checkpointer {
             superblock,
-            chain,
-            replaced_in_log: retired.iter().map(|image| image.slot).collect(),
+            keeper: MapKeeper::new(
+                parts.map.clone(),
+                base_weight,
+                parts.options.log_bytes,
+                parts.data.clone(),
+                parts.space.clone(),
+                parts.schedule.clone(),
+            ),
+            stale,
             log_bytes: parts.options.log_bytes,
-            map_slots: parts.map_slots.clone(),
             sequencer: parts.sequencer.clone(),
             views: parts.views.clone(),
             pool: parts.pool.clone(),
@@ -197,6 +231,33 @@ impl Parts {
         }
     }
 
+    pub(super) fn scrubber(&self) -> Scrubber {
+        Scrubber {
+            bytes_per_second: self.options.scrub_rate,
+            interval: self.options.scrub_interval,
+            findings: self.findings.clone(),
+            map: self.map.clone(),
+            views: self.views.clone(),
+            pool: self.pool.clone(),
+            data: self.data.clone(),
+            schedule: self.schedule.clone(),
+            monitor: self.monitor.clone(),
+            damaged: Default::default(),
+            last_review: std::time::Instant::now(),
+            is_map_damaged: self.findings.map_faults.load(Relaxed) > 0,
+        }
+    }
+
+    pub(crate) async fn usage(&self) -> Result<Usage> {
+        let turn = self.measuring.lock_arc().await;
+        let state = State::clone(&self.views.peek());
+        let measure = move || {
+            let _turn = turn;
+            Ok(state.usage())
+        };
+        self.background.run(measure).await
+    }
+
     /// Wakes every thread and every waiting call, for good.
     pub(super) fn halt(&self) {
         self.log.stop();
@@ -210,7 +271,7 @@ impl Parts {
         let (state, (slots, free)) = (self.views.peek(), self.space.usage());
         Stats {
             version: state.version,
-            tables: state.table_count() as u64,
+            tables: state.tables.len() as u64,
             commits: self.sequencer.commits.load(Relaxed),
             conflicts: self.sequencer.conflicts.load(Relaxed),
             log_syncs: self.log.syncs.load(Relaxed),
@@ -222,11 +283,16 @@ impl Parts {
             data_file_bytes: FIRST_SLOT_OFFSET + slots * self.data.page_size() as u64,
             disk_free_bytes: *self.disk_free_bytes.lock(),
             used_slots: slots - free,
-            map_slots: self.map_slots.load(Relaxed),
+            map_slots: self.map.slots.load(Relaxed),
             dirty_frames: self.pool.dirty_frames() as u64,
             open_snapshots: self.snapshots.len() as u64,
             expired_snapshots: self.snapshots.expired.load(Relaxed),
             old_versions: self.views.kept() as u64,
+            named_snapshots: state.named.len() as u64,
+            scrubbed_pages: self.findings.pages.load(Relaxed),
+            scrub_passes: self.findings.passes.load(Relaxed),
+            damaged_pages: self.findings.damaged_pages.load(Relaxed),
+            map_faults: self.findings.map_faults.load(Relaxed),
             partitions: self.pool.stats(),
         }
     }

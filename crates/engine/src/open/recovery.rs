@@ -2,17 +2,18 @@
 
 use std::{fmt, sync::Arc};
 
-use eeva_disk::{AlignedBuf, Disk};
-use eeva_pool::{ImageId, Slot};
+use eeva_disk::Disk;
+use eeva_pool::Slot;
 
+use super::load::{Loaded, claim_images};
 use crate::{
     Error, Result, Version,
-    commit::{Keys, Shrinkage},
+    commit::Journal,
     error::{IoContext, damaged},
     file::{
-        Chain, DataFile, SlotSet,
+        DataFile, SlotSet,
         format::{
-            DATA_FILE, LOG_FILE, map_block,
+            DATA_FILE, LOG_FILE,
             mark::Mark,
             record::Record,
             superblock::{Decoded, Superblock},
@@ -21,7 +22,7 @@ use crate::{
     },
     health::Monitor,
     log::{self, FoundLog},
-    map::{Change, State},
+    map::Change,
 };
 
 /// A store's files, and the checkpoint to start from.
@@ -98,14 +99,13 @@ impl Loss {
 
 /// All that the files say.
 pub(crate) struct Recovered {
-    pub(crate) state: State,
-    pub(crate) keys: Keys,
-    pub(crate) chain: Chain,
+    /// With the log applied.
+    pub(crate) loaded: Loaded,
     /// Every slot that the checkpoint or the log names.
     pub(crate) slots: SlotSet,
-    /// What the log removed or replaced.
-    pub(crate) shrinkage: Shrinkage,
-    pub(crate) retired: Vec<ImageId>,
+    /// Those of them that the next checkpoint will not name.
+    pub(crate) stale: Vec<Slot>,
+    pub(crate) journal: Journal,
     pub(crate) commits_replayed: u64,
     pub(crate) loss: Option<Loss>,
 }
@@ -118,19 +118,16 @@ impl Recovered {
         mut logged_page: impl FnMut(Slot, &[u8]) -> Result<()>,
     ) -> Result<Self> {
         let Files { data, superblock, .. } = files;
-        let mut state = State::default();
-        (state.version, state.last_table) = (superblock.version, superblock.last_table);
+        let slot_count = data.slots()?;
+        let mut slots = SlotSet::new(slot_count);
         let mut recovered = Self {
-            state,
-            keys: Keys::new(key_window, superblock.keys_forgotten_through),
-            chain: Chain { slots: Vec::new(), last: superblock.last_map_block },
-            slots: SlotSet::new(data.slots()?),
-            shrinkage: Shrinkage::default(),
-            retired: Vec::new(),
+            loaded: Loaded::read(data, superblock, key_window, &mut slots)?,
+            slots,
+            stale: Vec::new(),
+            journal: Journal::default(),
             commits_replayed: 0,
             loss: None,
         };
-        recovered.load_map(files)?;
         if !superblock.was_closed() {
             let damage = log::replay(&files.log, superblock, |record| {
                 recovered.redo(record, superblock, &mut logged_page)
@@ -139,47 +136,25 @@ impl Recovered {
         }
         if files.log.is_newer_than(superblock) {
             let cause = format!("{DATA_FILE} is an older copy than {LOG_FILE}");
-            recovered.loss = Some(Loss { cause, after: recovered.state.version, least_commits: 0 });
+            recovered.loss =
+                Some(Loss { cause, after: recovered.loaded.state.version, least_commits: 0 });
+        }
+        if recovered.commits_replayed > 0 || recovered.loaded.base_weight.is_none() {
+            let (Loaded { map, state, .. }, mut needed) =
+                (&recovered.loaded, SlotSet::new(slot_count));
+            map.slots().try_for_each(|slot| needed.claim(slot))?;
+            claim_images(state, &mut needed)?;
+            recovered.stale = recovered.slots.without(&needed).collect();
         }
         Ok(recovered)
     }
 
     fn find_loss(&self, files: &Files, damage: Option<String>) -> Result<Option<Loss>> {
-        let (mark, after) = (files.mark()?, self.state.version);
+        let (mark, after) = (files.mark()?, self.loaded.state.version);
         let least_commits = mark.map_or(0, |mark| mark.version.0.saturating_sub(after.0));
         let ends_early = (least_commits > 0).then(|| format!("{LOG_FILE} has lost its end"));
         let cause = files.log.defect(&files.superblock, mark).or(damage).or(ends_early);
         Ok(cause.map(|cause| Loss { cause, after, least_commits }))
-    }
-
-    fn load_map(&mut self, Files { data, superblock, .. }: &Files) -> Result<()> {
-        let (mut block, mut link) = (AlignedBuf::zeroed(data.page_size()), self.chain.last);
-        let mut payloads = Vec::new();
-        for _ in 0..superblock.map_blocks {
-            self.slots.claim(link.slot)?;
-            self.chain.slots.push(link.slot);
-            data.read_slots(link.slot, &mut block)?;
-            let (previous, payload) = map_block::decode(&block, link)?;
-            payloads.push(payload.to_vec());
-            link = previous;
-        }
-        while let Some(payload) = payloads.pop() {
-            Change::decode_all(&payload).try_for_each(|change| self.apply(&change?))?;
-            // Earlier checkpoints freed these.
-            self.retired.clear();
-        }
-        let mut entries = self
-            .state
-            .tables()
-            .flat_map(|(_, table)| table.pages.newer_than(Version(0), 0..u64::MAX));
-        entries.try_for_each(|(_, entry)| self.slots.claim(entry.slot()))
-    }
-
-    fn apply(&mut self, change: &Change) -> Result<()> {
-        if let Change::Key { version, key } = *change {
-            self.keys.remember(key, version);
-        }
-        self.state.apply(change, &mut self.retired)
     }
 
     fn redo(
@@ -188,29 +163,40 @@ impl Recovered {
         superblock: &Superblock,
         logged_page: &mut impl FnMut(Slot, &[u8]) -> Result<()>,
     ) -> Result<()> {
-        let last = self.state.version;
+        let last = self.loaded.state.version;
         if version.0 != last.0 + 1 || version > superblock.version_limit {
             return damaged(format!("the log goes from version {last} to {version}"));
         }
-        self.state.version = version;
+        self.loaded.state.version = version;
         self.commits_replayed += 1;
         let has_pages = !pages.is_empty();
         for change in Change::decode_all(changes) {
             let change = change?;
-            self.shrinkage.note(&change, &self.state);
-            self.apply(&change)?;
-            if let Change::Put { entry, .. } = change {
-                // A slot is reused only after a checkpoint, so the log never names one twice.
-                self.slots.claim(entry.slot())?;
-                if has_pages {
-                    let page = pages.split_off(..superblock.page_size);
-                    let missing = || {
-                        Error::DamagedStore(format!("the record of version {version} lacks a page"))
-                    };
-                    logged_page(entry.slot(), page.ok_or_else(missing)?)?;
+            self.loaded.apply(&change)?;
+            // A slot is reused only after a checkpoint, so the log never gives one to two images.
+            match change {
+                Change::Put { entry, .. } => {
+                    self.slots.claim(entry.slot())?;
+                    if has_pages {
+                        let page = pages.split_off(..superblock.page_size);
+                        let missing = || {
+                            Error::DamagedStore(format!(
+                                "the record of version {version} lacks a page"
+                            ))
+                        };
+                        logged_page(entry.slot(), page.ok_or_else(missing)?)?;
+                    }
                 }
+                Change::Move { moves, .. } => {
+                    moves.iter().try_for_each(|it| self.slots.claim(it.to))?
+                }
+                Change::Inherit { entry, .. } if entry.is_written() => {
+                    _ = self.slots.mark(entry.slot())?
+                }
+                _ => {}
             }
         }
+        self.journal.push(changes);
         Ok(())
     }
 }

@@ -1,19 +1,17 @@
 //! Reading tables and pages.
 
-use std::sync::Arc;
-
 use smallvec::SmallVec;
 
 use super::{Access, Page, PageRef, Shelf, source::Source};
 use crate::{
     Error, PageNo, Result, SnapshotId, Table, TableId,
-    map::{State, View, check_name},
+    map::{Sight, Tables, check_name},
 };
 
 /// Reads from a snapshot, or from whatever is latest at each call. No call shows part of a commit.
 pub struct Reader<'a> {
     pub(super) shelf: &'a Shelf,
-    snapshot: Option<Arc<View>>,
+    snapshot: Option<Sight>,
 }
 
 impl<'a> Reader<'a> {
@@ -22,44 +20,40 @@ impl<'a> Reader<'a> {
     }
 
     pub(crate) fn new(shelf: &'a Shelf, snapshot: Option<SnapshotId>) -> Result<Self> {
-        Ok(Self { shelf, snapshot: snapshot.map(|id| shelf.snapshots.view(id)).transpose()? })
+        Ok(Self { shelf, snapshot: snapshot.map(|id| shelf.snapshots.sight(id)).transpose()? })
     }
 
     /// For looking at the map and the pool, but not the disk.
-    pub(crate) fn peek<T>(&self, look: impl FnOnce(&State) -> Result<T>) -> Result<T> {
+    pub(crate) fn peek<T>(&self, look: impl FnOnce(&Tables) -> Result<T>) -> Result<T> {
         self.shelf.monitor.check()?;
         match &self.snapshot {
             Some(view) => look(view),
-            None => look(&self.shelf.views.peek()),
+            None => look(&self.shelf.views.peek().tables),
         }
     }
 
-    pub(crate) fn view(&self) -> Arc<View> {
-        self.snapshot.clone().unwrap_or_else(|| Arc::new(self.shelf.views.open()))
+    pub(crate) fn sight(&self) -> Sight {
+        self.snapshot.clone().unwrap_or_else(|| Sight::of(self.shelf.views.open()))
     }
 
     /// Looks a table up by name.
     pub fn table_named(&self, name: &str) -> Result<Table> {
-        check_name(name)?;
-        self.peek(|state| {
-            let id = state.id_of(name).ok_or_else(|| Error::NoSuchName(name.into()))?;
-            Ok(state.table(id)?.describe(id))
+        check_name("table", name)?;
+        self.peek(|tables| {
+            let id = tables.id_of(name).ok_or_else(|| Error::NoSuchName(name.into()))?;
+            Ok(tables.get(id)?.describe())
         })
     }
 
     /// Looks a table up by id.
     pub fn table(&self, id: TableId) -> Result<Table> {
-        self.peek(|state| Ok(state.table(id)?.describe(id)))
+        self.peek(|tables| Ok(tables.get(id)?.describe()))
     }
 
     /// Lists up to `limit` tables with an id above `after`, in id order.
     pub fn tables(&self, after: TableId, limit: usize) -> Result<Vec<Table>> {
-        self.peek(|state| {
-            Ok(state
-                .tables_after(after)
-                .take(limit)
-                .map(|(id, table)| table.describe(id))
-                .collect())
+        self.peek(|tables| {
+            Ok(tables.after(after).take(limit).map(|table| table.describe()).collect())
         })
     }
 
@@ -88,7 +82,7 @@ impl<'a> Reader<'a> {
         if let Some(hits) = self.read_resident(table, pages, access, &mut sink)? {
             return Ok(hits);
         }
-        let view = self.view();
+        let view = self.sight();
         let source = Source::new(self.shelf, &view, table, access)?;
         source.fetch(&source.look_up(pages)?, sink).await
     }
@@ -102,23 +96,26 @@ impl<'a> Reader<'a> {
         access: Access,
         mut sink: impl FnMut(PageRef<'_>),
     ) -> Result<Option<usize>> {
-        self.peek(|state| {
-            let source = Source::new(self.shelf, state, table, access)?;
-            let entries = source.look_up(pages)?;
-            let mut pins = SmallVec::<[_; 8]>::new();
-            for (_, entry) in &entries {
-                let Some(image) = entry.image() else {
-                    pins.push(None);
-                    continue;
-                };
-                let Some(pin) = self.shelf.pool.pin(image).filter(|pin| pin.bytes().is_some())
-                else {
-                    return Ok(None);
-                };
-                pins.push(Some(pin));
-            }
-            let pages = entries.iter().zip(pins);
-            Ok(Some(pages.map(|(entry, pin)| source.deliver(*entry, pin, &mut sink)).sum()))
-        })
+        self.shelf.monitor.check()?;
+        let latest = self.shelf.views.peek();
+        let tables = self.snapshot.as_deref().unwrap_or(&latest.tables);
+        let source = Source::new(self.shelf, tables, table, access)?;
+        let entries = source.look_up(pages)?;
+        let mut pins = SmallVec::<[_; 8]>::new();
+        for (_, entry) in &entries {
+            let Some(image) = entry.image() else {
+                pins.push(None);
+                continue;
+            };
+            let Some(pin) = self.shelf.pool.pin(image).filter(|pin| pin.bytes().is_some()) else {
+                return Ok(None);
+            };
+            pins.push(Some(pin));
+        }
+        if self.shelf.views.has_moves_after(latest.version) {
+            return Ok(None);
+        }
+        let pages = entries.iter().zip(pins);
+        Ok(Some(pages.map(|(entry, pin)| source.deliver(*entry, pin, &mut sink)).sum()))
     }
 }

@@ -7,7 +7,10 @@ use super::{
     pace::Pace,
     source::{Entries, Source},
 };
-use crate::{Error, PageNo, Result, SnapshotId, TableId, Version, map::TableState};
+use crate::{
+    Error, PageNo, Result, SnapshotId, TableId, Version,
+    map::{PageMap, TableState},
+};
 
 const MAX_READ_AHEAD_BYTES: usize = 4 << 20;
 /// Read-ahead takes at most this share of the pool, or pages would be evicted before their use.
@@ -30,6 +33,9 @@ pub struct ScanOptions {
     pub newer_than: Option<Version>,
     /// Leaves the data empty, and touches neither the pool nor the disk.
     pub versions_only: bool,
+    /// Skips pages that are shared with this table, in this snapshot, or are unwritten in both. Those
+    /// skipped cost nothing. It can't be combined with `newer_than`.
+    pub unlike: Option<(TableId, Option<SnapshotId>)>,
 }
 
 /// A scan in progress. Between calls it pins nothing and keeps no old version alive.
@@ -47,7 +53,10 @@ pub struct Scan {
 impl Scan {
     pub(crate) fn new(shelf: &Arc<Shelf>, table: TableId, options: ScanOptions) -> Result<Self> {
         let page_count = Reader::new(shelf, options.snapshot)?
-            .peek(|state| Ok(state.table(table)?.page_count))?;
+            .peek(|tables| Ok(tables.get(table)?.page_count))?;
+        if options.unlike.is_some() && options.newer_than.is_some() {
+            return Err(Error::Invalid("a scan takes unlike or newer_than, and not both".into()));
+        }
         let page = options.first_page;
         if page.0 > page_count {
             return Err(Error::OutOfRange { table, page, page_count });
@@ -85,9 +94,14 @@ impl Scan {
             return Ok(None);
         }
         self.shelf.monitor.check()?;
-        let view = Reader::new(&self.shelf, self.options.snapshot)?.view();
+        let view = Reader::new(&self.shelf, self.options.snapshot)?.sight();
         let source = Source::new(&self.shelf, &view, self.table, Access::Scan)?;
-        let entries = self.select(source.table, self.remaining.clone(), max_pages.max(1));
+        let other = self.options.unlike.map(|(table, snapshot)| {
+            Reader::new(&self.shelf, snapshot)?.peek(|tables| Ok(tables.get(table)?.pages.clone()))
+        });
+        let other = other.transpose()?;
+        let entries =
+            self.select(source.table, other.as_ref(), self.remaining.clone(), max_pages.max(1));
         let Some(&(PageNo(last), _)) = entries.last() else { return Ok(None) };
 
         let hits = if self.options.versions_only {
@@ -110,6 +124,7 @@ impl Scan {
                 let from = self.read_ahead_until.max(self.remaining.start);
                 let wanted = self.select(
                     source.table,
+                    other.as_ref(),
                     from..self.remaining.end,
                     ahead - (from - self.remaining.start).min(ahead as u64) as usize,
                 );
@@ -122,8 +137,17 @@ impl Scan {
         Ok(Some(hits))
     }
 
-    fn select(&self, table: &TableState, pages: Range<u64>, limit: usize) -> Entries {
+    fn select(
+        &self,
+        table: &TableState,
+        unlike: Option<&PageMap>,
+        pages: Range<u64>,
+        limit: usize,
+    ) -> Entries {
         let pages = pages.start..pages.end.min(table.page_count);
+        if let Some(other) = unlike {
+            return table.pages.unlike(other, pages, limit).into();
+        }
         match self.options.newer_than {
             Some(version) => table.pages.newer_than(version, pages).take(limit).collect(),
             None => pages

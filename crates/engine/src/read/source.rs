@@ -14,7 +14,7 @@ use crate::{
     Error, Op, PageId, PageNo, Result, TableId,
     file::{DataFile, PageLoad},
     health::Monitor,
-    map::{Entry, Snapshots, State, TableState, Views},
+    map::{Entry, Snapshots, TableState, Tables, Views},
     options::Hooks,
 };
 
@@ -50,11 +50,11 @@ pub(crate) struct Source<'a, 'state> {
 impl<'a, 'state> Source<'a, 'state> {
     pub(crate) fn new(
         shelf: &'a Shelf,
-        state: &'state State,
+        tables: &'state Tables,
         id: TableId,
         access: Access,
     ) -> Result<Self> {
-        Ok(Self { shelf, id, table: state.table(id)?, op: access.into() })
+        Ok(Self { shelf, id, table: tables.get(id)?, op: access.into() })
     }
 
     pub(crate) fn look_up(&self, pages: &[PageNo]) -> Result<Entries> {

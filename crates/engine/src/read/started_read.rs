@@ -1,14 +1,12 @@
 //! A read in steps, for callers that keep many in flight and choose where each is copied to.
 
-use std::sync::Arc;
-
 use eeva_pool::Pin;
 use smallvec::SmallVec;
 
 use super::{Access, PageRef, Reader, Shelf, source::Source};
 use crate::{
     PageNo, Result, TableId,
-    map::{Entry, View},
+    map::{Entry, Sight},
 };
 
 /// A read whose pages are all pinned, and in the pool or on their way. It keeps frames from
@@ -18,7 +16,7 @@ pub struct StartedRead<'a> {
     table: TableId,
     access: Access,
     pages: SmallVec<[(PageNo, Entry, Option<Pin<'a>>); 1]>,
-    view: Arc<View>,
+    view: Sight,
 }
 
 impl<'a> Reader<'a> {
@@ -31,7 +29,7 @@ impl<'a> Reader<'a> {
         access: Access,
     ) -> Result<Option<StartedRead<'a>>> {
         self.shelf.monitor.check()?;
-        let (shelf, view) = (self.shelf, self.view());
+        let (shelf, view) = (self.shelf, self.sight());
         let source = Source::new(shelf, &view, table, access)?;
         let entries = source.look_up(pages)?;
         if entries.len() > source.max_pins() {

@@ -8,7 +8,7 @@ use std::{
 use super::Checkpointer;
 use crate::{
     Health, Result,
-    file::Space,
+    file::{Demand, Space},
     health::Monitor,
     log::Log,
     map::{Snapshots, Tenure, Views},
@@ -35,8 +35,12 @@ impl Maintenance {
     pub(crate) fn run(mut self) -> Result<()> {
         let mut last_checkpoint = Instant::now();
         loop {
-            let closing = self.schedule.wait(TICK);
+            let keeper = &self.checkpointer.keeper;
+            let is_busy = keeper.is_writing() || keeper.wants_checkpoint();
+            let patience = if is_busy { Duration::ZERO } else { TICK };
+            let closing = self.schedule.wait(patience);
             self.monitor.check()?;
+            self.checkpointer.keeper.step()?;
             self.snapshots.expire_idle();
             // The commit that passed the budget may have been abandoned before it saw to this.
             if self.snapshots.are_over_budget(Tenure::WithinBudget) {
@@ -47,6 +51,7 @@ impl Maintenance {
             let can_free = self.views.released() > 0;
             let behind = self.views.peek().version > self.checkpointer.superblock.version;
             let due = closing
+                || self.checkpointer.keeper.wants_checkpoint()
                 || self.log.wants_checkpoint()
                 || self.views.has_much_to_free()
                 || (full && can_free)
@@ -59,7 +64,8 @@ impl Maintenance {
             if closing {
                 return Ok(());
             }
-            if full && self.space.make_room(RESUME_PAGES, self.views.peek().table_count()).is_ok() {
+            let demand = Demand { pages: RESUME_PAGES, map_growth: self.views.peek().growth };
+            if full && self.space.make_room(demand).is_ok() {
                 self.monitor.set(Health::Serving);
             }
         }

@@ -1,9 +1,16 @@
 //! What the store's own threads do beside traffic.
 
 mod checkpoint;
+mod compaction;
 mod maintenance;
+mod map_keeper;
+mod scrub;
 mod watch;
 
 pub(crate) use checkpoint::Checkpointer;
+pub use compaction::Compaction;
+pub(crate) use compaction::Compactor;
 pub(crate) use maintenance::Maintenance;
+pub(crate) use map_keeper::{MapKeeper, SharedMap};
+pub(crate) use scrub::{Findings, Scrubber};
 pub(crate) use watch::Watcher;

@@ -1,7 +1,9 @@
 //! Bytes that change on disk after they were synced.
 
+use std::time::Duration;
+
 use eeva_disk::SimDisk;
-use eeva_engine::{Error, PageNo, check_disk};
+use eeva_engine::{Error, Health, Options, PageNo, check_disk};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 use crate::{model::Model, support::*};
@@ -127,17 +129,99 @@ fn no_flipped_bit_in_the_data_file_gives_a_wrong_answer() {
     write(&store, table, 0..3, 5).unwrap();
     let model = Model::of(&store, None).unwrap();
     store.close().unwrap();
-    let (mut rng, mut refused, mut lost) = (SmallRng::seed_from_u64(3), 0, 0);
-    for _ in 0..100 {
+    let places = disk.with_bytes(DATA, |bytes| {
+        let slots = (128 << 10..bytes.len()).step_by(PAGE_SIZE);
+        Vec::from_iter(slots.filter(|&at| bytes[at..][..PAGE_SIZE] != page(0)))
+    });
+    let (mut rng, mut mended, mut lost) = (SmallRng::seed_from_u64(3), 0, 0);
+    for place in places.unwrap() {
         let copy = disk.after_kill();
-        flip(&copy, DATA, (128 << 10) + rng.random_range(0..6 * PAGE_SIZE));
-        let sound = check_disk(&copy, |_, _| {}).unwrap().is_sound();
-        match open(&copy, small_options()).and_then(|store| Model::of(&store, None)) {
-            Ok(found) => assert!(sound && found == model),
-            Err(Error::DamagedStore(_)) if !sound => refused += 1,
-            Err(Error::DamagedPage(_)) if !sound => lost += 1,
+        flip(&copy, DATA, place + rng.random_range(0..PAGE_SIZE));
+        let report = check_disk(&copy, |_, _| {}).unwrap();
+        match Model::of(&open(&copy, small_options()).unwrap(), None) {
+            Ok(found) => assert!(report.damaged_pages.is_empty() && found == model),
+            Err(Error::DamagedPage(_)) if !report.is_sound() => lost += 1,
             Err(error) => panic!("{error}"),
         }
+        mended += report.problems.len();
     }
-    assert!(refused > 0 && lost > 0, "{refused} {lost}");
+    // A block and its index, each twice.
+    assert_eq!((mended, lost), (4, 3));
+}
+
+/// The copies of the map's blocks that hold a table's name.
+fn map_blocks(disk: &SimDisk) -> Vec<usize> {
+    let find = |bytes: &mut [u8]| {
+        let slots = (128 << 10..bytes.len()).step_by(PAGE_SIZE);
+        slots.filter(|&at| bytes[at..][..PAGE_SIZE].windows(5).any(|it| it == b"table")).collect()
+    };
+    disk.with_bytes(DATA, find).unwrap()
+}
+
+fn scrubbing(options: &mut Options) {
+    (options.scrub_rate, options.scrub_interval) = (1 << 30, Duration::from_millis(1));
+}
+
+#[test]
+fn a_start_mends_one_copy_of_the_map_and_refuses_without_both() {
+    let (disk, store, table) = fresh(|_| {});
+    write(&store, table, 0..3, 5).unwrap();
+    store.close().unwrap();
+    let [first, second] = map_blocks(&disk)[..] else { panic!("the map is not there twice") };
+    assert!(first.abs_diff(second) > PAGE_SIZE);
+    flip(&disk, DATA, first + 9);
+    let (mended, disk) = (disk.after_kill(), disk.after_kill());
+    let mut options = small_options();
+    scrubbing(&mut options);
+    let store = open(&mended, options).unwrap();
+    eventually(|| store.stats().scrub_passes > 0);
+    assert_eq!(store.stats().map_faults, 1);
+    assert!(check_disk(&mended.after_power_loss(), |_, _| {}).unwrap().is_sound());
+
+    flip(&disk, DATA, second + 9);
+    assert!(refusal(&disk).contains("both copies of a block of the page map"));
+}
+
+#[test]
+fn the_scrub_mends_a_map_that_has_lost_both_copies() {
+    let (disk, store, table) = fresh(scrubbing);
+    write(&store, table, 0..3, 5).unwrap();
+    block_on(store.checkpoint()).unwrap();
+    let blocks = map_blocks(&disk);
+    disk.with_bytes(DATA, |bytes| blocks.iter().for_each(|at| bytes[at + 9] ^= 1)).unwrap();
+    let passes = store.stats().scrub_passes;
+    eventually(|| store.stats().scrub_passes > passes + 1);
+    assert_eq!(store.stats().map_faults, 2);
+    let store = open(&disk.after_power_loss(), small_options()).unwrap();
+    assert_eq!(stamps(&store.latest(), table, 0..3).unwrap(), [5; 3]);
+}
+
+#[test]
+fn a_damaged_page_is_reported_until_its_last_user_lets_go() {
+    let (disk, store, table) = fresh(scrubbing);
+    write(&store, table, [0], 101).unwrap();
+    let fork = block_on(store.fork(&[(table, "fork")], None)).unwrap()[0].id;
+    block_on(store.create_snapshot("before")).unwrap();
+    block_on(store.checkpoint()).unwrap();
+    flip(&disk, DATA, find(&disk, DATA, 101) + 999);
+    assert!(block_on(store.damage_changed(false)));
+    assert_eq!((store.stats().damaged_pages, store.health()), (1, Health::Serving));
+
+    let users = |disk: &SimDisk| {
+        let report = check_disk(disk, |_, _| {}).unwrap();
+        Vec::from_iter(report.damaged_pages.into_iter().map(|it| (it.table, it.snapshot.is_some())))
+    };
+    store.close().unwrap();
+    assert_eq!(users(&disk), [(table, false), (fork, false)]);
+    let mut options = small_options();
+    scrubbing(&mut options);
+    let store = open(&disk, options.clone()).unwrap();
+    [table, fork].into_iter().for_each(|table| _ = write(&store, table, [0], 7).unwrap());
+    store.close().unwrap();
+    assert!(matches!(users(&disk)[..], [(_, true)]));
+
+    let store = open(&disk, options).unwrap();
+    assert!(block_on(store.damage_changed(false)));
+    block_on(store.drop_snapshot("before")).unwrap();
+    assert!(!block_on(store.damage_changed(true)));
 }

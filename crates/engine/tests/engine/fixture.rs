@@ -1,12 +1,34 @@
-//! A store in format version 1, which every release must open. Its files never change.
+//! A store in each format version, which every release must open. Their files never change.
 //!
-//! It has 4 KiB pages, a checkpoint, and an unreplayed log with every kind of change.
+//! Each has 4 KiB pages, a checkpoint, and an unreplayed log.
 
 use std::{fs, path::Path};
 
+use eeva_disk::{AlignedBuf, Disk, Persist, SimDisk};
 use eeva_engine::{Commit, Store, TableId, Version};
 
-use crate::{model::Model, support::*};
+use crate::{
+    model::{Model, Tables},
+    support::*,
+};
+
+fn copy_to(disk: &SimDisk, fixture: &str) {
+    for name in ["eeva.data", "eeva.log"] {
+        let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests").join(fixture).join(name);
+        let bytes = fs::read(path).unwrap();
+        let mut aligned = AlignedBuf::zeroed(bytes.len());
+        aligned.copy_from_slice(&bytes);
+        disk.create(name).unwrap().write(0, &aligned, Persist::Now).unwrap();
+    }
+    disk.sync_directory().unwrap();
+}
+
+/// Returns what it holds.
+pub fn copy_format_1_to(disk: &SimDisk) -> Model {
+    let scratch = SimDisk::new(0);
+    [disk, &scratch].into_iter().for_each(|disk| copy_to(disk, "format-1"));
+    Model::of(&open(&scratch, small_options()).unwrap(), None).unwrap()
+}
 
 #[test]
 fn format_1_opens_with_every_page_in_place() {
@@ -18,7 +40,7 @@ fn format_1_opens_with_every_page_in_place() {
     assert_eq!((report.is_sound(), report.logged_commits), (true, 6));
 
     let store = Store::open(directory.path(), small_options()).unwrap();
-    let Model { tables } = Model::of(&store, None).unwrap();
+    let Model { tables, .. } = Model::of(&store, None).unwrap();
     let shapes: Vec<_> =
         tables.iter().map(|(id, it)| (id.0, &*it.name, it.page_count, it.version.0)).collect();
     assert_eq!(
@@ -35,4 +57,49 @@ fn format_1_opens_with_every_page_in_place() {
         assert_eq!(block_on(store.commit(repeat)).unwrap(), Version(version));
     }
     assert!(block_on(store.create_table("new")).unwrap().id > TableId(4));
+}
+
+#[test]
+fn format_2_opens_with_every_page_in_place_and_shared() {
+    let disk = SimDisk::new(0);
+    copy_to(&disk, "format-2");
+    let report = eeva_engine::check_disk(&disk, |_, _| {}).unwrap();
+    let store = open(&disk, small_options()).unwrap();
+    let model = Model::of(&store, None).unwrap();
+    let describe = |tables: &Tables| {
+        let tables = tables.iter().filter(|(_, table)| !table.name.starts_with("many"));
+        let lines = tables.map(|(id, it)| {
+            let pages = Vec::from_iter(it.pages.iter().map(|(page, it)| (page, it.0.0, it.1)));
+            format!("{id} {} {} v{}: {pages:?}", it.name, it.page_count, it.version)
+        });
+        lines.collect::<Vec<_>>()
+    };
+    assert_eq!((report.is_sound(), report.pages, report.logged_commits), (true, 7, 8));
+    let shared = "(70, 4, 100), (1099511627776, 4, 100)]";
+    let latest = [
+        format!("3 renamed é 1099511627777 v15: [(0, 4, 100), (1, 9, 200), {shared}"),
+        format!(
+            "4 from an open snapshot 1099511627777 v13: [(0, 4, 100), (1, 4, 100), (2, 11, 300), {shared}"
+        ),
+    ];
+    assert_eq!((describe(&model.tables), model.tables.len()), (latest.to_vec(), 67));
+    assert_eq!(stamps(&store.latest(), TableId(69), 0..3).unwrap(), [100, 100, 400]);
+    assert!(
+        model.named.iter().map(|(name, it)| (&**name, it.0.0)).eq([("kept", 7), ("logged", 16)])
+    );
+    assert_eq!(
+        describe(&model.named["kept"].1),
+        ["2 first 1099511627777 v4", "3 fork 1099511627777 v5"]
+            .map(|table| format!("{table}: [(0, 4, 100), (1, 4, 100), {shared}"))
+    );
+    let logged = describe(&model.named["logged"].1);
+    assert_eq!(
+        (&*logged[0], &logged[1..]),
+        ("2 first 3 v12: [(0, 4, 100), (1, 4, 100), (2, 12, 400)]", &latest[..])
+    );
+    for (key, version) in [("checkpointed", 9), ("logged", 12)] {
+        let repeat = Commit::default().idempotency_key(key).clone();
+        assert_eq!(block_on(store.commit(repeat)).unwrap(), Version(version));
+    }
+    assert_eq!(page_slots(&store), 7);
 }

@@ -1,6 +1,6 @@
 //! What a store should hold, kept in memory.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use eeva_engine::{PageRef, Result, ScanOptions, SnapshotId, Store, TableId, Version};
 
@@ -8,8 +8,11 @@ use crate::support::{block_on, stamp_of};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Model {
-    pub tables: BTreeMap<TableId, TableModel>,
+    pub tables: Tables,
+    pub named: BTreeMap<String, (Version, Tables)>,
 }
+
+pub type Tables = BTreeMap<TableId, TableModel>;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct TableModel {
@@ -39,6 +42,14 @@ impl TableModel {
 impl Model {
     /// Reads all that a store holds.
     pub fn of(store: &Store, snapshot: Option<SnapshotId>) -> Result<Self> {
+        let mut named = BTreeMap::new();
+        for it in store.named_snapshots(snapshot)? {
+            named.insert(it.name, (it.version, Self::tables_of(store, Some(it.id))?));
+        }
+        Ok(Self { tables: Self::tables_of(store, snapshot)?, named })
+    }
+
+    pub fn tables_of(store: &Store, snapshot: Option<SnapshotId>) -> Result<Tables> {
         let reader = snapshot.map_or_else(|| Ok(store.latest()), |id| store.at(id))?;
         let mut tables = BTreeMap::new();
         for table in reader.tables(TableId(0), usize::MAX)? {
@@ -53,10 +64,20 @@ impl Model {
             let (name, page_count, version) = (table.name, table.page_count, table.version);
             tables.insert(table.id, TableModel { name, page_count, version, pages });
         }
-        Ok(Self { tables })
+        Ok(tables)
     }
 
+    fn all_pages(&self) -> impl Iterator<Item = (&u64, &(Version, u64))> {
+        let named = self.named.values().flat_map(|(_, tables)| tables.values());
+        named.chain(self.tables.values()).flat_map(|table| &table.pages)
+    }
+
+    /// A page that several tables have counts once.
     pub fn written_pages(&self) -> u64 {
-        self.tables.values().map(|table| table.pages.len() as u64).sum()
+        BTreeSet::from_iter(self.all_pages()).len() as u64
+    }
+
+    pub fn pages_if_none_were_shared(&self) -> u64 {
+        self.all_pages().count() as u64
     }
 }

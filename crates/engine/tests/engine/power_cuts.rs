@@ -7,13 +7,14 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use eeva_disk::{Disk, Lie, SimDisk};
-use eeva_engine::Error;
+use eeva_engine::{Error, check_disk};
 use futures::FutureExt;
 use rand::{Rng, seq::IndexedRandom};
 
 use crate::{
+    fixture,
     support::{block_on, fresh, open, small_options, stamps, write, writing},
-    workload::{Halt, Workload},
+    workload::{Halt, OperationTally, Workload},
 };
 
 const CUTS_PER_SEED: u64 = 10;
@@ -21,9 +22,11 @@ const CUTS_PER_SEED: u64 = 10;
 #[derive(Debug, Default)]
 struct Tally {
     while_creating: u64,
+    while_migrating: u64,
     while_recovering: u64,
     while_serving: u64,
     kills_without_power_loss: u64,
+    operations: OperationTally,
 }
 
 fn setting(name: &str, default: u64) -> u64 {
@@ -32,6 +35,10 @@ fn setting(name: &str, default: u64) -> u64 {
 
 fn run_seed(seed: u64, lie: Option<Lie>, tally: &mut Tally) -> Result<(), String> {
     let (mut disk, mut workload, mut cuts) = (SimDisk::new(seed), Workload::new(seed), 0);
+    if seed % 4 == 3 {
+        workload.start_from(fixture::copy_format_1_to(&disk));
+    }
+    workload.tally = std::mem::take(&mut tally.operations);
     let short_transfers = *[0.0, 0.0, 0.2].choose(&mut workload.rng).unwrap();
     disk.set_faults(|faults| (faults.lie, faults.short_transfers) = (lie, short_transfers));
     while cuts < CUTS_PER_SEED {
@@ -43,7 +50,11 @@ fn run_seed(seed: u64, lie: Option<Lie>, tally: &mut Tally) -> Result<(), String
         disk.set_faults(|faults| (faults.read_errors, faults.write_errors) = (0.0, 0.0));
     }
     let store = open(&disk, workload.options()).map_err(|error| error.to_string())?;
-    workload.resume(&store).map_err(|halt| halt.to_string())
+    workload.resume(&store).map_err(|halt| halt.to_string())?;
+    store.close().map_err(|error| error.to_string())?;
+    tally.operations = workload.tally;
+    let report = check_disk(&disk, |_, _| {}).map_err(|error| error.to_string())?;
+    if report.is_sound() { Ok(()) } else { Err(format!("{report:?}")) }
 }
 
 /// One life of the store. Returns the counter for the phase that it ended in.
@@ -53,12 +64,14 @@ fn run_until_cut<'a>(
     tally: &'a mut Tally,
 ) -> Result<&'a mut u64, Halt> {
     let exists = disk.open("eeva.data").is_ok();
-    if workload.rng.random_bool(0.3) {
-        disk.cut_after(workload.rng.random_range(0..50));
+    let is_old = disk.with_bytes("eeva.data", |bytes| bytes[8] == 1).unwrap_or(false);
+    if workload.rng.random_bool(if is_old { 0.8 } else { 0.3 }) {
+        disk.cut_after(workload.rng.random_range(0..60));
         let opened = open(disk, workload.options());
         disk.cut_after(0);
         return match opened {
             Ok(_) => Ok(&mut tally.while_serving),
+            Err(Error::Io { .. } | Error::Stopped(_)) if is_old => Ok(&mut tally.while_migrating),
             Err(Error::Io { .. } | Error::Stopped(_)) if exists => Ok(&mut tally.while_recovering),
             Err(Error::Io { .. } | Error::Stopped(_)) => Ok(&mut tally.while_creating),
             Err(error) => Err(error.into()),
@@ -75,7 +88,8 @@ fn run_until_cut<'a>(
         (faults.read_errors, faults.write_errors, faults.capacity_bytes) =
             (chance, chance, capacity);
     });
-    disk.cut_after(rng.random_range(0..400));
+    workload.has_read_errors = has_errors;
+    disk.cut_after(rng.random_range(0..500));
     match (0..rng.random_range(0..120)).try_for_each(|_| workload.step(&store)) {
         Err(Halt::Store(Error::Io { .. } | Error::Stopped(_))) if has_errors || disk.is_cut() => {}
         outcome => outcome?,
@@ -96,8 +110,27 @@ fn nothing_acknowledged_is_lost() {
         outcome.unwrap_or_else(|failure| panic!("EEVA_SEED={seed} EEVA_CUTS=1 fails: {failure}"));
     }
     println!("{tally:?}");
-    let Tally { while_creating, while_recovering, while_serving, .. } = tally;
-    assert!(first > 0 || while_creating.min(while_recovering).min(while_serving) > 0);
+    let Tally {
+        while_creating, while_migrating, while_recovering, while_serving, operations, ..
+    } = tally;
+    let OperationTally {
+        forks_from_open_snapshots,
+        named_snapshots,
+        moved_pages,
+        exact_slot_counts,
+        ..
+    } = operations;
+    let counts = [
+        while_creating,
+        while_migrating,
+        while_recovering,
+        while_serving,
+        forks_from_open_snapshots,
+        named_snapshots,
+        moved_pages,
+        exact_slot_counts,
+    ];
+    assert!(first > 0 || !counts.contains(&0));
 }
 
 #[test]

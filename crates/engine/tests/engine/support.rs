@@ -79,3 +79,10 @@ pub fn eventually(mut holds: impl FnMut() -> bool) {
     }
     panic!("the condition never held");
 }
+
+/// The slots that hold pages, once a checkpoint has freed what it can.
+pub fn page_slots(store: &Store) -> u64 {
+    block_on(store.checkpoint()).unwrap();
+    let stats = store.stats();
+    stats.used_slots - stats.map_slots
+}

@@ -1,11 +1,11 @@
 //! Random operations, each checked against the model.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use eeva_disk::OsDisk;
 use eeva_engine::{
     Access, Commit, Durability, Error, IoMode, Options, PageNo, PolicyKind, SnapshotId, Store,
-    TableId, Version,
+    Table, TableId, Version,
 };
 use rand::{
     Rng, SeedableRng,
@@ -14,7 +14,7 @@ use rand::{
 };
 
 use crate::{
-    model::{Model, TableModel},
+    model::{Model, TableModel, Tables},
     support::{PAGE_SIZE, block_on, page, small_options, stamp_of},
 };
 
@@ -45,7 +45,28 @@ pub struct Workload {
     version: Version,
     highest_table: TableId,
     snapshots: Vec<(SnapshotId, Model)>,
+    /// Open snapshots before this one are older than a compaction.
+    first_unmoved: SnapshotId,
+    /// A fork from such a snapshot may have kept a page at both its old place and its new one.
+    may_have_twins: bool,
+    pub has_read_errors: bool,
+    pub tally: OperationTally,
 }
+
+/// The operations that succeeded.
+#[derive(Debug, Default)]
+pub struct OperationTally {
+    pub forks: u64,
+    pub forks_from_open_snapshots: u64,
+    pub named_snapshots: u64,
+    pub compactions: u64,
+    pub moved_pages: u64,
+    pub exact_slot_counts: u64,
+}
+
+/// If the store fails before a new table's id is known, one from here on stands for it.
+const UNKNOWN_IDS: u32 = u32::MAX - 9;
+const MAX_TABLES: usize = 6;
 
 impl Workload {
     pub fn new(seed: u64) -> Self {
@@ -56,7 +77,17 @@ impl Workload {
             version: Version(0),
             highest_table: TableId(0),
             snapshots: Vec::new(),
+            first_unmoved: SnapshotId(0),
+            may_have_twins: false,
+            has_read_errors: false,
+            tally: OperationTally::default(),
         }
+    }
+
+    /// For a store that is not new.
+    pub fn start_from(&mut self, model: Model) {
+        self.highest_table = model.tables.keys().copied().max().unwrap_or_default();
+        self.outcomes = vec![Outcome { model, keyed: None }];
     }
 
     /// Every start of a store gets other settings.
@@ -66,6 +97,8 @@ impl Workload {
         options.partitions = Some(self.rng.random_range(1..=3));
         options.policy = *PolicyKind::all().choose(&mut self.rng).unwrap();
         options.log_bytes = self.rng.random_range(64..256) << 10;
+        options.scrub_interval =
+            Duration::from_millis(*[5, 3_600_000].choose(&mut self.rng).unwrap());
         options
     }
 
@@ -84,6 +117,7 @@ impl Workload {
             .outcomes
             .iter()
             .filter(|it| it.model.tables.values().eq(found.tables.values()))
+            .filter(|it| it.model.named == found.named)
             .cloned()
             .collect();
         expect(!matching.is_empty(), || {
@@ -91,7 +125,7 @@ impl Workload {
         })?;
         let ids = found.tables.keys().zip(matching[0].model.tables.keys());
         expect(
-            ids.into_iter().all(|(found, known)| found == known || known.0 == u32::MAX),
+            ids.into_iter().all(|(found, known)| found == known || known.0 >= UNKNOWN_IDS),
             || "a table's id changed".into(),
         )?;
         let version = store.stats().version;
@@ -115,6 +149,7 @@ impl Workload {
         }
         (self.outcomes, self.version) = (vec![Outcome { model: found, keyed: kept }], version);
         self.snapshots.clear();
+        self.first_unmoved = SnapshotId(0);
         Ok(())
     }
 
@@ -124,19 +159,23 @@ impl Workload {
         else {
             return self.create_table(store);
         };
-        match self.rng.random_range(0..100) {
+        let has_room = self.latest().model.tables.len() < MAX_TABLES;
+        match self.rng.random_range(0..120) {
             0..55 => self.commit(store, table),
-            55..60 => self.conflict(store, table),
-            60..78 => self.read(store, table),
-            78..82 if self.latest().model.tables.len() < 4 => self.create_table(store),
-            78..84 => self.rename_table(store, table),
-            84..86 => self.change(
+            55..58 => self.conflict(store, table),
+            58..72 => self.read(store, table),
+            72..74 if has_room => self.create_table(store),
+            72..77 => self.rename_table(store, table),
+            77..87 if has_room => self.fork(store),
+            77..92 => self.change(
                 Durability::Synced,
                 |next, _| drop(next.model.tables.remove(&table)),
                 || block_on(store.drop_table(table)),
             ),
-            86..89 => Ok(block_on(store.checkpoint()).map(|_| self.all_is_durable())?),
-            89..98 => self.open_or_check_snapshot(store),
+            92..98 => self.create_or_drop_snapshot(store),
+            98..101 => Ok(block_on(store.checkpoint()).map(|_| self.all_is_durable())?),
+            101..115 => self.open_or_check_snapshot(store),
+            115..117 => self.compact(store),
             _ => self.check_no_slot_is_leaked(store),
         }
     }
@@ -163,33 +202,115 @@ impl Workload {
         Ok(())
     }
 
-    fn free_name(&mut self) -> String {
+    fn free_names(&mut self, count: usize) -> Vec<String> {
         let taken = &self.outcomes.last().unwrap().model.tables;
-        let names = (0..6).map(|number| format!("t{number}"));
-        names
-            .filter(|name| taken.values().all(|table| table.name != *name))
-            .choose(&mut self.rng)
-            .unwrap()
+        let names = (0..MAX_TABLES + 3).map(|number| format!("t{number}"));
+        let free = names.filter(|name| taken.values().all(|table| table.name != *name));
+        free.choose_multiple(&mut self.rng, count)
     }
 
     fn create_table(&mut self, store: &Store) -> Result<(), Halt> {
-        let name = self.free_name();
-        let result = block_on(store.create_table(&name));
-        let seen = result.clone().or_else(|_| store.latest().table_named(&name));
-        // If the store failed first, the id is unknown, which the highest id stands for.
-        let id = seen.map_or(TableId(u32::MAX), |table| table.id);
-        expect(id > self.highest_table, || format!("table id {id} was used before"))?;
-        if id.0 < u32::MAX {
-            self.highest_table = id;
+        let name = self.free_names(1).remove(0);
+        let result = block_on(store.create_table(&name)).map(|table| vec![table]);
+        self.add_tables(store, vec![TableModel { name, ..TableModel::default() }], result)
+    }
+
+    fn add_tables(
+        &mut self,
+        store: &Store,
+        tables: Vec<TableModel>,
+        result: Result<Vec<Table>, Error>,
+    ) -> Result<(), Halt> {
+        let mut added = Tables::new();
+        for (index, table) in tables.into_iter().enumerate() {
+            let told = result.as_ref().map(|told| told[index].clone());
+            let seen = told.or_else(|_| store.latest().table_named(&table.name));
+            let id = seen.map_or(TableId(UNKNOWN_IDS + index as u32), |table| table.id);
+            expect(id > self.highest_table, || format!("table id {id} was used before"))?;
+            if id.0 < UNKNOWN_IDS {
+                self.highest_table = id;
+            }
+            added.insert(id, table);
         }
         let add = |next: &mut Outcome, version| {
-            next.model.tables.insert(id, TableModel { name, version, ..TableModel::default() });
+            next.model
+                .tables
+                .extend(added.into_iter().map(|(id, it)| (id, TableModel { version, ..it })));
         };
         self.change(Durability::Synced, add, || result.map(drop))
     }
 
+    /// The latest state, an open snapshot, or a named snapshot in either.
+    fn choose_source(&mut self, store: &Store) -> Result<(Option<SnapshotId>, Tables, bool), Halt> {
+        let open =
+            self.snapshots.choose(&mut self.rng).filter(|_| self.rng.random_bool(0.6)).cloned();
+        let (within, mut model) =
+            open.map_or((None, self.latest().model.clone()), |(id, it)| (Some(id), it));
+        let named = store.named_snapshots(within)?.into_iter().choose(&mut self.rng);
+        self.may_have_twins |= within.is_some_and(|id| id < self.first_unmoved);
+        Ok(match named.filter(|_| self.rng.random_bool(0.4)) {
+            Some(named) => {
+                (Some(named.id), model.named.remove(&named.name).unwrap().1, within.is_some())
+            }
+            None => (within, model.tables, within.is_some()),
+        })
+    }
+
+    fn fork(&mut self, store: &Store) -> Result<(), Halt> {
+        let ((from, tables, is_open), count) =
+            (self.choose_source(store)?, self.rng.random_range(1..3));
+        let (mut forks, names) = (Vec::new(), self.free_names(count));
+        for name in &names {
+            let Some(source) = tables.keys().choose(&mut self.rng) else { return Ok(()) };
+            forks.push((*source, name.as_str()));
+        }
+        let result = block_on(store.fork(&forks, from));
+        self.tally.forks += u64::from(result.is_ok());
+        self.tally.forks_from_open_snapshots += u64::from(result.is_ok() && is_open);
+        let copy = |&(source, name): &(TableId, &str)| TableModel {
+            name: name.into(),
+            ..tables[&source].clone()
+        };
+        self.add_tables(store, forks.iter().map(copy).collect(), result)
+    }
+
+    fn create_or_drop_snapshot(&mut self, store: &Store) -> Result<(), Halt> {
+        let name = format!("s{}", self.rng.random_range(0..3));
+        if self.latest().model.named.contains_key(&name) {
+            let remove = |next: &mut Outcome, _| drop(next.model.named.remove(&name));
+            return self
+                .change(Durability::Synced, remove, || block_on(store.drop_snapshot(&name)));
+        }
+        let add = |Outcome { model, .. }: &mut Outcome, version| {
+            model.named.insert(name.clone(), (version, model.tables.clone()));
+        };
+        let result = block_on(store.create_snapshot(&name));
+        self.tally.named_snapshots += u64::from(result.is_ok());
+        self.change(Durability::Synced, add, || result.map(drop))
+    }
+
+    fn compact(&mut self, store: &Store) -> Result<(), Halt> {
+        // It waits a while for open snapshots, so those are rare here.
+        if self.rng.random_bool(0.998) {
+            self.snapshots.drain(..).for_each(|(id, _)| store.close_snapshot(id));
+        }
+        self.first_unmoved =
+            SnapshotId(self.snapshots.iter().map(|it| it.0.0 + 1).max().unwrap_or(0));
+        let result = block_on(store.compact(|_| {}));
+        self.version = store.stats().version;
+        match result {
+            Err(Error::DiskFull) => {}
+            result => {
+                self.tally.moved_pages += result?.moved_pages;
+                self.tally.compactions += 1;
+                self.all_is_durable();
+            }
+        }
+        Ok(())
+    }
+
     fn rename_table(&mut self, store: &Store, id: TableId) -> Result<(), Halt> {
-        let name = self.free_name();
+        let name = self.free_names(1).remove(0);
         let rename = |next: &mut Outcome, version| {
             let table = next.model.tables.get_mut(&id).unwrap();
             (table.name, table.version) = (name.clone(), version);
@@ -221,8 +342,12 @@ impl Workload {
         }
         let in_parts = self.rng.random_bool(0.1);
         let count = *[0, 1, 1, 1, 2, 2, 3, 5, 14].choose(&mut self.rng).unwrap();
+        // These get extents, and leave gaps for a compaction when they are cut off.
+        let is_bulk = self.rng.random_bool(0.02);
+        let count = if is_bulk { 70 } else { count };
         for index in 0..count {
-            let (number, stamp) = (self.page_number(), self.rng.random_range(1..u64::MAX));
+            let number = if is_bulk { 100 + index } else { self.page_number() };
+            let stamp = self.rng.random_range(1..u64::MAX);
             let (id, target) = next.model.tables.iter_mut().choose(&mut self.rng).unwrap();
             target.write(number, stamp, version);
             let part = if in_parts && index >= count / 2 { &mut last } else { &mut first };
@@ -290,10 +415,17 @@ impl Workload {
         block_on(store.checkpoint())?;
         self.all_is_durable();
         // A checkpoint that the store starts by itself holds more slots for a moment.
-        let live = self.latest().model.written_pages();
+        let model = &self.latest().model;
+        let live = model.written_pages();
+        let most = if self.may_have_twins { model.pages_if_none_were_shared() } else { live };
         for _ in 0..20 {
             let stats = store.stats();
-            if stats.used_slots == live + stats.map_slots && stats.dirty_frames == 0 {
+            let pages = stats.used_slots.saturating_sub(stats.map_slots);
+            if (live..=most).contains(&pages) && stats.dirty_frames == 0 {
+                self.tally.exact_slot_counts += u64::from(live == most);
+                expect(stats.damaged_pages == 0 || self.has_read_errors, || {
+                    "the scrub found damage".into()
+                })?;
                 return Ok(());
             }
             block_on(store.checkpoint())?;

@@ -11,7 +11,7 @@ use crate::Version;
 const MAGIC: [u8; 8] = *b"eevamark";
 const FIELD_BYTES: usize = 24;
 
-/// Both fields only grow while a store is open, so the later of two marks is the greater.
+/// The later of two marks is the greater. Before the log is shortened, both copies are written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Mark {
     /// Every commit up to this one was durable.

@@ -1,9 +1,11 @@
 //! The bytes on disk, as `docs/format.md` describes them. Decoders trust nothing that they read.
 
 pub(crate) mod batch;
+pub(crate) mod chain;
 pub(crate) mod change;
 pub(crate) mod map_block;
 pub(crate) mod mark;
+pub(crate) mod piece;
 pub(crate) mod record;
 pub(crate) mod superblock;
 

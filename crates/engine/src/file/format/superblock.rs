@@ -4,11 +4,14 @@ use bytes::{Buf, BufMut};
 use eeva_disk::{ALIGNMENT, AlignedBuf};
 use eeva_pool::Slot;
 
-use super::{checksum, map_block::BlockLink};
+use super::{
+    chain::ChainLink,
+    checksum,
+    map_block::{Link, Root},
+};
 use crate::{Error, Result, Version, error::damaged, options::check_page_size};
 
 const MAGIC: [u8; 8] = *b"eevadata";
-/// Format 1 differs only in having no marks, and no generation in the log's label.
 pub(crate) const FORMAT_VERSION: u32 = 2;
 /// In every format version the checksum is here, so that damage is not mistaken for a new format.
 const CHECKSUM_OFFSET: usize = ALIGNMENT - 8;
@@ -34,8 +37,10 @@ pub(crate) struct Superblock {
     pub(crate) log_salt: u64,
     /// Where the record after `version` begins in the log's stream.
     pub(crate) log_position: u64,
-    pub(crate) map_blocks: u64,
-    pub(crate) last_map_block: BlockLink,
+    /// The blocks of a map in format 1's form. The first checkpoint replaces them.
+    pub(crate) chain_blocks: u64,
+    pub(crate) last_of_chain: ChainLink,
+    pub(crate) map: Root,
 }
 
 /// What one copy turned out to be.
@@ -70,13 +75,16 @@ impl Superblock {
             self.keys_forgotten_through.0,
             self.log_salt,
             self.log_position,
-            self.map_blocks,
-            self.last_map_block.slot.0,
-            self.last_map_block.checksum,
+            self.chain_blocks,
+            self.last_of_chain.slot.0,
+            self.last_of_chain.checksum,
         ] {
             out.put_u64_le(field);
         }
         out.put_u32_le(self.last_table);
+        out.put_u64_le(self.map.base_blocks);
+        out.put_u64_le(self.map.blocks);
+        self.map.last_index.encode(&mut out);
         seal(&mut block);
         block
     }
@@ -107,16 +115,22 @@ impl Superblock {
             keys_forgotten_through: Version(input.get_u64_le()),
             log_salt: input.get_u64_le(),
             log_position: input.get_u64_le(),
-            map_blocks: input.get_u64_le(),
-            last_map_block: BlockLink {
+            chain_blocks: input.get_u64_le(),
+            last_of_chain: ChainLink {
                 slot: Slot(input.get_u64_le()),
                 checksum: input.get_u64_le(),
             },
             last_table: input.get_u32_le(),
+            map: Root {
+                base_blocks: input.get_u64_le(),
+                blocks: input.get_u64_le(),
+                last_index: Link::decode(&mut input).ok()?,
+            },
         };
         let counters = [decoded.generation, decoded.version_limit.0, decoded.log_position];
         let sane = check_page_size(decoded.page_size).is_ok()
             && decoded.version <= decoded.version_limit
+            && decoded.map.base_blocks <= decoded.map.blocks
             && counters.iter().all(|counter| *counter < MAX_COUNTER);
         sane.then_some(decoded)
     }

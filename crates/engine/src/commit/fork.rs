@@ -1,0 +1,185 @@
+//! Commits that fork tables.
+//!
+//! A record can name only what recovery will have: the latest tables and the named snapshots. So a
+//! fork from an open snapshot is told as a fork of a relative, and the pages in which the two differ.
+//! Those are in their slots or in the log, since a checkpoint writes every image that is still kept.
+
+use std::{collections::HashSet, sync::Arc};
+
+use super::{
+    Catalog, Ledger, MAX_UNSYNCED_TABLES, Sequencer,
+    catalog::{ROOM_PER_TABLE, check_count, check_free, last_of_new_ids},
+};
+use crate::{
+    Error, PageId, Result, SnapshotId, Table, TableId, Version,
+    file::format::change::PUT_BYTES,
+    log::{Durable, MAX_QUEUED_BYTES, Room},
+    map::{Change, Origin, PageMap, Sight, State, TABLE_WEIGHT, TableState, check_name},
+};
+
+/// As many as the largest commit can write.
+const MAX_INHERITED_PAGES: usize = 1 << 23;
+
+enum Source {
+    /// The latest tables, or a named snapshot's.
+    Stored(Option<Version>),
+    Open(Sight),
+}
+
+/// What one call asks for.
+struct Order {
+    forks: Vec<(TableId, Arc<str>)>,
+    source: Source,
+    max_tables: usize,
+}
+
+impl Catalog {
+    pub(crate) async fn fork(
+        &self,
+        forks: &[(TableId, &str)],
+        from: Option<SnapshotId>,
+    ) -> Result<Vec<Table>> {
+        let order = Arc::new(self.order(forks, from)?);
+        let Sequencer { views, log, ledger, background, .. } = &*self.sequencer;
+        let is_few = forks.len() <= MAX_UNSYNCED_TABLES as usize;
+        let is_quick = is_few && matches!(order.source, Source::Stored(_));
+
+        // A trial run tells how large the record will be, and refuses before any id is used.
+        let (state, trial) = (State::clone(&views.peek()), order.clone());
+        let try_out =
+            move || Ok(trial.changes(&state, last_of_new_ids(&state, trial.forks.len())?)?.len());
+        let changes = if is_quick { try_out() } else { background.run(try_out).await }?;
+        self.supplies.lease(0, forks.len() as u64 * 2 * TABLE_WEIGHT + 2 * changes as u64).await?;
+        let last_id = if is_few { None } else { Some(self.reserve_ids(forks.len()).await?) };
+        let room =
+            log.room_for(forks.len() * ROOM_PER_TABLE + changes * PUT_BYTES as usize).await?;
+
+        let sequencer = self.sequencer.clone();
+        let (tables, durable) = if is_quick {
+            order.enact(&sequencer, &mut *ledger.lock().await, last_id, room)?
+        } else {
+            let job = move || {
+                order.enact(&sequencer, &mut sequencer.ledger.lock_blocking(), last_id, room)
+            };
+            background.run(job).await?
+        };
+        log.until_durable(durable).await.map(|()| tables)
+    }
+
+    fn order(&self, forks: &[(TableId, &str)], from: Option<SnapshotId>) -> Result<Order> {
+        if forks.is_empty() {
+            return Err(Error::Invalid("a fork needs at least one table".into()));
+        }
+        let mut names = HashSet::new();
+        for (_, name) in forks {
+            check_name("table", name)?;
+            if !names.insert(name) {
+                return Err(Error::Invalid(format!("two forks are to be named {name:?}")));
+            }
+        }
+        let source = match from {
+            Some(id) if id.named().is_none() => Source::Open(self.supplies.snapshots.sight(id)?),
+            _ => Source::Stored(from.and_then(SnapshotId::named)),
+        };
+        let forks = forks.iter().map(|&(table, name)| (table, name.into())).collect();
+        Ok(Order { forks, source, max_tables: self.max_tables })
+    }
+
+    /// Makes more ids durable than recovery would skip, before anybody sees one. Returns the last.
+    async fn reserve_ids(&self, count: usize) -> Result<TableId> {
+        let Sequencer { log, ledger, .. } = &*self.sequencer;
+        // All of it, so that no table gets a later id until this is durable.
+        let room = log.room_for(MAX_QUEUED_BYTES).await?;
+        let mut ledger = ledger.lock().await;
+        let state = self.sequencer.next_state(&ledger)?;
+        let through = last_of_new_ids(&state, count)?;
+        let changes = [Change::ReserveIds { through }];
+        let enacted = self.sequencer.enact(&mut ledger, state, &changes, Vec::new(), room)?;
+        drop(ledger);
+        log.until_durable(self.sequencer.conclude(enacted).0).await.map(|()| through)
+    }
+}
+
+impl Order {
+    fn enact(
+        &self,
+        sequencer: &Sequencer,
+        ledger: &mut Ledger,
+        last_id: Option<TableId>,
+        room: Room,
+    ) -> Result<(Vec<Table>, Durable)> {
+        let state = sequencer.next_state(ledger)?;
+        let last_id = last_id.map_or_else(|| last_of_new_ids(&state, self.forks.len()), Ok)?;
+        let changes = self.changes(&state, last_id)?;
+        let enacted = sequencer.enact(ledger, state, &changes, Vec::new(), room)?;
+        let state = sequencer.views.peek();
+        let tables = self.ids(last_id).map(|id| Ok(state.tables.get(id)?.describe()));
+        Ok((tables.collect::<Result<_>>()?, sequencer.conclude(enacted).0))
+    }
+
+    fn ids(&self, TableId(last): TableId) -> impl Iterator<Item = TableId> + use<> {
+        (last - (self.forks.len() as u32 - 1)..=last).map(TableId)
+    }
+
+    fn changes(&self, state: &State, last_id: TableId) -> Result<Vec<Change>> {
+        check_count(state, self.forks.len(), self.max_tables)?;
+        let (mut changes, mut allowance, version) =
+            (Vec::new(), MAX_INHERITED_PAGES, state.version);
+        for (table, (source, name)) in self.ids(last_id).zip(&self.forks) {
+            check_free(state, name)?;
+            let (wanted, origin) = self.find(state, *source)?;
+            changes.push(Change::Fork {
+                table,
+                version,
+                name: name.clone(),
+                family: wanted.family,
+                origin,
+            });
+            if matches!(self.source, Source::Stored(_)) {
+                continue;
+            }
+            let copied = origin.map(|origin| state.table_at(origin)).transpose()?;
+            let copied = copied.map_or_else(PageMap::default, |table| table.pages.clone());
+            let mut differences = wanted.pages.unlike(&copied, 0..wanted.page_count, allowance + 1);
+            allowance = allowance.checked_sub(differences.len()).ok_or_else(|| {
+                Error::Exhausted(format!(
+                    "more than {MAX_INHERITED_PAGES} pages have changed since the snapshot was opened; \
+                     fork from a named snapshot, which has no such limit"
+                ))
+            })?;
+            if origin.is_some_and(|origin| origin.table == *source) {
+                // In one table, a page with the same version has only been moved.
+                differences.retain(|(page, entry)| copied.get(*page).version() != entry.version());
+            }
+            changes.push(Change::Resize { table, version, page_count: wanted.page_count });
+            let inherit =
+                |(number, entry)| Change::Inherit { page: PageId { table, number }, entry };
+            changes.extend(differences.into_iter().map(inherit));
+        }
+        Ok(changes)
+    }
+
+    /// The table to fork, and the one in `state` to copy for it.
+    fn find<'a>(
+        &'a self,
+        state: &'a State,
+        table: TableId,
+    ) -> Result<(&'a TableState, Option<Origin>)> {
+        match &self.source {
+            Source::Stored(snapshot) => {
+                let origin = Origin { snapshot: *snapshot, table };
+                Ok((state.table_at(origin)?, Some(origin)))
+            }
+            Source::Open(sight) => {
+                let wanted = sight.get(table)?;
+                // The table itself comes first if it still exists: it must learn that it is shared.
+                let itself =
+                    [sight.named_version(), None].map(|snapshot| Origin { snapshot, table });
+                let itself = itself.into_iter().find(|origin| state.table_at(*origin).is_ok());
+                let relative =
+                    || state.relatives(wanted.family, table).next().map(|(origin, _)| origin);
+                Ok((wanted, itself.or_else(relative)))
+            }
+        }
+    }
+}

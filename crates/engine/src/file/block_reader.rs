@@ -1,0 +1,140 @@
+//! Reading the stored map's blocks: many at once, in order, and from whichever copy is whole.
+
+use std::{
+    collections::VecDeque,
+    io::{self, IoSliceMut},
+    sync::mpsc::{self, Receiver, SyncSender},
+};
+
+use eeva_disk::{AlignedBuf, ReadJob, ReadTargets};
+use eeva_pool::Slot;
+
+use super::{
+    DataFile,
+    format::{checksum, map_block::Link},
+};
+use crate::{Result, error::damaged};
+
+/// How far reading runs ahead of decoding.
+const MAX_READS: usize = 128;
+const MAX_BYTES: usize = 16 << 20;
+
+pub(super) struct BlockReader<'a> {
+    data: &'a DataFile,
+    /// The copies that were unreadable or failed their checksum.
+    pub(super) bad: Vec<Slot>,
+}
+
+/// Blocks whose first copies are adjacent.
+struct Run {
+    offset: u64,
+    buffer: AlignedBuf,
+    arrival: SyncSender<AlignedBuf>,
+}
+
+impl ReadJob for Run {
+    fn offset(&self) -> u64 {
+        self.offset
+    }
+
+    fn buffers(&mut self) -> ReadTargets<'_> {
+        [IoSliceMut::new(&mut self.buffer)].into()
+    }
+
+    // After a failure the checksums show which blocks did not arrive.
+    fn finish(self: Box<Self>, _: io::Result<()>) {
+        let _ = self.arrival.send(self.buffer);
+    }
+}
+
+impl<'a> BlockReader<'a> {
+    pub(super) fn new(data: &'a DataFile) -> Self {
+        Self { data, bad: Vec::new() }
+    }
+
+    pub(super) fn read(&mut self, link: Link, block: &mut [u8]) -> Result<()> {
+        let mut unreadable = None;
+        for slot in link.slots {
+            match self.data.read_slots(slot, block) {
+                Ok(()) if checksum(block) == link.checksum => return Ok(()),
+                read => unreadable = read.err().or(unreadable),
+            }
+            self.bad.push(slot);
+        }
+        // A copy that could not be read may be whole, so that is no proof of damage.
+        unreadable.map_or(Ok(()), Err)?;
+        let [Slot(first), Slot(second)] = link.slots;
+        damaged(format!(
+            "both copies of a block of the page map, in slots {first} and {second}, fail their checksum"
+        ))
+    }
+
+    /// Lends each block to `visit`, in order.
+    pub(super) fn read_all(
+        &mut self,
+        links: &[Link],
+        mut visit: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let page_size = self.data.page_size();
+        let (mut runs, mut started, mut started_bytes) =
+            (runs(links, 0, self.data), VecDeque::new(), 0);
+        loop {
+            while started.len() < MAX_READS
+                && started_bytes < MAX_BYTES
+                && let Some(run) = runs.next()
+            {
+                started_bytes += run.len() * page_size;
+                started.push_back((run, self.start(run)));
+            }
+            let Some((run, arrival)) = started.pop_front() else { return Ok(()) };
+            let bytes = run.len() * page_size;
+            let mut buffer = arrival.recv().unwrap_or_else(|_| AlignedBuf::zeroed(bytes));
+            for (link, block) in run.iter().zip(buffer.chunks_mut(page_size)) {
+                if checksum(block) != link.checksum {
+                    self.read(*link, block)?;
+                }
+                visit(block)?;
+            }
+            started_bytes -= bytes;
+        }
+    }
+
+    fn start(&self, run: &[Link]) -> Receiver<AlignedBuf> {
+        let (arrival, arrived) = mpsc::sync_channel(1);
+        let buffer = AlignedBuf::zeroed(run.len() * self.data.page_size());
+        let job = Run { offset: self.data.offset(run[0].slots[0]), buffer, arrival };
+        self.data.file.start_reads([Box::new(job) as Box<dyn ReadJob>]);
+        arrived
+    }
+}
+
+/// Splits `links` into those whose `copy` one transfer can read.
+fn runs<'a>(
+    links: &'a [Link],
+    copy: usize,
+    data: &DataFile,
+) -> impl Iterator<Item = &'a [Link]> + use<'a> {
+    let most = data.max_run_pages();
+    links
+        .chunk_by(move |a, b| a.slots[copy].0 + 1 == b.slots[copy].0)
+        .flat_map(move |run| run.chunks(most))
+}
+
+/// Reads both copies of each block, and returns those that are not whole.
+pub(super) fn find_bad_copies(data: &DataFile, links: &[Link]) -> Vec<Slot> {
+    let (page_size, mut bad) = (data.page_size(), Vec::new());
+    let mut buffer = AlignedBuf::zeroed(data.max_run_pages() * page_size);
+    for copy in 0..2 {
+        for run in runs(links, copy, data) {
+            let bytes = &mut buffer[..run.len() * page_size];
+            let was_read = data.read_slots(run[0].slots[copy], bytes).is_ok();
+            for (link, block) in run.iter().zip(bytes.chunks_mut(page_size)) {
+                let slot = link.slots[copy];
+                let is_whole = (was_read && checksum(block) == link.checksum)
+                    || (data.read_slots(slot, block).is_ok() && checksum(block) == link.checksum);
+                bad.extend((!is_whole).then_some(slot));
+            }
+        }
+    }
+    bad
+}

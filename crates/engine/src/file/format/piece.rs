@@ -1,0 +1,103 @@
+//! The pieces of a whole map. Their tags follow those of changes, which are pieces too.
+
+use std::sync::Arc;
+
+use bytes::{Buf, BufMut};
+
+use super::change::{get_name, get_table, get_version, local_slot, put_short};
+use crate::{
+    Result,
+    map::{Change, Entry, LEAF_PAGES, Leaf, Piece, Span, TableState},
+};
+
+/// An entry's size. A node without its entries takes no more, nor does a reference to one.
+pub(crate) const ENTRY_BYTES: u64 = 18;
+pub(crate) const MAX_PIECE_BYTES: u64 = (1 + LEAF_PAGES as u64) * ENTRY_BYTES;
+const SLOT_BYTES: usize = 6;
+
+const LEAF: u8 = 32;
+const BRANCH: u8 = 33;
+const NUMBER: u8 = 34;
+const AGAIN: u8 = 35;
+const TABLE: u8 = 36;
+
+impl Piece {
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Leaf(leaf) => encode_leaf(leaf, out),
+            Self::Branch { span, children } => {
+                out.put_u8(BRANCH);
+                out.put_u64_le(span.first);
+                out.put_u8(span.bits);
+                out.put_u16_le(*children);
+            }
+            Self::Number => out.put_u8(NUMBER),
+            Self::Again(number) => {
+                out.put_u8(AGAIN);
+                out.put_u64_le(*number);
+            }
+            Self::Table(table) => {
+                out.put_u8(TABLE);
+                out.put_u32_le(table.id.0);
+                out.put_u32_le(table.family.0);
+                out.put_u64_le(table.version.0);
+                out.put_u64_le(table.forked_at.0);
+                out.put_u64_le(table.page_count);
+                put_short(out, table.name.as_bytes());
+            }
+            Self::Change(change) => change.encode(out),
+        }
+    }
+
+    /// Decodes until the input ends. Stop at the first error.
+    pub(crate) fn decode_all(mut input: &[u8]) -> impl Iterator<Item = Result<Self>> {
+        std::iter::from_fn(move || {
+            let tag = input.try_get_u8().ok()?;
+            Some(Self::decode(tag, &mut input))
+        })
+    }
+
+    fn decode(tag: u8, input: &mut &[u8]) -> Result<Self> {
+        Ok(match tag {
+            LEAF => Self::Leaf(Arc::new(decode_leaf(input)?)),
+            BRANCH => Self::Branch {
+                span: Span { first: input.try_get_u64_le()?, bits: input.try_get_u8()? },
+                children: input.try_get_u16_le()?,
+            },
+            NUMBER => Self::Number,
+            AGAIN => Self::Again(input.try_get_u64_le()?),
+            TABLE => Self::Table(Arc::new(TableState {
+                id: get_table(input)?,
+                family: get_table(input)?,
+                version: get_version(input)?,
+                forked_at: get_version(input)?,
+                page_count: input.try_get_u64_le()?,
+                name: get_name(input)?,
+                pages: Default::default(),
+            })),
+            _ => Self::Change(Change::decode(tag, input)?),
+        })
+    }
+}
+
+fn encode_leaf(leaf: &Leaf, out: &mut Vec<u8>) {
+    let written = || leaf.entries.iter().enumerate().filter(|(_, entry)| entry.is_written());
+    out.put_u8(LEAF);
+    out.put_u64_le(leaf.first());
+    out.put_u64_le(written().map(|(index, _)| 1 << index).sum());
+    for (_, entry) in written() {
+        out.put_uint_le(entry.slot().0, SLOT_BYTES);
+        out.put_u64_le(entry.version().0);
+        out.put_u32_le(entry.checksum());
+    }
+}
+
+fn decode_leaf(input: &mut &[u8]) -> Result<Leaf> {
+    let (first, written) = (input.try_get_u64_le()?, input.try_get_u64_le()?);
+    let mut entries = [Entry::default(); LEAF_PAGES];
+    for index in (0..LEAF_PAGES).filter(|index| written >> index & 1 == 1) {
+        let slot = local_slot(input.try_get_uint_le(SLOT_BYTES)?)?;
+        entries[index] = Entry::new(slot, get_version(input)?, input.try_get_u32_le()?);
+    }
+    Ok(Leaf::new(first, entries))
+}

@@ -1,0 +1,173 @@
+//! A bit for each slot, set if it is in use, and the ways to find a free one.
+
+use eeva_pool::Slot;
+
+use crate::{Result, error::damaged};
+
+/// An *extent* is the slots of one word.
+pub(super) const EXTENT_SLOTS: u64 = 64;
+
+/// Those who take slots. Each goes on where it was, so that what it takes in a row is adjacent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Taker {
+    SmallCommits,
+    /// Takes whole extents while there are any.
+    LargeCommits,
+    /// The same, for the first or the second copy of the map.
+    Map(usize),
+}
+
+#[derive(Default)]
+pub(crate) struct SlotSet {
+    words: Vec<u64>,
+    slots: u64,
+    free: u64,
+    free_extents: u64,
+    /// The word in which each taker last found a slot.
+    cursors: [usize; 4],
+    /// During a compaction: the words to take from first, and the free slots in them.
+    front: Option<(usize, u64)>,
+}
+
+impl SlotSet {
+    pub(crate) fn new(slots: u64) -> Self {
+        let mut set = Self::default();
+        set.grow_to(slots);
+        set
+    }
+
+    pub(super) fn len(&self) -> u64 {
+        self.slots
+    }
+
+    pub(super) fn free(&self) -> u64 {
+        self.free
+    }
+
+    pub(super) fn free_in_extents(&self) -> u64 {
+        self.free_extents * EXTENT_SLOTS
+    }
+
+    /// Every change goes through here, which keeps the counts right.
+    fn set_word(&mut self, index: usize, new: u64) {
+        let old = std::mem::replace(&mut self.words[index], new);
+        let recount = |free: u64| free + u64::from(old.count_ones()) - u64::from(new.count_ones());
+        self.free = recount(self.free);
+        self.free_extents = self.free_extents + u64::from(new == 0) - u64::from(old == 0);
+        if let Some((words, free)) = &mut self.front
+            && index < *words
+        {
+            *free = recount(*free);
+        }
+    }
+
+    pub(super) fn grow_to(&mut self, slots: u64) {
+        // Bits past the end count as used, so that no search finds them.
+        self.words.resize(slots.div_ceil(64) as usize, u64::MAX);
+        let old = std::mem::replace(&mut self.slots, slots);
+        for index in (old / 64) as usize..self.words.len() {
+            let added = bits_from(old, index) & !bits_from(slots, index);
+            self.set_word(index, self.words[index] & !added);
+        }
+    }
+
+    /// Gives up free slots at the end, but leaves at least `least_free`.
+    pub(super) fn trim(&mut self, least_free: u64) {
+        let is_empty = |index: &usize| self.words[*index] & !bits_from(self.slots, *index) == 0;
+        let empty_words = (0..self.words.len()).rev().take_while(is_empty).count();
+        let in_use = (self.words.len() - empty_words) as u64 * 64;
+        let slots = in_use.max(self.slots - self.free + least_free).min(self.slots);
+        for index in (slots / 64) as usize..self.words.len() {
+            self.set_word(index, self.words[index] | bits_from(slots, index));
+        }
+        self.words.truncate(slots.div_ceil(64) as usize);
+        (self.slots, self.cursors) = (slots, Default::default());
+        self.front = None;
+    }
+
+    /// Has all takers prefer the slots below `boundary`, which is a multiple of an extent.
+    pub(super) fn prefer_below(&mut self, boundary: Option<u64>) {
+        self.front = boundary.map(|boundary| {
+            let words = self.words.len().min((boundary / 64) as usize);
+            (words, self.words[..words].iter().map(|word| u64::from(word.count_zeros())).sum())
+        });
+    }
+
+    /// `None` unless the front is preferred.
+    pub(super) fn used_behind_front(&self) -> Option<u64> {
+        let (words, free_in_front) = self.front?;
+        Some(self.slots.saturating_sub(words as u64 * 64) - (self.free - free_in_front))
+    }
+
+    /// Marks a slot that the store was found to use.
+    pub(crate) fn claim(&mut self, slot: Slot) -> Result<()> {
+        match self.mark(slot)? {
+            true => Ok(()),
+            false => damaged(format!("slot {} has two owners", slot.0)),
+        }
+    }
+
+    /// Marks a slot that may be marked already. Returns whether it was free.
+    pub(crate) fn mark(&mut self, Slot(slot): Slot) -> Result<bool> {
+        if slot >= self.slots {
+            return damaged(format!("the data file ends before slot {slot}, which is in use"));
+        }
+        let (index, bit) = ((slot / 64) as usize, 1 << (slot % 64));
+        let word = self.words[index];
+        self.set_word(index, word | bit);
+        Ok(word & bit == 0)
+    }
+
+    pub(super) fn release(&mut self, Slot(slot): Slot) -> Result<()> {
+        let (index, bit) = ((slot / 64) as usize, 1 << (slot % 64));
+        if slot >= self.slots || self.words[index] & bit == 0 {
+            return damaged(format!("slot {slot} was freed twice"));
+        }
+        self.set_word(index, self.words[index] & !bit);
+        Ok(())
+    }
+
+    /// The slots in use here and not in `other`, which is as long.
+    pub(crate) fn without<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = Slot> {
+        let words = self.words.iter().zip(&other.words).map(|(own, others)| own & !others);
+        (0..).zip(words).filter(|(_, word)| *word != 0).flat_map(|(index, word)| {
+            (0..64).filter(move |bit| word >> bit & 1 == 1).map(move |bit| Slot(index * 64 + bit))
+        })
+    }
+
+    /// There must be a free slot.
+    pub(super) fn take(&mut self, taker: Taker) -> Slot {
+        assert!(self.free > 0);
+        let cursor = match taker {
+            Taker::SmallCommits => 0,
+            Taker::LargeCommits => 1,
+            Taker::Map(copy) => 2 + copy,
+        };
+        let front = self.front.filter(|(_, free)| *free > 0).map(|(words, _)| words);
+        let words = front.unwrap_or(self.words.len());
+        let mut index = self.cursors[cursor] % words;
+        // The second copy keeps out of the first one's extent, so that one bad patch spares it.
+        let avoided = (taker == Taker::Map(1)).then_some(self.cursors[2]);
+        let has_room = |index: usize| self.words[index] != u64::MAX && Some(index) != avoided;
+        if !has_room(index) {
+            let mut round = (index..words).chain(0..index);
+            let wants_extent =
+                taker != Taker::SmallCommits && self.free_extents > 0 && front.is_none();
+            let found = match wants_extent {
+                true => round.find(|&index| self.words[index] == 0),
+                false => round.find(|&index| has_room(index)),
+            };
+            index = found.or(avoided).expect("the counts say that there is room");
+        }
+        let bit = self.words[index].trailing_ones();
+        self.set_word(index, self.words[index] | 1 << bit);
+        self.cursors[cursor] = index;
+        Slot(index as u64 * 64 + u64::from(bit))
+    }
+}
+
+/// The bits of a word that stand for `slot` and those after it.
+fn bits_from(slot: u64, word: usize) -> u64 {
+    let before = slot.saturating_sub(word as u64 * 64);
+    if before < 64 { u64::MAX << before } else { 0 }
+}

@@ -1,0 +1,178 @@
+//! The map as the data file holds it: a whole map, the *base*, then every change since.
+
+use std::{ops::Range, sync::Arc};
+
+use eeva_disk::AlignedBuf;
+use eeva_pool::Slot;
+
+use super::{
+    DataFile, SlotSet, SlotWriter,
+    block_reader::{BlockReader, find_bad_copies},
+    format::{
+        checksum,
+        map_block::{self, Link, Root, links_per_index},
+    },
+};
+use crate::Result;
+
+/// Finds the slots for the two copies of a block.
+pub(crate) trait TakeSlots: FnMut() -> Result<[Slot; 2]> {}
+impl<F: FnMut() -> Result<[Slot; 2]>> TakeSlots for F {}
+
+#[derive(Default)]
+pub(crate) struct StoredMap {
+    blocks: Vec<Link>,
+    base_blocks: usize,
+    /// The blocks that list the first `indexed` of `blocks`.
+    index: Vec<Link>,
+    indexed: usize,
+}
+
+impl StoredMap {
+    /// Reads the index and claims every slot of the map. Copies that were passed over go to `bad`.
+    pub(crate) fn open(
+        data: &DataFile,
+        root: Root,
+        slots: &mut SlotSet,
+        bad: &mut Vec<Slot>,
+    ) -> Result<Self> {
+        let (mut reader, mut block) =
+            (BlockReader::new(data), AlignedBuf::zeroed(data.page_size()));
+        let mut claim = |link: &Link| link.slots.into_iter().try_for_each(|slot| slots.claim(slot));
+        let (mut map, mut link, mut left) =
+            (Self::default(), root.last_index, root.blocks as usize);
+        while left > 0 {
+            claim(&link)?;
+            reader.read(link, &mut block)?;
+            let count = (left - 1) % links_per_index(data.page_size()) + 1;
+            let (previous, listed) = map_block::decode_index(&block, count)?;
+            listed.iter().try_for_each(&mut claim)?;
+            map.blocks.extend(listed.into_iter().rev());
+            map.index.push(link);
+            (link, left) = (previous, left - count);
+        }
+        map.blocks.reverse();
+        map.index.reverse();
+        (map.base_blocks, map.indexed) = (root.base_blocks as usize, map.blocks.len());
+        bad.append(&mut reader.bad);
+        Ok(map)
+    }
+
+    /// Lends the payload of each of `blocks` to `visit`, in order.
+    pub(crate) fn read(
+        &self,
+        data: &DataFile,
+        blocks: Range<usize>,
+        bad: &mut Vec<Slot>,
+        mut visit: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let mut reader = BlockReader::new(data);
+        reader.read_all(&self.blocks[blocks], |block| visit(map_block::payload(block)?))?;
+        bad.append(&mut reader.bad);
+        Ok(())
+    }
+
+    pub(crate) fn base(&self) -> Range<usize> {
+        0..self.base_blocks
+    }
+
+    pub(crate) fn changes(&self) -> Range<usize> {
+        self.base_blocks..self.blocks.len()
+    }
+
+    /// With those of the index.
+    pub(crate) fn block_count(&self) -> usize {
+        self.index.len() + self.blocks.len()
+    }
+
+    pub(crate) fn slots(&self) -> impl Iterator<Item = Slot> {
+        self.index.iter().chain(&self.blocks).flat_map(|link| link.slots)
+    }
+
+    /// Reads both copies of some of the [`block_count`](Self::block_count) blocks, and returns those
+    /// that are not whole.
+    pub(crate) fn verify(&self, data: &DataFile, blocks: Range<usize>) -> Vec<Slot> {
+        let links = self.index.iter().chain(&self.blocks).skip(blocks.start).take(blocks.len());
+        find_bad_copies(data, &Vec::from_iter(links.copied()))
+    }
+
+    /// Writes more blocks, and does not sync them. After an error, [`slots`](Self::slots) has all
+    /// that were taken.
+    pub(crate) fn extend(
+        &mut self,
+        data: &Arc<DataFile>,
+        contents: impl Iterator<Item = Vec<u8>>,
+        mut take: impl TakeSlots,
+    ) -> Result<()> {
+        let mut writer = BlockWriter::new(data);
+        for content in contents {
+            self.blocks.push(writer.write(content, take()?)?);
+        }
+        writer.flush()
+    }
+
+    /// Makes the blocks so far the base.
+    pub(crate) fn end_base(&mut self) {
+        self.base_blocks = self.blocks.len();
+    }
+
+    /// Takes the place of `old`, and takes over its blocks from `first_kept` on. Returns the slots
+    /// that only `old` needs.
+    pub(crate) fn replace(mut self, old: &mut Self, first_kept: usize) -> Vec<Slot> {
+        self.blocks.extend(old.blocks.drain(first_kept..));
+        std::mem::replace(old, self).slots().collect()
+    }
+
+    /// Writes the part of the index that new blocks have changed, and does not sync it. Slots that
+    /// only the old index needs go to `obsolete`.
+    pub(crate) fn seal(
+        &mut self,
+        data: &Arc<DataFile>,
+        mut take: impl TakeSlots,
+        obsolete: &mut Vec<Slot>,
+    ) -> Result<Root> {
+        if self.indexed < self.blocks.len() {
+            let (per_index, mut writer) =
+                (links_per_index(data.page_size()), BlockWriter::new(data));
+            let full = self.indexed / per_index;
+            obsolete.extend(self.index.drain(full..).flat_map(|link| link.slots));
+            for links in self.blocks[full * per_index..].chunks(per_index) {
+                let content =
+                    map_block::encode_index(self.index.last().copied().unwrap_or_default(), links);
+                self.index.push(writer.write(content, take()?)?);
+            }
+            writer.flush()?;
+            self.indexed = self.blocks.len();
+        }
+        Ok(Root {
+            base_blocks: self.base_blocks as u64,
+            blocks: self.blocks.len() as u64,
+            last_index: self.index.last().copied().unwrap_or_default(),
+        })
+    }
+}
+
+/// A writer for each copy, so that each gets long runs.
+struct BlockWriter {
+    copies: [SlotWriter; 2],
+    page_size: usize,
+}
+
+impl BlockWriter {
+    fn new(data: &Arc<DataFile>) -> Self {
+        let copies = [(); 2].map(|()| SlotWriter::new(data.clone(), data.max_run_pages()));
+        Self { copies, page_size: data.page_size() }
+    }
+
+    fn write(&mut self, mut content: Vec<u8>, slots: [Slot; 2]) -> Result<Link> {
+        content.resize(self.page_size, 0);
+        for (copy, slot) in self.copies.iter_mut().zip(slots) {
+            copy.next(slot)?.copy_from_slice(&content);
+        }
+        Ok(Link { slots, checksum: checksum(&content) })
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.copies.iter_mut().try_for_each(SlotWriter::flush)
+    }
+}

@@ -1,0 +1,148 @@
+//! The catalog: a set of tables, by id, by name and by family.
+
+use std::{ops::Bound, sync::Arc};
+
+use eeva_policy::Request;
+use imbl::{OrdMap, OrdSet};
+
+use super::PageMap;
+use crate::{Error, Op, PageId, Result, TableId, Version};
+
+/// The most pages that a table can have.
+pub const MAX_PAGES_PER_TABLE: u64 = 1 << 48;
+
+/// Describes a table.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Table {
+    /// Never 0, and never reused.
+    pub id: TableId,
+    /// Unique in the store.
+    pub name: String,
+    /// Includes pages that were never written.
+    pub page_count: u64,
+    /// The last commit that changed the table.
+    pub version: Version,
+    /// The id of the table from which it descends by forks, or its own.
+    pub family: TableId,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct TableState {
+    pub(crate) id: TableId,
+    pub(crate) name: Arc<str>,
+    pub(crate) page_count: u64,
+    pub(crate) version: Version,
+    pub(crate) family: TableId,
+    /// No other table has an image of this one's that is newer than this.
+    pub(crate) forked_at: Version,
+    pub(crate) pages: PageMap,
+}
+
+impl TableState {
+    /// Describes an access to the policy of a partition, which sees its share of the table.
+    pub(crate) fn request(&self, page: PageId, op: Op, partitions: usize) -> Request {
+        Request::new(page, op, self.pages.written().div_ceil(partitions as u64))
+    }
+
+    pub(crate) fn describe(&self) -> Table {
+        let Self { id, page_count, version, family, .. } = *self;
+        Table { id, name: self.name.to_string(), page_count, version, family }
+    }
+
+    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+        let fields = |it: &Self| (it.id, it.page_count, it.version, it.family, it.forked_at);
+        fields(self) == fields(other) && self.name == other.name && self.pages.is(&other.pages)
+    }
+}
+
+/// `kind` is what is being named.
+pub(crate) fn check_name(kind: &str, name: &str) -> Result<()> {
+    if !(1..=255).contains(&name.len()) {
+        return Err(Error::Invalid(format!(
+            "a {kind} name has 1 to 255 bytes, not {}",
+            name.len()
+        )));
+    }
+    if name.contains(char::is_control) {
+        return Err(Error::Invalid(format!("the {kind} name {name:?} has a control character")));
+    }
+    Ok(())
+}
+
+/// Cloning takes constant time.
+#[derive(Clone, Default)]
+pub(crate) struct Tables {
+    by_id: OrdMap<TableId, Arc<TableState>>,
+    names: OrdMap<Arc<str>, TableId>,
+    /// Each table's family and id.
+    families: OrdSet<(TableId, TableId)>,
+}
+
+impl Tables {
+    pub(crate) fn get(&self, id: TableId) -> Result<&Arc<TableState>> {
+        self.by_id.get(&id).ok_or(Error::NoSuchTable(id))
+    }
+
+    /// The name and the family must stay as they are.
+    pub(super) fn get_mut(&mut self, id: TableId) -> Option<&mut TableState> {
+        self.by_id.get_mut(&id).map(Arc::make_mut)
+    }
+
+    pub(crate) fn id_of(&self, name: &str) -> Option<TableId> {
+        self.names.get(name).copied()
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.by_id.len()
+    }
+
+    pub(crate) fn after(&self, id: TableId) -> impl Iterator<Item = &Arc<TableState>> {
+        self.by_id.range((Bound::Excluded(id), Bound::Unbounded)).map(|(_, table)| table)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Arc<TableState>> {
+        self.by_id.values()
+    }
+
+    /// The first family whose id is at least this one.
+    pub(super) fn family_from(&self, family: TableId) -> Option<TableId> {
+        self.families.range((family, TableId(0))..).next().map(|(family, _)| *family)
+    }
+
+    /// The tables of a family. Those that most likely share a page with `near` come first: the
+    /// newest, which may be its latest forks, and those made just before it.
+    pub(super) fn of_family(
+        &self,
+        family: TableId,
+        near: TableId,
+    ) -> impl Iterator<Item = &Arc<TableState>> {
+        let mut sides = [
+            self.families.range((family, near)..=(family, TableId(u32::MAX))).rev().fuse(),
+            self.families.range((family, TableId(0))..(family, near)).rev().fuse(),
+        ];
+        let ids = std::iter::from_fn(move || {
+            let next = sides[0].next().or_else(|| sides[1].next());
+            sides.swap(0, 1);
+            next
+        });
+        ids.filter_map(|(_, id)| self.by_id.get(id))
+    }
+
+    /// Adds a table, or replaces the one with its id.
+    pub(crate) fn insert(&mut self, table: TableState) {
+        self.remove(table.id);
+        self.names.insert(table.name.clone(), table.id);
+        self.families.insert((table.family, table.id));
+        self.by_id.insert(table.id, Arc::new(table));
+    }
+
+    pub(super) fn remove(&mut self, id: TableId) {
+        let Some(table) = self.by_id.remove(&id) else { return };
+        self.families.remove(&(table.family, id));
+        // A stored map lists renames in id order, so another table may already have taken the name.
+        if self.id_of(&table.name) == Some(id) {
+            self.names.remove(&table.name);
+        }
+    }
+}
