@@ -17,6 +17,16 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} found damaged or unreadable pages. Run eeva check."
+      - alert: EevaPagesDamaged
+        expr: eeva_damaged_pages > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The scrub of {{ $labels.instance }} found damaged pages. Its log names them."
+      - alert: EevaMapMended
+        expr: increase(eeva_map_faults_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} found damage in its page map. Check the disk."
       - alert: EevaSlowLogSyncs
         expr: histogram_quantile(0.99, rate(eeva_log_sync_duration_seconds_bucket[5m])) > 0.1
         for: 10m

@@ -121,3 +121,29 @@ fn the_benchmark_verifies_pages_and_leaves_no_table() {
     }
     assert_eq!(server.metric("eeva_tables"), 0.0);
 }
+
+#[tokio::test]
+async fn damage_that_the_scrub_finds_shows_in_health_and_metrics_until_it_is_written_over() {
+    use std::os::unix::fs::FileExt;
+
+    use tonic_health::pb::{
+        HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+    };
+
+    let (server, mut stub) = filled(&["--scrub-interval", "10ms"], 1).await;
+    stub.checkpoint(eeva_proto::CheckpointRequest {}).await.unwrap();
+    let request = HealthCheckRequest { service: "eeva.v1.Integrity".into() };
+    let mut verdicts =
+        HealthClient::new(channel(&server).await).watch(request).await.unwrap().into_inner();
+    assert_eq!(verdicts.message().await.unwrap().unwrap().status(), ServingStatus::Serving);
+
+    let path = server.data_dir().join("eeva.data");
+    let page = 1u64.to_le_bytes().repeat(PAGE_SIZE / 8);
+    let slot = std::fs::read(&path).unwrap().chunks(PAGE_SIZE).position(|it| it == page).unwrap();
+    let file = std::fs::File::options().write(true).open(path).unwrap();
+    file.write_all_at(&[9], (slot * PAGE_SIZE) as u64).and_then(|()| file.sync_all()).unwrap();
+    assert_eq!(verdicts.message().await.unwrap().unwrap().status(), ServingStatus::NotServing);
+    assert_eq!(server.metric("eeva_damaged_pages"), 1.0);
+    stub.commit(writing([0], 2)).await.unwrap();
+    assert_eq!(verdicts.message().await.unwrap().unwrap().status(), ServingStatus::Serving);
+}

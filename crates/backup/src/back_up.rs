@@ -3,7 +3,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use eeva_client::{Access, Client, Snapshot, TableId};
+use eeva_client::{Access, Client, Snapshot};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
@@ -12,7 +12,7 @@ use crate::{
     blocking,
     manifest::{Chunk, FORMAT_VERSION, Manifest, Run, Table},
     names::{self, CHUNKS, MANIFESTS, PENDING},
-    plan::Plan,
+    plan::{Plan, Source},
     seal,
     stock::Stock,
 };
@@ -121,12 +121,12 @@ impl Job<'_> {
         sequence: u64,
         progress: &mut impl FnMut(Progress),
     ) -> Result<Manifest> {
-        let Plan { mut manifest, fresh, .. } = plan;
+        let Plan { mut manifest, fresh, sources, .. } = plan;
         let pages: u64 = fresh.iter().map(|chunk| chunk.pages.len() as u64).sum();
         let mut done = Progress { done_bytes: 0, total_bytes: pages * self.page_size as u64 };
-        let (job, mut transferred_bytes) = (&*self, 0);
+        let (job, sources, mut transferred_bytes) = (&*self, &sources, 0);
         let sends = stream::iter(fresh).map(|fresh| async move {
-            job.send(&fresh.pages, sequence).await.map(|sent| (fresh.index, sent))
+            job.send(sources, &fresh.pages, sequence).await.map(|sent| (fresh.index, sent))
         });
         let mut sends = sends.buffer_unordered(CHUNKS_IN_FLIGHT);
         while let Some((index, (chunk, bytes))) = sends.try_next().await? {
@@ -142,8 +142,13 @@ impl Job<'_> {
     }
 
     /// Also returns the bytes that went to the place.
-    async fn send(&self, pages: &[(TableId, u64)], sequence: u64) -> Result<(Chunk, u64)> {
-        let (data, tables) = self.read(pages).await?;
+    async fn send(
+        &self,
+        sources: &[Source],
+        pages: &[(usize, u64)],
+        sequence: u64,
+    ) -> Result<(Chunk, u64)> {
+        let (data, tables) = self.read(sources, pages).await?;
         let page_size = self.page_size;
         let pack =
             move || (seal::seal(&data), data.chunks(page_size).map(seal::page_checksum).collect());
@@ -162,13 +167,18 @@ impl Job<'_> {
     }
 
     /// Returns the pages' bytes, and where each page is among them.
-    async fn read(&self, pages: &[(TableId, u64)]) -> Result<(Vec<u8>, Vec<Table>)> {
+    async fn read(
+        &self,
+        sources: &[Source],
+        pages: &[(usize, u64)],
+    ) -> Result<(Vec<u8>, Vec<Table>)> {
         let (mut data, mut tables) = (Vec::new(), Vec::new());
         for of_one_table in pages.chunk_by(|a, b| a.0 == b.0) {
-            let (id, numbers) =
-                (of_one_table[0].0, Vec::from_iter(of_one_table.iter().map(|page| page.1)));
-            let mut table = Table { id: id.0, ..Table::default() };
-            for page in self.snapshot.read(id, &numbers, Access::Scan).await?.pages {
+            let Source { snapshot, table: source } = &sources[of_one_table[0].0];
+            let numbers = Vec::from_iter(of_one_table.iter().map(|page| page.1));
+            let mut table =
+                Table { id: source.id.0, family: Some(source.family.0), ..Table::default() };
+            for page in snapshot.read(source.id, &numbers, Access::Scan).await?.pages {
                 let offset = (data.len() / self.page_size) as u32;
                 table.push(Run {
                     first_page: page.number,
@@ -196,6 +206,7 @@ impl Job<'_> {
             version: manifest.version,
             time: self.time.clone(),
             tables: manifest.tables.len() as u64,
+            named_snapshots: manifest.snapshots.len() as u64,
             pages: manifest.pages(),
             copied_pages: self.copied_pages,
             transferred_bytes: self.transferred_bytes,

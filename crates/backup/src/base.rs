@@ -1,11 +1,10 @@
 //! The pages that a place has already: those of its latest backup, and of unfinished ones since.
 
-use std::collections::BTreeMap;
-
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
     CHUNKS_IN_FLIGHT, Place, Result, blocking,
+    index::{Identity, Index, Spot},
     manifest::{Chunk, Manifest, Run},
     names::{MANIFESTS, ManifestName, PENDING},
     place::unless_damaged,
@@ -23,8 +22,8 @@ pub(crate) struct Base {
     pub(crate) latest_pages: u64,
     pub(crate) stock: Stock,
     pub(crate) chunks: Vec<Chunk>,
-    /// By table, version and first page. Each names one of `chunks`.
-    runs: BTreeMap<(u32, u64, u64), Run>,
+    /// Of `chunks`.
+    index: Index,
 }
 
 pub(crate) fn next_sequence(backups: &[ManifestName]) -> u64 {
@@ -41,7 +40,7 @@ impl Base {
             latest_pages: latest.as_ref().map_or(0, Manifest::pages),
             stock: Stock::take_with_prunes(place).await?,
             chunks: Vec::new(),
-            runs: BTreeMap::new(),
+            index: Index::default(),
         };
         if let Some(manifest) = &mut latest {
             learn_checksums(place, &mut base.stock, manifest).await?;
@@ -64,32 +63,17 @@ impl Base {
     fn absorb(&mut self, manifest: &mut Manifest) {
         let first_chunk = self.chunks.len() as u32;
         self.chunks.append(&mut manifest.chunks);
-        for table in &mut manifest.tables {
+        for table in manifest.all_tables_mut() {
             for run in std::mem::take(&mut table.runs) {
-                self.runs.insert(
-                    (table.id, run.version, run.first_page),
-                    Run { chunk: first_chunk + run.chunk, ..run },
-                );
+                self.index.add(table.family(), Run { chunk: first_chunk + run.chunk, ..run });
             }
         }
     }
 
-    /// The chunk and the offset at which this page was stored. A version alone does not identify a
-    /// page: after its files are rolled back, a store gives the same versions to other bytes.
-    pub(crate) fn find(
-        &self,
-        table: u32,
-        page: u64,
-        version: u64,
-        checksum: u32,
-    ) -> Option<(u32, u32)> {
-        let (_, run) = self.runs.range((table, version, 0)..=(table, version, page)).next_back()?;
-        let skipped = u32::try_from(page - run.first_page).ok().filter(|it| *it < run.pages)?;
-        let (chunk, offset) = (&self.chunks[run.chunk as usize], run.offset + skipped);
-        // The checksums are unknown only for a chunk that is lost, and so will not be relied on.
-        let stored = chunk.page_checksums.get(offset as usize);
-        (chunk.page_checksums.is_empty() || stored == Some(&checksum))
-            .then_some((run.chunk, offset))
+    /// Where this page was stored: in a chunk that is usable, if there is one.
+    pub(crate) fn find(&self, page: Identity, is_usable: impl Fn(u32) -> bool) -> Option<Spot> {
+        let spots = || self.index.find(page, &self.chunks);
+        spots().find(|(chunk, _)| is_usable(*chunk)).or_else(|| spots().next())
     }
 
     pub(crate) fn is_usable(&self, chunk: u32) -> bool {

@@ -16,6 +16,7 @@
 mod back_up;
 mod base;
 mod error;
+mod index;
 mod list;
 mod manifest;
 mod names;
@@ -62,7 +63,9 @@ pub struct Summary {
     pub time: String,
     /// Tables in the backup.
     pub tables: u64,
-    /// Written pages in the backup.
+    /// Named snapshots in the backup.
+    pub named_snapshots: u64,
+    /// Written pages in the backup. One that forks or named snapshots share counts once.
     pub pages: u64,
     /// Those of them that were copied this time.
     pub copied_pages: u64,

@@ -19,7 +19,9 @@ pub struct Backup {
     pub time: String,
     /// Tables in it.
     pub tables: u64,
-    /// Written pages in it.
+    /// Named snapshots in it.
+    pub named_snapshots: u64,
+    /// Written pages in it. A shared one counts once.
     pub pages: u64,
     /// The size of its chunks as stored. Backups share chunks, so these do not add up.
     pub stored_bytes: u64,
@@ -45,6 +47,7 @@ impl Backup {
             version: name.version,
             time: manifest.time_taken(name),
             tables: manifest.tables.len() as u64,
+            named_snapshots: manifest.snapshots.len() as u64,
             pages: manifest.pages(),
             stored_bytes: manifest.stored_bytes(),
             problems,

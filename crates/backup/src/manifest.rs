@@ -20,6 +20,18 @@ pub(crate) struct Manifest {
     pub(crate) chunks: Vec<Chunk>,
     /// In id order.
     pub(crate) tables: Vec<Table>,
+    /// Oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) snapshots: Vec<NamedSnapshot>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct NamedSnapshot {
+    pub(crate) name: String,
+    pub(crate) version: u64,
+    pub(crate) created_unix_seconds: u64,
+    /// In id order.
+    pub(crate) tables: Vec<Table>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -38,8 +50,18 @@ pub(crate) struct Table {
     pub(crate) name: String,
     pub(crate) page_count: u64,
     pub(crate) version: u64,
-    /// In page order. A page in none was never written.
+    /// Absent if it is the id.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) family: Option<u32>,
+    /// An earlier relative, by its place in [`Manifest::all_tables`]. The table has that one's pages,
+    /// but for `runs`, `cleared` and those past its end.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) like: Option<usize>,
+    /// In page order.
     pub(crate) runs: Vec<Run>,
+    /// Unwritten pages, as the first of some and their number.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) cleared: Vec<(u64, u64)>,
 }
 
 /// Pages of one version that follow each other both in their table and in a chunk.
@@ -73,8 +95,29 @@ impl Manifest {
         self.time.clone().unwrap_or_else(|| format_time(name.modified))
     }
 
+    /// Those of each named snapshot in turn, then the store's own.
+    pub(crate) fn all_tables(&self) -> impl Iterator<Item = &Table> {
+        self.snapshots.iter().flat_map(|named| &named.tables).chain(&self.tables)
+    }
+
+    pub(crate) fn all_tables_mut(&mut self) -> impl Iterator<Item = &mut Table> {
+        self.snapshots.iter_mut().flat_map(|named| &mut named.tables).chain(&mut self.tables)
+    }
+
+    /// For each chunk, which of its pages some table has. It ends with the last that one has.
+    pub(crate) fn needed_pages(&self) -> Vec<Vec<bool>> {
+        let mut needed = vec![Vec::new(); self.chunks.len()];
+        for run in self.all_tables().flat_map(|table| &table.runs) {
+            let chunk = &mut needed[run.chunk as usize];
+            chunk.resize(chunk.len().max(run.end_offset()), false);
+            chunk[run.offset as usize..run.end_offset()].fill(true);
+        }
+        needed
+    }
+
+    /// A shared page counts once.
     pub(crate) fn pages(&self) -> u64 {
-        self.tables.iter().flat_map(|table| &table.runs).map(|run| u64::from(run.pages)).sum()
+        self.needed_pages().into_iter().flatten().map(u64::from).sum()
     }
 
     pub(crate) fn stored_bytes(&self) -> u64 {
@@ -83,7 +126,8 @@ impl Manifest {
 
     /// What would make the rest of the crate index out of bounds, or misread it.
     pub(crate) fn flaw(&self) -> Option<&'static str> {
-        let mut runs = self.tables.iter().flat_map(|table| &table.runs);
+        let mut runs = self.all_tables().flat_map(|table| &table.runs);
+        let mut likes = self.all_tables().map(|table| table.like).enumerate();
         if !(4096..=65_536).contains(&self.page_size) {
             Some("its page size is impossible")
         } else if runs.any(|run| {
@@ -91,6 +135,8 @@ impl Manifest {
                 || run.end_offset() > CHUNK_BYTES / self.page_size
         }) {
             Some("a run is outside its chunk")
+        } else if likes.any(|(index, like)| like.is_some_and(|like| like >= index)) {
+            Some("a table is like one that does not come before it")
         } else {
             None
         }
@@ -105,6 +151,18 @@ impl Run {
 }
 
 impl Table {
+    pub(crate) fn family(&self) -> u32 {
+        self.family.unwrap_or(self.id)
+    }
+
+    /// Notes that the next page is unwritten.
+    pub(crate) fn clear(&mut self, page: u64) {
+        match self.cleared.last_mut() {
+            Some((first, pages)) if *first + *pages == page => *pages += 1,
+            _ => self.cleared.push((page, 1)),
+        }
+    }
+
     /// Adds the next page.
     pub(crate) fn push(&mut self, page: Run) {
         let continues = |last: &Run| {

@@ -1,13 +1,16 @@
 //! Making a new store from a backup.
 
-use std::{collections::BTreeMap, path::Path};
+use std::{
+    path::Path,
+    time::{Duration, SystemTime},
+};
 
-use eeva_engine::{PageNo, Restore, TableId, Version};
+use eeva_engine::{PageNo, Restore, RestoredPages, StoredPage, TableId, Version};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
     CHUNKS_IN_FLIGHT, Error, Place, Progress, Result, Summary, blocking,
-    manifest::{Manifest, Run},
+    manifest::{Manifest, Table},
     names::{MANIFESTS, ManifestName},
     stock::Stock,
 };
@@ -24,36 +27,38 @@ pub async fn restore(
 ) -> Result<Summary> {
     let (name, manifest, stock) = choose(place, version).await?;
     let (page_size, pages, data_dir) = (manifest.page_size, manifest.pages(), data_dir.to_owned());
-    let (manifest, mut store) =
-        blocking(move || begin(&manifest, &data_dir).map(|store| (manifest, store))).await?;
+    let version = Version(manifest.version);
+    let mut store = blocking(move || Restore::begin(data_dir, page_size, version)).await?;
 
-    let mut runs_by_chunk = BTreeMap::<u32, Vec<_>>::new();
-    for table in &manifest.tables {
-        for run in &table.runs {
-            runs_by_chunk.entry(run.chunk).or_default().push((TableId(table.id), *run));
-        }
-    }
-    let (chunks, stock) = (&manifest.chunks, &stock);
-    let fetches = stream::iter(runs_by_chunk).map(|(index, runs)| async move {
-        let chunk = &chunks[index as usize];
-        Ok::<_, Error>((stock.read(place, chunk).await?, chunk.bytes, runs))
+    let wanted = manifest.chunks.iter().cloned().zip(manifest.needed_pages()).collect::<Vec<_>>();
+    let stock = &stock;
+    let fetches = stream::iter(wanted).map(|(chunk, needed)| async move {
+        let (data, bytes) = match needed.is_empty() {
+            true => (Vec::new(), 0),
+            false => (stock.read(place, &chunk).await?, chunk.bytes),
+        };
+        Ok::<_, Error>((data, bytes, needed))
     });
     let mut fetches = fetches.buffered(CHUNKS_IN_FLIGHT);
     let mut done = Progress { done_bytes: 0, total_bytes: pages.saturating_mul(page_size as u64) };
-    let mut transferred_bytes = 0u64;
-    while let Some((data, bytes, runs)) = fetches.try_next().await? {
-        let pages: u64 = runs.iter().map(|(_, run)| u64::from(run.pages)).sum();
-        store =
-            blocking(move || add_runs(&mut store, &runs, &data, page_size).map(|()| store)).await?;
+    let (mut stored, mut transferred_bytes) = (Vec::new(), 0u64);
+    while let Some((data, bytes, needed)) = fetches.try_next().await? {
+        let of_chunk;
+        (store, of_chunk) = blocking(move || {
+            store_chunk(&mut store, &data, &needed, page_size).map(|it| (store, it))
+        })
+        .await?;
         transferred_bytes = transferred_bytes.saturating_add(bytes);
-        done.done_bytes += pages * page_size as u64;
+        done.done_bytes += (of_chunk.iter().flatten().count() * page_size) as u64;
+        stored.push(of_chunk);
         progress(done);
     }
-    blocking(|| store.finish()).await?;
+    let manifest = blocking(move || finish(store, &manifest, &stored).map(|()| manifest)).await?;
     Ok(Summary {
         version: manifest.version,
         time: manifest.time_taken(&name),
         tables: manifest.tables.len() as u64,
+        named_snapshots: manifest.snapshots.len() as u64,
         pages,
         copied_pages: pages,
         transferred_bytes,
@@ -99,37 +104,69 @@ pub(crate) fn no_such_version(backups: &[ManifestName]) -> Error {
     Error::Refused(format!("no backup has that version; {}", advice(backups.iter())))
 }
 
-fn begin(manifest: &Manifest, data_dir: &Path) -> Result<Restore> {
-    let mut store = Restore::begin(data_dir, manifest.page_size, Version(manifest.version))?;
-    for table in &manifest.tables {
-        store.add_table(
-            TableId(table.id),
-            &table.name,
-            table.page_count,
-            Version(table.version),
-        )?;
+/// By offset. `None` for a page that no table has.
+type StoredChunk = Vec<Option<StoredPage>>;
+
+fn store_chunk(
+    store: &mut Restore,
+    data: &[u8],
+    needed: &[bool],
+    page_size: usize,
+) -> Result<StoredChunk> {
+    if data.len() < needed.len() * page_size {
+        return Err(Error::Damaged("a run is outside its chunk".into()));
     }
-    Ok(store)
+    let pages = data.chunks(page_size).zip(needed);
+    pages
+        .map(|(page, is_needed)| Ok(is_needed.then(|| store.store_page(page)).transpose()?))
+        .collect()
 }
 
-fn add_runs(
+fn finish(mut store: Restore, manifest: &Manifest, stored: &[StoredChunk]) -> Result<()> {
+    let mut earlier = Vec::new();
+    for named in &manifest.snapshots {
+        named
+            .tables
+            .iter()
+            .try_for_each(|table| add_table(&mut store, table, stored, &mut earlier))?;
+        let created =
+            SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(named.created_unix_seconds));
+        store.add_snapshot(
+            &named.name,
+            Version(named.version),
+            created.unwrap_or(SystemTime::UNIX_EPOCH),
+        )?;
+    }
+    manifest
+        .tables
+        .iter()
+        .try_for_each(|table| add_table(&mut store, table, stored, &mut earlier))?;
+    Ok(store.finish()?)
+}
+
+/// `earlier` has the pages and the page count of each table before this one.
+fn add_table(
     store: &mut Restore,
-    runs: &[(TableId, Run)],
-    chunk: &[u8],
-    page_size: usize,
+    table: &Table,
+    stored: &[StoredChunk],
+    earlier: &mut Vec<(RestoredPages, u64)>,
 ) -> Result<()> {
-    for &(table, run) in runs {
-        let data = chunk
-            .get(run.offset as usize * page_size..run.end_offset() * page_size)
-            .ok_or_else(|| Error::Damaged("a run is outside its chunk".into()))?;
-        for (index, page) in (0..).zip(data.chunks(page_size)) {
-            store.add_page(
-                table,
-                PageNo(run.first_page.saturating_add(index)),
-                Version(run.version),
-                page,
-            )?;
+    let (mut pages, page_count) = table.like.map(|like| earlier[like].clone()).unwrap_or_default();
+    if table.page_count < page_count {
+        pages.clear(table.page_count..u64::MAX);
+    }
+    table
+        .cleared
+        .iter()
+        .for_each(|&(first, count)| pages.clear(first..first.saturating_add(count)));
+    for run in &table.runs {
+        let of_run = &stored[run.chunk as usize][run.offset as usize..run.end_offset()];
+        for (index, page) in (0..).zip(of_run.iter().flatten()) {
+            pages.set(PageNo(run.first_page.saturating_add(index)), Version(run.version), *page)?;
         }
     }
+    store.add_table(TableId(table.id), &table.name, table.page_count, Version(table.version))?;
+    store.set_pages(TableId(table.id), TableId(table.family()), &pages)?;
+    earlier.push((pages, table.page_count));
     Ok(())
 }

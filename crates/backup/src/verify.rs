@@ -76,12 +76,7 @@ pub async fn verify(
 }
 
 fn needed_lengths(manifest: &Manifest) -> Vec<usize> {
-    let mut lengths = vec![0; manifest.chunks.len()];
-    for run in manifest.tables.iter().flat_map(|table| &table.runs) {
-        let len = &mut lengths[run.chunk as usize];
-        *len = (run.end_offset() * manifest.page_size).max(*len);
-    }
-    lengths
+    manifest.needed_pages().iter().map(|pages| pages.len() * manifest.page_size).collect()
 }
 
 /// Reads every copy, since a backup takes any that is not noted as damaged for a good one.

@@ -24,6 +24,7 @@ pub struct Args {
 struct Report {
     sound: bool,
     tables: u64,
+    named_snapshots: u64,
     pages: u64,
     logged_commits: u64,
     problems: Vec<String>,
@@ -34,6 +35,9 @@ struct Report {
 struct DamagedTable {
     id: u32,
     name: String,
+    /// The named snapshot that the table is in, if only snapshots have these pages.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    snapshot: Option<String>,
     pages: Vec<u64>,
 }
 
@@ -44,15 +48,18 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         bar.set_position(done);
     });
     let found = found.with_context(|| format!("cannot check {}", args.data_dir.display()))?;
-    let by_table = found.damaged_pages.chunk_by(|a, b| a.table == b.table);
+    let by_table =
+        found.damaged_pages.chunk_by(|a, b| (a.table, &a.snapshot) == (b.table, &b.snapshot));
     let damaged_tables = by_table.map(|pages| DamagedTable {
         id: pages[0].table.0,
         name: pages[0].table_name.to_string(),
+        snapshot: pages[0].snapshot.as_deref().map(Into::into),
         pages: pages.iter().map(|damaged| damaged.page.0).collect(),
     });
     let report = Report {
         sound: found.is_sound(),
         tables: found.tables,
+        named_snapshots: found.named_snapshots,
         pages: found.pages,
         logged_commits: found.logged_commits,
         damaged_tables: damaged_tables.collect(),
@@ -69,11 +76,15 @@ fn describe(report: &Report) -> String {
     for problem in &report.problems {
         let _ = writeln!(text, "damaged: {problem}");
     }
-    for DamagedTable { id, name, pages } in &report.damaged_tables {
+    for DamagedTable { id, name, snapshot, pages } in &report.damaged_tables {
+        let place = snapshot
+            .as_ref()
+            .map(|it| format!(" in snapshot {}", output::inert(it)))
+            .unwrap_or_default();
         let listed: Vec<_> = pages.iter().take(MAX_LISTED_PAGES).map(u64::to_string).collect();
         let _ = write!(
             text,
-            "damaged: table {} (id {id}), pages {}",
+            "damaged: table {} (id {id}){place}, pages {}",
             output::inert(name),
             listed.join(", ")
         );
@@ -86,5 +97,9 @@ fn describe(report: &Report) -> String {
         (output::counted(report.tables, "table"), output::counted(report.pages, "page"));
     let commits = output::counted(report.logged_commits, "commit");
     let verdict = if report.sound { ": no damage" } else { "" };
-    text + &format!("checked {pages} in {tables}, and {commits} in the log{verdict}")
+    let snapshots = match report.named_snapshots {
+        0 => String::new(),
+        count => format!(" and {}", output::counted(count, "named snapshot")),
+    };
+    text + &format!("checked {pages} in {tables}{snapshots}, and {commits} in the log{verdict}")
 }

@@ -57,6 +57,29 @@ impl Connection {
     }
 }
 
+/// The snapshot that `--snapshot` names.
+pub fn named_snapshot(client: &blocking::Client, name: &str) -> anyhow::Result<blocking::Snapshot> {
+    client
+        .named_snapshot(name)
+        .map_err(|error| if_missing(error, "`eeva snapshot list` lists them"))
+}
+
+/// Adds advice to an error that says that something does not exist.
+pub fn if_missing(error: Error, advice: &str) -> anyhow::Error {
+    match error {
+        Error::NotFound(_) => anyhow::anyhow!("{error}; {advice}"),
+        other => other.into(),
+    }
+}
+
+/// Where to look for a table's name.
+pub fn how_to_list(snapshot: Option<&str>) -> &'static str {
+    match snapshot {
+        None => "`eeva tables` lists the tables",
+        Some(_) => "`eeva tables --snapshot NAME` lists a snapshot's tables",
+    }
+}
+
 /// Names the flags that mend a failure to connect.
 pub fn with_advice(error: Error) -> anyhow::Error {
     match error {

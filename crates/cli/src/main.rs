@@ -5,6 +5,7 @@
 mod backup;
 mod bench;
 mod check;
+mod compact;
 mod connect;
 mod interrupt;
 mod logging;
@@ -14,6 +15,7 @@ mod policy_flags;
 mod runtime;
 mod serve;
 mod sim;
+mod snapshot;
 mod stats;
 mod tables;
 mod tpcc;
@@ -44,6 +46,12 @@ enum Command {
     Tables(tables::list::Args),
     /// Remove a table for good
     Drop(tables::drop::Args),
+    /// Copy tables under new names in an instant; copies share pages until they differ
+    Fork(tables::fork::Args),
+    /// Create, list and drop named snapshots
+    Snapshot(snapshot::Args),
+    /// Give a running server's free space back to the file system
+    Compact(compact::Args),
     /// Show a server's counters
     Stats(stats::Args),
     /// Verify a store that is not in use; exits 1 on damage
@@ -83,6 +91,9 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Export(args) => export::run(args),
         Command::Tables(args) => tables::list::run(args),
         Command::Drop(args) => tables::drop::run(args),
+        Command::Fork(args) => tables::fork::run(args),
+        Command::Snapshot(args) => snapshot::run(args),
+        Command::Compact(args) => compact::run(args),
         Command::Stats(args) => stats::run(args),
         Command::Check(args) => check::run(args),
         Command::Bench(args) => Interrupt::watch(|interrupt| bench::run(args, interrupt)),

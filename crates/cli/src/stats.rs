@@ -68,5 +68,13 @@ fn text(Report { server_version, policy, io_backend, page_size, stats }: &Report
         [access.to_owned(), hits.to_string(), misses.to_string(), ratio]
     });
     let accesses = output::table(["access", "hits", "misses", "hit ratio"], 1, rows);
-    format!("server   {server}\npool     {pool}\ndisk     {disk}\ncommits  {commits}\n\n{accesses}")
+    let damage = match stats.damaged_pages {
+        0 => String::new(),
+        pages => {
+            format!("damaged  {}, which the server's log names\n", output::counted(pages, "page"))
+        }
+    };
+    format!(
+        "server   {server}\npool     {pool}\ndisk     {disk}\n{damage}commits  {commits}\n\n{accesses}"
+    )
 }

@@ -165,7 +165,7 @@ impl Client {
     }
 
     /// Makes an RPC that the server must not carry out twice.
-    async fn unary_once<T, F>(&self, call: impl FnOnce(Stub) -> F + Clone) -> Result<T>
+    pub(crate) async fn unary_once<T, F>(&self, call: impl FnOnce(Stub) -> F + Clone) -> Result<T>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {

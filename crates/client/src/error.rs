@@ -21,10 +21,10 @@ pub enum Error {
     /// The request is malformed, or past one of the server's limits.
     #[error("{0}")]
     InvalidArgument(String),
-    /// There is no such table.
+    /// There is no such table, or no snapshot of that name.
     #[error("{0}")]
     NotFound(String),
-    /// The table name is taken.
+    /// The name is taken.
     #[error("{0}")]
     AlreadyExists(String),
     /// A page lies at or past the end of its table.
@@ -33,7 +33,7 @@ pub enum Error {
     /// A condition of the commit did not hold.
     #[error("{0}")]
     Conflict(String),
-    /// The snapshot has expired, or the server has restarted since it was opened.
+    /// The snapshot has expired or was dropped, or the server has restarted since it was opened.
     #[error("{0}")]
     SnapshotExpired(String),
     /// The server's disk, or one of its budgets, is full.

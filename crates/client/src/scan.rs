@@ -66,6 +66,7 @@ pub struct Scan {
     client: Client,
     snapshot: Option<Snapshot>,
     table: TableId,
+    unlike: Option<(Snapshot, TableId)>,
     /// What has yet to be delivered.
     rest: ScanRange,
     stream: Option<(Arc<Connected>, Replies)>,
@@ -80,7 +81,20 @@ impl Scan {
         table: TableId,
         range: ScanRange,
     ) -> Self {
-        Self { client, snapshot, table, rest: range, stream: None, started: false, ended: false }
+        Self {
+            client,
+            snapshot,
+            table,
+            unlike: None,
+            rest: range,
+            stream: None,
+            started: false,
+            ended: false,
+        }
+    }
+
+    pub(crate) fn unlike(self, snapshot: Snapshot, table: TableId) -> Self {
+        Self { unlike: Some((snapshot, table)), ..self }
     }
 
     /// The next pages, or `None` at the end of the range or of the table.
@@ -147,6 +161,11 @@ impl Scan {
             snapshot: self.snapshot.as_ref().map_or(0, |snapshot| snapshot.view().snapshot),
             newer_than: self.rest.newer_than.map(|version| version.0),
             versions_only: self.rest.versions_only,
+            unlike_table: self.unlike.as_ref().map(|(_, table)| table.0),
+            unlike_snapshot: self
+                .unlike
+                .as_ref()
+                .map_or(0, |(snapshot, _)| snapshot.view().snapshot),
         }
     }
 }

@@ -10,6 +10,7 @@ use crate::{
 ///
 /// It survives a lost connection, but not a restart of the server, nor going unused for the
 /// server's snapshot timeout. Reads then fail with [`SnapshotExpired`](crate::Error::SnapshotExpired).
+/// A [named one](Client::named_snapshot) survives both, until somebody drops it on the server.
 #[derive(Clone, Debug)]
 pub struct Snapshot(Arc<Open>);
 
@@ -18,11 +19,24 @@ struct Open {
     client: Client,
     id: u64,
     version: Version,
+    kind: Kind,
+}
+
+#[derive(Debug)]
+enum Kind {
+    Open,
+    Named,
+    /// A named one, under an id that lasts as long as this open one.
+    Within(#[expect(dead_code, reason = "held until dropped")] Snapshot),
 }
 
 impl Snapshot {
     pub(crate) fn new(client: Client, id: u64, version: Version) -> Self {
-        Self(Arc::new(Open { client, id, version }))
+        Self(Arc::new(Open { client, id, version, kind: Kind::Open }))
+    }
+
+    pub(crate) fn named(client: Client, id: u64, version: Version, within: Option<Self>) -> Self {
+        Self(Arc::new(Open { client, id, version, kind: within.map_or(Kind::Named, Kind::Within) }))
     }
 
     pub(crate) fn view(&self) -> View<'_> {
@@ -58,10 +72,23 @@ impl Snapshot {
     pub fn scan(&self, table: TableId, range: impl Into<ScanRange>) -> Scan {
         Scan::new(self.0.client.clone(), Some(self.clone()), table, range.into())
     }
+
+    /// Like [`scan`](Self::scan), but skips the pages that `table` shares with `other`, a table in any
+    /// snapshot, and those that neither has written. So it lists where a fork differs from a relative.
+    pub fn scan_unlike(
+        &self,
+        table: TableId,
+        other: (&Snapshot, TableId),
+        range: impl Into<ScanRange>,
+    ) -> Scan {
+        self.scan(table, range).unlike(other.0.clone(), other.1)
+    }
 }
 
 impl Drop for Open {
     fn drop(&mut self) {
-        self.client.link.close_snapshot(self.id);
+        if matches!(self.kind, Kind::Open) {
+            self.client.link.close_snapshot(self.id);
+        }
     }
 }

@@ -80,13 +80,17 @@ pub struct Table {
     pub page_count: u64,
     /// The last commit that changed it.
     pub version: Version,
+    /// The id of the table from which it descends by forks, or its own.
+    pub family: TableId,
 }
 
 impl Table {
     pub(crate) fn from_wire(table: Option<proto::Table>) -> Result<Self> {
-        let proto::Table { id, name, page_count, version, .. } =
+        let proto::Table { id, name, page_count, version, family, .. } =
             table.ok_or_else(|| Error::bad_reply("it names no table"))?;
-        Ok(Self { id: TableId(id), name, page_count, version: Version(version) })
+        // A server without forks does not say.
+        let family = TableId(if family == 0 { id } else { family });
+        Ok(Self { id: TableId(id), name, page_count, version: Version(version), family })
     }
 }
 
@@ -214,6 +218,8 @@ pub struct Stats {
     pub log_bytes: u64,
     /// What the server's file system has left, if it says.
     pub disk_free_bytes: Option<u64>,
+    /// Pages that the server's scrub has found damaged, and that are still in use.
+    pub damaged_pages: u64,
 }
 
 impl Stats {
@@ -234,6 +240,7 @@ impl Stats {
             used_bytes: stats.used_bytes,
             log_bytes: stats.log_bytes,
             disk_free_bytes: stats.disk_free_bytes,
+            damaged_pages: stats.damaged_pages,
         }
     }
 }

@@ -17,7 +17,7 @@ const ZEROS_BYTES: u64 = 1 << 20;
 /// An open file. Every method but [`start_reads`](Self::start_reads) blocks.
 #[derive(Clone)]
 pub struct File {
-    raw: Arc<dyn RawFile>,
+    pub(crate) raw: Arc<dyn RawFile>,
     /// The system has refused a write that syncs itself.
     syncs_apart: Arc<AtomicBool>,
 }

@@ -26,6 +26,7 @@ mod file_locks;
 mod os;
 mod pread;
 mod sim;
+mod slow;
 mod uring;
 
 pub use aligned::{ALIGNMENT, AlignedBuf};
@@ -33,4 +34,5 @@ pub use backend::{Disk, Persist, ReadJob, ReadTargets, Write};
 pub use file::File;
 pub use os::{IoMode, OsDisk};
 pub use sim::{Faults, Lie, SimDisk};
+pub use slow::SlowDisk;
 pub use uring::ReadDriver;

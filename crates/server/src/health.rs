@@ -15,18 +15,22 @@ use tonic_health::pb::{
 
 use crate::rpc::SERVICE_NAME;
 
+/// Shows damage that the scrub has found. The rest of the store works, so the other names go on.
+const INTEGRITY_NAME: &str = "eeva.v1.Integrity";
+
 /// A full disk shows under the service's name only, so that a probe of the whole server does not
 /// take away its reads and drops.
 #[derive(Clone)]
 pub(crate) struct Reporter {
     server: watch::Sender<ServingStatus>,
     service: watch::Sender<ServingStatus>,
+    integrity: watch::Sender<ServingStatus>,
 }
 
 impl Reporter {
     pub(crate) fn new() -> Self {
         let serving = || watch::Sender::new(ServingStatus::Serving);
-        Self { server: serving(), service: serving() }
+        Self { server: serving(), service: serving(), integrity: serving() }
     }
 
     /// Mirrors the store's health until it fails.
@@ -42,6 +46,19 @@ impl Reporter {
         }
     }
 
+    /// Mirrors the scrub's verdict for ever.
+    pub(crate) async fn follow_damage(&self, store: &Store) {
+        let mut is_damaged = false;
+        loop {
+            is_damaged = store.damage_changed(is_damaged).await;
+            self.integrity.send_replace(if is_damaged {
+                ServingStatus::NotServing
+            } else {
+                ServingStatus::Serving
+            });
+        }
+    }
+
     pub(crate) fn report_stop(&self) {
         self.server.send_replace(ServingStatus::NotServing);
         self.service.send_replace(ServingStatus::NotServing);
@@ -51,6 +68,7 @@ impl Reporter {
         match name {
             "" => Some(self.server.subscribe()),
             SERVICE_NAME => Some(self.service.subscribe()),
+            INTEGRITY_NAME => Some(self.integrity.subscribe()),
             _ => None,
         }
     }

@@ -19,7 +19,7 @@ use crate::{
     net::{Listener, Port, TcpPort},
     recorder::Recording,
     router::Router,
-    rpc::Service,
+    rpc::{Compactions, Service},
     web,
 };
 
@@ -102,6 +102,7 @@ impl Server {
             run_id: rand::random(),
             latencies: hooks.latencies.clone(),
             leases: Default::default(),
+            compactions: Compactions::until(shutdown.clone()),
         };
         let listener = Listener {
             router: Router::new(Arc::new(service), access.clone(), health.clone()),
@@ -128,6 +129,7 @@ impl Server {
             tokio::select! {
                 () = stop => tracing::info!("stopping"),
                 () = health.follow(&store) => {}
+                () = health.follow_damage(&store) => {}
                 () = budget.close_stalled_connections() => {}
                 () = access_files.watch(reloader) => {}
                 () = web => {}

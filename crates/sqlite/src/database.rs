@@ -89,15 +89,17 @@ impl Database {
     pub fn open(name: &str, mode: OpenMode, settings: &Settings) -> Result<Self> {
         let server = Server::connect(settings)?;
         let client = server.client.clone();
+        let named =
+            settings.snapshot.as_deref().map(|name| client.named_snapshot(name)).transpose()?;
         // A read-only token may open what exists, though SQLite asks to create it.
-        let table = match client.table(name) {
+        let table = match named.as_ref().map_or_else(|| client.table(name), |it| it.table(name)) {
             Err(ServerError::NotFound(_)) if mode == OpenMode::Create => {
                 client.create_table_if_missing(name)
             }
             found => found,
         }?;
         let keeper = Arc::new(Keeper::start(name.into(), settings.lease_timeout)?);
-        let mut view = View::new(client.clone(), keeper.clone(), table);
+        let mut view = View::new(client.clone(), keeper.clone(), table, named);
         // SQLite reads the header before it takes any lock.
         view.begin(&mut [])?;
         if view.table().page_count > 0 {
@@ -306,7 +308,10 @@ impl Database {
     fn begin(&mut self, siblings: &mut [&mut Self]) -> Result<()> {
         let mut views = Vec::new();
         for sibling in siblings {
-            if self.server.is(&sibling.server)? {
+            // A named snapshot never moves, and so has no bearing on the others.
+            let is_fixed =
+                self.draft.view.is_of_named_snapshot() || sibling.draft.view.is_of_named_snapshot();
+            if !is_fixed && self.server.is(&sibling.server)? {
                 views.push(&mut sibling.draft.view);
             }
         }

@@ -19,6 +19,8 @@ pub(crate) struct Settings {
     pub address: String,
     pub timeout: Duration,
     pub lease_timeout: Duration,
+    /// The named snapshot to read in place of the latest state.
+    pub snapshot: Option<String>,
 }
 
 impl Settings {
@@ -57,7 +59,7 @@ impl Settings {
             (None, None) => {}
             _ => return Err(Error::refused("tls_cert and tls_key must be given together")),
         }
-        Ok(Self { options, address, timeout, lease_timeout })
+        Ok(Self { options, address, timeout, lease_timeout, snapshot: parameter("snapshot") })
     }
 }
 

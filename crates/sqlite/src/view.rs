@@ -22,6 +22,8 @@ pub(crate) struct View {
     client: Client,
     keeper: Arc<Keeper>,
     table: Table,
+    /// Stands in for the latest state.
+    named: Option<Snapshot>,
     /// The last version of the store at which `table` is known to be right.
     checked_at: Version,
     /// The run of the server in which it was.
@@ -39,8 +41,9 @@ pub(crate) struct View {
 }
 
 impl View {
-    pub fn new(client: Client, keeper: Arc<Keeper>, table: Table) -> Self {
+    pub fn new(client: Client, keeper: Arc<Keeper>, table: Table, named: Option<Snapshot>) -> Self {
         Self {
+            named,
             run_id: client.info().run_id,
             is_held_back: false,
             was_read: false,
@@ -71,6 +74,10 @@ impl View {
     /// The store's version in the latest snapshot that it has had.
     pub fn version(&self) -> Version {
         self.checked_at
+    }
+
+    pub fn is_of_named_snapshot(&self) -> bool {
+        self.named.is_some()
     }
 
     pub fn is_held_back(&self) -> bool {
@@ -191,7 +198,7 @@ impl View {
     }
 
     fn latest(&self) -> Result<(Snapshot, Table)> {
-        let snapshot = self.client.snapshot()?;
+        let snapshot = self.named.clone().map_or_else(|| self.client.snapshot(), Ok)?;
         let table = self.table_in(&snapshot)?;
         Ok((snapshot, table))
     }

@@ -1,6 +1,6 @@
 //! A real server, and what it holds.
 
-use std::fs;
+use std::{collections::HashSet, fs};
 
 use eeva_client::{Client, Commit, ScanRange, TableId, Version};
 use eeva_engine::{ScanOptions, Store};
@@ -15,7 +15,8 @@ pub(super) const PAGE_SIZE: usize = 4096;
 pub(super) const CHUNK_PAGES: u64 = 4;
 const TABLE_PAGES: u64 = 24;
 
-/// Each table's id, name and size, with each written page's number, version and bytes.
+/// Each table's id, name and size, with each written page's number, version and bytes. The name of
+/// a table in a named snapshot begins with that one's.
 pub(super) type Contents = Vec<(u32, String, u64, Vec<(u64, u64, Vec<u8>)>)>;
 /// A store's directory.
 pub(super) struct Files(TempDir);
@@ -85,11 +86,21 @@ impl Live {
     }
 
     pub(super) async fn change(&self, random: &mut SmallRng) {
-        let name = ["a", "a", "b"].choose(random).unwrap();
+        let name = ["a", "a", "b", "c"].choose(random).unwrap();
         let (table, mut commit) =
             (self.client.create_table_if_missing(name).await.unwrap().id, Commit::new());
         let first = random.random_range(0..3) * 8;
-        match random.random_range(0..10) {
+        match random.random_range(0..16) {
+            10..13 => return self.fork(table, random).await,
+            13..15 => {
+                return self.create_or_drop_snapshot(["old", "new"].choose(random).unwrap()).await;
+            }
+            // One version, and other bytes in each relative.
+            15 => {
+                for table in self.client.tables().await.unwrap() {
+                    fill(&mut commit, table.id, first..first + 2, random.random());
+                }
+            }
             0 => return self.client.drop_table(table).await.unwrap(),
             1 => _ = commit.resize(table, random.random_range(0..TABLE_PAGES)),
             2..5 => fill(&mut commit, table, 0..TABLE_PAGES, random.random()),
@@ -98,6 +109,21 @@ impl Live {
             }
         }
         self.client.commit(commit).await.unwrap();
+    }
+
+    async fn fork(&self, table: TableId, random: &mut SmallRng) {
+        let name = ["b", "c"].choose(random).unwrap();
+        let snapshot = self.client.snapshot().await.unwrap();
+        if let Ok(taken) = self.client.table(name).await {
+            self.client.drop_table(taken.id).await.unwrap();
+        }
+        snapshot.fork(&[(table, name)]).await.unwrap();
+    }
+
+    async fn create_or_drop_snapshot(&self, name: &str) {
+        if self.client.drop_snapshot(name).await.is_err() {
+            self.client.create_snapshot(name).await.unwrap();
+        }
     }
 
     pub(super) async fn fill(&self, stamp: u64) {
@@ -115,21 +141,31 @@ impl Live {
     }
 
     pub(super) async fn contents(&self) -> (u64, Contents) {
-        let (snapshot, mut contents) = (self.client.snapshot().await.unwrap(), Contents::new());
-        for table in snapshot.tables().await.unwrap() {
-            let (mut scan, mut pages) =
-                (snapshot.scan(table.id, ScanRange::from(..).newer_than(Version(0))), Vec::new());
-            while let Some(batch) = scan.next().await.unwrap() {
-                pages.extend(
-                    batch
-                        .pages
-                        .iter()
-                        .map(|page| (page.number, page.version.0, page.data.to_vec())),
+        let (latest, mut contents) = (self.client.snapshot().await.unwrap(), Contents::new());
+        let named = latest
+            .named_snapshots()
+            .await
+            .unwrap()
+            .into_iter()
+            .map(|(it, snapshot)| (it.name, snapshot));
+        for (prefix, snapshot) in named.chain([(String::new(), latest.clone())]) {
+            for table in snapshot.tables().await.unwrap() {
+                let (mut scan, mut pages) = (
+                    snapshot.scan(table.id, ScanRange::from(..).newer_than(Version(0))),
+                    Vec::new(),
                 );
+                while let Some(batch) = scan.next().await.unwrap() {
+                    pages.extend(
+                        batch
+                            .pages
+                            .iter()
+                            .map(|page| (page.number, page.version.0, page.data.to_vec())),
+                    );
+                }
+                contents.push((table.id.0, prefix.clone() + &table.name, table.page_count, pages));
             }
-            contents.push((table.id.0, table.name, table.page_count, pages));
         }
-        (snapshot.version().0, contents)
+        (latest.version().0, contents)
     }
 }
 
@@ -148,17 +184,28 @@ pub(super) async fn restored(place: &Place, version: u64) -> Contents {
     restore(place, Some(version), directory.path(), |_| {}).await.unwrap();
     let (store, mut contents) =
         (Store::open(directory.path(), options()).unwrap(), Contents::new());
-    for table in store.latest().tables(eeva_engine::TableId(0), 10).unwrap() {
-        let (mut written, mut pages) = (ScanOptions::default(), Vec::new());
-        written.newer_than = Some(eeva_engine::Version(0));
-        let mut scan = store.scan(table.id, written).unwrap();
-        while scan
-            .next(64, |page| pages.push((page.number.0, page.version.0, page.data.to_vec())))
-            .await
-            .unwrap()
-            .is_some()
-        {}
-        contents.push((table.id.0, table.name, table.page_count, pages));
+    let named = store.named_snapshots(None).unwrap().into_iter().map(|it| (it.name, Some(it.id)));
+    for (prefix, snapshot) in named.chain([(String::new(), None)]) {
+        let reader = snapshot.map_or(store.latest(), |id| store.at(id).unwrap());
+        for table in reader.tables(eeva_engine::TableId(0), 10).unwrap() {
+            let (mut written, mut pages) = (ScanOptions::default(), Vec::new());
+            (written.snapshot, written.newer_than) = (snapshot, Some(eeva_engine::Version(0)));
+            let mut scan = store.scan(table.id, written).unwrap();
+            while scan
+                .next(64, |page| pages.push((page.number.0, page.version.0, page.data.to_vec())))
+                .await
+                .unwrap()
+                .is_some()
+            {}
+            contents.push((table.id.0, prefix.clone() + &table.name, table.page_count, pages));
+        }
     }
+    let distinct = HashSet::<_>::from_iter(contents.iter().flat_map(|table| &table.3));
+    let stats = store.stats();
+    assert_eq!(
+        stats.used_slots - stats.map_slots,
+        distinct.len() as u64,
+        "a shared page was restored twice"
+    );
     contents
 }

@@ -39,6 +39,10 @@ impl Common {
                 let size = format_size(summary.transferred_bytes);
                 let (tables, pages) =
                     (output::counted(*tables, "table"), output::counted(*pages, "page"));
+                let tables = match summary.named_snapshots {
+                    0 => tables,
+                    count => format!("{tables}, {}", output::counted(count, "named snapshot")),
+                };
                 format!(
                     "{done} version {version}: {tables}, {pages}; copied {copied_pages} as {size}"
                 )

@@ -49,6 +49,12 @@ pub struct Args {
     /// Start although the log has lost the commits after this version, which the refusal names
     #[arg(long, value_name = "VERSION")]
     accept_loss_after: Option<u64>,
+    /// How much the background scrub reads in a second, or 0 for no scrub
+    #[arg(long, value_name = "SIZE", default_value = "4MiB", value_parser = parse_size)]
+    scrub_rate: u64,
+    /// The least time between the starts of two passes of the scrub
+    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = parse_duration)]
+    scrub_interval: Duration,
     /// Append every page access to this trace, for `eeva sim run`
     #[arg(long, value_name = "FILE")]
     record_trace: Option<PathBuf>,
@@ -108,12 +114,15 @@ struct Limits {
     /// The most gRPC connections at once
     #[arg(long, value_name = "N", default_value = "4096")]
     max_connections: std::num::NonZeroUsize,
-    /// The most tables at once
+    /// The most tables at once, forks included
     #[arg(long, value_name = "N", default_value = "1000000")]
     max_tables: usize,
     /// The most snapshots open at once
     #[arg(long, value_name = "N", default_value = "65536")]
     max_snapshots: usize,
+    /// The most named snapshots at once, up to 10000
+    #[arg(long, value_name = "N", default_value = "1000")]
+    max_named_snapshots: usize,
     /// The space for old page versions, past which the oldest snapshot expires
     #[arg(long, value_name = "SIZE", default_value = "4GiB", value_parser = parse_size)]
     snapshot_space: u64,
@@ -161,6 +170,9 @@ impl Args {
         store.max_commit_bytes = limits.max_commit_size;
         store.max_tables = limits.max_tables;
         store.max_snapshots = limits.max_snapshots;
+        store.max_named_snapshots = limits.max_named_snapshots;
+        store.scrub_rate = self.scrub_rate;
+        store.scrub_interval = self.scrub_interval;
         store.snapshot_bytes = limits.snapshot_space;
         store.snapshot_timeout = limits.snapshot_timeout;
         store.idempotency_keys = limits.idempotency_keys;

@@ -1,6 +1,7 @@
-//! The commands that list and remove tables.
+//! The commands that list, fork and remove tables.
 
 pub mod drop;
+pub mod fork;
 pub mod list;
 mod listing;
 

@@ -5,14 +5,16 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, anyhow, ensure};
-use eeva_client::{
-    Error,
-    transfer::{Export, TransferError},
-};
+use anyhow::{Context, ensure};
+use eeva_client::transfer::{Export, TransferError};
 
 use super::sqlite_files;
-use crate::{connect::Connection, interrupt::Interrupt, output, tables::Listing};
+use crate::{
+    connect::{Connection, how_to_list, if_missing, named_snapshot},
+    interrupt::Interrupt,
+    output,
+    tables::Listing,
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,6 +23,9 @@ pub struct Args {
     /// The table's name
     #[arg(long, value_name = "NAME")]
     table: String,
+    /// Copy the table as this named snapshot has it
+    #[arg(long, value_name = "NAME")]
+    snapshot: Option<String>,
     /// Report as JSON
     #[arg(long)]
     json: bool,
@@ -40,10 +45,12 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let target = if to_stdout { Path::new("/dev/stdout") } else { &args.file };
     sqlite_files::check_target(target).with_context(failed)?;
     let client = args.connection.blocking()?;
-    let export = Export::open(&client, &args.table).map_err(|error| match error {
-        Error::NotFound(_) => anyhow!("{error}; `eeva tables` lists the tables"),
-        other => other.into(),
-    })?;
+    let export = match &args.snapshot {
+        None => Export::open(&client, &args.table),
+        Some(name) => Export::open_in(named_snapshot(&client, name)?, &args.table),
+    };
+    let export =
+        export.map_err(|error| if_missing(error, how_to_list(args.snapshot.as_deref())))?;
     let listing = Listing::new(export.table().clone(), &client);
     let bar = output::byte_progress(Some(listing.bytes));
     let progress = move |bytes| bar.set_position(bytes);

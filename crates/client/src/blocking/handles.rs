@@ -60,6 +60,21 @@ impl Snapshot {
     pub fn scan(&self, table: TableId, range: impl Into<ScanRange>) -> Scan {
         Scan::new(self.inner.scan(table, range), &self.runner.0)
     }
+
+    /// See [`crate::Snapshot::scan_unlike`].
+    pub fn scan_unlike(
+        &self,
+        table: TableId,
+        other: (&Snapshot, TableId),
+        range: impl Into<ScanRange>,
+    ) -> Scan {
+        Scan::new(self.inner.scan_unlike(table, (&other.0.inner, other.1), range), &self.runner.0)
+    }
+
+    /// See [`crate::Snapshot::fork`].
+    pub fn fork(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>> {
+        self.runner.0.run(self.inner.fork(forks))
+    }
 }
 
 handle! {

@@ -25,8 +25,8 @@ pub use handles::{CommitStream, Lease, Scan, Snapshot, Transaction};
 use runner::Runner;
 
 use crate::{
-    Access, Commit, Error, Info, Options, Page, Pages, Result, ScanRange, Stats, Table, TableId,
-    Version, transaction::Attempts,
+    Access, Commit, Compaction, Error, Info, NamedSnapshot, Options, Page, Pages, Result,
+    ScanRange, Stats, Table, TableId, Usage, Version, transaction::Attempts,
 };
 
 /// A blocking [`crate::Client`]. Clones share the connection, also between threads.
@@ -123,6 +123,41 @@ impl Client {
     /// See [`crate::Client::lasting_snapshot`].
     pub fn lasting_snapshot(&self) -> Result<Snapshot> {
         Ok(Snapshot::new(self.runner.run(self.inner.lasting_snapshot())?, &self.runner))
+    }
+
+    /// See [`crate::Client::fork`].
+    pub fn fork(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>> {
+        self.runner.run(self.inner.fork(forks))
+    }
+
+    /// See [`crate::Client::create_snapshot`].
+    pub fn create_snapshot(&self, name: &str) -> Result<NamedSnapshot> {
+        self.runner.run(self.inner.create_snapshot(name))
+    }
+
+    /// See [`crate::Client::drop_snapshot`].
+    pub fn drop_snapshot(&self, name: &str) -> Result<()> {
+        self.runner.run(self.inner.drop_snapshot(name))
+    }
+
+    /// See [`crate::Client::named_snapshots`].
+    pub fn named_snapshots(&self) -> Result<Vec<NamedSnapshot>> {
+        self.runner.run(self.inner.named_snapshots())
+    }
+
+    /// See [`crate::Client::named_snapshot`].
+    pub fn named_snapshot(&self, name: &str) -> Result<Snapshot> {
+        Ok(Snapshot::new(self.runner.run(self.inner.named_snapshot(name))?, &self.runner))
+    }
+
+    /// See [`crate::Client::usage`].
+    pub fn usage(&self) -> Result<Usage> {
+        self.runner.run(self.inner.usage())
+    }
+
+    /// See [`crate::Client::compact`].
+    pub fn compact(&self, progress: impl FnMut(Compaction)) -> Result<Compaction> {
+        self.runner.run(self.inner.compact(progress))
     }
 
     /// See [`crate::Client::lease`].

@@ -31,7 +31,11 @@ impl fmt::Debug for Export {
 impl Export {
     /// Fixes the table's present contents.
     pub fn open(client: &Client, name: &str) -> Result<Self, Error> {
-        let snapshot = client.lasting_snapshot()?;
+        Self::open_in(client.lasting_snapshot()?, name)
+    }
+
+    /// Takes the table as a snapshot shows it, such as a [named one](Client::named_snapshot).
+    pub fn open_in(snapshot: Snapshot, name: &str) -> Result<Self, Error> {
         Ok(Self { table: snapshot.table(name)?, snapshot, is_cancelled: Box::new(|| false) })
     }
 

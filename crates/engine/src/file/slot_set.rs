@@ -48,16 +48,23 @@ impl SlotSet {
         self.free_extents * EXTENT_SLOTS
     }
 
-    /// Every change goes through here, which keeps the counts right.
-    fn set_word(&mut self, index: usize, new: u64) {
-        let old = std::mem::replace(&mut self.words[index], new);
-        let recount = |free: u64| free + u64::from(old.count_ones()) - u64::from(new.count_ones());
-        self.free = recount(self.free);
-        self.free_extents = self.free_extents + u64::from(new == 0) - u64::from(old == 0);
-        if let Some((words, free)) = &mut self.front
-            && index < *words
-        {
-            *free = recount(*free);
+    /// Every change goes through these two, which keep the counts right. `count` is how many `bits`
+    /// has set, which a start can't afford to find out for each slot.
+    fn fill(&mut self, index: usize, bits: u64, count: u32) {
+        self.free_extents -= u64::from(self.words[index] == 0 && bits != 0);
+        self.words[index] |= bits;
+        self.free -= u64::from(count);
+        if let Some((_, free)) = self.front.as_mut().filter(|(words, _)| index < *words) {
+            *free -= u64::from(count);
+        }
+    }
+
+    fn clear(&mut self, index: usize, bits: u64, count: u32) {
+        self.words[index] &= !bits;
+        self.free_extents += u64::from(self.words[index] == 0 && bits != 0);
+        self.free += u64::from(count);
+        if let Some((_, free)) = self.front.as_mut().filter(|(words, _)| index < *words) {
+            *free += u64::from(count);
         }
     }
 
@@ -67,7 +74,7 @@ impl SlotSet {
         let old = std::mem::replace(&mut self.slots, slots);
         for index in (old / 64) as usize..self.words.len() {
             let added = bits_from(old, index) & !bits_from(slots, index);
-            self.set_word(index, self.words[index] & !added);
+            self.clear(index, added, added.count_ones());
         }
     }
 
@@ -78,7 +85,8 @@ impl SlotSet {
         let in_use = (self.words.len() - empty_words) as u64 * 64;
         let slots = in_use.max(self.slots - self.free + least_free).min(self.slots);
         for index in (slots / 64) as usize..self.words.len() {
-            self.set_word(index, self.words[index] | bits_from(slots, index));
+            let gone = bits_from(slots, index) & !self.words[index];
+            self.fill(index, gone, gone.count_ones());
         }
         self.words.truncate(slots.div_ceil(64) as usize);
         (self.slots, self.cursors) = (slots, Default::default());
@@ -100,6 +108,7 @@ impl SlotSet {
     }
 
     /// Marks a slot that the store was found to use.
+    #[inline]
     pub(crate) fn claim(&mut self, slot: Slot) -> Result<()> {
         match self.mark(slot)? {
             true => Ok(()),
@@ -108,14 +117,17 @@ impl SlotSet {
     }
 
     /// Marks a slot that may be marked already. Returns whether it was free.
+    #[inline]
     pub(crate) fn mark(&mut self, Slot(slot): Slot) -> Result<bool> {
         if slot >= self.slots {
             return damaged(format!("the data file ends before slot {slot}, which is in use"));
         }
         let (index, bit) = ((slot / 64) as usize, 1 << (slot % 64));
-        let word = self.words[index];
-        self.set_word(index, word | bit);
-        Ok(word & bit == 0)
+        if self.words[index] & bit != 0 {
+            return Ok(false);
+        }
+        self.fill(index, bit, 1);
+        Ok(true)
     }
 
     pub(super) fn release(&mut self, Slot(slot): Slot) -> Result<()> {
@@ -123,7 +135,7 @@ impl SlotSet {
         if slot >= self.slots || self.words[index] & bit == 0 {
             return damaged(format!("slot {slot} was freed twice"));
         }
-        self.set_word(index, self.words[index] & !bit);
+        self.clear(index, bit, 1);
         Ok(())
     }
 
@@ -160,7 +172,7 @@ impl SlotSet {
             index = found.or(avoided).expect("the counts say that there is room");
         }
         let bit = self.words[index].trailing_ones();
-        self.set_word(index, self.words[index] | 1 << bit);
+        self.fill(index, 1 << bit, 1);
         self.cursors[cursor] = index;
         Slot(index as u64 * 64 + u64::from(bit))
     }

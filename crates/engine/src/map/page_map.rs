@@ -39,10 +39,6 @@ impl PageMap {
         self.root.as_ref().map_or(0, |root| root.summary().written)
     }
 
-    pub(super) fn newest(&self) -> Version {
-        self.root.as_ref().map_or(Version(0), |root| root.summary().newest)
-    }
-
     /// Whether one is a clone of the other.
     pub(super) fn is(&self, other: &Self) -> bool {
         self.root.as_ref().map(Node::address) == other.root.as_ref().map(Node::address)

@@ -112,7 +112,7 @@ impl State {
             && (1..=table.id.0).contains(&table.family.0)
             && (Version(1)..=self.version).contains(&table.version)
             && table.page_count <= MAX_PAGES_PER_TABLE
-            && table.pages.newest() <= table.version
+            && table.pages.newer_than(table.version, 0..u64::MAX).next().is_none()
             && table.pages.newer_than(Version(0), table.page_count..u64::MAX).next().is_none();
         if !fits {
             return damaged(format!(

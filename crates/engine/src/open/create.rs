@@ -252,6 +252,11 @@ impl Restore {
     /// Makes the store durable, with a new store id.
     pub fn finish(mut self) -> Result<()> {
         self.writer.flush()?;
+        let is_alone =
+            |table: &TableState| self.state.relatives(table.family, table.id).nth(1).is_none();
+        for table in Vec::from_iter(self.state.tables.iter().filter(|it| is_alone(it)).cloned()) {
+            self.state.add(TableState { forked_at: Version(0), ..TableState::clone(&table) })?;
+        }
         claim_images(&self.state, &mut SlotSet::new(self.slots)).map_err(misfit)?;
         let first_copies = (self.slots..)
             .step_by(2 * COPY_DISTANCE as usize)

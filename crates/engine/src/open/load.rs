@@ -4,17 +4,20 @@ use eeva_disk::AlignedBuf;
 use eeva_pool::Slot;
 
 use crate::{
-    Result,
+    PageId, Result,
     commit::Keys,
     file::{
         DataFile, SlotSet, StoredMap,
         format::{chain, superblock::Superblock},
     },
-    map::{Assembly, Change, Piece, State},
+    map::{Assembly, Change, Entry, Piece, State},
 };
 
 /// Small beside the map, and large enough to pay for finding a family's tables.
 const CLAIMED_AT_ONCE: usize = 1 << 14;
+
+/// Writes are applied in page order, this many at a time, which is far kinder to the processor's caches.
+const SORTED_WRITES: usize = 1 << 20;
 
 /// What a checkpoint holds.
 pub(crate) struct Loaded {
@@ -67,7 +70,18 @@ impl Loaded {
         // It holds nodes that the changes would otherwise have to copy.
         drop(assembly);
         (self.base_weight, self.state.growth) = (Some(weight), 0);
-        map.read(data, map.changes(), &mut bad, |payload| self.apply_all(payload))?;
+        let (mut writes, most) = (Vec::new(), SORTED_WRITES.min(weight as usize / 32));
+        map.read(data, map.changes(), &mut bad, |payload| {
+            Change::decode_all(payload).try_for_each(|change| match change? {
+                Change::Put { page, entry } if writes.len() < most => {
+                    writes.push((page, entry));
+                    Ok(())
+                }
+                key @ Change::Key { .. } => self.apply(&key),
+                other => self.apply_writes(&mut writes).and_then(|()| self.apply(&other)),
+            })
+        })?;
+        self.apply_writes(&mut writes)?;
         self.bad_copies.append(&mut bad);
         self.map = map;
         Ok(())
@@ -91,6 +105,12 @@ impl Loaded {
             link = previous;
         }
         payloads.into_iter().rev().try_for_each(|payload| self.apply_all(&payload))
+    }
+
+    fn apply_writes(&mut self, writes: &mut Vec<(PageId, Entry)>) -> Result<()> {
+        // Stable, so that the last write to a page stays the last.
+        writes.sort_by_key(|(page, _)| (page.table, page.number));
+        writes.drain(..).try_for_each(|(page, entry)| self.apply(&Change::Put { page, entry }))
     }
 
     fn apply_all(&mut self, changes: &[u8]) -> Result<()> {

@@ -59,6 +59,7 @@ impl Call {
             log_bytes: stats.log_bytes,
             used_bytes: stats.used_slots * self.store().page_size() as u64,
             disk_free_bytes: stats.disk_free_bytes,
+            damaged_pages: stats.damaged_pages,
         }
     }
 

@@ -7,8 +7,10 @@ use tonic::{Code, Status};
 pub(super) fn status(error: Error) -> Status {
     let code = match error {
         Error::Invalid(_) => Code::InvalidArgument,
-        Error::NoSuchTable(_) | Error::NoSuchName(_) => Code::NotFound,
-        Error::NameTaken(_) => Code::AlreadyExists,
+        Error::NoSuchTable(_) | Error::NoSuchName(_) | Error::NoSuchSnapshotName(_) => {
+            Code::NotFound
+        }
+        Error::NameTaken(_) | Error::SnapshotNameTaken(_) => Code::AlreadyExists,
         Error::OutOfRange { .. } => Code::OutOfRange,
         Error::Conflict(_) => Code::Aborted,
         Error::NoSuchSnapshot | Error::OutcomeForgotten => Code::FailedPrecondition,
@@ -24,8 +26,8 @@ pub(super) fn snapshot(id: u64) -> Option<SnapshotId> {
     (id != 0).then_some(SnapshotId(id))
 }
 
-pub(super) fn table(Table { id, name, page_count, version, .. }: Table) -> proto::Table {
-    proto::Table { id: id.0, name, page_count, version: version.0 }
+pub(super) fn table(Table { id, name, page_count, version, family, .. }: Table) -> proto::Table {
+    proto::Table { id: id.0, name, page_count, version: version.0, family: family.0 }
 }
 
 pub(super) fn access(value: i32) -> Result<Access, Status> {

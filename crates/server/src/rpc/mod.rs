@@ -2,7 +2,9 @@
 
 mod calls;
 mod commit;
+mod compact;
 mod convert;
+mod forks;
 mod lease;
 mod linger;
 mod pages;
@@ -13,6 +15,7 @@ mod service;
 
 use std::sync::Arc;
 
+pub(crate) use compact::Compactions;
 use eeva_engine::Store;
 use http::request::Parts;
 use tonic::Status;
@@ -31,6 +34,7 @@ pub(crate) struct Service {
     pub(crate) run_id: u64,
     pub(crate) latencies: Arc<Latencies>,
     pub(crate) leases: lease::Leases,
+    pub(crate) compactions: Compactions,
 }
 
 /// One gRPC call, which for `Pipeline` carries many.

@@ -20,7 +20,7 @@ use crate::{
 };
 
 /// Below the 4 MiB that every gRPC client accepts by default.
-const MAX_REPLY_BYTES: usize = (4 << 20) - 1024;
+pub(super) const MAX_REPLY_BYTES: usize = (4 << 20) - 1024;
 
 /// A validated `ReadRequest`.
 pub(super) struct Read {

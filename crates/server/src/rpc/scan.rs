@@ -27,6 +27,9 @@ impl Call {
         options.snapshot = convert::snapshot(request.snapshot);
         options.newer_than = request.newer_than.map(Version);
         options.versions_only = request.versions_only;
+        options.unlike = request
+            .unlike_table
+            .map(|id| (TableId(id), convert::snapshot(request.unlike_snapshot)));
         let scan = self.store().scan(TableId(request.table), options).map_err(status)?;
         let data_bytes = if request.versions_only { 0 } else { self.store().page_size() };
         self.pass.while_valid(self.send_pages(scan, data_bytes, outbox)).await?

@@ -139,6 +139,39 @@ impl PageService for Handlers {
         self.handle(request, |request| ready(Ok(self.call.close_snapshot(request)))).await
     }
 
+    async fn fork(&self, request: Request<ForkRequest>) -> Answer<ForkResponse> {
+        self.handle(request, |request| self.call.fork(request)).await
+    }
+
+    async fn get_usage(&self, request: Request<GetUsageRequest>) -> Answer<GetUsageResponse> {
+        self.handle(request, |request| self.call.get_usage(request)).await
+    }
+
+    async fn create_named_snapshot(
+        &self,
+        request: Request<CreateNamedSnapshotRequest>,
+    ) -> Answer<CreateNamedSnapshotResponse> {
+        self.handle(request, |request| self.call.create_named_snapshot(request)).await
+    }
+
+    async fn list_named_snapshots(
+        &self,
+        request: Request<ListNamedSnapshotsRequest>,
+    ) -> Answer<ListNamedSnapshotsResponse> {
+        self.handle(request, |request| ready(self.call.list_named_snapshots(request))).await
+    }
+
+    async fn drop_named_snapshot(
+        &self,
+        request: Request<DropNamedSnapshotRequest>,
+    ) -> Answer<DropNamedSnapshotResponse> {
+        self.handle(request, |request| self.call.drop_named_snapshot(request)).await
+    }
+
+    async fn compact(&self, request: Request<CompactRequest>) -> Answer<CompactResponse> {
+        self.handle(request, |request| self.call.compact(request)).await
+    }
+
     async fn checkpoint(&self, request: Request<CheckpointRequest>) -> Answer<CheckpointResponse> {
         self.handle(request, |_| self.call.checkpoint()).await
     }

@@ -148,7 +148,8 @@ function render(now, before) {
   const { version, policy, io } = now.all("build_info")[0].labels;
   const pool = size(now.one("frames") * now.one("page_size_bytes"));
   fill("about", `${version} · ${policy} · ${io} I/O · ${pool} pool`);
-  setHealth(now.one("disk_full") ? "the disk is full" : "serving");
+  const damage = now.one("damaged_pages") ? "some pages are damaged" : "serving";
+  setHealth(now.one("disk_full") ? "the disk is full" : damage);
   fill("tiles", ...tiles(now, before).map(([title, value, format, detail]) =>
     element("div", "tile", element("h2", "", title), element("strong", "", show(value, format)),
       element("small", "", detail), sparkline(title, value))));

@@ -44,7 +44,7 @@ impl DatabaseFile {
             _ if flags & sys::OPEN_READWRITE != 0 => OpenMode::ReadWrite,
             _ => OpenMode::ReadOnly,
         };
-        let file = Self {
+        let mut file = Self {
             name,
             mode,
             database: OnceCell::new(),
@@ -53,6 +53,9 @@ impl DatabaseFile {
             was_overtaken: Cell::new(false),
             was_held_back: Cell::new(false),
         };
+        if file.parameter("snapshot").is_some() {
+            file.mode = OpenMode::ReadOnly;
+        }
         // ATTACH and VACUUM INTO hand every name to the main database's VFS, and a backup meant for
         // a local file must not end up on some server. So a plain name waits for the sign that it
         // is a connection's main database, whose VFS somebody has chosen.
@@ -60,6 +63,16 @@ impl DatabaseFile {
             file.connect()?;
         }
         Ok(file)
+    }
+
+    /// `flags` as SQLite is to take them.
+    pub fn granted(&self, flags: c_int) -> c_int {
+        match self.mode {
+            OpenMode::ReadOnly => {
+                flags & !(sys::OPEN_READWRITE | sys::OPEN_CREATE) | sys::OPEN_READONLY
+            }
+            _ => flags,
+        }
     }
 
     fn parameter(&self, key: &str) -> Option<String> {

@@ -25,6 +25,7 @@ pub const IOERR_UNLOCK: c_int = IOERR | 8 << 8;
 pub const IOERR_LOCK: c_int = IOERR | 15 << 8;
 pub const IOERR_CLOSE: c_int = IOERR | 16 << 8;
 
+pub const OPEN_READONLY: c_int = 0x1;
 pub const OPEN_READWRITE: c_int = 0x2;
 pub const OPEN_CREATE: c_int = 0x4;
 pub const OPEN_DELETEONCLOSE: c_int = 0x8;

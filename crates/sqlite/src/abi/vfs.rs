@@ -100,6 +100,10 @@ unsafe extern "C" fn open(
         } else {
             return Err(Error::refused("WAL mode is not available; open the database again"));
         };
+        let flags = match &kind {
+            Kind::Database(database) => database.granted(flags),
+            _ => flags,
+        };
         // SAFETY: `file` has room for a handle, and `granted` is null or writable.
         unsafe {
             Handle::install(file, text, kind);

@@ -5,6 +5,7 @@ mod attach;
 mod faults;
 mod faulty_vfs;
 mod files;
+mod forks;
 mod hosts;
 mod leases;
 mod processes;

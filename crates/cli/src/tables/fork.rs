@@ -1,0 +1,53 @@
+//! `eeva fork`.
+
+use anyhow::{Context, ensure};
+
+use super::Listing;
+use crate::{
+    connect::{Connection, how_to_list, if_missing, named_snapshot},
+    output,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A table to copy. Repeat it, with --as, to copy several as of one commit
+    #[arg(long, value_name = "NAME", required = true)]
+    table: Vec<String>,
+    /// The name of its copy
+    #[arg(long = "as", value_name = "NAME", required = true)]
+    names: Vec<String>,
+    /// Copy the tables as this named snapshot has them
+    #[arg(long, value_name = "NAME")]
+    snapshot: Option<String>,
+    /// Report as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let (tables, names) = (args.table.len(), args.names.len());
+    ensure!(tables == names, "each --table needs one --as, and there are {tables} and {names}");
+    let listings = fork(&args).context("cannot fork")?;
+    output::report(args.json, &listings, |listings| {
+        let describe =
+            |(source, copy): (&String, _)| format!("forked {} as {copy}", output::inert(source));
+        args.table.iter().zip(listings).map(describe).collect::<Vec<_>>().join("\n")
+    })
+}
+
+fn fork(args: &Args) -> anyhow::Result<Vec<Listing>> {
+    let (client, snapshot) = (args.connection.blocking()?, args.snapshot.as_deref());
+    let named = snapshot.map(|name| named_snapshot(&client, name)).transpose()?;
+    let mut forks = Vec::new();
+    for (source, name) in args.table.iter().zip(&args.names) {
+        let table = named.as_ref().map_or_else(|| client.table(source), |it| it.table(source));
+        forks.push((
+            table.map_err(|error| if_missing(error, how_to_list(snapshot)))?.id,
+            name.as_str(),
+        ));
+    }
+    let copies = named.map_or_else(|| client.fork(&forks), |it| it.fork(&forks))?;
+    Ok(copies.into_iter().map(|table| Listing::new(table, &client)).collect())
+}

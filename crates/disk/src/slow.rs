@@ -1,0 +1,112 @@
+//! A disk that is further away than it is, for measurements.
+
+use std::{
+    io,
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use crossbeam::channel::{self, Sender};
+
+use crate::{Disk, File, Persist, Write, backend::RawFile, file::PendingRead};
+
+/// Reads, the file to make them on, and when.
+type Delayed = (Instant, Arc<dyn RawFile>, Vec<PendingRead>);
+
+/// Adds a delay to every read of another disk. Reads that are in flight together wait together.
+pub struct SlowDisk<D> {
+    disk: D,
+    delay: Duration,
+    /// Bounded by the caller of `start_reads`: each entry owns buffers.
+    queue: Sender<Delayed>,
+}
+
+impl<D: Disk> SlowDisk<D> {
+    /// Starts a thread, which ends with the disk and its files.
+    pub fn new(disk: D, delay: Duration) -> io::Result<Self> {
+        let (queue, delayed) = channel::unbounded::<Delayed>();
+        thread::Builder::new().name("eeva-delay".into()).spawn(move || {
+            for (due, file, reads) in delayed {
+                thread::sleep(due.saturating_duration_since(Instant::now()));
+                file.start_reads(reads);
+            }
+        })?;
+        Ok(Self { disk, delay, queue })
+    }
+
+    fn slow(&self, file: File) -> File {
+        File::new(SlowFile { raw: file.raw, delay: self.delay, queue: self.queue.clone() })
+    }
+}
+
+impl<D: Disk> Disk for SlowDisk<D> {
+    fn backend(&self) -> &'static str {
+        self.disk.backend()
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        self.disk.list()
+    }
+
+    fn create(&self, name: &str) -> io::Result<File> {
+        self.disk.create(name).map(|file| self.slow(file))
+    }
+
+    fn open(&self, name: &str) -> io::Result<File> {
+        self.disk.open(name).map(|file| self.slow(file))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.disk.rename(from, to)
+    }
+
+    fn sync_directory(&self) -> io::Result<()> {
+        self.disk.sync_directory()
+    }
+}
+
+struct SlowFile {
+    raw: Arc<dyn RawFile>,
+    delay: Duration,
+    queue: Sender<Delayed>,
+}
+
+impl RawFile for SlowFile {
+    fn backend(&self) -> &'static str {
+        self.raw.backend()
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        self.raw.size()
+    }
+
+    fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.raw.allocate(offset, len)
+    }
+
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        self.raw.truncate(len)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.raw.sync()
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        thread::sleep(self.delay);
+        self.raw.read(offset, buffer)
+    }
+
+    fn write(&self, batch: &[Write<'_>], persist: Persist) -> Vec<io::Result<usize>> {
+        self.raw.write(batch, persist)
+    }
+
+    fn start_reads(&self, reads: Vec<PendingRead>) {
+        if let Err(refused) =
+            self.queue.send((Instant::now() + self.delay, self.raw.clone(), reads))
+        {
+            self.raw.start_reads(refused.0.2);
+        }
+    }
+}

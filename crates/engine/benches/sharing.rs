@@ -1,0 +1,150 @@
+//! What relatives cost reads and commits, and what gaps in the data file cost a scan. Each figure is
+//! a ratio to a plain store, measured in turns.
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use eeva_engine::{Access, Commit, Durability, Options, PageNo, ScanOptions, Store, TableId};
+use futures::executor::block_on;
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+use tempfile::TempDir;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const PAGES: u64 = 16_384;
+const ROUNDS: usize = 21;
+const PAGE: Bytes = Bytes::from_static(&[1; 8192]);
+
+struct Subject {
+    store: Store,
+    table: TableId,
+    rng: SmallRng,
+    _directory: TempDir,
+}
+
+impl Subject {
+    fn new(pool_bytes: u64) -> Self {
+        let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let mut options = Options::default();
+        (options.pool_bytes, options.scrub_rate) = (pool_bytes, 0);
+        let store = Store::open(directory.path(), options).unwrap();
+        let mut subject = Self {
+            store,
+            table: TableId(0),
+            rng: SmallRng::seed_from_u64(1),
+            _directory: directory,
+        };
+        subject.load("first");
+        subject
+    }
+
+    fn load(&mut self, name: &str) {
+        self.table = block_on(self.store.create_table(name)).unwrap().id;
+        for first in (0..PAGES).step_by(256) {
+            let mut commit = Commit::default();
+            (first..first + 256).for_each(|page| _ = commit.write(self.table, PageNo(page), PAGE));
+            block_on(self.store.commit(commit)).unwrap();
+        }
+        block_on(self.store.checkpoint()).unwrap();
+    }
+
+    /// Makes forks that have each changed a few pages, and goes on with the last.
+    fn with_forks(count: usize, is_chain: bool) -> Self {
+        let mut subject = Self::new(512 << 20);
+        let first = subject.table;
+        for index in 0..count {
+            subject.fork(if is_chain { subject.table } else { first }, &index.to_string());
+            subject.commits(10, Durability::Buffered);
+        }
+        subject
+    }
+
+    fn fork(&mut self, source: TableId, name: &str) {
+        self.table = block_on(self.store.fork(&[(source, name)], None)).unwrap()[0].id;
+    }
+
+    fn reads(&mut self) {
+        let mut copy = [0; 8192];
+        for _ in 0..50_000 {
+            let (page, reader) = ([PageNo(self.rng.random_range(0..PAGES))], self.store.latest());
+            block_on(
+                reader
+                    .read_with(self.table, &page, Access::Get, |it| copy.copy_from_slice(it.data)),
+            )
+            .unwrap();
+            std::hint::black_box(&copy);
+        }
+    }
+
+    fn commits(&mut self, count: usize, durability: Durability) {
+        for _ in 0..count {
+            let mut commit = Commit::default();
+            commit
+                .write(self.table, PageNo(self.rng.random_range(0..PAGES)), PAGE)
+                .durability(durability);
+            block_on(self.store.commit(commit)).unwrap();
+        }
+    }
+
+    /// Has the next commits replace pages that are shared, if the store has forks.
+    fn fork_again(&mut self) {
+        block_on(self.store.checkpoint()).unwrap();
+        let (old, stats) = (self.table, self.store.stats());
+        if stats.tables > 1 {
+            self.fork(old, &format!("at {}", stats.version));
+        }
+    }
+
+    fn scan(&mut self) {
+        let mut scan = self.store.scan(self.table, ScanOptions::default()).unwrap();
+        while block_on(scan.next(32, |_| {})).unwrap().is_some() {}
+    }
+}
+
+/// Prints how fast the second of `subjects` does `job`, beside the first.
+fn compare(
+    what: &str,
+    mut subjects: [&mut Subject; 2],
+    prepare: fn(&mut Subject),
+    job: fn(&mut Subject),
+) {
+    let round = |round| {
+        let mut times = [Duration::ZERO; 2];
+        for index in [round % 2, 1 - round % 2] {
+            prepare(&mut *subjects[index]);
+            let started = Instant::now();
+            job(&mut *subjects[index]);
+            times[index] = started.elapsed();
+        }
+        times[0].div_duration_f64(times[1])
+    };
+    let mut ratios = Vec::from_iter((0..ROUNDS).map(round));
+    ratios.sort_by(f64::total_cmp);
+    let [low, median, high] = [1, 2, 3].map(|quarter| ratios[ROUNDS * quarter / 4]);
+    println!("{what}: {median:.2} (quartiles {low:.2} and {high:.2})");
+}
+
+fn main() {
+    for (name, count, is_chain) in [("1,000 forks", 1000, false), ("a chain of 100", 100, true)] {
+        let (plain, forked) =
+            (&mut Subject::new(512 << 20), &mut Subject::with_forks(count, is_chain));
+        compare(&format!("{name}, reads"), [plain, forked], |_| {}, Subject::reads);
+        compare(&format!("{name}, buffered commits"), [plain, forked], Subject::fork_again, |it| {
+            it.commits(1500, Durability::Buffered)
+        });
+        compare(&format!("{name}, synced commits"), [plain, forked], Subject::fork_again, |it| {
+            it.commits(300, Durability::Synced)
+        });
+    }
+
+    let (fresh, worn) = (&mut Subject::new(32 << 20), &mut Subject::new(32 << 20));
+    worn.commits(150_000, Durability::Buffered);
+    worn.load("second");
+    compare(
+        "scanning a table loaded after random overwrites",
+        [fresh, worn],
+        |_| {},
+        Subject::scan,
+    );
+}

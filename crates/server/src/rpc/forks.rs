@@ -1,0 +1,107 @@
+//! The calls for forks and named snapshots.
+
+use std::time::SystemTime;
+
+use eeva_engine::{Error, NamedSnapshot, TableId};
+use eeva_proto::{
+    self as proto, CreateNamedSnapshotRequest, CreateNamedSnapshotResponse,
+    DropNamedSnapshotRequest, DropNamedSnapshotResponse, ForkRequest, ForkResponse,
+    GetUsageRequest, GetUsageResponse, ListNamedSnapshotsRequest, ListNamedSnapshotsResponse,
+};
+use tonic::Status;
+
+use super::{
+    Call,
+    convert::{self, status},
+    pages::MAX_REPLY_BYTES,
+};
+
+/// The most that a table takes in a reply, without its name.
+const TABLE_REPLY_BYTES: usize = 48;
+const MAX_USAGES_PER_REPLY: usize = 200_000;
+
+impl Call {
+    pub(super) async fn fork(&self, request: ForkRequest) -> Result<ForkResponse, Status> {
+        self.pass.require_write()?;
+        let forks = Vec::from_iter(request.forks.iter().map(|it| (TableId(it.table), &*it.name)));
+        // A client that could not read the reply would not learn that the fork was made.
+        if forks.iter().map(|(_, name)| TABLE_REPLY_BYTES + name.len()).sum::<usize>()
+            > MAX_REPLY_BYTES
+        {
+            return Err(Status::invalid_argument(format!(
+                "{} forks with these names do not fit one reply; make them in several calls from one snapshot",
+                forks.len()
+            )));
+        }
+        let tables = self.store().fork(&forks, convert::snapshot(request.snapshot)).await;
+        Ok(ForkResponse {
+            tables: tables.map_err(status)?.into_iter().map(convert::table).collect(),
+        })
+    }
+
+    pub(super) async fn get_usage(
+        &self,
+        request: GetUsageRequest,
+    ) -> Result<GetUsageResponse, Status> {
+        let usage = self.store().usage().await.map_err(status)?;
+        let mut tables = usage
+            .tables
+            .range(TableId(request.after_id)..)
+            .filter(|(id, _)| id.0 > request.after_id)
+            .map(|(id, pages)| (id.0, *pages));
+        Ok(GetUsageResponse {
+            table_pages: tables.by_ref().take(MAX_USAGES_PER_REPLY).collect(),
+            snapshot_pages: usage
+                .snapshots
+                .iter()
+                .map(|(version, pages)| (version.0, *pages))
+                .collect(),
+            has_more: tables.next().is_some(),
+        })
+    }
+
+    pub(super) async fn create_named_snapshot(
+        &self,
+        request: CreateNamedSnapshotRequest,
+    ) -> Result<CreateNamedSnapshotResponse, Status> {
+        self.pass.require_write()?;
+        let snapshot = self.store().create_snapshot(&request.name).await.map_err(status)?;
+        Ok(CreateNamedSnapshotResponse { snapshot: Some(named(snapshot)) })
+    }
+
+    pub(super) fn list_named_snapshots(
+        &self,
+        request: ListNamedSnapshotsRequest,
+    ) -> Result<ListNamedSnapshotsResponse, Status> {
+        let found = match (request.name, convert::snapshot(request.within)) {
+            (None, within) => self.store().named_snapshots(within),
+            (Some(name), None) => self.store().named_snapshot(&name).map(|it| vec![it]),
+            (Some(name), within) => self.store().named_snapshots(within).and_then(|all| {
+                let found = all.into_iter().find(|it| it.name == name);
+                found
+                    .map(|it| vec![it])
+                    .ok_or_else(|| Error::NoSuchSnapshotName(format!("{name:.255}")))
+            }),
+        };
+        Ok(ListNamedSnapshotsResponse {
+            snapshots: found.map_err(status)?.into_iter().map(named).collect(),
+        })
+    }
+
+    pub(super) async fn drop_named_snapshot(
+        &self,
+        request: DropNamedSnapshotRequest,
+    ) -> Result<DropNamedSnapshotResponse, Status> {
+        self.pass.require_write()?;
+        self.store().drop_snapshot(&request.name).await.map_err(status)?;
+        Ok(DropNamedSnapshotResponse {})
+    }
+}
+
+fn named(
+    NamedSnapshot { id, name, version, created, tables, .. }: NamedSnapshot,
+) -> proto::NamedSnapshot {
+    let created_unix_seconds =
+        created.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |it| it.as_secs());
+    proto::NamedSnapshot { snapshot: id.0, name, version: version.0, created_unix_seconds, tables }
+}
