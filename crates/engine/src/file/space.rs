@@ -163,7 +163,8 @@ impl Space {
                 return drop(self.file.monitor.fail(error));
             }
             if count % FREED_AT_ONCE == 0 {
-                MutexGuard::bump(&mut set);
+                // A commit that waits may be spinning, unknown to the lock, or on this very core.
+                MutexGuard::unlocked(&mut set, std::thread::yield_now);
             }
         }
     }

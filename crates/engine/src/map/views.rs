@@ -172,10 +172,9 @@ impl Views {
         let deferred = std::mem::take(&mut self.registry.lock().deferred);
         for (kept, state) in deferred {
             for images in kept.into_batches() {
-                let mut registry = self.registry.lock();
-                // Without this, a long run of batches could keep a commit from the lock.
-                MutexGuard::bump(&mut registry);
-                self.pass_on(registry, images, state.version);
+                self.pass_on(self.registry.lock(), images, state.version);
+                // Or a long run of batches could keep a commit from the lock.
+                std::thread::yield_now();
             }
         }
     }
