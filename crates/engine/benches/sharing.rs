@@ -109,12 +109,12 @@ fn compare(
     prepare: fn(&mut Subject),
     job: fn(&mut Subject),
 ) {
-    let round = |round| {
+    let round = |round: usize| {
         let mut times = [Duration::ZERO; 2];
         for index in [round % 2, 1 - round % 2] {
-            prepare(&mut *subjects[index]);
+            prepare(subjects[index]);
             let started = Instant::now();
-            job(&mut *subjects[index]);
+            job(subjects[index]);
             times[index] = started.elapsed();
         }
         times[0].div_duration_f64(times[1])

@@ -48,3 +48,11 @@ impl Background {
         while self.jobs.try_recv().is_ok() {}
     }
 }
+
+/// Call between the batches of a long job that takes a lock which commits need, with that unlocked.
+///
+/// A commit may have interrupted the job on its own core, found the lock taken and yielded. A yield
+/// does not reliably hand the core back, and it would wait for several of the scheduler's ticks.
+pub(crate) fn give_way() {
+    std::thread::sleep(std::time::Duration::from_micros(1));
+}

@@ -102,7 +102,6 @@ fn main() {
     });
     thread::sleep(Duration::from_secs(2));
     println!("steady: {:.1} bytes a page", memory("VmRSS") / pages as f64);
-    beside_commits(&store, small, "nothing", || thread::sleep(Duration::from_secs(5)));
 
     median("a synced commit", |round| write(&store, LARGE, round * 9973, Durability::Synced));
     median("the same, and a checkpoint", |round| {
@@ -129,7 +128,9 @@ fn main() {
         block_on(store.drop_table(store.latest().table_named(&round.to_string()).unwrap().id))
             .unwrap();
     });
-    for (what, left) in [("cutting 500,000 pages", pages - 500_000), ("cutting half", pages / 2)] {
+    beside_commits(&store, small, "nothing", || thread::sleep(Duration::from_secs(5)));
+    let cuts = (1..=9).map(|cut| ("cutting 500,000 pages", pages - cut * 500_000));
+    for (what, left) in cuts.chain([("cutting to a half", pages / 2)]) {
         beside_commits(&store, small, what, || {
             block_on(store.commit(Commit::default().resize(LARGE, left).clone())).unwrap();
             block_on(store.checkpoint()).unwrap();

@@ -30,13 +30,13 @@ use crate::{
     },
     health::{FailOnPanic, Monitor},
     log::{Durable, Log, Room},
-    map::{Change, Entry, Key, Move, Placed, Removal, State, Views},
+    map::{Change, Entry, Key, MAX_RETIRED_INLINE, Move, Placed, Removal, State, Views},
     options::Hooks,
     schedule::Schedule,
 };
 
 /// Sequencing more entries than this takes too long for an executor's thread.
-const MAX_ENTRIES_INLINE: u64 = 4096;
+const MAX_ENTRIES_INLINE: u64 = MAX_RETIRED_INLINE as u64;
 
 /// A commit with its slots reserved.
 pub(super) struct Staged {

@@ -6,7 +6,7 @@ use std::sync::{
 };
 
 use eeva_pool::Slot;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 
 use super::{
     DataFile, SlotSet,
@@ -19,6 +19,7 @@ use super::{
 };
 use crate::{
     Error, Options, Result,
+    background::give_way,
     error::{IoContext, is_out_of_space},
 };
 
@@ -28,7 +29,7 @@ const MAX_GROWTH_BYTES: u64 = 64 << 20;
 /// A commit of this many pages gets extents.
 const LARGE_COMMIT_PAGES: usize = 32;
 /// Slots freed for each hold of the lock that commits need.
-const FREED_AT_ONCE: usize = 2048;
+const FREED_AT_ONCE: usize = 4096;
 
 /// What somebody asks of the free space.
 #[derive(Clone, Copy)]
@@ -158,14 +159,20 @@ impl Space {
 
     pub(crate) fn free(&self, slots: impl IntoIterator<Item = Slot>) {
         let mut set = self.slots.lock();
-        for (count, slot) in (1..).zip(slots) {
-            if let Err(error) = set.release(slot) {
-                return drop(self.file.monitor.fail(error));
+        if let Err(error) = slots.into_iter().try_for_each(|slot| set.release(slot)) {
+            self.file.monitor.fail(error);
+        }
+    }
+
+    /// Frees any number of slots, and holds no commit up. Blocks.
+    pub(crate) fn free_many(&self, slots: impl IntoIterator<Item = Slot>) {
+        let mut slots = slots.into_iter().peekable();
+        loop {
+            self.free(Vec::from_iter(slots.by_ref().take(FREED_AT_ONCE)));
+            if slots.peek().is_none() {
+                return;
             }
-            if count % FREED_AT_ONCE == 0 {
-                // A commit that waits may be spinning, unknown to the lock, or on this very core.
-                MutexGuard::unlocked(&mut set, std::thread::yield_now);
-            }
+            give_way();
         }
     }
 

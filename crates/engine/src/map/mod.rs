@@ -31,4 +31,4 @@ pub(crate) use snapshots::{Sight, Snapshots, Tenure};
 pub(crate) use state::{State, TABLE_WEIGHT};
 pub use tables::{MAX_PAGES_PER_TABLE, Table};
 pub(crate) use tables::{TableState, Tables, check_name};
-pub(crate) use views::{View, Views};
+pub(crate) use views::{MAX_RETIRED_INLINE, View, Views};

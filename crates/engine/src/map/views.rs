@@ -18,7 +18,10 @@ use foldhash::HashMap;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::{Pile, Removal, State, pile::BATCH};
-use crate::Version;
+use crate::{Version, background::give_way};
+
+/// A removal of no more images than this never sleeps, so an executor's thread may see to it.
+pub(crate) const MAX_RETIRED_INLINE: usize = 4096;
 
 #[derive(Default)]
 struct Holder {
@@ -148,6 +151,9 @@ impl Views {
             count += 1;
             if batch.len() == BATCH {
                 pass_on(std::mem::take(&mut batch));
+                if count > MAX_RETIRED_INLINE {
+                    give_way();
+                }
             }
         });
         pass_on(batch);
@@ -173,8 +179,7 @@ impl Views {
         for (kept, state) in deferred {
             for images in kept.into_batches() {
                 self.pass_on(self.registry.lock(), images, state.version);
-                // Or a long run of batches could keep a commit from the lock.
-                std::thread::yield_now();
+                give_way();
             }
         }
     }

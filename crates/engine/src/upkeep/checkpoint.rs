@@ -74,8 +74,8 @@ impl Checkpointer {
         self.sequencer.ledger.lock_blocking().version_limit = superblock.version_limit;
         self.superblock = superblock;
         self.pool.wait_for_write_back();
-        self.space.free(released.into_batches().flatten());
-        self.space.free(map.obsolete.drain(..).chain(std::mem::take(&mut self.stale)));
+        self.space.free_many(released.into_batches().flatten());
+        self.space.free_many(map.obsolete.drain(..).chain(std::mem::take(&mut self.stale)));
         self.keeper.confirm(&map);
         self.log.recycle(log_position);
         // At a start, these tie the two files to each other before the first commit.

@@ -226,7 +226,7 @@ impl MapKeeper {
     /// Returns the number of the rewrite, if there was one.
     fn abandon(&mut self) -> Option<u64> {
         let rewrite = self.rewrite.take()?;
-        self.space.free(rewrite.map.slots());
+        self.space.free_many(rewrite.map.slots());
         Some(rewrite.number)
     }
 
