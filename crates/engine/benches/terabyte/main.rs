@@ -38,8 +38,11 @@ fn open(directory: &Path, pages: u64, what: &str) -> Store {
     fs::write("/proc/self/clear_refs", "5").unwrap();
     let disk =
         SlowDisk::new(OsDisk::open(directory, IoMode::Auto).unwrap(), Duration::from_millis(1));
+    let mut options = Options::default();
+    // The first use of each 2 MiB of the pool costs a commit milliseconds, which would hide the rest.
+    options.pool_bytes = 2 << 20;
     let started = Instant::now();
-    let store = Store::open_disk(Arc::new(disk.unwrap()), Options::default()).unwrap();
+    let store = Store::open_disk(Arc::new(disk.unwrap()), options).unwrap();
     let (took, peak) = (started.elapsed(), memory("VmHWM") / pages as f64);
     println!("{what}: {took:.1?}, peaking at {peak:.1} bytes a page");
     store
