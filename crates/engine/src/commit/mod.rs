@@ -5,6 +5,7 @@
 
 mod catalog;
 mod describe;
+mod enact;
 mod fork;
 mod journal;
 mod keys;

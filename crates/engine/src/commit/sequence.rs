@@ -10,27 +10,25 @@ use std::{
 
 use async_lock::MutexGuard;
 use bytes::Bytes;
-use eeva_pool::{ImageId, Pool, Vacant};
+use eeva_pool::{Pool, Vacant};
 use foldhash::quality::FixedState;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::{
     Journal,
+    enact::Enacted,
     keys::{Answer, Keys},
 };
 use crate::{
-    Commit, Error, Op, PageId, Result, Version,
+    Commit, Error, PageId, Result, Version,
     background::Background,
     file::{
         Lease,
-        format::{
-            change::{MAX_MOVES, MOVE_BYTES, PUT_BYTES, RESIZE_BYTES},
-            record,
-        },
+        format::change::{MAX_MOVES, MOVE_BYTES, PUT_BYTES, RESIZE_BYTES},
     },
-    health::{FailOnPanic, Monitor},
+    health::Monitor,
     log::{Durable, Log, Room},
-    map::{Change, Entry, Key, MAX_RETIRED_INLINE, Move, Placed, Removal, State, Views},
+    map::{Change, Entry, Key, MAX_RETIRED_INLINE, Move, Placed, State, Views},
     options::Hooks,
     schedule::Schedule,
 };
@@ -72,19 +70,6 @@ pub(crate) struct Ledger {
     /// The highest version that the superblocks allow.
     pub(crate) version_limit: Version,
     pub(crate) closed: bool,
-}
-
-/// A commit that is visible and in the log's queue.
-#[must_use]
-pub(super) struct Enacted {
-    durable: Durable,
-    removal: Option<Removal>,
-}
-
-impl From<Durable> for Enacted {
-    fn from(durable: Durable) -> Self {
-        Self { durable, removal: None }
-    }
 }
 
 /// A length, or a page's absence, can hold again after it has failed. So once a resend is refused,
@@ -249,98 +234,5 @@ impl Sequencer {
                 .fail("more commits followed a checkpoint than the log can hold"));
         }
         Ok(state)
-    }
-
-    /// Applies validated changes to `state`, installs the pages, logs them and publishes the state.
-    /// Cuts must come before writes.
-    pub(super) fn enact(
-        &self,
-        ledger: &mut Ledger,
-        mut state: State,
-        changes: &[Change],
-        frames: Vec<(Vacant, Bytes)>,
-        room: Room,
-    ) -> Result<Enacted> {
-        let _guard = FailOnPanic(&self.monitor);
-        let mut chunks = Vec::with_capacity(1 + frames.len());
-        chunks.push(record::encode(state.version, changes, frames.len() * self.shape.page_size));
-        ledger.journal.push(&chunks[0][record::HEADER_BYTES..]);
-        let (frames, pages): (Vec<_>, Vec<_>) = frames.into_iter().unzip();
-        chunks.extend(pages);
-
-        let first_write = changes.iter().position(|change| matches!(change, Change::Put { .. }));
-        let (reshaping, writing) = changes.split_at(first_write.unwrap_or(changes.len()));
-        let (mut frames, mut retired, before) =
-            (frames.into_iter(), Vec::new(), state.shrunk_by(reshaping));
-        let mut apply = |state: &mut State, changes: &[Change]| {
-            let mut apply = |change| self.apply(ledger, state, change, &mut frames, &mut retired);
-            changes.iter().try_for_each(&mut apply).map_err(|error| self.monitor.fail(error))
-        };
-        apply(&mut state, reshaping)?;
-        let removal = before.map(|before| Removal { before, after: state.clone() });
-        apply(&mut state, writing)?;
-
-        let has_retired = !retired.is_empty();
-        self.views.publish(Arc::new(state), retired);
-        let durable = self.log.append(chunks, room);
-        self.commits.fetch_add(1, Relaxed);
-        if has_retired && self.views.has_much_to_free() {
-            self.schedule.nudge();
-        }
-        Ok(Enacted { durable, removal })
-    }
-
-    fn apply(
-        &self,
-        ledger: &mut Ledger,
-        state: &mut State,
-        change: &Change,
-        frames: &mut impl Iterator<Item = Vacant>,
-        retired: &mut Vec<ImageId>,
-    ) -> Result<()> {
-        if let Change::Inherit { page, entry } = *change
-            && let Some(image) = entry.image()
-        {
-            let family = state.tables.get(page.table)?.family;
-            if !state.has(Placed { family, page: page.number, entry }) {
-                self.views.revive(image);
-            }
-        }
-        let replaced = state.apply(change)?;
-        match *change {
-            Change::Key { version, key } => ledger.keys.remember(key, version),
-            Change::Move { ref moves, .. } => {
-                retired.extend(moves.iter().filter_map(|it| it.from.image()))
-            }
-            Change::Put { page, entry } => {
-                // An image that a relative still has keeps its frame and its standing.
-                let previous = replaced.image().filter(|_| !state.still_has(page, replaced));
-                retired.extend(previous);
-                match frames.next().zip(entry.image()) {
-                    Some((frame, image)) => {
-                        let request = state.tables.get(page.table)?.request(
-                            page,
-                            Op::Write,
-                            self.shape.partitions,
-                        );
-                        self.pool.install(image, previous, request, frame);
-                    }
-                    None => self.pool.count_write_around(previous),
-                }
-                self.hooks.tell(|observer| observer.page_accessed(Op::Write, page));
-            }
-            _ => {}
-        }
-        Ok(())
-    }
-
-    /// Call once the ledger is unlocked: it looks at every page that was cut or dropped. Also returns
-    /// how many of those have lost their last user.
-    pub(super) fn conclude(&self, Enacted { durable, removal }: Enacted) -> (Durable, usize) {
-        let retired = removal.map_or(0, |removal| self.views.retire(removal));
-        if retired > 0 && self.views.has_much_to_free() {
-            self.schedule.nudge();
-        }
-        (durable, retired)
     }
 }

@@ -1,11 +1,12 @@
 //! Making a store: an empty one, or one restored from a backup.
 
-use std::{collections::HashSet, ops::Range, path::Path, sync::Arc, time::SystemTime};
+use std::{collections::HashSet, path::Path, sync::Arc, time::SystemTime};
 
 use eeva_disk::{Disk, IoMode, OsDisk};
 use eeva_pool::Slot;
 
 use super::{
+    RestoredPages, StoredPage,
     directory::{create_and_lock_directory, explained, holds_store},
     load::claim_images,
 };
@@ -15,12 +16,14 @@ use crate::{
     file::{
         DataFile, FIRST_SLOT_OFFSET, SlotSet, SlotWriter, StoredMap,
         format::{
-            DATA_FILE, LOG_FILE, RESTORING_FILE, UNFINISHED_FILE, map_block, page_checksum,
+            DATA_FILE, LOG_FILE, RESTORING_FILE, UNFINISHED_FILE,
+            map_block::{self, Root},
+            page_checksum,
             superblock::{FORMAT_VERSION, MAX_COUNTER, StoreId, Superblock},
         },
     },
     log,
-    map::{Change, Disassembly, Entry, PageMap, State, TableState, Tables, check_name},
+    map::{Change, Disassembly, Entry, State, TableState, Tables, check_name},
     options::check_page_size,
     random::random_bytes,
 };
@@ -40,40 +43,6 @@ pub(crate) fn create_empty(disk: Arc<dyn Disk>, page_size: usize, log_bytes: u64
 
 /// The second copy of a block of the map lies this many slots after the first.
 const COPY_DISTANCE: u64 = 16;
-
-/// A page that a [`Restore`] has written, and that any number of relatives may then have.
-#[derive(Clone, Copy, Debug)]
-pub struct StoredPage {
-    slot: Slot,
-    checksum: u32,
-}
-
-/// The pages of a table that is being restored. A clone shares them, in the store too.
-#[derive(Clone, Debug, Default)]
-pub struct RestoredPages(PageMap);
-
-impl RestoredPages {
-    /// Sets a page. Relatives that have the same stored page must give it one number and one version.
-    pub fn set(&mut self, page: PageNo, version: Version, stored: StoredPage) -> Result<()> {
-        if page.0 >= MAX_PAGES_PER_TABLE || version == Version(0) {
-            return Err(Error::Invalid(format!(
-                "no table can have page {page} at version {version}"
-            )));
-        }
-        self.0.set_alone(page, Entry::new(stored.slot, version, stored.checksum));
-        Ok(())
-    }
-
-    /// Makes these pages unwritten.
-    pub fn clear(&mut self, pages: Range<u64>) {
-        if pages.end >= MAX_PAGES_PER_TABLE {
-            return self.0.truncate_alone(pages.start);
-        }
-        for (page, _) in self.0.clone().newer_than(Version(0), pages) {
-            self.0.set_alone(page, Entry::default());
-        }
-    }
-}
 
 /// Builds a new store whose tables and pages have given ids and versions. Every method blocks.
 ///
@@ -249,15 +218,7 @@ impl Restore {
         Ok(())
     }
 
-    /// Makes the store durable, with a new store id.
-    pub fn finish(mut self) -> Result<()> {
-        self.writer.flush()?;
-        let is_alone =
-            |table: &TableState| self.state.relatives(table.family, table.id).nth(1).is_none();
-        for table in Vec::from_iter(self.state.tables.iter().filter(|it| is_alone(it)).cloned()) {
-            self.state.add(TableState { forked_at: Version(0), ..TableState::clone(&table) })?;
-        }
-        claim_images(&self.state, &mut SlotSet::new(self.slots)).map_err(misfit)?;
+    fn write_map(&mut self) -> Result<Root> {
         let first_copies = (self.slots..)
             .step_by(2 * COPY_DISTANCE as usize)
             .flat_map(|first| first..first + COPY_DISTANCE);
@@ -274,7 +235,19 @@ impl Restore {
         for gap in (self.slots..end).map(Slot).filter(|slot| !used.contains(slot)) {
             self.writer.next(gap)?.fill(0);
         }
+        self.writer.flush().map(|()| root)
+    }
+
+    /// Makes the store durable, with a new store id.
+    pub fn finish(mut self) -> Result<()> {
         self.writer.flush()?;
+        let is_alone =
+            |table: &TableState| self.state.relatives(table.family, table.id).nth(1).is_none();
+        for table in Vec::from_iter(self.state.tables.iter().filter(|it| is_alone(it)).cloned()) {
+            self.state.add(TableState { forked_at: Version(0), ..TableState::clone(&table) })?;
+        }
+        claim_images(&self.state, &mut SlotSet::new(self.slots)).map_err(misfit)?;
+        let root = self.write_map()?;
         let superblock = Superblock {
             format: FORMAT_VERSION,
             page_size: self.data.page_size(),

@@ -27,6 +27,8 @@ use crate::{
 /// The first pass waits this long, unless the interval is shorter.
 const FIRST_DELAY: Duration = Duration::from_secs(10);
 const STEP_BYTES: usize = 256 << 10;
+/// Enough to pay for finding a large family's tables.
+const SURVEYED_IMAGES: usize = 8192;
 /// How often it looks whether damaged pages have been replaced.
 const TICK: Duration = Duration::from_secs(1);
 /// Damage beyond this is found again once some of it is gone.
@@ -111,23 +113,35 @@ impl Scrubber {
     fn scrub_pages(&mut self) -> Result<()> {
         let mut next = Some(Cursor::default());
         while let Some(cursor) = next {
-            let view = self.views.open();
-            let mut images;
-            (images, next) = view.images(cursor, STEP_BYTES / self.data.page_size());
-            images.retain(|image| !image.entry.image().is_some_and(|id| self.pool.is_dirty(id)));
-            let damaged = find_damage(&self.data, images.clone())?;
-            self.monitor.check()?;
-            for image in &images {
-                match damaged.contains(image) {
-                    true => self.note(*image, &view),
-                    false => _ = self.damaged.remove(image),
-                }
+            let images;
+            (images, next) = self.views.open().images(cursor, SURVEYED_IMAGES);
+            for images in images.chunks(STEP_BYTES / self.data.page_size()) {
+                self.verify(images)?;
+                self.pace(images.len())?;
             }
-            drop(view);
-            self.findings.pages.fetch_add(images.len() as u64, Relaxed);
-            self.report();
-            self.pace(images.len().max(1))?;
         }
+        Ok(())
+    }
+
+    /// No view is held while pacing, so an image may be gone and its slot reused. One that looks
+    /// damaged is therefore read again under a view that has it.
+    fn verify(&mut self, images: &[Placed]) -> Result<()> {
+        let is_in_slot =
+            |image: &Placed| !image.entry.image().is_some_and(|id| self.pool.is_dirty(id));
+        let mut suspects =
+            find_damage(&self.data, images.iter().copied().filter(is_in_slot).collect())?;
+        let view = self.views.open();
+        suspects.retain(|image| view.has(*image) && is_in_slot(image));
+        let damaged = find_damage(&self.data, suspects)?;
+        self.monitor.check()?;
+        for image in images {
+            match damaged.contains(image) {
+                true => self.note(*image, &view),
+                false => _ = self.damaged.remove(image),
+            }
+        }
+        self.findings.pages.fetch_add(images.len() as u64, Relaxed);
+        self.report();
         Ok(())
     }
 

@@ -9,6 +9,7 @@ mod lost_files;
 mod model;
 mod pool;
 mod power_cuts;
+mod rooms;
 mod snapshots;
 mod space;
 mod support;
