@@ -72,7 +72,7 @@ fn refusals_say_why() {
         ("writer", "fork --table a --as b --snapshot t", "`eeva snapshot list` lists"),
         ("writer", "fork --table a --as b --table a --as c", "limit of 2"),
         ("writer", "snapshot create s", "already exists"),
-        ("writer", "snapshot create t", "limit of 1 named"),
+        ("writer", "snapshot create t", "named snapshots is 1"),
     ] {
         fails(server.command(&Vec::from_iter(words.split(' '))).env("EEVA_TOKEN", token), cause);
     }
@@ -94,6 +94,7 @@ fn a_backup_stores_and_restores_a_shared_page_once() {
     client.commit(writing(forks[0].id, [500])).unwrap();
     client.drop_table(source).unwrap();
     let summary = back_up();
+    assert_eq!(server.metric("eeva_open_snapshots"), 0.0);
     assert_eq!(
         [&summary["pages"], &summary["copied_pages"], &summary["named_snapshots"]],
         [101, 1, 1]

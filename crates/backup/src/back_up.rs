@@ -174,11 +174,12 @@ impl Job<'_> {
     ) -> Result<(Vec<u8>, Vec<Table>)> {
         let (mut data, mut tables) = (Vec::new(), Vec::new());
         for of_one_table in pages.chunk_by(|a, b| a.0 == b.0) {
-            let Source { snapshot, table: source } = &sources[of_one_table[0].0];
+            let from @ Source { snapshot, table: source, .. } = &sources[of_one_table[0].0];
             let numbers = Vec::from_iter(of_one_table.iter().map(|page| page.1));
             let mut table =
                 Table { id: source.id.0, family: Some(source.family.0), ..Table::default() };
-            for page in snapshot.read(source.id, &numbers, Access::Scan).await?.pages {
+            let read = snapshot.read(source.id, &numbers, Access::Scan).await;
+            for page in read.map_err(|error| from.explain(error))?.pages {
                 let offset = (data.len() / self.page_size) as u32;
                 table.push(Run {
                     first_page: page.number,

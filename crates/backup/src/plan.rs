@@ -15,7 +15,24 @@ use crate::{
 /// Where one of the manifest's tables is read from.
 pub(crate) struct Source {
     pub(crate) snapshot: Snapshot,
+    /// Its name, if it is a named one.
+    pub(crate) named: Option<String>,
     pub(crate) table: eeva_client::Table,
+}
+
+impl Source {
+    /// Says where a damaged page is, which the server's message can't.
+    pub(crate) fn explain(&self, error: eeva_client::Error) -> eeva_client::Error {
+        let (eeva_client::Error::DataLoss(what), table) = (&error, &self.table.name) else {
+            return error;
+        };
+        eeva_client::Error::DataLoss(match &self.named {
+            None => format!("in the table {table:?}, {what}"),
+            Some(name) => format!(
+                "drop the named snapshot {name:?}, whose table {table:?} is damaged: {what}"
+            ),
+        })
+    }
 }
 
 pub(crate) struct FreshChunk {
@@ -68,12 +85,16 @@ impl Plan {
             listed => listed?,
         };
         let mut counts = Vec::new();
-        for snapshot in named.iter().map(|(_, snapshot)| snapshot).chain([snapshot]) {
+        for (name, snapshot) in
+            named.iter().map(|(it, snapshot)| (Some(&it.name), snapshot)).chain([(None, snapshot)])
+        {
             let tables = snapshot.tables().await?;
             counts.push(tables.len());
-            plan.sources.extend(
-                tables.into_iter().map(|table| Source { snapshot: snapshot.clone(), table }),
-            );
+            plan.sources.extend(tables.into_iter().map(|table| Source {
+                snapshot: snapshot.clone(),
+                named: name.cloned(),
+                table,
+            }));
         }
 
         let mut tables = plan.list_tables(base).await?.into_iter();
@@ -109,6 +130,12 @@ impl Plan {
 
     /// Whether the snapshot has the version of the latest backup, and other contents.
     pub(crate) fn contradicts(&self, base: &Base) -> bool {
+        // Format 1 saw forks as plain tables, and no named snapshots.
+        let shares = !self.manifest.snapshots.is_empty()
+            || self.manifest.tables.iter().any(|it| it.family.is_some());
+        if shares && base.latest.as_ref().is_some_and(|latest| latest.format.is_none()) {
+            return false;
+        }
         let shape = |table: &Table| (table.id, table.name.clone(), table.page_count, table.version);
         let named = |it: &NamedSnapshot| (it.name.clone(), it.version);
         base.latest.as_ref().filter(|latest| latest.version == self.manifest.version).is_some_and(

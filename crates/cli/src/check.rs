@@ -66,8 +66,14 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         problems: found.problems,
     };
     output::report(args.json, &report, describe)?;
-    ensure!(report.problems.is_empty(), "the store is damaged; do as above, or restore a backup");
-    ensure!(report.sound, "the store is damaged; write damaged pages again, or restore a backup");
+    ensure!(
+        report.problems.is_empty(),
+        "the store is damaged; where the above names no remedy, restore a backup"
+    );
+    ensure!(
+        report.sound,
+        "the store is damaged; write damaged pages again and drop the named snapshots that have them, or restore a backup"
+    );
     Ok(())
 }
 

@@ -2,12 +2,14 @@
 
 use std::{env, path::PathBuf, time::Duration};
 
-use eeva_client::{DEFAULT_SERVER, Error, Options, blocking};
+use eeva_client::{Client, DEFAULT_SERVER, Error, Options, blocking};
 
 use crate::units::parse_duration;
 
 /// Not a flag, because other users can see a command line.
 const TOKEN_VARIABLE: &str = "EEVA_TOKEN";
+
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
@@ -68,16 +70,31 @@ pub fn named_snapshot(client: &blocking::Client, name: &str) -> anyhow::Result<b
 pub fn if_missing(error: Error, advice: &str) -> anyhow::Error {
     match error {
         Error::NotFound(_) => anyhow::anyhow!("{error}; {advice}"),
+        Error::Unimplemented(_) => anyhow::anyhow!("{error}; the server is too old for this"),
         other => other.into(),
     }
 }
 
-/// Where to look for a table's name.
-pub fn how_to_list(snapshot: Option<&str>) -> &'static str {
-    match snapshot {
-        None => "`eeva tables` lists the tables",
-        Some(_) => "`eeva tables --snapshot NAME` lists a snapshot's tables",
+/// Says where a table was looked for, if it was not found.
+pub fn if_no_table(error: Error, snapshot: Option<&str>) -> anyhow::Error {
+    match (error, snapshot) {
+        (error @ Error::NotFound(_), Some(name)) => anyhow::anyhow!(
+            "{error} in the snapshot {name:?}; `eeva tables --snapshot` lists its tables"
+        ),
+        (error, _) => if_missing(error, "`eeva tables` lists the tables"),
     }
+}
+
+/// Waits until the server has heard that dropped snapshots are closed. If the process exited first, they
+/// would keep their pages until they expire.
+pub async fn take_leave(client: &Client) {
+    // Any call will do, since it follows the closings on one stream.
+    let _ = tokio::time::timeout(LEAVE_TIMEOUT, client.table("-")).await;
+}
+
+/// The same for a blocking client.
+pub fn take_leave_blocking(client: &blocking::Client) {
+    let _ = client.with_timeout(LEAVE_TIMEOUT).table("-");
 }
 
 /// Names the flags that mend a failure to connect.

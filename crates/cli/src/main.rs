@@ -42,7 +42,7 @@ enum Command {
     Import(import::Args),
     /// Copy a table, as of one commit, into a file
     Export(export::Args),
-    /// List the tables
+    /// List the tables. `own` is what no fork or named snapshot shares, which a drop would free
     Tables(tables::list::Args),
     /// Remove a table for good
     Drop(tables::drop::Args),

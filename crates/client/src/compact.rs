@@ -19,6 +19,8 @@ pub struct Compaction {
     pub bytes_after: u64,
     /// Old page versions that open snapshots keep. Those can't be moved, so they may hold space back.
     pub held_pages: u64,
+    /// Pages that could not be read, and so stay where they are.
+    pub damaged_pages: u64,
 }
 
 impl Client {
@@ -35,10 +37,17 @@ impl Client {
                 bytes_before,
                 bytes_after,
                 held_pages,
+                damaged_pages,
                 ..
             } = self.unary(|mut stub| async move { stub.compact(request).await }).await?;
-            let done =
-                Compaction { moved_pages, total_pages, bytes_before, bytes_after, held_pages };
+            let done = Compaction {
+                moved_pages,
+                total_pages,
+                bytes_before,
+                bytes_after,
+                held_pages,
+                damaged_pages,
+            };
             if finished {
                 return Ok(done);
             }

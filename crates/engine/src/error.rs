@@ -26,7 +26,7 @@ pub enum Error {
     OutOfRange { table: TableId, page: PageNo, page_count: u64 },
     #[error("a commit condition did not hold: {0}")]
     Conflict(String),
-    #[error("the snapshot is unknown, closed or expired, or was dropped; open a new one")]
+    #[error("the snapshot is unknown, closed or expired, or was dropped; open another")]
     NoSuchSnapshot,
     #[error("there is no snapshot named {0:?}")]
     NoSuchSnapshotName(String),

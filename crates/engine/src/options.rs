@@ -135,7 +135,7 @@ impl Options {
         })?;
         // Their list must fit one reply.
         require(self.max_named_snapshots <= 10_000, || {
-            "at most 10,000 named snapshots can be kept".into()
+            "the limit on named snapshots can be at most 10,000".into()
         })?;
 
         let frames = frames as usize;

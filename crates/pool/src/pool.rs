@@ -14,7 +14,7 @@ use crate::{
     partition::{News, NewsKind, Partition},
     stats::count,
     sync::{
-        MutexGuard,
+        Mutex, MutexGuard,
         atomic::{self, AtomicBool, AtomicUsize, Ordering},
         thread,
     },
@@ -56,6 +56,8 @@ pub struct Pool {
     pub(crate) waiters: AtomicUsize,
     pub(crate) frames_changed: Event,
     pub(crate) stopped: AtomicBool,
+    /// Held while a flush chooses a batch and writes it, so that no two flushes write one image.
+    pub(crate) flushing: Mutex<()>,
 }
 
 /// The worker threads. Dropping this stops the pool and waits for them.
@@ -96,6 +98,7 @@ impl Pool {
             waiters: AtomicUsize::new(0),
             frames_changed: Event::new(),
             stopped: AtomicBool::new(false),
+            flushing: Mutex::new(()),
         });
         let mut workers = Workers { pool: pool.clone(), threads: Vec::new() };
         for index in 0..partitions {

@@ -116,6 +116,7 @@ impl Pool {
         let mut dirty =
             ids.into_iter().filter_map(|id| self.pin(id).filter(|pin| pin.image.is_dirty()));
         loop {
+            let _flushing = self.flushing.lock();
             let batch: Vec<_> = dirty.by_ref().take(self.batch_pages(FLUSH_BATCH_BYTES)).collect();
             if batch.is_empty() {
                 return Ok(());

@@ -7,7 +7,7 @@ use eeva_client::Client;
 
 use super::common::{Common, progress_bar};
 use crate::{
-    connect::{Connection, with_advice},
+    connect::{Connection, take_leave, with_advice},
     interrupt::Interrupt,
 };
 
@@ -58,10 +58,7 @@ pub fn back_up(
         };
         let summary =
             interrupt.or(backing_up).await.with_context(|| format!("cannot back up to {to}"));
-        if interrupt.came() {
-            // The snapshot's closing goes out ahead of this.
-            let _ = client.snapshot().await;
-        }
+        take_leave(&client).await;
         summary
     })?;
     common.report("backed up", &summary)

@@ -4,7 +4,7 @@ use anyhow::{Context, ensure};
 
 use super::Listing;
 use crate::{
-    connect::{Connection, how_to_list, if_missing, named_snapshot},
+    connect::{Connection, if_no_table, named_snapshot},
     output,
 };
 
@@ -43,11 +43,9 @@ fn fork(args: &Args) -> anyhow::Result<Vec<Listing>> {
     let mut forks = Vec::new();
     for (source, name) in args.table.iter().zip(&args.names) {
         let table = named.as_ref().map_or_else(|| client.table(source), |it| it.table(source));
-        forks.push((
-            table.map_err(|error| if_missing(error, how_to_list(snapshot)))?.id,
-            name.as_str(),
-        ));
+        forks.push((table.map_err(|error| if_no_table(error, snapshot))?.id, name.as_str()));
     }
-    let copies = named.map_or_else(|| client.fork(&forks), |it| it.fork(&forks))?;
+    let copies = named.map_or_else(|| client.fork(&forks), |it| it.fork(&forks));
+    let copies = copies.map_err(|error| if_no_table(error, snapshot))?;
     Ok(copies.into_iter().map(|table| Listing::new(table, &client)).collect())
 }

@@ -9,7 +9,12 @@ use eeva_client::Client;
 use eeva_tpcc::{CheckReport, LoadReport, LoadSettings};
 
 use self::common::{connect, with_progress};
-use crate::{connect::Connection, interrupt::Interrupt, output, units::format_size};
+use crate::{
+    connect::{Connection, take_leave},
+    interrupt::Interrupt,
+    output,
+    units::format_size,
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -55,7 +60,10 @@ pub fn run(Args { command, json }: Args, interrupt: &Interrupt) -> anyhow::Resul
             }
             Command::Run(args) => run::run(args, json, interrupt).await,
             Command::Check(connection) => {
-                interrupt.or(async { check(&connect(&connection).await?, json).await }).await
+                let client = interrupt.or(connect(&connection)).await?;
+                let outcome = interrupt.or(check(&client, json)).await;
+                take_leave(&client).await;
+                outcome
             }
             // Dropping a comparison stops its servers and removes their stores.
             Command::Compare(args) => interrupt.or(compare::run(args, json)).await,

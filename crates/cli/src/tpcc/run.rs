@@ -10,7 +10,12 @@ use anyhow::Context;
 use eeva_tpcc::{Mix, RunReport, RunSettings};
 
 use super::common;
-use crate::{connect::Connection, interrupt::Interrupt, output, units::parse_duration};
+use crate::{
+    connect::{Connection, take_leave},
+    interrupt::Interrupt,
+    output,
+    units::parse_duration,
+};
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -57,6 +62,7 @@ pub async fn run(args: Args, json: bool, interrupt: &Interrupt) -> anyhow::Resul
     if interrupt.came() {
         let _ = writeln!(io::stderr(), "interrupted; these are the figures so far");
     }
+    take_leave(&client).await;
     output::report(json, &report, text)
 }
 

@@ -6,11 +6,12 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
+use eeva_client::blocking::Client;
 use eeva_client::transfer::{Export, TransferError};
 
 use super::sqlite_files;
 use crate::{
-    connect::{Connection, how_to_list, if_missing, named_snapshot},
+    connect::{Connection, if_no_table, named_snapshot, take_leave_blocking},
     interrupt::Interrupt,
     output,
     tables::Listing,
@@ -33,6 +34,12 @@ pub struct Args {
     connection: Connection,
 }
 
+impl Args {
+    fn failure(&self) -> String {
+        format!("cannot export to {}", self.file.display())
+    }
+}
+
 pub fn run(args: Args) -> anyhow::Result<()> {
     let to_stdout = ["-", "/dev/stdout"].iter().any(|name| args.file == Path::new(name));
     ensure!(!(to_stdout && args.json), "the pages and --json can't both go to stdout");
@@ -40,18 +47,22 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         !(to_stdout && io::stdout().is_terminal()),
         "pages are not for a terminal; name a file or redirect stdout"
     );
-    let failed = || format!("cannot export to {}", args.file.display());
     // This link leads to the file that a shell's `>` opened.
     let target = if to_stdout { Path::new("/dev/stdout") } else { &args.file };
-    sqlite_files::check_target(target).with_context(failed)?;
+    sqlite_files::check_target(target).with_context(|| args.failure())?;
     let client = args.connection.blocking()?;
+    let outcome = export(&args, &client, to_stdout);
+    take_leave_blocking(&client);
+    outcome
+}
+
+fn export(args: &Args, client: &Client, to_stdout: bool) -> anyhow::Result<()> {
     let export = match &args.snapshot {
-        None => Export::open(&client, &args.table),
-        Some(name) => Export::open_in(named_snapshot(&client, name)?, &args.table),
+        None => Export::open(client, &args.table),
+        Some(name) => Export::open_in(named_snapshot(client, name)?, &args.table),
     };
-    let export =
-        export.map_err(|error| if_missing(error, how_to_list(args.snapshot.as_deref())))?;
-    let listing = Listing::new(export.table().clone(), &client);
+    let export = export.map_err(|error| if_no_table(error, args.snapshot.as_deref()))?;
+    let listing = Listing::new(export.table().clone(), client);
     let bar = output::byte_progress(Some(listing.bytes));
     let progress = move |bytes| bar.set_position(bytes);
     if to_stdout {
@@ -65,7 +76,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         export
             .cancel_if(move || interrupt.came())
             .to_file(&args.file, progress)
-            .with_context(failed)
+            .with_context(|| args.failure())
     })?;
     output::report(args.json, &listing, |listing| format!("exported {listing}"))
 }

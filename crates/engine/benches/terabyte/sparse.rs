@@ -111,7 +111,7 @@ impl Writer {
         let mut block = b"eevadata".to_vec();
         [2, PAGE_SIZE as u32].into_iter().for_each(|field| block.put_u32_le(field));
         block.put_slice(b"a sparse example");
-        [1, VERSION, VERSION, 0, 0, 0, 0, 0, 0]
+        [1, VERSION, VERSION, 0, 0, 1 << 63, 0, 0, 0]
             .into_iter()
             .for_each(|field| block.put_u64_le(field));
         block.put_u32_le(1);

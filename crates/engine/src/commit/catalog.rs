@@ -51,6 +51,9 @@ impl Catalog {
     pub(crate) async fn rename_table(&self, id: TableId, name: &str) -> Result<Table> {
         check_name("table", name)?;
         let Sequencer { log, ledger, .. } = &*self.sequencer;
+        if self.supplies.space.is_exhausted() {
+            self.supplies.lease(0, TABLE_WEIGHT).await?;
+        }
         let room = log.room_for(NAMING_BYTES as usize).await?;
         let mut ledger = ledger.lock().await;
         let state = self.sequencer.next_state(&ledger)?;

@@ -14,7 +14,7 @@ use crate::{
     Error, PageId, Result, SnapshotId, Table, TableId, Version,
     file::format::change::PUT_BYTES,
     log::{Durable, MAX_QUEUED_BYTES, Room},
-    map::{Change, Origin, PageMap, Sight, State, TABLE_WEIGHT, TableState, check_name},
+    map::{Change, Origin, PageMap, Sight, State, TableState, check_name},
 };
 
 /// As many as the largest commit can write.
@@ -44,12 +44,11 @@ impl Catalog {
         let is_few = forks.len() <= MAX_UNSYNCED_TABLES as usize;
         let is_quick = is_few && matches!(order.source, Source::Stored(_));
 
-        // A trial run tells how large the record will be, and refuses before any id is used.
+        // A trial run tells what the log and the map will gain, and refuses before any id is used.
         let (state, trial) = (State::clone(&views.peek()), order.clone());
-        let try_out =
-            move || Ok(trial.changes(&state, last_of_new_ids(&state, trial.forks.len())?)?.len());
-        let changes = if is_quick { try_out() } else { background.run(try_out).await }?;
-        self.supplies.lease(0, forks.len() as u64 * 2 * TABLE_WEIGHT + 2 * changes as u64).await?;
+        let try_out = move || trial.try_out(state);
+        let (changes, weight) = if is_quick { try_out() } else { background.run(try_out).await }?;
+        self.supplies.lease(0, weight).await?;
         let last_id = if is_few { None } else { Some(self.reserve_ids(forks.len()).await?) };
         let room =
             log.room_for(forks.len() * ROOM_PER_TABLE + changes * PUT_BYTES as usize).await?;
@@ -101,6 +100,15 @@ impl Catalog {
 }
 
 impl Order {
+    /// Returns the number of changes, and the growth that they cause.
+    fn try_out(&self, mut state: State) -> Result<(usize, u64)> {
+        state.version.0 += 1;
+        let (changes, before) =
+            (self.changes(&state, last_of_new_ids(&state, self.forks.len())?)?, state.growth);
+        changes.iter().try_for_each(|change| state.apply(change).map(drop))?;
+        Ok((changes.len(), state.growth - before))
+    }
+
     fn enact(
         &self,
         sequencer: &Sequencer,

@@ -23,7 +23,7 @@ impl Catalog {
         let limit = self.max_named_snapshots;
         if state.named.len() >= limit {
             return Err(Error::Exhausted(format!(
-                "the store has its limit of {limit} named snapshots; drop some"
+                "the limit on named snapshots is {limit}; drop some, or raise --max-named-snapshots"
             )));
         }
         let unix_seconds = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs());

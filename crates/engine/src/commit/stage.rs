@@ -8,11 +8,11 @@ use tokio::sync::Semaphore;
 
 use super::{Commit, Durability, Sequencer, Supplies, sequence::Staged};
 use crate::{
-    Error, PageId, Result, Version,
+    Error, PageId, PageNo, Result, Version,
     background::Background,
     file::{DataFile, Lease, SlotWriter, format::page_checksum},
     health::Monitor,
-    map::Tenure,
+    map::{PAGE_WEIGHT, Tenure},
 };
 
 /// A larger commit goes around the pool and the log, straight to its slots.
@@ -49,6 +49,10 @@ pub struct CommitInParts {
     incomplete: bool,
     /// Why the pages could not be kept. It matters only if the key turns out to be new.
     out_of_space: bool,
+    /// What the parts so far may add to the map, beyond the pages being staged.
+    weight: u64,
+    /// Whether that includes a cut.
+    cuts_shared_table: bool,
 }
 
 impl CommitInParts {
@@ -56,7 +60,14 @@ impl CommitInParts {
         let (terms, lease) = (Commit::default(), stage.supplies.space.empty_lease());
         let staged =
             Staged { terms, pages: Vec::new(), lease, frames: Vec::new(), frame_permits: None };
-        Self { stage, staged, incomplete: false, out_of_space: false }
+        Self {
+            stage,
+            staged,
+            incomplete: false,
+            out_of_space: false,
+            weight: 0,
+            cuts_shared_table: false,
+        }
     }
 
     /// Adds the writes, conditions and resizes of `part`. After an error the commit cannot finish.
@@ -101,6 +112,7 @@ impl CommitInParts {
         self.stage.monitor.check()?;
         let (page_size, limit) = (self.stage.shape.page_size, self.stage.max_commit_bytes);
         part.validate(page_size)?;
+        self.weigh(&part);
         let Staged { terms, pages, .. } = &mut self.staged;
         terms.conditions.extend(part.conditions);
         terms.resizes.extend(part.resizes);
@@ -117,11 +129,26 @@ impl CommitInParts {
         Ok(part.writes)
     }
 
+    fn weigh(&mut self, part: &Commit) {
+        let state = self.stage.supplies.views.peek();
+        let is_cut = |&&(table, count): &&(_, u64)| {
+            count > 0 && state.tables.get(table).is_ok_and(|table| count < table.page_count)
+        };
+        let cuts = part.resizes.iter().filter(is_cut);
+        let of_cuts = state
+            .unsharing_weight(cuts.map(|&(table, count)| PageId { table, number: PageNo(count) }));
+        self.cuts_shared_table |= of_cuts > 0;
+        self.weight += of_cuts + state.unsharing_weight(part.writes.iter().map(|(page, _)| *page));
+    }
+
     async fn set_aside(&mut self, writes: Vec<(PageId, Bytes)>, logged: bool) -> Result<()> {
-        if !writes.is_empty() && !self.out_of_space {
-            // The earlier parts are not in the map yet.
-            let weight = 2 * self.staged.pages.len() as u64;
-            match self.stage.supplies.lease(writes.len(), weight).await {
+        let supplies = &self.stage.supplies;
+        let needs_space =
+            !writes.is_empty() || self.cuts_shared_table || supplies.space.is_exhausted();
+        if needs_space && !self.out_of_space {
+            let weight = self.weight + PAGE_WEIGHT * self.staged.pages.len() as u64;
+            match supplies.lease(writes.len(), weight).await {
+                Ok(_) if writes.is_empty() => {}
                 Ok(lease) if logged => self.fill_frames(writes, lease).await?,
                 Ok(lease) => self.write_around(writes, lease).await?,
                 Err(Error::DiskFull) => {

@@ -151,10 +151,9 @@ impl DataFile {
         self.or_fail(action, || self.file.write(offset, block, Persist::Now))
     }
 
-    pub(crate) fn has_both_superblocks(&self) -> bool {
+    pub(crate) fn is_superblock_whole(&self, copy: usize) -> bool {
         let _not_being_written = self.syncing.lock();
-        let is_valid = |copy: &Decoded| matches!(copy, Decoded::Valid(_));
-        read_superblocks(&self.file).is_ok_and(|copies| copies.iter().all(is_valid))
+        read_superblocks(&self.file).is_ok_and(|copies| matches!(copies[copy], Decoded::Valid(_)))
     }
 
     pub(crate) fn read_mark(&self, copy: usize, log_salt: u64) -> Result<Option<Mark>> {

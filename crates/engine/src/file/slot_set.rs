@@ -78,19 +78,19 @@ impl SlotSet {
         }
     }
 
-    /// Gives up free slots at the end, but leaves at least `least_free`.
-    pub(super) fn trim(&mut self, least_free: u64) {
+    /// Gives up free slots at the end: up to about `most`, and leaving at least `least_free`.
+    pub(super) fn trim(&mut self, most: u64, least_free: u64) {
         let is_empty = |index: &usize| self.words[*index] & !bits_from(self.slots, *index) == 0;
-        let empty_words = (0..self.words.len()).rev().take_while(is_empty).count();
-        let in_use = (self.words.len() - empty_words) as u64 * 64;
-        let slots = in_use.max(self.slots - self.free + least_free).min(self.slots);
+        let last_words = (0..self.words.len()).rev().take(most.div_ceil(64) as usize);
+        let kept = (self.words.len() - last_words.take_while(is_empty).count()) as u64 * 64;
+        let slots = kept.max(self.slots - self.free + least_free).min(self.slots);
         for index in (slots / 64) as usize..self.words.len() {
             let gone = bits_from(slots, index) & !self.words[index];
             self.fill(index, gone, gone.count_ones());
         }
         self.words.truncate(slots.div_ceil(64) as usize);
-        (self.slots, self.cursors) = (slots, Default::default());
-        self.front = None;
+        self.slots = slots;
+        self.front = self.front.map(|(words, free)| (words.min(self.words.len()), free));
     }
 
     /// Has all takers prefer the slots below `boundary`, which is a multiple of an extent.
@@ -160,6 +160,9 @@ impl SlotSet {
         let mut index = self.cursors[cursor] % words;
         // The second copy keeps out of the first one's extent, so that one bad patch spares it.
         let avoided = (taker == Taker::Map(1)).then_some(self.cursors[2]);
+        if avoided == Some(index) {
+            index = (index + words / 2) % words;
+        }
         let has_room = |index: usize| self.words[index] != u64::MAX && Some(index) != avoided;
         if !has_room(index) {
             let mut round = (index..words).chain(0..index);

@@ -2,7 +2,7 @@
 
 use std::sync::{
     Arc,
-    atomic::{AtomicI64, Ordering::Relaxed},
+    atomic::{AtomicBool, AtomicI64, Ordering::Relaxed},
 };
 
 use eeva_pool::Slot;
@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::{
     DataFile, SlotSet,
     format::{
-        change::{KEY_BYTES, PUT_BYTES},
+        change::KEY_BYTES,
         map_block::{blocks_for, links_per_index},
         piece::{ENTRY_BYTES, MAX_PIECE_BYTES},
     },
@@ -21,6 +21,7 @@ use crate::{
     Error, Options, Result,
     background::give_way,
     error::{IoContext, is_out_of_space},
+    map::PAGE_WEIGHT,
 };
 
 /// The file grows by an eighth, but by no less and no more than this.
@@ -49,6 +50,7 @@ pub(crate) struct Space {
     churn_slots: u64,
     /// The weight of the stored map's base, less the state's growth at that time.
     weight_before_growth: AtomicI64,
+    is_exhausted: AtomicBool,
 }
 
 /// Slots set aside for a commit. Those still here when it is dropped are freed.
@@ -73,6 +75,7 @@ impl Space {
             key_window: options.idempotency_keys as u64,
             churn_slots: options.log_bytes / file.page_size() as u64,
             weight_before_growth: AtomicI64::new(0),
+            is_exhausted: AtomicBool::new(false),
             file,
         }
     }
@@ -86,6 +89,16 @@ impl Space {
     /// Tells the weight of a whole map, and the state's growth when it had that weight.
     pub(crate) fn note_map_weight(&self, weight: u64, growth: u64) {
         self.weight_before_growth.store(weight as i64 - growth as i64, Relaxed);
+    }
+
+    /// Whether the last checkpoint found the reserve too small for a whole map. What is left of it is
+    /// then kept for drops, and every other commit needs a lease.
+    pub(crate) fn is_exhausted(&self) -> bool {
+        self.is_exhausted.load(Relaxed)
+    }
+
+    pub(crate) fn set_exhausted(&self, is_exhausted: bool) {
+        self.is_exhausted.store(is_exhausted, Relaxed);
     }
 
     /// The slots for both copies of this many blocks, with their index.
@@ -111,7 +124,7 @@ impl Space {
 
     /// How many slots the file lacks.
     fn shortfall(&self, set: &SlotSet, Demand { pages, map_growth }: Demand) -> u64 {
-        let growth = map_growth + pages as u64 * PUT_BYTES.div_ceil(ENTRY_BYTES);
+        let growth = map_growth + pages as u64 * PAGE_WEIGHT;
         (pages as u64 + self.reserve(growth)).saturating_sub(set.free())
     }
 
@@ -229,13 +242,15 @@ impl Space {
         self.slots.lock().prefer_below(None);
     }
 
-    /// Gives the free slots at the end of the file back, but for the reserve. Blocks.
-    pub(crate) fn shorten(&self, map_growth: u64) -> Result<()> {
+    /// Gives up to about `bytes` of the free slots at the end of the file back, but not the reserve.
+    /// Returns whether there were any. Blocks.
+    pub(crate) fn shorten(&self, bytes: u64, map_growth: u64) -> Result<bool> {
         let _resizing = self.resizing.lock();
         let mut set = self.slots.lock();
-        set.trim(self.reserve(map_growth));
+        let before = set.len();
+        set.trim(bytes / self.file.page_size() as u64, self.reserve(map_growth));
         let slots = set.len();
         drop(set);
-        self.file.shorten(slots)
+        if slots == before { Ok(false) } else { self.file.shorten(slots).map(|()| true) }
     }
 }

@@ -30,9 +30,9 @@ impl Marker {
         self.last.lock().is_some()
     }
 
-    /// Gives the log's free segments at its end back. Blocks.
-    pub(crate) fn shorten_log(&self) -> Result<()> {
-        self.log.shorten(|| {
+    /// Gives up to about `bytes` at the log's end back, and returns whether any were free. Blocks.
+    pub(crate) fn shorten_log(&self, bytes: u64) -> Result<bool> {
+        self.log.shorten(bytes, || {
             let mut last = self.last.lock();
             let (mark, newest) = (self.log.mark(), last.map_or(0, |(copy, _)| copy));
             for copy in [1 - newest, newest] {

@@ -236,16 +236,23 @@ impl Log {
         self.monitor.check()
     }
 
-    /// Gives the free segments at the end back. `mark` must make the new length durable in both
-    /// marks, or recovery would take the short file for a damaged one. Blocks.
-    fn shorten(&self, mark: impl FnOnce() -> Result<()>) -> Result<()> {
+    /// Gives up to about `bytes` of free segments at the end back, and returns whether there were any.
+    /// `mark` must make the new length durable in both marks, or recovery would take the short file
+    /// for a damaged one. Blocks.
+    fn shorten(&self, bytes: u64, mark: impl FnOnce() -> Result<()>) -> Result<bool> {
         let _resizing = self.resizing.lock();
-        self.queue.lock().segments.trim();
+        // What lies past the segments is left from a start with a higher limit.
+        let excess =
+            self.file.size().or_could_not("measure the log")?.saturating_sub(self.file_bytes());
+        if excess == 0 && !self.queue.lock().segments.trim(bytes) {
+            return Ok(false);
+        }
         self.wake_grower.notify_one();
         mark()?;
         let _syncing = self.syncing.lock();
-        let shortened = self.file.truncate(self.file_bytes()).and_then(|()| self.file.sync());
-        shortened.or_could_not("shorten the log").map_err(|error| self.monitor.fail(error))
+        let shortened = self.file.truncate(self.file_bytes() + excess.saturating_sub(bytes));
+        let synced = shortened.and_then(|()| self.file.sync()).or_could_not("shorten the log");
+        synced.map(|()| true).map_err(|error| self.monitor.fail(error))
     }
 
     /// Whether a checkpoint should start, to keep the log within its limit.

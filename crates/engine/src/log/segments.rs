@@ -98,13 +98,15 @@ impl Segments {
         wanted.then(|| self.file_bytes()..self.file_bytes() + self.segment_bytes)
     }
 
-    /// Gives up the free segments at the end.
-    pub(super) fn trim(&mut self) {
-        while self.count > MIN_SEGMENTS
-            && self.free.remove(&(self.file_bytes() - self.segment_bytes))
-        {
+    /// Gives up the free segments at the end, but not many more than `bytes`. Returns whether there
+    /// were any.
+    pub(super) fn trim(&mut self, bytes: u64) -> bool {
+        let before = self.count;
+        let least = MIN_SEGMENTS.max(before.saturating_sub(bytes.div_ceil(self.segment_bytes)));
+        while self.count > least && self.free.remove(&(self.file_bytes() - self.segment_bytes)) {
             self.count -= 1;
         }
+        self.count < before
     }
 
     pub(super) fn grown(&mut self) {

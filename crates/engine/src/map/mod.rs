@@ -28,7 +28,7 @@ pub use sharing::Usage;
 pub(crate) use sharing::{Cursor, Placed, Removal};
 pub use snapshots::{NamedSnapshot, Snapshot, SnapshotId};
 pub(crate) use snapshots::{Sight, Snapshots, Tenure};
-pub(crate) use state::{State, TABLE_WEIGHT};
+pub(crate) use state::{PAGE_WEIGHT, State, TABLE_WEIGHT};
 pub use tables::{MAX_PAGES_PER_TABLE, Table};
 pub(crate) use tables::{TableState, Tables, check_name};
 pub(crate) use views::{MAX_RETIRED_INLINE, View, Views};

@@ -73,6 +73,10 @@ impl Span {
         self.bits == LEAF_BITS
     }
 
+    pub(super) fn levels_of_branches(self) -> u64 {
+        ((self.bits - LEAF_BITS) / BRANCH_BITS).into()
+    }
+
     /// Whether a node can have this span.
     pub(super) fn is_valid(self) -> bool {
         (LEAF_BITS..=MAX_SPAN_BITS).contains(&self.bits)

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use super::{
     change::Move,
-    node::{Branch, Children, Entry, LEAF_PAGES, Leaf, Node, Span},
+    node::{Branch, CHILDREN, Children, Entry, LEAF_PAGES, Leaf, Node, Span},
 };
 use crate::{PageNo, Version};
 
@@ -37,6 +37,12 @@ impl PageMap {
     /// How many pages have a slot.
     pub(crate) fn written(&self) -> u64 {
         self.root.as_ref().map_or(0, |root| root.summary().written)
+    }
+
+    /// The most that copying the way to one page weighs.
+    pub(super) fn path_weight(&self) -> u64 {
+        let levels = self.root.as_ref().map_or(0, |root| root.span().levels_of_branches());
+        (1 + LEAF_PAGES as u64) + levels * (1 + CHILDREN as u64)
     }
 
     /// Whether one is a clone of the other.

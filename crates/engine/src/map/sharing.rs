@@ -4,7 +4,10 @@ use std::{collections::BTreeMap, ops::ControlFlow, sync::Arc};
 
 use eeva_pool::ImageId;
 
-use super::{Change, Entry, Origin, State, TableState, Tables, state::Named, walk::sole_images};
+use super::{
+    Change, Entry, LEAF_PAGES, Origin, State, TABLE_WEIGHT, TableState, Tables, state::Named,
+    walk::sole_images,
+};
 use crate::{PageId, PageNo, TableId, Version};
 
 /// How many pages each table and each named snapshot alone has, which dropping it would free.
@@ -60,6 +63,21 @@ impl State {
     /// Whether a fork or a named snapshot may have any of this table's pages.
     pub(crate) fn may_share(&self, table: &TableState) -> bool {
         table.forked_at > Version(0) || !self.named.is_empty()
+    }
+
+    /// The most by which editing these pages raises [`growth`](Self::growth), by copying what their
+    /// tables share.
+    pub(crate) fn unsharing_weight(&self, pages: impl Iterator<Item = PageId>) -> u64 {
+        let mut last = None;
+        let leaves = pages.filter(|page| {
+            let leaf = Some((page.table, page.number.0 / LEAF_PAGES as u64));
+            std::mem::replace(&mut last, leaf) != leaf
+        });
+        let tables = leaves.filter_map(|page| self.tables.get(page.table).ok());
+        tables
+            .filter(|table| self.may_share(table))
+            .map(|it| TABLE_WEIGHT + it.pages.path_weight())
+            .sum()
     }
 
     /// The tables that have an image.

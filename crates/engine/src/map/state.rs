@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use imbl::OrdMap;
 
 use super::{
@@ -12,6 +13,9 @@ use crate::{Error, PageId, Result, TableId, Version, error::damaged};
 
 /// What a table or a named snapshot adds to [`State::growth`], with the longest name.
 pub(crate) const TABLE_WEIGHT: u64 = 18;
+
+/// The most that a page adds to it in a table that shares nothing: an entry, a leaf and a branch.
+pub(crate) const PAGE_WEIGHT: u64 = 3;
 
 pub(crate) struct Named {
     pub(crate) name: Arc<str>,
@@ -177,28 +181,26 @@ impl State {
     }
 
     fn move_images(&mut self, family: TableId, moves: &[Move]) {
-        // Keeps the old nodes alive, since they are told apart by their addresses.
+        // Keeps the old nodes and tables alive, since they are told apart by their addresses.
         let before = self.clone();
-        let mut done = MovedNodes::default();
-        let mut moved = |old: &Tables| {
-            let mut new = old.clone();
-            for table in old.of_family(family, family) {
-                let pages = table.pages.moved(moves, &mut done);
-                if !pages.is(&table.pages)
-                    && let Some(table) = new.get_mut(table.id)
-                {
-                    table.pages = pages;
-                }
-            }
-            new
+        let (mut nodes, mut tables) = (MovedNodes::default(), HashMap::default());
+        let mut edit = |table: &Arc<TableState>| {
+            let moved = || match table.pages.moved(moves, &mut nodes) {
+                pages if pages.is(&table.pages) => table.clone(),
+                pages => Arc::new(TableState { pages, ..TableState::clone(table) }),
+            };
+            Arc::clone(tables.entry(Arc::as_ptr(table)).or_insert_with(moved))
         };
-        self.tables = moved(&before.tables);
-        for named in before.named.values() {
-            if named.tables.family_from(family) == Some(family) {
-                let (name, tables) = (named.name.clone(), moved(&named.tables));
-                self.named.insert(named.version, Arc::new(Named { name, tables, ..**named }));
-            }
+        let mut earlier = None;
+        for named in
+            before.named.values().filter(|it| it.tables.family_from(family) == Some(family))
+        {
+            let (name, tables) =
+                (named.name.clone(), named.tables.edited(family, earlier.as_ref(), &mut edit));
+            earlier = Some((named.tables.clone(), tables.clone()));
+            self.named.insert(named.version, Arc::new(Named { name, tables, ..**named }));
         }
+        self.tables = before.tables.edited(family, earlier.as_ref(), &mut edit);
     }
 }
 

@@ -129,6 +129,51 @@ impl Tables {
         ids.filter_map(|(_, id)| self.by_id.get(id))
     }
 
+    /// A copy in which `edit` has replaced each table of a family, keeping its name.
+    ///
+    /// `earlier` is a like catalog before and after the same edit. What that shared with this one, the
+    /// two results then share too, where that matters.
+    pub(super) fn edited(
+        &self,
+        family: TableId,
+        earlier: Option<&(Self, Self)>,
+        edit: &mut impl FnMut(&Arc<TableState>) -> Arc<TableState>,
+    ) -> Self {
+        let is_much = || {
+            self.families
+                .range((family, family)..=(family, TableId(u32::MAX)))
+                .nth(16 + self.len() / 16)
+                .is_some()
+        };
+        let mut new = self.clone();
+        match earlier {
+            Some((before, after)) if before.by_id.ptr_eq(&self.by_id) => {
+                new.by_id = after.by_id.clone()
+            }
+            Some((before, after)) if is_much() => {
+                new.by_id = after.by_id.clone();
+                let mut known = before.iter().peekable();
+                for table in self.iter() {
+                    while let Some(gone) = known.next_if(|known| known.id < table.id) {
+                        new.by_id.remove(&gone.id);
+                    }
+                    let same_id = known.next_if(|known| known.id == table.id);
+                    if !same_id.is_some_and(|known| Arc::ptr_eq(known, table)) {
+                        new.by_id.insert(
+                            table.id,
+                            if table.family == family { edit(table) } else { table.clone() },
+                        );
+                    }
+                }
+                known.for_each(|gone| _ = new.by_id.remove(&gone.id));
+            }
+            _ => new
+                .by_id
+                .extend(self.of_family(family, family).map(|table| (table.id, edit(table)))),
+        }
+        new
+    }
+
     /// Adds a table, or replaces the one with its id.
     pub(crate) fn insert(&mut self, table: TableState) {
         self.remove(table.id);

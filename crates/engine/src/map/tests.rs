@@ -43,6 +43,8 @@ struct History {
     state: State,
     model: Plain,
     slots_used: u64,
+    /// Makes families large.
+    is_crowded: bool,
 }
 
 impl History {
@@ -68,7 +70,7 @@ impl History {
         let (origin, page) = (Origin { snapshot, table: any }, self.page());
         let family = self.state.table_at(origin).unwrap().family;
         match (self.rng.random_range(0..100), snapshot) {
-            (0..8, _) => {
+            (choice, _) if choice < 8 || (self.is_crowded && choice >= 80) => {
                 self.model.insert((None, new), self.model[&(snapshot, any)].clone());
                 Change::Fork { table: new, version, name, family, origin: Some(origin) }
             }
@@ -167,8 +169,13 @@ impl History {
 fn an_image_is_retired_exactly_when_its_last_user_goes() {
     for seed in 0..40 {
         let rng = SmallRng::seed_from_u64(seed);
-        let mut history =
-            History { rng, state: State::default(), model: Plain::new(), slots_used: 0 };
+        let mut history = History {
+            rng,
+            state: State::default(),
+            model: Plain::new(),
+            slots_used: 0,
+            is_crowded: seed % 8 == 0,
+        };
         for _ in 0..12 {
             let (weight_before, growth_before) = (weight(&history.state), history.state.growth);
             (0..25).for_each(|_| history.step());

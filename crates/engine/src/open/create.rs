@@ -259,6 +259,7 @@ impl Restore {
             keys_forgotten_through: self.state.version,
             log_salt: 0,
             log_position: 0,
+            has_index: true,
             chain_blocks: 0,
             last_of_chain: Default::default(),
             map: root,

@@ -55,7 +55,7 @@ impl Running {
                 slot.0
             );
         }
-        let is_old = files.superblock.format < FORMAT_VERSION;
+        let is_old = !files.superblock.has_index;
         let replayed = recovered.commits_replayed;
         recovered.loss.as_ref().map(|loss| require_accepted(loss, &options)).transpose()?;
 
@@ -65,7 +65,7 @@ impl Running {
         checkpointer.run()?;
         if is_old {
             tracing::warn!(
-                "migrated the store from format 1 to format {FORMAT_VERSION}; older releases can no longer open it"
+                "migrated the store to format {FORMAT_VERSION}; older releases can no longer open it"
             );
         }
         tracing::info!(replayed, took = ?started.elapsed(), "opened the store");

@@ -47,9 +47,9 @@ impl Loaded {
             base_weight: None,
             bad_copies,
         };
-        match superblock.chain_blocks {
-            0 => loaded.read_blocks(data)?,
-            _ => loaded.read_chain(data, superblock, slots)?,
+        match superblock.has_index {
+            true => loaded.read_blocks(data)?,
+            false => loaded.read_chain(data, superblock, slots)?,
         }
         claim_images(&loaded.state, slots)?;
         Ok(loaded)

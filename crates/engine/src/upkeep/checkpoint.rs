@@ -46,11 +46,12 @@ impl Checkpointer {
         let (keys, journal) = (ledger.keys.history.clone(), std::mem::take(&mut ledger.journal));
         let (keys_forgotten_through, released) =
             (keys.forgotten_through, self.views.take_released());
-        let reserved = if ledger.closed { 0 } else { log::max_records(self.log_bytes) };
+        let is_last = ledger.closed;
+        let reserved = if is_last { 0 } else { log::max_records(self.log_bytes) };
         drop(ledger);
 
         self.flush_pages(&journal)?;
-        let mut map = self.keeper.store(&view, keys, &journal)?;
+        let mut map = self.keeper.store(&view, keys, &journal, is_last)?;
         let version = view.version;
         let superblock = Superblock {
             format: FORMAT_VERSION,
@@ -61,6 +62,7 @@ impl Checkpointer {
             keys_forgotten_through,
             log_salt: self.log.salt(),
             log_position,
+            has_index: true,
             chain_blocks: 0,
             last_of_chain: Default::default(),
             map: map.root,
@@ -68,7 +70,9 @@ impl Checkpointer {
         };
         drop(view);
         self.data.sync()?;
-        (0..2).try_for_each(|copy| self.data.write_superblock(copy, &superblock))?;
+        // A damaged copy goes first, so that a torn write never takes the only whole one.
+        let order = if self.data.is_superblock_whole(1) { [0, 1] } else { [1, 0] };
+        order.into_iter().try_for_each(|copy| self.data.write_superblock(copy, &superblock))?;
 
         // Only now does nothing on disk name the old slots or the log before this point.
         self.sequencer.ledger.lock_blocking().version_limit = superblock.version_limit;

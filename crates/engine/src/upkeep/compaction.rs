@@ -25,6 +25,8 @@ const MAX_ROUNDS: usize = 3;
 const SURVEYED_IMAGES: usize = 8192;
 /// Moved in one commit, which others wait for.
 const MOVED_IMAGES: usize = 256;
+/// Cut off a file at once. The file system stops all I/O on the file meanwhile.
+const CUT_BYTES: u64 = 16 << 20;
 /// How long it waits for transactions that may still read images at their old places. It is less
 /// where snapshots time out sooner, since transactions must then be shorter.
 const MAX_VIEW_PATIENCE: Duration = Duration::from_secs(2);
@@ -43,6 +45,8 @@ pub struct Compaction {
     pub bytes_after: u64,
     /// Old page versions that open snapshots keep. Those can't be moved, so they may hold space back.
     pub held_pages: u64,
+    /// Pages that could not be read, and so stay where they are.
+    pub damaged_pages: u64,
 }
 
 pub(crate) struct Compactor {
@@ -83,7 +87,7 @@ impl Compactor {
             self.blocking(|this| this.log.move_to_front()).await?;
             let _front = FrontPreferred(&self.space);
             let (boundary, behind) = self.space.prefer_front(self.views.peek().growth);
-            done.total_pages = done.moved_pages + behind;
+            (done.total_pages, done.damaged_pages) = (done.moved_pages + behind, 0);
             progress(done);
             if behind > 0 {
                 self.move_all_from(boundary, &mut done, &mut progress).await?;
@@ -93,8 +97,8 @@ impl Compactor {
                 self.schedule.rewrite_map().await?;
             }
             self.schedule.checkpoint().await?;
-            self.blocking(|this| this.space.shorten(this.views.peek().growth)).await?;
-            self.blocking(|this| this.marker.shorten_log()).await?;
+            self.shorten(|this| this.space.shorten(CUT_BYTES, this.views.peek().growth)).await?;
+            self.shorten(|this| this.marker.shorten_log(CUT_BYTES)).await?;
             done.bytes_after = self.file_bytes();
             if behind == 0 && round > 0 {
                 break;
@@ -110,6 +114,21 @@ impl Compactor {
     ) -> Result<T> {
         let this = self.clone();
         self.background.run(move || job(&this)).await
+    }
+
+    /// Repeats `cut` while it finds something, and leaves the file to traffic half of the time.
+    async fn shorten(self: &Arc<Self>, cut: fn(&Self) -> Result<bool>) -> Result<()> {
+        let step = move |this: &Self| {
+            let started = Instant::now();
+            cut(this).inspect(|_| thread::sleep(started.elapsed()))
+        };
+        // Bounded, since writers may make a file grow again as fast.
+        for _ in 0..self.file_bytes() / CUT_BYTES + 2 {
+            if !self.blocking(step).await? {
+                break;
+            }
+        }
+        Ok(())
     }
 
     fn file_bytes(&self) -> u64 {
@@ -139,7 +158,9 @@ impl Compactor {
                 if !self.snapshots.can_keep(images.len()) {
                     return Ok(());
                 }
-                done.moved_pages += self.move_images(images.to_vec(), view.clone()).await? as u64;
+                let moved = self.move_images(images.to_vec(), view.clone()).await?;
+                done.moved_pages += moved as u64;
+                done.damaged_pages += (images.len() - moved) as u64;
                 done.total_pages = done.total_pages.max(done.moved_pages);
                 progress(*done);
             }

@@ -114,7 +114,10 @@ impl MapKeeper {
         state: &State,
         keys: KeyHistory,
         journal: &Journal,
+        is_last: bool,
     ) -> Result<Stored> {
+        // A small map is left fresh, whatever has happened to it since the scrub last looked.
+        let refreshes = is_last && self.shared.stored.lock().block_count() < self.step_blocks / 2;
         let must_start_anew = self.basis.is_none() || self.is_short_of_space(state, journal)?;
         if must_start_anew {
             self.abandon();
@@ -122,7 +125,7 @@ impl MapKeeper {
         let mut is_told = false;
         if self.rewrite.is_none()
             && let Some(number) =
-                self.schedule.start_rewrite(must_start_anew || self.is_outgrown(state))
+                self.schedule.start_rewrite(must_start_anew || refreshes || self.is_outgrown(state))
         {
             self.begin(number, state, keys);
             self.step()?;
@@ -133,6 +136,10 @@ impl MapKeeper {
         }
         if !is_told && self.basis.is_none() {
             return Err(Error::DiskFull);
+        }
+
+        if is_told || journal.bytes() > 0 {
+            self.space.set_exhausted(must_start_anew && !is_told);
         }
 
         let shared = self.shared.clone();

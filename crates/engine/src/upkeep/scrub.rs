@@ -79,7 +79,7 @@ impl Scrubber {
     }
 
     fn scrub_map(&mut self) -> Result<()> {
-        let mut faults = u64::from(!self.data.has_both_superblocks());
+        let mut faults = (0..2).filter(|copy| !self.data.is_superblock_whole(*copy)).count() as u64;
         let step = (STEP_BYTES / self.data.page_size() / 2).max(1);
         for first in (0..).step_by(step) {
             let map = self.map.stored.lock();
@@ -153,7 +153,7 @@ impl Scrubber {
         {
             let snapshot = origin.snapshot.and_then(|version| state.named.get(&version));
             let snapshot = snapshot.map(|named| &*named.name);
-            tracing::error!(table = &*table.name, page = %image.page, snapshot, "the scrub found a damaged page; write it again or restore a backup");
+            tracing::error!(table = &*table.name, page = %image.page, snapshot, "the scrub found a damaged page; write it again wherever it is used and drop the named snapshots that have it, or restore a backup");
         }
     }
 

@@ -225,3 +225,33 @@ fn a_damaged_page_is_reported_until_its_last_user_lets_go() {
     block_on(store.drop_snapshot("before")).unwrap();
     assert!(!block_on(store.damage_changed(true)));
 }
+
+#[test]
+fn mending_a_superblock_does_not_risk_the_only_whole_one() {
+    for (seed, damaged) in (0..20).zip(SUPERBLOCKS.into_iter().cycle()) {
+        let (disk, mut options) = (SimDisk::new(seed), small_options());
+        scrubbing(&mut options);
+        let _store = open(&disk, options).unwrap();
+        let cutter = disk.clone();
+        disk.before_write(move |data| {
+            if data.starts_with(b"eevadata") && !cutter.is_cut() {
+                cutter.cut_after(1);
+            }
+        });
+        flip(&disk, DATA, damaged + 20);
+        eventually(|| disk.is_cut());
+        let after = disk.after_power_loss();
+        [&disk, &after].iter().for_each(|disk| disk.before_write(|_| {}));
+        open(&after, small_options()).unwrap();
+    }
+}
+
+#[test]
+fn a_stop_leaves_a_small_map_fresh() {
+    let (disk, store, table) = fresh(|options| options.log_bytes = 64 << 20);
+    write(&store, table, 0..3, 5).unwrap();
+    block_on(store.checkpoint()).unwrap();
+    map_blocks(&disk).into_iter().for_each(|at| flip(&disk, DATA, at + 9));
+    store.close().unwrap();
+    assert!(check_disk(&disk, |_, _| {}).unwrap().is_sound());
+}

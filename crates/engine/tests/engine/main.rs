@@ -1,10 +1,12 @@
 //! Tests of the store through its public interface.
 
 mod commits;
+mod crowds;
 mod damage;
 mod disk_faults;
 mod fixture;
 mod forks;
+mod full_disk;
 mod lost_files;
 mod model;
 mod pool;

@@ -13,7 +13,7 @@ use rand::{Rng, seq::IndexedRandom};
 
 use crate::{
     fixture,
-    support::{block_on, fresh, open, small_options, stamps, write, writing},
+    support::{block_on, fresh, open, setting, small_options, stamps, write, writing},
     workload::{Halt, OperationTally, Workload},
 };
 
@@ -27,10 +27,6 @@ struct Tally {
     while_serving: u64,
     kills_without_power_loss: u64,
     operations: OperationTally,
-}
-
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |value| value.parse().expect(name))
 }
 
 fn run_seed(seed: u64, lie: Option<Lie>, tally: &mut Tally) -> Result<(), String> {

@@ -14,7 +14,9 @@ fn modules_used(source: &str) -> Vec<&str> {
             depth += i32::from(character == '{') - i32::from(character == '}');
             matches!(character, '{' | ',') && depth == 1
         };
-        modules.extend(item.split(is_next_path).filter_map(|path| path.trim().split("::").next()));
+        modules.extend(
+            item.split(is_next_path).filter_map(|path| path.trim().split([':', '}']).next()),
+        );
     }
     modules
 }

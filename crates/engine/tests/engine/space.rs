@@ -6,6 +6,7 @@ use std::{
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     thread,
+    time::Duration,
 };
 
 use eeva_disk::{Disk, SimDisk};
@@ -59,7 +60,7 @@ fn a_compaction_expires_no_snapshot_and_says_that_one_holds_space() {
     store.close().unwrap();
     let mut options = small_options();
     (options.snapshot_bytes, options.snapshot_timeout) =
-        (520 * PAGE_SIZE as u64, std::time::Duration::from_secs(30));
+        (520 * PAGE_SIZE as u64, Duration::from_secs(30));
     let store = open(&disk, options).unwrap();
     let snapshot = store.open_snapshot().unwrap().id;
     assert_eq!(block_on(store.compact(|_| {})).unwrap().held_pages, 256);
@@ -130,4 +131,17 @@ fn checkpoints_of_one_page_cost_little_however_large_the_map() {
     }
     // The page, and two copies each of a block and of the end of the index.
     assert!(before.map_slots > 400 && store.stats().page_writes - before.page_writes <= 10 * 5);
+}
+
+#[test]
+fn a_compaction_leaves_a_damaged_page_and_says_so() {
+    let (disk, store, table) = with_a_gap(256 << 10);
+    let spoil =
+        |bytes: &mut [u8]| bytes.chunks_mut(PAGE_SIZE).rfind(|it| **it == page(2)).unwrap()[0] ^= 1;
+    disk.with_bytes("eeva.data", spoil).unwrap();
+    assert_eq!(block_on(store.compact(|_| {})).unwrap().damaged_pages, 1);
+    assert_eq!(
+        (0..500).filter(|page| stamps(&store.latest(), table, [*page]).is_ok()).count(),
+        499
+    );
 }

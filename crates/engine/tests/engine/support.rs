@@ -86,3 +86,7 @@ pub fn page_slots(store: &Store) -> u64 {
     let stats = store.stats();
     stats.used_slots - stats.map_slots
 }
+
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().expect(name))
+}

@@ -47,12 +47,17 @@ impl Compactions {
         let compact = async move {
             let outcome = store.compact(|done| report.send_modify(|it| it.done = done)).await;
             match &outcome {
-                Ok(done) => tracing::info!(
-                    done.moved_pages,
-                    done.bytes_before,
-                    done.bytes_after,
-                    "compacted"
-                ),
+                Ok(Compaction {
+                    moved_pages, bytes_before, bytes_after, damaged_pages, ..
+                }) => {
+                    tracing::info!(
+                        moved_pages,
+                        bytes_before,
+                        bytes_after,
+                        damaged_pages,
+                        "compacted"
+                    );
+                }
                 Err(error) => tracing::warn!("a compaction has failed: {error}"),
             }
             report.send_modify(|it| it.outcome = Some(outcome.map(|done| it.done = done)));
@@ -72,8 +77,15 @@ impl Call {
             return Err(Status::unavailable("the server is stopping"));
         }
         let Progress { done, outcome } = progress.borrow().clone();
-        let Compaction { moved_pages, total_pages, bytes_before, bytes_after, held_pages, .. } =
-            done;
+        let Compaction {
+            moved_pages,
+            total_pages,
+            bytes_before,
+            bytes_after,
+            held_pages,
+            damaged_pages,
+            ..
+        } = done;
         let finished = outcome.transpose().map_err(status)?.is_some();
         Ok(CompactResponse {
             job: id,
@@ -83,6 +95,7 @@ impl Call {
             bytes_before,
             bytes_after,
             held_pages,
+            damaged_pages,
         })
     }
 }

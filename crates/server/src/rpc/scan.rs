@@ -21,6 +21,9 @@ const TIGHT_MESSAGE_BYTES: usize = 34 << 10;
 impl Call {
     pub(super) async fn scan(&self, requests: Requests, outbox: &Outbox) -> Result<(), Status> {
         let request: ScanRequest = requests.only().await?;
+        if request.unlike_table.is_none() && request.unlike_snapshot != 0 {
+            return Err(Status::invalid_argument("unlike_snapshot needs unlike_table"));
+        }
         let mut options = ScanOptions::default();
         options.first_page = PageNo(request.first_page);
         options.page_count = request.page_count;

@@ -54,6 +54,12 @@ impl DatabaseFile {
             was_held_back: Cell::new(false),
         };
         if file.parameter("snapshot").is_some() {
+            // SQLite would hand the file to any connection that names the table, and the reverse.
+            if file.parameter("cache").is_some_and(|cache| cache == "shared") {
+                return Err(Error::refused(
+                    "a snapshot can't have a shared cache; leave out cache=shared",
+                ));
+            }
             file.mode = OpenMode::ReadOnly;
         }
         // ATTACH and VACUUM INTO hand every name to the main database's VFS, and a backup meant for

@@ -36,6 +36,7 @@ fn a_named_snapshot_is_read_only_and_stays_put_beside_the_latest_state() {
         ("shop", "other", "no snapshot named"),
         ("new", "before", "no table named"),
         ("shop", "", "1 to 255 bytes"),
+        ("shop", "before&cache=shared", "leave out cache=shared"),
     ] {
         assert!(try_open(format!("{}&snapshot={snapshot}", server.uri(name))).is_err());
         assert_logged(cause);

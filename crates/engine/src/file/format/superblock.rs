@@ -18,6 +18,10 @@ const CHECKSUM_OFFSET: usize = ALIGNMENT - 8;
 /// Far above what a store can reach, and low enough that no sum overflows.
 pub(crate) const MAX_COUNTER: u64 = 1 << 62;
 
+/// Set in the log position. A build that knows only the chain then refuses the store, whatever its
+/// format version says, and does not take it for an empty one.
+const HAS_INDEX: u64 = 1 << 63;
+
 pub(crate) type StoreId = [u8; 16];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,6 +41,8 @@ pub(crate) struct Superblock {
     pub(crate) log_salt: u64,
     /// Where the record after `version` begins in the log's stream.
     pub(crate) log_position: u64,
+    /// Whether `map` is in use, and not the chain.
+    pub(crate) has_index: bool,
     /// The blocks of a map in format 1's form. The first checkpoint replaces them.
     pub(crate) chain_blocks: u64,
     pub(crate) last_of_chain: ChainLink,
@@ -74,7 +80,7 @@ impl Superblock {
             self.version_limit.0,
             self.keys_forgotten_through.0,
             self.log_salt,
-            self.log_position,
+            self.log_position | if self.has_index { HAS_INDEX } else { 0 },
             self.chain_blocks,
             self.last_of_chain.slot.0,
             self.last_of_chain.checksum,
@@ -105,7 +111,7 @@ impl Superblock {
     }
 
     fn decode_fields(format: u32, mut input: &[u8]) -> Option<Self> {
-        let decoded = Self {
+        let mut decoded = Self {
             format,
             page_size: input.get_u32_le() as usize,
             store_id: input.get_u128_le().to_le_bytes(),
@@ -115,6 +121,7 @@ impl Superblock {
             keys_forgotten_through: Version(input.get_u64_le()),
             log_salt: input.get_u64_le(),
             log_position: input.get_u64_le(),
+            has_index: false,
             chain_blocks: input.get_u64_le(),
             last_of_chain: ChainLink {
                 slot: Slot(input.get_u64_le()),
@@ -127,6 +134,8 @@ impl Superblock {
                 last_index: Link::decode(&mut input).ok()?,
             },
         };
+        decoded.has_index = decoded.log_position & HAS_INDEX != 0;
+        decoded.log_position &= !HAS_INDEX;
         let counters = [decoded.generation, decoded.version_limit.0, decoded.log_position];
         let sane = check_page_size(decoded.page_size).is_ok()
             && decoded.version <= decoded.version_limit
