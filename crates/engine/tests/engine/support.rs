@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use eeva_disk::SimDisk;
-use eeva_engine::{Access, Commit, Options, PageNo, Reader, Result, Store, TableId, Version};
+use eeva_engine::{
+    Access, Commit, Options, PageNo, Reader, Result, Stats, Store, TableId, Version,
+};
 pub use futures::executor::block_on;
 
 pub const PAGE_SIZE: usize = 4096;
@@ -82,9 +84,15 @@ pub fn eventually(mut holds: impl FnMut() -> bool) {
 
 /// The slots that hold pages, once a checkpoint has freed what it can.
 pub fn page_slots(store: &Store) -> u64 {
-    block_on(store.checkpoint()).unwrap();
-    let stats = store.stats();
-    stats.used_slots - stats.map_slots
+    // While the map is being written anew, the two figures are not of one moment.
+    let mut last = None;
+    loop {
+        block_on(store.checkpoint()).unwrap();
+        let Stats { used_slots, map_slots, .. } = store.stats();
+        if last.replace((used_slots, map_slots)) == Some((used_slots, map_slots)) {
+            return used_slots - map_slots;
+        }
+    }
 }
 
 pub fn setting(name: &str, default: u64) -> u64 {
