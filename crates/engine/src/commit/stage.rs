@@ -18,6 +18,9 @@ use crate::{
 /// A larger commit goes around the pool and the log, straight to its slots.
 const MAX_LOGGED_BYTES: usize = 16 << 20;
 
+/// A bulk load has at least this many pages in a commit or a part.
+const MIN_BULK_PAGES: usize = 32;
+
 /// What commits of pages pass through on their way to the sequencer.
 pub(crate) struct Stage {
     pub(crate) sequencer: Arc<Sequencer>,
@@ -147,7 +150,7 @@ impl CommitInParts {
             !writes.is_empty() || self.cuts_shared_table || supplies.space.is_exhausted();
         if needs_space && !self.out_of_space {
             let weight = self.weight + PAGE_WEIGHT * self.staged.pages.len() as u64;
-            match supplies.lease(writes.len(), weight).await {
+            match supplies.lease_for(writes.len(), is_bulk(&writes), weight).await {
                 Ok(_) if writes.is_empty() => {}
                 Ok(lease) if logged => self.fill_frames(writes, lease).await?,
                 Ok(lease) => self.write_around(writes, lease).await?,
@@ -194,4 +197,11 @@ impl CommitInParts {
         self.staged.lease.slots.append(&mut lease.slots);
         Ok(())
     }
+}
+
+/// Whether most pages follow the one before, so that a scan gains from their slots doing so too.
+fn is_bulk(writes: &[(PageId, Bytes)]) -> bool {
+    let follows = |a: &PageId, b: &PageId| a.table == b.table && a.number.0 + 1 == b.number.0;
+    writes.len() >= MIN_BULK_PAGES
+        && 2 * writes.chunk_by(|a, b| follows(&a.0, &b.0)).count() <= writes.len()
 }

@@ -24,9 +24,19 @@ impl Supplies {
     /// Reserves slots, so that a commit can be written back whatever happens to the disk's space.
     /// `weight` is what the caller may add to the map beyond those pages.
     pub(crate) async fn lease(&self, pages: usize, weight: u64) -> Result<Lease> {
+        self.lease_for(pages, false, weight).await
+    }
+
+    /// The same, in long runs if `is_bulk`.
+    pub(super) async fn lease_for(
+        &self,
+        pages: usize,
+        is_bulk: bool,
+        weight: u64,
+    ) -> Result<Lease> {
         let (mut checkpointed, mut has_tried_to_grow) = (false, false);
         loop {
-            let demand = Demand { pages, map_growth: self.views.peek().growth + weight };
+            let demand = Demand { pages, is_bulk, map_growth: self.views.peek().growth + weight };
             if let Some(lease) = self.space.try_lease(demand, !has_tried_to_grow) {
                 return Ok(lease);
             }

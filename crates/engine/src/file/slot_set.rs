@@ -10,9 +10,9 @@ pub(super) const EXTENT_SLOTS: u64 = 64;
 /// Those who take slots. Each goes on where it was, so that what it takes in a row is adjacent.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Taker {
-    SmallCommits,
+    Commits,
     /// Takes whole extents while there are any.
-    LargeCommits,
+    BulkLoads,
     /// The same, for the first or the second copy of the map.
     Map(usize),
 }
@@ -151,8 +151,8 @@ impl SlotSet {
     pub(super) fn take(&mut self, taker: Taker) -> Slot {
         assert!(self.free > 0);
         let cursor = match taker {
-            Taker::SmallCommits => 0,
-            Taker::LargeCommits => 1,
+            Taker::Commits => 0,
+            Taker::BulkLoads => 1,
             Taker::Map(copy) => 2 + copy,
         };
         let front = self.front.filter(|(_, free)| *free > 0).map(|(words, _)| words);
@@ -166,8 +166,7 @@ impl SlotSet {
         let has_room = |index: usize| self.words[index] != u64::MAX && Some(index) != avoided;
         if !has_room(index) {
             let mut round = (index..words).chain(0..index);
-            let wants_extent =
-                taker != Taker::SmallCommits && self.free_extents > 0 && front.is_none();
+            let wants_extent = taker != Taker::Commits && self.free_extents > 0 && front.is_none();
             let found = match wants_extent {
                 true => round.find(|&index| self.words[index] == 0),
                 false => round.find(|&index| has_room(index)),

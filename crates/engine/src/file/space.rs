@@ -27,8 +27,6 @@ use crate::{
 /// The file grows by an eighth, but by no less and no more than this.
 const MIN_GROWTH_SLOTS: u64 = 64;
 const MAX_GROWTH_BYTES: u64 = 64 << 20;
-/// A commit of this many pages gets extents.
-const LARGE_COMMIT_PAGES: usize = 32;
 /// Slots freed for each hold of the lock that commits need.
 const FREED_AT_ONCE: usize = 4096;
 
@@ -36,6 +34,8 @@ const FREED_AT_ONCE: usize = 4096;
 #[derive(Clone, Copy)]
 pub(crate) struct Demand {
     pub(crate) pages: usize,
+    /// Whether the pages should lie in long runs.
+    pub(crate) is_bulk: bool,
     /// What [`State::growth`](crate::map::State::growth) may reach.
     pub(crate) map_growth: u64,
 }
@@ -123,16 +123,20 @@ impl Space {
     }
 
     /// How many slots the file lacks.
-    fn shortfall(&self, set: &SlotSet, Demand { pages, map_growth }: Demand) -> u64 {
+    fn shortfall(&self, set: &SlotSet, Demand { pages, map_growth, .. }: Demand) -> u64 {
         let growth = map_growth + pages as u64 * PAGE_WEIGHT;
         (pages as u64 + self.reserve(growth)).saturating_sub(set.free())
     }
 
-    /// How many slots the file should grow by, so that a large commit lands in long runs. None once
+    /// How many slots the file should grow by, so that a bulk load lands in long runs. None once
     /// so much is free that the gaps must be used.
-    fn extent_shortfall(&self, set: &SlotSet, Demand { pages, map_growth }: Demand) -> u64 {
+    fn extent_shortfall(
+        &self,
+        set: &SlotSet,
+        Demand { pages, is_bulk, map_growth }: Demand,
+    ) -> u64 {
         let missing = (pages as u64).saturating_sub(set.free_in_extents());
-        if pages < LARGE_COMMIT_PAGES || missing == 0 || set.used_behind_front().is_some() {
+        if !is_bulk || missing == 0 || set.used_behind_front().is_some() {
             return 0;
         }
         let tolerated = (set.len() - set.free()) / 4 + self.churn_slots + self.reserve(map_growth);
@@ -150,8 +154,7 @@ impl Space {
         {
             return None;
         }
-        let is_large = demand.pages >= LARGE_COMMIT_PAGES;
-        let taker = if is_large { Taker::LargeCommits } else { Taker::SmallCommits };
+        let taker = if demand.is_bulk { Taker::BulkLoads } else { Taker::Commits };
         Some(Lease {
             space: self.clone(),
             slots: (0..demand.pages).map(|_| set.take(taker)).collect(),

@@ -64,7 +64,11 @@ impl Maintenance {
             if closing {
                 return Ok(());
             }
-            let demand = Demand { pages: RESUME_PAGES, map_growth: self.views.peek().growth };
+            let demand = Demand {
+                pages: RESUME_PAGES,
+                is_bulk: false,
+                map_growth: self.views.peek().growth,
+            };
             if full && self.space.make_room(demand).is_ok() {
                 self.monitor.set(Health::Serving);
             }

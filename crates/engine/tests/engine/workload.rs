@@ -348,7 +348,8 @@ impl Workload {
         for index in 0..count {
             let number = if is_bulk { 100 + index } else { self.page_number() };
             let stamp = self.rng.random_range(1..u64::MAX);
-            let (id, target) = next.model.tables.iter_mut().choose(&mut self.rng).unwrap();
+            let targets = next.model.tables.iter_mut().filter(|(id, _)| !is_bulk || **id == table);
+            let (id, target) = targets.choose(&mut self.rng).unwrap();
             target.write(number, stamp, version);
             let part = if in_parts && index >= count / 2 { &mut last } else { &mut first };
             part.write(*id, PageNo(number), page(stamp));
