@@ -64,6 +64,14 @@ impl<D: Disk> Disk for SlowDisk<D> {
     fn sync_directory(&self) -> io::Result<()> {
         self.disk.sync_directory()
     }
+
+    fn is_in_place(&self, name: &str) -> bool {
+        self.disk.is_in_place(name)
+    }
+
+    fn free_bytes(&self) -> Option<u64> {
+        self.disk.free_bytes()
+    }
 }
 
 struct SlowFile {

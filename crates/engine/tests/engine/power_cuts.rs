@@ -84,11 +84,15 @@ fn run_until_cut<'a>(
         (faults.read_errors, faults.write_errors, faults.capacity_bytes) =
             (chance, chance, capacity);
     });
-    workload.has_read_errors = has_errors;
     disk.cut_after(rng.random_range(0..500));
     match (0..rng.random_range(0..120)).try_for_each(|_| workload.step(&store)) {
         Err(Halt::Store(Error::Io { .. } | Error::Stopped(_))) if has_errors || disk.is_cut() => {}
         outcome => outcome?,
+    }
+    // Once reads fail, the scrub is right to complain.
+    let stats = store.stats();
+    if stats.damaged_pages + stats.map_faults > 0 && !has_errors && !disk.is_cut() {
+        return Err(Halt::Wrong(format!("the scrub found damage: {stats:?}")));
     }
     if workload.rng.random_bool(0.2) && store.close().is_ok() {
         workload.all_is_durable();

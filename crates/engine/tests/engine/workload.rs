@@ -49,7 +49,6 @@ pub struct Workload {
     first_unmoved: SnapshotId,
     /// A fork from such a snapshot may have kept a page at both its old place and its new one.
     may_have_twins: bool,
-    pub has_read_errors: bool,
     pub tally: OperationTally,
 }
 
@@ -79,7 +78,6 @@ impl Workload {
             snapshots: Vec::new(),
             first_unmoved: SnapshotId(0),
             may_have_twins: false,
-            has_read_errors: false,
             tally: OperationTally::default(),
         }
     }
@@ -424,9 +422,6 @@ impl Workload {
             let pages = stats.used_slots.saturating_sub(stats.map_slots);
             if (live..=most).contains(&pages) && stats.dirty_frames == 0 {
                 self.tally.exact_slot_counts += u64::from(live == most);
-                expect(stats.damaged_pages == 0 || self.has_read_errors, || {
-                    "the scrub found damage".into()
-                })?;
                 return Ok(());
             }
             block_on(store.checkpoint())?;
