@@ -61,13 +61,15 @@ impl Connection {
 
 /// The snapshot that `--snapshot` names.
 pub fn named_snapshot(client: &blocking::Client, name: &str) -> anyhow::Result<blocking::Snapshot> {
-    client
-        .named_snapshot(name)
-        .map_err(|error| if_missing(error, "`eeva snapshot list` lists them"))
+    client.named_snapshot(name).map_err(if_no_snapshot)
+}
+
+pub fn if_no_snapshot(error: Error) -> anyhow::Error {
+    if_missing(error, "`eeva snapshot list` lists them")
 }
 
 /// Adds advice to an error that says that something does not exist.
-pub fn if_missing(error: Error, advice: &str) -> anyhow::Error {
+fn if_missing(error: Error, advice: &str) -> anyhow::Error {
     match error {
         Error::NotFound(_) => anyhow::anyhow!("{error}; {advice}"),
         Error::Unimplemented(_) => anyhow::anyhow!("{error}; the server is too old for this"),

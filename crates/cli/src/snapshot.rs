@@ -7,7 +7,7 @@ use eeva_client::NamedSnapshot;
 use serde::Serialize;
 
 use crate::{
-    connect::{Connection, if_missing},
+    connect::{Connection, if_no_snapshot},
     output,
     units::format_size,
 };
@@ -85,9 +85,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         Command::List(common) => list(&common),
         Command::Drop { name, common } => {
             let dropped = common.connection.blocking()?.drop_snapshot(&name);
-            dropped
-                .map_err(|error| if_missing(error, "`eeva snapshot list` lists them"))
-                .context("cannot drop the snapshot")?;
+            dropped.map_err(if_no_snapshot).context("cannot drop the snapshot")?;
             output::report(common.json, &serde_json::json!({ "name": name }), |_| {
                 format!("dropped {}", output::inert(&name))
             })

@@ -6,8 +6,10 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use eeva_client::blocking::Client;
-use eeva_client::transfer::{Export, TransferError};
+use eeva_client::{
+    blocking::Client,
+    transfer::{Export, TransferError},
+};
 
 use super::sqlite_files;
 use crate::{

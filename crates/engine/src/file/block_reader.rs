@@ -2,6 +2,7 @@
 
 use std::{
     collections::VecDeque,
+    convert::Infallible,
     io::{self, IoSliceMut},
     sync::mpsc::{self, Receiver, SyncSender},
 };
@@ -12,6 +13,7 @@ use eeva_pool::Slot;
 use super::{
     DataFile,
     format::{checksum, map_block::Link},
+    transfer::{read_checked, runs},
 };
 use crate::{Result, error::damaged};
 
@@ -77,7 +79,7 @@ impl<'a> BlockReader<'a> {
     ) -> Result<()> {
         let page_size = self.data.page_size();
         let (mut runs, mut started, mut started_bytes) =
-            (runs(links, 0, self.data), VecDeque::new(), 0);
+            (runs(self.data, links, |link| link.slots[0]), VecDeque::new(), 0);
         loop {
             while started.len() < MAX_READS
                 && started_bytes < MAX_BYTES
@@ -108,33 +110,16 @@ impl<'a> BlockReader<'a> {
     }
 }
 
-/// Splits `links` into those whose `copy` one transfer can read.
-fn runs<'a>(
-    links: &'a [Link],
-    copy: usize,
-    data: &DataFile,
-) -> impl Iterator<Item = &'a [Link]> + use<'a> {
-    let most = data.max_run_pages();
-    links
-        .chunk_by(move |a, b| a.slots[copy].0 + 1 == b.slots[copy].0)
-        .flat_map(move |run| run.chunks(most))
-}
-
 /// Reads both copies of each block, and returns those that are not whole.
 pub(super) fn find_bad_copies(data: &DataFile, links: &[Link]) -> Vec<Slot> {
-    let (page_size, mut bad) = (data.page_size(), Vec::new());
-    let mut buffer = AlignedBuf::zeroed(data.max_run_pages() * page_size);
+    let mut bad = Vec::new();
     for copy in 0..2 {
-        for run in runs(links, copy, data) {
-            let bytes = &mut buffer[..run.len() * page_size];
-            let was_read = data.read_slots(run[0].slots[copy], bytes).is_ok();
-            for (link, block) in run.iter().zip(bytes.chunks_mut(page_size)) {
-                let slot = link.slots[copy];
-                let is_whole = (was_read && checksum(block) == link.checksum)
-                    || (data.read_slots(slot, block).is_ok() && checksum(block) == link.checksum);
-                bad.extend((!is_whole).then_some(slot));
-            }
-        }
+        let slot_of = |link: &Link| link.slots[copy];
+        let is_right = |link: &Link, block: &[u8]| checksum(block) == link.checksum;
+        let Ok(()) = read_checked(data, links, slot_of, is_right, |link, block| {
+            bad.extend(block.is_none().then(|| slot_of(link)));
+            Ok::<_, Infallible>(())
+        });
     }
     bad
 }

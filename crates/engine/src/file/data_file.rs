@@ -82,6 +82,11 @@ impl DataFile {
         FIRST_SLOT_OFFSET + slot.0 * self.page_size as u64
     }
 
+    /// The length of a file that has so many slots.
+    pub(crate) fn bytes_with(&self, slots: u64) -> u64 {
+        self.offset(Slot(slots))
+    }
+
     pub(crate) fn slots(&self) -> Result<u64> {
         let size = self.file.size().or_could_not("measure the data file")?;
         Ok(size.saturating_sub(FIRST_SLOT_OFFSET) / self.page_size as u64)

@@ -127,29 +127,50 @@ impl SlotWriter {
     }
 }
 
-/// Reads images from their slots in long runs, and lends each to `visit`: `None` if it is unreadable
-/// or fails its checksum.
+/// Splits `items` into those whose slots one transfer can read.
+pub(super) fn runs<'a, T>(
+    data: &'a DataFile,
+    items: &'a [T],
+    slot_of: impl Fn(&T) -> Slot,
+) -> impl Iterator<Item = &'a [T]> {
+    let adjacent = items.chunk_by(move |a, b| slot_of(a).0 + 1 == slot_of(b).0);
+    adjacent.flat_map(|run| run.chunks(data.max_run_pages()))
+}
+
+/// Reads the slot of each item, in long runs, and lends it to `visit`: `None` if it is unreadable or
+/// not right.
+pub(super) fn read_checked<T, E>(
+    data: &DataFile,
+    items: &[T],
+    slot_of: impl Fn(&T) -> Slot,
+    is_right: impl Fn(&T, &[u8]) -> bool,
+    mut visit: impl FnMut(&T, Option<&[u8]>) -> Result<(), E>,
+) -> Result<(), E> {
+    let page_size = data.page_size();
+    let mut buffer = AlignedBuf::zeroed(items.len().clamp(1, data.max_run_pages()) * page_size);
+    for run in runs(data, items, &slot_of) {
+        let bytes = &mut buffer[..run.len() * page_size];
+        let was_read = data.read_slots(slot_of(&run[0]), bytes).is_ok();
+        for (item, page) in run.iter().zip(bytes.chunks_mut(page_size)) {
+            // Alone and a second time, so that neither a neighbour nor a passing fault counts.
+            let is_sound = (was_read && is_right(item, page))
+                || (data.read_slots(slot_of(item), page).is_ok() && is_right(item, page));
+            visit(item, is_sound.then_some(page))?;
+        }
+    }
+    Ok(())
+}
+
+/// Lends each image to `visit`, in slot order: `None` if it is unreadable or fails its checksum.
 pub(crate) fn read_images(
     data: &DataFile,
     mut images: Vec<Placed>,
     mut visit: impl FnMut(Placed, Option<&[u8]>) -> Result<()>,
 ) -> Result<()> {
-    let page_size = data.page_size();
-    let mut buffer = AlignedBuf::zeroed(images.len().clamp(1, data.max_run_pages()) * page_size);
-    images.sort_unstable_by_key(|image| image.entry.slot());
-    let runs = images.chunk_by(|a, b| a.entry.slot().0 + 1 == b.entry.slot().0);
-    for run in runs.flat_map(|run| run.chunks(data.max_run_pages())) {
-        let bytes = &mut buffer[..run.len() * page_size];
-        let was_read = data.read_slots(run[0].entry.slot(), bytes).is_ok();
-        for (image, page) in run.iter().zip(bytes.chunks_mut(page_size)) {
-            let is_right = |page: &[u8]| page_checksum(page) == image.entry.checksum();
-            // Alone and a second time, so that neither a neighbour nor a passing fault counts.
-            let is_sound = (was_read && is_right(page))
-                || (data.read_slots(image.entry.slot(), page).is_ok() && is_right(page));
-            visit(*image, is_sound.then_some(page))?;
-        }
-    }
-    Ok(())
+    let slot_of = |image: &Placed| image.entry.slot();
+    let is_right = |image: &Placed, page: &[u8]| page_checksum(page) == image.entry.checksum();
+    images.sort_unstable_by_key(slot_of);
+    read_checked(data, &images, slot_of, is_right, |image, page| visit(*image, page))
 }
 
 /// Those of `images` that cannot be read from their slots.

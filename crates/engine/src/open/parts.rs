@@ -15,7 +15,7 @@ use crate::{
     Options, Result, Stats, Usage,
     background::Background,
     commit::{self, Catalog, Ledger, Sequencer, Stage, Supplies},
-    file::{DataFile, FIRST_SLOT_OFFSET, Space, format::superblock::StoreId},
+    file::{DataFile, Space, format::superblock::StoreId},
     health::Monitor,
     log::{Log, Marker},
     map::{Snapshots, State, Views},
@@ -200,7 +200,6 @@ impl Parts {
             log: parts.log.clone(),
             marker: parts.marker.clone(),
             monitor: parts.monitor.clone(),
-
             hooks: Hooks(parts.options.observer.clone()),
         };
         Ok((Arc::new(parts), checkpointer))
@@ -280,7 +279,7 @@ impl Parts {
             page_reads: self.data.pages_read.load(Relaxed),
             failed_reads: self.shelf.failed_reads.load(Relaxed),
             page_writes: self.data.pages_written.load(Relaxed),
-            data_file_bytes: FIRST_SLOT_OFFSET + slots * self.data.page_size() as u64,
+            data_file_bytes: self.data.bytes_with(slots),
             disk_free_bytes: *self.disk_free_bytes.lock(),
             used_slots: slots - free,
             map_slots: self.map.slots.load(Relaxed),

@@ -42,7 +42,6 @@ pub(crate) struct Shelf {
 /// One table at one version, being read for one purpose.
 pub(crate) struct Source<'a, 'state> {
     shelf: &'a Shelf,
-    id: TableId,
     pub(crate) table: &'state TableState,
     op: Op,
 }
@@ -54,20 +53,24 @@ impl<'a, 'state> Source<'a, 'state> {
         id: TableId,
         access: Access,
     ) -> Result<Self> {
-        Ok(Self { shelf, id, table: tables.get(id)?, op: access.into() })
+        Ok(Self { shelf, table: tables.get(id)?, op: access.into() })
     }
 
     pub(crate) fn look_up(&self, pages: &[PageNo]) -> Result<Entries> {
         let page_count = self.table.page_count;
         let entry = |&page: &PageNo| match page.0 < page_count {
             true => Ok((page, self.table.pages.get(page))),
-            false => Err(Error::OutOfRange { table: self.id, page, page_count }),
+            false => Err(Error::OutOfRange { table: self.table.id, page, page_count }),
         };
         pages.iter().map(entry).collect()
     }
 
+    fn page(&self, number: PageNo) -> PageId {
+        PageId { table: self.table.id, number }
+    }
+
     fn request(&self, number: PageNo) -> Request {
-        self.table.request(PageId { table: self.id, number }, self.op, self.shelf.shape.partitions)
+        self.table.request(self.page(number), self.op, self.shelf.shape.partitions)
     }
 
     /// Hands over a page that is loaded or was never written. Returns 1 for a hit.
@@ -119,7 +122,7 @@ impl<'a, 'state> Source<'a, 'state> {
             return Ok(pins);
         };
         // Waiting for a frame is safe only now, with no pin held.
-        let frame = self.shelf.pool.frame_for_read(PageId { table: self.id, number }).await;
+        let frame = self.shelf.pool.frame_for_read(self.page(number)).await;
         Ok(self.pin_at_once(entries, Some(frame.map_err(|_| self.shelf.monitor.stop_error())?)))
     }
 
@@ -140,7 +143,7 @@ impl<'a, 'state> Source<'a, 'state> {
                 pins.push(Some(pin));
                 continue;
             }
-            let page = PageId { table: self.id, number };
+            let page = self.page(number);
             let Some(frame) = first_frame.take().or_else(|| pool.try_frame_for_read(page)) else {
                 break;
             };
@@ -173,7 +176,7 @@ impl<'a, 'state> Source<'a, 'state> {
             let Some(image) = entry.image().filter(|image| pool.pin(*image).is_none()) else {
                 return false;
             };
-            let frame = pool.listed_frame(PageId { table: self.id, number });
+            let frame = pool.listed_frame(self.page(number));
             frame.map(|frame| self.load((number, entry), image, frame, &mut loads)).is_none()
         });
         self.shelf.data.start_loads(loads);
@@ -182,11 +185,11 @@ impl<'a, 'state> Source<'a, 'state> {
 
     pub(crate) fn load_error(&self, number: PageNo, error: LoadError) -> Error {
         let error = match error {
-            LoadError::Damaged => Error::DamagedPage(PageId { table: self.id, number }),
+            LoadError::Damaged => Error::DamagedPage(self.page(number)),
             LoadError::Io(cause) => Error::Io { action: "read a page", cause },
         };
         self.shelf.failed_reads.fetch_add(1, Relaxed);
-        tracing::error!(table = %self.id, page = %number, "{error}");
+        tracing::error!(table = %self.table.id, page = %number, "{error}");
         error
     }
 }

@@ -13,7 +13,7 @@ use crate::{
     Result,
     background::Background,
     commit::{Sequencer, Supplies},
-    file::{DataFile, FIRST_SLOT_OFFSET, Lease, SlotWriter, Space, read_images},
+    file::{DataFile, Lease, SlotWriter, Space, read_images},
     log::{Log, Marker},
     map::{Cursor, Placed, Snapshots, View, Views},
     schedule::Schedule,
@@ -132,9 +132,7 @@ impl Compactor {
     }
 
     fn file_bytes(&self) -> u64 {
-        FIRST_SLOT_OFFSET
-            + self.space.usage().0 * self.data.page_size() as u64
-            + self.log.file_bytes()
+        self.data.bytes_with(self.space.usage().0) + self.log.file_bytes()
     }
 
     async fn move_all_from(
