@@ -199,7 +199,7 @@ impl Job<'_> {
         self.place.objects.delete(MANIFESTS, replaced_manifests).await?;
         let pending = self.place.manifests(PENDING).await?.into_iter();
         let spent = pending.filter(|name| name.sequence <= sequence).map(|name| name.name);
-        self.place.objects.delete(PENDING, spent.collect()).await
+        Ok(self.place.objects.delete(PENDING, spent.collect()).await?)
     }
 
     fn summary(&self, manifest: &Manifest) -> Summary {

@@ -21,9 +21,13 @@ pub enum Error {
     Store(#[from] eeva_engine::Error),
 }
 
-impl From<object_store::Error> for Error {
-    fn from(error: object_store::Error) -> Self {
-        Self::Storage(error.to_string())
+impl From<eeva_objects::Error> for Error {
+    fn from(error: eeva_objects::Error) -> Self {
+        match error {
+            eeva_objects::Error::Refused(reason) => Self::Refused(reason),
+            eeva_objects::Error::Unreadable(reason) => Self::Damaged(reason),
+            other => Self::Storage(other.to_string()),
+        }
     }
 }
 

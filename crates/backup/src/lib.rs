@@ -20,7 +20,6 @@ mod index;
 mod list;
 mod manifest;
 mod names;
-mod objects;
 mod place;
 mod plan;
 mod prune;
@@ -32,9 +31,9 @@ mod stock;
 mod verify;
 
 pub use back_up::back_up;
+pub use eeva_objects::S3Options;
 pub use error::Error;
 pub use list::{Backup, list};
-pub use objects::S3Options;
 pub use place::Place;
 pub use prune::{PruneOptions, Pruned, prune};
 pub use restore::restore;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use crate::objects::Listed;
+use eeva_objects::Listed;
 
 pub(crate) const MARKER: &str = "eeva-backup.json";
 pub(crate) const MANIFESTS: &str = "manifests";

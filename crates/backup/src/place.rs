@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use eeva_disk::OsDisk;
+use eeva_objects::{Objects, Retry};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
     Error, Result, S3Options, blocking,
     manifest::{CHUNK_BYTES, FORMAT_VERSION, Manifest},
     names::{FOLDERS, MANIFESTS, MARKER, ManifestName},
-    objects::{self, Objects},
     seal,
 };
 
@@ -42,7 +42,8 @@ impl Place {
     /// `location` is a path, a `file://` URL or `s3://BUCKET/PREFIX`. Nothing is created yet.
     pub async fn open(location: &str, s3: &S3Options) -> Result<Self> {
         let (location, s3) = (location.to_owned(), s3.clone());
-        let objects = blocking(move || objects::open(&location, &s3)).await?;
+        let objects =
+            blocking(move || eeva_objects::open(&location, &s3, Retry::ForAMinute)).await?;
         Ok(Self { objects, chunk_bytes: CHUNK_BYTES })
     }
 
@@ -70,7 +71,7 @@ impl Place {
             Some(found) if found.store_id != store_id => Err(another_store()),
             Some(found) if found.format == FORMAT_VERSION => Ok(()),
             // A release that writes format 1 does not heed a prune, so it is kept out from now on.
-            _ => self.objects.put(MARKER, marker.into()).await,
+            _ => Ok(self.objects.put(MARKER, marker.into()).await?),
         }
     }
 
@@ -186,8 +187,8 @@ impl Place {
     }
 }
 
-pub(crate) fn unless_damaged<T>(outcome: Result<T>) -> Result<Option<T>> {
-    match outcome {
+pub(crate) fn unless_damaged<T>(outcome: Result<T, impl Into<Error>>) -> Result<Option<T>> {
+    match outcome.map_err(Into::into) {
         Err(Error::Damaged(_)) => Ok(None),
         outcome => outcome.map(Some),
     }

@@ -18,13 +18,14 @@ use std::{
 
 use serde::Serialize;
 
+use eeva_objects::Listed;
+
 use crate::{
     Error, Place, Result,
     base::next_sequence,
     blocking,
     manifest::Manifest,
     names::{self, CHUNKS, CONDEMNED, DAMAGED, FOLDERS, MANIFESTS, ManifestName, PENDING},
-    objects::Listed,
     place::unless_damaged,
     seal,
     stock::Stock,
@@ -172,7 +173,7 @@ async fn get_kept(place: &Place, name: &ManifestName) -> Result<Option<Manifest>
 async fn condemn(place: &Place, copies: Vec<String>) -> Result<String> {
     let (checksum, packed) = blocking(move || seal::seal_json(&copies)).await?;
     let name = names::unique(&checksum);
-    place.objects.put(&format!("{CONDEMNED}/{name}"), packed).await.map(|()| name)
+    Ok(place.objects.put(&format!("{CONDEMNED}/{name}"), packed).await.map(|()| name)?)
 }
 
 /// Deletes what speaks only of chunks that are gone, and files that were never finished.

@@ -3,11 +3,12 @@
 
 use std::collections::{HashMap, HashSet};
 
+use eeva_objects::Listed;
+
 use crate::{
     Error, Place, Result,
     manifest::{CHUNK_BYTES, Chunk, Manifest},
     names::{CHUNKS, CONDEMNED, DAMAGED, checksum_in},
-    objects::Listed,
     place::unless_damaged,
 };
 
@@ -118,7 +119,7 @@ pub(crate) async fn read_copy(place: &Place, checksum: &str, copy: &Listed) -> R
 
 /// Tells later backups not to rely on this copy.
 pub(crate) async fn note_damaged(place: &Place, copy_name: &str) -> Result<()> {
-    place.objects.put(&format!("{DAMAGED}/{copy_name}"), Default::default()).await
+    Ok(place.objects.put(&format!("{DAMAGED}/{copy_name}"), Default::default()).await?)
 }
 
 pub(crate) fn missing(checksum: &str) -> String {

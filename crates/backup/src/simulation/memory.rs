@@ -1,17 +1,15 @@
 //! A place in memory, whose users can each be held at any request.
 
-use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
+use std::{collections::BTreeMap, ops::Range, sync::Arc, time::SystemTime};
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use eeva_objects::{Listed, Objects, Result};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::world::{CHUNK_PAGES, PAGE_SIZE};
-use crate::{
-    Place, Result,
-    objects::{Listed, Objects},
-};
+use crate::Place;
 
 #[derive(Clone, Default)]
 pub(super) struct Memory(Arc<Mutex<BTreeMap<String, Bytes>>>);
@@ -84,14 +82,18 @@ impl Objects for User {
         self.request(|objects| _ = objects.insert(name.into(), bytes)).await
     }
 
-    async fn put_if_absent(&self, name: &str, bytes: Bytes) -> Result<()> {
-        self.request(|objects| _ = objects.entry(name.into()).or_insert(bytes)).await
+    async fn get_range(&self, _: &str, _: Range<u64>) -> Result<Option<Bytes>> {
+        unreachable!("backups read whole objects")
+    }
+
+    async fn create(&self, name: &str, bytes: Bytes) -> Result<bool> {
+        self.request(|objects| *objects.entry(name.into()).or_insert(bytes.clone()) == bytes).await
     }
 
     async fn list(&self, folder: &str) -> Result<Vec<Listed>> {
         let listed = |(name, bytes): (&String, &Bytes)| {
             let name = name.strip_prefix(folder)?.strip_prefix('/')?.to_owned();
-            Some(Listed { name, bytes: bytes.len() as u64, modified: SystemTime::now() })
+            Some(Listed::new(name, bytes.len() as u64, SystemTime::now()))
         };
         self.request(|objects| objects.iter().filter_map(listed).collect()).await
     }

@@ -1,4 +1,4 @@
-//! What people type for a place. A slip must not send their backups somewhere else.
+//! What people type for a place. A slip must not send their data somewhere else.
 
 use std::path::PathBuf;
 

@@ -39,7 +39,7 @@ async fn bucket(answers: &[Answer], silence: &str) -> (Bucket, Arc<AtomicUsize>)
     let builder = builder.with_config("aws_timeout".parse().unwrap(), silence);
     let builder = builder.with_config("aws_connect_timeout".parse().unwrap(), "1000h");
     let builder = S3Options { endpoint, instance_credentials: false }.apply(builder).unwrap();
-    (Bucket::new("bucket", "shop".into(), builder).unwrap(), requests)
+    (Bucket::new("bucket", "shop".into(), builder, Retry::ForAMinute).unwrap(), requests)
 }
 
 async fn answer(stream: TcpStream, answer: Answer) -> std::io::Result<()> {
@@ -113,7 +113,7 @@ async fn lasting_failures_are_named_at_once() {
         (404, "NoSuchBucket", "the bucket does not exist"),
         (403, "SignatureDoesNotMatch", "the secret key is wrong"),
         (403, "AccessDenied", "access is denied"),
-        (403, "InvalidObjectState", "is damaged: a cannot be read: it is in an archive"),
+        (403, "InvalidObjectState", "a cannot be read: it is in an archive"),
         (301, "PermanentRedirect", "AWS_REGION"),
         (400, "Unheard", "Words (400 Unheard)"),
     ] {
@@ -125,4 +125,15 @@ async fn lasting_failures_are_named_at_once() {
     }
     let (bucket, _) = bucket(&[Answer::Status(404, "NoSuchKey")], "60s").await;
     assert_eq!(bucket.get("a").await.unwrap(), None);
+}
+
+#[tokio::test]
+async fn a_caller_that_retries_by_itself_is_told_which_failures_pass() {
+    use Answer::*;
+    let answers = [Status(409, "ConditionalRequestConflict"), Status(412, ""), Status(416, "")];
+    let (mut bucket, _) = bucket(&answers, "60s").await;
+    bucket.retry = Retry::Never;
+    assert!(matches!(bucket.create("a", Bytes::new()).await, Err(Error::Passing(_))));
+    assert!(!bucket.create("a", Bytes::new()).await.unwrap());
+    assert_eq!(bucket.get_range("a", 5..9).await.unwrap(), Some(Bytes::new()));
 }

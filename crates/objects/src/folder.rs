@@ -1,31 +1,38 @@
-//! Objects as files. It needs no more of a file system than renames: no links and no locks.
+//! Objects as files. All but `create` need no more of a file system than renames.
 
 use std::{
     fs::{self, File},
-    io::{self, ErrorKind, Write},
+    io::{self, ErrorKind, Read, Seek, SeekFrom, Write},
+    ops::Range,
     path::{Path, PathBuf},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::UNIX_EPOCH,
 };
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use eeva_disk::OsDisk;
+use tempfile::NamedTempFile;
 
 use super::{Listed, Objects};
-use crate::{Error, Result, blocking};
+use crate::{Error, Result};
 
 pub(super) const PARTIAL_PREFIX: &str = ".partial-";
 
-pub(super) struct Folder(PathBuf);
+pub(super) struct Folder {
+    top: PathBuf,
+    /// Once an object has been created, a missing folder was deleted or unmounted, and is not new.
+    is_in_use: AtomicBool,
+}
 
 impl Folder {
     pub(super) fn new(path: &Path) -> Result<Self> {
-        let path = std::path::absolute(path)?;
+        let path = std::path::absolute(path).map_err(|error| Error::Lasting(error.to_string()))?;
         match path.ancestors().find(|ancestor| ancestor.exists()) {
             Some(file) if !file.is_dir() => {
                 Err(Error::Refused(format!("{} is not a folder", file.display())))
             }
-            _ => Ok(Self(path)),
+            _ => Ok(Self { top: path, is_in_use: false.into() }),
         }
     }
 
@@ -36,10 +43,12 @@ impl Folder {
         name: &str,
         work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
     ) -> Result<T> {
-        let path = self.0.join(name);
-        let (outcome, path) = blocking(move || (work(&path), path)).await;
-        outcome
-            .map_err(|error| Error::Storage(format!("cannot {action} {}: {error}", path.display())))
+        let path = self.top.join(name);
+        let job = tokio::task::spawn_blocking(move || {
+            work(&path).map_err(|error| format!("{}: {error}", path.display()))
+        });
+        let outcome = job.await.unwrap_or_else(|error| Err(format!("{name}: {error}")));
+        outcome.map_err(|cause| Error::Lasting(format!("cannot {action} {cause}")))
     }
 }
 
@@ -49,22 +58,47 @@ impl Objects for Folder {
         Ok(self.at("read", name, |path| if_there(fs::read(path))).await?.map(Bytes::from))
     }
 
+    async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Option<Bytes>> {
+        let read = move |path: &Path| {
+            let (mut file, mut bytes) = (File::open(path)?, Vec::new());
+            file.seek(SeekFrom::Start(range.start))?;
+            file.take(range.end - range.start).read_to_end(&mut bytes)?;
+            Ok(Bytes::from(bytes))
+        };
+        self.at("read", name, move |path| if_there(read(path))).await
+    }
+
     async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
         let put = move |path: &Path| {
             let folder = path.parent().unwrap_or(path);
             // Only the top folder is private, so that one change of mode can open it to a group.
             if_absent(fs::create_dir(folder))?;
-            let mut builder = tempfile::Builder::new();
-            let mut file =
-                builder.prefix(PARTIAL_PREFIX).make_in(folder, |path| File::create_new(path))?;
-            file.write_all(&bytes)?;
-            file.as_file().sync_all()?;
-            file.persist(path)?;
+            write_aside(folder, &bytes)?.persist(path)?;
             sync_folder(folder)
         };
         self.at("write", name, put).await?;
         // Whoever made the inner folder may not have lived to sync its name.
         self.at("sync", "", sync_folder).await
+    }
+
+    async fn create(&self, name: &str, bytes: Bytes) -> Result<bool> {
+        let is_in_use = self.is_in_use.load(Relaxed);
+        let create = move |path: &Path| {
+            let folder = path.parent().unwrap_or(path);
+            if !folder.exists() {
+                let top = folder.parent().unwrap_or(folder);
+                if !is_in_use {
+                    OsDisk::create_directory(top)?;
+                }
+                if_absent(fs::create_dir(folder))?;
+                sync_folder(top)?;
+            }
+            let created = write_aside(folder, &bytes)?.persist_noclobber(path);
+            let created = if_absent(created.map_err(|failure| failure.error))?;
+            // Also if the name is taken, since whoever took it may have failed to sync it.
+            sync_folder(folder).map(|()| created.is_some())
+        };
+        self.at("write", name, create).await.inspect(|_| self.is_in_use.store(true, Relaxed))
     }
 
     async fn put_if_absent(&self, name: &str, bytes: Bytes) -> Result<()> {
@@ -112,6 +146,14 @@ impl Objects for Folder {
         };
         self.at("delete from", folder, delete).await
     }
+}
+
+/// Makes the bytes durable under a name that nobody reads.
+fn write_aside(folder: &Path, bytes: &[u8]) -> io::Result<NamedTempFile> {
+    let mut builder = tempfile::Builder::new();
+    let mut file = builder.prefix(PARTIAL_PREFIX).make_in(folder, |path| File::create_new(path))?;
+    file.write_all(bytes)?;
+    file.as_file().sync_all().map(|()| file)
 }
 
 fn if_there<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {

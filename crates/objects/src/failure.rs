@@ -12,6 +12,7 @@ pub(super) enum Kind {
     Passing,
     NoObject,
     NameTaken,
+    PastTheEnd,
     Archived,
     Lasting,
 }
@@ -39,6 +40,12 @@ pub(super) fn element<'a>(xml: &'a str, name: &str) -> Option<&'a str> {
 impl Failure {
     pub(super) fn silence(time: Duration) -> Self {
         Self { kind: Kind::Passing, cause: format!("it was silent for {time:?}") }
+    }
+
+    pub(super) fn is_past_the_end(error: &object_store::Error) -> bool {
+        causes(error)
+            .filter_map(|cause| cause.downcast_ref::<Self>())
+            .any(|it| it.kind == Kind::PastTheEnd)
     }
 
     pub(super) fn of_response(response: &http::Response<Bytes>) -> Self {
@@ -82,6 +89,7 @@ impl Failure {
             }
             (_, 404) => (NoObject, "it is not there; check the bucket's name and the endpoint"),
             (_, 304 | 412) => (NameTaken, "the name is taken"),
+            (_, 416) => (PastTheEnd, "the object is shorter than that"),
             ("", _) => (Lasting, "the answer is not S3's; check the endpoint"),
             _ => (Lasting, element(body, "Message").unwrap_or("the request was refused")),
         };

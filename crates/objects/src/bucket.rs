@@ -1,6 +1,6 @@
 //! Objects under a prefix in S3. Every request here is safe to repeat.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -18,7 +18,7 @@ use super::{
     failure::{Failure, Kind},
     http::Connector,
 };
-use crate::{Error, Result};
+use crate::{Error, Result, Retry};
 
 /// Counted from a request's first failure.
 const RETRY_TIME: Duration = Duration::from_secs(60);
@@ -32,10 +32,16 @@ pub(super) struct Bucket {
     prefix: Path,
     /// For messages.
     endpoint: String,
+    retry: Retry,
 }
 
 impl Bucket {
-    pub(super) fn new(name: &str, prefix: Path, builder: AmazonS3Builder) -> Result<Self> {
+    pub(super) fn new(
+        name: &str,
+        prefix: Path,
+        builder: AmazonS3Builder,
+        retry: Retry,
+    ) -> Result<Self> {
         let endpoint = builder.get_config_value(&AmazonS3ConfigKey::S3Endpoint);
         let s3 = builder
             .with_bucket_name(name)
@@ -43,8 +49,9 @@ impl Bucket {
             .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
             // Not every service has bulk deletes, and their failures come inside a success.
             .with_disable_bulk_delete(true)
-            .build()?;
-        Ok(Self { s3, prefix, endpoint: endpoint.unwrap_or_else(|| "S3".into()) })
+            .build()
+            .map_err(|error| Error::Lasting(error.to_string()))?;
+        Ok(Self { s3, prefix, endpoint: endpoint.unwrap_or_else(|| "S3".into()), retry })
     }
 
     fn path(&self, name: &str) -> Path {
@@ -71,17 +78,20 @@ impl Bucket {
             match (failure.kind, first_failure) {
                 (kind, _) if Some(kind) == harmless => return Ok(None),
                 (Kind::Archived, _) => {
-                    return Err(Error::Damaged(format!("{name} cannot be read: {failure}")));
+                    return Err(Error::Unreadable(format!("{name} cannot be read: {failure}")));
+                }
+                (Kind::Passing, _) if self.retry == Retry::Never => {
+                    return Err(Error::Passing(message));
                 }
                 (Kind::Passing, None) => first_failure = Some(Instant::now()),
                 (Kind::Passing, Some(first)) if first.elapsed() < RETRY_TIME => {}
                 (Kind::Passing, _) => {
-                    return Err(Error::Storage(format!(
+                    return Err(Error::Passing(format!(
                         "{message}; gave up after {} s",
                         started.elapsed().as_secs()
                     )));
                 }
-                _ => return Err(Error::Storage(message)),
+                _ => return Err(Error::Lasting(message)),
             }
             if started.elapsed() > WARN_AFTER && !std::mem::replace(&mut has_warned, true) {
                 tracing::warn!("{message}; trying again for up to {RETRY_TIME:?}");
@@ -102,6 +112,17 @@ impl Objects for Bucket {
         .await
     }
 
+    async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Option<Bytes>> {
+        let path = self.path(name);
+        let get = || async {
+            match self.s3.get_range(&path, range.clone()).await {
+                Err(error) if Failure::is_past_the_end(&error) => Ok(Bytes::new()),
+                outcome => outcome,
+            }
+        };
+        self.request("read", name, Some(Kind::NoObject), get).await
+    }
+
     async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
         let path = self.path(name);
         self.request("write", name, None, || self.s3.put(&path, bytes.clone().into()))
@@ -109,10 +130,12 @@ impl Objects for Bucket {
             .map(drop)
     }
 
-    async fn put_if_absent(&self, name: &str, bytes: Bytes) -> Result<()> {
+    async fn create(&self, name: &str, bytes: Bytes) -> Result<bool> {
         let path = self.path(name);
         let put = || self.s3.put_opts(&path, bytes.clone().into(), PutMode::Create.into());
-        self.request("write", name, Some(Kind::NameTaken), put).await.map(drop)
+        self.request("write", name, Some(Kind::NameTaken), put)
+            .await
+            .map(|created| created.is_some())
     }
 
     async fn list(&self, folder: &str) -> Result<Vec<Listed>> {
