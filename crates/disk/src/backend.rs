@@ -18,6 +18,10 @@ pub trait Disk: Send + Sync {
     fn open(&self, name: &str) -> io::Result<File>;
     /// Renames a file in one step.
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// Frees a file's space, also if it is open. A backend may leave the name, as an empty file.
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.create(name).map(drop)
+    }
     /// Makes earlier creations and renames durable.
     fn sync_directory(&self) -> io::Result<()>;
     /// Whether `name` still leads to a file that was opened here. It does not once somebody has

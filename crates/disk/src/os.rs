@@ -213,6 +213,14 @@ impl Disk for OsDisk {
         fs::rename(self.path.join(from), self.path.join(to))
     }
 
+    fn remove(&self, name: &str) -> io::Result<()> {
+        // Its handle is kept for the lock, so only cutting it frees the space.
+        let file = self.open(name)?;
+        fs::remove_file(self.path.join(name))?;
+        self.sync_directory()?;
+        file.truncate(0)
+    }
+
     fn sync_directory(&self) -> io::Result<()> {
         self.directory.sync_all()
     }

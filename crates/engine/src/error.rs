@@ -50,6 +50,9 @@ pub enum Error {
     Refused(String),
     #[error("could not {action}: {cause}")]
     Io { action: &'static str, cause: Arc<io::Error> },
+    /// The store's remote could not be reached in time. The call may be made again.
+    #[error("the remote is out of reach: {0}")]
+    Unavailable(String),
     /// The store was closed or has failed. Opening it again recovers every acknowledged commit.
     #[error("the store has stopped: {0}")]
     Stopped(String),

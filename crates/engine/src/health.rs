@@ -23,6 +23,9 @@ pub enum Health {
     /// A write was refused for lack of space. Reads and drops work, and writes resume by
     /// themselves when space returns.
     DiskFull,
+    /// The store's remote is down or slow. Cached pages are served, commits wait, and all resumes
+    /// by itself.
+    RemoteDown,
     /// A write or a sync failed, so what is on disk is unknown until the store is opened again.
     Failed(String),
     /// The store was closed.
@@ -68,6 +71,12 @@ impl Monitor {
                 return false;
             }
             match &next {
+                Health::Serving if *health == Health::RemoteDown => {
+                    tracing::info!("the remote answers again")
+                }
+                Health::RemoteDown => {
+                    tracing::warn!("the remote is down or slow; serving what is cached")
+                }
                 Health::Serving => tracing::info!("there is space again; writes resume"),
                 Health::DiskFull => tracing::warn!("the disk is full; refusing writes"),
                 Health::Failed(cause) => tracing::error!("the store has failed: {cause}"),

@@ -26,6 +26,7 @@
 #![forbid(unsafe_code)]
 
 // The rooms, from the top. Each uses only those after it.
+pub mod home;
 mod store;
 
 mod open;
@@ -35,6 +36,8 @@ mod upkeep;
 mod read;
 
 mod commit;
+
+mod cache;
 
 mod log;
 
@@ -49,6 +52,7 @@ mod health;
 mod options;
 mod random;
 mod schedule;
+mod seam;
 mod stats;
 
 pub use commit::{Commit, CommitInParts, Durability};
@@ -61,6 +65,6 @@ pub use map::{MAX_PAGES_PER_TABLE, NamedSnapshot, Snapshot, SnapshotId, Table, U
 pub use open::{CheckReport, DamagedPage, Restore, RestoredPages, StoredPage, check, check_disk};
 pub use options::{Observer, Options};
 pub use read::{Access, ArrivedRead, Page, PageRef, Reader, Scan, ScanOptions, StartedRead};
-pub use stats::Stats;
+pub use stats::{CacheStats, Stats};
 pub use store::Store;
 pub use upkeep::Compaction;

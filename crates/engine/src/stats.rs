@@ -1,6 +1,6 @@
 //! Counters and gauges.
 
-use crate::{Op, PartitionStats, Version};
+use crate::{Op, PartitionStats, Version, home::Backlog};
 
 /// Counters since the store was opened, and its present sizes.
 #[derive(Clone, Debug, Default)]
@@ -52,8 +52,28 @@ pub struct Stats {
     pub damaged_pages: u64,
     /// Damaged copies of the map's blocks or of the superblock that it, or the start, has found.
     pub map_faults: u64,
+    /// Only for a store with a remote, whose data file is this cache.
+    pub cache: Option<CacheStats>,
+    /// The commits that such a store's remote does not have yet.
+    pub backlog: Backlog,
     /// The buffer pool's counters.
     pub partitions: Vec<PartitionStats>,
+}
+
+/// The figures of the cache on disk.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct CacheStats {
+    /// The most pages that it may hold.
+    pub capacity_pages: u64,
+    /// The pages in it.
+    pub pages: u64,
+    /// Pages that were read from it.
+    pub hits: u64,
+    /// Pages that had to be fetched.
+    pub misses: u64,
+    /// Pages that it had damaged or lost, and that were fetched in their place.
+    pub faults: u64,
 }
 
 impl Stats {

@@ -9,7 +9,7 @@ use crate::{
     Census, Commit, CommitInParts, Compaction, Health, NamedSnapshot, Options, Reader, Result,
     Scan, ScanOptions, Snapshot, SnapshotId, Stats, Table, TableId, Usage, Version,
     map::Tenure,
-    open::{Parts, Running, create_and_lock_directory},
+    open::{Keeping, Parts, Running, create_and_lock_directory},
     options::check_page_size,
 };
 
@@ -17,6 +17,7 @@ use crate::{
 #[derive(Clone)]
 pub struct Store {
     parts: Arc<Parts>,
+    keeping: Keeping,
     running: Arc<Mutex<Option<Running>>>,
 }
 
@@ -30,8 +31,12 @@ impl Store {
 
     /// [`open`](Self::open) on any disk, such as a simulated one.
     pub fn open_disk(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
-        let running = Running::start(disk, options)?;
-        Ok(Self { parts: running.parts.clone(), running: Arc::new(Mutex::new(Some(running))) })
+        Running::start(disk, options).map(Self::of)
+    }
+
+    pub(crate) fn of(running: Running) -> Self {
+        let (parts, keeping) = (running.parts.clone(), running.keeping.clone());
+        Self { parts, keeping, running: Arc::new(Mutex::new(Some(running))) }
     }
 
     /// Makes every commit durable, checkpoints and frees the directory. Later calls on any clone
@@ -47,7 +52,7 @@ impl Store {
 
     /// The bytes in every page.
     pub fn page_size(&self) -> usize {
-        self.parts.data.page_size()
+        self.parts.shelf.shape.page_size
     }
 
     /// Tells this store from all others. Versions and table ids mean something only within one.
@@ -63,7 +68,7 @@ impl Store {
     /// How I/O is done: `uring`, `sync`, `simulated`, or `mixed` once some thread has had to do
     /// without io_uring.
     pub fn io_backend(&self) -> &'static str {
-        self.parts.data.backend()
+        self.parts.shelf.medium.file().backend()
     }
 
     /// Lets the caller's event loop run the disk reads, in place of the store's thread. `None` if
@@ -184,14 +189,23 @@ impl Store {
         self.parts.snapshots.close(snapshot);
     }
 
-    /// Returns once every earlier commit is durable in the data file, with the version reached.
+    /// Returns once every earlier commit is durable in the data file, or in the store's remote, with the
+    /// version reached.
     pub async fn checkpoint(&self) -> Result<Version> {
-        self.parts.schedule.checkpoint().await
+        let version = self.parts.schedule.checkpoint().await?;
+        if let Keeping::Hosted(hosted) = &self.keeping {
+            hosted.outbox.drain().await?;
+        }
+        Ok(version)
     }
 
-    /// Gives free space back to the file system, beside traffic. Dropping the future stops it safely.
+    /// Gives free space back to the file system or the remote, beside traffic. Dropping the future is
+    /// safe.
     pub async fn compact(&self, progress: impl FnMut(Compaction)) -> Result<Compaction> {
-        self.parts.compactor.run(progress).await
+        match &self.keeping {
+            Keeping::Local(local) => local.compactor.run(progress).await,
+            Keeping::Hosted(hosted) => hosted.home.compact().await,
+        }
     }
 
     /// Waits until the scrub's verdict differs from `known`, and returns it: whether the store has
@@ -213,7 +227,9 @@ impl Store {
 
     /// Counters and sizes.
     pub fn stats(&self) -> Stats {
-        self.parts.stats()
+        let mut stats = self.parts.stats();
+        self.keeping.complete(&mut stats);
+        stats
     }
 
     /// What the pool holds. This visits every frame, so call it where blocking is allowed.

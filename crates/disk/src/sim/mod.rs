@@ -203,6 +203,16 @@ impl Disk for SimDisk {
         Ok(())
     }
 
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let mut machine = self.0.lock();
+        machine.step()?;
+        let file = machine.find(name)?;
+        machine.files[file] = Contents::default();
+        machine.names.remove(name);
+        drop(machine);
+        self.sync_directory()
+    }
+
     fn sync_directory(&self) -> io::Result<()> {
         let mut machine = self.0.lock();
         machine.step()?;

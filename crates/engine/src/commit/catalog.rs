@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Ledger, Sequencer, Supplies};
+use super::{Ledger, Sequencer, Supplies, enact::Cargo};
 use crate::{
     Error, Result, Table, TableId,
     file::format::change::NAMING_BYTES,
@@ -37,7 +37,7 @@ impl Catalog {
         let state = self.sequencer.next_state(&ledger)?;
         let (table, durable) = match state.tables.id_of(name) {
             // Its creation may not be durable yet.
-            Some(id) if if_not_exists => (state.tables.get(id)?.describe(), log.append([], room)),
+            Some(id) if if_not_exists => (state.tables.get(id)?.describe(), log.barrier(room)),
             _ => {
                 check_free(&state, name)?;
                 check_count(&state, 1, self.max_tables)?;
@@ -51,7 +51,7 @@ impl Catalog {
     pub(crate) async fn rename_table(&self, id: TableId, name: &str) -> Result<Table> {
         check_name("table", name)?;
         let Sequencer { log, ledger, .. } = &*self.sequencer;
-        if self.supplies.space.is_exhausted() {
+        if self.supplies.is_exhausted() {
             self.supplies.lease(0, TABLE_WEIGHT).await?;
         }
         let room = log.room_for(NAMING_BYTES as usize).await?;
@@ -79,7 +79,7 @@ impl Catalog {
             let mut ledger = sequencer.ledger.lock_blocking();
             let state = sequencer.next_state(&ledger)?;
             let changes = [choose(&state)?];
-            let enacted = sequencer.enact(&mut ledger, state, &changes, Vec::new(), room)?;
+            let enacted = sequencer.enact(&mut ledger, state, &changes, Cargo::default(), room)?;
             drop(ledger);
             let concluded = sequencer.conclude(enacted);
             if let [Change::Drop { table }] = changes {
@@ -106,7 +106,7 @@ impl Catalog {
         room: Room,
     ) -> Result<(Table, Durable)> {
         let changes = [Change::Name { table: id, version: state.version, name: name.into() }];
-        let enacted = self.sequencer.enact(ledger, state, &changes, Vec::new(), room)?;
+        let enacted = self.sequencer.enact(ledger, state, &changes, Cargo::default(), room)?;
         let table = self.sequencer.views.peek().tables.get(id)?.describe();
         Ok((table, self.sequencer.conclude(enacted).0))
     }

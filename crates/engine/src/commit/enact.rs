@@ -10,9 +10,18 @@ use crate::{
     Op, Result,
     file::format::record,
     health::FailOnPanic,
-    log::{Durable, Room},
+    log::{Durable, Logged, Room},
     map::{Change, Placed, Removal, State},
 };
+
+/// What stands for a commit's pages in its record. It is empty if they are in their slots.
+#[derive(Default)]
+pub(super) struct Cargo {
+    /// A filled frame and the bytes to log for each page.
+    pub(super) frames: Vec<(Vacant, Bytes)>,
+    /// Or the receipts of the parcels in which they went home.
+    pub(super) receipts: Vec<Bytes>,
+}
 
 /// A commit that is visible and in the log's queue.
 #[must_use]
@@ -35,15 +44,14 @@ impl Sequencer {
         ledger: &mut Ledger,
         mut state: State,
         changes: &[Change],
-        frames: Vec<(Vacant, Bytes)>,
+        Cargo { frames, receipts }: Cargo,
         room: Room,
     ) -> Result<Enacted> {
         let _guard = FailOnPanic(&self.monitor);
-        let mut chunks = Vec::with_capacity(1 + frames.len());
-        chunks.push(record::encode(state.version, changes, frames.len() * self.shape.page_size));
-        ledger.journal.push(&chunks[0][record::HEADER_BYTES..]);
+        let version = state.version;
+        let head = record::encode(version, changes, frames.len() * self.shape.page_size);
+        ledger.journal.push(&head[record::HEADER_BYTES..]);
         let (frames, pages): (Vec<_>, Vec<_>) = frames.into_iter().unzip();
-        chunks.extend(pages);
 
         let first_write = changes.iter().position(|change| matches!(change, Change::Put { .. }));
         let (reshaping, writing) = changes.split_at(first_write.unwrap_or(changes.len()));
@@ -58,8 +66,13 @@ impl Sequencer {
         apply(&mut state, writing)?;
 
         let has_retired = !retired.is_empty();
+        let first_slot = match writing.first() {
+            Some(Change::Put { entry, .. }) if !pages.is_empty() => Some(entry.slot()),
+            _ => None,
+        };
+        // First, since a page that a reader misses may be nowhere else.
+        let durable = self.log.append(Logged { version, head, first_slot, pages, receipts }, room);
         self.views.publish(Arc::new(state), retired);
-        let durable = self.log.append(chunks, room);
         self.commits.fetch_add(1, Relaxed);
         if has_retired && self.views.has_much_to_free() {
             self.schedule.nudge();

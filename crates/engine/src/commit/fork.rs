@@ -9,6 +9,7 @@ use std::{collections::HashSet, sync::Arc};
 use super::{
     Catalog, Ledger, MAX_UNSYNCED_TABLES, Sequencer,
     catalog::{ROOM_PER_TABLE, check_count, check_free, last_of_new_ids},
+    enact::Cargo,
 };
 use crate::{
     Error, PageId, Result, SnapshotId, Table, TableId, Version,
@@ -93,7 +94,7 @@ impl Catalog {
         let state = self.sequencer.next_state(&ledger)?;
         let through = last_of_new_ids(&state, count)?;
         let changes = [Change::ReserveIds { through }];
-        let enacted = self.sequencer.enact(&mut ledger, state, &changes, Vec::new(), room)?;
+        let enacted = self.sequencer.enact(&mut ledger, state, &changes, Cargo::default(), room)?;
         drop(ledger);
         log.until_durable(self.sequencer.conclude(enacted).0).await.map(|()| through)
     }
@@ -119,7 +120,7 @@ impl Order {
         let state = sequencer.next_state(ledger)?;
         let last_id = last_id.map_or_else(|| last_of_new_ids(&state, self.forks.len()), Ok)?;
         let changes = self.changes(&state, last_id)?;
-        let enacted = sequencer.enact(ledger, state, &changes, Vec::new(), room)?;
+        let enacted = sequencer.enact(ledger, state, &changes, Cargo::default(), room)?;
         let state = sequencer.views.peek();
         let tables = self.ids(last_id).map(|id| Ok(state.tables.get(id)?.describe()));
         Ok((tables.collect::<Result<_>>()?, sequencer.conclude(enacted).0))

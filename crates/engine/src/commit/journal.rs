@@ -1,5 +1,7 @@
 //! The changes since the last checkpoint began, which the next one adds to the stored map.
 
+use eeva_pool::ImageId;
+
 use crate::map::Change;
 
 const CHUNK_BYTES: usize = 64 << 10;
@@ -22,6 +24,17 @@ impl Journal {
 
     pub(crate) fn bytes(&self) -> u64 {
         self.chunks.iter().map(|chunk| chunk.len() as u64).sum()
+    }
+
+    /// The images that were written, in slot order.
+    pub(crate) fn images(&self) -> Vec<ImageId> {
+        let images = self.changes().filter_map(|change| match change {
+            Change::Put { entry, .. } => entry.image(),
+            _ => None,
+        });
+        let mut images: Vec<_> = images.collect();
+        images.sort_unstable();
+        images
     }
 
     pub(crate) fn changes(&self) -> impl Iterator<Item = Change> {

@@ -90,6 +90,11 @@ impl Keys {
         }
     }
 
+    /// From now on, a commit up to this version may have had a key that is not known.
+    pub(crate) fn doubt_through(&mut self, version: Version) {
+        self.history.forgotten_through = self.history.forgotten_through.max(version);
+    }
+
     pub(crate) fn remember(&mut self, key: Key, version: Version) {
         if version <= self.history.forgotten_through {
             return;
@@ -103,7 +108,7 @@ impl Keys {
             if self.versions.get(&key) == Some(&version) {
                 self.versions.remove(&key);
             }
-            self.history.forgotten_through = version;
+            self.doubt_through(version);
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use super::{Catalog, Sequencer};
+use super::{Catalog, Sequencer, enact::Cargo};
 use crate::{
     Error, NamedSnapshot, Result,
     file::format::change::NAMING_BYTES,
@@ -29,7 +29,7 @@ impl Catalog {
         let unix_seconds = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs());
         let changes =
             [Change::Snapshot { version: state.version, name: name.into(), unix_seconds }];
-        let enacted = self.sequencer.enact(&mut ledger, state, &changes, Vec::new(), room)?;
+        let enacted = self.sequencer.enact(&mut ledger, state, &changes, Cargo::default(), room)?;
         let snapshot = views.peek().snapshot_named(name)?.describe();
         drop(ledger);
         log.until_durable(self.sequencer.conclude(enacted).0).await.map(|()| snapshot)

@@ -9,14 +9,13 @@ use std::{
 };
 
 use async_lock::MutexGuard;
-use bytes::Bytes;
-use eeva_pool::{Pool, Vacant};
+use eeva_pool::Pool;
 use foldhash::quality::FixedState;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::{
     Journal,
-    enact::Enacted,
+    enact::{Cargo, Enacted},
     keys::{Answer, Keys},
 };
 use crate::{
@@ -27,7 +26,7 @@ use crate::{
         format::change::{MAX_MOVES, MOVE_BYTES, PUT_BYTES, RESIZE_BYTES},
     },
     health::Monitor,
-    log::{Durable, Log, Room},
+    log::{Durable, Outlet, Room},
     map::{Change, Entry, Key, MAX_RETIRED_INLINE, Move, Placed, State, Views},
     options::Hooks,
     schedule::Schedule,
@@ -36,15 +35,15 @@ use crate::{
 /// Sequencing more entries than this takes too long for an executor's thread.
 const MAX_ENTRIES_INLINE: u64 = MAX_RETIRED_INLINE as u64;
 
-/// A commit with its slots reserved.
+/// A commit with its slots reserved, unless the store has a home and the pages are in frames.
+#[derive(Default)]
 pub(super) struct Staged {
     /// Without its writes.
     pub(super) terms: Commit,
     /// The pages written, with their checksums, in the order of the lease's slots.
     pub(super) pages: Vec<(PageId, u32)>,
     pub(super) lease: Lease,
-    /// A filled frame and the bytes to log for each page, or nothing if they are in their slots.
-    pub(super) frames: Vec<(Vacant, Bytes)>,
+    pub(super) cargo: Cargo,
     pub(super) frame_permits: Option<OwnedSemaphorePermit>,
 }
 
@@ -54,7 +53,7 @@ pub(crate) struct Sequencer {
     pub(crate) views: Arc<Views>,
     pub(crate) pool: Arc<Pool>,
     pub(crate) shape: eeva_pool::Config,
-    pub(crate) log: Arc<Log>,
+    pub(crate) log: Outlet,
     pub(crate) schedule: Arc<Schedule>,
     pub(crate) background: Arc<Background>,
     pub(crate) monitor: Arc<Monitor>,
@@ -96,9 +95,9 @@ fn check_conditions(
 impl Sequencer {
     pub(crate) async fn sync(&self) -> Result<()> {
         let room = self.log.room_for(0).await?;
-        // A commit is visible a moment before it is appended, both under this lock.
+        // A commit is appended and made visible under this lock.
         drop(self.ledger.lock().await);
-        self.log.until_durable(self.log.append([], room)).await
+        self.log.until_durable(self.log.barrier(room)).await
     }
 
     pub(super) async fn submit(
@@ -106,11 +105,13 @@ impl Sequencer {
         staged: Staged,
         key: Option<Key>,
     ) -> Result<(Version, Durable)> {
-        let Staged { terms, pages, frames, .. } = &staged;
+        let Staged { terms, pages, cargo, .. } = &staged;
         let change_bytes =
             pages.len() as u64 * PUT_BYTES + terms.resizes.len() as u64 * RESIZE_BYTES;
-        let room =
-            self.log.room_for(change_bytes as usize + frames.len() * self.shape.page_size).await?;
+        let room = self
+            .log
+            .room_for(change_bytes as usize + cargo.frames.len() * self.shape.page_size)
+            .await?;
         if self.entries_touched(&staged) > MAX_ENTRIES_INLINE {
             let this = self.clone();
             let job = move || {
@@ -147,7 +148,7 @@ impl Sequencer {
         let Some(key) = key else { return Err(error) };
         let room = self.log.room_for(0).await?;
         let original = self.ledger.lock().await.keys.look_up(key, resend_after)?;
-        original.map(|version| (version, self.log.append([], room))).ok_or(error)
+        original.map(|version| (version, self.log.barrier(room))).ok_or(error)
     }
 
     fn sequence(
@@ -159,11 +160,11 @@ impl Sequencer {
     ) -> Result<(Version, Enacted)> {
         let state = self.next_state(&ledger)?;
         let version = state.version;
-        let Staged { terms, pages, lease, frames, .. } = &mut staged;
+        let Staged { terms, pages, lease, cargo, .. } = &mut staged;
         if let Some(key) = key
             && let Some(original) = ledger.keys.look_up(key, terms.resend_after)?
         {
-            return Ok((original, self.log.append([], room).into()));
+            return Ok((original, self.log.barrier(room).into()));
         }
 
         let resized = terms.resizes.iter().map(|(table, _)| *table);
@@ -178,12 +179,14 @@ impl Sequencer {
         let resizes = terms.resizes.iter();
         let resizes =
             resizes.map(|&(table, page_count)| Change::Resize { table, version, page_count });
+        let new_slots = self.log.new_slots(pages.len() - lease.slots.len());
+        lease.slots.extend(new_slots);
         let puts = pages.iter().zip(lease.slots.drain(..)).map(|(&(page, checksum), slot)| {
             Change::Put { page, entry: Entry::new(slot, version, checksum) }
         });
         let changes: Vec<_> =
             resizes.chain(puts).chain(key.map(|key| Change::Key { version, key })).collect();
-        let enacted = self.enact(&mut ledger, state, &changes, std::mem::take(frames), room)?;
+        let enacted = self.enact(&mut ledger, state, &changes, std::mem::take(cargo), room)?;
         if let Some(key) = key.filter(|_| terms.resend_after.is_some()) {
             ledger.keys.answer_resend(key, Answer::Applied(version));
         }
@@ -213,7 +216,7 @@ impl Sequencer {
                     .collect(),
             });
         self.views.note_moves(state.version);
-        self.enact(&mut ledger, state, &Vec::from_iter(changes), Vec::new(), room).map(drop)
+        self.enact(&mut ledger, state, &Vec::from_iter(changes), Cargo::default(), room).map(drop)
     }
 
     pub(crate) async fn room_for_moves(&self, count: usize) -> Result<Room> {

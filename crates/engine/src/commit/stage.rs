@@ -10,6 +10,7 @@ use super::{Commit, Durability, Sequencer, Supplies, sequence::Staged};
 use crate::{
     Error, PageId, PageNo, Result, Version,
     background::Background,
+    cache::{Medium, Shipment, Shipper},
     file::{DataFile, Lease, SlotWriter, format::page_checksum},
     health::Monitor,
     map::{PAGE_WEIGHT, Tenure},
@@ -29,7 +30,7 @@ pub(crate) struct Stage {
     pub(crate) shape: eeva_pool::Config,
     /// Frames that commits may hold before they are sequenced.
     pub(crate) frames: Arc<Semaphore>,
-    pub(crate) data: Arc<DataFile>,
+    pub(crate) medium: Medium,
     pub(crate) background: Arc<Background>,
     pub(crate) monitor: Arc<Monitor>,
     pub(crate) max_commit_bytes: u64,
@@ -48,6 +49,7 @@ impl Stage {
 pub struct CommitInParts {
     stage: Arc<Stage>,
     staged: Staged,
+    shipment: Shipment,
     /// Set while a part is being added, so that it stays set if that fails or is cancelled.
     incomplete: bool,
     /// Why the pages could not be kept. It matters only if the key turns out to be new.
@@ -60,12 +62,10 @@ pub struct CommitInParts {
 
 impl CommitInParts {
     pub(crate) fn new(stage: Arc<Stage>) -> Self {
-        let (terms, lease) = (Commit::default(), stage.supplies.space.empty_lease());
-        let staged =
-            Staged { terms, pages: Vec::new(), lease, frames: Vec::new(), frame_permits: None };
         Self {
             stage,
-            staged,
+            staged: Staged::default(),
+            shipment: Shipment::default(),
             incomplete: false,
             out_of_space: false,
             weight: 0,
@@ -89,14 +89,17 @@ impl CommitInParts {
             self.staged.pages.is_empty() && writes.len() <= Stage::max_frames(&self.stage.shape);
         self.set_aside(writes, logged).await?;
 
-        let Self { stage, staged, out_of_space, .. } = self;
+        let Self { stage, mut staged, shipment, out_of_space, .. } = self;
         let (version, durable) = if out_of_space {
             stage.sequencer.repeat_or(key, staged.terms.resend_after, Error::DiskFull).await?
         } else {
-            if !logged {
-                // The record will name these slots, so they must be durable first.
-                let data = stage.data.clone();
-                stage.background.run(move || data.sync()).await?;
+            // The record will name these slots, so they must be durable first.
+            match stage.medium.clone() {
+                _ if logged => {}
+                Medium::File(data) => stage.background.run(move || data.sync()).await?,
+                Medium::Home(_, shipper) => {
+                    (staged.lease.slots, staged.cargo.receipts) = shipment.finish(&shipper).await?;
+                }
             }
             stage.sequencer.submit(staged, key).await?
         };
@@ -146,17 +149,19 @@ impl CommitInParts {
 
     async fn set_aside(&mut self, writes: Vec<(PageId, Bytes)>, logged: bool) -> Result<()> {
         let supplies = &self.stage.supplies;
-        let needs_space =
-            !writes.is_empty() || self.cuts_shared_table || supplies.space.is_exhausted();
+        let needs_space = !writes.is_empty() || self.cuts_shared_table || supplies.is_exhausted();
         if needs_space && !self.out_of_space {
             let weight = self.weight + PAGE_WEIGHT * self.staged.pages.len() as u64;
             match supplies.lease_for(writes.len(), is_bulk(&writes), weight).await {
                 Ok(_) if writes.is_empty() => {}
                 Ok(lease) if logged => self.fill_frames(writes, lease).await?,
-                Ok(lease) => self.write_around(writes, lease).await?,
+                Ok(lease) => match self.stage.medium.clone() {
+                    Medium::File(file) => self.write_around(file, writes, lease).await?,
+                    Medium::Home(_, shipper) => self.ship(&shipper, writes).await?,
+                },
                 Err(Error::DiskFull) => {
                     self.out_of_space = true;
-                    self.staged.lease = self.stage.supplies.space.empty_lease();
+                    self.staged.lease = Lease::default();
                 }
                 Err(error) => return Err(error),
             }
@@ -175,14 +180,26 @@ impl CommitInParts {
             let mut frame = frame.map_err(|_| stage.monitor.stop_error())?;
             frame.fill(&data);
             staged.pages.push((page, page_checksum(&data)));
-            staged.frames.push((frame, data));
+            staged.cargo.frames.push((frame, data));
         }
         Ok(())
     }
 
-    async fn write_around(&mut self, writes: Vec<(PageId, Bytes)>, lease: Lease) -> Result<()> {
+    async fn ship(&mut self, shipper: &Shipper, writes: Vec<(PageId, Bytes)>) -> Result<()> {
+        for (page, data) in writes {
+            self.staged.pages.push((page, page_checksum(&data)));
+            self.shipment.add(shipper, data).await?;
+        }
+        self.shipment.pause(shipper).await
+    }
+
+    async fn write_around(
+        &mut self,
+        file: Arc<DataFile>,
+        writes: Vec<(PageId, Bytes)>,
+        lease: Lease,
+    ) -> Result<()> {
         // The job owns the lease, so a cancelled caller cannot free slots that are being written.
-        let file = self.stage.data.clone();
         let job = move || {
             let mut writer = SlotWriter::new(file, writes.len());
             let mut pages = Vec::with_capacity(writes.len());
@@ -192,9 +209,9 @@ impl CommitInParts {
             }
             writer.flush().map(|()| (pages, lease))
         };
-        let (pages, mut lease) = self.stage.background.run(job).await?;
+        let (pages, lease) = self.stage.background.run(job).await?;
         self.staged.pages.extend(pages);
-        self.staged.lease.slots.append(&mut lease.slots);
+        self.staged.lease.append(lease);
         Ok(())
     }
 }

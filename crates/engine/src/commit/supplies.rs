@@ -12,7 +12,8 @@ use crate::{
 };
 
 pub(crate) struct Supplies {
-    pub(crate) space: Arc<Space>,
+    /// `None` in a store with a home, which never runs out.
+    pub(crate) space: Option<Arc<Space>>,
     pub(crate) views: Arc<Views>,
     pub(crate) snapshots: Arc<Snapshots>,
     pub(crate) schedule: Arc<Schedule>,
@@ -21,6 +22,11 @@ pub(crate) struct Supplies {
 }
 
 impl Supplies {
+    /// Whether even a commit without pages needs a lease.
+    pub(super) fn is_exhausted(&self) -> bool {
+        self.space.as_ref().is_some_and(|space| space.is_exhausted())
+    }
+
     /// Reserves slots, so that a commit can be written back whatever happens to the disk's space.
     /// `weight` is what the caller may add to the map beyond those pages.
     pub(crate) async fn lease(&self, pages: usize, weight: u64) -> Result<Lease> {
@@ -34,16 +40,17 @@ impl Supplies {
         is_bulk: bool,
         weight: u64,
     ) -> Result<Lease> {
+        let Some(space) = &self.space else { return Ok(Lease::default()) };
         let (mut checkpointed, mut has_tried_to_grow) = (false, false);
         loop {
             let demand = Demand { pages, is_bulk, map_growth: self.views.peek().growth + weight };
-            if let Some(lease) = self.space.try_lease(demand, !has_tried_to_grow) {
+            if let Some(lease) = space.try_lease(demand, !has_tried_to_grow) {
                 return Ok(lease);
             }
             has_tried_to_grow = true;
             // Read first: a checkpoint may take the released slots while the file fails to grow.
             let may_free = self.views.released() > 0 || self.schedule.is_checkpointing();
-            let space = self.space.clone();
+            let space = space.clone();
             match self.background.run(move || space.make_room(demand)).await {
                 Err(Error::DiskFull) if self.snapshots.are_over_budget(Tenure::Lasting) => {
                     self.limit_snapshots(Tenure::Lasting).await;

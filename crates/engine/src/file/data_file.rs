@@ -173,15 +173,18 @@ impl DataFile {
 
     /// Writes aligned pages, merging those that are adjacent.
     pub(crate) fn write_slots(&self, pages: &[(Slot, &[u8])]) -> Result<()> {
+        self.or_fail("write to the data file", || self.try_write_slots(pages))
+    }
+
+    /// The same for a cache, whose failures harm nothing.
+    pub(crate) fn try_write_slots(&self, pages: &[(Slot, &[u8])]) -> io::Result<()> {
         let runs = pages.chunk_by(|a, b| a.0.0 + 1 == b.0.0);
         let batch = runs.flat_map(|run| run.chunks(self.max_run_pages())).map(|run| Write {
             offset: self.offset(run[0].0),
             buffers: run.iter().map(|(_, page)| IoSlice::new(page)).collect(),
         });
         self.pages_written.fetch_add(pages.len() as u64, Relaxed);
-        self.or_fail("write to the data file", || {
-            self.file.write_batch(batch.collect(), Persist::Later)
-        })
+        self.file.write_batch(batch.collect(), Persist::Later)
     }
 
     pub(crate) fn max_run_pages(&self) -> usize {

@@ -3,13 +3,17 @@
 mod block_reader;
 mod data_file;
 pub(crate) mod format;
+mod label_file;
 mod slot_set;
 mod space;
 mod stored_map;
 mod transfer;
 
 pub(crate) use data_file::{DataFile, FIRST_SLOT_OFFSET, read_superblocks};
+pub(crate) use label_file::LabelFile;
 pub(crate) use slot_set::SlotSet;
 pub(crate) use space::{Demand, Lease, Space};
 pub(crate) use stored_map::StoredMap;
-pub(crate) use transfer::{PageLoad, SlotWriter, WriteBack, find_damage, read_images};
+pub(crate) use transfer::{
+    PageLoad, Place, SlotWriter, WriteBack, find_damage, read_images, read_pages,
+};

@@ -54,15 +54,24 @@ pub(crate) struct Space {
 }
 
 /// Slots set aside for a commit. Those still here when it is dropped are freed.
+#[derive(Default)]
 pub(crate) struct Lease {
-    space: Arc<Space>,
+    /// `None` in a store with a home, whose slots take no space and are never used again.
+    space: Option<Arc<Space>>,
     pub(crate) slots: Vec<Slot>,
+}
+
+impl Lease {
+    pub(crate) fn append(&mut self, mut other: Self) {
+        self.space = other.space.take();
+        self.slots.append(&mut other.slots);
+    }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        if !self.slots.is_empty() {
-            self.space.free(self.slots.drain(..));
+        if let Some(space) = self.space.as_ref().filter(|_| !self.slots.is_empty()) {
+            space.free(self.slots.drain(..));
         }
     }
 }
@@ -143,10 +152,6 @@ impl Space {
         if set.free() > tolerated { 0 } else { missing + EXTENT_SLOTS }
     }
 
-    pub(crate) fn empty_lease(self: &Arc<Self>) -> Lease {
-        Lease { space: self.clone(), slots: Vec::new() }
-    }
-
     /// `None` if the file must grow first, or should for the sake of extents and `may_grow`.
     pub(crate) fn try_lease(self: &Arc<Self>, demand: Demand, may_grow: bool) -> Option<Lease> {
         let mut set = self.slots.lock();
@@ -156,7 +161,7 @@ impl Space {
         }
         let taker = if demand.is_bulk { Taker::BulkLoads } else { Taker::Commits };
         Some(Lease {
-            space: self.clone(),
+            space: Some(self.clone()),
             slots: (0..demand.pages).map(|_| set.take(taker)).collect(),
         })
     }

@@ -1,23 +1,56 @@
 //! Moving pages between slots and memory: misses, write-back, and transfers around the pool.
 
 use std::{
+    convert::Infallible,
     io::{self, IoSliceMut},
     sync::{Arc, atomic::Ordering::Relaxed},
 };
 
+use bytes::Bytes;
 use eeva_disk::{AlignedBuf, File, ReadJob, ReadTargets};
 use eeva_pool::{Backing, Load, LoadError, Slot, Stopped};
 use smallvec::SmallVec;
 
-use super::{DataFile, format::page_checksum};
-use crate::{Result, map::Placed};
+use super::{
+    DataFile,
+    format::{checksum, page_checksum},
+};
+use crate::{
+    Result,
+    map::{Entry, Placed},
+    seam::PageKey,
+};
 
 const WRITER_BUFFER_BYTES: usize = 2 << 20;
 
-/// A miss, and the checksum that its page must have.
+/// Where in a file an image is, and what its bytes must hash to.
+#[derive(Clone, Copy)]
+pub(crate) struct Place {
+    pub(crate) slot: Slot,
+    pub(crate) checksum: u32,
+    /// The other half of the hash, where a slot may well hold another page by now.
+    pub(crate) seal: Option<u32>,
+}
+
+impl Place {
+    pub(crate) fn of(entry: Entry) -> Self {
+        Self { slot: entry.slot(), checksum: entry.checksum(), seal: None }
+    }
+
+    pub(crate) fn seal_of(page: &[u8]) -> u32 {
+        (checksum(page) >> 32) as u32
+    }
+
+    fn holds(&self, page: &[u8]) -> bool {
+        let hash = checksum(page);
+        hash as u32 == self.checksum && self.seal.is_none_or(|seal| seal == (hash >> 32) as u32)
+    }
+}
+
+/// A miss.
 pub(crate) struct PageLoad {
     pub(crate) load: Load,
-    pub(crate) checksum: u32,
+    pub(crate) place: Place,
 }
 
 impl DataFile {
@@ -27,10 +60,10 @@ impl DataFile {
             return;
         }
         self.pages_read.fetch_add(loads.len() as u64, Relaxed);
-        loads.sort_unstable_by_key(|page| page.load.id().slot);
+        loads.sort_unstable_by_key(|page| page.place.slot);
         let mut loads = loads.into_iter().peekable();
         self.file.start_reads(std::iter::from_fn(|| {
-            let first = loads.peek()?.load.id().slot;
+            let first = loads.peek()?.place.slot;
             let mut run = LoadRun {
                 file: self.file.clone(),
                 offset: self.offset(first),
@@ -38,7 +71,7 @@ impl DataFile {
             };
             while run.pages.len() < self.max_run_pages()
                 && let Some(page) =
-                    loads.next_if(|page| page.load.id().slot.0 == first.0 + run.pages.len() as u64)
+                    loads.next_if(|page| page.place.slot.0 == first.0 + run.pages.len() as u64)
             {
                 run.pages.push(page);
             }
@@ -74,9 +107,9 @@ impl ReadJob for LoadRun {
             }));
         }
         let result = result.map_err(|error| LoadError::Io(Arc::new(error)));
-        for PageLoad { mut load, checksum } in self.pages {
+        for PageLoad { mut load, place } in self.pages {
             let verdict = match &result {
-                Ok(()) if page_checksum(load.buffer()) != checksum => Err(LoadError::Damaged),
+                Ok(()) if !place.holds(load.buffer()) => Err(LoadError::Damaged),
                 other => other.clone(),
             };
             load.finish(verdict);
@@ -171,6 +204,23 @@ pub(crate) fn read_images(
     let is_right = |image: &Placed, page: &[u8]| page_checksum(page) == image.entry.checksum();
     images.sort_unstable_by_key(slot_of);
     read_checked(data, &images, slot_of, is_right, |image, page| visit(*image, page))
+}
+
+/// Copies those of `pages` that are sound, in slot order.
+pub(crate) fn read_pages(data: &DataFile, mut pages: Vec<PageKey>) -> Vec<(Slot, Bytes)> {
+    pages.sort_unstable();
+    let mut sound = Vec::with_capacity(pages.len());
+    let Ok(()) = read_checked(
+        data,
+        &pages,
+        |key| key.slot,
+        |key, page| key.matches(page),
+        |key, page| {
+            sound.extend(page.map(|page| (key.slot, Bytes::copy_from_slice(page))));
+            Ok::<(), Infallible>(())
+        },
+    );
+    sound
 }
 
 /// Those of `images` that cannot be read from their slots.

@@ -57,6 +57,10 @@ impl FoundLog {
         }
     }
 
+    pub(crate) fn is_labelled(&self) -> bool {
+        self.generation.is_some()
+    }
+
     /// Whether a server has used this log with a later copy of the data file.
     pub(crate) fn is_newer_than(&self, superblock: &Superblock) -> bool {
         self.generation > Some(superblock.generation)

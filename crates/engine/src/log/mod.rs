@@ -4,8 +4,11 @@
 
 mod file;
 mod marker;
+mod outbox;
+mod outlet;
 mod replay;
 mod segments;
+pub(crate) mod unsent;
 mod writer;
 
 use std::{collections::VecDeque, sync::Arc, sync::atomic::AtomicU64};
@@ -15,6 +18,9 @@ use eeva_disk::{ALIGNMENT, AlignedBuf, File, Persist};
 pub(crate) use file::{FoundLog, format};
 use futures::channel::oneshot;
 pub(crate) use marker::Marker;
+pub use outbox::Backlog;
+pub(crate) use outbox::{MAX_UNSENT_BYTES, Outbox};
+pub(crate) use outlet::{Logged, Outlet};
 use parking_lot::{Condvar, Mutex};
 pub(crate) use replay::replay;
 use segments::Segments;
@@ -38,10 +44,11 @@ use crate::{
 /// Bounds the records that are appended but not yet durable. A larger record is there alone.
 pub(crate) const MAX_QUEUED_BYTES: usize = 16 << 20;
 /// What a place in the queue costs beyond its record.
-const QUEUE_ENTRY_BYTES: usize = 512;
+pub(crate) const QUEUE_ENTRY_BYTES: usize = 512;
 
 /// The right to append a record.
-pub(crate) struct Room(#[expect(dead_code, reason = "held until dropped")] OwnedSemaphorePermit);
+#[derive(Clone)]
+pub(crate) struct Room(Arc<OwnedSemaphorePermit>);
 
 /// Resolves once all that was appended before it is durable, and is cancelled if the log stops.
 pub(crate) type Durable = oneshot::Receiver<()>;
@@ -188,11 +195,7 @@ impl Log {
     pub(crate) async fn room_for(&self, bytes: usize) -> Result<Room> {
         let permits = (bytes + QUEUE_ENTRY_BYTES).min(MAX_QUEUED_BYTES) as u32;
         let permit = self.room.clone().acquire_many_owned(permits).await;
-        permit.map(Room).map_err(|_| self.monitor.stop_error())
-    }
-
-    pub(crate) async fn until_durable(&self, durable: Durable) -> Result<()> {
-        durable.await.map_err(|_| self.monitor.stop_error())
+        permit.map(|permit| Room(permit.into())).map_err(|_| self.monitor.stop_error())
     }
 
     /// Appends the record of the next version, or with no chunks just waits for those before.

@@ -12,21 +12,21 @@ use crate::{
         LOG_FILE,
         batch::{Header, LABEL_BYTES, MAX_BATCH_BYTES},
         record::{self, Record},
-        superblock::Superblock,
     },
 };
 
-/// Calls `apply` with each whole record after the checkpoint, in order. If the log goes on beyond
+/// Calls `apply` with each whole record from the stream's position `start` on, in order. If the log goes on beyond
 /// some damage, stops there and returns what the damage is.
 pub(crate) fn replay(
     log: &FoundLog,
-    superblock: &Superblock,
+    salt: u64,
+    start: u64,
     mut apply: impl FnMut(Record<'_>) -> Result<()>,
 ) -> Result<Option<String>> {
     let Some(file) = log.file.as_ref().filter(|_| log.bytes > LABEL_BYTES) else { return Ok(None) };
     let mut window = Window::new(file, log.bytes);
-    let batches = find_batches(&mut window, superblock)?;
-    let (mut position, mut pending) = (superblock.log_position, Vec::new());
+    let batches = find_batches(&mut window, salt, start)?;
+    let (mut position, mut pending) = (start, Vec::new());
     for (index, &(offset, header)) in batches.iter().enumerate() {
         if header.position > position {
             return Ok(Some(format!(
@@ -59,11 +59,11 @@ pub(crate) fn replay(
 /// Finds the batches that reach past the checkpoint, with their offsets, in stream order.
 ///
 /// Every block is looked at, so that damage cannot hide the batches after it.
-fn find_batches(window: &mut Window<'_>, superblock: &Superblock) -> Result<Vec<(u64, Header)>> {
+fn find_batches(window: &mut Window<'_>, salt: u64, start: u64) -> Result<Vec<(u64, Header)>> {
     let mut batches = Vec::new();
     for offset in (LABEL_BYTES..window.file_bytes).step_by(ALIGNMENT) {
-        let header = Header::decode(window.read(offset, ALIGNMENT)?, superblock.log_salt);
-        let needed = header.filter(|header| header.end() > superblock.log_position);
+        let header = Header::decode(window.read(offset, ALIGNMENT)?, salt);
+        let needed = header.filter(|header| header.end() > start);
         batches.extend(needed.map(|header| (offset, header)));
     }
     batches.sort_unstable_by_key(|(_, header)| header.position);

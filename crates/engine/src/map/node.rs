@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use eeva_pool::{ImageId, Slot};
 
-use crate::Version;
+use crate::{Version, seam::PageKey};
 
 const LEAF_BITS: u8 = 6;
 pub(crate) const LEAF_PAGES: usize = 1 << LEAF_BITS;
@@ -13,7 +13,7 @@ const BRANCH_BITS: u8 = 4;
 pub(super) const CHILDREN: usize = 1 << BRANCH_BITS;
 const MAX_SPAN_BITS: u8 = 50;
 
-/// Slots are below this. The number itself is kept for a page that has no local slot.
+/// Slots are below this.
 pub(crate) const SLOT_LIMIT: u64 = (1 << 48) - 1;
 
 /// Packed into 18 bytes, so that a dense table costs about 20 a page.
@@ -42,6 +42,10 @@ impl Entry {
 
     pub(crate) fn checksum(self) -> u32 {
         self.checksum
+    }
+
+    pub(crate) fn key(self) -> PageKey {
+        PageKey { slot: self.slot(), checksum: self.checksum }
     }
 
     pub(crate) fn is_written(self) -> bool {

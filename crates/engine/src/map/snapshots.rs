@@ -210,9 +210,14 @@ impl Snapshots {
         now.saturating_duration_since(open.last_used) > self.timeout
     }
 
-    pub(crate) fn expire_idle(&self) {
+    /// Expires those that are idle or over the budget. Call it now and then.
+    pub(crate) fn tend(&self) {
         let now = Instant::now();
         self.expire(|open| self.is_idle(open, now));
+        // The commit that passed the budget may have been abandoned before it saw to this.
+        if self.are_over_budget(Tenure::WithinBudget) {
+            self.enforce_budget(Tenure::WithinBudget);
+        }
     }
 
     pub(crate) fn timeout(&self) -> Duration {

@@ -218,6 +218,12 @@ impl Views {
         self.registry.lock().holders.range(..version).next().is_some()
     }
 
+    /// No view that is open, or ever will be, is of an earlier version.
+    pub(crate) fn oldest(&self) -> Version {
+        let registry = self.registry.lock();
+        registry.holders.keys().next().copied().unwrap_or(self.peek().version)
+    }
+
     /// Old images that views keep.
     pub(crate) fn kept(&self) -> usize {
         self.registry.lock().kept

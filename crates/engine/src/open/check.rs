@@ -52,6 +52,16 @@ pub struct DamagedPage {
 }
 
 impl CheckReport {
+    pub(super) fn of(state: &State) -> Self {
+        let (tables, named_snapshots) = (state.tables.len() as u64, state.named.len() as u64);
+        Self { tables, named_snapshots, ..Self::default() }
+    }
+
+    pub(super) fn sort(&mut self) {
+        self.damaged_pages
+            .sort_by(|a, b| (&a.snapshot, a.table, a.page).cmp(&(&b.snapshot, b.table, b.page)));
+    }
+
     /// Whether nothing is damaged.
     pub fn is_sound(&self) -> bool {
         self.problems.is_empty() && self.damaged_pages.is_empty()
@@ -100,7 +110,8 @@ fn fill_report(
         format!("a block of the page map is damaged in slot {}; its other copy is whole, and a server's scrub repairs it", slot.0)
     }));
     let state = &loaded.state;
-    (report.tables, report.named_snapshots) = (state.tables.len() as u64, state.named.len() as u64);
+    *report =
+        CheckReport { problems: std::mem::take(&mut report.problems), ..CheckReport::of(state) };
     report.logged_commits = commits_replayed;
 
     let total = state.all_images(SORTED_PAGES).map(|images| images.len() as u64).sum();
@@ -113,13 +124,11 @@ fn fill_report(
         report.damaged_pages.extend(bad.into_iter().flat_map(|image| describe(image, state)));
         progress(report.pages, total);
     }
-    report
-        .damaged_pages
-        .sort_by(|a, b| (&a.snapshot, a.table, a.page).cmp(&(&b.snapshot, b.table, b.page)));
+    report.sort();
     Ok(())
 }
 
-fn describe(image: Placed, state: &State) -> impl Iterator<Item = DamagedPage> {
+pub(super) fn describe(image: Placed, state: &State) -> impl Iterator<Item = DamagedPage> {
     let users = state.users(image, image.family).enumerate();
     let users = users.take_while(|(index, (origin, _))| *index == 0 || origin.snapshot.is_none());
     users.map(move |(_, (origin, table))| DamagedPage {

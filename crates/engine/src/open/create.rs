@@ -66,6 +66,10 @@ impl Restore {
             return Err(Error::Invalid(format!("version {version} is too high")));
         }
         let disk = Arc::new(create_and_lock_directory(directory.as_ref(), IoMode::Sync)?);
+        Self::of_state(disk, page_size, State { version, ..State::default() })
+    }
+
+    pub(super) fn of_state(disk: Arc<dyn Disk>, page_size: usize, state: State) -> Result<Self> {
         if holds_store(&*disk)? {
             return Err(Error::Refused(
                 "the directory already holds a store; choose an empty or new one".into(),
@@ -73,7 +77,7 @@ impl Restore {
         }
         let mut restore =
             Self::on_disk(disk, RESTORING_FILE, page_size, Options::default().log_bytes)?;
-        restore.state.version = version;
+        restore.state = state;
         Ok(restore)
     }
 

@@ -5,9 +5,15 @@ use std::{io, path::Path};
 use eeva_disk::{Disk, IoMode, OsDisk};
 
 use crate::{
-    Error, Result,
+    Error, Options, Result,
     error::{IoContext, damaged},
-    file::format::{DATA_FILE, LOG_FILE, RESTORING_FILE, UNFINISHED_FILE},
+    file::{
+        LabelFile,
+        format::{
+            DATA_FILE, LABEL_FILE, LOG_FILE, RESTORING_FILE, SET_ASIDE, UNFINISHED_FILE,
+            UNFINISHED_LABEL_FILE,
+        },
+    },
 };
 
 pub(crate) fn lock_directory_to_read(path: &Path) -> Result<OsDisk> {
@@ -35,17 +41,38 @@ pub(crate) fn create_and_lock_directory(path: &Path, io: IoMode) -> Result<OsDis
 pub(crate) fn holds_store(disk: &dyn Disk) -> Result<bool> {
     let names = disk.list().or_could_not("list the directory")?;
     let has = |name| names.iter().any(|found| found == name);
+    if has(LABEL_FILE) {
+        let label = LabelFile::open(disk)?;
+        let location = label.as_ref().map_or("", |label| &label.get().location);
+        return Err(Error::Refused(format!(
+            "the directory is only the cache of a store that lives in a remote; give --remote {location}, \
+             or make a local copy of the store with `eeva restore`"
+        )));
+    }
     if has(DATA_FILE) {
         return Ok(true);
     }
     if has(LOG_FILE) && !has(UNFINISHED_FILE) && !has(RESTORING_FILE) {
         return damaged(format!("{DATA_FILE} is missing"));
     }
-    let is_ours = |name: &str| [LOG_FILE, UNFINISHED_FILE, RESTORING_FILE].contains(&name);
+    let is_ours = |name: &str| {
+        [LOG_FILE, UNFINISHED_FILE, RESTORING_FILE, UNFINISHED_LABEL_FILE].contains(&name)
+            || name.starts_with(SET_ASIDE)
+    };
     match names.iter().find(|name| !is_ours(name) && !OsDisk::is_furniture(name)) {
         None => Ok(false),
         Some(name) => Err(Error::Refused(format!(
             "the directory is not an eeva store and is not empty (it has {name:?}); choose an empty or new one"
         ))),
+    }
+}
+
+pub(super) fn check_same_page_size(options: &Options, found: usize) -> Result<()> {
+    match options.page_size {
+        Some(wanted) if wanted != found => Err(Error::Refused(format!(
+            "the store has a page size of {found} bytes, not {wanted}, and that is fixed at its \
+             creation; leave the page size unset, or choose a new directory"
+        ))),
+        _ => Ok(()),
     }
 }

@@ -129,9 +129,10 @@ impl Recovered {
             loss: None,
         };
         if !superblock.was_closed() {
-            let damage = log::replay(&files.log, superblock, |record| {
-                recovered.redo(record, superblock, &mut logged_page)
-            })?;
+            let damage =
+                log::replay(&files.log, superblock.log_salt, superblock.log_position, |record| {
+                    recovered.redo(record, superblock, &mut logged_page)
+                })?;
             recovered.loss = recovered.find_loss(files, damage)?;
         }
         if files.log.is_newer_than(superblock) {

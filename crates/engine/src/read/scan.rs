@@ -45,6 +45,7 @@ pub struct Scan {
     options: ScanOptions,
     remaining: Range<u64>,
     read_ahead_until: u64,
+    fetched_ahead_until: u64,
     pace: Pace,
     /// The last answer of `fair_step`.
     step_pages: Option<usize>,
@@ -68,6 +69,7 @@ impl Scan {
             options,
             remaining: page.0..end,
             read_ahead_until: 0,
+            fetched_ahead_until: 0,
             pace: Pace::new(shelf.pool.point_accesses(), Instant::now()),
             step_pages: None,
         })
@@ -115,6 +117,7 @@ impl Scan {
             });
             0
         } else {
+            self.fetched_ahead_until = self.fetch_ahead(&source, other.as_ref());
             let shape = self.shelf.shape;
             let ahead = (MAX_READ_AHEAD_BYTES / shape.page_size)
                 .min(shape.frames / READ_AHEAD_SHARE)
@@ -135,6 +138,19 @@ impl Scan {
         };
         self.remaining.start = last + 1;
         Ok(Some(hits))
+    }
+
+    /// Has the home send what lies ahead to the cache on disk. Returns how far that has been asked for.
+    fn fetch_ahead(&self, source: &Source<'_, '_>, unlike: Option<&PageMap>) -> u64 {
+        let from = self.fetched_ahead_until.max(self.remaining.start);
+        let Some(fetcher) = self.shelf.medium.fetcher() else { return from };
+        let half = fetcher.window().min(fetcher.cache.capacity / 4) / 2;
+        if from > self.remaining.start + half as u64 {
+            return from;
+        }
+        let wanted = self.select(source.table, unlike, from..self.remaining.end, half);
+        fetcher.fetch_ahead(&source.missing(fetcher, &wanted));
+        wanted.last().map_or(self.remaining.end, |(page, _)| page.0 + 1)
     }
 
     fn select(

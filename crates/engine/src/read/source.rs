@@ -12,10 +12,12 @@ use smallvec::SmallVec;
 use super::{Access, PageRef};
 use crate::{
     Error, Op, PageId, PageNo, Result, TableId,
-    file::{DataFile, PageLoad},
+    cache::{Arrivals, Fetcher, Medium},
+    file::{PageLoad, Place},
     health::Monitor,
     map::{Entry, Snapshots, TableState, Tables, Views},
     options::Hooks,
+    seam::{Fetched, PageKey},
 };
 
 /// The most pages that one read has pinned at a time.
@@ -25,13 +27,20 @@ pub(crate) type Entries = SmallVec<[(PageNo, Entry); 8]>;
 /// `None` stands for a page that was never written.
 type Pins<'a> = SmallVec<[Option<Pin<'a>>; 1]>;
 
+/// Where to load an image from.
+#[derive(Clone, Copy)]
+enum Origin<'a> {
+    Disk(Place),
+    Memory(&'a [u8]),
+}
+
 /// Where reads find their pages.
 pub(crate) struct Shelf {
     pub(crate) views: Arc<Views>,
     pub(crate) snapshots: Arc<Snapshots>,
     pub(crate) pool: Arc<Pool>,
     pub(crate) shape: eeva_pool::Config,
-    pub(crate) data: Arc<DataFile>,
+    pub(crate) medium: Medium,
     pub(crate) monitor: Arc<Monitor>,
     pub(crate) hooks: Hooks,
     /// What a page that was never written reads as.
@@ -100,37 +109,87 @@ impl<'a, 'state> Source<'a, 'state> {
         mut entries: &[(PageNo, Entry)],
         mut sink: impl FnMut(PageRef<'_>),
     ) -> Result<usize> {
-        let mut hits = 0;
+        let (mut hits, mut arrivals) = (0, Arrivals::default());
         while !entries.is_empty() {
-            let pins = self.pin_some(entries).await?;
-            let (window, rest) = entries.split_at(pins.len());
-            for (&(number, entry), pin) in window.iter().zip(pins) {
-                if let Some(pin) = &pin {
-                    pin.loaded().await.map_err(|error| self.load_error(number, error))?;
+            let pins = self.pin_some(entries, &arrivals).await?;
+            let mut is_at_hand = !pins.is_empty();
+            for (&(number, entry), pin) in entries.iter().zip(pins) {
+                is_at_hand = self.has_loaded((number, entry), pin.as_ref()).await?;
+                if !is_at_hand {
+                    break;
                 }
                 hits += self.deliver((number, entry), pin, &mut sink);
+                entries = &entries[1..];
             }
-            entries = rest;
+            if let Some(fetcher) = self.shelf.medium.fetcher().filter(|_| !is_at_hand) {
+                drop(arrivals);
+                arrivals = self.fetch_from_home(fetcher, entries).await?;
+            }
         }
         Ok(hits)
     }
 
-    /// Pins at least the first of `entries`, and starts the reads for all that it pinned.
-    async fn pin_some(&self, entries: &[(PageNo, Entry)]) -> Result<Pins<'a>> {
-        let pins = self.pin_at_once(entries, None);
+    /// Waits for the disk. False if that has failed and the home has to give the page.
+    pub(crate) async fn has_loaded(
+        &self,
+        (number, entry): (PageNo, Entry),
+        pin: Option<&Pin<'_>>,
+    ) -> Result<bool> {
+        let Some(pin) = pin else { return Ok(true) };
+        match (pin.loaded().await, self.shelf.medium.fetcher()) {
+            (Ok(_), _) => Ok(true),
+            (Err(error), None) => Err(self.load_error(number, error)),
+            (Err(_), Some(fetcher)) => {
+                fetcher.note_fault(entry.slot());
+                Ok(false)
+            }
+        }
+    }
+
+    /// Fetches the first of `entries`, and with it those of the next that are not on this machine.
+    async fn fetch_from_home(
+        &self,
+        fetcher: &Arc<Fetcher>,
+        entries: &[(PageNo, Entry)],
+    ) -> Result<Arrivals> {
+        let (number, first) = entries[0];
+        let mut pages = self.missing(fetcher, &entries[1..entries.len().min(fetcher.window())]);
+        pages.push(first.key());
+        let arrivals = fetcher.fetch(&pages, self.op).await?;
+        match arrivals.get(first.slot()) {
+            Some(Fetched::Page(_)) => Ok(arrivals),
+            Some(Fetched::Unavailable(cause)) => Err(Error::Unavailable(cause.clone())),
+            _ => Err(self.load_error(number, LoadError::Damaged)),
+        }
+    }
+
+    /// Those of `entries` that only the home has.
+    pub(crate) fn missing(&self, fetcher: &Fetcher, entries: &[(PageNo, Entry)]) -> Vec<PageKey> {
+        let is_missing =
+            |image: ImageId| !fetcher.cache.has(image.slot) && self.shelf.pool.pin(image).is_none();
+        let missing = entries.iter().filter(|(_, entry)| entry.image().is_some_and(is_missing));
+        missing.map(|(_, entry)| entry.key()).collect()
+    }
+
+    /// Pins at least the first of `entries`, unless only the home has that, and starts the reads for
+    /// all that it pinned.
+    async fn pin_some(&self, entries: &[(PageNo, Entry)], arrivals: &Arrivals) -> Result<Pins<'a>> {
+        let pins = self.pin_at_once(entries, None, arrivals);
         let Some(&(number, _)) = entries.first().filter(|_| pins.is_empty()) else {
             return Ok(pins);
         };
         // Waiting for a frame is safe only now, with no pin held.
         let frame = self.shelf.pool.frame_for_read(self.page(number)).await;
-        Ok(self.pin_at_once(entries, Some(frame.map_err(|_| self.shelf.monitor.stop_error())?)))
+        let frame = frame.map_err(|_| self.shelf.monitor.stop_error())?;
+        Ok(self.pin_at_once(entries, Some(frame), arrivals))
     }
 
-    /// Pins `entries` from the first on while frames are at hand, and starts their reads.
+    /// Pins `entries` from the first on while they and frames are at hand, and starts their reads.
     pub(crate) fn pin_at_once(
         &self,
         entries: &[(PageNo, Entry)],
         mut first_frame: Option<Vacant>,
+        arrivals: &Arrivals,
     ) -> Pins<'a> {
         let pool = &self.shelf.pool;
         let (mut pins, mut loads) = (Pins::new(), Vec::new());
@@ -143,13 +202,18 @@ impl<'a, 'state> Source<'a, 'state> {
                 pins.push(Some(pin));
                 continue;
             }
+            let origin = match arrivals.get(image.slot) {
+                Some(Fetched::Page(bytes)) => Some(Origin::Memory(bytes)),
+                _ => self.shelf.medium.place_of(entry, self.op).map(Origin::Disk),
+            };
+            let Some(origin) = origin else { break };
             let page = self.page(number);
             let Some(frame) = first_frame.take().or_else(|| pool.try_frame_for_read(page)) else {
                 break;
             };
-            pins.push(Some(self.load((number, entry), image, frame, &mut loads)));
+            pins.push(Some(self.load(number, image, origin, frame, &mut loads)));
         }
-        self.shelf.data.start_loads(loads);
+        self.shelf.medium.start_loads(loads);
         pins
     }
 
@@ -159,31 +223,40 @@ impl<'a, 'state> Source<'a, 'state> {
 
     fn load(
         &self,
-        (number, entry): (PageNo, Entry),
+        number: PageNo,
         image: ImageId,
+        origin: Origin<'_>,
         frame: Vacant,
         loads: &mut Vec<PageLoad>,
     ) -> Pin<'a> {
         let (pin, load) = self.shelf.pool.pin_or_load(image, self.request(number), frame);
-        loads.extend(load.map(|load| PageLoad { load, checksum: entry.checksum() }));
+        match (load, origin) {
+            (None, _) => {}
+            (Some(load), Origin::Disk(place)) => loads.push(PageLoad { load, place }),
+            (Some(mut load), Origin::Memory(bytes)) => {
+                load.buffer().copy_from_slice(bytes);
+                load.finish(Ok(()));
+            }
+        }
         pin
     }
 
-    /// Starts reading pages for as long as frames are at hand. Returns the first that it left out.
+    /// Starts reading pages for as long as they and frames are at hand. Returns the first that it left out.
     pub(crate) fn read_ahead(&self, entries: &[(PageNo, Entry)]) -> Option<PageNo> {
         let (pool, mut loads) = (&self.shelf.pool, Vec::new());
         let left_out = entries.iter().find(|&&(number, entry)| {
             let Some(image) = entry.image().filter(|image| pool.pin(*image).is_none()) else {
                 return false;
             };
+            let Some(place) = self.shelf.medium.place_of(entry, self.op) else { return true };
             let frame = pool.listed_frame(self.page(number));
-            frame.map(|frame| self.load((number, entry), image, frame, &mut loads)).is_none()
+            frame.map(|it| self.load(number, image, Origin::Disk(place), it, &mut loads)).is_none()
         });
-        self.shelf.data.start_loads(loads);
+        self.shelf.medium.start_loads(loads);
         left_out.map(|(number, _)| *number)
     }
 
-    pub(crate) fn load_error(&self, number: PageNo, error: LoadError) -> Error {
+    fn load_error(&self, number: PageNo, error: LoadError) -> Error {
         let error = match error {
             LoadError::Damaged => Error::DamagedPage(self.page(number)),
             LoadError::Io(cause) => Error::Io { action: "read a page", cause },

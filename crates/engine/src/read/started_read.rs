@@ -3,9 +3,11 @@
 use eeva_pool::Pin;
 use smallvec::SmallVec;
 
-use super::{Access, PageRef, Reader, Shelf, source::Source};
+use super::{Access, Page, PageRef, Reader, Shelf, source::Source};
 use crate::{
     PageNo, Result, TableId,
+    cache::Arrivals,
+    file::format::page_checksum,
     map::{Entry, Sight},
 };
 
@@ -20,8 +22,8 @@ pub struct StartedRead<'a> {
 }
 
 impl<'a> Reader<'a> {
-    /// Starts reading pages, if there is a frame at hand for each. If not, this returns `None`, and
-    /// [`read_with`](Self::read_with) is the way to wait for frames.
+    /// Starts reading pages, if each is on this machine and has a frame at hand. If not, this returns
+    /// `None`, and [`read_with`](Self::read_with) is the way to wait.
     pub fn start_read(
         &self,
         table: TableId,
@@ -35,7 +37,7 @@ impl<'a> Reader<'a> {
         if entries.len() > source.max_pins() {
             return Ok(None);
         }
-        let pins = source.pin_at_once(&entries, None);
+        let pins = source.pin_at_once(&entries, None, &Arrivals::default());
         if pins.len() < entries.len() {
             return Ok(None);
         }
@@ -47,14 +49,22 @@ impl<'a> Reader<'a> {
 impl<'a> StartedRead<'a> {
     /// Waits for the disk.
     pub async fn arrival(self) -> Result<ArrivedRead<'a>> {
-        for (number, _, pin) in &self.pages {
-            if let Some(pin) = pin
-                && let Err(error) = pin.loaded().await
-            {
-                return Err(self.source()?.load_error(*number, error));
+        let source = self.source()?;
+        for (number, entry, pin) in &self.pages {
+            if !source.has_loaded((*number, *entry), pin.as_ref()).await? {
+                return Box::pin(self.read_again()).await;
             }
         }
-        Ok(ArrivedRead(self))
+        Ok(ArrivedRead { read: self, copies: Vec::new() })
+    }
+
+    /// Gives the pins up, since it may have to wait for the home.
+    async fn read_again(mut self) -> Result<ArrivedRead<'a>> {
+        let entries: Vec<_> =
+            self.pages.drain(..).map(|(number, entry, _)| (number, entry)).collect();
+        let mut copies = Vec::with_capacity(entries.len());
+        self.source()?.fetch(&entries, |page| copies.push(page.into())).await?;
+        Ok(ArrivedRead { read: self, copies })
     }
 
     fn source(&self) -> Result<Source<'a, '_>> {
@@ -63,13 +73,21 @@ impl<'a> StartedRead<'a> {
 }
 
 /// A read whose pages are all in the pool, and still pinned.
-pub struct ArrivedRead<'a>(StartedRead<'a>);
+pub struct ArrivedRead<'a> {
+    read: StartedRead<'a>,
+    /// In the place of the pins, if the cache on disk had damaged a page.
+    copies: Vec<Page>,
+}
 
 impl ArrivedRead<'_> {
     /// Lends each page to `sink` in the order asked for, and returns how many were hits.
     pub fn finish(mut self, mut sink: impl FnMut(PageRef<'_>)) -> usize {
-        let pages = std::mem::take(&mut self.0.pages).into_iter();
-        let source = self.0.source().expect("the view had the table when the read started");
+        for &Page { number, version, ref data } in &self.copies {
+            let checksum = if version.0 == 0 { 0 } else { page_checksum(data) };
+            sink(PageRef { number, version, checksum, data });
+        }
+        let pages = std::mem::take(&mut self.read.pages).into_iter();
+        let source = self.read.source().expect("the view had the table when the read started");
         pages.map(|(number, entry, pin)| source.deliver((number, entry), pin, &mut sink)).sum()
     }
 }

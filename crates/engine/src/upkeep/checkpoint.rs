@@ -14,7 +14,7 @@ use crate::{
     },
     health::Monitor,
     log::{self, Log, Marker},
-    map::{Change, Views},
+    map::Views,
     options::Hooks,
 };
 
@@ -95,13 +95,7 @@ impl Checkpointer {
     /// Writes the images that only snapshots keep too, since a fork may take them up once the log no
     /// longer has them.
     fn flush_pages(&self, journal: &Journal) -> Result<()> {
-        let images = journal.changes().filter_map(|change| match change {
-            Change::Put { entry, .. } => entry.image(),
-            _ => None,
-        });
-        let mut images: Vec<_> = images.collect();
-        images.sort_unstable();
-        self.pool.flush(images).map_err(|_| self.monitor.stop_error())?;
+        self.pool.flush(journal.images()).map_err(|_| self.monitor.stop_error())?;
         // A worker may still be writing an image that the flush wrote too. If that landed after
         // the sync, a power cut could tear a page that the checkpoint relies on.
         self.pool.wait_for_write_back();

@@ -11,7 +11,7 @@ use crate::{
     file::{Demand, Space},
     health::Monitor,
     log::Log,
-    map::{Snapshots, Tenure, Views},
+    map::{Snapshots, Views},
     schedule::Schedule,
 };
 
@@ -41,11 +41,7 @@ impl Maintenance {
             let closing = self.schedule.wait(patience);
             self.monitor.check()?;
             self.checkpointer.keeper.step()?;
-            self.snapshots.expire_idle();
-            // The commit that passed the budget may have been abandoned before it saw to this.
-            if self.snapshots.are_over_budget(Tenure::WithinBudget) {
-                self.snapshots.enforce_budget(Tenure::WithinBudget);
-            }
+            self.snapshots.tend();
             self.views.release_deferred();
             let full = self.monitor.get() == Health::DiskFull;
             let can_free = self.views.released() > 0;

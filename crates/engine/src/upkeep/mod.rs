@@ -1,5 +1,6 @@
 //! What the store's own threads do beside traffic.
 
+mod cache_keeper;
 mod checkpoint;
 mod compaction;
 mod maintenance;
@@ -7,6 +8,7 @@ mod map_keeper;
 mod scrub;
 mod watch;
 
+pub(crate) use cache_keeper::CacheKeeper;
 pub(crate) use checkpoint::Checkpointer;
 pub use compaction::Compaction;
 pub(crate) use compaction::Compactor;

@@ -3,7 +3,7 @@
 use std::{fs, path::Path};
 
 /// From the top.
-const ROOMS: [&str; 7] = ["open", "upkeep", "read", "commit", "log", "file", "map"];
+const ROOMS: [&str; 8] = ["open", "upkeep", "read", "commit", "cache", "log", "file", "map"];
 
 /// The first segment of each path in a file's `use crate::…;` items.
 fn modules_used(source: &str) -> Vec<&str> {

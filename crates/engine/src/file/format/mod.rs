@@ -3,6 +3,7 @@
 pub(crate) mod batch;
 pub(crate) mod chain;
 pub(crate) mod change;
+pub(crate) mod label;
 pub(crate) mod map_block;
 pub(crate) mod mark;
 pub(crate) mod piece;
@@ -17,6 +18,13 @@ pub(crate) const LOG_FILE: &str = "eeva.log";
 pub(crate) const UNFINISHED_FILE: &str = "eeva.new";
 /// The same during a restore. Unlike an unfinished new store, it must not pass for an empty one.
 pub(crate) const RESTORING_FILE: &str = "eeva.restoring";
+/// Marks a directory as the cache of a store that has a remote.
+pub(crate) const LABEL_FILE: &str = "eeva.remote";
+pub(crate) const UNFINISHED_LABEL_FILE: &str = "eeva.remote.new";
+pub(crate) const CACHE_FILE: &str = "eeva.cache";
+pub(crate) const INDEX_FILE: &str = "eeva.index";
+/// Starts the names of files with commits that the remote lacks.
+pub(crate) const SET_ASIDE: &str = "set-aside-";
 
 pub(crate) fn checksum(bytes: &[u8]) -> u64 {
     XxHash3_64::oneshot(bytes)

@@ -19,13 +19,23 @@ pub(crate) fn encode(version: Version, changes: &[Change], page_bytes: usize) ->
     let mut out = Vec::with_capacity(HEADER_BYTES + (changes.len() + 1) * PUT_BYTES as usize);
     out.resize(HEADER_BYTES, 0);
     changes.iter().for_each(|change| change.encode(&mut out));
-    let len = |bytes| u32::try_from(bytes).expect("the limit on a commit keeps lengths small");
-    let change_bytes = out.len() - HEADER_BYTES;
-    let mut header = &mut out[..];
-    header.put_u64_le(version.0);
-    header.put_u32_le(len(change_bytes));
-    header.put_u32_le(len(page_bytes));
+    let header = header(version, out.len() - HEADER_BYTES, page_bytes);
+    out[..HEADER_BYTES].copy_from_slice(&header);
     out.into()
+}
+
+pub(crate) fn header(
+    version: Version,
+    change_bytes: usize,
+    page_bytes: usize,
+) -> [u8; HEADER_BYTES] {
+    let len = |bytes| u32::try_from(bytes).expect("the limit on a commit keeps lengths small");
+    let mut header = [0; HEADER_BYTES];
+    let mut out = &mut header[..];
+    out.put_u64_le(version.0);
+    out.put_u32_le(len(change_bytes));
+    out.put_u32_le(len(page_bytes));
+    header
 }
 
 /// Takes the first record off `stream`, if all of it is there.

@@ -1,0 +1,75 @@
+//! What a directory knows of the remote whose cache it is. It is kept twice.
+
+use bytes::{Buf, BufMut};
+use eeva_disk::{ALIGNMENT, AlignedBuf};
+
+use super::{
+    checksum,
+    superblock::{MAX_COUNTER, StoreId, seal},
+};
+use crate::{Version, options::check_page_size};
+
+const MAGIC: [u8; 8] = *b"eevarem1";
+const MAX_LOCATION_BYTES: usize = 2048;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Label {
+    /// Counts the writes of the label.
+    pub(crate) generation: u64,
+    pub(crate) store_id: StoreId,
+    pub(crate) page_size: usize,
+    /// Of the last writer that served from this directory. 0 if none has yet.
+    pub(crate) term: u64,
+    /// The remote has at least this.
+    pub(crate) version: Version,
+    /// 0 if that writer kept no log.
+    pub(crate) log_salt: u64,
+    /// The remote has all that the log's stream has before this.
+    pub(crate) log_position: u64,
+    /// The data file is that of a local store, which was being moved to the remote.
+    pub(crate) is_moving: bool,
+    /// For messages.
+    pub(crate) location: String,
+}
+
+impl Label {
+    pub(crate) fn encode(&self) -> AlignedBuf {
+        let mut block = AlignedBuf::zeroed(ALIGNMENT);
+        let mut out = &mut block[..];
+        out.put_slice(&MAGIC);
+        out.put_slice(&self.store_id);
+        let Self { generation, term, version, log_salt, log_position, .. } = *self;
+        for field in [generation, term, version.0, log_salt, log_position] {
+            out.put_u64_le(field);
+        }
+        out.put_u32_le(self.page_size as u32);
+        out.put_u8(self.is_moving.into());
+        let location = &self.location.as_bytes()[..self.location.len().min(MAX_LOCATION_BYTES)];
+        out.put_u16_le(location.len() as u16);
+        out.put_slice(location);
+        seal(&mut block);
+        block
+    }
+
+    /// `block` is a whole one.
+    pub(crate) fn decode(block: &[u8]) -> Option<Self> {
+        let (body, sum) = block.split_last_chunk()?;
+        let mut input =
+            body.strip_prefix(&MAGIC).filter(|_| *sum == checksum(body).to_le_bytes())?;
+        let mut label = Self {
+            store_id: input.get_u128_le().to_le_bytes(),
+            generation: input.get_u64_le(),
+            term: input.get_u64_le(),
+            version: Version(input.get_u64_le()),
+            log_salt: input.get_u64_le(),
+            log_position: input.get_u64_le(),
+            page_size: input.get_u32_le() as usize,
+            is_moving: input.get_u8() != 0,
+            location: String::new(),
+        };
+        let len = input.get_u16_le().into();
+        label.location = String::from_utf8_lossy(input.get(..len)?).into();
+        (check_page_size(label.page_size).is_ok() && label.generation < MAX_COUNTER)
+            .then_some(label)
+    }
+}
