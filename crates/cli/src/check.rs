@@ -3,9 +3,10 @@
 use std::{fmt::Write, path::PathBuf};
 
 use anyhow::{Context, ensure};
+use eeva_engine::CheckReport;
 use serde::Serialize;
 
-use crate::output;
+use crate::{logging, output, s3_flags::S3Flags};
 
 /// The text report lists at most this many pages of each table. The JSON has them all.
 const MAX_LISTED_PAGES: usize = 100;
@@ -15,6 +16,11 @@ pub struct Args {
     /// The directory of a store that no server is using
     #[arg(long, env = "EEVA_DATA_DIR", value_name = "DIR", default_value = "./eeva-data")]
     data_dir: PathBuf,
+    /// Verify this remote instead, a folder or s3://BUCKET/PREFIX. Its writer may be running
+    #[arg(long, alias = "from", value_name = "PATH_OR_URL")]
+    remote: Option<String>,
+    #[command(flatten)]
+    s3: S3Flags,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -41,13 +47,29 @@ struct DamagedTable {
     pages: Vec<u64>,
 }
 
-pub fn run(args: Args) -> anyhow::Result<()> {
-    let bar = indicatif::ProgressBar::no_length().with_finish(indicatif::ProgressFinish::AndClear);
-    let found = eeva_engine::check(&args.data_dir, move |done, total| {
+fn find(args: &Args) -> anyhow::Result<CheckReport> {
+    let bar = match args.remote {
+        Some(_) => output::byte_progress(Some(0)),
+        None => {
+            indicatif::ProgressBar::no_length().with_finish(indicatif::ProgressFinish::AndClear)
+        }
+    };
+    let progress = move |done, total| {
         bar.set_length(total);
         bar.set_position(done);
-    });
-    let found = found.with_context(|| format!("cannot check {}", args.data_dir.display()))?;
+    };
+    let Some(remote) = &args.remote else {
+        let found = eeva_engine::check(&args.data_dir, progress);
+        return found.with_context(|| format!("cannot check {}", args.data_dir.display()));
+    };
+    logging::start_for_warnings();
+    let found =
+        crate::runtime::start()?.block_on(eeva_remote::check(remote, &args.s3.options(), progress));
+    found.with_context(|| format!("cannot check {remote}"))
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let found = find(&args)?;
     let by_table =
         found.damaged_pages.chunk_by(|a, b| (a.table, &a.snapshot) == (b.table, &b.snapshot));
     let damaged_tables = by_table.map(|pages| DamagedTable {

@@ -35,3 +35,8 @@ pub fn start(format: LogFormat, level: Level) {
     };
     tracing_subscriber::registry().with(layer).with(filter).init();
 }
+
+/// For the notice that a request to S3 is being tried again.
+pub fn start_for_warnings() {
+    start(LogFormat::Text, tracing::Level::WARN);
+}

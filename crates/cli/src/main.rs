@@ -12,7 +12,9 @@ mod logging;
 mod manual;
 mod output;
 mod policy_flags;
+mod restore;
 mod runtime;
+mod s3_flags;
 mod serve;
 mod sim;
 mod snapshot;
@@ -28,6 +30,9 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 use interrupt::Interrupt;
 use serve::config;
 use transfer::{export, import};
+
+/// The exit code of a server that another has replaced. Restarting it would depose that one.
+const DEPOSED: u8 = 3;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -50,18 +55,18 @@ enum Command {
     Fork(tables::fork::Args),
     /// Create, list and drop named snapshots
     Snapshot(snapshot::Args),
-    /// Give a running server's free space back to the file system
+    /// Give a running server's free space back to the file system, or merge and prune its remote
     Compact(compact::Args),
     /// Show a server's counters
     Stats(stats::Args),
-    /// Verify a store that is not in use; exits 1 on damage
+    /// Verify a store that is not in use, or a remote; exits 1 on damage
     Check(check::Args),
     /// Copy a running server's store to a folder or S3, sending only what changed
     Backup(backup::copy::BackupArgs),
     /// List, verify and prune the backups in a place
     Backups(backup::place::Args),
-    /// Make a new store from a backup
-    Restore(backup::copy::RestoreArgs),
+    /// Make a new store from a backup, or from any commit that a remote retains
+    Restore(restore::Args),
     /// Measure a running server's throughput and latency
     Bench(bench::Args),
     /// Load, run, check and compare a TPC-C-like database
@@ -79,7 +84,10 @@ fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             logging::report_failure(&output::inert(&format!("{error:#}")));
-            ExitCode::FAILURE
+            match error.downcast_ref() {
+                Some(eeva_server::Error::Deposed { .. }) => DEPOSED.into(),
+                _ => ExitCode::FAILURE,
+            }
         }
     }
 }
@@ -103,9 +111,7 @@ fn run(command: Command) -> anyhow::Result<()> {
             Interrupt::watch(|interrupt| backup::copy::back_up(args, interrupt))
         }
         Command::Backups(args) => backup::place::run(args),
-        Command::Restore(args) => {
-            Interrupt::watch(|interrupt| backup::copy::restore(args, interrupt))
-        }
+        Command::Restore(args) => Interrupt::watch(|interrupt| restore::run(args, interrupt)),
         Command::Completions(args) => manual::completions(args, definition()),
         Command::Man(args) => manual::man(args, definition()),
     }

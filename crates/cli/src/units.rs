@@ -1,6 +1,6 @@
 //! Sizes and times as people type them.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 /// Parses `512MiB`, `1g` or `2 GB`. Every suffix is a power of 1024, as in PostgreSQL's settings,
 /// so that `8k` and `8 KB` are both a valid page size.
@@ -27,6 +27,21 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "expected a time such as 500ms, 30s or 5m".to_owned())
 }
 
+/// Parses `2027-01-31T14:05:00Z`, `2027-01-31 15:05:00+01:00` or `10m ago`. A time without a zone is
+/// refused, since a wrong guess would restore the wrong hour.
+pub fn parse_time(text: &str) -> Result<SystemTime, String> {
+    let text = text.trim().to_ascii_uppercase();
+    let parse = || {
+        if let Some(age) = text.strip_suffix("AGO") {
+            return SystemTime::now().checked_sub(parse_duration(age).ok()?);
+        }
+        let text =
+            text.strip_suffix("UTC").map_or(text.clone(), |rest| format!("{}Z", rest.trim_end()));
+        chrono::DateTime::parse_from_rfc3339(&text).ok().map(SystemTime::from)
+    };
+    parse().ok_or_else(|| r#"expected a time with its zone, such as 2027-01-31T14:05:00Z or 2027-01-31T15:05:00+01:00, or "10m ago""#.into())
+}
+
 /// Formats a size for people, such as `1.5 GiB`.
 pub fn format_size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
@@ -50,6 +65,20 @@ mod tests {
         }
         for text in ["", "-1", "lots", "1,5g", "1 parsec"] {
             assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn moments_need_a_zone() {
+        let expected = SystemTime::UNIX_EPOCH + Duration::from_millis(86_400_500);
+        for text in
+            ["1970-01-02T00:00:00.5Z", "1970-01-02 01:00:00.500+01:00", "1970-01-02 00:00:00.5 utc"]
+        {
+            assert_eq!(parse_time(text), Ok(expected), "{text}");
+        }
+        assert!(parse_time("1h ago").unwrap().elapsed().unwrap() >= Duration::from_secs(3600));
+        for text in ["", "1970-01-02 00:00:00", "1970-01-02", "ago", "yesterday"] {
+            assert!(parse_time(text).is_err(), "{text}");
         }
     }
 

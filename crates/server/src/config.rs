@@ -10,6 +10,8 @@ pub struct Config {
     pub data_dir: PathBuf,
     /// How to open the store. The server installs its own observer.
     pub store: eeva_engine::Options,
+    /// Makes a folder or a bucket the store's home, and `data_dir` only its cache and log.
+    pub remote: Option<eeva_remote::Options>,
     /// `HOST:PORT` or `unix:PATH` for gRPC, or several with commas between them.
     pub listen: String,
     /// The permissions of a Unix socket. Connecting takes the right to write.
@@ -38,6 +40,7 @@ impl Config {
         Self {
             data_dir: data_dir.into(),
             store: eeva_engine::Options::default(),
+            remote: None,
             listen: "127.0.0.1:7411".into(),
             socket_mode: 0o600,
             metrics_listen: Some("127.0.0.1:7412".into()),
@@ -90,6 +93,12 @@ pub enum Error {
         "{0}; mend the cause and start again, which recovers every commit that the store's files hold"
     )]
     Failed(eeva_engine::Error),
+    #[error("cannot use the remote {location} with {}: {cause}", path.display())]
+    Remote { location: String, path: PathBuf, cause: eeva_remote::Error },
+    #[error(
+        "another server has taken over as the writer of {location}, so this one has stopped; starting it again would take over from that one"
+    )]
+    Deposed { location: String },
 }
 
 impl Error {

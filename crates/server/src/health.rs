@@ -15,10 +15,10 @@ use tonic_health::pb::{
 
 use crate::rpc::SERVICE_NAME;
 
-/// Shows damage that the scrub has found. The rest of the store works, so the other names go on.
+/// Shows damage that the scrub has found, or that a remote has. The rest of the store works, so the other names go on.
 const INTEGRITY_NAME: &str = "eeva.v1.Integrity";
 
-/// A full disk shows under the service's name only, so that a probe of the whole server does not
+/// A full disk or a remote that is down shows under the service's name only, so that a probe of the whole server does not
 /// take away its reads and drops.
 #[derive(Clone)]
 pub(crate) struct Reporter {
@@ -40,7 +40,7 @@ impl Reporter {
             health = store.health_changed(&health).await;
             self.service.send_replace(match health {
                 Health::Serving => ServingStatus::Serving,
-                Health::DiskFull => ServingStatus::NotServing,
+                Health::DiskFull | Health::RemoteDown => ServingStatus::NotServing,
                 _ => return,
             });
         }

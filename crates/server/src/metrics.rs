@@ -8,6 +8,7 @@ use std::{
 use eeva_engine::{
     Census, Health, Observer, Op, PageId, PartitionStats, Stats, Store, Table, TableCensus,
 };
+use eeva_remote::{Remote, Traffic};
 use prometheus::{
     CounterVec, GaugeVec, Histogram, HistogramOpts, Opts, Registry, TextEncoder,
     exponential_buckets,
@@ -78,6 +79,7 @@ impl Observer for Hooks {
 
 pub(crate) struct Metrics {
     pub(crate) store: Store,
+    pub(crate) remote: Option<Remote>,
     pub(crate) hooks: Arc<Hooks>,
     pub(crate) budget: Arc<Budget>,
     pub(crate) access: Arc<Access>,
@@ -134,6 +136,7 @@ impl Metrics {
         self.server(&scrape)?;
         self.tables(&scrape, &census)?;
         engine(&scrape, &stats)?;
+        self.remote(&scrape, &stats)?;
         pool(&scrape, &stats, &census)?;
         TextEncoder::new().encode_to_string(&scrape.0.gather())
     }
@@ -153,6 +156,32 @@ impl Metrics {
             ("reloads_total", "Times that the tokens or the certificates were read again.", self.access.reloads.load(Relaxed)),
             ("reload_failed", "1 while a token or TLS file can't be used, so that its old contents are.", self.access.is_stale.load(Relaxed).into()),
             ("trace_dropped_total", "Accesses left out of the recorded trace.", dropped),
+        ])
+    }
+
+    #[rustfmt::skip]
+    fn remote(&self, scrape: &Scrape, stats: &Stats) -> Result {
+        let (Some(remote), Some(cache)) = (self.remote.as_ref().map(Remote::stats), stats.cache) else { return Ok(()) };
+        let by_kind = |figure: fn(&Traffic) -> u64| remote.traffic.iter().map(move |(kind, it)| ([kind.name().into()], figure(it) as f64));
+        scrape.labelled("remote_requests_total", "Requests to the remote, repeats included.", ["kind"], by_kind(|it| it.requests))?;
+        scrape.labelled("remote_failed_requests_total", "Requests to the remote that failed.", ["kind"], by_kind(|it| it.failures))?;
+        scrape.labelled("remote_bytes_total", "What requests to the remote carried.", ["kind"], by_kind(|it| it.bytes))?;
+        scrape.labelled("remote_lag_seconds", "The age of the oldest commit that the remote lacks.", [], [([], stats.backlog.age.as_secs_f64())])?;
+        let page_size = self.store.page_size() as u64;
+        scrape.plain(&[
+            ("remote_lag_commits", "Commits that the remote lacks.", stats.backlog.commits as u64),
+            ("remote_down", "1 while the remote fails or is slow.", (self.store.health() == Health::RemoteDown).into()),
+            ("remote_epoch", "Counts the starts of writers.", remote.epoch),
+            ("remote_stored_bytes", "About what the remote holds.", remote.stored_bytes),
+            ("remote_log_objects", "Log objects that a start would have to read.", remote.log_objects),
+            ("remote_oldest_version", "The oldest commit that can be restored.", remote.oldest_version),
+            ("remote_damaged_objects", "Objects found damaged or missing, and still in use.", remote.damaged_objects),
+            ("remote_unmoved_pages", "Pages of a local store that have yet to move to the remote.", remote.unmoved_pages),
+            ("cache_hits_total", "Pages read from the cache on disk.", cache.hits),
+            ("cache_misses_total", "Pages fetched from the remote.", cache.misses),
+            ("cache_faults_total", "Pages that the cache had damaged or lost, and that were fetched again.", cache.faults),
+            ("cache_bytes", "The pages in the cache on disk.", cache.pages * page_size),
+            ("cache_capacity_bytes", "The most pages that the cache on disk may hold.", cache.capacity_pages * page_size),
         ])
     }
 

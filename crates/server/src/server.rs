@@ -6,6 +6,7 @@ use std::{
 };
 
 use eeva_engine::Store;
+use eeva_remote::Remote;
 use tokio::sync::Semaphore;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
@@ -35,6 +36,7 @@ pub struct Server {
 /// What comes from files.
 struct Opened {
     store: Store,
+    remote: Option<Remote>,
     access_files: access::Files,
     hooks: Arc<Hooks>,
     recording: Option<Recording>,
@@ -92,7 +94,7 @@ impl Server {
     /// commit durable and closes the store.
     pub async fn run(self, stop: impl Future<Output = ()>) -> Result<(), Error> {
         let Self { config, grpc, metrics, opened, reloader } = self;
-        let Opened { store, access_files, hooks, recording, shutdown } = opened;
+        let Opened { store, remote, access_files, hooks, recording, shutdown } = opened;
         // If this future is dropped, the tasks that it spawned must let go of the store.
         let _stop_tasks = shutdown.clone().drop_guard();
         let budget = Arc::new(Budget::new(config.message_memory_bytes as usize));
@@ -115,6 +117,7 @@ impl Server {
         };
         let figures = Metrics {
             store: store.clone(),
+            remote: remote.clone(),
             hooks,
             budget: budget.clone(),
             access: access.clone(),
@@ -140,7 +143,11 @@ impl Server {
         let disk_reads = tokio::spawn(disk_reads::drive(store.clone(), shutdown.clone()));
         tokio::join!(Arc::new(listener).serve(grpc), supervise);
         disk_reads.await.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()));
-        blocking(move || (store.close(), drop(recording)).0).await.map_err(Error::Failed)
+        let closed = blocking(move || (store.close(), drop(recording)).0).await;
+        match config.remote.filter(|_| remote.is_some_and(|remote| remote.is_deposed())) {
+            Some(options) => Err(Error::Deposed { location: options.location }),
+            None => closed.map_err(Error::Failed),
+        }
     }
 }
 
@@ -155,9 +162,26 @@ impl Opened {
         let hooks = Arc::new(Hooks { latencies: Arc::new(Latencies::new()), recorder });
         let mut options = config.store.clone();
         options.observer = Some(hooks.clone());
-        let store = Store::open(&config.data_dir, options);
-        let store = store.map_err(|cause| Error::Open { path: config.data_dir.clone(), cause })?;
-        Ok(Self { store, access_files, hooks, recording, shutdown })
+        let (store, remote) = open_store(config, options)?;
+        Ok(Self { store, remote, access_files, hooks, recording, shutdown })
+    }
+}
+
+fn open_store(
+    config: &Config,
+    options: eeva_engine::Options,
+) -> Result<(Store, Option<Remote>), Error> {
+    let path = config.data_dir.clone();
+    let Some(remote) = &config.remote else {
+        return Store::open(&path, options)
+            .map(|it| (it, None))
+            .map_err(|cause| Error::Open { path, cause });
+    };
+    let location = remote.location.clone();
+    match eeva_remote::open(&path, options, remote) {
+        Ok((store, remote)) => Ok((store, Some(remote))),
+        Err(eeva_remote::Error::Deposed) => Err(Error::Deposed { location }),
+        Err(cause) => Err(Error::Remote { location, path, cause }),
     }
 }
 

@@ -1,21 +1,13 @@
 //! The flags and the output that these commands share.
 
-use eeva_backup::{Place, Progress, S3Options, Summary};
+use eeva_backup::{Place, Progress, Summary};
 
-use crate::{
-    logging::{self, LogFormat},
-    output,
-    units::format_size,
-};
+use crate::{logging, output, s3_flags::S3Flags, units::format_size};
 
 #[derive(clap::Args)]
 pub struct Common {
-    /// The URL of an S3-compatible service [default: AWS_ENDPOINT_URL_S3, AWS_ENDPOINT_URL, or AWS]
-    #[arg(long, value_name = "URL")]
-    s3_endpoint: Option<String>,
-    /// Without keys in AWS_* variables, ask the machine's metadata service for them
-    #[arg(long)]
-    s3_instance_credentials: bool,
+    #[command(flatten)]
+    pub s3: S3Flags,
     /// Print JSON
     #[arg(long)]
     pub json: bool,
@@ -23,12 +15,8 @@ pub struct Common {
 
 impl Common {
     pub async fn open(&self, location: &str) -> Result<Place, eeva_backup::Error> {
-        // For the notice that a request is being tried again.
-        logging::start(LogFormat::Text, tracing::Level::WARN);
-        let mut s3 = S3Options::default();
-        (s3.endpoint, s3.instance_credentials) =
-            (self.s3_endpoint.clone(), self.s3_instance_credentials);
-        Place::open(location, &s3).await
+        logging::start_for_warnings();
+        Place::open(location, &self.s3.options()).await
     }
 
     pub fn report(&self, done: &str, summary: &Summary) -> anyhow::Result<()> {

@@ -1,6 +1,4 @@
-//! `eeva backup` and `eeva restore`.
-
-use std::path::PathBuf;
+//! `eeva backup`.
 
 use anyhow::{Context, anyhow};
 use eeva_client::Client;
@@ -20,21 +18,6 @@ pub struct BackupArgs {
     common: Common,
     #[command(flatten)]
     connection: Connection,
-}
-
-#[derive(clap::Args)]
-pub struct RestoreArgs {
-    /// The folder or s3://BUCKET/PREFIX that holds the backups
-    #[arg(long, value_name = "PATH_OR_URL")]
-    from: String,
-    /// An empty or new directory for the store
-    #[arg(long, value_name = "DIR")]
-    data_dir: PathBuf,
-    /// The version that `eeva backup` printed [default: the latest]
-    #[arg(long, value_name = "VERSION")]
-    backup_version: Option<u64>,
-    #[command(flatten)]
-    common: Common,
 }
 
 pub fn back_up(
@@ -62,26 +45,4 @@ pub fn back_up(
         summary
     })?;
     common.report("backed up", &summary)
-}
-
-pub fn restore(
-    RestoreArgs { from, data_dir, backup_version, common }: RestoreArgs,
-    interrupt: &Interrupt,
-) -> anyhow::Result<()> {
-    let restoring = async {
-        Ok(eeva_backup::restore(
-            &common.open(&from).await?,
-            backup_version,
-            &data_dir,
-            progress_bar(),
-        )
-        .await?)
-    };
-    let summary = crate::runtime::start()?.block_on(interrupt.or(restoring));
-    if interrupt.came() {
-        eeva_engine::Restore::discard(&data_dir)?;
-    }
-    let summary =
-        summary.with_context(|| format!("cannot restore from {from} to {}", data_dir.display()))?;
-    common.report("restored", &summary)
 }

@@ -1,5 +1,5 @@
 //! The commands for backups.
 
-mod common;
+pub mod common;
 pub mod copy;
 pub mod place;

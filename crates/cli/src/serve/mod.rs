@@ -1,6 +1,7 @@
 //! `eeva serve`.
 
 pub mod config;
+mod remote;
 
 use std::{path::PathBuf, time::Duration};
 
@@ -67,6 +68,8 @@ pub struct Args {
     /// What to log: error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: tracing::Level,
+    #[command(flatten)]
+    remote: remote::RemoteFlags,
     #[command(flatten)]
     access: Access,
     #[command(flatten)]
@@ -138,6 +141,7 @@ impl Args {
     fn into_config(self) -> anyhow::Result<Config> {
         let Self { access, limits, .. } = self;
         let mut config = Config::new(self.data_dir);
+        config.remote = self.remote.options()?;
         config.listen = self.listen.join(",");
         config.socket_mode = access.socket_mode;
         config.metrics_listen =

@@ -49,6 +49,7 @@ function bar(share, className = "") {
 }
 
 const number = (text) => element("td", "number", text);
+const figure = (name, text) => element("div", "", element("dt", "", name), element("dd", "", text));
 
 /** The figures of each tile, from two polls. */
 function tiles(now, before) {
@@ -105,8 +106,31 @@ function diskFigures(now) {
     ["Log", now.one("log_bytes")],
     ["Free on the disk", now.one("disk_free_bytes")],
   ];
-  return figures.map(([name, bytes]) =>
-    element("div", "", element("dt", "", name), element("dd", "", show(bytes, size))));
+  return figures.map(([name, bytes]) => figure(name, show(bytes, size)));
+}
+
+function remoteFigures(now, before) {
+  const [hits, misses] = ["hits", "misses"].map((kind) =>
+    now.one(`cache_${kind}_total`) - before.one(`cache_${kind}_total`));
+  const unmoved = now.one("remote_unmoved_pages") * now.one("page_size_bytes");
+  return [
+    figure("Behind by", `${time(now.one("remote_lag_seconds"))}, ${count(now.one("remote_lag_commits"))} commits`),
+    figure("Stored", size(now.one("remote_stored_bytes"))),
+    figure("Cached", `${size(now.one("cache_bytes"))} of ${size(now.one("cache_capacity_bytes"))}`),
+    figure("Cache hits", show(hits / (hits + misses), percent)),
+    ...(unmoved ? [figure("Still to move", size(unmoved))] : []),
+  ];
+}
+
+function requestRows(now, before) {
+  return now.all("remote_requests_total").map(({ labels: { kind }, value: total }) => {
+    const perSecond = (name) =>
+      (now.one(name, "kind", kind) - before.one(name, "kind", kind)) / (now.seconds - before.seconds);
+    return element("tr", "", element("td", "", kind.toUpperCase()),
+      number(show(perSecond("remote_requests_total"), count)),
+      number(show(perSecond("remote_bytes_total"), size)), number(count(total)),
+      number(count(now.one("remote_failed_requests_total", "kind", kind))));
+  });
 }
 
 function partitionRows(now) {
@@ -148,12 +172,21 @@ function render(now, before) {
   const { version, policy, io } = now.all("build_info")[0].labels;
   const pool = size(now.one("frames") * now.one("page_size_bytes"));
   fill("about", `${version} · ${policy} · ${io} I/O · ${pool} pool`);
-  const damage = now.one("damaged_pages") ? "some pages are damaged" : "serving";
-  setHealth(now.one("disk_full") ? "the disk is full" : damage);
+  const troubles = [
+    ["disk_full", "the disk is full"],
+    ["remote_down", "the remote is down or slow"],
+    ["remote_damaged_objects", "some of the remote's objects are damaged"],
+    ["damaged_pages", "some pages are damaged"],
+  ];
+  setHealth(troubles.find(([name]) => now.one(name))?.[1] ?? "serving");
   fill("tiles", ...tiles(now, before).map(([title, value, format, detail]) =>
     element("div", "tile", element("h2", "", title), element("strong", "", show(value, format)),
       element("small", "", detail), sparkline(title, value))));
   fill("disk", ...diskFigures(now));
+  const hasRemote = now.all("remote_epoch").length > 0;
+  document.getElementById("remote-panel").hidden = !hasRemote;
+  fill("remote", ...(hasRemote ? remoteFigures(now, before) : []));
+  fill("requests", ...requestRows(now, before));
   fill("partitions", ...partitionRows(now));
   const rows = tableRows(now);
   fill("tables", ...rows);

@@ -1,0 +1,35 @@
+//! What can go wrong.
+
+/// Why a remote could not be used.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The remote is misnamed, lacks something, or does not go with the directory or the request.
+    #[error("{0}")]
+    Refused(String),
+    /// Objects are missing or fail their checksums.
+    #[error("the remote is damaged: {0}")]
+    Damaged(String),
+    /// The folder or the service failed.
+    #[error("{0}")]
+    Storage(String),
+    /// Another writer has started.
+    #[error("another server has taken over as the remote's writer")]
+    Deposed,
+    /// The engine failed, or refused the directory or the options.
+    #[error(transparent)]
+    Store(#[from] eeva_engine::Error),
+}
+
+impl From<eeva_objects::Error> for Error {
+    fn from(error: eeva_objects::Error) -> Self {
+        match error {
+            eeva_objects::Error::Refused(reason) => Self::Refused(reason),
+            other => Self::Storage(other.to_string()),
+        }
+    }
+}
+
+pub(crate) fn refused<T>(reason: impl Into<String>) -> crate::Result<T> {
+    Err(Error::Refused(reason.into()))
+}

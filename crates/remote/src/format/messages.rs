@@ -1,0 +1,289 @@
+//! What the sections of objects hold, as Protocol Buffers. A tag's meaning never changes.
+
+use bytes::Bytes;
+use prost::Message;
+
+use super::names;
+
+/// Says whose the remote is. Each start of a writer leaves one.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Writer {
+    #[prost(uint32, tag = "1")]
+    pub(crate) format: u32,
+    #[prost(bytes = "bytes", tag = "2")]
+    pub(crate) store_id: Bytes,
+    #[prost(uint32, tag = "3")]
+    pub(crate) page_size: u32,
+    /// Tells a writer's own object from a rival's.
+    #[prost(uint64, tag = "4")]
+    pub(crate) nonce: u64,
+    /// The store began as a local one.
+    #[prost(bool, tag = "5")]
+    pub(crate) began_local: bool,
+}
+
+/// Names a pack or a part. No name is used twice.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Message)]
+pub(crate) struct Id {
+    /// Of the writer that made it.
+    #[prost(uint64, tag = "1")]
+    pub(crate) epoch: u64,
+    #[prost(uint64, tag = "2")]
+    pub(crate) serial: u64,
+}
+
+/// The start of a log object. With a status it is a *batch*, and without one a writer's *claim*.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Head {
+    #[prost(uint64, tag = "1")]
+    pub(crate) number: u64,
+    #[prost(uint64, tag = "2")]
+    pub(crate) epoch: u64,
+    #[prost(message, optional, tag = "3")]
+    pub(crate) status: Option<Status>,
+    /// The number of the batch before. The objects in between are not part of the history.
+    #[prost(uint64, tag = "4")]
+    pub(crate) previous: u64,
+    #[prost(message, repeated, tag = "5")]
+    pub(crate) commits: Vec<Commit>,
+    /// The pages in this object. Its offset is stored only in the copy that the next batch has.
+    #[prost(message, optional, tag = "6")]
+    pub(crate) body: Option<Pack>,
+    /// The pages that large commits sent ahead.
+    #[prost(message, repeated, tag = "7")]
+    pub(crate) parcels: Vec<Pack>,
+}
+
+/// The store as of a batch.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Status {
+    #[prost(message, required, tag = "1")]
+    pub(crate) root: Id,
+    /// As in that root.
+    #[prost(uint64, tag = "2")]
+    pub(crate) folded: u64,
+    #[prost(uint64, tag = "3")]
+    pub(crate) version: u64,
+    #[prost(uint64, tag = "4")]
+    pub(crate) next_slot: u64,
+    /// A random number for the run of a writer that made the last commit.
+    #[prost(uint64, tag = "5")]
+    pub(crate) term: u64,
+    /// That writer acknowledges commits that are not here yet.
+    #[prost(bool, tag = "6")]
+    pub(crate) is_lagging: bool,
+    /// That writer has made no further commit.
+    #[prost(bool, tag = "7")]
+    pub(crate) is_closed: bool,
+    /// Acknowledged commits up to this version may have been lost, with their keys.
+    #[prost(uint64, tag = "8")]
+    pub(crate) keys_doubtful_through: u64,
+    /// The last version of a local store whose pages are not all here yet.
+    #[prost(uint64, optional, tag = "9")]
+    pub(crate) moving_from: Option<u64>,
+}
+
+/// The engine's changes, which name each page by its slot.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Commit {
+    #[prost(uint64, tag = "1")]
+    pub(crate) version: u64,
+    #[prost(uint64, tag = "2")]
+    pub(crate) unix_millis: u64,
+    #[prost(bytes = "bytes", tag = "3")]
+    pub(crate) changes: Bytes,
+}
+
+/// What an object of changes holds.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Commits {
+    #[prost(message, repeated, tag = "1")]
+    pub(crate) commits: Vec<Commit>,
+}
+
+/// The slots from `start` up to `end`.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Slots {
+    #[prost(uint64, tag = "1")]
+    pub(crate) start: u64,
+    #[prost(uint64, tag = "2")]
+    pub(crate) end: u64,
+}
+
+/// Where some pages are: an index, then a frame for each.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Pack {
+    #[prost(message, required, tag = "1")]
+    pub(crate) id: Id,
+    /// Unless it is 0, the pack is the body of this log object, and has no id.
+    #[prost(uint64, tag = "2")]
+    pub(crate) log_number: u64,
+    #[prost(uint64, tag = "3")]
+    pub(crate) offset: u64,
+    #[prost(uint64, tag = "4")]
+    pub(crate) bytes: u64,
+    #[prost(uint64, tag = "5")]
+    pub(crate) index_bytes: u64,
+    #[prost(uint64, tag = "6")]
+    pub(crate) checksum: u64,
+    /// In order. No other pack has a page in these.
+    #[prost(message, repeated, tag = "7")]
+    pub(crate) slots: Vec<Slots>,
+    #[prost(uint64, tag = "8")]
+    pub(crate) pages: u64,
+    /// Those that are still needed.
+    #[prost(uint64, tag = "9")]
+    pub(crate) live_pages: u64,
+    /// No page in it is newer.
+    #[prost(uint64, tag = "10")]
+    pub(crate) version: u64,
+}
+
+/// The pages of a pack, in slot order.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Index {
+    /// Each slot, less the one before.
+    #[prost(uint64, repeated, tag = "1")]
+    pub(crate) slot_steps: Vec<u64>,
+    #[prost(uint32, repeated, tag = "2")]
+    pub(crate) frame_bytes: Vec<u32>,
+}
+
+/// Something that is kept in several objects, each of them twice.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Parts {
+    #[prost(message, repeated, tag = "1")]
+    pub(crate) ids: Vec<Id>,
+    #[prost(uint64, tag = "2")]
+    pub(crate) raw_bytes: u64,
+    #[prost(uint64, tag = "3")]
+    pub(crate) stored_bytes: u64,
+}
+
+/// The tables and the named snapshots at one version.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Map {
+    #[prost(uint64, tag = "1")]
+    pub(crate) version: u64,
+    #[prost(uint64, tag = "2")]
+    pub(crate) unix_millis: u64,
+    #[prost(uint64, tag = "3")]
+    pub(crate) pages: u64,
+    #[prost(message, required, tag = "4")]
+    pub(crate) parts: Parts,
+}
+
+/// Consecutive commits, with no map between them.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Changes {
+    #[prost(uint64, tag = "1")]
+    pub(crate) last_version: u64,
+    #[prost(message, required, tag = "2")]
+    pub(crate) part: Parts,
+    /// A fork among them takes up pages that the map before them may lack.
+    #[prost(bool, tag = "3")]
+    pub(crate) revives_pages: bool,
+}
+
+/// How far the history follows one run of a writer.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Term {
+    #[prost(uint64, tag = "1")]
+    pub(crate) term: u64,
+    #[prost(uint64, tag = "2")]
+    pub(crate) last_version: u64,
+}
+
+/// The move of a local store.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Move {
+    #[prost(uint64, tag = "1")]
+    pub(crate) version: u64,
+    /// The pages below this have moved.
+    #[prost(uint64, tag = "2")]
+    pub(crate) next_slot: u64,
+    #[prost(uint64, tag = "3")]
+    pub(crate) pages_left: u64,
+    #[prost(uint64, tag = "4")]
+    pub(crate) unreadable_pages: u64,
+}
+
+/// Lists all that the store has outside the log's tail.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Root {
+    /// The last batch that it includes.
+    #[prost(uint64, tag = "1")]
+    pub(crate) folded: u64,
+    /// Oldest first. The first is the *horizon*: every commit from it on can be restored.
+    #[prost(message, repeated, tag = "2")]
+    pub(crate) maps: Vec<Map>,
+    /// Every commit after the horizon, oldest first.
+    #[prost(message, repeated, tag = "3")]
+    pub(crate) changes: Vec<Changes>,
+    #[prost(message, repeated, tag = "4")]
+    pub(crate) packs: Vec<Pack>,
+    /// The idempotency keys, as of the last map.
+    #[prost(message, required, tag = "5")]
+    pub(crate) keys: Parts,
+    #[prost(uint64, tag = "6")]
+    pub(crate) keys_doubtful_through: u64,
+    /// Log objects that are never deleted, since an old writer could take their numbers.
+    #[prost(uint64, repeated, tag = "7")]
+    pub(crate) fences: Vec<u64>,
+    #[prost(message, repeated, tag = "8")]
+    pub(crate) terms: Vec<Term>,
+    #[prost(message, optional, tag = "9")]
+    pub(crate) moved: Option<Move>,
+}
+
+impl Parts {
+    pub(crate) fn names(&self) -> impl Iterator<Item = String> {
+        self.ids.iter().flat_map(|id| names::twins(*id))
+    }
+}
+
+impl Pack {
+    pub(crate) fn name(&self) -> String {
+        if self.log_number == 0 { names::pack(self.id) } else { names::log(self.log_number) }
+    }
+}
+
+impl Head {
+    pub(crate) fn packs(&self) -> impl Iterator<Item = &Pack> {
+        self.body.iter().chain(&self.parcels)
+    }
+
+    pub(crate) fn change_bytes(&self) -> u64 {
+        self.commits.iter().map(|commit| commit.changes.len() as u64).sum()
+    }
+
+    pub(crate) fn status(&self) -> Status {
+        self.status.unwrap_or_default()
+    }
+}
+
+impl Root {
+    pub(crate) fn all_parts(&self) -> impl Iterator<Item = &Parts> {
+        let changes = self.changes.iter().map(|changes| &changes.part);
+        self.maps.iter().map(|map| &map.parts).chain(changes).chain([&self.keys])
+    }
+
+    /// Every object that it needs.
+    pub(crate) fn names(&self) -> impl Iterator<Item = String> {
+        self.all_parts().flat_map(Parts::names).chain(self.packs.iter().map(Pack::name))
+    }
+
+    pub(crate) fn stored_bytes(&self) -> u64 {
+        let parts = self.all_parts().map(|parts| parts.stored_bytes.saturating_mul(2));
+        parts.chain(self.packs.iter().map(|pack| pack.bytes)).fold(0, u64::saturating_add)
+    }
+
+    pub(crate) fn changes_after(&self, version: u64) -> &[Changes] {
+        &self.changes[self.changes.partition_point(|changes| changes.last_version <= version)..]
+    }
+
+    /// `None` unless a move is under way.
+    pub(crate) fn moving(&self) -> Option<Move> {
+        self.moved.filter(|moved| moved.pages_left > 0)
+    }
+}

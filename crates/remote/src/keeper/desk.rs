@@ -1,0 +1,83 @@
+//! What a writer's tasks share.
+
+use std::{
+    collections::HashSet,
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
+};
+
+use eeva_engine::{Compaction, home::Feed};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot, watch};
+
+use crate::{
+    Result, Stats,
+    format::{Id, Root},
+    link::{Link, Namer},
+    log::tail::Tail,
+    pages::Pages,
+};
+
+/// A tail this many times as long as is folded holds commits back.
+const MAX_TAIL_FOLDS: usize = 16;
+const MAX_TAIL_WEIGHT: u64 = 4 << 30;
+
+/// Asks for a root to be named in the log.
+pub(crate) struct Publication {
+    pub(crate) id: Id,
+    pub(crate) folded: u64,
+    pub(crate) moving_from: Option<u64>,
+    pub(crate) done: oneshot::Sender<()>,
+}
+
+pub(crate) type CompactionRequest = oneshot::Sender<Result<Compaction>>;
+
+/// The packs of large commits that are not in the log.
+#[derive(Default)]
+pub(crate) struct Parcels {
+    pub(crate) pending: HashSet<Id>,
+    /// To be deleted.
+    pub(crate) abandoned: Vec<Id>,
+}
+
+pub(crate) struct Desk {
+    /// It never gives up.
+    pub(crate) link: Link,
+    pub(crate) namer: Namer,
+    pub(crate) pages: Pages,
+    pub(crate) retain: Duration,
+    pub(crate) tail: watch::Sender<Tail>,
+    pub(crate) parcels: Mutex<Parcels>,
+    /// The figures that the last root gives.
+    pub(crate) figures: Mutex<Stats>,
+    /// Has the epoch confirmed soon.
+    pub(crate) doubt: Notify,
+    pub(crate) is_deposed: AtomicBool,
+}
+
+impl Desk {
+    /// Changes the tail, and holds commits back for as long as it is too long.
+    pub(crate) fn edit_tail(&self, feed: &Feed, edit: impl FnOnce(&mut Tail)) {
+        self.tail.send_modify(|tail| {
+            edit(tail);
+            let most = MAX_TAIL_FOLDS * self.link.tuning().fold_objects;
+            feed.hold(tail.batches().len() >= most || tail.weight() >= MAX_TAIL_WEIGHT);
+        });
+    }
+
+    pub(crate) fn note_root(&self, root: &Root) {
+        *self.figures.lock() = Stats {
+            epoch: self.namer.epoch,
+            stored_bytes: root.stored_bytes(),
+            oldest_version: root.maps.first().map_or(0, |map| map.version),
+            unmoved_pages: root.moved.map_or(0, |moved| moved.pages_left),
+            ..Stats::default()
+        };
+    }
+
+    pub(crate) fn stored_bytes(&self) -> u64 {
+        let batches: Vec<Arc<_>> = self.tail.borrow().batches().to_vec();
+        let in_tail = batches.iter().flat_map(|head| head.packs()).map(|pack| pack.bytes);
+        in_tail.sum::<u64>() + self.figures.lock().stored_bytes
+    }
+}

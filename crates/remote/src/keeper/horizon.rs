@@ -1,0 +1,136 @@
+//! Giving up history, and finding the pages that this frees.
+//!
+//! The *horizon* is the oldest map. A page is needed if that map has it, if it was written later, or if
+//! a later fork took it up again from an open snapshot. The clock only says when the horizon may move
+//! to a later map, so no clock can make the latest state lose anything.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use eeva_engine::home::{PageKey, pages_named};
+use futures::TryStreamExt;
+use roaring::RoaringTreemap;
+
+use super::{Keeper, round::Draft};
+use crate::{
+    Error, Result, blocking,
+    format::{Commits, Root, Slots},
+    link::decode,
+};
+
+impl Keeper {
+    /// The index of the latest map that may become the horizon, if that is not the horizon.
+    pub(super) fn next_horizon(&self, root: &Root, oldest_view: u64) -> Option<usize> {
+        let retained = u64::try_from(self.desk.retain.as_millis()).unwrap_or(u64::MAX);
+        let now = self.tuning().unix_millis();
+        let is_past = |unix_millis: u64| unix_millis.min(now).saturating_add(retained) <= now;
+        let passed = root.maps[1..]
+            .iter()
+            .take_while(|it| is_past(it.unix_millis) && it.version <= oldest_view);
+        let index = passed.count();
+        (index > 0 && root.maps[index].version > self.blocked_through && root.moving().is_none())
+            .then_some(index)
+    }
+
+    /// Returns false if damage prevents it.
+    pub(super) async fn advance_horizon(
+        &mut self,
+        draft: &mut Draft,
+        oldest_view: u64,
+    ) -> Result<bool> {
+        let Draft { root, replaced, passing } = draft;
+        // A map from a clock that ran ahead would otherwise hold the horizon until that time.
+        let now = self.tuning().unix_millis();
+        root.maps.iter_mut().for_each(|map| map.unix_millis = map.unix_millis.min(now));
+        let Some(index) = self.next_horizon(root, oldest_view) else { return Ok(true) };
+        let Some(needed) = self.needed_from(root, index).await? else { return Ok(false) };
+
+        let horizon = root.maps[index].version;
+        root.maps.drain(..index);
+        let old_changes = root.changes.extract_if(.., |changes| changes.last_version <= horizon);
+        passing.extend(old_changes.flat_map(|changes| Vec::from_iter(changes.part.names())));
+        for pack in root.packs.iter_mut().filter(|pack| pack.version <= horizon) {
+            pack.live_pages = pack.slots.iter().map(|span| count_in(&needed, *span)).sum();
+        }
+        replaced.extend(root.packs.extract_if(.., |pack| pack.live_pages == 0));
+        Ok(true)
+    }
+
+    /// Of the slots up to a map, those that it or a later commit needs. `None` if damage hides them.
+    pub(super) async fn needed_from(
+        &mut self,
+        root: &Root,
+        index: usize,
+    ) -> Result<Option<Arc<RoaringTreemap>>> {
+        let map = &root.maps[index];
+        if let Some((_, needed)) =
+            self.needed.as_ref().filter(|(version, _)| *version == map.version)
+        {
+            return Ok(Some(needed.clone()));
+        }
+        match self.read_needed(root, index).await {
+            Ok(needed) => Ok(Some(self.needed.insert((map.version, needed.into())).1.clone())),
+            Err(error @ (Error::Damaged(_) | Error::Store(_))) => {
+                tracing::error!("cannot prune the history before version {}: {error}", map.version);
+                self.blocked_through = self.blocked_through.max(map.version);
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn read_needed(&self, root: &Root, index: usize) -> Result<RoaringTreemap> {
+        let (map, mut needed) = (&root.maps[index], RoaringTreemap::new());
+        let revivals =
+            root.changes_after(map.version).iter().filter(|changes| changes.revives_pages);
+        let revivals = revivals.flat_map(|changes| changes.part.ids.iter().copied()).collect();
+        let in_map: fn(Bytes) -> Result<Vec<PageKey>> = |part| Ok(pages_named(&part)?);
+        for (ids, pages_in) in [(map.parts.ids.clone(), in_map), (revivals, in_changes)] {
+            let mut parts = self.desk.link.read_parts(ids);
+            while let Some(part) = parts.try_next().await? {
+                let add = move || {
+                    needed.extend(pages_in(part)?.iter().map(|page| page.slot().0));
+                    Ok::<_, Error>(needed)
+                };
+                needed = blocking(add).await?;
+            }
+        }
+        Ok(needed)
+    }
+}
+
+fn count_in(set: &RoaringTreemap, Slots { start, end }: Slots) -> u64 {
+    let counts =
+        set.bitmaps().map(|(high, bitmap)| {
+            let base = u64::from(high) << 32;
+            let (first, last) = (start.saturating_sub(base), end.checked_sub(base + 1)?);
+            Some(bitmap.range_cardinality(
+                u32::try_from(first).ok()?..=last.try_into().unwrap_or(u32::MAX),
+            ))
+        });
+    counts.flatten().sum()
+}
+
+fn in_changes(part: Bytes) -> Result<Vec<PageKey>> {
+    let mut pages = Vec::new();
+    for commit in decode::<Commits>(part)?.commits {
+        pages.extend(pages_named(&commit.changes)?);
+    }
+    Ok(pages)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn slots_are_counted_across_the_halves_of_their_numbers() {
+        const EDGE: u64 = 1 << 32;
+        let slots = [0, 5, EDGE - 1, EDGE, EDGE + 1, 3 * EDGE];
+        let bounds = || slots.into_iter().flat_map(|slot| [slot, slot + 1]);
+        for (start, end) in bounds().flat_map(|start| bounds().map(move |end| (start, end))) {
+            let expected = slots.iter().filter(|slot| (start..end).contains(slot)).count();
+            assert_eq!(count_in(&slots.into(), Slots { start, end }), expected as u64);
+        }
+    }
+}

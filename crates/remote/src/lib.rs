@@ -1,0 +1,76 @@
+//! Object storage as the home of an eeva store. `docs/growth.md` has the design and the format.
+//!
+//! ```
+//! use eeva_engine::{Access, Commit, PageNo};
+//! use eeva_remote::Options;
+//!
+//! # let folder = tempfile::tempdir()?;
+//! # let (first, second) = (folder.path().join("first"), folder.path().join("second"));
+//! # let location = folder.path().join("remote").display().to_string();
+//! let options = Options::new(location);
+//! let (store, _) = eeva_remote::open(&first, Default::default(), &options)?;
+//! let table = futures::executor::block_on(async {
+//!     let table = store.create_table("accounts").await?.id;
+//!     let mut commit = Commit::default();
+//!     commit.write(table, PageNo(0), vec![7; store.page_size()]);
+//!     store.commit(commit).await.map(|_| table)
+//! })?;
+//!
+//! // A writer on an empty directory takes over, and is the same store.
+//! let (heir, _) = eeva_remote::open(&second, Default::default(), &options)?;
+//! let pages = futures::executor::block_on(heir.latest().read(table, &[PageNo(0)], Access::Get))?;
+//! assert_eq!((heir.id(), pages[0].data[0]), (store.id(), 7));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+#![forbid(unsafe_code)]
+
+// From the top. Each uses only those after it.
+mod check;
+mod restore;
+mod visit;
+
+mod writer;
+
+mod keeper;
+
+mod log;
+
+mod pages;
+
+mod link;
+
+mod format;
+
+mod error;
+mod options;
+#[cfg(test)]
+mod simulation;
+mod stats;
+
+pub use check::check;
+pub use eeva_objects::S3Options;
+pub use error::Error;
+pub use log::history::Point;
+pub use options::Options;
+pub use restore::{Restored, restore};
+pub use stats::{RequestKind, Stats, Traffic};
+pub use visit::holds_store;
+pub use writer::{Remote, open};
+
+type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Runs compression or file I/O off the async threads.
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+        Ok(value) => value,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down, and is about to drop this too.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}
+
+/// Like [`blocking`], unless the work is on so few bytes that changing threads would cost more.
+async fn sized<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
+    if bytes <= 64 << 10 { work() } else { blocking(work).await }
+}

@@ -1,0 +1,96 @@
+//! Adding batches to the log.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use eeva_engine::home::Record;
+
+use super::{fence, object};
+use crate::{
+    Error, Result,
+    format::{
+        Commit, Head, Pack, Status, names,
+        pack::{Builder, span},
+    },
+    link::{Link, decode},
+    sized,
+};
+
+/// About the most in one batch, which every other commit waits for.
+pub(crate) const BATCH_BYTES: usize = 8 << 20;
+
+pub(crate) struct Appender {
+    pub(crate) link: Link,
+    pub(crate) epoch: u64,
+    pub(crate) next_number: u64,
+    pub(crate) last: Option<Arc<Head>>,
+    /// What the next batch is to say, but for what its commits change.
+    pub(crate) status: Status,
+}
+
+impl Appender {
+    /// Returns once the batch is part of the history. After an error, the appender is of no use.
+    pub(crate) async fn append(&mut self, records: Vec<Record>) -> Result<Arc<Head>> {
+        let mut head = self.describe(&records)?;
+        let bytes = records.iter().map(Record::bytes).sum::<usize>();
+        let (pack, body) = sized(bytes, move || pack_pages(&records)).await.unzip();
+        head.body = pack;
+        loop {
+            head.number = self.next_number;
+            head.body.iter_mut().for_each(|body| body.log_number = head.number);
+            self.next_number += 1;
+            let (body, last) = (body.clone().unwrap_or_default(), self.last.clone());
+            let work = head.change_bytes() + last.as_ref().map_or(0, |last| last.change_bytes());
+            let object;
+            (head, object) = sized(work as usize + body.len() / 16, move || {
+                object::encode(head, &body, last.as_deref())
+            })
+            .await;
+            match self.link.create_or_read(&names::log(head.number), object).await? {
+                None => return Ok(self.last.insert(Arc::new(head)).clone()),
+                Some(rival) => self.may_pass(head.number, &rival).await?,
+            }
+        }
+    }
+
+    fn describe(&mut self, records: &[Record]) -> Result<Head> {
+        let previous = self.last.as_ref().map_or(0, |last| last.number);
+        let mut head = Head { epoch: self.epoch, previous, ..Head::default() };
+        for Record { version, unix_millis, changes, first_slot, pages, receipts, .. } in records {
+            head.commits.push(Commit {
+                version: version.0,
+                unix_millis: *unix_millis,
+                changes: changes.clone(),
+            });
+            for receipt in receipts {
+                head.parcels.push(Pack { version: version.0, ..decode(receipt.clone())? });
+            }
+            self.status.version = version.0;
+            self.status.next_slot = self.status.next_slot.max(span(*first_slot, pages.len()).end);
+        }
+        Ok(Head { status: Some(self.status), ..head })
+    }
+
+    /// A number may be passed over if it has the late claim of a writer that has lost, or this one's
+    /// own batch with damage.
+    async fn may_pass(&self, number: u64, rival: &[u8]) -> Result<()> {
+        fence::confirm(&self.link, self.epoch).await?;
+        match object::decode_head(rival) {
+            Some(head) if head.epoch > self.epoch => Err(Error::Deposed),
+            Some(head) if head.epoch < self.epoch && head.status.is_some() => {
+                Err(Error::Damaged(format!(
+                    "an earlier writer made {}, so objects before it were deleted by hand; start again",
+                    names::log(number)
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn pack_pages(records: &[Record]) -> Option<(Pack, Bytes)> {
+    let spans =
+        records.iter().map(|it| span(it.first_slot, it.pages.len())).filter(|it| it.start < it.end);
+    let pages = records.iter().flat_map(|record| (record.first_slot.0..).zip(&record.pages));
+    Builder::of_pages(pages).finish(spans.collect(), records.last()?.version.0)
+}

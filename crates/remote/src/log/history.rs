@@ -1,0 +1,253 @@
+//! Reading what the remote says: the last root, the batches after it, and the state at any commit.
+
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use eeva_engine::{Version, home::Replay};
+use futures::{StreamExt, TryStreamExt, future::try_join, stream};
+
+use super::{object, tail::Tail};
+use crate::{
+    Error, Result, blocking,
+    error::refused,
+    format::{Commit, Commits, Head, Id, Map, Pack, Root, Status, names},
+    link::{Link, decode},
+    options::unix_millis,
+};
+
+const HEADS_IN_FLIGHT: usize = 128;
+/// The last batch is seldom further from the log's end.
+const HEADS_SEARCHED_AT_ONCE: usize = 4;
+
+/// Picks a commit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Point {
+    /// The last.
+    #[default]
+    Latest,
+    /// The last whose version is at most this.
+    Version(Version),
+    /// The last before the first that was made after this, by its writer's clock.
+    Time(SystemTime),
+}
+
+impl Point {
+    fn includes(self, version: u64, millis: u64) -> bool {
+        match self {
+            Self::Latest => true,
+            Self::Version(limit) => version <= limit.0,
+            Self::Time(limit) => millis <= unix_millis(limit),
+        }
+    }
+}
+
+pub(crate) struct History {
+    pub(crate) root: Root,
+    pub(crate) tail: Tail,
+    /// That of the last batch, with the last root.
+    pub(crate) status: Status,
+    /// Objects after that batch which may have held commits, and can't be used.
+    pub(crate) lost: Vec<u64>,
+    /// Batches that are known only from the copies in their successors.
+    pub(crate) mended: Vec<u64>,
+}
+
+/// Heads by their numbers. `None` is one that is missing or damaged.
+type Heads = BTreeMap<u64, Option<Head>>;
+
+async fn read_heads(link: &Link, numbers: impl Iterator<Item = u64>) -> Result<Heads> {
+    let read = |number| async move { Ok((number, object::read_head(link, number).await?)) };
+    stream::iter(Vec::from_iter(numbers))
+        .map(read)
+        .buffer_unordered(HEADS_IN_FLIGHT)
+        .try_collect()
+        .await
+}
+
+/// Reads back from the end of `numbers` until it meets a batch.
+async fn find_last_status(
+    link: &Link,
+    numbers: &[u64],
+    heads: &mut Heads,
+) -> Result<Option<Status>> {
+    for numbers in numbers.rchunks(HEADS_SEARCHED_AT_ONCE) {
+        heads.append(&mut read_heads(link, numbers.iter().copied()).await?);
+        if let Some(status) = heads.values().rev().flatten().find_map(|head| head.status) {
+            return Ok(Some(status));
+        }
+    }
+    Ok(None)
+}
+
+/// A quick look, which a running writer may outdate at once.
+pub(crate) async fn last_status(link: &Link) -> Result<Option<Status>> {
+    find_last_status(link, &link.list_numbers(names::LOG).await?, &mut Heads::new()).await
+}
+
+impl History {
+    /// `numbers` are those of the log's objects. `None` if no writer has got beyond its claim.
+    pub(crate) async fn read(link: &Link, numbers: &[u64]) -> Result<Option<Self>> {
+        let (mut heads, end) = (Heads::new(), numbers.last().copied().unwrap_or(0));
+        let Some(newest) = find_last_status(link, numbers, &mut heads).await? else {
+            let has_only_claims = heads.values().flatten().count() as u64 == end;
+            return match has_only_claims && link.list(names::PACKS).await?.is_empty() {
+                true => Ok(None),
+                false => Err(Error::Damaged(format!(
+                    "nothing in {}/ says what the store holds",
+                    names::LOG
+                ))),
+            };
+        };
+        let unread =
+            numbers.iter().copied().filter(|it| *it > newest.folded && !heads.contains_key(it));
+        let (root, mut more) =
+            try_join(link.read_message::<Root>(newest.root), read_heads(link, unread)).await?;
+        heads.append(&mut more);
+        heads.retain(|number, _| *number > root.folded);
+        let mended = mend(link, &mut heads, root.folded).await?;
+
+        let is_claim = |head: &Head| head.status.is_none();
+        let claims: Vec<_> =
+            heads.values().flatten().filter(|it| is_claim(it)).map(|it| it.number).collect();
+        // A batch that was written twice counts where it was written last.
+        let batches = heads.into_values().flatten().filter(|head| !is_claim(head));
+        let mut successors: BTreeMap<_, _> = batches.map(|head| (head.previous, head)).collect();
+        let (mut tail, mut last, mut status) = (Tail::default(), root.folded, None);
+        while let Some(head) = successors.remove(&last).filter(|head| head.number > last) {
+            (last, status) = (head.number, head.status);
+            tail.push(Arc::new(head));
+        }
+        let (Some(status), Some(_)) = (status, root.maps.first()) else {
+            return Err(Error::Damaged(format!(
+                "{} and its copy can't be read",
+                names::log(last + 1)
+            )));
+        };
+        let lost =
+            (last + 1..=end).filter(|it| claims.binary_search(it).is_err()).take(1 << 16).collect();
+        let status = Status { root: newest.root, folded: root.folded, ..status };
+        Ok(Some(Self { root, tail, status, lost, mended }))
+    }
+
+    pub(crate) fn packs(&self) -> impl Iterator<Item = &Pack> {
+        self.root.packs.iter().chain(self.tail.batches().iter().flat_map(|head| head.packs()))
+    }
+
+    /// Says in words what [`lost`](Self::lost) means, if it is not empty.
+    pub(crate) fn loss(&self) -> Option<String> {
+        let (name, version) = (names::log(*self.lost.first()?), self.status.version);
+        Some(format!(
+            "{name} is missing or damaged, so any commits after version {version} are lost"
+        ))
+    }
+
+    /// The last version that the history has from one run of a writer.
+    pub(crate) fn end_of_term(&self, term: u64) -> Option<u64> {
+        let in_tail =
+            self.tail.batches().iter().rev().map(|head| head.status()).find(|it| it.term == term);
+        let folded = || self.root.terms.iter().find(|it| it.term == term).map(|it| it.last_version);
+        in_tail.map(|status| status.version).or_else(folded)
+    }
+
+    fn map_for(&self, point: Point) -> Result<&Map> {
+        if let Point::Version(version) = point
+            && version.0 > self.status.version
+        {
+            return refused(format!(
+                "its last commit is version {}, not {version}",
+                self.status.version
+            ));
+        }
+        let usable =
+            self.root.maps.iter().take_while(|map| point.includes(map.version, map.unix_millis));
+        usable.last().map_or_else(|| {
+            let Map { version, unix_millis, .. } = self.root.maps[0];
+            let time = humantime::format_rfc3339_millis(time_of(unix_millis));
+            refused(format!("its history begins with version {version}, at {time}; --retain sets how much a server keeps"))
+        }, Ok)
+    }
+
+    /// The state at a commit, and that commit's time. `keys` must be 0 for any but the latest.
+    pub(crate) async fn replay(
+        &self,
+        link: &Link,
+        point: Point,
+        keys: usize,
+    ) -> Result<(Replay, u64)> {
+        let map = self.map_for(point)?;
+        let key_ids = if keys > 0 { &self.root.keys.ids[..] } else { &[] };
+        let changes = self.root.changes_after(map.version).iter().flat_map(|it| &it.part.ids);
+        let ids: Vec<Id> = map.parts.ids.iter().chain(key_ids).chain(changes).copied().collect();
+        let mut parts = link.read_parts(ids);
+
+        let replay = Replay::new(Version(map.version), keys);
+        let mut player = Player { replay, point, unix_millis: map.unix_millis, has_ended: false };
+        for _ in 0..map.parts.ids.len() + key_ids.len() {
+            let part = parts.try_next().await?.unwrap_or_default();
+            player = blocking(move || player.replay.add_part(&part).map(|()| player)).await?;
+        }
+        while !player.has_ended
+            && let Some(part) = parts.try_next().await?
+        {
+            player = blocking(move || player.play(&decode::<Commits>(part)?.commits)).await?;
+        }
+        let tail = self.tail.batches().to_vec();
+        let mut player =
+            blocking(move || tail.iter().try_fold(player, |it, head| it.play(&head.commits)))
+                .await?;
+        let doubtful = self.status.keys_doubtful_through.max(self.root.keys_doubtful_through);
+        player.replay.doubt_keys_through(Version(doubtful));
+        Ok((player.replay, player.unix_millis))
+    }
+}
+
+/// Fills in each batch that only its successor tells of, and returns their numbers.
+async fn mend(link: &Link, heads: &mut Heads, folded: u64) -> Result<Vec<u64>> {
+    let is_known = |number| {
+        number <= folded
+            || heads
+                .get(&number)
+                .is_some_and(|it| it.as_ref().is_some_and(|it| it.status.is_some()))
+    };
+    let orphans: Vec<_> =
+        heads.values().flatten().filter(|head| !is_known(head.previous)).cloned().collect();
+    let mut mended = Vec::new();
+    for orphan in orphans {
+        if let Some(copy) = object::read_previous(link, &orphan).await? {
+            mended.push(copy.number);
+            heads.insert(copy.number, Some(copy));
+        }
+    }
+    Ok(mended)
+}
+
+/// Any time that can be printed.
+pub(crate) fn time_of(unix_millis: u64) -> SystemTime {
+    const END_OF_9999: u64 = 253_402_300_799_000;
+    UNIX_EPOCH + Duration::from_millis(unix_millis.min(END_OF_9999))
+}
+
+struct Player {
+    replay: Replay,
+    point: Point,
+    unix_millis: u64,
+    has_ended: bool,
+}
+
+impl Player {
+    fn play(mut self, commits: &[Commit]) -> Result<Self> {
+        for Commit { version, unix_millis, changes } in commits {
+            self.has_ended |= !self.point.includes(*version, *unix_millis);
+            if self.has_ended {
+                break;
+            }
+            self.replay.apply(Version(*version), changes)?;
+            self.unix_millis = *unix_millis;
+        }
+        Ok(self)
+    }
+}

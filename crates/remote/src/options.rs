@@ -1,0 +1,89 @@
+//! How a remote is used.
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use crate::S3Options;
+
+/// Start from [`Options::new`] and set what differs.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// A folder, a `file://` URL or `s3://BUCKET/PREFIX`.
+    pub location: String,
+    /// How to reach a bucket.
+    pub s3: S3Options,
+    /// Acknowledges commits from the local log, while the remote is no further behind than this.
+    pub lag: Option<Duration>,
+    /// The most that the cache takes in the directory.
+    pub local_bytes: u64,
+    /// How far back any commit can be restored.
+    pub retain: Duration,
+}
+
+impl Options {
+    /// The defaults, with which a commit is acknowledged once it is in the remote.
+    pub fn new(location: impl Into<String>) -> Self {
+        Self {
+            location: location.into(),
+            s3: S3Options::default(),
+            lag: None,
+            local_bytes: 20 << 30,
+            retain: Duration::from_secs(24 * 3600),
+        }
+    }
+}
+
+/// Sizes and times that only a simulation changes.
+#[derive(Clone)]
+pub(crate) struct Tuning {
+    pub(crate) clock: Arc<dyn Fn() -> SystemTime + Send + Sync>,
+    /// The first and the longest pause before a request is repeated.
+    pub(crate) pauses: (Duration, Duration),
+    /// A small request that takes this long makes the remote count as down.
+    pub(crate) slow_after: Duration,
+    /// How long failures are put up with: by a start, and by a read of pages or a stop.
+    pub(crate) start_patience: Duration,
+    pub(crate) patience: Duration,
+    /// How often an idle writer asks whether it has been replaced.
+    pub(crate) poll: Duration,
+    /// How often the keeper looks for work, which takes no request.
+    pub(crate) tick: Duration,
+    /// So many log objects are folded, and sixteen times as many hold commits back.
+    pub(crate) fold_objects: usize,
+    pub(crate) pack_bytes: u64,
+    /// Less than this is not worth an object of changes, nor a new map.
+    pub(crate) change_bytes: u64,
+    /// Fewer dead pages are not worth a new map.
+    pub(crate) dead_pages: u64,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            clock: Arc::new(SystemTime::now),
+            pauses: (Duration::from_millis(25), Duration::from_secs(1)),
+            slow_after: Duration::from_secs(3),
+            start_patience: Duration::from_secs(20),
+            patience: Duration::from_secs(10),
+            poll: Duration::from_secs(12),
+            tick: Duration::from_secs(1),
+            fold_objects: 256,
+            pack_bytes: 16 << 20,
+            change_bytes: 128 << 10,
+            dead_pages: 128,
+        }
+    }
+}
+
+impl Tuning {
+    pub(crate) fn unix_millis(&self) -> u64 {
+        unix_millis((self.clock)())
+    }
+}
+
+pub(crate) fn unix_millis(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+}

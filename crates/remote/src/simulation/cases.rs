@@ -1,0 +1,352 @@
+//! Particular situations, each with what must come of it.
+
+use std::{sync::Arc, time::Duration};
+
+use eeva_disk::{Disk, SimDisk};
+use eeva_engine::{Commit, Error as StoreError, Health, PageNo, Store, Version};
+use futures::future::join_all;
+use tokio::time::timeout;
+
+use super::{
+    block_on,
+    bucket::{Bucket, Connection, Lie, Line},
+    model::{self, Model, PAGE_SIZE, page},
+    process::{self, Clock, eventually},
+};
+use crate::{Options, Remote, RequestKind, Result, options::Tuning};
+
+const TABLE: &str = "t";
+/// For showing that something does not happen. No test fails for being slow.
+const MOMENT: Duration = Duration::from_millis(100);
+
+#[derive(Clone)]
+struct Setup {
+    bucket: Bucket,
+    disk: SimDisk,
+    store: eeva_engine::Options,
+    options: Options,
+    tuning: Tuning,
+}
+
+struct Writer {
+    store: Store,
+    remote: Remote,
+    connection: Arc<Connection>,
+}
+
+impl Setup {
+    fn new() -> Self {
+        let tuning =
+            Tuning { patience: Duration::from_secs(1), ..process::tuning(&Clock::default()) };
+        let (store, options) = (process::store_options(), process::options());
+        Self { bucket: Bucket::new(0, None), disk: SimDisk::new(0), store, options, tuning }
+    }
+
+    /// The log stays as it is written.
+    fn without_folding(mut self) -> Self {
+        self.tuning = Tuning { patience: self.tuning.patience, ..Tuning::default() };
+        self
+    }
+
+    fn elsewhere(&self) -> Self {
+        Self { disk: SimDisk::new(1), ..self.clone() }
+    }
+
+    async fn try_start(&self) -> Result<Writer> {
+        let (Self { disk, store, options, tuning, .. }, connection) =
+            (self.clone(), self.bucket.connect(0.0));
+        let (store, remote) =
+            process::start(disk, connection.clone(), store, options, tuning).await?;
+        Ok(Writer { store, remote, connection })
+    }
+
+    async fn start(&self) -> Writer {
+        let writer = self.try_start().await.unwrap();
+        writer.store.ensure_table(TABLE).await.unwrap();
+        writer
+    }
+
+    async fn refusal(&self) -> String {
+        self.try_start().await.err().expect("it started").to_string()
+    }
+
+    fn names(&self, folder: &str) -> Vec<String> {
+        self.bucket.with_objects(|objects| {
+            objects.keys().filter(|it| it.starts_with(folder)).cloned().collect()
+        })
+    }
+
+    fn open_locally(&self) -> eeva_engine::Result<Store> {
+        Store::open_disk(Arc::new(self.disk.clone()), self.store.clone())
+    }
+}
+
+/// These stamps give pages that do not compress.
+fn stamp(number: u64, round: u64) -> u64 {
+    1 + 5 * (round << 32 | number)
+}
+
+fn writing(store: &Store, pages: impl IntoIterator<Item = u64>, round: u64) -> Commit {
+    let (table, mut commit) = (store.latest().table_named(TABLE).unwrap().id, Commit::default());
+    pages.into_iter().for_each(|it| _ = commit.write(table, PageNo(it), page(stamp(it, round))));
+    commit
+}
+
+async fn write(
+    store: &Store,
+    pages: impl IntoIterator<Item = u64>,
+    round: u64,
+) -> eeva_engine::Result<Version> {
+    store.commit(writing(store, pages, round)).await
+}
+
+async fn has(store: &Store, number: u64, round: u64) -> bool {
+    model::get(store, TABLE, number as usize).await.unwrap().1 == stamp(number, round)
+}
+
+fn requests(remote: &Remote, kind: RequestKind) -> u64 {
+    remote.stats().traffic.iter().find(|(found, _)| *found == kind).unwrap().1.requests
+}
+
+#[test]
+fn a_remote_that_does_not_go_with_the_directory_is_refused_and_its_writer_goes_on() {
+    block_on(async {
+        let (ours, mut other) = (Setup::new(), Setup::new());
+        let writer = ours.start().await;
+        other.start().await.store.close().unwrap();
+        assert!(other.open_locally().err().unwrap().to_string().contains("--remote the-remote"));
+        other.bucket = Bucket::new(0, None);
+        assert!(other.refusal().await.contains("it is empty"));
+        other.bucket = ours.bucket.clone();
+        assert!(other.refusal().await.contains("another store"));
+        let local = ours.elsewhere();
+        local.open_locally().unwrap().close().unwrap();
+        assert!(local.refusal().await.contains("another store"));
+        local.open_locally().unwrap();
+        let mut misfit = ours.elsewhere();
+        misfit.store.page_size = Some(2 * PAGE_SIZE);
+        assert!(misfit.refusal().await.contains("page size"));
+        write(&writer.store, [0], 0).await.unwrap();
+    });
+}
+
+#[test]
+fn a_place_that_is_not_empty_or_has_no_conditional_writes_is_refused() {
+    block_on(async {
+        let mut setup = Setup::new();
+        setup.bucket.with_objects(|objects| objects.insert("log/theirs".into(), "x".into()));
+        assert!(setup.refusal().await.contains("not empty"));
+        setup.bucket = Bucket::new(0, Some(Lie::NoConditions));
+        assert!(setup.refusal().await.contains("conditional PUT"));
+        assert_eq!((setup.names(""), setup.disk.list().unwrap()), (vec![], vec![]));
+    });
+}
+
+#[test]
+fn an_old_copy_of_the_remote_is_refused_by_a_directory_that_has_seen_more() {
+    block_on(async {
+        let setup = Setup::new().without_folding();
+        let writer = setup.start().await;
+        let copy = setup.bucket.with_objects(|objects| objects.clone());
+        write(&writer.store, [0], 0).await.unwrap();
+        writer.store.close().unwrap();
+        setup.bucket.with_objects(|objects| *objects = copy);
+        assert!(setup.refusal().await.contains("old copy"));
+    });
+}
+
+#[test]
+fn damage_in_the_tail_costs_its_pages_and_only_at_the_very_end_needs_consent() {
+    block_on(async {
+        let setup = Setup::new().without_folding();
+        let (writer, mut versions) = (setup.start().await, Vec::new());
+        for number in 0..4 {
+            versions.push(write(&writer.store, [number], 0).await.unwrap());
+        }
+        let log = setup.names("log/");
+        setup.bucket.with_objects(|objects| {
+            objects.remove(&log[log.len() - 3]);
+            objects.insert(log[log.len() - 1].clone(), "rubbish".into());
+        });
+        let mut heir = setup.elsewhere();
+        assert!(heir.refusal().await.contains(&format!("--accept-loss-after {}", versions[2])));
+        heir.store.accept_loss_after = Some(versions[2]);
+        let store = heir.start().await.store;
+        assert!(has(&store, 0, 0).await && has(&store, 2, 0).await);
+        assert!(matches!(model::get(&store, TABLE, 1).await, Err(StoreError::DamagedPage(_))));
+        assert!(store.damage_changed(false).await);
+        let report = process::check(&setup.bucket).await;
+        assert_eq!(Vec::from_iter(report.damaged_pages.iter().map(|it| it.page)), [PageNo(1)]);
+
+        assert!(write(&store, [1], 1).await.unwrap() > versions[3]);
+        store.compact(drop).await.unwrap();
+        assert!(!store.damage_changed(true).await);
+        assert!(process::check(&setup.bucket).await.is_sound());
+    });
+}
+
+#[test]
+fn while_the_remote_is_down_cached_pages_are_served_and_then_all_resumes() {
+    block_on(async {
+        let setup = Setup::new();
+        write(&setup.start().await.store, 0..300, 0).await.unwrap();
+        let Writer { store, connection, .. } = setup.elsewhere().start().await;
+        for number in 0..40 {
+            assert!(has(&store, number, 0).await);
+        }
+        connection.set(Line::Down);
+        let spawn_read = |number| {
+            let store = store.clone();
+            tokio::spawn(async move { has(&store, number, 0).await })
+        };
+        // More than the pool has frames.
+        let misses: Vec<_> = (100..200).map(spawn_read).collect();
+        let mut commit = Box::pin(write(&store, [299], 1));
+        assert!(timeout(MOMENT, &mut commit).await.is_err());
+        eventually("health showed it", || store.health() == Health::RemoteDown).await;
+        assert!(join_all((0..40).map(spawn_read)).await.into_iter().all(|it| it.unwrap()));
+        assert!(!misses.iter().any(|miss| miss.is_finished()));
+
+        connection.set(Line::Up);
+        commit.await.unwrap();
+        assert!(join_all(misses).await.into_iter().all(|it| it.unwrap()));
+        eventually("health came back", || store.health() == Health::Serving).await;
+    });
+}
+
+#[test]
+fn a_lagging_writer_holds_commits_back_and_its_next_start_sends_what_it_could_not() {
+    block_on(async {
+        let mut setup = Setup::new();
+        setup.options.lag = Some(MOMENT);
+        let Writer { store, connection, .. } = setup.start().await;
+        store.checkpoint().await.unwrap();
+        connection.set(Line::Down);
+        write(&store, [0], 0).await.unwrap();
+        eventually("the lag was passed", || store.stats().backlog.age > MOMENT).await;
+        assert!(timeout(MOMENT, write(&store, [1], 0)).await.is_err());
+        assert!(store.close().unwrap_err().to_string().contains("the next start on it sends them"));
+
+        setup.options.lag = None;
+        setup.start().await.store.close().unwrap();
+        assert!(has(&setup.elsewhere().start().await.store, 0, 0).await);
+    });
+}
+
+#[test]
+fn a_resend_after_a_lost_suffix_is_told_that_its_outcome_is_unknown() {
+    block_on(async {
+        let mut setup = Setup::new();
+        setup.options.lag = Some(Duration::from_secs(3600));
+        let Writer { store, connection, .. } = setup.start().await;
+        let seen = store.checkpoint().await.unwrap();
+        connection.set(Line::Dead);
+        let mut commit = writing(&store, [0], 0);
+        let lost = store.commit(commit.idempotency_key("key").clone()).await.unwrap();
+
+        let heir = setup.elsewhere().start().await.store;
+        let resent = heir.commit(commit.resend_after(seen).clone()).await;
+        assert!(matches!(resent, Err(StoreError::OutcomeForgotten)));
+        assert!(write(&heir, [0], 1).await.unwrap() > lost);
+    });
+}
+
+#[test]
+fn the_cache_keeps_within_its_size_and_outlives_a_restart() {
+    block_on(async {
+        let setup = Setup::new().without_folding();
+        let store = setup.start().await.store;
+        write(&store, 0..1000, 0).await.unwrap();
+        write(&store, 0..8, 1).await.unwrap();
+        store.close().unwrap();
+        let size = |name: &String| setup.disk.open(name).unwrap().size().unwrap();
+        assert!(
+            setup.disk.list().unwrap().iter().map(size).sum::<u64>()
+                <= setup.options.local_bytes + (8 << 10)
+        );
+
+        let Writer { store, remote, .. } = setup.start().await;
+        assert!(
+            join_all((0..8).map(|number| has(&store, number, 1))).await.into_iter().all(|it| it)
+        );
+        assert_eq!(store.stats().cache.map(|cache| (cache.hits, cache.misses)), Some((8, 0)));
+        let before = requests(&remote, RequestKind::Get);
+        assert_eq!(Model::of(&store, None).await.unwrap().stamps().len(), 1000);
+        assert!(requests(&remote, RequestKind::Get) - before < 500);
+    });
+}
+
+#[test]
+fn a_cold_scan_reads_large_ranges() {
+    block_on(async {
+        let mut setup = Setup::new().without_folding();
+        setup.options.local_bytes = 64 << 20;
+        write(&setup.start().await.store, 0..4000, 0).await.unwrap();
+        let Writer { store, remote, .. } = setup.elsewhere().start().await;
+        let before = requests(&remote, RequestKind::Get);
+        assert_eq!(Model::of(&store, None).await.unwrap().stamps().len(), 4000);
+        assert!(requests(&remote, RequestKind::Get) - before < 30);
+    });
+}
+
+#[test]
+fn left_alone_the_remote_shrinks_to_within_twice_the_live_data_and_falls_silent() {
+    block_on(async {
+        let mut setup = Setup::new();
+        setup.tuning.poll = Duration::from_secs(3600);
+        let store = setup.start().await.store;
+        let stored =
+            || setup.bucket.with_objects(|it| it.values().map(|bytes| bytes.len()).sum::<usize>());
+        write(&store, 0..400, 0).await.unwrap();
+        for round in 1..400 {
+            write(&store, (0..4).map(|index| (round * 37 + index * 101) % 400), round)
+                .await
+                .unwrap();
+        }
+        eventually("overwritten pages went", || stored() < 2 * 400 * PAGE_SIZE).await;
+
+        let (table, mut abandoned) =
+            (store.latest().table_named(TABLE).unwrap().id, store.commit_in_parts());
+        abandoned.add(writing(&store, 0..3000, 0)).await.unwrap();
+        drop(abandoned);
+        store.commit(Commit::default().resize(table, 50).clone()).await.unwrap();
+        eventually("cut and abandoned pages went", || stored() < 2 * 50 * PAGE_SIZE).await;
+        let mut last = 0;
+        eventually("it fell silent", || {
+            std::thread::sleep(MOMENT);
+            std::mem::replace(&mut last, setup.bucket.requests()) == last
+        })
+        .await;
+    });
+}
+
+#[test]
+fn a_store_that_is_moving_serves_and_can_go_on_only_from_its_own_directory() {
+    block_on(async {
+        let mut setup = Setup::new();
+        let local = setup.open_locally().unwrap();
+        local.create_table(TABLE).await.unwrap();
+        write(&local, 0..600, 0).await.unwrap();
+        local.close().unwrap();
+        let old_copy = Setup { disk: setup.disk.after_kill(), ..setup.clone() };
+        setup.disk = old_copy.disk.after_kill();
+        old_copy.disk.cut_after(u64::MAX);
+
+        setup.bucket.refuse(Some("packs/"));
+        let Writer { store, remote, .. } = setup.start().await;
+        write(&store, [0], 1).await.unwrap();
+        assert!(has(&store, 599, 0).await && remote.stats().unmoved_pages == 600);
+        assert!(setup.elsewhere().refusal().await.contains("has not arrived"));
+        assert!(setup.open_locally().is_err());
+        setup.bucket.refuse(None);
+        eventually("the data file went", || {
+            !setup.disk.list().unwrap().contains(&"eeva.data".into())
+        })
+        .await;
+        let expected = Model::of(&store, None).await.unwrap();
+
+        let heir = old_copy.start().await.store;
+        assert_eq!((heir.id(), Model::of(&heir, None).await.unwrap()), (local.id(), expected));
+        assert!(old_copy.disk.list().unwrap().contains(&"set-aside-1-eeva.data".into()));
+    });
+}

@@ -1,0 +1,74 @@
+//! The real engine on a simulated disk and a simulated object store, compared with a model.
+//!
+//! `EEVA_LIVES` sets how many lives of a writer are run, and `EEVA_SEED` the first seed. A seed fixes the
+//! work and the faults, but not how the threads interleave.
+
+mod bucket;
+mod cases;
+mod model;
+mod process;
+mod world;
+
+use std::{panic, thread};
+
+use bucket::Lie;
+use world::{LIVES_PER_SEED, Tally, World};
+
+const THREADS: u64 = 4;
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().expect(name))
+}
+
+fn block_on<T>(work: impl Future<Output = T>) -> T {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let outcome = panic::catch_unwind(panic::AssertUnwindSafe(|| runtime.block_on(work)));
+    // After a failure, a start may be paused for good.
+    runtime.shutdown_background();
+    outcome.unwrap_or_else(|failure| panic::resume_unwind(failure))
+}
+
+#[test]
+fn no_life_loses_what_it_acknowledged() {
+    let (first, seeds) =
+        (setting("EEVA_SEED", 0), setting("EEVA_LIVES", 500).div_ceil(LIVES_PER_SEED));
+    let tally = Tally::default();
+    thread::scope(|scope| {
+        for lane in 0..THREADS {
+            let tally = &tally;
+            scope.spawn(move || {
+                for seed in (first + lane..first + seeds).step_by(THREADS as usize) {
+                    let run = thread::Builder::new().name(format!("seed {seed}"));
+                    let run = run
+                        .spawn_scoped(scope, move || block_on(World::new(seed, None, tally).run()));
+                    run.unwrap().join().unwrap();
+                }
+            });
+        }
+    });
+    println!("{tally}");
+    if seeds * LIVES_PER_SEED >= 500 {
+        tally.require_all();
+    }
+}
+
+fn is_caught(lie: Lie, signs: &[&str]) -> bool {
+    (0..200).any(|seed| {
+        let run = || block_on(World::new(seed, Some(lie), &Tally::default()).run());
+        let failure = panic::catch_unwind(run).err();
+        let message = failure.as_ref().and_then(|it| {
+            it.downcast_ref::<String>().map(|it| &**it).or(it.downcast_ref::<&str>().copied())
+        });
+        message.is_some_and(|message| signs.iter().any(|sign| message.contains(sign)))
+    })
+}
+
+#[test]
+fn a_missing_fence_is_caught() {
+    assert!(is_caught(Lie::NoFence, &["a deposed writer acknowledged"]));
+}
+
+#[test]
+fn an_early_delete_is_caught() {
+    assert!(is_caught(Lie::EarlyDelete, &["Damaged"]));
+}

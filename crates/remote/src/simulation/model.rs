@@ -1,0 +1,221 @@
+//! What a store should hold, and the commits that lead from one such state to the next.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use eeva_engine::{
+    Access, Commit, Durability, Error, PageNo, PageRef, Result, ScanOptions, SnapshotId, Store,
+    TableId, Version,
+};
+use rand::{Rng, rngs::SmallRng, seq::IteratorRandom};
+
+pub(super) const PAGE_SIZE: usize = 4096;
+
+/// Stamp 0 is a page that was never written. Every fifth page does not compress.
+pub(super) fn page(stamp: u64) -> Vec<u8> {
+    let mut page = stamp.to_le_bytes().repeat(PAGE_SIZE / 8);
+    if stamp % 5 == 1 {
+        <SmallRng as rand::SeedableRng>::seed_from_u64(stamp).fill(&mut page[8..]);
+    }
+    page
+}
+
+pub(super) fn stamp_of(data: &[u8]) -> u64 {
+    let stamp = u64::from_le_bytes(data[..8].try_into().unwrap());
+    assert!(data == page(stamp), "a page is torn");
+    stamp
+}
+
+/// Each page's version and stamp.
+pub(super) type Pages = Vec<(Version, u64)>;
+pub(super) type Tables = BTreeMap<String, Pages>;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Model {
+    pub(super) tables: Tables,
+    pub(super) named: BTreeMap<String, Tables>,
+}
+
+/// One commit.
+#[derive(Clone, Debug)]
+pub(super) enum Step {
+    Create(String),
+    Drop(String),
+    /// From the latest state, or from an open snapshot in which the table had these pages.
+    Fork {
+        source: String,
+        name: String,
+        from: Option<(SnapshotId, Pages)>,
+    },
+    Name(String),
+    Unname(String),
+    /// The stamps rise from `stamp`, which is also the key.
+    Write {
+        table: String,
+        cut: Option<u64>,
+        pages: Vec<u64>,
+        stamp: u64,
+        in_parts: bool,
+        is_synced: bool,
+    },
+}
+
+impl Step {
+    /// `stamp` and the next 63 are new.
+    pub(super) fn random(
+        rng: &mut SmallRng,
+        model: &Model,
+        open: Option<&(SnapshotId, Model)>,
+        stamp: u64,
+    ) -> Self {
+        let (name, tables) = (format!("n{stamp}"), model.tables.len());
+        let Some(table) = model.tables.keys().choose(rng).cloned() else {
+            return Self::Create(name);
+        };
+        let old = open.and_then(|(id, model)| Some((*id, model.tables.iter().choose(rng)?)));
+        match (rng.random_range(0..40), old, model.named.keys().choose(rng)) {
+            (0, ..) if tables < 4 => Self::Create(name),
+            (1..3, ..) if tables > 1 => Self::Drop(table),
+            (3, ..) if tables < 4 => Self::Fork { source: table, name, from: None },
+            (4..7, Some((id, (source, pages))), _) if tables < 5 => {
+                Self::Fork { source: source.clone(), name, from: Some((id, pages.clone())) }
+            }
+            (7, ..) if model.named.len() < 2 => Self::Name(name),
+            (8, _, Some(named)) => Self::Unname(named.clone()),
+            (kind, ..) => {
+                let count =
+                    if kind < 14 { rng.random_range(8..40) } else { rng.random_range(1..4) };
+                Self::Write {
+                    table,
+                    cut: rng.random_bool(0.1).then(|| rng.random_range(0..40)),
+                    pages: (0..count).map(|_| rng.random_range(0..40)).collect(),
+                    stamp,
+                    in_parts: rng.random_bool(0.1),
+                    is_synced: rng.random_bool(0.6),
+                }
+            }
+        }
+    }
+
+    pub(super) fn is_synced(&self) -> bool {
+        !matches!(self, Self::Write { is_synced: false, .. })
+    }
+
+    /// Returns the version of a write, and the id of a new table.
+    pub(super) async fn run(
+        &self,
+        store: &Store,
+        resend_after: Option<Version>,
+    ) -> Result<(Option<Version>, Option<TableId>)> {
+        let id = |name| store.latest().table_named(name).map(|table| table.id);
+        match self {
+            Self::Create(name) => return Ok((None, Some(store.create_table(name).await?.id))),
+            Self::Drop(name) => store.drop_table(id(name)?).await?,
+            Self::Fork { source, name, from } => {
+                let from = from.as_ref().map(|(snapshot, _)| *snapshot);
+                let source = from
+                    .map_or_else(|| id(source), |it| Ok(store.at(it)?.table_named(source)?.id))?;
+                return Ok((None, Some(store.fork(&[(source, name)], from).await?[0].id)));
+            }
+            Self::Name(name) => drop(store.create_snapshot(name).await?),
+            Self::Unname(name) => store.drop_snapshot(name).await?,
+            Self::Write { table, cut, pages, stamp, in_parts, is_synced } => {
+                let (table, mut whole, mut part) =
+                    (id(table)?, store.commit_in_parts(), Commit::default());
+                cut.map(|pages| part.resize(table, pages));
+                for (number, stamp) in pages.iter().zip(*stamp..) {
+                    part.write(table, PageNo(*number), page(stamp));
+                    if *in_parts {
+                        whole.add(std::mem::take(&mut part)).await?;
+                    }
+                }
+                part.durability(if *is_synced { Durability::Synced } else { Durability::Buffered });
+                part.idempotency_key(stamp.to_le_bytes().to_vec());
+                resend_after.map(|version| part.resend_after(version));
+                return Ok((Some(whole.finish(part).await?), None));
+            }
+        }
+        Ok((None, None))
+    }
+}
+
+impl Model {
+    pub(super) fn after(&self, step: &Step, version: Version) -> Self {
+        let Self { mut tables, mut named } = self.clone();
+        match step.clone() {
+            Step::Create(name) => drop(tables.insert(name, Vec::new())),
+            Step::Drop(name) => drop(tables.remove(&name)),
+            Step::Fork { source, name, from } => {
+                tables.insert(
+                    name,
+                    from.map_or_else(|| self.tables[&source].clone(), |(_, pages)| pages),
+                );
+            }
+            Step::Name(name) => drop(named.insert(name, tables.clone())),
+            Step::Unname(name) => drop(named.remove(&name)),
+            Step::Write { table, cut, pages, stamp, .. } => {
+                let table = tables.get_mut(&table).unwrap();
+                table.resize(cut.map_or(table.len(), |pages| pages as usize), Default::default());
+                for (number, stamp) in pages.into_iter().zip(stamp..) {
+                    table.resize(table.len().max(number as usize + 1), Default::default());
+                    table[number as usize] = (version, stamp);
+                }
+            }
+        }
+        Self { tables, named }
+    }
+
+    /// The stamps of all that is written.
+    pub(super) fn stamps(&self) -> BTreeSet<u64> {
+        let pages = self.named.values().chain([&self.tables]).flat_map(Tables::values).flatten();
+        pages.map(|(_, stamp)| *stamp).filter(|stamp| *stamp > 0).collect()
+    }
+
+    /// Reads all that a store holds, and tries again while the remote is out of reach.
+    pub(super) async fn of(store: &Store, snapshot: Option<SnapshotId>) -> Result<Self> {
+        let read = async || {
+            let mut named = BTreeMap::new();
+            for it in store.named_snapshots(snapshot)? {
+                named.insert(it.name, scan_tables(store, Some(it.id)).await?);
+            }
+            Ok(Self { tables: scan_tables(store, snapshot).await?, named })
+        };
+        loop {
+            match read().await {
+                Err(Error::Unavailable(_)) => {}
+                outcome => return outcome,
+            }
+        }
+    }
+}
+
+async fn scan_tables(store: &Store, snapshot: Option<SnapshotId>) -> Result<Tables> {
+    let reader = snapshot.map_or_else(|| Ok(store.latest()), |id| store.at(id))?;
+    let mut tables = Tables::new();
+    for table in reader.tables(TableId(0), usize::MAX)? {
+        let (mut options, mut pages) = (ScanOptions::default(), Pages::new());
+        options.snapshot = snapshot;
+        let mut scan = store.scan(table.id, options)?;
+        let mut keep = |page: PageRef<'_>| pages.push((page.version, stamp_of(page.data)));
+        while scan.next(7, &mut keep).await?.is_some() {}
+        tables.insert(table.name, pages);
+    }
+    Ok(tables)
+}
+
+/// Reads one page as a pipeline does.
+pub(super) async fn get(store: &Store, table: &str, number: usize) -> Result<(Version, u64)> {
+    let (reader, pages, mut found) = (store.latest(), [PageNo(number as u64)], None);
+    let table = reader.table_named(table)?.id;
+    let mut keep = |page: PageRef<'_>| found = Some((page.version, stamp_of(page.data)));
+    match reader.start_read(table, &pages, Access::Get)? {
+        Some(started) => _ = started.arrival().await?.finish(keep),
+        None => {
+            while let Err(error) = reader.read_with(table, &pages, Access::Get, &mut keep).await {
+                if !matches!(error, Error::Unavailable(_)) {
+                    return Err(error);
+                }
+            }
+        }
+    }
+    Ok(found.unwrap())
+}

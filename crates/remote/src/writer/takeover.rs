@@ -1,0 +1,243 @@
+//! Becoming the writer, up to the moment when the store may serve.
+//!
+//! Whatever can be refused is refused before the epoch is taken, since that stops a running writer.
+
+use eeva_engine::{
+    Version,
+    home::{Capture, Directory, Identity, Record, Replay, Slot, Standing},
+};
+use futures::future::try_join3;
+
+use crate::{
+    Error, Point, Result,
+    error::refused,
+    format::{Move, Root, Status, names},
+    keeper::{write_map, write_root},
+    link::{Link, Namer, probe::require_conditional_writes},
+    log::{
+        appender::{Appender, BATCH_BYTES},
+        fence::{self, Owner},
+        history::{History, last_status},
+        tail::Tail,
+    },
+};
+
+/// More slots than lost log objects can have used.
+const LOST_SLOTS: u64 = 1 << 32;
+
+pub(super) struct Takeover {
+    pub(super) identity: Identity,
+    pub(super) history: History,
+    pub(super) replay: Replay,
+    pub(super) namer: Namer,
+    pub(super) appender: Appender,
+}
+
+pub(super) async fn run(
+    link: &Link,
+    directory: &mut Directory,
+    location: &str,
+    is_lagging: bool,
+) -> Result<Takeover> {
+    let owner = inspect(link, directory).await?;
+    let namer = Namer::new(owner.take_next_epoch(link).await?);
+    let epoch = namer.epoch;
+    match take_over(link, directory, location, is_lagging, owner, namer).await {
+        // A later writer may have pruned what this one was reading.
+        Err(error @ Error::Damaged(_)) => fence::confirm(link, epoch).await.and(Err(error)),
+        outcome => outcome,
+    }
+}
+
+async fn take_over(
+    link: &Link,
+    directory: &mut Directory,
+    location: &str,
+    is_lagging: bool,
+    owner: Owner,
+    namer: Namer,
+) -> Result<Takeover> {
+    let numbers = fence::claim(link, namer.epoch).await?;
+    let found = History::read(link, &numbers).await?;
+    check_directory(directory, &owner, found.as_ref().map(|history| history.status))?;
+    let history = match found {
+        Some(history) => history,
+        None => found_store(link, &namer, directory, location).await?,
+    };
+    accept_loss(&history, directory)?;
+    let (replay, _) =
+        history.replay(link, Point::Latest, directory.options().idempotency_keys).await?;
+    let appender = Appender {
+        link: link.clone(),
+        epoch: namer.epoch,
+        next_number: numbers[numbers.len() - 1] + 1,
+        last: history.tail.batches().last().cloned(),
+        status: history.status,
+    };
+    let mut takeover = Takeover { identity: owner.identity, history, replay, namer, appender };
+    let is_whole = takeover.recover_log(directory).await?;
+    takeover.begin_term(is_whole, is_lagging).await.map(|()| takeover)
+}
+
+/// Finds out whose the remote is, and makes an empty one this store's.
+async fn inspect(link: &Link, directory: &Directory) -> Result<Owner> {
+    loop {
+        let epochs = link.list_numbers(names::WRITERS).await?;
+        if epochs.is_empty() {
+            mark_as_ours(link, directory).await?;
+            continue;
+        }
+        let reads = try_join3(
+            Owner::read(link, &epochs),
+            last_status(link),
+            require_conditional_writes(link),
+        );
+        let (Some(owner), status, ()) = reads.await? else { continue };
+        if let Standing::Local(identity) | Standing::Cache { identity, .. } = directory.standing()
+            && identity != owner.identity
+        {
+            return refused(
+                "it holds another store than the directory does; give this store's remote or an empty \
+                 one, or use an empty directory for the store that is there",
+            );
+        }
+        directory.check_options(owner.identity)?;
+        // Without a status, a running writer may just have deleted the batches that were listed.
+        status.map(|status| check_directory(directory, &owner, Some(status))).transpose()?;
+        return Ok(owner);
+    }
+}
+
+async fn mark_as_ours(link: &Link, directory: &Directory) -> Result<()> {
+    fence::require_empty(link).await?;
+    let (identity, began_local) = match directory.standing() {
+        Standing::Local(identity) => (identity, true),
+        Standing::Empty => (directory.new_identity()?, false),
+        _ => return refuse_cache_of_nothing(),
+    };
+    directory.check_options(identity)?;
+    require_conditional_writes(link).await?;
+    Owner { identity, began_local, epoch: 0 }.try_take(link, 0).await.map(drop)
+}
+
+fn refuse_cache_of_nothing<T>() -> Result<T> {
+    refused(
+        "it is empty, and the directory is only the cache of a store that lives in a remote; check the \
+         remote's name, or use an empty directory for a new store",
+    )
+}
+
+/// `status` is `None` if the remote has no batch.
+fn check_directory(directory: &Directory, owner: &Owner, status: Option<Status>) -> Result<()> {
+    let has_pages = match (status, directory.standing()) {
+        (None, Standing::Cache { .. }) => return refuse_cache_of_nothing(),
+        (None, standing) => !owner.began_local || matches!(standing, Standing::Local(_)),
+        (Some(status), _) => {
+            status.moving_from.is_none_or(|it| directory.has_store_at(Version(it)))
+        }
+    };
+    match has_pages {
+        true => Ok(()),
+        false => refused(
+            "a local store has begun to move there and has not arrived; start the server on that \
+             store's own directory, which has the rest",
+        ),
+    }
+}
+
+/// Writes the first map and the first root. They count once the first batch names them.
+async fn found_store(
+    link: &Link,
+    namer: &Namer,
+    directory: &mut Directory,
+    location: &str,
+) -> Result<History> {
+    let is_local = matches!(directory.standing(), Standing::Local(_));
+    let (capture, next_slot) =
+        if is_local { directory.freeze(location)? } else { (Capture::default(), 0) };
+    let (version, mut root) = (capture.version().0, Root::default());
+    write_map(link, namer, &mut root, capture).await?;
+    root.moved =
+        is_local.then_some(Move { version, pages_left: root.maps[0].pages, ..Move::default() });
+    let status = Status {
+        root: write_root(link, namer, &root).await?,
+        version,
+        next_slot,
+        is_closed: true,
+        moving_from: root.moving().map(|moving| moving.version),
+        ..Status::default()
+    };
+    Ok(History { root, tail: Tail::default(), status, lost: Vec::new(), mended: Vec::new() })
+}
+
+fn accept_loss(history: &History, directory: &Directory) -> Result<()> {
+    let (Some(loss), after) = (history.loss(), history.status.version) else { return Ok(()) };
+    if directory.options().accept_loss_after != Some(Version(after)) {
+        return Err(Error::Damaged(format!(
+            "{loss}; put the object back, or go on without them with --accept-loss-after {after} on an empty directory"
+        )));
+    }
+    tracing::warn!("{loss}; going on without them, as asked");
+    Ok(())
+}
+
+impl Takeover {
+    /// Sends the commits that only the directory's log has, if no other writer has served since, and
+    /// else sets them aside. Returns whether all that the last writer acknowledged is now in the remote.
+    async fn recover_log(&mut self, directory: &Directory) -> Result<bool> {
+        let status = self.history.status;
+        let is_whole_anyway = status.is_closed || !status.is_lagging;
+        let Standing::Cache { term, version, .. } = directory.standing() else {
+            return Ok(is_whole_anyway);
+        };
+        let Some(end) = self.history.end_of_term(term).filter(|end| *end >= version.0) else {
+            return refused(format!(
+                "it lacks version {version}, which this directory saw there, so it is an old copy or has \
+                 lost objects; put those back, or start on an empty directory to go on without them"
+            ));
+        };
+        let (mut records, is_log_whole) = directory.logged_after(Version(end))?;
+        let follows = records.first().is_none_or(|first| first.version.0 == end + 1);
+        if term != status.term || !follows {
+            directory.set_aside(&records)?;
+            return Ok(is_whole_anyway);
+        }
+        while !records.is_empty() {
+            let mut bytes = 0;
+            let fits = |record: &&Record| {
+                bytes += record.bytes();
+                bytes - record.bytes() < BATCH_BYTES
+            };
+            let group: Vec<_> = records.drain(..records.iter().take_while(fits).count()).collect();
+            group.iter().try_for_each(|it| self.replay.apply(it.version, &it.changes))?;
+            self.append(group).await?;
+        }
+        Ok(is_whole_anyway || is_log_whole)
+    }
+
+    /// Makes durable the first version that this writer shows, which is above all that any other has.
+    async fn begin_term(&mut self, is_whole: bool, is_lagging: bool) -> Result<()> {
+        let (status, lost) = (&mut self.appender.status, self.history.lost.len() as u64);
+        let mut records = Vec::new();
+        if lost > 0 {
+            status.next_slot += LOST_SLOTS;
+        }
+        if lost > 0 || !status.is_closed {
+            let now = self.appender.link.tuning().unix_millis();
+            records.push(self.replay.skip(1 + lost, Slot(status.next_slot), now)?);
+        }
+        if lost > 0 || !is_whole {
+            status.keys_doubtful_through = self.replay.version().0;
+            self.replay.doubt_keys_through(self.replay.version());
+        }
+        (status.term, status.is_lagging, status.is_closed) =
+            (rand::random_range(1..=u64::MAX), is_lagging, false);
+        self.append(records).await
+    }
+
+    async fn append(&mut self, records: Vec<Record>) -> Result<()> {
+        let head = self.appender.append(records).await?;
+        self.history.tail.push(head);
+        Ok(())
+    }
+}
