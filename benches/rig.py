@@ -19,11 +19,12 @@ PAGE_BYTES = 8192
 SERVER_CORE, CLIENT_CORE = sorted(os.sched_getaffinity(0))[:2]
 
 
-def pinned(core: int, command: Sequence[object]) -> list[str]:
-    return ["taskset", "-c", str(core), *map(str, command)]
+def pinned(core: int | None, command: Sequence[object]) -> list[str]:
+    prefix = [] if core is None else ["taskset", "-c", str(core)]
+    return [*prefix, *map(str, command)]
 
 
-def output_of(core: int, *command: object) -> str:
+def output_of(core: int | None, *command: object) -> str:
     done = subprocess.run(pinned(core, command), capture_output=True, text=True, check=False)
     if done.returncode != 0:
         raise SystemExit(f"{command[0]} failed: {done.stderr or done.stdout}")
@@ -37,9 +38,11 @@ def free_port() -> int:
 
 
 @contextlib.contextmanager
-def running(command: Sequence[object]) -> Iterator["subprocess.Popen[str]"]:
+def running(
+    command: Sequence[object], core: int | None = SERVER_CORE
+) -> Iterator["subprocess.Popen[str]"]:
     """Runs a server on its core until the block ends."""
-    with subprocess.Popen(pinned(SERVER_CORE, command), stdout=subprocess.PIPE, text=True) as child:
+    with subprocess.Popen(pinned(core, command), stdout=subprocess.PIPE, text=True) as child:
         try:
             yield child
         finally:
@@ -59,6 +62,7 @@ class Eeva:
     pid: int
     address: str
     metrics_address: str
+    client_core: int | None = CLIENT_CORE
 
     def bench_command(self, work: str, **flags: object) -> list[object]:
         named = {f"--{name.replace('_', '-')}": value for name, value in flags.items()}
@@ -66,7 +70,7 @@ class Eeva:
         return [EEVA, "bench", work, "--json", "--server", self.address, *words]
 
     def bench(self, work: str, **flags: object) -> dict[str, float]:
-        return dict(json.loads(output_of(CLIENT_CORE, *self.bench_command(work, **flags))))
+        return dict(json.loads(output_of(self.client_core, *self.bench_command(work, **flags))))
 
     def metric(self, name: str) -> float:
         with urllib.request.urlopen(f"http://{self.metrics_address}/metrics") as response:
@@ -75,12 +79,13 @@ class Eeva:
 
 
 @contextlib.contextmanager
-def eeva(store: Path, *flags: str) -> Iterator[Eeva]:
+def eeva(store: Path, *flags: str, is_pinned: bool = True) -> Iterator[Eeva]:
     ports = ["--listen=127.0.0.1:0", "--metrics-listen=127.0.0.1:0"]
-    with running([EEVA, "serve", "--log-level=warn", "--data-dir", store, *ports, *flags]) as child:
+    command = [EEVA, "serve", "--log-level=warn", "--data-dir", store, *ports, *flags]
+    with running(command, SERVER_CORE if is_pinned else None) as child:
         assert child.stdout is not None
         address, metrics_address = (child.stdout.readline().split()[-1] for _ in range(2))
-        yield Eeva(child.pid, address, metrics_address)
+        yield Eeva(child.pid, address, metrics_address, CLIENT_CORE if is_pinned else None)
 
 
 def fio_pages_per_second(core: int, seconds: float, *flags: str) -> float:

@@ -55,3 +55,45 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} still uses its old tokens or certificates. Its log says why."
+  # Only a server with --remote has these series.
+  - name: eeva-remote
+    rules:
+      - alert: EevaRemoteDown
+        expr: eeva_remote_down == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The remote of {{ $labels.instance }} fails or is slow, so commits wait. Its log says why."
+      - alert: EevaRemoteBehind
+        expr: eeva_remote_lag_seconds > 10
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The remote of {{ $labels.instance }} lacks commits that are over 10 s old."
+      - alert: EevaRemoteDamaged
+        expr: eeva_remote_damaged_objects > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The remote of {{ $labels.instance }} has lost objects. Run eeva check --remote."
+      - alert: EevaRemoteNotMerging
+        expr: eeva_remote_log_objects > 2000
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} does not keep up with merging, and will hold commits back."
+      - alert: EevaRemoteRequestsHigh
+        expr: sum without (kind) (rate(eeva_remote_requests_total[1h])) > 500
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} makes over 500 requests a second to its remote. Mind the bill."
+      - alert: EevaRemoteTrafficHigh
+        expr: sum without (kind) (rate(eeva_remote_bytes_total[1h])) > 100e6
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} moves over 100 MB/s to and from its remote. Mind --retain and the bill."
+      - alert: EevaCacheTooSmall
+        expr: rate(eeva_cache_misses_total[15m]) > 0.25 * rate(eeva_cache_hits_total[15m]) + 10
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "A fifth of the disk reads of {{ $labels.instance }} go to the remote. Raise --local-size."

@@ -1,12 +1,16 @@
 """Starts the real binary and its neighbours, all on loopback."""
 
 import contextlib
+import importlib
 import os
+import shutil
 import socket
 import subprocess
+import sys
 import time
 from pathlib import Path
 from types import SimpleNamespace
+from urllib.request import urlopen
 
 import pytest
 
@@ -15,6 +19,8 @@ DEPLOY = REPOSITORY / "deploy"
 EEVA = REPOSITORY / "target" / "debug" / "eeva"
 # The caller's own servers and cloud accounts must stay out of reach.
 ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(("EEVA_", "AWS_"))}
+KEYS = {"AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "dummy"}
+sys.path.append(str(REPOSITORY / "benches"))
 
 
 def run(*command, check=True, env=None, **options):
@@ -32,8 +38,9 @@ def run(*command, check=True, env=None, **options):
 
 
 @contextlib.contextmanager
-def running(*command, **options):
-    with subprocess.Popen([str(word) for word in command], env=ENVIRONMENT, **options) as child:
+def running(*command, env=None, **options):
+    words = [str(word) for word in command]
+    with subprocess.Popen(words, env=ENVIRONMENT | (env or {}), **options) as child:
         try:
             yield child
         finally:
@@ -41,13 +48,15 @@ def running(*command, **options):
 
 
 @contextlib.contextmanager
-def serving(store, *flags):
-    ports = ["--listen=127.0.0.1:0", "--metrics-listen=127.0.0.1:0"]
+def serving(store, *flags, listen="127.0.0.1:0", env=None):
+    ports = [f"--listen={listen}", "--metrics-listen=127.0.0.1:0"]
     command = [EEVA, "serve", "--data-dir", store, *ports, *flags]
-    with running(*command, stdout=subprocess.PIPE, text=True) as child:
+    with running(*command, stdout=subprocess.PIPE, text=True, env=env) as child:
         address = child.stdout.readline().split()[-1]
         metrics = next(line for line in child.stdout if line.startswith("metrics")).split()[-1]
-        yield SimpleNamespace(address=address, flag=f"--server={address}", metrics=metrics)
+        yield SimpleNamespace(
+            address=address, flag=f"--server={address}", metrics=metrics, process=child
+        )
 
 
 def free_port():
@@ -66,6 +75,30 @@ def eventually(attempt):
             if time.monotonic() > deadline:
                 raise
             time.sleep(0.2)
+
+
+def text_at(address, path):
+    with urlopen(f"http://{address}{path}", timeout=10) as response:
+        return response.read().decode()
+
+
+def status_page(server, folder):
+    flags = [
+        *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
+        *("--disable-background-networking", "--disable-component-update"),
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        f"--user-data-dir={folder / 'profile'}",
+        *(["--no-sandbox"] if os.geteuid() == 0 else []),
+    ]
+    dump = ["--virtual-time-budget=3000", "--dump-dom", f"http://{server.metrics}/"]
+    return run(shutil.which("chromium"), *flags, *dump).stdout
+
+
+@pytest.fixture(scope="session")
+def s3(tmp_path_factory):
+    """The flag that names SeaweedFS's endpoint."""
+    with importlib.import_module("seaweed").seaweedfs(tmp_path_factory.mktemp("s3")) as port:
+        yield f"--s3-endpoint=http://127.0.0.1:{port}"
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ def test_the_compose_files_match_their_schema():
 
 
 def test_the_kubernetes_objects_match_their_schema():
-    run("kubernetes-validate", "--strict", DEPLOY / "kubernetes.yaml")
+    run("kubernetes-validate", "--strict", *sorted(DEPLOY.glob("kubernetes*.yaml")))
 
 
 def test_the_prometheus_files_are_valid():

@@ -4,17 +4,10 @@ import html
 import json
 import os
 import re
-import shutil
 import subprocess
 from urllib.parse import urlencode
-from urllib.request import urlopen
 
-from conftest import DEPLOY, EEVA, eventually, free_port, run, running
-
-
-def text_at(address, path):
-    with urlopen(f"http://{address}{path}", timeout=10) as response:
-        return response.read().decode()
+from conftest import DEPLOY, EEVA, eventually, free_port, run, running, status_page, text_at
 
 
 def test_every_query_has_data_under_load(server, tmp_path):
@@ -28,7 +21,9 @@ def test_every_query_has_data_under_load(server, tmp_path):
     config.write_text(json.dumps({"global": {"scrape_interval": "1s"}, "scrape_configs": jobs}))
     panels = json.loads((DEPLOY / "grafana" / "dashboard.json").read_text())["panels"]
     queries = [target["expr"] for panel in panels for target in panel["targets"]]
-    queries += set(re.findall(r"eeva_\w+", (DEPLOY / "alerts.yml").read_text()))
+    queries += set(
+        re.findall(r"eeva_\w+", (DEPLOY / "alerts.yml").read_text().split("eeva-remote")[0])
+    )
     queries += ['up{job="tpcc"} == 1', "sum(rate(eeva_tpcc_transactions_total[1m])) > 0"]
 
     def has_data(query):
@@ -54,17 +49,9 @@ def test_the_status_page_shows_names_as_text(server, tmp_path):
     (tmp_path / "pages").write_bytes(os.urandom(3 * 8192))
     run(EEVA, "import", tmp_path / "pages", "--table", name, server.flag)
     run(EEVA, "export", tmp_path / "copy", "--table", name, server.flag)
-    flags = [
-        *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
-        *("--disable-background-networking", "--disable-component-update"),
-        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-        f"--user-data-dir={tmp_path / 'profile'}",
-        *(["--no-sandbox"] if os.geteuid() == 0 else []),
-    ]
-    url = f"http://{server.metrics}/"
-    page = run(shutil.which("chromium"), *flags, "--virtual-time-budget=3000", "--dump-dom", url)
-    assert f'{html.escape(name, quote=False)}</td><td class="number">3</td>' in page.stdout
-    assert "<img" not in page.stdout
-    assert ">serving<" in page.stdout
-    assert 'Log</dt><dd class="">8 MiB</dd>' in page.stdout
-    assert page.stdout.count('<td class="number">512</td>') == 2
+    page = status_page(server, tmp_path)
+    assert f'{html.escape(name, quote=False)}</td><td class="number">3</td>' in page
+    assert "<img" not in page
+    assert ">serving<" in page
+    assert 'Log</dt><dd class="">8 MiB</dd>' in page
+    assert page.count('<td class="number">512</td>') == 2

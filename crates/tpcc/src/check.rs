@@ -21,6 +21,8 @@ pub struct CheckReport {
     pub pages: u64,
     /// In all tables and indexes.
     pub rows: u64,
+    /// The orders that the districts have numbered, loaded ones included.
+    pub orders: u64,
     /// Empty if the database is consistent.
     pub problems: Vec<String>,
 }
@@ -97,6 +99,7 @@ impl<S: Source> Checker<'_, S> {
             ));
         }
         for (DistrictKey { warehouse, district }, totals) in totals.0 {
+            self.report.orders += u64::from(totals.last_order);
             let place = |problem| format!("warehouse {warehouse}, district {district}: {problem}");
             self.report.problems.extend(totals.problems().into_iter().map(place));
         }
