@@ -1,17 +1,18 @@
 //! Objects as files. All but `create` need no more of a file system than renames.
 
 use std::{
+    collections::HashSet,
     fs::{self, File},
     io::{self, ErrorKind, Read, Seek, SeekFrom, Write},
     ops::Range,
     path::{Path, PathBuf},
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::UNIX_EPOCH,
 };
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use eeva_disk::OsDisk;
+use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 
 use super::{Listed, Objects};
@@ -21,8 +22,9 @@ pub(super) const PARTIAL_PREFIX: &str = ".partial-";
 
 pub(super) struct Folder {
     top: PathBuf,
-    /// Once an object has been created, a missing folder was deleted or unmounted, and is not new.
-    is_in_use: AtomicBool,
+    /// The folders in which objects were created. One that is missing was deleted or unmounted, and
+    /// must not be made anew.
+    in_use: Mutex<HashSet<String>>,
 }
 
 impl Folder {
@@ -32,7 +34,7 @@ impl Folder {
             Some(file) if !file.is_dir() => {
                 Err(Error::Refused(format!("{} is not a folder", file.display())))
             }
-            _ => Ok(Self { top: path, is_in_use: false.into() }),
+            _ => Ok(Self { top: path, in_use: Mutex::default() }),
         }
     }
 
@@ -82,23 +84,29 @@ impl Objects for Folder {
     }
 
     async fn create(&self, name: &str, bytes: Bytes) -> Result<bool> {
-        let is_in_use = self.is_in_use.load(Relaxed);
+        let inner = name.rsplit_once('/').map_or("", |(inner, _)| inner);
+        let (is_first, is_new) = {
+            let in_use = self.in_use.lock();
+            (in_use.is_empty(), !in_use.contains(inner))
+        };
+        let top = self.top.clone();
         let create = move |path: &Path| {
             let folder = path.parent().unwrap_or(path);
-            if !folder.exists() {
-                let top = folder.parent().unwrap_or(folder);
-                if !is_in_use {
-                    OsDisk::create_directory(top)?;
-                }
+            if is_first {
+                OsDisk::create_directory(&top)?;
+            }
+            if is_new {
                 if_absent(fs::create_dir(folder))?;
-                sync_folder(top)?;
+                sync_folder(&top)?;
             }
             let created = write_aside(folder, &bytes)?.persist_noclobber(path);
             let created = if_absent(created.map_err(|failure| failure.error))?;
             // Also if the name is taken, since whoever took it may have failed to sync it.
             sync_folder(folder).map(|()| created.is_some())
         };
-        self.at("write", name, create).await.inspect(|_| self.is_in_use.store(true, Relaxed))
+        self.at("write", name, create)
+            .await
+            .inspect(|_| _ = self.in_use.lock().insert(inner.into()))
     }
 
     async fn put_if_absent(&self, name: &str, bytes: Bytes) -> Result<()> {
@@ -174,4 +182,20 @@ fn unless<T>(harmless: ErrorKind, outcome: io::Result<T>) -> io::Result<Option<T
 /// Some network file systems have no such call, and need none.
 fn sync_folder(path: &Path) -> io::Result<()> {
     unless(ErrorKind::InvalidInput, File::open(path)?.sync_all()).map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_folder_that_was_emptied_or_unmounted_takes_no_more_objects() {
+        let top = tempfile::tempdir().unwrap();
+        let folder = Folder::new(top.path()).unwrap();
+        assert!(folder.create("log/1", Bytes::new()).await.unwrap());
+        fs::remove_dir_all(top.path().join("log")).unwrap();
+        assert!(folder.create("log/2", Bytes::new()).await.is_err());
+        fs::remove_dir(top.path()).unwrap();
+        assert!(folder.create("packs/1", Bytes::new()).await.is_err());
+    }
 }

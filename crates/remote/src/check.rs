@@ -8,13 +8,13 @@ use roaring::RoaringTreemap;
 
 use crate::{
     Error, Point, Result, S3Options, blocking,
-    format::{Pack, Parts, names, pack::Expander},
+    format::{Pack, Parts, names, pack::expand},
     link::Link,
     pages::read_whole,
     visit::{self, Visit},
 };
 
-const PACKS_IN_FLIGHT: usize = 8;
+const PACKS_IN_FLIGHT: usize = 4;
 const TWINS_IN_FLIGHT: usize = 32;
 const SALVAGED_AT_ONCE: usize = 4096;
 
@@ -122,10 +122,11 @@ async fn verify_packs(
             continue;
         };
         let verify = move || {
-            let mut expander = Expander::new(page_size);
             let good = frames.iter().filter(|(slot, place)| {
                 let found = keys.binary_search_by_key(slot, |key| key.slot().0);
-                found.is_ok_and(|index| expander.page(keys[index], &body[place.clone()]).is_some())
+                found.is_ok_and(|index| {
+                    expand(keys[index], &body[place.clone()], page_size).is_some()
+                })
             });
             Vec::from_iter(good.map(|(slot, _)| slot))
         };

@@ -71,7 +71,7 @@ impl Default for Tuning {
             poll: Duration::from_secs(12),
             tick: Duration::from_secs(1),
             fold_objects: 256,
-            pack_bytes: 16 << 20,
+            pack_bytes: 32 << 20,
             change_bytes: 128 << 10,
             dead_pages: 128,
         }

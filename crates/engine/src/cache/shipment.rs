@@ -16,10 +16,11 @@ use crate::{
     seam::{Home, Parcel},
 };
 
-const PARCEL_BYTES: usize = 8 << 20;
+/// Large, since each is an object to list and an index to fetch.
+const PARCEL_BYTES: usize = 32 << 20;
 /// A parcel on its way counts as at least this, which bounds their number.
 const MIN_CHARGE_BYTES: usize = 1 << 20;
-const SENDING_BYTES: usize = 64 << 20;
+const SENDING_BYTES: usize = 96 << 20;
 const GATHERING_BYTES: usize = 64 << 20;
 
 /// What all shipments share.

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 
 use eeva_disk::{ALIGNMENT, AlignedBuf, Disk, File, Persist};
 
-use super::format::{LABEL_FILE, UNFINISHED_LABEL_FILE, label::Label};
+use super::format::{DATA_FILE, LABEL_FILE, UNFINISHED_LABEL_FILE, label::Label};
 use crate::{Error, Result, error::IoContext};
 
 const OFFSETS: [u64; 2] = [0, ALIGNMENT as u64];
@@ -30,8 +30,8 @@ impl LabelFile {
         match (0..2).filter_map(read).max_by_key(|(_, label)| label.generation) {
             Some((current, label)) => Ok(Some(Self { file, label, current })),
             None => Err(Error::Refused(format!(
-                "{LABEL_FILE} is damaged, or is a newer eeva's; the store is in its remote, so start \
-                 with --remote on an empty directory"
+                "{LABEL_FILE} is damaged, or is a newer eeva's; move it and every other file but \
+                 {DATA_FILE} out of the directory, and start with --remote"
             ))),
         }
     }

@@ -69,6 +69,9 @@ struct Queue {
     boundary: Version,
     /// Somebody waits for the home to have this commit.
     urgent_through: Version,
+    /// The last commit that has parcels. The log lacks their pages, so it could not set that aside, and
+    /// does not acknowledge it.
+    last_with_parcels: Version,
     is_held: bool,
     is_stopped: bool,
 }
@@ -154,11 +157,13 @@ impl Outbox {
             receipts: commit.receipts,
         };
         let in_log = self.log().map(|log| log.append(unsent::encode(&record), room.clone()));
-        // The log lacks the pages of parcels, so it could not set such a commit aside.
         let in_log = in_log.filter(|_| record.receipts.is_empty());
         let log_end = self.log().map_or(0, |log| log.position());
 
         let mut queue = self.queue.lock();
+        if !record.receipts.is_empty() {
+            queue.last_with_parcels = record.version;
+        }
         queue.bytes += room.0.num_permits();
         let (since, waiters) = (Instant::now(), Vec::new());
         queue.records.push_back(Waiting { record, since, log_end, room: room.clone(), waiters });
@@ -169,9 +174,10 @@ impl Outbox {
     }
 
     pub(super) fn barrier(&self, room: Room) -> Durable {
-        match self.log() {
+        let mut queue = self.queue.lock();
+        match self.log().filter(|_| queue.last_with_parcels <= queue.confirmed.version) {
             Some(log) => log.append([], room),
-            None => self.queue.lock().wait_for_all(room),
+            None => queue.wait_for_all(room),
         }
     }
 

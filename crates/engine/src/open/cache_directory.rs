@@ -14,7 +14,7 @@ use crate::{
     error::IoContext,
     file::{
         LabelFile,
-        format::{SET_ASIDE, label::Label},
+        format::{LOG_FILE, SET_ASIDE, label::Label},
     },
     log::{self, FoundLog, unsent},
     options::DEFAULT_PAGE_SIZE,
@@ -149,10 +149,13 @@ impl Directory {
             }
             Ok(())
         })?;
+        let damage = damage.or_else(|| {
+            (!found.is_labelled()).then(|| format!("{LOG_FILE} is missing or overwritten"))
+        });
         if let Some(damage) = &damage {
-            tracing::error!("{damage}; any commits from there on that the remote lacks are lost");
+            tracing::error!("{damage}; any commits there that the remote lacks are lost");
         }
-        Ok((records, damage.is_none() && found.is_labelled()))
+        Ok((records, damage.is_none()))
     }
 
     /// Keeps commits that can never be part of the store in a file of their own, and names it.

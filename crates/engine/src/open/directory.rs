@@ -44,10 +44,16 @@ pub(crate) fn holds_store(disk: &dyn Disk) -> Result<bool> {
     if has(LABEL_FILE) {
         let label = LabelFile::open(disk)?;
         let location = label.as_ref().map_or("", |label| &label.get().location);
-        return Err(Error::Refused(format!(
-            "the directory is only the cache of a store that lives in a remote; give --remote {location}, \
-             or make a local copy of the store with `eeva restore`"
-        )));
+        return Err(Error::Refused(match has(DATA_FILE) {
+            true => format!(
+                "the store has begun to move to a remote, and this directory still has its only copy of \
+                 some pages; keep it, and give --remote {location}"
+            ),
+            false => format!(
+                "the directory is only the cache of a store that lives in a remote; give --remote \
+                 {location}, or make a local copy of the store with `eeva restore`"
+            ),
+        }));
     }
     if has(DATA_FILE) {
         return Ok(true);

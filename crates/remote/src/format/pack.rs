@@ -3,7 +3,7 @@
 //! That is the order in which they were committed, so what was loaded together is read together. A
 //! frame is its page, compressed if that is shorter. The checksum in the map proves it.
 
-use std::ops::Range;
+use std::{cell::RefCell, ops::Range};
 
 use bytes::Bytes;
 use eeva_engine::home::{PageKey, Slot};
@@ -126,23 +126,15 @@ impl Frames {
     }
 }
 
-/// Turns frames into pages.
-pub(crate) struct Expander {
-    page_size: usize,
-    decompressor: Decompressor<'static>,
-}
-
-impl Expander {
-    pub(crate) fn new(page_size: usize) -> Self {
-        Self { page_size, decompressor: Decompressor::default() }
+/// The page in a frame, or `None` unless it is that very page.
+pub(crate) fn expand(key: PageKey, frame: &[u8], page_size: usize) -> Option<Bytes> {
+    thread_local! {
+        /// Making one takes longer than a page does.
+        static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
     }
-
-    /// `None` unless the frame holds that very page.
-    pub(crate) fn page(&mut self, key: PageKey, frame: &[u8]) -> Option<Bytes> {
-        let page = match frame.len() == self.page_size {
-            true => frame.to_vec(),
-            false => self.decompressor.decompress(frame, self.page_size).ok()?,
-        };
-        (page.len() == self.page_size && key.matches(&page)).then(|| page.into())
-    }
+    let page = match frame.len() == page_size {
+        true => frame.to_vec(),
+        false => DECOMPRESSOR.with_borrow_mut(|it| it.decompress(frame, page_size)).ok()?,
+    };
+    (page.len() == page_size && key.matches(&page)).then(|| page.into())
 }

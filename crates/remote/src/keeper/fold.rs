@@ -10,7 +10,7 @@ use prost::Message;
 
 use super::{Keeper, plan, round::Draft};
 use crate::{
-    Error, Result, blocking,
+    Result, blocking,
     format::{Changes, Commits, Head, Map, Root, Term, names},
     link::{Link, Namer},
     log::tail::Tail,
@@ -52,8 +52,7 @@ impl Keeper {
                     new.commits.splice(..0, earlier.commits);
                     root.changes.pop();
                 }
-                Err(Error::Damaged(_)) => is_whole = false,
-                Err(error) => return Err(error),
+                Err(_) => is_whole = false,
             }
         }
         let (encoded, revives_pages) = blocking(move || {

@@ -18,6 +18,9 @@ use crate::{
     link::decode,
 };
 
+/// Clocks that differ by less than this are left to disagree.
+const MAX_SKEW_MILLIS: u64 = 3_600_000;
+
 impl Keeper {
     /// The index of the latest map that may become the horizon, if that is not the horizon.
     pub(super) fn next_horizon(&self, root: &Root, oldest_view: u64) -> Option<usize> {
@@ -32,18 +35,19 @@ impl Keeper {
             .then_some(index)
     }
 
-    /// Returns false if damage prevents it.
     pub(super) async fn advance_horizon(
         &mut self,
         draft: &mut Draft,
         oldest_view: u64,
-    ) -> Result<bool> {
+    ) -> Result<()> {
         let Draft { root, replaced, passing } = draft;
         // A map from a clock that ran ahead would otherwise hold the horizon until that time.
         let now = self.tuning().unix_millis();
-        root.maps.iter_mut().for_each(|map| map.unix_millis = map.unix_millis.min(now));
-        let Some(index) = self.next_horizon(root, oldest_view) else { return Ok(true) };
-        let Some(needed) = self.needed_from(root, index).await? else { return Ok(false) };
+        let from_the_future =
+            root.maps.iter_mut().filter(|map| map.unix_millis > now + MAX_SKEW_MILLIS);
+        from_the_future.for_each(|map| map.unix_millis = now);
+        let Some(index) = self.next_horizon(root, oldest_view) else { return Ok(()) };
+        let Some(needed) = self.needed_from(root, index).await? else { return Ok(()) };
 
         let horizon = root.maps[index].version;
         root.maps.drain(..index);
@@ -53,7 +57,7 @@ impl Keeper {
             pack.live_pages = pack.slots.iter().map(|span| count_in(&needed, *span)).sum();
         }
         replaced.extend(root.packs.extract_if(.., |pack| pack.live_pages == 0));
-        Ok(true)
+        Ok(())
     }
 
     /// Of the slots up to a map, those that it or a later commit needs. `None` if damage hides them.

@@ -130,15 +130,13 @@ impl Keeper {
             || self.next_horizon(&self.root, self.feed.oldest_view().0).is_some()
             || self.has_merges
             || self.root.moving().is_some();
-        if is_due {
-            self.round(false).await?;
-        }
+        let round = if is_due { self.round(false).await.map(drop) } else { Ok(()) };
         self.delete_abandoned().await?;
         if Instant::now() >= self.next_sweep {
             self.next_sweep = Instant::now() + SWEEP_INTERVAL;
             self.sweep().await?;
         }
-        Ok(())
+        round
     }
 
     async fn compact(&mut self) -> Result<Compaction> {
@@ -147,6 +145,7 @@ impl Keeper {
         self.wants_map |=
             self.desk.tail.borrow().batches().iter().any(|head| !head.commits.is_empty())
                 || !self.root.changes_after(self.last_map().version).is_empty();
+        self.review_damage().await?;
         // Bounded, since writers may make garbage as fast.
         for _ in 0..self.root.packs.len() / plan::PACKS_PER_ROUND as usize + 3 {
             done.moved_pages += self.round(true).await?;
@@ -174,7 +173,7 @@ impl Keeper {
         let live_bytes = self.last_map().pages.saturating_mul(self.desk.pages.page_size as u64);
         let worthwhile = (live_bytes / 4).max(WORK_PER_OVERHEAD * self.root_bytes);
         tail.batches().len() >= fold_objects
-            || tail.weight() >= worthwhile.clamp(pack_bytes / 4, 16 * pack_bytes)
+            || tail.weight() >= worthwhile.clamp(pack_bytes / 8, 8 * pack_bytes)
     }
 
     /// A map shortens the replay of a start, and lets the horizon pass the pages that have died.

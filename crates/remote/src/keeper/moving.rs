@@ -11,7 +11,7 @@ use crate::{
     format::{Pack, Root, Slots, pack::Builder},
 };
 
-const PACKS_IN_FLIGHT: usize = 3;
+const PACKS_IN_FLIGHT: usize = 2;
 
 impl Keeper {
     pub(super) async fn move_pages(&mut self, draft: &mut Draft) -> Result<()> {

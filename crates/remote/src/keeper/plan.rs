@@ -6,7 +6,7 @@ use crate::{
 };
 
 /// A round reads about so many full packs, so that the next fold does not wait long.
-pub(super) const PACKS_PER_ROUND: u64 = 16;
+pub(super) const PACKS_PER_ROUND: u64 = 8;
 /// A pack of less than this share of a full one is small, and so many small ones are worth a merge.
 const SMALL: u64 = 8;
 

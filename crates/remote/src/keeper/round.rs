@@ -40,21 +40,33 @@ impl Keeper {
         if has_map {
             write_map(&self.desk.link, &self.desk.namer, &mut draft.root, capture).await?;
         }
-        self.move_pages(&mut draft).await?;
-        let is_blocked = !self.advance_horizon(&mut draft, oldest_view).await?;
-        let merged_pages = self.merge_some(&mut draft, is_thorough).await?;
+        let blocked_through = self.blocked_through;
+        // The fold is published whatever becomes of the rest, or commits would be held back.
+        let merged_pages = self.improve(&mut draft, oldest_view, is_thorough).await;
 
         let obsolete = self.publish(draft).await?;
         if has_map {
             (self.released_at_map, self.wants_map) = (released, false);
         }
-        self.wants_map |= is_blocked && !has_map;
+        self.wants_map |= self.blocked_through > blocked_through && !has_map;
         self.has_merges = !self.plan(&self.root, is_thorough).is_empty();
         if !self.has_merges {
             self.needed = None;
         }
         self.end_move().await?;
-        self.delete(obsolete).await.map(|()| merged_pages)
+        self.delete(obsolete).await.and(merged_pages)
+    }
+
+    /// The draft is whole after each step, also one that fails.
+    async fn improve(
+        &mut self,
+        draft: &mut Draft,
+        oldest_view: u64,
+        is_thorough: bool,
+    ) -> Result<u64> {
+        self.move_pages(draft).await?;
+        self.advance_horizon(draft, oldest_view).await?;
+        self.merge_some(draft, is_thorough).await
     }
 
     pub(super) fn plan(&self, root: &Root, is_thorough: bool) -> Vec<Vec<Pack>> {
@@ -71,13 +83,13 @@ impl Keeper {
         Draft { root, replaced, mut passing }: Draft,
     ) -> Result<Vec<String>> {
         let id = write_root(&self.desk.link, &self.desk.namer, &root).await?;
-        let (done, published) = oneshot::channel();
-        let moving_from = root.moving().map(|moving| moving.version);
-        let _ = self
-            .publications
-            .send(Publication { id, folded: root.folded, moving_from, done })
-            .await;
-        published.await.map_err(|_| Error::Storage("the writer has stopped".into()))?;
+        let (folded, moving_from) = (root.folded, root.moving().map(|moving| moving.version));
+        // In two batches, so that the loss of one object never hides the only root that is left.
+        for _ in 0..2 {
+            let (done, published) = oneshot::channel();
+            let _ = self.publications.send(Publication { id, folded, moving_from, done }).await;
+            published.await.map_err(|_| Error::Storage("the writer has stopped".into()))?;
+        }
 
         let mut book = self.desk.pages.book.lock();
         replaced.iter().for_each(|pack| book.remove(pack));

@@ -77,14 +77,19 @@ impl Link {
     }
 
     pub(crate) async fn read_part(&self, id: Id) -> Result<Bytes> {
+        // One copy that keeps failing must not keep the other from being tried.
+        let link = if self.patience.is_some() { self.clone() } else { self.impatient() };
         let twins = names::twins(id);
+        let mut failure =
+            Error::Damaged(format!("{} are both missing or damaged", twins.join(" and ")));
         for name in &twins {
-            match self.read_twin(name).await? {
-                Some(raw) => return Ok(raw),
-                None => self.shared.met_bad_twin.store(true, Relaxed),
+            match link.read_twin(name).await {
+                Ok(Some(raw)) => return Ok(raw),
+                Ok(None) => self.shared.met_bad_twin.store(true, Relaxed),
+                Err(error) => failure = error,
             }
         }
-        Err(Error::Damaged(format!("{} are both missing or damaged", twins.join(" and "))))
+        Err(failure)
     }
 
     pub(crate) async fn read_message<M: Message + Default>(&self, id: Id) -> Result<M> {

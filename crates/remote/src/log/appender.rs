@@ -29,25 +29,27 @@ pub(crate) struct Appender {
 }
 
 impl Appender {
-    /// Returns once the batch is part of the history. After an error, the appender is of no use.
-    pub(crate) async fn append(&mut self, records: Vec<Record>) -> Result<Arc<Head>> {
+    /// Returns once the batch is part of the history, with its head and its pages. After an error, the
+    /// appender is of no use.
+    pub(crate) async fn append(&mut self, records: Vec<Record>) -> Result<(Arc<Head>, Bytes)> {
         let mut head = self.describe(&records)?;
         let bytes = records.iter().map(Record::bytes).sum::<usize>();
         let (pack, body) = sized(bytes, move || pack_pages(&records)).await.unzip();
+        let body = body.unwrap_or_default();
         head.body = pack;
         loop {
             head.number = self.next_number;
             head.body.iter_mut().for_each(|body| body.log_number = head.number);
             self.next_number += 1;
-            let (body, last) = (body.clone().unwrap_or_default(), self.last.clone());
+            let (pages, last) = (body.clone(), self.last.clone());
             let work = head.change_bytes() + last.as_ref().map_or(0, |last| last.change_bytes());
             let object;
             (head, object) = sized(work as usize + body.len() / 16, move || {
-                object::encode(head, &body, last.as_deref())
+                object::encode(head, &pages, last.as_deref())
             })
             .await;
             match self.link.create_or_read(&names::log(head.number), object).await? {
-                None => return Ok(self.last.insert(Arc::new(head)).clone()),
+                None => return Ok((self.last.insert(Arc::new(head)).clone(), body)),
                 Some(rival) => self.may_pass(head.number, &rival).await?,
             }
         }
@@ -77,6 +79,8 @@ impl Appender {
         fence::confirm(&self.link, self.epoch).await?;
         match object::decode_head(rival) {
             Some(head) if head.epoch > self.epoch => Err(Error::Deposed),
+            // A new writer takes this one's epoch again if its object has been lost.
+            Some(head) if head.epoch == self.epoch && head.status.is_none() => Err(Error::Deposed),
             Some(head) if head.epoch < self.epoch && head.status.is_some() => {
                 Err(Error::Damaged(format!(
                     "an earlier writer made {}, so objects before it were deleted by hand; start again",

@@ -60,6 +60,7 @@ impl Owner {
             .is_none())
     }
 
+    /// Rivals that start together each get one, and the last wins.
     pub(crate) async fn take_next_epoch(&self, link: &Link) -> Result<u64> {
         let mut epoch = self.epoch + 1;
         while !self.try_take(link, epoch).await? {

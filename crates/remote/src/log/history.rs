@@ -68,7 +68,7 @@ async fn read_heads(link: &Link, numbers: impl Iterator<Item = u64>) -> Result<H
         .await
 }
 
-/// Reads back from the end of `numbers` until it meets a batch.
+/// Reads back from the end of `numbers` until it meets a batch. `None` if there has never been one.
 async fn find_last_status(
     link: &Link,
     numbers: &[u64],
@@ -80,12 +80,29 @@ async fn find_last_status(
             return Ok(Some(status));
         }
     }
-    Ok(None)
+    let has_only_claims =
+        heads.values().flatten().count() as u64 == numbers.last().copied().unwrap_or(0);
+    match has_only_claims && link.list(names::PACKS).await?.is_empty() {
+        true => Ok(None),
+        false => {
+            Err(Error::Damaged(format!("nothing in {}/ says what the store holds", names::LOG)))
+        }
+    }
 }
 
 /// A quick look, which a running writer may outdate at once.
 pub(crate) async fn last_status(link: &Link) -> Result<Option<Status>> {
-    find_last_status(link, &link.list_numbers(names::LOG).await?, &mut Heads::new()).await
+    let mut numbers = link.list_numbers(names::LOG).await?;
+    loop {
+        let found = find_last_status(link, &numbers, &mut Heads::new()).await;
+        if !matches!(found, Err(Error::Damaged(_))) {
+            return found;
+        }
+        // The writer may just have deleted the batches that were listed.
+        if std::mem::replace(&mut numbers, link.list_numbers(names::LOG).await?) == numbers {
+            return found;
+        }
+    }
 }
 
 impl History {
@@ -93,14 +110,7 @@ impl History {
     pub(crate) async fn read(link: &Link, numbers: &[u64]) -> Result<Option<Self>> {
         let (mut heads, end) = (Heads::new(), numbers.last().copied().unwrap_or(0));
         let Some(newest) = find_last_status(link, numbers, &mut heads).await? else {
-            let has_only_claims = heads.values().flatten().count() as u64 == end;
-            return match has_only_claims && link.list(names::PACKS).await?.is_empty() {
-                true => Ok(None),
-                false => Err(Error::Damaged(format!(
-                    "nothing in {}/ says what the store holds",
-                    names::LOG
-                ))),
-            };
+            return Ok(None);
         };
         let unread =
             numbers.iter().copied().filter(|it| *it > newest.folded && !heads.contains_key(it));

@@ -1,4 +1,5 @@
-//! One log object: its head, its pages, and a copy of the head of the batch before.
+//! One log object: its head, its pages, a copy of the head of the batch before, a copy of its own
+//! head, and that copy's length.
 
 use bytes::Bytes;
 
@@ -16,10 +17,20 @@ const FIRST_READ_BYTES: u64 = 32 << 10;
 pub(super) fn encode(mut head: Head, body: &[u8], previous: Option<&Head>) -> (Head, Bytes) {
     let start = section::encode(&head);
     head.body.iter_mut().for_each(|body| body.offset = start.len() as u64);
-    (head, [&start, body, &previous.map(section::encode).unwrap_or_default()].concat().into())
+    let (before, again) =
+        (previous.map(section::encode).unwrap_or_default(), section::encode(&head));
+    (head, [&start, body, &before, &again, &(again.len() as u32).to_le_bytes()].concat().into())
 }
 
+/// From the start of an object, or else from the end of a whole one.
 pub(super) fn decode_head(bytes: &[u8]) -> Option<Head> {
+    decode_first_head(bytes).or_else(|| {
+        let (rest, length) = bytes.split_last_chunk()?;
+        section::decode(&rest[rest.len().checked_sub(u32::from_le_bytes(*length) as usize)?..])
+    })
+}
+
+fn decode_first_head(bytes: &[u8]) -> Option<Head> {
     let (mut head, length): (Head, _) = (section::decode(bytes)?, section::length(bytes)?);
     head.body.iter_mut().for_each(|body| body.offset = length as u64);
     Some(head)
@@ -28,23 +39,24 @@ pub(super) fn decode_head(bytes: &[u8]) -> Option<Head> {
 /// `None` if it is missing or damaged.
 pub(super) async fn read_head(link: &Link, number: u64) -> Result<Option<Head>> {
     let name = names::log(number);
-    for _ in 0..2 {
-        let Some(mut bytes) = link.get_range(&name, 0..FIRST_READ_BYTES).await? else { break };
-        if let Some(length) = section::length(&bytes).filter(|length| *length > bytes.len()) {
-            bytes = link.get_range(&name, 0..length as u64).await?.unwrap_or_default();
-        }
-        if let Some(head) = sized(bytes.len(), move || decode_head(&bytes)).await {
-            return Ok(Some(head).filter(|head| head.number == number));
-        }
+    let Some(mut start) = link.get_range(&name, 0..FIRST_READ_BYTES).await? else {
+        return Ok(None);
+    };
+    if let Some(length) = section::length(&start).filter(|length| *length > start.len()) {
+        start = link.get_range(&name, 0..length as u64).await?.unwrap_or_default();
     }
-    Ok(None)
+    let mut head = sized(start.len(), move || decode_first_head(&start)).await;
+    if head.is_none() {
+        head = decode_head(&link.get(&name).await?.unwrap_or_default());
+    }
+    Ok(head.filter(|head| head.number == number))
 }
 
 /// The head of the batch before `later`, from the copy in that one's object.
 pub(super) async fn read_previous(link: &Link, later: &Head) -> Result<Option<Head>> {
     let bytes = link.get(&names::log(later.number)).await?.unwrap_or_default();
-    let body_bytes = later.body.as_ref().map_or(0, |body| body.bytes as usize);
-    let copy = section::length(&bytes)
-        .and_then(|head_bytes| bytes.get(head_bytes.checked_add(body_bytes)?..));
+    let after_body =
+        later.body.as_ref().map(|body| body.offset.saturating_add(body.bytes) as usize);
+    let copy = after_body.or_else(|| section::length(&bytes)).and_then(|start| bytes.get(start..));
     Ok(copy.and_then(section::decode::<Head>).filter(|head| head.number == later.previous))
 }

@@ -1,16 +1,23 @@
 //! The batches that no root includes yet.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
+
+use bytes::Bytes;
 
 use crate::format::Head;
 
 /// A byte of changes stays in memory and is replayed by a start, so it counts for more than one of pages.
 const CHANGE_WEIGHT: u64 = 64;
 
+const MAX_KEPT_BYTES: usize = 64 << 20;
+
 #[derive(Default)]
 pub(crate) struct Tail {
     batches: Vec<Arc<Head>>,
     weight: u64,
+    /// The pages of some of them, by number, so that a fold need not read those back.
+    bodies: BTreeMap<u64, Bytes>,
+    kept_bytes: usize,
 }
 
 fn weight(head: &Head) -> u64 {
@@ -32,7 +39,20 @@ impl Tail {
         self.batches.push(head);
     }
 
+    pub(crate) fn keep_body(&mut self, number: u64, body: Bytes) {
+        if self.kept_bytes + body.len() <= MAX_KEPT_BYTES {
+            self.kept_bytes += body.len();
+            self.bodies.insert(number, body);
+        }
+    }
+
+    pub(crate) fn body(&self, number: u64) -> Option<Bytes> {
+        self.bodies.get(&number).cloned()
+    }
+
     pub(crate) fn drop_through(&mut self, number: u64) {
+        self.bodies = self.bodies.split_off(&(number + 1));
+        self.kept_bytes = self.bodies.values().map(Bytes::len).sum();
         let folded = self.batches.partition_point(|head| head.number <= number);
         self.weight -= self.batches.drain(..folded).map(|head| weight(&head)).sum::<u64>();
     }

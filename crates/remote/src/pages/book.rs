@@ -34,8 +34,12 @@ impl Book {
     pub(crate) fn remove(&mut self, pack: &Pack) {
         if self.has(pack) {
             pack.slots.iter().for_each(|span| drop(self.spans.remove(&span.start)));
-            self.damaged.remove(&pack.name());
+            self.forgive(pack);
         }
+    }
+
+    pub(crate) fn forgive(&mut self, pack: &Pack) {
+        self.damaged.remove(&pack.name());
     }
 
     pub(crate) fn find(&self, Slot(slot): Slot) -> Option<&Arc<Pack>> {

@@ -17,7 +17,7 @@ use crate::{
     Error, Result,
     format::{
         Pack,
-        pack::{Expander, Frames},
+        pack::{Frames, expand},
     },
     link::Link,
     sized,
@@ -140,14 +140,13 @@ impl Pages {
             Err(error) => return give_up(run.into_iter().map(|(page, _)| page), &error, sink),
         };
         let (page_size, mut damaged) = (self.page_size, Vec::new());
-        let expanded = sized(run.len() * page_size, move || {
-            let mut expander = Expander::new(page_size);
-            let frame = |place: Range<usize>| bytes.get(place.start - start..place.end - start);
-            Vec::from_iter(
-                run.into_iter()
-                    .map(|(key, place)| (key, frame(place).and_then(|it| expander.page(key, it)))),
-            )
-        });
+        let expanded =
+            sized(run.len() * page_size, move || {
+                let frame = |place: Range<usize>| bytes.get(place.start - start..place.end - start);
+                Vec::from_iter(run.into_iter().map(|(key, place)| {
+                    (key, frame(place).and_then(|it| expand(key, it, page_size)))
+                }))
+            });
         for (key, page) in expanded.await {
             match page {
                 Some(page) => sink(key.slot(), Fetched::Page(page)),

@@ -37,8 +37,8 @@ struct Service {
     /// Changes that were reported as failed, each with the request before which it takes effect.
     delayed: Vec<(u64, Change)>,
     lie: Option<Lie>,
-    /// Writes to this folder fail.
-    refused: Option<&'static str>,
+    /// Requests for the names that start with this fail.
+    refused: Option<String>,
 }
 
 impl Service {
@@ -88,8 +88,8 @@ impl Bucket {
         access(&mut self.0.lock().objects)
     }
 
-    pub(super) fn refuse(&self, folder: Option<&'static str>) {
-        self.0.lock().refused = folder;
+    pub(super) fn refuse(&self, start: Option<&str>) {
+        self.0.lock().refused = start.map(Into::into);
     }
 
     pub(super) fn requests(&self) -> u64 {
@@ -200,6 +200,13 @@ impl Connection {
         .await
     }
 
+    fn check_allowed(&self, name: &str) -> Result<()> {
+        match self.bucket.0.lock().refused.as_ref().is_some_and(|start| name.starts_with(start)) {
+            true => Err(Error::Lasting("403".into())),
+            false => Ok(()),
+        }
+    }
+
     fn is_unfenced(&self) -> bool {
         self.plan.lock().was_paused && self.bucket.0.lock().lie == Some(Lie::NoFence)
     }
@@ -213,6 +220,7 @@ impl Objects for Connection {
     }
 
     async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Option<Bytes>> {
+        self.check_allowed(name)?;
         let found = self.request(|service| Ok(service.objects.get(name).cloned())).await?;
         Ok(found.map(|it| {
             it.slice(it.len().min(range.start as usize)..it.len().min(range.end as usize))
@@ -224,9 +232,7 @@ impl Objects for Connection {
     }
 
     async fn create(&self, name: &str, bytes: Bytes) -> Result<bool> {
-        if self.bucket.0.lock().refused.is_some_and(|folder| name.starts_with(folder)) {
-            return failed("503");
-        }
+        self.check_allowed(name)?;
         if self.chance() {
             // A 409, from a client that takes it for "already exists".
             return self.request(|_| Ok(false)).await;

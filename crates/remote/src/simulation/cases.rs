@@ -3,7 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use eeva_disk::{Disk, SimDisk};
-use eeva_engine::{Commit, Error as StoreError, Health, PageNo, Store, Version};
+use eeva_engine::{
+    Commit, Durability, Error as StoreError, Health, PageNo, Store, TableId, Version,
+};
 use futures::future::join_all;
 use tokio::time::timeout;
 
@@ -16,6 +18,7 @@ use super::{
 use crate::{Options, Remote, RequestKind, Result, options::Tuning};
 
 const TABLE: &str = "t";
+const TABLE_ID: TableId = TableId(1);
 /// For showing that something does not happen. No test fails for being slow.
 const MOMENT: Duration = Duration::from_millis(100);
 
@@ -86,9 +89,9 @@ fn stamp(number: u64, round: u64) -> u64 {
     1 + 5 * (round << 32 | number)
 }
 
-fn writing(store: &Store, pages: impl IntoIterator<Item = u64>, round: u64) -> Commit {
-    let (table, mut commit) = (store.latest().table_named(TABLE).unwrap().id, Commit::default());
-    pages.into_iter().for_each(|it| _ = commit.write(table, PageNo(it), page(stamp(it, round))));
+fn writing(pages: impl IntoIterator<Item = u64>, round: u64) -> Commit {
+    let mut commit = Commit::default();
+    pages.into_iter().for_each(|it| _ = commit.write(TABLE_ID, PageNo(it), page(stamp(it, round))));
     commit
 }
 
@@ -97,7 +100,7 @@ async fn write(
     pages: impl IntoIterator<Item = u64>,
     round: u64,
 ) -> eeva_engine::Result<Version> {
-    store.commit(writing(store, pages, round)).await
+    store.commit(writing(pages, round)).await
 }
 
 async fn has(store: &Store, number: u64, round: u64) -> bool {
@@ -241,7 +244,7 @@ fn a_resend_after_a_lost_suffix_is_told_that_its_outcome_is_unknown() {
         let Writer { store, connection, .. } = setup.start().await;
         let seen = store.checkpoint().await.unwrap();
         connection.set(Line::Dead);
-        let mut commit = writing(&store, [0], 0);
+        let mut commit = writing([0], 0);
         let lost = store.commit(commit.idempotency_key("key").clone()).await.unwrap();
 
         let heir = setup.elsewhere().start().await.store;
@@ -305,11 +308,10 @@ fn left_alone_the_remote_shrinks_to_within_twice_the_live_data_and_falls_silent(
         }
         eventually("overwritten pages went", || stored() < 2 * 400 * PAGE_SIZE).await;
 
-        let (table, mut abandoned) =
-            (store.latest().table_named(TABLE).unwrap().id, store.commit_in_parts());
-        abandoned.add(writing(&store, 0..3000, 0)).await.unwrap();
+        let mut abandoned = store.commit_in_parts();
+        abandoned.add(writing(0..3000, 0)).await.unwrap();
         drop(abandoned);
-        store.commit(Commit::default().resize(table, 50).clone()).await.unwrap();
+        store.commit(Commit::default().resize(TABLE_ID, 50).clone()).await.unwrap();
         eventually("cut and abandoned pages went", || stored() < 2 * 50 * PAGE_SIZE).await;
         let mut last = 0;
         eventually("it fell silent", || {
@@ -348,5 +350,100 @@ fn a_store_that_is_moving_serves_and_can_go_on_only_from_its_own_directory() {
         let heir = old_copy.start().await.store;
         assert_eq!((heir.id(), Model::of(&heir, None).await.unwrap()), (local.id(), expected));
         assert!(old_copy.disk.list().unwrap().contains(&"set-aside-1-eeva.data".into()));
+    });
+}
+
+#[test]
+fn no_single_object_without_pages_is_needed() {
+    block_on(async {
+        let setup = Setup::new().without_folding();
+        let Writer { store, connection, .. } = setup.start().await;
+        write(&store, 0..100, 0).await.unwrap();
+        store.compact(drop).await.unwrap();
+        connection.set(Line::Dead);
+        let whole = setup.bucket.with_objects(|objects| objects.clone());
+        let victims = whole.keys().filter(|name| !name.starts_with("packs/"));
+        for (name, flipped) in
+            victims.flat_map(|name| [None, Some(20), Some(0)].map(|at| (name, at)))
+        {
+            let heir = Setup { bucket: Bucket::new(0, None), ..setup.elsewhere() };
+            let (mut objects, mut bytes) = (whole.clone(), whole[name].to_vec());
+            objects.remove(name);
+            objects.extend(flipped.map(|at| {
+                bytes[at] ^= 1;
+                (name.clone(), bytes.into())
+            }));
+            heir.bucket.with_objects(|it| *it = objects);
+            let store = heir.start().await.store;
+            write(&store, 100..200, 0).await.unwrap();
+            store.compact(drop).await.unwrap();
+            assert_eq!(Model::of(&store, None).await.unwrap().stamps().len(), 200, "{name}");
+            assert_eq!(process::check(&heir.bucket).await.damaged_pages, [], "{name}");
+        }
+    });
+}
+
+#[test]
+fn an_object_that_keeps_failing_holds_no_commit_up_and_counts_as_sound_once_it_is_back() {
+    block_on(async {
+        let setup = Setup::new().without_folding();
+        let store = setup.start().await.store;
+        write(&store, 0..100, 0).await.unwrap();
+        write(&store, 0..50, 1).await.unwrap();
+        setup.bucket.refuse(Some(&setup.names("packs/")[0]));
+        store.compact(drop).await.unwrap();
+        assert!(store.damage_changed(false).await);
+        setup.bucket.refuse(None);
+        store.compact(drop).await.unwrap();
+        assert!(!store.damage_changed(true).await);
+        setup.bucket.refuse(Some(&setup.names("maps/")[0]));
+        assert!(has(&setup.elsewhere().start().await.store, 99, 0).await);
+    });
+}
+
+#[test]
+fn the_log_alone_never_acknowledges_a_commit_whose_pages_it_lacks() {
+    block_on(async {
+        let mut setup = Setup::new().without_folding();
+        setup.options.lag = Some(Duration::from_secs(3600));
+        let store = setup.start().await.store;
+        setup.bucket.refuse(Some("log/"));
+        store.commit(writing(0..100, 0).durability(Durability::Buffered).clone()).await.unwrap();
+        assert!(timeout(MOMENT, store.sync()).await.is_err());
+        setup.bucket.refuse(None);
+        store.sync().await.unwrap();
+    });
+}
+
+#[test]
+fn writers_that_take_over_from_busy_ones_lose_no_commit() {
+    block_on(async {
+        let (setup, mut clients) = (Setup::new(), Vec::new());
+        let mut first_page = 0;
+        for _ in 0..8 {
+            let Writer { store, remote, .. } = setup.elsewhere().start().await;
+            for pages in [1, 1, 1, 2, 20, 20] {
+                let (store, pages) = (store.clone(), first_page..first_page + pages);
+                first_page = pages.end;
+                clients.push(tokio::spawn(async move {
+                    let mut rounds = 0;
+                    while write(&store, pages.clone(), rounds + 1).await.is_ok() {
+                        rounds += 1;
+                    }
+                    (pages, rounds)
+                }));
+            }
+            eventually("it was busy", || {
+                store.stats().commits > 50 && remote.stats().oldest_version > 0
+            })
+            .await;
+        }
+        let last = setup.elsewhere().start().await.store;
+        for (pages, rounds) in join_all(clients).await.into_iter().map(|it| it.unwrap()) {
+            let round = rounds + u64::from(rounds == 0 || !has(&last, pages.start, rounds).await);
+            for number in pages.filter(|_| rounds > 0) {
+                assert!(has(&last, number, round).await);
+            }
+        }
     });
 }

@@ -163,7 +163,11 @@ async fn store_parcel(desk: Arc<Desk>, first_slot: Slot, pages: Vec<Bytes>) -> R
     let pack = Pack { id: desk.namer.next(), ..pack };
     desk.parcels.lock().pending.insert(pack.id);
     let receipt = Receipt { desk: desk.clone(), encoded: pack.encode_to_vec(), pack };
-    desk.link.create(&receipt.pack.name(), body).await?;
+    if let Err(error) = desk.link.create(&receipt.pack.name(), body).await {
+        // Whatever has the name is left to the sweep, which knows what the root needs.
+        desk.parcels.lock().pending.remove(&receipt.pack.id);
+        return Err(error);
+    }
     desk.pages.book.lock().add(&receipt.pack);
     Ok(Bytes::from_owner(receipt))
 }

@@ -89,10 +89,13 @@ impl Shipper {
         if let Some(Publication { id, folded, moving_from, .. }) = publication {
             (status.root, status.folded, status.moving_from) = (id, folded, moving_from);
         }
-        let head = self.appender.append(records).await?;
+        let (head, body) = self.appender.append(records).await?;
 
         head.body.iter().for_each(|body| self.desk.pages.book.lock().add(body));
-        self.desk.edit_tail(&self.feed, |tail| tail.push(head.clone()));
+        self.desk.edit_tail(&self.feed, |tail| {
+            tail.push(head.clone());
+            tail.keep_body(head.number, body);
+        });
         head.parcels.iter().for_each(|pack| _ = self.desk.parcels.lock().pending.remove(&pack.id));
         let commits = self.feed.backlog().commits;
         self.feed.confirm(Version(head.status().version), Slot(head.status().next_slot));

@@ -39,26 +39,36 @@ pub(super) async fn run(
     location: &str,
     is_lagging: bool,
 ) -> Result<Takeover> {
-    let owner = inspect(link, directory).await?;
-    let namer = Namer::new(owner.take_next_epoch(link).await?);
-    let epoch = namer.epoch;
-    match take_over(link, directory, location, is_lagging, owner, namer).await {
-        // A later writer may have pruned what this one was reading.
-        Err(error @ Error::Damaged(_)) => fence::confirm(link, epoch).await.and(Err(error)),
-        outcome => outcome,
+    let mut owner = inspect(link, directory).await?;
+    loop {
+        owner.epoch = owner.take_next_epoch(link).await?;
+        match take_over(link, directory, location, is_lagging, owner).await {
+            Ok(Some(takeover)) => return Ok(takeover),
+            Ok(None) => {}
+            // A later writer may have pruned what this one was reading.
+            Err(error @ Error::Damaged(_)) => {
+                return fence::confirm(link, owner.epoch).await.and(Err(error));
+            }
+            Err(error) => return Err(error),
+        }
     }
 }
 
+/// `None` if the epoch was free only because its object has been lost.
 async fn take_over(
     link: &Link,
     directory: &mut Directory,
     location: &str,
     is_lagging: bool,
     owner: Owner,
-    namer: Namer,
-) -> Result<Takeover> {
+) -> Result<Option<Takeover>> {
+    let namer = Namer::new(owner.epoch);
     let numbers = fence::claim(link, namer.epoch).await?;
     let found = History::read(link, &numbers).await?;
+    let batches = found.as_ref().map_or(&[][..], |history| history.tail.batches());
+    if batches.iter().any(|head| head.epoch >= owner.epoch) {
+        return Ok(None);
+    }
     check_directory(directory, &owner, found.as_ref().map(|history| history.status))?;
     let history = match found {
         Some(history) => history,
@@ -76,7 +86,7 @@ async fn take_over(
     };
     let mut takeover = Takeover { identity: owner.identity, history, replay, namer, appender };
     let is_whole = takeover.recover_log(directory).await?;
-    takeover.begin_term(is_whole, is_lagging).await.map(|()| takeover)
+    takeover.begin_term(is_whole, is_lagging).await.map(|()| Some(takeover))
 }
 
 /// Finds out whose the remote is, and makes an empty one this store's.
@@ -102,8 +112,17 @@ async fn inspect(link: &Link, directory: &Directory) -> Result<Owner> {
             );
         }
         directory.check_options(owner.identity)?;
-        // Without a status, a running writer may just have deleted the batches that were listed.
-        status.map(|status| check_directory(directory, &owner, Some(status))).transpose()?;
+        check_directory(directory, &owner, status)?;
+        // Another writer has served since this directory's. If its pruning spoils this look, the one
+        // after the claim decides.
+        if let Standing::Cache { term, version, .. } = directory.standing()
+            && status.is_some_and(|status| status.term != term)
+            && let Ok(Some(history)) =
+                History::read(link, &link.list_numbers(names::LOG).await?).await
+            && history.lost.is_empty()
+        {
+            end_of_term(&history, term, version)?;
+        }
         return Ok(owner);
     }
 }
@@ -170,6 +189,17 @@ async fn found_store(
     Ok(History { root, tail: Tail::default(), status, lost: Vec::new(), mended: Vec::new() })
 }
 
+/// How far the history follows a directory's last writer, which saw `version` in it.
+fn end_of_term(history: &History, term: u64, version: Version) -> Result<u64> {
+    match history.end_of_term(term) {
+        Some(end) if end >= version.0 => Ok(end),
+        _ => refused(format!(
+            "it lacks version {version}, which this directory saw there, so it is an old copy or has \
+             lost objects; put those back, or start on an empty directory to go on without them"
+        )),
+    }
+}
+
 fn accept_loss(history: &History, directory: &Directory) -> Result<()> {
     let (Some(loss), after) = (history.loss(), history.status.version) else { return Ok(()) };
     if directory.options().accept_loss_after != Some(Version(after)) {
@@ -190,12 +220,7 @@ impl Takeover {
         let Standing::Cache { term, version, .. } = directory.standing() else {
             return Ok(is_whole_anyway);
         };
-        let Some(end) = self.history.end_of_term(term).filter(|end| *end >= version.0) else {
-            return refused(format!(
-                "it lacks version {version}, which this directory saw there, so it is an old copy or has \
-                 lost objects; put those back, or start on an empty directory to go on without them"
-            ));
-        };
+        let end = end_of_term(&self.history, term, version)?;
         let (mut records, is_log_whole) = directory.logged_after(Version(end))?;
         let follows = records.first().is_none_or(|first| first.version.0 == end + 1);
         if term != status.term || !follows {
@@ -236,7 +261,7 @@ impl Takeover {
     }
 
     async fn append(&mut self, records: Vec<Record>) -> Result<()> {
-        let head = self.appender.append(records).await?;
+        let (head, _) = self.appender.append(records).await?;
         self.history.tail.push(head);
         Ok(())
     }
