@@ -79,6 +79,11 @@ impl Default for Tuning {
 }
 
 impl Tuning {
+    /// A smaller pack is worth merging with others.
+    pub(crate) fn small_pack_bytes(&self) -> u64 {
+        self.pack_bytes / 8
+    }
+
     pub(crate) fn unix_millis(&self) -> u64 {
         unix_millis((self.clock)())
     }

@@ -49,7 +49,7 @@ pub(crate) struct Head {
     /// The pages in this object. Its offset is stored only in the copy that the next batch has.
     #[prost(message, optional, tag = "6")]
     pub(crate) body: Option<Pack>,
-    /// The pages that large commits sent ahead.
+    /// The pages that were sent ahead, for large commits or a large batch.
     #[prost(message, repeated, tag = "7")]
     pub(crate) parcels: Vec<Pack>,
 }

@@ -32,7 +32,7 @@ pub(crate) struct Publication {
 
 pub(crate) type CompactionRequest = oneshot::Sender<Result<Compaction>>;
 
-/// The packs of large commits that are not in the log.
+/// The packs that were sent ahead of their commits, and are not in the log.
 #[derive(Default)]
 pub(crate) struct Parcels {
     pub(crate) pending: HashSet<Id>,

@@ -7,8 +7,8 @@ use crate::{
 
 /// A round reads about so many full packs, so that the next fold does not wait long.
 pub(super) const PACKS_PER_ROUND: u64 = 8;
-/// A pack of less than this share of a full one is small, and so many small ones are worth a merge.
-const SMALL: u64 = 8;
+/// So many small packs are worth a merge.
+const MIN_SMALL_PACKS: usize = 8;
 
 fn live_bytes(pack: &Pack) -> u64 {
     (u128::from(pack.bytes) * u128::from(pack.live_pages.min(pack.pages))
@@ -47,7 +47,7 @@ pub(super) fn merges(
         false => pack.live_pages.saturating_mul(3) < pack.pages.saturating_mul(2),
     };
     let is_wanted = |pack: &&Pack| {
-        (is_sparse(pack) || pack.bytes < tuning.pack_bytes / SMALL) && is_usable(pack)
+        (is_sparse(pack) || pack.bytes < tuning.small_pack_bytes()) && is_usable(pack)
     };
     let mut wanted: Vec<_> = root.packs.iter().filter(is_wanted).cloned().collect();
     wanted.sort_unstable_by_key(|pack| pack.slots.first().map(|span| span.start));
@@ -56,7 +56,7 @@ pub(super) fn merges(
         wanted.into_iter().partition(|it| it.version <= root.maps[0].version);
     let mut groups: Vec<_> =
         [old, new].into_iter().flat_map(|it| in_groups(it.into_iter(), tuning)).collect();
-    groups.retain(|group| group.len() as u64 >= SMALL || group.iter().any(is_sparse));
+    groups.retain(|group| group.len() >= MIN_SMALL_PACKS || group.iter().any(is_sparse));
     let mut read = 0;
     groups.retain(|group| {
         let has_room = read < PACKS_PER_ROUND * tuning.pack_bytes;

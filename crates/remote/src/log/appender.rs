@@ -9,7 +9,7 @@ use super::{fence, object};
 use crate::{
     Error, Result,
     format::{
-        Commit, Head, Pack, Status, names,
+        Commit, Head, Id, Pack, Status, names,
         pack::{Builder, span},
     },
     link::{Link, decode},
@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// About the most in one batch, which every other commit waits for.
-pub(crate) const BATCH_BYTES: usize = 8 << 20;
+pub(crate) const BATCH_BYTES: usize = 32 << 20;
 
 pub(crate) struct Appender {
     pub(crate) link: Link,
@@ -31,12 +31,24 @@ pub(crate) struct Appender {
 impl Appender {
     /// Returns once the batch is part of the history, with its head and its pages. After an error, the
     /// appender is of no use.
-    pub(crate) async fn append(&mut self, records: Vec<Record>) -> Result<(Arc<Head>, Bytes)> {
+    ///
+    /// Pages that no fold would merge with others go ahead as the pack `id`, and so are written once.
+    pub(crate) async fn append(
+        &mut self,
+        records: Vec<Record>,
+        id: Id,
+    ) -> Result<(Arc<Head>, Bytes)> {
         let mut head = self.describe(&records)?;
         let bytes = records.iter().map(Record::bytes).sum::<usize>();
         let (pack, body) = sized(bytes, move || pack_pages(&records)).await.unzip();
-        let body = body.unwrap_or_default();
-        head.body = pack;
+        let mut body = body.unwrap_or_default();
+        match pack {
+            Some(pack) if pack.bytes >= self.link.tuning().small_pack_bytes() => {
+                self.link.create(&names::pack(id), std::mem::take(&mut body)).await?;
+                head.parcels.push(Pack { id, ..pack });
+            }
+            small => head.body = small,
+        }
         loop {
             head.number = self.next_number;
             head.body.iter_mut().for_each(|body| body.log_number = head.number);

@@ -25,7 +25,7 @@ use crate::{Error, Options, Remote, Result, blocking};
 
 pub(super) const LIVES_PER_SEED: u64 = 10;
 /// A start skips a multiple of this many versions, so the remainder counts the commits.
-const SKIP: u64 = 1 << 18;
+const SKIP: u64 = 1 << 14;
 const HOUR: Duration = Duration::from_secs(3600);
 
 /// What has happened, so that a harness which has stopped reaching some case fails.

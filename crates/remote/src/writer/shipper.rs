@@ -89,14 +89,18 @@ impl Shipper {
         if let Some(Publication { id, folded, moving_from, .. }) = publication {
             (status.root, status.folded, status.moving_from) = (id, folded, moving_from);
         }
-        let (head, body) = self.appender.append(records).await?;
+        let id = self.desk.namer.next();
+        self.desk.parcels.lock().pending.insert(id);
+        let (head, body) = self.appender.append(records, id).await?;
 
-        head.body.iter().for_each(|body| self.desk.pages.book.lock().add(body));
+        head.packs().for_each(|pack| self.desk.pages.book.lock().add(pack));
         self.desk.edit_tail(&self.feed, |tail| {
             tail.push(head.clone());
             tail.keep_body(head.number, body);
         });
-        head.parcels.iter().for_each(|pack| _ = self.desk.parcels.lock().pending.remove(&pack.id));
+        for id in head.parcels.iter().map(|pack| pack.id).chain([id]) {
+            self.desk.parcels.lock().pending.remove(&id);
+        }
         let commits = self.feed.backlog().commits;
         self.feed.confirm(Version(head.status().version), Slot(head.status().next_slot));
         if let Some(publication) = publication {

@@ -261,7 +261,7 @@ impl Takeover {
     }
 
     async fn append(&mut self, records: Vec<Record>) -> Result<()> {
-        let (head, _) = self.appender.append(records).await?;
+        let (head, _) = self.appender.append(records, self.namer.next()).await?;
         self.history.tail.push(head);
         Ok(())
     }
