@@ -7,7 +7,6 @@ use std::{
 };
 
 use eeva_proto::*;
-use futures::TryStreamExt;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use serde_json::Value;
 
@@ -16,35 +15,10 @@ use crate::{
     support::*,
 };
 
-type Contents = Vec<(Table, Vec<Page>)>;
-
-async fn contents(stub: &mut Stub) -> Contents {
-    let mut all = Vec::new();
-    for table in stub.list_tables(ListTablesRequest::default()).await.unwrap().into_inner().tables {
-        let request = ScanRequest { table: table.id, newer_than: Some(0), ..Default::default() };
-        let messages = stub.scan(request).await.unwrap().into_inner();
-        all.push((table, messages.map_ok(|message| message.pages).try_concat().await.unwrap()));
-    }
-    all
-}
-
 fn back_up(server: &Server, place: &Path) -> Value {
     let output = server.command(&["backup", "--json"]).arg("--to").arg(place).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     serde_json::from_slice(&output.stdout).unwrap()
-}
-
-fn restore(place: &Path, data_dir: &Path) -> Command {
-    let mut command = eeva();
-    command.arg("restore").arg("--from").arg(place).arg("--data-dir").arg(data_dir);
-    command
-}
-
-fn restored(place: &Path, flags: &[&str]) -> Server {
-    let directory = tempfile::tempdir().unwrap();
-    let output = restore(place, &directory.path().join("store")).args(flags).output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    Server::start_in(directory, &[], |_| {})
 }
 
 fn files_in(folder: PathBuf) -> Vec<PathBuf> {

@@ -13,4 +13,5 @@ mod hostile_systems;
 mod network;
 mod observing;
 mod refusals;
+mod remotes;
 mod support;

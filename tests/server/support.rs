@@ -1,9 +1,12 @@
 //! Shorthand for the generated client.
 
+use std::{path::Path, process::Command};
+
 use eeva_proto::{page_service_client::PageServiceClient, *};
+use futures::TryStreamExt;
 use tonic::{Code, Status, transport::Channel};
 
-use crate::common::Server;
+use crate::common::{Server, eeva};
 
 pub const PAGE_SIZE: usize = 8192;
 
@@ -63,4 +66,29 @@ pub async fn stamps(
 pub fn assert_status<T>(result: Result<T, Status>, code: Code, cause: &str) {
     let Err(status) = result else { panic!("succeeded instead of {code:?}") };
     assert!(status.code() == code && status.message().contains(cause), "{status:?}");
+}
+
+pub type Contents = Vec<(Table, Vec<Page>)>;
+
+pub async fn contents(stub: &mut Stub) -> Contents {
+    let mut all = Vec::new();
+    for table in stub.list_tables(ListTablesRequest::default()).await.unwrap().into_inner().tables {
+        let request = ScanRequest { table: table.id, newer_than: Some(0), ..Default::default() };
+        let messages = stub.scan(request).await.unwrap().into_inner();
+        all.push((table, messages.map_ok(|message| message.pages).try_concat().await.unwrap()));
+    }
+    all
+}
+
+pub fn restore(place: &Path, data_dir: &Path) -> Command {
+    let mut command = eeva();
+    command.arg("restore").arg("--from").arg(place).arg("--data-dir").arg(data_dir);
+    command
+}
+
+pub fn restored(place: &Path, flags: &[&str]) -> Server {
+    let directory = tempfile::tempdir().unwrap();
+    let output = restore(place, &directory.path().join("store")).args(flags).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    Server::start_in(directory, &[], |_| {})
 }

@@ -1,0 +1,76 @@
+//! A folder as the remote. `tests/operations` covers S3, and the crate `eeva-remote` every fault.
+
+use std::{fs, path::Path, process::Command, time::SystemTime};
+
+use eeva_proto::*;
+use tonic::Code;
+
+use crate::{
+    common::{Server, eeva, failure_of},
+    support::*,
+};
+
+fn flag(remote: &Path) -> String {
+    format!("--remote={}", remote.display())
+}
+
+#[tokio::test]
+async fn a_second_server_is_the_same_store_and_the_first_exits_with_3() {
+    let remote = tempfile::tempdir().unwrap();
+    let flags = [&*flag(remote.path()), "--local-size=1MiB", "--pool-size=1MiB"];
+    let (mut first, mut old) = filled(&flags, 1000).await;
+    let keyed = CommitRequest { idempotency_key: "key".into(), ..writing([7], 2) };
+    let version = old.commit(keyed.clone()).await.unwrap().into_inner().version;
+    let (expected, time) = (contents(&mut old).await, SystemTime::now());
+
+    let second = Server::start(&flags);
+    let mut new = stub(&second).await;
+    assert_status(old.commit(writing([0], 3)).await, Code::Unavailable, "");
+    assert_eq!(first.wait().code(), Some(3));
+    assert_eq!(new.commit(keyed).await.unwrap().into_inner().version, version);
+    assert!(contents(&mut new).await == expected);
+
+    new.commit(writing(0..10, 4)).await.unwrap();
+    let time = humantime::format_rfc3339(time);
+    for point in [format!("--at-version={version}"), format!("--at-time={time}")] {
+        assert!(contents(&mut stub(&restored(remote.path(), &[&point])).await).await == expected);
+    }
+    let too_early =
+        failure_of(restore(remote.path(), &second.scratch("x")).arg("--at-time=1h ago"));
+    assert!(too_early.contains("history begins"), "{too_early}");
+}
+
+#[tokio::test]
+async fn a_missing_object_costs_its_own_pages() {
+    let remote = tempfile::tempdir().unwrap();
+    let (mut server, mut first) = filled(&[&flag(remote.path())], 2).await;
+    assert!(server.command(&["compact"]).output().unwrap().status.success());
+    first.commit(writing([1], 2)).await.unwrap();
+    assert!(server.stop().success());
+    fs::remove_dir_all(remote.path().join("packs")).unwrap();
+
+    let server = Server::start(&[&flag(remote.path())]);
+    let mut second = stub(&server).await;
+    assert_status(stamps(&mut second, [0]).await, Code::DataLoss, "page 0");
+    assert_eq!(stamps(&mut second, [1]).await.unwrap(), [2]);
+    assert_eq!(server.metric("eeva_remote_damaged_objects"), 1.0);
+    let report = eeva().args(["check", &flag(remote.path())]).output().unwrap();
+    assert!(!report.status.success());
+    assert!(String::from_utf8(report.stdout).unwrap().contains("table table (id 1), pages 0\n"));
+}
+
+/// The files of this remote never change: every release must serve them.
+#[tokio::test]
+async fn format_1_serves() {
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/server/remote-format-1");
+    let copy = tempfile::tempdir().unwrap();
+    assert!(Command::new("cp").arg("-rT").arg(source).arg(copy.path()).status().unwrap().success());
+    let server = Server::start(&[&flag(copy.path())]);
+    let found = contents(&mut stub(&server).await).await;
+    let found =
+        found.iter().map(|(table, pages)| (&*table.name, pages.iter().map(stamp_of).collect()));
+    assert_eq!(
+        Vec::from_iter(found),
+        [("folded", vec![1, 2]), ("fork", vec![1, 2]), ("logged", vec![3])]
+    );
+}
