@@ -104,7 +104,7 @@ impl DiskCache {
         (index.pages() as u64, self.data.bytes_with(index.len() as u64))
     }
 
-    fn is_unmoved(&self, slot: Slot) -> bool {
+    pub(crate) fn is_unmoved(&self, slot: Slot) -> bool {
         slot.0 < self.unmoved_slots.load(Relaxed)
     }
 

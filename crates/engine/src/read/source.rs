@@ -139,6 +139,10 @@ impl<'a, 'state> Source<'a, 'state> {
         match (pin.loaded().await, self.shelf.medium.fetcher()) {
             (Ok(_), _) => Ok(true),
             (Err(error), None) => Err(self.load_error(number, error)),
+            // The home may not have it yet, and the page is not known to be damaged.
+            (Err(error @ LoadError::Io(_)), Some(it)) if it.cache.is_unmoved(entry.slot()) => {
+                Err(self.load_error(number, error))
+            }
             (Err(_), Some(fetcher)) => {
                 fetcher.note_fault(entry.slot());
                 Ok(false)

@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 
 use super::{Keeper, Publication, fold::write_map, plan};
 use crate::{
-    Error, Result,
+    Result,
     format::{Id, Pack, Root, names},
     link::{Link, Namer},
     log::fence,
@@ -88,7 +88,10 @@ impl Keeper {
         for _ in 0..2 {
             let (done, published) = oneshot::channel();
             let _ = self.publications.send(Publication { id, folded, moving_from, done }).await;
-            published.await.map_err(|_| Error::Storage("the writer has stopped".into()))?;
+            if published.await.is_err() {
+                // The writer is stopping. The log may name either root, so nothing may be deleted.
+                return std::future::pending().await;
+            }
         }
 
         let mut book = self.desk.pages.book.lock();

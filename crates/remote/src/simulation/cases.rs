@@ -447,3 +447,24 @@ fn writers_that_take_over_from_busy_ones_lose_no_commit() {
         }
     });
 }
+
+#[test]
+fn a_stop_in_the_middle_of_a_round_deletes_nothing_that_the_log_names() {
+    block_on(async {
+        for steps in 0..60 {
+            let setup = Setup::new();
+            let local = setup.open_locally().unwrap();
+            local.create_table(TABLE).await.unwrap();
+            write(&local, 0..2, 0).await.unwrap();
+            local.close().unwrap();
+            let Writer { store, connection, .. } = setup.start().await;
+            connection.set_after(steps % 20, Line::Paused);
+            connection.cut_off().await;
+            let closing = tokio::task::spawn_blocking(move || store.close());
+            tokio::time::sleep(Duration::from_millis(2)).await;
+            connection.set(Line::Up);
+            let _ = closing.await.unwrap();
+            assert!(has(&setup.start().await.store, 1, 0).await);
+        }
+    });
+}

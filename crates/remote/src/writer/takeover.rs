@@ -94,7 +94,12 @@ async fn inspect(link: &Link, directory: &Directory) -> Result<Owner> {
     loop {
         let epochs = link.list_numbers(names::WRITERS).await?;
         if epochs.is_empty() {
-            mark_as_ours(link, directory).await?;
+            // A rival may have marked it meanwhile, and then it is rightly no longer empty.
+            if let Err(error) = mark_as_ours(link, directory).await
+                && link.list_numbers(names::WRITERS).await?.is_empty()
+            {
+                return Err(error);
+            }
             continue;
         }
         let reads = try_join3(
