@@ -48,7 +48,7 @@ spec:
           args:
             - |
               eeva serve &
-              trap 'kill $!; wait $!; exit' TERM
+              trap 'kill $!; wait $!; exit $?' TERM
               wait $!
               status=$?
               [ $status = 3 ] || exit $status

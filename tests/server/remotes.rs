@@ -1,6 +1,11 @@
 //! A folder as the remote. `tests/operations` covers S3, and the crate `eeva-remote` every fault.
 
-use std::{fs, path::Path, process::Command, time::SystemTime};
+use std::{
+    fs,
+    path::Path,
+    process::Command,
+    time::{Duration, SystemTime},
+};
 
 use eeva_proto::*;
 use tonic::Code;
@@ -57,6 +62,32 @@ async fn a_missing_object_costs_its_own_pages() {
     let report = eeva().args(["check", &flag(remote.path())]).output().unwrap();
     assert!(!report.status.success());
     assert!(String::from_utf8(report.stdout).unwrap().contains("table table (id 1), pages 0\n"));
+}
+
+#[tokio::test]
+async fn reads_that_wait_for_the_remote_leave_the_memory_to_those_that_are_cached() {
+    let remote = tempfile::tempdir().unwrap();
+    let (mut server, _) = filled(&[&flag(remote.path())], 500).await;
+    assert!(server.command(&["compact"]).output().unwrap().status.success());
+    assert!(server.stop().success());
+    // Opening a pipe that nobody writes to hangs.
+    for pack in fs::read_dir(remote.path().join("packs")).unwrap().map(|it| it.unwrap().path()) {
+        fs::remove_file(&pack).unwrap();
+        assert!(Command::new("mkfifo").arg(pack).status().unwrap().success());
+    }
+    let server = Server::start(&[&flag(remote.path())]);
+    let mut cached = stub(&server).await;
+    cached.commit(writing(500..1000, 2)).await.unwrap();
+    let mut misses = Vec::new();
+    for _ in 0..20 {
+        let mut stub = stub(&server).await;
+        misses.push(tokio::spawn(async move { stamps(&mut stub, 0..500).await }));
+    }
+    while server.metric("eeva_remote_down") == 0.0 {
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+    assert_eq!(stamps(&mut cached, 500..1000).await.unwrap(), [2; 500]);
+    assert!(server.metric("eeva_message_memory_bytes") < 8e6);
 }
 
 /// The files of this remote never change: every release must serve them.

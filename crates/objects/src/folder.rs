@@ -38,6 +38,21 @@ impl Folder {
         }
     }
 
+    /// An object is not called missing when all that was written here is, as after an unmount.
+    async fn read(
+        &self,
+        name: &str,
+        read: impl FnOnce(&Path) -> io::Result<Bytes> + Send + 'static,
+    ) -> Result<Option<Bytes>> {
+        let in_use: Vec<_> = self.in_use.lock().iter().map(|inner| self.top.join(inner)).collect();
+        let is_gone = move || !in_use.is_empty() && !in_use.iter().any(|inner| inner.exists());
+        let read = move |path: &Path| match if_there(read(path))? {
+            None if is_gone() => Err(io::Error::other("the whole folder is gone or empty")),
+            found => Ok(found),
+        };
+        self.at("read", name, read).await
+    }
+
     /// `action` completes "cannot ...".
     async fn at<T: Send + 'static>(
         &self,
@@ -57,7 +72,7 @@ impl Folder {
 #[async_trait]
 impl Objects for Folder {
     async fn get(&self, name: &str) -> Result<Option<Bytes>> {
-        Ok(self.at("read", name, |path| if_there(fs::read(path))).await?.map(Bytes::from))
+        self.read(name, |path| fs::read(path).map(Bytes::from)).await
     }
 
     async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Option<Bytes>> {
@@ -67,7 +82,7 @@ impl Objects for Folder {
             file.take(range.end - range.start).read_to_end(&mut bytes)?;
             Ok(Bytes::from(bytes))
         };
-        self.at("read", name, move |path| if_there(read(path))).await
+        self.read(name, read).await
     }
 
     async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
@@ -195,6 +210,7 @@ mod tests {
         assert!(folder.create("log/1", Bytes::new()).await.unwrap());
         fs::remove_dir_all(top.path().join("log")).unwrap();
         assert!(folder.create("log/2", Bytes::new()).await.is_err());
+        assert!(folder.get("log/1").await.is_err());
         fs::remove_dir(top.path()).unwrap();
         assert!(folder.create("packs/1", Bytes::new()).await.is_err());
     }

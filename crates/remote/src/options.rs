@@ -44,6 +44,8 @@ pub(crate) struct Tuning {
     pub(crate) pauses: (Duration, Duration),
     /// A small request that takes this long makes the remote count as down.
     pub(crate) slow_after: Duration,
+    /// One that takes this long is made again, since its connection may be dead.
+    pub(crate) first_timeout: Duration,
     /// How long failures are put up with: by a start, and by a read of pages or a stop.
     pub(crate) start_patience: Duration,
     pub(crate) patience: Duration,
@@ -66,6 +68,7 @@ impl Default for Tuning {
             clock: Arc::new(SystemTime::now),
             pauses: (Duration::from_millis(25), Duration::from_secs(1)),
             slow_after: Duration::from_secs(3),
+            first_timeout: Duration::from_secs(5),
             start_patience: Duration::from_secs(20),
             patience: Duration::from_secs(10),
             poll: Duration::from_secs(12),

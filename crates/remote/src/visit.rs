@@ -12,7 +12,10 @@ use crate::{
     error::refused,
     format::names,
     link::Link,
-    log::{fence::Owner, history::History},
+    log::{
+        fence::{Owner, require_empty},
+        history::History,
+    },
     options::Tuning,
     pages::Pages,
 };
@@ -44,6 +47,9 @@ impl Visit {
     pub(crate) async fn begin(link: Link, point: Point) -> Result<Self> {
         let Some(owner) = Owner::read(&link, &link.list_numbers(names::WRITERS).await?).await?
         else {
+            if let Err(damage @ Error::Damaged(_)) = require_empty(&link).await {
+                return Err(damage);
+            }
             return refused("it holds no store; give the same place as to `eeva serve --remote`");
         };
         let replay = async |history: History| {

@@ -93,7 +93,7 @@ pub enum Error {
         "{0}; mend the cause and start again, which recovers every commit that the store's files hold"
     )]
     Failed(eeva_engine::Error),
-    #[error("cannot use the remote {location} with {}: {cause}", path.display())]
+    #[error("cannot use the remote {location:?} with {}: {cause}", path.display())]
     Remote { location: String, path: PathBuf, cause: eeva_remote::Error },
     #[error(
         "another server has taken over as the writer of {location}, so this one has stopped; starting it again would take over from that one"

@@ -101,6 +101,7 @@ impl Server {
         let (access, health) = (access_files.access.clone(), Reporter::new());
         let service = Service {
             store: store.clone(),
+            has_remote: remote.is_some(),
             run_id: rand::random(),
             latencies: hooks.latencies.clone(),
             leases: Default::default(),
@@ -144,9 +145,16 @@ impl Server {
         tokio::join!(Arc::new(listener).serve(grpc), supervise);
         disk_reads.await.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()));
         let closed = blocking(move || (store.close(), drop(recording)).0).await;
-        match config.remote.filter(|_| remote.is_some_and(|remote| remote.is_deposed())) {
-            Some(options) => Err(Error::Deposed { location: options.location }),
+        match config.remote.zip(remote) {
             None => closed.map_err(Error::Failed),
+            Some((options, remote)) if remote.is_deposed() => {
+                Err(Error::Deposed { location: options.location })
+            }
+            Some((options, _)) => closed.map_err(|cause| Error::Remote {
+                location: options.location,
+                path: config.data_dir,
+                cause: cause.into(),
+            }),
         }
     }
 }

@@ -202,7 +202,13 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         let mut hangup = signal(SignalKind::hangup()).context("cannot handle signals")?;
         // Handled, a write past `ulimit -f` fails like one on a full disk instead of killing.
         let _too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()));
-        let server = Server::start(config).await?;
+        // A start may wait long for a remote, and is safe to cut short at any point.
+        let has_remote = config.remote.is_some();
+        let server = tokio::select! {
+            started = Server::start(config) => started?,
+            _ = terminate.recv(), if has_remote => std::process::exit(0),
+            _ = interrupt.recv(), if has_remote => std::process::exit(0),
+        };
         for address in server.addresses() {
             output::print(&format!("listening on {address}"))?;
         }

@@ -103,10 +103,10 @@ impl Directory {
         self.options.validate(identity.page_size).map(drop)
     }
 
-    /// Whether it has the data file of a local store that ends at this version, and nothing after.
-    pub fn has_store_at(&self, version: Version) -> bool {
-        let found = Files::open(&*self.disk, Arc::default()).map(|files| files.superblock);
-        found.is_ok_and(|found| found.was_closed() && found.version == version)
+    /// Tells its frozen local store, if it has one, from every other copy that was ever opened.
+    pub fn frozen_mark(&self) -> Option<u64> {
+        let found = Files::open(&*self.disk, Arc::default()).ok()?.superblock;
+        found.was_closed().then_some(found.log_salt)
     }
 
     /// Recovers the local store and closes it for good, so that a home can take it over. Returns its
@@ -124,7 +124,6 @@ impl Directory {
         self.set_label(Label {
             store_id: files.superblock.store_id,
             page_size: files.superblock.page_size,
-            is_moving: true,
             location: location.into(),
             ..Label::default()
         })?;

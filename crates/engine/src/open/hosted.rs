@@ -59,8 +59,8 @@ impl Setup {
 pub enum Move {
     /// Some pages are only in its data file.
     Underway,
-    /// The home has all of the store that ended at this version.
-    Whole(Version),
+    /// The home has all of the store with this [mark](Directory::frozen_mark).
+    Whole(u64),
     /// The home has all that could be read.
     Damaged,
 }
@@ -97,7 +97,6 @@ impl Running {
             page_size,
             term: setup.term,
             version: state.version,
-            is_moving: unmoved.is_some(),
             location: setup.location,
             ..Label::default()
         };
@@ -207,10 +206,7 @@ fn deal_with_data_file(directory: &Directory, moved: Option<Move>) -> Result<Opt
             return Ok(Some(DataFile::new(file, page_size, Arc::default())));
         }
         _ if !has_file(disk, DATA_FILE)? => {}
-        Some(Move::Whole(version))
-            if directory.label.as_ref().is_some_and(|label| label.get().is_moving)
-                && directory.has_store_at(version) =>
-        {
+        Some(Move::Whole(mark)) if directory.frozen_mark() == Some(mark) => {
             disk.remove(DATA_FILE).or_could_not("remove the old data file")?;
         }
         _ if directory.label.is_none() && has_file(disk, LOG_FILE)? => {

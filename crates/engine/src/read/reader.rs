@@ -87,6 +87,21 @@ impl<'a> Reader<'a> {
         source.fetch(&source.look_up(pages)?, sink).await
     }
 
+    /// Waits for those pages that only the store's remote has, so that the caller need hold no memory
+    /// for them meanwhile. A read of them then seldom waits for more than the disk.
+    pub async fn bring_near(&self, table: TableId, pages: &[PageNo], access: Access) -> Result<()> {
+        let Some(fetcher) = self.shelf.medium.fetcher() else { return Ok(()) };
+        self.shelf.monitor.check()?;
+        let view = self.sight();
+        let source = Source::new(self.shelf, &view, table, access)?;
+        let mut entries = source.look_up(pages)?;
+        entries.retain(|(_, entry)| source.is_missing(fetcher, *entry));
+        for window in entries.chunks(fetcher.window()) {
+            source.fetch_from_home(fetcher, window).await?;
+        }
+        Ok(())
+    }
+
     /// Like [`read_with`](Self::read_with), but only if no page has to be waited for. Otherwise
     /// it does nothing and returns `None`. On the latest state it takes no store-wide lock.
     pub fn read_resident(

@@ -151,7 +151,7 @@ impl<'a, 'state> Source<'a, 'state> {
     }
 
     /// Fetches the first of `entries`, and with it those of the next that are not on this machine.
-    async fn fetch_from_home(
+    pub(crate) async fn fetch_from_home(
         &self,
         fetcher: &Arc<Fetcher>,
         entries: &[(PageNo, Entry)],
@@ -167,11 +167,15 @@ impl<'a, 'state> Source<'a, 'state> {
         }
     }
 
-    /// Those of `entries` that only the home has.
+    /// Whether only the home has it.
+    pub(crate) fn is_missing(&self, fetcher: &Fetcher, entry: Entry) -> bool {
+        entry.image().is_some_and(|image| {
+            self.shelf.pool.pin(image).is_none() && !fetcher.cache.has(image.slot)
+        })
+    }
+
     pub(crate) fn missing(&self, fetcher: &Fetcher, entries: &[(PageNo, Entry)]) -> Vec<PageKey> {
-        let is_missing =
-            |image: ImageId| !fetcher.cache.has(image.slot) && self.shelf.pool.pin(image).is_none();
-        let missing = entries.iter().filter(|(_, entry)| entry.image().is_some_and(is_missing));
+        let missing = entries.iter().filter(|(_, entry)| self.is_missing(fetcher, *entry));
         missing.map(|(_, entry)| entry.key()).collect()
     }
 

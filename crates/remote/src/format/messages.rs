@@ -78,7 +78,7 @@ pub(crate) struct Status {
     /// Acknowledged commits up to this version may have been lost, with their keys.
     #[prost(uint64, tag = "8")]
     pub(crate) keys_doubtful_through: u64,
-    /// The last version of a local store whose pages are not all here yet.
+    /// The mark of a local store whose pages are not all here yet.
     #[prost(uint64, optional, tag = "9")]
     pub(crate) moving_from: Option<u64>,
 }
@@ -206,6 +206,9 @@ pub(crate) struct Move {
     pub(crate) pages_left: u64,
     #[prost(uint64, tag = "4")]
     pub(crate) unreadable_pages: u64,
+    /// Tells its data file from a copy that has gone another way.
+    #[prost(uint64, tag = "5")]
+    pub(crate) mark: u64,
 }
 
 /// Lists all that the store has outside the log's tail.

@@ -124,7 +124,12 @@ impl Keeper {
 
     /// Makes no request unless something is due.
     async fn tend(&mut self) -> Result<()> {
-        self.wants_map |= self.desk.link.take_bad_twin();
+        if self.desk.link.take_bad_twin() {
+            tracing::warn!(
+                "a copy of a part of the map is missing or damaged; writing the map anew"
+            );
+            self.wants_map = true;
+        }
         let is_due = self.is_fold_due(&self.desk.tail.borrow())
             || self.is_map_due(&self.root, self.feed.released_pages())
             || self.next_horizon(&self.root, self.feed.oldest_view().0).is_some()

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use eeva_engine::home::{PageKey, pages_named};
 use futures::{StreamExt, TryStreamExt, stream};
+use tokio::time::sleep;
 
 use super::{Keeper, plan::PACKS_PER_ROUND, round::Draft};
 use crate::{
@@ -12,6 +13,7 @@ use crate::{
 };
 
 const PACKS_IN_FLIGHT: usize = 2;
+const READ_ATTEMPTS: usize = 5;
 
 impl Keeper {
     pub(super) async fn move_pages(&mut self, draft: &mut Draft) -> Result<()> {
@@ -54,15 +56,21 @@ impl Keeper {
 
     async fn move_pack(&self, pages: Vec<PageKey>, version: u64) -> Result<Option<Pack>> {
         let span = Slots { start: pages[0].slot().0, end: pages[pages.len() - 1].slot().0 + 1 };
-        let feed = self.feed.clone();
+        let mut found = Vec::new();
+        // A page that is left out is lost to the store, so the disk gets time to recover.
+        for _ in 0..READ_ATTEMPTS {
+            let (feed, wanted) = (self.feed.clone(), pages.clone());
+            found = blocking(move || feed.read_unmoved(wanted)).await?;
+            if found.len() == pages.len() {
+                break;
+            }
+            sleep(self.tuning().tick).await;
+        }
         let build = move || {
-            let pages = feed.read_unmoved(pages)?;
-            Ok::<_, eeva_engine::Error>(
-                Builder::of_pages(pages.iter().map(|(slot, page)| (slot.0, page)))
-                    .finish(vec![span], version),
-            )
+            Builder::of_pages(found.iter().map(|(slot, page)| (slot.0, page)))
+                .finish(vec![span], version)
         };
-        match blocking(build).await? {
+        match blocking(build).await {
             Some(built) => self.write_pack(built).await.map(Some),
             None => Ok(None),
         }

@@ -83,7 +83,7 @@ impl Keeper {
         Draft { root, replaced, mut passing }: Draft,
     ) -> Result<Vec<String>> {
         let id = write_root(&self.desk.link, &self.desk.namer, &root).await?;
-        let (folded, moving_from) = (root.folded, root.moving().map(|moving| moving.version));
+        let (folded, moving_from) = (root.folded, root.moving().map(|moving| moving.mark));
         // In two batches, so that the loss of one object never hides the only root that is left.
         for _ in 0..2 {
             let (done, published) = oneshot::channel();

@@ -27,6 +27,8 @@ use crate::{Error, RequestKind, Result, Traffic, format::names, options::Tuning}
 
 /// A transfer may take a second for so many bytes before it counts as slow.
 const SLOW_BYTES_PER_SECOND: u64 = 1 << 20;
+/// The same before it is begun again. That allows twice as long each time, so a slow link gets through.
+const STALLED_BYTES_PER_SECOND: u64 = 128 << 10;
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 const DELETED_TOGETHER: usize = 4;
 const DELETES_IN_FLIGHT: usize = 4;
@@ -191,9 +193,17 @@ impl Link {
         let counters = &self.shared.counters[kind as usize];
         let mut attempts = pin!(async {
             let mut backoff = Backoff::new(self);
+            let mut limit =
+                self.tuning().first_timeout + Duration::from_secs(bytes / STALLED_BYTES_PER_SECOND);
             loop {
                 counters.requests.fetch_add(count, Relaxed);
-                match attempt().await {
+                let outcome = timeout(limit, attempt()).await.unwrap_or_else(|_| {
+                    let failure =
+                        Failure::Passing(format!("the remote did not answer within {limit:?}"));
+                    limit *= 2;
+                    Err(failure)
+                });
+                match outcome {
                     Ok(value) => return Ok(value),
                     Err(failure) => {
                         counters.failures.fetch_add(1, Relaxed);

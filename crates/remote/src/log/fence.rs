@@ -80,6 +80,11 @@ pub(crate) async fn require_empty(link: &Link) -> Result<()> {
             return refused(
                 "it holds backups; choose an empty place, or get a store from them with `eeva restore`",
             );
+        } else if name == names::LOG && !link.list_numbers(names::LOG).await?.is_empty() {
+            return Err(Error::Damaged(format!(
+                "it has a log, and its folder {}/ is gone; put that back",
+                names::WRITERS
+            )));
         } else if !is_harmless {
             return refused(format!(
                 "it is not empty (it has {name:?}) and holds no store; choose an empty place"

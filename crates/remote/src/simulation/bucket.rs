@@ -104,6 +104,8 @@ pub(super) enum Line {
     Paused,
     /// Requests fail, with 503.
     Down,
+    /// They are never heard of again.
+    Silent,
     /// The process is no more.
     Dead,
 }
@@ -159,7 +161,9 @@ impl Connection {
             }
         }
         tokio::task::yield_now().await;
-        match self.line.subscribe().wait_for(|line| *line != Line::Paused).await.as_deref() {
+        let line = self.line.subscribe().wait_for(|line| *line != Line::Paused).await.map(|it| *it);
+        match line {
+            Ok(Line::Silent) => std::future::pending().await,
             Ok(Line::Up) => Ok(()),
             Ok(Line::Down) => failed("503"),
             _ => Err(Error::Lasting("the process is dead".into())),

@@ -339,7 +339,8 @@ fn a_store_that_is_moving_serves_and_can_go_on_only_from_its_own_directory() {
         write(&store, [0], 1).await.unwrap();
         assert!(has(&store, 599, 0).await && remote.stats().unmoved_pages == 600);
         assert!(setup.elsewhere().refusal().await.contains("has not arrived"));
-        assert!(setup.open_locally().is_err());
+        assert!(old_copy.refusal().await.contains("has not arrived"));
+        assert!(setup.open_locally().err().unwrap().to_string().contains("keep it"));
         setup.bucket.refuse(None);
         eventually("the data file went", || {
             !setup.disk.list().unwrap().contains(&"eeva.data".into())
@@ -466,5 +467,49 @@ fn a_stop_in_the_middle_of_a_round_deletes_nothing_that_the_log_names() {
             let _ = closing.await.unwrap();
             assert!(has(&setup.start().await.store, 1, 0).await);
         }
+    });
+}
+
+#[test]
+fn a_request_that_is_never_answered_is_made_again() {
+    block_on(async {
+        let mut setup = Setup::new();
+        setup.tuning.first_timeout = MOMENT;
+        let Writer { store, connection, .. } = setup.start().await;
+        connection.set(Line::Silent);
+        let mut commit = Box::pin(write(&store, [0], 0));
+        assert!(timeout(MOMENT, &mut commit).await.is_err());
+        connection.set(Line::Up);
+        commit.await.unwrap();
+    });
+}
+
+#[test]
+fn a_move_outlasts_a_disk_that_fails_for_a_while_and_keeps_a_file_with_damage() {
+    block_on(async {
+        let setup = Setup::new();
+        let local = setup.open_locally().unwrap();
+        local.create_table(TABLE).await.unwrap();
+        write(&local, 0..600, 0).await.unwrap();
+        local.close().unwrap();
+        let damage = |bytes: &mut [u8]| {
+            bytes.chunks_mut(PAGE_SIZE).find(|it| **it == page(stamp(7, 0))).unwrap().fill(9)
+        };
+        setup.disk.with_bytes("eeva.data", damage).unwrap();
+
+        setup.bucket.refuse(Some("packs/"));
+        let Writer { store, remote, .. } = setup.start().await;
+        setup.disk.set_faults(|faults| faults.read_errors = 1.0);
+        setup.bucket.refuse(None);
+        tokio::time::sleep(MOMENT).await;
+        write(&store, [0], 1).await.unwrap();
+        setup.disk.set_faults(|faults| faults.read_errors = 0.0);
+        eventually("it moved", || remote.stats().unmoved_pages == 0).await;
+        let report = process::check(&setup.bucket).await;
+        assert_eq!(Vec::from_iter(report.damaged_pages.iter().map(|it| it.page)), [PageNo(7)]);
+        eventually("the file was set aside", || {
+            setup.disk.list().unwrap().contains(&"set-aside-1-eeva.data".into())
+        })
+        .await;
     });
 }

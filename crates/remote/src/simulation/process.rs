@@ -29,6 +29,7 @@ pub(super) fn tuning(clock: &Clock) -> Tuning {
         clock: Arc::new(move || UNIX_EPOCH + millis(clock.load(SeqCst))),
         pauses: (Duration::ZERO, millis(2)),
         slow_after: millis(50),
+        first_timeout: millis(600_000),
         start_patience: millis(600_000),
         patience: millis(100),
         poll: millis(100),

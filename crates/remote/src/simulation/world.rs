@@ -21,7 +21,10 @@ use super::{
     model::{Model, Step},
     process::{self, Clock, eventually},
 };
-use crate::{Error, Options, Remote, Result, blocking};
+use crate::{
+    Error, Options, Remote, Result, blocking,
+    format::{Head, section},
+};
 
 pub(super) const LIVES_PER_SEED: u64 = 10;
 /// A start skips a multiple of this many versions, so the remainder counts the commits.
@@ -277,11 +280,13 @@ impl<'a> World<'a> {
         }
         let mut life = Life { process, store, remote, pending: None };
         life.process.machine.disk.cut_after(u64::MAX);
-        if is_late && life.remote.stats().epoch < self.last_epoch() {
+        let (epoch, (last_taken, last_served)) = (life.remote.stats().epoch, self.last_epochs());
+        if epoch < last_served {
             self.wake(life).await;
             return None;
         }
-        if was_cut || life.store.health() != eeva_engine::Health::Serving {
+        // A later start that has not claimed yet will stop this writer, at a moment that is not known.
+        if was_cut || epoch < last_taken || life.store.health() != eeva_engine::Health::Serving {
             self.kill(life);
             return None;
         }
@@ -291,9 +296,13 @@ impl<'a> World<'a> {
         Some(life)
     }
 
-    fn last_epoch(&self) -> u64 {
+    /// The last that was taken, and the last that has a batch.
+    fn last_epochs(&self) -> (u64, u64) {
         self.bucket.with_objects(|objects| {
-            objects.keys().filter(|it| it.starts_with("writers/")).count() as u64 - 1
+            let taken = objects.keys().filter(|it| it.starts_with("writers/")).count() as u64 - 1;
+            let log = objects.iter().filter(|(name, _)| name.starts_with("log/"));
+            let heads = log.filter_map(|(_, bytes)| section::decode::<Head>(bytes));
+            (taken, heads.filter(|it| it.status.is_some()).map(|it| it.epoch).max().unwrap_or(0))
         })
     }
 

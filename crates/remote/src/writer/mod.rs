@@ -8,6 +8,7 @@ mod watch;
 use std::{
     path::Path,
     sync::{Arc, atomic::Ordering::Relaxed},
+    time::Instant,
 };
 
 use eeva_engine::{
@@ -81,6 +82,7 @@ pub(crate) fn open_with(
     options: &Options,
     tuning: Tuning,
 ) -> Result<(Store, Remote)> {
+    let began = Instant::now();
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(2)
         .thread_name("eeva-remote")
@@ -109,6 +111,14 @@ pub(crate) fn open_with(
         doubt: Default::default(),
         is_deposed: false.into(),
     });
+    let (version, epoch) = (appender.status.version, appender.epoch);
+    tracing::info!(remote = options.location, version, epoch, took = ?began.elapsed(), "opened the store as its writer");
+    if let Some(moving) = history.root.moving() {
+        tracing::warn!(
+            pages = moving.pages_left,
+            "the store is moving to the remote; keep this directory until it has moved"
+        );
+    }
     let (host, compactions) = Host::new(desk.clone(), runtime.handle().clone());
     let (store, feed) = home::start(directory, replay, setup, host.clone())?;
     let work = host::Work { feed, appender, root: history.root, wants_map, lag, compactions };
@@ -119,7 +129,7 @@ pub(crate) fn open_with(
 fn describe_move(root: &Root) -> Option<home::Move> {
     root.moved.map(|moved| match (moved.pages_left, moved.unreadable_pages) {
         (1.., _) => home::Move::Underway,
-        (0, 0) => home::Move::Whole(eeva_engine::Version(moved.version)),
+        (0, 0) => home::Move::Whole(moved.mark),
         (0, _) => home::Move::Damaged,
     })
 }

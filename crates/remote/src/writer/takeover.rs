@@ -137,27 +137,33 @@ async fn mark_as_ours(link: &Link, directory: &Directory) -> Result<()> {
     let (identity, began_local) = match directory.standing() {
         Standing::Local(identity) => (identity, true),
         Standing::Empty => (directory.new_identity()?, false),
-        _ => return refuse_cache_of_nothing(),
+        _ => return refuse_cache_of_nothing(directory),
     };
     directory.check_options(identity)?;
     require_conditional_writes(link).await?;
     Owner { identity, began_local, epoch: 0 }.try_take(link, 0).await.map(drop)
 }
 
-fn refuse_cache_of_nothing<T>() -> Result<T> {
-    refused(
-        "it is empty, and the directory is only the cache of a store that lives in a remote; check the \
-         remote's name, or use an empty directory for a new store",
-    )
+fn refuse_cache_of_nothing<T>(directory: &Directory) -> Result<T> {
+    refused(match directory.frozen_mark() {
+        Some(_) => {
+            "it is empty, and the directory's store has begun to move to another remote; keep the \
+                    directory, which has the only copy of some pages, and give that remote"
+        }
+        None => {
+            "it is empty, and the directory is only the cache of a store that lives in a remote; \
+                 check the remote's name, or use an empty directory for a new store"
+        }
+    })
 }
 
 /// `status` is `None` if the remote has no batch.
 fn check_directory(directory: &Directory, owner: &Owner, status: Option<Status>) -> Result<()> {
     let has_pages = match (status, directory.standing()) {
-        (None, Standing::Cache { .. }) => return refuse_cache_of_nothing(),
+        (None, Standing::Cache { .. }) => return refuse_cache_of_nothing(directory),
         (None, standing) => !owner.began_local || matches!(standing, Standing::Local(_)),
         (Some(status), _) => {
-            status.moving_from.is_none_or(|it| directory.has_store_at(Version(it)))
+            status.moving_from.is_none_or(|it| directory.frozen_mark() == Some(it))
         }
     };
     match has_pages {
@@ -179,16 +185,23 @@ async fn found_store(
     let is_local = matches!(directory.standing(), Standing::Local(_));
     let (capture, next_slot) =
         if is_local { directory.freeze(location)? } else { (Capture::default(), 0) };
+    if !is_local {
+        tracing::info!("the remote is empty; creating a new, empty store in it");
+    }
     let (version, mut root) = (capture.version().0, Root::default());
     write_map(link, namer, &mut root, capture).await?;
-    root.moved =
-        is_local.then_some(Move { version, pages_left: root.maps[0].pages, ..Move::default() });
+    root.moved = directory.frozen_mark().map(|mark| Move {
+        version,
+        mark,
+        pages_left: root.maps[0].pages,
+        ..Move::default()
+    });
     let status = Status {
         root: write_root(link, namer, &root).await?,
         version,
         next_slot,
         is_closed: true,
-        moving_from: root.moving().map(|moving| moving.version),
+        moving_from: root.moving().map(|moving| moving.mark),
         ..Status::default()
     };
     Ok(History { root, tail: Tail::default(), status, lost: Vec::new(), mended: Vec::new() })

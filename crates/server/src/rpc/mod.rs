@@ -31,6 +31,7 @@ pub(crate) const SERVICE_NAME: &str = "eeva.v1.PageService";
 
 pub(crate) struct Service {
     pub(crate) store: Store,
+    pub(crate) has_remote: bool,
     pub(crate) run_id: u64,
     pub(crate) latencies: Arc<Latencies>,
     pub(crate) leases: lease::Leases,

@@ -102,6 +102,16 @@ impl Call {
         miss.grant
     }
 
+    /// Comes before the reply's memory is taken, or a remote that is down would keep that from hits.
+    async fn bring_near(&self, read: &Read) -> Result<(), Status> {
+        if !self.service.has_remote {
+            return Ok(());
+        }
+        let reader = self.reader(read.snapshot)?;
+        // Boxed, so that no other read allocates room for this.
+        Box::pin(reader.bring_near(read.table, &read.pages, read.access)).await.map_err(status)
+    }
+
     pub(super) async fn read(
         &self,
         request: ReadRequest,
@@ -109,6 +119,7 @@ impl Call {
     ) -> Result<ReadResponse, Status> {
         let read = self.parse_read(request)?;
         let _timer = self.service.latencies.read.start_timer();
+        self.bring_near(&read).await?;
         meter.reserve_reply(read.reply_bytes).await;
         let (reader, mut pages) =
             (self.reader(read.snapshot)?, Vec::with_capacity(read.pages.len()));
@@ -127,6 +138,7 @@ impl Call {
 
     pub(super) async fn fetch(&self, id: u64, read: Read) -> Result<Reply, Status> {
         let _timer = self.service.latencies.read.start_timer();
+        self.bring_near(&read).await?;
         let grant = self.account.reply(read.reply_bytes).await;
         let mut bytes = Vec::with_capacity(read.reply_bytes);
         let mut encoder = PagesEncoder::new(&mut bytes, Envelope::Pipelined { id });

@@ -26,8 +26,6 @@ pub(crate) struct Label {
     pub(crate) log_salt: u64,
     /// The remote has all that the log's stream has before this.
     pub(crate) log_position: u64,
-    /// The data file is that of a local store, which was being moved to the remote.
-    pub(crate) is_moving: bool,
     /// For messages.
     pub(crate) location: String,
 }
@@ -43,7 +41,6 @@ impl Label {
             out.put_u64_le(field);
         }
         out.put_u32_le(self.page_size as u32);
-        out.put_u8(self.is_moving.into());
         let location = &self.location.as_bytes()[..self.location.len().min(MAX_LOCATION_BYTES)];
         out.put_u16_le(location.len() as u16);
         out.put_slice(location);
@@ -64,7 +61,6 @@ impl Label {
             log_salt: input.get_u64_le(),
             log_position: input.get_u64_le(),
             page_size: input.get_u32_le() as usize,
-            is_moving: input.get_u8() != 0,
             location: String::new(),
         };
         let len = input.get_u16_le().into();
