@@ -10,7 +10,9 @@ pub use eeva_pool::Slot;
 use crate::{Result, Store, open::Running};
 pub use crate::{
     log::Backlog,
-    open::{Capture, Directory, Feed, Identity, Move, Replay, Setup, Standing, pages_named},
+    open::{
+        Capture, Directory, Feed, Frozen, Identity, Move, Replay, Setup, Standing, pages_named,
+    },
     seam::{Fetched, Home, PageKey, Parcel, Record},
 };
 

@@ -3,6 +3,7 @@
 use std::{path::Path, sync::Arc};
 
 use eeva_disk::{ALIGNMENT, AlignedBuf, Disk, Persist};
+use eeva_pool::Slot;
 
 use super::{
     Capture, Running,
@@ -48,6 +49,17 @@ pub enum Standing {
         /// The home had at least this.
         version: Version,
     },
+}
+
+/// A local store that will never change again.
+#[non_exhaustive]
+pub struct Frozen {
+    /// Its state.
+    pub capture: Capture,
+    /// Above all of its slots.
+    pub next_slot: Slot,
+    /// Tells it from every other copy that was ever opened.
+    pub mark: u64,
 }
 
 /// A locked directory.
@@ -103,15 +115,14 @@ impl Directory {
         self.options.validate(identity.page_size).map(drop)
     }
 
-    /// Tells its frozen local store, if it has one, from every other copy that was ever opened.
+    /// The [mark](Frozen::mark) of its local store, if it has one that is closed and can be read.
     pub fn frozen_mark(&self) -> Option<u64> {
         let found = Files::open(&*self.disk, Arc::default()).ok()?.superblock;
         found.was_closed().then_some(found.log_salt)
     }
 
-    /// Recovers the local store and closes it for good, so that a home can take it over. Returns its
-    /// state, and a slot above all of its own.
-    pub fn freeze(&mut self, location: &str) -> Result<(Capture, u64)> {
+    /// Recovers the local store and closes it for good, so that a home can take it over.
+    pub fn freeze(&mut self, location: &str) -> Result<Frozen> {
         if self.label.is_none() {
             let monitor =
                 Running::start(self.disk.clone(), self.options.clone())?.parts.monitor.clone();
@@ -127,7 +138,11 @@ impl Directory {
             location: location.into(),
             ..Label::default()
         })?;
-        Ok((Capture::new(loaded.state, loaded.keys.history), files.data.slots()?))
+        Ok(Frozen {
+            capture: Capture::new(loaded.state, loaded.keys.history),
+            next_slot: Slot(files.data.slots()?),
+            mark: files.superblock.log_salt,
+        })
     }
 
     pub(super) fn set_label(&mut self, label: Label) -> Result<()> {

@@ -16,7 +16,7 @@ mod recovery;
 mod replay;
 mod restored_pages;
 
-pub use cache_directory::{Directory, Identity, Standing};
+pub use cache_directory::{Directory, Frozen, Identity, Standing};
 pub use check::{CheckReport, DamagedPage, check, check_disk};
 pub use create::Restore;
 pub(crate) use directory::create_and_lock_directory;

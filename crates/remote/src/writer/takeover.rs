@@ -182,20 +182,17 @@ async fn found_store(
     directory: &mut Directory,
     location: &str,
 ) -> Result<History> {
-    let is_local = matches!(directory.standing(), Standing::Local(_));
-    let (capture, next_slot) =
-        if is_local { directory.freeze(location)? } else { (Capture::default(), 0) };
-    if !is_local {
+    let (mut capture, mut next_slot, mut mark) = (Capture::default(), 0, None);
+    if let Standing::Local(_) = directory.standing() {
+        let frozen = directory.freeze(location)?;
+        (capture, next_slot, mark) = (frozen.capture, frozen.next_slot.0, Some(frozen.mark));
+    } else {
         tracing::info!("the remote is empty; creating a new, empty store in it");
     }
     let (version, mut root) = (capture.version().0, Root::default());
     write_map(link, namer, &mut root, capture).await?;
-    root.moved = directory.frozen_mark().map(|mark| Move {
-        version,
-        mark,
-        pages_left: root.maps[0].pages,
-        ..Move::default()
-    });
+    root.moved =
+        mark.map(|mark| Move { version, mark, pages_left: root.maps[0].pages, ..Move::default() });
     let status = Status {
         root: write_root(link, namer, &root).await?,
         version,
