@@ -115,12 +115,12 @@ impl DiskCache {
     /// A place in the cache has a seal, and one in the unmoved file has none.
     pub(super) fn place_of(&self, entry: Entry, op: Op) -> Option<Place> {
         let place = Place::of(entry);
-        match self.index.lock().hit(place.slot, op) {
-            Some((cell, seal)) => {
-                Some(Place { slot: Slot(cell.into()), seal: Some(seal), ..place })
-            }
-            None => self.is_unmoved(place.slot).then_some(place),
+        // First, since the home could not mend a damaged copy in the cache.
+        if self.is_unmoved(place.slot) {
+            return Some(place);
         }
+        let (cell, seal) = self.index.lock().hit(place.slot, op)?;
+        Some(Place { slot: Slot(cell.into()), seal: Some(seal), ..place })
     }
 
     pub(super) fn start_loads(&self, mut loads: Vec<PageLoad>) {
