@@ -54,10 +54,7 @@ fn find(args: &Args) -> anyhow::Result<CheckReport> {
             indicatif::ProgressBar::no_length().with_finish(indicatif::ProgressFinish::AndClear)
         }
     };
-    let progress = move |done, total| {
-        bar.set_length(total);
-        bar.set_position(done);
-    };
+    let progress = output::following(bar);
     let Some(remote) = &args.remote else {
         let found = eeva_engine::check(&args.data_dir, progress);
         return found.with_context(|| format!("cannot check {}", args.data_dir.display()));

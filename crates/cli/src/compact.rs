@@ -18,12 +18,10 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let (client, bar) = (args.connection.blocking()?, output::byte_progress(Some(0)));
+    let client = args.connection.blocking()?;
+    let show = output::following(output::byte_progress(Some(0)));
     let bytes = |pages: u64| pages.saturating_mul(client.page_size() as u64);
-    let done = client.compact(move |done| {
-        bar.set_length(bytes(done.total_pages));
-        bar.set_position(bytes(done.moved_pages));
-    });
+    let done = client.compact(move |done| show(bytes(done.moved_pages), bytes(done.total_pages)));
     output::report(args.json, &done.context("cannot compact")?, |done| {
         let Compaction {
             moved_pages, bytes_before, bytes_after, held_pages, damaged_pages, ..

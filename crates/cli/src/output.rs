@@ -96,6 +96,14 @@ pub fn byte_progress(total_bytes: Option<u64>) -> ProgressBar {
     bar(total_bytes, template)
 }
 
+/// Drives a bar for a job that reports what it has done and its total, which may change.
+pub fn following(bar: ProgressBar) -> impl Fn(u64, u64) {
+    move |done, total| {
+        bar.set_length(total);
+        bar.set_position(done);
+    }
+}
+
 /// A bar for a job that reports how far it has come, from 0 to 1, and what it is doing.
 pub fn fraction_progress() -> impl Fn(f64, &str) {
     const STEPS: f64 = 1000.0;

@@ -81,11 +81,7 @@ async fn restore(
     }
     ensure!(is_remote?, "it is no store's remote; of backups, choose one with --backup-version");
     ensure!(backup_version.is_none(), "it is a store's remote; choose a commit with --at-version");
-    let bar = output::byte_progress(Some(0));
-    let progress = move |done, total| {
-        bar.set_length(total);
-        bar.set_position(done);
-    };
+    let progress = output::following(output::byte_progress(Some(0)));
     Ok(Outcome::Remote(
         eeva_remote::restore(from, &s3, point.unwrap_or_default(), data_dir, progress).await?,
     ))

@@ -2,7 +2,10 @@
 
 use std::{path::Path, time::SystemTime};
 
-use eeva_engine::{CheckReport, Restore, Version, home::Replay};
+use eeva_engine::{
+    CheckReport, Restore, Version,
+    home::{PageKey, Replay},
+};
 
 use crate::{
     Error, Point, RequestKind, Result, S3Options, blocking,
@@ -51,7 +54,7 @@ pub async fn restore(
 pub(crate) async fn restore_with(
     link: Link,
     point: Point,
-    begin: impl FnOnce(&Replay, usize) -> eeva_engine::Result<Restore> + Send + 'static,
+    begin: impl FnOnce(&Replay, usize) -> eeva_engine::Result<(Restore, Vec<PageKey>)> + Send + 'static,
     mut progress: impl FnMut(u64, u64),
 ) -> Result<Restored> {
     let mut visit = Visit::begin(link, point).await?;
@@ -59,8 +62,7 @@ pub(crate) async fn restore_with(
     if let Some(loss) = visit.history.loss().filter(|_| !matches!(point, Point::Version(_))) {
         return Err(Error::Damaged(format!("{loss}; --at-version restores up to there")));
     }
-    let (mut restore, keys) =
-        blocking(move || begin(&replay, page_size).map(|it| (it, replay.pages()))).await?;
+    let (mut restore, keys) = blocking(move || begin(&replay, page_size)).await?;
     let (mut done, mut lost) = (0, Vec::new());
     for step in keys.chunks(STEP_BYTES / page_size) {
         let mut found = visit.read(step.to_vec()).await?.into_iter().peekable();

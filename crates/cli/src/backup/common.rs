@@ -40,9 +40,6 @@ impl Common {
 }
 
 pub fn progress_bar() -> impl FnMut(Progress) {
-    let bar = output::byte_progress(Some(0));
-    move |progress| {
-        bar.set_length(progress.total_bytes);
-        bar.set_position(progress.done_bytes);
-    }
+    let show = output::following(output::byte_progress(Some(0)));
+    move |progress| show(progress.done_bytes, progress.total_bytes)
 }

@@ -34,8 +34,6 @@ pub(crate) const MAX_UNSENT_BYTES: usize = 4 * MAX_QUEUED_BYTES;
 pub struct Backlog {
     /// How many they are.
     pub commits: usize,
-    /// The memory that they are charged.
-    pub bytes: usize,
     /// How long the oldest has waited.
     pub age: Duration,
     /// Whether anybody waits for the home, or may soon.
@@ -63,7 +61,6 @@ pub(crate) struct Confirmed {
 #[derive(Default)]
 struct Queue {
     records: VecDeque<Waiting>,
-    bytes: usize,
     confirmed: Confirmed,
     /// No group has both this commit and the next.
     boundary: Version,
@@ -164,7 +161,6 @@ impl Outbox {
         if !record.receipts.is_empty() {
             queue.last_with_parcels = record.version;
         }
-        queue.bytes += room.0.num_permits();
         let (since, waiters) = (Instant::now(), Vec::new());
         queue.records.push_back(Waiting { record, since, log_end, room: room.clone(), waiters });
         let durable = in_log.unwrap_or_else(|| queue.wait_for_all(room));
@@ -211,7 +207,6 @@ impl Outbox {
         let Some(oldest) = queue.records.front() else { return Backlog::default() };
         Backlog {
             commits: queue.records.len(),
-            bytes: queue.bytes,
             age: oldest.since.elapsed(),
             is_urgent: queue.urgent_through > queue.confirmed.version
                 || self.room.available_permits() < MAX_UNSENT_BYTES / 8 * 7,
@@ -236,7 +231,6 @@ impl Outbox {
         let mut queue = self.queue.lock();
         let count = queue.records.partition_point(|waiting| waiting.record.version <= version);
         let done: Vec<_> = queue.records.drain(..count).collect();
-        queue.bytes -= done.iter().map(|waiting| waiting.room.0.num_permits()).sum::<usize>();
         let log_position = done.last().map_or(queue.confirmed.log_position, |last| last.log_end);
         queue.confirmed = Confirmed { version, log_position, next_slot };
         drop(queue);

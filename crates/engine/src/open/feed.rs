@@ -79,8 +79,7 @@ impl Feed {
 
     /// Shows in [`Store::damage_changed`](crate::Store::damage_changed).
     pub fn report_damage(&self, is_damaged: bool) {
-        let verdict = &self.parts.findings.is_damaged;
-        verdict.send_if_modified(|was| std::mem::replace(was, is_damaged) != is_damaged);
+        self.parts.findings.set_damaged(is_damaged);
     }
 
     /// Stops the store for good.

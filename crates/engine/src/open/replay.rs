@@ -191,14 +191,18 @@ impl Replay {
         report
     }
 
-    /// Starts a local store with this state. Give it the bytes of all [`pages`](Self::pages) in order,
-    /// through [`Restore::store_page`], and finish it. Blocks.
-    pub fn restore(&self, directory: &Path, page_size: usize) -> Result<Restore> {
+    /// Starts a local store with this state, and returns it with its [`pages`](Self::pages). Give it their
+    /// bytes in that order, through [`Restore::store_page`], and finish it. Blocks.
+    pub fn restore(&self, directory: &Path, page_size: usize) -> Result<(Restore, Vec<PageKey>)> {
         self.restore_disk(Arc::new(create_and_lock_directory(directory, IoMode::Sync)?), page_size)
     }
 
     /// [`restore`](Self::restore) on any disk.
-    pub fn restore_disk(&self, disk: Arc<dyn Disk>, page_size: usize) -> Result<Restore> {
+    pub fn restore_disk(
+        &self,
+        disk: Arc<dyn Disk>,
+        page_size: usize,
+    ) -> Result<(Restore, Vec<PageKey>)> {
         let (pages, State { version, last_table, .. }) = (self.pages(), &self.state);
         let mut state = State { version: *version, last_table: *last_table, ..State::default() };
         let renumber = |entry: Entry| match pages.binary_search(&entry.key()) {
@@ -217,6 +221,6 @@ impl Replay {
             };
             assembly.add(piece, &mut state)
         })?;
-        Restore::of_state(disk, page_size, state)
+        Ok((Restore::of_state(disk, page_size, state)?, pages))
     }
 }

@@ -45,6 +45,13 @@ pub(crate) struct Findings {
     pub(crate) is_damaged: watch::Sender<bool>,
 }
 
+impl Findings {
+    /// Wakes those who wait only if the verdict changes.
+    pub(crate) fn set_damaged(&self, is_damaged: bool) {
+        self.is_damaged.send_if_modified(|was| std::mem::replace(was, is_damaged) != is_damaged);
+    }
+}
+
 pub(crate) struct Scrubber {
     pub(crate) bytes_per_second: u64,
     pub(crate) interval: Duration,
@@ -159,10 +166,7 @@ impl Scrubber {
 
     fn report(&self) {
         self.findings.damaged_pages.store(self.damaged.len() as u64, Relaxed);
-        let is_damaged = self.is_map_damaged || !self.damaged.is_empty();
-        self.findings
-            .is_damaged
-            .send_if_modified(|was| std::mem::replace(was, is_damaged) != is_damaged);
+        self.findings.set_damaged(self.is_map_damaged || !self.damaged.is_empty());
     }
 
     fn pace(&mut self, pages: usize) -> Result<()> {

@@ -246,6 +246,11 @@ impl Parts {
 }
 
 impl Pack {
+    /// Tells it from every other pack, more cheaply than its name.
+    pub(crate) fn key(&self) -> (Id, u64) {
+        (self.id, self.log_number)
+    }
+
     pub(crate) fn name(&self) -> String {
         if self.log_number == 0 { names::pack(self.id) } else { names::log(self.log_number) }
     }

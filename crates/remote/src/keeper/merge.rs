@@ -73,8 +73,8 @@ impl Keeper {
             Some(built) => Some(self.write_pack(built).await?),
             None => None,
         };
-        let gone: HashSet<_> = merged.iter().map(|pack| (pack.id, pack.log_number)).collect();
-        draft.root.packs.retain(|pack| !gone.contains(&(pack.id, pack.log_number)));
+        let gone: HashSet<_> = merged.iter().map(Pack::key).collect();
+        draft.root.packs.retain(|pack| !gone.contains(&pack.key()));
         draft.replaced.append(&mut merged);
         let pages = written.as_ref().map_or(0, |pack| pack.pages);
         written.into_iter().for_each(|pack| draft.add(pack));

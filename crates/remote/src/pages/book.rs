@@ -49,7 +49,7 @@ impl Book {
 
     pub(crate) fn has(&self, pack: &Pack) -> bool {
         let found = pack.slots.first().and_then(|span| self.find(Slot(span.start)));
-        found.is_some_and(|found| (found.id, found.log_number) == (pack.id, pack.log_number))
+        found.is_some_and(|found| found.key() == pack.key())
     }
 
     pub(crate) fn note_damage(&mut self, pack: &Pack) {

@@ -19,7 +19,7 @@ const ENTRY_BYTES: u64 = 256;
 type Entry = Arc<OnceCell<Result<Arc<Frames>>>>;
 
 struct Kept {
-    /// By id and log number, with what each is charged.
+    /// By the keys of their packs, with what each is charged.
     entries: LruCache<(Id, u64), (Entry, u64)>,
     bytes: u64,
 }
@@ -42,7 +42,7 @@ impl Indexes {
     }
 
     fn entry(&self, pack: &Pack) -> Entry {
-        let (mut kept, key) = (self.0.lock(), (pack.id, pack.log_number));
+        let (mut kept, key) = (self.0.lock(), pack.key());
         if let Some((entry, _)) = kept.entries.get_mut(&key) {
             if matches!(entry.get(), Some(Err(_))) {
                 *entry = Entry::default();
