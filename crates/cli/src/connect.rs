@@ -14,9 +14,12 @@ const LEAVE_TIMEOUT: Duration = Duration::from_secs(2);
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Connection {
-    /// HOST:PORT, unix:PATH, or an http:// or https:// URL
+    /// HOST:PORT, unix:PATH, or an http:// or https:// URL. Of several with commas, the writer is used
     #[arg(long, env = "EEVA_SERVER", default_value = DEFAULT_SERVER, value_name = "ADDRESS")]
     server: String,
+    /// Read from the first of the servers that is a healthy replica
+    #[arg(long, env = "EEVA_CLIENT_PREFER_REPLICAS", value_parser = clap::builder::BoolishValueParser::new())]
+    prefer_replicas: bool,
     /// A file that holds the bearer token. Without one, the token is taken from EEVA_TOKEN
     #[arg(long, env = "EEVA_CLIENT_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
@@ -38,7 +41,8 @@ pub struct Connection {
 impl Connection {
     /// Reads the files that the flags name.
     pub fn options(&self) -> anyhow::Result<Options> {
-        let mut options = Options::new(&self.server).timeout(self.timeout);
+        let mut options =
+            Options::new(&self.server).timeout(self.timeout).prefer_replicas(self.prefer_replicas);
         if let Some(path) = &self.token_file {
             options = options.token_file(path)?;
         } else if let Some(token) = env::var_os(TOKEN_VARIABLE).filter(|token| !token.is_empty()) {
@@ -104,6 +108,11 @@ pub fn with_advice(error: Error) -> anyhow::Error {
     match error {
         Error::Unauthenticated(_) => {
             anyhow::anyhow!("{error}; give a valid one with --token-file or {TOKEN_VARIABLE}")
+        }
+        Error::Unavailable(ref text) if text.starts_with("found no writer") => {
+            anyhow::anyhow!(
+                "{error}; list the writer too, run `eeva promote`, or read with --prefer-replicas"
+            )
         }
         Error::Tls(_) => anyhow::anyhow!("{error} (see --tls-ca)"),
         other => other.into(),

@@ -12,6 +12,7 @@ mod logging;
 mod manual;
 mod output;
 mod policy_flags;
+mod promote;
 mod restore;
 mod runtime;
 mod s3_flags;
@@ -57,6 +58,8 @@ enum Command {
     Snapshot(snapshot::Args),
     /// Give a running server's free space back to the file system, or merge and prune its remote
     Compact(compact::Args),
+    /// Make a replica the writer; of several servers, the first that is a replica
+    Promote(promote::Args),
     /// Show a server's counters
     Stats(stats::Args),
     /// Verify a store that is not in use, or a remote; exits 1 on damage
@@ -102,6 +105,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Fork(args) => tables::fork::run(args),
         Command::Snapshot(args) => snapshot::run(args),
         Command::Compact(args) => compact::run(args),
+        Command::Promote(args) => promote::run(args),
         Command::Stats(args) => stats::run(args),
         Command::Check(args) => check::run(args),
         Command::Bench(args) => Interrupt::watch(|interrupt| bench::run(args, interrupt)),

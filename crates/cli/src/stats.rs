@@ -1,6 +1,6 @@
 //! `eeva stats`.
 
-use eeva_client::Stats;
+use eeva_client::{Info, Stats, Version};
 use serde::Serialize;
 
 use crate::{connect::Connection, output, units::format_size};
@@ -20,14 +20,54 @@ struct Report {
     policy: String,
     io_backend: String,
     page_size: u64,
+    version: Version,
+    /// Absent without a remote.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    role: Option<Role>,
     #[serde(flatten)]
     stats: Stats,
+}
+
+#[derive(Serialize)]
+struct Role {
+    is_writer: bool,
+    epoch: u64,
+    writer_address: Option<String>,
+    hears_writer: bool,
+    lag_seconds: f64,
+}
+
+impl Role {
+    fn of(Info { epoch, replica, .. }: &Info) -> Option<Self> {
+        let replica = replica.as_ref();
+        (*epoch > 0).then(|| Self {
+            is_writer: replica.is_none(),
+            epoch: *epoch,
+            writer_address: replica.and_then(|it| it.writer_address.clone()),
+            hears_writer: replica.is_some_and(|it| it.hears_writer),
+            lag_seconds: replica.map_or(0.0, |it| it.lag.as_secs_f64()),
+        })
+    }
+
+    fn text(&self, version: Version) -> String {
+        let Self { is_writer, epoch, writer_address, hears_writer, lag_seconds } = self;
+        if *is_writer {
+            return format!("role     the writer, in epoch {epoch} at version {version}\n");
+        }
+        let writer = output::inert(writer_address.as_deref().unwrap_or("a writer"));
+        let link = if *hears_writer { "" } else { ", polling the remote" };
+        format!(
+            "role     a replica of {writer}, at version {version}, {lag_seconds:.1} s behind{link}\n"
+        )
+    }
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let client = args.connection.blocking()?;
     let info = client.info();
     let report = Report {
+        role: Role::of(&info),
+        version: info.version,
         server_version: info.server_version,
         policy: info.policy,
         io_backend: info.io_backend,
@@ -37,7 +77,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     output::report(args.json, &report, text)
 }
 
-fn text(Report { server_version, policy, io_backend, page_size, stats }: &Report) -> String {
+fn text(
+    Report { server_version, policy, io_backend, page_size, version, role, stats }: &Report,
+) -> String {
     let server = output::inert(&format!("eeva {server_version}, {policy}, {io_backend} I/O"));
     let pool = format!(
         "{} frames of {} ({}), {} dirty, {} evictions",
@@ -74,7 +116,8 @@ fn text(Report { server_version, policy, io_backend, page_size, stats }: &Report
             format!("damaged  {}, which the server's log names\n", output::counted(pages, "page"))
         }
     };
+    let role = role.as_ref().map(|role| role.text(*version)).unwrap_or_default();
     format!(
-        "server   {server}\npool     {pool}\ndisk     {disk}\n{damage}commits  {commits}\n\n{accesses}"
+        "server   {server}\n{role}pool     {pool}\ndisk     {disk}\n{damage}commits  {commits}\n\n{accesses}"
     )
 }

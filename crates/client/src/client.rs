@@ -22,21 +22,26 @@ use crate::{
 /// number of calls may be in flight on it.
 #[derive(Clone)]
 pub struct Client {
+    /// For all but changes.
     pub(crate) link: Arc<Link>,
+    /// For changes. The same link, unless replicas are preferred.
+    pub(crate) writer: Arc<Link>,
     pub(crate) timeout: Duration,
+    /// What the caller has asked reads to show.
+    pub(crate) least: Version,
 }
 
 impl Client {
     /// Connects to an address, or as [`Options`] say. Fails at once if no server is there.
     pub async fn connect(options: impl Into<Options>) -> Result<Self> {
-        let link = Link::connect(options.into()).await?;
-        Ok(Self { timeout: link.options.timeout, link: Arc::new(link) })
+        let (link, writer) = Link::connect(options.into()).await?;
+        Ok(Self { timeout: link.options.timeout, link, writer, least: Version(0) })
     }
 
     /// A clone whose calls have another [timeout](Options::timeout).
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
-        Self { link: Arc::clone(&self.link), timeout: timeout.min(LONGEST_WAIT) }
+        Self { timeout: timeout.min(LONGEST_WAIT), ..self.clone() }
     }
 
     /// The length of every page, in bytes.
@@ -47,6 +52,12 @@ impl Client {
     /// What the server said of itself when this client last connected.
     pub fn info(&self) -> Info {
         self.link.current().info.clone()
+    }
+
+    /// What the server says of itself now.
+    pub async fn current_info(&self) -> Result<Info> {
+        let request = proto::GetInfoRequest {};
+        Info::from_wire(self.unary(|mut stub| async move { stub.get_info(request).await }).await?)
     }
 
     /// Creates an empty table, durably.
@@ -60,13 +71,14 @@ impl Client {
     /// Returns the table of this name, which is created if there is none.
     pub async fn create_table_if_missing(&self, name: &str) -> Result<Table> {
         let request = proto::CreateTableRequest { name: name.into(), if_not_exists: true };
-        let mut patience = Patience::new(self);
+        let writer = self.on_writer();
+        let mut patience = Patience::new(&writer);
         let reply = repeat(&mut patience, |mut stub| {
             let request = request.clone();
             async move { stub.create_table(request).await }
         });
         let reply = reply.await.map_err(|error| error.in_doubt_if(patience.in_doubt))?;
-        Table::from_wire(reply.table)
+        Table::from_wire(reply.table).inspect(|table| self.link.seen.raise(table.version))
     }
 
     /// Gives a table a name that is free, durably.
@@ -116,14 +128,14 @@ impl Client {
 
     /// Like [`snapshot`](Self::snapshot), but waits until all that it shows would survive a crash.
     pub async fn durable_snapshot(&self) -> Result<Snapshot> {
-        let request = OpenSnapshotRequest { durable: true, lasting: false };
+        let request = OpenSnapshotRequest { durable: true, ..Default::default() };
         self.open_snapshot(request, &mut Patience::new(self)).await
     }
 
     /// Like [`durable_snapshot`](Self::durable_snapshot), for a long copy: it may pass the server's
     /// space budget for as long as the disk has room.
     pub async fn lasting_snapshot(&self) -> Result<Snapshot> {
-        let request = OpenSnapshotRequest { durable: true, lasting: true };
+        let request = OpenSnapshotRequest { durable: true, lasting: true, ..Default::default() };
         self.open_snapshot(request, &mut Patience::new(self)).await
     }
 
@@ -132,9 +144,10 @@ impl Client {
         request: OpenSnapshotRequest,
         patience: &mut Patience<'_>,
     ) -> Result<Snapshot> {
+        let request = OpenSnapshotRequest { least_version: self.least_version(), ..request };
         match call(patience, Call::OpenSnapshot(request)).await? {
             Reply::OpenSnapshot(opened) => {
-                self.link.saw_version(Version(opened.version));
+                self.link.seen.note_latest(Version(opened.version));
                 Ok(Snapshot::new(self.clone(), opened.snapshot, Version(opened.version)))
             }
             _ => Err(wrong_reply()),
@@ -144,7 +157,10 @@ impl Client {
     /// Returns once every earlier commit is durable in the server's data file.
     pub async fn checkpoint(&self) -> Result<Version> {
         let request = proto::CheckpointRequest {};
-        let reply = self.unary(|mut stub| async move { stub.checkpoint(request).await }).await?;
+        let reply = self
+            .on_writer()
+            .unary(|mut stub| async move { stub.checkpoint(request).await })
+            .await?;
         Ok(Version(reply.version))
     }
 
@@ -164,8 +180,21 @@ impl Client {
         repeat(&mut Patience::new(self), call).await
     }
 
-    /// Makes an RPC that the server must not carry out twice.
+    /// Makes a change that the writer must not carry out twice.
     pub(crate) async fn unary_once<T, F>(&self, call: impl FnOnce(Stub) -> F + Clone) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        let (reply, _) = self.on_writer().once(call).await?;
+        self.note_writers_version().await;
+        Ok(reply)
+    }
+
+    /// Makes an RPC at most once. Also returns the connection that it was answered on.
+    pub(crate) async fn once<T, F>(
+        &self,
+        call: impl FnOnce(Stub) -> F + Clone,
+    ) -> Result<(T, Arc<Connected>)>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
@@ -173,7 +202,7 @@ impl Client {
         loop {
             let connected = proven_connection(&mut patience).await?;
             match Box::pin(connected.session.unary(patience.limit(), call.clone())).await {
-                Ok(reply) => return Ok(reply),
+                Ok(reply) => return Ok((reply, connected)),
                 Err(failure) if failure.in_doubt => return Err(failure.without_resend()),
                 Err(failure) => patience.endure(failure).await?,
             }

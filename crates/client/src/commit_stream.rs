@@ -84,6 +84,7 @@ impl CommitStream {
             ..rest.clone()
         };
         let reply = self.send_part(true).await?.finish(self.client.timeout).await?;
+        self.client.link.seen.note_latest(Version(reply.version));
         Ok(Version(reply.version))
     }
 

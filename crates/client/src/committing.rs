@@ -29,6 +29,10 @@ impl Client {
     /// If the connection is lost, the commit is resent under its idempotency key, so it is applied
     /// once. Only if the server stays away is the result [`Error::OutcomeUnknown`].
     pub async fn commit(&self, commit: Commit) -> Result<Version> {
+        Self { least: Version(0), ..self.on_writer() }.commit_here(commit).await
+    }
+
+    async fn commit_here(&self, commit: Commit) -> Result<Version> {
         let Commit { mut request, key } = commit;
         request.idempotency_key = key
             .map_or_else(|| unique_id().map(|id| Bytes::copy_from_slice(&id.to_le_bytes())), Ok)?;
@@ -41,7 +45,7 @@ impl Client {
         patience.in_doubt = request.resend_after.is_some();
         match self.resend_until_answered(request, seen_before, &mut patience).await {
             Ok(version) => {
-                self.link.saw_version(version);
+                self.link.seen.note_latest(version);
                 Ok(version)
             }
             Err(error) => Err(error.of_commit(patience.in_doubt)),
@@ -50,12 +54,13 @@ impl Client {
 
     /// Starts a commit whose pages need not all be in memory at once.
     pub async fn commit_stream(&self) -> Result<CommitStream> {
-        proven_connection(&mut Patience::new(self)).await?;
-        Ok(CommitStream::new(self.clone(), None))
+        let writer = self.on_writer();
+        proven_connection(&mut Patience::new(&writer)).await?;
+        Ok(CommitStream::new(writer, None))
     }
 
     async fn recent_version(&self, patience: &mut Patience<'_>) -> Result<Version> {
-        if let Some(version) = self.link.recent_version(MAX_VERSION_AGE) {
+        if let Some(version) = self.link.seen.recent(MAX_VERSION_AGE) {
             return Ok(version);
         }
         let snapshot = Box::pin(self.open_snapshot(OpenSnapshotRequest::default(), patience)).await;
@@ -64,7 +69,7 @@ impl Client {
             Ok(snapshot) => Ok(snapshot.version()),
             // An older version is still safe, and a server short of snapshots takes commits.
             Err(Error::ResourceExhausted(_)) => {
-                Ok(self.link.recent_version(Duration::MAX).unwrap_or_default())
+                Ok(self.link.seen.recent(Duration::MAX).unwrap_or_default())
             }
             Err(error) => Err(error),
         }

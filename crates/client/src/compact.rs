@@ -27,7 +27,7 @@ impl Client {
     /// Has the server give free space back to its file system, beside traffic, and waits for that. The
     /// server goes on if this is dropped.
     pub async fn compact(&self, mut progress: impl FnMut(Compaction)) -> Result<Compaction> {
-        let mut request = CompactRequest::default();
+        let (writer, mut request) = (self.on_writer(), CompactRequest::default());
         loop {
             let CompactResponse {
                 job,
@@ -39,7 +39,7 @@ impl Client {
                 held_pages,
                 damaged_pages,
                 ..
-            } = self.unary(|mut stub| async move { stub.compact(request).await }).await?;
+            } = writer.unary(|mut stub| async move { stub.compact(request).await }).await?;
             let done = Compaction {
                 moved_pages,
                 total_pages,

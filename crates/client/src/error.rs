@@ -45,7 +45,7 @@ pub enum Error {
     /// The token is missing or wrong.
     #[error("{0}")]
     Unauthenticated(String),
-    /// The token is read-only.
+    /// The token is read-only, or the one server that the client was given is a replica.
     #[error("{0}")]
     PermissionDenied(String),
     /// The server doesn't know this call.

@@ -144,8 +144,11 @@ impl View<'_> {
     }
 
     async fn list_named(self, name: Option<&str>) -> Result<Vec<proto::NamedSnapshot>> {
-        let request =
-            proto::ListNamedSnapshotsRequest { name: name.map(Into::into), within: self.snapshot };
+        let request = proto::ListNamedSnapshotsRequest {
+            name: name.map(Into::into),
+            within: self.snapshot,
+            least_version: self.least_version(),
+        };
         let reply = self.client.unary(|mut stub| {
             let request = request.clone();
             async move { stub.list_named_snapshots(request).await }

@@ -75,7 +75,7 @@ impl Client {
     /// Prepares a claim on a table's writer lease, which will end after `timeout` of silence.
     pub fn lease(&self, table: TableId, timeout: Duration) -> Lease {
         let claim = NEXT_CLAIM.fetch_add(1, Ordering::Relaxed);
-        Lease { client: self.clone(), table, claim, timeout, home: Mutex::default() }
+        Lease { client: self.on_writer(), table, claim, timeout, home: Mutex::default() }
     }
 }
 
@@ -99,7 +99,8 @@ impl Lease {
             let mut request = PipelineRequest { id: 0, call: Some(call) };
             match connected.session.call(&mut request, patience.limit()).await {
                 Ok(Reply::AcquireLease(reply)) => {
-                    return reply.granted.then(|| Table::from_wire(reply.table)).transpose();
+                    let table = reply.granted.then(|| Table::from_wire(reply.table)).transpose()?;
+                    return Ok(table.inspect(|table| client.link.seen.raise(table.version)));
                 }
                 Ok(_) => return Err(wrong_reply()),
                 Err(failure) => patience.endure(failure).await?,

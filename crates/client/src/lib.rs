@@ -2,7 +2,8 @@
 //!
 //! A [`Client`] is one connection. Its calls share one `Pipeline` stream, and those made together
 //! leave in one write. It reconnects by itself, and resends a commit whose reply was lost under an
-//! idempotency key, so that the commit is applied once. [`blocking`] has the same calls for
+//! idempotency key, so that the commit is applied once. Given several addresses, it finds the writer
+//! among them and follows a failover. [`blocking`] has the same calls for
 //! programs without an async runtime, and [`transfer`] copies files to and from tables.
 //!
 //! Describing a commit needs no server:
@@ -51,9 +52,12 @@ mod forks;
 mod hooks;
 mod lease;
 mod link;
+mod lookout;
 mod options;
 mod patience;
+mod replicas;
 mod scan;
+mod search;
 mod snapshot;
 mod transaction;
 pub mod transfer;
@@ -72,6 +76,7 @@ pub use forks::{NamedSnapshot, Usage};
 pub use hooks::Hooks;
 pub use lease::Lease;
 pub use options::{DEFAULT_SERVER, Options};
+pub use replicas::{Promotion, ReplicaInfo};
 pub use scan::{Scan, ScanRange};
 pub use snapshot::Snapshot;
 pub use transaction::Transaction;

@@ -12,7 +12,7 @@ use encoding_rs::{Encoding, UTF_8};
 use http::HeaderValue;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 
-use crate::{Error, Hooks, Result, hooks::NoHooks};
+use crate::{Error, Hooks, Result, hooks::NoHooks, wire::Address};
 
 /// Where a server listens unless told otherwise.
 pub const DEFAULT_SERVER: &str = "127.0.0.1:7411";
@@ -46,6 +46,7 @@ pub struct Options {
     pub(crate) connect_timeout: Duration,
     pub(crate) reconnect_for: Duration,
     pub(crate) max_attempts: u32,
+    pub(crate) prefers_replicas: bool,
     pub(crate) hooks: &'static dyn Hooks,
 }
 
@@ -66,6 +67,9 @@ impl Options {
     /// Takes `HOST:PORT`, `http://HOST:PORT`, `https://HOST:PORT` or `unix:PATH`. A missing port is
     /// 7411. `https` without [`tls_ca_file`](Self::tls_ca_file) trusts the system's
     /// authorities.
+    ///
+    /// Several servers of one store go with commas between them. The client then uses whichever is the
+    /// writer, and never dials any other address.
     pub fn new(server: impl Into<String>) -> Self {
         Self {
             server: server.into(),
@@ -77,6 +81,7 @@ impl Options {
             connect_timeout: Duration::from_secs(5),
             reconnect_for: Duration::from_secs(5),
             max_attempts: 100,
+            prefers_replicas: false,
             hooks: &NoHooks,
         }
     }
@@ -151,6 +156,8 @@ impl Options {
 
     /// How long a call keeps trying after the connection is lost. 5 s by default. It always tries
     /// once. The first connection is not retried, so that a wrong address fails at once.
+    ///
+    /// While a standby answers and there is no writer, a call waits for its whole timeout instead.
     pub fn reconnect_for(mut self, patience: Duration) -> Self {
         self.reconnect_for = patience.min(LONGEST_WAIT);
         self
@@ -160,6 +167,22 @@ impl Options {
     pub fn max_attempts(mut self, attempts: u32) -> Self {
         self.max_attempts = attempts;
         self
+    }
+
+    /// Sends reads, scans, snapshots and the first attempt of a transaction to the first of the servers
+    /// that is a healthy replica, and to the writer only if there is none. They still show all that this
+    /// client has written or seen, but may lack others' newest commits.
+    pub fn prefer_replicas(mut self, prefers: bool) -> Self {
+        self.prefers_replicas = prefers;
+        self
+    }
+
+    /// Fails unless the address is a single one that is well formed.
+    pub fn check_one_address(&self) -> Result<()> {
+        match Address::parse_list(&self.server)?.len() {
+            1 => Ok(()),
+            _ => Err(Error::Config(format!("{:?} is more than one address", self.server))),
+        }
     }
 
     pub(crate) fn has_tls_files(&self) -> bool {

@@ -20,7 +20,7 @@ pub(crate) struct Patience<'a> {
     began: Instant,
     attempt_began: Instant,
     outage_began: Option<Instant>,
-    /// Whether a connection has fallen silent.
+    /// Whether a connection has fallen silent, or a failover is awaited.
     is_outwaiting: bool,
     unconfirmed: Option<Error>,
     backoff: Backoff,
@@ -68,8 +68,10 @@ impl<'a> Patience<'a> {
 
     /// The connection for the next attempt.
     pub async fn connected(&mut self) -> Result<Arc<Connected>> {
-        let current = self.link.current();
-        if current.session.is_open() { Ok(current) } else { Box::pin(self.reconnect()).await }
+        match self.link.usable() {
+            Some(connected) => Ok(connected),
+            None => Box::pin(self.reconnect()).await,
+        }
     }
 
     async fn reconnect(&mut self) -> Result<Arc<Connected>> {
@@ -80,10 +82,12 @@ impl<'a> Patience<'a> {
                 Ok(connected) => return Ok(connected),
                 Err(failure) => failure,
             };
+            let is_failover = failure.remedy == Remedy::Outwait;
+            self.is_outwaiting |= is_failover;
             if failure.remedy == Remedy::None || self.has_run_out() {
                 return Err(failure.error);
             }
-            cause = Some(failure.error).filter(|_| !self.is_outwaiting);
+            cause = Some(failure.error).filter(|_| is_failover || !self.is_outwaiting);
         }
         Err(cause.unwrap_or(Error::DeadlineExceeded(self.timeout)))
     }

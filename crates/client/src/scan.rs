@@ -11,6 +11,7 @@ use crate::{
     Client, Error, Pages, Result, Snapshot, TableId, Version,
     link::Connected,
     patience::Patience,
+    view::View,
     wire::{Attempt, Failure, Replies, TimeLimit},
 };
 
@@ -150,7 +151,12 @@ impl Scan {
             self.rest.start = last.number.saturating_add(1);
             self.started = true;
         }
+        self.view().note_seen(pages.pages.iter().map(|page| page.version));
         Ok(Some(pages))
+    }
+
+    fn view(&self) -> View<'_> {
+        self.snapshot.as_ref().map_or(View::latest(&self.client), Snapshot::view)
     }
 
     fn request(&self) -> ScanRequest {
@@ -158,7 +164,8 @@ impl Scan {
             table: self.table.0,
             first_page: self.rest.start,
             page_count: self.rest.end.map(|end| end.saturating_sub(self.rest.start)),
-            snapshot: self.snapshot.as_ref().map_or(0, |snapshot| snapshot.view().snapshot),
+            snapshot: self.view().snapshot,
+            least_version: self.view().least_version(),
             newer_than: self.rest.newer_than.map(|version| version.0),
             versions_only: self.rest.versions_only,
             unlike_table: self.unlike.as_ref().map(|(_, table)| table.0),

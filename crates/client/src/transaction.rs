@@ -79,7 +79,7 @@ impl Client {
     ) -> Result<T, E> {
         let mut attempts = Attempts::new(self);
         loop {
-            let mut transaction = self.begin().await?;
+            let mut transaction = attempts.client.begin().await?;
             let outcome = body(&mut transaction).await;
             if let Some(result) = attempts.conclude(transaction, outcome).await {
                 return result;
@@ -276,13 +276,19 @@ impl std::fmt::Debug for Transaction {
 
 /// The retry rule that the async and the blocking `transact` share.
 pub(crate) struct Attempts {
+    /// Where the next one begins.
+    pub client: Client,
     left: u32,
     backoff: Backoff,
 }
 
 impl Attempts {
     pub fn new(client: &Client) -> Self {
-        Self { left: client.link.options.max_attempts, backoff: Backoff::default() }
+        Self {
+            client: client.clone(),
+            left: client.link.options.max_attempts,
+            backoff: Backoff::default(),
+        }
     }
 
     /// Ends one attempt. Returns the final result, or `None` once it is time for another.
@@ -301,6 +307,8 @@ impl Attempts {
                 Err(error) => return Some(Err(error.into())),
             },
         }
+        // A replica may not have the commit that won yet.
+        self.client = self.client.on_writer();
         self.backoff.pause().await;
         None
     }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use eeva_proto as proto;
 use serde::Serialize;
 
-use crate::{Error, Result};
+use crate::{Error, ReplicaInfo, Result};
 
 /// A table's number, which its store never reuses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -160,6 +160,14 @@ pub struct Info {
     pub store_id: Bytes,
     /// Differs between any two starts of a server. 0 if the server does not say.
     pub run_id: u64,
+    /// The latest commit that it showed. 0 if the server does not say.
+    pub version: Version,
+    /// Rises with each writer of a remote, and is 0 without one. A replica gives that of its writer.
+    pub epoch: u64,
+    /// Whether its remote failed or was slow.
+    pub is_remote_down: bool,
+    /// `None` if it was the writer.
+    pub replica: Option<ReplicaInfo>,
 }
 
 impl Info {
@@ -180,6 +188,10 @@ impl Info {
             io_backend: info.io_backend,
             store_id: info.store_id,
             run_id: info.run_id,
+            version: Version(info.version),
+            epoch: info.epoch,
+            is_remote_down: info.is_remote_down,
+            replica: info.replica.map(ReplicaInfo::from_wire),
         })
     }
 }

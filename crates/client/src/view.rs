@@ -4,9 +4,10 @@ use eeva_proto::{self as proto, pipeline_request::Call, pipeline_response::Resul
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
-    Access, Client, Error, Page, Pages, Result, Table, TableId,
+    Access, Client, Error, Page, Pages, Result, Table, TableId, Version,
     client::{call, wrong_reply},
     patience::Patience,
+    search::Want,
 };
 
 /// How many requests of one long read are in flight together.
@@ -24,14 +25,32 @@ impl<'a> View<'a> {
         Self { client, snapshot: LATEST }
     }
 
+    /// A snapshot shows what it does, however far the server has come.
+    pub fn least_version(self) -> u64 {
+        if self.snapshot == LATEST { self.client.least_version() } else { 0 }
+    }
+
+    /// So that no other replica shows less afterwards.
+    pub fn note_seen(self, versions: impl IntoIterator<Item = Version>) {
+        if self.client.link.want() == Want::Replica {
+            self.client.link.seen.raise(versions.into_iter().max().unwrap_or_default());
+        }
+    }
+
     pub async fn table(self, name: &str) -> Result<Table> {
         // An oversized message would end the pipeline for every call on it.
         if name.len() > self.client.link.current().info.max_message_bytes / 2 {
             return Err(Error::InvalidArgument("the table name is too long".into()));
         }
-        let request = proto::GetTableRequest { name: name.into(), snapshot: self.snapshot };
+        let request = proto::GetTableRequest {
+            name: name.into(),
+            snapshot: self.snapshot,
+            least_version: self.least_version(),
+        };
         match call(&mut Patience::new(self.client), Call::GetTable(request)).await? {
-            Reply::GetTable(reply) => Table::from_wire(reply.table),
+            Reply::GetTable(reply) => {
+                Table::from_wire(reply.table).inspect(|table| self.note_seen([table.version]))
+            }
             _ => Err(wrong_reply()),
         }
     }
@@ -56,9 +75,14 @@ impl<'a> View<'a> {
     }
 
     async fn tables_after(self, after_id: u32) -> Result<Vec<Table>> {
-        let request = proto::ListTablesRequest { snapshot: self.snapshot, after_id };
+        let request = proto::ListTablesRequest {
+            snapshot: self.snapshot,
+            after_id,
+            least_version: self.least_version(),
+        };
         let reply =
             self.client.unary(|mut stub| async move { stub.list_tables(request).await }).await?;
+        self.note_seen(reply.tables.iter().map(|table| Version(table.version)));
         reply.tables.into_iter().map(Some).map(Table::from_wire).collect()
     }
 
@@ -104,6 +128,7 @@ impl<'a> View<'a> {
             pages: pages.to_vec(),
             access: access.to_wire(),
             snapshot: self.snapshot,
+            least_version: self.least_version(),
         };
         let Reply::Read(reply) = call(&mut Patience::new(self.client), Call::Read(request)).await?
         else {
@@ -112,6 +137,7 @@ impl<'a> View<'a> {
         if !reply.pages.iter().map(|page| &page.number).eq(pages) {
             return Err(Error::bad_reply("it holds other pages than those asked for"));
         }
+        self.note_seen(reply.pages.iter().map(|page| Version(page.version)));
         Pages::from_wire(reply.pages, reply.hits, self.client.page_size())
     }
 }

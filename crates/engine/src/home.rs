@@ -7,11 +7,15 @@ use std::sync::Arc;
 
 pub use eeva_pool::Slot;
 
-use crate::{Result, Store, open::Running};
+use crate::{
+    Error, Result, Store,
+    open::{Keeping, Running},
+};
 pub use crate::{
     log::Backlog,
     open::{
-        Capture, Directory, Feed, Frozen, Identity, Move, Replay, Setup, Standing, pages_named,
+        Capture, Directory, Feed, Frozen, Identity, Mirror, Move, Replay, Setup, Standing,
+        pages_named,
     },
     seam::{Fetched, Home, PageKey, Parcel, Record},
 };
@@ -23,6 +27,27 @@ pub fn start(
     setup: Setup,
     home: Arc<dyn Home>,
 ) -> Result<(Store, Feed)> {
-    let (running, feed) = Running::start_hosted(directory, replay, setup, home)?;
+    let (running, feed) = Running::start_hosted(directory, replay, setup, home, false)?;
     Ok((Store::of(running), feed))
+}
+
+/// Like [`start`], for a replica. The term in `setup` is that of the writer whom it follows.
+pub fn follow(
+    directory: Directory,
+    replay: Replay,
+    setup: Setup,
+    home: Arc<dyn Home>,
+) -> Result<(Store, Mirror)> {
+    let (running, feed) = Running::start_hosted(directory, replay, setup, home, true)?;
+    Ok((Store::of(running), Mirror(feed)))
+}
+
+/// Closes a store and gives its directory back, which stays locked. Blocks.
+pub fn vacate(store: &Store) -> Result<Directory> {
+    let Keeping::Hosted(hosted) = &store.keeping else {
+        return Err(Error::Invalid("the store has no home".into()));
+    };
+    // The caller knows why it has stopped, if it has.
+    let _ = store.close();
+    Directory::open_disk(hosted.disk.clone(), store.options().clone())
 }

@@ -1,8 +1,9 @@
 //! The handle to an open store.
 
-use std::{path::Path, sync::Arc};
+use std::{path::Path, pin::pin, sync::Arc};
 
 use eeva_disk::{Disk, ReadDriver};
+use futures::future::{Either, select};
 use parking_lot::Mutex;
 
 use crate::{
@@ -17,7 +18,7 @@ use crate::{
 #[derive(Clone)]
 pub struct Store {
     parts: Arc<Parts>,
-    keeping: Keeping,
+    pub(crate) keeping: Keeping,
     running: Arc<Mutex<Option<Running>>>,
 }
 
@@ -153,6 +154,21 @@ impl Store {
     /// Returns once every earlier commit is durable, without making one.
     pub async fn sync(&self) -> Result<()> {
         self.parts.sequencer.sync().await
+    }
+
+    /// The latest commit, which may not be durable yet.
+    pub fn version(&self) -> Version {
+        self.parts.views.peek().version
+    }
+
+    /// Waits until [`version`](Self::version) is at least `least`, as a replica's may not be.
+    pub async fn until_version(&self, least: Version) -> Result<()> {
+        let (reached, stopped) =
+            (self.parts.views.until(least), self.parts.monitor.until_stopped());
+        match select(pin!(reached), pin!(stopped)).await {
+            Either::Left(_) => Ok(()),
+            Either::Right((error, _)) => Err(error),
+        }
     }
 
     /// Reads whatever is latest, which may include commits that are not yet durable.

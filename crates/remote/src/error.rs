@@ -16,6 +16,12 @@ pub enum Error {
     /// Another writer has started.
     #[error("another server has taken over as the remote's writer")]
     Deposed,
+    /// The remote has lost commits that a replica has shown.
+    #[error(
+        "it lacks version {0}, which this replica has shown, so it is an old copy or has lost objects; \
+         put those back, or start on an empty directory to go on without them"
+    )]
+    Diverged(u64),
     /// The engine failed, or refused the directory or the options.
     #[error(transparent)]
     Store(#[from] eeva_engine::Error),

@@ -1,4 +1,5 @@
-//! Object storage as the home of an eeva store. `docs/growth.md` has the design and the format.
+//! Object storage as the home of an eeva store. `docs/growth.md` has the design and the format, and
+//! `docs/replicas.md` that of replicas and failover.
 //!
 //! ```
 //! use eeva_engine::{Access, Commit, PageNo};
@@ -30,6 +31,14 @@ mod check;
 mod restore;
 mod visit;
 
+mod open;
+
+mod handle;
+
+mod host;
+
+mod replica;
+
 mod writer;
 
 mod keeper;
@@ -44,6 +53,7 @@ mod format;
 
 mod error;
 mod options;
+pub mod peer;
 #[cfg(test)]
 mod simulation;
 mod stats;
@@ -51,12 +61,13 @@ mod stats;
 pub use check::check;
 pub use eeva_objects::S3Options;
 pub use error::Error;
+pub use handle::{Promotion, Remote, Role};
 pub use log::history::Point;
+pub use open::{open, step_down};
 pub use options::Options;
 pub use restore::{Restored, restore};
 pub use stats::{RequestKind, Stats, Traffic};
 pub use visit::holds_store;
-pub use writer::{Remote, open};
 
 type Result<T, E = Error> = std::result::Result<T, E>;
 

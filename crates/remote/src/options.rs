@@ -5,7 +5,7 @@ use std::{
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
-use crate::S3Options;
+use crate::{S3Options, peer::Courier};
 
 /// Start from [`Options::new`] and set what differs.
 #[derive(Clone, Debug)]
@@ -21,6 +21,17 @@ pub struct Options {
     pub local_bytes: u64,
     /// How far back any commit can be restored.
     pub retain: Duration,
+    /// Opens the store as a replica, and not as its writer.
+    pub follow: bool,
+    /// A replica promotes itself once the writer has been silent for this long. A writer with this
+    /// shows in the remote that it is alive, three times as often.
+    pub take_over_after: Option<Duration>,
+    /// A replica that can't hear its writer looks at the remote often enough to stay within this.
+    pub max_lag: Option<Duration>,
+    /// Where replicas find this store while it is the writer.
+    pub address: Option<String>,
+    /// A replica's way to its writer. Without one it only polls the remote.
+    pub courier: Option<Arc<dyn Courier>>,
 }
 
 impl Options {
@@ -32,7 +43,21 @@ impl Options {
             lag: None,
             local_bytes: 20 << 30,
             retain: Duration::from_secs(24 * 3600),
+            follow: false,
+            take_over_after: None,
+            max_lag: None,
+            address: None,
+            courier: None,
         }
+    }
+
+    /// Whether a writer that is deposed should [go on as a replica](crate::step_down).
+    pub fn steps_down(&self) -> bool {
+        self.follow || self.take_over_after.is_some()
+    }
+
+    pub(crate) fn allowed_lag(&self) -> Option<Duration> {
+        self.lag.filter(|lag| !lag.is_zero())
     }
 }
 
@@ -51,6 +76,8 @@ pub(crate) struct Tuning {
     pub(crate) patience: Duration,
     /// How often an idle writer asks whether it has been replaced.
     pub(crate) poll: Duration,
+    /// How often an idle writer tells its replicas that it is alive.
+    pub(crate) heartbeat: Duration,
     /// How often the keeper looks for work, which takes no request.
     pub(crate) tick: Duration,
     /// So many log objects are folded, and sixteen times as many hold commits back.
@@ -72,6 +99,7 @@ impl Default for Tuning {
             start_patience: Duration::from_secs(20),
             patience: Duration::from_secs(10),
             poll: Duration::from_secs(12),
+            heartbeat: Duration::from_millis(100),
             tick: Duration::from_secs(1),
             fold_objects: 256,
             pack_bytes: 32 << 20,
@@ -85,6 +113,11 @@ impl Tuning {
     /// A smaller pack is worth merging with others.
     pub(crate) fn small_pack_bytes(&self) -> u64 {
         self.pack_bytes / 8
+    }
+
+    /// A replica that has had no notice for this long no longer hears its writer.
+    pub(crate) fn notice_overdue(&self) -> Duration {
+        5 * self.heartbeat
     }
 
     pub(crate) fn unix_millis(&self) -> u64 {

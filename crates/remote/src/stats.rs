@@ -32,7 +32,7 @@ pub struct Traffic {
     pub bytes: u64,
 }
 
-/// A writer's figures. The store's own [`Stats`](eeva_engine::Stats) have the lag and the cache.
+/// The figures of a remote. The store's own [`Stats`](eeva_engine::Stats) have the backlog and the cache.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Stats {

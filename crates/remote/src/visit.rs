@@ -13,15 +13,12 @@ use crate::{
     format::names,
     link::Link,
     log::{
-        fence::{Owner, require_empty},
-        history::History,
+        fence::{Owner, no_store},
+        history::{History, MAX_ATTEMPTS, with_history},
     },
     options::Tuning,
     pages::Pages,
 };
-
-/// How often a reader starts again because the writer has overtaken it.
-const MAX_ATTEMPTS: usize = 20;
 
 /// Whether a place is a store's remote, and not something else such as a place for backups.
 pub async fn holds_store(location: &str, s3: &S3Options) -> Result<bool> {
@@ -47,15 +44,10 @@ impl Visit {
     pub(crate) async fn begin(link: Link, point: Point) -> Result<Self> {
         let Some(owner) = Owner::read(&link, &link.list_numbers(names::WRITERS).await?).await?
         else {
-            if let Err(damage @ Error::Damaged(_)) = require_empty(&link).await {
-                return Err(damage);
-            }
-            return refused("it holds no store; give the same place as to `eeva serve --remote`");
+            return Err(no_store(&link).await);
         };
         let replay = async |history: History| {
-            if history.root.moving().is_some() {
-                return refused("a local store is moving there, and has not arrived yet");
-            }
+            history.require_arrived()?;
             history.replay(&link, point, 0).await.map(|replayed| (history, replayed))
         };
         let (history, (replay, unix_millis)) = with_history(&link, replay).await?;
@@ -97,29 +89,5 @@ impl Visit {
         let mut found = found.into_inner();
         found.sort_unstable_by_key(|(slot, _)| *slot);
         Ok(found)
-    }
-}
-
-/// What looks like damage may be the writer's pruning, so it counts only if the log has stood still.
-async fn with_history<T>(link: &Link, work: impl AsyncFn(History) -> Result<T>) -> Result<T> {
-    let (mut numbers, mut attempts) = (link.list_numbers(names::LOG).await?, 1);
-    loop {
-        let mut is_suspect = false;
-        let outcome = match History::read(link, &numbers).await {
-            Ok(Some(history)) => {
-                is_suspect = !(history.lost.is_empty() && history.mended.is_empty());
-                work(history).await
-            }
-            Ok(None) => refused("its first server has not finished starting"),
-            Err(error) => Err(error),
-        };
-        if !(is_suspect || matches!(outcome, Err(Error::Damaged(_)))) || attempts == MAX_ATTEMPTS {
-            return outcome;
-        }
-        let before = std::mem::replace(&mut numbers, link.list_numbers(names::LOG).await?);
-        if numbers == before {
-            return outcome;
-        }
-        attempts += 1;
     }
 }

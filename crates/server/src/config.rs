@@ -12,6 +12,11 @@ pub struct Config {
     pub store: eeva_engine::Options,
     /// Makes a folder or a bucket the store's home, and `data_dir` only its cache and log.
     pub remote: Option<eeva_remote::Options>,
+    /// Where replicas find this server while it is the writer. The default is the first of `listen`,
+    /// with the machine's name in the place of an address such as `0.0.0.0`.
+    pub advertise: Option<String>,
+    /// How this server, as a replica, reaches a writer that has TLS.
+    pub peer_tls: PeerTls,
     /// `HOST:PORT` or `unix:PATH` for gRPC, or several with commas between them.
     pub listen: String,
     /// The permissions of a Unix socket. Connecting takes the right to write.
@@ -41,6 +46,8 @@ impl Config {
             data_dir: data_dir.into(),
             store: eeva_engine::Options::default(),
             remote: None,
+            advertise: None,
+            peer_tls: PeerTls::default(),
             listen: "127.0.0.1:7411".into(),
             socket_mode: 0o600,
             metrics_listen: Some("127.0.0.1:7412".into()),
@@ -72,6 +79,16 @@ impl Tls {
     pub fn new(certificate: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
         Self { certificate: certificate.into(), key: key.into(), client_authorities: None }
     }
+}
+
+/// The PEM files with which a replica dials its writer.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct PeerTls {
+    /// Those to trust, in place of the system's.
+    pub authorities: Option<PathBuf>,
+    /// A client certificate and its private key.
+    pub identity: Option<(PathBuf, PathBuf)>,
 }
 
 /// Why a server did not start, or stopped.

@@ -1,73 +1,101 @@
 //! gRPC's health service. tonic's own fails a `Watch` of an unknown name, where the standard keeps
 //! the stream open.
 
+use std::time::Duration;
+
 use eeva_engine::{Health, Store};
+use eeva_proto::ReplicaInfo;
 use futures::{
-    StreamExt,
+    FutureExt, StreamExt,
     stream::{self, BoxStream},
 };
-use tokio::sync::watch;
+use tokio::{sync::watch, time::sleep};
 use tokio_stream::wrappers::WatchStream;
 use tonic::{Request, Response, Status};
 use tonic_health::pb::{
     HealthCheckRequest, HealthCheckResponse, health_check_response::ServingStatus, health_server,
 };
 
-use crate::rpc::SERVICE_NAME;
+use crate::rpc::{SERVICE_NAME, Service};
 
 /// Shows damage that the scrub has found, or that a remote has. The rest of the store works, so the other names go on.
 const INTEGRITY_NAME: &str = "eeva.v1.Integrity";
 
-/// A full disk or a remote that is down shows under the service's name only, so that a probe of the whole server does not
+/// Is served only by a writer that reaches its remote, so that a proxy can send clients there.
+const WRITER_NAME: &str = "eeva.v1.Writer";
+/// Lag raises no event.
+const LAG_CHECK: Duration = Duration::from_millis(100);
+
+/// A full disk or a remote that is down does not show under the empty name, so that a probe of the whole server does not
 /// take away its reads and drops.
 #[derive(Clone)]
 pub(crate) struct Reporter {
     server: watch::Sender<ServingStatus>,
     service: watch::Sender<ServingStatus>,
+    writer: watch::Sender<ServingStatus>,
     integrity: watch::Sender<ServingStatus>,
 }
 
+fn set(status: &watch::Sender<ServingStatus>, is_serving: bool) {
+    let next = if is_serving { ServingStatus::Serving } else { ServingStatus::NotServing };
+    status.send_if_modified(|status| std::mem::replace(status, next) != next);
+}
+
 impl Reporter {
-    pub(crate) fn new() -> Self {
-        let serving = || watch::Sender::new(ServingStatus::Serving);
-        Self { server: serving(), service: serving(), integrity: serving() }
+    pub(crate) fn new(service: &Service) -> Self {
+        let [server, page_service, writer, integrity] =
+            [ServingStatus::Serving; 4].map(watch::Sender::new);
+        let this = Self { server, service: page_service, writer, integrity };
+        this.report(service, &service.store.health());
+        this
     }
 
-    /// Mirrors the store's health until it fails.
-    pub(crate) async fn follow(&self, store: &Store) {
-        let mut health = Health::Serving;
+    /// Mirrors the store's health and role until it fails.
+    pub(crate) async fn follow(&self, service: &Service) {
         loop {
-            health = store.health_changed(&health).await;
-            self.service.send_replace(match health {
-                Health::Serving => ServingStatus::Serving,
-                Health::DiskFull | Health::RemoteDown => ServingStatus::NotServing,
-                _ => return,
-            });
+            let health = service.store.health();
+            if matches!(health, Health::Failed(_) | Health::Closed) {
+                return;
+            }
+            let replica = self.report(service, &health);
+            let promoted = async { service.remote.as_ref()?.until_writer().map(Some).await };
+            tokio::select! {
+                _ = service.store.health_changed(&health) => {}
+                _ = promoted, if replica.is_some() => {}
+                () = sleep(LAG_CHECK), if replica.is_some() && service.failover.max_lag.is_some() => {}
+            }
         }
+    }
+
+    fn report(&self, service: &Service, health: &Health) -> Option<ReplicaInfo> {
+        let replica = service.as_replica();
+        let is_recent = !replica.as_ref().is_some_and(|replica| replica.is_too_far_behind);
+        set(&self.server, is_recent);
+        set(&self.service, is_recent && *health == Health::Serving);
+        set(&self.writer, replica.is_none() && *health != Health::RemoteDown);
+        replica
     }
 
     /// Mirrors the scrub's verdict for ever.
     pub(crate) async fn follow_damage(&self, store: &Store) {
         let mut is_damaged = false;
         loop {
+            set(&self.integrity, !is_damaged);
             is_damaged = store.damage_changed(is_damaged).await;
-            self.integrity.send_replace(if is_damaged {
-                ServingStatus::NotServing
-            } else {
-                ServingStatus::Serving
-            });
         }
     }
 
     pub(crate) fn report_stop(&self) {
-        self.server.send_replace(ServingStatus::NotServing);
-        self.service.send_replace(ServingStatus::NotServing);
+        [&self.server, &self.service, &self.writer]
+            .into_iter()
+            .for_each(|status| set(status, false));
     }
 
     fn status_of(&self, name: &str) -> Option<watch::Receiver<ServingStatus>> {
         match name {
             "" => Some(self.server.subscribe()),
             SERVICE_NAME => Some(self.service.subscribe()),
+            WRITER_NAME => Some(self.writer.subscribe()),
             INTEGRITY_NAME => Some(self.integrity.subscribe()),
             _ => None,
         }

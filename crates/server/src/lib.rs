@@ -20,6 +20,7 @@
 mod access;
 mod budget;
 mod config;
+mod courier;
 mod disk_reads;
 mod grpc;
 mod health;
@@ -31,10 +32,11 @@ mod router;
 mod rpc;
 mod seldom;
 mod server;
+mod tenure;
 mod text;
 mod web;
 
 pub use access::Reloader;
-pub use config::{Config, Error, Tls};
+pub use config::{Config, Error, PeerTls, Tls};
 pub use server::Server;
 pub use text::read_text;

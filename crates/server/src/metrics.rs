@@ -15,7 +15,12 @@ use prometheus::{
 };
 use tokio_util::task::TaskTracker;
 
-use crate::{access::Access, budget::Budget, recorder::Recorder};
+use crate::{
+    access::Access,
+    budget::Budget,
+    recorder::Recorder,
+    rpc::{Current, Service},
+};
 
 /// Only this many tables, those with the most resident pages, get series of their own.
 const MAX_TABLE_SERIES: usize = 64;
@@ -78,8 +83,7 @@ impl Observer for Hooks {
 }
 
 pub(crate) struct Metrics {
-    pub(crate) store: Store,
-    pub(crate) remote: Option<Remote>,
+    pub(crate) service: Current,
     pub(crate) hooks: Arc<Hooks>,
     pub(crate) budget: Arc<Budget>,
     pub(crate) access: Arc<Access>,
@@ -127,23 +131,24 @@ impl Scrape {
 impl Metrics {
     /// Visits every frame, so call it where blocking is allowed.
     pub(crate) fn render(&self) -> Result<String> {
-        let (scrape, stats, census) =
-            (Scrape(Registry::new()), self.store.stats(), self.store.census());
+        let service = self.service.borrow().clone();
+        let store = &service.store;
+        let (scrape, stats, census) = (Scrape(Registry::new()), store.stats(), store.census());
         let Latencies { read, commit, log_sync, checkpoint } = &*self.hooks.latencies;
         for histogram in [read, commit, log_sync, checkpoint] {
             scrape.0.register(Box::new(histogram.clone()))?;
         }
-        self.server(&scrape)?;
-        self.tables(&scrape, &census)?;
+        self.server(&scrape, store)?;
+        tables(&scrape, store, &census)?;
         engine(&scrape, &stats)?;
-        self.remote(&scrape, &stats)?;
+        remote(&scrape, &service, &stats)?;
+        role(&scrape, &service)?;
         pool(&scrape, &stats, &census)?;
         TextEncoder::new().encode_to_string(&scrape.0.gather())
     }
 
     #[rustfmt::skip]
-    fn server(&self, scrape: &Scrape) -> Result {
-        let store = &self.store;
+    fn server(&self, scrape: &Scrape, store: &Store) -> Result {
         let info = [env!("CARGO_PKG_VERSION"), store.options().policy.name(), store.io_backend()];
         scrape.labelled("build_info", "What is running.", ["version", "policy", "io"], [(info.map(String::from), 1.0)])?;
         let dropped = self.hooks.recorder.as_ref().map_or(0, |recorder| recorder.dropped.load(Relaxed));
@@ -158,54 +163,69 @@ impl Metrics {
             ("trace_dropped_total", "Accesses left out of the recorded trace.", dropped),
         ])
     }
+}
 
-    #[rustfmt::skip]
-    fn remote(&self, scrape: &Scrape, stats: &Stats) -> Result {
-        let (Some(remote), Some(cache)) = (self.remote.as_ref().map(Remote::stats), stats.cache) else { return Ok(()) };
-        let by_kind = |figure: fn(&Traffic) -> u64| remote.traffic.iter().map(move |(kind, it)| ([kind.name().into()], figure(it) as f64));
-        scrape.labelled("remote_requests_total", "Requests to the remote, repeats included.", ["kind"], by_kind(|it| it.requests))?;
-        scrape.labelled("remote_failed_requests_total", "Requests to the remote that failed.", ["kind"], by_kind(|it| it.failures))?;
-        scrape.labelled("remote_bytes_total", "What requests to the remote carried.", ["kind"], by_kind(|it| it.bytes))?;
-        scrape.labelled("remote_lag_seconds", "The age of the oldest commit that the remote lacks.", [], [([], stats.backlog.age.as_secs_f64())])?;
-        let page_size = self.store.page_size() as u64;
-        scrape.plain(&[
-            ("remote_lag_commits", "Commits that the remote lacks.", stats.backlog.commits as u64),
-            ("remote_down", "1 while the remote fails or is slow.", (self.store.health() == Health::RemoteDown).into()),
-            ("remote_epoch", "Counts the starts of writers.", remote.epoch),
-            ("remote_stored_bytes", "About what the remote holds.", remote.stored_bytes),
-            ("remote_log_objects", "Log objects that a start would have to read.", remote.log_objects),
-            ("remote_oldest_version", "The oldest commit that can be restored.", remote.oldest_version),
-            ("remote_damaged_objects", "Objects found damaged or missing, and still in use.", remote.damaged_objects),
-            ("remote_unmoved_pages", "Pages of a local store that have yet to move to the remote.", remote.unmoved_pages),
-            ("cache_hits_total", "Pages read from the cache on disk.", cache.hits),
-            ("cache_misses_total", "Pages fetched from the remote.", cache.misses),
-            ("cache_faults_total", "Pages that the cache had damaged or lost, and that were fetched again.", cache.faults),
-            ("cache_bytes", "The pages in the cache on disk.", cache.pages * page_size),
-            ("cache_capacity_bytes", "The most pages that the cache on disk may hold.", cache.capacity_pages * page_size),
-        ])
-    }
+#[rustfmt::skip]
+fn remote(scrape: &Scrape, service: &Service, stats: &Stats) -> Result {
+    let (Some(remote), Some(cache)) = (service.remote.as_ref().map(Remote::stats), stats.cache) else { return Ok(()) };
+    let by_kind = |figure: fn(&Traffic) -> u64| remote.traffic.iter().map(move |(kind, it)| ([kind.name().into()], figure(it) as f64));
+    scrape.labelled("remote_requests_total", "Requests to the remote, repeats included.", ["kind"], by_kind(|it| it.requests))?;
+    scrape.labelled("remote_failed_requests_total", "Requests to the remote that failed.", ["kind"], by_kind(|it| it.failures))?;
+    scrape.labelled("remote_bytes_total", "What requests to the remote carried.", ["kind"], by_kind(|it| it.bytes))?;
+    scrape.labelled("remote_lag_seconds", "The age of the oldest commit that the remote lacks.", [], [([], stats.backlog.age.as_secs_f64())])?;
+    let page_size = service.store.page_size() as u64;
+    scrape.plain(&[
+        ("remote_lag_commits", "Commits that the remote lacks.", stats.backlog.commits as u64),
+        ("remote_down", "1 while the remote fails or is slow.", (service.store.health() == Health::RemoteDown).into()),
+        ("remote_epoch", "Counts the starts of writers.", remote.epoch),
+        ("remote_stored_bytes", "About what the remote holds.", remote.stored_bytes),
+        ("remote_log_objects", "Log objects that a start would have to read.", remote.log_objects),
+        ("remote_oldest_version", "The oldest commit that can be restored.", remote.oldest_version),
+        ("remote_damaged_objects", "Objects found damaged or missing, and still in use.", remote.damaged_objects),
+        ("remote_unmoved_pages", "Pages of a local store that have yet to move to the remote.", remote.unmoved_pages),
+        ("cache_hits_total", "Pages read from the cache on disk.", cache.hits),
+        ("cache_misses_total", "Pages fetched from the remote.", cache.misses),
+        ("cache_faults_total", "Pages that the cache had damaged or lost, and that were fetched again.", cache.faults),
+        ("cache_bytes", "The pages in the cache on disk.", cache.pages * page_size),
+        ("cache_capacity_bytes", "The most pages that the cache on disk may hold.", cache.capacity_pages * page_size),
+    ])
+}
 
-    fn tables(&self, scrape: &Scrape, census: &Census) -> Result {
-        let mut tables: Vec<_> = census.tables.iter().collect();
-        tables.sort_by_key(|(_, table)| std::cmp::Reverse(table.resident_pages));
-        let reader = self.store.latest();
-        let named =
-            tables.into_iter().filter_map(|(id, in_pool)| Some((reader.table(*id).ok()?, in_pool)));
-        let named: Vec<_> = named.take(MAX_TABLE_SERIES).collect();
-        let by_table = |name, help, figure: fn(&Table, &TableCensus) -> Option<f64>| {
-            let series = named.iter().filter_map(|(table, in_pool)| {
-                Some(([table.name.clone()], figure(table, in_pool)?))
-            });
-            scrape.labelled(name, help, ["table"], series)
-        };
-        by_table("table_pages", "A table's page count.", |table, _| Some(table.page_count as f64))?;
-        by_table("table_resident_pages", "Frames that hold a table's pages.", |_, it| {
-            Some(it.resident_pages as f64)
-        })?;
-        by_table("table_reward", "What the policy thinks a page of the table is worth.", |_, it| {
-            it.reward
-        })
-    }
+fn tables(scrape: &Scrape, store: &Store, census: &Census) -> Result {
+    let mut tables: Vec<_> = census.tables.iter().collect();
+    tables.sort_by_key(|(_, table)| std::cmp::Reverse(table.resident_pages));
+    let reader = store.latest();
+    let named =
+        tables.into_iter().filter_map(|(id, in_pool)| Some((reader.table(*id).ok()?, in_pool)));
+    let named: Vec<_> = named.take(MAX_TABLE_SERIES).collect();
+    let by_table = |name, help, figure: fn(&Table, &TableCensus) -> Option<f64>| {
+        let series = named
+            .iter()
+            .filter_map(|(table, in_pool)| Some(([table.name.clone()], figure(table, in_pool)?)));
+        scrape.labelled(name, help, ["table"], series)
+    };
+    by_table("table_pages", "A table's page count.", |table, _| Some(table.page_count as f64))?;
+    by_table("table_resident_pages", "Frames that hold a table's pages.", |_, it| {
+        Some(it.resident_pages as f64)
+    })?;
+    by_table("table_reward", "What the policy thinks a page of the table is worth.", |_, it| {
+        it.reward
+    })
+}
+
+#[rustfmt::skip]
+fn role(scrape: &Scrape, service: &Service) -> Result {
+    let Some(role) = service.role() else { return Ok(()) };
+    let is_behind = service.as_replica().is_some_and(|replica| replica.is_too_far_behind);
+    scrape.labelled("replica_lag_seconds", "How long ago a replica is last known to have had all that the remote has.", [], [([], role.lag.as_secs_f64())])?;
+    let writer = role.writer_address.map(|address| ([address], 1.0));
+    scrape.labelled("replica_writer_info", "Where a replica's writer is.", ["address"], writer)?;
+    scrape.plain(&[
+        ("writer", "1 on the writer, and 0 on a replica.", (role.is_writer && !service.remote.as_ref().is_some_and(Remote::is_deposed)).into()),
+        ("replica_hears_writer", "1 while a replica hears of commits from the writer, and need not poll the remote.", role.hears_writer.into()),
+        ("replica_too_far_behind", "1 while a replica's lag is above its --max-lag.", is_behind.into()),
+        ("version", "The latest commit that the server shows.", service.store.version().0),
+    ])
 }
 
 #[rustfmt::skip]

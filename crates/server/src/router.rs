@@ -14,8 +14,8 @@ use tonic::{Code, Status, service::Routes};
 use tonic_health::pb::health_server::{self, HealthServer};
 
 use crate::{
-    access::{Access, Pass},
-    budget::{Account, Connection},
+    access::{Access, Pass, credentials},
+    budget::Connection,
     grpc::{
         Incoming, Intake, Outbox,
         by_tonic::{self, accepting_compression},
@@ -32,14 +32,13 @@ const MAX_STANDARD_REQUEST_BYTES: usize = 4096;
 const GRACE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Router {
-    service: Arc<Service>,
     access: Arc<Access>,
     /// Health and reflection.
     standard: Routes,
 }
 
 impl Router {
-    pub(crate) fn new(service: Arc<Service>, access: Arc<Access>, health: Reporter) -> Self {
+    pub(crate) fn new(access: Arc<Access>, health: Reporter) -> Self {
         let reflection = || {
             tonic_reflection::server::Builder::configure()
                 .register_encoded_file_descriptor_set(eeva_proto::DESCRIPTORS)
@@ -53,7 +52,7 @@ impl Router {
             .add_service(v1.max_decoding_message_size(MAX_STANDARD_REQUEST_BYTES))
             .add_service(v1alpha.max_decoding_message_size(MAX_STANDARD_REQUEST_BYTES))
             .prepare();
-        Self { service, access, standard }
+        Self { access, standard }
     }
 
     /// Serves one call to its end, or until the client abandons it.
@@ -62,6 +61,7 @@ impl Router {
         request: Request<RecvStream>,
         response: SendResponse<Bytes>,
         connection: &Arc<Connection>,
+        service: Arc<Service>,
     ) {
         let (head, body) = request.into_parts();
         let (intake, outbox) = (Intake::new(body), Outbox::new(response));
@@ -69,12 +69,18 @@ impl Router {
             intake.skip_to_end().await;
             return outbox.refuse(refusal);
         }
-        let (pass, deadline) = match self.admit(&head, connection) {
+        let (pass, deadline) = match self.admit(&head, connection, &service) {
             Ok(admitted) => admitted,
             Err(refusal) => return finish(Err(refusal), &intake, &outbox).await,
         };
         let account = connection.open_account();
-        let serving = self.route(head, &pass, &account, &intake, &outbox);
+        let call = Call {
+            service,
+            account: account.clone(),
+            pass: pass.clone(),
+            has_deadline: deadline.is_some(),
+        };
+        let serving = self.route(head, call, &intake, &outbox);
         let status = tokio::select! {
             biased;
             () = seldom(outbox.abandoned()) => return,
@@ -92,8 +98,13 @@ impl Router {
         &self,
         head: &Parts,
         connection: &Connection,
+        service: &Service,
     ) -> Result<(Pass, Option<Instant>), Status> {
-        let pass = self.access.authenticate(&head.headers);
+        let pass = self.access.authenticate(&head.headers).or_else(|refusal| {
+            let shown = credentials(&head.headers, "bearer").zip(service.remote.as_ref());
+            let is_replica = shown.is_some_and(|(token, remote)| remote.has_secret(token));
+            if is_replica { Ok(self.access.replica_pass()) } else { Err(refusal) }
+        });
         connection.authenticated.fetch_or(pass.is_ok(), Relaxed);
         // Probes, such as Kubernetes', cannot send a token.
         let is_probe = service_and_method(head.uri.path()).0 == health_server::SERVICE_NAME;
@@ -105,25 +116,23 @@ impl Router {
     async fn route(
         &self,
         head: Parts,
-        pass: &Pass,
-        account: &Arc<Account>,
+        call: Call,
         intake: &Intake,
         outbox: &Outbox,
     ) -> Result<(), Status> {
         let uri = head.uri.clone();
         if let (SERVICE_NAME, method) = service_and_method(uri.path()) {
             let encoding = headers::encoding(&head.headers)?;
-            let incoming = Incoming::new(intake.clone(), account.clone(), encoding);
-            let (service, account, pass) = (self.service.clone(), account.clone(), pass.clone());
-            return Call { service, account, pass }.serve(method, head, incoming, outbox).await;
+            let incoming = Incoming::new(intake.clone(), call.account.clone(), encoding);
+            return call.serve(method, head, incoming, outbox).await;
         }
         let serving = async {
             let request = by_tonic::unmetered(intake.clone());
             let replies = by_tonic::call(self.standard.clone(), head, request).await?;
-            by_tonic::reply(replies, None, account, outbox).await
+            by_tonic::reply(replies, None, &call.account, outbox).await
         };
         // A health watch would otherwise go on for ever.
-        pass.while_valid(Box::pin(serving)).await?
+        call.pass.while_valid(Box::pin(serving)).await?
     }
 }
 

@@ -13,14 +13,12 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use crate::{
     Config, Error, Reloader, access,
     budget::{Budget, MIN_FOR_MESSAGES_BYTES},
-    disk_reads,
-    health::Reporter,
-    memory_limit,
+    courier, memory_limit,
     metrics::{Hooks, Latencies, Metrics},
     net::{Listener, Port, TcpPort},
     recorder::Recording,
     router::Router,
-    rpc::{Compactions, Service},
+    tenure::Tenure,
     web,
 };
 
@@ -66,8 +64,13 @@ impl Server {
         if config.token_file.is_some() && config.tls.is_none() && is_public {
             tracing::warn!("tokens cross the network in the clear; add --tls-cert and --tls-key");
         }
-        let (opened, config) = blocking(move || (Opened::from_files(&config), config)).await;
-        Ok(Self { config, grpc, metrics, opened: opened?, reloader: Reloader::default() })
+        let open = move || {
+            let mut config = config;
+            config.remote = courier::with_peers(&config, &grpc)?;
+            Opened::from_files(&config).map(|opened| (opened, config, grpc))
+        };
+        let (opened, config, grpc) = blocking(open).await?;
+        Ok(Self { config, grpc, metrics, opened, reloader: Reloader::default() })
     }
 
     /// The first TCP address where gRPC is served, or `0.0.0.0:0` if there is none.
@@ -91,24 +94,19 @@ impl Server {
     }
 
     /// Serves until `stop` completes or the store fails. Then it ends every stream, makes every
-    /// commit durable and closes the store.
+    /// commit durable and closes the store. A writer that is deposed may go on as a replica instead.
     pub async fn run(self, stop: impl Future<Output = ()>) -> Result<(), Error> {
         let Self { config, grpc, metrics, opened, reloader } = self;
         let Opened { store, remote, access_files, hooks, recording, shutdown } = opened;
         // If this future is dropped, the tasks that it spawned must let go of the store.
         let _stop_tasks = shutdown.clone().drop_guard();
         let budget = Arc::new(Budget::new(config.message_memory_bytes as usize));
-        let (access, health) = (access_files.access.clone(), Reporter::new());
-        let service = Service {
-            store: store.clone(),
-            has_remote: remote.is_some(),
-            run_id: rand::random(),
-            latencies: hooks.latencies.clone(),
-            leases: Default::default(),
-            compactions: Compactions::until(shutdown.clone()),
-        };
+        let access = access_files.access.clone();
+        let tenure =
+            Tenure::new(&config, (store, remote), hooks.latencies.clone(), shutdown.clone());
         let listener = Listener {
-            router: Router::new(Arc::new(service), access.clone(), health.clone()),
+            router: Router::new(access.clone(), tenure.health.clone()),
+            service: tenure.current(),
             budget: budget.clone(),
             access: access.clone(),
             watchers: Semaphore::new(config.max_connections.div_ceil(4)),
@@ -117,8 +115,7 @@ impl Server {
             shutdown: shutdown.clone(),
         };
         let figures = Metrics {
-            store: store.clone(),
-            remote: remote.clone(),
+            service: tenure.current(),
             hooks,
             budget: budget.clone(),
             access: access.clone(),
@@ -130,32 +127,22 @@ impl Server {
             web::serve(port, figures, is_guarded.then_some(access)).await;
         };
         let supervise = async {
+            let mut outcome = Ok(());
             tokio::select! {
                 () = stop => tracing::info!("stopping"),
-                () = health.follow(&store) => {}
-                () = health.follow_damage(&store) => {}
+                ended = tenure.serve() => outcome = ended,
                 () = budget.close_stalled_connections() => {}
                 () = access_files.watch(reloader) => {}
                 () = web => {}
             }
-            health.report_stop();
+            tenure.health.report_stop();
             shutdown.cancel();
+            outcome
         };
-        let disk_reads = tokio::spawn(disk_reads::drive(store.clone(), shutdown.clone()));
-        tokio::join!(Arc::new(listener).serve(grpc), supervise);
-        disk_reads.await.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()));
-        let closed = blocking(move || (store.close(), drop(recording)).0).await;
-        match config.remote.zip(remote) {
-            None => closed.map_err(Error::Failed),
-            Some((options, remote)) if remote.is_deposed() => {
-                Err(Error::Deposed { location: options.location })
-            }
-            Some((options, _)) => closed.map_err(|cause| Error::Remote {
-                location: options.location,
-                path: config.data_dir,
-                cause: cause.into(),
-            }),
-        }
+        let ((), outcome) = tokio::join!(Arc::new(listener).serve(grpc), supervise);
+        let closed = tenure.close().await;
+        blocking(move || drop(recording)).await;
+        outcome.and(closed)
     }
 }
 
@@ -194,8 +181,12 @@ fn open_store(
 }
 
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    let result = tokio::task::spawn_blocking(work).await;
-    result.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
+    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+        Ok(value) => value,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down, and is about to drop this too.
+        Err(Err(_)) => std::future::pending().await,
+    }
 }
 
 #[cfg(test)]

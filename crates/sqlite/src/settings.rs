@@ -7,6 +7,8 @@ use eeva_client::{DEFAULT_SERVER, Options};
 use crate::error::{Error, Result};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+/// With several servers, long enough to ride out a failover.
+const DEFAULT_TIMEOUT_OF_SEVERAL: Duration = Duration::from_secs(60);
 const DEFAULT_LEASE_TIMEOUT: Duration = Duration::from_secs(10);
 const MIN_TIME: Duration = Duration::from_millis(100);
 /// The longest silence that a server allows.
@@ -35,11 +37,19 @@ impl Settings {
         // SQLAlchemy takes `timeout` for its own.
         let timeout_key =
             if parameter("eeva_timeout").is_some() { "eeva_timeout" } else { "timeout" };
-        let timeout = time(timeout_key, "EEVA_CLIENT_TIMEOUT")?.unwrap_or(DEFAULT_TIMEOUT);
+        let timeout = time(timeout_key, "EEVA_CLIENT_TIMEOUT")?;
         let lease_timeout = time("lease_timeout", "EEVA_CLIENT_LEASE_TIMEOUT")?;
         let lease_timeout = lease_timeout.unwrap_or(DEFAULT_LEASE_TIMEOUT).min(MAX_LEASE_TIMEOUT);
         let address = setting("server", "EEVA_SERVER").unwrap_or_else(|| DEFAULT_SERVER.into());
-        let mut options = Options::new(&address).timeout(timeout).reconnect_for(RECONNECT_FOR);
+        let options = Options::new(&address).reconnect_for(RECONNECT_FOR);
+        let is_one = options.check_one_address().is_ok();
+        let timeout =
+            timeout.unwrap_or(if is_one { DEFAULT_TIMEOUT } else { DEFAULT_TIMEOUT_OF_SEVERAL });
+        let prefers_replicas = setting("prefer_replicas", "EEVA_CLIENT_PREFER_REPLICAS");
+        let prefers_replicas =
+            prefers_replicas.map(|text| parse_switch("prefer_replicas", &text)).transpose()?;
+        let mut options =
+            options.timeout(timeout).prefer_replicas(prefers_replicas.unwrap_or(false));
 
         if let Some(token) = parameter("token") {
             options = options.token(&token)?;
@@ -69,6 +79,15 @@ fn parse_time(key: &str, text: &str) -> Result<Duration> {
     })
 }
 
+/// Takes SQLite's own words for a boolean parameter.
+fn parse_switch(key: &str, text: &str) -> Result<bool> {
+    match text.to_ascii_lowercase().as_str() {
+        "1" | "yes" | "true" | "on" => Ok(true),
+        "0" | "no" | "false" | "off" => Ok(false),
+        _ => Err(Error::refused(format!("{key} must be 1 or 0, not {text:?}"))),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -92,7 +111,12 @@ mod tests {
 
     #[test]
     fn doubtful_settings_are_refused_by_name() {
-        for setting in [("timeout", "5"), ("lease_timeout", "0s"), ("tls_key", "key.pem")] {
+        for setting in [
+            ("timeout", "5"),
+            ("lease_timeout", "0s"),
+            ("tls_key", "key.pem"),
+            ("prefer_replicas", "maybe"),
+        ] {
             let error = read(&[("vfs", "eeva"), setting], &[]).err().unwrap();
             assert!(error.to_string().contains(setting.0), "{error}");
         }

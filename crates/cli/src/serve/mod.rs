@@ -141,7 +141,7 @@ impl Args {
     fn into_config(self) -> anyhow::Result<Config> {
         let Self { access, limits, .. } = self;
         let mut config = Config::new(self.data_dir);
-        config.remote = self.remote.options()?;
+        self.remote.apply(&mut config)?;
         config.listen = self.listen.join(",");
         config.socket_mode = access.socket_mode;
         config.metrics_listen =

@@ -1,9 +1,10 @@
-//! The flags that give a store a remote.
+//! The flags that give a store a remote, and replicas.
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
 use anyhow::ensure;
 use eeva_remote::Options;
+use eeva_server::Config;
 
 use crate::{
     s3_flags::S3Flags,
@@ -27,10 +28,40 @@ pub struct RemoteFlags {
     retain: Option<Duration>,
     #[command(flatten)]
     s3: S3Flags,
+    #[command(flatten)]
+    replicas: ReplicaFlags,
+}
+
+#[derive(clap::Args, Default, PartialEq)]
+#[command(next_help_heading = "Replicas")]
+struct ReplicaFlags {
+    /// Be a read-only replica of the store in the remote, and not its writer
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_value = "false", default_missing_value = "true")]
+    #[arg(action = clap::ArgAction::Set, value_parser = clap::builder::BoolishValueParser::new())]
+    follow: bool,
+    /// As a replica, become the writer once that has been silent for this long. As a writer that is
+    /// deposed, become a replica
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    take_over_after: Option<Duration>,
+    /// As a replica, report NOT_SERVING while further behind than this
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    max_lag: Option<Duration>,
+    /// Where replicas reach this server as their writer [default: --listen, or this machine's name]
+    #[arg(long, value_name = "HOST:PORT")]
+    advertise: Option<String>,
+    /// As a replica, trust the authorities in this PEM file for a writer that has TLS
+    #[arg(long, value_name = "FILE")]
+    peer_tls_ca: Option<PathBuf>,
+    /// As a replica, present this client certificate to the writer
+    #[arg(long, value_name = "FILE")]
+    peer_tls_cert: Option<PathBuf>,
+    /// That certificate's private key
+    #[arg(long, value_name = "FILE")]
+    peer_tls_key: Option<PathBuf>,
 }
 
 impl RemoteFlags {
-    pub fn options(self) -> anyhow::Result<Option<Options>> {
+    pub fn apply(self, config: &mut Config) -> anyhow::Result<()> {
         let Some(location) = self.remote else {
             // Whoever sets these believes that the store is safe from the loss of this machine.
             ensure!(
@@ -39,12 +70,36 @@ impl RemoteFlags {
                     && self.s3.options().endpoint.is_none(),
                 "--remote-lag, --local-size, --retain and --s3-endpoint need --remote"
             );
-            return Ok(None);
+            ensure!(
+                self.replicas == ReplicaFlags::default(),
+                "--follow, --take-over-after, --max-lag, --advertise and --peer-tls-* need --remote"
+            );
+            return Ok(());
         };
         let mut options = Options::new(location);
         (options.s3, options.lag) = (self.s3.options(), self.remote_lag);
         options.local_bytes = self.local_size.unwrap_or(options.local_bytes);
         options.retain = self.retain.unwrap_or(options.retain);
-        Ok(Some(options))
+        self.replicas.apply(options, config)
+    }
+}
+
+impl ReplicaFlags {
+    fn apply(self, mut options: Options, config: &mut Config) -> anyhow::Result<()> {
+        (options.follow, options.take_over_after) = (self.follow, self.take_over_after);
+        options.max_lag = self.max_lag;
+        ensure!(
+            self.max_lag.is_none() || options.steps_down(),
+            "--max-lag needs --follow or --take-over-after"
+        );
+        ensure!(self.max_lag != Some(Duration::ZERO), "--max-lag must be above 0");
+        ensure!(
+            self.peer_tls_cert.is_some() == self.peer_tls_key.is_some(),
+            "--peer-tls-cert and --peer-tls-key go together"
+        );
+        config.peer_tls.authorities = self.peer_tls_ca;
+        config.peer_tls.identity = self.peer_tls_cert.zip(self.peer_tls_key);
+        (config.advertise, config.remote) = (self.advertise, Some(options));
+        Ok(())
     }
 }

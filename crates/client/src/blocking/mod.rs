@@ -25,8 +25,8 @@ pub use handles::{CommitStream, Lease, Scan, Snapshot, Transaction};
 use runner::Runner;
 
 use crate::{
-    Access, Commit, Compaction, Error, Info, NamedSnapshot, Options, Page, Pages, Result,
-    ScanRange, Stats, Table, TableId, Usage, Version, transaction::Attempts,
+    Access, Commit, Compaction, Error, Info, NamedSnapshot, Options, Page, Pages, Promotion,
+    Result, ScanRange, Stats, Table, TableId, Usage, Version, transaction::Attempts,
 };
 
 /// A blocking [`crate::Client`]. Clones share the connection, also between threads.
@@ -58,6 +58,22 @@ impl Client {
     /// See [`crate::Client::info`].
     pub fn info(&self) -> Info {
         self.inner.info()
+    }
+
+    /// See [`crate::Client::current_info`].
+    pub fn current_info(&self) -> Result<Info> {
+        self.runner.run(self.inner.current_info())
+    }
+
+    /// See [`crate::Client::at_least`].
+    #[must_use]
+    pub fn at_least(&self, version: Version) -> Self {
+        Self { inner: self.inner.at_least(version), runner: self.runner.clone() }
+    }
+
+    /// See [`crate::Client::promote`].
+    pub fn promote(&self) -> Result<Promotion> {
+        self.runner.run(self.inner.promote())
     }
 
     /// See [`crate::Client::create_table`].
@@ -177,7 +193,8 @@ impl Client {
     ) -> Result<T, E> {
         let mut attempts = Attempts::new(&self.inner);
         loop {
-            let mut transaction = self.begin()?;
+            let mut transaction =
+                Transaction::new(self.runner.run(attempts.client.begin())?, &self.runner);
             let outcome = body(&mut transaction);
             if let Some(result) = self.runner.run(attempts.conclude(transaction.inner, outcome)) {
                 return result;

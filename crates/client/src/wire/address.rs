@@ -10,13 +10,13 @@ const DEFAULT_PORT: u16 = 7411;
 const MAX_SOCKET_PATH_BYTES: usize = 107;
 
 #[derive(Clone, Debug)]
-pub(super) enum Address {
+pub(crate) enum Address {
     Tcp(Host),
     Unix(PathBuf),
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Host {
+pub(crate) struct Host {
     /// With brackets, if it is an IPv6 address.
     name: String,
     pub port: u16,
@@ -25,7 +25,23 @@ pub(super) struct Host {
 }
 
 impl Address {
-    pub fn parse(text: &str) -> Result<Self> {
+    /// One or more, with commas between them.
+    pub fn parse_list(text: &str) -> Result<Vec<Self>> {
+        let mut texts = Vec::<String>::new();
+        for piece in text.split(',') {
+            // A path may have commas too, so after one only a colon marks the next address.
+            match texts
+                .last_mut()
+                .filter(|last| last.trim().starts_with("unix:") && !piece.contains(':'))
+            {
+                Some(path) => *path += &format!(",{piece}"),
+                None => texts.push(piece.into()),
+            }
+        }
+        texts.iter().map(|text| Self::parse(text)).collect()
+    }
+
+    fn parse(text: &str) -> Result<Self> {
         let address = match text.trim().strip_prefix("unix:") {
             Some(path) => lasting(path.strip_prefix("//").unwrap_or(path)).map(Self::Unix),
             None if text.contains('@') => {
@@ -84,6 +100,16 @@ impl fmt::Display for Address {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn lists_split_at_commas_that_are_not_in_a_path() {
+        let shown = |text| {
+            Address::parse_list(text).map(|all| Vec::from_iter(all.iter().map(Address::to_string)))
+        };
+        assert_eq!(shown("a, https://b:1,[::1]:2").unwrap(), ["a:7411", "b:1", "[::1]:2"]);
+        assert_eq!(shown("unix:/a,b/s,unix:/c,d:1").unwrap(), ["unix:/a,b/s", "unix:/c", "d:1"]);
+        assert!(shown("a,").is_err() && shown("a,,b").is_err());
+    }
 
     #[test]
     fn addresses_read_as_typed() {

@@ -32,8 +32,8 @@ pub(super) struct Calls {
     pub abandoned: usize,
     /// The watchdog's call, until it is answered.
     probe: Option<usize>,
-    /// Callers that wait on the connection's other streams, and what they may still be sending.
-    pub other_waits: usize,
+    /// Since when callers wait on the connection's other streams, and what they may still be sending.
+    pub other_waits: Slab<Instant>,
     pub other_bytes: usize,
     /// Claims on leases, which would end with this stream.
     pub claims: usize,
@@ -42,6 +42,8 @@ pub(super) struct Calls {
     /// Set by any reply on the pipeline, and cleared by the watchdog.
     pub has_replied: bool,
     pub phase: Phase,
+    /// Another server has taken this one's place, so the whole connection is to end.
+    pub is_forsaken: bool,
     /// Why the stream has ended.
     pub closed: Option<Failure>,
 }
@@ -127,6 +129,14 @@ impl Calls {
 
     pub fn in_flight(&self) -> usize {
         if self.closed.is_some() { 0 } else { self.slots.len() - self.unclaimed }
+    }
+
+    /// Whether any call has waited for about this long.
+    pub fn has_waited(&self, time: Duration) -> bool {
+        let now = Instant::now();
+        let is_late = |slot: &Slot| matches!(*slot, Slot::Waiting { deadline, timeout, .. } if deadline + time <= now + timeout);
+        self.slots.iter().any(|(_, slot)| is_late(slot))
+            || self.other_waits.iter().any(|(_, since)| *since + time <= now)
     }
 
     /// The size of the requests that are waited for.

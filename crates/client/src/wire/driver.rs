@@ -82,6 +82,7 @@ impl Driver {
             calls.close(failure);
         }
         match connection {
+            _ if calls.is_forsaken => Err(Failure::lost("another server has taken its place"))?,
             Poll::Ready(Ok(())) => Err(Failure::lost("the server closed it"))?,
             Poll::Ready(Err(error)) => Err(Failure::lost(error))?,
             Poll::Pending if is_draining => calls.advance(Phase::Draining),

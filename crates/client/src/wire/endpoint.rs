@@ -33,7 +33,7 @@ pub(super) type Connection = h2::client::Connection<Box<dyn Transport>>;
 
 #[derive(Clone)]
 pub(crate) struct Endpoint {
-    address: Address,
+    pub address: Address,
     origin: Uri,
     tls: Option<(TlsConnector, ServerName<'static>)>,
     options: Options,
@@ -42,8 +42,7 @@ pub(crate) struct Endpoint {
 }
 
 impl Endpoint {
-    pub async fn new(options: Options) -> Result<Self> {
-        let address = Address::parse(&options.server)?;
+    pub async fn new(address: Address, options: Options) -> Result<Self> {
         let has_tls_files = options.has_tls_files();
         let refusal =
             |advice: &str| Err(Error::Config(format!("TLS files were given for {advice}")));

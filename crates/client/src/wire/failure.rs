@@ -30,7 +30,7 @@ pub(crate) enum Remedy {
     /// Another attempt would fare no better.
     None,
     Retry,
-    /// The connection fell silent. The server may only be paused, so it gets the whole timeout.
+    /// The connection fell silent, or a standby is about to take over. That gets the whole timeout.
     Outwait,
     /// The status came through a proxy that drops trailers, or from an old server. It is believed
     /// if the next attempt gets it too.

@@ -16,6 +16,7 @@ mod socket;
 mod tls;
 mod watchdog;
 
+pub(crate) use address::Address;
 pub(crate) use by_hand::Replies;
 pub(crate) use channel::Stub;
 pub(crate) use endpoint::Endpoint;

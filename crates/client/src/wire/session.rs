@@ -1,6 +1,6 @@
 //! One connection: its `Pipeline` stream, and the other RPCs beside it.
 
-use std::{future::poll_fn, sync::Arc, task::Poll};
+use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
 
 use bytes::BytesMut;
 use eeva_proto::{
@@ -8,7 +8,10 @@ use eeva_proto::{
     ScanResponse, pipeline_request::Call, pipeline_response::Result as Reply,
 };
 use parking_lot::Mutex;
-use tokio::{sync::Semaphore, time::timeout_at};
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, timeout_at},
+};
 use tonic::{Code, IntoStreamingRequest, Response, Status};
 
 use super::{
@@ -54,6 +57,24 @@ impl Session {
     /// Whether the pipeline, and so the claims made on it, may still be alive.
     pub fn takes_calls(&self) -> bool {
         self.calls.lock().takes_calls()
+    }
+
+    pub fn has_waited(&self, time: Duration) -> bool {
+        self.calls.lock().has_waited(time)
+    }
+
+    /// Ends the connection, and with it every call, so that they are made again elsewhere.
+    pub fn forsake(&self) {
+        let mut calls = self.calls.lock();
+        calls.is_forsaken = true;
+        calls.advance(Phase::Draining);
+        calls.wake_driver();
+    }
+
+    /// What the server says of itself now. This does not count as a call that waits.
+    pub async fn info(&self) -> Attempt<Info> {
+        let reply = self.judge(self.channel.stub(None).get_info(GetInfoRequest {}).await)?;
+        Info::from_wire(reply).map_err(Failure::settled)
     }
 
     pub fn fell_silent(&self) -> bool {
@@ -211,22 +232,23 @@ impl Drop for Ticket<'_> {
 /// Counts a wait on another stream than the pipeline.
 struct Waiting<'a> {
     calls: &'a Mutex<Calls>,
+    key: usize,
     request_bytes: usize,
 }
 
 impl<'a> Waiting<'a> {
     fn new(calls: &'a Mutex<Calls>, request_bytes: usize) -> Self {
         let mut locked = calls.lock();
-        locked.other_waits += 1;
+        let key = locked.other_waits.insert(Instant::now());
         locked.other_bytes += request_bytes;
-        Self { calls, request_bytes }
+        Self { calls, key, request_bytes }
     }
 }
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
         let mut calls = self.calls.lock();
-        calls.other_waits -= 1;
+        calls.other_waits.remove(self.key);
         calls.other_bytes -= self.request_bytes;
     }
 }

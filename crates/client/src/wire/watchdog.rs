@@ -84,7 +84,7 @@ impl Watchdog {
         if std::mem::take(&mut calls.has_replied) || heard >= least {
             self.quiet = Duration::ZERO;
         }
-        if calls.in_flight() + calls.other_waits == 0 {
+        if calls.in_flight() + calls.other_waits.len() == 0 {
             return Ok(());
         }
         self.quiet += TICK;

@@ -80,6 +80,12 @@ impl Fetcher {
         WINDOW_BYTES / self.cache.data.page_size()
     }
 
+    pub(crate) fn has_or_awaits(&self, slot: Slot) -> bool {
+        // In this order, since a flight lasts until the cache has its page.
+        self.flights.lock().as_ref().is_some_and(|it| it.contains_key(&slot))
+            || self.cache.has(slot)
+    }
+
     /// Drops a page that the cache could not give.
     pub(crate) fn note_fault(&self, slot: Slot) {
         self.faults.fetch_add(1, Relaxed);

@@ -52,8 +52,25 @@ impl Sequencer {
         let head = record::encode(version, changes, frames.len() * self.shape.page_size);
         ledger.journal.push(&head[record::HEADER_BYTES..]);
         let (frames, pages): (Vec<_>, Vec<_>) = frames.into_iter().unzip();
+        let (retired, removal) = self.apply_all(ledger, &mut state, changes, frames)?;
 
-        let first_write = changes.iter().position(|change| matches!(change, Change::Put { .. }));
+        let first_slot = changes.iter().find_map(Change::written).map(|(_, entry)| entry.slot());
+        let first_slot = first_slot.filter(|_| !pages.is_empty());
+        // First, since a page that a reader misses may be nowhere else.
+        let durable = self.log.append(Logged { version, head, first_slot, pages, receipts }, room);
+        self.publish(state, retired);
+        Ok(Enacted { durable, removal })
+    }
+
+    /// Returns the images that the writes retire, and the cuts and drops. An error stops the store.
+    pub(super) fn apply_all(
+        &self,
+        ledger: &mut Ledger,
+        state: &mut State,
+        changes: &[Change],
+        frames: Vec<Vacant>,
+    ) -> Result<(Vec<ImageId>, Option<Removal>)> {
+        let first_write = changes.iter().position(|change| change.written().is_some());
         let (reshaping, writing) = changes.split_at(first_write.unwrap_or(changes.len()));
         let (mut frames, mut retired, before) =
             (frames.into_iter(), Vec::new(), state.shrunk_by(reshaping));
@@ -61,23 +78,19 @@ impl Sequencer {
             let mut apply = |change| self.apply(ledger, state, change, &mut frames, &mut retired);
             changes.iter().try_for_each(&mut apply).map_err(|error| self.monitor.fail(error))
         };
-        apply(&mut state, reshaping)?;
+        apply(state, reshaping)?;
         let removal = before.map(|before| Removal { before, after: state.clone() });
-        apply(&mut state, writing)?;
+        apply(state, writing)?;
+        Ok((retired, removal))
+    }
 
+    pub(super) fn publish(&self, state: State, retired: Vec<ImageId>) {
         let has_retired = !retired.is_empty();
-        let first_slot = match writing.first() {
-            Some(Change::Put { entry, .. }) if !pages.is_empty() => Some(entry.slot()),
-            _ => None,
-        };
-        // First, since a page that a reader misses may be nowhere else.
-        let durable = self.log.append(Logged { version, head, first_slot, pages, receipts }, room);
         self.views.publish(Arc::new(state), retired);
         self.commits.fetch_add(1, Relaxed);
         if has_retired && self.views.has_much_to_free() {
             self.schedule.nudge();
         }
-        Ok(Enacted { durable, removal })
     }
 
     fn apply(

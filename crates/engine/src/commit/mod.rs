@@ -6,6 +6,7 @@
 mod catalog;
 mod describe;
 mod enact;
+mod follow;
 mod fork;
 mod journal;
 mod keys;
@@ -16,6 +17,7 @@ mod supplies;
 
 pub(crate) use catalog::{Catalog, MAX_UNSYNCED_TABLES};
 pub use describe::{Commit, Durability};
+pub(crate) use follow::check_succession;
 pub(crate) use journal::Journal;
 pub(crate) use keys::{KeyHistory, Keys};
 pub(crate) use sequence::{Ledger, Sequencer};

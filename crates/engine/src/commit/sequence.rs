@@ -4,7 +4,7 @@ use std::{
     hash::BuildHasher,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
 };
 
@@ -60,6 +60,8 @@ pub(crate) struct Sequencer {
     pub(crate) hooks: Hooks,
     pub(crate) commits: AtomicU64,
     pub(crate) conflicts: AtomicU64,
+    /// Set while the store is a replica.
+    pub(crate) is_following: AtomicBool,
 }
 
 /// What only the commit being sequenced, or a checkpoint that is starting, may touch.
@@ -94,6 +96,10 @@ fn check_conditions(
 
 impl Sequencer {
     pub(crate) async fn sync(&self) -> Result<()> {
+        // A replica shows only what its home has.
+        if self.is_replica() {
+            return self.monitor.check();
+        }
         let room = self.log.room_for(0).await?;
         // A commit is appended and made visible under this lock.
         drop(self.ledger.lock().await);
@@ -226,6 +232,7 @@ impl Sequencer {
     /// A copy of the latest state, moved on to the next version.
     pub(super) fn next_state(&self, ledger: &Ledger) -> Result<State> {
         self.monitor.check()?;
+        self.require_writer()?;
         if ledger.closed {
             return Err(self.monitor.stop_error());
         }

@@ -116,6 +116,7 @@ impl CommitInParts {
             return Err(Error::Invalid("an earlier part of this commit failed".into()));
         }
         self.stage.monitor.check()?;
+        self.stage.sequencer.require_writer()?;
         let (page_size, limit) = (self.stage.shape.page_size, self.stage.max_commit_bytes);
         part.validate(page_size)?;
         self.weigh(&part);

@@ -19,7 +19,7 @@ pub(crate) use file::{FoundLog, format};
 use futures::channel::oneshot;
 pub(crate) use marker::Marker;
 pub use outbox::Backlog;
-pub(crate) use outbox::{MAX_UNSENT_BYTES, Outbox};
+pub(crate) use outbox::{Confirmed, MAX_UNSENT_BYTES, Outbox};
 pub(crate) use outlet::{Logged, Outlet};
 use parking_lot::{Condvar, Mutex};
 pub(crate) use replay::replay;

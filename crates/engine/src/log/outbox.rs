@@ -52,6 +52,8 @@ struct Waiting {
 /// How far the home has come.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Confirmed {
+    /// The run of a writer that has got this far.
+    pub(crate) term: u64,
     pub(crate) version: Version,
     pub(crate) log_position: u64,
     /// No later writer will use a slot below this.
@@ -88,17 +90,15 @@ pub(crate) struct Outbox {
 
 impl Outbox {
     pub(crate) fn new(
-        version: Version,
-        next_slot: Slot,
+        confirmed: Confirmed,
         lag: Option<(Arc<Log>, Duration)>,
         home: Arc<dyn Home>,
         monitor: Arc<Monitor>,
     ) -> Self {
-        let confirmed = Confirmed { version, log_position: 0, next_slot };
         Self {
             queue: Mutex::new(Queue { confirmed, ..Queue::default() }),
             room: Arc::new(Semaphore::new(MAX_UNSENT_BYTES)),
-            next_slot: next_slot.0.into(),
+            next_slot: confirmed.next_slot.0.into(),
             lag,
             home,
             monitor,
@@ -232,7 +232,7 @@ impl Outbox {
         let count = queue.records.partition_point(|waiting| waiting.record.version <= version);
         let done: Vec<_> = queue.records.drain(..count).collect();
         let log_position = done.last().map_or(queue.confirmed.log_position, |last| last.log_end);
-        queue.confirmed = Confirmed { version, log_position, next_slot };
+        queue.confirmed = Confirmed { version, log_position, next_slot, ..queue.confirmed };
         drop(queue);
         for (waiter, _) in done.into_iter().flat_map(|waiting| waiting.waiters) {
             let _ = waiter.send(());
@@ -241,6 +241,12 @@ impl Outbox {
         if let Some(log) = self.log().filter(|log| log.wants_checkpoint()) {
             log.schedule.nudge();
         }
+    }
+
+    /// For a replica, whose outbox is empty: how far another store has brought the home.
+    pub(crate) fn follow(&self, confirmed: Confirmed) {
+        self.queue.lock().confirmed = confirmed;
+        self.next_slot.store(confirmed.next_slot.0, Relaxed);
     }
 
     pub(crate) fn confirmed(&self) -> Confirmed {

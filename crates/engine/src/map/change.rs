@@ -66,6 +66,13 @@ pub(crate) enum Change {
     },
 }
 
+impl Change {
+    /// The page and its new image, if this is a write.
+    pub(crate) fn written(&self) -> Option<(PageId, Entry)> {
+        if let Self::Put { page, entry } = *self { Some((page, entry)) } else { None }
+    }
+}
+
 /// A table in the latest state, or in the named snapshot of a version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Origin {

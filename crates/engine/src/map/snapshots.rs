@@ -250,6 +250,10 @@ impl Snapshots {
         }
     }
 
+    pub(crate) fn expire_before(&self, version: Version) {
+        self.expire(|open| open.view.version < version);
+    }
+
     fn expire(&self, is_due: impl Fn(&Open) -> bool) -> usize {
         let mut table = self.table.lock();
         let due = table.open.iter().filter(|(_, open)| is_due(open));

@@ -14,6 +14,7 @@ use std::{
 
 use arc_swap::{ArcSwap, Guard};
 use eeva_pool::{ImageId, Pool, Slot};
+use event_listener::Event;
 use foldhash::HashMap;
 use parking_lot::{Mutex, MutexGuard};
 
@@ -76,6 +77,7 @@ pub(crate) struct Views {
     max_released: usize,
     /// The last commit that moved images.
     moved_at: AtomicU64,
+    published: Event,
 }
 
 /// A state whose images all stay readable while this lives.
@@ -101,7 +103,18 @@ impl Drop for View {
 impl Views {
     pub(crate) fn new(state: State, pool: Arc<Pool>, max_released: usize) -> Self {
         let (latest, registry) = (ArcSwap::from_pointee(state), Mutex::default());
-        Self { latest, registry, pool, max_released, moved_at: AtomicU64::new(0) }
+        let (moved_at, published) = Default::default();
+        Self { latest, registry, pool, max_released, moved_at, published }
+    }
+
+    /// Waits until the latest state is at least that of `version`.
+    pub(crate) async fn until(&self, version: Version) {
+        while self.peek().version < version {
+            let next = self.published.listen();
+            if self.peek().version < version {
+                next.await;
+            }
+        }
     }
 
     /// The latest state, without a lock. Its images may vanish, so it must not be used for I/O.
@@ -139,6 +152,7 @@ impl Views {
         let (registry, at) = (self.registry.lock(), state.version);
         let _previous = self.latest.swap(state);
         self.pass_on(registry, retired, at);
+        self.published.notify(usize::MAX);
     }
 
     /// Retires what a published cut or drop has left without a user, and returns how much that was.

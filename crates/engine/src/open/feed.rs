@@ -3,7 +3,6 @@
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use bytes::Bytes;
-use eeva_disk::Disk;
 use eeva_pool::Slot;
 
 use super::{
@@ -24,7 +23,6 @@ use crate::{
 pub struct Feed {
     pub(super) parts: Arc<Parts>,
     pub(super) hosted: Hosted,
-    pub(super) disk: Arc<dyn Disk>,
 }
 
 impl Feed {
@@ -54,6 +52,11 @@ impl Feed {
         self.hosted.outbox.hold(is_held);
     }
 
+    /// Refuses new commits for good, so that the backlog can only shrink. Reads go on.
+    pub async fn end_commits(&self) {
+        self.parts.sequencer.ledger.lock().await.closed = true;
+    }
+
     /// The latest state. A group will end with its commit, which is made urgent.
     pub async fn capture(&self) -> Capture {
         let ledger = self.parts.sequencer.ledger.lock().await;
@@ -65,6 +68,11 @@ impl Feed {
     /// Nobody reads an earlier version than this any longer, or forks from one.
     pub fn oldest_view(&self) -> Version {
         self.parts.views.oldest()
+    }
+
+    /// Ends the open snapshots of earlier versions, whose pages the home may no longer have.
+    pub fn expire_before(&self, version: Version) {
+        self.parts.snapshots.expire_before(version);
     }
 
     /// Counts the images that have become useless to the store since it started.
@@ -108,8 +116,8 @@ impl Feed {
     pub fn end_move(&self, is_whole: bool) -> Result<()> {
         self.hosted.fetcher.cache.unmoved_slots.store(0, Relaxed);
         match is_whole {
-            true => self.disk.remove(DATA_FILE).or_could_not("remove the old data file"),
-            false => set_aside(&*self.disk, &[DATA_FILE]),
+            true => self.hosted.disk.remove(DATA_FILE).or_could_not("remove the old data file"),
+            false => set_aside(&*self.hosted.disk, &[DATA_FILE]),
         }
     }
 }

@@ -1,12 +1,16 @@
 //! Starting a store that has a home.
 
 use std::{
-    sync::{Arc, atomic::AtomicU64},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Release},
+    },
     time::Duration,
 };
 
 use eeva_disk::Disk;
 use eeva_pool::Slot;
+use parking_lot::Mutex;
 
 use super::{
     Directory, Feed, Identity, Keeping, Parts, Replay, Running,
@@ -19,11 +23,11 @@ use crate::{
     commit::{Journal, Ledger},
     error::IoContext,
     file::{
-        DataFile,
+        DataFile, LabelFile,
         format::{DATA_FILE, LOG_FILE, SET_ASIDE, label::Label},
     },
     health::Monitor,
-    log::{FoundLog, Log, MAX_UNSENT_BYTES, Outbox, Outlet},
+    log::{Confirmed, FoundLog, Log, MAX_UNSENT_BYTES, Outbox, Outlet},
     seam::Home,
     upkeep::CacheKeeper,
 };
@@ -72,6 +76,8 @@ pub(crate) struct Hosted {
     pub(crate) outbox: Arc<Outbox>,
     pub(super) fetcher: Arc<Fetcher>,
     pub(super) released: Arc<AtomicU64>,
+    pub(super) label: Arc<Mutex<LabelFile>>,
+    pub(crate) disk: Arc<dyn Disk>,
 }
 
 impl Hosted {
@@ -88,6 +94,7 @@ impl Running {
         replay: Replay,
         setup: Setup,
         home: Arc<dyn Home>,
+        is_replica: bool,
     ) -> Result<(Self, Feed)> {
         let (disk, options) = (directory.disk.clone(), directory.options.clone());
         let (Identity { store_id, page_size }, (state, keys)) = (setup.identity, replay.finish());
@@ -116,6 +123,8 @@ impl Running {
         let lag = setup.lag.map(|lag| open_log(&*disk, &label, &basics).map(|log| (log, lag)));
         let lag = lag.transpose()?;
         match &lag {
+            // Until it is promoted, its empty log must not pass for that of the writer whom it follows.
+            Some(_) if is_replica => {}
             Some((log, _)) => {
                 label.log_salt = log.salt();
                 directory.set_label(label)?;
@@ -126,13 +135,9 @@ impl Running {
             None => {}
         }
 
-        let outbox = Arc::new(Outbox::new(
-            state.version,
-            setup.next_slot,
-            lag,
-            home.clone(),
-            monitor.clone(),
-        ));
+        let Setup { term, next_slot, .. } = setup;
+        let confirmed = Confirmed { term, version: state.version, log_position: 0, next_slot };
+        let outbox = Arc::new(Outbox::new(confirmed, lag, home.clone(), monitor.clone()));
         let fetcher =
             Arc::new(Fetcher::new(cache.clone(), outbox.clone(), home.clone(), monitor.clone()));
         let shipper = Shipper::new(
@@ -156,17 +161,19 @@ impl Running {
             closed: false,
         };
         let parts = Parts::assemble(basics, storage, state, ledger)?;
-        let hosted = Hosted { home, outbox, fetcher, released: Arc::default() };
-        let mut running =
-            Self::new(parts.clone(), Keeping::Hosted(hosted.clone()), workers, disk.clone());
-        running.spawn_hosted(&hosted, directory).map_err(|error| parts.monitor.fail(error))?;
-        Ok((running, Feed { parts, hosted, disk }))
+        parts.sequencer.is_following.store(is_replica, Release);
+        let label = Arc::new(directory.label.expect("the label has been set").into());
+        let (released, own_disk) = (Arc::default(), disk.clone());
+        let hosted = Hosted { home, outbox, fetcher, released, label, disk: own_disk };
+        let mut running = Self::new(parts.clone(), Keeping::Hosted(hosted.clone()), workers, disk);
+        running.spawn_hosted(&hosted).map_err(|error| parts.monitor.fail(error))?;
+        Ok((running, Feed { parts, hosted }))
     }
 
-    fn spawn_hosted(&mut self, hosted: &Hosted, directory: Directory) -> Result<()> {
+    fn spawn_hosted(&mut self, hosted: &Hosted) -> Result<()> {
         let keeper = CacheKeeper {
-            label: directory.label.expect("the label has been set"),
-            disk: directory.disk,
+            label: hosted.label.clone(),
+            disk: hosted.disk.clone(),
             cache: hosted.fetcher.cache.clone(),
             outbox: hosted.outbox.clone(),
             sequencer: self.parts.sequencer.clone(),

@@ -101,6 +101,7 @@ impl Parts {
             hooks: hooks.clone(),
             commits: 0.into(),
             conflicts: 0.into(),
+            is_following: false.into(),
         });
         let supplies = Arc::new(Supplies {
             space,

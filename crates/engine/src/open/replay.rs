@@ -8,9 +8,7 @@ use eeva_pool::Slot;
 use super::{CheckReport, Restore, check::describe, directory::create_and_lock_directory};
 use crate::{
     Result, TableId, Version,
-    commit::{KeyHistory, Keys, MAX_UNSYNCED_TABLES},
-    error::damaged,
-    file::format::superblock::MAX_COUNTER,
+    commit::{KeyHistory, Keys, MAX_UNSYNCED_TABLES, check_succession},
     log::{MAX_QUEUED_BYTES, MAX_UNSENT_BYTES, QUEUE_ENTRY_BYTES},
     map::{Assembly, Change, Disassembly, Entry, Leaf, Piece, State},
     seam::{PageKey, Record},
@@ -95,8 +93,12 @@ pub struct Replay {
 impl Replay {
     /// Starts with the capture of this version. It remembers up to `keys` idempotency keys.
     pub fn new(version: Version, keys: usize) -> Self {
+        Self::from_state(State { version, ..State::default() }, keys)
+    }
+
+    pub(super) fn from_state(state: State, keys: usize) -> Self {
         Self {
-            state: State { version, ..State::default() },
+            state,
             keys: Keys::new(keys, Version(0)),
             keys_doubtful_through: Version(0),
             assembly: Assembly::default(),
@@ -114,9 +116,7 @@ impl Replay {
 
     /// Takes the next commit.
     pub fn apply(&mut self, version: Version, changes: &[u8]) -> Result<()> {
-        if version <= self.state.version || version.0 >= MAX_COUNTER / 2 {
-            return damaged(format!("version {version} follows {}", self.state.version));
-        }
+        check_succession(self.state.version, version)?;
         // It holds nodes that the changes would otherwise have to copy.
         self.assembly = Assembly::default();
         self.state.version = version;

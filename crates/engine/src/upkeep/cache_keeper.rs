@@ -20,7 +20,7 @@ use crate::{
         LabelFile,
         format::{LOG_FILE, label::Label},
     },
-    log::Outbox,
+    log::{Confirmed, Outbox},
     map::Snapshots,
 };
 
@@ -28,7 +28,7 @@ const TICK: Duration = Duration::from_secs(1);
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) struct CacheKeeper {
-    pub(crate) label: LabelFile,
+    pub(crate) label: Arc<Mutex<LabelFile>>,
     pub(crate) disk: Arc<dyn Disk>,
     pub(crate) cache: Arc<DiskCache>,
     pub(crate) outbox: Arc<Outbox>,
@@ -40,7 +40,7 @@ pub(crate) struct CacheKeeper {
 }
 
 impl CacheKeeper {
-    pub(crate) fn run(mut self) -> Result<()> {
+    pub(crate) fn run(self) -> Result<()> {
         let (schedule, mut last_checkpoint) = (self.sequencer.schedule.clone(), Instant::now());
         loop {
             let closing = schedule.wait(TICK);
@@ -82,7 +82,7 @@ impl CacheKeeper {
         }
     }
 
-    fn checkpoint(&mut self) -> Result<()> {
+    fn checkpoint(&self) -> Result<()> {
         let Sequencer { ledger, pool, monitor, .. } = &*self.sequencer;
         let journal = std::mem::take(&mut ledger.lock_blocking().journal);
         pool.flush(journal.images()).map_err(|_| monitor.stop_error())?;
@@ -91,13 +91,14 @@ impl CacheKeeper {
         self.record_progress()
     }
 
-    fn record_progress(&mut self) -> Result<()> {
-        let (confirmed, known) = (self.outbox.confirmed(), self.label.get());
-        if confirmed.version == known.version {
+    fn record_progress(&self) -> Result<()> {
+        let mut label = self.label.lock();
+        let Confirmed { term, version, log_position, .. } = self.outbox.confirmed();
+        if version == label.get().version {
             return Ok(());
         }
-        let (version, log_position) = (confirmed.version, confirmed.log_position);
-        let written = self.label.set(Label { version, log_position, ..known.clone() });
+        let next = Label { term, version, log_position, ..label.get().clone() };
+        let written = label.set(next);
         // Without a log, no commit depends on this disk.
         let Some(log) = self.outbox.log() else { return Ok(()) };
         written.map(|()| log.recycle(log_position))

@@ -20,6 +20,12 @@ pub(crate) struct Writer {
     /// The store began as a local one.
     #[prost(bool, tag = "5")]
     pub(crate) began_local: bool,
+    /// Where replicas can ask it what is new.
+    #[prost(string, tag = "6")]
+    pub(crate) address: String,
+    /// What they show it then.
+    #[prost(string, tag = "7")]
+    pub(crate) secret: String,
 }
 
 /// Names a pack or a part. No name is used twice.

@@ -1,14 +1,10 @@
 //! What a writer's tasks share.
 
-use std::{
-    collections::HashSet,
-    sync::{Arc, atomic::AtomicBool},
-    time::Duration,
-};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use eeva_engine::{Compaction, home::Feed};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, oneshot, watch};
+use tokio::sync::{Notify, mpsc, oneshot, watch};
 
 use crate::{
     Result, Stats,
@@ -44,7 +40,7 @@ pub(crate) struct Desk {
     /// It never gives up.
     pub(crate) link: Link,
     pub(crate) namer: Namer,
-    pub(crate) pages: Pages,
+    pub(crate) pages: Arc<Pages>,
     pub(crate) retain: Duration,
     pub(crate) tail: watch::Sender<Tail>,
     pub(crate) parcels: Mutex<Parcels>,
@@ -52,7 +48,9 @@ pub(crate) struct Desk {
     pub(crate) figures: Mutex<Stats>,
     /// Has the epoch confirmed soon.
     pub(crate) doubt: Notify,
-    pub(crate) is_deposed: AtomicBool,
+    pub(crate) compactions: mpsc::Sender<CompactionRequest>,
+    /// What its replicas show.
+    pub(crate) secret: String,
 }
 
 impl Desk {
@@ -66,18 +64,28 @@ impl Desk {
     }
 
     pub(crate) fn note_root(&self, root: &Root) {
-        *self.figures.lock() = Stats {
-            epoch: self.namer.epoch,
+        *self.figures.lock() = Stats::of(root, self.namer.epoch);
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        let figures = self.figures.lock().clone();
+        figures.with_tail(&self.tail.borrow())
+    }
+}
+
+impl Stats {
+    pub(crate) fn of(root: &Root, epoch: u64) -> Self {
+        Self {
+            epoch,
             stored_bytes: root.stored_bytes(),
             oldest_version: root.maps.first().map_or(0, |map| map.version),
             unmoved_pages: root.moved.map_or(0, |moved| moved.pages_left),
-            ..Stats::default()
-        };
+            ..Self::default()
+        }
     }
 
-    pub(crate) fn stored_bytes(&self) -> u64 {
-        let batches: Vec<Arc<_>> = self.tail.borrow().batches().to_vec();
-        let in_tail = batches.iter().flat_map(|head| head.packs()).map(|pack| pack.bytes);
-        in_tail.sum::<u64>() + self.figures.lock().stored_bytes
+    pub(crate) fn with_tail(self, tail: &Tail) -> Self {
+        let stored_bytes = self.stored_bytes.saturating_add(tail.pack_bytes());
+        Self { stored_bytes, log_objects: tail.batches().len() as u64, ..self }
     }
 }

@@ -72,7 +72,6 @@ impl Keeper {
         (root_id, root): (Id, Root),
         wants_map: bool,
     ) -> Self {
-        desk.note_root(&root);
         Self {
             root_bytes: root.encoded_len() as u64,
             has_merges: !plan::merges(&root, desk.link.tuning(), false, |_| true).is_empty(),
@@ -146,7 +145,7 @@ impl Keeper {
 
     async fn compact(&mut self) -> Result<Compaction> {
         let mut done = Compaction::default();
-        done.bytes_before = self.desk.stored_bytes();
+        done.bytes_before = self.desk.stats().stored_bytes;
         self.wants_map |=
             self.desk.tail.borrow().batches().iter().any(|head| !head.commits.is_empty())
                 || !self.root.changes_after(self.last_map().version).is_empty();
@@ -161,7 +160,7 @@ impl Keeper {
             }
         }
         self.sweep().await?;
-        (done.total_pages, done.bytes_after) = (done.moved_pages, self.desk.stored_bytes());
+        (done.total_pages, done.bytes_after) = (done.moved_pages, self.desk.stats().stored_bytes);
         Ok(done)
     }
 

@@ -14,12 +14,13 @@ use std::{
 };
 
 use bytes::Bytes;
+use eeva_engine::home::Feed;
 use eeva_objects::{Error as Failure, Listed, Objects};
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 pub(crate) use parts::{Namer, decode};
 use tokio::{
-    sync::watch,
+    sync::{Notify, watch},
     time::{Instant, sleep, timeout},
 };
 
@@ -79,6 +80,11 @@ impl Link {
         Self { patience: None, ..self.clone() }
     }
 
+    /// With the patience of a start.
+    pub(crate) fn patient(&self) -> Self {
+        Self { patience: Some(self.tuning().start_patience), ..self.clone() }
+    }
+
     pub(crate) fn impatient(&self) -> Self {
         Self { patience: Some(self.tuning().patience), ..self.clone() }
     }
@@ -87,8 +93,20 @@ impl Link {
         &self.shared.tuning
     }
 
-    pub(crate) fn overdue(&self) -> watch::Receiver<usize> {
-        self.shared.overdue.subscribe()
+    pub(crate) fn is_overdue(&self) -> bool {
+        *self.shared.overdue.borrow() > 0
+    }
+
+    /// Mirrors overdue requests in the store's health, for ever. A read gives up after a while, so
+    /// `doubt` has to make a request that does not.
+    pub(crate) async fn report_health(&self, feed: &Feed, doubt: &Notify) {
+        let mut overdue = self.shared.overdue.subscribe();
+        while overdue.wait_for(|count| *count > 0).await.is_ok() {
+            feed.report_down(true);
+            doubt.notify_one();
+            let _ = overdue.wait_for(|count| *count == 0).await;
+            feed.report_down(false);
+        }
     }
 
     pub(crate) fn traffic(&self, kind: RequestKind) -> Traffic {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use eeva_engine::home::Record;
 
-use super::{fence, object};
+use super::{fence, history::History, object};
 use crate::{
     Error, Result,
     format::{
@@ -29,6 +29,17 @@ pub(crate) struct Appender {
 }
 
 impl Appender {
+    /// `numbers` are those that the [claim](fence::claim) returned, and `history` what they hold.
+    pub(crate) fn after_claim(link: &Link, epoch: u64, numbers: &[u64], history: &History) -> Self {
+        Self {
+            link: link.clone(),
+            epoch,
+            next_number: numbers[numbers.len() - 1] + 1,
+            last: history.tail.batches().last().cloned(),
+            status: history.status,
+        }
+    }
+
     /// Returns once the batch is part of the history, with its head and its pages. After an error, the
     /// appender is of no use.
     ///

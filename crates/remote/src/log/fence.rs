@@ -10,6 +10,7 @@ use crate::{
     error::refused,
     format::{FORMAT_VERSION, Head, Writer, names, section},
     link::Link,
+    peer::Contact,
 };
 
 /// A store, as the writers' objects describe it.
@@ -46,13 +47,20 @@ impl Owner {
     }
 
     /// Creates the object of `epoch`, unless a rival has. Returns whether it is this caller's.
-    pub(crate) async fn try_take(&self, link: &Link, epoch: u64) -> Result<bool> {
+    pub(crate) async fn try_take(
+        &self,
+        link: &Link,
+        epoch: u64,
+        contact: &Contact,
+    ) -> Result<bool> {
         let writer = Writer {
             format: FORMAT_VERSION,
             store_id: Bytes::copy_from_slice(&self.identity.store_id),
             page_size: self.identity.page_size as u32,
             nonce: rand::random(),
             began_local: self.began_local,
+            address: contact.address.clone(),
+            secret: contact.secret.clone(),
         };
         Ok(link
             .create_or_read(&names::writer(epoch), section::encode(&writer).into())
@@ -61,12 +69,29 @@ impl Owner {
     }
 
     /// Rivals that start together each get one, and the last wins.
-    pub(crate) async fn take_next_epoch(&self, link: &Link) -> Result<u64> {
+    pub(crate) async fn take_next_epoch(&self, link: &Link, contact: &Contact) -> Result<u64> {
         let mut epoch = self.epoch + 1;
-        while !self.try_take(link, epoch).await? {
+        while !self.try_take(link, epoch, contact).await? {
             epoch += 1;
         }
         Ok(epoch)
+    }
+}
+
+/// An empty one if the epoch's object can't be read.
+pub(crate) async fn contact_of(link: &Link, epoch: u64) -> Result<Contact> {
+    let bytes = link.get(&names::writer(epoch)).await?.unwrap_or_default();
+    let Writer { address, secret, .. } = section::decode(&bytes).unwrap_or_default();
+    Ok(Contact { address, secret })
+}
+
+/// Why a place without writers is of no use to a reader.
+pub(crate) async fn no_store(link: &Link) -> Error {
+    match require_empty(link).await {
+        Err(damage @ Error::Damaged(_)) => damage,
+        _ => Error::Refused(
+            "it holds no store; give the same place as to `eeva serve --remote`".into(),
+        ),
     }
 }
 

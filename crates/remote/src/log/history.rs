@@ -18,6 +18,8 @@ use crate::{
     options::unix_millis,
 };
 
+/// How often a reader starts again because the writer has overtaken it.
+pub(crate) const MAX_ATTEMPTS: usize = 20;
 const HEADS_IN_FLIGHT: usize = 128;
 /// The last batch is seldom further from the log's end.
 const HEADS_SEARCHED_AT_ONCE: usize = 4;
@@ -45,6 +47,7 @@ impl Point {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct History {
     pub(crate) root: Root,
     pub(crate) tail: Tail,
@@ -59,8 +62,17 @@ pub(crate) struct History {
 /// Heads by their numbers. `None` is one that is missing or damaged.
 type Heads = BTreeMap<u64, Option<Head>>;
 
-async fn read_heads(link: &Link, numbers: impl Iterator<Item = u64>) -> Result<Heads> {
-    let read = |number| async move { Ok((number, object::read_head(link, number).await?)) };
+async fn read_heads(
+    link: &Link,
+    numbers: impl Iterator<Item = u64>,
+    known: &Tail,
+) -> Result<Heads> {
+    let read = |number| async move {
+        match known.find(number) {
+            Some(head) => Ok((number, Some(head.clone()))),
+            None => Ok((number, object::read_head(link, number).await?.map(|(head, _)| head))),
+        }
+    };
     stream::iter(Vec::from_iter(numbers))
         .map(read)
         .buffer_unordered(HEADS_IN_FLIGHT)
@@ -73,9 +85,10 @@ async fn find_last_status(
     link: &Link,
     numbers: &[u64],
     heads: &mut Heads,
+    known: &Tail,
 ) -> Result<Option<Status>> {
     for numbers in numbers.rchunks(HEADS_SEARCHED_AT_ONCE) {
-        heads.append(&mut read_heads(link, numbers.iter().copied()).await?);
+        heads.append(&mut read_heads(link, numbers.iter().copied(), known).await?);
         if let Some(status) = heads.values().rev().flatten().find_map(|head| head.status) {
             return Ok(Some(status));
         }
@@ -94,28 +107,68 @@ async fn find_last_status(
 pub(crate) async fn last_status(link: &Link) -> Result<Option<Status>> {
     let mut numbers = link.list_numbers(names::LOG).await?;
     loop {
-        let found = find_last_status(link, &numbers, &mut Heads::new()).await;
-        if !matches!(found, Err(Error::Damaged(_))) {
+        let mut heads = Heads::new();
+        let found = find_last_status(link, &numbers, &mut heads, &Tail::default()).await;
+        let is_batch = |head: &Option<Head>| head.as_ref().is_some_and(|it| it.status.is_some());
+        let has_gap = heads.values().rev().take_while(|head| !is_batch(head)).any(Option::is_none);
+        if !(has_gap || matches!(found, Err(Error::Damaged(_)))) {
             return found;
         }
-        // The writer may just have deleted the batches that were listed.
+        // The writer may just have deleted the batches that were listed, and left an older one.
         if std::mem::replace(&mut numbers, link.list_numbers(names::LOG).await?) == numbers {
             return found;
         }
     }
 }
 
+/// What looks like damage may be the writer's pruning, so it counts only if the log has stood still.
+pub(crate) async fn with_history<T>(
+    link: &Link,
+    work: impl AsyncFn(History) -> Result<T>,
+) -> Result<T> {
+    let (mut numbers, mut attempts) = (link.list_numbers(names::LOG).await?, 1);
+    loop {
+        let mut is_suspect = false;
+        let outcome = match History::read(link, &numbers).await {
+            Ok(Some(history)) => {
+                is_suspect = !(history.lost.is_empty() && history.mended.is_empty());
+                work(history).await
+            }
+            Ok(None) => refused("its first server has not finished starting"),
+            Err(error) => Err(error),
+        };
+        if !(is_suspect || matches!(outcome, Err(Error::Damaged(_)))) || attempts == MAX_ATTEMPTS {
+            return outcome;
+        }
+        let before = std::mem::replace(&mut numbers, link.list_numbers(names::LOG).await?);
+        if numbers == before {
+            return outcome;
+        }
+        attempts += 1;
+    }
+}
+
 impl History {
     /// `numbers` are those of the log's objects. `None` if no writer has got beyond its claim.
     pub(crate) async fn read(link: &Link, numbers: &[u64]) -> Result<Option<Self>> {
+        Self::read_knowing(link, numbers, &Tail::default()).await
+    }
+
+    /// The same, without asking again for batches that have just been read.
+    pub(crate) async fn read_knowing(
+        link: &Link,
+        numbers: &[u64],
+        known: &Tail,
+    ) -> Result<Option<Self>> {
         let (mut heads, end) = (Heads::new(), numbers.last().copied().unwrap_or(0));
-        let Some(newest) = find_last_status(link, numbers, &mut heads).await? else {
+        let Some(newest) = find_last_status(link, numbers, &mut heads, known).await? else {
             return Ok(None);
         };
         let unread =
             numbers.iter().copied().filter(|it| *it > newest.folded && !heads.contains_key(it));
         let (root, mut more) =
-            try_join(link.read_message::<Root>(newest.root), read_heads(link, unread)).await?;
+            try_join(link.read_message::<Root>(newest.root), read_heads(link, unread, known))
+                .await?;
         heads.append(&mut more);
         heads.retain(|number, _| *number > root.folded);
         let mended = mend(link, &mut heads, root.folded).await?;
@@ -147,6 +200,24 @@ impl History {
         self.root.packs.iter().chain(self.tail.batches().iter().flat_map(|head| head.packs()))
     }
 
+    /// That of the last batch, or 0.
+    pub(crate) fn last_epoch(&self) -> u64 {
+        self.tail.batches().iter().map(|head| head.epoch).max().unwrap_or(0)
+    }
+
+    /// Until a move has ended, only the directory that it began in has all the pages.
+    pub(crate) fn require_arrived(&self) -> Result<()> {
+        match self.root.moving() {
+            Some(_) => refused("a local store is moving there, and has not arrived yet"),
+            None => Ok(()),
+        }
+    }
+
+    /// Whether the remote has all that the last writer acknowledged.
+    pub(crate) fn has_all_acknowledged(&self) -> bool {
+        self.status.is_closed || !self.status.is_lagging
+    }
+
     /// Says in words what [`lost`](Self::lost) means, if it is not empty.
     pub(crate) fn loss(&self) -> Option<String> {
         let (name, version) = (names::log(*self.lost.first()?), self.status.version);
@@ -161,6 +232,17 @@ impl History {
             self.tail.batches().iter().rev().map(|head| head.status()).find(|it| it.term == term);
         let folded = || self.root.terms.iter().find(|it| it.term == term).map(|it| it.last_version);
         in_tail.map(|status| status.version).or_else(folded)
+    }
+
+    /// The same, given that a directory has seen `version` from that writer.
+    pub(crate) fn require_term(&self, term: u64, version: Version) -> Result<u64> {
+        match self.end_of_term(term) {
+            Some(end) if end >= version.0 => Ok(end),
+            _ => refused(format!(
+                "it lacks version {version}, which this directory saw there, so it is an old copy or has \
+                 lost objects; put those back, or start on an empty directory to go on without them"
+            )),
+        }
     }
 
     fn map_for(&self, point: Point) -> Result<&Map> {

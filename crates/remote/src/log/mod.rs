@@ -13,5 +13,5 @@
 pub(crate) mod appender;
 pub(crate) mod fence;
 pub(crate) mod history;
-mod object;
+pub(crate) mod object;
 pub(crate) mod tail;

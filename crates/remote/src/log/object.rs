@@ -36,12 +36,13 @@ fn decode_first_head(bytes: &[u8]) -> Option<Head> {
     Some(head)
 }
 
-/// `None` if it is missing or damaged.
-pub(super) async fn read_head(link: &Link, number: u64) -> Result<Option<Head>> {
+/// With the object's first bytes, which may hold its pages too. `None` if it is missing or damaged.
+pub(crate) async fn read_head(link: &Link, number: u64) -> Result<Option<(Head, Bytes)>> {
     let name = names::log(number);
     let Some(mut start) = link.get_range(&name, 0..FIRST_READ_BYTES).await? else {
         return Ok(None);
     };
+    let first_bytes = start.clone();
     if let Some(length) = section::length(&start).filter(|length| *length > start.len()) {
         start = link.get_range(&name, 0..length as u64).await?.unwrap_or_default();
     }
@@ -49,7 +50,7 @@ pub(super) async fn read_head(link: &Link, number: u64) -> Result<Option<Head>> 
     if head.is_none() {
         head = decode_head(&link.get(&name).await?.unwrap_or_default());
     }
-    Ok(head.filter(|head| head.number == number))
+    Ok(head.filter(|head| head.number == number).map(|head| (head, first_bytes)))
 }
 
 /// The head of the batch before `later`, from the copy in that one's object.

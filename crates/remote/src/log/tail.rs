@@ -11,7 +11,7 @@ const CHANGE_WEIGHT: u64 = 64;
 
 const MAX_KEPT_BYTES: usize = 64 << 20;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Tail {
     batches: Vec<Arc<Head>>,
     weight: u64,
@@ -28,6 +28,16 @@ impl Tail {
     /// Oldest first.
     pub(crate) fn batches(&self) -> &[Arc<Head>] {
         &self.batches
+    }
+
+    pub(crate) fn find(&self, number: u64) -> Option<&Head> {
+        let index = self.batches.binary_search_by_key(&number, |head| head.number).ok()?;
+        Some(&self.batches[index])
+    }
+
+    /// The bytes of the packs that they name.
+    pub(crate) fn pack_bytes(&self) -> u64 {
+        self.batches.iter().flat_map(|head| head.packs()).map(|pack| pack.bytes).sum()
     }
 
     pub(crate) fn weight(&self) -> u64 {

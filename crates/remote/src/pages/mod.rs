@@ -9,6 +9,7 @@ pub(crate) use book::Book;
 use bytes::Bytes;
 use eeva_engine::home::{Fetched, PageKey, Slot};
 use futures::future::join_all;
+use hashlink::LruCache;
 use indexes::Indexes;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -29,6 +30,8 @@ const MAX_RANGE_BYTES: usize = 4 << 20;
 /// Bounds the ranges in flight, and with the least charge for one also their number.
 const MEMORY_BYTES: usize = 64 << 20;
 const MIN_CHARGE_BYTES: usize = 256 << 10;
+/// The first bytes of so many log objects are kept.
+const KEPT_STARTS: usize = 256;
 
 pub(crate) type Sink<'a> = &'a (dyn Fn(Slot, Fetched) + Send + Sync);
 /// The wanted pages that one pack has.
@@ -42,19 +45,40 @@ pub(crate) struct Pages {
     pub(crate) book: Mutex<Book>,
     indexes: Indexes,
     memory: Semaphore,
+    /// By their numbers, the first bytes of the log objects whose heads a replica has just read.
+    starts: Mutex<LruCache<u64, Bytes>>,
 }
 
 impl Pages {
     pub(crate) fn new(link: Link, page_size: usize, book: Book) -> Self {
         let (indexes, memory) = (Indexes::default(), Semaphore::new(MEMORY_BYTES));
-        Self { link, page_size, book: book.into(), indexes, memory }
+        let starts = LruCache::new(KEPT_STARTS).into();
+        Self { link, page_size, book: book.into(), indexes, memory, starts }
+    }
+
+    pub(crate) fn keep_start(&self, number: u64, bytes: Bytes) {
+        self.starts.lock().insert(number, bytes);
     }
 
     /// Tells `sink` of each page that arrives or can't be asked for, and returns the others.
     pub(crate) async fn read(&self, pages: Vec<PageKey>, sink: Sink<'_>) -> Vec<PageKey> {
+        self.read_judging(pages, sink, true).await
+    }
+
+    /// The same for a book that may be out of date, so that a missing pack is not taken for damage.
+    pub(crate) async fn try_read(&self, pages: Vec<PageKey>, sink: Sink<'_>) -> Vec<PageKey> {
+        self.read_judging(pages, sink, false).await
+    }
+
+    async fn read_judging(
+        &self,
+        pages: Vec<PageKey>,
+        sink: Sink<'_>,
+        is_book_current: bool,
+    ) -> Vec<PageKey> {
         let (by_pack, mut lost) = self.sort_by_pack(pages);
-        let reads = by_pack.into_iter().map(|(pack, pages)| self.read_with_care(pack, pages, sink));
-        lost.extend(join_all(reads).await.into_iter().flatten());
+        let read = |(pack, pages)| self.read_with_care(pack, pages, sink, is_book_current);
+        lost.extend(join_all(by_pack.into_iter().map(read)).await.into_iter().flatten());
         lost
     }
 
@@ -80,6 +104,7 @@ impl Pages {
         pack: Arc<Pack>,
         mut pages: Vec<PageKey>,
         sink: Sink<'_>,
+        is_book_current: bool,
     ) -> Vec<PageKey> {
         let mut absent = Vec::new();
         for _ in 0..2 {
@@ -87,8 +112,13 @@ impl Pages {
             if pages.is_empty() {
                 return absent;
             }
+            self.starts.lock().remove(&pack.log_number);
             if !self.book.lock().has(&pack) {
-                return [absent, Box::pin(self.read(pages, sink)).await].concat();
+                let moved = Box::pin(self.read_judging(pages, sink, is_book_current));
+                return [absent, moved.await].concat();
+            }
+            if !is_book_current {
+                return [absent, pages].concat();
             }
         }
         self.book.lock().note_damage(&pack);
@@ -125,9 +155,19 @@ impl Pages {
         join_all(runs.into_iter().map(|run| self.read_run(pack, run, sink))).await.concat()
     }
 
+    async fn read_range(&self, pack: &Pack, range: Range<u64>) -> Result<Bytes> {
+        let [start, end] =
+            [range.start, range.end].map(|at| pack.offset.saturating_add(at) as usize);
+        let kept = self.starts.lock().get(&pack.log_number).cloned();
+        match kept.filter(|kept| kept.get(start..end).is_some()) {
+            Some(kept) => Ok(kept.slice(start..end)),
+            None => read_within(&self.link, pack, range).await,
+        }
+    }
+
     async fn read_index(&self, pack: &Pack) -> Result<Frames> {
         let _memory = self.memory.acquire_many(MIN_CHARGE_BYTES as u32).await;
-        let bytes = read_within(&self.link, pack, 0..pack.index_bytes).await?;
+        let bytes = self.read_range(pack, 0..pack.index_bytes).await?;
         Frames::decode(pack, &bytes).ok_or_else(|| Error::Damaged(pack.name()))
     }
 
@@ -135,7 +175,7 @@ impl Pages {
         let Range { start, end } = extent(&run);
         let charge = (end - start).clamp(MIN_CHARGE_BYTES, MAX_RANGE_BYTES);
         let _memory = self.memory.acquire_many(charge as u32).await;
-        let bytes = match read_within(&self.link, pack, start as u64..end as u64).await {
+        let bytes = match self.read_range(pack, start as u64..end as u64).await {
             Ok(bytes) => bytes,
             Err(error) => return give_up(run.into_iter().map(|(page, _)| page), &error, sink),
         };

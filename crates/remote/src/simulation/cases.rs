@@ -1,5 +1,7 @@
 //! Particular situations, each with what must come of it.
 
+mod replicas;
+
 use std::{sync::Arc, time::Duration};
 
 use eeva_disk::{Disk, SimDisk};

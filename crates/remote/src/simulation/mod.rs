@@ -1,11 +1,13 @@
 //! The real engine on a simulated disk and a simulated object store, compared with a model.
 //!
-//! `EEVA_LIVES` sets how many lives of a writer are run, and `EEVA_SEED` the first seed. A seed fixes the
-//! work and the faults, but not how the threads interleave.
+//! `EEVA_LIVES` sets how many lives of a writer are run, `EEVA_CLUSTERS` how many writers with replicas, and
+//! `EEVA_SEED` the first seed. A seed fixes the work and the faults, but not how the threads interleave.
 
 mod bucket;
 mod cases;
+mod cluster;
 mod model;
+mod network;
 mod process;
 mod world;
 
@@ -28,27 +30,39 @@ fn block_on<T>(work: impl Future<Output = T>) -> T {
     outcome.unwrap_or_else(|failure| panic::resume_unwind(failure))
 }
 
-#[test]
-fn no_life_loses_what_it_acknowledged() {
-    let (first, seeds) =
-        (setting("EEVA_SEED", 0), setting("EEVA_LIVES", 500).div_ceil(LIVES_PER_SEED));
-    let tally = Tally::default();
+/// Runs each seed on a thread that is named after it.
+fn for_each_seed(seeds: u64, run: impl Fn(u64) + Sync) {
+    let first = setting("EEVA_SEED", 0);
     thread::scope(|scope| {
         for lane in 0..THREADS {
-            let tally = &tally;
+            let run = &run;
             scope.spawn(move || {
                 for seed in (first + lane..first + seeds).step_by(THREADS as usize) {
-                    let run = thread::Builder::new().name(format!("seed {seed}"));
-                    let run = run
-                        .spawn_scoped(scope, move || block_on(World::new(seed, None, tally).run()));
-                    run.unwrap().join().unwrap();
+                    let thread = thread::Builder::new().name(format!("seed {seed}"));
+                    thread.spawn_scoped(scope, move || run(seed)).unwrap().join().unwrap();
                 }
             });
         }
     });
+}
+
+#[test]
+fn replicas_show_whole_commits_through_pruning_and_promotions() {
+    let (seeds, tally) = (setting("EEVA_CLUSTERS", 24), Tally::default());
+    for_each_seed(seeds, |seed| block_on(cluster::run(seed, &tally)));
+    println!("{tally}");
+    if seeds >= 24 {
+        tally.require(cluster::EVENTS);
+    }
+}
+
+#[test]
+fn no_life_loses_what_it_acknowledged() {
+    let (seeds, tally) = (setting("EEVA_LIVES", 500).div_ceil(LIVES_PER_SEED), Tally::default());
+    for_each_seed(seeds, |seed| block_on(World::new(seed, None, &tally).run()));
     println!("{tally}");
     if seeds * LIVES_PER_SEED >= 500 {
-        tally.require_all();
+        tally.require(world::EVENTS);
     }
 }
 

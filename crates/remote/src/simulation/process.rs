@@ -16,8 +16,8 @@ use super::{
     model::{Model, PAGE_SIZE},
 };
 use crate::{
-    Options, Point, Remote, Result, blocking, check::check_with, link::Link, options::Tuning,
-    restore::restore_with, writer::open_with,
+    Options, Point, Remote, Result, blocking, check::check_with, link::Link, open::open_with,
+    options::Tuning, restore::restore_with,
 };
 
 /// In milliseconds. It moves only when it is told to.
@@ -33,6 +33,7 @@ pub(super) fn tuning(clock: &Clock) -> Tuning {
         start_patience: millis(600_000),
         patience: millis(100),
         poll: millis(100),
+        heartbeat: millis(10),
         tick: millis(5),
         fold_objects: 6,
         pack_bytes: 64 << 10,

@@ -28,7 +28,9 @@ use crate::{
 
 pub(super) const LIVES_PER_SEED: u64 = 10;
 /// A start skips a multiple of this many versions, so the remainder counts the commits.
-const SKIP: u64 = 1 << 14;
+pub(super) const SKIP: u64 = 1 << 14;
+pub(super) const EVENTS: &str = "lives, moves, cut starts, late starts, lost suffixes, logs set aside, \
+                                 woken writers, resends, past restores, damaged objects, clock steps, prunings";
 const HOUR: Duration = Duration::from_secs(3600);
 
 /// What has happened, so that a harness which has stopped reaching some case fails.
@@ -36,13 +38,11 @@ const HOUR: Duration = Duration::from_secs(3600);
 pub(super) struct Tally(Mutex<BTreeMap<&'static str, u64>>);
 
 impl Tally {
-    fn note(&self, event: &'static str) {
+    pub(super) fn note(&self, event: &'static str) {
         *self.0.lock().entry(event).or_default() += 1;
     }
 
-    pub(super) fn require_all(&self) {
-        let events = "lives, moves, cut starts, late starts, lost suffixes, logs set aside, woken writers, \
-                      resends, past restores, damaged objects, clock steps, prunings";
+    pub(super) fn require(&self, events: &str) {
         events
             .split(", ")
             .for_each(|it| assert!(self.0.lock().contains_key(it), "there were no {it}"));
@@ -268,7 +268,7 @@ impl<'a> World<'a> {
             Err(error) => {
                 assert!(
                     was_cut || (is_late && matches!(error, Error::Deposed)),
-                    "a start failed: {error:?}"
+                    "a start failed (late: {is_late}): {error:?}"
                 );
                 self.tally.note("cut starts");
                 self.power_off(process);

@@ -1,135 +1,138 @@
 //! The one server that commits to a remote.
 
-mod host;
+mod answer;
+mod parcel;
 mod shipper;
-mod takeover;
+pub(crate) mod takeover;
 mod watch;
 
-use std::{
-    path::Path,
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Instant,
-};
+use std::sync::Arc;
 
-use eeva_engine::{
-    Store,
-    home::{self, Directory, Setup, Slot},
-};
-use eeva_objects::{Objects, Retry};
-use host::Host;
+pub(crate) use answer::answer;
+use eeva_engine::home::Feed;
+pub(crate) use parcel::store_parcel;
+use shipper::Shipper;
 use takeover::Takeover;
+use tokio::{sync::mpsc, task::JoinError, time::sleep};
+use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Error, Options, RequestKind, Result, Stats, error::refused, format::Root, keeper::Desk,
-    link::Link, options::Tuning, pages::Pages,
+    Error, Options, Result,
+    format::Root,
+    keeper::{CompactionRequest, Desk, Keeper},
+    log::appender::Appender,
+    pages::Pages,
 };
 
-const MIN_LOCAL_BYTES: u64 = 1 << 20;
+/// A standby that can't hear its writer still finds this many signs of life before it would take over.
+const BEATS_PER_TAKEOVER: u32 = 3;
 
-/// Tells how a store's remote is doing. Closing the store stops all work on the remote.
-#[derive(Clone)]
-pub struct Remote(Arc<Desk>);
+/// A writer's term, ready to run.
+pub(crate) struct Writer {
+    pub(crate) desk: Arc<Desk>,
+    appender: Appender,
+    root: Root,
+    wants_map: bool,
+    compactions: mpsc::Receiver<CompactionRequest>,
+}
 
-impl Remote {
-    /// Whether the store has stopped because another writer took over.
-    pub fn is_deposed(&self) -> bool {
-        self.0.is_deposed.load(Relaxed)
+impl Writer {
+    /// Also gives the takeover's state back. `pages` must know the packs of its history.
+    pub(crate) fn new(
+        takeover: Takeover,
+        pages: Arc<Pages>,
+        options: &Options,
+        wants_map: bool,
+    ) -> (Self, eeva_engine::home::Replay) {
+        let Takeover { contact, history, replay, namer, mut appender, .. } = takeover;
+        let (requests, compactions) = mpsc::channel(1);
+        appender.link = appender.link.tireless();
+        let desk = Arc::new(Desk {
+            link: appender.link.clone(),
+            namer,
+            pages,
+            retain: options.retain,
+            tail: tokio::sync::watch::Sender::new(history.tail),
+            parcels: Default::default(),
+            figures: Default::default(),
+            doubt: Default::default(),
+            compactions: requests,
+            secret: contact.secret,
+        });
+        desk.note_root(&history.root);
+        let wants_map = wants_map || replay.has_shrunk() || !history.mended.is_empty();
+        (Self { desk, appender, root: history.root, wants_map, compactions }, replay)
     }
 
-    /// Counters and sizes.
-    pub fn stats(&self) -> Stats {
-        let (desk, figures) = (&self.0, self.0.figures.lock().clone());
-        let log_objects = desk.tail.borrow().batches().len() as u64;
-        let damaged_objects = desk.pages.book.lock().damaged_packs() as u64;
-        Stats {
-            traffic: RequestKind::ALL.map(|kind| (kind, desk.link.traffic(kind))).into(),
-            stored_bytes: desk.stored_bytes(),
-            log_objects,
-            damaged_objects,
-            ..figures
-        }
+    /// Ends well once the store is `closing` and the remote has all of its commits.
+    pub(crate) async fn run(
+        self,
+        feed: &Feed,
+        options: &Options,
+        closing: &CancellationToken,
+    ) -> Result<()> {
+        let Self { desk, appender, root, wants_map, compactions } = self;
+        let ((publisher, publications), closing) = (mpsc::channel(1), closing.child_token());
+        let root = (appender.status.root, root);
+        let keeper = Keeper::new(desk.clone(), feed.clone(), publisher, root, wants_map);
+        let shipper = Shipper {
+            desk: desk.clone(),
+            feed: feed.clone(),
+            appender,
+            lag: options.allowed_lag(),
+            beat: options.take_over_after.map(|silence| silence / BEATS_PER_TAKEOVER),
+            publications,
+            closing: closing.clone(),
+        };
+        let (keeper, shipper) =
+            (tokio::spawn(keeper.run(compactions)), tokio::spawn(shipper.run()));
+        let mut is_deposed = false;
+        // Whoever has taken the next epoch may wait for this writer's last commits. Sending them is
+        // safe, since that fails once the successor has claimed the log.
+        let hand_over = async {
+            let error = tokio::select! {
+                error = keeper => error.unwrap_or_else(panicked),
+                Err(error) = watch::epoch(&desk) => error,
+            };
+            if !matches!(error, Error::Deposed) {
+                return Err(error);
+            }
+            is_deposed = true;
+            feed.end_commits().await;
+            closing.cancel();
+            std::future::pending().await
+        };
+        let outcome = tokio::select! {
+            outcome = shipper => outcome.map_err(panicked).flatten(),
+            outcome = hand_over => outcome,
+            () = desk.link.report_health(feed, &desk.doubt) => Ok(()),
+            outcome = give_up_closing(&desk, feed, &closing, options.allowed_lag().is_some()) => outcome,
+        };
+        if is_deposed { Err(Error::Deposed) } else { outcome }
     }
 }
 
-/// Opens the store in a remote as its writer, with `directory` as its cache. Blocks.
-///
-/// An empty remote gets the local store in the directory, or else a new one. A writer that is running
-/// anywhere else is deposed.
-pub fn open(
-    directory: &Path,
-    store: eeva_engine::Options,
-    options: &Options,
-) -> Result<(Store, Remote)> {
-    if options.local_bytes < MIN_LOCAL_BYTES {
-        return refused("the cache needs at least 1 MiB; raise --local-size");
-    }
-    let objects = eeva_objects::open(&options.location, &options.s3, Retry::Never)?;
-    let folder = std::path::absolute(options.location.trim_start_matches("file://"));
-    if let (Ok(folder), Ok(directory)) = (folder, std::path::absolute(directory))
-        && !options.location.starts_with("s3:")
-        && (folder.starts_with(&directory) || directory.starts_with(&folder))
-    {
-        return refused(
-            "one of the remote and the data directory lies in the other; keep them apart",
-        );
-    }
-    open_with(Directory::open(directory, store)?, objects, options, Tuning::default())
+fn panicked(error: JoinError) -> Error {
+    Error::Storage(format!("a task on the remote has failed: {error}"))
 }
 
-pub(crate) fn open_with(
-    mut directory: Directory,
-    objects: Arc<dyn Objects>,
-    options: &Options,
-    tuning: Tuning,
-) -> Result<(Store, Remote)> {
-    let began = Instant::now();
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(2)
-        .thread_name("eeva-remote")
-        .enable_all()
-        .build();
-    let runtime =
-        runtime.map_err(|error| Error::Storage(format!("cannot start threads: {error}")))?;
-    let (link, lag) = (Link::new(objects, tuning), options.lag.filter(|lag| !lag.is_zero()));
-    // This thread is not one of the runtime's, so the takeover may block on the directory.
-    let Takeover { identity, history, replay, namer, mut appender } =
-        runtime.block_on(takeover::run(&link, &mut directory, &options.location, lag.is_some()))?;
-
-    let mut setup = Setup::new(identity, appender.status.term, Slot(appender.status.next_slot));
-    (setup.location, setup.cache_bytes) = (options.location.clone(), options.local_bytes);
-    (setup.lag, setup.moved) = (lag, describe_move(&history.root));
-    appender.link = link.tireless();
-    let wants_map = replay.has_shrunk() || !history.mended.is_empty();
-    let desk = Arc::new(Desk {
-        link: link.tireless(),
-        namer,
-        pages: Pages::new(link.impatient(), identity.page_size, history.packs().collect()),
-        retain: options.retain,
-        tail: tokio::sync::watch::Sender::new(history.tail),
-        parcels: Default::default(),
-        figures: Default::default(),
-        doubt: Default::default(),
-        is_deposed: false.into(),
-    });
-    let (version, epoch) = (appender.status.version, appender.epoch);
-    tracing::info!(remote = options.location, version, epoch, took = ?began.elapsed(), "opened the store as its writer");
-    if let Some(moving) = history.root.moving() {
-        tracing::warn!(
-            pages = moving.pages_left,
-            "the store is moving to the remote; keep this directory until it has moved"
-        );
+/// Ends once the store is closing and the remote has taken nothing for too long.
+async fn give_up_closing(
+    desk: &Desk,
+    feed: &Feed,
+    closing: &CancellationToken,
+    has_log: bool,
+) -> Result<()> {
+    closing.cancelled().await;
+    let mut commits = usize::MAX;
+    while feed.backlog().commits < commits {
+        commits = feed.backlog().commits;
+        sleep(desk.link.tuning().patience).await;
     }
-    let (host, compactions) = Host::new(desk.clone(), runtime.handle().clone());
-    let (store, feed) = home::start(directory, replay, setup, host.clone())?;
-    let work = host::Work { feed, appender, root: history.root, wants_map, lag, compactions };
-    host.start(runtime, work)?;
-    Ok((store, Remote(desk)))
-}
-
-fn describe_move(root: &Root) -> Option<home::Move> {
-    root.moved.map(|moved| match (moved.pages_left, moved.unreadable_pages) {
-        (1.., _) => home::Move::Underway,
-        (0, 0) => home::Move::Whole(moved.mark),
-        (0, _) => home::Move::Damaged,
-    })
+    let fate = match has_log {
+        _ if commits == 0 => return Ok(()),
+        true => "they are in this directory's log, and the next start on it sends them",
+        false => "none of them was acknowledged as synced",
+    };
+    Err(Error::Storage(format!("the remote did not take the last {commits} commits; {fate}")))
 }

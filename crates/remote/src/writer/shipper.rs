@@ -35,6 +35,8 @@ pub(super) struct Shipper {
     pub(super) feed: Feed,
     pub(super) appender: Appender,
     pub(super) lag: Option<Duration>,
+    /// A batch is sent this often even without commits, for the replicas that can't hear the writer.
+    pub(super) beat: Option<Duration>,
     pub(super) publications: mpsc::Receiver<Publication>,
     /// Cancelled once the store takes no more commits.
     pub(super) closing: CancellationToken,
@@ -60,6 +62,7 @@ impl Shipper {
 
     async fn wait_for_work(&mut self, expected: Expected) -> Option<Publication> {
         let mut publication = self.publications.try_recv().ok();
+        let next_beat = self.beat.and_then(|beat| Instant::now().checked_add(beat));
         loop {
             let (backlog, now) = (self.feed.backlog(), Instant::now());
             let gathering =
@@ -69,6 +72,7 @@ impl Shipper {
             } else {
                 (backlog.commits > 0).then(|| now + gathering.saturating_sub(backlog.age))
             };
+            let deadline = deadline.into_iter().chain(next_beat).min();
             if self.closing.is_cancelled() || deadline.is_some_and(|deadline| deadline <= now) {
                 return publication;
             }

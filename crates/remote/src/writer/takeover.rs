@@ -4,12 +4,12 @@
 
 use eeva_engine::{
     Version,
-    home::{Capture, Directory, Identity, Record, Replay, Slot, Standing},
+    home::{Capture, Directory, Record, Replay, Slot, Standing},
 };
 use futures::future::try_join3;
 
 use crate::{
-    Error, Point, Result,
+    Error, Options, Point, Result,
     error::refused,
     format::{Move, Root, Status, names},
     keeper::{write_map, write_root},
@@ -20,29 +20,31 @@ use crate::{
         history::{History, last_status},
         tail::Tail,
     },
+    peer::Contact,
 };
 
 /// More slots than lost log objects can have used.
 const LOST_SLOTS: u64 = 1 << 32;
 
-pub(super) struct Takeover {
-    pub(super) identity: Identity,
-    pub(super) history: History,
-    pub(super) replay: Replay,
-    pub(super) namer: Namer,
-    pub(super) appender: Appender,
+pub(crate) struct Takeover {
+    pub(crate) owner: Owner,
+    pub(crate) contact: Contact,
+    pub(crate) history: History,
+    pub(crate) replay: Replay,
+    pub(crate) namer: Namer,
+    pub(crate) appender: Appender,
 }
 
-pub(super) async fn run(
+pub(crate) async fn run(
     link: &Link,
     directory: &mut Directory,
-    location: &str,
-    is_lagging: bool,
+    options: &Options,
 ) -> Result<Takeover> {
-    let mut owner = inspect(link, directory).await?;
+    let (mut owner, contact) =
+        (inspect(link, directory).await?, Contact::new(options.address.as_deref()));
     loop {
-        owner.epoch = owner.take_next_epoch(link).await?;
-        match take_over(link, directory, location, is_lagging, owner).await {
+        owner.epoch = owner.take_next_epoch(link, &contact).await?;
+        match take_over(link, directory, options, owner, contact.clone()).await {
             Ok(Some(takeover)) => return Ok(takeover),
             Ok(None) => {}
             // A later writer may have pruned what this one was reading.
@@ -58,35 +60,41 @@ pub(super) async fn run(
 async fn take_over(
     link: &Link,
     directory: &mut Directory,
-    location: &str,
-    is_lagging: bool,
+    options: &Options,
     owner: Owner,
+    contact: Contact,
 ) -> Result<Option<Takeover>> {
     let namer = Namer::new(owner.epoch);
     let numbers = fence::claim(link, namer.epoch).await?;
     let found = History::read(link, &numbers).await?;
-    let batches = found.as_ref().map_or(&[][..], |history| history.tail.batches());
-    if batches.iter().any(|head| head.epoch >= owner.epoch) {
+    if found.as_ref().is_some_and(|history| history.last_epoch() >= owner.epoch) {
         return Ok(None);
     }
     check_directory(directory, &owner, found.as_ref().map(|history| history.status))?;
     let history = match found {
         Some(history) => history,
-        None => found_store(link, &namer, directory, location).await?,
+        None => found_store(link, &namer, directory, &options.location).await?,
     };
-    accept_loss(&history, directory)?;
+    accept_loss(&history, directory.options().accept_loss_after)?;
     let (replay, _) =
         history.replay(link, Point::Latest, directory.options().idempotency_keys).await?;
-    let appender = Appender {
-        link: link.clone(),
-        epoch: namer.epoch,
-        next_number: numbers[numbers.len() - 1] + 1,
-        last: history.tail.batches().last().cloned(),
-        status: history.status,
-    };
-    let mut takeover = Takeover { identity: owner.identity, history, replay, namer, appender };
+    let appender = Appender::after_claim(link, namer.epoch, &numbers, &history);
+    let mut takeover = Takeover { owner, contact, history, replay, namer, appender };
     let is_whole = takeover.recover_log(directory).await?;
-    takeover.begin_term(is_whole, is_lagging).await.map(|()| Some(takeover))
+    takeover.begin_term(is_whole, options.allowed_lag().is_some()).await.map(|()| Some(takeover))
+}
+
+/// Refuses a directory or options that do not go with the store.
+pub(crate) fn check_identity(directory: &Directory, owner: &Owner) -> Result<()> {
+    if let Standing::Local(identity) | Standing::Cache { identity, .. } = directory.standing()
+        && identity != owner.identity
+    {
+        return refused(
+            "it holds another store than the directory does; give this store's remote or an empty \
+             one, or use an empty directory for the store that is there",
+        );
+    }
+    Ok(directory.check_options(owner.identity)?)
 }
 
 /// Finds out whose the remote is, and makes an empty one this store's.
@@ -108,15 +116,7 @@ async fn inspect(link: &Link, directory: &Directory) -> Result<Owner> {
             require_conditional_writes(link),
         );
         let (Some(owner), status, ()) = reads.await? else { continue };
-        if let Standing::Local(identity) | Standing::Cache { identity, .. } = directory.standing()
-            && identity != owner.identity
-        {
-            return refused(
-                "it holds another store than the directory does; give this store's remote or an empty \
-                 one, or use an empty directory for the store that is there",
-            );
-        }
-        directory.check_options(owner.identity)?;
+        check_identity(directory, &owner)?;
         check_directory(directory, &owner, status)?;
         // Another writer has served since this directory's. If its pruning spoils this look, the one
         // after the claim decides.
@@ -126,7 +126,7 @@ async fn inspect(link: &Link, directory: &Directory) -> Result<Owner> {
                 History::read(link, &link.list_numbers(names::LOG).await?).await
             && history.lost.is_empty()
         {
-            end_of_term(&history, term, version)?;
+            history.require_term(term, version)?;
         }
         return Ok(owner);
     }
@@ -141,7 +141,7 @@ async fn mark_as_ours(link: &Link, directory: &Directory) -> Result<()> {
     };
     directory.check_options(identity)?;
     require_conditional_writes(link).await?;
-    Owner { identity, began_local, epoch: 0 }.try_take(link, 0).await.map(drop)
+    Owner { identity, began_local, epoch: 0 }.try_take(link, 0, &Contact::default()).await.map(drop)
 }
 
 fn refuse_cache_of_nothing<T>(directory: &Directory) -> Result<T> {
@@ -204,20 +204,9 @@ async fn found_store(
     Ok(History { root, tail: Tail::default(), status, lost: Vec::new(), mended: Vec::new() })
 }
 
-/// How far the history follows a directory's last writer, which saw `version` in it.
-fn end_of_term(history: &History, term: u64, version: Version) -> Result<u64> {
-    match history.end_of_term(term) {
-        Some(end) if end >= version.0 => Ok(end),
-        _ => refused(format!(
-            "it lacks version {version}, which this directory saw there, so it is an old copy or has \
-             lost objects; put those back, or start on an empty directory to go on without them"
-        )),
-    }
-}
-
-fn accept_loss(history: &History, directory: &Directory) -> Result<()> {
+pub(crate) fn accept_loss(history: &History, accepted_after: Option<Version>) -> Result<()> {
     let (Some(loss), after) = (history.loss(), history.status.version) else { return Ok(()) };
-    if directory.options().accept_loss_after != Some(Version(after)) {
+    if accepted_after != Some(Version(after)) {
         return Err(Error::Damaged(format!(
             "{loss}; put the object back, or go on without them with --accept-loss-after {after} on an empty directory"
         )));
@@ -231,11 +220,11 @@ impl Takeover {
     /// else sets them aside. Returns whether all that the last writer acknowledged is now in the remote.
     async fn recover_log(&mut self, directory: &Directory) -> Result<bool> {
         let status = self.history.status;
-        let is_whole_anyway = status.is_closed || !status.is_lagging;
+        let is_whole_anyway = self.history.has_all_acknowledged();
         let Standing::Cache { term, version, .. } = directory.standing() else {
             return Ok(is_whole_anyway);
         };
-        let end = end_of_term(&self.history, term, version)?;
+        let end = self.history.require_term(term, version)?;
         let (mut records, is_log_whole) = directory.logged_after(Version(end))?;
         let follows = records.first().is_none_or(|first| first.version.0 == end + 1);
         if term != status.term || !follows {
@@ -256,7 +245,7 @@ impl Takeover {
     }
 
     /// Makes durable the first version that this writer shows, which is above all that any other has.
-    async fn begin_term(&mut self, is_whole: bool, is_lagging: bool) -> Result<()> {
+    pub(crate) async fn begin_term(&mut self, is_whole: bool, is_lagging: bool) -> Result<()> {
         let (status, lost) = (&mut self.appender.status, self.history.lost.len() as u64);
         let mut records = Vec::new();
         if lost > 0 {

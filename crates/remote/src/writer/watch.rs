@@ -1,6 +1,5 @@
-//! Noticing that the writer has been replaced, and that the remote is down or gone.
+//! Noticing that the writer has been replaced, or that the remote is gone.
 
-use eeva_engine::home::Feed;
 use tokio::time::sleep;
 
 use crate::{Error, Result, format::names, keeper::Desk, log::fence};
@@ -25,16 +24,4 @@ pub(super) async fn epoch(desk: &Desk) -> Result<()> {
         }
     }
     Ok(())
-}
-
-/// Mirrors overdue requests in the store's health, for ever.
-pub(super) async fn health(desk: &Desk, feed: &Feed) {
-    let mut overdue = desk.link.overdue();
-    while overdue.wait_for(|count| *count > 0).await.is_ok() {
-        feed.report_down(true);
-        // A read gives up after a while. The confirmation does not, so it stays overdue.
-        desk.doubt.notify_one();
-        let _ = overdue.wait_for(|count| *count == 0).await;
-        feed.report_down(false);
-    }
 }

@@ -29,6 +29,8 @@ pub(crate) struct Access {
     certificates: watch::Sender<Option<Arc<Certificates>>>,
     /// Outlasts every token.
     open: Pass,
+    /// For those who know the secret in the remote.
+    replicas: Pass,
     shutdown: CancellationToken,
     pub(crate) reloads: AtomicU64,
     /// Whether a file can't be used as it is now.
@@ -41,6 +43,7 @@ impl Access {
             tokens: RwLock::default(),
             certificates: watch::Sender::default(),
             open: Pass::new(Role::ReadWrite, shutdown),
+            replicas: Pass::new(Role::ReadOnly, shutdown),
             shutdown: shutdown.clone(),
             reloads: AtomicU64::default(),
             is_stale: AtomicBool::default(),
@@ -50,6 +53,10 @@ impl Access {
     /// For a service that needs no token.
     pub(crate) fn open_pass(&self) -> Pass {
         self.open.clone()
+    }
+
+    pub(crate) fn replica_pass(&self) -> Pass {
+        self.replicas.clone()
     }
 
     pub(crate) fn authenticate(&self, headers: &HeaderMap) -> Result<Pass, Status> {

@@ -26,6 +26,7 @@ use crate::{
     access::Access,
     budget::{Budget, Connection, STREAM_WINDOW_BYTES},
     router::Router,
+    rpc::{Current, Service},
     seldom::seldom,
 };
 
@@ -49,6 +50,7 @@ const SMALL_FRAME_BUDGET_BYTES: usize = 64 << 20;
 
 pub(crate) struct Listener {
     pub(crate) router: Router,
+    pub(crate) service: Current,
     pub(crate) budget: Arc<Budget>,
     pub(crate) access: Arc<Access>,
     /// Places for connections that have shown no token and stay for a health watch.
@@ -150,8 +152,12 @@ impl Listener {
             .data_frame_budget(SMALL_FRAME_BUDGET_BYTES)
             .handshake::<_, Bytes>(stream);
         let mut http = timeout(FIRST_CALL_TIMEOUT, handshake).await?.map_err(io::Error::other)?;
+        // A connection reaches one store, which its client has asked about.
+        let mut services = self.service.clone();
+        let service = services.borrow_and_update().clone();
         let unwelcome = async {
             tokio::select! {
+                _ = services.changed() => {}
                 () = self.shutdown.cancelled() => {}
                 () = self.overstayed(&connection) => {}
                 () = distrusted => {}
@@ -160,10 +166,10 @@ impl Listener {
         tokio::select! {
             biased;
             () = seldom(unwelcome) => {}
-            outcome = self.accept_calls(&mut http, &connection) => return outcome,
+            outcome = self.accept_calls(&mut http, &connection, &service) => return outcome,
         }
         http.graceful_shutdown();
-        timeout(SHUTDOWN_GRACE, self.accept_calls(&mut http, &connection)).await?
+        timeout(SHUTDOWN_GRACE, self.accept_calls(&mut http, &connection, &service)).await?
     }
 
     /// Completes when a connection that has shown no token must give up its place.
@@ -188,12 +194,15 @@ impl Listener {
         self: &Arc<Self>,
         http: &mut h2::server::Connection<impl AsyncRead + AsyncWrite + Unpin, Bytes>,
         connection: &Arc<Connection>,
+        service: &Arc<Service>,
     ) -> io::Result<()> {
         while let Some((request, response)) =
             http.accept().await.transpose().map_err(io::Error::other)?
         {
-            let (this, connection) = (self.clone(), connection.clone());
-            tokio::spawn(async move { this.router.serve(request, response, &connection).await });
+            let (this, connection, service) = (self.clone(), connection.clone(), service.clone());
+            tokio::spawn(async move {
+                this.router.serve(request, response, &connection, service).await
+            });
         }
         Ok(())
     }

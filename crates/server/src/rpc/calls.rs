@@ -1,6 +1,6 @@
 //! The calls that carry no pages.
 
-use eeva_engine::{MAX_PAGES_PER_TABLE, Op, Reader, SnapshotId, TableId};
+use eeva_engine::{Error, Health, MAX_PAGES_PER_TABLE, Op, Reader, SnapshotId, TableId};
 use eeva_proto::{
     CheckpointResponse, CloseSnapshotRequest, CloseSnapshotResponse, CreateTableRequest,
     CreateTableResponse, DropTableRequest, DropTableResponse, GetInfoResponse, GetStatsResponse,
@@ -25,9 +25,13 @@ impl Call {
         }
     }
 
-    pub(super) fn get_info(&self) -> GetInfoResponse {
-        let store = self.store();
-        GetInfoResponse {
+    pub(super) fn get_info(&self) -> Result<GetInfoResponse, Status> {
+        let (store, health) = (self.store(), self.store().health());
+        // Clients look for the writer with this call.
+        if let Health::Failed(cause) = health {
+            return Err(status(Error::Stopped(cause)));
+        }
+        Ok(GetInfoResponse {
             page_size: store.page_size() as u32,
             max_message_bytes: MAX_REQUEST_BYTES as u32,
             max_pages_per_read: self.max_pages_per_read() as u32,
@@ -38,7 +42,11 @@ impl Call {
             io_backend: store.io_backend().into(),
             store_id: store.id().to_vec().into(),
             run_id: self.service.run_id,
-        }
+            replica: self.service.as_replica(),
+            epoch: self.service.role().map_or(0, |role| role.epoch),
+            version: store.version().0,
+            is_remote_down: health == Health::RemoteDown,
+        })
     }
 
     pub(super) fn get_stats(&self) -> GetStatsResponse {
@@ -67,7 +75,7 @@ impl Call {
         &self,
         request: CreateTableRequest,
     ) -> Result<CreateTableResponse, Status> {
-        self.pass.require_write()?;
+        self.require_write()?;
         let table = match request.if_not_exists {
             true => self.store().ensure_table(&request.name).await,
             false => self.store().create_table(&request.name).await,
@@ -75,15 +83,20 @@ impl Call {
         Ok(CreateTableResponse { table: Some(convert::table(table.map_err(status)?)) })
     }
 
-    pub(super) fn get_table(&self, request: GetTableRequest) -> Result<GetTableResponse, Status> {
+    pub(super) async fn get_table(
+        &self,
+        request: GetTableRequest,
+    ) -> Result<GetTableResponse, Status> {
+        self.reach(request.least_version).await?;
         let table = self.reader(request.snapshot)?.table_named(&request.name).map_err(status)?;
         Ok(GetTableResponse { table: Some(convert::table(table)) })
     }
 
-    pub(super) fn list_tables(
+    pub(super) async fn list_tables(
         &self,
         request: ListTablesRequest,
     ) -> Result<ListTablesResponse, Status> {
+        self.reach(request.least_version).await?;
         let tables =
             self.reader(request.snapshot)?.tables(TableId(request.after_id), MAX_TABLES_PER_REPLY);
         Ok(ListTablesResponse {
@@ -95,7 +108,7 @@ impl Call {
         &self,
         request: RenameTableRequest,
     ) -> Result<RenameTableResponse, Status> {
-        self.pass.require_write()?;
+        self.require_write()?;
         let table = self.store().rename_table(TableId(request.table), &request.name).await;
         Ok(RenameTableResponse { table: Some(convert::table(table.map_err(status)?)) })
     }
@@ -104,7 +117,7 @@ impl Call {
         &self,
         request: DropTableRequest,
     ) -> Result<DropTableResponse, Status> {
-        self.pass.require_write()?;
+        self.require_write()?;
         self.store().drop_table(TableId(request.table)).await.map_err(status)?;
         Ok(DropTableResponse {})
     }
@@ -113,6 +126,7 @@ impl Call {
         &self,
         request: OpenSnapshotRequest,
     ) -> Result<OpenSnapshotResponse, Status> {
+        self.reach(request.least_version).await?;
         let snapshot = match request.lasting {
             true => self.store().open_lasting_snapshot(),
             false => self.store().open_snapshot(),
@@ -130,7 +144,7 @@ impl Call {
     }
 
     pub(super) async fn checkpoint(&self) -> Result<CheckpointResponse, Status> {
-        self.pass.require_write()?;
+        self.require_write()?;
         Ok(CheckpointResponse { version: self.store().checkpoint().await.map_err(status)?.0 })
     }
 }

@@ -19,7 +19,7 @@ const PART_TIMEOUT: Duration = Duration::from_secs(600);
 
 impl Call {
     pub(super) async fn commit(&self, request: CommitRequest) -> Result<CommitResponse, Status> {
-        self.pass.require_write()?;
+        self.require_write()?;
         let _timer = self.service.latencies.commit.start_timer();
         let version = self.store().commit(convert::commit(request)?).await.map_err(status)?;
         Ok(CommitResponse { version: version.0 })
@@ -30,7 +30,7 @@ impl Call {
         mut parts: Streaming<CommitInPartsRequest>,
         meter: &Arc<Meter>,
     ) -> Result<CommitInPartsResponse, Status> {
-        self.pass.require_write()?;
+        self.require_write()?;
         let mut commit = self.store().commit_in_parts();
         loop {
             let next = self.pass.while_valid(timeout(PART_TIMEOUT, parts.message())).await?;

@@ -69,7 +69,7 @@ impl Compactions {
 
 impl Call {
     pub(super) async fn compact(&self, request: CompactRequest) -> Result<CompactResponse, Status> {
-        self.pass.require_write()?;
+        self.require_write()?;
         let Job { id, mut progress } =
             self.service.compactions.find_or_start(request.job, self.store());
         let ending = async { progress.wait_for(|it| it.outcome.is_some()).await.map(drop) };

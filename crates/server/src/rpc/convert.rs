@@ -16,6 +16,7 @@ pub(super) fn status(error: Error) -> Status {
         Error::NoSuchSnapshot | Error::OutcomeForgotten => Code::FailedPrecondition,
         Error::DiskFull | Error::Exhausted(_) => Code::ResourceExhausted,
         Error::DamagedPage(_) | Error::DamagedStore(_) => Code::DataLoss,
+        Error::Replica => Code::PermissionDenied,
         Error::Stopped(_) | Error::Unavailable(_) => Code::Unavailable,
         _ => Code::Internal,
     };

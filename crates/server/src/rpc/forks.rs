@@ -22,7 +22,7 @@ const MAX_USAGES_PER_REPLY: usize = 200_000;
 
 impl Call {
     pub(super) async fn fork(&self, request: ForkRequest) -> Result<ForkResponse, Status> {
-        self.pass.require_write()?;
+        self.require_write()?;
         let forks = Vec::from_iter(request.forks.iter().map(|it| (TableId(it.table), &*it.name)));
         // A client that could not read the reply would not learn that the fork was made.
         if forks.iter().map(|(_, name)| TABLE_REPLY_BYTES + name.len()).sum::<usize>()
@@ -64,15 +64,16 @@ impl Call {
         &self,
         request: CreateNamedSnapshotRequest,
     ) -> Result<CreateNamedSnapshotResponse, Status> {
-        self.pass.require_write()?;
+        self.require_write()?;
         let snapshot = self.store().create_snapshot(&request.name).await.map_err(status)?;
         Ok(CreateNamedSnapshotResponse { snapshot: Some(named(snapshot)) })
     }
 
-    pub(super) fn list_named_snapshots(
+    pub(super) async fn list_named_snapshots(
         &self,
         request: ListNamedSnapshotsRequest,
     ) -> Result<ListNamedSnapshotsResponse, Status> {
+        self.reach(request.least_version).await?;
         let found = match (request.name, convert::snapshot(request.within)) {
             (None, within) => self.store().named_snapshots(within),
             (Some(name), None) => self.store().named_snapshot(&name).map(|it| vec![it]),
@@ -92,7 +93,7 @@ impl Call {
         &self,
         request: DropNamedSnapshotRequest,
     ) -> Result<DropNamedSnapshotResponse, Status> {
-        self.pass.require_write()?;
+        self.require_write()?;
         self.store().drop_snapshot(&request.name).await.map_err(status)?;
         Ok(DropNamedSnapshotResponse {})
     }

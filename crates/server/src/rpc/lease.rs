@@ -187,7 +187,7 @@ impl Call {
         claimant: &Claimant<'_>,
         request: AcquireLeaseRequest,
     ) -> Result<AcquireLeaseResponse, Status> {
-        self.pass.require_write()?;
+        self.require_write()?;
         let look_up = || {
             self.store().latest().table(TableId(request.table)).map_err(status).inspect_err(|_| {
                 claimant

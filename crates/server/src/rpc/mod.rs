@@ -9,6 +9,7 @@ mod lease;
 mod linger;
 mod pages;
 mod pipeline;
+mod replicas;
 mod round;
 mod scan;
 mod service;
@@ -17,7 +18,9 @@ use std::sync::Arc;
 
 pub(crate) use compact::Compactions;
 use eeva_engine::Store;
+use eeva_remote::Remote;
 use http::request::Parts;
+pub(crate) use replicas::Failover;
 use tonic::Status;
 
 use crate::{
@@ -29,9 +32,14 @@ use crate::{
 
 pub(crate) const SERVICE_NAME: &str = "eeva.v1.PageService";
 
+/// Changes when the store stops, which ends every connection, and when another has taken its place.
+pub(crate) type Current = tokio::sync::watch::Receiver<Arc<Service>>;
+
+/// One open store, and what lasts as long as it does.
 pub(crate) struct Service {
     pub(crate) store: Store,
-    pub(crate) has_remote: bool,
+    pub(crate) remote: Option<Remote>,
+    pub(crate) failover: Failover,
     pub(crate) run_id: u64,
     pub(crate) latencies: Arc<Latencies>,
     pub(crate) leases: lease::Leases,
@@ -43,6 +51,7 @@ pub(crate) struct Call {
     pub(crate) service: Arc<Service>,
     pub(crate) account: Arc<Account>,
     pub(crate) pass: Pass,
+    pub(crate) has_deadline: bool,
 }
 
 impl Call {

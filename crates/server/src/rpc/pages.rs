@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use bytes::Bytes;
-use eeva_engine::{Access, ArrivedRead, PageNo, StartedRead, TableId};
+use eeva_engine::{Access, ArrivedRead, PageNo, Reader, StartedRead, TableId};
 use eeva_proto::{Page, ReadRequest, ReadResponse};
 use tonic::Status;
 
@@ -28,6 +28,7 @@ pub(super) struct Read {
     pub(super) pages: Vec<PageNo>,
     access: Access,
     snapshot: u64,
+    least_version: u64,
     pub(super) reply_bytes: usize,
 }
 
@@ -63,13 +64,18 @@ impl Call {
             access: convert::access(request.access)?,
             pages: request.pages.into_iter().map(PageNo).collect(),
             snapshot: request.snapshot,
+            least_version: request.least_version,
             reply_bytes: reply_bytes(count, self.store().page_size()),
         })
     }
 
+    fn reader_at_once(&self, read: &Read) -> Option<Reader<'_>> {
+        self.shows(read.least_version).then(|| self.reader(read.snapshot).ok())?
+    }
+
     /// Appends the reply to `out` if that needs no waiting. Errors are left for [`Call::fetch`].
     pub(super) fn read_resident(&self, id: u64, read: &Read, out: &mut Vec<u8>) -> bool {
-        let Ok(reader) = self.reader(read.snapshot) else { return false };
+        let Some(reader) = self.reader_at_once(read) else { return false };
         let (started, mut encoder) =
             (Instant::now(), PagesEncoder::new(out, Envelope::Pipelined { id }));
         let hits =
@@ -83,7 +89,7 @@ impl Call {
     /// Starts a read, if neither a frame nor memory has to be waited for. Errors are left likewise.
     pub(super) fn start_miss(&self, read: &Read) -> Option<Miss<StartedRead<'_>>> {
         let (began, grant) = (Instant::now(), self.account.try_later_reply(read.reply_bytes)?);
-        let reader = self.reader(read.snapshot).ok()?;
+        let reader = self.reader_at_once(read)?;
         let stage = reader.start_read(read.table, &read.pages, read.access).ok()??;
         Some(Miss { stage, began, grant, reply_bytes: read.reply_bytes })
     }
@@ -104,7 +110,8 @@ impl Call {
 
     /// Comes before the reply's memory is taken, or a remote that is down would keep that from hits.
     async fn bring_near(&self, read: &Read) -> Result<(), Status> {
-        if !self.service.has_remote {
+        self.reach(read.least_version).await?;
+        if self.service.remote.is_none() {
             return Ok(());
         }
         let reader = self.reader(read.snapshot)?;

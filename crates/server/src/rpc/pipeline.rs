@@ -251,7 +251,7 @@ impl Call {
     ) -> Result<Outcome, Status> {
         match wanted {
             Some(Wanted::Commit(request)) => self.commit(request).await.map(Outcome::Commit),
-            Some(Wanted::GetTable(request)) => self.get_table(request).map(Outcome::GetTable),
+            Some(Wanted::GetTable(request)) => self.get_table(request).await.map(Outcome::GetTable),
             Some(Wanted::OpenSnapshot(request)) => {
                 self.open_snapshot(request).await.map(Outcome::OpenSnapshot)
             }

@@ -77,7 +77,7 @@ impl Handlers {
 #[tonic::async_trait]
 impl PageService for Handlers {
     async fn get_info(&self, request: Request<GetInfoRequest>) -> Answer<GetInfoResponse> {
-        self.handle(request, |_| ready(Ok(self.call.get_info()))).await
+        self.handle(request, |_| ready(self.call.get_info())).await
     }
 
     async fn get_stats(&self, request: Request<GetStatsRequest>) -> Answer<GetStatsResponse> {
@@ -92,11 +92,11 @@ impl PageService for Handlers {
     }
 
     async fn get_table(&self, request: Request<GetTableRequest>) -> Answer<GetTableResponse> {
-        self.handle(request, |request| ready(self.call.get_table(request))).await
+        self.handle(request, |request| self.call.get_table(request)).await
     }
 
     async fn list_tables(&self, request: Request<ListTablesRequest>) -> Answer<ListTablesResponse> {
-        self.handle(request, |request| ready(self.call.list_tables(request))).await
+        self.handle(request, |request| self.call.list_tables(request)).await
     }
 
     async fn rename_table(
@@ -158,7 +158,7 @@ impl PageService for Handlers {
         &self,
         request: Request<ListNamedSnapshotsRequest>,
     ) -> Answer<ListNamedSnapshotsResponse> {
-        self.handle(request, |request| ready(self.call.list_named_snapshots(request))).await
+        self.handle(request, |request| self.call.list_named_snapshots(request)).await
     }
 
     async fn drop_named_snapshot(
@@ -170,6 +170,14 @@ impl PageService for Handlers {
 
     async fn compact(&self, request: Request<CompactRequest>) -> Answer<CompactResponse> {
         self.handle(request, |request| self.call.compact(request)).await
+    }
+
+    async fn promote(&self, request: Request<PromoteRequest>) -> Answer<PromoteResponse> {
+        self.handle(request, |_| self.call.promote()).await
+    }
+
+    async fn await_log(&self, request: Request<AwaitLogRequest>) -> Answer<AwaitLogResponse> {
+        self.handle(request, |request| self.call.await_log(request)).await
     }
 
     async fn checkpoint(&self, request: Request<CheckpointRequest>) -> Answer<CheckpointResponse> {

@@ -18,7 +18,7 @@ pub(crate) struct Label {
     pub(crate) generation: u64,
     pub(crate) store_id: StoreId,
     pub(crate) page_size: usize,
-    /// Of the last writer that served from this directory. 0 if none has yet.
+    /// Of the last writer that served from this directory, or that a replica here followed. 0 if neither.
     pub(crate) term: u64,
     /// The remote has at least this.
     pub(crate) version: Version,

@@ -1,0 +1,60 @@
+//! Commits that another store has made, which a replica takes over as they are.
+
+use std::sync::{Arc, atomic::Ordering::Acquire};
+
+use super::{Keys, Sequencer};
+use crate::{
+    Error, Result, Version,
+    error::damaged,
+    file::format::superblock::MAX_COUNTER,
+    health::FailOnPanic,
+    map::{Change, State},
+};
+
+/// Refuses a commit from elsewhere whose version can't come after `latest`.
+pub(crate) fn check_succession(latest: Version, version: Version) -> Result<()> {
+    if version <= latest || version.0 >= MAX_COUNTER / 2 {
+        return damaged(format!("version {version} follows {latest}"));
+    }
+    Ok(())
+}
+
+impl Sequencer {
+    pub(crate) fn is_replica(&self) -> bool {
+        self.is_following.load(Acquire)
+    }
+
+    pub(crate) fn require_writer(&self) -> Result<()> {
+        if self.is_replica() { Err(Error::Replica) } else { Ok(()) }
+    }
+
+    /// Makes the writer's next commit the latest state. Blocks.
+    pub(crate) fn follow(&self, version: Version, changes: &[Change]) -> Result<()> {
+        let _guard = FailOnPanic(&self.monitor);
+        let mut ledger = self.ledger.lock_blocking();
+        self.monitor.check()?;
+        let mut state = State::clone(&self.views.peek());
+        check_succession(state.version, version)?;
+        state.version = version;
+        let (retired, removal) = self.apply_all(&mut ledger, &mut state, changes, Vec::new())?;
+        self.publish(state, retired);
+        drop(ledger);
+        removal.map(|removal| self.views.retire(removal));
+        for change in changes {
+            if let Change::Drop { table } = *change {
+                self.pool.forget_table(table);
+            }
+        }
+        Ok(())
+    }
+
+    /// Goes to a later state without the commits in between. The images that those replaced are left
+    /// for the policies to evict, and can't be taken for others since no slot is used twice. Blocks.
+    pub(crate) fn leap(&self, state: State, keys: Keys) -> Result<()> {
+        let mut ledger = self.ledger.lock_blocking();
+        check_succession(self.views.peek().version, state.version)?;
+        ledger.keys = keys;
+        self.views.publish(Arc::new(state), Vec::new());
+        Ok(())
+    }
+}

@@ -1,0 +1,117 @@
+//! The handle to an open store's remote.
+
+use std::{
+    convert::Infallible,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use subtle::ConstantTimeEq;
+
+use crate::{
+    RequestKind, Result, Stats,
+    host::{Host, Post},
+    peer::{Notice, Question},
+    writer,
+};
+
+/// Tells how a store's remote is doing. Closing the store stops all work on the remote.
+#[derive(Clone)]
+pub struct Remote(pub(crate) Arc<Host>);
+
+/// What a store is to its remote now.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Role {
+    /// Otherwise it is a replica.
+    pub is_writer: bool,
+    /// That of the last writer that it knows of.
+    pub epoch: u64,
+    /// Where a replica's writer is, if that has said.
+    pub writer_address: Option<String>,
+    /// Whether a replica has just had word from a writer that can commit.
+    pub hears_writer: bool,
+    /// How long ago a replica is last known to have had all that the remote has.
+    pub lag: Duration,
+}
+
+/// What came of [`Remote::promote`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Promotion {
+    /// The store was the writer already.
+    Needless,
+    /// The store has all that the old writer acknowledged.
+    Whole,
+    /// The old writer acknowledged commits from its own log and did not hand over, so its newest may be lost.
+    Doubtful,
+}
+
+impl Remote {
+    /// Whether the store has stopped because another writer took over.
+    pub fn is_deposed(&self) -> bool {
+        self.0.is_deposed.load(Relaxed)
+    }
+
+    /// Counters and sizes.
+    pub fn stats(&self) -> Stats {
+        let damaged_objects = self.0.pages.book.lock().damaged_packs() as u64;
+        let traffic = RequestKind::ALL.map(|kind| (kind, self.0.link.traffic(kind))).into();
+        Stats { traffic, damaged_objects, ..self.0.post().stats() }
+    }
+
+    /// Cheap enough to ask for each call.
+    pub fn role(&self) -> Role {
+        match &*self.0.post.borrow() {
+            Post::Writer(desk) => {
+                Role { is_writer: true, epoch: desk.namer.epoch, ..Role::default() }
+            }
+            Post::Replica(watch) => {
+                let (writer, (hears_writer, lag)) = (watch.writer(), watch.contact_and_lag());
+                let writer_address = Some(writer.contact.address).filter(|it| !it.is_empty());
+                Role { is_writer: false, epoch: writer.epoch, writer_address, hears_writer, lag }
+            }
+        }
+    }
+
+    /// Waits until the store is the writer.
+    pub async fn until_writer(&self) {
+        let _ = self.0.post.subscribe().wait_for(|post| matches!(post, Post::Writer(_))).await;
+    }
+
+    /// Makes a replica the writer. An old writer that is alive sends its last commits first. Once this
+    /// has begun, dropping the future does not stop it.
+    pub async fn promote(&self) -> Result<Promotion> {
+        let Post::Replica(watch) = self.0.post() else { return Ok(Promotion::Needless) };
+        match watch.promote().await {
+            Ok(true) => Ok(Promotion::Whole),
+            Ok(false) => Ok(Promotion::Doubtful),
+            // It was promoted for another reason meanwhile.
+            Err(_) if self.role().is_writer => Ok(Promotion::Needless),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Makes a replica look for new commits more often, until the future is dropped.
+    pub async fn hasten(&self) -> Infallible {
+        if let Post::Replica(watch) = self.0.post() {
+            watch.hasten().await;
+        }
+        std::future::pending().await
+    }
+
+    /// Whether this is the writer that has left `secret` in the remote.
+    pub fn has_secret(&self, secret: &str) -> bool {
+        let post = self.0.post.borrow();
+        matches!(&*post, Post::Writer(desk) if desk.secret.as_bytes().ct_eq(secret.as_bytes()).into())
+    }
+
+    /// Answers a replica. `None` unless this is the writer whom it means.
+    pub async fn answer(&self, question: &Question) -> Option<Notice> {
+        let is_meant = self.has_secret(&question.secret) && !self.is_deposed();
+        match self.0.post() {
+            Post::Writer(desk) if is_meant => Some(writer::answer(&desk, question).await),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! The remote as the engine's home, and the thread that does a replica's and a writer's work.
+
+use std::{
+    panic::AssertUnwindSafe,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    thread::{self, JoinHandle},
+    time::{Duration, SystemTime},
+};
+
+use eeva_engine::{
+    Compaction, Version,
+    home::{Feed, Fetched, Home, PageKey, Parcel, Slot},
+};
+use futures::{FutureExt, future::BoxFuture};
+use parking_lot::Mutex;
+use tokio::{
+    runtime::{Handle, Runtime},
+    sync::{oneshot, watch},
+};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    Error, Options, Result, Stats,
+    keeper::Desk,
+    link::Link,
+    log::fence,
+    pages::{Pages, Sink},
+    replica::{Replica, Watch},
+    writer::{Writer, store_parcel},
+};
+
+/// For writes to a folder that hangs.
+const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(5);
+
+/// What a store is to its remote. A replica may become the writer, but not the other way round.
+#[derive(Clone)]
+pub(crate) enum Post {
+    Replica(Arc<Watch>),
+    Writer(Arc<Desk>),
+}
+
+/// What the thread starts with.
+pub(crate) enum Work {
+    Replica(Box<Replica>),
+    Writer(Box<Writer>),
+}
+
+pub(crate) struct Host {
+    pub(crate) link: Link,
+    pub(crate) pages: Arc<Pages>,
+    pub(crate) post: watch::Sender<Post>,
+    pub(crate) is_deposed: AtomicBool,
+    /// Set while the thread runs, and no longer, since the store refers to this.
+    feed: Mutex<Option<Feed>>,
+    runtime: Handle,
+    closing: CancellationToken,
+    thread: Mutex<Option<JoinHandle<Result<()>>>>,
+}
+
+impl Post {
+    pub(crate) fn stats(&self) -> Stats {
+        match self {
+            Self::Replica(watch) => watch.stats(),
+            Self::Writer(desk) => desk.stats(),
+        }
+    }
+}
+
+impl Host {
+    pub(crate) fn new(link: Link, pages: Arc<Pages>, post: Post, runtime: Handle) -> Arc<Self> {
+        let (is_deposed, feed, closing, thread) = Default::default();
+        let post = watch::Sender::new(post);
+        Arc::new(Self { link, pages, post, is_deposed, feed, runtime, closing, thread })
+    }
+
+    pub(crate) fn post(&self) -> Post {
+        self.post.borrow().clone()
+    }
+
+    /// The runtime gets a thread of its own, since a store may be closed from any thread.
+    pub(crate) fn start(
+        self: &Arc<Self>,
+        runtime: Runtime,
+        work: Work,
+        feed: Feed,
+        options: Options,
+    ) -> Result<()> {
+        let host = self.clone();
+        *self.feed.lock() = Some(feed.clone());
+        let run = move || {
+            let working = AssertUnwindSafe(host.work(work, &feed, &options)).catch_unwind();
+            let panicked = |_| Err(Error::Storage("a task on the remote has panicked".into()));
+            let outcome = runtime.block_on(working).unwrap_or_else(panicked);
+            if let Err(error) = &outcome {
+                host.is_deposed.store(matches!(error, Error::Deposed), Relaxed);
+                feed.fail(&error.to_string());
+            }
+            runtime.shutdown_timeout(SHUTDOWN_PATIENCE);
+            host.feed.lock().take();
+            outcome
+        };
+        let thread =
+            thread::Builder::new().name("eeva-remote".into()).spawn(run).map_err(|error| {
+                self.feed.lock().take();
+                Error::Storage(format!("cannot start a thread: {error}"))
+            });
+        *self.thread.lock() = Some(thread?);
+        Ok(())
+    }
+
+    async fn work(&self, work: Work, feed: &Feed, options: &Options) -> Result<()> {
+        let writer = match work {
+            Work::Writer(writer) => *writer,
+            Work::Replica(replica) => {
+                let Some(promoted) = self.closing.run_until_cancelled(replica.run()).await else {
+                    return Ok(());
+                };
+                promoted?.take_office(|desk| drop(self.post.send_replace(Post::Writer(desk))))?
+            }
+        };
+        writer.run(feed, options, &self.closing).await
+    }
+
+    async fn fetch_pages(&self, pages: Vec<PageKey>, sink: Sink<'_>) {
+        let post = self.post();
+        let (missing, is_sure) = match &post {
+            Post::Replica(watch) => watch.read(pages, sink).await,
+            Post::Writer(desk) => {
+                let missing = self.pages.read(pages, sink).await;
+                if missing.is_empty() {
+                    return;
+                }
+                // A later writer may have merged them away, and then they are not lost.
+                let confirmed = fence::confirm(&self.link.impatient(), desk.namer.epoch).await;
+                (missing, confirmed.inspect_err(|_| desk.doubt.notify_one()))
+            }
+        };
+        if !missing.is_empty() {
+            let verdict = is_sure.and_then(|()| self.require_views_retained(&post));
+            let verdict =
+                verdict.map_or_else(|it| Fetched::Unavailable(it.to_string()), |()| Fetched::Lost);
+            missing.iter().for_each(|page| sink(page.slot(), verdict.clone()));
+        }
+    }
+
+    /// A writer prunes without regard to its replicas' views. Those that it has passed end here.
+    fn require_views_retained(&self, post: &Post) -> Result<()> {
+        let horizon = Version(post.stats().oldest_version);
+        match self.feed.lock().clone() {
+            Some(feed) if feed.oldest_view() < horizon => {
+                feed.expire_before(horizon);
+                Err(Error::Storage(format!(
+                    "the history before version {horizon} was pruned during the read; read again, or \
+                     raise the writer's --retain"
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn desk(&self) -> eeva_engine::Result<Arc<Desk>> {
+        match self.post() {
+            Post::Writer(desk) => Ok(desk),
+            Post::Replica(_) => Err(eeva_engine::Error::Replica),
+        }
+    }
+}
+
+fn unavailable(error: impl ToString) -> eeva_engine::Error {
+    eeva_engine::Error::Unavailable(error.to_string())
+}
+
+/// The engine's side of a [`Host`].
+pub(crate) struct Hosting(pub(crate) Arc<Host>);
+
+impl Home for Hosting {
+    fn now(&self) -> SystemTime {
+        (self.0.link.tuning().clock)()
+    }
+
+    fn fetch(&self, pages: Vec<PageKey>, sink: Box<dyn Fn(Slot, Fetched) + Send + Sync>) {
+        let host = self.0.clone();
+        self.0.runtime.spawn(async move { host.fetch_pages(pages, &*sink).await });
+    }
+
+    fn send(&self, mut parcel: Parcel) {
+        let desk = match self.0.desk() {
+            Ok(desk) => desk,
+            Err(error) => return parcel.finish(Err(error)),
+        };
+        let storing = store_parcel(desk, parcel.first_slot, std::mem::take(&mut parcel.pages));
+        self.0.runtime.spawn(async move { parcel.finish(storing.await.map_err(unavailable)) });
+    }
+
+    fn compact(&self) -> BoxFuture<'static, eeva_engine::Result<Compaction>> {
+        let (desk, (request, outcome)) = (self.0.desk(), oneshot::channel());
+        async move {
+            let _ = desk?.compactions.send(request).await;
+            outcome.await.map_err(|_| unavailable("the writer has stopped"))?.map_err(unavailable)
+        }
+        .boxed()
+    }
+
+    fn close(&self) -> eeva_engine::Result<()> {
+        self.0.closing.cancel();
+        match self.0.thread.lock().take().map(JoinHandle::join) {
+            None | Some(Ok(Ok(()))) => Ok(()),
+            Some(Ok(Err(error))) => Err(unavailable(error)),
+            Some(Err(_)) => Err(unavailable("its thread panicked")),
+        }
+    }
+}

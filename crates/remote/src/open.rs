@@ -1,0 +1,173 @@
+//! Opening the store in a remote, as its writer or as a replica.
+
+use std::{path::Path, sync::Arc};
+
+use eeva_engine::{
+    Store,
+    home::{self, Directory, Identity, Setup, Slot},
+};
+use eeva_objects::{Objects, Retry};
+use tokio::{runtime::Runtime, time::Instant};
+
+use crate::{
+    Error, Options, Remote, Result,
+    error::refused,
+    format::{Root, Status},
+    host::{Host, Hosting, Post, Work},
+    link::Link,
+    options::Tuning,
+    pages::Pages,
+    replica::{self, Beginning, Replica, Watch},
+    writer::{
+        Writer,
+        takeover::{self, Takeover},
+    },
+};
+
+const MIN_LOCAL_BYTES: u64 = 1 << 20;
+
+/// Opens the store in a remote, with `directory` as its cache. Blocks.
+///
+/// Unless it is to [follow](Options::follow), it becomes the writer, and one that is running anywhere
+/// else is deposed. An empty remote then gets the local store in the directory, or else a new one.
+pub fn open(
+    directory: &Path,
+    store: eeva_engine::Options,
+    options: &Options,
+) -> Result<(Store, Remote)> {
+    if options.local_bytes < MIN_LOCAL_BYTES {
+        return refused("the cache needs at least 1 MiB; raise --local-size");
+    }
+    if options.take_over_after.is_some_and(|it| it < 2 * Tuning::default().notice_overdue()) {
+        return refused("--take-over-after must be at least 1s");
+    }
+    let objects = eeva_objects::open(&options.location, &options.s3, Retry::Never)?;
+    let folder = std::path::absolute(options.location.trim_start_matches("file://"));
+    if let (Ok(folder), Ok(directory)) = (folder, std::path::absolute(directory))
+        && !options.location.starts_with("s3:")
+        && (folder.starts_with(&directory) || directory.starts_with(&folder))
+    {
+        return refused(
+            "one of the remote and the data directory lies in the other; keep them apart",
+        );
+    }
+    open_with(Directory::open(directory, store)?, objects, options, Tuning::default())
+}
+
+/// Closes a store that was deposed, and opens a replica on its directory. Blocks.
+///
+/// It is a new store, since the old one may have shown commits that the remote never got.
+pub fn step_down(deposed: &Store, options: &Options) -> Result<(Store, Remote)> {
+    let objects = eeva_objects::open(&options.location, &options.s3, Retry::Never)?;
+    let options = Options { follow: true, ..options.clone() };
+    open_with(home::vacate(deposed)?, objects, &options, Tuning::default())
+}
+
+pub(crate) fn open_with(
+    directory: Directory,
+    objects: Arc<dyn Objects>,
+    options: &Options,
+    tuning: Tuning,
+) -> Result<(Store, Remote)> {
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(2)
+        .thread_name("eeva-remote")
+        .enable_all()
+        .build();
+    let runtime =
+        runtime.map_err(|error| Error::Storage(format!("cannot start threads: {error}")))?;
+    Opening { began: Instant::now(), runtime, link: Link::new(objects, tuning), directory, options }
+        .run()
+}
+
+struct Opening<'a> {
+    began: Instant,
+    /// This thread is not one of its own, so the futures that it drives may block on the directory.
+    runtime: Runtime,
+    link: Link,
+    directory: Directory,
+    options: &'a Options,
+}
+
+impl Opening<'_> {
+    fn run(mut self) -> Result<(Store, Remote)> {
+        let mut follows = self.options.follow;
+        loop {
+            let Self { runtime, link, directory, options, .. } = &mut self;
+            if follows
+                && let Some(beginning) =
+                    runtime.block_on(replica::begin(link, directory, options))?
+            {
+                return self.start_replica(beginning);
+            }
+            match runtime.block_on(takeover::run(link, directory, options)) {
+                Err(Error::Deposed) if options.steps_down() => follows = true,
+                outcome => return self.start_writer(outcome?),
+            }
+        }
+    }
+
+    fn start_writer(self, takeover: Takeover) -> Result<(Store, Remote)> {
+        let (identity, status) = (takeover.owner.identity, takeover.appender.status);
+        let (setup, root) =
+            (self.setup(identity, status, &takeover.history.root), &takeover.history.root);
+        let Self { began, runtime, link, directory, options } = self;
+        let (version, epoch) = (status.version, takeover.namer.epoch);
+        tracing::info!(remote = options.location, version, epoch, took = ?began.elapsed(), "opened the store as its writer");
+        if let Some(moving) = root.moving() {
+            tracing::warn!(
+                pages = moving.pages_left,
+                "the store is moving to the remote; keep this directory until it has moved"
+            );
+        }
+        let pages = Arc::new(Pages::new(
+            link.impatient(),
+            identity.page_size,
+            takeover.history.packs().collect(),
+        ));
+        let (writer, replay) = Writer::new(takeover, pages.clone(), options, false);
+        let host =
+            Host::new(link, pages, Post::Writer(writer.desk.clone()), runtime.handle().clone());
+        let (store, feed) = home::start(directory, replay, setup, Arc::new(Hosting(host.clone())))?;
+        host.start(runtime, Work::Writer(writer.into()), feed, options.clone())?;
+        Ok((store, Remote(host)))
+    }
+
+    fn start_replica(
+        self,
+        Beginning { owner, writer, history, replay }: Beginning,
+    ) -> Result<(Store, Remote)> {
+        let setup = self.setup(owner.identity, history.status, &history.root);
+        let Self { began, runtime, link, directory, options } = self;
+        let (version, epoch) = (history.status.version, writer.epoch);
+        tracing::info!(remote = options.location, version, epoch, took = ?began.elapsed(), "opened the store as a replica");
+        let pages = Arc::new(Pages::new(
+            link.impatient(),
+            owner.identity.page_size,
+            history.packs().collect(),
+        ));
+        let (watch, requests) = Watch::new(link.tireless(), pages.clone(), writer, &history, began);
+        let host = Host::new(link, pages, Post::Replica(watch.clone()), runtime.handle().clone());
+        let (keys, has_shrunk) = (directory.options().idempotency_keys, replay.has_shrunk());
+        let (store, mirror) =
+            home::follow(directory, replay, setup, Arc::new(Hosting(host.clone())))?;
+        let feed = mirror.feed().clone();
+        let follower = replica::Follower::new(watch, mirror, history, keys, has_shrunk);
+        let replica = Replica::new(follower, requests, owner, options.clone());
+        host.start(runtime, Work::Replica(replica.into()), feed, options.clone())?;
+        Ok((store, Remote(host)))
+    }
+
+    fn setup(&self, identity: Identity, status: Status, root: &Root) -> Setup {
+        let mut setup = Setup::new(identity, status.term, Slot(status.next_slot));
+        setup.location = self.options.location.clone();
+        setup.cache_bytes = self.options.local_bytes;
+        setup.lag = self.options.allowed_lag();
+        setup.moved = root.moved.map(|moved| match (moved.pages_left, moved.unreadable_pages) {
+            (1.., _) => home::Move::Underway,
+            (0, 0) => home::Move::Whole(moved.mark),
+            (0, _) => home::Move::Damaged,
+        });
+        setup
+    }
+}

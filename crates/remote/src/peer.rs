@@ -1,0 +1,66 @@
+//! How a replica asks its writer what is new.
+//!
+//! The answers are only hints. A replica takes every commit from the remote, and the remote alone says
+//! who the writer is, so an answer that is late, lost or false can't make a replica show wrong data.
+
+use std::{fmt, time::Duration};
+
+use futures::future::BoxFuture;
+
+/// Carries questions to writers, which answer them with [`Remote::answer`](crate::Remote::answer).
+pub trait Courier: fmt::Debug + Send + Sync {
+    /// Fails with the reason in words. The caller sets the time limit.
+    fn ask<'a>(
+        &'a self,
+        address: &'a str,
+        question: Question,
+    ) -> BoxFuture<'a, Result<Notice, String>>;
+}
+
+/// What a replica wants to know.
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct Question {
+    /// The writer has left this in the remote. It shows that the two have one store, and that the
+    /// replica may read it.
+    pub secret: String,
+    /// The answer is to wait for a log object after this one.
+    pub after: u64,
+    /// For no longer than this.
+    pub wait: Duration,
+    /// The replica has taken a later epoch. The answer is to wait for the writer's last batch instead.
+    pub is_succeeding: bool,
+}
+
+/// How far a writer has come.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Notice {
+    /// Of its last batch in the log.
+    pub number: u64,
+    /// The last commit in the log.
+    pub version: u64,
+    /// It will make no further commit.
+    pub is_closed: bool,
+    /// Its remote fails or is slow, so it may have been replaced without knowing.
+    pub is_cut_off: bool,
+}
+
+/// How to reach a writer.
+#[derive(Clone, Default)]
+pub(crate) struct Contact {
+    /// Empty if it has not said.
+    pub(crate) address: String,
+    pub(crate) secret: String,
+}
+
+impl Contact {
+    pub(crate) fn new(address: Option<&str>) -> Self {
+        let secret = format!("{:032x}", rand::random::<u128>());
+        Self { address: address.unwrap_or_default().into(), secret }
+    }
+
+    pub(crate) fn question(&self, after: u64, wait: Duration) -> Question {
+        Question { secret: self.secret.clone(), after, wait, is_succeeding: false }
+    }
+}

@@ -1,0 +1,219 @@
+//! A store that follows the log, and may take the writer's place.
+//!
+//! One task does all that changes the store, so that a promotion finds it at rest. Another listens to
+//! the writer, and only leaves word of what it has heard.
+
+mod begin;
+mod follower;
+mod listen;
+mod pace;
+mod promotion;
+mod watch;
+
+use std::time::Duration;
+
+pub(crate) use begin::{Beginning, begin};
+pub(crate) use follower::Follower;
+use pace::{Found, Pace};
+use promotion::Promoted;
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::{Instant, sleep},
+};
+pub(crate) use watch::Watch;
+use watch::{Heard, MAX_REQUESTS, Request};
+
+use crate::{Error, Options, Result, log::fence::Owner};
+
+pub(crate) struct Replica {
+    follower: Follower,
+    requests: mpsc::Receiver<Request>,
+    /// With the last epoch that is known to have been taken.
+    owner: Owner,
+    options: Options,
+    pace: Pace,
+    /// When the last notice that was acted on came.
+    heeded: Option<Instant>,
+    /// The last log object that has counted as a sign of life.
+    last_sign: u64,
+}
+
+enum Task {
+    Serve(Vec<Request>),
+    Heed(Heard),
+    Look,
+    TakeOver,
+}
+
+impl Replica {
+    pub(crate) fn new(
+        follower: Follower,
+        requests: mpsc::Receiver<Request>,
+        owner: Owner,
+        options: Options,
+    ) -> Self {
+        let (pace, last_sign) =
+            (Pace::new(follower.watch.link.tuning(), &options), follower.known_through());
+        Self { follower, requests, owner, options, pace, heeded: None, last_sign }
+    }
+
+    /// Ends when it is promoted, or can't go on.
+    pub(crate) async fn run(self) -> Result<Promoted> {
+        let (watch, mirror) = (self.follower.watch.clone(), self.follower.mirror.clone());
+        let courier = self.options.courier.clone();
+        let beside = async {
+            let health = watch.link.report_health(mirror.feed(), &watch.doubt);
+            tokio::join!(listen::listen(&watch, courier.as_deref()), health);
+            std::future::pending().await
+        };
+        let outcome = tokio::select! {
+            outcome = self.follow() => outcome,
+            never = beside => never,
+        };
+        mirror.feed().report_down(false);
+        outcome
+    }
+
+    async fn follow(mut self) -> Result<Promoted> {
+        let (tuning, mut rest) = (self.follower.watch.link.tuning().clone(), Duration::ZERO);
+        loop {
+            let task = self.next_task().await;
+            match self.perform(task).await {
+                Ok(Some(promoted)) => return Ok(promoted),
+                Ok(None) => rest /= 2,
+                Err(error) if is_fatal(&error) => return Err(error),
+                Err(error) => {
+                    tracing::error!("cannot follow the remote: {error}");
+                    rest = (4 * rest).clamp(tuning.heartbeat, tuning.poll / 2);
+                    sleep(rest).await;
+                }
+            }
+            let is_damaged = self.follower.watch.pages.book.lock().damaged_packs() > 0;
+            self.follower.mirror.feed().report_damage(is_damaged);
+        }
+    }
+
+    async fn next_task(&mut self) -> Task {
+        let watch = self.follower.watch.clone();
+        let (mut notices, mut requests) = (watch.heard.subscribe(), Vec::new());
+        loop {
+            self.pace.tick(watch.sign_of_life().map(|heard| heard.at));
+            let news = notices.borrow_and_update().filter(|heard| {
+                Some(heard.at) > self.heeded && heard.notice.number > self.follower.known_through()
+            });
+            let task = match news {
+                Some(heard) => Some(Task::Heed(heard)),
+                None if self.pace.is_takeover_due() => Some(Task::TakeOver),
+                None => self.pace.is_look_due().then_some(Task::Look),
+            };
+            let is_idle = task.is_none();
+            tokio::select! {
+                biased;
+                1.. = self.requests.recv_many(&mut requests, MAX_REQUESTS) => return Task::Serve(requests),
+                Some(task) = std::future::ready(task), if !is_idle => return task,
+                _ = notices.changed() => {}
+                () = watch.doubt.notified(), if !self.pace.is_urged => self.pace.is_urged = true,
+                () = sleep(watch.link.tuning().heartbeat / 2) => {}
+            }
+        }
+    }
+
+    async fn perform(&mut self, task: Task) -> Result<Option<Promoted>> {
+        match task {
+            Task::Serve(requests) => return self.serve(requests).await,
+            Task::Heed(heard) => {
+                self.heeded = Some(heard.at);
+                self.follower.heed(heard).await?;
+                self.note_signs();
+                if !heard.notice.is_cut_off
+                    && self.follower.mirror.version().0 >= heard.notice.version
+                {
+                    self.follower.watch.note_current(heard.at);
+                }
+            }
+            Task::Look => self.look(self.pace.is_survey_due()).await?,
+            Task::TakeOver => return self.take_over_if_silent().await,
+        }
+        Ok(None)
+    }
+
+    async fn serve(&mut self, requests: Vec<Request>) -> Result<Option<Promoted>> {
+        let (mut refreshes, mut promotions) = (Vec::new(), Vec::new());
+        for request in requests {
+            match request {
+                Request::Refresh(reply) => refreshes.push(reply),
+                Request::Promote(reply) => promotions.push(reply),
+            }
+        }
+        if !refreshes.is_empty() && promotions.is_empty() {
+            self.look(true).await?;
+            refreshes
+                .into_iter()
+                .for_each(|reply| _ = reply.send(self.follower.history.status.root));
+        }
+        // One whose caller has given up long ago must not come as a surprise.
+        promotions.retain(|reply: &oneshot::Sender<_>| !reply.is_closed());
+        let Some(reply) = promotions.pop() else { return Ok(None) };
+        match self.promote_on_request().await {
+            Ok(mut promoted) => {
+                promoted.reply = Some(reply);
+                Ok(Some(promoted))
+            }
+            Err(error) => {
+                self.pace.note_rival();
+                promotions
+                    .into_iter()
+                    .chain([reply])
+                    .for_each(|it| _ = it.send(Err(error.clone())));
+                if is_fatal(&error) { Err(error) } else { Ok(None) }
+            }
+        }
+    }
+
+    async fn look(&mut self, is_survey: bool) -> Result<()> {
+        let (began, version) = (Instant::now(), self.follower.mirror.version());
+        let is_survey = is_survey || self.follower.glance().await?;
+        if is_survey {
+            self.follower.survey().await?;
+        }
+        let found = match self.note_signs() {
+            _ if self.follower.mirror.version() > version => Found::Commits,
+            true => Found::Life,
+            false => Found::Nothing,
+        };
+        self.pace.note_look(began, is_survey, found);
+        self.follower.watch.note_current(began);
+        Ok(())
+    }
+
+    /// Whether the log has grown since the last call, which shows that somebody can write to it.
+    fn note_signs(&mut self) -> bool {
+        let known = self.follower.known_through();
+        let has_grown = known > self.last_sign;
+        if has_grown {
+            self.last_sign = known;
+            self.pace.note_life();
+        }
+        if self.follower.history.last_epoch() >= self.owner.epoch {
+            self.pace.note_writer();
+        }
+        has_grown
+    }
+
+    async fn take_over_if_silent(&mut self) -> Result<Option<Promoted>> {
+        self.look(true).await?;
+        if !self.pace.is_takeover_due() || self.follower.watch.sign_of_life().is_some() {
+            return Ok(None);
+        }
+        let outcome = self.take_over().await;
+        match outcome {
+            Ok(_) => self.pace.note_rival(),
+            Err(_) => self.pace.note_failed_takeover(),
+        }
+        outcome
+    }
+}
+
+fn is_fatal(error: &Error) -> bool {
+    matches!(error, Error::Diverged(_) | Error::Store(eeva_engine::Error::Stopped(_)))
+}

@@ -1,0 +1,191 @@
+//! What a replica's tasks share, and what its store can ask of them.
+
+use std::{sync::Arc, time::Duration};
+
+use eeva_engine::home::PageKey;
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, mpsc, oneshot, watch},
+    time::{Instant, sleep, timeout},
+};
+
+use crate::{
+    Error, Result, Stats,
+    format::Id,
+    link::Link,
+    log::history::{History, MAX_ATTEMPTS},
+    pages::{Pages, Sink},
+    peer::{Contact, Notice},
+};
+
+pub(super) const MAX_REQUESTS: usize = 1024;
+
+/// The last writer that has claimed the log.
+#[derive(Clone)]
+pub(crate) struct Leader {
+    pub(crate) epoch: u64,
+    pub(crate) contact: Contact,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Heard {
+    pub(super) notice: Notice,
+    pub(super) epoch: u64,
+    pub(super) at: Instant,
+}
+
+pub(crate) enum Request {
+    /// For a look at the remote that begins after this. The reply is the root that it finds.
+    Refresh(oneshot::Sender<Id>),
+    /// The reply says whether the remote has all that the old writer acknowledged.
+    Promote(oneshot::Sender<Result<bool>>),
+}
+
+struct Progress {
+    version: u64,
+    /// The store has all that the remote had then.
+    current_at: Instant,
+    /// As of the root that the book is from.
+    root: Id,
+    figures: Stats,
+}
+
+pub(crate) struct Watch {
+    /// It never gives up.
+    pub(super) link: Link,
+    pub(super) pages: Arc<Pages>,
+    pub(super) leader: watch::Sender<Leader>,
+    /// The leader's last word.
+    pub(super) heard: watch::Sender<Option<Heard>>,
+    /// Has the remote looked at soon.
+    pub(super) doubt: Notify,
+    requests: mpsc::Sender<Request>,
+    progress: Mutex<Progress>,
+}
+
+impl Watch {
+    /// `history` was read after `current_at`.
+    pub(crate) fn new(
+        link: Link,
+        pages: Arc<Pages>,
+        leader: Leader,
+        history: &History,
+        current_at: Instant,
+    ) -> (Arc<Self>, mpsc::Receiver<Request>) {
+        let ((requests, received), (heard, doubt)) =
+            (mpsc::channel(MAX_REQUESTS), Default::default());
+        let progress =
+            Progress { version: 0, current_at, root: Id::default(), figures: Stats::default() };
+        let (leader, progress) = (watch::Sender::new(leader), progress.into());
+        let this = Self { link, pages, leader, heard, doubt, requests, progress };
+        this.note_history(history);
+        (Arc::new(this), received)
+    }
+
+    pub(crate) fn writer(&self) -> Leader {
+        self.leader.borrow().clone()
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        let epoch = self.leader.borrow().epoch;
+        Stats { epoch, ..self.progress.lock().figures.clone() }
+    }
+
+    /// The last word of the leader, if that is recent and says that it can commit.
+    pub(super) fn sign_of_life(&self) -> Option<Heard> {
+        let heard = (*self.heard.borrow())?;
+        let is_recent = heard.at.elapsed() < self.link.tuning().notice_overdue();
+        let is_able = !(heard.notice.is_cut_off || heard.notice.is_closed);
+        (is_recent && is_able && heard.epoch == self.leader.borrow().epoch).then_some(heard)
+    }
+
+    /// Whether it hears its writer, and its lag.
+    pub(crate) fn contact_and_lag(&self) -> (bool, Duration) {
+        let (heard, progress) = (self.sign_of_life(), self.progress.lock());
+        let has_all = heard.is_some_and(|heard| heard.notice.version <= progress.version);
+        (heard.is_some(), if has_all { Duration::ZERO } else { progress.current_at.elapsed() })
+    }
+
+    pub(super) fn hear(&self, heard: Heard) {
+        // A writer answers as soon as it has news, so until then there was none.
+        if let (true, Duration::ZERO) = self.contact_and_lag() {
+            self.note_current(heard.at);
+        }
+        self.heard.send_replace(Some(heard));
+    }
+
+    pub(super) fn note_current(&self, at: Instant) {
+        let mut progress = self.progress.lock();
+        progress.current_at = progress.current_at.max(at);
+    }
+
+    /// Call once the store and the book have caught up with it.
+    pub(super) fn note_history(&self, History { root, tail, status, .. }: &History) {
+        let figures = Stats::of(root, 0).with_tail(tail);
+        let mut progress = self.progress.lock();
+        (progress.version, progress.root, progress.figures) =
+            (status.version, status.root, figures);
+    }
+
+    /// Tells `sink` of each page that arrives or can't be asked for. Returns the others, and whether
+    /// the latest root is known to lack them.
+    pub(crate) async fn read(
+        &self,
+        mut pages: Vec<PageKey>,
+        sink: Sink<'_>,
+    ) -> (Vec<PageKey>, Result<()>) {
+        for _ in 0..MAX_ATTEMPTS {
+            let root = self.progress.lock().root;
+            pages = self.pages.try_read(pages, sink).await;
+            if pages.is_empty() {
+                return (pages, Ok(()));
+            }
+            match self.refresh().await {
+                Ok(latest) if latest == root => break,
+                Ok(_) => {}
+                Err(error) => return (pages, Err(error)),
+            }
+        }
+        // The book is current, so this tells what is damaged, unless the writer has just moved on.
+        let root = self.progress.lock().root;
+        pages = self.pages.read(pages, sink).await;
+        let is_sure = match self.refresh().await {
+            Ok(latest) if latest != root => {
+                Err(Error::Storage("the writer keeps moving the pages".into()))
+            }
+            refreshed => refreshed.map(drop),
+        };
+        (pages, is_sure)
+    }
+
+    async fn refresh(&self) -> Result<Id> {
+        let asking = timeout(self.link.tuning().patience, self.ask(Request::Refresh));
+        let root = asking.await.ok().flatten();
+        root.ok_or_else(|| {
+            Error::Storage("cannot find out where the writer has moved a page".into())
+        })
+    }
+
+    pub(crate) async fn promote(&self) -> Result<bool> {
+        let outcome = self.ask(Request::Promote).await;
+        outcome.unwrap_or_else(|| Err(Error::Storage("the replica has stopped".into())))
+    }
+
+    async fn ask<T>(&self, request: impl FnOnce(oneshot::Sender<T>) -> Request) -> Option<T> {
+        let (reply, answer) = oneshot::channel();
+        self.requests.send(request(reply)).await.ok()?;
+        answer.await.ok()
+    }
+
+    /// For ever. A writer that is heard gets time to tell of the commit by itself.
+    pub(crate) async fn hasten(&self) {
+        let tuning = self.link.tuning();
+        if self.sign_of_life().is_some() {
+            sleep(tuning.notice_overdue()).await;
+        }
+        loop {
+            self.doubt.notify_one();
+            sleep(tuning.heartbeat).await;
+        }
+    }
+}

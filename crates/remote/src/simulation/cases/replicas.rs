@@ -1,0 +1,304 @@
+//! The same for replicas and failover.
+
+use eeva_engine::{Access, home};
+
+use super::*;
+use crate::{Promotion, simulation::network::Network};
+
+const HOUR: Duration = Duration::from_secs(3600);
+/// Far above the simulated heartbeat, so that a busy machine seldom makes a writer look silent.
+const SILENCE: Duration = Duration::from_millis(600);
+
+impl Setup {
+    /// The same store on another machine, which has this address.
+    fn at(&self, network: &Arc<Network>, address: &str, follow: bool) -> Self {
+        let mut setup = self.elsewhere();
+        (setup.options.address, setup.options.follow) = (Some(address.into()), follow);
+        setup.options.courier = Some(network.clone());
+        setup
+    }
+
+    async fn join(&self, network: &Network) -> Writer {
+        let server = self.try_start().await.unwrap();
+        network.join(self.options.address.as_deref().unwrap(), &server.remote);
+        if server.remote.role().is_writer {
+            server.store.ensure_table(TABLE).await.unwrap();
+        }
+        server
+    }
+
+    async fn pair(&self) -> (Arc<Network>, Writer, Writer) {
+        let network = Arc::default();
+        let writer = self.at(&network, "a", false).join(&network).await;
+        let replica = self.at(&network, "b", true).join(&network).await;
+        (network, writer, replica)
+    }
+}
+
+fn downloaded(remote: &Remote) -> u64 {
+    remote.stats().traffic.iter().map(|(_, traffic)| traffic.bytes).sum()
+}
+
+async fn write_and_await(
+    writer: &Writer,
+    replica: &Writer,
+    pages: std::ops::Range<u64>,
+    round: u64,
+) {
+    let version = write(&writer.store, pages, round).await.unwrap();
+    replica.store.until_version(version).await.unwrap();
+}
+
+#[test]
+fn a_replica_only_reads_and_takes_no_commit() {
+    block_on(async {
+        let (_, writer, replica) = Setup::new().pair().await;
+        for round in 0..30 {
+            write_and_await(&writer, &replica, 0..3, round).await;
+            assert!(has(&replica.store, 2, round).await);
+        }
+        let store = &replica.store;
+        let refusals = [
+            write(store, [0], 0).await.err(),
+            write(store, 0..100, 0).await.err(),
+            store.create_table("new").await.err(),
+            store.drop_table(TABLE_ID).await.err(),
+            store.fork(&[(TABLE_ID, "fork")], None).await.err(),
+            store.create_snapshot("named").await.err(),
+            store.compact(drop).await.err(),
+        ];
+        assert!(refusals.iter().all(|it| matches!(it, Some(StoreError::Replica))), "{refusals:?}");
+        store.sync().await.unwrap();
+        store.close().unwrap();
+        assert_eq!(
+            [RequestKind::Put, RequestKind::Delete].map(|it| requests(&replica.remote, it)),
+            [0, 0]
+        );
+    });
+}
+
+#[test]
+fn a_replica_fetches_the_pages_that_have_readers_and_keeps_them_when_promoted() {
+    block_on(async {
+        let mut setup = Setup::new().without_folding();
+        (setup.store.pool_bytes, setup.options.local_bytes) = (4 << 20, 16 << 20);
+        let (_, writer, replica) = setup.pair().await;
+        for first in (0..2000).step_by(200) {
+            write_and_await(&writer, &replica, first..first + 200, 0).await;
+        }
+        assert!(downloaded(&replica.remote) < 2000 * PAGE_SIZE as u64 / 10);
+
+        let cache = || replica.store.stats().cache.unwrap();
+        let read: Vec<_> = (0..50).map(PageNo).collect();
+        replica.store.latest().read(TABLE_ID, &read, Access::Get).await.unwrap();
+        write_and_await(&writer, &replica, 0..100, 1).await;
+        eventually("the new versions came", || cache().misses >= 100).await;
+
+        assert_eq!(replica.remote.promote().await.unwrap(), Promotion::Whole);
+        for number in 0..50 {
+            assert!(has(&replica.store, number, 1).await);
+        }
+        assert_eq!(cache().misses, 100);
+    });
+}
+
+#[test]
+fn a_paused_replica_catches_up_from_the_map_and_its_old_snapshot_expires() {
+    block_on(async {
+        let (_, writer, replica) = Setup::new().pair().await;
+        write_and_await(&writer, &replica, 0..100, 0).await;
+        let (old, commits) =
+            (replica.store.open_snapshot().unwrap(), replica.store.stats().commits);
+        replica.connection.set(Line::Paused);
+        for round in 1..=20 {
+            write(&writer.store, 0..100, round).await.unwrap();
+        }
+        writer.store.compact(drop).await.unwrap();
+        assert!(replica.remote.role().lag > Duration::ZERO);
+        replica.connection.set(Line::Up);
+        assert!(matches!(
+            Model::of(&replica.store, Some(old.id)).await,
+            Err(StoreError::NoSuchSnapshot)
+        ));
+        assert!(has(&replica.store, 99, 20).await);
+        assert!(replica.store.stats().commits < commits + 20);
+        assert_eq!(replica.remote.stats().damaged_objects, 0);
+    });
+}
+
+#[test]
+fn a_lagging_writer_hands_over_all_that_it_acknowledged_even_if_it_cannot_be_told() {
+    for is_link_broken in [false, true] {
+        block_on(async {
+            let mut setup = Setup::new().without_folding();
+            (setup.options.lag, setup.tuning.poll) = (Some(HOUR), MOMENT);
+            let (network, writer, replica) = setup.pair().await;
+            network.set_broken(is_link_broken);
+            let committing = async {
+                let mut round = 0;
+                while write(&writer.store, [0], round).await.is_ok() {
+                    round += 1;
+                }
+                round
+            };
+            let promoting = async {
+                eventually("it had commits", || writer.store.stats().commits > 5).await;
+                replica.remote.promote().await.unwrap()
+            };
+            let (acknowledged, promotion) = tokio::join!(committing, promoting);
+            assert_eq!(promotion, Promotion::Whole);
+            let found = model::get(&replica.store, TABLE, 0).await.unwrap().1;
+            assert!([acknowledged - 1, acknowledged].map(|round| stamp(0, round)).contains(&found));
+            eventually("the old writer stopped", || writer.remote.is_deposed()).await;
+        });
+    }
+}
+
+#[test]
+fn a_promoted_replica_acknowledges_from_its_own_log_and_recovers_that() {
+    block_on(async {
+        let mut setup = Setup::new().without_folding();
+        setup.options.lag = Some(HOUR);
+        let network = Arc::default();
+        let _writer = setup.at(&network, "a", false).join(&network).await;
+        let mut heir = setup.at(&network, "b", true);
+        let promoted = heir.join(&network).await;
+        promoted.remote.promote().await.unwrap();
+        promoted.connection.set(Line::Dead);
+        write(&promoted.store, [0], 7).await.unwrap();
+
+        heir.disk = heir.disk.after_power_loss();
+        heir.tuning.patience = Duration::ZERO;
+        assert!(heir.refusal().await.contains("start once without --follow"));
+        heir.options.take_over_after = Some(HOUR);
+        let restarted = heir.try_start().await.unwrap();
+        assert!(restarted.remote.role().is_writer && has(&restarted.store, 0, 7).await);
+    });
+}
+
+#[test]
+fn a_replicas_directory_does_not_vouch_for_its_writers_log() {
+    block_on(async {
+        let mut setup = Setup::new().without_folding();
+        setup.options.lag = Some(HOUR);
+        let network = Arc::default();
+        let writer = setup.at(&network, "a", false).join(&network).await;
+        let mut heir = setup.at(&network, "b", true);
+        heir.join(&network).await.store.close().unwrap();
+        writer.store.checkpoint().await.unwrap();
+        writer.connection.set(Line::Dead);
+        let (before, mut commit) = (writer.store.version(), writing([0], 1));
+        commit.idempotency_key(b"key".to_vec());
+        writer.store.commit(commit.clone()).await.unwrap();
+
+        heir.options.follow = false;
+        commit.resend_after(before);
+        let resent = heir.start().await.store.commit(commit).await;
+        assert!(matches!(resent, Err(StoreError::OutcomeForgotten)), "{resent:?}");
+    });
+}
+
+#[test]
+fn of_several_standbys_one_takes_over_and_the_others_follow_it() {
+    block_on(async {
+        let (mut setup, network) = (Setup::new(), Arc::default());
+        let writer = setup.at(&network, "writer", false).join(&network).await;
+        setup.options.take_over_after = Some(SILENCE);
+        let mut standbys = Vec::new();
+        for address in ["a", "b", "c"] {
+            standbys.push(setup.at(&network, address, true).join(&network).await);
+        }
+        writer.connection.set(Line::Dead);
+        network.leave("writer");
+        eventually("one took over", || standbys.iter().any(|it| it.remote.role().is_writer)).await;
+        standbys.sort_by_key(|it| !it.remote.role().is_writer);
+        for standby in &standbys[1..] {
+            write_and_await(&standbys[0], standby, 0..1, 0).await;
+            eventually("it heard the winner", || standby.remote.role().hears_writer).await;
+        }
+        assert!(standbys.iter().all(|it| it.remote.role().epoch == 2));
+    });
+}
+
+#[test]
+fn servers_that_cannot_reach_each_other_take_one_turn_at_most() {
+    block_on(async {
+        let (mut setup, network) = (Setup::new(), Arc::<Network>::default());
+        network.set_broken(true);
+        // Without the setting, this one is silent while it is idle.
+        let mut first = setup.at(&network, "a", false);
+        let old = first.join(&network).await;
+        setup.options.take_over_after = Some(SILENCE);
+        let second = setup.at(&network, "b", true).join(&network).await;
+        eventually("the standby took over", || {
+            old.remote.is_deposed() && second.remote.role().is_writer
+        })
+        .await;
+
+        (first.options.follow, first.options.take_over_after) = (true, Some(SILENCE));
+        let directory = home::vacate(&old.store).unwrap();
+        let reopen =
+            move || crate::open::open_with(directory, old.connection, &first.options, first.tuning);
+        let (_store, standby) = crate::blocking(reopen).await.unwrap();
+        let beats = requests(&second.remote, RequestKind::Put);
+        eventually("it had beaten for long", || {
+            requests(&second.remote, RequestKind::Put) > beats + 30
+        })
+        .await;
+        assert_eq!((standby.role().is_writer, standby.role().epoch), (false, 2));
+    });
+}
+
+#[test]
+fn a_standby_takes_over_from_a_writer_that_answers_but_has_lost_the_remote() {
+    block_on(async {
+        let mut setup = Setup::new();
+        setup.options.take_over_after = Some(SILENCE);
+        let (_, writer, standby) = setup.pair().await;
+        writer.connection.set(Line::Down);
+        standby.remote.until_writer().await;
+        write(&standby.store, [0], 0).await.unwrap();
+    });
+}
+
+#[test]
+fn a_replica_needs_a_store_and_only_a_standby_makes_one() {
+    block_on(async {
+        let mut setup = Setup::new();
+        setup.options.follow = true;
+        assert!(setup.refusal().await.contains("holds no store"));
+        setup.options.take_over_after = Some(HOUR);
+        let local = setup.elsewhere();
+        local.open_locally().unwrap().close().unwrap();
+        assert!(local.refusal().await.contains("holds a local store"));
+        assert!(setup.start().await.remote.role().is_writer);
+    });
+}
+
+#[test]
+fn a_replica_stops_if_the_remote_loses_what_it_has_shown() {
+    block_on(async {
+        let mut setup = Setup::new();
+        setup.tuning.fold_objects = 1000;
+        let (network, writer, replica) = setup.pair().await;
+        let earlier = setup.bucket.with_objects(|objects| objects.clone());
+        for round in 0..3 {
+            write_and_await(&writer, &replica, 0..1, round).await;
+        }
+        writer.connection.set(Line::Dead);
+        network.leave("a");
+        replica.connection.set(Line::Paused);
+        setup.bucket.with_objects(|objects| *objects = earlier);
+        let other = setup.start().await;
+        for round in 10..20 {
+            write(&other.store, [0], round).await.unwrap();
+        }
+        replica.connection.set(Line::Up);
+        let health = || replica.store.health();
+        eventually(
+            "it stopped",
+            || matches!(health(), Health::Failed(it) if it.contains("has shown")),
+        )
+        .await;
+    });
+}

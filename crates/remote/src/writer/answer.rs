@@ -1,0 +1,29 @@
+//! Telling replicas how far the log has come.
+
+use tokio::time::timeout;
+
+use crate::{
+    keeper::Desk,
+    log::tail::Tail,
+    peer::{Notice, Question},
+};
+
+pub(crate) async fn answer(desk: &Desk, question: &Question) -> Notice {
+    // The replica's word deposes nobody. The writer only looks at the remote sooner.
+    if question.is_succeeding {
+        desk.doubt.notify_one();
+    }
+    let notice = |tail: &Tail| {
+        let last = tail.batches().last().map(|head| (head.number, head.status()));
+        let (number, status) = last.unwrap_or_default();
+        let is_cut_off = desk.link.is_overdue();
+        Notice { number, version: status.version, is_closed: status.is_closed, is_cut_off }
+    };
+    let is_awaited = |tail: &Tail| {
+        let Notice { number, is_closed, .. } = notice(tail);
+        if question.is_succeeding { is_closed } else { number > question.after }
+    };
+    let mut tail = desk.tail.subscribe();
+    let _ = timeout(question.wait, tail.wait_for(is_awaited)).await;
+    notice(&tail.borrow())
+}

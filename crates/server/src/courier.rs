@@ -1,0 +1,122 @@
+//! The link from a replica to its writer: the address that one advertises, and the other's calls to it.
+
+use std::sync::Arc;
+
+use eeva_client::{Client, Options};
+use eeva_proto::AwaitLogRequest;
+use eeva_remote::peer::{Courier, Notice, Question};
+use futures::{FutureExt, future::BoxFuture};
+use parking_lot::Mutex;
+
+use crate::{Config, Error, PeerTls, net::Port, server::blocking};
+
+/// The remote's options, with this server's address and its way to others. Blocks.
+pub(crate) fn with_peers(
+    config: &Config,
+    ports: &[Port],
+) -> Result<Option<eeva_remote::Options>, Error> {
+    let Some(mut options) = config.remote.clone() else { return Ok(None) };
+    let address = config.advertise.clone().or_else(|| own_address(ports));
+    let address = address.map(|address| with_scheme(address, config.tls.is_some()));
+    if let Some(address) = &address {
+        let refusal = |error| Error::Config(format!("cannot use --advertise: {error}"));
+        Options::new(address).check_one_address().map_err(refusal)?;
+    }
+    // Files that can't be used are refused now, and not when the writer is first dialled.
+    let trial = config.peer_tls.options("https://writer", "secret");
+    trial.map(drop).map_err(|error| Error::Config(error.to_string()))?;
+    let courier = Dialer { tls: config.peer_tls.clone(), last: Mutex::default() };
+    options.address = address;
+    options.courier = Some(Arc::new(courier));
+    Ok(Some(options))
+}
+
+fn own_address(ports: &[Port]) -> Option<String> {
+    let Some(address) = ports.iter().find_map(Port::tcp_address) else {
+        let path = ports.first()?.to_string();
+        return Some(format!(
+            "unix:{}",
+            std::path::absolute(path.strip_prefix("unix:")?).ok()?.display()
+        ));
+    };
+    Some(match address.ip().is_unspecified() {
+        true => {
+            format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), address.port())
+        }
+        false => address.to_string(),
+    })
+}
+
+fn with_scheme(address: String, has_tls: bool) -> String {
+    let has_scheme = address.contains("://") || address.starts_with("unix:");
+    if has_tls && !has_scheme { format!("https://{address}") } else { address }
+}
+
+impl PeerTls {
+    /// Reads the files. Blocks.
+    fn options(&self, address: &str, secret: &str) -> eeva_client::Result<Options> {
+        // The caller asks again by itself.
+        let mut options = Options::new(address).token(secret)?.reconnect_for(Default::default());
+        if !address.starts_with("https://") {
+            return Ok(options);
+        }
+        if let Some(authorities) = &self.authorities {
+            options = options.tls_ca_file(authorities)?;
+        }
+        match &self.identity {
+            Some((certificate, key)) => options.tls_identity_files(certificate, key),
+            None => Ok(options),
+        }
+    }
+}
+
+struct Dialer {
+    tls: PeerTls,
+    /// A connection that has just answered, with its writer's secret. It is taken out while in use, so
+    /// that one which fails or falls silent is not used again.
+    last: Mutex<Option<(String, Client)>>,
+}
+
+impl Dialer {
+    async fn try_ask(&self, address: &str, question: Question) -> eeva_client::Result<Notice> {
+        let Question { secret, after, wait, is_succeeding, .. } = question;
+        let known = self.last.lock().take().filter(|(known, _)| *known == secret);
+        let client = match known {
+            Some((_, client)) => client,
+            None => {
+                let (tls, address, secret) = (self.tls.clone(), address.to_owned(), secret.clone());
+                Client::connect(blocking(move || tls.options(&address, &secret)).await?).await?
+            }
+        };
+        let wait_ms = wait.as_millis().try_into().unwrap_or(u32::MAX);
+        let reply = client
+            .await_log(AwaitLogRequest { secret: secret.clone(), after, wait_ms, is_succeeding })
+            .await?;
+        *self.last.lock() = Some((secret, client));
+        let mut notice = Notice::default();
+        (notice.number, notice.version) = (reply.number, reply.version);
+        (notice.is_closed, notice.is_cut_off) = (reply.is_closed, reply.is_remote_down);
+        Ok(notice)
+    }
+}
+
+impl Courier for Dialer {
+    fn ask<'a>(
+        &'a self,
+        address: &'a str,
+        question: Question,
+    ) -> BoxFuture<'a, Result<Notice, String>> {
+        let explain = |error| match error {
+            eeva_client::Error::Tls(_) => format!("{error} (see --peer-tls-ca)"),
+            eeva_client::Error::Unauthenticated(_) => "another server is at its address".into(),
+            _ => error.to_string(),
+        };
+        self.try_ask(address, question).map(move |outcome| outcome.map_err(explain)).boxed()
+    }
+}
+
+impl std::fmt::Debug for Dialer {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Dialer").field("tls", &self.tls).finish_non_exhaustive()
+    }
+}
