@@ -70,6 +70,25 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The remote of {{ $labels.instance }} lacks commits that are over 10 s old."
+      - alert: EevaNoWriter
+        # Give each store's servers a job of their own.
+        expr: max by (job) (eeva_writer) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Every server of {{ $labels.job }} is a replica, so nothing can commit. Run eeva promote."
+      - alert: EevaReplicaBehind
+        expr: eeva_replica_lag_seconds > 30 or eeva_replica_too_far_behind == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The replica {{ $labels.instance }} serves old data. Its log says why."
+      - alert: EevaReplicaPolling
+        expr: eeva_replica_hears_writer + eeva_writer == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot hear its writer, and polls the remote. Check --advertise."
       - alert: EevaRemoteDamaged
         expr: eeva_remote_damaged_objects > 0
         labels: {severity: critical}

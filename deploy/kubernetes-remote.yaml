@@ -1,7 +1,7 @@
 # One server whose store is in a bucket, so it needs no persistent volume and can move to any node.
 # It needs a secret named eeva-tokens with the key `tokens`, and one named eeva-s3 with
 # AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, and AWS_REGION or AWS_ENDPOINT_URL.
-# Keep one replica: each that starts takes over from the last.
+# Keep one pod: each that starts takes over from the last. kubernetes-standby.yaml has two.
 apiVersion: v1
 kind: Service
 metadata:

@@ -5,6 +5,7 @@ mod calls;
 mod certificates;
 #[path = "../common/mod.rs"]
 mod common;
+mod failover;
 mod forks;
 mod interruptions;
 mod lost_connections;

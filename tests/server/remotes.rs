@@ -9,6 +9,9 @@ use std::{
 
 use eeva_proto::*;
 use tonic::Code;
+use tonic_health::pb::{
+    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+};
 
 use crate::{
     common::{Server, eeva, failure_of},
@@ -88,6 +91,62 @@ async fn reads_that_wait_for_the_remote_leave_the_memory_to_those_that_are_cache
     }
     assert_eq!(stamps(&mut cached, 500..1000).await.unwrap(), [2; 500]);
     assert!(server.metric("eeva_message_memory_bytes") < 8e6);
+}
+
+async fn serving(server: &Server) -> [bool; 3] {
+    let (mut health, mut answers) = (HealthClient::new(channel(server).await), Vec::new());
+    for service in ["", "eeva.v1.PageService", "eeva.v1.Writer"].map(String::from) {
+        let reply = health.check(HealthCheckRequest { service }).await.unwrap();
+        answers.push(reply.get_ref().status() == ServingStatus::Serving);
+    }
+    answers.try_into().unwrap()
+}
+
+#[tokio::test]
+async fn health_names_the_writer_and_drops_a_replica_that_is_too_far_behind() {
+    let folder = tempfile::tempdir().unwrap();
+    let (remote, away) = (folder.path().join("remote"), folder.path().join("away"));
+    let (mut writer, _) = filled(&[&flag(&remote)], 1).await;
+    let replica = Server::start(&[&flag(&remote), "--follow", "--max-lag=1s"]);
+    let await_health = async |expected| {
+        while serving(&replica).await != expected {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    };
+    assert_eq!(serving(&writer).await, [true; 3]);
+    assert_eq!(serving(&Server::start(&[])).await, [true; 3]);
+    await_health([true, true, false]).await;
+
+    writer.kill();
+    fs::rename(&remote, &away).unwrap();
+    await_health([false; 3]).await;
+    assert!(replica.metric("eeva_replica_lag_seconds") > 1.0);
+    fs::rename(&away, &remote).unwrap();
+    await_health([true, true, false]).await;
+    stub(&replica).await.promote(PromoteRequest {}).await.unwrap();
+    await_health([true; 3]).await;
+}
+
+#[tokio::test]
+async fn a_least_version_is_waited_for_within_the_calls_deadline() {
+    let remote = tempfile::tempdir().unwrap();
+    let (_writer, mut writes) = filled(&[&flag(remote.path())], 1).await;
+    let replica = Server::start(&[&flag(remote.path()), "--follow"]);
+    let mut reads = stub(&replica).await;
+    let least_version = writes.commit(writing([0], 2)).await.unwrap().get_ref().version + 1;
+    let read = ReadRequest { least_version, ..reading([0]) };
+
+    let mut hurried = tonic::Request::new(read.clone());
+    hurried.set_timeout(Duration::from_millis(50));
+    let code = reads.read(hurried).await.unwrap_err().code();
+    assert!(matches!(code, Code::DeadlineExceeded | Code::Cancelled), "{code:?}");
+    let (reply, _) = tokio::join!(reads.read(read), writes.commit(writing([0], 3)));
+    assert_eq!(stamp_of(&reply.unwrap().get_ref().pages[0]), 3);
+    assert_status(
+        writes.await_log(AwaitLogRequest::default()).await,
+        Code::FailedPrecondition,
+        "not that writer",
+    );
 }
 
 /// The files of this remote never change: every release must serve them.

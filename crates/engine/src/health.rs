@@ -66,6 +66,15 @@ impl Monitor {
     }
 
     pub(crate) fn set(&self, next: Health) {
+        self.change(next, false);
+    }
+
+    /// Stops the store for good, though nothing has gone wrong.
+    pub(crate) fn retire(&self, cause: &str) {
+        self.change(Health::Failed(cause.into()), true);
+    }
+
+    fn change(&self, next: Health, is_expected: bool) {
         self.health.send_if_modified(|health| {
             if self.stopped.load(Ordering::Relaxed) || *health == next {
                 return false;
@@ -79,6 +88,9 @@ impl Monitor {
                 }
                 Health::Serving => tracing::info!("there is space again; writes resume"),
                 Health::DiskFull => tracing::warn!("the disk is full; refusing writes"),
+                Health::Failed(cause) if is_expected => {
+                    tracing::info!("the store has stopped: {cause}")
+                }
                 Health::Failed(cause) => tracing::error!("the store has failed: {cause}"),
                 Health::Closed => {}
             }

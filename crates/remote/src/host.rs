@@ -94,9 +94,13 @@ impl Host {
             let working = AssertUnwindSafe(host.work(work, &feed, &options)).catch_unwind();
             let panicked = |_| Err(Error::Storage("a task on the remote has panicked".into()));
             let outcome = runtime.block_on(working).unwrap_or_else(panicked);
-            if let Err(error) = &outcome {
-                host.is_deposed.store(matches!(error, Error::Deposed), Relaxed);
-                feed.fail(&error.to_string());
+            match &outcome {
+                Ok(()) => {}
+                Err(error @ Error::Deposed) => {
+                    host.is_deposed.store(true, Relaxed);
+                    feed.retire(&error.to_string());
+                }
+                Err(error) => feed.fail(&error.to_string()),
             }
             runtime.shutdown_timeout(SHUTDOWN_PATIENCE);
             host.feed.lock().take();

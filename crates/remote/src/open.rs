@@ -17,7 +17,7 @@ use crate::{
     link::Link,
     options::Tuning,
     pages::Pages,
-    replica::{self, Beginning, Replica, Watch},
+    replica::{self, Beginning, Finding, Replica, Watch},
     writer::{
         Writer,
         takeover::{self, Takeover},
@@ -94,13 +94,14 @@ impl Opening<'_> {
         let mut follows = self.options.follow;
         loop {
             let Self { runtime, link, directory, options, .. } = &mut self;
-            if follows
-                && let Some(beginning) =
-                    runtime.block_on(replica::begin(link, directory, options))?
-            {
-                return self.start_replica(beginning);
+            let mut vacant_after = None;
+            if follows {
+                match runtime.block_on(replica::begin(link, directory, options))? {
+                    Finding::Ready(beginning) => return self.start_replica(*beginning),
+                    Finding::NeedsWriter(vacancy) => vacant_after = Some(vacancy.epoch),
+                }
             }
-            match runtime.block_on(takeover::run(link, directory, options)) {
+            match runtime.block_on(takeover::run(link, directory, options, vacant_after)) {
                 Err(Error::Deposed) if options.steps_down() => follows = true,
                 outcome => return self.start_writer(outcome?),
             }

@@ -96,6 +96,12 @@ impl Feed {
         self.parts.halt();
     }
 
+    /// The same, since another store has taken this one's place.
+    pub fn retire(&self, cause: &str) {
+        self.parts.monitor.retire(cause);
+        self.parts.halt();
+    }
+
     /// Reads from the data file of a store that is moving, and leaves out damaged pages. It fails if
     /// the file as a whole can't be read. The pages also go into the cache while that has room. Blocks.
     pub fn read_unmoved(&self, pages: Vec<PageKey>) -> Result<Vec<(Slot, Bytes)>> {

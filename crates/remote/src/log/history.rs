@@ -134,7 +134,7 @@ pub(crate) async fn with_history<T>(
                 is_suspect = !(history.lost.is_empty() && history.mended.is_empty());
                 work(history).await
             }
-            Ok(None) => refused("its first server has not finished starting"),
+            Ok(None) => Err(History::not_begun()),
             Err(error) => Err(error),
         };
         if !(is_suspect || matches!(outcome, Err(Error::Damaged(_)))) || attempts == MAX_ATTEMPTS {
@@ -198,6 +198,11 @@ impl History {
 
     pub(crate) fn packs(&self) -> impl Iterator<Item = &Pack> {
         self.root.packs.iter().chain(self.tail.batches().iter().flat_map(|head| head.packs()))
+    }
+
+    /// Why there is none, if [`read`](Self::read) finds none.
+    pub(crate) fn not_begun() -> Error {
+        Error::Refused("its first server has not finished starting".into())
     }
 
     /// That of the last batch, or 0.

@@ -27,75 +27,73 @@ pub(crate) struct Beginning {
     pub(crate) replay: Replay,
 }
 
-enum Finding {
+pub(crate) enum Finding {
     Ready(Box<Beginning>),
-    /// There is nothing to follow until somebody becomes the writer, which somebody may be doing.
-    NeedsWriter {
-        reason: Error,
-        is_one_starting: bool,
-    },
+    NeedsWriter(Vacancy),
 }
 
-/// `None` if a standby should be the writer instead.
+/// There is nothing to follow until somebody becomes the writer.
+pub(crate) struct Vacancy {
+    /// The last that was taken.
+    pub(crate) epoch: u64,
+    /// Whether its taker may be about to.
+    is_contested: bool,
+    reason: Error,
+}
+
+/// Only a standby gets a vacancy, which it should fill.
 pub(crate) async fn begin(
     link: &Link,
     directory: &Directory,
     options: &Options,
-) -> Result<Option<Beginning>> {
+) -> Result<Finding> {
     if let Standing::Local(_) = directory.standing() {
         return refused(
             "the directory holds a local store; give a replica an empty one, or leave --follow out to \
              move that store to the remote",
         );
     }
-    let (began, tuning) = (Instant::now(), link.tuning());
+    let (began, tuning, is_standby) =
+        (Instant::now(), link.tuning(), options.take_over_after.is_some());
     let patience = options.take_over_after.unwrap_or(tuning.patience);
     loop {
         match look(link, directory).await? {
-            Finding::Ready(beginning) => {
-                // Better refused now than when it is needed.
-                if options.take_over_after.is_some() {
-                    require_conditional_writes(link).await?;
-                }
-                return Ok(Some(*beginning));
-            }
-            Finding::NeedsWriter { is_one_starting: true, .. } if began.elapsed() < patience => {
+            Finding::NeedsWriter(vacancy) if vacancy.is_contested && began.elapsed() < patience => {
                 sleep(2 * tuning.heartbeat).await;
             }
-            Finding::NeedsWriter { reason, .. } => {
-                return options.take_over_after.map(|_| None).ok_or(reason);
+            Finding::NeedsWriter(vacancy) if !is_standby => return Err(vacancy.reason),
+            // Better refused now than when it is needed.
+            ready @ Finding::Ready(_) if is_standby => {
+                return require_conditional_writes(link).await.map(|()| ready);
             }
+            finding => return Ok(finding),
         }
     }
 }
 
 async fn look(link: &Link, directory: &Directory) -> Result<Finding> {
+    let vacancy =
+        |epoch, is_contested, reason| Finding::NeedsWriter(Vacancy { epoch, is_contested, reason });
     let Some(owner) = Owner::read(link, &link.list_numbers(names::WRITERS).await?).await? else {
-        return Ok(Finding::NeedsWriter {
-            reason: fence::no_store(link).await,
-            is_one_starting: false,
-        });
+        return Ok(vacancy(0, false, fence::no_store(link).await));
     };
     check_identity(directory, &owner)?;
     if last_status(link).await?.is_none() {
-        let reason = Error::Refused("its first server has not finished starting".into());
-        return Ok(Finding::NeedsWriter { reason, is_one_starting: true });
+        return Ok(vacancy(owner.epoch, true, History::not_begun()));
     }
     let load = async |history: History| {
         history.require_arrived()?;
+        let epoch = history.last_epoch();
         if has_commits_to_send(directory, &history)? {
             let reason = Error::Refused(
                 "the directory's log has acknowledged commits that the remote lacks; start once without \
                  --follow to send them, or give a replica an empty directory"
                     .into(),
             );
-            return Ok(Finding::NeedsWriter {
-                reason,
-                is_one_starting: owner.epoch > history.last_epoch(),
-            });
+            return Ok(vacancy(owner.epoch.max(epoch), owner.epoch > epoch, reason));
         }
-        let (keys, epoch) = (directory.options().idempotency_keys, history.last_epoch());
-        let (replay, _) = history.replay(link, Point::Latest, keys).await?;
+        let (replay, _) =
+            history.replay(link, Point::Latest, directory.options().idempotency_keys).await?;
         let writer = Leader { epoch, contact: fence::contact_of(link, epoch).await? };
         let owner = Owner { epoch: owner.epoch.max(epoch), ..owner };
         Ok(Finding::Ready(Beginning { owner, writer, history, replay }.into()))

@@ -12,7 +12,7 @@ mod watch;
 
 use std::time::Duration;
 
-pub(crate) use begin::{Beginning, begin};
+pub(crate) use begin::{Beginning, Finding, begin};
 pub(crate) use follower::Follower;
 use pace::{Found, Pace};
 use promotion::Promoted;

@@ -43,7 +43,7 @@ impl Pace {
             max_lag: options.max_lag,
             take_over_after: options.take_over_after,
             hears_writer: false,
-            pause: tuning.notice_overdue(),
+            pause: Duration::ZERO,
             last_look: now,
             next_survey: now,
             is_urged: false,

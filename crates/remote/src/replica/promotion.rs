@@ -10,7 +10,7 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use super::{Replica, listen::ask};
+use super::{Replica, listen::ask, watch::Leader};
 use crate::{
     Error, Result,
     format::names,
@@ -141,6 +141,7 @@ impl Replica {
     async fn claim(&mut self, link: &Link, contact: Contact, known: &Tail) -> Result<Promoted> {
         let (owner, follower) = (self.owner, &mut self.follower);
         let numbers = fence::claim(link, owner.epoch).await?;
+        follower.watch.leader.send_replace(Leader { epoch: owner.epoch, contact: contact.clone() });
         let history = History::read_knowing(link, &numbers, known).await?;
         let history =
             history.filter(|history| history.last_epoch() < owner.epoch).ok_or_else(|| {

@@ -35,15 +35,21 @@ pub(crate) struct Takeover {
     pub(crate) appender: Appender,
 }
 
+/// With `vacant_after`, it gives way to whoever has taken a later epoch than that.
 pub(crate) async fn run(
     link: &Link,
     directory: &mut Directory,
     options: &Options,
+    vacant_after: Option<u64>,
 ) -> Result<Takeover> {
     let (mut owner, contact) =
         (inspect(link, directory).await?, Contact::new(options.address.as_deref()));
     loop {
-        owner.epoch = owner.take_next_epoch(link, &contact).await?;
+        owner.epoch = match vacant_after.map(|last| last + 1) {
+            None => owner.take_next_epoch(link, &contact).await?,
+            Some(epoch) if owner.try_take(link, epoch, &contact).await? => epoch,
+            Some(_) => return Err(Error::Deposed),
+        };
         match take_over(link, directory, options, owner, contact.clone()).await {
             Ok(Some(takeover)) => return Ok(takeover),
             Ok(None) => {}

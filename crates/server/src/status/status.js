@@ -26,8 +26,10 @@ function parse(text) {
 
 const count = (value) => Math.round(value).toLocaleString("en");
 const percent = (share) => `${(100 * share).toFixed(1)}%`;
-const time = (seconds) =>
-  seconds < 1e-3 ? `${(seconds * 1e6).toFixed(0)} µs` : `${(seconds * 1e3).toFixed(1)} ms`;
+function time(seconds) {
+  if (seconds >= 1) return `${seconds.toFixed(1)} s`;
+  return seconds < 1e-3 ? `${(seconds * 1e6).toFixed(0)} µs` : `${(seconds * 1e3).toFixed(1)} ms`;
+}
 function size(bytes) {
   const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), 5);
   const figure = (bytes / 1024 ** power).toLocaleString("en", { maximumFractionDigits: 1 });
@@ -113,8 +115,16 @@ function remoteFigures(now, before) {
   const [hits, misses] = ["hits", "misses"].map((kind) =>
     now.one(`cache_${kind}_total`) - before.one(`cache_${kind}_total`));
   const unmoved = now.one("remote_unmoved_pages") * now.one("page_size_bytes");
-  return [
+  const role = now.one("writer") ? [
+    figure("Role", `Writer, epoch ${now.one("remote_epoch")}`),
     figure("Behind by", `${time(now.one("remote_lag_seconds"))}, ${count(now.one("remote_lag_commits"))} commits`),
+  ] : [
+    figure("Role", `Replica of ${now.all("replica_writer_info")[0]?.labels.address ?? "an unknown writer"}`),
+    figure("Lag", time(now.one("replica_lag_seconds"))),
+    figure("New commits", now.one("replica_hears_writer") ? "Told by the writer" : "Polled from the remote"),
+  ];
+  return [
+    ...role,
     figure("Stored", size(now.one("remote_stored_bytes"))),
     figure("Cached", `${size(now.one("cache_bytes"))} of ${size(now.one("cache_capacity_bytes"))}`),
     figure("Cache hits", show(hits / (hits + misses), percent)),
@@ -175,6 +185,7 @@ function render(now, before) {
   const troubles = [
     ["disk_full", "the disk is full"],
     ["remote_down", "the remote is down or slow"],
+    ["replica_too_far_behind", "this replica is too far behind"],
     ["remote_damaged_objects", "some of the remote's objects are damaged"],
     ["damaged_pages", "some pages are damaged"],
   ];

@@ -271,7 +271,11 @@ fn a_replica_needs_a_store_and_only_a_standby_makes_one() {
         let local = setup.elsewhere();
         local.open_locally().unwrap().close().unwrap();
         assert!(local.refusal().await.contains("holds a local store"));
-        assert!(setup.start().await.remote.role().is_writer);
+        let rivals = [setup.elsewhere(), setup.elsewhere(), setup.elsewhere()];
+        let started = join_all(rivals.iter().map(Setup::try_start)).await;
+        let roles = Vec::from_iter(started.iter().map(|it| it.as_ref().unwrap().remote.role()));
+        assert!(roles.iter().all(|role| role.epoch == 1));
+        assert_eq!(roles.iter().filter(|role| role.is_writer).count(), 1);
     });
 }
 
