@@ -71,7 +71,7 @@ def session_faults(events: list[Event]) -> Iterator[str]:
 
 def sql_faults(commits: list[Event], sums: list[Event], books: list[Event]) -> Iterator[str]:
     (final,) = books
-    done = Counter(final["done"])
+    done: Counter[str] = Counter(final["done"])
     yield from (f"SQL transfer {it['id']} was lost" for it in commits if it["id"] not in done)
     yield from (f"SQL transfer {it} was applied {n} times" for it, n in done.items() if n > 1)
     yield from (f"a SQL sum is {it['sum']}" for it in sums if it["sum"] != 0)

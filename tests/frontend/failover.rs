@@ -105,7 +105,7 @@ fn a_replica_serves_reads_and_names_its_writer_to_changes() {
 #[test]
 fn a_client_that_prefers_replicas_sees_its_own_changes_there() {
     let store = Store::new();
-    let writer = store.serve(&["--remote-lag=200ms"]);
+    let writer = store.serve(&["--remote-lag=1h"]);
     let mut replica = store.serve(&["--follow"]);
     let client =
         Client::connect(Options::new(list(&[&writer, &replica])).prefer_replicas(true)).unwrap();
@@ -148,6 +148,30 @@ fn a_promotion_loses_nothing_and_the_old_writer_exits_or_follows() {
 }
 
 #[test]
+fn a_claim_on_a_lease_moves_to_the_new_writer_without_waiting_for_the_old_connection_to_end() {
+    let store = Store::new();
+    let servers = [(); 2].map(|()| store.serve(&["--follow", "--take-over-after=1h"]));
+    // The old connection lasts for longer than this.
+    let connect = || {
+        Client::connect(
+            Options::new(list(&servers.each_ref())).reconnect_for(Duration::from_secs(1)),
+        )
+        .unwrap()
+    };
+    let (table, minute) = (connect().create_table("t").unwrap().id, Duration::from_secs(60));
+    let [holder, waiter] = [(); 2].map(|()| connect().lease(table, minute));
+    assert!(
+        holder.acquire(minute).unwrap().is_some()
+            && waiter.acquire(Duration::ZERO).unwrap().is_none()
+    );
+    thread::scope(|scope| {
+        let waiting = scope.spawn(|| waiter.acquire(minute).unwrap());
+        servers[1].client().promote().unwrap();
+        assert!(waiting.join().unwrap().is_some());
+    });
+}
+
+#[test]
 fn clients_ride_through_a_writer_that_is_killed_or_stands_still() {
     let store = Store::new();
     let flags = ["--follow", "--take-over-after=1s"];
@@ -167,7 +191,7 @@ fn clients_ride_through_a_writer_that_is_killed_or_stands_still() {
 #[test]
 fn tpcc_finishes_across_a_killed_writer() {
     let store = Store::new();
-    let mut writer = store.serve(&[]);
+    let mut writer = store.serve(&["--take-over-after=2s"]);
     succeeds(&mut writer.command(&["tpcc", "load", "--warehouses=1"]));
     let standby = store.serve(&["--follow", "--take-over-after=2s"]);
     let servers = list(&[&writer, &standby]);

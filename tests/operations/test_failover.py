@@ -2,9 +2,11 @@
 
 import copy
 import importlib
+import json
 
 import pytest
-from conftest import EEVA, eventually, run, serving, status_page, text_at
+from conftest import EEVA, eventually, free_port, run, running, serving, status_page, text_at
+from test_network import blocks
 
 
 @pytest.fixture(scope="module")
@@ -68,3 +70,23 @@ def test_the_status_page_shows_a_replicas_writer_and_lag(tmp_path):
         page = status_page(replica, tmp_path)
     assert f"Replica of {writer.address}<" in page
     assert ">Lag</dt>" in page
+
+
+def test_the_manuals_haproxy_settings_lead_to_the_writer(tmp_path):
+    flags = [f"--remote={tmp_path / 'remote'}", "--follow", "--take-over-after=1h"]
+    with serving(tmp_path / "a", *flags) as a, serving(tmp_path / "b", *flags) as b:
+        [site], front = blocks("replicas.md", "haproxy"), f"127.0.0.1:{free_port()}"
+        site = site.replace("bind :7411", f"bind {front}")
+        for name, server in {"a": a, "b": b}.items():
+            own = f"{server.address} check port {server.metrics.split(':')[1]}"
+            site = site.replace(f"{name}:7411 check port 7412", own)
+        (tmp_path / "haproxy.cfg").write_text("global\n maxconn 100\n" + site)
+
+        def leads_to_writer_of(epoch):
+            role = json.loads(run(EEVA, "stats", "--json", f"--server={front}").stdout)["role"]
+            assert (role["is_writer"], role["epoch"]) == (True, epoch)
+
+        with running("/usr/sbin/haproxy", "-db", "-f", tmp_path / "haproxy.cfg"):
+            eventually(lambda: [leads_to_writer_of(1) for _ in range(4)])
+            run(EEVA, "promote", b.flag)
+            eventually(lambda: [leads_to_writer_of(2) for _ in range(4)])

@@ -49,6 +49,23 @@ async fn a_second_server_is_the_same_store_and_the_first_exits_with_3() {
 }
 
 #[tokio::test]
+async fn a_replaced_writer_does_not_refuse_the_resend_of_a_commit_that_its_successor_has_applied() {
+    let remote = tempfile::tempdir().unwrap();
+    let (_first, mut old) = filled(&[&flag(remote.path())], 1).await;
+    let second = Server::start(&[&flag(remote.path())]);
+    let mut new = stub(&second).await;
+    let version = new.commit(writing([0], 2)).await.unwrap().get_ref().version;
+    let conditions = vec![Condition { table: 1, page: Some(0), version }];
+    let commit = CommitRequest { conditions, idempotency_key: "key".into(), ..writing([0], 3) };
+    new.commit(commit.clone()).await.unwrap();
+
+    let resend = CommitRequest { resend_after: Some(0), ..commit };
+    assert_status(old.commit(resend.clone()).await, Code::Unavailable, "");
+    let other = CommitRequest { idempotency_key: "other".into(), ..resend };
+    assert_status(new.commit(other).await, Code::Aborted, "");
+}
+
+#[tokio::test]
 async fn a_missing_object_costs_its_own_pages() {
     let remote = tempfile::tempdir().unwrap();
     let (mut server, mut first) = filled(&[&flag(remote.path())], 2).await;

@@ -18,7 +18,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let client = args.connection.blocking()?;
+    let client = args.connection.writer()?;
     let show = output::following(output::byte_progress(Some(0)));
     let bytes = |pages: u64| pages.saturating_mul(client.page_size() as u64);
     let done = client.compact(move |done| show(bytes(done.moved_pages), bytes(done.total_pages)));

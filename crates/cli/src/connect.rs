@@ -58,8 +58,14 @@ impl Connection {
         Ok(options)
     }
 
-    pub fn blocking(&self) -> anyhow::Result<blocking::Client> {
+    /// For a command that only reads.
+    pub fn reader(&self) -> anyhow::Result<blocking::Client> {
         blocking::Client::connect(self.options()?).map_err(with_advice)
+    }
+
+    /// For one that changes what it has looked up, which on a replica might have another name by now.
+    pub fn writer(&self) -> anyhow::Result<blocking::Client> {
+        blocking::Client::connect(self.options()?.prefer_replicas(false)).map_err(with_advice)
     }
 }
 
@@ -109,11 +115,9 @@ pub fn with_advice(error: Error) -> anyhow::Error {
         Error::Unauthenticated(_) => {
             anyhow::anyhow!("{error}; give a valid one with --token-file or {TOKEN_VARIABLE}")
         }
-        Error::Unavailable(ref text) if text.starts_with("found no writer") => {
-            anyhow::anyhow!(
-                "{error}; list the writer too, run `eeva promote`, or read with --prefer-replicas"
-            )
-        }
+        Error::Unavailable(ref text) if text.contains(" is a replica") => anyhow::anyhow!(
+            "{error} List the writer too, run `eeva promote`, or read with --prefer-replicas"
+        ),
         Error::Tls(_) => anyhow::anyhow!("{error} (see --tls-ca)"),
         other => other.into(),
     }

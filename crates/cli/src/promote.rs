@@ -1,7 +1,7 @@
 //! `eeva promote`.
 
-use anyhow::{Context, ensure};
-use eeva_client::{Promotion, blocking::Client};
+use anyhow::{Context, anyhow, ensure};
+use eeva_client::{Error, Promotion, blocking::Client};
 
 use crate::{
     connect::{Connection, with_advice},
@@ -25,7 +25,14 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         !has_choice || client.info().replica.is_some(),
         "none of these servers is a healthy replica; name one alone to promote it anyway"
     );
-    output::report(args.json, &client.promote().context("cannot promote")?, text)
+    let promoted = client.promote().map_err(|error| match error {
+        Error::OutcomeUnknown(cause) => anyhow!(
+            "{cause}; a promotion that has fenced the old writer goes on, so see `eeva stats` on that \
+             server before you try again"
+        ),
+        other => other.into(),
+    });
+    output::report(args.json, &promoted.context("cannot promote")?, text)
 }
 
 fn text(

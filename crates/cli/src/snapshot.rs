@@ -72,7 +72,7 @@ impl Row {
 pub fn run(args: Args) -> anyhow::Result<()> {
     match args.command {
         Command::Create { name, common } => {
-            let created = common.connection.blocking()?.create_snapshot(&name);
+            let created = common.connection.writer()?.create_snapshot(&name);
             let row = Row::new(created.context("cannot create the snapshot")?, 0);
             output::report(common.json, &row, |Row { name, version, tables, .. }| {
                 format!(
@@ -84,7 +84,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         }
         Command::List(common) => list(&common),
         Command::Drop { name, common } => {
-            let dropped = common.connection.blocking()?.drop_snapshot(&name);
+            let dropped = common.connection.writer()?.drop_snapshot(&name);
             dropped.map_err(if_no_snapshot).context("cannot drop the snapshot")?;
             output::report(common.json, &serde_json::json!({ "name": name }), |_| {
                 format!("dropped {}", output::inert(&name))
@@ -94,7 +94,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 }
 
 fn list(common: &Common) -> anyhow::Result<()> {
-    let client = common.connection.blocking()?;
+    let client = common.connection.reader()?;
     let (snapshots, usage) = (client.named_snapshots()?, client.usage()?);
     // One that has no usage was dropped in between.
     let rows = snapshots.into_iter().filter_map(|named| {

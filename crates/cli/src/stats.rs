@@ -63,7 +63,7 @@ impl Role {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let client = args.connection.blocking()?;
+    let client = args.connection.reader()?;
     let info = client.info();
     let report = Report {
         role: Role::of(&info),

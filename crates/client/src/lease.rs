@@ -103,7 +103,13 @@ impl Lease {
                     return Ok(table.inspect(|table| client.link.seen.raise(table.version)));
                 }
                 Ok(_) => return Err(wrong_reply()),
-                Err(failure) => patience.endure(failure).await?,
+                Err(failure) => {
+                    // Only a claim keeps a connection that drains, and this one can't be renewed there.
+                    if !connected.session.is_open() {
+                        self.home.lock().take();
+                    }
+                    patience.endure(failure).await?;
+                }
             }
             wait_ms = millis(wait.saturating_sub(began.elapsed()));
         }

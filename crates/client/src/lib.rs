@@ -58,6 +58,7 @@ mod patience;
 mod replicas;
 mod scan;
 mod search;
+mod seen;
 mod snapshot;
 mod transaction;
 pub mod transfer;

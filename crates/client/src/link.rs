@@ -1,12 +1,6 @@
 //! The tie to one store, which outlasts connections.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
@@ -16,10 +10,11 @@ use tokio::{
 };
 
 use crate::{
-    Info, Options, Result, Version,
+    Info, Options, Result,
     backoff::Backoff,
     lookout::keep_watch,
     search::{Miss, REDIAL_PAUSE, Search, Want},
+    seen::Seen,
     wire::{Attempt, Failure, Remedy, Session},
 };
 
@@ -46,35 +41,6 @@ pub(crate) struct Connected {
     pub session: Session,
     pub info: Info,
     pub address: String,
-}
-
-/// The versions that a client has seen, on any of its links.
-#[derive(Default)]
-pub(crate) struct Seen {
-    highest: AtomicU64,
-    /// When a version last came that was the store's latest.
-    last_news: Mutex<Option<Instant>>,
-}
-
-impl Seen {
-    pub fn highest(&self) -> Version {
-        Version(self.highest.load(Relaxed))
-    }
-
-    /// For any version that the store has had.
-    pub fn raise(&self, version: Version) {
-        self.highest.fetch_max(version.0, Relaxed);
-    }
-
-    pub fn note_latest(&self, version: Version) {
-        self.raise(version);
-        *self.last_news.lock() = Some(Instant::now());
-    }
-
-    /// The highest, unless the last news is older than `max_age`.
-    pub fn recent(&self, max_age: Duration) -> Option<Version> {
-        self.last_news.lock().filter(|at| at.elapsed() <= max_age).map(|_| self.highest())
-    }
 }
 
 struct Dialer {

@@ -8,7 +8,8 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::{
     Error, Info, Options, ReplicaInfo, Result,
-    link::{Connected, Seen},
+    link::Connected,
+    seen::Seen,
     wire::{Address, Attempt, Endpoint, Failure, Remedy, Session},
 };
 
@@ -210,7 +211,11 @@ impl Search {
         let failure = match telling.or((failures.len() == 1).then_some(0)) {
             Some(index) => failures.swap_remove(index),
             None => {
-                let causes = Vec::from_iter(failures.iter().map(Failure::to_string)).join("; ");
+                let sentence = |it: &Failure| match it.to_string() {
+                    question if question.ends_with('?') => question,
+                    statement => statement + ".",
+                };
+                let causes = Vec::from_iter(failures.iter().map(sentence)).join(" ");
                 let lead =
                     if self.want == Want::Writer { "found no writer" } else { "found no server" };
                 Failure::unsent(Error::Unavailable(format!("{lead}: {causes}")))

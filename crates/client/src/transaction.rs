@@ -308,7 +308,7 @@ impl Attempts {
             },
         }
         // A replica may not have the commit that won yet.
-        self.client = self.client.on_writer();
+        self.client = self.client.at_least(Version(self.client.least_version())).on_writer();
         self.backoff.pause().await;
         None
     }

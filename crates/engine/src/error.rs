@@ -53,6 +53,10 @@ pub enum Error {
     /// The store's remote could not be reached in time. The call may be made again.
     #[error("the remote is out of reach: {0}")]
     Unavailable(String),
+    #[error(
+        "the writer pruned this version while a replica was reading it; read again, or raise the writer's --retain"
+    )]
+    Pruned,
     #[error("this store is a replica, which only its writer's commits change")]
     Replica,
     /// The store was closed or has failed. Opening it again recovers every acknowledged commit.

@@ -50,6 +50,8 @@ pub enum Fetched {
     Page(Bytes),
     /// The home has lost or damaged it.
     Lost,
+    /// The home has given up the history that some open view is of.
+    Pruned,
     /// The home could not be asked, for this reason.
     Unavailable(String),
 }

@@ -1,5 +1,7 @@
 //! What can go wrong.
 
+use crate::format::FORMAT_VERSION;
+
 /// Why a remote could not be used.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -16,6 +18,11 @@ pub enum Error {
     /// Another writer has started.
     #[error("another server has taken over as the remote's writer")]
     Deposed,
+    /// A later release has written it, in this format.
+    #[error(
+        "it has format version {0}, and this release reads up to {FORMAT_VERSION}; use a newer eeva"
+    )]
+    TooNew(u32),
     /// The remote has lost commits that a replica has shown.
     #[error(
         "it lacks version {0}, which this replica has shown, so it is an old copy or has lost objects; \

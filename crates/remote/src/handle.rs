@@ -79,8 +79,8 @@ impl Remote {
         let _ = self.0.post.subscribe().wait_for(|post| matches!(post, Post::Writer(_))).await;
     }
 
-    /// Makes a replica the writer. An old writer that is alive sends its last commits first. Once this
-    /// has begun, dropping the future does not stop it.
+    /// Makes a replica the writer. An old writer that is alive sends its last commits first. Dropping the
+    /// future stops this only until the old writer has been fenced.
     pub async fn promote(&self) -> Result<Promotion> {
         let Post::Replica(watch) = self.0.post() else { return Ok(Promotion::Needless) };
         match watch.promote().await {
@@ -89,6 +89,14 @@ impl Remote {
             // It was promoted for another reason meanwhile.
             Err(_) if self.role().is_writer => Ok(Promotion::Needless),
             Err(error) => Err(error),
+        }
+    }
+
+    /// Fails unless the remote shows that no later writer had begun before this call.
+    pub async fn confirm_writer(&self) -> Result<()> {
+        match self.0.post() {
+            Post::Writer(desk) => desk.confirm().await,
+            Post::Replica(_) => Err(eeva_engine::Error::Replica.into()),
         }
     }
 

@@ -26,7 +26,6 @@ use crate::{
     Error, Options, Result, Stats,
     keeper::Desk,
     link::Link,
-    log::fence,
     pages::{Pages, Sink},
     replica::{Replica, Watch},
     writer::{Writer, store_parcel},
@@ -138,31 +137,24 @@ impl Host {
                     return;
                 }
                 // A later writer may have merged them away, and then they are not lost.
-                let confirmed = fence::confirm(&self.link.impatient(), desk.namer.epoch).await;
-                (missing, confirmed.inspect_err(|_| desk.doubt.notify_one()))
+                (missing, desk.confirm().await)
             }
         };
         if !missing.is_empty() {
-            let verdict = is_sure.and_then(|()| self.require_views_retained(&post));
-            let verdict =
-                verdict.map_or_else(|it| Fetched::Unavailable(it.to_string()), |()| Fetched::Lost);
+            let verdict = match is_sure {
+                Err(error) => Fetched::Unavailable(error.to_string()),
+                Ok(()) if self.expire_pruned_views(&post) => Fetched::Pruned,
+                Ok(()) => Fetched::Lost,
+            };
             missing.iter().for_each(|page| sink(page.slot(), verdict.clone()));
         }
     }
 
-    /// A writer prunes without regard to its replicas' views. Those that it has passed end here.
-    fn require_views_retained(&self, post: &Post) -> Result<()> {
-        let horizon = Version(post.stats().oldest_version);
-        match self.feed.lock().clone() {
-            Some(feed) if feed.oldest_view() < horizon => {
-                feed.expire_before(horizon);
-                Err(Error::Storage(format!(
-                    "the history before version {horizon} was pruned during the read; read again, or \
-                     raise the writer's --retain"
-                )))
-            }
-            _ => Ok(()),
-        }
+    /// A writer prunes without regard to its replicas' views. Returns whether it has passed any.
+    fn expire_pruned_views(&self, post: &Post) -> bool {
+        let (horizon, feed) = (Version(post.stats().oldest_version), self.feed.lock().clone());
+        let passed = feed.filter(|feed| feed.oldest_view() < horizon);
+        passed.inspect(|feed| feed.expire_before(horizon)).is_some()
     }
 
     fn desk(&self) -> eeva_engine::Result<Arc<Desk>> {

@@ -59,7 +59,7 @@ pub fn open(
 /// It is a new store, since the old one may have shown commits that the remote never got.
 pub fn step_down(deposed: &Store, options: &Options) -> Result<(Store, Remote)> {
     let objects = eeva_objects::open(&options.location, &options.s3, Retry::Never)?;
-    let options = Options { follow: true, ..options.clone() };
+    let options = Options { follow: true, has_been_writer: true, ..options.clone() };
     open_with(home::vacate(deposed)?, objects, &options, Tuning::default())
 }
 
@@ -153,7 +153,14 @@ impl Opening<'_> {
         let (store, mirror) =
             home::follow(directory, replay, setup, Arc::new(Hosting(host.clone())))?;
         let feed = mirror.feed().clone();
-        let follower = replica::Follower::new(watch, mirror, history, keys, has_shrunk);
+        let follower = replica::Follower::new(
+            watch,
+            mirror,
+            history,
+            keys,
+            options.address.clone(),
+            has_shrunk,
+        );
         let replica = Replica::new(follower, requests, owner, options.clone());
         host.start(runtime, Work::Replica(replica.into()), feed, options.clone())?;
         Ok((store, Remote(host)))

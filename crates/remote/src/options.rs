@@ -32,6 +32,8 @@ pub struct Options {
     pub address: Option<String>,
     /// A replica's way to its writer. Without one it only polls the remote.
     pub courier: Option<Arc<dyn Courier>>,
+    /// This process has, so its rights and the remote's conditional writes need no probing.
+    pub(crate) has_been_writer: bool,
 }
 
 impl Options {
@@ -48,6 +50,7 @@ impl Options {
             max_lag: None,
             address: None,
             courier: None,
+            has_been_writer: false,
         }
     }
 

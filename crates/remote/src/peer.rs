@@ -30,6 +30,8 @@ pub struct Question {
     pub wait: Duration,
     /// The replica has taken a later epoch. The answer is to wait for the writer's last batch instead.
     pub is_succeeding: bool,
+    /// A reader waits for a commit, so the writer should not gather any more before it sends them.
+    pub is_hurried: bool,
 }
 
 /// How far a writer has come.
@@ -61,6 +63,6 @@ impl Contact {
     }
 
     pub(crate) fn question(&self, after: u64, wait: Duration) -> Question {
-        Question { secret: self.secret.clone(), after, wait, is_succeeding: false }
+        Question { secret: self.secret.clone(), after, wait, ..Question::default() }
     }
 }

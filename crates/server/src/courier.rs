@@ -21,6 +21,15 @@ pub(crate) fn with_peers(
     if let Some(address) = &address {
         let refusal = |error| Error::Config(format!("cannot use --advertise: {error}"));
         Options::new(address).check_one_address().map_err(refusal)?;
+        if address
+            .rsplit('/')
+            .next()
+            .is_some_and(|it| it.starts_with("0.0.0.0") || it.starts_with("[::]"))
+        {
+            return Err(Error::Config(format!(
+                "--advertise {address} leads nowhere; give the name or address at which other machines reach this one"
+            )));
+        }
     }
     // Files that can't be used are refused now, and not when the writer is first dialled.
     let trial = config.peer_tls.options("https://writer", "secret");
@@ -79,7 +88,7 @@ struct Dialer {
 
 impl Dialer {
     async fn try_ask(&self, address: &str, question: Question) -> eeva_client::Result<Notice> {
-        let Question { secret, after, wait, is_succeeding, .. } = question;
+        let Question { secret, after, wait, is_succeeding, is_hurried, .. } = question;
         let known = self.last.lock().take().filter(|(known, _)| *known == secret);
         let client = match known {
             Some((_, client)) => client,
@@ -90,7 +99,13 @@ impl Dialer {
         };
         let wait_ms = wait.as_millis().try_into().unwrap_or(u32::MAX);
         let reply = client
-            .await_log(AwaitLogRequest { secret: secret.clone(), after, wait_ms, is_succeeding })
+            .await_log(AwaitLogRequest {
+                secret: secret.clone(),
+                after,
+                wait_ms,
+                is_succeeding,
+                is_hurried,
+            })
             .await?;
         *self.last.lock() = Some((secret, client));
         let mut notice = Notice::default();
@@ -108,6 +123,9 @@ impl Courier for Dialer {
     ) -> BoxFuture<'a, Result<Notice, String>> {
         let explain = |error| match error {
             eeva_client::Error::Tls(_) => format!("{error} (see --peer-tls-ca)"),
+            _ if error.to_string().contains("client certificate") => {
+                format!("{error} (see --peer-tls-cert)")
+            }
             eeva_client::Error::Unauthenticated(_) => "another server is at its address".into(),
             _ => error.to_string(),
         };

@@ -85,6 +85,10 @@ impl Reporter {
         }
     }
 
+    pub(crate) fn is_serving_writer(&self) -> bool {
+        *self.writer.borrow() == ServingStatus::Serving
+    }
+
     pub(crate) fn report_stop(&self) {
         [&self.server, &self.service, &self.writer]
             .into_iter()

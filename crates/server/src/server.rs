@@ -124,7 +124,7 @@ impl Server {
         let web = async {
             let Some(port) = metrics else { return std::future::pending().await };
             let is_guarded = !port.address.ip().is_loopback() && !config.insecure;
-            web::serve(port, figures, is_guarded.then_some(access)).await;
+            web::serve(port, figures, tenure.health.clone(), is_guarded.then_some(access)).await;
         };
         let supervise = async {
             let mut outcome = Ok(());

@@ -42,6 +42,7 @@ fn service_of(
         store,
         remote,
         failover: failover.unwrap_or_default(),
+        deposed: CancellationToken::new(),
         run_id: rand::random(),
         latencies,
         leases: Default::default(),
@@ -82,6 +83,7 @@ impl<'a> Tenure<'a> {
             };
             self.health.report_stop();
             self.service.send_modify(|_| {});
+            service.deposed.cancel();
             reading.cancel();
             self.disk_reads.wait().await;
             let opened = self.step_down(&service.store, options).await?;

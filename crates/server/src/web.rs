@@ -1,4 +1,4 @@
-//! The HTTP side: `/metrics` and the status page.
+//! The HTTP side: `/metrics`, the status page, and a check for proxies.
 
 use std::{sync::Arc, time::Duration};
 
@@ -17,6 +17,7 @@ use tokio::{sync::Mutex, task::JoinSet};
 
 use crate::{
     access::{Access, credentials},
+    health::Reporter,
     metrics::Metrics,
     net::TcpPort,
 };
@@ -25,8 +26,13 @@ const MAX_CONNECTIONS: usize = 256;
 /// Each connection serves one request, within this time.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// With a `guard`, every request needs one of its tokens. Never returns; drop it to stop.
-pub(crate) async fn serve(port: TcpPort, metrics: Metrics, guard: Option<Arc<Access>>) {
+/// With a `guard`, every request but the check needs one of its tokens. Never returns; drop it to stop.
+pub(crate) async fn serve(
+    port: TcpPort,
+    metrics: Metrics,
+    health: Reporter,
+    guard: Option<Arc<Access>>,
+) {
     let mut routes = Router::new()
         .route("/", asset("text/html; charset=utf-8", include_str!("status/index.html")))
         .route("/status.css", asset("text/css; charset=utf-8", include_str!("status/status.css")))
@@ -39,6 +45,8 @@ pub(crate) async fn serve(port: TcpPort, metrics: Metrics, guard: Option<Arc<Acc
     if let Some(guard) = guard {
         routes = routes.layer(middleware::from_fn_with_state(guard, require_token));
     }
+    // After the guard, since this tells no more than gRPC's health does, and is for probes too.
+    let routes = routes.route("/writer", get(move || std::future::ready(writer_status(&health))));
     let mut connections = JoinSet::new();
     loop {
         let stream = TokioIo::new(port.accept().await);
@@ -51,6 +59,13 @@ pub(crate) async fn serve(port: TcpPort, metrics: Metrics, guard: Option<Arc<Acc
                 .serve_connection(stream, service);
             connections.spawn(tokio::time::timeout(REQUEST_TIMEOUT, serving));
         }
+    }
+}
+
+fn writer_status(health: &Reporter) -> (StatusCode, &'static str) {
+    match health.is_serving_writer() {
+        true => (StatusCode::OK, "the writer\n"),
+        false => (StatusCode::SERVICE_UNAVAILABLE, "not the writer, or cut off from the remote\n"),
     }
 }
 

@@ -198,9 +198,15 @@ impl View {
     }
 
     fn latest(&self) -> Result<(Snapshot, Table)> {
-        let snapshot = self.named.clone().map_or_else(|| self.client.snapshot(), Ok)?;
-        let table = self.table_in(&snapshot)?;
-        Ok((snapshot, table))
+        let look = || {
+            let snapshot = self.named.clone().map_or_else(|| self.client.snapshot(), Ok)?;
+            self.table_in(&snapshot).map(|table| (snapshot, table))
+        };
+        match look() {
+            // The server has restarted, or another has taken its place, between the two calls.
+            Err(Error::Server(ServerError::SnapshotExpired(_))) => look(),
+            outcome => outcome,
+        }
     }
 
     fn table_in(&self, snapshot: &Snapshot) -> Result<Table> {

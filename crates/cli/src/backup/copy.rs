@@ -33,8 +33,8 @@ pub fn back_up(
             eeva_backup::back_up(&client, &place, progress_bar()).await.map_err(|error| match error
             {
                 eeva_backup::Error::Client(eeva_client::Error::SnapshotExpired(_)) => anyhow!(
-                    "its snapshot has ended, since the server restarted or ran out of space; run \
-                     it again, which takes up what was sent"
+                    "its snapshot has ended, since the server restarted, was replaced or ran out of \
+                     space; run it again, which takes up what was sent"
                 ),
                 other => other.into(),
             })

@@ -17,7 +17,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let client = args.connection.blocking()?;
+    let client = args.connection.writer()?;
     let table = client.table(&args.table);
     let dropped = table.and_then(|table| client.drop_table(table.id).map(|()| table));
     let listing = Listing::new(dropped.context("cannot drop the table")?, &client);

@@ -38,7 +38,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 }
 
 fn fork(args: &Args) -> anyhow::Result<Vec<Listing>> {
-    let (client, snapshot) = (args.connection.blocking()?, args.snapshot.as_deref());
+    let (client, snapshot) = (args.connection.writer()?, args.snapshot.as_deref());
     let named = snapshot.map(|name| named_snapshot(&client, name)).transpose()?;
     let mut forks = Vec::new();
     for (source, name) in args.table.iter().zip(&args.names) {

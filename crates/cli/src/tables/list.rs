@@ -31,7 +31,7 @@ struct Row {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let client = args.connection.blocking()?;
+    let client = args.connection.reader()?;
     let (tables, usage) = match &args.snapshot {
         Some(name) => (named_snapshot(&client, name)?.tables()?, Usage::default()),
         None => match (client.tables()?, client.usage()) {

@@ -1,15 +1,12 @@
 //! What the subcommands share.
 
-use eeva_client::Client;
+use eeva_client::{Client, Options};
 use eeva_tpcc::Progress;
 
-use crate::{
-    connect::{Connection, with_advice},
-    output,
-};
+use crate::{connect::with_advice, output};
 
-pub async fn connect(connection: &Connection) -> anyhow::Result<Client> {
-    Client::connect(connection.options()?).await.map_err(with_advice)
+pub async fn connect(options: Options) -> anyhow::Result<Client> {
+    Client::connect(options).await.map_err(with_advice)
 }
 
 /// Shows a bar for as long as `job` runs.

@@ -56,11 +56,12 @@ pub fn run(Args { command, json }: Args, interrupt: &Interrupt) -> anyhow::Resul
             Command::Load { warehouses, seed, replace, connection } => {
                 let mut settings = LoadSettings::new(warehouses);
                 (settings.seed, settings.replace) = (seed, replace);
-                load(&interrupt.or(connect(&connection)).await?, &settings, json, interrupt).await
+                let writer = connect(connection.options()?.prefer_replicas(false));
+                load(&interrupt.or(writer).await?, &settings, json, interrupt).await
             }
             Command::Run(args) => run::run(args, json, interrupt).await,
             Command::Check(connection) => {
-                let client = interrupt.or(connect(&connection)).await?;
+                let client = interrupt.or(connect(connection.options()?)).await?;
                 let outcome = interrupt.or(check(&client, json)).await;
                 take_leave(&client).await;
                 outcome

@@ -54,7 +54,7 @@ pub async fn run(args: Args, json: bool, interrupt: &Interrupt) -> anyhow::Resul
         let _ = writeln!(io::stderr(), "metrics on {}", listener.local_addr()?);
         settings.metrics_listener = Some(listener);
     }
-    let client = interrupt.or(common::connect(&args.connection)).await?;
+    let client = interrupt.or(common::connect(args.connection.options()?)).await?;
     let report = common::with_progress(async |bar| {
         eeva_tpcc::run_until(&client, settings, bar, interrupt.wait()).await
     });

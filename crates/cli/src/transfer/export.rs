@@ -52,7 +52,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     // This link leads to the file that a shell's `>` opened.
     let target = if to_stdout { Path::new("/dev/stdout") } else { &args.file };
     sqlite_files::check_target(target).with_context(|| args.failure())?;
-    let client = args.connection.blocking()?;
+    let client = args.connection.reader()?;
     let outcome = export(&args, &client, to_stdout);
     take_leave_blocking(&client);
     outcome
@@ -70,7 +70,7 @@ fn export(args: &Args, client: &Client, to_stdout: bool) -> anyhow::Result<()> {
     if to_stdout {
         return match export.to_writer(io::stdout().lock(), progress) {
             Err(TransferError::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-            outcome => outcome.context("cannot export to stdout"),
+            outcome => outcome.map_err(explain).context("cannot export to stdout"),
         };
     }
     Interrupt::watch(|interrupt| {
@@ -78,7 +78,18 @@ fn export(args: &Args, client: &Client, to_stdout: bool) -> anyhow::Result<()> {
         export
             .cancel_if(move || interrupt.came())
             .to_file(&args.file, progress)
+            .map_err(explain)
             .with_context(|| args.failure())
     })?;
     output::report(args.json, &listing, |listing| format!("exported {listing}"))
+}
+
+fn explain(error: TransferError) -> anyhow::Error {
+    match error {
+        TransferError::Client(eeva_client::Error::SnapshotExpired(_)) => anyhow::anyhow!(
+            "its snapshot has ended, since it was dropped or the server restarted, was replaced or ran \
+             out of space; run it again"
+        ),
+        other => other.into(),
+    }
 }

@@ -37,7 +37,7 @@ pub fn run(args: Args, interrupt: &Interrupt) -> anyhow::Result<()> {
     let failed = || format!("cannot import {}", args.file.display());
     let (input, length) = open(&args.file).with_context(failed)?;
     let input = Source::new(input, &args.file, interrupt).with_context(failed)?;
-    let client = args.connection.blocking()?;
+    let client = args.connection.writer()?;
     let bar = output::byte_progress(length);
     let import = Import::new(&client, &args.table).pad(args.pad).expected_bytes(length);
     let table = import.run(input, move |bytes| bar.set_position(bytes));

@@ -52,6 +52,11 @@ impl Feed {
         self.hosted.outbox.hold(is_held);
     }
 
+    /// Makes the backlog urgent.
+    pub fn hurry(&self) {
+        self.hosted.outbox.hurry();
+    }
+
     /// Refuses new commits for good, so that the backlog can only shrink. Reads go on.
     pub async fn end_commits(&self) {
         self.parts.sequencer.ledger.lock().await.closed = true;

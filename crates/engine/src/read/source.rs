@@ -163,6 +163,7 @@ impl<'a, 'state> Source<'a, 'state> {
         match arrivals.get(first.slot()) {
             Some(Fetched::Page(_)) => Ok(arrivals),
             Some(Fetched::Unavailable(cause)) => Err(Error::Unavailable(cause.clone())),
+            Some(Fetched::Pruned) => Err(Error::Pruned),
             _ => Err(self.load_error(number, LoadError::Damaged)),
         }
     }

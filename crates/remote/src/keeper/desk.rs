@@ -10,7 +10,7 @@ use crate::{
     Result, Stats,
     format::{Id, Root},
     link::{Link, Namer},
-    log::tail::Tail,
+    log::{fence, tail::Tail},
     pages::Pages,
 };
 
@@ -48,6 +48,8 @@ pub(crate) struct Desk {
     pub(crate) figures: Mutex<Stats>,
     /// Has the epoch confirmed soon.
     pub(crate) doubt: Notify,
+    /// Has the commits that are being gathered sent at once.
+    pub(crate) hurry: Notify,
     pub(crate) compactions: mpsc::Sender<CompactionRequest>,
     /// What its replicas show.
     pub(crate) secret: String,
@@ -61,6 +63,12 @@ impl Desk {
             let most = MAX_TAIL_FOLDS * self.link.tuning().fold_objects;
             feed.hold(tail.batches().len() >= most || tail.weight() >= MAX_TAIL_WEIGHT);
         });
+    }
+
+    /// For a caller who can't wait for ever. The writer stops soon if it has been replaced.
+    pub(crate) async fn confirm(&self) -> Result<()> {
+        let confirmed = fence::confirm(&self.link.impatient(), self.namer.epoch).await;
+        confirmed.inspect_err(|_| self.doubt.notify_one())
     }
 
     pub(crate) fn note_root(&self, root: &Root) {

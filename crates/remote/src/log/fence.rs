@@ -27,14 +27,7 @@ impl Owner {
     pub(crate) async fn read(link: &Link, epochs: &[u64]) -> Result<Option<Self>> {
         let Some(&epoch) = epochs.last() else { return Ok(None) };
         for listed in epochs.iter().rev() {
-            let bytes = link.get(&names::writer(*listed)).await?.unwrap_or_default();
-            let Some(writer) = section::decode::<Writer>(&bytes) else { continue };
-            if writer.format > FORMAT_VERSION {
-                return refused(format!(
-                    "it has format version {}, and this release reads up to {FORMAT_VERSION}; use a newer eeva",
-                    writer.format
-                ));
-            }
+            let Some(writer) = read_writer(link, *listed).await? else { continue };
             let is_sane = writer.page_size.is_power_of_two() && writer.page_size <= 1 << 16;
             if let Ok(store_id) = writer.store_id[..].try_into()
                 && is_sane
@@ -80,9 +73,17 @@ impl Owner {
 
 /// An empty one if the epoch's object can't be read.
 pub(crate) async fn contact_of(link: &Link, epoch: u64) -> Result<Contact> {
-    let bytes = link.get(&names::writer(epoch)).await?.unwrap_or_default();
-    let Writer { address, secret, .. } = section::decode(&bytes).unwrap_or_default();
+    let Writer { address, secret, .. } = read_writer(link, epoch).await?.unwrap_or_default();
     Ok(Contact { address, secret })
+}
+
+/// `None` if it is missing or damaged.
+async fn read_writer(link: &Link, epoch: u64) -> Result<Option<Writer>> {
+    let bytes = link.get(&names::writer(epoch)).await?.unwrap_or_default();
+    match section::decode::<Writer>(&bytes) {
+        Some(writer) if writer.format > FORMAT_VERSION => Err(Error::TooNew(writer.format)),
+        found => Ok(found),
+    }
 }
 
 /// Why a place without writers is of no use to a reader.
@@ -90,7 +91,7 @@ pub(crate) async fn no_store(link: &Link) -> Error {
     match require_empty(link).await {
         Err(damage @ Error::Damaged(_)) => damage,
         _ => Error::Refused(
-            "it holds no store; give the same place as to `eeva serve --remote`".into(),
+            "it holds no store; give the same place as to `eeva serve --remote`, and start that first".into(),
         ),
     }
 }

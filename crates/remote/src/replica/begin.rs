@@ -57,13 +57,13 @@ pub(crate) async fn begin(
         (Instant::now(), link.tuning(), options.take_over_after.is_some());
     let patience = options.take_over_after.unwrap_or(tuning.patience);
     loop {
-        match look(link, directory).await? {
+        match look(link, directory, options).await? {
             Finding::NeedsWriter(vacancy) if vacancy.is_contested && began.elapsed() < patience => {
                 sleep(2 * tuning.heartbeat).await;
             }
             Finding::NeedsWriter(vacancy) if !is_standby => return Err(vacancy.reason),
             // Better refused now than when it is needed.
-            ready @ Finding::Ready(_) if is_standby => {
+            ready @ Finding::Ready(_) if is_standby && !options.has_been_writer => {
                 return require_conditional_writes(link).await.map(|()| ready);
             }
             finding => return Ok(finding),
@@ -71,7 +71,7 @@ pub(crate) async fn begin(
     }
 }
 
-async fn look(link: &Link, directory: &Directory) -> Result<Finding> {
+async fn look(link: &Link, directory: &Directory, options: &Options) -> Result<Finding> {
     let vacancy =
         |epoch, is_contested, reason| Finding::NeedsWriter(Vacancy { epoch, is_contested, reason });
     let Some(owner) = Owner::read(link, &link.list_numbers(names::WRITERS).await?).await? else {
@@ -94,7 +94,7 @@ async fn look(link: &Link, directory: &Directory) -> Result<Finding> {
         }
         let (replay, _) =
             history.replay(link, Point::Latest, directory.options().idempotency_keys).await?;
-        let writer = Leader { epoch, contact: fence::contact_of(link, epoch).await? };
+        let writer = Leader::read(link, epoch, options.address.as_deref()).await?;
         let owner = Owner { epoch: owner.epoch.max(epoch), ..owner };
         Ok(Finding::Ready(Beginning { owner, writer, history, replay }.into()))
     };

@@ -1,6 +1,6 @@
 //! Bringing a replica's store up to the end of the log.
 //!
-//! One writer numbers its commits without gaps. So a batch of the same epoch whose first commit is the
+//! One writer numbers its commits without gaps. So a batch of the same run whose first commit is the
 //! store's next may be applied, whatever was skipped. For anything else, the history is read anew.
 
 use std::sync::Arc;
@@ -18,7 +18,6 @@ use crate::{
     format::{Commit, Commits, Head, Root, Status, names},
     link::{Link, decode},
     log::{
-        fence,
         history::{History, with_history},
         object::read_head,
     },
@@ -38,6 +37,7 @@ pub(crate) struct Follower {
     quiet_through: u64,
     /// How many idempotency keys the store remembers.
     keys: usize,
+    own_address: Option<String>,
     /// Whether a cut or a drop was part of a state that was loaded whole.
     pub(super) has_shrunk: bool,
 }
@@ -48,10 +48,20 @@ impl Follower {
         mirror: Mirror,
         history: History,
         keys: usize,
+        own_address: Option<String>,
         has_shrunk: bool,
     ) -> Self {
         let read_through = last_number(&history);
-        Self { watch, mirror, history, read_through, quiet_through: 0, keys, has_shrunk }
+        Self {
+            watch,
+            mirror,
+            history,
+            read_through,
+            quiet_through: 0,
+            keys,
+            own_address,
+            has_shrunk,
+        }
     }
 
     /// The last log object that is known to exist.
@@ -59,8 +69,12 @@ impl Follower {
         self.read_through.max(self.quiet_through)
     }
 
+    fn is_at(&self, version: u64) -> bool {
+        self.mirror.version().0 == version && self.history.status.version == version
+    }
+
     pub(super) async fn heed(&mut self, Heard { notice, epoch, .. }: Heard) -> Result<()> {
-        if notice.version == self.mirror.version().0 && epoch == self.history.last_epoch() {
+        if self.is_at(notice.version) && epoch == self.history.last_epoch() {
             self.quiet_through = notice.number;
             return Ok(());
         }
@@ -120,7 +134,9 @@ impl Follower {
         };
         let before =
             head.commits.first().map_or(status.version, |first| first.version.wrapping_sub(1));
-        if head.epoch != self.history.last_epoch() || before != self.mirror.version().0 {
+        let is_same_run =
+            head.epoch == self.history.last_epoch() && status.term == self.history.status.term;
+        if !(is_same_run && self.is_at(before)) {
             return Ok(false);
         }
         let mut root = None;
@@ -162,8 +178,7 @@ impl Follower {
     pub(super) async fn adopt(&mut self, history: History) -> Result<()> {
         (self.read_through, self.quiet_through) = (last_number(&history), 0);
         self.history = history;
-        self.confirm().await?;
-        self.note_epoch(self.history.last_epoch()).await
+        self.confirm().await
     }
 
     /// Brings the book and the store to the end of `history`: by its commits while they are fewer
@@ -175,6 +190,8 @@ impl Follower {
         {
             return Err(history.loss().map_or(Error::Diverged(version), Error::Damaged));
         }
+        // First, since this refuses what a later release has written.
+        self.note_epoch(history.last_epoch()).await?;
         *self.watch.pages.book.lock() = history.packs().collect();
         let map = &root.maps[root.maps.len() - 1];
         let change_bytes: u64 =
@@ -226,9 +243,9 @@ impl Follower {
 
     async fn note_epoch(&self, epoch: u64) -> Result<()> {
         if epoch > self.watch.leader.borrow().epoch {
-            let contact = fence::contact_of(&self.watch.link, epoch).await?;
-            tracing::info!(epoch, writer = contact.address, "the store has a new writer");
-            self.watch.leader.send_replace(Leader { epoch, contact });
+            let leader = Leader::read(&self.watch.link, epoch, self.own_address.as_deref()).await?;
+            tracing::info!(epoch, writer = leader.contact.address, "the store has a new writer");
+            self.watch.leader.send_replace(leader);
         }
         Ok(())
     }

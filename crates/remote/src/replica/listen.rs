@@ -1,14 +1,12 @@
 //! Asking the writer what is new, with one question always open.
 
-use std::time::Duration;
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use tokio::time::{Instant, sleep, timeout};
 
 use super::watch::{Heard, Leader, Watch};
 use crate::peer::{Contact, Courier, Notice, Question};
 
-/// A writer that is starting or restarting is not worth a warning.
-const FAILURES_BEFORE_WARNING: u32 = 8;
 const LONGEST_PAUSE_IN_HEARTBEATS: u32 = 5;
 
 /// `patience` comes on top of the question's own wait.
@@ -18,7 +16,9 @@ pub(super) async fn ask(
     question: Question,
     patience: Duration,
 ) -> Result<Notice, String> {
-    let courier = courier.filter(|_| !contact.address.is_empty()).ok_or("it has no address")?;
+    let courier = courier
+        .filter(|_| !contact.address.is_empty())
+        .ok_or("it has advertised no address, or this server's own")?;
     let asking = timeout(question.wait + patience, courier.ask(&contact.address, question));
     asking.await.unwrap_or_else(|_| Err(format!("no answer within {patience:?}")))
 }
@@ -40,26 +40,31 @@ async fn listen_to(
     courier: Option<&dyn Courier>,
     Leader { epoch, contact }: &Leader,
 ) {
-    let (tuning, mut after, mut failures) = (watch.link.tuning(), 0, 0);
+    let (tuning, mut after, mut failures) = (watch.link.tuning(), 0, 0u32);
+    let (mut last_answer, mut has_warned) = (Instant::now(), false);
     loop {
-        let question = contact.question(after, tuning.heartbeat);
+        let is_hurried = watch.is_hurried.swap(false, Relaxed);
+        let question = Question { is_hurried, ..contact.question(after, tuning.heartbeat) };
         match ask(courier, contact, question, tuning.slow_after).await {
             Ok(notice) => {
-                if failures >= FAILURES_BEFORE_WARNING {
+                if std::mem::take(&mut has_warned) {
                     tracing::info!(writer = contact.address, "the writer answers again");
                 }
-                (after, failures) = (notice.number, 0);
-                watch.hear(Heard { notice, epoch: *epoch, at: Instant::now() });
+                (after, failures, last_answer) = (notice.number, 0, Instant::now());
+                watch.hear(Heard { notice, epoch: *epoch, at: last_answer });
             }
             Err(cause) => {
-                failures = failures.saturating_add(1);
-                if failures == FAILURES_BEFORE_WARNING {
+                // A writer that is starting or restarting is not worth a warning.
+                if last_answer.elapsed() >= tuning.slow_after
+                    && !std::mem::replace(&mut has_warned, true)
+                {
                     tracing::warn!(
                         writer = contact.address,
-                        "cannot hear the writer, and so poll the remote: {cause}"
+                        "polling the remote, since the writer can't be heard: {cause}"
                     );
                 }
-                sleep(tuning.heartbeat * failures.min(LONGEST_PAUSE_IN_HEARTBEATS)).await;
+                failures = LONGEST_PAUSE_IN_HEARTBEATS.min(failures + 1);
+                sleep(tuning.heartbeat * failures).await;
             }
         }
     }

@@ -79,11 +79,14 @@ impl Replica {
         loop {
             let task = self.next_task().await;
             match self.perform(task).await {
-                Ok(Some(promoted)) => return Ok(promoted),
+                Ok(Some(mut promoted)) => {
+                    promoted.unserved = Some(self.requests);
+                    return Ok(promoted);
+                }
                 Ok(None) => rest /= 2,
                 Err(error) if is_fatal(&error) => return Err(error),
                 Err(error) => {
-                    tracing::error!("cannot follow the remote: {error}");
+                    tracing::error!("cannot follow the writer, or take its place: {error}");
                     rest = (4 * rest).clamp(tuning.heartbeat, tuning.poll / 2);
                     sleep(rest).await;
                 }
@@ -145,27 +148,27 @@ impl Replica {
                 Request::Promote(reply) => promotions.push(reply),
             }
         }
-        if !refreshes.is_empty() && promotions.is_empty() {
-            self.look(true).await?;
-            refreshes
-                .into_iter()
-                .for_each(|reply| _ = reply.send(self.follower.history.status.root));
+        if !refreshes.is_empty() {
+            if let Err(error) = self.look(true).await {
+                return Err(refuse(promotions, error));
+            }
+            let root = self.follower.history.status.root;
+            refreshes.into_iter().for_each(|reply| _ = reply.send(root));
         }
-        // One whose caller has given up long ago must not come as a surprise.
-        promotions.retain(|reply: &oneshot::Sender<_>| !reply.is_closed());
-        let Some(reply) = promotions.pop() else { return Ok(None) };
-        match self.promote_on_request().await {
-            Ok(mut promoted) => {
-                promoted.reply = Some(reply);
+        // One whose caller has given up must not come as a surprise later.
+        let is_wanted = || promotions.iter().any(|reply| !reply.is_closed());
+        if !is_wanted() {
+            return Ok(None);
+        }
+        match self.promote_on_request(is_wanted).await {
+            Ok(None) => Ok(None),
+            Ok(Some(mut promoted)) => {
+                promoted.replies = promotions;
                 Ok(Some(promoted))
             }
             Err(error) => {
                 self.pace.note_rival();
-                promotions
-                    .into_iter()
-                    .chain([reply])
-                    .for_each(|it| _ = it.send(Err(error.clone())));
-                if is_fatal(&error) { Err(error) } else { Ok(None) }
+                Err(refuse(promotions, error))
             }
         }
     }
@@ -214,6 +217,14 @@ impl Replica {
     }
 }
 
+fn refuse(promotions: Vec<oneshot::Sender<Result<bool>>>, error: Error) -> Error {
+    promotions.into_iter().for_each(|reply| _ = reply.send(Err(error.clone())));
+    error
+}
+
 fn is_fatal(error: &Error) -> bool {
-    matches!(error, Error::Diverged(_) | Error::Store(eeva_engine::Error::Stopped(_)))
+    matches!(
+        error,
+        Error::Diverged(_) | Error::TooNew(_) | Error::Store(eeva_engine::Error::Stopped(_))
+    )
 }

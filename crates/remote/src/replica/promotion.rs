@@ -6,11 +6,15 @@ use std::sync::Arc;
 
 use eeva_engine::{Version, home::Mirror};
 use tokio::{
-    sync::oneshot,
+    sync::{mpsc, oneshot},
     time::{Instant, sleep},
 };
 
-use super::{Replica, listen::ask, watch::Leader};
+use super::{
+    Replica,
+    listen::ask,
+    watch::{Leader, Request},
+};
 use crate::{
     Error, Result,
     format::names,
@@ -34,13 +38,15 @@ pub(crate) struct Promoted {
     writer: Writer,
     mirror: Mirror,
     is_whole: bool,
-    pub(super) reply: Option<oneshot::Sender<Result<bool>>>,
+    pub(super) replies: Vec<oneshot::Sender<Result<bool>>>,
+    /// Dropped once the store is the writer, so that whoever is left there finds it so.
+    pub(super) unserved: Option<mpsc::Receiver<Request>>,
 }
 
 impl Promoted {
     /// `announce` runs once the store takes commits. Blocks while the directory is labelled.
     pub(crate) fn take_office(self, announce: impl FnOnce(Arc<Desk>)) -> Result<Writer> {
-        let Self { writer, mirror, is_whole, reply } = self;
+        let Self { writer, mirror, is_whole, replies, unserved } = self;
         mirror.lead()?;
         announce(writer.desk.clone());
         let (epoch, version) = (writer.desk.namer.epoch, mirror.version().0);
@@ -50,38 +56,48 @@ impl Promoted {
                 "the old writer had --remote-lag and did not hand over, so its newest commits may be lost"
             );
         }
-        reply.map(|reply| reply.send(Ok(is_whole)));
+        replies.into_iter().for_each(|reply| _ = reply.send(Ok(is_whole)));
+        drop(unserved);
         Ok(writer)
     }
 }
 
 impl Replica {
     /// Whatever can be refused is refused before the epoch is taken, since that stops the writer.
-    pub(super) async fn promote_on_request(&mut self) -> Result<Promoted> {
+    /// `None` if nobody wanted it any more by then.
+    pub(super) async fn promote_on_request(
+        &mut self,
+        is_wanted: impl Fn() -> bool,
+    ) -> Result<Option<Promoted>> {
         let (link, contact) = (self.follower.watch.link.patient(), self.own_contact());
-        require_conditional_writes(&link).await?;
+        // A standby has done this at its start.
+        if self.options.take_over_after.is_none() && !self.options.has_been_writer {
+            require_conditional_writes(&link).await?;
+        }
         self.follower.read_anew(&link).await?;
         accept_loss(&self.follower.history, None)?;
         self.note_epochs(&link).await?;
         let is_alive = self.ask_writer(false).await.is_some();
+        if !is_wanted() {
+            return Ok(None);
+        }
         self.owner.epoch = self.owner.take_next_epoch(&link, &contact).await?;
         self.await_handover(&link, is_alive).await?;
         let known = self.follower.history.tail.clone();
-        self.claim(&link, contact, &known).await
+        self.claim(&link, contact, &known).await.map(Some)
     }
 
     /// `None` if another standby was first. Each tries only the epoch after the last that it knows of,
     /// so that of those which lose patience together, one wins.
     pub(super) async fn take_over(&mut self) -> Result<Option<Promoted>> {
         let (link, contact) = (self.follower.watch.link.patient(), self.own_contact());
-        self.owner.epoch = self.owner.epoch.max(self.follower.watch.writer().epoch) + 1;
-        if !self.owner.try_take(&link, self.owner.epoch, &contact).await? {
+        // It counts only once it is taken. A writer looks for the very next epoch, so none may be left out.
+        let epoch = self.owner.epoch.max(self.follower.watch.writer().epoch) + 1;
+        if !self.owner.try_take(&link, epoch, &contact).await? {
             return self.note_epochs(&link).await.map(|()| None);
         }
-        tracing::warn!(
-            epoch = self.owner.epoch,
-            "the writer has been silent for too long; taking over"
-        );
+        self.owner.epoch = epoch;
+        tracing::warn!(epoch, "the writer has been silent for too long; taking over");
         self.claim(&link, contact, &Tail::default()).await.map(Some)
     }
 
@@ -121,7 +137,8 @@ impl Replica {
         let mut last = (began, self.follower.history.status);
         if !self.follower.history.has_all_acknowledged() {
             tracing::warn!(
-                "the writer has --remote-lag and does not answer; waiting for it to hand over"
+                "the writer has --remote-lag and does not answer; waiting for it to hand over. It will \
+                 stop whatever happens now, so keep this server running"
             );
         }
         while !self.follower.history.has_all_acknowledged()
@@ -141,7 +158,10 @@ impl Replica {
     async fn claim(&mut self, link: &Link, contact: Contact, known: &Tail) -> Result<Promoted> {
         let (owner, follower) = (self.owner, &mut self.follower);
         let numbers = fence::claim(link, owner.epoch).await?;
-        follower.watch.leader.send_replace(Leader { epoch: owner.epoch, contact: contact.clone() });
+        follower
+            .watch
+            .leader
+            .send_replace(Leader { epoch: owner.epoch, contact: Contact::default() });
         let history = History::read_knowing(link, &numbers, known).await?;
         let history =
             history.filter(|history| history.last_epoch() < owner.epoch).ok_or_else(|| {
@@ -168,6 +188,12 @@ impl Replica {
         link.take_bad_twin();
         let pages = follower.watch.pages.clone();
         let (writer, _) = Writer::new(takeover, pages, &self.options, follower.has_shrunk);
-        Ok(Promoted { writer, mirror: follower.mirror.clone(), is_whole, reply: None })
+        Ok(Promoted {
+            writer,
+            mirror: follower.mirror.clone(),
+            is_whole,
+            replies: Vec::new(),
+            unserved: None,
+        })
     }
 }

@@ -1,6 +1,12 @@
 //! What a replica's tasks share, and what its store can ask of them.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use eeva_engine::home::PageKey;
 use parking_lot::Mutex;
@@ -13,7 +19,10 @@ use crate::{
     Error, Result, Stats,
     format::Id,
     link::Link,
-    log::history::{History, MAX_ATTEMPTS},
+    log::{
+        fence,
+        history::{History, MAX_ATTEMPTS},
+    },
     pages::{Pages, Sink},
     peer::{Contact, Notice},
 };
@@ -25,6 +34,17 @@ pub(super) const MAX_REQUESTS: usize = 1024;
 pub(crate) struct Leader {
     pub(crate) epoch: u64,
     pub(crate) contact: Contact,
+}
+
+impl Leader {
+    /// An address that is this server's own was that of its last life, or means another machine elsewhere.
+    pub(super) async fn read(link: &Link, epoch: u64, own_address: Option<&str>) -> Result<Self> {
+        let mut contact = fence::contact_of(link, epoch).await?;
+        if Some(&*contact.address) == own_address {
+            contact.address.clear();
+        }
+        Ok(Self { epoch, contact })
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -59,6 +79,8 @@ pub(crate) struct Watch {
     pub(super) heard: watch::Sender<Option<Heard>>,
     /// Has the remote looked at soon.
     pub(super) doubt: Notify,
+    /// Set while a reader waits for a commit, and cleared by the next question to the writer.
+    pub(super) is_hurried: AtomicBool,
     requests: mpsc::Sender<Request>,
     progress: Mutex<Progress>,
 }
@@ -72,12 +94,12 @@ impl Watch {
         history: &History,
         current_at: Instant,
     ) -> (Arc<Self>, mpsc::Receiver<Request>) {
-        let ((requests, received), (heard, doubt)) =
+        let ((requests, received), (heard, doubt, is_hurried)) =
             (mpsc::channel(MAX_REQUESTS), Default::default());
         let progress =
             Progress { version: 0, current_at, root: Id::default(), figures: Stats::default() };
         let (leader, progress) = (watch::Sender::new(leader), progress.into());
-        let this = Self { link, pages, leader, heard, doubt, requests, progress };
+        let this = Self { link, pages, leader, heard, doubt, is_hurried, requests, progress };
         this.note_history(history);
         (Arc::new(this), received)
     }
@@ -179,12 +201,12 @@ impl Watch {
 
     /// For ever. A writer that is heard gets time to tell of the commit by itself.
     pub(crate) async fn hasten(&self) {
-        let tuning = self.link.tuning();
-        if self.sign_of_life().is_some() {
-            sleep(tuning.notice_overdue()).await;
-        }
+        let (tuning, began) = (self.link.tuning(), Instant::now());
         loop {
-            self.doubt.notify_one();
+            self.is_hurried.store(true, Relaxed);
+            if self.sign_of_life().is_none() || began.elapsed() >= tuning.notice_overdue() {
+                self.doubt.notify_one();
+            }
             sleep(tuning.heartbeat).await;
         }
     }

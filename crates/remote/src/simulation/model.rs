@@ -181,7 +181,7 @@ impl Model {
         };
         loop {
             match read().await {
-                Err(Error::Unavailable(_)) => {}
+                Err(Error::Unavailable(_) | Error::Pruned) => {}
                 outcome => return outcome,
             }
         }
@@ -211,7 +211,7 @@ pub(super) async fn get(store: &Store, table: &str, number: usize) -> Result<(Ve
         Some(started) => _ = started.arrival().await?.finish(keep),
         None => {
             while let Err(error) = reader.read_with(table, &pages, Access::Get, &mut keep).await {
-                if !matches!(error, Error::Unavailable(_)) {
+                if !matches!(error, Error::Unavailable(_) | Error::Pruned) {
                     return Err(error);
                 }
             }

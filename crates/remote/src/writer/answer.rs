@@ -13,6 +13,9 @@ pub(crate) async fn answer(desk: &Desk, question: &Question) -> Notice {
     if question.is_succeeding {
         desk.doubt.notify_one();
     }
+    if question.is_hurried {
+        desk.hurry.notify_one();
+    }
     let notice = |tail: &Tail| {
         let last = tail.batches().last().map(|head| (head.number, head.status()));
         let (number, status) = last.unwrap_or_default();

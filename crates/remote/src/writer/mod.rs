@@ -56,6 +56,7 @@ impl Writer {
             parcels: Default::default(),
             figures: Default::default(),
             doubt: Default::default(),
+            hurry: Default::default(),
             compactions: requests,
             secret: contact.secret,
         });

@@ -78,6 +78,7 @@ impl Shipper {
             }
             tokio::select! {
                 () = self.feed.news() => {}
+                () = self.desk.hurry.notified() => self.feed.hurry(),
                 () = self.closing.cancelled() => {}
                 () = sleep_until(deadline.unwrap_or(now)), if deadline.is_some() => {}
                 Some(next) = self.publications.recv(), if publication.is_none() => publication = Some(next),

@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use eeva_engine::Version;
 use eeva_proto::{CommitInPartsRequest, CommitInPartsResponse, CommitRequest, CommitResponse};
 use tokio::time::timeout;
 use tonic::{Status, Streaming};
@@ -21,8 +22,24 @@ impl Call {
     pub(super) async fn commit(&self, request: CommitRequest) -> Result<CommitResponse, Status> {
         self.require_write()?;
         let _timer = self.service.latencies.commit.start_timer();
-        let version = self.store().commit(convert::commit(request)?).await.map_err(status)?;
-        Ok(CommitResponse { version: version.0 })
+        let is_resend = request.resend_after.is_some();
+        let outcome = self.store().commit(convert::commit(request)?).await;
+        Ok(CommitResponse { version: self.answer(outcome, is_resend).await? })
+    }
+
+    /// A client takes the refusal of a resend as proof that no attempt was applied. But a writer that
+    /// has been replaced without knowing lacks its successor's keys, and success alone asks the remote.
+    async fn answer(
+        &self,
+        outcome: eeva_engine::Result<Version>,
+        is_resend: bool,
+    ) -> Result<u64, Status> {
+        if let Some(remote) = self.service.remote.as_ref().filter(|_| is_resend && outcome.is_err())
+        {
+            let confirmed = Box::pin(remote.confirm_writer()).await;
+            confirmed.map_err(|error| Status::unavailable(error.to_string()))?;
+        }
+        outcome.map(|version| version.0).map_err(status)
     }
 
     pub(super) async fn commit_in_parts(
@@ -50,10 +67,11 @@ impl Call {
                 + part.conditions.len()
                 + part.size_conditions.len()
                 + part.resizes.len();
+            let is_resend = part.resend_after.is_some();
             let part = convert::commit(part)?;
             if last {
-                let version = commit.finish(part).await.map_err(status)?;
-                return Ok(CommitInPartsResponse { version: version.0 });
+                let version = self.answer(commit.finish(part).await, is_resend).await?;
+                return Ok(CommitInPartsResponse { version });
             }
             if !meter.try_keep(entries * ENTRY_BYTES) {
                 return Err(Status::resource_exhausted(

@@ -17,7 +17,7 @@ pub(super) fn status(error: Error) -> Status {
         Error::DiskFull | Error::Exhausted(_) => Code::ResourceExhausted,
         Error::DamagedPage(_) | Error::DamagedStore(_) => Code::DataLoss,
         Error::Replica => Code::PermissionDenied,
-        Error::Stopped(_) | Error::Unavailable(_) => Code::Unavailable,
+        Error::Stopped(_) | Error::Unavailable(_) | Error::Pruned => Code::Unavailable,
         _ => Code::Internal,
     };
     Status::new(code, error.to_string())

@@ -195,7 +195,9 @@ impl Call {
             })
         };
         look_up()?;
-        let granted = self.pass.while_valid(claimant.acquire(&request)).await??;
+        let waiting = self.service.deposed.run_until_cancelled(claimant.acquire(&request));
+        // Once the store has stopped, the look-up says so.
+        let granted = self.pass.while_valid(waiting).await?.transpose()?.unwrap_or(false);
         Ok(AcquireLeaseResponse { granted, table: Some(convert::table(look_up()?)) })
     }
 }

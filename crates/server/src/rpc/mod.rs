@@ -21,6 +21,7 @@ use eeva_engine::Store;
 use eeva_remote::Remote;
 use http::request::Parts;
 pub(crate) use replicas::Failover;
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use crate::{
@@ -40,6 +41,8 @@ pub(crate) struct Service {
     pub(crate) store: Store,
     pub(crate) remote: Option<Remote>,
     pub(crate) failover: Failover,
+    /// Cancelled when the store has stopped, and the server goes on without it.
+    pub(crate) deposed: CancellationToken,
     pub(crate) run_id: u64,
     pub(crate) latencies: Arc<Latencies>,
     pub(crate) leases: lease::Leases,

@@ -45,7 +45,7 @@ impl Call {
         match self.service.as_replica().map(|replica| replica.writer_address).as_deref() {
             None => Ok(()),
             Some("") => Err(Status::permission_denied(
-                "this server is a replica, and its writer has not said where it is",
+                "this server is a replica, and does not know where its writer is",
             )),
             Some(writer) => Err(Status::permission_denied(format!(
                 "this server is a replica; the writer is at {writer:.255}"
@@ -102,7 +102,7 @@ impl Call {
         let mut question = Question::default();
         (question.secret, question.after) = (request.secret, request.after);
         question.wait = Duration::from_millis(request.wait_ms.into()).min(LONGEST_WAIT);
-        question.is_succeeding = request.is_succeeding;
+        (question.is_succeeding, question.is_hurried) = (request.is_succeeding, request.is_hurried);
         let answer = async { self.service.remote.as_ref()?.answer(&question).await };
         let notice = self.pass.while_valid(answer).await?;
         let notice = notice

@@ -3,7 +3,11 @@
 use eeva_engine::{Access, home};
 
 use super::*;
-use crate::{Promotion, simulation::network::Network};
+use crate::{
+    Promotion,
+    format::{self, names, section},
+    simulation::network::Network,
+};
 
 const HOUR: Duration = Duration::from_secs(3600);
 /// Far above the simulated heartbeat, so that a busy machine seldom makes a writer look silent.
@@ -304,5 +308,113 @@ fn a_replica_stops_if_the_remote_loses_what_it_has_shown() {
             || matches!(health(), Health::Failed(it) if it.contains("has shown")),
         )
         .await;
+    });
+}
+
+#[test]
+fn a_replica_takes_no_commit_of_a_new_store_in_the_same_place() {
+    block_on(async {
+        let setup = Setup::new().without_folding();
+        let (network, writer, replica) = setup.pair().await;
+        write_and_await(&writer, &replica, 0..1, 1).await;
+        replica.connection.set(Line::Paused);
+        writer.connection.set(Line::Dead);
+        network.leave("a");
+        setup.bucket.with_objects(|objects| objects.clear());
+        let other = setup.start().await;
+        write(&other.store, [5], 2).await.unwrap();
+        let version = write(&other.store, [1], 3).await.unwrap();
+        replica.connection.set(Line::Up);
+        assert!(
+            replica
+                .store
+                .until_version(version)
+                .await
+                .unwrap_err()
+                .to_string()
+                .contains("has shown")
+        );
+    });
+}
+
+#[test]
+fn a_standby_stops_once_a_later_release_has_written_a_newer_format() {
+    block_on(async {
+        let mut setup = Setup::new();
+        setup.options.take_over_after = Some(HOUR);
+        let (network, _writer, standby) = setup.pair().await;
+        standby.connection.set(Line::Paused);
+        let newer = setup.at(&network, "c", false).join(&network).await;
+        setup.bucket.with_objects(|objects| {
+            let known: format::Writer = section::decode(&objects[&names::writer(2)]).unwrap();
+            let next = format::Writer { format: known.format + 1, ..known };
+            objects.insert(names::writer(2), section::encode(&next).into());
+        });
+        let version = write(&newer.store, [0], 0).await.unwrap();
+        standby.connection.set(Line::Up);
+        assert!(
+            standby
+                .store
+                .until_version(version)
+                .await
+                .unwrap_err()
+                .to_string()
+                .contains("newer eeva")
+        );
+    });
+}
+
+#[test]
+fn a_takeover_that_fails_leaves_no_epoch_out() {
+    block_on(async {
+        let (mut setup, network) = (Setup::new(), Arc::<Network>::default());
+        network.set_broken(true);
+        let old = setup.at(&network, "a", false).join(&network).await;
+        setup.options.take_over_after = Some(SILENCE);
+        let standby = setup.at(&network, "b", true).join(&network).await;
+        setup.bucket.refuse(Some("writers/"));
+        let puts = || standby.remote.stats().traffic[RequestKind::Put as usize].1;
+        eventually("it failed, or was too quick to", || {
+            puts().failures > 0 || standby.remote.role().is_writer
+        })
+        .await;
+        setup.bucket.refuse(None);
+        standby.remote.until_writer().await;
+        assert_eq!(standby.remote.role().epoch, 2);
+        eventually("the old writer stopped", || old.remote.is_deposed()).await;
+    });
+}
+
+#[test]
+fn a_promotion_that_is_given_up_before_it_fences_does_not_happen_later() {
+    block_on(async {
+        let (_, writer, replica) = Setup::new().pair().await;
+        replica.connection.set(Line::Paused);
+        assert!(timeout(MOMENT, replica.remote.promote()).await.is_err());
+        replica.connection.set(Line::Up);
+        write_and_await(&writer, &replica, 0..1, 0).await;
+        assert_eq!(replica.remote.role().epoch, 1);
+    });
+}
+
+#[test]
+fn a_reader_that_waits_makes_a_lagging_writer_send_at_once() {
+    block_on(async {
+        let mut setup = Setup::new().without_folding();
+        setup.options.lag = Some(HOUR);
+        let (_, writer, replica) = setup.pair().await;
+        let version = write(&writer.store, [0], 0).await.unwrap();
+        let sent = async {
+            while writer.store.stats().backlog.commits > 0 {
+                // Left alone, it would gather for 5 s.
+                assert!(writer.store.stats().backlog.age < Duration::from_millis(4900));
+                tokio::time::sleep(MOMENT / 10).await;
+            }
+            replica.store.until_version(version).await.unwrap();
+        };
+        tokio::select! {
+            () = sent => {}
+            never = replica.remote.hasten() => match never {},
+        }
     });
 }
