@@ -120,6 +120,17 @@ impl Link {
         self.read(0, || self.shared.objects.get(name)).await
     }
 
+    /// Of a small object. One that can't be had is still there.
+    pub(crate) async fn exists(&self, name: &str) -> Result<bool> {
+        let attempt = || async {
+            match self.shared.objects.get(name).await {
+                Err(Failure::Unreadable(_)) => Ok(true),
+                outcome => outcome.map(|found| found.is_some()),
+            }
+        };
+        self.request(RequestKind::Get, 1, 0, attempt).await
+    }
+
     pub(crate) async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Option<Bytes>> {
         if range.is_empty() {
             return Ok(Some(Bytes::new()));

@@ -65,6 +65,8 @@ impl Owner {
     pub(crate) async fn take_next_epoch(&self, link: &Link, contact: &Contact) -> Result<u64> {
         let mut epoch = self.epoch + 1;
         while !self.try_take(link, epoch, contact).await? {
+            // Refuses to step over a later release.
+            read_writer(link, epoch).await?;
             epoch += 1;
         }
         Ok(epoch)
@@ -122,7 +124,7 @@ pub(crate) async fn require_empty(link: &Link) -> Result<()> {
 
 /// Fails if a later writer had begun before this call.
 pub(crate) async fn confirm(link: &Link, epoch: u64) -> Result<()> {
-    link.get(&names::writer(epoch + 1)).await?.map_or(Ok(()), |_| Err(Error::Deposed))
+    if link.exists(&names::writer(epoch + 1)).await? { Err(Error::Deposed) } else { Ok(()) }
 }
 
 /// Ends the old writer's log. Returns the numbers of the log's objects, of which the claim is last.

@@ -77,11 +77,16 @@ impl Replica {
         self.follower.read_anew(&link).await?;
         accept_loss(&self.follower.history, None)?;
         self.note_epochs(&link).await?;
-        let is_alive = self.ask_writer(false).await.is_some();
+        let mut is_alive = self.ask_writer(false).await.is_some();
         if !is_wanted() {
             return Ok(None);
         }
         self.owner.epoch = self.owner.take_next_epoch(&link, &contact).await?;
+        // A rival may have become the writer meanwhile, and then it is the one to hand over.
+        if self.owner.epoch > self.follower.history.last_epoch() + 1 {
+            self.follower.read_anew(&link).await?;
+            is_alive = self.ask_writer(false).await.is_some();
+        }
         self.await_handover(&link, is_alive).await?;
         let known = self.follower.history.tail.clone();
         self.claim(&link, contact, &known).await.map(Some)

@@ -39,6 +39,8 @@ struct Service {
     lie: Option<Lie>,
     /// Requests for the names that start with this fail.
     refused: Option<String>,
+    /// An object that is listed, and can't be read.
+    archived: Option<String>,
 }
 
 impl Service {
@@ -67,7 +69,7 @@ pub(super) struct Bucket(Arc<Mutex<Service>>);
 
 impl Bucket {
     pub(super) fn new(seed: u64, lie: Option<Lie>) -> Self {
-        let (objects, delayed, refused) = Default::default();
+        let (objects, delayed, refused, archived) = Default::default();
         Self(Arc::new(Mutex::new(Service {
             objects,
             rng: SmallRng::seed_from_u64(seed),
@@ -75,6 +77,7 @@ impl Bucket {
             delayed,
             lie,
             refused,
+            archived,
         })))
     }
 
@@ -90,6 +93,10 @@ impl Bucket {
 
     pub(super) fn refuse(&self, start: Option<&str>) {
         self.0.lock().refused = start.map(Into::into);
+    }
+
+    pub(super) fn archive(&self, name: String) {
+        self.0.lock().archived = Some(name);
     }
 
     pub(super) fn requests(&self) -> u64 {
@@ -225,7 +232,11 @@ impl Objects for Connection {
 
     async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Option<Bytes>> {
         self.check_allowed(name)?;
-        let found = self.request(|service| Ok(service.objects.get(name).cloned())).await?;
+        let get = |service: &mut Service| match service.archived.as_deref() == Some(name) {
+            true => Err(Error::Unreadable("it is archived".into())),
+            false => Ok(service.objects.get(name).cloned()),
+        };
+        let found = self.request(get).await?;
         Ok(found.map(|it| {
             it.slice(it.len().min(range.start as usize)..it.len().min(range.end as usize))
         }))

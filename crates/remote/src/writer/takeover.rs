@@ -267,7 +267,12 @@ impl Takeover {
         }
         (status.term, status.is_lagging, status.is_closed) =
             (rand::random_range(1..=u64::MAX), is_lagging, false);
-        self.append(records).await
+        self.append(records).await?;
+        if is_lagging {
+            // Whoever takes an epoch after this finds the term, and so waits for a handover.
+            fence::confirm(&self.appender.link, self.appender.epoch).await?;
+        }
+        Ok(())
     }
 
     async fn append(&mut self, records: Vec<Record>) -> Result<()> {

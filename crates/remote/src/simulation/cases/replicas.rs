@@ -37,6 +37,15 @@ impl Setup {
         let replica = self.at(&network, "b", true).join(&network).await;
         (network, writer, replica)
     }
+
+    /// Makes the writer of `epoch` look like a later release.
+    fn raise_format(&self, epoch: u64) {
+        self.bucket.with_objects(|objects| {
+            let known: format::Writer = section::decode(&objects[&names::writer(epoch)]).unwrap();
+            let next = format::Writer { format: known.format + 1, ..known };
+            objects.insert(names::writer(epoch), section::encode(&next).into());
+        });
+    }
 }
 
 fn downloaded(remote: &Remote) -> u64 {
@@ -345,11 +354,7 @@ fn a_standby_stops_once_a_later_release_has_written_a_newer_format() {
         let (network, _writer, standby) = setup.pair().await;
         standby.connection.set(Line::Paused);
         let newer = setup.at(&network, "c", false).join(&network).await;
-        setup.bucket.with_objects(|objects| {
-            let known: format::Writer = section::decode(&objects[&names::writer(2)]).unwrap();
-            let next = format::Writer { format: known.format + 1, ..known };
-            objects.insert(names::writer(2), section::encode(&next).into());
-        });
+        setup.raise_format(2);
         let version = write(&newer.store, [0], 0).await.unwrap();
         standby.connection.set(Line::Up);
         assert!(
@@ -416,5 +421,67 @@ fn a_reader_that_waits_makes_a_lagging_writer_send_at_once() {
             () = sent => {}
             never = replica.remote.hasten() => match never {},
         }
+    });
+}
+
+/// Promotes `replica`, and runs `rival` after it has read the remote and before it takes its epoch.
+async fn promote_around<T>(
+    network: &Network,
+    replica: &Writer,
+    rival: impl Future<Output = T>,
+) -> (crate::Result<Promotion>, T) {
+    network.pause_at_promotion(replica.connection.clone());
+    let interrupting = async {
+        replica.connection.cut_off().await;
+        let outcome = rival.await;
+        replica.connection.set(Line::Up);
+        outcome
+    };
+    tokio::join!(replica.remote.promote(), interrupting)
+}
+
+#[test]
+fn a_lagging_writer_that_began_during_a_promotion_hands_over_too() {
+    block_on(async {
+        let mut setup = Setup::new().without_folding();
+        let (network, _writer, replica) = setup.pair().await;
+        setup.options.lag = Some(HOUR);
+        let rival = async {
+            let rival = setup.at(&network, "c", false).join(&network).await;
+            write(&rival.store, [0], 7).await.unwrap();
+            rival
+        };
+        let (promotion, _rival) = promote_around(&network, &replica, rival).await;
+        assert_eq!(promotion.unwrap(), Promotion::Whole);
+        assert!(has(&replica.store, 0, 7).await);
+    });
+}
+
+#[test]
+fn a_promotion_does_not_depose_a_later_release_that_began_during_it() {
+    block_on(async {
+        let setup = Setup::new();
+        let (network, _writer, replica) = setup.pair().await;
+        let newer = async {
+            let newer = setup.at(&network, "c", false).join(&network).await;
+            setup.raise_format(2);
+            newer
+        };
+        let (promotion, newer) = promote_around(&network, &replica, newer).await;
+        assert!(promotion.unwrap_err().to_string().contains("newer eeva"));
+        write(&newer.store, [0], 0).await.unwrap();
+    });
+}
+
+#[test]
+fn a_writer_finds_its_successors_epoch_even_in_an_archive() {
+    block_on(async {
+        let setup = Setup::new();
+        let old = setup.start().await;
+        old.connection.set(Line::Paused);
+        let _new = setup.elsewhere().start().await;
+        setup.bucket.archive(names::writer(2));
+        old.connection.set(Line::Up);
+        assert!(matches!(old.remote.confirm_writer().await, Err(crate::Error::Deposed)));
     });
 }
