@@ -43,6 +43,12 @@ def is_ready(port: int) -> bool:
     return False
 
 
+def catalog_ports() -> list[str]:
+    """The flags of the catalogs that would take fixed ports. Releases differ in which they have."""
+    usage = subprocess.run(["weed", "server", "-h"], capture_output=True, text=True, check=False)
+    return [name for name in ("s3.port.iceberg", "s3.port.lance") if name in usage.stderr]
+
+
 @contextlib.contextmanager
 def seaweedfs(folder: Path) -> Iterator[int]:
     """Yields the S3 port. The server has one bucket, which takes KEYS or no keys at all."""
@@ -62,7 +68,7 @@ def seaweedfs(folder: Path) -> Iterator[int]:
         *("-master.telemetry=false", "-master.peers=none", "-master.volumeSizeLimitMB=1024"),
         *("-volume.max=64", "-volume.preStopSeconds=0", "-filer.localSocket=f.sock"),
         *("-s3", "-s3.config=s3.json", "-s3.localSocket=s.sock"),
-        *("-s3.port.iceberg=0", "-s3.port.lance=0"),
+        *(f"-{name}=0" for name in catalog_ports()),
         *(f"-{name}={port}" for name, port in ports.items()),
     ]
     environment = {name: os.environ[name] for name in ["PATH"]} | {"HOME": str(folder)}
