@@ -1,6 +1,6 @@
 //! Servers that must not start.
 
-use std::{fs, net::TcpListener, os::unix::fs::FileExt, path::Path};
+use std::{fs, net::TcpListener, os::unix::fs::FileExt, path::Path, thread, time::Duration};
 
 use crate::common::{Server, eeva, failure_of};
 
@@ -70,4 +70,28 @@ fn bad_flags_are_refused_before_a_store_is_made() {
         assert_refused(directory.path(), &flags, cause);
     }
     assert_eq!(fs::read_dir(directory.path()).unwrap().count(), 0);
+}
+
+#[test]
+fn a_start_waits_for_a_killed_server_to_let_go() {
+    let folder = tempfile::tempdir().unwrap();
+    let socket = format!("unix:{}", folder.path().join("socket").display());
+    let shared: [fn(&Server) -> String; 4] = [
+        |old| format!("--listen={}", old.address),
+        |old| format!("--listen={}", old.address),
+        |old| format!("--metrics-listen={}", old.metrics_address),
+        |old| format!("--data-dir={}", old.data_dir().display()),
+    ];
+    let addresses = [&socket, "127.0.0.1:0", "127.0.0.1:0", "127.0.0.1:0"];
+    for (address, shared) in addresses.into_iter().zip(shared) {
+        let mut old = Server::start(&["--listen", address]);
+        let flag = shared(&old);
+        let mut new = thread::scope(|scope| {
+            let new = scope.spawn(|| Server::start(&[&flag]));
+            thread::sleep(Duration::from_millis(200));
+            old.kill();
+            new.join().unwrap()
+        });
+        assert!(new.stop().success(), "{flag}");
+    }
 }

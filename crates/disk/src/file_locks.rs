@@ -1,7 +1,7 @@
 //! Keeps a store's files from their next user until the last one's writes have ended.
 //!
-//! A killed process loses its lock on the directory at once, but its io_uring writes may still be
-//! in flight, and would land on what its successor has made durable. Each of them keeps its file
+//! A killed process loses its lock on the directory as it exits, but its io_uring writes may still
+//! be in flight, and would land on what its successor has made durable. Each of them keeps its file
 //! open, and so keeps a lock on that file.
 
 use std::{
@@ -17,7 +17,9 @@ use parking_lot::Mutex;
 
 const RETRY_DELAY: Duration = Duration::from_millis(10);
 /// A minute in all, which is twice the block layer's usual timeout.
-const MAX_RETRIES: u32 = 6000;
+const FILE_RETRIES: u32 = 6000;
+/// Two seconds in all. `kill` returns before the process has exited.
+const DIRECTORY_RETRIES: u32 = 200;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Rights {
@@ -26,8 +28,27 @@ pub(crate) enum Rights {
 }
 
 impl Rights {
+    pub(crate) fn lock_directory(self, directory: &File) -> io::Result<()> {
+        match self.lock(directory, DIRECTORY_RETRIES)? {
+            true => Ok(()),
+            false => Err(io::ErrorKind::ResourceBusy.into()),
+        }
+    }
+
+    /// False if another still holds the lock after the retries.
+    fn lock(self, file: &File, retries: u32) -> io::Result<bool> {
+        for _ in 0..retries {
+            match self.try_lock(file) {
+                Ok(()) => return Ok(true),
+                Err(TryLockError::WouldBlock) => thread::sleep(RETRY_DELAY),
+                Err(TryLockError::Error(error)) => return Err(error),
+            }
+        }
+        Ok(false)
+    }
+
     /// A reader's lock is shared, since NFS gives the other kind only to writers.
-    pub(crate) fn try_lock(self, file: &File) -> Result<(), TryLockError> {
+    fn try_lock(self, file: &File) -> Result<(), TryLockError> {
         match self {
             Self::Read => file.try_lock_shared(),
             Self::ReadWrite => file.try_lock(),
@@ -46,20 +67,14 @@ impl FileLocks {
         if let Some((_, known)) = held.iter().find(|(known, _)| *known == inode) {
             return Ok(known.clone());
         }
-        for _ in 0..MAX_RETRIES {
-            match rights.try_lock(&file) {
-                Err(TryLockError::WouldBlock) => thread::sleep(RETRY_DELAY),
-                Err(TryLockError::Error(error)) => return Err(error),
-                Ok(()) => {
-                    let file = Arc::new(file);
-                    held.push((inode, file.clone()));
-                    return Ok(file);
-                }
-            }
+        if !rights.lock(&file, FILE_RETRIES)? {
+            let message = "it is locked, by another program or by a killed server's unfinished \
+                           writes; try again once that has ended";
+            return Err(io::Error::new(io::ErrorKind::ResourceBusy, message));
         }
-        let message = "it is locked, by another program or by a killed server's unfinished \
-                       writes; try again once that has ended";
-        Err(io::Error::new(io::ErrorKind::ResourceBusy, message))
+        let file = Arc::new(file);
+        held.push((inode, file.clone()));
+        Ok(file)
     }
 
     /// Whether `found` describes one of the locked files.

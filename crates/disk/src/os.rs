@@ -1,7 +1,7 @@
 //! A real directory.
 
 use std::{
-    fs::{self, DirBuilder, OpenOptions, TryLockError},
+    fs::{self, DirBuilder, OpenOptions},
     io::{self, ErrorKind},
     os::unix::fs::{DirBuilderExt, FileTypeExt, OpenOptionsExt},
     path::{Path, PathBuf},
@@ -69,7 +69,8 @@ impl OsDisk {
         parents.try_for_each(|parent| fs::File::open(parent)?.sync_all())
     }
 
-    /// Opens and locks a directory. [`ErrorKind::ResourceBusy`] means that another holds the lock.
+    /// Opens and locks a directory. [`ErrorKind::ResourceBusy`] means that another has held the
+    /// lock for two seconds.
     pub fn open(path: &Path, mode: IoMode) -> io::Result<Self> {
         Self::open_with(path, mode, Rights::ReadWrite)
     }
@@ -99,10 +100,7 @@ impl OsDisk {
 
     fn open_with(path: &Path, mode: IoMode, rights: Rights) -> io::Result<Self> {
         let directory = OpenOptions::new().read(true).custom_flags(libc::O_DIRECTORY).open(path)?;
-        rights.try_lock(&directory).map_err(|error| match error {
-            TryLockError::WouldBlock => ErrorKind::ResourceBusy.into(),
-            TryLockError::Error(error) => error,
-        })?;
+        rights.lock_directory(&directory)?;
         let reader = start_reader(mode)?;
         let (files, buffered_warning) = (FileLocks::default(), Once::new());
         Ok(Self {

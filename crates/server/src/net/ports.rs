@@ -13,6 +13,9 @@ use crate::{Config, Error};
 pub(super) const ACCEPT_BACKLOG: u32 = 4096;
 /// Out of descriptors, `accept` fails at once, so retrying without a pause would spin.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
+const BIND_RETRY_DELAY: Duration = Duration::from_millis(10);
+/// Two seconds in all.
+const BIND_RETRIES: u32 = 200;
 
 /// Where gRPC is served.
 pub(crate) enum Port {
@@ -85,7 +88,7 @@ impl TcpPort {
                  --token-file, or accept that with --insecure"
             )));
         }
-        let listener = listen(resolved).map_err(failed)?;
+        let listener = once_free(|| async { listen(resolved) }).await.map_err(failed)?;
         Ok(Self { address: listener.local_addr().map_err(failed)?, listener })
     }
 
@@ -106,6 +109,19 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
     socket.listen(ACCEPT_BACKLOG)
+}
+
+/// Binds an address that a killed server may still hold: `kill` returns before it has exited.
+pub(super) async fn once_free<T, F: Future<Output = io::Result<T>>>(
+    bind: impl Fn() -> F,
+) -> io::Result<T> {
+    for _ in 0..BIND_RETRIES {
+        match bind().await {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => sleep(BIND_RETRY_DELAY).await,
+            outcome => return outcome,
+        }
+    }
+    bind().await
 }
 
 /// Accepts the next connection, however long the process is short of descriptors or memory.

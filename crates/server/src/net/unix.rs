@@ -10,7 +10,7 @@ use std::{
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::UnixListener;
 
-use super::ports::ACCEPT_BACKLOG;
+use super::ports::{ACCEPT_BACKLOG, once_free};
 use crate::{Error, server::blocking};
 
 /// The path in `unix:PATH` or `unix://PATH`, which are gRPC's two spellings.
@@ -30,8 +30,11 @@ impl UnixPort {
     pub(super) async fn bind(path: &Path, mode: u32) -> Result<Self, Error> {
         let failed =
             |cause| Error::Config(format!("cannot listen on unix:{}: {cause}", path.display()));
-        let own_path = path.to_owned();
-        let (socket, inode) = blocking(move || listen(&own_path, mode)).await.map_err(failed)?;
+        let bind = || {
+            let path = path.to_owned();
+            blocking(move || listen(&path, mode))
+        };
+        let (socket, inode) = once_free(bind).await.map_err(failed)?;
         let listener = UnixListener::from_std(socket.into()).map_err(failed)?;
         Ok(Self { listener, path: path.into(), inode })
     }
@@ -66,7 +69,10 @@ fn remove_if_stale(path: &Path, address: &SockAddr) -> io::Result<()> {
     match new_socket()?.connect(address) {
         Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => fs::remove_file(path),
         Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
-        _ => Err(io::Error::other("a server is listening there; stop it, or choose another path")),
+        _ => Err(io::Error::new(
+            io::ErrorKind::AddrInUse,
+            "a server is listening there; stop it, or choose another path",
+        )),
     }
 }
 
