@@ -76,22 +76,21 @@ fn bad_flags_are_refused_before_a_store_is_made() {
 fn a_start_waits_for_a_killed_server_to_let_go() {
     let folder = tempfile::tempdir().unwrap();
     let socket = format!("unix:{}", folder.path().join("socket").display());
-    let shared: [fn(&Server) -> String; 4] = [
-        |old| format!("--listen={}", old.address),
-        |old| format!("--listen={}", old.address),
-        |old| format!("--metrics-listen={}", old.metrics_address),
-        |old| format!("--data-dir={}", old.data_dir().display()),
-    ];
-    let addresses = [&socket, "127.0.0.1:0", "127.0.0.1:0", "127.0.0.1:0"];
-    for (address, shared) in addresses.into_iter().zip(shared) {
-        let mut old = Server::start(&["--listen", address]);
-        let flag = shared(&old);
-        let mut new = thread::scope(|scope| {
-            let new = scope.spawn(|| Server::start(&[&flag]));
-            thread::sleep(Duration::from_millis(200));
-            old.kill();
-            new.join().unwrap()
-        });
-        assert!(new.stop().success(), "{flag}");
-    }
+    assert_replaces(&["--listen", &socket], |old| format!("--listen={}", old.address));
+    assert_replaces(&[], |old| format!("--listen={}", old.address));
+    assert_replaces(&[], |old| format!("--metrics-listen={}", old.metrics_address));
+    assert_replaces(&[], |old| format!("--data-dir={}", old.data_dir().display()));
+}
+
+/// Starts a second server with a flag that asks for what the first holds, and then kills the first.
+fn assert_replaces(old_flags: &[&str], shared: impl Fn(&Server) -> String) {
+    let mut old = Server::start(old_flags);
+    let flag = shared(&old);
+    let mut new = thread::scope(|scope| {
+        let new = scope.spawn(|| Server::start(&[&flag]));
+        thread::sleep(Duration::from_millis(200));
+        old.kill();
+        new.join().unwrap()
+    });
+    assert!(new.stop().success(), "{flag}");
 }
