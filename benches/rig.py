@@ -88,6 +88,15 @@ def eeva(store: Path, *flags: str, is_pinned: bool = True) -> Iterator[Eeva]:
         yield Eeva(child.pid, address, metrics_address, CLIENT_CORE if is_pinned else None)
 
 
+@contextlib.contextmanager
+def delayed(address: str, delay: str, build: Path = Path(EEVA).parent) -> Iterator[str]:
+    """Yields the address of a relay that adds `delay` to each round trip."""
+    command = [str(build / "examples" / "delay"), address, delay]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as relay:
+        assert relay.stdout is not None
+        yield relay.stdout.readline().decode().strip()
+
+
 def fio_pages_per_second(core: int, seconds: float, *flags: str) -> float:
     timing = ["--time_based", f"--runtime={int(seconds * 1000)}ms", "--norandommap"]
     text = output_of(core, "fio", "--name=peer", "--output-format=json", *timing, *flags)

@@ -6,7 +6,7 @@ use prost::Message;
 use tonic_prost_build::FileDescriptorSet;
 
 /// Served by `grpc::by_hand`.
-const FRAMED_BY_HAND: [&str; 2] = ["Pipeline", "Scan"];
+const FRAMED_BY_HAND: [&str; 3] = ["Pipeline", "Scan", "Watch"];
 
 fn main() -> Result<(), Box<dyn Error>> {
     let path = env::var("DEP_EEVA_PROTO_DESCRIPTORS")?;

@@ -12,6 +12,7 @@ use rustix::process::{Signal, kill_process};
 use tempfile::TempDir;
 
 use crate::{
+    caches::{cached, read},
     certificates::{VALID, self_sign},
     support::*,
 };
@@ -276,4 +277,27 @@ fn a_replica_needs_no_token_to_hear_a_writer_with_tls_but_a_promotion_does() {
     let table = table_of(&admin, "t", [7]);
     let version = admin.current_info().unwrap().version;
     assert_eq!(values(&untrusting.client().at_least(version), table), [7]);
+}
+
+#[test]
+fn caches_and_watches_follow_a_replica_and_a_failover() {
+    let store = Store::new();
+    let (writer, replica) = (store.serve(&[]), store.serve(&["--follow"]));
+    let servers = Options::new(list(&[&writer, &replica]));
+    let (client, reader) =
+        (cached(servers.clone(), 100), cached(servers.prefer_replicas(true), 100));
+    let table = table_of(&reader, "t", [1, 1, 1]);
+    assert_eq!([&client, &reader].map(|it| read(it, table, 3).1), [3, 3]);
+    let mut watch = client.watch(&[table], client.current_info().unwrap().version);
+
+    let cut = writing(table, [2]).resize(table, 2).resize(table, 3).clone();
+    let version = client.commit(cut).unwrap();
+    assert_eq!(watch.next().unwrap().unwrap().tables[0].cut_to, Some(2));
+    let (values, fetched) = read(&reader.at_least(version), table, 3);
+    assert!(values == [2, 1, 0] && fetched < 3);
+
+    replica.client().promote().unwrap();
+    reader.commit(writing(table, [3, 3])).unwrap();
+    assert_eq!([&client, &reader].map(|it| read(it, table, 3).0), [[3, 3, 0]; 2]);
+    assert!(watch.next().unwrap().unwrap().tables[0].everything);
 }

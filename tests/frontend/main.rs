@@ -1,6 +1,7 @@
 //! The client crate and the commands built on it, against the real server.
 
 mod access;
+mod caches;
 mod calls;
 mod certificates;
 #[path = "../common/mod.rs"]

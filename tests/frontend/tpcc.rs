@@ -32,6 +32,8 @@ fn a_database_survives_a_crash_and_its_damage_is_caught() {
     fails(&mut server.command(&["tpcc", "load"]), "--replace");
 
     reads_are_counted_as_the_server_counts_them(&server);
+    let flags = ["tpcc", "run", "--cache=1MiB", "--terminals=3", "--duration=500ms"];
+    assert!(json(&mut server.command(&flags))["cached"].as_u64() > Some(0));
     crash_during_a_run(&mut server);
     let checked = json(&mut server.command(&["tpcc", "check"]));
     assert!(checked["pages"].as_u64() > loaded["pages"].as_u64());

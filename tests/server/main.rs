@@ -3,6 +3,7 @@
 mod access;
 mod backups;
 mod bare;
+mod changes;
 #[path = "../common/mod.rs"]
 mod common;
 mod configuration;

@@ -9,8 +9,8 @@ use eeva_proto::{
 use tonic::{Response, Status};
 
 use crate::{
-    Access, Error, Info, Options, Page, Pages, Result, Scan, ScanRange, Snapshot, Stats, Table,
-    TableId, Version,
+    Access, Cache, Error, Info, Options, Page, Pages, Result, Scan, ScanRange, Snapshot, Stats,
+    Table, TableId, Version,
     link::{Connected, Link},
     options::LONGEST_WAIT,
     patience::Patience,
@@ -170,6 +170,10 @@ impl Client {
         self.unary(|mut stub| async move { stub.get_stats(request).await })
             .await
             .map(Stats::from_wire)
+    }
+
+    pub(crate) fn cache(&self) -> Option<&Cache> {
+        self.link.options.cache.as_ref()
     }
 
     /// Makes an RPC that is safe to repeat.

@@ -1,17 +1,19 @@
 //! Applying a commit exactly once, over connections that may be lost.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use eeva_proto::{
-    CommitRequest, OpenSnapshotRequest, PipelineRequest, pipeline_request::Call,
+    CommitRequest, CommitResponse, OpenSnapshotRequest, PipelineRequest, pipeline_request::Call,
     pipeline_response::Result as Reply,
 };
 use prost::Message;
 
 use crate::{
-    Client, Commit, CommitStream, Error, Result, Version,
+    Client, Commit, CommitStream, Error, Lease, Result, Snapshot, Version,
+    cache::History,
     client::{proven_connection, wrong_reply},
+    lease::Ending,
     link::Connected,
     patience::Patience,
     unique::unique_id,
@@ -29,11 +31,33 @@ impl Client {
     /// If the connection is lost, the commit is resent under its idempotency key, so it is applied
     /// once. Only if the server stays away is the result [`Error::OutcomeUnknown`].
     pub async fn commit(&self, commit: Commit) -> Result<Version> {
-        Self { least: Version(0), ..self.on_writer() }.commit_here(commit).await
+        Ok(self.committer().commit_here(commit, None).await?.0)
     }
 
-    async fn commit_here(&self, commit: Commit) -> Result<Version> {
+    /// Like [`commit`](Self::commit), and where it can, it ends the claim in the same round trip. Call
+    /// [`Lease::release`] afterwards as ever, which then costs nothing.
+    ///
+    /// If the claim has ended, this may also return a snapshot from just before that, for reading on.
+    pub async fn commit_releasing(
+        &self,
+        commit: Commit,
+        lease: &Lease,
+    ) -> Result<(Version, Option<Snapshot>)> {
+        self.committer().commit_here(commit, Some(lease)).await
+    }
+
+    fn committer(&self) -> Self {
+        Self { least: Version(0), ..self.on_writer() }
+    }
+
+    async fn commit_here(
+        &self,
+        commit: Commit,
+        lease: Option<&Lease>,
+    ) -> Result<(Version, Option<Snapshot>)> {
         let Commit { mut request, key } = commit;
+        // Under a caller's key, the answer may be that of an earlier commit with other pages.
+        let cache = self.cache().filter(|_| key.is_none());
         request.idempotency_key = key
             .map_or_else(|| unique_id().map(|id| Bytes::copy_from_slice(&id.to_le_bytes())), Ok)?;
         let mut patience = Patience::new(self);
@@ -43,13 +67,18 @@ impl Client {
             given => given,
         };
         patience.in_doubt = request.resend_after.is_some();
-        match self.resend_until_answered(request, seen_before, &mut patience).await {
-            Ok(version) => {
-                self.link.seen.note_latest(version);
-                Ok(version)
-            }
-            Err(error) => Err(error.of_commit(patience.in_doubt)),
+        let answer = self.resend_until_answered(&mut request, lease, seen_before, &mut patience);
+        let (reply, run_id) = answer.await.map_err(|error| error.of_commit(patience.in_doubt))?;
+        let version = Version(reply.version);
+        self.link.seen.note_latest(version);
+        if let Some(cache) = cache {
+            cache.add_commit(History { run_id, named: None }, version, &request.writes);
         }
+        let opened = reply.snapshot;
+        Ok((
+            version,
+            opened.map(|it| Snapshot::new(self.clone(), it.snapshot, Version(it.version))),
+        ))
     }
 
     /// Starts a commit whose pages need not all be in memory at once.
@@ -75,29 +104,32 @@ impl Client {
         }
     }
 
-    /// Without `seen_before` the commit has no key, and is sent again only if it never arrived.
+    /// Without `seen_before` the commit has no key, and is sent again only if it never arrived. Also
+    /// returns the run of the server that answered.
     async fn resend_until_answered(
         &self,
-        mut request: CommitRequest,
+        request: &mut CommitRequest,
+        lease: Option<&Lease>,
         seen_before: Option<u64>,
         patience: &mut Patience<'_>,
-    ) -> Result<Version> {
+    ) -> Result<(CommitResponse, u64)> {
         let mut is_first_upload = true;
         loop {
             let connected = patience.connected().await?;
+            let run_id = connected.info.run_id;
             let attempt =
                 if request.encoded_len() + ENVELOPE_BYTES <= connected.info.max_message_bytes {
-                    in_one_message(&connected, &mut request, patience.limit()).await
+                    in_one_message(&connected, request, lease, patience.limit()).await
                 } else {
                     let stream = CommitStream::new(self.clone(), Some(connected));
-                    let attempt = Box::pin(stream.finish_with(&request)).await;
+                    let attempt = Box::pin(stream.finish_with(request)).await;
                     if std::mem::take(&mut is_first_upload) {
                         patience.restart();
                     }
-                    attempt
+                    attempt.map(|it| CommitResponse { version: it.0, ..Default::default() })
                 };
             let failure = match attempt {
-                Ok(version) => return Ok(version),
+                Ok(reply) => return Ok((reply, run_id)),
                 Err(failure) => failure,
             };
             if failure.in_doubt && seen_before.is_none() {
@@ -112,18 +144,24 @@ impl Client {
 }
 
 async fn in_one_message(
-    connected: &Connected,
+    connected: &Arc<Connected>,
     request: &mut CommitRequest,
+    lease: Option<&Lease>,
     limit: TimeLimit,
-) -> Attempt<Version> {
+) -> Attempt<CommitResponse> {
+    let ending = lease.and_then(|lease| lease.ending_on(connected));
     // The commit is lent to the envelope, since another attempt may need it.
-    let mut envelope = PipelineRequest { id: 0, call: Some(Call::Commit(std::mem::take(request))) };
+    let lent = CommitRequest {
+        release_leases: ending.iter().map(Ending::request).collect(),
+        open_snapshot: ending.is_some(),
+        ..std::mem::take(request)
+    };
+    let mut envelope = PipelineRequest { id: 0, call: Some(Call::Commit(lent)) };
     let reply = connected.session.call(&mut envelope, limit).await;
     if let Some(Call::Commit(lent)) = envelope.call {
-        *request = lent;
+        *request = CommitRequest { release_leases: Vec::new(), open_snapshot: false, ..lent };
     }
-    match reply? {
-        Reply::Commit(reply) => Ok(Version(reply.version)),
-        _ => Err(Failure::unclear(wrong_reply())),
-    }
+    let Reply::Commit(reply) = reply? else { return Err(Failure::unclear(wrong_reply())) };
+    ending.filter(|_| reply.has_released).into_iter().for_each(Ending::confirm);
+    Ok(reply)
 }

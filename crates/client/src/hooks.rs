@@ -12,6 +12,8 @@ pub trait Hooks: Send + Sync + RefUnwindSafe {
     /// Runs first on each thread that a [blocking](crate::blocking) client starts, as it does to
     /// look a host's name up.
     fn thread_started(&self) {}
+    /// A [blocking](crate::blocking) client is about to use its sockets on this thread.
+    fn before_io(&self) {}
 }
 
 pub(crate) struct NoHooks;

@@ -50,18 +50,21 @@ pub struct Lease {
 }
 
 /// The connection that a claim was made on. It is kept while it drains, since the claim can't move.
-struct Home(Arc<Connected>);
+struct Home {
+    connected: Arc<Connected>,
+    claimings: u64,
+}
 
 impl Home {
     fn new(connected: Arc<Connected>) -> Self {
         connected.session.begin_claim();
-        Self(connected)
+        Self { connected, claimings: 0 }
     }
 }
 
 impl Drop for Home {
     fn drop(&mut self) {
-        self.0.session.end_claim();
+        self.connected.session.end_claim();
     }
 }
 
@@ -83,26 +86,44 @@ impl Lease {
     /// Joins the queue, or renews the claim, and waits for its turn for up to `wait` or a minute.
     /// Returns the table as it is now if this holds the lease. Otherwise the claim keeps its place.
     pub async fn acquire(&self, wait: Duration) -> Result<Option<Table>> {
+        let Reply::AcquireLease(reply) =
+            self.claim_with(wait, |_, claim| Call::AcquireLease(claim)).await?
+        else {
+            return Err(wrong_reply());
+        };
+        let table = reply.granted.then(|| Table::from_wire(reply.table)).transpose()?;
+        Ok(table.inspect(|table| self.client.link.seen.raise(table.version)))
+    }
+
+    pub(crate) fn client(&self) -> &Client {
+        &self.client
+    }
+
+    /// Makes the call that `wrap` puts the claim in.
+    pub(crate) async fn claim_with(
+        &self,
+        wait: Duration,
+        mut wrap: impl FnMut(&Connected, AcquireLeaseRequest) -> Call,
+    ) -> Result<Reply> {
         let millis = |time: Duration| u32::try_from(time.as_millis()).unwrap_or(u32::MAX);
         let client = self.client.with_timeout(self.client.timeout.saturating_add(wait));
         let (mut patience, began, mut wait_ms) =
             (Patience::new(&client), Instant::now(), millis(wait));
         loop {
             let connected = self.home(&mut patience).await?;
-            let call = Call::AcquireLease(AcquireLeaseRequest {
+            let claim = AcquireLeaseRequest {
                 table: self.table.0,
                 claim: self.claim,
                 wait_ms,
                 // 0 would ask for the server's default.
                 timeout_ms: millis(self.timeout).max(1),
-            });
-            let mut request = PipelineRequest { id: 0, call: Some(call) };
-            match connected.session.call(&mut request, patience.limit()).await {
-                Ok(Reply::AcquireLease(reply)) => {
-                    let table = reply.granted.then(|| Table::from_wire(reply.table)).transpose()?;
-                    return Ok(table.inspect(|table| client.link.seen.raise(table.version)));
-                }
-                Ok(_) => return Err(wrong_reply()),
+            };
+            let mut request = PipelineRequest { id: 0, call: Some(wrap(&connected, claim)) };
+            self.note_claiming(&connected);
+            let outcome = connected.session.call(&mut request, patience.limit()).await;
+            self.note_claiming(&connected);
+            match outcome {
+                Ok(reply) => return Ok(reply),
                 Err(failure) => {
                     // Only a claim keeps a connection that drains, and this one can't be renewed there.
                     if !connected.session.is_open() {
@@ -115,8 +136,21 @@ impl Lease {
         }
     }
 
+    /// Before and after each call that may make the claim anew, even as a commit ends it.
+    fn note_claiming(&self, connected: &Arc<Connected>) {
+        let mut home = self.home.lock();
+        home.get_or_insert_with(|| Home::new(Arc::clone(connected))).claimings += 1;
+    }
+
+    /// `None` unless the claim is on this connection.
+    pub(crate) fn ending_on(&self, connected: &Arc<Connected>) -> Option<Ending<'_>> {
+        let home = self.home.lock();
+        let home = home.as_ref().filter(|home| Arc::ptr_eq(&home.connected, connected))?;
+        Some(Ending { lease: self, claimings: home.claimings })
+    }
+
     async fn home(&self, patience: &mut Patience<'_>) -> Result<Arc<Connected>> {
-        let known = self.home.lock().as_ref().map(|home| Arc::clone(&home.0));
+        let known = self.home.lock().as_ref().map(|home| Arc::clone(&home.connected));
         if let Some(connected) = known.filter(|it| it.session.takes_calls()) {
             return Ok(connected);
         }
@@ -130,21 +164,45 @@ impl Lease {
     pub async fn release(mut self) {
         let mut request = PipelineRequest { id: 0, call: Some(self.ending()) };
         if let Some(home) = self.home.get_mut() {
-            let _ =
-                home.0.session.call(&mut request, TimeLimit::from_now(self.client.timeout)).await;
+            let _ = home
+                .connected
+                .session
+                .call(&mut request, TimeLimit::from_now(self.client.timeout))
+                .await;
         }
         *self.home.get_mut() = None;
     }
 
+    fn release_request(&self) -> ReleaseLeaseRequest {
+        ReleaseLeaseRequest { table: self.table.0, claim: self.claim }
+    }
+
     fn ending(&self) -> Call {
-        Call::ReleaseLease(ReleaseLeaseRequest { table: self.table.0, claim: self.claim })
+        Call::ReleaseLease(self.release_request())
+    }
+}
+
+/// A claim that a commit is to end.
+pub(crate) struct Ending<'a> {
+    lease: &'a Lease,
+    claimings: u64,
+}
+
+impl Ending<'_> {
+    pub fn request(&self) -> ReleaseLeaseRequest {
+        self.lease.release_request()
+    }
+
+    /// The server has ended it, so nothing is left to release unless it was renewed meanwhile.
+    pub fn confirm(self) {
+        self.lease.home.lock().take_if(|home| home.claimings == self.claimings);
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
         if let Some(home) = self.home.get_mut().take() {
-            home.0.session.post(self.ending());
+            home.connected.session.post(self.ending());
         }
     }
 }

@@ -3,8 +3,9 @@
 //! A [`Client`] is one connection. Its calls share one `Pipeline` stream, and those made together
 //! leave in one write. It reconnects by itself, and resends a commit whose reply was lost under an
 //! idempotency key, so that the commit is applied once. Given several addresses, it finds the writer
-//! among them and follows a failover. [`blocking`] has the same calls for
-//! programs without an async runtime, and [`transfer`] copies files to and from tables.
+//! among them and follows a failover. With a [`Cache`], its transactions share the pages that they read.
+//! [`blocking`] has the same calls for programs without an async runtime, and [`transfer`] copies files
+//! to and from tables.
 //!
 //! Describing a commit needs no server:
 //!
@@ -41,7 +42,9 @@
 #![forbid(unsafe_code)]
 
 mod backoff;
+mod begin;
 pub mod blocking;
+mod cache;
 mod client;
 mod commit;
 mod commit_stream;
@@ -65,9 +68,12 @@ pub mod transfer;
 mod types;
 mod unique;
 mod view;
+mod watch;
 mod wire;
 
+pub use begin::{Begun, Lookup};
 pub use bytes::Bytes;
+pub use cache::{Cache, CacheStats};
 pub use client::Client;
 pub use commit::Commit;
 pub use commit_stream::CommitStream;
@@ -82,3 +88,4 @@ pub use scan::{Scan, ScanRange};
 pub use snapshot::Snapshot;
 pub use transaction::Transaction;
 pub use types::{Access, Durability, Info, Page, Pages, Stats, Table, TableId, Version};
+pub use watch::{Notice, TableChanges, Watch};

@@ -12,7 +12,7 @@ use encoding_rs::{Encoding, UTF_8};
 use http::HeaderValue;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 
-use crate::{Error, Hooks, Result, hooks::NoHooks, wire::Address};
+use crate::{Cache, Error, Hooks, Result, hooks::NoHooks, wire::Address};
 
 /// Where a server listens unless told otherwise.
 pub const DEFAULT_SERVER: &str = "127.0.0.1:7411";
@@ -47,11 +47,12 @@ pub struct Options {
     pub(crate) reconnect_for: Duration,
     pub(crate) max_attempts: u32,
     pub(crate) prefers_replicas: bool,
+    pub(crate) cache: Option<Cache>,
     pub(crate) hooks: &'static dyn Hooks,
 }
 
 /// Where the credentials came from.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq)]
 struct Files {
     token: Option<PathBuf>,
     authorities: Option<PathBuf>,
@@ -82,6 +83,7 @@ impl Options {
             reconnect_for: Duration::from_secs(5),
             max_attempts: 100,
             prefers_replicas: false,
+            cache: None,
             hooks: &NoHooks,
         }
     }
@@ -175,6 +177,24 @@ impl Options {
     pub fn prefer_replicas(mut self, prefers: bool) -> Self {
         self.prefers_replicas = prefers;
         self
+    }
+
+    /// Lets transactions take pages from this cache, and leave there those that they read and write.
+    pub fn cache(mut self, cache: Cache) -> Self {
+        self.cache = Some(cache);
+        self
+    }
+
+    /// Whether both lead to the same servers with the same credentials, so that one client can do for both.
+    pub fn connects_like(&self, other: &Self) -> bool {
+        let chain = |it: &Self| it.identity.as_ref().map(|identity| identity.chain.clone());
+        let keys = self.identity.as_ref().zip(other.identity.as_ref());
+        (&self.server, self.prefers_replicas) == (&other.server, other.prefers_replicas)
+            && (&self.authorization, &self.authorities)
+                == (&other.authorization, &other.authorities)
+            && chain(self) == chain(other)
+            && keys.is_none_or(|(own, others)| own.key == others.key)
+            && self.files == other.files
     }
 
     /// Fails unless the address is a single one that is well formed.

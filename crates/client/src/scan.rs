@@ -137,7 +137,7 @@ impl Scan {
         let (connected, replies) = match &mut self.stream {
             Some(stream) => stream,
             None => {
-                let replies = connected.session.start_scan(&self.request())?;
+                let replies = connected.session.start_stream("Scan", &self.request())?;
                 self.stream.insert((connected, replies))
             }
         };

@@ -2,8 +2,13 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use crate::{
-    Access, Client, Page, Pages, Result, Scan, ScanRange, Table, TableId, Version, view::View,
+    Access, Cache, Client, Page, Pages, Result, Scan, ScanRange, Table, TableId, Version,
+    cache::{History, Moment},
+    client::wrong_reply,
+    view::View,
 };
 
 /// Every table as of one commit. It is closed once it, its clones and its scans are dropped.
@@ -20,6 +25,8 @@ struct Open {
     id: u64,
     version: Version,
     kind: Kind,
+    /// Known once a `Begin` has reported on it. Until then it does without the cache.
+    history: Mutex<Option<History>>,
 }
 
 #[derive(Debug)]
@@ -32,11 +39,25 @@ enum Kind {
 
 impl Snapshot {
     pub(crate) fn new(client: Client, id: u64, version: Version) -> Self {
-        Self(Arc::new(Open { client, id, version, kind: Kind::Open }))
+        Self(Arc::new(Open { client, id, version, kind: Kind::Open, history: Mutex::default() }))
     }
 
     pub(crate) fn named(client: Client, id: u64, version: Version, within: Option<Self>) -> Self {
-        Self(Arc::new(Open { client, id, version, kind: within.map_or(Kind::Named, Kind::Within) }))
+        let kind = within.map_or(Kind::Named, Kind::Within);
+        Self(Arc::new(Open { client, id, version, kind, history: Mutex::default() }))
+    }
+
+    pub(crate) fn is_named(&self) -> bool {
+        !matches!(self.0.kind, Kind::Open)
+    }
+
+    pub(crate) fn use_cache(&self, history: History) {
+        *self.0.history.lock() = Some(history);
+    }
+
+    fn in_cache(&self, table: TableId) -> Option<(&Cache, Moment)> {
+        let (cache, history) = (self.0.client.cache()?, (*self.0.history.lock())?);
+        Some((cache, Moment { history, table, version: self.0.version }))
     }
 
     pub(crate) fn view(&self) -> View<'_> {
@@ -60,12 +81,35 @@ impl Snapshot {
 
     /// Reads any number of pages.
     pub async fn read(&self, table: TableId, pages: &[u64], access: Access) -> Result<Pages> {
-        self.view().read(table, pages, access).await
+        let Some((cache, at)) = self.in_cache(table) else {
+            return self.view().read(table, pages, access).await;
+        };
+        let cached: Vec<_> = pages.iter().map(|&page| cache.get(at, page, access)).collect();
+        let missing = pages.iter().zip(&cached).filter(|(_, cached)| cached.is_none());
+        let missing: Vec<_> = missing.map(|(page, _)| *page).collect();
+        let mut fetched = Pages::default();
+        // A read of nothing still counts as a use of the snapshot.
+        if pages.is_empty() || !missing.is_empty() {
+            fetched = self.view().read(table, &missing, access).await?;
+            cache.add_missed(at, &fetched.pages, access);
+        }
+        let mut rest = fetched.pages.into_iter();
+        Ok(Pages {
+            pages: cached.into_iter().filter_map(|page| page.or_else(|| rest.next())).collect(),
+            hits: fetched.hits,
+            cached: (pages.len() - missing.len()) as u64,
+        })
+    }
+
+    /// The page, if [`read`](Self::read) would find it in the client's [cache](crate::Cache).
+    pub fn cached(&self, table: TableId, page: u64) -> Option<Page> {
+        let (cache, at) = self.in_cache(table)?;
+        cache.get(at, page, Access::Get)
     }
 
     /// Reads one page, as [`Access::Get`].
     pub async fn read_page(&self, table: TableId, page: u64) -> Result<Page> {
-        self.view().read_page(table, page).await
+        self.read(table, &[page], Access::Get).await?.pages.pop().ok_or_else(wrong_reply)
     }
 
     /// Streams a range of pages, such as `..` or `8..16`.

@@ -24,6 +24,7 @@ pub struct Transaction {
     extents: HashMap<TableId, Extent>,
     durability: Durability,
     hits: u64,
+    cached: u64,
     /// A read found the snapshot gone, whatever the caller made of that error.
     expired: bool,
 }
@@ -57,12 +58,13 @@ impl Client {
     /// Starts a transaction.
     pub async fn begin(&self) -> Result<Transaction> {
         Ok(Transaction {
-            snapshot: self.snapshot().await?,
+            snapshot: self.snapshot_for_transaction().await?,
             fetched: HashMap::default(),
             written: HashMap::default(),
             extents: HashMap::default(),
             durability: Durability::default(),
             hits: 0,
+            cached: 0,
             expired: false,
         })
     }
@@ -147,7 +149,12 @@ impl Transaction {
 
     /// How many pages it has fetched from the server.
     pub fn pages_fetched(&self) -> u64 {
-        self.fetched.len() as u64
+        self.fetched.len() as u64 - self.cached
+    }
+
+    /// How many it has taken from the client's [cache](crate::Cache) instead.
+    pub fn pages_cached(&self) -> u64 {
+        self.cached
     }
 
     /// How many of the pages fetched the server's buffer pool already held.
@@ -220,6 +227,7 @@ impl Transaction {
                 match reply {
                     Ok(reply) => {
                         self.hits += reply.hits;
+                        self.cached += reply.cached;
                         let pages = reply.pages.into_iter();
                         self.fetched.extend(
                             pages.map(|page| ((table, page.number), (page.version, page.data))),

@@ -118,6 +118,8 @@ pub struct Pages {
     pub pages: Vec<Page>,
     /// How many of them the server's buffer pool already held.
     pub hits: u64,
+    /// How many of them came from the client's [cache](crate::Cache) instead.
+    pub cached: u64,
 }
 
 impl Pages {
@@ -132,7 +134,7 @@ impl Pages {
             checksum: page.checksum,
             data: page.data,
         });
-        Ok(Self { pages: pages.collect(), hits: hits.into() })
+        Ok(Self { pages: pages.collect(), hits: hits.into(), cached: 0 })
     }
 }
 

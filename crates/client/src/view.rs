@@ -114,7 +114,7 @@ impl<'a> View<'a> {
         let reads: Vec<_> =
             pages.chunks(limit).map(|chunk| view.read_once(table, chunk, access)).collect();
         let mut parts = stream::iter(reads).buffered(SPLIT_READ_DEPTH);
-        let mut whole = Pages { pages: Vec::with_capacity(pages.len()), hits: 0 };
+        let mut whole = Pages { pages: Vec::with_capacity(pages.len()), ..Pages::default() };
         while let Some(part) = parts.try_next().await? {
             whole.pages.extend(part.pages);
             whole.hits += part.hits;

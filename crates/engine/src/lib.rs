@@ -64,7 +64,9 @@ pub use health::Health;
 pub use map::{MAX_PAGES_PER_TABLE, NamedSnapshot, Snapshot, SnapshotId, Table, Usage};
 pub use open::{CheckReport, DamagedPage, Restore, RestoredPages, StoredPage, check, check_disk};
 pub use options::{Observer, Options};
-pub use read::{Access, ArrivedRead, Page, PageRef, Reader, Scan, ScanOptions, StartedRead};
+pub use read::{
+    Access, ArrivedRead, Changes, Page, PageRef, Reader, Scan, ScanOptions, StartedRead,
+};
 pub use stats::{CacheStats, Stats};
 pub use store::Store;
 pub use upkeep::Compaction;

@@ -1,15 +1,24 @@
 //! Turning drafts into one commit.
 
-use eeva_client::{Commit, Error as ServerError, Version, blocking::Client};
+use eeva_client::{
+    Commit, Error as ServerError, Version,
+    blocking::{Client, Lease, Snapshot},
+};
 
 use crate::{
     draft::{Draft, Plan},
     error::{Error, Result},
     scratch::MAX_MEMORY_BYTES,
+    server::Server,
 };
 
-/// Commits all of the drafts or none, durably. Their tables are in the store of `client`.
-pub(crate) fn commit(client: &Client, drafts: Vec<&mut Draft>) -> Result<()> {
+/// Commits all of the drafts or none, durably. Their tables are in the store of `server`. `lease` may
+/// end with the commit.
+pub(crate) fn commit(
+    server: &Server,
+    drafts: Vec<&mut Draft>,
+    lease: Option<&Lease>,
+) -> Result<()> {
     let planned = drafts.into_iter().filter_map(|draft| Some((draft.plan()?, draft)));
     let mut planned: Vec<_> = planned.collect();
     if planned.is_empty() {
@@ -19,18 +28,26 @@ pub(crate) fn commit(client: &Client, drafts: Vec<&mut Draft>) -> Result<()> {
     for (plan, draft) in &mut planned {
         first_pages.push((plan.written.first() == Some(&0)).then(|| draft.page(0)).transpose()?);
     }
-    let version = send(client, &mut planned).map_err(|error| match error {
+    let outcome = send(&server.committer(), &mut planned, lease);
+    for (_, draft) in &planned {
+        server.hub.writes.note(draft.view.table().id, outcome.as_ref().ok().map(|it| it.0));
+    }
+    let (version, mut snapshot) = outcome.map_err(|error| match error {
         Error::Server(conflict @ ServerError::Conflict(_)) => Error::Fenced(conflict),
         other => other,
     })?;
     for ((plan, draft), first_page) in planned.into_iter().zip(first_pages) {
         draft.discard();
-        draft.view.advance(version, plan.page_count, first_page);
+        draft.view.advance((version, snapshot.take()), plan.page_count, first_page);
     }
     Ok(())
 }
 
-fn send(client: &Client, planned: &mut [(Plan, &mut Draft)]) -> Result<Version> {
+fn send(
+    client: &Client,
+    planned: &mut [(Plan, &mut Draft)],
+    lease: Option<&Lease>,
+) -> Result<(Version, Option<Snapshot>)> {
     let pages: usize = planned.iter().map(|(plan, _)| plan.written.len()).sum();
     // Each draft is within the limit, but their sum may not be.
     let limit = client.info().max_commit_bytes;
@@ -57,8 +74,9 @@ fn send(client: &Client, planned: &mut [(Plan, &mut Draft)]) -> Result<Version> 
             }
         }
     }
-    Ok(match stream {
-        Some(stream) => stream.finish(commit)?,
-        None => client.commit(commit)?,
+    Ok(match (stream, lease) {
+        (Some(stream), _) => (stream.finish(commit)?, None),
+        (None, Some(lease)) => client.commit_releasing(commit, lease)?,
+        (None, None) => (client.commit(commit)?, None),
     })
 }

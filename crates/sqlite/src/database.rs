@@ -16,7 +16,8 @@ use crate::{
     draft::Draft,
     error::{Error, Result},
     header::{self, FORMAT, Header, ROLLBACK_FORMAT, WAL_FORMAT},
-    keeper::Keeper,
+    hub::Claim,
+    opening,
     scratch::File,
     server::Server,
     settings::Settings,
@@ -47,6 +48,16 @@ pub(crate) enum OpenMode {
     Create,
 }
 
+/// What a read lock is wanted for, as far as SQLite shows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// No running statement writes, and no other database has to be seen at the same commit.
+    Read,
+    /// A running statement writes, and this is the only database that it could mean.
+    Write,
+    Unknown,
+}
+
 /// How far a transaction has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Phase {
@@ -66,6 +77,10 @@ pub(crate) struct Database {
     draft: Draft,
     turn: Turn,
     mode: OpenMode,
+    /// It is its connection's main database, so every change of its locking mode is seen.
+    pub is_main: bool,
+    /// There has been no unlock since the last commit.
+    has_committed_under_lock: bool,
     /// Whether SQLite was seen to be put in exclusive locking mode.
     pub is_exclusive: bool,
     /// That mode was turned off so that SQLite would start over, and is to be put back.
@@ -87,30 +102,18 @@ pub(crate) struct Database {
 
 impl Database {
     pub fn open(name: &str, mode: OpenMode, settings: &Settings) -> Result<Self> {
-        let server = Server::connect(settings)?;
-        let client = server.client.clone();
-        let named =
-            settings.snapshot.as_deref().map(|name| client.named_snapshot(name)).transpose()?;
-        // A read-only token may open what exists, though SQLite asks to create it.
-        let table = match named.as_ref().map_or_else(|| client.table(name), |it| it.table(name)) {
-            Err(ServerError::NotFound(_)) if mode == OpenMode::Create => {
-                client.create_table_if_missing(name)
-            }
-            found => found,
-        }?;
-        let keeper = Arc::new(Keeper::start(name.into(), settings.lease_timeout)?);
-        let mut view = View::new(client.clone(), keeper.clone(), table, named);
-        // SQLite reads the header before it takes any lock.
-        view.begin(&mut [])?;
-        if view.table().page_count > 0 {
-            view.page(0)?;
-        }
-        view.end();
-        view.forget_having_read();
+        let (server, look) = opening::find(name, mode, settings)?;
+        let (table, is_named) = (look.table.id, settings.snapshot.is_some());
+        let kept = server.hub.keeper.admit(table, settings.lease_timeout);
+        let recent =
+            settings.max_staleness.filter(|_| !is_named).map(|it| server.recent(table, it));
+        let view = View::open(server.clone(), kept.clone(), look, is_named, recent)?;
         Ok(Self {
+            draft: Draft::new(view, server.client.info().max_commit_bytes),
+            turn: Turn::new(server.clone(), kept),
             server,
-            draft: Draft::new(view, client.info().max_commit_bytes),
-            turn: Turn::new(client, keeper, settings.lease_timeout),
+            is_main: false,
+            has_committed_under_lock: false,
             mode,
             is_exclusive: false,
             is_starting_over: false,
@@ -140,6 +143,7 @@ impl Database {
     pub fn lock_to_read(
         &mut self,
         siblings: &mut [&mut Self],
+        purpose: Purpose,
         handler: busy::Handler<'_>,
     ) -> Result<()> {
         if self.lock != Lock::None {
@@ -152,9 +156,28 @@ impl Database {
                 taken => taken?,
             }
         }
-        self.begin(siblings).inspect_err(|_| self.turn.give_up())?;
+        let begun = match purpose {
+            _ if self.is_exclusive || !siblings.is_empty() => self.begin(siblings),
+            Purpose::Read => self.draft.view.begin_recent().map(|it| self.note_begun(it)),
+            Purpose::Write if self.mode != OpenMode::ReadOnly => self.begin_to_write(),
+            Purpose::Write | Purpose::Unknown => self.begin(siblings),
+        };
+        begun.inspect_err(|_| self.turn.give_up())?;
         self.lock = Lock::Read;
         Ok(())
+    }
+
+    fn begin_to_write(&mut self) -> Result<()> {
+        let (table, view) = (self.draft.view.table().clone(), &mut self.draft.view);
+        match self.turn.take_early(&table, |lease| view.begin_claiming(lease)) {
+            // A refusal of the lease is for the write lock to report, if it comes to that.
+            Err(Error::Server(
+                ServerError::PermissionDenied(_)
+                | ServerError::NotFound(_)
+                | ServerError::ResourceExhausted(_),
+            )) => self.begin(&mut []),
+            begun => begun.map(|has_changed| self.note_begun(has_changed)),
+        }
     }
 
     /// Without a handler, this fails at once if another is writing. `is_autocommit` tells whether the
@@ -170,7 +193,9 @@ impl Database {
         if self.is_held_back() {
             return Err(self.refuse_held_back(handler.filter(|_| is_autocommit)));
         }
-        self.turn.take_if_unchanged(self.draft.view.table(), handler.unwrap_or(&|| false))?;
+        let view = &self.draft.view;
+        let taken = self.turn.take_if_unchanged(view.table(), handler.unwrap_or(&|| false));
+        taken.inspect_err(|_| view.distrust_recent())?;
         self.lock = Lock::Write;
         Ok(())
     }
@@ -193,6 +218,7 @@ impl Database {
     pub fn unlock(&mut self, kept: Lock) {
         self.forget_changes();
         self.turn.end();
+        self.has_committed_under_lock = false;
         if kept == Lock::None {
             self.draft.view.end();
         }
@@ -265,6 +291,7 @@ impl Database {
         }
         let mut early = databases.iter_mut().filter(|database| database.phase == Phase::Prepared);
         early.try_for_each(|database| database.cut_to_size())?;
+        let claim = if let [alone] = databases { alone.claim_to_release() } else { None };
         let mut servers: Vec<(&Server, Vec<&mut Draft>)> = Vec::new();
         'databases: for Self { server, draft, .. } in databases.iter_mut().map(|each| &mut **each) {
             for (known, drafts) in &mut servers {
@@ -275,9 +302,16 @@ impl Database {
             }
             servers.push((server, vec![draft]));
         }
-        servers
-            .into_iter()
-            .try_for_each(|(server, drafts)| commit::commit(&server.committer(), drafts))
+        let lease = claim.as_ref().map(|claim| &claim.lease);
+        servers.into_iter().try_for_each(|(server, drafts)| commit::commit(server, drafts, lease))
+    }
+
+    /// The claim, if SQLite will unlock after this commit. A build that locks exclusively by default
+    /// shows that only by not doing so, and then the keeper claims the lease again.
+    fn claim_to_release(&mut self) -> Option<Arc<Claim>> {
+        let keeps_lock =
+            mem::replace(&mut self.has_committed_under_lock, true) || self.is_exclusive;
+        if self.is_main && !keeps_lock { self.turn.lend() } else { None }
     }
 
     /// Whether the draft has more than the first page that any write lock gives an empty database.
@@ -315,9 +349,12 @@ impl Database {
                 views.push(&mut sibling.draft.view);
             }
         }
-        self.cache_is_stale |= self.draft.view.begin(&mut views)?;
+        self.draft.view.begin(&mut views).map(|has_changed| self.note_begun(has_changed))
+    }
+
+    fn note_begun(&mut self, has_changed: bool) {
+        self.cache_is_stale |= has_changed;
         self.view_is_stale = false;
-        Ok(())
     }
 
     fn is_spoiled(&self) -> bool {

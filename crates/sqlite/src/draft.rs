@@ -8,6 +8,7 @@ use bytes::Bytes;
 
 use crate::{
     error::{Error, Result},
+    read_ahead::Span,
     scratch::{File, Scratch},
     view::View,
 };
@@ -78,7 +79,7 @@ impl Draft {
 
     pub fn page(&mut self, page: u64) -> Result<Bytes> {
         let mut data = vec![0; self.page_size as usize];
-        self.read_within(page, 0, &mut data)?;
+        self.read_within(None, page, 0, &mut data)?;
         Ok(data.into())
     }
 
@@ -93,7 +94,14 @@ impl Draft {
         })
     }
 
-    fn read_within(&mut self, page: u64, start: usize, buffer: &mut [u8]) -> Result<()> {
+    /// `read` is SQLite's, if this is part of one.
+    fn read_within(
+        &mut self,
+        read: Option<Span>,
+        page: u64,
+        start: usize,
+        buffer: &mut [u8],
+    ) -> Result<()> {
         let mut kept_pages = self.view.table().page_count;
         if let Some(changes) = &mut self.changes {
             if let Some(offset) = changes.offsets.get(&page) {
@@ -102,7 +110,11 @@ impl Draft {
             kept_pages = changes.kept_pages;
         }
         if page < kept_pages {
-            buffer.copy_from_slice(&self.view.page(page)?[start..][..buffer.len()]);
+            let data = match read {
+                Some(read) => self.view.page_within(read, page)?,
+                None => self.view.page(page)?,
+            };
+            buffer.copy_from_slice(&data[start..][..buffer.len()]);
         } else {
             buffer.fill(0);
         }
@@ -134,9 +146,11 @@ impl Draft {
 impl File for Draft {
     fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let len = self.len().saturating_sub(offset).min(buffer.len() as u64) as usize;
+        let read = Span { offset, len: buffer.len() };
         for Piece { page, in_page, in_transfer } in pieces(offset, len, self.page_size) {
-            self.read_within(page, in_page.start, &mut buffer[in_transfer])?;
+            self.read_within(Some(read), page, in_page.start, &mut buffer[in_transfer])?;
         }
+        self.view.note_read(offset, buffer);
         Ok(len)
     }
 

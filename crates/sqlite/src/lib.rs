@@ -10,7 +10,7 @@
 //!
 //! | SQLite | The server |
 //! |---|---|
-//! | a shared lock | a snapshot |
+//! | a shared lock | a snapshot, and word of the pages that have changed |
 //! | a reserved lock | the table's writer lease |
 //! | writes and the journal | nothing: they stay with the client |
 //! | the end of a commit | one commit, on condition that the table is unchanged |
@@ -19,15 +19,19 @@
 mod abi;
 mod busy;
 mod commit;
+mod commons;
 mod database;
 mod draft;
 mod error;
 mod header;
+mod hub;
 mod joint;
 mod journal;
 mod keeper;
+mod opening;
 mod pragma;
 mod read_ahead;
+mod recent;
 mod scratch;
 mod server;
 mod settings;

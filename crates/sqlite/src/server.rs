@@ -1,35 +1,67 @@
 //! The server that a database is on.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use eeva_client::blocking::Client;
+use eeva_client::{
+    Begun, Lookup, TableId,
+    blocking::{Client, Snapshot},
+};
 
-use crate::{error::Result, settings::Settings};
+use crate::{
+    error::Result,
+    hub::{Claim, Hub},
+    recent::Recent,
+    settings::Settings,
+};
 
 /// A commit may have to wait for the server's write-back, and giving up leaves it in doubt.
 const MIN_COMMIT_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// A hub, with one database's settings.
+#[derive(Clone)]
 pub(crate) struct Server {
     pub client: Client,
+    pub hub: Arc<Hub>,
     address: String,
-    commit_timeout: Duration,
+    timeout: Duration,
+    lease_timeout: Duration,
 }
 
 impl Server {
-    pub fn connect(settings: &Settings) -> Result<Self> {
-        Ok(Self {
-            client: Client::connect(settings.options.clone())?,
+    pub fn new(hub: Arc<Hub>, settings: &Settings) -> Self {
+        Self {
+            client: hub.client.with_timeout(settings.timeout),
+            hub,
             address: settings.address.clone(),
-            commit_timeout: settings.timeout.max(MIN_COMMIT_TIMEOUT),
-        })
+            timeout: settings.timeout,
+            lease_timeout: settings.lease_timeout,
+        }
+    }
+
+    /// A snapshot that shows all that this process has committed.
+    pub fn snapshot_of(&self, tables: &[Lookup]) -> Result<Begun<Snapshot>> {
+        Ok(self.hub.writes.shown_by(&self.client).snapshot_of(tables)?)
+    }
+
+    pub fn recent(&self, table: TableId, max_staleness: Duration) -> Arc<Recent> {
+        let recent =
+            Recent::new(self.client.clone(), self.hub.writes.clone(), table, max_staleness);
+        self.hub.keeper.share(recent)
+    }
+
+    pub fn claim(&self, table: TableId) -> Result<Arc<Claim>> {
+        self.hub.claim(table, self.timeout, self.lease_timeout).map(Arc::new)
     }
 
     pub fn committer(&self) -> Client {
-        self.client.with_timeout(self.commit_timeout)
+        self.client.with_timeout(self.timeout.max(MIN_COMMIT_TIMEOUT))
     }
 
     /// One server may have two addresses, and two servers copies of one store.
     pub fn is(&self, other: &Self) -> Result<bool> {
+        if Arc::ptr_eq(&self.hub, &other.hub) {
+            return Ok(true);
+        }
         let is_same_run = || self.client.info().run_id == other.client.info().run_id;
         if self.client.info().store_id != other.client.info().store_id {
             return Ok(false);

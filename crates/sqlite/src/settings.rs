@@ -10,6 +10,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// With several servers, long enough to ride out a failover.
 const DEFAULT_TIMEOUT_OF_SEVERAL: Duration = Duration::from_secs(60);
 const DEFAULT_LEASE_TIMEOUT: Duration = Duration::from_secs(10);
+const DEFAULT_CACHE_BYTES: u64 = 64 << 20;
 const MIN_TIME: Duration = Duration::from_millis(100);
 /// The longest silence that a server allows.
 const MAX_LEASE_TIMEOUT: Duration = Duration::from_secs(600);
@@ -21,6 +22,9 @@ pub(crate) struct Settings {
     pub address: String,
     pub timeout: Duration,
     pub lease_timeout: Duration,
+    pub cache_bytes: u64,
+    /// `None` if every transaction is to see the latest commit.
+    pub max_staleness: Option<Duration>,
     /// The named snapshot to read in place of the latest state.
     pub snapshot: Option<String>,
 }
@@ -69,13 +73,45 @@ impl Settings {
             (None, None) => {}
             _ => return Err(Error::refused("tls_cert and tls_key must be given together")),
         }
-        Ok(Self { options, address, timeout, lease_timeout, snapshot: parameter("snapshot") })
+        let cache_bytes = setting("page_cache", "EEVA_CLIENT_PAGE_CACHE").map(|it| parse_size(&it));
+        let staleness = setting("max_staleness", "EEVA_CLIENT_MAX_STALENESS");
+        let staleness = staleness.map(|text| parse_staleness(&text)).transpose()?;
+        Ok(Self {
+            options,
+            address,
+            timeout,
+            lease_timeout,
+            cache_bytes: cache_bytes.transpose()?.unwrap_or(DEFAULT_CACHE_BYTES),
+            max_staleness: staleness.filter(|time| !time.is_zero()),
+            snapshot: parameter("snapshot"),
+        })
     }
 }
 
 fn parse_time(key: &str, text: &str) -> Result<Duration> {
     humantime::parse_duration(text).ok().filter(|time| *time >= MIN_TIME).ok_or_else(|| {
         Error::refused(format!("{key} must be a time of at least 100ms, such as 30s, not {text:?}"))
+    })
+}
+
+fn parse_staleness(text: &str) -> Result<Duration> {
+    humantime::parse_duration(&text.trim().to_ascii_lowercase()).map_err(|_| {
+        Error::refused(format!("max_staleness must be 0 or a time such as 100ms, not {text:?}"))
+    })
+}
+
+/// As for the `eeva` command, every suffix is a power of 1024.
+fn parse_size(text: &str) -> Result<u64> {
+    let lowered = text.trim().to_ascii_lowercase().replace('_', "");
+    let number = lowered.trim_end_matches(char::is_alphabetic);
+    let size = match &lowered[number.len()..] {
+        unit @ ("k" | "m" | "g" | "t" | "kb" | "mb" | "gb" | "tb") => {
+            format!("{number}{}ib", &unit[..1]).parse()
+        }
+        _ => lowered.parse(),
+    };
+    size.map(|bytesize::ByteSize(bytes)| bytes).map_err(|_| {
+        Error::refused(format!("page_cache must be a size such as 256MiB, not {text:?}"))
     })
 }
 
@@ -110,12 +146,27 @@ mod tests {
     }
 
     #[test]
+    fn the_cache_and_staleness_read_as_typed() {
+        for (text, bytes) in [("0", 0), ("256MiB", 256 << 20), ("1 GB", 1 << 30), ("1.5k", 1536)] {
+            assert_eq!(read(&[("page_cache", text)], &[]).unwrap().cache_bytes, bytes);
+        }
+        for (text, millis) in [("0", None), ("0ms", None), ("100ms", Some(100)), ("2S", Some(2000))]
+        {
+            let settings = read(&[("max_staleness", text)], &[]).unwrap();
+            assert_eq!(settings.max_staleness, millis.map(Duration::from_millis));
+        }
+    }
+
+    #[test]
     fn doubtful_settings_are_refused_by_name() {
         for setting in [
             ("timeout", "5"),
             ("lease_timeout", "0s"),
             ("tls_key", "key.pem"),
             ("prefer_replicas", "maybe"),
+            ("page_cache", "-1"),
+            ("page_cache", "lots"),
+            ("max_staleness", "100"),
         ] {
             let error = read(&[("vfs", "eeva"), setting], &[]).err().unwrap();
             assert!(error.to_string().contains(setting.0), "{error}");

@@ -1,61 +1,87 @@
 //! The table as of one commit.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use eeva_client::{
-    Error as ServerError, Table, Version,
-    blocking::{Client, Snapshot},
+    Access, Begun, Error as ServerError, Lookup, Table, Version,
+    blocking::{Lease, Snapshot},
 };
 
 use crate::{
     error::{Error, Result},
-    keeper::Keeper,
-    read_ahead::ReadAhead,
+    keeper::Kept,
+    read_ahead::{ReadAhead, Source, Span},
+    recent::{Look, Recent},
+    server::Server,
 };
 
-/// SQLite has the real cache. This one serves the rest of a server page that holds several of
-/// SQLite's.
-const RECENT_PAGES: usize = 64;
+/// These serve the rest of a server page that holds several of SQLite's, whatever the cache does.
+const LAST_FETCHED_PAGES: usize = 32;
 
 pub(crate) struct View {
-    client: Client,
-    keeper: Arc<Keeper>,
+    server: Server,
+    kept: Arc<Kept>,
     table: Table,
     /// Stands in for the latest state.
-    named: Option<Snapshot>,
-    /// The last version of the store at which `table` is known to be right.
+    named: Option<Arc<Snapshot>>,
+    /// Only with `max_staleness`.
+    recent: Option<Arc<Recent>>,
+    /// The version of the last snapshot that it has had.
     checked_at: Version,
-    /// The run of the server in which it was.
+    /// The run of the server in which `table` is known to be right.
     run_id: u64,
     /// The table has moved on, but the transaction's other databases keep this one where it is.
     is_held_back: bool,
     /// Whether a transaction has seen `table`, so that none may see an older one.
     was_read: bool,
-    /// Open during a transaction. It always shows `table`.
-    snapshot: Option<Snapshot>,
+    /// Open during a transaction. It shows `table`, unless it is unconfirmed.
+    snapshot: Option<Arc<Snapshot>>,
+    /// The snapshot came with a commit, and a writer without the lease may have slipped in before it.
+    is_unconfirmed: bool,
     /// Every transaction starts by reading this page.
     first_page: Option<Bytes>,
-    recent: VecDeque<(u64, Bytes)>,
+    last_fetched: VecDeque<(u64, Bytes)>,
     read_ahead: ReadAhead,
 }
 
+/// The first table that was looked up.
+pub(crate) fn first_look(begun: Begun<Snapshot>) -> Option<Look> {
+    let Begun { snapshot, tables, run_id, .. } = begun;
+    Some(Look { snapshot: Arc::new(snapshot), table: tables.into_iter().next()??, run_id })
+}
+
 impl View {
-    pub fn new(client: Client, keeper: Arc<Keeper>, table: Table, named: Option<Snapshot>) -> Self {
-        Self {
-            named,
-            run_id: client.info().run_id,
+    /// With `is_named`, it stays at that snapshot for good.
+    pub fn open(
+        server: Server,
+        kept: Arc<Kept>,
+        look: Look,
+        is_named: bool,
+        recent: Option<Arc<Recent>>,
+    ) -> Result<Self> {
+        let mut view = Self {
+            named: is_named.then(|| look.snapshot.clone()),
+            server,
+            kept,
+            table: look.table,
+            recent,
+            checked_at: look.snapshot.version(),
+            run_id: look.run_id,
             is_held_back: false,
             was_read: false,
-            client,
-            keeper,
-            checked_at: table.version,
-            table,
-            snapshot: None,
+            snapshot: Some(look.snapshot),
+            is_unconfirmed: false,
             first_page: None,
-            recent: VecDeque::new(),
+            last_fetched: VecDeque::new(),
             read_ahead: ReadAhead::default(),
+        };
+        // SQLite reads the header before it takes any lock.
+        if view.table.page_count > 0 {
+            view.page(0)?;
         }
+        view.end();
+        Ok(view)
     }
 
     pub fn table(&self) -> &Table {
@@ -63,12 +89,7 @@ impl View {
     }
 
     pub fn page_size(&self) -> usize {
-        self.client.page_size()
-    }
-
-    /// For a look that was part of no transaction.
-    pub fn forget_having_read(&mut self) {
-        self.was_read = false;
+        self.server.client.page_size()
     }
 
     /// The store's version in the latest snapshot that it has had.
@@ -87,47 +108,68 @@ impl View {
     /// Moves to the latest commit at which `others`, the views of this server that the transaction
     /// has already read, are still right. Tells whether the table may have changed.
     pub fn begin(&mut self, others: &mut [&mut Self]) -> Result<bool> {
-        let (mut snapshot, mut table) = self.latest()?;
-        let latest_version = table.version;
-        let mut shows_all = true;
-        for other in others.iter() {
-            shows_all = shows_all && other.is_shown_by(&snapshot)?;
-        }
+        let (mut look, shows_all) = self.latest(others)?;
+        let latest_version = look.table.version;
         if shows_all {
-            others.iter_mut().for_each(|other| other.hold(Some(snapshot.clone())));
+            others.iter_mut().for_each(|other| other.hold(Some(look.snapshot.clone())));
         } else if let Some(earlier) = self.as_seen_beside(others)? {
-            (snapshot, table) = earlier;
+            look = earlier;
         }
-        (self.is_held_back, self.was_read) = (table.version != latest_version, true);
-        // The server may have started from a copy of its files, where versions mean other things.
-        let run_id = self.client.info().run_id;
-        let changed = std::mem::replace(&mut self.run_id, run_id) != run_id || table != self.table;
-        if changed {
-            (self.table, self.first_page) = (table, None);
-            self.recent.clear();
-        }
-        self.hold(Some(snapshot));
-        Ok(changed)
+        let is_held_back = look.table.version != latest_version;
+        let has_changed = self.adopt(look);
+        self.is_held_back = is_held_back;
+        Ok(has_changed)
     }
 
-    fn is_shown_by(&self, snapshot: &Snapshot) -> Result<bool> {
-        match self.table_in(snapshot) {
-            Err(Error::Moved) => Ok(false),
-            table => Ok(table?.version == self.table.version),
+    /// Like [`begin`](Self::begin) for a view that is alone, with no round trip if staleness allows.
+    pub fn begin_recent(&mut self) -> Result<bool> {
+        let is_usable = |look: &Look| {
+            look.table.name == self.table.name && look.snapshot.version() >= self.checked_at
+        };
+        match self.recent.as_ref().and_then(|recent| recent.get()).filter(is_usable) {
+            Some(look) => Ok(self.adopt(look)),
+            None => self.begin(&mut []),
         }
+    }
+
+    /// Like [`begin`](Self::begin) for a view that is alone. Also claims the lease, and tells whether it
+    /// has that.
+    pub fn begin_claiming(&mut self, lease: &Lease) -> Result<(bool, bool)> {
+        let begun = lease.begin(Duration::ZERO, &[self.lookup()])?;
+        let holds_lease = begun.holds_lease;
+        let look = self.own(first_look(begun))?;
+        Ok((self.adopt(look), holds_lease))
+    }
+
+    /// For when the table turns out to have moved on. A retry must not be given the same snapshot.
+    pub fn distrust_recent(&self) {
+        self.recent.iter().for_each(|recent| recent.discard());
+    }
+
+    fn adopt(&mut self, Look { snapshot, table, run_id }: Look) -> bool {
+        // The server may have started from a copy of its files, where versions mean other things.
+        let has_changed = run_id != self.run_id || table != self.table;
+        if has_changed {
+            (self.table, self.run_id, self.first_page) = (table, run_id, None);
+            self.last_fetched.clear();
+        }
+        (self.is_held_back, self.was_read) = (false, true);
+        self.hold(Some(snapshot));
+        has_changed
     }
 
     /// The table in the snapshot that `others` read. `None` if it is older there than this connection
     /// has already seen it, as after a commit of its own under an open cursor.
-    fn as_seen_beside(&self, others: &[&mut Self]) -> Result<Option<(Snapshot, Table)>> {
-        let held = others.iter().filter_map(|other| other.snapshot.clone());
-        let snapshot = held.max_by_key(Snapshot::version).ok_or(Error::SnapshotLost)?;
-        match self.table_in(&snapshot) {
+    fn as_seen_beside(&self, others: &mut [&mut Self]) -> Result<Option<Look>> {
+        others.iter_mut().try_for_each(|other| other.confirm())?;
+        let held = others.iter().filter_map(|other| Some((other.snapshot.clone()?, other.run_id)));
+        let newest = held.max_by_key(|(snapshot, _)| snapshot.version());
+        let (snapshot, run_id) = newest.ok_or(Error::SnapshotLost)?;
+        match self.look_within(snapshot, run_id) {
             Err(Error::Moved) => Ok(None),
             Err(Error::Server(ServerError::SnapshotExpired(_))) => Err(Error::SnapshotLost),
-            table => Ok(Some(table?)
-                .filter(|table| !self.was_read || table.version >= self.table.version)
-                .map(|table| (snapshot, table))),
+            look => Ok(Some(look?)
+                .filter(|look| !self.was_read || look.table.version >= self.table.version)),
         }
     }
 
@@ -135,61 +177,101 @@ impl View {
         self.hold(None);
     }
 
-    /// Moves to a commit of this connection's own, which gave page 0 `first_page` if it wrote it.
-    pub fn advance(&mut self, version: Version, page_count: u64, first_page: Option<Bytes>) {
+    /// Moves to a commit of this connection's own, which gave page 0 `first_page` if it wrote it, and
+    /// may have brought a snapshot.
+    pub fn advance(
+        &mut self,
+        (version, snapshot): (Version, Option<Snapshot>),
+        page_count: u64,
+        first_page: Option<Bytes>,
+    ) {
         (self.table.version, self.table.page_count) = (version, page_count);
         (self.checked_at, self.first_page) = (version, first_page);
-        self.recent.clear();
-        // A statement that is still running reads on, after the next writer has had its turn. If
-        // this fails, the commit has succeeded all the same, and the next read tries again.
-        let _ = self.resume();
+        self.last_fetched.clear();
+        // A statement that is still running reads on, after the next writer has had its turn.
+        if let Some(snapshot) = snapshot {
+            self.hold(Some(Arc::new(snapshot)));
+            self.is_unconfirmed = true;
+        } else {
+            // If this fails, the commit has succeeded all the same, and the next read tries again.
+            let _ = self.resume();
+        }
     }
 
     /// A page below the table's page count.
     pub fn page(&mut self, number: u64) -> Result<Bytes> {
-        let cached = match number {
+        self.page_within(Span { offset: number * self.page_size() as u64, len: 1 }, number)
+    }
+
+    /// The same for one that `read` touches, which may tell what else to fetch.
+    pub fn page_within(&mut self, read: Span, number: u64) -> Result<Bytes> {
+        let at_hand = match number {
             0 => self.first_page.as_ref(),
-            _ => self.recent.iter().find(|(cached, _)| *cached == number).map(|(_, data)| data),
+            _ => self.last_fetched.iter().find(|(it, _)| *it == number).map(|(_, data)| data),
         };
-        if let Some(data) = cached {
+        if let Some(data) = at_hand {
             return Ok(data.clone());
         }
-        let data = match self.fetch(number) {
+        let data = match self.fetch(read, number) {
             Err(Error::Server(ServerError::SnapshotExpired(_))) => {
+                self.distrust_recent();
                 self.end();
-                self.fetch(number)
+                self.fetch(read, number)
             }
             fetched => fetched,
         }?;
         if number == 0 {
             // A copy, so as not to keep a whole reply alive.
             self.first_page = Some(Bytes::copy_from_slice(&data));
-        } else {
-            self.recent.truncate(RECENT_PAGES - 1);
-            self.recent.push_front((number, data.clone()));
         }
         Ok(data)
     }
 
-    fn fetch(&mut self, number: u64) -> Result<Bytes> {
-        let snapshot = match &self.snapshot {
-            Some(snapshot) => snapshot.clone(),
-            None => self.resume()?,
-        };
-        match self.read_ahead.read(&snapshot, &self.table, number) {
-            Ok(Some(data)) => Ok(data),
-            // The damaged page may be one that SQLite never asks for.
-            Ok(None) | Err(ServerError::DataLoss(_)) => {
-                Ok(snapshot.read_page(self.table.id, number)?.data)
-            }
-            Err(error) => Err(error.into()),
+    pub fn note_read(&mut self, offset: u64, bytes: &[u8]) {
+        self.read_ahead.note_read(offset, bytes);
+    }
+
+    fn fetch(&mut self, read: Span, number: u64) -> Result<Bytes> {
+        self.confirm()?;
+        let snapshot = self.snapshot.clone().map_or_else(|| self.resume(), Ok)?;
+        let page_size = self.page_size();
+        let source = Source { snapshot: &snapshot, table: &self.table, page_size };
+        if let Some(data) = self.read_ahead.follow(source, number)? {
+            return Ok(data);
         }
+        if let Some(page) = snapshot.cached(self.table.id, number) {
+            return Ok(page.data);
+        }
+        if let Some(data) = self.read_ahead.start(source, read, number)? {
+            return Ok(data);
+        }
+        let end = read.pages(page_size).end.min(self.table.page_count).max(number + 1);
+        let pages = snapshot.read(self.table.id, &Vec::from_iter(number..end), Access::Get)?.pages;
+        let data = pages[0].data.clone();
+        pages.into_iter().for_each(|page| self.last_fetched.push_front((page.number, page.data)));
+        self.last_fetched.truncate(LAST_FETCHED_PAGES);
+        Ok(data)
+    }
+
+    /// Lets go of an unconfirmed snapshot, unless it does show the table.
+    fn confirm(&mut self) -> Result<()> {
+        let Some(snapshot) = self.snapshot.clone().filter(|_| self.is_unconfirmed) else {
+            return Ok(());
+        };
+        match self.look_within(snapshot, self.run_id) {
+            Ok(look) if look.table.version == self.table.version => self.is_unconfirmed = false,
+            Ok(_) | Err(Error::Moved | Error::Server(ServerError::SnapshotExpired(_))) => {
+                self.end()
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
     }
 
     /// Opens a new snapshot of the same contents, which is possible while nobody else has written.
-    fn resume(&mut self) -> Result<Snapshot> {
+    fn resume(&mut self) -> Result<Arc<Snapshot>> {
         self.end();
-        let (snapshot, table) = self.latest()?;
+        let (Look { snapshot, table, .. }, _) = self.latest(&[])?;
         if table.version != self.table.version {
             return Err(Error::SnapshotLost);
         }
@@ -197,35 +279,47 @@ impl View {
         Ok(snapshot)
     }
 
-    fn latest(&self) -> Result<(Snapshot, Table)> {
-        let look = || {
-            let snapshot = self.named.clone().map_or_else(|| self.client.snapshot(), Ok)?;
-            self.table_in(&snapshot).map(|table| (snapshot, table))
-        };
-        match look() {
-            // The server has restarted, or another has taken its place, between the two calls.
-            Err(Error::Server(ServerError::SnapshotExpired(_))) => look(),
-            outcome => outcome,
+    /// Also tells whether the snapshot shows each of `others` as it is.
+    fn latest(&self, others: &[&mut Self]) -> Result<(Look, bool)> {
+        if let Some(snapshot) = self.named.clone() {
+            let (table, run_id) = (self.table.clone(), self.server.client.info().run_id);
+            return match run_id == self.run_id {
+                true => Ok((Look { snapshot, table, run_id }, true)),
+                false => Ok((self.look_within(snapshot, run_id)?, true)),
+            };
         }
+        let recent = self.recent.as_ref().map(|recent| (recent, recent.stamp()));
+        let others_lookups = others.iter().map(|other| Lookup::id(other.table.id));
+        let lookups = Vec::from_iter([self.lookup()].into_iter().chain(others_lookups));
+        let begun = self.server.snapshot_of(&lookups)?;
+        let mut found = others.iter().zip(begun.tables.iter().skip(1));
+        let shows_all = found.all(|(other, table)| table.as_ref() == Some(&other.table));
+        let look = self.own(first_look(begun))?;
+        if recent.is_some_and(|(recent, stamp)| recent.put(look.clone(), stamp)) {
+            self.kept.wake_keeper();
+        }
+        Ok((look, shows_all))
     }
 
-    fn table_in(&self, snapshot: &Snapshot) -> Result<Table> {
-        if snapshot.version() == self.checked_at && self.client.info().run_id == self.run_id {
-            return Ok(self.table.clone());
-        }
-        // Another table of the same name could have another schema under the same schema cookie,
-        // and SQLite would not notice.
-        match snapshot.table(&self.table.name) {
-            Ok(table) if table.id == self.table.id => Ok(table),
-            Ok(_) | Err(ServerError::NotFound(_)) => Err(Error::Moved),
-            Err(error) => Err(error.into()),
-        }
+    fn lookup(&self) -> Lookup {
+        Lookup::id(self.table.id).with_pages([0])
     }
 
-    fn hold(&mut self, snapshot: Option<Snapshot>) {
-        self.checked_at = snapshot.as_ref().map_or(self.checked_at, Snapshot::version);
-        self.read_ahead = ReadAhead::default();
-        self.keeper.keep_snapshot(snapshot.clone());
-        self.snapshot = snapshot;
+    fn look_within(&self, snapshot: Arc<Snapshot>, run_id: u64) -> Result<Look> {
+        let table = snapshot.look_up(&[Lookup::id(self.table.id)])?.pop().flatten();
+        self.own(table.map(|table| Look { snapshot, table, run_id }))
+    }
+
+    /// A database is the table of its name. Another of that name could have another schema under the
+    /// same schema cookie, and SQLite would not notice.
+    fn own(&self, look: Option<Look>) -> Result<Look> {
+        look.filter(|look| look.table.name == self.table.name).ok_or(Error::Moved)
+    }
+
+    fn hold(&mut self, snapshot: Option<Arc<Snapshot>>) {
+        self.checked_at = snapshot.as_ref().map_or(self.checked_at, |it| it.version());
+        self.read_ahead.stop();
+        self.kept.keep_snapshot(snapshot.clone());
+        (self.snapshot, self.is_unconfirmed) = (snapshot, false);
     }
 }

@@ -7,6 +7,7 @@ use std::{
 };
 
 use anyhow::Context;
+use eeva_client::Cache;
 use eeva_tpcc::{Mix, RunReport, RunSettings};
 
 use super::common;
@@ -14,7 +15,7 @@ use crate::{
     connect::{Connection, take_leave},
     interrupt::Interrupt,
     output,
-    units::parse_duration,
+    units::{parse_duration, parse_size},
 };
 
 #[derive(clap::Args)]
@@ -35,6 +36,9 @@ pub struct Args {
     /// The same seed gives each terminal the same inputs
     #[arg(long, default_value_t = 1, value_name = "N")]
     seed: u64,
+    /// Keep this much in a cache that the terminals share. The server then sees only what that misses
+    #[arg(long, default_value = "0", value_name = "SIZE", value_parser = parse_size)]
+    cache: u64,
     /// Serve /metrics for Prometheus at this address during the run
     #[arg(long, value_name = "HOST:PORT")]
     metrics_listen: Option<String>,
@@ -54,7 +58,11 @@ pub async fn run(args: Args, json: bool, interrupt: &Interrupt) -> anyhow::Resul
         let _ = writeln!(io::stderr(), "metrics on {}", listener.local_addr()?);
         settings.metrics_listener = Some(listener);
     }
-    let client = interrupt.or(common::connect(args.connection.options()?)).await?;
+    let mut options = args.connection.options()?;
+    if args.cache > 0 {
+        options = options.cache(Cache::new(args.cache));
+    }
+    let client = interrupt.or(common::connect(options)).await?;
     let report = common::with_progress(async |bar| {
         eeva_tpcc::run_until(&client, settings, bar, interrupt.wait()).await
     });
@@ -89,8 +97,12 @@ fn text(report: &RunReport) -> String {
         ),
         format!("hits          {hits}, {:.2} per transaction", report.hits_per_transaction),
         format!("misses        {misses}"),
+        if report.cached > 0 { format!("cached        {}", report.cached) } else { String::new() },
         format!("conflicts     {conflicts}, and {retries} retries in all\n"),
         output::table(["transaction", "count", "p50 ms", "p90 ms", "p99 ms", "max ms"], 1, rows),
     ]
+    .into_iter()
+    .filter(|line| !line.is_empty())
+    .collect::<Vec<_>>()
     .join("\n")
 }

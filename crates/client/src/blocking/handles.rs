@@ -1,11 +1,15 @@
-//! Blocking snapshots, scans, commit streams, leases and transactions.
+//! Blocking snapshots, scans, watches, commit streams, leases and transactions.
 
 use std::time::Duration;
 
 use bytes::Bytes;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::runner::{FlushOnDrop, Runner};
-use crate::{Access, Commit, Durability, Page, Pages, Result, ScanRange, Table, TableId, Version};
+use crate::{
+    Access, Begun, Commit, Durability, Error, Lookup, Notice, Page, Pages, Result, ScanRange,
+    Table, TableId, Version,
+};
 
 macro_rules! handle {
     ($(#[$attribute:meta])* $name:ident) => {
@@ -51,6 +55,23 @@ impl Snapshot {
         self.runner.0.run(self.inner.read(table, pages, access))
     }
 
+    /// Sends the same request, and returns without waiting for the pages.
+    pub fn start_read(&self, table: TableId, pages: Vec<u64>, access: Access) -> StartedRead {
+        let snapshot = self.inner.clone();
+        let task = self.runner.0.start(async move { snapshot.read(table, &pages, access).await });
+        StartedRead { task, runner: self.runner.clone() }
+    }
+
+    /// See [`crate::Snapshot::cached`].
+    pub fn cached(&self, table: TableId, page: u64) -> Option<Page> {
+        self.inner.cached(table, page)
+    }
+
+    /// See [`crate::Snapshot::look_up`].
+    pub fn look_up(&self, tables: &[Lookup]) -> Result<Vec<Option<Table>>> {
+        self.runner.0.run(self.inner.look_up(tables))
+    }
+
     /// See [`crate::Snapshot::read_page`].
     pub fn read_page(&self, table: TableId, page: u64) -> Result<Page> {
         self.runner.0.run(self.inner.read_page(table, page))
@@ -74,6 +95,42 @@ impl Snapshot {
     /// See [`crate::Snapshot::fork`].
     pub fn fork(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>> {
         self.runner.0.run(self.inner.fork(forks))
+    }
+}
+
+impl Begun {
+    pub(super) fn blocking(self, runner: &Runner) -> Begun<Snapshot> {
+        let Self { snapshot, tables, run_id, holds_lease } = self;
+        Begun { snapshot: Snapshot::new(snapshot, runner), tables, run_id, holds_lease }
+    }
+}
+
+/// A read that the server works on while the caller does something else. Dropping it gives it up.
+#[derive(Debug)]
+#[must_use = "the pages come from `wait`"]
+pub struct StartedRead {
+    task: AbortOnDropHandle<Result<Pages>>,
+    runner: FlushOnDrop,
+}
+
+impl StartedRead {
+    /// The pages. The client's timeout has been running since the read was started.
+    pub fn wait(self) -> Result<Pages> {
+        self.runner.0.run(self.task).map_err(|error| Error::Internal(error.to_string()))?
+    }
+}
+
+handle! {
+    /// A blocking [`crate::Watch`]. It never ends, and after an error it goes on where it was.
+    #[must_use = "a watch starts with the first call of `next`"]
+    Watch
+}
+
+impl Iterator for Watch {
+    type Item = Result<Notice>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        Some(self.runner.0.run(self.inner.next()))
     }
 }
 
@@ -119,6 +176,11 @@ impl Lease {
     /// See [`crate::Lease::acquire`].
     pub fn acquire(&self, wait: Duration) -> Result<Option<Table>> {
         self.runner.0.run(self.inner.acquire(wait))
+    }
+
+    /// See [`crate::Lease::begin`].
+    pub fn begin(&self, wait: Duration, tables: &[Lookup]) -> Result<Begun<Snapshot>> {
+        Ok(self.runner.0.run(self.inner.begin(wait, tables))?.blocking(&self.runner.0))
     }
 
     /// See [`crate::Lease::release`].
@@ -172,6 +234,11 @@ impl Transaction {
     /// See [`crate::Transaction::pages_fetched`].
     pub fn pages_fetched(&self) -> u64 {
         self.inner.pages_fetched()
+    }
+
+    /// See [`crate::Transaction::pages_cached`].
+    pub fn pages_cached(&self) -> u64 {
+        self.inner.pages_cached()
     }
 
     /// See [`crate::Transaction::hits`].

@@ -21,12 +21,12 @@ mod runner;
 
 use std::time::Duration;
 
-pub use handles::{CommitStream, Lease, Scan, Snapshot, Transaction};
+pub use handles::{CommitStream, Lease, Scan, Snapshot, StartedRead, Transaction, Watch};
 use runner::Runner;
 
 use crate::{
-    Access, Commit, Compaction, Error, Info, NamedSnapshot, Options, Page, Pages, Promotion,
-    Result, ScanRange, Stats, Table, TableId, Usage, Version, transaction::Attempts,
+    Access, Begun, Commit, Compaction, Error, Info, Lookup, NamedSnapshot, Options, Page, Pages,
+    Promotion, Result, ScanRange, Stats, Table, TableId, Usage, Version, transaction::Attempts,
 };
 
 /// A blocking [`crate::Client`]. Clones share the connection, also between threads.
@@ -126,6 +126,17 @@ impl Client {
         self.runner.run(self.inner.commit(commit))
     }
 
+    /// See [`crate::Client::commit_releasing`].
+    pub fn commit_releasing(
+        &self,
+        commit: Commit,
+        lease: &Lease,
+    ) -> Result<(Version, Option<Snapshot>)> {
+        let (version, snapshot) =
+            self.runner.run(self.inner.commit_releasing(commit, &lease.inner))?;
+        Ok((version, snapshot.map(|snapshot| Snapshot::new(snapshot, &self.runner))))
+    }
+
     /// See [`crate::Client::commit_stream`].
     pub fn commit_stream(&self) -> Result<CommitStream> {
         Ok(CommitStream::new(self.runner.run(self.inner.commit_stream())?, &self.runner))
@@ -134,6 +145,16 @@ impl Client {
     /// See [`crate::Client::snapshot`].
     pub fn snapshot(&self) -> Result<Snapshot> {
         Ok(Snapshot::new(self.runner.run(self.inner.snapshot())?, &self.runner))
+    }
+
+    /// See [`crate::Client::snapshot_of`].
+    pub fn snapshot_of(&self, tables: &[Lookup]) -> Result<Begun<Snapshot>> {
+        Ok(self.runner.run(self.inner.snapshot_of(tables))?.blocking(&self.runner))
+    }
+
+    /// See [`crate::Client::watch`].
+    pub fn watch(&self, tables: &[TableId], since: Version) -> Watch {
+        Watch::new(self.inner.watch(tables, since), &self.runner)
     }
 
     /// See [`crate::Client::lasting_snapshot`].

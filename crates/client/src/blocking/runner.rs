@@ -7,6 +7,7 @@ use std::{
 
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Handle, Runtime};
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::{Error, Hooks, Result};
 
@@ -16,10 +17,16 @@ const IDLE: Duration = Duration::from_millis(2);
 #[derive(Clone, Debug)]
 pub(super) struct Runner(Arc<Shared>);
 
-#[derive(Debug)]
 struct Shared {
     runtime: Runtime,
+    hooks: &'static dyn Hooks,
     last_run: Mutex<Instant>,
+}
+
+impl std::fmt::Debug for Shared {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Shared").field("runtime", &self.runtime).finish_non_exhaustive()
+    }
 }
 
 impl Runner {
@@ -33,10 +40,11 @@ impl Runner {
             builder.on_thread_start(|| hooks.thread_started()).enable_io().enable_time().build();
         let runtime =
             runtime.map_err(|error| Error::Config(format!("cannot start a runtime: {error}")))?;
-        Ok(Self(Arc::new(Shared { runtime, last_run: Mutex::new(Instant::now()) })))
+        Ok(Self(Arc::new(Shared { runtime, hooks, last_run: Mutex::new(Instant::now()) })))
     }
 
     pub fn run<T>(&self, call: impl Future<Output = T>) -> T {
+        self.0.hooks.before_io();
         // Nobody has watched the socket meanwhile. A commit sent on a connection that closed long
         // ago would be in doubt for no reason.
         if self.0.last_run.lock().elapsed() >= IDLE {
@@ -50,6 +58,16 @@ impl Runner {
         *self.0.last_run.lock() = Instant::now();
         output
     }
+
+    /// Sends a call's requests, and leaves the rest of it to whichever call runs next.
+    pub fn start<T: Send + 'static>(
+        &self,
+        call: impl Future<Output = T> + Send + 'static,
+    ) -> AbortOnDropHandle<T> {
+        let task = AbortOnDropHandle::new(self.0.runtime.spawn(call));
+        self.run(tokio::task::yield_now());
+        task
+    }
 }
 
 /// Sends what the fields before it queued as they were dropped, such as the closing of a snapshot.
@@ -60,6 +78,7 @@ pub(super) struct FlushOnDrop(pub Runner);
 impl Drop for FlushOnDrop {
     fn drop(&mut self) {
         if Handle::try_current().is_err() {
+            self.0.0.hooks.before_io();
             self.0.0.runtime.block_on(tokio::task::yield_now());
         }
     }

@@ -1,4 +1,4 @@
-//! The framing of `Pipeline` and `Scan`.
+//! The framing of `Pipeline`, `Scan` and `Watch`.
 //!
 //! A reply's pages stay in the buffer that the socket filled, where tonic would copy them, and
 //! calls made together leave in one write. `benches/framing.rs` measures the gain.

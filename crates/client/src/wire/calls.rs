@@ -194,8 +194,14 @@ impl Calls {
     }
 
     fn discard(&mut self, reply: &Reply) {
-        if let Reply::OpenSnapshot(opened) = reply {
-            self.post(closing(opened.snapshot));
+        let opened = match reply {
+            Reply::OpenSnapshot(opened) => opened.snapshot,
+            Reply::Begin(begun) => begun.snapshot,
+            Reply::Commit(committed) => committed.snapshot.map_or(0, |opened| opened.snapshot),
+            _ => 0,
+        };
+        if opened != 0 {
+            self.post(closing(opened));
         }
     }
 

@@ -1,7 +1,7 @@
 //! gRPC over one HTTP/2 connection.
 //!
-//! tonic's generated client makes every call but `Pipeline` and `Scan`, which [`by_hand`] frames.
-//! Both run on one [`Channel`](channel::Channel), so that all calls reach the same server.
+//! tonic's generated client makes every call but `Pipeline`, `Scan` and `Watch`, which [`by_hand`]
+//! frames. Both run on one [`Channel`](channel::Channel), so that all calls reach the same server.
 
 mod address;
 mod by_hand;

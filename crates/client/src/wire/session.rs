@@ -4,10 +4,11 @@ use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
 
 use bytes::BytesMut;
 use eeva_proto::{
-    CommitInPartsRequest, CommitInPartsResponse, GetInfoRequest, PipelineRequest, ScanRequest,
-    ScanResponse, pipeline_request::Call, pipeline_response::Result as Reply,
+    CommitInPartsRequest, CommitInPartsResponse, GetInfoRequest, PipelineRequest, ScanResponse,
+    pipeline_request::Call, pipeline_response::Result as Reply,
 };
 use parking_lot::Mutex;
+use prost::Message;
 use tokio::{
     sync::Semaphore,
     time::{Instant, timeout_at},
@@ -159,8 +160,9 @@ impl Session {
         reply.map(Response::into_inner).map_err(|it| Failure::from_status(&it, self.has_trailers))
     }
 
-    pub fn start_scan(&self, request: &ScanRequest) -> Attempt<Replies> {
-        let (mut requests, answer) = self.channel.open("Scan")?;
+    /// Starts a call with one request and a stream of replies.
+    pub fn start_stream(&self, method: &str, request: &impl Message) -> Attempt<Replies> {
+        let (mut requests, answer) = self.channel.open(method)?;
         let mut message = BytesMut::new();
         by_hand::encode(request, &mut message);
         // If the stream is already over, the replies say why.
@@ -174,6 +176,14 @@ impl Session {
         limit: TimeLimit,
     ) -> Attempt<Option<ScanResponse>> {
         self.wait(limit, 0, replies.next(self.has_trailers)).await
+    }
+
+    /// For a stream whose silence is no sign of trouble.
+    pub async fn next_unwatched<M: Message + Default>(
+        &self,
+        replies: &mut Replies,
+    ) -> Attempt<Option<M>> {
+        replies.next(self.has_trailers).await
     }
 
     /// Waits for a step of a call that has its own stream, with the watchdog on guard.

@@ -54,6 +54,7 @@ impl Sequencer {
         let mut ledger = self.ledger.lock_blocking();
         check_succession(self.views.peek().version, state.version)?;
         ledger.keys = keys;
+        let state = State { unbroken_since: state.version, ..state };
         self.views.publish(Arc::new(state), Vec::new());
         Ok(())
     }

@@ -6,6 +6,7 @@
 //! an image's users: whether it has any is read from the maps.
 
 mod change;
+mod cuts;
 mod node;
 mod page_map;
 mod pieces;

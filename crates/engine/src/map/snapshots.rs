@@ -82,6 +82,14 @@ impl Sight {
         Self { view: Arc::new(view), named: None }
     }
 
+    pub(crate) fn version(&self) -> Version {
+        self.named_version().unwrap_or(self.view.version)
+    }
+
+    pub(crate) fn unbroken_since(&self) -> Version {
+        self.view.unbroken_since
+    }
+
     pub(crate) fn named_version(&self) -> Option<Version> {
         self.named.as_ref().map(|named| named.version)
     }

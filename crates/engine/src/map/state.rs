@@ -34,6 +34,8 @@ pub(crate) struct State {
     pub(crate) named: OrdMap<Version, Arc<Named>>,
     /// Rises by at least as many nodes and entries as a whole stored map gains, and never falls.
     pub(crate) growth: u64,
+    /// Every commit after this one was applied here, so the tables know of its cuts.
+    pub(crate) unbroken_since: Version,
 }
 
 impl State {
@@ -143,6 +145,8 @@ impl State {
                 self.growth += TABLE_WEIGHT;
             }
         }
+        // It has gained pages whose versions are older than itself.
+        fork.cuts.note(fork.version, 0);
         self.add(fork)
     }
 
@@ -150,8 +154,10 @@ impl State {
         if page_count > MAX_PAGES_PER_TABLE {
             return damaged(format!("table {id} has {page_count} pages"));
         }
+        let now = self.version;
         let (table, mut scale) = self.touch(id, version)?;
         if page_count < table.page_count {
+            table.cuts.note(now, page_count);
             table.pages.truncate(page_count, &mut scale);
         }
         table.page_count = page_count;

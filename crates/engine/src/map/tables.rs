@@ -5,7 +5,7 @@ use std::{ops::Bound, sync::Arc};
 use eeva_policy::Request;
 use imbl::{OrdMap, OrdSet};
 
-use super::PageMap;
+use super::{PageMap, cuts::Cuts};
 use crate::{Error, Op, PageId, Result, TableId, Version};
 
 /// The most pages that a table can have.
@@ -36,6 +36,7 @@ pub(crate) struct TableState {
     pub(crate) family: TableId,
     /// No other table has an image of this one's that is newer than this.
     pub(crate) forked_at: Version,
+    pub(crate) cuts: Cuts,
     pub(crate) pages: PageMap,
 }
 

@@ -102,6 +102,7 @@ impl Drop for View {
 
 impl Views {
     pub(crate) fn new(state: State, pool: Arc<Pool>, max_released: usize) -> Self {
+        let state = State { unbroken_since: state.version, ..state };
         let (latest, registry) = (ArcSwap::from_pointee(state), Mutex::default());
         let (moved_at, published) = Default::default();
         Self { latest, registry, pool, max_released, moved_at, published }

@@ -1,5 +1,6 @@
 //! Gets, started reads, and scans with their pacing.
 
+mod changes;
 mod pace;
 mod page;
 mod reader;
@@ -7,6 +8,7 @@ mod scan;
 mod source;
 mod started_read;
 
+pub use changes::Changes;
 pub use page::{Access, Page, PageRef};
 pub use reader::Reader;
 pub use scan::{Scan, ScanOptions};

@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 
 use super::{Access, Page, PageRef, Shelf, source::Source};
 use crate::{
-    Error, PageNo, Result, SnapshotId, Table, TableId,
+    Error, PageNo, Result, SnapshotId, Table, TableId, Version,
     map::{Sight, Tables, check_name},
 };
 
@@ -34,6 +34,18 @@ impl<'a> Reader<'a> {
 
     pub(crate) fn sight(&self) -> Sight {
         self.snapshot.clone().unwrap_or_else(|| Sight::of(self.shelf.views.open()))
+    }
+
+    /// A reader that stays at the commit which this one shows now. It keeps old versions alive, so hold
+    /// it briefly.
+    #[must_use]
+    pub fn fixed(&self) -> Self {
+        Self { shelf: self.shelf, snapshot: Some(self.sight()) }
+    }
+
+    /// The last commit that it shows.
+    pub fn version(&self) -> Version {
+        self.snapshot.as_ref().map_or_else(|| self.shelf.views.peek().version, Sight::version)
     }
 
     /// Looks a table up by name.

@@ -1,8 +1,8 @@
 //! Carrying calls over HTTP/2, within the memory budget.
 //!
 //! A call takes one of two paths. [`by_tonic`] hands it to one of tonic's generated services.
-//! [`by_hand`] frames the messages of `Pipeline` and `Scan`. Both read from an [`Incoming`], which
-//! applies the limits, and write to an [`Outbox`].
+//! [`by_hand`] frames the messages of `Pipeline`, `Scan` and `Watch`. Both read from an [`Incoming`],
+//! which applies the limits, and write to an [`Outbox`].
 
 pub(crate) mod by_hand;
 pub(crate) mod by_tonic;

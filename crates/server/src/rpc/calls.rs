@@ -135,7 +135,7 @@ impl Call {
         if request.durable {
             self.store().sync().await.map_err(status)?;
         }
-        Ok(OpenSnapshotResponse { snapshot: snapshot.id.0, version: snapshot.version.0 })
+        Ok(convert::opened(snapshot))
     }
 
     pub(super) fn close_snapshot(&self, request: CloseSnapshotRequest) -> CloseSnapshotResponse {

@@ -1,6 +1,6 @@
 //! `Commit` and `CommitInParts`.
 
-use std::{sync::Arc, time::Duration};
+use std::{mem::take, sync::Arc, time::Duration};
 
 use eeva_engine::Version;
 use eeva_proto::{CommitInPartsRequest, CommitInPartsResponse, CommitRequest, CommitResponse};
@@ -10,6 +10,7 @@ use tonic::{Status, Streaming};
 use super::{
     Call,
     convert::{self, status},
+    lease::{Claimant, needs_pipeline},
 };
 use crate::grpc::Meter;
 
@@ -19,12 +20,37 @@ const ENTRY_BYTES: usize = 32;
 const PART_TIMEOUT: Duration = Duration::from_secs(600);
 
 impl Call {
-    pub(super) async fn commit(&self, request: CommitRequest) -> Result<CommitResponse, Status> {
+    pub(super) async fn commit(
+        &self,
+        mut request: CommitRequest,
+        claimant: Option<&Claimant<'_>>,
+    ) -> Result<CommitResponse, Status> {
+        let (claims, wants_snapshot) = (take(&mut request.release_leases), request.open_snapshot);
+        if claimant.is_none() && !claims.is_empty() {
+            return Err(needs_pipeline());
+        }
+        let outcome = self.apply(request).await;
+        let snapshot = (wants_snapshot && outcome.is_ok()).then(|| self.store().open_snapshot());
+        let snapshot = snapshot.and_then(Result::ok).map(convert::opened);
+        if let Some(claimant) = claimant {
+            claims.iter().for_each(|claim| _ = claimant.release(*claim));
+        }
+        Ok(CommitResponse { version: outcome?, snapshot, has_released: !claims.is_empty() })
+    }
+
+    fn close_snapshot_of(&self, request: &CommitRequest) {
+        if let Some(snapshot) = convert::snapshot(request.close_snapshot) {
+            self.store().close_snapshot(snapshot);
+        }
+    }
+
+    async fn apply(&self, request: CommitRequest) -> Result<u64, Status> {
+        self.close_snapshot_of(&request);
         self.require_write()?;
         let _timer = self.service.latencies.commit.start_timer();
         let is_resend = request.resend_after.is_some();
         let outcome = self.store().commit(convert::commit(request)?).await;
-        Ok(CommitResponse { version: self.answer(outcome, is_resend).await? })
+        self.answer(outcome, is_resend).await
     }
 
     /// A client takes the refusal of a resend as proof that no attempt was applied. But a writer that
@@ -63,6 +89,12 @@ impl Call {
                 ));
             };
             let part = part.unwrap_or_default();
+            if part.open_snapshot || !part.release_leases.is_empty() {
+                return Err(Status::invalid_argument(
+                    "a commit in parts can neither release a lease nor open a snapshot",
+                ));
+            }
+            self.close_snapshot_of(&part);
             let entries = part.writes.len()
                 + part.conditions.len()
                 + part.size_conditions.len()

@@ -1,6 +1,8 @@
 //! Between the contract's types and the engine's.
 
-use eeva_engine::{Access, Commit, Durability, Error, PageNo, SnapshotId, Table, TableId, Version};
+use eeva_engine::{
+    Access, Commit, Durability, Error, PageNo, Snapshot, SnapshotId, Table, TableId, Version,
+};
 use eeva_proto as proto;
 use tonic::{Code, Status};
 
@@ -25,6 +27,10 @@ pub(super) fn status(error: Error) -> Status {
 
 pub(super) fn snapshot(id: u64) -> Option<SnapshotId> {
     (id != 0).then_some(SnapshotId(id))
+}
+
+pub(super) fn opened(snapshot: Snapshot) -> proto::OpenSnapshotResponse {
+    proto::OpenSnapshotResponse { snapshot: snapshot.id.0, version: snapshot.version.0 }
 }
 
 pub(super) fn table(Table { id, name, page_count, version, family, .. }: Table) -> proto::Table {

@@ -139,6 +139,10 @@ impl Queues {
     }
 }
 
+pub(super) fn needs_pipeline() -> Status {
+    Status::invalid_argument("a claim on a lease belongs to a Pipeline, so make this call on one")
+}
+
 impl Leases {
     pub(super) fn claimant(&self) -> Claimant<'_> {
         Claimant { leases: self, stream: self.streams.fetch_add(1, Relaxed) }

@@ -1,6 +1,8 @@
 //! The page service: what each call does.
 
+mod begin;
 mod calls;
+mod changes;
 mod commit;
 mod compact;
 mod convert;
@@ -13,6 +15,7 @@ mod replicas;
 mod round;
 mod scan;
 mod service;
+mod watch;
 
 use std::sync::Arc;
 
@@ -68,6 +71,7 @@ impl Call {
         match method {
             "Pipeline" => Box::pin(self.pipeline(Requests(incoming), outbox)).await,
             "Scan" => Box::pin(self.scan(Requests(incoming), outbox)).await,
+            "Watch" => Box::pin(self.watch(Requests(incoming), outbox)).await,
             _ => self.serve_by_tonic(method, head, incoming, outbox).await,
         }
     }

@@ -72,6 +72,8 @@ struct Pipeline<'a, Finish, Finishing, Arriving> {
     /// Held while the stream is not read because its client is behind.
     parked: Option<Grant>,
     linger: Linger,
+    /// A transaction has begun or ended since the last round. As after a hit, more is soon to come.
+    expects_more: bool,
 }
 
 impl<'a, Finish, Finishing, Arriving> Pipeline<'a, Finish, Finishing, Arriving>
@@ -140,6 +142,8 @@ where
 
     /// Adds a read to the round, and starts any other call.
     fn admit(&mut self, request: PipelineRequest, grant: Option<Grant>) {
+        self.expects_more |=
+            matches!(request.call, Some(Wanted::Begin(_) | Wanted::CloseSnapshot(_)));
         let work = match request.call {
             Some(Wanted::Read(read)) => match self.call.parse_read(read) {
                 Ok(read) => return self.round.add_read(request.id, read),
@@ -188,7 +192,7 @@ where
 
     /// Returns whether the round was full.
     fn send_round(&mut self, outbox: &Outbox) -> bool {
-        let only_reads = self.round.has_only_new_reads();
+        let was_quick = std::mem::take(&mut self.expects_more) || self.round.has_only_new_reads();
         let was_full = !(self.round.takes_reads() && self.round.takes_arrivals());
         self.round.send(self.call, outbox, |id, deferred| match deferred {
             Deferred::Started(miss) => self.misses.push((self.arrival)(id, miss)),
@@ -197,7 +201,7 @@ where
                 self.calls.push((self.finish)(id, Work::Read(Ok(read))));
             }
         });
-        self.linger.round_ended(only_reads && !was_full && self.in_flight() == 0, Instant::now);
+        self.linger.round_ended(was_quick && !was_full && self.in_flight() == 0, Instant::now);
         was_full
     }
 }
@@ -221,6 +225,7 @@ impl Call {
             ending: None,
             parked: None,
             linger: Linger::default(),
+            expects_more: false,
         };
         pipeline.serve(requests, outbox).await
     }
@@ -231,7 +236,17 @@ impl Call {
                 Ok(reply) => return reply,
                 Err(status) => Err(status),
             },
-            // Boxed, since otherwise every read would allocate room for a commit's state.
+            // Boxed, since otherwise every read would allocate room for these calls' state.
+            Work::Other(Some(Wanted::Begin(request)), _grant) => {
+                let reserve = |bytes| self.account.reply(bytes);
+                match Box::pin(self.begin(request, Some(claimant), reserve)).await {
+                    Ok((reply, grant)) => {
+                        let result = Some(Outcome::Begin(reply));
+                        return Reply::of(&PipelineResponse { id, result }, grant);
+                    }
+                    Err(status) => Err(status),
+                }
+            }
             Work::Other(wanted, _grant) => Box::pin(self.perform(wanted, claimant)).await,
         };
         let failure = |status: Status| {
@@ -250,7 +265,9 @@ impl Call {
         claimant: &Claimant<'_>,
     ) -> Result<Outcome, Status> {
         match wanted {
-            Some(Wanted::Commit(request)) => self.commit(request).await.map(Outcome::Commit),
+            Some(Wanted::Commit(request)) => {
+                self.commit(request, Some(claimant)).await.map(Outcome::Commit)
+            }
             Some(Wanted::GetTable(request)) => self.get_table(request).await.map(Outcome::GetTable),
             Some(Wanted::OpenSnapshot(request)) => {
                 self.open_snapshot(request).await.map(Outcome::OpenSnapshot)

@@ -1,4 +1,4 @@
-//! The calls that tonic's generated service carries: all but `Pipeline` and `Scan`.
+//! The calls that tonic's generated service carries: all but `Pipeline`, `Scan` and `Watch`.
 
 use std::{
     future::ready,
@@ -9,6 +9,7 @@ use std::{
 };
 
 use eeva_proto::*;
+use futures::TryFutureExt;
 use http::request::Parts;
 use tonic::{Code, Request, Response, Status, Streaming};
 
@@ -115,7 +116,7 @@ impl PageService for Handlers {
     }
 
     async fn commit(&self, request: Request<CommitRequest>) -> Answer<CommitResponse> {
-        self.handle(request, |request| self.call.commit(request)).await
+        self.handle(request, |request| self.call.commit(request, None)).await
     }
 
     async fn commit_in_parts(
@@ -123,6 +124,12 @@ impl PageService for Handlers {
         request: Request<Streaming<CommitInPartsRequest>>,
     ) -> Answer<CommitInPartsResponse> {
         self.handle(request, |request| self.call.commit_in_parts(request, &self.meter)).await
+    }
+
+    async fn begin(&self, request: Request<BeginRequest>) -> Answer<BeginResponse> {
+        let reserve = |bytes| self.meter.reserve_reply(bytes);
+        let begin = |request| self.call.begin(request, None, reserve).map_ok(|(reply, ())| reply);
+        self.handle(request, begin).await
     }
 
     async fn open_snapshot(

@@ -10,7 +10,10 @@ use super::{
     host::{Host, c_str, c_string},
     sys,
 };
-use crate::{database::Shared, error::Result};
+use crate::{
+    database::{Purpose, Shared},
+    error::Result,
+};
 
 const MAIN: &CStr = c"main";
 
@@ -49,6 +52,31 @@ impl<'a> Schema<'a> {
     pub fn transaction(&self) -> Option<c_int> {
         // SAFETY: the connection is open.
         Some(unsafe { self.host.txn_state?(self.connection, self.name.as_ptr()) })
+    }
+
+    /// SQLite asks for a read lock first even if it will write, and does not say for which database a
+    /// statement will.
+    pub fn purpose(&self) -> Purpose {
+        if self.attached().next().is_some() {
+            return Purpose::Unknown;
+        }
+        if !self.is_writing() {
+            return Purpose::Read;
+        }
+        // The temporary database has no name until it is first used.
+        let has_temporary = !Self { name: c"temp", ..*self }.file_name().is_null();
+        if has_temporary || self.host.db_name.is_none() { Purpose::Unknown } else { Purpose::Write }
+    }
+
+    /// Whether a statement that may write is running.
+    fn is_writing(&self) -> bool {
+        let Host { next_stmt, stmt_busy, stmt_readonly, .. } = self.host;
+        // SAFETY: the connection is open, and no statement is finalized during the call that it is making.
+        unsafe {
+            let after = |last| Some(next_stmt(self.connection, last)).filter(|it| !it.is_null());
+            let mut statements = std::iter::successors(after(null_mut()), |last| after(*last));
+            statements.any(|it| stmt_busy(it) != 0 && stmt_readonly(it) == 0)
+        }
     }
 
     /// The connection's other databases in this VFS whose transaction is at least at `level`.

@@ -83,7 +83,8 @@ fn opened_as_main(file: &DatabaseFile, opening: &mut Opening) -> Result<()> {
     if !knew_page_size {
         file.connect().inspect_err(|error| opening.failure = Some(format!("eeva: {error}")))?;
     }
-    let database = file.database()?;
+    let mut database = file.database()?;
+    database.is_main = true;
     let is_chosen = knew_page_size && database.page_size() <= MAX_DEFAULT_PAGE_SIZE;
     opening.page_size = (database.len() == 0 && !is_chosen).then(|| database.page_size());
     Ok(())

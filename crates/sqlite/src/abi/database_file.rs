@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     busy,
-    database::{Database, Lock, OpenMode, Shared},
+    database::{Database, Lock, OpenMode, Purpose, Shared},
     error::{Error, Result},
     joint,
     settings::Settings,
@@ -159,8 +159,9 @@ impl DatabaseFile {
 
     fn lock_to_read(&self, handler: busy::Handler<'_>) -> Result<()> {
         let (schemas, siblings) = self.siblings(sys::TXN_READ);
+        let purpose = self.schema().map_or(Purpose::Unknown, |schema| schema.purpose());
         let locked = joint::with_siblings(self.shared()?, &siblings, |database, mut siblings| {
-            database.lock_to_read(&mut siblings, handler)?;
+            database.lock_to_read(&mut siblings, purpose, handler)?;
             Ok((database.is_held_back(), database.is_starting_over))
         });
         if matches!(locked, Err(Error::SnapshotLost)) {

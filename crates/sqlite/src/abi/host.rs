@@ -8,8 +8,8 @@ use std::{
 };
 
 use super::{
-    signals::Shield,
-    sys::{self, Connection, EntryPoint, Routine, Vfs},
+    signals,
+    sys::{self, Connection, EntryPoint, Routine, Statement, Vfs},
 };
 use crate::error::{Error, Result};
 
@@ -39,6 +39,9 @@ pub struct Host {
     pub uri_parameter: unsafe extern "C" fn(*const c_char, *const c_char) -> *const c_char,
     pub auto_extension: unsafe extern "C" fn(EntryPoint) -> c_int,
     pub db_filename: unsafe extern "C" fn(*mut Connection, *const c_char) -> *const c_char,
+    pub next_stmt: unsafe extern "C" fn(*mut Connection, *mut Statement) -> *mut Statement,
+    pub stmt_busy: unsafe extern "C" fn(*mut Statement) -> c_int,
+    pub stmt_readonly: unsafe extern "C" fn(*mut Statement) -> c_int,
     // An older SQLite lacks these.
     pub filename_journal: Option<unsafe extern "C" fn(*const c_char) -> *const c_char>,
     pub database_file_object: Option<unsafe extern "C" fn(*const c_char) -> *mut sys::File>,
@@ -83,8 +86,11 @@ impl Host {
                 file_control: routine(routines, 127)?,
                 vfs_find: routine(routines, 141)?,
                 vfs_register: routine(routines, 142)?,
+                next_stmt: routine(routines, 152)?,
                 log: routine(routines, 167)?,
                 db_filename: routine(routines, 180)?,
+                stmt_busy: routine(routines, 184)?,
+                stmt_readonly: routine(routines, 185)?,
                 uri_boolean: routine(routines, 187)?,
                 uri_parameter: routine(routines, 189)?,
                 auto_extension: routine(routines, 192)?,
@@ -139,9 +145,8 @@ pub unsafe fn c_str<'a>(text: *const c_char) -> Option<&'a CStr> {
 /// Runs a method for SQLite. A failure or a panic is logged under `name`, and becomes a code:
 /// `fallback`, unless SQLite has a better one.
 pub fn guard(name: &CStr, fallback: c_int, method: impl FnOnce() -> Result<c_int>) -> c_int {
-    let shield = Shield::raise();
     let outcome = catch_unwind(AssertUnwindSafe(method));
-    drop(shield);
+    signals::lower_shield();
     let error = match outcome {
         Ok(Ok(code)) => return code,
         Ok(Err(error)) => error,

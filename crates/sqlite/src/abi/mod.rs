@@ -21,6 +21,7 @@ use std::{
 
 use control::{OPENED_AS_MAIN, Opening};
 use host::{Host, c_string};
+pub use process::commons;
 pub use signals::without_signals;
 
 /// The entry point that SQLite looks for first, whatever the library's file is called.

@@ -1,4 +1,4 @@
-//! Keeping the client's sockets out of forked children, and signals out of its threads.
+//! Keeping what the process shares out of its forked children, and signals out of its threads.
 //!
 //! A lease ends when its connection does. A child that kept the socket open would keep a dead
 //! parent's lease alive.
@@ -6,47 +6,58 @@
 use std::{
     cell::RefCell,
     os::fd::RawFd,
-    sync::{Mutex, MutexGuard, Once, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, Once},
 };
 
 use eeva_client::Hooks;
 
 use super::signals;
+use crate::{commons::Commons, keeper::lock};
 
-static SOCKETS: Mutex<Vec<RawFd>> = Mutex::new(Vec::new());
+struct Process {
+    sockets: Vec<RawFd>,
+    commons: Option<Arc<Commons>>,
+}
+
+static PROCESS: Mutex<Process> = Mutex::new(Process { sockets: Vec::new(), commons: None });
 
 thread_local! {
     /// Held across a fork, so that the child's copy is neither half changed nor locked for good.
-    static FORKING: RefCell<Option<MutexGuard<'static, Vec<RawFd>>>> = const { RefCell::new(None) };
+    static FORKING: RefCell<Option<MutexGuard<'static, Process>>> = const { RefCell::new(None) };
 }
 
-fn sockets() -> MutexGuard<'static, Vec<RawFd>> {
-    SOCKETS.lock().unwrap_or_else(PoisonError::into_inner)
+/// This process's own. It must be asked for before any socket is opened.
+pub fn commons() -> Arc<Commons> {
+    static WATCH: Once = Once::new();
+    WATCH.call_once(|| {
+        // SAFETY: the handlers are sound at any fork, and the library is never unloaded.
+        unsafe { libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child)) };
+    });
+    lock(&PROCESS).commons.get_or_insert_default().clone()
 }
 
 pub struct ProcessHooks;
 
 impl Hooks for ProcessHooks {
     fn socket_opened(&self, socket: RawFd) {
-        static WATCH: Once = Once::new();
-        WATCH.call_once(|| {
-            // SAFETY: the handlers are sound at any fork, and the library is never unloaded.
-            unsafe { libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child)) };
-        });
-        sockets().push(socket);
+        lock(&PROCESS).sockets.push(socket);
     }
 
     fn socket_closing(&self, socket: RawFd) {
-        sockets().retain(|open| *open != socket);
+        lock(&PROCESS).sockets.retain(|open| *open != socket);
     }
 
     fn thread_started(&self) {
         signals::block_all();
     }
+
+    fn before_io(&self) {
+        signals::raise_shield();
+    }
 }
 
 extern "C" fn before() {
-    let _ = FORKING.try_with(|held| held.replace(Some(sockets())));
+    let _ = FORKING.try_with(|held| held.replace(Some(lock(&PROCESS))));
 }
 
 extern "C" fn in_parent() {
@@ -54,8 +65,10 @@ extern "C" fn in_parent() {
 }
 
 extern "C" fn in_child() {
-    if let Ok(Some(mut sockets)) = FORKING.try_with(RefCell::take) {
+    if let Ok(Some(mut process)) = FORKING.try_with(RefCell::take) {
         // SAFETY: in a child, the files that own these are neither used nor dropped.
-        sockets.drain(..).for_each(|socket| _ = unsafe { libc::close(socket) });
+        process.sockets.drain(..).for_each(|socket| _ = unsafe { libc::close(socket) });
+        // Its locks may be held by threads that the child lacks.
+        std::mem::forget(process.commons.take());
     }
 }

@@ -1,7 +1,25 @@
 //! The host's handling of signals is its own affair. So the extension's threads take none, and the
 //! `SIGPIPE` of a write to a server that has gone, which would kill a host written in C, is held off.
 
-use std::{mem, ptr};
+use std::{cell::RefCell, mem, ptr};
+
+thread_local! {
+    static SHIELD: RefCell<Option<Shield>> = const { RefCell::new(None) };
+}
+
+/// Holds `SIGPIPE` off on this thread. It takes system calls, so it is left until a socket is used.
+pub fn raise_shield() {
+    let _ = SHIELD.try_with(|shield| {
+        if shield.borrow().is_none() {
+            shield.replace(Shield::raise());
+        }
+    });
+}
+
+/// Call before returning to SQLite.
+pub fn lower_shield() {
+    let _ = SHIELD.try_with(RefCell::take);
+}
 
 /// Blocks every signal on this thread, and returns the mask that it had.
 pub fn block_all() -> libc::sigset_t {
@@ -24,11 +42,11 @@ pub fn without_signals<T>(spawn: impl FnOnce() -> T) -> T {
 }
 
 /// Swallows `SIGPIPE` until it is dropped.
-pub struct Shield(libc::sigset_t);
+struct Shield(libc::sigset_t);
 
 impl Shield {
     /// Returns `None` if the host has blocked the signal itself.
-    pub fn raise() -> Option<Self> {
+    fn raise() -> Option<Self> {
         // SAFETY: a signal set is plain data, and the calls only read and write these two.
         unsafe {
             let (mut sigpipe, mut before) = (mem::zeroed(), mem::zeroed());

@@ -117,6 +117,7 @@ pub struct Pragma {
 
 /// `sqlite3`.
 pub type Connection = c_void;
+pub type Statement = c_void;
 /// One entry of `sqlite3_api_routines`.
 pub type Routine = *const c_void;
 pub type EntryPoint =

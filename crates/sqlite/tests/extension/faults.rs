@@ -24,16 +24,15 @@ fn connections_survive_a_restart_between_transactions() {
 #[test]
 fn an_exclusive_connection_that_was_overtaken_starts_over() {
     let mut server = Server::start();
+    // With a cache that has the old state, no read would fail.
+    let uri = |name| server.uri(name) + "&page_cache=0";
     let attached = || {
         let database = open(":memory:");
-        database.run(&format!("ATTACH '{}' AS other", server.uri("attached")));
+        database.run(&format!("ATTACH '{}' AS other", uri("attached")));
         database
     };
-    let all = [
-        ("reads", server.open("reads")),
-        ("writes", server.open("writes")),
-        ("attached", attached()),
-    ];
+    let all =
+        [("reads", open(uri("reads"))), ("writes", open(uri("writes"))), ("attached", attached())];
     for (name, database) in &all {
         server.open(name).run(&format!("{FILL} {COUNTER}"));
         database.run(&format!("PRAGMA locking_mode = EXCLUSIVE; {VALUE}"));

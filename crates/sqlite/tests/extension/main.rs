@@ -2,6 +2,7 @@
 
 mod access;
 mod attach;
+mod caching;
 mod faults;
 mod faulty_vfs;
 mod files;

@@ -33,8 +33,10 @@ struct Run<'a> {
     random: StdRng,
     places: &'a [Place],
     connection: &'a Connection,
-    /// A connection of its own to each table, which meets no fault.
+    /// A connection of its own to each table, which meets no fault and has no cache.
     witnesses: Vec<Option<Connection>>,
+    /// Another, which shares the cache of the one that does.
+    neighbours: Vec<Option<Connection>>,
     relay: &'a Relay,
     other_store: &'a str,
     has_journal: bool,
@@ -147,8 +149,9 @@ impl Run<'_> {
 
     fn write_from_elsewhere(&mut self, database: usize) {
         let (id, value) = (self.random.random_range(0..IDS), self.random.random_range(0..1000));
-        if let Some(witness) = &self.witnesses[database] {
-            witness.run(&format!("INSERT OR REPLACE INTO t VALUES ({id}, {value}, zeroblob(5))"));
+        let writers = if self.random.random() { &self.witnesses } else { &self.neighbours };
+        if let Some(writer) = &writers[database] {
+            writer.run(&format!("INSERT OR REPLACE INTO t VALUES ({id}, {value}, zeroblob(5))"));
             self.history.push(format!("another connection writes to {}", SCHEMAS[database]));
             self.stored[database].insert(id, (value, 5));
             self.seen = self.stored.clone();
@@ -233,7 +236,7 @@ impl Run<'_> {
 
     fn compare(&mut self) {
         for (database, schema) in SCHEMAS.iter().enumerate().take(self.places.len()) {
-            if let Some(witness) = &self.witnesses[database] {
+            for witness in [&self.witnesses, &self.neighbours].iter().flat_map(|it| &it[database]) {
                 self.require(
                     witness.text("PRAGMA integrity_check") == "ok",
                     &format!("{schema} is stored corrupt"),
@@ -268,11 +271,13 @@ fn run(seed: u64, places: &[Place], server: &Server, other_store: &str) -> u32 {
     let (relay, mut random) = (Relay::start(server.address()), StdRng::seed_from_u64(seed));
     let (journal_mode, is_exclusive) = (JOURNAL_MODES[seed as usize % 5], seed % 2 == 1);
     let synchronous = *["FULL", "FULL", "NORMAL", "OFF"].choose(&mut random).unwrap();
-    let (mut uris, mut witnesses) = (Vec::new(), Vec::new());
+    let page_cache = ["16KiB", "48KiB", "64MiB"][seed as usize % 3];
+    let (mut uris, mut witnesses, mut neighbours) = (Vec::new(), Vec::new(), Vec::new());
     for (place, schema) in places.iter().zip(SCHEMAS) {
         let (name, path) =
             (format!("{schema}{seed}"), server.scratch(&format!("{schema}{seed}.db")));
-        let creator = if *place == Place::Table { server.open(&name) } else { open(&path) };
+        let with_cache = |size| open(server.uri(&name) + "&page_cache=" + size);
+        let creator = if *place == Place::Table { with_cache("0") } else { open(&path) };
         let page_size = [1024, 4096, 4096, 8192].choose(&mut random).unwrap();
         creator.run(&format!(
             "PRAGMA page_size = {page_size}; PRAGMA auto_vacuum = {};
@@ -280,8 +285,12 @@ fn run(seed: u64, places: &[Place], server: &Server, other_store: &str) -> u32 {
             random.random_range(0..2)
         ));
         witnesses.push((*place == Place::Table).then_some(creator));
+        neighbours.push((*place == Place::Table).then(|| with_cache(page_cache)));
         uris.push(match place {
-            Place::Table => format!("file:{name}?vfs=faulty-eeva&server={}", relay.address),
+            Place::Table => format!(
+                "file:{name}?vfs=faulty-eeva&server={}&page_cache={page_cache}",
+                relay.address
+            ),
             Place::File => format!("file:{}?vfs=faulty-unix", path.display()),
         });
     }
@@ -308,6 +317,7 @@ fn run(seed: u64, places: &[Place], server: &Server, other_store: &str) -> u32 {
         places,
         connection: &connection,
         witnesses,
+        neighbours,
         relay: &relay,
         other_store,
         has_journal: journal_mode != "OFF",

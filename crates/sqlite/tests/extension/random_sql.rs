@@ -5,7 +5,10 @@ use rusqlite::Connection;
 
 use crate::support::{Server, Sql, log, open};
 
-const STATEMENTS: usize = 200;
+const STATEMENTS: usize = 300;
+/// Those of one size share a cache.
+const CACHES: [&str; 5] =
+    ["&page_cache=96KiB", "&page_cache=96KiB", "", "&max_staleness=1h", "&page_cache=0"];
 const CONTENTS: [&str; 3] = [
     "SELECT * FROM a ORDER BY id",
     "SELECT * FROM b ORDER BY id",
@@ -60,9 +63,10 @@ fn compare(seed: u64, server_page_size: usize, layout: &str, behaviour: &str) {
     };
     let local = prepare(open(server.scratch("local.db")));
     local.run("PRAGMA synchronous = OFF");
-    // Two connections take turns, so that each must notice what the other wrote.
-    let count = if behaviour.contains("EXCLUSIVE") { 1 } else { 2 };
-    let remotes: Vec<_> = (0..count).map(|_| prepare(server.open("db"))).collect();
+    // The connections take turns, so that each must notice what the others wrote.
+    let count = if behaviour.contains("EXCLUSIVE") { 1 } else { CACHES.len() };
+    let connect = |cache: &&str| prepare(open(server.uri("db") + cache));
+    let remotes: Vec<_> = CACHES.iter().take(count).map(connect).collect();
 
     let (mut random, mut remote) = (StdRng::seed_from_u64(seed), &remotes[0]);
     for step in 0..STATEMENTS {
@@ -76,7 +80,7 @@ fn compare(seed: u64, server_page_size: usize, layout: &str, behaviour: &str) {
         assert!(found == expected, "seed {seed}, step {step}: {sql}: {:?} {}", found.err(), log());
     }
     assert_eq!(remote.try_rows("COMMIT"), local.try_rows("COMMIT"));
-    let fresh = server.open("db");
+    let fresh = open(server.uri("db") + "&page_cache=0");
     fresh.assert_whole();
     for sql in CONTENTS {
         assert!(fresh.try_rows(sql).unwrap() == local.try_rows(sql).unwrap(), "seed {seed}: {sql}");

@@ -55,14 +55,16 @@ fn scans_are_tagged_as_scans_and_look_ups_are_not() {
     let client = server.client();
     for page_size in [2048, 8192] {
         let name = format!("db{page_size}");
-        server.open(&name).run(&format!("PRAGMA page_size = {page_size}; {FILL}"));
+        let uncached = || open(server.uri(&name) + "&page_cache=0");
+        uncached().run(&format!("PRAGMA page_size = {page_size}; {FILL}"));
         let pages = client.table(&name).unwrap().page_count;
 
-        let database = server.open(&name);
+        let database = uncached();
         let (gets, scans) = pages_read(&client, || assert_eq!(database.number(SCAN), 2_400_000));
-        assert!(gets < pages / 10 && (pages * 9 / 10..pages * 11 / 10).contains(&scans));
+        let is_read_once = (pages * 9 / 10..pages * 11 / 10).contains(&scans);
+        assert!(gets < pages / 10 && is_read_once, "{gets} gets, {scans} scans, {pages} pages");
 
-        let database = server.open(&name);
+        let database = uncached();
         let look_ups = "SELECT count(body) FROM t WHERE id IN (100, 700, 1300, 1900, 2400)";
         let (gets, scans) = pages_read(&client, || assert_eq!(database.number(look_ups), 5));
         assert!(gets >= 5 && scans == 0, "{gets} gets, {scans} scans");

@@ -36,6 +36,8 @@ pub struct RunReport {
     pub hits: u64,
     /// Pages that they read, and that it did not hold.
     pub misses: u64,
+    /// Pages that they took from the client's cache, and so neither hit nor missed.
+    pub cached: u64,
     /// Hits over transactions.
     pub hits_per_transaction: f64,
     /// For each type of transaction that ran.
@@ -67,6 +69,7 @@ pub(crate) struct Tally {
     retries: u64,
     hits: u64,
     misses: u64,
+    cached: u64,
 }
 
 impl Tally {
@@ -74,7 +77,15 @@ impl Tally {
         let histogram =
             |_| Histogram::new_with_max(LONGEST_LATENCY_MICROS, 3).expect("valid bounds");
         let latency_micros = Kind::ALL.map(histogram);
-        Self { latency_micros, rollbacks: 0, conflicts: 0, retries: 0, hits: 0, misses: 0 }
+        Self {
+            latency_micros,
+            rollbacks: 0,
+            conflicts: 0,
+            retries: 0,
+            hits: 0,
+            misses: 0,
+            cached: 0,
+        }
     }
 
     pub fn add(&mut self, completed: &Completed) {
@@ -85,6 +96,7 @@ impl Tally {
         self.retries += completed.retries;
         self.hits += completed.hits;
         self.misses += completed.misses;
+        self.cached += completed.cached;
     }
 
     pub fn report(&self, mix: Mix, terminals: usize, elapsed: Duration) -> RunReport {
@@ -111,6 +123,7 @@ impl Tally {
             retries: self.retries,
             hits: self.hits,
             misses: self.misses,
+            cached: self.cached,
             hits_per_transaction: self.hits as f64 / transactions.max(1) as f64,
             latency: latency.filter(|latency| latency.count > 0).collect(),
         }

@@ -46,6 +46,7 @@ pub(crate) struct Completed {
     /// The pages that the last attempt read.
     pub hits: u64,
     pub misses: u64,
+    pub cached: u64,
     /// Attempts that were refused at their commit.
     pub conflicts: u64,
     /// Attempts before the last, for any reason.
@@ -112,6 +113,7 @@ async fn complete(
             reached_commit = outcome.is_ok();
             completed.hits = transaction.hits();
             completed.misses = transaction.pages_fetched().saturating_sub(completed.hits);
+            completed.cached = transaction.pages_cached();
             outcome
         });
         let rolled_back = match outcome.await {

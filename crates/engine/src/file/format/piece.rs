@@ -67,6 +67,7 @@ impl Piece {
             NUMBER => Self::Number,
             AGAIN => Self::Again(input.try_get_u64_le()?),
             TABLE => Self::Table(Arc::new(TableState {
+                cuts: Default::default(),
                 id: get_table(input)?,
                 family: get_table(input)?,
                 version: get_version(input)?,

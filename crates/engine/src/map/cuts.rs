@@ -1,0 +1,46 @@
+//! How short a table has been of late. A page map shows what was written, but not what was cut off.
+
+use crate::Version;
+
+const REMEMBERED: usize = 4;
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Cut {
+    version: Version,
+    page_count: u64,
+}
+
+/// The last few, oldest first. They are not stored, and the oldest also stands for all before it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Cuts([Cut; REMEMBERED]);
+
+impl Cuts {
+    pub(super) fn note(&mut self, version: Version, page_count: u64) {
+        let forgotten = self.0[0];
+        self.0.rotate_left(1);
+        self.0[REMEMBERED - 1] = Cut { version, page_count };
+        if forgotten.version != Version(0) {
+            self.0[0].page_count = self.0[0].page_count.min(forgotten.page_count);
+        }
+    }
+
+    /// No cut after `version` has left fewer pages than this. `None` if there was none.
+    pub(crate) fn shortest_after(&self, version: Version) -> Option<u64> {
+        self.0.iter().filter(|cut| cut.version > version).map(|cut| cut.page_count).min()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn recent_cuts_are_exact_and_forgotten_ones_are_not_understated() {
+        let mut cuts = Cuts::default();
+        for (version, page_count) in (1..).zip([5, 90, 80, 60, 95, 70]) {
+            cuts.note(Version(version), page_count);
+        }
+        let found = [0, 1, 2, 3, 4, 5, 6].map(|version| cuts.shortest_after(Version(version)));
+        assert_eq!(found, [Some(5), Some(5), Some(5), Some(60), Some(70), Some(70), None]);
+    }
+}

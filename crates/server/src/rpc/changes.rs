@@ -1,0 +1,69 @@
+//! Telling a client what has happened to its tables, for `Begin` and `Watch`.
+
+use eeva_engine::{Changes, Error, Reader, Table, TableId, Version};
+use eeva_proto::{ChangedPage, TableChanges};
+use tonic::Status;
+
+use super::convert::{self, status};
+
+const MAX_TABLES: usize = 1024;
+/// In one reply. A table whose changes don't fit has "everything" changed.
+const MAX_CHANGED_PAGES: usize = 4096;
+
+pub(super) fn check_table_count(count: usize) -> Result<(), Status> {
+    if count > MAX_TABLES {
+        let limit = format!("a call may name at most {MAX_TABLES} tables, not {count}");
+        return Err(Status::invalid_argument(limit));
+    }
+    Ok(())
+}
+
+/// `None` if there is no such table.
+pub(super) fn if_found(table: eeva_engine::Result<Table>) -> Result<Option<Table>, Status> {
+    match table {
+        Ok(table) => Ok(Some(table)),
+        Err(Error::NoSuchTable(_) | Error::NoSuchName(_)) => Ok(None),
+        Err(error) => Err(status(error)),
+    }
+}
+
+/// The changes that go into one reply.
+pub(super) struct Survey<'a> {
+    reader: &'a Reader<'a>,
+    room_pages: usize,
+}
+
+impl<'a> Survey<'a> {
+    /// `reader` must stay at one version.
+    pub(super) fn new(reader: &'a Reader<'a>) -> Self {
+        Self { reader, room_pages: MAX_CHANGED_PAGES }
+    }
+
+    /// `table` is what the reader has for `id`. Without `since`, everything has changed.
+    pub(super) fn describe(
+        &mut self,
+        id: TableId,
+        table: Option<Table>,
+        since: Option<Version>,
+    ) -> Result<TableChanges, Status> {
+        let changes = match table.as_ref().zip(since) {
+            Some((table, since)) => self.reader.changes(table.id, since, self.room_pages),
+            None => Ok(None),
+        };
+        let changes = changes.map_err(status)?;
+        let everything = changes.is_none();
+        let Changes { cut_to, written, .. } = changes.unwrap_or_default();
+        self.room_pages -= written.len();
+        let written = written.into_iter();
+        Ok(TableChanges {
+            id: table.as_ref().map_or(id, |table| table.id).0,
+            table: table.map(convert::table),
+            everything,
+            cut_to,
+            written: written
+                .map(|(page, it)| ChangedPage { number: page.0, version: it.0 })
+                .collect(),
+            pages: Vec::new(),
+        })
+    }
+}

@@ -1,0 +1,212 @@
+//! What a process's databases share: the page cache, the connection, and snapshots within `max_staleness`.
+
+use std::{
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    thread,
+    time::{Duration, Instant},
+};
+
+use eeva_client::Commit;
+use rusqlite::{Connection, ErrorCode};
+
+use crate::{
+    relay::Relay,
+    support::{COUNTER, FILL, PATIENCE, Server, Sql, open},
+};
+
+const LOOK_UP: &str = "SELECT length(body) FROM t WHERE id = 1200";
+const VALUE: &str = "SELECT n FROM counter";
+
+/// One that keeps nothing in the process's cache, as if it were another process.
+fn stranger(server: &Server, name: &str) -> Connection {
+    open(server.uri(name) + "&page_cache=0")
+}
+
+fn through(relay: &Relay, name: &str, parameters: &str) -> Connection {
+    open(format!("file:{name}?vfs=eeva&server={}{parameters}", relay.address))
+}
+
+/// Commits without the extension, which therefore knows nothing of it.
+fn set_counter_behind_its_back(server: &Server, value: i64) {
+    let (client, source) = (server.client(), format!("source{value}"));
+    stranger(server, &source).run(&format!("{COUNTER} UPDATE counter SET n = {value}"));
+    let page = client.read_page(client.table(&source).unwrap().id, 1).unwrap().data;
+    client.commit(Commit::new().write(client.table("db").unwrap().id, 1, page).clone()).unwrap();
+}
+
+#[test]
+fn a_commit_to_other_rows_costs_a_reader_no_page() {
+    let server = Server::start();
+    let (writer, client) = (stranger(&server, "db"), server.client());
+    writer.run(&format!("{FILL} {COUNTER}"));
+    server.open("db").number(LOOK_UP);
+    let reader = server.open("db");
+    reader.number(VALUE);
+    writer.run("UPDATE counter SET n = 1");
+    let before = client.stats().unwrap();
+    assert_eq!((reader.number(LOOK_UP), reader.number(VALUE)), (1000, 1));
+    // The header and the counter, which came with the snapshot.
+    assert_eq!(client.stats().unwrap().get_hits - before.get_hits, 2);
+}
+
+#[test]
+fn a_look_up_waits_for_one_call_and_an_update_for_two() {
+    let server = Server::start();
+    let (relay, other) = (Relay::start(server.address()), stranger(&server, "db"));
+    other.run(&format!("{FILL} {COUNTER}"));
+    let database = through(&relay, "db", "");
+    for (sql, calls) in [(LOOK_UP, 1), ("UPDATE t SET body = hex(randomblob(500)) WHERE id = 9", 2)]
+    {
+        database.try_rows(sql).unwrap();
+        other.run("UPDATE counter SET n = n + 1");
+        assert_eq!(relay.awaited_calls(|| drop(database.try_rows(sql).unwrap())), calls, "{sql}");
+    }
+}
+
+#[test]
+fn scans_follow_the_tree_wherever_its_pages_lie() {
+    const RANDOM_KEYS: &str = "CREATE TABLE t(k PRIMARY KEY, body) WITHOUT ROWID;
+        WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 15000)
+        INSERT INTO t SELECT i * 7919 % 15013, zeroblob(100) FROM n";
+    let server = Server::start();
+    let relay = Relay::start(server.address());
+    let cases = [
+        (8192, FILL, "SELECT body FROM t ORDER BY id DESC", 25),
+        (8192, RANDOM_KEYS, "SELECT body FROM t", 25),
+        (8192, RANDOM_KEYS, "SELECT body FROM t ORDER BY k DESC", 25),
+        (32_768, RANDOM_KEYS, "SELECT body FROM t", 25),
+        (4096, RANDOM_KEYS, "SELECT body FROM t", 50),
+    ];
+    for (index, (page_size, fill, scan, most)) in cases.into_iter().enumerate() {
+        let name = format!("db{index}");
+        let writer = stranger(&server, &name);
+        writer.run(&format!("PRAGMA page_size = {page_size}; {fill}"));
+        // Read-ahead must not depend on the cache having room.
+        for parameters in ["", "&page_cache=64KiB"] {
+            let (reader, expected) = (through(&relay, &name, parameters), writer.try_rows(scan));
+            let calls = relay.awaited_calls(|| assert!(reader.try_rows(scan) == expected));
+            assert!(calls <= most, "{calls} calls for {scan} with {page_size}{parameters}");
+        }
+    }
+}
+
+#[test]
+fn random_look_ups_fetch_little_more_than_they_read() {
+    let server = Server::start();
+    stranger(&server, "db").run(FILL);
+    let (database, client) = (server.open("db"), server.client());
+    database.run("BEGIN");
+    for step in 1..=100 {
+        let id = step * step * 7919 % 2399 + 1;
+        database.number(&format!("SELECT length(body) FROM t WHERE id = {id}"));
+    }
+    assert!(client.stats().unwrap().scan_hits <= 16);
+}
+
+#[test]
+fn databases_share_a_connection_and_more_of_them_may_write_than_it_has_claims() {
+    let server = Server::start();
+    let relay = Relay::start(server.address());
+    let databases =
+        Vec::from_iter((0..140).map(|index| through(&relay, &format!("db{index}"), "")));
+    assert_eq!(relay.connections(), 1);
+    databases.iter().for_each(|database| database.run(&format!("BEGIN; {COUNTER}")));
+    assert_eq!(relay.connections(), 2);
+    let rival = server.open("db139");
+    rival.busy_timeout(Duration::ZERO).unwrap();
+    assert_eq!(rival.failure("BEGIN IMMEDIATE"), ErrorCode::DatabaseBusy);
+    databases.iter().for_each(|database| database.run("COMMIT"));
+    rival.run("UPDATE counter SET n = 1");
+}
+
+#[test]
+fn a_database_can_be_opened_on_another_store_at_the_same_address() {
+    let (mut server, mut other) = (Server::start(), Server::start());
+    let earlier = server.open("db");
+    earlier.run(COUNTER);
+    other.open("db").run(&format!("{COUNTER} UPDATE counter SET n = 2"));
+    server.become_copy_of(&mut other);
+    assert_eq!(server.open("db").number(VALUE), 2);
+    assert_eq!(earlier.failure(VALUE), ErrorCode::SystemIoFailure);
+}
+
+#[test]
+fn a_statement_that_turns_out_to_write_nothing_keeps_nobody_out() {
+    let server = Server::start();
+    let (database, rival) = (server.open("db"), server.open("db"));
+    database.run(COUNTER);
+    rival.busy_timeout(Duration::ZERO).unwrap();
+    database.run("CREATE TABLE IF NOT EXISTS counter(n)");
+    rival.run("UPDATE counter SET n = 1");
+    database.run("BEGIN; CREATE TEMP TABLE copy AS SELECT * FROM counter");
+    rival.run("UPDATE counter SET n = 2");
+}
+
+#[test]
+fn stale_readers_need_no_server_and_see_the_processs_own_writes() {
+    let server = Server::start();
+    let relay = Relay::start(server.address());
+    let (writer, reader) = (server.open("db"), through(&relay, "db", "&max_staleness=1h"));
+    writer.run(COUNTER);
+    for value in 1..4 {
+        writer.run(&format!("UPDATE counter SET n = {value}"));
+        assert_eq!(reader.number(VALUE), value);
+        // The keeper may renew the snapshot meanwhile.
+        assert!(relay.awaited_calls(|| (0..50).for_each(|_| _ = reader.number(VALUE))) < 5);
+    }
+}
+
+#[test]
+fn staleness_is_bounded_and_never_fails_a_statement_that_writes() {
+    let server = Server::start();
+    let [patient, eager] = ["1h", "50ms"].map(|it| open(server.uri("db") + "&max_staleness=" + it));
+    patient.run(COUNTER);
+    patient.busy_timeout(Duration::ZERO).unwrap();
+    assert_eq!((patient.number(VALUE), eager.number(VALUE)), (0, 0));
+    set_counter_behind_its_back(&server, 10);
+    thread::sleep(Duration::from_millis(51));
+    assert_eq!(eager.number(VALUE), 10);
+    patient.run("UPDATE counter SET n = n + 1");
+    assert_eq!((patient.number(VALUE), eager.number(VALUE)), (11, 11));
+
+    // One that reads first may be refused, but its retry is not.
+    set_counter_behind_its_back(&server, 20);
+    let reading_first = format!("BEGIN; {VALUE}; UPDATE counter SET n = n + 1; COMMIT");
+    if patient.execute_batch(&reading_first).is_err() {
+        patient.run(&format!("ROLLBACK; {reading_first}"));
+    }
+    assert_eq!(patient.number(VALUE), 21);
+}
+
+#[test]
+fn a_stale_reader_with_a_tiny_cache_sees_only_whole_commits() {
+    let server = Server::start();
+    let setup = stranger(&server, "db");
+    setup.run(&format!("{FILL} DELETE FROM t WHERE id > 200; ALTER TABLE t ADD n DEFAULT 0"));
+    let (client, is_over) = (server.client(), AtomicBool::new(false));
+    // Copies of the database at two counts, which go in by turns behind the extension's back.
+    let table = client.table("db").unwrap().id;
+    let copies = [1, 2].map(|count| {
+        setup.run(&format!("UPDATE t SET n = {count}"));
+        let mut commit = Commit::new();
+        for page in client.scan(table, ..).flat_map(|batch| batch.unwrap().pages) {
+            commit.write(table, page.number, page.data);
+        }
+        commit
+    });
+    let reader = open(server.uri("db") + "&max_staleness=20ms&page_cache=40KiB");
+    reader.run("PRAGMA cache_size = 2");
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            let commits = copies.iter().cycle().take_while(|_| !is_over.load(Relaxed));
+            commits.take(100_000).for_each(|commit| _ = client.commit(commit.clone()).unwrap());
+        });
+        let (mut sums, deadline) = (vec![400], Instant::now() + PATIENCE);
+        while sums.len() < 8 && Instant::now() < deadline {
+            sums.push(reader.query_row("SELECT sum(n) FROM t", [], |row| row.get(0)).unwrap_or(0));
+            sums.dedup();
+        }
+        is_over.store(true, Relaxed);
+        assert_eq!(sums, [400, 200].repeat(4));
+    });
+}
