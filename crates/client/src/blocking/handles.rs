@@ -52,7 +52,7 @@ impl Snapshot {
 
     /// See [`crate::Snapshot::read`].
     pub fn read(&self, table: TableId, pages: &[u64], access: Access) -> Result<Pages> {
-        self.runner.0.run(self.inner.read(table, pages, access))
+        self.runner.0.run_brief(self.inner.read(table, pages, access))
     }
 
     /// Sends the same request, and returns without waiting for the pages.

@@ -18,6 +18,7 @@
 
 mod handles;
 mod runner;
+mod vigil;
 
 use std::time::Duration;
 
@@ -149,7 +150,7 @@ impl Client {
 
     /// See [`crate::Client::snapshot_of`].
     pub fn snapshot_of(&self, tables: &[Lookup]) -> Result<Begun<Snapshot>> {
-        Ok(self.runner.run(self.inner.snapshot_of(tables))?.blocking(&self.runner))
+        Ok(self.runner.run_brief(self.inner.snapshot_of(tables))?.blocking(&self.runner))
     }
 
     /// See [`crate::Client::watch`].

@@ -1,7 +1,10 @@
 //! The runtime behind a blocking client, which runs only during calls.
 
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -9,6 +12,7 @@ use parking_lot::Mutex;
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::vigil::Vigil;
 use crate::{Error, Hooks, Result};
 
 /// No server restarts faster than this.
@@ -21,6 +25,8 @@ struct Shared {
     runtime: Runtime,
     hooks: &'static dyn Hooks,
     last_run: Mutex<Instant>,
+    callers: AtomicUsize,
+    vigil: Vigil,
 }
 
 impl std::fmt::Debug for Shared {
@@ -40,7 +46,8 @@ impl Runner {
             builder.on_thread_start(|| hooks.thread_started()).enable_io().enable_time().build();
         let runtime =
             runtime.map_err(|error| Error::Config(format!("cannot start a runtime: {error}")))?;
-        Ok(Self(Arc::new(Shared { runtime, hooks, last_run: Mutex::new(Instant::now()) })))
+        let (last_run, (callers, vigil)) = (Mutex::new(Instant::now()), Default::default());
+        Ok(Self(Arc::new(Shared { runtime, hooks, last_run, callers, vigil })))
     }
 
     pub fn run<T>(&self, call: impl Future<Output = T>) -> T {
@@ -54,9 +61,16 @@ impl Runner {
                 tokio::task::yield_now().await;
             });
         }
+        self.0.callers.fetch_add(1, Relaxed);
         let output = self.0.runtime.block_on(call);
+        self.0.callers.fetch_sub(1, Relaxed);
         *self.0.last_run.lock() = Instant::now();
         output
+    }
+
+    /// For a call that a server usually answers from memory.
+    pub fn run_brief<T>(&self, call: impl Future<Output = T>) -> T {
+        self.run(self.0.vigil.keep(call, || self.0.callers.load(Relaxed) == 1))
     }
 
     /// Sends a call's requests, and leaves the rest of it to whichever call runs next.
