@@ -21,8 +21,8 @@ pub(crate) fn find(name: &str, mode: OpenMode, settings: &Settings) -> Result<(S
     let commons = abi::commons();
     let server = Server::new(commons.hub(settings, None)?, settings);
     match find_on(&server, name, mode, settings) {
-        // The databases that are open stay with the store that they were opened on.
-        Err(Error::Server(ServerError::StoreChanged)) => {
+        // The databases that are open insist on the store that they met, and perhaps on its writer.
+        Err(Error::Server(ServerError::StoreChanged | ServerError::Unavailable(_))) => {
             let server = Server::new(commons.hub(settings, Some(&server.hub))?, settings);
             find_on(&server, name, mode, settings).map(|look| (server, look))
         }

@@ -15,8 +15,9 @@ use super::{
 };
 use crate::{Options, Promotion, Remote, blocking, open::open_with, options::Tuning};
 
-pub(super) const EVENTS: &str = "comparisons, old snapshots, pruned snapshots, pauses, handovers, \
-                                 crashes, lost suffixes, resends, forks from a replica's snapshot";
+pub(super) const EVENTS: &str = "comparisons, lists of changes, old snapshots, pruned snapshots, \
+                                 pauses, handovers, crashes, lost suffixes, resends, \
+                                 forks from a replica's snapshot";
 const STEPS: usize = 300;
 
 struct Server {
@@ -151,6 +152,7 @@ impl Cluster<'_> {
 
     /// Whatever a replica shows is a whole commit, and no earlier one than before.
     async fn compare(&mut self, index: usize) {
+        let shown_before = self.servers[index].shown;
         if self.rng.random_bool(0.3) {
             let least = self.servers[0].store.checkpoint().await.unwrap();
             self.servers[index].store.until_version(least).await.unwrap();
@@ -161,11 +163,31 @@ impl Cluster<'_> {
         assert!(
             snapshot.version >= std::mem::replace(&mut self.servers[index].shown, snapshot.version)
         );
+        self.check_changes(&store, shown_before);
         if self.is_intact(&store, snapshot).await {
             self.tally.note("comparisons");
         }
         // The remote has whatever a replica has shown.
         self.in_remote = self.in_remote.max((snapshot.version.0 % SKIP) as usize);
+    }
+
+    /// A page that is not said to have changed is as it was, whatever way the replica has come since.
+    fn check_changes(&self, store: &Store, since: Version) {
+        let reader = store.latest().fixed();
+        let earlier = &self.model_at(since).tables;
+        for (name, now) in &self.model_at(reader.version()).tables {
+            let id = reader.table_named(name).unwrap().id;
+            let Some(changes) = reader.changes(id, since, usize::MAX).unwrap() else { continue };
+            let mut known = earlier.get(name).cloned().unwrap_or_default();
+            known.truncate(changes.cut_to.map_or(usize::MAX, |pages| pages as usize));
+            assert!(known.len() <= now.len(), "a cut of {name} after {since} was not told of");
+            known.resize(now.len(), Default::default());
+            for (page, version) in changes.written {
+                known[page.0 as usize] = (version, now[page.0 as usize].1);
+            }
+            assert_eq!(known, *now, "{name} after {since}");
+            self.tally.note("lists of changes");
+        }
     }
 
     /// Closes the snapshot. False if it has expired, which only pruning may cause.
