@@ -2,7 +2,11 @@
 
 use std::{thread, time::Duration};
 
-use eeva_client::{Access::Get, Cache, Commit, Error, Lookup, Options, TableId, blocking::Client};
+use eeva_client::{
+    Access::Get,
+    Cache, Commit, Error, Lookup, Options, TableId,
+    blocking::{Client, Watch},
+};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 use crate::{
@@ -12,6 +16,11 @@ use crate::{
 
 pub fn cached(options: impl Into<Options>, pages: usize) -> Client {
     Client::connect(options.into().cache(Cache::new((pages * PAGE_BYTES) as u64))).unwrap()
+}
+
+pub fn watch_from_now(client: &Client, table: TableId) -> Watch {
+    let now = client.current_info().unwrap();
+    client.watch(&[table], now.run_id, now.version)
 }
 
 /// The values of the first pages, and how many had to be fetched.
@@ -129,7 +138,7 @@ fn a_watch_goes_on_after_a_lost_connection_and_starts_afresh_after_a_restart() {
     let (writer, proxy) = (server.client(), Proxy::start(&server.address));
     let (table, other) = (table_of(&writer, "t", [0, 0]), table_of(&writer, "other", [0]));
     let client = Client::connect(&proxy.address).unwrap();
-    let mut watch = client.watch(&[table], client.info().version).map(Result::unwrap);
+    let mut watch = watch_from_now(&client, table).map(Result::unwrap);
     writer.commit(writing(other, [1])).unwrap();
     let first = writer.commit(writing(table, [1])).unwrap();
     assert_eq!(watch.next().unwrap().tables[0].written, [(0, first)]);
@@ -153,10 +162,7 @@ fn a_quiet_watch_outlasts_the_clients_timeout() {
     let writer = server.client();
     let table = table_of(&writer, "t", [0]);
     let timeout = Duration::from_secs(1);
-    let mut watch = server
-        .client()
-        .with_timeout(timeout)
-        .watch(&[table], writer.current_info().unwrap().version);
+    let mut watch = watch_from_now(&server.client().with_timeout(timeout), table);
     let watcher = thread::spawn(move || watch.next());
     thread::sleep(timeout * 3 / 2);
     writer.drop_table(table).unwrap();

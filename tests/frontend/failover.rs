@@ -12,7 +12,7 @@ use rustix::process::{Signal, kill_process};
 use tempfile::TempDir;
 
 use crate::{
-    caches::{cached, read},
+    caches::{cached, read, watch_from_now},
     certificates::{VALID, self_sign},
     support::*,
 };
@@ -288,7 +288,7 @@ fn caches_and_watches_follow_a_replica_and_a_failover() {
         (cached(servers.clone(), 100), cached(servers.prefer_replicas(true), 100));
     let table = table_of(&reader, "t", [1, 1, 1]);
     assert_eq!([&client, &reader].map(|it| read(it, table, 3).1), [3, 3]);
-    let mut watch = client.watch(&[table], client.current_info().unwrap().version);
+    let mut watch = watch_from_now(&client, table);
 
     let cut = writing(table, [2]).resize(table, 2).resize(table, 3).clone();
     let version = client.commit(cut).unwrap();

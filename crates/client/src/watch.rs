@@ -65,12 +65,13 @@ pub struct Watch {
 }
 
 impl Client {
-    /// Tells of the commits to up to 1024 tables after `since`, a version that this client has seen.
-    pub fn watch(&self, tables: &[TableId], since: Version) -> Watch {
+    /// Tells of the commits to up to 1024 tables after `since`, which was seen in that
+    /// [run](crate::Info::run_id) of a server. In any other, the first notice says to start afresh.
+    pub fn watch(&self, tables: &[TableId], run_id: u64, since: Version) -> Watch {
         let request = WatchRequest {
             tables: tables.iter().map(|table| table.0).collect(),
             since: since.0,
-            run_id: self.link.current().info.run_id,
+            run_id,
             least_version: 0,
         };
         Watch { client: self.clone(), request, stream: None }

@@ -9,7 +9,13 @@ use bytes::Bytes;
 use eeva_client::{Cache, Error as ServerError, Options, blocking::Client};
 use foldhash::HashMap;
 
-use crate::{error::Result, hub::Hub, keeper::lock, recent::OwnWrites, settings::Settings};
+use crate::{
+    error::Result,
+    hub::Hub,
+    keeper::{Keeper, lock},
+    recent::OwnWrites,
+    settings::Settings,
+};
 
 #[derive(Default)]
 pub(crate) struct Commons {
@@ -50,7 +56,8 @@ impl Commons {
         let client = Client::connect(options.clone())
             .inspect_err(|error| state.failure = Some((Instant::now(), error.clone())))?;
         let writes = lock(&self.writes).entry(client.info().store_id).or_default().clone();
-        let hub = Arc::new(Hub::new(client, options, writes)?);
+        let keeper = Keeper::start(settings.prefers_replicas)?;
+        let hub = Arc::new(Hub::new(client, keeper, options, writes));
         state.hub = Arc::downgrade(&hub);
         Ok(hub)
     }

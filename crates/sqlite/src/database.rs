@@ -51,7 +51,7 @@ pub(crate) enum OpenMode {
 /// What a read lock is wanted for, as far as SQLite shows.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
-    /// No running statement writes, and no other database has to be seen at the same commit.
+    /// The running statements only read, and no other database has to be seen at the same commit.
     Read,
     /// A running statement writes, and this is the only database that it could mean.
     Write,
@@ -176,6 +176,9 @@ impl Database {
                 | ServerError::NotFound(_)
                 | ServerError::ResourceExhausted(_),
             )) => self.begin(&mut []),
+            Err(Error::Server(ServerError::Unavailable(_))) if self.server.prefers_replicas => {
+                self.begin(&mut [])
+            }
             begun => begun.map(|has_changed| self.note_begun(has_changed)),
         }
     }
@@ -193,6 +196,7 @@ impl Database {
         if self.is_held_back() {
             return Err(self.refuse_held_back(handler.filter(|_| is_autocommit)));
         }
+        self.draft.view.require_same_run()?;
         let view = &self.draft.view;
         let taken = self.turn.take_if_unchanged(view.table(), handler.unwrap_or(&|| false));
         taken.inspect_err(|_| view.distrust_recent())?;

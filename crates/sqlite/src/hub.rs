@@ -36,9 +36,9 @@ pub(crate) struct Claim {
 }
 
 impl Hub {
-    pub fn new(client: Client, options: Options, writes: Arc<OwnWrites>) -> Result<Self> {
-        let (keeper, claimants) = (Keeper::start()?, vec![Arc::new(client.clone())].into());
-        Ok(Self { client, keeper, writes, options, claimants })
+    pub fn new(client: Client, keeper: Keeper, options: Options, writes: Arc<OwnWrites>) -> Self {
+        let claimants = vec![Arc::new(client.clone())].into();
+        Self { client, keeper, writes, options, claimants }
     }
 
     /// `timeout` is for its calls.

@@ -26,10 +26,10 @@ use crate::{
 const RENEWALS_PER_TIMEOUT: u32 = 4;
 const MAX_INTERVAL: Duration = Duration::from_secs(5);
 
-/// The thread ends once this and all that it has [admitted](Self::admit) are dropped.
+/// Its threads end once this and all that it has [admitted](Self::admit) are dropped.
 pub(crate) struct Keeper {
     wards: Arc<Wards>,
-    alarm: SyncSender<()>,
+    alarms: Vec<SyncSender<()>>,
 }
 
 #[derive(Default)]
@@ -42,7 +42,7 @@ struct Wards {
 pub(crate) struct Kept {
     table: TableId,
     interval: Duration,
-    alarm: SyncSender<()>,
+    alarms: Vec<SyncSender<()>>,
     snapshot: Mutex<Option<Arc<Snapshot>>>,
     /// Locked during a renewal, which would make a new claim if it came after the release.
     claim: Mutex<Option<KeptClaim>>,
@@ -64,20 +64,28 @@ fn alive<T>(wards: &mut Vec<Weak<T>>) -> Vec<Arc<T>> {
 }
 
 impl Keeper {
-    pub fn start() -> Result<Self> {
-        let (wards, (alarm, woken)) = (Arc::<Wards>::default(), mpsc::sync_channel(1));
-        let shared = wards.clone();
-        let thread = thread::Builder::new().name("eeva-keeper".into());
-        abi::without_signals(|| thread.spawn(move || shared.tend(&woken)))
-            .map_err(|error| Error::refused(format!("cannot start a thread: {error}")))?;
-        Ok(Self { wards, alarm })
+    /// If reads may go to another server than leases do, each gets a thread, since either may stall.
+    pub fn start(has_two_servers: bool) -> Result<Self> {
+        let threads: &[&[Duty]] = match has_two_servers {
+            true => &[&[Wards::tend_leases], &[Wards::tend_snapshots]],
+            false => &[&[Wards::tend_leases, Wards::tend_snapshots]],
+        };
+        let (wards, mut alarms) = (Arc::<Wards>::default(), Vec::new());
+        for &duties in threads {
+            let (wards, (alarm, woken)) = (wards.clone(), mpsc::sync_channel(1));
+            let thread = thread::Builder::new().name("eeva-keeper".into());
+            abi::without_signals(|| thread.spawn(move || wards.tend(duties, &woken)))
+                .map_err(|error| Error::refused(format!("cannot start a thread: {error}")))?;
+            alarms.push(alarm);
+        }
+        Ok(Self { wards, alarms })
     }
 
     pub fn admit(&self, table: TableId, lease_timeout: Duration) -> Arc<Kept> {
         let kept = Arc::new(Kept {
             table,
             interval: MAX_INTERVAL.min(lease_timeout / RENEWALS_PER_TIMEOUT),
-            alarm: self.alarm.clone(),
+            alarms: self.alarms.clone(),
             snapshot: Mutex::default(),
             claim: Mutex::default(),
         });
@@ -98,12 +106,23 @@ impl Keeper {
     }
 }
 
+/// Does what is due, renewing all that is kept if told to, and returns when it next has something to do.
+/// Failures are left for a database's next call to find and report.
+type Duty = fn(&Wards, &[Arc<Kept>], bool) -> Option<Instant>;
+
 impl Wards {
-    fn tend(&self, woken: &Receiver<()>) {
+    fn tend(&self, duties: &[Duty], woken: &Receiver<()>) {
         let mut renewed_at = Instant::now();
         loop {
-            let wake_at = self.tend_leases(&mut renewed_at);
-            let wake_at = self.tend_recents().map_or(wake_at, |due| due.min(wake_at));
+            let all = alive(&mut lock(&self.kept));
+            let interval = all.iter().map(|kept| kept.interval).min().unwrap_or(MAX_INTERVAL);
+            let is_renewal = renewed_at.elapsed() >= interval;
+            if is_renewal {
+                renewed_at = Instant::now();
+            }
+            let due = duties.iter().filter_map(|duty| duty(self, &all, is_renewal));
+            let wake_at = due.fold(renewed_at + interval, Instant::min);
+            drop(all);
             let pause = wake_at.saturating_duration_since(Instant::now());
             if woken.recv_timeout(pause) == Err(RecvTimeoutError::Disconnected) {
                 return;
@@ -111,33 +130,29 @@ impl Wards {
         }
     }
 
-    /// Returns when there is more to do. Failures are left for a database's next call to find and report.
-    fn tend_leases(&self, renewed_at: &mut Instant) -> Instant {
-        let all = alive(&mut lock(&self.kept));
-        let interval = all.iter().map(|kept| kept.interval).min().unwrap_or(MAX_INTERVAL);
-        if renewed_at.elapsed() >= interval {
+    fn tend_leases(&self, all: &[Arc<Kept>], is_renewal: bool) -> Option<Instant> {
+        if is_renewal {
             all.iter().for_each(|kept| kept.renew_claim());
-            let touches = Vec::from_iter(all.iter().filter_map(|kept| kept.touch_snapshot()));
-            touches.into_iter().for_each(|touch| drop(touch.wait()));
-            *renewed_at = Instant::now();
         }
-        let ends = all.iter().filter_map(|kept| kept.drop_lapsed_claim());
-        ends.fold(*renewed_at + interval, Instant::min)
+        all.iter().filter_map(|kept| kept.drop_lapsed_claim()).min()
     }
 
-    fn tend_recents(&self) -> Option<Instant> {
-        let all = alive(&mut lock(&self.recents));
-        let now = Instant::now();
+    fn tend_snapshots(&self, all: &[Arc<Kept>], is_renewal: bool) -> Option<Instant> {
+        if is_renewal {
+            let touches = Vec::from_iter(all.iter().filter_map(|kept| kept.touch_snapshot()));
+            touches.into_iter().for_each(|touch| drop(touch.wait()));
+        }
+        let (recents, now) = (alive(&mut lock(&self.recents)), Instant::now());
         let is_due = |recent: &&Recent| recent.renewal_due().is_some_and(|due| due <= now);
-        Recent::renew(all.iter().map(Arc::as_ref).filter(is_due).collect());
-        all.iter().filter_map(|recent| recent.renewal_due()).min()
+        Recent::renew(recents.iter().map(Arc::as_ref).filter(is_due).collect());
+        recents.iter().filter_map(|recent| recent.renewal_due()).min()
     }
 }
 
 impl Kept {
     pub fn wake_keeper(&self) {
         // A full channel wakes the thread just as well.
-        let _ = self.alarm.try_send(());
+        self.alarms.iter().for_each(|alarm| _ = alarm.try_send(()));
     }
 
     pub fn keep_snapshot(&self, snapshot: Option<Arc<Snapshot>>) {

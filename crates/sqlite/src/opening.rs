@@ -35,7 +35,7 @@ fn find_on(server: &Server, name: &str, mode: OpenMode, settings: &Settings) -> 
     let lookups = [Lookup::name(name).with_pages(0..(FIRST_BYTES / client.page_size()) as u64)];
     let look = || -> Result<Option<Look>> {
         let Some(snapshot) = &settings.snapshot else {
-            return Ok(first_look(server.snapshot_of(&lookups)?));
+            return Ok(first_look(client.snapshot_of(&lookups)?));
         };
         let snapshot = Arc::new(client.named_snapshot(snapshot)?);
         let table = snapshot.look_up(&lookups)?.pop().flatten();

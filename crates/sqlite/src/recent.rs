@@ -33,32 +33,32 @@ pub(crate) struct Look {
 
 /// The commits that this process has made to one store, through any address.
 #[derive(Default)]
-pub(crate) struct OwnWrites(Mutex<Writes>);
+pub(crate) struct OwnWrites(Mutex<HashMap<TableId, Writes>>);
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 struct Writes {
-    counts: HashMap<TableId, u64>,
+    count: u64,
     newest: Version,
 }
 
 impl OwnWrites {
     /// Call after every attempt. One that has failed may have been applied all the same.
     pub fn note(&self, table: TableId, version: Option<Version>) {
-        let mut writes = lock(&self.0);
-        *writes.counts.entry(table).or_default() += 1;
+        let mut tables = lock(&self.0);
+        let writes = tables.entry(table).or_default();
+        writes.count += 1;
         writes.newest = writes.newest.max(version.unwrap_or_default());
     }
 
-    fn count(&self, table: TableId) -> u64 {
-        lock(&self.0).counts.get(&table).copied().unwrap_or(0)
+    fn of(&self, table: TableId) -> Writes {
+        lock(&self.0).get(&table).copied().unwrap_or_default()
     }
+}
 
-    /// A client whose snapshots show them all. A writer's always do.
-    pub fn shown_by(&self, client: &Client) -> Client {
-        let newest = lock(&self.0).newest;
-        let may_lag = newest > Version(0) && client.info().replica.is_some();
-        if may_lag { client.at_least(newest) } else { client.clone() }
-    }
+/// A client whose snapshots show a commit that was acknowledged. A writer's always do.
+pub(crate) fn showing(client: &Client, commit: Version) -> Client {
+    let may_lag = commit > Version(0) && client.info().replica.is_some();
+    if may_lag { client.at_least(commit) } else { client.clone() }
 }
 
 /// Taken before a snapshot is asked for.
@@ -97,7 +97,11 @@ impl Recent {
     }
 
     pub fn stamp(&self) -> Stamp {
-        Stamp { at: Instant::now(), own_writes: self.writes.count(self.table) }
+        Stamp { at: Instant::now(), own_writes: self.writes.of(self.table).count }
+    }
+
+    pub fn last_own_write(&self) -> Version {
+        self.writes.of(self.table).newest
     }
 
     /// Returns whether there was none, in which case the keeper has nothing planned for it.
@@ -135,8 +139,9 @@ impl Recent {
         for recents in busy.chunks(MAX_TABLES_PER_CALL) {
             let stamps = Vec::from_iter(recents.iter().map(|recent| recent.stamp()));
             let lookups = Vec::from_iter(recents.iter().map(|recent| Lookup::id(recent.table)));
-            let Ok(begun) = recents[0].writes.shown_by(&recents[0].client).snapshot_of(&lookups)
-            else {
+            let own_writes = recents.iter().map(|recent| recent.last_own_write()).max();
+            let client = showing(&recents[0].client, own_writes.unwrap_or_default());
+            let Ok(begun) = client.snapshot_of(&lookups) else {
                 recents.iter().for_each(|recent| recent.discard());
                 continue;
             };

@@ -2,10 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use eeva_client::{
-    Begun, Lookup, TableId,
-    blocking::{Client, Snapshot},
-};
+use eeva_client::{TableId, blocking::Client};
 
 use crate::{
     error::Result,
@@ -22,6 +19,7 @@ const MIN_COMMIT_TIMEOUT: Duration = Duration::from_secs(60);
 pub(crate) struct Server {
     pub client: Client,
     pub hub: Arc<Hub>,
+    pub prefers_replicas: bool,
     address: String,
     timeout: Duration,
     lease_timeout: Duration,
@@ -32,15 +30,11 @@ impl Server {
         Self {
             client: hub.client.with_timeout(settings.timeout),
             hub,
+            prefers_replicas: settings.prefers_replicas,
             address: settings.address.clone(),
             timeout: settings.timeout,
             lease_timeout: settings.lease_timeout,
         }
-    }
-
-    /// A snapshot that shows all that this process has committed.
-    pub fn snapshot_of(&self, tables: &[Lookup]) -> Result<Begun<Snapshot>> {
-        Ok(self.hub.writes.shown_by(&self.client).snapshot_of(tables)?)
     }
 
     pub fn recent(&self, table: TableId, max_staleness: Duration) -> Arc<Recent> {

@@ -20,6 +20,7 @@ const RECONNECT_FOR: Duration = Duration::from_secs(2);
 pub(crate) struct Settings {
     pub options: Options,
     pub address: String,
+    pub prefers_replicas: bool,
     pub timeout: Duration,
     pub lease_timeout: Duration,
     pub cache_bytes: u64,
@@ -52,8 +53,8 @@ impl Settings {
         let prefers_replicas = setting("prefer_replicas", "EEVA_CLIENT_PREFER_REPLICAS");
         let prefers_replicas =
             prefers_replicas.map(|text| parse_switch("prefer_replicas", &text)).transpose()?;
-        let mut options =
-            options.timeout(timeout).prefer_replicas(prefers_replicas.unwrap_or(false));
+        let prefers_replicas = prefers_replicas.unwrap_or(false);
+        let mut options = options.timeout(timeout).prefer_replicas(prefers_replicas);
 
         if let Some(token) = parameter("token") {
             options = options.token(&token)?;
@@ -79,6 +80,7 @@ impl Settings {
         Ok(Self {
             options,
             address,
+            prefers_replicas,
             timeout,
             lease_timeout,
             cache_bytes: cache_bytes.transpose()?.unwrap_or(DEFAULT_CACHE_BYTES),

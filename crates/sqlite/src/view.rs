@@ -12,7 +12,7 @@ use crate::{
     error::{Error, Result},
     keeper::Kept,
     read_ahead::{ReadAhead, Source, Span},
-    recent::{Look, Recent},
+    recent::{Look, Recent, showing},
     server::Server,
 };
 
@@ -39,6 +39,8 @@ pub(crate) struct View {
     snapshot: Option<Arc<Snapshot>>,
     /// The snapshot came with a commit, and a writer without the lease may have slipped in before it.
     is_unconfirmed: bool,
+    /// The transaction began without asking the server.
+    is_borrowed: bool,
     /// Every transaction starts by reading this page.
     first_page: Option<Bytes>,
     last_fetched: VecDeque<(u64, Bytes)>,
@@ -72,6 +74,7 @@ impl View {
             was_read: false,
             snapshot: Some(look.snapshot),
             is_unconfirmed: false,
+            is_borrowed: false,
             first_page: None,
             last_fetched: VecDeque::new(),
             read_ahead: ReadAhead::default(),
@@ -126,10 +129,23 @@ impl View {
         let is_usable = |look: &Look| {
             look.table.name == self.table.name && look.snapshot.version() >= self.checked_at
         };
-        match self.recent.as_ref().and_then(|recent| recent.get()).filter(is_usable) {
-            Some(look) => Ok(self.adopt(look)),
-            None => self.begin(&mut []),
+        let Some(look) = self.recent.as_ref().and_then(|recent| recent.get()).filter(is_usable)
+        else {
+            return self.begin(&mut []);
+        };
+        let has_changed = self.adopt(look);
+        self.is_borrowed = true;
+        Ok(has_changed)
+    }
+
+    /// Call before writing. A commit's condition is a version, and a transaction that began without asking
+    /// may have read from a server whose files have since been replaced by a copy with the same version.
+    pub fn require_same_run(&mut self) -> Result<()> {
+        if self.is_borrowed && self.latest(&[])?.0.run_id != self.run_id {
+            return Err(Error::Overtaken);
         }
+        self.is_borrowed = false;
+        Ok(())
     }
 
     /// Like [`begin`](Self::begin) for a view that is alone. Also claims the lease, and tells whether it
@@ -153,7 +169,7 @@ impl View {
             (self.table, self.run_id, self.first_page) = (table, run_id, None);
             self.last_fetched.clear();
         }
-        (self.is_held_back, self.was_read) = (false, true);
+        (self.is_held_back, self.is_borrowed, self.was_read) = (false, false, true);
         self.hold(Some(snapshot));
         has_changed
     }
@@ -291,7 +307,9 @@ impl View {
         let recent = self.recent.as_ref().map(|recent| (recent, recent.stamp()));
         let others_lookups = others.iter().map(|other| Lookup::id(other.table.id));
         let lookups = Vec::from_iter([self.lookup()].into_iter().chain(others_lookups));
-        let begun = self.server.snapshot_of(&lookups)?;
+        let own_writes = self.recent.as_ref().map(|recent| recent.last_own_write());
+        let client = showing(&self.server.client, own_writes.unwrap_or_default());
+        let begun = client.snapshot_of(&lookups)?;
         let mut found = others.iter().zip(begun.tables.iter().skip(1));
         let shows_all = found.all(|(other, table)| table.as_ref() == Some(&other.table));
         let look = self.own(first_look(begun))?;

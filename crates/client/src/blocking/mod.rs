@@ -154,8 +154,8 @@ impl Client {
     }
 
     /// See [`crate::Client::watch`].
-    pub fn watch(&self, tables: &[TableId], since: Version) -> Watch {
-        Watch::new(self.inner.watch(tables, since), &self.runner)
+    pub fn watch(&self, tables: &[TableId], run_id: u64, since: Version) -> Watch {
+        Watch::new(self.inner.watch(tables, run_id, since), &self.runner)
     }
 
     /// See [`crate::Client::lasting_snapshot`].

@@ -79,8 +79,15 @@ impl Runner {
         call: impl Future<Output = T> + Send + 'static,
     ) -> AbortOnDropHandle<T> {
         let task = AbortOnDropHandle::new(self.0.runtime.spawn(call));
-        self.run(tokio::task::yield_now());
+        self.flush();
         task
+    }
+
+    /// Lets the tasks that are ready run. Yielding here would not, while another thread has the runtime and
+    /// is about to leave it.
+    fn flush(&self) {
+        self.0.hooks.before_io();
+        let _ = self.0.runtime.block_on(async { tokio::spawn(tokio::task::yield_now()).await });
     }
 }
 
@@ -92,8 +99,7 @@ pub(super) struct FlushOnDrop(pub Runner);
 impl Drop for FlushOnDrop {
     fn drop(&mut self) {
         if Handle::try_current().is_err() {
-            self.0.0.hooks.before_io();
-            self.0.0.runtime.block_on(tokio::task::yield_now());
+            self.0.flush();
         }
     }
 }

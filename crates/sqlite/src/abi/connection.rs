@@ -60,22 +60,25 @@ impl<'a> Schema<'a> {
         if self.attached().next().is_some() {
             return Purpose::Unknown;
         }
-        if !self.is_writing() {
-            return Purpose::Read;
+        match self.is_writing() {
+            // SQLite is reading the schema to prepare one, or making a backup.
+            None => return Purpose::Unknown,
+            Some(false) => return Purpose::Read,
+            Some(true) => {}
         }
         // The temporary database has no name until it is first used.
         let has_temporary = !Self { name: c"temp", ..*self }.file_name().is_null();
         if has_temporary || self.host.db_name.is_none() { Purpose::Unknown } else { Purpose::Write }
     }
 
-    /// Whether a statement that may write is running.
-    fn is_writing(&self) -> bool {
+    /// Whether any of the running statements may write. `None` if there is none.
+    fn is_writing(&self) -> Option<bool> {
         let Host { next_stmt, stmt_busy, stmt_readonly, .. } = self.host;
         // SAFETY: the connection is open, and no statement is finalized during the call that it is making.
         unsafe {
             let after = |last| Some(next_stmt(self.connection, last)).filter(|it| !it.is_null());
-            let mut statements = std::iter::successors(after(null_mut()), |last| after(*last));
-            statements.any(|it| stmt_busy(it) != 0 && stmt_readonly(it) == 0)
+            let statements = std::iter::successors(after(null_mut()), |last| after(*last));
+            statements.filter(|it| stmt_busy(*it) != 0).map(|it| stmt_readonly(it) == 0).max()
         }
     }
 

@@ -210,3 +210,39 @@ fn a_stale_reader_with_a_tiny_cache_sees_only_whole_commits() {
         assert_eq!(sums, [400, 200].repeat(4));
     });
 }
+
+#[test]
+fn a_stale_reader_cannot_write_over_a_copy_of_the_store_that_has_the_same_version() {
+    let mut server = Server::start();
+    server.open("db").run(COUNTER);
+    let mut copy = server.copy();
+    // A start skips versions, so both make the same number of those.
+    server.restart();
+    let database = open(server.uri("db") + "&max_staleness=1h");
+    database.run("UPDATE counter SET n = 1");
+    assert_eq!(database.number(VALUE), 1);
+    copy.restart();
+    stranger(&copy, "db").run("UPDATE counter SET n = 20");
+    let version = |server: &Server| server.client().table("db").unwrap().version;
+    assert_eq!(version(&server), version(&copy));
+    server.become_copy_of(&mut copy);
+    let reading_first = format!("BEGIN; {VALUE}; UPDATE counter SET n = n + 1; COMMIT");
+    if database.execute_batch(&reading_first).is_err() {
+        database.run(&format!("ROLLBACK; {reading_first}"));
+    }
+    assert_eq!(stranger(&server, "db").number(VALUE), 21);
+}
+
+#[test]
+fn a_stale_connection_finds_a_new_table_at_once() {
+    let server = Server::start();
+    let (database, client) = (open(server.uri("db") + "&max_staleness=1h"), server.client());
+    database.run("CREATE TABLE first(n); SELECT * FROM first");
+    stranger(&server, "source").run(&format!("CREATE TABLE first(n); {COUNTER}"));
+    let (source, mut commit) = (client.table("source").unwrap().id, Commit::new());
+    for page in client.scan(source, ..).flat_map(|batch| batch.unwrap().pages) {
+        commit.write(client.table("db").unwrap().id, page.number, page.data);
+    }
+    client.commit(commit).unwrap();
+    database.run("UPDATE counter SET n = 1");
+}
