@@ -97,16 +97,14 @@ pub fn if_no_table(error: Error, snapshot: Option<&str>) -> anyhow::Error {
     }
 }
 
-/// Waits until the server has heard that dropped snapshots are closed. If the process exited first, they
-/// would keep their pages until they expire.
+/// Call before exiting, or dropped snapshots might keep their pages until they expire.
 pub async fn take_leave(client: &Client) {
-    // Any call will do, since it follows the closings on one stream.
-    let _ = tokio::time::timeout(LEAVE_TIMEOUT, client.table("-")).await;
+    client.with_timeout(LEAVE_TIMEOUT).flush().await;
 }
 
 /// The same for a blocking client.
 pub fn take_leave_blocking(client: &blocking::Client) {
-    let _ = client.with_timeout(LEAVE_TIMEOUT).table("-");
+    client.with_timeout(LEAVE_TIMEOUT).flush();
 }
 
 /// Names the flags that mend a failure to connect.

@@ -15,7 +15,7 @@ use crate::{
     options::LONGEST_WAIT,
     patience::Patience,
     view::View,
-    wire::Stub,
+    wire::{Stub, TimeLimit},
 };
 
 /// A connection to a server, for use within a tokio runtime. Clones share the connection, and any
@@ -170,6 +170,22 @@ impl Client {
         self.unary(|mut stub| async move { stub.get_stats(request).await })
             .await
             .map(Stats::from_wire)
+    }
+
+    /// The [run](Info::run_id) of the server that it reads from, unless the connection is known to be lost.
+    pub fn connected_run(&self) -> Option<u64> {
+        self.link.usable().map(|connected| connected.info.run_id)
+    }
+
+    /// Waits until the server has heard that dropped snapshots and leases have ended, or for the timeout.
+    /// If the connection closed first, the snapshots might keep their pages until they expire.
+    pub async fn flush(&self) {
+        let (reader, writer) = (self.link.current(), self.writer.current());
+        let writer = Some(writer).filter(|writer| !Arc::ptr_eq(writer, &reader));
+        for connected in [reader].into_iter().chain(writer) {
+            // Any call will do, since it follows the others on one stream.
+            let _ = connected.session.prove(TimeLimit::from_now(self.timeout)).await;
+        }
     }
 
     pub(crate) fn cache(&self) -> Option<&Cache> {

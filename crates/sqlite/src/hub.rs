@@ -18,6 +18,7 @@ use crate::{
 
 /// A server allows 128, and may not yet have heard of the last few that were dropped.
 const MAX_CLAIMS_PER_CONNECTION: usize = 120;
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) struct Hub {
     pub client: Client,
@@ -66,5 +67,12 @@ impl Hub {
         let client = Client::connect(self.options.clone())?;
         let is_same_store = client.info().store_id == self.client.info().store_id;
         if is_same_store { Ok(client) } else { Err(eeva_client::Error::StoreChanged) }
+    }
+}
+
+impl Drop for Hub {
+    /// A socket that closes with replies unread is reset, and its last requests may be lost with it.
+    fn drop(&mut self) {
+        lock(&self.claimants).iter().for_each(|client| client.with_timeout(LEAVE_TIMEOUT).flush());
     }
 }

@@ -12,7 +12,7 @@ use std::{
 
 use eeva_client::{
     Access, TableId,
-    blocking::{Snapshot, StartedRead},
+    blocking::{Lease, Snapshot, StartedRead},
 };
 
 use crate::{
@@ -132,7 +132,11 @@ impl Wards {
 
     fn tend_leases(&self, all: &[Arc<Kept>], is_renewal: bool) -> Option<Instant> {
         if is_renewal {
-            all.iter().for_each(|kept| kept.renew_claim());
+            let locked = all.iter().map(|kept| lock(&kept.claim));
+            let locked = Vec::from_iter(locked.filter(|kept| kept.is_some()));
+            Lease::renew_all(
+                locked.iter().flat_map(|it| &**it).map(|it| &it.claim.lease).collect(),
+            );
         }
         all.iter().filter_map(|kept| kept.drop_lapsed_claim()).min()
     }
@@ -181,12 +185,6 @@ impl Kept {
         let mut kept = lock(&self.claim);
         kept.take_if(|kept| kept.until.is_some_and(|until| until <= Instant::now()));
         kept.as_ref()?.until
-    }
-
-    fn renew_claim(&self) {
-        if let Some(kept) = &*lock(&self.claim) {
-            let _ = kept.claim.lease.acquire(Duration::ZERO);
-        }
     }
 
     fn touch_snapshot(&self) -> Option<StartedRead> {

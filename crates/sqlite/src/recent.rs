@@ -21,6 +21,8 @@ const MIN_RENEWAL: Duration = Duration::from_millis(10);
 const MAX_RENEWAL: Duration = Duration::from_secs(5);
 /// That stops once nobody has read for this long, and for its whole age.
 const IDLE: Duration = Duration::from_secs(5);
+/// How often readers look whether the connection has ended, and the snapshot perhaps with it.
+const CHECK_INTERVAL: Duration = Duration::from_millis(3);
 const MAX_TABLES_PER_CALL: usize = 1024;
 
 /// A table in a snapshot.
@@ -79,11 +81,13 @@ pub(crate) struct Recent {
 struct State {
     look: Option<(Look, Stamp)>,
     last_used: Instant,
+    last_checked: Instant,
 }
 
 impl Recent {
     pub fn new(client: Client, writes: Arc<OwnWrites>, table: TableId, max: Duration) -> Self {
-        let state = State { look: None, last_used: Instant::now() }.into();
+        let state =
+            State { look: None, last_used: Instant::now(), last_checked: Instant::now() }.into();
         Self { table, max_staleness: max, client, writes, state }
     }
 
@@ -93,7 +97,16 @@ impl Recent {
         state.last_used = now.at;
         let (look, then) = state.look.as_ref()?;
         let is_young = now.at.saturating_duration_since(then.at) <= self.max_staleness;
-        (is_young && then.own_writes >= now.own_writes).then(|| look.clone())
+        let look = (is_young && then.own_writes >= now.own_writes).then(|| look.clone())?;
+        if now.at < state.last_checked + CHECK_INTERVAL {
+            return Some(look);
+        }
+        drop(state);
+        if self.client.connected_run() != Some(look.run_id) {
+            return None;
+        }
+        lock(&self.state).last_checked = now.at;
+        Some(look)
     }
 
     pub fn stamp(&self) -> Stamp {

@@ -31,9 +31,10 @@ const PROMPT_RETRY_WITHIN: Duration = Duration::from_millis(50);
 const EXTRA_WAITS_MS: [u64; 3] = [100, 300, 600];
 
 pub(crate) struct Turn {
-    server: Server,
     kept: Arc<Kept>,
     state: State,
+    /// Last, so that the hub outlives what is kept.
+    server: Server,
 }
 
 /// What the keeper's claim is for.

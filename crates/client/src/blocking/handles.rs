@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::future::join_all;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::runner::{FlushOnDrop, Runner};
@@ -176,6 +177,15 @@ impl Lease {
     /// See [`crate::Lease::acquire`].
     pub fn acquire(&self, wait: Duration) -> Result<Option<Table>> {
         self.runner.0.run(self.inner.acquire(wait))
+    }
+
+    /// Renews these claims, in one round trip for each client that they were made by. A failure is left for
+    /// each claim's next call to find.
+    pub fn renew_all(mut leases: Vec<&Self>) {
+        while let Some(runner) = leases.first().map(|lease| lease.runner.0.clone()) {
+            let own = leases.extract_if(.., |lease| lease.runner.0.is(&runner));
+            runner.run(join_all(own.map(|lease| lease.inner.acquire(Duration::ZERO))));
+        }
     }
 
     /// See [`crate::Lease::begin`].

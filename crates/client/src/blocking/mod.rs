@@ -224,6 +224,16 @@ impl Client {
         }
     }
 
+    /// See [`crate::Client::connected_run`]. After a pause, this first looks at the socket.
+    pub fn connected_run(&self) -> Option<u64> {
+        self.runner.run(async { self.inner.connected_run() })
+    }
+
+    /// See [`crate::Client::flush`].
+    pub fn flush(&self) {
+        self.runner.run(self.inner.flush());
+    }
+
     /// See [`crate::Client::checkpoint`].
     pub fn checkpoint(&self) -> Result<Version> {
         self.runner.run(self.inner.checkpoint())

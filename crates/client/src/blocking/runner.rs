@@ -50,6 +50,10 @@ impl Runner {
         Ok(Self(Arc::new(Shared { runtime, hooks, last_run, callers, vigil })))
     }
 
+    pub fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
     pub fn run<T>(&self, call: impl Future<Output = T>) -> T {
         self.0.hooks.before_io();
         // Nobody has watched the socket meanwhile. A commit sent on a connection that closed long

@@ -1,6 +1,6 @@
 //! The cache's memory, and the policy that says what leaves it.
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use eeva_policy::{FrameId, Policy, PolicyKind, Pressure, Request, Settings, TableId};
 use slab::Slab;
 
@@ -10,13 +10,14 @@ use crate::Version;
 /// The policy takes a few bytes for each frame from the start, whatever size was asked for.
 const MAX_FRAMES: usize = 1 << 24;
 
-/// One version of a page.
-pub(super) struct Image {
+/// One version of a page. Its bytes are copied in, since they may share a much larger buffer.
+#[derive(Clone, Copy)]
+pub(super) struct Image<Data = Bytes> {
     pub version: Version,
     /// Every snapshot from this version through that one shows it. Its table may vouch for later ones.
     pub from: Version,
     pub through: Version,
-    pub data: Bytes,
+    pub data: Data,
 }
 
 /// Whose an image is.
@@ -24,6 +25,9 @@ type Owner = (Key, u64);
 
 pub(super) struct Frames {
     used: Slab<(Owner, Image)>,
+    /// Buffers of pages that have left. Were they freed, an allocator with an arena for each thread would
+    /// come to hold the cache's size in each.
+    spare: Vec<BytesMut>,
     bytes: usize,
     max_bytes: usize,
     /// With its number of frames. Made for the first page, which tells how large they are.
@@ -32,7 +36,7 @@ pub(super) struct Frames {
 
 impl Frames {
     pub fn new(max_bytes: usize) -> Self {
-        Self { used: Slab::new(), bytes: 0, max_bytes, policy: None }
+        Self { used: Slab::new(), spare: Vec::new(), bytes: 0, max_bytes, policy: None }
     }
 
     pub fn bytes(&self) -> usize {
@@ -47,17 +51,24 @@ impl Frames {
         &self.used[frame.index()].1
     }
 
-    /// Counts a use of the page. An image that takes this one's place must be as long.
-    pub fn hit(&mut self, frame: FrameId, request: &Request) -> &mut Image {
+    /// Counts a use of the page.
+    pub fn hit(&mut self, frame: FrameId, request: &Request) -> &Image {
         self.policy.iter_mut().for_each(|(policy, _)| policy.hit(frame, request));
-        &mut self.used[frame.index()].1
+        self.image(frame)
+    }
+
+    /// Puts another version of the same page in its frame.
+    pub fn replace(&mut self, frame: FrameId, image: Image<&[u8]>) {
+        let held = &mut self.used[frame.index()].1;
+        self.spare.extend(std::mem::take(&mut held.data).try_into_mut());
+        *held = copy(image, &mut self.spare);
     }
 
     /// Makes room, telling `evicted` of each page that goes. `None` if even the whole cache is too small.
     pub fn admit(
         &mut self,
         owner: Owner,
-        image: Image,
+        image: Image<&[u8]>,
         request: &Request,
         mut evicted: impl FnMut(Owner),
     ) -> Option<FrameId> {
@@ -73,20 +84,31 @@ impl Frames {
             let victim = policy.victim(Pressure::Normal, &|_| true)?;
             let (owner, image) = self.used.remove(victim.index());
             self.bytes -= image.data.len();
+            self.spare.extend(image.data.try_into_mut());
             evicted(owner);
         }
         self.bytes += page_bytes;
-        let frame = FrameId(self.used.insert((owner, image)) as u32);
+        let frame = FrameId(self.used.insert((owner, copy(image, &mut self.spare))) as u32);
         policy.admit(frame, request);
         Some(frame)
     }
 
     pub fn free(&mut self, frame: FrameId) {
-        self.bytes -= self.used.remove(frame.index()).1.data.len();
+        let (_, image) = self.used.remove(frame.index());
+        self.bytes -= image.data.len();
+        self.spare.extend(image.data.try_into_mut());
         self.policy.iter_mut().for_each(|(policy, _)| policy.remove(frame));
     }
 
     pub fn forget_table(&mut self, table: TableId) {
         self.policy.iter_mut().for_each(|(policy, _)| policy.forget_table(table));
     }
+}
+
+/// A new buffer is made only once no spare one is left, so the spare ones never add to the cache's size.
+fn copy(Image { version, from, through, data }: Image<&[u8]>, spare: &mut Vec<BytesMut>) -> Image {
+    let fitting = std::iter::from_fn(|| spare.pop()).find(|buffer| buffer.len() == data.len());
+    let mut buffer = fitting.unwrap_or_else(|| BytesMut::zeroed(data.len()));
+    buffer.copy_from_slice(data);
+    Image { version, from, through, data: buffer.freeze() }
 }

@@ -11,7 +11,6 @@ mod tests;
 
 use std::{cmp::Reverse, fmt, sync::Arc};
 
-use bytes::Bytes;
 use eeva_policy::Op;
 use eeva_proto::Write;
 use foldhash::HashMap;
@@ -200,11 +199,10 @@ impl Cache {
     }
 }
 
-/// The bytes are copied, since they may share a much larger buffer.
-fn image_of(version: Version, seen_at: Version, data: &[u8]) -> Image {
+fn image_of(version: Version, seen_at: Version, data: &[u8]) -> Image<&[u8]> {
     // A page without a version may have had one until a cut just before.
     let from = if version == Version(0) { seen_at } else { version };
-    Image { version, from, through: seen_at, data: Bytes::copy_from_slice(data) }
+    Image { version, from, through: seen_at, data }
 }
 
 fn op_of(access: Access) -> Op {
@@ -233,9 +231,11 @@ impl Contents {
         }
     }
 
-    fn admit(&mut self, key: Key, number: u64, image: Image, op: Op) {
+    fn admit(&mut self, key: Key, number: u64, image: Image<&[u8]>, op: Op) {
         let Some(table) = self.tables.get_mut(&key) else { return };
-        let Some(image) = table.offer(&mut self.frames, number, image, op) else { return };
+        if !table.offer(&mut self.frames, number, image, op) {
+            return;
+        }
         let request = table.request(number, op);
         let evicted = |(key, number): (Key, u64)| {
             self.tables.get_mut(&key).into_iter().for_each(|table| table.note_evicted(number));

@@ -63,26 +63,21 @@ impl CachedTable {
         let frame = *self.frames.get(&number)?;
         let Image { from, through, .. } = *frames.image(frame);
         let is_shown = (from..=through.max(self.checked)).contains(&snapshot);
-        is_shown.then(|| &*frames.hit(frame, &self.request(number, op)))
+        is_shown.then(|| frames.hit(frame, &self.request(number, op)))
     }
 
-    /// Returns the image if it is worth a new frame. The newest one of a page is the one that stays.
-    pub fn offer(
-        &mut self,
-        frames: &mut Frames,
-        number: u64,
-        image: Image,
-        op: Op,
-    ) -> Option<Image> {
+    /// Returns whether the image is worth a new frame. The newest one of a page is the one that stays.
+    pub fn offer(&self, frames: &mut Frames, number: u64, image: Image<&[u8]>, op: Op) -> bool {
         let last_change = self.changes.get(&number).copied().unwrap_or(self.remembered_after);
         if image.through < last_change {
-            return None;
+            return false;
         }
-        let Some(&frame) = self.frames.get(&number) else { return Some(image) };
+        let Some(&frame) = self.frames.get(&number) else { return true };
         if frames.image(frame).from <= image.from {
-            *frames.hit(frame, &self.request(number, op)) = image;
+            frames.hit(frame, &self.request(number, op));
+            frames.replace(frame, image);
         }
-        None
+        false
     }
 
     pub fn note_admitted(&mut self, number: u64, frame: FrameId) {

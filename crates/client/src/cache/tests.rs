@@ -146,3 +146,16 @@ fn the_tables_are_bounded_too() {
     assert_eq!(cache.stats().bytes as usize, MAX_TABLES * PAGE_BYTES);
     assert_eq!(cache.recent_tables(HISTORY, 1), [TableId(MAX_TABLES as u32 + 9)]);
 }
+
+#[test]
+fn a_buffer_is_reused_unless_a_reader_still_has_it() {
+    let (cache, state) = (Cache::new(PAGE_BYTES as u64), State { version: 1, ..State::default() });
+    let load = |number| {
+        cache.add(state.at(), &[state.page(number)], Access::Get);
+        cache.get(state.at(), number, Access::Get).unwrap()
+    };
+    let address = load(0).data.as_ptr();
+    let held = load(1);
+    assert_eq!(held.data.as_ptr(), address);
+    assert_eq!((load(2), held), (state.page(2), state.page(1)));
+}

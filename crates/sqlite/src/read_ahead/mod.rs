@@ -25,8 +25,10 @@ const MAX_RUNS: usize = 4;
 /// Batches double. A long scan pays few round trips, and one that stops wastes about what it has read.
 const FIRST_BATCH_PAGES: usize = 8;
 const MAX_BATCH_BYTES: usize = 1 << 20;
-/// From this size on, the server sends the next batch while SQLite works through the last.
+/// From this size on, the server sends further batches while SQLite works: one more for each that it reaches.
 const EARLY_BATCH_BYTES: usize = 512 << 10;
+/// Other calls on the connection may have to wait behind them.
+const MAX_EARLY_BATCHES: usize = 5;
 const SQLITE_PAGE_BYTES: Range<usize> = 512..65_537;
 
 /// One read of SQLite's.
@@ -76,10 +78,14 @@ struct Run {
     earlier: Vec<Page>,
     /// The pages served since the last batch arrived.
     uses: usize,
-    next: Vec<u64>,
-    started: Option<StartedRead>,
-    /// The size of the batch after that.
+    coming: VecDeque<Batch>,
+    /// The size of the next batch to be planned.
     batch_pages: usize,
+}
+
+struct Batch {
+    pages: Vec<u64>,
+    started: Option<StartedRead>,
 }
 
 impl ReadAhead {
@@ -128,11 +134,10 @@ impl ReadAhead {
             arrived: Vec::new(),
             earlier: Vec::new(),
             uses: 0,
-            next: Vec::new(),
-            started: None,
+            coming: VecDeque::new(),
             batch_pages,
         };
-        run.next = run.plan(source);
+        run.plan(source);
         self.runs.truncate(MAX_RUNS - 1);
         self.runs.push_front(run);
         self.follow(source, page)
@@ -151,16 +156,17 @@ impl Run {
     }
 
     fn has_finished(&self) -> bool {
-        self.next.is_empty() && self.is_followed()
+        self.coming.is_empty() && self.is_followed()
     }
 
     fn leads_to(&self, page: u64) -> bool {
-        self.find(page).is_some() || (self.is_followed() && self.next.binary_search(&page).is_ok())
+        let is_next = self.coming.front().is_some_and(|it| it.pages.binary_search(&page).is_ok());
+        self.find(page).is_some() || (is_next && self.is_followed())
     }
 
     fn take(&mut self, source: Source<'_>, page: u64) -> Result<Option<Bytes>> {
         if self.find(page).is_none() {
-            let was_started_early = self.started.is_some();
+            let was_started_early = self.coming.front().is_some_and(|it| it.started.is_some());
             match self.advance(source) {
                 // The damaged page may be one that SQLite never asks for.
                 Err(Error::DataLoss(_)) => return Ok(None),
@@ -175,18 +181,24 @@ impl Run {
 
     fn advance(&mut self, source: Source<'_>) -> Result<()> {
         let start = |pages| source.snapshot.start_read(source.table.id, pages, Access::Scan);
-        let following = self.plan(source);
-        let batch = mem::replace(&mut self.next, following);
-        let read = self.started.take().unwrap_or_else(|| start(batch));
+        let Some(batch) = self.coming.pop_front() else { return Ok(()) };
+        let is_long = batch.started.is_some();
+        let read = batch.started.unwrap_or_else(|| start(batch.pages));
+        self.plan(source);
+        if is_long && self.coming.len() < MAX_EARLY_BATCHES {
+            self.plan(source);
+        }
+        for Batch { pages, started } in &mut self.coming {
+            if is_long || pages.len() * source.page_size >= EARLY_BATCH_BYTES {
+                started.get_or_insert_with(|| start(pages.clone()));
+            }
+        }
         self.earlier = mem::replace(&mut self.arrived, read.wait()?.pages);
         self.uses = 0;
-        if self.next.len() * source.page_size >= EARLY_BATCH_BYTES {
-            self.started = Some(start(self.next.clone()));
-        }
         Ok(())
     }
 
-    fn plan(&mut self, source: Source<'_>) -> Vec<u64> {
+    fn plan(&mut self, source: Source<'_>) {
         let (len, mut pages) = (self.sqlite_page_bytes, BTreeSet::new());
         while pages.len() < self.batch_pages
             && let Some(page) = self.route.next()
@@ -195,6 +207,8 @@ impl Run {
             pages.extend(touched.filter(|page| *page < source.table.page_count));
         }
         self.batch_pages = (MAX_BATCH_BYTES / source.page_size).min(2 * self.batch_pages);
-        pages.into_iter().collect()
+        if !pages.is_empty() {
+            self.coming.push_back(Batch { pages: pages.into_iter().collect(), started: None });
+        }
     }
 }

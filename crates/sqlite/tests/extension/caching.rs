@@ -246,3 +246,27 @@ fn a_stale_connection_finds_a_new_table_at_once() {
     client.commit(commit).unwrap();
     database.run("UPDATE counter SET n = 1");
 }
+
+#[test]
+fn a_stale_reader_gives_up_the_snapshot_of_a_server_that_has_gone() {
+    let mut server = Server::start();
+    stranger(&server, "db").run(&format!("{FILL} {COUNTER}"));
+    let (client, reader) = (server.client(), open(server.uri("db") + "&max_staleness=1h"));
+    reader.number(VALUE);
+    server.restart();
+    let table = client.table("db").unwrap();
+    client.commit(Commit::new().resize(table.id, table.page_count + 1).clone()).unwrap();
+    assert_eq!(reader.number(LOOK_UP), 1000);
+}
+
+#[test]
+fn closing_the_last_database_leaves_no_snapshot_open() {
+    // Each that was left would take a place from the next round.
+    let server = Server::start_with(|config, _| config.store.max_snapshots = 3);
+    server.open("db").run(COUNTER);
+    for _ in 0..100 {
+        server.open("db").run("UPDATE counter SET n = n + 1");
+    }
+    let client = server.client();
+    assert!([(); 3].map(|()| client.snapshot()).iter().all(Result::is_ok));
+}

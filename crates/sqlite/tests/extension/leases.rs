@@ -78,3 +78,13 @@ fn a_stopping_server_turns_waiters_away() {
     server.stop();
     assert!(matches!(waiting.join().unwrap(), Err(Error::Unavailable(_))));
 }
+
+#[test]
+fn the_claims_of_several_clients_are_renewed_together() {
+    let server = Server::start();
+    let clients = [server.client(), server.client()];
+    let tables = ["a", "b", "c"].map(|name| clients[0].create_table(name).unwrap().id);
+    let claims = [0, 1, 2].map(|index| clients[index % 2].lease(tables[index], PATIENCE));
+    Lease::renew_all(claims.iter().collect());
+    assert!(!tables.iter().any(|table| holds(&clients[0].lease(*table, PATIENCE))));
+}
