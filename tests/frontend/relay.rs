@@ -241,13 +241,14 @@ impl Stream {
                     trailers.insert("grpc-status-details-bin", "not base64".parse().unwrap());
                     self.end(trailers);
                 }
-                Fault::Http(status) => {
-                    let (response, _) = &mut *self.client.lock().unwrap();
-                    let head = Response::builder().status(status).body(()).unwrap();
-                    if response.send_response(head, true).is_err() {
-                        response.send_reset(Reason::INTERNAL_ERROR);
+                Fault::Http(status) => match &mut *self.client.lock().unwrap() {
+                    (response, Some(_)) => response.send_reset(Reason::INTERNAL_ERROR),
+                    // If it has been answered so already, a reset could overtake that answer.
+                    (response, None) => {
+                        let head = Response::builder().status(status).body(()).unwrap();
+                        drop(response.send_response(head, true));
                     }
-                }
+                },
             }
         }
     }
