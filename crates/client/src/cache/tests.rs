@@ -121,7 +121,8 @@ fn simulate(seed: u64, cache_pages: usize) -> u64 {
 #[test]
 fn only_what_a_snapshot_shows_is_ever_served() {
     for seed in 0..40 {
-        assert!(simulate(seed, 100) > 500 && simulate(seed, 3) > 100, "seed {seed}");
+        let served = [100, 3].map(|cache_pages| simulate(seed, cache_pages));
+        assert!(served.iter().all(|&pages| pages > 200), "seed {seed} proves little: {served:?}");
     }
     assert_eq!(simulate(0, 0), 0);
 }
