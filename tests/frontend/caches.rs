@@ -67,6 +67,21 @@ fn a_cache_follows_cuts_drops_and_restarts_and_never_serves_an_older_snapshot_wr
 }
 
 #[test]
+fn a_page_read_only_from_the_cache_still_guards_the_commit() {
+    let server = Server::start(&[]);
+    let (client, other) = (cached(&server.address, 100), server.client());
+    let table = table_of(&other, "t", [1, 2, 3]);
+    read(&client, table, 1);
+    let mut transaction = client.begin().unwrap();
+    transaction.write(table, 2, page(9));
+    let found = [0, 1, 2, 3].map(|number| transaction.read_cached(table, number));
+    assert_eq!(found.map(|it| it.map(|data| value(&data))), [Some(1), None, Some(9), None]);
+    assert_eq!((transaction.pages_cached(), transaction.pages_fetched()), (1, 0));
+    other.commit(writing(table, [5])).unwrap();
+    assert!(matches!(transaction.commit(), Err(Error::Conflict(_))));
+}
+
+#[test]
 fn a_repeated_key_leaves_its_pages_out_of_the_cache() {
     let server = Server::start(&[]);
     let client = cached(&server.address, 100);

@@ -112,6 +112,17 @@ impl Transaction {
         pages.iter().map(|&id| self.local(id)).collect()
     }
 
+    /// Reads one page if that takes no round trip, because this transaction or the client's
+    /// [cache](crate::Cache) has it. The commit depends on it as on any other read.
+    pub fn read_cached(&mut self, table: TableId, page: u64) -> Option<Bytes> {
+        if self.lacks((table, page)) {
+            let found = self.snapshot.cached(table, page)?;
+            self.fetched.insert((table, page), (found.version, found.data));
+            self.cached += 1;
+        }
+        self.local((table, page)).ok()
+    }
+
     /// The table's length, as this transaction has left it. Asking makes the commit depend on it.
     pub async fn page_count(&mut self, table: &Table) -> Result<u64> {
         if self.extent(table.id).page_count().is_none() {
@@ -243,12 +254,14 @@ impl Transaction {
         }
     }
 
-    /// The pages that only the server can give, by table.
+    fn lacks(&self, id @ (table, page): PageId) -> bool {
+        let is_known = self.written.contains_key(&id) || self.fetched.contains_key(&id);
+        !is_known && self.extent(table).inherits(page)
+    }
+
+    /// The pages that must come from the snapshot, by table.
     fn missing(&self, pages: &[PageId]) -> Vec<(TableId, Vec<u64>)> {
-        let known = |id: &PageId| self.written.contains_key(id) || self.fetched.contains_key(id);
-        let mut missing: Vec<_> = (pages.iter().copied())
-            .filter(|id| !known(id) && self.extent(id.0).inherits(id.1))
-            .collect();
+        let mut missing: Vec<_> = pages.iter().copied().filter(|&id| self.lacks(id)).collect();
         missing.sort_unstable();
         missing.dedup();
         let tables = missing.chunk_by(|a, b| a.0 == b.0);

@@ -1,6 +1,6 @@
 //! Pages in memory, in the server's place.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use eeva_client::Access;
@@ -13,6 +13,8 @@ use crate::{
 #[derive(Clone, Default)]
 pub(crate) struct Memory {
     pub pages: BTreeMap<PageId, Bytes>,
+    /// Those that `read_cached` gives.
+    pub cached: BTreeSet<PageId>,
     /// Each call of `read`.
     pub reads: Vec<(Vec<PageId>, Access)>,
 }
@@ -21,6 +23,10 @@ impl Source for Memory {
     async fn read(&mut self, pages: &[PageId], access: Access) -> Result<Vec<Bytes>> {
         self.reads.push((pages.to_vec(), access));
         Ok(pages.iter().map(|id| self.pages.get(id).cloned().unwrap_or_default()).collect())
+    }
+
+    fn read_cached(&mut self, id: PageId) -> Option<Bytes> {
+        self.pages.get(&id).filter(|_| self.cached.contains(&id)).cloned()
     }
 }
 

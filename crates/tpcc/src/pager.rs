@@ -10,6 +10,11 @@ pub(crate) type PageId = (TableId, u64);
 pub(crate) trait Source {
     /// The pages in the order asked for, in one round trip.
     async fn read(&mut self, pages: &[PageId], access: Access) -> Result<Vec<Bytes>>;
+
+    /// The page, if it takes no round trip.
+    fn read_cached(&mut self, _id: PageId) -> Option<Bytes> {
+        None
+    }
 }
 
 pub(crate) trait Pager: Source {
@@ -19,6 +24,10 @@ pub(crate) trait Pager: Source {
 impl Source for Transaction {
     async fn read(&mut self, pages: &[PageId], access: Access) -> Result<Vec<Bytes>> {
         Ok(self.read_many(pages, access).await?)
+    }
+
+    fn read_cached(&mut self, (table, page): PageId) -> Option<Bytes> {
+        Transaction::read_cached(self, table, page)
     }
 }
 

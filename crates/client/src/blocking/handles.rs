@@ -221,6 +221,11 @@ impl Transaction {
         self.runner.0.run(self.inner.read_many(pages, access))
     }
 
+    /// See [`crate::Transaction::read_cached`].
+    pub fn read_cached(&mut self, table: TableId, page: u64) -> Option<Bytes> {
+        self.inner.read_cached(table, page)
+    }
+
     /// See [`crate::Transaction::page_count`].
     pub fn page_count(&mut self, table: &Table) -> Result<u64> {
         self.runner.0.run(self.inner.page_count(table))

@@ -63,6 +63,21 @@ struct Step {
     level: Option<u8>,
 }
 
+/// Takes a probe for one key past the interior nodes that are cached. Trees differ in depth, and their
+/// leaves would otherwise be fetched in different round trips.
+fn first_step(source: &mut impl Source, probes: &[Probe], probe: usize) -> Result<Step> {
+    let (tree, (low, high)) = (probes[probe].tree, probes[probe].bounds());
+    let mut step = Step { probe, node: NodeId::ROOT, level: None };
+    while low == high
+        && let Some(page) = source.read_cached(tree.page(step.node))
+    {
+        let node = tree.decode(step.node, step.level, page)?;
+        let Some(level) = node.level.checked_sub(1) else { break };
+        (step.node, step.level) = (node.child(node.route(low)), Some(level));
+    }
+    Ok(step)
+}
+
 /// Shows `visit` each probe's rows in key order, with the probe's index. Descents are tagged as
 /// gets, and the leaves of ranges as scans.
 pub(crate) async fn find(
@@ -70,8 +85,8 @@ pub(crate) async fn find(
     probes: &[Probe],
     mut visit: impl FnMut(usize, &[u8]),
 ) -> Result<()> {
-    let root = |probe| Step { probe, node: NodeId::ROOT, level: None };
-    let (mut gets, mut scans): (Vec<_>, _) = ((0..probes.len()).map(root).collect(), Vec::new());
+    let starts = (0..probes.len()).map(|probe| first_step(source, probes, probe));
+    let (mut gets, mut scans) = (starts.collect::<Result<Vec<_>>>()?, Vec::new());
     while !gets.is_empty() || !scans.is_empty() {
         let (steps, access) = if gets.is_empty() {
             (std::mem::take(&mut scans), Access::Scan)

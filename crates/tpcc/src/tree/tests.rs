@@ -22,7 +22,7 @@ fn build(layout: &'static Layout, rows: u16) -> (Tree, Memory, Model) {
     let model: Model = (0..rows).map(|key| (key * 3, row(key * 3, 0))).collect();
     let mut builder = Builder::new(tree);
     model.values().for_each(|row| builder.push(row));
-    (tree, Memory { pages: builder.finish().into_iter().collect(), reads: Vec::new() }, model)
+    (tree, Memory { pages: builder.finish().into_iter().collect(), ..Memory::default() }, model)
 }
 
 fn verified_rows(tree: Tree, memory: &mut Memory) -> Result<Vec<Vec<u8>>> {
@@ -75,6 +75,19 @@ fn look_ups_descend_together_and_only_the_leaves_of_ranges_are_scans() {
     let rounds: Vec<_> =
         memory.reads.iter().map(|(pages, access)| (pages.len(), *access)).collect();
     assert_eq!(rounds, [(3, Access::Get), (3, Access::Get), (2, Access::Get), (2, Access::Scan)]);
+}
+
+#[test]
+fn look_ups_start_below_the_cached_nodes() {
+    let (tree, mut memory, model) = build(&SCATTERED, 64);
+    let path = block_on(tree.path(&mut memory, &[0, 3])).unwrap();
+    memory.cached = path.ancestors.iter().map(|(node, _)| tree.page(node.id)).collect();
+    memory.reads.clear();
+    let probes = [3, 150].map(|key| Probe::new(tree, &[0, key], &[0, key]));
+    let mut found = Vec::new();
+    block_on(find(&mut memory, &probes, |_, row| found.push(row.to_vec()))).unwrap();
+    assert_eq!(found, [model[&3].clone(), model[&150].clone()]);
+    assert_eq!(Vec::from_iter(memory.reads.iter().map(|(pages, _)| pages.len())), [2, 1]);
 }
 
 #[test]
