@@ -5,8 +5,9 @@
 
 It starts a server of its own, and reaches it directly and through a relay that adds 1 ms to each
 round trip. Both sides have the same page size and SQLite's default cache, journal and syncs. They
-take turns, and each figure is a median. Each is taken in a new process, whose page cache has room for
-the database: a cold one starts empty, and a warm one has had a scan on another connection.
+take turns. A time is a median, and a ratio is the median and range of those of the rounds. Each time is
+taken in a new process, whose page cache has room for the database: a cold one starts empty, and a warm
+one has had a scan on another connection.
 """
 
 import argparse
@@ -113,11 +114,14 @@ def compare(folder: str, addresses: dict[str, str], runs: int) -> None:
             times[task.name].append([seconds(task, uri) for uri in uris])
     size_mib = Path(folder, "0.db").stat().st_size >> 20
     print(f"SQLite {sqlite3.sqlite_version}, {size_mib} MiB")
-    print(f"{'':45}{'local':>10}" + "".join(f"{name:>10}{'ratio':>7}" for name in addresses))
+    print(f"{'':45}{'local':>10}" + "".join(f"{name:>10}{'ratio':>26}" for name in addresses))
     for name, rounds in times.items():
-        local, *others = (statistics.median(side) for side in zip(*rounds, strict=True))
-        cells = "".join(f"{other:8.3f} s{other / local:7.2f}" for other in others)
-        print(f"{name:45}{local:8.3f} s{cells}")
+        local, *others = zip(*rounds, strict=True)
+        row = f"{name:45}{statistics.median(local):8.3f} s"
+        for other in others:
+            ratios = [theirs / ours for ours, theirs in zip(local, other, strict=True)]
+            row += f"{statistics.median(other):8.3f} s{rig.spread(ratios):>26}"
+        print(row)
 
 
 def main() -> None:
