@@ -43,11 +43,14 @@ def test_tpcc_at_five_times_the_cache_loses_no_order_with_its_machine(s3, tmp_pa
         load = ["--duration=1h", "--warm-up=0", f"--terminals={terminals}", "--json", first.flag]
         with running(EEVA, "tpcc", "run", *load, stdout=subprocess.PIPE) as client:
             eventually(lambda: has_reached(first, "commits_total", commits + 100))
+            # It would give up after 5 s, and one stalled request makes a start take longer.
+            client.send_signal(signal.SIGSTOP)
             first.process.kill()
             first.process.wait()
             assert sum(file.stat().st_size for file in store.iterdir()) <= 15 << 20
             shutil.rmtree(store)
             with serving(store, *flags, listen=first.address, env=KEYS) as second:
+                client.send_signal(signal.SIGCONT)
                 eventually(lambda: has_reached(second, "commits_total", 50))
                 client.send_signal(signal.SIGINT)
                 report = json.loads(client.stdout.read())
