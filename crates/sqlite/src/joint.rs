@@ -14,6 +14,7 @@ use std::{
     ffi::OsStr,
     fs,
     io::{self, Read},
+    mem::ManuallyDrop,
     os::unix::{ffi::OsStrExt, fs::FileExt},
     path::{Path, PathBuf},
     sync::{Arc, Mutex, Weak},
@@ -35,7 +36,9 @@ struct Joint {
 }
 
 thread_local! {
-    static CURRENT: RefCell<Option<Joint>> = const { RefCell::new(None) };
+    /// It has no destructor, so that it is still there for a commit in an exit handler.
+    static CURRENT: RefCell<ManuallyDrop<Option<Joint>>> =
+        const { RefCell::new(ManuallyDrop::new(None)) };
 }
 
 /// Locks all of them for `work`. Under a shared cache, another thread may want some of the same, so
@@ -65,7 +68,8 @@ pub(crate) fn with_siblings<T>(
 /// SQLite has created a super-journal in this VFS, which is therefore the main database's.
 pub(crate) fn begin(super_journal: &[u8]) {
     let super_journal = super_journal.to_vec();
-    CURRENT.set(Some(Joint { super_journal, local_journals: Vec::new(), prepared: Vec::new() }));
+    let joint = Joint { super_journal, local_journals: Vec::new(), prepared: Vec::new() };
+    CURRENT.with_borrow_mut(|current| **current = Some(joint));
 }
 
 /// SQLite lists a journal in the super-journal. Returns whether it is that of a local file with

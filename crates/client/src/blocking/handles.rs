@@ -158,7 +158,7 @@ handle! {
 impl CommitStream {
     /// See [`crate::CommitStream::write`].
     pub fn write(&mut self, table: TableId, page: u64, data: impl Into<Bytes>) -> Result<()> {
-        self.runner.0.run(self.inner.write(table, page, data))
+        self.runner.0.run(self.inner.write(table, page, data.into()))
     }
 
     /// See [`crate::CommitStream::finish`].

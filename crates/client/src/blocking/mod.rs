@@ -195,7 +195,7 @@ impl Client {
 
     /// See [`crate::Client::compact`].
     pub fn compact(&self, progress: impl FnMut(Compaction)) -> Result<Compaction> {
-        self.runner.run(self.inner.compact(progress))
+        self.runner.run_here(self.inner.compact(progress))
     }
 
     /// See [`crate::Client::lease`].
@@ -218,7 +218,8 @@ impl Client {
             let mut transaction =
                 Transaction::new(self.runner.run(attempts.client.begin())?, &self.runner);
             let outcome = body(&mut transaction);
-            if let Some(result) = self.runner.run(attempts.conclude(transaction.inner, outcome)) {
+            let conclusion = attempts.conclude(transaction.inner, outcome);
+            if let Some(result) = self.runner.run_here(conclusion) {
                 return result;
             }
         }

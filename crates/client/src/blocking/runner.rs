@@ -1,10 +1,13 @@
 //! The runtime behind a blocking client, which runs only during calls.
 
 use std::{
+    cell::Cell,
+    panic,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
+    thread,
     time::{Duration, Instant},
 };
 
@@ -17,6 +20,10 @@ use crate::{Error, Hooks, Result};
 
 /// No server restarts faster than this.
 const IDLE: Duration = Duration::from_millis(2);
+
+thread_local! {
+    static HAS_RUN: Cell<bool> = const { Cell::new(false) };
+}
 
 #[derive(Clone, Debug)]
 pub(super) struct Runner(Arc<Shared>);
@@ -54,7 +61,12 @@ impl Runner {
         Arc::ptr_eq(&self.0, &other.0)
     }
 
-    pub fn run<T>(&self, call: impl Future<Output = T>) -> T {
+    pub fn run<T: Send>(&self, call: impl Future<Output = T> + Send) -> T {
+        self.on_live_thread(|| self.run_here(call))
+    }
+
+    /// For a call that holds something of the caller's, which can't leave its thread.
+    pub fn run_here<T>(&self, call: impl Future<Output = T>) -> T {
         self.0.hooks.before_io();
         // Nobody has watched the socket meanwhile. A commit sent on a connection that closed long
         // ago would be in doubt for no reason.
@@ -73,7 +85,7 @@ impl Runner {
     }
 
     /// For a call that a server usually answers from memory.
-    pub fn run_brief<T>(&self, call: impl Future<Output = T>) -> T {
+    pub fn run_brief<T: Send>(&self, call: impl Future<Output = T> + Send) -> T {
         self.run(self.0.vigil.keep(call, || self.0.callers.load(Relaxed) == 1))
     }
 
@@ -90,8 +102,28 @@ impl Runner {
     /// Lets the tasks that are ready run. Yielding here would not, while another thread has the runtime and
     /// is about to leave it.
     fn flush(&self) {
-        self.0.hooks.before_io();
-        let _ = self.0.runtime.block_on(async { tokio::spawn(tokio::task::yield_now()).await });
+        self.on_live_thread(|| {
+            self.0.hooks.before_io();
+            let _ = self.0.runtime.block_on(async { tokio::spawn(tokio::task::yield_now()).await });
+        });
+    }
+
+    /// Exit handlers and the destructors of thread-locals may run after tokio's thread-locals are gone, when
+    /// it would panic. Their calls get a thread of their own.
+    fn on_live_thread<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        if Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed()) {
+            let work = || {
+                self.0.hooks.thread_started();
+                work()
+            };
+            let outcome = thread::scope(|scope| scope.spawn(work).join());
+            return outcome.unwrap_or_else(|payload| panic::resume_unwind(payload));
+        }
+        if !HAS_RUN.replace(true) {
+            // This makes tokio's other thread-local now, so that the two also end together.
+            self.0.runtime.handle().block_on(async {});
+        }
+        work()
     }
 }
 

@@ -1,12 +1,12 @@
 //! The ways in which a program can reach the extension, and what it must leave to the program.
 
-use std::{env, fs};
+use std::{cell::RefCell, env, fs, thread, time::Duration};
 
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 use crate::{
     processes::{CHILD_URI, Running, pause},
-    support::{COUNTER, Server, Sql, open},
+    support::{COUNTER, PATIENCE, Server, Sql, open},
 };
 
 #[test]
@@ -69,4 +69,54 @@ fn the_extensions_threads_take_no_signal() {
     }
     let server = Server::start();
     Running::start(&server.uri("db").replace("127.0.0.1", "localhost")).finish();
+}
+
+/// Commits and closes as its thread ends, when the extension's own thread-locals may be gone.
+struct LastWords(Connection);
+
+impl Drop for LastWords {
+    fn drop(&mut self) {
+        let _ = self.0.execute_batch("UPDATE counter SET n = n + 1; SELECT * FROM counter");
+    }
+}
+
+thread_local! {
+    static LAST_WORDS: RefCell<Option<LastWords>> = const { RefCell::new(None) };
+}
+
+#[test]
+fn a_database_works_in_a_destructor_that_runs_after_the_extensions() {
+    let server = Server::start();
+    server.open("db").run(COUNTER);
+    let uri = server.uri("db") + "&max_staleness=1h";
+    let host = move || {
+        LAST_WORDS.with_borrow_mut(|held| {
+            let database = open(uri);
+            database.run("UPDATE counter SET n = 1; SELECT * FROM counter");
+            *held = Some(LastWords(database));
+        });
+    };
+    thread::spawn(host).join().unwrap();
+    assert_eq!(server.open("db").number("SELECT n FROM counter"), 2);
+}
+
+#[test]
+fn a_database_works_in_a_destructor_while_another_thread_drives_the_connection() {
+    let server = Server::start();
+    server.open("db").run(COUNTER);
+    let (waiter, client) = (server.open("held"), server.client());
+    let lease = client.lease(client.table("held").unwrap().id, PATIENCE);
+    assert!(lease.acquire(Duration::ZERO).unwrap().is_some());
+    let uri = server.uri("db");
+    let host = move || {
+        LAST_WORDS.set(Some(LastWords(open(uri))));
+        let waiting = thread::spawn(move || waiter.run("BEGIN IMMEDIATE"));
+        thread::sleep(Duration::from_millis(100));
+        LAST_WORDS.with_borrow(|held| held.as_ref().unwrap().0.run("UPDATE counter SET n = 1"));
+        waiting
+    };
+    let waiting = thread::spawn(host).join().unwrap();
+    lease.release();
+    waiting.join().unwrap();
+    assert_eq!(server.open("db").number("SELECT n FROM counter"), 2);
 }
