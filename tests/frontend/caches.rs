@@ -67,6 +67,17 @@ fn a_cache_follows_cuts_drops_and_restarts_and_never_serves_an_older_snapshot_wr
 }
 
 #[test]
+fn a_forks_pages_are_not_served_to_a_snapshot_from_before_it() {
+    let server = Server::start(&[]);
+    let client = cached(&server.address, 100);
+    let table = table_of(&client, "t", [1]);
+    let mut older = client.begin().unwrap();
+    let fork = client.fork(&[(table, "fork")]).unwrap()[0].id;
+    assert_eq!([read(&client, fork, 1), read(&client, fork, 1)], [(vec![1], 1), (vec![1], 0)]);
+    assert!(matches!(older.read(fork, 0, Get), Err(Error::NotFound(_))));
+}
+
+#[test]
 fn a_page_read_only_from_the_cache_still_guards_the_commit() {
     let server = Server::start(&[]);
     let (client, other) = (cached(&server.address, 100), server.client());

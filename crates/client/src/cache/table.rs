@@ -1,7 +1,7 @@
 //! What the cache has of one table, and for which snapshots that is right.
 //!
-//! The one invariant: an image is what the table shows at every version from its `from` up to the later
-//! of its `through` and the table's `checked`.
+//! The one invariant: an image is what the table shows, if it exists, at every version from its `from` up
+//! to the later of its `through` and the table's `checked`.
 
 use std::collections::BTreeMap;
 
@@ -19,6 +19,8 @@ pub(super) struct CachedTable {
     serial: TableId,
     frames: BTreeMap<u64, FrameId>,
     page_count: u64,
+    /// A fork's pages are older than it is, so a snapshot before this may lack the whole table.
+    first_seen: Version,
     /// Every change up to this version has been heard of.
     checked: Version,
     /// The last write to each page between `remembered_after` and `checked`. A page that an older snapshot
@@ -36,6 +38,7 @@ impl CachedTable {
             serial: TableId(serial),
             frames: BTreeMap::new(),
             page_count: 0,
+            first_seen: checked,
             checked,
             changes: HashMap::default(),
             remembered_after: checked,
@@ -62,7 +65,7 @@ impl CachedTable {
     ) -> Option<&'a Image> {
         let frame = *self.frames.get(&number)?;
         let Image { from, through, .. } = *frames.image(frame);
-        let is_shown = (from..=through.max(self.checked)).contains(&snapshot);
+        let is_shown = (from.max(self.first_seen)..=through.max(self.checked)).contains(&snapshot);
         is_shown.then(|| frames.hit(frame, &self.request(number, op)))
     }
 
