@@ -117,11 +117,12 @@ impl Wards {
             let all = alive(&mut lock(&self.kept));
             let interval = all.iter().map(|kept| kept.interval).min().unwrap_or(MAX_INTERVAL);
             let is_renewal = renewed_at.elapsed() >= interval;
+            let due = duties.iter().filter_map(|duty| duty(self, &all, is_renewal)).min();
+            // Counted from its end, or renewals on a stalled server would keep the claims locked for good.
             if is_renewal {
                 renewed_at = Instant::now();
             }
-            let due = duties.iter().filter_map(|duty| duty(self, &all, is_renewal));
-            let wake_at = due.fold(renewed_at + interval, Instant::min);
+            let wake_at = due.into_iter().fold(renewed_at + interval, Instant::min);
             drop(all);
             let pause = wake_at.saturating_duration_since(Instant::now());
             if woken.recv_timeout(pause) == Err(RecvTimeoutError::Disconnected) {
@@ -190,5 +191,33 @@ impl Kept {
     fn touch_snapshot(&self) -> Option<StartedRead> {
         let snapshot = lock(&self.snapshot).clone()?;
         Some(snapshot.start_read(self.table, Vec::new(), Access::Get))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_renewal_that_outlasts_the_interval_is_still_followed_by_a_whole_one() {
+        const INTERVAL: Duration = Duration::from_millis(20);
+        static RENEWALS: Mutex<Vec<(Instant, Instant)>> = Mutex::new(Vec::new());
+        let stalled: Duty = |_, _, is_renewal| {
+            if is_renewal {
+                let began = Instant::now();
+                thread::sleep(2 * INTERVAL);
+                lock(&RENEWALS).push((began, Instant::now()));
+            }
+            None
+        };
+        let (wards, (alarm, woken)) = (Arc::<Wards>::default(), mpsc::sync_channel(1));
+        let keeper = Keeper { wards: wards.clone(), alarms: vec![alarm] };
+        let _kept = keeper.admit(TableId(1), INTERVAL * RENEWALS_PER_TIMEOUT);
+        thread::spawn(move || wards.tend(&[stalled], &woken));
+        while lock(&RENEWALS).len() < 2 {
+            thread::sleep(INTERVAL);
+        }
+        let renewals = lock(&RENEWALS);
+        assert!(renewals[1].0 >= renewals[0].1 + INTERVAL);
     }
 }

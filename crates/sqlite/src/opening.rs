@@ -21,12 +21,23 @@ pub(crate) fn find(name: &str, mode: OpenMode, settings: &Settings) -> Result<(S
     let commons = abi::commons();
     let server = Server::new(commons.hub(settings, None)?, settings);
     match find_on(&server, name, mode, settings) {
-        // The databases that are open insist on the store that they met, and perhaps on its writer.
-        Err(Error::Server(ServerError::StoreChanged | ServerError::Unavailable(_))) => {
+        Err(Error::Server(error)) if is_worth_a_new_connection(&server, &error) => {
             let server = Server::new(commons.hub(settings, Some(&server.hub))?, settings);
             find_on(&server, name, mode, settings).map(|look| (server, look))
         }
         found => Ok((server, found?)),
+    }
+}
+
+/// The databases that are open insist on the store that they met, and perhaps on its writer, or on a version
+/// that the store has lost by going back to a copy.
+fn is_worth_a_new_connection(server: &Server, error: &ServerError) -> bool {
+    match error {
+        ServerError::StoreChanged | ServerError::Unavailable(_) => true,
+        ServerError::DeadlineExceeded(_) => {
+            server.prefers_replicas || server.client.info().replica.is_some()
+        }
+        _ => false,
     }
 }
 

@@ -170,8 +170,8 @@ impl Run {
             match self.advance(source) {
                 // The damaged page may be one that SQLite never asks for.
                 Err(Error::DataLoss(_)) => return Ok(None),
-                // The time may have gone by in the application.
-                Err(Error::DeadlineExceeded(_)) if was_started_early => return Ok(None),
+                // The trouble may have passed while the application was busy. A read of the page will tell.
+                Err(_) if was_started_early => return Ok(None),
                 advanced => advanced?,
             }
         }

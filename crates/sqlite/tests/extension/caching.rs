@@ -91,6 +91,24 @@ fn scans_follow_the_tree_wherever_its_pages_lie() {
 }
 
 #[test]
+fn a_scan_outlasts_a_failure_that_only_its_read_ahead_met() {
+    let (server, elsewhere) = (Server::start(), Server::start());
+    let relay = Relay::start(server.address());
+    stranger(&server, "db").run(&FILL.replace("2400", "16000"));
+    let [database, neighbour] = [(); 2].map(|()| through(&relay, "db", "&page_cache=0"));
+    let mut query = database.prepare("SELECT length(body) FROM t").unwrap();
+    let mut rows = query.query_map([], |row| row.get::<_, i64>(0)).unwrap().map(Result::unwrap);
+    assert_eq!(rows.by_ref().take(7000).count(), 7000);
+    // The batches under way arrive before this ends, and those that the next rows start will fail.
+    neighbour.number("SELECT sum(length(body)) FROM t");
+    relay.cut_after(0, Some(elsewhere.address()));
+    assert_eq!(rows.by_ref().take(1100).count(), 1100);
+    (0..3).for_each(|_| assert_eq!(neighbour.failure(LOOK_UP), ErrorCode::SystemIoFailure));
+    assert!(relay.mend());
+    assert_eq!(rows.count(), 7900);
+}
+
+#[test]
 fn random_look_ups_fetch_little_more_than_they_read() {
     let server = Server::start();
     stranger(&server, "db").run(FILL);
@@ -128,6 +146,20 @@ fn a_database_can_be_opened_on_another_store_at_the_same_address() {
     server.become_copy_of(&mut other);
     assert_eq!(server.open("db").number(VALUE), 2);
     assert_eq!(earlier.failure(VALUE), ErrorCode::SystemIoFailure);
+}
+
+#[test]
+fn a_new_database_does_not_wait_for_a_version_that_only_an_earlier_one_has_seen() {
+    let mut server = Server::start();
+    server.open("db").run(COUNTER);
+    let mut copy = server.copy();
+    let uri = server.uri("db") + "&prefer_replicas=1&timeout=2s";
+    let earlier = open(&uri);
+    // Each start skips versions.
+    (0..2).for_each(|_| server.restart());
+    earlier.run("UPDATE counter SET n = 1");
+    server.become_copy_of(&mut copy);
+    assert_eq!(open(&uri).number(VALUE), 0);
 }
 
 #[test]
