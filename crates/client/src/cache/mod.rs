@@ -9,7 +9,12 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-use std::{cmp::Reverse, fmt, sync::Arc};
+use std::{
+    cmp::Reverse,
+    fmt,
+    panic::{RefUnwindSafe, UnwindSafe},
+    sync::Arc,
+};
 
 use eeva_policy::Op;
 use eeva_proto::Write;
@@ -42,6 +47,10 @@ const MAX_REMEMBERED_CHANGES: usize = 16 * 1024;
 /// ```
 #[derive(Clone)]
 pub struct Cache(Arc<Mutex<Contents>>);
+
+// No code of a caller's runs under its lock, so no panic of theirs can leave it half changed.
+impl UnwindSafe for Cache {}
+impl RefUnwindSafe for Cache {}
 
 /// What a [`Cache`] has done, and holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

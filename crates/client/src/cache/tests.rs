@@ -160,3 +160,10 @@ fn a_buffer_is_reused_unless_a_reader_still_has_it() {
     assert_eq!(held.data.as_ptr(), address);
     assert_eq!((load(2), held), (state.page(2), state.page(1)));
 }
+
+#[test]
+fn options_that_hold_a_cache_may_cross_a_catch_of_panics() {
+    let options = crate::Options::new("127.0.0.1:1").cache(Cache::new(1 << 20));
+    assert!(std::panic::catch_unwind(|| options.check_one_address().is_ok()).unwrap());
+    assert!(std::panic::catch_unwind(move || options.check_one_address().is_ok()).unwrap());
+}
