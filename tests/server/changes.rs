@@ -125,6 +125,11 @@ async fn a_begin_that_is_refused_leaves_no_snapshot() {
 struct Pipeline(mpsc::Sender<PipelineRequest>, Streaming<PipelineResponse>);
 
 impl Pipeline {
+    async fn open(stub: &mut Stub) -> Self {
+        let (requests, queue) = mpsc::channel(1);
+        Self(requests, stub.pipeline(ReceiverStream::new(queue)).await.unwrap().into_inner())
+    }
+
     async fn call(&mut self, call: Call) -> Reply {
         self.0.send(PipelineRequest { id: 0, call: Some(call) }).await.unwrap();
         self.1.message().await.unwrap().unwrap().result.unwrap()
@@ -142,9 +147,7 @@ impl Pipeline {
 #[tokio::test]
 async fn a_commit_ends_its_claim_and_its_snapshot_whether_or_not_it_succeeds() {
     let (_server, mut stub) = filled(&[], 1).await;
-    let (requests, queue) = mpsc::channel(1);
-    let replies = stub.pipeline(ReceiverStream::new(queue)).await.unwrap().into_inner();
-    let mut pipeline = Pipeline(requests, replies);
+    let mut pipeline = Pipeline::open(&mut stub).await;
     let ending = |claim, begun: &BeginResponse| CommitRequest {
         close_snapshot: begun.snapshot,
         release_leases: vec![ReleaseLeaseRequest { table: 1, claim }],
@@ -170,6 +173,20 @@ async fn a_commit_ends_its_claim_and_its_snapshot_whether_or_not_it_succeeds() {
         let read = stub.read(ReadRequest { snapshot, ..reading([0]) }).await;
         assert_status(read, Code::FailedPrecondition, "snapshot");
     }
+}
+
+#[tokio::test]
+async fn a_begin_that_fails_ends_a_claim_only_if_it_made_it() {
+    let (_server, mut stub) = filled(&[], 1).await;
+    let mut pipeline = Pipeline::open(&mut stub).await;
+    let failing = |claim| {
+        let lease = Some(AcquireLeaseRequest { table: 1, claim, ..Default::default() });
+        Call::Begin(BeginRequest { lease, snapshot: 12_345, ..Default::default() })
+    };
+    assert!(matches!(pipeline.call(failing(1)).await, Reply::Failure(_)));
+    assert!(pipeline.begin(2).await.holds_lease);
+    assert!(matches!(pipeline.call(failing(2)).await, Reply::Failure(_)));
+    assert!(!pipeline.begin(3).await.holds_lease);
 }
 
 fn watching(start: &BeginResponse) -> WatchRequest {

@@ -2,7 +2,9 @@
 
 use bytes::Bytes;
 use eeva_engine::{Access, PageNo, PageRef, Reader, SnapshotId, Store, TableId, Version};
-use eeva_proto::{BeginRequest, BeginResponse, Page, TableChanges, TableQuery};
+use eeva_proto::{
+    BeginRequest, BeginResponse, Page, ReleaseLeaseRequest, TableChanges, TableQuery,
+};
 use prost::Message;
 use tonic::Status;
 
@@ -18,12 +20,28 @@ use crate::grpc::by_hand::reply_bytes;
 const MAX_PAGES_BYTES: usize = 1 << 20;
 const MAX_OWN_COMMITS: usize = 64;
 
-/// Closes a new snapshot unless its id goes into a reply.
-struct Unannounced<'a>(&'a Store, Option<SnapshotId>);
+/// What a call has made, which ends unless a reply tells the client of it.
+struct Unannounced<'a> {
+    store: &'a Store,
+    claim: Option<(&'a Claimant<'a>, ReleaseLeaseRequest)>,
+    snapshot: Option<SnapshotId>,
+}
+
+impl Unannounced<'_> {
+    fn announce(mut self) -> Option<SnapshotId> {
+        self.claim = None;
+        self.snapshot.take()
+    }
+}
 
 impl Drop for Unannounced<'_> {
     fn drop(&mut self) {
-        self.1.into_iter().for_each(|snapshot| self.0.close_snapshot(snapshot));
+        if let Some(snapshot) = self.snapshot {
+            self.store.close_snapshot(snapshot);
+        }
+        if let Some((claimant, claim)) = self.claim {
+            claimant.release(claim);
+        }
     }
 }
 
@@ -46,15 +64,18 @@ impl Call {
     ) -> Result<(BeginResponse, Reserving::Output), Status> {
         self.check_begin(&request)?;
         self.reach(request.least_version).await?;
+        let mut made = Unannounced { store: self.store(), claim: None, snapshot: None };
         let mut holds_lease = false;
         if let Some(claim) = request.lease {
             let claimant = claimant.ok_or_else(needs_pipeline)?;
+            let ending = ReleaseLeaseRequest { table: claim.table, claim: claim.claim };
+            made.claim = (!claimant.has(claim.table, claim.claim)).then_some((claimant, ending));
             holds_lease = self.acquire_lease(claimant, claim).await?.granted;
         }
-        let opened = (request.snapshot == 0).then(|| self.store().open_snapshot());
-        let mut opened =
-            Unannounced(self.store(), opened.transpose().map_err(status)?.map(|it| it.id));
-        let snapshot = opened.1.map_or(request.snapshot, |id| id.0);
+        if request.snapshot == 0 {
+            made.snapshot = Some(self.store().open_snapshot().map_err(status)?.id);
+        }
+        let snapshot = made.snapshot.map_or(request.snapshot, |id| id.0);
 
         // An outline is not charged to the budget, so none is kept while waiting for that.
         let bytes = self.prepare_reply(snapshot, &request).await?;
@@ -63,7 +84,7 @@ impl Call {
         for outline in self.outline(&reader, &request)? {
             tables.push(outline.fill(&reader).await);
         }
-        let snapshot = opened.1.take().map_or(0, |id| id.0);
+        let snapshot = made.announce().map_or(0, |id| id.0);
         let (version, run_id) = (reader.version().0, self.service.run_id);
         Ok((BeginResponse { snapshot, version, run_id, tables, holds_lease }, reserved))
     }

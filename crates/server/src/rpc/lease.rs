@@ -150,6 +150,11 @@ impl Leases {
 }
 
 impl Claimant<'_> {
+    pub(super) fn has(&self, table: u32, number: u64) -> bool {
+        let id = ClaimId { stream: self.stream, table, number };
+        self.leases.queues.lock().claims.get(&id).is_some_and(|claim| claim.lapses > Instant::now())
+    }
+
     pub(super) fn release(&self, request: ReleaseLeaseRequest) -> ReleaseLeaseResponse {
         let id = ClaimId { stream: self.stream, table: request.table, number: request.claim };
         self.leases.queues.lock().end(id);
