@@ -11,6 +11,7 @@ use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 use crate::{
     proxy::{Fault, Proxy},
+    relay::Relay,
     support::*,
 };
 
@@ -193,4 +194,29 @@ fn a_quiet_watch_outlasts_the_clients_timeout() {
     thread::sleep(timeout * 3 / 2);
     writer.drop_table(table).unwrap();
     assert_eq!(watcher.join().unwrap().unwrap().unwrap().tables[0].table, None);
+}
+
+#[tokio::test]
+async fn a_server_without_begin_is_asked_once_and_serves_the_same_without_the_cache() {
+    let server = Server::start(&[]);
+    let relay = Relay::start(&server.address).await;
+    relay.hide_begins();
+    let (address, cache) = (relay.address.clone(), Cache::new(1 << 20));
+    let frontend = move || {
+        let client = Client::connect(Options::new(address).cache(cache)).unwrap();
+        let table = table_of(&client, "t", [0]);
+        for stamp in 1..3 {
+            let lease = client.lease(table, Duration::from_secs(60));
+            let lookups = [Lookup::id(table), Lookup::name("t"), Lookup::name("none")];
+            let begun = lease.begin(Duration::ZERO, &lookups).unwrap();
+            let ids = Vec::from_iter(begun.tables.iter().map(|it| it.as_ref().map(|it| it.id)));
+            assert_eq!((begun.holds_lease, ids), (true, vec![Some(table), Some(table), None]));
+            client.commit_releasing(writing(table, [stamp]), &lease).unwrap();
+            lease.release();
+            assert_eq!(read(&client, table, 1), (vec![stamp], 1));
+        }
+    };
+    let frontend = thread::spawn(frontend);
+    tokio::task::spawn_blocking(|| frontend.join().unwrap()).await.unwrap();
+    assert_eq!(relay.hidden_begins(), 1);
 }

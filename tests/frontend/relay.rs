@@ -8,10 +8,11 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
-use eeva_proto::STATUS_TRAILER;
+use bytes::{Buf, Bytes, BytesMut};
+use eeva_proto::{PipelineRequest, STATUS_TRAILER, pipeline_request::Call};
 use h2::{Reason, RecvStream, SendStream, client::ResponseFuture, server::SendResponse};
 use http::{HeaderMap, Request, Response};
+use prost::Message;
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::{Notify, mpsc},
@@ -58,6 +59,8 @@ struct Shared {
     server: String,
     judge: Mutex<Judge>,
     drops_trailers: AtomicBool,
+    /// How many it has hidden, if it does so.
+    hidden_begins: Mutex<Option<usize>>,
     drains: Notify,
     chatter: Notify,
     accepted: AtomicUsize,
@@ -73,6 +76,7 @@ impl Relay {
             server: server.into(),
             judge: Mutex::new(Box::new(|_, _| Vec::new())),
             drops_trailers: false.into(),
+            hidden_begins: None.into(),
             drains: Notify::new(),
             chatter: Notify::new(),
             accepted: 0.into(),
@@ -106,6 +110,15 @@ impl Relay {
     /// From now on, passes only a status's code and message.
     pub fn drop_trailers(&self) {
         self.shared.drops_trailers.store(true, SeqCst);
+    }
+
+    /// On later pipelines, hides from the server what one from before `Begin` would not understand.
+    pub fn hide_begins(&self) {
+        *self.shared.hidden_begins.lock().unwrap() = Some(0);
+    }
+
+    pub fn hidden_begins(&self) -> usize {
+        self.shared.hidden_begins.lock().unwrap().unwrap_or(0)
     }
 
     pub fn drain_all(&self) {
@@ -198,13 +211,38 @@ impl Stream {
     }
 
     async fn pass_requests(&self, mut body: RecvStream, to: &mut SendStream<Bytes>) -> Option<()> {
-        while let Some(halves) = next_halves(&mut body).await.ok()? {
+        let hides_begins = self.shared.hidden_begins.lock().unwrap().is_some();
+        let mut unsent = (hides_begins && self.method == "Pipeline").then(BytesMut::new);
+        while let Some(mut halves) = next_halves(&mut body).await.ok()? {
+            if let Some(unsent) = &mut unsent {
+                unsent.extend(halves);
+                halves = std::iter::from_fn(|| self.take_as_if_old(unsent)).collect();
+            }
             for half in halves {
                 self.at(Step::Request).await;
                 to.send_data(half, false).ok()?;
             }
         }
         to.send_data(Bytes::new(), true).ok()
+    }
+
+    /// The first message with its prefix, if all of it has come.
+    fn take_as_if_old(&self, unsent: &mut BytesMut) -> Option<Bytes> {
+        let length = unsent.get(1..5)?.get_u32() as usize;
+        let mut request = PipelineRequest::decode(unsent.get(5..5 + length)?).unwrap();
+        unsent.advance(5 + length);
+        match &mut request.call {
+            Some(Call::Begin(_)) => {
+                *self.shared.hidden_begins.lock().unwrap().get_or_insert(0) += 1;
+                request.call = None;
+            }
+            Some(Call::Commit(commit)) => {
+                (commit.release_leases, commit.open_snapshot) = (Vec::new(), false);
+            }
+            _ => {}
+        }
+        let message = request.encode_to_vec();
+        Some([&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat().into())
     }
 
     async fn pass_replies(&self, response: ResponseFuture) -> Option<()> {

@@ -72,7 +72,9 @@ struct Beginning<'a> {
     client: &'a Client,
     tables: Tables<'a>,
     within: Option<&'a Snapshot>,
-    /// What the last attempt asked about each table. That depends on the server that it went to.
+    /// The run of the server that the last attempt went to.
+    run_id: Option<u64>,
+    /// What that asked about each table.
     since: Vec<Option<Version>>,
 }
 
@@ -88,7 +90,7 @@ impl<'a> Beginning<'a> {
                 return Err(Error::InvalidArgument(limit));
             }
         }
-        Ok(Self { client, tables, within, since: Vec::new() })
+        Ok(Self { client, tables, within, run_id: None, since: Vec::new() })
     }
 
     fn history(&self, run_id: u64) -> History {
@@ -115,6 +117,7 @@ impl<'a> Beginning<'a> {
                 (query.since, query.own_commits) = (Some(since.0), own_commits);
             }
         }
+        self.run_id = Some(run_id);
         self.since = tables.iter().map(|query| query.since.map(Version)).collect();
         Call::Begin(BeginRequest {
             tables,
@@ -138,16 +141,26 @@ impl<'a> Beginning<'a> {
         }
     }
 
-    async fn conclude(self, outcome: Result<Reply>) -> Result<Begun> {
+    fn is_worth_sending(&self) -> bool {
+        let link = &self.client.link;
+        let run_without_begin = *link.run_without_begin.lock();
+        run_without_begin.is_none_or(|run_id| run_id != link.current().info.run_id)
+    }
+
+    /// `None` if the server is too old.
+    fn conclude(&self, outcome: Result<Reply>) -> Result<Option<Begun>> {
         match outcome {
-            Ok(Reply::Begin(reply)) => self.accept(reply),
+            Ok(Reply::Begin(reply)) => self.accept(reply).map(Some),
             Ok(_) => Err(wrong_reply()),
-            Err(Error::Unimplemented(_)) => Box::pin(self.step_by_step()).await,
+            Err(Error::Unimplemented(_)) => {
+                *self.client.link.run_without_begin.lock() = self.run_id;
+                Ok(None)
+            }
             Err(error) => Err(error),
         }
     }
 
-    fn accept(self, reply: BeginResponse) -> Result<Begun> {
+    fn accept(&self, reply: BeginResponse) -> Result<Begun> {
         let (version, history) = (Version(reply.version), self.history(reply.run_id));
         let snapshot = self.within.cloned().unwrap_or_else(|| {
             self.client.link.seen.note_latest(version);
@@ -173,7 +186,15 @@ impl<'a> Beginning<'a> {
     }
 
     /// For a server from before `Begin`. Its snapshots do without the cache.
-    async fn step_by_step(self) -> Result<Begun> {
+    async fn step_by_step(&self) -> Result<Begun> {
+        match self.take_steps().await {
+            // The server has restarted between two of them.
+            Err(Error::SnapshotExpired(_)) if self.within.is_none() => self.take_steps().await,
+            outcome => outcome,
+        }
+    }
+
+    async fn take_steps(&self) -> Result<Begun> {
         let snapshot = match self.within {
             Some(snapshot) => snapshot.clone(),
             None => {
@@ -198,8 +219,13 @@ impl<'a> Beginning<'a> {
     }
 
     async fn run(mut self) -> Result<Begun> {
-        let outcome = self.send().await;
-        self.conclude(outcome).await
+        if self.is_worth_sending() {
+            let outcome = self.send().await;
+            if let Some(begun) = self.conclude(outcome)? {
+                return Ok(begun);
+            }
+        }
+        Box::pin(self.step_by_step()).await
     }
 }
 
@@ -232,13 +258,14 @@ impl Lease {
     /// opened whether or not the claim's turn has come.
     pub async fn begin(&self, wait: Duration, tables: &[Lookup]) -> Result<Begun> {
         let mut beginning = Beginning::new(self.client(), Tables::Chosen(tables), None)?;
-        let request = |connected: &Connected, claim| beginning.request(connected, Some(claim));
-        match self.claim_with(wait, request).await {
-            Err(Error::Unimplemented(_)) => {
-                let holds_lease = self.acquire(wait).await?.is_some();
-                Ok(Begun { holds_lease, ..Box::pin(beginning.step_by_step()).await? })
+        if beginning.is_worth_sending() {
+            let request = |connected: &Connected, claim| beginning.request(connected, Some(claim));
+            let outcome = self.claim_with(wait, request).await;
+            if let Some(begun) = beginning.conclude(outcome)? {
+                return Ok(begun);
             }
-            outcome => beginning.conclude(outcome).await,
         }
+        let holds_lease = self.acquire(wait).await?.is_some();
+        Ok(Begun { holds_lease, ..Box::pin(beginning.step_by_step()).await? })
     }
 }

@@ -28,6 +28,8 @@ pub(crate) struct Link {
     pub options: Options,
     pub page_size: usize,
     pub seen: Arc<Seen>,
+    /// The last run of a server that turned out to be too old for `Begin`.
+    pub run_without_begin: Mutex<Option<u64>>,
     want: Want,
     current: Mutex<Arc<Connected>>,
     /// Held while reconnecting, so that callers share each attempt and the pauses between them.
@@ -89,6 +91,7 @@ impl Link {
             dialer: Dialer { search, backoff, under_way: None, last: (Instant::now(), None) }
                 .into(),
             unclosed_snapshots: Mutex::default(),
+            run_without_begin: Mutex::default(),
         })
     }
 
