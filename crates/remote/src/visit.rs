@@ -72,11 +72,20 @@ impl Visit {
             Fetched::Unavailable(cause) => *failure.lock() = Some(Error::Storage(cause)),
             _ => {}
         };
+        // A pack that is gone may have been merged, so it is no damage until the history has stood still.
+        let mut is_stuck = false;
         for _ in 0..MAX_ATTEMPTS {
-            let before = pages.len();
-            pages = self.pages.read(pages, &sink).await;
+            let (before, was_stuck) = (pages.len(), is_stuck);
+            pages = match was_stuck {
+                true => self.pages.read(pages, &sink).await,
+                false => self.pages.try_read(pages, &sink).await,
+            };
             failure.lock().take().map_or(Ok(()), Err)?;
-            if pages.is_empty() || !(self.catch_up().await? || pages.len() < before) {
+            if pages.is_empty() {
+                break;
+            }
+            is_stuck = !self.catch_up().await? && pages.len() == before;
+            if is_stuck && was_stuck {
                 break;
             }
         }

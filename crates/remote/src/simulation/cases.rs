@@ -10,6 +10,7 @@ use eeva_engine::{
 };
 use futures::future::join_all;
 use tokio::time::timeout;
+use tracing::instrument::WithSubscriber;
 
 use super::{
     block_on,
@@ -17,7 +18,7 @@ use super::{
     model::{self, Model, PAGE_SIZE, page},
     process::{self, Clock, eventually},
 };
-use crate::{Options, Remote, RequestKind, Result, options::Tuning};
+use crate::{Options, Point, Remote, RequestKind, Result, options::Tuning, visit::Visit};
 
 const TABLE: &str = "t";
 const TABLE_ID: TableId = TableId(1);
@@ -383,6 +384,22 @@ fn no_single_object_without_pages_is_needed() {
             assert_eq!(Model::of(&store, None).await.unwrap().stamps().len(), 200, "{name}");
             assert_eq!(process::check(&heir.bucket).await.damaged_pages, [], "{name}");
         }
+    });
+}
+
+#[test]
+fn a_visitor_does_not_report_damage_where_the_writer_has_merged() {
+    block_on(async {
+        let setup = Setup::new().without_folding();
+        let store = setup.start().await.store;
+        write(&store, 0..3, 0).await.unwrap();
+        let mut visit = Visit::begin(process::visitor(&setup.bucket), Point::Latest).await.unwrap();
+        store.compact(drop).await.unwrap();
+        assert!(visit.history.packs().any(|pack| !setup.names("").contains(&pack.name())));
+        let log = tempfile::NamedTempFile::new().unwrap();
+        let logger = tracing_subscriber::fmt().with_writer(log.reopen().unwrap()).finish();
+        let pages = visit.read(visit.replay.pages()).with_subscriber(logger).await.unwrap();
+        assert_eq!((pages.len(), std::fs::read_to_string(log).unwrap()), (3, String::new()));
     });
 }
 

@@ -67,7 +67,7 @@ pub(super) async fn start(
     .await
 }
 
-fn visitor(bucket: &Bucket) -> Link {
+pub(super) fn visitor(bucket: &Bucket) -> Link {
     Link::new(bucket.connect(0.0), tuning(&Clock::default()))
 }
 
