@@ -16,6 +16,8 @@ pub struct Stats {
     pub conflicts: u64,
     /// Groups of commits made durable.
     pub log_syncs: u64,
+    /// Bytes that those took in the log.
+    pub log_written_bytes: u64,
     /// The part of the log file that is in use or ready for use.
     pub log_bytes: u64,
     /// Checkpoints finished.

@@ -237,6 +237,7 @@ fn engine(scrape: &Scrape, stats: &Stats) -> Result {
         ("commits_total", "Commits, including those on the catalog.", stats.commits),
         ("conflicts_total", "Commits refused because a condition did not hold.", stats.conflicts),
         ("log_syncs_total", "Groups of commits made durable.", stats.log_syncs),
+        ("log_written_bytes_total", "Bytes that commits took in the log.", stats.log_written_bytes),
         ("checkpoints_total", "Checkpoints finished.", stats.checkpoints),
         ("page_reads_total", "Pages read from the data file.", stats.page_reads),
         ("failed_page_reads_total", "Reads that met a damaged or unreadable page.", stats.failed_reads),

@@ -65,10 +65,15 @@ impl SimFile {
         check_alignment(offset, buffers.iter().map(|buffer| &**buffer))?;
         let machine = &mut *self.machine.lock();
         machine.step()?;
-        if machine.rng.random_bool(machine.faults.read_errors) {
+        let len = buffers.iter().map(|buffer| buffer.len()).sum();
+        let is_bad = machine.faults.bad_sector.is_some_and(|(name, bad)| {
+            machine.names.get(name) == Some(&self.index)
+                && (offset..offset + len as u64).contains(&bad)
+        });
+        if is_bad || machine.rng.random_bool(machine.faults.read_errors) {
             return os_error(libc::EIO);
         }
-        let len = machine.shorten(buffers.iter().map(|buffer| buffer.len()).sum())?;
+        let len = machine.shorten(len)?;
         let rest = machine.files[self.index].bytes.get(offset as usize..).unwrap_or_default();
         io::Read::read_vectored(&mut &rest[..len.min(rest.len())], buffers)
     }

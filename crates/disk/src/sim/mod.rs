@@ -23,6 +23,8 @@ pub struct Faults {
     pub short_transfers: f64,
     /// The chance that a read fails with EIO.
     pub read_errors: f64,
+    /// Every read of the named file that includes this offset fails with EIO.
+    pub bad_sector: Option<(&'static str, u64)>,
     /// The chance that a write or a sync fails with EIO.
     pub write_errors: f64,
     /// Files cannot grow past this many bytes in total: ENOSPC.

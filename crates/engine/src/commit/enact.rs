@@ -5,7 +5,7 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 use bytes::Bytes;
 use eeva_pool::{ImageId, Vacant};
 
-use super::{Ledger, Sequencer};
+use super::{Ledger, Sequencer, differences::Differences};
 use crate::{
     Op, Result,
     file::format::record,
@@ -17,8 +17,10 @@ use crate::{
 /// What stands for a commit's pages in its record. It is empty if they are in their slots.
 #[derive(Default)]
 pub(super) struct Cargo {
-    /// A filled frame and the bytes to log for each page.
-    pub(super) frames: Vec<(Vacant, Bytes)>,
+    /// A filled frame and the bytes to log for each page, and what may be logged instead.
+    pub(super) frames: Vec<Vacant>,
+    pub(super) pages: Vec<Bytes>,
+    pub(super) differences: Differences,
     /// Or the receipts of the parcels in which they went home.
     pub(super) receipts: Vec<Bytes>,
 }
@@ -44,20 +46,24 @@ impl Sequencer {
         ledger: &mut Ledger,
         mut state: State,
         changes: &[Change],
-        Cargo { frames, receipts }: Cargo,
+        Cargo { frames, pages, mut differences, receipts }: Cargo,
         room: Room,
     ) -> Result<Enacted> {
         let _guard = FailOnPanic(&self.monitor);
         let version = state.version;
-        let head = record::encode(version, changes, frames.len() * self.shape.page_size);
+        differences.keep_valid(&state);
+        let (has_differences, pages) = (!differences.is_empty(), differences.replace(pages));
+        let page_bytes = pages.iter().map(Bytes::len).sum();
+        let spared_bytes = (frames.len() * self.shape.page_size).saturating_sub(page_bytes);
+        let head = record::encode(version, changes, page_bytes, has_differences);
         ledger.journal.push(&head[record::HEADER_BYTES..]);
-        let (frames, pages): (Vec<_>, Vec<_>) = frames.into_iter().unzip();
         let (retired, removal) = self.apply_all(ledger, &mut state, changes, frames)?;
 
         let first_slot = changes.iter().find_map(Change::written).map(|(_, entry)| entry.slot());
         let first_slot = first_slot.filter(|_| !pages.is_empty());
+        let logged = Logged { version, head, first_slot, pages, spared_bytes, receipts };
         // First, since a page that a reader misses may be nowhere else.
-        let durable = self.log.append(Logged { version, head, first_slot, pages, receipts }, room);
+        let durable = self.log.append(logged, room);
         self.publish(state, retired);
         Ok(Enacted { durable, removal })
     }

@@ -5,6 +5,7 @@
 
 mod catalog;
 mod describe;
+mod differences;
 mod enact;
 mod follow;
 mod fork;
@@ -17,6 +18,7 @@ mod supplies;
 
 pub(crate) use catalog::{Catalog, MAX_UNSYNCED_TABLES};
 pub use describe::{Commit, Durability};
+pub(crate) use differences::Differ;
 pub(crate) use follow::check_succession;
 pub(crate) use journal::Journal;
 pub(crate) use keys::{KeyHistory, Keys};

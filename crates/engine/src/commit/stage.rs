@@ -6,7 +6,7 @@ use bytes::Bytes;
 use eeva_pool::Pool;
 use tokio::sync::Semaphore;
 
-use super::{Commit, Durability, Sequencer, Supplies, sequence::Staged};
+use super::{Commit, Differ, Durability, Sequencer, Supplies, sequence::Staged};
 use crate::{
     Error, PageId, PageNo, Result, Version,
     background::Background,
@@ -31,6 +31,8 @@ pub(crate) struct Stage {
     /// Frames that commits may hold before they are sequenced.
     pub(crate) frames: Arc<Semaphore>,
     pub(crate) medium: Medium,
+    /// `None` in a store with a home, whose machine may have no base for a difference after a crash.
+    pub(crate) differ: Option<Differ>,
     pub(crate) background: Arc<Background>,
     pub(crate) monitor: Arc<Monitor>,
     pub(crate) max_commit_bytes: u64,
@@ -180,8 +182,12 @@ impl CommitInParts {
             let frame = stage.pool.frame_for_write(page).await;
             let mut frame = frame.map_err(|_| stage.monitor.stop_error())?;
             frame.fill(&data);
+            if let Some(differ) = &stage.differ {
+                differ.compare(staged.pages.len(), page, &data, &mut staged.cargo.differences);
+            }
             staged.pages.push((page, page_checksum(&data)));
-            staged.cargo.frames.push((frame, data));
+            staged.cargo.frames.push(frame);
+            staged.cargo.pages.push(data);
         }
         Ok(())
     }

@@ -1,13 +1,8 @@
 //! Reading the stored map's blocks: many at once, in order, and from whichever copy is whole.
 
-use std::{
-    collections::VecDeque,
-    convert::Infallible,
-    io::{self, IoSliceMut},
-    sync::mpsc::{self, Receiver, SyncSender},
-};
+use std::{collections::VecDeque, convert::Infallible};
 
-use eeva_disk::{AlignedBuf, ReadJob, ReadTargets};
+use eeva_disk::AlignedBuf;
 use eeva_pool::Slot;
 
 use super::{
@@ -25,28 +20,6 @@ pub(super) struct BlockReader<'a> {
     data: &'a DataFile,
     /// The copies that were unreadable or failed their checksum.
     pub(super) bad: Vec<Slot>,
-}
-
-/// Blocks whose first copies are adjacent.
-struct Run {
-    offset: u64,
-    buffer: AlignedBuf,
-    arrival: SyncSender<AlignedBuf>,
-}
-
-impl ReadJob for Run {
-    fn offset(&self) -> u64 {
-        self.offset
-    }
-
-    fn buffers(&mut self) -> ReadTargets<'_> {
-        [IoSliceMut::new(&mut self.buffer)].into()
-    }
-
-    // After a failure the checksums show which blocks did not arrive.
-    fn finish(self: Box<Self>, _: io::Result<()>) {
-        let _ = self.arrival.send(self.buffer);
-    }
 }
 
 impl<'a> BlockReader<'a> {
@@ -86,7 +59,7 @@ impl<'a> BlockReader<'a> {
                 && let Some(run) = runs.next()
             {
                 started_bytes += run.len() * page_size;
-                started.push_back((run, self.start(run)));
+                started.push_back((run, self.data.start_reading(run[0].slots[0], run.len())));
             }
             let Some((run, arrival)) = started.pop_front() else { return Ok(()) };
             let bytes = run.len() * page_size;
@@ -99,14 +72,6 @@ impl<'a> BlockReader<'a> {
             }
             started_bytes -= bytes;
         }
-    }
-
-    fn start(&self, run: &[Link]) -> Receiver<AlignedBuf> {
-        let (arrival, arrived) = mpsc::sync_channel(1);
-        let buffer = AlignedBuf::zeroed(run.len() * self.data.page_size());
-        let job = Run { offset: self.data.offset(run[0].slots[0]), buffer, arrival };
-        self.data.file.start_reads([Box::new(job) as Box<dyn ReadJob>]);
-        arrived
     }
 }
 

@@ -36,6 +36,10 @@ impl SlotSet {
         set
     }
 
+    pub(crate) fn contains(&self, Slot(slot): Slot) -> bool {
+        slot < self.len() && self.words[(slot / 64) as usize] >> (slot % 64) & 1 == 1
+    }
+
     pub(super) fn len(&self) -> u64 {
         self.slots
     }

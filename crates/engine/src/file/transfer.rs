@@ -3,7 +3,11 @@
 use std::{
     convert::Infallible,
     io::{self, IoSliceMut},
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::Ordering::Relaxed,
+        mpsc::{self, Receiver, SyncSender},
+    },
 };
 
 use bytes::Bytes;
@@ -14,6 +18,7 @@ use smallvec::SmallVec;
 use super::{
     DataFile,
     format::{checksum, page_checksum},
+    read_superblocks,
 };
 use crate::{
     Result,
@@ -22,6 +27,8 @@ use crate::{
 };
 
 const WRITER_BUFFER_BYTES: usize = 2 << 20;
+/// So many failures in a row, on a disk that otherwise answers, are put down to a bad sector.
+const PATIENT_READS: usize = 5;
 
 /// Where in a file an image is, and what its bytes must hash to.
 #[derive(Clone, Copy)]
@@ -77,6 +84,47 @@ impl DataFile {
             }
             Some(Box::new(run) as Box<dyn ReadJob>)
         }));
+    }
+
+    /// Starts reading adjacent slots. A failure is not reported: the checksums show what did not arrive.
+    pub(crate) fn start_reading(&self, first: Slot, count: usize) -> Receiver<AlignedBuf> {
+        let (arrival, arrived) = mpsc::sync_channel(1);
+        let buffer = AlignedBuf::zeroed(count * self.page_size());
+        let job = PlainRun { offset: self.offset(first), buffer, arrival };
+        self.file.start_reads([Box::new(job) as Box<dyn ReadJob>]);
+        arrived
+    }
+
+    /// `None` for a bad sector, and an error if the disk as a whole fails.
+    pub(crate) fn read_patiently(&self, slot: Slot) -> Result<Option<Vec<u8>>> {
+        let mut page = AlignedBuf::zeroed(self.page_size());
+        for _ in 0..PATIENT_READS {
+            if self.read_slots(slot, &mut page).is_ok() {
+                return Ok(Some(page.to_vec()));
+            }
+            read_superblocks(&self.file)?;
+        }
+        Ok(None)
+    }
+}
+
+struct PlainRun {
+    offset: u64,
+    buffer: AlignedBuf,
+    arrival: SyncSender<AlignedBuf>,
+}
+
+impl ReadJob for PlainRun {
+    fn offset(&self) -> u64 {
+        self.offset
+    }
+
+    fn buffers(&mut self) -> ReadTargets<'_> {
+        [IoSliceMut::new(&mut self.buffer)].into()
+    }
+
+    fn finish(self: Box<Self>, _: io::Result<()>) {
+        let _ = self.arrival.send(self.buffer);
     }
 }
 

@@ -57,6 +57,8 @@ struct Unsynced {
     end: u64,
     /// The last commit before `end`.
     version: Version,
+    /// [`Spared::appended`] at `end`.
+    spared: u64,
     _room: Room,
     durable: oneshot::Sender<()>,
 }
@@ -68,6 +70,15 @@ pub(crate) struct Written {
     end: u64,
 }
 
+/// The bytes that differences have kept out of the stream. They count towards the log's limit all the
+/// same, since that also bounds the work of a recovery and the slots that wait for a checkpoint.
+#[derive(Default)]
+struct Spared {
+    appended: u64,
+    synced: u64,
+    checkpointed: u64,
+}
+
 struct Queue {
     /// The stream's bytes that the writer has not yet taken.
     chunks: VecDeque<Bytes>,
@@ -76,6 +87,7 @@ struct Queue {
     synced: u64,
     appended_version: Version,
     synced_version: Version,
+    spared: Spared,
     last_batch: Option<Written>,
     segments: Segments,
     /// The writer is to go on in the lowest free segment.
@@ -83,6 +95,24 @@ struct Queue {
     /// The writer ends once the queue is empty.
     closing: bool,
     stopped: bool,
+}
+
+impl Queue {
+    /// What recovery would have to read if all pages were whole. 0 if they are: the segments tell then.
+    fn whole_bytes(&self) -> u64 {
+        match self.spared.synced.saturating_sub(self.spared.checkpointed) {
+            0 => 0,
+            spared => spared + self.synced.saturating_sub(self.segments.checkpointed),
+        }
+    }
+
+    fn is_at_limit(&self) -> bool {
+        self.whole_bytes() >= self.segments.limit_bytes()
+    }
+
+    fn wants_checkpoint(&self) -> bool {
+        self.segments.wants_checkpoint() || self.whole_bytes() >= self.segments.limit_bytes() / 2
+    }
 }
 
 pub(crate) struct Log {
@@ -101,6 +131,7 @@ pub(crate) struct Log {
     schedule: Arc<Schedule>,
     hooks: Hooks,
     pub(crate) syncs: AtomicU64,
+    pub(crate) written_bytes: AtomicU64,
 }
 
 /// More commits than can follow a checkpoint before the log makes them wait for the next.
@@ -125,6 +156,7 @@ impl Log {
             synced: 0,
             appended_version: version,
             synced_version: version,
+            spared: Spared::default(),
             last_batch: None,
             segments: Segments::new(file_bytes, options.log_bytes),
             is_moving: false,
@@ -145,6 +177,7 @@ impl Log {
             schedule,
             hooks: Hooks(options.observer.clone()),
             syncs: AtomicU64::new(0),
+            written_bytes: AtomicU64::new(0),
         })
     }
 
@@ -155,6 +188,11 @@ impl Log {
     /// The end of the stream.
     pub(crate) fn position(&self) -> u64 {
         self.queue.lock().appended
+    }
+
+    /// How much shorter differences have made it.
+    pub(crate) fn spared_bytes(&self) -> u64 {
+        self.queue.lock().spared.appended
     }
 
     pub(crate) fn file_bytes(&self) -> u64 {
@@ -200,6 +238,16 @@ impl Log {
 
     /// Appends the record of the next version, or with no chunks just waits for those before.
     pub(crate) fn append(&self, chunks: impl IntoIterator<Item = Bytes>, room: Room) -> Durable {
+        self.append_shortened(chunks, 0, room)
+    }
+
+    /// The same for a record that differences have made so much shorter.
+    fn append_shortened(
+        &self,
+        chunks: impl IntoIterator<Item = Bytes>,
+        spared_bytes: u64,
+        room: Room,
+    ) -> Durable {
         let (durable, receiver) = oneshot::channel();
         let mut queue = self.queue.lock();
         if queue.stopped {
@@ -215,16 +263,22 @@ impl Log {
             let _ = durable.send(());
             return receiver;
         }
-        let (end, version) = (queue.appended, queue.appended_version);
-        queue.records.push_back(Unsynced { end, version, _room: room, durable });
+        queue.spared.appended += spared_bytes;
+        let (end, version, spared) =
+            (queue.appended, queue.appended_version, queue.spared.appended);
+        queue.records.push_back(Unsynced { end, version, spared, _room: room, durable });
         drop(queue);
         self.wake_writer.notify_one();
         receiver
     }
 
-    /// Reuses what a durable checkpoint at `position` has made needless.
-    pub(crate) fn recycle(&self, position: u64) {
-        self.queue.lock().segments.recycle(position);
+    /// Reuses what a durable checkpoint at `position` has made needless. `spared_bytes` is as it was
+    /// there.
+    pub(crate) fn recycle(&self, position: u64, spared_bytes: u64) {
+        let mut queue = self.queue.lock();
+        queue.segments.recycle(position);
+        queue.spared.checkpointed = spared_bytes;
+        drop(queue);
         self.wake_writer.notify_one();
         self.wake_grower.notify_one();
     }
@@ -260,7 +314,7 @@ impl Log {
 
     /// Whether a checkpoint should start, to keep the log within its limit.
     pub(crate) fn wants_checkpoint(&self) -> bool {
-        self.queue.lock().segments.wants_checkpoint()
+        self.queue.lock().wants_checkpoint()
     }
 
     /// Lets the writer end once it has synced what is queued.

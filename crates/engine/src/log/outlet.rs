@@ -16,6 +16,8 @@ pub(crate) struct Logged {
     /// That of the first of `pages`.
     pub(crate) first_slot: Option<Slot>,
     pub(crate) pages: Vec<Bytes>,
+    /// How much shorter differences have made them.
+    pub(crate) spared_bytes: usize,
     pub(crate) receipts: Vec<Bytes>,
 }
 
@@ -38,7 +40,10 @@ impl Outlet {
     /// Call in the order of versions.
     pub(crate) fn append(&self, commit: Logged, room: Room) -> Durable {
         match self {
-            Self::Log(log) => log.append([commit.head].into_iter().chain(commit.pages), room),
+            Self::Log(log) => {
+                let chunks = [commit.head].into_iter().chain(commit.pages);
+                log.append_shortened(chunks, commit.spared_bytes as u64, room)
+            }
             Self::Home(outbox) => outbox.append(commit, room),
         }
     }

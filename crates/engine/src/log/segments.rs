@@ -35,7 +35,8 @@ pub(super) struct Segments {
     free: BTreeSet<u64>,
     /// Offsets, each with the stream position at which the segment ends. Oldest first.
     full: VecDeque<(u64, u64)>,
-    checkpointed: u64,
+    /// The stream's position at the last checkpoint.
+    pub(super) checkpointed: u64,
     /// The disk was full at the last attempt to grow.
     pub(super) cannot_grow: bool,
 }
@@ -60,6 +61,10 @@ impl Segments {
 
     pub(super) fn file_bytes(&self) -> u64 {
         LABEL_BYTES + self.count * self.segment_bytes
+    }
+
+    pub(super) fn limit_bytes(&self) -> u64 {
+        self.limit * self.segment_bytes
     }
 
     pub(super) fn take(&mut self) -> Option<Range<u64>> {

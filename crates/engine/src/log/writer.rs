@@ -62,9 +62,9 @@ impl Log {
             let durable = queue.records.partition_point(|record| record.end <= position);
             acknowledged.extend(queue.records.drain(..durable));
             if let Some(last) = acknowledged.last() {
-                queue.synced_version = last.version;
+                (queue.synced_version, queue.spared.synced) = (last.version, last.spared);
             }
-            let wants_checkpoint = queue.segments.wants_checkpoint();
+            let wants_checkpoint = queue.wants_checkpoint();
             drop(queue);
             acknowledged.drain(..).for_each(|record| record.durable.send(()).unwrap_or_default());
             if wants_checkpoint {
@@ -93,7 +93,7 @@ impl Log {
                 }
                 self.wake_grower.notify_one();
             }
-            if !space.is_empty() && !queue.chunks.is_empty() {
+            if !space.is_empty() && !queue.chunks.is_empty() && !queue.is_at_limit() {
                 return true;
             }
             self.wake_writer.wait(queue);
@@ -106,6 +106,7 @@ impl Log {
         let written = self.file.write(offset, batch, Persist::Now).or_could_not("sync the log");
         written.map_err(|error| self.monitor.fail(error))?;
         self.syncs.fetch_add(1, Relaxed);
+        self.written_bytes.fetch_add(batch.len() as u64, Relaxed);
         self.hooks.tell(|observer| observer.log_synced(started.elapsed()));
         Ok(())
     }

@@ -3,10 +3,12 @@
 use std::{path::Path, sync::Arc};
 
 use eeva_disk::Disk;
+use eeva_pool::Slot;
 use foldhash::HashMap;
 
 use super::{
     directory::{holds_store, lock_directory_to_read},
+    rebuild::{Destination, Rebuilder},
     recovery::{Files, Recovered},
 };
 use crate::{
@@ -85,6 +87,33 @@ pub fn check_disk(disk: &dyn Disk, progress: impl FnMut(u64, u64)) -> Result<Che
     Ok(report)
 }
 
+/// Stands in for the slots that a start would write.
+#[derive(Default)]
+struct LoggedPages {
+    checksums: HashMap<Slot, u32>,
+    /// How many differences from each base are yet to come. Only those bases are kept.
+    uses: HashMap<Slot, usize>,
+    bases: HashMap<Slot, Vec<u8>>,
+}
+
+impl Destination for LoggedPages {
+    fn put(&mut self, pages: Vec<(Slot, Vec<u8>)>) -> Result<()> {
+        for (slot, page) in pages {
+            self.checksums.insert(slot, page_checksum(&page));
+            if self.uses.get(&slot).is_some_and(|uses| *uses > 0) {
+                self.bases.insert(slot, page);
+            }
+        }
+        Ok(())
+    }
+
+    fn take_base(&mut self, base: Slot) -> Option<Vec<u8>> {
+        let uses = self.uses.get_mut(&base)?;
+        *uses = uses.saturating_sub(1);
+        if *uses > 0 { self.bases.get(&base).cloned() } else { self.bases.remove(&base) }
+    }
+}
+
 fn fill_report(
     disk: &dyn Disk,
     report: &mut CheckReport,
@@ -98,12 +127,11 @@ fn fill_report(
     report.problems.extend(unreadable.map(|copy| {
         format!("superblock {copy} is damaged; the other is whole, and the next start repairs it")
     }));
-    let mut logged = HashMap::default();
+    let logged = LoggedPages { uses: files.count_bases()?, ..LoggedPages::default() };
+    let mut pages = Rebuilder::new(&files.data, logged);
     let Recovered { loaded, commits_replayed, loss, .. } =
-        Recovered::load(&files, 0, |slot, page| {
-            logged.insert(slot, page_checksum(page));
-            Ok(())
-        })?;
+        Recovered::load(&files, 0, |entry, page| pages.add(entry, page))?;
+    let logged = pages.finish()?.checksums;
     report.problems.extend(loss.map(|loss| loss.with_advice()));
     let bad_copies = loaded.map.verify(&files.data, 0..loaded.map.block_count());
     report.problems.extend(bad_copies.into_iter().map(|slot| {

@@ -51,6 +51,9 @@ fn original() -> SimDisk {
             store
                 .commit(Commit::default().write(table, PageNo(3), vec![2; PAGE_SIZE]).clone())
                 .await?;
+            let mut changed = vec![2; PAGE_SIZE];
+            changed[100] = 3;
+            store.commit(Commit::default().write(table, PageNo(3), changed).clone()).await?;
             store.fork(&[(table, &format!("fork {name}"))], Some(open)).await?;
             store.close_snapshot(open);
             store.drop_table(store.create_table("dropped").await?.id).await?;

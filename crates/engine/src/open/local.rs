@@ -6,6 +6,7 @@ use std::{
 };
 
 use eeva_disk::Disk;
+use eeva_pool::Slot;
 
 use super::{
     Keeping, Parts, Running,
@@ -13,6 +14,7 @@ use super::{
     directory::{check_same_page_size, holds_store},
     load::Loaded,
     parts::{Basics, Storage},
+    rebuild::{Destination, Rebuilder},
     recovery::{Files, Loss, Recovered},
 };
 use crate::{
@@ -49,11 +51,11 @@ impl Running {
         // The data file's name may be visible without being durable.
         disk.sync_directory().or_could_not("sync the directory")?;
         files.repair_superblocks()?;
-        let mut writer = SlotWriter::new(files.data.clone(), files.data.max_run_pages());
-        let recovered = Recovered::load(&files, basics.options.idempotency_keys, |slot, page| {
-            writer.next(slot).map(|buffer| buffer.copy_from_slice(page))
-        })?;
-        writer.flush()?;
+        let writer = SlotWriter::new(files.data.clone(), files.data.max_run_pages());
+        let (mut pages, keys) =
+            (Rebuilder::new(&files.data, writer), basics.options.idempotency_keys);
+        let recovered = Recovered::load(&files, keys, |entry, page| pages.add(entry, page))?;
+        pages.finish()?;
         if let Some(slot) = recovered.loaded.bad_copies.first() {
             tracing::warn!(
                 "a block of the page map is damaged in slot {}; using its other copy, and writing the map anew",
@@ -119,6 +121,15 @@ impl Running {
         self.spawn_common(move || maintenance.run())?;
         self.spawn_other("eeva-watch", move || watcher.run())?;
         self.spawn_other("eeva-scrub", move || scrubber.run())
+    }
+}
+
+impl Destination for SlotWriter {
+    fn put(&mut self, pages: Vec<(Slot, Vec<u8>)>) -> Result<()> {
+        for (slot, page) in pages {
+            self.next(slot)?.copy_from_slice(&page);
+        }
+        self.flush()
     }
 }
 

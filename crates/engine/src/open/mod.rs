@@ -13,6 +13,7 @@ mod load;
 mod local;
 mod mirror;
 mod parts;
+mod rebuild;
 mod recovery;
 mod replay;
 mod restored_pages;

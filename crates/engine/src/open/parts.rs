@@ -10,7 +10,7 @@ use crate::{
     Options, Result, Stats, Usage,
     background::Background,
     cache::Medium,
-    commit::{Catalog, Ledger, Sequencer, Stage, Supplies},
+    commit::{Catalog, Differ, Ledger, Sequencer, Stage, Supplies},
     error::IoContext,
     file::{Space, format::superblock::StoreId},
     health::Monitor,
@@ -111,6 +111,13 @@ impl Parts {
             background: background.clone(),
             monitor: monitor.clone(),
         });
+        let findings = Arc::<Findings>::default();
+        let differ = matches!(medium, Medium::File(_)).then(|| Differ {
+            views: views.clone(),
+            pool: pool.clone(),
+            zeros: vec![0; shape.page_size].into(),
+            is_damaged: findings.is_damaged.subscribe(),
+        });
         Ok(Arc::new(Self {
             stage: Arc::new(Stage {
                 sequencer: sequencer.clone(),
@@ -119,6 +126,7 @@ impl Parts {
                 shape,
                 frames: Arc::new(Semaphore::new(Stage::max_frames(&shape))),
                 medium: medium.clone(),
+                differ,
                 background: background.clone(),
                 monitor: monitor.clone(),
                 max_commit_bytes: options.max_commit_bytes,
@@ -140,7 +148,7 @@ impl Parts {
                 zeros: vec![0; shape.page_size].into(),
                 failed_reads: 0.into(),
             }),
-            findings: Arc::default(),
+            findings,
             measuring: async_lock::Mutex::new(()).into(),
             disk_free_bytes: Arc::new(disk_free_bytes.into()),
             store_id,
@@ -185,6 +193,7 @@ impl Parts {
             commits: self.sequencer.commits.load(Relaxed),
             conflicts: self.sequencer.conflicts.load(Relaxed),
             log_syncs: log.map_or(0, |log| log.syncs.load(Relaxed)),
+            log_written_bytes: log.map_or(0, |log| log.written_bytes.load(Relaxed)),
             log_bytes: log.map_or(0, |log| log.file_bytes()),
             checkpoints: self.schedule.checkpoints(),
             page_reads: file.pages_read.load(Relaxed),

@@ -4,16 +4,18 @@ use std::{fmt, sync::Arc};
 
 use eeva_disk::Disk;
 use eeva_pool::Slot;
+use foldhash::HashMap;
 
 use super::load::{Loaded, claim_images};
 use crate::{
-    Error, Result, Version,
+    Result, Version,
     commit::Journal,
     error::{IoContext, damaged},
     file::{
         DataFile, SlotSet,
         format::{
             DATA_FILE, LOG_FILE,
+            difference::LoggedPage,
             mark::Mark,
             record::Record,
             superblock::{Decoded, Superblock},
@@ -22,7 +24,7 @@ use crate::{
     },
     health::Monitor,
     log::{self, FoundLog},
-    map::Change,
+    map::{Change, Entry},
 };
 
 /// A store's files, and the checkpoint to start from.
@@ -49,6 +51,26 @@ impl Files {
             [Err(error), Err(_) | Ok(None)] | [Ok(None), Err(error)] => Err(error),
             copies => Ok(copies.into_iter().flatten().flatten().max()),
         }
+    }
+
+    /// How many differences in the log have each slot as their base.
+    pub(super) fn count_bases(&self) -> Result<HashMap<Slot, usize>> {
+        let Superblock { log_salt, log_position, page_size, .. } = self.superblock;
+        let mut uses = HashMap::default();
+        if self.superblock.was_closed() {
+            return Ok(uses);
+        }
+        log::replay(&self.log, log_salt, log_position, |mut record| {
+            while !record.pages.is_empty() {
+                if let LoggedPage::Difference { base: Some(base), .. } =
+                    record.next_page(page_size)?
+                {
+                    *uses.entry(base).or_default() += 1;
+                }
+            }
+            Ok(())
+        })?;
+        Ok(uses)
     }
 
     pub(crate) fn unreadable_superblocks(&self) -> impl Iterator<Item = usize> {
@@ -111,11 +133,11 @@ pub(crate) struct Recovered {
 }
 
 impl Recovered {
-    /// Writes nothing. `logged_page` gets each page in the log, with the slot that it belongs in.
+    /// Writes nothing. `logged_page` gets each page in the log, with its place in the map.
     pub(crate) fn load(
         files: &Files,
         key_window: usize,
-        mut logged_page: impl FnMut(Slot, &[u8]) -> Result<()>,
+        mut logged_page: impl FnMut(Entry, LoggedPage<'_>) -> Result<()>,
     ) -> Result<Self> {
         let Files { data, superblock, .. } = files;
         let slot_count = data.slots()?;
@@ -160,17 +182,18 @@ impl Recovered {
 
     fn redo(
         &mut self,
-        Record { version, changes, mut pages }: Record<'_>,
+        mut record: Record<'_>,
         superblock: &Superblock,
-        logged_page: &mut impl FnMut(Slot, &[u8]) -> Result<()>,
+        logged_page: &mut impl FnMut(Entry, LoggedPage<'_>) -> Result<()>,
     ) -> Result<()> {
+        let Record { version, changes, .. } = record;
         let last = self.loaded.state.version;
         if version.0 != last.0 + 1 || version > superblock.version_limit {
             return damaged(format!("the log goes from version {last} to {version}"));
         }
         self.loaded.state.version = version;
         self.commits_replayed += 1;
-        let has_pages = !pages.is_empty();
+        let has_pages = !record.pages.is_empty();
         for change in Change::decode_all(changes) {
             let change = change?;
             self.loaded.apply(&change)?;
@@ -179,13 +202,9 @@ impl Recovered {
                 Change::Put { entry, .. } => {
                     self.slots.claim(entry.slot())?;
                     if has_pages {
-                        let page = pages.split_off(..superblock.page_size);
-                        let missing = || {
-                            Error::DamagedStore(format!(
-                                "the record of version {version} lacks a page"
-                            ))
-                        };
-                        logged_page(entry.slot(), page.ok_or_else(missing)?)?;
+                        let page = record.next_page(superblock.page_size)?;
+                        self.require_base(page)?;
+                        logged_page(entry, page)?;
                     }
                 }
                 Change::Move { moves, .. } => {
@@ -199,5 +218,14 @@ impl Recovered {
         }
         self.journal.push(changes);
         Ok(())
+    }
+
+    fn require_base(&self, page: LoggedPage<'_>) -> Result<()> {
+        match page {
+            LoggedPage::Difference { base: Some(base), .. } if !self.slots.contains(base) => {
+                damaged(format!("the log builds on slot {}, which holds no page", base.0))
+            }
+            _ => Ok(()),
+        }
     }
 }

@@ -1,9 +1,13 @@
 //! A read in steps, for callers that keep many in flight and choose where each is copied to.
 
+use eeva_policy::Request;
 use eeva_pool::Pin;
 use smallvec::SmallVec;
 
-use super::{Access, Page, PageRef, Reader, Shelf, source::Source};
+use super::{
+    Access, Page, PageRef, Reader, Shelf,
+    source::{Entries, Pins, Source},
+};
 use crate::{
     PageNo, Result, TableId,
     cache::Arrivals,
@@ -14,11 +18,23 @@ use crate::{
 /// A read whose pages are all pinned, and in the pool or on their way. It keeps frames from
 /// others, so finish or drop it as soon as it has [arrived](Self::arrival).
 pub struct StartedRead<'a> {
-    shelf: &'a Shelf,
+    read: ArrivedRead<'a>,
+    /// `None` if every page was in the pool from the start.
+    loading: Option<Loading>,
+}
+
+struct Loading {
+    view: Sight,
     table: TableId,
     access: Access,
-    pages: SmallVec<[(PageNo, Entry, Option<Pin<'a>>); 1]>,
-    view: Sight,
+}
+
+/// A read whose pages are all in the pool, and still pinned.
+pub struct ArrivedRead<'a> {
+    shelf: &'a Shelf,
+    pages: SmallVec<[(Request, Entry, Option<Pin<'a>>); 1]>,
+    /// In the place of the pins, if the cache on disk had damaged a page.
+    copies: Vec<Page>,
 }
 
 impl<'a> Reader<'a> {
@@ -30,64 +46,74 @@ impl<'a> Reader<'a> {
         pages: &[PageNo],
         access: Access,
     ) -> Result<Option<StartedRead<'a>>> {
-        self.shelf.monitor.check()?;
-        let (shelf, view) = (self.shelf, self.sight());
-        let source = Source::new(shelf, &view, table, access)?;
-        let entries = source.look_up(pages)?;
-        if entries.len() > source.max_pins() {
+        let (shelf, latest) = (self.shelf, self.shelf.views.peek());
+        let peeked = self.source_in(&latest, table, access)?;
+        let mut entries = peeked.look_up(pages)?;
+        if entries.len() > peeked.max_pins() {
             return Ok(None);
+        }
+        if let Some(pins) = peeked.pin_resident(&entries, latest.version) {
+            let read = ArrivedRead::new(shelf, &peeked, &entries, pins);
+            return Ok(Some(StartedRead { read, loading: None }));
+        }
+        let view = self.sight();
+        let source = Source::new(shelf, &view, table, access)?;
+        if !std::ptr::eq(source.table, peeked.table) {
+            entries = source.look_up(pages)?;
         }
         let pins = source.pin_at_once(&entries, None, &Arrivals::default());
         if pins.len() < entries.len() {
             return Ok(None);
         }
-        let pages = entries.iter().zip(pins).map(|(&(number, entry), pin)| (number, entry, pin));
-        Ok(Some(StartedRead { shelf, table, access, pages: pages.collect(), view }))
+        let read = ArrivedRead::new(shelf, &source, &entries, pins);
+        Ok(Some(StartedRead { read, loading: Some(Loading { view, table, access }) }))
     }
 }
 
 impl<'a> StartedRead<'a> {
+    /// Its [arrival](Self::arrival), if every page was in the pool from the start.
+    #[expect(clippy::result_large_err, reason = "the two are of one size")]
+    pub fn into_resident(self) -> Result<ArrivedRead<'a>, Self> {
+        if self.loading.is_none() { Ok(self.read) } else { Err(self) }
+    }
+
     /// Waits for the disk.
-    pub async fn arrival(self) -> Result<ArrivedRead<'a>> {
-        let source = self.source()?;
-        for (number, entry, pin) in &self.pages {
-            if !source.has_loaded((*number, *entry), pin.as_ref()).await? {
-                return Box::pin(self.read_again()).await;
+    pub async fn arrival(mut self) -> Result<ArrivedRead<'a>> {
+        let Some(Loading { view, table, access }) = &self.loading else { return Ok(self.read) };
+        let source = Source::new(self.read.shelf, view, *table, *access)?;
+        for (request, entry, pin) in &self.read.pages {
+            if !source.has_loaded((request.page.number, *entry), pin.as_ref()).await? {
+                Box::pin(self.read.read_again(&source)).await?;
+                break;
             }
         }
-        Ok(ArrivedRead { read: self, copies: Vec::new() })
+        Ok(self.read)
+    }
+}
+
+impl<'a> ArrivedRead<'a> {
+    fn new(shelf: &'a Shelf, source: &Source<'a, '_>, entries: &Entries, pins: Pins<'a>) -> Self {
+        let mut pages = SmallVec::with_capacity(entries.len());
+        for (&(number, entry), pin) in entries.iter().zip(pins) {
+            pages.push((source.request(number), entry, pin));
+        }
+        Self { shelf, pages, copies: Vec::new() }
     }
 
     /// Gives the pins up, since it may have to wait for the home.
-    async fn read_again(mut self) -> Result<ArrivedRead<'a>> {
+    async fn read_again(&mut self, source: &Source<'_, '_>) -> Result<()> {
         let entries: Vec<_> =
-            self.pages.drain(..).map(|(number, entry, _)| (number, entry)).collect();
-        let mut copies = Vec::with_capacity(entries.len());
-        self.source()?.fetch(&entries, |page| copies.push(page.into())).await?;
-        Ok(ArrivedRead { read: self, copies })
+            self.pages.drain(..).map(|(request, entry, _)| (request.page.number, entry)).collect();
+        source.fetch(&entries, |page| self.copies.push(page.into())).await.map(drop)
     }
 
-    fn source(&self) -> Result<Source<'a, '_>> {
-        Source::new(self.shelf, &self.view, self.table, self.access)
-    }
-}
-
-/// A read whose pages are all in the pool, and still pinned.
-pub struct ArrivedRead<'a> {
-    read: StartedRead<'a>,
-    /// In the place of the pins, if the cache on disk had damaged a page.
-    copies: Vec<Page>,
-}
-
-impl ArrivedRead<'_> {
     /// Lends each page to `sink` in the order asked for, and returns how many were hits.
-    pub fn finish(mut self, mut sink: impl FnMut(PageRef<'_>)) -> usize {
+    pub fn finish(self, mut sink: impl FnMut(PageRef<'_>)) -> usize {
         for &Page { number, version, ref data } in &self.copies {
             let checksum = if version.0 == 0 { 0 } else { page_checksum(data) };
             sink(PageRef { number, version, checksum, data });
         }
-        let pages = std::mem::take(&mut self.read.pages).into_iter();
-        let source = self.read.source().expect("the view had the table when the read started");
-        pages.map(|(number, entry, pin)| source.deliver((number, entry), pin, &mut sink)).sum()
+        let pages = self.pages.iter();
+        pages.map(|(it, entry, pin)| self.shelf.deliver(*it, *entry, pin.as_ref(), &mut sink)).sum()
     }
 }

@@ -101,6 +101,6 @@ impl CacheKeeper {
         let written = label.set(next);
         // Without a log, no commit depends on this disk.
         let Some(log) = self.outbox.log() else { return Ok(()) };
-        written.map(|()| log.recycle(log_position))
+        written.map(|()| log.recycle(log_position, 0))
     }
 }

@@ -43,6 +43,7 @@ impl Checkpointer {
         self.views.release_deferred();
         let mut ledger = self.sequencer.ledger.lock_blocking();
         let (view, log_position) = (self.views.open(), self.log.position());
+        let spared_bytes = self.log.spared_bytes();
         let (keys, journal) = (ledger.keys.history.clone(), std::mem::take(&mut ledger.journal));
         let (keys_forgotten_through, released) =
             (keys.forgotten_through, self.views.take_released());
@@ -81,7 +82,7 @@ impl Checkpointer {
         self.space.free_many(released.into_batches().flatten());
         self.space.free_many(map.obsolete.drain(..).chain(std::mem::take(&mut self.stale)));
         self.keeper.confirm(&map);
-        self.log.recycle(log_position);
+        self.log.recycle(log_position, spared_bytes);
         // At a start, these tie the two files to each other before the first commit.
         if !self.marker.has_begun() {
             self.log.relabel(&self.superblock)?;

@@ -3,6 +3,7 @@
 mod commits;
 mod crowds;
 mod damage;
+mod differences;
 mod disk_faults;
 mod fixture;
 mod forks;

@@ -34,8 +34,27 @@ pub fn fresh(adjust: impl FnOnce(&mut Options)) -> (SimDisk, Store, TableId) {
 }
 
 /// Every sector carries the stamp. Stamp 0 is a page that was never written.
+///
+/// Most large stamps take only a few places, on one of two backgrounds, so that commits of random
+/// stamps log whole pages and both kinds of difference.
 pub fn page(stamp: u64) -> Vec<u8> {
-    stamp.to_le_bytes().repeat(PAGE_SIZE / 8)
+    let background = match stamp >> 62 {
+        0 => return stamp.to_le_bytes().repeat(PAGE_SIZE / 8),
+        1 => 0,
+        _ => 0xa5,
+    };
+    let mut page = vec![background; PAGE_SIZE];
+    for sector in page.chunks_mut(512) {
+        for offset in [0, 8 + stamp as usize % 497] {
+            sector[offset..][..8].copy_from_slice(&stamp.to_le_bytes());
+        }
+    }
+    page
+}
+
+/// A stamp whose page differs little from that of any other from here, and much from zeros.
+pub fn alike(stamp: u64) -> u64 {
+    stamp | 1 << 63
 }
 
 pub fn stamp_of(data: &[u8]) -> u64 {

@@ -3,6 +3,7 @@
 pub(crate) mod batch;
 pub(crate) mod chain;
 pub(crate) mod change;
+pub(crate) mod difference;
 pub(crate) mod label;
 pub(crate) mod map_block;
 pub(crate) mod mark;

@@ -2,24 +2,46 @@
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::change::PUT_BYTES;
-use crate::{Version, map::Change};
+use super::{
+    change::PUT_BYTES,
+    difference::{self, LoggedPage},
+};
+use crate::{Result, Version, map::Change};
 
 pub(crate) const HEADER_BYTES: usize = 16;
+/// A bit in the length of the pages.
+const HAS_DIFFERENCES: u32 = 1 << 31;
 
 pub(crate) struct Record<'a> {
     pub(crate) version: Version,
     pub(crate) changes: &'a [u8],
     /// The page of each `Put` in turn, or nothing if they were synced to their slots beforehand.
     pub(crate) pages: &'a [u8],
+    has_differences: bool,
+}
+
+impl<'a> Record<'a> {
+    /// Takes the first of its pages off.
+    pub(crate) fn next_page(&mut self, page_size: usize) -> Result<LoggedPage<'a>> {
+        match self.has_differences {
+            true => difference::decode(&mut self.pages, page_size),
+            false => difference::decode_whole(&mut self.pages, page_size),
+        }
+    }
 }
 
 /// Encodes all but the pages, which follow it in the stream.
-pub(crate) fn encode(version: Version, changes: &[Change], page_bytes: usize) -> Bytes {
+pub(crate) fn encode(
+    version: Version,
+    changes: &[Change],
+    page_bytes: usize,
+    has_differences: bool,
+) -> Bytes {
     let mut out = Vec::with_capacity(HEADER_BYTES + (changes.len() + 1) * PUT_BYTES as usize);
     out.resize(HEADER_BYTES, 0);
     changes.iter().for_each(|change| change.encode(&mut out));
-    let header = header(version, out.len() - HEADER_BYTES, page_bytes);
+    let flag = if has_differences { HAS_DIFFERENCES as usize } else { 0 };
+    let header = header(version, out.len() - HEADER_BYTES, page_bytes | flag);
     out[..HEADER_BYTES].copy_from_slice(&header);
     out.into()
 }
@@ -43,7 +65,8 @@ pub(crate) fn decode<'a>(stream: &mut &'a [u8]) -> Option<Record<'a>> {
     let (mut header, mut rest) = stream.split_at_checked(HEADER_BYTES)?;
     let version = Version(header.get_u64_le());
     let changes = rest.split_off(..header.get_u32_le() as usize)?;
-    let pages = rest.split_off(..header.get_u32_le() as usize)?;
+    let page_bytes = header.get_u32_le();
+    let pages = rest.split_off(..(page_bytes & !HAS_DIFFERENCES) as usize)?;
     *stream = rest;
-    Some(Record { version, changes, pages })
+    Some(Record { version, changes, pages, has_differences: page_bytes & HAS_DIFFERENCES != 0 })
 }

@@ -1,0 +1,167 @@
+//! Commits that log only what they change.
+
+use eeva_disk::SimDisk;
+use eeva_engine::{Durability, Error, Store, TableId, check_disk};
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+
+use crate::support::*;
+
+const DATA: &str = "eeva.data";
+
+/// Pages 0 to 15, each like the others and stamped with its number, in the data file and the pool.
+fn checkpointed(adjust: impl FnOnce(&mut eeva_engine::Options)) -> (SimDisk, Store, TableId) {
+    let (disk, store, table) = fresh(adjust);
+    (0..16).for_each(|number| _ = write(&store, table, [number], alike(number)).unwrap());
+    block_on(store.checkpoint()).unwrap();
+    (disk, store, table)
+}
+
+fn offset_of(disk: &SimDisk, stamp: u64) -> usize {
+    let find = |file: &mut [u8]| file.chunks(PAGE_SIZE).position(|slot| slot == page(stamp));
+    disk.with_bytes(DATA, find).unwrap().unwrap() * PAGE_SIZE
+}
+
+fn damage(disk: &SimDisk, stamp: u64) {
+    let offset = offset_of(disk, stamp);
+    disk.with_bytes(DATA, |file| file[offset..][..PAGE_SIZE].fill(0x55)).unwrap();
+}
+
+/// The stamp of each of the 16 pages after a start, or `None` if it is damaged. The check must agree.
+fn recovered(disk: &SimDisk, table: TableId) -> Vec<Option<u64>> {
+    let report = check_disk(disk, |_, _| {}).unwrap();
+    disk.set_faults(|faults| faults.bad_sector = None);
+    let store = open(disk, small_options()).unwrap();
+    let found = (0..16).map(|number| match stamps(&store.latest(), table, [number]) {
+        Ok(stamps) => Some(stamps[0]),
+        Err(Error::DamagedPage(_)) => None,
+        Err(error) => panic!("{error}"),
+    });
+    let found: Vec<_> = found.collect();
+    let damaged = (0..16).filter(|&number| found[number as usize].is_none());
+    assert!(damaged.eq(report.damaged_pages.iter().map(|it| it.page.0)), "{report:?}");
+    assert_eq!(report.problems, [""; 0]);
+    found
+}
+
+#[test]
+fn small_changes_to_many_pages_take_one_block_of_the_log() {
+    let (disk, store, table) = checkpointed(|_| {});
+    let logged_for = |stamp| {
+        let before = store.stats().log_written_bytes;
+        write(&store, table, 0..8, stamp).unwrap();
+        (store.stats().log_written_bytes - before) as usize / PAGE_SIZE
+    };
+    assert_eq!(
+        [alike(100), alike(101), 7, alike(102), alike(103)].map(logged_for),
+        [1, 1, 9, 9, 1]
+    );
+    assert_eq!(recovered(&disk.after_power_loss(), table)[..8], [Some(alike(103)); 8]);
+}
+
+#[test]
+fn a_damaged_base_harms_only_its_own_page() {
+    for seed in 0..20 {
+        let (mut rng, (disk, store, table)) = (SmallRng::seed_from_u64(seed), checkpointed(|_| {}));
+        let mut wanted: Vec<_> = (0..16).map(|number| Some(alike(number))).collect();
+        for stamp in (100..106).map(alike) {
+            let numbers = [0, rng.random_range(1..16), rng.random_range(1..16)];
+            write(&store, table, numbers, stamp).unwrap();
+            numbers.into_iter().for_each(|number| wanted[number as usize] = Some(stamp));
+        }
+        let disk = disk.after_power_loss();
+        damage(&disk, alike(0));
+        wanted[0] = None;
+        assert_eq!(recovered(&disk, table), wanted, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_damaged_base_harms_nothing_once_the_page_is_written_back_or_whole() {
+    let (disk, store, table) = checkpointed(|_| {});
+    write(&store, table, [0], alike(100)).unwrap();
+    write(&store, table, [1], alike(101)).unwrap();
+    write(&store, table, [1], 7).unwrap();
+    let disk = disk.after_kill();
+    // A start that is cut short has written the pages back, and left the log as it was.
+    let has_written_back = |disk: &SimDisk| {
+        disk.with_bytes(DATA, |file| file.chunks(PAGE_SIZE).any(|slot| slot == page(alike(100))))
+    };
+    let cut_short = (0..).map(|operations| {
+        let disk = disk.after_kill();
+        disk.cut_after(operations);
+        assert!(open(&disk, small_options()).is_err());
+        disk.after_kill()
+    });
+    let disk = cut_short.into_iter().find(|disk| has_written_back(disk).unwrap()).unwrap();
+    [alike(0), alike(1)].into_iter().for_each(|stamp| damage(&disk, stamp));
+    assert_eq!(recovered(&disk, table)[..2], [Some(alike(100)), Some(7)]);
+}
+
+#[test]
+fn a_bad_sector_under_a_base_harms_only_its_own_page() {
+    let (disk, store, table) = checkpointed(|_| {});
+    write(&store, table, 0..2, alike(100)).unwrap();
+    let disk = disk.after_power_loss();
+    let offset = offset_of(&disk, alike(0)) as u64;
+    disk.set_faults(|faults| faults.bad_sector = Some((DATA, offset)));
+    drop(open(&disk, small_options()).unwrap());
+    assert_eq!(recovered(&disk, table)[..3], [None, Some(alike(100)), Some(alike(2))]);
+}
+
+#[test]
+fn reads_that_fail_now_and_then_during_recovery_lose_nothing() {
+    let (disk, store, table) = checkpointed(|_| {});
+    write(&store, table, 0..16, alike(100)).unwrap();
+    let disk = disk.after_power_loss();
+    disk.set_faults(|faults| faults.read_errors = 0.1);
+    assert!((0..1000).any(|_| open(&disk, small_options()).is_ok()));
+    disk.set_faults(|faults| faults.read_errors = 0.0);
+    assert_eq!(recovered(&disk, table), [Some(alike(100)); 16]);
+}
+
+#[test]
+fn a_write_does_not_build_on_damage_that_the_scrub_has_found() {
+    let (disk, store, table) =
+        checkpointed(|options| options.scrub_interval = std::time::Duration::from_millis(5));
+    damage(&disk, alike(0));
+    assert!(block_on(store.damage_changed(false)));
+    write(&store, table, [0], alike(100)).unwrap();
+    assert_eq!(recovered(&disk.after_power_loss(), table)[0], Some(alike(100)));
+}
+
+#[test]
+fn short_records_do_not_let_the_data_file_or_a_recovery_grow() {
+    let (disk, store, table) = checkpointed(|_| {});
+    let (log_pages, slots) =
+        (small_options().log_bytes / PAGE_SIZE as u64, store.stats().used_slots);
+    // Checkpoints lag behind, as on a slow disk.
+    disk.before_write(|bytes| {
+        if bytes.starts_with(b"eevadata") {
+            std::thread::sleep(std::time::Duration::from_millis(20));
+        }
+    });
+    for stamp in (100..700).map(alike) {
+        let mut commit = writing(table, [stamp % 16], stamp);
+        block_on(store.commit(commit.durability(Durability::Synced).clone())).unwrap();
+        assert!(store.stats().used_slots < slots + log_pages + 40);
+    }
+}
+
+#[test]
+fn racing_writes_to_one_page_recover_as_the_last_left_it() {
+    let (disk, store, table) = checkpointed(|_| {});
+    std::thread::scope(|scope| {
+        for thread in 1..5 {
+            let store = &store;
+            scope.spawn(move || {
+                for round in 0..150 {
+                    write(store, table, 0..4, alike(1000 * thread + round)).unwrap();
+                }
+            });
+        }
+    });
+    let wanted = stamps(&store.latest(), table, 0..16).unwrap();
+    assert!(
+        recovered(&disk.after_power_loss(), table).into_iter().eq(wanted.into_iter().map(Some))
+    );
+}
