@@ -37,6 +37,10 @@ pub trait Disk: Send + Sync {
     fn read_driver(&self) -> Option<ReadDriver> {
         None
     }
+    /// The same, shared among up to `count` drivers.
+    fn read_drivers(&self, count: usize) -> Vec<ReadDriver> {
+        (count > 0).then(|| self.read_driver()).flatten().into_iter().collect()
+    }
 }
 
 /// When a write is durable.

@@ -14,7 +14,7 @@ use rustix::fs::{AtFlags, OFlags, StatxFlags};
 use crate::{
     ALIGNMENT, Disk, File, ReadDriver,
     file_locks::{FileLocks, Rights},
-    pread::{PreadFile, ReadThreads},
+    pread::{PreadFile, Threads},
     uring::{ReadRing, UringFile},
 };
 
@@ -46,7 +46,7 @@ impl FromStr for IoMode {
 
 enum Reader {
     Ring(Arc<ReadRing>),
-    Threads(Arc<ReadThreads>),
+    Threads(Arc<Threads>),
 }
 
 /// A directory, locked against other users of this crate for as long as the value lives.
@@ -164,7 +164,7 @@ fn start_reader(mode: IoMode) -> io::Result<Reader> {
         }
         tracing::warn!("{message}; using pread and pwrite instead");
     }
-    Ok(Reader::Threads(Arc::new(ReadThreads::start()?)))
+    Ok(Reader::Threads(Arc::new(Threads::start()?)))
 }
 
 fn bypass_page_cache(file: &fs::File) -> io::Result<()> {
@@ -240,9 +240,13 @@ impl Disk for OsDisk {
     }
 
     fn read_driver(&self) -> Option<ReadDriver> {
+        self.read_drivers(1).pop()
+    }
+
+    fn read_drivers(&self, count: usize) -> Vec<ReadDriver> {
         match &self.reader {
-            Reader::Ring(ring) => ReadDriver::new(ring).ok(),
-            Reader::Threads(_) => None,
+            Reader::Ring(ring) => ReadDriver::up_to(count, ring).unwrap_or_default(),
+            Reader::Threads(_) => Vec::new(),
         }
     }
 }

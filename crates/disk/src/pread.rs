@@ -1,6 +1,13 @@
-//! The fallback backend: plain system calls, with threads for background reads.
+//! The fallback backend: plain system calls, with threads to have many in flight.
 
-use std::{fs, io, os::unix::fs::FileExt, sync::Arc, thread};
+use std::{
+    fs,
+    io::{self, Write as _},
+    ops::Range,
+    os::unix::fs::FileExt,
+    sync::{Arc, mpsc},
+    thread,
+};
 
 use crossbeam::channel::{self, Sender};
 use rustix::{
@@ -8,35 +15,87 @@ use rustix::{
     io::{ReadWriteFlags, preadv, pwritev, pwritev2, retry_on_intr},
 };
 
-use crate::{Persist, Write, backend::RawFile, file::PendingRead};
+use crate::{AlignedBuf, Persist, Write, backend::RawFile, file::PendingRead};
 
-/// Also the most reads in flight.
-const READ_THREADS: usize = 16;
+/// Also the most transfers in flight.
+const THREADS: usize = 16;
 
-/// Threads that end when this is dropped and the queue is empty.
-pub(crate) struct ReadThreads {
-    /// Bounded by the caller of `start_reads`: each entry owns buffers.
-    queue: Sender<(Arc<fs::File>, PendingRead)>,
+enum Job {
+    Read(PendingRead),
+    Write(WriteJob),
 }
 
-impl ReadThreads {
+/// One write of a batch. A thread cannot borrow the caller's bytes, and beside the system call a copy
+/// costs little.
+struct WriteJob {
+    index: usize,
+    offset: u64,
+    batch: Arc<AlignedBuf>,
+    part: Range<usize>,
+    results: mpsc::SyncSender<(usize, io::Result<usize>)>,
+}
+
+/// Threads that end when this is dropped and the queue is empty.
+pub(crate) struct Threads {
+    /// Bounded by the callers: each read owns buffers, and a writer waits for its batch.
+    queue: Sender<(Arc<fs::File>, Job)>,
+}
+
+impl Threads {
     pub(crate) fn start() -> io::Result<Self> {
-        let (queue, reads) = channel::unbounded::<(Arc<fs::File>, PendingRead)>();
-        for _ in 0..READ_THREADS {
-            let reads = reads.clone();
-            thread::Builder::new().name("eeva-pread".into()).spawn(move || {
-                for (file, read) in reads {
-                    finish_read(&file, read);
-                }
-            })?;
+        let (queue, jobs) = channel::unbounded::<(Arc<fs::File>, Job)>();
+        for _ in 0..THREADS {
+            let jobs = jobs.clone();
+            let work = move || jobs.into_iter().for_each(|(file, job)| job.run(&file));
+            thread::Builder::new().name("eeva-io".into()).spawn(work)?;
         }
         Ok(Self { queue })
     }
 }
 
+impl Job {
+    fn run(self, file: &fs::File) {
+        match self {
+            Self::Read(read) => finish_read(file, read),
+            Self::Write(WriteJob { index, offset, batch, part, results }) => {
+                let _ = results.send((index, file.write_at(&batch[part], offset)));
+            }
+        }
+    }
+}
+
+fn stopped() -> io::Error {
+    io::Error::other("the I/O threads have stopped")
+}
+
 pub(crate) struct PreadFile {
     pub(crate) file: Arc<fs::File>,
-    pub(crate) threads: Arc<ReadThreads>,
+    pub(crate) threads: Arc<Threads>,
+}
+
+impl PreadFile {
+    fn write_together(&self, writes: &[Write<'_>]) -> Vec<io::Result<usize>> {
+        let len_of = |write: &Write<'_>| write.buffers.iter().map(|it| it.len()).sum::<usize>();
+        let mut batch = AlignedBuf::zeroed(writes.iter().map(len_of).sum());
+        let mut rest = &mut batch[..];
+        for buffer in writes.iter().flat_map(|write| &write.buffers) {
+            rest.write_all(buffer).expect("the copy has room for the whole batch");
+        }
+        let (batch, (results, arrivals)) = (Arc::new(batch), mpsc::sync_channel(writes.len()));
+        let mut end = 0;
+        for (index, write) in writes.iter().enumerate() {
+            let part = end..end + len_of(write);
+            end = part.end;
+            let (offset, batch, results) = (write.offset, batch.clone(), results.clone());
+            let job = Job::Write(WriteJob { index, offset, batch, part, results });
+            let _ = self.threads.queue.send((self.file.clone(), job));
+        }
+        drop(results);
+        let mut outcomes: Vec<_> = writes.iter().map(|_| Err(stopped())).collect();
+        // This ends only when every job has been dropped, so that none is in flight.
+        arrivals.into_iter().for_each(|(index, result)| outcomes[index] = result);
+        outcomes
+    }
 }
 
 impl RawFile for PreadFile {
@@ -65,13 +124,17 @@ impl RawFile for PreadFile {
     }
 
     fn write(&self, batch: &[Write<'_>], persist: Persist) -> Vec<io::Result<usize>> {
+        if batch.len() > 1 && persist == Persist::Later {
+            return self.write_together(batch);
+        }
         batch.iter().map(|one| write(&self.file, one, persist)).collect()
     }
 
     fn start_reads(&self, reads: Vec<PendingRead>) {
         for read in reads {
-            if let Err(refused) = self.threads.queue.send((self.file.clone(), read)) {
-                refused.0.1.advance(Err(io::Error::other("the read threads have stopped")));
+            let sent = self.threads.queue.send((self.file.clone(), Job::Read(read)));
+            if let Err(channel::SendError((_, Job::Read(read)))) = sent {
+                read.advance(Err(stopped()));
             }
         }
     }

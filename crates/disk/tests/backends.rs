@@ -125,6 +125,26 @@ async fn a_driver_serves_the_reads_and_leaves_none_behind_when_it_is_dropped() {
     assert!(disk.read_driver().is_some());
 }
 
+#[tokio::test]
+async fn each_thread_that_reads_has_a_driver_of_its_own() {
+    let directory = tempfile::tempdir().unwrap();
+    let disk = OsDisk::open(directory.path(), IoMode::Auto).unwrap();
+    let Ok([mut first, second]) = <[_; 2]>::try_from(disk.read_drivers(2)) else {
+        return assert_eq!(disk.backend(), "sync");
+    };
+    assert!(disk.read_drivers(2).is_empty());
+
+    let own = start_reads(&disk);
+    let other = std::thread::scope(|scope| scope.spawn(|| start_reads(&disk)).join().unwrap());
+    tokio::select! {
+        error = first.run() => panic!("{error}"),
+        checked = tokio::task::spawn_blocking(|| assert_all_finish(own)) => checked.unwrap(),
+    }
+    assert!(other.try_recv().is_err(), "the first driver took the other thread's reads");
+    drop(second);
+    assert_all_finish(other);
+}
+
 #[test]
 fn a_directory_has_one_user_at_a_time() {
     let directory = tempfile::tempdir().unwrap();

@@ -78,6 +78,14 @@ impl Store {
         self.running.try_lock()?.as_ref()?.disk.read_driver()
     }
 
+    /// The same for a runtime with several threads: up to `count` drivers, each with a ring of its own,
+    /// and all to be run. The threads that read are spread over them.
+    pub fn read_drivers(&self, count: usize) -> Vec<ReadDriver> {
+        let running = self.running.try_lock();
+        let disk = running.as_ref().and_then(|running| Some(&running.as_ref()?.disk));
+        disk.map_or_else(Vec::new, |disk| disk.read_drivers(count))
+    }
+
     /// Creates an empty table, durably. A name has 1 to 255 bytes and no control characters.
     pub async fn create_table(&self, name: &str) -> Result<Table> {
         self.parts.catalog.create_table(name, false).await

@@ -1,25 +1,33 @@
-//! Running the store's disk reads on the runtime, where that has only one thread.
+//! Running the store's disk reads on the runtime, with a ring for each of its threads.
 //!
-//! On one core, a separate thread would interrupt the runtime for every few reads. As a task, the
-//! ring gets all the misses of a round in one system call, and no thread is switched.
+//! A thread of their own would limit a server with many cores, and interrupt one with a single core
+//! for every few reads. As a task, a ring gets all the misses of a round in one system call.
 
-use eeva_engine::Store;
-use tokio::runtime::{Handle, RuntimeFlavor};
+use eeva_engine::{ReadDriver, Store};
+use tokio::{runtime::Handle, task::JoinSet};
 use tokio_util::sync::CancellationToken;
 
 use crate::{seldom::seldom, server::blocking};
 
-/// Serves the reads until `stop`. Before and after, and on other runtimes, the store's thread does.
+/// Serves the reads until `stop`. Before and after, the store's thread does.
 pub(crate) async fn drive(store: Store, stop: CancellationToken) {
-    if Handle::current().runtime_flavor() != RuntimeFlavor::CurrentThread {
-        return;
-    }
-    let Some(mut driver) = store.read_driver() else { return };
+    let drivers = store.read_drivers(Handle::current().metrics().num_workers());
     drop(store);
+    let stop = stop.child_token();
+    let running: JoinSet<_> = drivers.into_iter().map(|it| run(it, stop.clone())).collect();
+    let drivers = running.join_all().await;
+    if !drivers.is_empty() {
+        blocking(move || drop(drivers)).await;
+    }
+}
+
+async fn run(mut driver: ReadDriver, stop: CancellationToken) -> ReadDriver {
     tokio::select! {
         biased;
         () = seldom(stop.cancelled()) => {}
         error = driver.run() => tracing::warn!("reading on a thread instead of the runtime: {error}"),
     }
-    blocking(move || drop(driver)).await;
+    // Its reads wait until it is dropped, which is together with the others.
+    stop.cancel();
+    driver
 }

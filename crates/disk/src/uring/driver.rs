@@ -13,28 +13,43 @@ use tokio::io::{Interest, unix::AsyncFd};
 
 use super::{
     RETRY_DELAY, RING_ENTRIES, abort_unless_transient,
+    lanes::Lane,
     read_ring::ReadRing,
     reads::{Queued, Reads},
 };
 
-/// Takes a disk's background reads over from its thread, for as long as this lives.
+/// Each ring counts against the limit on locked memory, of which the threads that write need some.
+const MAX_DRIVERS: usize = 64;
+
+/// Takes a disk's background reads over from its thread, or a share of them, for as long as this lives.
 ///
-/// That pays on a single core, where the thread can only interrupt those who wait for it. Reads
-/// make progress only while [`run`](Self::run) is polled. Dropping this blocks until those in
-/// flight have finished.
+/// That saves two thread switches, and lets reads use more than one core. They make progress only
+/// while [`run`](Self::run) is polled. Dropping this blocks until those in flight have finished.
 pub struct ReadDriver {
     reads: Reads,
     arrivals: Vec<Queued>,
+    lane: Arc<Lane>,
     source: Arc<ReadRing>,
 }
 
+/// Since Linux 5.19, a completion can wait for the next system call instead of interrupting.
+fn polite_ring() -> io::Result<IoUring> {
+    let polite = IoUring::builder().setup_coop_taskrun().build(RING_ENTRIES as u32);
+    polite.or_else(|_| IoUring::new(RING_ENTRIES as u32))
+}
+
 impl ReadDriver {
-    pub(crate) fn new(source: &Arc<ReadRing>) -> io::Result<Self> {
-        // Since Linux 5.19, a completion can wait for the next system call instead of interrupting.
-        let polite = IoUring::builder().setup_coop_taskrun().build(RING_ENTRIES as u32);
-        let reads = Reads::new(polite.or_else(|_| IoUring::new(RING_ENTRIES as u32))?);
-        source.divert()?;
-        Ok(Self { reads, arrivals: Vec::new(), source: source.clone() })
+    /// Makes as many as the system has rings for.
+    pub(crate) fn up_to(count: usize, source: &Arc<ReadRing>) -> io::Result<Vec<Self>> {
+        let rings: Vec<_> = (0..count.min(MAX_DRIVERS)).map_while(|_| polite_ring().ok()).collect();
+        let lanes = source.lanes.open(rings.len())?;
+        let driver = |(ring, lane)| Self {
+            reads: Reads::new(ring),
+            arrivals: Vec::new(),
+            lane,
+            source: source.clone(),
+        };
+        Ok(rings.into_iter().zip(lanes).map(driver).collect())
     }
 
     /// Serves reads, on a Tokio runtime with I/O and time enabled. It ends only if the runtime fails.
@@ -73,7 +88,7 @@ impl ReadDriver {
     }
 
     fn submit_arrivals(&mut self, waker: &Waker) {
-        self.source.take_diverted(self.reads.room(), waker, &mut self.arrivals);
+        self.lane.take(self.reads.room(), waker, &mut self.arrivals);
         self.arrivals.drain(..).for_each(|queued| self.reads.push(queued));
         if !self.reads.ring.submission().is_empty()
             && let Err(error) = self.reads.ring.submit()
@@ -85,7 +100,7 @@ impl ReadDriver {
 
 impl Drop for ReadDriver {
     fn drop(&mut self) {
-        self.source.end_diversion();
+        self.source.queue(self.source.lanes.close(&self.lane));
         while !self.reads.is_idle() {
             self.reads.wait();
             self.reads.reap();

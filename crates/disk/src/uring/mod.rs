@@ -1,6 +1,6 @@
 //! The io_uring backend.
 //!
-//! Background reads go to one long-lived [`ReadRing`], or to a [`ReadDriver`] while there is one. A
+//! Background reads go to one long-lived [`ReadRing`], or to [`ReadDriver`]s while there are any. A
 //! blocking call uses a ring that belongs to the calling thread, which saves the log writer two
 //! thread switches per sync.
 //!
@@ -13,6 +13,7 @@
 #![allow(unsafe_code)]
 
 mod driver;
+mod lanes;
 mod read_ring;
 mod reads;
 mod thread_ring;

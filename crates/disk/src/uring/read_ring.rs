@@ -6,7 +6,6 @@ use std::{
     mem::ManuallyDrop,
     os::fd::{AsRawFd, OwnedFd},
     sync::{Arc, Once, mpsc},
-    task::Waker,
     thread,
 };
 
@@ -15,13 +14,18 @@ use parking_lot::Mutex;
 use rustix::{event::EventfdFlags, io::Errno};
 
 use super::{
+    lanes::Lanes,
     new_ring,
     reads::{Queued, Reads},
 };
 use crate::file::PendingRead;
 
 /// A handle to the thread, which ends when this is dropped and its reads have finished.
-pub(crate) struct ReadRing(Arc<Inbox>);
+pub(crate) struct ReadRing {
+    inbox: Arc<Inbox>,
+    /// While any is open, the thread gets no new reads.
+    pub(super) lanes: Lanes,
+}
 
 struct Inbox {
     state: Mutex<InboxState>,
@@ -36,9 +40,6 @@ struct InboxState {
     reads: VecDeque<Queued>,
     /// The thread has looked at `reads` and will not again unless woken.
     needs_ringing: bool,
-    /// A `ReadDriver` takes the reads, and the thread none.
-    diverted: bool,
-    driver: Option<Waker>,
     closed: bool,
 }
 
@@ -47,7 +48,7 @@ impl ReadRing {
         let doorbell = rustix::event::eventfd(0, EventfdFlags::CLOEXEC)?;
         let inbox = Arc::new(Inbox { state: Mutex::default(), doorbell, ringless: Once::new() });
         let (report, outcome) = mpsc::sync_channel(1);
-        let handle = Self(inbox.clone());
+        let handle = Self { inbox: inbox.clone(), lanes: Lanes::default() };
         thread::Builder::new().name("eeva-ring".into()).spawn(move || match probed_ring() {
             Ok(ring) => {
                 let _ = report.send(Ok(()));
@@ -59,11 +60,11 @@ impl ReadRing {
     }
 
     pub(crate) fn backend(&self) -> &'static str {
-        if self.0.ringless.is_completed() { "mixed" } else { "uring" }
+        if self.inbox.ringless.is_completed() { "mixed" } else { "uring" }
     }
 
     pub(super) fn note_ringless_thread(&self, cause: Errno) {
-        self.0.ringless.call_once(|| {
+        self.inbox.ringless.call_once(|| {
             tracing::warn!(
                 "a thread cannot have an io_uring ring ({cause}), and writes with pwrite instead; \
                  the usual cause is a low limit on locked memory (ulimit -l)"
@@ -72,39 +73,22 @@ impl ReadRing {
     }
 
     pub(super) fn submit(&self, file: &Arc<fs::File>, reads: Vec<PendingRead>) {
-        self.post(|state| state.reads.extend(reads.into_iter().map(|read| (file.clone(), read))));
-    }
-
-    pub(super) fn divert(&self) -> io::Result<()> {
-        match std::mem::replace(&mut self.0.state.lock().diverted, true) {
-            true => Err(io::Error::other("the reads already have a driver")),
-            false => Ok(()),
+        if let Err(reads) = self.lanes.offer(reads.into_iter().map(|read| (file.clone(), read))) {
+            self.queue(reads);
         }
     }
 
-    /// Moves up to `room` reads to `taken`, and has `driver` woken when another comes.
-    pub(super) fn take_diverted(&self, room: usize, driver: &Waker, taken: &mut Vec<Queued>) {
-        let mut state = self.0.state.lock();
-        state.take(room, taken);
-        if !state.driver.as_ref().is_some_and(|known| known.will_wake(driver)) {
-            state.driver = Some(driver.clone());
-        }
-    }
-
-    pub(super) fn end_diversion(&self) {
-        self.post(|state| (state.diverted, state.driver) = (false, None));
+    /// Gives reads to the thread.
+    pub(super) fn queue(&self, reads: impl IntoIterator<Item = Queued>) {
+        self.post(|state| state.reads.extend(reads));
     }
 
     fn post(&self, change: impl FnOnce(&mut InboxState)) {
-        let mut state = self.0.state.lock();
+        let mut state = self.inbox.state.lock();
         change(&mut state);
-        if state.diverted {
-            let driver = state.driver.take();
+        if std::mem::take(&mut state.needs_ringing) {
             drop(state);
-            driver.into_iter().for_each(Waker::wake);
-        } else if std::mem::take(&mut state.needs_ringing) {
-            drop(state);
-            self.0.ring_doorbell();
+            self.inbox.ring_doorbell();
         }
     }
 }
@@ -113,13 +97,6 @@ impl Inbox {
     fn ring_doorbell(&self) {
         // Fails only if the counter is about to overflow, and then the thread is awake.
         let _ = rustix::io::write(&self.doorbell, &1u64.to_ne_bytes());
-    }
-}
-
-impl InboxState {
-    fn take(&mut self, room: usize, taken: &mut Vec<Queued>) {
-        let count = self.reads.len().min(room);
-        taken.extend(self.reads.drain(..count));
     }
 }
 
@@ -177,10 +154,9 @@ impl Owner {
     /// Takes as many new reads as fit, and says whether the handle is gone.
     fn collect(&self, arrivals: &mut Vec<Queued>) -> bool {
         let mut state = self.inbox.state.lock();
-        if !state.diverted {
-            state.take(self.reads.room(), arrivals);
-        }
-        state.needs_ringing = state.diverted || state.reads.is_empty();
+        let count = state.reads.len().min(self.reads.room());
+        arrivals.extend(state.reads.drain(..count));
+        state.needs_ringing = state.reads.is_empty();
         state.closed
     }
 

@@ -57,10 +57,20 @@ impl Reads {
             .collect();
         drop(buffers);
         let InFlight { vectors, .. } = self.in_flight[index].insert(InFlight { queued, vectors });
-        let entry = opcode::Readv::new(fd, vectors.as_ptr(), vectors.len() as u32).offset(offset);
+        let entry = match vectors[..] {
+            // This spares the kernel a copy of the vector.
+            [only] if only.iov_len <= u32::MAX as usize => {
+                opcode::Read::new(fd, only.iov_base.cast(), only.iov_len as u32)
+                    .offset(offset)
+                    .build()
+            }
+            _ => opcode::Readv::new(fd, vectors.as_ptr(), vectors.len() as u32)
+                .offset(offset)
+                .build(),
+        };
         // SAFETY: `in_flight[index]` owns the file, the vectors and the boxed job with its buffers,
         // and nothing touches it until this entry's completion arrives.
-        unsafe { self.push_entry(entry.build().user_data(index as u64)) };
+        unsafe { self.push_entry(entry.user_data(index as u64)) };
     }
 
     /// # Safety
