@@ -34,6 +34,10 @@ impl Policy for EevaSeq {
         self.pool.hit(frame, request);
     }
 
+    fn prefetch(&self, frame: FrameId) {
+        std::hint::black_box(self.pool.rewards.of(frame));
+    }
+
     fn victim(
         &mut self,
         pressure: Pressure,

@@ -63,4 +63,8 @@ pub trait Policy: Send {
     fn is_blind(&self) -> bool {
         false
     }
+
+    /// Says that news of this frame is about to come, whether or not it is tracked. A policy may load
+    /// what it keeps for the frame into the processor's cache.
+    fn prefetch(&self, _frame: FrameId) {}
 }

@@ -1,5 +1,7 @@
 //! Keeps a partition's policy in step with its frames, and asks it for victims.
 
+use std::hint::black_box;
+
 use eeva_policy::{FrameId, Policy, Pressure};
 
 use crate::{
@@ -10,7 +12,7 @@ use crate::{
 /// Old versions usually die within moments, and dirty ones would need a write to be evicted. So
 /// they are left alone until they fill this share of the frames.
 const SUPERSEDED_SHARE: usize = 8;
-const NEWS_BATCH: usize = 64;
+const NEWS_AT_ONCE: usize = 64;
 
 /// A frame as far as the news has told.
 #[derive(Clone, Copy, Default)]
@@ -45,7 +47,7 @@ impl Chooser {
         Self {
             policy,
             seats: vec![Seat::default(); frames],
-            news_batch: Vec::with_capacity(NEWS_BATCH),
+            news_batch: Vec::new(),
             superseded: 0,
             superseded_cursor: 0,
             last_ticket: Ticket::default(),
@@ -54,16 +56,15 @@ impl Chooser {
     }
 
     pub(crate) fn read_news(&mut self, partition: &Partition) {
-        // Popping is atomic, and would keep the cache misses of applying from overlapping.
-        let mut batch = std::mem::take(&mut self.news_batch);
-        for _ in 0..partition.news.capacity().div_ceil(NEWS_BATCH) {
-            batch.extend(std::iter::from_fn(|| partition.news.pop()).take(NEWS_BATCH));
-            let was_last = batch.len() < NEWS_BATCH;
-            batch.drain(..).for_each(|news| self.apply(partition, news));
-            if was_last {
-                break;
-            }
+        let spare = std::mem::take(&mut self.news_batch);
+        let mut batch = std::mem::replace(&mut *partition.news.lock(), spare);
+        for group in batch.chunks(NEWS_AT_ONCE) {
+            // The misses in the processor's cache overlap here, and would not below.
+            black_box(group.iter().map(|news| self.seats[news.frame.index()].tenancy).max());
+            group.iter().for_each(|news| self.policy.prefetch(news.frame));
+            group.iter().for_each(|news| self.apply(partition, *news));
         }
+        batch.clear();
         self.news_batch = batch;
     }
 

@@ -96,6 +96,13 @@ impl Image {
         }
     }
 
+    /// Reads a little of each part that a hit uses, and of each 4 KiB for the sake of its address.
+    pub(crate) fn touch(&self) -> u8 {
+        let bytes = self.content.get().map_or(&[][..], |(buffer, _)| buffer);
+        let fields = self.id.slot.0 as u8 ^ u8::from(self.unused.load(Ordering::Relaxed));
+        bytes.iter().step_by(4096).fold(fields, |sum, byte| sum ^ byte)
+    }
+
     pub(crate) fn is_dirty(&self) -> bool {
         self.dirty.load(Ordering::SeqCst)
     }

@@ -19,6 +19,9 @@ const MAX_QUEUED_NEWS: usize = 4096;
 /// The free list is filled to this share of the frames, and refilled when half of that is gone.
 const LISTED_SHARE: usize = 32;
 const MAX_LISTED: usize = 1024;
+/// A refill comes no later than after this many, since requests wait for the worker where it shares
+/// their core.
+const MAX_REFILL: usize = 128;
 
 /// Something that happened to a frame, on its way to the policy.
 #[derive(Clone, Copy)]
@@ -52,7 +55,9 @@ pub(crate) struct Partition {
     pub(crate) high_watermark: usize,
     /// Where the direct sweep goes on.
     pub(crate) cursor: AtomicUsize,
-    pub(crate) news: ArrayQueue<News>,
+    /// The innermost lock. The policy takes the whole list at once, which costs less than popping.
+    pub(crate) news: CachePadded<Mutex<Vec<News>>>,
+    max_news: usize,
     pub(crate) chooser: Mutex<Chooser>,
     pub(crate) blind: bool,
     /// Held by the worker from before it looks at dirty flags until its writes have finished.
@@ -77,7 +82,8 @@ impl Partition {
             free_list: ArrayQueue::new(2 * high_watermark),
             high_watermark,
             cursor: AtomicUsize::new(0),
-            news: ArrayQueue::new((8 * frames).min(MAX_QUEUED_NEWS)),
+            news: CachePadded::default(),
+            max_news: (8 * frames).min(MAX_QUEUED_NEWS),
             blind: policy.is_blind(),
             chooser: Mutex::new(Chooser::new(frames, policy)),
             writing: Mutex::default(),
@@ -87,8 +93,12 @@ impl Partition {
         }
     }
 
+    pub(crate) fn frame(&self, frame: FrameId) -> &Mutex<Frame> {
+        &self.frames[frame.index()].0
+    }
+
     pub(crate) fn lock_frame(&self, frame: FrameId) -> MutexGuard<'_, Frame> {
-        self.frames[frame.index()].0.lock()
+        self.frame(frame).lock()
     }
 
     /// Frames ready for a miss. Listings that a hit has overtaken count until they are popped.
@@ -97,7 +107,8 @@ impl Partition {
     }
 
     pub(crate) fn is_low(&self) -> bool {
-        self.supply() <= self.high_watermark / 2
+        self.supply()
+            <= (self.high_watermark / 2).max(self.high_watermark.saturating_sub(MAX_REFILL))
     }
 
     pub(crate) fn wake_worker(&self) {
@@ -128,10 +139,16 @@ impl Partition {
 
     /// Reports news that is only advice, if there is room for it.
     pub(crate) fn enqueue(&self, news: News) -> bool {
-        let queued = self.news.push(news).is_ok();
-        if self.news.len() >= self.news.capacity() / 2 {
+        let mut queue = self.news.lock();
+        let (has_room, is_half_full) =
+            (queue.len() < self.max_news, queue.len() >= self.max_news / 2);
+        if has_room {
+            queue.push(news);
+        }
+        drop(queue);
+        if is_half_full {
             self.wake_worker();
         }
-        queued
+        has_room
     }
 }

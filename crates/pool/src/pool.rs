@@ -1,6 +1,6 @@
 //! The page table, and what can be done with an image.
 
-use std::{io, sync::Arc};
+use std::{hint::black_box, io, sync::Arc};
 
 use dashmap::{DashMap, Entry};
 use eeva_policy::{Op, Policy, Request, TableId};
@@ -19,6 +19,8 @@ use crate::{
         thread,
     },
 };
+
+const PREFETCHED_AT_ONCE: usize = 32;
 
 /// Where dirty images go.
 pub trait Backing: Send + Sync {
@@ -120,6 +122,22 @@ impl Pool {
     pub fn pin(&self, id: ImageId) -> Option<Pin<'_>> {
         let (place, frame) = self.find(id)?;
         Pin::of_tenant(self, place, &frame)
+    }
+
+    /// Brings what [`pin`](Self::pin) looks at into the processor's cache. A pin waits for one miss there
+    /// after another; here those of different images overlap.
+    pub fn prefetch(&self, ids: &[ImageId]) {
+        for ids in ids.chunks(PREFETCHED_AT_ONCE) {
+            let mut places = [None; PREFETCHED_AT_ONCE];
+            for (place, id) in places.iter_mut().zip(ids) {
+                *place = self.table.get(id).map(|found| *found);
+            }
+            let frames = places.iter().flatten().map(|it| self.partition(*it).frame(it.frame));
+            black_box(frames.clone().filter(|frame| frame.is_locked()).count());
+            let image_of =
+                |frame: &Mutex<Frame>| Some(frame.try_lock()?.tenant.as_ref()?.image.touch());
+            black_box(frames.filter_map(image_of).fold(0, u8::wrapping_add));
+        }
     }
 
     /// Whether an image is in the pool and not yet in its slot.
