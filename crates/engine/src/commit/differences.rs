@@ -4,7 +4,10 @@
 //! before the commit: a checkpoint or an earlier record has then put it there, and the slot is reused
 //! only after a checkpoint that makes this record needless.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use bytes::Bytes;
 use eeva_pool::Pool;
@@ -16,13 +19,19 @@ use crate::{
     map::{Entry, State, Views},
 };
 
+/// After so many pages in a row have changed whole, only one in `SAMPLING` is compared, until that
+/// pays again. A prime, so that it does not fall on the same page of every commit.
+const PATIENCE: u64 = 64;
+const SAMPLING: u64 = 17;
+
 /// Compares the pages of commits with the images that they are about to replace.
 pub(crate) struct Differ {
-    pub(crate) views: Arc<Views>,
-    pub(crate) pool: Arc<Pool>,
-    pub(crate) zeros: Box<[u8]>,
+    views: Arc<Views>,
+    pool: Arc<Pool>,
+    zeros: Box<[u8]>,
     /// Whether the scrub knows of damage. A write that is meant to mend it must not build on it.
-    pub(crate) is_damaged: watch::Receiver<bool>,
+    is_damaged: watch::Receiver<bool>,
+    whole_in_a_row: AtomicU64,
 }
 
 struct Difference {
@@ -42,8 +51,21 @@ fn entry_of(state: &State, page: PageId) -> Entry {
 }
 
 impl Differ {
+    pub(crate) fn new(
+        views: Arc<Views>,
+        pool: Arc<Pool>,
+        page_size: usize,
+        is_damaged: watch::Receiver<bool>,
+    ) -> Self {
+        Self { views, pool, zeros: vec![0; page_size].into(), is_damaged, whole_in_a_row: 0.into() }
+    }
+
     /// Adds the difference of the commit's page at `index`, if it has a short one.
     pub(super) fn compare(&self, index: usize, page: PageId, new: &[u8], found: &mut Differences) {
+        let streak = self.whole_in_a_row.fetch_add(1, Relaxed);
+        if streak >= PATIENCE && !streak.is_multiple_of(SAMPLING) {
+            return;
+        }
         let state = self.views.peek();
         let entry = entry_of(&state, page);
         let pin = entry.image().and_then(|image| self.pool.pin(image));
@@ -52,8 +74,10 @@ impl Differ {
             Some(old) => (Some((page, entry)), difference::encode(Some(entry.slot()), old, new)),
             None => (None, difference::encode(None, &self.zeros, new)),
         };
-        let encoded = encoded.filter(|_| base.is_none() || !*self.is_damaged.borrow());
-        found.0.extend(encoded.map(|encoded| Difference { index, base, encoded }));
+        if let Some(encoded) = encoded.filter(|_| base.is_none() || !*self.is_damaged.borrow()) {
+            found.0.push(Difference { index, base, encoded });
+            self.whole_in_a_row.store(0, Relaxed);
+        }
     }
 }
 

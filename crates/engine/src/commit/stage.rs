@@ -100,7 +100,8 @@ impl CommitInParts {
                 _ if logged => {}
                 Medium::File(data) => stage.background.run(move || data.sync()).await?,
                 Medium::Home(_, shipper) => {
-                    (staged.lease.slots, staged.cargo.receipts) = shipment.finish(&shipper).await?;
+                    (staged.lease.slots, staged.cargo.receipts) =
+                        Box::pin(shipment.finish(&shipper)).await?;
                 }
             }
             stage.sequencer.submit(staged, key).await?
@@ -158,9 +159,10 @@ impl CommitInParts {
             match supplies.lease_for(writes.len(), is_bulk(&writes), weight).await {
                 Ok(_) if writes.is_empty() => {}
                 Ok(lease) if logged => self.fill_frames(writes, lease).await?,
+                // Boxed, since every small commit would otherwise carry their state around.
                 Ok(lease) => match self.stage.medium.clone() {
-                    Medium::File(file) => self.write_around(file, writes, lease).await?,
-                    Medium::Home(_, shipper) => self.ship(&shipper, writes).await?,
+                    Medium::File(file) => Box::pin(self.write_around(file, writes, lease)).await?,
+                    Medium::Home(_, shipper) => Box::pin(self.ship(&shipper, writes)).await?,
                 },
                 Err(Error::DiskFull) => {
                     self.out_of_space = true;

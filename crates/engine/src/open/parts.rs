@@ -112,11 +112,9 @@ impl Parts {
             monitor: monitor.clone(),
         });
         let findings = Arc::<Findings>::default();
-        let differ = matches!(medium, Medium::File(_)).then(|| Differ {
-            views: views.clone(),
-            pool: pool.clone(),
-            zeros: vec![0; shape.page_size].into(),
-            is_damaged: findings.is_damaged.subscribe(),
+        let differ = matches!(medium, Medium::File(_)).then(|| {
+            let is_damaged = findings.is_damaged.subscribe();
+            Differ::new(views.clone(), pool.clone(), shape.page_size, is_damaged)
         });
         Ok(Arc::new(Self {
             stage: Arc::new(Stage {

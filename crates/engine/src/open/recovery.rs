@@ -61,10 +61,9 @@ impl Files {
             return Ok(uses);
         }
         log::replay(&self.log, log_salt, log_position, |mut record| {
-            while !record.pages.is_empty() {
-                if let LoggedPage::Difference { base: Some(base), .. } =
-                    record.next_page(page_size)?
-                {
+            // Whether a record is damaged is for recovery to say.
+            while let Ok(page) = record.next_page(page_size) {
+                if let LoggedPage::Difference { base: Some(base), .. } = page {
                     *uses.entry(base).or_default() += 1;
                 }
             }

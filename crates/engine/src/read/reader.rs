@@ -1,12 +1,16 @@
 //! Reading tables and pages.
 
+use std::sync::Arc;
+
 use smallvec::SmallVec;
 
 use super::{Access, Page, PageRef, Shelf, source::Source};
 use crate::{
-    Error, PageNo, Result, SnapshotId, Table, TableId, Version,
-    map::{Sight, Tables, check_name},
+    Error, PageId, PageNo, Result, SnapshotId, Table, TableId, Version,
+    map::{Sight, State, TableState, Tables, check_name},
 };
+
+const MAX_PREFETCHED: usize = 64;
 
 /// Reads from a snapshot, or from whatever is latest at each call. No call shows part of a commit.
 pub struct Reader<'a> {
@@ -123,26 +127,43 @@ impl<'a> Reader<'a> {
         access: Access,
         mut sink: impl FnMut(PageRef<'_>),
     ) -> Result<Option<usize>> {
-        self.shelf.monitor.check()?;
+        let latest = self.shelf.views.peek();
+        let source = self.source_in(&latest, table, access)?;
+        let entries = source.look_up(pages)?;
+        let Some(pins) = source.pin_resident(&entries, latest.version) else { return Ok(None) };
+        let hits = entries.iter().zip(pins).map(|(&(number, entry), pin)| {
+            self.shelf.deliver(source.request(number), entry, pin.as_ref(), &mut sink)
+        });
+        Ok(Some(hits.sum()))
+    }
+
+    /// Makes reading the first few dozen of these pages cheaper, if that follows at once. It only warms
+    /// the processor's cache, which takes less time for many pages together than for each alone.
+    pub fn prefetch(&self, pages: impl IntoIterator<Item = PageId>) {
         let latest = self.shelf.views.peek();
         let tables = self.snapshot.as_deref().unwrap_or(&latest.tables);
-        let source = Source::new(self.shelf, tables, table, access)?;
-        let entries = source.look_up(pages)?;
-        let mut pins = SmallVec::<[_; 8]>::new();
-        for (_, entry) in &entries {
-            let Some(image) = entry.image() else {
-                pins.push(None);
-                continue;
-            };
-            let Some(pin) = self.shelf.pool.pin(image).filter(|pin| pin.bytes().is_some()) else {
-                return Ok(None);
-            };
-            pins.push(Some(pin));
+        let (mut maps, mut last) = (SmallVec::<[_; MAX_PREFETCHED]>::new(), None);
+        for PageId { table, number } in pages.into_iter().take(MAX_PREFETCHED) {
+            last = last
+                .filter(|it: &&Arc<TableState>| it.id == table)
+                .or_else(|| tables.get(table).ok());
+            maps.extend(last.map(|table| (&table.pages, number)));
         }
-        if self.shelf.views.has_moves_after(latest.version) {
-            return Ok(None);
-        }
-        let pages = entries.iter().zip(pins);
-        Ok(Some(pages.map(|(entry, pin)| source.deliver(*entry, pin, &mut sink)).sum()))
+        let entries: SmallVec<[_; MAX_PREFETCHED]> =
+            maps.iter().map(|(map, page)| map.get(*page)).collect();
+        let images: SmallVec<[_; MAX_PREFETCHED]> =
+            entries.iter().filter_map(|it| it.image()).collect();
+        self.shelf.pool.prefetch(&images);
+    }
+
+    /// The table in this reader's snapshot, or else in `latest`.
+    pub(super) fn source_in<'state>(
+        &'state self,
+        latest: &'state State,
+        table: TableId,
+        access: Access,
+    ) -> Result<Source<'a, 'state>> {
+        self.shelf.monitor.check()?;
+        Source::new(self.shelf, self.snapshot.as_deref().unwrap_or(&latest.tables), table, access)
     }
 }

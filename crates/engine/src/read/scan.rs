@@ -15,9 +15,9 @@ use crate::{
 const MAX_READ_AHEAD_BYTES: usize = 4 << 20;
 /// Read-ahead takes at most this share of the pool, or pages would be evicted before their use.
 const READ_AHEAD_SHARE: usize = 32;
-/// Beside other traffic: the shortest step, and how many steps are read ahead.
-const MIN_STEP_BYTES: usize = 16 << 10;
-const READ_AHEAD_STEPS: usize = 8;
+/// Beside other traffic: the shortest and the longest step, and how many steps are read ahead.
+const STEP_BYTES: [usize; 2] = [32 << 10, 256 << 10];
+const READ_AHEAD_STEPS: usize = 4;
 
 /// Which pages a scan gives. The default is all of them.
 #[derive(Clone, Debug, Default)]
@@ -78,11 +78,28 @@ impl Scan {
     /// The most pages to ask [`next`](Self::next) for, so as not to hold up gets and commits. `None`
     /// while there are none. Call it before every step, and read-ahead shrinks to match.
     pub fn fair_step(&mut self) -> Option<usize> {
-        let share = self.pace.share(self.shelf.pool.point_accesses(), Instant::now());
-        let least = MIN_STEP_BYTES.div_ceil(self.shelf.shape.page_size);
-        let share = share.filter(|_| !self.options.versions_only);
-        self.step_pages = share.map(|pages| least.max(pages as usize));
+        let step = self.pace.step(self.shelf.pool.point_accesses(), Instant::now());
+        let [least, most] = STEP_BYTES.map(|bytes| bytes.div_ceil(self.shelf.shape.page_size));
+        self.step_pages =
+            step.filter(|_| !self.options.versions_only).map(|it| it.clamp(least, most));
         self.step_pages
+    }
+
+    /// Does the reading ahead with which [`next`](Self::next) would begin, for a caller that wants to
+    /// serve others in between. Errors are left for that.
+    pub fn read_ahead(&mut self) {
+        if self.options.versions_only
+            || self.remaining.is_empty()
+            || self.shelf.monitor.check().is_err()
+        {
+            return;
+        }
+        if let Ok(view) = Reader::new(&self.shelf, self.options.snapshot).map(|it| it.sight())
+            && let Ok(source) = Source::new(&self.shelf, &view, self.table, Access::Scan)
+            && let Ok(other) = self.other_map()
+        {
+            self.read_ahead_until = self.start_reads(&source, other.as_ref());
+        }
     }
 
     /// Lends up to `max_pages` more pages to `sink` and returns how many were hits, or `None` at
@@ -98,10 +115,7 @@ impl Scan {
         self.shelf.monitor.check()?;
         let view = Reader::new(&self.shelf, self.options.snapshot)?.sight();
         let source = Source::new(&self.shelf, &view, self.table, Access::Scan)?;
-        let other = self.options.unlike.map(|(table, snapshot)| {
-            Reader::new(&self.shelf, snapshot)?.peek(|tables| Ok(tables.get(table)?.pages.clone()))
-        });
-        let other = other.transpose()?;
+        let other = self.other_map()?;
         let entries =
             self.select(source.table, other.as_ref(), self.remaining.clone(), max_pages.max(1));
         let Some(&(PageNo(last), _)) = entries.last() else { return Ok(None) };
@@ -118,26 +132,36 @@ impl Scan {
             0
         } else {
             self.fetched_ahead_until = self.fetch_ahead(&source, other.as_ref());
-            let shape = self.shelf.shape;
-            let ahead = (MAX_READ_AHEAD_BYTES / shape.page_size)
-                .min(shape.frames / READ_AHEAD_SHARE)
-                .min(self.step_pages.map_or(usize::MAX, |pages| pages * READ_AHEAD_STEPS));
-            // Topping up only when half is used keeps the reads long.
-            if self.read_ahead_until <= last + ahead as u64 / 2 {
-                let from = self.read_ahead_until.max(self.remaining.start);
-                let wanted = self.select(
-                    source.table,
-                    other.as_ref(),
-                    from..self.remaining.end,
-                    ahead - (from - self.remaining.start).min(ahead as u64) as usize,
-                );
-                let end = wanted.last().map_or(from, |(page, _)| page.0 + 1);
-                self.read_ahead_until = source.read_ahead(&wanted).map_or(end, |page| page.0);
-            }
+            self.read_ahead_until = self.start_reads(&source, other.as_ref());
             source.fetch(&entries, sink).await?
         };
+        self.pace.count(entries.len());
         self.remaining.start = last + 1;
         Ok(Some(hits))
+    }
+
+    /// The pages of the table that this one is compared with.
+    fn other_map(&self) -> Result<Option<PageMap>> {
+        let map_of = |(table, snapshot)| {
+            Reader::new(&self.shelf, snapshot)?.peek(|tables| Ok(tables.get(table)?.pages.clone()))
+        };
+        self.options.unlike.map(map_of).transpose()
+    }
+
+    /// Tops the read-ahead up, and returns how far it reaches.
+    fn start_reads(&self, source: &Source<'_, '_>, unlike: Option<&PageMap>) -> u64 {
+        let (shape, from) = (self.shelf.shape, self.read_ahead_until.max(self.remaining.start));
+        let most = (MAX_READ_AHEAD_BYTES / shape.page_size).min(shape.frames / READ_AHEAD_SHARE);
+        let ahead = self.step_pages.map_or(most, |step| most.min(step * READ_AHEAD_STEPS));
+        let room = (ahead as u64).saturating_sub(from - self.remaining.start) as usize;
+        let at_once = self.step_pages.unwrap_or(ahead);
+        // Waiting until there is this much room keeps the reads long.
+        if room < at_once.min(ahead / 2) {
+            return from;
+        }
+        let wanted = self.select(source.table, unlike, from..self.remaining.end, room.min(at_once));
+        let end = wanted.last().map_or(from, |(page, _)| page.0 + 1);
+        source.read_ahead(&wanted).map_or(end, |page| page.0)
     }
 
     /// Has the home send what lies ahead to the cache on disk. Returns how far that has been asked for.

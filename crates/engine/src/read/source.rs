@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 
 use super::{Access, PageRef};
 use crate::{
-    Error, Op, PageId, PageNo, Result, TableId,
+    Error, Op, PageId, PageNo, Result, TableId, Version,
     cache::{Arrivals, Fetcher, Medium},
     file::{PageLoad, Place},
     health::Monitor,
@@ -25,7 +25,7 @@ const MAX_PINS: usize = 512;
 
 pub(crate) type Entries = SmallVec<[(PageNo, Entry); 8]>;
 /// `None` stands for a page that was never written.
-type Pins<'a> = SmallVec<[Option<Pin<'a>>; 1]>;
+pub(crate) type Pins<'a> = SmallVec<[Option<Pin<'a>>; 1]>;
 
 /// Where to load an image from.
 #[derive(Clone, Copy)]
@@ -46,6 +46,28 @@ pub(crate) struct Shelf {
     /// What a page that was never written reads as.
     pub(crate) zeros: Box<[u8]>,
     pub(crate) failed_reads: AtomicU64,
+}
+
+impl Shelf {
+    /// Hands over a page that is loaded or was never written. Returns 1 for a hit.
+    pub(crate) fn deliver(
+        &self,
+        request: Request,
+        entry: Entry,
+        pin: Option<&Pin<'_>>,
+        sink: &mut impl FnMut(PageRef<'_>),
+    ) -> usize {
+        sink(PageRef {
+            number: request.page.number,
+            version: entry.version(),
+            checksum: entry.checksum(),
+            data: pin.map_or(Some(&*self.zeros), Pin::bytes).expect("the page has loaded"),
+        });
+        pin.map_or(0, |pin| {
+            self.hooks.tell(|observer| observer.page_accessed(request.op, request.page));
+            pin.record_read(request).into()
+        })
+    }
 }
 
 /// One table at one version, being read for one purpose.
@@ -78,29 +100,21 @@ impl<'a, 'state> Source<'a, 'state> {
         PageId { table: self.table.id, number }
     }
 
-    fn request(&self, number: PageNo) -> Request {
+    pub(crate) fn request(&self, number: PageNo) -> Request {
         self.table.request(self.page(number), self.op, self.shelf.shape.partitions)
     }
 
-    /// Hands over a page that is loaded or was never written. Returns 1 for a hit.
-    pub(crate) fn deliver(
-        &self,
-        (number, entry): (PageNo, Entry),
-        pin: Option<Pin<'_>>,
-        sink: &mut impl FnMut(PageRef<'_>),
-    ) -> usize {
-        let data = pin.as_ref().map_or(Some(&*self.shelf.zeros), Pin::bytes);
-        sink(PageRef {
-            number,
-            version: entry.version(),
-            checksum: entry.checksum(),
-            data: data.expect("the page has loaded"),
-        });
-        pin.map_or(0, |pin| {
-            let request = self.request(number);
-            self.shelf.hooks.tell(|observer| observer.page_accessed(self.op, request.page));
-            pin.record_read(request).into()
-        })
+    /// Pins all of `entries`, if they are loaded. It needs no view: `latest` is the version that was
+    /// the latest before they were looked up.
+    pub(crate) fn pin_resident(&self, entries: &Entries, latest: Version) -> Option<Pins<'a>> {
+        let mut pins = Pins::with_capacity(entries.len());
+        for (_, entry) in entries {
+            pins.push(match entry.image() {
+                Some(image) => Some(self.shelf.pool.pin(image).filter(|it| it.bytes().is_some())?),
+                None => None,
+            });
+        }
+        (!self.shelf.views.has_moves_after(latest)).then_some(pins)
     }
 
     /// Reads pages through the pool. The state must belong to an open view.
@@ -118,7 +132,7 @@ impl<'a, 'state> Source<'a, 'state> {
                 if !is_at_hand {
                     break;
                 }
-                hits += self.deliver((number, entry), pin, &mut sink);
+                hits += self.shelf.deliver(self.request(number), entry, pin.as_ref(), &mut sink);
                 entries = &entries[1..];
             }
             if let Some(fetcher) = self.shelf.medium.fetcher().filter(|_| !is_at_hand) {

@@ -29,7 +29,6 @@ fn damage(disk: &SimDisk, stamp: u64) {
 /// The stamp of each of the 16 pages after a start, or `None` if it is damaged. The check must agree.
 fn recovered(disk: &SimDisk, table: TableId) -> Vec<Option<u64>> {
     let report = check_disk(disk, |_, _| {}).unwrap();
-    disk.set_faults(|faults| faults.bad_sector = None);
     let store = open(disk, small_options()).unwrap();
     let found = (0..16).map(|number| match stamps(&store.latest(), table, [number]) {
         Ok(stamps) => Some(stamps[0]),
@@ -56,6 +55,19 @@ fn small_changes_to_many_pages_take_one_block_of_the_log() {
         [1, 1, 9, 9, 1]
     );
     assert_eq!(recovered(&disk.after_power_loss(), table)[..8], [Some(alike(103)); 8]);
+}
+
+#[test]
+fn differences_resume_soon_after_a_long_run_of_whole_pages() {
+    let (_disk, store, table) = checkpointed(|_| {});
+    (1..200).for_each(|stamp| _ = write(&store, table, [15], stamp).unwrap());
+    let mut logged = (100..120).map(|stamp| {
+        let before = store.stats().log_written_bytes;
+        write(&store, table, [0], alike(stamp)).unwrap();
+        store.stats().log_written_bytes - before
+    });
+    assert!(logged.any(|bytes| bytes == PAGE_SIZE as u64));
+    assert!(logged.all(|bytes| bytes == PAGE_SIZE as u64));
 }
 
 #[test]
@@ -105,6 +117,7 @@ fn a_bad_sector_under_a_base_harms_only_its_own_page() {
     let offset = offset_of(&disk, alike(0)) as u64;
     disk.set_faults(|faults| faults.bad_sector = Some((DATA, offset)));
     drop(open(&disk, small_options()).unwrap());
+    disk.set_faults(|faults| faults.bad_sector = None);
     assert_eq!(recovered(&disk, table)[..3], [None, Some(alike(100)), Some(alike(2))]);
 }
 

@@ -108,6 +108,7 @@ fn a_started_read_keeps_its_version_and_counts_each_page_once() {
     assert!(start(&[PageNo(7); 17]).unwrap().is_none(), "that is over a quarter of the pool");
 
     let started = start(&[9, 0, 5].map(PageNo)).unwrap().unwrap();
+    let Err(started) = started.into_resident() else { panic!("page 9 was not in the pool") };
     for stamp in 2..5 {
         write(&store, table, 0..200, stamp).unwrap();
         block_on(store.checkpoint()).unwrap();
@@ -120,6 +121,24 @@ fn a_started_read_keeps_its_version_and_counts_each_page_once() {
 }
 
 #[test]
+fn a_resident_read_keeps_its_bytes_and_prefetching_counts_as_nothing() {
+    let (_disk, store, table) = fresh(|_| {});
+    write(&store, table, 0..4, 1).unwrap();
+    let page_id = |(table, number)| eeva_engine::PageId { table, number: PageNo(number) };
+    store
+        .latest()
+        .prefetch([(table, 1), (eeva_engine::TableId(9), 1), (table, 1 << 50)].map(page_id));
+    let started = store.latest().start_read(table, &[PageNo(1)], Access::Get).unwrap().unwrap();
+    let Ok(resident) = started.into_resident() else { panic!("page 1 was in the pool") };
+    for stamp in 2..40 {
+        write(&store, table, 0..4, stamp).unwrap();
+        block_on(store.checkpoint()).unwrap();
+    }
+    assert_eq!(resident.finish(|page| assert_eq!(stamp_of(page.data), 1)), 1);
+    assert_eq!((store.stats().misses(Op::Get), store.stats().hits(Op::Get)), (0, 1));
+}
+
+#[test]
 fn a_scan_beside_gets_takes_short_steps_and_reads_little_ahead() {
     let (_disk, store, table) = fresh(|options| options.pool_bytes = 64 << 20);
     let mut parts = store.commit_in_parts();
@@ -128,13 +147,14 @@ fn a_scan_beside_gets_takes_short_steps_and_reads_little_ahead() {
     let mut scan = store.scan(table, ScanOptions::default()).unwrap();
     assert_eq!(scan.fair_step(), None);
     stamps(&store.latest(), table, 1100..1130).unwrap();
-    assert!(matches!(scan.fair_step(), Some(4..=30)));
-    stamps(&store.latest(), table, [1100]).unwrap();
-    assert_eq!(scan.fair_step(), Some(4));
+    assert_eq!(scan.fair_step(), Some(8));
+    let reads_after_topping_up = |_| {
+        scan.read_ahead();
+        store.stats().page_reads - 30
+    };
+    assert_eq!([(); 5].map(reads_after_topping_up), [8, 16, 24, 32, 32]);
 
     let mut numbers = Vec::new();
-    block_on(scan.next(4, |page| numbers.push(page.number.0))).unwrap();
-    assert_eq!(store.stats().page_reads, 30 + 32);
     eventually(|| scan.fair_step().is_none());
     while block_on(scan.next(4, |page| numbers.push(page.number.0))).unwrap().is_some() {}
     assert!(numbers.into_iter().eq(0..1200));

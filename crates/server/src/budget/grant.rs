@@ -54,12 +54,16 @@ impl Grant {
         self.bytes += std::mem::take(&mut other.bytes);
     }
 
+    /// Makes a grant of its own of some of these bytes. This one must not be owed.
+    pub(crate) fn split_off(&mut self, bytes: usize) -> Grant {
+        self.bytes -= bytes;
+        Self::new(&self.account, self.kind, bytes)
+    }
+
     /// Gives back all but `bytes`.
     pub(crate) fn shrink_to(&mut self, bytes: usize) {
         self.set_owed(false);
-        let spare = self.bytes.saturating_sub(bytes);
-        self.bytes -= spare;
-        drop(Self::new(&self.account, self.kind, spare));
+        drop(self.split_off(self.bytes.saturating_sub(bytes)));
     }
 
     /// Ties the grant to a reply, so that it is freed when the socket has taken the last byte.

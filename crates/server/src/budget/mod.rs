@@ -153,6 +153,11 @@ impl Account {
         self.connection.note_progress();
     }
 
+    /// An empty grant, to absorb those of replies.
+    pub(crate) fn no_reply(self: &Arc<Self>) -> Grant {
+        Grant::new(self, Kind::Reply, 0)
+    }
+
     pub(crate) fn try_reply(self: &Arc<Self>, bytes: usize) -> Option<Grant> {
         if self.has_backlog() { None } else { self.try_take(Kind::Reply, bytes) }
     }

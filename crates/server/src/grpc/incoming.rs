@@ -67,6 +67,18 @@ impl Incoming {
         Ok(Some(Prefix { bytes, compression, len }))
     }
 
+    /// The next message, if all of it has arrived and it is too small to be charged.
+    pub(super) fn small_message(&mut self) -> Option<Bytes> {
+        let (&[0, len @ ..], rest) = self.chunk.split_first_chunk::<PREFIX_BYTES>()? else {
+            return None;
+        };
+        let len = u32::from_be_bytes(len) as usize;
+        (len < MIN_CHARGED_BYTES && len <= rest.len()).then(|| {
+            self.chunk.advance(PREFIX_BYTES);
+            self.chunk.split_to(len)
+        })
+    }
+
     pub(super) fn has_at_hand(&self, len: usize) -> bool {
         self.chunk.len() >= len
     }

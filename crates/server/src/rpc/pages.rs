@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use bytes::Bytes;
-use eeva_engine::{Access, ArrivedRead, PageNo, Reader, StartedRead, TableId};
+use eeva_engine::{Access, ArrivedRead, PageId, PageNo, StartedRead, TableId};
 use eeva_proto::{Page, ReadRequest, ReadResponse};
 use tonic::Status;
 
@@ -34,9 +34,9 @@ pub(super) struct Read {
 
 /// A read that had to go to the disk, with the memory for its reply set aside.
 pub(super) struct Miss<Stage> {
-    stage: Stage,
-    began: Instant,
-    grant: Grant,
+    pub(super) stage: Stage,
+    pub(super) began: Instant,
+    pub(super) grant: Grant,
     pub(super) reply_bytes: usize,
 }
 
@@ -69,43 +69,17 @@ impl Call {
         })
     }
 
-    fn reader_at_once(&self, read: &Read) -> Option<Reader<'_>> {
-        self.shows(read.least_version).then(|| self.reader(read.snapshot).ok())?
+    /// Most pages of a snapshot are still the latest, so this takes them all for that.
+    pub(super) fn prefetch<'r>(&self, reads: impl Iterator<Item = &'r Read>) {
+        let pages_of =
+            |read: &'r Read| read.pages.iter().map(|&number| PageId { table: read.table, number });
+        self.store().latest().prefetch(reads.flat_map(pages_of));
     }
 
-    /// Appends the reply to `out` if that needs no waiting. Errors are left for [`Call::fetch`].
-    pub(super) fn read_resident(&self, id: u64, read: &Read, out: &mut Vec<u8>) -> bool {
-        let Some(reader) = self.reader_at_once(read) else { return false };
-        let (started, mut encoder) =
-            (Instant::now(), PagesEncoder::new(out, Envelope::Pipelined { id }));
-        let hits =
-            reader.read_resident(read.table, &read.pages, read.access, |page| encoder.push(page));
-        let Ok(Some(hits)) = hits else { return false };
-        encoder.finish(hits);
-        self.service.latencies.read.observe(started.elapsed().as_secs_f64());
-        true
-    }
-
-    /// Starts a read, if neither a frame nor memory has to be waited for. Errors are left likewise.
-    pub(super) fn start_miss(&self, read: &Read) -> Option<Miss<StartedRead<'_>>> {
-        let (began, grant) = (Instant::now(), self.account.try_later_reply(read.reply_bytes)?);
-        let reader = self.reader_at_once(read)?;
-        let stage = reader.start_read(read.table, &read.pages, read.access).ok()??;
-        Some(Miss { stage, began, grant, reply_bytes: read.reply_bytes })
-    }
-
-    /// Appends the reply to `out`, and returns what it is charged to.
-    pub(super) fn finish_miss(
-        &self,
-        id: u64,
-        miss: Miss<ArrivedRead<'_>>,
-        out: &mut Vec<u8>,
-    ) -> Grant {
-        let mut encoder = PagesEncoder::new(out, Envelope::Pipelined { id });
-        let hits = miss.stage.finish(|page| encoder.push(page));
-        encoder.finish(hits);
-        self.service.latencies.read.observe(miss.began.elapsed().as_secs_f64());
-        miss.grant
+    /// Starts a read, if no frame has to be waited for. Errors are left for [`Call::fetch`].
+    pub(super) fn start_read(&self, read: &Read) -> Option<StartedRead<'_>> {
+        let reader = self.shows(read.least_version).then(|| self.reader(read.snapshot).ok())??;
+        reader.start_read(read.table, &read.pages, read.access).ok()?
     }
 
     /// Comes before the reply's memory is taken, or a remote that is down would keep that from hits.

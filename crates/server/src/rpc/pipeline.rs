@@ -5,7 +5,7 @@
 
 use std::{
     future::poll_fn,
-    pin::{Pin, pin},
+    pin::pin,
     task::{Context, Poll},
     time::Instant,
 };
@@ -15,10 +15,7 @@ use eeva_proto::{
     Failure, PipelineRequest, PipelineResponse, pipeline_request::Call as Wanted,
     pipeline_response::Result as Outcome,
 };
-use futures::{
-    FutureExt, Stream, StreamExt,
-    stream::{self, FuturesUnordered},
-};
+use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use tonic::Status;
 
 use super::{
@@ -32,7 +29,7 @@ use crate::{
     budget::{Grant, SMALL_REPLY_BYTES},
     grpc::{
         Outbox,
-        by_hand::{Reply, Requests},
+        by_hand::{Inbox, Reply, Requests},
     },
     seldom::seldom,
 };
@@ -49,8 +46,6 @@ enum Work {
 }
 
 type Arrival<'a> = (u64, Result<Miss<ArrivedRead<'a>>, Status>);
-
-type NextRequest = Result<(PipelineRequest, Option<Grant>), Status>;
 
 async fn arrival(id: u64, miss: Miss<StartedRead<'_>>) -> Arrival<'_> {
     (id, miss.arrival().await)
@@ -83,9 +78,7 @@ where
     Arriving: Future<Output = Arrival<'a>>,
 {
     async fn serve(mut self, requests: Requests, outbox: &Outbox) -> Result<(), Status> {
-        let mut requests = pin!(stream::unfold(requests, async |mut requests| {
-            requests.next().await.transpose().map(|next| (next, requests))
-        }));
+        let mut requests = Inbox::new(requests);
         let mut pass_ended = pin!(seldom(self.call.pass.ended()));
         loop {
             let has_work = poll_fn(|context| {
@@ -94,7 +87,7 @@ where
                 {
                     self.ending = Some(Err(status));
                 }
-                self.take_requests(requests.as_mut(), context);
+                self.take_requests(&mut requests, context);
                 self.take_results(context);
                 self.park_if_paused();
                 self.poll_work()
@@ -122,16 +115,12 @@ where
         self.calls.len() + self.misses.len()
     }
 
-    fn take_requests(
-        &mut self,
-        mut requests: Pin<&mut impl Stream<Item = NextRequest>>,
-        context: &mut Context<'_>,
-    ) {
+    fn take_requests(&mut self, requests: &mut Inbox<PipelineRequest>, context: &mut Context<'_>) {
         while self.ending.is_none()
             && self.in_flight() + self.round.new_reads() < MAX_CALLS_IN_FLIGHT
             && self.waiting_pages < MAX_WAITING_PAGES
             && self.round.takes_reads()
-            && let Poll::Ready(next) = requests.poll_next_unpin(context)
+            && let Poll::Ready(next) = requests.poll_next(context)
         {
             match next {
                 Some(Ok((request, grant))) => self.admit(request, grant),
@@ -230,13 +219,13 @@ impl Call {
         pipeline.serve(requests, outbox).await
     }
 
+    /// Each kind of call is boxed, so that none has to allocate and move the state of the largest.
     async fn finish_later(&self, id: u64, work: Work, claimant: &Claimant<'_>) -> Reply {
         let outcome = match work {
-            Work::Read(read) => match async { self.fetch(id, read?).await }.await {
+            Work::Read(read) => match Box::pin(async { self.fetch(id, read?).await }).await {
                 Ok(reply) => return reply,
                 Err(status) => Err(status),
             },
-            // Boxed, since otherwise every read would allocate room for these calls' state.
             Work::Other(Some(Wanted::Begin(request)), _grant) => {
                 let reserve = |bytes| self.account.reply(bytes);
                 match Box::pin(self.begin(request, Some(claimant), reserve)).await {
@@ -246,6 +235,9 @@ impl Call {
                     }
                     Err(status) => Err(status),
                 }
+            }
+            Work::Other(Some(Wanted::Commit(request)), _grant) => {
+                Box::pin(self.commit(request, Some(claimant))).await.map(Outcome::Commit)
             }
             Work::Other(wanted, _grant) => Box::pin(self.perform(wanted, claimant)).await,
         };
@@ -265,9 +257,6 @@ impl Call {
         claimant: &Claimant<'_>,
     ) -> Result<Outcome, Status> {
         match wanted {
-            Some(Wanted::Commit(request)) => {
-                self.commit(request, Some(claimant)).await.map(Outcome::Commit)
-            }
             Some(Wanted::GetTable(request)) => self.get_table(request).await.map(Outcome::GetTable),
             Some(Wanted::OpenSnapshot(request)) => {
                 self.open_snapshot(request).await.map(Outcome::OpenSnapshot)

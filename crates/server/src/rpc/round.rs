@@ -1,5 +1,7 @@
 //! One round of a pipeline: the replies that go out in one write.
 
+use std::time::Instant;
+
 use eeva_engine::{ArrivedRead, StartedRead};
 
 use super::{
@@ -8,7 +10,10 @@ use super::{
 };
 use crate::{
     budget::Grant,
-    grpc::{Outbox, by_hand::Reply},
+    grpc::{
+        Outbox,
+        by_hand::{Envelope, PagesEncoder, Reply, reply_buffer},
+    },
 };
 
 /// Small enough to stay in the processor's cache between the frames and the socket.
@@ -21,9 +26,12 @@ const LARGE_REPLY_BYTES: usize = 64 << 10;
 pub(super) struct Round<'a> {
     reads: Vec<(u64, Read)>,
     read_bytes: usize,
-    arrived: Vec<(u64, Miss<ArrivedRead<'a>>)>,
+    /// Each with its id, and when it began.
+    arrived: Vec<(u64, Instant, ArrivedRead<'a>)>,
     arrived_bytes: usize,
     finished: Vec<Reply>,
+    /// For all that goes into the write.
+    grant: Option<Grant>,
 }
 
 /// What becomes of a read that did not hit.
@@ -41,7 +49,8 @@ impl<'a> Round<'a> {
 
     pub(super) fn add_arrived(&mut self, id: u64, miss: Miss<ArrivedRead<'a>>) {
         self.arrived_bytes += miss.reply_bytes;
-        self.arrived.push((id, miss));
+        self.arrived.push((id, miss.began, miss.stage));
+        self.charge(miss.grant);
     }
 
     pub(super) fn add_finished(&mut self, reply: Reply) {
@@ -73,43 +82,73 @@ impl<'a> Round<'a> {
         &mut self,
         call: &'a Call,
         outbox: &Outbox,
-        mut defer: impl FnMut(u64, Deferred<'a>),
+        defer: impl FnMut(u64, Deferred<'a>),
     ) {
         let alone = self.reads.is_empty() && self.arrived.is_empty() && self.finished.len() == 1;
         let large =
             self.finished.extract_if(.., |reply| alone || reply.bytes.len() >= LARGE_REPLY_BYTES);
         large.for_each(|reply| reply.send(outbox));
 
-        let read_bytes = std::mem::take(&mut self.read_bytes);
-        let mut grant = (read_bytes > 0).then(|| call.account.try_reply(read_bytes)).flatten();
-        if grant.is_none() {
-            self.reads.drain(..).for_each(|(id, read)| defer(id, Deferred::Waiting(read)));
+        self.start_reads(call, defer);
+        let size = std::mem::take(&mut self.arrived_bytes)
+            + self.finished.iter().map(|reply| reply.bytes.len()).sum::<usize>();
+        let mut grant = self.grant.take().unwrap_or_else(|| call.account.no_reply());
+        if size == 0 {
+            return;
         }
-        let mut bytes = Vec::with_capacity(
-            grant.as_ref().map_or(0, |_| read_bytes)
-                + std::mem::take(&mut self.arrived_bytes)
-                + self.finished.iter().map(|reply| reply.bytes.len()).sum::<usize>(),
-        );
-        let mut charge = |more: Grant| match &mut grant {
-            Some(grant) => grant.absorb(more),
-            None => grant = Some(more),
-        };
-        // First, so that the new reads can have their frames.
-        for (id, miss) in self.arrived.drain(..) {
-            charge(call.finish_miss(id, miss, &mut bytes));
-        }
+        let mut bytes = reply_buffer(size, &call.account, &mut grant);
         for reply in self.finished.drain(..) {
             bytes.extend_from_slice(&reply.bytes);
-            charge(reply.grant);
+            grant.absorb(reply.grant);
+        }
+        self.encode_arrived(call, &mut bytes);
+        Reply { bytes, grant }.send(outbox);
+    }
+
+    /// Looks every page up before any is copied, since copying drives the maps out of the processor's
+    /// cache. The reads that hit join those that have arrived.
+    fn start_reads(&mut self, call: &'a Call, mut defer: impl FnMut(u64, Deferred<'a>)) {
+        if self.reads.is_empty() {
+            return;
+        }
+        let Some(mut grant) = call.account.try_reply(std::mem::take(&mut self.read_bytes)) else {
+            return self.reads.drain(..).for_each(|(id, read)| defer(id, Deferred::Waiting(read)));
+        };
+        let began = Instant::now();
+        if self.reads.len() > 1 {
+            call.prefetch(self.reads.iter().map(|(_, read)| read));
         }
         for (id, read) in self.reads.drain(..) {
-            if !call.read_resident(id, &read, &mut bytes) {
-                let started = call.start_miss(&read);
-                defer(id, started.map_or(Deferred::Waiting(read), Deferred::Started));
+            let reply_bytes = read.reply_bytes;
+            match call.start_read(&read).map(StartedRead::into_resident) {
+                Some(Ok(hit)) => {
+                    self.arrived_bytes += reply_bytes;
+                    self.arrived.push((id, began, hit));
+                }
+                Some(Err(stage)) => {
+                    let grant = grant.split_off(reply_bytes);
+                    defer(id, Deferred::Started(Miss { stage, began, grant, reply_bytes }));
+                }
+                None => defer(id, Deferred::Waiting(read)),
             }
         }
-        if let Some(grant) = grant.filter(|_| !bytes.is_empty()) {
-            Reply { bytes, grant }.send(outbox);
+        self.charge(grant);
+    }
+
+    fn encode_arrived(&mut self, call: &Call, out: &mut Vec<u8>) {
+        let now = Instant::now();
+        for (id, began, read) in self.arrived.drain(..) {
+            let mut encoder = PagesEncoder::new(out, Envelope::Pipelined { id });
+            let hits = read.finish(|page| encoder.push(page));
+            encoder.finish(hits);
+            call.service.latencies.read.observe((now - began).as_secs_f64());
+        }
+    }
+
+    fn charge(&mut self, more: Grant) {
+        match &mut self.grant {
+            Some(grant) => grant.absorb(more),
+            None => self.grant = Some(more),
         }
     }
 }

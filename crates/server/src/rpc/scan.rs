@@ -2,6 +2,7 @@
 
 use eeva_engine::{PageNo, Scan, ScanOptions, TableId, Version};
 use eeva_proto::ScanRequest;
+use tokio::task::yield_now;
 use tonic::Status;
 
 use super::{
@@ -10,7 +11,7 @@ use super::{
 };
 use crate::grpc::{
     Outbox,
-    by_hand::{Envelope, PagesEncoder, Reply, Requests, pages_fitting, reply_bytes},
+    by_hand::{Envelope, PagesEncoder, Reply, Requests, pages_fitting, reply_buffer, reply_bytes},
 };
 
 /// Small enough to stay in the processor's cache between the frames and the socket.
@@ -48,21 +49,34 @@ impl Call {
         loop {
             let size = if self.account.is_tight() { TIGHT_MESSAGE_BYTES } else { MESSAGE_BYTES };
             let mut pages = pages_fitting(size, data_bytes).max(1);
-            if let Some(fair) = scan.fair_step() {
+            let fair_step = scan.fair_step();
+            if let Some(fair) = fair_step {
                 pages = pages.min(fair);
                 // Messages that pile up are written in one go, which would be one long step again.
                 self.account.until_caught_up().await;
-                // A get that came in during the last step is answered before the next.
-                tokio::task::yield_now().await;
+                give_way().await;
+                scan.read_ahead();
+                give_way().await;
             }
-            let grant = self.account.reply(reply_bytes(pages, data_bytes)).await;
-            let mut bytes = Vec::with_capacity(reply_bytes(pages, data_bytes));
+            let size = reply_bytes(pages, data_bytes);
+            let mut grant = self.account.reply(size).await;
+            let mut bytes = reply_buffer(size, &self.account, &mut grant);
             let mut encoder = PagesEncoder::new(&mut bytes, Envelope::Scanned);
             let hits = scan.next(pages, |page| encoder.push(page)).await.map_err(status)?;
             let Some(hits) = hits else { return Ok(()) };
             encoder.finish(hits);
+            if fair_step.is_some() {
+                give_way().await;
+            }
             Reply { bytes, grant }.send(outbox);
-            tokio::task::yield_now().await;
+            yield_now().await;
         }
     }
+}
+
+/// Lets a get that has come in be answered. The first yield has the runtime look at its sockets, and
+/// the second waits for the tasks that this woke.
+async fn give_way() {
+    yield_now().await;
+    yield_now().await;
 }

@@ -7,6 +7,7 @@ use prost::{
     encoding::{WireType, encode_key, encode_varint, encoded_len_varint, fixed32},
 };
 
+use super::buffer::Sending;
 use crate::{
     budget::Grant,
     grpc::{Outbox, PREFIX_BYTES},
@@ -43,7 +44,7 @@ impl Reply {
     }
 
     pub(crate) fn send(self, outbox: &Outbox) {
-        outbox.send(self.bytes, self.grant);
+        outbox.send(Sending(self.bytes), self.grant);
     }
 }
 

@@ -27,6 +27,13 @@ impl Requests {
         }
     }
 
+    /// What [`next`](Self::next) would give, if it is small and has arrived.
+    pub(crate) fn at_hand<M: Message + Default>(
+        &mut self,
+    ) -> Option<Result<(M, Option<Grant>), Status>> {
+        Some(decode(self.0.small_message()?, true, &self.0.account))
+    }
+
     /// The next message, with the grant to hold for as long as its bytes. Not cancel safe.
     pub(crate) async fn next<M: Message + Default>(
         &mut self,

@@ -1,0 +1,47 @@
+//! Using one buffer for reply after reply.
+//!
+//! The allocator goes through many before it comes back to one, and gives the others back to the
+//! kernel meanwhile. Pages are copied faster into memory that is mapped and in the processor's cache.
+
+use std::{cell::Cell, sync::Arc};
+
+use crate::budget::{Account, Grant};
+
+/// Enough for a pipeline's round or a scan's message.
+const CAPACITY_BYTES: usize = 288 << 10;
+const MIN_USE_BYTES: usize = 32 << 10;
+
+thread_local! {
+    static SPARE: Cell<Option<Vec<u8>>> = const { Cell::new(None) };
+}
+
+/// Room for `bytes`, which `grant` covers. It is charged for any more.
+pub(crate) fn reply_buffer(bytes: usize, account: &Arc<Account>, grant: &mut Grant) -> Vec<u8> {
+    if (MIN_USE_BYTES..=CAPACITY_BYTES).contains(&bytes)
+        && !account.is_tight()
+        && let Some(rest) = account.try_later_reply(CAPACITY_BYTES - bytes)
+    {
+        grant.absorb(rest);
+        return SPARE.take().unwrap_or_else(|| Vec::with_capacity(CAPACITY_BYTES));
+    }
+    Vec::with_capacity(bytes)
+}
+
+/// Becomes its thread's spare when it has been sent.
+pub(super) struct Sending(pub(super) Vec<u8>);
+
+impl AsRef<[u8]> for Sending {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Drop for Sending {
+    fn drop(&mut self) {
+        if self.0.capacity() == CAPACITY_BYTES {
+            self.0.clear();
+            // This fails only while the thread ends.
+            let _ = SPARE.try_with(|spare| spare.set(Some(std::mem::take(&mut self.0))));
+        }
+    }
+}
