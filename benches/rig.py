@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 REPOSITORY = Path(__file__).resolve().parent.parent
-EEVA = str(REPOSITORY / "target" / "release" / "eeva")
+EEVA = os.environ.get("EEVA_BINARY", str(REPOSITORY / "target" / "release" / "eeva"))
 PAGE_BYTES = 8192
 SERVER_CORE, CLIENT_CORE = sorted(os.sched_getaffinity(0))[:2]
 
@@ -55,6 +55,50 @@ def wait_for_port(port: int) -> None:
             return
         time.sleep(0.05)
     raise SystemExit(f"nothing listens on port {port}")
+
+
+def cpu_seconds(pid: int) -> float:
+    threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
+
+
+@contextlib.contextmanager
+def measuring(command: list[str]) -> Iterator["subprocess.Popen[str]"]:
+    """Starts a load, and enters the block once that has warmed up."""
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True) as child:
+        assert child.stderr is not None
+        try:
+            first_line = child.stderr.readline()
+            if not first_line.startswith("measuring"):
+                raise SystemExit(f"the load failed: {first_line}")
+            yield child
+        finally:
+            child.kill()
+
+
+@dataclass
+class Speed:
+    """Pages a second, and the microseconds of processor time that each takes, where known."""
+
+    pages: float
+    server_micros: float | None = None
+    client_micros: float | None = None
+
+
+def speed_of(load: Sequence[object], server_pid: int, seconds: float) -> Speed:
+    """Runs a load that measures for so long. Of one that mostly misses, only the misses count."""
+    with measuring(pinned(CLIENT_CORE, load)) as client:
+        pids = (server_pid, client.pid)
+        before, started = [cpu_seconds(pid) for pid in pids], time.monotonic()
+        time.sleep(0.9 * seconds)
+        used = [cpu_seconds(pid) - then for pid, then in zip(pids, before, strict=True)]
+        elapsed = time.monotonic() - started
+        report = json.loads(client.communicate()[0])
+    hit_ratio = report.get("hit_ratio") or 0
+    pages = report["pages_per_second"] * (1 - hit_ratio if hit_ratio < 0.5 else 1)
+    server_micros, client_micros = (1e6 * cpu / elapsed / pages for cpu in used)
+    return Speed(pages, server_micros, client_micros)
 
 
 @dataclass

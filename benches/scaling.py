@@ -9,34 +9,15 @@ import contextlib
 import itertools
 import json
 import shutil
-import subprocess
+import signal
 import tempfile
 import time
-from collections.abc import Iterator
 from pathlib import Path
 
 import rig
 
 MIB = 1 << 20
 HOT = {"pages": 16_384, "warm_up": 0.3}
-
-
-@contextlib.contextmanager
-def measuring(command: list[str]) -> Iterator["subprocess.Popen[str]"]:
-    """Starts `eeva bench` and enters the block once its table is filled and warm."""
-    pipe = subprocess.PIPE
-    with subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True) as child:
-        assert child.stderr is not None
-        try:
-            child.stderr.readline()
-            yield child
-        finally:
-            child.kill()
-
-
-def cpu_seconds(server: rig.Eeva) -> float:
-    threads = Path(f"/proc/{server.pid}/task").glob("*/schedstat")
-    return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
 
 
 def peak_mib(server: rig.Eeva) -> float:
@@ -59,7 +40,7 @@ def policies(folder: Path, rounds: int) -> None:
             alone.append({name: report["pages_per_second"] for name, report in reports.items()})
             for server in servers.values():
                 command = server.bench_command("read", duration=60, **load)
-                stack.enter_context(measuring(rig.pinned(rig.CLIENT_CORE, command)))
+                stack.enter_context(rig.measuring(rig.pinned(rig.CLIENT_CORE, command)))
             together.append(hits_per_cpu_second(servers))
         for name in names:
             shutil.rmtree(folder / name)
@@ -73,7 +54,9 @@ def hits_per_cpu_second(servers: dict[str, rig.Eeva]) -> dict[str, float]:
     """For servers that are all under load on one core, so that the machine's noise falls on all."""
 
     def sample() -> list[tuple[float, float]]:
-        return [(it.metric("eeva_page_hits_total"), cpu_seconds(it)) for it in servers.values()]
+        return [
+            (it.metric("eeva_page_hits_total"), rig.cpu_seconds(it.pid)) for it in servers.values()
+        ]
 
     before = sample()
     time.sleep(3)
@@ -81,36 +64,98 @@ def hits_per_cpu_second(servers: dict[str, rig.Eeva]) -> dict[str, float]:
     return {name: (more - hits) / (later - cpu) for name, (hits, cpu), (more, later) in changes}
 
 
-def interference(folder: Path, rounds: int) -> None:
-    quiet, checkpoint, beside_scan, scan_rates = [], [], [], []
-    # So few pages that the scan cannot evict them, and these reads are hits too.
-    few = {"pages": 16, "warm_up": 0.3, "duration": 2}
+def checkpoints(folder: Path, rounds: int) -> None:
+    quiet, busy = [], []
     with rig.eeva(folder / "store") as server:
         for _ in range(rounds):
             quiet.append(server.bench("read", duration=2, **HOT)["p99_micros"])
-            busy = server.bench("read", duration=3, during_checkpoints=True, **HOT)
-            checkpoint.append(busy["p99_micros"] / quiet[-1])
-        baselines = [server.bench("read", **few)["p99_micros"] for _ in range(rounds)]
-        # The scanning client must not be what delays the reading one on their shared core.
-        scan = ["chrt", "--idle", "0", *server.bench_command("scan", pages=131_072, duration=600)]
-        with measuring(rig.pinned(rig.CLIENT_CORE, scan)):
-            for baseline in baselines:
-                reads, started = server.metric("eeva_page_reads_total"), time.monotonic()
-                beside_scan.append(server.bench("read", **few)["p99_micros"] / baseline)
-                reads = server.metric("eeva_page_reads_total") - reads
-                scan_rates.append(reads / (time.monotonic() - started))
+            report = server.bench("read", duration=3, during_checkpoints=True, **HOT)
+            busy.append(report["p99_micros"] / quiet[-1])
     print(f"Quiet read p99, microseconds: {rig.spread(quiet, 0)}")
-    print(f"Read p99 during a checkpoint, over the quiet one: {rig.spread(checkpoint)}")
-    print(f"Read p99 during a cold scan, over the quiet one: {rig.spread(beside_scan)}")
-    print(f"That scan's pages per second: {rig.spread(scan_rates, 0)}")
+    print(f"Read p99 during a checkpoint, over the quiet one: {rig.spread(busy)}")
+
+
+def sync_io(folder: Path, rounds: int) -> None:
+    """Times checkpoints of pages that were committed in random order, and so lie in short runs."""
+
+    def seconds_a_page(server: rig.Eeva) -> float:
+        load = server.bench_command("commit", batch=16, duration=4, **HOT)
+        with rig.measuring(rig.pinned(rig.CLIENT_CORE, load)) as client:
+            before = [server.metric(name) for name in figures]
+            client.wait()
+        seconds, pages = (
+            server.metric(it) - then for it, then in zip(figures, before, strict=True)
+        )
+        return seconds / pages
+
+    figures = ["eeva_checkpoint_duration_seconds_sum", "eeva_page_writes_total"]
+    roomy = ["--pool-size=1GiB"]
+    with (
+        rig.eeva(folder / "uring", "--io=uring", *roomy) as uring,
+        rig.eeva(folder / "sync", "--io=sync", *roomy) as sync,
+    ):
+        ratios = [seconds_a_page(sync) / seconds_a_page(uring) for _ in range(rounds)]
+    print(f"A checkpoint's time, --io sync over io_uring: {rig.spread(ratios)}")
+
+
+def scans(folder: Path, rounds: int) -> None:
+    for where, is_pinned in [("one core", True), ("two cores, which its clients share", False)]:
+        print(f"A server on {where}:")
+        with rig.eeva(folder / where, is_pinned=is_pinned) as server:
+            scan_beside_gets(server, rounds)
+
+
+def scan_beside_gets(server: rig.Eeva, rounds: int) -> None:
+    speeds, latencies, gets = [], [], []
+    # So few pages that the scan cannot evict them, and these reads are hits.
+    few = {"pages": 16, "warm_up": 0.3, "duration": 2}
+
+    def scan_rate() -> float:
+        reads, started = server.metric("eeva_page_reads_total"), time.monotonic()
+        time.sleep(1.5)
+        return (server.metric("eeva_page_reads_total") - reads) / (time.monotonic() - started)
+
+    # The scanning client must not be what delays the reading one on their shared core.
+    scan = ["chrt", "--idle", "0", *server.bench_command("scan", pages=131_072, duration=600)]
+    read = rig.pinned(server.client_core, server.bench_command("read", **few))
+    with rig.measuring(rig.pinned(server.client_core, scan)) as scanner:
+        for _ in range(rounds):
+            alone = scan_rate()
+            with rig.measuring(read) as reader:
+                speeds.append(scan_rate() / alone)
+                beside = json.loads(reader.communicate()[0])
+            scanner.send_signal(signal.SIGSTOP)
+            quiet = server.bench("read", **few)
+            scanner.send_signal(signal.SIGCONT)
+            latencies.append(beside["p99_micros"] / quiet["p99_micros"])
+            gets.append(beside["pages_per_second"] / quiet["pages_per_second"])
+    print(f"  A cold scan beside one get at a time, over its speed alone: {rig.spread(speeds)}")
+    print(f"  Those gets' p99, over the quiet one: {rig.spread(latencies)}")
+    print(f"  Their rate, over the quiet one: {rig.spread(gets)}")
+
+
+def log(folder: Path, _rounds: int) -> None:
+    with rig.eeva(folder / "store") as server:
+        flags = ["--json", "--server", server.address]
+        rig.output_of(rig.CLIENT_CORE, rig.EEVA, "tpcc", "load", "--warehouses=4", *flags)
+        timing = ["--warm-up=0s", "--duration=20s"]
+        writes = [f'eeva_page_{kind}_total{{access="write"}}' for kind in ("hits", "misses")]
+        before = [server.metric(name) for name in ("eeva_log_written_bytes_total", *writes)]
+        report = rig.output_of(rig.CLIENT_CORE, rig.EEVA, "tpcc", "run", *timing, *flags)
+        after = [server.metric(name) for name in ("eeva_log_written_bytes_total", *writes)]
+    written, hits, misses = (now - then for now, then in zip(after, before, strict=True))
+    count = json.loads(report)["transactions"]
+    whole = (hits + misses) * rig.PAGE_BYTES
+    print(f"A TPC-C transaction writes {whole / count:,.0f} bytes of pages")
+    print(f"It takes {written / count:,.0f} bytes of the log")
 
 
 def idle(folder: Path, _rounds: int) -> None:
     with rig.eeva(folder / "store") as server:
         server.bench("commit", duration=0.5, **HOT)
-        before = cpu_seconds(server)
+        before = rig.cpu_seconds(server.pid)
         time.sleep(5)
-        print(f"Idle: {(cpu_seconds(server) - before) / 5:.3%} of a core")
+        print(f"Idle: {(rig.cpu_seconds(server.pid) - before) / 5:.3%} of a core")
 
 
 def size(folder: Path, _rounds: int) -> None:
@@ -120,13 +165,13 @@ def size(folder: Path, _rounds: int) -> None:
         with rig.eeva(store, pool) as server:
             load = server.bench_command("read", pages=pages, depth=64, warm_up=5, duration=60)
             # Killing the client and then the server leaves the table, and a crashed store.
-            with measuring(rig.pinned(rig.CLIENT_CORE, load)):
+            with rig.measuring(rig.pinned(rig.CLIENT_CORE, load)):
                 reads = [server.metric("eeva_read_duration_seconds_count")]
-                started, cpu = time.monotonic(), cpu_seconds(server)
+                started, cpu = time.monotonic(), rig.cpu_seconds(server.pid)
                 time.sleep(5)
                 reads.append(server.metric("eeva_read_duration_seconds_count"))
                 rate = (reads[1] - reads[0]) / (time.monotonic() - started)
-                micros = 1e6 * (cpu_seconds(server) - cpu) / (reads[1] - reads[0])
+                micros = 1e6 * (rig.cpu_seconds(server.pid) - cpu) / (reads[1] - reads[0])
         # A larger file may be slower for reasons of the device's own.
         file = [f"--filename={store / 'eeva.data'}", f"--size={gib}G", "--readonly", "--direct=1"]
         random = ["--ioengine=io_uring", "--rw=randread", "--bs=8k", "--iodepth=64"]
@@ -147,7 +192,7 @@ def space(folder: Path, _rounds: int) -> None:
         written, live = 25 * report["bytes_per_second"] / MIB, pages * rig.PAGE_BYTES / MIB
         file, log = (server.metric(f"eeva_{name}_bytes") / MIB for name in ("data_file", "log"))
         print(f"{written:,.0f} MiB over {live:.0f} MiB: data file {file:.0f}, log {log:.0f} MiB")
-        with measuring(rig.pinned(rig.CLIENT_CORE, load)):
+        with rig.measuring(rig.pinned(rig.CLIENT_CORE, load)):
             time.sleep(1)
     started = time.monotonic()
     with rig.eeva(folder / "store"):
@@ -155,10 +200,11 @@ def space(folder: Path, _rounds: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (policies, interference, idle, size, space)}
+    every = (policies, checkpoints, sync_io, scans, log, idle, size, space)
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, help="run one part")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--dir", default=rig.REPOSITORY / "target", help="a folder on the disk")
     args = parser.parse_args()
     for name in [args.only] if args.only else parts:

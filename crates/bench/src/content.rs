@@ -6,6 +6,10 @@ use rand::{RngCore, SeedableRng, rngs::SmallRng};
 /// A prime, so that pages a power of two apart still differ.
 const OFFSETS: u64 = 1_048_573;
 
+/// What the table is filled with is generation 0. Commits take the others in turn, since a page that
+/// is written again unchanged costs the log next to nothing.
+const GENERATIONS: u64 = 256;
+
 /// Every page is a slice of one random buffer, so making one costs nothing and none compresses.
 pub(crate) struct Content {
     noise: Bytes,
@@ -19,9 +23,21 @@ impl Content {
         Self { noise: noise.into(), page_size }
     }
 
-    /// What the table is filled with is generation 0, and what commits write is generation 1.
-    pub(crate) fn page(&self, number: u64, generation: u64) -> Bytes {
-        let offset = ((2 * number + generation) % OFFSETS) as usize;
+    pub(crate) fn filled(&self, number: u64) -> Bytes {
+        self.page(number, 0)
+    }
+
+    /// The page as the commit with this count writes it.
+    pub(crate) fn rewritten(&self, number: u64, commit: u64) -> Bytes {
+        self.page(number, 1 + commit % (GENERATIONS - 1))
+    }
+
+    pub(crate) fn is_rewritten(&self, number: u64, data: &[u8]) -> bool {
+        (1..GENERATIONS).any(|generation| self.page(number, generation) == data)
+    }
+
+    fn page(&self, number: u64, generation: u64) -> Bytes {
+        let offset = ((number % OFFSETS * GENERATIONS + generation) % OFFSETS) as usize;
         self.noise.slice(offset..offset + self.page_size)
     }
 }

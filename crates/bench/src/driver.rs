@@ -1,7 +1,10 @@
 //! Filling the table, driving the server and counting.
 
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -70,6 +73,7 @@ struct Run {
     content: Content,
     /// Pages above this version were written by the run's commits.
     filled: Version,
+    commits: AtomicU64,
 }
 
 /// Runs the plan, unless `interrupt` completes first. Either way the table is dropped.
@@ -102,6 +106,7 @@ async fn measure(
         table,
         content: Content::new(client.page_size()),
         filled: Version(0),
+        commits: 0.into(),
     };
     run.fill(client, &mut progress).await?;
     let run = Arc::new(run);
@@ -145,7 +150,7 @@ impl Run {
         for first in (0..self.plan.pages).step_by(step as usize) {
             let (mut commit, end) = (Commit::new(), self.plan.pages.min(first + step));
             for number in first..end {
-                commit.write(self.table, number, self.content.page(number, 0));
+                commit.write(self.table, number, self.content.filled(number));
             }
             self.filled = client.commit(commit).await?;
             progress(Progress::Filled(end));
@@ -262,17 +267,19 @@ impl Run {
     }
 
     async fn commit(&self, client: &Client, numbers: &[u64]) -> eeva_client::Result<Version> {
-        let mut commit = Commit::new();
+        let (mut commit, count) = (Commit::new(), self.commits.fetch_add(1, Relaxed));
         for &number in numbers {
-            commit.write(self.table, number, self.content.page(number, 1));
+            commit.write(self.table, number, self.content.rewritten(number, count));
         }
         client.commit(commit).await
     }
 
     fn verify(&self, pages: &[Page], numbers: impl IntoIterator<Item = u64>) -> Result<u64, Error> {
-        let wanted =
-            |page: &Page, number| self.content.page(number, (page.version > self.filled).into());
-        match pages.iter().zip(numbers).find(|(page, number)| page.data != wanted(page, *number)) {
+        let is_right = |page: &Page, number| match page.version > self.filled {
+            true => self.content.is_rewritten(number, &page.data),
+            false => self.content.filled(number) == page.data,
+        };
+        match pages.iter().zip(numbers).find(|(page, number)| !is_right(page, *number)) {
             Some((_, number)) => Err(Error::WrongPage(number)),
             None => Ok(pages.len() as u64),
         }

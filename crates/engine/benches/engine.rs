@@ -1,97 +1,137 @@
-//! The engine alone: a hit, a victim search and a commit, on one thread and on two.
+//! How the engine alone scales from one thread to two, for hits, misses and commits.
 //!
-//! A time is per operation on each thread, so equal times mean that two threads do twice the work.
-
-#![allow(missing_docs, reason = "criterion's macros make undocumented functions")]
+//! Each runs on a runtime as in the server, with a ring for each thread. The argument, if any, is the
+//! folder for the stores.
 
 use std::{
     hint::black_box,
-    thread,
+    sync::LazyLock,
     time::{Duration, Instant},
 };
 
 use bytes::Bytes;
-use criterion::{Criterion, criterion_group, criterion_main};
-use eeva_engine::{
-    Access, Commit, Durability, Op, Options, PageId, PageNo, PolicyKind, PolicySettings, Store,
-    TableId,
-};
-use eeva_policy::{FrameId, Pressure, Request};
-use futures::executor::block_on;
-use rand::{Rng, SeedableRng, rngs::SmallRng};
+use eeva_engine::{Access, Commit, Durability, Op, Options, PageNo, Store, TableId};
+use futures::{executor::block_on, future::join_all};
+use rand::{Rng, RngCore, SeedableRng, rngs::SmallRng};
+use tokio::task::JoinSet;
 
-const PAGES: u64 = 16_384;
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// `prepare` makes each thread's operation, which gets a random number.
-fn on_threads<F: FnMut(u64) + Send>(
-    criterion: &mut Criterion,
-    name: &str,
-    prepare: impl Fn() -> F,
-) {
-    for threads in [1, 2] {
-        let mut workers: Vec<_> =
-            (0..threads).map(|seed| (prepare(), SmallRng::seed_from_u64(seed))).collect();
-        let mut run = |iterations| {
-            let started = Instant::now();
-            thread::scope(|scope| {
-                for (operation, rng) in &mut workers {
-                    scope.spawn(move || (0..iterations).for_each(|_| operation(rng.random())));
-                }
+const PAGE_BYTES: usize = 8192;
+const ROUNDS: usize = 7;
+const ROUND: Duration = Duration::from_secs(1);
+/// The operations that each task has in flight together, and the tasks for each thread.
+const BATCH: usize = 16;
+const TASKS: usize = 2;
+
+#[derive(Clone, Copy, Debug)]
+enum Work {
+    Hits,
+    Misses,
+    /// Of pages that change whole, or in one word.
+    WholeCommits,
+    SmallCommits,
+}
+
+impl Work {
+    fn pages(self) -> u64 {
+        if let Self::Misses = self { 131_072 } else { 4096 }
+    }
+
+    fn page(self, rng: &mut SmallRng) -> Bytes {
+        static NOISE: LazyLock<Bytes> = LazyLock::new(|| {
+            let mut noise = vec![0; 16 * PAGE_BYTES];
+            SmallRng::seed_from_u64(0).fill_bytes(&mut noise);
+            noise.into()
+        });
+        if let Self::SmallCommits = self {
+            return [&rng.next_u64().to_le_bytes(), &NOISE[8..PAGE_BYTES]].concat().into();
+        }
+        let start = rng.random_range(0..NOISE.len() - PAGE_BYTES);
+        NOISE.slice(start..start + PAGE_BYTES)
+    }
+
+    async fn run_batch(self, store: &Store, table: TableId, rng: &mut SmallRng) {
+        let numbers = [(); BATCH].map(|()| PageNo(rng.random_range(0..self.pages())));
+        if let Self::Hits | Self::Misses = self {
+            let mut copy = [0; PAGE_BYTES];
+            let reader = store.latest();
+            let reading = reader.read_with(table, &numbers, Access::Get, |page| {
+                black_box(&mut copy).copy_from_slice(page.data);
             });
-            started.elapsed()
-        };
-        criterion
-            .bench_function(&format!("{name}/{threads}"), |bencher| bencher.iter_custom(&mut run));
+            return drop(reading.await.unwrap());
+        }
+        let commits = numbers.map(|number| {
+            let mut commit = Commit::default();
+            commit.write(table, number, self.page(rng)).durability(Durability::Synced);
+            store.commit(commit)
+        });
+        assert!(join_all(commits).await.iter().all(Result::is_ok));
+    }
+
+    fn done(self, store: &Store) -> u64 {
+        match self {
+            Self::Hits => store.stats().hits(Op::Get),
+            Self::Misses => store.stats().misses(Op::Get),
+            Self::WholeCommits | Self::SmallCommits => store.stats().commits,
+        }
     }
 }
 
-fn store(criterion: &mut Criterion) {
-    let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    let store = &Store::open(directory.path(), Options::default()).unwrap();
-    let table = block_on(store.create_table("bench")).unwrap().id;
-    let data = Bytes::from(vec![1; store.page_size()]);
-    let write = |number: u64, durability| {
+fn fill(work: Work, store: &Store) -> TableId {
+    let (table, mut rng) =
+        (block_on(store.create_table("bench")).unwrap().id, SmallRng::seed_from_u64(1));
+    for first in (0..work.pages()).step_by(1024) {
         let mut commit = Commit::default();
-        commit.write(table, PageNo(number % PAGES), data.clone()).durability(durability);
-        block_on(store.commit(commit)).unwrap();
-    };
-    (0..PAGES).for_each(|number| write(number, Durability::Buffered));
-    block_on(store.checkpoint()).unwrap();
-
-    let hit = |number: u64| {
-        let look = |page: eeva_engine::PageRef<'_>| _ = black_box(page.data.len());
-        let hits =
-            store.latest().read_resident(table, &[PageNo(number % PAGES)], Access::Get, look);
-        assert_eq!(hits.unwrap(), Some(1));
-    };
-    on_threads(criterion, "hit", || hit);
-    on_threads(criterion, "buffered commit", || |number| write(number, Durability::Buffered));
-    on_threads(criterion, "synced commit", || |number| write(number, Durability::Synced));
-}
-
-/// Each thread has a policy of its own, as each partition does.
-fn victims(criterion: &mut Criterion) {
-    let request = |number: u64| {
-        let page = PageId { table: TableId(1 + number as u32 % 8), number: PageNo(number >> 40) };
-        Request::new(page, Op::Get, 10 * PAGES)
-    };
-    on_threads(criterion, "victim, admission and a hit", || {
-        let mut policy = PolicyKind::default().build(PAGES as usize, &PolicySettings::default());
-        (0..PAGES).for_each(|frame| policy.admit(FrameId(frame as u32), &request(frame)));
-        move |number| {
-            let victim = policy.victim(Pressure::Normal, &|_| true).unwrap();
-            policy.admit(victim, &request(number));
-            policy.hit(FrameId((number % PAGES) as u32), &request(number));
+        for number in first..first + 1024 {
+            commit.write(table, PageNo(number), work.page(&mut rng));
         }
-    });
+        block_on(store.commit(commit)).unwrap();
+    }
+    block_on(store.checkpoint()).unwrap();
+    table
 }
 
-fn quick() -> Criterion {
-    Criterion::default()
-        .warm_up_time(Duration::from_secs(1))
-        .measurement_time(Duration::from_secs(2))
-        .sample_size(20)
+fn per_second(work: Work, store: &Store, table: TableId, threads: usize) -> f64 {
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    let runtime = builder.worker_threads(threads).enable_all().build().unwrap();
+    for mut driver in store.read_drivers(threads) {
+        runtime.spawn(async move { driver.run().await });
+    }
+    let (before, started, mut tasks) = (work.done(store), Instant::now(), JoinSet::new());
+    for _ in 0..TASKS * threads {
+        let (store, mut rng) = (store.clone(), SmallRng::seed_from_u64(rand::random()));
+        let task = async move {
+            while started.elapsed() < ROUND {
+                work.run_batch(&store, table, &mut rng).await;
+            }
+        };
+        tasks.spawn_on(task, runtime.handle());
+    }
+    runtime.block_on(tasks.join_all());
+    (work.done(store) - before) as f64 / started.elapsed().as_secs_f64()
 }
 
-criterion_group! { name = benches; config = quick(); targets = store, victims }
-criterion_main!(benches);
+/// The lowest, the median and the highest.
+fn spread(values: impl Iterator<Item = f64>) -> [f64; 3] {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    [0, values.len() / 2, values.len() - 1].map(|index| values[index])
+}
+
+fn main() {
+    let folder = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
+    let folder = folder.unwrap_or_else(|| env!("CARGO_TARGET_TMPDIR").into());
+    println!("| Work | One thread, a second | Two | Two over one |\n|---|--:|--:|--:|");
+    for work in [Work::Hits, Work::Misses, Work::WholeCommits, Work::SmallCommits] {
+        let (directory, mut options) = (tempfile::tempdir_in(&folder).unwrap(), Options::default());
+        options.pool_bytes = 64 << 20;
+        let store = Store::open(directory.path(), options).unwrap();
+        let table = fill(work, &store);
+        let rounds = [(); ROUNDS].map(|()| [1, 2].map(|it| per_second(work, &store, table, it)));
+        let [one, two] = [0, 1].map(|side| spread(rounds.iter().map(|round| round[side]))[1]);
+        let [low, ratio, high] = spread(rounds.iter().map(|[one, two]| two / one));
+        println!("| {work:?} | {one:.0} | {two:.0} | {ratio:.2} ({low:.2} to {high:.2}) |");
+    }
+}

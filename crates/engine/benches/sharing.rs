@@ -3,7 +3,6 @@
 
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use eeva_engine::{Access, Commit, Durability, Options, PageNo, ScanOptions, Store, TableId};
 use futures::executor::block_on;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
@@ -14,7 +13,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const PAGES: u64 = 16_384;
 const ROUNDS: usize = 21;
-const PAGE: Bytes = Bytes::from_static(&[1; 8192]);
+const PAGE_BYTES: usize = 8192;
 
 struct Subject {
     store: Store,
@@ -43,7 +42,9 @@ impl Subject {
         self.table = block_on(self.store.create_table(name)).unwrap().id;
         for first in (0..PAGES).step_by(256) {
             let mut commit = Commit::default();
-            (first..first + 256).for_each(|page| _ = commit.write(self.table, PageNo(page), PAGE));
+            (first..first + 256).for_each(|page| {
+                _ = commit.write(self.table, PageNo(page), vec![0xff; PAGE_BYTES])
+            });
             block_on(self.store.commit(commit)).unwrap();
         }
         block_on(self.store.checkpoint()).unwrap();
@@ -80,8 +81,9 @@ impl Subject {
     fn commits(&mut self, count: usize, durability: Durability) {
         for _ in 0..count {
             let mut commit = Commit::default();
+            let page = vec![self.rng.random_range(1..=u8::MAX); PAGE_BYTES];
             commit
-                .write(self.table, PageNo(self.rng.random_range(0..PAGES)), PAGE)
+                .write(self.table, PageNo(self.rng.random_range(0..PAGES)), page)
                 .durability(durability);
             block_on(self.store.commit(commit)).unwrap();
         }
