@@ -14,8 +14,12 @@ pub(crate) async fn drive(store: Store, stop: CancellationToken) {
     let drivers = store.read_drivers(Handle::current().metrics().num_workers());
     drop(store);
     let stop = stop.child_token();
-    let running: JoinSet<_> = drivers.into_iter().map(|it| run(it, stop.clone())).collect();
-    let drivers = running.join_all().await;
+    let mut running: JoinSet<_> = drivers.into_iter().map(|it| run(it, stop.clone())).collect();
+    let mut drivers = Vec::new();
+    while let Some(ended) = running.join_next().await {
+        // A task that the runtime has cancelled has dropped its own.
+        drivers.extend(ended.ok());
+    }
     if !drivers.is_empty() {
         blocking(move || drop(drivers)).await;
     }

@@ -131,7 +131,8 @@ impl Directory {
             }
         }
         let files = Files::open(&*self.disk, Arc::default())?;
-        let loaded = Recovered::load(&files, self.options.idempotency_keys, |_, _| Ok(()))?.loaded;
+        let loaded =
+            Recovered::load(&files, self.options.idempotency_keys, |_, _, _| Ok(()))?.loaded;
         self.set_label(Label {
             store_id: files.superblock.store_id,
             page_size: files.superblock.page_size,

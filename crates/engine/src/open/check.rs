@@ -130,7 +130,7 @@ fn fill_report(
     let logged = LoggedPages { uses: files.count_bases()?, ..LoggedPages::default() };
     let mut pages = Rebuilder::new(&files.data, logged);
     let Recovered { loaded, commits_replayed, loss, .. } =
-        Recovered::load(&files, 0, |entry, page| pages.add(entry, page))?;
+        Recovered::load(&files, 0, |page, entry, logged| pages.add(page, entry, logged))?;
     let logged = pages.finish()?.checksums;
     report.problems.extend(loss.map(|loss| loss.with_advice()));
     let bad_copies = loaded.map.verify(&files.data, 0..loaded.map.block_count());

@@ -54,7 +54,8 @@ impl Running {
         let writer = SlotWriter::new(files.data.clone(), files.data.max_run_pages());
         let (mut pages, keys) =
             (Rebuilder::new(&files.data, writer), basics.options.idempotency_keys);
-        let recovered = Recovered::load(&files, keys, |entry, page| pages.add(entry, page))?;
+        let recovered =
+            Recovered::load(&files, keys, |page, entry, logged| pages.add(page, entry, logged))?;
         pages.finish()?;
         if let Some(slot) = recovered.loaded.bad_copies.first() {
             tracing::warn!(

@@ -10,7 +10,7 @@ use eeva_pool::Slot;
 use foldhash::{HashMap, HashSet};
 
 use crate::{
-    Result,
+    PageId, Result,
     file::{
         DataFile,
         format::{
@@ -23,10 +23,11 @@ use crate::{
 
 /// The bases of this much are read together.
 const GROUP_BYTES: usize = 4 << 20;
+const MAX_REPORTED_PAGES: usize = 100;
 
 /// Where whole pages go, and later differences find them again.
 pub(super) trait Destination {
-    /// Takes a group, in the order of the log. A page that could not be rebuilt is left out.
+    /// Takes a group, in the order of the log. A page whose base is damaged is left out.
     fn put(&mut self, pages: Vec<(Slot, Vec<u8>)>) -> Result<()>;
 
     /// Called once for each difference from `base`. `None` if the data file has it.
@@ -43,22 +44,23 @@ enum Waiting {
 pub(super) struct Rebuilder<'a, D> {
     data: &'a DataFile,
     destination: D,
-    group: Vec<(Entry, Waiting)>,
+    group: Vec<(PageId, Entry, Waiting)>,
+    reported: HashSet<PageId>,
 }
 
 impl<'a, D: Destination> Rebuilder<'a, D> {
     pub(super) fn new(data: &'a DataFile, destination: D) -> Self {
-        Self { data, destination, group: Vec::new() }
+        Self { data, destination, group: Vec::new(), reported: HashSet::default() }
     }
 
-    pub(super) fn add(&mut self, entry: Entry, page: LoggedPage<'_>) -> Result<()> {
-        let page = match page {
+    pub(super) fn add(&mut self, page: PageId, entry: Entry, logged: LoggedPage<'_>) -> Result<()> {
+        let waiting = match logged {
             LoggedPage::Whole(bytes) => Waiting::Whole(bytes.into()),
             LoggedPage::Difference { base, runs } => {
                 Waiting::Difference { base, runs: runs.into() }
             }
         };
-        self.group.push((entry, page));
+        self.group.push((page, entry, waiting));
         if self.group.len() * self.data.page_size() < GROUP_BYTES { Ok(()) } else { self.flush() }
     }
 
@@ -70,9 +72,9 @@ impl<'a, D: Destination> Rebuilder<'a, D> {
         let group = std::mem::take(&mut self.group);
         let mut reads = self.start_reading_bases(&group);
         let (mut pages, mut indexes) = (Vec::<(Slot, Vec<u8>)>::new(), HashMap::default());
-        for (entry, waiting) in group {
-            let page = match waiting {
-                Waiting::Whole(page) => Some(page),
+        for (page, entry, waiting) in group {
+            let bytes = match waiting {
+                Waiting::Whole(bytes) => Some(bytes),
                 Waiting::Difference { base, runs } => {
                     let old = base.and_then(|base| {
                         let kept = self.destination.take_base(base);
@@ -80,12 +82,12 @@ impl<'a, D: Destination> Rebuilder<'a, D> {
                         let in_file = || Some(reads.remove(&base)?.recv().ok()?.to_vec());
                         kept.or_else(in_group).or_else(in_file)
                     });
-                    self.rebuild(entry, base, old, &runs)?
+                    self.rebuild((page, entry), base, old, &runs)?
                 }
             };
-            if let Some(page) = page {
+            if let Some(bytes) = bytes {
                 indexes.insert(entry.slot(), pages.len());
-                pages.push((entry.slot(), page));
+                pages.push((entry.slot(), bytes));
             }
         }
         // Nothing stays in flight beside the writes that follow.
@@ -95,10 +97,10 @@ impl<'a, D: Destination> Rebuilder<'a, D> {
 
     fn start_reading_bases(
         &self,
-        group: &[(Entry, Waiting)],
+        group: &[(PageId, Entry, Waiting)],
     ) -> HashMap<Slot, Receiver<AlignedBuf>> {
-        let mut known: HashSet<_> = group.iter().map(|(entry, _)| entry.slot()).collect();
-        let bases = group.iter().filter_map(|(_, waiting)| match waiting {
+        let mut known: HashSet<_> = group.iter().map(|(_, entry, _)| entry.slot()).collect();
+        let bases = group.iter().filter_map(|(_, _, waiting)| match waiting {
             Waiting::Difference { base, .. } => *base,
             Waiting::Whole(_) => None,
         });
@@ -106,27 +108,44 @@ impl<'a, D: Destination> Rebuilder<'a, D> {
         wanted.map(|base| (base, self.data.start_reading(base, 1))).collect()
     }
 
-    /// `old` is the base as far as it is at hand. `None` if the base is damaged, and the page was not
-    /// written back either. It then fails its checksum whenever it is read.
+    /// `old` is the base as far as it is at hand. `None` if there is nothing to write.
     fn rebuild(
-        &self,
-        entry: Entry,
+        &mut self,
+        (page, entry): (PageId, Entry),
         base: Option<Slot>,
         old: Option<Vec<u8>>,
         runs: &[u8],
     ) -> Result<Option<Vec<u8>>> {
-        let patched = |mut page: Vec<u8>| {
-            difference::apply(runs, &mut page);
-            (page_checksum(&page) == entry.checksum()).then_some(page)
+        let is_right = |bytes: &Vec<u8>| page_checksum(bytes) == entry.checksum();
+        let patched = |mut bytes: Vec<u8>| {
+            difference::apply(runs, &mut bytes);
+            Some(bytes).filter(is_right)
         };
-        if let Some(page) = patched(old.unwrap_or_else(|| vec![0; self.data.page_size()])) {
-            return Ok(Some(page));
+        if let Some(bytes) = patched(old.unwrap_or_else(|| vec![0; self.data.page_size()])) {
+            return Ok(Some(bytes));
         }
-        for slot in base.into_iter().chain([entry.slot()]) {
-            if let Some(page) = self.data.read_patiently(slot)?.and_then(patched) {
-                return Ok(Some(page));
-            }
+        if let Some(base) = base
+            && let Some(bytes) = self.data.read_patiently(base)?.and_then(patched)
+        {
+            return Ok(Some(bytes));
+        }
+        // If it was written back, that is the only copy, and writing it again could tear it. If not,
+        // it fails its checksum whenever it is read.
+        if !self.data.read_patiently(entry.slot())?.is_some_and(|bytes| is_right(&bytes)) {
+            self.report_loss(page, entry);
         }
         Ok(None)
+    }
+
+    fn report_loss(&mut self, page: PageId, entry: Entry) {
+        if self.reported.len() < MAX_REPORTED_PAGES && self.reported.insert(page) {
+            tracing::error!(
+                "version {} of page {} of table {} is lost: the log holds only its changes to a page \
+                 that is damaged in the data file; writing the page again mends it",
+                entry.version(),
+                page.number,
+                page.table
+            );
+        }
     }
 }

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 
 use super::load::{Loaded, claim_images};
 use crate::{
-    Result, Version,
+    PageId, Result, Version,
     commit::Journal,
     error::{IoContext, damaged},
     file::{
@@ -136,7 +136,7 @@ impl Recovered {
     pub(crate) fn load(
         files: &Files,
         key_window: usize,
-        mut logged_page: impl FnMut(Entry, LoggedPage<'_>) -> Result<()>,
+        mut logged_page: impl FnMut(PageId, Entry, LoggedPage<'_>) -> Result<()>,
     ) -> Result<Self> {
         let Files { data, superblock, .. } = files;
         let slot_count = data.slots()?;
@@ -183,7 +183,7 @@ impl Recovered {
         &mut self,
         mut record: Record<'_>,
         superblock: &Superblock,
-        logged_page: &mut impl FnMut(Entry, LoggedPage<'_>) -> Result<()>,
+        logged_page: &mut impl FnMut(PageId, Entry, LoggedPage<'_>) -> Result<()>,
     ) -> Result<()> {
         let Record { version, changes, .. } = record;
         let last = self.loaded.state.version;
@@ -198,12 +198,12 @@ impl Recovered {
             self.loaded.apply(&change)?;
             // A slot is reused only after a checkpoint, so the log never gives one to two images.
             match change {
-                Change::Put { entry, .. } => {
+                Change::Put { page, entry } => {
                     self.slots.claim(entry.slot())?;
                     if has_pages {
-                        let page = record.next_page(superblock.page_size)?;
-                        self.require_base(page)?;
-                        logged_page(entry, page)?;
+                        let logged = record.next_page(superblock.page_size)?;
+                        self.require_base(logged)?;
+                        logged_page(page, entry, logged)?;
                     }
                 }
                 Change::Move { moves, .. } => {

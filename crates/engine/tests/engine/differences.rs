@@ -106,6 +106,10 @@ fn a_damaged_base_harms_nothing_once_the_page_is_written_back_or_whole() {
     });
     let disk = cut_short.into_iter().find(|disk| has_written_back(disk).unwrap()).unwrap();
     [alike(0), alike(1)].into_iter().for_each(|stamp| damage(&disk, stamp));
+    disk.before_write(|bytes| {
+        let is_only_copy = |written: &[u8]| written == page(alike(100));
+        assert!(!bytes.chunks(PAGE_SIZE).any(is_only_copy), "a power cut could tear this");
+    });
     assert_eq!(recovered(&disk, table)[..2], [Some(alike(100)), Some(7)]);
 }
 

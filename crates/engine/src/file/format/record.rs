@@ -9,8 +9,9 @@ use super::{
 use crate::{Result, Version, map::Change};
 
 pub(crate) const HEADER_BYTES: usize = 16;
-/// A bit in the length of the pages.
-const HAS_DIFFERENCES: u32 = 1 << 31;
+/// A bit of the version, where a reader that does not know it finds damage. In a length it would
+/// find a torn write, and drop the rest of the log.
+const HAS_DIFFERENCES: u64 = 1 << 63;
 
 pub(crate) struct Record<'a> {
     pub(crate) version: Version,
@@ -40,8 +41,8 @@ pub(crate) fn encode(
     let mut out = Vec::with_capacity(HEADER_BYTES + (changes.len() + 1) * PUT_BYTES as usize);
     out.resize(HEADER_BYTES, 0);
     changes.iter().for_each(|change| change.encode(&mut out));
-    let flag = if has_differences { HAS_DIFFERENCES as usize } else { 0 };
-    let header = header(version, out.len() - HEADER_BYTES, page_bytes | flag);
+    let flag = if has_differences { HAS_DIFFERENCES } else { 0 };
+    let header = header(Version(version.0 | flag), out.len() - HEADER_BYTES, page_bytes);
     out[..HEADER_BYTES].copy_from_slice(&header);
     out.into()
 }
@@ -63,10 +64,11 @@ pub(crate) fn header(
 /// Takes the first record off `stream`, if all of it is there.
 pub(crate) fn decode<'a>(stream: &mut &'a [u8]) -> Option<Record<'a>> {
     let (mut header, mut rest) = stream.split_at_checked(HEADER_BYTES)?;
-    let version = Version(header.get_u64_le());
+    let flagged = header.get_u64_le();
+    let (version, has_differences) =
+        (Version(flagged & !HAS_DIFFERENCES), flagged & HAS_DIFFERENCES != 0);
     let changes = rest.split_off(..header.get_u32_le() as usize)?;
-    let page_bytes = header.get_u32_le();
-    let pages = rest.split_off(..(page_bytes & !HAS_DIFFERENCES) as usize)?;
+    let pages = rest.split_off(..header.get_u32_le() as usize)?;
     *stream = rest;
-    Some(Record { version, changes, pages, has_differences: page_bytes & HAS_DIFFERENCES != 0 })
+    Some(Record { version, changes, pages, has_differences })
 }
