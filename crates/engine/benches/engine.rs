@@ -60,7 +60,8 @@ impl Work {
             let reading = reader.read_with(table, &numbers, Access::Get, |page| {
                 black_box(&mut copy).copy_from_slice(page.data);
             });
-            return drop(reading.await.unwrap());
+            reading.await.unwrap();
+            return;
         }
         let commits = numbers.map(|number| {
             let mut commit = Commit::default();

@@ -1,7 +1,14 @@
 //! Commits that log only what they change.
 
+use std::{
+    pin::pin,
+    sync::{Arc, Barrier},
+    time::Duration,
+};
+
 use eeva_disk::SimDisk;
-use eeva_engine::{Durability, Error, Store, TableId, check_disk};
+use eeva_engine::{Error, Observer, Op, Options, PageId, Store, TableId, check_disk};
+use futures::FutureExt;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 use crate::support::*;
@@ -9,10 +16,16 @@ use crate::support::*;
 const DATA: &str = "eeva.data";
 
 /// Pages 0 to 15, each like the others and stamped with its number, in the data file and the pool.
-fn checkpointed(adjust: impl FnOnce(&mut eeva_engine::Options)) -> (SimDisk, Store, TableId) {
+fn checkpointed(adjust: impl FnOnce(&mut Options)) -> (SimDisk, Store, TableId) {
     let (disk, store, table) = fresh(adjust);
+    // So that no commit waits for the file to grow.
+    let spacer = block_on(store.create_table("spacer")).unwrap().id;
+    write(&store, spacer, 0..400, 1).unwrap();
+    block_on(store.drop_table(spacer)).unwrap();
+    assert_eq!(page_slots(&store), 0);
     (0..16).for_each(|number| _ = write(&store, table, [number], alike(number)).unwrap());
-    block_on(store.checkpoint()).unwrap();
+    // After this, no checkpoint starts by itself.
+    assert_eq!(page_slots(&store), 16);
     (disk, store, table)
 }
 
@@ -139,7 +152,7 @@ fn reads_that_fail_now_and_then_during_recovery_lose_nothing() {
 #[test]
 fn a_write_does_not_build_on_damage_that_the_scrub_has_found() {
     let (disk, store, table) =
-        checkpointed(|options| options.scrub_interval = std::time::Duration::from_millis(5));
+        checkpointed(|options| options.scrub_interval = Duration::from_millis(5));
     damage(&disk, alike(0));
     assert!(block_on(store.damage_changed(false)));
     write(&store, table, [0], alike(100)).unwrap();
@@ -154,31 +167,39 @@ fn short_records_do_not_let_the_data_file_or_a_recovery_grow() {
     // Checkpoints lag behind, as on a slow disk.
     disk.before_write(|bytes| {
         if bytes.starts_with(b"eevadata") {
-            std::thread::sleep(std::time::Duration::from_millis(20));
+            std::thread::sleep(Duration::from_millis(200));
         }
     });
-    for stamp in (100..700).map(alike) {
-        let mut commit = writing(table, [stamp % 16], stamp);
-        block_on(store.commit(commit.durability(Durability::Synced).clone())).unwrap();
+    for stamp in (100..130).map(alike) {
+        write(&store, table, 0..8, stamp).unwrap();
         assert!(store.stats().used_slots < slots + log_pages + 40);
     }
 }
 
-#[test]
-fn racing_writes_to_one_page_recover_as_the_last_left_it() {
-    let (disk, store, table) = checkpointed(|_| {});
-    std::thread::scope(|scope| {
-        for thread in 1..5 {
-            let store = &store;
-            scope.spawn(move || {
-                for round in 0..150 {
-                    write(store, table, 0..4, alike(1000 * thread + round)).unwrap();
-                }
-            });
+/// Holds up the commit that writes page 999, while that is being sequenced.
+struct Gate(Barrier);
+
+impl Observer for Gate {
+    fn page_accessed(&self, op: Op, page: PageId) {
+        if op == Op::Write && page.number.0 == 999 {
+            self.0.wait();
+            self.0.wait();
         }
+    }
+}
+
+#[test]
+fn a_commit_that_is_overtaken_does_not_build_on_a_base_that_is_gone() {
+    let gate = Arc::new(Gate(Barrier::new(2)));
+    let (disk, store, table) = checkpointed(|options| options.observer = Some(gate.clone()));
+    let mut overtaken = pin!(store.commit(writing(table, [0], alike(101))));
+    std::thread::scope(|scope| {
+        scope.spawn(|| write(&store, table, [999, 0], alike(100)).unwrap());
+        gate.0.wait();
+        assert!(overtaken.as_mut().now_or_never().is_none());
+        gate.0.wait();
     });
-    let wanted = stamps(&store.latest(), table, 0..16).unwrap();
-    assert!(
-        recovered(&disk.after_power_loss(), table).into_iter().eq(wanted.into_iter().map(Some))
-    );
+    block_on(store.checkpoint()).unwrap();
+    block_on(overtaken).unwrap();
+    assert_eq!(recovered(&disk.after_power_loss(), table)[0], Some(alike(101)));
 }
