@@ -75,15 +75,14 @@ impl Store {
     /// Lets the caller's event loop run the disk reads, in place of the store's thread. `None` if
     /// the store does not use io_uring, or already has a driver.
     pub fn read_driver(&self) -> Option<ReadDriver> {
-        self.running.try_lock()?.as_ref()?.disk.read_driver()
+        self.read_drivers(1).pop()
     }
 
     /// The same for a runtime with several threads: up to `count` drivers, each with a ring of its own,
     /// and all to be run. The threads that read are spread over them.
     pub fn read_drivers(&self, count: usize) -> Vec<ReadDriver> {
-        let running = self.running.try_lock();
-        let disk = running.as_ref().and_then(|running| Some(&running.as_ref()?.disk));
-        disk.map_or_else(Vec::new, |disk| disk.read_drivers(count))
+        let Some(running) = self.running.try_lock() else { return Vec::new() };
+        running.as_ref().map_or_else(Vec::new, |running| running.disk.read_drivers(count))
     }
 
     /// Creates an empty table, durably. A name has 1 to 255 bytes and no control characters.
