@@ -5,7 +5,7 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use event_listener::Event;
+use tokio::sync::Notify;
 
 use crate::{
     memory::Buffer,
@@ -49,34 +49,57 @@ pub(crate) struct Image {
     pub(crate) id: ImageId,
     /// Set once, so that readers need no lock.
     content: OnceLock<(Buffer, Option<LoadError>)>,
-    arrival: Event,
+    arrival: Notify,
     /// Not yet in its slot, and still wanted there.
     pub(crate) dirty: AtomicBool,
     /// Loaded for a read that has not yet used it. The policy has already heard of that read.
     pub(crate) unused: AtomicBool,
 }
 
+/// The memory of a frame that holds nothing.
+pub(crate) struct Blank {
+    pub(crate) buffer: Buffer,
+    /// The emptied record of its last image, which the next one takes over. That saves an allocation,
+    /// and keeps the records in the order in which a sweep visits their frames.
+    record: Option<Arc<Image>>,
+}
+
+impl Blank {
+    pub(crate) fn new(buffer: Buffer) -> Self {
+        Self { buffer, record: None }
+    }
+
+    /// `None` if the image is pinned, as one that is loading always is.
+    pub(crate) fn left_by(mut image: Arc<Image>) -> Option<Self> {
+        let (buffer, _) = Arc::get_mut(&mut image)?.content.take()?;
+        Some(Self { buffer, record: Some(image) })
+    }
+
+    /// An image that waits for [`Image::finish_loading`] to bring the buffer back.
+    pub(crate) fn into_loading(self, id: ImageId) -> (Arc<Image>, Buffer) {
+        (Image::new(id, OnceLock::new(), false).stored_in(self.record), self.buffer)
+    }
+
+    pub(crate) fn into_written(self, id: ImageId) -> Arc<Image> {
+        Image::new(id, OnceLock::from((self.buffer, None)), true).stored_in(self.record)
+    }
+}
+
 impl Image {
-    pub(crate) fn loading(id: ImageId) -> Arc<Self> {
-        Self::new(id, OnceLock::new(), false)
-    }
-
-    pub(crate) fn written(id: ImageId, buffer: Buffer) -> Arc<Self> {
-        Self::new(id, OnceLock::from((buffer, None)), true)
-    }
-
-    fn new(
-        id: ImageId,
-        content: OnceLock<(Buffer, Option<LoadError>)>,
-        written: bool,
-    ) -> Arc<Self> {
+    fn new(id: ImageId, content: OnceLock<(Buffer, Option<LoadError>)>, written: bool) -> Self {
         let (dirty, unused) = (AtomicBool::new(written), AtomicBool::new(!written));
-        Arc::new(Self { id, content, arrival: Event::new(), dirty, unused })
+        Self { id, content, arrival: Notify::new(), dirty, unused }
+    }
+
+    fn stored_in(self, record: Option<Arc<Self>>) -> Arc<Self> {
+        let Some(mut record) = record else { return Arc::new(self) };
+        *Arc::get_mut(&mut record).expect("a blank's record has no other holder") = self;
+        record
     }
 
     pub(crate) fn finish_loading(&self, buffer: Buffer, error: Option<LoadError>) {
         assert!(self.content.set((buffer, error)).is_ok(), "an image is loaded once");
-        self.arrival.notify(usize::MAX);
+        self.arrival.notify_waiters();
     }
 
     /// `None` while the image is loading.
@@ -89,7 +112,7 @@ impl Image {
             if let Some(result) = self.bytes() {
                 return result;
             }
-            event_listener::listener!(self.arrival => arrival);
+            let arrival = self.arrival.notified();
             if self.content.get().is_none() {
                 arrival.await;
             }
@@ -105,9 +128,5 @@ impl Image {
 
     pub(crate) fn is_dirty(&self) -> bool {
         self.dirty.load(Ordering::SeqCst)
-    }
-
-    pub(crate) fn into_buffer(self) -> Option<Buffer> {
-        self.content.into_inner().map(|(buffer, _)| buffer)
     }
 }

@@ -7,6 +7,7 @@ use event_listener::Event;
 use crate::{
     chooser::Chooser,
     frame::{Frame, FrameCell, Tenancy, Ticket},
+    image::Blank,
     memory::Buffer,
     stats::{Counters, count},
     sync::{
@@ -49,7 +50,7 @@ pub(crate) struct Listing {
 pub(crate) struct Partition {
     pub(crate) frames: Box<[FrameCell]>,
     /// Frames that hold nothing.
-    pub(crate) empty: ArrayQueue<(FrameId, Buffer)>,
+    pub(crate) empty: ArrayQueue<(FrameId, Blank)>,
     /// Frames that were clean and unpinned when the policy chose them.
     pub(crate) free_list: ArrayQueue<Listing>,
     pub(crate) high_watermark: usize,
@@ -73,7 +74,7 @@ impl Partition {
         let high_watermark = (frames / LISTED_SHARE).clamp(1, MAX_LISTED);
         let empty = ArrayQueue::new(frames);
         for (index, buffer) in buffers.into_iter().enumerate() {
-            assert!(empty.push((FrameId(index as u32), buffer)).is_ok());
+            assert!(empty.push((FrameId(index as u32), Blank::new(buffer))).is_ok());
         }
         Self {
             frames: (0..frames).map(|_| FrameCell::default()).collect(),

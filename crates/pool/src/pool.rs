@@ -163,9 +163,9 @@ impl Pool {
                 Entry::Occupied(_) => None,
             };
             if claimed.is_some() {
-                let image = Image::loading(id);
+                let (image, buffer) = vacant.into_parts().1.into_loading(id);
                 let pin = Pin::new(self, place, &image);
-                let load = Load::new(self.clone(), image.clone(), vacant.into_parts().1);
+                let load = Load::new(self.clone(), image.clone(), buffer);
                 let news =
                     settle(place, &mut frame, Tenant { image, request, role: Role::Tracked });
                 drop(frame);
@@ -190,8 +190,8 @@ impl Pool {
         request: Request,
         vacant: Vacant,
     ) {
-        let (spare_place, buffer) = vacant.into_parts();
-        let image = Image::written(id, buffer);
+        let (spare_place, blank) = vacant.into_parts();
+        let image = blank.into_written(id);
         self.dirty.fetch_add(1, Ordering::Relaxed);
         let mut resident = previous.and_then(|previous| self.find(previous));
         let mut spare = self.partition(spare_place).lock_frame(spare_place.frame);
@@ -227,18 +227,18 @@ impl Pool {
         let Some((place, mut frame)) = self.find(id) else { return };
         let Some(tenant) = &frame.tenant else { return };
         self.mark_clean(&tenant.image);
-        let (news, buffer) = if tenant.is_pinned() {
+        let (news, blank) = if tenant.is_pinned() {
             self.table.remove(&id);
             let orphan = Tenant { image: tenant.image.clone(), role: Role::Superseded, ..*tenant };
             (settle(place, &mut frame, orphan), None)
         } else {
-            let buffer = self.evict(place, &mut frame);
-            (News { frame: place.frame, tenancy: frame.tenancy, kind: NewsKind::Vacated }, buffer)
+            let blank = self.evict(place, &mut frame);
+            (News { frame: place.frame, tenancy: frame.tenancy, kind: NewsKind::Vacated }, blank)
         };
         drop(frame);
         self.partition(place).report(news);
-        match buffer {
-            Some(buffer) => self.give_back(place, buffer),
+        match blank {
+            Some(blank) => self.give_back(place, blank),
             None => self.announce_frames(),
         }
     }

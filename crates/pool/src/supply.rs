@@ -8,8 +8,7 @@ use foldhash::quality::FixedState;
 use crate::{
     Pool, Stopped,
     frame::{Frame, Place, Role},
-    image::Image,
-    memory::Buffer,
+    image::Blank,
     partition::{Listing, News, NewsKind, Partition},
     stats::count,
     sync::atomic::{AtomicUsize, Ordering},
@@ -23,17 +22,17 @@ const DIRECT_SWEEP_FRAMES: usize = 256;
 pub struct Vacant {
     pool: Arc<Pool>,
     place: Place,
-    buffer: Option<Buffer>,
+    blank: Option<Blank>,
 }
 
 impl Vacant {
     /// Copies in the page that [`Pool::install`] will publish.
     pub fn fill(&mut self, page: &[u8]) {
-        self.buffer.iter_mut().for_each(|buffer| buffer.copy_from_slice(page));
+        self.blank.iter_mut().for_each(|blank| blank.buffer.copy_from_slice(page));
     }
 
-    pub(crate) fn into_parts(mut self) -> (Place, Buffer) {
-        (self.place, self.buffer.take().expect("only this and `drop` take the buffer"))
+    pub(crate) fn into_parts(mut self) -> (Place, Blank) {
+        (self.place, self.blank.take().expect("only this and `drop` take the blank"))
     }
 
     pub(crate) fn place(&self) -> Place {
@@ -43,8 +42,8 @@ impl Vacant {
 
 impl Drop for Vacant {
     fn drop(&mut self) {
-        if let Some(buffer) = self.buffer.take() {
-            self.pool.give_back(self.place, buffer);
+        if let Some(blank) = self.blank.take() {
+            self.pool.give_back(self.place, blank);
         }
     }
 }
@@ -121,8 +120,8 @@ impl Pool {
         found.map(|found| self.vacant(found))
     }
 
-    fn vacant(self: &Arc<Self>, (place, buffer): (Place, Buffer)) -> Vacant {
-        Vacant { pool: self.clone(), place, buffer: Some(buffer) }
+    fn vacant(self: &Arc<Self>, (place, blank): (Place, Blank)) -> Vacant {
+        Vacant { pool: self.clone(), place, blank: Some(blank) }
     }
 
     /// A page returns to the same partition when it can, so that the policy recognises it.
@@ -134,7 +133,7 @@ impl Pool {
         (home..self.partitions.len()).chain(0..home)
     }
 
-    fn take_listed(&self, home: usize) -> Option<(Place, Buffer)> {
+    fn take_listed(&self, home: usize) -> Option<(Place, Blank)> {
         // Nothing is evicted while any partition has frames to spare.
         let spare = self.partitions_from(home).find(|&index| {
             let partition = &self.partitions[index];
@@ -146,7 +145,7 @@ impl Pool {
         Some(found)
     }
 
-    fn pop(&self, index: usize) -> Option<(Place, Buffer)> {
+    fn pop(&self, index: usize) -> Option<(Place, Blank)> {
         let partition = &self.partitions[index];
         let found = partition.empty.pop().or_else(|| {
             let listings = std::iter::from_fn(|| partition.free_list.pop());
@@ -156,11 +155,11 @@ impl Pool {
         if partition.is_low() {
             partition.wake_worker();
         }
-        found.map(|(frame, buffer)| (Place { partition: index as u32, frame }, buffer))
+        found.map(|(frame, blank)| (Place { partition: index as u32, frame }, blank))
     }
 
     /// Takes a listed frame, unless it was hit, pinned or written since it was listed.
-    fn claim(&self, index: usize, Listing { frame, ticket }: Listing) -> Option<Buffer> {
+    fn claim(&self, index: usize, Listing { frame, ticket }: Listing) -> Option<Blank> {
         let partition = &self.partitions[index];
         let mut locked = partition.lock_frame(frame);
         let tenancy = locked.tenancy;
@@ -177,7 +176,7 @@ impl Pool {
     }
 
     /// Does a little of the worker's job, since that picks better victims than a blind sweep.
-    fn choose_directly(&self, index: usize) -> Option<(Place, Buffer)> {
+    fn choose_directly(&self, index: usize) -> Option<(Place, Blank)> {
         let partition = &self.partitions[index];
         let chosen = partition.chooser.try_lock()?.choose(partition, DIRECT_VICTIMS);
         if chosen > 0 {
@@ -188,7 +187,7 @@ impl Pool {
     }
 
     /// Takes the first clean, unpinned frame after the clock cursor.
-    fn sweep(&self, index: usize) -> Option<(Place, Buffer)> {
+    fn sweep(&self, index: usize) -> Option<(Place, Blank)> {
         let partition = &self.partitions[index];
         (0..partition.frames.len().min(DIRECT_SWEEP_FRAMES)).find_map(|_| {
             let position = partition.cursor.fetch_add(1, Ordering::Relaxed);
@@ -196,25 +195,24 @@ impl Pool {
             let place = Place { partition: index as u32, frame };
             let mut locked = partition.lock_frame(frame);
             locked.tenant.as_ref().filter(|tenant| tenant.is_reusable())?;
-            let buffer = self.evict(place, &mut locked)?;
+            let blank = self.evict(place, &mut locked)?;
             let news = News { frame, tenancy: locked.tenancy, kind: NewsKind::Vacated };
             drop(locked);
             count(&partition.counters.evictions);
             partition.report(news);
-            Some((place, buffer))
+            Some((place, blank))
         })
     }
 
     /// Empties a locked frame whose tenant is not pinned.
-    pub(crate) fn evict(&self, place: Place, frame: &mut Frame) -> Option<Buffer> {
+    pub(crate) fn evict(&self, place: Place, frame: &mut Frame) -> Option<Blank> {
         let tenant = frame.replace_tenant(None)?;
         self.table.remove_if(&tenant.image.id, |_, mapped| *mapped == place);
-        let buffer = Arc::into_inner(tenant.image).and_then(Image::into_buffer);
-        Some(buffer.expect("an image without pins has finished loading"))
+        Some(Blank::left_by(tenant.image).expect("an image without pins has finished loading"))
     }
 
-    pub(crate) fn give_back(&self, place: Place, buffer: Buffer) {
-        let returned = self.partition(place).empty.push((place.frame, buffer));
+    pub(crate) fn give_back(&self, place: Place, blank: Blank) {
+        let returned = self.partition(place).empty.push((place.frame, blank));
         assert!(returned.is_ok(), "the empty list has room for every frame");
         self.announce_frames();
     }
