@@ -65,7 +65,7 @@ pub use map::{MAX_PAGES_PER_TABLE, NamedSnapshot, Snapshot, SnapshotId, Table, U
 pub use open::{CheckReport, DamagedPage, Restore, RestoredPages, StoredPage, check, check_disk};
 pub use options::{Observer, Options};
 pub use read::{
-    Access, ArrivedRead, Changes, Page, PageRef, Reader, Scan, ScanOptions, StartedRead,
+    Access, ArrivedRead, Changes, Page, PageRef, ReadBatch, Reader, Scan, ScanOptions, StartedRead,
 };
 pub use stats::{CacheStats, Stats};
 pub use store::Store;

@@ -7,8 +7,8 @@ use futures::future::{Either, select};
 use parking_lot::Mutex;
 
 use crate::{
-    Census, Commit, CommitInParts, Compaction, Health, NamedSnapshot, Options, Reader, Result,
-    Scan, ScanOptions, Snapshot, SnapshotId, Stats, Table, TableId, Usage, Version,
+    Census, Commit, CommitInParts, Compaction, Health, NamedSnapshot, Options, ReadBatch, Reader,
+    Result, Scan, ScanOptions, Snapshot, SnapshotId, Stats, Table, TableId, Usage, Version,
     map::Tenure,
     open::{Keeping, Parts, Running, create_and_lock_directory},
     options::check_page_size,
@@ -181,6 +181,11 @@ impl Store {
     /// Reads whatever is latest, which may include commits that are not yet durable.
     pub fn latest(&self) -> Reader<'_> {
         Reader::latest(&self.parts.shelf)
+    }
+
+    /// For starting many reads at once.
+    pub fn read_batch(&self) -> ReadBatch<'_> {
+        ReadBatch::new(&self.parts.shelf)
     }
 
     /// Reads a snapshot, and counts as a use of it. The reader outlives the snapshot's expiry, and

@@ -1,5 +1,6 @@
 //! Gets, started reads, and scans with their pacing.
 
+mod batch;
 mod changes;
 mod pace;
 mod page;
@@ -8,6 +9,7 @@ mod scan;
 mod source;
 mod started_read;
 
+pub use batch::ReadBatch;
 pub use changes::Changes;
 pub use page::{Access, Page, PageRef};
 pub use reader::Reader;

@@ -15,7 +15,7 @@ const MAX_PREFETCHED: usize = 64;
 /// Reads from a snapshot, or from whatever is latest at each call. No call shows part of a commit.
 pub struct Reader<'a> {
     pub(super) shelf: &'a Shelf,
-    snapshot: Option<Sight>,
+    pub(super) snapshot: Option<Sight>,
 }
 
 impl<'a> Reader<'a> {

@@ -197,25 +197,33 @@ impl<'a, 'state> Source<'a, 'state> {
     /// Pins at least the first of `entries`, unless only the home has that, and starts the reads for
     /// all that it pinned.
     async fn pin_some(&self, entries: &[(PageNo, Entry)], arrivals: &Arrivals) -> Result<Pins<'a>> {
-        let pins = self.pin_at_once(entries, None, arrivals);
+        let pin_and_start = |frame| {
+            let mut loads = Vec::new();
+            let pins = self.pin_at_once(entries, frame, arrivals, &mut loads);
+            self.shelf.medium.start_loads(loads);
+            pins
+        };
+        let pins = pin_and_start(None);
         let Some(&(number, _)) = entries.first().filter(|_| pins.is_empty()) else {
             return Ok(pins);
         };
         // Waiting for a frame is safe only now, with no pin held.
         let frame = self.shelf.pool.frame_for_read(self.page(number)).await;
         let frame = frame.map_err(|_| self.shelf.monitor.stop_error())?;
-        Ok(self.pin_at_once(entries, Some(frame), arrivals))
+        Ok(pin_and_start(Some(frame)))
     }
 
-    /// Pins `entries` from the first on while they and frames are at hand, and starts their reads.
+    /// Pins `entries` from the first on while they and frames are at hand. The caller must start
+    /// the `loads` that this adds.
     pub(crate) fn pin_at_once(
         &self,
         entries: &[(PageNo, Entry)],
         mut first_frame: Option<Vacant>,
         arrivals: &Arrivals,
+        loads: &mut Vec<PageLoad>,
     ) -> Pins<'a> {
         let pool = &self.shelf.pool;
-        let (mut pins, mut loads) = (Pins::new(), Vec::new());
+        let mut pins = Pins::new();
         for &(number, entry) in entries.iter().take(self.max_pins()) {
             let Some(image) = entry.image() else {
                 pins.push(None);
@@ -234,9 +242,8 @@ impl<'a, 'state> Source<'a, 'state> {
             let Some(frame) = first_frame.take().or_else(|| pool.try_frame_for_read(page)) else {
                 break;
             };
-            pins.push(Some(self.load(number, image, origin, frame, &mut loads)));
+            pins.push(Some(self.load(number, image, origin, frame, loads)));
         }
-        self.shelf.medium.start_loads(loads);
         pins
     }
 

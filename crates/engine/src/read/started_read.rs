@@ -5,12 +5,11 @@ use eeva_pool::Pin;
 use smallvec::SmallVec;
 
 use super::{
-    Access, Page, PageRef, Reader, Shelf,
+    Access, Page, PageRef, ReadBatch, Reader, Shelf,
     source::{Entries, Pins, Source},
 };
 use crate::{
     PageNo, Result, TableId,
-    cache::Arrivals,
     file::format::page_checksum,
     map::{Entry, Sight},
 };
@@ -46,31 +45,24 @@ impl<'a> Reader<'a> {
         pages: &[PageNo],
         access: Access,
     ) -> Result<Option<StartedRead<'a>>> {
-        let (shelf, latest) = (self.shelf, self.shelf.views.peek());
-        let peeked = self.source_in(&latest, table, access)?;
-        let mut entries = peeked.look_up(pages)?;
-        if entries.len() > peeked.max_pins() {
-            return Ok(None);
-        }
-        if let Some(pins) = peeked.pin_resident(&entries, latest.version) {
-            let read = ArrivedRead::new(shelf, &peeked, &entries, pins);
-            return Ok(Some(StartedRead { read, loading: None }));
-        }
-        let view = self.sight();
-        let source = Source::new(shelf, &view, table, access)?;
-        if !std::ptr::eq(source.table, peeked.table) {
-            entries = source.look_up(pages)?;
-        }
-        let pins = source.pin_at_once(&entries, None, &Arrivals::default());
-        if pins.len() < entries.len() {
-            return Ok(None);
-        }
-        let read = ArrivedRead::new(shelf, &source, &entries, pins);
-        Ok(Some(StartedRead { read, loading: Some(Loading { view, table, access }) }))
+        ReadBatch::new(self.shelf).start_for(self, table, pages, access)
     }
 }
 
 impl<'a> StartedRead<'a> {
+    pub(super) fn resident(read: ArrivedRead<'a>) -> Self {
+        Self { read, loading: None }
+    }
+
+    pub(super) fn loading(
+        read: ArrivedRead<'a>,
+        view: Sight,
+        table: TableId,
+        access: Access,
+    ) -> Self {
+        Self { read, loading: Some(Loading { view, table, access }) }
+    }
+
     /// Its [arrival](Self::arrival), if every page was in the pool from the start.
     #[expect(clippy::result_large_err, reason = "the two are of one size")]
     pub fn into_resident(self) -> Result<ArrivedRead<'a>, Self> {
@@ -92,7 +84,12 @@ impl<'a> StartedRead<'a> {
 }
 
 impl<'a> ArrivedRead<'a> {
-    fn new(shelf: &'a Shelf, source: &Source<'a, '_>, entries: &Entries, pins: Pins<'a>) -> Self {
+    pub(super) fn new(
+        shelf: &'a Shelf,
+        source: &Source<'a, '_>,
+        entries: &Entries,
+        pins: Pins<'a>,
+    ) -> Self {
         let mut pages = SmallVec::with_capacity(entries.len());
         for (&(number, entry), pin) in entries.iter().zip(pins) {
             pages.push((source.request(number), entry, pin));

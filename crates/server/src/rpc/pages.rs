@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use bytes::Bytes;
-use eeva_engine::{Access, ArrivedRead, PageId, PageNo, StartedRead, TableId};
+use eeva_engine::{Access, ArrivedRead, PageId, PageNo, ReadBatch, StartedRead, TableId};
 use eeva_proto::{Page, ReadRequest, ReadResponse};
 use tonic::Status;
 
@@ -77,9 +77,15 @@ impl Call {
     }
 
     /// Starts a read, if no frame has to be waited for. Errors are left for [`Call::fetch`].
-    pub(super) fn start_read(&self, read: &Read) -> Option<StartedRead<'_>> {
-        let reader = self.shows(read.least_version).then(|| self.reader(read.snapshot).ok())??;
-        reader.start_read(read.table, &read.pages, read.access).ok()?
+    pub(super) fn start_read<'a>(
+        &self,
+        batch: &mut ReadBatch<'a>,
+        read: &Read,
+    ) -> Option<StartedRead<'a>> {
+        if !self.shows(read.least_version) {
+            return None;
+        }
+        batch.start(convert::snapshot(read.snapshot), read.table, &read.pages, read.access).ok()?
     }
 
     /// Comes before the reply's memory is taken, or a remote that is down would keep that from hits.

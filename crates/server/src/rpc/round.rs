@@ -118,9 +118,10 @@ impl<'a> Round<'a> {
         if self.reads.len() > 1 {
             call.prefetch(self.reads.iter().map(|(_, read)| read));
         }
+        let mut batch = call.store().read_batch();
         for (id, read) in self.reads.drain(..) {
             let reply_bytes = read.reply_bytes;
-            match call.start_read(&read).map(StartedRead::into_resident) {
+            match call.start_read(&mut batch, &read).map(StartedRead::into_resident) {
                 Some(Ok(hit)) => {
                     self.arrived_bytes += reply_bytes;
                     self.arrived.push((id, began, hit));
