@@ -183,9 +183,10 @@ impl Store {
         Reader::latest(&self.parts.shelf)
     }
 
-    /// For starting many reads at once.
-    pub fn read_batch(&self) -> ReadBatch<'_> {
-        ReadBatch::new(&self.parts.shelf)
+    /// Lets `start` start many reads at once. They go to the disk when it returns, so it must not wait
+    /// for any read.
+    pub fn read_batch<'a, T>(&'a self, start: impl FnOnce(&mut ReadBatch<'a>) -> T) -> T {
+        start(&mut ReadBatch::new(&self.parts.shelf))
     }
 
     /// Reads a snapshot, and counts as a use of it. The reader outlives the snapshot's expiry, and

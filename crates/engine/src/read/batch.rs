@@ -6,7 +6,7 @@ use crate::{
 };
 
 /// Starts reads for less than each would cost alone: they share a view, and neighbouring pages share
-/// a transfer. **The disk is asked when this is dropped**, so drop it before waiting for anything.
+/// a transfer. See [`Store::read_batch`](crate::Store::read_batch).
 pub struct ReadBatch<'a> {
     shelf: &'a Shelf,
     /// Of the state that was the latest at the last miss.

@@ -121,6 +121,40 @@ fn a_started_read_keeps_its_version_and_counts_each_page_once() {
 }
 
 #[test]
+fn each_read_of_a_batch_shows_its_snapshot_or_the_commits_before_it() {
+    let (_disk, store, table) = fresh(|_| {});
+    // Commits this large go around the pool, so every read misses.
+    write(&store, table, 0..100, 1).unwrap();
+    let snapshot = store.open_snapshot().unwrap().id;
+    write(&store, table, 0..100, 2).unwrap();
+
+    let reads = store.read_batch(|batch| {
+        let mut start = |snapshot, page| {
+            batch.start(snapshot, table, &[PageNo(page)], Access::Get).unwrap().unwrap()
+        };
+        let mut reads =
+            vec![start(None, 1), start(Some(snapshot), 2), start(None, 3), start(None, 3)];
+        write(&store, table, 0..100, 3).unwrap();
+        reads.push(start(None, 4));
+        assert!(batch.start(None, table, &[PageNo(100)], Access::Get).is_err());
+        assert_eq!(store.stats().page_reads, 0);
+        store.close_snapshot(snapshot);
+        // These would reuse the old versions' slots, if the batch did not keep them.
+        for stamp in 4..7 {
+            write(&store, table, 0..100, stamp).unwrap();
+            block_on(store.checkpoint()).unwrap();
+        }
+        reads
+    });
+
+    let mut seen = Vec::new();
+    for read in reads {
+        block_on(read.arrival()).unwrap().finish(|page| seen.push(stamp_of(page.data)));
+    }
+    assert_eq!((seen, store.stats().page_reads), (vec![2, 1, 2, 2, 3], 4));
+}
+
+#[test]
 fn a_resident_read_keeps_its_bytes_and_prefetching_counts_as_nothing() {
     let (_disk, store, table) = fresh(|_| {});
     write(&store, table, 0..4, 1).unwrap();

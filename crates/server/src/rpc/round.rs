@@ -118,21 +118,22 @@ impl<'a> Round<'a> {
         if self.reads.len() > 1 {
             call.prefetch(self.reads.iter().map(|(_, read)| read));
         }
-        let mut batch = call.store().read_batch();
-        for (id, read) in self.reads.drain(..) {
-            let reply_bytes = read.reply_bytes;
-            match call.start_read(&mut batch, &read).map(StartedRead::into_resident) {
-                Some(Ok(hit)) => {
-                    self.arrived_bytes += reply_bytes;
-                    self.arrived.push((id, began, hit));
+        call.store().read_batch(|batch| {
+            for (id, read) in self.reads.drain(..) {
+                let reply_bytes = read.reply_bytes;
+                match call.start_read(batch, &read).map(StartedRead::into_resident) {
+                    Some(Ok(hit)) => {
+                        self.arrived_bytes += reply_bytes;
+                        self.arrived.push((id, began, hit));
+                    }
+                    Some(Err(stage)) => {
+                        let grant = grant.split_off(reply_bytes);
+                        defer(id, Deferred::Started(Miss { stage, began, grant, reply_bytes }));
+                    }
+                    None => defer(id, Deferred::Waiting(read)),
                 }
-                Some(Err(stage)) => {
-                    let grant = grant.split_off(reply_bytes);
-                    defer(id, Deferred::Started(Miss { stage, began, grant, reply_bytes }));
-                }
-                None => defer(id, Deferred::Waiting(read)),
             }
-        }
+        });
         self.charge(grant);
     }
 
