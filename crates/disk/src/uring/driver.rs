@@ -20,6 +20,15 @@ use super::{
 
 /// Each ring counts against the limit on locked memory, of which the threads that write need some.
 const MAX_DRIVERS: usize = 64;
+/// Finishing a read verifies its bytes, so other tasks get a turn after about so many.
+const TURN_BYTES: usize = 256 << 10;
+
+/// Why a driver has to go on although nothing may wake it.
+enum Leftover {
+    Completions,
+    /// The kernel has refused them for now.
+    Submissions,
+}
 
 /// Takes a disk's background reads over from its thread, or a share of them, for as long as this lives.
 ///
@@ -61,28 +70,33 @@ impl ReadDriver {
             Err(error) => return error.into(),
         };
         loop {
-            let until_refused = poll_fn(|context| {
+            let until_leftover = poll_fn(|context| {
                 // Cleared before the turn, so that any later completion is reported again.
                 while let Poll::Ready(readable) = ring.poll_read_ready(context) {
                     readable?.clear_ready();
                 }
                 self.turn(context.waker());
-                match self.reads.ring.submission().is_empty() {
-                    true => Poll::Pending,
-                    false => Poll::Ready(Ok(())),
-                }
+                self.leftover().map_or(Poll::Pending, |leftover| Poll::Ready(Ok(leftover)))
             });
-            match until_refused.await {
-                Ok(()) => tokio::time::sleep(RETRY_DELAY).await,
+            match until_leftover.await {
+                Ok(Leftover::Completions) => tokio::task::yield_now().await,
+                Ok(Leftover::Submissions) => tokio::time::sleep(RETRY_DELAY).await,
                 Err(error) => return error,
             }
         }
     }
 
-    /// Submits the new reads and finishes those that have completed, without waiting for either.
+    fn leftover(&mut self) -> Option<Leftover> {
+        if !self.reads.ring.completion().is_empty() {
+            return Some(Leftover::Completions);
+        }
+        (!self.reads.ring.submission().is_empty()).then_some(Leftover::Submissions)
+    }
+
+    /// Submits the new reads and finishes some that have completed, without waiting for either.
     fn turn(&mut self, waker: &Waker) {
         self.submit_arrivals(waker);
-        self.reads.reap();
+        self.reads.reap_about(TURN_BYTES);
         // Reaping may have made room for reads that were left behind, or pushed a remainder.
         self.submit_arrivals(waker);
     }

@@ -99,14 +99,21 @@ impl Reads {
     /// Finishes the reads that have completed, or pushes what is left of them. Returns whether the
     /// extra entry has completed.
     pub(super) fn reap(&mut self) -> bool {
+        self.reap_about(usize::MAX)
+    }
+
+    /// The same, but it leaves the other completions for later once it has seen to so many bytes.
+    pub(super) fn reap_about(&mut self, mut bytes: usize) -> bool {
         let mut extra = false;
-        loop {
-            let Some(completion) = self.ring.completion().next() else { return extra };
+        while bytes > 0 {
+            let Some(completion) = self.ring.completion().next() else { break };
             match completion.user_data() {
                 EXTRA => extra = true,
                 index => self.complete(index as usize, completion.result()),
             }
+            bytes = bytes.saturating_sub(completion.result().try_into().unwrap_or(0));
         }
+        extra
     }
 
     fn complete(&mut self, index: usize, code: i32) {

@@ -1,5 +1,7 @@
 //! `Scan`.
 
+use std::{future::poll_fn, task::Poll};
+
 use eeva_engine::{PageNo, Scan, ScanOptions, TableId, Version};
 use eeva_proto::ScanRequest;
 use tokio::task::yield_now;
@@ -69,14 +71,29 @@ impl Call {
                 give_way().await;
             }
             Reply { bytes, grant }.send(outbox);
-            yield_now().await;
+            if fair_step.is_some() { go_to_the_back().await } else { yield_now().await }
         }
     }
 }
 
-/// Lets a get that has come in be answered. The first yield has the runtime look at its sockets, and
-/// the second waits for the tasks that this woke.
+/// Lets a get that has come in be answered. That takes three turns: its connection reads it, its
+/// stream serves it, and its connection writes the reply. Only the first follows a look at the sockets,
+/// or a get that came in meanwhile would be left half done.
 async fn give_way() {
     yield_now().await;
-    yield_now().await;
+    go_to_the_back().await;
+    go_to_the_back().await;
+}
+
+/// Lets the tasks run that are ready. Unlike after [`yield_now`], the runtime need not look for more.
+async fn go_to_the_back() {
+    let mut has_waited = false;
+    let wait_once = poll_fn(|context| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    });
+    wait_once.await;
 }
