@@ -12,6 +12,7 @@ import urllib.request
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 REPOSITORY = Path(__file__).resolve().parent.parent
 EEVA = os.environ.get("EEVA_BINARY", str(REPOSITORY / "target" / "release" / "eeva"))
@@ -111,10 +112,17 @@ class Eeva:
     def bench_command(self, work: str, **flags: object) -> list[object]:
         named = {f"--{name.replace('_', '-')}": value for name, value in flags.items()}
         words = [name if value is True else f"{name}={value}" for name, value in named.items()]
-        return [EEVA, "bench", work, "--json", "--server", self.address, *words]
+        return self.command("bench", work, *words)
 
     def bench(self, work: str, **flags: object) -> dict[str, float]:
         return dict(json.loads(output_of(self.client_core, *self.bench_command(work, **flags))))
+
+    def command(self, *words: object) -> list[object]:
+        return [EEVA, *words, "--json", "--server", self.address]
+
+    def run(self, *words: object) -> dict[str, Any]:
+        """Runs a client command, and returns its report."""
+        return dict(json.loads(output_of(self.client_core, *self.command(*words))))
 
     def metric(self, name: str) -> float:
         with urllib.request.urlopen(f"http://{self.metrics_address}/metrics") as response:

@@ -8,10 +8,12 @@ import argparse
 import contextlib
 import itertools
 import json
+import os
 import shutil
 import signal
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import rig
@@ -94,7 +96,11 @@ def sync_io(folder: Path, rounds: int) -> None:
         rig.eeva(folder / "uring", "--io=uring", *roomy) as uring,
         rig.eeva(folder / "sync", "--io=sync", *roomy) as sync,
     ):
-        ratios = [seconds_a_page(sync) / seconds_a_page(uring) for _ in range(rounds)]
+        ratios = []
+        for number in range(rounds):
+            order = [sync, uring] if number % 2 else [uring, sync]
+            seconds = {server.pid: seconds_a_page(server) for server in order}
+            ratios.append(seconds[sync.pid] / seconds[uring.pid])
     print(f"A checkpoint's time, --io sync over io_uring: {rig.spread(ratios)}")
 
 
@@ -136,15 +142,12 @@ def scan_beside_gets(server: rig.Eeva, rounds: int) -> None:
 
 def log(folder: Path, _rounds: int) -> None:
     with rig.eeva(folder / "store") as server:
-        flags = ["--json", "--server", server.address]
-        rig.output_of(rig.CLIENT_CORE, rig.EEVA, "tpcc", "load", "--warehouses=4", *flags)
-        timing = ["--warm-up=0s", "--duration=20s"]
+        server.run("tpcc", "load", "--warehouses=4")
         writes = [f'eeva_page_{kind}_total{{access="write"}}' for kind in ("hits", "misses")]
         before = [server.metric(name) for name in ("eeva_log_written_bytes_total", *writes)]
-        report = rig.output_of(rig.CLIENT_CORE, rig.EEVA, "tpcc", "run", *timing, *flags)
+        count = server.run("tpcc", "run", "--warm-up=0s", "--duration=20s")["transactions"]
         after = [server.metric(name) for name in ("eeva_log_written_bytes_total", *writes)]
     written, hits, misses = (now - then for now, then in zip(after, before, strict=True))
-    count = json.loads(report)["transactions"]
     whole = (hits + misses) * rig.PAGE_BYTES
     print(f"A TPC-C transaction writes {whole / count:,.0f} bytes of pages")
     print(f"It takes {written / count:,.0f} bytes of the log")
@@ -199,8 +202,50 @@ def space(folder: Path, _rounds: int) -> None:
         print(f"Restart after a kill under that load: {time.monotonic() - started:.2f} s")
 
 
+def random_file(path: Path, mib: int) -> Path:
+    with path.open("wb") as file:
+        file.writelines(os.urandom(MIB) for _ in range(mib))
+        os.fsync(file.fileno())
+    return path
+
+
+def transfer(folder: Path, _rounds: int) -> None:
+    with rig.eeva(folder / "store", "--pool-size=64MiB") as server:
+        server.run("import", "--table=copy", random_file(folder / "in", 1024))
+        server.run("export", "--table=copy", folder / "out")
+        print(f"Importing and exporting 1 GiB, the server peaks at {peak_mib(server):.0f} MiB")
+
+
+def compaction(folder: Path, _rounds: int) -> None:
+    """The database lies behind a dropped table, so that all of its pages have to move."""
+    tpcc = ["tpcc", "run", "--warm-up=2s", "--duration=30s"]
+
+    def slowest_millis(latencies: list[dict[str, float]]) -> float:
+        return max(latency["max_micros"] for latency in latencies) / 1000
+
+    def compact(when: str) -> None:
+        started, report = time.monotonic(), server.run("compact")
+        before, after = (report[f"bytes_{it}"] / MIB for it in ("before", "after"))
+        print(f"{when}: {before:,.0f} to {after:,.0f} MiB in {time.monotonic() - started:.1f} s")
+
+    with rig.eeva(folder / "store", is_pinned=False) as server:
+        server.run("import", "--table=ballast", random_file(folder / "ballast", 2048))
+        server.run("tpcc", "load", "--warehouses=12")
+        alone = slowest_millis(server.run(*tpcc)["latency"])
+        server.run("drop", "--table=ballast")
+        with ThreadPoolExecutor() as threads:
+            running = threads.submit(server.run, *tpcc)
+            time.sleep(3)
+            compact("A compaction beside TPC-C")
+            beside = slowest_millis(running.result()["latency"])
+        print(f"  The slowest transaction: {beside:.0f} ms, and {alone:.0f} ms without it")
+        compact("Another when idle")
+        pages = server.run("tpcc", "check")["pages"]
+        print(f"  The database has {pages * rig.PAGE_BYTES / MIB:,.0f} MiB of pages")
+
+
 def main() -> None:
-    every = (policies, checkpoints, sync_io, scans, log, idle, size, space)
+    every = (policies, checkpoints, sync_io, scans, log, idle, size, space, transfer, compaction)
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, help="run one part")
