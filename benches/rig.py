@@ -115,14 +115,17 @@ class Eeva:
         return self.command("bench", work, *words)
 
     def bench(self, work: str, **flags: object) -> dict[str, float]:
-        return dict(json.loads(output_of(self.client_core, *self.bench_command(work, **flags))))
+        return self._report_of(self.bench_command(work, **flags))
 
     def command(self, *words: object) -> list[object]:
         return [EEVA, *words, "--json", "--server", self.address]
 
     def run(self, *words: object) -> dict[str, Any]:
         """Runs a client command, and returns its report."""
-        return dict(json.loads(output_of(self.client_core, *self.command(*words))))
+        return self._report_of(self.command(*words))
+
+    def _report_of(self, command: Sequence[object]) -> dict[str, Any]:
+        return dict(json.loads(output_of(self.client_core, *command)))
 
     def metric(self, name: str) -> float:
         with urllib.request.urlopen(f"http://{self.metrics_address}/metrics") as response:

@@ -8,6 +8,7 @@ the median of those of the rounds.
 """
 
 import argparse
+import dataclasses
 import json
 import tempfile
 from pathlib import Path
@@ -17,16 +18,11 @@ import rig
 CACHE_SHARE = 0.1
 
 
-def tpcc(address: str, *words: object) -> dict[str, float]:
-    command = [rig.EEVA, "tpcc", *words, "--json", "--server", address]
-    return dict(json.loads(rig.output_of(None, *command)))
-
-
-def compare(address: str, cache_bytes: int, terminals: int, options: argparse.Namespace) -> str:
+def compare(server: rig.Eeva, cache_bytes: int, terminals: int, options: argparse.Namespace) -> str:
     def rate(cache: int) -> float:
         flags = [f"--terminals={terminals}", f"--cache={cache}", "--warm-up=4s"]
-        report = tpcc(address, "run", f"--duration={options.seconds}s", *flags)
-        return report["transactions_per_second"]
+        report = server.run("tpcc", "run", f"--duration={options.seconds}s", *flags)
+        return float(report["transactions_per_second"])
 
     pairs = [(rate(0), rate(cache_bytes)) for _ in range(options.rounds)]
     without, cached = (rig.spread(side, 0) for side in zip(*pairs, strict=True))
@@ -47,18 +43,19 @@ def main() -> None:
         rig.delayed(server.address, "1ms") as far,
         rig.reporting_steal(),
     ):
-        tpcc(server.address, "load", f"--warehouses={options.warehouses}")
-        listing = rig.output_of(None, rig.EEVA, "tables", "--json", "--server", server.address)
+        far_server = dataclasses.replace(server, address=far)
+        server.run("tpcc", "load", f"--warehouses={options.warehouses}")
+        listing = rig.output_of(None, *server.command("tables"))
         data_bytes = sum(table["page_count"] for table in json.loads(listing)) * rig.PAGE_BYTES
         cache_bytes = int(CACHE_SHARE * data_bytes)
         print(f"{data_bytes >> 20} MiB of data, {cache_bytes >> 20} MiB of cache")
-        for label, address, terminals in (
-            ("1 ms added, 1 terminal", far, 1),
-            ("1 ms added, a terminal for each warehouse", far, options.warehouses),
-            ("loopback, a terminal for each warehouse", server.address, options.warehouses),
+        for label, reached, terminals in (
+            ("1 ms added, 1 terminal", far_server, 1),
+            ("1 ms added, a terminal for each warehouse", far_server, options.warehouses),
+            ("loopback, a terminal for each warehouse", server, options.warehouses),
         ):
-            print(f"{label}: {compare(address, cache_bytes, terminals, options)}", flush=True)
-        tpcc(server.address, "check")
+            print(f"{label}: {compare(reached, cache_bytes, terminals, options)}", flush=True)
+        server.run("tpcc", "check")
 
 
 if __name__ == "__main__":
