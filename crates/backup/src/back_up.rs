@@ -83,6 +83,7 @@ impl Job<'_> {
                 check_history(&plan, &base)?;
             }
             let manifest = self.send_fresh(plan, base.sequence, progress).await?;
+            place.require_claimed(&self.store_id).await?;
             // Asked before too, so that hardly ever is a manifest written that cannot be restored.
             if Stock::take_with_prunes(place).await?.has_all_of(&manifest) {
                 let (manifest, name, bytes) =
@@ -155,6 +156,7 @@ impl Job<'_> {
         let (sealed, page_checksums) = blocking(pack).await;
         let (checksum, packed) = sealed?;
         let chunk = Chunk { checksum, bytes: packed.len() as u64, page_checksums };
+        self.place.require_claimed(&self.store_id).await?;
         // This comes first, so that a prune spares the chunk. It also lets a rerun resume.
         let pending = Manifest { chunks: vec![chunk.clone()], tables, ..self.empty_manifest() };
         let (.., pending_bytes) = self.place.put_manifest(PENDING, sequence, pending).await?;

@@ -68,10 +68,21 @@ impl Place {
             found = self.marker().await?;
         }
         match found {
-            Some(found) if found.store_id != store_id => Err(another_store()),
-            Some(found) if found.format == FORMAT_VERSION => Ok(()),
+            Some(found) if found.store_id != store_id => return Err(another_store()),
+            Some(found) if found.format == FORMAT_VERSION => {}
             // A release that writes format 1 does not heed a prune, so it is kept out from now on.
-            _ => Ok(self.objects.put(MARKER, marker.into()).await?),
+            _ => self.objects.put(MARKER, marker.into()).await?,
+        }
+        Ok(self.objects.identify_by(MARKER).await?)
+    }
+
+    /// Fails if the place has been emptied or replaced since it was [claimed](Self::claim).
+    pub(crate) async fn require_claimed(&self, store_id: &str) -> Result<()> {
+        match self.marker().await? {
+            Some(marker) if marker.store_id == store_id => Ok(()),
+            _ => Err(Error::Storage(format!(
+                "its {MARKER} has gone or changed meanwhile, so it was emptied or replaced; run this again"
+            ))),
         }
     }
 
@@ -138,6 +149,10 @@ impl Place {
     ) -> Result<Option<Manifest>> {
         let path = format!("{folder}/{}", name.name);
         let Some(manifest) = self.get_json::<Manifest>(&path, &name.checksum).await? else {
+            // A pending one only saves sending a chunk again, and its name may be used anew.
+            if folder == MANIFESTS {
+                self.require_unlisted(folder, &name.name).await?;
+            }
             return Ok(None);
         };
         manifest.format.map(check_format).transpose()?;
@@ -145,6 +160,14 @@ impl Place {
         match manifest.flaw().or(misnamed) {
             Some(flaw) => Err(Error::Damaged(format!("{path} cannot be used: {flaw}"))),
             None => Ok(Some(manifest)),
+        }
+    }
+
+    /// A gateway that sends a request to the wrong service gets that one's word that an object is absent.
+    pub(crate) async fn require_unlisted(&self, folder: &str, name: &str) -> Result<()> {
+        match self.objects.list(folder).await?.iter().any(|listed| listed.name == name) {
+            true => Err(Error::Storage(format!("{folder}/{name} is listed, and can't be read"))),
+            false => Ok(()),
         }
     }
 

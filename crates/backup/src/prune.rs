@@ -185,7 +185,7 @@ async fn sweep(place: &Place) -> Result<()> {
     place.objects.delete(CONDEMNED, done.map(|(list, _)| list.clone()).collect()).await?;
     let moot = stock.damaged.iter().filter(|name| !present.contains(name));
     place.objects.delete(DAMAGED, moot.cloned().collect()).await?;
-    for folder in FOLDERS {
+    for folder in FOLDERS.into_iter().chain([""]) {
         let files = place.objects.list(folder).await?.into_iter().filter(Listed::is_partial);
         let abandoned = files.filter(|file| is_abandoned(file.modified)).map(|file| file.name);
         place.objects.delete(folder, abandoned.collect()).await?;

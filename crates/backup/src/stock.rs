@@ -48,7 +48,10 @@ impl Stock {
                     }
                     other => other,
                 })?;
-            prunes.extend(condemned.map(|condemned| (name, condemned)));
+            match condemned {
+                Some(condemned) => prunes.push((name, condemned)),
+                None => place.require_unlisted(CONDEMNED, &name).await?,
+            }
         }
         Ok(Self { prunes, ..Self::take(place).await? })
     }

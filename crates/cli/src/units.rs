@@ -27,14 +27,28 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "expected a time such as 500ms, 30s or 5m".to_owned())
 }
 
+/// Like [`parse_duration`], for where a wrong guess could lose data. `30` may be meant as days or as
+/// milliseconds, and `1M` as a month, so those are refused.
+pub fn parse_unambiguous_duration(text: &str) -> Result<Duration, String> {
+    let duration = parse_duration(text)?;
+    if !duration.is_zero() && text.trim().parse::<f64>().is_ok() {
+        return Err("it needs a unit, as in 30s, 30min, 30h or 30d".into());
+    }
+    if text.split(|letter: char| !letter.is_alphabetic()).any(|unit| unit == "M") {
+        return Err("M may mean minutes or months; write min or months".into());
+    }
+    Ok(duration)
+}
+
 /// Parses `2027-01-31T14:05:00Z`, `2027-01-31 15:05:00+01:00` or `10m ago`. A time without a zone is
 /// refused, since a wrong guess would restore the wrong hour.
 pub fn parse_time(text: &str) -> Result<SystemTime, String> {
-    let text = text.trim().to_ascii_uppercase();
+    let (typed, text) = (text.trim(), text.trim().to_ascii_uppercase());
+    if let Some(age) = text.strip_suffix("AGO") {
+        let age = parse_unambiguous_duration(&typed[..age.len()])?;
+        return SystemTime::now().checked_sub(age).ok_or_else(|| "that is too long ago".into());
+    }
     let parse = || {
-        if let Some(age) = text.strip_suffix("AGO") {
-            return SystemTime::now().checked_sub(parse_duration(age).ok()?);
-        }
         let text =
             text.strip_suffix("UTC").map_or(text.clone(), |rest| format!("{}Z", rest.trim_end()));
         chrono::DateTime::parse_from_rfc3339(&text).ok().map(SystemTime::from)
@@ -77,9 +91,25 @@ mod tests {
             assert_eq!(parse_time(text), Ok(expected), "{text}");
         }
         assert!(parse_time("1h ago").unwrap().elapsed().unwrap() >= Duration::from_secs(3600));
-        for text in ["", "1970-01-02 00:00:00", "1970-01-02", "ago", "yesterday"] {
+        for text in ["", "1970-01-02 00:00:00", "1970-01-02", "ago", "yesterday", "1M ago", "5 ago"]
+        {
             assert!(parse_time(text).is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn a_time_that_could_be_misread_is_refused_where_that_loses_data() {
+        for text in ["1M", "6 M", "1y 6M", "30", " 1.5 "] {
+            assert!(parse_unambiguous_duration(text).is_err(), "{text}");
+        }
+        for (text, seconds) in [("0", 0), ("1m", 60), ("1 Min", 60), ("30D", 30 * 86_400)] {
+            assert_eq!(
+                parse_unambiguous_duration(text),
+                Ok(Duration::from_secs(seconds)),
+                "{text}"
+            );
+        }
+        assert!(parse_unambiguous_duration("1 month").unwrap().as_secs() > 30 * 86_400);
     }
 
     #[test]

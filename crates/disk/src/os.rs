@@ -66,7 +66,20 @@ impl OsDisk {
         let missing = path.ancestors().take_while(|ancestor| !ancestor.exists()).count();
         DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
         let mut parents = path.ancestors().skip(1).take(missing);
-        parents.try_for_each(|parent| fs::File::open(parent)?.sync_all())
+        parents.try_for_each(|parent| Self::sync_folder(&fs::File::open(parent)?))
+    }
+
+    /// Makes the names in an open directory durable. Some network file systems refuse the call,
+    /// since they change names synchronously.
+    pub fn sync_folder(folder: &fs::File) -> io::Result<()> {
+        match folder.sync_all() {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) =>
+            {
+                Ok(())
+            }
+            outcome => outcome,
+        }
     }
 
     /// Opens and locks a directory. [`ErrorKind::ResourceBusy`] means that another has held the
@@ -220,7 +233,7 @@ impl Disk for OsDisk {
     }
 
     fn sync_directory(&self) -> io::Result<()> {
-        self.directory.sync_all()
+        Self::sync_folder(&self.directory)
     }
 
     fn is_in_place(&self, name: &str) -> bool {

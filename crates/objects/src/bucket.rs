@@ -1,6 +1,10 @@
 //! Objects under a prefix in S3. Every request here is safe to repeat.
 
-use std::{ops::Range, time::Duration};
+use std::{
+    ops::Range,
+    sync::Arc,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -14,9 +18,11 @@ use object_store::{
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Listed, Objects,
+    Cursor, Listed, ListedPage, Objects,
+    credentials::Credentials,
     failure::{Failure, Kind},
     http::Connector,
+    listing_xml::LAST_KEY_TOKEN,
 };
 use crate::{Error, Result, Retry};
 
@@ -29,6 +35,8 @@ const DELETES_IN_FLIGHT: usize = 16;
 
 pub(super) struct Bucket {
     s3: AmazonS3,
+    connector: Connector,
+    credentials: Arc<Credentials>,
     prefix: Path,
     /// For messages.
     endpoint: String,
@@ -43,15 +51,21 @@ impl Bucket {
         retry: Retry,
     ) -> Result<Self> {
         let endpoint = builder.get_config_value(&AmazonS3ConfigKey::S3Endpoint);
-        let s3 = builder
+        let connector = Connector::default();
+        let builder = builder
             .with_bucket_name(name)
-            .with_http_connector(Connector)
+            .with_http_connector(connector.clone())
             .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
             // Not every service has bulk deletes, and their failures come inside a success.
-            .with_disable_bulk_delete(true)
-            .build()
-            .map_err(|error| Error::Lasting(error.to_string()))?;
-        Ok(Self { s3, prefix, endpoint: endpoint.unwrap_or_else(|| "S3".into()), retry })
+            .with_disable_bulk_delete(true);
+        let build = |builder: AmazonS3Builder| {
+            builder.build().map_err(|error| Error::Lasting(error.to_string()))
+        };
+        // Only a finished client tells which source of credentials the variables choose.
+        let credentials = Arc::new(Credentials::new(build(builder.clone())?.credentials().clone()));
+        let s3 = build(builder.with_credentials(credentials.clone()))?;
+        let endpoint = endpoint.unwrap_or_else(|| "S3".into());
+        Ok(Self { s3, connector, credentials, prefix, endpoint, retry })
     }
 
     fn path(&self, name: &str) -> Path {
@@ -75,7 +89,11 @@ impl Bucket {
             };
             let message =
                 format!("cannot {action} {} at {}: {failure}", self.path(name), self.endpoint);
-            match (failure.kind, first_failure) {
+            let kind = match failure.kind {
+                Kind::ExpiredToken if self.credentials.is_refresh_failing() => Kind::Passing,
+                kind => kind,
+            };
+            match (kind, first_failure) {
                 (kind, _) if Some(kind) == harmless => return Ok(None),
                 (Kind::Archived, _) => {
                     return Err(Error::Unreadable(format!("{name} cannot be read: {failure}")));
@@ -138,50 +156,52 @@ impl Objects for Bucket {
             .map(|created| created.is_some())
     }
 
-    async fn list(&self, folder: &str) -> Result<Vec<Listed>> {
+    async fn list_page(&self, folder: &str, from: Cursor) -> Result<ListedPage> {
         let path = self.path(folder);
-        let prefix = (!path.is_root()).then(|| format!("{path}/"));
+        let prefix = if path.is_root() { String::new() } else { format!("{path}/") };
         let mut options =
             PaginatedListOptions { delimiter: Some("/".into()), ..Default::default() };
-        let mut listed = Vec::new();
-        loop {
-            let list = || self.s3.list_paginated(prefix.as_deref(), options.clone());
-            let Some(page) = self.request("list", folder, None, list).await? else {
-                return Ok(listed);
-            };
-            let objects = page
-                .result
-                .objects
-                .into_iter()
-                .map(|it| (it.location, it.size, it.last_modified.into()));
-            let folders =
-                page.result.common_prefixes.into_iter().map(|it| (it, 0, std::time::UNIX_EPOCH));
+        match from {
+            Cursor::After(name) if name.is_empty() => {}
+            Cursor::After(name) => options.offset = Some(format!("{prefix}{name}")),
+            Cursor::Token(token) => match token.strip_prefix(LAST_KEY_TOKEN) {
+                Some(key) => options.offset = Some(key.into()),
+                None => options.page_token = Some(token),
+            },
+        }
+        let prefix = (!prefix.is_empty()).then_some(&*prefix);
+        let list = || self.s3.list_paginated(prefix, options.clone());
+        let Some(page) = self.request("list", folder, None, list).await? else {
+            return Ok(ListedPage::default());
+        };
+        let objects = page.result.objects.into_iter();
+        let objects = objects.map(|it| (it.location, it.size, it.last_modified.into()));
+        let folders = page.result.common_prefixes.into_iter().map(|it| (it, 0, UNIX_EPOCH));
+        let mut entries = Vec::new();
+        for (location, bytes, modified) in objects.chain(folders) {
             // A console makes a folder as an empty object of the folder's own name.
-            for (location, bytes, modified) in
-                objects.chain(folders).filter(|found| found.0 != path)
+            if location != path
+                && let Some(name) = location.filename()
             {
-                listed.extend(location.filename().map(|name| Listed {
-                    name: name.into(),
-                    bytes,
-                    modified,
-                }));
-            }
-            options.page_token = page.page_token;
-            if options.page_token.is_none() {
-                return Ok(listed);
+                entries.push(Listed::new(name, bytes, modified));
             }
         }
+        Ok(ListedPage { entries, next: page.page_token.map(Cursor::Token) })
     }
 
     async fn delete(&self, folder: &str, names: Vec<String>) -> Result<()> {
         let delete = |name| async move {
-            let name = format!("{folder}/{name}");
+            let name = if folder.is_empty() { name } else { format!("{folder}/{name}") };
             let path = self.path(&name);
             self.request("delete", &name, Some(Kind::NoObject), || self.s3.delete(&path))
                 .await
                 .map(drop)
         };
         stream::iter(names).map(Ok).try_for_each_concurrent(DELETES_IN_FLIGHT, delete).await
+    }
+
+    fn last_time(&self) -> Option<SystemTime> {
+        *self.connector.last_time.lock()
     }
 }
 

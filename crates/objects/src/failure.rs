@@ -6,6 +6,7 @@ use bytes::Bytes;
 use http::StatusCode;
 
 const MAX_MESSAGE_CHARS: usize = 300;
+const NOT_S3: &str = "the answer is not S3's; check the endpoint, and any gateway before it";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -14,6 +15,7 @@ pub(super) enum Kind {
     NameTaken,
     PastTheEnd,
     Archived,
+    ExpiredToken,
     Lasting,
 }
 
@@ -42,6 +44,11 @@ impl Failure {
         Self { kind: Kind::Passing, cause: format!("it was silent for {time:?}") }
     }
 
+    /// An answer that S3 would not give, as from a gateway whose service is away.
+    pub(super) fn foreign(what: &str) -> Self {
+        Self { kind: Kind::Passing, cause: format!("{NOT_S3} ({what})") }
+    }
+
     pub(super) fn is_past_the_end(error: &object_store::Error) -> bool {
         causes(error)
             .filter_map(|cause| cause.downcast_ref::<Self>())
@@ -61,6 +68,7 @@ impl Failure {
             region.or(element(body, "Region")).unwrap_or("that one")
         );
         let (kind, advice) = match (code, status.as_u16()) {
+            ("NoSuchKey", 404) => (NoObject, "it is not there"),
             ("NoSuchBucket", _) => (
                 Lasting,
                 "the bucket does not exist; create it, or check its name and the endpoint",
@@ -75,7 +83,7 @@ impl Failure {
                 (Lasting, "the secret key is wrong; check AWS_SECRET_ACCESS_KEY")
             }
             ("ExpiredToken" | "InvalidToken", _) => {
-                (Lasting, "the session token has expired or is wrong")
+                (ExpiredToken, "the session token has expired or is wrong")
             }
             ("RequestTimeTooSkewed", _) => (Lasting, "this machine's clock is too far off; set it"),
             ("AuthorizationHeaderMalformed", _) | (_, 301) => (Lasting, &*region),
@@ -83,14 +91,15 @@ impl Failure {
                 (Lasting, "the service lacks something that is needed, such as conditional PUT")
             }
             ("RequestTimeout" | "IncompleteBody" | "BadDigest" | "SlowDown", _)
+            | ("Throttling" | "ThrottlingException" | "IDPCommunicationError", _)
             | (_, 408 | 409 | 429 | 500..) => (Passing, "the service is busy or failing"),
             (_, 401 | 403) => {
                 (Lasting, "access is denied; check the keys, and their permissions on the bucket")
             }
-            (_, 404) => (NoObject, "it is not there; check the bucket's name and the endpoint"),
+            (_, 404) => (Passing, NOT_S3),
             (_, 304 | 412) => (NameTaken, "the name is taken"),
             (_, 416) => (PastTheEnd, "the object is shorter than that"),
-            ("", _) => (Lasting, "the answer is not S3's; check the endpoint"),
+            ("", _) => (Lasting, NOT_S3),
             _ => (Lasting, element(body, "Message").unwrap_or("the request was refused")),
         };
         let detail = if code.is_empty() {
@@ -131,14 +140,7 @@ impl From<object_store::Error> for Failure {
         let status =
             root.split_once("status code: ").and_then(|(_, rest)| rest.get(..3)?.parse().ok());
         match status {
-            Some(status) => {
-                let mut failure = Self::of_answer(status, &root, None);
-                let is_about_an_object = matches!(error, object_store::Error::NotFound { .. });
-                if failure.kind == Kind::NoObject && !is_about_an_object {
-                    failure.kind = Kind::Lasting;
-                }
-                failure
-            }
+            Some(status) => Self::of_answer(status, &root, None),
             None => Self {
                 kind: Kind::Lasting,
                 cause: error.to_string().chars().take(MAX_MESSAGE_CHARS).collect(),

@@ -1,10 +1,15 @@
 //! The S3 client's transport. A request times out when nothing moves, however long it has run.
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use async_trait::async_trait;
 use bytes::{Bytes, BytesMut};
 use futures::{StreamExt, stream};
+use http::{Method, StatusCode, header};
 use http_body_util::BodyExt;
 use object_store::{
     ClientConfigKey as Key, ClientOptions,
@@ -12,10 +17,11 @@ use object_store::{
         HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
     },
 };
+use parking_lot::Mutex;
 use reqwest::{Certificate, NoProxy, Proxy};
 use tokio::{sync::Notify, time::timeout};
 
-use super::{failure::Failure, listing::without_odd_keys};
+use super::{failure::Failure, listing_xml};
 
 const DEFAULT_SILENCE: Duration = Duration::from_secs(30);
 const PIECE_BYTES: usize = 32 << 10;
@@ -24,12 +30,15 @@ const PIECE_BYTES: usize = 32 << 10;
 const DRAINED_PER_SILENCE_BYTES: usize = 2 << 20;
 const MAX_BUFFERED_BYTES: usize = 8 << 20;
 
-#[derive(Debug)]
-pub(super) struct Connector;
+#[derive(Clone, Debug, Default)]
+pub(super) struct Connector {
+    /// From the `Date` of S3's last answer.
+    pub(super) last_time: Arc<Mutex<Option<SystemTime>>>,
+}
 
 impl HttpConnector for Connector {
     fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
-        let transport = Transport::new(options);
+        let transport = Transport::new(options, self.last_time.clone());
         let failed = |error: reqwest::Error| object_store::Error::Generic {
             store: "S3",
             source: error.into(),
@@ -42,11 +51,15 @@ impl HttpConnector for Connector {
 struct Transport {
     client: reqwest::Client,
     silence: Duration,
+    last_time: Arc<Mutex<Option<SystemTime>>>,
 }
 
 impl Transport {
     /// The options come from `AWS_*` variables.
-    fn new(options: &ClientOptions) -> reqwest::Result<Self> {
+    fn new(
+        options: &ClientOptions,
+        last_time: Arc<Mutex<Option<SystemTime>>>,
+    ) -> reqwest::Result<Self> {
         // The client takes the process's default provider. It is no fault if there is one.
         let _ = Arc::unwrap_or_clone(eeva_tls::provider()).install_default();
         let setting = |key| options.get_config_value(&key);
@@ -71,14 +84,14 @@ impl Transport {
         if let Some(pem) = setting(Key::ProxyCaCertificate) {
             builder = builder.add_root_certificate(Certificate::from_pem(pem.as_bytes())?);
         }
-        Ok(Self { client: builder.build()?, silence })
+        Ok(Self { client: builder.build()?, silence, last_time })
     }
 
     async fn send(&self, request: http::Request<Bytes>) -> Result<reqwest::Response, Failure> {
         let (moved, len) = (Arc::new(Notify::new()), request.body().len());
         let mut request = request.map(|body| in_pieces(body, moved.clone()));
         if len > 0 {
-            request.headers_mut().insert(http::header::CONTENT_LENGTH, len.into());
+            request.headers_mut().insert(header::CONTENT_LENGTH, len.into());
         }
         let drains = len.min(MAX_BUFFERED_BYTES) / DRAINED_PER_SILENCE_BYTES;
         let patience = self.silence.saturating_mul(1 + drains as u32);
@@ -124,17 +137,62 @@ impl HttpService for Transport {
         let request = http::Request::from_parts(head, body.collect().await?.to_bytes());
         // The client needs the plain answers of the services that give it credentials.
         let is_to_s3 = request.headers().contains_key("x-amz-content-sha256");
-        let is_listing = request.uri().query().is_some_and(|query| query.contains("list-type="));
+        let expected = Expected::of(&request);
         let exchange = async {
-            let response = self.receive(self.send(request).await?).await?;
-            if is_to_s3 && !response.status().is_success() {
-                return Err(Failure::of_response(&response));
+            let mut response = self.receive(self.send(request).await?).await?;
+            if is_to_s3 {
+                response = expected.check(response)?;
+                let date = response.headers().get(header::DATE).and_then(|it| it.to_str().ok());
+                *self.last_time.lock() = date.and_then(|it| httpdate::parse_http_date(it).ok());
             }
-            Ok(response.map(|body| match is_listing {
-                true => without_odd_keys(&String::from_utf8_lossy(&body)).into(),
-                false => body.into(),
-            }))
+            Ok::<_, Failure>(response.map(Into::into))
         };
         exchange.await.map_err(|failure| HttpError::new(HttpErrorKind::Unknown, failure))
+    }
+}
+
+/// What S3 answers a request with. A gateway's own page may come with any status, 200 too.
+#[derive(Clone, Copy)]
+enum Expected {
+    Listing,
+    Object,
+    Range,
+    Stored,
+    Nothing,
+}
+
+impl Expected {
+    fn of(request: &http::Request<Bytes>) -> Self {
+        let query = request.uri().query().unwrap_or_default();
+        match *request.method() {
+            Method::GET if query.contains("list-type=") => Self::Listing,
+            Method::GET if request.headers().contains_key(header::RANGE) => Self::Range,
+            Method::GET if query.is_empty() => Self::Object,
+            Method::PUT => Self::Stored,
+            _ => Self::Nothing,
+        }
+    }
+
+    fn check(self, mut response: http::Response<Bytes>) -> Result<http::Response<Bytes>, Failure> {
+        let (status, headers) = (response.status(), response.headers());
+        if !status.is_success() {
+            return Err(Failure::of_response(&response));
+        }
+        let is_web_page = headers
+            .get(header::CONTENT_TYPE)
+            .is_some_and(|kind| kind.as_bytes().starts_with(b"text/html"));
+        let has_tag = headers.contains_key(header::ETAG);
+        let is_from_s3 = match self {
+            Self::Listing => {
+                let xml = listing_xml::normalize(&String::from_utf8_lossy(response.body()))?;
+                *response.body_mut() = xml.into();
+                true
+            }
+            Self::Object => has_tag && !is_web_page,
+            Self::Range => status == StatusCode::PARTIAL_CONTENT,
+            Self::Stored => has_tag && response.body().trim_ascii().is_empty(),
+            Self::Nothing => true,
+        };
+        if is_from_s3 { Ok(response) } else { Err(Failure::foreign(status.as_str())) }
     }
 }

@@ -16,10 +16,12 @@
 #![forbid(unsafe_code)]
 
 mod bucket;
+mod credentials;
 mod failure;
 mod folder;
 mod http;
 mod listing;
+mod listing_xml;
 mod location;
 mod s3_options;
 
@@ -27,6 +29,7 @@ use std::{ops::Range, sync::Arc, time::SystemTime};
 
 use async_trait::async_trait;
 use bytes::Bytes;
+pub use listing::{Cursor, Listed, ListedPage, list_pages};
 use location::Location;
 pub use s3_options::S3Options;
 
@@ -66,7 +69,7 @@ pub enum Retry {
 /// A name is `NAME` or `FOLDER/NAME`, and the top folder is `""`.
 #[async_trait]
 pub trait Objects: Send + Sync {
-    /// `None` if there is no such object.
+    /// `None` if there is proof that there is no such object.
     async fn get(&self, name: &str) -> Result<Option<Bytes>>;
     /// As much of a range, which is not empty, as the object has.
     async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Option<Bytes>>;
@@ -79,33 +82,26 @@ pub trait Objects: Send + Sync {
     async fn put_if_absent(&self, name: &str, bytes: Bytes) -> Result<()> {
         self.create(name, bytes).await.map(drop)
     }
-    /// What lies directly in a folder, with other folders as empty objects.
-    async fn list(&self, folder: &str) -> Result<Vec<Listed>>;
+    /// One request's worth of a [listing](Self::list).
+    async fn list_page(&self, folder: &str, from: Cursor) -> Result<ListedPage>;
+    /// What lies directly in a folder, with other folders as empty objects, in the order of names.
+    async fn list(&self, folder: &str) -> Result<Vec<Listed>> {
+        list_pages("", |from| self.list_page(folder, from)).await
+    }
     /// One that is already gone is no error.
     async fn delete(&self, folder: &str, names: Vec<String>) -> Result<()>;
-}
-
-/// An object in a listing.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Listed {
-    /// Within its folder.
-    pub name: String,
-    /// Its length.
-    pub bytes: u64,
-    /// By the clock of whoever keeps it.
-    pub modified: SystemTime,
-}
-
-impl Listed {
-    /// For other implementations of [`Objects`].
-    pub fn new(name: impl Into<String>, bytes: u64, modified: SystemTime) -> Self {
-        Self { name: name.into(), bytes, modified }
+    /// Names an object that tells this place from any other at its address. A folder is then written
+    /// to only while it has that very file. A bucket can't make one request depend on another.
+    async fn identify_by(&self, _name: &str) -> Result<()> {
+        Ok(())
     }
-
-    /// Whether it is what a write that was cut short has left.
-    pub fn is_partial(&self) -> bool {
-        self.name.starts_with(folder::PARTIAL_PREFIX)
+    /// A bucket may lose a request, and its listings may be slowed by deleted objects. A folder does neither.
+    fn is_bucket(&self) -> bool {
+        true
+    }
+    /// The time of the last write or later, by the clock of whoever keeps the objects, if that tells.
+    fn last_time(&self) -> Option<SystemTime> {
+        None
     }
 }
 

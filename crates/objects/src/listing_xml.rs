@@ -1,9 +1,42 @@
-//! The S3 client fails a whole listing for one key that it finds odd, such as `a//b`. None of those
-//! is ours, so they are taken out before it looks.
+//! Checking a page of an S3 listing, and putting it in the form that the S3 client takes.
 
 use object_store::path::Path;
 
-pub(super) fn without_odd_keys(xml: &str) -> String {
+use crate::failure::{Failure, element};
+
+/// Starts the token that stands in for one that the service left out. The page's last key follows.
+pub(super) const LAST_KEY_TOKEN: &str = "eeva-last-key:";
+
+/// The result has a continuation token exactly if the listing goes on. The client looks only at
+/// that, and would take any other document for an empty listing.
+pub(super) fn normalize(xml: &str) -> Result<String, Failure> {
+    let Some((body, _)) = xml.rsplit_once("</ListBucketResult>") else {
+        return Err(Failure::foreign("it is no listing"));
+    };
+    let given = element(body, "NextContinuationToken").filter(|token| !token.trim().is_empty());
+    let token = match (element(body, "IsTruncated").map(str::trim), given) {
+        (Some("false"), _) | (None, None) => None,
+        (_, Some(token)) => Some(token.to_owned()),
+        (Some(_), None) => match last_key(body) {
+            Some(key) => Some(format!("{LAST_KEY_TOKEN}{key}")),
+            None => return Err(Failure::foreign("a truncated listing has no token and no key")),
+        },
+    };
+    let token = token.map(|it| format!("<NextContinuationToken>{it}</NextContinuationToken>"));
+    let body = without_odd_keys(body)
+        .replace("<NextContinuationToken", "<Ignored")
+        .replace("</NextContinuationToken", "</Ignored");
+    Ok(format!("{body}{}</ListBucketResult>", token.unwrap_or_default()))
+}
+
+fn last_key(xml: &str) -> Option<&str> {
+    let objects = xml.split("<Contents>").skip(1).filter_map(|entry| element(entry, "Key"));
+    let folders = xml.split("<CommonPrefixes>").skip(1).filter_map(|it| element(it, "Prefix"));
+    objects.chain(folders).max()
+}
+
+/// The client fails a whole listing for one key that it finds odd, such as `a//b`. None is ours.
+fn without_odd_keys(xml: &str) -> String {
     without(&without(xml, "Contents", "Key"), "CommonPrefixes", "Prefix")
 }
 
@@ -14,7 +47,7 @@ fn without(mut xml: &str, entry: &str, field: &str) -> String {
         && let Some(len) = xml[start..].find(&close)
     {
         let end = start + len + close.len();
-        let is_odd = super::failure::element(&xml[start..end], field).is_some_and(is_odd);
+        let is_odd = element(&xml[start..end], field).is_some_and(is_odd);
         kept += &xml[..if is_odd { start } else { end }];
         xml = &xml[end..];
     }

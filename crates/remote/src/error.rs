@@ -18,6 +18,9 @@ pub enum Error {
     /// Another writer has started.
     #[error("another server has taken over as the remote's writer")]
     Deposed,
+    /// Another store has taken the place of the one that was opened.
+    #[error("it now holds another store than the one that this server opened")]
+    Replaced,
     /// A later release has written it, in this format.
     #[error(
         "it has format version {0}, and this release reads up to {FORMAT_VERSION}; use a newer eeva"
@@ -32,6 +35,12 @@ pub enum Error {
     /// The engine failed, or refused the directory or the options.
     #[error(transparent)]
     Store(#[from] eeva_engine::Error),
+}
+
+impl Error {
+    pub(crate) fn stopping() -> Self {
+        Self::Storage("the server is stopping".into())
+    }
 }
 
 impl From<eeva_objects::Error> for Error {

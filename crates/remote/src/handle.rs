@@ -7,6 +7,7 @@ use std::{
 };
 
 use subtle::ConstantTimeEq;
+use tokio::time::timeout;
 
 use crate::{
     RequestKind, Result, Stats,
@@ -47,7 +48,53 @@ pub enum Promotion {
     Doubtful,
 }
 
+/// What a call needs to know of the remote before it is carried out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Purpose {
+    /// It shows the latest state, so a writer needs its read lease. That fails if the remote stays out
+    /// of reach, unless [stale reads](crate::Options::stale_reads) are allowed.
+    Read,
+    /// It changes the store. A writer waits for its lease without a limit, but one that acknowledges
+    /// from its own log goes on while the remote is out of reach.
+    Change,
+    /// It begins a copy, which must have every commit acknowledged so far, on a replica too.
+    Copy,
+}
+
 impl Remote {
+    /// Whether a [read](Purpose::Read) may go on at once. Cheap enough to ask for each.
+    pub fn may_read(&self) -> bool {
+        self.0.writer.get().is_none_or(|desk| desk.lease.is_held())
+    }
+
+    /// Waits until a call that has just arrived may go on.
+    pub async fn admit(&self, purpose: Purpose) -> Result<()> {
+        let Some(desk) = self.0.writer.get() else {
+            return match self.0.post() {
+                Post::Replica(watch) if purpose == Purpose::Copy => watch.catch_up().await,
+                _ => Ok(()),
+            };
+        };
+        let (lease, options) = (&desk.lease, &self.0.options);
+        let outlasts_outage = match purpose {
+            Purpose::Read => options.stale_reads,
+            Purpose::Change => options.stale_reads || options.allowed_lag().is_some(),
+            Purpose::Copy => false,
+        };
+        if lease.is_held() {
+            Ok(())
+        } else if outlasts_outage {
+            // Only the first calls of an outage wait, to see whether it is one.
+            let wait = desk.link.tuning().resend_after.saturating_sub(lease.checking_for());
+            timeout(wait, lease.acquire()).await.unwrap_or(Ok(()))
+        } else if purpose == Purpose::Change {
+            lease.acquire().await
+        } else {
+            desk.acquire_lease().await
+        }
+    }
+
     /// Whether the store has stopped because another writer took over.
     pub fn is_deposed(&self) -> bool {
         self.0.is_deposed.load(Relaxed)
@@ -82,7 +129,9 @@ impl Remote {
     /// Makes a replica the writer. An old writer that is alive sends its last commits first. Dropping the
     /// future stops this only until the old writer has been fenced.
     pub async fn promote(&self) -> Result<Promotion> {
-        let Post::Replica(watch) = self.0.post() else { return Ok(Promotion::Needless) };
+        let Post::Replica(watch) = self.0.post() else {
+            return self.confirm_writer().await.map(|()| Promotion::Needless);
+        };
         match watch.promote().await {
             Ok(true) => Ok(Promotion::Whole),
             Ok(false) => Ok(Promotion::Doubtful),
@@ -111,15 +160,17 @@ impl Remote {
     /// Whether this is the writer that has left `secret` in the remote.
     pub fn has_secret(&self, secret: &str) -> bool {
         let post = self.0.post.borrow();
-        matches!(&*post, Post::Writer(desk) if desk.secret.as_bytes().ct_eq(secret.as_bytes()).into())
+        matches!(&*post, Post::Writer(desk) if desk.epoch.contact.secret.as_bytes().ct_eq(secret.as_bytes()).into())
     }
 
     /// Answers a replica. `None` unless this is the writer whom it means.
     pub async fn answer(&self, question: &Question) -> Option<Notice> {
         let is_meant = self.has_secret(&question.secret) && !self.is_deposed();
-        match self.0.post() {
-            Post::Writer(desk) if is_meant => Some(writer::answer(&desk, question).await),
-            _ => None,
-        }
+        let desk = self.0.writer.get().filter(|_| is_meant)?;
+        let feed = self.0.feed.lock().clone()?;
+        let latest_version = feed.version().0;
+        // It keeps the directory locked, and the answer may wait for long.
+        drop(feed);
+        Some(Notice { latest_version, ..writer::answer(desk, question).await })
     }
 }

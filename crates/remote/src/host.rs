@@ -3,7 +3,7 @@
 use std::{
     panic::AssertUnwindSafe,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     thread::{self, JoinHandle},
@@ -30,7 +30,7 @@ use crate::{
     keeper::Desk,
     link::Link,
     pages::{Pages, Sink},
-    replica::{Replica, Watch},
+    replica::{Promoted, Replica, Watch},
     warm_lists,
     writer::{Writer, store_parcel},
 };
@@ -57,9 +57,12 @@ pub(crate) struct Host {
     pub(crate) link: Link,
     pub(crate) pages: Arc<Pages>,
     pub(crate) post: watch::Sender<Post>,
+    /// Set before the store takes a commit. Unlike `post`, it is read without a lock.
+    pub(crate) writer: OnceLock<Arc<Desk>>,
+    pub(crate) options: Options,
     pub(crate) is_deposed: AtomicBool,
     /// Set while the thread runs, and no longer, since the store refers to this.
-    feed: Mutex<Option<Feed>>,
+    pub(crate) feed: Mutex<Option<Feed>>,
     runtime: Handle,
     closing: CancellationToken,
     /// Stores a warm list. There is one such task at a time.
@@ -77,10 +80,32 @@ impl Post {
 }
 
 impl Host {
-    pub(crate) fn new(link: Link, pages: Arc<Pages>, post: Post, runtime: Handle) -> Arc<Self> {
+    pub(crate) fn new(
+        link: Link,
+        pages: Arc<Pages>,
+        post: Post,
+        options: Options,
+        runtime: Handle,
+    ) -> Arc<Self> {
         let (is_deposed, feed, closing, publishing, thread) = Default::default();
+        let writer = match &post {
+            Post::Writer(desk) => OnceLock::from(desk.clone()),
+            Post::Replica(_) => OnceLock::new(),
+        };
         let post = watch::Sender::new(post);
-        Arc::new(Self { link, pages, post, is_deposed, feed, runtime, closing, publishing, thread })
+        Arc::new(Self {
+            link,
+            pages,
+            post,
+            writer,
+            options,
+            is_deposed,
+            feed,
+            runtime,
+            closing,
+            publishing,
+            thread,
+        })
     }
 
     pub(crate) fn post(&self) -> Post {
@@ -88,17 +113,11 @@ impl Host {
     }
 
     /// The runtime gets a thread of its own, since a store may be closed from any thread.
-    pub(crate) fn start(
-        self: &Arc<Self>,
-        runtime: Runtime,
-        work: Work,
-        feed: Feed,
-        options: Options,
-    ) -> Result<()> {
+    pub(crate) fn start(self: &Arc<Self>, runtime: Runtime, work: Work, feed: Feed) -> Result<()> {
         let host = self.clone();
         *self.feed.lock() = Some(feed.clone());
         let run = move || {
-            let working = AssertUnwindSafe(host.work(work, &feed, &options)).catch_unwind();
+            let working = AssertUnwindSafe(host.work(work, &feed)).catch_unwind();
             let panicked = |_| Err(Error::Storage("a task on the remote has panicked".into()));
             let outcome = runtime.block_on(working).unwrap_or_else(panicked);
             match &outcome {
@@ -122,22 +141,32 @@ impl Host {
         Ok(())
     }
 
-    async fn work(&self, work: Work, feed: &Feed, options: &Options) -> Result<()> {
+    /// Blocks while the directory is labelled.
+    pub(crate) fn become_writer(&self, promoted: Promoted) -> Result<Writer> {
+        self.writer.get_or_init(|| promoted.desk().clone());
+        promoted.take_office(|desk| drop(self.post.send_replace(Post::Writer(desk))))
+    }
+
+    async fn work(&self, work: Work, feed: &Feed) -> Result<()> {
         let writer = match work {
             Work::Writer(writer) => *writer,
             Work::Replica(replica) => {
                 let Some(promoted) = self.closing.run_until_cancelled(replica.run()).await else {
                     return Ok(());
                 };
-                promoted?.take_office(|desk| drop(self.post.send_replace(Post::Writer(desk))))?
+                let writer = self.become_writer(promoted?)?;
+                let (epoch, version) = (writer.desk.namer.epoch, feed.version().0);
+                tracing::info!(epoch, version, "this server is now the writer");
+                writer
             }
         };
-        writer.run(feed, options, &self.closing).await?;
-        let publishing = self.publishing.lock().take();
-        if let Some(publishing) = publishing {
-            let _ = timeout(WARM_LIST_PATIENCE, publishing).await;
-        }
-        Ok(())
+        let last_warm_list = async {
+            let publishing = self.publishing.lock().take();
+            if let Some(publishing) = publishing {
+                let _ = timeout(WARM_LIST_PATIENCE, publishing).await;
+            }
+        };
+        writer.run(feed, &self.options, &self.closing, last_warm_list).await
     }
 
     async fn fetch_pages(&self, pages: Vec<PageKey>, sink: Sink<'_>) {
@@ -215,7 +244,7 @@ impl Home for Hosting {
 
     fn keep_warm_list(&self, list: Bytes) {
         let Ok(desk) = self.0.desk() else { return };
-        let (link, id) = (self.0.link.optional(), desk.namer.next());
+        let (link, id) = (desk.link.optional(), desk.namer.next());
         let publishing = self.0.runtime.spawn(async move {
             if let Err(error) = warm_lists::publish(&link, id, list).await {
                 tracing::warn!("cannot store which pages are in the pool: {error}");

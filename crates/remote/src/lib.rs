@@ -53,6 +53,9 @@ mod link;
 
 mod format;
 
+mod lease;
+
+mod clock;
 mod error;
 mod options;
 pub mod peer;
@@ -63,7 +66,7 @@ mod stats;
 pub use check::check;
 pub use eeva_objects::S3Options;
 pub use error::Error;
-pub use handle::{Promotion, Remote, Role};
+pub use handle::{Promotion, Purpose, Remote, Role};
 pub use log::history::Point;
 pub use open::{open, step_down};
 pub use options::Options;

@@ -14,10 +14,11 @@ use crate::{
     error::refused,
     format::{Root, Status},
     host::{Host, Hosting, Post, Work},
-    link::Link,
+    link::{Link, Priority},
+    log::history::History,
     options::Tuning,
     pages::Pages,
-    replica::{self, Beginning, Finding, Replica, Watch},
+    replica::{self, Beginning, Finding, Follower, Replica, Watch},
     writer::{
         Writer,
         takeover::{self, Takeover},
@@ -97,11 +98,24 @@ impl Opening<'_> {
             let mut vacant_after = None;
             if follows {
                 match runtime.block_on(replica::begin(link, directory, options))? {
-                    Finding::Ready(beginning) => return self.start_replica(*beginning),
+                    Finding::Ready(beginning) => return self.start_replica(*beginning, false),
                     Finding::NeedsWriter(vacancy) => vacant_after = Some(vacancy.epoch),
                 }
             }
-            match runtime.block_on(takeover::run(link, directory, options, vacant_after)) {
+            let (mut owner, status) = runtime.block_on(takeover::inspect(link, directory))?;
+            if let Some(status) = status.filter(|_| !follows)
+                && takeover::may_have_writer(directory, status)
+                && let Finding::Ready(beginning) =
+                    runtime.block_on(replica::load(link, directory, options, owner))?
+            {
+                if beginning.history.lost.is_empty() {
+                    return self.start_replica(*beginning, true);
+                }
+                // No replica goes on from a log that has lost its end.
+                takeover::check_loss(&beginning.history, directory.options().accept_loss_after)?;
+            }
+            owner.epoch = vacant_after.unwrap_or(owner.epoch);
+            match runtime.block_on(takeover::run(link, directory, options, owner, follows)) {
                 Err(Error::Deposed) if options.steps_down() => follows = true,
                 outcome => return self.start_writer(outcome?),
             }
@@ -109,61 +123,55 @@ impl Opening<'_> {
     }
 
     fn start_writer(self, takeover: Takeover) -> Result<(Store, Remote)> {
-        let (identity, status) = (takeover.owner.identity, takeover.appender.status);
-        let (setup, root) =
-            (self.setup(identity, status, &takeover.history.root), &takeover.history.root);
+        let (identity, status) = (takeover.epoch.owner.identity, takeover.appender.status);
+        let setup = self.setup(identity, status, &takeover.history.root);
+        let pages = self.pages(identity, &takeover.history);
         let Self { began, runtime, link, directory, options } = self;
-        let (version, epoch) = (status.version, takeover.namer.epoch);
-        tracing::info!(remote = options.location, version, epoch, took = ?began.elapsed(), "opened the store as its writer");
-        if let Some(moving) = root.moving() {
+        if let Some(moving) = takeover.history.root.moving() {
             tracing::warn!(
                 pages = moving.pages_left,
                 "the store is moving to the remote; keep this directory until it has moved"
             );
         }
-        let pages = Arc::new(Pages::new(
-            link.impatient(),
-            identity.page_size,
-            takeover.history.packs().collect(),
-        ));
-        let (writer, replay) = Writer::new(takeover, pages.clone(), options, false);
-        let host =
-            Host::new(link, pages, Post::Writer(writer.desk.clone()), runtime.handle().clone());
+        let (writer, replay) = Writer::new(takeover, pages.clone(), false);
+        let post = Post::Writer(writer.desk.clone());
+        let host = Host::new(link, pages, post, options.clone(), runtime.handle().clone());
         let (store, feed) = home::start(directory, replay, setup, Arc::new(Hosting(host.clone())))?;
-        host.start(runtime, Work::Writer(writer.into()), feed, options.clone())?;
-        Ok((store, Remote(host)))
+        host.start(runtime, Work::Writer(writer.into()), feed)?;
+        Ok(announce(store, Remote(host), began))
     }
 
-    fn start_replica(
-        self,
-        Beginning { owner, writer, history, replay }: Beginning,
-    ) -> Result<(Store, Remote)> {
+    /// One that `takes_over` is promoted before it serves.
+    fn start_replica(self, beginning: Beginning, takes_over: bool) -> Result<(Store, Remote)> {
+        let Beginning { owner, writer, history, replay } = beginning;
         let setup = self.setup(owner.identity, history.status, &history.root);
+        let pages = self.pages(owner.identity, &history);
         let Self { began, runtime, link, directory, options } = self;
-        let (version, epoch) = (history.status.version, writer.epoch);
-        tracing::info!(remote = options.location, version, epoch, took = ?began.elapsed(), "opened the store as a replica");
-        let pages = Arc::new(Pages::new(
-            link.impatient(),
-            owner.identity.page_size,
-            history.packs().collect(),
-        ));
-        let (watch, requests) = Watch::new(link.tireless(), pages.clone(), writer, &history, began);
-        let host = Host::new(link, pages, Post::Replica(watch.clone()), runtime.handle().clone());
+        let following = link.tireless().with_priority(Priority::Read);
+        let (watch, requests) = Watch::new(following, pages.clone(), writer, &history, began);
+        let post = Post::Replica(watch.clone());
+        let host = Host::new(link, pages, post, options.clone(), runtime.handle().clone());
         let (keys, has_shrunk) = (directory.options().idempotency_keys, replay.has_shrunk());
         let (store, mirror) =
             home::follow(directory, replay, setup, Arc::new(Hosting(host.clone())))?;
         let feed = mirror.feed().clone();
-        let follower = replica::Follower::new(
-            watch,
-            mirror,
-            history,
-            keys,
-            options.address.clone(),
-            has_shrunk,
-        );
-        let replica = Replica::new(follower, requests, owner, options.clone());
-        host.start(runtime, Work::Replica(replica.into()), feed, options.clone())?;
-        Ok((store, Remote(host)))
+        let address = options.address.clone();
+        let follower = Follower::new(watch, mirror, owner, history, keys, address, has_shrunk);
+        let mut replica = Replica::new(follower, requests, options.clone());
+        let promoted =
+            if takes_over { runtime.block_on(replica.promote_at_start())? } else { None };
+        let work = match promoted {
+            Some(promoted) => Work::Writer(host.become_writer(replica.finish(promoted))?.into()),
+            None if takes_over && !options.steps_down() => return Err(Error::Deposed),
+            None => Work::Replica(replica.into()),
+        };
+        host.start(runtime, work, feed)?;
+        Ok(announce(store, Remote(host), began))
+    }
+
+    fn pages(&self, identity: Identity, history: &History) -> Arc<Pages> {
+        let link = self.link.impatient().with_priority(Priority::Read);
+        Arc::new(Pages::new(link, identity.page_size, history.packs().collect()))
     }
 
     fn setup(&self, identity: Identity, status: Status, root: &Root) -> Setup {
@@ -178,4 +186,16 @@ impl Opening<'_> {
         });
         setup
     }
+}
+
+fn announce(store: Store, remote: Remote, began: Instant) -> (Store, Remote) {
+    let (role, version, took) = (remote.role(), store.version().0, began.elapsed());
+    let (location, epoch) = (&remote.0.options.location, role.epoch);
+    if role.is_writer {
+        let retain = humantime::format_duration(remote.stats().retain);
+        tracing::info!(remote = location, version, epoch, %retain, ?took, "opened the store as its writer");
+    } else {
+        tracing::info!(remote = location, version, epoch, ?took, "opened the store as a replica");
+    }
+    (store, remote)
 }

@@ -19,8 +19,11 @@ pub struct Options {
     pub lag: Option<Duration>,
     /// The most that the cache takes in the directory.
     pub local_bytes: u64,
-    /// How far back any commit can be restored.
-    pub retain: Duration,
+    /// How far back any commit can be restored. The store records this once it is the writer, and
+    /// `None` leaves what is recorded, which for a new store is a day.
+    pub retain: Option<Duration>,
+    /// A writer that can't reach the remote answers reads from its cache, though it may have been replaced.
+    pub stale_reads: bool,
     /// Opens the store as a replica, and not as its writer.
     pub follow: bool,
     /// A replica promotes itself once the writer has been silent for this long. A writer with this
@@ -44,7 +47,8 @@ impl Options {
             s3: S3Options::default(),
             lag: None,
             local_bytes: 20 << 30,
-            retain: Duration::from_secs(24 * 3600),
+            retain: None,
+            stale_reads: false,
             follow: false,
             take_over_after: None,
             max_lag: None,
@@ -72,11 +76,17 @@ pub(crate) struct Tuning {
     pub(crate) pauses: (Duration, Duration),
     /// A small request that takes this long makes the remote count as down.
     pub(crate) slow_after: Duration,
-    /// One that takes this long is made again, since its connection may be dead.
+    /// One that takes this long is sent again, since it may have been lost.
+    pub(crate) resend_after: Duration,
+    /// Its first attempt is given up after this long.
     pub(crate) first_timeout: Duration,
     /// How long failures are put up with: by a start, and by a read of pages or a stop.
     pub(crate) start_patience: Duration,
     pub(crate) patience: Duration,
+    /// For how long a writer relies on a check of the remote.
+    pub(crate) lease: Duration,
+    /// How often a writer that has commits records where the log ends.
+    pub(crate) bounds_interval: Duration,
     /// How often an idle writer asks whether it has been replaced.
     pub(crate) poll: Duration,
     /// How often an idle writer tells its replicas that it is alive.
@@ -98,9 +108,12 @@ impl Default for Tuning {
             clock: Arc::new(SystemTime::now),
             pauses: (Duration::from_millis(25), Duration::from_secs(1)),
             slow_after: Duration::from_secs(3),
+            resend_after: Duration::from_secs(1),
             first_timeout: Duration::from_secs(5),
             start_patience: Duration::from_secs(20),
             patience: Duration::from_secs(10),
+            lease: Duration::from_secs(2),
+            bounds_interval: Duration::from_secs(5),
             poll: Duration::from_secs(12),
             heartbeat: Duration::from_millis(100),
             tick: Duration::from_secs(1),
@@ -121,6 +134,16 @@ impl Tuning {
     /// A replica that has had no notice for this long no longer hears its writer.
     pub(crate) fn notice_overdue(&self) -> Duration {
         5 * self.heartbeat
+    }
+
+    /// How long a successor waits for a lease to run out, with a margin for the rates of clocks.
+    pub(crate) fn lease_wait(&self) -> Duration {
+        self.lease + self.lease / 10
+    }
+
+    /// How long a writer takes to get a request through, once an outage has ended.
+    pub(crate) fn recovery_time(&self) -> Duration {
+        self.resend_after + self.resend_after / 2
     }
 
     pub(crate) fn unix_millis(&self) -> u64 {

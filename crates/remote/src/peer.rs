@@ -42,9 +42,13 @@ pub struct Notice {
     pub number: u64,
     /// The last commit in the log.
     pub version: u64,
+    /// Its latest commit, which may not be in the log yet.
+    pub latest_version: u64,
+    /// For how long it has not known that it is the only writer. Zero while it does.
+    pub unconfirmed_for: Duration,
     /// It will make no further commit.
     pub is_closed: bool,
-    /// Its remote fails or is slow, so it may have been replaced without knowing.
+    /// Its remote fails or is slow, so it can't commit.
     pub is_cut_off: bool,
 }
 

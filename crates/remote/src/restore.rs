@@ -10,7 +10,7 @@ use eeva_engine::{
 use crate::{
     Error, Point, RequestKind, Result, S3Options, blocking,
     link::Link,
-    log::history::time_of,
+    log::time::time_of,
     visit::{self, Visit},
 };
 

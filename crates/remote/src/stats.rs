@@ -46,6 +46,8 @@ pub struct Stats {
     pub log_objects: u64,
     /// The oldest commit that can be restored.
     pub oldest_version: u64,
+    /// How much history the writer keeps. Zero on a replica.
+    pub retain: std::time::Duration,
     /// Objects that were found damaged or missing, and are still in use.
     pub damaged_objects: u64,
     /// The pages of a local store that have yet to move to the remote.

@@ -10,7 +10,6 @@ use parking_lot::Mutex;
 use crate::{
     Error, Point, Result, S3Options, blocking,
     error::refused,
-    format::names,
     link::Link,
     log::{
         fence::{Owner, no_store},
@@ -22,7 +21,7 @@ use crate::{
 
 /// Whether a place is a store's remote, and not something else such as a place for backups.
 pub async fn holds_store(location: &str, s3: &S3Options) -> Result<bool> {
-    Ok(!connect(location, s3).await?.list_numbers(names::WRITERS).await?.is_empty())
+    Ok(!connect(location, s3).await?.list_epochs().await?.is_empty())
 }
 
 pub(crate) async fn connect(location: &str, s3: &S3Options) -> Result<Link> {
@@ -34,6 +33,7 @@ pub(crate) async fn connect(location: &str, s3: &S3Options) -> Result<Link> {
 /// The state at one commit, and the way to its pages.
 pub(crate) struct Visit {
     pub(crate) link: Link,
+    owner: Owner,
     pub(crate) history: History,
     pub(crate) replay: Arc<Replay>,
     pub(crate) unix_millis: u64,
@@ -42,8 +42,7 @@ pub(crate) struct Visit {
 
 impl Visit {
     pub(crate) async fn begin(link: Link, point: Point) -> Result<Self> {
-        let Some(owner) = Owner::read(&link, &link.list_numbers(names::WRITERS).await?).await?
-        else {
+        let Some(owner) = Owner::open(&link).await? else {
             return Err(no_store(&link).await);
         };
         let replay = async |history: History| {
@@ -52,12 +51,15 @@ impl Visit {
         };
         let (history, (replay, unix_millis)) = with_history(&link, replay).await?;
         let pages = Pages::new(link.clone(), owner.identity.page_size, history.packs().collect());
-        Ok(Self { link, history, replay: replay.into(), unix_millis, pages })
+        Ok(Self { link, owner, history, replay: replay.into(), unix_millis, pages })
     }
 
     /// Reads the history again, and returns whether the writer has published a root meanwhile.
     pub(crate) async fn catch_up(&mut self) -> Result<bool> {
-        let history = with_history(&self.link, async |history| Ok(history)).await?;
+        let history = with_history(&self.link, async |history| Ok(history)).await;
+        // Pages are not damaged if the whole store has gone.
+        self.owner.read_again(&self.link).await?;
+        let history = history?;
         let has_moved = history.status.root != self.history.status.root;
         *self.pages.book.lock() = history.packs().collect();
         self.history = history;

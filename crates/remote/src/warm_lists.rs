@@ -44,6 +44,7 @@ async fn stored(link: &Link) -> Result<Vec<(Id, u64)>> {
     let listed = link.list(names::WARM).await?;
     let mut lists =
         Vec::from_iter(listed.iter().filter_map(|it| Some((names::id_of(&it.name)?, it.bytes))));
+    lists.retain(|(id, _)| link.owns(id.serial));
     lists.sort_unstable();
     Ok(lists)
 }

@@ -1,6 +1,6 @@
 //! The link from a replica to its writer: the address that one advertises, and the other's calls to it.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use eeva_client::{Client, Options};
 use eeva_proto::AwaitLogRequest;
@@ -111,6 +111,8 @@ impl Dialer {
         let mut notice = Notice::default();
         (notice.number, notice.version) = (reply.number, reply.version);
         (notice.is_closed, notice.is_cut_off) = (reply.is_closed, reply.is_remote_down);
+        notice.latest_version = reply.latest_version;
+        notice.unconfirmed_for = Duration::from_millis(reply.unconfirmed_ms);
         Ok(notice)
     }
 }

@@ -183,6 +183,7 @@ fn remote(scrape: &Scrape, service: &Service, stats: &Stats) -> Result {
         ("remote_stored_bytes", "About what the remote holds.", remote.stored_bytes),
         ("remote_log_objects", "Log objects that a start would have to read.", remote.log_objects),
         ("remote_oldest_version", "The oldest commit that can be restored.", remote.oldest_version),
+        ("remote_retain_seconds", "How much history the writer keeps.", remote.retain.as_secs()),
         ("remote_damaged_objects", "Objects found damaged or missing, and still in use.", remote.damaged_objects),
         ("remote_unmoved_pages", "Pages of a local store that have yet to move to the remote.", remote.unmoved_pages),
         ("cache_hits_total", "Pages read from the cache on disk.", cache.hits),

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc, time::SystemTime};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use eeva_objects::{Listed, Objects, Result};
+use eeva_objects::{Cursor, Listed, ListedPage, Objects, Result};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -90,12 +90,13 @@ impl Objects for User {
         self.request(|objects| *objects.entry(name.into()).or_insert(bytes.clone()) == bytes).await
     }
 
-    async fn list(&self, folder: &str) -> Result<Vec<Listed>> {
+    async fn list_page(&self, folder: &str, _: Cursor) -> Result<ListedPage> {
         let listed = |(name, bytes): (&String, &Bytes)| {
             let name = name.strip_prefix(folder)?.strip_prefix('/')?.to_owned();
             Some(Listed::new(name, bytes.len() as u64, SystemTime::now()))
         };
-        self.request(|objects| objects.iter().filter_map(listed).collect()).await
+        let entries = self.request(|objects| objects.iter().filter_map(listed).collect()).await?;
+        Ok(ListedPage { entries, next: None })
     }
 
     async fn delete(&self, folder: &str, names: Vec<String>) -> Result<()> {

@@ -8,7 +8,7 @@ use eeva_server::Config;
 
 use crate::{
     s3_flags::S3Flags,
-    units::{parse_duration, parse_size},
+    units::{parse_duration, parse_size, parse_unambiguous_duration},
 };
 
 #[derive(clap::Args)]
@@ -18,14 +18,18 @@ pub struct RemoteFlags {
     #[arg(long, value_name = "PATH_OR_URL")]
     remote: Option<String>,
     /// Acknowledge commits from the local log, while the remote is no further behind than this
-    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = parse_unambiguous_duration)]
     remote_lag: Option<Duration>,
     /// The most that the cache takes in the data directory [default: 20GiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     local_size: Option<u64>,
-    /// How far back `eeva restore` can go [default: 24h]
-    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    /// How far back `eeva restore` can go. The store remembers it [default: the store's, at first 24h]
+    #[arg(long, value_name = "TIME", value_parser = parse_unambiguous_duration)]
     retain: Option<Duration>,
+    /// Answer from the cache while the remote is out of reach, though another writer may have taken over
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_value = "false", default_missing_value = "true")]
+    #[arg(action = clap::ArgAction::Set, value_parser = clap::builder::BoolishValueParser::new())]
+    stale_reads: bool,
     #[command(flatten)]
     s3: S3Flags,
     #[command(flatten)]
@@ -67,8 +71,9 @@ impl RemoteFlags {
             ensure!(
                 self.remote_lag.or(self.retain).is_none()
                     && self.local_size.is_none()
+                    && !self.stale_reads
                     && self.s3.options().endpoint.is_none(),
-                "--remote-lag, --local-size, --retain and --s3-endpoint need --remote"
+                "--remote-lag, --local-size, --retain, --stale-reads and --s3-endpoint need --remote"
             );
             ensure!(
                 self.replicas == ReplicaFlags::default(),
@@ -79,7 +84,8 @@ impl RemoteFlags {
         let mut options = Options::new(location);
         (options.s3, options.lag) = (self.s3.options(), self.remote_lag);
         options.local_bytes = self.local_size.unwrap_or(options.local_bytes);
-        options.retain = self.retain.unwrap_or(options.retain);
+        options.retain = self.retain;
+        options.stale_reads = self.stale_reads;
         self.replicas.apply(options, config)
     }
 }

@@ -61,7 +61,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 fn export(args: &Args, client: &Client, to_stdout: bool) -> anyhow::Result<()> {
     let export = match &args.snapshot {
         None => Export::open(client, &args.table),
-        Some(name) => Export::open_in(named_snapshot(client, name)?, &args.table),
+        Some(name) => {
+            // This brings a replica up to date, where the name might still be an older snapshot's.
+            drop(client.lasting_snapshot()?);
+            Export::open_in(named_snapshot(client, name)?, &args.table)
+        }
     };
     let export = export.map_err(|error| if_no_table(error, args.snapshot.as_deref()))?;
     let listing = Listing::new(export.table().clone(), client);

@@ -153,6 +153,11 @@ impl Directory {
         }
     }
 
+    /// Whether the writer of its term ran here, and acknowledged commits from its log.
+    pub fn has_writers_log(&self) -> bool {
+        self.label.as_ref().is_some_and(|label| label.get().log_salt != 0)
+    }
+
     /// The commits after `version` in the last writer's log, and whether that log is whole.
     pub fn logged_after(&self, version: Version) -> Result<(Vec<Record>, bool)> {
         let label = self.label.as_ref().map(LabelFile::get).filter(|label| label.log_salt != 0);

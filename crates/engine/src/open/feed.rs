@@ -26,6 +26,11 @@ pub struct Feed {
 }
 
 impl Feed {
+    /// The latest commit, confirmed or not.
+    pub fn version(&self) -> Version {
+        self.parts.views.peek().version
+    }
+
     /// The commits that are not confirmed.
     pub fn backlog(&self) -> Backlog {
         self.hosted.outbox.backlog()

@@ -30,7 +30,7 @@ impl Mirror {
 
     /// The last commit that the store shows.
     pub fn version(&self) -> Version {
-        self.0.parts.views.peek().version
+        self.0.version()
     }
 
     /// Applies the next commits, each as for [`Replay::apply`]. Pages that are cached here have

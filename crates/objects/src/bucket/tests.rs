@@ -16,6 +16,8 @@ use crate::S3Options;
 #[derive(Clone, Copy)]
 enum Answer {
     Status(u16, &'static str),
+    /// A status and a whole body.
+    Body(u16, &'static str),
     HangUp,
     Silence,
     /// Sends a body of this many bytes, with a pause before each.
@@ -62,6 +64,9 @@ async fn answer(stream: TcpStream, answer: Answer) -> std::io::Result<()> {
             );
             stream.write_all((head(status, body.len()) + &body).as_bytes()).await
         }
+        Answer::Body(status, body) => {
+            stream.write_all((head(status, body.len()) + body).as_bytes()).await
+        }
         Answer::HangUp => Ok(()),
         Answer::Silence => std::future::pending().await,
         Answer::Trickle(len, pause) => {
@@ -79,7 +84,7 @@ async fn answer(stream: TcpStream, answer: Answer) -> std::io::Result<()> {
 async fn passing_failures_are_retried() {
     use Answer::*;
     let (bucket, requests) = bucket(
-        &[Status(400, "RequestTimeout"), HangUp, Silence, Status(503, "SlowDown"), Status(200, "")],
+        &[Status(400, "RequestTimeout"), HangUp, Silence, Status(503, "SlowDown"), Body(200, "")],
         "1s",
     )
     .await;
@@ -136,4 +141,67 @@ async fn a_caller_that_retries_by_itself_is_told_which_failures_pass() {
     assert!(matches!(bucket.create("a", Bytes::new()).await, Err(Error::Passing(_))));
     assert!(!bucket.create("a", Bytes::new()).await.unwrap());
     assert_eq!(bucket.get_range("a", 5..9).await.unwrap(), Some(Bytes::new()));
+}
+
+#[tokio::test]
+async fn a_gateways_page_is_an_outage_and_never_a_fact() {
+    for answer in [Answer::Body(404, "404 page not found"), Answer::Body(200, "<html>soon</html>")]
+    {
+        let (mut bucket, _) = bucket(&[answer], "60s").await;
+        bucket.retry = Retry::Never;
+        let outcomes = [
+            bucket.get_range("a", 0..9).await.map(drop),
+            bucket.create("a", Bytes::new()).await.map(drop),
+            bucket.list("log").await.map(drop),
+        ];
+        assert!(outcomes.iter().all(|it| matches!(it, Err(Error::Passing(_)))), "{outcomes:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_listing_is_whole_or_fails() {
+    let page = |key: &str, head: &str| {
+        let entry = format!(
+            "<Contents><Key>shop/log/{key}</Key><Size>1</Size><LastModified>2026-01-01T00:00:00Z</LastModified></Contents>"
+        );
+        Answer::Body(200, format!("<ListBucketResult>{head}{entry}</ListBucketResult>").leak())
+    };
+    let list = async |pages: &[Answer]| {
+        let listed = bucket(pages, "60s").await.0.list("log").await.ok()?;
+        Some(listed.into_iter().map(|it| it.name).collect::<String>())
+    };
+    let no_token = page("a", "<IsTruncated>true</IsTruncated>");
+    let empty_token = page("b", "<IsTruncated>false</IsTruncated><NextContinuationToken/>");
+    let same_token = page("a", "<NextContinuationToken>next</NextContinuationToken>");
+    assert_eq!(list(&[no_token, empty_token]).await.unwrap(), "ab");
+    assert_eq!(list(&[same_token, no_token, empty_token]).await.unwrap(), "ab");
+    assert_eq!(list(&[no_token]).await, None);
+    assert_eq!(list(&[same_token]).await, None);
+}
+
+#[tokio::test]
+async fn credentials_stay_in_use_while_their_refresh_fails() {
+    let short_lived = r#"{"AccessKeyId": "dummy", "SecretAccessKey": "dummy", "Token": "dummy", "Expiration": "2000-01-01T00:00:00Z"}"#;
+    let answers = [
+        Answer::Status(400, "Throttling"),
+        Answer::Body(200, short_lived),
+        Answer::Status(403, ""),
+    ];
+    let ((source, asked), (service, _)) =
+        (bucket(&answers, "60s").await, bucket(&[Answer::Body(200, "")], "60s").await);
+    let token = tempfile::NamedTempFile::new().unwrap();
+    let builder = AmazonS3Builder::new()
+        .with_config(AmazonS3ConfigKey::ContainerCredentialsFullUri, source.endpoint)
+        .with_config(
+            AmazonS3ConfigKey::ContainerAuthorizationTokenFile,
+            token.path().to_str().unwrap(),
+        );
+    let options = S3Options { endpoint: Some(service.endpoint), instance_credentials: false };
+    let bucket =
+        Bucket::new("bucket", "shop".into(), options.apply(builder).unwrap(), Retry::ForAMinute)
+            .unwrap();
+    for _ in 0..3 {
+        bucket.put("a", Bytes::new()).await.unwrap();
+    }
+    assert!(asked.load(SeqCst) >= 3 && bucket.credentials.is_refresh_failing());
 }

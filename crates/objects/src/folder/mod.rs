@@ -1,30 +1,29 @@
 //! Objects as files. All but `create` need no more of a file system than renames.
 
+mod dir;
+mod top;
+
 use std::{
-    collections::HashSet,
-    fs::{self, File},
-    io::{self, ErrorKind, Read, Seek, SeekFrom, Write},
+    io::{self, Read, Seek, SeekFrom},
     ops::Range,
-    path::{Path, PathBuf},
-    time::UNIX_EPOCH,
+    path::Path,
+    sync::Arc,
+    time::SystemTime,
 };
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use eeva_disk::OsDisk;
+pub(super) use dir::PARTIAL_PREFIX;
+use dir::{Dir, if_absent, if_there};
 use parking_lot::Mutex;
-use tempfile::NamedTempFile;
+use top::{Access, Displaced, Top};
 
-use super::{Listed, Objects};
-use crate::{Error, Result};
-
-pub(super) const PARTIAL_PREFIX: &str = ".partial-";
+use crate::{Cursor, Error, ListedPage, Objects, Result};
 
 pub(super) struct Folder {
-    top: PathBuf,
-    /// The folders in which objects were created. One that is missing was deleted or unmounted, and
-    /// must not be made anew.
-    in_use: Mutex<HashSet<String>>,
+    top: Arc<Top>,
+    /// When the last object was created, by the file system's clock.
+    last_time: Mutex<Option<SystemTime>>,
 }
 
 impl Folder {
@@ -34,184 +33,131 @@ impl Folder {
             Some(file) if !file.is_dir() => {
                 Err(Error::Refused(format!("{} is not a folder", file.display())))
             }
-            _ => Ok(Self { top: path, in_use: Mutex::default() }),
+            _ => Ok(Self { top: Arc::new(Top::new(path)), last_time: Mutex::default() }),
         }
     }
 
-    /// An object is not called missing when all that was written here is, as after an unmount.
-    async fn read(
-        &self,
-        name: &str,
-        read: impl FnOnce(&Path) -> io::Result<Bytes> + Send + 'static,
-    ) -> Result<Option<Bytes>> {
-        let in_use: Vec<_> = self.in_use.lock().iter().map(|inner| self.top.join(inner)).collect();
-        let is_gone = move || !in_use.is_empty() && !in_use.iter().any(|inner| inner.exists());
-        let read = move |path: &Path| match if_there(read(path))? {
-            None if is_gone() => Err(io::Error::other("the whole folder is gone or empty")),
-            found => Ok(found),
-        };
-        self.at("read", name, read).await
-    }
-
     /// `action` completes "cannot ...".
-    async fn at<T: Send + 'static>(
+    async fn run<T: Send + 'static>(
         &self,
         action: &str,
         name: &str,
-        work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
+        work: impl FnOnce(&Top) -> io::Result<T> + Send + 'static,
     ) -> Result<T> {
-        let path = self.top.join(name);
-        let job = tokio::task::spawn_blocking(move || {
-            work(&path).map_err(|error| format!("{}: {error}", path.display()))
-        });
-        let outcome = job.await.unwrap_or_else(|error| Err(format!("{name}: {error}")));
-        outcome.map_err(|cause| Error::Lasting(format!("cannot {action} {cause}")))
+        let top = self.top.clone();
+        let outcome = tokio::task::spawn_blocking(move || work(&top)).await;
+        outcome.unwrap_or_else(|error| Err(io::Error::other(error))).map_err(|error| {
+            let path = self.top.path.join(name);
+            let message = format!("cannot {action} {}: {error}", path.display());
+            match error.get_ref().is_some_and(|cause| cause.is::<Displaced>()) {
+                true => Error::Passing(message),
+                false => Error::Lasting(message),
+            }
+        })
+    }
+
+    /// Gives `work` the object's folder and its name there. `None` if there is no such folder.
+    async fn with_object<T: Send + 'static>(
+        &self,
+        name: &str,
+        access: Access,
+        work: impl FnOnce(&Dir, &str) -> io::Result<T> + Send + 'static,
+    ) -> Result<Option<T>> {
+        let action = if access == Access::Read { "read" } else { "write" };
+        let (folder, file) = name.rsplit_once('/').unwrap_or(("", name));
+        let (folder, file) = (folder.to_owned(), file.to_owned());
+        let work = move |top: &Top| top.with_folder(&folder, access, |dir| work(dir, &file));
+        self.run(action, name, work).await
     }
 }
 
 #[async_trait]
 impl Objects for Folder {
     async fn get(&self, name: &str) -> Result<Option<Bytes>> {
-        self.read(name, |path| fs::read(path).map(Bytes::from)).await
+        self.get_range(name, 0..u64::MAX).await
     }
 
     async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Option<Bytes>> {
-        let read = move |path: &Path| {
-            let (mut file, mut bytes) = (File::open(path)?, Vec::new());
+        let read = move |dir: &Dir, name: &str| {
+            let Some(mut file) = if_there(dir.open_file(name))? else { return Ok(None) };
+            let length = range.end.min(file.metadata()?.len()).saturating_sub(range.start);
+            let mut bytes = Vec::new();
+            bytes.try_reserve_exact(length as usize)?;
             file.seek(SeekFrom::Start(range.start))?;
             file.take(range.end - range.start).read_to_end(&mut bytes)?;
-            Ok(Bytes::from(bytes))
+            Ok(Some(Bytes::from(bytes)))
         };
-        self.read(name, read).await
+        Ok(self.with_object(name, Access::Read, read).await?.flatten())
     }
 
     async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
-        let put = move |path: &Path| {
-            let folder = path.parent().unwrap_or(path);
-            // Only the top folder is private, so that one change of mode can open it to a group.
-            if_absent(fs::create_dir(folder))?;
-            write_aside(folder, &bytes)?.persist(path)?;
-            sync_folder(folder)
+        let put = move |dir: &Dir, name: &str| {
+            dir.write_partial(&bytes)?.rename(name)?;
+            dir.sync()
         };
-        self.at("write", name, put).await?;
-        // Whoever made the inner folder may not have lived to sync its name.
-        self.at("sync", "", sync_folder).await
+        self.with_object(name, Access::Write, put).await.map(drop)
     }
 
     async fn create(&self, name: &str, bytes: Bytes) -> Result<bool> {
-        let inner = name.rsplit_once('/').map_or("", |(inner, _)| inner);
-        let (is_first, is_new) = {
-            let in_use = self.in_use.lock();
-            (in_use.is_empty(), !in_use.contains(inner))
-        };
-        let top = self.top.clone();
-        let create = move |path: &Path| {
-            let folder = path.parent().unwrap_or(path);
-            if is_first {
-                OsDisk::create_directory(&top)?;
-            }
-            if is_new {
-                if_absent(fs::create_dir(folder))?;
-                sync_folder(&top)?;
-            }
-            let created = write_aside(folder, &bytes)?.persist_noclobber(path);
-            let created = if_absent(created.map_err(|failure| failure.error))?;
+        let create = move |dir: &Dir, name: &str| {
+            let partial = dir.write_partial(&bytes)?;
+            let written = partial.written;
+            let created = if_absent(partial.rename_exclusive(name))?;
             // Also if the name is taken, since whoever took it may have failed to sync it.
-            sync_folder(folder).map(|()| created.is_some())
+            dir.sync()?;
+            Ok(created.map(|()| written))
         };
-        self.at("write", name, create)
-            .await
-            .inspect(|_| _ = self.in_use.lock().insert(inner.into()))
+        let written = self.with_object(name, Access::Write, create).await?.flatten();
+        if written.is_some() {
+            *self.last_time.lock() = written;
+        }
+        Ok(written.is_some())
     }
 
     async fn put_if_absent(&self, name: &str, bytes: Bytes) -> Result<()> {
-        let put = move |path: &Path| {
-            let folder = path.parent().unwrap_or(path);
-            OsDisk::create_directory(folder)?;
-            if let Some(mut file) = if_absent(File::create_new(path))? {
-                file.write_all(&bytes)?;
-                file.sync_all()?;
-            }
-            sync_folder(folder)
+        let put = move |dir: &Dir, name: &str| {
+            if_absent(dir.write_new(name, &bytes))?;
+            dir.sync()
         };
-        self.at("write", name, put).await
+        self.with_object(name, Access::Write, put).await.map(drop)
     }
 
-    async fn list(&self, folder: &str) -> Result<Vec<Listed>> {
-        let list = |path: &Path| {
-            let mut listed = Vec::new();
-            for entry in if_there(fs::read_dir(path))?.into_iter().flatten() {
-                let entry = entry?;
-                // A link is followed where it can be, and a stray one is no reason to fail.
-                if let Some(file) =
-                    if_there(fs::metadata(entry.path()).or_else(|_| entry.metadata()))?
-                {
-                    let name = entry.file_name().to_string_lossy().into_owned();
-                    let bytes = if file.is_file() { file.len() } else { 0 };
-                    listed.push(Listed {
-                        name,
-                        bytes,
-                        modified: file.modified().unwrap_or(UNIX_EPOCH),
-                    });
-                }
-            }
-            Ok(listed)
-        };
-        self.at("list", folder, list).await
+    async fn list_page(&self, folder: &str, from: Cursor) -> Result<ListedPage> {
+        let (Cursor::After(after) | Cursor::Token(after)) = from;
+        let name = folder.to_owned();
+        let list = move |top: &Top| top.with_folder(&name, Access::Read, |dir| dir.list(&after));
+        let entries = self.run("list", folder, list).await?.unwrap_or_default();
+        Ok(ListedPage { entries, next: None })
     }
 
     async fn delete(&self, folder: &str, names: Vec<String>) -> Result<()> {
-        let delete = move |path: &Path| {
-            names
-                .iter()
-                .try_for_each(|name| if_there(fs::remove_file(path.join(name))).map(drop))?;
-            if names.is_empty() { Ok(()) } else { sync_folder(path) }
+        if names.is_empty() {
+            return Ok(());
+        }
+        let delete = move |dir: &Dir| {
+            for name in &names {
+                if_there(dir.remove(name))?;
+            }
+            dir.sync()
         };
-        self.at("delete from", folder, delete).await
+        let name = folder.to_owned();
+        let delete = move |top: &Top| top.with_folder(&name, Access::Delete, delete);
+        self.run("delete from", folder, delete).await.map(drop)
     }
-}
 
-/// Makes the bytes durable under a name that nobody reads.
-fn write_aside(folder: &Path, bytes: &[u8]) -> io::Result<NamedTempFile> {
-    let mut builder = tempfile::Builder::new();
-    let mut file = builder.prefix(PARTIAL_PREFIX).make_in(folder, |path| File::create_new(path))?;
-    file.write_all(bytes)?;
-    file.as_file().sync_all().map(|()| file)
-}
-
-fn if_there<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
-    unless(ErrorKind::NotFound, outcome)
-}
-
-fn if_absent<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
-    unless(ErrorKind::AlreadyExists, outcome)
-}
-
-fn unless<T>(harmless: ErrorKind, outcome: io::Result<T>) -> io::Result<Option<T>> {
-    match outcome {
-        Err(error) if error.kind() == harmless => Ok(None),
-        outcome => outcome.map(Some),
+    async fn identify_by(&self, name: &str) -> Result<()> {
+        let id_file = name.to_owned();
+        self.run("read", name, move |top| top.identify_by(&id_file)).await
     }
-}
 
-/// Some network file systems have no such call, and need none.
-fn sync_folder(path: &Path) -> io::Result<()> {
-    unless(ErrorKind::InvalidInput, File::open(path)?.sync_all()).map(drop)
+    fn is_bucket(&self) -> bool {
+        false
+    }
+
+    fn last_time(&self) -> Option<SystemTime> {
+        *self.last_time.lock()
+    }
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[tokio::test]
-    async fn a_folder_that_was_emptied_or_unmounted_takes_no_more_objects() {
-        let top = tempfile::tempdir().unwrap();
-        let folder = Folder::new(top.path()).unwrap();
-        assert!(folder.create("log/1", Bytes::new()).await.unwrap());
-        fs::remove_dir_all(top.path().join("log")).unwrap();
-        assert!(folder.create("log/2", Bytes::new()).await.is_err());
-        assert!(folder.get("log/1").await.is_err());
-        fs::remove_dir(top.path()).unwrap();
-        assert!(folder.create("packs/1", Bytes::new()).await.is_err());
-    }
-}
+mod tests;

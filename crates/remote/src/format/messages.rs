@@ -26,6 +26,23 @@ pub(crate) struct Writer {
     /// What they show it then.
     #[prost(string, tag = "7")]
     pub(crate) secret: String,
+    /// The store's log numbers and serials count on from this.
+    #[prost(uint64, tag = "8")]
+    pub(crate) base: u64,
+}
+
+/// The part of the log that was in use at some time.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Bounds {
+    /// The objects up to this one have been folded and deleted, but for claims.
+    #[prost(uint64, tag = "1")]
+    pub(crate) pruned_through: u64,
+    /// That of the last batch.
+    #[prost(uint64, tag = "2")]
+    pub(crate) last_number: u64,
+    /// The last commit in the log.
+    #[prost(uint64, tag = "3")]
+    pub(crate) last_version: u64,
 }
 
 /// Names a pack or a part. No name is used twice.
@@ -87,6 +104,9 @@ pub(crate) struct Status {
     /// The mark of a local store whose pages are not all here yet.
     #[prost(uint64, optional, tag = "9")]
     pub(crate) moving_from: Option<u64>,
+    /// The last `--retain` that a writer was given.
+    #[prost(uint64, optional, tag = "10")]
+    pub(crate) retain_millis: Option<u64>,
 }
 
 /// The engine's changes, which name each page by its slot.
@@ -173,6 +193,7 @@ pub(crate) struct Map {
     pub(crate) version: u64,
     #[prost(uint64, tag = "2")]
     pub(crate) unix_millis: u64,
+    /// One that tables share counts once. In format 1 it may count several times.
     #[prost(uint64, tag = "3")]
     pub(crate) pages: u64,
     #[prost(message, required, tag = "4")]
@@ -189,6 +210,13 @@ pub(crate) struct Changes {
     /// A fork among them takes up pages that the map before them may lack.
     #[prost(bool, tag = "3")]
     pub(crate) revives_pages: bool,
+    #[prost(uint64, tag = "4")]
+    pub(crate) first_version: u64,
+    /// The times of the first and the last, if the times of all are in order.
+    #[prost(uint64, optional, tag = "5")]
+    pub(crate) first_millis: Option<u64>,
+    #[prost(uint64, optional, tag = "6")]
+    pub(crate) last_millis: Option<u64>,
 }
 
 /// How far the history follows one run of a writer.

@@ -1,16 +1,24 @@
 //! What a writer's tasks share.
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{
+    collections::HashSet,
+    sync::{Arc, atomic::AtomicU64},
+    time::Duration,
+};
 
 use eeva_engine::{Compaction, home::Feed};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tokio::{
+    sync::{Notify, mpsc, oneshot, watch},
+    time::timeout,
+};
 
 use crate::{
-    Result, Stats,
-    format::{Id, Root},
+    Error, Result, Stats,
+    format::{Head, Id, Root},
+    lease::Lease,
     link::{Link, Namer},
-    log::{fence, tail::Tail},
+    log::{fence::Epoch, tail::Tail},
     pages::Pages,
 };
 
@@ -37,11 +45,16 @@ pub(crate) struct Parcels {
 }
 
 pub(crate) struct Desk {
-    /// It never gives up.
+    /// It never gives up, and writes only under the lease.
     pub(crate) link: Link,
+    pub(crate) epoch: Epoch,
+    pub(crate) lease: Arc<Lease>,
     pub(crate) namer: Namer,
     pub(crate) pages: Arc<Pages>,
     pub(crate) retain: Duration,
+    /// As in [`Bounds`](crate::format::Bounds).
+    pub(crate) pruned_through: AtomicU64,
+    /// It always has a batch, since each root is named by a later one than it includes.
     pub(crate) tail: watch::Sender<Tail>,
     pub(crate) parcels: Mutex<Parcels>,
     /// The figures that the last root gives.
@@ -51,8 +64,6 @@ pub(crate) struct Desk {
     /// Has the commits that are being gathered sent at once.
     pub(crate) hurry: Notify,
     pub(crate) compactions: mpsc::Sender<CompactionRequest>,
-    /// What its replicas show.
-    pub(crate) secret: String,
 }
 
 impl Desk {
@@ -61,18 +72,37 @@ impl Desk {
         self.tail.send_modify(|tail| {
             edit(tail);
             let most = MAX_TAIL_FOLDS * self.link.tuning().fold_objects;
-            feed.hold(tail.batches().len() >= most || tail.weight() >= MAX_TAIL_WEIGHT);
+            let is_too_long = tail.batches().len() >= most || tail.weight() >= MAX_TAIL_WEIGHT;
+            feed.hold(is_too_long);
+            self.link.note_hold(is_too_long);
         });
     }
 
-    /// For a caller who can't wait for ever. The writer stops soon if it has been replaced.
+    pub(crate) fn last_batch(&self) -> Arc<Head> {
+        self.tail.borrow().batches().last().cloned().unwrap_or_default()
+    }
+
+    /// [`Lease::confirm`] for a client, who can't wait for ever.
     pub(crate) async fn confirm(&self) -> Result<()> {
-        let confirmed = fence::confirm(&self.link.impatient(), self.namer.epoch).await;
-        confirmed.inspect_err(|_| self.doubt.notify_one())
+        self.within_patience(self.lease.confirm()).await
+    }
+
+    /// [`Lease::acquire`] likewise.
+    pub(crate) async fn acquire_lease(&self) -> Result<()> {
+        self.within_patience(self.lease.acquire()).await
+    }
+
+    async fn within_patience(&self, waiting: impl Future<Output = Result<()>>) -> Result<()> {
+        timeout(self.link.tuning().patience, waiting).await.unwrap_or_else(|_| {
+            Err(Error::Storage(
+                "the server can't reach its remote, so it does not know whether it is still the writer"
+                    .into(),
+            ))
+        })
     }
 
     pub(crate) fn note_root(&self, root: &Root) {
-        *self.figures.lock() = Stats::of(root, self.namer.epoch);
+        *self.figures.lock() = Stats { retain: self.retain, ..Stats::of(root, self.namer.epoch) };
     }
 
     pub(crate) fn stats(&self) -> Stats {

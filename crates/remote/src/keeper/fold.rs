@@ -1,14 +1,13 @@
 //! Taking the log's tail into the root, and writing maps.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
-};
+use std::sync::Arc;
 
 use eeva_engine::home::{Capture, pages_named};
+use parking_lot::Mutex;
 use prost::Message;
+use roaring::RoaringTreemap;
 
-use super::{Keeper, plan, round::Draft};
+use super::{Keeper, merge::Merged, plan, round::Draft};
 use crate::{
     Result, blocking,
     format::{Changes, Commits, Head, Map, Root, Term, names},
@@ -19,7 +18,7 @@ use crate::{
 impl Keeper {
     /// Folds the batches up to the commit `version`, once there are all of them. Returns false if it
     /// met changes that can't be read.
-    pub(super) async fn fold(&self, draft: &mut Draft, version: u64) -> Result<bool> {
+    pub(super) async fn fold(&mut self, draft: &mut Draft, version: u64) -> Result<bool> {
         let is_covered = |head: &&Arc<Head>| head.status().version <= version;
         let reaches =
             |tail: &Tail| tail.batches().last().is_some_and(|it| it.status().version >= version);
@@ -32,7 +31,10 @@ impl Keeper {
         }
         let bodies = batches.iter().filter_map(|head| head.body.clone());
         for group in plan::in_groups(bodies, self.tuning()) {
-            self.merge(draft, group, None).await?;
+            // A log object whose pages can't be read now stays, as a pack.
+            if let Merged::Postponed(error) = self.merge(draft, group, None).await? {
+                tracing::warn!("cannot fold some pages yet: {error}");
+            }
         }
         let commits = batches.iter().flat_map(|head| head.commits.iter().cloned());
         self.store_changes(&mut draft.root, Commits { commits: commits.collect() }).await
@@ -43,7 +45,7 @@ impl Keeper {
         let Some(last_version) = new.commits.last().map(|commit| commit.version) else {
             return Ok(true);
         };
-        let (link, mut is_whole) = (&self.desk.link, true);
+        let (link, mut is_whole) = (&self.link, true);
         let last = root.changes_after(self.last_map().version).last();
         let small = last.filter(|last| last.part.raw_bytes < 2 * self.tuning().change_bytes);
         if let Some(&id) = small.and_then(|small| small.part.ids.first()) {
@@ -55,13 +57,22 @@ impl Keeper {
                 Err(_) => is_whole = false,
             }
         }
+        let (first, last) = (&new.commits[0], &new.commits[new.commits.len() - 1]);
+        let is_in_order = new.commits.is_sorted_by_key(|commit| commit.unix_millis);
+        let summary = Changes {
+            first_version: first.version,
+            last_version,
+            first_millis: is_in_order.then_some(first.unix_millis),
+            last_millis: is_in_order.then_some(last.unix_millis),
+            ..Changes::default()
+        };
         let (encoded, revives_pages) = blocking(move || {
             let revives = |changes| pages_named(changes).map_or(true, |pages| !pages.is_empty());
             (new.encode_to_vec(), new.commits.iter().any(|commit| revives(&commit.changes)))
         })
         .await;
         let part = link.write_parts(&self.desk.namer, std::iter::once(encoded)).await?;
-        root.changes.push(Changes { last_version, part, revives_pages });
+        root.changes.push(Changes { part, revives_pages, ..summary });
         Ok(is_whole)
     }
 }
@@ -85,10 +96,11 @@ pub(crate) async fn write_map(
     capture: Capture,
 ) -> Result<()> {
     let (version, mut unix_millis) = (capture.version().0, link.tuning().unix_millis());
-    let pages = Arc::new(AtomicU64::new(0));
-    let counted = pages.clone();
+    // Forks name a page once for each leaf of the map that has it.
+    let slots = Arc::new(Mutex::new(RoaringTreemap::new()));
+    let counted = slots.clone();
     let count = move |part: &Vec<u8>| {
-        _ = counted.fetch_add(pages_named(part).map_or(0, |it| it.len() as u64), Relaxed)
+        counted.lock().extend(pages_named(part).unwrap_or_default().iter().map(|it| it.slot().0));
     };
     let parts = link.write_parts(namer, capture.map_parts().inspect(count)).await?;
     root.keys = link.write_parts(namer, capture.key_parts()).await?;
@@ -96,6 +108,6 @@ pub(crate) async fn write_map(
     if let Some(same) = root.maps.pop_if(|last| last.version == version) {
         unix_millis = same.unix_millis;
     }
-    root.maps.push(Map { version, unix_millis, pages: pages.load(Relaxed), parts });
+    root.maps.push(Map { version, unix_millis, pages: slots.lock().len(), parts });
     Ok(())
 }

@@ -1,8 +1,8 @@
 //! Giving up history, and finding the pages that this frees.
 //!
 //! The *horizon* is the oldest map. A page is needed if that map has it, if it was written later, or if
-//! a later fork took it up again from an open snapshot. The clock only says when the horizon may move
-//! to a later map, so no clock can make the latest state lose anything.
+//! a later fork took it up again from an open snapshot. Time only says when the horizon may move to a
+//! later map, so no clock can make the latest state lose anything.
 
 use std::sync::Arc;
 
@@ -18,18 +18,12 @@ use crate::{
     link::decode,
 };
 
-/// Clocks that differ by less than this are left to disagree.
-const MAX_SKEW_MILLIS: u64 = 3_600_000;
-
 impl Keeper {
     /// The index of the latest map that may become the horizon, if that is not the horizon.
     pub(super) fn next_horizon(&self, root: &Root, oldest_view: u64) -> Option<usize> {
-        let retained = u64::try_from(self.desk.retain.as_millis()).unwrap_or(u64::MAX);
-        let now = self.tuning().unix_millis();
-        let is_past = |unix_millis: u64| unix_millis.min(now).saturating_add(retained) <= now;
         let passed = root.maps[1..]
             .iter()
-            .take_while(|it| is_past(it.unix_millis) && it.version <= oldest_view);
+            .take_while(|it| self.retention.has_expired(it) && it.version <= oldest_view);
         let index = passed.count();
         (index > 0 && root.maps[index].version > self.blocked_through && root.moving().is_none())
             .then_some(index)
@@ -41,11 +35,6 @@ impl Keeper {
         oldest_view: u64,
     ) -> Result<()> {
         let Draft { root, replaced, passing } = draft;
-        // A map from a clock that ran ahead would otherwise hold the horizon until that time.
-        let now = self.tuning().unix_millis();
-        let from_the_future =
-            root.maps.iter_mut().filter(|map| map.unix_millis > now + MAX_SKEW_MILLIS);
-        from_the_future.for_each(|map| map.unix_millis = now);
         let Some(index) = self.next_horizon(root, oldest_view) else { return Ok(()) };
         let Some(needed) = self.needed_from(root, index).await? else { return Ok(()) };
 
@@ -90,7 +79,7 @@ impl Keeper {
         let revivals = revivals.flat_map(|changes| changes.part.ids.iter().copied()).collect();
         let in_map: fn(Bytes) -> Result<Vec<PageKey>> = |part| Ok(pages_named(&part)?);
         for (ids, pages_in) in [(map.parts.ids.clone(), in_map), (revivals, in_changes)] {
-            let mut parts = self.desk.link.read_parts(ids);
+            let mut parts = self.link.read_parts(ids);
             while let Some(part) = parts.try_next().await? {
                 let add = move || {
                     needed.extend(pages_in(part)?.iter().map(|page| page.slot().0));

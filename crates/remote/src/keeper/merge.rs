@@ -1,19 +1,18 @@
 //! Making one pack of several, without the pages that are no longer needed.
 
-use std::{collections::HashSet, sync::Arc};
+use std::{collections::HashSet, sync::Arc, time::Instant};
 
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, stream};
 use roaring::RoaringTreemap;
 
 use super::{Keeper, round::Draft};
 use crate::{
-    Result, blocking,
+    Error, Result, blocking,
     format::{
         Pack,
         pack::{Builder, Frames},
     },
-    log::fence,
     pages::read_whole,
     sized,
 };
@@ -21,6 +20,15 @@ use crate::{
 /// Few, since these share the service with the commits.
 const MAX_READS_IN_FLIGHT: u64 = 8;
 const READ_BYTES_IN_FLIGHT: u64 = 64 << 20;
+/// A pack that could not be read is left out of merges for this long, so that the others go on.
+const POSTPONED_TICKS: u32 = 30;
+
+pub(super) enum Merged {
+    /// So many were written.
+    Pages(u64),
+    /// A pack could not be read, which says nothing of the pack. The draft is as it was.
+    Postponed(Error),
+}
 
 impl Keeper {
     /// Returns how many pages it wrote.
@@ -32,7 +40,10 @@ impl Keeper {
                 let Some(found) = self.needed_from(&draft.root, 0).await? else { continue };
                 needed = Some(found);
             }
-            pages += self.merge(draft, group, needed).await?;
+            match self.merge(draft, group, needed).await? {
+                Merged::Pages(written) => pages += written,
+                Merged::Postponed(error) => return Err(error),
+            }
         }
         Ok(pages)
     }
@@ -40,21 +51,33 @@ impl Keeper {
     /// `needed` is that of the horizon. A pack with any damage stays as it is, so that its other pages
     /// are kept and a good copy can be put in its place.
     pub(super) async fn merge(
-        &self,
+        &mut self,
         draft: &mut Draft,
         group: Vec<Pack>,
         needed: Option<Arc<RoaringTreemap>>,
-    ) -> Result<u64> {
+    ) -> Result<Merged> {
         let horizon = draft.root.maps[0].version;
         let largest = group.iter().map(|pack| pack.bytes).max().unwrap_or(0);
         let in_flight = (READ_BYTES_IN_FLIGHT / largest.max(1)).clamp(1, MAX_READS_IN_FLIGHT);
-        let read = |pack| async move { self.read_pack(&pack).await.map(|whole| (pack, whole)) };
+        let this = &*self;
+        let read = |pack| async move { (this.read_pack(&pack).await, pack) };
         let mut reads = stream::iter(group).map(read).buffer_unordered(in_flight as usize);
         let (mut builder, mut merged) = (Builder::default(), Vec::new());
-        while let Some((pack, whole)) = reads.try_next().await? {
-            let Some((frames, body)) = whole else {
-                self.desk.pages.book.lock().note_damage(&pack);
-                continue;
+        while let Some((outcome, pack)) = reads.next().await {
+            let (frames, body) = match outcome {
+                Ok(Some(whole)) => whole,
+                Ok(None) => {
+                    // A later writer may have merged it away.
+                    self.desk.lease.confirm().await?;
+                    self.desk.pages.book.lock().note_damage(&pack);
+                    continue;
+                }
+                Err(error) => {
+                    drop(reads);
+                    let until = Instant::now() + POSTPONED_TICKS * self.tuning().tick;
+                    self.postponed.insert(pack.key(), until);
+                    return Ok(Merged::Postponed(error));
+                }
             };
             let needed = needed.clone().filter(|_| pack.version <= horizon);
             builder = sized(body.len(), move || {
@@ -78,21 +101,16 @@ impl Keeper {
         draft.replaced.append(&mut merged);
         let pages = written.as_ref().map_or(0, |pack| pack.pages);
         written.into_iter().for_each(|pack| draft.add(pack));
-        Ok(pages)
+        Ok(Merged::Pages(pages))
     }
 
-    /// `None` if it is damaged, or keeps failing while the remote answers for others.
+    /// `None` if it is missing or damaged.
     async fn read_pack(&self, pack: &Pack) -> Result<Option<(Frames, Bytes)>> {
         let kept = self.desk.tail.borrow().body(pack.log_number);
         if let Some(whole) = kept.and_then(|body| Some((Frames::decode(pack, &body)?, body))) {
             return Ok(Some(whole));
         }
-        let impatient = self.desk.link.impatient();
-        if let Ok(whole) = read_whole(&impatient, pack).await {
-            return Ok(whole);
-        }
-        fence::confirm(&self.desk.link, self.desk.namer.epoch).await?;
-        Ok(read_whole(&impatient, pack).await.unwrap_or(None))
+        read_whole(&self.link.impatient(), pack).await
     }
 
     /// Takes damaged packs back into use if good copies have been put in their places.
@@ -109,7 +127,7 @@ impl Keeper {
 
     pub(super) async fn write_pack(&self, (pack, body): (Pack, Bytes)) -> Result<Pack> {
         let pack = Pack { id: self.desk.namer.next(), ..pack };
-        self.desk.link.create(&pack.name(), body).await.map(|()| pack)
+        self.link.create(&pack.name(), body).await.map(|()| pack)
     }
 }
 

@@ -42,7 +42,7 @@ impl Keeper {
             return Ok(known.clone());
         }
         let (mut parts, mut pages) =
-            (self.desk.link.read_parts(root.maps[0].parts.ids.clone()), Vec::new());
+            (self.link.read_parts(root.maps[0].parts.ids.clone()), Vec::new());
         while let Some(part) = parts.try_next().await? {
             pages.extend(blocking(move || pages_named(&part)).await?);
         }

@@ -1,6 +1,6 @@
 //! One round: its steps in order, and publishing its result.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, sync::atomic::Ordering::Relaxed};
 
 use prost::Message;
 use tokio::sync::oneshot;
@@ -10,7 +10,6 @@ use crate::{
     Result,
     format::{Id, Pack, Root, names},
     link::{Link, Namer},
-    log::fence,
 };
 
 /// The next root, while it is being made.
@@ -38,15 +37,16 @@ impl Keeper {
         let is_history_whole = self.fold(&mut draft, capture.version().0).await?;
         let has_map = !is_history_whole || self.is_map_due(&draft.root, released);
         if has_map {
-            write_map(&self.desk.link, &self.desk.namer, &mut draft.root, capture).await?;
+            write_map(&self.link, &self.desk.namer, &mut draft.root, capture).await?;
         }
         let blocked_through = self.blocked_through;
         // The fold is published whatever becomes of the rest, or commits would be held back.
         let merged_pages = self.improve(&mut draft, oldest_view, is_thorough).await;
 
+        let was_pruned = self.desk.pruned_through.load(Relaxed) == self.root.folded;
         let obsolete = self.publish(draft).await?;
         if has_map {
-            (self.released_at_map, self.wants_map) = (released, false);
+            (self.released_at_map, self.dead_at_start, self.wants_map) = (released, 0, false);
         }
         self.wants_map |= self.blocked_through > blocked_through && !has_map;
         self.has_merges = !self.plan(&self.root, is_thorough).is_empty();
@@ -54,7 +54,11 @@ impl Keeper {
             self.needed = None;
         }
         self.end_move().await?;
-        self.delete(obsolete).await.and(merged_pages)
+        self.delete(obsolete).await?;
+        if was_pruned {
+            self.desk.pruned_through.store(self.root.folded, Relaxed);
+        }
+        merged_pages
     }
 
     /// The draft is whole after each step, also one that fails.
@@ -73,7 +77,9 @@ impl Keeper {
         let is_sound = |pack: &Pack| !self.desk.pages.book.lock().is_damaged(pack);
         let is_blocked = self.blocked_through > 0 && root.maps[0].version <= self.blocked_through;
         plan::merges(root, self.tuning(), is_thorough, |pack| {
-            is_sound(pack) && !(is_blocked && pack.live_pages < pack.pages)
+            is_sound(pack)
+                && !self.postponed.contains_key(&pack.key())
+                && !(is_blocked && pack.live_pages < pack.pages)
         })
     }
 
@@ -82,7 +88,7 @@ impl Keeper {
         &mut self,
         Draft { root, replaced, mut passing }: Draft,
     ) -> Result<Vec<String>> {
-        let id = write_root(&self.desk.link, &self.desk.namer, &root).await?;
+        let id = write_root(&self.link, &self.desk.namer, &root).await?;
         let (folded, moving_from) = (root.folded, root.moving().map(|moving| moving.mark));
         // In two batches, so that the loss of one object never hides the only root that is left.
         for _ in 0..2 {
@@ -104,6 +110,7 @@ impl Keeper {
         drop(book);
         self.desk.edit_tail(&self.feed, |tail| tail.drop_through(root.folded));
         self.desk.note_root(&root);
+        self.retention.note_published(&root);
 
         let needed: HashSet<_> = root.names().collect();
         passing.extend(self.root.names().chain(names::twins(self.root_id)));
@@ -117,8 +124,8 @@ impl Keeper {
         if names.is_empty() {
             return Ok(());
         }
-        fence::confirm(&self.desk.link, self.desk.namer.epoch).await?;
+        self.desk.lease.confirm().await?;
         // A remote that refuses deletes must not stop the folding, and with it the commits.
-        self.desk.link.impatient().delete(names).await
+        self.link.impatient().delete(names).await
     }
 }

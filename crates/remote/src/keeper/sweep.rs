@@ -1,6 +1,6 @@
 //! Deleting what no root ever listed: the leavings of rounds and of commits that were cut short.
 
-use std::{collections::HashSet, time::Duration};
+use std::{collections::HashSet, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use eeva_objects::Listed;
 
@@ -16,16 +16,25 @@ impl Keeper {
         self.delete(abandoned.into_iter().map(names::pack).collect()).await
     }
 
-    pub(super) async fn sweep(&self) -> Result<()> {
-        let mut listed = Vec::new();
-        for folder in [names::LOG, names::PACKS, names::MAPS, names::PROBES] {
-            listed.extend(
-                self.desk.link.list(folder).await?.into_iter().map(|found| (folder, found)),
-            );
+    /// Only a thorough one lists the part of a bucket's log that has been pruned, which may be slow
+    /// with delete markers.
+    pub(super) async fn sweep(&self, is_thorough: bool) -> Result<()> {
+        // A listing that keeps failing must not stop the folding, and with it the commits.
+        let link = self.link.impatient();
+        let log_start = match link.is_bucket() && !is_thorough {
+            true => names::number(self.desk.pruned_through.load(Relaxed)),
+            false => String::new(),
+        };
+        let log = link.list_after(names::LOG, &log_start).await?;
+        let mut listed = Vec::from_iter(log.into_iter().map(|found| (names::LOG, found)));
+        for folder in [names::PACKS, names::MAPS] {
+            listed.extend(link.list(folder).await?.into_iter().map(|found| (folder, found)));
         }
-        // The store can do without these, so a failure here must not hold up the keeper.
-        let warm_lists = self.desk.link.optional().list(names::WARM).await.unwrap_or_default();
-        listed.extend(warm_lists.into_iter().map(|found| (names::WARM, found)));
+        // These can hold only litter, which can wait for the next sweep.
+        for folder in [names::PROBES, names::WARM, names::WRITERS, names::BOUNDS] {
+            let found = link.list(folder).await.unwrap_or_default();
+            listed.extend(found.into_iter().map(|found| (folder, found)));
+        }
         // In this order, since a parcel is pending before it exists, and until it is in the tail.
         let mut needed: HashSet<_> =
             self.desk.parcels.lock().pending.iter().map(|id| names::pack(*id)).collect();
@@ -36,21 +45,22 @@ impl Keeper {
 
         let ours = listed.iter().filter(|(folder, found)| self.may_delete(folder, found));
         let names = ours.map(|(folder, found)| format!("{folder}/{}", found.name));
-        self.delete(names.filter(|name| !needed.contains(name)).collect()).await
+        self.delete(names.filter(|name| !needed.contains(name)).collect()).await?;
+        self.desk.pruned_through.store(self.root.folded, Relaxed);
+        Ok(())
     }
 
-    /// Never a later writer's object, one in the tail, or one whose name eeva would not give.
+    /// Never another store's object, a later writer's, one in the tail, or one whose name eeva would not give.
     fn may_delete(&self, folder: &str, found: &Listed) -> bool {
-        if found.is_partial() || folder == names::PROBES {
+        if found.is_partial() || names::is_probe(&found.name) || folder == names::PROBES {
             return found.modified.elapsed().is_ok_and(|age| age > LITTER_AGE);
         }
         match folder {
-            names::LOG => {
-                names::number_of(&found.name).is_some_and(|number| number <= self.root.folded)
-            }
-            // Each deletes those before it.
-            names::WARM => false,
-            _ => names::id_of(&found.name).is_some_and(|id| id.epoch <= self.desk.namer.epoch),
+            names::LOG => names::number_of(&found.name)
+                .is_some_and(|number| self.link.owns(number) && number <= self.root.folded),
+            names::PACKS | names::MAPS => names::id_of(&found.name)
+                .is_some_and(|id| self.link.owns(id.serial) && id.epoch <= self.desk.namer.epoch),
+            _ => false,
         }
     }
 }

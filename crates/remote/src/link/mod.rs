@@ -1,11 +1,12 @@
 //! Requests to the remote: repeated, counted, and watched for slowness.
 
+mod health;
 mod parts;
 pub(crate) mod probe;
+mod retry;
 
 use std::{
     ops::Range,
-    pin::pin,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
@@ -14,23 +15,27 @@ use std::{
 };
 
 use bytes::Bytes;
-use eeva_engine::home::Feed;
-use eeva_objects::{Error as Failure, Listed, Objects};
+use eeva_objects::{Error as Failure, Listed, Objects, list_pages};
 use futures::{StreamExt, TryStreamExt, stream};
+use health::Overdue;
+pub(crate) use health::Priority;
 use parking_lot::Mutex;
 pub(crate) use parts::{Namer, decode};
+use retry::{Backoff, Request};
 use tokio::{
     sync::{Notify, watch},
-    time::{Instant, sleep, timeout},
+    time::Instant,
 };
 
-use crate::{Error, RequestKind, Result, Traffic, format::names, options::Tuning};
+use crate::{
+    RequestKind, Result, Traffic,
+    format::names,
+    lease::Lease,
+    options::{Tuning, unix_millis},
+};
 
-/// A transfer may take a second for so many bytes before it counts as slow.
-const SLOW_BYTES_PER_SECOND: u64 = 1 << 20;
-/// The same before it is begun again. That allows twice as long each time, so a slow link gets through.
-const STALLED_BYTES_PER_SECOND: u64 = 128 << 10;
-const WARNING_INTERVAL: Duration = Duration::from_secs(30);
+/// Longer than any object. Only S3 answers a range with 206, so a gateway's page is never taken for one.
+const WHOLE_OBJECT: Range<u64> = 0..1 << 40;
 const DELETED_TOGETHER: usize = 4;
 const DELETES_IN_FLIGHT: usize = 4;
 
@@ -44,9 +49,12 @@ struct Counters {
 struct Shared {
     objects: Arc<dyn Objects>,
     tuning: Tuning,
+    /// See [`names`].
+    base: AtomicU64,
     counters: [Counters; RequestKind::ALL.len()],
-    /// Counts the requests that have taken too long and are not over.
-    overdue: watch::Sender<usize>,
+    overdue: watch::Sender<Overdue>,
+    /// Tells of a request that has got through, after earlier attempts had not.
+    outage_ended: Notify,
     last_warning: Mutex<Option<Instant>>,
     met_bad_twin: AtomicBool,
 }
@@ -55,65 +63,90 @@ struct Shared {
 #[derive(Clone)]
 pub(crate) struct Link {
     shared: Arc<Shared>,
-    /// How long passing failures are put up with. With `None`, all failures are, for ever.
+    /// How long passing failures are retried. With `None`, all failures are, for ever.
     patience: Option<Duration>,
-    /// Whether a slow request shows in the store's health.
-    is_vital: bool,
-}
-
-struct Overdue<'a>(&'a watch::Sender<usize>);
-
-impl Drop for Overdue<'_> {
-    fn drop(&mut self) {
-        self.0.send_modify(|count| *count -= 1);
-    }
+    priority: Priority,
+    /// With one, each attempt to write or delete first waits for [`Lease::until_owned`].
+    lease: Option<Arc<Lease>>,
 }
 
 impl Link {
-    /// It has the patience of a start.
+    /// Retries passing failures until the startup timeout.
     pub(crate) fn new(objects: Arc<dyn Objects>, tuning: Tuning) -> Self {
-        let (counters, overdue, last_warning, met_bad_twin) = Default::default();
         let patience = Some(tuning.start_patience);
-        let shared = Shared { objects, tuning, counters, overdue, last_warning, met_bad_twin };
-        Self { shared: Arc::new(shared), patience, is_vital: true }
+        let shared = Shared {
+            objects,
+            tuning,
+            base: AtomicU64::default(),
+            counters: Default::default(),
+            overdue: watch::Sender::default(),
+            outage_ended: Notify::new(),
+            last_warning: Mutex::default(),
+            met_bad_twin: AtomicBool::default(),
+        };
+        Self { shared: Arc::new(shared), patience, priority: Priority::Commit, lease: None }
     }
 
     pub(crate) fn tireless(&self) -> Self {
         Self { patience: None, ..self.clone() }
     }
 
-    /// With the patience of a start.
+    pub(crate) fn with_patience(&self, patience: Duration) -> Self {
+        Self { patience: Some(patience), ..self.clone() }
+    }
+
+    /// Retries passing failures until the startup timeout.
     pub(crate) fn patient(&self) -> Self {
-        Self { patience: Some(self.tuning().start_patience), ..self.clone() }
+        self.with_patience(self.tuning().start_patience)
     }
 
     pub(crate) fn impatient(&self) -> Self {
-        Self { patience: Some(self.tuning().patience), ..self.clone() }
+        self.with_patience(self.tuning().patience)
+    }
+
+    pub(crate) fn with_priority(&self, priority: Priority) -> Self {
+        Self { priority, ..self.clone() }
+    }
+
+    pub(crate) fn with_lease(&self, lease: Option<Arc<Lease>>) -> Self {
+        Self { lease, ..self.clone() }
     }
 
     /// For what the store can do without.
     pub(crate) fn optional(&self) -> Self {
-        Self { is_vital: false, ..self.impatient() }
+        self.impatient().with_priority(Priority::Background)
     }
 
     pub(crate) fn tuning(&self) -> &Tuning {
         &self.shared.tuning
     }
 
-    pub(crate) fn is_overdue(&self) -> bool {
-        *self.shared.overdue.borrow() > 0
+    pub(crate) fn is_bucket(&self) -> bool {
+        self.shared.objects.is_bucket()
     }
 
-    /// Mirrors overdue requests in the store's health, for ever. A read gives up after a while, so
-    /// `doubt` has to make a request that does not.
-    pub(crate) async fn report_health(&self, feed: &Feed, doubt: &Notify) {
-        let mut overdue = self.shared.overdue.subscribe();
-        while overdue.wait_for(|count| *count > 0).await.is_ok() {
-            feed.report_down(true);
-            doubt.notify_one();
-            let _ = overdue.wait_for(|count| *count == 0).await;
-            feed.report_down(false);
-        }
+    /// Ties every clone to one store, which has the object of `epoch`.
+    pub(crate) async fn bind(&self, base: u64, epoch: u64) -> Result<()> {
+        self.shared.base.store(base, Relaxed);
+        let name = names::writer(epoch);
+        let request = Request { kind: RequestKind::Get, count: 0, bytes: 0 };
+        self.request(request, || self.shared.objects.identify_by(&name)).await
+    }
+
+    /// The [base](names) of the store that it is [bound](Self::bind) to.
+    pub(crate) fn base(&self) -> u64 {
+        self.shared.base.load(Relaxed)
+    }
+
+    /// Whether a log number or a serial is of that store.
+    pub(crate) fn owns(&self, number: u64) -> bool {
+        number.checked_sub(self.base()).is_some_and(|count| count < names::NUMBERS_PER_STORE)
+    }
+
+    /// The time by this machine's clock, or by the remote's if that is earlier.
+    pub(crate) fn earliest_unix_millis(&self) -> u64 {
+        let remote = self.shared.objects.last_time().map_or(u64::MAX, unix_millis);
+        self.tuning().unix_millis().min(remote)
     }
 
     pub(crate) fn traffic(&self, kind: RequestKind) -> Traffic {
@@ -122,48 +155,53 @@ impl Link {
         Traffic { requests, failures, bytes }
     }
 
-    /// An object that can't be had, as from an archive, counts as missing.
+    /// Of a small object.
     pub(crate) async fn get(&self, name: &str) -> Result<Option<Bytes>> {
-        self.read(0, || self.shared.objects.get(name)).await
+        self.read(name, WHOLE_OBJECT, 0).await
     }
 
-    /// Of a small object. One that can't be had is still there.
+    /// Of one that may have a mebibyte or a few.
+    pub(crate) async fn get_large(&self, name: &str) -> Result<Option<Bytes>> {
+        self.read(name, WHOLE_OBJECT, 1 << 20).await
+    }
+
     pub(crate) async fn exists(&self, name: &str) -> Result<bool> {
-        let attempt = || async {
-            match self.shared.objects.get(name).await {
-                Err(Failure::Unreadable(_)) => Ok(true),
-                outcome => outcome.map(|found| found.is_some()),
-            }
-        };
-        self.request(RequestKind::Get, 1, 0, attempt).await
+        Ok(self.get_range(name, 0..1).await?.is_some())
     }
 
     pub(crate) async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Option<Bytes>> {
         if range.is_empty() {
             return Ok(Some(Bytes::new()));
         }
-        self.read(range.end - range.start, || self.shared.objects.get_range(name, range.clone()))
-            .await
+        self.read(name, range.clone(), range.end - range.start).await
     }
 
-    async fn read<F>(&self, expected_bytes: u64, get: impl Fn() -> F) -> Result<Option<Bytes>>
-    where
-        F: Future<Output = Result<Option<Bytes>, Failure>>,
-    {
+    /// An object that is there and can't be had, as in an archive, reads as empty.
+    async fn read(&self, name: &str, range: Range<u64>, bytes: u64) -> Result<Option<Bytes>> {
         let attempt = || async {
-            get()
-                .await
-                .or_else(|it| if matches!(it, Failure::Unreadable(_)) { Ok(None) } else { Err(it) })
+            match self.shared.objects.get_range(name, range.clone()).await {
+                Err(Failure::Unreadable(_)) => Ok(Some(Bytes::new())),
+                outcome => outcome,
+            }
         };
-        let found = self.request(RequestKind::Get, 1, expected_bytes, attempt).await?;
+        let found = self.request(Request::one(RequestKind::Get, bytes), attempt).await?;
         self.carried(RequestKind::Get, found.as_ref().map_or(0, Bytes::len));
         Ok(found)
+    }
+
+    /// Replaces the object, if there is one.
+    pub(crate) async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
+        let put = || self.shared.objects.put(name, bytes.clone());
+        self.request(Request::one(RequestKind::Put, bytes.len() as u64), put).await?;
+        self.carried(RequestKind::Put, bytes.len());
+        Ok(())
     }
 
     /// Whether this very call has created the object.
     async fn try_create(&self, name: &str, bytes: &Bytes) -> Result<bool> {
         let create = || self.shared.objects.create(name, bytes.clone());
-        let created = self.request(RequestKind::Put, 1, bytes.len() as u64, create).await?;
+        let created =
+            self.request(Request::one(RequestKind::Put, bytes.len() as u64), create).await?;
         self.carried(RequestKind::Put, bytes.len());
         Ok(created)
     }
@@ -174,7 +212,7 @@ impl Link {
     pub(crate) async fn create_or_read(&self, name: &str, bytes: Bytes) -> Result<Option<Bytes>> {
         let mut backoff = Backoff::new(self);
         while !self.try_create(name, &bytes).await? {
-            if let Some(found) = self.get(name).await? {
+            if let Some(found) = self.read(name, WHOLE_OBJECT, bytes.len() as u64).await? {
                 return Ok(Some(found).filter(|found| *found != bytes));
             }
             backoff
@@ -187,16 +225,27 @@ impl Link {
     }
 
     pub(crate) async fn list(&self, folder: &str) -> Result<Vec<Listed>> {
-        self.request(RequestKind::List, 1, 0, || self.shared.objects.list(folder)).await
+        self.list_after(folder, "").await
     }
 
-    /// Of the writers or the log objects, in order.
-    pub(crate) async fn list_numbers(&self, folder: &str) -> Result<Vec<u64>> {
-        let listed = self.list(folder).await?;
-        let mut numbers: Vec<_> =
-            listed.iter().filter_map(|it| names::number_of(&it.name)).collect();
-        numbers.sort_unstable();
-        Ok(numbers)
+    /// Each page is a request of its own.
+    pub(crate) async fn list_after(&self, folder: &str, after: &str) -> Result<Vec<Listed>> {
+        list_pages(after, |from| {
+            let list = move || self.shared.objects.list_page(folder, from.clone());
+            self.request(Request::one(RequestKind::List, 0), list)
+        })
+        .await
+    }
+
+    /// The epochs that have been taken, in order.
+    pub(crate) async fn list_epochs(&self) -> Result<Vec<u64>> {
+        Ok(numbers(self.list(names::WRITERS).await?).collect())
+    }
+
+    /// The numbers of the store's log objects after `after`, in order.
+    pub(crate) async fn list_log(&self, after: u64) -> Result<Vec<u64>> {
+        let listed = self.list_after(names::LOG, &names::number(after)).await?;
+        Ok(numbers(listed).filter(|number| *number > after && self.owns(*number)).collect())
     }
 
     pub(crate) async fn delete(&self, mut names: Vec<String>) -> Result<()> {
@@ -206,7 +255,9 @@ impl Link {
         let deletes = groups.map(|group| {
             let names = || group.iter().map(|(_, name)| (*name).to_owned()).collect();
             let delete = move || self.shared.objects.delete(group[0].0, names());
-            self.request(RequestKind::Delete, group.len() as u64, 0, delete)
+            let request =
+                Request { kind: RequestKind::Delete, count: group.len() as u64, bytes: 0 };
+            self.request(request, delete)
         });
         stream::iter(Vec::from_iter(deletes))
             .buffer_unordered(DELETES_IN_FLIGHT)
@@ -217,81 +268,8 @@ impl Link {
     fn carried(&self, kind: RequestKind, bytes: usize) {
         self.shared.counters[kind as usize].bytes.fetch_add(bytes as u64, Relaxed);
     }
-
-    /// `count` is how many requests one attempt makes.
-    async fn request<T, F: Future<Output = Result<T, Failure>>>(
-        &self,
-        kind: RequestKind,
-        count: u64,
-        bytes: u64,
-        attempt: impl Fn() -> F,
-    ) -> Result<T> {
-        let counters = &self.shared.counters[kind as usize];
-        let mut attempts = pin!(async {
-            let mut backoff = Backoff::new(self);
-            let mut limit =
-                self.tuning().first_timeout + Duration::from_secs(bytes / STALLED_BYTES_PER_SECOND);
-            loop {
-                counters.requests.fetch_add(count, Relaxed);
-                let outcome = timeout(limit, attempt()).await.unwrap_or_else(|_| {
-                    let failure =
-                        Failure::Passing(format!("the remote did not answer within {limit:?}"));
-                    limit *= 2;
-                    Err(failure)
-                });
-                match outcome {
-                    Ok(value) => return Ok(value),
-                    Err(failure) => {
-                        counters.failures.fetch_add(1, Relaxed);
-                        backoff.endure(failure).await?;
-                    }
-                }
-            }
-        });
-        if !self.is_vital {
-            return attempts.await;
-        }
-        let allowed = self.tuning().slow_after + Duration::from_secs(bytes / SLOW_BYTES_PER_SECOND);
-        if let Ok(outcome) = timeout(allowed, &mut attempts).await {
-            return outcome;
-        }
-        self.shared.overdue.send_modify(|count| *count += 1);
-        let _overdue = Overdue(&self.shared.overdue);
-        attempts.await
-    }
-
-    fn warn(&self, failure: &Failure) {
-        let mut last = self.shared.last_warning.lock();
-        if last.is_none_or(|at| at.elapsed() > WARNING_INTERVAL) {
-            *last = Some(Instant::now());
-            tracing::warn!("{failure}; trying again");
-        }
-    }
 }
 
-struct Backoff<'a> {
-    link: &'a Link,
-    began: Instant,
-    pause: Duration,
-}
-
-impl<'a> Backoff<'a> {
-    fn new(link: &'a Link) -> Self {
-        Self { link, began: Instant::now(), pause: link.tuning().pauses.0 }
-    }
-
-    /// Waits until it is time for the next attempt, or gives the failure back.
-    async fn endure(&mut self, failure: Failure) -> Result<()> {
-        let (waited, longest) = (self.began.elapsed(), self.link.tuning().pauses.1);
-        let is_passing = matches!(failure, Failure::Passing(_));
-        if self.link.patience.is_some_and(|patience| !is_passing || waited > patience) {
-            return Err(Error::from(failure));
-        }
-        if !is_passing || waited > longest {
-            self.link.warn(&failure);
-        }
-        sleep(self.pause.mul_f64(rand::random_range(0.5..1.0))).await;
-        self.pause = longest.min(2 * self.pause);
-        Ok(())
-    }
+fn numbers(listed: Vec<Listed>) -> impl Iterator<Item = u64> {
+    listed.into_iter().filter_map(|found| names::number_of(&found.name))
 }

@@ -25,8 +25,8 @@ pub(crate) struct Namer {
 }
 
 impl Namer {
-    pub(crate) fn new(epoch: u64) -> Self {
-        Self { epoch, last_serial: 0.into() }
+    pub(crate) fn new(epoch: u64, base: u64) -> Self {
+        Self { epoch, last_serial: base.into() }
     }
 
     pub(crate) fn next(&self) -> Id {
@@ -72,7 +72,7 @@ impl Link {
 
     /// One copy, if it is whole.
     pub(crate) async fn read_twin(&self, name: &str) -> Result<Option<Bytes>> {
-        let Some(stored) = self.get(name).await? else { return Ok(None) };
+        let Some(stored) = self.get_large(name).await? else { return Ok(None) };
         Ok(sized(stored.len(), move || section::unseal(&stored)).await)
     }
 

@@ -1,16 +1,16 @@
-//! Finding out whether a service's conditional writes are real. Every guarantee rests on them.
+//! Finding out what a server can do in the remote, before it stops another that can.
 
 use bytes::Bytes;
-use futures::future::try_join_all;
+use futures::future::{try_join, try_join_all};
 
 use super::Link;
-use crate::{Result, error::refused, format::names::PROBES};
+use crate::{Result, error::refused, format::names};
 
 const RACERS: u8 = 4;
 
-/// Also fails without the rights to write and to delete.
+/// Every guarantee rests on these. Also fails without the rights to write and to delete.
 pub(crate) async fn require_conditional_writes(link: &Link) -> Result<()> {
-    let name = format!("{PROBES}/{:032x}", rand::random::<u128>());
+    let name = names::probe(names::PROBES);
     let race = (0..RACERS).map(|racer| link.create_or_read(&name, vec![racer].into()));
     let winners = try_join_all(race).await?.iter().filter(|rival| rival.is_none()).count();
     let has_replaced = link.try_create(&name, &Bytes::from_static(b"late")).await?;
@@ -24,4 +24,20 @@ pub(crate) async fn require_conditional_writes(link: &Link) -> Result<()> {
         "the service {fault}, so it could not keep an old writer out; use one that has conditional \
          PUT (If-None-Match), and no proxy that drops it"
     ))
+}
+
+/// Makes each kind of request that a commit needs, since rights and throttling can differ by folder.
+pub(crate) async fn require_writer_access(link: &Link) -> Result<()> {
+    let write = async |folder| {
+        let name = names::probe(folder);
+        link.create_or_read(&name, Bytes::from_static(b"probe")).await?;
+        link.delete(vec![name]).await
+    };
+    let writes = try_join_all([names::LOG, names::PACKS, names::MAPS].map(write));
+    try_join(writes, require_proof_of_absence(link)).await.map(drop)
+}
+
+/// Without the right to list, S3 answers 403 for a missing object, and no lease could be had.
+pub(crate) async fn require_proof_of_absence(link: &Link) -> Result<()> {
+    link.exists(&names::probe(names::WRITERS)).await.map(drop)
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use eeva_engine::home::Record;
 
-use super::{fence, history::History, object};
+use super::{fence::Owner, history::History, listing::Listing, object};
 use crate::{
     Error, Result,
     format::{
@@ -21,7 +21,8 @@ pub(crate) const BATCH_BYTES: usize = 32 << 20;
 
 pub(crate) struct Appender {
     pub(crate) link: Link,
-    pub(crate) epoch: u64,
+    /// With this writer's epoch.
+    pub(crate) owner: Owner,
     pub(crate) next_number: u64,
     pub(crate) last: Option<Arc<Head>>,
     /// What the next batch is to say, but for what its commits change.
@@ -29,12 +30,17 @@ pub(crate) struct Appender {
 }
 
 impl Appender {
-    /// `numbers` are those that the [claim](fence::claim) returned, and `history` what they hold.
-    pub(crate) fn after_claim(link: &Link, epoch: u64, numbers: &[u64], history: &History) -> Self {
+    /// `listing` is what the [claim](Owner::claim) returned, and `history` what that holds.
+    pub(crate) fn after_claim(
+        link: &Link,
+        owner: Owner,
+        listing: &Listing,
+        history: &History,
+    ) -> Self {
         Self {
             link: link.clone(),
-            epoch,
-            next_number: numbers[numbers.len() - 1] + 1,
+            owner,
+            next_number: listing.next_number(),
             last: history.tail.batches().last().cloned(),
             status: history.status,
         }
@@ -49,13 +55,15 @@ impl Appender {
         records: Vec<Record>,
         id: Id,
     ) -> Result<(Arc<Head>, Bytes)> {
+        // A standby needs an idle writer's empty batches, and a check for each would double their cost.
+        let link = if records.is_empty() { self.link.with_lease(None) } else { self.link.clone() };
         let mut head = self.describe(&records)?;
         let bytes = records.iter().map(Record::bytes).sum::<usize>();
         let (pack, body) = sized(bytes, move || pack_pages(&records)).await.unzip();
         let mut body = body.unwrap_or_default();
         match pack {
             Some(pack) if pack.bytes >= self.link.tuning().small_pack_bytes() => {
-                self.link.create(&names::pack(id), std::mem::take(&mut body)).await?;
+                link.create(&names::pack(id), std::mem::take(&mut body)).await?;
                 head.parcels.push(Pack { id, ..pack });
             }
             small => head.body = small,
@@ -71,7 +79,7 @@ impl Appender {
                 object::encode(head, &pages, last.as_deref())
             })
             .await;
-            match self.link.create_or_read(&names::log(head.number), object).await? {
+            match link.create_or_read(&names::log(head.number), object).await? {
                 None => return Ok((self.last.insert(Arc::new(head)).clone(), body)),
                 Some(rival) => self.may_pass(head.number, &rival).await?,
             }
@@ -79,8 +87,8 @@ impl Appender {
     }
 
     fn describe(&mut self, records: &[Record]) -> Result<Head> {
-        let previous = self.last.as_ref().map_or(0, |last| last.number);
-        let mut head = Head { epoch: self.epoch, previous, ..Head::default() };
+        let previous = self.last.as_ref().map_or(self.owner.base, |last| last.number);
+        let mut head = Head { epoch: self.owner.epoch, previous, ..Head::default() };
         for Record { version, unix_millis, changes, first_slot, pages, receipts, .. } in records {
             head.commits.push(Commit {
                 version: version.0,
@@ -99,12 +107,13 @@ impl Appender {
     /// A number may be passed over if it has the late claim of a writer that has lost, or this one's
     /// own batch with damage.
     async fn may_pass(&self, number: u64, rival: &[u8]) -> Result<()> {
-        fence::confirm(&self.link, self.epoch).await?;
+        self.owner.confirm(&self.link).await?;
+        let epoch = self.owner.epoch;
         match object::decode_head(rival) {
-            Some(head) if head.epoch > self.epoch => Err(Error::Deposed),
+            Some(head) if head.epoch > epoch => Err(Error::Deposed),
             // A new writer takes this one's epoch again if its object has been lost.
-            Some(head) if head.epoch == self.epoch && head.status.is_none() => Err(Error::Deposed),
-            Some(head) if head.epoch < self.epoch && head.status.is_some() => {
+            Some(head) if head.epoch == epoch && head.status.is_none() => Err(Error::Deposed),
+            Some(head) if head.epoch < epoch && head.status.is_some() => {
                 Err(Error::Damaged(format!(
                     "an earlier writer made {}, so objects before it were deleted by hand; start again",
                     names::log(number)

@@ -1,21 +1,17 @@
 //! Reading what the remote says: the last root, the batches after it, and the state at any commit.
 
-use std::{
-    collections::BTreeMap,
-    sync::Arc,
-    time::{Duration, SystemTime, UNIX_EPOCH},
-};
+use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
 
 use eeva_engine::{Version, home::Replay};
+use eeva_objects::Listed;
 use futures::{StreamExt, TryStreamExt, future::try_join, stream};
 
-use super::{object, tail::Tail};
+use super::{listing::Listing, object, tail::Tail, time::format_time};
 use crate::{
     Error, Result, blocking,
     error::refused,
-    format::{Commit, Commits, Head, Id, Map, Pack, Root, Status, names},
+    format::{Bounds, Commit, Commits, Head, Id, Map, Pack, Root, Status, names},
     link::{Link, decode},
-    options::unix_millis,
 };
 
 /// How often a reader starts again because the writer has overtaken it.
@@ -33,18 +29,9 @@ pub enum Point {
     Latest,
     /// The last whose version is at most this.
     Version(Version),
-    /// The last before the first that was made after this, by its writer's clock.
+    /// The last that was made by this time. One in the future is refused, and so is one that a wrong
+    /// clock has made ambiguous.
     Time(SystemTime),
-}
-
-impl Point {
-    fn includes(self, version: u64, millis: u64) -> bool {
-        match self {
-            Self::Latest => true,
-            Self::Version(limit) => version <= limit.0,
-            Self::Time(limit) => millis <= unix_millis(limit),
-        }
-    }
 }
 
 #[derive(Clone)]
@@ -57,6 +44,7 @@ pub(crate) struct History {
     pub(crate) lost: Vec<u64>,
     /// Batches that are known only from the copies in their successors.
     pub(crate) mended: Vec<u64>,
+    pub(crate) bounds: Bounds,
 }
 
 /// Heads by their numbers. `None` is one that is missing or damaged.
@@ -80,10 +68,10 @@ async fn read_heads(
         .await
 }
 
-/// Reads back from the end of `numbers` until it meets a batch. `None` if there has never been one.
+/// Reads back from the end of the listing until it meets a batch. `None` if there has never been one.
 async fn find_last_status(
     link: &Link,
-    numbers: &[u64],
+    Listing { numbers, bounds }: &Listing,
     heads: &mut Heads,
     known: &Tail,
 ) -> Result<Option<Status>> {
@@ -93,9 +81,11 @@ async fn find_last_status(
             return Ok(Some(status));
         }
     }
+    let (base, claims) = (link.base(), heads.values().flatten().count() as u64);
     let has_only_claims =
-        heads.values().flatten().count() as u64 == numbers.last().copied().unwrap_or(0);
-    match has_only_claims && link.list(names::PACKS).await?.is_empty() {
+        bounds.last_number == base && *numbers.last().unwrap_or(&base) == base + claims;
+    let is_ours = |pack: &Listed| names::id_of(&pack.name).is_some_and(|id| link.owns(id.serial));
+    match has_only_claims && !link.list(names::PACKS).await?.iter().any(is_ours) {
         true => Ok(None),
         false => {
             Err(Error::Damaged(format!("nothing in {}/ says what the store holds", names::LOG)))
@@ -105,17 +95,17 @@ async fn find_last_status(
 
 /// A quick look, which a running writer may outdate at once.
 pub(crate) async fn last_status(link: &Link) -> Result<Option<Status>> {
-    let mut numbers = link.list_numbers(names::LOG).await?;
+    let mut listing = Listing::read(link).await?;
     loop {
         let mut heads = Heads::new();
-        let found = find_last_status(link, &numbers, &mut heads, &Tail::default()).await;
+        let found = find_last_status(link, &listing, &mut heads, &Tail::default()).await;
         let is_batch = |head: &Option<Head>| head.as_ref().is_some_and(|it| it.status.is_some());
         let has_gap = heads.values().rev().take_while(|head| !is_batch(head)).any(Option::is_none);
         if !(has_gap || matches!(found, Err(Error::Damaged(_)))) {
             return found;
         }
         // The writer may just have deleted the batches that were listed, and left an older one.
-        if std::mem::replace(&mut numbers, link.list_numbers(names::LOG).await?) == numbers {
+        if std::mem::replace(&mut listing, Listing::read(link).await?).numbers == listing.numbers {
             return found;
         }
     }
@@ -126,10 +116,10 @@ pub(crate) async fn with_history<T>(
     link: &Link,
     work: impl AsyncFn(History) -> Result<T>,
 ) -> Result<T> {
-    let (mut numbers, mut attempts) = (link.list_numbers(names::LOG).await?, 1);
+    let (mut listing, mut attempts) = (Listing::read(link).await?, 1);
     loop {
         let mut is_suspect = false;
-        let outcome = match History::read(link, &numbers).await {
+        let outcome = match History::read(link, &listing).await {
             Ok(Some(history)) => {
                 is_suspect = !(history.lost.is_empty() && history.mended.is_empty());
                 work(history).await
@@ -140,8 +130,8 @@ pub(crate) async fn with_history<T>(
         if !(is_suspect || matches!(outcome, Err(Error::Damaged(_)))) || attempts == MAX_ATTEMPTS {
             return outcome;
         }
-        let before = std::mem::replace(&mut numbers, link.list_numbers(names::LOG).await?);
-        if numbers == before {
+        let before = std::mem::replace(&mut listing, Listing::read(link).await?);
+        if listing.numbers == before.numbers {
             return outcome;
         }
         attempts += 1;
@@ -149,19 +139,19 @@ pub(crate) async fn with_history<T>(
 }
 
 impl History {
-    /// `numbers` are those of the log's objects. `None` if no writer has got beyond its claim.
-    pub(crate) async fn read(link: &Link, numbers: &[u64]) -> Result<Option<Self>> {
-        Self::read_knowing(link, numbers, &Tail::default()).await
+    /// `None` if no writer has got beyond its claim.
+    pub(crate) async fn read(link: &Link, listing: &Listing) -> Result<Option<Self>> {
+        Self::read_knowing(link, listing, &Tail::default()).await
     }
 
     /// The same, without asking again for batches that have just been read.
     pub(crate) async fn read_knowing(
         link: &Link,
-        numbers: &[u64],
+        listing: &Listing,
         known: &Tail,
     ) -> Result<Option<Self>> {
-        let (mut heads, end) = (Heads::new(), numbers.last().copied().unwrap_or(0));
-        let Some(newest) = find_last_status(link, numbers, &mut heads, known).await? else {
+        let (mut heads, numbers, bounds) = (Heads::new(), &listing.numbers, listing.bounds);
+        let Some(newest) = find_last_status(link, listing, &mut heads, known).await? else {
             return Ok(None);
         };
         let unread =
@@ -190,10 +180,13 @@ impl History {
                 names::log(last + 1)
             )));
         };
-        let lost =
-            (last + 1..=end).filter(|it| claims.binary_search(it).is_err()).take(1 << 16).collect();
+        // If the last commit within the bounds is here, the objects missing within them held none.
+        let has_all_recorded = status.version >= bounds.last_version;
+        let first_unknown = 1 + if has_all_recorded { last.max(bounds.last_number) } else { last };
+        let unknown = first_unknown..listing.next_number();
+        let lost = unknown.filter(|it| claims.binary_search(it).is_err()).take(1 << 16).collect();
         let status = Status { root: newest.root, folded: root.folded, ..status };
-        Ok(Some(Self { root, tail, status, lost, mended }))
+        Ok(Some(Self { root, tail, status, lost, mended, bounds }))
     }
 
     pub(crate) fn packs(&self) -> impl Iterator<Item = &Pack> {
@@ -250,22 +243,15 @@ impl History {
         }
     }
 
-    fn map_for(&self, point: Point) -> Result<&Map> {
-        if let Point::Version(version) = point
-            && version.0 > self.status.version
-        {
-            return refused(format!(
-                "its last commit is version {}, not {version}",
-                self.status.version
-            ));
-        }
-        let usable =
-            self.root.maps.iter().take_while(|map| point.includes(map.version, map.unix_millis));
-        usable.last().map_or_else(|| {
-            let Map { version, unix_millis, .. } = self.root.maps[0];
-            let time = humantime::format_rfc3339_millis(time_of(unix_millis));
-            refused(format!("its history begins with version {version}, at {time}; --retain sets how much a server keeps"))
-        }, Ok)
+    /// Why a point before the horizon is refused.
+    pub(super) fn begins_later(&self, now_millis: u64) -> Error {
+        let Map { version, unix_millis, .. } = self.root.maps[0];
+        let cause = match unix_millis > now_millis {
+            true => "a clock is or was wrong, so choose with --at-version",
+            false => "--retain sets how much a server keeps",
+        };
+        let time = format_time(unix_millis);
+        Error::Refused(format!("its history begins with version {version}, at {time}; {cause}"))
     }
 
     /// The state at a commit, and that commit's time. `keys` must be 0 for any but the latest.
@@ -275,14 +261,27 @@ impl History {
         point: Point,
         keys: usize,
     ) -> Result<(Replay, u64)> {
-        let map = self.map_for(point)?;
+        let latest = self.status.version;
+        let last_version = match point {
+            Point::Latest => u64::MAX,
+            Point::Version(version) if version.0 > latest => {
+                return refused(format!("its last commit is version {latest}, not {version}"));
+            }
+            Point::Version(version) => version.0,
+            Point::Time(time) => self.version_at(link, time).await?,
+        };
+        let Some(map) = self.root.maps.iter().take_while(|map| map.version <= last_version).last()
+        else {
+            return Err(self.begins_later(u64::MAX));
+        };
         let key_ids = if keys > 0 { &self.root.keys.ids[..] } else { &[] };
         let changes = self.root.changes_after(map.version).iter().flat_map(|it| &it.part.ids);
         let ids: Vec<Id> = map.parts.ids.iter().chain(key_ids).chain(changes).copied().collect();
         let mut parts = link.read_parts(ids);
 
         let replay = Replay::new(Version(map.version), keys);
-        let mut player = Player { replay, point, unix_millis: map.unix_millis, has_ended: false };
+        let mut player =
+            Player { replay, last_version, unix_millis: map.unix_millis, has_ended: false };
         for _ in 0..map.parts.ids.len() + key_ids.len() {
             let part = parts.try_next().await?.unwrap_or_default();
             player = blocking(move || player.replay.add_part(&part).map(|()| player)).await?;
@@ -322,15 +321,9 @@ async fn mend(link: &Link, heads: &mut Heads, folded: u64) -> Result<Vec<u64>> {
     Ok(mended)
 }
 
-/// Any time that can be printed.
-pub(crate) fn time_of(unix_millis: u64) -> SystemTime {
-    const END_OF_9999: u64 = 253_402_300_799_000;
-    UNIX_EPOCH + Duration::from_millis(unix_millis.min(END_OF_9999))
-}
-
 struct Player {
     replay: Replay,
-    point: Point,
+    last_version: u64,
     unix_millis: u64,
     has_ended: bool,
 }
@@ -338,7 +331,7 @@ struct Player {
 impl Player {
     fn play(mut self, commits: &[Commit]) -> Result<Self> {
         for Commit { version, unix_millis, changes } in commits {
-            self.has_ended |= !self.point.includes(*version, *unix_millis);
+            self.has_ended |= *version > self.last_version;
             if self.has_ended {
                 break;
             }

@@ -13,5 +13,7 @@
 pub(crate) mod appender;
 pub(crate) mod fence;
 pub(crate) mod history;
+pub(crate) mod listing;
 pub(crate) mod object;
 pub(crate) mod tail;
+pub(crate) mod time;

@@ -48,14 +48,14 @@ pub(crate) async fn read_head(link: &Link, number: u64) -> Result<Option<(Head, 
     }
     let mut head = sized(start.len(), move || decode_first_head(&start)).await;
     if head.is_none() {
-        head = decode_head(&link.get(&name).await?.unwrap_or_default());
+        head = decode_head(&link.get_large(&name).await?.unwrap_or_default());
     }
     Ok(head.filter(|head| head.number == number).map(|head| (head, first_bytes)))
 }
 
 /// The head of the batch before `later`, from the copy in that one's object.
 pub(super) async fn read_previous(link: &Link, later: &Head) -> Result<Option<Head>> {
-    let bytes = link.get(&names::log(later.number)).await?.unwrap_or_default();
+    let bytes = link.get_large(&names::log(later.number)).await?.unwrap_or_default();
     let after_body =
         later.body.as_ref().map(|body| body.offset.saturating_add(body.bytes) as usize);
     let copy = after_body.or_else(|| section::length(&bytes)).and_then(|start| bytes.get(start..));

@@ -10,8 +10,10 @@ use super::watch::Leader;
 use crate::{
     Error, Options, Point, Result,
     error::refused,
-    format::names,
-    link::{Link, probe::require_conditional_writes},
+    link::{
+        Link,
+        probe::{require_conditional_writes, require_proof_of_absence},
+    },
     log::{
         fence::{self, Owner},
         history::{History, last_status, with_history},
@@ -64,23 +66,36 @@ pub(crate) async fn begin(
             Finding::NeedsWriter(vacancy) if !is_standby => return Err(vacancy.reason),
             // Better refused now than when it is needed.
             ready @ Finding::Ready(_) if is_standby && !options.has_been_writer => {
-                return require_conditional_writes(link).await.map(|()| ready);
+                require_conditional_writes(link).await?;
+                return require_proof_of_absence(link).await.map(|()| ready);
             }
             finding => return Ok(finding),
         }
     }
 }
 
+fn vacancy(epoch: u64, is_contested: bool, reason: Error) -> Finding {
+    Finding::NeedsWriter(Vacancy { epoch, is_contested, reason })
+}
+
 async fn look(link: &Link, directory: &Directory, options: &Options) -> Result<Finding> {
-    let vacancy =
-        |epoch, is_contested, reason| Finding::NeedsWriter(Vacancy { epoch, is_contested, reason });
-    let Some(owner) = Owner::read(link, &link.list_numbers(names::WRITERS).await?).await? else {
+    let Some(owner) = Owner::open(link).await? else {
         return Ok(vacancy(0, false, fence::no_store(link).await));
     };
     check_identity(directory, &owner)?;
     if last_status(link).await?.is_none() {
         return Ok(vacancy(owner.epoch, true, History::not_begun()));
     }
+    load(link, directory, options, owner).await
+}
+
+/// Reads the latest state of a store that has a batch.
+pub(crate) async fn load(
+    link: &Link,
+    directory: &Directory,
+    options: &Options,
+    owner: Owner,
+) -> Result<Finding> {
     let load = async |history: History| {
         history.require_arrived()?;
         let epoch = history.last_epoch();

@@ -15,9 +15,10 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::watch::{Heard, Leader, Watch};
 use crate::{
     Error, Point, Result, blocking,
-    format::{Commit, Commits, Head, Root, Status, names},
+    format::{Commit, Commits, Head, Root, Status},
     link::{Link, decode},
     log::{
+        fence::Owner,
         history::{History, with_history},
         object::read_head,
     },
@@ -28,6 +29,8 @@ const HEADS_IN_FLIGHT: usize = 32;
 pub(crate) struct Follower {
     pub(super) watch: Arc<Watch>,
     pub(super) mirror: Mirror,
+    /// With the last epoch that is known to have been taken.
+    pub(super) owner: Owner,
     /// Its tail lacks the batches that were skipped. The store is at its version, unless reading it
     /// anew has failed half way.
     pub(super) history: History,
@@ -46,6 +49,7 @@ impl Follower {
     pub(crate) fn new(
         watch: Arc<Watch>,
         mirror: Mirror,
+        owner: Owner,
         history: History,
         keys: usize,
         own_address: Option<String>,
@@ -55,6 +59,7 @@ impl Follower {
         Self {
             watch,
             mirror,
+            owner,
             history,
             read_through,
             quiet_through: 0,
@@ -78,47 +83,37 @@ impl Follower {
             self.quiet_through = notice.number;
             return Ok(());
         }
-        self.read_up_to(notice.number).await
+        self.read_up_to(&self.watch.link.clone(), notice.number).await
     }
 
-    /// Asks for the next object, which is cheap, and returns whether it is there. That it is not may
-    /// also mean that it has been pruned already.
-    pub(super) async fn glance(&mut self) -> Result<bool> {
-        let next = names::log(self.known_through().saturating_add(1));
-        Ok(self.watch.link.get_range(&next, 0..1).await?.is_some())
-    }
-
-    /// Reaches the end of the log, and the latest root, as they were when it was called.
-    pub(super) async fn survey(&mut self) -> Result<()> {
-        let link = self.watch.link.clone();
-        let end = link.list_numbers(names::LOG).await?.last().copied().unwrap_or(0);
-        if end < self.known_through() {
-            return self.read_anew(&link).await;
-        }
+    /// Reaches the end of the log, and the latest root, as they were when it was called. Asking for the
+    /// next object would cost less than a listing, but that is also absent once it has been pruned.
+    pub(super) async fn survey(&mut self, link: &Link) -> Result<()> {
+        let listed = link.list_log(self.known_through().saturating_sub(1)).await?;
+        let Some(&end) = listed.last() else { return self.read_anew(link).await };
         // Of a run of batches without commits, the last says it all.
         if end > self.read_through + 1
-            && let Some((head, start)) = read_head(&link, end).await?
+            && let Some((head, start)) = read_head(link, end).await?
             && head.status.is_some()
-            && self.take(head, start).await?
+            && self.take(link, head, start).await?
         {
             return Ok(());
         }
         self.quiet_through = self.quiet_through.min(end.saturating_sub(1));
-        self.read_up_to(end).await
+        self.read_up_to(link, end).await
     }
 
-    async fn read_up_to(&mut self, end: u64) -> Result<()> {
-        let link = self.watch.link.clone();
+    async fn read_up_to(&mut self, link: &Link, end: u64) -> Result<()> {
         let numbers = stream::iter(self.known_through().saturating_add(1)..=end);
-        let mut objects = numbers.map(|number| read_head(&link, number)).buffered(HEADS_IN_FLIGHT);
+        let mut objects = numbers.map(|number| read_head(link, number)).buffered(HEADS_IN_FLIGHT);
         while let Some(object) = objects.try_next().await? {
             let is_taken = match object {
-                Some((head, start)) => self.take(head, start).await?,
+                Some((head, start)) => self.take(link, head, start).await?,
                 None => false,
             };
             if !is_taken {
                 drop(objects);
-                self.read_anew(&link).await?;
+                self.read_anew(link).await?;
                 return self.history.loss().map_or(Ok(()), |loss| Err(Error::Damaged(loss)));
             }
         }
@@ -126,9 +121,9 @@ impl Follower {
     }
 
     /// Returns false for a batch that is not known to come next.
-    async fn take(&mut self, head: Head, start: Bytes) -> Result<bool> {
+    async fn take(&mut self, link: &Link, head: Head, start: Bytes) -> Result<bool> {
         let Some(status) = head.status else {
-            self.note_epoch(head.epoch).await?;
+            self.note_epoch(link, head.epoch).await?;
             self.read_through = head.number;
             return Ok(true);
         };
@@ -141,7 +136,7 @@ impl Follower {
         }
         let mut root = None;
         if status.root != self.history.status.root {
-            let Ok(found) = self.watch.link.read_message::<Root>(status.root).await else {
+            let Ok(found) = link.read_message::<Root>(status.root).await else {
                 return Ok(false);
             };
             root = Some(found);
@@ -168,6 +163,10 @@ impl Follower {
         let (history, has_shrunk) = match with_history(link, &catch_up).await {
             // The listing of a folder is not of one moment, and this is final.
             Err(Error::Diverged(_)) => with_history(link, &catch_up).await,
+            Err(error @ (Error::Refused(_) | Error::Damaged(_))) => {
+                // An emptied or reused place is the better explanation.
+                self.owner.read_again(link).await.and(Err(error))
+            }
             outcome => outcome,
         }?;
         self.has_shrunk |= has_shrunk;
@@ -191,7 +190,7 @@ impl Follower {
             return Err(history.loss().map_or(Error::Diverged(version), Error::Damaged));
         }
         // First, since this refuses what a later release has written.
-        self.note_epoch(history.last_epoch()).await?;
+        self.note_epoch(link, history.last_epoch()).await?;
         *self.watch.pages.book.lock() = history.packs().collect();
         let map = &root.maps[root.maps.len() - 1];
         let change_bytes: u64 =
@@ -241,9 +240,9 @@ impl Follower {
             .await?)
     }
 
-    async fn note_epoch(&self, epoch: u64) -> Result<()> {
+    async fn note_epoch(&self, link: &Link, epoch: u64) -> Result<()> {
         if epoch > self.watch.leader.borrow().epoch {
-            let leader = Leader::read(&self.watch.link, epoch, self.own_address.as_deref()).await?;
+            let leader = Leader::read(link, epoch, self.own_address.as_deref()).await?;
             tracing::info!(epoch, writer = leader.contact.address, "the store has a new writer");
             self.watch.leader.send_replace(leader);
         }

@@ -29,7 +29,7 @@ pub(super) async fn listen(watch: &Watch, courier: Option<&dyn Courier>) {
     loop {
         let leader = leaders.borrow_and_update().clone();
         tokio::select! {
-            () = listen_to(watch, courier, &leader), if courier.is_some() => {}
+            () = listen_to(watch, courier, &leader), if courier.is_some() && !leader.is_elsewhere => {}
             _ = leaders.changed() => {}
         }
     }
@@ -38,20 +38,21 @@ pub(super) async fn listen(watch: &Watch, courier: Option<&dyn Courier>) {
 async fn listen_to(
     watch: &Watch,
     courier: Option<&dyn Courier>,
-    Leader { epoch, contact }: &Leader,
+    Leader { epoch, contact, .. }: &Leader,
 ) {
     let (tuning, mut after, mut failures) = (watch.link.tuning(), 0, 0u32);
     let (mut last_answer, mut has_warned) = (Instant::now(), false);
     loop {
         let is_hurried = watch.is_hurried.swap(false, Relaxed);
         let question = Question { is_hurried, ..contact.question(after, tuning.heartbeat) };
+        let asked = Instant::now();
         match ask(courier, contact, question, tuning.slow_after).await {
             Ok(notice) => {
                 if std::mem::take(&mut has_warned) {
                     tracing::info!(writer = contact.address, "the writer answers again");
                 }
                 (after, failures, last_answer) = (notice.number, 0, Instant::now());
-                watch.hear(Heard { notice, epoch: *epoch, at: last_answer });
+                watch.hear(Heard { notice, epoch: *epoch, asked, at: last_answer });
             }
             Err(cause) => {
                 // A writer that is starting or restarting is not worth a warning.

@@ -12,10 +12,10 @@ mod watch;
 
 use std::time::Duration;
 
-pub(crate) use begin::{Beginning, Finding, begin};
+pub(crate) use begin::{Beginning, Finding, begin, load};
 pub(crate) use follower::Follower;
 use pace::{Found, Pace};
-use promotion::Promoted;
+pub(crate) use promotion::Promoted;
 use tokio::{
     sync::{mpsc, oneshot},
     time::{Instant, sleep},
@@ -23,19 +23,21 @@ use tokio::{
 pub(crate) use watch::Watch;
 use watch::{Heard, MAX_REQUESTS, Request};
 
-use crate::{Error, Options, Result, log::fence::Owner};
+use crate::{Error, Options, Result, link::probe::require_writer_access};
 
 pub(crate) struct Replica {
     follower: Follower,
     requests: mpsc::Receiver<Request>,
-    /// With the last epoch that is known to have been taken.
-    owner: Owner,
     options: Options,
     pace: Pace,
     /// When the last notice that was acted on came.
     heeded: Option<Instant>,
     /// The last log object that has counted as a sign of life.
     last_sign: u64,
+    /// The writer's epoch then.
+    last_epoch: u64,
+    /// False for one that is promoted as it starts.
+    has_followed: bool,
 }
 
 enum Task {
@@ -49,12 +51,27 @@ impl Replica {
     pub(crate) fn new(
         follower: Follower,
         requests: mpsc::Receiver<Request>,
-        owner: Owner,
         options: Options,
     ) -> Self {
         let (pace, last_sign) =
             (Pace::new(follower.watch.link.tuning(), &options), follower.known_through());
-        Self { follower, requests, owner, options, pace, heeded: None, last_sign }
+        let last_epoch = follower.watch.writer().epoch;
+        Self {
+            follower,
+            requests,
+            options,
+            pace,
+            heeded: None,
+            last_sign,
+            last_epoch,
+            has_followed: false,
+        }
+    }
+
+    /// Ends its requests, which a store that is the writer makes no more.
+    pub(crate) fn finish(self, mut promoted: Promoted) -> Promoted {
+        promoted.unserved = Some(self.requests);
+        promoted
     }
 
     /// Ends when it is promoted, or can't go on.
@@ -75,14 +92,12 @@ impl Replica {
     }
 
     async fn follow(mut self) -> Result<Promoted> {
+        self.has_followed = true;
         let (tuning, mut rest) = (self.follower.watch.link.tuning().clone(), Duration::ZERO);
         loop {
             let task = self.next_task().await;
             match self.perform(task).await {
-                Ok(Some(mut promoted)) => {
-                    promoted.unserved = Some(self.requests);
-                    return Ok(promoted);
-                }
+                Ok(Some(promoted)) => return Ok(self.finish(promoted)),
                 Ok(None) => rest /= 2,
                 Err(error) if is_fatal(&error) => return Err(error),
                 Err(error) => {
@@ -101,13 +116,14 @@ impl Replica {
         let (mut notices, mut requests) = (watch.heard.subscribe(), Vec::new());
         loop {
             self.pace.tick(watch.sign_of_life().map(|heard| heard.at));
-            let news = notices.borrow_and_update().filter(|heard| {
+            notices.mark_unchanged();
+            let news = watch.last_word().filter(|heard| {
                 Some(heard.at) > self.heeded && heard.notice.number > self.follower.known_through()
             });
             let task = match news {
                 Some(heard) => Some(Task::Heed(heard)),
-                None if self.pace.is_takeover_due() => Some(Task::TakeOver),
-                None => self.pace.is_look_due().then_some(Task::Look),
+                None if self.pace.is_trial_due() => Some(Task::TakeOver),
+                None => self.pace.is_look_due(watch.contact_and_lag().1).then_some(Task::Look),
             };
             let is_idle = task.is_none();
             tokio::select! {
@@ -128,13 +144,12 @@ impl Replica {
                 self.heeded = Some(heard.at);
                 self.follower.heed(heard).await?;
                 self.note_signs();
-                if !heard.notice.is_cut_off
-                    && self.follower.mirror.version().0 >= heard.notice.version
-                {
-                    self.follower.watch.note_current(heard.at);
+                self.verify_word(heard);
+                if self.follower.mirror.version().0 >= heard.notice.version {
+                    self.follower.watch.note_heard(heard);
                 }
             }
-            Task::Look => self.look(self.pace.is_survey_due()).await?,
+            Task::Look => self.look().await?,
             Task::TakeOver => return self.take_over_if_silent().await,
         }
         Ok(None)
@@ -149,7 +164,7 @@ impl Replica {
             }
         }
         if !refreshes.is_empty() {
-            if let Err(error) = self.look(true).await {
+            if let Err(error) = self.look().await {
                 return Err(refuse(promotions, error));
             }
             let root = self.follower.history.status.root;
@@ -173,20 +188,27 @@ impl Replica {
         }
     }
 
-    async fn look(&mut self, is_survey: bool) -> Result<()> {
+    async fn look(&mut self) -> Result<()> {
         let (began, version) = (Instant::now(), self.follower.mirror.version());
-        let is_survey = is_survey || self.follower.glance().await?;
-        if is_survey {
-            self.follower.survey().await?;
-        }
+        let watch = self.follower.watch.clone();
+        let heard = watch.last_word();
+        self.follower.survey(&watch.link).await?;
+        heard.inspect(|heard| self.verify_word(*heard));
         let found = match self.note_signs() {
             _ if self.follower.mirror.version() > version => Found::Commits,
             true => Found::Life,
             false => Found::Nothing,
         };
-        self.pace.note_look(began, is_survey, found);
-        self.follower.watch.note_current(began);
+        self.pace.note_look(began, found);
+        watch.note_current(began);
         Ok(())
+    }
+
+    /// Call after reading as far as the log went when this was heard.
+    fn verify_word(&self, heard: Heard) {
+        if heard.notice.number > self.follower.known_through() {
+            self.follower.watch.disown(heard.epoch);
+        }
     }
 
     /// Whether the log has grown since the last call, which shows that somebody can write to it.
@@ -197,16 +219,26 @@ impl Replica {
             self.last_sign = known;
             self.pace.note_life();
         }
-        if self.follower.history.last_epoch() >= self.owner.epoch {
+        let epoch = self.follower.watch.writer().epoch;
+        if std::mem::replace(&mut self.last_epoch, epoch) < epoch {
+            self.pace.note_rival();
+        }
+        if self.follower.history.last_epoch() >= self.follower.owner.epoch {
             self.pace.note_writer();
         }
         has_grown
     }
 
     async fn take_over_if_silent(&mut self) -> Result<Option<Promoted>> {
-        self.look(true).await?;
-        if !self.pace.is_takeover_due() || self.follower.watch.sign_of_life().is_some() {
+        self.look().await?;
+        if !self.pace.is_trial_due() {
             return Ok(None);
+        }
+        let began = Instant::now();
+        let access = require_writer_access(&self.standby_link()).await;
+        self.pace.tick(self.follower.watch.sign_of_life().map(|heard| heard.at));
+        if !self.pace.note_trial(began, access.is_ok()) {
+            return access.map(|()| None);
         }
         let outcome = self.take_over().await;
         match outcome {
@@ -225,6 +257,9 @@ fn refuse(promotions: Vec<oneshot::Sender<Result<bool>>>, error: Error) -> Error
 fn is_fatal(error: &Error) -> bool {
     matches!(
         error,
-        Error::Diverged(_) | Error::TooNew(_) | Error::Store(eeva_engine::Error::Stopped(_))
+        Error::Diverged(_)
+            | Error::Replaced
+            | Error::TooNew(_)
+            | Error::Store(eeva_engine::Error::Stopped(_))
     )
 }

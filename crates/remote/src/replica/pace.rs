@@ -1,4 +1,8 @@
 //! When a replica looks at the remote by itself, and when it takes its writer for dead.
+//!
+//! A writer is silent in an outage too, and one that the standby shares must not count. So a standby
+//! makes *trials*: it looks at the log, and tries the requests that a commit needs. It takes over only
+//! after two have succeeded, with enough silence between them for the writer to have recovered.
 
 use std::time::Duration;
 
@@ -26,11 +30,14 @@ pub(super) struct Pace {
     /// Between looks, while it does not.
     pause: Duration,
     last_look: Instant,
-    /// Until then, asking for the next object will do.
-    next_survey: Instant,
+    last_found: Found,
     /// Somebody waits for the next look.
     pub(super) is_urged: bool,
     silence: Duration,
+    /// The silence so far when the first trial ended.
+    first_trial: Option<Duration>,
+    /// A new writer is silent until then, while it waits for its predecessor's lease to run out.
+    excused_until: Instant,
     hesitation: u32,
     last_tick: Instant,
 }
@@ -45,9 +52,11 @@ impl Pace {
             hears_writer: false,
             pause: Duration::ZERO,
             last_look: now,
-            next_survey: now,
+            last_found: Found::Nothing,
             is_urged: false,
             silence: Duration::ZERO,
+            first_trial: None,
+            excused_until: now,
             hesitation: 1,
             last_tick: now,
         }
@@ -59,28 +68,29 @@ impl Pace {
         let step = std::mem::replace(&mut self.last_tick, Instant::now()).elapsed();
         let counted = self.silence + step.min(self.tuning.notice_overdue());
         self.silence = heard.map_or(counted, |at| at.elapsed().min(counted));
+        if heard.is_some() {
+            (self.first_trial, self.excused_until) = (None, self.last_tick);
+        } else if self.last_tick < self.excused_until {
+            self.note_life();
+        }
         if self.hears_writer && heard.is_none() {
-            (self.pause, self.next_survey) = (Duration::ZERO, self.last_tick);
+            self.pause = Duration::ZERO;
         }
         self.hears_writer = heard.is_some();
     }
 
-    pub(super) fn is_look_due(&self) -> bool {
-        let pause = match (self.is_urged, self.hears_writer) {
+    pub(super) fn is_look_due(&self, lag: Duration) -> bool {
+        let is_pressing = self.is_urged || self.max_lag.is_some_and(|most| lag >= most / 2);
+        let pause = match (is_pressing, self.hears_writer) {
             (true, _) => Duration::ZERO,
             // The writer may have been replaced without knowing.
             (_, true) => self.tuning.poll,
-            _ => self.pause.min(self.max_lag.map_or(Duration::MAX, |lag| lag / 2)),
+            _ => self.pause,
         };
         self.last_look.elapsed() >= pause.max(self.tuning.heartbeat)
     }
 
-    /// A listing costs more than ten requests for the next number, but only it shows what was pruned.
-    pub(super) fn is_survey_due(&self) -> bool {
-        !self.hears_writer && Instant::now() >= self.next_survey
-    }
-
-    pub(super) fn note_look(&mut self, began: Instant, was_survey: bool, found: Found) {
+    pub(super) fn note_look(&mut self, began: Instant, found: Found) {
         let (quickest, poll) = (2 * self.tuning.heartbeat, self.tuning.poll);
         self.pause = match found {
             Found::Commits => quickest,
@@ -89,10 +99,7 @@ impl Pace {
             Found::Life => poll,
             Found::Nothing => (2 * self.pause).max(quickest).min(poll / 2),
         };
-        if was_survey {
-            self.next_survey = if found == Found::Nothing { began + 2 * poll } else { began };
-        }
-        (self.last_look, self.is_urged) = (began, false);
+        (self.last_look, self.last_found, self.is_urged) = (began, found, false);
         // If the remote was down, the writer deserves as long to come back.
         if began.elapsed() >= self.tuning.slow_after {
             self.note_life();
@@ -100,17 +107,39 @@ impl Pace {
     }
 
     pub(super) fn note_life(&mut self) {
-        (self.silence, self.last_tick) = (Duration::ZERO, Instant::now());
+        (self.silence, self.first_trial, self.last_tick) = (Duration::ZERO, None, Instant::now());
     }
 
-    pub(super) fn is_takeover_due(&self) -> bool {
-        self.take_over_after
-            .is_some_and(|after| self.silence >= after.saturating_mul(self.hesitation))
+    pub(super) fn is_trial_due(&self) -> bool {
+        let Some(after) = self.take_over_after else { return false };
+        let (limit, recovery) =
+            (after.saturating_mul(self.hesitation), self.tuning.recovery_time());
+        let due = match self.first_trial {
+            Some(first) => limit.max(first + recovery),
+            // Early, so that the second is on time. A writer that is seen to beat is not worth that.
+            None if self.last_found == Found::Nothing => limit.saturating_sub(recovery),
+            None => limit,
+        };
+        !self.hears_writer && self.last_tick >= self.excused_until && self.silence >= due
     }
 
-    /// Another standby has the epoch, and is likely to claim the log in a moment.
+    /// Returns whether it is time to take over.
+    pub(super) fn note_trial(&mut self, began: Instant, has_succeeded: bool) -> bool {
+        if !has_succeeded || began.elapsed() >= self.tuning.slow_after {
+            self.note_life();
+            return false;
+        }
+        if self.first_trial.is_none() && !self.hears_writer {
+            self.first_trial = Some(self.silence);
+            return false;
+        }
+        self.is_trial_due()
+    }
+
+    /// Another server has taken an epoch, and is likely to be the writer in a moment.
     pub(super) fn note_rival(&mut self) {
         self.note_life();
+        self.excused_until = self.last_tick + self.tuning.lease_wait();
         self.pause = Duration::ZERO;
     }
 
@@ -128,6 +157,8 @@ impl Pace {
 
 #[cfg(test)]
 mod tests {
+    use std::ops::Range;
+
     use tokio::time::advance;
 
     use super::*;
@@ -144,17 +175,14 @@ mod tests {
         while began.elapsed() < Duration::from_secs(660) {
             advance(STEP).await;
             pace.tick(None);
-            if pace.is_look_due() {
+            if pace.is_look_due(Duration::ZERO) {
                 let so_far = began.elapsed().div_duration_f64(beat) as u64;
                 let has_beaten = std::mem::replace(&mut beats, so_far) < so_far;
-                let (glances, is_survey) =
-                    (!pace.is_survey_due(), pace.is_survey_due() || has_beaten);
                 if began.elapsed() > Duration::from_secs(60) {
-                    requests += u32::from(glances) + u32::from(is_survey) + u32::from(has_beaten);
+                    requests += 1 + u32::from(has_beaten);
                 }
                 pace.note_look(
                     Instant::now(),
-                    is_survey,
                     if has_beaten { Found::Life } else { Found::Nothing },
                 );
             }
@@ -172,15 +200,33 @@ mod tests {
         }
     }
 
-    #[tokio::test(start_paused = true)]
-    async fn a_standbys_own_pause_is_not_the_writers_silence() {
-        let mut pace = pace(Some(Duration::from_secs(2)));
-        advance(Duration::from_secs(3600)).await;
-        let woke = Instant::now();
-        while !pace.is_takeover_due() {
+    /// How long a standby that hears nothing takes, if its trials fail during `outage`.
+    async fn millis_to_takeover(mut pace: Pace, outage: Range<u128>) -> u128 {
+        let began = Instant::now();
+        loop {
             pace.tick(None);
+            let millis = began.elapsed().as_millis();
+            if pace.is_trial_due() && pace.note_trial(Instant::now(), !outage.contains(&millis)) {
+                return millis;
+            }
             advance(STEP).await;
         }
-        assert!((1500..2100).contains(&woke.elapsed().as_millis()));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_standbys_own_pause_is_not_the_writers_silence() {
+        let pace = pace(Some(Duration::from_secs(3)));
+        advance(Duration::from_secs(3600)).await;
+        assert_eq!(millis_to_takeover(pace, 0..0).await, 2500);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_writer_gets_time_to_recover_from_any_outage_that_explains_its_silence() {
+        for seconds in [1, 3, 10] {
+            for end in (0..20_000).step_by(350) {
+                let millis = millis_to_takeover(pace(Some(Duration::from_secs(seconds))), 0..end);
+                assert!(millis.await >= end + 1500, "after {end} ms, with {seconds} s");
+            }
+        }
     }
 }

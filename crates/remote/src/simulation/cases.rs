@@ -1,6 +1,8 @@
 //! Particular situations, each with what must come of it.
 
+mod history;
 mod replicas;
+mod slips;
 
 use std::{sync::Arc, time::Duration};
 
@@ -50,7 +52,8 @@ impl Setup {
 
     /// The log stays as it is written.
     fn without_folding(mut self) -> Self {
-        self.tuning = Tuning { patience: self.tuning.patience, ..Tuning::default() };
+        let Tuning { patience, lease, .. } = self.tuning;
+        self.tuning = Tuning { patience, lease, ..Tuning::default() };
         self
     }
 
@@ -404,18 +407,18 @@ fn a_visitor_does_not_report_damage_where_the_writer_has_merged() {
 }
 
 #[test]
-fn an_object_that_keeps_failing_holds_no_commit_up_and_counts_as_sound_once_it_is_back() {
+fn an_object_that_keeps_failing_holds_no_commit_up_and_is_not_damaged() {
     block_on(async {
         let setup = Setup::new().without_folding();
-        let store = setup.start().await.store;
+        let Writer { store, remote, .. } = setup.start().await;
         write(&store, 0..100, 0).await.unwrap();
         write(&store, 0..50, 1).await.unwrap();
         setup.bucket.refuse(Some(&setup.names("packs/")[0]));
-        store.compact(drop).await.unwrap();
-        assert!(store.damage_changed(false).await);
+        assert!(store.compact(drop).await.unwrap_err().to_string().contains("403"));
+        write(&store, [0], 2).await.unwrap();
+        assert_eq!(remote.stats().damaged_objects, 0);
         setup.bucket.refuse(None);
-        store.compact(drop).await.unwrap();
-        assert!(!store.damage_changed(true).await);
+        assert!(store.compact(drop).await.unwrap().moved_pages >= 50);
         setup.bucket.refuse(Some(&setup.names("maps/")[0]));
         assert!(has(&setup.elsewhere().start().await.store, 99, 0).await);
     });

@@ -86,7 +86,8 @@ impl Cluster<'_> {
         (options.follow, options.address) = (follow, Some(address.clone()));
         options.courier = Some(self.network.clone());
         options.lag = self.rng.random_bool(0.3).then_some(Duration::from_millis(200));
-        options.retain = Duration::from_secs(if self.rng.random_bool(0.3) { 3600 } else { 0 });
+        options.retain =
+            Some(Duration::from_secs(if self.rng.random_bool(0.3) { 3600 } else { 0 }));
         let connection = self.bucket.connect(*[0.0, 0.01, 0.05].choose(&mut self.rng).unwrap());
         let started = process::start(
             disk.clone(),

@@ -6,6 +6,7 @@
 mod bucket;
 mod cases;
 mod cluster;
+mod linearizability;
 mod model;
 mod network;
 mod process;
@@ -14,6 +15,7 @@ mod world;
 use std::{panic, thread};
 
 use bucket::Lie;
+use linearizability::Lease;
 use world::{LIVES_PER_SEED, Tally, World};
 
 const THREADS: u64 = 4;
@@ -53,6 +55,26 @@ fn replicas_show_whole_commits_through_pruning_and_promotions() {
     println!("{tally}");
     if seeds >= 24 {
         tally.require(cluster::EVENTS);
+    }
+}
+
+#[test]
+fn reads_from_a_writer_are_linearizable_through_takeovers_pauses_and_partitions() {
+    let (seeds, tally) = (setting("EEVA_CLUSTERS", 24), Tally::default());
+    for_each_seed(seeds, |seed| {
+        assert_eq!(block_on(linearizability::run(seed, Lease::Used, &tally)), Ok(()));
+    });
+    println!("{tally}");
+    if seeds >= 24 {
+        tally.require(linearizability::EVENTS);
+    }
+}
+
+#[test]
+fn reads_without_the_lease_or_the_wait_for_it_are_caught() {
+    for lease in [Lease::Ignored, Lease::NotAwaited] {
+        let run = |seed| block_on(linearizability::run(seed, lease, &Tally::default()));
+        assert!((0..100).any(|seed| run(seed).is_err()), "{lease:?}");
     }
 }
 

@@ -3,16 +3,12 @@
 use std::{
     collections::HashMap,
     fmt,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::SeqCst},
-    },
+    sync::atomic::{AtomicBool, Ordering::SeqCst},
 };
 
 use futures::{FutureExt, future::BoxFuture};
 use parking_lot::Mutex;
 
-use super::bucket::{Connection, Line};
 use crate::{
     Remote,
     peer::{Courier, Notice, Question},
@@ -22,7 +18,6 @@ use crate::{
 pub(super) struct Network {
     servers: Mutex<HashMap<String, Remote>>,
     is_broken: AtomicBool,
-    to_pause: Mutex<Option<Arc<Connection>>>,
 }
 
 impl Network {
@@ -37,11 +32,6 @@ impl Network {
     pub(super) fn set_broken(&self, is_broken: bool) {
         self.is_broken.store(is_broken, SeqCst);
     }
-
-    /// Pauses `connection` when a replica next asks whether the writer is alive.
-    pub(super) fn pause_at_promotion(&self, connection: Arc<Connection>) {
-        *self.to_pause.lock() = Some(connection);
-    }
 }
 
 impl Courier for Network {
@@ -50,9 +40,6 @@ impl Courier for Network {
         address: &'a str,
         question: Question,
     ) -> BoxFuture<'a, Result<Notice, String>> {
-        if let Some(connection) = self.to_pause.lock().take_if(|_| question.wait.is_zero()) {
-            connection.set(Line::Paused);
-        }
         let server =
             self.servers.lock().get(address).cloned().filter(|_| !self.is_broken.load(SeqCst));
         let answer = async move { server?.answer(&question).await };

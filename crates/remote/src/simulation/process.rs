@@ -23,15 +23,21 @@ use crate::{
 /// In milliseconds. It moves only when it is told to.
 pub(super) type Clock = Arc<AtomicU64>;
 
+/// Later than any writer's clock, so that no commit's time is in the future.
+const VISITORS_MILLIS: u64 = 1 << 47;
+
 pub(super) fn tuning(clock: &Clock) -> Tuning {
     let (clock, millis) = (clock.clone(), Duration::from_millis);
     Tuning {
         clock: Arc::new(move || UNIX_EPOCH + millis(clock.load(SeqCst))),
         pauses: (Duration::ZERO, millis(2)),
         slow_after: millis(50),
+        resend_after: millis(40),
         first_timeout: millis(600_000),
         start_patience: millis(600_000),
         patience: millis(100),
+        lease: millis(20),
+        bounds_interval: millis(20),
         poll: millis(100),
         heartbeat: millis(10),
         tick: millis(5),
@@ -51,7 +57,7 @@ pub(super) fn store_options() -> eeva_engine::Options {
 
 /// A cache of about 60 pages, and no history.
 pub(super) fn options() -> Options {
-    Options { local_bytes: 400 << 10, retain: Duration::ZERO, ..Options::new("the-remote") }
+    Options { local_bytes: 400 << 10, retain: Some(Duration::ZERO), ..Options::new("the-remote") }
 }
 
 pub(super) async fn start(
@@ -68,7 +74,7 @@ pub(super) async fn start(
 }
 
 pub(super) fn visitor(bucket: &Bucket) -> Link {
-    Link::new(bucket.connect(0.0), tuning(&Clock::default()))
+    Link::new(bucket.connect(0.0), tuning(&Arc::new(VISITORS_MILLIS.into())))
 }
 
 pub(super) async fn check(bucket: &Bucket) -> CheckReport {

@@ -24,13 +24,15 @@ use super::{
 use crate::{
     Error, Options, Remote, Result, blocking,
     format::{Head, section},
+    log::time::time_of,
 };
 
 pub(super) const LIVES_PER_SEED: u64 = 10;
 /// A start skips a multiple of this many versions, so the remainder counts the commits.
 pub(super) const SKIP: u64 = 1 << 14;
 pub(super) const EVENTS: &str = "lives, moves, cut starts, late starts, lost suffixes, logs set aside, \
-                                 woken writers, resends, past restores, damaged objects, clock steps, prunings";
+                                 woken writers, resends, past restores, damaged objects, clock steps, prunings, outages";
+const START_MILLIS: u64 = 1 << 40;
 const HOUR: Duration = Duration::from_secs(3600);
 
 /// What has happened, so that a harness which has stopped reaching some case fails.
@@ -104,7 +106,7 @@ pub(super) struct World<'a> {
     in_log: Option<(u64, usize)>,
     /// Every entry after this one must be restorable.
     retained_after: usize,
-    has_clock_gone_back: bool,
+    has_clock_stepped: bool,
     /// The last writer may have lost commits that it acknowledged.
     was_lagging: bool,
     versions: BTreeSet<Version>,
@@ -124,18 +126,20 @@ pub(super) struct World<'a> {
 impl<'a> World<'a> {
     pub(super) fn new(seed: u64, lie: Option<Lie>, tally: &'a Tally) -> Self {
         let mut rng = SmallRng::seed_from_u64(seed);
+        let bucket = Bucket::new(seed, lie);
+        bucket.set_time(time_of(START_MILLIS));
         Self {
             bad_twin: *['a', 'b'].choose(&mut rng).unwrap(),
             rng,
             tally,
-            bucket: Bucket::new(seed, lie),
-            clock: Arc::new((1 << 40).into()),
+            bucket,
+            clock: Arc::new(START_MILLIS.into()),
             id: None,
             history: vec![Entry::default()],
             in_remote: 0,
             in_log: None,
             retained_after: 0,
-            has_clock_gone_back: false,
+            has_clock_stepped: false,
             was_lagging: false,
             versions: BTreeSet::new(),
             table_ids: BTreeSet::new(),
@@ -200,7 +204,7 @@ impl<'a> World<'a> {
         );
         options.lag =
             [None, None, Some(Duration::from_millis(20)), Some(HOUR)][self.rng.random_range(0..4)];
-        options.retain = if self.rng.random_bool(0.5) { HOUR } else { Duration::ZERO };
+        options.retain = *[None, Some(HOUR), Some(Duration::ZERO)].choose(&mut self.rng).unwrap();
         match cut {
             Some(Line::Dead) if self.rng.random_bool(0.5) => {
                 machine.disk.cut_after(self.rng.random_range(0..60))
@@ -275,7 +279,7 @@ impl<'a> World<'a> {
                 return None;
             }
         };
-        if process.options.retain.is_zero() {
+        if remote.stats().retain.is_zero() {
             self.retained_after = self.history.len();
         }
         let mut life = Life { process, store, remote, pending: None };
@@ -360,7 +364,7 @@ impl<'a> World<'a> {
             self.wake(sleeper).await;
         }
         self.is_moving &= life.remote.stats().unmoved_pages > 0;
-        if life.process.options.retain.is_zero() {
+        if life.remote.stats().retain.is_zero() {
             self.retained_after = self.history.len();
         }
         match (end, line) {

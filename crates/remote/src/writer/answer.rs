@@ -19,8 +19,14 @@ pub(crate) async fn answer(desk: &Desk, question: &Question) -> Notice {
     let notice = |tail: &Tail| {
         let last = tail.batches().last().map(|head| (head.number, head.status()));
         let (number, status) = last.unwrap_or_default();
-        let is_cut_off = desk.link.is_overdue();
-        Notice { number, version: status.version, is_closed: status.is_closed, is_cut_off }
+        Notice {
+            number,
+            version: status.version,
+            unconfirmed_for: desk.lease.expired_for(),
+            is_closed: status.is_closed,
+            is_cut_off: desk.link.blocks_commits(),
+            ..Notice::default()
+        }
     };
     let is_awaited = |tail: &Tail| {
         let Notice { number, is_closed, .. } = notice(tail);

@@ -1,10 +1,11 @@
 //! The one server that commits to a remote.
 
 mod answer;
+mod bounds;
 mod parcel;
 mod shipper;
 pub(crate) mod takeover;
-mod watch;
+mod verify;
 
 use std::sync::Arc;
 
@@ -18,9 +19,10 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     Error, Options, Result,
-    format::Root,
-    keeper::{CompactionRequest, Desk, Keeper},
-    log::appender::Appender,
+    format::{Bounds, Root},
+    keeper::{CompactionRequest, Desk, Keeper, Retention},
+    lease::Lease,
+    log::{appender::Appender, history::History},
     pages::Pages,
 };
 
@@ -32,6 +34,8 @@ pub(crate) struct Writer {
     pub(crate) desk: Arc<Desk>,
     appender: Appender,
     root: Root,
+    bounds: Bounds,
+    retention: Retention,
     wants_map: bool,
     compactions: mpsc::Receiver<CompactionRequest>,
 }
@@ -41,41 +45,47 @@ impl Writer {
     pub(crate) fn new(
         takeover: Takeover,
         pages: Arc<Pages>,
-        options: &Options,
         wants_map: bool,
     ) -> (Self, eeva_engine::home::Replay) {
-        let Takeover { contact, history, replay, namer, mut appender, .. } = takeover;
+        let Takeover { epoch, history, replay, namer, mut appender } = takeover;
         let (requests, compactions) = mpsc::channel(1);
-        appender.link = appender.link.tireless();
+        let lease = Arc::new(Lease::new(appender.link.tuning().lease));
+        appender.link = appender.link.tireless().with_lease(Some(lease.clone()));
+        let retention = Retention::new(&appender.link, appender.status, &history.root);
         let desk = Arc::new(Desk {
             link: appender.link.clone(),
+            epoch,
+            lease,
             namer,
             pages,
-            retain: options.retain,
+            retain: retention.period,
+            pruned_through: history.bounds.pruned_through.into(),
             tail: tokio::sync::watch::Sender::new(history.tail),
             parcels: Default::default(),
             figures: Default::default(),
             doubt: Default::default(),
             hurry: Default::default(),
             compactions: requests,
-            secret: contact.secret,
         });
         desk.note_root(&history.root);
         let wants_map = wants_map || replay.has_shrunk() || !history.mended.is_empty();
-        (Self { desk, appender, root: history.root, wants_map, compactions }, replay)
+        let History { root, bounds, .. } = history;
+        (Self { desk, appender, root, bounds, retention, wants_map, compactions }, replay)
     }
 
-    /// Ends well once the store is `closing` and the remote has all of its commits.
+    /// Ends well once the store is `closing` and the remote has all of its commits. It then waits for
+    /// `last_writes`, which need its lease.
     pub(crate) async fn run(
         self,
         feed: &Feed,
         options: &Options,
         closing: &CancellationToken,
+        last_writes: impl Future<Output = ()>,
     ) -> Result<()> {
-        let Self { desk, appender, root, wants_map, compactions } = self;
+        let Self { desk, appender, root, bounds, retention, wants_map, compactions } = self;
         let ((publisher, publications), closing) = (mpsc::channel(1), closing.child_token());
         let root = (appender.status.root, root);
-        let keeper = Keeper::new(desk.clone(), feed.clone(), publisher, root, wants_map);
+        let keeper = Keeper::new(desk.clone(), feed.clone(), publisher, root, retention, wants_map);
         let shipper = Shipper {
             desk: desk.clone(),
             feed: feed.clone(),
@@ -85,31 +95,38 @@ impl Writer {
             publications,
             closing: closing.clone(),
         };
-        let (keeper, shipper) =
-            (tokio::spawn(keeper.run(compactions)), tokio::spawn(shipper.run()));
-        let mut is_deposed = false;
+        let keeper =
+            tokio::spawn(closing.clone().run_until_cancelled_owned(keeper.run(compactions)));
+        let shipper = tokio::spawn(shipper.run());
         // Whoever has taken the next epoch may wait for this writer's last commits. Sending them is
         // safe, since that fails once the successor has claimed the log.
         let hand_over = async {
-            let error = tokio::select! {
-                error = keeper => error.unwrap_or_else(panicked),
-                Err(error) = watch::epoch(&desk) => error,
-            };
-            if !matches!(error, Error::Deposed) {
-                return Err(error);
-            }
-            is_deposed = true;
+            desk.lease.until_deposed().await;
             feed.end_commits().await;
             closing.cancel();
             std::future::pending().await
         };
+        let ship = async {
+            tokio::select! {
+                outcome = shipper => outcome.map_err(panicked).flatten()?,
+                never = bounds::record_regularly(&desk, bounds) => match never {},
+            }
+            tokio::join!(bounds::record_at_stop(&desk), last_writes);
+            Ok(())
+        };
         let outcome = tokio::select! {
-            outcome = shipper => outcome.map_err(panicked).flatten(),
+            outcome = ship => outcome,
             outcome = hand_over => outcome,
+            Err(error) = verify::run(&desk) => Err(error),
+            Err(error) = keeper => Err(panicked(error)),
             () = desk.link.report_health(feed, &desk.doubt) => Ok(()),
             outcome = give_up_closing(&desk, feed, &closing, options.allowed_lag().is_some()) => outcome,
         };
-        if is_deposed { Err(Error::Deposed) } else { outcome }
+        desk.lease.revoke(outcome.clone().err().unwrap_or_else(Error::stopping));
+        match desk.lease.revoked() {
+            Some(Error::Deposed) => Err(Error::Deposed),
+            _ => outcome,
+        }
     }
 }
 

@@ -13,7 +13,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Result,
+    Error, Result,
     keeper::{Desk, Publication},
     log::appender::{Appender, BATCH_BYTES},
 };
@@ -91,12 +91,20 @@ impl Shipper {
         let (records, next_slot) = self.feed.next_group(BATCH_BYTES);
         let (status, count) = (&mut self.appender.status, records.len());
         (status.next_slot, status.is_closed) = (next_slot.0, is_closing && records.is_empty());
+        if status.is_closed {
+            // A successor that sees this batch does not wait for the lease.
+            self.desk.lease.revoke(Error::stopping());
+        }
         if let Some(Publication { id, folded, moving_from, .. }) = publication {
             (status.root, status.folded, status.moving_from) = (id, folded, moving_from);
         }
         let id = self.desk.namer.next();
         self.desk.parcels.lock().pending.insert(id);
         let (head, body) = self.appender.append(records, id).await?;
+        if count > 0 {
+            // A `PUT` also succeeds in a place that has been emptied or reused.
+            self.desk.lease.until_owned().await;
+        }
 
         head.packs().for_each(|pack| self.desk.pages.book.lock().add(pack));
         self.desk.edit_tail(&self.feed, |tail| {
@@ -111,7 +119,7 @@ impl Shipper {
         if let Some(publication) = publication {
             let _ = publication.done.send(());
         }
-        if head.number.is_multiple_of(BATCHES_PER_CONFIRMATION) {
+        if count > 0 && head.number.is_multiple_of(BATCHES_PER_CONFIRMATION) {
             self.desk.doubt.notify_one();
         }
         let join_time = MAX_JOIN_TIME.min(began.elapsed() / JOIN_SHARE);

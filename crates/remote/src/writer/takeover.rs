@@ -1,23 +1,31 @@
 //! Becoming the writer, up to the moment when the store may serve.
 //!
-//! Whatever can be refused is refused before the epoch is taken, since that stops a running writer.
+//! Taking the epoch stops a running writer for good. So where [one may be running](may_have_writer),
+//! a server starts as a replica and is then promoted. [`run`] is for all other starts.
+
+use std::time::Duration;
 
 use eeva_engine::{
     Version,
     home::{Capture, Directory, Record, Replay, Slot, Standing},
 };
 use futures::future::try_join3;
+use tokio::time::sleep_until;
 
 use crate::{
     Error, Options, Point, Result,
     error::refused,
-    format::{Move, Root, Status, names},
+    format::{Bounds, Move, Root, Status, names},
     keeper::{write_map, write_root},
-    link::{Link, Namer, probe::require_conditional_writes},
+    link::{
+        Link, Namer,
+        probe::{require_conditional_writes, require_proof_of_absence},
+    },
     log::{
         appender::{Appender, BATCH_BYTES},
-        fence::{self, Owner},
+        fence::{self, Epoch, Owner},
         history::{History, last_status},
+        listing::Listing,
         tail::Tail,
     },
     peer::Contact,
@@ -27,36 +35,44 @@ use crate::{
 const LOST_SLOTS: u64 = 1 << 32;
 
 pub(crate) struct Takeover {
-    pub(crate) owner: Owner,
-    pub(crate) contact: Contact,
+    pub(crate) epoch: Epoch,
     pub(crate) history: History,
     pub(crate) replay: Replay,
     pub(crate) namer: Namer,
     pub(crate) appender: Appender,
 }
 
-/// With `vacant_after`, it gives way to whoever has taken a later epoch than that.
+/// Whether a writer may be running, given the last batch's status.
+pub(crate) fn may_have_writer(directory: &Directory, status: Status) -> bool {
+    // Only one directory can serve a store that is moving, and it is locked.
+    if status.is_closed || status.moving_from.is_some() {
+        return false;
+    }
+    match directory.standing() {
+        // The same goes for the one that has the last writer's log.
+        Standing::Cache { term, .. } if term == status.term => !directory.has_writers_log(),
+        _ => true,
+    }
+}
+
+/// `owner` is as [inspected](inspect). If it `yields`, it gives way to whoever has taken a later epoch.
 pub(crate) async fn run(
     link: &Link,
     directory: &mut Directory,
     options: &Options,
-    vacant_after: Option<u64>,
+    mut owner: Owner,
+    yields: bool,
 ) -> Result<Takeover> {
-    let (mut owner, contact) =
-        (inspect(link, directory).await?, Contact::new(options.address.as_deref()));
     loop {
-        owner.epoch = match vacant_after.map(|last| last + 1) {
-            None => owner.take_next_epoch(link, &contact).await?,
-            Some(epoch) if owner.try_take(link, epoch, &contact).await? => epoch,
-            Some(_) => return Err(Error::Deposed),
-        };
-        match take_over(link, directory, options, owner, contact.clone()).await {
+        let bounds = Bounds::read(link).await?;
+        let epoch = owner.take_next_epoch(link, options.address.as_deref(), yields).await?;
+        let epoch = epoch.ok_or(Error::Deposed)?;
+        owner = epoch.owner;
+        match take_over(link, directory, options, epoch, bounds).await {
             Ok(Some(takeover)) => return Ok(takeover),
             Ok(None) => {}
             // A later writer may have pruned what this one was reading.
-            Err(error @ Error::Damaged(_)) => {
-                return fence::confirm(link, owner.epoch).await.and(Err(error));
-            }
+            Err(error @ Error::Damaged(_)) => return owner.confirm(link).await.and(Err(error)),
             Err(error) => return Err(error),
         }
     }
@@ -67,27 +83,35 @@ async fn take_over(
     link: &Link,
     directory: &mut Directory,
     options: &Options,
-    owner: Owner,
-    contact: Contact,
+    epoch: Epoch,
+    bounds: Bounds,
 ) -> Result<Option<Takeover>> {
-    let namer = Namer::new(owner.epoch);
-    let numbers = fence::claim(link, namer.epoch).await?;
-    let found = History::read(link, &numbers).await?;
+    let owner = epoch.owner;
+    let namer = Namer::new(owner.epoch, owner.base);
+    let listing = owner.claim(link, bounds).await?;
+    let found = History::read(link, &listing).await?;
     if found.as_ref().is_some_and(|history| history.last_epoch() >= owner.epoch) {
         return Ok(None);
     }
     check_directory(directory, &owner, found.as_ref().map(|history| history.status))?;
     let history = match found {
         Some(history) => history,
-        None => found_store(link, &namer, directory, &options.location).await?,
+        None => {
+            // An emptied or reused place also has no log.
+            owner.read_again(link).await?;
+            found_store(link, &namer, directory, &options.location, bounds).await?
+        }
     };
-    accept_loss(&history, directory.options().accept_loss_after)?;
+    check_loss(&history, directory.options().accept_loss_after)?;
+    if let Some(loss) = history.loss() {
+        tracing::warn!("{loss}; going on without them, as asked");
+    }
     let (replay, _) =
         history.replay(link, Point::Latest, directory.options().idempotency_keys).await?;
-    let appender = Appender::after_claim(link, namer.epoch, &numbers, &history);
-    let mut takeover = Takeover { owner, contact, history, replay, namer, appender };
+    let appender = Appender::after_claim(link, owner, &listing, &history);
+    let mut takeover = Takeover { epoch, history, replay, namer, appender };
     let is_whole = takeover.recover_log(directory).await?;
-    takeover.begin_term(is_whole, options.allowed_lag().is_some()).await.map(|()| Some(takeover))
+    takeover.begin_term(is_whole, options).await.map(|()| Some(takeover))
 }
 
 /// Refuses a directory or options that do not go with the store.
@@ -103,38 +127,33 @@ pub(crate) fn check_identity(directory: &Directory, owner: &Owner) -> Result<()>
     Ok(directory.check_options(owner.identity)?)
 }
 
-/// Finds out whose the remote is, and makes an empty one this store's.
-async fn inspect(link: &Link, directory: &Directory) -> Result<Owner> {
+/// Finds out whose the remote is, and makes an empty one this store's. Also returns the status of the
+/// last batch, if there is one.
+pub(crate) async fn inspect(link: &Link, directory: &Directory) -> Result<(Owner, Option<Status>)> {
     loop {
-        let epochs = link.list_numbers(names::WRITERS).await?;
-        if epochs.is_empty() {
+        let Some(owner) = Owner::open(link).await? else {
             // A rival may have marked it meanwhile, and then it is rightly no longer empty.
             if let Err(error) = mark_as_ours(link, directory).await
-                && link.list_numbers(names::WRITERS).await?.is_empty()
+                && link.list_epochs().await?.is_empty()
             {
                 return Err(error);
             }
             continue;
-        }
-        let reads = try_join3(
-            Owner::read(link, &epochs),
-            last_status(link),
-            require_conditional_writes(link),
-        );
-        let (Some(owner), status, ()) = reads.await? else { continue };
+        };
         check_identity(directory, &owner)?;
+        let probes = (require_conditional_writes(link), require_proof_of_absence(link));
+        let (status, (), ()) = try_join3(last_status(link), probes.0, probes.1).await?;
         check_directory(directory, &owner, status)?;
         // Another writer has served since this directory's. If its pruning spoils this look, the one
         // after the claim decides.
         if let Standing::Cache { term, version, .. } = directory.standing()
             && status.is_some_and(|status| status.term != term)
-            && let Ok(Some(history)) =
-                History::read(link, &link.list_numbers(names::LOG).await?).await
+            && let Ok(Some(history)) = History::read(link, &Listing::read(link).await?).await
             && history.lost.is_empty()
         {
             history.require_term(term, version)?;
         }
-        return Ok(owner);
+        return Ok((owner, status));
     }
 }
 
@@ -147,7 +166,8 @@ async fn mark_as_ours(link: &Link, directory: &Directory) -> Result<()> {
     };
     directory.check_options(identity)?;
     require_conditional_writes(link).await?;
-    Owner { identity, began_local, epoch: 0 }.try_take(link, 0, &Contact::default()).await.map(drop)
+    let owner = Owner { identity, base: names::new_base(), began_local, epoch: 0 };
+    owner.create_object(link, 0, &Contact::default()).await.map(drop)
 }
 
 fn refuse_cache_of_nothing<T>(directory: &Directory) -> Result<T> {
@@ -187,6 +207,7 @@ async fn found_store(
     namer: &Namer,
     directory: &mut Directory,
     location: &str,
+    bounds: Bounds,
 ) -> Result<History> {
     let (mut capture, mut next_slot, mut mark) = (Capture::default(), 0, None);
     if let Standing::Local(_) = directory.standing() {
@@ -195,30 +216,47 @@ async fn found_store(
     } else {
         tracing::info!("the remote is empty; creating a new, empty store in it");
     }
-    let (version, mut root) = (capture.version().0, Root::default());
+    let (version, mut root) =
+        (capture.version().0, Root { folded: link.base(), ..Root::default() });
     write_map(link, namer, &mut root, capture).await?;
     root.moved =
         mark.map(|mark| Move { version, mark, pages_left: root.maps[0].pages, ..Move::default() });
     let status = Status {
         root: write_root(link, namer, &root).await?,
+        folded: root.folded,
         version,
         next_slot,
         is_closed: true,
         moving_from: root.moving().map(|moving| moving.mark),
         ..Status::default()
     };
-    Ok(History { root, tail: Tail::default(), status, lost: Vec::new(), mended: Vec::new() })
+    Ok(History {
+        root,
+        tail: Tail::default(),
+        status,
+        lost: Vec::new(),
+        mended: Vec::new(),
+        bounds,
+    })
 }
 
-pub(crate) fn accept_loss(history: &History, accepted_after: Option<Version>) -> Result<()> {
+/// Refuses a log that has lost its end, unless the loss is just that which was accepted.
+pub(crate) fn check_loss(history: &History, accepted_after: Option<Version>) -> Result<()> {
     let (Some(loss), after) = (history.loss(), history.status.version) else { return Ok(()) };
     if accepted_after != Some(Version(after)) {
         return Err(Error::Damaged(format!(
             "{loss}; put the object back, or go on without them with --accept-loss-after {after} on an empty directory"
         )));
     }
-    tracing::warn!("{loss}; going on without them, as asked");
     Ok(())
+}
+
+fn record_retention(status: &mut Status, period: Duration) {
+    let millis = period.as_millis().try_into().unwrap_or(u64::MAX);
+    if let Some(old) = status.retain_millis.replace(millis).filter(|old| *old != millis) {
+        let [old, new] = [Duration::from_millis(old), period].map(humantime::format_duration);
+        tracing::warn!("--retain changes how much history the store keeps, from {old} to {new}");
+    }
 }
 
 impl Takeover {
@@ -251,13 +289,19 @@ impl Takeover {
     }
 
     /// Makes durable the first version that this writer shows, which is above all that any other has.
-    pub(crate) async fn begin_term(&mut self, is_whole: bool, is_lagging: bool) -> Result<()> {
+    /// Returns once no earlier writer can answer a read.
+    pub(crate) async fn begin_term(&mut self, is_whole: bool, options: &Options) -> Result<()> {
         let (status, lost) = (&mut self.appender.status, self.history.lost.len() as u64);
+        let is_lagging = options.allowed_lag().is_some();
+        let has_stopped = lost == 0 && status.is_closed;
+        if let Some(period) = options.retain {
+            record_retention(status, period);
+        }
         let mut records = Vec::new();
         if lost > 0 {
             status.next_slot += LOST_SLOTS;
         }
-        if lost > 0 || !status.is_closed {
+        if !has_stopped {
             let now = self.appender.link.tuning().unix_millis();
             records.push(self.replay.skip(1 + lost, Slot(status.next_slot), now)?);
         }
@@ -270,7 +314,10 @@ impl Takeover {
         self.append(records).await?;
         if is_lagging {
             // Whoever takes an epoch after this finds the term, and so waits for a handover.
-            fence::confirm(&self.appender.link, self.appender.epoch).await?;
+            self.epoch.owner.confirm(&self.appender.link).await?;
+        }
+        if !has_stopped {
+            sleep_until(self.epoch.taken_at + self.appender.link.tuning().lease_wait()).await;
         }
         Ok(())
     }

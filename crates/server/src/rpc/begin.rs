@@ -63,7 +63,7 @@ impl Call {
         reserve: impl FnOnce(usize) -> Reserving,
     ) -> Result<(BeginResponse, Reserving::Output), Status> {
         self.check_begin(&request)?;
-        self.reach(request.least_version).await?;
+        self.admit_read(request.snapshot, request.least_version).await?;
         let mut made = Unannounced { store: self.store(), claim: None, snapshot: None };
         let mut holds_lease = false;
         if let Some(claim) = request.lease {

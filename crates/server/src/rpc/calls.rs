@@ -7,6 +7,7 @@ use eeva_proto::{
     GetTableRequest, GetTableResponse, ListTablesRequest, ListTablesResponse, OpenSnapshotRequest,
     OpenSnapshotResponse, RenameTableRequest, RenameTableResponse,
 };
+use eeva_remote::Purpose;
 use tonic::Status;
 
 use super::{
@@ -75,7 +76,7 @@ impl Call {
         &self,
         request: CreateTableRequest,
     ) -> Result<CreateTableResponse, Status> {
-        self.require_write()?;
+        self.admit_change().await?;
         let table = match request.if_not_exists {
             true => self.store().ensure_table(&request.name).await,
             false => self.store().create_table(&request.name).await,
@@ -87,7 +88,7 @@ impl Call {
         &self,
         request: GetTableRequest,
     ) -> Result<GetTableResponse, Status> {
-        self.reach(request.least_version).await?;
+        self.admit_read(request.snapshot, request.least_version).await?;
         let table = self.reader(request.snapshot)?.table_named(&request.name).map_err(status)?;
         Ok(GetTableResponse { table: Some(convert::table(table)) })
     }
@@ -96,7 +97,7 @@ impl Call {
         &self,
         request: ListTablesRequest,
     ) -> Result<ListTablesResponse, Status> {
-        self.reach(request.least_version).await?;
+        self.admit_read(request.snapshot, request.least_version).await?;
         let tables =
             self.reader(request.snapshot)?.tables(TableId(request.after_id), MAX_TABLES_PER_REPLY);
         Ok(ListTablesResponse {
@@ -108,7 +109,7 @@ impl Call {
         &self,
         request: RenameTableRequest,
     ) -> Result<RenameTableResponse, Status> {
-        self.require_write()?;
+        self.admit_change().await?;
         let table = self.store().rename_table(TableId(request.table), &request.name).await;
         Ok(RenameTableResponse { table: Some(convert::table(table.map_err(status)?)) })
     }
@@ -117,7 +118,7 @@ impl Call {
         &self,
         request: DropTableRequest,
     ) -> Result<DropTableResponse, Status> {
-        self.require_write()?;
+        self.admit_change().await?;
         self.store().drop_table(TableId(request.table)).await.map_err(status)?;
         Ok(DropTableResponse {})
     }
@@ -126,7 +127,10 @@ impl Call {
         &self,
         request: OpenSnapshotRequest,
     ) -> Result<OpenSnapshotResponse, Status> {
-        self.reach(request.least_version).await?;
+        if request.lasting {
+            self.admit(Purpose::Copy).await?;
+        }
+        self.admit_read(0, request.least_version).await?;
         let snapshot = match request.lasting {
             true => self.store().open_lasting_snapshot(),
             false => self.store().open_snapshot(),
@@ -144,7 +148,7 @@ impl Call {
     }
 
     pub(super) async fn checkpoint(&self) -> Result<CheckpointResponse, Status> {
-        self.require_write()?;
+        self.admit_change().await?;
         Ok(CheckpointResponse { version: self.store().checkpoint().await.map_err(status)?.0 })
     }
 }

@@ -46,7 +46,7 @@ impl Call {
 
     async fn apply(&self, request: CommitRequest) -> Result<u64, Status> {
         self.close_snapshot_of(&request);
-        self.require_write()?;
+        self.admit_change().await?;
         let _timer = self.service.latencies.commit.start_timer();
         let is_resend = request.resend_after.is_some();
         let outcome = self.store().commit(convert::commit(request)?).await;
@@ -65,6 +65,10 @@ impl Call {
             let confirmed = Box::pin(remote.confirm_writer()).await;
             confirmed.map_err(|error| Status::unavailable(error.to_string()))?;
         }
+        // A refusal tells of the latest state, and a change may have been admitted without the lease.
+        if outcome.is_err() {
+            self.admit_read(0, 0).await?;
+        }
         outcome.map(|version| version.0).map_err(status)
     }
 
@@ -73,7 +77,7 @@ impl Call {
         mut parts: Streaming<CommitInPartsRequest>,
         meter: &Arc<Meter>,
     ) -> Result<CommitInPartsResponse, Status> {
-        self.require_write()?;
+        self.admit_change().await?;
         let mut commit = self.store().commit_in_parts();
         loop {
             let next = self.pass.while_valid(timeout(PART_TIMEOUT, parts.message())).await?;
@@ -102,6 +106,7 @@ impl Call {
             let is_resend = part.resend_after.is_some();
             let part = convert::commit(part)?;
             if last {
+                self.admit_change().await?;
                 let version = self.answer(commit.finish(part).await, is_resend).await?;
                 return Ok(CommitInPartsResponse { version });
             }

@@ -22,7 +22,7 @@ const MAX_USAGES_PER_REPLY: usize = 200_000;
 
 impl Call {
     pub(super) async fn fork(&self, request: ForkRequest) -> Result<ForkResponse, Status> {
-        self.require_write()?;
+        self.admit_change().await?;
         let forks = Vec::from_iter(request.forks.iter().map(|it| (TableId(it.table), &*it.name)));
         // A client that could not read the reply would not learn that the fork was made.
         if forks.iter().map(|(_, name)| TABLE_REPLY_BYTES + name.len()).sum::<usize>()
@@ -43,6 +43,7 @@ impl Call {
         &self,
         request: GetUsageRequest,
     ) -> Result<GetUsageResponse, Status> {
+        self.admit_read(0, 0).await?;
         let usage = self.store().usage().await.map_err(status)?;
         let mut tables = usage
             .tables
@@ -64,7 +65,7 @@ impl Call {
         &self,
         request: CreateNamedSnapshotRequest,
     ) -> Result<CreateNamedSnapshotResponse, Status> {
-        self.require_write()?;
+        self.admit_change().await?;
         let snapshot = self.store().create_snapshot(&request.name).await.map_err(status)?;
         Ok(CreateNamedSnapshotResponse { snapshot: Some(named(snapshot)) })
     }
@@ -73,7 +74,7 @@ impl Call {
         &self,
         request: ListNamedSnapshotsRequest,
     ) -> Result<ListNamedSnapshotsResponse, Status> {
-        self.reach(request.least_version).await?;
+        self.admit_read(request.within, request.least_version).await?;
         let found = match (request.name, convert::snapshot(request.within)) {
             (None, within) => self.store().named_snapshots(within),
             (Some(name), None) => self.store().named_snapshot(&name).map(|it| vec![it]),
@@ -93,7 +94,7 @@ impl Call {
         &self,
         request: DropNamedSnapshotRequest,
     ) -> Result<DropNamedSnapshotResponse, Status> {
-        self.require_write()?;
+        self.admit_change().await?;
         self.store().drop_snapshot(&request.name).await.map_err(status)?;
         Ok(DropNamedSnapshotResponse {})
     }

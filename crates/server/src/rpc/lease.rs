@@ -197,6 +197,7 @@ impl Call {
         request: AcquireLeaseRequest,
     ) -> Result<AcquireLeaseResponse, Status> {
         self.require_write()?;
+        self.admit_read(0, 0).await?;
         let look_up = || {
             self.store().latest().table(TableId(request.table)).map_err(status).inspect_err(|_| {
                 claimant

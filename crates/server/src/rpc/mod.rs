@@ -1,5 +1,6 @@
 //! The page service: what each call does.
 
+mod admission;
 mod advise;
 mod begin;
 mod calls;

@@ -81,8 +81,9 @@ impl Call {
         &self,
         batch: &mut ReadBatch<'a>,
         read: &Read,
+        has_lease: bool,
     ) -> Option<StartedRead<'a>> {
-        if !self.shows(read.least_version) {
+        if !self.shows(read.least_version) || (read.snapshot == 0 && !has_lease) {
             return None;
         }
         batch.start(convert::snapshot(read.snapshot), read.table, &read.pages, read.access).ok()?
@@ -90,7 +91,7 @@ impl Call {
 
     /// Comes before the reply's memory is taken, or a remote that is down would keep that from hits.
     async fn bring_near(&self, read: &Read) -> Result<(), Status> {
-        self.reach(read.least_version).await?;
+        self.admit_read(read.snapshot, read.least_version).await?;
         if self.service.remote.is_none() {
             return Ok(());
         }

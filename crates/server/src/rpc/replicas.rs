@@ -2,16 +2,11 @@
 
 use std::time::Duration;
 
-use eeva_engine::Version;
 use eeva_proto::{AwaitLogRequest, AwaitLogResponse, PromoteResponse, ReplicaInfo};
 use eeva_remote::{Promotion, Remote, Role, peer::Question};
-use tokio::time::sleep;
 use tonic::Status;
 
-use super::{Call, Service, convert::status};
-
-/// For a call on a `Pipeline`, which may have been given up and would keep its place for ever.
-const LONGEST_WAIT: Duration = Duration::from_secs(60);
+use super::{Call, Service, admission::LONGEST_WAIT};
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Failover {
@@ -53,30 +48,6 @@ impl Call {
         }
     }
 
-    pub(super) fn shows(&self, least_version: u64) -> bool {
-        least_version == 0 || self.store().version().0 >= least_version
-    }
-
-    pub(super) async fn reach(&self, least_version: u64) -> Result<(), Status> {
-        if self.shows(least_version) {
-            return Ok(());
-        }
-        // Boxed, so that no other call allocates room for this.
-        Box::pin(self.pass.while_valid(self.wait_for(least_version))).await?
-    }
-
-    async fn wait_for(&self, least_version: u64) -> Result<(), Status> {
-        let hasten = async { Some(self.service.remote.as_ref()?.hasten().await) };
-        tokio::select! {
-            reached = self.store().until_version(Version(least_version)) => reached.map_err(status),
-            Some(never) = hasten => match never {},
-            () = sleep(LONGEST_WAIT), if !self.has_deadline => Err(Status::unavailable(format!(
-                "the server is at version {}, and has not reached {least_version} within {LONGEST_WAIT:?}",
-                self.store().version()
-            ))),
-        }
-    }
-
     pub(super) async fn promote(&self) -> Result<PromoteResponse, Status> {
         self.pass.require_write()?;
         let promotion = match &self.service.remote {
@@ -112,6 +83,8 @@ impl Call {
             version: notice.version,
             is_closed: notice.is_closed,
             is_remote_down: notice.is_cut_off,
+            latest_version: notice.latest_version,
+            unconfirmed_ms: notice.unconfirmed_for.as_millis() as u64,
         })
     }
 }

@@ -37,7 +37,7 @@ pub(super) struct Round<'a> {
 /// What becomes of a read that did not hit.
 pub(super) enum Deferred<'a> {
     Started(Miss<StartedRead<'a>>),
-    /// It needs a frame or memory first, or it will fail.
+    /// It needs a frame, memory or the lease first, or it will fail.
     Waiting(Read),
 }
 
@@ -115,13 +115,14 @@ impl<'a> Round<'a> {
             return self.reads.drain(..).for_each(|(id, read)| defer(id, Deferred::Waiting(read)));
         };
         let began = Instant::now();
+        let has_lease = call.has_lease();
         if self.reads.len() > 1 {
             call.prefetch(self.reads.iter().map(|(_, read)| read));
         }
         call.store().read_batch(|batch| {
             for (id, read) in self.reads.drain(..) {
                 let reply_bytes = read.reply_bytes;
-                match call.start_read(batch, &read).map(StartedRead::into_resident) {
+                match call.start_read(batch, &read, has_lease).map(StartedRead::into_resident) {
                     Some(Ok(hit)) => {
                         self.arrived_bytes += reply_bytes;
                         self.arrived.push((id, began, hit));

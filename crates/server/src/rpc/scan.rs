@@ -27,7 +27,7 @@ impl Call {
         if request.unlike_table.is_none() && request.unlike_snapshot != 0 {
             return Err(Status::invalid_argument("unlike_snapshot needs unlike_table"));
         }
-        self.reach(request.least_version).await?;
+        self.admit_read(request.snapshot, request.least_version).await?;
         let mut options = ScanOptions::default();
         options.first_page = PageNo(request.first_page);
         options.page_count = request.page_count;

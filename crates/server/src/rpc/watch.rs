@@ -3,9 +3,9 @@
 //! Nothing is queued for a watcher. Each message is worked out from the latest state once the last one
 //! has left, so the server keeps only a version, however far behind its client is.
 
-use std::time::Duration;
+use std::{convert::Infallible, time::Duration};
 
-use eeva_engine::{TableId, Version};
+use eeva_engine::{Health, TableId, Version};
 use eeva_proto::{WatchRequest, WatchResponse};
 use prost::Message;
 use tokio::time::sleep;
@@ -23,6 +23,8 @@ use crate::grpc::{
 
 /// A watcher is woken by commits to any table, so a busy store would otherwise keep it spinning.
 const PAUSE: Duration = Duration::from_millis(1);
+/// Between checks of the lease while the remote is down.
+const OUTAGE_PAUSE: Duration = Duration::from_secs(1);
 
 struct Watcher {
     /// Those that the client has not been told are gone.
@@ -35,7 +37,7 @@ impl Call {
     pub(super) async fn watch(&self, requests: Requests, outbox: &Outbox) -> Result<(), Status> {
         let WatchRequest { tables, since, run_id, least_version } = requests.only().await?;
         check_table_count(tables.len())?;
-        self.reach(least_version).await?;
+        self.admit_read(0, least_version).await?;
         let watcher = Watcher {
             tables: tables.into_iter().map(TableId).collect(),
             since: (run_id == self.service.run_id).then_some(Version(since)),
@@ -62,8 +64,25 @@ impl Call {
             watcher.tables.retain(|table| !gone.contains(&table.0));
             (watcher.since, is_first) = (Some(Version(news.version)), false);
             sleep(PAUSE).await;
-            self.store().until_version(Version(news.version + 1)).await.map_err(status)?;
+            tokio::select! {
+                reached = self.store().until_version(Version(news.version + 1)) => reached.map_err(status)?,
+                Err(cut_off) = self.until_cut_off() => return Err(cut_off),
+            }
             self.account.until_caught_up().await;
+            self.admit_read(0, 0).await?;
+        }
+    }
+
+    /// Silence tells a client that nothing has changed, which a writer without its remote can't know.
+    async fn until_cut_off(&self) -> Result<Infallible, Status> {
+        loop {
+            let health = self.store().health();
+            if health == Health::RemoteDown {
+                self.admit_read(0, 0).await?;
+                sleep(OUTAGE_PAUSE).await;
+            } else {
+                self.store().health_changed(&health).await;
+            }
         }
     }
 

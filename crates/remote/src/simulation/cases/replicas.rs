@@ -9,20 +9,20 @@ use crate::{
     simulation::network::Network,
 };
 
-const HOUR: Duration = Duration::from_secs(3600);
+pub(super) const HOUR: Duration = Duration::from_secs(3600);
 /// Far above the simulated heartbeat, so that a busy machine seldom makes a writer look silent.
-const SILENCE: Duration = Duration::from_millis(600);
+pub(super) const SILENCE: Duration = Duration::from_millis(600);
 
 impl Setup {
     /// The same store on another machine, which has this address.
-    fn at(&self, network: &Arc<Network>, address: &str, follow: bool) -> Self {
+    pub(super) fn at(&self, network: &Arc<Network>, address: &str, follow: bool) -> Self {
         let mut setup = self.elsewhere();
         (setup.options.address, setup.options.follow) = (Some(address.into()), follow);
         setup.options.courier = Some(network.clone());
         setup
     }
 
-    async fn join(&self, network: &Network) -> Writer {
+    pub(super) async fn join(&self, network: &Network) -> Writer {
         let server = self.try_start().await.unwrap();
         network.join(self.options.address.as_deref().unwrap(), &server.remote);
         if server.remote.role().is_writer {
@@ -31,7 +31,7 @@ impl Setup {
         server
     }
 
-    async fn pair(&self) -> (Arc<Network>, Writer, Writer) {
+    pub(super) async fn pair(&self) -> (Arc<Network>, Writer, Writer) {
         let network = Arc::default();
         let writer = self.at(&network, "a", false).join(&network).await;
         let replica = self.at(&network, "b", true).join(&network).await;
@@ -341,7 +341,7 @@ fn a_replica_takes_no_commit_of_a_new_store_in_the_same_place() {
                 .await
                 .unwrap_err()
                 .to_string()
-                .contains("has shown")
+                .contains("another store")
         );
     });
 }
@@ -426,11 +426,10 @@ fn a_reader_that_waits_makes_a_lagging_writer_send_at_once() {
 
 /// Promotes `replica`, and runs `rival` after it has read the remote and before it takes its epoch.
 async fn promote_around<T>(
-    network: &Network,
     replica: &Writer,
     rival: impl Future<Output = T>,
 ) -> (crate::Result<Promotion>, T) {
-    network.pause_at_promotion(replica.connection.clone());
+    replica.connection.pause_at_epoch();
     let interrupting = async {
         replica.connection.cut_off().await;
         let outcome = rival.await;
@@ -451,7 +450,7 @@ fn a_lagging_writer_that_began_during_a_promotion_hands_over_too() {
             write(&rival.store, [0], 7).await.unwrap();
             rival
         };
-        let (promotion, _rival) = promote_around(&network, &replica, rival).await;
+        let (promotion, _rival) = promote_around(&replica, rival).await;
         assert_eq!(promotion.unwrap(), Promotion::Whole);
         assert!(has(&replica.store, 0, 7).await);
     });
@@ -467,7 +466,7 @@ fn a_promotion_does_not_depose_a_later_release_that_began_during_it() {
             setup.raise_format(2);
             newer
         };
-        let (promotion, newer) = promote_around(&network, &replica, newer).await;
+        let (promotion, newer) = promote_around(&replica, newer).await;
         assert!(promotion.unwrap_err().to_string().contains("newer eeva"));
         write(&newer.store, [0], 0).await.unwrap();
     });

@@ -1,18 +1,22 @@
 //! What a writer's clients do during its life.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::{sync::atomic::Ordering::SeqCst, time::Duration};
 
 use eeva_engine::{Error, Result, SnapshotId, Version};
-use rand::{Rng, seq::IteratorRandom};
+use rand::{
+    Rng,
+    seq::{IndexedRandom, IteratorRandom},
+};
 
 use super::{
     super::{
+        bucket::Outage,
         model::{self, Model, Step},
         process,
     },
     Life, World,
 };
-use crate::{Point, log::history::time_of};
+use crate::{Point, log::time::time_of};
 
 const YEAR_MILLIS: u64 = 365 * 24 * 3_600_000;
 
@@ -68,6 +72,7 @@ impl World<'_> {
                 12 => self.damage_harmlessly(life),
                 13 if self.rng.random_bool(0.3) => self.step_clock(),
                 14 if !self.is_moving => self.restore_the_past(life).await,
+                15 if self.rng.random_bool(0.3) => self.begin_outage(),
                 _ => self.commit(life, open.as_ref()).await?,
             }
         }
@@ -117,15 +122,33 @@ impl World<'_> {
         Ok(())
     }
 
+    /// It ends by itself, during the steps that follow.
+    fn begin_outage(&mut self) {
+        let bucket = self.bucket.clone();
+        match self.rng.random_range(0..6) {
+            0 => bucket.set_outage(Some(Outage::Gateway)),
+            1 => bucket.set_outage(Some(Outage::Unmounted)),
+            _ => {
+                let start = ["log/", "packs/", "maps/", "writers/"].choose(&mut self.rng);
+                bucket.throttle(start.copied(), self.rng.random_bool(0.5));
+            }
+        }
+        let length = Duration::from_millis(self.rng.random_range(1..30));
+        self.burials.push(tokio::task::spawn_blocking(move || {
+            std::thread::sleep(length);
+            bucket.set_outage(None);
+            bucket.throttle(None, false);
+        }));
+        self.tally.note("outages");
+    }
+
+    /// No step may shorten the history, or make a time restore the wrong commit.
     fn step_clock(&mut self) {
         match self.rng.random_bool(0.5) {
             true => _ = self.clock.fetch_add(YEAR_MILLIS, SeqCst),
-            false => {
-                self.clock.fetch_sub(YEAR_MILLIS, SeqCst);
-                self.has_clock_gone_back = true;
-            }
+            false => _ = self.clock.fetch_sub(YEAR_MILLIS, SeqCst),
         }
-        self.retained_after = self.history.len();
+        self.has_clock_stepped = true;
         self.tally.note("clock steps");
     }
 
@@ -134,9 +157,9 @@ impl World<'_> {
         let index = self.rng.random_range(
             self.retained_after.min(self.in_remote).saturating_sub(5)..=self.in_remote,
         );
-        let is_retained = index > self.retained_after && !life.process.options.retain.is_zero();
+        let is_retained = index > self.retained_after && !life.remote.stats().retain.is_zero();
         let entry = &self.history[index];
-        let by_time = is_retained && !self.has_clock_gone_back && self.rng.random_bool(0.5);
+        let by_time = is_retained && self.rng.random_bool(0.5);
         let point = if by_time {
             Point::Time(time_of(entry.millis))
         } else {
@@ -148,7 +171,8 @@ impl World<'_> {
                 self.tally.note("past restores");
             }
             Err(error) => assert!(
-                matches!(error, crate::Error::Refused(_)) && !is_retained,
+                matches!(error, crate::Error::Refused(_))
+                    && (!is_retained || (by_time && self.has_clock_stepped)),
                 "{error:?} at {point:?}"
             ),
         }

@@ -1,0 +1,149 @@
+//! Files in an open directory. The calls reach that directory whatever its path names by now.
+
+use std::{
+    ffi::OsStr,
+    fs::{File, Metadata},
+    io::{self, ErrorKind, Write},
+    os::unix::ffi::OsStrExt,
+    path::Path,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use eeva_disk::OsDisk;
+use rustix::{
+    fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags},
+    io::Errno,
+};
+
+use crate::Listed;
+
+pub(crate) const PARTIAL_PREFIX: &str = ".partial-";
+
+const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
+
+/// Opening one makes an NFS client check what it has cached of the directory, such as that a name
+/// is absent. So none is kept from one request to the next, which would also block an unmount.
+pub(super) struct Dir(File);
+
+/// Durable bytes under a name that nobody reads. Dropping it removes that name.
+pub(super) struct Partial<'a> {
+    dir: &'a Dir,
+    name: String,
+    /// By the file system's clock.
+    pub(super) written: SystemTime,
+}
+
+impl Dir {
+    pub(super) fn open(path: &Path) -> io::Result<Self> {
+        Ok(Self(fs::open(path, DIRECTORY, Mode::empty())?.into()))
+    }
+
+    /// The empty name is this directory itself.
+    pub(super) fn open_dir(&self, name: &str) -> io::Result<Self> {
+        let name = if name.is_empty() { "." } else { name };
+        Ok(Self(fs::openat(&self.0, name, DIRECTORY, Mode::empty())?.into()))
+    }
+
+    /// Only the top folder is private, so that one change of mode can open it to a group.
+    pub(super) fn create_dir(&self, name: &str) -> io::Result<()> {
+        Ok(fs::mkdirat(&self.0, name, Mode::from(0o777))?)
+    }
+
+    pub(super) fn metadata(&self) -> io::Result<Metadata> {
+        self.0.metadata()
+    }
+
+    pub(super) fn sync(&self) -> io::Result<()> {
+        OsDisk::sync_folder(&self.0)
+    }
+
+    pub(super) fn open_file(&self, name: &str) -> io::Result<File> {
+        Ok(fs::openat(&self.0, name, OFlags::CLOEXEC, Mode::empty())?.into())
+    }
+
+    /// Makes the bytes durable, and not yet the name, which must be free.
+    pub(super) fn write_new(&self, name: &str, bytes: &[u8]) -> io::Result<File> {
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let mut file = File::from(fs::openat(&self.0, name, flags, Mode::from(0o666))?);
+        file.write_all(bytes)?;
+        file.sync_all()?;
+        Ok(file)
+    }
+
+    pub(super) fn write_partial(&self, bytes: &[u8]) -> io::Result<Partial<'_>> {
+        let name = format!("{PARTIAL_PREFIX}{:016x}", rand::random::<u64>());
+        let mut partial = Partial { dir: self, name, written: UNIX_EPOCH };
+        partial.written = self.write_new(&partial.name, bytes)?.metadata()?.modified()?;
+        Ok(partial)
+    }
+
+    pub(super) fn remove(&self, name: &str) -> io::Result<()> {
+        Ok(fs::unlinkat(&self.0, name, AtFlags::empty())?)
+    }
+
+    /// The entries whose names come after `after`.
+    pub(super) fn list(&self, after: &str) -> io::Result<Vec<Listed>> {
+        let mut listed = Vec::new();
+        for entry in fs::Dir::read_from(&self.0)? {
+            let entry = entry?;
+            let raw_name = entry.file_name();
+            let name = OsStr::from_bytes(raw_name.to_bytes()).to_string_lossy();
+            if *name <= *after || name == "." || name == ".." {
+                continue;
+            }
+            // A link is followed where it can be, and a stray one is no reason to fail.
+            let status = fs::statat(&self.0, raw_name, AtFlags::empty())
+                .or_else(|_| fs::statat(&self.0, raw_name, AtFlags::SYMLINK_NOFOLLOW));
+            let Some(status) = if_there(status.map_err(Into::into))? else { continue };
+            let is_file = FileType::from_raw_mode(status.st_mode).is_file();
+            let bytes = if is_file { status.st_size as u64 } else { 0 };
+            let age = Duration::from_secs(status.st_mtime.max(0) as u64);
+            listed.push(Listed::new(
+                name,
+                bytes,
+                UNIX_EPOCH.checked_add(age).unwrap_or(UNIX_EPOCH),
+            ));
+        }
+        Ok(listed)
+    }
+}
+
+impl Partial<'_> {
+    pub(super) fn rename(self, name: &str) -> io::Result<()> {
+        Ok(fs::renameat(&self.dir.0, &self.name, &self.dir.0, name)?)
+    }
+
+    /// Fails with `AlreadyExists` if the name is taken.
+    pub(super) fn rename_exclusive(self, name: &str) -> io::Result<()> {
+        let dir = &self.dir.0;
+        Ok(match fs::renameat_with(dir, &self.name, dir, name, RenameFlags::NOREPLACE) {
+            // NFS has no such rename.
+            Err(Errno::INVAL | Errno::NOSYS) => {
+                fs::linkat(dir, &self.name, dir, name, AtFlags::empty())
+            }
+            outcome => outcome,
+        }?)
+    }
+}
+
+impl Drop for Partial<'_> {
+    fn drop(&mut self) {
+        // A rename has taken the name already, and a sweep takes one that stays.
+        let _ = self.dir.remove(&self.name);
+    }
+}
+
+pub(super) fn if_there<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    unless(ErrorKind::NotFound, outcome)
+}
+
+pub(super) fn if_absent<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    unless(ErrorKind::AlreadyExists, outcome)
+}
+
+fn unless<T>(harmless: ErrorKind, outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() == harmless => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}

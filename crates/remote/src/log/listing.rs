@@ -1,0 +1,51 @@
+//! Which log objects there are, and which there should be.
+//!
+//! The writer keeps the log's [`Bounds`] in one object, which it replaces now and then. An older copy
+//! is still true, so a late write does no harm, and without the object a reader only knows less.
+
+use crate::{
+    Result,
+    format::{Bounds, names, section},
+    link::Link,
+};
+
+pub(crate) struct Listing {
+    /// Those after `bounds.pruned_through`, in order.
+    pub(crate) numbers: Vec<u64>,
+    /// Read before the numbers.
+    pub(crate) bounds: Bounds,
+}
+
+impl Listing {
+    pub(crate) async fn read(link: &Link) -> Result<Self> {
+        Self::within(link, Bounds::read(link).await?).await
+    }
+
+    pub(crate) async fn within(link: &Link, bounds: Bounds) -> Result<Self> {
+        Ok(Self { numbers: link.list_log(bounds.pruned_through).await?, bounds })
+    }
+
+    /// The writer that made the last object takes this next, even if that object has been deleted.
+    pub(crate) fn next_number(&self) -> u64 {
+        self.numbers.last().copied().unwrap_or(0).max(self.bounds.last_number) + 1
+    }
+}
+
+impl Bounds {
+    /// Those of an empty log, if the object is missing or damaged.
+    pub(crate) async fn read(link: &Link) -> Result<Self> {
+        let base = link.base();
+        let bytes = link.get(&names::bounds(base)).await?.unwrap_or_default();
+        let is_sane = |bounds: &Self| {
+            link.owns(bounds.pruned_through)
+                && link.owns(bounds.last_number)
+                && bounds.pruned_through <= bounds.last_number
+        };
+        let empty = Self { pruned_through: base, last_number: base, last_version: 0 };
+        Ok(section::decode(&bytes).filter(is_sane).unwrap_or(empty))
+    }
+
+    pub(crate) async fn write(&self, link: &Link) -> Result<()> {
+        link.put(&names::bounds(link.base()), section::encode(self).into()).await
+    }
+}
