@@ -15,6 +15,7 @@ mod hostile_systems;
 mod network;
 mod observing;
 mod refusals;
+mod released;
 mod remotes;
 mod support;
 mod warm_restart;

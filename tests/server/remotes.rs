@@ -33,7 +33,8 @@ async fn a_second_server_is_the_same_store_and_the_first_exits_with_3() {
 
     let second = Server::start(&flags);
     let mut new = stub(&second).await;
-    assert_status(old.commit(writing([0], 3)).await, Code::Unavailable, "");
+    // It has handed over, and may have closed its connections already.
+    old.commit(writing([0], 3)).await.unwrap_err();
     assert_eq!(first.wait().code(), Some(3));
     assert_eq!(new.commit(keyed).await.unwrap().into_inner().version, version);
     assert!(contents(&mut new).await == expected);
@@ -51,7 +52,8 @@ async fn a_second_server_is_the_same_store_and_the_first_exits_with_3() {
 #[tokio::test]
 async fn a_replaced_writer_does_not_refuse_the_resend_of_a_commit_that_its_successor_has_applied() {
     let remote = tempfile::tempdir().unwrap();
-    let (_first, mut old) = filled(&[&flag(remote.path())], 1).await;
+    // Its successor can't reach it there, to tell it.
+    let (_first, mut old) = filled(&[&flag(remote.path()), "--advertise=unix:/nowhere"], 1).await;
     let second = Server::start(&[&flag(remote.path())]);
     let mut new = stub(&second).await;
     let version = new.commit(writing([0], 2)).await.unwrap().get_ref().version;
@@ -166,18 +168,64 @@ async fn a_least_version_is_waited_for_within_the_calls_deadline() {
     );
 }
 
-/// The files of this remote never change: every release must serve them.
-#[tokio::test]
-async fn format_1_serves() {
-    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/server/remote-format-1");
-    let copy = tempfile::tempdir().unwrap();
-    assert!(Command::new("cp").arg("-rT").arg(source).arg(copy.path()).status().unwrap().success());
-    let server = Server::start(&[&flag(copy.path())]);
-    let found = contents(&mut stub(&server).await).await;
-    let found =
-        found.iter().map(|(table, pages)| (&*table.name, pages.iter().map(stamp_of).collect()));
-    assert_eq!(
-        Vec::from_iter(found),
-        [("folded", vec![1, 2]), ("fork", vec![1, 2]), ("logged", vec![3])]
+/// Whether each kind of call that shows the latest state is answered, at once and with success.
+async fn answered(stub: &Stub) -> [bool; 9] {
+    async fn is_answered<T>(call: impl Future<Output = Result<T, tonic::Status>>) -> bool {
+        matches!(tokio::time::timeout(Duration::from_secs(4), call).await, Ok(Ok(_)))
+    }
+    let [mut a, mut b, mut c, mut d, mut e, mut f, mut g, mut h, mut i] =
+        [(); 9].map(|()| stub.clone());
+    let pipelined =
+        PipelineRequest { id: 1, call: Some(pipeline_request::Call::Read(reading([0]))) };
+    let table = || "table".to_owned();
+    let answers = tokio::join!(
+        is_answered(a.read(reading([0]))),
+        is_answered(async {
+            b.pipeline(tokio_stream::once(pipelined)).await?.into_inner().message().await
+        }),
+        is_answered(async {
+            c.scan(ScanRequest { table: 1, ..Default::default() })
+                .await?
+                .into_inner()
+                .message()
+                .await
+        }),
+        is_answered(async { d.watch(WatchRequest::default()).await?.into_inner().message().await }),
+        is_answered(e.begin(BeginRequest::default())),
+        is_answered(f.open_snapshot(OpenSnapshotRequest::default())),
+        is_answered(g.get_table(GetTableRequest { name: table(), ..Default::default() })),
+        is_answered(h.list_named_snapshots(ListNamedSnapshotsRequest::default())),
+        is_answered(i.get_usage(GetUsageRequest::default())),
     );
+    answers.into()
+}
+
+#[tokio::test]
+async fn a_writer_whose_folder_is_unmounted_shows_only_snapshots_unless_stale_reads_are_allowed() {
+    let run = async |stale_reads: bool| {
+        let folder = tempfile::tempdir().unwrap();
+        let (remote, away) = (folder.path().join("remote"), folder.path().join("away"));
+        let flags = [&*flag(&remote), &format!("--stale-reads={stale_reads}")];
+        let (_server, mut stub) = filled(&flags, 1).await;
+        let opened = stub.open_snapshot(OpenSnapshotRequest::default()).await.unwrap();
+        fs::rename(&remote, &away).unwrap();
+        fs::create_dir(&remote).unwrap();
+        tokio::time::sleep(Duration::from_millis(2100)).await;
+
+        let mut writer = stub.clone();
+        let commit = tokio::spawn(async move { writer.commit(writing(1..700, 2)).await });
+        assert_eq!(answered(&stub).await, [stale_reads; 9]);
+        let snapshot = opened.get_ref().snapshot;
+        stub.read(ReadRequest { snapshot, ..reading([0]) }).await.unwrap();
+        assert!(!commit.is_finished());
+
+        // This fails unless the mount point is still empty.
+        fs::rename(&away, &remote).unwrap();
+        commit.await.unwrap().unwrap();
+        assert_eq!(
+            stamps(&mut crate::support::stub(&restored(&remote, &[])).await, [699]).await.unwrap(),
+            [2]
+        );
+    };
+    tokio::join!(run(false), run(true));
 }

@@ -72,7 +72,11 @@ fn an_idle_replica_follows_its_writers_pool_and_the_remote_keeps_one_list() {
     assert_eq!(replica.stats().misses(Op::Get), 0);
     writer.close().unwrap();
     let lists = fs::read_dir(folder.path().join("remote/warm")).unwrap();
-    assert_eq!(lists.filter(|it| it.as_ref().unwrap().file_name().len() == 17).count(), 1);
+    let is_list = |name: &str| !name.starts_with(".partial-");
+    assert_eq!(
+        lists.filter(|it| is_list(it.as_ref().unwrap().file_name().to_str().unwrap())).count(),
+        1
+    );
 }
 
 #[test]

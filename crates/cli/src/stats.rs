@@ -31,6 +31,7 @@ struct Report {
 #[derive(Serialize)]
 struct Role {
     is_writer: bool,
+    is_remote_down: bool,
     epoch: u64,
     writer_address: Option<String>,
     hears_writer: bool,
@@ -38,10 +39,11 @@ struct Role {
 }
 
 impl Role {
-    fn of(Info { epoch, replica, .. }: &Info) -> Option<Self> {
+    fn of(Info { epoch, replica, is_remote_down, .. }: &Info) -> Option<Self> {
         let replica = replica.as_ref();
         (*epoch > 0).then(|| Self {
             is_writer: replica.is_none(),
+            is_remote_down: *is_remote_down,
             epoch: *epoch,
             writer_address: replica.and_then(|it| it.writer_address.clone()),
             hears_writer: replica.is_some_and(|it| it.hears_writer),
@@ -50,7 +52,7 @@ impl Role {
     }
 
     fn text(&self, version: Version) -> String {
-        let Self { is_writer, epoch, writer_address, hears_writer, lag_seconds } = self;
+        let Self { is_writer, epoch, writer_address, hears_writer, lag_seconds, .. } = self;
         if *is_writer {
             return format!("role     the writer, in epoch {epoch} at version {version}\n");
         }
@@ -116,8 +118,11 @@ fn text(
             format!("damaged  {}, which the server's log names\n", output::counted(pages, "page"))
         }
     };
+    let is_remote_down = role.as_ref().is_some_and(|role| role.is_remote_down);
+    let remote =
+        if is_remote_down { "remote   down or slow; the server's log says why\n" } else { "" };
     let role = role.as_ref().map(|role| role.text(*version)).unwrap_or_default();
     format!(
-        "server   {server}\n{role}pool     {pool}\ndisk     {disk}\n{damage}commits  {commits}\n\n{accesses}"
+        "server   {server}\n{role}{remote}pool     {pool}\ndisk     {disk}\n{damage}commits  {commits}\n\n{accesses}"
     )
 }

@@ -23,6 +23,8 @@ pub(crate) struct Patience<'a> {
     /// Whether a connection has fallen silent, or a failover is awaited.
     is_outwaiting: bool,
     unconfirmed: Option<Error>,
+    /// Why the server gave the last attempt up, if it had waited first. It explains a timeout better.
+    given_up: Option<Error>,
     backoff: Backoff,
     /// Whether some attempt may have been carried out.
     pub in_doubt: bool,
@@ -39,6 +41,7 @@ impl<'a> Patience<'a> {
             outage_began: None,
             is_outwaiting: false,
             unconfirmed: None,
+            given_up: None,
             backoff: Backoff::default(),
             in_doubt: false,
         }
@@ -95,8 +98,18 @@ impl<'a> Patience<'a> {
     /// Pauses if the call should be made again after `failure`, and otherwise returns its error.
     pub async fn endure(&mut self, failure: Failure) -> Result<()> {
         self.in_doubt |= failure.in_doubt;
-        if self.attempt_began.elapsed() >= WORKING {
+        let has_worked = self.attempt_began.elapsed() >= WORKING;
+        if has_worked {
             self.outage_began = None;
+        }
+        match (&failure.error, self.given_up.take()) {
+            (Error::DeadlineExceeded(_), Some(cause)) if failure.remedy == Remedy::None => {
+                return Err(cause);
+            }
+            (Error::Unavailable(_), _) if has_worked && failure.was_answered => {
+                self.given_up = Some(failure.error.clone());
+            }
+            _ => {}
         }
         let previous = self.unconfirmed.take();
         let is_final = match failure.remedy {
@@ -115,7 +128,7 @@ impl<'a> Patience<'a> {
             return Err(failure.error);
         }
         if Instant::now() >= self.deadline() {
-            return Err(Error::DeadlineExceeded(self.timeout));
+            return Err(self.given_up.take().unwrap_or(Error::DeadlineExceeded(self.timeout)));
         }
         let _ = Box::pin(timeout_at(self.deadline(), self.backoff.pause())).await;
         self.begin_attempt();

@@ -25,8 +25,7 @@ pub enum Health {
     /// A write was refused for lack of space. Reads and drops work, and writes resume by
     /// themselves when space returns.
     DiskFull,
-    /// The store's remote is down or slow. Cached pages are served, commits wait, and all resumes
-    /// by itself.
+    /// The store's remote is down or slow. Calls that need it wait, and all resumes by itself.
     RemoteDown,
     /// A write or a sync failed, so what is on disk is unknown until the store is opened again.
     Failed(String),
@@ -90,7 +89,7 @@ impl Monitor {
                     tracing::info!("the remote answers again")
                 }
                 Health::RemoteDown => {
-                    tracing::warn!("the remote is down or slow; serving what is cached")
+                    tracing::warn!("the remote is down or slow; calls that need it wait")
                 }
                 Health::Serving => tracing::info!("there is space again; writes resume"),
                 Health::DiskFull => tracing::warn!("the disk is full; refusing writes"),

@@ -93,7 +93,8 @@ impl Desk {
     }
 
     async fn within_patience(&self, waiting: impl Future<Output = Result<()>>) -> Result<()> {
-        timeout(self.link.tuning().patience, waiting).await.unwrap_or_else(|_| {
+        // Under the 10 s that SQLite waits by default, so that its user learns the cause.
+        timeout(self.link.tuning().patience * 4 / 5, waiting).await.unwrap_or_else(|_| {
             Err(Error::Storage(
                 "the server can't reach its remote, so it does not know whether it is still the writer"
                     .into(),

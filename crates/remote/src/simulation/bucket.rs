@@ -14,7 +14,7 @@ use crate::format::{Head, names, section};
 /// Has the same effect as a fault in the code that uses the store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Lie {
-    /// A writer that was paused sees no later epoch, and finds its next number free.
+    /// A writer that was paused sees no later epoch, and finds its log as it left it.
     NoFence,
     /// The log goes as soon as a pack is written, before a root says so.
     EarlyDelete,
@@ -303,8 +303,14 @@ impl Objects for Connection {
             false => Ok(service.objects.get(name).cloned()),
         };
         let mut found = self.request(get).await?;
-        if self.is_unfenced() && *name > *self.plan.lock().own_epoch {
-            found = None;
+        if self.is_unfenced() {
+            let is_later_epoch =
+                name.starts_with(names::WRITERS) && *name > *self.plan.lock().own_epoch;
+            if is_later_epoch {
+                found = None;
+            } else if name.starts_with(names::LOG) && range.end == 1 {
+                found = Some(Bytes::new());
+            }
         }
         Ok(found.map(|it| {
             it.slice(it.len().min(range.start as usize)..it.len().min(range.end as usize))

@@ -340,7 +340,7 @@ fn a_store_that_is_moving_serves_and_can_go_on_only_from_its_own_directory() {
         setup.disk = old_copy.disk.after_kill();
         old_copy.disk.cut_after(u64::MAX);
 
-        setup.bucket.refuse(Some("packs/"));
+        setup.bucket.refuse(Some("packs/0"));
         let Writer { store, remote, .. } = setup.start().await;
         write(&store, [0], 1).await.unwrap();
         assert!(has(&store, 599, 0).await && remote.stats().unmoved_pages == 600);
@@ -519,7 +519,7 @@ fn a_move_outlasts_a_disk_that_fails_for_a_while_and_keeps_a_file_with_damage() 
         };
         setup.disk.with_bytes("eeva.data", damage).unwrap();
 
-        setup.bucket.refuse(Some("packs/"));
+        setup.bucket.refuse(Some("packs/0"));
         let Writer { store, remote, .. } = setup.start().await;
         setup.disk.set_faults(|faults| faults.read_errors = 1.0);
         setup.bucket.refuse(None);

@@ -4,7 +4,7 @@
 
 use std::{convert::Infallible, sync::Arc};
 
-use futures::future::try_join3;
+use futures::future::{try_join_all, try_join3};
 use tokio::time::sleep;
 
 use crate::{
@@ -16,6 +16,8 @@ use crate::{
 
 /// An idle writer reads its own object with one in so many polls.
 const POLLS_PER_OWN_LOOK: u64 = 5;
+/// A check asks for up to so many log objects one by one, which costs less than a listing.
+const MAX_SINGLE_LOOKS: u64 = 4;
 
 /// Ends only with a reason to stop at once. A successor just revokes the lease, so that the writer
 /// can hand over. An idle writer makes no other request.
@@ -42,19 +44,22 @@ pub(super) async fn run(desk: &Desk) -> Result<Infallible> {
     }
 }
 
-/// `witness` was the last batch at the check before, so an older copy of the remote lacks it. Returns
-/// the next witness. The keeper deletes only after a check, and so never the current one.
+/// The *witness* is the batch that was the last at the check before. A rollback since then has taken
+/// it or later ones. The keeper deletes only after a check, and so never those. Returns the next witness.
 async fn renew(desk: &Desk, witness: &Head) -> Result<Arc<Head>> {
     let check = desk.lease.begin_check();
     let next_witness = desk.last_batch();
-    let ((), has_successor, has_witness) =
-        try_join3(require_own_object(desk), look_for_successor(desk), has_batch(desk, witness))
-            .await?;
+    let ((), has_successor, has_log) = try_join3(
+        require_own_object(desk),
+        look_for_successor(desk),
+        has_batches(desk, witness, &next_witness),
+    )
+    .await?;
     // A successor may have begun and pruned it between those requests.
-    if !(has_witness || has_successor || look_for_successor(desk).await?) {
+    if !(has_log || has_successor || look_for_successor(desk).await?) {
         require_own_object(desk).await?;
         return Err(Error::Damaged(format!(
-            "{} was deleted while in use, or an older copy has taken the remote's place",
+            "objects from {} on were deleted while in use, or an older copy has taken the remote's place",
             names::log(witness.number)
         )));
     }
@@ -86,8 +91,19 @@ async fn require_own_object(desk: &Desk) -> Result<()> {
     }
 }
 
-/// One missing batch is damage that the log survives, since the next has a copy of its head.
-async fn has_batch(desk: &Desk, batch: &Head) -> Result<bool> {
-    Ok(desk.link.exists(&names::log(batch.number)).await?
-        || desk.link.exists(&names::log(batch.previous)).await?)
+/// One missing batch is damage that the log survives, since the next has a copy of its head. False if
+/// two in a row are missing.
+async fn has_batches(desk: &Desk, first: &Head, last: &Head) -> Result<bool> {
+    let (link, numbers) = (&desk.link, first.number..=last.number);
+    let found = if last.number - first.number < MAX_SINGLE_LOOKS {
+        let exists = |number| async move { link.exists(&names::log(number)).await };
+        try_join_all(numbers.map(exists)).await?
+    } else {
+        let listed = link.list_log(first.number - 1).await?;
+        numbers.map(|number| listed.binary_search(&number).is_ok()).collect()
+    };
+    if found.windows(2).any(|pair| pair == [false, false]) {
+        return Ok(false);
+    }
+    Ok(found[0] || link.exists(&names::log(first.previous)).await?)
 }

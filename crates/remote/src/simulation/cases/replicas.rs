@@ -377,13 +377,13 @@ fn a_takeover_that_fails_leaves_no_epoch_out() {
         let old = setup.at(&network, "a", false).join(&network).await;
         setup.options.take_over_after = Some(SILENCE);
         let standby = setup.at(&network, "b", true).join(&network).await;
-        setup.bucket.refuse(Some("writers/"));
+        setup.bucket.throttle(Some("writers/"), true);
         let puts = || standby.remote.stats().traffic[RequestKind::Put as usize].1;
         eventually("it failed, or was too quick to", || {
             puts().failures > 0 || standby.remote.role().is_writer
         })
         .await;
-        setup.bucket.refuse(None);
+        setup.bucket.throttle(None, false);
         standby.remote.until_writer().await;
         assert_eq!(standby.remote.role().epoch, 2);
         eventually("the old writer stopped", || old.remote.is_deposed()).await;

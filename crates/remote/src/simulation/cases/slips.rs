@@ -93,6 +93,25 @@ fn a_forgotten_writer_stops_and_does_not_harm_what_has_taken_its_stores_place() 
 }
 
 #[test]
+fn a_rollback_between_two_checks_is_found_by_the_second() {
+    for lost in [2, 20] {
+        block_on(async {
+            let mut setup = Setup::new().without_folding();
+            setup.tuning.lease = HOUR;
+            let Writer { store, remote, .. } = setup.start().await;
+            remote.confirm_writer().await.unwrap();
+            let copy = setup.contents();
+            for round in 0..lost {
+                write(&store, [0], round).await.unwrap();
+            }
+            setup.replace_contents(copy);
+            let _ = write(&store, [1], 0).await;
+            assert!(remote.confirm_writer().await.unwrap_err().to_string().contains("older copy"));
+        });
+    }
+}
+
+#[test]
 fn an_idle_writer_writes_nothing_into_another_store() {
     block_on(async {
         let (mut setup, other) = (Setup::new().without_folding(), Setup::new());
@@ -241,7 +260,7 @@ fn in_an_outage_only_a_writer_that_is_told_to_answers_reads() {
         block_on(async {
             let mut setup = Setup::new();
             (setup.options.stale_reads, setup.tuning.patience) = (stale_reads, 3 * MOMENT);
-            let Writer { remote, connection, .. } = setup.start().await;
+            let Writer { store: _store, remote, connection } = setup.start().await;
             connection.set(Line::Down);
             sleep(2 * setup.tuning.lease).await;
             assert_eq!(remote.admit(Purpose::Read).await.is_ok(), stale_reads);
