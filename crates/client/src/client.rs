@@ -133,7 +133,7 @@ impl Client {
     }
 
     /// Like [`durable_snapshot`](Self::durable_snapshot), for a long copy: it may pass the server's
-    /// space budget for as long as the disk has room. On a replica too, it has every commit that was
+    /// space budget for as long as the disk has room. On a replica too, it has every synced commit that was
     /// acknowledged before the call.
     pub async fn lasting_snapshot(&self) -> Result<Snapshot> {
         let request = OpenSnapshotRequest { durable: true, lasting: true, ..Default::default() };

@@ -55,10 +55,11 @@ pub enum Purpose {
     /// It shows the latest state, so a writer needs its read lease. That fails if the remote stays out
     /// of reach, unless [stale reads](crate::Options::stale_reads) are allowed.
     Read,
-    /// It changes the store. A writer waits for its lease without a limit, but one that acknowledges
-    /// from its own log goes on while the remote is out of reach.
+    /// It changes the catalog or the like, so a writer waits for its lease without a limit.
     Change,
-    /// It begins a copy, which must have every commit acknowledged so far, on a replica too.
+    /// The same, but a writer that acknowledges from its own log goes on into an outage for its lag.
+    Commit,
+    /// It begins a copy, which must have every synced commit acknowledged so far, on a replica too.
     Copy,
 }
 
@@ -77,18 +78,20 @@ impl Remote {
             };
         };
         let (lease, options) = (&desk.lease, &self.0.options);
+        let (waited, grace) = (lease.checking_for(), desk.link.tuning().resend_after);
         let outlasts_outage = match purpose {
             Purpose::Read => options.stale_reads,
-            Purpose::Change => options.stale_reads || options.allowed_lag().is_some(),
-            Purpose::Copy => false,
+            Purpose::Commit => {
+                options.allowed_lag().is_some_and(|lag| waited.saturating_sub(grace) < lag)
+            }
+            Purpose::Change | Purpose::Copy => false,
         };
         if lease.is_held() {
             Ok(())
         } else if outlasts_outage {
             // Only the first calls of an outage wait, to see whether it is one.
-            let wait = desk.link.tuning().resend_after.saturating_sub(lease.checking_for());
-            timeout(wait, lease.acquire()).await.unwrap_or(Ok(()))
-        } else if purpose == Purpose::Change {
+            timeout(grace.saturating_sub(waited), lease.acquire()).await.unwrap_or(Ok(()))
+        } else if matches!(purpose, Purpose::Change | Purpose::Commit) {
             lease.acquire().await
         } else {
             desk.acquire_lease().await

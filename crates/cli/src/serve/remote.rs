@@ -53,10 +53,10 @@ struct ReplicaFlags {
     /// Where replicas reach this server as their writer [default: --listen, or this machine's name]
     #[arg(long, value_name = "HOST:PORT")]
     advertise: Option<String>,
-    /// As a replica, trust the authorities in this PEM file for a writer that has TLS
+    /// Trust the authorities in this PEM file when dialling a writer that has TLS
     #[arg(long, value_name = "FILE")]
     peer_tls_ca: Option<PathBuf>,
-    /// As a replica, present this client certificate to the writer
+    /// Present this client certificate to the writer
     #[arg(long, value_name = "FILE")]
     peer_tls_cert: Option<PathBuf>,
     /// That certificate's private key

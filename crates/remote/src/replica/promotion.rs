@@ -193,22 +193,27 @@ impl Replica {
         if self.follower.history.status.is_closed {
             return Ok(());
         }
-        let is_worth_waiting = match self.ask_for_handover(epoch).await {
-            Some(notice) => !notice.is_closed && (cause != Cause::Silence || !notice.is_cut_off),
-            None => cause == Cause::Request,
-        };
-        if !is_worth_waiting || self.follower.history.has_all_acknowledged() {
+        let answer = self.ask_for_handover(epoch).await;
+        if answer.is_some_and(|notice| notice.is_closed)
+            || self.follower.history.has_all_acknowledged()
+        {
             return Ok(());
         }
-        tracing::warn!(
-            "the writer has --remote-lag and has not handed over; waiting for it. It will stop \
-             whatever happens now, so keep this server running"
-        );
+        let is_worth_waiting = match answer {
+            Some(notice) => cause != Cause::Silence || !notice.is_cut_off,
+            None => cause == Cause::Request,
+        };
         let tuning = link.tuning();
+        let mut patience = tuning.lease_wait();
+        if is_worth_waiting {
+            patience = tuning.poll + tuning.slow_after;
+            tracing::warn!(
+                "the writer has --remote-lag and has not handed over; waiting for it. It will stop \
+                 whatever happens now, so keep this server running"
+            );
+        }
         let mut last_commit = epoch.taken_at;
-        while !self.follower.history.has_all_acknowledged()
-            && last_commit.elapsed() < tuning.poll + tuning.slow_after
-        {
+        while !self.follower.history.has_all_acknowledged() && last_commit.elapsed() < patience {
             sleep(tuning.heartbeat).await;
             let version = self.follower.history.status.version;
             self.follower.survey(link).await?;

@@ -241,7 +241,7 @@ impl Watch {
         })
     }
 
-    /// Waits until the store shows every commit that was acknowledged before this call.
+    /// Waits until the store shows every synced commit that was acknowledged before this call.
     pub(crate) async fn catch_up(&self) -> Result<()> {
         let (tuning, began) = (self.link.tuning(), Instant::now());
         // A writer with a lag has acknowledged commits that only it can tell of.

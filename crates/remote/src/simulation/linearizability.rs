@@ -73,7 +73,7 @@ impl Clients {
     async fn write(&self, server: &Server, stamp: u64) {
         let (began, mut commit) = (Instant::now(), Commit::default());
         commit.write(TableId(1), PageNo(0), page(stamp));
-        server.remote.admit(Purpose::Change).await.unwrap();
+        server.remote.admit(Purpose::Commit).await.unwrap();
         server.store.commit(commit).await.unwrap();
         self.record(began, stamp, false);
     }

@@ -27,7 +27,7 @@ pub(super) async fn run(desk: &Desk) -> Result<Infallible> {
     loop {
         tokio::select! {
             biased;
-            () = desk.lease.until_wanted() => witness = renew(desk, &witness).await?,
+            () = desk.lease.until_wanted() => witness = twice(desk, || renew(desk, &witness)).await?,
             () = desk.doubt.notified() => {
                 let _check = desk.lease.begin_check();
                 look_for_successor(desk).await?;
@@ -37,11 +37,20 @@ pub(super) async fn run(desk: &Desk) -> Result<Infallible> {
                 look_for_successor(desk).await?;
                 polls += 1;
                 if polls.is_multiple_of(POLLS_PER_OWN_LOOK) {
-                    require_own_object(desk).await?;
+                    twice(desk, || require_own_object(desk)).await?;
                 }
             }
         }
     }
+}
+
+/// A gateway may send a request to the wrong service, so one report of a loss does not stop a writer.
+async fn twice<T, F: Future<Output = Result<T>>>(desk: &Desk, check: impl Fn() -> F) -> Result<T> {
+    match check().await {
+        Err(Error::Damaged(_)) => sleep(desk.link.tuning().resend_after).await,
+        outcome => return outcome,
+    }
+    check().await
 }
 
 /// The *witness* is the batch that was the last at the check before. A rollback since then has taken

@@ -24,13 +24,18 @@ impl Call {
         admitted.map_err(|error| Status::unavailable(error.to_string()))
     }
 
-    /// The first step of every call that changes the store.
+    /// The first step of every call that changes the store, but for commits.
     pub(super) async fn admit_change(&self) -> Result<(), Status> {
         self.require_write()?;
         self.admit(Purpose::Change).await
     }
 
-    /// The first step of every call that reads it. A snapshot's contents are the same on any server,
+    pub(super) async fn admit_commit(&self) -> Result<(), Status> {
+        self.require_write()?;
+        self.admit(Purpose::Commit).await
+    }
+
+    /// The first step of every call that reads the store. A snapshot's contents are the same on any server,
     /// so reading one needs no lease.
     pub(super) async fn admit_read(&self, snapshot: u64, least_version: u64) -> Result<(), Status> {
         if snapshot == 0 {

@@ -30,7 +30,8 @@ impl Call {
             return Err(needs_pipeline());
         }
         let outcome = self.apply(request).await;
-        let snapshot = (wants_snapshot && outcome.is_ok()).then(|| self.store().open_snapshot());
+        let may_open = wants_snapshot && outcome.is_ok() && self.has_lease();
+        let snapshot = may_open.then(|| self.store().open_snapshot());
         let snapshot = snapshot.and_then(Result::ok).map(convert::opened);
         if let Some(claimant) = claimant {
             claims.iter().for_each(|claim| _ = claimant.release(*claim));
@@ -46,7 +47,7 @@ impl Call {
 
     async fn apply(&self, request: CommitRequest) -> Result<u64, Status> {
         self.close_snapshot_of(&request);
-        self.admit_change().await?;
+        self.admit_commit().await?;
         let _timer = self.service.latencies.commit.start_timer();
         let is_resend = request.resend_after.is_some();
         let outcome = self.store().commit(convert::commit(request)?).await;
@@ -65,7 +66,7 @@ impl Call {
             let confirmed = Box::pin(remote.confirm_writer()).await;
             confirmed.map_err(|error| Status::unavailable(error.to_string()))?;
         }
-        // A refusal tells of the latest state, and a change may have been admitted without the lease.
+        // A refusal tells of the latest state, and a commit may have been admitted without the lease.
         if outcome.is_err() {
             self.admit_read(0, 0).await?;
         }
@@ -77,7 +78,7 @@ impl Call {
         mut parts: Streaming<CommitInPartsRequest>,
         meter: &Arc<Meter>,
     ) -> Result<CommitInPartsResponse, Status> {
-        self.admit_change().await?;
+        self.admit_commit().await?;
         let mut commit = self.store().commit_in_parts();
         loop {
             let next = self.pass.while_valid(timeout(PART_TIMEOUT, parts.message())).await?;
@@ -106,7 +107,7 @@ impl Call {
             let is_resend = part.resend_after.is_some();
             let part = convert::commit(part)?;
             if last {
-                self.admit_change().await?;
+                self.admit_commit().await?;
                 let version = self.answer(commit.finish(part).await, is_resend).await?;
                 return Ok(CommitInPartsResponse { version });
             }

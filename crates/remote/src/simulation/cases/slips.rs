@@ -271,6 +271,25 @@ fn in_an_outage_only_a_writer_that_is_told_to_answers_reads() {
 }
 
 #[test]
+fn a_lagging_writer_that_is_cut_off_admits_commits_only_for_its_lag() {
+    for (lag, is_admitted) in [(HOUR, true), (MOMENT / 10, false)] {
+        block_on(async {
+            let mut setup = Setup::new();
+            setup.options.lag = Some(lag);
+            let Writer { store: _store, remote, connection } = setup.start().await;
+            connection.set(Line::Down);
+            sleep(2 * setup.tuning.lease).await;
+            assert!(timeout(3 * MOMENT, remote.admit(Purpose::Change)).await.is_err());
+            assert_eq!(
+                timeout(3 * MOMENT, remote.admit(Purpose::Commit)).await.is_ok(),
+                is_admitted
+            );
+            connection.set(Line::Up);
+        });
+    }
+}
+
+#[test]
 fn a_standby_on_a_copy_of_the_remote_goes_by_the_copy() {
     block_on(async {
         let (setup, network) = (Setup::new().without_folding(), Arc::<Network>::default());
