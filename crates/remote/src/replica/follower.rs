@@ -86,11 +86,28 @@ impl Follower {
         self.read_up_to(&self.watch.link.clone(), notice.number).await
     }
 
-    /// Reaches the end of the log, and the latest root, as they were when it was called. Asking for the
-    /// next object would cost less than a listing, but that is also absent once it has been pruned.
+    /// Reaches the end of the log, and the latest root, as they were when it was called.
     pub(super) async fn survey(&mut self, link: &Link) -> Result<()> {
-        let listed = link.list_log(self.known_through().saturating_sub(1)).await?;
-        let Some(&end) = listed.last() else { return self.read_anew(link).await };
+        let end = self.find_end(link).await?;
+        self.reach(link, end).await
+    }
+
+    /// The same without the root, so that batches which the writer has called empty are not read.
+    pub(super) async fn poll(&mut self, link: &Link) -> Result<()> {
+        match self.find_end(link).await? {
+            Some(end) if end == self.known_through() => Ok(()),
+            end => self.reach(link, end).await,
+        }
+    }
+
+    /// `None` if the log ends before the last object that is known. Asking for the next object would
+    /// cost less than a listing, but that is also absent once it has been pruned.
+    async fn find_end(&self, link: &Link) -> Result<Option<u64>> {
+        Ok(link.list_log(self.known_through().saturating_sub(1)).await?.pop())
+    }
+
+    async fn reach(&mut self, link: &Link, end: Option<u64>) -> Result<()> {
+        let Some(end) = end else { return self.read_anew(link).await };
         // Of a run of batches without commits, the last says it all.
         if end > self.read_through + 1
             && let Some((head, start)) = read_head(link, end).await?

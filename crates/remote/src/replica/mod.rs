@@ -149,7 +149,7 @@ impl Replica {
                     self.follower.watch.note_heard(heard);
                 }
             }
-            Task::Look => self.look().await?,
+            Task::Look => self.look(false).await?,
             Task::TakeOver => return self.take_over_if_silent().await,
         }
         Ok(None)
@@ -164,7 +164,7 @@ impl Replica {
             }
         }
         if !refreshes.is_empty() {
-            if let Err(error) = self.look().await {
+            if let Err(error) = self.look(true).await {
                 return Err(refuse(promotions, error));
             }
             let root = self.follower.history.status.root;
@@ -188,11 +188,14 @@ impl Replica {
         }
     }
 
-    async fn look(&mut self) -> Result<()> {
+    async fn look(&mut self, needs_root: bool) -> Result<()> {
         let (began, version) = (Instant::now(), self.follower.mirror.version());
         let watch = self.follower.watch.clone();
         let heard = watch.last_word();
-        self.follower.survey(&watch.link).await?;
+        match needs_root {
+            true => self.follower.survey(&watch.link).await?,
+            false => self.follower.poll(&watch.link).await?,
+        }
         heard.inspect(|heard| self.verify_word(*heard));
         let found = match self.note_signs() {
             _ if self.follower.mirror.version() > version => Found::Commits,
@@ -230,7 +233,7 @@ impl Replica {
     }
 
     async fn take_over_if_silent(&mut self) -> Result<Option<Promoted>> {
-        self.look().await?;
+        self.look(false).await?;
         if !self.pace.is_trial_due() {
             return Ok(None);
         }

@@ -97,7 +97,8 @@ fn a_rollback_between_two_checks_is_found_by_the_second() {
     for lost in [2, 20] {
         block_on(async {
             let mut setup = Setup::new().without_folding();
-            setup.tuning.lease = HOUR;
+            setup.tuning =
+                Tuning { lease: HOUR, resend_after: MOMENT / 10, patience: HOUR, ..setup.tuning };
             let Writer { store, remote, .. } = setup.start().await;
             remote.confirm_writer().await.unwrap();
             let copy = setup.contents();
