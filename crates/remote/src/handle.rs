@@ -88,6 +88,9 @@ impl Remote {
         };
         if lease.is_held() {
             Ok(())
+        } else if outlasts_outage && purpose == Purpose::Commit && self.has_unsent_commits() {
+            // The lag runs from the oldest of those, so a wait here would use it up.
+            Ok(())
         } else if outlasts_outage {
             // Only the first calls of an outage wait, to see whether it is one.
             timeout(grace.saturating_sub(waited), lease.acquire()).await.unwrap_or(Ok(()))
@@ -96,6 +99,10 @@ impl Remote {
         } else {
             desk.acquire_lease().await
         }
+    }
+
+    fn has_unsent_commits(&self) -> bool {
+        self.0.feed.lock().as_ref().is_some_and(|feed| feed.backlog().commits > 0)
     }
 
     /// Whether the store has stopped because another writer took over.

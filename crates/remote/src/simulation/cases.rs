@@ -430,10 +430,10 @@ fn the_log_alone_never_acknowledges_a_commit_whose_pages_it_lacks() {
         let mut setup = Setup::new().without_folding();
         setup.options.lag = Some(Duration::from_secs(3600));
         let store = setup.start().await.store;
-        setup.bucket.refuse(Some("log/"));
+        setup.bucket.throttle(Some("log/"), true);
         store.commit(writing(0..100, 0).durability(Durability::Buffered).clone()).await.unwrap();
         assert!(timeout(MOMENT, store.sync()).await.is_err());
-        setup.bucket.refuse(None);
+        setup.bucket.throttle(None, false);
         store.sync().await.unwrap();
     });
 }
