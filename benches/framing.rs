@@ -42,7 +42,7 @@ struct Plain(Store);
 
 fn owned(page: PageRef<'_>) -> Page {
     let data = Bytes::copy_from_slice(page.data);
-    Page { number: page.number.0, version: page.version.0, data, checksum: None }
+    Page { number: page.number.0, version: page.version.0, data, ..Page::default() }
 }
 
 fn failed(error: eeva_engine::Error) -> Status {

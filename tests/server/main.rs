@@ -18,4 +18,5 @@ mod refusals;
 mod released;
 mod remotes;
 mod support;
+mod visibility;
 mod warm_restart;

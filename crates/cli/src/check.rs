@@ -34,6 +34,7 @@ struct Report {
     pages: u64,
     logged_commits: u64,
     problems: Vec<String>,
+    warnings: Vec<String>,
     damaged_tables: Vec<DamagedTable>,
 }
 
@@ -83,6 +84,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         logged_commits: found.logged_commits,
         damaged_tables: damaged_tables.collect(),
         problems: found.problems,
+        warnings: found.warnings,
     };
     output::report(args.json, &report, describe)?;
     ensure!(
@@ -100,6 +102,9 @@ fn describe(report: &Report) -> String {
     let mut text = String::new();
     for problem in &report.problems {
         let _ = writeln!(text, "damaged: {problem}");
+    }
+    for warning in &report.warnings {
+        let _ = writeln!(text, "warning: {warning}");
     }
     for DamagedTable { id, name, snapshot, pages } in &report.damaged_tables {
         let place = snapshot
@@ -121,7 +126,7 @@ fn describe(report: &Report) -> String {
     let (tables, pages) =
         (output::counted(report.tables, "table"), output::counted(report.pages, "page"));
     let commits = output::counted(report.logged_commits, "commit");
-    let verdict = if report.sound { ": no damage" } else { "" };
+    let verdict = if report.sound && report.warnings.is_empty() { ": no damage" } else { "" };
     let snapshots = match report.named_snapshots {
         0 => String::new(),
         count => format!(" and {}", output::counted(count, "named snapshot")),

@@ -115,8 +115,7 @@ impl Client {
         View::latest(self).read_page(table, page).await
     }
 
-    /// Streams a range of pages, such as `..` or `8..16`. Later pages may show later commits;
-    /// [`Snapshot::scan`] rules that out.
+    /// Streams a range of pages, such as `..` or `8..16`. It shows the state at its first step.
     pub fn scan(&self, table: TableId, range: impl Into<ScanRange>) -> Scan {
         Scan::new(self.clone(), None, table, range.into())
     }

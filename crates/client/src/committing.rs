@@ -56,7 +56,7 @@ impl Client {
         lease: Option<&Lease>,
     ) -> Result<(Version, Option<Snapshot>)> {
         let Commit { mut request, key } = commit;
-        // Under a caller's key, the answer may be that of an earlier commit with other pages.
+        // Under a caller's key that a store of format 2 remembered, the original may have had other pages.
         let cache = self.cache().filter(|_| key.is_none());
         request.idempotency_key = key
             .map_or_else(|| unique_id().map(|id| Bytes::copy_from_slice(&id.to_le_bytes())), Ok)?;

@@ -33,7 +33,8 @@ pub struct ScanRange {
 }
 
 impl ScanRange {
-    /// Skips pages whose version is not above this one. Version 0 skips those never written.
+    /// Skips pages that have not changed since this version, so 0 skips those never written. Unwritten pages
+    /// that a cut may have emptied since are given, with version 0.
     pub fn newer_than(self, version: Version) -> Self {
         Self { newer_than: Some(version), ..self }
     }
@@ -60,12 +61,17 @@ impl<R: RangeBounds<u64>> From<R> for ScanRange {
     }
 }
 
-/// Pages in order, a batch at a time. After a lost connection it goes on where it was.
+/// Pages of one state in order, a batch at a time. After a lost connection it goes on where it was.
 /// Dropping it stops the server's work.
+///
+/// A scan of the latest state opens a snapshot of its own. If that ends, as at a restart, the scan goes on
+/// unless the table has changed, and else fails with [`Error::SnapshotExpired`].
 #[must_use = "a scan starts with the first call of `next`"]
 pub struct Scan {
     client: Client,
+    /// `None` until a scan of the latest state has opened its own.
     snapshot: Option<Snapshot>,
+    is_of_latest: bool,
     table: TableId,
     unlike: Option<(Snapshot, TableId)>,
     /// What has yet to be delivered.
@@ -84,6 +90,7 @@ impl Scan {
     ) -> Self {
         Self {
             client,
+            is_of_latest: snapshot.is_none(),
             snapshot,
             table,
             unlike: None,
@@ -100,6 +107,32 @@ impl Scan {
 
     /// The next pages, or `None` at the end of the range or of the table.
     pub async fn next(&mut self) -> Result<Option<Pages>> {
+        if self.snapshot.is_none() {
+            self.snapshot = Some(self.client.snapshot().await?);
+        }
+        match self.next_in_snapshot().await {
+            Err(Error::SnapshotExpired(_)) if self.is_of_latest => {
+                Box::pin(self.renew_snapshot()).await?;
+                self.next_in_snapshot().await
+            }
+            outcome => outcome,
+        }
+    }
+
+    async fn renew_snapshot(&mut self) -> Result<()> {
+        let new = self.client.snapshot().await?;
+        if let Some(old) = self.snapshot.as_ref().filter(|_| self.started)
+            && new.view().table_by_id(self.table).await?.version > old.version()
+        {
+            return Err(Error::SnapshotExpired(
+                "the scan's snapshot has ended, and the table has changed since; scan again".into(),
+            ));
+        }
+        self.snapshot = Some(new);
+        Ok(())
+    }
+
+    async fn next_in_snapshot(&mut self) -> Result<Option<Pages>> {
         let client = self.client.clone();
         let mut patience = Patience::new(&client);
         // Set by an end that may have been a proxy's. The scan is resumed to make sure of it.

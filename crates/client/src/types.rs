@@ -103,8 +103,11 @@ pub struct Page {
     /// The last commit that wrote it.
     pub version: Version,
     /// The low 32 bits of the XXH3-64 of its bytes, in a scan of
-    /// [versions only](crate::ScanRange::versions_only) from a server that tells.
+    /// [versions only](crate::ScanRange::versions_only).
     pub checksum: Option<u32>,
+    /// Also only in such a scan. Within one open snapshot and the named ones in it, two written pages have
+    /// the same number here exactly if they are shared.
+    pub image: Option<u64>,
     /// Its bytes. They share the buffer that the reply arrived in, of up to a few MiB, so a
     /// long-lived cache should copy them.
     pub data: Bytes,
@@ -132,6 +135,7 @@ impl Pages {
             number: page.number,
             version: Version(page.version),
             checksum: page.checksum,
+            image: page.image,
             data: page.data,
         });
         Ok(Self { pages: pages.collect(), hits: hits.into(), cached: 0 })

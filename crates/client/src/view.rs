@@ -68,6 +68,11 @@ impl<'a> View<'a> {
             let more = self.tables_after(after_id).await?;
             match more.last() {
                 None => return Ok(tables),
+                // Several replies show one state only through a snapshot.
+                Some(_) if after_id > 0 && self.snapshot == LATEST => {
+                    let snapshot = self.client.snapshot().await?;
+                    return Box::pin(snapshot.view().tables()).await;
+                }
                 Some(last) if last.id.0 > after_id => tables.extend(more),
                 Some(_) => return Err(Error::bad_reply("it lists the same tables again")),
             }

@@ -2,7 +2,7 @@
 
 use std::{io, sync::Arc};
 
-use crate::{PageId, PageNo, TableId};
+use crate::{PageId, PageNo, TableId, Version};
 
 /// The result of a store operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -36,6 +36,10 @@ pub enum Error {
         "the idempotency key may have been forgotten, so the first attempt's outcome is unknown"
     )]
     OutcomeForgotten,
+    #[error(
+        "the commit of version {0} used this idempotency key for other changes; give each commit its own key"
+    )]
+    KeyReused(Version),
     #[error("the disk is full; free some space, drop a table, or close or drop old snapshots")]
     DiskFull,
     /// A limit on the number of tables or snapshots was reached.

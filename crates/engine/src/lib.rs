@@ -69,6 +69,7 @@ pub use open::{CheckReport, DamagedPage, Restore, RestoredPages, StoredPage, che
 pub use options::{Observer, Options};
 pub use read::{
     Access, ArrivedRead, Changes, Page, PageRef, ReadBatch, Reader, Scan, ScanOptions, StartedRead,
+    Subscription,
 };
 pub use stats::{CacheStats, Stats};
 pub use store::Store;

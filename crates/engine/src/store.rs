@@ -7,7 +7,8 @@ use parking_lot::Mutex;
 
 use crate::{
     Census, Commit, CommitInParts, Compaction, Forecast, Health, NamedSnapshot, Options, ReadBatch,
-    Reader, Result, Scan, ScanOptions, Snapshot, SnapshotId, Stats, Table, TableId, Usage, Version,
+    Reader, Result, Scan, ScanOptions, Snapshot, SnapshotId, Stats, Subscription, Table, TableId,
+    Usage, Version,
     map::Tenure,
     open::{Keeping, Parts, Running, create_and_lock_directory},
     options::check_page_size,
@@ -86,22 +87,22 @@ impl Store {
 
     /// Creates an empty table, durably. A name has 1 to 255 bytes and no control characters.
     pub async fn create_table(&self, name: &str) -> Result<Table> {
-        self.parts.catalog.create_table(name, false).await
+        self.parts.sequencer.answer(self.parts.catalog.create_table(name, false).await).await
     }
 
     /// Like [`create_table`](Self::create_table), but returns the table if the name is taken.
     pub async fn ensure_table(&self, name: &str) -> Result<Table> {
-        self.parts.catalog.create_table(name, true).await
+        self.parts.sequencer.answer(self.parts.catalog.create_table(name, true).await).await
     }
 
     /// Gives a table a name that is free, durably.
     pub async fn rename_table(&self, table: TableId, name: &str) -> Result<Table> {
-        self.parts.catalog.rename_table(table, name).await
+        self.parts.sequencer.answer(self.parts.catalog.rename_table(table, name).await).await
     }
 
     /// Removes a table, durably. This works on a full disk.
     pub async fn drop_table(&self, table: TableId) -> Result<()> {
-        self.parts.catalog.drop_table(table).await
+        self.parts.sequencer.answer(self.parts.catalog.drop_table(table).await).await
     }
 
     /// Copies tables under new names, durably and all or none, and returns the copies in order. They
@@ -114,24 +115,24 @@ impl Store {
         forks: &[(TableId, &str)],
         from: Option<SnapshotId>,
     ) -> Result<Vec<Table>> {
-        self.parts.catalog.fork(forks, from).await
+        self.parts.sequencer.answer(self.parts.catalog.fork(forks, from).await).await
     }
 
     /// Fixes a view of every table under a name, durably and in constant time. The name follows the
     /// rules for a table's.
     pub async fn create_snapshot(&self, name: &str) -> Result<NamedSnapshot> {
-        self.parts.catalog.create_snapshot(name).await
+        self.parts.sequencer.answer(self.parts.catalog.create_snapshot(name).await).await
     }
 
     /// Removes a named snapshot, durably. This works on a full disk.
     pub async fn drop_snapshot(&self, name: &str) -> Result<()> {
-        self.parts.catalog.drop_snapshot(name).await
+        self.parts.sequencer.answer(self.parts.catalog.drop_snapshot(name).await).await
     }
 
     /// Looks a named snapshot up.
     pub fn named_snapshot(&self, name: &str) -> Result<NamedSnapshot> {
         self.parts.monitor.check()?;
-        Ok(self.parts.views.peek().snapshot_named(name)?.describe())
+        Ok(self.parts.views.visible().snapshot_named(name)?.describe())
     }
 
     /// Lists the named snapshots, oldest first. `within` an open snapshot, these are the ones that
@@ -162,17 +163,31 @@ impl Store {
         self.parts.sequencer.sync().await
     }
 
-    /// The latest commit, which may not be durable yet.
+    /// The last commit that reads show. It and those before it are durable, unless they are buffered.
     pub fn version(&self) -> Version {
-        self.parts.views.peek().version
+        self.parts.views.visible().version
     }
 
     /// Waits until [`version`](Self::version) is at least `least`, as a replica's may not be.
     pub async fn until_version(&self, least: Version) -> Result<()> {
-        self.parts.monitor.unless_stopped(self.parts.views.until(least)).await
+        self.parts.sequencer.until_visible(least).await
     }
 
-    /// Reads whatever is latest, which may include commits that are not yet durable.
+    /// Waits until reads show every commit to this table so far, acknowledged or not.
+    pub async fn until_current(&self, table: TableId) -> Result<()> {
+        let version = {
+            let latest = self.parts.views.latest();
+            latest.tables.get(table).map_or(latest.version, |table| table.version)
+        };
+        self.until_version(version).await
+    }
+
+    /// Follows the commits to these tables.
+    pub fn subscribe(&self, tables: Vec<TableId>) -> Subscription<'_> {
+        Subscription::new(&self.parts.shelf, tables)
+    }
+
+    /// Reads whatever is latest. That has every acknowledged commit, and no synced one that a crash could lose.
     pub fn latest(&self) -> Reader<'_> {
         Reader::latest(&self.parts.shelf)
     }

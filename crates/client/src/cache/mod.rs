@@ -172,7 +172,13 @@ impl Cache {
         table.last_used = *clock;
         let image = table.get(frames, number, at.version, op_of(access))?;
         stats.hits += 1;
-        Some(Page { number, version: image.version, checksum: None, data: image.data.clone() })
+        Some(Page {
+            number,
+            version: image.version,
+            checksum: None,
+            image: None,
+            data: image.data.clone(),
+        })
     }
 
     /// Keeps pages that were read because it lacked them.

@@ -32,7 +32,7 @@ impl State {
     fn page(&self, number: u64) -> Page {
         let version = self.pages.get(&number).copied().unwrap_or(0);
         let data = [number.to_le_bytes(), version.to_le_bytes()].concat().into();
-        Page { number, version: Version(version), checksum: None, data }
+        Page { number, version: Version(version), checksum: None, image: None, data }
     }
 
     fn next(&self, random: &mut StdRng) -> Self {

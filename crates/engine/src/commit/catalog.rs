@@ -2,19 +2,19 @@
 
 use std::sync::Arc;
 
-use super::{Ledger, Sequencer, Supplies, enact::Cargo};
+use super::{Ledger, Sequencer, Supplies};
 use crate::{
     Error, Result, Table, TableId,
     file::format::change::NAMING_BYTES,
     log::{Durable, MAX_QUEUED_BYTES, Room},
-    map::{Change, State, TABLE_WEIGHT, Tenure, check_name},
+    map::{Change, State, TABLE_WEIGHT, check_name},
 };
 
 /// A drop that frees this much waits for a checkpoint, so that the next write reuses the space.
 const PROMPT_REUSE_BYTES: usize = 1 << 20;
 
-/// A new table's id can be seen before it is durable. Each creation takes this share of the log's
-/// queue, so skipping this many ids after a crash skips all that were seen.
+/// Each creation takes this share of the log's queue, which bounds the ids that a crash can lose. A start
+/// skips them: with a lag, or in a store of format 2, clients may have seen them.
 pub(crate) const MAX_UNSYNCED_TABLES: u32 = 64;
 pub(super) const ROOM_PER_TABLE: usize = MAX_QUEUED_BYTES / MAX_UNSYNCED_TABLES as usize;
 
@@ -29,7 +29,7 @@ impl Catalog {
     pub(crate) async fn create_table(&self, name: &str, if_not_exists: bool) -> Result<Table> {
         check_name("table", name)?;
         let Sequencer { views, log, ledger, .. } = &*self.sequencer;
-        if views.peek().tables.id_of(name).is_none() {
+        if views.latest().tables.id_of(name).is_none() {
             self.supplies.lease(0, TABLE_WEIGHT).await?;
         }
         let room = log.room_for(ROOM_PER_TABLE).await?;
@@ -79,7 +79,7 @@ impl Catalog {
             let mut ledger = sequencer.ledger.lock_blocking();
             let state = sequencer.next_state(&ledger)?;
             let changes = [choose(&state)?];
-            let enacted = sequencer.enact(&mut ledger, state, &changes, Cargo::default(), room)?;
+            let enacted = sequencer.enact_synced(&mut ledger, state, &changes, room)?;
             drop(ledger);
             let concluded = sequencer.conclude(enacted);
             if let [Change::Drop { table }] = changes {
@@ -88,8 +88,8 @@ impl Catalog {
             Ok(concluded)
         };
         let (durable, pages) = background.run(job).await?;
-        self.supplies.limit_snapshots(Tenure::WithinBudget).await;
         log.until_durable(durable).await?;
+        self.supplies.after_commit(pages).await;
         if pages * shape.page_size >= PROMPT_REUSE_BYTES {
             // The drop is durable, so it has succeeded whatever becomes of the checkpoint.
             let _ = schedule.checkpoint().await;
@@ -106,8 +106,8 @@ impl Catalog {
         room: Room,
     ) -> Result<(Table, Durable)> {
         let changes = [Change::Name { table: id, version: state.version, name: name.into() }];
-        let enacted = self.sequencer.enact(ledger, state, &changes, Cargo::default(), room)?;
-        let table = self.sequencer.views.peek().tables.get(id)?.describe();
+        let enacted = self.sequencer.enact_synced(ledger, state, &changes, room)?;
+        let table = self.sequencer.views.latest().tables.get(id)?.describe();
         Ok((table, self.sequencer.conclude(enacted).0))
     }
 }

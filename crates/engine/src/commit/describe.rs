@@ -14,11 +14,12 @@ pub enum Durability {
     /// Once it, and every earlier commit, would survive a power cut.
     #[default]
     Synced,
-    /// Once it is in memory. A crash may lose the newest such commits: whole, and newest first.
+    /// Once it is in memory, and the synced commits before it are durable. A crash may lose the newest
+    /// such commits: whole, and newest first.
     Buffered,
 }
 
-#[derive(Clone, Copy, Debug, Hash)]
+#[derive(Clone, Copy, Debug)]
 pub(super) enum Condition {
     Page(PageId, Version),
     Table(TableId, Version),
@@ -76,8 +77,8 @@ impl Commit {
         self
     }
 
-    /// Sets a key of up to 32 bytes. A commit with a remembered key writes nothing and gets the
-    /// original's version.
+    /// Sets a key of up to 32 bytes. A repeat of a commit with a remembered key writes nothing and gets
+    /// the original's version. Another commit under that key gets [`Error::KeyReused`].
     pub fn idempotency_key(&mut self, key: impl Into<Bytes>) -> &mut Self {
         self.key = key.into();
         self

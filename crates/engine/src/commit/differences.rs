@@ -66,7 +66,7 @@ impl Differ {
         if streak >= PATIENCE && !streak.is_multiple_of(SAMPLING) {
             return;
         }
-        let state = self.views.peek();
+        let state = self.views.latest();
         let entry = entry_of(&state, page);
         let pin = entry.image().and_then(|image| self.pool.pin(image));
         let pin = pin.filter(|_| !self.views.has_moves_after(state.version));

@@ -1,17 +1,17 @@
 //! Making validated changes the latest state: the one way by which every commit takes effect.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use eeva_pool::{ImageId, Vacant};
 
 use super::{Ledger, Sequencer, differences::Differences};
 use crate::{
-    Op, Result,
+    Durability, Op, Result,
     file::format::record,
     health::FailOnPanic,
     log::{Durable, Logged, Room},
-    map::{Change, Placed, Removal, State},
+    map::{Change, Pile, Placed, Removal, State},
 };
 
 /// What stands for a commit's pages in its record. It is empty if they are in their slots.
@@ -25,7 +25,7 @@ pub(super) struct Cargo {
     pub(super) receipts: Vec<Bytes>,
 }
 
-/// A commit that is visible and in the log's queue.
+/// A commit that is published and in the log's queue.
 #[must_use]
 pub(super) struct Enacted {
     durable: Durable,
@@ -39,6 +39,17 @@ impl From<Durable> for Enacted {
 }
 
 impl Sequencer {
+    /// [`enact`](Self::enact) for a change to the catalog, which has no pages and is always synced.
+    pub(super) fn enact_synced(
+        &self,
+        ledger: &mut Ledger,
+        state: State,
+        changes: &[Change],
+        room: Room,
+    ) -> Result<Enacted> {
+        self.enact(ledger, state, changes, Cargo::default(), Durability::Synced, room)
+    }
+
     /// Applies validated changes to `state`, installs the pages, logs them and publishes the state.
     /// Cuts must come before writes.
     pub(super) fn enact(
@@ -47,6 +58,7 @@ impl Sequencer {
         mut state: State,
         changes: &[Change],
         Cargo { frames, pages, mut differences, receipts }: Cargo,
+        durability: Durability,
         room: Room,
     ) -> Result<Enacted> {
         let _guard = FailOnPanic(&self.monitor);
@@ -64,7 +76,7 @@ impl Sequencer {
         let logged = Logged { version, head, first_slot, pages, spared_bytes, receipts };
         // First, since a page that a reader misses may be nowhere else.
         let durable = self.log.append(logged, room);
-        self.publish(state, retired);
+        self.publish(state, changes, durability, retired);
         Ok(Enacted { durable, removal })
     }
 
@@ -75,11 +87,11 @@ impl Sequencer {
         state: &mut State,
         changes: &[Change],
         frames: Vec<Vacant>,
-    ) -> Result<(Vec<ImageId>, Option<Removal>)> {
+    ) -> Result<(Pile<ImageId>, Option<Removal>)> {
         let first_write = changes.iter().position(|change| change.written().is_some());
         let (reshaping, writing) = changes.split_at(first_write.unwrap_or(changes.len()));
         let (mut frames, mut retired, before) =
-            (frames.into_iter(), Vec::new(), state.shrunk_by(reshaping));
+            (frames.into_iter(), Pile::default(), state.shrunk_by(reshaping));
         let mut apply = |state: &mut State, changes: &[Change]| {
             let mut apply = |change| self.apply(ledger, state, change, &mut frames, &mut retired);
             changes.iter().try_for_each(&mut apply).map_err(|error| self.monitor.fail(error))
@@ -90,13 +102,15 @@ impl Sequencer {
         Ok((retired, removal))
     }
 
-    pub(super) fn publish(&self, state: State, retired: Vec<ImageId>) {
-        let has_retired = !retired.is_empty();
-        self.views.publish(Arc::new(state), retired);
+    pub(super) fn publish(
+        &self,
+        state: State,
+        changes: &[Change],
+        durability: Durability,
+        retired: Pile<ImageId>,
+    ) {
+        self.views.publish(state, durability, retired, changes.iter().filter_map(Change::table));
         self.commits.fetch_add(1, Relaxed);
-        if has_retired && self.views.has_much_to_free() {
-            self.schedule.nudge();
-        }
     }
 
     fn apply(
@@ -105,7 +119,7 @@ impl Sequencer {
         state: &mut State,
         change: &Change,
         frames: &mut impl Iterator<Item = Vacant>,
-        retired: &mut Vec<ImageId>,
+        retired: &mut Pile<ImageId>,
     ) -> Result<()> {
         if let Change::Inherit { page, entry } = *change
             && let Some(image) = entry.image()
@@ -117,7 +131,7 @@ impl Sequencer {
         }
         let replaced = state.apply(change)?;
         match *change {
-            Change::Key { version, key } => ledger.keys.remember(key, version),
+            Change::Key { version, key, digest } => ledger.keys.remember(key, version, digest),
             Change::Move { ref moves, .. } => {
                 retired.extend(moves.iter().filter_map(|it| it.from.image()))
             }
@@ -151,9 +165,6 @@ impl Sequencer {
     /// how many of those have lost their last user.
     pub(super) fn conclude(&self, Enacted { durable, removal }: Enacted) -> (Durable, usize) {
         let retired = removal.map_or(0, |removal| self.views.retire(removal));
-        if retired > 0 && self.views.has_much_to_free() {
-            self.schedule.nudge();
-        }
         (durable, retired)
     }
 }

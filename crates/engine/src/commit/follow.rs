@@ -1,14 +1,14 @@
 //! Commits that another store has made, which a replica takes over as they are.
 
-use std::sync::{Arc, atomic::Ordering::Acquire};
+use std::sync::atomic::Ordering::Acquire;
 
 use super::{Keys, Sequencer};
 use crate::{
-    Error, Result, Version,
+    Durability, Error, Result, Version,
     error::damaged,
     file::format::superblock::MAX_COUNTER,
     health::FailOnPanic,
-    map::{Change, State},
+    map::{Change, Pile, State},
 };
 
 /// Refuses a commit from elsewhere whose version can't come after `latest`.
@@ -33,11 +33,12 @@ impl Sequencer {
         let _guard = FailOnPanic(&self.monitor);
         let mut ledger = self.ledger.lock_blocking();
         self.monitor.check()?;
-        let mut state = State::clone(&self.views.peek());
+        let mut state = State::clone(&self.views.latest());
         check_succession(state.version, version)?;
         state.version = version;
         let (retired, removal) = self.apply_all(&mut ledger, &mut state, changes, Vec::new())?;
-        self.publish(state, retired);
+        // The home has it, so there is nothing to wait for.
+        self.publish(state, changes, Durability::Buffered, retired);
         drop(ledger);
         removal.map(|removal| self.views.retire(removal));
         for change in changes {
@@ -52,10 +53,12 @@ impl Sequencer {
     /// for the policies to evict, and can't be taken for others since no slot is used twice. Blocks.
     pub(crate) fn leap(&self, state: State, keys: Keys) -> Result<()> {
         let mut ledger = self.ledger.lock_blocking();
-        check_succession(self.views.peek().version, state.version)?;
+        let previous = State::clone(&self.views.latest());
+        check_succession(previous.version, state.version)?;
         ledger.keys = keys;
         let state = State { unbroken_since: state.version, ..state };
-        self.views.publish(Arc::new(state), Vec::new());
+        let tables = previous.tables.iter().map(|table| table.id);
+        self.views.publish(state, Durability::Buffered, Pile::default(), tables);
         Ok(())
     }
 }

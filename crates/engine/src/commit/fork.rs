@@ -9,7 +9,6 @@ use std::{collections::HashSet, sync::Arc};
 use super::{
     Catalog, Ledger, MAX_UNSYNCED_TABLES, Sequencer,
     catalog::{ROOM_PER_TABLE, check_count, check_free, last_of_new_ids},
-    enact::Cargo,
 };
 use crate::{
     Error, PageId, Result, SnapshotId, Table, TableId, Version,
@@ -46,7 +45,7 @@ impl Catalog {
         let is_quick = is_few && matches!(order.source, Source::Stored(_));
 
         // A trial run tells what the log and the map will gain, and refuses before any id is used.
-        let (state, trial) = (State::clone(&views.peek()), order.clone());
+        let (state, trial) = (State::clone(&views.latest()), order.clone());
         let try_out = move || trial.try_out(state);
         let (changes, weight) = if is_quick { try_out() } else { background.run(try_out).await }?;
         self.supplies.lease(0, weight).await?;
@@ -94,7 +93,7 @@ impl Catalog {
         let state = self.sequencer.next_state(&ledger)?;
         let through = last_of_new_ids(&state, count)?;
         let changes = [Change::ReserveIds { through }];
-        let enacted = self.sequencer.enact(&mut ledger, state, &changes, Cargo::default(), room)?;
+        let enacted = self.sequencer.enact_synced(&mut ledger, state, &changes, room)?;
         drop(ledger);
         log.until_durable(self.sequencer.conclude(enacted).0).await.map(|()| through)
     }
@@ -120,8 +119,8 @@ impl Order {
         let state = sequencer.next_state(ledger)?;
         let last_id = last_id.map_or_else(|| last_of_new_ids(&state, self.forks.len()), Ok)?;
         let changes = self.changes(&state, last_id)?;
-        let enacted = sequencer.enact(ledger, state, &changes, Cargo::default(), room)?;
-        let state = sequencer.views.peek();
+        let enacted = sequencer.enact_synced(ledger, state, &changes, room)?;
+        let state = sequencer.views.latest();
         let tables = self.ids(last_id).map(|id| Ok(state.tables.get(id)?.describe()));
         Ok((tables.collect::<Result<_>>()?, sequencer.conclude(enacted).0))
     }
@@ -185,8 +184,12 @@ impl Order {
                 let itself =
                     [sight.named_version(), None].map(|snapshot| Origin { snapshot, table });
                 let itself = itself.into_iter().find(|origin| state.table_at(*origin).is_ok());
-                let relative =
-                    || state.relatives(wanted.family, table).next().map(|(origin, _)| origin);
+                let relative = || {
+                    state
+                        .relatives(wanted.family, table, Version(0))
+                        .next()
+                        .map(|(origin, _)| origin)
+                };
                 Ok((wanted, itself.or_else(relative)))
             }
         }

@@ -7,37 +7,53 @@ use imbl::Vector;
 
 use crate::{
     Error, Result, Version,
-    map::{Change, Key},
+    map::{Change, Digest, Key},
 };
 
 const MAX_RESENDS: usize = 16_384;
+
+/// What identifies a commit that may be sent more than once.
+#[derive(Clone, Copy)]
+pub(super) struct Keyed {
+    pub(super) key: Key,
+    pub(super) digest: Digest,
+    pub(super) resend_after: Option<Version>,
+}
+
+/// The commit that has used a key.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Original {
+    pub(super) version: Version,
+    pub(super) digest: Option<Digest>,
+}
 
 /// What a checkpoint stores. Cloning takes constant time.
 #[derive(Clone, Default)]
 pub(crate) struct KeyHistory {
     /// Oldest first.
-    keys: Vector<(Version, Key)>,
+    keys: Vector<(Key, Original)>,
     /// The version of the newest commit whose key is no longer known.
     pub(crate) forgotten_through: Version,
 }
 
 impl KeyHistory {
     pub(crate) fn into_changes(self) -> impl Iterator<Item = Change> {
-        self.keys.into_iter().map(|(version, key)| Change::Key { version, key })
+        let change = |(key, Original { version, digest })| Change::Key { version, key, digest };
+        self.keys.into_iter().map(change)
     }
 }
 
 /// What a resent commit was told.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Answer {
-    Applied(Version),
-    /// With a hash of the conditions, since a key may be tried again with others.
-    Conflict(u64),
+pub(super) enum Answer {
+    Applied(Original),
+    /// With the commit's digest, since a refused key may be tried again with other conditions.
+    Conflict(Digest),
 }
 
 pub(crate) struct Keys {
     pub(crate) history: KeyHistory,
-    versions: HashMap<Key, Version>,
+    originals: HashMap<Key, Original>,
     /// A resend may overtake an earlier attempt that the network is holding back. When that
     /// arrives it must get the same answer, even if the key has left the window or the conditions
     /// hold again. No connection outlives the process, so these need not be stored.
@@ -50,36 +66,34 @@ pub(crate) struct Keys {
 impl Keys {
     pub(crate) fn new(window: usize, forgotten_through: Version) -> Self {
         let history = KeyHistory { keys: Vector::new(), forgotten_through };
-        let (versions, resends, resend_order) = Default::default();
-        Self { history, versions, resends, resend_order, window }
+        let (originals, resends, resend_order) = Default::default();
+        Self { history, originals, resends, resend_order, window }
     }
 
-    /// The version of the commit that used `key`, or `None` if there was none.
-    pub(crate) fn look_up(
-        &mut self,
-        key: Key,
-        resend_after: Option<Version>,
-    ) -> Result<Option<Version>> {
-        if let Some(&version) = self.versions.get(&key) {
-            if resend_after.is_some() {
-                self.answer_resend(key, Answer::Applied(version));
+    /// The version of the commit that this one repeats, or `None` if its key is new.
+    pub(super) fn look_up(&mut self, commit: Keyed) -> Result<Option<Version>> {
+        let Keyed { key, digest, resend_after } = commit;
+        let original = match (self.originals.get(&key), self.answer_to_resend(key)) {
+            (Some(&original), _) | (None, Some(Answer::Applied(original))) => original,
+            _ if resend_after.is_some_and(|seen| seen < self.history.forgotten_through) => {
+                return Err(Error::OutcomeForgotten);
             }
-            return Ok(Some(version));
+            _ => return Ok(None),
+        };
+        if original.digest.is_some_and(|known| known != digest) {
+            return Err(Error::KeyReused(original.version));
         }
-        if let Some(Answer::Applied(version)) = self.answer_to_resend(key) {
-            return Ok(Some(version));
+        if resend_after.is_some() {
+            self.answer_resend(key, Answer::Applied(original));
         }
-        if resend_after.is_some_and(|seen| seen < self.history.forgotten_through) {
-            return Err(Error::OutcomeForgotten);
-        }
-        Ok(None)
+        Ok(Some(original.version))
     }
 
-    pub(crate) fn answer_to_resend(&self, key: Key) -> Option<Answer> {
+    pub(super) fn answer_to_resend(&self, key: Key) -> Option<Answer> {
         self.resends.get(&key).copied()
     }
 
-    pub(crate) fn answer_resend(&mut self, key: Key, answer: Answer) {
+    pub(super) fn answer_resend(&mut self, key: Key, answer: Answer) {
         if self.resends.insert(key, answer).is_none() {
             self.resend_order.push_back(key);
         }
@@ -95,20 +109,20 @@ impl Keys {
         self.history.forgotten_through = self.history.forgotten_through.max(version);
     }
 
-    pub(crate) fn remember(&mut self, key: Key, version: Version) {
+    pub(crate) fn remember(&mut self, key: Key, version: Version, digest: Option<Digest>) {
         if version <= self.history.forgotten_through {
             return;
         }
-        self.versions.insert(key, version);
-        self.history.keys.push_back((version, key));
+        self.originals.insert(key, Original { version, digest });
+        self.history.keys.push_back((key, Original { version, digest }));
         if self.history.keys.len() > self.window
-            && let Some((version, key)) = self.history.keys.pop_front()
+            && let Some((key, oldest)) = self.history.keys.pop_front()
         {
             // After a restart with a wider window, a key may be here twice.
-            if self.versions.get(&key) == Some(&version) {
-                self.versions.remove(&key);
+            if self.originals.get(&key) == Some(&oldest) {
+                self.originals.remove(&key);
             }
-            self.doubt_through(version);
+            self.doubt_through(oldest.version);
         }
     }
 }

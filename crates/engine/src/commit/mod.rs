@@ -1,4 +1,4 @@
-//! The way of a commit: it is described, then staged, then sequenced.
+//! The way of a commit: it is described, then staged, then sequenced, and answered once it is visible.
 //!
 //! Staging may wait, and can be abandoned at any point without a trace. Sequencing never waits, and
 //! cannot fail once the conditions hold.
@@ -6,6 +6,7 @@
 mod catalog;
 mod describe;
 mod differences;
+mod digest;
 mod enact;
 mod follow;
 mod fork;

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use super::{Catalog, Sequencer, enact::Cargo};
+use super::{Catalog, Sequencer};
 use crate::{
     Error, NamedSnapshot, Result,
     file::format::change::NAMING_BYTES,
@@ -29,8 +29,8 @@ impl Catalog {
         let unix_seconds = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs());
         let changes =
             [Change::Snapshot { version: state.version, name: name.into(), unix_seconds }];
-        let enacted = self.sequencer.enact(&mut ledger, state, &changes, Cargo::default(), room)?;
-        let snapshot = views.peek().snapshot_named(name)?.describe();
+        let enacted = self.sequencer.enact_synced(&mut ledger, state, &changes, room)?;
+        let snapshot = views.latest().snapshot_named(name)?.describe();
         drop(ledger);
         log.until_durable(self.sequencer.conclude(enacted).0).await.map(|()| snapshot)
     }

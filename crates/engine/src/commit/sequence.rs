@@ -1,25 +1,21 @@
-//! Giving a commit its version and making it visible, as one step.
+//! Giving a commit its version and making it the latest state, as one step.
 
-use std::{
-    hash::BuildHasher,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
-    },
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
 };
 
 use async_lock::MutexGuard;
 use eeva_pool::Pool;
-use foldhash::quality::FixedState;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::{
     Journal,
     enact::{Cargo, Enacted},
-    keys::{Answer, Keys},
+    keys::{Answer, Keyed, Keys, Original},
 };
 use crate::{
-    Commit, Error, PageId, Result, Version,
+    Commit, Durability, Error, PageId, Result, Version,
     background::Background,
     file::{
         Lease,
@@ -27,7 +23,7 @@ use crate::{
     },
     health::Monitor,
     log::{Durable, Outlet, Room},
-    map::{Change, Entry, Key, MAX_RETIRED_INLINE, Move, Placed, State, Views},
+    map::{Change, Entry, MAX_RETIRED_INLINE, Move, Placed, State, Views},
     options::Hooks,
     sampler::Sampler,
     schedule::Schedule,
@@ -46,6 +42,14 @@ pub(super) struct Staged {
     pub(super) lease: Lease,
     pub(super) cargo: Cargo,
     pub(super) frame_permits: Option<OwnedSemaphorePermit>,
+}
+
+/// A commit that has its version, or repeats one that has.
+pub(super) struct Sequenced {
+    pub(super) version: Version,
+    pub(super) durable: Durable,
+    /// The most images that it has retired.
+    pub(super) retired: usize,
 }
 
 pub(crate) struct Sequencer {
@@ -79,18 +83,17 @@ pub(crate) struct Ledger {
 /// every other attempt at the same commit is too.
 fn check_conditions(
     keys: &mut Keys,
-    key: Option<Key>,
+    keyed: Option<Keyed>,
     terms: &Commit,
     state: &State,
 ) -> Result<()> {
     let verdict = terms.conditions.iter().try_for_each(|condition| condition.check(state));
-    let Some(key) = key else { return verdict };
-    let conflict = || Answer::Conflict(FixedState::default().hash_one(&terms.conditions));
-    if verdict.is_err() && terms.resend_after.is_some() {
-        keys.answer_resend(key, conflict());
+    let Some(Keyed { key, digest, resend_after }) = keyed else { return verdict };
+    if verdict.is_err() && resend_after.is_some() {
+        keys.answer_resend(key, Answer::Conflict(digest));
     }
     verdict?;
-    if keys.answer_to_resend(key).is_some_and(|answer| answer == conflict()) {
+    if keys.answer_to_resend(key) == Some(Answer::Conflict(digest)) {
         return Err(Error::Conflict("a resend of this commit has been refused".into()));
     }
     Ok(())
@@ -103,16 +106,33 @@ impl Sequencer {
             return self.monitor.check();
         }
         let room = self.log.room_for(0).await?;
-        // A commit is appended and made visible under this lock.
+        // A commit is appended and published under this lock.
         drop(self.ledger.lock().await);
         self.log.until_durable(self.log.barrier(room)).await
+    }
+
+    /// Waits until readers see `version`.
+    pub(crate) async fn until_visible(&self, version: Version) -> Result<()> {
+        if self.views.visible().version < version {
+            self.monitor.unless_stopped(self.views.until_visible(version)).await?;
+        }
+        Ok(())
+    }
+
+    /// A refusal tells of the latest state, so it is held back until readers see that state too.
+    pub(crate) async fn answer<T>(&self, outcome: Result<T>) -> Result<T> {
+        if outcome.as_ref().is_err_and(|error| !matches!(error, Error::Invalid(_))) {
+            let latest = self.views.latest().version;
+            self.until_visible(latest).await?;
+        }
+        outcome
     }
 
     pub(super) async fn submit(
         self: &Arc<Self>,
         staged: Staged,
-        key: Option<Key>,
-    ) -> Result<(Version, Durable)> {
+        keyed: Option<Keyed>,
+    ) -> Result<Sequenced> {
         let Staged { terms, pages, cargo, .. } = &staged;
         let change_bytes =
             pages.len() as u64 * PUT_BYTES + terms.resizes.len() as u64 * RESIZE_BYTES;
@@ -120,21 +140,24 @@ impl Sequencer {
             .log
             .room_for(change_bytes as usize + cargo.frames.len() * self.shape.page_size)
             .await?;
+        let written = pages.len();
+        let sequenced =
+            move |version, (durable, cut)| Sequenced { version, durable, retired: written + cut };
         if self.entries_touched(&staged) > MAX_ENTRIES_INLINE {
             let this = self.clone();
             let job = move || {
                 let (version, enacted) =
-                    this.sequence(this.ledger.lock_blocking(), staged, key, room)?;
-                Ok((version, this.conclude(enacted).0))
+                    this.sequence(this.ledger.lock_blocking(), staged, keyed, room)?;
+                Ok(sequenced(version, this.conclude(enacted)))
             };
             return self.background.run(job).await;
         }
-        let (version, enacted) = self.sequence(self.ledger.lock().await, staged, key, room)?;
-        Ok((version, self.conclude(enacted).0))
+        let (version, enacted) = self.sequence(self.ledger.lock().await, staged, keyed, room)?;
+        Ok(sequenced(version, self.conclude(enacted)))
     }
 
     fn entries_touched(&self, Staged { terms, pages, .. }: &Staged) -> u64 {
-        let state = self.views.peek();
+        let state = self.views.latest();
         let cut = terms.resizes.iter().take(MAX_ENTRIES_INLINE as usize).map(|&(table, count)| {
             let Ok(table) = state.tables.get(table) else { return 0 };
             match table.page_count.saturating_sub(count).min(table.pages.written()) {
@@ -147,30 +170,29 @@ impl Sequencer {
     }
 
     /// A repeated key succeeds even where a new commit would fail with `error`.
-    pub(super) async fn repeat_or(
-        &self,
-        key: Option<Key>,
-        resend_after: Option<Version>,
-        error: Error,
-    ) -> Result<(Version, Durable)> {
-        let Some(key) = key else { return Err(error) };
+    pub(super) async fn repeat_or(&self, keyed: Option<Keyed>, error: Error) -> Result<Sequenced> {
+        let Some(keyed) = keyed else { return Err(error) };
         let room = self.log.room_for(0).await?;
-        let original = self.ledger.lock().await.keys.look_up(key, resend_after)?;
-        original.map(|version| (version, self.log.barrier(room))).ok_or(error)
+        let original = self.ledger.lock().await.keys.look_up(keyed)?;
+        Ok(Sequenced {
+            version: original.ok_or(error)?,
+            durable: self.log.barrier(room),
+            retired: 0,
+        })
     }
 
     fn sequence(
         &self,
         mut ledger: MutexGuard<'_, Ledger>,
         mut staged: Staged,
-        key: Option<Key>,
+        keyed: Option<Keyed>,
         room: Room,
     ) -> Result<(Version, Enacted)> {
         let state = self.next_state(&ledger)?;
         let version = state.version;
         let Staged { terms, pages, lease, cargo, .. } = &mut staged;
-        if let Some(key) = key
-            && let Some(original) = ledger.keys.look_up(key, terms.resend_after)?
+        if let Some(keyed) = keyed
+            && let Some(original) = ledger.keys.look_up(keyed)?
         {
             return Ok((original, self.log.barrier(room).into()));
         }
@@ -179,7 +201,7 @@ impl Sequencer {
         let required = terms.conditions.iter().map(|condition| condition.table());
         let mut named = pages.iter().map(|(page, _)| page.table).chain(resized).chain(required);
         named.try_for_each(|table| state.tables.get(table).map(drop))?;
-        if let Err(conflict) = check_conditions(&mut ledger.keys, key, terms, &state) {
+        if let Err(conflict) = check_conditions(&mut ledger.keys, keyed, terms, &state) {
             self.conflicts.fetch_add(1, Relaxed);
             return Err(conflict);
         }
@@ -192,11 +214,13 @@ impl Sequencer {
         let puts = pages.iter().zip(lease.slots.drain(..)).map(|(&(page, checksum), slot)| {
             Change::Put { page, entry: Entry::new(slot, version, checksum) }
         });
-        let changes: Vec<_> =
-            resizes.chain(puts).chain(key.map(|key| Change::Key { version, key })).collect();
-        let enacted = self.enact(&mut ledger, state, &changes, std::mem::take(cargo), room)?;
-        if let Some(key) = key.filter(|_| terms.resend_after.is_some()) {
-            ledger.keys.answer_resend(key, Answer::Applied(version));
+        let key = keyed.map(|it| Change::Key { version, key: it.key, digest: Some(it.digest) });
+        let changes: Vec<_> = resizes.chain(puts).chain(key).collect();
+        let cargo = std::mem::take(cargo);
+        let enacted = self.enact(&mut ledger, state, &changes, cargo, terms.durability, room)?;
+        if let Some(Keyed { key, digest, resend_after: Some(_) }) = keyed {
+            let original = Original { version, digest: Some(digest) };
+            ledger.keys.answer_resend(key, Answer::Applied(original));
         }
         Ok((version, enacted))
     }
@@ -224,7 +248,9 @@ impl Sequencer {
                     .collect(),
             });
         self.views.note_moves(state.version);
-        self.enact(&mut ledger, state, &Vec::from_iter(changes), Cargo::default(), room).map(drop)
+        // No reader can tell whether a move was lost.
+        let (changes, durability) = (Vec::from_iter(changes), Durability::Buffered);
+        self.enact(&mut ledger, state, &changes, Cargo::default(), durability, room).map(drop)
     }
 
     pub(crate) async fn room_for_moves(&self, count: usize) -> Result<Room> {
@@ -238,7 +264,7 @@ impl Sequencer {
         if ledger.closed {
             return Err(self.monitor.stop_error());
         }
-        let mut state = State::clone(&self.views.peek());
+        let mut state = State::clone(&self.views.latest());
         state.version.0 += 1;
         if state.version > ledger.version_limit {
             return Err(self

@@ -6,14 +6,22 @@ use bytes::Bytes;
 use eeva_pool::Pool;
 use tokio::sync::Semaphore;
 
-use super::{Commit, Differ, Durability, Sequencer, Supplies, sequence::Staged};
+use super::{
+    Commit, Differ, Durability, Sequencer, Supplies,
+    digest::Digester,
+    keys::Keyed,
+    sequence::{Sequenced, Staged},
+};
 use crate::{
     Error, PageId, PageNo, Result, Version,
     background::Background,
     cache::{Medium, Shipment, Shipper},
-    file::{DataFile, Lease, SlotWriter, format::page_checksum},
+    file::{
+        DataFile, Lease, SlotWriter,
+        format::{checksum, page_checksum_of},
+    },
     health::Monitor,
-    map::{PAGE_WEIGHT, Tenure},
+    map::PAGE_WEIGHT,
 };
 
 /// A larger commit goes around the pool and the log, straight to its slots.
@@ -46,12 +54,19 @@ impl Stage {
     }
 }
 
+struct Write {
+    page: PageId,
+    data: Bytes,
+    checksum: u32,
+}
+
 /// A commit that is given in parts, so that it need not fit in memory. Each part goes straight to
 /// disk. Dropping this before [`finish`](Self::finish) writes nothing.
 pub struct CommitInParts {
     stage: Arc<Stage>,
     staged: Staged,
     shipment: Shipment,
+    digester: Digester,
     /// Set while a part is being added, so that it stays set if that fails or is cancelled.
     incomplete: bool,
     /// Why the pages could not be kept. It matters only if the key turns out to be new.
@@ -68,6 +83,7 @@ impl CommitInParts {
             stage,
             staged: Staged::default(),
             shipment: Shipment::default(),
+            digester: Digester::default(),
             incomplete: false,
             out_of_space: false,
             weight: 0,
@@ -82,18 +98,25 @@ impl CommitInParts {
     }
 
     /// Adds the last part, which also gives the durability and the key, and commits.
-    pub async fn finish(mut self, mut last: Commit) -> Result<Version> {
+    pub async fn finish(self, last: Commit) -> Result<Version> {
+        let sequencer = self.stage.sequencer.clone();
+        let outcome = self.commit(last).await;
+        sequencer.answer(outcome).await
+    }
+
+    async fn commit(mut self, last: Commit) -> Result<Version> {
         let key = last.parse_key()?;
-        self.staged.terms.resend_after = last.resend_after.take();
-        let durability = last.durability;
+        let Commit { durability, resend_after, .. } = last;
+        self.staged.terms.durability = durability;
         let writes = self.absorb(last)?;
+        let keyed = key.map(|key| Keyed { key, digest: self.digester.finish(), resend_after });
         let logged =
             self.staged.pages.is_empty() && writes.len() <= Stage::max_frames(&self.stage.shape);
         self.set_aside(writes, logged).await?;
 
         let Self { stage, mut staged, shipment, out_of_space, .. } = self;
-        let (version, durable) = if out_of_space {
-            stage.sequencer.repeat_or(key, staged.terms.resend_after, Error::DiskFull).await?
+        let Sequenced { version, durable, retired } = if out_of_space {
+            stage.sequencer.repeat_or(keyed, Error::DiskFull).await?
         } else {
             // The record will name these slots, so they must be durable first.
             match stage.medium.clone() {
@@ -104,17 +127,18 @@ impl CommitInParts {
                         Box::pin(shipment.finish(&shipper)).await?;
                 }
             }
-            stage.sequencer.submit(staged, key).await?
+            stage.sequencer.submit(staged, keyed).await?
         };
-        stage.supplies.limit_snapshots(Tenure::WithinBudget).await;
-        if durability == Durability::Synced {
-            stage.sequencer.log.until_durable(durable).await?;
+        match durability {
+            Durability::Synced => stage.sequencer.log.until_durable(durable).await?,
+            Durability::Buffered => stage.sequencer.until_visible(version).await?,
         }
+        stage.supplies.after_commit(retired).await;
         Ok(version)
     }
 
     /// Validates a part and keeps all of it but the writes.
-    fn absorb(&mut self, part: Commit) -> Result<Vec<(PageId, Bytes)>> {
+    fn absorb(&mut self, part: Commit) -> Result<Vec<Write>> {
         if std::mem::replace(&mut self.incomplete, true) {
             return Err(Error::Invalid("an earlier part of this commit failed".into()));
         }
@@ -123,7 +147,9 @@ impl CommitInParts {
         let (page_size, limit) = (self.stage.shape.page_size, self.stage.max_commit_bytes);
         part.validate(page_size)?;
         self.weigh(&part);
-        let Staged { terms, pages, .. } = &mut self.staged;
+        let Self { digester, staged: Staged { terms, pages, .. }, .. } = self;
+        part.conditions.iter().for_each(|condition| digester.add_condition(*condition));
+        part.resizes.iter().for_each(|&(table, count)| digester.add_resize(table, count));
         terms.conditions.extend(part.conditions);
         terms.resizes.extend(part.resizes);
         let max_pages = (limit / page_size as u64) as usize;
@@ -136,11 +162,16 @@ impl CommitInParts {
                 "a commit has at most {max_terms} conditions and resizes"
             )));
         }
-        Ok(part.writes)
+        let writes = part.writes.into_iter().map(|(page, data): (_, Bytes)| {
+            let hash = checksum(&data);
+            digester.add_write(page, hash);
+            Write { page, data, checksum: page_checksum_of(hash) }
+        });
+        Ok(writes.collect())
     }
 
     fn weigh(&mut self, part: &Commit) {
-        let state = self.stage.supplies.views.peek();
+        let state = self.stage.supplies.views.latest();
         let is_cut = |&&(table, count): &&(_, u64)| {
             count > 0 && state.tables.get(table).is_ok_and(|table| count < table.page_count)
         };
@@ -151,7 +182,7 @@ impl CommitInParts {
         self.weight += of_cuts + state.unsharing_weight(part.writes.iter().map(|(page, _)| *page));
     }
 
-    async fn set_aside(&mut self, writes: Vec<(PageId, Bytes)>, logged: bool) -> Result<()> {
+    async fn set_aside(&mut self, writes: Vec<Write>, logged: bool) -> Result<()> {
         let supplies = &self.stage.supplies;
         let needs_space = !writes.is_empty() || self.cuts_shared_table || supplies.is_exhausted();
         if needs_space && !self.out_of_space {
@@ -175,28 +206,28 @@ impl CommitInParts {
         Ok(())
     }
 
-    async fn fill_frames(&mut self, writes: Vec<(PageId, Bytes)>, lease: Lease) -> Result<()> {
+    async fn fill_frames(&mut self, writes: Vec<Write>, lease: Lease) -> Result<()> {
         let Self { stage, staged, .. } = self;
         let permits = stage.frames.clone().acquire_many_owned(writes.len() as u32).await;
         staged.frame_permits = Some(permits.map_err(|_| stage.monitor.stop_error())?);
         staged.lease = lease;
-        for (page, data) in writes {
+        for Write { page, data, checksum } in writes {
             let frame = stage.pool.frame_for_write(page).await;
             let mut frame = frame.map_err(|_| stage.monitor.stop_error())?;
             frame.fill(&data);
             if let Some(differ) = &stage.differ {
                 differ.compare(staged.pages.len(), page, &data, &mut staged.cargo.differences);
             }
-            staged.pages.push((page, page_checksum(&data)));
+            staged.pages.push((page, checksum));
             staged.cargo.frames.push(frame);
             staged.cargo.pages.push(data);
         }
         Ok(())
     }
 
-    async fn ship(&mut self, shipper: &Shipper, writes: Vec<(PageId, Bytes)>) -> Result<()> {
-        for (page, data) in writes {
-            self.staged.pages.push((page, page_checksum(&data)));
+    async fn ship(&mut self, shipper: &Shipper, writes: Vec<Write>) -> Result<()> {
+        for Write { page, data, checksum } in writes {
+            self.staged.pages.push((page, checksum));
             self.shipment.add(shipper, data).await?;
         }
         self.shipment.pause(shipper).await
@@ -205,16 +236,16 @@ impl CommitInParts {
     async fn write_around(
         &mut self,
         file: Arc<DataFile>,
-        writes: Vec<(PageId, Bytes)>,
+        writes: Vec<Write>,
         lease: Lease,
     ) -> Result<()> {
         // The job owns the lease, so a cancelled caller cannot free slots that are being written.
         let job = move || {
             let mut writer = SlotWriter::new(file, writes.len());
             let mut pages = Vec::with_capacity(writes.len());
-            for ((page, data), slot) in writes.iter().zip(&lease.slots) {
-                writer.next(*slot)?.copy_from_slice(data);
-                pages.push((*page, page_checksum(data)));
+            for (write, slot) in writes.iter().zip(&lease.slots) {
+                writer.next(*slot)?.copy_from_slice(&write.data);
+                pages.push((write.page, write.checksum));
             }
             writer.flush().map(|()| (pages, lease))
         };
@@ -226,8 +257,8 @@ impl CommitInParts {
 }
 
 /// Whether most pages follow the one before, so that a scan gains from their slots doing so too.
-fn is_bulk(writes: &[(PageId, Bytes)]) -> bool {
+fn is_bulk(writes: &[Write]) -> bool {
     let follows = |a: &PageId, b: &PageId| a.table == b.table && a.number.0 + 1 == b.number.0;
     writes.len() >= MIN_BULK_PAGES
-        && 2 * writes.chunk_by(|a, b| follows(&a.0, &b.0)).count() <= writes.len()
+        && 2 * writes.chunk_by(|a, b| follows(&a.page, &b.page)).count() <= writes.len()
 }

@@ -7,7 +7,7 @@ use crate::{
     background::Background,
     file::{Demand, Lease, Space},
     health::Monitor,
-    map::{Snapshots, Tenure, Views},
+    map::{MAX_RETIRED_INLINE, Snapshots, Tenure, Views},
     schedule::Schedule,
 };
 
@@ -43,7 +43,7 @@ impl Supplies {
         let Some(space) = &self.space else { return Ok(Lease::default()) };
         let (mut checkpointed, mut has_tried_to_grow) = (false, false);
         loop {
-            let demand = Demand { pages, is_bulk, map_growth: self.views.peek().growth + weight };
+            let demand = Demand { pages, is_bulk, map_growth: self.views.latest().growth + weight };
             if let Some(lease) = space.try_lease(demand, !has_tried_to_grow) {
                 return Ok(lease);
             }
@@ -68,8 +68,24 @@ impl Supplies {
         }
     }
 
+    /// Call once a commit is visible that may have retired so many images.
+    pub(super) async fn after_commit(&self, retired: usize) {
+        if retired <= MAX_RETIRED_INLINE {
+            self.views.sweep();
+        } else {
+            let views = self.views.clone();
+            let job = move || {
+                views.release_deferred();
+                Ok(())
+            };
+            // This fails only if the store has stopped, which says nothing about the commit.
+            let _ = self.background.run(job).await;
+        }
+        self.limit_snapshots(Tenure::WithinBudget).await;
+    }
+
     /// Expires snapshots that keep too much, away from the sequencer and the executor.
-    pub(super) async fn limit_snapshots(&self, tenure: Tenure) {
+    async fn limit_snapshots(&self, tenure: Tenure) {
         if !self.snapshots.are_over_budget(tenure) {
             return;
         }

@@ -27,8 +27,6 @@ use crate::{
 };
 
 const WRITER_BUFFER_BYTES: usize = 2 << 20;
-/// So many failures in a row, on a disk that otherwise answers, are put down to a bad sector.
-const PATIENT_READS: usize = 5;
 
 /// Where in a file an image is, and what its bytes must hash to.
 #[derive(Clone, Copy)]
@@ -95,16 +93,9 @@ impl DataFile {
         arrived
     }
 
-    /// `None` for a bad sector, and an error if the disk as a whole fails.
-    pub(crate) fn read_patiently(&self, slot: Slot) -> Result<Option<Vec<u8>>> {
-        let mut page = AlignedBuf::zeroed(self.page_size());
-        for _ in 0..PATIENT_READS {
-            if self.read_slots(slot, &mut page).is_ok() {
-                return Ok(Some(page.to_vec()));
-            }
-            read_superblocks(&self.file)?;
-        }
-        Ok(None)
+    /// Tells a disk that fails as a whole from one with a bad sector.
+    pub(crate) fn require_readable(&self) -> Result<()> {
+        read_superblocks(&self.file).map(drop)
     }
 }
 

@@ -36,6 +36,7 @@ use crate::{
         superblock::Superblock,
     },
     health::Monitor,
+    map::Views,
     options::Hooks,
     random::random_bytes,
     schedule::Schedule,
@@ -127,6 +128,7 @@ pub(crate) struct Log {
     resizing: Mutex<()>,
     /// The kernel reports a lost write to one sync only, so no other may succeed beside it.
     syncing: Mutex<()>,
+    views: Arc<Views>,
     monitor: Arc<Monitor>,
     schedule: Arc<Schedule>,
     hooks: Hooks,
@@ -140,15 +142,16 @@ pub(crate) fn max_records(log_bytes: u64) -> u64 {
 }
 
 impl Log {
-    /// Starts a new stream, of the commits after `version`, over whatever the file holds.
+    /// Starts a new stream, of the commits after the latest, over whatever the file holds.
     pub(crate) fn new(
         file: File,
-        version: Version,
+        views: Arc<Views>,
         options: &Options,
         monitor: Arc<Monitor>,
         schedule: Arc<Schedule>,
     ) -> Result<Self> {
         let file_bytes = file.size().or_could_not("measure the log")?;
+        let version = views.latest().version;
         let queue = Queue {
             chunks: VecDeque::new(),
             records: VecDeque::new(),
@@ -173,6 +176,7 @@ impl Log {
             has_moved: Condvar::new(),
             resizing: Mutex::new(()),
             syncing: Mutex::new(()),
+            views,
             monitor,
             schedule,
             hooks: Hooks(options.observer.clone()),
@@ -236,14 +240,16 @@ impl Log {
         permit.map(|permit| Room(permit.into())).map_err(|_| self.monitor.stop_error())
     }
 
-    /// Appends the record of the next version, or with no chunks just waits for those before.
-    pub(crate) fn append(&self, chunks: impl IntoIterator<Item = Bytes>, room: Room) -> Durable {
-        self.append_shortened(chunks, 0, room)
+    /// Stands for all that was appended so far.
+    fn barrier(&self, room: Room) -> Durable {
+        self.append(None, [], 0, room)
     }
 
-    /// The same for a record that differences have made so much shorter.
-    fn append_shortened(
+    /// Appends the record of the next commit, which differences have made `spared_bytes` shorter. Its
+    /// `version` is given if syncing it makes the commit durable.
+    fn append(
         &self,
+        version: Option<Version>,
         chunks: impl IntoIterator<Item = Bytes>,
         spared_bytes: u64,
         room: Room,
@@ -253,12 +259,11 @@ impl Log {
         if queue.stopped {
             return receiver;
         }
-        let start = queue.appended;
         for chunk in chunks {
             queue.appended += chunk.len() as u64;
             queue.chunks.push_back(chunk);
         }
-        queue.appended_version.0 += u64::from(queue.appended > start);
+        queue.appended_version = version.unwrap_or(queue.appended_version);
         if queue.synced == queue.appended {
             let _ = durable.send(());
             return receiver;

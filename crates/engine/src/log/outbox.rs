@@ -22,6 +22,7 @@ use crate::{
     Result, Version,
     file::format::record::HEADER_BYTES,
     health::Monitor,
+    map::Views,
     seam::{Home, Record},
 };
 
@@ -82,6 +83,7 @@ pub(crate) struct Outbox {
     /// With these, the log acknowledges commits, for as long as the home is no further behind.
     lag: Option<(Arc<Log>, Duration)>,
     home: Arc<dyn Home>,
+    views: Arc<Views>,
     pub(super) monitor: Arc<Monitor>,
     /// Tells the one who empties the outbox to look again.
     pub(crate) news: Notify,
@@ -93,6 +95,7 @@ impl Outbox {
         confirmed: Confirmed,
         lag: Option<(Arc<Log>, Duration)>,
         home: Arc<dyn Home>,
+        views: Arc<Views>,
         monitor: Arc<Monitor>,
     ) -> Self {
         Self {
@@ -101,6 +104,7 @@ impl Outbox {
             next_slot: confirmed.next_slot.0.into(),
             lag,
             home,
+            views,
             monitor,
             news: Notify::new(),
             may_admit: Event::new(),
@@ -153,7 +157,9 @@ impl Outbox {
             pages: commit.pages,
             receipts: commit.receipts,
         };
-        let in_log = self.log().map(|log| log.append(unsent::encode(&record), room.clone()));
+        let version = record.receipts.is_empty().then_some(record.version);
+        let in_log =
+            self.log().map(|log| log.append(version, unsent::encode(&record), 0, room.clone()));
         let in_log = in_log.filter(|_| record.receipts.is_empty());
         let log_end = self.log().map_or(0, |log| log.position());
 
@@ -172,7 +178,7 @@ impl Outbox {
     pub(super) fn barrier(&self, room: Room) -> Durable {
         let mut queue = self.queue.lock();
         match self.log().filter(|_| queue.last_with_parcels <= queue.confirmed.version) {
-            Some(log) => log.append([], room),
+            Some(log) => log.barrier(room),
             None => queue.wait_for_all(room),
         }
     }
@@ -228,6 +234,8 @@ impl Outbox {
     }
 
     pub(crate) fn confirm(&self, version: Version, next_slot: Slot) {
+        // First, since a barrier is passed at once when the queue is empty.
+        self.views.mark_durable(version);
         let mut queue = self.queue.lock();
         let count = queue.records.partition_point(|waiting| waiting.record.version <= version);
         let done: Vec<_> = queue.records.drain(..count).collect();

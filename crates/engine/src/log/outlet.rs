@@ -42,7 +42,7 @@ impl Outlet {
         match self {
             Self::Log(log) => {
                 let chunks = [commit.head].into_iter().chain(commit.pages);
-                log.append_shortened(chunks, commit.spared_bytes as u64, room)
+                log.append(Some(commit.version), chunks, commit.spared_bytes as u64, room)
             }
             Self::Home(outbox) => outbox.append(commit, room),
         }
@@ -51,7 +51,7 @@ impl Outlet {
     /// Stands for all that was appended so far.
     pub(crate) fn barrier(&self, room: Room) -> Durable {
         match self {
-            Self::Log(log) => log.append([], room),
+            Self::Log(log) => log.barrier(room),
             Self::Home(outbox) => outbox.barrier(room),
         }
     }

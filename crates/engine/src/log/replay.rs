@@ -6,42 +6,68 @@ use eeva_disk::{ALIGNMENT, AlignedBuf, File};
 
 use super::{FoundLog, segments::align_down};
 use crate::{
-    Result,
+    Result, Version,
     error::IoContext,
     file::format::{
         LOG_FILE,
-        batch::{Header, LABEL_BYTES, MAX_BATCH_BYTES},
+        batch::{HEADER_BYTES, Header, LABEL_BYTES, MAX_BATCH_BYTES},
         record::{self, Record},
     },
 };
 
-/// Calls `apply` with each whole record from the stream's position `start` on, in order. If the log goes on beyond
-/// some damage, stops there and returns what the damage is.
+/// What follows the last whole record.
+pub(crate) enum End {
+    Clean,
+    /// Part of a record, and nothing after it. A torn write and later damage look the same.
+    Torn,
+    /// The log goes on beyond this damage, so what is missing had been synced.
+    Damaged(String),
+}
+
+impl End {
+    pub(crate) fn damage(&self) -> Option<String> {
+        if let Self::Damaged(what) = self { Some(what.clone()) } else { None }
+    }
+
+    /// What to tell the operator of a torn end. `last` is the last commit that is left.
+    pub(crate) fn dropped_after(&self, last: Version) -> Option<String> {
+        matches!(self, Self::Torn).then(|| {
+            format!(
+                "{LOG_FILE} ends in an incomplete or damaged record after version {last}, which is dropped. \
+                 If a crash cut its write short, it was never acknowledged as synced; if the disk damaged it \
+                 later, the last commits are lost"
+            )
+        })
+    }
+}
+
+/// Calls `apply` with each whole record from the stream's position `start` on, in order, up to any damage.
 pub(crate) fn replay(
     log: &FoundLog,
     salt: u64,
     start: u64,
     mut apply: impl FnMut(Record<'_>) -> Result<()>,
-) -> Result<Option<String>> {
-    let Some(file) = log.file.as_ref().filter(|_| log.bytes > LABEL_BYTES) else { return Ok(None) };
+) -> Result<End> {
+    let Some(file) = log.file.as_ref().filter(|_| log.bytes > LABEL_BYTES) else {
+        return Ok(End::Clean);
+    };
     let mut window = Window::new(file, log.bytes);
-    let batches = find_batches(&mut window, salt, start)?;
+    let Found { batches, misfits } = find_batches(&mut window, salt, start)?;
     let (mut position, mut pending) = (start, Vec::new());
     for (index, &(offset, header)) in batches.iter().enumerate() {
         if header.position > position {
-            return Ok(Some(format!(
+            return Ok(End::Damaged(format!(
                 "{} bytes of commits that were synced before offset {offset} of {LOG_FILE} are unreadable",
                 header.position - position
             )));
         }
         let Some(payload) = header.payload(window.read(offset, header.batch_bytes())?) else {
             if index + 1 < batches.len() {
-                return Ok(Some(format!(
+                return Ok(End::Damaged(format!(
                     "the synced commits at offset {offset} of {LOG_FILE} fail their checksum"
                 )));
             }
-            tracing::info!("the log ends in a torn write at offset {offset}");
-            break;
+            return Ok(End::Torn);
         };
         // Only the first batch can begin before the checkpoint.
         pending.extend(payload.get((position - header.position) as usize..).unwrap_or_default());
@@ -53,21 +79,33 @@ pub(crate) fn replay(
         }
         pending.drain(..pending.len() - rest.len());
     }
-    Ok(None)
+    let is_next = |bytes| Header::is_damaged_one_for(bytes, salt, position);
+    Ok(if !pending.is_empty() || misfits.iter().any(is_next) { End::Torn } else { End::Clean })
 }
 
-/// Finds the batches that reach past the checkpoint, with their offsets, in stream order.
-///
+#[derive(Default)]
+struct Found {
+    /// Those that reach past the checkpoint, with their offsets, in stream order.
+    batches: Vec<(u64, Header)>,
+    /// The starts of blocks that resemble a header and are not valid. Most are left from an earlier run.
+    misfits: Vec<[u8; HEADER_BYTES]>,
+}
+
 /// Every block is looked at, so that damage cannot hide the batches after it.
-fn find_batches(window: &mut Window<'_>, salt: u64, start: u64) -> Result<Vec<(u64, Header)>> {
-    let mut batches = Vec::new();
+fn find_batches(window: &mut Window<'_>, salt: u64, start: u64) -> Result<Found> {
+    let mut found = Found::default();
     for offset in (LABEL_BYTES..window.file_bytes).step_by(ALIGNMENT) {
-        let header = Header::decode(window.read(offset, ALIGNMENT)?, salt);
-        let needed = header.filter(|header| header.end() > start);
-        batches.extend(needed.map(|header| (offset, header)));
+        let block = window.read(offset, ALIGNMENT)?;
+        match Header::decode(block, salt) {
+            Some(header) if header.end() > start => found.batches.push((offset, header)),
+            Some(_) => {}
+            None => {
+                found.misfits.extend(block.first_chunk().filter(|it| Header::resembles_one(it)))
+            }
+        }
     }
-    batches.sort_unstable_by_key(|(_, header)| header.position);
-    Ok(batches)
+    found.batches.sort_unstable_by_key(|(_, header)| header.position);
+    Ok(found)
 }
 
 /// Reads the file in large pieces.

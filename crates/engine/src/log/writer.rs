@@ -63,6 +63,8 @@ impl Log {
             acknowledged.extend(queue.records.drain(..durable));
             if let Some(last) = acknowledged.last() {
                 (queue.synced_version, queue.spared.synced) = (last.version, last.spared);
+                // Under the lock, since a barrier is passed at once when all is synced.
+                self.views.mark_durable(last.version);
             }
             let wants_checkpoint = queue.wants_checkpoint();
             drop(queue);

@@ -1,6 +1,6 @@
 //! The steps that lead from one state to the next.
 
-use std::sync::Arc;
+use std::{num::NonZeroU64, sync::Arc};
 
 use eeva_pool::Slot;
 
@@ -32,6 +32,8 @@ pub(crate) enum Change {
     Key {
         version: Version,
         key: Key,
+        /// `None` if it was stored in format 1 or 2.
+        digest: Option<Digest>,
     },
     /// Creates a table in a family, as a copy of `origin` or else empty.
     Fork {
@@ -67,6 +69,17 @@ pub(crate) enum Change {
 }
 
 impl Change {
+    /// The existing table whose description or pages it changes.
+    pub(crate) fn table(&self) -> Option<TableId> {
+        match *self {
+            Self::Name { table, .. } | Self::Drop { table } | Self::Resize { table, .. } => {
+                Some(table)
+            }
+            Self::Put { page, .. } => Some(page.table),
+            _ => None,
+        }
+    }
+
     /// The page and its new image, if this is a write.
     pub(crate) fn written(&self) -> Option<(PageId, Entry)> {
         if let Self::Put { page, entry } = *self { Some((page, entry)) } else { None }
@@ -86,6 +99,9 @@ pub(crate) struct Move {
     pub(crate) from: Entry,
     pub(crate) to: Slot,
 }
+
+/// A hash of what a commit asks for, which tells a repeat from another commit under the same key.
+pub(crate) type Digest = NonZeroU64;
 
 /// An idempotency key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -4,18 +4,29 @@ use crate::Version;
 
 const REMEMBERED: usize = 4;
 
-#[derive(Clone, Copy, Debug, Default)]
-struct Cut {
-    version: Version,
-    page_count: u64,
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Cut {
+    pub(crate) version: Version,
+    pub(crate) page_count: u64,
 }
 
-/// The last few, oldest first. They are not stored, and the oldest also stands for all before it.
-#[derive(Clone, Copy, Debug, Default)]
+/// The last few, oldest first. The oldest also stands for all before it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Cuts([Cut; REMEMBERED]);
 
 impl Cuts {
-    pub(super) fn note(&mut self, version: Version, page_count: u64) {
+    /// For a table whose cuts up to `version` were not recorded.
+    pub(crate) fn unknown_through(version: Version) -> Self {
+        let mut cuts = Self::default();
+        cuts.note(version, 0);
+        cuts
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Cut> {
+        self.0.iter().filter(|cut| cut.version != Version(0))
+    }
+
+    pub(crate) fn note(&mut self, version: Version, page_count: u64) {
         let forgotten = self.0[0];
         self.0.rotate_left(1);
         self.0[REMEMBERED - 1] = Cut { version, page_count };

@@ -3,7 +3,8 @@
 //!
 //! A table and its forks are a *family*. Its tables, in the latest state and in named snapshots,
 //! are *relatives*. Only relatives share an image, and only at the same page number. Nothing counts
-//! an image's users: whether it has any is read from the maps.
+//! an image's users: whether it has any is read from the maps. A *catalog* is the set of tables of the
+//! latest state or of one named snapshot. Neighbouring catalogs share what did not change between them.
 
 mod change;
 mod cuts;
@@ -11,25 +12,30 @@ mod node;
 mod page_map;
 mod pieces;
 mod pile;
+mod removal;
 mod sharing;
 mod snapshots;
 mod state;
+mod subscribers;
 mod tables;
 #[cfg(test)]
 mod tests;
 mod views;
 mod walk;
 
-pub(crate) use change::{Change, Key, MAX_KEY_BYTES, Move, Origin};
+pub(crate) use change::{Change, Digest, Key, MAX_KEY_BYTES, Move, Origin};
+pub(crate) use cuts::Cuts;
 pub(crate) use node::{Entry, LEAF_PAGES, Leaf, SLOT_LIMIT, Span};
 pub(crate) use page_map::PageMap;
 pub(crate) use pieces::{Assembly, Disassembly, Piece};
 pub(crate) use pile::Pile;
+pub(crate) use removal::Removal;
 pub use sharing::Usage;
-pub(crate) use sharing::{Cursor, Placed, Removal};
+pub(crate) use sharing::{Cursor, Placed};
 pub use snapshots::{NamedSnapshot, Snapshot, SnapshotId};
 pub(crate) use snapshots::{Sight, Snapshots, Tenure};
 pub(crate) use state::{PAGE_WEIGHT, State, TABLE_WEIGHT};
+pub(crate) use subscribers::Subscriber;
 pub use tables::{MAX_PAGES_PER_TABLE, Table};
 pub(crate) use tables::{TableState, Tables, check_name};
 pub(crate) use views::{MAX_RETIRED_INLINE, View, Views};

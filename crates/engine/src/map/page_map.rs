@@ -88,6 +88,13 @@ impl PageMap {
         Self { root: self.root.as_ref().map(|root| moved(root, moves, done)) }
     }
 
+    /// The unwritten pages among `pages`, in order. Written ones cost next to nothing.
+    pub(crate) fn unwritten(&self, pages: Range<u64>) -> impl Iterator<Item = PageNo> {
+        let from = |page| self.root.as_ref().map_or(page, |root| first_unwritten(root, page));
+        let all = std::iter::successors(Some(from(pages.start)), move |page| Some(from(page + 1)));
+        all.take_while(move |page| *page < pages.end).map(PageNo)
+    }
+
     /// The entries in `pages` with a version above `version`, in page order. The others cost nothing.
     pub(crate) fn newer_than(
         &self,
@@ -113,6 +120,22 @@ impl PageMap {
             .flat_map(|leaf| (leaf.first()..).zip(leaf.entries.iter().copied()))
             .filter(move |(page, entry)| (start..end).contains(page) && entry.version() > version)
             .map(|(page, entry)| (PageNo(page), entry))
+    }
+}
+
+/// The first page from `page` on that `node` does not have.
+fn first_unwritten(node: &Node, page: u64) -> u64 {
+    let span = node.span();
+    match node {
+        _ if !span.contains(page) => page,
+        _ if node.summary().written == span.end() - span.first => span.end(),
+        Node::Leaf(leaf) => {
+            let rest = &leaf.entries[page as usize % LEAF_PAGES..];
+            page + rest.iter().take_while(|entry| entry.is_written()).count() as u64
+        }
+        Node::Branch(branch) => {
+            branch.children.iter().flatten().fold(page, |page, child| first_unwritten(child, page))
+        }
     }
 }
 

@@ -70,14 +70,12 @@ impl Disassembly {
     fn plan_next_tables(&mut self) -> Option<()> {
         let (told, named) = (self.told.take()?, self.snapshots.pop_front());
         let tables = named.as_ref().map_or(&self.state.tables, |named| &named.tables);
-        let dropped = told.iter().filter(|table| tables.get(table.id).is_err());
+        let dropped = told.unlike(tables).filter(|table| tables.get(table.id).is_err());
         let drops = dropped.map(|table| Piece::Change(Change::Drop { table: table.id }));
         self.steps.extend(drops.map(Step::Give));
-        for table in tables.iter() {
-            if !told.get(table.id).is_ok_and(|known| known.is_same_as(table)) {
-                self.steps.extend(table.pages.root.clone().map(Step::Visit));
-                self.steps.push(Step::Give(Piece::Table(table.clone())));
-            }
+        for table in tables.unlike(&told) {
+            self.steps.extend(table.pages.root.clone().map(Step::Visit));
+            self.steps.push(Step::Give(Piece::Table(table.clone())));
         }
         if let Some(Named { name, version, unix_seconds, tables }) = named.as_deref() {
             let (name, version, unix_seconds) = (name.clone(), *version, *unix_seconds);

@@ -1,12 +1,10 @@
-//! Who has an image: finding those that have lost their last user, and visiting each once.
+//! Who has an image, and visiting each image once. Time follows the tables and what differs between
+//! catalogs, not the tables times the catalogs.
 
-use std::{collections::BTreeMap, ops::ControlFlow, sync::Arc};
-
-use eeva_pool::ImageId;
+use std::{collections::BTreeMap, iter, ops::ControlFlow, sync::Arc};
 
 use super::{
-    Change, Entry, LEAF_PAGES, Origin, State, TABLE_WEIGHT, TableState, Tables, state::Named,
-    walk::sole_images,
+    Entry, LEAF_PAGES, Origin, State, TABLE_WEIGHT, TableState, Tables, walk::sole_images,
 };
 use crate::{PageId, PageNo, TableId, Version};
 
@@ -41,23 +39,42 @@ enum Keeper {
     Snapshot(Version),
 }
 
+/// By family: the tables of named snapshots, without those that a newer catalog has unchanged.
+type PastTables<'a> = BTreeMap<TableId, Vec<(Version, &'a Arc<TableState>)>>;
+
 impl State {
-    /// The latest tables, then each named snapshot's from the newest on, with its version.
-    fn catalogs(&self) -> impl Iterator<Item = (Option<Version>, &Tables)> {
-        let named = self.named.values().rev().map(|named| (Some(named.version), &named.tables));
-        [(None, &self.tables)].into_iter().chain(named)
+    /// Each named snapshot from the newest on: its version, its tables, and the next newer catalog.
+    fn snapshots(&self) -> impl Iterator<Item = (Version, &Tables, &Tables)> {
+        self.named.values().rev().scan(&self.tables, |newer, named| {
+            Some((named.version, &named.tables, std::mem::replace(newer, &named.tables)))
+        })
     }
 
-    /// Every table of a family, with where it is. Those likely to resemble `near` come first.
+    fn past_tables(&self) -> PastTables<'_> {
+        let mut past = PastTables::new();
+        for (version, tables, newer) in self.snapshots() {
+            for table in tables.unlike(newer) {
+                past.entry(table.family).or_default().push((version, table));
+            }
+        }
+        past
+    }
+
+    /// The tables of a family in the latest state and in the named snapshots after `since`, each with the
+    /// newest place that has it so. Those likely to resemble `near` come first.
     pub(crate) fn relatives(
         &self,
         family: TableId,
         near: TableId,
+        since: Version,
     ) -> impl Iterator<Item = (Origin, &TableState)> {
-        self.catalogs().flat_map(move |(snapshot, tables)| {
-            let members = tables.of_family(family, near);
-            members.map(move |table| (Origin { snapshot, table: table.id }, &**table))
-        })
+        let latest = self.tables.of_family(family, near).map(|table| (None, table));
+        let snapshots = self.snapshots().take_while(move |(version, ..)| *version > since);
+        let past = snapshots.flat_map(move |(version, tables, newer)| {
+            let changed = tables.of_family_unlike(family, newer);
+            changed.into_iter().map(move |table| (Some(version), table))
+        });
+        latest.chain(past).map(|(snapshot, table)| (Origin { snapshot, table: table.id }, &**table))
     }
 
     /// Whether a fork or a named snapshot may have any of this table's pages.
@@ -86,8 +103,7 @@ impl State {
         Placed { family, page, entry }: Placed,
         near: TableId,
     ) -> impl Iterator<Item = (Origin, &TableState)> {
-        self.relatives(family, near)
-            .take_while(move |(origin, _)| origin.snapshot.is_none_or(|it| it > entry.version()))
+        self.relatives(family, near, entry.version())
             .filter(move |(_, table)| table.pages.get(page) == entry)
     }
 
@@ -108,17 +124,44 @@ impl State {
         })
     }
 
-    fn families_from(&self, first: TableId) -> impl Iterator<Item = TableId> {
-        let from = |id| self.catalogs().filter_map(|(_, tables)| tables.family_from(id)).min();
-        std::iter::successors(from(first), move |family| from(TableId(family.0.checked_add(1)?)))
+    fn families_from(
+        &self,
+        first: TableId,
+        past: &PastTables<'_>,
+    ) -> impl Iterator<Item = TableId> {
+        let from = |id| {
+            let in_past = past.range(id..).next().map(|(family, _)| *family);
+            self.tables.family_from(id).into_iter().chain(in_past).min()
+        };
+        iter::successors(from(first), move |family| from(TableId(family.0.checked_add(1)?)))
+    }
+
+    /// A family's tables, each with the newest named snapshot that has it if the latest state does not.
+    fn members<'a>(
+        &'a self,
+        family: TableId,
+        past: &'a PastTables<'a>,
+    ) -> impl Iterator<Item = (Option<Version>, &'a Arc<TableState>)> {
+        let latest = self.tables.of_family(family, family).map(|table| (None, table));
+        let past = past.get(&family).into_iter().flatten();
+        latest.chain(past.map(|&(version, table)| (Some(version), table)))
     }
 
     /// About `limit` images from `cursor` on, each once however many have it, and where to go on if
     /// there are more. The walk may go on in a later state.
     pub(crate) fn images(&self, cursor: Cursor, limit: usize) -> (Vec<Placed>, Option<Cursor>) {
+        self.images_with(&self.past_tables(), cursor, limit)
+    }
+
+    fn images_with(
+        &self,
+        past: &PastTables<'_>,
+        cursor: Cursor,
+        limit: usize,
+    ) -> (Vec<Placed>, Option<Cursor>) {
         let (mut images, mut next) = (Vec::<Placed>::with_capacity(limit), None);
-        let _ = self.families_from(cursor.family).try_for_each(|family| {
-            let maps = self.relatives(family, family).map(|(_, table)| (&table.pages, Some(())));
+        let _ = self.families_from(cursor.family, past).try_for_each(|family| {
+            let maps = self.members(family, past).map(|(_, table)| (&table.pages, Some(())));
             let first_page = if family == cursor.family { cursor.page } else { 0 };
             sole_images(maps, first_page, |page, entry, ()| {
                 let is_next_page = |last: &Placed| (last.family, last.page) != (family, page);
@@ -136,9 +179,10 @@ impl State {
     /// Every image once, in batches.
     pub(crate) fn all_images(&self, batch: usize) -> impl Iterator<Item = Vec<Placed>> {
         let mut cursor = Some(Cursor::default());
-        std::iter::from_fn(move || {
+        let past = self.past_tables();
+        iter::from_fn(move || {
             let images;
-            (images, cursor) = self.images(cursor?, batch);
+            (images, cursor) = self.images_with(&past, cursor?, batch);
             Some(images)
         })
     }
@@ -153,10 +197,12 @@ impl State {
             Keeper::Table(id) => *usage.tables.entry(id).or_default() += pages,
             Keeper::Snapshot(version) => *usage.snapshots.entry(version).or_default() += pages,
         };
-        for family in self.families_from(TableId(0)) {
-            let keeper = |it: Origin| it.snapshot.map_or(Keeper::Table(it.table), Keeper::Snapshot);
-            let maps = self.relatives(family, family);
-            let maps: Vec<_> = maps.map(|(origin, it)| (&it.pages, Some(keeper(origin)))).collect();
+        let past = self.past_tables();
+        for family in self.families_from(TableId(0), &past) {
+            let members = self.members(family, &past);
+            let maps =
+                members.map(|(snapshot, table)| (&table.pages, self.sole_keeper(snapshot, table)));
+            let maps: Vec<_> = maps.collect();
             if let [(only, Some(keeper))] = maps[..] {
                 count(keeper, only.written());
                 continue;
@@ -169,54 +215,12 @@ impl State {
         usage
     }
 
-    /// What the cuts and drops among `changes` will take pages from, if anything.
-    pub(crate) fn shrunk_by(&self, changes: &[Change]) -> Option<Shrunk> {
-        let mut tables = BTreeMap::new();
-        for change in changes {
-            let (id, page_count) = match *change {
-                Change::DropSnapshot { version } => {
-                    return self.named.get(&version).cloned().map(Shrunk::Snapshot);
-                }
-                Change::Drop { table } => (table, 0),
-                Change::Resize { table, page_count, .. } => (table, page_count),
-                _ => continue,
-            };
-            let table = self.tables.get(id).ok().filter(|table| page_count < table.page_count);
-            tables.extend(table.map(|table| (id, table.clone())));
+    /// `None` if the catalog before that of `snapshot` has the table unchanged.
+    fn sole_keeper(&self, snapshot: Option<Version>, table: &Arc<TableState>) -> Option<Keeper> {
+        let older = self.named.range(..snapshot.unwrap_or(Version(u64::MAX))).next_back();
+        if older.is_some_and(|(_, older)| older.tables.has(table)) {
+            return None;
         }
-        (!tables.is_empty()).then(|| Shrunk::Tables(tables.into_values().collect()))
-    }
-}
-
-/// Tables as they were before they were cut or dropped.
-pub(crate) enum Shrunk {
-    Tables(Vec<Arc<TableState>>),
-    Snapshot(Arc<Named>),
-}
-
-/// A cut or a drop whose pages have yet to be looked at. That can wait, since it is judged by the
-/// state that it left, whatever follows.
-pub(crate) struct Removal {
-    pub(crate) before: Shrunk,
-    pub(crate) after: State,
-}
-
-impl Removal {
-    /// Visits each image that has lost its last user.
-    pub(super) fn for_each_image(&self, mut visit: impl FnMut(ImageId)) {
-        let mut tables: Vec<_> = match &self.before {
-            Shrunk::Tables(tables) => tables.iter().collect(),
-            Shrunk::Snapshot(named) => named.tables.iter().collect(),
-        };
-        tables.sort_unstable_by_key(|table| table.family);
-        for gone in tables.chunk_by(|a, b| a.family == b.family) {
-            let left = self.after.relatives(gone[0].family, gone[0].id);
-            let maps = gone.iter().map(|table| (&table.pages, Some(())));
-            let maps = maps.chain(left.map(|(_, table)| (&table.pages, None)));
-            let _ = sole_images(maps, 0, |_, entry, ()| {
-                entry.image().map(&mut visit);
-                ControlFlow::Continue(())
-            });
-        }
+        Some(snapshot.map_or(Keeper::Table(table.id), Keeper::Snapshot))
     }
 }

@@ -158,7 +158,7 @@ impl Snapshots {
             return Err(Error::Exhausted(format!("{} snapshots are open; close some", self.limit)));
         }
         table.last_id += 1;
-        let view = Arc::new(self.views.open());
+        let view = Arc::new(self.views.open_visible());
         let snapshot = Snapshot { id: SnapshotId(table.last_id), version: view.version };
         table.last_id += view.named.len() as u64;
         table.open.insert(snapshot.id, Open { tenure, view, last_used: Instant::now() });
@@ -174,7 +174,7 @@ impl Snapshots {
     pub(crate) fn sight(&self, id: SnapshotId) -> Result<Sight> {
         let (view, named) = match id.named() {
             Some(version) => {
-                let view = Arc::new(self.views.open());
+                let view = Arc::new(self.views.open_visible());
                 let named = view.named.get(&version).cloned();
                 (view, named)
             }
@@ -205,7 +205,7 @@ impl Snapshots {
     /// that last as long as it does.
     pub(crate) fn list_named(&self, within: Option<SnapshotId>) -> Result<Vec<NamedSnapshot>> {
         let list = |state: &State| Vec::from_iter(state.named.values().map(|it| it.describe()));
-        let Some(within) = within else { return Ok(list(&self.views.peek())) };
+        let Some(within) = within else { return Ok(list(&self.views.visible())) };
         let Sight { view, named: None } = self.sight(within)? else {
             return Err(Error::Invalid("a named snapshot holds no others".into()));
         };

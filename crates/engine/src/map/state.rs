@@ -12,7 +12,7 @@ use super::{
 use crate::{Error, PageId, Result, TableId, Version, error::damaged};
 
 /// What a table or a named snapshot adds to [`State::growth`], with the longest name.
-pub(crate) const TABLE_WEIGHT: u64 = 18;
+pub(crate) const TABLE_WEIGHT: u64 = 20;
 
 /// The most that a page adds to it in a table that shares nothing: an entry, a leaf and a branch.
 pub(crate) const PAGE_WEIGHT: u64 = 3;
@@ -154,10 +154,9 @@ impl State {
         if page_count > MAX_PAGES_PER_TABLE {
             return damaged(format!("table {id} has {page_count} pages"));
         }
-        let now = self.version;
         let (table, mut scale) = self.touch(id, version)?;
         if page_count < table.page_count {
-            table.cuts.note(now, page_count);
+            table.cuts.note(version, page_count);
             table.pages.truncate(page_count, &mut scale);
         }
         table.page_count = page_count;

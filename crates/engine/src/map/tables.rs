@@ -3,13 +3,16 @@
 use std::{ops::Bound, sync::Arc};
 
 use eeva_policy::Request;
-use imbl::{OrdMap, OrdSet};
+use imbl::{OrdMap, OrdSet, ordmap::DiffItem};
 
 use super::{PageMap, cuts::Cuts};
 use crate::{Error, Op, PageId, Result, TableId, Version};
 
 /// The most pages that a table can have.
 pub const MAX_PAGES_PER_TABLE: u64 = 1 << 48;
+
+/// For a larger family, comparing two catalogs is cheaper than visiting its tables in each.
+const SMALL_FAMILY: usize = 16;
 
 /// Describes a table.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -50,12 +53,18 @@ impl TableState {
         let Self { id, page_count, version, family, .. } = *self;
         Table { id, name: self.name.to_string(), page_count, version, family }
     }
+}
 
-    pub(super) fn is_same_as(&self, other: &Self) -> bool {
-        let fields = |it: &Self| (it.id, it.page_count, it.version, it.family, it.forked_at);
+/// Pages are compared by identity, in constant time.
+impl PartialEq for TableState {
+    fn eq(&self, other: &Self) -> bool {
+        let fields =
+            |it: &Self| (it.id, it.page_count, it.version, it.family, it.forked_at, it.cuts);
         fields(self) == fields(other) && self.name == other.name && self.pages.is(&other.pages)
     }
 }
+
+impl Eq for TableState {}
 
 /// `kind` is what is being named.
 pub(crate) fn check_name(kind: &str, name: &str) -> Result<()> {
@@ -106,6 +115,40 @@ impl Tables {
         self.by_id.values()
     }
 
+    /// Whether it has this table, unchanged.
+    pub(super) fn has(&self, table: &Arc<TableState>) -> bool {
+        self.by_id.get(&table.id) == Some(table)
+    }
+
+    /// The tables that `other` lacks or has in another state. What the two share costs next to nothing.
+    pub(super) fn unlike<'a>(
+        &'a self,
+        other: &'a Self,
+    ) -> impl Iterator<Item = &'a Arc<TableState>> {
+        other.by_id.diff(&self.by_id).filter_map(|difference| match difference {
+            DiffItem::Add(_, table) | DiffItem::Update { new: (_, table), .. } => Some(table),
+            DiffItem::Remove(..) => None,
+        })
+    }
+
+    /// Those of one family among them.
+    pub(super) fn of_family_unlike<'a>(
+        &'a self,
+        family: TableId,
+        other: &'a Self,
+    ) -> Vec<&'a Arc<TableState>> {
+        if self.is_large(family) {
+            self.unlike(other).filter(|table| table.family == family).collect()
+        } else {
+            self.of_family(family, family).filter(|table| !other.has(table)).collect()
+        }
+    }
+
+    fn is_large(&self, family: TableId) -> bool {
+        let mut members = self.families.range((family, family)..=(family, TableId(u32::MAX)));
+        members.nth(SMALL_FAMILY).is_some()
+    }
+
     /// The first family whose id is at least this one.
     pub(super) fn family_from(&self, family: TableId) -> Option<TableId> {
         self.families.range((family, TableId(0))..).next().map(|(family, _)| *family)
@@ -140,33 +183,17 @@ impl Tables {
         earlier: Option<&(Self, Self)>,
         edit: &mut impl FnMut(&Arc<TableState>) -> Arc<TableState>,
     ) -> Self {
-        let is_much = || {
-            self.families
-                .range((family, family)..=(family, TableId(u32::MAX)))
-                .nth(16 + self.len() / 16)
-                .is_some()
-        };
         let mut new = self.clone();
         match earlier {
-            Some((before, after)) if before.by_id.ptr_eq(&self.by_id) => {
-                new.by_id = after.by_id.clone()
-            }
-            Some((before, after)) if is_much() => {
+            Some((before, after)) if before.by_id.ptr_eq(&self.by_id) || self.is_large(family) => {
                 new.by_id = after.by_id.clone();
-                let mut known = before.iter().peekable();
-                for table in self.iter() {
-                    while let Some(gone) = known.next_if(|known| known.id < table.id) {
-                        new.by_id.remove(&gone.id);
-                    }
-                    let same_id = known.next_if(|known| known.id == table.id);
-                    if !same_id.is_some_and(|known| Arc::ptr_eq(known, table)) {
-                        new.by_id.insert(
-                            table.id,
-                            if table.family == family { edit(table) } else { table.clone() },
-                        );
-                    }
+                for table in before.unlike(self) {
+                    new.by_id.remove(&table.id);
                 }
-                known.for_each(|gone| _ = new.by_id.remove(&gone.id));
+                for table in self.unlike(before) {
+                    let table = if table.family == family { edit(table) } else { table.clone() };
+                    new.by_id.insert(table.id, table);
+                }
             }
             _ => new
                 .by_id

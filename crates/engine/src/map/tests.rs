@@ -135,6 +135,14 @@ impl History {
     }
 
     fn check_walks(&self) {
+        for table in self.state.tables.iter() {
+            for first in [0, 55, 1015, (1 << 20) - 3] {
+                let written = &self.model[&(None, table.id)];
+                let expected = (first..first + 80).filter(|page| !written.contains_key(page));
+                assert!(table.pages.unwritten(first..first + 80).eq(expected.map(PageNo)));
+            }
+        }
+
         let mut visited =
             Vec::from_iter(self.state.all_images(3).flatten().map(|it| it.entry.slot()));
         visited.sort_unstable();
@@ -161,6 +169,8 @@ impl History {
             .for_each(|piece| assembly.add(piece.unwrap(), &mut copy).unwrap());
         assert_eq!(plain(&copy), self.model);
         assert_eq!(weight(&copy), weight(&self.state), "it shares less than it did");
+        let cuts = |state: &State| Vec::from_iter(state.tables.iter().map(|table| table.cuts));
+        assert_eq!(cuts(&copy), cuts(&self.state));
         self.state = copy;
     }
 }

@@ -1,10 +1,14 @@
 //! Publishes states, and keeps old images for exactly as long as an open view can see them.
 //!
+//! Commits build on the *latest* state. Readers get the *visible* one: the newest state in which every
+//! synced commit is durable. So no reader sees a synced commit that a crash could take back.
+//!
 //! An image is *retired* by the commit after which no table and no named snapshot has it. Views from
-//! its own version up to that commit may see it. Once none is open, the image is *released*.
+//! its own version up to that commit may see it. Once that commit is visible and no such view is open,
+//! the image is *released*.
 
 use std::{
-    collections::{BTreeMap, hash_map},
+    collections::{BTreeMap, VecDeque, hash_map},
     ops::Deref,
     sync::{
         Arc,
@@ -18,8 +22,8 @@ use event_listener::Event;
 use foldhash::HashMap;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{Pile, Removal, State, pile::BATCH};
-use crate::{Version, background::give_way};
+use super::{Pile, Removal, State, Subscriber, pile::BATCH, subscribers::Subscribers};
+use crate::{Durability, TableId, Version, background::give_way, schedule::Schedule};
 
 /// A removal of no more images than this never sleeps, so an executor's thread may see to it.
 pub(crate) const MAX_RETIRED_INLINE: usize = 4096;
@@ -31,14 +35,36 @@ struct Holder {
     kept: Pile<ImageId>,
 }
 
+/// A published commit whose retired images have not been passed on.
+struct Published {
+    state: Arc<State>,
+    durability: Durability,
+    retired: Pile<ImageId>,
+    /// Held so that the log's writer, which makes commits visible, never has to free a state.
+    previous: Arc<State>,
+}
+
+/// Too many images for an executor's thread to pass on.
+struct Deferred {
+    images: Pile<ImageId>,
+    /// Only views before this version may see them.
+    version: Version,
+    /// Freeing the map that names them takes long too.
+    _state: Arc<State>,
+}
+
 #[derive(Default)]
 struct Registry {
+    /// Oldest first. It has every commit that is not visible, so the log's queue bounds it.
+    published: VecDeque<Published>,
+    /// Every commit up to this one is durable.
+    durable: Version,
+    subscribers: Subscribers,
     holders: BTreeMap<Version, Holder>,
     kept: usize,
     /// No view sees these, but the last checkpoint or the log may still name them.
     released: Pile<Slot>,
-    /// Too many images to pass on from the thread that closed a view, with the state that it freed.
-    deferred: Vec<(Pile<ImageId>, Arc<State>)>,
+    deferred: Vec<Deferred>,
     /// Retired images that forks have taken up again, with how many of their releases are void.
     revived: HashMap<ImageId, usize>,
 }
@@ -69,15 +95,17 @@ impl Registry {
 }
 
 pub(crate) struct Views {
-    /// Replaced only under the registry's lock, so that no view opens on a state already swept.
+    /// Both are replaced only under the registry's lock, so that no view opens on a state already swept.
     latest: ArcSwap<State>,
+    visible: ArcSwap<State>,
     registry: Mutex<Registry>,
     pool: Arc<Pool>,
+    schedule: Arc<Schedule>,
     /// More released images than this call for a checkpoint.
     max_released: usize,
     /// The last commit that moved images.
     moved_at: AtomicU64,
-    published: Event,
+    has_advanced: Event,
 }
 
 /// A state whose images all stay readable while this lives.
@@ -101,31 +129,57 @@ impl Drop for View {
 }
 
 impl Views {
-    pub(crate) fn new(state: State, pool: Arc<Pool>, max_released: usize) -> Self {
-        let state = State { unbroken_since: state.version, ..state };
-        let (latest, registry) = (ArcSwap::from_pointee(state), Mutex::default());
-        let (moved_at, published) = Default::default();
-        Self { latest, registry, pool, max_released, moved_at, published }
+    pub(crate) fn new(
+        state: State,
+        pool: Arc<Pool>,
+        schedule: Arc<Schedule>,
+        max_released: usize,
+    ) -> Self {
+        let state = Arc::new(State { unbroken_since: state.version, ..state });
+        Self {
+            latest: ArcSwap::new(state.clone()),
+            visible: ArcSwap::new(state),
+            registry: Mutex::default(),
+            pool,
+            schedule,
+            max_released,
+            moved_at: AtomicU64::new(0),
+            has_advanced: Event::new(),
+        }
     }
 
-    /// Waits until the latest state is at least that of `version`.
-    pub(crate) async fn until(&self, version: Version) {
-        while self.peek().version < version {
-            let next = self.published.listen();
-            if self.peek().version < version {
+    /// Waits until the visible state is at least that of `version`.
+    pub(crate) async fn until_visible(&self, version: Version) {
+        while self.visible().version < version {
+            let next = self.has_advanced.listen();
+            if self.visible().version < version {
                 next.await;
             }
         }
     }
 
     /// The latest state, without a lock. Its images may vanish, so it must not be used for I/O.
-    pub(crate) fn peek(&self) -> Guard<Arc<State>> {
+    pub(crate) fn latest(&self) -> Guard<Arc<State>> {
         self.latest.load()
     }
 
-    pub(crate) fn open(self: &Arc<Self>) -> View {
+    /// The visible state, likewise.
+    pub(crate) fn visible(&self) -> Guard<Arc<State>> {
+        self.visible.load()
+    }
+
+    /// For the store's own upkeep. No client may see this.
+    pub(crate) fn open_latest(self: &Arc<Self>) -> View {
+        self.open(&self.latest)
+    }
+
+    pub(crate) fn open_visible(self: &Arc<Self>) -> View {
+        self.open(&self.visible)
+    }
+
+    fn open(self: &Arc<Self>, state: &ArcSwap<State>) -> View {
         let mut registry = self.registry.lock();
-        let state = self.latest.load_full();
+        let state = state.load_full();
         registry.holders.entry(state.version).or_default().views += 1;
         View { state, views: self.clone() }
     }
@@ -141,26 +195,96 @@ impl Views {
         registry.holders.remove(&version);
         registry.kept -= kept.len();
         if kept.len() > BATCH {
-            return registry.deferred.push((kept, state.clone()));
+            return registry.deferred.push(Deferred {
+                images: kept,
+                version,
+                _state: state.clone(),
+            });
         }
         if let Some(images) = kept.into_batches().next() {
             self.pass_on(registry, images, version);
         }
     }
 
-    /// Makes `state` the latest. `retired` are the images that its writes and moves retired.
-    pub(crate) fn publish(&self, state: Arc<State>, retired: Vec<ImageId>) {
-        let (registry, at) = (self.registry.lock(), state.version);
-        let _previous = self.latest.swap(state);
-        self.pass_on(registry, retired, at);
-        self.published.notify(usize::MAX);
+    /// Makes `state` the latest. `retired` are the images that its writes and moves retired, and `tables`
+    /// those that it changed.
+    pub(crate) fn publish(
+        &self,
+        state: State,
+        durability: Durability,
+        retired: Pile<ImageId>,
+        tables: impl Iterator<Item = TableId>,
+    ) {
+        let state = Arc::new(state);
+        let mut registry = self.registry.lock();
+        registry.subscribers.notify(tables, state.version);
+        let previous = self.latest.swap(state.clone());
+        registry.published.push_back(Published { state, durability, retired, previous });
+        self.advance(&registry);
+        self.sweep_locked(registry);
+    }
+
+    /// Call before acknowledging any commit up to `version`. That may be before it is published.
+    pub(crate) fn mark_durable(&self, version: Version) {
+        let mut registry = self.registry.lock();
+        registry.durable = registry.durable.max(version);
+        self.advance(&registry);
+    }
+
+    /// Makes as many commits visible as may be.
+    fn advance(&self, registry: &Registry) {
+        let may_show = |commit: &&Published| {
+            commit.durability == Durability::Buffered || commit.state.version <= registry.durable
+        };
+        if let Some(newest) = registry.published.iter().take_while(may_show).last()
+            && newest.state.version > self.visible().version
+        {
+            self.visible.store(newest.state.clone());
+            self.has_advanced.notify(usize::MAX);
+        }
+    }
+
+    /// Passes on the images that visible commits have retired. An executor's thread may call it.
+    pub(crate) fn sweep(&self) {
+        self.sweep_locked(self.registry.lock());
+    }
+
+    fn sweep_locked(&self, mut registry: MutexGuard<'_, Registry>) {
+        let visible = self.visible().version;
+        let count = registry.published.partition_point(|commit| commit.state.version <= visible);
+        let commits = Vec::from_iter(registry.published.drain(..count));
+        // The states are freed last, when the lock is no longer held.
+        let (mut unseen, mut states) = (Vec::new(), Vec::new());
+        for Published { state, retired, previous, .. } in commits {
+            let version = state.version;
+            if unseen.len() + retired.len() > MAX_RETIRED_INLINE {
+                registry.deferred.push(Deferred { images: retired, version, _state: previous });
+                self.schedule.nudge();
+                continue;
+            }
+            for images in retired.into_batches() {
+                unseen.append(&mut registry.hand_over(images, version));
+            }
+            states.push(previous);
+        }
+        drop(registry);
+        self.release(unseen);
+    }
+
+    pub(crate) fn subscribe(&self, tables: &[TableId]) -> Arc<Subscriber> {
+        let mut registry = self.registry.lock();
+        registry.subscribers.add(tables, self.latest().version)
+    }
+
+    pub(crate) fn unsubscribe(&self, tables: &[TableId], subscriber: &Arc<Subscriber>) {
+        self.registry.lock().subscribers.remove(tables, subscriber);
     }
 
     /// Retires what a published cut or drop has left without a user, and returns how much that was.
     /// It may take long, and holds nobody up.
     pub(crate) fn retire(&self, removal: Removal) -> usize {
         let (mut batch, mut count) = (Vec::new(), 0);
-        let pass_on = |batch| self.pass_on(self.registry.lock(), batch, removal.after.version);
+        let pass_on = |batch| self.retire_batch(batch, removal.after.version);
         removal.for_each_image(|image| {
             batch.push(image);
             count += 1;
@@ -175,6 +299,16 @@ impl Views {
         count
     }
 
+    fn retire_batch(&self, images: Vec<ImageId>, version: Version) {
+        let mut registry = self.registry.lock();
+        match registry.published.binary_search_by_key(&version, |commit| commit.state.version) {
+            Ok(index) if version > self.visible().version => {
+                registry.published[index].retired.extend(images);
+            }
+            _ => self.pass_on(registry, images, version),
+        }
+    }
+
     /// Takes a retired image back into use. The caller holds a view that sees it.
     pub(crate) fn revive(&self, image: ImageId) {
         *self.registry.lock().revived.entry(image).or_default() += 1;
@@ -183,17 +317,27 @@ impl Views {
     fn pass_on(&self, mut registry: MutexGuard<'_, Registry>, images: Vec<ImageId>, at: Version) {
         let unseen = registry.hand_over(images, at);
         drop(registry);
-        if !unseen.is_empty() {
-            unseen.iter().for_each(|image| self.pool.discard(*image));
-            self.registry.lock().released.extend(unseen.iter().map(|image| image.slot));
+        self.release(unseen);
+    }
+
+    fn release(&self, images: Vec<ImageId>) {
+        if images.is_empty() {
+            return;
+        }
+        images.iter().for_each(|image| self.pool.discard(*image));
+        self.registry.lock().released.extend(images.iter().map(|image| image.slot));
+        if self.has_much_to_free() {
+            self.schedule.nudge();
         }
     }
 
+    /// Passes on all that waits for it. This may take long.
     pub(crate) fn release_deferred(&self) {
+        self.sweep();
         let deferred = std::mem::take(&mut self.registry.lock().deferred);
-        for (kept, state) in deferred {
-            for images in kept.into_batches() {
-                self.pass_on(self.registry.lock(), images, state.version);
+        for Deferred { images, version, _state } in deferred {
+            for images in images.into_batches() {
+                self.pass_on(self.registry.lock(), images, version);
                 give_way();
             }
         }
@@ -208,8 +352,7 @@ impl Views {
     /// Slots that a checkpoint may free.
     pub(crate) fn released(&self) -> usize {
         let registry = self.registry.lock();
-        registry.released.len()
-            + registry.deferred.iter().map(|(images, _)| images.len()).sum::<usize>()
+        registry.released.len() + registry.deferred.iter().map(|it| it.images.len()).sum::<usize>()
     }
 
     /// Call before publishing a commit that moves images.
@@ -228,15 +371,11 @@ impl Views {
         self.released() > self.max_released
     }
 
-    /// Whether a view of a state before `version` is open.
-    pub(crate) fn any_before(&self, version: Version) -> bool {
-        self.registry.lock().holders.range(..version).next().is_some()
-    }
-
     /// No view that is open, or ever will be, is of an earlier version.
     pub(crate) fn oldest(&self) -> Version {
         let registry = self.registry.lock();
-        registry.holders.keys().next().copied().unwrap_or(self.peek().version)
+        let visible = self.visible().version;
+        registry.holders.keys().next().map_or(visible, |oldest| visible.min(*oldest))
     }
 
     /// Old images that views keep.

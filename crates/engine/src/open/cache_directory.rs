@@ -163,13 +163,16 @@ impl Directory {
         let label = self.label.as_ref().map(LabelFile::get).filter(|label| label.log_salt != 0);
         let Some(label) = label else { return Ok((Vec::new(), false)) };
         let (found, mut records) = (FoundLog::open(&*self.disk, &label.store_id)?, Vec::new());
-        let damage = log::replay(&found, label.log_salt, label.log_position, |record| {
+        let end = log::replay(&found, label.log_salt, label.log_position, |record| {
             if record.version > version {
                 records.push(unsent::decode(&record, label.page_size)?);
             }
             Ok(())
         })?;
-        let damage = damage.or_else(|| {
+        if let Some(tail) = end.dropped_after(records.last().map_or(version, |last| last.version)) {
+            tracing::warn!("{tail}");
+        }
+        let damage = end.damage().or_else(|| {
             (!found.is_labelled()).then(|| format!("{LOG_FILE} is missing or overwritten"))
         });
         if let Some(damage) = &damage {

@@ -34,6 +34,8 @@ pub struct CheckReport {
     pub logged_commits: u64,
     /// Damage to the superblocks, the map or the log.
     pub problems: Vec<String>,
+    /// What may be damage, and may as well be what a crash leaves.
+    pub warnings: Vec<String>,
     /// In table and page order. A shared page is listed for each table that has it. If none does, it
     /// is listed after those, for the newest named snapshot that does.
     pub damaged_pages: Vec<DamagedPage>,
@@ -129,9 +131,9 @@ fn fill_report(
     }));
     let logged = LoggedPages { uses: files.count_bases()?, ..LoggedPages::default() };
     let mut pages = Rebuilder::new(&files.data, logged);
-    let Recovered { loaded, commits_replayed, loss, .. } =
+    let Recovered { loaded, commits_replayed, loss, dropped_tail, .. } =
         Recovered::load(&files, 0, |page, entry, logged| pages.add(page, entry, logged))?;
-    let logged = pages.finish()?.checksums;
+    let logged = pages.finish()?.0.checksums;
     report.problems.extend(loss.map(|loss| loss.with_advice()));
     let bad_copies = loaded.map.verify(&files.data, 0..loaded.map.block_count());
     report.problems.extend(bad_copies.into_iter().map(|slot| {
@@ -141,6 +143,7 @@ fn fill_report(
     *report =
         CheckReport { problems: std::mem::take(&mut report.problems), ..CheckReport::of(state) };
     report.logged_commits = commits_replayed;
+    report.warnings.extend(dropped_tail);
 
     let total = state.all_images(SORTED_PAGES).map(|images| images.len() as u64).sum();
     for images in state.all_images(SORTED_PAGES) {

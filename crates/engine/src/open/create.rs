@@ -24,7 +24,7 @@ use crate::{
         has_file,
     },
     log,
-    map::{Change, Disassembly, Entry, State, TableState, Tables, check_name},
+    map::{Change, Cuts, Disassembly, Entry, State, TableState, Tables, check_name},
     options::check_page_size,
     random::random_bytes,
 };
@@ -145,6 +145,7 @@ impl Restore {
             page_count,
             version,
             family: id,
+            cuts: Cuts::unknown_through(version),
             ..TableState::default()
         })
     }
@@ -184,6 +185,12 @@ impl Restore {
         self.slots += 1;
         self.writer.next(slot)?.copy_from_slice(data);
         Ok(StoredPage { slot, checksum: page_checksum(data) })
+    }
+
+    /// The same for a page whose bytes are lost. It fails its checksum until it is written again.
+    pub fn store_lost_page(&mut self) -> Result<StoredPage> {
+        let stored = self.store_page(&vec![0; self.data.page_size()])?;
+        Ok(StoredPage { checksum: !stored.checksum, ..stored })
     }
 
     /// Gives a table that was added all of its pages, and its [family](crate::Table::family).
@@ -246,8 +253,9 @@ impl Restore {
     /// Makes the store durable, with a new store id.
     pub fn finish(mut self) -> Result<()> {
         self.writer.flush()?;
-        let is_alone =
-            |table: &TableState| self.state.relatives(table.family, table.id).nth(1).is_none();
+        let is_alone = |table: &TableState| {
+            self.state.relatives(table.family, table.id, Version(0)).nth(1).is_none()
+        };
         for table in Vec::from_iter(self.state.tables.iter().filter(|it| is_alone(it)).cloned()) {
             self.state.add(TableState { forked_at: Version(0), ..TableState::clone(&table) })?;
         }

@@ -28,7 +28,7 @@ pub struct Feed {
 impl Feed {
     /// The latest commit, confirmed or not.
     pub fn version(&self) -> Version {
-        self.parts.views.peek().version
+        self.parts.views.latest().version
     }
 
     /// The commits that are not confirmed.
@@ -70,7 +70,7 @@ impl Feed {
     /// The latest state. A group will end with its commit, which is made urgent.
     pub async fn capture(&self) -> Capture {
         let ledger = self.parts.sequencer.ledger.lock().await;
-        let state = State::clone(&self.parts.views.peek());
+        let state = State::clone(&self.parts.views.latest());
         self.hosted.outbox.end_group_at(state.version);
         Capture::new(state, ledger.keys.history.clone())
     }

@@ -29,6 +29,7 @@ use crate::{
     },
     health::Monitor,
     log::{Confirmed, FoundLog, Log, MAX_UNSENT_BYTES, Outbox, Outlet},
+    map::Views,
     seam::Home,
     upkeep::CacheKeeper,
 };
@@ -121,8 +122,12 @@ impl Running {
         let (cache, monitor) = (Arc::new(cache?), Arc::new(Monitor::default()));
         let backing = Box::new(CacheWriteBack(cache.clone(), monitor.clone()));
         let (basics, workers) = Basics::start(options, page_size, monitor.clone(), backing)?;
-        let lag = setup.lag.map(|lag| open_log(&*disk, &label, &basics).map(|log| (log, lag)));
-        let lag = lag.transpose()?;
+        let version = state.version;
+        let views = basics.views(state);
+        let lag = match setup.lag {
+            Some(lag) => Some((open_log(&*disk, &label, &basics, views.clone())?, lag)),
+            None => None,
+        };
         match &lag {
             // Until it is promoted, its empty log must not pass for that of the writer whom it follows.
             Some(_) if is_replica => {}
@@ -137,8 +142,9 @@ impl Running {
         }
 
         let Setup { term, next_slot, .. } = setup;
-        let confirmed = Confirmed { term, version: state.version, log_position: 0, next_slot };
-        let outbox = Arc::new(Outbox::new(confirmed, lag, home.clone(), monitor.clone()));
+        let confirmed = Confirmed { term, version, log_position: 0, next_slot };
+        let outbox =
+            Arc::new(Outbox::new(confirmed, lag, home.clone(), views.clone(), monitor.clone()));
         let fetcher =
             Arc::new(Fetcher::new(cache.clone(), outbox.clone(), home.clone(), monitor.clone()));
         let shipper = Shipper::new(
@@ -161,7 +167,7 @@ impl Running {
             version_limit: Version(u64::MAX),
             closed: false,
         };
-        let parts = Parts::assemble(basics, storage, state, ledger)?;
+        let parts = Parts::assemble(basics, storage, views, ledger)?;
         parts.sequencer.is_following.store(is_replica, Release);
         let label = Arc::new(directory.label.expect("the label has been set").into());
         let (released, own_disk) = (Arc::default(), disk.clone());
@@ -191,12 +197,17 @@ impl Running {
     }
 }
 
-fn open_log(disk: &dyn Disk, label: &Label, basics: &Basics) -> Result<Arc<Log>> {
+fn open_log(
+    disk: &dyn Disk,
+    label: &Label,
+    basics: &Basics,
+    views: Arc<Views>,
+) -> Result<Arc<Log>> {
     let Basics { options, monitor, schedule, .. } = basics;
     let log_bytes = options.log_bytes.min(2 * MAX_UNSENT_BYTES as u64);
     let file = FoundLog::open(disk, &label.store_id)?.mend(disk, &label.store_id, log_bytes)?;
     let options = Options { log_bytes, ..options.clone() };
-    Log::new(file, label.version, &options, monitor.clone(), schedule.clone()).map(Arc::new)
+    Log::new(file, views, &options, monitor.clone(), schedule.clone()).map(Arc::new)
 }
 
 /// Returns a local store's data file if that is still needed. It is removed only if the home is known

@@ -10,7 +10,7 @@ use crate::{
         DataFile, SlotSet, StoredMap,
         format::{chain, superblock::Superblock},
     },
-    map::{Assembly, Change, Entry, Piece, State},
+    map::{Assembly, Change, Cuts, Entry, Piece, State, TableState},
 };
 
 /// Small beside the map, and large enough to pay for finding a family's tables.
@@ -104,7 +104,11 @@ impl Loaded {
             payloads.push(payload.to_vec());
             link = previous;
         }
-        payloads.into_iter().rev().try_for_each(|payload| self.apply_all(&payload))
+        payloads.into_iter().rev().try_for_each(|payload| self.apply_all(&payload))?;
+        self.state.tables.clone().iter().try_for_each(|table| {
+            let cuts = Cuts::unknown_through(table.version);
+            self.state.add(TableState { cuts, ..TableState::clone(table) })
+        })
     }
 
     fn apply_writes(&mut self, writes: &mut Vec<(PageId, Entry)>) -> Result<()> {
@@ -118,8 +122,8 @@ impl Loaded {
     }
 
     pub(super) fn apply(&mut self, change: &Change) -> Result<()> {
-        if let Change::Key { version, key } = *change {
-            self.keys.remember(key, version);
+        if let Change::Key { version, key, digest } = *change {
+            self.keys.remember(key, version, digest);
         }
         self.state.apply(change).map(drop)
     }

@@ -14,11 +14,11 @@ use super::{
     directory::{check_same_page_size, holds_store},
     load::Loaded,
     parts::{Basics, Storage},
-    rebuild::{Destination, Rebuilder},
+    rebuild::{Destination, Rebuilder, Unreadable},
     recovery::{Files, Loss, Recovered},
 };
 use crate::{
-    Options, Result, Stats,
+    Error, Options, Result, Stats, Version,
     cache::Medium,
     commit::{self, Ledger},
     error::{IoContext, damaged},
@@ -56,16 +56,26 @@ impl Running {
             (Rebuilder::new(&files.data, writer), basics.options.idempotency_keys);
         let recovered =
             Recovered::load(&files, keys, |page, entry, logged| pages.add(page, entry, logged))?;
-        pages.finish()?;
+        let (_, unreadable) = pages.finish()?;
         if let Some(slot) = recovered.loaded.bad_copies.first() {
             tracing::warn!(
                 "a block of the page map is damaged in slot {}; using its other copy, and writing the map anew",
                 slot.0
             );
         }
-        let is_old = !files.superblock.has_index;
+        let is_old = files.superblock.format < FORMAT_VERSION;
         let replayed = recovered.commits_replayed;
         recovered.loss.as_ref().map(|loss| require_accepted(loss, &basics.options)).transpose()?;
+        if let Some(unreadable) = unreadable {
+            require_page_loss_accepted(
+                unreadable,
+                recovered.loaded.state.version,
+                &basics.options,
+            )?;
+        }
+        if let Some(tail) = &recovered.dropped_tail {
+            tracing::warn!("{tail}");
+        }
 
         let (parts, local, mut checkpointer) = assemble(basics, &*disk, files, recovered)?;
         // This reserves new versions and voids the old log, so stale records never come back.
@@ -162,10 +172,11 @@ fn assemble(
     state.last_table = state.last_table.saturating_add(lost_tables);
     let ledger = Ledger { keys, journal, version_limit: state.version, closed: false };
 
+    let views = basics.views(state);
     let Basics { options, monitor, schedule, .. } = &basics;
     let space = Arc::new(Space::new(data.clone(), slots, options));
     let log = log.mend(disk, &superblock.store_id, options.log_bytes)?;
-    let log = Arc::new(Log::new(log, state.version, options, monitor.clone(), schedule.clone())?);
+    let log = Arc::new(Log::new(log, views.clone(), options, monitor.clone(), schedule.clone())?);
     let storage = Storage {
         store_id: superblock.store_id,
         outlet: Outlet::Log(log.clone()),
@@ -173,7 +184,7 @@ fn assemble(
         space: Some(space.clone()),
         disk_free_bytes: disk.free_bytes(),
     };
-    let parts = Parts::assemble(basics, storage, state, ledger)?;
+    let parts = Parts::assemble(basics, storage, views, ledger)?;
     parts.findings.map_faults.store(bad_copies.len() as u64, Relaxed);
 
     let marker = Arc::new(Marker::new(log.clone(), data.clone()));
@@ -239,4 +250,24 @@ fn require_accepted(loss: &Loss, options: &Options) -> Result<()> {
             Ok(())
         }
     }
+}
+
+/// Going on voids the log, which would turn a read error that may pass into a loss.
+fn require_page_loss_accepted(
+    Unreadable { page, cause }: Unreadable,
+    last: Version,
+    options: &Options,
+) -> Result<()> {
+    let problem = format!(
+        "page {} of table {}, and maybe others, can't be rebuilt from the log: {cause}",
+        page.number, page.table
+    );
+    if options.accept_loss_after != Some(last) {
+        return Err(Error::Refused(format!(
+            "{problem}; nothing is lost yet, so start again once the disk works (`eeva serve \
+             --accept-loss-after {last}` goes on without those pages)"
+        )));
+    }
+    tracing::error!("{problem}; going on without them, as asked; writing a page again mends it");
+    Ok(())
 }

@@ -49,7 +49,7 @@ impl Mirror {
     }
 
     fn note_wanted(&self, changes: &[Change], wanted: &mut HashMap<Slot, PageKey>) {
-        let (Feed { parts, hosted }, state) = (&self.0, self.0.parts.views.peek());
+        let (Feed { parts, hosted }, state) = (&self.0, self.0.parts.views.latest());
         for (page, entry) in changes.iter().filter_map(Change::written) {
             let table = state.tables.get(page.table).ok();
             let Some(old) = table.and_then(|it| it.pages.get(page.number).image()) else {
@@ -87,7 +87,7 @@ impl Mirror {
 
     /// A copy of the latest state, without the keys.
     pub fn replay(&self) -> Replay {
-        Replay::from_state(State::clone(&self.0.parts.views.peek()), 0)
+        Replay::from_state(State::clone(&self.0.parts.views.latest()), 0)
     }
 
     /// Makes the store the writer of the term that was last [confirmed](Self::confirm).

@@ -52,6 +52,11 @@ impl Basics {
         let background = Arc::new(Background::new(monitor.clone()));
         Ok((Self { options, shape, monitor, schedule, background, pool }, workers))
     }
+
+    pub(super) fn views(&self, state: State) -> Arc<Views> {
+        let max_released = (self.options.log_bytes / 2) as usize / self.shape.page_size;
+        Arc::new(Views::new(state, self.pool.clone(), self.schedule.clone(), max_released))
+    }
 }
 
 /// Where a store keeps its commits and its pages.
@@ -89,14 +94,12 @@ impl Parts {
     pub(super) fn assemble(
         Basics { options, shape, monitor, schedule, background, pool }: Basics,
         Storage { store_id, outlet, medium, space, disk_free_bytes }: Storage,
-        state: State,
+        views: Arc<Views>,
         ledger: Ledger,
     ) -> Result<Arc<Self>> {
         let hooks = Hooks(options.observer.clone());
         let sample = options.forecast.then(|| Forecaster::sample_for(shape.frames));
         let sampler = sample.map(|sample| Arc::new(Sampler::new(sample, pool.clone())));
-        let max_released = (options.log_bytes / 2) as usize / shape.page_size;
-        let views = Arc::new(Views::new(state, pool.clone(), max_released));
         let snapshots = Arc::new(Snapshots::new(views.clone(), &options, shape.page_size)?);
         let sequencer = Arc::new(Sequencer {
             ledger: async_lock::Mutex::new(ledger),
@@ -155,7 +158,7 @@ impl Parts {
                 hooks,
                 sampler,
                 zeros: vec![0; shape.page_size].into(),
-                failed_reads: 0.into(),
+                failed_reads: Default::default(),
             }),
             findings,
             forecast: Arc::default(),
@@ -176,7 +179,7 @@ impl Parts {
 
     pub(crate) async fn usage(&self) -> Result<Usage> {
         let turn = self.measuring.lock_arc().await;
-        let state = State::clone(&self.views.peek());
+        let state = State::clone(&self.views.visible());
         let measure = move || {
             let _turn = turn;
             Ok(state.usage())
@@ -197,7 +200,7 @@ impl Parts {
     /// Without the figures that depend on where the pages are kept.
     pub(crate) fn stats(&self) -> Stats {
         let (state, log, file) =
-            (self.views.peek(), self.sequencer.log.log(), self.shelf.medium.file());
+            (self.views.visible(), self.sequencer.log.log(), self.shelf.medium.file());
         Stats {
             version: state.version,
             tables: state.tables.len() as u64,
@@ -208,7 +211,7 @@ impl Parts {
             log_bytes: log.map_or(0, |log| log.file_bytes()),
             checkpoints: self.schedule.checkpoints(),
             page_reads: file.pages_read.load(Relaxed),
-            failed_reads: self.shelf.failed_reads.load(Relaxed),
+            failed_reads: self.shelf.failed_reads.count(),
             warmed_pages: self.warmed_pages.load(Relaxed),
             page_writes: file.pages_written.load(Relaxed),
             disk_free_bytes: *self.disk_free_bytes.lock(),

@@ -3,14 +3,14 @@
 //! A slot is given to one image between two checkpoints, so no base is overwritten here, and a
 //! recovery that is cut short can begin again.
 
-use std::sync::mpsc::Receiver;
+use std::{sync::mpsc::Receiver, thread, time::Duration};
 
 use eeva_disk::AlignedBuf;
 use eeva_pool::Slot;
 use foldhash::{HashMap, HashSet};
 
 use crate::{
-    PageId, Result,
+    Error, PageId, Result,
     file::{
         DataFile,
         format::{
@@ -24,6 +24,8 @@ use crate::{
 /// The bases of this much are read together.
 const GROUP_BYTES: usize = 4 << 20;
 const MAX_REPORTED_PAGES: usize = 100;
+/// A read that fails is tried again after each of these pauses.
+const RETRY_PAUSES_MS: [u64; 7] = [0, 1, 10, 50, 200, 500, 1000];
 
 /// Where whole pages go, and later differences find them again.
 pub(super) trait Destination {
@@ -46,11 +48,27 @@ pub(super) struct Rebuilder<'a, D> {
     destination: D,
     group: Vec<(PageId, Entry, Waiting)>,
     reported: HashSet<PageId>,
+    /// Set once a read has failed through every pause. Later reads are retried without pausing.
+    has_bad_sector: bool,
+    unreadable: Option<Unreadable>,
+}
+
+/// A page that could not be rebuilt for a read error. It is not lost for as long as the log is kept.
+pub(super) struct Unreadable {
+    pub(super) page: PageId,
+    pub(super) cause: Error,
 }
 
 impl<'a, D: Destination> Rebuilder<'a, D> {
     pub(super) fn new(data: &'a DataFile, destination: D) -> Self {
-        Self { data, destination, group: Vec::new(), reported: HashSet::default() }
+        Self {
+            data,
+            destination,
+            group: Vec::new(),
+            reported: HashSet::default(),
+            has_bad_sector: false,
+            unreadable: None,
+        }
     }
 
     pub(super) fn add(&mut self, page: PageId, entry: Entry, logged: LoggedPage<'_>) -> Result<()> {
@@ -64,8 +82,9 @@ impl<'a, D: Destination> Rebuilder<'a, D> {
         if self.group.len() * self.data.page_size() < GROUP_BYTES { Ok(()) } else { self.flush() }
     }
 
-    pub(super) fn finish(mut self) -> Result<D> {
-        self.flush().map(|()| self.destination)
+    /// Also returns the first page that was left out for a read error.
+    pub(super) fn finish(mut self) -> Result<(D, Option<Unreadable>)> {
+        self.flush().map(|()| (self.destination, self.unreadable))
     }
 
     fn flush(&mut self) -> Result<()> {
@@ -124,17 +143,46 @@ impl<'a, D: Destination> Rebuilder<'a, D> {
         if let Some(bytes) = patched(old.unwrap_or_else(|| vec![0; self.data.page_size()])) {
             return Ok(Some(bytes));
         }
-        if let Some(base) = base
-            && let Some(bytes) = self.data.read_patiently(base)?.and_then(patched)
-        {
-            return Ok(Some(bytes));
+        let mut read_error = None;
+        if let Some(base) = base {
+            match self.read_retrying(base)?.map(patched) {
+                Ok(Some(bytes)) => return Ok(Some(bytes)),
+                Ok(None) => {}
+                Err(error) => read_error = Some(error),
+            }
         }
         // If it was written back, that is the only copy, and writing it again could tear it. If not,
         // it fails its checksum whenever it is read.
-        if !self.data.read_patiently(entry.slot())?.is_some_and(|bytes| is_right(&bytes)) {
-            self.report_loss(page, entry);
+        match self.read_retrying(entry.slot())? {
+            Ok(bytes) if is_right(&bytes) => return Ok(None),
+            Ok(_) => {}
+            Err(error) => read_error = Some(error),
+        }
+        match read_error {
+            Some(cause) => _ = self.unreadable.get_or_insert(Unreadable { page, cause }),
+            // It builds on a page that was left out.
+            None if self.unreadable.is_some() => {}
+            None => self.report_loss(page, entry),
         }
         Ok(None)
+    }
+
+    /// The inner error is that of this slot, and the outer one that of the whole disk.
+    fn read_retrying(&mut self, slot: Slot) -> Result<Result<Vec<u8>>> {
+        let mut page = AlignedBuf::zeroed(self.data.page_size());
+        let mut read = self.data.read_slots(slot, &mut page);
+        for pause in RETRY_PAUSES_MS {
+            if read.is_ok() || (pause > 0 && self.has_bad_sector) {
+                break;
+            }
+            thread::sleep(Duration::from_millis(pause));
+            read = self.data.read_slots(slot, &mut page);
+        }
+        if read.is_err() {
+            self.has_bad_sector = true;
+            self.data.require_readable()?;
+        }
+        Ok(read.map(|()| page.to_vec()))
     }
 
     fn report_loss(&mut self, page: PageId, entry: Entry) {

@@ -129,6 +129,8 @@ pub(crate) struct Recovered {
     pub(crate) journal: Journal,
     pub(crate) commits_replayed: u64,
     pub(crate) loss: Option<Loss>,
+    /// Says that the log ends in a record that was dropped.
+    pub(crate) dropped_tail: Option<String>,
 }
 
 impl Recovered {
@@ -148,13 +150,17 @@ impl Recovered {
             journal: Journal::default(),
             commits_replayed: 0,
             loss: None,
+            dropped_tail: None,
         };
         if !superblock.was_closed() {
-            let damage =
+            let end =
                 log::replay(&files.log, superblock.log_salt, superblock.log_position, |record| {
                     recovered.redo(record, superblock, &mut logged_page)
                 })?;
-            recovered.loss = recovered.find_loss(files, damage)?;
+            recovered.loss = recovered.find_loss(files, end.damage())?;
+            if recovered.loss.is_none() {
+                recovered.dropped_tail = end.dropped_after(recovered.loaded.state.version);
+            }
         }
         if files.log.is_newer_than(superblock) {
             let cause = format!("{DATA_FILE} is an older copy than {LOG_FILE}");

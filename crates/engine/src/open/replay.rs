@@ -129,8 +129,8 @@ impl Replay {
     }
 
     fn change(&mut self, change: &Change) -> Result<()> {
-        if let Change::Key { version, key } = *change {
-            self.keys.remember(key, version);
+        if let Change::Key { version, key, digest } = *change {
+            self.keys.remember(key, version, digest);
         }
         self.state.apply(change).map(drop)
     }

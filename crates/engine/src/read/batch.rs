@@ -37,7 +37,7 @@ impl<'a> ReadBatch<'a> {
         pages: &[PageNo],
         access: Access,
     ) -> Result<Option<StartedRead<'a>>> {
-        let (shelf, latest) = (self.shelf, self.shelf.views.peek());
+        let (shelf, latest) = (self.shelf, self.shelf.views.visible());
         let peeked = reader.source_in(&latest, table, access)?;
         let mut entries = peeked.look_up(pages)?;
         if entries.len() > peeked.max_pins() {
@@ -63,7 +63,7 @@ impl<'a> ReadBatch<'a> {
     /// A view of `version` or of a later state.
     fn view_since(&mut self, version: Version) -> Sight {
         self.view.take_if(|view| view.version() < version);
-        self.view.get_or_insert_with(|| Sight::of(self.shelf.views.open())).clone()
+        self.view.get_or_insert_with(|| Sight::of(self.shelf.views.open_visible())).clone()
     }
 }
 

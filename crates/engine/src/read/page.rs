@@ -45,6 +45,9 @@ pub struct PageRef<'a> {
     /// The low 32 bits of the XXH3-64 of its bytes, also in a scan that leaves them out. 0 if it
     /// was never written.
     pub checksum: u32,
+    /// Within one snapshot, two written pages have the same number here exactly if they are shared. Only a
+    /// scan that leaves the bytes out sets it.
+    pub image: u64,
     /// Its bytes.
     pub data: &'a [u8],
 }

@@ -17,7 +17,7 @@ impl Shelf {
     /// Loads those of `pages` that still exist and can be read, and returns how many that were. They
     /// must be of one table, and few enough to pin together.
     pub(crate) async fn preload(&self, pages: &[PageId], room: Room) -> Result<usize> {
-        let view = self.views.open();
+        let view = self.views.open_latest();
         let source = |page: &PageId| Source::new(self, &view.tables, page.table, Access::Get).ok();
         let Some(source) = pages.first().and_then(source) else { return Ok(0) };
         let numbers = pages.iter().map(|page| page.number);
@@ -51,7 +51,7 @@ impl Shelf {
 
     /// Has the policy count a use of a page, if that is in the pool.
     pub(crate) fn renew(&self, page: PageId) {
-        let state = self.views.peek();
+        let state = self.views.latest();
         let Ok(table) = state.tables.get(page.table) else { return };
         let entry = (page.number.0 < table.page_count).then(|| table.pages.get(page.number));
         if let Some(pin) = entry.and_then(|entry| self.pool.pin(entry.image()?)) {

@@ -32,12 +32,12 @@ impl<'a> Reader<'a> {
         self.shelf.monitor.check()?;
         match &self.snapshot {
             Some(view) => look(view),
-            None => look(&self.shelf.views.peek().tables),
+            None => look(&self.shelf.views.visible().tables),
         }
     }
 
     pub(crate) fn sight(&self) -> Sight {
-        self.snapshot.clone().unwrap_or_else(|| Sight::of(self.shelf.views.open()))
+        self.snapshot.clone().unwrap_or_else(|| Sight::of(self.shelf.views.open_visible()))
     }
 
     /// A reader that stays at the commit which this one shows now. It keeps old versions alive, so hold
@@ -49,7 +49,7 @@ impl<'a> Reader<'a> {
 
     /// The last commit that it shows.
     pub fn version(&self) -> Version {
-        self.snapshot.as_ref().map_or_else(|| self.shelf.views.peek().version, Sight::version)
+        self.snapshot.as_ref().map_or_else(|| self.shelf.views.visible().version, Sight::version)
     }
 
     /// Looks a table up by name.
@@ -127,7 +127,7 @@ impl<'a> Reader<'a> {
         access: Access,
         mut sink: impl FnMut(PageRef<'_>),
     ) -> Result<Option<usize>> {
-        let latest = self.shelf.views.peek();
+        let latest = self.shelf.views.visible();
         let source = self.source_in(&latest, table, access)?;
         let entries = source.look_up(pages)?;
         let Some(pins) = source.pin_resident(&entries, latest.version) else { return Ok(None) };
@@ -140,7 +140,7 @@ impl<'a> Reader<'a> {
     /// Makes reading the first few dozen of these pages cheaper, if that follows at once. It only warms
     /// the processor's cache, which takes less time for many pages together than for each alone.
     pub fn prefetch(&self, pages: impl IntoIterator<Item = PageId>) {
-        let latest = self.shelf.views.peek();
+        let latest = self.shelf.views.visible();
         let tables = self.snapshot.as_deref().unwrap_or(&latest.tables);
         let (mut maps, mut last) = (SmallVec::<[_; MAX_PREFETCHED]>::new(), None);
         for PageId { table, number } in pages.into_iter().take(MAX_PREFETCHED) {

@@ -4,12 +4,13 @@ use std::{ops::Range, sync::Arc, time::Instant};
 
 use super::{
     Access, PageRef, Reader, Shelf,
+    own_snapshot::OwnSnapshot,
     pace::Pace,
     source::{Entries, Source},
 };
 use crate::{
     Error, PageNo, Result, SnapshotId, TableId, Version,
-    map::{PageMap, TableState},
+    map::{Entry, PageMap, TableState},
 };
 
 const MAX_READ_AHEAD_BYTES: usize = 4 << 20;
@@ -19,6 +20,9 @@ const READ_AHEAD_SHARE: usize = 32;
 const STEP_BYTES: [usize; 2] = [32 << 10, 256 << 10];
 const READ_AHEAD_STEPS: usize = 4;
 
+/// The most unwritten pages that a scan with `newer_than` gives. A table may have 2^48.
+const MAX_EMPTIED_PAGES: u64 = 1 << 20;
+
 /// Which pages a scan gives. The default is all of them.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -27,9 +31,10 @@ pub struct ScanOptions {
     pub first_page: PageNo,
     /// `None`, or past the end: up to the end of the table.
     pub page_count: Option<u64>,
-    /// Without a snapshot, later pages may show later commits.
+    /// Without one, the scan shows the state at its start.
     pub snapshot: Option<SnapshotId>,
-    /// Skips pages whose version is not above this one.
+    /// Skips pages that have not changed since this version. Those that a cut may have emptied since are
+    /// given, with version 0.
     pub newer_than: Option<Version>,
     /// Leaves the data empty, and touches neither the pool nor the disk.
     pub versions_only: bool,
@@ -38,11 +43,15 @@ pub struct ScanOptions {
     pub unlike: Option<(TableId, Option<SnapshotId>)>,
 }
 
-/// A scan in progress. Between calls it pins nothing and keeps no old version alive.
+/// A scan in progress, which shows one state. Between calls it pins nothing.
 pub struct Scan {
     shelf: Arc<Shelf>,
     table: TableId,
     options: ScanOptions,
+    /// Stands in for the snapshots that the options leave out.
+    own_snapshot: Option<OwnSnapshot>,
+    /// With `newer_than`: a cut may have emptied the unwritten pages from this one on.
+    emptied_from: u64,
     remaining: Range<u64>,
     read_ahead_until: u64,
     fetched_ahead_until: u64,
@@ -53,12 +62,16 @@ pub struct Scan {
 
 impl Scan {
     pub(crate) fn new(shelf: &Arc<Shelf>, table: TableId, options: ScanOptions) -> Result<Self> {
-        let page_count = Reader::new(shelf, options.snapshot)?
-            .peek(|tables| Ok(tables.get(table)?.page_count))?;
+        shelf.monitor.check()?;
         if options.unlike.is_some() && options.newer_than.is_some() {
             return Err(Error::Invalid("a scan takes unlike or newer_than, and not both".into()));
         }
-        let page = options.first_page;
+        let sources = [(table, options.snapshot)].into_iter().chain(options.unlike);
+        let latest = sources.filter(|(_, snapshot)| snapshot.is_none()).map(|(table, _)| table);
+        let own_snapshot = OwnSnapshot::open(shelf, latest.collect())?;
+        let snapshot = options.snapshot.or(own_snapshot.as_ref().map(OwnSnapshot::id));
+        let state = Reader::new(shelf, snapshot)?.peek(|tables| tables.get(table).cloned())?;
+        let (page, page_count) = (options.first_page, state.page_count);
         if page.0 > page_count {
             return Err(Error::OutOfRange { table, page, page_count });
         }
@@ -66,7 +79,9 @@ impl Scan {
         Ok(Self {
             shelf: shelf.clone(),
             table,
+            emptied_from: emptied_from(&state, options.newer_than, page.0..end)?,
             options,
+            own_snapshot,
             remaining: page.0..end,
             read_ahead_until: 0,
             fetched_ahead_until: 0,
@@ -94,7 +109,7 @@ impl Scan {
         {
             return;
         }
-        if let Ok(view) = Reader::new(&self.shelf, self.options.snapshot).map(|it| it.sight())
+        if let Ok(view) = self.reader(self.options.snapshot).map(|it| it.sight())
             && let Ok(source) = Source::new(&self.shelf, &view, self.table, Access::Scan)
             && let Ok(other) = self.other_map()
         {
@@ -113,7 +128,10 @@ impl Scan {
             return Ok(None);
         }
         self.shelf.monitor.check()?;
-        let view = Reader::new(&self.shelf, self.options.snapshot)?.sight();
+        if let Some(snapshot) = &mut self.own_snapshot {
+            snapshot.renew()?;
+        }
+        let view = self.reader(self.options.snapshot)?.sight();
         let source = Source::new(&self.shelf, &view, self.table, Access::Scan)?;
         let other = self.other_map()?;
         let entries =
@@ -126,6 +144,7 @@ impl Scan {
                     number,
                     version: entry.version(),
                     checksum: entry.checksum(),
+                    image: entry.slot().0,
                     data: &[],
                 })
             });
@@ -140,10 +159,14 @@ impl Scan {
         Ok(Some(hits))
     }
 
+    fn reader(&self, snapshot: Option<SnapshotId>) -> Result<Reader<'_>> {
+        Reader::new(&self.shelf, snapshot.or(self.own_snapshot.as_ref().map(OwnSnapshot::id)))
+    }
+
     /// The pages of the table that this one is compared with.
     fn other_map(&self) -> Result<Option<PageMap>> {
         let map_of = |(table, snapshot)| {
-            Reader::new(&self.shelf, snapshot)?.peek(|tables| Ok(tables.get(table)?.pages.clone()))
+            self.reader(snapshot)?.peek(|tables| Ok(tables.get(table)?.pages.clone()))
         };
         self.options.unlike.map(map_of).transpose()
     }
@@ -189,11 +212,39 @@ impl Scan {
             return table.pages.unlike(other, pages, limit).into();
         }
         match self.options.newer_than {
-            Some(version) => table.pages.newer_than(version, pages).take(limit).collect(),
+            Some(version) => {
+                let mut entries: Entries =
+                    table.pages.newer_than(version, pages.clone()).take(limit).collect();
+                let end =
+                    entries.get(limit.saturating_sub(1)).map_or(pages.end, |(page, _)| page.0);
+                let emptied = table.pages.unwritten(pages.start.max(self.emptied_from)..end);
+                entries.extend(emptied.take(limit).map(|page| (page, Entry::default())));
+                entries.sort_unstable_by_key(|(page, _)| *page);
+                entries.truncate(limit);
+                entries
+            }
             None => pages
                 .take(limit)
                 .map(|page| (PageNo(page), table.pages.get(PageNo(page))))
                 .collect(),
         }
     }
+}
+
+/// Where the pages begin that may have been written at `since` and cut off afterwards.
+fn emptied_from(table: &TableState, since: Option<Version>, pages: Range<u64>) -> Result<u64> {
+    // No page was written at version 0.
+    let since = since.filter(|version| *version > Version(0));
+    let Some(cut) = since.and_then(|version| table.cuts.shortest_after(version)) else {
+        return Ok(pages.end);
+    };
+    let first = cut.clamp(pages.start, pages.end);
+    if (pages.end - first).min(table.page_count - table.pages.written()) > MAX_EMPTIED_PAGES {
+        return Err(Error::Exhausted(format!(
+            "table {} may have been cut to {cut} pages since that version, and has too many unwritten \
+             pages to list; start again from version 0",
+            table.id
+        )));
+    }
+    Ok(first)
 }

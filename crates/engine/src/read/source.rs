@@ -1,15 +1,12 @@
 //! Getting one table's pages through the pool.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
-};
+use std::sync::Arc;
 
 use eeva_policy::Request;
 use eeva_pool::{ImageId, LoadError, Pin, Pool, Vacant};
 use smallvec::SmallVec;
 
-use super::{Access, PageRef};
+use super::{Access, PageRef, ReadFailures};
 use crate::{
     Error, Op, PageId, PageNo, Result, TableId, Version,
     cache::{Arrivals, Fetcher, Medium},
@@ -47,7 +44,7 @@ pub(crate) struct Shelf {
     pub(crate) sampler: Option<Arc<Sampler>>,
     /// What a page that was never written reads as.
     pub(crate) zeros: Box<[u8]>,
-    pub(crate) failed_reads: AtomicU64,
+    pub(crate) failed_reads: ReadFailures,
 }
 
 impl Shelf {
@@ -63,6 +60,7 @@ impl Shelf {
             number: request.page.number,
             version: entry.version(),
             checksum: entry.checksum(),
+            image: 0,
             data: pin.map_or(Some(&*self.zeros), Pin::bytes).expect("the page has loaded"),
         });
         pin.map_or(0, |pin| {
@@ -303,8 +301,7 @@ impl<'a, 'state> Source<'a, 'state> {
             LoadError::Damaged => Error::DamagedPage(self.page(number)),
             LoadError::Io(cause) => Error::Io { action: "read a page", cause },
         };
-        self.shelf.failed_reads.fetch_add(1, Relaxed);
-        tracing::error!(table = %self.table.id, page = %number, "{error}");
+        self.shelf.failed_reads.record(self.page(number), &error);
         error
     }
 }

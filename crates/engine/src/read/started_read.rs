@@ -108,7 +108,7 @@ impl<'a> ArrivedRead<'a> {
     pub fn finish(self, mut sink: impl FnMut(PageRef<'_>)) -> usize {
         for &Page { number, version, ref data } in &self.copies {
             let checksum = if version.0 == 0 { 0 } else { page_checksum(data) };
-            sink(PageRef { number, version, checksum, data });
+            sink(PageRef { number, version, checksum, image: 0, data });
         }
         let pages = self.pages.iter();
         pages.map(|(it, entry, pin)| self.shelf.deliver(*it, *entry, pin.as_ref(), &mut sink)).sum()

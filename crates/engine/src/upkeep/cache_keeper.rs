@@ -62,7 +62,7 @@ impl CacheKeeper {
             if let Some(number) =
                 schedule.start(closing || last_checkpoint.elapsed() > CHECKPOINT_INTERVAL)
             {
-                let version = self.sequencer.views.peek().version;
+                let version = self.sequencer.views.latest().version;
                 self.checkpoint()?;
                 schedule.finish(number, version);
                 last_checkpoint = Instant::now();

@@ -42,7 +42,7 @@ impl Checkpointer {
         let started = Instant::now();
         self.views.release_deferred();
         let mut ledger = self.sequencer.ledger.lock_blocking();
-        let (view, log_position) = (self.views.open(), self.log.position());
+        let (view, log_position) = (self.views.open_latest(), self.log.position());
         let spared_bytes = self.log.spared_bytes();
         let (keys, journal) = (ledger.keys.history.clone(), std::mem::take(&mut ledger.journal));
         let (keys_forgotten_through, released) =

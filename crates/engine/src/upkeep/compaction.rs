@@ -86,7 +86,7 @@ impl Compactor {
             self.schedule.checkpoint().await?;
             self.blocking(|this| this.log.move_to_front()).await?;
             let _front = FrontPreferred(&self.space);
-            let (boundary, behind) = self.space.prefer_front(self.views.peek().growth);
+            let (boundary, behind) = self.space.prefer_front(self.views.latest().growth);
             (done.total_pages, done.damaged_pages) = (done.moved_pages + behind, 0);
             progress(done);
             if behind > 0 {
@@ -97,7 +97,7 @@ impl Compactor {
                 self.schedule.rewrite_map().await?;
             }
             self.schedule.checkpoint().await?;
-            self.shorten(|this| this.space.shorten(CUT_BYTES, this.views.peek().growth)).await?;
+            self.shorten(|this| this.space.shorten(CUT_BYTES, this.views.latest().growth)).await?;
             self.shorten(|this| this.marker.shorten_log(CUT_BYTES)).await?;
             done.bytes_after = self.file_bytes();
             if behind == 0 && round > 0 {
@@ -144,7 +144,7 @@ impl Compactor {
         let mut next = Some(Cursor::default());
         while let Some(cursor) = next {
             let survey = move |this: &Self| {
-                let view = Arc::new(this.views.open());
+                let view = Arc::new(this.views.open_latest());
                 let (mut images, next) = view.images(cursor, SURVEYED_IMAGES);
                 images.retain(|image| image.entry.slot() >= boundary);
                 Ok((view, images, next))
@@ -208,9 +208,9 @@ impl Compactor {
     }
 
     fn wait_for_old_views(&self) -> Result<()> {
-        let (version, began) = (self.views.peek().version, Instant::now());
+        let (version, began) = (self.views.latest().version, Instant::now());
         let patience = MAX_VIEW_PATIENCE.min(self.snapshots.timeout() / 100);
-        while self.views.any_before(version) && began.elapsed() < patience {
+        while self.views.oldest() < version && began.elapsed() < patience {
             thread::sleep(Duration::from_millis(5));
         }
         self.sequencer.monitor.check()

@@ -45,7 +45,7 @@ impl Maintenance {
             self.views.release_deferred();
             let full = self.monitor.get() == Health::DiskFull;
             let can_free = self.views.released() > 0;
-            let behind = self.views.peek().version > self.checkpointer.superblock.version;
+            let behind = self.views.latest().version > self.checkpointer.superblock.version;
             let due = closing
                 || self.checkpointer.keeper.wants_checkpoint()
                 || self.log.wants_checkpoint()
@@ -63,7 +63,7 @@ impl Maintenance {
             let demand = Demand {
                 pages: RESUME_PAGES,
                 is_bulk: false,
-                map_growth: self.views.peek().growth,
+                map_growth: self.views.latest().growth,
             };
             if full && self.space.make_room(demand).is_ok() {
                 self.monitor.set(Health::Serving);

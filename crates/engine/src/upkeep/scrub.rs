@@ -121,7 +121,7 @@ impl Scrubber {
         let mut next = Some(Cursor::default());
         while let Some(cursor) = next {
             let images;
-            (images, next) = self.views.open().images(cursor, SURVEYED_IMAGES);
+            (images, next) = self.views.open_latest().images(cursor, SURVEYED_IMAGES);
             for images in images.chunks(STEP_BYTES / self.data.page_size()) {
                 self.verify(images)?;
                 self.pace(images.len())?;
@@ -137,7 +137,7 @@ impl Scrubber {
             |image: &Placed| !image.entry.image().is_some_and(|id| self.pool.is_dirty(id));
         let mut suspects =
             find_damage(&self.data, images.iter().copied().filter(is_in_slot).collect())?;
-        let view = self.views.open();
+        let view = self.views.open_latest();
         suspects.retain(|image| view.has(*image) && is_in_slot(image));
         let damaged = find_damage(&self.data, suspects)?;
         self.monitor.check()?;
@@ -186,7 +186,7 @@ impl Scrubber {
 
     fn forget_replaced(&mut self) {
         if !self.damaged.is_empty() && self.last_review.elapsed() >= TICK {
-            let state = self.views.peek();
+            let state = self.views.latest();
             self.damaged.retain(|image| state.has(*image));
             self.last_review = Instant::now();
             self.report();

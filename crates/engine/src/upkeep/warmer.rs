@@ -104,7 +104,7 @@ impl Warmer {
         }
         let share = pages.len().div_ceil(SHARES);
         pages.chunks_mut(share).for_each(<[PageId]>::sort_unstable);
-        let list = WarmList { version: self.shelf.views.peek().version, pages };
+        let list = WarmList { version: self.shelf.views.latest().version, pages };
         let bytes = Bytes::from(list.encode(&self.store_id));
         if let Some(home) = self.home.as_ref().filter(|_| !self.sequencer.is_replica()) {
             home.keep_warm_list(bytes.clone());
@@ -150,7 +150,7 @@ impl Warmer {
     /// Keeps a replica's pool like its writer's, as far as its own readers leave room. Ends when the
     /// replica has become the writer.
     fn follow_writer(&self, interval: Duration) -> Result<()> {
-        let version = || self.shelf.views.peek().version;
+        let version = || self.shelf.views.latest().version;
         let mut quiet_intervals = 0;
         loop {
             let (version_before, accesses_before) = (version(), self.accesses());

@@ -116,6 +116,20 @@ fn commits_after_a_torn_tail_survive_and_the_tail_never_returns() {
 }
 
 #[test]
+fn a_check_says_that_a_damaged_last_record_is_dropped() {
+    assert_eq!(check_disk(&crashed(), |_, _| {}).unwrap().warnings, [""; 0]);
+    // Each byte of the last batch's header, and one of its page.
+    for offset in (0..32).chain([300]) {
+        let disk = crashed();
+        flip(&disk, LOG, find(&disk, LOG, 105) / 4096 * 4096 + offset);
+        let report = check_disk(&disk, |_, _| {}).unwrap();
+        // The mark may have shown by now that the record had been synced.
+        let said = [report.warnings, report.problems].concat();
+        assert!(said.len() == 1 && said[0].contains("after version 5"), "{offset}: {said:?}");
+    }
+}
+
+#[test]
 fn the_log_of_another_store_is_refused() {
     let (disk, other) = (crashed(), crashed());
     let label = other.with_bytes(LOG, |bytes| bytes[..4096].to_vec()).unwrap();

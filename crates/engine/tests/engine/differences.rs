@@ -127,13 +127,22 @@ fn a_damaged_base_harms_nothing_once_the_page_is_written_back_or_whole() {
 }
 
 #[test]
-fn a_bad_sector_under_a_base_harms_only_its_own_page() {
+fn a_read_error_under_a_base_loses_nothing_unless_that_is_accepted() {
     let (disk, store, table) = checkpointed(|_| {});
     write(&store, table, 0..2, alike(100)).unwrap();
     let disk = disk.after_power_loss();
     let offset = offset_of(&disk, alike(0)) as u64;
     disk.set_faults(|faults| faults.bad_sector = Some((DATA, offset)));
-    drop(open(&disk, small_options()).unwrap());
+    let refusal = open(&disk, small_options()).err().unwrap().to_string();
+    let (healed, disk) = (disk.after_kill(), disk.after_kill());
+    healed.set_faults(|faults| faults.bad_sector = None);
+    assert_eq!(recovered(&healed, table)[..2], [Some(alike(100)); 2]);
+
+    let last = store.version();
+    assert!(refusal.contains(&format!("--accept-loss-after {last}`")), "{refusal}");
+    let mut options = small_options();
+    options.accept_loss_after = Some(last);
+    drop(open(&disk, options).unwrap());
     disk.set_faults(|faults| faults.bad_sector = None);
     assert_eq!(recovered(&disk, table)[..3], [None, Some(alike(100)), Some(alike(2))]);
 }

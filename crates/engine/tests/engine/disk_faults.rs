@@ -6,8 +6,7 @@ use std::{
     time::Duration,
 };
 
-use eeva_engine::{Commit, Error, Health, Observer, Op, PageId, TableId, check_disk};
-use futures::FutureExt;
+use eeva_engine::{Commit, Error, Health, Observer, Op, PageId, check_disk};
 
 use crate::support::*;
 
@@ -123,23 +122,6 @@ fn a_slow_write_back_never_lands_on_a_reused_slot() {
     drop(release);
     store.close().unwrap();
     assert_eq!(check_disk(&disk, |_, _| {}).unwrap().damaged_pages, []);
-}
-
-#[test]
-fn a_table_id_that_was_seen_is_not_reused_after_a_crash() {
-    let (disk, store, _) = fresh(|_| {});
-    let (release, released) = mpsc::channel::<()>();
-    let released = Mutex::new(released);
-    disk.before_write(move |_| released.lock().unwrap().recv().unwrap_or_default());
-    for number in 0..200 {
-        assert!(store.create_table(&number.to_string()).now_or_never().is_none());
-    }
-    let seen = store.latest().tables(TableId(0), 999).unwrap().pop().unwrap().id;
-    let disk = disk.after_power_loss();
-    drop(release);
-    let store = open(&disk, small_options()).unwrap();
-    assert_eq!(store.stats().tables, 1);
-    assert!(seen > TableId(1) && block_on(store.create_table("next")).unwrap().id > seen);
 }
 
 #[test]

@@ -1,4 +1,5 @@
-//! Cuts the power under the real engine, again and again, and compares what is left with the model.
+//! Cuts the power under the real engine, again and again, and compares what is left with the model. It must
+//! have each synced commit that was acknowledged, or that a reader saw.
 //!
 //! `EEVA_CUTS` sets how many cuts are made, and `EEVA_SEED` the first seed. A seed fixes the
 //! operations and the disk's choices but not how threads interleave, so a failure may take a few
@@ -102,7 +103,7 @@ fn run_until_cut<'a>(
 }
 
 #[test]
-fn nothing_acknowledged_is_lost() {
+fn nothing_acknowledged_or_seen_is_lost() {
     let (first, mut tally) = (setting("EEVA_SEED", 0), Tally::default());
     for seed in first..first + setting("EEVA_CUTS", 2000).div_ceil(CUTS_PER_SEED) {
         let outcome = catch_unwind(AssertUnwindSafe(|| run_seed(seed, None, &mut tally)));

@@ -15,6 +15,7 @@ use rand::{
 
 use crate::{
     model::{Model, TableModel, Tables},
+    observer::Observer,
     support::{PAGE_SIZE, block_on, page, small_options, stamp_of},
 };
 
@@ -49,6 +50,7 @@ pub struct Workload {
     first_unmoved: SnapshotId,
     /// A fork from such a snapshot may have kept a page at both its old place and its new one.
     may_have_twins: bool,
+    observer: Observer,
     pub tally: OperationTally,
 }
 
@@ -78,6 +80,7 @@ impl Workload {
             snapshots: Vec::new(),
             first_unmoved: SnapshotId(0),
             may_have_twins: false,
+            observer: Observer::default(),
             tally: OperationTally::default(),
         }
     }
@@ -143,9 +146,10 @@ impl Workload {
             let mut repeat = Commit::default();
             repeat.idempotency_key(version.0.to_le_bytes().to_vec()).require_size(TableId(0), 0);
             let answer = block_on(store.commit(repeat));
-            expect(answer.as_ref().ok() == remembered.then_some(&version), || {
-                format!("key {version} gave {answer:?}")
-            })?;
+            expect(
+                matches!(answer, Err(Error::KeyReused(it)) if it == version) == remembered,
+                || format!("key {version} gave {answer:?}"),
+            )?;
         }
         (self.outcomes, self.version) = (vec![Outcome { model: found, keyed: kept }], version);
         self.snapshots.clear();
@@ -159,6 +163,7 @@ impl Workload {
         else {
             return self.create_table(store);
         };
+        let observer = self.observer.clone();
         let has_room = self.latest().model.tables.len() < MAX_TABLES;
         match self.rng.random_range(0..120) {
             0..55 => self.commit(store, table),
@@ -170,7 +175,7 @@ impl Workload {
             77..92 => self.change(
                 Durability::Synced,
                 |next, _| drop(next.model.tables.remove(&table)),
-                || block_on(store.drop_table(table)),
+                || observer.beside(store, store.drop_table(table)),
             ),
             92..98 => self.create_or_drop_snapshot(store),
             98..101 => Ok(block_on(store.checkpoint()).map(|_| self.all_is_durable())?),
@@ -194,6 +199,10 @@ impl Workload {
             return Ok(());
         }
         self.outcomes.push(next);
+        // What a reader has seen of a synced commit must last, acknowledged or not.
+        if durability == Durability::Synced && self.observer.newest() >= version {
+            self.all_is_durable();
+        }
         result?;
         self.version = version;
         if durability == Durability::Synced {
@@ -211,7 +220,8 @@ impl Workload {
 
     fn create_table(&mut self, store: &Store) -> Result<(), Halt> {
         let name = self.free_names(1).remove(0);
-        let result = block_on(store.create_table(&name)).map(|table| vec![table]);
+        let result =
+            self.observer.beside(store, store.create_table(&name)).map(|table| vec![table]);
         self.add_tables(store, vec![TableModel { name, ..TableModel::default() }], result)
     }
 
@@ -264,7 +274,7 @@ impl Workload {
             let Some(source) = tables.keys().choose(&mut self.rng) else { return Ok(()) };
             forks.push((*source, name.as_str()));
         }
-        let result = block_on(store.fork(&forks, from));
+        let result = self.observer.beside(store, store.fork(&forks, from));
         self.tally.forks += u64::from(result.is_ok());
         self.tally.forks_from_open_snapshots += u64::from(result.is_ok() && is_open);
         let copy = |&(source, name): &(TableId, &str)| TableModel {
@@ -278,13 +288,13 @@ impl Workload {
         let name = format!("s{}", self.rng.random_range(0..3));
         if self.latest().model.named.contains_key(&name) {
             let remove = |next: &mut Outcome, _| drop(next.model.named.remove(&name));
-            return self
-                .change(Durability::Synced, remove, || block_on(store.drop_snapshot(&name)));
+            let result = self.observer.beside(store, store.drop_snapshot(&name));
+            return self.change(Durability::Synced, remove, || result);
         }
         let add = |Outcome { model, .. }: &mut Outcome, version| {
             model.named.insert(name.clone(), (version, model.tables.clone()));
         };
-        let result = block_on(store.create_snapshot(&name));
+        let result = self.observer.beside(store, store.create_snapshot(&name));
         self.tally.named_snapshots += u64::from(result.is_ok());
         self.change(Durability::Synced, add, || result.map(drop))
     }
@@ -315,9 +325,8 @@ impl Workload {
             let table = next.model.tables.get_mut(&id).unwrap();
             (table.name, table.version) = (name.clone(), version);
         };
-        self.change(Durability::Synced, rename, || {
-            block_on(store.rename_table(id, &name)).map(drop)
-        })
+        let result = self.observer.beside(store, store.rename_table(id, &name));
+        self.change(Durability::Synced, rename, || result.map(drop))
     }
 
     fn page_number(&mut self) -> u64 {
@@ -359,7 +368,7 @@ impl Workload {
         let sealing = if in_parts { &mut last } else { &mut first };
         sealing.durability(durability).idempotency_key(version.0.to_le_bytes().to_vec());
         next.keyed = Some(version);
-        let result = block_on(async {
+        let result = self.observer.beside(store, async {
             if !in_parts {
                 return store.commit(first).await;
             }

@@ -79,7 +79,7 @@ fn reads_without_the_lease_or_the_wait_for_it_are_caught() {
 }
 
 #[test]
-fn no_life_loses_what_it_acknowledged() {
+fn no_life_loses_what_it_acknowledged_or_showed() {
     let (seeds, tally) = (setting("EEVA_LIVES", 500).div_ceil(LIVES_PER_SEED), Tally::default());
     for_each_seed(seeds, |seed| block_on(World::new(seed, None, &tally).run()));
     println!("{tally}");

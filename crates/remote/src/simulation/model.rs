@@ -219,3 +219,23 @@ pub(super) async fn get(store: &Store, table: &str, number: usize) -> Result<(Ve
     }
     Ok(found.unwrap())
 }
+
+/// The newest commit that anything shows: the catalog, a snapshot, a subscription, a scan or a read.
+pub(super) async fn newest_shown(store: &Store) -> Result<Version> {
+    let snapshot = store.open_snapshot()?;
+    store.close_snapshot(snapshot.id);
+    let mut shown = vec![store.version(), snapshot.version];
+    shown.extend(store.named_snapshots(None)?.iter().map(|named| named.version));
+    for table in store.latest().tables(TableId(0), usize::MAX)? {
+        shown.extend([table.version, store.subscribe(vec![table.id]).take().0.version()]);
+        let mut options = ScanOptions::default();
+        options.versions_only = true;
+        store.scan(table.id, options)?.next(usize::MAX, |page| shown.push(page.version)).await?;
+        for page in (0..table.page_count).map(PageNo) {
+            let reader = store.latest();
+            reader
+                .read_resident(table.id, &[page], Access::Get, |page| shown.push(page.version))?;
+        }
+    }
+    Ok(shown.into_iter().max().unwrap_or_default())
+}

@@ -167,7 +167,7 @@ impl Outline {
         let mut add = |page: PageRef<'_>| {
             let (number, version) = (page.number.0, page.version.0);
             let data = Bytes::copy_from_slice(page.data);
-            changes.pages.push(Page { number, version, data, checksum: None });
+            changes.pages.push(Page { number, version, data, ..Page::default() });
         };
         if !wanted.is_empty() {
             let _ = Box::pin(reader.read_with(table, &wanted, Access::Get, &mut add)).await;

@@ -12,7 +12,9 @@ pub(super) fn status(error: Error) -> Status {
         Error::NoSuchTable(_) | Error::NoSuchName(_) | Error::NoSuchSnapshotName(_) => {
             Code::NotFound
         }
-        Error::NameTaken(_) | Error::SnapshotNameTaken(_) => Code::AlreadyExists,
+        Error::NameTaken(_) | Error::SnapshotNameTaken(_) | Error::KeyReused(_) => {
+            Code::AlreadyExists
+        }
         Error::OutOfRange { .. } => Code::OutOfRange,
         Error::Conflict(_) => Code::Aborted,
         Error::NoSuchSnapshot | Error::OutcomeForgotten => Code::FailedPrecondition,

@@ -208,6 +208,11 @@ impl Call {
         let waiting = self.service.deposed.run_until_cancelled(claimant.acquire(&request));
         // Once the store has stopped, the look-up says so.
         let granted = self.pass.while_valid(waiting).await?.transpose()?.unwrap_or(false);
+        if granted {
+            // An earlier holder may have left before its commit was acknowledged.
+            let current = self.store().until_current(TableId(request.table));
+            self.pass.while_valid(current).await?.map_err(status)?;
+        }
         Ok(AcquireLeaseResponse { granted, table: Some(convert::table(look_up()?)) })
     }
 }

@@ -117,7 +117,7 @@ impl Call {
                 number: page.number.0,
                 version: page.version.0,
                 data,
-                checksum: None,
+                ..Page::default()
             });
         });
         let hits = hits.await.map_err(status)? as u32;

@@ -64,8 +64,22 @@ impl Call {
             let mut grant = self.account.reply(size).await;
             let mut bytes = reply_buffer(size, &self.account, &mut grant);
             let mut encoder = PagesEncoder::new(&mut bytes, Envelope::Scanned);
-            let hits = scan.next(pages, |page| encoder.push(page)).await.map_err(status)?;
-            let Some(hits) = hits else { return Ok(()) };
+            let mut is_empty = true;
+            let step = scan.next(pages, |page| {
+                is_empty = false;
+                encoder.push(page);
+            });
+            let hits = match step.await {
+                Ok(Some(hits)) => hits,
+                Ok(None) => return Ok(()),
+                Err(error) if is_empty => return Err(status(error)),
+                // The client gets every page before the one that failed.
+                Err(error) => {
+                    encoder.finish(0);
+                    Reply { bytes, grant }.send(outbox);
+                    return Err(status(error));
+                }
+            };
             encoder.finish(hits);
             if fair_step.is_some() {
                 give_way().await;

@@ -1,11 +1,11 @@
 //! `Watch`.
 //!
 //! Nothing is queued for a watcher. Each message is worked out from the latest state once the last one
-//! has left, so the server keeps only a version, however far behind its client is.
+//! has left, so the server keeps only which tables have changed, however far behind its client is.
 
-use std::{convert::Infallible, time::Duration};
+use std::{collections::BTreeSet, convert::Infallible, time::Duration};
 
-use eeva_engine::{Health, TableId, Version};
+use eeva_engine::{Health, Reader, TableId, Version};
 use eeva_proto::{WatchRequest, WatchResponse};
 use prost::Message;
 use tokio::time::sleep;
@@ -21,34 +21,38 @@ use crate::grpc::{
     by_hand::{Reply, Requests, reply_bytes},
 };
 
-/// A watcher is woken by commits to any table, so a busy store would otherwise keep it spinning.
+/// A busy table would otherwise keep its watchers spinning.
 const PAUSE: Duration = Duration::from_millis(1);
 /// Between checks of the lease while the remote is down.
 const OUTAGE_PAUSE: Duration = Duration::from_secs(1);
-
-struct Watcher {
-    /// Those that the client has not been told are gone.
-    tables: Vec<TableId>,
-    /// What it has been told of. `None` if its version means nothing in this run.
-    since: Option<Version>,
-}
 
 impl Call {
     pub(super) async fn watch(&self, requests: Requests, outbox: &Outbox) -> Result<(), Status> {
         let WatchRequest { tables, since, run_id, least_version } = requests.only().await?;
         check_table_count(tables.len())?;
         self.admit_read(0, least_version).await?;
-        let watcher = Watcher {
-            tables: tables.into_iter().map(TableId).collect(),
-            since: (run_id == self.service.run_id).then_some(Version(since)),
-        };
-        self.pass.while_valid(self.keep_informed(watcher, outbox)).await?
+        let tables = tables.into_iter().map(TableId).collect();
+        let since = (run_id == self.service.run_id).then_some(Version(since));
+        self.pass.while_valid(self.keep_informed(tables, since, outbox)).await?
     }
 
-    async fn keep_informed(&self, mut watcher: Watcher, outbox: &Outbox) -> Result<(), Status> {
+    /// `since` is what the client has been told of, or `None` if its version means nothing in this run.
+    async fn keep_informed(
+        &self,
+        tables: Vec<TableId>,
+        mut since: Option<Version>,
+        outbox: &Outbox,
+    ) -> Result<(), Status> {
+        let mut subscription = self.store().subscribe(tables);
+        // The tables to look at, and those that the client has been told are gone.
+        let (mut due, mut gone) = (BTreeSet::new(), BTreeSet::new());
         let mut is_first = true;
         loop {
-            let news = self.news(&watcher)?;
+            let news = {
+                let (reader, changed) = subscription.take();
+                due.extend(changed.into_iter().filter(|table| !gone.contains(table)));
+                self.news(&reader, &due, since)?
+            };
             if is_first || !news.tables.is_empty() {
                 let bytes = reply_bytes(0, 0) + news.encoded_len();
                 let Some(grant) = self.account.try_reply(bytes) else {
@@ -59,13 +63,14 @@ impl Call {
                 };
                 Reply::of(&news, grant).send(outbox);
             }
-            let gone = news.tables.into_iter().filter(|it| it.table.is_none()).map(|it| it.id);
-            let gone: Vec<_> = gone.collect();
-            watcher.tables.retain(|table| !gone.contains(&table.0));
-            (watcher.since, is_first) = (Some(Version(news.version)), false);
+            due.clear();
+            since = Some(Version(news.version));
+            is_first = false;
+            let dropped = news.tables.into_iter().filter(|changes| changes.table.is_none());
+            gone.extend(dropped.map(|changes| TableId(changes.id)));
             sleep(PAUSE).await;
             tokio::select! {
-                reached = self.store().until_version(Version(news.version + 1)) => reached.map_err(status)?,
+                changed = subscription.changed() => changed.map_err(status)?,
                 Err(cut_off) = self.until_cut_off() => return Err(cut_off),
             }
             self.account.until_caught_up().await;
@@ -86,13 +91,17 @@ impl Call {
         }
     }
 
-    fn news(&self, watcher: &Watcher) -> Result<WatchResponse, Status> {
-        let reader = self.store().latest().fixed();
-        let (mut survey, mut tables) = (Survey::new(&reader), Vec::new());
-        for &id in &watcher.tables {
+    fn news(
+        &self,
+        reader: &Reader<'_>,
+        due: &BTreeSet<TableId>,
+        since: Option<Version>,
+    ) -> Result<WatchResponse, Status> {
+        let (mut survey, mut tables) = (Survey::new(reader), Vec::new());
+        for &id in due {
             let table = if_found(reader.table(id))?;
-            let is_newer = table.as_ref().map(|table| table.version) > watcher.since;
-            let changes = survey.describe(id, table, watcher.since)?;
+            let is_newer = table.as_ref().map(|table| table.version) > since;
+            let changes = survey.describe(id, table, since)?;
             if is_newer || changes.everything {
                 tables.push(changes);
             }

@@ -13,6 +13,7 @@ const LABEL_MAGIC: [u8; 8] = *b"eeva-log";
 const MAGIC: [u8; 4] = *b"btch";
 pub(crate) const LABEL_BYTES: u64 = ALIGNMENT as u64;
 pub(crate) const HEADER_BYTES: usize = 32;
+const POSITION_OFFSET: usize = 8;
 pub(crate) const MAX_BATCH_BYTES: usize = 4 << 20;
 
 /// The log's first block, which ties it to its data file. `generation` is that of the checkpoint with
@@ -59,6 +60,10 @@ pub(crate) fn seal(buffer: &mut [u8], salt: u64, position: u64, payload_bytes: u
     batch
 }
 
+fn differing_bytes(a: &[u8], b: &[u8]) -> usize {
+    a.iter().zip(b).filter(|(a, b)| a != b).count()
+}
+
 fn padded(payload_bytes: usize) -> usize {
     (HEADER_BYTES + payload_bytes).next_multiple_of(ALIGNMENT)
 }
@@ -77,6 +82,22 @@ impl Header {
             && header.batch_bytes() <= MAX_BATCH_BYTES
             && header.position < MAX_COUNTER;
         valid.then_some(header)
+    }
+
+    /// Whether at most one byte of the magic is wrong.
+    pub(crate) fn resembles_one(bytes: &[u8; HEADER_BYTES]) -> bool {
+        differing_bytes(bytes, &MAGIC) <= 1
+    }
+
+    /// Whether changing one byte makes this the valid header of a batch at `position`.
+    pub(crate) fn is_damaged_one_for(bytes: &[u8; HEADER_BYTES], salt: u64, position: u64) -> bool {
+        let is_valid_with = |index: usize, byte| {
+            let mut mended = *bytes;
+            mended[index] = byte;
+            Self::decode(&mended, salt).is_some_and(|header| header.position == position)
+        };
+        differing_bytes(&bytes[POSITION_OFFSET..], &position.to_le_bytes()) <= 1
+            && (0..HEADER_BYTES).any(|index| (0..=u8::MAX).any(|byte| is_valid_with(index, byte)))
     }
 
     pub(crate) fn batch_bytes(&self) -> usize {

@@ -8,14 +8,14 @@ use eeva_pool::Slot;
 use crate::{
     PageId, PageNo, Result, TableId, Version,
     error::damaged,
-    map::{Change, Entry, Key, Move, Origin, SLOT_LIMIT},
+    map::{Change, Digest, Entry, Key, Move, Origin, SLOT_LIMIT},
 };
 
 /// The most that a change with a name takes.
 pub(crate) const NAMING_BYTES: u64 = 30 + 255;
 pub(crate) const RESIZE_BYTES: u64 = 21;
 pub(crate) const PUT_BYTES: u64 = 33;
-pub(crate) const KEY_BYTES: u64 = 42;
+pub(crate) const KEY_BYTES: u64 = 50;
 /// So that every change fits a block of the stored map.
 pub(crate) const MAX_MOVES: usize = 100;
 pub(crate) const MOVE_BYTES: u64 = 36;
@@ -24,13 +24,14 @@ const NAME: u8 = 1;
 const DROP: u8 = 2;
 const RESIZE: u8 = 3;
 const PUT: u8 = 4;
-const KEY: u8 = 5;
+const KEY_WITHOUT_DIGEST: u8 = 5;
 const FORK: u8 = 6;
 const INHERIT: u8 = 7;
 const SNAPSHOT: u8 = 8;
 const DROP_SNAPSHOT: u8 = 9;
 const RESERVE_IDS: u8 = 10;
 const MOVE: u8 = 11;
+const KEY: u8 = 12;
 
 impl Change {
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
@@ -75,9 +76,10 @@ impl Change {
                     out.put_u64_le(to.0);
                 }
             }
-            Self::Key { version, key } => {
+            Self::Key { version, key, digest } => {
                 out.put_u8(KEY);
                 out.put_u64_le(version.0);
+                out.put_u64_le(digest.map_or(0, Digest::get));
                 put_short(out, key.as_bytes());
             }
             Self::Snapshot { version, name, unix_seconds } => {
@@ -119,10 +121,14 @@ impl Change {
                 let page = PageId { table, number };
                 if tag == PUT { Self::Put { page, entry } } else { Self::Inherit { page, entry } }
             }
-            KEY => match (get_version(input)?, Key::new(get_short(input)?)) {
-                (version, Some(key)) => Self::Key { version, key },
-                (_, None) => return damaged("a key is too long"),
+            KEY => Self::Key {
+                version: get_version(input)?,
+                digest: Digest::new(input.try_get_u64_le()?),
+                key: get_key(input)?,
             },
+            KEY_WITHOUT_DIGEST => {
+                Self::Key { version: get_version(input)?, key: get_key(input)?, digest: None }
+            }
             FORK => Self::Fork {
                 table: get_table(input)?,
                 version: get_version(input)?,
@@ -158,6 +164,10 @@ fn put_placed(out: &mut Vec<u8>, page: PageNo, entry: Entry) {
 fn get_short<'a>(input: &mut &'a [u8]) -> Result<&'a [u8]> {
     let len = usize::from(input.try_get_u8()?);
     input.split_off(..len).map_or_else(|| damaged("a name or a key is cut short"), Ok)
+}
+
+fn get_key(input: &mut &[u8]) -> Result<Key> {
+    Key::new(get_short(input)?).map_or_else(|| damaged("a key is too long"), Ok)
 }
 
 pub(super) fn get_name(input: &mut &[u8]) -> Result<Arc<str>> {

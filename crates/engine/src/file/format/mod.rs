@@ -35,5 +35,10 @@ pub(crate) fn checksum(bytes: &[u8]) -> u64 {
 
 /// Half as wide as the others, because the map keeps one for each page.
 pub(crate) fn page_checksum(page: &[u8]) -> u32 {
-    checksum(page) as u32
+    page_checksum_of(checksum(page))
+}
+
+/// The same, from the page's whole [`checksum`].
+pub(crate) fn page_checksum_of(whole: u64) -> u32 {
+    whole as u32
 }

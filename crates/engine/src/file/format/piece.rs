@@ -7,7 +7,7 @@ use bytes::{Buf, BufMut};
 use super::change::{get_name, get_table, get_version, local_slot, put_short};
 use crate::{
     Result,
-    map::{Change, Entry, LEAF_PAGES, Leaf, Piece, Span, TableState},
+    map::{Change, Cuts, Entry, LEAF_PAGES, Leaf, Piece, Span, TableState},
 };
 
 /// An entry's size. A node without its entries takes no more, nor does a reference to one.
@@ -19,7 +19,8 @@ const LEAF: u8 = 32;
 const BRANCH: u8 = 33;
 const NUMBER: u8 = 34;
 const AGAIN: u8 = 35;
-const TABLE: u8 = 36;
+const TABLE_WITHOUT_CUTS: u8 = 36;
+const TABLE: u8 = 37;
 
 impl Piece {
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
@@ -44,6 +45,11 @@ impl Piece {
                 out.put_u64_le(table.forked_at.0);
                 out.put_u64_le(table.page_count);
                 put_short(out, table.name.as_bytes());
+                out.put_u8(table.cuts.iter().count() as u8);
+                for cut in table.cuts.iter() {
+                    out.put_u64_le(cut.version.0);
+                    out.put_u64_le(cut.page_count);
+                }
             }
             Self::Change(change) => change.encode(out),
         }
@@ -66,19 +72,33 @@ impl Piece {
             },
             NUMBER => Self::Number,
             AGAIN => Self::Again(input.try_get_u64_le()?),
-            TABLE => Self::Table(Arc::new(TableState {
-                cuts: Default::default(),
-                id: get_table(input)?,
-                family: get_table(input)?,
-                version: get_version(input)?,
-                forked_at: get_version(input)?,
-                page_count: input.try_get_u64_le()?,
-                name: get_name(input)?,
-                pages: Default::default(),
-            })),
+            TABLE => {
+                let mut table = decode_table(input)?;
+                for _ in 0..input.try_get_u8()? {
+                    table.cuts.note(get_version(input)?, input.try_get_u64_le()?);
+                }
+                Self::Table(Arc::new(table))
+            }
+            TABLE_WITHOUT_CUTS => {
+                let table = decode_table(input)?;
+                let cuts = Cuts::unknown_through(table.version);
+                Self::Table(Arc::new(TableState { cuts, ..table }))
+            }
             _ => Self::Change(Change::decode(tag, input)?),
         })
     }
+}
+
+fn decode_table(input: &mut &[u8]) -> Result<TableState> {
+    Ok(TableState {
+        id: get_table(input)?,
+        family: get_table(input)?,
+        version: get_version(input)?,
+        forked_at: get_version(input)?,
+        page_count: input.try_get_u64_le()?,
+        name: get_name(input)?,
+        ..TableState::default()
+    })
 }
 
 fn encode_leaf(leaf: &Leaf, out: &mut Vec<u8>) {

@@ -12,7 +12,7 @@ use super::{
 use crate::{Error, Result, Version, error::damaged, options::check_page_size};
 
 const MAGIC: [u8; 8] = *b"eevadata";
-pub(crate) const FORMAT_VERSION: u32 = 2;
+pub(crate) const FORMAT_VERSION: u32 = 3;
 /// In every format version the checksum is here, so that damage is not mistaken for a new format.
 const CHECKSUM_OFFSET: usize = ALIGNMENT - 8;
 /// Far above what a store can reach, and low enough that no sum overflows.

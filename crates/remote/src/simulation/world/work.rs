@@ -88,8 +88,20 @@ impl World<'_> {
         let is_lagging = life.process.options.lag.is_some();
         self.record(step.clone(), version);
         let task = tokio::spawn(async move { step.run(&store, None).await });
-        let (task, _) = life.pending.insert((task, (is_synced && !is_lagging).then_some(version)));
-        let outcome = task.await.unwrap();
+        life.pending = Some((task, (is_synced && !is_lagging).then_some(version)));
+        // What a reader has seen of a synced commit must last, acknowledged or not.
+        let outcome = loop {
+            tokio::task::yield_now().await;
+            match model::newest_shown(&life.store).await {
+                Ok(shown) if is_synced && shown >= version => self.require_kept(life, version),
+                Ok(_) if is_synced => self.tally.note("reads beside a synced commit"),
+                _ => {}
+            }
+            let (task, _) = life.pending.as_mut().unwrap();
+            if let Ok(outcome) = tokio::time::timeout(Duration::from_millis(1), task).await {
+                break outcome.unwrap();
+            }
+        };
         life.pending = None;
 
         let (answer, table) = outcome?;
@@ -98,15 +110,21 @@ impl World<'_> {
             self.versions.insert(version) && table.is_none_or(|id| self.table_ids.insert(id)),
             "{version} or {table:?} recurs"
         );
+        if is_synced {
+            self.require_kept(life, version);
+        }
+        Ok(())
+    }
+
+    /// Notes that the last commit, which is synced, must survive.
+    fn require_kept(&mut self, life: &mut Life, version: Version) {
         let (machine, entry) = (&mut life.process.machine, self.history.len() - 1);
-        match (is_synced, is_lagging) {
-            (false, _) => {}
-            (true, false) => self.in_remote = entry,
-            (true, true) => {
+        match life.process.options.lag {
+            None => self.in_remote = entry,
+            Some(_) => {
                 (self.in_log, machine.logged) = (Some((machine.number, entry)), Some(version))
             }
         }
-        Ok(())
     }
 
     async fn checkpoint(&mut self, life: &Life) -> Result<()> {

@@ -15,17 +15,23 @@ use crate::{
 
 /// The most that a page's number, version, checksum, tags and lengths take.
 const PAGE_OVERHEAD_BYTES: usize = 32;
-/// The same for a reply's prefix, id and hit count.
+/// The most that `image` takes, which only a page without data has.
+const IMAGE_BYTES: usize = 8;
+/// The most that a reply's prefix, id and hit count take.
 const REPLY_OVERHEAD_BYTES: usize = 32;
 /// A nested length that is known only afterwards is written as a varint of this fixed width.
 const LENGTH_BYTES: usize = 4;
 
 pub(crate) fn reply_bytes(pages: usize, data_bytes: usize) -> usize {
-    REPLY_OVERHEAD_BYTES + pages * (PAGE_OVERHEAD_BYTES + data_bytes)
+    REPLY_OVERHEAD_BYTES + pages * page_bytes(data_bytes)
 }
 
 pub(crate) fn pages_fitting(bytes: usize, data_bytes: usize) -> usize {
-    (bytes - REPLY_OVERHEAD_BYTES) / (PAGE_OVERHEAD_BYTES + data_bytes)
+    (bytes - REPLY_OVERHEAD_BYTES) / page_bytes(data_bytes)
+}
+
+fn page_bytes(data_bytes: usize) -> usize {
+    PAGE_OVERHEAD_BYTES + data_bytes.max(IMAGE_BYTES)
 }
 
 /// One or more framed messages, and the memory that they are charged.
@@ -76,12 +82,17 @@ impl<'a> PagesEncoder<'a> {
         Self { out, start, nested_length_at }
     }
 
-    pub(crate) fn push(&mut self, PageRef { number, version, checksum, data, .. }: PageRef<'_>) {
+    pub(crate) fn push(
+        &mut self,
+        PageRef { number, version, checksum, image, data, .. }: PageRef<'_>,
+    ) {
         let varints = [number.0, version.0, data.len() as u64];
         let checksum = data.is_empty().then_some(checksum);
         let len = varints.iter().map(|value| 1 + encoded_len_varint(*value)).sum::<usize>()
             + data.len()
-            + checksum.map_or(0, |checksum| fixed32::encoded_len(4, &checksum));
+            + checksum.map_or(0, |checksum| {
+                fixed32::encoded_len(4, &checksum) + 1 + encoded_len_varint(image)
+            });
         encode_key(1, WireType::LengthDelimited, self.out);
         encode_varint(len as u64, self.out);
         put_varint_field(1, number.0, self.out);
@@ -91,6 +102,7 @@ impl<'a> PagesEncoder<'a> {
         self.out.extend_from_slice(data);
         if let Some(checksum) = checksum {
             fixed32::encode(4, &checksum, self.out);
+            put_varint_field(5, image, self.out);
         }
     }
 

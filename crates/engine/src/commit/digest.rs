@@ -1,0 +1,61 @@
+//! Hashing what a commit asks for. Digests are stored, so the result must never change.
+
+use super::describe::Condition;
+use crate::{PageId, TableId, Version, file::format::checksum, map::Digest};
+
+/// Gives the same digest however the commit is divided into parts.
+#[derive(Default)]
+pub(super) struct Digester {
+    writes: u64,
+    resizes: u64,
+    /// A sum, since their order means nothing.
+    conditions: u64,
+}
+
+fn hash(fields: [u64; 4]) -> u64 {
+    checksum(fields.map(u64::to_le_bytes).as_flattened())
+}
+
+impl Digester {
+    /// `page_hash` is the whole 64-bit checksum of the page.
+    pub(super) fn add_write(&mut self, page: PageId, page_hash: u64) {
+        self.writes = hash([self.writes, page.table.0.into(), page.number.0, page_hash]);
+    }
+
+    pub(super) fn add_resize(&mut self, table: TableId, page_count: u64) {
+        self.resizes = hash([self.resizes, table.0.into(), page_count, 0]);
+    }
+
+    pub(super) fn add_condition(&mut self, condition: Condition) {
+        let fields = match condition {
+            Condition::Page(page, Version(version)) => {
+                [1, page.table.0.into(), page.number.0, version]
+            }
+            Condition::Table(table, Version(version)) => [2, table.0.into(), 0, version],
+            Condition::Size(table, page_count) => [3, table.0.into(), 0, page_count],
+        };
+        self.conditions = self.conditions.wrapping_add(hash(fields));
+    }
+
+    pub(super) fn finish(&self) -> Digest {
+        Digest::new(hash([self.writes, self.resizes, self.conditions, 0])).unwrap_or(Digest::MIN)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::PageNo;
+
+    #[test]
+    fn a_digest_stays_what_stores_have_recorded() {
+        let (mut digester, table) = (Digester::default(), TableId(1));
+        let page = PageId { table, number: PageNo(2) };
+        digester.add_write(page, 3);
+        digester.add_resize(table, 4);
+        digester.add_condition(Condition::Page(page, Version(5)));
+        digester.add_condition(Condition::Table(table, Version(6)));
+        digester.add_condition(Condition::Size(table, 7));
+        assert_eq!(digester.finish().get(), 11_515_160_155_538_346_208);
+    }
+}

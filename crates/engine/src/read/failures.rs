@@ -1,0 +1,62 @@
+//! Reads that failed: all are counted, and few are logged, since a client may repeat one at will.
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::{Duration, Instant},
+};
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+
+use crate::{Error, PageId};
+
+/// In this time, a page is logged once and at most `MAX_LOGGED_PAGES` are.
+const QUIET_TIME: Duration = Duration::from_secs(3600);
+const MAX_LOGGED_PAGES: usize = 100;
+
+#[derive(Default)]
+pub(crate) struct ReadFailures {
+    count: AtomicU64,
+    logged: Mutex<HashMap<PageId, Instant>>,
+}
+
+impl ReadFailures {
+    pub(crate) fn count(&self) -> u64 {
+        self.count.load(Relaxed)
+    }
+
+    pub(super) fn record(&self, page: PageId, error: &Error) {
+        let failed_reads = self.count.fetch_add(1, Relaxed) + 1;
+        if self.should_log(page, Instant::now()) {
+            tracing::error!(table = %page.table, page = %page.number, failed_reads, "{error}");
+        }
+    }
+
+    fn should_log(&self, page: PageId, now: Instant) -> bool {
+        let mut logged = self.logged.lock();
+        logged.retain(|_, time| now.duration_since(*time) < QUIET_TIME);
+        let is_news = logged.len() < MAX_LOGGED_PAGES && !logged.contains_key(&page);
+        if is_news {
+            logged.insert(page, now);
+        }
+        is_news
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{PageNo, TableId};
+
+    #[test]
+    fn neither_repeats_nor_many_pages_flood_the_log() {
+        let (failures, now) = (ReadFailures::default(), Instant::now());
+        let logged = |pages: &mut dyn Iterator<Item = u64>, time| {
+            let pages = pages.map(|page| PageId { table: TableId(1), number: PageNo(page) });
+            pages.filter(|page| failures.should_log(*page, time)).count()
+        };
+        assert_eq!(logged(&mut [7; 1000].into_iter(), now), 1);
+        assert_eq!(logged(&mut (0..1000), now), MAX_LOGGED_PAGES - 1);
+        assert_eq!(logged(&mut (7..8), now + QUIET_TIME), 1);
+    }
+}

@@ -1,0 +1,45 @@
+//! Following the commits to chosen tables.
+
+use super::{Reader, Shelf};
+use crate::{Result, TableId, Version, map::Subscriber};
+use std::sync::Arc;
+
+/// Tells which of some tables have changed. It queues nothing, and costs commits to other tables nothing.
+pub struct Subscription<'a> {
+    shelf: &'a Shelf,
+    tables: Vec<TableId>,
+    subscriber: Arc<Subscriber>,
+    /// That of the last reader given out.
+    reported: Version,
+}
+
+impl<'a> Subscription<'a> {
+    pub(crate) fn new(shelf: &'a Shelf, tables: Vec<TableId>) -> Self {
+        let subscriber = shelf.views.subscribe(&tables);
+        Self { shelf, tables, subscriber, reported: Version(0) }
+    }
+
+    /// A [fixed](Reader::fixed) reader of the visible state, and the tables that may differ from what the
+    /// last call's reader showed. The first call names them all.
+    pub fn take(&mut self) -> (Reader<'a>, Vec<TableId>) {
+        // A commit is noted before it is visible, so none that the reader shows is missed.
+        let reader = Reader::latest(self.shelf).fixed();
+        self.reported = reader.version();
+        (reader, self.subscriber.take_through(self.reported))
+    }
+
+    /// Waits until [`take`](Self::take) may have something new.
+    pub async fn changed(&self) -> Result<()> {
+        let change = async {
+            self.subscriber.until_changed().await;
+            self.shelf.views.until_visible(Version(self.reported.0 + 1)).await;
+        };
+        self.shelf.monitor.unless_stopped(change).await
+    }
+}
+
+impl Drop for Subscription<'_> {
+    fn drop(&mut self) {
+        self.shelf.views.unsubscribe(&self.tables, &self.subscriber);
+    }
+}

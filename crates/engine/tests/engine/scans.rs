@@ -1,0 +1,97 @@
+//! Scans show one state, and all that has changed.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use eeva_engine::{Commit, Error, Result, Scan, ScanOptions, Store, TableId, Version};
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+
+use crate::support::*;
+
+/// The stamps of the rest of a scan, by page.
+fn rest_of(mut scan: Scan) -> Result<BTreeMap<u64, u64>> {
+    let mut pages = BTreeMap::new();
+    while block_on(scan.next(5, |page| _ = pages.insert(page.number.0, stamp_of(page.data))))?
+        .is_some()
+    {}
+    Ok(pages)
+}
+
+fn changed_since(store: &Store, table: TableId, version: Version) -> Result<BTreeMap<u64, u64>> {
+    let mut options = ScanOptions::default();
+    options.newer_than = Some(version);
+    rest_of(store.scan(table, options)?)
+}
+
+fn cut(store: &Store, table: TableId, page_count: u64) {
+    block_on(store.commit(Commit::default().resize(table, page_count).clone())).unwrap();
+}
+
+#[test]
+fn a_scan_without_a_snapshot_shows_the_state_at_its_start() {
+    let (_disk, store, table) = fresh(|_| {});
+    write(&store, table, 0..100, 1).unwrap();
+    let mut scan = store.scan(table, ScanOptions::default()).unwrap();
+    block_on(scan.next(1, |_| {})).unwrap();
+    write(&store, table, [0, 99], 2).unwrap();
+    block_on(store.drop_table(table)).unwrap();
+    assert_eq!(rest_of(scan).unwrap(), (1..100).map(|page| (page, 1)).collect());
+    assert_eq!((store.stats().open_snapshots, page_slots(&store)), (0, 0));
+}
+
+#[test]
+fn a_scan_outlasts_its_snapshot_unless_the_table_has_changed() {
+    let (_disk, store, table) = fresh(|options| options.snapshot_timeout = Duration::from_secs(1));
+    let other = block_on(store.create_table("other")).unwrap().id;
+    [table, other].into_iter().for_each(|table| _ = write(&store, table, 0..3, 1).unwrap());
+    let [unchanged, changed] = [table, other].map(|it| store.scan(it, Default::default()).unwrap());
+    write(&store, other, [2], 2).unwrap();
+    eventually(|| store.stats().open_snapshots == 0);
+    assert_eq!(rest_of(unchanged).unwrap().len(), 3);
+    assert!(matches!(rest_of(changed), Err(Error::NoSuchSnapshot)));
+}
+
+#[test]
+fn newer_than_brings_any_old_copy_up_to_date_through_cuts_and_restarts() {
+    for seed in 0..10 {
+        let mut rng = SmallRng::seed_from_u64(seed);
+        let (mut disk, mut store, table) = fresh(|_| {});
+        let mut copies = Vec::new();
+        for stamp in 1..40 {
+            match rng.random_range(0..8) {
+                0..3 => cut(&store, table, rng.random_range(0..200)),
+                3 => {
+                    if rng.random() {
+                        store.close().unwrap();
+                    }
+                    disk = disk.after_power_loss();
+                    store = open(&disk, small_options()).unwrap();
+                }
+                _ => {
+                    let first = rng.random_range(0..130);
+                    write(&store, table, first..first + rng.random_range(1..70), stamp).unwrap();
+                }
+            }
+            let now = rest_of(store.scan(table, ScanOptions::default()).unwrap()).unwrap();
+            copies.push((store.version(), now.clone()));
+            let (version, mut copy) = copies[rng.random_range(0..copies.len())].clone();
+            copy.extend(changed_since(&store, table, version).unwrap());
+            let is_right = |(page, stamp): (&u64, &u64)| copy.get(page).unwrap_or(&0) == stamp;
+            assert!(now.iter().all(is_right), "seed {seed}, step {stamp}");
+        }
+    }
+}
+
+#[test]
+fn newer_than_lists_no_gap_of_a_sparse_table_unless_it_was_cut() {
+    let (disk, store, table) = fresh(|_| {});
+    let version = write(&store, table, [0, 1 << 40], 1).unwrap();
+    write(&store, table, [5], 2).unwrap();
+    store.close().unwrap();
+    let store = open(&disk, small_options()).unwrap();
+    assert_eq!(changed_since(&store, table, version).unwrap(), [(5, 2)].into());
+
+    cut(&store, table, 1);
+    write(&store, table, [1 << 41], 3).unwrap();
+    assert!(matches!(changed_since(&store, table, version), Err(Error::Exhausted(_))));
+    assert_eq!(changed_since(&store, table, Version(0)).unwrap(), [(0, 1), (1 << 41, 3)].into());
+}
