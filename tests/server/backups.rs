@@ -295,3 +295,90 @@ async fn format_1_restores() {
         pages.iter().map(|page| (page.number, page.version, stamp_of(page))).collect();
     assert_eq!(pages, [(0, 2, 1), (1, 3, 2), (2, 2, 1), (9, 3, 2)]);
 }
+
+/// Two pages that differ, and have the same 32-bit checksum.
+fn colliding_pages() -> [bytes::Bytes; 2] {
+    let page = |counter: u64| [&counter.to_le_bytes()[..], &[0; PAGE_SIZE - 8]].concat();
+    let mut seen = std::collections::HashMap::new();
+    let mut pairs = (1..).filter_map(|counter| {
+        let checksum = twox_hash::XxHash3_64::oneshot(&page(counter)) as u32;
+        Some([seen.insert(checksum, counter)?, counter])
+    });
+    pairs.next().unwrap().map(|counter| page(counter).into())
+}
+
+async fn fork(stub: &mut Stub, table: u32, name: &str, snapshot: u64) -> u32 {
+    let forks = vec![TableFork { table, name: name.into() }];
+    stub.fork(ForkRequest { forks, snapshot }).await.unwrap().into_inner().tables[0].id
+}
+
+async fn assert_restores_exactly(server: &Server, place: &Path) -> Value {
+    let summary = back_up(server, place);
+    let copy = restored(place, &[]);
+    assert!(contents(&mut stub(&copy).await).await == contents(&mut stub(server).await).await);
+    summary
+}
+
+#[tokio::test]
+async fn relatives_keep_their_own_pages_when_version_and_checksum_agree() {
+    let (server, mut stub) = filled(&[], 50).await;
+    let (place, other_place) = (server.scratch("backups"), server.scratch("other"));
+    let twin = fork(&mut stub, 1, "twin", 0).await;
+    let writes = [1, twin].into_iter().zip(colliding_pages());
+    let writes = writes.map(|(table, data)| Write { table, page: 0, data }).collect();
+    stub.commit(CommitRequest { writes, ..Default::default() }).await.unwrap();
+    assert_eq!(assert_restores_exactly(&server, &place).await["copied_pages"], 51);
+    assert_eq!(assert_restores_exactly(&server, &place).await["copied_pages"], 0);
+
+    // One place learns only of the first of the two. Then only the second is left, under a new id.
+    let open = stub.open_snapshot(OpenSnapshotRequest::default()).await.unwrap().into_inner();
+    stub.drop_table(DropTableRequest { table: twin }).await.unwrap();
+    back_up(&server, &other_place);
+    fork(&mut stub, twin, "revived", open.snapshot).await;
+    stub.drop_table(DropTableRequest { table: 1 }).await.unwrap();
+    assert_eq!(assert_restores_exactly(&server, &other_place).await["copied_pages"], 1);
+    assert_eq!(assert_restores_exactly(&server, &place).await["copied_pages"], 0);
+}
+
+#[tokio::test]
+async fn a_backup_finds_a_rotten_chunk_and_sends_it_again() {
+    let (server, mut stub) = filled(&[], 50).await;
+    let place = server.scratch("backups");
+    back_up(&server, &place);
+    let chunk = files_in(place.join("chunks")).remove(0);
+    let mut bytes = fs::read(&chunk).unwrap();
+    bytes[20] ^= 1;
+    fs::write(chunk, bytes).unwrap();
+    stub.commit(writing([0], 2)).await.unwrap();
+    assert_eq!(assert_restores_exactly(&server, &place).await["copied_pages"], 50);
+}
+
+#[tokio::test]
+async fn a_damaged_page_is_marked_as_lost_and_all_else_is_saved() {
+    let (mut server, mut stub) = filled(&["--warm-restart", "off"], 50).await;
+    let place = server.scratch("backups");
+    let whole = back_up(&server, &place)["version"].clone();
+    stub.commit(writing([7], 2)).await.unwrap();
+    stub.commit(writing([6, 8], 3)).await.unwrap();
+    crate::visibility::damage_page(&mut server, 2);
+    for _ in 0..2 {
+        let said = failure_of(server.command(&["backup"]).arg("--to").arg(&place));
+        assert!(
+            said.contains("all but 1 page") && said.contains("page 7 of table \"table\""),
+            "{said}"
+        );
+    }
+    let prune = ["backups", "prune", "--keep-last", "1", "--json", "--from"];
+    let pruned = eeva().args(prune).arg(&place).output().unwrap().stdout;
+    assert_eq!(serde_json::from_slice::<Value>(&pruned).unwrap()["kept_versions"][0], whole);
+
+    let directory = tempfile::tempdir().unwrap();
+    assert!(failure_of(&mut restore(&place, &directory.path().join("store"))).contains("page 7"));
+    let copy = Server::start_in(directory, &[], |_| {});
+    let mut restored = self::stub(&copy).await;
+    assert_eq!(stamps(&mut restored, [5, 6, 8]).await.unwrap(), [1, 3, 3]);
+    assert_status(stamps(&mut restored, [7]).await, tonic::Code::DataLoss, "page 7");
+
+    self::stub(&server).await.commit(writing([7], 4)).await.unwrap();
+    assert_eq!(assert_restores_exactly(&server, &place).await["copied_pages"], 1);
+}

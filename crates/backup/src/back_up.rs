@@ -3,7 +3,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use eeva_client::{Access, Client, Snapshot};
+use eeva_client::{Client, Snapshot};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
@@ -12,8 +12,9 @@ use crate::{
     blocking,
     manifest::{Chunk, FORMAT_VERSION, Manifest, Run, Table},
     names::{self, CHUNKS, MANIFESTS, PENDING},
-    plan::{Plan, Source},
+    plan::Plan,
     seal,
+    source::Source,
     stock::Stock,
 };
 
@@ -24,7 +25,8 @@ const SNAPSHOT_RENEWAL: Duration = Duration::from_millis(500);
 /// Copies the server's store, as of one durable commit, while the server goes on serving.
 ///
 /// Only pages that the place lacks are sent: those that are in neither its latest backup nor an
-/// interrupted one since, or whose chunk is missing or was found damaged.
+/// interrupted one since, or whose chunk is missing or damaged. A share of the old chunks is read back to
+/// find such damage. Pages that the server can't read are left out: see [`Summary::lost_pages`].
 pub async fn back_up(
     client: &Client,
     place: &Place,
@@ -33,12 +35,14 @@ pub async fn back_up(
     let store_id: String =
         client.info().store_id.iter().map(|byte| format!("{byte:02x}")).collect();
     place.claim(&store_id).await?;
-    let base = Base::load(place).await?;
+    let mut base = Base::load(place).await?;
+    let verified_through = base.verify_some(place).await?;
     let snapshot = client.lasting_snapshot().await?;
     let mut job = Job {
         place,
         snapshot: &snapshot,
         store_id,
+        verified_through,
         time: names::format_time(SystemTime::now()),
         page_size: client.page_size(),
         copied_pages: 0,
@@ -63,6 +67,7 @@ struct Job<'a> {
     place: &'a Place,
     snapshot: &'a Snapshot,
     store_id: String,
+    verified_through: String,
     time: String,
     page_size: usize,
     copied_pages: u64,
@@ -112,6 +117,7 @@ impl Job<'_> {
             time: Some(self.time.clone()),
             version: self.snapshot.version().0,
             page_size: self.page_size,
+            verified_through: self.verified_through.clone(),
             ..Manifest::default()
         }
     }
@@ -126,8 +132,10 @@ impl Job<'_> {
         let pages: u64 = fresh.iter().map(|chunk| chunk.pages.len() as u64).sum();
         let mut done = Progress { done_bytes: 0, total_bytes: pages * self.page_size as u64 };
         let (job, sources, mut transferred_bytes) = (&*self, &sources, 0);
-        let sends = stream::iter(fresh).map(|fresh| async move {
-            job.send(sources, &fresh.pages, sequence).await.map(|sent| (fresh.index, sent))
+        let planned = |index: u32| std::mem::take(&mut manifest.chunks[index as usize]);
+        let planned: Vec<_> = fresh.iter().map(|fresh| fresh.index).map(planned).collect();
+        let sends = stream::iter(fresh.into_iter().zip(planned)).map(|(fresh, chunk)| async move {
+            job.send(sources, &fresh.pages, chunk, sequence).await.map(|sent| (fresh.index, sent))
         });
         let mut sends = sends.buffer_unordered(CHUNKS_IN_FLIGHT);
         while let Some((index, (chunk, bytes))) = sends.try_next().await? {
@@ -142,20 +150,24 @@ impl Job<'_> {
         Ok(manifest)
     }
 
-    /// Also returns the bytes that went to the place.
+    /// `planned` has the checksums that the server has listed. Also returns the bytes that went to the place.
     async fn send(
         &self,
         sources: &[Source],
         pages: &[(usize, u64)],
+        planned: Chunk,
         sequence: u64,
     ) -> Result<(Chunk, u64)> {
-        let (data, tables) = self.read(sources, pages).await?;
+        let (data, tables, lost) = self.read(sources, pages).await?;
         let page_size = self.page_size;
         let pack =
             move || (seal::seal(&data), data.chunks(page_size).map(seal::page_checksum).collect());
-        let (sealed, page_checksums) = blocking(pack).await;
+        let (sealed, mut page_checksums): (_, Vec<_>) = blocking(pack).await;
+        for &offset in &lost {
+            page_checksums[offset as usize] = planned.page_checksums[offset as usize];
+        }
         let (checksum, packed) = sealed?;
-        let chunk = Chunk { checksum, bytes: packed.len() as u64, page_checksums };
+        let chunk = Chunk { checksum, bytes: packed.len() as u64, page_checksums, lost };
         self.place.require_claimed(&self.store_id).await?;
         // This comes first, so that a prune spares the chunk. It also lets a rerun resume.
         let pending = Manifest { chunks: vec![chunk.clone()], tables, ..self.empty_manifest() };
@@ -168,33 +180,31 @@ impl Job<'_> {
         Ok((chunk, bytes))
     }
 
-    /// Returns the pages' bytes, and where each page is among them.
+    /// Returns the pages' bytes, where each page is among them, and the offsets of the lost ones.
     async fn read(
         &self,
         sources: &[Source],
         pages: &[(usize, u64)],
-    ) -> Result<(Vec<u8>, Vec<Table>)> {
-        let (mut data, mut tables) = (Vec::new(), Vec::new());
+    ) -> Result<(Vec<u8>, Vec<Table>, Vec<u32>)> {
+        let (mut data, mut tables, mut lost) = (Vec::new(), Vec::new(), Vec::new());
         for of_one_table in pages.chunk_by(|a, b| a.0 == b.0) {
-            let from @ Source { snapshot, table: source, .. } = &sources[of_one_table[0].0];
+            let from @ Source { table: source, .. } = &sources[of_one_table[0].0];
             let numbers = Vec::from_iter(of_one_table.iter().map(|page| page.1));
             let mut table =
                 Table { id: source.id.0, family: Some(source.family.0), ..Table::default() };
-            let read = snapshot.read(source.id, &numbers, Access::Scan).await;
-            for page in read.map_err(|error| from.explain(error))?.pages {
+            for (&first_page, page) in numbers.iter().zip(from.read(&numbers).await?) {
                 let offset = (data.len() / self.page_size) as u32;
-                table.push(Run {
-                    first_page: page.number,
-                    pages: 1,
-                    version: page.version.0,
-                    chunk: 0,
-                    offset,
-                });
-                data.extend_from_slice(&page.data);
+                let Some((version, bytes)) = page else {
+                    lost.push(offset);
+                    data.resize(data.len() + self.page_size, 0);
+                    continue;
+                };
+                table.push(Run { first_page, pages: 1, version: version.0, chunk: 0, offset });
+                data.extend_from_slice(&bytes);
             }
             tables.push(table);
         }
-        Ok((data, tables))
+        Ok((data, tables, lost))
     }
 
     async fn tidy(&self, sequence: u64, replaced_manifests: Vec<String>) -> Result<()> {
@@ -212,6 +222,7 @@ impl Job<'_> {
             named_snapshots: manifest.snapshots.len() as u64,
             pages: manifest.pages(),
             copied_pages: self.copied_pages,
+            lost_pages: manifest.lost_pages(),
             transferred_bytes: self.transferred_bytes,
         }
     }

@@ -4,15 +4,19 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
     CHUNKS_IN_FLIGHT, Place, Result, blocking,
-    index::{Identity, Index, Spot},
+    index::{Candidate, Index, Listing, Spot},
     manifest::{Chunk, Manifest, Run},
     names::{MANIFESTS, ManifestName, PENDING},
     place::unless_damaged,
     seal::page_checksum,
     stock::{Stock, note_damaged},
+    verify::examine,
 };
 
 const PENDING_IN_FLIGHT: usize = 16;
+/// Each backup reads back one in so many of the stored bytes that it may reuse, and at least the minimum.
+const VERIFIED_SHARE: u64 = 100;
+const MIN_VERIFIED_BYTES: u64 = 256 << 20;
 
 pub(crate) struct Base {
     /// For the backup that is being made.
@@ -65,21 +69,58 @@ impl Base {
         self.chunks.append(&mut manifest.chunks);
         for table in manifest.all_tables_mut() {
             for run in std::mem::take(&mut table.runs) {
-                self.index.add(table.family(), Run { chunk: first_chunk + run.chunk, ..run });
+                self.index.add(
+                    table.family(),
+                    table.id,
+                    Run { chunk: first_chunk + run.chunk, ..run },
+                );
             }
         }
     }
 
-    /// Where this page was stored: in a chunk that is usable, if there is one.
-    pub(crate) fn find(&self, page: Identity, is_usable: impl Fn(u32) -> bool) -> Option<Spot> {
-        let spots = || self.index.find(page, &self.chunks);
-        spots().find(|(chunk, _)| is_usable(*chunk)).or_else(|| spots().next())
+    /// Reads back the next share of the chunks, and stops relying on those that are damaged. Returns the
+    /// checksum after which the next backup goes on.
+    pub(crate) async fn verify_some(&mut self, place: &Place) -> Result<String> {
+        let after = self.latest.as_ref().map_or("", |latest| &latest.verified_through);
+        let usable = self.chunks.iter().filter(|chunk| self.stock.has(chunk));
+        let due = next_to_verify(usable.collect(), after, MIN_VERIFIED_BYTES);
+        let examined = stream::iter(&due).map(|chunk| examine(place, &self.stock, &chunk.checksum));
+        let examined: Vec<_> = examined.collect().await;
+        stream::iter(examined).buffer_unordered(CHUNKS_IN_FLIGHT).try_collect::<Vec<_>>().await?;
+        let through = due.last().map(|chunk| chunk.checksum.clone()).unwrap_or_default();
+        if !due.is_empty() {
+            self.stock = Stock::take_with_prunes(place).await?;
+        }
+        Ok(through)
     }
 
-    pub(crate) fn is_usable(&self, chunk: u32) -> bool {
-        let chunk = &self.chunks[chunk as usize];
-        !chunk.page_checksums.is_empty() && self.stock.has(chunk)
+    pub(crate) fn candidates(&self, page: Listing) -> impl Iterator<Item = Candidate> {
+        self.index.find(page, &self.chunks)
     }
+
+    /// Whether the place can be relied on to give the page's bytes.
+    pub(crate) fn has(&self, (chunk, offset): Spot) -> bool {
+        let chunk = &self.chunks[chunk as usize];
+        !chunk.page_checksums.is_empty() && !chunk.has_lost(offset) && self.stock.has(chunk)
+    }
+
+    pub(crate) fn checksum_at(&self, (chunk, offset): Spot) -> Option<u64> {
+        self.chunks[chunk as usize].page_checksums.get(offset as usize).copied()
+    }
+}
+
+/// The chunks whose turn it is: those after `after` in the order of their checksums, and then from the first.
+fn next_to_verify<'a>(mut chunks: Vec<&'a Chunk>, after: &str, min_bytes: u64) -> Vec<&'a Chunk> {
+    chunks.sort_unstable_by_key(|chunk| (*chunk.checksum <= *after, &chunk.checksum));
+    chunks.dedup_by_key(|chunk| &chunk.checksum);
+    let total_bytes = chunks.iter().fold(0, |sum: u64, chunk| sum.saturating_add(chunk.bytes));
+    let mut left_bytes = min_bytes.max(total_bytes / VERIFIED_SHARE);
+    chunks.retain(|chunk| {
+        let is_due = left_bytes > 0;
+        left_bytes = left_bytes.saturating_sub(chunk.bytes);
+        is_due
+    });
+    chunks
 }
 
 /// Format 1 has no checksums of pages, so the first backup after one reads its chunks.
@@ -107,4 +148,28 @@ async fn learn_checksums(place: &Place, stock: &mut Stock, manifest: &mut Manife
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::*;
+
+    #[test]
+    fn backups_verify_every_chunk_in_turn() {
+        let chunk = |n| Chunk { checksum: format!("{n:04}"), bytes: 10, ..Chunk::default() };
+        let chunks = Vec::from_iter((0..1000).map(chunk));
+        // The minimum decides, and then the share.
+        for (min_bytes, each_time) in [(295, 30), (1, 10)] {
+            let (mut after, mut verified) = ("0500".to_owned(), HashSet::new());
+            for _ in 0..chunks.len().div_ceil(each_time) {
+                let due = next_to_verify(chunks.iter().collect(), &after, min_bytes);
+                assert_eq!(due.len(), each_time);
+                after.clone_from(&due[each_time - 1].checksum);
+                verified.extend(due.into_iter().map(|chunk| &chunk.checksum));
+            }
+            assert_eq!(verified.len(), chunks.len());
+        }
+    }
 }

@@ -27,6 +27,7 @@ mod restore;
 mod seal;
 #[cfg(test)]
 mod simulation;
+mod source;
 mod stock;
 mod verify;
 
@@ -34,6 +35,7 @@ pub use back_up::back_up;
 pub use eeva_objects::S3Options;
 pub use error::Error;
 pub use list::{Backup, list};
+pub use manifest::LostPage;
 pub use place::Place;
 pub use prune::{PruneOptions, Pruned, prune};
 pub use restore::restore;
@@ -68,6 +70,8 @@ pub struct Summary {
     pub pages: u64,
     /// Those of them that were copied this time.
     pub copied_pages: u64,
+    /// Those that the server could not read. They are marked as lost, and fail in a restored store too.
+    pub lost_pages: Vec<LostPage>,
     /// Bytes that went to or came from the place, after compression.
     pub transferred_bytes: u64,
 }

@@ -25,7 +25,7 @@ pub struct Backup {
     pub pages: u64,
     /// The size of its chunks as stored. Backups share chunks, so these do not add up.
     pub stored_bytes: u64,
-    /// Why it cannot be restored. Empty if nothing was found.
+    /// Why it cannot be restored whole. Empty if nothing was found.
     pub problems: Vec<String>,
 }
 
@@ -37,7 +37,12 @@ impl Backup {
     ) -> Result<Option<(Self, Manifest)>> {
         let (manifest, problems) = match place.get_manifest(MANIFESTS, name).await {
             Ok(None) => return Ok(None),
-            Ok(Some(manifest)) => (manifest, Vec::new()),
+            Ok(Some(manifest)) => {
+                let lost = manifest.lost_pages().into_iter();
+                let problems =
+                    lost.map(|page| format!("{page} is lost: the server could not read it"));
+                (manifest, problems.collect())
+            }
             Err(Error::Damaged(problem)) => {
                 (Manifest::default(), vec![format!("{problem}; put it back, or delete it")])
             }

@@ -1,5 +1,7 @@
 //! One backup: every table, and where each of its pages is.
 
+use std::{collections::HashSet, fmt};
+
 use serde::{Deserialize, Serialize};
 
 use crate::names::{ManifestName, format_time};
@@ -7,7 +9,7 @@ use crate::names::{ManifestName, format_time};
 /// The most page data in a chunk.
 pub(crate) const CHUNK_BYTES: usize = 8 << 20;
 
-pub(crate) const FORMAT_VERSION: u32 = 2;
+pub(crate) const FORMAT_VERSION: u32 = 3;
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Manifest {
@@ -23,6 +25,29 @@ pub(crate) struct Manifest {
     /// Oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) snapshots: Vec<NamedSnapshot>,
+    /// The checksum of the last old chunk that this backup read back. The next goes on after it.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub(crate) verified_through: String,
+}
+
+/// A page that a backup lacks, because the server could not read it. A shared one is named once.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct LostPage {
+    /// The name of its table.
+    pub table: String,
+    /// Its place in the table.
+    pub page: u64,
+    /// The named snapshot that the table is in, if it is in one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub snapshot: Option<String>,
+}
+
+impl fmt::Display for LostPage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "page {} of table {:?}", self.page, self.table)?;
+        self.snapshot.as_ref().map_or(Ok(()), |name| write!(f, " in snapshot {name:?}"))
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -39,9 +64,12 @@ pub(crate) struct Chunk {
     pub(crate) checksum: String,
     /// Its size as stored.
     pub(crate) bytes: u64,
-    /// Of each page in it. Empty in format 1.
+    /// Of each page in it. Empty in format 1. Only the low half for a lost page, and in format 2.
     #[serde(default)]
-    pub(crate) page_checksums: Vec<u32>,
+    pub(crate) page_checksums: Vec<u64>,
+    /// The offsets, in order, at which zeros stand for a page that could not be read.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) lost: Vec<u32>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -120,6 +148,24 @@ impl Manifest {
         self.needed_pages().into_iter().flatten().map(u64::from).sum()
     }
 
+    pub(crate) fn lost_pages(&self) -> Vec<LostPage> {
+        let named = self.snapshots.iter().map(|named| (Some(&named.name), &named.tables));
+        let (mut lost, mut seen) = (Vec::new(), HashSet::new());
+        for (snapshot, tables) in named.chain([(None, &self.tables)]) {
+            for table in tables {
+                for run in &table.runs {
+                    for (page, offset) in run.lost_pages(&self.chunks[run.chunk as usize]) {
+                        if seen.insert((run.chunk, offset)) {
+                            let (table, snapshot) = (table.name.clone(), snapshot.cloned());
+                            lost.push(LostPage { table, page, snapshot });
+                        }
+                    }
+                }
+            }
+        }
+        lost
+    }
+
     pub(crate) fn stored_bytes(&self) -> u64 {
         self.chunks.iter().fold(0, |sum, chunk| sum.saturating_add(chunk.bytes))
     }
@@ -143,7 +189,21 @@ impl Manifest {
     }
 }
 
+impl Chunk {
+    pub(crate) fn has_lost(&self, offset: u32) -> bool {
+        self.lost.contains(&offset)
+    }
+}
+
 impl Run {
+    /// Each with its offset in `chunk`, which is the run's.
+    fn lost_pages<'a>(&'a self, chunk: &'a Chunk) -> impl Iterator<Item = (u64, u32)> {
+        chunk.lost.iter().filter_map(|&offset| {
+            let index = offset.checked_sub(self.offset).filter(|index| *index < self.pages)?;
+            Some((self.first_page.saturating_add(index.into()), offset))
+        })
+    }
+
     /// The pages in its chunk up to its end.
     pub(crate) fn end_offset(&self) -> usize {
         self.offset as usize + self.pages as usize

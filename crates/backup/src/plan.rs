@@ -2,38 +2,19 @@
 
 use std::{collections::HashMap, time::SystemTime};
 
-use eeva_client::{Page, ScanRange, Snapshot, TableId, Version};
+use eeva_client::{Page, ScanRange, Snapshot, Version};
 
 use crate::{
-    Result,
+    Error, Result,
     base::Base,
-    index::{Identity, Index, Spot},
+    index::{Candidate, Listing, PlacedImages, Spot},
     manifest::{Chunk, Manifest, NamedSnapshot, Run, Table},
     seal::page_checksum,
+    source::Source,
 };
 
-/// Where one of the manifest's tables is read from.
-pub(crate) struct Source {
-    pub(crate) snapshot: Snapshot,
-    /// Its name, if it is a named one.
-    pub(crate) named: Option<String>,
-    pub(crate) table: eeva_client::Table,
-}
-
-impl Source {
-    /// Says where a damaged page is, which the server's message can't.
-    pub(crate) fn explain(&self, error: eeva_client::Error) -> eeva_client::Error {
-        let (eeva_client::Error::DataLoss(what), table) = (&error, &self.table.name) else {
-            return error;
-        };
-        eeva_client::Error::DataLoss(match &self.named {
-            None => format!("in the table {table:?}, {what}"),
-            Some(name) => format!(
-                "drop the named snapshot {name:?}, whose table {table:?} is damaged: {what}"
-            ),
-        })
-    }
-}
+/// How many pages are read at once to be compared with stored ones.
+const COMPARED_PAGES: usize = 256;
 
 pub(crate) struct FreshChunk {
     /// In the manifest.
@@ -49,7 +30,7 @@ pub(crate) struct Plan {
     /// In the order of [`Manifest::all_tables`].
     pub(crate) sources: Vec<Source>,
     /// The pages placed so far, of tables that have a relative to come.
-    placed: Index,
+    placed: PlacedImages,
     /// Whether some page is in no earlier backup, whole or not.
     has_news: bool,
     chunk_pages: usize,
@@ -80,21 +61,14 @@ impl Plan {
             reused,
             filling,
         };
-        let named = match snapshot.named_snapshots().await {
-            Err(eeva_client::Error::Unimplemented(_)) => Vec::new(),
-            listed => listed?,
-        };
+        let named = snapshot.named_snapshots().await?;
         let mut counts = Vec::new();
-        for (name, snapshot) in
-            named.iter().map(|(it, snapshot)| (Some(&it.name), snapshot)).chain([(None, snapshot)])
-        {
+        for snapshot in named.iter().map(|(_, snapshot)| snapshot).chain([snapshot]) {
             let tables = snapshot.tables().await?;
             counts.push(tables.len());
-            plan.sources.extend(tables.into_iter().map(|table| Source {
-                snapshot: snapshot.clone(),
-                named: name.cloned(),
-                table,
-            }));
+            plan.sources.extend(
+                tables.into_iter().map(|table| Source { snapshot: snapshot.clone(), table }),
+            );
         }
 
         let mut tables = plan.list_tables(base).await?.into_iter();
@@ -119,11 +93,8 @@ impl Plan {
         for index in 0..self.sources.len() {
             let eeva_client::Table { id, family, .. } = self.sources[index].table;
             let like = by_id.insert(id, index).or(by_family.insert(family, index));
-            let table = self.list_table(index, like, base).await?;
-            if index < last_of_family[&family] {
-                table.runs.iter().for_each(|run| self.placed.add(family.0, *run));
-            }
-            tables.push(table);
+            let has_later_relative = index < last_of_family[&family];
+            tables.push(self.list_table(index, like, has_later_relative, base).await?);
         }
         Ok(tables)
     }
@@ -158,6 +129,7 @@ impl Plan {
         &mut self,
         index: usize,
         like: Option<usize>,
+        has_later_relative: bool,
         base: &Base,
     ) -> Result<Table> {
         let (snapshot, source) = (self.sources[index].snapshot.clone(), &self.sources[index].table);
@@ -182,47 +154,80 @@ impl Plan {
         while page_count > 0
             && let Some(listed) = scan.next().await?
         {
-            // An old server does not tell checksums, so the pages themselves are read.
-            if like.is_none()
-                && listed.pages.iter().any(|page| page.checksum.is_none() && page.data.is_empty())
-            {
-                (scan, table.runs) = (snapshot.scan(id, written), Vec::new());
-                continue;
-            }
+            let checksums = self.read_doubtful(index, &listed.pages, base).await?;
             for page in &listed.pages {
-                match page.version {
-                    Version(0) => table.clear(page.number),
-                    Version(version) => {
-                        let (chunk, offset) = self.place(index, family, page, base);
-                        table.push(Run {
-                            first_page: page.number,
-                            pages: 1,
-                            version,
-                            chunk,
-                            offset,
-                        });
-                    }
+                if page.version == Version(0) {
+                    table.clear(page.number);
+                    continue;
                 }
+                let (listing, image) = self.describe(index, page)?;
+                let (chunk, offset) = self.placed.get(image).unwrap_or_else(|| {
+                    let spot =
+                        self.place(index, listing, checksums.get(&page.number).copied(), base);
+                    if has_later_relative {
+                        self.placed.insert(image, spot);
+                    }
+                    spot
+                });
+                let Listing { page: first_page, version, .. } = listing;
+                table.push(Run { first_page, pages: 1, version, chunk, offset });
             }
         }
         Ok(table)
     }
 
-    fn place(&mut self, source: usize, family: TableId, page: &Page, base: &Base) -> Spot {
-        let checksum = page.checksum.unwrap_or_else(|| page_checksum(&page.data));
-        let identity =
-            Identity { family: family.0, page: page.number, version: page.version.0, checksum };
-        if let Some(spot) = self.placed.find(identity, &self.manifest.chunks).next() {
-            return spot;
+    /// Also returns the server's number for the page's image.
+    fn describe(&self, source: usize, page: &Page) -> Result<(Listing, u64)> {
+        let (Some(checksum), Some(image)) = (page.checksum, page.image) else {
+            return Err(Error::Refused("the server is older than this command; upgrade it".into()));
+        };
+        let family = self.sources[source].table.family.0;
+        Ok((Listing { family, page: page.number, version: page.version.0, checksum }, image))
+    }
+
+    /// The whole checksums of the pages that the place seems to have, but only for a relative. That may be
+    /// another page, so the two are compared.
+    async fn read_doubtful(
+        &self,
+        source: usize,
+        pages: &[Page],
+        base: &Base,
+    ) -> Result<HashMap<u64, u64>> {
+        let (table, mut doubtful) = (self.sources[source].table.id.0, Vec::new());
+        for page in pages.iter().filter(|page| page.version != Version(0)) {
+            let (listing, image) = self.describe(source, page)?;
+            let stored = || base.candidates(listing).filter(|candidate| base.has(candidate.spot));
+            if self.placed.get(image).is_none()
+                && !stored().any(|candidate| candidate.table == table)
+                && stored().next().is_some()
+            {
+                doubtful.push(page.number);
+            }
         }
-        let is_usable = |chunk| self.reused.contains_key(&chunk) || base.is_usable(chunk);
-        let found = base.find(identity, is_usable);
-        let usable = found.filter(|(chunk, _)| is_usable(*chunk));
-        self.has_news |= found.is_none();
-        match usable {
-            Some((chunk, offset)) => (self.reuse(chunk, base), offset),
-            None => self.send(source, identity, found.map(|(chunk, _)| chunk)),
+        let mut checksums = HashMap::new();
+        for numbers in doubtful.chunks(COMPARED_PAGES) {
+            for (number, page) in numbers.iter().zip(self.sources[source].read(numbers).await?) {
+                checksums.extend(page.map(|(_, data)| (*number, page_checksum(&data))));
+            }
         }
+        Ok(checksums)
+    }
+
+    /// `checksum` is the page's whole one, if it was read.
+    fn place(&mut self, source: usize, page: Listing, checksum: Option<u64>, base: &Base) -> Spot {
+        let table = self.sources[source].table.id.0;
+        let is_same = |candidate: &Candidate| {
+            candidate.table == table
+                || (checksum.is_some() && checksum == base.checksum_at(candidate.spot))
+        };
+        let mut same = base.candidates(page).filter(is_same).map(|candidate| candidate.spot);
+        if let Some((chunk, offset)) = same.find(|spot| base.has(*spot)) {
+            return (self.reuse(chunk, base), offset);
+        }
+        let mut spots = base.candidates(page).map(|candidate| candidate.spot).peekable();
+        self.has_news |= spots.peek().is_none();
+        let lost_chunk = spots.find(|spot| !base.has(*spot)).map(|(chunk, _)| chunk);
+        self.send(source, page, lost_chunk)
     }
 
     fn reuse(&mut self, index_in_base: u32, base: &Base) -> u32 {
@@ -234,7 +239,7 @@ impl Plan {
     }
 
     /// Returns the chunk and the offset that the page will have.
-    fn send(&mut self, source: usize, page: Identity, lost_chunk: Option<u32>) -> Spot {
+    fn send(&mut self, source: usize, page: Listing, lost_chunk: Option<u32>) -> Spot {
         let filling = self.filling.get(&lost_chunk).copied();
         let with_room = filling.filter(|&index| self.fresh[index].pages.len() < self.chunk_pages);
         let index = with_room.unwrap_or_else(|| {
@@ -246,7 +251,7 @@ impl Plan {
         });
         let chunk = &mut self.fresh[index];
         chunk.pages.push((source, page.page));
-        self.manifest.chunks[chunk.index as usize].page_checksums.push(page.checksum);
+        self.manifest.chunks[chunk.index as usize].page_checksums.push(page.checksum.into());
         (chunk.index, chunk.pages.len() as u32 - 1)
     }
 }

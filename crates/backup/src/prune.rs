@@ -38,7 +38,7 @@ const ABANDONED_AFTER: Duration = Duration::from_secs(7 * 24 * 3600);
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct PruneOptions {
-    /// How many of the latest backups stay. One that is known to be damaged does not count.
+    /// How many of the latest backups stay. One that is known to be damaged, or has lost pages, does not count.
     pub keep_last: NonZeroUsize,
     /// Only reports what would be deleted.
     pub dry_run: bool,
@@ -117,10 +117,11 @@ impl Needed {
         stock: &Stock,
         count: NonZeroUsize,
     ) -> Result<usize> {
+        let is_whole = |it: &Manifest| stock.has_all_of(it) && it.lost_pages().is_empty();
         let mut whole = 0;
         for (index, name) in backups.iter().enumerate().rev() {
             let manifest = get_kept(place, name).await?;
-            whole += usize::from(manifest.as_ref().is_some_and(|it| stock.has_all_of(it)));
+            whole += usize::from(manifest.as_ref().is_some_and(is_whole));
             self.add(manifest);
             if whole == count.get() {
                 return Ok(index);

@@ -10,7 +10,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
     CHUNKS_IN_FLIGHT, Error, Place, Progress, Result, Summary, blocking,
-    manifest::{Manifest, Table},
+    manifest::{Chunk, Manifest, Table},
     names::{MANIFESTS, ManifestName},
     stock::Stock,
 };
@@ -37,15 +37,15 @@ pub async fn restore(
             true => (Vec::new(), 0),
             false => (stock.read(place, &chunk).await?, chunk.bytes),
         };
-        Ok::<_, Error>((data, bytes, needed))
+        Ok::<_, Error>((data, bytes, needed, chunk))
     });
     let mut fetches = fetches.buffered(CHUNKS_IN_FLIGHT);
     let mut done = Progress { done_bytes: 0, total_bytes: pages.saturating_mul(page_size as u64) };
     let (mut stored, mut transferred_bytes) = (Vec::new(), 0u64);
-    while let Some((data, bytes, needed)) = fetches.try_next().await? {
+    while let Some((data, bytes, needed, chunk)) = fetches.try_next().await? {
         let of_chunk;
         (store, of_chunk) = blocking(move || {
-            store_chunk(&mut store, &data, &needed, page_size).map(|it| (store, it))
+            store_chunk(&mut store, &chunk, &data, &needed, page_size).map(|it| (store, it))
         })
         .await?;
         transferred_bytes = transferred_bytes.saturating_add(bytes);
@@ -61,6 +61,7 @@ pub async fn restore(
         named_snapshots: manifest.snapshots.len() as u64,
         pages,
         copied_pages: pages,
+        lost_pages: manifest.lost_pages(),
         transferred_bytes,
     })
 }
@@ -109,6 +110,7 @@ type StoredChunk = Vec<Option<StoredPage>>;
 
 fn store_chunk(
     store: &mut Restore,
+    chunk: &Chunk,
     data: &[u8],
     needed: &[bool],
     page_size: usize,
@@ -116,10 +118,15 @@ fn store_chunk(
     if data.len() < needed.len() * page_size {
         return Err(Error::Damaged("a run is outside its chunk".into()));
     }
-    let pages = data.chunks(page_size).zip(needed);
-    pages
-        .map(|(page, is_needed)| Ok(is_needed.then(|| store.store_page(page)).transpose()?))
-        .collect()
+    let mut stored = Vec::new();
+    for (offset, (page, is_needed)) in (0..).zip(data.chunks(page_size).zip(needed)) {
+        stored.push(match is_needed {
+            true if chunk.has_lost(offset) => Some(store.store_lost_page()?),
+            true => Some(store.store_page(page)?),
+            false => None,
+        });
+    }
+    Ok(stored)
 }
 
 fn finish(mut store: Restore, manifest: &Manifest, stored: &[StoredChunk]) -> Result<()> {

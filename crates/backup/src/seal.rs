@@ -13,9 +13,9 @@ fn checksum(bytes: &[u8]) -> String {
     format!("{:032x}", XxHash3_128::oneshot(bytes))
 }
 
-/// The same as the server's.
-pub(crate) fn page_checksum(page: &[u8]) -> u32 {
-    XxHash3_64::oneshot(page) as u32
+/// The server's is the low half of this.
+pub(crate) fn page_checksum(page: &[u8]) -> u64 {
+    XxHash3_64::oneshot(page)
 }
 
 /// Returns the checksum and the bytes to store.

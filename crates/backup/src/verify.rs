@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// A chunk's length once unpacked, or what is wrong with it.
-type Finding = Result<usize, String>;
+pub(crate) type Finding = Result<usize, String>;
 
 /// Reads every chunk of the backups of `version`, or of all, and lists them oldest first.
 ///
@@ -80,7 +80,7 @@ fn needed_lengths(manifest: &Manifest) -> Vec<usize> {
 }
 
 /// Reads every copy, since a backup takes any that is not noted as damaged for a good one.
-async fn examine(place: &Place, stock: &Stock, checksum: &str) -> Result<Finding> {
+pub(crate) async fn examine(place: &Place, stock: &Stock, checksum: &str) -> Result<Finding> {
     let mut finding = Err(missing(checksum));
     for copy in stock.copies(checksum) {
         let was_noted = stock.damaged.contains(&copy.name);

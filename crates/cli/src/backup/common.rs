@@ -4,6 +4,9 @@ use eeva_backup::{Place, Progress, Summary};
 
 use crate::{logging, output, s3_flags::S3Flags, units::format_size};
 
+/// The JSON has them all.
+const MAX_NAMED_PAGES: usize = 10;
+
 #[derive(clap::Args)]
 pub struct Common {
     #[command(flatten)]
@@ -19,6 +22,7 @@ impl Common {
         Place::open(location, &self.s3.options()).await
     }
 
+    /// Fails if pages are lost, once it has said what was done.
     pub fn report(&self, done: &str, summary: &Summary) -> anyhow::Result<()> {
         output::report(
             self.json,
@@ -35,7 +39,18 @@ impl Common {
                     "{done} version {version}: {tables}, {pages}; copied {copied_pages} as {size}"
                 )
             },
-        )
+        )?;
+        let lost = &summary.lost_pages;
+        let named: Vec<_> = lost.iter().take(MAX_NAMED_PAGES).map(ToString::to_string).collect();
+        anyhow::ensure!(
+            lost.is_empty(),
+            "{done} all but {}, which the server could not read: {}{}; a lost page fails every read until \
+             it is written again, or its snapshot is dropped",
+            output::counted(lost.len() as u64, "page"),
+            named.join(", "),
+            if lost.len() > named.len() { " and more" } else { "" },
+        );
+        Ok(())
     }
 }
 

@@ -31,7 +31,7 @@ enum Command {
     },
     /// Delete all but the latest backups. It is safe beside a running backup
     Prune {
-        /// How many to keep. One that is known to be damaged does not count
+        /// How many to keep. One that is known to be damaged, or has lost pages, does not count
         #[arg(long, value_name = "N", value_parser = parse_count)]
         keep_last: NonZeroUsize,
         /// Only say what would be deleted
@@ -86,7 +86,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             output::report(source.common.json, &backups, |backups| describe(backups) + &verdict)?;
             ensure!(
                 damaged == 0,
-                "{damaged} of {count} cannot be restored; the next `eeva backup` sends the pages of lost chunks again"
+                "{damaged} of {count} cannot be restored whole; the next `eeva backup` sends the pages of lost chunks again"
             );
             Ok(())
         }
