@@ -38,6 +38,9 @@ pub struct Options {
     pub log_bytes: u64,
     /// The most page data in one commit.
     pub max_commit_bytes: u64,
+    /// With a remote: about the most memory that unsent commits, uploads, fetches, indexes and merges take
+    /// together. With less, objects are smaller.
+    pub transfer_bytes: u64,
     /// The most tables at once.
     pub max_tables: usize,
     /// The most snapshots open at once.
@@ -97,6 +100,7 @@ impl Default for Options {
             io: IoMode::Auto,
             log_bytes: 512 << 20,
             max_commit_bytes: 4 << 30,
+            transfer_bytes: 512 << 20,
             max_tables: 1_000_000,
             max_snapshots: 65_536,
             max_named_snapshots: 1000,
@@ -122,6 +126,11 @@ fn require(holds: bool, message: impl FnOnce() -> String) -> Result<()> {
 }
 
 impl Options {
+    /// The size of a full object in the remote. Each kind of transfer may hold two, and copying as many again.
+    pub fn object_bytes(&self) -> usize {
+        (self.transfer_bytes / 16).clamp(4 << 20, 32 << 20) as usize
+    }
+
     /// Checks the options for a store with the given page size, and sizes the pool.
     pub(crate) fn validate(&self, page_size: usize) -> Result<eeva_pool::Config> {
         check_page_size(page_size)?;

@@ -26,6 +26,8 @@ use crate::{
 };
 
 const MIN_LOCAL_BYTES: u64 = 1 << 20;
+/// For compression and for a folder's files. The allocator keeps some megabytes for each.
+const MAX_BLOCKING_THREADS: usize = 16;
 
 /// Opens the store in a remote, with `directory` as its cache. Blocks.
 ///
@@ -52,7 +54,8 @@ pub fn open(
             "one of the remote and the data directory lies in the other; keep them apart",
         );
     }
-    open_with(Directory::open(directory, store)?, objects, options, Tuning::default())
+    let tuning = Tuning::for_store(&store);
+    open_with(Directory::open(directory, store)?, objects, options, tuning)
 }
 
 /// Closes a store that was deposed, and opens a replica on its directory. Blocks.
@@ -61,7 +64,7 @@ pub fn open(
 pub fn step_down(deposed: &Store, options: &Options) -> Result<(Store, Remote)> {
     let objects = eeva_objects::open(&options.location, &options.s3, Retry::Never)?;
     let options = Options { follow: true, has_been_writer: true, ..options.clone() };
-    open_with(home::vacate(deposed)?, objects, &options, Tuning::default())
+    open_with(home::vacate(deposed)?, objects, &options, Tuning::for_store(deposed.options()))
 }
 
 pub(crate) fn open_with(
@@ -72,6 +75,7 @@ pub(crate) fn open_with(
 ) -> Result<(Store, Remote)> {
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(2)
+        .max_blocking_threads(MAX_BLOCKING_THREADS)
         .thread_name("eeva-remote")
         .enable_all()
         .build();

@@ -68,7 +68,7 @@ impl Options {
     }
 }
 
-/// Sizes and times that only a simulation changes.
+/// Sizes and times that no flag sets.
 #[derive(Clone)]
 pub(crate) struct Tuning {
     pub(crate) clock: Arc<dyn Fn() -> SystemTime + Send + Sync>,
@@ -96,6 +96,8 @@ pub(crate) struct Tuning {
     /// So many log objects are folded, and sixteen times as many hold commits back.
     pub(crate) fold_objects: usize,
     pub(crate) pack_bytes: u64,
+    /// For each of the ranges in flight, the indexes, the pages of the log's tail, and the reads of a merge.
+    pub(crate) buffer_bytes: usize,
     /// Less than this is not worth an object of changes, nor a new map.
     pub(crate) change_bytes: u64,
     /// Fewer dead pages are not worth a new map.
@@ -119,6 +121,7 @@ impl Default for Tuning {
             tick: Duration::from_secs(1),
             fold_objects: 256,
             pack_bytes: 32 << 20,
+            buffer_bytes: 64 << 20,
             change_bytes: 128 << 10,
             dead_pages: 128,
         }
@@ -126,6 +129,16 @@ impl Default for Tuning {
 }
 
 impl Tuning {
+    pub(crate) fn for_store(store: &eeva_engine::Options) -> Self {
+        let object_bytes = store.object_bytes();
+        Self { pack_bytes: object_bytes as u64, buffer_bytes: 2 * object_bytes, ..Self::default() }
+    }
+
+    /// About the most in one batch, which every other commit waits for.
+    pub(crate) fn batch_bytes(&self) -> usize {
+        self.buffer_bytes / 2
+    }
+
     /// A smaller pack is worth merging with others.
     pub(crate) fn small_pack_bytes(&self) -> u64 {
         self.pack_bytes / 8

@@ -4,11 +4,19 @@
 
 use std::{fs, path::Path};
 
+use eeva_engine::Options;
+
 use crate::{Config, Error};
 
-/// Reads files.
-pub(crate) fn check(config: &Config) -> Result<(), Error> {
-    let Some(limit) = find(|path| fs::read_to_string(path).ok()) else { return Ok(()) };
+/// The store's options, made to fit. Reads files.
+pub(crate) fn fit(config: &Config) -> Result<Options, Error> {
+    match find(|path| fs::read_to_string(path).ok()) {
+        Some(limit) => fit_to(limit, config),
+        None => Ok(config.store.clone()),
+    }
+}
+
+fn fit_to(limit: u64, config: &Config) -> Result<Options, Error> {
     let pool = config.store.pool_bytes;
     let (pool_mib, limit_mib) = (pool >> 20, limit >> 20);
     if pool >= limit {
@@ -23,7 +31,11 @@ pub(crate) fn check(config: &Config) -> Result<(), Error> {
              limit of {limit_mib} MiB, so the kernel may kill the server under load"
         );
     }
-    Ok(())
+    // The other half is for the page map and the allocator.
+    let spare = (limit - pool).saturating_sub(config.message_memory_bytes);
+    let mut options = config.store.clone();
+    options.transfer_bytes = options.transfer_bytes.min(spare / 2);
+    Ok(options)
 }
 
 /// The lowest limit of the process's group and those above it, in version 1 or 2 of cgroups.
@@ -59,6 +71,16 @@ fn lists(list: &str, item: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_small_limit_shrinks_the_objects_of_a_remote() {
+        let object_mib = |limit_mib: u64| {
+            fit_to(limit_mib << 20, &Config::new(""))
+                .map(|options| options.object_bytes() >> 20)
+                .ok()
+        };
+        assert_eq!([4096, 832, 300, 256].map(object_mib), [Some(32), Some(16), Some(4), None]);
+    }
 
     fn limit(group: &str, mount: &str, files: &[(&str, &str)]) -> Option<u64> {
         let known = [("/proc/self/cgroup", group), ("/proc/self/mountinfo", mount)];

@@ -148,14 +148,13 @@ impl Server {
 
 impl Opened {
     fn from_files(config: &Config) -> Result<Self, Error> {
-        memory_limit::check(config)?;
+        let mut options = memory_limit::fit(config)?;
         let shutdown = CancellationToken::new();
         let access_files = access::Files::load(config, &shutdown)?;
         let start_recording = |path| Recording::start(path, config.trace_bytes);
         let recording = config.record_trace.as_deref().map(start_recording).transpose()?;
         let recorder = recording.as_ref().map(|recording| recording.recorder.clone());
         let hooks = Arc::new(Hooks { latencies: Arc::new(Latencies::new()), recorder });
-        let mut options = config.store.clone();
         options.observer = Some(hooks.clone());
         let (store, remote) = open_store(config, options)?;
         Ok(Self { store, remote, access_files, hooks, recording, shutdown })

@@ -23,10 +23,6 @@ use crate::{
     seam::{Fetched, Home, PageKey},
 };
 
-/// For all flights together.
-const MEMORY_BYTES: usize = 64 << 20;
-/// For one call, and for one scan's read-ahead.
-const WINDOW_BYTES: usize = 16 << 20;
 const KEPT_AT_ONCE: usize = 512;
 
 type Landed = (Slot, Bytes, Op);
@@ -54,7 +50,8 @@ pub(crate) struct Fetcher {
     monitor: Arc<Monitor>,
     /// `None` once the store has stopped.
     flights: Mutex<Option<HashMap<Slot, Arc<Flight>>>>,
-    /// In pages.
+    window: usize,
+    /// For all flights together, in pages.
     memory: Arc<Semaphore>,
     /// Pages for the cache, with room for every flight.
     landed: (Sender<Landed>, Receiver<Landed>),
@@ -68,16 +65,28 @@ impl Fetcher {
         outbox: Arc<Outbox>,
         home: Arc<dyn Home>,
         monitor: Arc<Monitor>,
+        memory_bytes: usize,
     ) -> Self {
-        let pages = MEMORY_BYTES / cache.data.page_size();
+        let pages = memory_bytes / cache.data.page_size();
         let (memory, landed) = (Arc::new(Semaphore::new(pages)), async_channel::bounded(pages));
         let (flights, misses, faults) = (Mutex::new(Some(HashMap::default())), 0.into(), 0.into());
-        Self { cache, outbox, home, monitor, flights, memory, landed, misses, faults }
+        Self {
+            cache,
+            outbox,
+            home,
+            monitor,
+            flights,
+            window: pages / 4,
+            memory,
+            landed,
+            misses,
+            faults,
+        }
     }
 
-    /// The most pages to ask for at once.
+    /// The most pages for one call, and for one scan's read-ahead.
     pub(crate) fn window(&self) -> usize {
-        WINDOW_BYTES / self.cache.data.page_size()
+        self.window
     }
 
     pub(crate) fn has_or_awaits(&self, slot: Slot) -> bool {

@@ -16,12 +16,8 @@ use crate::{
     seam::{Home, Parcel},
 };
 
-/// Large, since each is an object to list and an index to fetch.
-const PARCEL_BYTES: usize = 32 << 20;
 /// A parcel on its way counts as at least this, which bounds their number.
 const MIN_CHARGE_BYTES: usize = 1 << 20;
-const SENDING_BYTES: usize = 96 << 20;
-const GATHERING_BYTES: usize = 64 << 20;
 
 /// What all shipments share.
 pub(crate) struct Shipper {
@@ -30,6 +26,8 @@ pub(crate) struct Shipper {
     home: Arc<dyn Home>,
     background: Arc<Background>,
     monitor: Arc<Monitor>,
+    /// Large, since each is an object to list and an index to fetch.
+    parcel_bytes: usize,
     /// For parcels that are not full. Nobody waits for it, since a client may be slow to fill one.
     gathering: Arc<Semaphore>,
     sending: Arc<Semaphore>,
@@ -42,10 +40,11 @@ impl Shipper {
         home: Arc<dyn Home>,
         background: Arc<Background>,
         monitor: Arc<Monitor>,
+        parcel_bytes: usize,
     ) -> Self {
-        let [gathering, sending] =
-            [GATHERING_BYTES, SENDING_BYTES].map(|it| Semaphore::new(it).into());
-        Self { cache, outbox, home, background, monitor, gathering, sending }
+        let gathering = Semaphore::new(2 * parcel_bytes).into();
+        let sending = Semaphore::new(2 * parcel_bytes).into();
+        Self { cache, outbox, home, background, monitor, parcel_bytes, gathering, sending }
     }
 
     pub(super) fn stop(&self) {
@@ -66,7 +65,7 @@ pub(crate) struct Shipment {
 impl Shipment {
     pub(crate) async fn add(&mut self, shipper: &Shipper, page: Bytes) -> Result<()> {
         let memory = shipper.gathering.clone().try_acquire_many_owned(page.len() as u32);
-        let is_full = (self.gathered.len() + 1) * page.len() >= PARCEL_BYTES;
+        let is_full = (self.gathered.len() + 1) * page.len() >= shipper.parcel_bytes;
         self.gathered.push(page);
         self.memory.extend(memory);
         if is_full { self.send(shipper).await } else { Ok(()) }

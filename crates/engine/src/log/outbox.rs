@@ -78,6 +78,7 @@ struct Queue {
 
 pub(crate) struct Outbox {
     queue: Mutex<Queue>,
+    capacity_bytes: usize,
     room: Arc<Semaphore>,
     next_slot: AtomicU64,
     /// With these, the log acknowledges commits, for as long as the home is no further behind.
@@ -97,10 +98,14 @@ impl Outbox {
         home: Arc<dyn Home>,
         views: Arc<Views>,
         monitor: Arc<Monitor>,
+        memory_bytes: usize,
     ) -> Self {
+        let capacity_bytes =
+            memory_bytes.clamp(MAX_QUEUED_BYTES + QUEUE_ENTRY_BYTES, MAX_UNSENT_BYTES);
         Self {
             queue: Mutex::new(Queue { confirmed, ..Queue::default() }),
-            room: Arc::new(Semaphore::new(MAX_UNSENT_BYTES)),
+            capacity_bytes,
+            room: Arc::new(Semaphore::new(capacity_bytes)),
             next_slot: confirmed.next_slot.0.into(),
             lag,
             home,
@@ -122,7 +127,7 @@ impl Outbox {
 
     pub(super) async fn room_for(&self, bytes: usize) -> Result<Room> {
         let permits =
-            if bytes < MAX_QUEUED_BYTES { bytes + QUEUE_ENTRY_BYTES } else { MAX_UNSENT_BYTES };
+            if bytes < MAX_QUEUED_BYTES { bytes + QUEUE_ENTRY_BYTES } else { self.capacity_bytes };
         let acquire = || self.room.clone().acquire_many_owned(permits as u32);
         let permit = match self.room.clone().try_acquire_many_owned(permits as u32) {
             Ok(permit) => permit,
@@ -215,7 +220,7 @@ impl Outbox {
             commits: queue.records.len(),
             age: oldest.since.elapsed(),
             is_urgent: queue.urgent_through > queue.confirmed.version
-                || self.room.available_permits() < MAX_UNSENT_BYTES / 8 * 7,
+                || self.room.available_permits() < self.capacity_bytes / 8 * 7,
         }
     }
 

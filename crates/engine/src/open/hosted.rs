@@ -143,16 +143,31 @@ impl Running {
 
         let Setup { term, next_slot, .. } = setup;
         let confirmed = Confirmed { term, version, log_position: 0, next_slot };
-        let outbox =
-            Arc::new(Outbox::new(confirmed, lag, home.clone(), views.clone(), monitor.clone()));
-        let fetcher =
-            Arc::new(Fetcher::new(cache.clone(), outbox.clone(), home.clone(), monitor.clone()));
+        let object_bytes = basics.options.object_bytes();
+        let outbox = Outbox::new(
+            confirmed,
+            lag,
+            home.clone(),
+            views.clone(),
+            monitor.clone(),
+            2 * object_bytes,
+        );
+        let outbox = Arc::new(outbox);
+        let fetcher = Fetcher::new(
+            cache.clone(),
+            outbox.clone(),
+            home.clone(),
+            monitor.clone(),
+            2 * object_bytes,
+        );
+        let fetcher = Arc::new(fetcher);
         let shipper = Shipper::new(
             cache.clone(),
             outbox.clone(),
             home.clone(),
             basics.background.clone(),
             monitor,
+            object_bytes,
         );
         let storage = Storage {
             store_id,

@@ -13,7 +13,6 @@ use super::{Index, Pack, Slots, checksum, section};
 
 const LEVEL: i32 = 1;
 
-#[derive(Default)]
 pub(crate) struct Builder {
     /// The slot of each frame, and where it is in `bytes`.
     frames: Vec<(u64, Range<usize>)>,
@@ -21,8 +20,19 @@ pub(crate) struct Builder {
 }
 
 impl Builder {
-    pub(crate) fn of_pages<'a>(pages: impl IntoIterator<Item = (u64, &'a Bytes)>) -> Self {
-        let (mut builder, mut compressor) = (Self::default(), Compressor::new(LEVEL).ok());
+    /// For about so many bytes of frames. Growing would take twice the memory, and more for a moment.
+    pub(crate) fn with_capacity(bytes: usize) -> Self {
+        // The rest is for the index.
+        Self { frames: Vec::new(), bytes: Vec::with_capacity(bytes + bytes / 128 + 256) }
+    }
+
+    /// The pages have about `bytes` together.
+    pub(crate) fn of_pages<'a>(
+        pages: impl IntoIterator<Item = (u64, &'a Bytes)>,
+        bytes: usize,
+    ) -> Self {
+        let (mut builder, mut compressor) =
+            (Self::with_capacity(bytes), Compressor::new(LEVEL).ok());
         for (slot, page) in pages {
             let compressed = compressor.as_mut().and_then(|it| it.compress(page).ok());
             builder.add_frame(
@@ -38,22 +48,31 @@ impl Builder {
         self.bytes.extend_from_slice(frame);
     }
 
+    fn sorted(mut self) -> Self {
+        self.frames.sort_unstable_by_key(|(slot, _)| *slot);
+        let mut sorted = Self::with_capacity(self.bytes.len());
+        for (slot, frame) in self.frames {
+            sorted.add_frame(slot, &self.bytes[frame]);
+        }
+        sorted
+    }
+
     /// `None` if there is no page. The pack has no name yet. Its slots are those of `spans` that hold
     /// a page, where spans that touch count as one.
     pub(crate) fn finish(mut self, mut spans: Vec<Slots>, version: u64) -> Option<(Pack, Bytes)> {
         self.frames.first()?;
-        self.frames.sort_unstable_by_key(|(slot, _)| *slot);
+        if !self.frames.is_sorted_by_key(|(slot, _)| *slot) {
+            self = self.sorted();
+        }
         let (mut index, mut last) = (Index::default(), 0);
         for (slot, frame) in &self.frames {
             index.slot_steps.push(slot - std::mem::replace(&mut last, *slot));
             index.frame_bytes.push(frame.len() as u32);
         }
-        let mut body = section::encode(&index);
-        let index_bytes = body.len() as u64;
-        body.reserve_exact(self.bytes.len());
-        self.frames
-            .iter()
-            .for_each(|(_, frame)| body.extend_from_slice(&self.bytes[frame.clone()]));
+        let (index, mut body) = (section::encode(&index), self.bytes);
+        let index_bytes = index.len() as u64;
+        body.splice(..0, index);
+        body.shrink_to_fit();
 
         spans.sort_unstable_by_key(|span| span.start);
         spans.dedup_by(|next, kept| {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures::{StreamExt, stream};
 use roaring::RoaringTreemap;
 
-use super::{Keeper, round::Draft};
+use super::{Keeper, plan, round::Draft};
 use crate::{
     Error, Result, blocking,
     format::{
@@ -19,7 +19,6 @@ use crate::{
 
 /// Few, since these share the service with the commits.
 const MAX_READS_IN_FLIGHT: u64 = 8;
-const READ_BYTES_IN_FLIGHT: u64 = 64 << 20;
 /// A pack that could not be read is left out of merges for this long, so that the others go on.
 const POSTPONED_TICKS: u32 = 30;
 
@@ -58,11 +57,14 @@ impl Keeper {
     ) -> Result<Merged> {
         let horizon = draft.root.maps[0].version;
         let largest = group.iter().map(|pack| pack.bytes).max().unwrap_or(0);
-        let in_flight = (READ_BYTES_IN_FLIGHT / largest.max(1)).clamp(1, MAX_READS_IN_FLIGHT);
+        let in_flight =
+            (self.tuning().buffer_bytes as u64 / largest.max(1)).clamp(1, MAX_READS_IN_FLIGHT);
+        let live_bytes =
+            group.iter().map(plan::live_bytes).sum::<u64>().min(self.tuning().pack_bytes);
         let this = &*self;
         let read = |pack| async move { (this.read_pack(&pack).await, pack) };
-        let mut reads = stream::iter(group).map(read).buffer_unordered(in_flight as usize);
-        let (mut builder, mut merged) = (Builder::default(), Vec::new());
+        let mut reads = stream::iter(group).map(read).buffered(in_flight as usize);
+        let (mut builder, mut merged) = (Builder::with_capacity(live_bytes as usize), Vec::new());
         while let Some((outcome, pack)) = reads.next().await {
             let (frames, body) = match outcome {
                 Ok(Some(whole)) => whole,

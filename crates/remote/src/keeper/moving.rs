@@ -67,7 +67,8 @@ impl Keeper {
             sleep(self.tuning().tick).await;
         }
         let build = move || {
-            Builder::of_pages(found.iter().map(|(slot, page)| (slot.0, page)))
+            let bytes = found.iter().map(|(_, page)| page.len()).sum();
+            Builder::of_pages(found.iter().map(|(slot, page)| (slot.0, page)), bytes)
                 .finish(vec![span], version)
         };
         match blocking(build).await {

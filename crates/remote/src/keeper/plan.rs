@@ -10,7 +10,7 @@ pub(super) const PACKS_PER_ROUND: u64 = 8;
 /// So many small packs are worth a merge.
 const MIN_SMALL_PACKS: usize = 8;
 
-fn live_bytes(pack: &Pack) -> u64 {
+pub(super) fn live_bytes(pack: &Pack) -> u64 {
     (u128::from(pack.bytes) * u128::from(pack.live_pages.min(pack.pages))
         / u128::from(pack.pages.max(1))) as u64
 }

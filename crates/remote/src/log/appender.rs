@@ -16,9 +16,6 @@ use crate::{
     sized,
 };
 
-/// About the most in one batch, which every other commit waits for.
-pub(crate) const BATCH_BYTES: usize = 32 << 20;
-
 pub(crate) struct Appender {
     pub(crate) link: Link,
     /// With this writer's epoch.
@@ -128,5 +125,6 @@ fn pack_pages(records: &[Record]) -> Option<(Pack, Bytes)> {
     let spans =
         records.iter().map(|it| span(it.first_slot, it.pages.len())).filter(|it| it.start < it.end);
     let pages = records.iter().flat_map(|record| (record.first_slot.0..).zip(&record.pages));
-    Builder::of_pages(pages).finish(spans.collect(), records.last()?.version.0)
+    Builder::of_pages(pages, records.iter().map(Record::bytes).sum())
+        .finish(spans.collect(), records.last()?.version.0)
 }

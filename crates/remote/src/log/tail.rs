@@ -9,8 +9,6 @@ use crate::format::Head;
 /// A byte of changes stays in memory and is replayed by a start, so it counts for more than one of pages.
 const CHANGE_WEIGHT: u64 = 64;
 
-const MAX_KEPT_BYTES: usize = 64 << 20;
-
 #[derive(Clone, Default)]
 pub(crate) struct Tail {
     batches: Vec<Arc<Head>>,
@@ -49,8 +47,8 @@ impl Tail {
         self.batches.push(head);
     }
 
-    pub(crate) fn keep_body(&mut self, number: u64, body: Bytes) {
-        if self.kept_bytes + body.len() <= MAX_KEPT_BYTES {
+    pub(crate) fn keep_body(&mut self, number: u64, body: Bytes, limit_bytes: usize) {
+        if self.kept_bytes + body.len() <= limit_bytes {
             self.kept_bytes += body.len();
             self.bodies.insert(number, body);
         }

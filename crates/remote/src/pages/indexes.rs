@@ -12,7 +12,6 @@ use crate::{
 };
 
 /// Enough for five million pages.
-const MEMORY_BYTES: u64 = 64 << 20;
 const ENTRY_BYTES: u64 = 256;
 
 /// All who wait for one index share its outcome.
@@ -22,17 +21,16 @@ struct Kept {
     /// By the keys of their packs, with what each is charged.
     entries: LruCache<(Id, u64), (Entry, u64)>,
     bytes: u64,
+    limit_bytes: u64,
 }
 
 pub(super) struct Indexes(Mutex<Kept>);
 
-impl Default for Indexes {
-    fn default() -> Self {
-        Self(Mutex::new(Kept { entries: LruCache::new_unbounded(), bytes: 0 }))
-    }
-}
-
 impl Indexes {
+    pub(super) fn new(limit_bytes: u64) -> Self {
+        Self(Mutex::new(Kept { entries: LruCache::new_unbounded(), bytes: 0, limit_bytes }))
+    }
+
     pub(super) async fn get<F: Future<Output = Result<Frames>>>(
         &self,
         pack: &Pack,
@@ -52,7 +50,7 @@ impl Indexes {
         let (entry, charge) =
             (Entry::default(), ENTRY_BYTES + pack.pages.min(1 << 32) * Frames::BYTES_PER_PAGE);
         kept.bytes += charge;
-        while kept.bytes > MEMORY_BYTES
+        while kept.bytes > kept.limit_bytes
             && let Some((_, (_, freed))) = kept.entries.remove_lru()
         {
             kept.bytes -= freed;

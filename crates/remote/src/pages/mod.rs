@@ -27,8 +27,7 @@ use crate::{
 /// Frames with no more than this between them are read together, since a request costs more.
 const MAX_GAP_BYTES: usize = 128 << 10;
 const MAX_RANGE_BYTES: usize = 4 << 20;
-/// Bounds the ranges in flight, and with the least charge for one also their number.
-const MEMORY_BYTES: usize = 64 << 20;
+/// The least that a range in flight is charged, which bounds their number.
 const MIN_CHARGE_BYTES: usize = 256 << 10;
 /// The first bytes of so many log objects are kept.
 const KEPT_STARTS: usize = 256;
@@ -51,7 +50,8 @@ pub(crate) struct Pages {
 
 impl Pages {
     pub(crate) fn new(link: Link, page_size: usize, book: Book) -> Self {
-        let (indexes, memory) = (Indexes::default(), Semaphore::new(MEMORY_BYTES));
+        let buffer_bytes = link.tuning().buffer_bytes;
+        let (indexes, memory) = (Indexes::new(buffer_bytes as u64), Semaphore::new(buffer_bytes));
         let starts = LruCache::new(KEPT_STARTS).into();
         Self { link, page_size, book: book.into(), indexes, memory, starts }
     }

@@ -45,8 +45,10 @@ pub(crate) async fn store_parcel(
     pages: Vec<Bytes>,
 ) -> Result<Bytes> {
     let spans = vec![span(first_slot, pages.len())];
+    let bytes = pages.iter().map(Bytes::len).sum();
     let built =
-        blocking(move || Builder::of_pages((first_slot.0..).zip(&pages)).finish(spans, 0)).await;
+        blocking(move || Builder::of_pages((first_slot.0..).zip(&pages), bytes).finish(spans, 0))
+            .await;
     let (pack, body) = built.ok_or_else(|| Error::Refused("a parcel has no page".into()))?;
     let pack = Pack { id: desk.namer.next(), ..pack };
     desk.parcels.lock().pending.insert(pack.id);

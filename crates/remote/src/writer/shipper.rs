@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     Error, Result,
     keeper::{Desk, Publication},
-    log::appender::{Appender, BATCH_BYTES},
+    log::appender::Appender,
 };
 
 /// Clients that have just been answered get this share of a request's time to join the next batch.
@@ -88,7 +88,7 @@ impl Shipper {
 
     async fn ship(&mut self, publication: Option<Publication>) -> Result<Expected> {
         let (began, is_closing) = (Instant::now(), self.closing.is_cancelled());
-        let (records, next_slot) = self.feed.next_group(BATCH_BYTES);
+        let (records, next_slot) = self.feed.next_group(self.desk.link.tuning().batch_bytes());
         let (status, count) = (&mut self.appender.status, records.len());
         (status.next_slot, status.is_closed) = (next_slot.0, is_closing && records.is_empty());
         if status.is_closed {
@@ -109,7 +109,7 @@ impl Shipper {
         head.packs().for_each(|pack| self.desk.pages.book.lock().add(pack));
         self.desk.edit_tail(&self.feed, |tail| {
             tail.push(head.clone());
-            tail.keep_body(head.number, body);
+            tail.keep_body(head.number, body, self.desk.link.tuning().buffer_bytes);
         });
         for id in head.parcels.iter().map(|pack| pack.id).chain([id]) {
             self.desk.parcels.lock().pending.remove(&id);

@@ -22,7 +22,7 @@ use crate::{
         probe::{require_conditional_writes, require_proof_of_absence},
     },
     log::{
-        appender::{Appender, BATCH_BYTES},
+        appender::Appender,
         fence::{self, Epoch, Owner},
         history::{History, last_status},
         listing::Listing,
@@ -275,11 +275,12 @@ impl Takeover {
             directory.set_aside(&records)?;
             return Ok(is_whole_anyway);
         }
+        let batch_bytes = self.appender.link.tuning().batch_bytes();
         while !records.is_empty() {
             let mut bytes = 0;
             let fits = |record: &&Record| {
                 bytes += record.bytes();
-                bytes - record.bytes() < BATCH_BYTES
+                bytes - record.bytes() < batch_bytes
             };
             let group: Vec<_> = records.drain(..records.iter().take_while(fits).count()).collect();
             group.iter().try_for_each(|it| self.replay.apply(it.version, &it.changes))?;
