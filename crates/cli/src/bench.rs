@@ -3,13 +3,14 @@
 use std::{io::Write, time::Duration};
 
 use eeva_bench::{Error, Plan, Progress, Report, Work};
+use eeva_input::parse_duration;
 use indicatif::{ProgressBar, ProgressFinish};
 
 use crate::{
     connect::{Connection, with_advice},
     interrupt::Interrupt,
     output,
-    units::{format_size, parse_duration},
+    units::format_size,
 };
 
 #[derive(Clone, Copy, clap::ValueEnum)]

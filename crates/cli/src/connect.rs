@@ -3,8 +3,7 @@
 use std::{env, path::PathBuf, time::Duration};
 
 use eeva_client::{Client, DEFAULT_SERVER, Error, Options, blocking};
-
-use crate::units::parse_duration;
+use eeva_input::parse_duration;
 
 /// Not a flag, because other users can see a command line.
 const TOKEN_VARIABLE: &str = "EEVA_TOKEN";
@@ -23,13 +22,13 @@ pub struct Connection {
     /// A file that holds the bearer token. Without one, the token is taken from EEVA_TOKEN
     #[arg(long, env = "EEVA_CLIENT_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// Use TLS, and trust the authorities in this PEM file
+    /// Use TLS, and trust the authorities in this file
     #[arg(long, env = "EEVA_CLIENT_TLS_CA", value_name = "FILE")]
     tls_ca: Option<PathBuf>,
-    /// Use TLS, and present the client certificate in this PEM file
+    /// Use TLS, and present the client certificate in this file
     #[arg(long, env = "EEVA_CLIENT_TLS_CERT", value_name = "FILE", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
-    /// The client certificate's private key, in PEM
+    /// The client certificate's private key
     #[arg(long, env = "EEVA_CLIENT_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
     /// How long to wait for each reply

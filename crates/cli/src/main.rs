@@ -12,6 +12,7 @@ mod interrupt;
 mod logging;
 mod manual;
 mod output;
+mod output_file;
 mod policy_flags;
 mod promote;
 mod restore;
@@ -26,9 +27,12 @@ mod tpcc;
 mod transfer;
 mod units;
 
-use std::{path::PathBuf, process::ExitCode};
+use std::{any::TypeId, path::PathBuf, process::ExitCode};
 
-use clap::{CommandFactory, FromArgMatches, Parser};
+use clap::{
+    CommandFactory, FromArgMatches, Parser,
+    builder::{OsStringValueParser, TypedValueParser},
+};
 use interrupt::Interrupt;
 use serve::config;
 use transfer::{export, import};
@@ -126,8 +130,19 @@ fn run(command: Command) -> anyhow::Result<()> {
 }
 
 fn definition() -> clap::Command {
-    Command::command()
+    with_path_parser(Command::command())
         .mut_subcommand("serve", |serve| config::with_variables(serve.display_order(0)))
+}
+
+/// Gives every argument that is a `PathBuf` the one parser of paths, so that none can be left out.
+fn with_path_parser(command: clap::Command) -> clap::Command {
+    command.mut_subcommands(with_path_parser).mut_args(|arg| {
+        if arg.get_value_parser().type_id() == TypeId::of::<PathBuf>() {
+            arg.value_parser(OsStringValueParser::new().try_map(eeva_input::parse_path))
+        } else {
+            arg
+        }
+    })
 }
 
 /// Exits on `--help` or a mistake in the flags.

@@ -2,17 +2,18 @@
 
 use std::{path::PathBuf, time::SystemTime};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use eeva_backup::Summary;
 use eeva_engine::Version;
+use eeva_input::parse_time;
 use eeva_remote::{Point, Restored};
 use serde::Serialize;
 
 use crate::{
-    backup::common::{Common, progress_bar},
+    backup::common::{Common, check_source, progress_bar},
     interrupt::Interrupt,
     output,
-    units::{format_size, parse_time},
+    units::format_size,
 };
 
 #[derive(clap::Args)]
@@ -71,6 +72,7 @@ async fn restore(
     Args { from, data_dir, backup_version, at_version, at_time, common }: &Args,
 ) -> anyhow::Result<Outcome> {
     let (place, s3) = (common.open(from).await?, common.s3.options());
+    check_source(from)?;
     let point = at_version.map(|it| Point::Version(Version(it))).or(at_time.map(Point::Time));
     // Whoever may read only backups may be refused this look. Any other failure comes again.
     let is_remote = eeva_remote::holds_store(from, &s3).await;
@@ -79,7 +81,16 @@ async fn restore(
             eeva_backup::restore(&place, *backup_version, data_dir, progress_bar()).await?,
         ));
     }
-    ensure!(is_remote?, "it is no store's remote; of backups, choose one with --backup-version");
+    if !is_remote? {
+        match eeva_backup::list(&place).await {
+            Err(eeva_backup::Error::Refused(_)) => bail!(
+                "it is no store's remote, and holds no backup that can be read; give the same place \
+                 as to `eeva serve --remote`"
+            ),
+            listed => listed?,
+        };
+        bail!("it holds backups, and is no store's remote; choose one with --backup-version");
+    }
     ensure!(backup_version.is_none(), "it is a store's remote; choose a commit with --at-version");
     let progress = output::following(output::byte_progress(Some(0)));
     Ok(Outcome::Remote(

@@ -1,16 +1,14 @@
 //! Where to connect, as whom, and how patiently.
 
 use std::{
-    fmt, fs,
-    io::Read,
+    fmt,
     path::{self, Path, PathBuf},
     sync::Arc,
     time::Duration,
 };
 
-use encoding_rs::{Encoding, UTF_8};
 use http::HeaderValue;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use crate::{Cache, Error, Hooks, Result, hooks::NoHooks, wire::Address};
 
@@ -19,7 +17,6 @@ pub const DEFAULT_SERVER: &str = "127.0.0.1:7411";
 
 /// Longer times overflow when added to a clock reading.
 pub(crate) const LONGEST_WAIT: Duration = Duration::from_secs(365 * 24 * 3600);
-const MAX_FILE_BYTES: u64 = 4 << 20;
 
 /// How to reach a server. An address converts into options with every default.
 ///
@@ -109,7 +106,7 @@ impl Options {
     /// follows the token are skipped, so a line of the server's token file will do.
     pub fn token_file(self, path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let text = read_text(path)?;
+        let text = eeva_input::read_text(path).map_err(|error| unusable(path, error))?;
         let words = text.lines().filter_map(|line| line.split_whitespace().next());
         let mut tokens = words.filter(|word| !word.starts_with('#'));
         let (Some(token), None) = (tokens.next(), tokens.next()) else {
@@ -120,14 +117,14 @@ impl Options {
         Ok(options)
     }
 
-    /// Turns TLS on, and trusts only the certificates in this PEM file and those they have signed.
+    /// Turns TLS on, and trusts only the certificates in this PEM or DER file and those they have signed.
     pub fn tls_ca_file(mut self, path: impl AsRef<Path>) -> Result<Self> {
         self.authorities = Some(read_certificates(path.as_ref())?);
         self.files.authorities = lasting(path.as_ref());
         Ok(self)
     }
 
-    /// Turns TLS on, and presents the client certificate in these PEM files.
+    /// Turns TLS on, and presents the client certificate in these PEM or DER files.
     pub fn tls_identity_files(
         mut self,
         certificate: impl AsRef<Path>,
@@ -135,9 +132,7 @@ impl Options {
     ) -> Result<Self> {
         let paths = lasting(certificate.as_ref()).zip(lasting(key.as_ref()));
         let chain = read_certificates(certificate.as_ref())?;
-        // The parser's own message may quote the key.
-        let key = PrivateKeyDer::from_pem_slice(read_text(key.as_ref())?.as_bytes())
-            .map_err(|_| unusable(key.as_ref(), "it holds no unencrypted PEM private key"))?;
+        let key = read_private_key(key.as_ref())?;
         self.identity = Some(Arc::new(Identity { chain, key }));
         self.files.identity = paths;
         Ok(self)
@@ -260,21 +255,14 @@ fn unusable(path: &Path, cause: impl fmt::Display) -> Error {
     Error::Config(format!("cannot use {}: {cause}", path.display()))
 }
 
-fn read_text(path: &Path) -> Result<String> {
-    let mut bytes = Vec::new();
-    fs::File::open(path)
-        .and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes))
-        .map_err(|error| unusable(path, error))?;
-    // The encodings that the server accepts, since both may read the same file.
-    let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or((UTF_8, 0));
-    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
-    let text = text.filter(|text| !text.contains('\0'));
-    Ok(text.ok_or_else(|| unusable(path, "it is not UTF-8 text"))?.into_owned())
+fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let file = eeva_input::read_file(path).map_err(|error| unusable(path, error))?;
+    eeva_tls::certificates(&file).map_err(|reason| unusable(path, reason))
 }
 
-fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    eeva_tls::certificates(&read_text(path)?)
-        .ok_or_else(|| unusable(path, "it holds no well-formed PEM certificate"))
+fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
+    let file = eeva_input::read_file(path).map_err(|error| unusable(path, error))?;
+    eeva_tls::private_key(&file).map_err(|reason| unusable(path, reason))
 }
 
 #[cfg(test)]
@@ -283,7 +271,7 @@ mod tests {
 
     fn from_file(contents: impl AsRef<[u8]>) -> Result<Options> {
         let file = tempfile::NamedTempFile::new().unwrap();
-        fs::write(&file, contents).unwrap();
+        std::fs::write(&file, contents).unwrap();
         Options::default().token_file(&file)
     }
 

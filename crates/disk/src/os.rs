@@ -9,6 +9,7 @@ use std::{
     sync::{Arc, Once},
 };
 
+use eeva_files::sync_folder;
 use rustix::fs::{AtFlags, OFlags, StatxFlags};
 
 use crate::{
@@ -66,20 +67,7 @@ impl OsDisk {
         let missing = path.ancestors().take_while(|ancestor| !ancestor.exists()).count();
         DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
         let mut parents = path.ancestors().skip(1).take(missing);
-        parents.try_for_each(|parent| Self::sync_folder(&fs::File::open(parent)?))
-    }
-
-    /// Makes the names in an open directory durable. Some network file systems refuse the call,
-    /// since they change names synchronously.
-    pub fn sync_folder(folder: &fs::File) -> io::Result<()> {
-        match folder.sync_all() {
-            Err(error)
-                if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) =>
-            {
-                Ok(())
-            }
-            outcome => outcome,
-        }
+        parents.try_for_each(|parent| sync_folder(&fs::File::open(parent)?))
     }
 
     /// Opens and locks a directory. [`ErrorKind::ResourceBusy`] means that another has held the
@@ -233,7 +221,7 @@ impl Disk for OsDisk {
     }
 
     fn sync_directory(&self) -> io::Result<()> {
-        Self::sync_folder(&self.directory)
+        sync_folder(&self.directory)
     }
 
     fn is_in_place(&self, name: &str) -> bool {

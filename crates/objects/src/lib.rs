@@ -25,7 +25,7 @@ mod listing_xml;
 mod location;
 mod s3_options;
 
-use std::{ops::Range, sync::Arc, time::SystemTime};
+use std::{ops::Range, path::PathBuf, sync::Arc, time::SystemTime};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -107,11 +107,22 @@ pub trait Objects: Send + Sync {
 
 /// `location` is a path, a `file://` URL or `s3://BUCKET/PREFIX`. Blocks, and creates nothing.
 pub fn open(location: &str, s3: &S3Options, retry: Retry) -> Result<Arc<dyn Objects>> {
+    let variables = object_store::aws::AmazonS3Builder::from_env();
     Ok(match Location::parse(location)? {
-        Location::Folder(path) => Arc::new(folder::Folder::new(&path)?),
-        Location::Bucket { name, prefix } => {
-            let builder = s3.apply(object_store::aws::AmazonS3Builder::from_env())?;
-            Arc::new(bucket::Bucket::new(&name, prefix, builder, retry)?)
+        Location::Folder(path) => {
+            location::check_not_a_bucket(location, s3, s3_options::is_set_up(&variables))?;
+            Arc::new(folder::Folder::new(&path)?)
         }
+        Location::Bucket { name, prefix } => {
+            Arc::new(bucket::Bucket::new(&name, prefix, s3.apply(variables)?, retry)?)
+        }
+    })
+}
+
+/// The folder that [`open`] takes `location` for, or `None` for a bucket.
+pub fn folder_of(location: &str) -> Result<Option<PathBuf>> {
+    Ok(match Location::parse(location)? {
+        Location::Folder(path) => Some(path),
+        Location::Bucket { .. } => None,
     })
 }

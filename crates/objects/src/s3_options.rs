@@ -69,6 +69,12 @@ impl S3Options {
     }
 }
 
+/// Whether the `AWS_*` variables in the builder name an endpoint or a key.
+pub(super) fn is_set_up(builder: &AmazonS3Builder) -> bool {
+    let keys = [Key::S3Endpoint, Key::Endpoint, Key::AccessKeyId];
+    keys.iter().any(|key| builder.get_config_value(key).is_some())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

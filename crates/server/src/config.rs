@@ -27,8 +27,10 @@ pub struct Config {
     pub token_file: Option<PathBuf>,
     /// Serves gRPC over TLS, except on Unix sockets.
     pub tls: Option<Tls>,
-    /// Allows listening beyond loopback with no authentication.
+    /// Allows listening beyond loopback with no authentication and no TLS.
     pub insecure: bool,
+    /// Allows tokens without TLS beyond loopback, as behind a proxy that ends TLS.
+    pub allow_plaintext: bool,
     /// The memory for requests and replies in flight, shared by all connections.
     pub message_memory_bytes: u64,
     /// Connections past this are closed at once.
@@ -56,6 +58,7 @@ impl Config {
             token_file: None,
             tls: None,
             insecure: false,
+            allow_plaintext: false,
             message_memory_bytes: 64 << 20,
             max_connections: 4096,
             record_trace: None,
@@ -64,7 +67,7 @@ impl Config {
     }
 }
 
-/// The PEM files for TLS.
+/// The PEM or DER files for TLS.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Tls {
@@ -83,7 +86,7 @@ impl Tls {
     }
 }
 
-/// The PEM files with which a replica dials its writer.
+/// The PEM or DER files with which a replica dials its writer.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct PeerTls {

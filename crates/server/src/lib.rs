@@ -33,10 +33,8 @@ mod rpc;
 mod seldom;
 mod server;
 mod tenure;
-mod text;
 mod web;
 
 pub use access::Reloader;
 pub use config::{Config, Error, PeerTls, Tls};
 pub use server::Server;
-pub use text::read_text;

@@ -131,7 +131,7 @@ impl Scrape {
 
 impl Metrics {
     /// Visits every frame, so call it where blocking is allowed.
-    pub(crate) fn render(&self) -> Result<String> {
+    pub(crate) fn render(&self, names_tables: bool) -> Result<String> {
         let service = self.service.borrow().clone();
         let store = &service.store;
         let (scrape, stats, census) = (Scrape(Registry::new()), store.stats(), store.census());
@@ -140,7 +140,9 @@ impl Metrics {
             scrape.0.register(Box::new(histogram.clone()))?;
         }
         self.server(&scrape, store)?;
-        tables(&scrape, store, &census)?;
+        if names_tables {
+            tables(&scrape, store, &census)?;
+        }
         engine(&scrape, &stats)?;
         remote(&scrape, &service, &stats)?;
         role(&scrape, &service)?;

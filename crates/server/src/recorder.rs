@@ -2,7 +2,7 @@
 
 use std::{
     fmt::Write as _,
-    fs::{File, OpenOptions},
+    fs::{File, OpenOptions, TryLockError},
     io::{self, Read, Write},
     os::unix::fs::{FileExt, OpenOptionsExt},
     path::Path,
@@ -22,6 +22,9 @@ use crate::Error;
 const HEADER: &str = "op,table,page\n";
 const MAX_QUEUED: usize = 1 << 18;
 const FLUSH_INTERVAL: Duration = Duration::from_millis(50);
+const LOCK_RETRY_DELAY: Duration = Duration::from_millis(10);
+/// Two seconds in all. `kill` returns before a server has exited.
+const LOCK_RETRIES: u32 = 200;
 
 pub(crate) struct Recorder {
     queue: ArrayQueue<(Op, PageId)>,
@@ -106,8 +109,12 @@ fn open_for_append(path: &Path) -> io::Result<(File, u64)> {
     if path.extension().is_some_and(|suffix| suffix == "zst" || suffix == "gz") {
         return Err(io::Error::other("traces are recorded uncompressed; choose a .csv name"));
     }
+    eeva_files::check_name(path)?;
     let mut file =
         OpenOptions::new().read(true).append(true).create(true).mode(0o600).open(path)?;
+    if file.metadata()?.is_file() {
+        lock(&file)?;
+    }
     let len = file.metadata()?.len();
     if len == 0 {
         return file.write_all(HEADER.as_bytes()).map(|()| (file, HEADER.len() as u64));
@@ -122,4 +129,15 @@ fn open_for_append(path: &Path) -> io::Result<(File, u64)> {
         .ok_or_else(|| io::Error::other("it exists and is not a trace; choose another file"))?;
     let whole = tail_offset + last_newline as u64 + 1;
     file.set_len(whole).map(|()| (file, whole))
+}
+
+/// A second recorder would cut off the row that the first is writing.
+fn lock(file: &File) -> io::Result<()> {
+    for _ in 0..LOCK_RETRIES {
+        match file.try_lock() {
+            Err(TryLockError::WouldBlock) => thread::sleep(LOCK_RETRY_DELAY),
+            outcome => return Ok(outcome?),
+        }
+    }
+    Err(io::Error::other("another program has it locked; stop that, or choose another file"))
 }

@@ -11,7 +11,8 @@ use tokio::sync::Semaphore;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    Config, Error, Reloader, access,
+    Config, Error, Reloader,
+    access::{self, WebRules},
     budget::{Budget, MIN_FOR_MESSAGES_BYTES},
     courier, memory_limit,
     metrics::{Hooks, Latencies, Metrics},
@@ -48,21 +49,14 @@ impl Server {
             let least = (2 * MIN_FOR_MESSAGES_BYTES) >> 20;
             return Err(Error::Config(format!("--message-memory must be at least {least} MiB")));
         }
-        let allowed = config.insecure || config.token_file.is_some();
-        let certificates = config.tls.as_ref().is_some_and(|tls| tls.client_authorities.is_some());
-        let grpc = Port::bind_all(&config, allowed || certificates).await?;
+        let grpc = Port::bind_all(&config).await?;
         let metrics = match &config.metrics_listen {
-            Some(address) => Some(TcpPort::bind(address, "--metrics-listen", allowed).await?),
+            Some(address) => Some(TcpPort::bind(address, "--metrics-listen", &config).await?),
             None => None,
         };
-        let tcp: Vec<_> = grpc.iter().filter_map(Port::tcp_address).collect();
-        if config.tls.is_some() && tcp.is_empty() {
+        if config.tls.is_some() && !has_tcp(&grpc) {
             let advice = "a Unix socket has no TLS; add --listen HOST:PORT, or drop the TLS flags";
             return Err(Error::Config(advice.into()));
-        }
-        let is_public = tcp.iter().any(|address| !address.ip().is_loopback());
-        if config.token_file.is_some() && config.tls.is_none() && is_public {
-            tracing::warn!("tokens cross the network in the clear; add --tls-cert and --tls-key");
         }
         let open = move || {
             let mut config = config;
@@ -121,10 +115,11 @@ impl Server {
             access: access.clone(),
             connections: listener.connections.clone(),
         };
+        let has_tcp_grpc = has_tcp(&grpc);
         let web = async {
             let Some(port) = metrics else { return std::future::pending().await };
-            let is_guarded = !port.address.ip().is_loopback() && !config.insecure;
-            web::serve(port, figures, tenure.health.clone(), is_guarded.then_some(access)).await;
+            let rules = WebRules::new(&config, port.address, has_tcp_grpc);
+            web::serve(port, figures, tenure.health.clone(), rules).await;
         };
         let supervise = async {
             let mut outcome = Ok(());
@@ -159,6 +154,10 @@ impl Opened {
         let (store, remote) = open_store(config, options)?;
         Ok(Self { store, remote, access_files, hooks, recording, shutdown })
     }
+}
+
+fn has_tcp(ports: &[Port]) -> bool {
+    ports.iter().any(|port| port.tcp_address().is_some())
 }
 
 fn open_store(

@@ -1,6 +1,6 @@
-//! The HTTP side: `/metrics`, the status page and its forecast, and a check for proxies.
+//! The HTTP side: `/metrics`, the status page and its forecast, and checks for probes and proxies.
 
-use std::{sync::Arc, time::Duration};
+use std::{io, sync::Arc, time::Duration};
 
 use axum::{
     Router,
@@ -14,10 +14,12 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use hyper::server::conn::http1;
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
 use serde_json::json;
-use tokio::{sync::Mutex, task::JoinSet};
+use tokio::{net::TcpStream, sync::Mutex, task::JoinSet};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::either::Either;
 
 use crate::{
-    access::{Access, credentials},
+    access::{Access, WebRules, credentials},
     health::Reporter,
     metrics::Metrics,
     net::TcpPort,
@@ -27,47 +29,72 @@ use crate::{
 const MAX_CONNECTIONS: usize = 256;
 /// Each connection serves one request, within this time.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+/// The first byte of a TLS handshake, with which no HTTP request starts.
+const TLS_HANDSHAKE: u8 = 0x16;
 
-/// With a `guard`, every request but the check needs one of its tokens. Never returns; drop it to stop.
-pub(crate) async fn serve(
-    port: TcpPort,
-    metrics: Metrics,
-    health: Reporter,
-    guard: Option<Arc<Access>>,
-) {
-    let service = metrics.service.clone();
-    let mut routes = Router::new()
+struct Web {
+    /// The lock makes scrapes take turns, so that together they use at most one core.
+    metrics: Arc<Mutex<Metrics>>,
+    access: Arc<Access>,
+    rules: WebRules,
+}
+
+/// Never returns; drop it to stop.
+pub(crate) async fn serve(port: TcpPort, metrics: Metrics, health: Reporter, rules: WebRules) {
+    let (service, access) = (metrics.service.clone(), metrics.access.clone());
+    let certificates = access.certificates();
+    let web = Arc::new(Web { metrics: Arc::new(Mutex::new(metrics)), access, rules });
+    // These tell no more than gRPC's health does, so probes need neither a token nor TLS.
+    let checks = Router::new()
+        .route("/health", get("serving\n"))
+        .route("/writer", get(move || std::future::ready(writer_status(&health))));
+    let script = "text/javascript; charset=utf-8";
+    let all = Router::new()
         .route("/", asset("text/html; charset=utf-8", include_str!("status/index.html")))
         .route("/status.css", asset("text/css; charset=utf-8", include_str!("status/status.css")))
-        .route(
-            "/status.js",
-            asset("text/javascript; charset=utf-8", include_str!("status/status.js")),
-        )
-        .route(
-            "/forecast.js",
-            asset("text/javascript; charset=utf-8", include_str!("status/forecast.js")),
-        )
+        .route("/status.js", asset(script, include_str!("status/status.js")))
+        .route("/forecast.js", asset(script, include_str!("status/forecast.js")))
         .route("/forecast.json", get(move || std::future::ready(forecast(&service))))
+        .route_layer(middleware::from_fn_with_state(web.clone(), require_token))
         .route("/metrics", get(scrape))
-        .with_state(Arc::new(Mutex::new(metrics)));
-    if let Some(guard) = guard {
-        routes = routes.layer(middleware::from_fn_with_state(guard, require_token));
-    }
-    // After the guard, since this tells no more than gRPC's health does, and is for probes too.
-    let routes = routes.route("/writer", get(move || std::future::ready(writer_status(&health))));
+        .with_state(web)
+        .merge(checks.clone());
+    let without_tls = match rules.needs_tls {
+        true => checks.fallback((StatusCode::BAD_REQUEST, "this address needs https://\n")),
+        false => all.clone(),
+    };
     let mut connections = JoinSet::new();
     loop {
-        let stream = TokioIo::new(port.accept().await);
+        let stream = port.accept().await;
         while connections.try_join_next().is_some() {}
         if connections.len() < MAX_CONNECTIONS {
-            let service = TowerToHyperService::new(routes.clone());
-            let serving = http1::Builder::new()
-                .keep_alive(false)
-                .max_buf_size(16 << 10)
-                .serve_connection(stream, service);
+            let acceptor = certificates.borrow().as_ref().map(|it| it.web_acceptor.clone());
+            let serving = serve_connection(stream, acceptor, all.clone(), without_tls.clone());
             connections.spawn(tokio::time::timeout(REQUEST_TIMEOUT, serving));
         }
     }
+}
+
+async fn serve_connection(
+    stream: TcpStream,
+    acceptor: Option<TlsAcceptor>,
+    with_tls: Router,
+    without_tls: Router,
+) -> io::Result<()> {
+    let mut first = [0];
+    stream.peek(&mut first).await?;
+    let (stream, routes) = match acceptor {
+        Some(acceptor) if first == [TLS_HANDSHAKE] => {
+            (Either::Left(acceptor.accept(stream).await?), with_tls)
+        }
+        _ => (Either::Right(stream), without_tls),
+    };
+    http1::Builder::new()
+        .keep_alive(false)
+        .max_buf_size(16 << 10)
+        .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes))
+        .await
+        .map_err(io::Error::other)
 }
 
 fn writer_status(health: &Reporter) -> (StatusCode, &'static str) {
@@ -103,10 +130,16 @@ fn asset<S: Clone + Send + Sync + 'static>(
     get(move || std::future::ready((headers.clone(), text)))
 }
 
-/// The lock makes scrapes take turns, so that together they use at most one core.
-async fn scrape(State(metrics): State<Arc<Mutex<Metrics>>>) -> Response {
-    let metrics = metrics.lock_owned().await;
-    match tokio::task::spawn_blocking(move || metrics.render()).await {
+async fn scrape(State(web): State<Arc<Web>>, headers: HeaderMap) -> Response {
+    let is_admitted = is_admitted(&web.access, &headers);
+    // A wrong token is refused, so that a scraper does not lose series unnoticed.
+    let is_anonymous = !headers.contains_key(header::AUTHORIZATION);
+    if !(is_admitted || (is_anonymous && web.rules.has_open_metrics)) {
+        return ask_for_token();
+    }
+    let names_tables = is_admitted && web.rules.may_name_tables;
+    let metrics = web.metrics.clone().lock_owned().await;
+    match tokio::task::spawn_blocking(move || metrics.render(names_tables)).await {
         Ok(Ok(text)) => {
             ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
                 .into_response()
@@ -116,17 +149,21 @@ async fn scrape(State(metrics): State<Arc<Mutex<Metrics>>>) -> Response {
     }
 }
 
-async fn require_token(
-    State(access): State<Arc<Access>>,
-    request: Request,
-    next: Next,
-) -> Response {
-    let headers = request.headers();
-    if access.authenticate(headers).is_ok()
-        || basic_password(headers).is_some_and(|token| access.accepts(&token))
-    {
-        return next.run(request).await;
+async fn require_token(State(web): State<Arc<Web>>, request: Request, next: Next) -> Response {
+    if is_admitted(&web.access, request.headers()) {
+        next.run(request).await
+    } else {
+        ask_for_token()
     }
+}
+
+/// True for everybody if the server has no tokens.
+fn is_admitted(access: &Access, headers: &HeaderMap) -> bool {
+    access.authenticate(headers).is_ok()
+        || basic_password(headers).is_some_and(|token| access.accepts(&token))
+}
+
+fn ask_for_token() -> Response {
     let challenge = [(header::WWW_AUTHENTICATE, "Basic realm=\"eeva\"")];
     (StatusCode::UNAUTHORIZED, challenge, "send a token as a bearer token, or as the password\n")
         .into_response()

@@ -2,7 +2,6 @@
 
 use std::{
     fmt,
-    fs::File,
     io::{self, BufWriter, Write},
     ops::Range,
     path::Path,
@@ -112,10 +111,9 @@ impl Workload {
         out.flush()
     }
 
-    /// Writes the CSV to a file, compressed if its name ends in `.zst` or `.gz`.
-    pub fn save(&self, path: &Path) -> io::Result<()> {
-        let file = File::create(path)?;
-        match path.extension().and_then(|ending| ending.to_str()) {
+    /// Writes the CSV to `file`, compressed if its `name` ends in `.zst` or `.gz`.
+    pub fn save(&self, file: impl Write, name: &Path) -> io::Result<()> {
+        match name.extension().and_then(|ending| ending.to_str()) {
             Some("zst") => {
                 let mut encoder = zstd::Encoder::new(file, zstd::DEFAULT_COMPRESSION_LEVEL)?;
                 self.write_csv(&mut encoder)?;

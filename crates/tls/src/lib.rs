@@ -2,24 +2,21 @@
 
 #![forbid(unsafe_code)]
 
+mod files;
+
 use std::sync::Arc;
 
+pub use files::{certificates, private_key};
 use tokio_rustls::rustls::{
     CertificateError, Error,
     crypto::{CryptoProvider, ring},
-    pki_types::{CertificateDer, pem::PemObject},
+    pki_types::CertificateDer,
 };
 
 /// The cryptography of every connection.
 pub fn provider() -> Arc<CryptoProvider> {
     #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with only cc")]
     Arc::new(ring::default_provider())
-}
-
-/// The certificates in a PEM text, or `None` if it has none or a malformed one.
-pub fn certificates(text: &str) -> Option<Vec<CertificateDer<'static>>> {
-    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
-    found.ok().filter(|found| !found.is_empty())
 }
 
 /// Whether webpki's `refusal` of a peer's `own` certificate is overruled, because that very

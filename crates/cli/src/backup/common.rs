@@ -1,5 +1,6 @@
 //! The flags and the output that these commands share.
 
+use anyhow::ensure;
 use eeva_backup::{Place, Progress, Summary};
 
 use crate::{logging, output, s3_flags::S3Flags, units::format_size};
@@ -52,6 +53,18 @@ impl Common {
         );
         Ok(())
     }
+}
+
+/// Names the cause if a place to read from is a folder that is missing, or is a data directory.
+pub fn check_source(location: &str) -> anyhow::Result<()> {
+    let Some(folder) = eeva_objects::folder_of(location)? else { return Ok(()) };
+    ensure!(folder.try_exists()?, "there is no such folder");
+    ensure!(
+        !eeva_files::is_data_directory(&folder),
+        "it is a data directory, which holds no backups and no past commits; name a place that \
+         `eeva backup --to` or `eeva serve --remote` has written to"
+    );
+    Ok(())
 }
 
 pub fn progress_bar() -> impl FnMut(Progress) {

@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use anyhow::{Context, ensure};
 use eeva_backup::{Backup, PruneOptions, Pruned};
 
-use super::common::{Common, progress_bar};
+use super::common::{Common, check_source, progress_bar};
 use crate::{output, units::format_size};
 
 /// The text shows at most this many problems of each backup. The JSON has them all.
@@ -57,8 +57,11 @@ impl Source {
         verb: &str,
         job: impl AsyncFnOnce(&eeva_backup::Place) -> Result<T, eeva_backup::Error>,
     ) -> anyhow::Result<T> {
-        let outcome = crate::runtime::start()?
-            .block_on(async { job(&self.common.open(&self.from).await?).await });
+        let outcome = crate::runtime::start()?.block_on(async {
+            let place = self.common.open(&self.from).await?;
+            check_source(&self.from)?;
+            anyhow::Ok(job(&place).await?)
+        });
         outcome.with_context(|| format!("cannot {verb} the backups in {}", self.from))
     }
 }

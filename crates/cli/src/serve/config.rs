@@ -16,7 +16,7 @@ pub fn with_variables(serve: Command) -> Command {
 }
 
 pub fn with_file(serve: Command, path: &Path) -> anyhow::Result<Command> {
-    let text = eeva_server::read_text(path).map_err(anyhow::Error::from);
+    let text = eeva_input::read_text(path).map_err(anyhow::Error::from);
     let applied = text.and_then(|text| with_text(serve, &text));
     applied.with_context(|| format!("cannot use {}", path.display()))
 }

@@ -7,6 +7,7 @@ use std::{path::PathBuf, time::Duration};
 
 use anyhow::Context;
 use eeva_engine::{IoMode, PolicyKind, Version};
+use eeva_input::{parse_duration, parse_size};
 use eeva_server::{Config, Server, Tls};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
@@ -15,7 +16,6 @@ use crate::{
     logging::{self, LogFormat},
     output,
     policy_flags::PolicyFlags,
-    units::{parse_duration, parse_size},
 };
 
 #[derive(clap::Args)]
@@ -92,22 +92,26 @@ struct Access {
     /// Require a bearer token from this file: one per line, then optionally `read-only`
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// Serve gRPC over TLS with this PEM certificate chain
+    /// Serve gRPC over TLS with the certificate chain in this PEM or DER file
     #[arg(long, value_name = "FILE")]
     tls_cert: Option<PathBuf>,
-    /// The certificate's private key, in PEM
+    /// The certificate's private key
     #[arg(long, value_name = "FILE")]
     tls_key: Option<PathBuf>,
-    /// Require client certificates from the authorities in this PEM file
+    /// Require client certificates from the authorities in this file
     #[arg(long, value_name = "FILE")]
     tls_client_ca: Option<PathBuf>,
     /// Who may connect to a Unix socket, in octal: 600 is its owner, and 660 its group too
     #[arg(long, value_name = "MODE", default_value = "600", value_parser = parse_mode)]
     socket_mode: u32,
-    /// Allow listening beyond loopback with no authentication
+    /// Allow listening beyond loopback with no authentication and no TLS
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_value = "false", default_missing_value = "true")]
     #[arg(action = clap::ArgAction::Set, value_parser = clap::builder::BoolishValueParser::new())]
     insecure: bool,
+    /// Allow tokens without TLS beyond loopback, as behind a proxy that ends TLS
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_value = "false", default_missing_value = "true")]
+    #[arg(action = clap::ArgAction::Set, value_parser = clap::builder::BoolishValueParser::new())]
+    allow_plaintext: bool,
 }
 
 #[derive(clap::Args)]
@@ -158,6 +162,7 @@ impl Args {
         config.trace_bytes = self.trace_size;
         config.token_file = access.token_file;
         config.insecure = access.insecure;
+        config.allow_plaintext = access.allow_plaintext;
         config.tls = match (access.tls_cert, access.tls_key, access.tls_client_ca) {
             (None, None, None) => None,
             (Some(certificate), Some(key), authorities) => {

@@ -3,13 +3,11 @@
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::ensure;
+use eeva_input::{parse_duration, parse_duration_with_unit, parse_size};
 use eeva_remote::Options;
 use eeva_server::Config;
 
-use crate::{
-    s3_flags::S3Flags,
-    units::{parse_duration, parse_size, parse_unambiguous_duration},
-};
+use crate::s3_flags::S3Flags;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Remote")]
@@ -18,13 +16,13 @@ pub struct RemoteFlags {
     #[arg(long, value_name = "PATH_OR_URL")]
     remote: Option<String>,
     /// Acknowledge commits from the local log, while the remote is no further behind than this
-    #[arg(long, value_name = "TIME", value_parser = parse_unambiguous_duration)]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration_with_unit)]
     remote_lag: Option<Duration>,
     /// The most that the cache takes in the data directory [default: 20GiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     local_size: Option<u64>,
     /// How far back `eeva restore` can go. The store remembers it [default: the store's, at first 24h]
-    #[arg(long, value_name = "TIME", value_parser = parse_unambiguous_duration)]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration_with_unit)]
     retain: Option<Duration>,
     /// Answer from the cache while the remote is out of reach, though another writer may have taken over
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_value = "false", default_missing_value = "true")]
@@ -53,7 +51,7 @@ struct ReplicaFlags {
     /// Where replicas reach this server as their writer [default: --listen, or this machine's name]
     #[arg(long, value_name = "HOST:PORT")]
     advertise: Option<String>,
-    /// Trust the authorities in this PEM file when dialling a writer that has TLS
+    /// Trust the authorities in this file when dialling a writer that has TLS
     #[arg(long, value_name = "FILE")]
     peer_tls_ca: Option<PathBuf>,
     /// Present this client certificate to the writer

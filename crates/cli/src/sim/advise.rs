@@ -4,9 +4,8 @@ use std::path::PathBuf;
 
 use eeva_client::Prediction;
 use eeva_policy::PolicyKind;
-use eeva_sim::PoolSize;
 
-use super::reading::Reading;
+use super::{pool::Pool, reading::Reading};
 use crate::{advise, policy_flags::PolicyFlags, units::format_size};
 
 #[derive(clap::Args)]
@@ -16,9 +15,9 @@ pub struct Args {
     /// The policy that the server runs
     #[arg(long, value_name = "NAME", default_value_t)]
     policy: PolicyKind,
-    /// The server's pool, in frames or as a share of the trace's distinct pages
+    /// The server's pool, in frames, in bytes such as 64MiB, or as a share of the trace's distinct pages
     #[arg(long, value_name = "SIZE", default_value = "10%")]
-    frames: PoolSize,
+    frames: Pool,
     /// Report as JSON: a list that is empty if the trace is too short
     #[arg(long)]
     json: bool,
@@ -29,9 +28,11 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let (settings, page_bytes) = (args.policy_flags.settings()?, args.reading.page_size.get());
+    let (settings, page_size) = (args.policy_flags.settings()?, args.reading.page_size);
+    let page_bytes = page_size.get();
     let trace = args.reading.read(&args.trace)?;
-    let forecast = eeva_sim::forecast(&trace, args.policy, args.frames.frames(&trace), &settings);
+    let forecast =
+        eeva_sim::forecast(&trace, args.policy, args.frames.frames(&trace, page_size), &settings);
     let predictions = forecast.predictions.iter().map(|it| {
         let mut row = Prediction::default();
         (row.policy, row.pool_bytes) = (it.policy.into(), it.frames.saturating_mul(page_bytes));

@@ -1,7 +1,6 @@
 //! `eeva sim generate`.
 
 use std::{
-    fs::{self, File},
     io,
     num::NonZeroU64,
     path::{Path, PathBuf},
@@ -12,7 +11,10 @@ use std::{
 use anyhow::{Context, ensure};
 use eeva_sim::{Scenario, Workload};
 
-use crate::interrupt::{Interrupt, POLL_INTERVAL};
+use crate::{
+    interrupt::{Interrupt, POLL_INTERVAL},
+    output_file::{self, ReplaceFlag},
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,6 +23,8 @@ pub struct Args {
     /// Write to this file, compressed if its name ends in .zst or .gz [default: stdout]
     #[arg(long, short, value_name = "FILE")]
     out: Option<PathBuf>,
+    #[command(flatten)]
+    replace: ReplaceFlag,
     /// The same seed gives the same trace
     #[arg(long, default_value_t = 0)]
     seed: u64,
@@ -44,10 +48,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         );
         workload.scan_probability = probability;
     }
-    match args.out.filter(|path| path.as_os_str() != "-") {
+    match args.out.filter(|path| !output_file::is_stdout(path)) {
         Some(path) => Interrupt::watch(|interrupt| {
-            save(workload, &path, interrupt)
-                .with_context(|| format!("cannot write {}", path.display()))
+            save(workload, &path, args.replace, interrupt)
+                .with_context(|| output_file::cannot_write(&path))
         }),
         None => match workload.write_csv(io::stdout().lock()) {
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
@@ -57,28 +61,21 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 }
 
 /// The file appears whole or not at all, since part of a trace would pass for a shorter one.
-fn save(workload: Workload, path: &Path, interrupt: &Interrupt) -> anyhow::Result<()> {
-    let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
-    // A pipe or a device is written to in place.
-    let is_in_place = path.exists() && !path.is_file();
-    let partial = (!is_in_place).then(|| {
-        let ending = format!(".{}", path.extension().unwrap_or_default().display());
-        let mut builder = tempfile::Builder::new();
-        builder
-            .prefix(".eeva-trace-")
-            .suffix(&ending)
-            .make_in(path.parent().unwrap_or(&path), |path| File::create_new(path))
-    });
-    let partial = partial.transpose()?;
-    let target = partial.as_ref().map_or(path.clone(), |partial| partial.path().to_owned());
+fn save(
+    workload: Workload,
+    path: &Path,
+    replace: ReplaceFlag,
+    interrupt: &Interrupt,
+) -> anyhow::Result<()> {
+    let output = replace.output(path).create().map_err(output_file::with_advice)?;
+    let (file, name) = (output.file().try_clone()?, path.to_owned());
     let (report, outcome) = mpsc::sync_channel(1);
-    thread::Builder::new().spawn(move || report.send(workload.save(&target)))?;
+    thread::Builder::new().spawn(move || report.send(workload.save(file, &name)))?;
     loop {
         match outcome.recv_timeout(POLL_INTERVAL) {
             Err(RecvTimeoutError::Timeout) => ensure!(!interrupt.came(), "interrupted"),
             saved => break saved??,
         }
     }
-    partial.map(|partial| partial.persist(&path)).transpose()?;
-    Ok(())
+    Ok(output.finish()?)
 }

@@ -3,8 +3,9 @@
 mod advise;
 mod generate;
 mod paper;
+mod pool;
+mod progress;
 mod reading;
-mod results;
 mod run;
 
 #[derive(clap::Args)]

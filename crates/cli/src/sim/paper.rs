@@ -10,14 +10,16 @@ use std::{
 use anyhow::Context;
 use eeva_sim::{Experiment, PaperScale};
 
-use super::results;
-use crate::output;
+use super::progress;
+use crate::{output, output_file::ReplaceFlag};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// The folder for the plots (SVG), their data (CSV) and the tables (tables.md)
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
+    #[command(flatten)]
+    replace: ReplaceFlag,
     /// The queries in a regular scenario; fewer give a quick, rough run
     #[arg(long, value_name = "N", default_value_t = PaperScale::default().queries)]
     queries: NonZeroU32,
@@ -32,19 +34,21 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<()> {
     fs::create_dir_all(&args.out)
         .with_context(|| format!("cannot make the folder {}", args.out.display()))?;
+    let tables_path = args.out.join("tables.md");
+    args.replace.check_result(&tables_path)?;
     let mut scale = PaperScale::default();
     (scale.queries, scale.seeds) = (args.queries, args.seeds);
 
     let (mut figures, mut tables) = (BTreeMap::new(), Vec::new());
     let experiments = Experiment::all();
-    let progress = results::progress(experiments.len());
+    let progress = progress::bar(experiments.len());
     progress.tick();
     for experiment in progress.wrap_iter(experiments.into_iter()) {
         for (name, figure) in
             experiment.run(scale).with_context(|| format!("{experiment} failed"))?
         {
-            results::write_file(&args.out.join(format!("{name}.svg")), &figure.to_svg()?)?;
-            results::write_file(&args.out.join(format!("{name}.csv")), &figure.to_csv())?;
+            args.replace.write_result(&args.out.join(format!("{name}.svg")), &figure.to_svg()?)?;
+            args.replace.write_result(&args.out.join(format!("{name}.csv")), &figure.to_csv())?;
             tables.push(figure.to_markdown());
             figures.insert(name, figure);
         }
@@ -52,6 +56,6 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     drop(progress);
 
     let tables = tables.join("\n");
-    results::write_file(&args.out.join("tables.md"), &tables)?;
+    args.replace.write_result(&tables_path, &tables)?;
     output::report(args.json, &figures, |_| tables.trim_end().to_owned())
 }

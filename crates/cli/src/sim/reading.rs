@@ -8,12 +8,10 @@ use std::{
 };
 
 use anyhow::Context;
+use eeva_input::parse_size;
 use eeva_sim::{Columns, Format, ReadOptions, Trace};
 
-use crate::{
-    output,
-    units::{format_size, parse_size},
-};
+use crate::{output, units::format_size};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Reading the trace")]
@@ -33,8 +31,8 @@ pub struct Reading {
     offset_unit: Option<NonZeroU64>,
 }
 
-fn parse_unit(text: &str) -> Result<NonZeroU64, String> {
-    NonZeroU64::new(parse_size(text)?).ok_or_else(|| "expected a size above 0".to_owned())
+fn parse_unit(text: &str) -> anyhow::Result<NonZeroU64> {
+    NonZeroU64::new(parse_size(text)?).context("expected a size above 0")
 }
 
 impl Reading {

@@ -6,10 +6,10 @@ use std::{
 };
 
 use anyhow::ensure;
-use eeva_sim::{Contender, Figure, Outcome, PoolSize, Setup, simulate_all};
+use eeva_sim::{Contender, Figure, Outcome, Setup, simulate_all};
 
-use super::{reading::Reading, results};
-use crate::{output, policy_flags::PolicyFlags};
+use super::{pool::Pool, progress, reading::Reading};
+use crate::{output, output_file::ReplaceFlag, policy_flags::PolicyFlags};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -18,9 +18,9 @@ pub struct Args {
     /// The policies to compare, separated by commas [default: all]
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     policy: Vec<Contender>,
-    /// Pool sizes, in frames or as shares of the trace's distinct pages
+    /// Pool sizes, in frames, in bytes such as 64MiB, or as shares of the trace's distinct pages
     #[arg(long, value_name = "SIZES", value_delimiter = ',', default_value = "5%,10%,20%")]
-    frames: Vec<PoolSize>,
+    frames: Vec<Pool>,
     /// Report as JSON
     #[arg(long)]
     json: bool,
@@ -30,6 +30,8 @@ pub struct Args {
     /// Also draw miss ratio against pool size
     #[arg(long, value_name = "OUT.svg")]
     plot: Option<PathBuf>,
+    #[command(flatten)]
+    replace: ReplaceFlag,
     /// The cost of missing a scanned page, where any other miss costs 1
     #[arg(long, value_name = "COST", default_value_t = Setup::default().scan_cost)]
     scan_cost: f64,
@@ -67,19 +69,22 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     if let Some(plot) = &args.plot {
         let is_svg = plot.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("svg"));
         ensure!(is_svg, "the plot is an SVG image; give --plot a name that ends in .svg");
+        args.replace.check_result(plot)?;
     }
+    let page_bytes = args.reading.page_size;
     let trace = args.reading.read(&args.trace)?;
     let contenders = if args.policy.is_empty() { Contender::all() } else { args.policy };
-    let sizes: Vec<usize> = args.frames.iter().map(|size| size.frames(&trace)).collect();
+    let sizes: Vec<usize> =
+        args.frames.iter().map(|size| size.frames(&trace, page_bytes)).collect();
 
-    let progress = results::progress(contenders.len() * sizes.len());
+    let progress = progress::bar(contenders.len() * sizes.len());
     let outcomes = simulate_all(&trace, &contenders, &sizes, &setup, || progress.inc(1));
     drop(progress);
 
     output::report(args.json, &outcomes, |all| if args.csv { csv(all) } else { table(all) })?;
     if let Some(plot) = args.plot {
         let title = output::inert(&args.trace.file_name().unwrap_or_default().to_string_lossy());
-        results::write_file(&plot, &Figure::miss_ratios(&title, &outcomes).to_svg()?)?;
+        args.replace.write_result(&plot, &Figure::miss_ratios(&title, &outcomes).to_svg()?)?;
     }
     Ok(())
 }

@@ -3,16 +3,15 @@
 use std::{
     env,
     ffi::OsString,
-    fs,
     io::{self, Write},
     path::PathBuf,
 };
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use eeva_tpcc::{CompareSettings, Comparison, Estimate, Mix, PolicyResult};
 
 use super::common;
-use crate::{output, units::format_size};
+use crate::{output, output_file::ReplaceFlag, units::format_size};
 
 fn defaults() -> CompareSettings {
     CompareSettings::new(PathBuf::new())
@@ -55,16 +54,15 @@ pub struct Args {
     /// Where to draw the gains
     #[arg(long, value_name = "OUT.svg", default_value = "tpcc-compare.svg")]
     plot: PathBuf,
+    #[command(flatten)]
+    replace: ReplaceFlag,
     /// More flags for every `eeva serve`
     #[arg(last = true)]
     serve_flags: Vec<OsString>,
 }
 
 pub async fn run(args: Args, json: bool) -> anyhow::Result<()> {
-    let cannot_plot = format!("cannot write the plot to {}", args.plot.display());
-    let has_folder =
-        std::path::absolute(&args.plot)?.parent().is_some_and(|folder| folder.is_dir());
-    ensure!(has_folder, "{cannot_plot}: there is no such folder");
+    args.replace.check_result(&args.plot)?;
     let mut settings = CompareSettings::new(env::current_exe().context("cannot find eeva itself")?);
     settings.policies = args.policy.iter().map(|name| name.trim().to_owned()).collect();
     settings.mixes = args.mix;
@@ -82,7 +80,7 @@ pub async fn run(args: Args, json: bool) -> anyhow::Result<()> {
         common::with_progress(async |bar| eeva_tpcc::compare(&settings, bar).await).await?;
     output::report(json, &comparison, text)?;
     if let Some(svg) = comparison.to_svg() {
-        fs::write(&args.plot, svg).context(cannot_plot)?;
+        args.replace.write_result(&args.plot, &svg)?;
         let _ = writeln!(io::stderr(), "the plot is in {}", args.plot.display());
     }
     Ok(())

@@ -8,6 +8,7 @@ use std::{
 
 use anyhow::Context;
 use eeva_client::Cache;
+use eeva_input::{parse_duration, parse_size};
 use eeva_tpcc::{Mix, RunReport, RunSettings};
 
 use super::common;
@@ -15,7 +16,6 @@ use crate::{
     connect::{Connection, take_leave},
     interrupt::Interrupt,
     output,
-    units::{parse_duration, parse_size},
 };
 
 #[derive(clap::Args)]

@@ -11,17 +11,17 @@ use eeva_client::{
     transfer::{Export, TransferError},
 };
 
-use super::sqlite_files;
 use crate::{
     connect::{Connection, if_no_table, named_snapshot, take_leave_blocking},
     interrupt::Interrupt,
     output,
+    output_file::{self, ReplaceFlag},
     tables::Listing,
 };
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The file to create or replace, or - for stdout
+    /// The file to create, or - for stdout
     file: PathBuf,
     /// The table's name
     #[arg(long, value_name = "NAME")]
@@ -29,6 +29,8 @@ pub struct Args {
     /// Copy the table as this named snapshot has it
     #[arg(long, value_name = "NAME")]
     snapshot: Option<String>,
+    #[command(flatten)]
+    replace: ReplaceFlag,
     /// Report as JSON
     #[arg(long)]
     json: bool,
@@ -43,15 +45,16 @@ impl Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let to_stdout = ["-", "/dev/stdout"].iter().any(|name| args.file == Path::new(name));
+    let to_stdout = output_file::is_stdout(&args.file);
     ensure!(!(to_stdout && args.json), "the pages and --json can't both go to stdout");
     ensure!(
         !(to_stdout && io::stdout().is_terminal()),
         "pages are not for a terminal; name a file or redirect stdout"
     );
-    // This link leads to the file that a shell's `>` opened.
-    let target = if to_stdout { Path::new("/dev/stdout") } else { &args.file };
-    sqlite_files::check_target(target).with_context(|| args.failure())?;
+    if to_stdout {
+        // This link leads to the file that a shell's `>` opened.
+        eeva_files::check_name(Path::new("/dev/stdout")).with_context(|| args.failure())?;
+    }
     let client = args.connection.reader()?;
     let outcome = export(&args, &client, to_stdout);
     take_leave_blocking(&client);
@@ -81,7 +84,7 @@ fn export(args: &Args, client: &Client, to_stdout: bool) -> anyhow::Result<()> {
         let interrupt = interrupt.clone();
         export
             .cancel_if(move || interrupt.came())
-            .to_file(&args.file, progress)
+            .to_output(&args.replace.output(&args.file), progress)
             .map_err(explain)
             .with_context(|| args.failure())
     })?;
@@ -94,6 +97,7 @@ fn explain(error: TransferError) -> anyhow::Error {
             "its snapshot has ended, since it was dropped or the server restarted, was replaced or ran \
              out of space; run it again"
         ),
+        TransferError::Io(error) => output_file::with_advice(error),
         other => other.into(),
     }
 }

@@ -2,12 +2,11 @@
 
 use std::{
     fmt,
-    fs::{self, File},
-    io::{self, BufWriter, Write},
+    io::{BufWriter, Write},
     path::Path,
 };
 
-use super::TransferError;
+use super::{Output, TransferError};
 use crate::{
     Error, Table,
     blocking::{Client, Snapshot},
@@ -75,29 +74,20 @@ impl Export {
         Ok(output.flush()?)
     }
 
-    /// Creates or replaces a file, durably. Until the copy is whole, `path` stays as it was.
-    /// A pipe or a device is written to in place.
+    /// Creates a file that only its owner can read, durably. It appears once the copy is whole. A file
+    /// that is there already is an error, and a pipe or a character device is written to in place.
     pub fn to_file(&self, path: &Path, progress: impl FnMut(u64)) -> Result<(), TransferError> {
-        let (path, permissions) = match fs::metadata(path) {
-            // A link is followed, not replaced.
-            Ok(old) if old.is_file() => (fs::canonicalize(path)?, Some(old.permissions())),
-            Ok(_) => return self.to_writer(File::options().write(true).open(path)?, progress),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                (std::path::absolute(path)?, None)
-            }
-            Err(error) => return Err(error.into()),
-        };
-        let folder = path.parent().unwrap_or(&path);
-        let folder_handle = File::open(folder)?;
-        let partial = tempfile::Builder::new()
-            .prefix(".eeva-export-")
-            .make_in(folder, |path| File::create_new(path))?;
-        if let Some(permissions) = permissions {
-            partial.as_file().set_permissions(permissions)?;
-        }
-        self.to_writer(partial.as_file(), progress)?;
-        partial.as_file().sync_all()?;
-        partial.persist(&path).map_err(io::Error::from)?;
-        Ok(folder_handle.sync_all()?)
+        self.to_output(&Output::new(path), progress)
+    }
+
+    /// Like [`to_file`](Self::to_file), on other terms, such as [`Output::replace`].
+    pub fn to_output(
+        &self,
+        output: &Output,
+        progress: impl FnMut(u64),
+    ) -> Result<(), TransferError> {
+        let output = output.create()?;
+        self.to_writer(output.file(), progress)?;
+        Ok(output.finish()?)
     }
 }

@@ -5,6 +5,7 @@ mod import;
 
 use std::io;
 
+pub use eeva_files::Output;
 pub use export::Export;
 pub use import::Import;
 

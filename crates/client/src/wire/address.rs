@@ -43,7 +43,12 @@ impl Address {
 
     fn parse(text: &str) -> Result<Self> {
         let address = match text.trim().strip_prefix("unix:") {
-            Some(path) => lasting(path.strip_prefix("//").unwrap_or(path)).map(Self::Unix),
+            Some(path) => {
+                let path = eeva_input::parse_path(path.strip_prefix("//").unwrap_or(path));
+                let path =
+                    path.map_err(|error| Error::Config(format!("cannot use {text:?}: {error}")))?;
+                lasting(path).map(Self::Unix)
+            }
             None if text.contains('@') => {
                 let advice = "a server address can't hold credentials; give a token instead";
                 return Err(Error::Config(advice.into()));
@@ -60,9 +65,9 @@ impl Address {
 }
 
 /// Absolute if that fits, since the process may change its directory before it connects again.
-fn lasting(path: &str) -> Option<PathBuf> {
-    let absolute = std::path::absolute(path).ok()?;
-    Some(if absolute.as_os_str().len() <= MAX_SOCKET_PATH_BYTES { absolute } else { path.into() })
+fn lasting(path: PathBuf) -> Option<PathBuf> {
+    let absolute = std::path::absolute(&path).ok()?;
+    Some(if absolute.as_os_str().len() <= MAX_SOCKET_PATH_BYTES { absolute } else { path })
 }
 
 impl Host {
@@ -126,9 +131,18 @@ mod tests {
             let found = if let Address::Tcp(host) = &address { host.tls } else { None };
             assert_eq!((address.to_string().as_str(), found), (shown, tls));
         }
-        for text in
-            ["", ":1", "7411", "db:70000", "db:x", "ftp://db", "http://db/x", "a:b@db", "unix:"]
-        {
+        for text in [
+            "",
+            ":1",
+            "7411",
+            "db:70000",
+            "db:x",
+            "ftp://db",
+            "http://db/x",
+            "a:b@db",
+            "unix:",
+            "unix:$RUN/s",
+        ] {
             assert!(matches!(Address::parse(text), Err(Error::Config(_))), "{text}");
         }
     }

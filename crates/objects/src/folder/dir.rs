@@ -1,4 +1,6 @@
 //! Files in an open directory. The calls reach that directory whatever its path names by now.
+//!
+//! All that is made here is private to its owner, since the directory may be open to others.
 
 use std::{
     ffi::OsStr,
@@ -9,7 +11,6 @@ use std::{
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
-use eeva_disk::OsDisk;
 use rustix::{
     fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags},
     io::Errno,
@@ -44,9 +45,8 @@ impl Dir {
         Ok(Self(fs::openat(&self.0, name, DIRECTORY, Mode::empty())?.into()))
     }
 
-    /// Only the top folder is private, so that one change of mode can open it to a group.
     pub(super) fn create_dir(&self, name: &str) -> io::Result<()> {
-        Ok(fs::mkdirat(&self.0, name, Mode::from(0o777))?)
+        Ok(fs::mkdirat(&self.0, name, Mode::RWXU)?)
     }
 
     pub(super) fn metadata(&self) -> io::Result<Metadata> {
@@ -54,7 +54,7 @@ impl Dir {
     }
 
     pub(super) fn sync(&self) -> io::Result<()> {
-        OsDisk::sync_folder(&self.0)
+        eeva_files::sync_folder(&self.0)
     }
 
     pub(super) fn open_file(&self, name: &str) -> io::Result<File> {
@@ -64,7 +64,7 @@ impl Dir {
     /// Makes the bytes durable, and not yet the name, which must be free.
     pub(super) fn write_new(&self, name: &str, bytes: &[u8]) -> io::Result<File> {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let mut file = File::from(fs::openat(&self.0, name, flags, Mode::from(0o666))?);
+        let mut file = File::from(fs::openat(&self.0, name, flags, Mode::RUSR | Mode::WUSR)?);
         file.write_all(bytes)?;
         file.sync_all()?;
         Ok(file)

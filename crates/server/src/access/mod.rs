@@ -1,5 +1,6 @@
 //! Who may call: tokens and certificates, which can change while the server runs.
 
+mod exposure;
 mod reload;
 mod tls;
 mod tokens;
@@ -18,6 +19,7 @@ use tonic::Status;
 pub use self::reload::Reloader;
 use self::tokens::{Role, Tokens};
 pub(crate) use self::{
+    exposure::{WebRules, check_public},
     reload::Files,
     tls::Certificates,
     tokens::{Pass, credentials},

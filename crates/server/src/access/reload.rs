@@ -15,7 +15,7 @@ use tokio::{sync::Notify, time::timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::{Access, Certificates, tokens::Tokens};
-use crate::{Config, Error, Tls, read_text, server::blocking};
+use crate::{Config, Error, Tls, server::blocking};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -56,10 +56,10 @@ impl Files {
         let (access, mut groups) = (Arc::new(Access::new(shutdown)), Vec::new());
         let tokens = config.token_file.clone().map(Source::Tokens);
         for source in tokens.into_iter().chain(config.tls.clone().map(Source::Tls)) {
-            let texts = source.read(read_once)?;
-            source.apply(&texts, &access)?;
+            let contents = source.read(read_once)?;
+            source.apply(&contents, &access)?;
             if source.paths().all(Path::is_file) {
-                let seen = fingerprint(&Ok(texts));
+                let seen = fingerprint(&Ok(contents));
                 groups.push(Group { source, tried: seen.clone(), seen, is_refused: false });
             } else {
                 tracing::info!("the {} come from a pipe, and can't be reloaded", source.name());
@@ -91,8 +91,8 @@ impl Files {
 
 impl Group {
     fn check(&mut self, is_requested: bool, access: &Access) {
-        let texts = self.source.read(read_again);
-        let found = fingerprint(&texts);
+        let contents = self.source.read(read_again);
+        let found = fingerprint(&contents);
         // Half of a token file may be a valid one, with a token cut short or without its
         // `read-only`. So a change counts only once two looks agree.
         let (is_settled, is_new) = (found == self.seen, found != self.tried);
@@ -103,7 +103,7 @@ impl Group {
             return;
         }
         self.tried.clone_from(&self.seen);
-        let outcome = texts.and_then(|texts| self.source.apply(&texts, access));
+        let outcome = contents.and_then(|contents| self.source.apply(&contents, access));
         self.is_refused = outcome.is_err();
         match outcome {
             Ok(()) => {
@@ -136,15 +136,17 @@ impl Source {
         paths.into_iter().flatten().map(PathBuf::as_path)
     }
 
-    fn read(&self, read: fn(&Path) -> Result<String, Error>) -> Result<Vec<String>, Error> {
+    fn read(&self, read: fn(&Path) -> Result<Vec<u8>, Error>) -> Result<Vec<Vec<u8>>, Error> {
         self.paths().map(read).collect()
     }
 
-    /// `texts` has an entry for each of the paths.
-    fn apply(&self, texts: &[String], access: &Access) -> Result<(), Error> {
+    /// `contents` has an entry for each of the paths.
+    fn apply(&self, contents: &[Vec<u8>], access: &Access) -> Result<(), Error> {
         match self {
             Self::Tokens(path) => {
-                let tokens = Tokens::parse(&texts[0], &access.shutdown);
+                let text = eeva_input::decode_text(&contents[0]);
+                let text = text.map_err(|error| Error::file(path, error))?;
+                let tokens = Tokens::parse(&text, &access.shutdown);
                 let tokens = tokens.map_err(|reason| Error::file(path, reason))?;
                 let revoked = access.tokens.write().get_or_insert_default().replace(tokens);
                 if revoked > 0 {
@@ -152,8 +154,9 @@ impl Source {
                 }
             }
             Self::Tls(tls) => {
-                let authorities = texts.get(2).map(String::as_str);
-                let certificates = Certificates::parse(tls, &texts[0], &texts[1], authorities)?;
+                let authorities = contents.get(2).map(Vec::as_slice);
+                let certificates =
+                    Certificates::parse(tls, &contents[0], &contents[1], authorities)?;
                 if let Some(fault) = certificates.date_fault() {
                     let old = access.certificates.borrow().clone();
                     if old.is_some_and(|old| old.date_fault().is_none()) {
@@ -168,21 +171,24 @@ impl Source {
     }
 }
 
-fn read_once(path: &Path) -> Result<String, Error> {
-    read_text(path).map_err(|error| Error::file(path, error))
+fn read_once(path: &Path) -> Result<Vec<u8>, Error> {
+    eeva_input::read_file(path).map_err(|error| Error::file(path, error))
 }
 
 /// Opening a pipe could wait for ever.
-fn read_again(path: &Path) -> Result<String, Error> {
+fn read_again(path: &Path) -> Result<Vec<u8>, Error> {
     if !fs::metadata(path).map_err(|error| Error::file(path, error))?.is_file() {
         return Err(Error::file(path, "it is not a regular file"));
     }
     read_once(path)
 }
 
-fn fingerprint(texts: &Result<Vec<String>, Error>) -> Vec<u8> {
-    let whole = texts.as_ref().map_or_else(Error::to_string, |texts| texts.join("\0"));
-    digest(&SHA256, whole.as_bytes()).as_ref().to_vec()
+fn fingerprint(contents: &Result<Vec<Vec<u8>>, Error>) -> Vec<u8> {
+    let whole = match contents {
+        Ok(contents) => contents.join(&0),
+        Err(error) => error.to_string().into_bytes(),
+    };
+    digest(&SHA256, &whole).as_ref().to_vec()
 }
 
 #[cfg(test)]

@@ -9,7 +9,7 @@ use tokio_rustls::{
         SignatureScheme,
         client::danger::HandshakeSignatureValid,
         crypto::CryptoProvider,
-        pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
+        pki_types::{CertificateDer, UnixTime},
         server::{
             WebPkiClientVerifier,
             danger::{ClientCertVerified, ClientCertVerifier},
@@ -21,43 +21,51 @@ use crate::{Error, Tls};
 
 pub(crate) struct Certificates {
     pub(crate) acceptor: TlsAcceptor,
+    /// For HTTP, where tokens alone say who may call.
+    pub(crate) web_acceptor: TlsAcceptor,
     clients: Arc<dyn ClientCertVerifier>,
     own: CertificateDer<'static>,
 }
 
 impl Certificates {
-    /// From the texts of the files that `tls` names.
+    /// From the contents of the files that `tls` names.
     pub(super) fn parse(
         tls: &Tls,
-        chain: &str,
-        key: &str,
-        authorities: Option<&str>,
+        chain: &[u8],
+        key: &[u8],
+        authorities: Option<&[u8]>,
     ) -> Result<Self, Error> {
         let provider = eeva_tls::provider();
         let clients = match tls.client_authorities.as_ref().zip(authorities) {
             None => WebPkiClientVerifier::no_client_auth(),
-            Some((path, text)) => Arc::new(TrustedClients::parse(path, text, provider.clone())?),
+            Some((path, file)) => Arc::new(TrustedClients::parse(path, file, provider.clone())?),
         };
-        // The parser's own message may quote a line of the key.
-        let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| {
-            Error::file(&tls.key, "it holds no unencrypted private key in PEM form")
-        })?;
+        let key = eeva_tls::private_key(key).map_err(|reason| Error::file(&tls.key, reason))?;
         let chain = certificates(&tls.certificate, chain)?;
         let own = chain[0].clone();
-        let mut config = ServerConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()
-            .and_then(|builder| {
-                builder.with_client_cert_verifier(clients.clone()).with_single_cert(chain, key)
-            })
-            .map_err(|error| {
-                Error::file(
-                    &tls.certificate,
-                    format!("it does not work with {}: {error}; the two must match, and the key must be RSA \
-                         of 2048 bits or more, P-256, P-384 or Ed25519", tls.key.display()),
-                )
-            })?;
-        config.alpn_protocols = vec![b"h2".to_vec()];
-        Ok(Self { acceptor: Arc::new(config).into(), clients, own })
+        let acceptor = |clients, protocol: &[u8]| -> Result<TlsAcceptor, rustls::Error> {
+            let mut config = ServerConfig::builder_with_provider(provider.clone())
+                .with_safe_default_protocol_versions()?
+                .with_client_cert_verifier(clients)
+                .with_single_cert(chain.clone(), key.clone_key())?;
+            config.alpn_protocols = vec![protocol.to_vec()];
+            Ok(Arc::new(config).into())
+        };
+        let mismatch = |error| {
+            let reason = format!(
+                "it does not work with {}: {error}; the two must match, and the key must be RSA \
+                 of 2048 bits or more, P-256, P-384 or Ed25519",
+                tls.key.display()
+            );
+            Error::file(&tls.certificate, reason)
+        };
+        let anybody = WebPkiClientVerifier::no_client_auth();
+        Ok(Self {
+            acceptor: acceptor(clients.clone(), b"h2").map_err(mismatch)?,
+            web_acceptor: acceptor(anybody, b"http/1.1").map_err(mismatch)?,
+            clients,
+            own,
+        })
     }
 
     /// webpki checks the dates before it looks for an authority.
@@ -83,9 +91,8 @@ impl Certificates {
 }
 
 /// At least one.
-fn certificates(path: &Path, text: &str) -> Result<Vec<CertificateDer<'static>>, Error> {
-    eeva_tls::certificates(text)
-        .ok_or_else(|| Error::file(path, "it holds no certificate in PEM form"))
+fn certificates(path: &Path, file: &[u8]) -> Result<Vec<CertificateDer<'static>>, Error> {
+    eeva_tls::certificates(file).map_err(|reason| Error::file(path, reason))
 }
 
 /// Trusts what the listed certificates have signed, and those very certificates.
@@ -96,8 +103,8 @@ struct TrustedClients {
 }
 
 impl TrustedClients {
-    fn parse(path: &Path, text: &str, provider: Arc<CryptoProvider>) -> Result<Self, Error> {
-        let (listed, mut roots) = (certificates(path, text)?, RootCertStore::empty());
+    fn parse(path: &Path, file: &[u8], provider: Arc<CryptoProvider>) -> Result<Self, Error> {
+        let (listed, mut roots) = (certificates(path, file)?, RootCertStore::empty());
         for authority in &listed {
             roots.add(authority.clone()).map_err(|error| Error::file(path, error))?;
         }

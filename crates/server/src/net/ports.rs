@@ -8,7 +8,7 @@ use tokio::{
 };
 
 use super::unix::{self, UnixPort};
-use crate::{Config, Error};
+use crate::{Config, Error, access::check_public};
 
 pub(super) const ACCEPT_BACKLOG: u32 = 4096;
 /// Out of descriptors, `accept` fails at once, so retrying without a pause would spin.
@@ -29,12 +29,12 @@ pub(super) enum Socket {
 }
 
 impl Port {
-    pub(crate) async fn bind_all(config: &Config, may_be_public: bool) -> Result<Vec<Self>, Error> {
+    pub(crate) async fn bind_all(config: &Config) -> Result<Vec<Self>, Error> {
         let mut ports = Vec::new();
         for address in config.listen.split(',').map(str::trim) {
-            ports.push(match unix::path_of(address) {
-                Some(path) => Self::Unix(UnixPort::bind(path, config.socket_mode).await?),
-                None => Self::Tcp(TcpPort::bind(address, "--listen", may_be_public).await?),
+            ports.push(match unix::path_of(address)? {
+                Some(path) => Self::Unix(UnixPort::bind(&path, config.socket_mode).await?),
+                None => Self::Tcp(TcpPort::bind(address, "--listen", config).await?),
             });
         }
         Ok(ports)
@@ -73,20 +73,18 @@ impl TcpPort {
     pub(crate) async fn bind(
         address: &str,
         flag: &'static str,
-        may_be_public: bool,
+        config: &Config,
     ) -> Result<Self, Error> {
+        let is_grpc = flag == "--listen";
         let failed = |cause| Error::Listen { address: address.into(), flag, cause };
         let resolved = resolve(address).await.map_err(|cause| {
-            let or_socket = if flag == "--listen" { " or unix:PATH" } else { "" };
+            let or_socket = if is_grpc { " or unix:PATH" } else { "" };
             Error::Config(format!(
                 "cannot listen on {address:?}: {cause}; give {flag} as HOST:PORT{or_socket}"
             ))
         })?;
-        if !may_be_public && !resolved.ip().is_loopback() {
-            return Err(Error::Config(format!(
-                "{flag} {address} would be open to anyone who can reach it; require tokens with \
-                 --token-file, or accept that with --insecure"
-            )));
+        if !resolved.ip().is_loopback() {
+            check_public(config, is_grpc, &format!("{flag} {address}"))?;
         }
         let listener = once_free(|| async { listen(resolved) }).await.map_err(failed)?;
         Ok(Self { address: listener.local_addr().map_err(failed)?, listener })

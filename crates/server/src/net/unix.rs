@@ -14,9 +14,12 @@ use super::ports::{ACCEPT_BACKLOG, once_free};
 use crate::{Error, server::blocking};
 
 /// The path in `unix:PATH` or `unix://PATH`, which are gRPC's two spellings.
-pub(super) fn path_of(address: &str) -> Option<&Path> {
-    let path = address.strip_prefix("unix:")?;
-    Some(Path::new(path.strip_prefix("//").unwrap_or(path)))
+pub(super) fn path_of(address: &str) -> Result<Option<PathBuf>, Error> {
+    let Some(path) = address.strip_prefix("unix:") else { return Ok(None) };
+    match eeva_input::parse_path(path.strip_prefix("//").unwrap_or(path)) {
+        Ok(path) => Ok(Some(path)),
+        Err(error) => Err(Error::Config(format!("cannot listen on {address}: {error}"))),
+    }
 }
 
 /// Dropping it removes the socket's file.

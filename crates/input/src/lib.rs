@@ -1,0 +1,45 @@
+//! Reads what users write in flags, variables, config files and URIs. Each kind of value has one
+//! function here, so it means the same everywhere. Text with two meanings is refused.
+//!
+//! ```
+//! assert_eq!(eeva_input::parse_size("1.5 KB")?, 1536);
+//! assert_eq!(eeva_input::parse_duration("1h 30m")?.as_secs(), 5400);
+//! assert!(eeva_input::parse_path("${STORES}/shop").is_err());
+//! assert!(eeva_input::parse_time("2027-01-31 14:05").is_err());
+//! # Ok::<(), eeva_input::Error>(())
+//! ```
+
+#![forbid(unsafe_code)]
+
+mod duration;
+mod file;
+mod path;
+mod size;
+mod time;
+
+use std::fmt;
+
+pub use duration::{parse_duration, parse_duration_with_unit};
+pub use file::{decode_text, read_file, read_text};
+pub use path::{parse_path, remote_prefix};
+pub use size::parse_size;
+pub use time::parse_time;
+
+/// Why a value was refused, and what to write instead. The caller names the setting and the value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error(String);
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// A value, or why it was refused.
+pub type Result<T> = std::result::Result<T, Error>;
+
+fn refused<T>(reason: impl Into<String>) -> Result<T> {
+    Err(Error(reason.into()))
+}
