@@ -1,5 +1,6 @@
 # A writer and a standby, whose store is in a bucket. Whichever starts first is the writer.
-# docs/operations.md says how to make ./secrets. Clients take --server 127.0.0.1:7411,127.0.0.1:7421.
+# docs/operations.md says how to make ./secrets.
+# Clients take --server 127.0.0.1:7411,127.0.0.1:7421 --tls-ca secrets/cert.pem.
 name: eeva
 
 x-server: &server
@@ -8,7 +9,7 @@ x-server: &server
     dockerfile: deploy/Dockerfile
   # AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, and AWS_REGION or AWS_ENDPOINT_URL.
   env_file: ./secrets/s3.env
-  secrets: [tokens]
+  secrets: [tokens, cert.pem, key.pem]
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
@@ -20,6 +21,9 @@ x-settings: &settings
   EEVA_FOLLOW: "true"
   EEVA_TAKE_OVER_AFTER: 10s
   EEVA_TOKEN_FILE: /run/secrets/tokens
+  EEVA_TLS_CERT: /run/secrets/cert.pem
+  EEVA_TLS_KEY: /run/secrets/key.pem
+  EEVA_PEER_TLS_CA: /run/secrets/cert.pem
   EEVA_POOL_SIZE: 1GiB
   # Docker's default seccomp profile forbids io_uring.
   EEVA_IO: sync
@@ -44,6 +48,10 @@ services:
 secrets:
   tokens:
     file: ./secrets/tokens
+  cert.pem:
+    file: ./secrets/cert.pem
+  key.pem:
+    file: ./secrets/key.pem
 
 volumes:
   cache-a:

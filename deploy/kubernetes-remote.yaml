@@ -1,6 +1,6 @@
 # One server whose store is in a bucket, so it needs no persistent volume and can move to any node.
-# It needs a secret named eeva-tokens with the key `tokens`, and one named eeva-s3 with
-# AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, and AWS_REGION or AWS_ENDPOINT_URL.
+# It needs a secret named eeva-tokens with the key `tokens`, a TLS secret named eeva-tls, and one named
+# eeva-s3 with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, and AWS_REGION or AWS_ENDPOINT_URL.
 # Keep one pod: each that starts takes over from the last. kubernetes-standby.yaml has two.
 apiVersion: v1
 kind: Service
@@ -60,6 +60,8 @@ spec:
             - {name: EEVA_REMOTE, value: "s3://BUCKET/PREFIX"}
             - {name: EEVA_LOCAL_SIZE, value: 16GiB}
             - {name: EEVA_TOKEN_FILE, value: /etc/eeva/tokens}
+            - {name: EEVA_TLS_CERT, value: /etc/eeva-tls/tls.crt}
+            - {name: EEVA_TLS_KEY, value: /etc/eeva-tls/tls.key}
             - {name: EEVA_POOL_SIZE, value: 1GiB}
             - {name: EEVA_LOG_FORMAT, value: json}
           ports:
@@ -68,13 +70,13 @@ spec:
           resources:
             requests: {cpu: "1", memory: 2Gi, ephemeral-storage: 17Gi}
             limits: {memory: 2Gi}
-          # gRPC probes speak no TLS. With --tls-cert, use tcpSocket instead.
+          # gRPC probes speak no TLS, so HTTP stands in.
           startupProbe:
-            grpc: {port: 7411}
+            httpGet: {path: /health, port: metrics}
             periodSeconds: 2
             failureThreshold: 150
           readinessProbe:
-            grpc: {port: 7411}
+            httpGet: {path: /health, port: metrics}
             periodSeconds: 5
           # A liveness probe would restart a pod that has been replaced, so there is none.
           securityContext:
@@ -84,8 +86,11 @@ spec:
           volumeMounts:
             - {name: store, mountPath: /data}
             - {name: tokens, mountPath: /etc/eeva, readOnly: true}
+            - {name: tls, mountPath: /etc/eeva-tls, readOnly: true}
       volumes:
         - name: store
           emptyDir: {sizeLimit: 17Gi}
         - name: tokens
           secret: {secretName: eeva-tokens}
+        - name: tls
+          secret: {secretName: eeva-tls}

@@ -1,6 +1,6 @@
 # A writer and a standby, whose store is in a bucket. Whichever starts first is the writer.
-# It needs a secret named eeva-tokens with the keys `tokens` and `writer`, and one named eeva-s3 with
-# AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, and AWS_REGION or AWS_ENDPOINT_URL.
+# It needs a secret named eeva-tokens with the keys `tokens` and `writer`, a TLS secret named eeva-tls, and
+# one named eeva-s3 with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, and AWS_REGION or AWS_ENDPOINT_URL.
 #
 # Only the writer is ready, so this service takes any gRPC client there.
 apiVersion: v1
@@ -78,6 +78,9 @@ spec:
             - {name: EEVA_ADVERTISE, value: "$(POD).eeva-pods:7411"}
             - {name: EEVA_LOCAL_SIZE, value: 16GiB}
             - {name: EEVA_TOKEN_FILE, value: /etc/eeva/tokens}
+            - {name: EEVA_TLS_CERT, value: /etc/eeva-tls/tls.crt}
+            - {name: EEVA_TLS_KEY, value: /etc/eeva-tls/tls.key}
+            - {name: EEVA_PEER_TLS_CA, value: /etc/eeva-tls/tls.crt}
             - {name: EEVA_POOL_SIZE, value: 1GiB}
             - {name: EEVA_LOG_FORMAT, value: json}
           ports:
@@ -86,9 +89,9 @@ spec:
           resources:
             requests: {cpu: "1", memory: 2Gi, ephemeral-storage: 17Gi}
             limits: {memory: 2Gi}
-          # gRPC probes speak no TLS, so with --tls-cert this needs an exec probe that does.
+          # gRPC probes speak no TLS, so HTTP stands in.
           readinessProbe:
-            grpc: {port: 7411, service: eeva.v1.Writer}
+            httpGet: {path: /writer, port: metrics}
             periodSeconds: 1
             failureThreshold: 1
           # A pod that is told to go hands over first, so that writes hardly pause.
@@ -100,7 +103,8 @@ spec:
                   - -c
                   - >-
                     [ "$POD" = eeva-0 ] && other=eeva-1 || other=eeva-0;
-                    eeva promote --server $other.eeva-pods --token-file /etc/eeva/writer --timeout 30s || true
+                    eeva promote --server $other.eeva-pods --token-file /etc/eeva/writer
+                    --tls-ca /etc/eeva-tls/tls.crt --timeout 30s || true
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
@@ -108,8 +112,11 @@ spec:
           volumeMounts:
             - {name: store, mountPath: /data}
             - {name: tokens, mountPath: /etc/eeva, readOnly: true}
+            - {name: tls, mountPath: /etc/eeva-tls, readOnly: true}
       volumes:
         - name: store
           emptyDir: {sizeLimit: 17Gi}
         - name: tokens
           secret: {secretName: eeva-tokens}
+        - name: tls
+          secret: {secretName: eeva-tls}

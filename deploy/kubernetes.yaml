@@ -1,4 +1,5 @@
-# One server with its volume. It needs a secret named eeva-tokens with the key `tokens`.
+# One server with its volume. It needs a secret named eeva-tokens with the key `tokens`, and a TLS
+# secret named eeva-tls.
 # Replicas are independent stores, so don't scale this behind one address.
 apiVersion: v1
 kind: Service
@@ -43,6 +44,8 @@ spec:
           image: eeva:0.1.0
           env:
             - {name: EEVA_TOKEN_FILE, value: /etc/eeva/tokens}
+            - {name: EEVA_TLS_CERT, value: /etc/eeva-tls/tls.crt}
+            - {name: EEVA_TLS_KEY, value: /etc/eeva-tls/tls.key}
             - {name: EEVA_POOL_SIZE, value: 1GiB}
             - {name: EEVA_LOG_FORMAT, value: json}
           ports:
@@ -51,16 +54,16 @@ spec:
           resources:
             requests: {cpu: "1", memory: 1536Mi}
             limits: {memory: 1536Mi}
-          # gRPC probes speak no TLS. With --tls-cert, use tcpSocket instead.
+          # gRPC probes speak no TLS, so HTTP stands in.
           startupProbe:
-            grpc: {port: 7411}
+            httpGet: {path: /health, port: metrics}
             periodSeconds: 2
             failureThreshold: 150
           readinessProbe:
-            grpc: {port: 7411}
+            httpGet: {path: /health, port: metrics}
             periodSeconds: 5
           livenessProbe:
-            grpc: {port: 7411}
+            httpGet: {path: /health, port: metrics}
             timeoutSeconds: 5
             failureThreshold: 6
           securityContext:
@@ -70,9 +73,12 @@ spec:
           volumeMounts:
             - {name: store, mountPath: /data}
             - {name: tokens, mountPath: /etc/eeva, readOnly: true}
+            - {name: tls, mountPath: /etc/eeva-tls, readOnly: true}
       volumes:
         - name: tokens
           secret: {secretName: eeva-tokens}
+        - name: tls
+          secret: {secretName: eeva-tls}
   volumeClaimTemplates:
     - metadata:
         name: store

@@ -6,6 +6,9 @@ rule_files: [alerts.yml]
 
 scrape_configs:
   - job_name: eeva
+    scheme: https
+    tls_config:
+      ca_file: /run/secrets/cert.pem
     authorization:
       credentials_file: /run/secrets/reader
     static_configs:

@@ -25,7 +25,9 @@ fn a_generated_trace_replays_as_json_csv_and_a_plot() {
     let folder = folder.path();
     for file in ["loop.csv", "loop.csv.gz", "loop.csv.zst"] {
         stdout(folder, &format!("generate worst-case --queries 1000 --out {file}"));
-        let args = format!("run {file} --policy lru,belady --frames 20,50% --json --plot out.svg");
+        let args = format!(
+            "run {file} --policy lru,belady --frames 20,50% --json --plot out.svg --replace"
+        );
         let outcomes: Value = serde_json::from_str(&stdout(folder, &args)).unwrap();
         let expected = json!({
             "policy": "belady", "frames": 50, "requests": 1000, "misses": 550, "miss_ratio": 0.55,
@@ -37,6 +39,10 @@ fn a_generated_trace_replays_as_json_csv_and_a_plot() {
     assert!(fs::read_to_string(folder.join("out.svg")).unwrap().contains("belady"));
     let csv = stdout(folder, "run loop.csv --policy lru --frames 100% --csv");
     assert_eq!(csv.lines().nth(1), Some("lru,100,1000,100,0.100000,0.100000,100,0,0,0,0.100000"));
+    assert_eq!(
+        stdout(folder, "run loop.csv --policy lru --frames 400KB --page-size 4k --csv"),
+        csv
+    );
 }
 
 #[test]
@@ -69,6 +75,7 @@ fn mistakes_are_explained() {
         ("run absent.csv", "absent.csv: No such file"),
         ("run bad.csv --policy mru", "choose from eeva-seq"),
         ("run bad.csv --frames 0", "a positive number of frames"),
+        ("run bad.csv --frames 64k", "such as 64MiB"),
         ("run bad.csv --alpha -1", "alpha is -1"),
         ("run bad.csv --beta 1 --cost-model load=2", "leave out either"),
         ("run bad.csv --plot out.png", "ends in .svg"),

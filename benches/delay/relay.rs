@@ -19,7 +19,7 @@ fn main() -> anyhow::Result<()> {
     let mut arguments = std::env::args().skip(1);
     let mut argument = || arguments.next().context("usage: delay SERVER TIME");
     let (server, delay): (SocketAddr, _) =
-        (argument()?.parse()?, humantime::parse_duration(&argument()?)?);
+        (argument()?.parse()?, eeva_input::parse_duration(&argument()?)?);
     ensure!(server.ip().is_loopback(), "{server} is not a loopback address");
     let listener = TcpListener::bind("127.0.0.1:0")?;
     println!("{}", listener.local_addr()?);

@@ -1,6 +1,6 @@
 //! Tokens and TLS, from the client's side.
 
-use std::{fs, path::Path};
+use std::{fs, io::Read, net::TcpListener, path::Path, thread, time::Duration};
 
 use eeva_client::{Commit, Error, Options, blocking::Client};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
@@ -82,4 +82,21 @@ fn both_ends_prove_themselves_over_tls() {
     fs::copy(folder.path().join("client.pem"), authority).unwrap();
     eventually("the file is reloaded", || server.log().contains("reloaded the certificates"));
     succeeds(&mut eeva(&format!("tables {}", tls.replace("server-ca", "server"))));
+}
+
+#[test]
+fn a_client_that_forgets_tls_does_not_send_its_token() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let options = Options::new(listener.local_addr().unwrap().to_string());
+    // HPACK cannot shorten this token.
+    let token = "~".repeat(200);
+    let options = options.token(&token).unwrap().connect_timeout(Duration::from_millis(300));
+    let silent_server = thread::spawn(move || {
+        let mut received = Vec::new();
+        let _ = listener.accept().unwrap().0.read_to_end(&mut received);
+        received
+    });
+    assert!(Client::connect(options).is_err());
+    let received = silent_server.join().unwrap();
+    assert!(received.starts_with(b"PRI") && received.len() < token.len(), "{received:?}");
 }

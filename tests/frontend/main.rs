@@ -11,6 +11,7 @@ mod forks;
 mod interruptions;
 mod lost_connections;
 mod misses;
+mod output_files;
 mod proxies;
 mod proxy;
 mod random_network;

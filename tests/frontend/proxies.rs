@@ -39,7 +39,7 @@ async fn setup(drops_trailers: bool) -> Setup {
 }
 
 async fn scanned(client: &Client, table: TableId) -> Result<Vec<u64>> {
-    let (mut scan, mut values) = (client.scan(table, ..100), Vec::new());
+    let (mut scan, mut values) = (client.scan(table, ..), Vec::new());
     while let Some(batch) = scan.next().await? {
         values.extend(batch.pages.iter().map(|page| value(&page.data)));
     }
@@ -67,7 +67,8 @@ async fn a_status_that_a_proxy_makes_up_is_not_the_calls_on_either_path() {
                 assert_eq!(client.commit(commit).await.unwrap().0, before.0 + 1, "{code:?}");
             }
             forge("Scan");
-            assert!(scanned(&client, table).await.unwrap().into_iter().eq(0..100), "{code:?}");
+            let values = scanned(&client, table).await.unwrap();
+            assert!(values.into_iter().eq(0..LARGE_COMMIT_PAGES), "{code:?}");
             forge("ListTables");
             assert_eq!(client.tables().await, direct.tables().await, "{code:?}");
         }
@@ -111,6 +112,7 @@ async fn a_drained_connection_keeps_its_lease_and_its_upload_and_then_closes() {
     assert_eq!(rival.acquire(Duration::from_millis(600)).await, Ok(None));
     assert!(lease.acquire(Duration::ZERO).await.unwrap().is_some());
     upload.finish(Commit::new()).await.unwrap();
+    assert!(scanned(&direct, table).await.unwrap().into_iter().eq(0..700));
     lease.release().await;
     assert!(rival.acquire(Duration::ZERO).await.unwrap().is_some());
     until(|| relay.open_connections() == 1).await;
@@ -133,7 +135,7 @@ async fn an_upload_outlives_the_pipeline_beside_it() {
         }
     }
     upload.finish(Commit::new()).await.unwrap();
-    assert_eq!((scanned(&direct, table).await.unwrap(), relay.accepted()), (vec![7; 100], 2));
+    assert_eq!((scanned(&direct, table).await.unwrap(), relay.accepted()), (vec![7; 600], 2));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -208,9 +210,11 @@ fn a_blocking_upload_survives_a_drain_between_any_two_writes() {
                 // The GOAWAY arrives while the client's runtime stands still.
                 std::thread::sleep(Duration::from_millis(100));
             }
-            upload.write(table, number, page(drain_at)).unwrap();
+            upload.write(table, number, page(1000 * (drain_at + 1) + number)).unwrap();
         }
         upload.finish(Commit::new()).unwrap();
+        let written: Vec<_> = (0..300).map(|number| 1000 * (drain_at + 1) + number).collect();
+        assert_eq!(values(&client, table), written);
     }
 }
 

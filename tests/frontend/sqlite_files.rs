@@ -4,7 +4,10 @@ use std::{fs, os::unix::fs::symlink};
 
 use rustix::fs::{FlockOperation, fcntl_lock};
 
-use crate::common::{Server, failure_of};
+use crate::{
+    common::{Server, failure_of},
+    support::succeeds,
+};
 
 #[test]
 fn a_database_with_part_of_itself_elsewhere_is_refused() {
@@ -14,10 +17,13 @@ fn a_database_with_part_of_itself_elsewhere_is_refused() {
     fs::write(&database, &contents).unwrap();
     symlink(&database, &link).unwrap();
     let import = |table| server.command(&["import", "--table", table]);
-    let export = || server.command(&["export", "--table", "shop.db-wal"]);
+    let export = || server.command(&["export", "--replace", "--table", "whole"]);
+
+    succeeds(import("whole").arg(&database));
 
     for name in ["shop.db-wal", "shop.db-journal"] {
         fs::write(server.scratch(name), [9; 512]).unwrap();
+        assert!(failure_of(export().arg(server.scratch(name))).contains("SQLite uses that"));
         for path in [&database, &link] {
             assert!(failure_of(import(name).arg(path)).contains(name));
             assert!(failure_of(export().arg(path)).contains(name));

@@ -9,7 +9,7 @@ use std::{
 use eeva_client::{
     Error,
     blocking::Client,
-    transfer::{Export, Import, TransferError},
+    transfer::{Export, Import, Output, TransferError},
 };
 use rand::{RngCore, SeedableRng, rngs::SmallRng};
 
@@ -53,7 +53,7 @@ fn files_come_back_byte_for_byte() {
         let original = noise(pages * PAGE_BYTES);
         fs::write(folder.path().join("in"), &original).unwrap();
         assert_eq!(eeva(&["import", "in", "--table", name])["page_count"], pages);
-        assert_eq!(eeva(&["export", "out", "--table", name])["bytes"], original.len());
+        assert_eq!(eeva(&["export", "out", "--replace", "--table", name])["bytes"], original.len());
         assert!(fs::read(folder.path().join("out")).unwrap() == original);
         assert!(
             server.command(&["export", "-", "--table", name]).output().unwrap().stdout == original
@@ -134,7 +134,10 @@ fn an_export_shows_one_commit_or_leaves_the_old_file() {
     let mut grow = eeva_client::Commit::new();
     grow.resize(client.create_table("long").unwrap().id, 1 << 20);
     client.commit(grow).unwrap();
-    assert!(Export::open(&client, "long").unwrap().to_file(&path, |_| server.kill()).is_err());
+    let (export, output) =
+        (Export::open(&client, "long").unwrap(), Output::new(&path).replace(true));
+    let outcome = export.to_output(&output, |_| server.kill());
+    assert!(matches!(outcome, Err(TransferError::Client(_))), "{outcome:?}");
     assert_eq!(fs::read(&path).unwrap(), page(1).repeat(2));
     assert_eq!(fs::read_dir(&folder).unwrap().count(), 1, "a temporary file was left");
 }

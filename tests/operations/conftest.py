@@ -48,8 +48,8 @@ def running(*command, env=None, **options):
 
 
 @contextlib.contextmanager
-def serving(store, *flags, listen="127.0.0.1:0", env=None):
-    ports = [f"--listen={listen}", "--metrics-listen=127.0.0.1:0"]
+def serving(store, *flags, listen="127.0.0.1:0", metrics="127.0.0.1:0", env=None):
+    ports = [f"--listen={listen}", f"--metrics-listen={metrics}"]
     command = [EEVA, "serve", "--data-dir", store, *ports, *flags]
     with running(*command, stdout=subprocess.PIPE, text=True, env=env) as child:
         address = child.stdout.readline().split()[-1]

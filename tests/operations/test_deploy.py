@@ -1,6 +1,50 @@
 """What can be checked of deploy/ without systemd, Docker or Kubernetes running."""
 
-from conftest import DEPLOY, EEVA, run, serving
+import json
+import re
+import shutil
+from pathlib import Path
+
+from conftest import DEPLOY, EEVA, REPOSITORY, run, serving
+
+
+def copy_docker_context(folder):
+    """Understands only the form that the file has: exclude all, then name what goes in."""
+    first, *rules = (DEPLOY / "Dockerfile.dockerignore").read_text().split()
+    assert first == "*" and all(re.fullmatch(r"![\w.*-]+", rule) for rule in rules)
+    for rule in rules:
+        for path in REPOSITORY.glob(rule[1:]):
+            (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
+
+
+def test_the_docker_context_has_all_that_the_build_reads(tmp_path):
+    copy_docker_context(tmp_path)
+    # This resolves the workspace against the lock file, as the build does.
+    run("cargo", "tree", "--locked", "--offline", "--depth=0", cwd=tmp_path)
+    metadata = run("cargo", "metadata", "--no-deps", "--format-version=1", cwd=tmp_path)
+    packages = json.loads(metadata.stdout)["packages"]
+    needed = [Path(target["src_path"]) for package in packages for target in package["targets"]]
+    assert tmp_path / "crates/cli/src/main.rs" in needed
+    for source in tmp_path.glob("**/src/**/*.rs"):
+        included = re.findall(
+            r'(?:include(?:_str|_bytes)?!\(\s*|#\[path = )"(.+?)"', source.read_text()
+        )
+        needed += [source.parent / name for name in included]
+    assert [path for path in needed if not path.is_file()] == []
+
+
+def test_every_container_has_tokens_and_tls():
+    files = [
+        *DEPLOY.glob("kubernetes*.yaml"),
+        DEPLOY / "compose.yaml",
+        DEPLOY / "compose.standby.yaml",
+    ]
+    for file in files:
+        text = file.read_text()
+        assert all(f"EEVA_{name}" in text for name in ("TOKEN_FILE", "TLS_CERT", "TLS_KEY")), file
+        assert ("EEVA_FOLLOW" in text) == ("EEVA_PEER_TLS_CA" in text), file
+        # The kubelet's gRPC probes speak no TLS.
+        assert "grpc: {" not in text, file
 
 
 def test_the_unit_is_valid_hardened_and_allows_io_uring(tmp_path):
@@ -8,6 +52,7 @@ def test_the_unit_is_valid_hardened_and_allows_io_uring(tmp_path):
     unit.write_text((DEPLOY / "eeva.service").read_text().replace("/usr/bin/eeva", str(EEVA)))
     assert "eeva" not in run("systemd-analyze", "verify", "--man=no", unit).stderr
     run("systemd-analyze", "security", "--offline=true", "--threshold=20", unit)
+    assert "io_uring_setup io_uring_enter io_uring_register" in unit.read_text()
     assert "io_uring" not in run("systemd-analyze", "syscall-filter", "@privileged").stdout
 
 

@@ -14,6 +14,7 @@ mod crashes;
 mod hostile_systems;
 mod network;
 mod observing;
+mod paths;
 mod refusals;
 mod released;
 mod remotes;

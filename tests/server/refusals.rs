@@ -73,6 +73,33 @@ fn bad_flags_are_refused_before_a_store_is_made() {
 }
 
 #[test]
+fn tokens_beyond_loopback_need_tls_or_the_flag() {
+    let folder = tempfile::tempdir().unwrap();
+    let tokens = folder.path().join("tokens").display().to_string();
+    fs::write(&tokens, "s3cret").unwrap();
+    for flag in ["--listen=0.0.0.0:0", "--metrics-listen=0.0.0.0:0"] {
+        assert_refused(
+            &folder.path().join("store"),
+            &[flag, "--token-file", &tokens],
+            "has no TLS",
+        );
+        assert_refused(&folder.path().join("store"), &[flag, "--allow-plaintext"], "--token-file");
+        let mut server = Server::start(&[flag, "--token-file", &tokens, "--allow-plaintext"]);
+        assert!(server.stop().success());
+    }
+}
+
+#[test]
+fn a_trace_is_not_recorded_by_two_servers_or_into_a_store() {
+    let folder = tempfile::tempdir().unwrap();
+    let trace = format!("--record-trace={}", folder.path().join("trace").display());
+    let (server, store) = (Server::start(&[&trace]), folder.path().join("store"));
+    assert_refused(&store, &[&trace], "has it locked");
+    let label = format!("--record-trace={}", server.data_dir().join("eeva.remote").display());
+    assert_refused(&store, &[&label], "belongs to a store");
+}
+
+#[test]
 fn a_start_waits_for_a_killed_server_to_let_go() {
     let folder = tempfile::tempdir().unwrap();
     let socket = format!("unix:{}", folder.path().join("socket").display());

@@ -67,7 +67,7 @@ impl Transport {
             setting(key)
                 .is_some_and(|it| ["1", "true", "on", "yes", "y"].contains(&&*it.to_lowercase()))
         };
-        let time = |key| setting(key).and_then(|text| humantime::parse_duration(&text).ok());
+        let time = |key| setting(key).and_then(|text| eeva_input::parse_duration(&text).ok());
         let silence = time(Key::Timeout).unwrap_or(DEFAULT_SILENCE);
         let mut builder = reqwest::Client::builder()
             .user_agent(concat!("eeva/", env!("CARGO_PKG_VERSION")))

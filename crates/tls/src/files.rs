@@ -24,7 +24,7 @@ pub fn certificates(file: &[u8]) -> Result<Vec<CertificateDer<'static>>, &'stati
     };
     match found {
         Some(certificates) if !certificates.is_empty() => Ok(certificates),
-        _ if private_key(file).is_ok() => Err("it holds a private key, and no certificate"),
+        _ if private_key(file).is_ok() => Err("it holds no certificate, only a private key"),
         _ => {
             Err(other_format(file).unwrap_or("it holds no well-formed certificate, in PEM or DER"))
         }

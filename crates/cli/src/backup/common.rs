@@ -58,7 +58,7 @@ impl Common {
 /// Names the cause if a place to read from is a folder that is missing, or is a data directory.
 pub fn check_source(location: &str) -> anyhow::Result<()> {
     let Some(folder) = eeva_objects::folder_of(location)? else { return Ok(()) };
-    ensure!(folder.try_exists()?, "there is no such folder");
+    ensure!(folder.try_exists()?, "there is no such folder, so no complete backup and no remote");
     ensure!(
         !eeva_files::is_data_directory(&folder),
         "it is a data directory, which holds no backups and no past commits; name a place that \

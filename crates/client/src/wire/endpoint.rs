@@ -106,7 +106,19 @@ impl Endpoint {
             .handshake(transport)
             .await
             .map_err(|error| self.unreachable(error))?;
-        let pings = connection.ping_pong().expect("nothing else has taken it");
+        let mut pings = connection.ping_pong().expect("nothing else has taken it");
+        let is_plain_tcp = self.tls.is_none() && matches!(self.address, Address::Tcp(_));
+        if is_plain_tcp && self.options.authorization.is_some() {
+            // A server that needs TLS never answers, so forgetting TLS does not give the token away.
+            let is_answered = tokio::select! {
+                pong = pings.ping(h2::Ping::opaque()) => pong.is_ok(),
+                _ = &mut connection => false,
+            };
+            if !is_answered {
+                let cause = "it closed the connection; is it an eeva server, and does it need TLS?";
+                return Err(Failure { in_doubt: true, ..self.unreachable(cause) });
+            }
+        }
         // Early enough to leave a call time for another connection.
         let patience = (self.options.timeout / 3).min(self.options.connect_timeout);
         let watchdog =
