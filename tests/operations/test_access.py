@@ -9,7 +9,18 @@ from urllib.error import HTTPError
 from urllib.request import Request, urlopen
 
 import pytest
-from conftest import DEPLOY, EEVA, REPOSITORY, eventually, free_port, run, running, serving, text_at
+from conftest import (
+    DEPLOY,
+    EEVA,
+    REPOSITORY,
+    eventually,
+    free_port,
+    run,
+    running,
+    serving,
+    status_page,
+    text_at,
+)
 
 PATHS = ["/", "/status.js", "/forecast.json", "/metrics", "/health", "/writer"]
 
@@ -52,6 +63,10 @@ def test_no_table_is_named_without_a_token(secrets):
         assert "payroll" in get(metrics, f"Bearer {token}")[1]
         assert "payroll" in get(metrics, f"Basic {password}")[1]
         assert get(metrics, "Bearer wrong")[0] == 401
+
+        # /metrics sends no challenge, so the browser must repeat the page's password by itself.
+        server.metrics = f"me:{token}@{server.metrics}"
+        assert "payroll" in status_page(server, secrets)
 
 
 def test_nor_where_a_certificate_or_a_sockets_mode_is_the_guard(secrets):

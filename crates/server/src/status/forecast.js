@@ -62,7 +62,7 @@ function missTable(curves) {
 }
 
 async function pollForecast() {
-  const forecast = await fetch("forecast.json").then((response) => response.json()).catch(() => null);
+  const forecast = await fetch(new URL("forecast.json", location.href)).then((response) => response.json()).catch(() => null);
   document.getElementById("forecast-panel").hidden = !forecast;
   if (forecast) {
     const curves = curvesOf(forecast.points);

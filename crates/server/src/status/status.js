@@ -208,7 +208,8 @@ function render(now, before) {
 async function poll(before) {
   let now;
   try {
-    const response = await fetch("metrics");
+    // A relative URL would inherit a password in the page's, which fetch refuses.
+    const response = await fetch(new URL("metrics", location.href));
     if (!response.ok) throw new Error(response.statusText);
     now = parse(await response.text());
     render(now, before ?? now);
