@@ -77,20 +77,14 @@ pub(crate) struct Database {
     draft: Draft,
     turn: Turn,
     mode: OpenMode,
-    /// It is its connection's main database, so every change of its locking mode is seen.
+    /// It is its connection's main database, so SQLite is never put in exclusive mode unseen.
     pub is_main: bool,
     /// There has been no unlock since the last commit.
     has_committed_under_lock: bool,
-    /// Whether SQLite was seen to be put in exclusive locking mode.
-    pub is_exclusive: bool,
-    /// That mode was turned off so that SQLite would start over, and is to be put back.
-    pub is_starting_over: bool,
     /// A restore from a WAL database has left that mark in SQLite's cache.
     pub has_cached_wal_mark: bool,
     lock: Lock,
     phase: Phase,
-    /// SQLite has changed a page, so the first phase of a commit is sure to come to this database.
-    pub awaits_first_phase: bool,
     /// SQLite's change counter can't be trusted to say this: it stands still under exclusive
     /// locking, and repeats after a crash has lost a commit that was already visible.
     cache_is_stale: bool,
@@ -98,6 +92,13 @@ pub(crate) struct Database {
     view_is_stale: bool,
     /// The snapshot that last held the view back from a write.
     last_held_back_at: Option<Version>,
+}
+
+/// What a transaction commits on one server.
+struct Batch<'a> {
+    server: &'a Server,
+    drafts: Vec<&'a mut Draft>,
+    has_real_changes: bool,
 }
 
 impl Database {
@@ -115,12 +116,9 @@ impl Database {
             is_main: false,
             has_committed_under_lock: false,
             mode,
-            is_exclusive: false,
-            is_starting_over: false,
             has_cached_wal_mark: false,
             lock: Lock::None,
             phase: Phase::Open,
-            awaits_first_phase: false,
             cache_is_stale: false,
             view_is_stale: false,
             last_held_back_at: None,
@@ -139,6 +137,17 @@ impl Database {
         self.draft.view.is_held_back()
     }
 
+    pub fn is_exclusive(&self) -> bool {
+        self.turn.is_exclusive
+    }
+
+    pub fn set_exclusive(&mut self, is_exclusive: bool) {
+        self.turn.is_exclusive = is_exclusive;
+        if !is_exclusive && self.lock == Lock::None {
+            self.turn.end();
+        }
+    }
+
     /// `siblings` are the connection's other databases that its transaction has already read.
     pub fn lock_to_read(
         &mut self,
@@ -149,15 +158,14 @@ impl Database {
         if self.lock != Lock::None {
             return Ok(());
         }
-        // Under exclusive locking SQLite never starts over, so its snapshot must never be stale.
-        if self.is_exclusive && self.mode != OpenMode::ReadOnly {
+        if self.is_exclusive() && !self.turn.is_in_use() && self.mode != OpenMode::ReadOnly {
             match self.turn.take(self.draft.view.table(), handler) {
                 Err(error) if error.is_read_only() => {}
                 taken => taken?,
             }
         }
         let begun = match purpose {
-            _ if self.is_exclusive || !siblings.is_empty() => self.begin(siblings),
+            _ if !siblings.is_empty() => self.begin(siblings),
             Purpose::Read => self.draft.view.begin_recent().map(|it| self.note_begun(it)),
             Purpose::Write if self.mode != OpenMode::ReadOnly => self.begin_to_write(),
             Purpose::Write | Purpose::Unknown => self.begin(siblings),
@@ -230,19 +238,12 @@ impl Database {
     }
 
     pub fn journal_begun(&mut self) {
-        self.awaits_first_phase = true;
         if !self.is_spoiled() {
             self.phase = Phase::Open;
         }
     }
 
-    /// Without a header in its journal, SQLite changes nothing.
-    pub fn journal_failed(&mut self) {
-        self.awaits_first_phase = false;
-    }
-
     pub fn journal_ended(&mut self) {
-        self.awaits_first_phase = false;
         if self.phase == Phase::Prepared {
             self.phase = Phase::Open;
         }
@@ -251,7 +252,6 @@ impl Database {
     /// SQLite has finished the first phase of a commit, or a rollback. Outside a transaction, it is
     /// replaying an old journal, and will check its cache next.
     pub fn prepare(&mut self, is_in_transaction: Option<bool>) -> Result<()> {
-        self.awaits_first_phase = false;
         if matches!(self.phase, Phase::Open | Phase::Prepared) {
             self.phase = Phase::Prepared;
             return Ok(());
@@ -277,7 +277,7 @@ impl Database {
         outcome
     }
 
-    /// Makes one commit on each server. If one fails, the later ones are not made.
+    /// Commits all the changes or none, which is possible only if they are on one server.
     pub fn commit(mut databases: Vec<&mut Self>) -> Result<()> {
         let outcome = Self::commit_by_server(&mut databases);
         for database in databases {
@@ -296,31 +296,42 @@ impl Database {
         let mut early = databases.iter_mut().filter(|database| database.phase == Phase::Prepared);
         early.try_for_each(|database| database.cut_to_size())?;
         let claim = if let [alone] = databases { alone.claim_to_release() } else { None };
-        let mut servers: Vec<(&Server, Vec<&mut Draft>)> = Vec::new();
-        'databases: for Self { server, draft, .. } in databases.iter_mut().map(|each| &mut **each) {
-            for (known, drafts) in &mut servers {
-                if known.is(server)? {
-                    drafts.push(draft);
+        let mut batches: Vec<Batch<'_>> = Vec::new();
+        'databases: for database in databases.iter_mut() {
+            let has_real_changes = database.has_real_changes()?;
+            let Self { server, draft, .. } = &mut **database;
+            for batch in &mut batches {
+                if batch.server.is(server)? {
+                    batch.drafts.push(draft);
+                    batch.has_real_changes |= has_real_changes;
                     continue 'databases;
                 }
             }
-            servers.push((server, vec![draft]));
+            batches.push(Batch { server, drafts: vec![draft], has_real_changes });
         }
+        if batches.iter().filter(|batch| batch.has_real_changes).count() > 1 {
+            return Err(Error::Split);
+        }
+        // The real changes go last, so that no failure can follow their commit.
+        batches.sort_by_key(|batch| batch.has_real_changes);
         let lease = claim.as_ref().map(|claim| &claim.lease);
-        servers.into_iter().try_for_each(|(server, drafts)| commit::commit(server, drafts, lease))
+        batches.into_iter().try_for_each(|batch| commit::commit(batch.server, batch.drafts, lease))
     }
 
     /// The claim, if SQLite will unlock after this commit. A build that locks exclusively by default
     /// shows that only by not doing so, and then the keeper claims the lease again.
     fn claim_to_release(&mut self) -> Option<Arc<Claim>> {
         let keeps_lock =
-            mem::replace(&mut self.has_committed_under_lock, true) || self.is_exclusive;
+            mem::replace(&mut self.has_committed_under_lock, true) || self.is_exclusive();
         if self.is_main && !keeps_lock { self.turn.lend() } else { None }
     }
 
     /// Whether the draft has more than the first page that any write lock gives an empty database.
     pub fn has_real_changes(&mut self) -> Result<bool> {
-        Ok(self.draft.view.table().page_count > 0 || self.header()?.has_schema())
+        if self.draft.is_empty() {
+            return Ok(false);
+        }
+        Ok(self.draft.view.table().page_count > 0 || !self.header()?.is_blank())
     }
 
     fn header(&mut self) -> Result<Header> {
@@ -365,14 +376,14 @@ impl Database {
         matches!(self.phase, Phase::Spoiled | Phase::Abandoned)
     }
 
-    fn spoil(&mut self) {
+    pub fn spoil(&mut self) {
         self.draft.discard();
         (self.phase, self.view_is_stale) = (Phase::Spoiled, true);
     }
 
     fn forget_changes(&mut self) {
         self.cache_is_stale |= self.draft.discard() || self.is_spoiled();
-        (self.phase, self.awaits_first_phase) = (Phase::Open, false);
+        self.phase = Phase::Open;
     }
 
     /// Under exclusive locking, this is the only sign that SQLite starts over after an error.

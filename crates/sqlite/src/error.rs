@@ -26,6 +26,19 @@ pub(crate) enum Error {
         "say where it is: file:NAME?vfs=eeva for a table, or file:PATH?vfs=unix for a local file"
     )]
     Unplaced,
+    /// Why the open failed. SQLite is told only at the first statement.
+    #[error("{0}")]
+    Unopened(String),
+    #[error(
+        "nothing was committed, since the changes could not commit as one; give each server and \
+         each local file a transaction of its own"
+    )]
+    Split,
+    #[error(
+        "a table can't be written while the transaction has a write lock on a local file in WAL \
+         mode; use a plain BEGIN, and write the file in a transaction of its own"
+    )]
+    BesideWalFile,
     #[error("this connection was opened before a fork; open a new one in the child")]
     Forked,
     #[error("cannot use a local temporary file: {0}")]

@@ -15,8 +15,9 @@ impl Header {
         u32::from_be_bytes(std::array::from_fn(|byte| self.0[offset + byte]))
     }
 
-    pub fn has_schema(&self) -> bool {
-        self.word(40) != 0
+    /// Whether the schema cookie, the user version and the application id are all still unset.
+    pub fn is_blank(&self) -> bool {
+        [40, 60, 68].into_iter().all(|offset| self.word(offset) == 0)
     }
 
     /// SQLite trusts the page count only while two copies of the change counter agree.

@@ -10,6 +10,26 @@ use crate::{
 /// What a journal ends with once it names a super-journal.
 const SUPER_JOURNAL_SEAL: [u8; 8] = [0xd9, 0xd5, 0x05, 0xf9, 0x20, 0xa1, 0x63, 0xd7];
 
+/// The part of a journal that SQLite zeroes when it is done with it.
+pub(crate) const HEADER_BYTES: usize = 28;
+
+pub(crate) struct Header(pub [u8; HEADER_BYTES]);
+
+impl Header {
+    pub fn is_live(&self) -> bool {
+        self.0 != [0; HEADER_BYTES]
+    }
+
+    /// Whether the database had no pages when the transaction began.
+    pub fn is_of_empty_file(&self) -> bool {
+        self.0[16..20] == [0; 4]
+    }
+
+    pub fn page_size(&self) -> u32 {
+        u32::from_be_bytes(std::array::from_fn(|byte| self.0[24 + byte]))
+    }
+}
+
 pub(crate) struct Journal {
     scratch: Scratch,
     /// An old SQLite does not say whose journal it is.
@@ -37,7 +57,7 @@ impl File for Journal {
         // SQLite takes a journal whose super-journal it cannot find for that of a commit, and rolls
         // nothing back. Without the seal, a rollback is always a real one.
         let data = if data == SUPER_JOURNAL_SEAL { &[0; 8] } else { data };
-        self.scratch.write(offset, data).inspect_err(|_| self.tell(Database::journal_failed))?;
+        self.scratch.write(offset, data)?;
         if offset == 0 {
             let is_header = data.iter().any(|byte| *byte != 0);
             self.tell(if is_header { Database::journal_begun } else { Database::journal_ended });

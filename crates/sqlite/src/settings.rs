@@ -45,7 +45,7 @@ impl Settings {
         let timeout = time(timeout_key, "EEVA_CLIENT_TIMEOUT")?;
         let lease_timeout = time("lease_timeout", "EEVA_CLIENT_LEASE_TIMEOUT")?;
         let lease_timeout = lease_timeout.unwrap_or(DEFAULT_LEASE_TIMEOUT).min(MAX_LEASE_TIMEOUT);
-        let address = setting("server", "EEVA_SERVER").unwrap_or_else(|| DEFAULT_SERVER.into());
+        let address = address(&parameter, variable);
         let options = Options::new(&address).reconnect_for(RECONNECT_FOR);
         let is_one = options.check_one_address().is_ok();
         let timeout =
@@ -88,6 +88,14 @@ impl Settings {
             snapshot: parameter("snapshot"),
         })
     }
+}
+
+pub(crate) fn address(
+    parameter: impl Fn(&str) -> Option<String>,
+    variable: impl Fn(&'static str) -> Option<String>,
+) -> String {
+    let variable = || variable("EEVA_SERVER").filter(|value| !value.is_empty());
+    parameter("server").or_else(variable).unwrap_or_else(|| DEFAULT_SERVER.into())
 }
 
 fn parse_time(key: &str, text: &str) -> Result<Duration> {

@@ -33,6 +33,8 @@ const EXTRA_WAITS_MS: [u64; 3] = [100, 300, 600];
 pub(crate) struct Turn {
     kept: Arc<Kept>,
     state: State,
+    /// `locking_mode=EXCLUSIVE`: the lease is kept from one transaction to the next.
+    pub is_exclusive: bool,
     /// Last, so that the hub outlives what is kept.
     server: Server,
 }
@@ -56,7 +58,11 @@ fn release(claim: Arc<Claim>) {
 
 impl Turn {
     pub fn new(server: Server, kept: Arc<Kept>) -> Self {
-        Self { server, kept, state: State::Unused }
+        Self { server, kept, state: State::Unused, is_exclusive: false }
+    }
+
+    pub fn is_in_use(&self) -> bool {
+        self.state == State::InUse
     }
 
     /// `begin` claims the lease as it opens a snapshot, and tells whether it has it.
@@ -68,7 +74,8 @@ impl Turn {
         let claim = self.claim(table)?;
         let (begun, is_granted) = begin(&claim.lease)?;
         // The statement may turn out to write nothing, within a transaction that goes on.
-        self.kept.keep_claim(claim, Some(Instant::now() + PROMPT_RETRY_WITHIN));
+        let until = (!self.is_exclusive).then(|| Instant::now() + PROMPT_RETRY_WITHIN);
+        self.kept.keep_claim(claim, until);
         self.state = State::Early { is_granted };
         Ok(begun)
     }
@@ -126,14 +133,21 @@ impl Turn {
         }
     }
 
+    /// Ends a transaction's use of the lease, and releases it unless locking is exclusive.
     /// Waits for the server's answer, so that a writer who starts after this finds the lease free.
     pub fn end(&mut self) {
-        if self.state != State::Unused {
-            self.give_up();
+        if self.state == State::Unused {
+            return;
         }
+        if self.is_exclusive
+            && let Some(claim) = self.kept.take_claim()
+        {
+            return self.put_to_use(claim);
+        }
+        self.give_up();
     }
 
-    /// Like [`end`](Self::end), and also lets go of a lease that is held for a retry.
+    /// Releases the lease, even one that is exclusive or held for a retry.
     pub fn give_up(&mut self) {
         self.state = State::Unused;
         if let Some(claim) = self.kept.take_claim() {

@@ -10,10 +10,7 @@ use super::{
     host::{Host, c_str, c_string},
     sys,
 };
-use crate::{
-    database::{Purpose, Shared},
-    error::Result,
-};
+use crate::database::{Purpose, Shared};
 
 const MAIN: &CStr = c"main";
 
@@ -32,7 +29,16 @@ impl<'a> Schema<'a> {
     /// `connection` is calling the VFS on this thread, and will be for all of `'a`.
     pub unsafe fn find(connection: *mut sys::Connection, file_name: *const c_char) -> Option<Self> {
         let main = Self { host: Host::get().ok()?, connection, name: MAIN };
-        [main].into_iter().chain(main.attached()).find(|schema| schema.file_name() == file_name)
+        main.all().find(|schema| schema.file_name() == file_name)
+    }
+
+    /// The connection's databases in order, but for the temporary one.
+    pub fn all(self) -> impl Iterator<Item = Self> {
+        [Self { name: MAIN, ..self }].into_iter().chain(self.attached())
+    }
+
+    pub fn is(&self, other: &Schema<'_>) -> bool {
+        self.name == other.name
     }
 
     /// Numbers 0 and 1 are the main and the temporary database.
@@ -45,6 +51,22 @@ impl<'a> Schema<'a> {
     fn file_name(&self) -> *const c_char {
         // SAFETY: the connection is open.
         unsafe { (self.host.db_filename)(self.connection, self.name.as_ptr()) }
+    }
+
+    /// `None` for a database that is temporary or in memory.
+    pub fn path(&self) -> Option<&'a CStr> {
+        // SAFETY: the name lasts as long as the file is open.
+        unsafe { c_str(self.file_name()) }.filter(|name| !name.is_empty())
+    }
+
+    /// What `FCNTL_FILE_POINTER` or `FCNTL_JOURNAL_POINTER` gives. Under a shared cache this may let
+    /// go of the calling database's mutex for a moment, so ask about another only between statements.
+    pub fn file(&self, operation: c_int) -> *mut sys::File {
+        let mut file: *mut sys::File = null_mut();
+        let (name, argument) = (self.name.as_ptr(), (&raw mut file).cast());
+        // SAFETY: the connection is open, and both operations set a pointer.
+        unsafe { (self.host.file_control)(self.connection, name, operation, argument) };
+        file
     }
 
     /// One of the `TXN_` constants, if SQLite is new enough to say. Unlike a lock, a transaction
@@ -83,51 +105,43 @@ impl<'a> Schema<'a> {
     }
 
     /// The connection's other databases in this VFS whose transaction is at least at `level`.
-    pub fn siblings(self, level: c_int) -> Vec<(Self, Shared)> {
-        let all = [Self { name: MAIN, ..self }].into_iter().chain(self.attached());
-        let others =
-            all.filter(|other| other.name != self.name && other.transaction() >= Some(level));
-        others.filter_map(|other| Some((other, other.database()?))).collect()
+    pub fn siblings(self, level: c_int) -> Vec<Shared> {
+        let others = self.all().filter(|it| !it.is(&self) && it.transaction() >= Some(level));
+        others.filter_map(|other| other.database()).collect()
     }
 
     /// `sqlite3_file_control` would take the database's mutex, and under a shared cache it may let
     /// go of the one that SQLite holds for the present call.
-    fn database(&self) -> Option<Shared> {
-        let name = self.file_name();
-        // SAFETY: a name that is not empty is that of an open file, as SQLite gave it to a VFS.
-        unsafe {
-            c_str(name).filter(|name| !name.is_empty())?;
-            database_of_journal(self.host, self.host.filename_journal?(name))
-        }
+    pub fn database(&self) -> Option<Shared> {
+        let name = self.path()?.as_ptr();
+        // SAFETY: the name is that of an open file, as SQLite gave it to a VFS.
+        unsafe { database_of_journal(self.host, self.host.filename_journal?(name)) }
     }
 
-    /// Under exclusive locking SQLite never lets go of its cache, so a connection that another has
-    /// overtaken would fail for good. In normal mode, the end of the transaction does it.
+    /// A `locking_mode` pragma that names no database is shown only to the main one's VFS, yet sets
+    /// them all. This undoes it for an attached table, whose database must not be locked.
     ///
-    /// Any pragma restarts the busy timeout, so SQLite may not be asked at each of its retries.
-    pub fn start_over_if_exclusive(&self, database: &Shared, may_ask: bool) -> Result<()> {
-        let (is_known, is_starting_over) =
-            database.lock().map(|it| (it.is_exclusive, it.is_starting_over))?;
-        // A pragma that names no database reaches only the main one's file.
-        let is_exclusive =
-            || is_known || (may_ask && self.name != MAIN && self.locking_mode("") == Some(true));
-        if !is_starting_over && is_exclusive() && self.locking_mode("= NORMAL") == Some(false) {
-            // The next read lock still takes the lease first, so as not to be overtaken in its turn.
-            let mut database = database.lock()?;
-            (database.is_exclusive, database.is_starting_over) = (true, true);
+    /// Returns false if it can't. While SQLite reads a schema, it refuses a pragma that names a
+    /// database, and one that names none would take local files out of exclusive mode too.
+    pub fn leave_exclusive_mode(&self, is_reading_schema: bool) -> bool {
+        let main = Self { name: MAIN, ..*self };
+        if main.database().is_some() || self.locking_mode("locking_mode") != Some(true) {
+            return true;
         }
-        Ok(())
+        if !self.all().any(|schema| schema.is_local_file()) {
+            return self.locking_mode("locking_mode = NORMAL").is_some();
+        }
+        let name = self.name.to_string_lossy().replace('"', "\"\"");
+        !is_reading_schema
+            && self.locking_mode(&format!("\"{name}\".locking_mode = NORMAL")).is_some()
     }
 
-    /// If this fails, the next read lock tries again.
-    pub fn resume_exclusive_locking(&self) {
-        self.locking_mode("= EXCLUSIVE");
+    pub fn is_local_file(&self) -> bool {
+        self.path().is_some() && self.database().is_none()
     }
 
-    /// Runs `PRAGMA locking_mode`, which touches no page, and tells whether it is now exclusive.
-    /// SQLite will call the file's `file_control`, so no database may be locked. It refuses while it
-    /// reads a schema.
-    fn locking_mode(&self, assignment: &str) -> Option<bool> {
+    /// Runs the pragma, which touches no page, and tells whether the mode is now exclusive.
+    fn locking_mode(&self, pragma: &str) -> Option<bool> {
         unsafe extern "C" fn note(
             answer: *mut c_void,
             _: c_int,
@@ -140,8 +154,7 @@ impl<'a> Schema<'a> {
             };
             sys::OK
         }
-        let name = self.name.to_string_lossy().replace('"', "\"\"");
-        let sql = c_string(&format!("PRAGMA \"{name}\".locking_mode {assignment}"));
+        let sql = c_string(&format!("PRAGMA {pragma}"));
         let mut is_exclusive: Option<bool> = None;
         let answer = (&raw mut is_exclusive).cast();
         // SAFETY: the connection is open, and the answer outlives the call.

@@ -21,7 +21,6 @@ const MAX_DEFAULT_PAGE_SIZE: usize = 8192;
 pub struct Opening {
     /// The size that the database's pages must be set to.
     pub page_size: Option<usize>,
-    pub failure: Option<String>,
 }
 
 pub unsafe extern "C" fn file_control(
@@ -62,8 +61,8 @@ unsafe fn control(file: &DatabaseFile, operation: c_int, argument: *mut c_void) 
             sys::FCNTL_BUSYHANDLER => {
                 file.busy_handler.set(Some(argument.cast::<sys::BusyHandler>().read()))
             }
-            sys::FCNTL_PDB => file.connection.set(argument.cast()),
-            sys::FCNTL_PRAGMA => return pragma(file, &*argument.cast()).map(|()| sys::NOTFOUND),
+            sys::FCNTL_PDB => file.add_connection(argument.cast()),
+            sys::FCNTL_PRAGMA => return pragma(file, &mut *argument.cast()),
             sys::FCNTL_VFSNAME => {
                 argument
                     .cast::<*mut c_char>()
@@ -80,8 +79,9 @@ unsafe fn control(file: &DatabaseFile, operation: c_int, argument: *mut c_void) 
 fn opened_as_main(file: &DatabaseFile, opening: &mut Opening) -> Result<()> {
     // SQLite has already asked for the sector size, which only a connected file knows.
     let knew_page_size = file.is_connected();
-    if !knew_page_size {
-        file.connect().inspect_err(|error| opening.failure = Some(format!("eeva: {error}")))?;
+    file.open_as_main();
+    if !file.is_connected() {
+        return Ok(());
     }
     let mut database = file.database()?;
     database.is_main = true;
@@ -90,17 +90,23 @@ fn opened_as_main(file: &DatabaseFile, opening: &mut Opening) -> Result<()> {
     Ok(())
 }
 
+/// Returns `NOTFOUND` for SQLite to run the pragma, or `OK` if it has been answered.
+///
 /// # Safety
 /// The name and the value are null or C strings, and the value is SQLite's own copy.
-unsafe fn pragma(file: &DatabaseFile, pragma: &sys::Pragma) -> Result<()> {
+unsafe fn pragma(file: &DatabaseFile, pragma: &mut sys::Pragma) -> Result<c_int> {
     // SAFETY: as the caller promises.
-    let (Some(name), Some(value)) = (unsafe { (c_str(pragma.name), c_str(pragma.value)) }) else {
-        return Ok(());
-    };
-    match Pragma::parse(&name.to_string_lossy(), &value.to_string_lossy()) {
-        Some(Pragma::LockingMode(is_exclusive)) => {
-            let mut database = file.database()?;
-            (database.is_exclusive, database.is_starting_over) = (is_exclusive, false);
+    let text = |text| unsafe { c_str(text) }.map(|text| text.to_string_lossy().into_owned());
+    let (name, value) = (text(pragma.name).unwrap_or_default(), text(pragma.value));
+    match Pragma::parse(&name, value.as_deref()) {
+        // In exclusive mode SQLite would answer from its cache and never call the VFS, even once the
+        // lease is lost. So it stays in normal mode, and the lease is kept for it.
+        Some(Pragma::LockingMode(wanted)) => {
+            let is_exclusive = file.locking_mode(wanted)?;
+            if is_exclusive {
+                pragma.result = Host::get()?.string("exclusive");
+                return Ok(sys::OK);
+            }
         }
         // SQLite answers an unknown mode with the present one. An answer from here would name its
         // column after its value.
@@ -108,5 +114,5 @@ unsafe fn pragma(file: &DatabaseFile, pragma: &sys::Pragma) -> Result<()> {
         Some(Pragma::WalMode) => unsafe { pragma.value.write(b'?' as c_char) },
         None => {}
     }
-    Ok(())
+    Ok(sys::NOTFOUND)
 }

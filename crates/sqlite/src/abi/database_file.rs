@@ -2,73 +2,98 @@
 
 use std::{
     cell::{Cell, OnceCell},
-    ffi::{CStr, CString, c_char, c_int},
-    sync::{Arc, Mutex, MutexGuard},
+    env,
+    ffi::{CStr, c_char, c_int},
+    sync::{
+        Arc, Mutex, MutexGuard,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
-use super::{
-    connection::Schema,
-    host::{Host, c_str},
-    process::ProcessHooks,
-    sys, vfs,
-};
+use super::{connection::Schema, host::Host, process::ProcessHooks, sys, uri, vfs};
 use crate::{
     busy,
     database::{Database, Lock, OpenMode, Purpose, Shared},
     error::{Error, Result},
-    joint,
+    full_name, joint,
+    parameters::Parameters,
     settings::Settings,
 };
 
 pub struct DatabaseFile {
-    /// As SQLite passed it to `open`, so the URI's parameters follow it. It outlives the file.
+    /// As SQLite passed it to `open`. It outlives the file.
     name: *const c_char,
     mode: OpenMode,
-    /// Empty while it is not known that a plain name means a table.
+    /// The table and its settings as they were at the open, or why they can never work.
+    target: Result<(String, Settings), String>,
+    /// False while it is not known that a plain name means a table.
+    is_table: Cell<bool>,
+    is_main: Cell<bool>,
+    /// Empty until the table has been reached.
     database: OnceCell<Shared>,
-    /// Where SQLite keeps the connection that is using the file. A shared cache has several.
-    pub connection: Cell<*const *mut sys::Connection>,
+    /// Where SQLite keeps the connection that is using the file.
+    connection: Cell<*const *mut sys::Connection>,
+    /// A second connection has joined through a shared cache.
+    is_shared: AtomicBool,
     pub busy_handler: Cell<Option<sys::BusyHandler>>,
-    /// A write lock was refused as overtaken, and SQLite has not let go of its read lock since.
+    was_locked: Cell<bool>,
+    /// A pragma that names this database has put SQLite in normal locking mode.
+    was_set_to_normal: Cell<bool>,
+    /// A write lock was refused as overtaken, and there has been no read lock since.
     was_overtaken: Cell<bool>,
-    /// The last read lock was given an old snapshot, to match the connection's other databases.
-    was_held_back: Cell<bool>,
 }
 
 impl DatabaseFile {
+    /// Never fails, since the `sqlite3` shell would go on with a database in memory. Each statement
+    /// tries again instead, and reports the cause.
+    ///
     /// # Safety
     /// `name` is what SQLite passed to `open` for a main database.
-    pub unsafe fn open(name: *const c_char, flags: c_int) -> Result<Self> {
+    pub unsafe fn open(name: *const c_char, flags: c_int) -> Self {
+        // SAFETY: as the caller promises.
+        let parameters = unsafe { uri::parameters(name) };
+        // SAFETY: the same.
+        let target = unsafe { target(name, &parameters) };
         let mode = match flags {
+            _ if parameters.get("snapshot").is_some() => OpenMode::ReadOnly,
             _ if flags & sys::OPEN_CREATE != 0 => OpenMode::Create,
             _ if flags & sys::OPEN_READWRITE != 0 => OpenMode::ReadWrite,
             _ => OpenMode::ReadOnly,
         };
-        let mut file = Self {
-            name,
-            mode,
-            database: OnceCell::new(),
-            connection: Cell::new(std::ptr::null()),
-            busy_handler: Cell::new(None),
-            was_overtaken: Cell::new(false),
-            was_held_back: Cell::new(false),
-        };
-        if file.parameter("snapshot").is_some() {
-            // SQLite would hand the file to any connection that names the table, and the reverse.
-            if file.parameter("cache").is_some_and(|cache| cache == "shared") {
-                return Err(Error::refused(
-                    "a snapshot can't have a shared cache; leave out cache=shared",
-                ));
-            }
-            file.mode = OpenMode::ReadOnly;
-        }
         // ATTACH and VACUUM INTO hand every name to the main database's VFS, and a backup meant for
         // a local file must not end up on some server. So a plain name waits for the sign that it
         // is a connection's main database, whose VFS somebody has chosen.
-        if vfs::is_default() || file.parameter("vfs").or(file.parameter("server")).is_some() {
-            file.connect()?;
+        let is_table =
+            vfs::is_default() || parameters.get("vfs").or(parameters.get("server")).is_some();
+        let file = Self {
+            name,
+            mode,
+            target: target.map_err(|error| error.to_string()),
+            is_table: Cell::new(is_table),
+            is_main: Cell::new(false),
+            database: OnceCell::new(),
+            connection: Cell::new(std::ptr::null()),
+            is_shared: AtomicBool::new(false),
+            busy_handler: Cell::new(None),
+            was_locked: Cell::new(false),
+            was_set_to_normal: Cell::new(false),
+            was_overtaken: Cell::new(false),
+        };
+        let _ = file.connect();
+        file
+    }
+
+    pub fn open_as_main(&self) {
+        self.is_main.set(true);
+        if !self.is_table.replace(true) {
+            let _ = self.connect();
         }
-        Ok(file)
+    }
+
+    pub fn add_connection(&self, place: *const *mut sys::Connection) {
+        if !self.connection.replace(place).is_null() {
+            self.is_shared.store(true, Ordering::Relaxed);
+        }
     }
 
     /// `flags` as SQLite is to take them.
@@ -81,29 +106,27 @@ impl DatabaseFile {
         }
     }
 
-    fn parameter(&self, key: &str) -> Option<String> {
-        let (host, key) = (Host::get().ok()?, CString::new(key).ok()?);
-        // SAFETY: the value is null or lives as long as the name.
-        let value = unsafe { c_str((host.uri_parameter)(self.name, key.as_ptr())) };
-        value.map(|value| value.to_string_lossy().into_owned())
-    }
-
-    pub fn connect(&self) -> Result<()> {
-        let host = Host::get()?;
-        // SAFETY: the name is a main database's.
-        let is_set = |key: &CStr| unsafe { (host.uri_boolean)(self.name, key.as_ptr(), 0) } != 0;
-        if is_set(c"nolock") || is_set(c"immutable") {
-            return Err(Error::refused("transactions need locks; leave out nolock and immutable"));
+    fn connect(&self) -> Result<()> {
+        if self.is_connected() {
+            return Ok(());
         }
-        let mut settings =
-            Settings::read(|key| self.parameter(key), |name| std::env::var(name).ok())?;
-        settings.options = settings.options.hooks(&ProcessHooks);
-        // SAFETY: the name is a C string.
-        let table = unsafe { CStr::from_ptr(self.name) }.to_str();
-        let table = table.map_err(|_| Error::refused("a table name must be UTF-8"))?;
-        let database = Database::open(table, self.mode, &settings)?;
+        if !self.is_table.get() {
+            return Err(Error::Unplaced);
+        }
+        let (table, settings) = self.target.as_ref().map_err(|it| Error::Unopened(it.clone()))?;
+        let mut database = Database::open(table, self.mode, settings)
+            .map_err(|error| Error::Unopened(error.to_string()))?;
+        database.is_main = self.is_main.get();
         self.database.get_or_init(|| Arc::new(Mutex::new(database)));
         Ok(())
+    }
+
+    /// Why there is no database, without another try.
+    pub fn failure(&self) -> Error {
+        match &self.target {
+            Err(reason) => Error::Unopened(reason.clone()),
+            Ok(_) => Error::Unplaced,
+        }
     }
 
     pub fn is_connected(&self) -> bool {
@@ -125,26 +148,43 @@ impl DatabaseFile {
             .filter(|connection| !connection.is_null())
     }
 
-    fn schema(&self) -> Option<Schema<'_>> {
+    pub fn schema(&self) -> Option<Schema<'_>> {
         // SAFETY: the methods that ask are called by that connection, and the result ends with them.
         unsafe { Schema::find(self.connection()?, self.name) }
     }
 
-    fn siblings(&self, level: c_int) -> (Vec<Schema<'_>>, Vec<Shared>) {
-        self.schema().into_iter().flat_map(|schema| schema.siblings(level)).unzip()
+    pub fn siblings(&self, level: c_int) -> Vec<Shared> {
+        self.schema().map(|schema| schema.siblings(level)).unwrap_or_default()
     }
 
-    fn is_in_transaction(&self) -> Option<bool> {
+    pub fn is_in_transaction(&self) -> Option<bool> {
         Some(self.schema()?.transaction()? != sys::TXN_NONE)
     }
 
-    fn is_autocommit(&self) -> bool {
+    pub fn is_autocommit(&self) -> bool {
         let (Ok(host), Some(connection)) = (Host::get(), self.connection()) else { return true };
         // SAFETY: the connection is open.
         unsafe { (host.get_autocommit)(connection) != 0 }
     }
 
+    /// Sets the mode if one is `wanted`, and tells whether it is exclusive.
+    pub fn locking_mode(&self, wanted: Option<bool>) -> Result<bool> {
+        if wanted == Some(false) {
+            self.was_set_to_normal.set(true);
+        }
+        if wanted != Some(true) && !self.is_connected() {
+            return Ok(false);
+        }
+        self.connect()?;
+        let mut database = self.database()?;
+        if let Some(is_exclusive) = wanted {
+            database.set_exclusive(is_exclusive);
+        }
+        Ok(database.is_exclusive())
+    }
+
     pub fn lock(&self, wanted: Lock) -> Result<()> {
+        self.connect()?;
         let handler = || self.busy_handler.get().is_some_and(|handler| handler.wants_to_wait());
         if wanted != Lock::Write {
             return self.lock_to_read(&handler);
@@ -158,60 +198,72 @@ impl DatabaseFile {
     }
 
     fn lock_to_read(&self, handler: busy::Handler<'_>) -> Result<()> {
-        let (schemas, siblings) = self.siblings(sys::TXN_READ);
+        let siblings = self.siblings(sys::TXN_READ);
         let purpose = self.schema().map_or(Purpose::Unknown, |schema| schema.purpose());
-        let locked = joint::with_siblings(self.shared()?, &siblings, |database, mut siblings| {
-            database.lock_to_read(&mut siblings, purpose, handler)?;
-            Ok((database.is_held_back(), database.is_starting_over))
-        });
-        if matches!(locked, Err(Error::SnapshotLost)) {
-            // It is their snapshot that is lost.
-            for (schema, sibling) in schemas.iter().zip(&siblings) {
-                schema.start_over_if_exclusive(sibling, true)?;
-            }
+        let is_held_back =
+            joint::with_siblings(self.shared()?, &siblings, |database, mut siblings| {
+                database.lock_to_read(&mut siblings, purpose, handler)?;
+                Ok(database.is_held_back())
+            })?;
+        // Any pragma restarts the busy timeout, so a retry that can't succeed would never end.
+        let is_futile_retry = self.was_overtaken.replace(false) && is_held_back;
+        if !is_futile_retry && !self.leave_exclusive_mode() && !self.was_set_to_normal.get() {
+            self.database()?.unlock(Lock::None);
+            return Err(Error::refused(
+                "a table can't follow a locking_mode pragma that names no database; set the mode \
+                 back to NORMAL, and name each: PRAGMA main.locking_mode = EXCLUSIVE",
+            ));
         }
-        let (is_held_back, is_starting_over) = locked?;
-        self.was_overtaken.set(false);
-        let was_held_back = self.was_held_back.replace(is_held_back);
-        if is_held_back {
-            // The next transaction must not inherit this one's old snapshot.
-            self.start_over_if_exclusive(!was_held_back);
-        } else if is_starting_over && let Some(schema) = self.schema() {
-            schema.resume_exclusive_locking();
-        }
+        self.was_locked.set(true);
         Ok(())
     }
 
+    /// If SQLite has got into exclusive mode unseen, it would keep its cache and fail for good.
     pub fn start_over_after(&self, error: &Error) {
-        match error {
-            Error::SnapshotLost | Error::Spoiled => self.start_over_if_exclusive(true),
-            Error::Overtaken => self.start_over_if_exclusive(self.was_overtaken.replace(true)),
-            _ => {}
+        let is_stuck = match error {
+            Error::SnapshotLost | Error::Spoiled => true,
+            Error::Overtaken => self.was_overtaken.replace(true),
+            _ => false,
+        };
+        if is_stuck {
+            self.leave_exclusive_mode();
         }
     }
 
-    /// It fails only after a panic, which the next call reports.
-    fn start_over_if_exclusive(&self, may_ask: bool) {
-        if let (Some(schema), Ok(database)) = (self.schema(), self.shared()) {
-            let _ = schema.start_over_if_exclusive(database, may_ask);
+    /// Returns false if SQLite may still be in that mode, and nothing could be done.
+    fn leave_exclusive_mode(&self) -> bool {
+        // A pragma may let go of a shared cache's mutex, and another thread would find it half locked.
+        if self.is_main.get() || self.is_shared.load(Ordering::Relaxed) {
+            return true;
         }
-    }
-
-    /// SQLite has finished the first phase of a commit, or a rollback.
-    pub fn prepare(&self, super_journal: Option<&CStr>) -> Result<()> {
-        let is_in_transaction = super_journal.map(|_| true).or_else(|| self.is_in_transaction());
-        self.database()?.prepare(is_in_transaction)?;
-        let Some(name) = super_journal else { return Ok(()) };
-        joint::prepared(self.shared()?, name.to_bytes(), &self.siblings(sys::TXN_WRITE).1)
-    }
-
-    pub fn finish(&self) -> Result<()> {
-        joint::finish(self.shared()?, &self.siblings(sys::TXN_WRITE).1)?;
-        if self.database()?.has_cached_wal_mark {
-            self.start_over_if_exclusive(true);
+        let (Some(schema), Ok(is_exclusive)) = (self.schema(), self.locking_mode(None)) else {
+            return true;
+        };
+        // The first lock is that of ATTACH.
+        let has_left = schema.leave_exclusive_mode(!self.was_locked.get());
+        // The file takes that pragma for the program's own.
+        if is_exclusive {
+            let _ = self.locking_mode(Some(true));
         }
-        Ok(())
+        has_left
     }
+}
+
+/// # Safety
+/// `name` is what SQLite passed to `open` for a main database.
+unsafe fn target(name: *const c_char, parameters: &Parameters) -> Result<(String, Settings)> {
+    parameters.check()?;
+    let host = Host::get()?;
+    // SAFETY: as the caller promises.
+    let is_set = |key: &CStr| unsafe { (host.uri_boolean)(name, key.as_ptr(), 0) } != 0;
+    if is_set(c"nolock") || is_set(c"immutable") {
+        return Err(Error::refused("transactions need locks; leave out nolock and immutable"));
+    }
+    let mut settings = Settings::read(|key| parameters.get(key), |name| env::var(name).ok())?;
+    settings.options = settings.options.hooks(&ProcessHooks);
+    // SAFETY: the name is a C string.
+    let table = full_name::table(unsafe { CStr::from_ptr(name) }.to_bytes())?;
+    Ok((table.to_owned(), settings))
 }
 
 impl sys::BusyHandler {

@@ -6,7 +6,9 @@ use std::{
     process, slice,
 };
 
-use super::{control::file_control, database_file::DatabaseFile, host::guard, sys};
+use super::{
+    control::file_control, database_file::DatabaseFile, host::guard, sys, unopened::Unopened,
+};
 use crate::{
     database::Lock,
     error::{Error, Result},
@@ -47,7 +49,7 @@ struct Open {
 }
 
 pub enum Kind {
-    Database(DatabaseFile),
+    Database(Box<DatabaseFile>),
     Journal(RefCell<Journal>),
     /// It is never read, so it keeps only SQLite's own copy of its name.
     SuperJournal(*mut c_char),
@@ -73,8 +75,8 @@ impl Kind {
                 outcome.inspect_err(|error| file.start_over_after(error))
             }
             Self::Journal(journal) => act(&mut *journal.borrow_mut()),
-            // Such a database is never locked, so SQLite only looks for its header.
-            Self::Database(_) | Self::SuperJournal(_) => Ok(T::default()),
+            Self::Database(file) => act(&mut Unopened(file)),
+            Self::SuperJournal(_) => Ok(T::default()),
         }
     }
 
@@ -181,7 +183,14 @@ fn lock_level(level: c_int) -> Lock {
 }
 
 unsafe extern "C" fn lock(file: *mut sys::File, level: c_int) -> c_int {
-    let method = |kind: &Kind| kind.as_database(|file| file.lock(lock_level(level)));
+    let method = |kind: &Kind| {
+        kind.as_database(|file| {
+            if level == sys::LOCK_EXCLUSIVE {
+                file.refuse_after_wal_file()?;
+            }
+            file.lock(lock_level(level))
+        })
+    };
     // SAFETY: SQLite passes an open file.
     unsafe { with(file, sys::IOERR_LOCK, method) }
 }

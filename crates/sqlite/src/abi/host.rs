@@ -11,7 +11,10 @@ use super::{
     signals,
     sys::{self, Connection, EntryPoint, Routine, Statement, Vfs},
 };
-use crate::error::{Error, Result};
+use crate::{
+    error::{Error, Result},
+    full_name,
+};
 
 /// 3.8.7 added the last routine that is not optional here.
 const OLDEST_VERSION: c_int = 3_008_007;
@@ -30,13 +33,14 @@ pub struct Host {
     ) -> c_int,
     pub get_autocommit: unsafe extern "C" fn(*mut Connection) -> c_int,
     mprintf: Printer,
+    pub set_authorizer:
+        unsafe extern "C" fn(*mut Connection, sys::Authorizer, *mut c_void) -> c_int,
     pub file_control:
         unsafe extern "C" fn(*mut Connection, *const c_char, c_int, *mut c_void) -> c_int,
     pub vfs_find: unsafe extern "C" fn(*const c_char) -> *mut Vfs,
     pub vfs_register: unsafe extern "C" fn(*mut Vfs, c_int) -> c_int,
     log: unsafe extern "C" fn(c_int, *const c_char, ...),
     pub uri_boolean: unsafe extern "C" fn(*const c_char, *const c_char, c_int) -> c_int,
-    pub uri_parameter: unsafe extern "C" fn(*const c_char, *const c_char) -> *const c_char,
     pub auto_extension: unsafe extern "C" fn(EntryPoint) -> c_int,
     pub db_filename: unsafe extern "C" fn(*mut Connection, *const c_char) -> *const c_char,
     pub next_stmt: unsafe extern "C" fn(*mut Connection, *mut Statement) -> *mut Statement,
@@ -83,6 +87,7 @@ impl Host {
                 exec: routine(routines, 55)?,
                 get_autocommit: routine(routines, 60)?,
                 mprintf: routine(routines, 69)?,
+                set_authorizer: routine(routines, 91)?,
                 file_control: routine(routines, 127)?,
                 vfs_find: routine(routines, 141)?,
                 vfs_register: routine(routines, 142)?,
@@ -92,7 +97,6 @@ impl Host {
                 stmt_busy: routine(routines, 184)?,
                 stmt_readonly: routine(routines, 185)?,
                 uri_boolean: routine(routines, 187)?,
-                uri_parameter: routine(routines, 189)?,
                 auto_extension: routine(routines, 192)?,
                 filename_journal: (version >= 3_031_000).then(|| routine(routines, 247)).flatten(),
                 database_file_object: (version >= 3_032_000)
@@ -160,12 +164,13 @@ pub fn guard(name: &CStr, fallback: c_int, method: impl FnOnce() -> Result<c_int
         // SQLite answers this by preparing the statement again and running it from its start.
         (sys::IOERR_LOCK, Error::RunAgain) => return sys::SCHEMA,
         (sys::IOERR_LOCK, error) if error.is_read_only() => sys::READONLY,
-        (_, Error::Unplaced) => sys::CANTOPEN,
+        (_, Error::Unplaced | Error::Unopened(_)) => sys::CANTOPEN,
         (sys::IOERR_WRITE, error) if error.is_out_of_space() => sys::FULL,
         _ => fallback,
     };
     if let Ok(host) = Host::get() {
-        host.log(code, &format!("eeva: {}: {error}", name.to_string_lossy()));
+        let name = String::from_utf8_lossy(full_name::short(name.to_bytes()));
+        host.log(code, &format!("eeva: {name}: {error}"));
     }
     code
 }

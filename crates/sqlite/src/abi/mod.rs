@@ -3,6 +3,7 @@
 //! SQLite's side of every safety argument is its documented contract for a VFS: pointers are valid
 //! for the call, buffers have the length given, and one thread uses a file at a time.
 
+mod commit_steps;
 mod connection;
 mod control;
 mod database_file;
@@ -12,7 +13,10 @@ mod preload;
 mod process;
 mod signals;
 mod sys;
+mod unopened;
+mod uri;
 mod vfs;
+mod writers;
 
 use std::{
     ffi::{c_char, c_int},
@@ -54,7 +58,7 @@ unsafe extern "C" fn sqlite3_extension_init(
 /// one the server's page size.
 unsafe extern "C" fn on_open(
     connection: *mut sys::Connection,
-    message: *mut *mut c_char,
+    _: *mut *mut c_char,
     _: *const sys::Routine,
 ) -> c_int {
     host::guard(vfs::NAME, sys::ERROR, || {
@@ -68,11 +72,8 @@ unsafe extern "C" fn on_open(
                 (&raw mut opening).cast(),
             )
         };
-        if let Some(failure) = opening.failure {
-            // SAFETY: SQLite passes a place for a message, which it frees.
-            unsafe { message.write(host.string(&failure)) };
-            return Ok(sys::CANTOPEN);
-        }
+        // SAFETY: the connection is open.
+        unsafe { uri::refuse_if_vfs_is_missing(host, connection) };
         let Some(page_size) = opening.page_size else { return Ok(sys::OK) };
         let sql = c_string(&format!("PRAGMA page_size = {page_size}"));
         // SAFETY: the other arguments are optional.

@@ -25,6 +25,8 @@ pub const IOERR_UNLOCK: c_int = IOERR | 8 << 8;
 pub const IOERR_LOCK: c_int = IOERR | 15 << 8;
 pub const IOERR_CLOSE: c_int = IOERR | 16 << 8;
 
+pub const DENY: c_int = 1;
+
 pub const OPEN_READONLY: c_int = 0x1;
 pub const OPEN_READWRITE: c_int = 0x2;
 pub const OPEN_CREATE: c_int = 0x4;
@@ -35,12 +37,16 @@ pub const OPEN_SUPER_JOURNAL: c_int = 0x4000;
 
 pub const LOCK_NONE: c_int = 0;
 pub const LOCK_SHARED: c_int = 1;
+pub const LOCK_EXCLUSIVE: c_int = 4;
 
+pub const FCNTL_FILE_POINTER: c_int = 7;
 pub const FCNTL_VFSNAME: c_int = 12;
 pub const FCNTL_PRAGMA: c_int = 14;
 pub const FCNTL_BUSYHANDLER: c_int = 15;
 pub const FCNTL_SYNC: c_int = 21;
 pub const FCNTL_COMMIT_PHASETWO: c_int = 22;
+pub const FCNTL_VFS_POINTER: c_int = 27;
+pub const FCNTL_JOURNAL_POINTER: c_int = 28;
 pub const FCNTL_PDB: c_int = 30;
 
 pub const TXN_NONE: c_int = 0;
@@ -122,6 +128,15 @@ pub type Statement = c_void;
 pub type Routine = *const c_void;
 pub type EntryPoint =
     unsafe extern "C" fn(*mut Connection, *mut *mut c_char, *const Routine) -> c_int;
+/// Gets its own argument, an action, and four names that describe the action.
+pub type Authorizer = extern "C" fn(
+    *mut c_void,
+    c_int,
+    *const c_char,
+    *const c_char,
+    *const c_char,
+    *const c_char,
+) -> c_int;
 /// Gets each row from `sqlite3_exec`: its own argument, the count of columns, their values and names.
 pub type RowCallback =
     unsafe extern "C" fn(*mut c_void, c_int, *mut *mut c_char, *mut *mut c_char) -> c_int;

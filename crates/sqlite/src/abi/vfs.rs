@@ -16,11 +16,12 @@ use super::{
     file::{Handle, Kind},
     host::{Host, c_str, guard},
     sys::{self, Vfs},
+    uri,
 };
 use crate::{
     busy,
     error::{Error, Result},
-    joint,
+    full_name, joint,
     journal::Journal,
 };
 
@@ -36,6 +37,10 @@ pub fn is_default() -> bool {
         matches!(value.trim(), "1" | "true" | "yes" | "on")
     });
     *IS_DEFAULT
+}
+
+pub fn is_local(vfs: *mut Vfs) -> bool {
+    vfs == LOCAL.load(Ordering::Acquire)
 }
 
 /// Registers the VFS, unless that has been done.
@@ -90,7 +95,7 @@ unsafe extern "C" fn open(
     guard(text, sys::CANTOPEN, || {
         let kind = if flags & sys::OPEN_MAIN_DB != 0 {
             // SAFETY: this is the name of a main database, as SQLite passed it.
-            Kind::Database(unsafe { DatabaseFile::open(name, flags) }?)
+            Kind::Database(unsafe { DatabaseFile::open(name, flags) }.into())
         } else if flags & sys::OPEN_MAIN_JOURNAL != 0 {
             // SAFETY: this is the name of a journal, as SQLite passed it.
             Kind::Journal(Journal::new(unsafe { database_of_journal(Host::get()?, name) }).into())
@@ -135,15 +140,19 @@ unsafe extern "C" fn full_pathname(
     room: c_int,
     full: *mut c_char,
 ) -> c_int {
-    // SAFETY: the name is a C string, and `full` is another buffer, of `room` bytes.
-    unsafe {
-        let len = CStr::from_ptr(name).count_bytes() + 1;
-        if len > room as usize {
-            return sys::CANTOPEN;
+    guard(NAME, sys::CANTOPEN, || {
+        // SAFETY: SQLite calls this only with the name of a database that it is opening. It then
+        // copies the parameters from after that name itself, for `open`.
+        let (name, parameters) = unsafe { (CStr::from_ptr(name), uri::parameters(name)) };
+        let mut text = full_name::of(name.to_bytes(), &parameters);
+        text.push(0);
+        if text.len() > room as usize {
+            return Ok(sys::CANTOPEN);
         }
-        full.copy_from_nonoverlapping(name, len);
-    }
-    sys::OK
+        // SAFETY: `full` has `room` bytes.
+        unsafe { full.copy_from_nonoverlapping(text.as_ptr().cast(), text.len()) };
+        Ok(sys::OK)
+    })
 }
 
 unsafe extern "C" fn sleep(_: *mut Vfs, micros: c_int) -> c_int {

@@ -4,14 +4,7 @@ use std::fs;
 
 use rusqlite::ErrorCode;
 
-use crate::support::{COUNTER, Server, Sql, log, open, try_open};
-
-#[track_caller]
-fn assert_refused(uri: &str, cause: &str) {
-    let (error, log) = (try_open(uri).unwrap_err(), log());
-    assert_eq!(error.sqlite_error_code(), Some(ErrorCode::CannotOpen));
-    assert!(log.contains(cause) && !log.contains("s3cret"), "{log}");
-}
+use crate::support::{COUNTER, Server, Sql, assert_logged, assert_refused, open};
 
 #[test]
 fn tokens_give_their_roles() {
@@ -68,5 +61,42 @@ fn a_uri_that_cannot_work_is_refused_with_the_cause() {
     assert_refused(&(server.uri("db") + "&timeout=soon"), "timeout must be");
     assert_refused(&server.uri("%ff"), "UTF-8");
     assert_refused(&server.uri(&"n".repeat(300)), "255");
-    assert_refused("file:db?vfs=eeva&server=", "not a server address");
+    assert_refused(&server.uri(&"né".repeat(3000)), "255");
+    assert_refused("file:db?vfs=eeva&server=", "server is empty");
+    assert_refused("file:db?vfs=eeva&server=a:b:c", "not a server address");
+    assert_refused(&(server.uri("db") + "&token_file=/nowhere"), "/nowhere");
+    assert_refused(&(server.uri("db") + "&tls-ca=ca.pem&token=s3cret"), "write tls_ca");
+    assert_refused(&(server.uri("db") + "&snapshots=old"), "write snapshot");
+    assert_refused(&(server.uri("db") + "&snapshot"), "snapshot is empty");
+    assert_refused(&(server.uri("db") + "&server=other:1"), "given twice");
+    assert!(server.client().tables().unwrap().is_empty());
+}
+
+#[test]
+fn the_parameters_of_sqlite_and_of_drivers_change_nothing() {
+    let server = Server::start();
+    let theirs = "&mode=rwc&cache=private&nolock=0&immutable=0&psow=1&_fk=1&_pragma=a&_pragma=b";
+    open(server.uri("db") + theirs).run(COUNTER);
+    assert_eq!(server.open("db").number("SELECT count(*) FROM counter"), 1);
+}
+
+#[test]
+fn a_uri_that_misspells_vfs_does_not_write_to_a_local_file() {
+    let server = Server::start();
+    let path = server.scratch("db");
+    for query in ["VFS=eeva", "vsf=eeva", &format!("server={}", server.address())] {
+        let database = open(format!("file:{}?{query}", path.display()));
+        assert_eq!(database.failure(COUNTER), ErrorCode::AuthorizationForStatementDenied);
+        assert_logged("lacks vfs=eeva");
+    }
+    open(format!("file:{}?vfs=unix&server=x", path.display())).run(COUNTER);
+}
+
+#[test]
+fn an_attach_that_cannot_work_fails_at_once() {
+    let server = Server::start();
+    let database = server.open("db");
+    for uri in [server.uri("none") + "&mode=ro", "file:plain?immutable=1".into()] {
+        assert_eq!(database.failure(&format!("ATTACH '{uri}' AS other")), ErrorCode::CannotOpen);
+    }
 }

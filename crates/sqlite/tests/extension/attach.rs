@@ -10,17 +10,17 @@ use crate::{
     support::{COUNTER, FILL, Server, Sql, assert_logged, open},
 };
 
-const ADD_TO_BOTH: &str =
+pub const ADD_TO_BOTH: &str =
     "BEGIN; UPDATE main.counter SET n = n + 1; UPDATE second.counter SET n = n + 1;";
 
-fn pair(main: &str, second: &str) -> Connection {
+pub fn pair(main: &str, second: &str) -> Connection {
     [main, second].iter().for_each(|uri| open(uri).run(COUNTER));
     let database = open(main);
     database.run(&format!("ATTACH '{second}' AS second"));
     database
 }
 
-fn values(database: &Connection) -> [i64; 2] {
+pub fn values(database: &Connection) -> [i64; 2] {
     ["main", "second"].map(|schema| database.number(&format!("SELECT n FROM {schema}.counter")))
 }
 
@@ -32,7 +32,7 @@ fn overtake(server: &Server, name: &str) {
     client.commit(commit).unwrap();
 }
 
-fn local_uri(server: &Server) -> String {
+pub fn local_uri(server: &Server) -> String {
     format!("file:{}?vfs=unix", server.scratch("local.db").display())
 }
 
@@ -48,11 +48,9 @@ fn databases_of_one_server_commit_as_one() {
 #[test]
 fn a_failure_in_one_database_reaches_the_caller_and_undoes_both() {
     let server = Server::start();
-    for (main, second, locking) in [
-        (server.uri("a"), "b", "NORMAL"),
-        (server.uri("c"), "d", "EXCLUSIVE"),
-        (local_uri(&server), "e", "NORMAL"),
-    ] {
+    for (main, second, locking) in
+        [(server.uri("a"), "b", "NORMAL"), (server.uri("c"), "d", "EXCLUSIVE")]
+    {
         let database = pair(&main, &server.uri(second));
         database.run(&format!("PRAGMA locking_mode = {locking}; {ADD_TO_BOTH}"));
         overtake(&server, second);
@@ -62,6 +60,16 @@ fn a_failure_in_one_database_reaches_the_caller_and_undoes_both() {
         assert_eq!(values(&database), [1, 1]);
         assert_eq!(server.open(second).number("SELECT n FROM counter"), 1);
     }
+}
+
+#[test]
+fn a_failure_reaches_the_caller_under_a_local_super_journal() {
+    let server = Server::start();
+    let database = pair(&local_uri(&server), &server.uri("a"));
+    database.run("BEGIN IMMEDIATE; UPDATE second.counter SET n = 1");
+    overtake(&server, "a");
+    assert_eq!(database.failure("COMMIT"), ErrorCode::SystemIoFailure);
+    assert_eq!(values(&database), [0, 0]);
 }
 
 #[test]
@@ -96,6 +104,7 @@ fn they_commit_as_one_without_a_super_journal_of_the_servers_too() {
         (server.uri("main"), "PRAGMA journal_mode = MEMORY"),
         (":memory:".into(), ""),
         (local_uri(&server), ""),
+        (local_uri(&server), "PRAGMA b.journal_mode = MEMORY"),
     ]
     .into_iter()
     .enumerate()
@@ -106,8 +115,9 @@ fn they_commit_as_one_without_a_super_journal_of_the_servers_too() {
             server.uri(&names[0]),
             server.uri(&names[1])
         ));
-        database
-            .run(&format!("{pragmas}; BEGIN; CREATE TABLE a.t(x); CREATE TABLE b.t(x); COMMIT"));
+        database.run(&format!(
+            "{pragmas}; BEGIN IMMEDIATE; CREATE TABLE a.t(x); CREATE TABLE b.t(x); COMMIT"
+        ));
         let [a, b] = names.map(|name| client.table(&name).unwrap().version);
         assert_eq!(a, b, "{index}");
     }
@@ -148,6 +158,20 @@ fn a_transaction_reads_all_its_databases_as_of_one_commit() {
 }
 
 #[test]
+fn a_write_that_is_held_back_gives_up_under_a_main_database_in_memory() {
+    let server = Server::start();
+    let (writer, mut reader) = (pair(&server.uri("a"), &server.uri("b")), open(":memory:"));
+    reader.busy_handler(Some(|count| count < 3)).unwrap();
+    reader.run(&format!(
+        "ATTACH '{}' AS a; ATTACH '{}' AS b; BEGIN; SELECT n FROM a.counter",
+        server.uri("a"),
+        server.uri("b")
+    ));
+    writer.run(&format!("{ADD_TO_BOTH} COMMIT"));
+    assert_eq!(reader.failure("UPDATE b.counter SET n = 9"), ErrorCode::DatabaseBusy);
+}
+
+#[test]
 fn a_database_that_joins_a_transaction_late_is_held_back_only_until_its_end() {
     let server = Server::start();
     let writer = pair(&server.uri("a"), &server.uri("b"));
@@ -184,7 +208,7 @@ fn a_statement_that_waited_behind_a_joint_commit_runs_anew() {
 }
 
 #[test]
-fn an_overtaken_exclusive_database_does_not_break_those_beside_it_for_good() {
+fn an_overtaken_exclusive_database_does_not_break_those_beside_it() {
     let mut server = Server::start();
     let (database, sum) = (
         pair(&server.uri("a"), &server.uri("b")),
@@ -193,7 +217,6 @@ fn an_overtaken_exclusive_database_does_not_break_those_beside_it_for_good() {
     database.run(&format!("PRAGMA main.locking_mode = EXCLUSIVE; {sum}"));
     server.restart();
     overtake(&server, "a");
-    assert_eq!(database.failure(sum), ErrorCode::SystemIoFailure);
     assert_eq!(database.number(sum), 0);
 }
 
@@ -263,8 +286,9 @@ fn a_database_that_only_held_a_lock_in_a_failed_commit_loses_no_later_one() {
     ));
     overtake(&server, "a");
     database.failure("COMMIT");
-    let add = format!("{ADD_TO_BOTH} UPDATE b.counter SET n = n + 1; COMMIT");
-    let commits = (0..4).filter(|_| database.execute_batch(&add).is_ok()).count() as i64;
+    let add = "BEGIN IMMEDIATE; UPDATE second.counter SET n = n + 1;
+        UPDATE b.counter SET n = n + 1; COMMIT";
+    let commits = (0..4).filter(|_| database.execute_batch(add).is_ok()).count() as i64;
     assert!(commits >= 3);
     assert_eq!(server.open("b").number("SELECT n FROM counter"), commits);
 }
@@ -275,17 +299,12 @@ fn copies_of_one_store_on_two_servers_are_kept_apart() {
     ["a", "b"].iter().for_each(|name| first.open(name).run(COUNTER));
     let copy = first.copy();
     let database = first.open("a");
-    database.run(&format!("ATTACH '{}' AS second; {ADD_TO_BOTH} COMMIT", copy.uri("b")));
+    database.run(&format!("ATTACH '{}' AS second; {ADD_TO_BOTH}", copy.uri("b")));
+    assert_eq!(database.failure("COMMIT"), ErrorCode::SystemIoFailure);
+    database.run("UPDATE main.counter SET n = n + 1; UPDATE second.counter SET n = n + 1");
     let read =
         |server: &Server| ["a", "b"].map(|name| server.open(name).number("SELECT n FROM counter"));
     assert_eq!([read(&first), read(&copy)], [[1, 0], [0, 1]]);
-}
-
-#[test]
-fn databases_of_two_servers_both_commit() {
-    let servers = [Server::start(), Server::start()];
-    pair(&servers[0].uri("db"), &servers[1].uri("db")).run(&format!("{ADD_TO_BOTH} COMMIT"));
-    assert_eq!(servers.map(|server| server.open("db").number("SELECT n FROM counter")), [1, 1]);
 }
 
 #[test]
@@ -296,7 +315,7 @@ fn an_attached_local_file_is_written_only_in_transactions_of_its_own() {
     database.run("BEGIN IMMEDIATE; UPDATE main.counter SET n = (SELECT n FROM second.counter)");
     database.run("COMMIT");
     assert_eq!(database.failure(&format!("{ADD_TO_BOTH} COMMIT")), ErrorCode::SystemIoFailure);
-    assert_logged("open the file as the main database");
+    assert_logged("could not commit as one");
     assert_eq!(values(&database), [5, 5]);
 }
 

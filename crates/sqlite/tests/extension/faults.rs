@@ -2,7 +2,7 @@
 
 use rusqlite::ErrorCode;
 
-use crate::support::{COUNTER, FILL, Server, Sql, assert_logged, open, try_open};
+use crate::support::{COUNTER, FILL, Server, Sql, assert_logged, open};
 
 const VALUE: &str = "SELECT n FROM counter";
 
@@ -19,40 +19,6 @@ fn connections_survive_a_restart_between_transactions() {
     exclusive.run("UPDATE counter SET n = n + (SELECT count(body) FROM t)");
     assert_eq!(server.open("normal").number(VALUE), 2);
     assert_eq!(server.open("exclusive").number(VALUE), 2401);
-}
-
-#[test]
-fn an_exclusive_connection_that_was_overtaken_starts_over() {
-    let mut server = Server::start();
-    // With a cache that has the old state, no read would fail.
-    let uri = |name| server.uri(name) + "&page_cache=0";
-    let attached = || {
-        let database = open(":memory:");
-        database.run(&format!("ATTACH '{}' AS other", uri("attached")));
-        database
-    };
-    let all =
-        [("reads", open(uri("reads"))), ("writes", open(uri("writes"))), ("attached", attached())];
-    for (name, database) in &all {
-        server.open(name).run(&format!("{FILL} {COUNTER}"));
-        database.run(&format!("PRAGMA locking_mode = EXCLUSIVE; {VALUE}"));
-    }
-    server.restart();
-    for (name, database) in &all {
-        // The lease does not stop this, should the connection have claimed it again.
-        let (client, mut commit) = (server.client(), eeva_client::Commit::new());
-        let table = client.table(name).unwrap();
-        client.commit(commit.resize(table.id, table.page_count + 1).clone()).unwrap();
-        if *name != "writes" {
-            assert_eq!(database.failure("SELECT count(body) FROM t"), ErrorCode::SystemIoFailure);
-            assert_eq!(database.number("SELECT count(body) FROM t"), 2400);
-        }
-        database.run("UPDATE counter SET n = n + 1");
-        let other = server.open(name);
-        other.busy_timeout(std::time::Duration::ZERO).unwrap();
-        assert_eq!(other.number(VALUE), 1);
-        assert_eq!(other.failure("DELETE FROM counter"), ErrorCode::DatabaseBusy, "{name}");
-    }
 }
 
 #[test]
@@ -112,11 +78,13 @@ fn an_absent_server_gives_errors_until_it_is_back() {
     server.stop();
     assert_eq!(database.failure("COMMIT"), ErrorCode::SystemIoFailure);
     assert_logged(server.address());
-    let refused = try_open(server.uri("db")).unwrap_err();
-    assert_eq!(refused.sqlite_error_code(), Some(ErrorCode::CannotOpen));
+    let late = open(server.uri("db"));
+    assert_eq!(late.failure(VALUE), ErrorCode::CannotOpen);
     assert_logged("cannot connect");
     server.restart();
     assert_eq!(database.number(VALUE), 0);
+    late.run("UPDATE counter SET n = 2");
+    assert_eq!(database.number(VALUE), 2);
 }
 
 #[test]

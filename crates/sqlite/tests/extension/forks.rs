@@ -35,11 +35,9 @@ fn a_named_snapshot_is_read_only_and_stays_put_beside_the_latest_state() {
     for (name, snapshot, cause) in [
         ("shop", "other", "no snapshot named"),
         ("new", "before", "no table named"),
-        ("shop", "", "1 to 255 bytes"),
-        ("shop", "before&cache=shared", "leave out cache=shared"),
+        ("shop", "", "snapshot is empty"),
     ] {
-        assert!(try_open(format!("{}&snapshot={snapshot}", server.uri(name))).is_err());
-        assert_logged(cause);
+        assert_refused(&format!("{}&snapshot={snapshot}", server.uri(name)), cause);
     }
     assert_eq!(server.client().tables().unwrap().len(), 1);
 }

@@ -6,7 +6,7 @@ use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 use crate::{
     processes::{CHILD_URI, Running, pause},
-    support::{COUNTER, PATIENCE, Server, Sql, open},
+    support::{COUNTER, PATIENCE, Server, Sql, assert_logged, open},
 };
 
 #[test]
@@ -22,9 +22,8 @@ fn the_vfs_argument_names_the_main_database_only() {
         for sql in ["VACUUM INTO 'backup.db'", "ATTACH 'other.db' AS other"] {
             assert_eq!(database.failure(sql), ErrorCode::CannotOpen);
         }
-        let refusal = open(&"n".repeat(300)).unwrap_err();
-        assert_eq!(refusal.sqlite_error_code(), Some(ErrorCode::CannotOpen));
-        assert!(refusal.to_string().contains("255"), "{refusal}");
+        assert_eq!(open(&"n".repeat(300)).unwrap().failure(COUNTER), ErrorCode::CannotOpen);
+        assert_logged("255");
         return pause();
     }
     let server = Server::start();
@@ -35,7 +34,10 @@ fn the_vfs_argument_names_the_main_database_only() {
 #[test]
 fn a_variable_makes_every_plain_name_a_table() {
     if env::var(CHILD_URI).is_ok() {
-        open("shop").run(&format!("{COUNTER} VACUUM; VACUUM INTO 'copy'"));
+        let database = open("shop");
+        database.run(&format!("{COUNTER} VACUUM; VACUUM INTO 'copy'"));
+        let full_name = database.text("SELECT file FROM pragma_database_list");
+        assert_eq!(open(full_name).number("SELECT count(*) FROM counter"), 1);
         return pause();
     }
     let server = Server::start();

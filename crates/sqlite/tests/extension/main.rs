@@ -3,6 +3,7 @@
 mod access;
 mod attach;
 mod caching;
+mod exclusive;
 mod faults;
 mod faulty_vfs;
 mod files;
@@ -14,5 +15,7 @@ mod random_faults;
 mod random_sql;
 mod reading;
 mod relay;
+mod shared_cache;
+mod split;
 mod support;
 mod writers;

@@ -182,10 +182,15 @@ impl Run<'_> {
         let is_troubled =
             was_cut || is_limit || matches!(fault, Fault::Struck | Fault::StruckTidying);
         if outcome.is_ok() {
+            let changes = |place| {
+                (0..next.len()).any(|it| self.places[it] == place && next[it] != self.stored[it])
+            };
+            let is_split = changes(Place::Table) && changes(Place::File);
+            self.require(!(is_split && self.connection.is_autocommit()), "a commit was split");
             self.seen = next;
         } else {
             self.failures += 1;
-            let is_mixed = log.contains("open the file as the main database");
+            let is_mixed = log.contains("could not commit as one");
             self.require(
                 is_troubled || is_mixed || self.may_refuse,
                 "a statement failed for no reason",
@@ -212,16 +217,14 @@ impl Run<'_> {
         outcome.is_ok()
     }
 
-    /// The tables have all of the commit or none. That is none, unless it was in doubt or a local
-    /// file had a part in it, which commits by itself.
+    /// All of the commit is there or none. That is none, unless it was in doubt.
     fn outcome_of_failed_commit(&self, next: &Model, is_in_doubt: bool) -> Model {
         let changes = |place| {
             (0..next.len())
                 .filter(move |&it| self.places[it] == place && next[it] != self.stored[it])
         };
-        let is_mixed = changes(Place::File).count() > 0 && self.places.contains(&Place::Table);
         let mut outcome = self.stored.clone();
-        for place in [Place::Table, Place::File].into_iter().filter(|_| is_in_doubt || is_mixed) {
+        for place in [Place::Table, Place::File].into_iter().filter(|_| is_in_doubt) {
             let is_applied = |database: usize| match &self.witnesses[database] {
                 Some(witness) => contents(witness, "main").unwrap() == next[database],
                 None => contents(self.connection, SCHEMAS[database])
@@ -309,7 +312,11 @@ fn run(seed: u64, places: &[Place], server: &Server, other_store: &str) -> u32 {
              PRAGMA {schema}.synchronous = {synchronous}"
         ));
     }
-    connection.run(if is_exclusive { "PRAGMA locking_mode = EXCLUSIVE" } else { "" });
+    if is_exclusive {
+        for schema in &SCHEMAS[..places.len()] {
+            connection.run(&format!("PRAGMA {schema}.locking_mode = EXCLUSIVE"));
+        }
+    }
     let empty = vec![BTreeMap::new(); places.len()];
     let mut run = Run {
         seed,

@@ -36,7 +36,7 @@ pub fn library() -> PathBuf {
 }
 
 #[allow(unsafe_code)]
-pub fn try_open(uri: impl AsRef<Path>) -> rusqlite::Result<Connection> {
+pub fn open(uri: impl AsRef<Path>) -> Connection {
     static LOAD: Once = Once::new();
     LOAD.call_once(|| {
         let record = |_, line: &str| LOG.with_borrow_mut(|log| *log += &format!("{line}\n"));
@@ -51,13 +51,21 @@ pub fn try_open(uri: impl AsRef<Path>) -> rusqlite::Result<Connection> {
             }
         }
     });
-    let connection = Connection::open(uri)?;
-    connection.busy_timeout(PATIENCE)?;
-    Ok(connection)
+    let connection = Connection::open(uri).unwrap_or_else(|error| panic!("{error}: {}", log()));
+    connection.busy_timeout(PATIENCE).unwrap();
+    connection
 }
 
-pub fn open(uri: impl AsRef<Path>) -> Connection {
-    try_open(uri).unwrap_or_else(|error| panic!("{error}: {}", log()))
+/// The open succeeds, so that the shell does not go on in memory, and every statement fails.
+#[track_caller]
+pub fn assert_refused(uri: &str, cause: &str) {
+    let database = open(uri);
+    for sql in ["SELECT * FROM sqlite_schema", "CREATE TABLE t(x)"] {
+        log();
+        assert_eq!(database.failure(sql), ErrorCode::CannotOpen, "{uri}");
+        let log = log();
+        assert!(log.contains(cause) && !log.contains("s3cret"), "{log}");
+    }
 }
 
 pub trait Sql {
