@@ -94,13 +94,15 @@ fn a_page_read_only_from_the_cache_still_guards_the_commit() {
 }
 
 #[test]
-fn a_repeated_key_leaves_its_pages_out_of_the_cache() {
+fn another_commit_under_a_used_key_is_refused_and_leaves_the_cache_alone() {
     let server = Server::start(&[]);
     let client = cached(&server.address, 100);
     let table = table_of(&client, "t", [0]);
     read(&client, table, 1);
-    for stamp in [1, 2] {
-        client.commit(writing(table, [stamp]).idempotency_key("once").clone()).unwrap();
+    let keyed = |stamp| writing(table, [stamp]).idempotency_key("once").clone();
+    let version = client.commit(keyed(1)).unwrap();
+    for other in [keyed(2), keyed(2).resend_after(version).clone()] {
+        assert!(matches!(client.commit(other), Err(Error::AlreadyExists(_))));
     }
     assert_eq!(read(&client, table, 1).0, [1]);
 }

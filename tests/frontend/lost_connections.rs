@@ -118,6 +118,24 @@ fn a_scan_goes_on_where_it_was_cut() {
 }
 
 #[test]
+fn a_scan_outlasts_a_restart_unless_its_table_has_changed() {
+    // More than the connection's buffers hold.
+    const PAGES: u64 = 8000;
+    let mut server = Server::start(&[]);
+    let client = server.client();
+    let unchanged = table_of(&client, "unchanged", 0..PAGES);
+    let changed = client.fork(&[(unchanged, "changed")]).unwrap()[0].id;
+    let mut scans = [unchanged, changed].map(|table| client.scan(table, ..));
+    let firsts = scans.each_mut().map(|scan| scan.next().unwrap().unwrap().pages.len());
+    server.restart();
+    client.commit(Commit::new().write(changed, PAGES - 1, page(0)).clone()).unwrap();
+    let [whole, torn] = scans
+        .map(|scan| scan.map(|batch| batch.map(|batch| batch.pages.len())).sum::<Result<usize>>());
+    assert_eq!(whole, Ok(PAGES as usize - firsts[0]));
+    assert!(matches!(torn, Err(Error::SnapshotExpired(_))), "{torn:?}");
+}
+
+#[test]
 fn a_restart_while_idle_is_noticed_before_anything_is_sent() {
     let mut server = Server::start(&[]);
     let client = server.client();

@@ -280,8 +280,8 @@ async fn places_and_directories_that_hold_something_else_are_refused() {
     assert!(failure_of(&mut restore(&place, &store)).contains("another eeva is using"));
     server.kill();
     assert!(failure_of(&mut restore(&place, &store)).contains("already holds a store"));
-    fs::write(place.join("eeva-backup.json"), r#"{"format": 3}"#).unwrap();
-    assert!(failure_of(&mut restore(&place, &server.scratch("x"))).contains("format version 3"));
+    fs::write(place.join("eeva-backup.json"), r#"{"format": 4}"#).unwrap();
+    assert!(failure_of(&mut restore(&place, &server.scratch("x"))).contains("format version 4"));
 }
 
 /// The files of this backup never change: every release must restore them.

@@ -24,7 +24,7 @@ pub enum Error {
     /// There is no such table, or no snapshot of that name.
     #[error("{0}")]
     NotFound(String),
-    /// The name is taken.
+    /// The name is taken, or another commit has used the idempotency key.
     #[error("{0}")]
     AlreadyExists(String),
     /// A page lies at or past the end of its table.
@@ -108,8 +108,9 @@ impl Error {
     /// What the last attempt's error means for a commit, if an earlier one `may_be_applied`.
     pub(crate) fn of_commit(self, may_be_applied: bool) -> Self {
         match self {
-            // The key is looked up first, so these two show that no attempt was applied.
-            Self::Conflict(_) | Self::NotFound(_) | Self::OutcomeUnknown(_) => self,
+            // The key is looked up first, so these show that no attempt was applied.
+            Self::Conflict(_) | Self::NotFound(_) | Self::AlreadyExists(_) => self,
+            Self::OutcomeUnknown(_) => self,
             _ => self.in_doubt_if(may_be_applied),
         }
     }

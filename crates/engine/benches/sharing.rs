@@ -1,4 +1,4 @@
-//! What relatives cost reads and commits, and what gaps in the data file cost a scan. Each figure is
+//! What relatives cost reads, commits and drops, what watchers cost commits, and what gaps in the data file cost a scan. Each figure is
 //! a ratio to a plain store, measured in turns.
 
 use std::time::{Duration, Instant};
@@ -59,6 +59,32 @@ impl Subject {
             subject.commits(10, Durability::Buffered);
         }
         subject
+    }
+
+    /// Makes forks that have each changed a page, and a named snapshot after every tenth.
+    fn with_forks_and_snapshots(count: usize) -> Self {
+        let mut subject = Self::new(512 << 20);
+        let first = subject.table;
+        for index in 0..count {
+            subject.fork(first, &index.to_string());
+            subject.commits(1, Durability::Buffered);
+            if index % 10 == 0 {
+                block_on(subject.store.create_snapshot(&index.to_string())).unwrap();
+            }
+        }
+        subject.table = first;
+        subject
+    }
+
+    /// Forks the table, changes the fork and drops it.
+    fn short_lived_forks(&mut self) {
+        let source = self.table;
+        for _ in 0..50 {
+            self.fork(source, "short-lived");
+            self.commits(1, Durability::Buffered);
+            block_on(self.store.drop_table(self.table)).unwrap();
+        }
+        self.table = source;
     }
 
     fn fork(&mut self, source: TableId, name: &str) {
@@ -139,6 +165,26 @@ fn main() {
             it.commits(300, Durability::Synced)
         });
     }
+
+    let [few, many] = &mut [1000, 10_000].map(Subject::with_forks_and_snapshots);
+    compare(
+        "ten times the forks and snapshots, drops",
+        [few, many],
+        |_| {},
+        Subject::short_lived_forks,
+    );
+
+    let [alone, watched] = &mut [(); 2].map(|()| Subject::new(512 << 20));
+    let store = watched.store.clone();
+    let idle = (0..1000).map(|index| block_on(store.create_table(&index.to_string())).unwrap().id);
+    let idle = Vec::from_iter(idle);
+    let _watchers = Vec::from_iter((0..1000).map(|_| store.subscribe(idle.clone())));
+    compare(
+        "1,000 watchers of 1,000 other tables, buffered commits",
+        [alone, watched],
+        |_| {},
+        |it| it.commits(1500, Durability::Buffered),
+    );
 
     let (fresh, worn) = (&mut Subject::new(32 << 20), &mut Subject::new(32 << 20));
     worn.commits(150_000, Durability::Buffered);

@@ -1,6 +1,9 @@
 //! Opening the store in a remote, as its writer or as a replica.
 
-use std::{path::Path, sync::Arc};
+use std::{
+    path::{Path, absolute},
+    sync::Arc,
+};
 
 use eeva_engine::{
     Store,
@@ -45,9 +48,8 @@ pub fn open(
         return refused("--take-over-after must be at least 1s");
     }
     let objects = eeva_objects::open(&options.location, &options.s3, Retry::Never)?;
-    let folder = std::path::absolute(options.location.trim_start_matches("file://"));
-    if let (Ok(folder), Ok(directory)) = (folder, std::path::absolute(directory))
-        && !options.location.starts_with("s3:")
+    if let Some(folder) = eeva_objects::folder_of(&options.location)?
+        && let (Ok(folder), Ok(directory)) = (absolute(folder), absolute(directory))
         && (folder.starts_with(&directory) || directory.starts_with(&folder))
     {
         return refused(

@@ -1,8 +1,9 @@
 //! How to reach the server: from the URI, or else from the variables that the `eeva` command reads.
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
 use eeva_client::{DEFAULT_SERVER, Options};
+use eeva_input::parse_duration_with_unit;
 
 use crate::error::{Error, Result};
 
@@ -37,7 +38,10 @@ impl Settings {
     ) -> Result<Self> {
         let variable = |name| variable(name).filter(|value| !value.is_empty());
         let setting = |key, name| parameter(key).or_else(|| variable(name));
-        let time = |key, name| setting(key, name).map(|text| parse_time(key, &text)).transpose();
+        let time = |key, name| setting(key, name).map(|text| parse_timeout(key, &text)).transpose();
+        let path = |key, name| -> Result<Option<PathBuf>> {
+            setting(key, name).map(|text| parse(key, &text, eeva_input::parse_path)).transpose()
+        };
 
         // SQLAlchemy takes `timeout` for its own.
         let timeout_key =
@@ -58,25 +62,29 @@ impl Settings {
 
         if let Some(token) = parameter("token") {
             options = options.token(&token)?;
-        } else if let Some(path) = setting("token_file", "EEVA_CLIENT_TOKEN_FILE") {
+        } else if let Some(path) = path("token_file", "EEVA_CLIENT_TOKEN_FILE")? {
             options = options.token_file(path)?;
         } else if let Some(token) = variable("EEVA_TOKEN") {
             options = options.token(&token)?;
         }
-        if let Some(path) = setting("tls_ca", "EEVA_CLIENT_TLS_CA") {
+        if let Some(path) = path("tls_ca", "EEVA_CLIENT_TLS_CA")? {
             options = options.tls_ca_file(path)?;
         }
-        let certificate = setting("tls_cert", "EEVA_CLIENT_TLS_CERT");
-        match (certificate, setting("tls_key", "EEVA_CLIENT_TLS_KEY")) {
+        let certificate = path("tls_cert", "EEVA_CLIENT_TLS_CERT")?;
+        match (certificate, path("tls_key", "EEVA_CLIENT_TLS_KEY")?) {
             (Some(certificate), Some(key)) => {
                 options = options.tls_identity_files(certificate, key)?;
             }
             (None, None) => {}
             _ => return Err(Error::refused("tls_cert and tls_key must be given together")),
         }
-        let cache_bytes = setting("page_cache", "EEVA_CLIENT_PAGE_CACHE").map(|it| parse_size(&it));
+        let cache_bytes = setting("page_cache", "EEVA_CLIENT_PAGE_CACHE");
+        let cache_bytes =
+            cache_bytes.map(|text| parse("page_cache", &text, eeva_input::parse_size));
         let staleness = setting("max_staleness", "EEVA_CLIENT_MAX_STALENESS");
-        let staleness = staleness.map(|text| parse_staleness(&text)).transpose()?;
+        let staleness = staleness
+            .map(|text| parse("max_staleness", &text, parse_duration_with_unit))
+            .transpose()?;
         Ok(Self {
             options,
             address,
@@ -98,31 +106,16 @@ pub(crate) fn address(
     parameter("server").or_else(variable).unwrap_or_else(|| DEFAULT_SERVER.into())
 }
 
-fn parse_time(key: &str, text: &str) -> Result<Duration> {
-    humantime::parse_duration(text).ok().filter(|time| *time >= MIN_TIME).ok_or_else(|| {
-        Error::refused(format!("{key} must be a time of at least 100ms, such as 30s, not {text:?}"))
-    })
+/// Reads a value as the `eeva` command does, and names the setting if that fails.
+fn parse<'a, T>(key: &str, text: &'a str, read: fn(&'a str) -> eeva_input::Result<T>) -> Result<T> {
+    read(text).map_err(|error| Error::refused(format!("{key} can't be {text:?}: {error}")))
 }
 
-fn parse_staleness(text: &str) -> Result<Duration> {
-    humantime::parse_duration(&text.trim().to_ascii_lowercase()).map_err(|_| {
-        Error::refused(format!("max_staleness must be 0 or a time such as 100ms, not {text:?}"))
-    })
-}
-
-/// As for the `eeva` command, every suffix is a power of 1024.
-fn parse_size(text: &str) -> Result<u64> {
-    let lowered = text.trim().to_ascii_lowercase().replace('_', "");
-    let number = lowered.trim_end_matches(char::is_alphabetic);
-    let size = match &lowered[number.len()..] {
-        unit @ ("k" | "m" | "g" | "t" | "kb" | "mb" | "gb" | "tb") => {
-            format!("{number}{}ib", &unit[..1]).parse()
-        }
-        _ => lowered.parse(),
-    };
-    size.map(|bytesize::ByteSize(bytes)| bytes).map_err(|_| {
-        Error::refused(format!("page_cache must be a size such as 256MiB, not {text:?}"))
-    })
+fn parse_timeout(key: &str, text: &str) -> Result<Duration> {
+    match parse(key, text, parse_duration_with_unit)? {
+        time if time >= MIN_TIME => Ok(time),
+        _ => Err(Error::refused(format!("{key} must be at least 100ms, not {text:?}"))),
+    }
 }
 
 /// Takes SQLite's own words for a boolean parameter.
@@ -174,6 +167,7 @@ mod tests {
             ("lease_timeout", "0s"),
             ("tls_key", "key.pem"),
             ("prefer_replicas", "maybe"),
+            ("token_file", "$HOME/token"),
             ("page_cache", "-1"),
             ("page_cache", "lots"),
             ("max_staleness", "100"),

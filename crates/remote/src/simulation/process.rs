@@ -43,6 +43,7 @@ pub(super) fn tuning(clock: &Clock) -> Tuning {
         tick: millis(5),
         fold_objects: 6,
         pack_bytes: 64 << 10,
+        buffer_bytes: 64 << 20,
         change_bytes: 256,
         dead_pages: 8,
     }
