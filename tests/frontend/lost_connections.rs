@@ -1,6 +1,6 @@
 //! Connections that break, at every stage of a call.
 
-use std::{net::TcpListener, thread, time::Duration};
+use std::{fs, net::TcpListener, thread, time::Duration};
 
 use eeva_client::{Bytes, Commit, Error, Options, Result, TableId, Version, blocking::Client};
 
@@ -124,15 +124,25 @@ fn a_scan_outlasts_a_restart_unless_its_table_has_changed() {
     let mut server = Server::start(&[]);
     let client = server.client();
     let unchanged = table_of(&client, "unchanged", 0..PAGES);
-    let changed = client.fork(&[(unchanged, "changed")]).unwrap()[0].id;
-    let mut scans = [unchanged, changed].map(|table| client.scan(table, ..));
+    let fork = |name| client.fork(&[(unchanged, name)]).unwrap()[0].id;
+    let [changed, rolled_back] = ["changed", "rolled back"].map(fork);
+    // A copy from before the last commit stands for a crash that loses a buffered one.
+    assert!(server.stop().success());
+    let files =
+        ["eeva.data", "eeva.log"].map(|name| (server.data_dir().join(name), server.scratch(name)));
+    files.iter().for_each(|(file, copy)| _ = fs::copy(file, copy).unwrap());
+    server.restart();
+    client.commit(writing(rolled_back, [7])).unwrap();
+    let mut scans = [unchanged, changed, rolled_back].map(|table| client.scan(table, ..));
     let firsts = scans.each_mut().map(|scan| scan.next().unwrap().unwrap().pages.len());
+    server.kill();
+    files.iter().for_each(|(file, copy)| fs::rename(copy, file).unwrap());
     server.restart();
     client.commit(Commit::new().write(changed, PAGES - 1, page(0)).clone()).unwrap();
-    let [whole, torn] = scans
+    let [whole, torn @ ..] = scans
         .map(|scan| scan.map(|batch| batch.map(|batch| batch.pages.len())).sum::<Result<usize>>());
     assert_eq!(whole, Ok(PAGES as usize - firsts[0]));
-    assert!(matches!(torn, Err(Error::SnapshotExpired(_))), "{torn:?}");
+    assert!(torn.iter().all(|it| matches!(it, Err(Error::SnapshotExpired(_)))), "{torn:?}");
 }
 
 #[test]

@@ -157,3 +157,10 @@ fn output_suits_terminals_and_pipes() {
         succeeds(server.command(arguments).stdout(closed_pipe));
     }
 }
+
+#[test]
+fn a_file_of_a_store_is_not_imported() {
+    let server = Server::start(&[]);
+    let mut import = server.command(&["import", "--table", "itself", "--pad"]);
+    fails(import.arg(server.data_dir().join("eeva.data")), "a file of a store");
+}

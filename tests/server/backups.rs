@@ -382,3 +382,29 @@ async fn a_damaged_page_is_marked_as_lost_and_all_else_is_saved() {
     self::stub(&server).await.commit(writing([7], 4)).await.unwrap();
     assert_eq!(assert_restores_exactly(&server, &place).await["copied_pages"], 1);
 }
+
+#[tokio::test]
+async fn a_backup_does_not_trust_what_format_2_stored_for_a_fork() {
+    let (server, mut stub) = filled(&[], 50).await;
+    let place = server.scratch("backups");
+    let twin = fork(&mut stub, 1, "twin", 0).await;
+    let writes = [1, twin].into_iter().zip(colliding_pages());
+    let writes = writes.map(|(table, data)| Write { table, page: 0, data }).collect();
+    stub.commit(CommitRequest { writes, ..Default::default() }).await.unwrap();
+    back_up(&server, &place);
+
+    // As format 2 wrote it: with short checksums, and the source's page in the place of the fork's.
+    let path = files_in(place.join("manifests")).remove(0);
+    let json = zstd::decode_all(&*fs::read(&path).unwrap()).unwrap();
+    let mut manifest: Value = serde_json::from_slice(&json).unwrap();
+    manifest["format"] = 2.into();
+    manifest["tables"][1]["runs"][0] = manifest["tables"][0]["runs"][0].clone();
+    for checksum in manifest["chunks"][0]["page_checksums"].as_array_mut().unwrap() {
+        *checksum = (checksum.as_u64().unwrap() as u32).into();
+    }
+    let packed = zstd::encode_all(manifest.to_string().as_bytes(), 1).unwrap();
+    let stem = path.to_str().unwrap().rsplit_once('-').unwrap().0;
+    fs::write(format!("{stem}-{:032x}", twox_hash::XxHash3_128::oneshot(&packed)), packed).unwrap();
+    fs::remove_file(&path).unwrap();
+    assert_eq!(assert_restores_exactly(&server, &place).await["copied_pages"], 1);
+}

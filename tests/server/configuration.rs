@@ -43,3 +43,16 @@ fn a_mistake_in_the_file_is_located() {
         );
     }
 }
+
+#[test]
+fn a_near_miss_of_a_variable_is_refused() {
+    let directory = tempfile::tempdir().unwrap();
+    for name in ["EEVA_TOKENS_FILE", "EEVA_TOKENFILE", "EEVA_token_file"] {
+        let mut serve = crate::common::eeva();
+        serve.args(["serve", "--listen", "127.0.0.1:0", "--metrics-listen", "off", "--data-dir"]);
+        let said = crate::common::failure_of(serve.arg(directory.path()).env(name, "tokens"));
+        assert!(said.contains("did you mean EEVA_TOKEN_FILE?"), "{said}");
+    }
+    let others = [("EEVA_TOKEN", "a client's"), ("EEVA_PORT", "tcp://127.0.0.1:1")];
+    Server::start_in(directory, &[], |serve| _ = serve.envs(others));
+}

@@ -67,11 +67,15 @@ impl Base {
     fn absorb(&mut self, manifest: &mut Manifest) {
         let first_chunk = self.chunks.len() as u32;
         self.chunks.append(&mut manifest.chunks);
+        let is_format_2 = manifest.format == Some(2);
         for table in manifest.all_tables_mut() {
+            // Format 2 gave a fork the page of any relative that had its version and its checksum.
+            let is_proven = !is_format_2 || table.family() == table.id;
+            let owner = is_proven.then_some(table.id);
             for run in std::mem::take(&mut table.runs) {
                 self.index.add(
                     table.family(),
-                    table.id,
+                    owner,
                     Run { chunk: first_chunk + run.chunk, ..run },
                 );
             }

@@ -21,19 +21,19 @@ pub(crate) struct Listing {
     pub(crate) checksum: u32,
 }
 
-/// A stored page that fits a listing, and the table that it was stored for.
+/// A stored page that fits a listing, and the table that is known to have had it.
 #[derive(Clone, Copy)]
 pub(crate) struct Candidate {
     pub(crate) spot: Spot,
-    pub(crate) table: u32,
+    pub(crate) table: Option<u32>,
 }
 
 /// The pages of earlier backups: each run's family, version, first page, length, spot and table.
 #[derive(Default)]
-pub(crate) struct Index(BTreeSet<(u32, u64, u64, u32, Spot, u32)>);
+pub(crate) struct Index(BTreeSet<(u32, u64, u64, u32, Spot, Option<u32>)>);
 
 impl Index {
-    pub(crate) fn add(&mut self, family: u32, table: u32, run: Run) {
+    pub(crate) fn add(&mut self, family: u32, table: Option<u32>, run: Run) {
         let spot = (run.chunk, run.offset);
         self.0.insert((family, run.version, run.first_page, run.pages, spot, table));
     }
@@ -45,8 +45,8 @@ impl Index {
         chunks: &'a [Chunk],
     ) -> impl Iterator<Item = Candidate> {
         let Listing { family, page, version, checksum } = wanted;
-        let first = (family, version, page.saturating_sub(MAX_RUN_PAGES), 0, (0, 0), 0);
-        let last = (family, version, page, u32::MAX, (u32::MAX, u32::MAX), u32::MAX);
+        let first = (family, version, page.saturating_sub(MAX_RUN_PAGES), 0, (0, 0), None);
+        let last = (family, version, page, u32::MAX, (u32::MAX, u32::MAX), Some(u32::MAX));
         self.0.range(first..=last).rev().filter_map(
             move |&(.., first_page, pages, (chunk, offset), table)| {
                 let offset = offset + Some((page - first_page) as u32).filter(|it| *it < pages)?;

@@ -101,10 +101,10 @@ impl Plan {
 
     /// Whether the snapshot has the version of the latest backup, and other contents.
     pub(crate) fn contradicts(&self, base: &Base) -> bool {
-        // Format 1 saw forks as plain tables, and no named snapshots.
+        // Format 1 saw forks as plain tables and no named snapshots, and format 2 shared more pages.
         let shares = !self.manifest.snapshots.is_empty()
             || self.manifest.tables.iter().any(|it| it.family.is_some());
-        if shares && base.latest.as_ref().is_some_and(|latest| latest.format.is_none()) {
+        if shares && base.latest.as_ref().is_some_and(|latest| latest.format < Some(3)) {
             return false;
         }
         let shape = |table: &Table| (table.id, table.name.clone(), table.page_count, table.version);
@@ -198,7 +198,7 @@ impl Plan {
             let (listing, image) = self.describe(source, page)?;
             let stored = || base.candidates(listing).filter(|candidate| base.has(candidate.spot));
             if self.placed.get(image).is_none()
-                && !stored().any(|candidate| candidate.table == table)
+                && !stored().any(|candidate| candidate.table == Some(table))
                 && stored().next().is_some()
             {
                 doubtful.push(page.number);
@@ -217,7 +217,7 @@ impl Plan {
     fn place(&mut self, source: usize, page: Listing, checksum: Option<u64>, base: &Base) -> Spot {
         let table = self.sources[source].table.id.0;
         let is_same = |candidate: &Candidate| {
-            candidate.table == table
+            candidate.table == Some(table)
                 || (checksum.is_some() && checksum == base.checksum_at(candidate.spot))
         };
         let mut same = base.candidates(page).filter(is_same).map(|candidate| candidate.spot);

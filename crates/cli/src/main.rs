@@ -148,13 +148,14 @@ fn with_path_parser(command: clap::Command) -> clap::Command {
 /// Exits on `--help` or a mistake in the flags.
 fn parse() -> anyhow::Result<Command> {
     let mut matches = definition().get_matches();
-    if let Some(path) =
-        matches.subcommand_matches("serve").and_then(|serve| serve.get_one::<PathBuf>("config"))
-    {
+    if let Some(flags) = matches.subcommand_matches("serve") {
         let command = definition();
         let serve = command.find_subcommand("serve").cloned().unwrap_or_default();
-        let serve = config::with_file(serve, path)?;
-        matches = command.mut_subcommand("serve", |_| serve).get_matches();
+        config::check_variables(&serve)?;
+        if let Some(path) = flags.get_one::<PathBuf>("config") {
+            let serve = config::with_file(serve, path)?;
+            matches = command.mut_subcommand("serve", |_| serve).get_matches();
+        }
     }
     Ok(Command::from_arg_matches(&matches)?)
 }

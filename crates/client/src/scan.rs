@@ -8,7 +8,7 @@ use std::{
 use eeva_proto::ScanRequest;
 
 use crate::{
-    Client, Error, Pages, Result, Snapshot, TableId, Version,
+    Client, Error, Lookup, Pages, Result, Snapshot, TableId, Version,
     link::Connected,
     patience::Patience,
     view::View,
@@ -69,9 +69,11 @@ impl<R: RangeBounds<u64>> From<R> for ScanRange {
 #[must_use = "a scan starts with the first call of `next`"]
 pub struct Scan {
     client: Client,
-    /// `None` until a scan of the latest state has opened its own.
+    /// `None` until a scan of the latest state has opened its own, and once any has ended.
     snapshot: Option<Snapshot>,
     is_of_latest: bool,
+    /// In its own snapshot.
+    table_version: Option<Version>,
     table: TableId,
     unlike: Option<(Snapshot, TableId)>,
     /// What has yet to be delivered.
@@ -91,6 +93,7 @@ impl Scan {
         Self {
             client,
             is_of_latest: snapshot.is_none(),
+            table_version: None,
             snapshot,
             table,
             unlike: None,
@@ -107,28 +110,30 @@ impl Scan {
 
     /// The next pages, or `None` at the end of the range or of the table.
     pub async fn next(&mut self) -> Result<Option<Pages>> {
-        if self.snapshot.is_none() {
-            self.snapshot = Some(self.client.snapshot().await?);
+        if self.snapshot.is_none() && !self.ended {
+            Box::pin(self.open_snapshot()).await?;
         }
-        match self.next_in_snapshot().await {
-            Err(Error::SnapshotExpired(_)) if self.is_of_latest => {
-                Box::pin(self.renew_snapshot()).await?;
-                self.next_in_snapshot().await
-            }
-            outcome => outcome,
+        let mut outcome = self.next_in_snapshot().await;
+        if self.is_of_latest && matches!(outcome, Err(Error::SnapshotExpired(_))) {
+            Box::pin(self.open_snapshot()).await?;
+            outcome = self.next_in_snapshot().await;
         }
+        if self.ended {
+            self.snapshot = None;
+        }
+        outcome
     }
 
-    async fn renew_snapshot(&mut self) -> Result<()> {
-        let new = self.client.snapshot().await?;
-        if let Some(old) = self.snapshot.as_ref().filter(|_| self.started)
-            && new.view().table_by_id(self.table).await?.version > old.version()
-        {
+    async fn open_snapshot(&mut self) -> Result<()> {
+        let begun = self.client.snapshot_of(&[Lookup::id(self.table)]).await?;
+        let version = begun.tables.into_iter().flatten().next().map(|table| table.version);
+        // It may be lower too, if a crash has lost buffered commits.
+        if self.started && version != self.table_version {
             return Err(Error::SnapshotExpired(
                 "the scan's snapshot has ended, and the table has changed since; scan again".into(),
             ));
         }
-        self.snapshot = Some(new);
+        (self.snapshot, self.table_version) = (Some(begun.snapshot), version);
         Ok(())
     }
 

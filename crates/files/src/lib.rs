@@ -25,7 +25,7 @@ use std::{
 };
 
 pub use output::{Output, OutputFile};
-pub use store::is_data_directory;
+pub use store::{is_data_directory, is_store_file};
 
 /// Makes the names in an open directory durable. Some network file systems refuse the call,
 /// since they change names synchronously.

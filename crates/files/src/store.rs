@@ -14,6 +14,12 @@ pub fn is_data_directory(folder: &Path) -> bool {
     STORE_FILES.iter().any(|name| folder.join(name).exists())
 }
 
+/// Whether this is, or links to, one of the files in a data directory.
+pub fn is_store_file(path: &Path) -> bool {
+    let path = fs::canonicalize(path).unwrap_or(path.into());
+    name_of(&path).starts_with("eeva.") && path.parent().is_some_and(is_data_directory)
+}
+
 pub(crate) fn check_name(path: &Path) -> io::Result<()> {
     let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
     // A folder that is missing fails the write itself.
@@ -25,7 +31,7 @@ pub(crate) fn check_name(path: &Path) -> io::Result<()> {
     // Backups stay readable without their marker.
     let is_in_backups = BACKUP_FOLDERS.contains(&name_of(&folder))
         && (above.join(BACKUP_MARKER).exists() || above.join("manifests").is_dir());
-    let owner = if name.starts_with("eeva.") && is_data_directory(&folder) {
+    let owner = if is_store_file(&folder.join(name)) {
         "a store"
     } else if folder.join(REMOTE_FIRST_EPOCH).exists() || above.join(REMOTE_FIRST_EPOCH).exists() {
         "a store's remote"

@@ -45,8 +45,8 @@ impl Common {
         let named: Vec<_> = lost.iter().take(MAX_NAMED_PAGES).map(ToString::to_string).collect();
         anyhow::ensure!(
             lost.is_empty(),
-            "{done} all but {}, which the server could not read: {}{}; a lost page fails every read until \
-             it is written again, or its snapshot is dropped",
+            "{done} all but {}, which the server could not read: {}{}; in each table, fork and snapshot \
+             that shares a lost page, reading it fails until it is written again",
             output::counted(lost.len() as u64, "page"),
             named.join(", "),
             if lost.len() > named.len() { " and more" } else { "" },

@@ -89,7 +89,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             output::report(source.common.json, &backups, |backups| describe(backups) + &verdict)?;
             ensure!(
                 damaged == 0,
-                "{damaged} of {count} cannot be restored whole; the next `eeva backup` sends the pages of lost chunks again"
+                "{damaged} of {count} cannot be restored whole; the next `eeva backup` sends again all that the server can read"
             );
             Ok(())
         }

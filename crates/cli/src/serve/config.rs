@@ -15,6 +15,21 @@ pub fn with_variables(serve: Command) -> Command {
     })
 }
 
+/// Refuses a near miss of a variable, which could leave the server without its tokens or its remote.
+/// Other `EEVA_*` names are left alone, since clients and Kubernetes set some.
+pub fn check_variables(serve: &Command) -> anyhow::Result<()> {
+    let known = Vec::from_iter(serve.get_arguments().filter_map(|flag| flag.get_env()?.to_str()));
+    let letters = |name: &str| name.to_uppercase().replace(['_', '-'], "");
+    let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    for name in names.filter(|name| name.starts_with("EEVA_") && !known.contains(&name.as_str())) {
+        let is_near = |known: &&&str| strsim::osa_distance(&letters(known), &letters(&name)) <= 1;
+        if let Some(meant) = known.iter().find(is_near) {
+            bail!("unknown variable {name}; did you mean {meant}?");
+        }
+    }
+    Ok(())
+}
+
 pub fn with_file(serve: Command, path: &Path) -> anyhow::Result<Command> {
     let text = eeva_input::read_text(path).map_err(anyhow::Error::from);
     let applied = text.and_then(|text| with_text(serve, &text));

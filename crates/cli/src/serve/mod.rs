@@ -55,7 +55,7 @@ pub struct Args {
     /// How to reach the disk: auto, uring or sync
     #[arg(long, value_name = "MODE", default_value = "auto")]
     io: IoMode,
-    /// Start although the log has lost the commits after this version, which the refusal names
+    /// Start although commits in the log are lost or can't be applied. The refusal names the version
     #[arg(long, value_name = "VERSION")]
     accept_loss_after: Option<u64>,
     /// How much the background scrub reads in a second, or 0 for no scrub
@@ -138,7 +138,7 @@ struct Limits {
     /// The most named snapshots at once, up to 10000
     #[arg(long, value_name = "N", default_value = "1000")]
     max_named_snapshots: usize,
-    /// The space for old page versions, past which the oldest snapshot expires
+    /// The space for old page versions, past which the oldest snapshot expires. Long copies may pass it
     #[arg(long, value_name = "SIZE", default_value = "4GiB", value_parser = parse_size)]
     snapshot_space: u64,
     /// How long a snapshot may go unused

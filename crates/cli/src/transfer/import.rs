@@ -69,6 +69,11 @@ impl Source {
     fn new(file: File, path: &Path, interrupt: &Interrupt) -> anyhow::Result<Self> {
         // This link leads to the file that a shell's `<` opened.
         let path = if path == Path::new("-") { Path::new("/dev/stdin") } else { path };
+        // The server's own would grow as fast as it is read, and no copy of a live one is whole.
+        anyhow::ensure!(
+            !eeva_files::is_store_file(path),
+            "it is a file of a store; to copy a store, use `eeva backup` and `eeva restore`"
+        );
         let database = sqlite_files::Database::at(path)?;
         Ok(Self { input: Box::new(interrupt.reader(file)), database })
     }

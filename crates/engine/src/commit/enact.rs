@@ -39,7 +39,7 @@ impl From<Durable> for Enacted {
 }
 
 impl Sequencer {
-    /// [`enact`](Self::enact) for a change to the catalog, which has no pages and is always synced.
+    /// [`enact`](Self::enact) for changes that bring no pages. Those are always synced.
     pub(super) fn enact_synced(
         &self,
         ledger: &mut Ledger,

@@ -15,7 +15,7 @@ use super::{
     keys::{Answer, Keyed, Keys, Original},
 };
 use crate::{
-    Commit, Durability, Error, PageId, Result, Version,
+    Commit, Error, PageId, Result, Version,
     background::Background,
     file::{
         Lease,
@@ -248,9 +248,7 @@ impl Sequencer {
                     .collect(),
             });
         self.views.note_moves(state.version);
-        // No reader can tell whether a move was lost.
-        let (changes, durability) = (Vec::from_iter(changes), Durability::Buffered);
-        self.enact(&mut ledger, state, &changes, Cargo::default(), durability, room).map(drop)
+        self.enact_synced(&mut ledger, state, &Vec::from_iter(changes), room).map(drop)
     }
 
     pub(crate) async fn room_for_moves(&self, count: usize) -> Result<Room> {

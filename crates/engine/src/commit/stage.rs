@@ -67,6 +67,8 @@ pub struct CommitInParts {
     staged: Staged,
     shipment: Shipment,
     digester: Digester,
+    /// The key of an earlier part, which the last must have too.
+    early_key: Bytes,
     /// Set while a part is being added, so that it stays set if that fails or is cancelled.
     incomplete: bool,
     /// Why the pages could not be kept. It matters only if the key turns out to be new.
@@ -84,6 +86,7 @@ impl CommitInParts {
             staged: Staged::default(),
             shipment: Shipment::default(),
             digester: Digester::default(),
+            early_key: Bytes::new(),
             incomplete: false,
             out_of_space: false,
             weight: 0,
@@ -93,6 +96,9 @@ impl CommitInParts {
 
     /// Adds the writes, conditions and resizes of `part`. After an error the commit cannot finish.
     pub async fn add(&mut self, part: Commit) -> Result<()> {
+        if !part.key.is_empty() {
+            self.early_key = Bytes::copy_from_slice(&part.key);
+        }
         let writes = self.absorb(part)?;
         self.set_aside(writes, false).await
     }
@@ -106,6 +112,9 @@ impl CommitInParts {
 
     async fn commit(mut self, last: Commit) -> Result<Version> {
         let key = last.parse_key()?;
+        if !self.early_key.is_empty() && self.early_key != last.key {
+            return Err(Error::Invalid("the idempotency key belongs in the last part".into()));
+        }
         let Commit { durability, resend_after, .. } = last;
         self.staged.terms.durability = durability;
         let writes = self.absorb(last)?;

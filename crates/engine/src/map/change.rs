@@ -61,6 +61,11 @@ pub(crate) enum Change {
     ReserveIds {
         through: TableId,
     },
+    /// Says that a start has passed over the versions between these two.
+    Skip {
+        from: Version,
+        to: Version,
+    },
     /// Gives images other slots, in every relative. In page order.
     Move {
         family: TableId,

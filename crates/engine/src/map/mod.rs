@@ -14,6 +14,7 @@ mod pieces;
 mod pile;
 mod removal;
 mod sharing;
+mod skips;
 mod snapshots;
 mod state;
 mod subscribers;

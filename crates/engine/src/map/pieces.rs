@@ -35,7 +35,9 @@ impl Piece {
     pub(crate) fn weight(&self) -> u64 {
         match self {
             Self::Leaf(leaf) => 1 + leaf.summary.written,
-            Self::Branch { .. } | Self::Again(_) | Self::Change(Change::Drop { .. }) => 1,
+            Self::Branch { .. }
+            | Self::Again(_)
+            | Self::Change(Change::Drop { .. } | Change::Skip { .. }) => 1,
             Self::Number | Self::Change(Change::Key { .. }) => 0,
             Self::Table(_) | Self::Change(_) => TABLE_WEIGHT,
         }
@@ -64,7 +66,10 @@ impl Disassembly {
     pub(crate) fn new(state: State) -> Self {
         let snapshots = state.named.values().cloned().collect();
         let told = Some(Tables::default());
-        Self { state, snapshots, told, steps: Vec::new(), numbers: HashMap::default() }
+        let skips = state.skips.iter().map(|(from, to)| Piece::Change(Change::Skip { from, to }));
+        let mut steps = Vec::from_iter(skips.map(Step::Give));
+        steps.reverse();
+        Self { state, snapshots, told, steps, numbers: HashMap::default() }
     }
 
     fn plan_next_tables(&mut self) -> Option<()> {

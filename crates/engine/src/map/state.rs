@@ -8,6 +8,7 @@ use imbl::OrdMap;
 use super::{
     Change, Entry, MAX_PAGES_PER_TABLE, Move, Origin, TableState, Tables, check_name,
     page_map::{MovedNodes, Scale},
+    skips::Skips,
 };
 use crate::{Error, PageId, Result, TableId, Version, error::damaged};
 
@@ -32,6 +33,7 @@ pub(crate) struct State {
     pub(crate) last_table: u32,
     pub(crate) tables: Tables,
     pub(crate) named: OrdMap<Version, Arc<Named>>,
+    pub(crate) skips: Skips,
     /// Rises by at least as many nodes and entries as a whole stored map gains, and never falls.
     pub(crate) growth: u64,
     /// Every commit after this one was applied here, so the tables know of its cuts.
@@ -106,6 +108,10 @@ impl State {
             }
             Change::DropSnapshot { version } => _ = self.named.remove(&version),
             Change::ReserveIds { through } => self.last_table = self.last_table.max(through.0),
+            Change::Skip { from, to } => {
+                self.skips.note(from, to);
+                self.growth += 1;
+            }
             Change::Move { family, ref moves } => self.move_images(family, moves),
             Change::Key { .. } => {}
         }

@@ -25,6 +25,7 @@ use crate::{
     file::{SlotWriter, Space, WriteBack, format::superblock::FORMAT_VERSION},
     health::Monitor,
     log::{Log, Marker, Outlet},
+    map::Change,
     options::{DEFAULT_PAGE_SIZE, Hooks},
     upkeep::{Checkpointer, Compactor, Maintenance, MapKeeper, Scrubber, SharedMap, Watcher},
 };
@@ -157,7 +158,7 @@ fn assemble(
     basics: Basics,
     disk: &dyn Disk,
     Files { data, log, superblock, .. }: Files,
-    Recovered { loaded, slots, stale, journal, loss, .. }: Recovered,
+    Recovered { loaded, slots, stale, mut journal, loss, .. }: Recovered,
 ) -> Result<(Arc<Parts>, Local, Checkpointer)> {
     let Loaded { mut state, keys, map, base_weight, bad_copies } = loaded;
     // Clients may have seen any version up to the limit, on commits that were then lost. The
@@ -168,6 +169,13 @@ fn assemble(
         None if superblock.was_closed() => 0,
         None => commit::MAX_UNSYNCED_TABLES,
     };
+    if lost_versions > 0 {
+        let skip = Change::Skip { from: state.version, to: superblock.version_limit };
+        let mut encoded = Vec::new();
+        skip.encode(&mut encoded);
+        journal.push(&encoded);
+        state.apply(&skip)?;
+    }
     state.version = superblock.version_limit;
     state.last_table = state.last_table.saturating_add(lost_tables);
     let ledger = Ledger { keys, journal, version_limit: state.version, closed: false };

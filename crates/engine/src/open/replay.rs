@@ -160,6 +160,7 @@ impl Replay {
             .encode(&mut changes);
         let version =
             Version(self.state.version.0.saturating_add(backlogs.saturating_mul(UNSENT_VERSIONS)));
+        Change::Skip { from: self.state.version, to: version }.encode(&mut changes);
         self.apply(version, &changes)?;
         let (changes, pages, receipts) = (changes.into(), Vec::new(), Vec::new());
         Ok(Record { version, unix_millis, changes, first_slot: next_slot, pages, receipts })

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     Error, PageNo, Result, SnapshotId, TableId, Version,
-    map::{Entry, PageMap, TableState},
+    map::{Entry, PageMap, State, TableState},
 };
 
 const MAX_READ_AHEAD_BYTES: usize = 4 << 20;
@@ -65,6 +65,9 @@ impl Scan {
         shelf.monitor.check()?;
         if options.unlike.is_some() && options.newer_than.is_some() {
             return Err(Error::Invalid("a scan takes unlike or newer_than, and not both".into()));
+        }
+        if let Some(version) = options.newer_than {
+            check_is_known(&shelf.views.visible(), version)?;
         }
         let sources = [(table, options.snapshot)].into_iter().chain(options.unlike);
         let latest = sources.filter(|(_, snapshot)| snapshot.is_none()).map(|(table, _)| table);
@@ -152,7 +155,13 @@ impl Scan {
         } else {
             self.fetched_ahead_until = self.fetch_ahead(&source, other.as_ref());
             self.read_ahead_until = self.start_reads(&source, other.as_ref());
-            source.fetch(&entries, sink).await?
+            // After an error, the next call goes on with the page that failed.
+            let remaining = &mut self.remaining;
+            let deliver = |page: PageRef<'_>| {
+                remaining.start = page.number.0 + 1;
+                sink(page);
+            };
+            source.fetch(&entries, deliver).await?
         };
         self.pace.count(entries.len());
         self.remaining.start = last + 1;
@@ -229,6 +238,20 @@ impl Scan {
                 .collect(),
         }
     }
+}
+
+/// What has changed since any other version can't be told.
+fn check_is_known(state: &State, version: Version) -> Result<()> {
+    let problem = if version > state.version {
+        format!("the store is only at version {}", state.version)
+    } else if state.skips.contains(version) {
+        "a crash has lost that commit".into()
+    } else {
+        return Ok(());
+    };
+    Err(Error::Invalid(format!(
+        "newer_than is {version}, but {problem}; start again from version 0"
+    )))
 }
 
 /// Where the pages begin that may have been written at `since` and cut off afterwards.

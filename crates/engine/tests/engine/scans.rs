@@ -95,3 +95,22 @@ fn newer_than_lists_no_gap_of_a_sparse_table_unless_it_was_cut() {
     assert!(matches!(changed_since(&store, table, version), Err(Error::Exhausted(_))));
     assert_eq!(changed_since(&store, table, Version(0)).unwrap(), [(0, 1), (1 << 41, 3)].into());
 }
+
+#[test]
+fn newer_than_refuses_a_version_that_a_crash_lost_or_that_is_yet_to_come() {
+    let (disk, store, table) = fresh(|_| {});
+    let kept = write(&store, table, [0], 1).unwrap();
+    let mut disk = disk.after_power_loss();
+    // The skip comes from the start itself, and then from the stored map.
+    for _ in 0..2 {
+        let store = open(&disk, small_options()).unwrap();
+        for unknown in [kept, store.version()].map(|version| Version(version.0 + 1)) {
+            assert!(matches!(changed_since(&store, table, unknown), Err(Error::Invalid(_))));
+        }
+        for known in [kept, store.version()] {
+            assert_eq!(changed_since(&store, table, known).unwrap().len(), 0);
+        }
+        disk = disk.after_kill();
+        block_on(open(&disk, small_options()).unwrap().compact(|_| {})).unwrap();
+    }
+}

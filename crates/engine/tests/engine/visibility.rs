@@ -128,6 +128,9 @@ fn another_commit_under_a_remembered_key_is_refused_through_restarts() {
                 matches!(block_on(store.commit(other)), Err(Error::KeyReused(it)) if it == version)
             );
         }
+        let mut misplaced = store.commit_in_parts();
+        block_on(misplaced.add(keyed(0..2, 1))).unwrap();
+        assert!(matches!(block_on(misplaced.finish(Default::default())), Err(Error::Invalid(_))));
         let mut in_parts = store.commit_in_parts();
         block_on(in_parts.add(writing(table, [0], 1))).unwrap();
         assert_eq!(block_on(in_parts.finish(keyed(1..2, 1))).unwrap(), version);

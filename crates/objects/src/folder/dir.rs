@@ -49,6 +49,12 @@ impl Dir {
         Ok(fs::mkdirat(&self.0, name, Mode::RWXU)?)
     }
 
+    /// For a directory of an earlier release. Another user's, and one on a file system without modes,
+    /// stays as it is.
+    pub(super) fn close_to_others(&self) {
+        let _ = fs::fchmod(&self.0, Mode::RWXU);
+    }
+
     pub(super) fn metadata(&self) -> io::Result<Metadata> {
         self.0.metadata()
     }

@@ -94,3 +94,13 @@ async fn an_inner_folder_that_has_gone_is_not_made_anew() {
     assert!(!path.join("packs").exists());
     assert!(folder.create("maps/1", Bytes::new()).await.unwrap());
 }
+
+#[tokio::test]
+async fn writing_closes_an_old_inner_folder_to_others() {
+    use std::os::unix::fs::PermissionsExt;
+
+    let Fixture { folder, path, _parent, .. } = fixture().await;
+    fs::set_permissions(path.join("packs"), fs::Permissions::from_mode(0o755)).unwrap();
+    assert!(folder.create("packs/2", Bytes::new()).await.unwrap());
+    assert_eq!(fs::metadata(path.join("packs")).unwrap().permissions().mode() & 0o777, 0o700);
+}

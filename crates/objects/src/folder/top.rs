@@ -166,6 +166,9 @@ impl Top {
         // Whoever made it may not have lived to sync its name.
         if !self.known.lock().synced.contains(name) {
             top.sync()?;
+            if !name.is_empty() {
+                folder.close_to_others();
+            }
             let mut known = self.known.lock();
             known.inner.insert(name.into());
             known.synced.insert(name.into());

@@ -58,7 +58,7 @@ fn a_uri_that_cannot_work_is_refused_with_the_cause() {
     let server = Server::start();
     assert_refused(&(server.uri("db") + "&nolock=1"), "need locks");
     assert_refused(&(server.uri("db") + "&immutable=1"), "need locks");
-    assert_refused(&(server.uri("db") + "&timeout=soon"), "timeout must be");
+    assert_refused(&(server.uri("db") + "&timeout=soon"), "timeout can't be");
     assert_refused(&server.uri("%ff"), "UTF-8");
     assert_refused(&server.uri(&"n".repeat(300)), "255");
     assert_refused(&server.uri(&"né".repeat(3000)), "255");

@@ -32,6 +32,7 @@ const DROP_SNAPSHOT: u8 = 9;
 const RESERVE_IDS: u8 = 10;
 const MOVE: u8 = 11;
 const KEY: u8 = 12;
+const SKIP: u8 = 13;
 
 impl Change {
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
@@ -88,6 +89,11 @@ impl Change {
                 out.put_u64_le(*unix_seconds);
                 put_short(out, name.as_bytes());
             }
+            Self::Skip { from, to } => {
+                out.put_u8(SKIP);
+                out.put_u64_le(from.0);
+                out.put_u64_le(to.0);
+            }
             Self::DropSnapshot { version } => {
                 out.put_u8(DROP_SNAPSHOT);
                 out.put_u64_le(version.0);
@@ -142,6 +148,7 @@ impl Change {
                 name: get_name(input)?,
             },
             DROP_SNAPSHOT => Self::DropSnapshot { version: get_version(input)? },
+            SKIP => Self::Skip { from: get_version(input)?, to: get_version(input)? },
             RESERVE_IDS => Self::ReserveIds { through: get_table(input)? },
             MOVE => Self::Move { family: get_table(input)?, moves: get_moves(input)? },
             _ => return damaged(format!("a change has the unknown tag {tag}")),

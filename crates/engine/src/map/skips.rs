@@ -1,0 +1,31 @@
+//! The versions that starts have skipped. A client that knows one of them saw a commit that a crash lost.
+
+use imbl::Vector;
+
+use crate::Version;
+
+/// Beyond this, the oldest two count as one, with the real versions between them.
+const REMEMBERED: usize = 256;
+
+/// Each skip's last version before it and first version after it, oldest first.
+#[derive(Clone, Default)]
+pub(crate) struct Skips(Vector<(Version, Version)>);
+
+impl Skips {
+    pub(super) fn note(&mut self, from: Version, to: Version) {
+        self.0.push_back((from, to));
+        if self.0.len() > REMEMBERED
+            && let Some((oldest, _)) = self.0.pop_front()
+        {
+            self.0[0].0 = oldest;
+        }
+    }
+
+    pub(crate) fn contains(&self, version: Version) -> bool {
+        self.iter().any(|(from, to)| from < version && version < to)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Version, Version)> {
+        self.0.iter().copied()
+    }
+}
