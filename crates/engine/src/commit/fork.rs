@@ -184,12 +184,8 @@ impl Order {
                 let itself =
                     [sight.named_version(), None].map(|snapshot| Origin { snapshot, table });
                 let itself = itself.into_iter().find(|origin| state.table_at(*origin).is_ok());
-                let relative = || {
-                    state
-                        .relatives(wanted.family, table, Version(0))
-                        .next()
-                        .map(|(origin, _)| origin)
-                };
+                let relative =
+                    || state.relatives(wanted.family, Version(0)).next().map(|(origin, _)| origin);
                 Ok((wanted, itself.or_else(relative)))
             }
         }

@@ -4,12 +4,16 @@
 //! any other catalog has it in that table, a neighbouring one does. And no other table has an image that
 //! is newer than the table's last fork.
 
-use std::{collections::BTreeMap, ops::ControlFlow, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    ops::{ControlFlow, RangeInclusive},
+    sync::Arc,
+};
 
 use eeva_pool::ImageId;
 
 use super::{Change, Entry, PageMap, State, TableState, Tables, state::Named, walk::sole_images};
-use crate::Version;
+use crate::{PageNo, Version};
 
 /// Tables as they were before they were cut or dropped.
 pub(crate) enum Shrunk {
@@ -89,40 +93,69 @@ impl Removal {
         }
     }
 
-    /// Compares `gone` with `left`, and with more relatives whenever one of them might have an image.
+    /// `left` are the maps that decide for every image which is newer than the last fork.
     fn visit_family<'a>(
         &'a self,
         gone: &[&'a Arc<TableState>],
-        mut left: Vec<&'a PageMap>,
+        left: Vec<&'a PageMap>,
         mut visit: impl FnMut(Entry),
     ) {
         let last_fork = gone.iter().map(|table| self.last_fork(table)).max().unwrap_or_default();
-        let mut relatives = self.after.relatives(gone[0].family, gone[0].id, Version(0));
-        let mut has_all_relatives = false;
-        let mut page = 0;
+        let mut oldest_in_doubt = None;
+        let _ = lacking(gone, &left, 0, |_, entry| {
+            if entry.version() > last_fork {
+                visit(entry);
+            } else if oldest_in_doubt.is_none_or(|oldest| entry.version() < oldest) {
+                oldest_in_doubt = Some(entry.version());
+            }
+            ControlFlow::Continue(())
+        });
+        if let Some(oldest) = oldest_in_doubt {
+            self.visit_doubtful(gone, left, oldest..=last_fork, visit);
+        }
+    }
+
+    /// Decides for the images of these versions. It takes more relatives into `left` each time that those
+    /// so far lack one.
+    fn visit_doubtful<'a>(
+        &'a self,
+        gone: &[&'a Arc<TableState>],
+        mut left: Vec<&'a PageMap>,
+        versions: RangeInclusive<Version>,
+        mut visit: impl FnMut(Entry),
+    ) {
+        let mut relatives = self.after.sharing_with(gone[0], *versions.start());
+        let mut first_page = 0;
         loop {
-            // Held back until the walk has passed `page`, since the next walk begins with that again.
-            let mut on_page = Vec::new();
-            let maps = gone.iter().map(|table| (&table.pages, Some(())));
-            let maps = maps.chain(left.iter().map(|map| (*map, None)));
-            let walk = sole_images(maps, page, |number, entry, ()| {
-                if number.0 > page {
-                    on_page.drain(..).for_each(&mut visit);
-                    page = number.0;
+            let wanted = 4 * (left.len() + 1);
+            left.extend(relatives.by_ref().take(wanted - left.len()).map(|table| &table.pages));
+            let has_all_relatives = left.len() < wanted;
+            let walk = lacking(gone, &left, first_page, |page, entry| {
+                if !versions.contains(&entry.version()) {
+                    return ControlFlow::Continue(());
                 }
-                if entry.version() <= last_fork && !has_all_relatives {
+                if !has_all_relatives {
+                    first_page = page.0;
                     return ControlFlow::Break(());
                 }
-                on_page.push(entry);
+                visit(entry);
                 ControlFlow::Continue(())
             });
             if walk.is_continue() {
-                return on_page.into_iter().for_each(visit);
+                return;
             }
-            let wanted = 4 * (left.len() + 1);
-            let more = relatives.by_ref().take(wanted - left.len());
-            left.extend(more.map(|(_, table)| &table.pages));
-            has_all_relatives = left.len() < wanted;
         }
     }
+}
+
+/// Visits the images of `gone` that none of `left` has, in page order from `first_page`.
+fn lacking(
+    gone: &[&Arc<TableState>],
+    left: &[&PageMap],
+    first_page: u64,
+    mut visit: impl FnMut(PageNo, Entry) -> ControlFlow<()>,
+) -> ControlFlow<()> {
+    let maps = gone.iter().map(|table| (&table.pages, Some(())));
+    let maps = maps.chain(left.iter().map(|map| (*map, None)));
+    sole_images(maps, first_page, |page, entry, ()| visit(page, entry))
 }

@@ -60,21 +60,42 @@ impl State {
         past
     }
 
-    /// The tables of a family in the latest state and in the named snapshots after `since`, each with the
-    /// newest place that has it so. Those likely to resemble `near` come first.
+    /// A family's tables in the named snapshots after `since`, each with the newest that has it so, unless
+    /// the latest state does.
+    fn in_snapshots(
+        &self,
+        family: TableId,
+        since: Version,
+    ) -> impl Iterator<Item = (Origin, &TableState)> {
+        let snapshots = self.snapshots().take_while(move |(version, ..)| *version > since);
+        snapshots.flat_map(move |(version, tables, newer)| {
+            let changed = tables.of_family_unlike(family, newer).into_iter();
+            changed
+                .map(move |table| (Origin { snapshot: Some(version), table: table.id }, &**table))
+        })
+    }
+
+    /// A family's tables that may have an image of version `since` or later, each with the newest place
+    /// that has it so.
     pub(crate) fn relatives(
         &self,
         family: TableId,
-        near: TableId,
         since: Version,
     ) -> impl Iterator<Item = (Origin, &TableState)> {
-        let latest = self.tables.of_family(family, near).map(|table| (None, table));
-        let snapshots = self.snapshots().take_while(move |(version, ..)| *version > since);
-        let past = snapshots.flat_map(move |(version, tables, newer)| {
-            let changed = tables.of_family_unlike(family, newer);
-            changed.into_iter().map(move |table| (Some(version), table))
-        });
-        latest.chain(past).map(|(snapshot, table)| (Origin { snapshot, table: table.id }, &**table))
+        let latest = self.tables.of_family(family);
+        let latest = latest.map(|table| (Origin { snapshot: None, table: table.id }, &**table));
+        latest.chain(self.in_snapshots(family, since))
+    }
+
+    /// Those of them that may share such an image with `table`, the likeliest first. This may leave out
+    /// `table`'s own latest state.
+    pub(super) fn sharing_with(
+        &self,
+        table: &TableState,
+        since: Version,
+    ) -> impl Iterator<Item = &TableState> + use<'_> {
+        let past = self.in_snapshots(table.family, since).map(|(_, table)| table);
+        self.tables.sharing_with(table, since).map(|table| &**table).chain(past)
     }
 
     /// Whether a fork or a named snapshot may have any of this table's pages.
@@ -101,14 +122,13 @@ impl State {
     pub(crate) fn users(
         &self,
         Placed { family, page, entry }: Placed,
-        near: TableId,
     ) -> impl Iterator<Item = (Origin, &TableState)> {
-        self.relatives(family, near, entry.version())
+        self.relatives(family, entry.version())
             .filter(move |(_, table)| table.pages.get(page) == entry)
     }
 
     pub(crate) fn has(&self, image: Placed) -> bool {
-        self.users(image, image.family).next().is_some()
+        self.users(image).next().is_some()
     }
 
     /// Whether a relative has the image that a write to `page` has just replaced.
@@ -118,10 +138,11 @@ impl State {
         if as_it_was.is_some_and(|table| table.pages.get(page.number) == entry) {
             return true;
         }
-        self.tables.get(page.table).is_ok_and(|table| {
-            let image = Placed { family: table.family, page: page.number, entry };
-            entry.version() <= table.forked_at && self.users(image, table.id).next().is_some()
-        })
+        let Ok(table) = self.tables.get(page.table) else { return false };
+        entry.version() <= table.forked_at
+            && self
+                .sharing_with(table, entry.version())
+                .any(|other| other.pages.get(page.number) == entry)
     }
 
     fn families_from(
@@ -142,7 +163,7 @@ impl State {
         family: TableId,
         past: &'a PastTables<'a>,
     ) -> impl Iterator<Item = (Option<Version>, &'a Arc<TableState>)> {
-        let latest = self.tables.of_family(family, family).map(|table| (None, table));
+        let latest = self.tables.of_family(family).map(|table| (None, table));
         let past = past.get(&family).into_iter().flatten();
         latest.chain(past.map(|&(version, table)| (Some(version), table)))
     }

@@ -146,8 +146,7 @@ impl State {
             };
             (fork.page_count, fork.pages) = (source.page_count, source.pages.clone());
             // Also when the origin is in a named snapshot, which the two may outlive.
-            if let Some(source) = self.tables.get_mut(origin.table) {
-                source.forked_at = fork.version;
+            if self.tables.note_fork(origin.table, fork.version) {
                 self.growth += TABLE_WEIGHT;
             }
         }

@@ -1,6 +1,9 @@
 //! The catalog: a set of tables, by id, by name and by family.
 
-use std::{ops::Bound, sync::Arc};
+use std::{
+    ops::{Bound, RangeInclusive},
+    sync::Arc,
+};
 
 use eeva_policy::Request;
 use imbl::{OrdMap, OrdSet, ordmap::DiffItem};
@@ -49,6 +52,10 @@ impl TableState {
         Request::new(page, op, self.pages.written().div_ceil(partitions as u64))
     }
 
+    fn member(&self) -> Member {
+        (self.family, self.forked_at, self.id)
+    }
+
     pub(crate) fn describe(&self) -> Table {
         let Self { id, page_count, version, family, .. } = *self;
         Table { id, name: self.name.to_string(), page_count, version, family }
@@ -80,13 +87,20 @@ pub(crate) fn check_name(kind: &str, name: &str) -> Result<()> {
     Ok(())
 }
 
+/// A table's family, its `forked_at` and its id. In this order, tables that resemble each other are close.
+type Member = (TableId, Version, TableId);
+
+/// A family's tables whose `forked_at` is at least `since`.
+fn members(family: TableId, since: Version) -> RangeInclusive<Member> {
+    (family, since, TableId(0))..=(family, Version(u64::MAX), TableId(u32::MAX))
+}
+
 /// Cloning takes constant time.
 #[derive(Clone, Default)]
 pub(crate) struct Tables {
     by_id: OrdMap<TableId, Arc<TableState>>,
     names: OrdMap<Arc<str>, TableId>,
-    /// Each table's family and id.
-    families: OrdSet<(TableId, TableId)>,
+    families: OrdSet<Member>,
 }
 
 impl Tables {
@@ -94,9 +108,18 @@ impl Tables {
         self.by_id.get(&id).ok_or(Error::NoSuchTable(id))
     }
 
-    /// The name and the family must stay as they are.
+    /// The name, the family and `forked_at` must stay as they are.
     pub(super) fn get_mut(&mut self, id: TableId) -> Option<&mut TableState> {
         self.by_id.get_mut(&id).map(Arc::make_mut)
+    }
+
+    /// Notes that a table has been forked. Returns false if there is no such table.
+    pub(super) fn note_fork(&mut self, id: TableId, version: Version) -> bool {
+        let Some(table) = self.by_id.get_mut(&id).map(Arc::make_mut) else { return false };
+        self.families.remove(&table.member());
+        table.forked_at = version;
+        self.families.insert(table.member());
+        true
     }
 
     pub(crate) fn id_of(&self, name: &str) -> Option<TableId> {
@@ -140,37 +163,43 @@ impl Tables {
         if self.is_large(family) {
             self.unlike(other).filter(|table| table.family == family).collect()
         } else {
-            self.of_family(family, family).filter(|table| !other.has(table)).collect()
+            self.of_family(family).filter(|table| !other.has(table)).collect()
         }
     }
 
     fn is_large(&self, family: TableId) -> bool {
-        let mut members = self.families.range((family, family)..=(family, TableId(u32::MAX)));
-        members.nth(SMALL_FAMILY).is_some()
+        self.families.range(members(family, Version(0))).nth(SMALL_FAMILY).is_some()
     }
 
     /// The first family whose id is at least this one.
     pub(super) fn family_from(&self, family: TableId) -> Option<TableId> {
-        self.families.range((family, TableId(0))..).next().map(|(family, _)| *family)
+        self.families.range((family, Version(0), TableId(0))..).next().map(|(family, ..)| *family)
     }
 
-    /// The tables of a family. Those that most likely share a page with `near` come first: the
-    /// newest, which may be its latest forks, and those made just before it.
-    pub(super) fn of_family(
+    /// The tables of a family, the last to have been forked first.
+    pub(super) fn of_family(&self, family: TableId) -> impl Iterator<Item = &Arc<TableState>> {
+        let members = self.families.range(members(family, Version(0))).rev();
+        members.filter_map(|(.., id)| self.by_id.get(id))
+    }
+
+    /// The tables that may share an image of `table`'s that is no older than `since`. The likeliest come
+    /// first: the last to have been forked, and those forked around the time that `table` was.
+    pub(super) fn sharing_with(
         &self,
-        family: TableId,
-        near: TableId,
-    ) -> impl Iterator<Item = &Arc<TableState>> {
-        let mut sides = [
-            self.families.range((family, near)..=(family, TableId(u32::MAX))).rev().fuse(),
-            self.families.range((family, TableId(0))..(family, near)).rev().fuse(),
-        ];
-        let ids = std::iter::from_fn(move || {
-            let next = sides[0].next().or_else(|| sides[1].next());
-            sides.swap(0, 1);
-            next
+        table: &TableState,
+        since: Version,
+    ) -> impl Iterator<Item = &Arc<TableState>> + use<'_> {
+        let (first, last) = members(table.family, since).into_inner();
+        let middle = table.member().max(first);
+        let mut earlier = self.families.range(first..middle).rev().fuse();
+        let mut later = self.families.range(middle..=last).fuse();
+        let mut turns = (0..3).cycle();
+        let members = std::iter::from_fn(move || match turns.next() {
+            Some(0) => later.next_back().or_else(|| earlier.next()),
+            Some(1) => earlier.next().or_else(|| later.next()),
+            _ => later.next().or_else(|| earlier.next()),
         });
-        ids.filter_map(|(_, id)| self.by_id.get(id))
+        members.filter_map(|(.., id)| self.by_id.get(id))
     }
 
     /// A copy in which `edit` has replaced each table of a family, keeping its name.
@@ -195,9 +224,7 @@ impl Tables {
                     new.by_id.insert(table.id, table);
                 }
             }
-            _ => new
-                .by_id
-                .extend(self.of_family(family, family).map(|table| (table.id, edit(table)))),
+            _ => new.by_id.extend(self.of_family(family).map(|table| (table.id, edit(table)))),
         }
         new
     }
@@ -206,13 +233,13 @@ impl Tables {
     pub(crate) fn insert(&mut self, table: TableState) {
         self.remove(table.id);
         self.names.insert(table.name.clone(), table.id);
-        self.families.insert((table.family, table.id));
+        self.families.insert(table.member());
         self.by_id.insert(table.id, Arc::new(table));
     }
 
     pub(super) fn remove(&mut self, id: TableId) {
         let Some(table) = self.by_id.remove(&id) else { return };
-        self.families.remove(&(table.family, id));
+        self.families.remove(&table.member());
         // A stored map lists renames in id order, so another table may already have taken the name.
         if self.id_of(&table.name) == Some(id) {
             self.names.remove(&table.name);

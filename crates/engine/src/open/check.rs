@@ -160,7 +160,7 @@ fn fill_report(
 }
 
 pub(super) fn describe(image: Placed, state: &State) -> impl Iterator<Item = DamagedPage> {
-    let users = state.users(image, image.family).enumerate();
+    let users = state.users(image).enumerate();
     let users = users.take_while(|(index, (origin, _))| *index == 0 || origin.snapshot.is_none());
     users.map(move |(_, (origin, table))| DamagedPage {
         table: table.id,

@@ -253,9 +253,8 @@ impl Restore {
     /// Makes the store durable, with a new store id.
     pub fn finish(mut self) -> Result<()> {
         self.writer.flush()?;
-        let is_alone = |table: &TableState| {
-            self.state.relatives(table.family, table.id, Version(0)).nth(1).is_none()
-        };
+        let is_alone =
+            |table: &TableState| self.state.relatives(table.family, Version(0)).nth(1).is_none();
         for table in Vec::from_iter(self.state.tables.iter().filter(|it| is_alone(it)).cloned()) {
             self.state.add(TableState { forked_at: Version(0), ..TableState::clone(&table) })?;
         }

@@ -156,7 +156,7 @@ impl Scrubber {
         let is_news = self.damaged.len() < MAX_DAMAGED_PAGES && self.damaged.insert(image);
         if is_news
             && self.damaged.len() <= MAX_LOGGED_PAGES
-            && let Some((origin, table)) = state.users(image, image.family).next()
+            && let Some((origin, table)) = state.users(image).next()
         {
             let snapshot = origin.snapshot.and_then(|version| state.named.get(&version));
             let snapshot = snapshot.map(|named| &*named.name);
