@@ -1,7 +1,5 @@
 //! The `eeva` command.
 
-#![forbid(unsafe_code)]
-
 mod advise;
 mod backup;
 mod bench;

@@ -37,4 +37,5 @@ mod web;
 
 pub use access::Reloader;
 pub use config::{Config, Error, PeerTls, Tls};
+pub use memory_limit::spare_memory;
 pub use server::Server;

@@ -8,9 +8,22 @@ use eeva_engine::Options;
 
 use crate::{Config, Error};
 
+/// What the cgroup's limit leaves beside the pool and the messages, if there is a limit. Reads files.
+pub fn spare_memory(config: &Config) -> Option<u64> {
+    own_limit().map(|limit| spare(limit, config))
+}
+
+fn own_limit() -> Option<u64> {
+    find(|path| fs::read_to_string(path).ok())
+}
+
+fn spare(limit: u64, config: &Config) -> u64 {
+    limit.saturating_sub(config.store.pool_bytes).saturating_sub(config.message_memory_bytes)
+}
+
 /// The store's options, made to fit. Reads files.
 pub(crate) fn fit(config: &Config) -> Result<Options, Error> {
-    match find(|path| fs::read_to_string(path).ok()) {
+    match own_limit() {
         Some(limit) => fit_to(limit, config),
         None => Ok(config.store.clone()),
     }
@@ -31,10 +44,9 @@ fn fit_to(limit: u64, config: &Config) -> Result<Options, Error> {
              limit of {limit_mib} MiB, so the kernel may kill the server under load"
         );
     }
-    // The other half is for the page map and the allocator.
-    let spare = (limit - pool).saturating_sub(config.message_memory_bytes);
     let mut options = config.store.clone();
-    options.transfer_bytes = options.transfer_bytes.min(spare / 2);
+    // The other half is for the page map and the allocator.
+    options.transfer_bytes = options.transfer_bytes.min(spare(limit, config) / 2);
     Ok(options)
 }
 

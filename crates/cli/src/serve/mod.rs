@@ -1,5 +1,6 @@
 //! `eeva serve`.
 
+mod allocator;
 pub mod config;
 mod remote;
 
@@ -211,6 +212,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     exit_on_panic();
     raise_descriptor_limit();
     let config = args.into_config()?;
+    allocator::fit(&config);
     crate::runtime::start()?.block_on(async {
         let mut terminate = signal(SignalKind::terminate()).context("cannot handle signals")?;
         let mut interrupt = signal(SignalKind::interrupt()).context("cannot handle signals")?;
