@@ -169,12 +169,21 @@ fn assemble(
         None if superblock.was_closed() => 0,
         None => commit::MAX_UNSYNCED_TABLES,
     };
+    let space = Arc::new(Space::new(data.clone(), slots, &basics.options));
     if lost_versions > 0 {
         let skip = Change::Skip { from: state.version, to: superblock.version_limit };
-        let mut encoded = Vec::new();
-        skip.encode(&mut encoded);
-        journal.push(&encoded);
         state.apply(&skip)?;
+        // A start must work on a full disk. The skip is then stored with the map's next base.
+        let weight = base_weight.unwrap_or(0) + state.growth;
+        match space.ensure_free(space.reserve(weight)) {
+            Err(Error::DiskFull) => {}
+            Err(error) => return Err(error),
+            Ok(()) => {
+                let mut encoded = Vec::new();
+                skip.encode(&mut encoded);
+                journal.push(&encoded);
+            }
+        }
     }
     state.version = superblock.version_limit;
     state.last_table = state.last_table.saturating_add(lost_tables);
@@ -182,7 +191,6 @@ fn assemble(
 
     let views = basics.views(state);
     let Basics { options, monitor, schedule, .. } = &basics;
-    let space = Arc::new(Space::new(data.clone(), slots, options));
     let log = log.mend(disk, &superblock.store_id, options.log_bytes)?;
     let log = Arc::new(Log::new(log, views.clone(), options, monitor.clone(), schedule.clone())?);
     let storage = Storage {

@@ -181,7 +181,12 @@ impl Compactor {
             drop(view);
             Ok(images.len())
         };
-        self.blocking(commit).await
+        let moved = self.blocking(commit).await?;
+        // Only then do the old places count towards the snapshots' budget.
+        let latest = self.views.latest().version;
+        self.sequencer.until_visible(latest).await?;
+        self.views.sweep();
+        Ok(moved)
     }
 
     /// Returns the images that it copied, with a lease of their new slots.
