@@ -198,6 +198,9 @@ pub(crate) struct Map {
     pub(crate) pages: u64,
     #[prost(message, required, tag = "4")]
     pub(crate) parts: Parts,
+    /// When it was written, by the remote's own clock. 0 if that is not known.
+    #[prost(uint64, tag = "5")]
+    pub(crate) remote_millis: u64,
 }
 
 /// Consecutive commits, with no map between them.

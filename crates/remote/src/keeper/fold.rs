@@ -108,6 +108,7 @@ pub(crate) async fn write_map(
     if let Some(same) = root.maps.pop_if(|last| last.version == version) {
         unix_millis = same.unix_millis;
     }
-    root.maps.push(Map { version, unix_millis, pages: slots.lock().len(), parts });
+    let remote_millis = link.remote_unix_millis().unwrap_or(0);
+    root.maps.push(Map { version, unix_millis, pages: slots.lock().len(), parts, remote_millis });
     Ok(())
 }

@@ -31,8 +31,8 @@ impl Retention {
         let mut expiries = BTreeMap::new();
         let mut written = 0;
         for map in &root.maps {
-            // No map is older than the one before it, whatever its clock said.
-            written = map.unix_millis.max(written);
+            // No map is older than the one before it, or than the remote says, whatever its writer's clock said.
+            written = map.unix_millis.max(map.remote_millis).max(written);
             let age = Duration::from_millis(now.saturating_sub(written));
             expiries.insert(map.version, uptime().saturating_add(period.saturating_sub(age)));
         }

@@ -145,8 +145,12 @@ impl Link {
 
     /// The time by this machine's clock, or by the remote's if that is earlier.
     pub(crate) fn earliest_unix_millis(&self) -> u64 {
-        let remote = self.shared.objects.last_time().map_or(u64::MAX, unix_millis);
-        self.tuning().unix_millis().min(remote)
+        self.tuning().unix_millis().min(self.remote_unix_millis().unwrap_or(u64::MAX))
+    }
+
+    /// The time of the last request by the remote's clock, if it tells.
+    pub(crate) fn remote_unix_millis(&self) -> Option<u64> {
+        self.shared.objects.last_time().map(unix_millis)
     }
 
     pub(crate) fn traffic(&self, kind: RequestKind) -> Traffic {

@@ -73,6 +73,27 @@ fn only_an_explicit_setting_shortens_the_history() {
 }
 
 #[test]
+fn history_that_was_written_under_a_slow_clock_is_kept() {
+    block_on(async {
+        let (clock, mut setup) = (Clock::default(), Setup::new());
+        setup.tuning = process::tuning(&clock);
+        setup.options.retain = Some(HOUR);
+        setup.bucket.set_time(time_of(400 * DAY_MILLIS));
+        let store = setup.start().await.store;
+        let first = write(&store, 0..20, 0).await.unwrap();
+        write(&store, 0..20, 1).await.unwrap();
+        store.compact(drop).await.unwrap();
+        store.close().unwrap();
+
+        clock.store(400 * DAY_MILLIS, SeqCst);
+        let store = setup.elsewhere().start().await.store;
+        store.compact(drop).await.unwrap();
+        store.close().unwrap();
+        assert!(process::restore(&setup.bucket, Point::Version(first)).await.is_ok());
+    });
+}
+
+#[test]
 fn forks_do_not_put_off_pruning() {
     block_on(async {
         let setup = Setup::new();
