@@ -82,6 +82,20 @@ fn a_secret_swapped_as_kubernetes_does_reaches_server_and_client_and_a_bad_one_d
 }
 
 #[test]
+fn a_typo_on_another_line_does_not_keep_a_removed_token_alive() {
+    let folder = tempfile::tempdir().unwrap();
+    let tokens = folder.path().join("tokens");
+    fs::write(&tokens, "kept\nleaked\n").unwrap();
+    let server = Server::start(&["--token-file", tokens.to_str().unwrap()]);
+    let accepts =
+        |token| Client::connect(Options::new(&server.address).token(token).unwrap()).is_ok();
+    change(&server, "keeping the old tokens", || {
+        fs::write(&tokens, "kept\nnew read-onyl").unwrap()
+    });
+    assert_eq!(["kept", "leaked", "new"].map(accepts), [true, false, false]);
+}
+
+#[test]
 fn a_new_certificate_is_served_once_its_key_is_there() {
     let folder = tempfile::tempdir().unwrap();
     let [old, new] = ["old", "new"].map(|it| self_sign(folder.path(), it, "127.0.0.1", VALID));
@@ -124,6 +138,13 @@ fn a_client_whose_authority_is_dropped_is_put_out() {
     change(&server, "reloaded the certificates", || drop(fs::copy(&stays[0], &clients)));
     assert!(staying.lease(table, FOR_EVER).acquire(Duration::from_secs(30)).unwrap().is_some());
     assert!(going.read_page(table, 0).is_err());
+
+    // Also while the server's own key is unusable.
+    change(&server, "reloaded the clients' authorities", || {
+        fs::write(&own[1], "not a key").unwrap();
+        fs::copy(&goes[0], &clients).unwrap();
+    });
+    eventually("the other client is put out", || staying.read_page(table, 0).is_err());
 }
 
 #[test]

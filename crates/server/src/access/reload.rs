@@ -44,6 +44,8 @@ struct Group {
     seen: Vec<u8>,
     tried: Vec<u8>,
     is_refused: bool,
+    /// The last contents that were not refused.
+    accepted: Vec<Vec<u8>>,
 }
 
 enum Source {
@@ -59,8 +61,14 @@ impl Files {
             let contents = source.read(read_once)?;
             source.apply(&contents, &access)?;
             if source.paths().all(Path::is_file) {
-                let seen = fingerprint(&Ok(contents));
-                groups.push(Group { source, tried: seen.clone(), seen, is_refused: false });
+                let (accepted, seen) = (contents.clone(), fingerprint(&Ok(contents)));
+                groups.push(Group {
+                    source,
+                    tried: seen.clone(),
+                    seen,
+                    is_refused: false,
+                    accepted,
+                });
             } else {
                 tracing::info!("the {} come from a pipe, and can't be reloaded", source.name());
             }
@@ -103,7 +111,14 @@ impl Group {
             return;
         }
         self.tried.clone_from(&self.seen);
-        let outcome = contents.and_then(|contents| self.source.apply(&contents, access));
+        let outcome = contents.and_then(|contents| {
+            let outcome = self.source.apply(&contents, access);
+            match outcome {
+                Ok(()) => self.accepted = contents,
+                Err(_) => self.revoke(&contents, access),
+            }
+            outcome
+        });
         self.is_refused = outcome.is_err();
         match outcome {
             Ok(()) => {
@@ -114,6 +129,28 @@ impl Group {
                 tracing::warn!("keeping the old {}: {error}", self.source.name())
             }
             Err(_) => {}
+        }
+    }
+
+    /// Applies refused contents as far as they revoke access, which must not wait for another mistake
+    /// to be mended.
+    fn revoke(&mut self, refused: &[Vec<u8>], access: &Access) {
+        match (&self.source, refused) {
+            (Source::Tokens(_), [bytes]) => {
+                let Ok(text) = eeva_input::decode_text(bytes) else { return };
+                let count = access.tokens.write().get_or_insert_default().restrict(&text);
+                if count > 0 {
+                    tracing::warn!(count, "revoking the tokens that the file no longer grants");
+                }
+            }
+            (Source::Tls(_), [_, _, authorities]) if *authorities != self.accepted[2] => {
+                let contents = [&self.accepted[..2], &refused[2..]].concat();
+                if self.source.apply(&contents, access).is_ok() {
+                    tracing::info!("reloaded the clients' authorities");
+                    self.accepted = contents;
+                }
+            }
+            _ => {}
         }
     }
 }

@@ -68,9 +68,7 @@ impl Tokens {
     pub(super) fn parse(text: &str, shutdown: &CancellationToken) -> Result<Self, String> {
         let mut tokens = Self::default();
         for (number, line) in (1..).zip(text.lines()) {
-            let words: Vec<_> =
-                line.split_whitespace().take_while(|word| !word.starts_with('#')).collect();
-            let (token, role) = match words[..] {
+            let (token, role) = match words(line)[..] {
                 [] => continue,
                 [token] => (token, Some(Role::ReadWrite)),
                 [token, role] => (token, parse_role(role)),
@@ -107,6 +105,29 @@ impl Tokens {
         })
     }
 
+    /// For a file that was refused: revokes the tokens that it leaves out or makes read-only, so that
+    /// a typo on another line keeps none alive. Returns how many those were.
+    ///
+    /// A file that is blank, or has only unknown words, is no edit of the list and revokes nothing.
+    pub(super) fn restrict(&mut self, text: &str) -> usize {
+        let mut is_read_only: HashMap<Vec<u8>, bool> = HashMap::new();
+        for line in text.lines().map(words) {
+            let says_so = line.iter().any(|word| parse_role(word) == Some(Role::ReadOnly));
+            for word in line {
+                let token = digest(&SHA256, word.as_bytes()).as_ref().to_vec();
+                *is_read_only.entry(token).or_default() |= says_so;
+            }
+        }
+        let mut next = Self::default();
+        for (token, pass) in &self.0 {
+            let Some(&is_read_only) = is_read_only.get(token.as_ref()) else { continue };
+            let role = if is_read_only { Role::ReadOnly } else { pass.role };
+            next.0.push((*token, Pass::new(role, &pass.shutdown)));
+        }
+        let has_only_comments = is_read_only.is_empty() && !text.trim().is_empty();
+        if next.0.is_empty() && !has_only_comments { 0 } else { self.replace(next) }
+    }
+
     /// Ends the passes that `next` does not grant as they are, and returns how many those were.
     pub(super) fn replace(&mut self, mut next: Self) -> usize {
         let mut previous: HashMap<_, _> =
@@ -128,6 +149,10 @@ impl Tokens {
 pub(crate) fn credentials<'a>(headers: &'a http::HeaderMap, scheme: &str) -> Option<&'a str> {
     let (found, rest) = headers.get(http::header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     found.eq_ignore_ascii_case(scheme).then_some(rest.trim())
+}
+
+fn words(line: &str) -> Vec<&str> {
+    line.split_whitespace().take_while(|word| !word.starts_with('#')).collect()
 }
 
 fn parse_role(word: &str) -> Option<Role> {
@@ -155,6 +180,25 @@ mod tests {
             roles,
             [Some(Role::ReadWrite), Some(Role::ReadOnly), Some(Role::ReadWrite), None, None]
         );
+    }
+
+    #[test]
+    fn a_refused_file_still_takes_rights_away_and_gives_none() {
+        let (reader, writer) = (Some(Role::ReadOnly), Some(Role::ReadWrite));
+        for (text, expected) in [
+            ("a\nnew readonyl", [writer, None, None]),
+            ("a\nb rw\na ro\nnew", [reader, reader, None]),
+            ("a readonyl\n# b", [writer, None, None]),
+            ("# a\n# b ro", [None; 3]),
+            ("new readonyl", [writer, reader, None]),
+            ("\n", [writer, reader, None]),
+        ] {
+            let mut tokens = parse("a\nb ro").unwrap();
+            assert!(parse(text).is_err(), "{text}");
+            tokens.restrict(text);
+            let roles = ["a", "b", "new"].map(|token| Some(tokens.pass_of(token.as_bytes())?.role));
+            assert_eq!(roles, expected, "{text}");
+        }
     }
 
     #[test]
