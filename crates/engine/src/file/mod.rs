@@ -3,12 +3,12 @@
 mod block_reader;
 mod data_file;
 pub(crate) mod format;
+pub(crate) mod hint_file;
 mod label_file;
 mod slot_set;
 mod space;
 mod stored_map;
 mod transfer;
-pub(crate) mod warm_file;
 
 pub(crate) use data_file::{DataFile, FIRST_SLOT_OFFSET, read_superblocks};
 pub(crate) use label_file::LabelFile;

@@ -27,10 +27,10 @@ pub(crate) struct Placed {
 }
 
 /// Where a walk over all images goes on.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) struct Cursor {
-    family: TableId,
-    page: u64,
+    pub(crate) family: TableId,
+    pub(crate) page: u64,
 }
 
 #[derive(Clone, Copy, PartialEq)]

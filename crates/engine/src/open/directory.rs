@@ -10,8 +10,8 @@ use crate::{
     file::{
         LabelFile,
         format::{
-            DATA_FILE, LABEL_FILE, LOG_FILE, RESTORING_FILE, SET_ASIDE, UNFINISHED_FILE,
-            UNFINISHED_LABEL_FILE, WARM_FILE,
+            DATA_FILE, LABEL_FILE, LOG_FILE, RESTORING_FILE, SCRUB_FILE, SET_ASIDE,
+            UNFINISHED_FILE, UNFINISHED_LABEL_FILE, WARM_FILE,
         },
     },
 };
@@ -62,7 +62,7 @@ pub(crate) fn holds_store(disk: &dyn Disk) -> Result<bool> {
         return damaged(format!("{DATA_FILE} is missing"));
     }
     let is_ours = |name: &str| {
-        [LOG_FILE, UNFINISHED_FILE, RESTORING_FILE, UNFINISHED_LABEL_FILE, WARM_FILE]
+        [LOG_FILE, UNFINISHED_FILE, RESTORING_FILE, UNFINISHED_LABEL_FILE, WARM_FILE, SCRUB_FILE]
             .contains(&name)
             || name.starts_with(SET_ASIDE)
     };

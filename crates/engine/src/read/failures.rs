@@ -5,19 +5,22 @@ use std::{
     time::{Duration, Instant},
 };
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
-use crate::{Error, PageId};
+use crate::{Error, PageId, map::Placed};
 
 /// In this time, a page is logged once and at most `MAX_LOGGED_PAGES` are.
 const QUIET_TIME: Duration = Duration::from_secs(3600);
 const MAX_LOGGED_PAGES: usize = 100;
+/// The scrub comes to any others in its pass.
+const MAX_SUSPECTS: usize = 32;
 
 #[derive(Default)]
 pub(crate) struct ReadFailures {
     count: AtomicU64,
     logged: Mutex<HashMap<PageId, Instant>>,
+    suspects: Mutex<HashSet<Placed>>,
 }
 
 impl ReadFailures {
@@ -25,7 +28,17 @@ impl ReadFailures {
         self.count.load(Relaxed)
     }
 
-    pub(super) fn record(&self, page: PageId, error: &Error) {
+    /// Images that could not be read since the last call, for the scrub to verify.
+    pub(crate) fn take_suspects(&self) -> HashSet<Placed> {
+        std::mem::take(&mut self.suspects.lock())
+    }
+
+    pub(super) fn record(&self, page: PageId, image: Placed, error: &Error) {
+        let mut suspects = self.suspects.lock();
+        if suspects.len() < MAX_SUSPECTS {
+            suspects.insert(image);
+        }
+        drop(suspects);
         let failed_reads = self.count.fetch_add(1, Relaxed) + 1;
         if self.should_log(page, Instant::now()) {
             tracing::error!(table = %page.table, page = %page.number, failed_reads, "{error}");

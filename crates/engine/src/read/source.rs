@@ -12,7 +12,7 @@ use crate::{
     cache::{Arrivals, Fetcher, Medium},
     file::{PageLoad, Place},
     health::Monitor,
-    map::{Entry, Snapshots, TableState, Tables, Views},
+    map::{Entry, Placed, Snapshots, TableState, Tables, Views},
     options::Hooks,
     sampler::Sampler,
     seam::{Fetched, PageKey},
@@ -301,7 +301,9 @@ impl<'a, 'state> Source<'a, 'state> {
             LoadError::Damaged => Error::DamagedPage(self.page(number)),
             LoadError::Io(cause) => Error::Io { action: "read a page", cause },
         };
-        self.shelf.failed_reads.record(self.page(number), &error);
+        let entry = self.table.pages.get(number);
+        let image = Placed { family: self.table.family, page: number, entry };
+        self.shelf.failed_reads.record(self.page(number), image, &error);
         error
     }
 }

@@ -1,5 +1,7 @@
 //! The thread that reads the whole store again and again, slowly, to find damage before a client or
 //! a start does. It mends the map, of which there is a copy in memory, and reports pages.
+//!
+//! Its position and its findings are saved, so a restart neither hides damage nor keeps a pass from ending.
 
 use std::{
     collections::HashSet,
@@ -11,16 +13,21 @@ use std::{
     time::{Duration, Instant},
 };
 
-use eeva_pool::Pool;
+use eeva_disk::Disk;
 use futures::executor::block_on;
 use tokio::sync::watch;
 
 use super::SharedMap;
 use crate::{
-    Result,
-    file::{DataFile, find_damage},
+    Health, Result,
+    file::{
+        DataFile, find_damage,
+        format::{SCRUB_FILE, scrub_state::ScrubState, superblock::StoreId},
+        hint_file,
+    },
     health::Monitor,
     map::{Cursor, Placed, State, Views},
+    read::Shelf,
     schedule::Schedule,
 };
 
@@ -29,8 +36,9 @@ const FIRST_DELAY: Duration = Duration::from_secs(10);
 const STEP_BYTES: usize = 256 << 10;
 /// Enough to pay for finding a large family's tables.
 const SURVEYED_IMAGES: usize = 8192;
-/// How often it looks whether damaged pages have been replaced.
+/// How often it verifies the pages of failed reads, and looks whether damaged ones have been replaced.
 const TICK: Duration = Duration::from_secs(1);
+const SAVE_INTERVAL: Duration = Duration::from_secs(10);
 /// Damage beyond this is found again once some of it is gone.
 const MAX_DAMAGED_PAGES: usize = 65_536;
 const MAX_LOGGED_PAGES: usize = 100;
@@ -58,12 +66,18 @@ pub(crate) struct Scrubber {
     pub(crate) findings: Arc<Findings>,
     pub(crate) map: Arc<SharedMap>,
     pub(crate) views: Arc<Views>,
-    pub(crate) pool: Arc<Pool>,
+    pub(crate) shelf: Arc<Shelf>,
+    pub(crate) disk: Arc<dyn Disk>,
+    pub(crate) store_id: StoreId,
     pub(crate) data: Arc<DataFile>,
     pub(crate) schedule: Arc<Schedule>,
     pub(crate) monitor: Arc<Monitor>,
+    pub(crate) cursor: Cursor,
     pub(crate) damaged: HashSet<Placed>,
-    /// When it last looked whether those are still in use.
+    /// Damaged before the restart. They count as damaged until they are read again.
+    pub(crate) unverified: Vec<Placed>,
+    pub(crate) saved: ScrubState,
+    pub(crate) last_save: Instant,
     pub(crate) last_review: Instant,
     pub(crate) is_map_damaged: bool,
 }
@@ -71,10 +85,43 @@ pub(crate) struct Scrubber {
 impl Scrubber {
     /// Runs until the store stops and the thread is unparked.
     pub(crate) fn run(mut self) -> Result<()> {
-        self.mend_map()?;
         if self.bytes_per_second == 0 {
-            return Ok(());
+            return self.mend_map();
         }
+        self.load();
+        let outcome = self.scrub();
+        if self.monitor.get() == Health::Closed {
+            self.save();
+        }
+        outcome
+    }
+
+    fn load(&mut self) {
+        let Ok(bytes) = hint_file::read(&*self.disk, SCRUB_FILE) else { return };
+        self.saved = ScrubState::decode(&bytes, &self.store_id).unwrap_or_default();
+        self.cursor = self.saved.cursor;
+        let state = self.views.latest();
+        let in_use = self.saved.damaged.iter().filter(|image| state.has(**image));
+        self.unverified = in_use.copied().take(MAX_DAMAGED_PAGES).collect();
+        self.damaged.extend(&self.unverified);
+    }
+
+    fn save(&mut self) {
+        self.last_save = Instant::now();
+        let mut damaged = Vec::from_iter(self.damaged.iter().copied());
+        damaged.sort_unstable_by_key(|image| image.entry.slot());
+        let state = ScrubState { cursor: self.cursor, damaged };
+        if state == self.saved {
+            return;
+        }
+        match hint_file::write(&*self.disk, SCRUB_FILE, &state.encode(&self.store_id)) {
+            Ok(()) => self.saved = state,
+            Err(error) => tracing::debug!("cannot save {SCRUB_FILE}: {error}"),
+        }
+    }
+
+    fn scrub(&mut self) -> Result<()> {
+        self.mend_map()?;
         self.rest(FIRST_DELAY.min(self.interval))?;
         loop {
             let started = Instant::now();
@@ -118,23 +165,30 @@ impl Scrubber {
     }
 
     fn scrub_pages(&mut self) -> Result<()> {
-        let mut next = Some(Cursor::default());
-        while let Some(cursor) = next {
-            let images;
-            (images, next) = self.views.open_latest().images(cursor, SURVEYED_IMAGES);
-            for images in images.chunks(STEP_BYTES / self.data.page_size()) {
+        loop {
+            let (images, next) = self.views.open_latest().images(self.cursor, SURVEYED_IMAGES);
+            for images in images.chunks(self.step_pages()) {
                 self.verify(images)?;
+                self.findings.pages.fetch_add(images.len() as u64, Relaxed);
+                self.cursor = Cursor { family: images[0].family, page: images[0].page.0 };
                 self.pace(images.len())?;
             }
+            self.cursor = next.unwrap_or_default();
+            if next.is_none() {
+                return Ok(());
+            }
         }
-        Ok(())
+    }
+
+    fn step_pages(&self) -> usize {
+        STEP_BYTES / self.data.page_size()
     }
 
     /// No view is held while pacing, so an image may be gone and its slot reused. One that looks
     /// damaged is therefore read again under a view that has it.
     fn verify(&mut self, images: &[Placed]) -> Result<()> {
         let is_in_slot =
-            |image: &Placed| !image.entry.image().is_some_and(|id| self.pool.is_dirty(id));
+            |image: &Placed| !image.entry.image().is_some_and(|id| self.shelf.pool.is_dirty(id));
         let mut suspects =
             find_damage(&self.data, images.iter().copied().filter(is_in_slot).collect())?;
         let view = self.views.open_latest();
@@ -147,7 +201,6 @@ impl Scrubber {
                 false => _ = self.damaged.remove(image),
             }
         }
-        self.findings.pages.fetch_add(images.len() as u64, Relaxed);
         self.report();
         Ok(())
     }
@@ -178,18 +231,27 @@ impl Scrubber {
         let began = Instant::now();
         loop {
             self.monitor.check()?;
-            self.forget_replaced();
+            if self.last_review.elapsed() >= TICK {
+                self.review()?;
+            }
+            if self.last_save.elapsed() >= SAVE_INTERVAL {
+                self.save();
+            }
             let Some(left) = time.checked_sub(began.elapsed()) else { return Ok(()) };
             thread::park_timeout(left.min(TICK));
         }
     }
 
-    fn forget_replaced(&mut self) {
-        if !self.damaged.is_empty() && self.last_review.elapsed() >= TICK {
+    fn review(&mut self) -> Result<()> {
+        self.last_review = Instant::now();
+        if !self.damaged.is_empty() {
             let state = self.views.latest();
             self.damaged.retain(|image| state.has(*image));
-            self.last_review = Instant::now();
             self.report();
         }
+        let kept = self.unverified.len().saturating_sub(self.step_pages());
+        let mut suspects = self.shelf.failed_reads.take_suspects();
+        suspects.extend(self.unverified.drain(kept..));
+        if suspects.is_empty() { Ok(()) } else { self.verify(&Vec::from_iter(suspects)) }
     }
 }

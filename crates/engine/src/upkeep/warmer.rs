@@ -21,7 +21,7 @@ use crate::{
     commit::Sequencer,
     file::{
         format::{WARM_FILE, superblock::StoreId, warm_list::WarmList},
-        has_file, warm_file,
+        has_file, hint_file,
     },
     read::{Room, Shelf},
     seam::Home,
@@ -109,7 +109,7 @@ impl Warmer {
         if let Some(home) = self.home.as_ref().filter(|_| !self.sequencer.is_replica()) {
             home.keep_warm_list(bytes.clone());
         }
-        let Err(error) = warm_file::write(&*self.disk, &bytes) else { return true };
+        let Err(error) = hint_file::write(&*self.disk, WARM_FILE, &bytes) else { return true };
         self.warning.call_once(|| {
             tracing::warn!("cannot save {WARM_FILE} ({error}), so a restart may be cold")
         });
@@ -134,7 +134,7 @@ impl Warmer {
     }
 
     fn load_at_start(&self) -> Result<()> {
-        let own = warm_file::read(&*self.disk).ok();
+        let own = hint_file::read(&*self.disk, WARM_FILE).ok();
         let own = own.and_then(|bytes| self.decode(&bytes, WARM_FILE));
         let Some(own) = own else { return self.load_from_home(Room::EmptyFrames) };
         // A writer's own list is out of date if another writer has been since. A replica's is of its

@@ -243,6 +243,48 @@ fn a_damaged_page_is_reported_until_its_last_user_lets_go() {
 }
 
 #[test]
+fn damage_that_a_read_has_met_is_reported_until_it_is_gone_through_restarts() {
+    let (disk, store, table) = fresh(|_| {});
+    write(&store, table, 0..200, 5).unwrap();
+    write(&store, table, [199], 101).unwrap();
+    store.close().unwrap();
+    flip(&disk, DATA, find(&disk, DATA, 101) + 999);
+    // No pass gets as far as the last page.
+    let mut options = small_options();
+    options.scrub_rate = 1;
+    let start = || open(&disk, options.clone()).unwrap();
+
+    let store = start();
+    assert!(stamps(&store.latest(), table, 199..200).is_err());
+    eventually(|| store.stats().damaged_pages == 1);
+    store.close().unwrap();
+
+    let store = start();
+    eventually(|| store.stats().damaged_pages == 1);
+    assert!(block_on(store.damage_changed(false)));
+    write(&store, table, [199], 7).unwrap();
+    assert!(!block_on(store.damage_changed(true)));
+}
+
+#[test]
+fn a_pass_of_the_scrub_goes_on_after_a_restart() {
+    let (disk, store, table) = fresh(|_| {});
+    (0..5).for_each(|part| _ = write(&store, table, 200 * part..200 * (part + 1), 5).unwrap());
+    store.close().unwrap();
+    let mut options = small_options();
+    (options.scrub_rate, options.scrub_interval) = (1 << 20, Duration::from_millis(1));
+    // Each run is stopped after a third of the pages.
+    let has_ended_a_pass = (0..10).any(|_| {
+        let store = open(&disk, options.clone()).unwrap();
+        eventually(|| store.stats().scrubbed_pages > 300 || store.stats().scrub_passes > 0);
+        let passes = store.stats().scrub_passes;
+        store.close().unwrap();
+        passes > 0
+    });
+    assert!(has_ended_a_pass);
+}
+
+#[test]
 fn mending_a_superblock_does_not_risk_the_only_whole_one() {
     for (seed, damaged) in (0..20).zip(SUPERBLOCKS.into_iter().cycle()) {
         let (disk, mut options) = (SimDisk::new(seed), small_options());

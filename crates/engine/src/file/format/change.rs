@@ -161,7 +161,7 @@ pub(super) fn put_short(out: &mut Vec<u8>, bytes: &[u8]) {
     out.put_slice(bytes);
 }
 
-fn put_placed(out: &mut Vec<u8>, page: PageNo, entry: Entry) {
+pub(super) fn put_placed(out: &mut Vec<u8>, page: PageNo, entry: Entry) {
     out.put_u64_le(entry.version().0);
     out.put_u64_le(page.0);
     out.put_u64_le(entry.slot().0);
@@ -198,7 +198,7 @@ pub(super) fn local_slot(number: u64) -> Result<Slot> {
     }
 }
 
-fn get_placed(input: &mut &[u8]) -> Result<(PageNo, Entry)> {
+pub(super) fn get_placed(input: &mut &[u8]) -> Result<(PageNo, Entry)> {
     let (version, page) = (get_version(input)?, PageNo(input.try_get_u64_le()?));
     Ok((page, Entry::new(local_slot(input.try_get_u64_le()?)?, version, input.try_get_u32_le()?)))
 }

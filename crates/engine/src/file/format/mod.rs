@@ -4,11 +4,13 @@ pub(crate) mod batch;
 pub(crate) mod chain;
 pub(crate) mod change;
 pub(crate) mod difference;
+mod hint;
 pub(crate) mod label;
 pub(crate) mod map_block;
 pub(crate) mod mark;
 pub(crate) mod piece;
 pub(crate) mod record;
+pub(crate) mod scrub_state;
 pub(crate) mod superblock;
 pub(crate) mod warm_list;
 
@@ -26,6 +28,7 @@ pub(crate) const UNFINISHED_LABEL_FILE: &str = "eeva.remote.new";
 pub(crate) const CACHE_FILE: &str = "eeva.cache";
 pub(crate) const INDEX_FILE: &str = "eeva.index";
 pub(crate) const WARM_FILE: &str = "eeva.warm";
+pub(crate) const SCRUB_FILE: &str = "eeva.scrub";
 /// Starts the names of files with commits that the remote lacks.
 pub(crate) const SET_ASIDE: &str = "set-aside-";
 

@@ -3,7 +3,7 @@
 
 use bytes::{Buf, BufMut};
 
-use super::{checksum, superblock::StoreId};
+use super::{hint, superblock::StoreId};
 use crate::{PageId, PageNo, TableId, Version};
 
 const MAGIC: [u8; 8] = *b"eevawrm1";
@@ -23,23 +23,19 @@ impl WarmList {
     pub(crate) const MAX_BYTES: u64 = 16 * Self::MAX_PAGES as u64;
 
     pub(crate) fn encode(&self, store_id: &StoreId) -> Vec<u8> {
-        let mut body = store_id.to_vec();
+        let mut body = Vec::new();
         body.put_u64_le(self.version.0);
         for run in self.pages.chunk_by(|a, b| a.table == b.table) {
             body.put_u32_le(run[0].table.0);
             body.put_u32_le(run.len() as u32);
             run.iter().for_each(|page| body.put_uint_le(page.number.0, PAGE_NUMBER_BYTES));
         }
-        let (len, sum) = (body.len() as u64, checksum(&body));
-        [&MAGIC[..], &len.to_le_bytes(), &sum.to_le_bytes(), &body].concat()
+        hint::encode(&MAGIC, store_id, &body)
     }
 
     /// `None` if it is damaged, or of another store. Padding may follow it.
     pub(crate) fn decode(bytes: &[u8], store_id: &StoreId) -> Option<Self> {
-        let mut input = bytes.strip_prefix(&MAGIC)?;
-        let (len, sum) = (input.try_get_u64_le().ok()?, input.try_get_u64_le().ok()?);
-        let body = input.get(..len.try_into().ok()?).filter(|body| checksum(body) == sum)?;
-        let mut body = body.strip_prefix(store_id)?;
+        let mut body = hint::decode(&MAGIC, store_id, bytes)?;
         let (version, mut pages) = (Version(body.try_get_u64_le().ok()?), Vec::new());
         while !body.is_empty() {
             let table = TableId(body.try_get_u32_le().ok()?);

@@ -1,0 +1,48 @@
+//! Where the scrub is and what it has found, for the next start.
+
+use bytes::{Buf, BufMut};
+
+use super::{
+    change::{get_placed, put_placed},
+    hint,
+    superblock::StoreId,
+};
+use crate::{
+    TableId,
+    map::{Cursor, Placed},
+};
+
+const MAGIC: [u8; 8] = *b"eevascr1";
+
+#[derive(Default, PartialEq)]
+pub(crate) struct ScrubState {
+    pub(crate) cursor: Cursor,
+    pub(crate) damaged: Vec<Placed>,
+}
+
+impl ScrubState {
+    pub(crate) fn encode(&self, store_id: &StoreId) -> Vec<u8> {
+        let mut body = Vec::new();
+        body.put_u32_le(self.cursor.family.0);
+        body.put_u64_le(self.cursor.page);
+        for image in &self.damaged {
+            body.put_u32_le(image.family.0);
+            put_placed(&mut body, image.page, image.entry);
+        }
+        hint::encode(&MAGIC, store_id, &body)
+    }
+
+    /// `None` if it is damaged, or of another store.
+    pub(crate) fn decode(bytes: &[u8], store_id: &StoreId) -> Option<Self> {
+        let mut body = hint::decode(&MAGIC, store_id, bytes)?;
+        let family = TableId(body.try_get_u32_le().ok()?);
+        let cursor = Cursor { family, page: body.try_get_u64_le().ok()? };
+        let mut damaged = Vec::new();
+        while !body.is_empty() {
+            let family = TableId(body.try_get_u32_le().ok()?);
+            let (page, entry) = get_placed(&mut body).ok()?;
+            damaged.push(Placed { family, page, entry });
+        }
+        Some(Self { cursor, damaged })
+    }
+}
