@@ -118,6 +118,9 @@ pub(crate) struct Commit {
     pub(crate) unix_millis: u64,
     #[prost(bytes = "bytes", tag = "3")]
     pub(crate) changes: Bytes,
+    /// How far the remote's clock was ahead of the writer's, if they disagreed.
+    #[prost(sint64, tag = "4")]
+    pub(crate) skew_millis: i64,
 }
 
 /// What an object of changes holds.
@@ -215,7 +218,7 @@ pub(crate) struct Changes {
     pub(crate) revives_pages: bool,
     #[prost(uint64, tag = "4")]
     pub(crate) first_version: u64,
-    /// The times of the first and the last, if the times of all are in order.
+    /// The times of the first and the last, if the times of all are in order and without skew.
     #[prost(uint64, optional, tag = "5")]
     pub(crate) first_millis: Option<u64>,
     #[prost(uint64, optional, tag = "6")]

@@ -58,12 +58,13 @@ impl Keeper {
             }
         }
         let (first, last) = (&new.commits[0], &new.commits[new.commits.len() - 1]);
-        let is_in_order = new.commits.is_sorted_by_key(|commit| commit.unix_millis);
+        let has_plain_times = new.commits.is_sorted_by_key(|commit| commit.unix_millis)
+            && new.commits.iter().all(|commit| commit.skew_millis == 0);
         let summary = Changes {
             first_version: first.version,
             last_version,
-            first_millis: is_in_order.then_some(first.unix_millis),
-            last_millis: is_in_order.then_some(last.unix_millis),
+            first_millis: has_plain_times.then_some(first.unix_millis),
+            last_millis: has_plain_times.then_some(last.unix_millis),
             ..Changes::default()
         };
         let (encoded, revives_pages) = blocking(move || {

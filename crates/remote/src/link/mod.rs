@@ -3,6 +3,7 @@
 mod health;
 mod parts;
 pub(crate) mod probe;
+mod remote_clock;
 mod retry;
 
 use std::{
@@ -21,6 +22,7 @@ use health::Overdue;
 pub(crate) use health::Priority;
 use parking_lot::Mutex;
 pub(crate) use parts::{Namer, decode};
+use remote_clock::Reading;
 use retry::{Backoff, Request};
 use tokio::{
     sync::{Notify, watch},
@@ -29,6 +31,7 @@ use tokio::{
 
 use crate::{
     RequestKind, Result, Traffic,
+    clock::uptime,
     format::names,
     lease::Lease,
     options::{Tuning, unix_millis},
@@ -57,6 +60,8 @@ struct Shared {
     outage_ended: Notify,
     last_warning: Mutex<Option<Instant>>,
     met_bad_twin: AtomicBool,
+    /// From the last object that was created.
+    remote_clock: Mutex<Option<Reading>>,
 }
 
 /// Clones share the counters.
@@ -83,6 +88,7 @@ impl Link {
             outage_ended: Notify::new(),
             last_warning: Mutex::default(),
             met_bad_twin: AtomicBool::default(),
+            remote_clock: Mutex::default(),
         };
         Self { shared: Arc::new(shared), patience, priority: Priority::Commit, lease: None }
     }
@@ -153,6 +159,12 @@ impl Link {
         self.shared.objects.last_time().map(unix_millis)
     }
 
+    /// How far the remote's clock is ahead of this machine's. 0 if they agree, or the remote does not tell.
+    pub(crate) fn skew_millis(&self) -> i64 {
+        let Some(reading) = *self.shared.remote_clock.lock() else { return 0 };
+        reading.skew_millis(self.tuning().unix_millis(), uptime())
+    }
+
     pub(crate) fn traffic(&self, kind: RequestKind) -> Traffic {
         let Counters { requests, failures, bytes } = &self.shared.counters[kind as usize];
         let [requests, failures, bytes] = [requests, failures, bytes].map(|it| it.load(Relaxed));
@@ -204,9 +216,14 @@ impl Link {
     /// Whether this very call has created the object.
     async fn try_create(&self, name: &str, bytes: &Bytes) -> Result<bool> {
         let create = || self.shared.objects.create(name, bytes.clone());
+        let sent = uptime();
         let created =
             self.request(Request::one(RequestKind::Put, bytes.len() as u64), create).await?;
         self.carried(RequestKind::Put, bytes.len());
+        if created && let Some(remote_millis) = self.remote_unix_millis() {
+            let reading = Reading { remote_millis, sent, answered: uptime() };
+            *self.shared.remote_clock.lock() = Some(reading);
+        }
         Ok(created)
     }
 

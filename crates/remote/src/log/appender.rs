@@ -86,11 +86,13 @@ impl Appender {
     fn describe(&mut self, records: &[Record]) -> Result<Head> {
         let previous = self.last.as_ref().map_or(self.owner.base, |last| last.number);
         let mut head = Head { epoch: self.owner.epoch, previous, ..Head::default() };
+        let skew_millis = self.link.skew_millis();
         for Record { version, unix_millis, changes, first_slot, pages, receipts, .. } in records {
             head.commits.push(Commit {
                 version: version.0,
                 unix_millis: *unix_millis,
                 changes: changes.clone(),
+                skew_millis,
             });
             for receipt in receipts {
                 head.parcels.push(Pack { version: version.0, ..decode(receipt.clone())? });

@@ -330,7 +330,7 @@ struct Player {
 
 impl Player {
     fn play(mut self, commits: &[Commit]) -> Result<Self> {
-        for Commit { version, unix_millis, changes } in commits {
+        for Commit { version, unix_millis, changes, .. } in commits {
             self.has_ended |= *version > self.last_version;
             if self.has_ended {
                 break;

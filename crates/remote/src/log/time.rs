@@ -1,7 +1,8 @@
 //! Finding the commit that was the latest at some time.
 //!
 //! A commit has the time of its writer's clock, which may have been wrong. So a time picks a commit
-//! only if the commits on either side of it are in order with all the others.
+//! only if the commits on either side of it are in order with all the others, and the remote's clock
+//! picks the same one.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -46,15 +47,27 @@ struct Search {
     next: Option<(Stamp, u64)>,
     /// The last of all the commits whose time is within the limit.
     last_within: Stamp,
+    /// The same version, with each time corrected to the remote's clock.
+    last_within_by_remote: u64,
 }
 
 impl Search {
     fn new(limit: u64, horizon: u64) -> Self {
         let found = Stamp { version: horizon, millis: 0 };
-        Self { limit, found, latest_before: found, next: None, last_within: found }
+        Self {
+            limit,
+            found,
+            latest_before: found,
+            next: None,
+            last_within: found,
+            last_within_by_remote: horizon,
+        }
     }
 
-    fn add(&mut self, stamp: Stamp) {
+    fn add(&mut self, stamp: Stamp, skew_millis: i64) {
+        if stamp.millis.saturating_add_signed(skew_millis) <= self.limit {
+            self.last_within_by_remote = stamp.version;
+        }
         if stamp.millis <= self.limit {
             self.last_within = stamp;
         }
@@ -72,7 +85,10 @@ impl Search {
 
     fn add_all(&mut self, commits: &[Commit]) {
         for commit in commits {
-            self.add(Stamp { version: commit.version, millis: commit.unix_millis });
+            self.add(
+                Stamp { version: commit.version, millis: commit.unix_millis },
+                commit.skew_millis,
+            );
         }
     }
 
@@ -83,8 +99,8 @@ impl Search {
         };
         let is_enough = !(first..last).contains(&self.limit);
         if is_enough {
-            self.add(Stamp { version: changes.first_version, millis: first });
-            self.add(Stamp { version: changes.last_version, millis: last });
+            self.add(Stamp { version: changes.first_version, millis: first }, 0);
+            self.add(Stamp { version: changes.last_version, millis: last }, 0);
         }
         is_enough
     }
@@ -95,6 +111,13 @@ impl Search {
             Some((next, earliest)) if is_out_of_order(next.millis, earliest) => next,
             _ if is_out_of_order(self.latest_before.millis, self.found.millis) => {
                 self.latest_before
+            }
+            _ if self.last_within.version != self.last_within_by_remote => {
+                return refused(format!(
+                    "the writer's clock and the remote's disagreed, so that time means version {} \
+                     by the writer's and version {} by the remote's; choose with --at-version",
+                    self.found.version, self.last_within_by_remote
+                ));
             }
             _ => return Ok(self.found.version),
         };
@@ -145,7 +168,7 @@ mod tests {
     fn search(seconds: &[u64], limit: u64) -> Option<u64> {
         let mut search = Search::new(1000 * limit, 0);
         for (version, seconds) in (1..).zip(seconds) {
-            search.add(Stamp { version, millis: 1000 * seconds });
+            search.add(Stamp { version, millis: 1000 * seconds }, 0);
         }
         search.finish().ok()
     }

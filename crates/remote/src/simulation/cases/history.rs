@@ -94,6 +94,36 @@ fn history_that_was_written_under_a_slow_clock_is_kept() {
 }
 
 #[test]
+fn a_time_is_refused_where_the_writers_clock_and_the_remotes_pick_different_commits() {
+    for is_folded in [false, true] {
+        block_on(async {
+            let (clock, mut setup) = (Clock::default(), Setup::new());
+            setup.tuning = process::tuning(&clock);
+            setup.options.retain = Some(30 * 24 * HOUR);
+            // The writer is two days behind.
+            setup.bucket.set_time(time_of(2 * DAY_MILLIS));
+            let store = setup.start().await.store;
+            clock.store(DAY_MILLIS, SeqCst);
+            setup.bucket.set_time(time_of(3 * DAY_MILLIS));
+            let before = write(&store, [0], 0).await.unwrap();
+            let mut last = before;
+            for round in 1..3 {
+                clock.store((1 + round) * DAY_MILLIS, SeqCst);
+                setup.bucket.set_time(time_of((3 + round) * DAY_MILLIS));
+                last = write(&store, [0], round).await.unwrap();
+            }
+            if is_folded {
+                store.compact(drop).await.unwrap();
+            }
+            let at = |millis| process::restore(&setup.bucket, Point::Time(time_of(millis)));
+            let refusal = at(3 * DAY_MILLIS + 1).await.err().unwrap().to_string();
+            assert!(refusal.contains(&format!("version {last} by the writer's")), "{refusal}");
+            assert!(at(6 * DAY_MILLIS).await.is_ok());
+        });
+    }
+}
+
+#[test]
 fn forks_do_not_put_off_pruning() {
     block_on(async {
         let setup = Setup::new();
