@@ -61,7 +61,7 @@ enum Command {
     Snapshot(snapshot::Args),
     /// Give a running server's free space back to the file system, or merge and prune its remote
     Compact(compact::Args),
-    /// Make a replica the writer; of several servers, the first that is a replica
+    /// Make a replica the writer; of several servers, the first healthy replica
     Promote(promote::Args),
     /// Show a server's counters
     Stats(stats::Args),

@@ -79,7 +79,9 @@ impl Parameters {
     /// Whether the URI is for a table, but misspells `vfs` or leaves it out.
     pub fn lacks_vfs(&self) -> bool {
         let is_for_table = |(key, value): &(String, String)| {
-            key == "server" || (value == "eeva" && distance(key, "vfs") <= 1)
+            // Drivers have a timeout of their own.
+            (OWN.contains(&key.as_str()) && key != "timeout")
+                || (value == "eeva" && distance(key, "vfs") <= 1)
         };
         self.get("vfs").is_none() && self.0.iter().any(is_for_table)
     }

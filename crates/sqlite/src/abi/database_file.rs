@@ -10,7 +10,13 @@ use std::{
     },
 };
 
-use super::{connection::Schema, host::Host, process::ProcessHooks, sys, uri, vfs};
+use super::{
+    connection::Schema,
+    host::Host,
+    process::{self, ProcessHooks},
+    read_locks::ReadLock,
+    sys, uri, vfs,
+};
 use crate::{
     busy,
     database::{Database, Lock, OpenMode, Purpose, Shared},
@@ -37,6 +43,8 @@ pub struct DatabaseFile {
     is_shared: AtomicBool,
     pub busy_handler: Cell<Option<sys::BusyHandler>>,
     was_locked: Cell<bool>,
+    /// Only where SQLite can't name a connection's databases.
+    read_lock: Cell<Option<ReadLock>>,
     /// A pragma that names this database has put SQLite in normal locking mode.
     was_set_to_normal: Cell<bool>,
     /// A write lock was refused as overtaken, and there has been no read lock since.
@@ -76,6 +84,7 @@ impl DatabaseFile {
             is_shared: AtomicBool::new(false),
             busy_handler: Cell::new(None),
             was_locked: Cell::new(false),
+            read_lock: Cell::new(None),
             was_set_to_normal: Cell::new(false),
             was_overtaken: Cell::new(false),
         };
@@ -197,8 +206,34 @@ impl DatabaseFile {
         locked.inspect_err(|error| self.start_over_after(error))
     }
 
+    pub fn unlock(&self, kept: Lock) -> Result<()> {
+        if kept == Lock::None {
+            self.read_lock.take();
+        }
+        if self.is_connected() {
+            self.database()?.unlock(kept);
+        }
+        Ok(())
+    }
+
+    /// The connection's address, if SQLite can't name its databases. A lock on a shared cache is no one
+    /// connection's.
+    fn untold_connection(&self) -> Option<usize> {
+        let is_told = Host::get().ok()?.db_name.is_some();
+        if is_told || self.is_shared.load(Ordering::Relaxed) {
+            return None;
+        }
+        Some(self.connection()?.addr())
+    }
+
     fn lock_to_read(&self, handler: busy::Handler<'_>) -> Result<()> {
-        let siblings = self.siblings(sys::TXN_READ);
+        // This database is not its own sibling.
+        self.read_lock.take();
+        let untold = self.untold_connection();
+        let siblings = match untold {
+            Some(connection) => process::read_locks().held_by(connection),
+            None => self.siblings(sys::TXN_READ),
+        };
         let purpose = self.schema().map_or(Purpose::Unknown, |schema| schema.purpose());
         let is_held_back =
             joint::with_siblings(self.shared()?, &siblings, |database, mut siblings| {
@@ -213,6 +248,9 @@ impl DatabaseFile {
                 "a table can't follow a locking_mode pragma that names no database; set the mode \
                  back to NORMAL, and name each: PRAGMA main.locking_mode = EXCLUSIVE",
             ));
+        }
+        if let Some(connection) = untold {
+            self.read_lock.set(Some(process::read_locks().insert(connection, self.shared()?)));
         }
         self.was_locked.set(true);
         Ok(())

@@ -196,14 +196,7 @@ unsafe extern "C" fn lock(file: *mut sys::File, level: c_int) -> c_int {
 }
 
 unsafe extern "C" fn unlock(file: *mut sys::File, level: c_int) -> c_int {
-    let method = |kind: &Kind| {
-        kind.as_database(|file| {
-            if file.is_connected() {
-                file.database()?.unlock(lock_level(level));
-            }
-            Ok(())
-        })
-    };
+    let method = |kind: &Kind| kind.as_database(|file| file.unlock(lock_level(level)));
     // SAFETY: SQLite passes an open file.
     unsafe { with(file, sys::IOERR_UNLOCK, method) }
 }

@@ -11,6 +11,7 @@ mod file;
 mod host;
 mod preload;
 mod process;
+mod read_locks;
 mod signals;
 mod sys;
 mod unopened;

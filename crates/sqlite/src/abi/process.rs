@@ -11,15 +11,17 @@ use std::{
 
 use eeva_client::Hooks;
 
-use super::signals;
+use super::{read_locks::ReadLocks, signals};
 use crate::{commons::Commons, keeper::lock};
 
 struct Process {
     sockets: Vec<RawFd>,
     commons: Option<Arc<Commons>>,
+    read_locks: Option<Arc<ReadLocks>>,
 }
 
-static PROCESS: Mutex<Process> = Mutex::new(Process { sockets: Vec::new(), commons: None });
+static PROCESS: Mutex<Process> =
+    Mutex::new(Process { sockets: Vec::new(), commons: None, read_locks: None });
 
 thread_local! {
     /// Held across a fork, so that the child's copy is neither half changed nor locked for good.
@@ -34,6 +36,10 @@ pub fn commons() -> Arc<Commons> {
         unsafe { libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child)) };
     });
     lock(&PROCESS).commons.get_or_insert_default().clone()
+}
+
+pub fn read_locks() -> Arc<ReadLocks> {
+    lock(&PROCESS).read_locks.get_or_insert_default().clone()
 }
 
 pub struct ProcessHooks;
@@ -69,6 +75,6 @@ extern "C" fn in_child() {
         // SAFETY: in a child, the files that own these are neither used nor dropped.
         process.sockets.drain(..).for_each(|socket| _ = unsafe { libc::close(socket) });
         // Its locks may be held by threads that the child lacks.
-        std::mem::forget(process.commons.take());
+        std::mem::forget((process.commons.take(), process.read_locks.take()));
     }
 }

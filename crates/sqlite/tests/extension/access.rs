@@ -84,11 +84,12 @@ fn the_parameters_of_sqlite_and_of_drivers_change_nothing() {
 fn a_uri_that_misspells_vfs_does_not_write_to_a_local_file() {
     let server = Server::start();
     let path = server.scratch("db");
-    for query in ["VFS=eeva", "vsf=eeva", &format!("server={}", server.address())] {
+    for query in ["VFS=eeva", "vsf=eeva", "server=a:1", "snapshot=old", "token_file=t&tls_ca=c"] {
         let database = open(format!("file:{}?{query}", path.display()));
         assert_eq!(database.failure(COUNTER), ErrorCode::AuthorizationForStatementDenied);
         assert_logged("lacks vfs=eeva");
     }
+    open(format!("file:{}?timeout=5", path.display())).run("SELECT * FROM sqlite_schema");
     open(format!("file:{}?vfs=unix&server=x", path.display())).run(COUNTER);
 }
 

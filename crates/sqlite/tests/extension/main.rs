@@ -10,6 +10,7 @@ mod files;
 mod forks;
 mod hosts;
 mod leases;
+mod old_sqlite;
 mod processes;
 mod random_faults;
 mod random_sql;
