@@ -85,14 +85,16 @@ fn a_secret_swapped_as_kubernetes_does_reaches_server_and_client_and_a_bad_one_d
 fn a_typo_on_another_line_does_not_keep_a_removed_token_alive() {
     let folder = tempfile::tempdir().unwrap();
     let tokens = folder.path().join("tokens");
-    fs::write(&tokens, "kept\nleaked\n").unwrap();
+    fs::write(&tokens, "kept\nleaked\nnext\n").unwrap();
     let server = Server::start(&["--token-file", tokens.to_str().unwrap()]);
     let accepts =
         |token| Client::connect(Options::new(&server.address).token(token).unwrap()).is_ok();
     change(&server, "keeping the old tokens", || {
-        fs::write(&tokens, "kept\nnew read-onyl").unwrap()
+        fs::write(&tokens, "kept\nnext\nnew read-onyl").unwrap()
     });
     assert_eq!(["kept", "leaked", "new"].map(accepts), [true, false, false]);
+    change(&server, "keeping the old tokens", || fs::write(&tokens, b"# Ren\xe9\nkept").unwrap());
+    assert_eq!(["kept", "next"].map(accepts), [true, false]);
 }
 
 #[test]

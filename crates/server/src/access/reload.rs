@@ -137,10 +137,15 @@ impl Group {
     fn revoke(&mut self, refused: &[Vec<u8>], access: &Access) {
         match (&self.source, refused) {
             (Source::Tokens(_), [bytes]) => {
-                let Ok(text) = eeva_input::decode_text(bytes) else { return };
+                // Tokens are ASCII, so they can be told even in a file that is refused for its encoding.
+                let text = eeva_input::decode_text(bytes)
+                    .unwrap_or_else(|_| String::from_utf8_lossy(bytes).into_owned());
                 let count = access.tokens.write().get_or_insert_default().restrict(&text);
                 if count > 0 {
-                    tracing::warn!(count, "revoking the tokens that the file no longer grants");
+                    tracing::warn!(
+                        count,
+                        "revoked the tokens that the file no longer grants; the others stay"
+                    );
                 }
             }
             (Source::Tls(_), [_, _, authorities]) if *authorities != self.accepted[2] => {

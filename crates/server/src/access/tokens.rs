@@ -68,7 +68,9 @@ impl Tokens {
     pub(super) fn parse(text: &str, shutdown: &CancellationToken) -> Result<Self, String> {
         let mut tokens = Self::default();
         for (number, line) in (1..).zip(text.lines()) {
-            let (token, role) = match words(line)[..] {
+            let words: Vec<_> =
+                line.split_whitespace().take_while(|word| !word.starts_with('#')).collect();
+            let (token, role) = match words[..] {
                 [] => continue,
                 [token] => (token, Some(Role::ReadWrite)),
                 [token, role] => (token, parse_role(role)),
@@ -79,8 +81,7 @@ impl Tokens {
                     "line {number} must be a token, then optionally a space and read-only or read-write"
                 ));
             };
-            if !token.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._~+/=".contains(&byte))
-            {
+            if !token.chars().all(is_token_character) {
                 return Err(format!(
                     "the token on line {number} may have only letters, digits and -._~+/="
                 ));
@@ -111,9 +112,12 @@ impl Tokens {
     /// A file that is blank, or has only unknown words, is no edit of the list and revokes nothing.
     pub(super) fn restrict(&mut self, text: &str) -> usize {
         let mut is_read_only: HashMap<Vec<u8>, bool> = HashMap::new();
-        for line in text.lines().map(words) {
-            let says_so = line.iter().any(|word| parse_role(word) == Some(Role::ReadOnly));
-            for word in line {
+        for line in text.lines() {
+            // A stray character beside a token does not take it off the list.
+            let listed = line.split('#').next().unwrap_or_default();
+            let words = listed.split(|c| !is_token_character(c)).filter(|word| !word.is_empty());
+            let says_so = words.clone().any(|word| parse_role(word) == Some(Role::ReadOnly));
+            for word in words {
                 let token = digest(&SHA256, word.as_bytes()).as_ref().to_vec();
                 *is_read_only.entry(token).or_default() |= says_so;
             }
@@ -151,8 +155,8 @@ pub(crate) fn credentials<'a>(headers: &'a http::HeaderMap, scheme: &str) -> Opt
     found.eq_ignore_ascii_case(scheme).then_some(rest.trim())
 }
 
-fn words(line: &str) -> Vec<&str> {
-    line.split_whitespace().take_while(|word| !word.starts_with('#')).collect()
+fn is_token_character(character: char) -> bool {
+    character.is_ascii_alphanumeric() || "-._~+/=".contains(character)
 }
 
 fn parse_role(word: &str) -> Option<Role> {
@@ -189,6 +193,7 @@ mod tests {
             ("a\nnew readonyl", [writer, None, None]),
             ("a\nb rw\na ro\nnew", [reader, reader, None]),
             ("a readonyl\n# b", [writer, None, None]),
+            ("a#alice\n\"b\",", [writer, reader, None]),
             ("# a\n# b ro", [None; 3]),
             ("new readonyl", [writer, reader, None]),
             ("\n", [writer, reader, None]),
