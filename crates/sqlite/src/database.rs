@@ -133,6 +133,10 @@ impl Database {
         self.phase
     }
 
+    pub fn has_write_lock(&self) -> bool {
+        self.lock == Lock::Write
+    }
+
     pub fn is_held_back(&self) -> bool {
         self.draft.view.is_held_back()
     }

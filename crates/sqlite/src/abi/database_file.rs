@@ -163,7 +163,15 @@ impl DatabaseFile {
     }
 
     pub fn siblings(&self, level: c_int) -> Vec<Shared> {
-        self.schema().map(|schema| schema.siblings(level)).unwrap_or_default()
+        let Some(connection) = self.untold_connection() else {
+            return self.schema().map(|schema| schema.siblings(level)).unwrap_or_default();
+        };
+        let mut others = process::read_locks().held_by(connection);
+        others.retain(|other| !self.database.get().is_some_and(|own| Arc::ptr_eq(own, other)));
+        if level == sys::TXN_WRITE {
+            others.retain(|other| other.lock().is_ok_and(|other| other.has_write_lock()));
+        }
+        others
     }
 
     pub fn is_in_transaction(&self) -> Option<bool> {
@@ -227,13 +235,7 @@ impl DatabaseFile {
     }
 
     fn lock_to_read(&self, handler: busy::Handler<'_>) -> Result<()> {
-        // This database is not its own sibling.
-        self.read_lock.take();
-        let untold = self.untold_connection();
-        let siblings = match untold {
-            Some(connection) => process::read_locks().held_by(connection),
-            None => self.siblings(sys::TXN_READ),
-        };
+        let siblings = self.siblings(sys::TXN_READ);
         let purpose = self.schema().map_or(Purpose::Unknown, |schema| schema.purpose());
         let is_held_back =
             joint::with_siblings(self.shared()?, &siblings, |database, mut siblings| {
@@ -249,7 +251,9 @@ impl DatabaseFile {
                  back to NORMAL, and name each: PRAGMA main.locking_mode = EXCLUSIVE",
             ));
         }
-        if let Some(connection) = untold {
+        // A second entry would have the same key, and go when the first is dropped.
+        self.read_lock.take();
+        if let Some(connection) = self.untold_connection() {
             self.read_lock.set(Some(process::read_locks().insert(connection, self.shared()?)));
         }
         self.was_locked.set(true);

@@ -8,6 +8,7 @@ use std::{
     ptr::null_mut,
 };
 
+use eeva_client::blocking::Client;
 use rusqlite::{Connection, ErrorCode, ffi};
 
 use crate::{
@@ -80,5 +81,24 @@ fn a_transaction_reads_all_its_databases_as_of_one_commit() {
     }
     reader.run(&format!("{ADD_TO_BOTH} COMMIT"));
     assert_eq!(values(&writer), [3; 2]);
+    pause();
+}
+
+#[test]
+fn databases_commit_as_one_without_a_super_journal() {
+    let Ok(address) = env::var(CHILD_URI) else {
+        let server = Server::start();
+        return Running::start_with(server.address(), &[]).finish();
+    };
+    load_as_old();
+    let [a, b] = ["a", "b"].map(|name| format!("file:{name}?vfs=eeva&server={address}"));
+    let (writer, client) = (pair(&a, &b), Client::connect(&*address).unwrap());
+    let version = |name| client.table(name).unwrap().version;
+    for (count, pragma) in (1..).zip(["synchronous = OFF", "journal_mode = MEMORY"]) {
+        writer.execute_batch(&format!("PRAGMA main.{pragma}; PRAGMA second.{pragma}")).unwrap();
+        writer.run(&format!("{ADD_TO_BOTH} ROLLBACK; {ADD_TO_BOTH} COMMIT"));
+        assert_eq!(version("a"), version("b"), "{pragma}");
+        assert_eq!(values(&writer), [count; 2]);
+    }
     pause();
 }
