@@ -15,7 +15,7 @@ const DEFAULT_PERIOD: Duration = Duration::from_secs(24 * 3600);
 
 pub(crate) struct Retention {
     pub(crate) period: Duration,
-    /// By the version of each published map, the [`uptime`] at which it is as old as the period.
+    /// By the version of each published map, the [`uptime`] from which it may become the horizon.
     expiries: BTreeMap<u64, Duration>,
 }
 
@@ -55,8 +55,8 @@ impl Retention {
 /// The period of a store that began in format 1, and how long after the start nothing expires.
 ///
 /// Such a store may have been given any `--retain`, so it keeps the span that it holds. Once the horizon
-/// has moved, that span is at least the setting. Before then it may be far shorter, and pruning to it
-/// would begin in the first second.
+/// has moved, that span is at least the setting that moved it. Before then it may be far shorter, and
+/// pruning to it would begin in the first second.
 fn unrecorded_period(root: &Root, now_millis: u64) -> (Duration, Duration) {
     let times = || root.maps.iter().map(|map| map.unix_millis);
     let newest = times().fold(now_millis, u64::max);
