@@ -24,7 +24,7 @@ def test_the_docker_context_has_all_that_the_build_reads(tmp_path):
     metadata = run("cargo", "metadata", "--no-deps", "--format-version=1", cwd=tmp_path)
     packages = json.loads(metadata.stdout)["packages"]
     needed = [Path(target["src_path"]) for package in packages for target in package["targets"]]
-    assert tmp_path / "crates/cli/src/main.rs" in needed
+    assert tmp_path / "src/main.rs" in needed
     for source in tmp_path.glob("**/src/**/*.rs"):
         included = re.findall(
             r'(?:include(?:_str|_bytes)?!\(\s*|#\[path = )"(.+?)"', source.read_text()

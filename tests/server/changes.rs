@@ -160,7 +160,7 @@ async fn a_commit_ends_its_claim_and_its_snapshot_whether_or_not_it_succeeds() {
         panic!()
     };
     let after = reply.snapshot.unwrap();
-    assert_eq!((reply.has_released, after.version), (true, reply.version));
+    assert_eq!(after.version, reply.version);
     stub.read(ReadRequest { snapshot: after.snapshot, ..reading([0]) }).await.unwrap();
 
     let second = pipeline.begin(2).await;

@@ -33,6 +33,7 @@ mod verify;
 
 pub use back_up::back_up;
 pub use eeva_objects::S3Options;
+use eeva_runtime::blocking;
 pub use error::Error;
 pub use list::{Backup, list};
 pub use manifest::LostPage;
@@ -77,9 +78,3 @@ pub struct Summary {
 }
 
 type Result<T, E = Error> = std::result::Result<T, E>;
-
-/// Runs compression or file I/O off the async threads.
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    let result = tokio::task::spawn_blocking(work).await;
-    result.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
-}

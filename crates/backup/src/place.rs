@@ -88,8 +88,9 @@ impl Place {
 
     /// Without a marker, a place must be empty or have manifests that name the store.
     async fn check_unmarked(&self, store_id: &str, marker: &str) -> Result<()> {
-        let is_ours =
-            |name: &str| name == MARKER || FOLDERS.contains(&name) || OsDisk::is_furniture(name);
+        let is_ours = |name: &str| {
+            name == MARKER || FOLDERS.contains(&name) || OsDisk::is_filesystem_entry(name)
+        };
         let Some(latest) = self.latest_readable(&self.manifests(MANIFESTS).await?).await? else {
             let top = self.objects.list("").await?;
             return match top.iter().find(|it| !is_ours(&it.name) && !it.is_partial()) {

@@ -162,6 +162,8 @@ async fn in_one_message(
         *request = CommitRequest { release_leases: Vec::new(), open_snapshot: false, ..lent };
     }
     let Reply::Commit(reply) = reply? else { return Err(Failure::unclear(wrong_reply())) };
-    ending.filter(|_| reply.has_released).into_iter().for_each(Ending::confirm);
+    if let Some(ending) = ending {
+        ending.confirm();
+    }
     Ok(reply)
 }

@@ -1,32 +1,11 @@
 //! The values that calls take and return.
 
-use std::fmt;
-
 use bytes::Bytes;
 use eeva_proto as proto;
+pub use eeva_types::{TableId, Version};
 use serde::Serialize;
 
 use crate::{Error, ReplicaInfo, Result};
-
-/// A table's number, which its store never reuses.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
-pub struct TableId(pub u32);
-
-/// A commit's place in the order of its store. 0 stands for "never written".
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
-pub struct Version(pub u64);
-
-impl fmt::Display for TableId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
-impl fmt::Display for Version {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
 
 /// Why a page is wanted. The server's eviction policy rewards the two differently.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -83,7 +83,7 @@ impl OsDisk {
     }
 
     /// Whether a volume, or a desktop that shows it, keeps this name in a folder that is empty.
-    pub fn is_furniture(name: &str) -> bool {
+    pub fn is_filesystem_entry(name: &str) -> bool {
         const NAMES: [&str; 10] = [
             "lost+found",
             ".snapshot",

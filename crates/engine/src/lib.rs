@@ -26,7 +26,7 @@
 #![forbid(unsafe_code)]
 
 // The rooms, from the top. Each uses only those after it.
-pub mod home;
+pub mod remote;
 mod store;
 
 mod open;
@@ -61,7 +61,7 @@ pub use eeva_disk::{IoMode, ReadDriver};
 pub use eeva_policy::{
     Forecast, Op, PageId, PageNo, PolicyKind, Prediction, Settings as PolicySettings, TableId,
 };
-pub use eeva_pool::{Census, PartitionStats, TableCensus, Version};
+pub use eeva_pool::{Occupancy, PartitionStats, TableOccupancy, Version};
 pub use error::{Error, Result};
 pub use health::Health;
 pub use map::{MAX_PAGES_PER_TABLE, NamedSnapshot, Snapshot, SnapshotId, Table, Usage};

@@ -1,4 +1,4 @@
-//! What passes between a store and its [`Home`].
+//! What passes between a store and its [`RemoteStorage`].
 
 use std::time::SystemTime;
 
@@ -10,13 +10,13 @@ use tokio::sync::OwnedSemaphorePermit;
 use crate::{Compaction, Result, Version, file::format::page_checksum};
 
 /// Where a store's pages live, if not in its data file. Only [`close`](Self::close) may block.
-pub trait Home: Send + Sync {
+pub trait RemoteStorage: Send + Sync {
     /// The time to give a commit. No guarantee rests on it.
     fn now(&self) -> SystemTime;
     /// Starts fetching pages that were confirmed or delivered, and tells `sink` of each once.
     fn fetch(&self, pages: Vec<PageKey>, sink: Box<dyn Fn(Slot, Fetched) + Send + Sync>);
     /// Starts storing pages of a large commit, which has no version yet.
-    fn send(&self, parcel: Parcel);
+    fn send(&self, parcel: StagedUpload);
     /// Gives back what space it can.
     fn compact(&self) -> BoxFuture<'static, Result<Compaction>>;
     /// Starts storing a list of pages in the place of the last. It may be lost.
@@ -63,7 +63,7 @@ pub enum Fetched {
 }
 
 /// Pages in consecutive slots. They count against the store's memory until this is dropped.
-pub struct Parcel {
+pub struct StagedUpload {
     /// The slot of the first.
     pub first_slot: Slot,
     /// Their bytes.
@@ -72,7 +72,7 @@ pub struct Parcel {
     pub(crate) _memory: OwnedSemaphorePermit,
 }
 
-impl Parcel {
+impl StagedUpload {
     /// Reports the pages durable and fetchable, or why not. The receipt comes back in their commit's
     /// [`Record`]; if its last clone is dropped before that, the commit was abandoned.
     pub fn finish(self, receipt: Result<Bytes>) {
@@ -88,7 +88,7 @@ pub struct Record {
     pub version: Version,
     /// When it was made.
     pub unix_millis: u64,
-    /// What to give to [`Replay::apply`](crate::home::Replay::apply).
+    /// What to give to [`Replay::apply`](crate::remote::Replay::apply).
     pub changes: Bytes,
     /// The slot of the first of `pages`. No earlier record has one as high.
     pub first_slot: Slot,

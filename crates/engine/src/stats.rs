@@ -1,6 +1,6 @@
 //! Counters and gauges.
 
-use crate::{Op, PartitionStats, Version, home::Backlog};
+use crate::{Op, PartitionStats, Version, remote::Backlog};
 
 /// Counters since the store was opened, and its present sizes.
 #[derive(Clone, Debug, Default)]

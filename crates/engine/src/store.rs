@@ -6,9 +6,9 @@ use eeva_disk::{Disk, ReadDriver};
 use parking_lot::Mutex;
 
 use crate::{
-    Census, Commit, CommitInParts, Compaction, Forecast, Health, NamedSnapshot, Options, ReadBatch,
-    Reader, Result, Scan, ScanOptions, Snapshot, SnapshotId, Stats, Subscription, Table, TableId,
-    Usage, Version,
+    Commit, CommitInParts, Compaction, Forecast, Health, NamedSnapshot, Occupancy, Options,
+    ReadBatch, Reader, Result, Scan, ScanOptions, Snapshot, SnapshotId, Stats, Subscription, Table,
+    TableId, Usage, Version,
     map::Tenure,
     open::{Keeping, Parts, Running, create_and_lock_directory},
     options::check_page_size,
@@ -287,7 +287,7 @@ impl Store {
     }
 
     /// What the pool holds. This visits every frame, so call it where blocking is allowed.
-    pub fn census(&self) -> Census {
+    pub fn census(&self) -> Occupancy {
         self.parts.pool.census()
     }
 }

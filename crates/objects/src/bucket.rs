@@ -59,7 +59,7 @@ impl Bucket {
             // Not every service has bulk deletes, and their failures come inside a success.
             .with_disable_bulk_delete(true);
         let build = |builder: AmazonS3Builder| {
-            builder.build().map_err(|error| Error::Lasting(error.to_string()))
+            builder.build().map_err(|error| Error::Permanent(error.to_string()))
         };
         // Only a finished client tells which source of credentials the variables choose.
         let credentials = Arc::new(Credentials::new(build(builder.clone())?.credentials().clone()));
@@ -90,7 +90,7 @@ impl Bucket {
             let message =
                 format!("cannot {action} {} at {}: {failure}", self.path(name), self.endpoint);
             let kind = match failure.kind {
-                Kind::ExpiredToken if self.credentials.is_refresh_failing() => Kind::Passing,
+                Kind::ExpiredToken if self.credentials.is_refresh_failing() => Kind::Transient,
                 kind => kind,
             };
             match (kind, first_failure) {
@@ -98,18 +98,18 @@ impl Bucket {
                 (Kind::Archived, _) => {
                     return Err(Error::Unreadable(format!("{name} cannot be read: {failure}")));
                 }
-                (Kind::Passing, _) if self.retry == Retry::Never => {
-                    return Err(Error::Passing(message));
+                (Kind::Transient, _) if self.retry == Retry::Never => {
+                    return Err(Error::Transient(message));
                 }
-                (Kind::Passing, None) => first_failure = Some(Instant::now()),
-                (Kind::Passing, Some(first)) if first.elapsed() < RETRY_TIME => {}
-                (Kind::Passing, _) => {
-                    return Err(Error::Passing(format!(
+                (Kind::Transient, None) => first_failure = Some(Instant::now()),
+                (Kind::Transient, Some(first)) if first.elapsed() < RETRY_TIME => {}
+                (Kind::Transient, _) => {
+                    return Err(Error::Transient(format!(
                         "{message}; gave up after {} s",
                         started.elapsed().as_secs()
                     )));
                 }
-                _ => return Err(Error::Lasting(message)),
+                _ => return Err(Error::Permanent(message)),
             }
             if started.elapsed() > WARN_AFTER && !std::mem::replace(&mut has_warned, true) {
                 tracing::warn!("{message}; trying again for up to {RETRY_TIME:?}");

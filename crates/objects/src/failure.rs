@@ -10,13 +10,13 @@ const NOT_S3: &str = "the answer is not S3's; check the endpoint, and any gatewa
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
-    Passing,
+    Transient,
     NoObject,
     NameTaken,
     PastTheEnd,
     Archived,
     ExpiredToken,
-    Lasting,
+    Permanent,
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -41,12 +41,12 @@ pub(super) fn element<'a>(xml: &'a str, name: &str) -> Option<&'a str> {
 
 impl Failure {
     pub(super) fn silence(time: Duration) -> Self {
-        Self { kind: Kind::Passing, cause: format!("it was silent for {time:?}") }
+        Self { kind: Kind::Transient, cause: format!("it was silent for {time:?}") }
     }
 
     /// An answer that S3 would not give, as from a gateway whose service is away.
     pub(super) fn foreign(what: &str) -> Self {
-        Self { kind: Kind::Passing, cause: format!("{NOT_S3} ({what})") }
+        Self { kind: Kind::Transient, cause: format!("{NOT_S3} ({what})") }
     }
 
     pub(super) fn is_past_the_end(error: &object_store::Error) -> bool {
@@ -70,37 +70,39 @@ impl Failure {
         let (kind, advice) = match (code, status.as_u16()) {
             ("NoSuchKey", 404) => (NoObject, "it is not there"),
             ("NoSuchBucket", _) => (
-                Lasting,
+                Permanent,
                 "the bucket does not exist; create it, or check its name and the endpoint",
             ),
             ("InvalidObjectState", _) => {
                 (Archived, "it is in an archive storage class, such as Glacier")
             }
             ("InvalidAccessKeyId", _) => {
-                (Lasting, "the access key is unknown there; check AWS_ACCESS_KEY_ID")
+                (Permanent, "the access key is unknown there; check AWS_ACCESS_KEY_ID")
             }
             ("SignatureDoesNotMatch", _) => {
-                (Lasting, "the secret key is wrong; check AWS_SECRET_ACCESS_KEY")
+                (Permanent, "the secret key is wrong; check AWS_SECRET_ACCESS_KEY")
             }
             ("ExpiredToken" | "InvalidToken", _) => {
                 (ExpiredToken, "the session token has expired or is wrong")
             }
-            ("RequestTimeTooSkewed", _) => (Lasting, "this machine's clock is too far off; set it"),
-            ("AuthorizationHeaderMalformed", _) | (_, 301) => (Lasting, &*region),
+            ("RequestTimeTooSkewed", _) => {
+                (Permanent, "this machine's clock is too far off; set it")
+            }
+            ("AuthorizationHeaderMalformed", _) | (_, 301) => (Permanent, &*region),
             (_, 501) => {
-                (Lasting, "the service lacks something that is needed, such as conditional PUT")
+                (Permanent, "the service lacks something that is needed, such as conditional PUT")
             }
             ("RequestTimeout" | "IncompleteBody" | "BadDigest" | "SlowDown", _)
             | ("Throttling" | "ThrottlingException" | "IDPCommunicationError", _)
-            | (_, 408 | 409 | 429 | 500..) => (Passing, "the service is busy or failing"),
+            | (_, 408 | 409 | 429 | 500..) => (Transient, "the service is busy or failing"),
             (_, 401 | 403) => {
-                (Lasting, "access is denied; check the keys, and their permissions on the bucket")
+                (Permanent, "access is denied; check the keys, and their permissions on the bucket")
             }
-            (_, 404) => (Passing, NOT_S3),
+            (_, 404) => (Transient, NOT_S3),
             (_, 304 | 412) => (NameTaken, "the name is taken"),
             (_, 416) => (PastTheEnd, "the object is shorter than that"),
-            ("", _) => (Lasting, NOT_S3),
-            _ => (Lasting, element(body, "Message").unwrap_or("the request was refused")),
+            ("", _) => (Permanent, NOT_S3),
+            _ => (Permanent, element(body, "Message").unwrap_or("the request was refused")),
         };
         let detail = if code.is_empty() {
             status.to_string()
@@ -120,11 +122,11 @@ impl From<reqwest::Error> for Failure {
         let is_tls = ["certificate", "corrupt message"].iter().any(|sign| root.contains(sign));
         let (kind, what) = match error.is_connect() {
             _ if error.is_builder() || error.is_redirect() => {
-                (Kind::Lasting, "the request cannot be made")
+                (Kind::Permanent, "the request cannot be made")
             }
-            true if is_tls => (Kind::Lasting, "TLS failed"),
-            true => (Kind::Passing, "cannot connect"),
-            false => (Kind::Passing, "the connection was lost"),
+            true if is_tls => (Kind::Permanent, "TLS failed"),
+            true => (Kind::Transient, "cannot connect"),
+            false => (Kind::Transient, "the connection was lost"),
         };
         Self { kind, cause: format!("{what}: {root}") }
     }
@@ -142,7 +144,7 @@ impl From<object_store::Error> for Failure {
         match status {
             Some(status) => Self::of_answer(status, &root, None),
             None => Self {
-                kind: Kind::Lasting,
+                kind: Kind::Permanent,
                 cause: error.to_string().chars().take(MAX_MESSAGE_CHARS).collect(),
             },
         }

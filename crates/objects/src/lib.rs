@@ -45,16 +45,16 @@ pub enum Error {
     Unreadable(String),
     /// The network or the service failed in a way that may end by itself.
     #[error("{0}")]
-    Passing(String),
+    Transient(String),
     /// Any other failure.
     #[error("{0}")]
-    Lasting(String),
+    Permanent(String),
 }
 
 /// The result of a request.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// What a bucket does about a [passing](Error::Passing) failure.
+/// What a bucket does about a [passing](Error::Transient) failure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Retry {

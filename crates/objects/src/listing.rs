@@ -58,7 +58,7 @@ where
     while let Some(cursor) = next {
         if !used.insert(cursor.clone()) {
             let reason = "the service repeats one page of a listing, and never gives the rest";
-            return Err(Error::Lasting(reason.into()).into());
+            return Err(Error::Permanent(reason.into()).into());
         }
         let page = fetch(cursor).await?;
         listed.extend(page.entries.into_iter().filter(|entry| *entry.name > *after));

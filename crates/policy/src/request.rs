@@ -1,23 +1,6 @@
 //! What a policy is told about an access.
 
-use std::fmt;
-
-/// Names a table within one store. Ids are never reused.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct TableId(pub u32);
-
-/// A page's place in its table, from 0.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct PageNo(pub u64);
-
-/// Names a page within one store.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct PageId {
-    /// The page's table.
-    pub table: TableId,
-    /// The page's place in that table.
-    pub number: PageNo,
-}
+use eeva_types::PageId;
 
 /// Names one of a policy's frames, from 0.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -68,17 +51,5 @@ impl Request {
     /// Describes an access to a page of a table that has `table_pages` pages.
     pub fn new(page: PageId, op: Op, table_pages: u64) -> Self {
         Self { page, op, table_pages: table_pages.max(1) }
-    }
-}
-
-impl fmt::Display for TableId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
-impl fmt::Display for PageNo {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
     }
 }

@@ -25,7 +25,7 @@ pub(crate) struct Ticket(pub(crate) u32);
 #[derive(Default)]
 pub(crate) struct Frame {
     pub(crate) tenancy: Tenancy,
-    /// `None` while the frame is on the empty list or held as a `Vacant`.
+    /// `None` while the frame is on the empty list or held as a `FreeFrame`.
     pub(crate) tenant: Option<Tenant>,
 }
 

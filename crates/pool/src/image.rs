@@ -1,26 +1,17 @@
 //! One version of one page.
 
 use std::{
-    fmt, io,
+    io,
     sync::{Arc, OnceLock},
 };
 
+use eeva_types::Version;
 use tokio::sync::Notify;
 
 use crate::{
     memory::Buffer,
     sync::atomic::{AtomicBool, Ordering},
 };
-
-/// Orders commits. A page's version is that of the last commit that wrote it, or 0.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Version(pub u64);
-
-impl fmt::Display for Version {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
 
 /// A page-sized place in the data file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

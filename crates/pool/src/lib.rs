@@ -45,8 +45,9 @@ mod sync;
 mod warm;
 mod worker;
 
-pub use image::{ImageId, LoadError, Slot, Version};
+pub use eeva_types::Version;
+pub use image::{ImageId, LoadError, Slot};
 pub use pin::{Load, Pin};
 pub use pool::{Backing, Config, Pool, Stopped, Workers};
-pub use stats::{Census, PartitionStats, TableCensus};
-pub use supply::Vacant;
+pub use stats::{Occupancy, PartitionStats, TableOccupancy};
+pub use supply::FreeFrame;

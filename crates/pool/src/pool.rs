@@ -7,7 +7,7 @@ use eeva_policy::{Op, Policy, Request, TableId};
 use event_listener::Event;
 
 use crate::{
-    ImageId, Load, Pin, Slot, Vacant,
+    FreeFrame, ImageId, Load, Pin, Slot,
     frame::{Frame, Place, Role, Tenant},
     image::Image,
     memory,
@@ -153,7 +153,7 @@ impl Pool {
         self: &Arc<Self>,
         id: ImageId,
         request: Request,
-        vacant: Vacant,
+        vacant: FreeFrame,
     ) -> (Pin<'_>, Option<Load>) {
         let place = vacant.place();
         loop {
@@ -188,7 +188,7 @@ impl Pool {
         id: ImageId,
         previous: Option<ImageId>,
         request: Request,
-        vacant: Vacant,
+        vacant: FreeFrame,
     ) {
         let (spare_place, blank) = vacant.into_parts();
         let image = blank.into_written(id);

@@ -66,19 +66,19 @@ impl PartitionStats {
 /// What the frames hold.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
-pub struct Census {
+pub struct Occupancy {
     /// By partition.
     pub dirty_frames: Vec<u64>,
     /// By partition, in turnovers. Empty unless the policy's rewards fade.
     pub half_lives: Vec<f64>,
     /// The tables that have pages in the pool.
-    pub tables: BTreeMap<TableId, TableCensus>,
+    pub tables: BTreeMap<TableId, TableOccupancy>,
 }
 
 /// One table's part of the pool.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
-pub struct TableCensus {
+pub struct TableOccupancy {
     /// Frames that hold its pages.
     pub resident_pages: u64,
     /// The mean over the partitions, if the policy ranks tables.
@@ -127,8 +127,8 @@ impl Pool {
     }
 
     /// Visits every frame, so it takes time in proportion to the pool.
-    pub fn census(&self) -> Census {
-        let mut census = Census::default();
+    pub fn census(&self) -> Occupancy {
+        let mut census = Occupancy::default();
         for partition in &self.partitions {
             let mut dirty = 0;
             for frame in &partition.frames {

@@ -19,13 +19,13 @@ const DIRECT_VICTIMS: usize = 8;
 const DIRECT_SWEEP_FRAMES: usize = 256;
 
 /// A frame that holds nothing and belongs to the holder. Dropping it gives it back.
-pub struct Vacant {
+pub struct FreeFrame {
     pool: Arc<Pool>,
     place: Place,
     blank: Option<Blank>,
 }
 
-impl Vacant {
+impl FreeFrame {
     /// Copies in the page that [`Pool::install`] will publish.
     pub fn fill(&mut self, page: &[u8]) {
         self.blank.iter_mut().for_each(|blank| blank.buffer.copy_from_slice(page));
@@ -40,7 +40,7 @@ impl Vacant {
     }
 }
 
-impl Drop for Vacant {
+impl Drop for FreeFrame {
     fn drop(&mut self) {
         if let Some(blank) = self.blank.take() {
             self.pool.give_back(self.place, blank);
@@ -65,27 +65,27 @@ impl Drop for Waiting<'_> {
 
 impl Pool {
     /// A frame from the free lists alone, for reading ahead.
-    pub fn listed_frame(self: &Arc<Self>, page: PageId) -> Option<Vacant> {
+    pub fn listed_frame(self: &Arc<Self>, page: PageId) -> Option<FreeFrame> {
         self.take_listed(self.home(page)).map(|found| self.vacant(found))
     }
 
     /// A frame for a miss, if one can be had without waiting.
-    pub fn try_frame_for_read(self: &Arc<Self>, page: PageId) -> Option<Vacant> {
+    pub fn try_frame_for_read(self: &Arc<Self>, page: PageId) -> Option<FreeFrame> {
         self.try_take(page, Purpose::Read)
     }
 
     /// Waits for a frame for a miss. The caller must hold no pin.
-    pub async fn frame_for_read(self: &Arc<Self>, page: PageId) -> Result<Vacant, Stopped> {
+    pub async fn frame_for_read(self: &Arc<Self>, page: PageId) -> Result<FreeFrame, Stopped> {
         self.take(page, Purpose::Read).await
     }
 
     /// Waits for a frame for a write. The caller must hold no pin, and all callers together must
     /// hold well under all of the frames.
-    pub async fn frame_for_write(self: &Arc<Self>, page: PageId) -> Result<Vacant, Stopped> {
+    pub async fn frame_for_write(self: &Arc<Self>, page: PageId) -> Result<FreeFrame, Stopped> {
         self.take(page, Purpose::Write).await
     }
 
-    async fn take(self: &Arc<Self>, page: PageId, purpose: Purpose) -> Result<Vacant, Stopped> {
+    async fn take(self: &Arc<Self>, page: PageId, purpose: Purpose) -> Result<FreeFrame, Stopped> {
         if let Some(vacant) = self.try_take(page, purpose) {
             return Ok(vacant);
         }
@@ -105,7 +105,7 @@ impl Pool {
         }
     }
 
-    fn try_take(self: &Arc<Self>, page: PageId, purpose: Purpose) -> Option<Vacant> {
+    fn try_take(self: &Arc<Self>, page: PageId, purpose: Purpose) -> Option<FreeFrame> {
         let home = self.home(page);
         let found = self.take_listed(home).or_else(|| {
             let found = self.partitions_from(home).find_map(|index| {
@@ -120,8 +120,8 @@ impl Pool {
         found.map(|found| self.vacant(found))
     }
 
-    pub(crate) fn vacant(self: &Arc<Self>, (place, blank): (Place, Blank)) -> Vacant {
-        Vacant { pool: self.clone(), place, blank: Some(blank) }
+    pub(crate) fn vacant(self: &Arc<Self>, (place, blank): (Place, Blank)) -> FreeFrame {
+        FreeFrame { pool: self.clone(), place, blank: Some(blank) }
     }
 
     /// A page returns to the same partition when it can, so that the policy recognises it.

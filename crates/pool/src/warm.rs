@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use eeva_policy::{FrameId, PageId};
 
-use crate::{Pool, Vacant, frame::Place, partition::Partition};
+use crate::{FreeFrame, Pool, frame::Place, partition::Partition};
 
 /// Frames looked at per hold of the policy's lock.
 const FRAMES_AT_ONCE: usize = 256;
@@ -25,7 +25,7 @@ impl Pool {
     }
 
     /// A frame that holds nothing, so that no page is evicted for it.
-    pub fn empty_frame(self: &Arc<Self>, page: PageId) -> Option<Vacant> {
+    pub fn empty_frame(self: &Arc<Self>, page: PageId) -> Option<FreeFrame> {
         self.partitions_from(self.home(page)).find_map(|index| {
             let partition = &self.partitions[index];
             let (frame, blank) = partition.empty.pop()?;

@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use eeva_engine::{CheckReport, home::PageKey};
+use eeva_engine::{CheckReport, remote::PageKey};
 use futures::{StreamExt, TryStreamExt, stream};
 use roaring::RoaringTreemap;
 

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use crate::{
     RequestKind, Result, Stats,
     host::{Host, Post},
-    peer::{Notice, Question},
+    peer::{LogQuery, LogStatus},
     writer,
 };
 
@@ -174,13 +174,13 @@ impl Remote {
     }
 
     /// Answers a replica. `None` unless this is the writer whom it means.
-    pub async fn answer(&self, question: &Question) -> Option<Notice> {
+    pub async fn answer(&self, question: &LogQuery) -> Option<LogStatus> {
         let is_meant = self.has_secret(&question.secret) && !self.is_deposed();
         let desk = self.0.writer.get().filter(|_| is_meant)?;
         let feed = self.0.feed.lock().clone()?;
         let latest_version = feed.version().0;
         // It keeps the directory locked, and the answer may wait for long.
         drop(feed);
-        Some(Notice { latest_version, ..writer::answer(desk, question).await })
+        Some(LogStatus { latest_version, ..writer::answer(desk, question).await })
     }
 }

@@ -13,7 +13,7 @@ use std::{
 use bytes::Bytes;
 use eeva_engine::{
     Compaction, Version,
-    home::{Feed, Fetched, Home, PageKey, Parcel, Slot},
+    remote::{Fetched, PageKey, RemoteStorage, Slot, StagedUpload, StoreHandle},
 };
 use futures::{FutureExt, future::BoxFuture};
 use parking_lot::Mutex;
@@ -62,7 +62,7 @@ pub(crate) struct Host {
     pub(crate) options: Options,
     pub(crate) is_deposed: AtomicBool,
     /// Set while the thread runs, and no longer, since the store refers to this.
-    pub(crate) feed: Mutex<Option<Feed>>,
+    pub(crate) feed: Mutex<Option<StoreHandle>>,
     runtime: Handle,
     closing: CancellationToken,
     /// Stores a warm list. There is one such task at a time.
@@ -113,7 +113,12 @@ impl Host {
     }
 
     /// The runtime gets a thread of its own, since a store may be closed from any thread.
-    pub(crate) fn start(self: &Arc<Self>, runtime: Runtime, work: Work, feed: Feed) -> Result<()> {
+    pub(crate) fn start(
+        self: &Arc<Self>,
+        runtime: Runtime,
+        work: Work,
+        feed: StoreHandle,
+    ) -> Result<()> {
         let host = self.clone();
         *self.feed.lock() = Some(feed.clone());
         let run = move || {
@@ -147,7 +152,7 @@ impl Host {
         promoted.take_office(|desk| drop(self.post.send_replace(Post::Writer(desk))))
     }
 
-    async fn work(&self, work: Work, feed: &Feed) -> Result<()> {
+    async fn work(&self, work: Work, feed: &StoreHandle) -> Result<()> {
         let writer = match work {
             Work::Writer(writer) => *writer,
             Work::Replica(replica) => {
@@ -214,7 +219,7 @@ fn unavailable(error: impl ToString) -> eeva_engine::Error {
 /// The engine's side of a [`Host`].
 pub(crate) struct Hosting(pub(crate) Arc<Host>);
 
-impl Home for Hosting {
+impl RemoteStorage for Hosting {
     fn now(&self) -> SystemTime {
         (self.0.link.tuning().clock)()
     }
@@ -224,7 +229,7 @@ impl Home for Hosting {
         self.0.runtime.spawn(async move { host.fetch_pages(pages, &*sink).await });
     }
 
-    fn send(&self, mut parcel: Parcel) {
+    fn send(&self, mut parcel: StagedUpload) {
         let desk = match self.0.desk() {
             Ok(desk) => desk,
             Err(error) => return parcel.finish(Err(error)),

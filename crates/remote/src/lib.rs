@@ -65,6 +65,7 @@ mod stats;
 
 pub use check::check;
 pub use eeva_objects::S3Options;
+use eeva_runtime::blocking;
 pub use error::Error;
 pub use handle::{Promotion, Purpose, Remote, Role};
 pub use log::history::Point;
@@ -75,16 +76,6 @@ pub use stats::{RequestKind, Stats, Traffic};
 pub use visit::holds_store;
 
 type Result<T, E = Error> = std::result::Result<T, E>;
-
-/// Runs compression or file I/O off the async threads.
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
-        Ok(value) => value,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        // The runtime is shutting down, and is about to drop this too.
-        Err(Err(_)) => std::future::pending().await,
-    }
-}
 
 /// Like [`blocking`], unless the work is on so few bytes that changing threads would cost more.
 async fn sized<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {

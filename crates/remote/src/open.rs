@@ -7,7 +7,7 @@ use std::{
 
 use eeva_engine::{
     Store,
-    home::{self, Directory, Identity, Setup, Slot},
+    remote::{self, Directory, Identity, Setup, Slot},
 };
 use eeva_objects::{Objects, Retry};
 use tokio::{runtime::Runtime, time::Instant};
@@ -66,7 +66,12 @@ pub fn open(
 pub fn step_down(deposed: &Store, options: &Options) -> Result<(Store, Remote)> {
     let objects = eeva_objects::open(&options.location, &options.s3, Retry::Never)?;
     let options = Options { follow: true, has_been_writer: true, ..options.clone() };
-    open_with(home::vacate(deposed)?, objects, &options, Tuning::for_store(deposed.options()))
+    open_with(
+        remote::close_keeping_lock(deposed)?,
+        objects,
+        &options,
+        Tuning::for_store(deposed.options()),
+    )
 }
 
 pub(crate) fn open_with(
@@ -142,7 +147,8 @@ impl Opening<'_> {
         let (writer, replay) = Writer::new(takeover, pages.clone(), false);
         let post = Post::Writer(writer.desk.clone());
         let host = Host::new(link, pages, post, options.clone(), runtime.handle().clone());
-        let (store, feed) = home::start(directory, replay, setup, Arc::new(Hosting(host.clone())))?;
+        let (store, feed) =
+            remote::start(directory, replay, setup, Arc::new(Hosting(host.clone())))?;
         host.start(runtime, Work::Writer(writer.into()), feed)?;
         Ok(announce(store, Remote(host), began))
     }
@@ -159,7 +165,7 @@ impl Opening<'_> {
         let host = Host::new(link, pages, post, options.clone(), runtime.handle().clone());
         let (keys, has_shrunk) = (directory.options().idempotency_keys, replay.has_shrunk());
         let (store, mirror) =
-            home::follow(directory, replay, setup, Arc::new(Hosting(host.clone())))?;
+            remote::follow(directory, replay, setup, Arc::new(Hosting(host.clone())))?;
         let feed = mirror.feed().clone();
         let address = options.address.clone();
         let follower = Follower::new(watch, mirror, owner, history, keys, address, has_shrunk);
@@ -186,9 +192,9 @@ impl Opening<'_> {
         setup.cache_bytes = self.options.local_bytes;
         setup.lag = self.options.allowed_lag();
         setup.moved = root.moved.map(|moved| match (moved.pages_left, moved.unreadable_pages) {
-            (1.., _) => home::Move::Underway,
-            (0, 0) => home::Move::Whole(moved.mark),
-            (0, _) => home::Move::Damaged,
+            (1.., _) => remote::Move::Underway,
+            (0, 0) => remote::Move::Whole(moved.mark),
+            (0, _) => remote::Move::Damaged,
         });
         setup
     }

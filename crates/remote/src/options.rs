@@ -5,7 +5,7 @@ use std::{
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
-use crate::{S3Options, peer::Courier};
+use crate::{S3Options, peer::PeerClient};
 
 /// Start from [`Options::new`] and set what differs.
 #[derive(Clone, Debug)]
@@ -34,7 +34,7 @@ pub struct Options {
     /// Where replicas find this store while it is the writer.
     pub address: Option<String>,
     /// A replica's way to its writer. Without one it only polls the remote.
-    pub courier: Option<Arc<dyn Courier>>,
+    pub courier: Option<Arc<dyn PeerClient>>,
     /// This process has, so its rights and the remote's conditional writes need no probing.
     pub(crate) has_been_writer: bool,
 }

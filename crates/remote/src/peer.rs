@@ -8,19 +8,19 @@ use std::{fmt, time::Duration};
 use futures::future::BoxFuture;
 
 /// Carries questions to writers, which answer them with [`Remote::answer`](crate::Remote::answer).
-pub trait Courier: fmt::Debug + Send + Sync {
+pub trait PeerClient: fmt::Debug + Send + Sync {
     /// Fails with the reason in words. The caller sets the time limit.
     fn ask<'a>(
         &'a self,
         address: &'a str,
-        question: Question,
-    ) -> BoxFuture<'a, Result<Notice, String>>;
+        question: LogQuery,
+    ) -> BoxFuture<'a, Result<LogStatus, String>>;
 }
 
 /// What a replica wants to know.
 #[derive(Clone, Default)]
 #[non_exhaustive]
-pub struct Question {
+pub struct LogQuery {
     /// The writer has left this in the remote. It shows that the two have one store, and that the
     /// replica may read it.
     pub secret: String,
@@ -37,7 +37,7 @@ pub struct Question {
 /// How far a writer has come.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
-pub struct Notice {
+pub struct LogStatus {
     /// Of its last batch in the log.
     pub number: u64,
     /// The last commit in the log.
@@ -66,7 +66,7 @@ impl Contact {
         Self { address: address.unwrap_or_default().into(), secret }
     }
 
-    pub(crate) fn question(&self, after: u64, wait: Duration) -> Question {
-        Question { secret: self.secret.clone(), after, wait, ..Question::default() }
+    pub(crate) fn question(&self, after: u64, wait: Duration) -> LogQuery {
+        LogQuery { secret: self.secret.clone(), after, wait, ..LogQuery::default() }
     }
 }

@@ -4,7 +4,7 @@ use std::{path::Path, time::SystemTime};
 
 use eeva_engine::{
     CheckReport, Restore, Version,
-    home::{PageKey, Replay},
+    remote::{PageKey, Replay},
 };
 
 use crate::{

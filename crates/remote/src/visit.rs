@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use eeva_engine::home::{Fetched, PageKey, Replay, Slot};
+use eeva_engine::remote::{Fetched, PageKey, Replay, Slot};
 use eeva_objects::Retry;
 use parking_lot::Mutex;
 

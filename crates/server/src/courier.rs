@@ -4,11 +4,12 @@ use std::{sync::Arc, time::Duration};
 
 use eeva_client::{Client, Options};
 use eeva_proto::AwaitLogRequest;
-use eeva_remote::peer::{Courier, Notice, Question};
+use eeva_remote::peer::{LogQuery, LogStatus, PeerClient};
+use eeva_runtime::blocking;
 use futures::{FutureExt, future::BoxFuture};
 use parking_lot::Mutex;
 
-use crate::{Config, Error, PeerTls, net::Port, server::blocking};
+use crate::{Config, Error, PeerTls, net::Port};
 
 /// The remote's options, with this server's address and its way to others. Blocks.
 pub(crate) fn with_peers(
@@ -87,8 +88,8 @@ struct Dialer {
 }
 
 impl Dialer {
-    async fn try_ask(&self, address: &str, question: Question) -> eeva_client::Result<Notice> {
-        let Question { secret, after, wait, is_succeeding, is_hurried, .. } = question;
+    async fn try_ask(&self, address: &str, question: LogQuery) -> eeva_client::Result<LogStatus> {
+        let LogQuery { secret, after, wait, is_succeeding, is_hurried, .. } = question;
         let known = self.last.lock().take().filter(|(known, _)| *known == secret);
         let client = match known {
             Some((_, client)) => client,
@@ -108,7 +109,7 @@ impl Dialer {
             })
             .await?;
         *self.last.lock() = Some((secret, client));
-        let mut notice = Notice::default();
+        let mut notice = LogStatus::default();
         (notice.number, notice.version) = (reply.number, reply.version);
         (notice.is_closed, notice.is_cut_off) = (reply.is_closed, reply.is_remote_down);
         notice.latest_version = reply.latest_version;
@@ -117,12 +118,12 @@ impl Dialer {
     }
 }
 
-impl Courier for Dialer {
+impl PeerClient for Dialer {
     fn ask<'a>(
         &'a self,
         address: &'a str,
-        question: Question,
-    ) -> BoxFuture<'a, Result<Notice, String>> {
+        question: LogQuery,
+    ) -> BoxFuture<'a, Result<LogStatus, String>> {
         let explain = |error| match error {
             eeva_client::Error::Tls(_) => format!("{error} (see --peer-tls-ca)"),
             _ if error.to_string().contains("client certificate") => {

@@ -4,10 +4,11 @@
 //! for every few reads. As a task, a ring gets all the misses of a round in one system call.
 
 use eeva_engine::{ReadDriver, Store};
+use eeva_runtime::blocking;
 use tokio::{runtime::Handle, task::JoinSet};
 use tokio_util::sync::CancellationToken;
 
-use crate::{seldom::seldom, server::blocking};
+use crate::seldom::seldom;
 
 /// Serves the reads until `stop`. Before and after, the store's thread does.
 pub(crate) async fn drive(store: Store, stop: CancellationToken) {

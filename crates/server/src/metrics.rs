@@ -6,8 +6,8 @@ use std::{
 };
 
 use eeva_engine::{
-    Census, Health, Observer, Op, PageId, PartitionStats, Prediction, Stats, Store, Table,
-    TableCensus,
+    Health, Observer, Occupancy, Op, PageId, PartitionStats, Prediction, Stats, Store, Table,
+    TableOccupancy,
 };
 use eeva_remote::{Remote, Traffic};
 use prometheus::{
@@ -196,14 +196,14 @@ fn remote(scrape: &Scrape, service: &Service, stats: &Stats) -> Result {
     ])
 }
 
-fn tables(scrape: &Scrape, store: &Store, census: &Census) -> Result {
+fn tables(scrape: &Scrape, store: &Store, census: &Occupancy) -> Result {
     let mut tables: Vec<_> = census.tables.iter().collect();
     tables.sort_by_key(|(_, table)| std::cmp::Reverse(table.resident_pages));
     let reader = store.latest();
     let named =
         tables.into_iter().filter_map(|(id, in_pool)| Some((reader.table(*id).ok()?, in_pool)));
     let named: Vec<_> = named.take(MAX_TABLE_SERIES).collect();
-    let by_table = |name, help, figure: fn(&Table, &TableCensus) -> Option<f64>| {
+    let by_table = |name, help, figure: fn(&Table, &TableOccupancy) -> Option<f64>| {
         let series = named
             .iter()
             .filter_map(|(table, in_pool)| Some(([table.name.clone()], figure(table, in_pool)?)));
@@ -263,7 +263,7 @@ fn engine(scrape: &Scrape, stats: &Stats) -> Result {
 }
 
 #[rustfmt::skip]
-fn pool(scrape: &Scrape, stats: &Stats, census: &Census) -> Result {
+fn pool(scrape: &Scrape, stats: &Stats, census: &Occupancy) -> Result {
     let by_op = |count: fn(&Stats, Op) -> u64| [Op::Get, Op::Scan, Op::Write].map(|op| ([op.name().into()], count(stats, op) as f64));
     scrape.labelled("page_hits_total", "Accesses to pages that were in the pool.", ["access"], by_op(Stats::hits))?;
     scrape.labelled("page_misses_total", "Accesses to pages that were not in the pool.", ["access"], by_op(Stats::misses))?;

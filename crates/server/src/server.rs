@@ -7,6 +7,7 @@ use std::{
 
 use eeva_engine::Store;
 use eeva_remote::Remote;
+use eeva_runtime::blocking;
 use tokio::sync::Semaphore;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
@@ -175,15 +176,6 @@ fn open_store(
         Ok((store, remote)) => Ok((store, Some(remote))),
         Err(eeva_remote::Error::Deposed) => Err(Error::Deposed { location }),
         Err(cause) => Err(Error::Remote { location, path, cause }),
-    }
-}
-
-pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
-        Ok(value) => value,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        // The runtime is shutting down, and is about to drop this too.
-        Err(Err(_)) => std::future::pending().await,
     }
 }
 

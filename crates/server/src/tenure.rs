@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use eeva_engine::Store;
 use eeva_remote::Remote;
+use eeva_runtime::blocking;
 use tokio::{sync::watch, time::sleep};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
@@ -12,7 +13,6 @@ use crate::{
     health::Reporter,
     metrics::Latencies,
     rpc::{Compactions, Current, Failover, Service},
-    server::blocking,
 };
 
 const REOPENING_PAUSE: Duration = Duration::from_secs(1);

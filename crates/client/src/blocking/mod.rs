@@ -18,7 +18,6 @@
 
 mod handles;
 mod runner;
-mod vigil;
 
 use std::time::Duration;
 

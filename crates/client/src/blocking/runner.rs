@@ -11,13 +11,15 @@ use std::{
     time::{Duration, Instant},
 };
 
+use eeva_runtime::AdaptiveSpin;
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::vigil::Vigil;
 use crate::{Error, Hooks, Result};
 
+/// How long a caller polls for a reply before it sleeps.
+const SPIN_LIMIT: Duration = Duration::from_micros(120);
 /// No server restarts faster than this.
 const IDLE: Duration = Duration::from_millis(2);
 
@@ -33,7 +35,7 @@ struct Shared {
     hooks: &'static dyn Hooks,
     last_run: Mutex<Instant>,
     callers: AtomicUsize,
-    vigil: Vigil,
+    spin: AdaptiveSpin,
 }
 
 impl std::fmt::Debug for Shared {
@@ -53,8 +55,10 @@ impl Runner {
             builder.on_thread_start(|| hooks.thread_started()).enable_io().enable_time().build();
         let runtime =
             runtime.map_err(|error| Error::Config(format!("cannot start a runtime: {error}")))?;
-        let (last_run, (callers, vigil)) = (Mutex::new(Instant::now()), Default::default());
-        Ok(Self(Arc::new(Shared { runtime, hooks, last_run, callers, vigil })))
+        let last_run = Mutex::new(Instant::now());
+        let callers = Default::default();
+        let spin = AdaptiveSpin::new(SPIN_LIMIT);
+        Ok(Self(Arc::new(Shared { runtime, hooks, last_run, callers, spin })))
     }
 
     pub fn is(&self, other: &Self) -> bool {
@@ -86,7 +90,21 @@ impl Runner {
 
     /// For a call that a server usually answers from memory.
     pub fn run_brief<T: Send>(&self, call: impl Future<Output = T> + Send) -> T {
-        self.run(self.0.vigil.keep(call, || self.0.callers.load(Relaxed) == 1))
+        self.run(async {
+            let Some(deadline) = self.0.spin.start() else { return call.await };
+            let mut call = std::pin::pin!(call);
+            // Another caller would want the runtime, or the processor.
+            while self.0.callers.load(Relaxed) == 1 && Instant::now() < deadline {
+                if let std::task::Poll::Ready(output) = futures::poll!(&mut call) {
+                    self.0.spin.succeeded();
+                    return output;
+                }
+                // Lets the runtime poll its sockets without sleeping.
+                tokio::task::yield_now().await;
+            }
+            self.0.spin.failed();
+            call.await
+        })
     }
 
     /// Sends a call's requests, and leaves the rest of it to whichever call runs next.

@@ -20,7 +20,7 @@ use crate::{
     CacheStats, Op, Result,
     health::Monitor,
     log::Outbox,
-    seam::{Fetched, Home, PageKey},
+    seam::{Fetched, PageKey, RemoteStorage},
 };
 
 const KEPT_AT_ONCE: usize = 512;
@@ -46,7 +46,7 @@ impl Arrivals {
 pub(crate) struct Fetcher {
     pub(crate) cache: Arc<DiskCache>,
     outbox: Arc<Outbox>,
-    home: Arc<dyn Home>,
+    home: Arc<dyn RemoteStorage>,
     monitor: Arc<Monitor>,
     /// `None` once the store has stopped.
     flights: Mutex<Option<HashMap<Slot, Arc<Flight>>>>,
@@ -63,7 +63,7 @@ impl Fetcher {
     pub(crate) fn new(
         cache: Arc<DiskCache>,
         outbox: Arc<Outbox>,
-        home: Arc<dyn Home>,
+        home: Arc<dyn RemoteStorage>,
         monitor: Arc<Monitor>,
         memory_bytes: usize,
     ) -> Self {

@@ -92,7 +92,7 @@ impl Index {
     pub(super) fn take_cell(&mut self) -> Option<Cell> {
         self.free.pop().map(|Reverse(cell)| cell).or_else(|| {
             let FrameId(cell) = self.policy.victim(Pressure::Normal, &|_| true)?;
-            self.vacate(cell);
+            self.close_keeping_lock(cell);
             Some(cell)
         })
     }
@@ -112,7 +112,7 @@ impl Index {
     pub(super) fn forget(&mut self, slot: Slot) {
         if let Some(cell) = self.find(slot) {
             self.policy.remove(FrameId(cell));
-            self.vacate(cell);
+            self.close_keeping_lock(cell);
             self.free.push(Reverse(cell));
         }
     }
@@ -130,7 +130,7 @@ impl Index {
         Some(tenants)
     }
 
-    fn vacate(&mut self, cell: Cell) {
+    fn close_keeping_lock(&mut self, cell: Cell) {
         let hash = self.hasher.hash_one(self.tenants[cell as usize].slot);
         if let Ok(entry) = self.cells.find_entry(hash, |found| *found == cell) {
             entry.remove();

@@ -25,7 +25,7 @@ use crate::{
 #[derive(Clone)]
 pub(crate) enum Medium {
     File(Arc<DataFile>),
-    Home(Arc<Fetcher>, Arc<Shipper>),
+    RemoteStorage(Arc<Fetcher>, Arc<Shipper>),
 }
 
 impl Medium {
@@ -33,34 +33,34 @@ impl Medium {
     pub(crate) fn place_of(&self, entry: Entry, op: Op) -> Option<Place> {
         match self {
             Self::File(_) => Some(Place::of(entry)),
-            Self::Home(fetcher, _) => fetcher.cache.place_of(entry, op),
+            Self::RemoteStorage(fetcher, _) => fetcher.cache.place_of(entry, op),
         }
     }
 
     pub(crate) fn start_loads(&self, loads: Vec<PageLoad>) {
         match self {
             Self::File(data) => data.start_loads(loads),
-            Self::Home(fetcher, _) => fetcher.cache.start_loads(loads),
+            Self::RemoteStorage(fetcher, _) => fetcher.cache.start_loads(loads),
         }
     }
 
     pub(crate) fn fetcher(&self) -> Option<&Arc<Fetcher>> {
         match self {
             Self::File(_) => None,
-            Self::Home(fetcher, _) => Some(fetcher),
+            Self::RemoteStorage(fetcher, _) => Some(fetcher),
         }
     }
 
     pub(crate) fn file(&self) -> &DataFile {
         match self {
             Self::File(data) => data,
-            Self::Home(fetcher, _) => &fetcher.cache.data,
+            Self::RemoteStorage(fetcher, _) => &fetcher.cache.data,
         }
     }
 
     /// Fails everybody who waits for the home.
     pub(crate) fn stop(&self) {
-        if let Self::Home(fetcher, shipper) = self {
+        if let Self::RemoteStorage(fetcher, shipper) = self {
             fetcher.stop();
             shipper.stop();
         }

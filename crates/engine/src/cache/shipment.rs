@@ -13,7 +13,7 @@ use crate::{
     background::Background,
     health::Monitor,
     log::Outbox,
-    seam::{Home, Parcel},
+    seam::{RemoteStorage, StagedUpload},
 };
 
 /// A parcel on its way counts as at least this, which bounds their number.
@@ -23,7 +23,7 @@ const MIN_CHARGE_BYTES: usize = 1 << 20;
 pub(crate) struct Shipper {
     cache: Arc<DiskCache>,
     outbox: Arc<Outbox>,
-    home: Arc<dyn Home>,
+    home: Arc<dyn RemoteStorage>,
     background: Arc<Background>,
     monitor: Arc<Monitor>,
     /// Large, since each is an object to list and an index to fetch.
@@ -37,7 +37,7 @@ impl Shipper {
     pub(crate) fn new(
         cache: Arc<DiskCache>,
         outbox: Arc<Outbox>,
-        home: Arc<dyn Home>,
+        home: Arc<dyn RemoteStorage>,
         background: Arc<Background>,
         monitor: Arc<Monitor>,
         parcel_bytes: usize,
@@ -97,7 +97,7 @@ impl Shipment {
         let slots = shipper.outbox.new_slots(pages.len());
         let copies: Vec<_> = slots.clone().map(Slot).zip(pages.iter().cloned()).collect();
         let (reply, receipt) = oneshot::channel();
-        shipper.home.send(Parcel { first_slot: Slot(slots.start), pages, reply, _memory });
+        shipper.home.send(StagedUpload { first_slot: Slot(slots.start), pages, reply, _memory });
         self.slots.extend(slots.map(Slot));
         self.receipts.push(receipt);
         let (cache, memory) = (shipper.cache.clone(), std::mem::take(&mut self.memory));

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use eeva_pool::{ImageId, Vacant};
+use eeva_pool::{FreeFrame, ImageId};
 
 use super::{Ledger, Sequencer, differences::Differences};
 use crate::{
@@ -18,7 +18,7 @@ use crate::{
 #[derive(Default)]
 pub(super) struct Cargo {
     /// A filled frame and the bytes to log for each page, and what may be logged instead.
-    pub(super) frames: Vec<Vacant>,
+    pub(super) frames: Vec<FreeFrame>,
     pub(super) pages: Vec<Bytes>,
     pub(super) differences: Differences,
     /// Or the receipts of the parcels in which they went home.
@@ -86,7 +86,7 @@ impl Sequencer {
         ledger: &mut Ledger,
         state: &mut State,
         changes: &[Change],
-        frames: Vec<Vacant>,
+        frames: Vec<FreeFrame>,
     ) -> Result<(Pile<ImageId>, Option<Removal>)> {
         let first_write = changes.iter().position(|change| change.written().is_some());
         let (reshaping, writing) = changes.split_at(first_write.unwrap_or(changes.len()));
@@ -118,7 +118,7 @@ impl Sequencer {
         ledger: &mut Ledger,
         state: &mut State,
         change: &Change,
-        frames: &mut impl Iterator<Item = Vacant>,
+        frames: &mut impl Iterator<Item = FreeFrame>,
         retired: &mut Pile<ImageId>,
     ) -> Result<()> {
         if let Change::Inherit { page, entry } = *change

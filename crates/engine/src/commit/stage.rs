@@ -131,7 +131,7 @@ impl CommitInParts {
             match stage.medium.clone() {
                 _ if logged => {}
                 Medium::File(data) => stage.background.run(move || data.sync()).await?,
-                Medium::Home(_, shipper) => {
+                Medium::RemoteStorage(_, shipper) => {
                     (staged.lease.slots, staged.cargo.receipts) =
                         Box::pin(shipment.finish(&shipper)).await?;
                 }
@@ -202,7 +202,9 @@ impl CommitInParts {
                 // Boxed, since every small commit would otherwise carry their state around.
                 Ok(lease) => match self.stage.medium.clone() {
                     Medium::File(file) => Box::pin(self.write_around(file, writes, lease)).await?,
-                    Medium::Home(_, shipper) => Box::pin(self.ship(&shipper, writes)).await?,
+                    Medium::RemoteStorage(_, shipper) => {
+                        Box::pin(self.ship(&shipper, writes)).await?
+                    }
                 },
                 Err(Error::DiskFull) => {
                     self.out_of_space = true;

@@ -23,7 +23,7 @@ use crate::{
     file::format::record::HEADER_BYTES,
     health::Monitor,
     map::Views,
-    seam::{Home, Record},
+    seam::{Record, RemoteStorage},
 };
 
 /// Bounds the commits that wait here, and so the versions and ids that a lost machine has used.
@@ -83,7 +83,7 @@ pub(crate) struct Outbox {
     next_slot: AtomicU64,
     /// With these, the log acknowledges commits, for as long as the home is no further behind.
     lag: Option<(Arc<Log>, Duration)>,
-    home: Arc<dyn Home>,
+    home: Arc<dyn RemoteStorage>,
     views: Arc<Views>,
     pub(super) monitor: Arc<Monitor>,
     /// Tells the one who empties the outbox to look again.
@@ -95,7 +95,7 @@ impl Outbox {
     pub(crate) fn new(
         confirmed: Confirmed,
         lag: Option<(Arc<Log>, Duration)>,
-        home: Arc<dyn Home>,
+        home: Arc<dyn RemoteStorage>,
         views: Arc<Views>,
         monitor: Arc<Monitor>,
         memory_bytes: usize,
@@ -225,7 +225,7 @@ impl Outbox {
     }
 
     /// The oldest commits, of about `max_bytes`, and a slot above all of theirs.
-    pub(crate) fn next_group(&self, max_bytes: usize) -> (Vec<Record>, Slot) {
+    pub(crate) fn next_batch(&self, max_bytes: usize) -> (Vec<Record>, Slot) {
         let queue = self.queue.lock();
         let (mut group, mut bytes) = (Vec::new(), 0);
         for Waiting { record, room, .. } in &queue.records {

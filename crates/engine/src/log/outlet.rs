@@ -24,7 +24,7 @@ pub(crate) struct Logged {
 #[derive(Clone)]
 pub(crate) enum Outlet {
     Log(Arc<Log>),
-    Home(Arc<Outbox>),
+    RemoteStorage(Arc<Outbox>),
 }
 
 impl Outlet {
@@ -33,7 +33,7 @@ impl Outlet {
     pub(crate) async fn room_for(&self, bytes: usize) -> Result<Room> {
         match self {
             Self::Log(log) => log.room_for(bytes).await,
-            Self::Home(outbox) => outbox.room_for(bytes).await,
+            Self::RemoteStorage(outbox) => outbox.room_for(bytes).await,
         }
     }
 
@@ -44,7 +44,7 @@ impl Outlet {
                 let chunks = [commit.head].into_iter().chain(commit.pages);
                 log.append(Some(commit.version), chunks, commit.spared_bytes as u64, room)
             }
-            Self::Home(outbox) => outbox.append(commit, room),
+            Self::RemoteStorage(outbox) => outbox.append(commit, room),
         }
     }
 
@@ -52,7 +52,7 @@ impl Outlet {
     pub(crate) fn barrier(&self, room: Room) -> Durable {
         match self {
             Self::Log(log) => log.barrier(room),
-            Self::Home(outbox) => outbox.barrier(room),
+            Self::RemoteStorage(outbox) => outbox.barrier(room),
         }
     }
 
@@ -64,7 +64,7 @@ impl Outlet {
     pub(crate) fn new_slots(&self, count: usize) -> impl Iterator<Item = Slot> + use<> {
         match self {
             Self::Log(_) => 0..0,
-            Self::Home(outbox) => outbox.new_slots(count),
+            Self::RemoteStorage(outbox) => outbox.new_slots(count),
         }
         .map(Slot)
     }
@@ -72,14 +72,14 @@ impl Outlet {
     pub(crate) fn log(&self) -> Option<&Arc<Log>> {
         match self {
             Self::Log(log) => Some(log),
-            Self::Home(outbox) => outbox.log(),
+            Self::RemoteStorage(outbox) => outbox.log(),
         }
     }
 
     /// Fails every commit that is waiting.
     pub(crate) fn stop(&self) {
         self.log().inspect(|log| log.stop());
-        if let Self::Home(outbox) = self {
+        if let Self::RemoteStorage(outbox) = self {
             outbox.stop();
         }
     }
@@ -87,7 +87,7 @@ impl Outlet {
     fn monitor(&self) -> &Monitor {
         match self {
             Self::Log(log) => &log.monitor,
-            Self::Home(outbox) => &outbox.monitor,
+            Self::RemoteStorage(outbox) => &outbox.monitor,
         }
     }
 }

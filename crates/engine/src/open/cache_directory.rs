@@ -6,7 +6,7 @@ use eeva_disk::{AlignedBuf, Disk, Persist};
 use eeva_pool::Slot;
 
 use super::{
-    Capture, Running,
+    Running, StateSnapshot,
     directory::{check_same_page_size, create_and_lock_directory, holds_store},
     recovery::{Files, Recovered},
 };
@@ -35,7 +35,7 @@ pub struct Identity {
 /// What a directory holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Standing {
+pub enum DirectoryKind {
     /// Nothing.
     Empty,
     /// A store of which no home has acknowledged a commit.
@@ -53,9 +53,9 @@ pub enum Standing {
 
 /// A local store that will never change again.
 #[non_exhaustive]
-pub struct Frozen {
+pub struct FrozenStore {
     /// Its state.
-    pub capture: Capture,
+    pub capture: StateSnapshot,
     /// Above all of its slots.
     pub next_slot: Slot,
     /// Tells it from every other copy that was ever opened.
@@ -67,7 +67,7 @@ pub struct Directory {
     pub(super) disk: Arc<dyn Disk>,
     pub(super) options: Options,
     pub(super) label: Option<LabelFile>,
-    standing: Standing,
+    standing: DirectoryKind,
 }
 
 impl Directory {
@@ -81,20 +81,27 @@ impl Directory {
         let label = LabelFile::open(&*disk)?;
         let standing = match label.as_ref().map(LabelFile::get) {
             Some(&Label { store_id, page_size, term, version, .. }) => match term {
-                0 => Standing::Local(Identity { store_id, page_size }),
-                _ => Standing::Cache { identity: Identity { store_id, page_size }, term, version },
+                0 => DirectoryKind::Local(Identity { store_id, page_size }),
+                _ => DirectoryKind::Cache {
+                    identity: Identity { store_id, page_size },
+                    term,
+                    version,
+                },
             },
             None if holds_store(&*disk)? => {
                 let found = Files::open(&*disk, Arc::default())?.superblock;
-                Standing::Local(Identity { store_id: found.store_id, page_size: found.page_size })
+                DirectoryKind::Local(Identity {
+                    store_id: found.store_id,
+                    page_size: found.page_size,
+                })
             }
-            None => Standing::Empty,
+            None => DirectoryKind::Empty,
         };
         Ok(Self { disk, options, label, standing })
     }
 
     /// What it held when it was opened.
-    pub fn standing(&self) -> Standing {
+    pub fn standing(&self) -> DirectoryKind {
         self.standing
     }
 
@@ -115,14 +122,14 @@ impl Directory {
         self.options.validate(identity.page_size).map(drop)
     }
 
-    /// The [mark](Frozen::mark) of its local store, if it has one that is closed and can be read.
+    /// The [mark](FrozenStore::mark) of its local store, if it has one that is closed and can be read.
     pub fn frozen_mark(&self) -> Option<u64> {
         let found = Files::open(&*self.disk, Arc::default()).ok()?.superblock;
         found.was_closed().then_some(found.log_salt)
     }
 
     /// Recovers the local store and closes it for good, so that a home can take it over.
-    pub fn freeze(&mut self, location: &str) -> Result<Frozen> {
+    pub fn freeze(&mut self, location: &str) -> Result<FrozenStore> {
         if self.label.is_none() {
             let monitor =
                 Running::start(self.disk.clone(), self.options.clone())?.parts.monitor.clone();
@@ -139,8 +146,8 @@ impl Directory {
             location: location.into(),
             ..Label::default()
         })?;
-        Ok(Frozen {
-            capture: Capture::new(loaded.state, loaded.keys.history),
+        Ok(FrozenStore {
+            capture: StateSnapshot::new(loaded.state, loaded.keys.history),
             next_slot: Slot(files.data.slots()?),
             mark: files.superblock.log_salt,
         })
@@ -154,7 +161,7 @@ impl Directory {
     }
 
     /// Whether the writer of its term ran here, and acknowledged commits from its log.
-    pub fn has_writers_log(&self) -> bool {
+    pub fn has_wal(&self) -> bool {
         self.label.as_ref().is_some_and(|label| label.get().log_salt != 0)
     }
 

@@ -66,7 +66,7 @@ pub(crate) fn holds_store(disk: &dyn Disk) -> Result<bool> {
             .contains(&name)
             || name.starts_with(SET_ASIDE)
     };
-    match names.iter().find(|name| !is_ours(name) && !OsDisk::is_furniture(name)) {
+    match names.iter().find(|name| !is_ours(name) && !OsDisk::is_filesystem_entry(name)) {
         None => Ok(false),
         Some(name) => Err(Error::Refused(format!(
             "the directory is not an eeva store and is not empty (it has {name:?}); choose an empty or new one"

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use eeva_pool::Slot;
 
 use super::{
-    Capture, Parts,
+    Parts, StateSnapshot,
     hosted::{Hosted, set_aside},
 };
 use crate::{
@@ -18,14 +18,14 @@ use crate::{
     seam::{PageKey, Record},
 };
 
-/// Gives a [`Home`](crate::home::Home) the commits to keep. It keeps the directory locked.
+/// Gives a [`RemoteStorage`](crate::remote::RemoteStorage) the commits to keep. It keeps the directory locked.
 #[derive(Clone)]
-pub struct Feed {
+pub struct StoreHandle {
     pub(super) parts: Arc<Parts>,
     pub(super) hosted: Hosted,
 }
 
-impl Feed {
+impl StoreHandle {
     /// The latest commit, confirmed or not.
     pub fn version(&self) -> Version {
         self.parts.views.latest().version
@@ -42,8 +42,8 @@ impl Feed {
     }
 
     /// The oldest commits that are not confirmed, of about `max_bytes`, and a slot above all of theirs.
-    pub fn next_group(&self, max_bytes: usize) -> (Vec<Record>, Slot) {
-        self.hosted.outbox.next_group(max_bytes)
+    pub fn next_batch(&self, max_bytes: usize) -> (Vec<Record>, Slot) {
+        self.hosted.outbox.next_batch(max_bytes)
     }
 
     /// Says that the commits up to `version` are durable and their pages can be fetched, and that no
@@ -68,11 +68,11 @@ impl Feed {
     }
 
     /// The latest state. A group will end with its commit, which is made urgent.
-    pub async fn capture(&self) -> Capture {
+    pub async fn capture(&self) -> StateSnapshot {
         let ledger = self.parts.sequencer.ledger.lock().await;
         let state = State::clone(&self.parts.views.latest());
         self.hosted.outbox.end_group_at(state.version);
-        Capture::new(state, ledger.keys.history.clone())
+        StateSnapshot::new(state, ledger.keys.history.clone())
     }
 
     /// Nobody reads an earlier version than this any longer, or forks from one.

@@ -13,7 +13,7 @@ use eeva_pool::Slot;
 use parking_lot::Mutex;
 
 use super::{
-    Directory, Feed, Identity, Keeping, Parts, Replay, Running,
+    Directory, Identity, Keeping, Parts, Replay, Running, StoreHandle,
     parts::{Basics, Storage},
     recovery::Files,
 };
@@ -30,7 +30,7 @@ use crate::{
     health::Monitor,
     log::{Confirmed, FoundLog, Log, MAX_UNSENT_BYTES, Outbox, Outlet},
     map::Views,
-    seam::Home,
+    seam::RemoteStorage,
     upkeep::CacheKeeper,
 };
 
@@ -74,7 +74,7 @@ pub enum Move {
 /// The parts that only such a store has.
 #[derive(Clone)]
 pub(crate) struct Hosted {
-    pub(crate) home: Arc<dyn Home>,
+    pub(crate) home: Arc<dyn RemoteStorage>,
     pub(crate) outbox: Arc<Outbox>,
     pub(super) fetcher: Arc<Fetcher>,
     pub(super) released: Arc<AtomicU64>,
@@ -95,9 +95,9 @@ impl Running {
         mut directory: Directory,
         replay: Replay,
         setup: Setup,
-        home: Arc<dyn Home>,
+        home: Arc<dyn RemoteStorage>,
         is_replica: bool,
-    ) -> Result<(Self, Feed)> {
+    ) -> Result<(Self, StoreHandle)> {
         let (disk, options) = (directory.disk.clone(), directory.options.clone());
         let (Identity { store_id, page_size }, (state, keys)) = (setup.identity, replay.finish());
         let unmoved = deal_with_data_file(&directory, setup.moved)?;
@@ -171,8 +171,8 @@ impl Running {
         );
         let storage = Storage {
             store_id,
-            outlet: Outlet::Home(outbox.clone()),
-            medium: Medium::Home(fetcher.clone(), Arc::new(shipper)),
+            outlet: Outlet::RemoteStorage(outbox.clone()),
+            medium: Medium::RemoteStorage(fetcher.clone(), Arc::new(shipper)),
             space: None,
             disk_free_bytes: disk.free_bytes(),
         };
@@ -189,7 +189,7 @@ impl Running {
         let hosted = Hosted { home, outbox, fetcher, released, label, disk: own_disk };
         let mut running = Self::new(parts.clone(), Keeping::Hosted(hosted.clone()), workers, disk);
         running.spawn_hosted(&hosted).map_err(|error| parts.monitor.fail(error))?;
-        Ok((running, Feed { parts, hosted }))
+        Ok((running, StoreHandle { parts, hosted }))
     }
 
     fn spawn_hosted(&mut self, hosted: &Hosted) -> Result<()> {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Release;
 use eeva_pool::Slot;
 use foldhash::HashMap;
 
-use super::{Feed, Replay};
+use super::{Replay, StoreHandle};
 use crate::{
     Result, Version,
     file::format::label::Label,
@@ -20,11 +20,11 @@ const MAX_REFRESHED_BYTES: usize = 4 << 20;
 /// Gives a replica the commits that its writer has made. The home must have them all, and be able to
 /// give their pages. Methods that return a [`Result`] block.
 #[derive(Clone)]
-pub struct Mirror(pub(crate) Feed);
+pub struct ReplicaApplier(pub(crate) StoreHandle);
 
-impl Mirror {
+impl ReplicaApplier {
     /// For the store's health and its views. It has no commits to give until [`lead`](Self::lead).
-    pub fn feed(&self) -> &Feed {
+    pub fn feed(&self) -> &StoreHandle {
         &self.0
     }
 
@@ -49,7 +49,7 @@ impl Mirror {
     }
 
     fn note_wanted(&self, changes: &[Change], wanted: &mut HashMap<Slot, PageKey>) {
-        let (Feed { parts, hosted }, state) = (&self.0, self.0.parts.views.latest());
+        let (StoreHandle { parts, hosted }, state) = (&self.0, self.0.parts.views.latest());
         for (page, entry) in changes.iter().filter_map(Change::written) {
             let table = state.tables.get(page.table).ok();
             let Some(old) = table.and_then(|it| it.pages.get(page.number).image()) else {
@@ -71,15 +71,15 @@ impl Mirror {
     }
 
     /// Says that the writer whose run is `term` has reached this store's version, that no later writer
-    /// will use a slot below `next_slot`, and what [`Replay::doubt_keys_through`] does.
+    /// will use a slot below `next_slot`, and what [`Replay::forget_keys_through`] does.
     pub fn confirm(
         &self,
         term: u64,
         next_slot: Slot,
-        keys_doubtful_through: Version,
+        keys_forgotten_through: Version,
     ) -> Result<()> {
-        let Feed { parts, hosted } = &self.0;
-        parts.sequencer.ledger.lock_blocking().keys.doubt_through(keys_doubtful_through);
+        let StoreHandle { parts, hosted } = &self.0;
+        parts.sequencer.ledger.lock_blocking().keys.doubt_through(keys_forgotten_through);
         let version = self.version();
         hosted.outbox.follow(Confirmed { term, version, log_position: 0, next_slot });
         parts.monitor.check()
@@ -92,7 +92,7 @@ impl Mirror {
 
     /// Makes the store the writer of the term that was last [confirmed](Self::confirm).
     pub fn lead(&self) -> Result<()> {
-        let Feed { parts, hosted } = &self.0;
+        let StoreHandle { parts, hosted } = &self.0;
         let mut label = hosted.label.lock();
         let Confirmed { term, version, .. } = hosted.outbox.confirmed();
         let log_salt = hosted.outbox.log().map_or(0, |log| log.salt());

@@ -18,14 +18,14 @@ mod recovery;
 mod replay;
 mod restored_pages;
 
-pub use cache_directory::{Directory, Frozen, Identity, Standing};
+pub use cache_directory::{Directory, DirectoryKind, FrozenStore, Identity};
 pub use check::{CheckReport, DamagedPage, check, check_disk};
 pub use create::Restore;
 pub(crate) use directory::create_and_lock_directory;
-pub use feed::Feed;
+pub use feed::StoreHandle;
 pub use hosted::{Move, Setup};
 pub(crate) use lifecycle::{Keeping, Running};
-pub use mirror::Mirror;
+pub use mirror::ReplicaApplier;
 pub(crate) use parts::Parts;
-pub use replay::{Capture, Replay, pages_named};
+pub use replay::{Replay, StateSnapshot, referenced_pages};
 pub use restored_pages::{RestoredPages, StoredPage};

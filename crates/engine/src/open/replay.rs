@@ -23,12 +23,12 @@ const UNSENT_TABLES: u64 =
 
 /// The state at one version. The default is that of a new store.
 #[derive(Clone, Default)]
-pub struct Capture {
+pub struct StateSnapshot {
     state: State,
     keys: KeyHistory,
 }
 
-impl Capture {
+impl StateSnapshot {
     pub(super) fn new(state: State, keys: KeyHistory) -> Self {
         Self { state, keys }
     }
@@ -49,8 +49,8 @@ impl Capture {
         in_parts(self.keys.clone().into_changes().map(Piece::Change))
     }
 
-    /// For [`Replay::doubt_keys_through`].
-    pub fn keys_doubtful_through(&self) -> Version {
+    /// For [`Replay::forget_keys_through`].
+    pub fn keys_forgotten_through(&self) -> Version {
         self.keys.forgotten_through
     }
 }
@@ -69,7 +69,7 @@ fn in_parts(mut pieces: impl Iterator<Item = Piece>) -> impl Iterator<Item = Vec
 
 /// The pages in a part of a map, or the old ones that a commit's changes take up again. One that
 /// relatives share may come more than once.
-pub fn pages_named(encoded: &[u8]) -> Result<Vec<PageKey>> {
+pub fn referenced_pages(encoded: &[u8]) -> Result<Vec<PageKey>> {
     let mut entries = Vec::new();
     for piece in Piece::decode_all(encoded) {
         match piece? {
@@ -81,11 +81,11 @@ pub fn pages_named(encoded: &[u8]) -> Result<Vec<PageKey>> {
     Ok(entries.into_iter().filter(|entry| entry.is_written()).map(Entry::key).collect())
 }
 
-/// Rebuilds a state from the parts of a [`Capture`] and the commits after it. It trusts none of them.
+/// Rebuilds a state from the parts of a [`StateSnapshot`] and the commits after it. It trusts none of them.
 pub struct Replay {
     state: State,
     keys: Keys,
-    keys_doubtful_through: Version,
+    keys_forgotten_through: Version,
     assembly: Assembly,
     has_shrunk: bool,
 }
@@ -100,7 +100,7 @@ impl Replay {
         Self {
             state,
             keys: Keys::new(keys, Version(0)),
-            keys_doubtful_through: Version(0),
+            keys_forgotten_through: Version(0),
             assembly: Assembly::default(),
             has_shrunk: false,
         }
@@ -146,8 +146,8 @@ impl Replay {
     }
 
     /// Says that a commit up to this version may have had a key that is not known.
-    pub fn doubt_keys_through(&mut self, version: Version) {
-        self.keys_doubtful_through = self.keys_doubtful_through.max(version);
+    pub fn forget_keys_through(&mut self, version: Version) {
+        self.keys_forgotten_through = self.keys_forgotten_through.max(version);
     }
 
     /// Makes and applies a commit that passes over every version and table id that a writer may have
@@ -167,7 +167,7 @@ impl Replay {
     }
 
     pub(super) fn finish(mut self) -> (State, Keys) {
-        self.keys.doubt_through(self.keys_doubtful_through);
+        self.keys.doubt_through(self.keys_forgotten_through);
         (self.state, self.keys)
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use eeva_policy::Request;
-use eeva_pool::{ImageId, LoadError, Pin, Pool, Vacant};
+use eeva_pool::{FreeFrame, ImageId, LoadError, Pin, Pool};
 use smallvec::SmallVec;
 
 use super::{Access, PageRef, ReadFailures};
@@ -219,7 +219,7 @@ impl<'a, 'state> Source<'a, 'state> {
     pub(crate) fn pin_at_once(
         &self,
         entries: &[(PageNo, Entry)],
-        mut first_frame: Option<Vacant>,
+        mut first_frame: Option<FreeFrame>,
         arrivals: &Arrivals,
         loads: &mut Vec<PageLoad>,
     ) -> Pins<'a> {
@@ -266,7 +266,7 @@ impl<'a, 'state> Source<'a, 'state> {
         number: PageNo,
         image: ImageId,
         origin: Origin<'_>,
-        frame: Vacant,
+        frame: FreeFrame,
         loads: &mut Vec<PageLoad>,
     ) -> Pin<'a> {
         let (pin, load) = self.shelf.pool.pin_or_load(image, self.request(number), frame);

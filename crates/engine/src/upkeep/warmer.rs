@@ -24,7 +24,7 @@ use crate::{
         has_file, hint_file,
     },
     read::{Room, Shelf},
-    seam::Home,
+    seam::RemoteStorage,
 };
 
 const TICK: Duration = Duration::from_millis(500);
@@ -44,7 +44,7 @@ const PAGES_AT_ONCE_BESIDE_TRAFFIC: usize = 32;
 pub(crate) struct Warmer {
     pub(crate) store_id: StoreId,
     pub(crate) disk: Arc<dyn Disk>,
-    pub(crate) home: Option<Arc<dyn Home>>,
+    pub(crate) home: Option<Arc<dyn RemoteStorage>>,
     pub(crate) shelf: Arc<Shelf>,
     pub(crate) sequencer: Arc<Sequencer>,
     pub(crate) loaded_pages: Arc<AtomicU64>,

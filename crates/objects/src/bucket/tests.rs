@@ -138,7 +138,7 @@ async fn a_caller_that_retries_by_itself_is_told_which_failures_pass() {
     let answers = [Status(409, "ConditionalRequestConflict"), Status(412, ""), Status(416, "")];
     let (mut bucket, _) = bucket(&answers, "60s").await;
     bucket.retry = Retry::Never;
-    assert!(matches!(bucket.create("a", Bytes::new()).await, Err(Error::Passing(_))));
+    assert!(matches!(bucket.create("a", Bytes::new()).await, Err(Error::Transient(_))));
     assert!(!bucket.create("a", Bytes::new()).await.unwrap());
     assert_eq!(bucket.get_range("a", 5..9).await.unwrap(), Some(Bytes::new()));
 }
@@ -154,7 +154,7 @@ async fn a_gateways_page_is_an_outage_and_never_a_fact() {
             bucket.create("a", Bytes::new()).await.map(drop),
             bucket.list("log").await.map(drop),
         ];
-        assert!(outcomes.iter().all(|it| matches!(it, Err(Error::Passing(_)))), "{outcomes:?}");
+        assert!(outcomes.iter().all(|it| matches!(it, Err(Error::Transient(_)))), "{outcomes:?}");
     }
 }
 

@@ -28,7 +28,8 @@ pub(super) struct Folder {
 
 impl Folder {
     pub(super) fn new(path: &Path) -> Result<Self> {
-        let path = std::path::absolute(path).map_err(|error| Error::Lasting(error.to_string()))?;
+        let path =
+            std::path::absolute(path).map_err(|error| Error::Permanent(error.to_string()))?;
         match path.ancestors().find(|ancestor| ancestor.exists()) {
             Some(file) if !file.is_dir() => {
                 Err(Error::Refused(format!("{} is not a folder", file.display())))
@@ -50,8 +51,8 @@ impl Folder {
             let path = self.top.path.join(name);
             let message = format!("cannot {action} {}: {error}", path.display());
             match error.get_ref().is_some_and(|cause| cause.is::<Displaced>()) {
-                true => Error::Passing(message),
-                false => Error::Lasting(message),
+                true => Error::Transient(message),
+                false => Error::Permanent(message),
             }
         })
     }

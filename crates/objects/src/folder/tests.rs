@@ -36,7 +36,7 @@ async fn assert_untouched(Fixture { folder, path, .. }: &Fixture) {
         folder.put_if_absent("marker", Bytes::new()).await,
         folder.delete("packs", vec!["1".into()]).await,
     ];
-    assert!(outcomes.iter().all(|it| matches!(it, Err(Error::Passing(_)))), "{outcomes:?}");
+    assert!(outcomes.iter().all(|it| matches!(it, Err(Error::Transient(_)))), "{outcomes:?}");
     assert_eq!(contents(path), before);
 }
 

@@ -100,7 +100,7 @@ pub(crate) struct Status {
     pub(crate) is_closed: bool,
     /// Acknowledged commits up to this version may have been lost, with their keys.
     #[prost(uint64, tag = "8")]
-    pub(crate) keys_doubtful_through: u64,
+    pub(crate) keys_forgotten_through: u64,
     /// The mark of a local store whose pages are not all here yet.
     #[prost(uint64, optional, tag = "9")]
     pub(crate) moving_from: Option<u64>,
@@ -269,7 +269,7 @@ pub(crate) struct Root {
     #[prost(message, required, tag = "5")]
     pub(crate) keys: Parts,
     #[prost(uint64, tag = "6")]
-    pub(crate) keys_doubtful_through: u64,
+    pub(crate) keys_forgotten_through: u64,
     /// Log objects that are never deleted, since an old writer could take their numbers.
     #[prost(uint64, repeated, tag = "7")]
     pub(crate) fences: Vec<u64>,

@@ -6,7 +6,7 @@
 use std::{cell::RefCell, ops::Range};
 
 use bytes::Bytes;
-use eeva_engine::home::{PageKey, Slot};
+use eeva_engine::remote::{PageKey, Slot};
 use zstd::bulk::{Compressor, Decompressor};
 
 use super::{Index, Pack, Slots, checksum, section};

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use eeva_engine::{Compaction, home::Feed};
+use eeva_engine::{Compaction, remote::StoreHandle};
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, mpsc, oneshot, watch},
@@ -68,7 +68,7 @@ pub(crate) struct Desk {
 
 impl Desk {
     /// Changes the tail, and holds commits back for as long as it is too long.
-    pub(crate) fn edit_tail(&self, feed: &Feed, edit: impl FnOnce(&mut Tail)) {
+    pub(crate) fn edit_tail(&self, feed: &StoreHandle, edit: impl FnOnce(&mut Tail)) {
         self.tail.send_modify(|tail| {
             edit(tail);
             let most = MAX_TAIL_FOLDS * self.link.tuning().fold_objects;

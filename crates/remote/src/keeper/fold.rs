@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use eeva_engine::home::{Capture, pages_named};
+use eeva_engine::remote::{StateSnapshot, referenced_pages};
 use parking_lot::Mutex;
 use prost::Message;
 use roaring::RoaringTreemap;
@@ -68,7 +68,8 @@ impl Keeper {
             ..Changes::default()
         };
         let (encoded, revives_pages) = blocking(move || {
-            let revives = |changes| pages_named(changes).map_or(true, |pages| !pages.is_empty());
+            let revives =
+                |changes| referenced_pages(changes).map_or(true, |pages| !pages.is_empty());
             (new.encode_to_vec(), new.commits.iter().any(|commit| revives(&commit.changes)))
         })
         .await;
@@ -94,18 +95,20 @@ pub(crate) async fn write_map(
     link: &Link,
     namer: &Namer,
     root: &mut Root,
-    capture: Capture,
+    capture: StateSnapshot,
 ) -> Result<()> {
     let (version, mut unix_millis) = (capture.version().0, link.tuning().unix_millis());
     // Forks name a page once for each leaf of the map that has it.
     let slots = Arc::new(Mutex::new(RoaringTreemap::new()));
     let counted = slots.clone();
     let count = move |part: &Vec<u8>| {
-        counted.lock().extend(pages_named(part).unwrap_or_default().iter().map(|it| it.slot().0));
+        counted
+            .lock()
+            .extend(referenced_pages(part).unwrap_or_default().iter().map(|it| it.slot().0));
     };
     let parts = link.write_parts(namer, capture.map_parts().inspect(count)).await?;
     root.keys = link.write_parts(namer, capture.key_parts()).await?;
-    root.keys_doubtful_through = capture.keys_doubtful_through().0;
+    root.keys_forgotten_through = capture.keys_forgotten_through().0;
     if let Some(same) = root.maps.pop_if(|last| last.version == version) {
         unix_millis = same.unix_millis;
     }

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use eeva_engine::home::{PageKey, pages_named};
+use eeva_engine::remote::{PageKey, referenced_pages};
 use futures::TryStreamExt;
 use roaring::RoaringTreemap;
 
@@ -77,7 +77,7 @@ impl Keeper {
         let revivals =
             root.changes_after(map.version).iter().filter(|changes| changes.revives_pages);
         let revivals = revivals.flat_map(|changes| changes.part.ids.iter().copied()).collect();
-        let in_map: fn(Bytes) -> Result<Vec<PageKey>> = |part| Ok(pages_named(&part)?);
+        let in_map: fn(Bytes) -> Result<Vec<PageKey>> = |part| Ok(referenced_pages(&part)?);
         for (ids, pages_in) in [(map.parts.ids.clone(), in_map), (revivals, in_changes)] {
             let mut parts = self.link.read_parts(ids);
             while let Some(part) = parts.try_next().await? {
@@ -107,7 +107,7 @@ fn count_in(set: &RoaringTreemap, Slots { start, end }: Slots) -> u64 {
 fn in_changes(part: Bytes) -> Result<Vec<PageKey>> {
     let mut pages = Vec::new();
     for commit in decode::<Commits>(part)?.commits {
-        pages.extend(pages_named(&commit.changes)?);
+        pages.extend(referenced_pages(&commit.changes)?);
     }
     Ok(pages)
 }

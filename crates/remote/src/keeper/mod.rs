@@ -23,7 +23,7 @@ use std::{
 pub(crate) use desk::{CompactionRequest, Desk, Publication};
 use eeva_engine::{
     Compaction,
-    home::{Feed, PageKey},
+    remote::{PageKey, StoreHandle},
 };
 pub(crate) use fold::write_map;
 use prost::Message;
@@ -50,7 +50,7 @@ pub(crate) struct Keeper {
     desk: Arc<Desk>,
     /// The desk's, for requests that no client waits for.
     link: Link,
-    feed: Feed,
+    feed: StoreHandle,
     retention: Retention,
     publications: mpsc::Sender<Publication>,
     /// The last that was published.
@@ -78,7 +78,7 @@ pub(crate) struct Keeper {
 impl Keeper {
     pub(crate) fn new(
         desk: Arc<Desk>,
-        feed: Feed,
+        feed: StoreHandle,
         publications: mpsc::Sender<Publication>,
         (root_id, root): (Id, Root),
         retention: Retention,

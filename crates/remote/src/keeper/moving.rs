@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use eeva_engine::home::{PageKey, pages_named};
+use eeva_engine::remote::{PageKey, referenced_pages};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::sleep;
 
@@ -44,7 +44,7 @@ impl Keeper {
         let (mut parts, mut pages) =
             (self.link.read_parts(root.maps[0].parts.ids.clone()), Vec::new());
         while let Some(part) = parts.try_next().await? {
-            pages.extend(blocking(move || pages_named(&part)).await?);
+            pages.extend(blocking(move || referenced_pages(&part)).await?);
         }
         let sort = move || {
             pages.sort_unstable();

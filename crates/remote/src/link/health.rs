@@ -1,6 +1,6 @@
 //! Which requests are overdue, and what that means for the store's health.
 
-use eeva_engine::home::Feed;
+use eeva_engine::remote::StoreHandle;
 use tokio::sync::{Notify, watch};
 
 use super::Link;
@@ -62,7 +62,7 @@ impl Link {
 
     /// Mirrors overdue requests in the store's health, for ever. A read gives up after a while, so
     /// `doubt` has to make a request that does not.
-    pub(crate) async fn report_health(&self, feed: &Feed, doubt: &Notify) {
+    pub(crate) async fn report_health(&self, feed: &StoreHandle, doubt: &Notify) {
         let mut overdue = self.shared.overdue.subscribe();
         while overdue.wait_for(Overdue::blocks_clients).await.is_ok() {
             feed.report_down(true);

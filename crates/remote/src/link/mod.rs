@@ -237,7 +237,7 @@ impl Link {
                 return Ok(Some(found).filter(|found| *found != bytes));
             }
             backoff
-                .endure(Failure::Passing(format!(
+                .endure(Failure::Transient(format!(
                     "cannot write {name}: it is refused, and is not there"
                 )))
                 .await?;

@@ -157,7 +157,7 @@ fn no_answer(kind: RequestKind, limit: Duration) -> Failure {
         RequestKind::List => "; if the bucket has versioning, let its delete markers expire",
         _ => "",
     };
-    Failure::Passing(format!("the remote did not answer within {limit:?}{advice}"))
+    Failure::Transient(format!("the remote did not answer within {limit:?}{advice}"))
 }
 
 pub(super) struct Backoff<'a> {
@@ -179,7 +179,7 @@ impl<'a> Backoff<'a> {
     /// Waits until it is time for the next attempt, or gives the failure back.
     pub(super) async fn endure(&mut self, failure: Failure) -> Result<()> {
         let (waited, longest) = (self.began.elapsed(), self.link.tuning().pauses.1);
-        let is_passing = matches!(failure, Failure::Passing(_));
+        let is_passing = matches!(failure, Failure::Transient(_));
         if self.link.patience.is_some_and(|patience| !is_passing || waited > patience) {
             return Err(Error::from(failure));
         }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use eeva_engine::home::Record;
+use eeva_engine::remote::Record;
 
 use super::{fence::Owner, history::History, listing::Listing, object};
 use crate::{

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use eeva_disk::OsDisk;
-use eeva_engine::home::Identity;
+use eeva_engine::remote::Identity;
 use tokio::time::Instant;
 
 use super::{listing::Listing, object};
@@ -248,7 +248,7 @@ pub(crate) async fn require_empty(link: &Link) -> Result<()> {
         )));
     }
     let is_harmless =
-        |name| [names::WRITERS, names::PROBES].contains(&name) || OsDisk::is_furniture(name);
+        |name| [names::WRITERS, names::PROBES].contains(&name) || OsDisk::is_filesystem_entry(name);
     match top.iter().map(|found| &*found.name).find(|name| !is_harmless(*name)) {
         Some(name) => refused(format!(
             "it is not empty (it has {name:?}) and holds no store; choose an empty place"

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
 
-use eeva_engine::{Version, home::Replay};
+use eeva_engine::{Version, remote::Replay};
 use eeva_objects::Listed;
 use futures::{StreamExt, TryStreamExt, future::try_join, stream};
 
@@ -295,8 +295,8 @@ impl History {
         let mut player =
             blocking(move || tail.iter().try_fold(player, |it, head| it.play(&head.commits)))
                 .await?;
-        let doubtful = self.status.keys_doubtful_through.max(self.root.keys_doubtful_through);
-        player.replay.doubt_keys_through(Version(doubtful));
+        let doubtful = self.status.keys_forgotten_through.max(self.root.keys_forgotten_through);
+        player.replay.forget_keys_through(Version(doubtful));
         Ok((player.replay, player.unix_millis))
     }
 }

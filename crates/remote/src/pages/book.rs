@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use eeva_engine::home::Slot;
+use eeva_engine::remote::Slot;
 
 use crate::format::Pack;
 

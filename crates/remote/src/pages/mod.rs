@@ -7,7 +7,7 @@ use std::{collections::HashMap, ops::Range, sync::Arc};
 
 pub(crate) use book::Book;
 use bytes::Bytes;
-use eeva_engine::home::{Fetched, PageKey, Slot};
+use eeva_engine::remote::{Fetched, PageKey, Slot};
 use futures::future::join_all;
 use hashlink::LruCache;
 use indexes::Indexes;

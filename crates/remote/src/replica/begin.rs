@@ -2,7 +2,7 @@
 
 use eeva_engine::{
     Version,
-    home::{Directory, Replay, Standing},
+    remote::{Directory, DirectoryKind, Replay},
 };
 use tokio::time::{Instant, sleep};
 
@@ -49,7 +49,7 @@ pub(crate) async fn begin(
     directory: &Directory,
     options: &Options,
 ) -> Result<Finding> {
-    if let Standing::Local(_) = directory.standing() {
+    if let DirectoryKind::Local(_) = directory.standing() {
         return refused(
             "the directory holds a local store; give a replica an empty one, or leave --follow out to \
              move that store to the remote",
@@ -118,7 +118,7 @@ pub(crate) async fn load(
 
 /// Whether the directory's log continues the history. Commits there that never can are set aside.
 fn has_commits_to_send(directory: &Directory, history: &History) -> Result<bool> {
-    let Standing::Cache { term, version, .. } = directory.standing() else { return Ok(false) };
+    let DirectoryKind::Cache { term, version, .. } = directory.standing() else { return Ok(false) };
     let end = history.require_term(term, version)?;
     let (records, _) = directory.logged_after(Version(end))?;
     if term == history.status.term && !records.is_empty() {

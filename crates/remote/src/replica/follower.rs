@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use eeva_engine::{
     Version,
-    home::{Mirror, Slot},
+    remote::{ReplicaApplier, Slot},
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
@@ -28,7 +28,7 @@ const HEADS_IN_FLIGHT: usize = 32;
 
 pub(crate) struct Follower {
     pub(super) watch: Arc<Watch>,
-    pub(super) mirror: Mirror,
+    pub(super) mirror: ReplicaApplier,
     /// With the last epoch that is known to have been taken.
     pub(super) owner: Owner,
     /// Its tail lacks the batches that were skipped. The store is at its version, unless reading it
@@ -48,7 +48,7 @@ pub(crate) struct Follower {
 impl Follower {
     pub(crate) fn new(
         watch: Arc<Watch>,
-        mirror: Mirror,
+        mirror: ReplicaApplier,
         owner: Owner,
         history: History,
         keys: usize,
@@ -250,10 +250,10 @@ impl Follower {
     }
 
     async fn confirm(&self) -> Result<()> {
-        let Status { term, next_slot, keys_doubtful_through, .. } = self.history.status;
+        let Status { term, next_slot, keys_forgotten_through, .. } = self.history.status;
         let mirror = self.mirror.clone();
         self.watch.note_history(&self.history);
-        Ok(blocking(move || mirror.confirm(term, Slot(next_slot), Version(keys_doubtful_through)))
+        Ok(blocking(move || mirror.confirm(term, Slot(next_slot), Version(keys_forgotten_through)))
             .await?)
     }
 

@@ -5,17 +5,17 @@ use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::watch::{Heard, Leader, Watch};
-use crate::peer::{Contact, Courier, Notice, Question};
+use crate::peer::{Contact, LogQuery, LogStatus, PeerClient};
 
 const LONGEST_PAUSE_IN_HEARTBEATS: u32 = 5;
 
 /// `patience` comes on top of the question's own wait.
 pub(super) async fn ask(
-    courier: Option<&dyn Courier>,
+    courier: Option<&dyn PeerClient>,
     contact: &Contact,
-    question: Question,
+    question: LogQuery,
     patience: Duration,
-) -> Result<Notice, String> {
+) -> Result<LogStatus, String> {
     let courier = courier
         .filter(|_| !contact.address.is_empty())
         .ok_or("it has advertised no address, or this server's own")?;
@@ -24,7 +24,7 @@ pub(super) async fn ask(
 }
 
 /// For ever, to whoever is the leader.
-pub(super) async fn listen(watch: &Watch, courier: Option<&dyn Courier>) {
+pub(super) async fn listen(watch: &Watch, courier: Option<&dyn PeerClient>) {
     let mut leaders = watch.leader.subscribe();
     loop {
         let leader = leaders.borrow_and_update().clone();
@@ -37,14 +37,14 @@ pub(super) async fn listen(watch: &Watch, courier: Option<&dyn Courier>) {
 
 async fn listen_to(
     watch: &Watch,
-    courier: Option<&dyn Courier>,
+    courier: Option<&dyn PeerClient>,
     Leader { epoch, contact, .. }: &Leader,
 ) {
     let (tuning, mut after, mut failures) = (watch.link.tuning(), 0, 0u32);
     let (mut last_answer, mut has_warned) = (Instant::now(), false);
     loop {
         let is_hurried = watch.is_hurried.swap(false, Relaxed);
-        let question = Question { is_hurried, ..contact.question(after, tuning.heartbeat) };
+        let question = LogQuery { is_hurried, ..contact.question(after, tuning.heartbeat) };
         let asked = Instant::now();
         match ask(courier, contact, question, tuning.slow_after).await {
             Ok(notice) => {

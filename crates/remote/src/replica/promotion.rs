@@ -6,7 +6,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use eeva_engine::{Version, home::Mirror};
+use eeva_engine::{Version, remote::ReplicaApplier};
 use tokio::{
     sync::{mpsc, oneshot},
     time::{Instant, sleep, timeout_at},
@@ -30,7 +30,7 @@ use crate::{
         fence::{Epoch, Owner},
         history::History,
     },
-    peer::{Contact, Notice, Question},
+    peer::{Contact, LogQuery, LogStatus},
     writer::{
         Writer,
         takeover::{Takeover, check_loss},
@@ -40,7 +40,7 @@ use crate::{
 /// A replica whose term has begun in the log.
 pub(crate) struct Promoted {
     writer: Writer,
-    mirror: Mirror,
+    mirror: ReplicaApplier,
     is_whole: bool,
     pub(super) replies: Vec<oneshot::Sender<Result<bool>>>,
     /// Dropped once the store is the writer, so that whoever is left there finds it so.
@@ -173,11 +173,11 @@ impl Replica {
 
     /// Tells the old writer to look at the remote. It has until its lease must have run out, which
     /// is waited for anyway unless it closes the log.
-    async fn ask_for_handover(&self, epoch: &Epoch) -> Option<Notice> {
+    async fn ask_for_handover(&self, epoch: &Epoch) -> Option<LogStatus> {
         let (leader, tuning) = (self.follower.watch.writer(), self.follower.watch.link.tuning());
         let deadline = epoch.taken_at + tuning.lease_wait();
         let wait = deadline.saturating_duration_since(Instant::now());
-        let question = Question { is_succeeding: true, ..leader.contact.question(0, wait) };
+        let question = LogQuery { is_succeeding: true, ..leader.contact.question(0, wait) };
         let asking =
             ask(self.options.courier.as_deref(), &leader.contact, question, tuning.heartbeat);
         timeout_at(deadline + tuning.heartbeat, asking).await.ok()?.ok()

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use eeva_engine::home::PageKey;
+use eeva_engine::remote::PageKey;
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, mpsc, oneshot, watch},
@@ -24,7 +24,7 @@ use crate::{
         history::{History, MAX_ATTEMPTS},
     },
     pages::{Pages, Sink},
-    peer::{Contact, Notice},
+    peer::{Contact, LogStatus},
 };
 
 pub(super) const MAX_REQUESTS: usize = 1024;
@@ -55,7 +55,7 @@ impl Leader {
 
 #[derive(Clone, Copy)]
 pub(super) struct Heard {
-    pub(super) notice: Notice,
+    pub(super) notice: LogStatus,
     pub(super) epoch: u64,
     /// When the question was sent.
     pub(super) asked: Instant,

@@ -172,7 +172,7 @@ pub(super) struct Connection {
 }
 
 fn failed<T>(what: &str) -> Result<T> {
-    Err(Error::Passing(what.into()))
+    Err(Error::Transient(what.into()))
 }
 
 impl Connection {
@@ -226,7 +226,7 @@ impl Connection {
             Ok(Line::Silent) => std::future::pending().await,
             Ok(Line::Up) => Ok(()),
             Ok(Line::Down) => failed("503"),
-            _ => Err(Error::Lasting("the process is dead".into())),
+            _ => Err(Error::Permanent("the process is dead".into())),
         }
     }
 
@@ -275,7 +275,7 @@ impl Connection {
         let denied = self.plan.lock().denied.clone();
         let service = self.bucket.0.lock();
         if service.refused.iter().chain(&denied).any(|start| name.starts_with(start)) {
-            return Err(Error::Lasting("403".into()));
+            return Err(Error::Permanent("403".into()));
         }
         match &service.throttled {
             Some((start, only_writes)) if name.starts_with(start) && (is_write || !only_writes) => {

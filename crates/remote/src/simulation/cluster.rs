@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use eeva_disk::SimDisk;
-use eeva_engine::{Error as StoreError, Snapshot, Store, TableId, Version, home};
+use eeva_engine::{Error as StoreError, Snapshot, Store, TableId, Version, remote};
 use rand::{Rng, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
 
 use super::{
@@ -229,7 +229,8 @@ impl Cluster<'_> {
         eventually("the old writer stopped", || old.remote.is_deposed()).await;
         let (store, connection) = (old.store.clone(), old.connection.clone());
         let options = Options { follow: true, ..old.options.clone() };
-        let step_down = move || open_with(home::vacate(&store)?, connection, &options, tuning());
+        let step_down =
+            move || open_with(remote::close_keeping_lock(&store)?, connection, &options, tuning());
         ((old.store, old.remote), old.open) = (blocking(step_down).await.unwrap(), None);
         self.network.join(&old.address, &old.remote);
         self.tally.note("handovers");

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use crate::{
     Remote,
-    peer::{Courier, Notice, Question},
+    peer::{LogQuery, LogStatus, PeerClient},
 };
 
 #[derive(Default)]
@@ -34,12 +34,12 @@ impl Network {
     }
 }
 
-impl Courier for Network {
+impl PeerClient for Network {
     fn ask<'a>(
         &'a self,
         address: &'a str,
-        question: Question,
-    ) -> BoxFuture<'a, Result<Notice, String>> {
+        question: LogQuery,
+    ) -> BoxFuture<'a, Result<LogStatus, String>> {
         let server =
             self.servers.lock().get(address).cloned().filter(|_| !self.is_broken.load(SeqCst));
         let answer = async move { server?.answer(&question).await };

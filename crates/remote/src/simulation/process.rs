@@ -9,7 +9,7 @@ use std::{
 };
 
 use eeva_disk::SimDisk;
-use eeva_engine::{CheckReport, Store, home::Directory};
+use eeva_engine::{CheckReport, Store, remote::Directory};
 
 use super::{
     bucket::{Bucket, Connection},

@@ -5,10 +5,10 @@ use tokio::time::timeout;
 use crate::{
     keeper::Desk,
     log::tail::Tail,
-    peer::{Notice, Question},
+    peer::{LogQuery, LogStatus},
 };
 
-pub(crate) async fn answer(desk: &Desk, question: &Question) -> Notice {
+pub(crate) async fn answer(desk: &Desk, question: &LogQuery) -> LogStatus {
     // The replica's word deposes nobody. The writer only looks at the remote sooner.
     if question.is_succeeding {
         desk.doubt.notify_one();
@@ -19,17 +19,17 @@ pub(crate) async fn answer(desk: &Desk, question: &Question) -> Notice {
     let notice = |tail: &Tail| {
         let last = tail.batches().last().map(|head| (head.number, head.status()));
         let (number, status) = last.unwrap_or_default();
-        Notice {
+        LogStatus {
             number,
             version: status.version,
             unconfirmed_for: desk.lease.expired_for(),
             is_closed: status.is_closed,
             is_cut_off: desk.link.blocks_commits(),
-            ..Notice::default()
+            ..LogStatus::default()
         }
     };
     let is_awaited = |tail: &Tail| {
-        let Notice { number, is_closed, .. } = notice(tail);
+        let LogStatus { number, is_closed, .. } = notice(tail);
         if question.is_succeeding { is_closed } else { number > question.after }
     };
     let mut tail = desk.tail.subscribe();

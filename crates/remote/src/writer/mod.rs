@@ -10,7 +10,7 @@ mod verify;
 use std::sync::Arc;
 
 pub(crate) use answer::answer;
-use eeva_engine::home::Feed;
+use eeva_engine::remote::StoreHandle;
 pub(crate) use parcel::store_parcel;
 use shipper::Shipper;
 use takeover::Takeover;
@@ -46,7 +46,7 @@ impl Writer {
         takeover: Takeover,
         pages: Arc<Pages>,
         wants_map: bool,
-    ) -> (Self, eeva_engine::home::Replay) {
+    ) -> (Self, eeva_engine::remote::Replay) {
         let Takeover { epoch, history, replay, namer, mut appender } = takeover;
         let (requests, compactions) = mpsc::channel(1);
         let lease = Arc::new(Lease::new(appender.link.tuning().lease));
@@ -77,7 +77,7 @@ impl Writer {
     /// `last_writes`, which need its lease.
     pub(crate) async fn run(
         self,
-        feed: &Feed,
+        feed: &StoreHandle,
         options: &Options,
         closing: &CancellationToken,
         last_writes: impl Future<Output = ()>,
@@ -137,7 +137,7 @@ fn panicked(error: JoinError) -> Error {
 /// Ends once the store is closing and the remote has taken nothing for too long.
 async fn give_up_closing(
     desk: &Desk,
-    feed: &Feed,
+    feed: &StoreHandle,
     closing: &CancellationToken,
     has_log: bool,
 ) -> Result<()> {

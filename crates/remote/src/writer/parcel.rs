@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use eeva_engine::home::Slot;
+use eeva_engine::remote::Slot;
 use prost::Message;
 
 use crate::{

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use eeva_engine::{
     Version,
-    home::{Feed, Slot},
+    remote::{Slot, StoreHandle},
 };
 use tokio::{
     sync::mpsc,
@@ -32,7 +32,7 @@ const BATCHES_PER_CONFIRMATION: u64 = 16;
 
 pub(super) struct Shipper {
     pub(super) desk: Arc<Desk>,
-    pub(super) feed: Feed,
+    pub(super) feed: StoreHandle,
     pub(super) appender: Appender,
     pub(super) lag: Option<Duration>,
     /// A batch is sent this often even without commits, for the replicas that can't hear the writer.
@@ -88,7 +88,7 @@ impl Shipper {
 
     async fn ship(&mut self, publication: Option<Publication>) -> Result<Expected> {
         let (began, is_closing) = (Instant::now(), self.closing.is_cancelled());
-        let (records, next_slot) = self.feed.next_group(self.desk.link.tuning().batch_bytes());
+        let (records, next_slot) = self.feed.next_batch(self.desk.link.tuning().batch_bytes());
         let (status, count) = (&mut self.appender.status, records.len());
         (status.next_slot, status.is_closed) = (next_slot.0, is_closing && records.is_empty());
         if status.is_closed {

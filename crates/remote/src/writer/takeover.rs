@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use eeva_engine::{
     Version,
-    home::{Capture, Directory, Record, Replay, Slot, Standing},
+    remote::{Directory, DirectoryKind, Record, Replay, Slot, StateSnapshot},
 };
 use futures::future::try_join3;
 use tokio::time::sleep_until;
@@ -50,7 +50,7 @@ pub(crate) fn may_have_writer(directory: &Directory, status: Status) -> bool {
     }
     match directory.standing() {
         // The same goes for the one that has the last writer's log.
-        Standing::Cache { term, .. } if term == status.term => !directory.has_writers_log(),
+        DirectoryKind::Cache { term, .. } if term == status.term => !directory.has_wal(),
         _ => true,
     }
 }
@@ -116,7 +116,8 @@ async fn take_over(
 
 /// Refuses a directory or options that do not go with the store.
 pub(crate) fn check_identity(directory: &Directory, owner: &Owner) -> Result<()> {
-    if let Standing::Local(identity) | Standing::Cache { identity, .. } = directory.standing()
+    if let DirectoryKind::Local(identity) | DirectoryKind::Cache { identity, .. } =
+        directory.standing()
         && identity != owner.identity
     {
         return refused(
@@ -146,7 +147,7 @@ pub(crate) async fn inspect(link: &Link, directory: &Directory) -> Result<(Owner
         check_directory(directory, &owner, status)?;
         // Another writer has served since this directory's. If its pruning spoils this look, the one
         // after the claim decides.
-        if let Standing::Cache { term, version, .. } = directory.standing()
+        if let DirectoryKind::Cache { term, version, .. } = directory.standing()
             && status.is_some_and(|status| status.term != term)
             && let Ok(Some(history)) = History::read(link, &Listing::read(link).await?).await
             && history.lost.is_empty()
@@ -160,8 +161,8 @@ pub(crate) async fn inspect(link: &Link, directory: &Directory) -> Result<(Owner
 async fn mark_as_ours(link: &Link, directory: &Directory) -> Result<()> {
     fence::require_empty(link).await?;
     let (identity, began_local) = match directory.standing() {
-        Standing::Local(identity) => (identity, true),
-        Standing::Empty => (directory.new_identity()?, false),
+        DirectoryKind::Local(identity) => (identity, true),
+        DirectoryKind::Empty => (directory.new_identity()?, false),
         _ => return refuse_cache_of_nothing(directory),
     };
     directory.check_options(identity)?;
@@ -186,8 +187,8 @@ fn refuse_cache_of_nothing<T>(directory: &Directory) -> Result<T> {
 /// `status` is `None` if the remote has no batch.
 fn check_directory(directory: &Directory, owner: &Owner, status: Option<Status>) -> Result<()> {
     let has_pages = match (status, directory.standing()) {
-        (None, Standing::Cache { .. }) => return refuse_cache_of_nothing(directory),
-        (None, standing) => !owner.began_local || matches!(standing, Standing::Local(_)),
+        (None, DirectoryKind::Cache { .. }) => return refuse_cache_of_nothing(directory),
+        (None, standing) => !owner.began_local || matches!(standing, DirectoryKind::Local(_)),
         (Some(status), _) => {
             status.moving_from.is_none_or(|it| directory.frozen_mark() == Some(it))
         }
@@ -209,8 +210,8 @@ async fn found_store(
     location: &str,
     bounds: Bounds,
 ) -> Result<History> {
-    let (mut capture, mut next_slot, mut mark) = (Capture::default(), 0, None);
-    if let Standing::Local(_) = directory.standing() {
+    let (mut capture, mut next_slot, mut mark) = (StateSnapshot::default(), 0, None);
+    if let DirectoryKind::Local(_) = directory.standing() {
         let frozen = directory.freeze(location)?;
         (capture, next_slot, mark) = (frozen.capture, frozen.next_slot.0, Some(frozen.mark));
     } else {
@@ -265,7 +266,7 @@ impl Takeover {
     async fn recover_log(&mut self, directory: &Directory) -> Result<bool> {
         let status = self.history.status;
         let is_whole_anyway = self.history.has_all_acknowledged();
-        let Standing::Cache { term, version, .. } = directory.standing() else {
+        let DirectoryKind::Cache { term, version, .. } = directory.standing() else {
             return Ok(is_whole_anyway);
         };
         let end = self.history.require_term(term, version)?;
@@ -307,8 +308,8 @@ impl Takeover {
             records.push(self.replay.skip(1 + lost, Slot(status.next_slot), now)?);
         }
         if lost > 0 || !is_whole {
-            status.keys_doubtful_through = self.replay.version().0;
-            self.replay.doubt_keys_through(self.replay.version());
+            status.keys_forgotten_through = self.replay.version().0;
+            self.replay.forget_keys_through(self.replay.version());
         }
         (status.term, status.is_lagging, status.is_closed) =
             (rand::random_range(1..=u64::MAX), is_lagging, false);

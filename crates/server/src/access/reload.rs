@@ -10,12 +10,13 @@ use std::{
     time::Duration,
 };
 
+use eeva_runtime::blocking;
 use ring::digest::{SHA256, digest};
 use tokio::{sync::Notify, time::timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::{Access, Certificates, tokens::Tokens};
-use crate::{Config, Error, Tls, server::blocking};
+use crate::{Config, Error, Tls};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 

@@ -7,11 +7,12 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use eeva_runtime::blocking;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::UnixListener;
 
 use super::ports::{ACCEPT_BACKLOG, once_free};
-use crate::{Error, server::blocking};
+use crate::Error;
 
 /// The path in `unix:PATH` or `unix://PATH`, which are gRPC's two spellings.
 pub(super) fn path_of(address: &str) -> Result<Option<PathBuf>, Error> {

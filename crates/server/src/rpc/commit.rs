@@ -36,7 +36,7 @@ impl Call {
         if let Some(claimant) = claimant {
             claims.iter().for_each(|claim| _ = claimant.release(*claim));
         }
-        Ok(CommitResponse { version: outcome?, snapshot, has_released: !claims.is_empty() })
+        Ok(CommitResponse { version: outcome?, snapshot })
     }
 
     fn close_snapshot_of(&self, request: &CommitRequest) {

@@ -10,7 +10,6 @@ mod compact;
 mod convert;
 mod forks;
 mod lease;
-mod linger;
 mod pages;
 mod pipeline;
 mod replicas;

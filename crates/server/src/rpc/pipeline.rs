@@ -15,13 +15,13 @@ use eeva_proto::{
     Failure, PipelineRequest, PipelineResponse, pipeline_request::Call as Wanted,
     pipeline_response::Result as Outcome,
 };
+use eeva_runtime::AdaptiveSpin;
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use tonic::Status;
 
 use super::{
     Call,
     lease::Claimant,
-    linger::Linger,
     pages::{Miss, Read},
     round::{Deferred, Round},
 };
@@ -34,6 +34,8 @@ use crate::{
     seldom::seldom,
 };
 
+/// How long a stream polls for the next request after it has answered from memory.
+const SPIN_LIMIT: std::time::Duration = std::time::Duration::from_micros(60);
 /// Past this, the stream's requests wait in its flow-control window.
 const MAX_CALLS_IN_FLIGHT: usize = 256;
 /// The same for the pages that waiting reads name, whose numbers are not charged to the budget.
@@ -66,7 +68,9 @@ struct Pipeline<'a, Finish, Finishing, Arriving> {
     ending: Option<Result<(), Status>>,
     /// Held while the stream is not read because its client is behind.
     parked: Option<Grant>,
-    linger: Linger,
+    spin: AdaptiveSpin,
+    /// Set while the stream spins for the next request.
+    spin_until: Option<Instant>,
     /// A transaction has begun or ended since the last round. As after a hit, more is soon to come.
     expects_more: bool,
 }
@@ -168,11 +172,18 @@ where
         }
     }
 
-    /// Ready without work while the stream lingers.
+    fn is_spinning(&mut self) -> bool {
+        if self.spin_until.take_if(|until| Instant::now() > *until).is_some() {
+            self.spin.failed();
+        }
+        self.spin_until.is_some()
+    }
+
+    /// Ready without work while the stream spins.
     fn poll_work(&mut self) -> Poll<bool> {
         let is_idle = self.in_flight() == 0;
         let has_work = !self.round.is_empty() || (is_idle && self.ending.is_some());
-        if has_work || (is_idle && self.linger.goes_on(Instant::now)) {
+        if has_work || (is_idle && self.is_spinning()) {
             Poll::Ready(has_work)
         } else {
             Poll::Pending
@@ -190,7 +201,12 @@ where
                 self.calls.push((self.finish)(id, Work::Read(Ok(read))));
             }
         });
-        self.linger.round_ended(was_quick && !was_full && self.in_flight() == 0, Instant::now);
+        if self.spin_until.take().is_some() {
+            self.spin.succeeded();
+        }
+        if was_quick && !was_full && self.in_flight() == 0 {
+            self.spin_until = self.spin.start();
+        }
         was_full
     }
 }
@@ -213,7 +229,8 @@ impl Call {
             waiting_pages: 0,
             ending: None,
             parked: None,
-            linger: Linger::default(),
+            spin: AdaptiveSpin::new(SPIN_LIMIT),
+            spin_until: None,
             expects_more: false,
         };
         pipeline.serve(requests, outbox).await

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use eeva_proto::{AwaitLogRequest, AwaitLogResponse, PromoteResponse, ReplicaInfo};
-use eeva_remote::{Promotion, Remote, Role, peer::Question};
+use eeva_remote::{Promotion, Remote, Role, peer::LogQuery};
 use tonic::Status;
 
 use super::{Call, Service, admission::LONGEST_WAIT};
@@ -70,7 +70,7 @@ impl Call {
         &self,
         request: AwaitLogRequest,
     ) -> Result<AwaitLogResponse, Status> {
-        let mut question = Question::default();
+        let mut question = LogQuery::default();
         (question.secret, question.after) = (request.secret, request.after);
         question.wait = Duration::from_millis(request.wait_ms.into()).min(LONGEST_WAIT);
         (question.is_succeeding, question.is_hurried) = (request.is_succeeding, request.is_hurried);

@@ -1,6 +1,6 @@
 //! The same for replicas and failover.
 
-use eeva_engine::{Access, home};
+use eeva_engine::{Access, remote};
 
 use super::*;
 use crate::{
@@ -249,7 +249,7 @@ fn servers_that_cannot_reach_each_other_take_one_turn_at_most() {
         .await;
 
         (first.options.follow, first.options.take_over_after) = (true, Some(SILENCE));
-        let directory = home::vacate(&old.store).unwrap();
+        let directory = remote::close_keeping_lock(&old.store).unwrap();
         let reopen =
             move || crate::open::open_with(directory, old.connection, &first.options, first.tuning);
         let (_store, standby) = crate::blocking(reopen).await.unwrap();

@@ -1,7 +1,7 @@
 //! For a store whose pages live elsewhere, and whose directory is only a cache and a log.
 //!
-//! The engine does not know what a home is made of. Commits go out through a [`Feed`], and pages come
-//! back through [`Home`]. The crate `eeva-remote` fills both with object storage.
+//! The engine does not know what a home is made of. Commits go out through a [`StoreHandle`], and pages come
+//! back through [`RemoteStorage`]. The crate `eeva-remote` fills both with object storage.
 
 use std::sync::Arc;
 
@@ -14,10 +14,10 @@ use crate::{
 pub use crate::{
     log::Backlog,
     open::{
-        Capture, Directory, Feed, Frozen, Identity, Mirror, Move, Replay, Setup, Standing,
-        pages_named,
+        Directory, DirectoryKind, FrozenStore, Identity, Move, Replay, ReplicaApplier, Setup,
+        StateSnapshot, StoreHandle, referenced_pages,
     },
-    seam::{Fetched, Home, PageKey, Parcel, Record},
+    seam::{Fetched, PageKey, Record, RemoteStorage, StagedUpload},
 };
 
 /// Opens the store that `replay` has rebuilt. The home must hold all of that already. Blocks.
@@ -25,8 +25,8 @@ pub fn start(
     directory: Directory,
     replay: Replay,
     setup: Setup,
-    home: Arc<dyn Home>,
-) -> Result<(Store, Feed)> {
+    home: Arc<dyn RemoteStorage>,
+) -> Result<(Store, StoreHandle)> {
     let (running, feed) = Running::start_hosted(directory, replay, setup, home, false)?;
     Ok((Store::of(running), feed))
 }
@@ -36,14 +36,14 @@ pub fn follow(
     directory: Directory,
     replay: Replay,
     setup: Setup,
-    home: Arc<dyn Home>,
-) -> Result<(Store, Mirror)> {
+    home: Arc<dyn RemoteStorage>,
+) -> Result<(Store, ReplicaApplier)> {
     let (running, feed) = Running::start_hosted(directory, replay, setup, home, true)?;
-    Ok((Store::of(running), Mirror(feed)))
+    Ok((Store::of(running), ReplicaApplier(feed)))
 }
 
 /// Closes a store and gives its directory back, which stays locked. Blocks.
-pub fn vacate(store: &Store) -> Result<Directory> {
+pub fn close_keeping_lock(store: &Store) -> Result<Directory> {
     let Keeping::Hosted(hosted) = &store.keeping else {
         return Err(Error::Invalid("the store has no home".into()));
     };
