@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use async_channel::{Receiver, Sender};
+use eeva_sync::{Held, Rank};
 use futures::channel::oneshot;
 
 use crate::{Result, health::Monitor};
@@ -53,6 +54,16 @@ impl Background {
 ///
 /// A commit may have interrupted the job on its own core, found the lock taken and yielded. A yield
 /// does not reliably hand the core back, and it would wait for several of the scheduler's ticks.
-pub(crate) fn give_way() {
+pub(crate) fn yield_briefly() {
     std::thread::sleep(std::time::Duration::from_micros(1));
+}
+
+/// Call before blocking I/O.
+#[track_caller]
+pub(crate) fn assert_may_block() {
+    debug_assert!(
+        matches!(<Held>::innermost(), None | Some(Rank::WriteBack))
+            && <Held>::count(Rank::Sequencer) == 0,
+        "no lock that an async thread takes is held across I/O"
+    );
 }

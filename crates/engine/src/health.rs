@@ -5,7 +5,7 @@ use std::{
     pin::pin,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     thread::{self, JoinHandle},
 };
@@ -31,6 +31,23 @@ pub enum Health {
     Failed(String),
     /// The store was closed.
     Closed,
+}
+
+#[derive(Default)]
+pub(crate) struct ScrubFindings {
+    pub(crate) pages: AtomicU64,
+    pub(crate) passes: AtomicU64,
+    pub(crate) damaged_pages: AtomicU64,
+    pub(crate) map_faults: AtomicU64,
+    /// Whether any damage is known and not mended.
+    pub(crate) is_damaged: watch::Sender<bool>,
+}
+
+impl ScrubFindings {
+    /// Wakes those who wait only if the verdict changes.
+    pub(crate) fn set_damaged(&self, is_damaged: bool) {
+        self.is_damaged.send_if_modified(|was| std::mem::replace(was, is_damaged) != is_damaged);
+    }
 }
 
 #[derive(Default)]
@@ -75,7 +92,7 @@ impl Monitor {
     }
 
     /// Stops the store for good, though nothing has gone wrong.
-    pub(crate) fn retire(&self, cause: &str) {
+    pub(crate) fn stop_fenced(&self, cause: &str) {
         self.change(Health::Failed(cause.into()), true);
     }
 

@@ -25,38 +25,37 @@
 
 #![forbid(unsafe_code)]
 
-// The rooms, from the top. Each uses only those after it.
+// The layers, from the top. Each uses only those after it.
 pub mod remote;
 mod store;
 
 mod open;
 
-mod upkeep;
-
-mod read;
+mod local_store;
+mod maintenance;
+mod remote_store;
 
 mod commit;
+mod read;
+mod wal;
 
-mod cache;
-
-mod log;
+mod storage;
 
 mod file;
 
 mod map;
 
-// What any room may use.
 mod background;
 mod error;
 mod health;
 mod options;
 mod random;
 mod sampler;
-mod schedule;
-mod seam;
+mod scheduler;
 mod stats;
+mod types;
 
-pub use commit::{Commit, CommitInParts, Durability};
+pub use commit::{Commit, CommitInParts};
 pub use eeva_disk::{IoMode, ReadDriver};
 pub use eeva_policy::{
     Forecast, Op, PageId, PageNo, PolicyKind, Prediction, Settings as PolicySettings, TableId,
@@ -68,9 +67,9 @@ pub use map::{MAX_PAGES_PER_TABLE, NamedSnapshot, Snapshot, SnapshotId, Table, U
 pub use open::{CheckReport, DamagedPage, Restore, RestoredPages, StoredPage, check, check_disk};
 pub use options::{Observer, Options};
 pub use read::{
-    Access, ArrivedRead, Changes, Page, PageRef, ReadBatch, Reader, Scan, ScanOptions, StartedRead,
-    Subscription,
+    Access, Changes, LoadedRead, LoadingRead, Page, PageRef, PreparedRead, ReadBatch, Reader, Scan,
+    ScanOptions, StartedRead, Subscription,
 };
-pub use stats::{CacheStats, Stats};
+pub use stats::{CacheStats, Compaction, Stats};
 pub use store::Store;
-pub use upkeep::Compaction;
+pub use types::Durability;

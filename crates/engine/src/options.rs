@@ -79,9 +79,9 @@ pub trait Observer: Send + Sync {
 pub(crate) struct Hooks(pub(crate) Option<Arc<dyn Observer>>);
 
 impl Hooks {
-    pub(crate) fn tell(&self, news: impl FnOnce(&dyn Observer)) {
+    pub(crate) fn notify(&self, event: impl FnOnce(&dyn Observer)) {
         if let Some(observer) = &self.0 {
-            news(&**observer);
+            event(&**observer);
         }
     }
 }

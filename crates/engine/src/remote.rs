@@ -1,53 +1,50 @@
-//! For a store whose pages live elsewhere, and whose directory is only a cache and a log.
+//! For a store whose pages live in remote storage, and whose directory is only a cache and a WAL.
 //!
-//! The engine does not know what a home is made of. Commits go out through a [`StoreHandle`], and pages come
-//! back through [`RemoteStorage`]. The crate `eeva-remote` fills both with object storage.
+//! The engine does not know what the remote is made of. Commits go out through a [`StoreHandle`], and
+//! pages come back through [`RemoteStorage`]. The crate `eeva-remote` connects both to object storage.
 
 use std::sync::Arc;
 
 pub use eeva_pool::Slot;
 
-use crate::{
-    Error, Result, Store,
-    open::{Keeping, Running},
-};
+use crate::{Result, Store, open::start_with_remote};
 pub use crate::{
-    log::Backlog,
     open::{
         Directory, DirectoryKind, FrozenStore, Identity, Move, Replay, ReplicaApplier, Setup,
         StateSnapshot, StoreHandle, referenced_pages,
     },
-    seam::{Fetched, PageKey, Record, RemoteStorage, StagedUpload},
+    remote_store::{Record, RemoteStorage, StagedUpload},
+    stats::Backlog,
+    storage::Fetched,
+    types::PageKey,
 };
 
-/// Opens the store that `replay` has rebuilt. The home must hold all of that already. Blocks.
+/// Opens the store that `replay` has rebuilt. The remote must hold all of that already. Blocks.
 pub fn start(
     directory: Directory,
     replay: Replay,
     setup: Setup,
-    home: Arc<dyn RemoteStorage>,
+    remote: Arc<dyn RemoteStorage>,
 ) -> Result<(Store, StoreHandle)> {
-    let (running, feed) = Running::start_hosted(directory, replay, setup, home, false)?;
-    Ok((Store::of(running), feed))
+    let (running, handle) = start_with_remote(directory, replay, setup, remote, false)?;
+    Ok((Store::of(running), handle))
 }
 
-/// Like [`start`], for a replica. The term in `setup` is that of the writer whom it follows.
-pub fn follow(
+/// Like [`start`], for a replica. The writer run in `setup` is that of the writer that it follows.
+pub fn start_replica(
     directory: Directory,
     replay: Replay,
     setup: Setup,
-    home: Arc<dyn RemoteStorage>,
+    remote: Arc<dyn RemoteStorage>,
 ) -> Result<(Store, ReplicaApplier)> {
-    let (running, feed) = Running::start_hosted(directory, replay, setup, home, true)?;
-    Ok((Store::of(running), ReplicaApplier(feed)))
+    let (running, handle) = start_with_remote(directory, replay, setup, remote, true)?;
+    Ok((Store::of(running), ReplicaApplier(handle)))
 }
 
-/// Closes a store and gives its directory back, which stays locked. Blocks.
+/// Closes a store and returns its directory, which stays locked. Blocks.
 pub fn close_keeping_lock(store: &Store) -> Result<Directory> {
-    let Keeping::Hosted(hosted) = &store.keeping else {
-        return Err(Error::Invalid("the store has no home".into()));
-    };
-    // The caller knows why it has stopped, if it has.
+    let disk = store.disk.upgrade().ok_or_else(|| store.components.monitor.stop_error())?;
+    // The caller knows why the store has stopped, if it has.
     let _ = store.close();
-    Directory::open_disk(hosted.disk.clone(), store.options().clone())
+    Directory::open_disk(disk, store.options().clone())
 }

@@ -1,6 +1,8 @@
 //! Counters and gauges.
 
-use crate::{Op, PartitionStats, Version, remote::Backlog};
+use std::time::Duration;
+
+use crate::{Op, PartitionStats, Version};
 
 /// Counters since the store was opened, and its present sizes.
 #[derive(Clone, Debug, Default)]
@@ -78,6 +80,36 @@ pub struct CacheStats {
     pub misses: u64,
     /// Pages that it had damaged or lost, and that were fetched in their place.
     pub faults: u64,
+}
+
+/// The commits that the remote has yet to confirm.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Backlog {
+    /// How many there are.
+    pub commits: usize,
+    /// How long the oldest has waited.
+    pub age: Duration,
+    /// Whether any call waits for the remote, or soon may.
+    pub is_urgent: bool,
+}
+
+/// How far a compaction has come, or what it did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Compaction {
+    /// Pages moved so far.
+    pub moved_pages: u64,
+    /// About how many will have been moved at the end.
+    pub total_pages: u64,
+    /// The size of the data file and the log together, when it began.
+    pub bytes_before: u64,
+    /// Their size now.
+    pub bytes_after: u64,
+    /// Old page versions that open snapshots keep. Those can't be moved, so they may hold space back.
+    pub held_pages: u64,
+    /// Pages that could not be read, and so stay where they are.
+    pub damaged_pages: u64,
 }
 
 impl Stats {

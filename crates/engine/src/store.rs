@@ -1,6 +1,9 @@
 //! The handle to an open store.
 
-use std::{path::Path, sync::Arc};
+use std::{
+    path::Path,
+    sync::{Arc, Weak},
+};
 
 use eeva_disk::{Disk, ReadDriver};
 use parking_lot::Mutex;
@@ -9,16 +12,17 @@ use crate::{
     Commit, CommitInParts, Compaction, Forecast, Health, NamedSnapshot, Occupancy, Options,
     ReadBatch, Reader, Result, Scan, ScanOptions, Snapshot, SnapshotId, Stats, Subscription, Table,
     TableId, Usage, Version,
-    map::Tenure,
-    open::{Keeping, Parts, Running, create_and_lock_directory},
+    map::Retention,
+    open::{Components, Running, create_and_lock_directory, start_local},
     options::check_page_size,
 };
 
 /// An open store. Clones share it, and dropping the last one closes it, which blocks.
 #[derive(Clone)]
 pub struct Store {
-    parts: Arc<Parts>,
-    pub(crate) keeping: Keeping,
+    pub(crate) components: Arc<Components>,
+    /// Weak, so that closing a local store unlocks its directory.
+    pub(crate) disk: Weak<dyn Disk>,
     running: Arc<Mutex<Option<Running>>>,
 }
 
@@ -32,12 +36,13 @@ impl Store {
 
     /// [`open`](Self::open) on any disk, such as a simulated one.
     pub fn open_disk(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
-        Running::start(disk, options).map(Self::of)
+        start_local(disk, options).map(Self::of)
     }
 
     pub(crate) fn of(running: Running) -> Self {
-        let (parts, keeping) = (running.parts.clone(), running.keeping.clone());
-        Self { parts, keeping, running: Arc::new(Mutex::new(Some(running))) }
+        let components = running.components.clone();
+        let disk = Arc::downgrade(&running.disk);
+        Self { components, disk, running: Arc::new(Mutex::new(Some(running))) }
     }
 
     /// Makes every commit durable, checkpoints and frees the directory. Later calls on any clone
@@ -47,39 +52,34 @@ impl Store {
         drop(running.take());
         match self.health() {
             Health::Closed => Ok(()),
-            _ => Err(self.parts.monitor.stop_error()),
+            _ => Err(self.components.monitor.stop_error()),
         }
     }
 
     /// The bytes in every page.
     pub fn page_size(&self) -> usize {
-        self.parts.shelf.shape.page_size
+        self.components.reads.pool_config.page_size
     }
 
     /// Tells this store from all others. Versions and table ids mean something only within one.
     pub fn id(&self) -> [u8; 16] {
-        self.parts.store_id
+        self.components.store_id
     }
 
     /// The options that the store was opened with.
     pub fn options(&self) -> &Options {
-        &self.parts.options
+        &self.components.options
     }
 
     /// How I/O is done: `uring`, `sync`, `simulated`, or `mixed` once some thread has had to do
     /// without io_uring.
     pub fn io_backend(&self) -> &'static str {
-        self.parts.shelf.medium.file().backend()
+        self.components.page_store.file().backend()
     }
 
-    /// Lets the caller's event loop run the disk reads, in place of the store's thread. `None` if
-    /// the store does not use io_uring, or already has a driver.
-    pub fn read_driver(&self) -> Option<ReadDriver> {
-        self.read_drivers(1).pop()
-    }
-
-    /// The same for a runtime with several threads: up to `count` drivers, each with a ring of its own,
-    /// and all to be run. The threads that read are spread over them.
+    /// Lets the caller's event loop run the disk reads, instead of the store's thread. Returns up to
+    /// `count` drivers, each with its own ring, and all must be run. Returns none if the store does not use
+    /// io_uring, or already has drivers.
     pub fn read_drivers(&self, count: usize) -> Vec<ReadDriver> {
         let Some(running) = self.running.try_lock() else { return Vec::new() };
         running.as_ref().map_or_else(Vec::new, |running| running.disk.read_drivers(count))
@@ -87,22 +87,34 @@ impl Store {
 
     /// Creates an empty table, durably. A name has 1 to 255 bytes and no control characters.
     pub async fn create_table(&self, name: &str) -> Result<Table> {
-        self.parts.sequencer.answer(self.parts.catalog.create_table(name, false).await).await
+        self.components
+            .sequencer
+            .delay_refusal(self.components.catalog.create_table(name, false).await)
+            .await
     }
 
     /// Like [`create_table`](Self::create_table), but returns the table if the name is taken.
     pub async fn ensure_table(&self, name: &str) -> Result<Table> {
-        self.parts.sequencer.answer(self.parts.catalog.create_table(name, true).await).await
+        self.components
+            .sequencer
+            .delay_refusal(self.components.catalog.create_table(name, true).await)
+            .await
     }
 
     /// Gives a table a name that is free, durably.
     pub async fn rename_table(&self, table: TableId, name: &str) -> Result<Table> {
-        self.parts.sequencer.answer(self.parts.catalog.rename_table(table, name).await).await
+        self.components
+            .sequencer
+            .delay_refusal(self.components.catalog.rename_table(table, name).await)
+            .await
     }
 
     /// Removes a table, durably. This works on a full disk.
     pub async fn drop_table(&self, table: TableId) -> Result<()> {
-        self.parts.sequencer.answer(self.parts.catalog.drop_table(table).await).await
+        self.components
+            .sequencer
+            .delay_refusal(self.components.catalog.drop_table(table).await)
+            .await
     }
 
     /// Copies tables under new names, durably and all or none, and returns the copies in order. They
@@ -115,36 +127,45 @@ impl Store {
         forks: &[(TableId, &str)],
         from: Option<SnapshotId>,
     ) -> Result<Vec<Table>> {
-        self.parts.sequencer.answer(self.parts.catalog.fork(forks, from).await).await
+        self.components
+            .sequencer
+            .delay_refusal(self.components.catalog.fork(forks, from).await)
+            .await
     }
 
     /// Fixes a view of every table under a name, durably and in constant time. The name follows the
     /// rules for a table's.
     pub async fn create_snapshot(&self, name: &str) -> Result<NamedSnapshot> {
-        self.parts.sequencer.answer(self.parts.catalog.create_snapshot(name).await).await
+        self.components
+            .sequencer
+            .delay_refusal(self.components.catalog.create_snapshot(name).await)
+            .await
     }
 
     /// Removes a named snapshot, durably. This works on a full disk.
     pub async fn drop_snapshot(&self, name: &str) -> Result<()> {
-        self.parts.sequencer.answer(self.parts.catalog.drop_snapshot(name).await).await
+        self.components
+            .sequencer
+            .delay_refusal(self.components.catalog.drop_snapshot(name).await)
+            .await
     }
 
     /// Looks a named snapshot up.
     pub fn named_snapshot(&self, name: &str) -> Result<NamedSnapshot> {
-        self.parts.monitor.check()?;
-        Ok(self.parts.views.visible().snapshot_named(name)?.describe())
+        self.components.monitor.check()?;
+        Ok(self.components.views.visible().snapshot_named(name)?.describe())
     }
 
     /// Lists the named snapshots, oldest first. `within` an open snapshot, these are the ones that
     /// existed when it was opened, under ids that last as long as it does even if they are dropped.
     pub fn named_snapshots(&self, within: Option<SnapshotId>) -> Result<Vec<NamedSnapshot>> {
-        self.parts.monitor.check()?;
-        self.parts.snapshots.list_named(within)
+        self.components.monitor.check()?;
+        self.components.snapshots.list_named(within)
     }
 
     /// Counts the pages that each table and each named snapshot alone has. It reads no disk.
     pub async fn usage(&self) -> Result<Usage> {
-        self.parts.usage().await
+        self.components.usage().await
     }
 
     /// Applies all of a commit or none, and returns its version. It waits when the pool or the log
@@ -155,28 +176,28 @@ impl Store {
 
     /// Starts a commit that is too large to hold in memory.
     pub fn commit_in_parts(&self) -> CommitInParts {
-        CommitInParts::new(self.parts.stage.clone())
+        CommitInParts::new(self.components.stage.clone())
     }
 
     /// Returns once every earlier commit is durable, without making one.
     pub async fn sync(&self) -> Result<()> {
-        self.parts.sequencer.sync().await
+        self.components.sequencer.sync().await
     }
 
     /// The last commit that reads show. It and those before it are durable, unless they are buffered.
     pub fn version(&self) -> Version {
-        self.parts.views.visible().version
+        self.components.views.visible().version
     }
 
     /// Waits until [`version`](Self::version) is at least `least`, as a replica's may not be.
     pub async fn until_version(&self, least: Version) -> Result<()> {
-        self.parts.sequencer.until_visible(least).await
+        self.components.sequencer.wait_visible(least).await
     }
 
     /// Waits until reads show every commit to this table so far, acknowledged or not.
     pub async fn until_current(&self, table: TableId) -> Result<()> {
         let version = {
-            let latest = self.parts.views.latest();
+            let latest = self.components.views.latest();
             latest.tables.get(table).map_or(latest.version, |table| table.version)
         };
         self.until_version(version).await
@@ -184,103 +205,96 @@ impl Store {
 
     /// Follows the commits to these tables.
     pub fn subscribe(&self, tables: Vec<TableId>) -> Subscription<'_> {
-        Subscription::new(&self.parts.shelf, tables)
+        Subscription::new(&self.components.reads, tables)
     }
 
     /// Reads whatever is latest. That has every acknowledged commit, and no synced one that a crash could lose.
     pub fn latest(&self) -> Reader<'_> {
-        Reader::latest(&self.parts.shelf)
+        Reader::latest(&self.components.reads)
     }
 
     /// Lets `start` start many reads at once. They go to the disk when it returns, so it must not wait
     /// for any read.
     pub fn read_batch<'a, T>(&'a self, start: impl FnOnce(&mut ReadBatch<'a>) -> T) -> T {
-        start(&mut ReadBatch::new(&self.parts.shelf))
+        start(&mut ReadBatch::new(&self.components.reads))
     }
 
     /// Reads a snapshot, and counts as a use of it. The reader outlives the snapshot's expiry, and
     /// keeps old versions alive, so hold it briefly.
     pub fn at(&self, snapshot: SnapshotId) -> Result<Reader<'_>> {
-        Reader::new(&self.parts.shelf, Some(snapshot))
+        Reader::new(&self.components.reads, Some(snapshot))
     }
 
     /// Starts reading a range of a table in page order.
     pub fn scan(&self, table: TableId, options: ScanOptions) -> Result<Scan> {
-        Scan::new(&self.parts.shelf, table, options)
+        Scan::new(&self.components.reads, table, options)
     }
 
     /// Fixes a view of every table as of the latest commit, in constant time.
     pub fn open_snapshot(&self) -> Result<Snapshot> {
-        self.parts.monitor.check()?;
-        self.parts.snapshots.open(Tenure::WithinBudget)
+        self.components.monitor.check()?;
+        self.components.snapshots.open(Retention::WithinBudget)
     }
 
     /// Like [`open_snapshot`](Self::open_snapshot), for a long copy: it may pass
     /// [`Options::snapshot_bytes`] for as long as the disk has room.
     pub fn open_lasting_snapshot(&self) -> Result<Snapshot> {
-        self.parts.monitor.check()?;
-        self.parts.snapshots.open(Tenure::Lasting)
+        self.components.monitor.check()?;
+        self.components.snapshots.open(Retention::UntilDiskFull)
     }
 
     /// Releases a snapshot, unless it has already ended.
     pub fn close_snapshot(&self, snapshot: SnapshotId) {
-        self.parts.snapshots.close(snapshot);
+        self.components.snapshots.close(snapshot);
     }
 
     /// Returns once every earlier commit is durable in the data file, or in the store's remote, with the
     /// version reached.
     pub async fn checkpoint(&self) -> Result<Version> {
-        let version = self.parts.schedule.checkpoint().await?;
-        if let Keeping::Hosted(hosted) = &self.keeping {
-            hosted.outbox.drain().await?;
-        }
+        let version = self.components.sequencer.scheduler.checkpoint().await?;
+        self.components.sequencer.log.drain().await?;
         Ok(version)
     }
 
     /// Gives free space back to the file system or the remote, beside traffic. Dropping the future is
     /// safe.
-    pub async fn compact(&self, progress: impl FnMut(Compaction)) -> Result<Compaction> {
-        match &self.keeping {
-            Keeping::Local(local) => local.compactor.run(progress).await,
-            Keeping::Hosted(hosted) => hosted.home.compact().await,
-        }
+    pub async fn compact(&self, mut progress: impl FnMut(Compaction) + Send) -> Result<Compaction> {
+        self.components.page_store.compact(&mut progress).await
     }
 
     /// Waits until the scrub's verdict differs from `known`, and returns it: whether the store has
     /// damage that is not mended. The rest of such a store works, so [`health`](Self::health) stays.
     pub async fn damage_changed(&self, known: bool) -> bool {
-        let mut verdicts = self.parts.findings.is_damaged.subscribe();
+        let mut verdicts = self.components.findings.is_damaged.subscribe();
         verdicts.wait_for(|is_damaged| *is_damaged != known).await.map_or(known, |it| *it)
     }
 
     /// The store's condition now.
     pub fn health(&self) -> Health {
-        self.parts.monitor.get()
+        self.components.monitor.get()
     }
 
     /// Waits until the store's condition differs from `known`.
     pub async fn health_changed(&self, known: &Health) -> Health {
-        self.parts.monitor.wait_for(|health| health != known).await
+        self.components.monitor.wait_for(|health| health != known).await
     }
 
     /// Counters and sizes.
     pub fn stats(&self) -> Stats {
-        let mut stats = self.parts.stats();
-        self.keeping.complete(&mut stats);
-        stats
+        self.components.stats()
     }
 
     /// What other sizes of the pool, and other policies, would make of the recent traffic. `None`
     /// without [`Options::forecast`].
     pub fn forecast(&self) -> Option<Forecast> {
-        self.parts.options.forecast.then(|| self.parts.forecast.latest.lock().clone())
+        self.components.options.forecast.then(|| self.components.forecast.latest.lock().clone())
     }
 
     /// Like [`forecast`](Self::forecast), which may be a minute behind. This first has the rest of the
     /// sample simulated, which takes up to a second of a background thread.
     pub async fn fresh_forecast(&self) -> Option<Forecast> {
-        if self.parts.options.forecast {
-            let Parts { forecast, monitor, .. } = &*self.parts;
+        if self.components.options.forecast {
+            let Components { forecast, monitor, .. } = &*self.components;
             let _ = monitor.unless_stopped(forecast.catch_up()).await;
         }
         self.forecast()
@@ -288,6 +302,6 @@ impl Store {
 
     /// What the pool holds. This visits every frame, so call it where blocking is allowed.
     pub fn census(&self) -> Occupancy {
-        self.parts.pool.census()
+        self.components.reads.pool.census()
     }
 }

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{Ledger, Sequencer, Supplies};
+use super::{Sequencer, SequencerState};
 use crate::{
     Error, Result, Table, TableId,
     file::format::change::NAMING_BYTES,
-    log::{Durable, MAX_QUEUED_BYTES, Room},
     map::{Change, State, TABLE_WEIGHT, check_name},
+    storage::{AppendPermit, DurableSignal, MAX_QUEUED_BYTES, PageStore},
 };
 
 /// A drop that frees this much waits for a checkpoint, so that the next write reuses the space.
@@ -16,11 +16,11 @@ const PROMPT_REUSE_BYTES: usize = 1 << 20;
 /// Each creation takes this share of the log's queue, which bounds the ids that a crash can lose. A start
 /// skips them: with a lag, or in a store of format 2, clients may have seen them.
 pub(crate) const MAX_UNSYNCED_TABLES: u32 = 64;
-pub(super) const ROOM_PER_TABLE: usize = MAX_QUEUED_BYTES / MAX_UNSYNCED_TABLES as usize;
+pub(super) const QUEUE_BYTES_PER_TABLE: usize = MAX_QUEUED_BYTES / MAX_UNSYNCED_TABLES as usize;
 
 pub(crate) struct Catalog {
     pub(crate) sequencer: Arc<Sequencer>,
-    pub(crate) supplies: Arc<Supplies>,
+    pub(crate) page_store: Arc<dyn PageStore>,
     pub(crate) max_tables: usize,
     pub(crate) max_named_snapshots: usize,
 }
@@ -28,40 +28,43 @@ pub(crate) struct Catalog {
 impl Catalog {
     pub(crate) async fn create_table(&self, name: &str, if_not_exists: bool) -> Result<Table> {
         check_name("table", name)?;
-        let Sequencer { views, log, ledger, .. } = &*self.sequencer;
-        if views.latest().tables.id_of(name).is_none() {
-            self.supplies.lease(0, TABLE_WEIGHT).await?;
+        let sequencer = &self.sequencer;
+        if sequencer.views.latest().tables.id_of(name).is_none() {
+            self.reserve_map_space(TABLE_WEIGHT).await?;
         }
-        let room = log.room_for(ROOM_PER_TABLE).await?;
-        let mut ledger = ledger.lock().await;
-        let state = self.sequencer.next_state(&ledger)?;
-        let (table, durable) = match state.tables.id_of(name) {
-            // Its creation may not be durable yet.
-            Some(id) if if_not_exists => (state.tables.get(id)?.describe(), log.barrier(room)),
-            _ => {
+        let permit = sequencer.log.reserve(QUEUE_BYTES_PER_TABLE).await?;
+        let (table, durable) = {
+            let mut locked = sequencer.lock().await;
+            let state = sequencer.next_state(&locked)?;
+            if if_not_exists && let Some(id) = state.tables.id_of(name) {
+                // The table's creation may not be durable yet.
+                (state.tables.get(id)?.describe(), sequencer.log.barrier(permit))
+            } else {
                 check_free(&state, name)?;
                 check_count(&state, 1, self.max_tables)?;
-                self.name_table(&mut ledger, last_of_new_ids(&state, 1)?, name, state, room)?
+                self.name_table(&mut locked, last_of_new_ids(&state, 1)?, name, state, permit)?
             }
         };
-        drop(ledger);
-        log.until_durable(durable).await.map(|()| table)
+        sequencer.wait_durable(durable).await?;
+        Ok(table)
     }
 
     pub(crate) async fn rename_table(&self, id: TableId, name: &str) -> Result<Table> {
         check_name("table", name)?;
-        let Sequencer { log, ledger, .. } = &*self.sequencer;
-        if self.supplies.is_exhausted() {
-            self.supplies.lease(0, TABLE_WEIGHT).await?;
+        let sequencer = &self.sequencer;
+        if self.page_store.is_exhausted() {
+            self.reserve_map_space(TABLE_WEIGHT).await?;
         }
-        let room = log.room_for(NAMING_BYTES as usize).await?;
-        let mut ledger = ledger.lock().await;
-        let state = self.sequencer.next_state(&ledger)?;
-        state.tables.get(id)?;
-        check_free(&state, name)?;
-        let (table, durable) = self.name_table(&mut ledger, id, name, state, room)?;
-        drop(ledger);
-        log.until_durable(durable).await.map(|()| table)
+        let permit = sequencer.log.reserve(NAMING_BYTES as usize).await?;
+        let (table, durable) = {
+            let mut locked = sequencer.lock().await;
+            let state = sequencer.next_state(&locked)?;
+            state.tables.get(id)?;
+            check_free(&state, name)?;
+            self.name_table(&mut locked, id, name, state, permit)?
+        };
+        sequencer.wait_durable(durable).await?;
+        Ok(table)
     }
 
     pub(crate) async fn drop_table(&self, table: TableId) -> Result<()> {
@@ -73,42 +76,47 @@ impl Catalog {
         &self,
         choose: impl FnOnce(&State) -> Result<Change> + Send + 'static,
     ) -> Result<()> {
-        let Sequencer { log, background, schedule, shape, .. } = &*self.sequencer;
-        let (room, sequencer) = (log.room_for(0).await?, self.sequencer.clone());
+        let Sequencer { log, background, scheduler, pool_config, .. } = &*self.sequencer;
+        let permit = log.reserve(0).await?;
+        let sequencer = self.sequencer.clone();
         let job = move || {
-            let mut ledger = sequencer.ledger.lock_blocking();
-            let state = sequencer.next_state(&ledger)?;
+            let mut locked = sequencer.lock_blocking();
+            let state = sequencer.next_state(&locked)?;
             let changes = [choose(&state)?];
-            let enacted = sequencer.enact_synced(&mut ledger, state, &changes, room)?;
-            drop(ledger);
-            let concluded = sequencer.conclude(enacted);
+            let applied = sequencer.apply_synced(&mut locked, state, &changes, permit)?;
+            drop(locked);
+            let released = sequencer.release_removed(applied);
             if let [Change::Drop { table }] = changes {
                 sequencer.pool.forget_table(table);
             }
-            Ok(concluded)
+            Ok(released)
         };
         let (durable, pages) = background.run(job).await?;
-        log.until_durable(durable).await?;
-        self.supplies.after_commit(pages).await;
-        if pages * shape.page_size >= PROMPT_REUSE_BYTES {
-            // The drop is durable, so it has succeeded whatever becomes of the checkpoint.
-            let _ = schedule.checkpoint().await;
+        self.sequencer.wait_durable(durable).await?;
+        self.sequencer.reclaim(pages).await;
+        if pages * pool_config.page_size >= PROMPT_REUSE_BYTES {
+            // The drop is durable, so it has succeeded even if the checkpoint fails.
+            let _ = scheduler.checkpoint().await;
         }
         Ok(())
     }
 
+    /// Fails if the page map could not grow by `weight`.
+    pub(super) async fn reserve_map_space(&self, weight: u64) -> Result<()> {
+        self.page_store.reserve(0, false, weight).await.map(drop)
+    }
+
     fn name_table(
         &self,
-        ledger: &mut Ledger,
+        locked: &mut SequencerState,
         id: TableId,
         name: &str,
         state: State,
-        room: Room,
-    ) -> Result<(Table, Durable)> {
+        permit: AppendPermit,
+    ) -> Result<(Table, DurableSignal)> {
         let changes = [Change::Name { table: id, version: state.version, name: name.into() }];
-        let enacted = self.sequencer.enact_synced(ledger, state, &changes, room)?;
-        let table = self.sequencer.views.latest().tables.get(id)?.describe();
-        Ok((table, self.sequencer.conclude(enacted).0))
+        let durable = self.sequencer.apply_synced(locked, state, &changes, permit)?.durable();
+        Ok((self.sequencer.views.latest().tables.get(id)?.describe(), durable))
     }
 }
 

@@ -1,6 +1,6 @@
 //! Hashing what a commit asks for. Digests are stored, so the result must never change.
 
-use super::describe::Condition;
+use super::request::Condition;
 use crate::{PageId, TableId, Version, file::format::checksum, map::Digest};
 
 /// Gives the same digest however the commit is divided into parts.

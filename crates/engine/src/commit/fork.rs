@@ -7,14 +7,14 @@
 use std::{collections::HashSet, sync::Arc};
 
 use super::{
-    Catalog, Ledger, MAX_UNSYNCED_TABLES, Sequencer,
-    catalog::{ROOM_PER_TABLE, check_count, check_free, last_of_new_ids},
+    Catalog, MAX_UNSYNCED_TABLES, Sequencer, SequencerState,
+    catalog::{QUEUE_BYTES_PER_TABLE, check_count, check_free, last_of_new_ids},
 };
 use crate::{
     Error, PageId, Result, SnapshotId, Table, TableId, Version,
     file::format::change::PUT_BYTES,
-    log::{Durable, MAX_QUEUED_BYTES, Room},
-    map::{Change, Origin, PageMap, Sight, State, TableState, check_name},
+    map::{Change, Origin, PageMap, State, TableState, ViewRef, check_name},
+    storage::{AppendPermit, DurableSignal, MAX_QUEUED_BYTES},
 };
 
 /// As many as the largest commit can write.
@@ -23,11 +23,11 @@ const MAX_INHERITED_PAGES: usize = 1 << 23;
 enum Source {
     /// The latest tables, or a named snapshot's.
     Stored(Option<Version>),
-    Open(Sight),
+    Open(ViewRef),
 }
 
 /// What one call asks for.
-struct Order {
+struct ForkRequest {
     forks: Vec<(TableId, Arc<str>)>,
     source: Source,
     max_tables: usize,
@@ -39,33 +39,34 @@ impl Catalog {
         forks: &[(TableId, &str)],
         from: Option<SnapshotId>,
     ) -> Result<Vec<Table>> {
-        let order = Arc::new(self.order(forks, from)?);
-        let Sequencer { views, log, ledger, background, .. } = &*self.sequencer;
+        let request = Arc::new(self.validate(forks, from)?);
+        let Sequencer { views, log, background, .. } = &*self.sequencer;
         let is_few = forks.len() <= MAX_UNSYNCED_TABLES as usize;
-        let is_quick = is_few && matches!(order.source, Source::Stored(_));
+        let is_quick = is_few && matches!(request.source, Source::Stored(_));
 
-        // A trial run tells what the log and the map will gain, and refuses before any id is used.
-        let (state, trial) = (State::clone(&views.latest()), order.clone());
-        let try_out = move || trial.try_out(state);
-        let (changes, weight) = if is_quick { try_out() } else { background.run(try_out).await }?;
-        self.supplies.lease(0, weight).await?;
+        // A dry run tells what the log and the map will gain, and refuses before any id is used.
+        let state = State::clone(&views.latest());
+        let trial = request.clone();
+        let dry_run = move || trial.dry_run(state);
+        let (changes, weight) = if is_quick { dry_run() } else { background.run(dry_run).await }?;
+        self.reserve_map_space(weight).await?;
         let last_id = if is_few { None } else { Some(self.reserve_ids(forks.len()).await?) };
-        let room =
-            log.room_for(forks.len() * ROOM_PER_TABLE + changes * PUT_BYTES as usize).await?;
+        let permit =
+            log.reserve(forks.len() * QUEUE_BYTES_PER_TABLE + changes * PUT_BYTES as usize).await?;
 
         let sequencer = self.sequencer.clone();
         let (tables, durable) = if is_quick {
-            order.enact(&sequencer, &mut *ledger.lock().await, last_id, room)?
+            request.apply(&sequencer, &mut *sequencer.lock().await, last_id, permit)?
         } else {
-            let job = move || {
-                order.enact(&sequencer, &mut sequencer.ledger.lock_blocking(), last_id, room)
-            };
+            let job =
+                move || request.apply(&sequencer, &mut sequencer.lock_blocking(), last_id, permit);
             background.run(job).await?
         };
-        log.until_durable(durable).await.map(|()| tables)
+        self.sequencer.wait_durable(durable).await?;
+        Ok(tables)
     }
 
-    fn order(&self, forks: &[(TableId, &str)], from: Option<SnapshotId>) -> Result<Order> {
+    fn validate(&self, forks: &[(TableId, &str)], from: Option<SnapshotId>) -> Result<ForkRequest> {
         if forks.is_empty() {
             return Err(Error::Invalid("a fork needs at least one table".into()));
         }
@@ -77,31 +78,35 @@ impl Catalog {
             }
         }
         let source = match from {
-            Some(id) if id.named().is_none() => Source::Open(self.supplies.snapshots.sight(id)?),
+            Some(id) if id.named().is_none() => {
+                Source::Open(self.sequencer.snapshots.view_ref(id)?)
+            }
             _ => Source::Stored(from.and_then(SnapshotId::named)),
         };
         let forks = forks.iter().map(|&(table, name)| (table, name.into())).collect();
-        Ok(Order { forks, source, max_tables: self.max_tables })
+        Ok(ForkRequest { forks, source, max_tables: self.max_tables })
     }
 
     /// Makes more ids durable than recovery would skip, before anybody sees one. Returns the last.
     async fn reserve_ids(&self, count: usize) -> Result<TableId> {
-        let Sequencer { log, ledger, .. } = &*self.sequencer;
-        // All of it, so that no table gets a later id until this is durable.
-        let room = log.room_for(MAX_QUEUED_BYTES).await?;
-        let mut ledger = ledger.lock().await;
-        let state = self.sequencer.next_state(&ledger)?;
-        let through = last_of_new_ids(&state, count)?;
-        let changes = [Change::ReserveIds { through }];
-        let enacted = self.sequencer.enact_synced(&mut ledger, state, &changes, room)?;
-        drop(ledger);
-        log.until_durable(self.sequencer.conclude(enacted).0).await.map(|()| through)
+        let sequencer = &self.sequencer;
+        // The whole queue, so that no table gets a later id until this commit is durable.
+        let permit = sequencer.log.reserve(MAX_QUEUED_BYTES).await?;
+        let (through, durable) = {
+            let mut locked = sequencer.lock().await;
+            let state = sequencer.next_state(&locked)?;
+            let through = last_of_new_ids(&state, count)?;
+            let changes = [Change::ReserveIds { through }];
+            (through, sequencer.apply_synced(&mut locked, state, &changes, permit)?.durable())
+        };
+        sequencer.wait_durable(durable).await?;
+        Ok(through)
     }
 }
 
-impl Order {
+impl ForkRequest {
     /// Returns the number of changes, and the growth that they cause.
-    fn try_out(&self, mut state: State) -> Result<(usize, u64)> {
+    fn dry_run(&self, mut state: State) -> Result<(usize, u64)> {
         state.version.0 += 1;
         let (changes, before) =
             (self.changes(&state, last_of_new_ids(&state, self.forks.len())?)?, state.growth);
@@ -109,20 +114,20 @@ impl Order {
         Ok((changes.len(), state.growth - before))
     }
 
-    fn enact(
+    fn apply(
         &self,
         sequencer: &Sequencer,
-        ledger: &mut Ledger,
+        locked: &mut SequencerState,
         last_id: Option<TableId>,
-        room: Room,
-    ) -> Result<(Vec<Table>, Durable)> {
-        let state = sequencer.next_state(ledger)?;
+        permit: AppendPermit,
+    ) -> Result<(Vec<Table>, DurableSignal)> {
+        let state = sequencer.next_state(locked)?;
         let last_id = last_id.map_or_else(|| last_of_new_ids(&state, self.forks.len()), Ok)?;
         let changes = self.changes(&state, last_id)?;
-        let enacted = sequencer.enact_synced(ledger, state, &changes, room)?;
+        let durable = sequencer.apply_synced(locked, state, &changes, permit)?.durable();
         let state = sequencer.views.latest();
         let tables = self.ids(last_id).map(|id| Ok(state.tables.get(id)?.describe()));
-        Ok((tables.collect::<Result<_>>()?, sequencer.conclude(enacted).0))
+        Ok((tables.collect::<Result<_>>()?, durable))
     }
 
     fn ids(&self, TableId(last): TableId) -> impl Iterator<Item = TableId> + use<> {
@@ -178,14 +183,15 @@ impl Order {
                 let origin = Origin { snapshot: *snapshot, table };
                 Ok((state.table_at(origin)?, Some(origin)))
             }
-            Source::Open(sight) => {
-                let wanted = sight.get(table)?;
+            Source::Open(view_ref) => {
+                let wanted = view_ref.get(table)?;
                 // The table itself comes first if it still exists: it must learn that it is shared.
                 let itself =
-                    [sight.named_version(), None].map(|snapshot| Origin { snapshot, table });
+                    [view_ref.named_version(), None].map(|snapshot| Origin { snapshot, table });
                 let itself = itself.into_iter().find(|origin| state.table_at(*origin).is_ok());
-                let relative =
-                    || state.relatives(wanted.family, Version(0)).next().map(|(origin, _)| origin);
+                let relative = || {
+                    state.family_members(wanted.family, Version(0)).next().map(|(origin, _)| origin)
+                };
                 Ok((wanted, itself.or_else(relative)))
             }
         }

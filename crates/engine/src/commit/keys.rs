@@ -14,7 +14,7 @@ const MAX_RESENDS: usize = 16_384;
 
 /// What identifies a commit that may be sent more than once.
 #[derive(Clone, Copy)]
-pub(super) struct Keyed {
+pub(super) struct KeyedCommit {
     pub(super) key: Key,
     pub(super) digest: Digest,
     pub(super) resend_after: Option<Version>,
@@ -45,7 +45,7 @@ impl KeyHistory {
 
 /// What a resent commit was told.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Answer {
+pub(super) enum Outcome {
     Applied(Original),
     /// With the commit's digest, since a refused key may be tried again with other conditions.
     Conflict(Digest),
@@ -57,7 +57,7 @@ pub(crate) struct Keys {
     /// A resend may overtake an earlier attempt that the network is holding back. When that
     /// arrives it must get the same answer, even if the key has left the window or the conditions
     /// hold again. No connection outlives the process, so these need not be stored.
-    resends: HashMap<Key, Answer>,
+    resends: HashMap<Key, Outcome>,
     /// Oldest first.
     resend_order: VecDeque<Key>,
     window: usize,
@@ -71,10 +71,10 @@ impl Keys {
     }
 
     /// The version of the commit that this one repeats, or `None` if its key is new.
-    pub(super) fn look_up(&mut self, commit: Keyed) -> Result<Option<Version>> {
-        let Keyed { key, digest, resend_after } = commit;
-        let original = match (self.originals.get(&key), self.answer_to_resend(key)) {
-            (Some(&original), _) | (None, Some(Answer::Applied(original))) => original,
+    pub(super) fn look_up(&mut self, commit: KeyedCommit) -> Result<Option<Version>> {
+        let KeyedCommit { key, digest, resend_after } = commit;
+        let original = match (self.originals.get(&key), self.outcome_of_resend(key)) {
+            (Some(&original), _) | (None, Some(Outcome::Applied(original))) => original,
             _ if resend_after.is_some_and(|seen| seen < self.history.forgotten_through) => {
                 return Err(Error::OutcomeForgotten);
             }
@@ -84,17 +84,17 @@ impl Keys {
             return Err(Error::KeyReused(original.version));
         }
         if resend_after.is_some() {
-            self.answer_resend(key, Answer::Applied(original));
+            self.record_resend(key, Outcome::Applied(original));
         }
         Ok(Some(original.version))
     }
 
-    pub(super) fn answer_to_resend(&self, key: Key) -> Option<Answer> {
+    pub(super) fn outcome_of_resend(&self, key: Key) -> Option<Outcome> {
         self.resends.get(&key).copied()
     }
 
-    pub(super) fn answer_resend(&mut self, key: Key, answer: Answer) {
-        if self.resends.insert(key, answer).is_none() {
+    pub(super) fn record_resend(&mut self, key: Key, outcome: Outcome) {
+        if self.resends.insert(key, outcome).is_none() {
             self.resend_order.push_back(key);
         }
         if self.resend_order.len() > MAX_RESENDS
@@ -105,7 +105,7 @@ impl Keys {
     }
 
     /// From now on, a commit up to this version may have had a key that is not known.
-    pub(crate) fn doubt_through(&mut self, version: Version) {
+    pub(crate) fn forget_through(&mut self, version: Version) {
         self.history.forgotten_through = self.history.forgotten_through.max(version);
     }
 
@@ -122,7 +122,7 @@ impl Keys {
             if self.originals.get(&key) == Some(&oldest) {
                 self.originals.remove(&key);
             }
-            self.doubt_through(oldest.version);
+            self.forget_through(oldest.version);
         }
     }
 }

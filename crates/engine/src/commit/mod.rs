@@ -1,29 +1,41 @@
-//! The way of a commit: it is described, then staged, then sequenced, and answered once it is visible.
+//! The write path.
 //!
-//! Staging may wait, and can be abandoned at any point without a trace. Sequencing never waits, and
-//! cannot fail once the conditions hold.
+//! A commit goes through three phases:
+//!
+//! 1. **Staging** (`stage`) validates the request, reserves space and copies the pages into frames. A
+//!    large commit stores its pages directly instead. Staging may wait, and can be abandoned at any point
+//!    without a trace.
+//! 2. **Sequencing** (`submit`, then `apply`) runs under one lock and never waits. It checks the
+//!    idempotency key and the conditions, gives the commit the next version, appends its record to the
+//!    commit log and publishes the new state. It cannot fail once the conditions hold.
+//! 3. **Acknowledging** waits until the commit is visible to readers, which for a synced commit means
+//!    durable. A refusal waits too, since it reveals the latest state.
+//!
+//! Changes to the catalog (`catalog`, `fork`, `named_snapshots`) and a replica's commits (`replica`) take
+//! effect through the same `apply`.
+//!
+//! A commit is one log record, so after a crash it is there whole or not at all.
 
+mod apply;
 mod catalog;
-mod describe;
-mod differences;
+mod deltas;
 mod digest;
-mod enact;
-mod follow;
 mod fork;
-mod journal;
 mod keys;
-mod named;
-mod sequence;
+mod named_snapshots;
+mod pending_changes;
+mod reclaim;
+mod replica;
+mod request;
+mod sequencer;
 mod stage;
-mod supplies;
+mod submit;
 
 pub(crate) use catalog::{Catalog, MAX_UNSYNCED_TABLES};
-pub use describe::{Commit, Durability};
-pub(crate) use differences::Differ;
-pub(crate) use follow::check_succession;
-pub(crate) use journal::Journal;
 pub(crate) use keys::{KeyHistory, Keys};
-pub(crate) use sequence::{Ledger, Sequencer};
+pub(crate) use pending_changes::PendingChanges;
+pub(crate) use replica::check_succession;
+pub use request::Commit;
+pub(crate) use sequencer::{Sequencer, SequencerState};
 pub use stage::CommitInParts;
 pub(crate) use stage::Stage;
-pub(crate) use supplies::Supplies;

@@ -1,56 +1,46 @@
-//! Getting all that a commit needs before it takes its version.
+//! Staging: getting all that a commit needs before it takes its version.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use eeva_pool::Pool;
 use tokio::sync::Semaphore;
 
 use super::{
-    Commit, Differ, Durability, Sequencer, Supplies,
+    Commit, Sequencer,
     digest::Digester,
-    keys::Keyed,
-    sequence::{Sequenced, Staged},
+    keys::KeyedCommit,
+    submit::{Sequenced, Staged},
 };
 use crate::{
-    Error, PageId, PageNo, Result, Version,
-    background::Background,
-    cache::{Medium, Shipment, Shipper},
+    Durability, Error, PageId, PageNo, Result, Version,
     file::{
-        DataFile, Lease, SlotWriter,
+        Reservation,
         format::{checksum, page_checksum_of},
     },
-    health::Monitor,
     map::PAGE_WEIGHT,
+    storage::{DirectWriter, PageStore},
 };
 
-/// A larger commit goes around the pool and the log, straight to its slots.
+/// A larger commit bypasses the pool and the log.
 const MAX_LOGGED_BYTES: usize = 16 << 20;
 
 /// A bulk load has at least this many pages in a commit or a part.
 const MIN_BULK_PAGES: usize = 32;
 
-/// What commits of pages pass through on their way to the sequencer.
+/// What all commits of pages share while they are staged.
 pub(crate) struct Stage {
     pub(crate) sequencer: Arc<Sequencer>,
-    pub(crate) supplies: Arc<Supplies>,
-    pub(crate) pool: Arc<Pool>,
-    pub(crate) shape: eeva_pool::Config,
-    /// Frames that commits may hold before they are sequenced.
+    pub(crate) page_store: Arc<dyn PageStore>,
+    /// One permit for each frame that commits may hold before they are sequenced.
     pub(crate) frames: Arc<Semaphore>,
-    pub(crate) medium: Medium,
-    /// `None` in a store with a home, whose machine may have no base for a difference after a crash.
-    pub(crate) differ: Option<Differ>,
-    pub(crate) background: Arc<Background>,
-    pub(crate) monitor: Arc<Monitor>,
     pub(crate) max_commit_bytes: u64,
 }
 
 impl Stage {
     /// The most frames that commits hold between them. The rest can always be written back and
     /// reused, so waiting for a frame cannot deadlock.
-    pub(crate) fn max_frames(shape: &eeva_pool::Config) -> usize {
-        (shape.frames / 4).min(MAX_LOGGED_BYTES / shape.page_size)
+    pub(crate) fn max_frames(pool_config: &eeva_pool::Config) -> usize {
+        (pool_config.frames / 4).min(MAX_LOGGED_BYTES / pool_config.page_size)
     }
 }
 
@@ -60,23 +50,32 @@ struct Write {
     checksum: u32,
 }
 
+/// How a commit's pages become durable.
+#[derive(Clone, Copy)]
+enum Route {
+    /// In the commit's record. Write-back stores them later, from the pool.
+    Logged,
+    /// Through a [`DirectWriter`], before the commit is sequenced.
+    Direct,
+}
+
 /// A commit that is given in parts, so that it need not fit in memory. Each part goes straight to
-/// disk. Dropping this before [`finish`](Self::finish) writes nothing.
+/// storage. Dropping this before [`finish`](Self::finish) commits nothing.
 pub struct CommitInParts {
     stage: Arc<Stage>,
     staged: Staged,
-    shipment: Shipment,
+    direct_writer: Option<Box<dyn DirectWriter>>,
     digester: Digester,
     /// The key of an earlier part, which the last must have too.
     early_key: Bytes,
-    /// Set while a part is being added, so that it stays set if that fails or is cancelled.
-    incomplete: bool,
-    /// Why the pages could not be kept. It matters only if the key turns out to be new.
-    out_of_space: bool,
-    /// What the parts so far may add to the map, beyond the pages being staged.
+    /// Set while a part is being added, so that it stays set if adding fails or is cancelled.
+    is_poisoned: bool,
+    /// The pages did not fit the disk. The commit still succeeds if its key shows it to be a repeat.
+    is_out_of_space: bool,
+    /// What the parts so far may add to the page map, beyond their own pages.
     weight: u64,
-    /// Whether that includes a cut.
-    cuts_shared_table: bool,
+    /// Truncating a shared table copies map nodes, so it needs space even without writes.
+    truncates_shared_table: bool,
 }
 
 impl CommitInParts {
@@ -84,13 +83,13 @@ impl CommitInParts {
         Self {
             stage,
             staged: Staged::default(),
-            shipment: Shipment::default(),
+            direct_writer: None,
             digester: Digester::default(),
             early_key: Bytes::new(),
-            incomplete: false,
-            out_of_space: false,
+            is_poisoned: false,
+            is_out_of_space: false,
             weight: 0,
-            cuts_shared_table: false,
+            truncates_shared_table: false,
         }
     }
 
@@ -99,15 +98,15 @@ impl CommitInParts {
         if !part.key.is_empty() {
             self.early_key = Bytes::copy_from_slice(&part.key);
         }
-        let writes = self.absorb(part)?;
-        self.set_aside(writes, false).await
+        let writes = self.add_metadata(part)?;
+        self.stage_pages(writes, Route::Direct).await
     }
 
     /// Adds the last part, which also gives the durability and the key, and commits.
     pub async fn finish(self, last: Commit) -> Result<Version> {
         let sequencer = self.stage.sequencer.clone();
         let outcome = self.commit(last).await;
-        sequencer.answer(outcome).await
+        sequencer.delay_refusal(outcome).await
     }
 
     async fn commit(mut self, last: Commit) -> Result<Version> {
@@ -116,62 +115,69 @@ impl CommitInParts {
             return Err(Error::Invalid("the idempotency key belongs in the last part".into()));
         }
         let Commit { durability, resend_after, .. } = last;
-        self.staged.terms.durability = durability;
-        let writes = self.absorb(last)?;
-        let keyed = key.map(|key| Keyed { key, digest: self.digester.finish(), resend_after });
-        let logged =
-            self.staged.pages.is_empty() && writes.len() <= Stage::max_frames(&self.stage.shape);
-        self.set_aside(writes, logged).await?;
+        self.staged.metadata.durability = durability;
+        let writes = self.add_metadata(last)?;
+        let keyed =
+            key.map(|key| KeyedCommit { key, digest: self.digester.finish(), resend_after });
+        let max_frames = Stage::max_frames(&self.stage.sequencer.pool_config);
+        let fits_log = self.staged.pages.is_empty() && writes.len() <= max_frames;
+        self.stage_pages(writes, if fits_log { Route::Logged } else { Route::Direct }).await?;
 
-        let Self { stage, mut staged, shipment, out_of_space, .. } = self;
-        let Sequenced { version, durable, retired } = if out_of_space {
-            stage.sequencer.repeat_or(keyed, Error::DiskFull).await?
+        let Self { stage, mut staged, direct_writer, is_out_of_space, .. } = self;
+        let Stage { sequencer, page_store, .. } = &*stage;
+        // The record will name these slots, so their pages must be durable first.
+        if let Some(writer) = direct_writer {
+            (staged.reservation, staged.payload.upload_refs) = writer.finish().await?;
+        }
+        let Sequenced { version, durable, retired } = if is_out_of_space {
+            sequencer.repeat_or(keyed, Error::DiskFull).await?
         } else {
-            // The record will name these slots, so they must be durable first.
-            match stage.medium.clone() {
-                _ if logged => {}
-                Medium::File(data) => stage.background.run(move || data.sync()).await?,
-                Medium::RemoteStorage(_, shipper) => {
-                    (staged.lease.slots, staged.cargo.receipts) =
-                        Box::pin(shipment.finish(&shipper)).await?;
-                }
-            }
-            stage.sequencer.submit(staged, keyed).await?
+            sequencer.submit(staged, keyed, page_store).await?
         };
         match durability {
-            Durability::Synced => stage.sequencer.log.until_durable(durable).await?,
-            Durability::Buffered => stage.sequencer.until_visible(version).await?,
+            Durability::Synced => sequencer.wait_durable(durable).await?,
+            Durability::Buffered => sequencer.wait_visible(version).await?,
         }
-        stage.supplies.after_commit(retired).await;
+        debug_assert!(
+            sequencer.views.visible().version >= version,
+            "a commit is visible before it is acknowledged"
+        );
+        sequencer.reclaim(retired).await;
         Ok(version)
     }
 
-    /// Validates a part and keeps all of it but the writes.
-    fn absorb(&mut self, part: Commit) -> Result<Vec<Write>> {
-        if std::mem::replace(&mut self.incomplete, true) {
+    /// Validates a part and keeps its conditions and resizes. Returns its writes.
+    fn add_metadata(&mut self, part: Commit) -> Result<Vec<Write>> {
+        if std::mem::replace(&mut self.is_poisoned, true) {
             return Err(Error::Invalid("an earlier part of this commit failed".into()));
         }
-        self.stage.monitor.check()?;
-        self.stage.sequencer.require_writer()?;
-        let (page_size, limit) = (self.stage.shape.page_size, self.stage.max_commit_bytes);
+        let sequencer = &self.stage.sequencer;
+        sequencer.monitor.check()?;
+        sequencer.require_writer()?;
+        let page_size = sequencer.pool_config.page_size;
         part.validate(page_size)?;
-        self.weigh(&part);
-        let Self { digester, staged: Staged { terms, pages, .. }, .. } = self;
-        part.conditions.iter().for_each(|condition| digester.add_condition(*condition));
-        part.resizes.iter().for_each(|&(table, count)| digester.add_resize(table, count));
-        terms.conditions.extend(part.conditions);
-        terms.resizes.extend(part.resizes);
+        self.add_weight(&part);
+        let Self { digester, staged: Staged { metadata, pages, .. }, .. } = self;
+        for condition in part.conditions {
+            digester.add_condition(condition);
+            metadata.conditions.push(condition);
+        }
+        for (table, page_count) in part.resizes {
+            digester.add_resize(table, page_count);
+            metadata.resizes.push((table, page_count));
+        }
+        let limit = self.stage.max_commit_bytes;
         let max_pages = (limit / page_size as u64) as usize;
         if pages.len() + part.writes.len() > max_pages {
             return Err(Error::Invalid(format!("a commit writes at most {limit} bytes")));
         }
-        let max_terms = max_pages.max(1 << 20);
-        if terms.conditions.len() + terms.resizes.len() > max_terms {
+        let max_items = max_pages.max(1 << 20);
+        if metadata.conditions.len() + metadata.resizes.len() > max_items {
             return Err(Error::Invalid(format!(
-                "a commit has at most {max_terms} conditions and resizes"
+                "a commit has at most {max_items} conditions and resizes"
             )));
         }
-        let writes = part.writes.into_iter().map(|(page, data): (_, Bytes)| {
+        let writes = part.writes.into_iter().map(|(page, data)| {
             let hash = checksum(&data);
             digester.add_write(page, hash);
             Write { page, data, checksum: page_checksum_of(hash) }
@@ -179,95 +185,70 @@ impl CommitInParts {
         Ok(writes.collect())
     }
 
-    fn weigh(&mut self, part: &Commit) {
-        let state = self.stage.supplies.views.latest();
-        let is_cut = |&&(table, count): &&(_, u64)| {
+    /// Counts the shared map nodes that `part` would copy.
+    fn add_weight(&mut self, part: &Commit) {
+        let state = self.stage.sequencer.views.latest();
+        let truncations = part.resizes.iter().filter(|&&(table, count)| {
             count > 0 && state.tables.get(table).is_ok_and(|table| count < table.page_count)
-        };
-        let cuts = part.resizes.iter().filter(is_cut);
-        let of_cuts = state
-            .unsharing_weight(cuts.map(|&(table, count)| PageId { table, number: PageNo(count) }));
-        self.cuts_shared_table |= of_cuts > 0;
-        self.weight += of_cuts + state.unsharing_weight(part.writes.iter().map(|(page, _)| *page));
+        });
+        let new_ends = truncations.map(|&(table, count)| PageId { table, number: PageNo(count) });
+        let of_truncations = state.unsharing_weight(new_ends);
+        let of_writes = state.unsharing_weight(part.writes.iter().map(|(page, _)| *page));
+        self.truncates_shared_table |= of_truncations > 0;
+        self.weight += of_truncations + of_writes;
     }
 
-    async fn set_aside(&mut self, writes: Vec<Write>, logged: bool) -> Result<()> {
-        let supplies = &self.stage.supplies;
-        let needs_space = !writes.is_empty() || self.cuts_shared_table || supplies.is_exhausted();
-        if needs_space && !self.out_of_space {
+    /// Reserves space for `writes`, and puts them in frames or in storage.
+    async fn stage_pages(&mut self, writes: Vec<Write>, route: Route) -> Result<()> {
+        let page_store = &self.stage.page_store;
+        let needs_space =
+            !writes.is_empty() || self.truncates_shared_table || page_store.is_exhausted();
+        if needs_space && !self.is_out_of_space {
             let weight = self.weight + PAGE_WEIGHT * self.staged.pages.len() as u64;
-            match supplies.lease_for(writes.len(), is_bulk(&writes), weight).await {
-                Ok(_) if writes.is_empty() => {}
-                Ok(lease) if logged => self.fill_frames(writes, lease).await?,
-                // Boxed, since every small commit would otherwise carry their state around.
-                Ok(lease) => match self.stage.medium.clone() {
-                    Medium::File(file) => Box::pin(self.write_around(file, writes, lease)).await?,
-                    Medium::RemoteStorage(_, shipper) => {
-                        Box::pin(self.ship(&shipper, writes)).await?
-                    }
-                },
-                Err(Error::DiskFull) => {
-                    self.out_of_space = true;
-                    self.staged.lease = Lease::default();
+            match (page_store.reserve(writes.len(), is_bulk(&writes), weight).await, route) {
+                (Ok(_), _) if writes.is_empty() => {}
+                (Ok(reservation), Route::Logged) => self.fill_frames(writes, reservation).await?,
+                (Ok(reservation), Route::Direct) => self.write_direct(writes, reservation).await?,
+                (Err(Error::DiskFull), _) => {
+                    self.is_out_of_space = true;
+                    self.direct_writer = None;
                 }
-                Err(error) => return Err(error),
+                (Err(error), _) => return Err(error),
             }
         }
-        self.incomplete = false;
+        self.is_poisoned = false;
         Ok(())
     }
 
-    async fn fill_frames(&mut self, writes: Vec<Write>, lease: Lease) -> Result<()> {
+    async fn fill_frames(&mut self, writes: Vec<Write>, reservation: Reservation) -> Result<()> {
         let Self { stage, staged, .. } = self;
+        let Sequencer { pool, monitor, .. } = &*stage.sequencer;
         let permits = stage.frames.clone().acquire_many_owned(writes.len() as u32).await;
-        staged.frame_permits = Some(permits.map_err(|_| stage.monitor.stop_error())?);
-        staged.lease = lease;
+        staged.frame_permits = Some(permits.map_err(|_| monitor.stop_error())?);
+        staged.reservation = reservation;
         for Write { page, data, checksum } in writes {
-            let frame = stage.pool.frame_for_write(page).await;
-            let mut frame = frame.map_err(|_| stage.monitor.stop_error())?;
+            let mut frame = pool.frame_for_write(page).await.map_err(|_| monitor.stop_error())?;
             frame.fill(&data);
-            if let Some(differ) = &stage.differ {
-                differ.compare(staged.pages.len(), page, &data, &mut staged.cargo.differences);
+            if let Some(delta) = stage.page_store.encode_delta(page, &data) {
+                staged.payload.deltas.push(staged.pages.len(), page, delta);
             }
             staged.pages.push((page, checksum));
-            staged.cargo.frames.push(frame);
-            staged.cargo.pages.push(data);
+            staged.payload.frames.push(frame);
+            staged.payload.pages.push(data);
         }
         Ok(())
     }
 
-    async fn ship(&mut self, shipper: &Shipper, writes: Vec<Write>) -> Result<()> {
-        for Write { page, data, checksum } in writes {
-            self.staged.pages.push((page, checksum));
-            self.shipment.add(shipper, data).await?;
-        }
-        self.shipment.pause(shipper).await
-    }
-
-    async fn write_around(
-        &mut self,
-        file: Arc<DataFile>,
-        writes: Vec<Write>,
-        lease: Lease,
-    ) -> Result<()> {
-        // The job owns the lease, so a cancelled caller cannot free slots that are being written.
-        let job = move || {
-            let mut writer = SlotWriter::new(file, writes.len());
-            let mut pages = Vec::with_capacity(writes.len());
-            for (write, slot) in writes.iter().zip(&lease.slots) {
-                writer.next(*slot)?.copy_from_slice(&write.data);
-                pages.push((write.page, write.checksum));
-            }
-            writer.flush().map(|()| (pages, lease))
-        };
-        let (pages, lease) = self.stage.background.run(job).await?;
-        self.staged.pages.extend(pages);
-        self.staged.lease.append(lease);
-        Ok(())
+    async fn write_direct(&mut self, writes: Vec<Write>, reservation: Reservation) -> Result<()> {
+        self.staged.pages.extend(writes.iter().map(|write| (write.page, write.checksum)));
+        let pages = writes.into_iter().map(|write| write.data).collect();
+        let writer =
+            self.direct_writer.get_or_insert_with(|| self.stage.page_store.direct_writer());
+        writer.write(pages, reservation).await
     }
 }
 
-/// Whether most pages follow the one before, so that a scan gains from their slots doing so too.
+/// Whether most pages follow the one before, so that a scan gains from adjacent slots.
 fn is_bulk(writes: &[Write]) -> bool {
     let follows = |a: &PageId, b: &PageId| a.table == b.table && a.number.0 + 1 == b.number.0;
     writes.len() >= MIN_BULK_PAGES

@@ -17,7 +17,7 @@ use super::format::{
     mark::Mark,
     superblock::{Decoded, Superblock},
 };
-use crate::{Result, error::IoContext, health::Monitor};
+use crate::{Result, background::assert_may_block, error::IoContext, health::Monitor};
 
 /// Apart, so that one bad patch of the disk does not take both.
 const SUPERBLOCK_OFFSETS: [u64; 2] = [0, 64 << 10];
@@ -93,6 +93,7 @@ impl DataFile {
     }
 
     pub(crate) fn allocate(&self, first: Slot, count: u64) -> io::Result<()> {
+        assert_may_block();
         self.check_length().map_err(io::Error::other)?;
         self.file.allocate(self.offset(first), count * self.page_size as u64)
     }
@@ -137,6 +138,7 @@ impl DataFile {
     }
 
     pub(crate) fn sync(&self) -> Result<()> {
+        assert_may_block();
         let _syncing = self.syncing.lock();
         self.or_fail("sync the data file", || self.file.sync())
     }
@@ -152,6 +154,7 @@ impl DataFile {
     }
 
     fn write_durably(&self, action: &'static str, offset: u64, block: &[u8]) -> Result<()> {
+        assert_may_block();
         let _syncing = self.syncing.lock();
         self.or_fail(action, || self.file.write(offset, block, Persist::Now))
     }
@@ -178,6 +181,7 @@ impl DataFile {
 
     /// The same for a cache, whose failures harm nothing.
     pub(crate) fn try_write_slots(&self, pages: &[(Slot, &[u8])]) -> io::Result<()> {
+        assert_may_block();
         let runs = pages.chunk_by(|a, b| a.0.0 + 1 == b.0.0);
         let batch = runs.flat_map(|run| run.chunks(self.max_run_pages())).map(|run| Write {
             offset: self.offset(run[0].0),
@@ -192,6 +196,7 @@ impl DataFile {
     }
 
     pub(crate) fn read_slots(&self, first: Slot, buffer: &mut [u8]) -> Result<()> {
+        assert_may_block();
         self.file.read(self.offset(first), buffer).or_could_not("read the data file")
     }
 }

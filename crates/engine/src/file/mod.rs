@@ -13,10 +13,10 @@ mod transfer;
 pub(crate) use data_file::{DataFile, FIRST_SLOT_OFFSET, read_superblocks};
 pub(crate) use label_file::LabelFile;
 pub(crate) use slot_set::SlotSet;
-pub(crate) use space::{Demand, Lease, Space};
+pub(crate) use space::{Demand, Reservation, Space};
 pub(crate) use stored_map::StoredMap;
 pub(crate) use transfer::{
-    PageLoad, Place, SlotWriter, WriteBack, find_damage, read_images, read_pages,
+    Location, PageLoad, SlotWriter, WriteBack, find_damage, read_images, read_pages,
 };
 
 use eeva_disk::Disk;

@@ -6,7 +6,7 @@ use std::sync::{
 };
 
 use eeva_pool::Slot;
-use parking_lot::Mutex;
+use eeva_sync::{Mutex, Rank};
 
 use super::{
     DataFile, SlotSet,
@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     Error, Options, Result,
-    background::give_way,
+    background::yield_briefly,
     error::{IoContext, is_out_of_space},
     map::PAGE_WEIGHT,
 };
@@ -43,7 +43,7 @@ pub(crate) struct Demand {
 pub(crate) struct Space {
     slots: Mutex<SlotSet>,
     /// Held while the file's length changes.
-    resizing: Mutex<()>,
+    resizing: parking_lot::Mutex<()>,
     file: Arc<DataFile>,
     key_window: u64,
     /// The slots that the pages replaced between two checkpoints may leave free, about.
@@ -55,20 +55,20 @@ pub(crate) struct Space {
 
 /// Slots set aside for a commit. Those still here when it is dropped are freed.
 #[derive(Default)]
-pub(crate) struct Lease {
+pub(crate) struct Reservation {
     /// `None` in a store with a home, whose slots take no space and are never used again.
     space: Option<Arc<Space>>,
     pub(crate) slots: Vec<Slot>,
 }
 
-impl Lease {
+impl Reservation {
     pub(crate) fn append(&mut self, mut other: Self) {
         self.space = other.space.take();
         self.slots.append(&mut other.slots);
     }
 }
 
-impl Drop for Lease {
+impl Drop for Reservation {
     fn drop(&mut self) {
         if let Some(space) = self.space.as_ref().filter(|_| !self.slots.is_empty()) {
             space.free(self.slots.drain(..));
@@ -79,8 +79,8 @@ impl Drop for Lease {
 impl Space {
     pub(crate) fn new(file: Arc<DataFile>, slots: SlotSet, options: &Options) -> Self {
         Self {
-            slots: Mutex::new(slots),
-            resizing: Mutex::new(()),
+            slots: Mutex::new(Rank::Innermost, slots),
+            resizing: Default::default(),
             key_window: options.idempotency_keys as u64,
             churn_slots: options.log_bytes / file.page_size() as u64,
             weight_before_growth: AtomicI64::new(0),
@@ -127,14 +127,14 @@ impl Space {
 
     /// The free slots that commits leave alone: room for two whole maps, so that a checkpoint, a drop
     /// and recovery all work on a full disk.
-    pub(crate) fn reserve(&self, growth: u64) -> u64 {
+    pub(crate) fn headroom(&self, growth: u64) -> u64 {
         2 * self.whole_map_slots(growth)
     }
 
     /// How many slots the file lacks.
     fn shortfall(&self, set: &SlotSet, Demand { pages, map_growth, .. }: Demand) -> u64 {
         let growth = map_growth + pages as u64 * PAGE_WEIGHT;
-        (pages as u64 + self.reserve(growth)).saturating_sub(set.free())
+        (pages as u64 + self.headroom(growth)).saturating_sub(set.free())
     }
 
     /// How many slots the file should grow by, so that a bulk load lands in long runs. None once
@@ -148,19 +148,23 @@ impl Space {
         if !is_bulk || missing == 0 || set.used_behind_front().is_some() {
             return 0;
         }
-        let tolerated = (set.len() - set.free()) / 4 + self.churn_slots + self.reserve(map_growth);
+        let tolerated = (set.len() - set.free()) / 4 + self.churn_slots + self.headroom(map_growth);
         if set.free() > tolerated { 0 } else { missing + EXTENT_SLOTS }
     }
 
     /// `None` if the file must grow first, or should for the sake of extents and `may_grow`.
-    pub(crate) fn try_lease(self: &Arc<Self>, demand: Demand, may_grow: bool) -> Option<Lease> {
+    pub(crate) fn try_reserve(
+        self: &Arc<Self>,
+        demand: Demand,
+        may_grow: bool,
+    ) -> Option<Reservation> {
         let mut set = self.slots.lock();
         if self.shortfall(&set, demand) > 0 || (may_grow && self.extent_shortfall(&set, demand) > 0)
         {
             return None;
         }
         let taker = if demand.is_bulk { Taker::BulkLoads } else { Taker::Commits };
-        Some(Lease {
+        Some(Reservation {
             space: Some(self.clone()),
             slots: (0..demand.pages).map(|_| set.take(taker)).collect(),
         })
@@ -193,7 +197,7 @@ impl Space {
             if slots.peek().is_none() {
                 return;
             }
-            give_way();
+            yield_briefly();
         }
     }
 
@@ -240,7 +244,7 @@ impl Space {
     /// Returns the first slot behind it, and how many from there on are in use.
     pub(crate) fn prefer_front(&self, map_growth: u64) -> (Slot, u64) {
         let mut set = self.slots.lock();
-        let needed = set.len() - set.free() + self.reserve(map_growth);
+        let needed = set.len() - set.free() + self.headroom(map_growth);
         let boundary = needed.next_multiple_of(EXTENT_SLOTS);
         set.prefer_below(Some(boundary));
         (Slot(boundary), set.used_behind_front().unwrap_or(0))
@@ -256,7 +260,7 @@ impl Space {
         let _resizing = self.resizing.lock();
         let mut set = self.slots.lock();
         let before = set.len();
-        set.trim(bytes / self.file.page_size() as u64, self.reserve(map_growth));
+        set.trim(bytes / self.file.page_size() as u64, self.headroom(map_growth));
         let slots = set.len();
         drop(set);
         if slots == before { Ok(false) } else { self.file.shorten(slots).map(|()| true) }

@@ -22,40 +22,41 @@ use super::{
 };
 use crate::{
     Result,
-    map::{Entry, Placed},
-    seam::PageKey,
+    map::{Entry, ImageRef},
+    types::PageKey,
 };
 
 const WRITER_BUFFER_BYTES: usize = 2 << 20;
 
 /// Where in a file an image is, and what its bytes must hash to.
 #[derive(Clone, Copy)]
-pub(crate) struct Place {
+pub(crate) struct Location {
     pub(crate) slot: Slot,
     pub(crate) checksum: u32,
     /// The other half of the hash, where a slot may well hold another page by now.
-    pub(crate) seal: Option<u32>,
+    pub(crate) hash_high: Option<u32>,
 }
 
-impl Place {
+impl Location {
     pub(crate) fn of(entry: Entry) -> Self {
-        Self { slot: entry.slot(), checksum: entry.checksum(), seal: None }
+        Self { slot: entry.slot(), checksum: entry.checksum(), hash_high: None }
     }
 
-    pub(crate) fn seal_of(page: &[u8]) -> u32 {
+    pub(crate) fn hash_high_of(page: &[u8]) -> u32 {
         (checksum(page) >> 32) as u32
     }
 
     fn holds(&self, page: &[u8]) -> bool {
         let hash = checksum(page);
-        hash as u32 == self.checksum && self.seal.is_none_or(|seal| seal == (hash >> 32) as u32)
+        hash as u32 == self.checksum
+            && self.hash_high.is_none_or(|hash_high| hash_high == (hash >> 32) as u32)
     }
 }
 
 /// A miss.
 pub(crate) struct PageLoad {
     pub(crate) load: Load,
-    pub(crate) place: Place,
+    pub(crate) location: Location,
 }
 
 impl DataFile {
@@ -65,10 +66,10 @@ impl DataFile {
             return;
         }
         self.pages_read.fetch_add(loads.len() as u64, Relaxed);
-        loads.sort_unstable_by_key(|page| page.place.slot);
+        loads.sort_unstable_by_key(|page| page.location.slot);
         let mut loads = loads.into_iter().peekable();
         self.file.start_reads(std::iter::from_fn(|| {
-            let first = loads.peek()?.place.slot;
+            let first = loads.peek()?.location.slot;
             let mut run = LoadRun {
                 file: self.file.clone(),
                 offset: self.offset(first),
@@ -76,7 +77,7 @@ impl DataFile {
             };
             while run.pages.len() < self.max_run_pages()
                 && let Some(page) =
-                    loads.next_if(|page| page.place.slot.0 == first.0 + run.pages.len() as u64)
+                    loads.next_if(|page| page.location.slot.0 == first.0 + run.pages.len() as u64)
             {
                 run.pages.push(page);
             }
@@ -146,9 +147,9 @@ impl ReadJob for LoadRun {
             }));
         }
         let result = result.map_err(|error| LoadError::Io(Arc::new(error)));
-        for PageLoad { mut load, place } in self.pages {
+        for PageLoad { mut load, location } in self.pages {
             let verdict = match &result {
-                Ok(()) if !place.holds(load.buffer()) => Err(LoadError::Damaged),
+                Ok(()) if !location.holds(load.buffer()) => Err(LoadError::Damaged),
                 other => other.clone(),
             };
             load.finish(verdict);
@@ -236,11 +237,11 @@ pub(super) fn read_checked<T, E>(
 /// Lends each image to `visit`, in slot order: `None` if it is unreadable or fails its checksum.
 pub(crate) fn read_images(
     data: &DataFile,
-    mut images: Vec<Placed>,
-    mut visit: impl FnMut(Placed, Option<&[u8]>) -> Result<()>,
+    mut images: Vec<ImageRef>,
+    mut visit: impl FnMut(ImageRef, Option<&[u8]>) -> Result<()>,
 ) -> Result<()> {
-    let slot_of = |image: &Placed| image.entry.slot();
-    let is_right = |image: &Placed, page: &[u8]| page_checksum(page) == image.entry.checksum();
+    let slot_of = |image: &ImageRef| image.entry.slot();
+    let is_right = |image: &ImageRef, page: &[u8]| page_checksum(page) == image.entry.checksum();
     images.sort_unstable_by_key(slot_of);
     read_checked(data, &images, slot_of, is_right, |image, page| visit(*image, page))
 }
@@ -263,7 +264,7 @@ pub(crate) fn read_pages(data: &DataFile, mut pages: Vec<PageKey>) -> Vec<(Slot,
 }
 
 /// Those of `images` that cannot be read from their slots.
-pub(crate) fn find_damage(data: &DataFile, images: Vec<Placed>) -> Result<Vec<Placed>> {
+pub(crate) fn find_damage(data: &DataFile, images: Vec<ImageRef>) -> Result<Vec<ImageRef>> {
     let mut damaged = Vec::new();
     read_images(data, images, |image, page| {
         damaged.extend(page.is_none().then_some(image));

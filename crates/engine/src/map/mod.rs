@@ -7,11 +7,10 @@
 //! latest state or of one named snapshot. Neighbouring catalogs share what did not change between them.
 
 mod change;
-mod cuts;
+mod chunked_vec;
 mod node;
 mod page_map;
 mod pieces;
-mod pile;
 mod removal;
 mod sharing;
 mod skips;
@@ -21,22 +20,23 @@ mod subscribers;
 mod tables;
 #[cfg(test)]
 mod tests;
+mod truncations;
 mod views;
 mod walk;
 
 pub(crate) use change::{Change, Digest, Key, MAX_KEY_BYTES, Move, Origin};
-pub(crate) use cuts::Cuts;
+pub(crate) use chunked_vec::ChunkedVec;
 pub(crate) use node::{Entry, LEAF_PAGES, Leaf, SLOT_LIMIT, Span};
 pub(crate) use page_map::PageMap;
 pub(crate) use pieces::{Assembly, Disassembly, Piece};
-pub(crate) use pile::Pile;
 pub(crate) use removal::Removal;
 pub use sharing::Usage;
-pub(crate) use sharing::{Cursor, Placed};
+pub(crate) use sharing::{Cursor, ImageRef};
 pub use snapshots::{NamedSnapshot, Snapshot, SnapshotId};
-pub(crate) use snapshots::{Sight, Snapshots, Tenure};
+pub(crate) use snapshots::{Retention, Snapshots, ViewRef};
 pub(crate) use state::{PAGE_WEIGHT, State, TABLE_WEIGHT};
 pub(crate) use subscribers::Subscriber;
 pub use tables::{MAX_PAGES_PER_TABLE, Table};
 pub(crate) use tables::{TableState, Tables, check_name};
+pub(crate) use truncations::Truncations;
 pub(crate) use views::{MAX_RETIRED_INLINE, View, Views};

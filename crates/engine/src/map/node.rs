@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use eeva_pool::{ImageId, Slot};
 
-use crate::{Version, seam::PageKey};
+use crate::{Version, types::PageKey};
 
 const LEAF_BITS: u8 = 6;
 pub(crate) const LEAF_PAGES: usize = 1 << LEAF_BITS;

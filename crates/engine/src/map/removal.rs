@@ -124,11 +124,13 @@ impl Removal {
         versions: RangeInclusive<Version>,
         mut visit: impl FnMut(Entry),
     ) {
-        let mut relatives = self.after.sharing_with(gone[0], *versions.start());
+        let mut family_members = self.after.sharing_with(gone[0], *versions.start());
         let mut first_page = 0;
         loop {
             let wanted = 4 * (left.len() + 1);
-            left.extend(relatives.by_ref().take(wanted - left.len()).map(|table| &table.pages));
+            left.extend(
+                family_members.by_ref().take(wanted - left.len()).map(|table| &table.pages),
+            );
             let has_all_relatives = left.len() < wanted;
             let walk = lacking(gone, &left, first_page, |page, entry| {
                 if !versions.contains(&entry.version()) {

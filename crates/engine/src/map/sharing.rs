@@ -20,7 +20,7 @@ pub struct Usage {
 
 /// An image, and the place at which any of a family's tables may have it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Placed {
+pub(crate) struct ImageRef {
     pub(crate) family: TableId,
     pub(crate) page: PageNo,
     pub(crate) entry: Entry,
@@ -77,7 +77,7 @@ impl State {
 
     /// A family's tables that may have an image of version `since` or later, each with the newest place
     /// that has it so.
-    pub(crate) fn relatives(
+    pub(crate) fn family_members(
         &self,
         family: TableId,
         since: Version,
@@ -121,13 +121,13 @@ impl State {
     /// The tables that have an image.
     pub(crate) fn users(
         &self,
-        Placed { family, page, entry }: Placed,
+        ImageRef { family, page, entry }: ImageRef,
     ) -> impl Iterator<Item = (Origin, &TableState)> {
-        self.relatives(family, entry.version())
+        self.family_members(family, entry.version())
             .filter(move |(_, table)| table.pages.get(page) == entry)
     }
 
-    pub(crate) fn has(&self, image: Placed) -> bool {
+    pub(crate) fn has(&self, image: ImageRef) -> bool {
         self.users(image).next().is_some()
     }
 
@@ -170,7 +170,7 @@ impl State {
 
     /// About `limit` images from `cursor` on, each once however many have it, and where to go on if
     /// there are more. The walk may go on in a later state.
-    pub(crate) fn images(&self, cursor: Cursor, limit: usize) -> (Vec<Placed>, Option<Cursor>) {
+    pub(crate) fn images(&self, cursor: Cursor, limit: usize) -> (Vec<ImageRef>, Option<Cursor>) {
         self.images_with(&self.past_tables(), cursor, limit)
     }
 
@@ -179,18 +179,18 @@ impl State {
         past: &PastTables<'_>,
         cursor: Cursor,
         limit: usize,
-    ) -> (Vec<Placed>, Option<Cursor>) {
-        let (mut images, mut next) = (Vec::<Placed>::with_capacity(limit), None);
+    ) -> (Vec<ImageRef>, Option<Cursor>) {
+        let (mut images, mut next) = (Vec::<ImageRef>::with_capacity(limit), None);
         let _ = self.families_from(cursor.family, past).try_for_each(|family| {
             let maps = self.members(family, past).map(|(_, table)| (&table.pages, Some(())));
             let first_page = if family == cursor.family { cursor.page } else { 0 };
             sole_images(maps, first_page, |page, entry, ()| {
-                let is_next_page = |last: &Placed| (last.family, last.page) != (family, page);
+                let is_next_page = |last: &ImageRef| (last.family, last.page) != (family, page);
                 if images.len() >= limit && images.last().is_some_and(is_next_page) {
                     next = Some(Cursor { family, page: page.0 });
                     return ControlFlow::Break(());
                 }
-                images.push(Placed { family, page, entry });
+                images.push(ImageRef { family, page, entry });
                 ControlFlow::Continue(())
             })
         });
@@ -198,7 +198,7 @@ impl State {
     }
 
     /// Every image once, in batches.
-    pub(crate) fn all_images(&self, batch: usize) -> impl Iterator<Item = Vec<Placed>> {
+    pub(crate) fn all_images(&self, batch: usize) -> impl Iterator<Item = Vec<ImageRef>> {
         let mut cursor = Some(Cursor::default());
         let past = self.past_tables();
         iter::from_fn(move || {
@@ -214,7 +214,7 @@ impl State {
             tables: self.tables.iter().map(|table| (table.id, 0)).collect(),
             snapshots: self.named.keys().map(|version| (*version, 0)).collect(),
         };
-        let mut count = |keeper, pages| match keeper {
+        let mut count = |map_writer, pages| match map_writer {
             Keeper::Table(id) => *usage.tables.entry(id).or_default() += pages,
             Keeper::Snapshot(version) => *usage.snapshots.entry(version).or_default() += pages,
         };
@@ -224,12 +224,12 @@ impl State {
             let maps =
                 members.map(|(snapshot, table)| (&table.pages, self.sole_keeper(snapshot, table)));
             let maps: Vec<_> = maps.collect();
-            if let [(only, Some(keeper))] = maps[..] {
-                count(keeper, only.written());
+            if let [(only, Some(map_writer))] = maps[..] {
+                count(map_writer, only.written());
                 continue;
             }
-            let _ = sole_images(maps, 0, |_, _, keeper| {
-                count(keeper, 1);
+            let _ = sole_images(maps, 0, |_, _, map_writer| {
+                count(map_writer, 1);
                 ControlFlow::Continue(())
             });
         }

@@ -11,7 +11,7 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use parking_lot::Mutex;
+use eeva_sync::{Mutex, Rank};
 
 use super::{State, Tables, View, Views, state::Named};
 use crate::{Error, Options, Result, Version, random::random_bytes};
@@ -72,12 +72,12 @@ impl SnapshotId {
 
 /// The tables of a view, or of a named snapshot in it. Their pages stay readable while this lives.
 #[derive(Clone)]
-pub(crate) struct Sight {
+pub(crate) struct ViewRef {
     view: Arc<View>,
     named: Option<Arc<Named>>,
 }
 
-impl Sight {
+impl ViewRef {
     pub(crate) fn of(view: View) -> Self {
         Self { view: Arc::new(view), named: None }
     }
@@ -95,7 +95,7 @@ impl Sight {
     }
 }
 
-impl Deref for Sight {
+impl Deref for ViewRef {
     type Target = Tables;
 
     fn deref(&self) -> &Tables {
@@ -105,14 +105,14 @@ impl Deref for Sight {
 
 /// Which snapshots the space budget spares. The later kinds are spared for longer.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Tenure {
+pub(crate) enum Retention {
     WithinBudget,
     /// Spared while the disk has room.
-    Lasting,
+    UntilDiskFull,
 }
 
 struct Open {
-    tenure: Tenure,
+    retention: Retention,
     /// A read in progress shares this, so it outlives an expiry.
     view: Arc<View>,
     last_used: Instant,
@@ -139,7 +139,7 @@ impl Snapshots {
     pub(crate) fn new(views: Arc<Views>, options: &Options, page_size: usize) -> Result<Self> {
         let last_id = u64::from_le_bytes(random_bytes()?) >> 2;
         Ok(Self {
-            table: Mutex::new(Table { open: BTreeMap::new(), last_id }),
+            table: Mutex::new(Rank::SnapshotTable, Table { open: BTreeMap::new(), last_id }),
             views,
             limit: options.max_snapshots,
             budget_pages: (options.snapshot_bytes / page_size as u64) as usize,
@@ -152,7 +152,7 @@ impl Snapshots {
         self.table.lock().open.len()
     }
 
-    pub(crate) fn open(&self, tenure: Tenure) -> Result<Snapshot> {
+    pub(crate) fn open(&self, retention: Retention) -> Result<Snapshot> {
         let mut table = self.table.lock();
         if table.open.len() >= self.limit {
             return Err(Error::Exhausted(format!("{} snapshots are open; close some", self.limit)));
@@ -161,7 +161,7 @@ impl Snapshots {
         let view = Arc::new(self.views.open_visible());
         let snapshot = Snapshot { id: SnapshotId(table.last_id), version: view.version };
         table.last_id += view.named.len() as u64;
-        table.open.insert(snapshot.id, Open { tenure, view, last_used: Instant::now() });
+        table.open.insert(snapshot.id, Open { retention, view, last_used: Instant::now() });
         Ok(snapshot)
     }
 
@@ -171,7 +171,7 @@ impl Snapshots {
     }
 
     /// Counts as a use of the snapshot.
-    pub(crate) fn sight(&self, id: SnapshotId) -> Result<Sight> {
+    pub(crate) fn view_ref(&self, id: SnapshotId) -> Result<ViewRef> {
         let (view, named) = match id.named() {
             Some(version) => {
                 let view = Arc::new(self.views.open_visible());
@@ -179,14 +179,14 @@ impl Snapshots {
                 (view, named)
             }
             None => match self.use_open(id)? {
-                (view, 0) => return Ok(Sight { view, named: None }),
+                (view, 0) => return Ok(ViewRef { view, named: None }),
                 (view, ordinal) => {
                     let named = view.named.values().nth(ordinal - 1).cloned();
                     (view, named)
                 }
             },
         };
-        Ok(Sight { view, named: Some(named.ok_or(Error::NoSuchSnapshot)?) })
+        Ok(ViewRef { view, named: Some(named.ok_or(Error::NoSuchSnapshot)?) })
     }
 
     /// The open snapshot that `id` belongs to, and how far `id` is after that one's own.
@@ -206,7 +206,7 @@ impl Snapshots {
     pub(crate) fn list_named(&self, within: Option<SnapshotId>) -> Result<Vec<NamedSnapshot>> {
         let list = |state: &State| Vec::from_iter(state.named.values().map(|it| it.describe()));
         let Some(within) = within else { return Ok(list(&self.views.visible())) };
-        let Sight { view, named: None } = self.sight(within)? else {
+        let ViewRef { view, named: None } = self.view_ref(within)? else {
             return Err(Error::Invalid("a named snapshot holds no others".into()));
         };
         let mut named = list(&view);
@@ -219,12 +219,12 @@ impl Snapshots {
     }
 
     /// Expires those that are idle or over the budget. Call it now and then.
-    pub(crate) fn tend(&self) {
+    pub(crate) fn expire_stale(&self) {
         let now = Instant::now();
         self.expire(|open| self.is_idle(open, now));
         // The commit that passed the budget may have been abandoned before it saw to this.
-        if self.are_over_budget(Tenure::WithinBudget) {
-            self.enforce_budget(Tenure::WithinBudget);
+        if self.are_over_budget(Retention::WithinBudget) {
+            self.enforce_budget(Retention::WithinBudget);
         }
     }
 
@@ -238,21 +238,22 @@ impl Snapshots {
     }
 
     /// Whether [`enforce_budget`](Self::enforce_budget) has work to do. Cheap enough for a commit.
-    pub(crate) fn are_over_budget(&self, tenure: Tenure) -> bool {
+    pub(crate) fn are_over_budget(&self, retention: Retention) -> bool {
         if self.views.kept() <= self.budget_pages {
             return false;
         }
         // What only an older checkpoint, read or spared snapshot keeps is not these ones' doing.
         let table = self.table.lock();
-        let oldest = table.open.values().find(|open| open.tenure <= tenure);
+        let oldest = table.open.values().find(|open| open.retention <= retention);
         oldest.is_some_and(|oldest| self.views.kept_from(oldest.view.version) > self.budget_pages)
     }
 
     /// Expires the oldest snapshots of up to this tenure, until those left keep no more than the
     /// budget. With many snapshots, this takes too long for an executor's thread.
-    pub(crate) fn enforce_budget(&self, tenure: Tenure) {
+    pub(crate) fn enforce_budget(&self, retention: Retention) {
         let Some(through) = self.views.newest_keeping_over(self.budget_pages) else { return };
-        let snapshots = self.expire(|open| open.tenure <= tenure && open.view.version <= through);
+        let snapshots =
+            self.expire(|open| open.retention <= retention && open.view.version <= through);
         if snapshots > 0 {
             tracing::warn!(snapshots, %through, "snapshots passed the space budget and expired");
         }

@@ -41,6 +41,11 @@ pub(crate) struct State {
 }
 
 impl State {
+    /// A page's entry in the page map. A page of a table that does not exist counts as never written.
+    pub(crate) fn entry(&self, page: PageId) -> Entry {
+        self.tables.get(page.table).map(|table| table.pages.get(page.number)).unwrap_or_default()
+    }
+
     pub(crate) fn snapshot_named(&self, name: &str) -> Result<&Arc<Named>> {
         check_name("snapshot", name)?;
         let found = self.named.values().find(|named| *named.name == *name);
@@ -151,7 +156,7 @@ impl State {
             }
         }
         // It has gained pages whose versions are older than itself.
-        fork.cuts.note(fork.version, 0);
+        fork.truncations.note(fork.version, 0);
         self.add(fork)
     }
 
@@ -161,7 +166,7 @@ impl State {
         }
         let (table, mut scale) = self.touch(id, version)?;
         if page_count < table.page_count {
-            table.cuts.note(version, page_count);
+            table.truncations.note(version, page_count);
             table.pages.truncate(page_count, &mut scale);
         }
         table.page_count = page_count;

@@ -2,17 +2,25 @@
 
 use std::sync::Arc;
 
+use eeva_sync::{Mutex, Rank};
 use event_listener::Event;
 use foldhash::HashMap;
-use parking_lot::Mutex;
 
 use crate::{TableId, Version};
 
-#[derive(Default)]
 pub(crate) struct Subscriber {
     /// The last commit to each table that has yet to be reported. It may not be visible yet.
     changed: Mutex<HashMap<TableId, Version>>,
     first_change: Event,
+}
+
+impl Default for Subscriber {
+    fn default() -> Self {
+        Self {
+            changed: Mutex::new(Rank::Innermost, HashMap::default()),
+            first_change: Event::new(),
+        }
+    }
 }
 
 impl Subscriber {

@@ -8,7 +8,7 @@ use std::{
 use eeva_policy::Request;
 use imbl::{OrdMap, OrdSet, ordmap::DiffItem};
 
-use super::{PageMap, cuts::Cuts};
+use super::{PageMap, truncations::Truncations};
 use crate::{Error, Op, PageId, Result, TableId, Version};
 
 /// The most pages that a table can have.
@@ -42,7 +42,7 @@ pub(crate) struct TableState {
     pub(crate) family: TableId,
     /// No other table has an image of this one's that is newer than this.
     pub(crate) forked_at: Version,
-    pub(crate) cuts: Cuts,
+    pub(crate) truncations: Truncations,
     pub(crate) pages: PageMap,
 }
 
@@ -66,7 +66,7 @@ impl TableState {
 impl PartialEq for TableState {
     fn eq(&self, other: &Self) -> bool {
         let fields =
-            |it: &Self| (it.id, it.page_count, it.version, it.family, it.forked_at, it.cuts);
+            |it: &Self| (it.id, it.page_count, it.version, it.family, it.forked_at, it.truncations);
         fields(self) == fields(other) && self.name == other.name && self.pages.is(&other.pages)
     }
 }
@@ -148,7 +148,7 @@ impl Tables {
         &'a self,
         other: &'a Self,
     ) -> impl Iterator<Item = &'a Arc<TableState>> {
-        other.by_id.diff(&self.by_id).filter_map(|difference| match difference {
+        other.by_id.diff(&self.by_id).filter_map(|delta| match delta {
             DiffItem::Add(_, table) | DiffItem::Update { new: (_, table), .. } => Some(table),
             DiffItem::Remove(..) => None,
         })

@@ -10,8 +10,8 @@ use crate::{PageId, PageNo, TableId, Version};
 
 type Pages = BTreeMap<u64, Entry>;
 /// A named snapshot, and a table.
-type Place = (Option<Version>, TableId);
-type Plain = BTreeMap<Place, Pages>;
+type Location = (Option<Version>, TableId);
+type Plain = BTreeMap<Location, Pages>;
 
 fn plain(state: &State) -> Plain {
     let named = state.named.values().map(|named| (Some(named.version), &named.tables));
@@ -148,7 +148,7 @@ impl History {
         visited.sort_unstable();
         assert!(visited.iter().eq(&slots(&self.model)));
 
-        let alone = |is_its: &dyn Fn(&Place) -> bool| {
+        let alone = |is_its: &dyn Fn(&Location) -> bool| {
             let (own, others): (Plain, Plain) =
                 self.model.clone().into_iter().partition(|it| is_its(&it.0));
             slots(&own).difference(&slots(&others)).count() as u64
@@ -169,8 +169,9 @@ impl History {
             .for_each(|piece| assembly.add(piece.unwrap(), &mut copy).unwrap());
         assert_eq!(plain(&copy), self.model);
         assert_eq!(weight(&copy), weight(&self.state), "it shares less than it did");
-        let cuts = |state: &State| Vec::from_iter(state.tables.iter().map(|table| table.cuts));
-        assert_eq!(cuts(&copy), cuts(&self.state));
+        let truncations =
+            |state: &State| Vec::from_iter(state.tables.iter().map(|table| table.truncations));
+        assert_eq!(truncations(&copy), truncations(&self.state));
         self.state = copy;
     }
 }

@@ -18,12 +18,12 @@ use std::{
 
 use arc_swap::{ArcSwap, Guard};
 use eeva_pool::{ImageId, Pool, Slot};
+use eeva_sync::{Mutex, MutexGuard, Rank};
 use event_listener::Event;
 use foldhash::HashMap;
-use parking_lot::{Mutex, MutexGuard};
 
-use super::{Pile, Removal, State, Subscriber, pile::BATCH, subscribers::Subscribers};
-use crate::{Durability, TableId, Version, background::give_way, schedule::Schedule};
+use super::{ChunkedVec, Removal, State, Subscriber, chunked_vec::BATCH, subscribers::Subscribers};
+use crate::{Durability, TableId, Version, background::yield_briefly, scheduler::Scheduler};
 
 /// A removal of no more images than this never sleeps, so an executor's thread may see to it.
 pub(crate) const MAX_RETIRED_INLINE: usize = 4096;
@@ -32,21 +32,21 @@ pub(crate) const MAX_RETIRED_INLINE: usize = 4096;
 struct Holder {
     views: usize,
     /// Each retired image is with the newest holder that sees it.
-    kept: Pile<ImageId>,
+    kept: ChunkedVec<ImageId>,
 }
 
 /// A published commit whose retired images have not been passed on.
 struct Published {
     state: Arc<State>,
     durability: Durability,
-    retired: Pile<ImageId>,
+    retired: ChunkedVec<ImageId>,
     /// Held so that the log's writer, which makes commits visible, never has to free a state.
     previous: Arc<State>,
 }
 
 /// Too many images for an executor's thread to pass on.
 struct Deferred {
-    images: Pile<ImageId>,
+    images: ChunkedVec<ImageId>,
     /// Only views before this version may see them.
     version: Version,
     /// Freeing the map that names them takes long too.
@@ -63,7 +63,7 @@ struct Registry {
     holders: BTreeMap<Version, Holder>,
     kept: usize,
     /// No view sees these, but the last checkpoint or the log may still name them.
-    released: Pile<Slot>,
+    released: ChunkedVec<Slot>,
     deferred: Vec<Deferred>,
     /// Retired images that forks have taken up again, with how many of their releases are void.
     revived: HashMap<ImageId, usize>,
@@ -84,6 +84,11 @@ impl Registry {
         images
     }
 
+    fn releasable(&self) -> usize {
+        let deferred: usize = self.deferred.iter().map(|deferred| deferred.images.len()).sum();
+        self.released.len() + deferred
+    }
+
     fn take_revival(&mut self, image: ImageId) -> bool {
         let hash_map::Entry::Occupied(mut count) = self.revived.entry(image) else { return false };
         *count.get_mut() -= 1;
@@ -100,7 +105,7 @@ pub(crate) struct Views {
     visible: ArcSwap<State>,
     registry: Mutex<Registry>,
     pool: Arc<Pool>,
-    schedule: Arc<Schedule>,
+    scheduler: Arc<Scheduler>,
     /// More released images than this call for a checkpoint.
     max_released: usize,
     /// The last commit that moved images.
@@ -132,16 +137,16 @@ impl Views {
     pub(crate) fn new(
         state: State,
         pool: Arc<Pool>,
-        schedule: Arc<Schedule>,
+        scheduler: Arc<Scheduler>,
         max_released: usize,
     ) -> Self {
         let state = Arc::new(State { unbroken_since: state.version, ..state });
         Self {
             latest: ArcSwap::new(state.clone()),
             visible: ArcSwap::new(state),
-            registry: Mutex::default(),
+            registry: Mutex::new(Rank::ViewRegistry, Registry::default()),
             pool,
-            schedule,
+            scheduler,
             max_released,
             moved_at: AtomicU64::new(0),
             has_advanced: Event::new(),
@@ -212,11 +217,12 @@ impl Views {
         &self,
         state: State,
         durability: Durability,
-        retired: Pile<ImageId>,
+        retired: ChunkedVec<ImageId>,
         tables: impl Iterator<Item = TableId>,
     ) {
         let state = Arc::new(state);
         let mut registry = self.registry.lock();
+        debug_assert!(state.version > self.latest().version, "states are published in order");
         registry.subscribers.notify(tables, state.version);
         let previous = self.latest.swap(state.clone());
         registry.published.push_back(Published { state, durability, retired, previous });
@@ -259,7 +265,7 @@ impl Views {
             let version = state.version;
             if unseen.len() + retired.len() > MAX_RETIRED_INLINE {
                 registry.deferred.push(Deferred { images: retired, version, _state: previous });
-                self.schedule.nudge();
+                self.scheduler.wake();
                 continue;
             }
             for images in retired.into_batches() {
@@ -291,7 +297,7 @@ impl Views {
             if batch.len() == BATCH {
                 pass_on(std::mem::take(&mut batch));
                 if count > MAX_RETIRED_INLINE {
-                    give_way();
+                    yield_briefly();
                 }
             }
         });
@@ -315,6 +321,10 @@ impl Views {
     }
 
     fn pass_on(&self, mut registry: MutexGuard<'_, Registry>, images: Vec<ImageId>, at: Version) {
+        debug_assert!(
+            images.is_empty() || at <= self.visible().version,
+            "a retired image is released only when its commit is visible"
+        );
         let unseen = registry.hand_over(images, at);
         drop(registry);
         self.release(unseen);
@@ -325,9 +335,11 @@ impl Views {
             return;
         }
         images.iter().for_each(|image| self.pool.discard(*image));
-        self.registry.lock().released.extend(images.iter().map(|image| image.slot));
-        if self.has_much_to_free() {
-            self.schedule.nudge();
+        let mut registry = self.registry.lock();
+        registry.released.extend(images.iter().map(|image| image.slot));
+        if registry.releasable() > self.max_released {
+            drop(registry);
+            self.scheduler.wake();
         }
     }
 
@@ -338,21 +350,20 @@ impl Views {
         for Deferred { images, version, _state } in deferred {
             for images in images.into_batches() {
                 self.pass_on(self.registry.lock(), images, version);
-                give_way();
+                yield_briefly();
             }
         }
     }
 
     /// Takes the slots that nothing names once a checkpoint of the latest state is durable. No commit
     /// may be published meanwhile.
-    pub(crate) fn take_released(&self) -> Pile<Slot> {
+    pub(crate) fn take_released(&self) -> ChunkedVec<Slot> {
         std::mem::take(&mut self.registry.lock().released)
     }
 
     /// Slots that a checkpoint may free.
     pub(crate) fn released(&self) -> usize {
-        let registry = self.registry.lock();
-        registry.released.len() + registry.deferred.iter().map(|it| it.images.len()).sum::<usize>()
+        self.registry.lock().releasable()
     }
 
     /// Call before publishing a commit that moves images.
@@ -376,6 +387,11 @@ impl Views {
         let registry = self.registry.lock();
         let visible = self.visible().version;
         registry.holders.keys().next().map_or(visible, |oldest| visible.min(*oldest))
+    }
+
+    /// Whether any open view is of `version` or of a later one.
+    pub(crate) fn has_view_from(&self, version: Version) -> bool {
+        self.registry.lock().holders.range(version..).next().is_some()
     }
 
     /// Old images that views keep.

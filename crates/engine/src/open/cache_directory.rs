@@ -6,21 +6,22 @@ use eeva_disk::{AlignedBuf, Disk, Persist};
 use eeva_pool::Slot;
 
 use super::{
-    Running, StateSnapshot,
+    StateSnapshot,
     directory::{check_same_page_size, create_and_lock_directory, holds_store},
     recovery::{Files, Recovered},
+    start_local,
 };
 use crate::{
     Health, Options, Result, Version,
     error::IoContext,
     file::{
         LabelFile,
-        format::{LOG_FILE, SET_ASIDE, label::Label},
+        format::{SET_ASIDE, WAL_FILE, label::Label},
     },
-    log::{self, FoundLog, unsent},
     options::DEFAULT_PAGE_SIZE,
     random::random_bytes,
-    seam::Record,
+    remote_store::{Record, wal_record},
+    wal::{self, WalFile},
 };
 
 /// What never changes about a store.
@@ -45,7 +46,7 @@ pub enum DirectoryKind {
         /// Of its store.
         identity: Identity,
         /// As in the writer's [`Setup`](super::Setup).
-        term: u64,
+        writer_run: u64,
         /// The home had at least this.
         version: Version,
     },
@@ -55,7 +56,7 @@ pub enum DirectoryKind {
 #[non_exhaustive]
 pub struct FrozenStore {
     /// Its state.
-    pub capture: StateSnapshot,
+    pub state: StateSnapshot,
     /// Above all of its slots.
     pub next_slot: Slot,
     /// Tells it from every other copy that was ever opened.
@@ -67,7 +68,7 @@ pub struct Directory {
     pub(super) disk: Arc<dyn Disk>,
     pub(super) options: Options,
     pub(super) label: Option<LabelFile>,
-    standing: DirectoryKind,
+    kind: DirectoryKind,
 }
 
 impl Directory {
@@ -79,12 +80,12 @@ impl Directory {
     /// [`open`](Self::open) on any disk.
     pub fn open_disk(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
         let label = LabelFile::open(&*disk)?;
-        let standing = match label.as_ref().map(LabelFile::get) {
-            Some(&Label { store_id, page_size, term, version, .. }) => match term {
+        let kind = match label.as_ref().map(LabelFile::get) {
+            Some(&Label { store_id, page_size, writer_run, version, .. }) => match writer_run {
                 0 => DirectoryKind::Local(Identity { store_id, page_size }),
                 _ => DirectoryKind::Cache {
                     identity: Identity { store_id, page_size },
-                    term,
+                    writer_run,
                     version,
                 },
             },
@@ -97,12 +98,12 @@ impl Directory {
             }
             None => DirectoryKind::Empty,
         };
-        Ok(Self { disk, options, label, standing })
+        Ok(Self { disk, options, label, kind })
     }
 
     /// What it held when it was opened.
-    pub fn standing(&self) -> DirectoryKind {
-        self.standing
+    pub fn kind(&self) -> DirectoryKind {
+        self.kind
     }
 
     /// The options that the store will have.
@@ -132,7 +133,7 @@ impl Directory {
     pub fn freeze(&mut self, location: &str) -> Result<FrozenStore> {
         if self.label.is_none() {
             let monitor =
-                Running::start(self.disk.clone(), self.options.clone())?.parts.monitor.clone();
+                start_local(self.disk.clone(), self.options.clone())?.components.monitor.clone();
             if monitor.get() != Health::Closed {
                 return Err(monitor.stop_error());
             }
@@ -147,7 +148,7 @@ impl Directory {
             ..Label::default()
         })?;
         Ok(FrozenStore {
-            capture: StateSnapshot::new(loaded.state, loaded.keys.history),
+            state: StateSnapshot::new(loaded.state, loaded.keys.history),
             next_slot: Slot(files.data.slots()?),
             mark: files.superblock.log_salt,
         })
@@ -169,10 +170,10 @@ impl Directory {
     pub fn logged_after(&self, version: Version) -> Result<(Vec<Record>, bool)> {
         let label = self.label.as_ref().map(LabelFile::get).filter(|label| label.log_salt != 0);
         let Some(label) = label else { return Ok((Vec::new(), false)) };
-        let (found, mut records) = (FoundLog::open(&*self.disk, &label.store_id)?, Vec::new());
-        let end = log::replay(&found, label.log_salt, label.log_position, |record| {
+        let (found, mut records) = (WalFile::open(&*self.disk, &label.store_id)?, Vec::new());
+        let end = wal::replay(&found, label.log_salt, label.log_position, |record| {
             if record.version > version {
-                records.push(unsent::decode(&record, label.page_size)?);
+                records.push(wal_record::decode(&record, label.page_size)?);
             }
             Ok(())
         })?;
@@ -180,7 +181,7 @@ impl Directory {
             tracing::warn!("{tail}");
         }
         let damage = end.damage().or_else(|| {
-            (!found.is_labelled()).then(|| format!("{LOG_FILE} is missing or overwritten"))
+            (!found.is_labelled()).then(|| format!("{WAL_FILE} is missing or overwritten"))
         });
         if let Some(damage) = &damage {
             tracing::error!("{damage}; any commits there that the remote lacks are lost");
@@ -192,7 +193,8 @@ impl Directory {
     pub fn set_aside(&self, records: &[Record]) -> Result<()> {
         let (Some(first), Some(last)) = (records.first(), records.last()) else { return Ok(()) };
         let name = format!("{SET_ASIDE}{}-{}.commits", first.version, last.version);
-        let stream: Vec<_> = records.iter().flat_map(unsent::encode).collect::<Vec<_>>().concat();
+        let stream: Vec<_> =
+            records.iter().flat_map(wal_record::encode).collect::<Vec<_>>().concat();
         let padded = AlignedBuf::padded(&stream);
         let write = || {
             let file = self.disk.create(&name)?;

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     Error, PageNo, Result, TableId,
     file::{find_damage, format::page_checksum},
-    map::{Placed, State},
+    map::{ImageRef, State},
 };
 
 /// Pages are sorted by slot this many at a time, so that the file is read in long runs.
@@ -159,7 +159,7 @@ fn fill_report(
     Ok(())
 }
 
-pub(super) fn describe(image: Placed, state: &State) -> impl Iterator<Item = DamagedPage> {
+pub(super) fn describe(image: ImageRef, state: &State) -> impl Iterator<Item = DamagedPage> {
     let users = state.users(image).enumerate();
     let users = users.take_while(|(index, (origin, _))| *index == 0 || origin.snapshot.is_none());
     users.map(move |(_, (origin, table))| DamagedPage {

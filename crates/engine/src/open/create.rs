@@ -11,22 +11,22 @@ use super::{
     load::claim_images,
 };
 use crate::{
-    Error, MAX_PAGES_PER_TABLE, Options, PageId, PageNo, Result, TableId, Version,
+    Error, MAX_PAGES_PER_TABLE, Options, Result, TableId, Version,
     error::IoContext,
     file::{
         DataFile, FIRST_SLOT_OFFSET, SlotSet, SlotWriter, StoredMap,
         format::{
-            DATA_FILE, LOG_FILE, RESTORING_FILE, UNFINISHED_FILE,
+            DATA_FILE, RESTORING_FILE, UNFINISHED_FILE, WAL_FILE,
             map_block::{self, Root},
             page_checksum,
             superblock::{FORMAT_VERSION, MAX_COUNTER, StoreId, Superblock},
         },
         has_file,
     },
-    log,
-    map::{Change, Cuts, Disassembly, Entry, State, TableState, Tables, check_name},
+    map::{Change, Disassembly, State, TableState, Tables, Truncations, check_name},
     options::check_page_size,
     random::random_bytes,
+    wal,
 };
 
 /// Makes an empty store in a directory that holds none.
@@ -94,7 +94,7 @@ impl Restore {
             return Ok(());
         }
         let empty = |name| disk.create(name).map(drop);
-        [LOG_FILE, RESTORING_FILE]
+        [WAL_FILE, RESTORING_FILE]
             .into_iter()
             .try_for_each(empty)
             .or_could_not("empty the unfinished restore")
@@ -112,7 +112,7 @@ impl Restore {
             let file = disk.create(name)?;
             disk.sync_directory()?;
             file.write_zeros(0, FIRST_SLOT_OFFSET)?;
-            log::format(&disk.create(LOG_FILE)?, &store_id, log_bytes)?;
+            wal::format(&disk.create(WAL_FILE)?, &store_id, log_bytes)?;
             disk.sync_directory().map(|()| file)
         };
         let file = create().or_could_not("create the store's files")?;
@@ -145,32 +145,9 @@ impl Restore {
             page_count,
             version,
             family: id,
-            cuts: Cuts::unknown_through(version),
+            truncations: Truncations::unknown_through(version),
             ..TableState::default()
         })
-    }
-
-    /// Adds a page, in any order, to a table that was added.
-    pub fn add_page(
-        &mut self,
-        table: TableId,
-        page: PageNo,
-        version: Version,
-        data: &[u8],
-    ) -> Result<()> {
-        let found = self.state.tables.get(table)?;
-        let fits = data.len() == self.data.page_size()
-            && page.0 < found.page_count
-            && (1..=found.version.0).contains(&version.0)
-            && found.pages.get(page).image().is_none();
-        if !fits {
-            return Err(Error::Invalid(format!(
-                "page {page} does not fit table {table} of the store being restored"
-            )));
-        }
-        let StoredPage { slot, checksum } = self.store_page(data)?;
-        let (page, entry) = (PageId { table, number: page }, Entry::new(slot, version, checksum));
-        self.state.apply(&Change::Put { page, entry }).map(drop)
     }
 
     /// Writes a page that is in no table yet.
@@ -253,8 +230,9 @@ impl Restore {
     /// Makes the store durable, with a new store id.
     pub fn finish(mut self) -> Result<()> {
         self.writer.flush()?;
-        let is_alone =
-            |table: &TableState| self.state.relatives(table.family, Version(0)).nth(1).is_none();
+        let is_alone = |table: &TableState| {
+            self.state.family_members(table.family, Version(0)).nth(1).is_none()
+        };
         for table in Vec::from_iter(self.state.tables.iter().filter(|it| is_alone(it)).cloned()) {
             self.state.add(TableState { forked_at: Version(0), ..TableState::clone(&table) })?;
         }

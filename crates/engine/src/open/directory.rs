@@ -10,8 +10,8 @@ use crate::{
     file::{
         LabelFile,
         format::{
-            DATA_FILE, LABEL_FILE, LOG_FILE, RESTORING_FILE, SCRUB_FILE, SET_ASIDE,
-            UNFINISHED_FILE, UNFINISHED_LABEL_FILE, WARM_FILE,
+            DATA_FILE, LABEL_FILE, RESTORING_FILE, SCRUB_FILE, SET_ASIDE, UNFINISHED_FILE,
+            UNFINISHED_LABEL_FILE, WAL_FILE, WARM_FILE,
         },
     },
 };
@@ -58,11 +58,11 @@ pub(crate) fn holds_store(disk: &dyn Disk) -> Result<bool> {
     if has(DATA_FILE) {
         return Ok(true);
     }
-    if has(LOG_FILE) && !has(UNFINISHED_FILE) && !has(RESTORING_FILE) {
+    if has(WAL_FILE) && !has(UNFINISHED_FILE) && !has(RESTORING_FILE) {
         return damaged(format!("{DATA_FILE} is missing"));
     }
     let is_ours = |name: &str| {
-        [LOG_FILE, UNFINISHED_FILE, RESTORING_FILE, UNFINISHED_LABEL_FILE, WARM_FILE, SCRUB_FILE]
+        [WAL_FILE, UNFINISHED_FILE, RESTORING_FILE, UNFINISHED_LABEL_FILE, WARM_FILE, SCRUB_FILE]
             .contains(&name)
             || name.starts_with(SET_ASIDE)
     };
@@ -82,4 +82,22 @@ pub(super) fn check_same_page_size(options: &Options, found: usize) -> Result<()
         ))),
         _ => Ok(()),
     }
+}
+
+/// Renames the files of a local store, under the first number that is free.
+pub(super) fn set_aside(disk: &dyn Disk, names: &[&str]) -> Result<()> {
+    let taken = disk.list().or_could_not("list the directory")?;
+    let mut prefixes = (1..).map(|number| format!("{SET_ASIDE}{number}-"));
+    let prefix =
+        prefixes.find(|prefix| names.iter().all(|it| !taken.contains(&format!("{prefix}{it}"))));
+    let prefix = prefix.unwrap_or_default();
+    for name in names {
+        let renamed = disk.rename(name, &format!("{prefix}{name}"));
+        renamed.and_then(|()| disk.sync_directory()).or_could_not("set a local store aside")?;
+    }
+    tracing::warn!(
+        "this directory has a local copy of the store, which may hold what the remote lacks; it is \
+         not used, and is set aside as {prefix}{DATA_FILE}"
+    );
+    Ok(())
 }

@@ -13,7 +13,7 @@ use crate::{
     file::{
         FIRST_SLOT_OFFSET,
         format::{
-            DATA_FILE, LOG_FILE, batch, checksum,
+            DATA_FILE, WAL_FILE, batch, checksum,
             map_block::{self, Link},
             superblock::{self, Decoded, Superblock},
         },
@@ -94,7 +94,7 @@ fn spoil(disk: &SimDisk, rng: &mut SmallRng) {
             .for_each(|copy| file[copy..][..ALIGNMENT].copy_from_slice(&encoded));
     };
     match rng.random_range(0..3) {
-        0 => disk.with_bytes(LOG_FILE, |file| spoil_log(file, root.log_salt, rng)),
+        0 => disk.with_bytes(WAL_FILE, |file| spoil_log(file, root.log_salt, rng)),
         target => disk.with_bytes(DATA_FILE, |file| spoil_data(file, target == 1, rng, &mut root)),
     }
     .unwrap();

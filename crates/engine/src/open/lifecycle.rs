@@ -9,34 +9,17 @@ use eeva_disk::Disk;
 use eeva_policy::Forecaster;
 use eeva_pool::Workers;
 
-use super::{Parts, hosted::Hosted, local::Local};
+use super::Components;
 use crate::{
-    Health, Result, Stats, background,
-    upkeep::{Forecasting, Warmer},
+    Health, Result, background,
+    maintenance::{ForecastThread, Warmer},
+    wal::Wal,
 };
-
-/// The parts that depend on where a store lives.
-#[derive(Clone)]
-pub(crate) enum Keeping {
-    Local(Local),
-    Hosted(Hosted),
-}
-
-impl Keeping {
-    pub(crate) fn complete(&self, stats: &mut Stats) {
-        match self {
-            Self::Local(local) => local.complete(stats),
-            Self::Hosted(hosted) => hosted.complete(stats),
-        }
-    }
-}
 
 /// The threads of an open store. Dropping this closes the store.
 pub(crate) struct Running {
-    pub(crate) parts: Arc<Parts>,
-    pub(crate) keeping: Keeping,
-    log_writer: Option<JoinHandle<()>>,
-    maintenance: Option<JoinHandle<()>>,
+    pub(crate) components: Arc<Components>,
+    checkpointer: Option<JoinHandle<()>>,
     others: Vec<JoinHandle<()>>,
     warmer: Option<Arc<Warmer>>,
     _workers: Workers,
@@ -45,127 +28,121 @@ pub(crate) struct Running {
 }
 
 impl Running {
-    pub(super) fn new(
-        parts: Arc<Parts>,
-        keeping: Keeping,
-        workers: Workers,
-        disk: Arc<dyn Disk>,
-    ) -> Self {
-        let (log_writer, maintenance, others, warmer) = Default::default();
-        Self { parts, keeping, log_writer, maintenance, others, warmer, _workers: workers, disk }
+    pub(super) fn new(components: Arc<Components>, workers: Workers, disk: Arc<dyn Disk>) -> Self {
+        let others = Vec::new();
+        Self { components, checkpointer: None, others, warmer: None, _workers: workers, disk }
     }
 
+    /// Starts the threads that every store has.
     pub(super) fn spawn_common(
         &mut self,
-        maintenance: impl FnOnce() -> Result<()> + Send + 'static,
+        checkpoint_loop: impl FnOnce() -> Result<()> + Send + 'static,
+        wal: Option<&Arc<Wal>>,
     ) -> Result<()> {
-        self.maintenance = Some(spawn(&self.parts, "eeva-checkpoint", maintenance)?);
-        if let Some(log) = self.parts.sequencer.log.log() {
-            let (writer, grower) = (log.clone(), log.clone());
-            self.log_writer = Some(spawn(&self.parts, "eeva-log", move || writer.write_batches())?);
-            self.spawn_other("eeva-log-grow", move || grower.grow_ahead())?;
+        self.checkpointer = Some(spawn(&self.components, "eeva-checkpoint", checkpoint_loop)?);
+        if let Some(wal) = wal {
+            let writer = wal.clone();
+            self.spawn("eeva-log", move || writer.write_batches())?;
+            let grower = wal.clone();
+            self.spawn("eeva-log-grow", move || grower.grow_ahead())?;
         }
         for _ in 0..background::THREADS {
-            let background = self.parts.background.clone();
-            self.spawn_other("eeva-background", move || {
+            let background = self.components.sequencer.background.clone();
+            self.spawn("eeva-background", move || {
                 background.work();
                 Ok(())
             })?;
         }
-        self.spawn_forecasting()?;
+        self.spawn_forecast()?;
         self.spawn_warmer()
     }
 
-    fn spawn_forecasting(&mut self) -> Result<()> {
-        let Parts { options, shelf, forecast, monitor, .. } = &*self.parts;
-        let Some(sampler) = shelf.sampler.clone() else { return Ok(()) };
+    fn spawn_forecast(&mut self) -> Result<()> {
+        let Components { options, reads, forecast, monitor, .. } = &*self.components;
+        let Some(sampler) = reads.sampler.clone() else { return Ok(()) };
         let forecaster =
-            Forecaster::new(options.policy, shelf.shape.frames, &options.policy_settings);
+            Forecaster::new(options.policy, reads.pool_config.frames, &options.policy_settings);
         *forecast.latest.lock() = forecaster.forecast();
-        let forecasting = Forecasting {
+        let thread = ForecastThread {
             forecaster,
             sampler,
-            board: forecast.clone(),
-            partitions: shelf.shape.partitions,
+            shared: forecast.clone(),
+            partitions: reads.pool_config.partitions,
             monitor: monitor.clone(),
         };
-        self.spawn_other("eeva-forecast", move || forecasting.run())
+        self.spawn("eeva-forecast", move || thread.run())
     }
 
     fn spawn_warmer(&mut self) -> Result<()> {
-        if !self.parts.options.warm_restart {
+        let Components { options, store_id, reads, sequencer, warmed_pages, .. } =
+            &*self.components;
+        if !options.warm_restart {
             return Ok(());
         }
         let warmer = Arc::new(Warmer {
-            store_id: self.parts.store_id,
+            store_id: *store_id,
             disk: self.disk.clone(),
-            home: match &self.keeping {
-                Keeping::Local(_) => None,
-                Keeping::Hosted(hosted) => Some(hosted.home.clone()),
-            },
-            shelf: self.parts.shelf.clone(),
-            sequencer: self.parts.sequencer.clone(),
-            loaded_pages: self.parts.warmed_pages.clone(),
+            context: reads.clone(),
+            sequencer: sequencer.clone(),
+            loaded_pages: warmed_pages.clone(),
             is_warm: false.into(),
             last_saved: Default::default(),
             warning: Once::new(),
         });
         self.warmer = Some(warmer.clone());
-        let interval = self.parts.options.warm_interval;
-        self.spawn_other("eeva-warm", move || warmer.run(interval))
+        let interval = options.warm_interval;
+        self.spawn("eeva-warm", move || warmer.run(interval))
     }
 
-    pub(super) fn spawn_other(
+    pub(super) fn spawn(
         &mut self,
         name: &'static str,
         work: impl FnOnce() -> Result<()> + Send + 'static,
     ) -> Result<()> {
-        self.others.push(spawn(&self.parts, name, work)?);
+        self.others.push(spawn(&self.components, name, work)?);
         Ok(())
     }
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
+        let Components { sequencer, monitor, .. } = &*self.components;
+        sequencer.lock_blocking().closed = true;
+        // Before the log closes, since a shared warm list leaves with the last commits.
+        if let Some(warmer) = self.warmer.take() {
+            warmer.save_at_stop();
+        }
+        let closed = sequencer.log.close();
+        sequencer.scheduler.close();
         // A thread's panic has already been recorded as the store's failure.
-        let join = |thread: JoinHandle<()>| drop(thread.join());
-        self.parts.sequencer.ledger.lock_blocking().closed = true;
-        self.parts.sequencer.log.log().inspect(|log| log.close());
-        let outcome = match &self.keeping {
-            Keeping::Local(_) => {
-                self.log_writer.take().map(join);
-                Ok(())
-            }
-            // Its log may be full for as long as the home is down, so that is not waited for.
-            Keeping::Hosted(hosted) => {
-                self.warmer.take().inspect(|warmer| warmer.save_at_stop());
-                hosted.home.close()
-            }
-        };
-        self.parts.schedule.close();
-        self.maintenance.take().map(join);
-        self.warmer.take().inspect(|warmer| warmer.save_at_stop());
-        self.parts
-            .monitor
-            .set(outcome.map_or_else(|it| Health::Failed(it.to_string()), |()| Health::Closed));
-        self.parts.halt();
-        self.others.iter().for_each(|other| other.thread().unpark());
-        self.others.drain(..).chain(self.log_writer.take()).for_each(join);
+        if let Some(checkpointer) = self.checkpointer.take() {
+            let _ = checkpointer.join();
+        }
+        monitor.set(
+            closed.map_or_else(|error| Health::Failed(error.to_string()), |()| Health::Closed),
+        );
+        self.components.halt();
+        for thread in &self.others {
+            thread.thread().unpark();
+        }
+        for thread in self.others.drain(..) {
+            let _ = thread.join();
+        }
     }
 }
 
-/// Starts a thread that halts all the others if it ends with the store failed. The maintenance
-/// thread ends within a tick of any failure, so none goes unnoticed.
+/// Starts a thread that halts all the others if it ends with the store failed. The checkpoint thread
+/// ends within a tick of any failure, so no failure goes unnoticed.
 fn spawn(
-    parts: &Arc<Parts>,
+    components: &Arc<Components>,
     name: &'static str,
     work: impl FnOnce() -> Result<()> + Send + 'static,
 ) -> Result<JoinHandle<()>> {
-    let for_end = parts.clone();
+    let store = components.clone();
     let halt_if_failed = move || {
-        if for_end.monitor.check().is_err() {
-            for_end.halt();
+        if store.monitor.check().is_err() {
+            store.halt();
         }
     };
-    parts.monitor.spawn(name, work, halt_if_failed)
+    components.monitor.spawn(name, work, halt_if_failed)
 }

@@ -10,7 +10,7 @@ use crate::{
         DataFile, SlotSet, StoredMap,
         format::{chain, superblock::Superblock},
     },
-    map::{Assembly, Change, Cuts, Entry, Piece, State, TableState},
+    map::{Assembly, Change, Entry, Piece, State, TableState, Truncations},
 };
 
 /// Small beside the map, and large enough to pay for finding a family's tables.
@@ -106,8 +106,8 @@ impl Loaded {
         }
         payloads.into_iter().rev().try_for_each(|payload| self.apply_all(&payload))?;
         self.state.tables.clone().iter().try_for_each(|table| {
-            let cuts = Cuts::unknown_through(table.version);
-            self.state.add(TableState { cuts, ..TableState::clone(table) })
+            let truncations = Truncations::unknown_through(table.version);
+            self.state.add(TableState { truncations, ..TableState::clone(table) })
         })
     }
 

@@ -14,7 +14,7 @@ use crate::{
     file::{
         DataFile,
         format::{
-            difference::{self, LoggedPage},
+            delta::{self, LoggedPage},
             page_checksum,
         },
     },
@@ -40,7 +40,7 @@ pub(super) trait Destination {
 
 enum Waiting {
     Whole(Vec<u8>),
-    Difference { base: Option<Slot>, runs: Vec<u8> },
+    Delta { base: Option<Slot>, runs: Vec<u8> },
 }
 
 pub(super) struct Rebuilder<'a, D> {
@@ -74,9 +74,7 @@ impl<'a, D: Destination> Rebuilder<'a, D> {
     pub(super) fn add(&mut self, page: PageId, entry: Entry, logged: LoggedPage<'_>) -> Result<()> {
         let waiting = match logged {
             LoggedPage::Whole(bytes) => Waiting::Whole(bytes.into()),
-            LoggedPage::Difference { base, runs } => {
-                Waiting::Difference { base, runs: runs.into() }
-            }
+            LoggedPage::Delta { base, runs } => Waiting::Delta { base, runs: runs.into() },
         };
         self.group.push((page, entry, waiting));
         if self.group.len() * self.data.page_size() < GROUP_BYTES { Ok(()) } else { self.flush() }
@@ -94,7 +92,7 @@ impl<'a, D: Destination> Rebuilder<'a, D> {
         for (page, entry, waiting) in group {
             let bytes = match waiting {
                 Waiting::Whole(bytes) => Some(bytes),
-                Waiting::Difference { base, runs } => {
+                Waiting::Delta { base, runs } => {
                     let old = base.and_then(|base| {
                         let kept = self.destination.take_base(base);
                         let in_group = || indexes.get(&base).map(|&at: &usize| pages[at].1.clone());
@@ -120,7 +118,7 @@ impl<'a, D: Destination> Rebuilder<'a, D> {
     ) -> HashMap<Slot, Receiver<AlignedBuf>> {
         let mut known: HashSet<_> = group.iter().map(|(_, entry, _)| entry.slot()).collect();
         let bases = group.iter().filter_map(|(_, _, waiting)| match waiting {
-            Waiting::Difference { base, .. } => *base,
+            Waiting::Delta { base, .. } => *base,
             Waiting::Whole(_) => None,
         });
         let wanted = bases.filter(|base| known.insert(*base));
@@ -137,7 +135,7 @@ impl<'a, D: Destination> Rebuilder<'a, D> {
     ) -> Result<Option<Vec<u8>>> {
         let is_right = |bytes: &Vec<u8>| page_checksum(bytes) == entry.checksum();
         let patched = |mut bytes: Vec<u8>| {
-            difference::apply(runs, &mut bytes);
+            delta::apply(runs, &mut bytes);
             Some(bytes).filter(is_right)
         };
         if let Some(bytes) = patched(old.unwrap_or_else(|| vec![0; self.data.page_size()])) {

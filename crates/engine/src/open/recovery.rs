@@ -9,13 +9,13 @@ use foldhash::HashMap;
 use super::load::{Loaded, claim_images};
 use crate::{
     PageId, Result, Version,
-    commit::Journal,
+    commit::PendingChanges,
     error::{IoContext, damaged},
     file::{
         DataFile, SlotSet,
         format::{
-            DATA_FILE, LOG_FILE,
-            difference::LoggedPage,
+            DATA_FILE, WAL_FILE,
+            delta::LoggedPage,
             mark::Mark,
             record::Record,
             superblock::{Decoded, Superblock},
@@ -23,14 +23,14 @@ use crate::{
         read_superblocks,
     },
     health::Monitor,
-    log::{self, FoundLog},
     map::{Change, Entry},
+    wal::{self, WalFile},
 };
 
 /// A store's files, and the checkpoint to start from.
 pub(crate) struct Files {
     pub(crate) data: Arc<DataFile>,
-    pub(crate) log: FoundLog,
+    pub(crate) wal: WalFile,
     pub(crate) superblock: Superblock,
     copies: [Decoded; 2],
 }
@@ -40,9 +40,9 @@ impl Files {
         let file = disk.open(DATA_FILE).or_could_not("open the data file")?;
         let copies = read_superblocks(&file)?;
         let superblock = Superblock::newest(&copies)?;
-        let log = FoundLog::open(disk, &superblock.store_id)?;
+        let wal = WalFile::open(disk, &superblock.store_id)?;
         let data = Arc::new(DataFile::new(file, superblock.page_size, monitor));
-        Ok(Self { data, log, superblock, copies })
+        Ok(Self { data, wal, superblock, copies })
     }
 
     /// The later of the two marks. One unreadable copy is no reason to refuse a store.
@@ -60,10 +60,10 @@ impl Files {
         if self.superblock.was_closed() {
             return Ok(uses);
         }
-        log::replay(&self.log, log_salt, log_position, |mut record| {
+        wal::replay(&self.wal, log_salt, log_position, |mut record| {
             // Whether a record is damaged is for recovery to say.
             while let Ok(page) = record.next_page(page_size) {
-                if let LoggedPage::Difference { base: Some(base), .. } = page {
+                if let LoggedPage::Delta { base: Some(base), .. } = page {
                     *uses.entry(base).or_default() += 1;
                 }
             }
@@ -126,7 +126,7 @@ pub(crate) struct Recovered {
     pub(crate) slots: SlotSet,
     /// Those of them that the next checkpoint will not name.
     pub(crate) stale: Vec<Slot>,
-    pub(crate) journal: Journal,
+    pub(crate) pending_changes: PendingChanges,
     pub(crate) commits_replayed: u64,
     pub(crate) loss: Option<Loss>,
     /// Says that the log ends in a record that was dropped.
@@ -147,14 +147,14 @@ impl Recovered {
             loaded: Loaded::read(data, superblock, key_window, &mut slots)?,
             slots,
             stale: Vec::new(),
-            journal: Journal::default(),
+            pending_changes: PendingChanges::default(),
             commits_replayed: 0,
             loss: None,
             dropped_tail: None,
         };
         if !superblock.was_closed() {
             let end =
-                log::replay(&files.log, superblock.log_salt, superblock.log_position, |record| {
+                wal::replay(&files.wal, superblock.log_salt, superblock.log_position, |record| {
                     recovered.redo(record, superblock, &mut logged_page)
                 })?;
             recovered.loss = recovered.find_loss(files, end.damage())?;
@@ -162,8 +162,8 @@ impl Recovered {
                 recovered.dropped_tail = end.dropped_after(recovered.loaded.state.version);
             }
         }
-        if files.log.is_newer_than(superblock) {
-            let cause = format!("{DATA_FILE} is an older copy than {LOG_FILE}");
+        if files.wal.is_newer_than(superblock) {
+            let cause = format!("{DATA_FILE} is an older copy than {WAL_FILE}");
             recovered.loss =
                 Some(Loss { cause, after: recovered.loaded.state.version, least_commits: 0 });
         }
@@ -180,8 +180,8 @@ impl Recovered {
     fn find_loss(&self, files: &Files, damage: Option<String>) -> Result<Option<Loss>> {
         let (mark, after) = (files.mark()?, self.loaded.state.version);
         let least_commits = mark.map_or(0, |mark| mark.version.0.saturating_sub(after.0));
-        let ends_early = (least_commits > 0).then(|| format!("{LOG_FILE} has lost its end"));
-        let cause = files.log.defect(&files.superblock, mark).or(damage).or(ends_early);
+        let ends_early = (least_commits > 0).then(|| format!("{WAL_FILE} has lost its end"));
+        let cause = files.wal.defect(&files.superblock, mark).or(damage).or(ends_early);
         Ok(cause.map(|cause| Loss { cause, after, least_commits }))
     }
 
@@ -221,13 +221,13 @@ impl Recovered {
                 _ => {}
             }
         }
-        self.journal.push(changes);
+        self.pending_changes.push(changes);
         Ok(())
     }
 
     fn require_base(&self, page: LoggedPage<'_>) -> Result<()> {
         match page {
-            LoggedPage::Difference { base: Some(base), .. } if !self.slots.contains(base) => {
+            LoggedPage::Delta { base: Some(base), .. } if !self.slots.contains(base) => {
                 damaged(format!("the log builds on slot {}, which holds no page", base.0))
             }
             _ => Ok(()),

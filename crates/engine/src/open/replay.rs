@@ -9,17 +9,18 @@ use super::{CheckReport, Restore, check::describe, directory::create_and_lock_di
 use crate::{
     Result, TableId, Version,
     commit::{KeyHistory, Keys, MAX_UNSYNCED_TABLES, check_succession},
-    log::{MAX_QUEUED_BYTES, MAX_UNSENT_BYTES, QUEUE_ENTRY_BYTES},
     map::{Assembly, Change, Disassembly, Entry, Leaf, Piece, State},
-    seam::{PageKey, Record},
+    remote_store::{MAX_BACKLOG_BYTES, Record},
+    storage::{MAX_QUEUED_BYTES, QUEUE_ENTRY_BYTES},
+    types::PageKey,
 };
 
 const PART_BYTES: usize = 1 << 20;
 const VISITED_AT_ONCE: usize = 1 << 14;
 /// More versions and more table ids than a full outbox has.
-const UNSENT_VERSIONS: u64 = 2 * (MAX_UNSENT_BYTES / QUEUE_ENTRY_BYTES) as u64;
+const UNSENT_VERSIONS: u64 = 2 * (MAX_BACKLOG_BYTES / QUEUE_ENTRY_BYTES) as u64;
 const UNSENT_TABLES: u64 =
-    (MAX_UNSENT_BYTES / MAX_QUEUED_BYTES) as u64 * MAX_UNSYNCED_TABLES as u64;
+    (MAX_BACKLOG_BYTES / MAX_QUEUED_BYTES) as u64 * MAX_UNSYNCED_TABLES as u64;
 
 /// The state at one version. The default is that of a new store.
 #[derive(Clone, Default)]
@@ -162,12 +163,12 @@ impl Replay {
             Version(self.state.version.0.saturating_add(backlogs.saturating_mul(UNSENT_VERSIONS)));
         Change::Skip { from: self.state.version, to: version }.encode(&mut changes);
         self.apply(version, &changes)?;
-        let (changes, pages, receipts) = (changes.into(), Vec::new(), Vec::new());
-        Ok(Record { version, unix_millis, changes, first_slot: next_slot, pages, receipts })
+        let (changes, pages, upload_refs) = (changes.into(), Vec::new(), Vec::new());
+        Ok(Record { version, unix_millis, changes, first_slot: next_slot, pages, upload_refs })
     }
 
     pub(super) fn finish(mut self) -> (State, Keys) {
-        self.keys.doubt_through(self.keys_forgotten_through);
+        self.keys.forget_through(self.keys_forgotten_through);
         (self.state, self.keys)
     }
 

@@ -1,74 +1,82 @@
 //! Starting many reads together.
 
-use super::{Access, ArrivedRead, Reader, Shelf, StartedRead, source::Source};
+use super::{
+    Access, LoadedRead, LoadingRead, PreparedRead, ReadContext, Reader, table_reader::TableReader,
+};
 use crate::{
-    PageNo, Result, SnapshotId, TableId, Version, cache::Arrivals, file::PageLoad, map::Sight,
+    PageNo, Result, SnapshotId, TableId, Version, file::PageLoad, map::ViewRef,
+    storage::FetchedPages,
 };
 
-/// Starts reads for less than each would cost alone: they share a view, and neighbouring pages share
-/// a transfer. See [`Store::read_batch`](crate::Store::read_batch).
+/// How far a read got without waiting.
+pub enum StartedRead<'a> {
+    /// Every page was in the pool.
+    Hit(LoadedRead<'a>),
+    /// Every page has a frame, and some are being loaded from the local disk.
+    Loading(LoadingRead<'a>),
+    /// The read must wait for the remote or for frames. It holds no pin.
+    Waiting(PreparedRead<'a>),
+}
+
+/// Starts reads for less than each would cost alone: they share a view, and adjacent pages share a
+/// disk read. See [`Store::read_batch`](crate::Store::read_batch).
 pub struct ReadBatch<'a> {
-    shelf: &'a Shelf,
-    /// Of the state that was the latest at the last miss.
-    view: Option<Sight>,
+    context: &'a ReadContext,
+    /// A view of the state that was visible at the last miss.
+    view: Option<ViewRef>,
     loads: Vec<PageLoad>,
 }
 
 impl<'a> ReadBatch<'a> {
-    pub(crate) fn new(shelf: &'a Shelf) -> Self {
-        Self { shelf, view: None, loads: Vec::new() }
+    pub(crate) fn new(context: &'a ReadContext) -> Self {
+        Self { context, view: None, loads: Vec::new() }
     }
 
-    /// Like [`Reader::start_read`], on a snapshot or else on what is latest at this call.
+    /// Starts reading from a snapshot, or else from the state that is visible at this call.
     pub fn start(
         &mut self,
         snapshot: Option<SnapshotId>,
         table: TableId,
         pages: &[PageNo],
         access: Access,
-    ) -> Result<Option<StartedRead<'a>>> {
-        self.start_for(&Reader::new(self.shelf, snapshot)?, table, pages, access)
-    }
-
-    pub(super) fn start_for(
-        &mut self,
-        reader: &Reader<'a>,
-        table: TableId,
-        pages: &[PageNo],
-        access: Access,
-    ) -> Result<Option<StartedRead<'a>>> {
-        let (shelf, latest) = (self.shelf, self.shelf.views.visible());
-        let peeked = reader.source_in(&latest, table, access)?;
+    ) -> Result<StartedRead<'a>> {
+        let context = self.context;
+        let reader = Reader::new(context, snapshot)?;
+        let visible = context.views.visible();
+        let peeked = reader.table_in(&visible, table, access)?;
         let mut entries = peeked.look_up(pages)?;
-        if entries.len() > peeked.max_pins() {
-            return Ok(None);
+        let can_pin_all = entries.len() <= peeked.max_pins();
+        if can_pin_all && let Some(pins) = peeked.pin_resident(&entries, visible.version) {
+            return Ok(StartedRead::Hit(LoadedRead::new(&peeked, &entries, pins)));
         }
-        if let Some(pins) = peeked.pin_resident(&entries, latest.version) {
-            let read = ArrivedRead::new(shelf, &peeked, &entries, pins);
-            return Ok(Some(StartedRead::resident(read)));
+
+        let view = reader.snapshot.clone().unwrap_or_else(|| self.view_since(visible.version));
+        let viewed = TableReader::new(context, &view, table, access)?;
+        if !std::ptr::eq(viewed.table, peeked.table) {
+            entries = viewed.look_up(pages)?;
         }
-        let view = reader.snapshot.clone().unwrap_or_else(|| self.view_since(latest.version));
-        let source = Source::new(shelf, &view, table, access)?;
-        if !std::ptr::eq(source.table, peeked.table) {
-            entries = source.look_up(pages)?;
+        if can_pin_all {
+            let fetched = FetchedPages::default();
+            let pins = viewed.pin_without_waiting(&entries, None, &fetched, &mut self.loads);
+            if pins.len() == entries.len() {
+                let read = LoadedRead::new(&viewed, &entries, pins);
+                return Ok(StartedRead::Loading(LoadingRead { read, view, table, access }));
+            }
         }
-        let pins = source.pin_at_once(&entries, None, &Arrivals::default(), &mut self.loads);
-        if pins.len() < entries.len() {
-            return Ok(None);
-        }
-        let read = ArrivedRead::new(shelf, &source, &entries, pins);
-        Ok(Some(StartedRead::loading(read, view, table, access)))
+        Ok(StartedRead::Waiting(PreparedRead::new(context, view, table, access, entries)))
     }
 
     /// A view of `version` or of a later state.
-    fn view_since(&mut self, version: Version) -> Sight {
+    fn view_since(&mut self, version: Version) -> ViewRef {
         self.view.take_if(|view| view.version() < version);
-        self.view.get_or_insert_with(|| Sight::of(self.shelf.views.open_visible())).clone()
+        self.view.get_or_insert_with(|| ViewRef::of(self.context.views.open_visible())).clone()
     }
 }
 
 impl Drop for ReadBatch<'_> {
     fn drop(&mut self) {
-        self.shelf.medium.start_loads(std::mem::take(&mut self.loads));
+        if !self.loads.is_empty() {
+            self.context.page_store.start_loads(std::mem::take(&mut self.loads));
+        }
     }
 }

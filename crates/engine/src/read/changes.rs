@@ -19,17 +19,17 @@ impl Reader<'_> {
     /// `None` means that any page may differ: more than `limit` were written, the table was emptied or
     /// made by a fork, `since` is yet to come, or the store has not seen every commit after it.
     pub fn changes(&self, table: TableId, since: Version, limit: usize) -> Result<Option<Changes>> {
-        self.shelf.monitor.check()?;
-        let sight = self.sight();
-        let table = sight.get(table)?;
-        if since > sight.version() {
+        self.context.monitor.check()?;
+        let view_ref = self.open_view();
+        let table = view_ref.get(table)?;
+        if since > view_ref.version() {
             return Ok(None);
         }
         if table.version <= since {
             return Ok(Some(Changes::default()));
         }
-        let cut_to = table.cuts.shortest_after(since);
-        if since < sight.unbroken_since() || cut_to == Some(0) {
+        let cut_to = table.truncations.shortest_after(since);
+        if since < view_ref.unbroken_since() || cut_to == Some(0) {
             return Ok(None);
         }
         let written = table.pages.newer_than(since, 0..u64::MAX).take(limit.saturating_add(1));

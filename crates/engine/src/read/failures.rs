@@ -8,7 +8,7 @@ use std::{
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
-use crate::{Error, PageId, map::Placed};
+use crate::{Error, PageId, map::ImageRef};
 
 /// In this time, a page is logged once and at most `MAX_LOGGED_PAGES` are.
 const QUIET_TIME: Duration = Duration::from_secs(3600);
@@ -20,7 +20,7 @@ const MAX_SUSPECTS: usize = 32;
 pub(crate) struct ReadFailures {
     count: AtomicU64,
     logged: Mutex<HashMap<PageId, Instant>>,
-    suspects: Mutex<HashSet<Placed>>,
+    suspects: Mutex<HashSet<ImageRef>>,
 }
 
 impl ReadFailures {
@@ -29,11 +29,11 @@ impl ReadFailures {
     }
 
     /// Images that could not be read since the last call, for the scrub to verify.
-    pub(crate) fn take_suspects(&self) -> HashSet<Placed> {
+    pub(crate) fn take_suspects(&self) -> HashSet<ImageRef> {
         std::mem::take(&mut self.suspects.lock())
     }
 
-    pub(super) fn record(&self, page: PageId, image: Placed, error: &Error) {
+    pub(super) fn record(&self, page: PageId, image: ImageRef, error: &Error) {
         let mut suspects = self.suspects.lock();
         if suspects.len() < MAX_SUSPECTS {
             suspects.insert(image);

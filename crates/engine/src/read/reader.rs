@@ -4,52 +4,57 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{Access, Page, PageRef, Shelf, source::Source};
+use super::{Access, Page, PageRef, PreparedRead, ReadContext, table_reader::TableReader};
 use crate::{
     Error, PageId, PageNo, Result, SnapshotId, Table, TableId, Version,
-    map::{Sight, State, TableState, Tables, check_name},
+    map::{State, TableState, Tables, ViewRef, check_name},
 };
 
 const MAX_PREFETCHED: usize = 64;
 
 /// Reads from a snapshot, or from whatever is latest at each call. No call shows part of a commit.
 pub struct Reader<'a> {
-    pub(super) shelf: &'a Shelf,
-    pub(super) snapshot: Option<Sight>,
+    pub(super) context: &'a ReadContext,
+    pub(super) snapshot: Option<ViewRef>,
 }
 
 impl<'a> Reader<'a> {
-    pub(crate) fn latest(shelf: &'a Shelf) -> Self {
-        Self { shelf, snapshot: None }
+    pub(crate) fn latest(context: &'a ReadContext) -> Self {
+        Self { context, snapshot: None }
     }
 
-    pub(crate) fn new(shelf: &'a Shelf, snapshot: Option<SnapshotId>) -> Result<Self> {
-        Ok(Self { shelf, snapshot: snapshot.map(|id| shelf.snapshots.sight(id)).transpose()? })
+    pub(crate) fn new(context: &'a ReadContext, snapshot: Option<SnapshotId>) -> Result<Self> {
+        Ok(Self {
+            context,
+            snapshot: snapshot.map(|id| context.snapshots.view_ref(id)).transpose()?,
+        })
     }
 
     /// For looking at the map and the pool, but not the disk.
     pub(crate) fn peek<T>(&self, look: impl FnOnce(&Tables) -> Result<T>) -> Result<T> {
-        self.shelf.monitor.check()?;
+        self.context.monitor.check()?;
         match &self.snapshot {
             Some(view) => look(view),
-            None => look(&self.shelf.views.visible().tables),
+            None => look(&self.context.views.visible().tables),
         }
     }
 
-    pub(crate) fn sight(&self) -> Sight {
-        self.snapshot.clone().unwrap_or_else(|| Sight::of(self.shelf.views.open_visible()))
+    pub(crate) fn open_view(&self) -> ViewRef {
+        self.snapshot.clone().unwrap_or_else(|| ViewRef::of(self.context.views.open_visible()))
     }
 
     /// A reader that stays at the commit which this one shows now. It keeps old versions alive, so hold
     /// it briefly.
     #[must_use]
     pub fn fixed(&self) -> Self {
-        Self { shelf: self.shelf, snapshot: Some(self.sight()) }
+        Self { context: self.context, snapshot: Some(self.open_view()) }
     }
 
     /// The last commit that it shows.
     pub fn version(&self) -> Version {
-        self.snapshot.as_ref().map_or_else(|| self.shelf.views.visible().version, Sight::version)
+        self.snapshot
+            .as_ref()
+            .map_or_else(|| self.context.views.visible().version, ViewRef::version)
     }
 
     /// Looks a table up by name.
@@ -98,24 +103,20 @@ impl<'a> Reader<'a> {
         if let Some(hits) = self.read_resident(table, pages, access, &mut sink)? {
             return Ok(hits);
         }
-        let view = self.sight();
-        let source = Source::new(self.shelf, &view, table, access)?;
-        source.fetch(&source.look_up(pages)?, sink).await
+        self.prepare(table, pages, access)?.finish(sink).await
     }
 
-    /// Waits for those pages that only the store's remote has, so that the caller need hold no memory
-    /// for them meanwhile. A read of them then seldom waits for more than the disk.
-    pub async fn bring_near(&self, table: TableId, pages: &[PageNo], access: Access) -> Result<()> {
-        let Some(fetcher) = self.shelf.medium.fetcher() else { return Ok(()) };
-        self.shelf.monitor.check()?;
-        let view = self.sight();
-        let source = Source::new(self.shelf, &view, table, access)?;
-        let mut entries = source.look_up(pages)?;
-        entries.retain(|(_, entry)| source.is_missing(fetcher, *entry));
-        for window in entries.chunks(fetcher.window()) {
-            source.fetch_from_home(fetcher, window).await?;
-        }
-        Ok(())
+    /// Looks pages up, for a caller that has more to do between the steps of a read.
+    pub fn prepare(
+        &self,
+        table: TableId,
+        pages: &[PageNo],
+        access: Access,
+    ) -> Result<PreparedRead<'a>> {
+        self.context.monitor.check()?;
+        let view = self.open_view();
+        let entries = TableReader::new(self.context, &view, table, access)?.look_up(pages)?;
+        Ok(PreparedRead::new(self.context, view, table, access, entries))
     }
 
     /// Like [`read_with`](Self::read_with), but only if no page has to be waited for. Otherwise
@@ -127,12 +128,12 @@ impl<'a> Reader<'a> {
         access: Access,
         mut sink: impl FnMut(PageRef<'_>),
     ) -> Result<Option<usize>> {
-        let latest = self.shelf.views.visible();
-        let source = self.source_in(&latest, table, access)?;
+        let latest = self.context.views.visible();
+        let source = self.table_in(&latest, table, access)?;
         let entries = source.look_up(pages)?;
         let Some(pins) = source.pin_resident(&entries, latest.version) else { return Ok(None) };
         let hits = entries.iter().zip(pins).map(|(&(number, entry), pin)| {
-            self.shelf.deliver(source.request(number), entry, pin.as_ref(), &mut sink)
+            self.context.deliver(source.request(number), entry, pin.as_ref(), &mut sink)
         });
         Ok(Some(hits.sum()))
     }
@@ -140,7 +141,7 @@ impl<'a> Reader<'a> {
     /// Makes reading the first few dozen of these pages cheaper, if that follows at once. It only warms
     /// the processor's cache, which takes less time for many pages together than for each alone.
     pub fn prefetch(&self, pages: impl IntoIterator<Item = PageId>) {
-        let latest = self.shelf.views.visible();
+        let latest = self.context.views.visible();
         let tables = self.snapshot.as_deref().unwrap_or(&latest.tables);
         let (mut maps, mut last) = (SmallVec::<[_; MAX_PREFETCHED]>::new(), None);
         for PageId { table, number } in pages.into_iter().take(MAX_PREFETCHED) {
@@ -153,17 +154,22 @@ impl<'a> Reader<'a> {
             maps.iter().map(|(map, page)| map.get(*page)).collect();
         let images: SmallVec<[_; MAX_PREFETCHED]> =
             entries.iter().filter_map(|it| it.image()).collect();
-        self.shelf.pool.prefetch(&images);
+        self.context.pool.prefetch(&images);
     }
 
     /// The table in this reader's snapshot, or else in `latest`.
-    pub(super) fn source_in<'state>(
+    pub(super) fn table_in<'state>(
         &'state self,
         latest: &'state State,
         table: TableId,
         access: Access,
-    ) -> Result<Source<'a, 'state>> {
-        self.shelf.monitor.check()?;
-        Source::new(self.shelf, self.snapshot.as_deref().unwrap_or(&latest.tables), table, access)
+    ) -> Result<TableReader<'a, 'state>> {
+        self.context.monitor.check()?;
+        TableReader::new(
+            self.context,
+            self.snapshot.as_deref().unwrap_or(&latest.tables),
+            table,
+            access,
+        )
     }
 }

@@ -3,14 +3,15 @@
 use std::{ops::Range, sync::Arc, time::Instant};
 
 use super::{
-    Access, PageRef, Reader, Shelf,
-    own_snapshot::OwnSnapshot,
-    pace::Pace,
-    source::{Entries, Source},
+    Access, PageRef, ReadContext, Reader,
+    scan_snapshot::ScanSnapshot,
+    scan_throttle::ScanThrottle,
+    table_reader::{Entries, TableReader},
 };
 use crate::{
     Error, PageNo, Result, SnapshotId, TableId, Version,
     map::{Entry, PageMap, State, TableState},
+    storage::FetchedPages,
 };
 
 const MAX_READ_AHEAD_BYTES: usize = 4 << 20;
@@ -45,42 +46,46 @@ pub struct ScanOptions {
 
 /// A scan in progress, which shows one state. Between calls it pins nothing.
 pub struct Scan {
-    shelf: Arc<Shelf>,
+    context: Arc<ReadContext>,
     table: TableId,
     options: ScanOptions,
     /// Stands in for the snapshots that the options leave out.
-    own_snapshot: Option<OwnSnapshot>,
+    own_snapshot: Option<ScanSnapshot>,
     /// With `newer_than`: a cut may have emptied the unwritten pages from this one on.
     emptied_from: u64,
     remaining: Range<u64>,
     read_ahead_until: u64,
     fetched_ahead_until: u64,
-    pace: Pace,
+    pace: ScanThrottle,
     /// The last answer of `fair_step`.
     step_pages: Option<usize>,
 }
 
 impl Scan {
-    pub(crate) fn new(shelf: &Arc<Shelf>, table: TableId, options: ScanOptions) -> Result<Self> {
-        shelf.monitor.check()?;
+    pub(crate) fn new(
+        context: &Arc<ReadContext>,
+        table: TableId,
+        options: ScanOptions,
+    ) -> Result<Self> {
+        context.monitor.check()?;
         if options.unlike.is_some() && options.newer_than.is_some() {
             return Err(Error::Invalid("a scan takes unlike or newer_than, and not both".into()));
         }
         if let Some(version) = options.newer_than {
-            check_is_known(&shelf.views.visible(), version)?;
+            check_is_known(&context.views.visible(), version)?;
         }
         let sources = [(table, options.snapshot)].into_iter().chain(options.unlike);
         let latest = sources.filter(|(_, snapshot)| snapshot.is_none()).map(|(table, _)| table);
-        let own_snapshot = OwnSnapshot::open(shelf, latest.collect())?;
-        let snapshot = options.snapshot.or(own_snapshot.as_ref().map(OwnSnapshot::id));
-        let state = Reader::new(shelf, snapshot)?.peek(|tables| tables.get(table).cloned())?;
+        let own_snapshot = ScanSnapshot::open(context, latest.collect())?;
+        let snapshot = options.snapshot.or(own_snapshot.as_ref().map(ScanSnapshot::id));
+        let state = Reader::new(context, snapshot)?.peek(|tables| tables.get(table).cloned())?;
         let (page, page_count) = (options.first_page, state.page_count);
         if page.0 > page_count {
             return Err(Error::OutOfRange { table, page, page_count });
         }
         let end = page.0.saturating_add(options.page_count.unwrap_or(u64::MAX)).min(page_count);
         Ok(Self {
-            shelf: shelf.clone(),
+            context: context.clone(),
             table,
             emptied_from: emptied_from(&state, options.newer_than, page.0..end)?,
             options,
@@ -88,7 +93,7 @@ impl Scan {
             remaining: page.0..end,
             read_ahead_until: 0,
             fetched_ahead_until: 0,
-            pace: Pace::new(shelf.pool.point_accesses(), Instant::now()),
+            pace: ScanThrottle::new(context.pool.point_accesses(), Instant::now()),
             step_pages: None,
         })
     }
@@ -96,8 +101,9 @@ impl Scan {
     /// The most pages to ask [`next`](Self::next) for, so as not to hold up gets and commits. `None`
     /// while there are none. Call it before every step, and read-ahead shrinks to match.
     pub fn fair_step(&mut self) -> Option<usize> {
-        let step = self.pace.step(self.shelf.pool.point_accesses(), Instant::now());
-        let [least, most] = STEP_BYTES.map(|bytes| bytes.div_ceil(self.shelf.shape.page_size));
+        let step = self.pace.step(self.context.pool.point_accesses(), Instant::now());
+        let [least, most] =
+            STEP_BYTES.map(|bytes| bytes.div_ceil(self.context.pool_config.page_size));
         self.step_pages =
             step.filter(|_| !self.options.versions_only).map(|it| it.clamp(least, most));
         self.step_pages
@@ -108,12 +114,12 @@ impl Scan {
     pub fn read_ahead(&mut self) {
         if self.options.versions_only
             || self.remaining.is_empty()
-            || self.shelf.monitor.check().is_err()
+            || self.context.monitor.check().is_err()
         {
             return;
         }
-        if let Ok(view) = self.reader(self.options.snapshot).map(|it| it.sight())
-            && let Ok(source) = Source::new(&self.shelf, &view, self.table, Access::Scan)
+        if let Ok(view) = self.reader(self.options.snapshot).map(|it| it.open_view())
+            && let Ok(source) = TableReader::new(&self.context, &view, self.table, Access::Scan)
             && let Ok(other) = self.other_map()
         {
             self.read_ahead_until = self.start_reads(&source, other.as_ref());
@@ -130,12 +136,12 @@ impl Scan {
         if self.remaining.is_empty() {
             return Ok(None);
         }
-        self.shelf.monitor.check()?;
+        self.context.monitor.check()?;
         if let Some(snapshot) = &mut self.own_snapshot {
             snapshot.renew()?;
         }
-        let view = self.reader(self.options.snapshot)?.sight();
-        let source = Source::new(&self.shelf, &view, self.table, Access::Scan)?;
+        let view = self.reader(self.options.snapshot)?.open_view();
+        let source = TableReader::new(&self.context, &view, self.table, Access::Scan)?;
         let other = self.other_map()?;
         let entries =
             self.select(source.table, other.as_ref(), self.remaining.clone(), max_pages.max(1));
@@ -161,7 +167,7 @@ impl Scan {
                 remaining.start = page.number.0 + 1;
                 sink(page);
             };
-            source.fetch(&entries, deliver).await?
+            source.read(&entries, FetchedPages::default(), deliver).await?
         };
         self.pace.count(entries.len());
         self.remaining.start = last + 1;
@@ -169,7 +175,7 @@ impl Scan {
     }
 
     fn reader(&self, snapshot: Option<SnapshotId>) -> Result<Reader<'_>> {
-        Reader::new(&self.shelf, snapshot.or(self.own_snapshot.as_ref().map(OwnSnapshot::id)))
+        Reader::new(&self.context, snapshot.or(self.own_snapshot.as_ref().map(ScanSnapshot::id)))
     }
 
     /// The pages of the table that this one is compared with.
@@ -181,9 +187,11 @@ impl Scan {
     }
 
     /// Tops the read-ahead up, and returns how far it reaches.
-    fn start_reads(&self, source: &Source<'_, '_>, unlike: Option<&PageMap>) -> u64 {
-        let (shape, from) = (self.shelf.shape, self.read_ahead_until.max(self.remaining.start));
-        let most = (MAX_READ_AHEAD_BYTES / shape.page_size).min(shape.frames / READ_AHEAD_SHARE);
+    fn start_reads(&self, source: &TableReader<'_, '_>, unlike: Option<&PageMap>) -> u64 {
+        let (pool_config, from) =
+            (self.context.pool_config, self.read_ahead_until.max(self.remaining.start));
+        let most = (MAX_READ_AHEAD_BYTES / pool_config.page_size)
+            .min(pool_config.frames / READ_AHEAD_SHARE);
         let ahead = self.step_pages.map_or(most, |step| most.min(step * READ_AHEAD_STEPS));
         let room = (ahead as u64).saturating_sub(from - self.remaining.start) as usize;
         let at_once = self.step_pages.unwrap_or(ahead);
@@ -197,15 +205,14 @@ impl Scan {
     }
 
     /// Has the home send what lies ahead to the cache on disk. Returns how far that has been asked for.
-    fn fetch_ahead(&self, source: &Source<'_, '_>, unlike: Option<&PageMap>) -> u64 {
+    fn fetch_ahead(&self, source: &TableReader<'_, '_>, unlike: Option<&PageMap>) -> u64 {
         let from = self.fetched_ahead_until.max(self.remaining.start);
-        let Some(fetcher) = self.shelf.medium.fetcher() else { return from };
-        let half = fetcher.window().min(fetcher.cache.capacity / 4) / 2;
-        if from > self.remaining.start + half as u64 {
+        let window = self.context.page_store.fetch_ahead_window();
+        if window == 0 || from > self.remaining.start + window as u64 {
             return from;
         }
-        let wanted = self.select(source.table, unlike, from..self.remaining.end, half);
-        fetcher.fetch_ahead(&source.missing(fetcher, &wanted));
+        let wanted = self.select(source.table, unlike, from..self.remaining.end, window);
+        self.context.page_store.fetch_ahead(&source.keys_to_fetch(&wanted));
         wanted.last().map_or(self.remaining.end, |(page, _)| page.0 + 1)
     }
 
@@ -258,7 +265,7 @@ fn check_is_known(state: &State, version: Version) -> Result<()> {
 fn emptied_from(table: &TableState, since: Option<Version>, pages: Range<u64>) -> Result<u64> {
     // No page was written at version 0.
     let since = since.filter(|version| *version > Version(0));
-    let Some(cut) = since.and_then(|version| table.cuts.shortest_after(version)) else {
+    let Some(cut) = since.and_then(|version| table.truncations.shortest_after(version)) else {
         return Ok(pages.end);
     };
     let first = cut.clamp(pages.start, pages.end);

@@ -1,12 +1,12 @@
 //! Following the commits to chosen tables.
 
-use super::{Reader, Shelf};
+use super::{ReadContext, Reader};
 use crate::{Result, TableId, Version, map::Subscriber};
 use std::sync::Arc;
 
 /// Tells which of some tables have changed. It queues nothing, and costs commits to other tables nothing.
 pub struct Subscription<'a> {
-    shelf: &'a Shelf,
+    context: &'a ReadContext,
     tables: Vec<TableId>,
     subscriber: Arc<Subscriber>,
     /// That of the last reader given out.
@@ -14,16 +14,16 @@ pub struct Subscription<'a> {
 }
 
 impl<'a> Subscription<'a> {
-    pub(crate) fn new(shelf: &'a Shelf, tables: Vec<TableId>) -> Self {
-        let subscriber = shelf.views.subscribe(&tables);
-        Self { shelf, tables, subscriber, reported: Version(0) }
+    pub(crate) fn new(context: &'a ReadContext, tables: Vec<TableId>) -> Self {
+        let subscriber = context.views.subscribe(&tables);
+        Self { context, tables, subscriber, reported: Version(0) }
     }
 
     /// A [fixed](Reader::fixed) reader of the visible state, and the tables that may differ from what the
     /// last call's reader showed. The first call names them all.
     pub fn take(&mut self) -> (Reader<'a>, Vec<TableId>) {
         // A commit is noted before it is visible, so none that the reader shows is missed.
-        let reader = Reader::latest(self.shelf).fixed();
+        let reader = Reader::latest(self.context).fixed();
         self.reported = reader.version();
         (reader, self.subscriber.take_through(self.reported))
     }
@@ -32,14 +32,14 @@ impl<'a> Subscription<'a> {
     pub async fn changed(&self) -> Result<()> {
         let change = async {
             self.subscriber.until_changed().await;
-            self.shelf.views.until_visible(Version(self.reported.0 + 1)).await;
+            self.context.views.until_visible(Version(self.reported.0 + 1)).await;
         };
-        self.shelf.monitor.unless_stopped(change).await
+        self.context.monitor.unless_stopped(change).await
     }
 }
 
 impl Drop for Subscription<'_> {
     fn drop(&mut self) {
-        self.shelf.views.unsubscribe(&self.tables, &self.subscriber);
+        self.context.views.unsubscribe(&self.tables, &self.subscriber);
     }
 }

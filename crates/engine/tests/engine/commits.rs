@@ -1,7 +1,8 @@
 //! Commits, keys and the reuse of space.
 
 use eeva_engine::{
-    Commit, Durability, Error, MAX_PAGES_PER_TABLE, PageNo, Restore, Store, TableId, Version,
+    Commit, Durability, Error, MAX_PAGES_PER_TABLE, PageNo, Restore, RestoredPages, Store, TableId,
+    Version,
 };
 use futures::{FutureExt, future::try_join_all};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
@@ -167,9 +168,12 @@ fn a_restored_store_has_the_given_ids_and_versions() {
     assert!(unfinished.to_string().contains("did not finish"));
     let mut restore = Restore::begin(directory.path(), PAGE_SIZE, Version(90)).unwrap();
     restore.add_table(TableId(7), "seven", 1000, Version(80)).unwrap();
-    restore.add_page(TableId(7), PageNo(3), Version(70), &page(3)).unwrap();
-    assert!(restore.add_page(TableId(7), PageNo(3), Version(70), &page(4)).is_err());
-    assert!(restore.add_page(TableId(7), PageNo(4), Version(81), &page(4)).is_err());
+    let stored = restore.store_page(&page(3)).unwrap();
+    let mut pages = RestoredPages::default();
+    pages.set(PageNo(3), Version(81), stored).unwrap();
+    assert!(restore.set_pages(TableId(7), TableId(7), &pages).is_err(), "newer than its table");
+    pages.set(PageNo(3), Version(70), stored).unwrap();
+    restore.set_pages(TableId(7), TableId(7), &pages).unwrap();
     restore.finish().unwrap();
     assert!(matches!(
         Restore::begin(directory.path(), PAGE_SIZE, Version(1)),

@@ -3,7 +3,7 @@
 mod commits;
 mod crowds;
 mod damage;
-mod differences;
+mod deltas;
 mod disk_faults;
 mod fixture;
 mod forks;
@@ -13,7 +13,6 @@ mod model;
 mod observer;
 mod pool;
 mod power_cuts;
-mod rooms;
 mod scans;
 mod snapshots;
 mod space;

@@ -3,7 +3,7 @@
 use std::{sync::Arc, thread};
 
 use eeva_disk::OsDisk;
-use eeva_engine::{Access, IoMode, Op, PageNo, PolicyKind, ScanOptions, Store};
+use eeva_engine::{Access, IoMode, Op, PageNo, PolicyKind, ScanOptions, StartedRead, Store};
 use futures::FutureExt;
 
 use crate::support::*;
@@ -103,21 +103,41 @@ fn a_started_read_keeps_its_version_and_counts_each_page_once() {
     let (_disk, store, table) = fresh(|_| {});
     write(&store, table, 1..200, 1).unwrap();
     stamps(&store.latest(), table, [5]).unwrap();
-    let start = |pages: &[PageNo]| store.latest().start_read(table, pages, Access::Get);
+    let start =
+        |pages: &[PageNo]| store.read_batch(|batch| batch.start(None, table, pages, Access::Get));
     assert!(start(&[PageNo(200)]).is_err());
-    assert!(start(&[PageNo(7); 17]).unwrap().is_none(), "that is over a quarter of the pool");
+    let too_large = matches!(start(&[PageNo(7); 17]), Ok(StartedRead::Waiting(_)));
+    assert!(too_large, "that is over a quarter of the pool");
 
-    let started = start(&[9, 0, 5].map(PageNo)).unwrap().unwrap();
-    let Err(started) = started.into_resident() else { panic!("page 9 was not in the pool") };
+    let Ok(StartedRead::Loading(started)) = start(&[9, 0, 5].map(PageNo)) else {
+        panic!("page 9 was not in the pool")
+    };
     for stamp in 2..5 {
         write(&store, table, 0..200, stamp).unwrap();
         block_on(store.checkpoint()).unwrap();
     }
     let mut seen = Vec::new();
-    let arrived = block_on(started.arrival()).unwrap();
+    let arrived = block_on(started.loaded()).unwrap();
     let hits = arrived.finish(|page| seen.push((page.number.0, stamp_of(page.data))));
     assert_eq!((seen, hits), (vec![(9, 1), (0, 0), (5, 1)], 1));
     assert_eq!((store.stats().misses(Op::Get), store.stats().hits(Op::Get)), (2, 1));
+}
+
+#[test]
+fn a_read_that_must_wait_goes_on_from_where_it_started() {
+    let (_disk, store, table) = fresh(|_| {});
+    write(&store, table, 0..200, 1).unwrap();
+    let pages = Vec::from_iter((0..200).map(PageNo));
+    let started = store.read_batch(|batch| batch.start(None, table, &pages, Access::Get));
+    let Ok(StartedRead::Waiting(mut read)) = started else { panic!("that is more than the pool") };
+    for stamp in 2..5 {
+        write(&store, table, 0..200, stamp).unwrap();
+        block_on(store.checkpoint()).unwrap();
+    }
+    let mut seen = Vec::new();
+    block_on(read.fetch()).unwrap();
+    block_on(read.finish(|page| seen.push(stamp_of(page.data)))).unwrap();
+    assert_eq!(seen, [1; 200]);
 }
 
 #[test]
@@ -129,9 +149,11 @@ fn each_read_of_a_batch_shows_its_snapshot_or_the_commits_before_it() {
     write(&store, table, 0..100, 2).unwrap();
 
     let reads = store.read_batch(|batch| {
-        let mut start = |snapshot, page| {
-            batch.start(snapshot, table, &[PageNo(page)], Access::Get).unwrap().unwrap()
-        };
+        let mut start =
+            |snapshot, page| match batch.start(snapshot, table, &[PageNo(page)], Access::Get) {
+                Ok(StartedRead::Loading(read)) => read,
+                _ => panic!("page {page} was only on the disk"),
+            };
         let mut reads =
             vec![start(None, 1), start(Some(snapshot), 2), start(None, 3), start(None, 3)];
         write(&store, table, 0..100, 3).unwrap();
@@ -149,7 +171,7 @@ fn each_read_of_a_batch_shows_its_snapshot_or_the_commits_before_it() {
 
     let mut seen = Vec::new();
     for read in reads {
-        block_on(read.arrival()).unwrap().finish(|page| seen.push(stamp_of(page.data)));
+        block_on(read.loaded()).unwrap().finish(|page| seen.push(stamp_of(page.data)));
     }
     assert_eq!((seen, store.stats().page_reads), (vec![2, 1, 2, 2, 3], 4));
 }
@@ -162,8 +184,8 @@ fn a_resident_read_keeps_its_bytes_and_prefetching_counts_as_nothing() {
     store
         .latest()
         .prefetch([(table, 1), (eeva_engine::TableId(9), 1), (table, 1 << 50)].map(page_id));
-    let started = store.latest().start_read(table, &[PageNo(1)], Access::Get).unwrap().unwrap();
-    let Ok(resident) = started.into_resident() else { panic!("page 1 was in the pool") };
+    let started = store.read_batch(|batch| batch.start(None, table, &[PageNo(1)], Access::Get));
+    let Ok(StartedRead::Hit(resident)) = started else { panic!("page 1 was in the pool") };
     for stamp in 2..40 {
         write(&store, table, 0..4, stamp).unwrap();
         block_on(store.checkpoint()).unwrap();

@@ -139,7 +139,7 @@ fn a_stop_does_not_wait_for_loads_whose_driver_is_not_run() {
     store.close().unwrap();
 
     let store = start();
-    let idle_driver = store.read_driver();
+    let idle_driver = store.read_drivers(1);
     eventually(|| store.stats().page_reads > 0);
     let closing = thread::spawn(move || store.close());
     eventually(|| closing.is_finished());

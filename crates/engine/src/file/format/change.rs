@@ -54,11 +54,11 @@ impl Change {
             }
             Self::Put { page, entry } => {
                 start(PUT, &page.table);
-                put_placed(out, page.number, *entry);
+                put_image_ref(out, page.number, *entry);
             }
             Self::Inherit { page, entry } => {
                 start(INHERIT, &page.table);
-                put_placed(out, page.number, *entry);
+                put_image_ref(out, page.number, *entry);
             }
             Self::Fork { table, version, name, family, origin } => {
                 start(FORK, table);
@@ -73,7 +73,7 @@ impl Change {
                 start(MOVE, family);
                 out.put_u8(u8::try_from(moves.len()).expect("moves are made in small groups"));
                 for Move { page, from, to } in moves {
-                    put_placed(out, *page, *from);
+                    put_image_ref(out, *page, *from);
                     out.put_u64_le(to.0);
                 }
             }
@@ -123,7 +123,7 @@ impl Change {
                 page_count: input.try_get_u64_le()?,
             },
             PUT | INHERIT => {
-                let (table, (number, entry)) = (get_table(input)?, get_placed(input)?);
+                let (table, (number, entry)) = (get_table(input)?, get_image_ref(input)?);
                 let page = PageId { table, number };
                 if tag == PUT { Self::Put { page, entry } } else { Self::Inherit { page, entry } }
             }
@@ -161,7 +161,7 @@ pub(super) fn put_short(out: &mut Vec<u8>, bytes: &[u8]) {
     out.put_slice(bytes);
 }
 
-pub(super) fn put_placed(out: &mut Vec<u8>, page: PageNo, entry: Entry) {
+pub(super) fn put_image_ref(out: &mut Vec<u8>, page: PageNo, entry: Entry) {
     out.put_u64_le(entry.version().0);
     out.put_u64_le(page.0);
     out.put_u64_le(entry.slot().0);
@@ -198,7 +198,7 @@ pub(super) fn local_slot(number: u64) -> Result<Slot> {
     }
 }
 
-pub(super) fn get_placed(input: &mut &[u8]) -> Result<(PageNo, Entry)> {
+pub(super) fn get_image_ref(input: &mut &[u8]) -> Result<(PageNo, Entry)> {
     let (version, page) = (get_version(input)?, PageNo(input.try_get_u64_le()?));
     Ok((page, Entry::new(local_slot(input.try_get_u64_le()?)?, version, input.try_get_u32_le()?)))
 }
@@ -211,7 +211,7 @@ fn get_origin(input: &mut &[u8]) -> Result<Option<Origin>> {
 fn get_moves(input: &mut &[u8]) -> Result<Vec<Move>> {
     let mut moves = Vec::new();
     for _ in 0..input.try_get_u8()? {
-        let (page, from) = get_placed(input)?;
+        let (page, from) = get_image_ref(input)?;
         moves.push(Move { page, from, to: local_slot(input.try_get_u64_le()?)? });
     }
     match moves.len() <= MAX_MOVES && moves.is_sorted_by_key(|it| it.page) {

@@ -19,7 +19,7 @@ pub(crate) struct Label {
     pub(crate) store_id: StoreId,
     pub(crate) page_size: usize,
     /// Of the last writer that served from this directory, or that a replica here followed. 0 if neither.
-    pub(crate) term: u64,
+    pub(crate) writer_run: u64,
     /// The remote has at least this.
     pub(crate) version: Version,
     /// 0 if that writer kept no log.
@@ -36,8 +36,8 @@ impl Label {
         let mut out = &mut block[..];
         out.put_slice(&MAGIC);
         out.put_slice(&self.store_id);
-        let Self { generation, term, version, log_salt, log_position, .. } = *self;
-        for field in [generation, term, version.0, log_salt, log_position] {
+        let Self { generation, writer_run, version, log_salt, log_position, .. } = *self;
+        for field in [generation, writer_run, version.0, log_salt, log_position] {
             out.put_u64_le(field);
         }
         out.put_u32_le(self.page_size as u32);
@@ -56,7 +56,7 @@ impl Label {
         let mut label = Self {
             store_id: input.get_u128_le().to_le_bytes(),
             generation: input.get_u64_le(),
-            term: input.get_u64_le(),
+            writer_run: input.get_u64_le(),
             version: Version(input.get_u64_le()),
             log_salt: input.get_u64_le(),
             log_position: input.get_u64_le(),

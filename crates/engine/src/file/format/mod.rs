@@ -3,7 +3,7 @@
 pub(crate) mod batch;
 pub(crate) mod chain;
 pub(crate) mod change;
-pub(crate) mod difference;
+pub(crate) mod delta;
 mod hint;
 pub(crate) mod label;
 pub(crate) mod map_block;
@@ -16,8 +16,10 @@ pub(crate) mod warm_list;
 
 use twox_hash::XxHash3_64;
 
+use crate::types::PageKey;
+
 pub(crate) const DATA_FILE: &str = "eeva.data";
-pub(crate) const LOG_FILE: &str = "eeva.log";
+pub(crate) const WAL_FILE: &str = "eeva.log";
 /// The data file's name until the store is complete.
 pub(crate) const UNFINISHED_FILE: &str = "eeva.new";
 /// The same during a restore. Unlike an unfinished new store, it must not pass for an empty one.
@@ -44,4 +46,11 @@ pub(crate) fn page_checksum(page: &[u8]) -> u32 {
 /// The same, from the page's whole [`checksum`].
 pub(crate) fn page_checksum_of(whole: u64) -> u32 {
     whole as u32
+}
+
+impl PageKey {
+    /// Whether these are the image's bytes.
+    pub fn matches(self, page: &[u8]) -> bool {
+        page_checksum(page) == self.checksum
+    }
 }

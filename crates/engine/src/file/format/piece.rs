@@ -7,7 +7,7 @@ use bytes::{Buf, BufMut};
 use super::change::{get_name, get_table, get_version, local_slot, put_short};
 use crate::{
     Result,
-    map::{Change, Cuts, Entry, LEAF_PAGES, Leaf, Piece, Span, TableState},
+    map::{Change, Entry, LEAF_PAGES, Leaf, Piece, Span, TableState, Truncations},
 };
 
 /// An entry's size. A node without its entries takes no more, nor does a reference to one.
@@ -45,8 +45,8 @@ impl Piece {
                 out.put_u64_le(table.forked_at.0);
                 out.put_u64_le(table.page_count);
                 put_short(out, table.name.as_bytes());
-                out.put_u8(table.cuts.iter().count() as u8);
-                for cut in table.cuts.iter() {
+                out.put_u8(table.truncations.iter().count() as u8);
+                for cut in table.truncations.iter() {
                     out.put_u64_le(cut.version.0);
                     out.put_u64_le(cut.page_count);
                 }
@@ -75,14 +75,14 @@ impl Piece {
             TABLE => {
                 let mut table = decode_table(input)?;
                 for _ in 0..input.try_get_u8()? {
-                    table.cuts.note(get_version(input)?, input.try_get_u64_le()?);
+                    table.truncations.note(get_version(input)?, input.try_get_u64_le()?);
                 }
                 Self::Table(Arc::new(table))
             }
             TABLE_WITHOUT_CUTS => {
                 let table = decode_table(input)?;
-                let cuts = Cuts::unknown_through(table.version);
-                Self::Table(Arc::new(TableState { cuts, ..table }))
+                let truncations = Truncations::unknown_through(table.version);
+                Self::Table(Arc::new(TableState { truncations, ..table }))
             }
             _ => Self::Change(Change::decode(tag, input)?),
         })

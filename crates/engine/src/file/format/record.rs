@@ -4,29 +4,29 @@ use bytes::{Buf, BufMut, Bytes};
 
 use super::{
     change::PUT_BYTES,
-    difference::{self, LoggedPage},
+    delta::{self, LoggedPage},
 };
 use crate::{Result, Version, map::Change};
 
 pub(crate) const HEADER_BYTES: usize = 16;
 /// A bit of the version, where a reader that does not know it finds damage. In a length it would
 /// find a torn write, and drop the rest of the log.
-const HAS_DIFFERENCES: u64 = 1 << 63;
+const HAS_DELTAS: u64 = 1 << 63;
 
 pub(crate) struct Record<'a> {
     pub(crate) version: Version,
     pub(crate) changes: &'a [u8],
     /// The page of each `Put` in turn, or nothing if they were synced to their slots beforehand.
     pub(crate) pages: &'a [u8],
-    has_differences: bool,
+    has_deltas: bool,
 }
 
 impl<'a> Record<'a> {
     /// Takes the first of its pages off.
     pub(crate) fn next_page(&mut self, page_size: usize) -> Result<LoggedPage<'a>> {
-        match self.has_differences {
-            true => difference::decode(&mut self.pages, page_size),
-            false => difference::decode_whole(&mut self.pages, page_size),
+        match self.has_deltas {
+            true => delta::decode(&mut self.pages, page_size),
+            false => delta::decode_whole(&mut self.pages, page_size),
         }
     }
 }
@@ -36,12 +36,12 @@ pub(crate) fn encode(
     version: Version,
     changes: &[Change],
     page_bytes: usize,
-    has_differences: bool,
+    has_deltas: bool,
 ) -> Bytes {
     let mut out = Vec::with_capacity(HEADER_BYTES + (changes.len() + 1) * PUT_BYTES as usize);
     out.resize(HEADER_BYTES, 0);
     changes.iter().for_each(|change| change.encode(&mut out));
-    let flag = if has_differences { HAS_DIFFERENCES } else { 0 };
+    let flag = if has_deltas { HAS_DELTAS } else { 0 };
     let header = header(Version(version.0 | flag), out.len() - HEADER_BYTES, page_bytes);
     out[..HEADER_BYTES].copy_from_slice(&header);
     out.into()
@@ -65,10 +65,9 @@ pub(crate) fn header(
 pub(crate) fn decode<'a>(stream: &mut &'a [u8]) -> Option<Record<'a>> {
     let (mut header, mut rest) = stream.split_at_checked(HEADER_BYTES)?;
     let flagged = header.get_u64_le();
-    let (version, has_differences) =
-        (Version(flagged & !HAS_DIFFERENCES), flagged & HAS_DIFFERENCES != 0);
+    let (version, has_deltas) = (Version(flagged & !HAS_DELTAS), flagged & HAS_DELTAS != 0);
     let changes = rest.split_off(..header.get_u32_le() as usize)?;
     let pages = rest.split_off(..header.get_u32_le() as usize)?;
     *stream = rest;
-    Some(Record { version, changes, pages, has_differences })
+    Some(Record { version, changes, pages, has_deltas })
 }

@@ -3,13 +3,13 @@
 use bytes::{Buf, BufMut};
 
 use super::{
-    change::{get_placed, put_placed},
+    change::{get_image_ref, put_image_ref},
     hint,
     superblock::StoreId,
 };
 use crate::{
     TableId,
-    map::{Cursor, Placed},
+    map::{Cursor, ImageRef},
 };
 
 const MAGIC: [u8; 8] = *b"eevascr1";
@@ -17,7 +17,7 @@ const MAGIC: [u8; 8] = *b"eevascr1";
 #[derive(Default, PartialEq)]
 pub(crate) struct ScrubState {
     pub(crate) cursor: Cursor,
-    pub(crate) damaged: Vec<Placed>,
+    pub(crate) damaged: Vec<ImageRef>,
 }
 
 impl ScrubState {
@@ -27,7 +27,7 @@ impl ScrubState {
         body.put_u64_le(self.cursor.page);
         for image in &self.damaged {
             body.put_u32_le(image.family.0);
-            put_placed(&mut body, image.page, image.entry);
+            put_image_ref(&mut body, image.page, image.entry);
         }
         hint::encode(&MAGIC, store_id, &body)
     }
@@ -40,8 +40,8 @@ impl ScrubState {
         let mut damaged = Vec::new();
         while !body.is_empty() {
             let family = TableId(body.try_get_u32_le().ok()?);
-            let (page, entry) = get_placed(&mut body).ok()?;
-            damaged.push(Placed { family, page, entry });
+            let (page, entry) = get_image_ref(&mut body).ok()?;
+            damaged.push(ImageRef { family, page, entry });
         }
         Some(Self { cursor, damaged })
     }

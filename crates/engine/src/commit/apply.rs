@@ -1,0 +1,176 @@
+//! Making validated changes the latest state. Every commit takes effect here.
+
+use std::{sync::atomic::Ordering::Relaxed, vec};
+
+use bytes::Bytes;
+use eeva_pool::{FreeFrame, ImageId};
+use eeva_sync::Held;
+
+use super::{Sequencer, SequencerState, deltas::Deltas};
+use crate::{
+    Durability, Op, Result,
+    file::format::record,
+    health::FailOnPanic,
+    map::{Change, ChunkedVec, ImageRef, Removal, State},
+    storage::{AppendPermit, DurableSignal, LogEntry},
+};
+
+/// A commit's pages, as the pool and the log get them.
+#[derive(Default)]
+pub(super) struct Payload {
+    /// A filled frame and the bytes of each page. Both are empty if the pages were written directly.
+    pub(super) frames: Vec<FreeFrame>,
+    pub(super) pages: Vec<Bytes>,
+    pub(super) deltas: Deltas,
+    pub(super) upload_refs: Vec<Bytes>,
+}
+
+/// A commit that is in the log's queue and published.
+#[must_use]
+pub(super) struct AppliedCommit {
+    durable: DurableSignal,
+    removal: Option<Removal>,
+}
+
+impl AppliedCommit {
+    /// For a commit that removes no page. Any other goes to [`Sequencer::release_removed`].
+    pub(super) fn durable(self) -> DurableSignal {
+        debug_assert!(self.removal.is_none(), "removed pages must be released");
+        self.durable
+    }
+}
+
+impl Sequencer {
+    /// [`apply_and_publish`](Self::apply_and_publish) for changes without pages, which are always synced.
+    pub(super) fn apply_synced(
+        &self,
+        locked: &mut SequencerState,
+        state: State,
+        changes: &[Change],
+        permit: AppendPermit,
+    ) -> Result<AppliedCommit> {
+        let payload = Payload::default();
+        self.apply_and_publish(locked, state, changes, payload, Durability::Synced, permit)
+    }
+
+    /// Applies validated changes to `state`, installs the frames, appends the record and publishes
+    /// the state.
+    pub(super) fn apply_and_publish(
+        &self,
+        locked: &mut SequencerState,
+        mut state: State,
+        changes: &[Change],
+        Payload { frames, pages, mut deltas, upload_refs }: Payload,
+        durability: Durability,
+        permit: AppendPermit,
+    ) -> Result<AppliedCommit> {
+        let _guard = FailOnPanic(&self.monitor);
+        let version = state.version;
+        deltas.keep_valid(&state);
+        let has_deltas = !deltas.is_empty();
+        let pages = deltas.replace(pages);
+        let page_bytes = pages.iter().map(Bytes::len).sum();
+        let delta_savings = (frames.len() * self.pool_config.page_size).saturating_sub(page_bytes);
+        let head = record::encode(version, changes, page_bytes, has_deltas);
+        locked.pending_changes.push(&head[record::HEADER_BYTES..]);
+        let (retired, removal) = self.apply_all(locked, &mut state, changes, frames)?;
+
+        let first_write = changes.iter().find_map(Change::written);
+        let first_slot = pages.first().and(first_write).map(|(_, entry)| entry.slot());
+        let entry = LogEntry { version, head, pages, first_slot, delta_savings, upload_refs };
+        // Appended before it is published, since the upload queue may hold a page's only copy.
+        let durable = self.log.append(entry, permit);
+        self.publish(state, changes, durability, retired);
+        Ok(AppliedCommit { durable, removal })
+    }
+
+    /// Returns the images that the writes retire, and what truncations and drops remove. Truncations
+    /// must come before writes. An error stops the store.
+    pub(super) fn apply_all(
+        &self,
+        locked: &mut SequencerState,
+        state: &mut State,
+        changes: &[Change],
+        frames: Vec<FreeFrame>,
+    ) -> Result<(ChunkedVec<ImageId>, Option<Removal>)> {
+        let first_write = changes.iter().position(|change| change.written().is_some());
+        let (reshaping, writing) = changes.split_at(first_write.unwrap_or(changes.len()));
+        let mut frames = frames.into_iter();
+        let mut retired = ChunkedVec::default();
+        let mut apply = |state: &mut State, changes: &[Change]| {
+            let apply = |change| self.apply(locked, state, change, &mut frames, &mut retired);
+            changes.iter().try_for_each(apply).map_err(|error| self.monitor.fail(error))
+        };
+        let before = state.shrunk_by(reshaping);
+        apply(state, reshaping)?;
+        let removal = before.map(|before| Removal { before, after: state.clone() });
+        apply(state, writing)?;
+        Ok((retired, removal))
+    }
+
+    pub(super) fn publish(
+        &self,
+        state: State,
+        changes: &[Change],
+        durability: Durability,
+        retired: ChunkedVec<ImageId>,
+    ) {
+        self.views.publish(state, durability, retired, changes.iter().filter_map(Change::table));
+        self.commits.fetch_add(1, Relaxed);
+    }
+
+    fn apply(
+        &self,
+        locked: &mut SequencerState,
+        state: &mut State,
+        change: &Change,
+        frames: &mut vec::IntoIter<FreeFrame>,
+        retired: &mut ChunkedVec<ImageId>,
+    ) -> Result<()> {
+        if let Change::Inherit { page, entry } = *change
+            && let Some(image) = entry.image()
+        {
+            let family = state.tables.get(page.table)?.family;
+            if !state.has(ImageRef { family, page: page.number, entry }) {
+                self.views.revive(image);
+            }
+        }
+        let replaced = state.apply(change)?;
+        match *change {
+            Change::Key { version, key, digest } => locked.keys.remember(key, version, digest),
+            Change::Move { ref moves, .. } => {
+                retired.extend(moves.iter().filter_map(|moved| moved.from.image()))
+            }
+            Change::Put { page, entry } => {
+                // An image that another family member still has keeps its frame and its eviction rank.
+                let is_retired = replaced.is_written() && !state.still_has(page, replaced);
+                let previous = if is_retired { replaced.image() } else { None };
+                retired.extend(previous);
+                if let Some((frame, image)) = frames.next().zip(entry.image()) {
+                    let table = state.tables.get(page.table)?;
+                    let request = table.request(page, Op::Write, self.pool_config.partitions);
+                    self.pool.install(image, previous, request, frame);
+                    if let Some(sampler) = &self.sampler {
+                        sampler.offer(request);
+                    }
+                } else {
+                    self.pool.count_write_around(previous);
+                    if let Some(sampler) = &self.sampler {
+                        sampler.count_bypass();
+                    }
+                }
+                self.hooks.notify(|observer| observer.page_accessed(Op::Write, page));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Retires the images that the commit truncated or dropped, and counts those that lost their last
+    /// user. This visits every removed page, so release the sequencer's lock first.
+    pub(super) fn release_removed(&self, applied: AppliedCommit) -> (DurableSignal, usize) {
+        debug_assert_eq!(<Held>::innermost(), None, "a long walk holds no lock");
+        let retired = applied.removal.map_or(0, |removal| self.views.retire(removal));
+        (applied.durable, retired)
+    }
+}

@@ -1,0 +1,144 @@
+//! The lock that orders commits, and waiting for their outcome.
+
+use std::{
+    ops::{Deref, DerefMut},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Acquire},
+    },
+};
+
+use eeva_pool::Pool;
+use eeva_sync::{Held, Rank};
+
+use super::{Keys, PendingChanges};
+use crate::{
+    Error, Result, Version,
+    background::Background,
+    health::Monitor,
+    map::{Snapshots, State, Views},
+    options::Hooks,
+    sampler::Sampler,
+    scheduler::Scheduler,
+    storage::{CommitLog, DurableSignal},
+};
+
+/// Gives each commit its version and makes it the latest state, as one step.
+pub(crate) struct Sequencer {
+    /// Take it through [`lock`](Self::lock), which checks the lock order.
+    pub(crate) locked: async_lock::Mutex<SequencerState>,
+    pub(crate) log: Arc<dyn CommitLog>,
+    pub(crate) views: Arc<Views>,
+    pub(crate) snapshots: Arc<Snapshots>,
+    pub(crate) pool: Arc<Pool>,
+    pub(crate) pool_config: eeva_pool::Config,
+    pub(crate) scheduler: Arc<Scheduler>,
+    pub(crate) background: Arc<Background>,
+    pub(crate) monitor: Arc<Monitor>,
+    pub(crate) hooks: Hooks,
+    pub(crate) sampler: Option<Arc<Sampler>>,
+    pub(crate) commits: AtomicU64,
+    pub(crate) conflicts: AtomicU64,
+    pub(crate) is_replica: AtomicBool,
+}
+
+/// Touched only by the commit being sequenced, or by a checkpoint that is starting.
+pub(crate) struct SequencerState {
+    pub(crate) keys: Keys,
+    pub(crate) pending_changes: PendingChanges,
+    /// The highest version that the superblocks allow.
+    pub(crate) version_limit: Version,
+    pub(crate) closed: bool,
+}
+
+/// Held while a commit takes its version. It is not `Send`, so no task can keep it across an await.
+pub(crate) struct SequencerGuard<'a> {
+    state: async_lock::MutexGuard<'a, SequencerState>,
+    _held: Held,
+}
+
+impl Deref for SequencerGuard<'_> {
+    type Target = SequencerState;
+
+    fn deref(&self) -> &SequencerState {
+        &self.state
+    }
+}
+
+impl DerefMut for SequencerGuard<'_> {
+    fn deref_mut(&mut self) -> &mut SequencerState {
+        &mut self.state
+    }
+}
+
+impl Sequencer {
+    pub(crate) async fn lock(&self) -> SequencerGuard<'_> {
+        SequencerGuard { state: self.locked.lock().await, _held: Held::acquire(Rank::Sequencer) }
+    }
+
+    pub(crate) fn lock_blocking(&self) -> SequencerGuard<'_> {
+        SequencerGuard { _held: Held::acquire(Rank::Sequencer), state: self.locked.lock_blocking() }
+    }
+
+    pub(crate) fn is_replica(&self) -> bool {
+        self.is_replica.load(Acquire)
+    }
+
+    pub(crate) fn require_writer(&self) -> Result<()> {
+        if self.is_replica() { Err(Error::Replica) } else { Ok(()) }
+    }
+
+    /// A copy of the latest state, with the next version.
+    pub(super) fn next_state(&self, locked: &SequencerState) -> Result<State> {
+        self.monitor.check()?;
+        self.require_writer()?;
+        if locked.closed {
+            return Err(self.monitor.stop_error());
+        }
+        let mut state = State::clone(&self.views.latest());
+        state.version.0 += 1;
+        if state.version > locked.version_limit {
+            let cause = "more commits followed a checkpoint than the log can hold";
+            return Err(self.monitor.fail(cause));
+        }
+        Ok(state)
+    }
+
+    /// Waits until every earlier commit is durable.
+    pub(crate) async fn sync(&self) -> Result<()> {
+        // A replica shows only what the remote has.
+        if self.is_replica() {
+            return self.monitor.check();
+        }
+        let permit = self.log.reserve(0).await?;
+        // Waits for a commit that is being appended and published under this lock.
+        drop(self.lock().await);
+        self.wait_durable(self.log.barrier(permit)).await
+    }
+
+    pub(super) async fn wait_durable(&self, durable: DurableSignal) -> Result<()> {
+        durable.await.map_err(|_| self.monitor.stop_error())
+    }
+
+    /// Waits until readers see `version`.
+    pub(crate) async fn wait_visible(&self, version: Version) -> Result<()> {
+        if self.views.visible().version < version {
+            self.monitor.unless_stopped(self.views.until_visible(version)).await?;
+        }
+        Ok(())
+    }
+
+    /// Waits until readers see every commit sequenced so far.
+    pub(crate) async fn wait_latest_visible(&self) -> Result<()> {
+        let latest = self.views.latest().version;
+        self.wait_visible(latest).await
+    }
+
+    /// A refusal reveals the latest state, so it is delayed until readers see that state too.
+    pub(crate) async fn delay_refusal<T>(&self, outcome: Result<T>) -> Result<T> {
+        if outcome.as_ref().is_err_and(|error| !matches!(error, Error::Invalid(_))) {
+            self.wait_latest_visible().await?;
+        }
+        outcome
+    }
+}

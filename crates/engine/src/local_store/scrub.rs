@@ -1,0 +1,237 @@
+//! The thread that reads the whole store again and again, slowly, to find damage before a client or
+//! a start does. It mends the map, of which there is a copy in memory, and reports pages.
+//!
+//! Its position and its findings are saved, so a restart neither hides damage nor keeps a pass from ending.
+
+use std::{
+    collections::HashSet,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    thread,
+    time::{Duration, Instant},
+};
+
+use eeva_disk::Disk;
+use futures::executor::block_on;
+
+use super::SharedMap;
+use crate::{
+    Health, Result,
+    file::{
+        DataFile, find_damage,
+        format::{SCRUB_FILE, scrub_state::ScrubState, superblock::StoreId},
+        hint_file,
+    },
+    health::{Monitor, ScrubFindings},
+    map::{Cursor, ImageRef, State, Views},
+    read::ReadContext,
+    scheduler::Scheduler,
+};
+
+/// The first pass waits this long, unless the interval is shorter.
+const FIRST_DELAY: Duration = Duration::from_secs(10);
+const STEP_BYTES: usize = 256 << 10;
+/// Enough to pay for finding a large family's tables.
+const SURVEYED_IMAGES: usize = 8192;
+/// How often it verifies the pages of failed reads, and looks whether damaged ones have been replaced.
+const TICK: Duration = Duration::from_secs(1);
+const SAVE_INTERVAL: Duration = Duration::from_secs(10);
+/// Damage beyond this is found again once some of it is gone.
+const MAX_DAMAGED_PAGES: usize = 65_536;
+const MAX_LOGGED_PAGES: usize = 100;
+
+pub(crate) struct Scrubber {
+    pub(crate) bytes_per_second: u64,
+    pub(crate) interval: Duration,
+    pub(crate) findings: Arc<ScrubFindings>,
+    pub(crate) map: Arc<SharedMap>,
+    pub(crate) views: Arc<Views>,
+    pub(crate) context: Arc<ReadContext>,
+    pub(crate) disk: Arc<dyn Disk>,
+    pub(crate) store_id: StoreId,
+    pub(crate) data: Arc<DataFile>,
+    pub(crate) scheduler: Arc<Scheduler>,
+    pub(crate) monitor: Arc<Monitor>,
+    pub(crate) cursor: Cursor,
+    pub(crate) damaged: HashSet<ImageRef>,
+    /// Damaged before the restart. They count as damaged until they are read again.
+    pub(crate) unverified: Vec<ImageRef>,
+    pub(crate) saved: ScrubState,
+    pub(crate) last_save: Instant,
+    pub(crate) last_review: Instant,
+    pub(crate) is_map_damaged: bool,
+}
+
+impl Scrubber {
+    /// Runs until the store stops and the thread is unparked.
+    pub(crate) fn run(mut self) -> Result<()> {
+        if self.bytes_per_second == 0 {
+            return self.repair_map();
+        }
+        self.load();
+        let outcome = self.scrub();
+        if self.monitor.get() == Health::Closed {
+            self.save();
+        }
+        outcome
+    }
+
+    fn load(&mut self) {
+        let Ok(bytes) = hint_file::read(&*self.disk, SCRUB_FILE) else { return };
+        self.saved = ScrubState::decode(&bytes, &self.store_id).unwrap_or_default();
+        self.cursor = self.saved.cursor;
+        let state = self.views.latest();
+        let in_use = self.saved.damaged.iter().filter(|image| state.has(**image));
+        self.unverified = in_use.copied().take(MAX_DAMAGED_PAGES).collect();
+        self.damaged.extend(&self.unverified);
+    }
+
+    fn save(&mut self) {
+        self.last_save = Instant::now();
+        let mut damaged = Vec::from_iter(self.damaged.iter().copied());
+        damaged.sort_unstable_by_key(|image| image.entry.slot());
+        let state = ScrubState { cursor: self.cursor, damaged };
+        if state == self.saved {
+            return;
+        }
+        match hint_file::write(&*self.disk, SCRUB_FILE, &state.encode(&self.store_id)) {
+            Ok(()) => self.saved = state,
+            Err(error) => tracing::debug!("cannot save {SCRUB_FILE}: {error}"),
+        }
+    }
+
+    fn scrub(&mut self) -> Result<()> {
+        self.repair_map()?;
+        self.rest(FIRST_DELAY.min(self.interval))?;
+        loop {
+            let started = Instant::now();
+            self.scrub_map()?;
+            self.scrub_pages()?;
+            self.findings.passes.fetch_add(1, Relaxed);
+            self.rest(self.interval.saturating_sub(started.elapsed()))?;
+        }
+    }
+
+    fn scrub_map(&mut self) -> Result<()> {
+        let mut faults = (0..2).filter(|copy| !self.data.is_superblock_whole(*copy)).count() as u64;
+        let step = (STEP_BYTES / self.data.page_size() / 2).max(1);
+        for first in (0..).step_by(step) {
+            let map = self.map.stored.lock();
+            let blocks = first..map.block_count().min(first + step);
+            let bad = map.verify(&self.data, blocks.clone());
+            drop(map);
+            faults += bad.len() as u64;
+            // The rewrite replaces whatever else is damaged too.
+            if blocks.is_empty() || faults > 0 {
+                break;
+            }
+            self.pace(2 * blocks.len())?;
+        }
+        if faults > 0 {
+            tracing::warn!("the scrub found damage in the stored page map; writing it anew");
+            self.findings.map_faults.fetch_add(faults, Relaxed);
+        }
+        self.is_map_damaged = faults > 0;
+        self.repair_map()
+    }
+
+    fn repair_map(&mut self) -> Result<()> {
+        if self.is_map_damaged {
+            self.report();
+            self.is_map_damaged = !block_on(self.scheduler.rewrite_map())?;
+        }
+        self.report();
+        Ok(())
+    }
+
+    fn scrub_pages(&mut self) -> Result<()> {
+        loop {
+            let (images, next) = self.views.open_latest().images(self.cursor, SURVEYED_IMAGES);
+            for images in images.chunks(self.step_pages()) {
+                self.verify(images)?;
+                self.findings.pages.fetch_add(images.len() as u64, Relaxed);
+                self.cursor = Cursor { family: images[0].family, page: images[0].page.0 };
+                self.pace(images.len())?;
+            }
+            self.cursor = next.unwrap_or_default();
+            if next.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    fn step_pages(&self) -> usize {
+        STEP_BYTES / self.data.page_size()
+    }
+
+    /// No view is held while pacing, so an image may be gone and its slot reused. One that looks
+    /// damaged is therefore read again under a view that has it.
+    fn verify(&mut self, images: &[ImageRef]) -> Result<()> {
+        let is_in_slot = |image: &ImageRef| {
+            !image.entry.image().is_some_and(|id| self.context.pool.is_dirty(id))
+        };
+        let mut suspects =
+            find_damage(&self.data, images.iter().copied().filter(is_in_slot).collect())?;
+        let view = self.views.open_latest();
+        suspects.retain(|image| view.has(*image) && is_in_slot(image));
+        let damaged = find_damage(&self.data, suspects)?;
+        self.monitor.check()?;
+        for image in images {
+            match damaged.contains(image) {
+                true => self.note(*image, &view),
+                false => _ = self.damaged.remove(image),
+            }
+        }
+        self.report();
+        Ok(())
+    }
+
+    fn note(&mut self, image: ImageRef, state: &State) {
+        let is_news = self.damaged.len() < MAX_DAMAGED_PAGES && self.damaged.insert(image);
+        if is_news
+            && self.damaged.len() <= MAX_LOGGED_PAGES
+            && let Some((origin, table)) = state.users(image).next()
+        {
+            let snapshot = origin.snapshot.and_then(|version| state.named.get(&version));
+            let snapshot = snapshot.map(|named| &*named.name);
+            tracing::error!(table = &*table.name, page = %image.page, snapshot, "the scrub found a damaged page; write it again wherever it is used and drop the named snapshots that have it, or restore a backup");
+        }
+    }
+
+    fn report(&self) {
+        self.findings.damaged_pages.store(self.damaged.len() as u64, Relaxed);
+        self.findings.set_damaged(self.is_map_damaged || !self.damaged.is_empty());
+    }
+
+    fn pace(&mut self, pages: usize) -> Result<()> {
+        let bytes = (pages * self.data.page_size()) as f64;
+        self.rest(Duration::from_secs_f64(bytes / self.bytes_per_second as f64))
+    }
+
+    fn rest(&mut self, time: Duration) -> Result<()> {
+        let began = Instant::now();
+        loop {
+            self.monitor.check()?;
+            if self.last_review.elapsed() >= TICK {
+                self.review()?;
+            }
+            if self.last_save.elapsed() >= SAVE_INTERVAL {
+                self.save();
+            }
+            let Some(left) = time.checked_sub(began.elapsed()) else { return Ok(()) };
+            thread::park_timeout(left.min(TICK));
+        }
+    }
+
+    fn review(&mut self) -> Result<()> {
+        self.last_review = Instant::now();
+        if !self.damaged.is_empty() {
+            let state = self.views.latest();
+            self.damaged.retain(|image| state.has(*image));
+            self.report();
+        }
+        let kept = self.unverified.len().saturating_sub(self.step_pages());
+        let mut suspects = self.context.failed_reads.take_suspects();
+        suspects.extend(self.unverified.drain(kept..));
+        if suspects.is_empty() { Ok(()) } else { self.verify(&Vec::from_iter(suspects)) }
+    }
+}

@@ -1,0 +1,197 @@
+//! Starting a store that has a home.
+
+use std::{
+    sync::{Arc, atomic::Ordering::Release},
+    time::Duration,
+};
+
+use eeva_disk::Disk;
+use eeva_pool::Slot;
+
+use super::{
+    Components, Directory, Identity, Replay, Running, StoreHandle, components::Resources,
+    directory::set_aside, recovery::Files,
+};
+use crate::{
+    Options, Result, Version,
+    commit::{PendingChanges, SequencerState},
+    error::IoContext,
+    file::{
+        DataFile,
+        format::{DATA_FILE, WAL_FILE, label::Label},
+        has_file,
+    },
+    health::Monitor,
+    map::Views,
+    remote_store::{
+        CacheCheckpointer, CacheWriteBack, Confirmed, DiskCache, Fetcher, MAX_BACKLOG_BYTES,
+        RemotePageStore, RemoteStorage, UploadQueue, Uploader,
+    },
+    wal::{Wal, WalFile},
+};
+
+/// How a store with a home is to run. Start from [`Setup::new`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Setup {
+    identity: Identity,
+    writer_run: u64,
+    next_slot: Slot,
+    /// Names the home in messages.
+    pub location: String,
+    /// The most that the cache takes on disk.
+    pub cache_bytes: u64,
+    /// Acknowledges commits from the local log, while the home is no further behind than this.
+    pub lag: Option<Duration>,
+    /// Set if the store was once a local one.
+    pub moved: Option<Move>,
+}
+
+impl Setup {
+    /// `writer_run` tells this run of a writer from all others, and is not 0. No image has `next_slot` or any above it.
+    pub fn new(identity: Identity, writer_run: u64, next_slot: Slot) -> Self {
+        let (location, cache_bytes, lag, moved) = Default::default();
+        Self { identity, writer_run, next_slot, location, cache_bytes, lag, moved }
+    }
+}
+
+/// How far the move of a local store has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Move {
+    /// Some pages are only in its data file.
+    Underway,
+    /// The home has all of the store with this [mark](Directory::frozen_mark).
+    Whole(u64),
+    /// The home has all that could be read.
+    Damaged,
+}
+
+pub(crate) fn start_with_remote(
+    mut directory: Directory,
+    replay: Replay,
+    setup: Setup,
+    remote: Arc<dyn RemoteStorage>,
+    is_replica: bool,
+) -> Result<(Running, StoreHandle)> {
+    let Setup { identity, writer_run, next_slot, location, cache_bytes, lag, moved } = setup;
+    let Identity { store_id, page_size } = identity;
+    let disk = directory.disk.clone();
+    let options = directory.options.clone();
+    let (state, keys) = replay.finish();
+    let version = state.version;
+    let unmoved = deal_with_data_file(&directory, moved)?;
+    let mut label =
+        Label { store_id, page_size, writer_run, version, location, ..Label::default() };
+    // This voids the old WAL, and claims the directory before any other file is made in it.
+    directory.set_label(label.clone())?;
+
+    let cache =
+        DiskCache::open(disk.clone(), &label, cache_bytes, &options.policy_settings, unmoved);
+    let cache = Arc::new(cache?);
+    let monitor = Arc::new(Monitor::default());
+    let backing = Box::new(CacheWriteBack(cache.clone(), monitor.clone()));
+    let object_bytes = options.object_bytes();
+    let (resources, workers) = Resources::start(options, page_size, monitor.clone(), backing)?;
+    let views = resources.views(state);
+    let lag = match lag {
+        Some(lag) => Some((open_wal(&*disk, &label, &resources, views.clone())?, lag)),
+        None => None,
+    };
+    match &lag {
+        // Until a replica is promoted, its empty WAL must not pass for its writer's.
+        Some(_) if is_replica => {}
+        Some((wal, _)) => {
+            label.log_salt = wal.salt;
+            directory.set_label(label)?;
+        }
+        None if has_file(&*disk, WAL_FILE)? => {
+            disk.remove(WAL_FILE).or_could_not("remove the log")?
+        }
+        None => {}
+    }
+
+    let confirmed = Confirmed { writer_run, version, log_position: 0, next_slot };
+    let memory = 2 * object_bytes;
+    let upload_queue =
+        Arc::new(UploadQueue::new(confirmed, lag, remote.clone(), views.clone(), monitor, memory));
+    let locked = SequencerState {
+        keys,
+        pending_changes: PendingChanges::default(),
+        version_limit: Version(u64::MAX),
+        closed: false,
+    };
+    let sequencer = resources.sequencer(views, upload_queue.clone(), locked)?;
+    sequencer.is_replica.store(is_replica, Release);
+
+    let fetcher = Arc::new(Fetcher::new(cache.clone(), upload_queue.clone(), memory));
+    let background = sequencer.background.clone();
+    let page_store = Arc::new(RemotePageStore {
+        remote,
+        uploader: Uploader::new(cache.clone(), upload_queue.clone(), background, object_bytes)
+            .into(),
+        cache,
+        upload_queue: upload_queue.clone(),
+        fetcher: fetcher.clone(),
+    });
+    let components = Components::new(resources, sequencer, page_store, store_id, disk.free_bytes());
+    let mut running = Running::new(components.clone(), workers, disk.clone());
+    let label = Arc::new(directory.label.expect("the label has been set").into());
+    let released = Arc::default();
+    let handle = StoreHandle { components, upload_queue, fetcher, released, label, disk };
+    spawn_threads(&mut running, &handle).map_err(|error| handle.components.monitor.fail(error))?;
+    Ok((running, handle))
+}
+
+fn spawn_threads(running: &mut Running, handle: &StoreHandle) -> Result<()> {
+    let StoreHandle { components, upload_queue, fetcher, released, label, disk } = handle.clone();
+    let checkpointer = CacheCheckpointer {
+        label,
+        disk,
+        cache: fetcher.cache.clone(),
+        upload_queue,
+        sequencer: components.sequencer.clone(),
+        released,
+        disk_free_bytes: components.disk_free_bytes.clone(),
+    };
+    running.spawn_common(move || checkpointer.run(), handle.upload_queue.wal())?;
+    running.spawn("eeva-cache", move || {
+        fetcher.write_to_cache();
+        Ok(())
+    })
+}
+
+fn open_wal(
+    disk: &dyn Disk,
+    label: &Label,
+    resources: &Resources,
+    views: Arc<Views>,
+) -> Result<Arc<Wal>> {
+    let Resources { options, monitor, scheduler, .. } = resources;
+    let log_bytes = options.log_bytes.min(2 * MAX_BACKLOG_BYTES as u64);
+    let file = WalFile::open(disk, &label.store_id)?.repair(disk, &label.store_id, log_bytes)?;
+    let options = Options { log_bytes, ..options.clone() };
+    Wal::new(file, views, &options, monitor.clone(), scheduler.clone()).map(Arc::new)
+}
+
+/// Returns a local store's data file if that is still needed. It is removed only if the home is known
+/// to have all that it has.
+fn deal_with_data_file(directory: &Directory, moved: Option<Move>) -> Result<Option<DataFile>> {
+    let disk = &*directory.disk;
+    match moved {
+        Some(Move::Underway) => {
+            let page_size = Files::open(disk, Arc::default())?.superblock.page_size;
+            let file = disk.open(DATA_FILE).or_could_not("open the data file")?;
+            return Ok(Some(DataFile::new(file, page_size, Arc::default())));
+        }
+        _ if !has_file(disk, DATA_FILE)? => {}
+        Some(Move::Whole(mark)) if directory.frozen_mark() == Some(mark) => {
+            disk.remove(DATA_FILE).or_could_not("remove the old data file")?;
+        }
+        _ if directory.label.is_none() && has_file(disk, WAL_FILE)? => {
+            set_aside(disk, &[WAL_FILE, DATA_FILE])?
+        }
+        _ => set_aside(disk, &[DATA_FILE])?,
+    }
+    Ok(None)
+}

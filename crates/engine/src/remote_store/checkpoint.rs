@@ -1,0 +1,103 @@
+//! The upkeep of a store that has a home. Its checkpoints keep nothing safe: they free the log, and
+//! make the next start a warm one.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use eeva_disk::Disk;
+use parking_lot::Mutex;
+
+use super::{Confirmed, DiskCache, UploadQueue};
+use crate::{
+    Error, Result,
+    commit::Sequencer,
+    file::{
+        LabelFile,
+        format::{WAL_FILE, label::Label},
+    },
+};
+
+const TICK: Duration = Duration::from_secs(1);
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(10);
+
+pub(crate) struct CacheCheckpointer {
+    pub(crate) label: Arc<Mutex<LabelFile>>,
+    pub(crate) disk: Arc<dyn Disk>,
+    pub(crate) cache: Arc<DiskCache>,
+    pub(crate) upload_queue: Arc<UploadQueue>,
+    pub(crate) sequencer: Arc<Sequencer>,
+    /// Counts the images that nothing sees any longer.
+    pub(crate) released: Arc<AtomicU64>,
+    pub(crate) disk_free_bytes: Arc<Mutex<Option<u64>>>,
+}
+
+impl CacheCheckpointer {
+    pub(crate) fn run(self) -> Result<()> {
+        let (scheduler, mut last_checkpoint) = (self.sequencer.scheduler.clone(), Instant::now());
+        loop {
+            let closing = scheduler.wait(TICK);
+            self.sequencer.monitor.check()?;
+            self.sequencer.snapshots.expire_stale();
+            self.forget_released();
+            let free_bytes = self.disk.free_bytes();
+            *self.disk_free_bytes.lock() = free_bytes;
+            if let Some(wal) = self.upload_queue.wal() {
+                if !self.disk.is_in_place(WAL_FILE) {
+                    return Err(Error::Refused(format!(
+                        "{WAL_FILE} was deleted or replaced while in use"
+                    )));
+                }
+                if wal.wants_checkpoint() {
+                    self.record_progress()?;
+                }
+            }
+            if let Some(number) =
+                scheduler.start(closing || last_checkpoint.elapsed() > CHECKPOINT_INTERVAL)
+            {
+                let version = self.sequencer.views.latest().version;
+                self.checkpoint()?;
+                scheduler.finish(number, version);
+                last_checkpoint = Instant::now();
+            }
+            if closing {
+                return Ok(());
+            }
+        }
+    }
+
+    fn forget_released(&self) {
+        let views = &self.sequencer.views;
+        views.release_deferred();
+        for slots in views.take_released().into_batches() {
+            self.released.fetch_add(slots.len() as u64, Relaxed);
+            self.cache.forget(slots);
+        }
+    }
+
+    fn checkpoint(&self) -> Result<()> {
+        let Sequencer { pool, monitor, .. } = &*self.sequencer;
+        let pending_changes = std::mem::take(&mut self.sequencer.lock_blocking().pending_changes);
+        pool.flush(pending_changes.images()).map_err(|_| monitor.stop_error())?;
+        pool.wait_for_write_back();
+        self.cache.save_index(self.upload_queue.confirmed().next_slot);
+        self.record_progress()
+    }
+
+    fn record_progress(&self) -> Result<()> {
+        let mut label = self.label.lock();
+        let Confirmed { writer_run, version, log_position, .. } = self.upload_queue.confirmed();
+        if version == label.get().version {
+            return Ok(());
+        }
+        let next = Label { writer_run, version, log_position, ..label.get().clone() };
+        let written = label.set(next);
+        // Without a log, no commit depends on this disk.
+        let Some(wal) = self.upload_queue.wal() else { return Ok(()) };
+        written.map(|()| wal.recycle(log_position, 0))
+    }
+}

@@ -1,0 +1,123 @@
+//! The remote, with the disk cache in front of it, as a [`PageStore`].
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use eeva_pool::{LoadError, Slot};
+use futures::future::BoxFuture;
+
+use super::{
+    DiskCache, Fetcher, RemoteStorage, UploadQueue, Uploader, staged_upload::UploadSession,
+};
+use crate::{
+    Compaction, Op, PageId, Result, Stats,
+    file::{DataFile, Location, PageLoad, Reservation},
+    map::Entry,
+    storage::{Delta, DirectWriter, FetchedPages, PageStore},
+    types::PageKey,
+};
+
+pub(crate) struct RemotePageStore {
+    pub(crate) remote: Arc<dyn RemoteStorage>,
+    pub(crate) cache: Arc<DiskCache>,
+    pub(crate) upload_queue: Arc<UploadQueue>,
+    pub(crate) fetcher: Arc<Fetcher>,
+    pub(crate) uploader: Arc<Uploader>,
+}
+
+impl PageStore for RemotePageStore {
+    /// The remote never runs out of space.
+    fn reserve(&self, _: usize, _: bool, _: u64) -> BoxFuture<'_, Result<Reservation>> {
+        Box::pin(async { Ok(Reservation::default()) })
+    }
+
+    fn is_exhausted(&self) -> bool {
+        false
+    }
+
+    /// Staged uploads have their slots. Other pages get theirs here, so that slots rise with versions.
+    fn assign_slots(&self, reservation: &mut Reservation, pages: usize) {
+        if reservation.slots.is_empty() {
+            reservation.slots.extend(self.upload_queue.new_slots(pages).map(Slot));
+        }
+    }
+
+    /// After a crash, this machine may not have a delta's base.
+    fn encode_delta(&self, _: PageId, _: &[u8]) -> Option<Delta> {
+        None
+    }
+
+    fn direct_writer(&self) -> Box<dyn DirectWriter> {
+        Box::new(UploadSession::new(self.uploader.clone()))
+    }
+
+    fn locate(&self, entry: Entry, op: Op) -> Option<Location> {
+        self.cache.locate(entry, op)
+    }
+
+    fn start_loads(&self, loads: Vec<PageLoad>) {
+        self.cache.start_loads(loads);
+    }
+
+    fn file(&self) -> &DataFile {
+        &self.cache.data
+    }
+
+    fn compact<'a>(
+        &'a self,
+        _: &'a mut (dyn FnMut(Compaction) + Send),
+    ) -> BoxFuture<'a, Result<Compaction>> {
+        self.remote.compact()
+    }
+
+    fn add_stats(&self, stats: &mut Stats) {
+        (stats.used_slots, stats.data_file_bytes) = self.cache.usage();
+        stats.cache = Some(self.fetcher.stats());
+    }
+
+    fn is_on_disk(&self, slot: Slot) -> bool {
+        self.cache.has(slot)
+    }
+
+    fn refetch_after(&self, slot: Slot, error: &LoadError) -> bool {
+        // The remote may not have an unmoved page yet, and an I/O error does not prove it damaged.
+        if matches!(error, LoadError::Io(_)) && self.cache.is_unmoved(slot) {
+            return false;
+        }
+        self.fetcher.note_fault(slot);
+        true
+    }
+
+    fn fetch<'a>(&'a self, pages: &'a [PageKey], op: Op) -> BoxFuture<'a, Result<FetchedPages>> {
+        Box::pin(self.fetcher.fetch(pages, op))
+    }
+
+    fn fetch_window(&self) -> usize {
+        self.fetcher.window
+    }
+
+    fn fetch_ahead(&self, pages: &[PageKey]) {
+        self.fetcher.fetch_ahead(pages);
+    }
+
+    fn fetch_ahead_window(&self) -> usize {
+        self.fetcher.window.min(self.cache.capacity / 4) / 2
+    }
+
+    fn shares_warm_list(&self) -> bool {
+        true
+    }
+
+    fn save_warm_list(&self, list: Bytes) {
+        self.remote.save_warm_list(list);
+    }
+
+    fn warm_list(&self) -> BoxFuture<'static, Result<Option<Bytes>>> {
+        self.remote.warm_list()
+    }
+
+    fn stop(&self) {
+        self.fetcher.stop();
+        self.uploader.stop();
+    }
+}
