@@ -27,7 +27,7 @@ from seaweed import BUCKET, seaweedfs
 
 BENCHES = Path(__file__).resolve().parent
 KINDS = ["kill", "lost machine", "pause", "from peers", "from clients", "from remote", "from all"]
-# Little history and a small cache, so that pruning and fetching are part of it.
+# Little history and a small cache, so that garbage collection and remote reads happen.
 FLAGS = [
     *("--follow", "--take-over-after=1s", "--retain=2s"),
     *("--page-size=4KiB", "--pool-size=1MiB", "--local-size=4MiB"),
@@ -57,7 +57,7 @@ def fault(kind: str, server: Server, cluster: list[Server], resets: bool) -> Ite
 
 
 def choose_victim(rng: random.Random, cluster: list[Server]) -> Server:
-    """Mostly the writer."""
+    """Picks the server for a fault, usually the writer."""
     other, wants_writer = rng.choice(cluster), rng.random() < 0.7
     return next((it for it in cluster if wants_writer and it.metric("writer")), other)
 
@@ -65,7 +65,7 @@ def choose_victim(rng: random.Random, cluster: list[Server]) -> Server:
 def torment(
     rng: random.Random, cluster: list[Server], events: list[Event], count: int
 ) -> Counter[str]:
-    """Every kind comes once before any comes again."""
+    """Injects `count` faults. Every kind occurs once before any kind repeats."""
     kinds = [kind for _ in range(count) for kind in rng.sample(KINDS, len(KINDS))][:count]
     done = Counter(kinds)
     while kinds:

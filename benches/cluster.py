@@ -17,7 +17,7 @@ from typing import Any
 from seaweed import KEYS, free_ports
 
 ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(("EEVA_", "AWS_"))} | KEYS
-# It only keeps a broken build from hanging.
+# This timeout only keeps a broken build from hanging.
 PATIENCE_SECONDS = 90
 
 Event = dict[str, Any]
@@ -32,7 +32,7 @@ def wait_until(what: str, holds: Callable[[], object]) -> None:
 
 
 class Relay:
-    """Passes connections on to `target`. While it is cut, they stand still or are reset."""
+    """Passes connections on to `target`. While the relay is cut, they stall or are reset."""
 
     def __init__(self, target: int = 0) -> None:
         self.target = target
@@ -96,7 +96,7 @@ class Relay:
 
 
 class Server:
-    """Clients, its replicas and its remote each have their own relay to or from it."""
+    """One eeva server, with separate relays for its clients, its replicas and its remote."""
 
     def __init__(self, eeva: Path, folder: Path, s3_port: int, flags: Sequence[str]) -> None:
         self.eeva, self.folder, self.flags = eeva, folder, flags
@@ -134,7 +134,7 @@ class Server:
         return self.process is not None and self.process.poll() is not None
 
     def metric(self, name: str) -> float | None:
-        """The sum of its series, or None if the server does not answer at once."""
+        """The sum of the metric's series, or None if the server does not answer at once."""
         url = f"http://127.0.0.1:{self.metrics_port}/metrics"
         with contextlib.suppress(OSError), urllib.request.urlopen(url, timeout=0.5) as response:
             series = [line.split() for line in response.read().decode().splitlines()]
@@ -153,7 +153,7 @@ class Server:
 def servers(
     eeva: Path, folder: Path, s3_port: int, count: int, *flags: str
 ) -> Iterator[list[Server]]:
-    """They have yet to be started."""
+    """Yields servers that are not yet started."""
     made = [Server(eeva, folder / f"server-{index}", s3_port, flags) for index in range(count)]
     try:
         yield made
@@ -194,6 +194,6 @@ def recording(events: list[Event], *command: object) -> Iterator[None]:
 
 
 def await_event(events: list[Event], kind: str) -> None:
-    """Waits for a new one."""
+    """Waits for a new event of this kind."""
     seen = len(events)
     wait_until(f"there is a new {kind}", lambda: any(it["kind"] == kind for it in events[seen:]))

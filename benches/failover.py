@@ -35,7 +35,7 @@ class Bench:
 
     @contextlib.contextmanager
     def pair(self, *flags: str) -> Iterator[list[Server]]:
-        """The first is the writer."""
+        """Yields a writer and its replica, in that order."""
         name = f"store-{next(self.numbers)}"
         remote = f"--remote=s3://{seaweed.BUCKET}/{name}"
         with servers(Path(rig.EEVA), self.folder / name, self.port, 2, remote, *flags) as pair:
@@ -71,7 +71,7 @@ class Bench:
         )
 
     def idle(self) -> None:
-        """All at once, for two minutes after a first in which they settle."""
+        """Counts idle servers' requests for two minutes, after a minute in which they settle."""
         with (
             self.pair("--take-over-after=10s") as heard,
             self.pair("--take-over-after=10s") as unheard,

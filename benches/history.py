@@ -9,7 +9,7 @@ from cluster import Event
 
 
 def faults(events: list[Event]) -> list[str]:
-    """Empty if the history is right."""
+    """Lists the anomalies in the history, if there are any."""
     of: dict[str, list[Event]] = defaultdict(list)
     for event in events:
         of[event["kind"]].append(event)

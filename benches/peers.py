@@ -131,7 +131,7 @@ def our_rate(
 
 
 def medians(speeds: list[rig.Speed]) -> str:
-    """Two cells of the table."""
+    """Formats the median speed and processor time as two cells of the table."""
     server = [speed.server_micros for speed in speeds if speed.server_micros is not None]
     client = [speed.client_micros for speed in speeds if speed.client_micros is not None]
     micros = " + ".join(f"{statistics.median(side):.1f}" for side in (server, client) if side)

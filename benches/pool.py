@@ -5,7 +5,7 @@
 
 `advice` sets one server's predictions beside real servers of each size and policy. `cost` gives the
 forecast's share of the processor. `warm` gives the hit ratio just after a start, with and without
-the list of pages. Each starts servers of its own.
+the warm list. Each part starts servers of its own.
 """
 
 import argparse

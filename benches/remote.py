@@ -41,7 +41,7 @@ class Bench:
 
     @contextlib.contextmanager
     def eeva(self, name: str, *flags: str, is_pinned: bool = False) -> Iterator[rig.Eeva]:
-        """On an empty directory. Like SlateDB and SeaweedFS, it may use every core."""
+        """Runs a server on an empty directory. Like its peer, it may use every core."""
         directory = self.folder / self.new_name()
         remote = [f"--remote=s3://{seaweed.BUCKET}/{name}", f"--s3-endpoint={endpoint(self.port)}"]
         with rig.eeva(directory, *remote, *flags, is_pinned=is_pinned) as server:
@@ -116,7 +116,7 @@ def starts(bench: Bench) -> Iterator[Row]:
         for number in range(2 * bench.start_gibibytes):
             command(server, "import", bench.random_file(LOADED_PAGES), f"--table=t{number}")
     for _ in range(bench.rounds):
-        # Each writer is killed, and this one leaves a tail of about 200 log objects.
+        # Each writer is killed, and this writer leaves a tail of about 200 log objects.
         with bench.eeva(name) as server:
             command(server, "compact")
             server.bench("commit", pages=16, duration=4, warm_up=0.5)

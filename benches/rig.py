@@ -65,7 +65,7 @@ def cpu_seconds(pid: int) -> float:
 
 @contextlib.contextmanager
 def measuring(command: list[str]) -> Iterator["subprocess.Popen[str]"]:
-    """Starts a load, and enters the block once that has warmed up."""
+    """Starts a load, and enters the block once the load has warmed up."""
     pipe = subprocess.PIPE
     with subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True) as child:
         assert child.stderr is not None
@@ -88,7 +88,7 @@ class Speed:
 
 
 def speed_of(load: Sequence[object], server_pid: int, seconds: float) -> Speed:
-    """Runs a load that measures for so long. Of one that mostly misses, only the misses count."""
+    """Runs a load that measures for `seconds`. If it mostly misses, only the misses count."""
     with measuring(pinned(CLIENT_CORE, load)) as client:
         pids = (server_pid, client.pid)
         before, started = [cpu_seconds(pid) for pid in pids], time.monotonic()

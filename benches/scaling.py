@@ -32,7 +32,7 @@ def policies(folder: Path, rounds: int) -> None:
     load = {"connections": 4, "depth": 32, **HOT}
     alone, together = [], []
     for number in range(rounds):
-        # New servers each time, because where one's memory happens to lie is worth a few percent.
+        # New servers each time, because a server's memory layout is worth a few percent.
         with contextlib.ExitStack() as stack:
             servers = {
                 name: stack.enter_context(rig.eeva(folder / name, f"--policy={name}"))
@@ -53,7 +53,7 @@ def policies(folder: Path, rounds: int) -> None:
 
 
 def hits_per_cpu_second(servers: dict[str, rig.Eeva]) -> dict[str, float]:
-    """For servers that are all under load on one core, so that the machine's noise falls on all."""
+    """Loads all the servers at once on one core, so that the machine's noise affects all."""
 
     def sample() -> list[tuple[float, float]]:
         return [

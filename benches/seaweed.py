@@ -1,4 +1,4 @@
-"""A real S3 server on loopback, and a relay that makes it seem far away.
+"""A real S3 server on loopback, and a relay that adds latency to its requests.
 
 Run as a program, this is the relay: `seaweed.py PORT SECONDS` prints its own port.
 """

@@ -5,9 +5,9 @@
 
 It starts a server of its own, and reaches it directly and through a relay that adds 1 ms to each
 round trip. Both sides have the same page size and SQLite's default cache, journal and syncs. They
-take turns. A time is a median, and a ratio is the median and range of those of the rounds. Each time is
-taken in a new process, whose page cache has room for the database: a cold one starts empty, and a warm
-one has had a scan on another connection.
+take turns. A time is a median, and a ratio is the median and range of the rounds' ratios. Each time
+is taken in a new process, whose page cache can hold the database. A cold cache starts empty, and a
+warm cache has been filled by a scan on another connection.
 """
 
 import argparse
@@ -68,7 +68,7 @@ class Task:
     name: str
     work: Callable[[sqlite3.Connection], None]
     is_warm: bool = False
-    # SQLite ignores these for a local file.
+    # SQLite ignores these parameters for a local file.
     parameters: str = ""
 
 

@@ -4,7 +4,7 @@
     python3 benches/tpcc_cache.py
 
 It starts a server of its own, whose pool holds all the data. The runs take turns, and each ratio is
-the median of those of the rounds.
+the median of the rounds' ratios.
 """
 
 import argparse

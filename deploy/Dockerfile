@@ -5,7 +5,7 @@ COPY . .
 RUN cargo build --release --locked
 
 FROM debian:bookworm-slim
-# The certificates are for backups and remotes in S3, and the zones for times such as "14:05 CET".
+# The certificates are for backups and remotes in S3, and the time zones for times such as "14:05 CET".
 RUN apt-get update \
     && apt-get install -y --no-install-recommends ca-certificates tzdata \
     && rm -rf /var/lib/apt/lists/* \
@@ -13,7 +13,7 @@ RUN apt-get update \
 COPY --from=build /src/target/release/eeva /usr/local/bin/eeva
 USER 10001:10001
 # With these addresses, the server starts only with EEVA_TOKEN_FILE, EEVA_TLS_CERT and EEVA_TLS_KEY.
-# docs/access.md has the other ways.
+# docs/operations.md has the alternatives.
 ENV EEVA_DATA_DIR=/data/store EEVA_LISTEN=0.0.0.0:7411 EEVA_METRICS_LISTEN=0.0.0.0:7412
 VOLUME /data
 EXPOSE 7411 7412

@@ -88,7 +88,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} cannot hear its writer, and polls the remote. Check --advertise."
+          summary: "{{ $labels.instance }} cannot reach its writer, and polls the remote. Check --advertise."
       - alert: EevaRemoteDamaged
         expr: eeva_remote_damaged_objects > 0
         labels: {severity: critical}
@@ -99,7 +99,7 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} does not keep up with merging, and will hold commits back."
+          summary: "{{ $labels.instance }} does not keep up with compaction, and will hold commits back."
       - alert: EevaRemoteRequestsHigh
         expr: sum without (kind) (rate(eeva_remote_requests_total[1h])) > 500
         labels: {severity: warning}

@@ -1,5 +1,5 @@
-# Add with a second -f to use io_uring. EEVA_SECCOMP may name a profile that allows its three system
-# calls; without it, the container runs with no seccomp filter.
+# Add with a second -f to use io_uring. EEVA_SECCOMP may name a copy of Docker's profile that allows
+# io_uring_setup, io_uring_enter and io_uring_register. Without that variable, the container has no seccomp filter.
 services:
   eeva:
     environment:

@@ -1,5 +1,6 @@
 # A writer and a standby, whose store is in a bucket. Whichever starts first is the writer.
-# docs/operations.md says how to make ./secrets.
+# docs/operations.md says how to make ./secrets. Add the AWS_* variables in secrets/s3.env, and then run:
+#   EEVA_REMOTE=s3://BUCKET/PREFIX docker compose -f compose.standby.yaml up -d
 # Clients take --server 127.0.0.1:7411,127.0.0.1:7421 --tls-ca secrets/cert.pem.
 name: eeva
 

@@ -11,7 +11,7 @@ services:
       EEVA_TLS_CERT: /run/secrets/cert.pem
       EEVA_TLS_KEY: /run/secrets/key.pem
       EEVA_POOL_SIZE: 1GiB
-      # Docker's default seccomp profile forbids io_uring. compose.io-uring.yaml lifts that.
+      # Docker's default seccomp profile forbids io_uring. compose.io-uring.yaml allows it.
       EEVA_IO: sync
     ports: ["127.0.0.1:7411:7411", "127.0.0.1:7412:7412"]
     volumes: ["store:/data"]
@@ -24,7 +24,7 @@ services:
 
   prometheus:
     image: prom/prometheus:v3.5.0
-    # It publishes no port, since it would name the tables to anyone.
+    # Prometheus publishes no port, since it would name the tables to anyone.
     volumes:
       - ./prometheus.yml:/etc/prometheus/prometheus.yml:ro
       - ./alerts.yml:/etc/prometheus/alerts.yml:ro

@@ -1,6 +1,7 @@
 # One server whose store is in a bucket, so it needs no persistent volume and can move to any node.
 # It needs a secret named eeva-tokens with the key `tokens`, a TLS secret named eeva-tls, and one named
 # eeva-s3 with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, and AWS_REGION or AWS_ENDPOINT_URL.
+# Set the image and the bucket below.
 # Keep one pod: each that starts takes over from the last. kubernetes-standby.yaml has two.
 apiVersion: v1
 kind: Service
@@ -42,8 +43,8 @@ spec:
         - name: eeva
           # Build deploy/Dockerfile, push it to your registry, and name it here.
           image: eeva:0.1.0
-          # Exit code 3 means that another pod has taken over, as when this one's node was cut off.
-          # The kubelet would restart this one, and the two would take turns.
+          # Exit code 3 means that another pod has taken over, as when this pod's node was cut off.
+          # The kubelet would restart this pod, and the two would keep fencing each other.
           command: [sh, -c]
           args:
             - |

@@ -1,8 +1,9 @@
 # A writer and a standby, whose store is in a bucket. Whichever starts first is the writer.
 # It needs a secret named eeva-tokens with the keys `tokens` and `writer`, a TLS secret named eeva-tls, and
 # one named eeva-s3 with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, and AWS_REGION or AWS_ENDPOINT_URL.
+# Set the image and the bucket below.
 #
-# Only the writer is ready, so this service takes any gRPC client there.
+# Only the writer is ready, so this service takes any gRPC client to the writer.
 apiVersion: v1
 kind: Service
 metadata:
@@ -12,7 +13,7 @@ spec:
   ports:
     - {name: grpc, port: 7411}
 ---
-# This one names each pod. eeva's own clients follow a failover sooner with
+# This service names each pod. eeva's own clients follow a failover sooner with
 # --server eeva-0.eeva-pods,eeva-1.eeva-pods
 apiVersion: v1
 kind: Service
@@ -33,8 +34,8 @@ metadata:
 spec:
   serviceName: eeva-pods
   replicas: 2
-  # The defaults of these two would wait for the standby to be ready, which it never is. To upgrade,
-  # apply the change, delete the standby's pod, and once that is back, the writer's.
+  # These two settings' defaults would wait for the standby to be ready, which it never is. To upgrade,
+  # apply the change, delete the standby's pod, and once that pod is back, delete the writer's.
   podManagementPolicy: Parallel
   updateStrategy: {type: OnDelete}
   selector:
@@ -94,7 +95,7 @@ spec:
             httpGet: {path: /writer, port: metrics}
             periodSeconds: 1
             failureThreshold: 1
-          # A pod that is told to go hands over first, so that writes hardly pause.
+          # A terminating pod hands over first, so that writes hardly pause.
           lifecycle:
             preStop:
               exec:

@@ -1,6 +1,6 @@
 # One server with its volume. It needs a secret named eeva-tokens with the key `tokens`, and a TLS
 # secret named eeva-tls.
-# Replicas are independent stores, so don't scale this behind one address.
+# Each pod is an independent store, so don't run several behind one address.
 apiVersion: v1
 kind: Service
 metadata:

@@ -16,7 +16,7 @@ TIMEOUT_SECONDS = 10
 
 
 class CachedTable:
-    """The pages of one table that were read, for one transaction at a time."""
+    """Caches the pages read from one table. It serves one transaction at a time."""
 
     def __init__(self, server: PageServiceStub, table: int) -> None:
         self.server, self.table = server, table
@@ -24,7 +24,7 @@ class CachedTable:
         self.last = pb.BeginResponse()
 
     def begin(self) -> int:
-        """Starts a transaction, and returns the table's length in it."""
+        """Starts a transaction, and returns the table's length in its snapshot."""
         query = pb.TableQuery(table=self.table, since=self.last.version)
         request = pb.BeginRequest(tables=[query], run_id=self.last.run_id, few_pages=16)
         self.last = self.server.Begin(request, timeout=TIMEOUT_SECONDS)
