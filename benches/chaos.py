@@ -50,7 +50,7 @@ def fault(kind: str, server: Server, cluster: list[Server], resets: bool) -> Ite
         server.kill(loses_disk=kind == "lost machine")
     yield
     for relay in relays:
-        relay.mend()
+        relay.heal()
     server.signal(signal.SIGCONT)
     if server.process is None:
         server.start()
@@ -59,10 +59,10 @@ def fault(kind: str, server: Server, cluster: list[Server], resets: bool) -> Ite
 def choose_victim(rng: random.Random, cluster: list[Server]) -> Server:
     """Picks the server for a fault, usually the writer."""
     other, wants_writer = rng.choice(cluster), rng.random() < 0.7
-    return next((it for it in cluster if wants_writer and it.metric("writer")), other)
+    return next((member for member in cluster if wants_writer and member.metric("writer")), other)
 
 
-def torment(
+def inject_faults(
     rng: random.Random, cluster: list[Server], events: list[Event], count: int
 ) -> Counter[str]:
     """Injects `count` faults. Every kind occurs once before any kind repeats."""
@@ -105,18 +105,18 @@ def run(
             recording(events, *teller, "b"),
         ):
             await_event(events, "transfer")
-            done = torment(random.Random(seed), cluster, events, count)
+            done = inject_faults(random.Random(seed), cluster, events, count)
         with recording(events, *teller, "books"):
             pass
-        epoch = max(it.metric("remote_epoch") or 0 for it in cluster)
+        epoch = max(member.metric("remote_epoch") or 0 for member in cluster)
     check = [str(build / "eeva"), "check", remote, f"--s3-endpoint=http://127.0.0.1:{s3_port}"]
     subprocess.run(check, env=ENVIRONMENT, check=True, stdout=subprocess.DEVNULL)
     return events, {
         "done": done,
         "epochs": int(epoch),
-        "events": Counter(it["kind"] for it in events),
-        "audits on replicas": sum(it.get("on_replica", False) for it in events),
-        "failures": Counter(it["error"] for it in events if "error" in it),
+        "events": Counter(event["kind"] for event in events),
+        "audits on replicas": sum(event.get("on_replica", False) for event in events),
+        "failures": Counter(event["error"] for event in events if "error" in event),
         "faults": history.faults(events),
     }
 

@@ -18,13 +18,13 @@ from seaweed import KEYS, free_ports
 
 ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(("EEVA_", "AWS_"))} | KEYS
 # This timeout only keeps a broken build from hanging.
-PATIENCE_SECONDS = 90
+TIMEOUT_SECONDS = 90
 
 Event = dict[str, Any]
 
 
 def wait_until(what: str, holds: Callable[[], object]) -> None:
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    deadline = time.monotonic() + TIMEOUT_SECONDS
     while not holds():
         if time.monotonic() > deadline:
             raise TimeoutError(f"gave up waiting until {what}")
@@ -51,12 +51,12 @@ class Relay:
         else:
             self.flowing.clear()
 
-    def mend(self) -> None:
+    def heal(self) -> None:
         self.is_resetting = False
         self.flowing.set()
 
     def close(self) -> None:
-        self.mend()
+        self.heal()
         self.shut([self.listener, *self.sockets])
         self.listener.close()
 
@@ -138,7 +138,9 @@ class Server:
         url = f"http://127.0.0.1:{self.metrics_port}/metrics"
         with contextlib.suppress(OSError), urllib.request.urlopen(url, timeout=0.5) as response:
             series = [line.split() for line in response.read().decode().splitlines()]
-            return sum(float(it[-1]) for it in series if it[0].split("{")[0] == f"eeva_{name}")
+            return sum(
+                float(sample[-1]) for sample in series if sample[0].split("{")[0] == f"eeva_{name}"
+            )
         return None
 
     def await_serving(self) -> None:
@@ -186,7 +188,7 @@ def recording(events: list[Event], *command: object) -> Iterator[None]:
             yield
             assert child.stdin is not None
             child.stdin.close()
-            if child.wait(timeout=10 * PATIENCE_SECONDS) != 0:
+            if child.wait(timeout=10 * TIMEOUT_SECONDS) != 0:
                 raise RuntimeError(f"{words} failed")
         finally:
             child.kill()
@@ -196,4 +198,6 @@ def recording(events: list[Event], *command: object) -> Iterator[None]:
 def await_event(events: list[Event], kind: str) -> None:
     """Waits for a new event of this kind."""
     seen = len(events)
-    wait_until(f"there is a new {kind}", lambda: any(it["kind"] == kind for it in events[seen:]))
+    wait_until(
+        f"there is a new {kind}", lambda: any(event["kind"] == kind for event in events[seen:])
+    )

@@ -51,7 +51,7 @@ class Bench:
             request = request_seconds(writer.remote.address)
             with recording(events, CLIENTS, "lag", addresses([writer]), addresses([replica]), 500):
                 pass
-        lags = sorted(1000 * it["seconds"] for it in events)
+        lags = sorted(1000 * event["seconds"] for event in events)
         print(f"a bare GET, ms: {1000 * request:.1f}")
         print(
             f"lag, ms: median {statistics.median(lags):.1f}, p99 {lags[len(lags) * 99 // 100]:.1f}"
@@ -86,7 +86,7 @@ class Bench:
                 "a replica of a plain writer, with their link cut": plain[1],
             }
             time.sleep(60)
-            before = [it.metric("remote_requests_total") or 0 for it in named.values()]
+            before = [member.metric("remote_requests_total") or 0 for member in named.values()]
             time.sleep(120)
             for (name, server), earlier in zip(named.items(), before, strict=True):
                 requests = (server.metric("remote_requests_total") or 0) - earlier
@@ -111,14 +111,16 @@ class Bench:
                 wait_until("it is the writer", functools.partial(standby.metric, "writer"))
                 await_event(events, "transfer")
                 time.sleep(1)
-                ends = sorted(it["ended"] for it in events if it.get("ended", 0) > began - 1)
+                ends = sorted(
+                    event["ended"] for event in events if event.get("ended", 0) > began - 1
+                )
                 pauses.append(max(later - earlier for earlier, later in itertools.pairwise(ends)))
                 writer.signal(signal.SIGCONT)
                 if writer.process is None:
                     writer.start("--follow")
                 await_hearing(writer)
                 pair.reverse()
-        failures = sum(it["kind"] == "failure" for it in events)
+        failures = sum(event["kind"] == "failure" for event in events)
         print(f"writes pause after {name}, s: {rig.spread(pauses)}; {failures} calls failed")
 
 

@@ -17,7 +17,7 @@ def faults(events: list[Event]) -> list[str]:
         *commit_faults(of["attempt"], of["transfer"], of["entry"]),
         *audit_faults(of["audit"], of["entry"]),
         *order_faults(of["transfer"]),
-        *session_faults([it for it in events if it["kind"] in ("transfer", "audit")]),
+        *session_faults([event for event in events if event["kind"] in ("transfer", "audit")]),
         *sql_faults(of["sql"], of["sql sum"], of["sql books"]),
     ]
 
@@ -25,13 +25,13 @@ def faults(events: list[Event]) -> list[str]:
 def commit_faults(
     attempts: list[Event], transfers: list[Event], entries: list[Event]
 ) -> Iterator[str]:
-    attempted = {it["id"] for it in attempts}
-    for number, count in Counter(it["id"] for it in entries).items():
+    attempted = {attempt["id"] for attempt in attempts}
+    for number, count in Counter(entry["id"] for entry in entries).items():
         if count > 1:
             yield f"transfer {number} was applied {count} times"
         if number not in attempted:
             yield f"transfer {number} was never made"
-    stored = {(it["id"], it["version"]) for it in entries}
+    stored = {(entry["id"], entry["version"]) for entry in entries}
     for transfer in transfers:
         if (transfer["id"], transfer["version"]) not in stored:
             yield f"transfer {transfer['id']} of version {transfer['version']} was lost"
@@ -40,21 +40,23 @@ def commit_faults(
 def audit_faults(audits: list[Event], entries: list[Event]) -> Iterator[str]:
     """Each snapshot must show just the transfers up to its version."""
     balances: Counter[int] = Counter()
-    for event in sorted(entries + audits, key=lambda it: (it["version"], it["kind"] == "audit")):
+    for event in sorted(
+        entries + audits, key=lambda event: (event["version"], event["kind"] == "audit")
+    ):
         if event["kind"] == "entry":
             balances[event["from"]] -= event["amount"]
             balances[event["to"]] += event["amount"]
         elif sum(event["balances"]) != 0:
             yield f"the sum at version {event['version']} is {sum(event['balances'])}"
-        elif event["balances"] != [balances[it] for it in range(len(event["balances"]))]:
+        elif event["balances"] != [balances[index] for index in range(len(event["balances"]))]:
             yield f"the balances at version {event['version']} are not those of the journal"
 
 
 def order_faults(transfers: list[Event]) -> Iterator[str]:
     """A commit that began after another had ended must have a higher version."""
-    by_end = sorted(transfers, key=lambda it: it["ended"])
-    ends = [it["ended"] for it in by_end]
-    highest = [0, *itertools.accumulate((it["version"] for it in by_end), max)]
+    by_end = sorted(transfers, key=lambda event: event["ended"])
+    ends = [transfer["ended"] for transfer in by_end]
+    highest = [0, *itertools.accumulate((transfer["version"] for transfer in by_end), max)]
     for transfer in transfers:
         if transfer["version"] <= highest[bisect.bisect_left(ends, transfer["began"])]:
             yield f"version {transfer['version']} is out of real-time order"
@@ -72,8 +74,12 @@ def session_faults(events: list[Event]) -> Iterator[str]:
 def sql_faults(commits: list[Event], sums: list[Event], books: list[Event]) -> Iterator[str]:
     (final,) = books
     done: Counter[str] = Counter(final["done"])
-    yield from (f"SQL transfer {it['id']} was lost" for it in commits if it["id"] not in done)
-    yield from (f"SQL transfer {it} was applied {n} times" for it, n in done.items() if n > 1)
-    yield from (f"a SQL sum is {it['sum']}" for it in sums if it["sum"] != 0)
+    yield from (
+        f"SQL transfer {commit['id']} was lost" for commit in commits if commit["id"] not in done
+    )
+    yield from (
+        f"SQL transfer {number} was applied {n} times" for number, n in done.items() if n > 1
+    )
+    yield from (f"a SQL sum is {audit['sum']}" for audit in sums if audit["sum"] != 0)
     if final["integrity"] != "ok":
         yield f"the SQL database is corrupt: {final['integrity']}"

@@ -194,7 +194,9 @@ def main() -> None:
     arguments = parser.parse_args()
     for name in [name for name in os.environ if name.startswith(("AWS_", "EEVA_"))]:
         del os.environ[name]
-    for suite in [it for it in SUITES if not arguments.only or it.__name__ in arguments.only]:
+    for suite in [
+        suite for suite in SUITES if not arguments.only or suite.__name__ in arguments.only
+    ]:
         with (
             rig.reporting_steal(),
             tempfile.TemporaryDirectory(dir=arguments.dir) as folder,

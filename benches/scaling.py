@@ -38,7 +38,10 @@ def policies(folder: Path, rounds: int) -> None:
                 name: stack.enter_context(rig.eeva(folder / name, f"--policy={name}"))
                 for name in names[:: 1 if number % 2 else -1]
             }
-            reports = {name: it.bench("read", duration=1.5, **load) for name, it in servers.items()}
+            reports = {
+                name: instance.bench("read", duration=1.5, **load)
+                for name, instance in servers.items()
+            }
             alone.append({name: report["pages_per_second"] for name, report in reports.items()})
             for server in servers.values():
                 command = server.bench_command("read", duration=60, **load)
@@ -57,7 +60,8 @@ def hits_per_cpu_second(servers: dict[str, rig.Eeva]) -> dict[str, float]:
 
     def sample() -> list[tuple[float, float]]:
         return [
-            (it.metric("eeva_page_hits_total"), rig.cpu_seconds(it.pid)) for it in servers.values()
+            (instance.metric("eeva_page_hits_total"), rig.cpu_seconds(instance.pid))
+            for instance in servers.values()
         ]
 
     before = sample()
@@ -86,7 +90,7 @@ def sync_io(folder: Path, rounds: int) -> None:
             before = [server.metric(name) for name in figures]
             client.wait()
         seconds, pages = (
-            server.metric(it) - then for it, then in zip(figures, before, strict=True)
+            server.metric(figure) - then for figure, then in zip(figures, before, strict=True)
         )
         return seconds / pages
 
@@ -225,7 +229,7 @@ def compaction(folder: Path, _rounds: int) -> None:
 
     def compact(when: str) -> None:
         started, report = time.monotonic(), server.run("compact")
-        before, after = (report[f"bytes_{it}"] / MIB for it in ("before", "after"))
+        before, after = (report[f"bytes_{when}"] / MIB for when in ("before", "after"))
         print(f"{when}: {before:,.0f} to {after:,.0f} MiB in {time.monotonic() - started:.1f} s")
 
     with rig.eeva(folder / "store", is_pinned=False) as server:
