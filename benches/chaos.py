@@ -27,7 +27,7 @@ from seaweed import BUCKET, seaweedfs
 
 BENCHES = Path(__file__).resolve().parent
 KINDS = ["kill", "lost machine", "pause", "from peers", "from clients", "from remote", "from all"]
-# Little history and a small cache, so that pruning and fetching are part of it.
+# Little history and a small cache, so that garbage collection and remote reads happen.
 FLAGS = [
     *("--follow", "--take-over-after=1s", "--retain=2s"),
     *("--page-size=4KiB", "--pool-size=1MiB", "--local-size=4MiB"),
@@ -50,22 +50,22 @@ def fault(kind: str, server: Server, cluster: list[Server], resets: bool) -> Ite
         server.kill(loses_disk=kind == "lost machine")
     yield
     for relay in relays:
-        relay.mend()
+        relay.heal()
     server.signal(signal.SIGCONT)
     if server.process is None:
         server.start()
 
 
 def choose_victim(rng: random.Random, cluster: list[Server]) -> Server:
-    """Mostly the writer."""
+    """Picks the server for a fault, usually the writer."""
     other, wants_writer = rng.choice(cluster), rng.random() < 0.7
-    return next((it for it in cluster if wants_writer and it.metric("writer")), other)
+    return next((member for member in cluster if wants_writer and member.metric("writer")), other)
 
 
-def torment(
+def inject_faults(
     rng: random.Random, cluster: list[Server], events: list[Event], count: int
 ) -> Counter[str]:
-    """Every kind comes once before any comes again."""
+    """Injects `count` faults. Every kind occurs once before any kind repeats."""
     kinds = [kind for _ in range(count) for kind in rng.sample(KINDS, len(KINDS))][:count]
     done = Counter(kinds)
     while kinds:
@@ -105,18 +105,18 @@ def run(
             recording(events, *teller, "b"),
         ):
             await_event(events, "transfer")
-            done = torment(random.Random(seed), cluster, events, count)
+            done = inject_faults(random.Random(seed), cluster, events, count)
         with recording(events, *teller, "books"):
             pass
-        epoch = max(it.metric("remote_epoch") or 0 for it in cluster)
+        epoch = max(member.metric("remote_epoch") or 0 for member in cluster)
     check = [str(build / "eeva"), "check", remote, f"--s3-endpoint=http://127.0.0.1:{s3_port}"]
     subprocess.run(check, env=ENVIRONMENT, check=True, stdout=subprocess.DEVNULL)
     return events, {
         "done": done,
         "epochs": int(epoch),
-        "events": Counter(it["kind"] for it in events),
-        "audits on replicas": sum(it.get("on_replica", False) for it in events),
-        "failures": Counter(it["error"] for it in events if "error" in it),
+        "events": Counter(event["kind"] for event in events),
+        "audits on replicas": sum(event.get("on_replica", False) for event in events),
+        "failures": Counter(event["error"] for event in events if "error" in event),
         "faults": history.faults(events),
     }
 
