@@ -1,4 +1,4 @@
-//! A frontend in a page of code: a transactional key-value store, as a hash table of pages.
+//! A small frontend: a transactional key-value store, as a hash table of pages.
 //!
 //! ```text
 //! cargo run --example key_value -- set colour green
@@ -6,7 +6,7 @@
 //! cargo run --example key_value -- rename colour shade
 //! ```
 //!
-//! It talks to `EEVA_SERVER`, or else to the default address.
+//! The server is `EEVA_SERVER`, or the default address.
 
 use std::{collections::BTreeMap, env};
 
@@ -19,7 +19,7 @@ use eeva_client::{
 /// Pages never written take no space, so there may be many.
 const BUCKETS: u64 = 1 << 16;
 
-/// A page holds one of these as JSON, and then zeros.
+/// A page holds one bucket as JSON, and then zeros.
 type Bucket = BTreeMap<String, String>;
 
 fn main() -> Result<()> {

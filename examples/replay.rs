@@ -41,7 +41,8 @@ fn parse(line: &str) -> Result<Row> {
 
 /// Writes each page of the trace once. A streamed commit leaves the pool cold.
 async fn load(client: &Client, rows: &[Row]) -> Result<BTreeMap<u32, TableId>> {
-    let (mut ids, mut commit) = (BTreeMap::new(), client.commit_stream().await?);
+    let mut ids = BTreeMap::new();
+    let mut commit = client.commit_stream().await?;
     let pages: BTreeSet<_> = rows.iter().map(|row| (row.table, row.page)).collect();
     for &table in pages.iter().map(|(table, _)| table).collect::<BTreeSet<_>>() {
         ids.insert(table, client.create_table_if_missing(&format!("replay.{table}")).await?.id);
@@ -87,7 +88,8 @@ async fn replay(rows: &[Row]) -> Result<()> {
         .try_collect::<()>()
         .await?;
     let after = hits_and_misses(&client).await?;
-    let (hits, misses) = (after.0 - before.0, after.1 - before.1);
+    let hits = after.0 - before.0;
+    let misses = after.1 - before.1;
     println!(
         "{hits} hits, {misses} misses: miss ratio {:.4}",
         misses as f64 / (hits + misses) as f64

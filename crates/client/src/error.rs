@@ -1,4 +1,4 @@
-//! What can go wrong, sorted by what the caller can do about it.
+//! Errors, sorted by what the caller can do about them.
 
 use std::time::Duration;
 
@@ -57,8 +57,7 @@ pub enum Error {
     /// The server didn't answer within this time.
     #[error("the server did not answer within {0:?}")]
     DeadlineExceeded(Duration),
-    /// A change was sent, and whether it was applied can't be told. It is applied whole or not at
-    /// all.
+    /// A change was sent, and may or may not have been applied. It is atomic either way.
     #[error("the change may or may not have been applied: {0}")]
     OutcomeUnknown(Box<Error>),
     /// After a reconnect the address serves another store, where this client's table ids and
@@ -105,10 +104,15 @@ impl Error {
         Self::Internal(format!("the server's reply is malformed: {problem}"))
     }
 
-    /// What the last attempt's error means for a commit, if an earlier one `may_be_applied`.
+    pub(crate) fn wrong_reply() -> Self {
+        Self::bad_reply("it answers another kind of call")
+    }
+
+    /// Turns the last attempt's error into the commit's, given whether any attempt
+    /// `may_be_applied`.
     pub(crate) fn of_commit(self, may_be_applied: bool) -> Self {
         match self {
-            // The key is looked up first, so these show that no attempt was applied.
+            // The server checks the idempotency key first, so these prove no attempt was applied.
             Self::Conflict(_) | Self::NotFound(_) | Self::AlreadyExists(_) => self,
             Self::OutcomeUnknown(_) => self,
             _ => self.in_doubt_if(may_be_applied),

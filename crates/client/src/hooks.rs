@@ -1,16 +1,15 @@
-//! For a library that runs within somebody else's process.
+//! Callbacks for a library that embeds the client in a host process.
 
-use std::{os::fd::RawFd, panic::RefUnwindSafe};
+use std::os::fd::RawFd;
 
-/// Is told of what a client takes from its process. The methods must not block.
-pub trait Hooks: Send + Sync + RefUnwindSafe {
-    /// A socket has connected. A child of `fork` that keeps it open also
-    /// keeps the client's leases alive.
+/// Callbacks that report the sockets and threads that a client uses. They must not block.
+pub trait Hooks: Send + Sync {
+    /// A socket has connected. A child of `fork` that keeps it open keeps the client's leases
+    /// alive.
     fn socket_opened(&self, _socket: RawFd) {}
-    /// The socket is no longer the client's.
+    /// The client is about to close the socket.
     fn socket_closing(&self, _socket: RawFd) {}
-    /// Runs first on each thread that a [blocking](crate::blocking) client starts, as it does to
-    /// look a host's name up.
+    /// Runs first on each thread that a [blocking](crate::blocking) client starts, such as for DNS.
     fn thread_started(&self) {}
     /// A [blocking](crate::blocking) client is about to use its sockets on this thread.
     fn before_io(&self) {}

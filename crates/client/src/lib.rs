@@ -1,11 +1,13 @@
 //! Async and blocking clients for the eeva page server.
 //!
-//! A [`Client`] is one connection. Its calls share one `Pipeline` stream, and those made together
-//! leave in one write. It reconnects by itself, and resends a commit whose reply was lost under an
-//! idempotency key, so that the commit is applied once. Given several addresses, it finds the writer
-//! among them and follows a failover. With a [`Cache`], its transactions share the pages that they read.
-//! [`blocking`] has the same calls for programs without an async runtime, and [`transfer`] copies files
-//! to and from tables.
+//! A [`Client`] is one connection. Its calls share one `Pipeline` stream, and calls made together
+//! leave in one write. Given several addresses, it finds the writer and follows a failover. With a
+//! [`Cache`], transactions share the pages that they read. [`blocking`] has the same calls for
+//! programs without an async runtime, and [`transfer`] copies files to and from tables.
+//!
+//! After a lost connection the client reconnects and retries. A commit is resent under an
+//! idempotency key, so that it is applied once. A call that fails has changed nothing, unless its
+//! error is [`Error::OutcomeUnknown`].
 //!
 //! Describing a commit needs no server:
 //!
@@ -17,7 +19,7 @@
 //! assert_eq!(commit.written_bytes(), 8192);
 //! ```
 //!
-//! With a server, this adds one to a counter however many others do the same:
+//! With a server, this increments a counter, however many clients do so at once:
 //!
 //! ```no_run
 //! use eeva_client::{Access, Client, Error};
@@ -41,53 +43,27 @@
 
 #![forbid(unsafe_code)]
 
-mod advice;
-mod backoff;
-mod begin;
+mod address;
+mod api;
 pub mod blocking;
 mod cache;
-mod client;
-mod commit;
-mod commit_stream;
-mod committing;
-mod compact;
+mod connection;
 mod error;
-mod forks;
 mod hooks;
-mod lease;
-mod link;
-mod lookout;
 mod options;
-mod patience;
-mod replicas;
-mod scan;
-mod search;
-mod seen;
-mod snapshot;
-mod transaction;
 pub mod transfer;
+mod transport;
 mod types;
-mod unique;
-mod view;
-mod watch;
-mod wire;
+mod unique_id;
 
-pub use advice::{Advice, Prediction};
-pub use begin::{Begun, Lookup};
+pub use api::{
+    Advice, Begun, Client, Commit, CommitStream, Compaction, Lease, Lookup, NamedSnapshot, Notice,
+    Prediction, Promotion, Scan, ScanRange, Snapshot, Transaction, Usage, Watch,
+};
 pub use bytes::Bytes;
 pub use cache::{Cache, CacheStats};
-pub use client::Client;
-pub use commit::Commit;
-pub use commit_stream::CommitStream;
-pub use compact::Compaction;
+pub use eeva_types::{TableId, Version};
 pub use error::{Error, Result};
-pub use forks::{NamedSnapshot, Usage};
 pub use hooks::Hooks;
-pub use lease::Lease;
 pub use options::{DEFAULT_SERVER, Options};
-pub use replicas::{Promotion, ReplicaInfo};
-pub use scan::{Scan, ScanRange};
-pub use snapshot::Snapshot;
-pub use transaction::Transaction;
-pub use types::{Access, Durability, Info, Page, Pages, Stats, Table, TableId, Version};
-pub use watch::{Notice, TableChanges, Watch};
+pub use types::{Access, Durability, Info, Page, Pages, ReplicaInfo, Stats, Table, TableChanges};

@@ -1,4 +1,4 @@
-//! Where to connect, as whom, and how patiently.
+//! The options of a connection: addresses, credentials and timeouts.
 
 use std::{
     fmt,
@@ -10,18 +10,18 @@ use std::{
 use http::HeaderValue;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use crate::{Cache, Error, Hooks, Result, hooks::NoHooks, wire::Address};
+use crate::{Cache, Error, Hooks, Result, address::Address, hooks::NoHooks};
 
 /// Where a server listens unless told otherwise.
 pub const DEFAULT_SERVER: &str = "127.0.0.1:7411";
 
 /// Longer times overflow when added to a clock reading.
-pub(crate) const LONGEST_WAIT: Duration = Duration::from_secs(365 * 24 * 3600);
+pub(crate) const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// How to reach a server. An address converts into options with every default.
 ///
-/// Files are read when they are named, and again for each later connection, so that a client
-/// follows a rotation. If one can't be used then, what it held before is.
+/// Credential files are read when they are named, and again for each later connection, so that a
+/// client follows a rotation. If a file can't be used then, its previous contents stay in use.
 ///
 /// ```
 /// # use std::time::Duration;
@@ -38,7 +38,7 @@ pub struct Options {
     pub(crate) authorization: Option<HeaderValue>,
     pub(crate) authorities: Option<Vec<CertificateDer<'static>>>,
     pub(crate) identity: Option<Arc<Identity>>,
-    files: Files,
+    files: CredentialFiles,
     pub(crate) timeout: Duration,
     pub(crate) connect_timeout: Duration,
     pub(crate) reconnect_for: Duration,
@@ -48,9 +48,9 @@ pub struct Options {
     pub(crate) hooks: &'static dyn Hooks,
 }
 
-/// Where the credentials came from.
+/// The files that the credentials were read from.
 #[derive(Clone, Default, PartialEq)]
-struct Files {
+struct CredentialFiles {
     token: Option<PathBuf>,
     authorities: Option<PathBuf>,
     identity: Option<(PathBuf, PathBuf)>,
@@ -74,7 +74,7 @@ impl Options {
             authorization: None,
             authorities: None,
             identity: None,
-            files: Files::default(),
+            files: CredentialFiles::default(),
             timeout: Duration::from_secs(60),
             connect_timeout: Duration::from_secs(5),
             reconnect_for: Duration::from_secs(5),
@@ -94,33 +94,35 @@ impl Options {
     pub fn token(mut self, token: &str) -> Result<Self> {
         let token = token.trim();
         let well_formed = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
-        let header = HeaderValue::try_from(format!("Bearer {token}")).ok().filter(|_| well_formed);
-        let mut header = header
-            .ok_or_else(|| Error::Config("a token must be one word of printable ASCII".into()))?;
+        let mut header = match HeaderValue::try_from(format!("Bearer {token}")) {
+            Ok(header) if well_formed => header,
+            _ => return Err(Error::Config("a token must be one word of printable ASCII".into())),
+        };
         header.set_sensitive(true);
-        (self.authorization, self.files.token) = (Some(header), None);
+        self.authorization = Some(header);
+        self.files.token = None;
         Ok(self)
     }
 
-    /// Reads the token from a file that holds one. Blank lines, `#` lines and whatever
+    /// Reads the token from a file that holds exactly one. Blank lines, `#` lines and whatever
     /// follows the token are skipped, so a line of the server's token file will do.
     pub fn token_file(self, path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let text = eeva_input::read_text(path).map_err(|error| unusable(path, error))?;
+        let text = eeva_input::read_text(path).map_err(|error| unusable_file(path, error))?;
         let words = text.lines().filter_map(|line| line.split_whitespace().next());
         let mut tokens = words.filter(|word| !word.starts_with('#'));
         let (Some(token), None) = (tokens.next(), tokens.next()) else {
-            return Err(unusable(path, "it must hold exactly one token"));
+            return Err(unusable_file(path, "it must hold exactly one token"));
         };
-        let mut options = self.token(token).map_err(|error| unusable(path, error))?;
-        options.files.token = lasting(path);
+        let mut options = self.token(token).map_err(|error| unusable_file(path, error))?;
+        options.files.token = rereadable_path(path);
         Ok(options)
     }
 
     /// Turns TLS on, and trusts only the certificates in this PEM or DER file and those they have signed.
     pub fn tls_ca_file(mut self, path: impl AsRef<Path>) -> Result<Self> {
-        self.authorities = Some(read_certificates(path.as_ref())?);
-        self.files.authorities = lasting(path.as_ref());
+        self.authorities = Some(parse_file(path.as_ref(), eeva_tls::certificates)?);
+        self.files.authorities = rereadable_path(path.as_ref());
         Ok(self)
     }
 
@@ -130,33 +132,34 @@ impl Options {
         certificate: impl AsRef<Path>,
         key: impl AsRef<Path>,
     ) -> Result<Self> {
-        let paths = lasting(certificate.as_ref()).zip(lasting(key.as_ref()));
-        let chain = read_certificates(certificate.as_ref())?;
-        let key = read_private_key(key.as_ref())?;
+        let paths = rereadable_path(certificate.as_ref()).zip(rereadable_path(key.as_ref()));
+        let chain = parse_file(certificate.as_ref(), eeva_tls::certificates)?;
+        let key = parse_file(key.as_ref(), eeva_tls::private_key)?;
         self.identity = Some(Arc::new(Identity { chain, key }));
         self.files.identity = paths;
         Ok(self)
     }
 
     /// How long a request waits for its reply, and a stream for its next step. 60 s by default.
-    /// With its resends, a call takes at most this and [`reconnect_for`](Self::reconnect_for).
+    /// With its retries, a call takes at most this timeout plus
+    /// [`reconnect_for`](Self::reconnect_for).
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = timeout.min(LONGEST_WAIT);
+        self.timeout = timeout.min(MAX_TIMEOUT);
         self
     }
 
     /// How long one attempt to connect may take, and a ping on a silent connection. 5 s by default.
     pub fn connect_timeout(mut self, timeout: Duration) -> Self {
-        self.connect_timeout = timeout.min(LONGEST_WAIT);
+        self.connect_timeout = timeout.min(MAX_TIMEOUT);
         self
     }
 
-    /// How long a call keeps trying after the connection is lost. 5 s by default. It always tries
-    /// once. The first connection is not retried, so that a wrong address fails at once.
+    /// How long a call keeps retrying after the connection is lost. 5 s by default. A call always
+    /// retries once. The first connection is not retried, so that a wrong address fails at once.
     ///
     /// While a standby answers and there is no writer, a call waits for its whole timeout instead.
-    pub fn reconnect_for(mut self, patience: Duration) -> Self {
-        self.reconnect_for = patience.min(LONGEST_WAIT);
+    pub fn reconnect_for(mut self, duration: Duration) -> Self {
+        self.reconnect_for = duration.min(MAX_TIMEOUT);
         self
     }
 
@@ -174,15 +177,16 @@ impl Options {
         self
     }
 
-    /// Lets transactions take pages from this cache, and leave there those that they read and write.
+    /// Lets transactions take pages from this cache, and add the pages that they read and write.
     pub fn cache(mut self, cache: Cache) -> Self {
         self.cache = Some(cache);
         self
     }
 
-    /// Whether both lead to the same servers with the same credentials, so that one client can do for both.
+    /// Whether both name the same servers and credentials, so that one client can serve both.
     pub fn connects_like(&self, other: &Self) -> bool {
-        let chain = |it: &Self| it.identity.as_ref().map(|identity| identity.chain.clone());
+        let chain =
+            |options: &Self| options.identity.as_ref().map(|identity| identity.chain.clone());
         let keys = self.identity.as_ref().zip(other.identity.as_ref());
         (&self.server, self.prefers_replicas) == (&other.server, other.prefers_replicas)
             && (&self.authorization, &self.authorities)
@@ -192,7 +196,7 @@ impl Options {
             && self.files == other.files
     }
 
-    /// Fails unless the address is a single one that is well formed.
+    /// Fails unless the options hold exactly one address, and a well-formed one.
     pub fn check_one_address(&self) -> Result<()> {
         match Address::parse_list(&self.server)?.len() {
             1 => Ok(()),
@@ -205,12 +209,12 @@ impl Options {
     }
 
     pub(crate) fn has_files(&self) -> bool {
-        let Files { token, authorities, identity } = &self.files;
+        let CredentialFiles { token, authorities, identity } = &self.files;
         token.is_some() || authorities.is_some() || identity.is_some()
     }
 
-    pub(crate) fn with_files_read_again(mut self) -> Self {
-        let Files { token, authorities, identity } = self.files.clone();
+    pub(crate) fn reload_credentials(mut self) -> Self {
+        let CredentialFiles { token, authorities, identity } = self.files.clone();
         if let Some(path) = token {
             self = self.clone().token_file(path).unwrap_or(self);
         }
@@ -246,23 +250,18 @@ impl fmt::Debug for Options {
     }
 }
 
-/// A path that will lead to the file later too. A pipe has none.
-fn lasting(path: &Path) -> Option<PathBuf> {
+/// An absolute path by which the file can be read again. A pipe has none.
+fn rereadable_path(path: &Path) -> Option<PathBuf> {
     path::absolute(path).ok().filter(|path| path.is_file())
 }
 
-fn unusable(path: &Path, cause: impl fmt::Display) -> Error {
+fn unusable_file(path: &Path, cause: impl fmt::Display) -> Error {
     Error::Config(format!("cannot use {}: {cause}", path.display()))
 }
 
-fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let file = eeva_input::read_file(path).map_err(|error| unusable(path, error))?;
-    eeva_tls::certificates(&file).map_err(|reason| unusable(path, reason))
-}
-
-fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
-    let file = eeva_input::read_file(path).map_err(|error| unusable(path, error))?;
-    eeva_tls::private_key(&file).map_err(|reason| unusable(path, reason))
+fn parse_file<T, E: fmt::Display>(path: &Path, parse: fn(&[u8]) -> Result<T, E>) -> Result<T> {
+    let file = eeva_input::read_file(path).map_err(|error| unusable_file(path, error))?;
+    parse(&file).map_err(|reason| unusable_file(path, reason))
 }
 
 #[cfg(test)]

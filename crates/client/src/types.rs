@@ -1,11 +1,13 @@
 //! The values that calls take and return.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use eeva_proto as proto;
-pub use eeva_types::{TableId, Version};
+use eeva_types::{TableId, Version};
 use serde::Serialize;
 
-use crate::{Error, ReplicaInfo, Result};
+use crate::{Error, Result};
 
 /// Why a page is wanted. The server's eviction policy rewards the two differently.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -31,10 +33,10 @@ impl Access {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Durability {
-    /// Once it would survive a power cut.
+    /// Once the commit would survive a power cut.
     #[default]
     Synced,
-    /// Once it is in memory. A crash may lose the newest such commits: whole, and newest first.
+    /// Once the commit is in memory. A crash may lose such commits, whole and newest first.
     Buffered,
 }
 
@@ -51,15 +53,15 @@ impl Durability {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Table {
-    /// What reads and commits call it.
+    /// The id by which reads and commits name the table.
     pub id: TableId,
-    /// What people call it.
+    /// The name, which is unique in the store.
     pub name: String,
-    /// Its length, counting pages never written.
+    /// The length, counting pages never written.
     pub page_count: u64,
-    /// The last commit that changed it.
+    /// The last commit that changed the table.
     pub version: Version,
-    /// The id of the table from which it descends by forks, or its own.
+    /// The fork family: the id of the table from which this table descends by forks, or its own.
     pub family: TableId,
 }
 
@@ -67,9 +69,45 @@ impl Table {
     pub(crate) fn from_wire(table: Option<proto::Table>) -> Result<Self> {
         let proto::Table { id, name, page_count, version, family, .. } =
             table.ok_or_else(|| Error::bad_reply("it names no table"))?;
-        // A server without forks does not say.
-        let family = TableId(if family == 0 { id } else { family });
-        Ok(Self { id: TableId(id), name, page_count, version: Version(version), family })
+        Ok(Self {
+            id: TableId(id),
+            name,
+            page_count,
+            version: Version(version),
+            family: TableId(family),
+        })
+    }
+}
+
+/// What has happened to a table. A page that no field names is unchanged.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TableChanges {
+    /// The table's id.
+    pub id: TableId,
+    /// `None` if the table has been dropped, or never existed.
+    pub table: Option<Table>,
+    /// Any page may have changed: after a restart, a failover or more changes than a message holds.
+    pub everything: bool,
+    /// A truncation may have removed the pages from here on, even if the table has grown again.
+    pub cut_to: Option<u64>,
+    /// The pages written, in order, each with its current version.
+    pub written: Vec<(u64, Version)>,
+}
+
+impl TableChanges {
+    pub(crate) fn from_wire(changes: proto::TableChanges) -> Result<Self> {
+        Ok(Self {
+            id: TableId(changes.id),
+            table: changes.table.map(Some).map(Table::from_wire).transpose()?,
+            everything: changes.everything,
+            cut_to: changes.cut_to,
+            written: changes
+                .written
+                .iter()
+                .map(|page| (page.number, Version(page.version)))
+                .collect(),
+        })
     }
 }
 
@@ -77,17 +115,17 @@ impl Table {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Page {
-    /// Its place in the table.
+    /// The page's number in its table.
     pub number: u64,
-    /// The last commit that wrote it.
+    /// The last commit that wrote the page.
     pub version: Version,
     /// The low 32 bits of the XXH3-64 of its bytes, in a scan of
     /// [versions only](crate::ScanRange::versions_only).
     pub checksum: Option<u32>,
-    /// Also only in such a scan. Within one open snapshot and the named ones in it, two written pages have
-    /// the same number here exactly if they are shared.
+    /// The id of the page's image, also only in such a scan. Within one open snapshot and the named
+    /// snapshots in it, two written pages have the same id exactly if they are shared.
     pub image: Option<u64>,
-    /// Its bytes. They share the buffer that the reply arrived in, of up to a few MiB, so a
+    /// The page's bytes. They share the buffer that the reply arrived in, of up to a few MiB, so a
     /// long-lived cache should copy them.
     pub data: Bytes,
 }
@@ -143,15 +181,15 @@ pub struct Info {
     pub io_backend: String,
     /// Versions and table ids mean something only within one store.
     pub store_id: Bytes,
-    /// Differs between any two starts of a server. 0 if the server does not say.
+    /// Differs between any two starts of a server.
     pub run_id: u64,
-    /// The latest commit that it showed. 0 if the server does not say.
+    /// The latest commit that the server showed.
     pub version: Version,
-    /// Rises with each writer of a remote, and is 0 without one. A replica gives that of its writer.
+    /// Rises with each writer of a remote, and is 0 without a remote. A replica gives its writer's.
     pub epoch: u64,
-    /// Whether its remote failed or was slow.
+    /// Whether the server's remote storage failed or was slow.
     pub is_remote_down: bool,
-    /// `None` if it was the writer.
+    /// `None` if the server was the writer.
     pub replica: Option<ReplicaInfo>,
 }
 
@@ -181,6 +219,34 @@ impl Info {
     }
 }
 
+/// A replica's replication status.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ReplicaInfo {
+    /// The address that the writer advertises, if known.
+    pub writer_address: Option<String>,
+    /// Whether the writer had just been heard from, and could commit.
+    pub hears_writer: bool,
+    /// How long ago the replica was last known to have all that the remote has.
+    pub lag: Duration,
+    /// Whether the lag exceeded `--max-lag`.
+    pub is_too_far_behind: bool,
+    /// Whether the replica takes over by itself from a silent writer.
+    pub is_standby: bool,
+}
+
+impl ReplicaInfo {
+    pub(crate) fn from_wire(info: proto::ReplicaInfo) -> Self {
+        Self {
+            writer_address: Some(info.writer_address).filter(|address| !address.is_empty()),
+            hears_writer: info.hears_writer,
+            lag: Duration::from_millis(info.lag_ms),
+            is_too_far_behind: info.is_too_far_behind,
+            is_standby: info.is_standby,
+        }
+    }
+}
+
 /// A server's counters since it started.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
@@ -197,7 +263,7 @@ pub struct Stats {
     pub write_hits: u64,
     /// Writes to pages that were not.
     pub write_misses: u64,
-    /// Pages that made room for others.
+    /// Pages evicted from the pool.
     pub evictions: u64,
     /// Commits applied.
     pub commits: u64,
@@ -209,11 +275,11 @@ pub struct Stats {
     pub dirty_frames: u64,
     /// The size of the data file now.
     pub data_file_bytes: u64,
-    /// The part of it that holds pages, old versions or the map. The rest is reused.
+    /// The part of the data file that holds pages, old versions or the map. The rest is reused.
     pub used_bytes: u64,
-    /// The size of the log now.
+    /// The size of the WAL now.
     pub log_bytes: u64,
-    /// What the server's file system has left, if it says.
+    /// The free space of the server's file system, if known.
     pub disk_free_bytes: Option<u64>,
     /// Pages that the server's scrub has found damaged, and that are still in use.
     pub damaged_pages: u64,

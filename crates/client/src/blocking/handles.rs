@@ -12,6 +12,7 @@ use crate::{
     Table, TableId, Version,
 };
 
+/// Declares a blocking handle that wraps the async handle of the same name.
 macro_rules! handle {
     ($(#[$attribute:meta])* $name:ident) => {
         $(#[$attribute])*
@@ -36,51 +37,36 @@ handle! {
 }
 
 impl Snapshot {
-    /// The last commit that it shows.
-    pub fn version(&self) -> Version {
-        self.inner.version()
+    forward! {
+        self: Snapshot;
+        fn version(&self) -> Version;
+        fn cached(&self, table: TableId, page: u64) -> Option<Page>;
     }
 
-    /// See [`crate::Snapshot::table`].
-    pub fn table(&self, name: &str) -> Result<Table> {
-        self.runner.0.run(self.inner.table(name))
-    }
-
-    /// See [`crate::Snapshot::tables`].
-    pub fn tables(&self) -> Result<Vec<Table>> {
-        self.runner.0.run(self.inner.tables())
+    forward! {
+        self: Snapshot;
+        async fn table(&self, name: &str) -> Result<Table>;
+        async fn tables(&self) -> Result<Vec<Table>>;
+        async fn look_up(&self, tables: &[Lookup]) -> Result<Vec<Option<Table>>>;
+        async fn read_page(&self, table: TableId, page: u64) -> Result<Page>;
+        async fn fork(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>>;
     }
 
     /// See [`crate::Snapshot::read`].
     pub fn read(&self, table: TableId, pages: &[u64], access: Access) -> Result<Pages> {
-        self.runner.0.run_brief(self.inner.read(table, pages, access))
+        self.runner.run_spinning(self.inner.read(table, pages, access))
     }
 
-    /// Sends the same request, and returns without waiting for the pages.
+    /// Like [`read`](Self::read), but returns without waiting for the pages.
     pub fn start_read(&self, table: TableId, pages: Vec<u64>, access: Access) -> StartedRead {
         let snapshot = self.inner.clone();
-        let task = self.runner.0.start(async move { snapshot.read(table, &pages, access).await });
+        let task = self.runner.start(async move { snapshot.read(table, &pages, access).await });
         StartedRead { task, runner: self.runner.clone() }
-    }
-
-    /// See [`crate::Snapshot::cached`].
-    pub fn cached(&self, table: TableId, page: u64) -> Option<Page> {
-        self.inner.cached(table, page)
-    }
-
-    /// See [`crate::Snapshot::look_up`].
-    pub fn look_up(&self, tables: &[Lookup]) -> Result<Vec<Option<Table>>> {
-        self.runner.0.run(self.inner.look_up(tables))
-    }
-
-    /// See [`crate::Snapshot::read_page`].
-    pub fn read_page(&self, table: TableId, page: u64) -> Result<Page> {
-        self.runner.0.run(self.inner.read_page(table, page))
     }
 
     /// See [`crate::Snapshot::scan`].
     pub fn scan(&self, table: TableId, range: impl Into<ScanRange>) -> Scan {
-        Scan::new(self.inner.scan(table, range), &self.runner.0)
+        Scan::new(self.inner.scan(table, range), &self.runner)
     }
 
     /// See [`crate::Snapshot::scan_unlike`].
@@ -90,12 +76,7 @@ impl Snapshot {
         other: (&Snapshot, TableId),
         range: impl Into<ScanRange>,
     ) -> Scan {
-        Scan::new(self.inner.scan_unlike(table, (&other.0.inner, other.1), range), &self.runner.0)
-    }
-
-    /// See [`crate::Snapshot::fork`].
-    pub fn fork(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>> {
-        self.runner.0.run(self.inner.fork(forks))
+        Scan::new(self.inner.scan_unlike(table, (&other.0.inner, other.1), range), &self.runner)
     }
 }
 
@@ -106,7 +87,7 @@ impl Begun {
     }
 }
 
-/// A read that the server works on while the caller does something else. Dropping it gives it up.
+/// A read that the server works on while the caller does other work. Dropping abandons the read.
 #[derive(Debug)]
 #[must_use = "the pages come from `wait`"]
 pub struct StartedRead {
@@ -115,14 +96,14 @@ pub struct StartedRead {
 }
 
 impl StartedRead {
-    /// The pages. The client's timeout has been running since the read was started.
+    /// Waits for the pages. The client's timeout has been running since the read was started.
     pub fn wait(self) -> Result<Pages> {
-        self.runner.0.run(self.task).map_err(|error| Error::Internal(error.to_string()))?
+        self.runner.run(self.task).map_err(|error| Error::Internal(error.to_string()))?
     }
 }
 
 handle! {
-    /// A blocking [`crate::Watch`]. It never ends, and after an error it goes on where it was.
+    /// A blocking [`crate::Watch`]. The iterator never ends, and resumes after an error.
     #[must_use = "a watch starts with the first call of `next`"]
     Watch
 }
@@ -131,12 +112,12 @@ impl Iterator for Watch {
     type Item = Result<Notice>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        Some(self.runner.0.run(self.inner.next()))
+        Some(self.runner.run(self.inner.next()))
     }
 }
 
 handle! {
-    /// A blocking [`crate::Scan`]. After an error, going on tries again from the same page.
+    /// A blocking [`crate::Scan`]. After an error, the next call retries from the same page.
     #[must_use = "a scan starts with the first call of `next`"]
     Scan
 }
@@ -145,7 +126,7 @@ impl Iterator for Scan {
     type Item = Result<Pages>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.runner.0.run(self.inner.next()).transpose()
+        self.runner.run(self.inner.next()).transpose()
     }
 }
 
@@ -158,12 +139,12 @@ handle! {
 impl CommitStream {
     /// See [`crate::CommitStream::write`].
     pub fn write(&mut self, table: TableId, page: u64, data: impl Into<Bytes>) -> Result<()> {
-        self.runner.0.run(self.inner.write(table, page, data.into()))
+        self.runner.run(self.inner.write(table, page, data.into()))
     }
 
     /// See [`crate::CommitStream::finish`].
     pub fn finish(self, rest: Commit) -> Result<Version> {
-        self.runner.0.run(self.inner.finish(rest))
+        self.runner.run(self.inner.finish(rest))
     }
 }
 
@@ -176,26 +157,26 @@ handle! {
 impl Lease {
     /// See [`crate::Lease::acquire`].
     pub fn acquire(&self, wait: Duration) -> Result<Option<Table>> {
-        self.runner.0.run(self.inner.acquire(wait))
+        self.runner.run(self.inner.acquire(wait))
     }
 
-    /// Renews these claims, in one round trip for each client that they were made by. A failure is left for
-    /// each claim's next call to find.
+    /// Renews the claims, in one round trip for each client that made them. A failure is not
+    /// reported: the next call on each claim will find it.
     pub fn renew_all(mut leases: Vec<&Self>) {
         while let Some(runner) = leases.first().map(|lease| lease.runner.0.clone()) {
-            let own = leases.extract_if(.., |lease| lease.runner.0.is(&runner));
-            runner.run(join_all(own.map(|lease| lease.inner.acquire(Duration::ZERO))));
+            let batch = leases.extract_if(.., |lease| lease.runner.ptr_eq(&runner));
+            runner.run(join_all(batch.map(|lease| lease.inner.acquire(Duration::ZERO))));
         }
     }
 
     /// See [`crate::Lease::begin`].
     pub fn begin(&self, wait: Duration, tables: &[Lookup]) -> Result<Begun<Snapshot>> {
-        Ok(self.runner.0.run(self.inner.begin(wait, tables))?.blocking(&self.runner.0))
+        Ok(self.runner.run(self.inner.begin(wait, tables))?.blocking(&self.runner))
     }
 
     /// See [`crate::Lease::release`].
     pub fn release(self) {
-        self.runner.0.run(self.inner.release());
+        self.runner.run(self.inner.release());
     }
 }
 
@@ -206,63 +187,27 @@ handle! {
 }
 
 impl Transaction {
-    /// The last commit that its reads show.
-    pub fn version(&self) -> Version {
-        self.inner.version()
+    forward! {
+        self: Transaction;
+        fn version(&self) -> Version;
+        fn read_cached(&mut self, table: TableId, page: u64) -> Option<Bytes>;
+        fn write(&mut self, table: TableId, page: u64, data: impl Into<Bytes>);
+        fn resize(&mut self, table: TableId, page_count: u64);
+        fn set_durability(&mut self, durability: Durability);
+        fn pages_fetched(&self) -> u64;
+        fn pages_cached(&self) -> u64;
+        fn hits(&self) -> u64;
     }
 
-    /// See [`crate::Transaction::read`].
-    pub fn read(&mut self, table: TableId, page: u64, access: Access) -> Result<Bytes> {
-        self.runner.0.run(self.inner.read(table, page, access))
-    }
-
-    /// See [`crate::Transaction::read_many`].
-    pub fn read_many(&mut self, pages: &[(TableId, u64)], access: Access) -> Result<Vec<Bytes>> {
-        self.runner.0.run(self.inner.read_many(pages, access))
-    }
-
-    /// See [`crate::Transaction::read_cached`].
-    pub fn read_cached(&mut self, table: TableId, page: u64) -> Option<Bytes> {
-        self.inner.read_cached(table, page)
-    }
-
-    /// See [`crate::Transaction::page_count`].
-    pub fn page_count(&mut self, table: &Table) -> Result<u64> {
-        self.runner.0.run(self.inner.page_count(table))
-    }
-
-    /// See [`crate::Transaction::write`].
-    pub fn write(&mut self, table: TableId, page: u64, data: impl Into<Bytes>) {
-        self.inner.write(table, page, data);
-    }
-
-    /// See [`crate::Transaction::resize`].
-    pub fn resize(&mut self, table: TableId, page_count: u64) {
-        self.inner.resize(table, page_count);
-    }
-
-    /// See [`crate::Transaction::set_durability`].
-    pub fn set_durability(&mut self, durability: Durability) {
-        self.inner.set_durability(durability);
-    }
-
-    /// See [`crate::Transaction::pages_fetched`].
-    pub fn pages_fetched(&self) -> u64 {
-        self.inner.pages_fetched()
-    }
-
-    /// See [`crate::Transaction::pages_cached`].
-    pub fn pages_cached(&self) -> u64 {
-        self.inner.pages_cached()
-    }
-
-    /// See [`crate::Transaction::hits`].
-    pub fn hits(&self) -> u64 {
-        self.inner.hits()
+    forward! {
+        self: Transaction;
+        async fn read(&mut self, table: TableId, page: u64, access: Access) -> Result<Bytes>;
+        async fn read_many(&mut self, pages: &[(TableId, u64)], access: Access) -> Result<Vec<Bytes>>;
+        async fn page_count(&mut self, table: &Table) -> Result<u64>;
     }
 
     /// See [`crate::Transaction::commit`].
     pub fn commit(self) -> Result<Version> {
-        self.runner.0.run(self.inner.commit())
+        self.runner.run(self.inner.commit())
     }
 }

@@ -1,8 +1,10 @@
 //! The same calls, for programs without an async runtime.
 //!
-//! No thread runs in the background: a call drives the connection on the caller's own thread.
-//! Don't call these from async code, and don't use or drop them in the child of a `fork`, which
-//! shares the socket with its parent. There, [`forget`](std::mem::forget) them and connect anew.
+//! Each call has the guarantees and the errors of its async counterpart. No thread runs in the
+//! background: a call drives the connection on the caller's own thread.
+//!
+//! Don't use these types from async code. Don't use or drop them in the child of a `fork`, which
+//! shares the socket with its parent: [`forget`](std::mem::forget) them and reconnect.
 //!
 //! ```no_run
 //! use eeva_client::{Commit, blocking::Client};
@@ -16,6 +18,27 @@
 //! # Ok::<(), eeva_client::Error>(())
 //! ```
 
+/// Declares methods that call the wrapped type's methods of the same name, and link to their docs.
+/// A method listed as `async` blocks until the call ends. `self` is passed in for macro hygiene.
+macro_rules! forward {
+    ($this:ident: $owner:ident;
+     $(fn $name:ident(&$($receiver:ident)+ $(, $arg:ident: $type:ty)*) $(-> $output:ty)?;)*
+    ) => {$(
+        #[doc = concat!("See [`crate::", stringify!($owner), "::", stringify!($name), "`].")]
+        pub fn $name(&$($receiver)+ $(, $arg: $type)*) $(-> $output)? {
+            $this.inner.$name($($arg),*)
+        }
+    )*};
+    ($this:ident: $owner:ident;
+     $(async fn $name:ident(&$($receiver:ident)+ $(, $arg:ident: $type:ty)*) $(-> $output:ty)?;)*
+    ) => {$(
+        #[doc = concat!("See [`crate::", stringify!($owner), "::", stringify!($name), "`].")]
+        pub fn $name(&$($receiver)+ $(, $arg: $type)*) $(-> $output)? {
+            $this.runner.run($this.inner.$name($($arg),*))
+        }
+    )*};
+}
+
 mod handles;
 mod runner;
 
@@ -25,8 +48,9 @@ pub use handles::{CommitStream, Lease, Scan, Snapshot, StartedRead, Transaction,
 use runner::Runner;
 
 use crate::{
-    Access, Begun, Commit, Compaction, Error, Info, Lookup, NamedSnapshot, Options, Page, Pages,
-    Promotion, Result, ScanRange, Stats, Table, TableId, Usage, Version, transaction::Attempts,
+    Access, Advice, Begun, Commit, Compaction, Error, Info, Lookup, NamedSnapshot, Options, Page,
+    Pages, Promotion, Result, ScanRange, Stats, Table, TableId, Usage, Version,
+    api::TransactionRetry,
 };
 
 /// A blocking [`crate::Client`]. Clones share the connection, also between threads.
@@ -44,25 +68,40 @@ impl Client {
         Ok(Self { inner: runner.run(crate::Client::connect(options))?, runner })
     }
 
+    forward! {
+        self: Client;
+        fn page_size(&self) -> usize;
+        fn info(&self) -> Info;
+    }
+
+    forward! {
+        self: Client;
+        async fn current_info(&self) -> Result<Info>;
+        async fn promote(&self) -> Result<Promotion>;
+        async fn create_table(&self, name: &str) -> Result<Table>;
+        async fn create_table_if_missing(&self, name: &str) -> Result<Table>;
+        async fn rename_table(&self, table: TableId, name: &str) -> Result<Table>;
+        async fn drop_table(&self, table: TableId) -> Result<()>;
+        async fn table(&self, name: &str) -> Result<Table>;
+        async fn tables(&self) -> Result<Vec<Table>>;
+        async fn read(&self, table: TableId, pages: &[u64], access: Access) -> Result<Pages>;
+        async fn read_page(&self, table: TableId, page: u64) -> Result<Page>;
+        async fn commit(&self, commit: Commit) -> Result<Version>;
+        async fn fork(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>>;
+        async fn create_snapshot(&self, name: &str) -> Result<NamedSnapshot>;
+        async fn drop_snapshot(&self, name: &str) -> Result<()>;
+        async fn named_snapshots(&self) -> Result<Vec<NamedSnapshot>>;
+        async fn usage(&self) -> Result<Usage>;
+        async fn checkpoint(&self) -> Result<Version>;
+        async fn stats(&self) -> Result<Stats>;
+        async fn advise(&self) -> Result<Advice>;
+        async fn flush(&self);
+    }
+
     /// See [`crate::Client::with_timeout`].
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         Self { inner: self.inner.with_timeout(timeout), runner: self.runner.clone() }
-    }
-
-    /// The length of every page, in bytes.
-    pub fn page_size(&self) -> usize {
-        self.inner.page_size()
-    }
-
-    /// See [`crate::Client::info`].
-    pub fn info(&self) -> Info {
-        self.inner.info()
-    }
-
-    /// See [`crate::Client::current_info`].
-    pub fn current_info(&self) -> Result<Info> {
-        self.runner.run(self.inner.current_info())
     }
 
     /// See [`crate::Client::at_least`].
@@ -71,59 +110,9 @@ impl Client {
         Self { inner: self.inner.at_least(version), runner: self.runner.clone() }
     }
 
-    /// See [`crate::Client::promote`].
-    pub fn promote(&self) -> Result<Promotion> {
-        self.runner.run(self.inner.promote())
-    }
-
-    /// See [`crate::Client::create_table`].
-    pub fn create_table(&self, name: &str) -> Result<Table> {
-        self.runner.run(self.inner.create_table(name))
-    }
-
-    /// See [`crate::Client::create_table_if_missing`].
-    pub fn create_table_if_missing(&self, name: &str) -> Result<Table> {
-        self.runner.run(self.inner.create_table_if_missing(name))
-    }
-
-    /// See [`crate::Client::rename_table`].
-    pub fn rename_table(&self, table: TableId, name: &str) -> Result<Table> {
-        self.runner.run(self.inner.rename_table(table, name))
-    }
-
-    /// See [`crate::Client::drop_table`].
-    pub fn drop_table(&self, table: TableId) -> Result<()> {
-        self.runner.run(self.inner.drop_table(table))
-    }
-
-    /// See [`crate::Client::table`].
-    pub fn table(&self, name: &str) -> Result<Table> {
-        self.runner.run(self.inner.table(name))
-    }
-
-    /// See [`crate::Client::tables`].
-    pub fn tables(&self) -> Result<Vec<Table>> {
-        self.runner.run(self.inner.tables())
-    }
-
-    /// See [`crate::Client::read`].
-    pub fn read(&self, table: TableId, pages: &[u64], access: Access) -> Result<Pages> {
-        self.runner.run(self.inner.read(table, pages, access))
-    }
-
-    /// See [`crate::Client::read_page`].
-    pub fn read_page(&self, table: TableId, page: u64) -> Result<Page> {
-        self.runner.run(self.inner.read_page(table, page))
-    }
-
     /// See [`crate::Client::scan`].
     pub fn scan(&self, table: TableId, range: impl Into<ScanRange>) -> Scan {
         Scan::new(self.inner.scan(table, range), &self.runner)
-    }
-
-    /// See [`crate::Client::commit`].
-    pub fn commit(&self, commit: Commit) -> Result<Version> {
-        self.runner.run(self.inner.commit(commit))
     }
 
     /// See [`crate::Client::commit_releasing`].
@@ -149,7 +138,7 @@ impl Client {
 
     /// See [`crate::Client::snapshot_of`].
     pub fn snapshot_of(&self, tables: &[Lookup]) -> Result<Begun<Snapshot>> {
-        Ok(self.runner.run_brief(self.inner.snapshot_of(tables))?.blocking(&self.runner))
+        Ok(self.runner.run_spinning(self.inner.snapshot_of(tables))?.blocking(&self.runner))
     }
 
     /// See [`crate::Client::watch`].
@@ -162,39 +151,14 @@ impl Client {
         Ok(Snapshot::new(self.runner.run(self.inner.lasting_snapshot())?, &self.runner))
     }
 
-    /// See [`crate::Client::fork`].
-    pub fn fork(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>> {
-        self.runner.run(self.inner.fork(forks))
-    }
-
-    /// See [`crate::Client::create_snapshot`].
-    pub fn create_snapshot(&self, name: &str) -> Result<NamedSnapshot> {
-        self.runner.run(self.inner.create_snapshot(name))
-    }
-
-    /// See [`crate::Client::drop_snapshot`].
-    pub fn drop_snapshot(&self, name: &str) -> Result<()> {
-        self.runner.run(self.inner.drop_snapshot(name))
-    }
-
-    /// See [`crate::Client::named_snapshots`].
-    pub fn named_snapshots(&self) -> Result<Vec<NamedSnapshot>> {
-        self.runner.run(self.inner.named_snapshots())
-    }
-
     /// See [`crate::Client::named_snapshot`].
     pub fn named_snapshot(&self, name: &str) -> Result<Snapshot> {
         Ok(Snapshot::new(self.runner.run(self.inner.named_snapshot(name))?, &self.runner))
     }
 
-    /// See [`crate::Client::usage`].
-    pub fn usage(&self) -> Result<Usage> {
-        self.runner.run(self.inner.usage())
-    }
-
     /// See [`crate::Client::compact`].
     pub fn compact(&self, progress: impl FnMut(Compaction)) -> Result<Compaction> {
-        self.runner.run_here(self.inner.compact(progress))
+        self.runner.run_local(self.inner.compact(progress))
     }
 
     /// See [`crate::Client::lease`].
@@ -212,40 +176,20 @@ impl Client {
         &self,
         mut body: impl FnMut(&mut Transaction) -> Result<T, E>,
     ) -> Result<T, E> {
-        let mut attempts = Attempts::new(&self.inner);
+        let mut attempts = TransactionRetry::new(&self.inner);
         loop {
             let mut transaction =
                 Transaction::new(self.runner.run(attempts.client.begin())?, &self.runner);
             let outcome = body(&mut transaction);
-            let conclusion = attempts.conclude(transaction.inner, outcome);
-            if let Some(result) = self.runner.run_here(conclusion) {
+            let finishing = attempts.finish_attempt(transaction.inner, outcome);
+            if let Some(result) = self.runner.run_local(finishing) {
                 return result;
             }
         }
     }
 
-    /// See [`crate::Client::connected_run`]. After a pause, this first looks at the socket.
+    /// See [`crate::Client::connected_run`]. After an idle time, first checks the socket.
     pub fn connected_run(&self) -> Option<u64> {
         self.runner.run(async { self.inner.connected_run() })
-    }
-
-    /// See [`crate::Client::flush`].
-    pub fn flush(&self) {
-        self.runner.run(self.inner.flush());
-    }
-
-    /// See [`crate::Client::checkpoint`].
-    pub fn checkpoint(&self) -> Result<Version> {
-        self.runner.run(self.inner.checkpoint())
-    }
-
-    /// See [`crate::Client::stats`].
-    pub fn stats(&self) -> Result<Stats> {
-        self.runner.run(self.inner.stats())
-    }
-
-    /// See [`crate::Client::advise`].
-    pub fn advise(&self) -> Result<crate::Advice> {
-        self.runner.run(self.inner.advise())
     }
 }

@@ -2,6 +2,7 @@
 
 use std::{
     cell::Cell,
+    ops::Deref,
     panic,
     sync::{
         Arc,
@@ -20,8 +21,8 @@ use crate::{Error, Hooks, Result};
 
 /// How long a caller polls for a reply before it sleeps.
 const SPIN_LIMIT: Duration = Duration::from_micros(120);
-/// No server restarts faster than this.
-const IDLE: Duration = Duration::from_millis(2);
+/// After this long without a call, the socket is checked first. No server restarts faster.
+const IDLE_BEFORE_CHECK: Duration = Duration::from_millis(2);
 
 thread_local! {
     static HAS_RUN: Cell<bool> = const { Cell::new(false) };
@@ -56,25 +57,25 @@ impl Runner {
         let runtime =
             runtime.map_err(|error| Error::Config(format!("cannot start a runtime: {error}")))?;
         let last_run = Mutex::new(Instant::now());
-        let callers = Default::default();
+        let callers = AtomicUsize::new(0);
         let spin = AdaptiveSpin::new(SPIN_LIMIT);
         Ok(Self(Arc::new(Shared { runtime, hooks, last_run, callers, spin })))
     }
 
-    pub fn is(&self, other: &Self) -> bool {
+    pub fn ptr_eq(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
     }
 
     pub fn run<T: Send>(&self, call: impl Future<Output = T> + Send) -> T {
-        self.on_live_thread(|| self.run_here(call))
+        self.on_live_thread(|| self.run_local(call))
     }
 
-    /// For a call that holds something of the caller's, which can't leave its thread.
-    pub fn run_here<T>(&self, call: impl Future<Output = T>) -> T {
+    /// Runs a call that is not `Send`, and so can't move to another thread.
+    pub fn run_local<T>(&self, call: impl Future<Output = T>) -> T {
         self.0.hooks.before_io();
-        // Nobody has watched the socket meanwhile. A commit sent on a connection that closed long
-        // ago would be in doubt for no reason.
-        if self.0.last_run.lock().elapsed() >= IDLE {
+        // Nothing has polled the socket since the last call. A commit sent on a connection that
+        // closed long ago would be in doubt for no reason.
+        if self.0.last_run.lock().elapsed() >= IDLE_BEFORE_CHECK {
             self.0.runtime.block_on(async {
                 // The first turn collects the socket's events, and the second acts on them.
                 tokio::task::yield_now().await;
@@ -88,12 +89,12 @@ impl Runner {
         output
     }
 
-    /// For a call that a server usually answers from memory.
-    pub fn run_brief<T: Send>(&self, call: impl Future<Output = T> + Send) -> T {
+    /// Runs a call that a server usually answers from memory, and spins before it sleeps.
+    pub fn run_spinning<T: Send>(&self, call: impl Future<Output = T> + Send) -> T {
         self.run(async {
             let Some(deadline) = self.0.spin.start() else { return call.await };
             let mut call = std::pin::pin!(call);
-            // Another caller would want the runtime, or the processor.
+            // Spinning would keep the runtime, or the processor, from another caller.
             while self.0.callers.load(Relaxed) == 1 && Instant::now() < deadline {
                 if let std::task::Poll::Ready(output) = futures::poll!(&mut call) {
                     self.0.spin.succeeded();
@@ -107,7 +108,7 @@ impl Runner {
         })
     }
 
-    /// Sends a call's requests, and leaves the rest of it to whichever call runs next.
+    /// Sends a call's requests. The call then progresses whenever another call runs the runtime.
     pub fn start<T: Send + 'static>(
         &self,
         call: impl Future<Output = T> + Send + 'static,
@@ -117,8 +118,8 @@ impl Runner {
         task
     }
 
-    /// Lets the tasks that are ready run. Yielding here would not, while another thread has the runtime and
-    /// is about to leave it.
+    /// Runs the tasks that are ready. A plain yield would not run them while another thread holds
+    /// the runtime and is about to leave it.
     fn flush(&self) {
         self.on_live_thread(|| {
             self.0.hooks.before_io();
@@ -126,8 +127,8 @@ impl Runner {
         });
     }
 
-    /// Exit handlers and the destructors of thread-locals may run after tokio's thread-locals are gone, when
-    /// it would panic. Their calls get a thread of their own.
+    /// Exit handlers and the destructors of thread-locals may run after tokio's thread-locals are
+    /// gone, when tokio would panic. Their calls run on a new thread.
     fn on_live_thread<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
         if Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed()) {
             let work = || {
@@ -138,17 +139,25 @@ impl Runner {
             return outcome.unwrap_or_else(|payload| panic::resume_unwind(payload));
         }
         if !HAS_RUN.replace(true) {
-            // This makes tokio's other thread-local now, so that the two also end together.
+            // Creates tokio's other thread-local, so that both are destroyed together.
             self.0.runtime.handle().block_on(async {});
         }
         work()
     }
 }
 
-/// Sends what the fields before it queued as they were dropped, such as the closing of a snapshot.
-/// That would otherwise wait for the next call, which may never come.
+/// On drop, sends what the fields before it queued as they were dropped, such as the closing of a
+/// snapshot. That would otherwise wait for a next call, which may never come.
 #[derive(Clone, Debug)]
 pub(super) struct FlushOnDrop(pub Runner);
+
+impl Deref for FlushOnDrop {
+    type Target = Runner;
+
+    fn deref(&self) -> &Runner {
+        &self.0
+    }
+}
 
 impl Drop for FlushOnDrop {
     fn drop(&mut self) {

@@ -1,50 +1,43 @@
-//! The cache's memory, and the policy that says what leaves it.
+//! The cache's page frames, and their eviction.
 
 use bytes::{Bytes, BytesMut};
-use eeva_policy::{FrameId, Policy, PolicyKind, Pressure, Request, Settings, TableId};
+use eeva_policy::{FrameId, Policy, PolicyKind, Pressure, Request, Settings};
+use eeva_types::{TableId, Version};
 use slab::Slab;
 
-use super::Key;
-use crate::Version;
+use super::TableKey;
 
-/// The policy takes a few bytes for each frame from the start, whatever size was asked for.
+/// The policy allocates a few bytes for each frame up front, so the number of frames is capped.
 const MAX_FRAMES: usize = 1 << 24;
 
 /// One version of a page. Its bytes are copied in, since they may share a much larger buffer.
 #[derive(Clone, Copy)]
 pub(super) struct Image<Data = Bytes> {
     pub version: Version,
-    /// Every snapshot from this version through that one shows it. Its table may vouch for later ones.
-    pub from: Version,
-    pub through: Version,
+    /// The versions at which the image is valid, inclusive. Its table may extend the range.
+    pub valid_from: Version,
+    pub valid_through: Version,
     pub data: Data,
 }
 
-/// Whose an image is.
-type Owner = (Key, u64);
+/// The table and the page number that an image belongs to.
+type PageKey = (TableKey, u64);
 
+#[derive(Default)]
 pub(super) struct Frames {
-    used: Slab<(Owner, Image)>,
-    /// Buffers of pages that have left. Were they freed, an allocator with an arena for each thread would
-    /// come to hold the cache's size in each.
+    used: Slab<(PageKey, Image)>,
+    /// Buffers of evicted pages, for reuse. If they were freed, an allocator with per-thread arenas
+    /// would come to hold the cache's size in each arena.
     spare: Vec<BytesMut>,
-    bytes: usize,
-    max_bytes: usize,
-    /// With its number of frames. Made for the first page, which tells how large they are.
+    pub bytes: usize,
+    pub max_bytes: usize,
+    /// The policy and its number of frames. Built with the first page, which gives the page size.
     policy: Option<(Box<dyn Policy>, usize)>,
 }
 
 impl Frames {
     pub fn new(max_bytes: usize) -> Self {
-        Self { used: Slab::new(), spare: Vec::new(), bytes: 0, max_bytes, policy: None }
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.bytes
-    }
-
-    pub fn max_bytes(&self) -> usize {
-        self.max_bytes
+        Self { max_bytes, ..Self::default() }
     }
 
     pub fn image(&self, frame: FrameId) -> &Image {
@@ -53,7 +46,9 @@ impl Frames {
 
     /// Counts a use of the page.
     pub fn hit(&mut self, frame: FrameId, request: &Request) -> &Image {
-        self.policy.iter_mut().for_each(|(policy, _)| policy.hit(frame, request));
+        if let Some((policy, _)) = &mut self.policy {
+            policy.hit(frame, request);
+        }
         self.image(frame)
     }
 
@@ -64,13 +59,13 @@ impl Frames {
         *held = copy(image, &mut self.spare);
     }
 
-    /// Makes room, telling `evicted` of each page that goes. `None` if even the whole cache is too small.
+    /// Calls `evicted` for each page that the image displaces. `None` if the cache is too small.
     pub fn admit(
         &mut self,
-        owner: Owner,
+        owner: PageKey,
         image: Image<&[u8]>,
         request: &Request,
-        mut evicted: impl FnMut(Owner),
+        mut evicted: impl FnMut(PageKey),
     ) -> Option<FrameId> {
         let page_bytes = image.data.len();
         if page_bytes > self.max_bytes {
@@ -97,18 +92,23 @@ impl Frames {
         let (_, image) = self.used.remove(frame.index());
         self.bytes -= image.data.len();
         self.spare.extend(image.data.try_into_mut());
-        self.policy.iter_mut().for_each(|(policy, _)| policy.remove(frame));
+        if let Some((policy, _)) = &mut self.policy {
+            policy.remove(frame);
+        }
     }
 
     pub fn forget_table(&mut self, table: TableId) {
-        self.policy.iter_mut().for_each(|(policy, _)| policy.forget_table(table));
+        if let Some((policy, _)) = &mut self.policy {
+            policy.forget_table(table);
+        }
     }
 }
 
-/// A new buffer is made only once no spare one is left, so the spare ones never add to the cache's size.
-fn copy(Image { version, from, through, data }: Image<&[u8]>, spare: &mut Vec<BytesMut>) -> Image {
+/// Allocates only when no spare buffer is left, so spare buffers never add to the cache's size.
+fn copy(image: Image<&[u8]>, spare: &mut Vec<BytesMut>) -> Image {
+    let Image { version, valid_from, valid_through, data } = image;
     let fitting = std::iter::from_fn(|| spare.pop()).find(|buffer| buffer.len() == data.len());
     let mut buffer = fitting.unwrap_or_else(|| BytesMut::zeroed(data.len()));
     buffer.copy_from_slice(data);
-    Image { version, from, through, data: buffer.freeze() }
+    Image { version, valid_from, valid_through, data: buffer.freeze() }
 }

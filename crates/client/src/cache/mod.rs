@@ -1,23 +1,23 @@
-//! Pages kept in the client, and the proof that they are still right.
+//! The client-side page cache.
 //!
-//! The cache never decides that a page is fresh. Each page is known to be right for a range of the
-//! store's versions, and serves only snapshots within it. Every `Begin` says what has changed, which
-//! extends the range of all the other pages to its snapshot.
+//! The cache never guesses that a page is fresh. Each cached image is known to be valid for a range
+//! of the store's versions, and is served only to snapshots within that range. Every `Begin`
+//! reports which pages have changed, which extends the range of the table's other pages to the new
+//! snapshot. Replies may arrive late and in any order.
+//!
+//! The cache is in memory only. Its pages belong to one run of a server, so none is served to a
+//! snapshot opened after a restart or a failover.
 
 mod frames;
 mod table;
 #[cfg(test)]
 mod tests;
 
-use std::{
-    cmp::Reverse,
-    fmt,
-    panic::{RefUnwindSafe, UnwindSafe},
-    sync::Arc,
-};
+use std::{cmp::Reverse, fmt, sync::Arc};
 
 use eeva_policy::Op;
 use eeva_proto::Write;
+use eeva_types::{TableId, Version};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
@@ -25,18 +25,18 @@ use self::{
     frames::{Frames, Image},
     table::CachedTable,
 };
-use crate::{Access, Page, TableChanges, TableId, Version};
+use crate::{Access, Page, TableChanges};
 
-/// Past this, the table that was used longest ago is forgotten.
+/// Past this many tables, the least recently used table is dropped from the cache.
 const MAX_TABLES: usize = 1024;
-/// The changes that all tables remember between them.
+/// A bound on the recent writes that all tables together remember.
 const MAX_REMEMBERED_CHANGES: usize = 16 * 1024;
 
 /// Pages that a client's transactions share, up to a size. Clones are one cache, which may serve any
 /// number of clients and stores.
 ///
-/// It changes nothing that a transaction sees. Beginning one also asks what has changed, and a page is
-/// served only to snapshots that are known to show it. EEvA-Seq chooses what to evict.
+/// The cache changes nothing that a transaction sees: each asks at its start what has changed, and
+/// a page is served only to snapshots that are known to show it. EEvA-Seq chooses what to evict.
 ///
 /// ```
 /// use eeva_client::{Cache, Options};
@@ -46,53 +46,50 @@ const MAX_REMEMBERED_CHANGES: usize = 16 * 1024;
 /// assert_eq!(cache.stats().bytes, 0);
 /// ```
 #[derive(Clone)]
-pub struct Cache(Arc<Mutex<Contents>>);
-
-// No code of a caller's runs under its lock, so no panic of theirs can leave it half changed.
-impl UnwindSafe for Cache {}
-impl RefUnwindSafe for Cache {}
+pub struct Cache(Arc<Mutex<CacheState>>);
 
 /// What a [`Cache`] has done, and holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct CacheStats {
-    /// Pages that it has served.
+    /// Pages served from the cache.
     pub hits: u64,
-    /// Pages that were fetched because it lacked them.
+    /// Pages fetched because the cache lacked them.
     pub misses: u64,
-    /// The size of the pages in it now.
+    /// The size of the cached pages.
     pub bytes: u64,
 }
 
-/// Within one of these, a version stands for the same bytes.
+/// A sequence of commits. Within one timeline, a version always stands for the same bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct History {
-    /// Copies of a store's files share its id, but no two runs of a server share this.
+pub(crate) struct Timeline {
+    /// Copies of a store's files share the store id, but no two runs of a server share a run id.
     pub run_id: u64,
-    /// A named snapshot stays behind, so it is kept apart from the tables that move on.
+    /// The version of a named snapshot. It never advances, so it is cached apart from live tables.
     pub named: Option<Version>,
 }
 
 /// One table, as a snapshot shows it.
 #[derive(Clone, Copy)]
-pub(crate) struct Moment {
-    pub history: History,
+pub(crate) struct TableAt {
+    pub timeline: Timeline,
     pub table: TableId,
     pub version: Version,
 }
 
-type Key = (History, TableId);
+type TableKey = (Timeline, TableId);
 
-impl Moment {
-    fn key(self) -> Key {
-        (self.history, self.table)
+impl TableAt {
+    fn key(self) -> TableKey {
+        (self.timeline, self.table)
     }
 }
 
-struct Contents {
+#[derive(Default)]
+struct CacheState {
     frames: Frames,
-    tables: HashMap<Key, CachedTable>,
-    /// The run last met at each address.
+    tables: HashMap<TableKey, CachedTable>,
+    /// The run id last seen at each address.
     runs: HashMap<String, u64>,
     remembered_changes: usize,
     tables_made: u32,
@@ -104,69 +101,67 @@ struct Contents {
 impl Cache {
     /// A cache for up to this many bytes of pages. It takes memory only as it fills.
     pub fn new(bytes: u64) -> Self {
-        Self(Arc::new(Mutex::new(Contents {
-            frames: Frames::new(usize::try_from(bytes).unwrap_or(usize::MAX)),
-            tables: HashMap::default(),
-            runs: HashMap::default(),
-            remembered_changes: 0,
-            tables_made: 0,
-            clock: 0,
-            stats: CacheStats::default(),
-        })))
+        let frames = Frames::new(usize::try_from(bytes).unwrap_or(usize::MAX));
+        Self(Arc::new(Mutex::new(CacheState { frames, ..CacheState::default() })))
     }
 
-    /// Its counters.
+    /// The cache's counters.
     pub fn stats(&self) -> CacheStats {
-        let contents = self.0.lock();
-        CacheStats { bytes: contents.frames.bytes() as u64, ..contents.stats }
+        let state = self.0.lock();
+        CacheStats { bytes: state.frames.bytes as u64, ..state.stats }
     }
 
-    /// Frees the pages of an earlier run at this address, which no new snapshot can use.
-    pub(crate) fn meet(&self, address: &str, run_id: u64) {
-        let mut contents = self.0.lock();
-        if contents.runs.get(address) != Some(&run_id)
-            && let Some(ended) = contents.runs.insert(address.into(), run_id)
+    /// Notes the run at `address`, and frees the previous run's pages: no new snapshot can use
+    /// them.
+    pub(crate) fn note_run(&self, address: &str, run_id: u64) {
+        let mut state = self.0.lock();
+        if state.runs.get(address) != Some(&run_id)
+            && let Some(ended) = state.runs.insert(address.into(), run_id)
         {
-            let dead = contents.tables.keys().filter(|(history, _)| history.run_id == ended);
-            Vec::from_iter(dead.copied()).into_iter().for_each(|key| contents.forget(key));
+            let dead = state.tables.keys().filter(|(timeline, _)| timeline.run_id == ended);
+            for key in Vec::from_iter(dead.copied()) {
+                state.forget(key);
+            }
         }
     }
 
-    /// Up to `limit` of the tables that it has, most recently used first.
-    pub(crate) fn recent_tables(&self, history: History, limit: usize) -> Vec<TableId> {
-        let contents = self.0.lock();
-        let own = contents.tables.iter().filter(|((of, _), _)| *of == history);
+    /// Up to `limit` of the cached tables, most recently used first.
+    pub(crate) fn recent_tables(&self, timeline: Timeline, limit: usize) -> Vec<TableId> {
+        let state = self.0.lock();
+        let cached = state.tables.iter().filter(|(key, _)| key.0 == timeline);
         let mut tables =
-            Vec::from_iter(own.map(|((_, id), table)| (Reverse(table.last_used), *id)));
+            Vec::from_iter(cached.map(|((_, id), table)| (Reverse(table.last_used), *id)));
         tables.sort_unstable();
         tables.into_iter().take(limit).map(|(_, id)| id).collect()
     }
 
-    /// The version up to which it knows of a table's changes, and the later commits that it has.
-    pub(crate) fn known(&self, history: History, table: TableId) -> Option<(Version, Vec<u64>)> {
-        self.0.lock().tables.get(&(history, table)).map(CachedTable::known)
+    /// A table's validated version, and the client's later commits whose pages are cached.
+    pub(crate) fn validated(&self, timeline: Timeline, id: TableId) -> Option<(Version, Vec<u64>)> {
+        self.0.lock().tables.get(&(timeline, id)).map(CachedTable::validated)
     }
 
-    /// Takes in what happened between `since` and the snapshot. `since` is `None` if the server was not
-    /// asked about any version.
-    pub(crate) fn catch_up(&self, at: Moment, since: Option<Version>, changes: &TableChanges) {
-        let mut contents = self.0.lock();
+    /// Applies the changes between `since` and the snapshot. `since` is `None` if the server was
+    /// not asked about any version.
+    pub(crate) fn catch_up(&self, at: TableAt, since: Option<Version>, changes: &TableChanges) {
+        let mut state = self.0.lock();
         if changes.table.is_none() {
-            return contents.forget(at.key());
+            return state.forget(at.key());
         }
-        contents.make_table(at);
-        let Contents { frames, tables, remembered_changes, .. } = &mut *contents;
+        state.ensure_table(at);
+        let CacheState { frames, tables, remembered_changes, .. } = &mut *state;
         let Some(table) = tables.get_mut(&at.key()) else { return };
         table.catch_up(frames, at.version, since, changes);
         *remembered_changes += changes.written.len();
         if *remembered_changes > MAX_REMEMBERED_CHANGES {
             *remembered_changes = 0;
-            tables.values_mut().for_each(CachedTable::forget_changes);
+            for table in tables.values_mut() {
+                table.forget_changes();
+            }
         }
     }
 
-    pub(crate) fn get(&self, at: Moment, number: u64, access: Access) -> Option<Page> {
-        let Contents { frames, tables, clock, stats, .. } = &mut *self.0.lock();
+    pub(crate) fn get(&self, at: TableAt, number: u64, access: Access) -> Option<Page> {
+        let CacheState { frames, tables, clock, stats, .. } = &mut *self.0.lock();
         let table = tables.get_mut(&at.key())?;
         *clock += 1;
         table.last_used = *clock;
@@ -181,43 +176,43 @@ impl Cache {
         })
     }
 
-    /// Keeps pages that were read because it lacked them.
-    pub(crate) fn add_missed(&self, at: Moment, pages: &[Page], access: Access) {
+    /// Adds pages that were read after a miss.
+    pub(crate) fn add_missed(&self, at: TableAt, pages: &[Page], access: Access) {
         self.0.lock().stats.misses += pages.len() as u64;
         self.add(at, pages, access);
     }
 
-    /// Keeps pages that the snapshot shows.
-    pub(crate) fn add(&self, at: Moment, pages: &[Page], access: Access) {
+    /// Adds pages that the snapshot shows.
+    pub(crate) fn add(&self, at: TableAt, pages: &[Page], access: Access) {
         for page in pages {
             let image = image_of(page.version, at.version, &page.data);
-            let mut contents = self.0.lock();
-            contents.make_table(at);
-            contents.admit(at.key(), page.number, image, op_of(access));
+            let mut state = self.0.lock();
+            state.ensure_table(at);
+            state.admit(at.key(), page.number, image, op_of(access));
         }
     }
 
-    /// Keeps what a commit wrote to the tables that it has, unless that would push most else out.
-    pub(crate) fn add_commit(&self, history: History, version: Version, writes: &[Write]) {
+    /// Adds a commit's writes to tables already cached, unless they would evict most of the cache.
+    pub(crate) fn add_commit(&self, timeline: Timeline, version: Version, writes: &[Write]) {
         let bytes: usize = writes.iter().map(|write| write.data.len()).sum();
-        let mut contents = self.0.lock();
-        if bytes > contents.frames.max_bytes() / 2 {
+        let mut state = self.0.lock();
+        if bytes > state.frames.max_bytes / 2 {
             return;
         }
         // Under one lock, or a page that is written twice could be seen in between.
         for write in writes {
-            let key = (history, TableId(write.table));
-            let Some(table) = contents.tables.get_mut(&key) else { continue };
+            let key = (timeline, TableId(write.table));
+            let Some(table) = state.tables.get_mut(&key) else { continue };
             table.note_own_commit(version);
-            contents.admit(key, write.page, image_of(version, version, &write.data), Op::Write);
+            state.admit(key, write.page, image_of(version, version, &write.data), Op::Write);
         }
     }
 }
 
 fn image_of(version: Version, seen_at: Version, data: &[u8]) -> Image<&[u8]> {
-    // A page without a version may have had one until a cut just before.
-    let from = if version == Version(0) { seen_at } else { version };
-    Image { version, from, through: seen_at, data }
+    // An unwritten page may have had data until a truncation just before `seen_at`.
+    let valid_from = if version == Version(0) { seen_at } else { version };
+    Image { version, valid_from, valid_through: seen_at, data }
 }
 
 fn op_of(access: Access) -> Op {
@@ -227,33 +222,38 @@ fn op_of(access: Access) -> Op {
     }
 }
 
-impl Contents {
-    fn make_table(&mut self, at: Moment) {
+impl CacheState {
+    fn ensure_table(&mut self, at: TableAt) {
         if self.tables.contains_key(&at.key()) {
             return;
         }
         if self.tables.len() >= MAX_TABLES {
             let oldest = self.tables.iter().min_by_key(|(_, table)| table.last_used);
-            oldest.map(|(key, _)| *key).into_iter().for_each(|key| self.forget(key));
+            if let Some((&key, _)) = oldest {
+                self.forget(key);
+            }
         }
-        (self.tables_made, self.clock) = (self.tables_made.wrapping_add(1), self.clock + 1);
+        self.tables_made = self.tables_made.wrapping_add(1);
+        self.clock += 1;
         self.tables.insert(at.key(), CachedTable::new(self.tables_made, at.version, self.clock));
     }
 
-    fn forget(&mut self, key: Key) {
+    fn forget(&mut self, key: TableKey) {
         if let Some(table) = self.tables.remove(&key) {
             table.free(&mut self.frames);
         }
     }
 
-    fn admit(&mut self, key: Key, number: u64, image: Image<&[u8]>, op: Op) {
+    fn admit(&mut self, key: TableKey, number: u64, image: Image<&[u8]>, op: Op) {
         let Some(table) = self.tables.get_mut(&key) else { return };
         if !table.offer(&mut self.frames, number, image, op) {
             return;
         }
         let request = table.request(number, op);
-        let evicted = |(key, number): (Key, u64)| {
-            self.tables.get_mut(&key).into_iter().for_each(|table| table.note_evicted(number));
+        let evicted = |(key, number): (TableKey, u64)| {
+            if let Some(table) = self.tables.get_mut(&key) {
+                table.note_evicted(number);
+            }
         };
         if let Some(frame) = self.frames.admit((key, number), image, &request, evicted)
             && let Some(table) = self.tables.get_mut(&key)

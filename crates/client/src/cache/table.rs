@@ -1,58 +1,57 @@
-//! What the cache has of one table, and for which snapshots that is right.
+//! The cached pages of one table, and the versions for which they are valid.
 //!
-//! The one invariant: an image is what the table shows, if it exists, at every version from its `from` up
-//! to the later of its `through` and the table's `checked`.
+//! Invariant: an image is what the table shows, if the table exists, at every version from the
+//! image's `valid_from` through the later of its `valid_through` and the table's `validated`.
 
 use std::collections::BTreeMap;
 
-use eeva_policy::{FrameId, Op, PageId, PageNo, Request, TableId};
+use eeva_policy::{FrameId, Op, Request};
+use eeva_types::{PageId, PageNo, TableId, Version};
 use foldhash::HashMap;
 
 use super::frames::{Frames, Image};
-use crate::{TableChanges, Version};
+use crate::TableChanges;
 
 /// As many as a server accepts.
 const MAX_OWN_COMMITS: usize = 64;
 
+#[derive(Default)]
 pub(super) struct CachedTable {
-    /// What the policy calls it. Tables of different stores may have one id.
-    serial: TableId,
+    /// The table's id for the eviction policy. Tables of different stores may share their real id.
+    policy_id: TableId,
     frames: BTreeMap<u64, FrameId>,
     page_count: u64,
-    /// A fork's pages are older than it is, so a snapshot before this may lack the whole table.
+    /// A fork's pages are older than the fork, so an earlier snapshot may lack the whole table.
     first_seen: Version,
-    /// Every change up to this version has been heard of.
-    checked: Version,
-    /// The last write to each page between `remembered_after` and `checked`. A page that an older snapshot
-    /// reads can be kept only if this shows that it has not changed since.
+    /// Every change up to this version has been applied to the cache.
+    validated: Version,
+    /// The last write to each page between `remembered_after` and `validated`. A page that an older
+    /// snapshot reads is cached only if this map shows that the page has not changed since.
     changes: HashMap<u64, Version>,
     remembered_after: Version,
-    /// Those after `checked` whose pages were kept.
+    /// The client's own commits after `validated` whose pages were cached.
     own_commits: Vec<u64>,
     pub last_used: u64,
 }
 
 impl CachedTable {
-    pub fn new(serial: u32, checked: Version, last_used: u64) -> Self {
+    pub fn new(policy_id: u32, validated: Version, last_used: u64) -> Self {
         Self {
-            serial: TableId(serial),
-            frames: BTreeMap::new(),
-            page_count: 0,
-            first_seen: checked,
-            checked,
-            changes: HashMap::default(),
-            remembered_after: checked,
-            own_commits: Vec::new(),
+            policy_id: TableId(policy_id),
+            first_seen: validated,
+            validated,
+            remembered_after: validated,
             last_used,
+            ..Self::default()
         }
     }
 
-    pub fn known(&self) -> (Version, Vec<u64>) {
-        (self.checked, self.own_commits.clone())
+    pub fn validated(&self) -> (Version, Vec<u64>) {
+        (self.validated, self.own_commits.clone())
     }
 
     pub fn request(&self, number: u64, op: Op) -> Request {
-        let page = PageId { table: self.serial, number: PageNo(number) };
+        let page = PageId { table: self.policy_id, number: PageNo(number) };
         Request::new(page, op, self.page_count.max(number.saturating_add(1)))
     }
 
@@ -64,19 +63,21 @@ impl CachedTable {
         op: Op,
     ) -> Option<&'a Image> {
         let frame = *self.frames.get(&number)?;
-        let Image { from, through, .. } = *frames.image(frame);
-        let is_shown = (from.max(self.first_seen)..=through.max(self.checked)).contains(&snapshot);
+        let Image { valid_from, valid_through, .. } = *frames.image(frame);
+        let is_shown = (valid_from.max(self.first_seen)..=valid_through.max(self.validated))
+            .contains(&snapshot);
         is_shown.then(|| frames.hit(frame, &self.request(number, op)))
     }
 
-    /// Returns whether the image is worth a new frame. The newest one of a page is the one that stays.
+    /// Stores the image in the page's frame, unless a newer image is cached or known to exist.
+    /// Returns `true` if the image should be stored and the page has no frame.
     pub fn offer(&self, frames: &mut Frames, number: u64, image: Image<&[u8]>, op: Op) -> bool {
         let last_change = self.changes.get(&number).copied().unwrap_or(self.remembered_after);
-        if image.through < last_change {
+        if image.valid_through < last_change {
             return false;
         }
         let Some(&frame) = self.frames.get(&number) else { return true };
-        if frames.image(frame).from <= image.from {
+        if frames.image(frame).valid_from <= image.valid_from {
             frames.hit(frame, &self.request(number, op));
             frames.replace(frame, image);
         }
@@ -105,21 +106,27 @@ impl CachedTable {
         since: Option<Version>,
         changes: &TableChanges,
     ) {
-        let Some(table) = changes.table.as_ref().filter(|_| snapshot >= self.checked) else {
+        let Some(table) = &changes.table else { return };
+        if snapshot < self.validated {
             return;
-        };
-        self.page_count = table.page_count;
-        if table.version > self.checked {
-            // Nobody asked, so the next who does may still learn which pages it was.
-            let Some(since) = since else { return };
-            let has_gap = changes.everything || since > self.checked;
-            if let Some(cut_to) = if has_gap { Some(0) } else { changes.cut_to } {
-                self.frames.split_off(&cut_to).into_values().for_each(|frame| frames.free(frame));
-                (self.changes, self.remembered_after) = (HashMap::default(), snapshot);
-            }
-            changes.written.iter().for_each(|&(page, it)| self.note_write(frames, page, it));
         }
-        self.checked = snapshot;
+        self.page_count = table.page_count;
+        if table.version > self.validated {
+            // The server was not asked which pages changed. The next `Begin` can still ask.
+            let Some(since) = since else { return };
+            let has_gap = changes.everything || since > self.validated;
+            if let Some(cut_to) = if has_gap { Some(0) } else { changes.cut_to } {
+                for frame in self.frames.split_off(&cut_to).into_values() {
+                    frames.free(frame);
+                }
+                self.changes = HashMap::default();
+                self.remembered_after = snapshot;
+            }
+            for &(page, version) in &changes.written {
+                self.note_write(frames, page, version);
+            }
+        }
+        self.validated = snapshot;
         self.own_commits.retain(|version| *version > snapshot.0);
     }
 
@@ -128,7 +135,7 @@ impl CachedTable {
             self.changes.insert(number, version);
         }
         if let Some(&frame) = self.frames.get(&number)
-            && frames.image(frame).from < version
+            && frames.image(frame).valid_from < version
         {
             self.frames.remove(&number);
             frames.free(frame);
@@ -136,11 +143,14 @@ impl CachedTable {
     }
 
     pub fn forget_changes(&mut self) {
-        (self.changes, self.remembered_after) = (HashMap::default(), self.checked);
+        self.changes = HashMap::default();
+        self.remembered_after = self.validated;
     }
 
     pub fn free(self, frames: &mut Frames) {
-        self.frames.into_values().for_each(|frame| frames.free(frame));
-        frames.forget_table(self.serial);
+        for frame in self.frames.into_values() {
+            frames.free(frame);
+        }
+        frames.forget_table(self.policy_id);
     }
 }

@@ -8,11 +8,11 @@ use super::*;
 use crate::Table;
 
 const TABLE: TableId = TableId(1);
-const HISTORY: History = History { run_id: 7, named: None };
+const TIMELINE: Timeline = Timeline { run_id: 7, named: None };
 const PAGES: u64 = 12;
 const PAGE_BYTES: usize = 16;
 
-/// What the cache is told once it arrives.
+/// A reply in flight, which updates the cache when it arrives.
 type Reply = Box<dyn FnOnce(&Cache)>;
 
 /// The table at one version.
@@ -25,8 +25,8 @@ struct State {
 }
 
 impl State {
-    fn at(&self) -> Moment {
-        Moment { history: HISTORY, table: TABLE, version: Version(self.version) }
+    fn at(&self) -> TableAt {
+        TableAt { timeline: TIMELINE, table: TABLE, version: Version(self.version) }
     }
 
     fn page(&self, number: u64) -> Page {
@@ -41,7 +41,8 @@ impl State {
             return next;
         }
         next.table_version = next.version;
-        next.cut_to = random.random_bool(0.1).then(|| random.random_range(0..PAGES));
+        next.cut_to =
+            if random.random_bool(0.1) { Some(random.random_range(0..PAGES)) } else { None };
         next.pages.split_off(&next.cut_to.unwrap_or(PAGES));
         for _ in 0..random.random_range(0..3) {
             next.pages.insert(random.random_range(0..PAGES), next.version);
@@ -50,11 +51,13 @@ impl State {
     }
 }
 
-/// What a server at the last of `states` says.
+/// The changes that a server at the last of `states` reports.
 fn changes(states: &[State], since: Option<Version>, everything: bool) -> TableChanges {
-    let (now, after) = (states.last().unwrap(), since.filter(|_| !everything).map(|it| it.0));
+    let now = states.last().unwrap();
+    let after = if everything { None } else { since.map(|since| since.0) };
     let later = states.iter().filter(|state| after.is_some_and(|after| state.version > after));
-    let written = now.pages.iter().filter(|(_, it)| after.is_some_and(|after| **it > after));
+    let written =
+        now.pages.iter().filter(|(_, version)| after.is_some_and(|after| **version > after));
     let version = Version(now.table_version);
     TableChanges {
         id: TABLE,
@@ -76,7 +79,7 @@ fn simulate(seed: u64, cache_pages: usize) -> u64 {
     let mut random = StdRng::seed_from_u64(seed);
     let cache = Cache::new((cache_pages * PAGE_BYTES) as u64);
     let mut states = vec![State { version: 1, table_version: 1, ..State::default() }];
-    let mut under_way = Vec::<Reply>::new();
+    let mut in_flight = Vec::<Reply>::new();
     for _ in 0..2000 {
         let latest = states.last().unwrap().clone();
         let recent = states[states.len().saturating_sub(random.random_range(1..6))].clone();
@@ -86,26 +89,34 @@ fn simulate(seed: u64, cache_pages: usize) -> u64 {
                 let state = latest.next(&mut random);
                 let own = state.pages.iter().filter(|(_, version)| **version == state.version);
                 let write = |page| Write { table: TABLE.0, page, data: state.page(page).data };
-                let (writes, version) =
-                    (Vec::from_iter(own.map(|it| write(*it.0))), state.at().version);
+                let writes = Vec::from_iter(own.map(|(page, _)| write(*page)));
+                let version = state.at().version;
                 if random.random_bool(0.5) {
-                    under_way.push(Box::new(move |it| it.add_commit(HISTORY, version, &writes)));
+                    in_flight
+                        .push(Box::new(move |cache| cache.add_commit(TIMELINE, version, &writes)));
                 }
                 states.push(state);
             }
             8..18 => {
-                let since = cache.known(HISTORY, TABLE).filter(|_| random.random_bool(0.9));
-                let since = since.map(|(version, _)| version);
+                let since = match cache.validated(TIMELINE, TABLE) {
+                    Some((version, _)) if random.random_bool(0.9) => Some(version),
+                    _ => None,
+                };
                 let changes = changes(&states, since, random.random_bool(0.05));
-                under_way.push(Box::new(move |it| it.catch_up(latest.at(), since, &changes)));
+                in_flight.push(Box::new(move |cache| cache.catch_up(latest.at(), since, &changes)));
             }
-            18..38 => under_way
-                .push(Box::new(move |it| it.add(recent.at(), &[recent.page(number)], Access::Get))),
-            38..72 if !under_way.is_empty() => {
-                under_way.swap_remove(random.random_range(0..under_way.len()))(&cache);
+            18..38 => in_flight.push(Box::new(move |cache| {
+                cache.add(recent.at(), &[recent.page(number)], Access::Get)
+            })),
+            38..72 if !in_flight.is_empty() => {
+                in_flight.swap_remove(random.random_range(0..in_flight.len()))(&cache);
             }
-            72 => cache.0.lock().forget((HISTORY, TABLE)),
-            73 => cache.0.lock().tables.values_mut().for_each(CachedTable::forget_changes),
+            72 => cache.0.lock().forget((TIMELINE, TABLE)),
+            73 => {
+                for table in cache.0.lock().tables.values_mut() {
+                    table.forget_changes();
+                }
+            }
             _ => {
                 for page in (0..PAGES).filter_map(|page| cache.get(recent.at(), page, Access::Get))
                 {
@@ -129,28 +140,31 @@ fn only_what_a_snapshot_shows_is_ever_served() {
 
 #[test]
 fn a_new_run_at_an_address_frees_the_last_ones_pages() {
-    let (cache, state) = (Cache::new(1 << 20), State { version: 1, ..State::default() });
-    cache.meet("here", HISTORY.run_id);
+    let cache = Cache::new(1 << 20);
+    let state = State { version: 1, ..State::default() };
+    cache.note_run("here", TIMELINE.run_id);
     cache.add(state.at(), &[state.page(0)], Access::Get);
-    cache.meet("there", 8);
+    cache.note_run("there", 8);
     assert_eq!(cache.stats().bytes, PAGE_BYTES as u64);
-    cache.meet("here", 9);
+    cache.note_run("here", 9);
     assert_eq!(cache.stats().bytes, 0);
 }
 
 #[test]
 fn the_tables_are_bounded_too() {
-    let (cache, state) = (Cache::new(1 << 20), State { version: 1, ..State::default() });
+    let cache = Cache::new(1 << 20);
+    let state = State { version: 1, ..State::default() };
     for table in (0..MAX_TABLES as u32 + 10).map(TableId) {
-        cache.add(Moment { table, ..state.at() }, &[state.page(0)], Access::Get);
+        cache.add(TableAt { table, ..state.at() }, &[state.page(0)], Access::Get);
     }
     assert_eq!(cache.stats().bytes as usize, MAX_TABLES * PAGE_BYTES);
-    assert_eq!(cache.recent_tables(HISTORY, 1), [TableId(MAX_TABLES as u32 + 9)]);
+    assert_eq!(cache.recent_tables(TIMELINE, 1), [TableId(MAX_TABLES as u32 + 9)]);
 }
 
 #[test]
 fn a_buffer_is_reused_unless_a_reader_still_has_it() {
-    let (cache, state) = (Cache::new(PAGE_BYTES as u64), State { version: 1, ..State::default() });
+    let cache = Cache::new(PAGE_BYTES as u64);
+    let state = State { version: 1, ..State::default() };
     let load = |number| {
         cache.add(state.at(), &[state.page(number)], Access::Get);
         cache.get(state.at(), number, Access::Get).unwrap()
@@ -159,11 +173,4 @@ fn a_buffer_is_reused_unless_a_reader_still_has_it() {
     let held = load(1);
     assert_eq!(held.data.as_ptr(), address);
     assert_eq!((load(2), held), (state.page(2), state.page(1)));
-}
-
-#[test]
-fn options_that_hold_a_cache_may_cross_a_catch_of_panics() {
-    let options = crate::Options::new("127.0.0.1:1").cache(Cache::new(1 << 20));
-    assert!(std::panic::catch_unwind(|| options.check_one_address().is_ok()).unwrap());
-    assert!(std::panic::catch_unwind(move || options.check_one_address().is_ok()).unwrap());
 }

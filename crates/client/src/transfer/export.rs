@@ -28,12 +28,12 @@ impl fmt::Debug for Export {
 }
 
 impl Export {
-    /// Fixes the table's present contents.
+    /// Opens a snapshot of the table.
     pub fn open(client: &Client, name: &str) -> Result<Self, Error> {
         Self::open_in(client.lasting_snapshot()?, name)
     }
 
-    /// Takes the table as a snapshot shows it, such as a [named one](Client::named_snapshot).
+    /// Takes the table as a snapshot shows it, such as a [named snapshot](Client::named_snapshot).
     pub fn open_in(snapshot: Snapshot, name: &str) -> Result<Self, Error> {
         Ok(Self { table: snapshot.table(name)?, snapshot, is_cancelled: Box::new(|| false) })
     }
@@ -56,7 +56,8 @@ impl Export {
         mut progress: impl FnMut(u64),
     ) -> Result<(), TransferError> {
         let mut output = BufWriter::with_capacity(WRITE_BUFFER_BYTES, output);
-        let (mut page_count, mut bytes) = (0, 0);
+        let mut page_count = 0;
+        let mut bytes = 0;
         for batch in self.snapshot.scan(self.table.id, ..) {
             if (self.is_cancelled)() {
                 return Err(TransferError::Cancelled);
@@ -74,13 +75,13 @@ impl Export {
         Ok(output.flush()?)
     }
 
-    /// Creates a file that only its owner can read, durably. It appears once the copy is whole. A file
-    /// that is there already is an error, and a pipe or a character device is written to in place.
+    /// Creates a file that only its owner can read, durably. The file appears once the copy is
+    /// whole. An existing file is an error, but a pipe or character device is written in place.
     pub fn to_file(&self, path: &Path, progress: impl FnMut(u64)) -> Result<(), TransferError> {
         self.to_output(&Output::new(path), progress)
     }
 
-    /// Like [`to_file`](Self::to_file), on other terms, such as [`Output::replace`].
+    /// Like [`to_file`](Self::to_file), with other settings, such as [`Output::replace`].
     pub fn to_output(
         &self,
         output: &Output,

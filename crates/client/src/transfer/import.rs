@@ -1,13 +1,14 @@
 //! Filling a new table from a stream of bytes.
 //!
-//! The pages go to a staging table, which takes the name only when it is whole. An import can't
-//! tell a dead import's staging table from a running one's, and a drop takes no condition: by the
-//! time it arrives, the table might be finished and bear the name. So leftovers go in two steps.
+//! The pages go to a staging table, which is renamed only when it is complete. An import can't tell
+//! a dead import's staging table from a running import's, and a drop takes no condition: by the
+//! time the drop arrives, the table might be finished and renamed. So leftover staging tables are
+//! removed in two steps.
 //!
-//! 1. At the start, they are emptied, on condition that they are unchanged. If their owner still
-//!    runs, it notices the wrong length and fails. An owner seals its table, by a rename, before it
-//!    checks the length for the last time, and sealed tables are left alone.
-//! 2. Once this import holds the name, no other can take it, and they are dropped.
+//! 1. At the start, leftovers are emptied, on condition that they are unchanged. An owner that
+//!    still runs notices the wrong length and fails. An owner seals its table, by a rename, before
+//!    it checks the length for the last time, and sealed tables are left alone.
+//! 2. Once this import holds the name, no other import can take it, and the leftovers are dropped.
 
 use std::io::Read;
 
@@ -15,10 +16,10 @@ use bytes::Bytes;
 use twox_hash::XxHash3_64;
 
 use super::TransferError;
-use crate::{Commit, Durability, Error, Table, blocking::Client, unique::unique_id};
+use crate::{Commit, Durability, Error, Table, blocking::Client, unique_id::unique_id};
 
 const BATCH_BYTES: usize = 2 << 20;
-const SEALED: &str = "-whole";
+const SEALED_SUFFIX: &str = "-whole";
 
 /// Copies bytes into a new table. The table appears whole and durable, or not at all. Of several
 /// imports to one name at once, at most one succeeds.
@@ -58,7 +59,7 @@ impl<'a> Import<'a> {
             self.fill(&staging, input, progress).and_then(|pages| self.seal(&staging, pages));
         let published =
             sealed.and_then(|()| Ok(self.client.rename_table(staging.id, self.name)?));
-        // Tidying may fail: the next import of this name does it again.
+        // Cleanup may fail: the next import to this name repeats it.
         match published {
             Ok(table) => {
                 for leftover in self.leftovers().unwrap_or_default() {
@@ -66,7 +67,7 @@ impl<'a> Import<'a> {
                 }
                 Ok(table)
             }
-            // The table may bear the name by now, or the server is away.
+            // The rename may have been applied, or the server is unreachable.
             Err(
                 error @ TransferError::Client(Error::OutcomeUnknown(_) | Error::Unavailable(_)),
             ) => Err(error),
@@ -103,19 +104,22 @@ impl<'a> Import<'a> {
         }
     }
 
-    /// Holds a hash, because the name itself may already be as long as a name can be.
+    /// The prefix holds a hash, because the name itself may already have the maximum length.
     fn staging_prefix(&self) -> String {
         format!(".import-{:016x}-", XxHash3_64::oneshot(self.name.as_bytes()))
     }
 
     fn leftovers(&self) -> Result<Vec<Table>, Error> {
-        let (prefix, mut tables) = (self.staging_prefix(), self.client.tables()?);
+        let prefix = self.staging_prefix();
+        let mut tables = self.client.tables()?;
         tables.retain(|table| table.name.starts_with(&prefix));
         Ok(tables)
     }
 
     fn empty_leftovers(&self) -> Result<(), Error> {
-        for leftover in self.leftovers()?.iter().filter(|table| !table.name.ends_with(SEALED)) {
+        for leftover in
+            self.leftovers()?.iter().filter(|table| !table.name.ends_with(SEALED_SUFFIX))
+        {
             let mut commit = Commit::new();
             commit.if_table_version(leftover.id, leftover.version).resize(leftover.id, 0);
             match self.client.commit(commit) {
@@ -135,7 +139,8 @@ impl<'a> Import<'a> {
     ) -> Result<u64, TransferError> {
         let page_size = self.client.page_size();
         let batch_bytes = BATCH_BYTES.next_multiple_of(page_size);
-        let (mut page_count, mut bytes) = (0, 0);
+        let mut page_count = 0;
+        let mut bytes = 0;
         loop {
             let mut batch = Vec::with_capacity(batch_bytes);
             let read_bytes = input.by_ref().take(batch_bytes as u64).read_to_end(&mut batch)?;
@@ -143,7 +148,7 @@ impl<'a> Import<'a> {
             self.check_length(bytes)?;
             batch.resize(read_bytes.next_multiple_of(page_size), 0);
             let batch = Bytes::from(batch);
-            // The seal makes these durable. If a crash loses some first, the length shows it.
+            // Sealing makes these commits durable. If a crash loses some, the length shows it.
             let mut commit = Commit::new();
             commit.durability(Durability::Buffered).if_page_count(staging.id, page_count);
             for page in batch.chunks(page_size) {
@@ -159,7 +164,8 @@ impl<'a> Import<'a> {
     }
 
     fn seal(&self, staging: &Table, page_count: u64) -> Result<(), TransferError> {
-        let sealed = self.client.rename_table(staging.id, &format!("{}{SEALED}", staging.name))?;
+        let sealed =
+            self.client.rename_table(staging.id, &format!("{}{SEALED_SUFFIX}", staging.name))?;
         if sealed.page_count == page_count { Ok(()) } else { Err(TransferError::Interrupted) }
     }
 }

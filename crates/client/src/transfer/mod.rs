@@ -1,4 +1,8 @@
 //! Copying files into tables and back, with the [blocking](crate::blocking) client.
+//!
+//! An [`Export`] copies one snapshot of a table, and its file appears only when complete. An
+//! [`Import`] fills a staging table and then renames it, so the table appears whole and durable, or
+//! not at all. A crash may leave a staging table behind, for the next import of that name to remove.
 
 mod export;
 mod import;

@@ -1,0 +1,38 @@
+//! The async API: [`Client`], and the handles that it returns.
+//!
+//! A handle keeps a clone of its client, and each file adds the [`Client`] methods for its own
+//! topic, so the files of this folder refer to each other.
+//!
+//! A read shows one version of the store, never part of a commit. After a failure, reads are
+//! retried, scans and watches resume where they were, and a commit is resent under its idempotency
+//! key. A write that is not idempotent is resent only if the server is known to have done nothing.
+//! A write that may have been applied fails with [`OutcomeUnknown`](crate::Error::OutcomeUnknown).
+
+mod admin;
+mod begin;
+mod client;
+mod commit;
+mod commit_call;
+mod commit_stream;
+mod forks;
+mod lease;
+mod replicas;
+mod scan;
+mod snapshot;
+mod transaction;
+mod view;
+mod watch;
+
+pub use admin::{Advice, Compaction, Prediction};
+pub use begin::{Begun, Lookup};
+pub use client::Client;
+pub use commit::Commit;
+pub use commit_stream::CommitStream;
+pub use forks::{NamedSnapshot, Usage};
+pub use lease::Lease;
+pub use replicas::Promotion;
+pub use scan::{Scan, ScanRange};
+pub use snapshot::Snapshot;
+pub use transaction::Transaction;
+pub(crate) use transaction::TransactionRetry;
+pub use watch::{Notice, Watch};
