@@ -1,14 +1,16 @@
-//! The memory that the process's control group allows.
+//! Fits the server into the memory limit of its cgroup.
 //!
-//! The pool is touched only as it fills, so one that is too large starts well and is killed later.
+//! The pool is touched only as it fills, so a server whose pool is too large would start well and
+//! be killed later.
 
 use std::{fs, path::Path};
 
 use eeva_engine::Options;
+use procfs_core::{FromBufRead, ProcessCGroups, process::MountInfo};
 
 use crate::{Config, Error};
 
-/// What the cgroup's limit leaves beside the pool and the messages, if there is a limit. Reads files.
+/// The cgroup's limit less the pool and the message budget, if there is a limit. Blocks.
 pub fn spare_memory(config: &Config) -> Option<u64> {
     own_limit().map(|limit| spare(limit, config))
 }
@@ -21,7 +23,7 @@ fn spare(limit: u64, config: &Config) -> u64 {
     limit.saturating_sub(config.store.pool_bytes).saturating_sub(config.message_memory_bytes)
 }
 
-/// The store's options, made to fit. Reads files.
+/// The store's options, reduced to fit the limit. Blocks.
 pub(crate) fn fit(config: &Config) -> Result<Options, Error> {
     match own_limit() {
         Some(limit) => fit_to(limit, config),
@@ -50,34 +52,28 @@ fn fit_to(limit: u64, config: &Config) -> Result<Options, Error> {
     Ok(options)
 }
 
-/// The lowest limit of the process's group and those above it, in version 1 or 2 of cgroups.
+/// The lowest limit of the process's cgroup and its ancestors, in cgroups v1 or v2.
 fn find(read: impl Fn(&Path) -> Option<String>) -> Option<u64> {
     let groups = read("/proc/self/cgroup".as_ref())?;
+    let ProcessCGroups(groups) = ProcessCGroups::from_buf_read(groups.as_bytes()).ok()?;
     let mounts = read("/proc/self/mountinfo".as_ref())?;
-    let limit_in = |mount: &str| {
-        let (place, kind) = mount.split_once(" - ")?;
-        let (controller, limit_file) = match kind.split(' ').collect::<Vec<_>>()[..] {
-            ["cgroup2", ..] => ("", "memory.max"),
-            ["cgroup", _, options] if lists(options, "memory") => {
-                ("memory", "memory.limit_in_bytes")
+    let v1_group = groups.iter().find(|group| group.controllers.contains(&"memory".into()));
+    let v2_group = groups.iter().find(|group| group.controllers.is_empty());
+    let limit_in = |mount: MountInfo| {
+        let (group, file) = match mount.fs_type.as_str() {
+            "cgroup2" => (v2_group?, "memory.max"),
+            "cgroup" if mount.super_options.contains_key("memory") => {
+                (v1_group?, "memory.limit_in_bytes")
             }
             _ => return None,
         };
-        let group = groups.lines().find_map(|line| {
-            let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
-            lists(controllers, controller).then_some(Path::new(group))
-        })?;
-        // A container sees only its own part of the tree.
-        let mut place = place.split(' ').skip(3);
-        let (visible_root, mount_point) = (place.next()?, Path::new(place.next()?));
-        let limit_of = |group| read(&mount_point.join(group).join(limit_file))?.trim().parse().ok();
-        group.strip_prefix(visible_root).ok()?.ancestors().filter_map(limit_of).min()
+        // A container mounts only its own part of the tree.
+        let visible = Path::new(&group.pathname).strip_prefix(&mount.root).ok()?;
+        let limit_of = |group| read(&mount.mount_point.join(group).join(file))?.trim().parse().ok();
+        visible.ancestors().filter_map(limit_of).min()
     };
-    mounts.lines().filter_map(limit_in).min()
-}
-
-fn lists(list: &str, item: &str) -> bool {
-    list.split(',').any(|listed| listed == item)
+    // Line by line, so that a mount that can't be parsed does not hide the limit.
+    mounts.lines().filter_map(|line| limit_in(MountInfo::from_line(line).ok()?)).min()
 }
 
 #[cfg(test)]
