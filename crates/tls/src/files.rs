@@ -49,7 +49,7 @@ fn der_certificate(file: &[u8]) -> Option<CertificateDer<'static>> {
     Some(certificate)
 }
 
-/// Names a format that needs converting.
+/// If the file has a format that needs converting, the message that says how.
 fn other_format(file: &[u8]) -> Option<&'static str> {
     if let Ok(text) = eeva_input::decode_text(file) {
         let has = |label| text.contains(label);
@@ -59,7 +59,7 @@ fn other_format(file: &[u8]) -> Option<&'static str> {
             has("BEGIN PKCS7").then_some(PKCS7)
         };
     }
-    // Each binary format says what it is right after the lengths of its outer sequences.
+    // Each binary format identifies itself right after the lengths of its outer sequences.
     let start = &file[..file.len().min(20)];
     let has = |part: &[u8]| start.windows(part.len()).any(|window| window == part);
     let has_pkcs_oid = |number: u8| has(&[PKCS_OID, &[number]].concat());

@@ -1,4 +1,8 @@
-//! What the eeva page server and its clients must agree on about certificates.
+//! TLS rules that the eeva page server and its clients share.
+//!
+//! Both ends use one crypto provider, read the same formats of certificates and keys, and trust a
+//! self-signed certificate that is itself listed as trusted. A file that can't be used gives a
+//! fixed message, which never quotes the file.
 
 #![forbid(unsafe_code)]
 
@@ -13,16 +17,16 @@ use tokio_rustls::rustls::{
     pki_types::CertificateDer,
 };
 
-/// The cryptography of every connection.
+/// The crypto provider of every connection.
 pub fn provider() -> Arc<CryptoProvider> {
     #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with only cc")]
     Arc::new(ring::default_provider())
 }
 
-/// Whether webpki's `refusal` of a peer's `own` certificate is overruled, because that very
-/// certificate is `listed` as trusted. The peer's name is left to the caller.
+/// Whether to overrule webpki's `refusal` of a peer's `own` certificate, because that very
+/// certificate is `listed` as trusted. The caller must check the peer's name.
 ///
-/// Only a fault in who signed it is. webpki comes to those once the dates have passed its check.
+/// Only an unknown issuer or a CA flag is overruled. webpki reports those after checking the dates.
 pub fn is_trusted_as_listed(
     refusal: &Error,
     own: &CertificateDer<'_>,
@@ -33,7 +37,7 @@ pub fn is_trusted_as_listed(
         && listed.contains(own)
 }
 
-/// `openssl req -x509` marks its output as an authority, which webpki refuses as anybody's own.
+/// `openssl req -x509` marks its output as a CA, which webpki refuses as an end entity.
 pub fn is_marked_as_authority(fault: &CertificateError) -> bool {
     let CertificateError::Other(other) = fault else { return false };
     other.0.downcast_ref() == Some(&webpki::Error::CaUsedAsEndEntity)
