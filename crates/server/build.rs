@@ -1,4 +1,4 @@
-//! Generates tonic's service anew, so that it decodes with the codec that keeps the server's limits.
+//! Generates tonic's service again, with the codec that enforces the server's memory limits.
 
 use std::{env, error::Error, fs};
 

@@ -1,4 +1,4 @@
-//! What a server is started with, and why it may not start.
+//! A server's configuration and errors.
 
 use std::{io, path::PathBuf};
 
@@ -10,10 +10,11 @@ pub struct Config {
     pub data_dir: PathBuf,
     /// How to open the store. The server installs its own observer.
     pub store: eeva_engine::Options,
-    /// Makes a folder or a bucket the store's home, and `data_dir` only its cache and log.
+    /// Keeps the store in remote storage, a folder or a bucket. `data_dir` then holds only the
+    /// cache and the WAL.
     pub remote: Option<eeva_remote::Options>,
-    /// Where replicas find this server while it is the writer. The default is the first of `listen`,
-    /// with the machine's name in the place of an address such as `0.0.0.0`.
+    /// The address at which replicas reach this server while it is the writer. The default is the
+    /// first of `listen`, with the machine's name in place of an address such as `0.0.0.0`.
     pub advertise: Option<String>,
     /// How this server, as a replica, reaches a writer that has TLS.
     pub peer_tls: PeerTls,
@@ -33,7 +34,7 @@ pub struct Config {
     pub allow_plaintext: bool,
     /// The memory for requests and replies in flight, shared by all connections.
     pub message_memory_bytes: u64,
-    /// Connections past this are closed at once.
+    /// Connections beyond this number are closed at once.
     pub max_connections: usize,
     /// Appends every page access to this file, as `op,table,page`.
     pub record_trace: Option<PathBuf>,
@@ -45,7 +46,8 @@ impl Config {
     /// The defaults, which listen on loopback only.
     pub fn new(data_dir: impl Into<PathBuf>) -> Self {
         let mut store = eeva_engine::Options::default();
-        (store.forecast, store.warm_restart) = (true, true);
+        store.forecast = true;
+        store.warm_restart = true;
         Self {
             data_dir: data_dir.into(),
             store,
@@ -73,7 +75,7 @@ impl Config {
 pub struct Tls {
     /// The server's certificate, then any intermediates.
     pub certificate: PathBuf,
-    /// Its private key.
+    /// The certificate's private key.
     pub key: PathBuf,
     /// If set, every client must present a certificate from one of these authorities.
     pub client_authorities: Option<PathBuf>,
@@ -90,7 +92,7 @@ impl Tls {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct PeerTls {
-    /// Those to trust, in place of the system's.
+    /// The certificate authorities to trust, in place of the system's.
     pub authorities: Option<PathBuf>,
     /// A client certificate and its private key.
     pub identity: Option<(PathBuf, PathBuf)>,
@@ -112,7 +114,7 @@ pub enum Error {
     #[error("cannot open the store in {}: {cause}", path.display())]
     Open { path: PathBuf, cause: eeva_engine::Error },
     #[error(
-        "{0}; mend the cause and start again, which recovers every commit that the store's files hold"
+        "{0}; fix the cause and start again, which recovers every commit that the store's files hold"
     )]
     Failed(eeva_engine::Error),
     #[error("cannot use the remote {location:?} with {}: {cause}", path.display())]

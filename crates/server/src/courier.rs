@@ -1,4 +1,4 @@
-//! The link from a replica to its writer: the address that one advertises, and the other's calls to it.
+//! How a replica reaches its writer: the address that a writer advertises, and the gRPC client.
 
 use std::{sync::Arc, time::Duration};
 
@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use crate::{Config, Error, PeerTls, net::Port};
 
-/// The remote's options, with this server's address and its way to others. Blocks.
+/// The remote's options, completed with this server's address and a peer client. Blocks.
 pub(crate) fn with_peers(
     config: &Config,
     ports: &[Port],
@@ -22,39 +22,32 @@ pub(crate) fn with_peers(
     if let Some(address) = &address {
         let refusal = |error| Error::Config(format!("cannot use --advertise: {error}"));
         Options::new(address).check_one_address().map_err(refusal)?;
-        if address
-            .rsplit('/')
-            .next()
-            .is_some_and(|it| it.starts_with("0.0.0.0") || it.starts_with("[::]"))
-        {
+        let host = address.rsplit('/').next().unwrap_or_default();
+        if host.starts_with("0.0.0.0") || host.starts_with("[::]") {
             return Err(Error::Config(format!(
                 "--advertise {address} leads nowhere; give the name or address at which other machines reach this one"
             )));
         }
     }
-    // Files that can't be used are refused now, and not when the writer is first dialled.
+    // Unusable TLS files fail the start, and not the first call to the writer.
     let trial = config.peer_tls.options("https://writer", "secret");
     trial.map(drop).map_err(|error| Error::Config(error.to_string()))?;
-    let courier = Dialer { tls: config.peer_tls.clone(), last: Mutex::default() };
+    let client = Dialer { tls: config.peer_tls.clone(), last: Mutex::default() };
     options.address = address;
-    options.courier = Some(Arc::new(courier));
+    options.courier = Some(Arc::new(client));
     Ok(Some(options))
 }
 
 fn own_address(ports: &[Port]) -> Option<String> {
     let Some(address) = ports.iter().find_map(Port::tcp_address) else {
-        let path = ports.first()?.to_string();
-        return Some(format!(
-            "unix:{}",
-            std::path::absolute(path.strip_prefix("unix:")?).ok()?.display()
-        ));
+        let address = ports.first()?.to_string();
+        let path = std::path::absolute(address.strip_prefix("unix:")?).ok()?;
+        return Some(format!("unix:{}", path.display()));
     };
-    Some(match address.ip().is_unspecified() {
-        true => {
-            format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), address.port())
-        }
-        false => address.to_string(),
-    })
+    if !address.ip().is_unspecified() {
+        return Some(address.to_string());
+    }
+    Some(format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), address.port()))
 }
 
 fn with_scheme(address: String, has_tls: bool) -> String {
@@ -65,7 +58,7 @@ fn with_scheme(address: String, has_tls: bool) -> String {
 impl PeerTls {
     /// Reads the files. Blocks.
     fn options(&self, address: &str, secret: &str) -> eeva_client::Result<Options> {
-        // The caller asks again by itself.
+        // The replica does its own retries.
         let mut options = Options::new(address).token(secret)?.reconnect_for(Default::default());
         if !address.starts_with("https://") {
             return Ok(options);
@@ -82,8 +75,8 @@ impl PeerTls {
 
 struct Dialer {
     tls: PeerTls,
-    /// A connection that has just answered, with its writer's secret. It is taken out while in use, so
-    /// that one which fails or falls silent is not used again.
+    /// The connection that answered last, with its writer's secret. A call takes the connection
+    /// out, so a connection that fails or times out is not reused.
     last: Mutex<Option<(String, Client)>>,
 }
 
@@ -94,24 +87,22 @@ impl Dialer {
         let client = match known {
             Some((_, client)) => client,
             None => {
-                let (tls, address, secret) = (self.tls.clone(), address.to_owned(), secret.clone());
+                let tls = self.tls.clone();
+                let address = address.to_owned();
+                let secret = secret.clone();
                 Client::connect(blocking(move || tls.options(&address, &secret)).await?).await?
             }
         };
         let wait_ms = wait.as_millis().try_into().unwrap_or(u32::MAX);
-        let reply = client
-            .await_log(AwaitLogRequest {
-                secret: secret.clone(),
-                after,
-                wait_ms,
-                is_succeeding,
-                is_hurried,
-            })
-            .await?;
+        let request =
+            AwaitLogRequest { secret: secret.clone(), after, wait_ms, is_succeeding, is_hurried };
+        let reply = client.await_log(request).await?;
         *self.last.lock() = Some((secret, client));
         let mut notice = LogStatus::default();
-        (notice.number, notice.version) = (reply.number, reply.version);
-        (notice.is_closed, notice.is_cut_off) = (reply.is_closed, reply.is_remote_down);
+        notice.number = reply.number;
+        notice.version = reply.version;
+        notice.is_closed = reply.is_closed;
+        notice.is_cut_off = reply.is_remote_down;
         notice.latest_version = reply.latest_version;
         notice.unconfirmed_for = Duration::from_millis(reply.unconfirmed_ms);
         Ok(notice)

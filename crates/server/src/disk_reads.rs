@@ -1,7 +1,8 @@
-//! Running the store's disk reads on the runtime, with a ring for each of its threads.
+//! Drives the store's disk reads on the tokio runtime, with one io_uring ring for each worker.
 //!
-//! A thread of their own would limit a server with many cores, and interrupt one with a single core
-//! for every few reads. As a task, a ring gets all the misses of a round in one system call.
+//! A dedicated thread would limit a server with many cores, and interrupt a single-core server
+//! every few reads. As a task, a ring submits all the misses of a pipeline's batch in one system
+//! call.
 
 use eeva_engine::{ReadDriver, Store};
 use eeva_runtime::blocking;
@@ -10,15 +11,16 @@ use tokio_util::sync::CancellationToken;
 
 use crate::seldom::seldom;
 
-/// Serves the reads until `stop`. Before and after, the store's thread does.
+/// Serves the reads until `stop`. Before and afterwards, the store's own thread serves them.
 pub(crate) async fn drive(store: Store, stop: CancellationToken) {
     let drivers = store.read_drivers(Handle::current().metrics().num_workers());
     drop(store);
     let stop = stop.child_token();
-    let mut running: JoinSet<_> = drivers.into_iter().map(|it| run(it, stop.clone())).collect();
+    let mut running: JoinSet<_> =
+        drivers.into_iter().map(|driver| run(driver, stop.clone())).collect();
     let mut drivers = Vec::new();
     while let Some(ended) = running.join_next().await {
-        // A task that the runtime has cancelled has dropped its own.
+        // A task that the runtime has cancelled has already dropped its driver.
         drivers.extend(ended.ok());
     }
     if !drivers.is_empty() {
@@ -32,7 +34,7 @@ async fn run(mut driver: ReadDriver, stop: CancellationToken) -> ReadDriver {
         () = seldom(stop.cancelled()) => {}
         error = driver.run() => tracing::warn!("reading on a thread instead of the runtime: {error}"),
     }
-    // Its reads wait until it is dropped, which is together with the others.
+    // A stopped driver's reads wait until all the drivers are dropped together, so stop the others.
     stop.cancel();
     driver
 }

@@ -1,5 +1,5 @@
-//! gRPC's health service. tonic's own fails a `Watch` of an unknown name, where the standard keeps
-//! the stream open.
+//! The gRPC health service. tonic-health's implementation fails a `Watch` of an unknown name,
+//! whereas the standard keeps the stream open.
 
 use std::time::Duration;
 
@@ -18,16 +18,17 @@ use tonic_health::pb::{
 
 use crate::rpc::{SERVICE_NAME, Service};
 
-/// Shows damage that the scrub has found, or that a remote has. The rest of the store works, so the other names go on.
+/// Reports damage that the scrub has found, or that the remote has. The rest of the store works, so
+/// the other names stay `SERVING`.
 const INTEGRITY_NAME: &str = "eeva.v1.Integrity";
 
-/// Is served only by a writer that reaches its remote, so that a proxy can send clients there.
+/// `SERVING` only on a writer that reaches its remote, so that a proxy can route clients there.
 const WRITER_NAME: &str = "eeva.v1.Writer";
-/// Lag raises no event.
+/// A replica's lag raises no event, so it is polled.
 const LAG_CHECK: Duration = Duration::from_millis(100);
 
-/// A full disk or a remote that is down does not show under the empty name, so that a probe of the whole server does not
-/// take away its reads and drops.
+/// A full disk or a remote outage does not show under the empty name. Otherwise a probe of the
+/// whole server would take it out of service, although reads and drops may still work.
 #[derive(Clone)]
 pub(crate) struct Reporter {
     server: watch::Sender<ServingStatus>,
@@ -50,7 +51,7 @@ impl Reporter {
         this
     }
 
-    /// Mirrors the store's health and role until it fails.
+    /// Mirrors the store's health and role until the store fails or closes.
     pub(crate) async fn follow(&self, service: &Service) {
         loop {
             let health = service.store.health();
@@ -76,7 +77,7 @@ impl Reporter {
         replica
     }
 
-    /// Mirrors the scrub's verdict for ever.
+    /// Mirrors the store's damage flag until the future is dropped.
     pub(crate) async fn follow_damage(&self, store: &Store) {
         let mut is_damaged = false;
         loop {
@@ -90,9 +91,9 @@ impl Reporter {
     }
 
     pub(crate) fn report_stop(&self) {
-        [&self.server, &self.service, &self.writer]
-            .into_iter()
-            .for_each(|status| set(status, false));
+        for status in [&self.server, &self.service, &self.writer] {
+            set(status, false);
+        }
     }
 
     fn status_of(&self, name: &str) -> Option<watch::Receiver<ServingStatus>> {

@@ -9,7 +9,7 @@
 //! config.listen = "127.0.0.1:0".into();
 //! config.metrics_listen = None;
 //! let server = Server::start(config).await?;
-//! assert!(server.address().ip().is_loopback());
+//! assert!(server.addresses()[0].starts_with("127.0.0.1:"));
 //! // Serves until the future completes: here, at once.
 //! server.run(async {}).await?;
 //! # Ok(()) }

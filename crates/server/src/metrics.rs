@@ -1,4 +1,4 @@
-//! What `/metrics` reports.
+//! The Prometheus metrics.
 
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
@@ -23,7 +23,7 @@ use crate::{
     rpc::{Current, Service},
 };
 
-/// Only this many tables, those with the most resident pages, get series of their own.
+/// Only this many tables get series of their own: the tables with the most resident pages.
 const MAX_TABLE_SERIES: usize = 64;
 
 pub(crate) struct Latencies {
@@ -61,7 +61,7 @@ impl Latencies {
     }
 }
 
-/// The server's ear in the engine.
+/// Receives the engine's events, for the histograms and the trace.
 pub(crate) struct Hooks {
     pub(crate) latencies: Arc<Latencies>,
     pub(crate) recorder: Option<Arc<Recorder>>,
@@ -105,14 +105,18 @@ impl Scrape {
         labels: [&str; N],
         series: impl IntoIterator<Item = ([String; N], f64)>,
     ) -> Result {
-        let (options, series) = (Opts::new(format!("eeva_{name}"), help), series.into_iter());
+        let options = Opts::new(format!("eeva_{name}"), help);
         if name.ends_with("_total") {
             let counters = CounterVec::new(options, &labels)?;
-            series.for_each(|(values, count)| counters.with_label_values(&values).inc_by(count));
+            for (values, count) in series {
+                counters.with_label_values(&values).inc_by(count);
+            }
             self.0.register(Box::new(counters))
         } else {
             let gauges = GaugeVec::new(options, &labels)?;
-            series.for_each(|(values, level)| gauges.with_label_values(&values).set(level));
+            for (values, level) in series {
+                gauges.with_label_values(&values).set(level);
+            }
             self.0.register(Box::new(gauges))
         }
     }
@@ -130,11 +134,13 @@ impl Scrape {
 }
 
 impl Metrics {
-    /// Visits every frame, so call it where blocking is allowed.
+    /// Blocks, since the census visits every frame of the pool.
     pub(crate) fn render(&self, names_tables: bool) -> Result<String> {
         let service = self.service.borrow().clone();
         let store = &service.store;
-        let (scrape, stats, census) = (Scrape(Registry::new()), store.stats(), store.census());
+        let scrape = Scrape(Registry::new());
+        let stats = store.stats();
+        let census = store.census();
         let Latencies { read, commit, log_sync, checkpoint } = &*self.hooks.latencies;
         for histogram in [read, commit, log_sync, checkpoint] {
             scrape.0.register(Box::new(histogram.clone()))?;
@@ -172,10 +178,10 @@ impl Metrics {
 #[rustfmt::skip]
 fn remote(scrape: &Scrape, service: &Service, stats: &Stats) -> Result {
     let (Some(remote), Some(cache)) = (service.remote.as_ref().map(Remote::stats), stats.cache) else { return Ok(()) };
-    let by_kind = |figure: fn(&Traffic) -> u64| remote.traffic.iter().map(move |(kind, it)| ([kind.name().into()], figure(it) as f64));
-    scrape.labelled("remote_requests_total", "Requests to the remote, repeats included.", ["kind"], by_kind(|it| it.requests))?;
-    scrape.labelled("remote_failed_requests_total", "Requests to the remote that failed.", ["kind"], by_kind(|it| it.failures))?;
-    scrape.labelled("remote_bytes_total", "What requests to the remote carried.", ["kind"], by_kind(|it| it.bytes))?;
+    let by_kind = |figure: fn(&Traffic) -> u64| remote.traffic.iter().map(move |(kind, traffic)| ([kind.name().into()], figure(traffic) as f64));
+    scrape.labelled("remote_requests_total", "Requests to the remote, repeats included.", ["kind"], by_kind(|traffic| traffic.requests))?;
+    scrape.labelled("remote_failed_requests_total", "Requests to the remote that failed.", ["kind"], by_kind(|traffic| traffic.failures))?;
+    scrape.labelled("remote_bytes_total", "What requests to the remote carried.", ["kind"], by_kind(|traffic| traffic.bytes))?;
     scrape.labelled("remote_lag_seconds", "The age of the oldest commit that the remote lacks.", [], [([], stats.backlog.age.as_secs_f64())])?;
     let page_size = service.store.page_size() as u64;
     scrape.plain(&[
@@ -196,6 +202,7 @@ fn remote(scrape: &Scrape, service: &Service, stats: &Stats) -> Result {
     ])
 }
 
+#[rustfmt::skip]
 fn tables(scrape: &Scrape, store: &Store, census: &Occupancy) -> Result {
     let mut tables: Vec<_> = census.tables.iter().collect();
     tables.sort_by_key(|(_, table)| std::cmp::Reverse(table.resident_pages));
@@ -210,12 +217,8 @@ fn tables(scrape: &Scrape, store: &Store, census: &Occupancy) -> Result {
         scrape.labelled(name, help, ["table"], series)
     };
     by_table("table_pages", "A table's page count.", |table, _| Some(table.page_count as f64))?;
-    by_table("table_resident_pages", "Frames that hold a table's pages.", |_, it| {
-        Some(it.resident_pages as f64)
-    })?;
-    by_table("table_reward", "What the policy thinks a page of the table is worth.", |_, it| {
-        it.reward
-    })
+    by_table("table_resident_pages", "Frames that hold a table's pages.", |_, in_pool| Some(in_pool.resident_pages as f64))?;
+    by_table("table_reward", "What the policy thinks a page of the table is worth.", |_, in_pool| in_pool.reward)
 }
 
 #[rustfmt::skip]
@@ -253,7 +256,7 @@ fn engine(scrape: &Scrape, stats: &Stats) -> Result {
         ("scrubbed_pages_total", "Pages that the scrub has verified.", stats.scrubbed_pages),
         ("scrub_passes_total", "Passes over the whole store that the scrub has finished.", stats.scrub_passes),
         ("damaged_pages", "Pages that the scrub has found damaged, and that are still in use.", stats.damaged_pages),
-        ("map_faults_total", "Damaged copies of the page map's blocks or of the superblock, which the server mends.", stats.map_faults),
+        ("map_faults_total", "Damaged copies of the page map's blocks or of the superblock, which the server repairs.", stats.map_faults),
         ("old_versions", "Old page versions that are being kept.", stats.old_versions),
         ("tables", "Tables in the store.", stats.tables),
         ("log_bytes", "The size of the log.", stats.log_bytes),
@@ -268,30 +271,30 @@ fn pool(scrape: &Scrape, stats: &Stats, census: &Occupancy) -> Result {
     scrape.labelled("page_hits_total", "Accesses to pages that were in the pool.", ["access"], by_op(Stats::hits))?;
     scrape.labelled("page_misses_total", "Accesses to pages that were not in the pool.", ["access"], by_op(Stats::misses))?;
     let each = |figure: fn(&PartitionStats) -> u64| stats.partitions.iter().map(figure);
-    scrape.by_partition("free_list_depth", "Frames that are empty or listed for eviction.", each(|it| it.free_list_depth))?;
-    scrape.by_partition("partition_frames", "Frames in a partition.", each(|it| it.frames))?;
+    scrape.by_partition("free_list_depth", "Frames that are empty or listed for eviction.", each(|partition| partition.free_list_depth))?;
+    scrape.by_partition("partition_frames", "Frames in a partition.", each(|partition| partition.frames))?;
     scrape.by_partition("partition_dirty_frames", "Dirty frames in a partition.", census.dirty_frames.iter().copied())?;
     let half_lives = census.half_lives.iter().enumerate().map(|(index, turnovers)| ([index.to_string()], *turnovers));
     scrape.labelled("partition_half_life_turnovers", "How often a partition turns over before its rewards halve.", ["partition"], half_lives)?;
     scrape.plain(&[
         ("warmed_pages_total", "Pages that were loaded because an earlier run, or the writer, had them in its pool.", stats.warmed_pages),
-        ("frames", "Frames in the pool.", stats.total(|it| it.frames)),
+        ("frames", "Frames in the pool.", stats.total(|partition| partition.frames)),
         ("dirty_frames", "Frames whose page is not yet in the data file.", stats.dirty_frames),
-        ("evictions_total", "Pages that lost their frame to another.", stats.total(|it| it.evictions)),
-        ("free_list_frames_total", "Frames that were found on a free list.", stats.total(|it| it.free_list_frames)),
-        ("direct_sweeps_total", "Frames that a request searched for because every list was empty.", stats.total(|it| it.direct_sweeps)),
-        ("frame_waits_total", "Times that a request waited for a frame.", stats.total(|it| it.frame_waits)),
-        ("unreported_hits_total", "Hits that the policy missed because its queue was full.", stats.total(|it| it.unreported_hits)),
+        ("evictions_total", "Pages that lost their frame to another.", stats.total(|partition| partition.evictions)),
+        ("free_list_frames_total", "Frames that were found on a free list.", stats.total(|partition| partition.free_list_frames)),
+        ("direct_sweeps_total", "Frames that a request searched for because every list was empty.", stats.total(|partition| partition.direct_sweeps)),
+        ("frame_waits_total", "Times that a request waited for a frame.", stats.total(|partition| partition.frame_waits)),
+        ("unreported_hits_total", "Hits that the policy missed because its queue was full.", stats.total(|partition| partition.unreported_hits)),
     ])
 }
 
 #[rustfmt::skip]
 fn forecast(scrape: &Scrape, store: &Store) -> Result {
     let Some(forecast) = store.forecast() else { return Ok(()) };
-    let each = |figure: fn(&Prediction) -> f64| forecast.predictions.iter().map(move |it| ([it.policy.into(), it.scale.to_string()], figure(it)));
+    let each = |figure: fn(&Prediction) -> f64| forecast.predictions.iter().map(move |prediction| ([prediction.policy.into(), prediction.scale.to_string()], figure(prediction)));
     let labels = ["policy", "pool_scale"];
-    scrape.labelled("predicted_miss_ratio", "The share of accesses that would miss with a policy and a multiple of the pool.", labels, each(|it| it.miss_ratio))?;
-    scrape.labelled("predicted_io_ratio", "The read misses and write-backs that an access would then cause.", labels, each(|it| it.io_ratio))?;
-    scrape.labelled("advised", "1 for a policy or a multiple of the pool that is worth changing to.", labels, each(|it| it.is_advised.into()))?;
+    scrape.labelled("predicted_miss_ratio", "The share of accesses that would miss with a policy and a multiple of the pool.", labels, each(|prediction| prediction.miss_ratio))?;
+    scrape.labelled("predicted_io_ratio", "The read misses and write-backs that an access would then cause.", labels, each(|prediction| prediction.io_ratio))?;
+    scrape.labelled("advised", "1 for a policy or a multiple of the pool that is worth changing to.", labels, each(|prediction| prediction.is_advised.into()))?;
     scrape.plain(&[("forecast_ready", "1 once there has been enough traffic for predictions.", (!forecast.predictions.is_empty()).into())])
 }

@@ -33,7 +33,7 @@ pub(crate) struct Recorder {
     pub(crate) dropped: AtomicU64,
 }
 
-/// Dropping this writes what is queued, and blocks until that is done.
+/// Owns the writer thread. Dropping a `Recording` blocks until the queue is written.
 pub(crate) struct Recording {
     pub(crate) recorder: Arc<Recorder>,
     thread: Option<JoinHandle<()>>,
@@ -95,16 +95,15 @@ impl Drop for Recording {
             thread.thread().unpark();
             let _ = thread.join();
         }
-        match self.recorder.dropped.load(Relaxed) {
-            0 => {}
-            dropped => {
-                tracing::warn!("the trace lacks {dropped} accesses, because its disk was too slow")
-            }
+        let dropped = self.recorder.dropped.load(Relaxed);
+        if dropped > 0 {
+            tracing::warn!("the trace lacks {dropped} accesses, because its disk was too slow");
         }
     }
 }
 
-/// Continues an earlier trace, less any row that a crash cut short, and never harms another file.
+/// Opens a trace and returns its length. Truncates a row that a crash tore, and refuses a file that
+/// is not a trace.
 fn open_for_append(path: &Path) -> io::Result<(File, u64)> {
     if path.extension().is_some_and(|suffix| suffix == "zst" || suffix == "gz") {
         return Err(io::Error::other("traces are recorded uncompressed; choose a .csv name"));
@@ -117,21 +116,25 @@ fn open_for_append(path: &Path) -> io::Result<(File, u64)> {
     }
     let len = file.metadata()?.len();
     if len == 0 {
-        return file.write_all(HEADER.as_bytes()).map(|()| (file, HEADER.len() as u64));
+        file.write_all(HEADER.as_bytes())?;
+        return Ok((file, HEADER.len() as u64));
     }
-    let (mut start, mut tail) = (Vec::new(), vec![0; len.min(64) as usize]);
+    let mut start = Vec::new();
     (&file).take(HEADER.len() as u64).read_to_end(&mut start)?;
+    let mut tail = vec![0; len.min(64) as usize];
     let tail_offset = len - tail.len() as u64;
     file.read_exact_at(&mut tail, tail_offset)?;
-    let last_newline =
-        tail.iter().rposition(|byte| *byte == b'\n').filter(|_| start == HEADER.as_bytes());
-    let last_newline = last_newline
-        .ok_or_else(|| io::Error::other("it exists and is not a trace; choose another file"))?;
-    let whole = tail_offset + last_newline as u64 + 1;
-    file.set_len(whole).map(|()| (file, whole))
+    match tail.iter().rposition(|byte| *byte == b'\n') {
+        Some(last_newline) if start == HEADER.as_bytes() => {
+            let whole = tail_offset + last_newline as u64 + 1;
+            file.set_len(whole)?;
+            Ok((file, whole))
+        }
+        _ => Err(io::Error::other("it exists and is not a trace; choose another file")),
+    }
 }
 
-/// A second recorder would cut off the row that the first is writing.
+/// Without the lock, a second recorder would truncate the row that the first is writing.
 fn lock(file: &File) -> io::Result<()> {
     for _ in 0..LOCK_RETRIES {
         match file.try_lock() {

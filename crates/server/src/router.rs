@@ -1,4 +1,4 @@
-//! A call from its headers to its status: authentication, the deadline, and its service.
+//! Serves one call from its headers to its status: authentication, the deadline, and dispatch.
 
 use std::{
     future::pending,
@@ -27,8 +27,8 @@ use crate::{
 };
 
 const MAX_STANDARD_REQUEST_BYTES: usize = 4096;
-/// How long a call may go on after its token is revoked, and its replies stay queued after it is
-/// cut off.
+/// How long a call may run after its token is revoked, and how long an aborted call's replies stay
+/// queued.
 const GRACE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Router {
@@ -64,7 +64,8 @@ impl Router {
         service: Arc<Service>,
     ) {
         let (head, body) = request.into_parts();
-        let (intake, outbox) = (Intake::new(body), Outbox::new(response));
+        let intake = Intake::new(body);
+        let outbox = Outbox::new(response);
         if let Some(refusal) = headers::not_grpc(&head) {
             intake.skip_to_end().await;
             return outbox.refuse(refusal);
@@ -140,12 +141,12 @@ fn service_and_method(path: &str) -> (&str, &str) {
     path.trim_start_matches('/').split_once('/').unwrap_or_default()
 }
 
-/// Completes when the call must end wherever it is. A commit may be under way then, so both of
-/// these statuses leave its outcome open.
+/// Completes when the call must be aborted. A commit may be in progress then, so both statuses say
+/// that the outcome is unknown.
 async fn cut_off(pass: &Pass, deadline: Option<Instant>) -> Status {
     let overdue = async {
         match deadline {
-            // A timer would let the call start, since it rounds up.
+            // A timer rounds up, and so would let a call start after its deadline.
             Some(deadline) if deadline <= Instant::now() => {}
             Some(deadline) => sleep_until(deadline).await,
             None => pending().await,
@@ -163,7 +164,8 @@ async fn cut_off(pass: &Pass, deadline: Option<Instant>) -> Status {
 }
 
 async fn finish(outcome: Result<(), Status>, intake: &Intake, outbox: &Outbox) {
-    // A client that gets CANCELLED in place of this one does the same, so a stop need not wait.
+    // A proxy may turn an early UNAVAILABLE into CANCELLED. Clients treat the two alike, so a
+    // shutdown need not wait for the request's end.
     if !outcome.as_ref().is_err_and(|status| status.code() == Code::Unavailable) {
         intake.skip_to_end().await;
     }

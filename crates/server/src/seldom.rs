@@ -1,4 +1,4 @@
-//! Waiting for a rare event beside hot work.
+//! Waiting for a rare event in a task that also does hot work.
 
 use std::{
     pin::Pin,
@@ -11,8 +11,8 @@ use std::{
 
 /// Polls `future` only after its own waker has fired, and not each time that its task runs.
 ///
-/// Looking at a cancellation token takes several locks, and a task that serves pages would do so
-/// for every message. The result must stay within one task.
+/// Polling a cancellation token takes several locks, and a task that serves pages would do so for
+/// every message. The returned future must stay within one task.
 pub(crate) fn seldom<F: Future>(future: F) -> Seldom<F> {
     Seldom { future: Box::pin(future), signal: None }
 }

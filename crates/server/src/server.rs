@@ -33,7 +33,7 @@ pub struct Server {
     reloader: Reloader,
 }
 
-/// What comes from files.
+/// The parts of a server that need blocking I/O to open.
 struct Opened {
     store: Store,
     remote: Option<Remote>,
@@ -88,12 +88,12 @@ impl Server {
         self.reloader.clone()
     }
 
-    /// Serves until `stop` completes or the store fails. Then it ends every stream, makes every
-    /// commit durable and closes the store. A writer that is deposed may go on as a replica instead.
+    /// Serves until `stop` completes or the store fails. Then ends every stream, makes every commit
+    /// durable and closes the store. A fenced writer may continue as a replica instead.
     pub async fn run(self, stop: impl Future<Output = ()>) -> Result<(), Error> {
         let Self { config, grpc, metrics, opened, reloader } = self;
         let Opened { store, remote, access_files, hooks, recording, shutdown } = opened;
-        // If this future is dropped, the tasks that it spawned must let go of the store.
+        // If this future is dropped, the tasks that it spawned must release the store.
         let _stop_tasks = shutdown.clone().drop_guard();
         let budget = Arc::new(Budget::new(config.message_memory_bytes as usize));
         let access = access_files.access.clone();
@@ -167,9 +167,8 @@ fn open_store(
 ) -> Result<(Store, Option<Remote>), Error> {
     let path = config.data_dir.clone();
     let Some(remote) = &config.remote else {
-        return Store::open(&path, options)
-            .map(|it| (it, None))
-            .map_err(|cause| Error::Open { path, cause });
+        let store = Store::open(&path, options).map_err(|cause| Error::Open { path, cause })?;
+        return Ok((store, None));
     };
     let location = remote.location.clone();
     match eeva_remote::open(&path, options, remote) {
@@ -190,7 +189,8 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let start = || {
             let mut config = Config::new(directory.path());
-            (config.listen, config.metrics_listen) = ("127.0.0.1:0".into(), None);
+            config.listen = "127.0.0.1:0".into();
+            config.metrics_listen = None;
             Server::start(config)
         };
         assert!(start().await.unwrap().run(std::future::pending()).now_or_never().is_none());

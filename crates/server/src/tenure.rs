@@ -1,4 +1,4 @@
-//! The store that a server has open. A deposed writer's is replaced by a replica, on the same ports.
+//! Owns the open store, and replaces a fenced writer's store with a replica's.
 
 use std::{sync::Arc, time::Duration};
 
@@ -23,7 +23,7 @@ pub(crate) struct Tenure<'a> {
     config: &'a Config,
     service: watch::Sender<Arc<Service>>,
     pub(crate) health: Reporter,
-    /// A store has to be rid of its reader before it is closed.
+    /// The read drivers must end before their store is closed.
     disk_reads: TaskTracker,
     shutdown: CancellationToken,
 }
@@ -58,7 +58,8 @@ impl<'a> Tenure<'a> {
         shutdown: CancellationToken,
     ) -> Self {
         let service = service_of(config, opened, latencies, &shutdown);
-        let (health, disk_reads) = (Reporter::new(&service), TaskTracker::new());
+        let health = Reporter::new(&service);
+        let disk_reads = TaskTracker::new();
         disk_reads.close();
         Self { config, service: watch::Sender::new(service), health, disk_reads, shutdown }
     }
@@ -67,36 +68,35 @@ impl<'a> Tenure<'a> {
         self.service.subscribe()
     }
 
-    /// Ends once the store has failed, and none can take its place. [`close`](Self::close) says why it has.
+    /// Returns once the store has failed and can't be replaced. [`close`](Self::close) gives the
+    /// cause.
     pub(crate) async fn serve(&self) -> Result<(), Error> {
         loop {
-            let (service, reading) = (self.service.borrow().clone(), self.shutdown.child_token());
+            let service = self.service.borrow().clone();
+            let reading = self.shutdown.child_token();
             self.disk_reads.spawn(disk_reads::drive(service.store.clone(), reading.clone()));
             tokio::select! {
                 () = self.health.follow(&service) => {}
                 () = self.health.follow_damage(&service.store) => {}
             }
-            let Some(options) =
-                self.config.remote.as_ref().filter(|it| it.steps_down() && is_deposed(&service))
-            else {
-                return Ok(());
+            let options = match &self.config.remote {
+                Some(options) if options.steps_down() && is_deposed(&service) => options,
+                _ => return Ok(()),
             };
             self.health.report_stop();
+            // Closes every connection to the fenced store.
             self.service.send_modify(|_| {});
             service.deposed.cancel();
             reading.cancel();
             self.disk_reads.wait().await;
             let opened = self.step_down(&service.store, options).await?;
-            self.service.send_replace(service_of(
-                self.config,
-                opened,
-                service.latencies.clone(),
-                &self.shutdown,
-            ));
+            let replica =
+                service_of(self.config, opened, service.latencies.clone(), &self.shutdown);
+            self.service.send_replace(replica);
         }
     }
 
-    /// Waits for as long as the remote is out of reach.
+    /// Reopens the store as a replica. Retries for as long as the remote is unreachable.
     async fn step_down(
         &self,
         deposed: &Store,
@@ -104,7 +104,8 @@ impl<'a> Tenure<'a> {
     ) -> Result<Opened, Error> {
         tracing::info!("going on as a replica");
         loop {
-            let (deposed, own_options) = (deposed.clone(), options.clone());
+            let deposed = deposed.clone();
+            let own_options = options.clone();
             match blocking(move || eeva_remote::step_down(&deposed, &own_options)).await {
                 Ok((store, remote)) => return Ok((store, Some(remote))),
                 Err(error @ eeva_remote::Error::Storage(_)) => {
@@ -124,7 +125,7 @@ impl<'a> Tenure<'a> {
         let closed = blocking(move || store.close()).await;
         match &self.config.remote {
             None => closed.map_err(Error::Failed),
-            // It was stopped on its way to being a replica.
+            // The server was stopped while it was stepping down.
             Some(options) if is_deposed(&service) && options.steps_down() => Ok(()),
             Some(options) if is_deposed(&service) => {
                 Err(Error::Deposed { location: options.location.clone() })
@@ -134,11 +135,8 @@ impl<'a> Tenure<'a> {
     }
 
     fn remote_error(&self, options: &eeva_remote::Options, cause: eeva_remote::Error) -> Error {
-        Error::Remote {
-            location: options.location.clone(),
-            path: self.config.data_dir.clone(),
-            cause,
-        }
+        let path = self.config.data_dir.clone();
+        Error::Remote { location: options.location.clone(), path, cause }
     }
 }
 

@@ -1,4 +1,4 @@
-//! The HTTP side: `/metrics`, the status page and its forecast, and checks for probes and proxies.
+//! The HTTP endpoints: `/metrics`, the status page and its forecast, and health checks.
 
 use std::{io, sync::Arc, time::Duration};
 
@@ -33,18 +33,19 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const TLS_HANDSHAKE: u8 = 0x16;
 
 struct Web {
-    /// The lock makes scrapes take turns, so that together they use at most one core.
+    /// The lock serialises scrapes, so that together they use at most one core.
     metrics: Arc<Mutex<Metrics>>,
     access: Arc<Access>,
     rules: WebRules,
 }
 
-/// Never returns; drop it to stop.
+/// Serves until the future is dropped.
 pub(crate) async fn serve(port: TcpPort, metrics: Metrics, health: Reporter, rules: WebRules) {
-    let (service, access) = (metrics.service.clone(), metrics.access.clone());
+    let service = metrics.service.clone();
+    let access = metrics.access.clone();
     let certificates = access.certificates();
     let web = Arc::new(Web { metrics: Arc::new(Mutex::new(metrics)), access, rules });
-    // These tell no more than gRPC's health does, so probes need neither a token nor TLS.
+    // These routes reveal no more than gRPC's health service, so they need neither a token nor TLS.
     let checks = Router::new()
         .route("/health", get("serving\n"))
         .route("/writer", get(move || std::future::ready(writer_status(&health))));
@@ -59,16 +60,17 @@ pub(crate) async fn serve(port: TcpPort, metrics: Metrics, health: Reporter, rul
         .route("/metrics", get(scrape))
         .with_state(web)
         .merge(checks.clone());
-    let without_tls = match rules.needs_tls {
-        true => checks.fallback((StatusCode::BAD_REQUEST, "this address needs https://\n")),
-        false => all.clone(),
+    let without_tls = if rules.needs_tls {
+        checks.fallback((StatusCode::BAD_REQUEST, "this address needs https://\n"))
+    } else {
+        all.clone()
     };
     let mut connections = JoinSet::new();
     loop {
         let stream = port.accept().await;
         while connections.try_join_next().is_some() {}
         if connections.len() < MAX_CONNECTIONS {
-            let acceptor = certificates.borrow().as_ref().map(|it| it.web_acceptor.clone());
+            let acceptor = certificates.borrow().as_ref().map(|tls| tls.web_acceptor.clone());
             let serving = serve_connection(stream, acceptor, all.clone(), without_tls.clone());
             connections.spawn(tokio::time::timeout(REQUEST_TIMEOUT, serving));
         }
@@ -98,23 +100,24 @@ async fn serve_connection(
 }
 
 fn writer_status(health: &Reporter) -> (StatusCode, &'static str) {
-    match health.is_serving_writer() {
-        true => (StatusCode::OK, "the writer\n"),
-        false => (StatusCode::SERVICE_UNAVAILABLE, "not the writer, or cut off from the remote\n"),
+    if health.is_serving_writer() {
+        (StatusCode::OK, "the writer\n")
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, "not the writer, or cut off from the remote\n")
     }
 }
 
-/// For the status page alone, which needs the sentence and the colours that metrics can't carry.
+/// Only for the status page, which needs the advice and the colours that metrics can't carry.
 fn forecast(service: &Current) -> Response {
     let service = service.borrow().clone();
     let advice = service.advice_from(service.store.forecast());
-    let points = advice.predictions.iter().map(|it| {
+    let points = advice.predictions.iter().map(|prediction| {
         json!({
-            "policy": it.policy,
-            "colour": eeva_policy::colour(&it.policy),
-            "bytes": it.pool_bytes,
-            "missRatio": it.miss_ratio,
-            "isCurrent": it.is_current,
+            "policy": prediction.policy,
+            "colour": eeva_policy::colour(&prediction.policy),
+            "bytes": prediction.pool_bytes,
+            "missRatio": prediction.miss_ratio,
+            "isCurrent": prediction.is_current,
         })
     });
     let body = json!({ "advice": advice.advice, "points": Vec::from_iter(points) });
@@ -169,7 +172,7 @@ fn ask_for_token() -> Response {
         .into_response()
 }
 
-/// Browsers cannot send a bearer token, so they give it as the password of any user.
+/// Browsers cannot send a bearer token, so they send the token as the password of any user.
 fn basic_password(headers: &HeaderMap) -> Option<Vec<u8>> {
     let mut pair = BASE64_STANDARD.decode(credentials(headers, "basic")?).ok()?;
     let colon = pair.iter().position(|byte| *byte == b':')?;

@@ -1,4 +1,4 @@
-//! What an address must require, given who can reach it.
+//! The protection that a listening address needs, given who can reach the address.
 
 use std::net::SocketAddr;
 
@@ -28,13 +28,14 @@ fn has_client_certificates(config: &Config) -> bool {
     config.tls.as_ref().is_some_and(|tls| tls.client_authorities.is_some())
 }
 
-/// What the metrics address requires. Checks of health need nothing.
+/// The access rules of the metrics address. Health checks need neither a token nor TLS.
 #[derive(Clone, Copy)]
 pub(crate) struct WebRules {
     pub(crate) needs_tls: bool,
     /// Whether a caller without a token gets the metrics that name no table.
     pub(crate) has_open_metrics: bool,
-    /// False where gRPC asks for something that HTTP can't, and there are no tokens to stand in.
+    /// False if there are no tokens, and gRPC needs a client certificate or a Unix socket. HTTP
+    /// must not show table names to callers whom gRPC would refuse.
     pub(crate) may_name_tables: bool,
 }
 

@@ -1,4 +1,10 @@
-//! Who may call: tokens and certificates, which can change while the server runs.
+//! Authentication: bearer tokens and TLS certificates, both reloaded while the server runs.
+//!
+//! Each call gets a [`Pass`], which is cancelled when its token is revoked or the server stops. A
+//! connection is closed when its client certificate stops being trusted.
+//!
+//! A file that can't be used fails a start. On a reload the old contents stay in force, except that
+//! whatever access the new file revokes is still revoked.
 
 mod exposure;
 mod reload;
@@ -26,16 +32,16 @@ pub(crate) use self::{
 };
 
 pub(crate) struct Access {
-    /// `None` lets everybody in.
+    /// `None` admits every caller.
     tokens: RwLock<Option<Tokens>>,
     certificates: watch::Sender<Option<Arc<Certificates>>>,
-    /// Outlasts every token.
+    /// For calls that need no token. Only the shutdown cancels it.
     open: Pass,
-    /// For those who know the secret in the remote.
+    /// For replicas, which present the secret that the writer has stored in the remote.
     replicas: Pass,
     shutdown: CancellationToken,
     pub(crate) reloads: AtomicU64,
-    /// Whether a file can't be used as it is now.
+    /// Whether the current contents of some file are unusable.
     pub(crate) is_stale: AtomicBool,
 }
 
@@ -52,7 +58,6 @@ impl Access {
         }
     }
 
-    /// For a service that needs no token.
     pub(crate) fn open_pass(&self) -> Pass {
         self.open.clone()
     }

@@ -1,7 +1,7 @@
-//! Reading the token file and the TLS files: at the start, on request, and when they change.
+//! Loading the token file and the TLS files: at the start, on request, and when they change.
 //!
-//! The files are compared by content. Kubernetes swaps a link two levels up, which neither a
-//! file's times nor a watch on it would show.
+//! Changes are detected by content. Kubernetes swaps a symlink two levels up, which neither a
+//! file's mtime nor a watch on the file would show.
 
 use std::{
     fs,
@@ -26,7 +26,7 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 pub struct Reloader(Arc<Notify>);
 
 impl Reloader {
-    /// Returns at once. If a file can't be used, the server logs that and keeps what it had.
+    /// Returns at once. If a file can't be used, the server logs why and keeps the old contents.
     pub fn reload(&self) {
         self.0.notify_one();
     }
@@ -41,8 +41,9 @@ pub(crate) struct Files {
 /// Files that take effect together.
 struct Group {
     source: Source,
-    /// Digests of what the last look found, and of what was last put to use or refused.
+    /// The digest of the contents at the last poll.
     seen: Vec<u8>,
+    /// The digest of the contents that were last applied or refused.
     tried: Vec<u8>,
     is_refused: bool,
     /// The last contents that were not refused.
@@ -56,20 +57,16 @@ enum Source {
 
 impl Files {
     pub(crate) fn load(config: &Config, shutdown: &CancellationToken) -> Result<Self, Error> {
-        let (access, mut groups) = (Arc::new(Access::new(shutdown)), Vec::new());
+        let access = Arc::new(Access::new(shutdown));
+        let mut groups = Vec::new();
         let tokens = config.token_file.clone().map(Source::Tokens);
         for source in tokens.into_iter().chain(config.tls.clone().map(Source::Tls)) {
             let contents = source.read(read_once)?;
             source.apply(&contents, &access)?;
             if source.paths().all(Path::is_file) {
-                let (accepted, seen) = (contents.clone(), fingerprint(&Ok(contents)));
-                groups.push(Group {
-                    source,
-                    tried: seen.clone(),
-                    seen,
-                    is_refused: false,
-                    accepted,
-                });
+                let seen = fingerprint(&Ok(contents.clone()));
+                let tried = seen.clone();
+                groups.push(Group { source, seen, tried, is_refused: false, accepted: contents });
             } else {
                 tracing::info!("the {} come from a pipe, and can't be reloaded", source.name());
             }
@@ -77,7 +74,7 @@ impl Files {
         Ok(Self { access, groups })
     }
 
-    /// Never returns; drop it to stop.
+    /// Polls the files until the future is dropped.
     pub(crate) async fn watch(mut self, Reloader(requests): Reloader) {
         if self.groups.is_empty() {
             loop {
@@ -88,7 +85,9 @@ impl Files {
         loop {
             let is_requested = timeout(CHECK_INTERVAL, requests.notified()).await.is_ok();
             self = blocking(move || {
-                self.groups.iter_mut().for_each(|group| group.check(is_requested, &self.access));
+                for group in &mut self.groups {
+                    group.check(is_requested, &self.access);
+                }
                 let is_stale = self.groups.iter().any(|group| group.is_refused);
                 self.access.is_stale.store(is_stale, Relaxed);
                 self
@@ -102,11 +101,12 @@ impl Group {
     fn check(&mut self, is_requested: bool, access: &Access) {
         let contents = self.source.read(read_again);
         let found = fingerprint(&contents);
-        // Half of a token file may be a valid one, with a token cut short or without its
-        // `read-only`. So a change counts only once two looks agree.
-        let (is_settled, is_new) = (found == self.seen, found != self.tried);
+        // A half-written token file may be valid, with a token truncated or without its
+        // `read-only`. So a change counts only once two polls agree.
+        let is_settled = found == self.seen;
+        let is_new = found != self.tried;
         self.seen = found;
-        // What was refused is tried again, since a certificate may have become valid.
+        // Refused contents are retried, since a certificate may have become valid.
         let is_due = is_requested || (is_settled && (is_new || self.is_refused));
         if !is_due {
             return;
@@ -133,12 +133,11 @@ impl Group {
         }
     }
 
-    /// Applies refused contents as far as they revoke access, which must not wait for another mistake
-    /// to be mended.
+    /// Applies only the revocations in refused contents, so that no unrelated mistake delays them.
     fn revoke(&mut self, refused: &[Vec<u8>], access: &Access) {
         match (&self.source, refused) {
             (Source::Tokens(_), [bytes]) => {
-                // Tokens are ASCII, so they can be told even in a file that is refused for its encoding.
+                // Tokens are ASCII, so they are recognisable even if the encoding is invalid.
                 let text = eeva_input::decode_text(bytes)
                     .unwrap_or_else(|_| String::from_utf8_lossy(bytes).into_owned());
                 let count = access.tokens.write().get_or_insert_default().restrict(&text);
@@ -218,7 +217,7 @@ fn read_once(path: &Path) -> Result<Vec<u8>, Error> {
     eeva_input::read_file(path).map_err(|error| Error::file(path, error))
 }
 
-/// Opening a pipe could wait for ever.
+/// Reads only a regular file, since opening a pipe could block for ever.
 fn read_again(path: &Path) -> Result<Vec<u8>, Error> {
     if !fs::metadata(path).map_err(|error| Error::file(path, error))?.is_file() {
         return Err(Error::file(path, "it is not a regular file"));
@@ -240,7 +239,8 @@ mod tests {
 
     #[test]
     fn a_file_that_is_still_being_written_is_not_used() {
-        let (file, mut config) = (tempfile::NamedTempFile::new().unwrap(), Config::new(""));
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let mut config = Config::new("");
         fs::write(&file, "old").unwrap();
         config.token_file = Some(file.path().into());
         let Files { access, mut groups } = Files::load(&config, &CancellationToken::new()).unwrap();

@@ -1,4 +1,4 @@
-//! The server's certificate, and which clients' it trusts.
+//! The server's certificate, and the verification of client certificates.
 
 use std::{path::Path, sync::Arc};
 
@@ -21,14 +21,14 @@ use crate::{Error, Tls};
 
 pub(crate) struct Certificates {
     pub(crate) acceptor: TlsAcceptor,
-    /// For HTTP, where tokens alone say who may call.
+    /// For the metrics address, which asks for no client certificate.
     pub(crate) web_acceptor: TlsAcceptor,
     clients: Arc<dyn ClientCertVerifier>,
     own: CertificateDer<'static>,
 }
 
 impl Certificates {
-    /// From the contents of the files that `tls` names.
+    /// Parses the contents of the files that `tls` names.
     pub(super) fn parse(
         tls: &Tls,
         chain: &[u8],
@@ -68,7 +68,8 @@ impl Certificates {
         })
     }
 
-    /// webpki checks the dates before it looks for an authority.
+    /// Why the certificate is outside its validity period, if it is. This needs no trust anchors,
+    /// because webpki checks the dates first.
     pub(super) fn date_fault(&self) -> Option<&'static str> {
         let verdict = webpki::EndEntityCert::try_from(&self.own).and_then(|own| {
             let usage = webpki::KeyUsage::server_auth();
@@ -81,7 +82,7 @@ impl Certificates {
         }
     }
 
-    /// Whether a client that once showed this chain would be let in now.
+    /// Whether a connected client's certificate chain is still trusted.
     pub(crate) fn admits(&self, chain: &[CertificateDer<'_>]) -> bool {
         let Some((own, rest)) = chain.split_first() else {
             return !self.clients.client_auth_mandatory();
@@ -90,12 +91,12 @@ impl Certificates {
     }
 }
 
-/// At least one.
+/// Returns at least one certificate.
 fn certificates(path: &Path, file: &[u8]) -> Result<Vec<CertificateDer<'static>>, Error> {
     eeva_tls::certificates(file).map_err(|reason| Error::file(path, reason))
 }
 
-/// Trusts what the listed certificates have signed, and those very certificates.
+/// Trusts the listed certificates themselves, and any certificate that they have signed.
 #[derive(Debug)]
 struct TrustedClients {
     listed: Vec<CertificateDer<'static>>,
@@ -104,7 +105,8 @@ struct TrustedClients {
 
 impl TrustedClients {
     fn parse(path: &Path, file: &[u8], provider: Arc<CryptoProvider>) -> Result<Self, Error> {
-        let (listed, mut roots) = (certificates(path, file)?, RootCertStore::empty());
+        let listed = certificates(path, file)?;
+        let mut roots = RootCertStore::empty();
         for authority in &listed {
             roots.add(authority.clone()).map_err(|error| Error::file(path, error))?;
         }

@@ -7,14 +7,13 @@ use subtle::ConstantTimeEq;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
-/// What a caller may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Role {
     ReadOnly,
     ReadWrite,
 }
 
-/// What a token grants, and for how long.
+/// A caller's role, and the signal that ends the caller's access.
 #[derive(Clone)]
 pub(crate) struct Pass {
     role: Role,
@@ -44,8 +43,8 @@ impl Pass {
         self.why_ended()
     }
 
-    /// Gives `work` up when the pass ends. The status then says that nothing was written, so this
-    /// is not for a change.
+    /// Cancels `work` when access ends. The status tells the client that nothing was written, so
+    /// `work` must not change the store.
     pub(crate) async fn while_valid<T>(&self, work: impl Future<Output = T>) -> Result<T, Status> {
         self.ended.run_until_cancelled(work).await.ok_or_else(|| self.why_ended())
     }
@@ -76,7 +75,8 @@ impl Tokens {
                 [token, role] => (token, parse_role(role)),
                 [token, ..] => (token, None),
             };
-            let Some(role) = role.filter(|_| parse_role(token).is_none()) else {
+            // A role in the token's position means that the words are swapped, or the line is split.
+            let (Some(role), None) = (role, parse_role(token)) else {
                 return Err(format!(
                     "line {number} must be a token, then optionally a space and read-only or read-write"
                 ));
@@ -98,7 +98,7 @@ impl Tokens {
         }
     }
 
-    /// Takes the same time whichever token matches, and however nearly.
+    /// Runs in constant time, whichever token matches and however closely.
     pub(super) fn pass_of(&self, token: &[u8]) -> Option<&Pass> {
         let offered = digest(&SHA256, token);
         self.0.iter().fold(None, |found, (known, pass)| {
@@ -106,14 +106,15 @@ impl Tokens {
         })
     }
 
-    /// For a file that was refused: revokes the tokens that it leaves out or makes read-only, so that
-    /// a typo on another line keeps none alive. Returns how many those were.
+    /// Revokes the tokens that a refused file omits or makes read-only, so that a typo on another
+    /// line keeps no token alive. Returns the number revoked.
     ///
-    /// A file that is blank, or has only unknown words, is no edit of the list and revokes nothing.
+    /// A file that is blank, or has only unknown words, is not an edit of the list and revokes
+    /// nothing.
     pub(super) fn restrict(&mut self, text: &str) -> usize {
         let mut is_read_only: HashMap<Vec<u8>, bool> = HashMap::new();
         for line in text.lines() {
-            // A stray character beside a token does not take it off the list.
+            // An extra character beside a token, such as a quote, does not revoke the token.
             let listed = line.split('#').next().unwrap_or_default();
             let words = listed.split(|c| !is_token_character(c)).filter(|word| !word.is_empty());
             let says_so = words.clone().any(|word| parse_role(word) == Some(Role::ReadOnly));
@@ -132,17 +133,19 @@ impl Tokens {
         if next.0.is_empty() && !has_only_comments { 0 } else { self.replace(next) }
     }
 
-    /// Ends the passes that `next` does not grant as they are, and returns how many those were.
+    /// Revokes each token that `next` omits or gives another role. Returns the number revoked.
     pub(super) fn replace(&mut self, mut next: Self) -> usize {
         let mut previous: HashMap<_, _> =
             self.0.iter().map(|(token, pass)| (token.as_ref(), pass)).collect();
         for (token, pass) in &mut next.0 {
-            if let Some(&kept) = previous.get(token.as_ref()).filter(|it| it.role == pass.role) {
+            if let Some(&kept) = previous.get(token.as_ref()).filter(|old| old.role == pass.role) {
                 *pass = kept.clone();
                 previous.remove(token.as_ref());
             }
         }
-        previous.values().for_each(|pass| pass.ended.cancel());
+        for pass in previous.values() {
+            pass.ended.cancel();
+        }
         let revoked = previous.len();
         *self = next;
         revoked

@@ -1,4 +1,4 @@
-//! A share of the budget, and giving it back.
+//! Reserved memory, which returns to the budget when dropped.
 
 use std::sync::{
     Arc,
@@ -13,11 +13,12 @@ use super::{Account, TIGHT_STREAM_BACKLOG_BYTES};
 pub(super) enum Kind {
     Request,
     Reply,
+    /// Outlives its request, as the entries of an unfinished `CommitInParts` do.
     Kept,
+    /// The flow-control window of a stream that the server is not reading.
     Parked,
 }
 
-/// Memory that counts against the budget until this is dropped.
 pub(crate) struct Grant {
     account: Arc<Account>,
     kind: Kind,
@@ -31,7 +32,7 @@ impl Grant {
         Self { account: account.clone(), kind, bytes, owed: false }
     }
 
-    /// Marks whether the memory is waiting for the client, as opposed to the server.
+    /// Marks whether only the client can free the memory, by reading a reply or sending a request.
     pub(crate) fn set_owed(&mut self, owed: bool) {
         if self.bytes == 0 {
             return;
@@ -49,24 +50,25 @@ impl Grant {
         }
     }
 
-    /// Takes over another grant of the same account and kind. Neither may be owed.
+    /// Merges a permit of the same account and kind. Neither may be awaiting the client.
     pub(crate) fn absorb(&mut self, mut other: Grant) {
         self.bytes += std::mem::take(&mut other.bytes);
     }
 
-    /// Makes a grant of its own of some of these bytes. This one must not be owed.
+    /// Moves `bytes` into a new permit. `self` must not be awaiting the client.
     pub(crate) fn split_off(&mut self, bytes: usize) -> Grant {
         self.bytes -= bytes;
         Self::new(&self.account, self.kind, bytes)
     }
 
-    /// Gives back all but `bytes`.
+    /// Releases all but `bytes`.
     pub(crate) fn shrink_to(&mut self, bytes: usize) {
         self.set_owed(false);
         drop(self.split_off(self.bytes.saturating_sub(bytes)));
     }
 
-    /// Ties the grant to a reply, so that it is freed when the socket has taken the last byte.
+    /// Ties the permit to a reply, so that the memory is released once the socket has the last
+    /// byte.
     pub(crate) fn attach(mut self, reply: impl AsRef<[u8]> + Send + 'static) -> Bytes {
         struct Owner<T>(T, #[expect(dead_code, reason = "held until dropped")] Grant);
         impl<T: AsRef<[u8]>> AsRef<[u8]> for Owner<T> {
@@ -101,7 +103,7 @@ impl Drop for Grant {
         {
             backlog_shrank.notify(1);
         }
-        // While small calls go on past the limit, waking a thousand waiters for each would be futile.
+        // Exempt calls go on past the limit. Waking every waiter for each of them would be futile.
         if connection.budget.waiters.load(SeqCst) > 0 && used < connection.budget.limit {
             connection.budget.released.notify(usize::MAX);
         }

@@ -1,10 +1,4 @@
-//! One bound on the memory that requests and replies take, and fairness within it.
-//!
-//! 1. A stream whose replies are not being read stops making more.
-//! 2. Past the limit, large messages wait. Each connection has a small allowance that never does.
-//! 3. A stream that waits still fills its HTTP/2 window. Those windows have a limit of the same
-//!    size, past which a connection with several waiting requests has further ones refused.
-//! 4. While memory is short, connections that hold some and make no progress are closed.
+//! The memory budget for requests and replies, with an account for each connection and each call.
 
 mod grant;
 mod stalls;
@@ -24,17 +18,19 @@ use tokio_util::sync::CancellationToken;
 pub(crate) use self::grant::Grant;
 use self::grant::Kind;
 
-/// Room for two of the largest requests, and so the smallest budget.
+/// The part of the budget that only messages may use: enough for two of the largest requests.
 pub(crate) const MIN_FOR_MESSAGES_BYTES: usize = 2 * crate::grpc::MAX_REQUEST_BYTES;
 /// What a client may send on a stream beyond what the server has read.
 pub(crate) const STREAM_WINDOW_BYTES: usize = 256 << 10;
 const CONNECTION_ALLOWANCE_BYTES: usize = 80 << 10;
-/// Replies this small ignore the limit. A commit holds its request while it needs one, so making
-/// it wait could deadlock.
+/// Replies this small ignore the limit. A commit holds its request's memory while it reserves its
+/// reply's, so waiting there could deadlock.
 pub(crate) const SMALL_REPLY_BYTES: usize = 512;
 /// The unsent replies at which a stream pauses: normally, and once half of the budget is used.
 const STREAM_BACKLOG_BYTES: usize = 8 << 20;
 const TIGHT_STREAM_BACKLOG_BYTES: usize = 16 << 10;
+
+#[derive(Default)]
 pub(crate) struct Budget {
     limit: usize,
     used: AtomicUsize,
@@ -54,7 +50,7 @@ pub(crate) struct Budget {
 pub(crate) struct Connection {
     budget: Arc<Budget>,
     held: AtomicUsize,
-    /// What only the client can free, by reading a reply or sending the rest of a request.
+    /// Bytes that only the client can free, by reading a reply or sending the rest of a request.
     owed: AtomicUsize,
     parked: AtomicUsize,
     last_progress: AtomicU64,
@@ -69,23 +65,13 @@ pub(crate) struct Account {
     connection: Arc<Connection>,
     backlog: AtomicUsize,
     backlog_shrank: Event,
-    /// Keeps waiting replies in line, so that only the first is woken.
+    /// Queues the replies that wait for memory, so that only the first is woken.
     turn: tokio::sync::Mutex<()>,
 }
 
 impl Budget {
     pub(crate) fn new(limit: usize) -> Self {
-        Self {
-            limit,
-            used: 0.into(),
-            kept: 0.into(),
-            parked: 0.into(),
-            waiters: 0.into(),
-            released: Event::new(),
-            checks: 0.into(),
-            connections: Mutex::default(),
-            closed_for_stalling: 0.into(),
-        }
+        Self { limit, ..Self::default() }
     }
 
     pub(crate) fn used(&self) -> usize {
@@ -97,15 +83,14 @@ impl Budget {
     }
 
     pub(crate) fn connect(self: &Arc<Self>, close: CancellationToken) -> Arc<Connection> {
-        let (held, owed, parked, last_progress, authenticated, calls) = Default::default();
         let connection = Arc::new(Connection {
             budget: self.clone(),
-            held,
-            owed,
-            parked,
-            last_progress,
-            authenticated,
-            calls,
+            held: 0.into(),
+            owed: 0.into(),
+            parked: 0.into(),
+            last_progress: 0.into(),
+            authenticated: false.into(),
+            calls: 0.into(),
             close,
         });
         self.connections.lock().push(Arc::downgrade(&connection));
@@ -115,9 +100,13 @@ impl Budget {
 
 impl Connection {
     pub(crate) fn open_account(self: &Arc<Self>) -> Arc<Account> {
-        let (backlog, backlog_shrank, turn) = Default::default();
         self.calls.fetch_add(1, Relaxed);
-        Arc::new(Account { connection: self.clone(), backlog, backlog_shrank, turn })
+        Arc::new(Account {
+            connection: self.clone(),
+            backlog: 0.into(),
+            backlog_shrank: Event::new(),
+            turn: Default::default(),
+        })
     }
 
     pub(crate) fn has_calls(&self) -> bool {
@@ -153,7 +142,6 @@ impl Account {
         self.connection.note_progress();
     }
 
-    /// An empty grant, to absorb those of replies.
     pub(crate) fn no_reply(self: &Arc<Self>) -> Grant {
         Grant::new(self, Kind::Reply, 0)
     }
@@ -162,7 +150,7 @@ impl Account {
         if self.has_backlog() { None } else { self.try_take(Kind::Reply, bytes) }
     }
 
-    /// For a reply that has already passed the limit on the stream's backlog, as part of a round.
+    /// Ignores the stream's backlog, for a reply that has already passed that check.
     pub(crate) fn try_later_reply(self: &Arc<Self>, bytes: usize) -> Option<Grant> {
         self.try_take(Kind::Reply, bytes)
     }
@@ -173,7 +161,7 @@ impl Account {
         self.take(Kind::Reply, bytes).await
     }
 
-    /// Waits until next to no reply is unsent.
+    /// Waits until the client has read nearly all replies.
     pub(crate) async fn until_caught_up(&self) {
         self.while_behind(|| self.backlog.load(SeqCst) >= TIGHT_STREAM_BACKLOG_BYTES).await;
     }
@@ -187,7 +175,7 @@ impl Account {
         }
     }
 
-    /// `None` if the request is refused.
+    /// `None` if the request is refused, because too many paused streams are waiting for memory.
     pub(crate) async fn request(self: &Arc<Self>, bytes: usize) -> Option<Grant> {
         if let Some(grant) = self.try_take(Kind::Request, bytes) {
             return Some(grant);
@@ -209,19 +197,18 @@ impl Account {
         Grant::new(self, Kind::Parked, STREAM_WINDOW_BYTES)
     }
 
-    /// Counts what decoding a request adds to it, even past the limit.
+    /// Charges the memory that decoding adds to a request, even past the limit.
     pub(crate) fn overdraw(self: &Arc<Self>, bytes: usize) -> Grant {
         self.connection.budget.used.fetch_add(bytes, SeqCst);
         self.grant(Kind::Request, bytes)
     }
 
-    /// An empty grant, to absorb those from [`try_keep`](Self::try_keep).
     pub(crate) fn keep_nothing(self: &Arc<Self>) -> Grant {
         self.grant(Kind::Kept, 0)
     }
 
-    /// Charges what outlives its request. That has a limit of its own, so that it never keeps
-    /// messages from moving.
+    /// Reserves memory that outlives its request. Such memory has a lower limit of its own, so that
+    /// it never blocks messages.
     pub(crate) fn try_keep(self: &Arc<Self>, bytes: usize) -> Option<Grant> {
         let budget = &self.connection.budget;
         let charge = |kept: usize| {
@@ -264,7 +251,8 @@ impl Account {
             || held.load(Relaxed) + bytes <= CONNECTION_ALLOWANCE_BYTES;
         let charge =
             |used: usize| Some(used + bytes).filter(|&used| exempt || used <= budget.limit);
-        budget.used.fetch_update(SeqCst, SeqCst, charge).ok().map(|_| self.grant(kind, bytes))
+        budget.used.fetch_update(SeqCst, SeqCst, charge).ok()?;
+        Some(self.grant(kind, bytes))
     }
 
     fn grant(self: &Arc<Self>, kind: Kind, bytes: usize) -> Grant {

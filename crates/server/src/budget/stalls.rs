@@ -1,19 +1,20 @@
-//! Closing connections that hold memory while it is short.
+//! Closing stalled connections that hold memory while others wait for memory.
 
 use std::{
     sync::{
-        Weak,
+        Arc, Weak,
         atomic::Ordering::{Relaxed, SeqCst},
     },
     time::Duration,
 };
 
-use super::{Budget, CONNECTION_ALLOWANCE_BYTES};
+use super::{Budget, CONNECTION_ALLOWANCE_BYTES, Connection};
 
 const STALL_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// Checks without progress after which a connection has stalled.
 const STALL_CHECKS: u64 = 3;
-/// Checks in a row with somebody waiting, after which even a slow connection is not spared.
+/// Consecutive checks with a waiter, after which a slow connection that holds half of the budget is
+/// closed too.
 const STARVATION_CHECKS: u64 = 20;
 
 impl Budget {
@@ -29,23 +30,25 @@ impl Budget {
             if starved_checks == 0 {
                 continue;
             }
-            let owing = connections.iter().filter_map(Weak::upgrade);
-            let owing = owing.filter(|it| {
-                it.owed.load(Relaxed) > CONNECTION_ALLOWANCE_BYTES && !it.close.is_cancelled()
-            });
-            let (mut stalled, slow): (Vec<_>, Vec<_>) =
-                owing.partition(|it| now - it.last_progress.load(Relaxed) > STALL_CHECKS);
-            if starved_checks > STARVATION_CHECKS {
-                let hogs = slow.into_iter().filter(|it| it.owed.load(Relaxed) > self.limit / 2);
-                stalled.extend(hogs);
-            }
+            let is_starving = starved_checks > STARVATION_CHECKS;
+            let has_stalled = |connection: &Arc<Connection>| {
+                let bytes = connection.owed.load(Relaxed);
+                let is_idle = now - connection.last_progress.load(Relaxed) > STALL_CHECKS;
+                bytes > CONNECTION_ALLOWANCE_BYTES
+                    && !connection.close.is_cancelled()
+                    && (is_idle || (is_starving && bytes > self.limit / 2))
+            };
+            let stalled: Vec<_> =
+                connections.iter().filter_map(Weak::upgrade).filter(has_stalled).collect();
             if !stalled.is_empty() {
                 tracing::warn!(
                     count = stalled.len(),
                     "memory is short; closing connections that hold it and have stalled"
                 );
                 self.closed_for_stalling.fetch_add(stalled.len() as u64, Relaxed);
-                stalled.iter().for_each(|connection| connection.close.cancel());
+                for connection in stalled {
+                    connection.close.cancel();
+                }
             }
         }
     }

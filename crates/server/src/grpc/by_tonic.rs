@@ -1,6 +1,6 @@
-//! Running one of tonic's services on a stream of `h2`.
+//! Runs a tonic service on an `h2` stream.
 //!
-//! tonic's own transport would do this through hyper, which gives no say over small frames, queued
+//! tonic's own transport goes through hyper, which gives no control over small frames, queued
 //! replies, or when a stream is reset.
 
 use std::{convert::Infallible, sync::Arc};
@@ -16,7 +16,7 @@ use tower::{Service, ServiceExt};
 use super::{Intake, Outbox};
 use crate::budget::{Account, Grant};
 
-/// Makes a generated service expand every encoding that the server announces.
+/// Makes a generated service decompress every encoding that the server announces.
 macro_rules! accepting_compression {
     ($service:expr) => {
         $service
@@ -31,9 +31,10 @@ pub(super) fn body(bytes: impl Stream<Item = Result<Bytes, Status>> + Send + 'st
     Body::new(StreamBody::new(bytes.map_ok(Frame::data)))
 }
 
-/// A request for a service whose messages are too small to charge.
+/// The request body for a service whose messages are too small to charge to the budget.
 pub(crate) fn unmetered(intake: Intake) -> Body {
-    body(stream::try_unfold(intake, async |intake| Ok(intake.next().await?.map(|it| (it, intake)))))
+    let next = async |intake: Intake| Ok(intake.next().await?.map(|bytes| (bytes, intake)));
+    body(stream::try_unfold(intake, next))
 }
 
 /// Runs the call up to its first reply.
@@ -47,7 +48,7 @@ pub(crate) async fn call(
     Ok(response.into_body())
 }
 
-/// Queues the replies. `reserved` pays for the first.
+/// Queues the replies. `reserved`, if given, is the permit for the first reply.
 pub(crate) async fn reply(
     mut replies: Body,
     mut reserved: Option<Grant>,
@@ -71,7 +72,7 @@ pub(crate) async fn reply(
 
 fn outcome(status: Option<Status>) -> Result<(), Status> {
     match status {
-        // Its metadata is the rest of the headers, which the outbox writes itself.
+        // Drops the status's metadata: those are the other headers, which the sink writes itself.
         Some(status) if status.code() != Code::Ok => {
             Err(Status::new(status.code(), status.message()))
         }

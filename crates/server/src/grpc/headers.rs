@@ -1,4 +1,4 @@
-//! What gRPC's PROTOCOL-HTTP2 asks of a request's headers, on either path.
+//! Checks a request's headers against gRPC's PROTOCOL-HTTP2.
 
 use std::time::Duration;
 
@@ -26,7 +26,7 @@ impl From<Encoding> for CompressionEncoding {
     }
 }
 
-/// How those of the request's messages that are compressed are.
+/// The encoding of the request's compressed messages.
 pub(crate) fn encoding(headers: &HeaderMap) -> Result<Option<Encoding>, Status> {
     match headers.get("grpc-encoding").map(|value| value.as_bytes()) {
         None | Some(b"identity") => Ok(None),

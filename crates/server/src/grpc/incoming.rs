@@ -1,4 +1,4 @@
-//! A request's bytes, and the limits that its messages must keep on either path.
+//! A request's body, and the limits on its messages. Both tonic and the raw framing read from here.
 
 use std::sync::Arc;
 
@@ -26,7 +26,7 @@ pub(crate) struct Incoming {
     pub(super) encoding: Option<Encoding>,
 }
 
-/// What comes before each message.
+/// gRPC's header of a message.
 pub(super) struct Prefix {
     pub(super) bytes: Bytes,
     pub(super) compression: Option<Encoding>,
@@ -34,7 +34,7 @@ pub(super) struct Prefix {
 }
 
 impl Prefix {
-    /// What to charge before the message is read, if anything.
+    /// The memory to reserve before the message is read. `None` for a small message.
     pub(super) fn room_needed(&self) -> Option<usize> {
         let bytes = self.len + self.compression.map_or(0, |_| MAX_REQUEST_BYTES);
         (bytes >= MIN_CHARGED_BYTES).then_some(bytes)
@@ -73,10 +73,11 @@ impl Incoming {
             return None;
         };
         let len = u32::from_be_bytes(len) as usize;
-        (len < MIN_CHARGED_BYTES && len <= rest.len()).then(|| {
-            self.chunk.advance(PREFIX_BYTES);
-            self.chunk.split_to(len)
-        })
+        if len >= MIN_CHARGED_BYTES || len > rest.len() {
+            return None;
+        }
+        self.chunk.advance(PREFIX_BYTES);
+        Some(self.chunk.split_to(len))
     }
 
     pub(super) fn has_at_hand(&self, len: usize) -> bool {
@@ -95,7 +96,7 @@ impl Incoming {
         Ok(joined.into())
     }
 
-    /// Some more of a message that has at least `len` bytes to go.
+    /// Reads up to `len` bytes of a message that has at least `len` bytes left.
     pub(super) async fn up_to(&mut self, len: usize) -> Result<Bytes, Status> {
         if !self.has_more().await? {
             return Err(Status::invalid_argument("the request ends in the middle of a message"));
@@ -154,8 +155,8 @@ pub(super) fn out_of_memory() -> Status {
     )
 }
 
-/// Returns the message, and a grant for what decoding has added to its bytes. It is `nested` if it
-/// wraps a request, as those of the client streams do.
+/// Returns the message, and a permit for the memory that decoding added. `nested` says that the
+/// message wraps a request, as the messages of client streams do.
 pub(super) fn decode<M: Message + Default>(
     bytes: Bytes,
     nested: bool,

@@ -1,8 +1,8 @@
-//! The frames of a request that have arrived and are not yet wanted.
+//! Buffers the HTTP/2 frames that a call has not read yet.
 //!
 //! A paused stream's window can fill with thousands of tiny frames. Left in h2, they would take
-//! many times the window's size, and h2 would close the connection over it. So they are taken out
-//! and packed. The client may send more only as the call reads them.
+//! many times the window's size, and h2 would close the connection. So they are taken out and
+//! coalesced. Flow-control credit is still returned only as the call reads.
 
 use std::{
     collections::VecDeque,
@@ -19,9 +19,9 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 use tonic::Status;
 
-/// Frames below this are copied together, up to about this.
+/// Smaller frames are coalesced into chunks of about this size.
 const PACK_BYTES: usize = 4 << 10;
-/// How long the end of a request is waited for: since its last frame, and in all.
+/// How long to wait for the end of a request: since its last frame, and in total.
 const END_SILENCE: Duration = Duration::from_millis(600);
 const END_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -42,8 +42,13 @@ struct Frames {
 
 impl Intake {
     pub(crate) fn new(stream: RecvStream) -> Self {
-        let (waiting, pack, reader, ran_dry) = Default::default();
-        Self(Arc::new(Mutex::new(Frames { stream, waiting, pack, reader, ran_dry })))
+        Self(Arc::new(Mutex::new(Frames {
+            stream,
+            waiting: VecDeque::new(),
+            pack: Vec::new(),
+            reader: None,
+            ran_dry: false,
+        })))
     }
 
     /// The next bytes. Taking them lets the client send more.
@@ -52,7 +57,7 @@ impl Intake {
         next.map_err(|error| Status::cancelled(error.to_string()))
     }
 
-    /// Runs the call, and packs what it leaves unread whenever it waits.
+    /// Runs the call, and buffers its unread frames whenever the call is pending.
     pub(crate) async fn beside<T>(&self, call: impl Future<Output = T>) -> T {
         let mut call = pin!(call);
         poll_fn(|context| {
@@ -65,8 +70,9 @@ impl Intake {
         .await
     }
 
-    /// Waits briefly for the client to end its request, and drops the rest of it. HAProxy cancels
-    /// a call that is answered before that, and the client never sees the answer.
+    /// Waits briefly for the client to end its request, and discards the unread bytes. HAProxy
+    /// cancels a call that is answered before its request ends, and the client never sees the
+    /// answer.
     pub(crate) async fn skip_to_end(&self) {
         if self.0.lock().stream.is_end_stream() {
             return;

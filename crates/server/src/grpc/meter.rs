@@ -1,7 +1,8 @@
-//! Charging the memory budget for what tonic buffers.
+//! Charges the memory budget for what tonic buffers.
 //!
-//! tonic makes room for a message when it sees the length, so a length passes only once it is paid
-//! for. A decoder of tonic's never gives that room back, so each message of a stream gets its own.
+//! tonic allocates a message's buffer when it sees the length, so the length is passed on only once
+//! that memory is reserved. A tonic decoder never frees its buffer, so each message of a stream
+//! gets a new decoder.
 
 use std::{marker::PhantomData, sync::Arc};
 
@@ -29,7 +30,7 @@ tokio::task_local! {
     static METER: Arc<Meter>;
 }
 
-/// One call's charges.
+/// Feeds one call's request to tonic, and holds the call's permits.
 pub(crate) struct Meter {
     account: Arc<Account>,
     /// Whether the request is a stream of wrapped messages.
@@ -39,16 +40,16 @@ pub(crate) struct Meter {
 }
 
 struct Charges {
-    /// For the latest message: as it arrived, expanded, and decoded.
+    /// For the latest message: as received, decompressed, and decoded.
     message: Grant,
-    /// Its length as it arrived, if it is compressed.
+    /// The latest message's length on the wire, if the message is compressed.
     compressed_bytes: Option<usize>,
     gzip_tail: Option<GzipTail>,
     /// For what the handler keeps between messages.
     kept: Grant,
-    /// Set aside by the handler for its reply.
+    /// Reserved by the handler for its reply.
     reply: Option<Grant>,
-    /// Why the request was cut short.
+    /// Why reading the request failed.
     refusal: Option<Status>,
 }
 
@@ -75,12 +76,14 @@ impl Meter {
     pub(crate) fn next_body(self: &Arc<Self>) -> Body {
         by_tonic::body(stream::try_unfold((self.clone(), None), async |(meter, mut left)| {
             let next = meter.next_bytes(&mut left).await;
-            let next = next.inspect_err(|status| meter.state.lock().refusal = Some(status.clone()));
+            if let Err(status) = &next {
+                meter.state.lock().refusal = Some(status.clone());
+            }
             Ok(next?.map(|bytes| (bytes, (meter, left))))
         }))
     }
 
-    /// A decoder for a stream's next message. It takes over the charge for the one before.
+    /// A decoder for a stream's next message. Releases the previous message's memory.
     pub(crate) async fn next_decoder<M: Message + Default + 'static>(
         self: &Arc<Self>,
     ) -> Streaming<M> {
@@ -90,7 +93,7 @@ impl Meter {
         Streaming::new_request(decoder, self.next_body(), encoding, Some(MAX_REQUEST_BYTES))
     }
 
-    /// `left` is what the message has to go, once it has begun.
+    /// `left` is the unread length of the message, or `None` before its prefix.
     async fn next_bytes(&self, left: &mut Option<usize>) -> Result<Option<Bytes>, Status> {
         let mut incoming = self.incoming.lock().await;
         match *left {
@@ -104,7 +107,9 @@ impl Meter {
             Some(0) => Err(not_one_message()),
             Some(len) => {
                 let bytes = self.owing(incoming.up_to(len)).await?;
-                self.state.lock().gzip_tail.iter_mut().for_each(|tail| tail.follow(&bytes));
+                if let Some(tail) = &mut self.state.lock().gzip_tail {
+                    tail.follow(&bytes);
+                }
                 *left = Some(len - bytes.len());
                 Ok(Some(bytes))
             }
@@ -136,18 +141,23 @@ impl Meter {
     }
 
     fn decode<M: Message + Default>(&self, bytes: Bytes) -> Result<M, Status> {
-        let (len, gzip_tail) = (bytes.len(), self.state.lock().gzip_tail);
-        gzip_tail.map(|tail| tail.require_end_of(&bytes)).transpose()?;
+        let len = bytes.len();
+        let gzip_tail = self.state.lock().gzip_tail;
+        if let Some(tail) = gzip_tail {
+            tail.require_end_of(&bytes)?;
+        }
         let (message, decoded) = incoming::decode(bytes, self.is_stream, &self.account)?;
         let mut state = self.state.lock();
         if let Some(compressed_bytes) = state.compressed_bytes {
             state.message.shrink_to(compressed_bytes + len);
         }
-        decoded.into_iter().for_each(|decoded| state.message.absorb(decoded));
+        if let Some(decoded) = decoded {
+            state.message.absorb(decoded);
+        }
         Ok(message)
     }
 
-    /// The contract's status for a request that tonic could not read.
+    /// The status that the .proto promises for a request that tonic could not read.
     pub(crate) fn explain(&self, unreadable: Status) -> Status {
         self.state.lock().refusal.take().unwrap_or_else(|| match unreadable.code() {
             Code::ResourceExhausted => too_large(),
@@ -156,20 +166,22 @@ impl Meter {
         })
     }
 
-    /// Charges what outlives a message, if there is room. Waiting could deadlock with other calls
-    /// that also hold some and want more.
+    /// Reserves memory that outlives a message, or returns false. Waiting could deadlock with other
+    /// calls that also hold memory and need more.
     pub(crate) fn try_keep(&self, bytes: usize) -> bool {
-        self.account.try_keep(bytes).map(|more| self.state.lock().kept.absorb(more)).is_some()
+        let Some(more) = self.account.try_keep(bytes) else { return false };
+        self.state.lock().kept.absorb(more);
+        true
     }
 
-    /// Gives back what the request took. A call must not hold that while it waits for more.
+    /// Releases the request's memory. A call must not hold memory while it waits for more.
     pub(crate) fn end_request(&self) {
         let mut state = self.state.lock();
         state.message.shrink_to(0);
         state.kept.shrink_to(0);
     }
 
-    /// Waits for the memory of a large reply, before it is made.
+    /// Waits for the memory of a large reply, before the reply is built.
     pub(crate) async fn reserve_reply(&self, bytes: usize) {
         self.end_request();
         let grant = self.account.reply(bytes).await;

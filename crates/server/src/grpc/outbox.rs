@@ -15,8 +15,8 @@ use tonic::Status;
 use super::headers::ACCEPTED_ENCODINGS;
 use crate::budget::Grant;
 
-/// The server's half of a call. Sending never waits, so no pin is held while a client is slow;
-/// the replies' grants bound what is queued.
+/// The response side of a call. Sending never waits, so no pin is held while a client is slow. The
+/// replies' permits bound what is queued.
 ///
 /// A failure to send means that the client is gone, which [`abandoned`](Self::abandoned) reports.
 pub(crate) struct Outbox(Mutex<Stream>);
@@ -54,7 +54,7 @@ impl Outbox {
         self.0.lock().body();
     }
 
-    /// Queues framed messages. The grant is freed once the socket has taken them.
+    /// Queues framed messages. The permit is released once the socket has taken them.
     pub(super) fn send(&self, messages: impl AsRef<[u8]> + Send + 'static, grant: Grant) {
         if let Some(body) = self.0.lock().body() {
             let _ = body.send_data(grant.attach(messages), false);
@@ -74,7 +74,7 @@ impl Outbox {
         };
     }
 
-    /// Answers what is not a gRPC call.
+    /// Answers a request that is not a gRPC call.
     pub(crate) fn refuse(&self, status: StatusCode) {
         let mut response = Response::new(());
         *response.status_mut() = status;
@@ -82,7 +82,7 @@ impl Outbox {
         let _ = self.0.lock().response.send_response(response, true);
     }
 
-    /// Drops what the client has yet to take.
+    /// Resets the stream, which discards the queued replies.
     pub(crate) fn reset(&self) {
         self.0.lock().response.send_reset(Reason::CANCEL);
     }

@@ -1,8 +1,8 @@
-//! Letting gRPC's C library, and so Python's and Ruby's, call over a Unix socket.
+//! Lets gRPC's C library, and so the Python and Ruby clients, call over a Unix socket.
 //!
-//! It sends the socket's path, percent-encoded, as `:authority`. h2 takes that for a malformed host
-//! and resets the stream. The server has no use for the value, so it is made harmless on its way in.
-//! Its length stays, which keeps the two ends' HPACK tables in step.
+//! That library sends the socket's path, percent-encoded, as `:authority`. h2 takes the value for a
+//! malformed host and resets the stream. The server has no use for the value, so its punctuation is
+//! overwritten before h2 sees it. The length is unchanged, which keeps both HPACK tables in step.
 
 use std::{
     io,
@@ -45,7 +45,7 @@ impl<R: AsyncRead + Unpin> AsyncRead for PlainAuthority<R> {
     }
 }
 
-/// Where in HTTP/2's frames the next byte is.
+/// The position of the next byte in the stream of HTTP/2 frames.
 struct Frames {
     head: Vec<u8>,
     payload_left: usize,
@@ -79,7 +79,9 @@ impl Frames {
             let (payload, rest) = bytes.split_at_mut(self.payload_left.min(bytes.len()));
             self.payload_left -= payload.len();
             if let Some(field) = &mut self.field {
-                payload.iter_mut().for_each(|byte| *field = field.after(byte));
+                for byte in payload {
+                    *field = field.after(byte);
+                }
             }
             let (head, rest) =
                 rest.split_at_mut((FRAME_HEAD_BYTES - self.head.len()).min(rest.len()));
@@ -145,10 +147,14 @@ mod tests {
     #[test]
     fn only_the_authority_changes_however_the_bytes_arrive() {
         for repeats in [1, 30] {
-            let (sent, mended) = ("a%2Fb".repeat(repeats), "a-2Fb".repeat(repeats));
+            let sent = "a%2Fb".repeat(repeats);
+            let mended = "a-2Fb".repeat(repeats);
             for piece in 1..40 {
-                let (mut bytes, mut frames) = (stream(&sent, &sent), Frames::new());
-                bytes.chunks_mut(piece).for_each(|piece| frames.mend(piece));
+                let mut bytes = stream(&sent, &sent);
+                let mut frames = Frames::new();
+                for piece in bytes.chunks_mut(piece) {
+                    frames.mend(piece);
+                }
                 assert_eq!(bytes, stream(&sent, &mended));
             }
         }

@@ -30,22 +30,22 @@ use crate::{
     seldom::seldom,
 };
 
-/// A connection that has made no authenticated call by then is closed, and gives up its place.
+/// A connection that has made no authenticated call within this time is closed.
 const FIRST_CALL_TIMEOUT: Duration = Duration::from_secs(60);
 const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
 /// How long calls in flight get to finish when the server stops.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
 const MAX_STREAMS: u32 = 128;
-/// Room for every stream's window. With less, requests that wait for memory could fill it, and
-/// block those that hold the memory.
+/// Covers every stream's window. A smaller window could fill with requests that wait for memory,
+/// and block the requests that hold the memory.
 const CONNECTION_WINDOW_BYTES: u32 = MAX_STREAMS * STREAM_WINDOW_BYTES as u32;
 const MAX_HEADER_BYTES: u32 = 16 << 10;
 /// Takes a commit of a page or two in one system call. Longer frames bypass the buffer.
 const READ_BUFFER_BYTES: usize = 20 << 10;
 /// h2's default of 20 ends a connection whose client merely cancels many calls at once.
 const MAX_PENDING_RESETS: usize = 16_384;
-/// h2 counts up to 256 bytes of this for each small frame that a call has yet to take from it. Calls
-/// take theirs whenever they run, so this must cover only what one turn reads from the socket.
+/// h2 charges up to 256 bytes of this budget for each small frame that a call has not taken yet.
+/// Calls take their frames whenever they run, so the budget must cover only one poll of the socket.
 const SMALL_FRAME_BUDGET_BYTES: usize = 64 << 20;
 
 pub(crate) struct Listener {
@@ -53,7 +53,7 @@ pub(crate) struct Listener {
     pub(crate) service: Current,
     pub(crate) budget: Arc<Budget>,
     pub(crate) access: Arc<Access>,
-    /// Places for connections that have shown no token and stay for a health watch.
+    /// Limits the unauthenticated connections that stay open for a health watch.
     pub(crate) watchers: Semaphore,
     pub(crate) max_connections: usize,
     pub(crate) connections: TaskTracker,
@@ -77,14 +77,15 @@ impl Listener {
                 }
                 continue;
             }
-            let (this, connection) = (self.clone(), self.budget.connect(close_all.child_token()));
+            let this = self.clone();
+            let connection = self.budget.connect(close_all.child_token());
             self.connections.spawn(async move {
                 let close = connection.close.clone();
                 tokio::select! {
                     biased;
                     () = seldom(close.cancelled()) => {}
-                    outcome = this.serve_socket(socket, connection) => {
-                        outcome.unwrap_or_else(|error| tracing::debug!("a connection ended: {error}"));
+                    outcome = this.serve_socket(socket, connection) => if let Err(error) = outcome {
+                        tracing::debug!("a connection ended: {error}");
                     }
                 }
             });
@@ -152,7 +153,8 @@ impl Listener {
             .data_frame_budget(SMALL_FRAME_BUDGET_BYTES)
             .handshake::<_, Bytes>(stream);
         let mut http = timeout(FIRST_CALL_TIMEOUT, handshake).await?.map_err(io::Error::other)?;
-        // A connection reaches one store, which its client has asked about.
+        // A connection is bound to one store, whose identity the client has checked. If the store
+        // is replaced, the connection closes.
         let mut services = self.service.clone();
         let service = services.borrow_and_update().clone();
         let unwelcome = async {
@@ -172,7 +174,7 @@ impl Listener {
         timeout(SHUTDOWN_GRACE, self.accept_calls(&mut http, &connection, &service)).await?
     }
 
-    /// Completes when a connection that has shown no token must give up its place.
+    /// Completes when an unauthenticated connection must close.
     async fn overstayed(&self, connection: &Connection) {
         let mut place = None;
         loop {
@@ -189,7 +191,7 @@ impl Listener {
         }
     }
 
-    /// Also moves the connection's bytes, so it must run for as long as any call does.
+    /// Also drives the connection's I/O, so this future must run for as long as any call does.
     async fn accept_calls(
         self: &Arc<Self>,
         http: &mut h2::server::Connection<impl AsyncRead + AsyncWrite + Unpin, Bytes>,
@@ -199,7 +201,9 @@ impl Listener {
         while let Some((request, response)) =
             http.accept().await.transpose().map_err(io::Error::other)?
         {
-            let (this, connection, service) = (self.clone(), connection.clone(), service.clone());
+            let this = self.clone();
+            let connection = connection.clone();
+            let service = service.clone();
             tokio::spawn(async move {
                 this.router.serve(request, response, &connection, service).await
             });

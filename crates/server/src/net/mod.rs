@@ -1,4 +1,12 @@
-//! Listening, and the life of a connection.
+//! The network: listening sockets, connections, the routing of calls, and a replica's client.
+//!
+//! An address beyond loopback is refused unless it is protected, or `insecure` is set. The number
+//! of connections is bounded, and unauthenticated connections time out. Each connection serves one
+//! store, and closes when that store is replaced.
+//!
+//! A failed connection ends only its own calls. At shutdown, calls in flight get a grace period.
+//! After a crash, the next start retries ports that are still in use and removes stale socket
+//! files.
 
 mod authority;
 mod listener;

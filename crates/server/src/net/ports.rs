@@ -17,7 +17,7 @@ const BIND_RETRY_DELAY: Duration = Duration::from_millis(10);
 /// Two seconds in all.
 const BIND_RETRIES: u32 = 200;
 
-/// Where gRPC is served.
+/// A listening socket for gRPC.
 pub(crate) enum Port {
     Tcp(TcpPort),
     Unix(UnixPort),
@@ -97,7 +97,7 @@ impl TcpPort {
 
 async fn resolve(address: &str) -> io::Result<SocketAddr> {
     let mut addresses: Vec<_> = tokio::net::lookup_host(address).await?.collect();
-    // Clients default to 127.0.0.1, so that is what `localhost` should mean.
+    // Clients default to 127.0.0.1, so `localhost` should resolve to IPv4.
     addresses.sort_by_key(|address| address.is_ipv6());
     Ok(*addresses.first().ok_or(io::ErrorKind::AddrNotAvailable)?)
 }
@@ -109,7 +109,7 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     socket.listen(ACCEPT_BACKLOG)
 }
 
-/// Binds an address that a killed server may still hold: `kill` returns before it has exited.
+/// Retries while the address is in use: `kill` returns before the previous server has exited.
 pub(super) async fn once_free<T, F: Future<Output = io::Result<T>>>(
     bind: impl Fn() -> F,
 ) -> io::Result<T> {
@@ -122,7 +122,7 @@ pub(super) async fn once_free<T, F: Future<Output = io::Result<T>>>(
     bind().await
 }
 
-/// Accepts the next connection, however long the process is short of descriptors or memory.
+/// Retries without a limit while the process is short of descriptors or memory.
 async fn persist<T, F: Future<Output = io::Result<T>>>(accept: impl Fn() -> F) -> T {
     let mut warned = false;
     loop {

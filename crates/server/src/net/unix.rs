@@ -23,7 +23,7 @@ pub(super) fn path_of(address: &str) -> Result<Option<PathBuf>, Error> {
     }
 }
 
-/// Dropping it removes the socket's file.
+/// Removes the socket's file when dropped.
 pub(crate) struct UnixPort {
     pub(super) listener: UnixListener,
     pub(super) path: PathBuf,
@@ -46,7 +46,7 @@ impl UnixPort {
 
 impl Drop for UnixPort {
     fn drop(&mut self) {
-        // Another server may have put its own there.
+        // Another server may have replaced the file with its own socket.
         if fs::symlink_metadata(&self.path).is_ok_and(|found| found.ino() == self.inode) {
             let _ = fs::remove_file(&self.path);
         }

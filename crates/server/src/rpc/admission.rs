@@ -1,4 +1,4 @@
-//! What a call waits for before it looks at the store: the writer's read lease, and its least version.
+//! What a call waits for before it uses the store: the writer's read lease, and `least_version`.
 
 use std::time::Duration;
 
@@ -9,22 +9,22 @@ use tonic::Status;
 
 use super::{Call, convert::status};
 
-/// For a call on a `Pipeline`, which may have been given up and would keep its place for ever.
+/// Bounds a wait with no deadline. An abandoned call on a `Pipeline` would stay in flight for ever.
 pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
 impl Call {
-    /// Waits until this server is known to be the one to carry the call out.
+    /// Waits until this server is known not to have been fenced, as far as `purpose` requires.
     pub(super) async fn admit(&self, purpose: Purpose) -> Result<(), Status> {
         let Some(remote) = &self.service.remote else { return Ok(()) };
         if purpose != Purpose::Copy && remote.may_read() {
             return Ok(());
         }
-        // Boxed, so that no other call allocates room for this.
+        // Boxed, to keep this rare wait out of every call's future.
         let admitted = Box::pin(self.pass.while_valid(remote.admit(purpose))).await?;
         admitted.map_err(|error| Status::unavailable(error.to_string()))
     }
 
-    /// The first step of every call that changes the store, but for commits.
+    /// The first step of every call that changes the store, except commits.
     pub(super) async fn admit_change(&self) -> Result<(), Status> {
         self.require_write()?;
         self.admit(Purpose::Change).await
@@ -35,8 +35,8 @@ impl Call {
         self.admit(Purpose::Commit).await
     }
 
-    /// The first step of every call that reads the store. A snapshot's contents are the same on any server,
-    /// so reading one needs no lease.
+    /// The first step of every call that reads the store. A snapshot's contents are the same on any
+    /// server, so reading a snapshot needs no read lease.
     pub(super) async fn admit_read(&self, snapshot: u64, least_version: u64) -> Result<(), Status> {
         if snapshot == 0 {
             self.admit(Purpose::Read).await?;
@@ -47,7 +47,7 @@ impl Call {
         Box::pin(self.pass.while_valid(self.wait_for(least_version))).await?
     }
 
-    /// Whether reads that have just arrived need not wait for the lease.
+    /// Whether new reads can proceed without waiting for the read lease.
     pub(super) fn has_lease(&self) -> bool {
         self.service.remote.as_ref().is_none_or(Remote::may_read)
     }

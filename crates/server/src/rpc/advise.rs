@@ -1,4 +1,4 @@
-//! What other sizes of the pool, and other policies, would do.
+//! Turns the engine's forecast into advice on the pool's size and policy.
 
 use bytesize::ByteSize;
 use eeva_engine::Forecast;
@@ -17,13 +17,13 @@ impl Service {
             return AdviseResponse { predictions: Vec::new(), advice };
         };
         let bytes = |frames| frames * self.store.page_size() as u64;
-        let predictions = forecast.predictions.iter().map(|it| Prediction {
-            policy: it.policy.into(),
-            pool_bytes: bytes(it.frames),
-            miss_ratio: it.miss_ratio,
-            io_ratio: it.io_ratio,
-            is_current: it.is_current,
-            is_advised: it.is_advised,
+        let predictions = forecast.predictions.iter().map(|prediction| Prediction {
+            policy: prediction.policy.into(),
+            pool_bytes: bytes(prediction.frames),
+            miss_ratio: prediction.miss_ratio,
+            io_ratio: prediction.io_ratio,
+            is_current: prediction.is_current,
+            is_advised: prediction.is_advised,
         });
         let size = |frames| ByteSize(bytes(frames)).display().iec().to_string();
         AdviseResponse { predictions: predictions.collect(), advice: forecast.advice(size) }

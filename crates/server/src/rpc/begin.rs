@@ -1,26 +1,24 @@
-//! `Begin`: a lease, a snapshot, and what the client's cache has missed, in one round trip.
+//! `Begin`: a lease, a snapshot, and the changes that the client's cache lacks, in one round trip.
 
-use bytes::Bytes;
 use eeva_engine::{Access, PageNo, PageRef, Reader, SnapshotId, Store, TableId, Version};
-use eeva_proto::{
-    BeginRequest, BeginResponse, Page, ReleaseLeaseRequest, TableChanges, TableQuery,
-};
+use eeva_proto::{BeginRequest, BeginResponse, ReleaseLeaseRequest, TableChanges, TableQuery};
 use prost::Message;
 use tonic::Status;
 
 use super::{
     Call,
     changes::{Survey, check_table_count, if_found},
-    convert::status,
+    convert::{self, status},
     lease::{Claimant, needs_pipeline},
 };
 use crate::grpc::by_hand::reply_bytes;
 
-/// For the pages that a request asks for, and again for the changed ones that it is sent unasked.
+/// Bounds the pages that a request asks for, and separately the changed pages that are sent
+/// unasked.
 const MAX_PAGES_BYTES: usize = 1 << 20;
 const MAX_OWN_COMMITS: usize = 64;
 
-/// What a call has made, which ends unless a reply tells the client of it.
+/// Releases a new claim and closes a new snapshot, unless the call gets as far as its reply.
 struct Unannounced<'a> {
     store: &'a Store,
     claim: Option<(&'a Claimant<'a>, ReleaseLeaseRequest)>,
@@ -48,14 +46,14 @@ impl Drop for Unannounced<'_> {
 /// One table's part of the reply, before any page is read.
 struct Outline {
     changes: TableChanges,
-    /// Asked for, and so worth waiting for.
+    /// Pages that the client asked for. They are read even if they miss.
     wanted: Vec<PageNo>,
-    /// Sent only if they are in the pool, since the client may have no use for them.
+    /// Other changed pages. They are sent only if resident, since the client may not need them.
     offered: Vec<PageNo>,
 }
 
 impl Call {
-    /// `reserve` sets memory aside for a reply of some length.
+    /// `reserve` reserves the memory for a reply of the given length.
     pub(super) async fn begin<Reserving: Future>(
         &self,
         request: BeginRequest,
@@ -69,7 +67,9 @@ impl Call {
         if let Some(claim) = request.lease {
             let claimant = claimant.ok_or_else(needs_pipeline)?;
             let ending = ReleaseLeaseRequest { table: claim.table, claim: claim.claim };
-            made.claim = (!claimant.has(claim.table, claim.claim)).then_some((claimant, ending));
+            if !claimant.has(claim.table, claim.claim) {
+                made.claim = Some((claimant, ending));
+            }
             holds_lease = self.acquire_lease(claimant, claim).await?.granted;
         }
         if request.snapshot == 0 {
@@ -77,15 +77,17 @@ impl Call {
         }
         let snapshot = made.snapshot.map_or(request.snapshot, |id| id.0);
 
-        // An outline is not charged to the budget, so none is kept while waiting for that.
+        // A plan is not charged to the budget, so none is kept while waiting for memory.
         let bytes = self.prepare_reply(snapshot, &request).await?;
         let reserved = reserve(bytes).await;
-        let (reader, mut tables) = (self.reader(snapshot)?, Vec::new());
+        let reader = self.reader(snapshot)?;
+        let mut tables = Vec::new();
         for outline in self.outline(&reader, &request)? {
             tables.push(outline.fill(&reader).await);
         }
         let snapshot = made.announce().map_or(0, |id| id.0);
-        let (version, run_id) = (reader.version().0, self.service.run_id);
+        let version = reader.version().0;
+        let run_id = self.service.run_id;
         Ok((BeginResponse { snapshot, version, run_id, tables, holds_lease }, reserved))
     }
 
@@ -108,9 +110,10 @@ impl Call {
         Err(Status::invalid_argument(problem))
     }
 
-    /// Returns the most that the reply takes, once the remote has given the pages asked for.
+    /// Fetches the requested pages from the remote, and returns an upper bound on the reply's size.
     async fn prepare_reply(&self, snapshot: u64, request: &BeginRequest) -> Result<usize, Status> {
-        let (reader, mut bytes) = (self.reader(snapshot)?, 2 * reply_bytes(0, 0));
+        let reader = self.reader(snapshot)?;
+        let mut bytes = 2 * reply_bytes(0, 0);
         let mut needed = Vec::new();
         for Outline { changes, wanted, offered } in self.outline(&reader, request)? {
             let pages = wanted.len() + offered.len();
@@ -120,7 +123,7 @@ impl Call {
             }
         }
         for (table, pages) in needed {
-            // A page that can't be had is left out.
+            // A page that can't be fetched is left out of the reply.
             let _ = Box::pin(reader.bring_near(table, &pages, Access::Get)).await;
         }
         Ok(bytes)
@@ -134,9 +137,9 @@ impl Call {
                 0 => reader.table_named(&query.name),
                 id => reader.table(TableId(id)),
             })?;
-            // A name may have changed hands since.
+            // A name may have moved to another table since the client's version.
             let is_comparable = request.run_id == self.service.run_id && query.table != 0;
-            let since = query.since.filter(|_| is_comparable).map(Version);
+            let since = if is_comparable { query.since.map(Version) } else { None };
             let changes = survey.describe(TableId(query.table), table, since)?;
             Ok(Outline::new(changes, query, &mut room_pages))
         };
@@ -146,7 +149,8 @@ impl Call {
 
 impl Outline {
     fn new(changes: TableChanges, query: &TableQuery, room_pages: &mut usize) -> Self {
-        let unknown = changes.written.iter().filter(|it| !query.own_commits.contains(&it.version));
+        let unknown =
+            changes.written.iter().filter(|page| !query.own_commits.contains(&page.version));
         let mut offered: Vec<_> = unknown.map(|page| PageNo(page.number)).collect();
         let page_count = changes.table.as_ref().map_or(0, |table| table.page_count);
         let is_lacking = |page: &PageNo| changes.everything || offered.binary_search(page).is_ok();
@@ -160,15 +164,12 @@ impl Outline {
         Self { changes, wanted, offered }
     }
 
-    /// A page that can't be read is left out, and fails only the read that needs it.
+    /// A page that can't be read is left out. The error surfaces only if the client reads that
+    /// page.
     async fn fill(self, reader: &Reader<'_>) -> TableChanges {
         let Self { mut changes, wanted, offered } = self;
         let table = TableId(changes.id);
-        let mut add = |page: PageRef<'_>| {
-            let (number, version) = (page.number.0, page.version.0);
-            let data = Bytes::copy_from_slice(page.data);
-            changes.pages.push(Page { number, version, data, ..Page::default() });
-        };
+        let mut add = |page: PageRef<'_>| changes.pages.push(convert::page(page));
         if !wanted.is_empty() {
             let _ = Box::pin(reader.read_with(table, &wanted, Access::Get, &mut add)).await;
         }

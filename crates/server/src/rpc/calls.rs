@@ -27,7 +27,8 @@ impl Call {
     }
 
     pub(super) fn get_info(&self) -> Result<GetInfoResponse, Status> {
-        let (store, health) = (self.store(), self.store().health());
+        let store = self.store();
+        let health = store.health();
         // Clients look for the writer with this call.
         if let Health::Failed(cause) = health {
             return Err(status(Error::Stopped(cause)));
@@ -77,9 +78,10 @@ impl Call {
         request: CreateTableRequest,
     ) -> Result<CreateTableResponse, Status> {
         self.admit_change().await?;
-        let table = match request.if_not_exists {
-            true => self.store().ensure_table(&request.name).await,
-            false => self.store().create_table(&request.name).await,
+        let table = if request.if_not_exists {
+            self.store().ensure_table(&request.name).await
+        } else {
+            self.store().create_table(&request.name).await
         };
         Ok(CreateTableResponse { table: Some(convert::table(table.map_err(status)?)) })
     }
@@ -98,11 +100,10 @@ impl Call {
         request: ListTablesRequest,
     ) -> Result<ListTablesResponse, Status> {
         self.admit_read(request.snapshot, request.least_version).await?;
+        let reader = self.reader(request.snapshot)?;
         let tables =
-            self.reader(request.snapshot)?.tables(TableId(request.after_id), MAX_TABLES_PER_REPLY);
-        Ok(ListTablesResponse {
-            tables: tables.map_err(status)?.into_iter().map(convert::table).collect(),
-        })
+            reader.tables(TableId(request.after_id), MAX_TABLES_PER_REPLY).map_err(status)?;
+        Ok(ListTablesResponse { tables: tables.into_iter().map(convert::table).collect() })
     }
 
     pub(super) async fn rename_table(
@@ -131,13 +132,12 @@ impl Call {
             self.admit(Purpose::Copy).await?;
         }
         self.admit_read(0, request.least_version).await?;
-        let snapshot = match request.lasting {
-            true => self.store().open_lasting_snapshot(),
-            false => self.store().open_snapshot(),
-        };
+        let store = self.store();
+        let snapshot =
+            if request.lasting { store.open_lasting_snapshot() } else { store.open_snapshot() };
         let snapshot = snapshot.map_err(status)?;
         if request.durable {
-            self.store().sync().await.map_err(status)?;
+            store.sync().await.map_err(status)?;
         }
         Ok(convert::opened(snapshot))
     }

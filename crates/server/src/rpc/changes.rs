@@ -1,13 +1,13 @@
-//! Telling a client what has happened to its tables, for `Begin` and `Watch`.
+//! Lists the changes to a client's tables, for `Begin` and `Watch`.
 
-use eeva_engine::{Changes, Error, Reader, Table, TableId, Version};
+use eeva_engine::{Changes, Error, PageNo, Reader, Table, TableId, Version};
 use eeva_proto::{ChangedPage, TableChanges};
 use tonic::Status;
 
 use super::convert::{self, status};
 
 const MAX_TABLES: usize = 1024;
-/// In one reply. A table whose changes don't fit has "everything" changed.
+/// The limit for one reply. A table whose changes don't fit is reported with `everything` set.
 const MAX_CHANGED_PAGES: usize = 4096;
 
 pub(super) fn check_table_count(count: usize) -> Result<(), Status> {
@@ -27,7 +27,7 @@ pub(super) fn if_found(table: eeva_engine::Result<Table>) -> Result<Option<Table
     }
 }
 
-/// The changes that go into one reply.
+/// Collects the changes for one reply.
 pub(super) struct Survey<'a> {
     reader: &'a Reader<'a>,
     room_pages: usize,
@@ -54,15 +54,14 @@ impl<'a> Survey<'a> {
         let everything = changes.is_none();
         let Changes { cut_to, written, .. } = changes.unwrap_or_default();
         self.room_pages -= written.len();
-        let written = written.into_iter();
+        let changed =
+            |(page, version): (PageNo, Version)| ChangedPage { number: page.0, version: version.0 };
         Ok(TableChanges {
             id: table.as_ref().map_or(id, |table| table.id).0,
             table: table.map(convert::table),
             everything,
             cut_to,
-            written: written
-                .map(|(page, it)| ChangedPage { number: page.0, version: it.0 })
-                .collect(),
+            written: written.into_iter().map(changed).collect(),
             pages: Vec::new(),
         })
     }

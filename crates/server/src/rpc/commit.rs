@@ -25,16 +25,20 @@ impl Call {
         mut request: CommitRequest,
         claimant: Option<&Claimant<'_>>,
     ) -> Result<CommitResponse, Status> {
-        let (claims, wants_snapshot) = (take(&mut request.release_leases), request.open_snapshot);
+        let claims = take(&mut request.release_leases);
+        let wants_snapshot = request.open_snapshot;
         if claimant.is_none() && !claims.is_empty() {
             return Err(needs_pipeline());
         }
         let outcome = self.apply(request).await;
-        let may_open = wants_snapshot && outcome.is_ok() && self.has_lease();
-        let snapshot = may_open.then(|| self.store().open_snapshot());
-        let snapshot = snapshot.and_then(Result::ok).map(convert::opened);
+        let mut snapshot = None;
+        if wants_snapshot && outcome.is_ok() && self.has_lease() {
+            snapshot = self.store().open_snapshot().ok().map(convert::opened);
+        }
         if let Some(claimant) = claimant {
-            claims.iter().for_each(|claim| _ = claimant.release(*claim));
+            for claim in claims {
+                claimant.release(claim);
+            }
         }
         Ok(CommitResponse { version: outcome?, snapshot })
     }
@@ -54,23 +58,26 @@ impl Call {
         self.answer(outcome, is_resend).await
     }
 
-    /// A client takes the refusal of a resend as proof that no attempt was applied. But a writer that
-    /// has been replaced without knowing lacks its successor's keys, and success alone asks the remote.
+    /// A client takes the refusal of a resend as proof that no attempt was applied. But a writer
+    /// that is fenced without knowing lacks its successor's idempotency keys, and only a successful
+    /// commit goes through the remote. So before refusing a resend, confirm that this server is the
+    /// writer.
     async fn answer(
         &self,
         outcome: eeva_engine::Result<Version>,
         is_resend: bool,
     ) -> Result<u64, Status> {
-        if let Some(remote) = self.service.remote.as_ref().filter(|_| is_resend && outcome.is_err())
-        {
+        let error = match outcome {
+            Ok(version) => return Ok(version.0),
+            Err(error) => error,
+        };
+        if is_resend && let Some(remote) = &self.service.remote {
             let confirmed = Box::pin(remote.confirm_writer()).await;
             confirmed.map_err(|error| Status::unavailable(error.to_string()))?;
         }
-        // A refusal tells of the latest state, and a commit may have been admitted without the lease.
-        if outcome.is_err() {
-            self.admit_read(0, 0).await?;
-        }
-        outcome.map(|version| version.0).map_err(status)
+        // A refusal reveals the latest state, and a commit may be admitted without the read lease.
+        self.admit_read(0, 0).await?;
+        Err(status(error))
     }
 
     pub(super) async fn commit_in_parts(

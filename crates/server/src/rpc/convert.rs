@@ -1,7 +1,9 @@
-//! Between the contract's types and the engine's.
+//! Conversions between the .proto's types and the engine's.
 
+use bytes::Bytes;
 use eeva_engine::{
-    Access, Commit, Durability, Error, PageNo, Snapshot, SnapshotId, Table, TableId, Version,
+    Access, Commit, Durability, Error, PageNo, PageRef, Snapshot, SnapshotId, Table, TableId,
+    Version,
 };
 use eeva_proto as proto;
 use tonic::{Code, Status};
@@ -37,6 +39,11 @@ pub(super) fn opened(snapshot: Snapshot) -> proto::OpenSnapshotResponse {
 
 pub(super) fn table(Table { id, name, page_count, version, family, .. }: Table) -> proto::Table {
     proto::Table { id: id.0, name, page_count, version: version.0, family: family.0 }
+}
+
+pub(super) fn page(page: PageRef<'_>) -> proto::Page {
+    let data = Bytes::copy_from_slice(page.data);
+    proto::Page { number: page.number.0, version: page.version.0, data, ..Default::default() }
 }
 
 pub(super) fn access(value: i32) -> Result<Access, Status> {

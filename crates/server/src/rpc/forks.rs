@@ -23,20 +23,19 @@ const MAX_USAGES_PER_REPLY: usize = 200_000;
 impl Call {
     pub(super) async fn fork(&self, request: ForkRequest) -> Result<ForkResponse, Status> {
         self.admit_change().await?;
-        let forks = Vec::from_iter(request.forks.iter().map(|it| (TableId(it.table), &*it.name)));
+        let forks =
+            Vec::from_iter(request.forks.iter().map(|fork| (TableId(fork.table), &*fork.name)));
         // A client that could not read the reply would not learn that the fork was made.
-        if forks.iter().map(|(_, name)| TABLE_REPLY_BYTES + name.len()).sum::<usize>()
-            > MAX_REPLY_BYTES
-        {
+        let reply_bytes: usize = forks.iter().map(|(_, name)| TABLE_REPLY_BYTES + name.len()).sum();
+        if reply_bytes > MAX_REPLY_BYTES {
             return Err(Status::invalid_argument(format!(
                 "{} forks with these names do not fit one reply; make them in several calls from one snapshot",
                 forks.len()
             )));
         }
         let tables = self.store().fork(&forks, convert::snapshot(request.snapshot)).await;
-        Ok(ForkResponse {
-            tables: tables.map_err(status)?.into_iter().map(convert::table).collect(),
-        })
+        let tables = tables.map_err(status)?.into_iter().map(convert::table).collect();
+        Ok(ForkResponse { tables })
     }
 
     pub(super) async fn get_usage(
@@ -50,13 +49,10 @@ impl Call {
             .range(TableId(request.after_id)..)
             .filter(|(id, _)| id.0 > request.after_id)
             .map(|(id, pages)| (id.0, *pages));
+        let snapshots = usage.snapshots.iter().map(|(version, pages)| (version.0, *pages));
         Ok(GetUsageResponse {
             table_pages: tables.by_ref().take(MAX_USAGES_PER_REPLY).collect(),
-            snapshot_pages: usage
-                .snapshots
-                .iter()
-                .map(|(version, pages)| (version.0, *pages))
-                .collect(),
+            snapshot_pages: snapshots.collect(),
             has_more: tables.next().is_some(),
         })
     }
@@ -77,17 +73,14 @@ impl Call {
         self.admit_read(request.within, request.least_version).await?;
         let found = match (request.name, convert::snapshot(request.within)) {
             (None, within) => self.store().named_snapshots(within),
-            (Some(name), None) => self.store().named_snapshot(&name).map(|it| vec![it]),
+            (Some(name), None) => self.store().named_snapshot(&name).map(|found| vec![found]),
             (Some(name), within) => self.store().named_snapshots(within).and_then(|all| {
-                let found = all.into_iter().find(|it| it.name == name);
-                found
-                    .map(|it| vec![it])
-                    .ok_or_else(|| Error::NoSuchSnapshotName(format!("{name:.255}")))
+                let found = all.into_iter().find(|snapshot| snapshot.name == name);
+                Ok(vec![found.ok_or_else(|| Error::NoSuchSnapshotName(format!("{name:.255}")))?])
             }),
         };
-        Ok(ListNamedSnapshotsResponse {
-            snapshots: found.map_err(status)?.into_iter().map(named).collect(),
-        })
+        let snapshots = found.map_err(status)?.into_iter().map(named).collect();
+        Ok(ListNamedSnapshotsResponse { snapshots })
     }
 
     pub(super) async fn drop_named_snapshot(
@@ -100,10 +93,9 @@ impl Call {
     }
 }
 
-fn named(
-    NamedSnapshot { id, name, version, created, tables, .. }: NamedSnapshot,
-) -> proto::NamedSnapshot {
+fn named(snapshot: NamedSnapshot) -> proto::NamedSnapshot {
+    let NamedSnapshot { id, name, version, created, tables, .. } = snapshot;
     let created_unix_seconds =
-        created.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |it| it.as_secs());
+        created.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |elapsed| elapsed.as_secs());
     proto::NamedSnapshot { snapshot: id.0, name, version: version.0, created_unix_seconds, tables }
 }

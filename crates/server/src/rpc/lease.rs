@@ -1,7 +1,7 @@
-//! Writer leases: a queue of claims for each table, whose first claim holds the lease.
+//! Table leases: a queue of claims for each table, whose first claim holds the lease.
 //!
-//! A lease guards nothing by itself. It only lets writers take turns instead of conflicting, so
-//! none of this is durable.
+//! A lease guards nothing by itself. It only lets writers take turns instead of conflicting, so the
+//! queues are not durable.
 
 use std::{
     collections::BTreeMap,
@@ -31,10 +31,10 @@ use super::{
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_TIMEOUT: Duration = Duration::from_secs(600);
 const MAX_WAIT: Duration = Duration::from_secs(60);
-/// Half of a stream's calls in flight, so that waiting for every claim leaves room to release one.
+/// Half of a stream's calls in flight, so that a stream can still release a claim while all wait.
 const MAX_CLAIMS_PER_STREAM: usize = 128;
 const MAX_CLAIMS: usize = 65_536;
-/// Silence raises no event, so those who wait look for it this often.
+/// A claim's expiry raises no event, so waiters poll this often.
 const SILENCE_CHECK: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
@@ -43,7 +43,7 @@ pub(crate) struct Leases {
     streams: AtomicU64,
 }
 
-/// One stream's claims. Dropping it ends them.
+/// One stream's claims, which end when the `Claimant` is dropped.
 pub(super) struct Claimant<'a> {
     leases: &'a Leases,
     stream: u64,
@@ -59,7 +59,7 @@ struct ClaimId {
 struct Claim {
     ticket: u64,
     lapses: Instant,
-    /// Rung when the claim comes first, or ends.
+    /// Notified when the claim reaches the head of its queue, or ends.
     bell: Arc<Notify>,
 }
 
@@ -77,7 +77,7 @@ impl Queues {
         self.order.range((table, 0)..=(table, u64::MAX)).next().map(|(_, id)| *id)
     }
 
-    /// The first claim that has not lapsed. Those before it end.
+    /// The first claim that has not expired. Ends the expired claims before it.
     fn holder(&mut self, table: u32, now: Instant) -> Option<ClaimId> {
         loop {
             let first = self.first(table)?;
@@ -93,7 +93,7 @@ impl Queues {
         all.take_while(move |(id, _)| id.stream == stream)
     }
 
-    /// Puts a new claim last, and leaves a known one in its place.
+    /// Appends a new claim to its queue, or renews a known claim without moving it.
     fn join(&mut self, id: ClaimId, now: Instant, lapses: Instant) -> Result<Arc<Notify>, Status> {
         let lapsed = self.of_stream(id.stream).filter(|(_, claim)| claim.lapses <= now);
         for id in lapsed.map(|(id, _)| *id).collect::<Vec<_>>() {
@@ -112,7 +112,8 @@ impl Queues {
             )));
         }
         self.last_ticket += 1;
-        let (ticket, bell) = (self.last_ticket, Arc::new(Notify::new()));
+        let ticket = self.last_ticket;
+        let bell = Arc::new(Notify::new());
         self.claims.insert(id, Claim { ticket, lapses, bell: bell.clone() });
         self.order.insert((id.table, ticket), id);
         Ok(bell)
@@ -127,15 +128,16 @@ impl Queues {
         }
     }
 
-    /// Whether the claim holds the lease, or `None` if its call should wait on.
+    /// Whether the claim holds the lease, or `None` if the caller should keep waiting.
     fn verdict(&mut self, id: ClaimId, deadline: Instant, timeout: Duration) -> Option<bool> {
         let now = Instant::now();
         let holds = self.holder(id.table, now) == Some(id);
         let Some(claim) = self.claims.get_mut(&id) else { return Some(false) };
-        (holds || now >= deadline).then(|| {
-            claim.lapses = now + timeout;
-            holds
-        })
+        if !holds && now < deadline {
+            return None;
+        }
+        claim.lapses = now + timeout;
+        Some(holds)
     }
 }
 
@@ -171,7 +173,7 @@ impl Claimant<'_> {
         let deadline = now + Duration::from_millis(request.wait_ms.into()).min(MAX_WAIT);
         let bell = self.leases.queues.lock().join(id, now, deadline + timeout)?;
         loop {
-            // Made before the look at the queue, so that no ring is missed.
+            // Created before the queue is checked, so that no notification is missed.
             let rung = bell.notified();
             if let Some(holds) = self.leases.queues.lock().verdict(id, deadline, timeout) {
                 return Ok(holds);
@@ -199,14 +201,16 @@ impl Call {
         self.require_write()?;
         self.admit_read(0, 0).await?;
         let look_up = || {
-            self.store().latest().table(TableId(request.table)).map_err(status).inspect_err(|_| {
+            let table = self.store().latest().table(TableId(request.table));
+            if table.is_err() {
                 claimant
                     .release(ReleaseLeaseRequest { table: request.table, claim: request.claim });
-            })
+            }
+            table.map_err(status)
         };
         look_up()?;
         let waiting = self.service.deposed.run_until_cancelled(claimant.acquire(&request));
-        // Once the store has stopped, the look-up says so.
+        // If the writer is fenced meanwhile, the final look-up returns the error.
         let granted = self.pass.while_valid(waiting).await?.transpose()?.unwrap_or(false);
         if granted {
             // An earlier holder may have left before its commit was acknowledged.

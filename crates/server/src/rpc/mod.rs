@@ -1,4 +1,12 @@
-//! The page service: what each call does.
+//! The page service: what each call of `page_service.proto` does.
+//!
+//! A [`Call`] checks the caller's role, waits for [`admission`], calls the engine, and converts the
+//! result. [`pipeline`] is the fast path, which carries many reads and commits on one stream. No
+//! pin is held while waiting for a client, because replies are copies of the pages.
+//!
+//! Nothing here is stored: a commit is acknowledged only once the engine has acknowledged it. If a
+//! call is cancelled or the server crashes before the reply, the commit's outcome is unknown, and
+//! the client resends it with the same idempotency key.
 
 mod admission;
 mod advise;

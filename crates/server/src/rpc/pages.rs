@@ -2,9 +2,8 @@
 
 use std::time::Instant;
 
-use bytes::Bytes;
-use eeva_engine::{Access, ArrivedRead, PageId, PageNo, ReadBatch, StartedRead, TableId};
-use eeva_proto::{Page, ReadRequest, ReadResponse};
+use eeva_engine::{Access, ArrivedRead, PageId, PageNo, PageRef, ReadBatch, StartedRead, TableId};
+use eeva_proto::{ReadRequest, ReadResponse};
 use tonic::Status;
 
 use super::{
@@ -32,7 +31,7 @@ pub(super) struct Read {
     pub(super) reply_bytes: usize,
 }
 
-/// A read that had to go to the disk, with the memory for its reply set aside.
+/// A read that went to the disk, with the permit for its reply.
 pub(super) struct Miss<Stage> {
     pub(super) stage: Stage,
     pub(super) began: Instant,
@@ -69,14 +68,16 @@ impl Call {
         })
     }
 
-    /// Most pages of a snapshot are still the latest, so this takes them all for that.
+    /// Warms the CPU cache. Uses the latest state for all reads, since most pages of a snapshot are
+    /// still the latest.
     pub(super) fn prefetch<'r>(&self, reads: impl Iterator<Item = &'r Read>) {
         let pages_of =
             |read: &'r Read| read.pages.iter().map(|&number| PageId { table: read.table, number });
         self.store().latest().prefetch(reads.flat_map(pages_of));
     }
 
-    /// Starts a read, if no frame has to be waited for. Errors are left for [`Call::fetch`].
+    /// Starts a read, unless it must first wait for a frame, the remote, the read lease or its
+    /// `least_version`. An error also gives `None`, and [`Call::fetch`] then reports the error.
     pub(super) fn start_read<'a>(
         &self,
         batch: &mut ReadBatch<'a>,
@@ -89,14 +90,15 @@ impl Call {
         batch.start(convert::snapshot(read.snapshot), read.table, &read.pages, read.access).ok()?
     }
 
-    /// Comes before the reply's memory is taken, or a remote that is down would keep that from hits.
+    /// Admits a read and fetches its remote pages. Call this before reserving the reply's memory,
+    /// so that a remote outage cannot starve hits.
     async fn bring_near(&self, read: &Read) -> Result<(), Status> {
         self.admit_read(read.snapshot, read.least_version).await?;
         if self.service.remote.is_none() {
             return Ok(());
         }
         let reader = self.reader(read.snapshot)?;
-        // Boxed, so that no other read allocates room for this.
+        // Boxed, to keep the fetch out of every read's future.
         Box::pin(reader.bring_near(read.table, &read.pages, read.access)).await.map_err(status)
     }
 
@@ -109,21 +111,15 @@ impl Call {
         let _timer = self.service.latencies.read.start_timer();
         self.bring_near(&read).await?;
         meter.reserve_reply(read.reply_bytes).await;
-        let (reader, mut pages) =
-            (self.reader(read.snapshot)?, Vec::with_capacity(read.pages.len()));
-        let hits = reader.read_with(read.table, &read.pages, read.access, |page| {
-            let data = Bytes::copy_from_slice(page.data);
-            pages.push(Page {
-                number: page.number.0,
-                version: page.version.0,
-                data,
-                ..Page::default()
-            });
-        });
+        let reader = self.reader(read.snapshot)?;
+        let mut pages = Vec::with_capacity(read.pages.len());
+        let add = |page: PageRef<'_>| pages.push(convert::page(page));
+        let hits = reader.read_with(read.table, &read.pages, read.access, add);
         let hits = hits.await.map_err(status)? as u32;
         Ok(ReadResponse { pages, hits })
     }
 
+    /// The slow path of a pipelined read, for when [`Call::start_read`] gives `None`.
     pub(super) async fn fetch(&self, id: u64, read: Read) -> Result<Reply, Status> {
         let _timer = self.service.latencies.read.start_timer();
         self.bring_near(&read).await?;

@@ -1,13 +1,17 @@
 //! `Pipeline`: many calls on one stream.
 //!
-//! One task serves a stream in rounds. A round takes every request that has arrived and every call
-//! that has finished, and sends all their replies in one write.
+//! One task serves a stream in batches. A batch takes every request that has arrived and every call
+//! that has finished, and sends all their replies in one write. A hit is answered within its batch,
+//! with no future of its own. Misses and other calls stay in flight, and join a later batch.
+//!
+//! A call that fails is answered with a `Failure`, and the stream goes on. When the stream ends, so
+//! do its claims on leases.
 
 use std::{
     future::poll_fn,
     pin::pin,
     task::{Context, Poll},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use eeva_engine::{ArrivedRead, StartedRead};
@@ -35,13 +39,13 @@ use crate::{
 };
 
 /// How long a stream polls for the next request after it has answered from memory.
-const SPIN_LIMIT: std::time::Duration = std::time::Duration::from_micros(60);
-/// Past this, the stream's requests wait in its flow-control window.
+const SPIN_LIMIT: Duration = Duration::from_micros(60);
+/// Beyond this number, the stream's requests wait in its flow-control window.
 const MAX_CALLS_IN_FLIGHT: usize = 256;
-/// The same for the pages that waiting reads name, whose numbers are not charged to the budget.
+/// The same limit for the pages of waiting reads, whose numbers are not charged to the budget.
 const MAX_WAITING_PAGES: usize = 8192;
 
-/// A call that could not be answered on the spot.
+/// A call that can't be answered within its batch.
 enum Work {
     Read(Result<Read, Status>),
     Other(Option<Wanted>, Option<Grant>),
@@ -53,12 +57,12 @@ async fn arrival(id: u64, miss: Miss<StartedRead<'_>>) -> Arrival<'_> {
     (id, miss.arrival().await)
 }
 
-/// The state of one stream. Its futures' types have no names, so it is given the functions that
-/// make them.
+/// The state of one stream. The futures' types can't be named, so the functions that make them are
+/// fields.
 struct Pipeline<'a, Finish, Finishing, Arriving> {
     call: &'a Call,
     round: Round<'a>,
-    /// Each yields its reply, and how many pages it counted for in `waiting_pages`.
+    /// Each future yields its reply, and its share of `waiting_pages`.
     calls: FuturesUnordered<Finishing>,
     finish: Finish,
     misses: FuturesUnordered<Arriving>,
@@ -71,7 +75,7 @@ struct Pipeline<'a, Finish, Finishing, Arriving> {
     spin: AdaptiveSpin,
     /// Set while the stream spins for the next request.
     spin_until: Option<Instant>,
-    /// A transaction has begun or ended since the last round. As after a hit, more is soon to come.
+    /// A transaction has begun or ended since the last batch, so another request is likely soon.
     expects_more: bool,
 }
 
@@ -97,7 +101,7 @@ where
                 self.poll_work()
             });
             if !has_work.await {
-                // This lets the runtime look at its sockets without sleeping.
+                // Spinning: yielding lets the runtime poll its sockets without sleeping.
                 tokio::task::yield_now().await;
                 continue;
             }
@@ -133,7 +137,7 @@ where
         }
     }
 
-    /// Adds a read to the round, and starts any other call.
+    /// Adds a read to the batch, or starts any other call.
     fn admit(&mut self, request: PipelineRequest, grant: Option<Grant>) {
         self.expects_more |=
             matches!(request.call, Some(Wanted::Begin(_) | Wanted::CloseSnapshot(_)));
@@ -179,7 +183,7 @@ where
         self.spin_until.is_some()
     }
 
-    /// Ready without work while the stream spins.
+    /// Whether there is a batch to send. `Ready(false)` means that the stream is spinning.
     fn poll_work(&mut self) -> Poll<bool> {
         let is_idle = self.in_flight() == 0;
         let has_work = !self.round.is_empty() || (is_idle && self.ending.is_some());
@@ -190,7 +194,7 @@ where
         }
     }
 
-    /// Returns whether the round was full.
+    /// Returns whether the batch was full.
     fn send_round(&mut self, outbox: &Outbox) -> bool {
         let was_quick = std::mem::take(&mut self.expects_more) || self.round.has_only_new_reads();
         let was_full = !(self.round.takes_reads() && self.round.takes_arrivals());
@@ -236,7 +240,8 @@ impl Call {
         pipeline.serve(requests, outbox).await
     }
 
-    /// Each kind of call is boxed, so that none has to allocate and move the state of the largest.
+    /// Each kind of call is boxed, so that small calls don't allocate and move the largest call's
+    /// state.
     async fn finish_later(&self, id: u64, work: Work, claimant: &Claimant<'_>) -> Reply {
         let outcome = match work {
             Work::Read(read) => match Box::pin(async { self.fetch(id, read?).await }).await {
@@ -259,10 +264,8 @@ impl Call {
             Work::Other(wanted, _grant) => Box::pin(self.perform(wanted, claimant)).await,
         };
         let failure = |status: Status| {
-            Outcome::Failure(Failure {
-                code: status.code().into(),
-                message: status.message().into(),
-            })
+            let message = status.message().into();
+            Outcome::Failure(Failure { code: status.code().into(), message })
         };
         let response = PipelineResponse { id, result: Some(outcome.unwrap_or_else(failure)) };
         Reply::of(&response, self.account.reply(SMALL_REPLY_BYTES).await)
@@ -287,9 +290,7 @@ impl Call {
             Some(Wanted::ReleaseLease(request)) => {
                 Ok(Outcome::ReleaseLease(claimant.release(request)))
             }
-            _ => Err(Status::unimplemented(
-                "this server does not know the call; it may be older than the client",
-            )),
+            _ => Err(Status::unimplemented("this server does not know the call")),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! What differs on a replica, and the calls between it and its writer.
+//! `Promote`, `AwaitLog`, and a replica's refusal of writes.
 
 use std::time::Duration;
 
@@ -56,7 +56,7 @@ impl Call {
         };
         let promotion =
             promotion.map_err(|error| Status::failed_precondition(error.to_string()))?;
-        // A writer that has been deposed is none.
+        // Fails on a fenced writer, which must not report itself as the writer.
         let info = self.get_info()?;
         Ok(PromoteResponse {
             epoch: info.epoch,
@@ -71,9 +71,11 @@ impl Call {
         request: AwaitLogRequest,
     ) -> Result<AwaitLogResponse, Status> {
         let mut question = LogQuery::default();
-        (question.secret, question.after) = (request.secret, request.after);
+        question.secret = request.secret;
+        question.after = request.after;
         question.wait = Duration::from_millis(request.wait_ms.into()).min(LONGEST_WAIT);
-        (question.is_succeeding, question.is_hurried) = (request.is_succeeding, request.is_hurried);
+        question.is_succeeding = request.is_succeeding;
+        question.is_hurried = request.is_hurried;
         let answer = async { self.service.remote.as_ref()?.answer(&question).await };
         let notice = self.pass.while_valid(answer).await?;
         let notice = notice

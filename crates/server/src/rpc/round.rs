@@ -1,4 +1,4 @@
-//! One round of a pipeline: the replies that go out in one write.
+//! One batch of a pipeline: the replies that go out in one write.
 
 use std::time::Instant;
 
@@ -16,28 +16,28 @@ use crate::{
     },
 };
 
-/// Small enough to stay in the processor's cache between the frames and the socket.
+/// Small enough to stay in the CPU cache between the pool and the socket.
 const ROUND_BYTES: usize = 260 << 10;
 /// A reply of this size is worth a write of its own, rather than a copy.
 const LARGE_REPLY_BYTES: usize = 64 << 10;
 
-/// Arrived reads hold pins, so a round is sent with no await after it is gathered.
+/// Arrived reads hold pins, so there must be no await between gathering a batch and sending it.
 #[derive(Default)]
 pub(super) struct Round<'a> {
     reads: Vec<(u64, Read)>,
     read_bytes: usize,
-    /// Each with its id, and when it began.
+    /// Reads whose pages are all pinned in the pool, each with its id and start time.
     arrived: Vec<(u64, Instant, ArrivedRead<'a>)>,
     arrived_bytes: usize,
     finished: Vec<Reply>,
-    /// For all that goes into the write.
+    /// Covers the replies of the reads in `arrived`.
     grant: Option<Grant>,
 }
 
 /// What becomes of a read that did not hit.
 pub(super) enum Deferred<'a> {
     Started(Miss<StartedRead<'a>>),
-    /// It needs a frame, memory or the lease first, or it will fail.
+    /// The read must wait before it can start, or will fail. See [`Call::start_read`].
     Waiting(Read),
 }
 
@@ -77,7 +77,7 @@ impl<'a> Round<'a> {
         self.reads.is_empty() && self.has_only_new_reads()
     }
 
-    /// Answers what has arrived or finished, and the reads that hit. Passes the rest to `defer`.
+    /// Answers the hits, the arrived misses and the finished calls. Passes other reads to `defer`.
     pub(super) fn send(
         &mut self,
         call: &'a Call,
@@ -87,7 +87,9 @@ impl<'a> Round<'a> {
         let alone = self.reads.is_empty() && self.arrived.is_empty() && self.finished.len() == 1;
         let large =
             self.finished.extract_if(.., |reply| alone || reply.bytes.len() >= LARGE_REPLY_BYTES);
-        large.for_each(|reply| reply.send(outbox));
+        for reply in large {
+            reply.send(outbox);
+        }
 
         self.start_reads(call, defer);
         let size = std::mem::take(&mut self.arrived_bytes)
@@ -105,14 +107,17 @@ impl<'a> Round<'a> {
         Reply { bytes, grant }.send(outbox);
     }
 
-    /// Looks every page up before any is copied, since copying drives the maps out of the processor's
-    /// cache. The reads that hit join those that have arrived.
+    /// Looks up every page before any is copied, since copying evicts the page maps from the CPU
+    /// cache. Hits join `arrived`.
     fn start_reads(&mut self, call: &'a Call, mut defer: impl FnMut(u64, Deferred<'a>)) {
         if self.reads.is_empty() {
             return;
         }
         let Some(mut grant) = call.account.try_reply(std::mem::take(&mut self.read_bytes)) else {
-            return self.reads.drain(..).for_each(|(id, read)| defer(id, Deferred::Waiting(read)));
+            for (id, read) in self.reads.drain(..) {
+                defer(id, Deferred::Waiting(read));
+            }
+            return;
         };
         let began = Instant::now();
         let has_lease = call.has_lease();

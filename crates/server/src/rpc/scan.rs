@@ -1,4 +1,4 @@
-//! `Scan`.
+//! `Scan`: streams a range of pages, and yields to gets and commits between steps.
 
 use std::{future::poll_fn, task::Poll};
 
@@ -16,9 +16,9 @@ use crate::grpc::{
     by_hand::{Envelope, PagesEncoder, Reply, Requests, pages_fitting, reply_buffer, reply_bytes},
 };
 
-/// Small enough to stay in the processor's cache between the frames and the socket.
+/// Small enough to stay in the CPU cache between the pool and the socket.
 const MESSAGE_BYTES: usize = 264 << 10;
-/// While memory is short.
+/// The size of a message under memory pressure.
 const TIGHT_MESSAGE_BYTES: usize = 34 << 10;
 
 impl Call {
@@ -54,7 +54,7 @@ impl Call {
             let fair_step = scan.fair_step();
             if let Some(fair) = fair_step {
                 pages = pages.min(fair);
-                // Messages that pile up are written in one go, which would be one long step again.
+                // Queued messages are written together, which would be one long step again.
                 self.account.until_caught_up().await;
                 give_way().await;
                 scan.read_ahead();
@@ -90,16 +90,16 @@ impl Call {
     }
 }
 
-/// Lets a get that has come in be answered. That takes three turns: its connection reads it, its
-/// stream serves it, and its connection writes the reply. Only the first follows a look at the sockets,
-/// or a get that came in meanwhile would be left half done.
+/// Lets a pending get be answered. That takes three turns of the scheduler: the connection reads
+/// the request, the stream serves it, and the connection writes the reply. Only the first turn
+/// polls the sockets, or a get that arrived meanwhile would be left half done.
 async fn give_way() {
     yield_now().await;
     go_to_the_back().await;
     go_to_the_back().await;
 }
 
-/// Lets the tasks run that are ready. Unlike after [`yield_now`], the runtime need not look for more.
+/// Lets the tasks that are ready run. Unlike [`yield_now`], this need not poll the sockets.
 async fn go_to_the_back() {
     let mut has_waited = false;
     let wait_once = poll_fn(|context| {

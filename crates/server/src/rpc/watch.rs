@@ -1,7 +1,8 @@
-//! `Watch`.
+//! `Watch`: streams the changes to chosen tables.
 //!
-//! Nothing is queued for a watcher. Each message is worked out from the latest state once the last one
-//! has left, so the server keeps only which tables have changed, however far behind its client is.
+//! Nothing is queued for a watcher. Each message is computed from the latest state once the
+//! previous message has been sent. So the server keeps only the set of changed tables, however slow
+//! the client is.
 
 use std::{collections::BTreeSet, convert::Infallible, time::Duration};
 
@@ -23,7 +24,7 @@ use crate::grpc::{
 
 /// A busy table would otherwise keep its watchers spinning.
 const PAUSE: Duration = Duration::from_millis(1);
-/// Between checks of the lease while the remote is down.
+/// The interval between checks of the read lease while the remote is down.
 const OUTAGE_PAUSE: Duration = Duration::from_secs(1);
 
 impl Call {
@@ -36,7 +37,7 @@ impl Call {
         self.pass.while_valid(self.keep_informed(tables, since, outbox)).await?
     }
 
-    /// `since` is what the client has been told of, or `None` if its version means nothing in this run.
+    /// `since` is the last version that the client knows, or `None` if that is from another run.
     async fn keep_informed(
         &self,
         tables: Vec<TableId>,
@@ -44,8 +45,9 @@ impl Call {
         outbox: &Outbox,
     ) -> Result<(), Status> {
         let mut subscription = self.store().subscribe(tables);
-        // The tables to look at, and those that the client has been told are gone.
-        let (mut due, mut gone) = (BTreeSet::new(), BTreeSet::new());
+        let mut due = BTreeSet::new();
+        // Dropped tables, which are reported only once.
+        let mut gone = BTreeSet::new();
         let mut is_first = true;
         loop {
             let news = {
@@ -56,7 +58,8 @@ impl Call {
             if is_first || !news.tables.is_empty() {
                 let bytes = reply_bytes(0, 0) + news.encoded_len();
                 let Some(grant) = self.account.try_reply(bytes) else {
-                    // It would be uncounted memory, and out of date by the time that there is room.
+                    // Keeping the message would use uncharged memory, and it would be stale after
+                    // the wait.
                     drop(news);
                     drop(self.account.reply(bytes).await);
                     continue;
@@ -78,7 +81,8 @@ impl Call {
         }
     }
 
-    /// Silence tells a client that nothing has changed, which a writer without its remote can't know.
+    /// Fails once the read lease can't be had. Silence tells a client that nothing has changed,
+    /// which a writer that can't reach its remote does not know.
     async fn until_cut_off(&self) -> Result<Infallible, Status> {
         loop {
             let health = self.store().health();
@@ -97,7 +101,8 @@ impl Call {
         due: &BTreeSet<TableId>,
         since: Option<Version>,
     ) -> Result<WatchResponse, Status> {
-        let (mut survey, mut tables) = (Survey::new(reader), Vec::new());
+        let mut survey = Survey::new(reader);
+        let mut tables = Vec::new();
         for &id in due {
             let table = if_found(reader.table(id))?;
             let is_newer = table.as_ref().map(|table| table.version) > since;

@@ -23,7 +23,7 @@ function curvesOf(points) {
 function plot(curves) {
   const { width, height, left, right, top, bottom } = PLOT;
   const highest = Math.max(...curves.flat().map((point) => point.missRatio));
-  const step = [0.002, 0.005, 0.01, 0.02, 0.05, 0.1].find((it) => 5 * it >= highest) ?? 0.2;
+  const step = [0.002, 0.005, 0.01, 0.02, 0.05, 0.1].find((tick) => 5 * tick >= highest) ?? 0.2;
   const steps = Math.max(Math.ceil(highest / step), 1);
   const x = (index) => left + (index / (curves[0].length - 1)) * (width - left - right);
   const y = (ratio) => height - bottom - (ratio / (steps * step)) * (height - top - bottom);

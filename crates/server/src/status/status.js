@@ -155,7 +155,7 @@ function partitionRows(now) {
 
 function tableRows(now) {
   // Rewards span orders of magnitude, and their unit drifts with aging: only their order matters.
-  const rewards = now.all("table_reward").map((series) => series.value).filter((it) => it > 0);
+  const rewards = now.all("table_reward").map((series) => series.value).filter((value) => value > 0);
   const [low, high] = [Math.log(Math.min(...rewards) / 2), Math.log(Math.max(...rewards))];
   const tables = now.all("table_resident_pages").sort((a, b) => b.value - a.value);
   return tables.map(({ labels: { table }, value: resident }) => {
@@ -164,7 +164,7 @@ function tableRows(now) {
     const share = Math.min(resident / pages, 1);
     return element("tr", "", element("td", "name", table), number(count(pages)),
       number(count(resident)), number(show(share, percent)), bar(share),
-      number(show(reward, (it) => it.toLocaleString("en", { maximumSignificantDigits: 3 }))),
+      number(show(reward, (value) => value.toLocaleString("en", { maximumSignificantDigits: 3 }))),
       bar(reward > 0 ? (Math.log(reward) - low) / (high - low) : 0, "warm"));
   });
 }

@@ -1,13 +1,13 @@
-//! Using one buffer for reply after reply.
+//! Reuses one reply buffer on each thread.
 //!
-//! The allocator goes through many before it comes back to one, and gives the others back to the
-//! kernel meanwhile. Pages are copied faster into memory that is mapped and in the processor's cache.
+//! The allocator cycles through many buffers before it reuses one, and returns the idle ones to the
+//! kernel. Pages are copied faster into memory that is mapped and in the CPU cache.
 
 use std::{cell::Cell, sync::Arc};
 
 use crate::budget::{Account, Grant};
 
-/// Enough for a pipeline's round or a scan's message.
+/// Enough for a pipeline's batch or a scan's message.
 const CAPACITY_BYTES: usize = 288 << 10;
 const MIN_USE_BYTES: usize = 32 << 10;
 
@@ -15,7 +15,7 @@ thread_local! {
     static SPARE: Cell<Option<Vec<u8>>> = const { Cell::new(None) };
 }
 
-/// Room for `bytes`, which `grant` covers. It is charged for any more.
+/// A buffer for `bytes`, which `grant` must cover. Any extra capacity is added to `grant`.
 pub(crate) fn reply_buffer(bytes: usize, account: &Arc<Account>, grant: &mut Grant) -> Vec<u8> {
     if (MIN_USE_BYTES..=CAPACITY_BYTES).contains(&bytes)
         && !account.is_tight()
@@ -27,7 +27,7 @@ pub(crate) fn reply_buffer(bytes: usize, account: &Arc<Account>, grant: &mut Gra
     Vec::with_capacity(bytes)
 }
 
-/// Becomes its thread's spare when it has been sent.
+/// A reply that becomes its thread's spare buffer once it has been sent.
 pub(super) struct Sending(pub(super) Vec<u8>);
 
 impl AsRef<[u8]> for Sending {

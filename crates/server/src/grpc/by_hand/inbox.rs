@@ -11,9 +11,9 @@ use crate::budget::Grant;
 
 type Next<M> = Option<Result<(M, Option<Grant>), Status>>;
 
-/// Takes the small requests that have arrived together without a future for each.
+/// Polls for requests. Small requests that are already buffered need no future each.
 pub(crate) struct Inbox<M> {
-    /// `None` while `waiting` has them.
+    /// `None` while the future in `waiting` owns the reader.
     requests: Option<Requests>,
     waiting: ReusableBoxFuture<'static, (Requests, Next<M>)>,
 }

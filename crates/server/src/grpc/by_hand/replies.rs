@@ -15,7 +15,7 @@ use crate::{
 
 /// The most that a page's number, version, checksum, tags and lengths take.
 const PAGE_OVERHEAD_BYTES: usize = 32;
-/// The most that `image` takes, which only a page without data has.
+/// The largest encoding of `image`, which only a page without data has.
 const IMAGE_BYTES: usize = 8;
 /// The most that a reply's prefix, id and hit count take.
 const REPLY_OVERHEAD_BYTES: usize = 32;
@@ -34,7 +34,7 @@ fn page_bytes(data_bytes: usize) -> usize {
     PAGE_OVERHEAD_BYTES + data_bytes.max(IMAGE_BYTES)
 }
 
-/// One or more framed messages, and the memory that they are charged.
+/// One or more framed messages, and the permit for their memory.
 pub(crate) struct Reply {
     pub(crate) bytes: Vec<u8>,
     pub(crate) grant: Grant,
@@ -62,7 +62,8 @@ pub(crate) enum Envelope {
     Pipelined { id: u64 },
 }
 
-/// Appends one framed message. Dropping it before [`finish`](Self::finish) takes that back.
+/// Appends one framed message. Dropping the encoder before [`finish`](Self::finish) undoes the
+/// append.
 pub(crate) struct PagesEncoder<'a> {
     out: &'a mut Vec<u8>,
     start: usize,
@@ -71,7 +72,8 @@ pub(crate) struct PagesEncoder<'a> {
 
 impl<'a> PagesEncoder<'a> {
     pub(crate) fn new(out: &'a mut Vec<u8>, envelope: Envelope) -> Self {
-        let (start, mut nested_length_at) = (out.len(), None);
+        let start = out.len();
+        let mut nested_length_at = None;
         out.put_bytes(0, PREFIX_BYTES);
         if let Envelope::Pipelined { id } = envelope {
             put_varint_field(1, id, out);
@@ -82,10 +84,8 @@ impl<'a> PagesEncoder<'a> {
         Self { out, start, nested_length_at }
     }
 
-    pub(crate) fn push(
-        &mut self,
-        PageRef { number, version, checksum, image, data, .. }: PageRef<'_>,
-    ) {
+    pub(crate) fn push(&mut self, page: PageRef<'_>) {
+        let PageRef { number, version, checksum, image, data, .. } = page;
         let varints = [number.0, version.0, data.len() as u64];
         let checksum = data.is_empty().then_some(checksum);
         let len = varints.iter().map(|value| 1 + encoded_len_varint(*value)).sum::<usize>()

@@ -1,4 +1,4 @@
-//! Cutting a request into messages.
+//! Splitting a request's body into messages.
 
 use std::io::{self, Read};
 
@@ -19,7 +19,7 @@ use crate::{
 pub(crate) struct Requests(pub(crate) Incoming);
 
 impl Requests {
-    /// The message of a call that takes one.
+    /// Reads the only message of a call that takes exactly one.
     pub(crate) async fn only<M: Message + Default>(mut self) -> Result<M, Status> {
         match self.next().await? {
             Some((message, _)) if !self.0.has_more().await? => Ok(message),
@@ -27,14 +27,14 @@ impl Requests {
         }
     }
 
-    /// What [`next`](Self::next) would give, if it is small and has arrived.
+    /// The next message, if it is small and already buffered.
     pub(crate) fn at_hand<M: Message + Default>(
         &mut self,
     ) -> Option<Result<(M, Option<Grant>), Status>> {
         Some(decode(self.0.small_message()?, true, &self.0.account))
     }
 
-    /// The next message, with the grant to hold for as long as its bytes. Not cancel safe.
+    /// The next message, with a permit to hold for as long as the message. Not cancel safe.
     pub(crate) async fn next<M: Message + Default>(
         &mut self,
     ) -> Result<Option<(M, Option<Grant>)>, Status> {
@@ -53,7 +53,9 @@ impl Requests {
             grant.shrink_to(bytes.len());
         }
         let (message, decoded) = decode(bytes, true, &incoming.account)?;
-        decoded.into_iter().for_each(|decoded| grant.absorb(decoded));
+        if let Some(decoded) = decoded {
+            grant.absorb(decoded);
+        }
         Ok(Some((message, Some(grant))))
     }
 }
