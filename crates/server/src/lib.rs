@@ -1,5 +1,9 @@
 //! The gRPC service of the eeva page server, with its limits, access control and metrics.
 //!
+//! A call passes through `net` (connection and routing), `auth`, `grpc` (framing, within the budget
+//! in `memory`) and `rpc` (what the call does) to the open store in `store`. `observe` serves the
+//! metrics. The server stores no pages itself: durability and crash recovery are the engine's.
+//!
 //! ```
 //! use eeva_server::{Config, Server};
 //!
@@ -17,25 +21,19 @@
 
 #![forbid(unsafe_code)]
 
-mod access;
-mod budget;
+mod auth;
 mod config;
-mod courier;
-mod disk_reads;
 mod grpc;
-mod health;
-mod memory_limit;
-mod metrics;
+mod limits;
+mod memory;
 mod net;
-mod recorder;
-mod router;
+mod observe;
+mod poll_on_wake;
 mod rpc;
-mod seldom;
 mod server;
-mod tenure;
-mod web;
+mod store;
 
-pub use access::Reloader;
+pub use auth::Reloader;
 pub use config::{Config, Error, PeerTls, Tls};
-pub use memory_limit::spare_memory;
+pub use memory::cgroup::spare_memory;
 pub use server::Server;

@@ -6,22 +6,21 @@ use std::{
 };
 
 use eeva_engine::Store;
-use eeva_remote::Remote;
 use eeva_runtime::blocking;
 use tokio::sync::Semaphore;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     Config, Error, Reloader,
-    access::{self, WebRules},
-    budget::{Budget, MIN_FOR_MESSAGES_BYTES},
-    courier, memory_limit,
-    metrics::{Hooks, Latencies, Metrics},
-    net::{Listener, Port, TcpPort},
-    recorder::Recording,
-    router::Router,
-    tenure::Tenure,
-    web,
+    auth::{CredentialFiles, HttpRules},
+    memory::{Budget, MIN_FOR_MESSAGES_BYTES, cgroup},
+    net::{Listener, Port, Router, TcpPort, peer_client},
+    observe::{
+        http,
+        metrics::{EngineObserver, Metrics},
+        trace::Recording,
+    },
+    store::{Latencies, Opened, StoreSupervisor},
 };
 
 /// A server whose store is open and whose ports are bound. It serves once it is [run](Self::run).
@@ -30,17 +29,11 @@ pub struct Server {
     grpc: Vec<Port>,
     metrics: Option<TcpPort>,
     opened: Opened,
-    reloader: Reloader,
-}
-
-/// The parts of a server that need blocking I/O to open.
-struct Opened {
-    store: Store,
-    remote: Option<Remote>,
-    access_files: access::Files,
-    hooks: Arc<Hooks>,
+    credentials: CredentialFiles,
+    observer: Arc<EngineObserver>,
     recording: Option<Recording>,
     shutdown: CancellationToken,
+    reloader: Reloader,
 }
 
 impl Server {
@@ -59,13 +52,33 @@ impl Server {
             let advice = "a Unix socket has no TLS; add --listen HOST:PORT, or drop the TLS flags";
             return Err(Error::Config(advice.into()));
         }
-        let open = move || {
-            let mut config = config;
-            config.remote = courier::with_peers(&config, &grpc)?;
-            Opened::from_files(&config).map(|opened| (opened, config, grpc))
-        };
-        let (opened, config, grpc) = blocking(open).await?;
-        Ok(Self { config, grpc, metrics, opened, reloader: Reloader::default() })
+        blocking(move || Self::open(config, grpc, metrics)).await
+    }
+
+    /// The part of a start that blocks on files and on the remote.
+    fn open(mut config: Config, grpc: Vec<Port>, metrics: Option<TcpPort>) -> Result<Self, Error> {
+        config.remote = peer_client::remote_options(&config, &grpc)?;
+        let mut options = cgroup::fit(&config)?;
+        let shutdown = CancellationToken::new();
+        let credentials = CredentialFiles::load(&config, &shutdown)?;
+        let start_recording = |path| Recording::start(path, config.trace_bytes);
+        let recording = config.record_trace.as_deref().map(start_recording).transpose()?;
+        let recorder = recording.as_ref().map(|recording| recording.recorder.clone());
+        let observer = Arc::new(EngineObserver { latencies: Arc::new(Latencies::new()), recorder });
+        options.observer = Some(observer.clone());
+        let opened = open_store(&config, options)?;
+        let reloader = Reloader::default();
+        Ok(Self {
+            config,
+            grpc,
+            metrics,
+            opened,
+            credentials,
+            observer,
+            recording,
+            shutdown,
+            reloader,
+        })
     }
 
     /// The first TCP address where gRPC is served, or `0.0.0.0:0` if there is none.
@@ -91,69 +104,45 @@ impl Server {
     /// Serves until `stop` completes or the store fails. Then ends every stream, makes every commit
     /// durable and closes the store. A fenced writer may continue as a replica instead.
     pub async fn run(self, stop: impl Future<Output = ()>) -> Result<(), Error> {
-        let Self { config, grpc, metrics, opened, reloader } = self;
-        let Opened { store, remote, access_files, hooks, recording, shutdown } = opened;
+        let Self { config, grpc, credentials, observer, shutdown, .. } = self;
         // If this future is dropped, the tasks that it spawned must release the store.
         let _stop_tasks = shutdown.clone().drop_guard();
-        let budget = Arc::new(Budget::new(config.message_memory_bytes as usize));
-        let access = access_files.access.clone();
-        let tenure =
-            Tenure::new(&config, (store, remote), hooks.latencies.clone(), shutdown.clone());
-        let listener = Listener {
-            router: Router::new(access.clone(), tenure.health.clone()),
-            service: tenure.current(),
-            budget: budget.clone(),
-            access: access.clone(),
-            watchers: Semaphore::new(config.max_connections.div_ceil(4)),
+        let latencies = observer.latencies.clone();
+        let supervisor = StoreSupervisor::new(&config, self.opened, latencies, shutdown.clone());
+        let listener = Arc::new(Listener {
+            router: Router::new(credentials.authenticator.clone(), supervisor.health.clone()),
+            service: supervisor.current(),
+            budget: Arc::new(Budget::new(config.message_memory_bytes as usize)),
+            authenticator: credentials.authenticator.clone(),
+            health_watch_permits: Semaphore::new(config.max_connections.div_ceil(4)),
             max_connections: config.max_connections,
             connections: TaskTracker::new(),
             shutdown: shutdown.clone(),
-        };
-        let figures = Metrics {
-            service: tenure.current(),
-            hooks,
-            budget: budget.clone(),
-            access: access.clone(),
-            connections: listener.connections.clone(),
-        };
+        });
+        let exporter = Metrics { listener: listener.clone(), observer };
         let has_tcp_grpc = has_tcp(&grpc);
-        let web = async {
-            let Some(port) = metrics else { return std::future::pending().await };
-            let rules = WebRules::new(&config, port.address, has_tcp_grpc);
-            web::serve(port, figures, tenure.health.clone(), rules).await;
+        let serve_http = async {
+            let Some(port) = self.metrics else { return std::future::pending().await };
+            let rules = HttpRules::new(&config, port.address, has_tcp_grpc);
+            http::serve(port, exporter, supervisor.health.clone(), rules).await;
         };
         let supervise = async {
             let mut outcome = Ok(());
             tokio::select! {
                 () = stop => tracing::info!("stopping"),
-                ended = tenure.serve() => outcome = ended,
-                () = budget.close_stalled_connections() => {}
-                () = access_files.watch(reloader) => {}
-                () = web => {}
+                ended = supervisor.serve() => outcome = ended,
+                () = listener.budget.close_stalled_connections() => {}
+                () = credentials.watch(self.reloader) => {}
+                () = serve_http => {}
             }
-            tenure.health.report_stop();
+            supervisor.health.report_stop();
             shutdown.cancel();
             outcome
         };
-        let ((), outcome) = tokio::join!(Arc::new(listener).serve(grpc), supervise);
-        let closed = tenure.close().await;
-        blocking(move || drop(recording)).await;
+        let ((), outcome) = tokio::join!(listener.clone().serve(grpc), supervise);
+        let closed = supervisor.close().await;
+        blocking(move || drop(self.recording)).await;
         outcome.and(closed)
-    }
-}
-
-impl Opened {
-    fn from_files(config: &Config) -> Result<Self, Error> {
-        let mut options = memory_limit::fit(config)?;
-        let shutdown = CancellationToken::new();
-        let access_files = access::Files::load(config, &shutdown)?;
-        let start_recording = |path| Recording::start(path, config.trace_bytes);
-        let recording = config.record_trace.as_deref().map(start_recording).transpose()?;
-        let recorder = recording.as_ref().map(|recording| recording.recorder.clone());
-        let hooks = Arc::new(Hooks { latencies: Arc::new(Latencies::new()), recorder });
-        options.observer = Some(hooks.clone());
-        let (store, remote) = open_store(config, options)?;
-        Ok(Self { store, remote, access_files, hooks, recording, shutdown })
     }
 }
 
@@ -161,10 +150,7 @@ fn has_tcp(ports: &[Port]) -> bool {
     ports.iter().any(|port| port.tcp_address().is_some())
 }
 
-fn open_store(
-    config: &Config,
-    options: eeva_engine::Options,
-) -> Result<(Store, Option<Remote>), Error> {
+fn open_store(config: &Config, options: eeva_engine::Options) -> Result<Opened, Error> {
     let path = config.data_dir.clone();
     let Some(remote) = &config.remote else {
         let store = Store::open(&path, options).map_err(|cause| Error::Open { path, cause })?;

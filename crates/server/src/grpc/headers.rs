@@ -4,39 +4,24 @@ use std::time::Duration;
 
 use http::{HeaderMap, Method, StatusCode, header::CONTENT_TYPE, request::Parts};
 use tokio::time::Instant;
-use tonic::{Status, codec::CompressionEncoding};
+use tonic::{Result, Status, codec::CompressionEncoding};
 
 /// The value of `grpc-accept-encoding`.
 pub(super) const ACCEPTED_ENCODINGS: &str = "identity,deflate,gzip,zstd";
 
-#[derive(Clone, Copy)]
-pub(crate) enum Encoding {
-    Deflate,
-    Gzip,
-    Zstd,
-}
-
-impl From<Encoding> for CompressionEncoding {
-    fn from(encoding: Encoding) -> Self {
-        match encoding {
-            Encoding::Deflate => Self::Deflate,
-            Encoding::Gzip => Self::Gzip,
-            Encoding::Zstd => Self::Zstd,
-        }
-    }
-}
-
 /// The encoding of the request's compressed messages.
-pub(crate) fn encoding(headers: &HeaderMap) -> Result<Option<Encoding>, Status> {
+pub(crate) fn encoding(headers: &HeaderMap) -> Result<Option<CompressionEncoding>> {
     match headers.get("grpc-encoding").map(|value| value.as_bytes()) {
         None | Some(b"identity") => Ok(None),
-        Some(b"deflate") => Ok(Some(Encoding::Deflate)),
-        Some(b"gzip") => Ok(Some(Encoding::Gzip)),
-        Some(b"zstd") => Ok(Some(Encoding::Zstd)),
-        Some(_) => {
-            Err(Status::unimplemented(format!("grpc-encoding must be one of {ACCEPTED_ENCODINGS}")))
-        }
+        Some(b"deflate") => Ok(Some(CompressionEncoding::Deflate)),
+        Some(b"gzip") => Ok(Some(CompressionEncoding::Gzip)),
+        Some(b"zstd") => Ok(Some(CompressionEncoding::Zstd)),
+        Some(_) => Err(unknown_encoding()),
     }
+}
+
+pub(super) fn unknown_encoding() -> Status {
+    Status::unimplemented(format!("grpc-encoding must be one of {ACCEPTED_ENCODINGS}"))
 }
 
 /// The HTTP error for a request that is not a gRPC call.
@@ -51,7 +36,7 @@ pub(crate) fn not_grpc(head: &Parts) -> Option<StatusCode> {
 }
 
 /// tonic's own deadline would cover a call only up to its reply's headers.
-pub(crate) fn deadline(headers: &HeaderMap) -> Result<Option<Instant>, Status> {
+pub(crate) fn deadline(headers: &HeaderMap) -> Result<Option<Instant>> {
     let Some(value) = headers.get("grpc-timeout") else { return Ok(None) };
     let timeout = value.to_str().ok().and_then(parse_timeout).ok_or_else(|| {
         Status::invalid_argument("grpc-timeout must be up to 8 digits, then H, M, S, m, u or n")

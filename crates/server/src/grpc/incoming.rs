@@ -1,4 +1,4 @@
-//! A request's body, and the limits on its messages. Both tonic and the raw framing read from here.
+//! A request's body, and the limits on its messages, which apply with and without tonic.
 
 use std::sync::Arc;
 
@@ -7,10 +7,13 @@ use prost::{
     Message,
     encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field},
 };
-use tonic::Status;
+use tonic::{Result, Status, codec::CompressionEncoding};
 
-use super::{Intake, MAX_REQUEST_BYTES, PREFIX_BYTES, headers::Encoding};
-use crate::budget::{Account, Grant};
+use super::{FrameBuffer, PREFIX_BYTES};
+use crate::{
+    limits::MAX_REQUEST_BYTES,
+    memory::{CallAccount, MemoryPermit},
+};
 
 /// Smaller requests are bounded by the limit on calls in flight, so they are not charged.
 pub(super) const MIN_CHARGED_BYTES: usize = 256;
@@ -19,41 +22,45 @@ const DECODED_ENTRY_BYTES: usize = 48;
 const MAX_ENTRIES: usize = 1 << 20;
 
 pub(crate) struct Incoming {
-    intake: Intake,
+    frames: FrameBuffer,
     /// Received and not yet consumed.
     chunk: Bytes,
-    pub(super) account: Arc<Account>,
-    pub(super) encoding: Option<Encoding>,
+    pub(super) account: Arc<CallAccount>,
+    pub(super) encoding: Option<CompressionEncoding>,
 }
 
 /// gRPC's header of a message.
 pub(super) struct Prefix {
     pub(super) bytes: Bytes,
-    pub(super) compression: Option<Encoding>,
+    pub(super) compression: Option<CompressionEncoding>,
     pub(super) len: usize,
 }
 
 impl Prefix {
     /// The memory to reserve before the message is read. `None` for a small message.
-    pub(super) fn room_needed(&self) -> Option<usize> {
+    pub(super) fn bytes_to_reserve(&self) -> Option<usize> {
         let bytes = self.len + self.compression.map_or(0, |_| MAX_REQUEST_BYTES);
         (bytes >= MIN_CHARGED_BYTES).then_some(bytes)
     }
 }
 
 impl Incoming {
-    pub(crate) fn new(intake: Intake, account: Arc<Account>, encoding: Option<Encoding>) -> Self {
-        Self { intake, chunk: Bytes::new(), account, encoding }
+    pub(crate) fn new(
+        frames: FrameBuffer,
+        account: Arc<CallAccount>,
+        encoding: Option<CompressionEncoding>,
+    ) -> Self {
+        Self { frames, chunk: Bytes::new(), account, encoding }
     }
 
     /// `None` at the end of the request.
-    pub(super) async fn prefix(&mut self) -> Result<Option<Prefix>, Status> {
+    pub(super) async fn read_prefix(&mut self) -> Result<Option<Prefix>> {
         if !self.has_more().await? {
             return Ok(None);
         }
-        let bytes = self.exactly(PREFIX_BYTES).await?;
-        let (flag, len) = (bytes[0], (&bytes[1..]).get_u32() as usize);
-        let compression = match (flag, self.encoding) {
+        let bytes = self.read_exact(PREFIX_BYTES).await?;
+        let len = (&bytes[1..]).get_u32() as usize;
+        let compression = match (bytes[0], self.encoding) {
             (0, _) => None,
             (1, Some(encoding)) => Some(encoding),
             _ => {
@@ -80,24 +87,24 @@ impl Incoming {
         Some(self.chunk.split_to(len))
     }
 
-    pub(super) fn has_at_hand(&self, len: usize) -> bool {
+    pub(super) fn has_buffered(&self, len: usize) -> bool {
         self.chunk.len() >= len
     }
 
     /// Copies only if the bytes span two HTTP/2 frames.
-    pub(super) async fn exactly(&mut self, len: usize) -> Result<Bytes, Status> {
-        if self.has_at_hand(len) {
+    pub(super) async fn read_exact(&mut self, len: usize) -> Result<Bytes> {
+        if self.has_buffered(len) {
             return Ok(self.chunk.split_to(len));
         }
         let mut joined = Vec::with_capacity(len);
         while joined.len() < len {
-            joined.put(self.up_to(len - joined.len()).await?);
+            joined.put(self.read_up_to(len - joined.len()).await?);
         }
         Ok(joined.into())
     }
 
     /// Reads up to `len` bytes of a message that has at least `len` bytes left.
-    pub(super) async fn up_to(&mut self, len: usize) -> Result<Bytes, Status> {
+    pub(super) async fn read_up_to(&mut self, len: usize) -> Result<Bytes> {
         if !self.has_more().await? {
             return Err(Status::invalid_argument("the request ends in the middle of a message"));
         }
@@ -105,11 +112,11 @@ impl Incoming {
         Ok(self.chunk.split_to(len.min(self.chunk.len())))
     }
 
-    pub(super) async fn has_more(&mut self) -> Result<bool, Status> {
+    pub(super) async fn has_more(&mut self) -> Result<bool> {
         while self.chunk.is_empty() {
             // An empty slice would keep the connection's whole read buffer alive.
             self.chunk = Bytes::new();
-            let Some(chunk) = self.intake.next().await? else { return Ok(false) };
+            let Some(chunk) = self.frames.next().await? else { return Ok(false) };
             self.chunk = chunk;
         }
         Ok(true)
@@ -127,10 +134,10 @@ impl GzipTail {
         }
     }
 
-    /// gzip allows several members. tonic expands only the first, which could be half of a commit.
-    pub(super) fn require_end_of(self, expanded: &[u8]) -> Result<(), Status> {
+    /// gzip allows several members. tonic reads only the first, which could be half of a commit.
+    pub(super) fn require_end_of(self, decompressed: &[u8]) -> Result<()> {
         let mut crc = flate2::Crc::new();
-        crc.update(expanded);
+        crc.update(decompressed);
         if self.0 != u64::from(crc.amount()) << 32 | u64::from(crc.sum()) {
             return Err(Status::invalid_argument("a gzip message must have exactly one member"));
         }
@@ -160,19 +167,19 @@ pub(super) fn out_of_memory() -> Status {
 pub(super) fn decode<M: Message + Default>(
     bytes: Bytes,
     nested: bool,
-    account: &Arc<Account>,
-) -> Result<(M, Option<Grant>), Status> {
-    let mut grant = None;
+    account: &Arc<CallAccount>,
+) -> Result<(M, Option<MemoryPermit>)> {
+    let mut permit = None;
     if bytes.len() >= MIN_CHARGED_BYTES {
         let entries = count_entries(&bytes, nested);
         if entries > MAX_ENTRIES {
             let limit = format!("a request has at most {MAX_ENTRIES} entries");
             return Err(Status::invalid_argument(limit));
         }
-        grant = Some(account.overdraw(entries * DECODED_ENTRY_BYTES));
+        permit = Some(account.force_reserve(entries * DECODED_ENTRY_BYTES));
     }
     let message = M::decode(bytes).map_err(|error| Status::invalid_argument(error.to_string()))?;
-    Ok((message, grant))
+    Ok((message, permit))
 }
 
 /// Counts a request's fields, up to just past the limit. Errors are left to the decoder.

@@ -21,18 +21,18 @@ const NAME: &[u8] = b"\x0a:authority";
 /// A length's first byte has this value if more follow, and a higher one if the text is compressed.
 const LONG: u8 = 0x7f;
 
-pub(super) struct PlainAuthority<R> {
+pub(super) struct AuthoritySanitizer<R> {
     reader: R,
     frames: Frames,
 }
 
-impl<R> PlainAuthority<R> {
+impl<R> AuthoritySanitizer<R> {
     pub(super) fn new(reader: R) -> Self {
         Self { reader, frames: Frames::new() }
     }
 }
 
-impl<R: AsyncRead + Unpin> AsyncRead for PlainAuthority<R> {
+impl<R: AsyncRead + Unpin> AsyncRead for AuthoritySanitizer<R> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -40,7 +40,7 @@ impl<R: AsyncRead + Unpin> AsyncRead for PlainAuthority<R> {
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.reader).poll_read(context, buffer))?;
-        self.frames.mend(&mut buffer.filled_mut()[before..]);
+        self.frames.sanitize(&mut buffer.filled_mut()[before..]);
         Poll::Ready(Ok(()))
     }
 }
@@ -53,20 +53,14 @@ struct Frames {
     field: Option<Field>,
 }
 
+/// How far into an `:authority` field the next byte is. In `LongLength`, seven more bits of the
+/// length follow, to be shifted by `shift`.
 #[derive(Clone, Copy)]
 enum Field {
-    Name {
-        matched: usize,
-    },
+    Name { matched: usize },
     Length,
-    /// Seven more bits of the length follow, to be shifted by this much.
-    LongLength {
-        so_far: usize,
-        shift: u32,
-    },
-    Value {
-        left: usize,
-    },
+    LongLength { so_far: usize, shift: u32 },
+    Value { left: usize },
 }
 
 impl Frames {
@@ -74,7 +68,7 @@ impl Frames {
         Self { head: Vec::new(), payload_left: PREFACE_BYTES, field: None }
     }
 
-    fn mend(&mut self, mut bytes: &mut [u8]) {
+    fn sanitize(&mut self, mut bytes: &mut [u8]) {
         while !bytes.is_empty() {
             let (payload, rest) = bytes.split_at_mut(self.payload_left.min(bytes.len()));
             self.payload_left -= payload.len();
@@ -148,14 +142,14 @@ mod tests {
     fn only_the_authority_changes_however_the_bytes_arrive() {
         for repeats in [1, 30] {
             let sent = "a%2Fb".repeat(repeats);
-            let mended = "a-2Fb".repeat(repeats);
+            let sanitized = "a-2Fb".repeat(repeats);
             for piece in 1..40 {
                 let mut bytes = stream(&sent, &sent);
                 let mut frames = Frames::new();
                 for piece in bytes.chunks_mut(piece) {
-                    frames.mend(piece);
+                    frames.sanitize(piece);
                 }
-                assert_eq!(bytes, stream(&sent, &mended));
+                assert_eq!(bytes, stream(&sent, &sanitized));
             }
         }
     }

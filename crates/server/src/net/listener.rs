@@ -19,15 +19,16 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
-    authority::PlainAuthority,
+    Router,
+    authority::AuthoritySanitizer,
     ports::{Port, Socket},
 };
 use crate::{
-    access::Access,
-    budget::{Budget, Connection, STREAM_WINDOW_BYTES},
-    router::Router,
-    rpc::{Current, Service},
-    seldom::seldom,
+    auth::Authenticator,
+    limits::STREAM_WINDOW_BYTES,
+    memory::{Budget, ConnectionAccount},
+    poll_on_wake::poll_on_wake,
+    store::{CurrentService, Service},
 };
 
 /// A connection that has made no authenticated call within this time is closed.
@@ -50,11 +51,11 @@ const SMALL_FRAME_BUDGET_BYTES: usize = 64 << 20;
 
 pub(crate) struct Listener {
     pub(crate) router: Router,
-    pub(crate) service: Current,
+    pub(crate) service: CurrentService,
     pub(crate) budget: Arc<Budget>,
-    pub(crate) access: Arc<Access>,
+    pub(crate) authenticator: Arc<Authenticator>,
     /// Limits the unauthenticated connections that stay open for a health watch.
-    pub(crate) watchers: Semaphore,
+    pub(crate) health_watch_permits: Semaphore,
     pub(crate) max_connections: usize,
     pub(crate) connections: TaskTracker,
     pub(crate) shutdown: CancellationToken,
@@ -83,7 +84,7 @@ impl Listener {
                 let close = connection.close.clone();
                 tokio::select! {
                     biased;
-                    () = seldom(close.cancelled()) => {}
+                    () = poll_on_wake(close.cancelled()) => {}
                     outcome = this.serve_socket(socket, connection) => if let Err(error) = outcome {
                         tracing::debug!("a connection ended: {error}");
                     }
@@ -100,24 +101,24 @@ impl Listener {
     async fn serve_socket(
         self: Arc<Self>,
         socket: Socket,
-        connection: Arc<Connection>,
+        connection: Arc<ConnectionAccount>,
     ) -> io::Result<()> {
         let (reader, writer) = match socket {
             Socket::Tcp(stream) => return self.serve_tcp(stream, connection).await,
             Socket::Unix(stream) => stream.into_split(),
         };
-        let reader = BufReader::with_capacity(READ_BUFFER_BYTES, PlainAuthority::new(reader));
+        let reader = BufReader::with_capacity(READ_BUFFER_BYTES, AuthoritySanitizer::new(reader));
         self.serve_http(tokio::io::join(reader, writer), connection, pending()).await
     }
 
     async fn serve_tcp(
         self: Arc<Self>,
         stream: TcpStream,
-        connection: Arc<Connection>,
+        connection: Arc<ConnectionAccount>,
     ) -> io::Result<()> {
         stream.set_nodelay(true)?;
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_IDLE))?;
-        let mut certificates = self.access.certificates();
+        let mut certificates = self.authenticator.certificates();
         let Some(current) = certificates.borrow().clone() else {
             let stream = BufReader::with_capacity(READ_BUFFER_BYTES, stream);
             return self.serve_http(stream, connection, pending()).await;
@@ -139,7 +140,7 @@ impl Listener {
     async fn serve_http(
         self: Arc<Self>,
         stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-        connection: Arc<Connection>,
+        connection: Arc<ConnectionAccount>,
         distrusted: impl Future<Output = ()>,
     ) -> io::Result<()> {
         let handshake = h2::server::Builder::new()
@@ -157,17 +158,17 @@ impl Listener {
         // is replaced, the connection closes.
         let mut services = self.service.clone();
         let service = services.borrow_and_update().clone();
-        let unwelcome = async {
+        let must_close = async {
             tokio::select! {
                 _ = services.changed() => {}
                 () = self.shutdown.cancelled() => {}
-                () = self.overstayed(&connection) => {}
+                () = self.until_auth_timeout(&connection) => {}
                 () = distrusted => {}
             }
         };
         tokio::select! {
             biased;
-            () = seldom(unwelcome) => {}
+            () = poll_on_wake(must_close) => {}
             outcome = self.accept_calls(&mut http, &connection, &service) => return outcome,
         }
         http.graceful_shutdown();
@@ -175,17 +176,17 @@ impl Listener {
     }
 
     /// Completes when an unauthenticated connection must close.
-    async fn overstayed(&self, connection: &Connection) {
-        let mut place = None;
+    async fn until_auth_timeout(&self, connection: &ConnectionAccount) {
+        let mut permit = None;
         loop {
             sleep(FIRST_CALL_TIMEOUT).await;
             if connection.authenticated.load(Relaxed) {
-                drop(place);
+                drop(permit);
                 return pending().await;
             }
             // Without a token, only the health service takes calls.
-            place = place.or_else(|| self.watchers.try_acquire().ok());
-            if place.is_none() || !connection.has_calls() {
+            permit = permit.or_else(|| self.health_watch_permits.try_acquire().ok());
+            if permit.is_none() || !connection.has_calls() {
                 return;
             }
         }
@@ -195,7 +196,7 @@ impl Listener {
     async fn accept_calls(
         self: &Arc<Self>,
         http: &mut h2::server::Connection<impl AsyncRead + AsyncWrite + Unpin, Bytes>,
-        connection: &Arc<Connection>,
+        connection: &Arc<ConnectionAccount>,
         service: &Arc<Service>,
     ) -> io::Result<()> {
         while let Some((request, response)) =

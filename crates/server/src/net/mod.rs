@@ -5,15 +5,18 @@
 //! store, and closes when that store is replaced.
 //!
 //! A failed connection ends only its own calls. At shutdown, calls in flight get a grace period.
-//! After a crash, the next start retries ports that are still in use and removes stale socket
-//! files.
+//! After a crash, the next start waits briefly for busy ports and removes stale socket files.
 
 mod authority;
 mod listener;
+pub(crate) mod peer_client;
 mod ports;
+mod retry;
+mod router;
 mod unix;
 
 pub(crate) use self::{
     listener::Listener,
     ports::{Port, TcpPort},
+    router::Router,
 };

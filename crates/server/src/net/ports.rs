@@ -1,21 +1,14 @@
 //! The addresses that a server listens on.
 
-use std::{fmt, io, net::SocketAddr, time::Duration};
+use std::{fmt, io, net::SocketAddr};
 
-use tokio::{
-    net::{TcpListener, TcpSocket, TcpStream, UnixStream},
-    time::sleep,
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixStream};
+
+use super::{
+    retry::{accept_with_retry, bind_with_retry},
+    unix::{self, UnixPort},
 };
-
-use super::unix::{self, UnixPort};
-use crate::{Config, Error, access::check_public};
-
-pub(super) const ACCEPT_BACKLOG: u32 = 4096;
-/// Out of descriptors, `accept` fails at once, so retrying without a pause would spin.
-const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
-const BIND_RETRY_DELAY: Duration = Duration::from_millis(10);
-/// Two seconds in all.
-const BIND_RETRIES: u32 = 200;
+use crate::{Config, Error, auth::check_public, limits::ACCEPT_BACKLOG};
 
 /// A listening socket for gRPC.
 pub(crate) enum Port {
@@ -50,7 +43,7 @@ impl Port {
     pub(super) async fn accept(&self) -> Socket {
         match self {
             Self::Tcp(port) => Socket::Tcp(port.accept().await),
-            Self::Unix(port) => Socket::Unix(persist(|| port.listener.accept()).await.0),
+            Self::Unix(port) => Socket::Unix(accept_with_retry(|| port.listener.accept()).await.0),
         }
     }
 }
@@ -86,12 +79,12 @@ impl TcpPort {
         if !resolved.ip().is_loopback() {
             check_public(config, is_grpc, &format!("{flag} {address}"))?;
         }
-        let listener = once_free(|| async { listen(resolved) }).await.map_err(failed)?;
+        let listener = bind_with_retry(|| async { listen(resolved) }).await.map_err(failed)?;
         Ok(Self { address: listener.local_addr().map_err(failed)?, listener })
     }
 
     pub(crate) async fn accept(&self) -> TcpStream {
-        persist(|| self.listener.accept()).await.0
+        accept_with_retry(|| self.listener.accept()).await.0
     }
 }
 
@@ -107,36 +100,4 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
     socket.listen(ACCEPT_BACKLOG)
-}
-
-/// Retries while the address is in use: `kill` returns before the previous server has exited.
-pub(super) async fn once_free<T, F: Future<Output = io::Result<T>>>(
-    bind: impl Fn() -> F,
-) -> io::Result<T> {
-    for _ in 0..BIND_RETRIES {
-        match bind().await {
-            Err(error) if error.kind() == io::ErrorKind::AddrInUse => sleep(BIND_RETRY_DELAY).await,
-            outcome => return outcome,
-        }
-    }
-    bind().await
-}
-
-/// Retries without a limit while the process is short of descriptors or memory.
-async fn persist<T, F: Future<Output = io::Result<T>>>(accept: impl Fn() -> F) -> T {
-    let mut warned = false;
-    loop {
-        match accept().await {
-            Ok(accepted) => return accepted,
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            Err(error) => {
-                if !std::mem::replace(&mut warned, true) {
-                    tracing::warn!(
-                        "cannot accept a connection ({error}); retrying until one closes"
-                    );
-                }
-                sleep(ACCEPT_RETRY_DELAY).await;
-            }
-        }
-    }
 }

@@ -11,8 +11,8 @@ use eeva_runtime::blocking;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::UnixListener;
 
-use super::ports::{ACCEPT_BACKLOG, once_free};
-use crate::Error;
+use super::retry::bind_with_retry;
+use crate::{Error, limits::ACCEPT_BACKLOG};
 
 /// The path in `unix:PATH` or `unix://PATH`, which are gRPC's two spellings.
 pub(super) fn path_of(address: &str) -> Result<Option<PathBuf>, Error> {
@@ -38,7 +38,7 @@ impl UnixPort {
             let path = path.to_owned();
             blocking(move || listen(&path, mode))
         };
-        let (socket, inode) = once_free(bind).await.map_err(failed)?;
+        let (socket, inode) = bind_with_retry(bind).await.map_err(failed)?;
         let listener = UnixListener::from_std(socket.into()).map_err(failed)?;
         Ok(Self { listener, path: path.into(), inode })
     }

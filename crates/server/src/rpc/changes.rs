@@ -2,15 +2,15 @@
 
 use eeva_engine::{Changes, Error, PageNo, Reader, Table, TableId, Version};
 use eeva_proto::{ChangedPage, TableChanges};
-use tonic::Status;
+use tonic::{Result, Status};
 
-use super::convert::{self, status};
+use super::{convert, status};
 
 const MAX_TABLES: usize = 1024;
 /// The limit for one reply. A table whose changes don't fit is reported with `everything` set.
 const MAX_CHANGED_PAGES: usize = 4096;
 
-pub(super) fn check_table_count(count: usize) -> Result<(), Status> {
+pub(super) fn check_table_count(count: usize) -> Result<()> {
     if count > MAX_TABLES {
         let limit = format!("a call may name at most {MAX_TABLES} tables, not {count}");
         return Err(Status::invalid_argument(limit));
@@ -19,7 +19,7 @@ pub(super) fn check_table_count(count: usize) -> Result<(), Status> {
 }
 
 /// `None` if there is no such table.
-pub(super) fn if_found(table: eeva_engine::Result<Table>) -> Result<Option<Table>, Status> {
+pub(super) fn if_found(table: eeva_engine::Result<Table>) -> Result<Option<Table>> {
     match table {
         Ok(table) => Ok(Some(table)),
         Err(Error::NoSuchTable(_) | Error::NoSuchName(_)) => Ok(None),
@@ -28,15 +28,15 @@ pub(super) fn if_found(table: eeva_engine::Result<Table>) -> Result<Option<Table
 }
 
 /// Collects the changes for one reply.
-pub(super) struct Survey<'a> {
+pub(super) struct ChangeCollector<'a> {
     reader: &'a Reader<'a>,
-    room_pages: usize,
+    pages_left: usize,
 }
 
-impl<'a> Survey<'a> {
+impl<'a> ChangeCollector<'a> {
     /// `reader` must stay at one version.
     pub(super) fn new(reader: &'a Reader<'a>) -> Self {
-        Self { reader, room_pages: MAX_CHANGED_PAGES }
+        Self { reader, pages_left: MAX_CHANGED_PAGES }
     }
 
     /// `table` is what the reader has for `id`. Without `since`, everything has changed.
@@ -45,15 +45,15 @@ impl<'a> Survey<'a> {
         id: TableId,
         table: Option<Table>,
         since: Option<Version>,
-    ) -> Result<TableChanges, Status> {
+    ) -> Result<TableChanges> {
         let changes = match table.as_ref().zip(since) {
-            Some((table, since)) => self.reader.changes(table.id, since, self.room_pages),
+            Some((table, since)) => self.reader.changes(table.id, since, self.pages_left),
             None => Ok(None),
         };
         let changes = changes.map_err(status)?;
         let everything = changes.is_none();
         let Changes { cut_to, written, .. } = changes.unwrap_or_default();
-        self.room_pages -= written.len();
+        self.pages_left -= written.len();
         let changed =
             |(page, version): (PageNo, Version)| ChangedPage { number: page.0, version: version.0 };
         Ok(TableChanges {

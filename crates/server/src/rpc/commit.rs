@@ -5,14 +5,10 @@ use std::{mem::take, sync::Arc, time::Duration};
 use eeva_engine::Version;
 use eeva_proto::{CommitInPartsRequest, CommitInPartsResponse, CommitRequest, CommitResponse};
 use tokio::time::timeout;
-use tonic::{Status, Streaming};
+use tonic::{Result, Status, Streaming};
 
-use super::{
-    Call,
-    convert::{self, status},
-    lease::{Claimant, needs_pipeline},
-};
-use crate::grpc::Meter;
+use super::{Call, convert, lease::needs_pipeline, status};
+use crate::{grpc::DecodeLimiter, store::Claimant};
 
 /// What the engine keeps for each write, condition and resize until the last part comes.
 const ENTRY_BYTES: usize = 32;
@@ -24,7 +20,7 @@ impl Call {
         &self,
         mut request: CommitRequest,
         claimant: Option<&Claimant<'_>>,
-    ) -> Result<CommitResponse, Status> {
+    ) -> Result<CommitResponse> {
         let claims = take(&mut request.release_leases);
         let wants_snapshot = request.open_snapshot;
         if claimant.is_none() && !claims.is_empty() {
@@ -32,7 +28,7 @@ impl Call {
         }
         let outcome = self.apply(request).await;
         let mut snapshot = None;
-        if wants_snapshot && outcome.is_ok() && self.has_lease() {
+        if wants_snapshot && outcome.is_ok() && self.has_read_lease() {
             snapshot = self.store().open_snapshot().ok().map(convert::opened);
         }
         if let Some(claimant) = claimant {
@@ -49,7 +45,7 @@ impl Call {
         }
     }
 
-    async fn apply(&self, request: CommitRequest) -> Result<u64, Status> {
+    async fn apply(&self, request: CommitRequest) -> Result<u64> {
         self.close_snapshot_of(&request);
         self.admit_commit().await?;
         let _timer = self.service.latencies.commit.start_timer();
@@ -60,13 +56,8 @@ impl Call {
 
     /// A client takes the refusal of a resend as proof that no attempt was applied. But a writer
     /// that is fenced without knowing lacks its successor's idempotency keys, and only a successful
-    /// commit goes through the remote. So before refusing a resend, confirm that this server is the
-    /// writer.
-    async fn answer(
-        &self,
-        outcome: eeva_engine::Result<Version>,
-        is_resend: bool,
-    ) -> Result<u64, Status> {
+    /// commit goes through the remote. So a resend is refused only by a confirmed writer.
+    async fn answer(&self, outcome: eeva_engine::Result<Version>, is_resend: bool) -> Result<u64> {
         let error = match outcome {
             Ok(version) => return Ok(version.0),
             Err(error) => error,
@@ -83,18 +74,18 @@ impl Call {
     pub(super) async fn commit_in_parts(
         &self,
         mut parts: Streaming<CommitInPartsRequest>,
-        meter: &Arc<Meter>,
-    ) -> Result<CommitInPartsResponse, Status> {
+        limiter: &Arc<DecodeLimiter>,
+    ) -> Result<CommitInPartsResponse> {
         self.admit_commit().await?;
         let mut commit = self.store().commit_in_parts();
         loop {
-            let next = self.pass.while_valid(timeout(PART_TIMEOUT, parts.message())).await?;
+            let next = self.auth.while_valid(timeout(PART_TIMEOUT, parts.message())).await?;
             let next = next.map_err(|_| {
                 Status::deadline_exceeded(format!(
                     "no part came for {PART_TIMEOUT:?}, so nothing was written"
                 ))
             })?;
-            let next = next.map_err(|unreadable| meter.explain(unreadable))?;
+            let next = next.map_err(|unreadable| limiter.translate_error(unreadable))?;
             let Some(CommitInPartsRequest { part, last }) = next else {
                 return Err(Status::invalid_argument(
                     "the stream ended without a part marked `last`, so nothing was written",
@@ -118,14 +109,14 @@ impl Call {
                 let version = self.answer(commit.finish(part).await, is_resend).await?;
                 return Ok(CommitInPartsResponse { version });
             }
-            if !meter.try_keep(entries * ENTRY_BYTES) {
+            if !limiter.try_retain(entries * ENTRY_BYTES) {
                 return Err(Status::resource_exhausted(
                     "the commits in progress have used up the server's memory budget; retry later, \
                      or raise --message-memory",
                 ));
             }
             commit.add(part).await.map_err(status)?;
-            parts = meter.next_decoder().await;
+            parts = limiter.next_decoder().await;
         }
     }
 }

@@ -6,7 +6,7 @@ use eeva_engine::{
     Version,
 };
 use eeva_proto as proto;
-use tonic::{Code, Status};
+use tonic::{Code, Result, Status};
 
 pub(super) fn status(error: Error) -> Status {
     let code = match error {
@@ -46,7 +46,7 @@ pub(super) fn page(page: PageRef<'_>) -> proto::Page {
     proto::Page { number: page.number.0, version: page.version.0, data, ..Default::default() }
 }
 
-pub(super) fn access(value: i32) -> Result<Access, Status> {
+pub(super) fn access(value: i32) -> Result<Access> {
     match proto::Access::try_from(value) {
         Ok(proto::Access::Unspecified | proto::Access::Get) => Ok(Access::Get),
         Ok(proto::Access::Scan) => Ok(Access::Scan),
@@ -54,7 +54,7 @@ pub(super) fn access(value: i32) -> Result<Access, Status> {
     }
 }
 
-fn durability(value: i32) -> Result<Durability, Status> {
+fn durability(value: i32) -> Result<Durability> {
     match proto::Durability::try_from(value) {
         Ok(proto::Durability::Unspecified | proto::Durability::Synced) => Ok(Durability::Synced),
         Ok(proto::Durability::Buffered) => Ok(Durability::Buffered),
@@ -62,7 +62,7 @@ fn durability(value: i32) -> Result<Durability, Status> {
     }
 }
 
-pub(super) fn commit(request: proto::CommitRequest) -> Result<Commit, Status> {
+pub(super) fn commit(request: proto::CommitRequest) -> Result<Commit> {
     let mut commit = Commit::default();
     commit.durability(durability(request.durability)?).idempotency_key(request.idempotency_key);
     if let Some(version) = request.resend_after {

@@ -3,25 +3,18 @@
 use std::time::SystemTime;
 
 use eeva_engine::{Error, NamedSnapshot, TableId};
-use eeva_proto::{
-    self as proto, CreateNamedSnapshotRequest, CreateNamedSnapshotResponse,
-    DropNamedSnapshotRequest, DropNamedSnapshotResponse, ForkRequest, ForkResponse,
-    GetUsageRequest, GetUsageResponse, ListNamedSnapshotsRequest, ListNamedSnapshotsResponse,
-};
-use tonic::Status;
+use eeva_proto::{self as proto, *};
+use tonic::{Result, Status};
 
-use super::{
-    Call,
-    convert::{self, status},
-    pages::MAX_REPLY_BYTES,
-};
+use super::{Call, convert, status};
+use crate::limits::MAX_REPLY_BYTES;
 
 /// The most that a table takes in a reply, without its name.
 const TABLE_REPLY_BYTES: usize = 48;
 const MAX_USAGES_PER_REPLY: usize = 200_000;
 
 impl Call {
-    pub(super) async fn fork(&self, request: ForkRequest) -> Result<ForkResponse, Status> {
+    pub(super) async fn fork(&self, request: ForkRequest) -> Result<ForkResponse> {
         self.admit_change().await?;
         let forks =
             Vec::from_iter(request.forks.iter().map(|fork| (TableId(fork.table), &*fork.name)));
@@ -38,10 +31,7 @@ impl Call {
         Ok(ForkResponse { tables })
     }
 
-    pub(super) async fn get_usage(
-        &self,
-        request: GetUsageRequest,
-    ) -> Result<GetUsageResponse, Status> {
+    pub(super) async fn get_usage(&self, request: GetUsageRequest) -> Result<GetUsageResponse> {
         self.admit_read(0, 0).await?;
         let usage = self.store().usage().await.map_err(status)?;
         let mut tables = usage
@@ -60,7 +50,7 @@ impl Call {
     pub(super) async fn create_named_snapshot(
         &self,
         request: CreateNamedSnapshotRequest,
-    ) -> Result<CreateNamedSnapshotResponse, Status> {
+    ) -> Result<CreateNamedSnapshotResponse> {
         self.admit_change().await?;
         let snapshot = self.store().create_snapshot(&request.name).await.map_err(status)?;
         Ok(CreateNamedSnapshotResponse { snapshot: Some(named(snapshot)) })
@@ -69,7 +59,7 @@ impl Call {
     pub(super) async fn list_named_snapshots(
         &self,
         request: ListNamedSnapshotsRequest,
-    ) -> Result<ListNamedSnapshotsResponse, Status> {
+    ) -> Result<ListNamedSnapshotsResponse> {
         self.admit_read(request.within, request.least_version).await?;
         let found = match (request.name, convert::snapshot(request.within)) {
             (None, within) => self.store().named_snapshots(within),
@@ -86,7 +76,7 @@ impl Call {
     pub(super) async fn drop_named_snapshot(
         &self,
         request: DropNamedSnapshotRequest,
-    ) -> Result<DropNamedSnapshotResponse, Status> {
+    ) -> Result<DropNamedSnapshotResponse> {
         self.admit_change().await?;
         self.store().drop_snapshot(&request.name).await.map_err(status)?;
         Ok(DropNamedSnapshotResponse {})

@@ -1,195 +1,14 @@
-//! Table leases: a queue of claims for each table, whose first claim holds the lease.
-//!
-//! A lease guards nothing by itself. It only lets writers take turns instead of conflicting, so the
-//! queues are not durable.
-
-use std::{
-    collections::BTreeMap,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+//! `AcquireLease`.
 
 use eeva_engine::TableId;
-use eeva_proto::{
-    AcquireLeaseRequest, AcquireLeaseResponse, ReleaseLeaseRequest, ReleaseLeaseResponse,
-};
-use parking_lot::Mutex;
-use tokio::{
-    sync::Notify,
-    time::{Instant, timeout_at},
-};
-use tonic::Status;
+use eeva_proto::{AcquireLeaseRequest, AcquireLeaseResponse, ReleaseLeaseRequest};
+use tonic::{Result, Status};
 
-use super::{
-    Call,
-    convert::{self, status},
-};
-
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_TIMEOUT: Duration = Duration::from_secs(600);
-const MAX_WAIT: Duration = Duration::from_secs(60);
-/// Half of a stream's calls in flight, so that a stream can still release a claim while all wait.
-const MAX_CLAIMS_PER_STREAM: usize = 128;
-const MAX_CLAIMS: usize = 65_536;
-/// A claim's expiry raises no event, so waiters poll this often.
-const SILENCE_CHECK: Duration = Duration::from_millis(100);
-
-#[derive(Default)]
-pub(crate) struct Leases {
-    queues: Mutex<Queues>,
-    streams: AtomicU64,
-}
-
-/// One stream's claims, which end when the `Claimant` is dropped.
-pub(super) struct Claimant<'a> {
-    leases: &'a Leases,
-    stream: u64,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct ClaimId {
-    stream: u64,
-    table: u32,
-    number: u64,
-}
-
-struct Claim {
-    ticket: u64,
-    lapses: Instant,
-    /// Notified when the claim reaches the head of its queue, or ends.
-    bell: Arc<Notify>,
-}
-
-/// `claims` and `order` always hold the same claims.
-#[derive(Default)]
-struct Queues {
-    claims: BTreeMap<ClaimId, Claim>,
-    /// By table, then ticket.
-    order: BTreeMap<(u32, u64), ClaimId>,
-    last_ticket: u64,
-}
-
-impl Queues {
-    fn first(&self, table: u32) -> Option<ClaimId> {
-        self.order.range((table, 0)..=(table, u64::MAX)).next().map(|(_, id)| *id)
-    }
-
-    /// The first claim that has not expired. Ends the expired claims before it.
-    fn holder(&mut self, table: u32, now: Instant) -> Option<ClaimId> {
-        loop {
-            let first = self.first(table)?;
-            if self.claims[&first].lapses > now {
-                return Some(first);
-            }
-            self.end(first);
-        }
-    }
-
-    fn of_stream(&self, stream: u64) -> impl Iterator<Item = (&ClaimId, &Claim)> {
-        let all = self.claims.range(ClaimId { stream, table: 0, number: 0 }..);
-        all.take_while(move |(id, _)| id.stream == stream)
-    }
-
-    /// Appends a new claim to its queue, or renews a known claim without moving it.
-    fn join(&mut self, id: ClaimId, now: Instant, lapses: Instant) -> Result<Arc<Notify>, Status> {
-        let lapsed = self.of_stream(id.stream).filter(|(_, claim)| claim.lapses <= now);
-        for id in lapsed.map(|(id, _)| *id).collect::<Vec<_>>() {
-            self.end(id);
-        }
-        if let Some(claim) = self.claims.get_mut(&id) {
-            claim.lapses = lapses;
-            return Ok(claim.bell.clone());
-        }
-        if self.claims.len() >= MAX_CLAIMS
-            || self.of_stream(id.stream).count() >= MAX_CLAIMS_PER_STREAM
-        {
-            return Err(Status::resource_exhausted(format!(
-                "a stream may hold or await {MAX_CLAIMS_PER_STREAM} leases, and all streams \
-                 {MAX_CLAIMS}; release some"
-            )));
-        }
-        self.last_ticket += 1;
-        let ticket = self.last_ticket;
-        let bell = Arc::new(Notify::new());
-        self.claims.insert(id, Claim { ticket, lapses, bell: bell.clone() });
-        self.order.insert((id.table, ticket), id);
-        Ok(bell)
-    }
-
-    fn end(&mut self, id: ClaimId) {
-        let Some(claim) = self.claims.remove(&id) else { return };
-        self.order.remove(&(id.table, claim.ticket));
-        claim.bell.notify_waiters();
-        if let Some(first) = self.first(id.table) {
-            self.claims[&first].bell.notify_waiters();
-        }
-    }
-
-    /// Whether the claim holds the lease, or `None` if the caller should keep waiting.
-    fn verdict(&mut self, id: ClaimId, deadline: Instant, timeout: Duration) -> Option<bool> {
-        let now = Instant::now();
-        let holds = self.holder(id.table, now) == Some(id);
-        let Some(claim) = self.claims.get_mut(&id) else { return Some(false) };
-        if !holds && now < deadline {
-            return None;
-        }
-        claim.lapses = now + timeout;
-        Some(holds)
-    }
-}
+use super::{Call, convert, status};
+use crate::store::Claimant;
 
 pub(super) fn needs_pipeline() -> Status {
     Status::invalid_argument("a claim on a lease belongs to a Pipeline, so make this call on one")
-}
-
-impl Leases {
-    pub(super) fn claimant(&self) -> Claimant<'_> {
-        Claimant { leases: self, stream: self.streams.fetch_add(1, Relaxed) }
-    }
-}
-
-impl Claimant<'_> {
-    pub(super) fn has(&self, table: u32, number: u64) -> bool {
-        let id = ClaimId { stream: self.stream, table, number };
-        self.leases.queues.lock().claims.get(&id).is_some_and(|claim| claim.lapses > Instant::now())
-    }
-
-    pub(super) fn release(&self, request: ReleaseLeaseRequest) -> ReleaseLeaseResponse {
-        let id = ClaimId { stream: self.stream, table: request.table, number: request.claim };
-        self.leases.queues.lock().end(id);
-        ReleaseLeaseResponse {}
-    }
-
-    async fn acquire(&self, request: &AcquireLeaseRequest) -> Result<bool, Status> {
-        let id = ClaimId { stream: self.stream, table: request.table, number: request.claim };
-        let timeout = match request.timeout_ms {
-            0 => DEFAULT_TIMEOUT,
-            given => Duration::from_millis(given.into()).min(MAX_TIMEOUT),
-        };
-        let now = Instant::now();
-        let deadline = now + Duration::from_millis(request.wait_ms.into()).min(MAX_WAIT);
-        let bell = self.leases.queues.lock().join(id, now, deadline + timeout)?;
-        loop {
-            // Created before the queue is checked, so that no notification is missed.
-            let rung = bell.notified();
-            if let Some(holds) = self.leases.queues.lock().verdict(id, deadline, timeout) {
-                return Ok(holds);
-            }
-            let _ = timeout_at(deadline.min(Instant::now() + SILENCE_CHECK), rung).await;
-        }
-    }
-}
-
-impl Drop for Claimant<'_> {
-    fn drop(&mut self) {
-        let mut queues = self.leases.queues.lock();
-        for id in queues.of_stream(self.stream).map(|(id, _)| *id).collect::<Vec<_>>() {
-            queues.end(id);
-        }
-    }
 }
 
 impl Call {
@@ -197,25 +16,25 @@ impl Call {
         &self,
         claimant: &Claimant<'_>,
         request: AcquireLeaseRequest,
-    ) -> Result<AcquireLeaseResponse, Status> {
+    ) -> Result<AcquireLeaseResponse> {
         self.require_write()?;
         self.admit_read(0, 0).await?;
+        let claim = ReleaseLeaseRequest { table: request.table, claim: request.claim };
         let look_up = || {
             let table = self.store().latest().table(TableId(request.table));
             if table.is_err() {
-                claimant
-                    .release(ReleaseLeaseRequest { table: request.table, claim: request.claim });
+                claimant.release(claim);
             }
             table.map_err(status)
         };
         look_up()?;
-        let waiting = self.service.deposed.run_until_cancelled(claimant.acquire(&request));
+        let waiting = self.service.stepping_down.run_until_cancelled(claimant.acquire(&request));
         // If the writer is fenced meanwhile, the final look-up returns the error.
-        let granted = self.pass.while_valid(waiting).await?.transpose()?.unwrap_or(false);
+        let granted = self.auth.while_valid(waiting).await?.transpose()?.unwrap_or(false);
         if granted {
             // An earlier holder may have left before its commit was acknowledged.
             let current = self.store().until_current(TableId(request.table));
-            self.pass.while_valid(current).await?.map_err(status)?;
+            self.auth.while_valid(current).await?.map_err(status)?;
         }
         Ok(AcquireLeaseResponse { granted, table: Some(convert::table(look_up()?)) })
     }

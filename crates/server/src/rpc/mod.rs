@@ -6,66 +6,43 @@
 //!
 //! Nothing here is stored: a commit is acknowledged only once the engine has acknowledged it. If a
 //! call is cancelled or the server crashes before the reply, the commit's outcome is unknown, and
-//! the client resends it with the same idempotency key.
+//! the client may resend it with the same idempotency key.
 
+mod admin;
 mod admission;
-mod advise;
 mod begin;
-mod calls;
+mod catalog;
 mod changes;
 mod commit;
-mod compact;
 mod convert;
 mod forks;
+mod handlers;
 mod lease;
-mod pages;
 mod pipeline;
-mod replicas;
-mod round;
+mod read;
+mod replication;
 mod scan;
-mod service;
 mod watch;
 
 use std::sync::Arc;
 
-pub(crate) use compact::Compactions;
-use eeva_engine::Store;
-use eeva_remote::Remote;
+use eeva_engine::{Reader, Store};
 use http::request::Parts;
-pub(crate) use replicas::Failover;
-use tokio_util::sync::CancellationToken;
-use tonic::Status;
+use tonic::Result;
 
+use self::convert::status;
 use crate::{
-    access::Pass,
-    budget::Account,
-    grpc::{Incoming, Outbox, by_hand::Requests},
-    metrics::Latencies,
+    auth::AuthContext,
+    grpc::{Incoming, ResponseSink},
+    memory::CallAccount,
+    store::Service,
 };
-
-pub(crate) const SERVICE_NAME: &str = "eeva.v1.PageService";
-
-/// Changes when the store stops, which ends every connection, and when another has taken its place.
-pub(crate) type Current = tokio::sync::watch::Receiver<Arc<Service>>;
-
-/// One open store, and what lasts as long as it does.
-pub(crate) struct Service {
-    pub(crate) store: Store,
-    pub(crate) remote: Option<Remote>,
-    pub(crate) failover: Failover,
-    /// Cancelled when the store has stopped, and the server goes on without it.
-    pub(crate) deposed: CancellationToken,
-    pub(crate) run_id: u64,
-    pub(crate) latencies: Arc<Latencies>,
-    pub(crate) leases: lease::Leases,
-    pub(crate) compactions: Compactions,
-}
 
 /// One gRPC call, which for `Pipeline` carries many.
 pub(crate) struct Call {
     pub(crate) service: Arc<Service>,
-    pub(crate) account: Arc<Account>,
-    pub(crate) pass: Pass,
+    pub(crate) account: Arc<CallAccount>,
+    pub(crate) auth: AuthContext,
     pub(crate) has_deadline: bool,
 }
 
@@ -75,17 +52,24 @@ impl Call {
         method: &str,
         head: Parts,
         incoming: Incoming,
-        outbox: &Outbox,
-    ) -> Result<(), Status> {
+        sink: &ResponseSink,
+    ) -> Result<()> {
         match method {
-            "Pipeline" => Box::pin(self.pipeline(Requests(incoming), outbox)).await,
-            "Scan" => Box::pin(self.scan(Requests(incoming), outbox)).await,
-            "Watch" => Box::pin(self.watch(Requests(incoming), outbox)).await,
-            _ => self.serve_by_tonic(method, head, incoming, outbox).await,
+            "Pipeline" => Box::pin(self.pipeline(incoming, sink)).await,
+            "Scan" => Box::pin(self.scan(incoming, sink)).await,
+            "Watch" => Box::pin(self.watch(incoming, sink)).await,
+            _ => self.serve_with_tonic(method, head, incoming, sink).await,
         }
     }
 
     fn store(&self) -> &Store {
         &self.service.store
+    }
+
+    fn reader(&self, snapshot: u64) -> Result<Reader<'_>> {
+        match convert::snapshot(snapshot) {
+            None => Ok(self.store().latest()),
+            Some(snapshot) => self.store().at(snapshot).map_err(status),
+        }
     }
 }

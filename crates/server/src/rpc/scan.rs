@@ -5,25 +5,22 @@ use std::{future::poll_fn, task::Poll};
 use eeva_engine::{PageNo, Scan, ScanOptions, TableId, Version};
 use eeva_proto::ScanRequest;
 use tokio::task::yield_now;
-use tonic::Status;
+use tonic::{Result, Status};
 
-use super::{
-    Call,
-    convert::{self, status},
-};
+use super::{Call, convert, status};
 use crate::grpc::{
-    Outbox,
-    by_hand::{Envelope, PagesEncoder, Reply, Requests, pages_fitting, reply_buffer, reply_bytes},
+    Incoming, ResponseSink,
+    framing::{Envelope, PagesEncoder, Reply, pages_fitting, reply_buffer, reply_bytes},
 };
 
 /// Small enough to stay in the CPU cache between the pool and the socket.
 const MESSAGE_BYTES: usize = 264 << 10;
 /// The size of a message under memory pressure.
-const TIGHT_MESSAGE_BYTES: usize = 34 << 10;
+const SMALL_MESSAGE_BYTES: usize = 34 << 10;
 
 impl Call {
-    pub(super) async fn scan(&self, requests: Requests, outbox: &Outbox) -> Result<(), Status> {
-        let request: ScanRequest = requests.only().await?;
+    pub(super) async fn scan(&self, requests: Incoming, sink: &ResponseSink) -> Result<()> {
+        let request: ScanRequest = requests.single().await?;
         if request.unlike_table.is_none() && request.unlike_snapshot != 0 {
             return Err(Status::invalid_argument("unlike_snapshot needs unlike_table"));
         }
@@ -39,30 +36,31 @@ impl Call {
             .map(|id| (TableId(id), convert::snapshot(request.unlike_snapshot)));
         let scan = self.store().scan(TableId(request.table), options).map_err(status)?;
         let data_bytes = if request.versions_only { 0 } else { self.store().page_size() };
-        self.pass.while_valid(self.send_pages(scan, data_bytes, outbox)).await?
+        self.auth.while_valid(self.send_pages(scan, data_bytes, sink)).await?
     }
 
     async fn send_pages(
         &self,
         mut scan: Scan,
         data_bytes: usize,
-        outbox: &Outbox,
-    ) -> Result<(), Status> {
+        sink: &ResponseSink,
+    ) -> Result<()> {
         loop {
-            let size = if self.account.is_tight() { TIGHT_MESSAGE_BYTES } else { MESSAGE_BYTES };
+            let size =
+                if self.account.is_under_pressure() { SMALL_MESSAGE_BYTES } else { MESSAGE_BYTES };
             let mut pages = pages_fitting(size, data_bytes).max(1);
             let fair_step = scan.fair_step();
             if let Some(fair) = fair_step {
                 pages = pages.min(fair);
                 // Queued messages are written together, which would be one long step again.
                 self.account.until_caught_up().await;
-                give_way().await;
+                yield_to_gets().await;
                 scan.read_ahead();
-                give_way().await;
+                yield_to_gets().await;
             }
             let size = reply_bytes(pages, data_bytes);
-            let mut grant = self.account.reply(size).await;
-            let mut bytes = reply_buffer(size, &self.account, &mut grant);
+            let mut permit = self.account.reserve_reply(size).await;
+            let mut bytes = reply_buffer(size, &self.account, &mut permit);
             let mut encoder = PagesEncoder::new(&mut bytes, Envelope::Scanned);
             let mut is_empty = true;
             let step = scan.next(pages, |page| {
@@ -76,16 +74,16 @@ impl Call {
                 // The client gets every page before the one that failed.
                 Err(error) => {
                     encoder.finish(0);
-                    Reply { bytes, grant }.send(outbox);
+                    Reply { bytes, permit }.send(sink);
                     return Err(status(error));
                 }
             };
             encoder.finish(hits);
             if fair_step.is_some() {
-                give_way().await;
+                yield_to_gets().await;
             }
-            Reply { bytes, grant }.send(outbox);
-            if fair_step.is_some() { go_to_the_back().await } else { yield_now().await }
+            Reply { bytes, permit }.send(sink);
+            if fair_step.is_some() { requeue().await } else { yield_now().await }
         }
     }
 }
@@ -93,14 +91,14 @@ impl Call {
 /// Lets a pending get be answered. That takes three turns of the scheduler: the connection reads
 /// the request, the stream serves it, and the connection writes the reply. Only the first turn
 /// polls the sockets, or a get that arrived meanwhile would be left half done.
-async fn give_way() {
+async fn yield_to_gets() {
     yield_now().await;
-    go_to_the_back().await;
-    go_to_the_back().await;
+    requeue().await;
+    requeue().await;
 }
 
 /// Lets the tasks that are ready run. Unlike [`yield_now`], this need not poll the sockets.
-async fn go_to_the_back() {
+async fn requeue() {
     let mut has_waited = false;
     let wait_once = poll_fn(|context| {
         if std::mem::replace(&mut has_waited, true) {
