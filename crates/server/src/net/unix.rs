@@ -11,8 +11,8 @@ use eeva_runtime::blocking;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::UnixListener;
 
-use super::ports::{ACCEPT_BACKLOG, once_free};
-use crate::Error;
+use super::retry::bind_with_retry;
+use crate::{Error, limits::ACCEPT_BACKLOG};
 
 /// The path in `unix:PATH` or `unix://PATH`, which are gRPC's two spellings.
 pub(super) fn path_of(address: &str) -> Result<Option<PathBuf>, Error> {
@@ -23,7 +23,7 @@ pub(super) fn path_of(address: &str) -> Result<Option<PathBuf>, Error> {
     }
 }
 
-/// Dropping it removes the socket's file.
+/// Removes the socket's file when dropped.
 pub(crate) struct UnixPort {
     pub(super) listener: UnixListener,
     pub(super) path: PathBuf,
@@ -38,7 +38,7 @@ impl UnixPort {
             let path = path.to_owned();
             blocking(move || listen(&path, mode))
         };
-        let (socket, inode) = once_free(bind).await.map_err(failed)?;
+        let (socket, inode) = bind_with_retry(bind).await.map_err(failed)?;
         let listener = UnixListener::from_std(socket.into()).map_err(failed)?;
         Ok(Self { listener, path: path.into(), inode })
     }
@@ -46,7 +46,7 @@ impl UnixPort {
 
 impl Drop for UnixPort {
     fn drop(&mut self) {
-        // Another server may have put its own there.
+        // Another server may have replaced the file with its own socket.
         if fs::symlink_metadata(&self.path).is_ok_and(|found| found.ino() == self.inode) {
             let _ = fs::remove_file(&self.path);
         }

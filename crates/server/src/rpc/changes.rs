@@ -1,16 +1,16 @@
-//! Telling a client what has happened to its tables, for `Begin` and `Watch`.
+//! Lists the changes to a client's tables, for `Begin` and `Watch`.
 
-use eeva_engine::{Changes, Error, Reader, Table, TableId, Version};
+use eeva_engine::{Changes, Error, PageNo, Reader, Table, TableId, Version};
 use eeva_proto::{ChangedPage, TableChanges};
-use tonic::Status;
+use tonic::{Result, Status};
 
-use super::convert::{self, status};
+use super::{convert, status};
 
 const MAX_TABLES: usize = 1024;
-/// In one reply. A table whose changes don't fit has "everything" changed.
+/// The limit for one reply. A table whose changes don't fit is reported with `everything` set.
 const MAX_CHANGED_PAGES: usize = 4096;
 
-pub(super) fn check_table_count(count: usize) -> Result<(), Status> {
+pub(super) fn check_table_count(count: usize) -> Result<()> {
     if count > MAX_TABLES {
         let limit = format!("a call may name at most {MAX_TABLES} tables, not {count}");
         return Err(Status::invalid_argument(limit));
@@ -19,7 +19,7 @@ pub(super) fn check_table_count(count: usize) -> Result<(), Status> {
 }
 
 /// `None` if there is no such table.
-pub(super) fn if_found(table: eeva_engine::Result<Table>) -> Result<Option<Table>, Status> {
+pub(super) fn if_found(table: eeva_engine::Result<Table>) -> Result<Option<Table>> {
     match table {
         Ok(table) => Ok(Some(table)),
         Err(Error::NoSuchTable(_) | Error::NoSuchName(_)) => Ok(None),
@@ -27,16 +27,16 @@ pub(super) fn if_found(table: eeva_engine::Result<Table>) -> Result<Option<Table
     }
 }
 
-/// The changes that go into one reply.
-pub(super) struct Survey<'a> {
+/// Collects the changes for one reply.
+pub(super) struct ChangeCollector<'a> {
     reader: &'a Reader<'a>,
-    room_pages: usize,
+    pages_left: usize,
 }
 
-impl<'a> Survey<'a> {
+impl<'a> ChangeCollector<'a> {
     /// `reader` must stay at one version.
     pub(super) fn new(reader: &'a Reader<'a>) -> Self {
-        Self { reader, room_pages: MAX_CHANGED_PAGES }
+        Self { reader, pages_left: MAX_CHANGED_PAGES }
     }
 
     /// `table` is what the reader has for `id`. Without `since`, everything has changed.
@@ -45,24 +45,23 @@ impl<'a> Survey<'a> {
         id: TableId,
         table: Option<Table>,
         since: Option<Version>,
-    ) -> Result<TableChanges, Status> {
+    ) -> Result<TableChanges> {
         let changes = match table.as_ref().zip(since) {
-            Some((table, since)) => self.reader.changes(table.id, since, self.room_pages),
+            Some((table, since)) => self.reader.changes(table.id, since, self.pages_left),
             None => Ok(None),
         };
         let changes = changes.map_err(status)?;
         let everything = changes.is_none();
         let Changes { cut_to, written, .. } = changes.unwrap_or_default();
-        self.room_pages -= written.len();
-        let written = written.into_iter();
+        self.pages_left -= written.len();
+        let changed =
+            |(page, version): (PageNo, Version)| ChangedPage { number: page.0, version: version.0 };
         Ok(TableChanges {
             id: table.as_ref().map_or(id, |table| table.id).0,
             table: table.map(convert::table),
             everything,
             cut_to,
-            written: written
-                .map(|(page, it)| ChangedPage { number: page.0, version: it.0 })
-                .collect(),
+            written: written.into_iter().map(changed).collect(),
             pages: Vec::new(),
         })
     }
