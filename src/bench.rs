@@ -4,13 +4,12 @@ use std::{io::Write, time::Duration};
 
 use eeva_bench::{Error, Plan, Progress, Report, Work};
 use eeva_input::parse_duration;
-use indicatif::{ProgressBar, ProgressFinish};
 
-use crate::{
-    connect::{Connection, with_advice},
+use crate::common::{
+    connection::{ClientFlags, with_advice},
     interrupt::Interrupt,
-    output,
-    units::format_size,
+    output::{self, format_size},
+    runtime,
 };
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -48,11 +47,8 @@ pub struct Args {
     /// Keep rewriting and checkpointing the table, and measure only during the checkpoints
     #[arg(long)]
     during_checkpoints: bool,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
     #[command(flatten)]
-    connection: Connection,
+    flags: ClientFlags,
 }
 
 pub fn run(args: Args, interrupt: &Interrupt) -> anyhow::Result<()> {
@@ -61,10 +57,14 @@ pub fn run(args: Args, interrupt: &Interrupt) -> anyhow::Result<()> {
         Kind::Scan => Work::Scan,
         Kind::Commit => Work::Commit,
     });
-    (plan.pages, plan.connections, plan.depth) = (args.pages, args.connections, args.depth);
-    (plan.batch, plan.duration, plan.warm_up) = (args.batch, args.duration, args.warm_up);
+    plan.pages = args.pages;
+    plan.connections = args.connections;
+    plan.depth = args.depth;
+    plan.batch = args.batch;
+    plan.duration = args.duration;
+    plan.warm_up = args.warm_up;
     plan.during_checkpoints = args.during_checkpoints;
-    let bar = ProgressBar::new(plan.pages).with_finish(ProgressFinish::AndClear);
+    let bar = output::step_progress(Some(plan.pages));
     let progress = move |progress| match progress {
         Progress::Filled(pages) => bar.set_position(pages),
         _ => {
@@ -72,9 +72,10 @@ pub fn run(args: Args, interrupt: &Interrupt) -> anyhow::Result<()> {
             let _ = writeln!(std::io::stderr(), "measuring for {:?}", args.duration);
         }
     };
-    let running = eeva_bench::run(args.connection.options()?, &plan, progress, interrupt.wait());
-    match crate::runtime::start()?.block_on(running) {
-        Ok(report) => output::report(args.json, &report, describe),
+    let running =
+        eeva_bench::run(args.flags.connection.options()?, &plan, progress, interrupt.wait());
+    match runtime::start()?.block_on(running) {
+        Ok(report) => output::report(args.flags.json, &report, describe),
         Err(Error::Client(error)) => Err(with_advice(error)),
         Err(error) => Err(error.into()),
     }

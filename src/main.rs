@@ -1,42 +1,33 @@
-//! The `eeva` command.
+//! The `eeva` command. Each folder holds a family of subcommands, and `common` what they share.
+//!
+//! This package parses flags and prints results; the crates do the work and keep the data safe. A
+//! failure is reported on stderr. The exit code is then 1, or 2 for a mistake in the flags, or 3
+//! for a server that was fenced.
 
-mod advise;
+mod admin;
 mod backup;
 mod bench;
-mod check;
-mod compact;
-mod connect;
-mod interrupt;
-mod logging;
+mod common;
 mod manual;
-mod output;
-mod output_file;
-mod policy_flags;
-mod promote;
-mod restore;
-mod runtime;
-mod s3_flags;
 mod serve;
 mod sim;
-mod snapshot;
-mod stats;
 mod tables;
 mod tpcc;
-mod transfer;
-mod units;
 
 use std::{any::TypeId, path::PathBuf, process::ExitCode};
 
+use admin::{advise, check, compact, promote, stats};
+use backup::restore;
 use clap::{
     CommandFactory, FromArgMatches, Parser,
     builder::{OsStringValueParser, TypedValueParser},
 };
-use interrupt::Interrupt;
+use common::{connection::ClientFlags, interrupt::Interrupt, logging, output};
 use serve::config;
-use transfer::{export, import};
+use tables::{export, import, snapshot};
 
-/// The exit code of a server that another has replaced. Restarting it would depose that one.
-const DEPOSED: u8 = 3;
+/// The exit code of a fenced writer. Restarting it would fence the writer that replaced it.
+const EXIT_FENCED: u8 = 3;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -58,21 +49,23 @@ enum Command {
     /// Copy tables under new names in an instant; copies share pages until they differ
     Fork(tables::fork::Args),
     /// Create, list and drop named snapshots
-    Snapshot(snapshot::Args),
-    /// Give a running server's free space back to the file system, or merge and prune its remote
-    Compact(compact::Args),
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
+    /// Give a running server's free space back to the file system, or compact and prune its remote
+    Compact(ClientFlags),
     /// Make a replica the writer; of several servers, the first healthy replica
-    Promote(promote::Args),
+    Promote(ClientFlags),
     /// Show a server's counters
-    Stats(stats::Args),
+    Stats(ClientFlags),
     /// Predict what more memory, or another policy, would do for a server's workload
     Advise(advise::Args),
     /// Verify a store that is not in use, or a remote; exits 1 on damage
     Check(check::Args),
     /// Copy a running server's store to a folder or S3, sending only what changed
-    Backup(backup::copy::BackupArgs),
-    /// List, verify and prune the backups in a place
-    Backups(backup::place::Args),
+    Backup(backup::create::Args),
+    /// List, verify and prune the backups in a repository
+    #[command(subcommand)]
+    Backups(backup::manage::Command),
     /// Make a new store from a backup, or from any commit that a remote retains
     Restore(restore::Args),
     /// Measure a running server's throughput and latency
@@ -80,20 +73,28 @@ enum Command {
     /// Load, run, check and compare a TPC-C-like database
     Tpcc(tpcc::Args),
     /// Simulate eviction policies on traces
-    Sim(sim::Args),
+    #[command(subcommand)]
+    Sim(sim::Command),
     /// Print a shell's completion script
-    Completions(manual::CompletionsArgs),
+    Completions {
+        /// The shell to complete for
+        shell: clap_complete::Shell,
+    },
     /// Write the man pages
-    Man(manual::ManArgs),
+    Man {
+        /// The directory that gets a page for each command
+        #[arg(long, value_name = "DIR")]
+        out: PathBuf,
+    },
 }
 
 fn main() -> ExitCode {
     match parse().and_then(run) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            logging::report_failure(&output::inert(&format!("{error:#}")));
+            logging::report_failure(&output::escape(&format!("{error:#}")));
             match error.downcast_ref() {
-                Some(eeva_server::Error::Deposed { .. }) => DEPOSED.into(),
+                Some(eeva_server::Error::Deposed { .. }) => EXIT_FENCED.into(),
                 _ => ExitCode::FAILURE,
             }
         }
@@ -117,13 +118,11 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Bench(args) => Interrupt::watch(|interrupt| bench::run(args, interrupt)),
         Command::Tpcc(args) => Interrupt::watch(|interrupt| tpcc::run(args, interrupt)),
         Command::Sim(args) => sim::run(args),
-        Command::Backup(args) => {
-            Interrupt::watch(|interrupt| backup::copy::back_up(args, interrupt))
-        }
-        Command::Backups(args) => backup::place::run(args),
+        Command::Backup(args) => Interrupt::watch(|interrupt| backup::create::run(args, interrupt)),
+        Command::Backups(args) => backup::manage::run(args),
         Command::Restore(args) => Interrupt::watch(|interrupt| restore::run(args, interrupt)),
-        Command::Completions(args) => manual::completions(args, definition()),
-        Command::Man(args) => manual::man(args, definition()),
+        Command::Completions { shell } => manual::completions(shell, definition()),
+        Command::Man { out } => manual::man(&out, definition()),
     }
 }
 
@@ -132,7 +131,7 @@ fn definition() -> clap::Command {
         .mut_subcommand("serve", |serve| config::with_variables(serve.display_order(0)))
 }
 
-/// Gives every argument that is a `PathBuf` the one parser of paths, so that none can be left out.
+/// Applies `eeva_input::parse_path` to every `PathBuf` argument, so that none can be forgotten.
 fn with_path_parser(command: clap::Command) -> clap::Command {
     command.mut_subcommands(with_path_parser).mut_args(|arg| {
         if arg.get_value_parser().type_id() == TypeId::of::<PathBuf>() {

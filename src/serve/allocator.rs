@@ -1,20 +1,20 @@
 //! The allocator's settings under a small memory limit.
 //!
-//! It keeps freed memory for a second and takes huge pages, which is faster and can triple what a busy
-//! server holds beside its pool.
+//! By default mimalloc keeps freed memory for a second and uses huge pages. That is faster, and can
+//! triple what a busy server holds beside its pool.
 
 #![allow(unsafe_code)]
 
 use libmimalloc_sys::{mi_option_set, mi_option_t};
 
 /// With less than this beside the pool and the messages, memory matters more than speed.
-const TIGHT_BYTES: u64 = 512 << 20;
+const LOW_MEMORY_BYTES: u64 = 512 << 20;
 /// `mi_option_purge_delay`, for which the bindings have no name.
 const PURGE_DELAY_MS: mi_option_t = 15;
 
 /// Call before any thread is started.
-pub fn fit(config: &eeva_server::Config) {
-    if eeva_server::spare_memory(config).is_none_or(|bytes| bytes >= TIGHT_BYTES) {
+pub fn configure(config: &eeva_server::Config) {
+    if eeva_server::spare_memory(config).is_none_or(|bytes| bytes >= LOW_MEMORY_BYTES) {
         return;
     }
     // SAFETY: no other thread can be reading the allocator's options.

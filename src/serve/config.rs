@@ -15,7 +15,7 @@ pub fn with_variables(serve: Command) -> Command {
     })
 }
 
-/// Refuses a near miss of a variable, which could leave the server without its tokens or its remote.
+/// Refuses a misspelt variable, which could leave the server without its tokens or its remote.
 /// Other `EEVA_*` names are left alone, since clients and Kubernetes set some.
 pub fn check_variables(serve: &Command) -> anyhow::Result<()> {
     let known = Vec::from_iter(serve.get_arguments().filter_map(|flag| flag.get_env()?.to_str()));
@@ -64,10 +64,10 @@ fn find_flag<'a>(serve: &'a Command, key: &str, value: &Value) -> anyhow::Result
     let wanted = key.trim().to_lowercase().replace('_', "-");
     let flags = serve.get_arguments().filter_map(|flag| Some((flag.get_long()?, flag)));
     let flags = flags.filter(|(name, _)| *name != "config");
-    let likeness = |name: &str| {
+    let similarity = |name: &str| {
         strsim::normalized_damerau_levenshtein(name, &wanted) + strsim::jaro_winkler(name, &wanted)
     };
-    match flags.max_by(|a, b| likeness(a.0).total_cmp(&likeness(b.0))) {
+    match flags.max_by(|a, b| similarity(a.0).total_cmp(&similarity(b.0))) {
         _ if value.is_table() => bail!("there are no sections; remove [{key}] and keep its keys"),
         Some((name, flag)) if name == wanted => Ok(flag),
         // Suggest the spelling that the user prefers.

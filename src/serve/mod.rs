@@ -1,4 +1,8 @@
-//! `eeva serve`.
+//! `eeva serve`: builds the server's configuration from flags, variables and a file, and runs it.
+//!
+//! SIGTERM and SIGINT stop the server cleanly, and SIGHUP reloads its tokens and certificates. A
+//! panic exits the process at once. The next start then recovers as after any crash, from the WAL
+//! or from the remote.
 
 mod allocator;
 pub mod config;
@@ -13,10 +17,11 @@ use eeva_server::{Config, Server, Tls};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::{
+use crate::common::{
     logging::{self, LogFormat},
     output,
     policy_flags::PolicyFlags,
+    runtime,
 };
 
 #[derive(clap::Args)]
@@ -56,7 +61,7 @@ pub struct Args {
     /// How to reach the disk: auto, uring or sync
     #[arg(long, value_name = "MODE", default_value = "auto")]
     io: IoMode,
-    /// Start although commits in the log are lost or can't be applied. The refusal names the version
+    /// Start although commits in the WAL are lost or can't be applied. The error names the version
     #[arg(long, value_name = "VERSION")]
     accept_loss_after: Option<u64>,
     /// How much the background scrub reads in a second, or 0 for no scrub
@@ -80,16 +85,16 @@ pub struct Args {
     #[command(flatten)]
     remote: remote::RemoteFlags,
     #[command(flatten)]
-    access: Access,
+    access: AccessFlags,
     #[command(flatten)]
-    limits: Limits,
+    limits: LimitFlags,
     #[command(flatten)]
     policy_flags: PolicyFlags,
 }
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Access")]
-struct Access {
+struct AccessFlags {
     /// Require a bearer token from this file: one per line, then optionally `read-only`
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
@@ -117,7 +122,7 @@ struct Access {
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Limits")]
-struct Limits {
+struct LimitFlags {
     /// How far the write-ahead log may grow. A checkpoint starts at half of this
     #[arg(long, value_name = "SIZE", default_value = "512MiB", value_parser = parse_size)]
     log_size: u64,
@@ -157,8 +162,8 @@ impl Args {
         self.remote.apply(&mut config)?;
         config.listen = self.listen.join(",");
         config.socket_mode = access.socket_mode;
-        config.metrics_listen =
-            Some(self.metrics_listen).filter(|it| !it.eq_ignore_ascii_case("off"));
+        let serves_metrics = !self.metrics_listen.eq_ignore_ascii_case("off");
+        config.metrics_listen = serves_metrics.then_some(self.metrics_listen);
         config.record_trace = self.record_trace;
         config.trace_bytes = self.trace_size;
         config.token_file = access.token_file;
@@ -212,14 +217,14 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     exit_on_panic();
     raise_descriptor_limit();
     let config = args.into_config()?;
-    allocator::fit(&config);
-    crate::runtime::start()?.block_on(async {
+    allocator::configure(&config);
+    runtime::start()?.block_on(async {
         let mut terminate = signal(SignalKind::terminate()).context("cannot handle signals")?;
         let mut interrupt = signal(SignalKind::interrupt()).context("cannot handle signals")?;
         let mut hangup = signal(SignalKind::hangup()).context("cannot handle signals")?;
-        // Handled, a write past `ulimit -f` fails like one on a full disk instead of killing.
+        // With SIGXFSZ handled, a write past `ulimit -f` fails as on a full disk and does not kill.
         let _too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()));
-        // A start may wait long for a remote, and is safe to cut short at any point.
+        // Startup may wait long for a remote, and is safe to abort at any point.
         let has_remote = config.remote.is_some();
         let server = tokio::select! {
             started = Server::start(config) => started?,
@@ -246,7 +251,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     })
 }
 
-/// A panic means that an invariant broke. Recovery from the log is safer than carrying on.
+/// A panic means that an invariant broke. Crash recovery is safer than carrying on.
 fn exit_on_panic() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {

@@ -1,4 +1,4 @@
-//! The flags that give a store a remote, and replicas.
+//! The flags for remote storage and replicas.
 
 use std::{path::PathBuf, time::Duration};
 
@@ -7,7 +7,7 @@ use eeva_input::{parse_duration, parse_duration_with_unit, parse_size};
 use eeva_remote::Options;
 use eeva_server::Config;
 
-use crate::s3_flags::S3Flags;
+use crate::common::s3_flags::S3Flags;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Remote")]
@@ -15,7 +15,7 @@ pub struct RemoteFlags {
     /// Keep the store in this folder or s3://BUCKET/PREFIX, and only a cache in the data directory
     #[arg(long, value_name = "PATH_OR_URL")]
     remote: Option<String>,
-    /// Acknowledge commits from the local log, while the remote is no further behind than this
+    /// Acknowledge commits from the local WAL, while the remote is no further behind than this
     #[arg(long, value_name = "TIME", value_parser = parse_duration_with_unit)]
     remote_lag: Option<Duration>,
     /// The most that the cache takes in the data directory [default: 20GiB]
@@ -41,8 +41,8 @@ struct ReplicaFlags {
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_value = "false", default_missing_value = "true")]
     #[arg(action = clap::ArgAction::Set, value_parser = clap::builder::BoolishValueParser::new())]
     follow: bool,
-    /// As a replica, become the writer once that has been silent for this long. As a writer that is
-    /// deposed, become a replica
+    /// As a replica, take over once the writer has been silent for this long. As a writer that is
+    /// fenced, become a replica
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     take_over_after: Option<Duration>,
     /// As a replica, report NOT_SERVING while further behind than this
@@ -65,7 +65,7 @@ struct ReplicaFlags {
 impl RemoteFlags {
     pub fn apply(self, config: &mut Config) -> anyhow::Result<()> {
         let Some(location) = self.remote else {
-            // Whoever sets these believes that the store is safe from the loss of this machine.
+            // A user who sets these flags expects the store to survive the loss of this machine.
             ensure!(
                 self.remote_lag.or(self.retain).is_none()
                     && self.local_size.is_none()
@@ -80,7 +80,8 @@ impl RemoteFlags {
             return Ok(());
         };
         let mut options = Options::new(location);
-        (options.s3, options.lag) = (self.s3.options(), self.remote_lag);
+        options.s3 = self.s3.options();
+        options.lag = self.remote_lag;
         options.local_bytes = self.local_size.unwrap_or(options.local_bytes);
         options.retain = self.retain;
         options.stale_reads = self.stale_reads;
@@ -90,7 +91,8 @@ impl RemoteFlags {
 
 impl ReplicaFlags {
     fn apply(self, mut options: Options, config: &mut Config) -> anyhow::Result<()> {
-        (options.follow, options.take_over_after) = (self.follow, self.take_over_after);
+        options.follow = self.follow;
+        options.take_over_after = self.take_over_after;
         options.max_lag = self.max_lag;
         ensure!(
             self.max_lag.is_none() || options.steps_down(),
@@ -103,7 +105,8 @@ impl ReplicaFlags {
         );
         config.peer_tls.authorities = self.peer_tls_ca;
         config.peer_tls.identity = self.peer_tls_cert.zip(self.peer_tls_key);
-        (config.advertise, config.remote) = (self.advertise, Some(options));
+        config.advertise = self.advertise;
+        config.remote = Some(options);
         Ok(())
     }
 }

@@ -5,8 +5,11 @@ use std::path::PathBuf;
 use eeva_client::Prediction;
 use eeva_policy::PolicyKind;
 
-use super::{pool::Pool, reading::Reading};
-use crate::{advise, policy_flags::PolicyFlags, units::format_size};
+use super::{pool_size::PoolSizeArg, trace_flags::TraceFlags};
+use crate::{
+    admin::advise,
+    common::{output::format_size, policy_flags::PolicyFlags},
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -17,27 +20,31 @@ pub struct Args {
     policy: PolicyKind,
     /// The server's pool, in frames, in bytes such as 64MiB, or as a share of the trace's distinct pages
     #[arg(long, value_name = "SIZE", default_value = "10%")]
-    frames: Pool,
+    frames: PoolSizeArg,
     /// Report as JSON: a list that is empty if the trace is too short
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    reading: Reading,
+    trace_flags: TraceFlags,
     #[command(flatten)]
     policy_flags: PolicyFlags,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let (settings, page_size) = (args.policy_flags.settings()?, args.reading.page_size);
+    let settings = args.policy_flags.settings()?;
+    let page_size = args.trace_flags.page_size;
     let page_bytes = page_size.get();
-    let trace = args.reading.read(&args.trace)?;
+    let trace = args.trace_flags.read(&args.trace)?;
     let forecast =
         eeva_sim::forecast(&trace, args.policy, args.frames.frames(&trace, page_size), &settings);
-    let predictions = forecast.predictions.iter().map(|it| {
+    let predictions = forecast.predictions.iter().map(|predicted| {
         let mut row = Prediction::default();
-        (row.policy, row.pool_bytes) = (it.policy.into(), it.frames.saturating_mul(page_bytes));
-        (row.miss_ratio, row.io_ratio) = (it.miss_ratio, it.io_ratio);
-        (row.is_current, row.is_advised) = (it.is_current, it.is_advised);
+        row.policy = predicted.policy.into();
+        row.pool_bytes = predicted.frames.saturating_mul(page_bytes);
+        row.miss_ratio = predicted.miss_ratio;
+        row.io_ratio = predicted.io_ratio;
+        row.is_current = predicted.is_current;
+        row.is_advised = predicted.is_advised;
         row
     });
     let sentence = forecast.advice(|frames| format_size(frames.saturating_mul(page_bytes)));

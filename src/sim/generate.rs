@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, ensure};
 use eeva_sim::{Scenario, Workload};
 
-use crate::{
+use crate::common::{
     interrupt::{Interrupt, POLL_INTERVAL},
     output_file::{self, ReplaceFlag},
 };
@@ -68,12 +68,13 @@ fn save(
     interrupt: &Interrupt,
 ) -> anyhow::Result<()> {
     let output = replace.output(path).create().map_err(output_file::with_advice)?;
-    let (file, name) = (output.file().try_clone()?, path.to_owned());
+    let file = output.file().try_clone()?;
+    let name = path.to_owned();
     let (report, outcome) = mpsc::sync_channel(1);
     thread::Builder::new().spawn(move || report.send(workload.save(file, &name)))?;
     loop {
         match outcome.recv_timeout(POLL_INTERVAL) {
-            Err(RecvTimeoutError::Timeout) => ensure!(!interrupt.came(), "interrupted"),
+            Err(RecvTimeoutError::Timeout) => ensure!(!interrupt.is_set(), "interrupted"),
             saved => break saved??,
         }
     }

@@ -1,21 +1,18 @@
-//! `eeva sim`.
+//! `eeva sim`: the commands that run eviction policies on traces, through `eeva_sim`.
+//!
+//! They touch no server and no store. Each file that they write appears whole or not at all, and
+//! replaces an existing file only with `--replace`. If `paper` is interrupted, the files of its
+//! finished experiments stay.
 
 mod advise;
 mod generate;
 mod paper;
-mod pool;
-mod progress;
-mod reading;
+mod pool_size;
 mod run;
-
-#[derive(clap::Args)]
-pub struct Args {
-    #[command(subcommand)]
-    command: Command,
-}
+mod trace_flags;
 
 #[derive(clap::Subcommand)]
-enum Command {
+pub enum Command {
     /// Replay a trace against policies and pool sizes
     Run(Box<run::Args>),
     /// Say what `eeva advise` would, on a server that had served a trace
@@ -26,8 +23,8 @@ enum Command {
     Paper(paper::Args),
 }
 
-pub fn run(args: Args) -> anyhow::Result<()> {
-    match args.command {
+pub fn run(command: Command) -> anyhow::Result<()> {
+    match command {
         Command::Run(args) => run::run(*args),
         Command::Advise(args) => advise::run(*args),
         Command::Generate(args) => generate::run(args),

@@ -10,8 +10,7 @@ use std::{
 use anyhow::Context;
 use eeva_sim::{Experiment, PaperScale};
 
-use super::progress;
-use crate::{output, output_file::ReplaceFlag};
+use crate::common::{output, output_file::ReplaceFlag};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -37,11 +36,13 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let tables_path = args.out.join("tables.md");
     args.replace.check_result(&tables_path)?;
     let mut scale = PaperScale::default();
-    (scale.queries, scale.seeds) = (args.queries, args.seeds);
+    scale.queries = args.queries;
+    scale.seeds = args.seeds;
 
-    let (mut figures, mut tables) = (BTreeMap::new(), Vec::new());
+    let mut figures = BTreeMap::new();
+    let mut tables = Vec::new();
     let experiments = Experiment::all();
-    let progress = progress::bar(experiments.len());
+    let progress = output::step_progress(Some(experiments.len() as u64));
     progress.tick();
     for experiment in progress.wrap_iter(experiments.into_iter()) {
         for (name, figure) in

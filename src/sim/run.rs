@@ -8,8 +8,8 @@ use std::{
 use anyhow::ensure;
 use eeva_sim::{Contender, Figure, Outcome, Setup, simulate_all};
 
-use super::{pool::Pool, progress, reading::Reading};
-use crate::{output, output_file::ReplaceFlag, policy_flags::PolicyFlags};
+use super::{pool_size::PoolSizeArg, trace_flags::TraceFlags};
+use crate::common::{output, output_file::ReplaceFlag, policy_flags::PolicyFlags};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -20,7 +20,7 @@ pub struct Args {
     policy: Vec<Contender>,
     /// Pool sizes, in frames, in bytes such as 64MiB, or as shares of the trace's distinct pages
     #[arg(long, value_name = "SIZES", value_delimiter = ',', default_value = "5%,10%,20%")]
-    frames: Vec<Pool>,
+    frames: Vec<PoolSizeArg>,
     /// Report as JSON
     #[arg(long)]
     json: bool,
@@ -45,7 +45,7 @@ pub struct Args {
     #[arg(long, default_value_t = 0)]
     seed: u64,
     #[command(flatten)]
-    reading: Reading,
+    trace_flags: TraceFlags,
     #[command(flatten)]
     policy_flags: PolicyFlags,
 }
@@ -71,19 +71,19 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         ensure!(is_svg, "the plot is an SVG image; give --plot a name that ends in .svg");
         args.replace.check_result(plot)?;
     }
-    let page_bytes = args.reading.page_size;
-    let trace = args.reading.read(&args.trace)?;
+    let page_bytes = args.trace_flags.page_size;
+    let trace = args.trace_flags.read(&args.trace)?;
     let contenders = if args.policy.is_empty() { Contender::all() } else { args.policy };
     let sizes: Vec<usize> =
         args.frames.iter().map(|size| size.frames(&trace, page_bytes)).collect();
 
-    let progress = progress::bar(contenders.len() * sizes.len());
+    let progress = output::step_progress(Some((contenders.len() * sizes.len()) as u64));
     let outcomes = simulate_all(&trace, &contenders, &sizes, &setup, || progress.inc(1));
     drop(progress);
 
     output::report(args.json, &outcomes, |all| if args.csv { csv(all) } else { table(all) })?;
     if let Some(plot) = args.plot {
-        let title = output::inert(&args.trace.file_name().unwrap_or_default().to_string_lossy());
+        let title = output::escape(&args.trace.file_name().unwrap_or_default().to_string_lossy());
         args.replace.write_result(&plot, &Figure::miss_ratios(&title, &outcomes).to_svg()?)?;
     }
     Ok(())

@@ -3,9 +3,9 @@
 use anyhow::{Context, ensure};
 
 use super::Listing;
-use crate::{
-    connect::{Connection, if_no_table, named_snapshot},
-    output,
+use crate::common::{
+    connection::{ClientFlags, if_no_table, named_snapshot},
+    output::{self, escape},
 };
 
 #[derive(clap::Args)]
@@ -19,33 +19,33 @@ pub struct Args {
     /// Copy the tables as this named snapshot has them
     #[arg(long, value_name = "NAME")]
     snapshot: Option<String>,
-    /// Report as JSON
-    #[arg(long)]
-    json: bool,
     #[command(flatten)]
-    connection: Connection,
+    flags: ClientFlags,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let (tables, names) = (args.table.len(), args.names.len());
+    let tables = args.table.len();
+    let names = args.names.len();
     ensure!(tables == names, "each --table needs one --as, and there are {tables} and {names}");
     let listings = fork(&args).context("cannot fork")?;
-    output::report(args.json, &listings, |listings| {
+    output::report(args.flags.json, &listings, |listings| {
         let describe =
-            |(source, copy): (&String, _)| format!("forked {} as {copy}", output::inert(source));
+            |(source, copy): (&String, _)| format!("forked {} as {copy}", escape(source));
         args.table.iter().zip(listings).map(describe).collect::<Vec<_>>().join("\n")
     })
 }
 
 fn fork(args: &Args) -> anyhow::Result<Vec<Listing>> {
-    let (client, snapshot) = (args.connection.writer()?, args.snapshot.as_deref());
+    let client = args.flags.connection.writer()?;
+    let snapshot = args.snapshot.as_deref();
     let named = snapshot.map(|name| named_snapshot(&client, name)).transpose()?;
     let mut forks = Vec::new();
     for (source, name) in args.table.iter().zip(&args.names) {
-        let table = named.as_ref().map_or_else(|| client.table(source), |it| it.table(source));
+        let table =
+            named.as_ref().map_or_else(|| client.table(source), |named| named.table(source));
         forks.push((table.map_err(|error| if_no_table(error, snapshot))?.id, name.as_str()));
     }
-    let copies = named.map_or_else(|| client.fork(&forks), |it| it.fork(&forks));
+    let copies = named.map_or_else(|| client.fork(&forks), |named| named.fork(&forks));
     let copies = copies.map_err(|error| if_no_table(error, snapshot))?;
     Ok(copies.into_iter().map(|table| Listing::new(table, &client)).collect())
 }

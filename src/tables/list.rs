@@ -1,52 +1,43 @@
 //! `eeva tables`.
 
-use eeva_client::{Error, Usage};
+use eeva_client::Usage;
 use serde::Serialize;
 
 use super::Listing;
-use crate::{
-    connect::{Connection, named_snapshot},
-    output,
-    units::format_size,
+use crate::common::{
+    connection::{ClientFlags, named_snapshot},
+    output::{self, format_size},
 };
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// List those in this named snapshot
+    /// List the tables in this named snapshot
     #[arg(long, value_name = "NAME")]
     snapshot: Option<String>,
-    /// Report as JSON
-    #[arg(long)]
-    json: bool,
     #[command(flatten)]
-    connection: Connection,
+    flags: ClientFlags,
 }
 
 #[derive(Serialize)]
 struct Row {
     #[serde(flatten)]
     listing: Listing,
-    /// What no fork and no named snapshot shares, and dropping the table would free.
+    /// The bytes that no fork and no named snapshot shares, which dropping the table would free.
     own_bytes: Option<u64>,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let client = args.connection.reader()?;
+    let client = args.flags.connection.reader()?;
     let (tables, usage) = match &args.snapshot {
         Some(name) => (named_snapshot(&client, name)?.tables()?, Usage::default()),
-        None => match (client.tables()?, client.usage()) {
-            (tables, Err(Error::Unimplemented(_))) => (tables, Usage::default()),
-            (tables, usage) => (tables, usage?),
-        },
+        None => (client.tables()?, client.usage()?),
     };
-    let rows = tables.into_iter().map(|table| Row {
-        own_bytes: usage
-            .tables
-            .get(&table.id)
-            .map(|pages| pages.saturating_mul(client.page_size() as u64)),
-        listing: Listing::new(table, &client),
+    let rows = tables.into_iter().map(|table| {
+        let own_pages = usage.tables.get(&table.id);
+        let own_bytes = own_pages.map(|pages| pages.saturating_mul(client.page_size() as u64));
+        Row { listing: Listing::new(table, &client), own_bytes }
     });
-    output::report(args.json, &Vec::from_iter(rows), |rows| {
+    output::report(args.flags.json, &Vec::from_iter(rows), |rows| {
         let rows = rows.iter().map(|Row { listing: Listing { table, bytes }, own_bytes }| {
             [
                 table.name.clone(),

@@ -5,13 +5,13 @@ use std::fmt;
 use eeva_client::{Table, blocking::Client};
 use serde::Serialize;
 
-use crate::{output, units::format_size};
+use crate::common::output::{counted, escape, format_size};
 
 #[derive(Serialize)]
 pub struct Listing {
     #[serde(flatten)]
     pub table: Table,
-    /// Its length as a file. Pages never written take no space in the store.
+    /// The table's length as a file. Pages never written take no space in the store.
     pub bytes: u64,
 }
 
@@ -24,7 +24,7 @@ impl Listing {
 impl fmt::Display for Listing {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Table { name, page_count, .. } = &self.table;
-        let pages = output::counted(*page_count, "page");
-        write!(f, "{}: {pages}, {}", output::inert(name), format_size(self.bytes))
+        let pages = counted(*page_count, "page");
+        write!(f, "{}: {pages}, {}", escape(name), format_size(self.bytes))
     }
 }

@@ -10,8 +10,10 @@ use std::{
 use anyhow::Context;
 use eeva_tpcc::{CompareSettings, Comparison, Estimate, Mix, PolicyResult};
 
-use super::common;
-use crate::{output, output_file::ReplaceFlag, units::format_size};
+use crate::common::{
+    output::{self, counted, format_size},
+    output_file::ReplaceFlag,
+};
 
 fn defaults() -> CompareSettings {
     CompareSettings::new(PathBuf::new())
@@ -76,8 +78,7 @@ pub async fn run(args: Args, json: bool) -> anyhow::Result<()> {
     settings.folder = args.dir;
     settings.serve_flags = args.serve_flags;
 
-    let comparison =
-        common::with_progress(async |bar| eeva_tpcc::compare(&settings, bar).await).await?;
+    let comparison = eeva_tpcc::compare(&settings, &output::fraction_progress()).await?;
     output::report(json, &comparison, text)?;
     if let Some(svg) = comparison.to_svg() {
         args.replace.write_result(&args.plot, &svg)?;
@@ -89,28 +90,28 @@ pub async fn run(args: Args, json: bool) -> anyhow::Result<()> {
 fn text(comparison: &Comparison) -> String {
     let heading = format!(
         "{}, {} of data, a pool of {}, {}; mean ± standard deviation of {}",
-        output::counted(comparison.warehouses, "warehouse"),
+        counted(comparison.warehouses, "warehouse"),
         format_size(comparison.data_bytes),
         format_size(comparison.pool_bytes),
-        output::counted(comparison.terminals, "terminal"),
-        output::counted(comparison.runs, "run"),
+        counted(comparison.terminals, "terminal"),
+        counted(comparison.runs, "run"),
     );
     let mut sections = vec![heading];
     for mix in comparison.results.chunk_by(|_, next| next.gain_percent.is_some()) {
         match mix {
-            [only] => sections.push(alone(only)),
-            _ => sections.extend(mix[1..].iter().map(|other| beside(&mix[0], other))),
+            [only] => sections.push(policy_table(only)),
+            _ => sections.extend(mix[1..].iter().map(|other| comparison_table(&mix[0], other))),
         }
     }
     sections.join("\n\n")
 }
 
-fn alone(result: &PolicyResult) -> String {
+fn policy_table(result: &PolicyResult) -> String {
     let rows = result.figures.named().into_iter().map(|(name, value)| [name.into(), cell(value)]);
     output::table([&result.mix.to_string(), &result.policy], 1, rows)
 }
 
-fn beside(baseline: &PolicyResult, other: &PolicyResult) -> String {
+fn comparison_table(baseline: &PolicyResult, other: &PolicyResult) -> String {
     let values = baseline.figures.named().into_iter().zip(other.figures.named());
     let gains = other.gain_percent.into_iter().flat_map(|gains| gains.named());
     let rows = values.zip(gains).map(|(((name, before), (_, after)), (_, gain))| {

@@ -1,6 +1,9 @@
-//! `eeva tpcc`.
+//! `eeva tpcc`: the commands that load, run, check and compare, through `eeva_tpcc`.
+//!
+//! Each handles a signal. `load` drops its unfinished tables, `run` reports its figures so far, and
+//! `compare` stops its servers and removes their stores. If `load` is killed instead, the next
+//! `load` clears what it left.
 
-mod common;
 mod compare;
 mod run;
 
@@ -8,12 +11,10 @@ use anyhow::ensure;
 use eeva_client::Client;
 use eeva_tpcc::{CheckReport, LoadReport, LoadSettings};
 
-use self::common::{connect, with_progress};
-use crate::{
-    connect::{Connection, take_leave},
+use crate::common::{
+    connection::{Connection, connect, flush},
     interrupt::Interrupt,
-    output,
-    units::format_size,
+    output::{self, counted, escape, format_size},
 };
 
 #[derive(clap::Args)]
@@ -54,8 +55,7 @@ pub fn run(Args { command, json }: Args, interrupt: &Interrupt) -> anyhow::Resul
     runtime.block_on(async {
         match command {
             Command::Load { warehouses, seed, replace, connection } => {
-                let mut settings = LoadSettings::new(warehouses);
-                (settings.seed, settings.replace) = (seed, replace);
+                let settings = LoadSettings { warehouses, seed, replace };
                 let writer = connect(connection.options()?.prefer_replicas(false));
                 load(&interrupt.or(writer).await?, &settings, json, interrupt).await
             }
@@ -63,7 +63,7 @@ pub fn run(Args { command, json }: Args, interrupt: &Interrupt) -> anyhow::Resul
             Command::Check(connection) => {
                 let client = interrupt.or(connect(connection.options()?)).await?;
                 let outcome = interrupt.or(check(&client, json)).await;
-                take_leave(&client).await;
+                flush(&client).await;
                 outcome
             }
             // Dropping a comparison stops its servers and removes their stores.
@@ -78,23 +78,23 @@ async fn load(
     json: bool,
     interrupt: &Interrupt,
 ) -> anyhow::Result<()> {
-    let stop = interrupt.wait();
     let report =
-        with_progress(async |bar| eeva_tpcc::load_until(client, settings, bar, stop).await).await?;
+        eeva_tpcc::load(client, settings, &output::fraction_progress(), interrupt.wait()).await?;
     output::report(json, &report, |&LoadReport { warehouses, pages, bytes, seconds, .. }| {
-        let (warehouses, size) = (output::counted(warehouses, "warehouse"), format_size(bytes));
+        let warehouses = counted(warehouses, "warehouse");
+        let size = format_size(bytes);
         format!("loaded {warehouses} in {seconds:.1} s: {pages} pages, {size}")
     })
 }
 
 async fn check(client: &Client, json: bool) -> anyhow::Result<()> {
-    let report = with_progress(async |bar| eeva_tpcc::check(client, bar).await).await?;
+    let report = eeva_tpcc::check(client, &output::fraction_progress()).await?;
     output::report(json, &report, |CheckReport { warehouses, pages, rows, problems, .. }| {
         if problems.is_empty() {
-            let warehouses = output::counted(*warehouses, "warehouse");
+            let warehouses = counted(*warehouses, "warehouse");
             return format!("consistent: {warehouses}, {rows} rows, {pages} pages");
         }
-        problems.iter().map(|problem| output::inert(problem)).collect::<Vec<_>>().join("\n")
+        problems.iter().map(|problem| escape(problem)).collect::<Vec<_>>().join("\n")
     })?;
     ensure!(
         report.problems.is_empty(),

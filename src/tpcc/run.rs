@@ -11,11 +11,10 @@ use eeva_client::Cache;
 use eeva_input::{parse_duration, parse_size};
 use eeva_tpcc::{Mix, RunReport, RunSettings};
 
-use super::common;
-use crate::{
-    connect::{Connection, take_leave},
+use crate::common::{
+    connection::{Connection, connect, flush},
     interrupt::Interrupt,
-    output,
+    output::{self, counted},
 };
 
 #[derive(clap::Args)]
@@ -31,12 +30,12 @@ pub struct Args {
     #[arg(long, default_value = "60s", value_name = "TIME", value_parser = parse_duration)]
     duration: Duration,
     /// How long to run before measuring [default: a tenth of the duration]
-    #[arg(long, alias = "warmup", value_name = "TIME", value_parser = parse_duration)]
+    #[arg(long,  value_name = "TIME", value_parser = parse_duration)]
     warm_up: Option<Duration>,
     /// The same seed gives each terminal the same inputs
     #[arg(long, default_value_t = 1, value_name = "N")]
     seed: u64,
-    /// Keep this much in a cache that the terminals share. The server then sees only what that misses
+    /// The size of a client cache that the terminals share. The server then sees only its misses
     #[arg(long, default_value = "0", value_name = "SIZE", value_parser = parse_size)]
     cache: u64,
     /// Serve /metrics for Prometheus at this address during the run
@@ -47,11 +46,10 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, json: bool, interrupt: &Interrupt) -> anyhow::Result<()> {
-    let mut settings = RunSettings::new(args.duration);
-    settings.mix = args.mix;
-    settings.terminals = args.terminals;
-    settings.warm_up = args.warm_up.unwrap_or(args.duration / 10);
-    settings.seed = args.seed;
+    let Args { mix, terminals, duration, seed, .. } = args;
+    let warm_up = args.warm_up.unwrap_or(duration / 10);
+    let mut settings =
+        RunSettings { mix, terminals, warm_up, duration, seed, metrics_listener: None };
     if let Some(address) = args.metrics_listen.filter(|address| address != "off") {
         let failed = || format!("cannot serve metrics on {address}");
         let listener = TcpListener::bind(&address).with_context(failed)?;
@@ -62,15 +60,13 @@ pub async fn run(args: Args, json: bool, interrupt: &Interrupt) -> anyhow::Resul
     if args.cache > 0 {
         options = options.cache(Cache::new(args.cache));
     }
-    let client = interrupt.or(common::connect(options)).await?;
-    let report = common::with_progress(async |bar| {
-        eeva_tpcc::run_until(&client, settings, bar, interrupt.wait()).await
-    });
-    let report = report.await?;
-    if interrupt.came() {
+    let client = interrupt.or(connect(options)).await?;
+    let report =
+        eeva_tpcc::run(&client, settings, &output::fraction_progress(), interrupt.wait()).await?;
+    if interrupt.is_set() {
         let _ = writeln!(io::stderr(), "interrupted; these are the figures so far");
     }
-    take_leave(&client).await;
+    flush(&client).await;
     output::report(json, &report, text)
 }
 
@@ -86,7 +82,7 @@ fn text(report: &RunReport) -> String {
             millis(latency.max_micros),
         ]
     });
-    let terminals = output::counted(report.terminals as u64, "terminal");
+    let terminals = counted(report.terminals as u64, "terminal");
     let RunReport { mix, seconds, transactions, hits, misses, conflicts, retries, .. } = report;
     [
         format!("mix           {mix}, {terminals}, {seconds:.1} s"),

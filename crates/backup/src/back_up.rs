@@ -1,45 +1,44 @@
-//! Making a backup: plan from versions and checksums, send what changed, write the manifest, and
-//! confirm that no prune has taken a chunk meanwhile. `prune.rs` tells why that is enough.
+//! Makes a backup: plans from page versions and checksums, uploads what changed, writes the
+//! manifest, and confirms that no prune has deleted a chunk meanwhile. `prune.rs` has the protocol.
 
 use std::time::{Duration, SystemTime};
 
-use eeva_client::{Client, Snapshot};
+use eeva_client::{Client, Page, Snapshot};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
-    CHUNKS_IN_FLIGHT, Error, Place, Progress, Result, Summary,
-    base::Base,
-    blocking,
+    CHUNKS_IN_FLIGHT, Error, Progress, Repository, Result, Summary,
+    baseline::Baseline,
+    blocking, codec,
+    inventory::Inventory,
     manifest::{Chunk, FORMAT_VERSION, Manifest, Run, Table},
     names::{self, CHUNKS, MANIFESTS, PENDING},
-    plan::Plan,
-    seal,
-    source::Source,
-    stock::Stock,
+    plan::{NewChunk, Plan},
+    source::TableSource,
 };
 
-/// Each round after the first sends again what a prune took during the one before.
-const MAX_ROUNDS: usize = 5;
-const SNAPSHOT_RENEWAL: Duration = Duration::from_millis(500);
+/// A retry uploads again the chunks that a concurrent prune deleted during the previous attempt.
+const MAX_ATTEMPTS: usize = 5;
+const SNAPSHOT_RENEWAL_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Copies the server's store, as of one durable commit, while the server goes on serving.
 ///
-/// Only pages that the place lacks are sent: those that are in neither its latest backup nor an
-/// interrupted one since, or whose chunk is missing or damaged. A share of the old chunks is read back to
-/// find such damage. Pages that the server can't read are left out: see [`Summary::lost_pages`].
+/// Uploads only the pages that are in neither the latest backup nor an interrupted one since, or
+/// whose chunk is missing or damaged. Some of the old chunks are read back to find such damage.
+/// Pages that the server can't read are left out: see [`Summary::lost_pages`].
 pub async fn back_up(
     client: &Client,
-    place: &Place,
+    repo: &Repository,
     mut progress: impl FnMut(Progress),
 ) -> Result<Summary> {
     let store_id: String =
         client.info().store_id.iter().map(|byte| format!("{byte:02x}")).collect();
-    place.claim(&store_id).await?;
-    let mut base = Base::load(place).await?;
-    let verified_through = base.verify_some(place).await?;
+    repo.claim(&store_id).await?;
+    let mut baseline = Baseline::load(repo).await?;
+    let verified_through = baseline.verify_some(repo).await?;
     let snapshot = client.lasting_snapshot().await?;
-    let mut job = Job {
-        place,
+    let job = Job {
+        repo,
         snapshot: &snapshot,
         store_id,
         verified_through,
@@ -49,22 +48,22 @@ pub async fn back_up(
         transferred_bytes: 0,
     };
     tokio::select! {
-        summary = job.run(base, &mut progress) => summary,
+        summary = job.run(baseline, &mut progress) => summary,
         never = keep_alive(&snapshot) => match never {},
     }
 }
 
-/// One slow upload can outlast the server's patience with an unused snapshot.
+/// Renews the snapshot, since one slow upload can outlast the server's idle timeout for snapshots.
 async fn keep_alive(snapshot: &Snapshot) -> std::convert::Infallible {
     loop {
-        tokio::time::sleep(SNAPSHOT_RENEWAL).await;
-        // Any answer counts as a use, and the backup's own reads report a failure.
+        tokio::time::sleep(SNAPSHOT_RENEWAL_INTERVAL).await;
+        // Any reply renews the snapshot. The backup's own reads report a failure.
         let _ = snapshot.table("-").await;
     }
 }
 
 struct Job<'a> {
-    place: &'a Place,
+    repo: &'a Repository,
     snapshot: &'a Snapshot,
     store_id: String,
     verified_through: String,
@@ -76,34 +75,37 @@ struct Job<'a> {
 
 impl Job<'_> {
     async fn run(
-        &mut self,
-        mut base: Base,
+        mut self,
+        mut baseline: Baseline,
         progress: &mut impl FnMut(Progress),
     ) -> Result<Summary> {
-        let (place, mut doubtful) = (self.place, Vec::new());
-        for round in 0..MAX_ROUNDS {
-            let plan =
-                Plan::make(self.snapshot, &base, self.empty_manifest(), place.chunk_bytes).await?;
-            if round == 0 {
-                check_history(&plan, &base)?;
+        let repo = self.repo;
+        let mut unconfirmed = Vec::new();
+        for attempt in 0..MAX_ATTEMPTS {
+            let manifest = self.empty_manifest();
+            let plan = Plan::build(self.snapshot, &baseline, manifest, repo.chunk_bytes).await?;
+            if attempt == 0 {
+                check_history(&plan, &baseline)?;
             }
-            let manifest = self.send_fresh(plan, base.sequence, progress).await?;
-            place.require_claimed(&self.store_id).await?;
-            // Asked before too, so that hardly ever is a manifest written that cannot be restored.
-            if Stock::take_with_prunes(place).await?.has_all_of(&manifest) {
+            let manifest = self.upload_new_chunks(plan, baseline.sequence, progress).await?;
+            repo.require_claimed(&self.store_id).await?;
+            // Checking first as well makes it rare to write a manifest that cannot be restored.
+            if Inventory::list_with_delete_lists(repo).await?.has_all_of(&manifest) {
                 let (manifest, name, bytes) =
-                    place.put_manifest(MANIFESTS, base.sequence, manifest).await?;
+                    repo.put_manifest(MANIFESTS, baseline.sequence, manifest).await?;
                 self.transferred_bytes += bytes;
-                if Stock::take_with_prunes(place).await?.has_all_of(&manifest) {
-                    doubtful.retain(|other| *other != name);
-                    // The backup is made. A prune does this too, and only it need be allowed to delete.
-                    let _ = self.tidy(base.sequence, doubtful).await;
-                    return Ok(self.summary(&manifest));
+                if Inventory::list_with_delete_lists(repo).await?.has_all_of(&manifest) {
+                    unconfirmed.retain(|other| *other != name);
+                    // Best effort: a backup may lack the right to delete, and a prune does this
+                    // too.
+                    let _ = self.clean_up(baseline.sequence, unconfirmed).await;
+                    let Self { time, copied_pages, transferred_bytes, .. } = self;
+                    return Ok(Summary::new(&manifest, time, copied_pages, transferred_bytes));
                 }
-                // It stays until it is replaced, since a prune may have counted on it.
-                doubtful.push(name);
+                // Keep the manifest until a retry replaces it: a prune may have counted on it.
+                unconfirmed.push(name);
             }
-            base = Base::load(place).await?;
+            baseline = Baseline::load(repo).await?;
         }
         Err(Error::Storage(
             "chunks keep vanishing from the place; is something else deleting from it?".into(),
@@ -122,79 +124,85 @@ impl Job<'_> {
         }
     }
 
-    async fn send_fresh(
+    async fn upload_new_chunks(
         &mut self,
         plan: Plan,
         sequence: u64,
         progress: &mut impl FnMut(Progress),
     ) -> Result<Manifest> {
-        let Plan { mut manifest, fresh, sources, .. } = plan;
-        let pages: u64 = fresh.iter().map(|chunk| chunk.pages.len() as u64).sum();
+        let Plan { mut manifest, new_chunks, sources, .. } = plan;
+        let pages: u64 = new_chunks.iter().map(|chunk| chunk.pages.len() as u64).sum();
         let mut done = Progress { done_bytes: 0, total_bytes: pages * self.page_size as u64 };
-        let (job, sources, mut transferred_bytes) = (&*self, &sources, 0);
-        let planned = |index: u32| std::mem::take(&mut manifest.chunks[index as usize]);
-        let planned: Vec<_> = fresh.iter().map(|fresh| fresh.index).map(planned).collect();
-        let sends = stream::iter(fresh.into_iter().zip(planned)).map(|(fresh, chunk)| async move {
-            job.send(sources, &fresh.pages, chunk, sequence).await.map(|sent| (fresh.index, sent))
-        });
-        let mut sends = sends.buffer_unordered(CHUNKS_IN_FLIGHT);
-        while let Some((index, (chunk, bytes))) = sends.try_next().await? {
+        let mut transferred_bytes = 0;
+        let job = &*self;
+        let sources = &sources;
+        let take_planned =
+            |new: &NewChunk| std::mem::take(&mut manifest.chunks[new.index as usize]);
+        let planned: Vec<_> = new_chunks.iter().map(take_planned).collect();
+        let upload = |(new, planned): (NewChunk, Chunk)| async move {
+            let uploaded = job.upload_chunk(sources, &new.pages, planned, sequence).await?;
+            Ok::<_, Error>((new.index, uploaded))
+        };
+        let uploads = stream::iter(new_chunks.into_iter().zip(planned)).map(upload);
+        let mut uploads = uploads.buffer_unordered(CHUNKS_IN_FLIGHT);
+        while let Some((index, (chunk, bytes))) = uploads.try_next().await? {
             transferred_bytes += bytes;
             done.done_bytes += (chunk.page_checksums.len() * job.page_size) as u64;
             manifest.chunks[index as usize] = chunk;
             progress(done);
         }
-        drop(sends);
+        drop(uploads);
         self.copied_pages += pages;
         self.transferred_bytes += transferred_bytes;
         Ok(manifest)
     }
 
-    /// `planned` has the checksums that the server has listed. Also returns the bytes that went to the place.
-    async fn send(
+    /// `planned` has the page checksums that the server listed. Also returns the bytes uploaded.
+    async fn upload_chunk(
         &self,
-        sources: &[Source],
+        sources: &[TableSource],
         pages: &[(usize, u64)],
         planned: Chunk,
         sequence: u64,
     ) -> Result<(Chunk, u64)> {
         let (data, tables, lost) = self.read(sources, pages).await?;
         let page_size = self.page_size;
-        let pack =
-            move || (seal::seal(&data), data.chunks(page_size).map(seal::page_checksum).collect());
-        let (sealed, mut page_checksums): (_, Vec<_>) = blocking(pack).await;
+        let encode = move || {
+            (codec::encode(&data), data.chunks(page_size).map(codec::page_checksum).collect())
+        };
+        let (encoded, mut page_checksums): (_, Vec<_>) = blocking(encode).await;
         for &offset in &lost {
             page_checksums[offset as usize] = planned.page_checksums[offset as usize];
         }
-        let (checksum, packed) = sealed?;
-        let chunk = Chunk { checksum, bytes: packed.len() as u64, page_checksums, lost };
-        self.place.require_claimed(&self.store_id).await?;
-        // This comes first, so that a prune spares the chunk. It also lets a rerun resume.
+        let (checksum, compressed) = encoded?;
+        let chunk = Chunk { checksum, bytes: compressed.len() as u64, page_checksums, lost };
+        self.repo.require_claimed(&self.store_id).await?;
+        // Write the pending record first, so that a prune keeps the chunk and a rerun reuses it.
         let pending = Manifest { chunks: vec![chunk.clone()], tables, ..self.empty_manifest() };
-        let (.., pending_bytes) = self.place.put_manifest(PENDING, sequence, pending).await?;
-        self.place
-            .objects
-            .put(&format!("{CHUNKS}/{}", names::unique(&chunk.checksum)), packed)
-            .await?;
+        let (.., pending_bytes) = self.repo.put_manifest(PENDING, sequence, pending).await?;
+        let path = format!("{CHUNKS}/{}", names::unique(&chunk.checksum));
+        self.repo.objects.put(&path, compressed).await?;
         let bytes = pending_bytes + chunk.bytes;
         Ok((chunk, bytes))
     }
 
-    /// Returns the pages' bytes, where each page is among them, and the offsets of the lost ones.
+    /// Returns the chunk's contents, the runs that locate its pages, and the offsets of lost pages.
     async fn read(
         &self,
-        sources: &[Source],
+        sources: &[TableSource],
         pages: &[(usize, u64)],
     ) -> Result<(Vec<u8>, Vec<Table>, Vec<u32>)> {
-        let (mut data, mut tables, mut lost) = (Vec::new(), Vec::new(), Vec::new());
-        for of_one_table in pages.chunk_by(|a, b| a.0 == b.0) {
-            let from @ Source { table: source, .. } = &sources[of_one_table[0].0];
-            let numbers = Vec::from_iter(of_one_table.iter().map(|page| page.1));
-            let mut table =
-                Table { id: source.id.0, family: Some(source.family.0), ..Table::default() };
-            for (&first_page, page) in numbers.iter().zip(from.read(&numbers).await?) {
+        let mut data = Vec::new();
+        let mut tables = Vec::new();
+        let mut lost = Vec::new();
+        for table_pages in pages.chunk_by(|a, b| a.0 == b.0) {
+            let source = &sources[table_pages[0].0];
+            let numbers = Vec::from_iter(table_pages.iter().map(|page| page.1));
+            let eeva_client::Table { id, family, .. } = source.table;
+            let mut table = Table { id: id.0, family: Some(family.0), ..Table::default() };
+            for (&first_page, page) in numbers.iter().zip(source.read(&numbers).await?) {
                 let offset = (data.len() / self.page_size) as u32;
-                let Some((version, bytes)) = page else {
+                let Some(Page { version, data: bytes, .. }) = page else {
                     lost.push(offset);
                     data.resize(data.len() + self.page_size, 0);
                     continue;
@@ -207,37 +215,24 @@ impl Job<'_> {
         Ok((data, tables, lost))
     }
 
-    async fn tidy(&self, sequence: u64, replaced_manifests: Vec<String>) -> Result<()> {
-        self.place.objects.delete(MANIFESTS, replaced_manifests).await?;
-        let pending = self.place.manifests(PENDING).await?.into_iter();
-        let spent = pending.filter(|name| name.sequence <= sequence).map(|name| name.name);
-        Ok(self.place.objects.delete(PENDING, spent.collect()).await?)
-    }
-
-    fn summary(&self, manifest: &Manifest) -> Summary {
-        Summary {
-            version: manifest.version,
-            time: self.time.clone(),
-            tables: manifest.tables.len() as u64,
-            named_snapshots: manifest.snapshots.len() as u64,
-            pages: manifest.pages(),
-            copied_pages: self.copied_pages,
-            lost_pages: manifest.lost_pages(),
-            transferred_bytes: self.transferred_bytes,
-        }
+    async fn clean_up(&self, sequence: u64, replaced_manifests: Vec<String>) -> Result<()> {
+        self.repo.objects.delete(MANIFESTS, replaced_manifests).await?;
+        let pending = self.repo.manifests(PENDING).await?.into_iter();
+        let obsolete = pending.filter(|name| name.sequence <= sequence).map(|name| name.name);
+        Ok(self.repo.objects.delete(PENDING, obsolete.collect()).await?)
     }
 }
 
-/// A version must name one state in a place, and the highest must be the latest.
-fn check_history(plan: &Plan, base: &Base) -> Result<()> {
-    let Some(latest) = &base.latest else { return Ok(()) };
-    let difference = match plan.manifest.version {
+/// Refuses a rolled-back store: a version must name one state, and the highest must be the latest.
+fn check_history(plan: &Plan, baseline: &Baseline) -> Result<()> {
+    let Some(latest) = &baseline.latest else { return Ok(()) };
+    let conflict = match plan.manifest.version {
         version if version < latest.version => "which is ahead of the store",
-        _ if plan.contradicts(base) => "with other contents than the store has at that version",
+        _ if plan.contradicts(baseline) => "with other contents than the store has at that version",
         _ => return Ok(()),
     };
     Err(Error::Refused(format!(
-        "it holds version {}, {difference}, so the store is an older copy of its files; choose an empty place",
+        "it holds version {}, {conflict}, so the store is an older copy of its files; choose an empty place",
         latest.version
     )))
 }

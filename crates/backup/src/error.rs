@@ -1,10 +1,10 @@
-//! What can go wrong.
+//! The crate's error type.
 
 /// Why a job failed. No failure harms a backup that was to be kept, or an existing store.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The place is misnamed, or holds something that does not fit.
+    /// The location is invalid, or holds something other than what the job needs.
     #[error("{0}")]
     Refused(String),
     /// An object is missing or fails its checksum.

@@ -1,12 +1,23 @@
-//! Online, incremental backups of an eeva store, to a folder or S3. `docs/backup.md` has the format.
+//! Online, incremental backups of a store, to a folder or S3. `docs/backup.md` has the format.
+//!
+//! A [`Repository`] holds the backups of one store. Pages are stored in compressed *chunks*, which
+//! backups share. Each backup is one *manifest*, which maps every page of every table to an offset
+//! in a chunk. Chunks and manifests are immutable, and their names include their checksums.
+//!
+//! A backup holds the store as of one durable commit. Once it has reported success, it restores
+//! exactly until a prune removes it. Backups and prunes may run concurrently, without a lock.
+//!
+//! A crash harms no backup that was to be kept. A backup writes its manifest after its chunks, and
+//! a prune deletes manifests before their chunks. A rerun reuses the chunks that an interrupted
+//! backup uploaded. An interrupted restore leaves no store, and can be run again.
 //!
 //! ```
-//! use eeva_backup::{Error, Place, S3Options};
+//! use eeva_backup::{Error, Repository, S3Options};
 //!
 //! # #[tokio::main] async fn main() -> Result<(), Error> {
-//! let place = Place::open("no-backups-here", &S3Options::default()).await?;
-//! // With a server running: `eeva_backup::back_up(&client, &place, |_| {}).await?`.
-//! let restored = eeva_backup::restore(&place, None, "new-store".as_ref(), |_| {}).await;
+//! let repo = Repository::open("no-backups-here", &S3Options::default()).await?;
+//! // With a server running: `eeva_backup::back_up(&client, &repo, |_| {}).await?`.
+//! let restored = eeva_backup::restore(&repo, None, "new-store".as_ref(), |_| {}).await;
 //! assert!(matches!(restored, Err(Error::Refused(_))));
 //! # Ok(()) }
 //! ```
@@ -14,21 +25,21 @@
 #![forbid(unsafe_code)]
 
 mod back_up;
-mod base;
+mod baseline;
+mod codec;
 mod error;
 mod index;
+mod inventory;
 mod list;
 mod manifest;
 mod names;
-mod place;
 mod plan;
 mod prune;
+mod repository;
 mod restore;
-mod seal;
 #[cfg(test)]
 mod simulation;
 mod source;
-mod stock;
 mod verify;
 
 pub use back_up::back_up;
@@ -37,12 +48,13 @@ use eeva_runtime::blocking;
 pub use error::Error;
 pub use list::{Backup, list};
 pub use manifest::LostPage;
-pub use place::Place;
-pub use prune::{PruneOptions, Pruned, prune};
+use manifest::Manifest;
+pub use prune::{Pruned, prune};
+pub use repository::Repository;
 pub use restore::restore;
 pub use verify::verify;
 
-/// How many chunks are sent or fetched at once.
+/// How many chunks are uploaded or downloaded at once.
 const CHUNKS_IN_FLIGHT: usize = 4;
 
 /// How far the copying of pages has come.
@@ -61,20 +73,35 @@ pub struct Progress {
 pub struct Summary {
     /// The last commit in the backup, which also names it.
     pub version: u64,
-    /// When its snapshot was taken, in RFC 3339.
+    /// When the backup's snapshot was taken, in RFC 3339.
     pub time: String,
     /// Tables in the backup.
     pub tables: u64,
     /// Named snapshots in the backup.
     pub named_snapshots: u64,
-    /// Written pages in the backup. One that forks or named snapshots share counts once.
+    /// Written pages in the backup. A page that forks or named snapshots share counts once.
     pub pages: u64,
-    /// Those of them that were copied this time.
+    /// The pages that this run copied.
     pub copied_pages: u64,
-    /// Those that the server could not read. They are marked as lost, and fail in a restored store too.
+    /// The pages that the server could not read. Reading them fails in a restored store too.
     pub lost_pages: Vec<LostPage>,
-    /// Bytes that went to or came from the place, after compression.
+    /// Bytes uploaded or downloaded, after compression.
     pub transferred_bytes: u64,
+}
+
+impl Summary {
+    fn new(manifest: &Manifest, time: String, copied_pages: u64, transferred_bytes: u64) -> Self {
+        Self {
+            version: manifest.version,
+            time,
+            tables: manifest.tables.len() as u64,
+            named_snapshots: manifest.snapshots.len() as u64,
+            pages: manifest.pages(),
+            copied_pages,
+            lost_pages: manifest.lost_pages(),
+            transferred_bytes,
+        }
+    }
 }
 
 type Result<T, E = Error> = std::result::Result<T, E>;

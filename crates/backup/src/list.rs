@@ -1,41 +1,41 @@
-//! The backups in a place.
+//! Lists the backups in a repository.
 
 use serde::Serialize;
 
 use crate::{
-    Error, Place, Result,
-    manifest::Manifest,
+    Error, Repository, Result,
+    inventory::{Inventory, missing},
+    manifest::{Manifest, stored_bytes},
     names::{CHUNKS, MANIFESTS, ManifestName},
-    stock::{Stock, missing},
 };
 
-/// One backup in a place.
+/// One backup in a repository.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Backup {
-    /// Its last commit, which names it.
+    /// The last commit in the backup, which also names it.
     pub version: u64,
-    /// When its snapshot was taken, in RFC 3339. In format 1, when its manifest was stored.
+    /// When the snapshot was taken, in RFC 3339. In format 1, when the manifest was stored.
     pub time: String,
-    /// Tables in it.
+    /// Tables in the backup.
     pub tables: u64,
-    /// Named snapshots in it.
+    /// Named snapshots in the backup.
     pub named_snapshots: u64,
-    /// Written pages in it. A shared one counts once.
+    /// Written pages in the backup. A shared page counts once.
     pub pages: u64,
-    /// The size of its chunks as stored. Backups share chunks, so these do not add up.
+    /// The stored size of the backup's chunks. Backups share chunks, so these sizes do not add up.
     pub stored_bytes: u64,
-    /// Why it cannot be restored whole. Empty if nothing was found.
+    /// Why the backup cannot be restored in full. Empty if no problem was found.
     pub problems: Vec<String>,
 }
 
 impl Backup {
-    /// Also gives the manifest, if that can be read. `None` if the backup has just been pruned.
+    /// Also returns the manifest, which is empty if damaged. `None` if the backup was just pruned.
     pub(crate) async fn read(
-        place: &Place,
+        repo: &Repository,
         name: &ManifestName,
     ) -> Result<Option<(Self, Manifest)>> {
-        let (manifest, problems) = match place.get_manifest(MANIFESTS, name).await {
+        let (manifest, problems) = match repo.get_manifest(MANIFESTS, name).await {
             Ok(None) => return Ok(None),
             Ok(Some(manifest)) => {
                 let lost = manifest.lost_pages().into_iter();
@@ -54,22 +54,23 @@ impl Backup {
             tables: manifest.tables.len() as u64,
             named_snapshots: manifest.snapshots.len() as u64,
             pages: manifest.pages(),
-            stored_bytes: manifest.stored_bytes(),
+            stored_bytes: stored_bytes(&manifest.chunks),
             problems,
         };
         Ok(Some((backup, manifest)))
     }
 }
 
-/// Lists the backups, oldest first. It reads no chunk, so of damage it shows only what is missing or
-/// what [`verify`](crate::verify) has found.
-pub async fn list(place: &Place) -> Result<Vec<Backup>> {
-    let (names, stock) = (place.backups().await?, Stock::take(place).await?);
+/// Lists the backups, oldest first. Reads no chunk, so the only damage to chunks that shows is a
+/// missing chunk, a wrong size, or what a backup or [`verify`](crate::verify) has already found.
+pub async fn list(repo: &Repository) -> Result<Vec<Backup>> {
+    let names = repo.backups().await?;
+    let inventory = Inventory::list(repo).await?;
     let mut backups = Vec::new();
     for name in &names {
-        let Some((mut backup, manifest)) = Backup::read(place, name).await? else { continue };
-        for chunk in manifest.chunks.iter().filter(|chunk| !stock.has(chunk)) {
-            backup.problems.push(match stock.copies(&chunk.checksum).first() {
+        let Some((mut backup, manifest)) = Backup::read(repo, name).await? else { continue };
+        for chunk in manifest.chunks.iter().filter(|chunk| !inventory.has(chunk)) {
+            backup.problems.push(match inventory.copies(&chunk.checksum).first() {
                 Some(copy) => format!("{CHUNKS}/{} is damaged", copy.name),
                 None => missing(&chunk.checksum),
             });

@@ -1,4 +1,4 @@
-//! One backup: every table, and where each of its pages is.
+//! The manifest of a backup: every table, and the location of each of its pages.
 
 use std::{collections::HashSet, fmt};
 
@@ -25,20 +25,20 @@ pub(crate) struct Manifest {
     /// Oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) snapshots: Vec<NamedSnapshot>,
-    /// The checksum of the last old chunk that this backup read back. The next goes on after it.
+    /// The checksum of the last old chunk that this backup read back. The next resumes after it.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub(crate) verified_through: String,
 }
 
-/// A page that a backup lacks, because the server could not read it. A shared one is named once.
+/// A page that a backup lacks because the server could not read it. A shared page is listed once.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct LostPage {
-    /// The name of its table.
+    /// The table's name.
     pub table: String,
-    /// Its place in the table.
+    /// The page number.
     pub page: u64,
-    /// The named snapshot that the table is in, if it is in one.
+    /// The named snapshot that holds the table, if any.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub snapshot: Option<String>,
 }
@@ -62,9 +62,9 @@ pub(crate) struct NamedSnapshot {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Chunk {
     pub(crate) checksum: String,
-    /// Its size as stored.
+    /// The compressed size.
     pub(crate) bytes: u64,
-    /// Of each page in it. Empty in format 1. Only the low half for a lost page, and in format 2.
+    /// One for each page. Empty in format 1. Only the low 32 bits for a lost page, and in format 2.
     #[serde(default)]
     pub(crate) page_checksums: Vec<u64>,
     /// The offsets, in order, at which zeros stand for a page that could not be read.
@@ -78,21 +78,21 @@ pub(crate) struct Table {
     pub(crate) name: String,
     pub(crate) page_count: u64,
     pub(crate) version: u64,
-    /// Absent if it is the id.
+    /// The fork family. Absent if equal to `id`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) family: Option<u32>,
-    /// An earlier relative, by its place in [`Manifest::all_tables`]. The table has that one's pages,
-    /// but for `runs`, `cleared` and those past its end.
+    /// An earlier family member, as an index into [`Manifest::all_tables`]. This table inherits
+    /// that member's pages, except for `runs`, `cleared` and pages from `page_count` on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) like: Option<usize>,
     /// In page order.
     pub(crate) runs: Vec<Run>,
-    /// Unwritten pages, as the first of some and their number.
+    /// Ranges of unwritten pages, as (first page, count).
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) cleared: Vec<(u64, u64)>,
 }
 
-/// Pages of one version that follow each other both in their table and in a chunk.
+/// Pages of one version that are consecutive both in their table and in a chunk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "(u64, u32, u64, u32, u32)", into = "(u64, u32, u64, u32, u32)")]
 pub(crate) struct Run {
@@ -101,7 +101,7 @@ pub(crate) struct Run {
     pub(crate) version: u64,
     /// An index into the manifest's chunks.
     pub(crate) chunk: u32,
-    /// The pages before the run in its chunk.
+    /// The run's offset in the chunk, in pages.
     pub(crate) offset: u32,
 }
 
@@ -118,12 +118,12 @@ impl From<Run> for (u64, u32, u64, u32, u32) {
 }
 
 impl Manifest {
-    /// Format 1 has no time, so that of its object stands in.
+    /// Format 1 records no time, so the object's modification time is used.
     pub(crate) fn time_taken(&self, name: &ManifestName) -> String {
         self.time.clone().unwrap_or_else(|| format_time(name.modified))
     }
 
-    /// Those of each named snapshot in turn, then the store's own.
+    /// The tables of each named snapshot in turn, then the store's current tables.
     pub(crate) fn all_tables(&self) -> impl Iterator<Item = &Table> {
         self.snapshots.iter().flat_map(|named| &named.tables).chain(&self.tables)
     }
@@ -132,7 +132,7 @@ impl Manifest {
         self.snapshots.iter_mut().flat_map(|named| &mut named.tables).chain(&mut self.tables)
     }
 
-    /// For each chunk, which of its pages some table has. It ends with the last that one has.
+    /// For each chunk, which pages some table refers to. Each list ends at the last such page.
     pub(crate) fn needed_pages(&self) -> Vec<Vec<bool>> {
         let mut needed = vec![Vec::new(); self.chunks.len()];
         for run in self.all_tables().flat_map(|table| &table.runs) {
@@ -143,20 +143,22 @@ impl Manifest {
         needed
     }
 
-    /// A shared page counts once.
+    /// Counts the written pages, a shared page once.
     pub(crate) fn pages(&self) -> u64 {
         self.needed_pages().into_iter().flatten().map(u64::from).sum()
     }
 
     pub(crate) fn lost_pages(&self) -> Vec<LostPage> {
         let named = self.snapshots.iter().map(|named| (Some(&named.name), &named.tables));
-        let (mut lost, mut seen) = (Vec::new(), HashSet::new());
+        let mut lost = Vec::new();
+        let mut seen = HashSet::new();
         for (snapshot, tables) in named.chain([(None, &self.tables)]) {
             for table in tables {
                 for run in &table.runs {
                     for (page, offset) in run.lost_pages(&self.chunks[run.chunk as usize]) {
                         if seen.insert((run.chunk, offset)) {
-                            let (table, snapshot) = (table.name.clone(), snapshot.cloned());
+                            let table = table.name.clone();
+                            let snapshot = snapshot.cloned();
                             lost.push(LostPage { table, page, snapshot });
                         }
                     }
@@ -166,12 +168,8 @@ impl Manifest {
         lost
     }
 
-    pub(crate) fn stored_bytes(&self) -> u64 {
-        self.chunks.iter().fold(0, |sum, chunk| sum.saturating_add(chunk.bytes))
-    }
-
-    /// What would make the rest of the crate index out of bounds, or misread it.
-    pub(crate) fn flaw(&self) -> Option<&'static str> {
+    /// Finds a defect that would make the rest of the crate index out of bounds or misread pages.
+    pub(crate) fn find_defect(&self) -> Option<&'static str> {
         let mut runs = self.all_tables().flat_map(|table| &table.runs);
         let mut likes = self.all_tables().map(|table| table.like).enumerate();
         if !(4096..=65_536).contains(&self.page_size) {
@@ -189,6 +187,10 @@ impl Manifest {
     }
 }
 
+pub(crate) fn stored_bytes<'a>(chunks: impl IntoIterator<Item = &'a Chunk>) -> u64 {
+    chunks.into_iter().fold(0, |sum, chunk| sum.saturating_add(chunk.bytes))
+}
+
 impl Chunk {
     pub(crate) fn has_lost(&self, offset: u32) -> bool {
         self.lost.contains(&offset)
@@ -196,7 +198,7 @@ impl Chunk {
 }
 
 impl Run {
-    /// Each with its offset in `chunk`, which is the run's.
+    /// The run's lost pages, as (page number, offset). `chunk` is the run's chunk.
     fn lost_pages<'a>(&'a self, chunk: &'a Chunk) -> impl Iterator<Item = (u64, u32)> {
         chunk.lost.iter().filter_map(|&offset| {
             let index = offset.checked_sub(self.offset).filter(|index| *index < self.pages)?;
@@ -204,7 +206,7 @@ impl Run {
         })
     }
 
-    /// The pages in its chunk up to its end.
+    /// The offset in the chunk just past the run's last page.
     pub(crate) fn end_offset(&self) -> usize {
         self.offset as usize + self.pages as usize
     }
@@ -215,7 +217,7 @@ impl Table {
         self.family.unwrap_or(self.id)
     }
 
-    /// Notes that the next page is unwritten.
+    /// Records an unwritten page. Call in page order.
     pub(crate) fn clear(&mut self, page: u64) {
         match self.cleared.last_mut() {
             Some((first, pages)) if *first + *pages == page => *pages += 1,
@@ -223,7 +225,7 @@ impl Table {
         }
     }
 
-    /// Adds the next page.
+    /// Appends a run of one page, extending the last run if possible. Call in page order.
     pub(crate) fn push(&mut self, page: Run) {
         let continues = |last: &Run| {
             (last.version, last.chunk) == (page.version, page.chunk)

@@ -1,4 +1,4 @@
-//! The names of a place's objects. One that does not parse is somebody else's, and is left alone.
+//! The names of a repository's objects. An object whose name does not parse is left alone.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -7,11 +7,11 @@ use eeva_objects::Listed;
 pub(crate) const MARKER: &str = "eeva-backup.json";
 pub(crate) const MANIFESTS: &str = "manifests";
 pub(crate) const CHUNKS: &str = "chunks";
-/// What is in each chunk of a backup that has not finished.
+/// A one-chunk manifest for each chunk of an unfinished backup.
 pub(crate) const PENDING: &str = "pending";
-/// The chunks that each unfinished prune may delete.
+/// Delete lists: the chunks that each unfinished prune may delete.
 pub(crate) const CONDEMNED: &str = "condemned";
-/// An empty object for each chunk that was found unreadable.
+/// Damage markers: an empty object for each chunk that was found unreadable.
 pub(crate) const DAMAGED: &str = "damaged";
 pub(crate) const FOLDERS: [&str; 5] = [MANIFESTS, CHUNKS, PENDING, CONDEMNED, DAMAGED];
 
@@ -19,8 +19,8 @@ fn is_hex(text: &str, len: usize) -> bool {
     text.len() == len && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
 }
 
-fn number(text: &str, len: usize) -> Option<u64> {
-    text.parse().ok().filter(|_| text.len() == len)
+fn parse_number(text: &str, len: usize) -> Option<u64> {
+    if text.len() == len { text.parse().ok() } else { None }
 }
 
 /// `CHECKSUM-UNIQUE`. No name is used twice, so a late delete can never hit a newer object.
@@ -36,11 +36,11 @@ pub(crate) fn checksum_in(name: &str) -> Option<&str> {
     (is_ours && is_hex(checksum, 32)).then_some(checksum)
 }
 
-/// A manifest, or a pending chunk's. They sort from the oldest.
+/// The parsed name of a backup's manifest or of a pending record. Names sort oldest first.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct ManifestName {
     pub(crate) version: u64,
-    /// One above the highest that the place had when the backup began. 0 in format 1.
+    /// One above the repository's highest sequence number when the backup began. 0 in format 1.
     pub(crate) sequence: u64,
     pub(crate) modified: SystemTime,
     pub(crate) name: String,
@@ -55,16 +55,16 @@ impl ManifestName {
     pub(crate) fn parse(Listed { name, modified, .. }: Listed) -> Option<Self> {
         let (version, sequence, checksum) = match name.split('-').collect::<Vec<_>>()[..] {
             [version, checksum] => (version, 0, checksum),
-            [version, sequence, checksum] => (version, number(sequence, 10)?, checksum),
+            [version, sequence, checksum] => (version, parse_number(sequence, 10)?, checksum),
             _ => return None,
         };
-        let (version, checksum) =
-            (number(version, 20)?, is_hex(checksum, 32).then(|| checksum.to_owned())?);
-        Some(Self { version, sequence, modified, name, checksum })
+        let version = parse_number(version, 20)?;
+        let checksum = checksum.to_owned();
+        is_hex(&checksum, 32).then_some(Self { version, sequence, modified, name, checksum })
     }
 }
 
-/// In RFC 3339, which has no years outside these.
+/// Formats in RFC 3339, clamped to the years 1970 to 9999.
 pub(crate) fn format_time(time: SystemTime) -> String {
     let end_of_9999 = UNIX_EPOCH + Duration::from_secs(253_402_300_799);
     humantime::format_rfc3339_seconds(time.clamp(UNIX_EPOCH, end_of_9999)).to_string()

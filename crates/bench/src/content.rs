@@ -6,11 +6,11 @@ use rand::{RngCore, SeedableRng, rngs::SmallRng};
 /// A prime, so that pages a power of two apart still differ.
 const OFFSETS: u64 = 1_048_573;
 
-/// What the table is filled with is generation 0. Commits take the others in turn, since a page that
-/// is written again unchanged costs the log next to nothing.
+/// The table is filled with generation 0. Commits cycle through the other generations, since a page
+/// that is rewritten unchanged costs the WAL almost nothing.
 const GENERATIONS: u64 = 256;
 
-/// Every page is a slice of one random buffer, so making one costs nothing and none compresses.
+/// Every page is a slice of one random buffer, so pages are free to make and do not compress.
 pub(crate) struct Content {
     noise: Bytes,
     page_size: usize,
@@ -27,7 +27,7 @@ impl Content {
         self.page(number, 0)
     }
 
-    /// The page as the commit with this count writes it.
+    /// The page's contents as written by the run's commit number `commit`.
     pub(crate) fn rewritten(&self, number: u64, commit: u64) -> Bytes {
         self.page(number, 1 + commit % (GENERATIONS - 1))
     }

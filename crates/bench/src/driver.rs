@@ -1,4 +1,4 @@
-//! Filling the table, driving the server and counting.
+//! Fills the table, drives the server and measures.
 
 use std::{
     sync::{
@@ -46,22 +46,23 @@ pub struct Report {
     pub p50_micros: f64,
     pub p99_micros: f64,
     pub max_micros: f64,
-    /// Of the pages read. Absent for commits.
+    /// The share of the pages read that hit the pool. Absent for commits.
     pub hit_ratio: Option<f64>,
     pub verified_pages: u64,
 }
 
-struct Tally {
+struct Counters {
     latency_nanos: Histogram<u64>,
     pages: u64,
     hits: u64,
     verified: u64,
-    /// When the present stretch of measuring began, and the length of those before it.
+    /// When the current measuring interval began. `None` while paused.
     since: Option<Instant>,
+    /// The total length of the earlier intervals.
     measured: Duration,
 }
 
-impl Tally {
+impl Counters {
     fn pause(&mut self) {
         self.measured += self.since.take().map_or(Duration::ZERO, |since| since.elapsed());
     }
@@ -91,7 +92,9 @@ pub async fn run(
         () = interrupt => Err(Error::Interrupted),
     };
     let dropped = client.drop_table(table).await;
-    report.and_then(|report| Ok(dropped.map(|()| report)?))
+    let report = report?;
+    dropped?;
+    Ok(report)
 }
 
 async fn measure(
@@ -119,7 +122,7 @@ async fn measure(
     }
     run.drive(&clients, plan.warm_up, 0).await?;
     progress(Progress::Measuring);
-    let Tally { latency_nanos, pages, hits, mut verified, measured, .. } =
+    let Counters { latency_nanos, pages, hits, mut verified, measured, .. } =
         run.drive(&clients, plan.duration, 1).await?;
     let seconds = measured.as_secs_f64();
     if plan.work == Work::Commit {
@@ -148,14 +151,15 @@ impl Run {
         let bytes = client.info().max_commit_bytes.min(FILL_COMMIT_BYTES as u64);
         let step = (bytes / client.page_size() as u64).max(1);
         for first in (0..self.plan.pages).step_by(step as usize) {
-            let (mut commit, end) = (Commit::new(), self.plan.pages.min(first + step));
+            let mut commit = Commit::new();
+            let end = self.plan.pages.min(first + step);
             for number in first..end {
                 commit.write(self.table, number, self.content.filled(number));
             }
             self.filled = client.commit(commit).await?;
             progress(Progress::Filled(end));
         }
-        // So that no write-back from the filling falls into the measurement.
+        // Checkpoint, so that no write-back from the fill falls into the measurement.
         Ok(client.checkpoint().await.map(drop)?)
     }
 
@@ -164,50 +168,52 @@ impl Run {
         clients: &[Client],
         duration: Duration,
         seed: u64,
-    ) -> Result<Tally, Error> {
-        let latency_nanos = Histogram::new(3).expect("three digits is a valid precision");
-        let tally = Arc::new(Mutex::new(Tally {
-            latency_nanos,
+    ) -> Result<Counters, Error> {
+        let counters = Arc::new(Mutex::new(Counters {
+            latency_nanos: Histogram::new(3).expect("three digits is a valid precision"),
             pages: 0,
             hits: 0,
             verified: 0,
             since: Some(Instant::now()),
             measured: Duration::ZERO,
         }));
-        let (deadline, mut callers) = (Instant::now() + duration, JoinSet::new());
+        let deadline = Instant::now() + duration;
+        let mut callers = JoinSet::new();
         let each_call =
             clients.iter().flat_map(|client| std::iter::repeat_n(client, self.plan.depth));
         for (index, client) in (0..).zip(each_call) {
-            let (run, client, tally) = (self.clone(), client.clone(), tally.clone());
+            let run = self.clone();
+            let client = client.clone();
+            let counters = counters.clone();
             let rng = SmallRng::seed_from_u64(seed << 32 | index);
-            callers.spawn(async move { run.call_until(deadline, &client, rng, &tally).await });
+            callers.spawn(async move { run.call_until(deadline, &client, rng, &counters).await });
         }
         if self.plan.during_checkpoints {
-            self.checkpoint_until(deadline, &clients[0], &tally).await?;
+            self.checkpoint_until(deadline, &clients[0], &counters).await?;
         }
         while let Some(outcome) = callers.join_next().await {
             outcome.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))?;
         }
-        tally.lock().pause();
-        Ok(Arc::into_inner(tally).expect("every caller has ended").into_inner())
+        counters.lock().pause();
+        Ok(Arc::into_inner(counters).expect("every caller has ended").into_inner())
     }
 
     async fn checkpoint_until(
         &self,
         deadline: Instant,
         client: &Client,
-        tally: &Mutex<Tally>,
+        counters: &Mutex<Counters>,
     ) -> Result<(), Error> {
-        tally.lock().pause();
+        counters.lock().pause();
         while Instant::now() < deadline {
             for first in (0..self.plan.pages).step_by(REWRITE_PAGES as usize) {
                 let numbers: Vec<_> = (first..self.plan.pages.min(first + REWRITE_PAGES)).collect();
                 self.commit(client, &numbers).await?;
             }
             if Instant::now() < deadline {
-                tally.lock().since = Some(Instant::now());
+                counters.lock().since = Some(Instant::now());
                 client.checkpoint().await?;
-                tally.lock().pause();
+                counters.lock().pause();
             }
         }
         Ok(())
@@ -218,9 +224,11 @@ impl Run {
         deadline: Instant,
         client: &Client,
         mut rng: SmallRng,
-        tally: &Mutex<Tally>,
+        counters: &Mutex<Counters>,
     ) -> Result<(), Error> {
-        let (mut started, mut scan, mut scanned) = (Instant::now(), None, 0);
+        let mut started = Instant::now();
+        let mut scan = None;
+        let mut scanned = 0;
         for call in 0.. {
             let numbers = match self.plan.work {
                 Work::Scan => Vec::new(),
@@ -233,13 +241,14 @@ impl Run {
                     match scan.get_or_insert_with(|| client.scan(self.table, ..)).next().await? {
                         Some(reply) => reply,
                         None => {
-                            (scan, scanned) = (None, 0);
+                            scan = None;
+                            scanned = 0;
                             continue;
                         }
                     }
                 }
             };
-            let latency = std::mem::replace(&mut started, Instant::now());
+            let call_started = std::mem::replace(&mut started, Instant::now());
             let pages = numbers.len().max(reply.pages.len()) as u64;
             let verified = match self.plan.work {
                 _ if call % VERIFY_EVERY != 0 => 0,
@@ -247,13 +256,13 @@ impl Run {
                 _ => self.verify(&reply.pages, numbers)?,
             };
             scanned += pages;
-            let mut tally = tally.lock();
-            if tally.since.is_some_and(|since| since <= started) {
+            let mut counters = counters.lock();
+            if counters.since.is_some_and(|since| since <= started) {
                 // The histogram grows as needed, so recording cannot fail.
-                let _ = tally.latency_nanos.record((started - latency).as_nanos() as u64);
-                tally.pages += pages;
-                tally.hits += reply.hits;
-                tally.verified += verified;
+                let _ = counters.latency_nanos.record((started - call_started).as_nanos() as u64);
+                counters.pages += pages;
+                counters.hits += reply.hits;
+                counters.verified += verified;
             }
             if started >= deadline {
                 break;
@@ -267,7 +276,8 @@ impl Run {
     }
 
     async fn commit(&self, client: &Client, numbers: &[u64]) -> eeva_client::Result<Version> {
-        let (mut commit, count) = (Commit::new(), self.commits.fetch_add(1, Relaxed));
+        let mut commit = Commit::new();
+        let count = self.commits.fetch_add(1, Relaxed);
         for &number in numbers {
             commit.write(self.table, number, self.content.rewritten(number, count));
         }
@@ -275,9 +285,12 @@ impl Run {
     }
 
     fn verify(&self, pages: &[Page], numbers: impl IntoIterator<Item = u64>) -> Result<u64, Error> {
-        let is_right = |page: &Page, number| match page.version > self.filled {
-            true => self.content.is_rewritten(number, &page.data),
-            false => self.content.filled(number) == page.data,
+        let is_right = |page: &Page, number| {
+            if page.version > self.filled {
+                self.content.is_rewritten(number, &page.data)
+            } else {
+                self.content.filled(number) == page.data
+            }
         };
         match pages.iter().zip(numbers).find(|(page, number)| !is_right(page, *number)) {
             Some((_, number)) => Err(Error::WrongPage(number)),

@@ -1,5 +1,8 @@
-//! A load generator for the eeva page server. It works on a table of its own, which it makes,
-//! fills and drops.
+//! A load generator for the eeva page server.
+//!
+//! A run creates and fills a table of its own, measures one kind of call, and checks a sample of
+//! the pages against what was written. It drops the table afterwards, also on a failure or an
+//! interrupt. A process that is killed leaves a table named `bench-*` behind.
 //!
 //! ```
 //! use eeva_bench::{Plan, Work};

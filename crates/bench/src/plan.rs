@@ -43,15 +43,14 @@ pub struct Plan {
 impl Plan {
     /// One page at a time, on a table of 16,384 pages, for five seconds.
     pub fn new(work: Work) -> Self {
-        let (warm_up, duration) = (Duration::from_secs(1), Duration::from_secs(5));
         Self {
             work,
             pages: 16_384,
             connections: 1,
             depth: 1,
             batch: 1,
-            warm_up,
-            duration,
+            warm_up: Duration::from_secs(1),
+            duration: Duration::from_secs(5),
             during_checkpoints: false,
         }
     }

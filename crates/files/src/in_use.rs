@@ -1,5 +1,5 @@
-//! Tells whether a file is in use. Whoever has a replaced file open goes on with the old one, and
-//! loses what it writes.
+//! Detects whether a file is in use. A process that has a replaced file open keeps the old inode,
+//! so its writes are lost.
 
 use std::{
     fs::{self, File, TryLockError},
@@ -19,7 +19,7 @@ const LOCKED: &str = "another program has it locked; stop that, or choose anothe
 /// Opens a file that nobody else has open or locked. While the handle lives, SQLite and other users
 /// of POSIX locks are kept out. `path` is canonical.
 pub(crate) fn lock_unused(path: &Path) -> io::Result<File> {
-    // This comes first, since closing a second descriptor would drop this process's own locks.
+    // Check before opening: closing a second descriptor would drop this process's own POSIX locks.
     if let Some(process) = process_with_open(path) {
         return busy(format!("process {process} has it open; stop that, or choose another name"));
     }
@@ -28,7 +28,7 @@ pub(crate) fn lock_unused(path: &Path) -> io::Result<File> {
         Err(TryLockError::WouldBlock) => return busy(LOCKED),
         outcome => outcome?,
     }
-    // On NFS, that flock would conflict with the next lock.
+    // On NFS, the flock above would conflict with the POSIX lock below.
     file.unlock()?;
     // A POSIX lock conflicts with OFD locks too.
     match fcntl_lock(&file, FlockOperation::NonBlockingLockExclusive) {
@@ -37,7 +37,8 @@ pub(crate) fn lock_unused(path: &Path) -> io::Result<File> {
     }
 }
 
-/// An idle SQLite connection holds no lock. Processes of other users and machines can't be seen.
+/// Searches /proc, since an idle SQLite connection holds no lock. Processes of other users and
+/// machines can't be seen.
 fn process_with_open(path: &Path) -> Option<u32> {
     let processes = fs::read_dir("/proc").ok()?.flatten();
     let mut ids = processes.filter_map(|entry| entry.file_name().to_str()?.parse().ok());

@@ -1,4 +1,8 @@
-//! Writes files at paths that users name: whole, durably, and never over one that is in use.
+//! Writes files at paths that users name: atomically, durably, and never over a file in use.
+//!
+//! An [`Output`] is written under a temporary name, synced, and then renamed. After a failure or a
+//! crash, the path has its old contents or the whole new file. A crash may also leave a temporary
+//! `.eeva-partial-*` file. Pipes and devices are written in place, with no such guarantee.
 //!
 //! ```
 //! use eeva_files::Output;
@@ -38,8 +42,8 @@ pub fn sync_folder(folder: &File) -> io::Result<()> {
     }
 }
 
-/// Refuses a name that belongs to a store, a remote, backups or a SQLite journal, whether or not
-/// a file has it now.
+/// Refuses a name that belongs to a store, a remote, a backup repository or a SQLite journal,
+/// whether or not such a file exists.
 pub fn check_name(path: &Path) -> io::Result<()> {
     store::check_name(path)?;
     sqlite::check_name(path)

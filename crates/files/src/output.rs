@@ -1,4 +1,4 @@
-//! A file that is written under a temporary name, and gets its own once it is whole.
+//! A file that is written under a temporary name, and renamed once it is complete.
 
 use std::{
     fs::{self, File, Metadata, Permissions},
@@ -12,8 +12,8 @@ use tempfile::TempPath;
 
 use crate::{busy, check_name, in_use::lock_unused, sync_folder};
 
-/// Where to write a file, and on what terms. By default only its owner can read it, and a path that is
-/// taken fails with [`ErrorKind::AlreadyExists`]. A pipe or a device is written to in place.
+/// Where and how to write a file. By default only its owner can read it, and a path that exists
+/// fails with [`ErrorKind::AlreadyExists`]. A pipe or a device is written to in place.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Output {
@@ -23,10 +23,10 @@ pub struct Output {
 }
 
 /// What is at the path.
-enum Found {
+enum Target {
     Nothing,
     File(Metadata),
-    Disk,
+    BlockDevice,
     Stream,
 }
 
@@ -36,8 +36,8 @@ impl Output {
         Self { path: path.into(), may_replace: false, mode: 0o600 }
     }
 
-    /// Allows replacing a file, whose mode is kept. One that is in use still fails, with
-    /// [`ErrorKind::ResourceBusy`]. A link is followed.
+    /// Allows replacing a file, whose mode is kept. A file that is in use still fails, with
+    /// [`ErrorKind::ResourceBusy`]. A symbolic link is followed.
     pub fn replace(self, may_replace: bool) -> Self {
         Self { may_replace, ..self }
     }
@@ -47,11 +47,11 @@ impl Output {
         Self { mode: 0o666, ..self }
     }
 
-    /// Fails as [`create`](Self::create) would now, so that long work need not be done first.
+    /// Fails if [`create`](Self::create) would, so that a caller can find out before long work.
     pub fn check(&self) -> io::Result<()> {
-        match self.look()? {
-            Found::Nothing | Found::File(_) => self.create().map(drop),
-            Found::Disk | Found::Stream => Ok(()),
+        match self.inspect()? {
+            Target::Nothing | Target::File(_) => self.create().map(drop),
+            Target::BlockDevice | Target::Stream => Ok(()),
         }
     }
 
@@ -64,12 +64,12 @@ impl Output {
 
     /// Begins the file. The path stays as it is until [`OutputFile::finish`].
     pub fn create(&self) -> io::Result<OutputFile> {
-        let (path, old) = match self.look()? {
-            Found::Nothing => (path::absolute(&self.path)?, None),
-            Found::File(old) => (fs::canonicalize(&self.path)?, Some(old)),
+        let (path, old) = match self.inspect()? {
+            Target::Nothing => (path::absolute(&self.path)?, None),
+            Target::File(old) => (fs::canonicalize(&self.path)?, Some(old)),
             // O_EXCL refuses a disk that is mounted.
-            Found::Disk => return self.open_in_place(OFlags::EXCL),
-            Found::Stream => return self.open_in_place(OFlags::empty()),
+            Target::BlockDevice => return self.open_in_place(OFlags::EXCL),
+            Target::Stream => return self.open_in_place(OFlags::empty()),
         };
         let mut builder = tempfile::Builder::new();
         builder.prefix(".eeva-partial-").permissions(Permissions::from_mode(self.mode));
@@ -86,22 +86,22 @@ impl Output {
         Ok(OutputFile { file, rename: Some(Rename { partial, path, folder: folder_handle, old }) })
     }
 
-    fn look(&self) -> io::Result<Found> {
+    fn inspect(&self) -> io::Result<Target> {
         let found = match fs::metadata(&self.path) {
-            Ok(found) if found.is_file() => Found::File(found),
+            Ok(found) if found.is_file() => Target::File(found),
             Ok(found) if found.is_dir() => return Err(ErrorKind::IsADirectory.into()),
-            Ok(found) if found.file_type().is_block_device() => Found::Disk,
-            Ok(_) => return Ok(Found::Stream),
+            Ok(found) if found.file_type().is_block_device() => Target::BlockDevice,
+            Ok(_) => return Ok(Target::Stream),
             Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
             Err(_) if self.path.is_symlink() => {
                 return Err(io::Error::other(
                     "it is a link to nothing; remove it, or name its target",
                 ));
             }
-            Err(_) => Found::Nothing,
+            Err(_) => Target::Nothing,
         };
         check_name(&self.path)?;
-        if !self.may_replace && !matches!(found, Found::Nothing) {
+        if !self.may_replace && !matches!(found, Target::Nothing) {
             return Err(io::Error::new(ErrorKind::AlreadyExists, "it exists"));
         }
         Ok(found)
@@ -146,7 +146,7 @@ impl OutputFile {
         match old {
             Some(old) if path.exists() => {
                 let locked = lock_unused(&path)?;
-                if state(&locked.metadata()?) != state(&old) {
+                if fingerprint(&locked.metadata()?) != fingerprint(&old) {
                     return busy("another program has changed it meanwhile, so it is left alone");
                 }
                 partial.persist(&path)?;
@@ -162,7 +162,7 @@ impl OutputFile {
     }
 }
 
-fn state(file: &Metadata) -> (u64, u64, i64, i64) {
+fn fingerprint(file: &Metadata) -> (u64, u64, i64, i64) {
     (file.ino(), file.len(), file.mtime(), file.mtime_nsec())
 }
 

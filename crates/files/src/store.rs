@@ -1,4 +1,5 @@
-//! Recognises the files of a store, a remote and backups, by the names in `docs/format.md`.
+//! Recognises the files of a store, a remote and a backup repository by their names, which
+//! `docs/internals.md` and `docs/backup.md` give.
 
 use std::{fs, io, path::Path};
 
@@ -14,7 +15,7 @@ pub fn is_data_directory(folder: &Path) -> bool {
     STORE_FILES.iter().any(|name| folder.join(name).exists())
 }
 
-/// Whether this is, or links to, one of the files in a data directory.
+/// Whether the path is, or links to, one of the files in a data directory.
 pub fn is_store_file(path: &Path) -> bool {
     let path = fs::canonicalize(path).unwrap_or(path.into());
     name_of(&path).starts_with("eeva.") && path.parent().is_some_and(is_data_directory)
@@ -23,7 +24,7 @@ pub fn is_store_file(path: &Path) -> bool {
 pub(crate) fn check_name(path: &Path) -> io::Result<()> {
     let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
     // A folder that is missing fails the write itself.
-    let Some(folder) = path.parent().and_then(|it| fs::canonicalize(it).ok()) else {
+    let Some(folder) = path.parent().and_then(|parent| fs::canonicalize(parent).ok()) else {
         return Ok(());
     };
     let name = name_of(&path);

@@ -1,4 +1,4 @@
-//! Lengths of time.
+//! Durations.
 
 use std::time::Duration;
 
@@ -24,7 +24,7 @@ pub fn parse_duration(text: &str) -> Result<Duration> {
     }
 }
 
-/// Like [`parse_duration`], for where a bare `30` may be meant as days or as milliseconds. Only 0
+/// Like [`parse_duration`], for settings where a bare `30` may mean days or milliseconds. Only 0
 /// needs no unit.
 pub fn parse_duration_with_unit(text: &str) -> Result<Duration> {
     let duration = parse_duration(text)?;

@@ -1,5 +1,7 @@
-//! Reads what users write in flags, variables, config files and URIs. Each kind of value has one
-//! function here, so it means the same everywhere. Text with two meanings is refused.
+//! Parses what users write in flags, variables, config files and URIs.
+//!
+//! Each kind of value has one function here, so it means the same everywhere. Ambiguous text is
+//! refused, with an [`Error`] that says what to write instead. Nothing is written or created.
 //!
 //! ```
 //! assert_eq!(eeva_input::parse_size("1.5 KB")?, 1536);

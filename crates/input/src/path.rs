@@ -10,8 +10,8 @@ use std::{
 
 use crate::{Result, refused};
 
-/// Expands a leading `~`. Refuses `~user`, a variable that nothing has expanded, a URL and
-/// `HOST:PATH`. A name that follows `./` is taken as it is.
+/// Expands a leading `~`. Refuses `~user`, an unexpanded variable, a URL and `HOST:PATH`. A name
+/// that follows `./` is taken literally.
 pub fn parse_path(text: impl AsRef<OsStr>) -> Result<PathBuf> {
     parse_with_home(Path::new(&text), std::env::home_dir())
 }
@@ -59,7 +59,7 @@ fn in_home(path: &Path, rest: &Path, home: Option<PathBuf>) -> Result<PathBuf> {
         return refused("~ is not known, since HOME names no folder; write the path in full");
     };
     let expanded = home.join(rest);
-    // A store in a folder named ~ must not be passed over for a new, empty one.
+    // A store in a folder literally named ~ must not be ignored in favour of a new, empty store.
     if path.exists() {
         return refused(format!(
             "it is also in a folder named ~ here; write {:?} for that, or {expanded:?}",
@@ -81,7 +81,7 @@ fn check_names(text: &str) -> Result<()> {
         } else {
             continue;
         };
-        // Programs pass whole paths on, whatever the names in them.
+        // Accept a name that exists, since programs pass on whole paths without escaping them.
         let exists = !folder.is_empty() && Path::new(&text[..end - 1]).exists();
         if !(exists || folder == "./" || folder.ends_with("/./")) {
             let literal = format!("{folder}./{}", &text[folder.len()..]);
@@ -138,7 +138,7 @@ mod tests {
     }
 
     #[test]
-    fn a_doubtful_path_is_refused_with_a_spelling_that_works() {
+    fn an_ambiguous_path_is_refused_with_a_spelling_that_works() {
         for (text, literal) in [
             ("~me/a", "./~me/a"),
             ("$HOME/a", "./$HOME/a"),

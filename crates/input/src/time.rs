@@ -14,7 +14,7 @@ use crate::{Result, parse_duration_with_unit, refused};
 const EXPECTED: &str = "expected a date, a time and a zone, such as 2027-01-31T14:05:00Z or \
                         \"2027-01-31 15:05 +01:00\", or \"10m ago\"";
 
-/// What is left without commas and the zone. None has a day and a month that could be swapped.
+/// Formats of the text once commas and the zone are removed. In none can day and month be swapped.
 const LAYOUTS: [&str; 10] = [
     // psql, git's --date=iso and Python
     "%Y-%m-%d %H:%M:%S%.f",
@@ -96,7 +96,7 @@ fn in_zone(local: DateTime, name: &str) -> Result<Timestamp> {
 /// Looks the abbreviation up in the system's time zone database.
 fn offset_of_abbreviation(name: &str, local: DateTime) -> Result<Offset> {
     let around = Offset::UTC.to_timestamp(local).or(refused(EXPECTED))?;
-    // Every season counts, or PST in July would mean only Manila's.
+    // Check every season, or PST in July would mean only Manila's time.
     let seasons = [-183, -91, 0, 91].map(|days| SignedDuration::from_hours(24 * days));
     let moments = seasons.map(|shift| around.checked_add(shift).unwrap_or(around));
     let mut offsets = BTreeSet::new();
@@ -174,13 +174,14 @@ mod tests {
         ] {
             assert_eq!(parse_time(text), Ok(moment() + Duration::from_millis(250)), "{text}");
         }
-        let (before, hour) = (SystemTime::now(), Duration::from_secs(3600));
+        let before = SystemTime::now();
+        let hour = Duration::from_secs(3600);
         let parsed = parse_time("1 hour ago").unwrap();
         assert!((before..=SystemTime::now()).contains(&(parsed + hour)));
     }
 
     #[test]
-    fn a_doubtful_time_is_refused_with_its_cause() {
+    fn an_ambiguous_time_is_refused_with_its_cause() {
         for (text, cause) in [
             ("2027-01-03 14:05:00", "no time zone"),
             ("2027-01-03T14:05:00.5", "no time zone"),

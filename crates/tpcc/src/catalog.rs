@@ -1,7 +1,7 @@
 //! Finding the database on a server.
 //!
-//! The table `tpcc.catalog` is made first and gets its one page last, so a load that was
-//! interrupted can be told from a finished one, and from tables that somebody else made.
+//! The table `tpcc.catalog` is created first and gets its one page last. That tells an interrupted
+//! load from a finished load, and from tables that somebody else made.
 
 use eeva_client::{Client, Commit, Table, TableId};
 
@@ -41,30 +41,36 @@ impl Catalog {
         Ok(Self { warehouses, page_size: page.len(), tables: tables.collect::<Result<_>>()? })
     }
 
-    /// Makes the empty tables. Also returns the commit that declares them loaded.
+    /// Creates the empty tables. Also returns the commit that marks the load as complete.
     pub async fn create(client: &Client, warehouses: u16, replace: bool) -> Result<(Self, Commit)> {
         let mut old = client.tables().await?;
-        old.retain(|table| table.name == NAME || LAYOUTS.iter().any(|it| it.name == table.name));
+        old.retain(|table| {
+            table.name == NAME || LAYOUTS.iter().any(|layout| layout.name == table.name)
+        });
         let interrupted = |table: &Table| table.name == NAME && table.page_count == 0;
-        if let Some(table) = old.first().filter(|_| !replace && !old.iter().any(interrupted)) {
+        if let Some(table) = old.first()
+            && !replace
+            && !old.iter().any(interrupted)
+        {
             return Err(Error::AlreadyLoaded(table.name.clone()));
         }
-        // The catalog is the oldest, so it goes first.
+        // The catalog is the oldest table, so it is dropped first.
         for table in old {
             client.drop_table(table.id).await?;
         }
         let mut page = [MAGIC, &warehouses.to_be_bytes()].concat();
         page.resize(client.page_size(), 0);
-        let mut declaration = Commit::new();
-        declaration.write(client.create_table(NAME).await?.id, 0, page);
+        let mut completion = Commit::new();
+        completion.write(client.create_table(NAME).await?.id, 0, page);
         let mut tables = Vec::new();
         for layout in &LAYOUTS {
             tables.push(client.create_table(layout.name).await?.id);
         }
-        Ok((Self { warehouses, page_size: client.page_size(), tables }, declaration))
+        Ok((Self { warehouses, page_size: client.page_size(), tables }, completion))
     }
 
-    /// Drops what [`create`](Self::create) made. The catalog goes last, to mark any that is left.
+    /// Drops what [`create`](Self::create) made. The catalog goes last, so that it marks any tables
+    /// that a failure leaves behind.
     pub async fn remove(&self, client: &Client) -> Result<()> {
         for table in &self.tables {
             client.drop_table(*table).await?;
@@ -76,7 +82,8 @@ impl Catalog {
     pub fn tree<R: Row>(&self, warehouse: u16) -> Tree {
         let (partition, partitions) =
             if R::INDEX == Item::INDEX { (0, 1) } else { (warehouse - 1, self.warehouses) };
-        let (layout, table) = (&LAYOUTS[R::INDEX], self.tables[R::INDEX]);
+        let layout = &LAYOUTS[R::INDEX];
+        let table = self.tables[R::INDEX];
         Tree { layout, table, page_size: self.page_size, partition, partitions }
     }
 }

@@ -15,11 +15,11 @@ use crate::{Error, Progress, Result, catalog::Catalog, pager::Source, rows::*};
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct CheckReport {
-    /// The database's size.
+    /// The number of warehouses.
     pub warehouses: u16,
-    /// In the trees that are sound.
+    /// Pages in the trees that are sound.
     pub pages: u64,
-    /// In all tables and indexes.
+    /// Rows in all tables and indexes.
     pub rows: u64,
     /// The orders that the districts have numbered, loaded ones included.
     pub orders: u64,
@@ -72,10 +72,10 @@ struct DistrictTotals {
     last_order: u32,
     lines_ordered: u64,
     lines: u64,
-    /// The first and the last.
+    /// The first and the last new order.
     new_order_span: Option<(u32, u32)>,
     new_orders: u64,
-    /// The hashes of each index's entries, xor those that the rows call for. They must cancel.
+    /// Hashes of an index's entries, xor those of the entries that the rows imply. Must be 0.
     name_index: u64,
     order_index: u64,
 }
@@ -100,8 +100,9 @@ impl<S: Source> Checker<'_, S> {
         }
         for (DistrictKey { warehouse, district }, totals) in totals.0 {
             self.report.orders += u64::from(totals.last_order);
-            let place = |problem| format!("warehouse {warehouse}, district {district}: {problem}");
-            self.report.problems.extend(totals.problems().into_iter().map(place));
+            let with_district =
+                |problem| format!("warehouse {warehouse}, district {district}: {problem}");
+            self.report.problems.extend(totals.problems().into_iter().map(with_district));
         }
         Ok(())
     }
@@ -110,7 +111,8 @@ impl<S: Source> Checker<'_, S> {
         let mut totals = Totals::default();
         let district = |row: District| {
             let totals = totals.of(row.key);
-            (totals.ytd, totals.next_order) = (row.ytd.get().into(), row.next_order.get());
+            totals.ytd = row.ytd.get().into();
+            totals.next_order = row.next_order.get();
         };
         self.count(number, DISTRICTS.into(), district).await?;
         let order = |row: Order| {
@@ -121,7 +123,8 @@ impl<S: Source> Checker<'_, S> {
         };
         self.walk(number, order).await?;
         let new_order = |row: NewOrder| {
-            let (totals, order) = (totals.of(row.key.district), row.key.number.get());
+            let totals = totals.of(row.key.district);
+            let order = row.key.number.get();
             totals.new_order_span.get_or_insert((order, order)).1 = order;
             totals.new_orders += 1;
         };
@@ -160,7 +163,8 @@ impl<S: Source> Checker<'_, S> {
         warehouse: u16,
         mut visit: impl FnMut(R),
     ) -> Result<Option<u64>> {
-        let (mut rows, tree) = (0, self.catalog.tree::<R>(warehouse));
+        let mut rows = 0;
+        let tree = self.catalog.tree::<R>(warehouse);
         let verified = tree.verify(self.source, |row| {
             rows += 1;
             visit(R::decode(row));

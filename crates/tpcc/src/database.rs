@@ -1,7 +1,7 @@
 //! Typed rows over the trees, within one transaction.
 //!
-//! The transaction keeps each page that it has read. So code that knows what it will need says so
-//! with [`Database::prefetch`], and its later steps cost no round trip.
+//! The transaction caches each page that it has read. Code that knows which rows it will need calls
+//! [`Database::prefetch`] first, and its later steps cost no round trip.
 
 use zerocopy::IntoBytes;
 

@@ -4,6 +4,9 @@
 //! them, [`run`] drives the five transactions, [`check`] verifies what is left, and [`compare`]
 //! measures eviction policies against each other on servers of its own.
 //!
+//! Each transaction is one eeva commit, so a crash leaves the database consistent. A load counts as
+//! complete only with its last commit, and the next load clears what an interrupted one left.
+//!
 //! ```
 //! use eeva_tpcc::Mix;
 //!
@@ -34,9 +37,9 @@ mod tree;
 pub use check::{CheckReport, check};
 pub use compare::{CompareSettings, Comparison, Estimate, Figures, Gains, PolicyResult, compare};
 pub use error::{Error, Result};
-pub use load::{LoadReport, LoadSettings, load, load_until};
+pub use load::{LoadReport, LoadSettings, load};
 pub use mix::Mix;
-pub use run::{Latency, RunReport, RunSettings, run, run_until};
+pub use run::{Latency, RunReport, RunSettings, run};
 
 /// How far a long job has come, from 0 to 1, and what it is doing.
 pub type Progress<'a> = &'a dyn Fn(f64, &str);

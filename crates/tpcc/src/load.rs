@@ -10,15 +10,14 @@ use crate::{Error, Progress, Result, catalog::Catalog, error::require, populatio
 
 /// Enough that the server syncs one batch while the next is made.
 const PARTS_AT_ONCE: usize = 4;
-/// Roughly, for the progress bar.
+/// Approximate sizes, for the progress bar.
 const ITEM_BYTES: f64 = 8.7e6;
 const WAREHOUSE_BYTES: f64 = 72e6;
 
 /// What to load.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct LoadSettings {
-    /// The database's size. Each takes about 70 MiB.
+    /// The number of warehouses. Each takes about 70 MiB.
     pub warehouses: u16,
     /// The same seed gives the same rows, dates apart.
     pub seed: u64,
@@ -26,38 +25,23 @@ pub struct LoadSettings {
     pub replace: bool,
 }
 
-impl LoadSettings {
-    /// A load into a server that holds no database yet.
-    pub fn new(warehouses: u16) -> Self {
-        Self { warehouses, seed: 1, replace: false }
-    }
-}
-
 /// What was loaded.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct LoadReport {
-    /// As asked for.
+    /// The number of warehouses.
     pub warehouses: u16,
-    /// In all of the trees.
+    /// Pages in all of the trees.
     pub pages: u64,
     /// The size of those pages.
     pub bytes: u64,
-    /// How long it took.
+    /// How long the load took.
     pub seconds: f64,
 }
 
 /// Fills a server with a new database, durably. What an interrupted load left is cleared first.
+/// If `stop` completes before the load does, drops the unfinished tables and fails.
 pub async fn load(
-    client: &Client,
-    settings: &LoadSettings,
-    progress: Progress<'_>,
-) -> Result<LoadReport> {
-    load_until(client, settings, progress, std::future::pending()).await
-}
-
-/// Like [`load`], but if `stop` completes first, drops the unfinished tables and fails.
-pub async fn load_until(
     client: &Client,
     settings: &LoadSettings,
     progress: Progress<'_>,
@@ -66,7 +50,7 @@ pub async fn load_until(
     let LoadSettings { warehouses, seed, replace } = *settings;
     require(warehouses > 0, "a database needs at least one warehouse")?;
     let started = Instant::now();
-    let (catalog, declaration) = Catalog::create(client, warehouses, replace).await?;
+    let (catalog, completion) = Catalog::create(client, warehouses, replace).await?;
     let expected_bytes = ITEM_BYTES + WAREHOUSE_BYTES * f64::from(warehouses);
     let bytes = Cell::new(0);
     let load_part = |part| {
@@ -88,7 +72,7 @@ pub async fn load_until(
         loaded = loading => loaded?,
         () = stop => return catalog.remove(client).await.and(Err(Error::Interrupted)),
     }
-    client.commit(declaration).await?;
+    client.commit(completion).await?;
     Ok(LoadReport {
         warehouses,
         pages: bytes.get() / catalog.page_size as u64,

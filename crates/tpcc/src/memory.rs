@@ -1,4 +1,4 @@
-//! Pages in memory, in the server's place.
+//! Pages in memory, which stand in for the server in tests.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,7 +13,7 @@ use crate::{
 #[derive(Clone, Default)]
 pub(crate) struct Memory {
     pub pages: BTreeMap<PageId, Bytes>,
-    /// Those that `read_cached` gives.
+    /// The pages that `read_cached` returns.
     pub cached: BTreeSet<PageId>,
     /// Each call of `read`.
     pub reads: Vec<(Vec<PageId>, Access)>,
@@ -26,7 +26,7 @@ impl Source for Memory {
     }
 
     fn read_cached(&mut self, id: PageId) -> Option<Bytes> {
-        self.pages.get(&id).filter(|_| self.cached.contains(&id)).cloned()
+        self.pages.get(self.cached.get(&id)?).cloned()
     }
 }
 

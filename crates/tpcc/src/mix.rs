@@ -6,9 +6,8 @@ use serde::Serialize;
 
 use crate::{Error, Result, error::require, random::Random};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
-    #[default]
     NewOrder,
     Payment,
     OrderStatus,
@@ -74,7 +73,7 @@ impl Mix {
     }
 }
 
-/// So that `new-order`, `new_order` and `newOrder` are all understood.
+/// Treats `new-order`, `new_order` and `newOrder` as the same name.
 fn same_name(a: &str, b: &str) -> bool {
     let letters = |name: &str| name.trim().replace(['-', '_', '/'], "").to_ascii_lowercase();
     letters(a) == letters(b)
@@ -136,8 +135,11 @@ mod tests {
 
     #[test]
     fn choices_follow_the_weights() {
-        let (mut random, mut counts) = (Random::new(1, 0), [0u32; 5]);
-        (0..100_000).for_each(|_| counts[Mix::WRITE_UPDATE.choose(&mut random) as usize] += 1);
+        let mut random = Random::new(1, 0);
+        let mut counts = [0u32; 5];
+        for _ in 0..100_000 {
+            counts[Mix::WRITE_UPDATE.choose(&mut random) as usize] += 1;
+        }
         assert_eq!(counts.map(|count| (count + 500) / 1000), [49, 47, 0, 4, 0]);
         assert_eq!(counts[2] + counts[4], 0);
     }

@@ -1,4 +1,4 @@
-//! Where trees get their pages. Tests put memory in the server's place.
+//! The traits through which trees read and write pages.
 
 use bytes::Bytes;
 use eeva_client::{Access, Snapshot, TableId, Transaction};
@@ -11,7 +11,7 @@ pub(crate) trait Source {
     /// The pages in the order asked for, in one round trip.
     async fn read(&mut self, pages: &[PageId], access: Access) -> Result<Vec<Bytes>>;
 
-    /// The page, if it takes no round trip.
+    /// The page, if reading it takes no round trip.
     fn read_cached(&mut self, _id: PageId) -> Option<Bytes> {
         None
     }
@@ -37,7 +37,7 @@ impl Pager for Transaction {
     }
 }
 
-/// Unlike a transaction, this keeps nothing, so it suits a pass over the whole database.
+/// Unlike a transaction, a snapshot keeps no pages, so it suits a pass over the whole database.
 impl Source for Snapshot {
     async fn read(&mut self, pages: &[PageId], access: Access) -> Result<Vec<Bytes>> {
         let mut all = Vec::with_capacity(pages.len());

@@ -122,7 +122,7 @@ fn customer(random: &mut Random, key: InDistrict) -> Customer {
         key,
         first: random.text(8),
         middle: *b"OE",
-        // Every name is somebody's, so a look-up by name always finds a customer.
+        // Every last name occurs, so a look-up by name always finds a customer.
         last: if number <= 1000 { last_name(number - 1) } else { random.last_name_to_load() },
         address: random.address(),
         phone: random.digits(),

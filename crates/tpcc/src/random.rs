@@ -35,7 +35,8 @@ impl Random {
 
     /// NURand: or-ing two uniform numbers favours those with many low bits set.
     fn skewed(&mut self, a: u32, c: u32, range: RangeInclusive<u32>) -> u32 {
-        let (low, count) = (*range.start(), range.end() - range.start() + 1);
+        let low = *range.start();
+        let count = range.end() - range.start() + 1;
         ((self.within(0..=a) | self.within(range)) + c) % count + low
     }
 
@@ -74,7 +75,9 @@ impl Random {
         let mut text = [0; N];
         let used = &mut text[..self.within(shortest..=N)];
         self.0.fill(used);
-        used.iter_mut().for_each(|byte| *byte = ALPHABET[usize::from(*byte % 32)]);
+        for byte in used {
+            *byte = ALPHABET[usize::from(*byte % 32)];
+        }
         text
     }
 
@@ -122,8 +125,11 @@ mod tests {
 
     #[test]
     fn a_fifth_of_the_items_get_most_of_the_orders() {
-        let (mut random, mut orders) = (Random::new(1, 0), vec![0; ITEMS as usize]);
-        (0..1_000_000).for_each(|_| orders[random.item() as usize - 1] += 1);
+        let mut random = Random::new(1, 0);
+        let mut orders = vec![0; ITEMS as usize];
+        for _ in 0..1_000_000 {
+            orders[random.item() as usize - 1] += 1;
+        }
         orders.sort_unstable();
         let hottest: u32 = orders[80_000..].iter().sum();
         assert!((830_000..870_000).contains(&hottest), "{hottest}");

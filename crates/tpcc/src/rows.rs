@@ -21,7 +21,7 @@ impl<T: FromBytes + IntoBytes + Immutable + Copy> Plain for T {}
 pub(crate) trait Row: Plain {
     /// The row's first field. Except for items, it starts with the warehouse.
     type Key: Plain;
-    /// Its place in [`LAYOUTS`].
+    /// The row type's index in [`LAYOUTS`].
     const INDEX: usize;
 
     fn decode(bytes: &[u8]) -> Self {
@@ -163,7 +163,7 @@ impl Order {
     }
 }
 
-/// A text column holding `parts` one after another, cut to fit.
+/// A text column holding `parts` one after another, truncated to fit.
 pub(crate) fn column<const N: usize>(parts: &[&[u8]]) -> [u8; N] {
     let mut column = [0; N];
     let mut rest = &mut column[..];

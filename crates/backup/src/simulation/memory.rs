@@ -1,4 +1,4 @@
-//! A place in memory, whose users can each be held at any request.
+//! A repository in memory, whose clients can each be paused at any request.
 
 use std::{collections::BTreeMap, ops::Range, sync::Arc, time::SystemTime};
 
@@ -8,38 +8,37 @@ use eeva_objects::{Cursor, Listed, ListedPage, Objects, Result};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::world::{CHUNK_PAGES, PAGE_SIZE};
-use crate::Place;
+use super::server::{CHUNK_PAGES, PAGE_SIZE};
+use crate::Repository;
 
 #[derive(Clone, Default)]
-pub(super) struct Memory(Arc<Mutex<BTreeMap<String, Bytes>>>);
+pub(super) struct MemoryObjects(Arc<Mutex<BTreeMap<String, Bytes>>>);
 
-/// Counts a user's requests: those that it may make, and those that it has come to.
-pub(super) struct Pace {
+/// Controls one client, by counting the requests that it may make and those that it has begun.
+pub(super) struct RequestGate {
     allowed: watch::Sender<u64>,
     begun: watch::Receiver<u64>,
 }
 
-struct User {
-    memory: Memory,
+struct GatedObjects {
+    memory: MemoryObjects,
     allowed: watch::Receiver<u64>,
     begun: watch::Sender<u64>,
 }
 
-impl Memory {
-    pub(super) fn paced_place(&self) -> (Place, Pace) {
-        let ((allow, allowed), (begin, begun)) = (watch::channel(0), watch::channel(0));
-        let objects = Arc::new(User { memory: self.clone(), allowed, begun: begin });
-        (
-            Place { objects, chunk_bytes: CHUNK_PAGES as usize * PAGE_SIZE },
-            Pace { allowed: allow, begun },
-        )
+impl MemoryObjects {
+    pub(super) fn gated_repo(&self) -> (Repository, RequestGate) {
+        let (allow, allowed) = watch::channel(0);
+        let (begin, begun) = watch::channel(0);
+        let objects = Arc::new(GatedObjects { memory: self.clone(), allowed, begun: begin });
+        let chunk_bytes = CHUNK_PAGES as usize * PAGE_SIZE;
+        (Repository { objects, chunk_bytes }, RequestGate { allowed: allow, begun })
     }
 
-    pub(super) fn place(&self) -> Place {
-        let (place, pace) = self.paced_place();
-        pace.release();
-        place
+    pub(super) fn repo(&self) -> Repository {
+        let (repo, gate) = self.gated_repo();
+        gate.release();
+        repo
     }
 
     pub(super) fn count(&self, folder: &str) -> usize {
@@ -47,8 +46,8 @@ impl Memory {
     }
 }
 
-impl Pace {
-    /// Returns once the user has made this many more requests and waits at another, or has ended.
+impl RequestGate {
+    /// Returns once the client has made this many more requests and waits at another, or has ended.
     pub(super) async fn allow(&self, requests: u64) {
         self.allowed.send_modify(|allowed| *allowed += requests);
         let allowed = *self.allowed.borrow();
@@ -61,7 +60,7 @@ impl Pace {
     }
 }
 
-impl User {
+impl GatedObjects {
     async fn request<T>(&self, act: impl FnOnce(&mut BTreeMap<String, Bytes>) -> T) -> Result<T> {
         self.begun.send_modify(|begun| *begun += 1);
         let number = *self.begun.borrow();
@@ -73,7 +72,7 @@ impl User {
 }
 
 #[async_trait]
-impl Objects for User {
+impl Objects for GatedObjects {
     async fn get(&self, name: &str) -> Result<Option<Bytes>> {
         self.request(|objects| objects.get(name).cloned()).await
     }

@@ -7,6 +7,8 @@
 //! - The policies' servers are up together and take turns, a fraction of a second each. So a slow
 //!   spell of the machine or its disk falls on all of them.
 //! - A gain is worked out within each run, and only then averaged.
+//!
+//! On a failure the servers are killed and their temporary stores removed.
 
 mod plot;
 mod results;
@@ -25,7 +27,7 @@ use crate::{
     Error, LoadSettings, Mix, Progress, Result,
     error::require,
     load,
-    run::{Tally, Terminals, Until},
+    run::{Counters, Terminals, Until},
 };
 
 /// Long enough that the start and the end of a turn, with some terminals idle, matter little.
@@ -42,13 +44,13 @@ pub struct CompareSettings {
     pub serve_flags: Vec<OsString>,
     /// The stores go in a temporary folder within this one, so its disk is the one measured.
     pub folder: PathBuf,
-    /// Gains are relative to the first.
+    /// The policies. Gains are relative to the first.
     pub policies: Vec<String>,
-    /// Each is measured by itself.
+    /// Each mix is measured separately.
     pub mixes: Vec<Mix>,
-    /// The database's size.
+    /// The number of warehouses.
     pub warehouses: u16,
-    /// By default, one for each warehouse.
+    /// How many transactions are in flight. By default, one for each warehouse.
     pub terminals: Option<u16>,
     /// The buffer pool's size, as a percentage of the data loaded.
     pub pool_percent: f64,
@@ -106,7 +108,8 @@ pub async fn compare(settings: &CompareSettings, progress: Progress<'_>) -> Resu
         prepare(settings, &loaded, &|done, doing| progress(done / steps, doing)).await?;
     let pool_bytes = (data_bytes as f64 * settings.pool_percent / 100.0) as u64;
     let bench = Bench { settings, scratch: scratch.path(), loaded: &loaded, pool_bytes };
-    let (mut results, mut step) = (Vec::new(), 1.0);
+    let mut results = Vec::new();
+    let mut step = 1.0;
     for &mix in &settings.mixes {
         let mut runs = Vec::new();
         for run in 0..settings.runs {
@@ -128,8 +131,9 @@ async fn prepare(settings: &CompareSettings, folder: &Path, progress: Progress<'
         Server::start(settings, folder, policy, LOADING_POOL_BYTES).await?.stop().await?;
     }
     let server = Server::start(settings, folder, &settings.policies[0], LOADING_POOL_BYTES).await?;
-    let what = LoadSettings { seed: settings.seed, ..LoadSettings::new(settings.warehouses) };
-    let report = load(&server.client, &what, progress).await?;
+    let load_settings =
+        LoadSettings { warehouses: settings.warehouses, seed: settings.seed, replace: false };
+    let report = load(&server.client, &load_settings, progress, std::future::pending()).await?;
     // With nothing to replay, every copy starts with an empty pool.
     server.client.checkpoint().await?;
     server.stop().await?;
@@ -144,10 +148,10 @@ struct Bench<'a> {
 }
 
 /// One policy within one run.
-struct Contender {
+struct PolicyRun {
     server: Server,
     terminals: Terminals,
-    tally: Tally,
+    counters: Counters,
     elapsed: Duration,
 }
 
@@ -155,63 +159,63 @@ impl Bench<'_> {
     /// Returns each policy's figures.
     async fn run(&self, mix: Mix, run: u32, progress: &dyn Fn(f64)) -> Result<Vec<Figures<f64>>> {
         let CompareSettings { warm_up_transactions: warm_up, transactions, .. } = *self.settings;
-        let mut contenders = self.start(mix, run).await?;
+        let mut policy_runs = self.start(mix, run).await?;
         let total = warm_up as f64 + transactions as f64;
-        take_turns(&mut contenders, warm_up, &|done| progress(done / total)).await?;
+        take_turns(&mut policy_runs, warm_up, &|done| progress(done / total)).await?;
         let mut writes_before = Vec::new();
-        for contender in &mut contenders {
-            (contender.tally, contender.elapsed) = (Tally::new(), Duration::ZERO);
-            writes_before.push(contender.server.page_writes().await?);
+        for policy_run in &mut policy_runs {
+            policy_run.counters = Counters::new();
+            policy_run.elapsed = Duration::ZERO;
+            writes_before.push(policy_run.server.page_writes().await?);
         }
         let progress = |done| progress((warm_up as f64 + done) / total);
-        take_turns(&mut contenders, transactions, &progress).await?;
+        take_turns(&mut policy_runs, transactions, &progress).await?;
         let mut figures = Vec::new();
-        for (contender, before) in contenders.into_iter().zip(writes_before) {
-            let Contender { server, terminals, tally, elapsed } = contender;
+        for (policy_run, before) in policy_runs.into_iter().zip(writes_before) {
+            let PolicyRun { server, terminals, counters, elapsed } = policy_run;
             let writes = server.page_writes().await? - before;
-            figures.push(Figures::of(&tally.report(mix, terminals.len(), elapsed), writes));
+            figures.push(Figures::of(&counters.report(mix, terminals.len(), elapsed), writes));
             server.discard().await?;
         }
         Ok(figures)
     }
 
-    async fn start(&self, mix: Mix, run: u32) -> Result<Vec<Contender>> {
+    async fn start(&self, mix: Mix, run: u32) -> Result<Vec<PolicyRun>> {
         let settings = self.settings;
         let seed = settings.seed.wrapping_add(run.into());
-        // Each policy gets its turn at being copied first, in case that places its files better.
+        // Rotate which policy's store is copied first, in case the first gets a better disk layout.
         let shift = run as usize % settings.policies.len();
         let mut policies: Vec<_> = settings.policies.iter().enumerate().collect();
         policies.rotate_left(shift);
-        let mut contenders = Vec::new();
+        let mut policy_runs = Vec::new();
         for (index, policy) in policies {
             let folder = self.scratch.join(index.to_string());
             server::copy_store(self.loaded, &folder).await?;
             let server = Server::start(settings, &folder, policy, self.pool_bytes).await?;
             let terminals = Terminals::open(&server.client, mix, settings.terminals, seed).await?;
-            contenders.push(Contender {
-                server,
-                terminals,
-                tally: Tally::new(),
-                elapsed: Duration::ZERO,
-            });
+            let counters = Counters::new();
+            policy_runs.push(PolicyRun { server, terminals, counters, elapsed: Duration::ZERO });
         }
-        contenders.rotate_right(shift);
-        Ok(contenders)
+        policy_runs.rotate_right(shift);
+        Ok(policy_runs)
     }
 }
 
-/// Has every contender do `transactions`, rounded up to the same number for each terminal.
+/// Has every policy do `transactions`, rounded up to the same number for each terminal.
 async fn take_turns(
-    contenders: &mut [Contender],
+    policy_runs: &mut [PolicyRun],
     transactions: u64,
     progress: &dyn Fn(f64),
 ) -> Result<()> {
-    let terminals = contenders[0].terminals.len() as u64;
-    let (quota, mut done) = (transactions.div_ceil(terminals), 0);
+    let terminals = policy_runs[0].terminals.len() as u64;
+    let quota = transactions.div_ceil(terminals);
+    let mut done = 0;
     while done < quota {
         let turn = TURN_TRANSACTIONS_PER_TERMINAL.min(quota - done);
-        for Contender { terminals, tally, elapsed, .. } in contenders.iter_mut() {
-            *elapsed += terminals.drive(Until::Completed(turn), |it| tally.add(it)).await?;
+        for PolicyRun { terminals, counters, elapsed, .. } in policy_runs.iter_mut() {
+            *elapsed += terminals
+                .drive(Until::Completed(turn), |completed| counters.add(completed))
+                .await?;
         }
         done += turn;
         progress(done as f64 / quota as f64 * transactions as f64);

@@ -10,7 +10,7 @@ use super::{Comparison, Estimate, PolicyResult};
 
 const SIZE: (u32, u32) = (960, 640);
 const FONT: &str = "sans-serif";
-/// The figures that get a panel, by their place in `Figures::named`.
+/// The figures that get a panel, as indexes into `Figures::named`.
 const PANELS: [usize; 4] = [0, 2, 3, 4];
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
@@ -66,10 +66,10 @@ fn bars(mixes: &[&[PolicyResult]], figure: usize) -> Vec<Bar> {
     let mut bars = Vec::new();
     for (group, results) in mixes.iter().enumerate() {
         let width = 0.7 / results.len() as f64;
-        for (place, result) in results.iter().enumerate() {
+        for (position, result) in results.iter().enumerate() {
             let gain = result.gain_percent.and_then(|gains| gains.named()[figure].1);
             bars.extend(gain.map(|Estimate { mean, deviation }| Bar {
-                centre: group as f64 - 0.35 + width * (place as f64 + 0.5),
+                centre: group as f64 - 0.35 + width * (position as f64 + 0.5),
                 width,
                 colour: colour_of(result),
                 gain: mean,
@@ -83,13 +83,14 @@ fn bars(mixes: &[&[PolicyResult]], figure: usize) -> Vec<Bar> {
 fn draw_panel(area: &Area<'_>, title: &str, bars: &[Bar], mixes: &[&[PolicyResult]]) -> Drawn {
     let low = bars.iter().map(|bar| bar.gain - bar.spread).fold(0.0, f64::min);
     let high = bars.iter().map(|bar| bar.gain + bar.spread).fold(0.0, f64::max);
-    let (room, right) = (0.15 * (high - low).max(1.0), mixes.len() as f64 - 0.5);
+    let margin = 0.15 * (high - low).max(1.0);
+    let right = mixes.len() as f64 - 0.5;
     let mut chart = ChartBuilder::on(area)
         .caption(title, (FONT, 18))
         .margin(10)
         .x_label_area_size(28)
         .y_label_area_size(48)
-        .build_cartesian_2d(-0.5..right, low - room..high + room)?;
+        .build_cartesian_2d(-0.5..right, low - margin..high + margin)?;
     let mix_at = |x: &f64| match mixes.get(x.round() as usize) {
         Some(results) if (x - x.round()).abs() < 1e-6 => results[0].mix.to_string(),
         _ => String::new(),
@@ -109,7 +110,7 @@ fn draw_panel(area: &Area<'_>, title: &str, bars: &[Bar], mixes: &[&[PolicyResul
         let corners = [(centre - 0.45 * width, 0.0), (centre + 0.45 * width, gain)];
         plot.draw(&Rectangle::new(corners, colour.filled()))?;
         plot.draw(&PathElement::new([(centre, gain - spread), (centre, gain + spread)], BLACK))?;
-        let tip = gain + (spread + 0.5 * room).copysign(gain);
+        let tip = gain + (spread + 0.5 * margin).copysign(gain);
         let style = TextStyle::from((FONT, 14)).pos(Pos::new(HPos::Center, VPos::Center));
         plot.draw(&Text::new(format!("{gain:+.1}"), (centre, tip), style))?;
     }

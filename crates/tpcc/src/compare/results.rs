@@ -8,7 +8,7 @@ use crate::{Mix, RunReport};
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Comparison {
-    /// The database's size.
+    /// The number of warehouses.
     pub warehouses: u16,
     /// How many transactions were in flight.
     pub terminals: u16,
@@ -37,7 +37,7 @@ pub struct PolicyResult {
     pub gain_percent: Option<Gains>,
 }
 
-/// Changes in percent. One is absent if the first policy's figure was 0.
+/// Changes in percent. A change is absent if the first policy's figure was 0.
 pub type Gains = Figures<Option<Estimate>>;
 
 /// One value for each thing that a comparison measures.
@@ -50,16 +50,16 @@ pub struct Figures<T> {
     pub hits_per_second: T,
     /// Pages read that the buffer pool held.
     pub hits_per_transaction: T,
-    /// Pages read that it did not hold.
+    /// Pages read that the buffer pool did not hold.
     pub misses_per_transaction: T,
-    /// Pages written to the data file. The log doesn't count.
+    /// Pages written to the data file. The WAL doesn't count.
     pub page_writes_per_transaction: T,
 }
 
 const FIGURES: usize = 5;
 
 impl<T> Figures<T> {
-    /// Each value with its name for people.
+    /// Each value with its display name.
     pub fn named(self) -> Vec<(&'static str, T)> {
         vec![
             ("transactions per second", self.transactions_per_second),
@@ -102,7 +102,7 @@ impl Figures<f64> {
 pub struct Estimate {
     /// The mean of the runs.
     pub mean: f64,
-    /// Their sample standard deviation, if there were at least two.
+    /// The sample standard deviation, if there were at least two runs.
     pub deviation: Option<f64>,
 }
 

@@ -21,10 +21,10 @@ use tokio::{
 use super::CompareSettings;
 use crate::{Error, Result};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const PAGE_WRITES: &str = "eeva_page_writes_total";
 
-/// Killed when dropped.
+/// A child `eeva serve` process, killed when dropped.
 pub(super) struct Server {
     pub client: Client,
     child: Child,
@@ -58,13 +58,13 @@ impl Server {
         Ok(Self { client, child, metrics_address, folder: folder.to_owned() })
     }
 
-    /// The pages that it has written to its data file.
+    /// How many pages the server has written to its data file.
     pub async fn page_writes(&self) -> Result<f64> {
         let scrape = async {
             let mut connection = TcpStream::connect(&self.metrics_address).await?;
             connection.write_all(b"GET /metrics HTTP/1.0\r\nHost: localhost\r\n\r\n").await?;
             let mut page = String::new();
-            timeout(PATIENCE, connection.read_to_string(&mut page)).await??;
+            timeout(TIMEOUT, connection.read_to_string(&mut page)).await??;
             let series = page.lines().filter_map(|line| line.strip_prefix(PAGE_WRITES));
             let values = series.filter_map(|rest| rest.rsplit(' ').next()?.parse::<f64>().ok());
             values.reduce(|a, b| a + b).ok_or_else(|| io::Error::other("there is no such metric"))
@@ -91,27 +91,28 @@ async fn launch(mut command: Command, log: &Path) -> io::Result<(Child, String, 
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(log_file).kill_on_drop(true);
     let mut child = command.spawn()?;
     let mut lines = BufReader::new(child.stdout.take().expect("stdout is piped")).lines();
-    let address = announced(&mut lines, "listening on ").await?;
-    if let Some((address, metrics)) = address.zip(announced(&mut lines, "metrics on ").await?) {
+    let address = read_address(&mut lines, "listening on ").await?;
+    if let Some((address, metrics)) = address.zip(read_address(&mut lines, "metrics on ").await?) {
         return Ok((child, address, metrics));
     }
-    let status = timeout(PATIENCE, child.wait()).await??;
+    let status = timeout(TIMEOUT, child.wait()).await??;
     let log = tokio::fs::read_to_string(log).await?;
-    let complaint = log.lines().find_map(|line| line.strip_prefix("error: "));
-    Err(io::Error::other(complaint.map_or_else(|| status.to_string(), str::to_owned)))
+    let message = log.lines().find_map(|line| line.strip_prefix("error: "));
+    Err(io::Error::other(message.map_or_else(|| status.to_string(), str::to_owned)))
 }
 
-async fn announced(
+async fn read_address(
     lines: &mut Lines<BufReader<ChildStdout>>,
     prefix: &str,
 ) -> io::Result<Option<String>> {
-    let line = timeout(PATIENCE, lines.next_line()).await??;
+    let line = timeout(TIMEOUT, lines.next_line()).await??;
     Ok(line.and_then(|line| line.strip_prefix(prefix).map(str::to_owned)))
 }
 
 /// Copies a stopped server's store. The copy is synced, so that writing it disturbs no run.
 pub(super) async fn copy_store(from: &Path, to: &Path) -> Result<()> {
-    let (from, to) = (from.to_owned(), to.to_owned());
+    let from = from.to_owned();
+    let to = to.to_owned();
     let copied = async { spawn_blocking(move || copy_folder(&from, &to)).await? };
     copied.await.map_err(Error::local("copy the loaded store"))
 }

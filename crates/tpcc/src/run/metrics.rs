@@ -72,11 +72,11 @@ impl Metrics {
         self.latency.with_label_values(&labels).observe(completed.latency.as_secs_f64());
         for (counters, count) in [
             (&self.transactions, 1),
-            (&self.rollbacks, completed.rolled_back.into()),
-            (&self.conflicts, completed.conflicts),
-            (&self.retries, completed.retries),
-            (&self.hits, completed.hits),
-            (&self.misses, completed.misses),
+            (&self.rollbacks, completed.counts.rollbacks),
+            (&self.conflicts, completed.counts.conflicts),
+            (&self.retries, completed.counts.retries),
+            (&self.hits, completed.counts.hits),
+            (&self.misses, completed.counts.misses),
         ] {
             counters.with_label_values(&labels).inc_by(count);
         }

@@ -1,7 +1,11 @@
-//! Driving the transactions for a time.
+//! Drives the transactions for a time, and reports what they did.
+//!
+//! Terminals run transactions back to back, and retry each conflict until it commits or rolls back.
+//! Any other error ends the run. Every transaction is atomic, so a run that is stopped or killed
+//! leaves the database consistent.
 
+mod counters;
 mod metrics;
-mod tally;
 mod terminals;
 
 use std::{
@@ -10,17 +14,16 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub(crate) use counters::Counters;
+pub use counters::{Latency, RunReport};
 use eeva_client::Client;
 use metrics::Metrics;
-pub(crate) use tally::Tally;
-pub use tally::{Latency, RunReport};
 pub(crate) use terminals::{Terminals, Until};
 
 use crate::{Mix, Progress, Result, error::require};
 
 /// What to run.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct RunSettings {
     /// How often each transaction is chosen.
     pub mix: Mix,
@@ -36,32 +39,9 @@ pub struct RunSettings {
     pub metrics_listener: Option<TcpListener>,
 }
 
-impl RunSettings {
-    /// A run of the base mix, without a warm-up.
-    pub fn new(duration: Duration) -> Self {
-        Self {
-            mix: Mix::BASE,
-            terminals: None,
-            warm_up: Duration::ZERO,
-            duration,
-            seed: 1,
-            metrics_listener: None,
-        }
-    }
-}
-
-/// Runs transactions against a loaded database, with no pause between them.
+/// Runs transactions against a loaded database, with no pause between them. If `stop` completes
+/// first, reports the figures so far: those of the warm-up, if the warm-up has not ended.
 pub async fn run(
-    client: &Client,
-    settings: RunSettings,
-    progress: Progress<'_>,
-) -> Result<RunReport> {
-    run_until(client, settings, progress, std::future::pending()).await
-}
-
-/// Like [`run`], but if `stop` completes first, reports the figures so far: those of the warm-up,
-/// if that has not ended.
-pub async fn run_until(
     client: &Client,
     settings: RunSettings,
     progress: Progress<'_>,
@@ -71,21 +51,25 @@ pub async fn run_until(
     require(!duration.is_zero(), "the duration must be above 0")?;
     let mut terminals = Terminals::open(client, mix, terminals, seed).await?;
     let metrics = metrics_listener.map(Metrics::serve).transpose()?;
-    let (started, total) = (Instant::now(), warm_up.saturating_add(duration));
+    let started = Instant::now();
+    let total = warm_up.saturating_add(duration);
     let mut stop = pin!(stop);
-    // Also returns whether it was stopped.
+    // Returns the phase's report, and whether `stop` ended the phase.
     let mut phase = async |length, name| {
-        let (mut tally, phase_started) = (Tally::new(), Instant::now());
+        let mut counters = Counters::new();
+        let phase_started = Instant::now();
         let driving = terminals.drive(Until::Elapsed(length), |completed| {
-            tally.add(completed);
-            metrics.iter().for_each(|metrics| metrics.add(completed));
+            counters.add(completed);
+            if let Some(metrics) = &metrics {
+                metrics.add(completed);
+            }
             progress(started.elapsed().div_duration_f64(total).min(1.0), name);
         });
         let (elapsed, stopped) = tokio::select! {
             elapsed = driving => (elapsed?, false),
             () = &mut stop => (phase_started.elapsed(), true),
         };
-        Ok::<_, crate::Error>((tally.report(mix, terminals.len(), elapsed), stopped))
+        Ok::<_, crate::Error>((counters.report(mix, terminals.len(), elapsed), stopped))
     };
     match phase(warm_up, "warming up").await? {
         (report, true) => Ok(report),

@@ -21,12 +21,12 @@ use crate::{
 /// Keeps the terminals' random streams apart from those of the load.
 const FIRST_STREAM: u64 = 1 << 32;
 
-/// They share one task and one connection, so their calls leave together.
+/// The terminals share one task and one connection, so their calls are sent together.
 pub(crate) struct Terminals {
     client: Client,
     catalog: Catalog,
     mix: Mix,
-    each: Vec<(Home, Random)>,
+    terminals: Vec<(Home, Random)>,
 }
 
 #[derive(Clone, Copy)]
@@ -36,21 +36,26 @@ pub(crate) enum Until {
     Completed(u64),
 }
 
-/// One transaction that committed, or rolled back as its input demanded.
+/// What one transaction, or many, did.
 #[derive(Default)]
-pub(crate) struct Completed {
-    pub kind: Kind,
-    pub rolled_back: bool,
-    /// From the start of the first attempt.
-    pub latency: Duration,
-    /// The pages that the last attempt read.
-    pub hits: u64,
-    pub misses: u64,
-    pub cached: u64,
+pub(crate) struct Counts {
+    pub rollbacks: u64,
     /// Attempts that were refused at their commit.
     pub conflicts: u64,
     /// Attempts before the last, for any reason.
     pub retries: u64,
+    /// The pages that the last attempt read.
+    pub hits: u64,
+    pub misses: u64,
+    pub cached: u64,
+}
+
+/// One transaction that committed, or rolled back as its input demanded.
+pub(crate) struct Completed {
+    pub kind: Kind,
+    /// From the start of the first attempt.
+    pub latency: Duration,
+    pub counts: Counts,
 }
 
 impl Terminals {
@@ -58,26 +63,29 @@ impl Terminals {
         require(count != Some(0), "a run needs at least one terminal")?;
         let catalog = Catalog::open(client).await?;
         let warehouses = catalog.warehouses;
-        let each = (0..count.unwrap_or(warehouses)).map(|index| {
+        let terminals = (0..count.unwrap_or(warehouses)).map(|index| {
             let home = Home { warehouse: index % warehouses + 1, warehouses };
             (home, Random::new(seed, FIRST_STREAM + u64::from(index)))
         });
-        Ok(Self { client: client.clone(), catalog, mix, each: each.collect() })
+        Ok(Self { client: client.clone(), catalog, mix, terminals: terminals.collect() })
     }
 
     pub fn len(&self) -> usize {
-        self.each.len()
+        self.terminals.len()
     }
 
-    /// Returns how long it took. The next call goes on with the next inputs.
+    /// Returns the elapsed time. The next call continues each terminal's stream of inputs.
     pub async fn drive(
         &mut self,
         until: Until,
         observe: impl FnMut(&Completed),
     ) -> Result<Duration> {
-        let (started, observe) = (Instant::now(), &RefCell::new(observe));
-        let (client, catalog, mix) = (&self.client, &self.catalog, self.mix);
-        let terminals = self.each.iter_mut().map(|(home, random)| async move {
+        let started = Instant::now();
+        let observe = &RefCell::new(observe);
+        let client = &self.client;
+        let catalog = &self.catalog;
+        let mix = self.mix;
+        let terminals = self.terminals.iter_mut().map(|(home, random)| async move {
             let mut count = 0;
             while match until {
                 Until::Elapsed(length) => started.elapsed() < length,
@@ -103,31 +111,28 @@ async fn complete(
     input: &Input,
 ) -> Result<Completed> {
     let started = Instant::now();
-    let mut completed = Completed { kind, ..Completed::default() };
-    let (mut attempts, mut reached_commit) = (0, false);
+    let mut counts = Counts::default();
+    let mut attempts = 0;
+    let mut reached_commit = false;
     loop {
         let outcome = client.transact(async |transaction| {
-            completed.conflicts += u64::from(reached_commit);
+            counts.conflicts += u64::from(reached_commit);
             attempts += 1;
             let outcome = input.execute(&mut Database { catalog, pager: transaction }).await;
             reached_commit = outcome.is_ok();
-            completed.hits = transaction.hits();
-            completed.misses = transaction.pages_fetched().saturating_sub(completed.hits);
-            completed.cached = transaction.pages_cached();
+            counts.hits = transaction.hits();
+            counts.misses = transaction.pages_fetched().saturating_sub(counts.hits);
+            counts.cached = transaction.pages_cached();
             outcome
         });
-        let rolled_back = match outcome.await {
-            Ok(_) => false,
-            Err(Abort::Rollback) => true,
-            // However crowded a warehouse is, each conflict means that somebody else got through.
+        counts.rollbacks = match outcome.await {
+            Ok(_) => 0,
+            Err(Abort::Rollback) => 1,
+            // Retry without limit: each conflict means that another transaction committed.
             Err(Abort::Failed(Error::Client(eeva_client::Error::Conflict(_)))) => continue,
             Err(Abort::Failed(error)) => return Err(error),
         };
-        return Ok(Completed {
-            rolled_back,
-            latency: started.elapsed(),
-            retries: attempts - 1,
-            ..completed
-        });
+        counts.retries = attempts - 1;
+        return Ok(Completed { kind, latency: started.elapsed(), counts });
     }
 }

@@ -49,7 +49,8 @@ impl Input {
         db.delete::<NewOrder>(key).await?;
         let order = Order { carrier: self.carrier.into(), ..db.get(key).await? };
         db.update(&order).await?;
-        let (delivered, mut cents) = (now(), 0);
+        let delivered = now();
+        let mut cents = 0;
         for line in db.rows::<OrderLine>(&[db.probe::<OrderLine>(key)]).await? {
             cents += i64::from(line.amount.get());
             db.update(&OrderLine { delivered, ..line }).await?;

@@ -1,7 +1,8 @@
 //! The five transactions (the specification's clauses 2.4 to 2.8).
 //!
-//! An input is drawn once and may be executed several times, if it meets conflicts. Counters wrap
-//! and sums saturate, so that a damaged row can't cause a panic.
+//! An input is drawn once, and executed again after each conflict. A transaction that fails or
+//! rolls back commits nothing. Counters wrap and sums saturate, so that a damaged row can't cause a
+//! panic.
 
 mod delivery;
 mod new_order;
@@ -21,11 +22,11 @@ use crate::{
     tree::Probe,
 };
 
-/// Where a terminal stands.
+/// A terminal's home warehouse, as the specification calls it.
 #[derive(Clone, Copy)]
 pub(crate) struct Home {
     pub warehouse: u16,
-    /// In the whole database.
+    /// The number of warehouses in the database.
     pub warehouses: u16,
 }
 
@@ -65,7 +66,7 @@ impl Input {
     }
 
     /// Returns the main figure that the terminal would show: the order's total, the new balance,
-    /// the last order's worth, the number of orders delivered, or of items that are running out.
+    /// the last order's total, the number of orders delivered, or the number of items low in stock.
     pub async fn execute(&self, db: &mut Database<'_, impl Pager>) -> Result<i64, Abort> {
         Ok(match self {
             Self::NewOrder(input) => input.execute(db).await?,

@@ -20,12 +20,14 @@ impl Input {
     pub fn draw(home: Home, random: &mut Random) -> Self {
         let warehouse = home.warehouse;
         let customer = random.district(warehouse).with(random.customer());
-        let (line_count, mistyped) = (random.within(5..=15), random.percent(1));
+        let line_count = random.within(5..=15);
+        let mistyped = random.percent(1);
         let lines = (1..=line_count).map(|line| {
             let item = if mistyped && line == line_count { ITEMS + 1 } else { random.item() };
-            let supplier = match random.percent(1) {
-                true => random.remote_warehouse(warehouse, home.warehouses),
-                false => warehouse,
+            let supplier = if random.percent(1) {
+                random.remote_warehouse(warehouse, home.warehouses)
+            } else {
+                warehouse
             };
             let stock = StockKey { warehouse: supplier.into(), item: item.into() };
             Line { stock, quantity: random.within(1..=10) }

@@ -13,15 +13,15 @@ pub(super) async fn execute(
     db: &mut Database<'_, impl Pager>,
 ) -> Result<i64> {
     let customer = choice.resolve(db).await?;
-    let their_orders = db.probe::<OrderByCustomer>(customer);
-    db.prefetch(&[db.probe::<Customer>(customer), their_orders]).await?;
+    let orders_probe = db.probe::<OrderByCustomer>(customer);
+    db.prefetch(&[db.probe::<Customer>(customer), orders_probe]).await?;
     db.get::<Customer>(customer).await?;
-    let last = db.rows::<OrderByCustomer>(&[their_orders]).await?.pop();
+    let last = db.rows::<OrderByCustomer>(&[orders_probe]).await?.pop();
     let order = customer.district.with(last.ok_or_else(missing::<OrderByCustomer>)?.order.get());
 
-    let its_lines = db.probe::<OrderLine>(order);
-    db.prefetch(&[db.probe::<Order>(order), its_lines]).await?;
-    let lines: Vec<OrderLine> = db.rows(&[its_lines]).await?;
+    let lines_probe = db.probe::<OrderLine>(order);
+    db.prefetch(&[db.probe::<Order>(order), lines_probe]).await?;
+    let lines: Vec<OrderLine> = db.rows(&[lines_probe]).await?;
     if lines.len() != usize::from(db.get::<Order>(order).await?.line_count) {
         return Err(missing::<OrderLine>());
     }

@@ -60,9 +60,8 @@ impl Input {
 
     /// What is remembered of a payment by a customer with bad credit.
     fn note(&self, InDistrict { district: theirs, number }: InDistrict) -> String {
-        let Self { district: ours, cents, .. } = self;
-        let (theirs, ours) = ((theirs.district, theirs.warehouse), (ours.district, ours.warehouse));
-        format!("{number} {} {} {} {} {cents}|", theirs.0, theirs.1, ours.0, ours.1)
+        let Self { district: DistrictKey { warehouse, district }, cents, .. } = self;
+        format!("{number} {} {} {district} {warehouse} {cents}|", theirs.district, theirs.warehouse)
     }
 }
 

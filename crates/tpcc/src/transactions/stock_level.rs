@@ -17,8 +17,8 @@ pub(crate) struct Input {
 }
 
 impl Input {
-    /// The specification has ten terminals at a warehouse, each watching one district. One of ours
-    /// never pauses and stands for all ten, so it watches any of them.
+    /// The specification has ten terminals at a warehouse, each watching one district. A terminal
+    /// here never pauses and stands for all ten, so it picks a random district.
     pub fn draw(home: Home, random: &mut Random) -> Self {
         Self { district: random.district(home.warehouse), threshold: random.within(10..=20) }
     }

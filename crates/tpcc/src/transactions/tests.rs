@@ -42,8 +42,8 @@ fn home(warehouse: u16) -> Home {
 async fn an_order_is_entered_shown_and_paid_for() {
     let mut memory = std::thread::spawn(|| LOADED.clone()).join().unwrap();
     let db = &mut open(&mut memory);
-    let (district, stock) =
-        (DistrictKey::new(1, 3), StockKey { warehouse: 2.into(), item: 7.into() });
+    let district = DistrictKey::new(1, 3);
+    let stock = StockKey { warehouse: 2.into(), item: 7.into() };
     let customer = district.with(42);
     let price = i64::from(db.get::<Item>(stock.item).await.unwrap().price.get());
     let scarce = Stock { quantity: 12.into(), ..db.get(stock).await.unwrap() };
@@ -70,12 +70,14 @@ async fn an_order_is_entered_shown_and_paid_for() {
 
 #[test]
 fn the_base_mix_keeps_the_database_consistent() {
-    let (mut memory, mut random, mut rollbacks) = (LOADED.clone(), Random::new(7, 0), 0);
+    let mut memory = LOADED.clone();
+    let mut random = Random::new(7, 0);
+    let mut rollbacks = 0;
     for step in 0..3000 {
         let input = Input::draw(Mix::BASE.choose(&mut random), home(1 + step % 2), &mut random);
-        let doomed = matches!(&input, Input::NewOrder(order)
+        let must_roll_back = matches!(&input, Input::NewOrder(order)
             if order.lines.iter().any(|line| line.stock.item.get() > ITEMS));
-        if doomed {
+        if must_roll_back {
             let outcome = block_on(input.execute(&mut open(&mut memory.clone())));
             assert!(matches!(outcome, Err(Abort::Rollback)));
             rollbacks += 1;
@@ -90,7 +92,8 @@ fn the_base_mix_keeps_the_database_consistent() {
 
 #[test]
 fn an_order_takes_few_round_trips() {
-    let (mut memory, mut fetched) = (LOADED.clone(), BTreeSet::new());
+    let mut memory = LOADED.clone();
+    let mut fetched = BTreeSet::new();
     let order = Input::draw(Kind::NewOrder, home(1), &mut Random::new(1, 0));
     block_on(order.execute(&mut open(&mut memory))).unwrap();
     memory

@@ -1,8 +1,8 @@
-//! A tree's unused pages: those past its end, and a list of those given back.
+//! A tree's unused pages: the pages past its end, and a free list.
 //!
-//! The allocator's page and every free page have one layout: a tag, then two big-endian `u32`,
-//! the next free page (0 for none) and, in the allocator, the end. It is apart from the root so
-//! that only transactions that split or empty a node depend on it.
+//! The allocator's page and every free page have one layout: a tag, then two big-endian `u32`, the
+//! next free page (0 for none) and, in the allocator, the end. The allocator is separate from the
+//! root so that only transactions that split or empty a node depend on it.
 
 use bytes::Bytes;
 use eeva_client::Access;
@@ -28,8 +28,10 @@ impl Tree {
         if allocator.next_free.is_some() {
             allocator.next_free = self.read_link(pager, node).await?.next_free;
         } else {
-            let end = node.0.checked_add(1).filter(|_| node.0 >= NodeId::FIRST_ALLOCATED.0);
-            allocator.end = NodeId(end.ok_or_else(|| self.damaged(node, "it can't be allocated"))?);
+            if !(NodeId::FIRST_ALLOCATED.0..u32::MAX).contains(&node.0) {
+                return Err(self.damaged(node, "it can't be allocated"));
+            }
+            allocator.end = NodeId(node.0 + 1);
         }
         pager.write(self.page(NodeId::ALLOCATOR), self.encode_link(allocator));
         Ok(node)

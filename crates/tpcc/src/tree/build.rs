@@ -48,7 +48,8 @@ impl Builder {
     }
 
     fn close(&mut self, level: u8) {
-        let (node, entries) = (self.end, &mut self.open[usize::from(level)]);
+        let node = self.end;
+        let entries = &mut self.open[usize::from(level)];
         self.end.0 += 1;
         self.pages.push((self.tree.page(node), self.tree.encode(level, entries)));
         let pointer = self.tree.pointer(entries, node);

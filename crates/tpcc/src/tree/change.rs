@@ -1,7 +1,7 @@
 //! Inserting, replacing and deleting rows.
 //!
-//! Nodes are never merged. One that becomes empty leaves the tree, which is all that a queue such
-//! as the new orders needs.
+//! Nodes are never merged. An empty node leaves the tree, which is all that a queue such as the new
+//! orders needs.
 
 use super::{NodeId, Tree, find::Path};
 use crate::{Result, pager::Pager};
@@ -15,16 +15,17 @@ impl Tree {
         if !taken.is_empty() {
             return Err(self.damaged(node.id, "it already holds a row that should be new"));
         }
-        let (mut slot, mut entries) = (taken.start, node.spliced(taken, row));
+        let mut slot = taken.start;
+        let mut entries = node.spliced(taken, row);
         while entries.len() > self.capacity_bytes(node.level) {
             let kept =
                 if self.layout.ascending { node.len().min(slot + 1) } else { node.len() / 2 };
             let (left, right) = entries.split_at(kept * self.entry_bytes(node.level));
-            let right = self.move_out(pager, node.level, right).await?;
+            let right = self.write_new_node(pager, node.level, right).await?;
             let Some((parent, parent_slot)) = ancestors.pop() else {
                 let level = node.level.checked_add(1);
                 let level = level.ok_or_else(|| self.damaged(node.id, "the tree is too deep"))?;
-                let left = self.move_out(pager, node.level, left).await?;
+                let left = self.write_new_node(pager, node.level, left).await?;
                 pager.write(self.page(NodeId::ROOT), self.encode(level, &[left, right].concat()));
                 return Ok(());
             };
@@ -67,7 +68,12 @@ impl Tree {
     }
 
     /// Puts entries in a new node, and returns the entry that points to it.
-    async fn move_out(&self, pager: &mut impl Pager, level: u8, entries: &[u8]) -> Result<Vec<u8>> {
+    async fn write_new_node(
+        &self,
+        pager: &mut impl Pager,
+        level: u8,
+        entries: &[u8],
+    ) -> Result<Vec<u8>> {
         let node = self.allocate(pager).await?;
         pager.write(self.page(node), self.encode(level, entries));
         Ok(self.pointer(entries, node))

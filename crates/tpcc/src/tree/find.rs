@@ -15,7 +15,7 @@ pub(crate) struct Probe {
 }
 
 impl Probe {
-    /// The bounds may be prefixes of keys, and then take in every key that starts so.
+    /// The bounds may be prefixes, and then include every key with that prefix.
     pub fn new(tree: Tree, low: &[u8], high: &[u8]) -> Self {
         let padded = |prefix: &[u8], filler| {
             let mut key = [filler; MAX_KEY_BYTES];
@@ -25,12 +25,12 @@ impl Probe {
         Self { tree, low: padded(low, 0), high: padded(high, u8::MAX) }
     }
 
-    /// Only the place where the range begins.
+    /// Narrows the probe to the start of its range.
     pub fn start(self) -> Self {
         Self { high: self.low, ..self }
     }
 
-    /// Only the place where the range ends.
+    /// Narrows the probe to the end of its range.
     pub fn end(self) -> Self {
         Self { low: self.high, ..self }
     }
@@ -45,7 +45,7 @@ impl Probe {
         let (low, high) = self.bounds();
         let mut path = self.tree.path(source, low).await?;
         if path.leaf.slots(low, high).is_empty() {
-            // No leaf is empty, so if this one hasn't the row, the next one starts with it.
+            // No leaf is empty, so if this leaf lacks the row, only the next can have it.
             match path.next_leaf_key().filter(|key| &key[..] <= high) {
                 Some(key) => path = self.tree.path(source, &key).await?,
                 None => return Ok(None),
@@ -63,30 +63,33 @@ struct Step {
     level: Option<u8>,
 }
 
-/// Takes a probe for one key past the interior nodes that are cached. Trees differ in depth, and their
+/// Advances a single-key probe past the cached interior nodes. Trees differ in depth, and their
 /// leaves would otherwise be fetched in different round trips.
 fn first_step(source: &mut impl Source, probes: &[Probe], probe: usize) -> Result<Step> {
-    let (tree, (low, high)) = (probes[probe].tree, probes[probe].bounds());
+    let tree = probes[probe].tree;
+    let (low, high) = probes[probe].bounds();
     let mut step = Step { probe, node: NodeId::ROOT, level: None };
     while low == high
         && let Some(page) = source.read_cached(tree.page(step.node))
     {
         let node = tree.decode(step.node, step.level, page)?;
         let Some(level) = node.level.checked_sub(1) else { break };
-        (step.node, step.level) = (node.child(node.route(low)), Some(level));
+        step.node = node.child(node.route(low));
+        step.level = Some(level);
     }
     Ok(step)
 }
 
-/// Shows `visit` each probe's rows in key order, with the probe's index. Descents are tagged as
-/// gets, and the leaves of ranges as scans.
+/// Calls `visit` with each probe's index and rows, in key order. Descents are tagged as gets, and
+/// the leaves of ranges as scans.
 pub(crate) async fn find(
     source: &mut impl Source,
     probes: &[Probe],
     mut visit: impl FnMut(usize, &[u8]),
 ) -> Result<()> {
     let starts = (0..probes.len()).map(|probe| first_step(source, probes, probe));
-    let (mut gets, mut scans) = (starts.collect::<Result<Vec<_>>>()?, Vec::new());
+    let mut gets = starts.collect::<Result<Vec<_>>>()?;
+    let mut scans = Vec::new();
     while !gets.is_empty() || !scans.is_empty() {
         let (steps, access) = if gets.is_empty() {
             (std::mem::take(&mut scans), Access::Scan)
@@ -100,7 +103,9 @@ pub(crate) async fn find(
             let (low, high) = probe.bounds();
             let node = probe.tree.decode(step.node, step.level, page)?;
             let Some(level) = node.level.checked_sub(1) else {
-                node.slots(low, high).for_each(|slot| visit(step.probe, node.entry(slot)));
+                for slot in node.slots(low, high) {
+                    visit(step.probe, node.entry(slot));
+                }
                 continue;
             };
             let first = node.route(low);
@@ -132,7 +137,9 @@ impl Path {
 
 impl Tree {
     pub(super) async fn path(&self, source: &mut impl Source, key: &[u8]) -> Result<Path> {
-        let (mut ancestors, mut id, mut level) = (Vec::new(), NodeId::ROOT, None);
+        let mut ancestors = Vec::new();
+        let mut id = NodeId::ROOT;
+        let mut level = None;
         loop {
             let page = source.read(&[self.page(id)], Access::Get).await?.pop().unwrap_or_default();
             let node = self.decode(id, level, page)?;
@@ -140,7 +147,8 @@ impl Tree {
                 return Ok(Path { ancestors, leaf: node });
             }
             let slot = node.route(key);
-            (id, level) = (node.child(slot), Some(node.level - 1));
+            id = node.child(slot);
+            level = Some(node.level - 1);
             ancestors.push((node, slot));
         }
     }

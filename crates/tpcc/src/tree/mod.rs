@@ -4,6 +4,9 @@
 //! warehouses shared would make them conflict at every split. Each warehouse therefore has a tree
 //! of its own within the table. The trees take the table's pages in turn, which keeps it dense
 //! without anybody depending on its length.
+//!
+//! Changes go through the caller's transaction, which makes them atomic across a crash. A damaged
+//! page gives an error, not a panic.
 
 mod allocator;
 mod build;
@@ -28,7 +31,7 @@ pub(crate) const MAX_KEY_BYTES: usize = 40;
 struct NodeId(u32);
 
 impl NodeId {
-    /// The root never moves: when it splits, both halves move out.
+    /// The root never moves: when it splits, both halves go to new nodes.
     const ROOT: Self = Self(0);
     const ALLOCATOR: Self = Self(1);
     const FIRST_ALLOCATED: Self = Self(2);

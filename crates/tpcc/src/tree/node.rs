@@ -6,8 +6,8 @@
 //! | 1 | the level; leaves have 0 |
 //! | 2..4 | the number of entries, big-endian |
 //!
-//! A leaf's entries are rows. An inner node's are a key and a child, which holds the keys from that
-//! one up to the next entry's. Its first key is never compared, and so stands for the lowest of all.
+//! A leaf's entries are rows. An inner node's entry is a key and a child, which holds the keys from
+//! that key up to the next entry's. The first key is never compared, and acts as minus infinity.
 
 use std::ops::Range;
 
@@ -36,8 +36,8 @@ impl Tree {
 
     /// The length of the entries of a full node.
     pub(super) fn capacity_bytes(&self, level: u8) -> usize {
-        let room = self.page_size - HEADER_BYTES;
-        room - room % self.entry_bytes(level)
+        let usable_bytes = self.page_size - HEADER_BYTES;
+        usable_bytes - usable_bytes % self.entry_bytes(level)
     }
 
     pub(super) fn encode(&self, level: u8, entries: &[u8]) -> Bytes {
@@ -50,7 +50,7 @@ impl Tree {
         page.into()
     }
 
-    /// `level` is what the parent promises. Since it falls at each step, no damage makes a cycle.
+    /// `level` is what the parent expects. It falls at each step, so damage can't make a cycle.
     pub(super) fn decode(&self, id: NodeId, level: Option<u8>, page: Bytes) -> Result<Node> {
         let Some(&[TAG, found, count @ ..]) = page.first_chunk::<HEADER_BYTES>() else {
             return Err(self.damaged(id, "it is not a tree node"));
@@ -64,7 +64,8 @@ impl Tree {
         if end > page.len() || (end == HEADER_BYTES && !may_be_empty) {
             return Err(self.damaged(id, "its number of entries is impossible"));
         }
-        let (key_bytes, entries) = (self.layout.key_bytes, page.slice(HEADER_BYTES..end));
+        let key_bytes = self.layout.key_bytes;
+        let entries = page.slice(HEADER_BYTES..end);
         Ok(Node { id, level: found, key_bytes, entry_bytes, entries })
     }
 

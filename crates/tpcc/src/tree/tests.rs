@@ -21,7 +21,9 @@ fn build(layout: &'static Layout, rows: u16) -> (Tree, Memory, Model) {
     let tree = Tree { layout, table: TableId(1), page_size: 28, partition: 1, partitions: 3 };
     let model: Model = (0..rows).map(|key| (key * 3, row(key * 3, 0))).collect();
     let mut builder = Builder::new(tree);
-    model.values().for_each(|row| builder.push(row));
+    for row in model.values() {
+        builder.push(row);
+    }
     (tree, Memory { pages: builder.finish().into_iter().collect(), ..Memory::default() }, model)
 }
 

@@ -10,7 +10,7 @@ use crate::{Result, pager::Source};
 
 const BATCH_PAGES: usize = 256;
 
-/// A node, and what its parent promises of it.
+/// A node, with the level and key bounds that its parent implies.
 struct Expected {
     node: NodeId,
     level: Option<u8>,
@@ -20,7 +20,7 @@ struct Expected {
 }
 
 impl Tree {
-    /// Shows `visit` every row in key order, and returns the number of pages.
+    /// Calls `visit` with every row in key order, and returns the number of pages.
     ///
     /// Fails unless the leaves are equally deep, all keys are in order and within their parents'
     /// bounds, and each allocated page is either in the tree or free, exactly once.
@@ -31,26 +31,34 @@ impl Tree {
     ) -> Result<u64> {
         let allocator = self.read_link(source, NodeId::ALLOCATOR).await?;
         let mut seen = HashSet::from([NodeId::ROOT, NodeId::ALLOCATOR]);
-        let mut claim = |node: NodeId| match node.0 < allocator.end.0 && seen.insert(node) {
-            true => Ok(()),
-            false => Err(self.damaged(node, "it is used twice, or was never allocated")),
+        let mut claim = |node: NodeId| {
+            if node.0 < allocator.end.0 && seen.insert(node) {
+                return Ok(());
+            }
+            Err(self.damaged(node, "it is used twice, or was never allocated"))
         };
-        let mut row = vec![Expected { node: NodeId::ROOT, level: None, low: None, high: None }];
-        while !row.is_empty() {
+        let mut level_nodes =
+            vec![Expected { node: NodeId::ROOT, level: None, low: None, high: None }];
+        while !level_nodes.is_empty() {
             let mut below = Vec::new();
-            for batch in row.chunks(BATCH_PAGES) {
+            for batch in level_nodes.chunks(BATCH_PAGES) {
                 let ids: Vec<_> = batch.iter().map(|expected| self.page(expected.node)).collect();
                 for (expected, page) in batch.iter().zip(source.read(&ids, Access::Scan).await?) {
                     let node = self.decode(expected.node, expected.level, page)?;
                     self.verify_order(&node, expected)?;
-                    match node.level {
-                        0 => (0..node.len()).for_each(|slot| visit(node.entry(slot))),
-                        _ => below.extend(children(&node, expected)),
+                    if node.level > 0 {
+                        below.extend(children(&node, expected));
+                        continue;
+                    }
+                    for slot in 0..node.len() {
+                        visit(node.entry(slot));
                     }
                 }
             }
-            below.iter().try_for_each(|child| claim(child.node))?;
-            row = below;
+            for child in &below {
+                claim(child.node)?;
+            }
+            level_nodes = below;
         }
         let mut next_free = allocator.next_free;
         while let Some(node) = next_free {
