@@ -9,9 +9,9 @@ pub(crate) enum Error {
     #[error("another connection is writing")]
     Busy,
     #[error("another connection has committed since this transaction began")]
-    Overtaken,
+    BusySnapshot,
     #[error("another connection has committed since this statement began")]
-    RunAgain,
+    RestartStatement,
     #[error("nothing was committed, since the lease lapsed and another connection wrote: {0}")]
     Fenced(eeva_client::Error),
     #[error("a transaction may change at most {0} bytes, the server's limit on a commit")]
@@ -19,21 +19,21 @@ pub(crate) enum Error {
     #[error("the transaction's snapshot has ended and the database has changed; start again")]
     SnapshotLost,
     #[error("the transaction has failed; end its statements and start again")]
-    Spoiled,
+    Poisoned,
     #[error("the table was dropped, renamed or replaced; open the database again")]
-    Moved,
+    TableGone,
     #[error(
         "say where it is: file:NAME?vfs=eeva for a table, or file:PATH?vfs=unix for a local file"
     )]
-    Unplaced,
+    AmbiguousName,
     /// Why the open failed. SQLite is told only at the first statement.
     #[error("{0}")]
-    Unopened(String),
+    OpenFailed(String),
     #[error(
         "nothing was committed, since the changes could not commit as one; give each server and \
          each local file a transaction of its own"
     )]
-    Split,
+    NotAtomic,
     #[error(
         "a table can't be written while the transaction has a write lock on a local file in WAL \
          mode; use a plain BEGIN, and write the file in a transaction of its own"
@@ -42,7 +42,7 @@ pub(crate) enum Error {
     #[error("this connection was opened before a fork; open a new one in the child")]
     Forked,
     #[error("cannot use a local temporary file: {0}")]
-    Scratch(#[from] io::Error),
+    TempFile(#[from] io::Error),
     #[error(transparent)]
     Server(#[from] eeva_client::Error),
     #[error("{0}")]
@@ -59,7 +59,7 @@ impl Error {
     pub fn is_out_of_space(&self) -> bool {
         match self {
             Self::TooLarge(_) | Self::Server(eeva_client::Error::ResourceExhausted(_)) => true,
-            Self::Scratch(error) => {
+            Self::TempFile(error) => {
                 matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
             }
             _ => false,

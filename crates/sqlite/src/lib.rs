@@ -10,32 +10,21 @@
 //!
 //! | SQLite | The server |
 //! |---|---|
-//! | a shared lock | a snapshot, and word of the pages that have changed |
-//! | a reserved lock | the table's writer lease |
+//! | a shared lock | a snapshot, and a list of the pages that have changed |
+//! | a reserved lock | the table's lease |
 //! | writes and the journal | nothing: they stay with the client |
-//! | the end of a commit | one commit, on condition that the table is unchanged |
+//! | the end of a commit | one atomic, synced commit, on condition that the table is unchanged |
+//!
+//! A crash of either side leaves a transaction whole or absent, so no journal is ever recovered.
+//! Calls go from `ffi` (the C interface) to `database` (locks and commit phases) to `table` (pages).
 
-#[allow(unsafe_code)]
-mod abi;
-mod busy;
-mod commit;
-mod commons;
+mod config;
 mod database;
-mod draft;
 mod error;
-mod full_name;
-mod header;
-mod hub;
-mod joint;
-mod journal;
-mod keeper;
-mod opening;
-mod parameters;
-mod pragma;
-mod read_ahead;
-mod recent;
-mod scratch;
-mod server;
-mod settings;
-mod turn;
-mod view;
+#[allow(unsafe_code)]
+mod ffi;
+mod file;
+mod format;
+mod table;
+
+use error::{Error, Result};

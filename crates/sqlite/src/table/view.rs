@@ -1,0 +1,348 @@
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use eeva_client::{
+    Access, Begun, Error as ServerError, Lookup, Table, Version,
+    blocking::{Lease, Snapshot},
+};
+use eeva_connections::{Registration, StaleSnapshot, TableSnapshot};
+
+use super::{
+    Server,
+    read_ahead::{ByteRange, ReadAhead, Source},
+};
+use crate::{Error, Result};
+
+/// A server page may hold several of SQLite's. Keeping the last few serves those even without a cache.
+const LAST_FETCHED_PAGES: usize = 32;
+
+/// The table as of one commit. Each `begin` method returns whether the table may have changed.
+pub(crate) struct TableView {
+    pub registration: Arc<Registration>,
+    table: Table,
+    /// The named snapshot that is read in place of the latest state.
+    named: Option<Arc<Snapshot>>,
+    /// Only with `max_staleness`.
+    stale: Option<Arc<StaleSnapshot>>,
+    /// The store's version at the view's last snapshot or commit.
+    store_version: Version,
+    /// The run of the server in which `table` is known to be right.
+    run_id: u64,
+    /// The table has a newer version, but the transaction's other databases need this older one.
+    is_held_back: bool,
+    /// A transaction has seen `table`, so none may see an older version.
+    was_read: bool,
+    /// Open during a transaction. It shows `table`, unless `is_unconfirmed`.
+    snapshot: Option<Arc<Snapshot>>,
+    /// The snapshot came with a commit's reply, and may include a later commit made without the lease.
+    is_unconfirmed: bool,
+    /// The transaction began on the stale snapshot, without asking the server.
+    began_stale: bool,
+    /// Every transaction starts by reading this page.
+    first_page: Option<Bytes>,
+    last_fetched: VecDeque<(u64, Bytes)>,
+    pub(super) read_ahead: ReadAhead,
+    /// Last, so that the connection outlives the registration and the snapshots.
+    pub server: Server,
+}
+
+pub(super) fn first_table(begun: Begun<Snapshot>) -> Option<TableSnapshot> {
+    let Begun { snapshot, tables, run_id, .. } = begun;
+    Some(TableSnapshot { snapshot: Arc::new(snapshot), table: tables.into_iter().next()??, run_id })
+}
+
+impl TableView {
+    pub(super) fn open(server: Server, found: TableSnapshot) -> Result<Self> {
+        let TableSnapshot { snapshot, table, run_id } = found;
+        let Server { client, connection, settings } = &server;
+        let named = settings.snapshot.is_some().then(|| snapshot.clone());
+        let max_staleness = if named.is_some() { None } else { settings.max_staleness };
+        let mut view = Self {
+            registration: connection.keepalive.register(table.id, settings.lease_timeout),
+            stale: max_staleness
+                .map(|age| connection.stale_snapshot(client.clone(), table.id, age)),
+            named,
+            server,
+            table,
+            store_version: snapshot.version(),
+            run_id,
+            is_held_back: false,
+            was_read: false,
+            snapshot: Some(snapshot),
+            is_unconfirmed: false,
+            began_stale: false,
+            first_page: None,
+            last_fetched: VecDeque::new(),
+            read_ahead: ReadAhead::default(),
+        };
+        // SQLite reads the header before it takes any lock.
+        if view.table.page_count > 0 {
+            view.page(0, None)?;
+        }
+        view.end();
+        Ok(view)
+    }
+
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    pub fn page_size(&self) -> usize {
+        self.server.client.page_size()
+    }
+
+    pub fn store_version(&self) -> Version {
+        self.store_version
+    }
+
+    pub fn is_held_back(&self) -> bool {
+        self.is_held_back
+    }
+
+    /// Whether one transaction must see both at the same commit. A named snapshot never moves.
+    pub fn must_agree_with(&self, other: &Self) -> Result<bool> {
+        Ok(self.named.is_none() && other.named.is_none() && self.server.is_same(&other.server)?)
+    }
+
+    /// Moves to the latest commit that agrees with `others`, the views of this server that the
+    /// transaction has already read.
+    pub fn begin(&mut self, others: &mut [&mut Self]) -> Result<bool> {
+        let (mut found, agrees) = self.latest(others)?;
+        let latest_version = found.table.version;
+        if agrees {
+            for other in others {
+                other.set_snapshot(Some(found.snapshot.clone()));
+            }
+        } else if let Some(earlier) = self.in_snapshot_of(others)? {
+            found = earlier;
+        }
+        let is_held_back = found.table.version != latest_version;
+        let has_changed = self.move_to(found);
+        self.is_held_back = is_held_back;
+        Ok(has_changed)
+    }
+
+    /// Begins with no other views, and with no round trip if `max_staleness` allows.
+    pub fn begin_stale(&mut self) -> Result<bool> {
+        if let Some(found) = self.stale.as_ref().and_then(|stale| stale.get())
+            && found.table.name == self.table.name
+            && found.snapshot.version() >= self.store_version
+        {
+            let has_changed = self.move_to(found);
+            self.began_stale = true;
+            return Ok(has_changed);
+        }
+        self.begin(&mut [])
+    }
+
+    /// Begins with no other views, and asks for the lease too. The second result says if it was granted.
+    pub fn begin_with_lease(&mut self, lease: &Lease) -> Result<(bool, bool)> {
+        let begun = lease.begin(Duration::ZERO, &[self.lookup()])?;
+        let holds_lease = begun.holds_lease;
+        let found = self.require_same_name(first_table(begun))?;
+        Ok((self.move_to(found), holds_lease))
+    }
+
+    pub fn end(&mut self) {
+        self.set_snapshot(None);
+    }
+
+    /// Call before writing. A commit's condition is only a version, and a stale snapshot may be from a
+    /// server whose files have since been replaced by a copy with the same version.
+    pub fn require_same_run(&mut self) -> Result<()> {
+        if self.began_stale && self.latest(&[])?.0.run_id != self.run_id {
+            return Err(Error::BusySnapshot);
+        }
+        self.began_stale = false;
+        Ok(())
+    }
+
+    /// Call if the table turns out to have changed, so that a retry does not get the same snapshot.
+    pub fn discard_stale_snapshot(&self) {
+        if let Some(stale) = &self.stale {
+            stale.discard();
+        }
+    }
+
+    fn move_to(&mut self, TableSnapshot { snapshot, table, run_id }: TableSnapshot) -> bool {
+        // A new run may have started from a copy of the files, where versions mean other contents.
+        let has_changed = run_id != self.run_id || table != self.table;
+        if has_changed {
+            self.table = table;
+            self.run_id = run_id;
+            self.first_page = None;
+            self.last_fetched.clear();
+        }
+        self.is_held_back = false;
+        self.began_stale = false;
+        self.was_read = true;
+        self.set_snapshot(Some(snapshot));
+        has_changed
+    }
+
+    /// The table in the snapshot that `others` read. `None` if the table is missing there, or older than
+    /// this view has already shown, as after its own commit under an open cursor.
+    fn in_snapshot_of(&self, others: &mut [&mut Self]) -> Result<Option<TableSnapshot>> {
+        others.iter_mut().try_for_each(|other| other.confirm_snapshot())?;
+        let held = others.iter().filter_map(|other| Some((other.snapshot.clone()?, other.run_id)));
+        let newest = held.max_by_key(|(snapshot, _)| snapshot.version());
+        let (snapshot, run_id) = newest.ok_or(Error::SnapshotLost)?;
+        match self.look_up_in(snapshot, run_id) {
+            Ok(found) if self.was_read && found.table.version < self.table.version => Ok(None),
+            Err(Error::TableGone) => Ok(None),
+            Err(Error::Server(ServerError::SnapshotExpired(_))) => Err(Error::SnapshotLost),
+            found => found.map(Some),
+        }
+    }
+
+    /// Moves to the view's own commit. `first_page` is page 0, if the commit wrote it.
+    pub(super) fn advance(
+        &mut self,
+        (version, snapshot): (Version, Option<Snapshot>),
+        page_count: u64,
+        first_page: Option<Bytes>,
+    ) {
+        self.table.version = version;
+        self.table.page_count = page_count;
+        self.store_version = version;
+        self.first_page = first_page;
+        self.last_fetched.clear();
+        // A statement that is still running needs a snapshot, since the next writer may commit at once.
+        if let Some(snapshot) = snapshot {
+            self.set_snapshot(Some(Arc::new(snapshot)));
+            self.is_unconfirmed = true;
+        } else {
+            // The commit has succeeded even if this fails, and the next read tries again.
+            let _ = self.reopen_snapshot();
+        }
+    }
+
+    /// A page below the table's page count. `read` is the read by SQLite that needs the page, if any,
+    /// and decides what else is fetched.
+    pub fn page(&mut self, number: u64, read: Option<ByteRange>) -> Result<Bytes> {
+        let kept = match number {
+            0 => self.first_page.as_ref(),
+            _ => self.last_fetched.iter().find(|(page, _)| *page == number).map(|(_, data)| data),
+        };
+        if let Some(data) = kept {
+            return Ok(data.clone());
+        }
+        let read =
+            read.unwrap_or_else(|| ByteRange { offset: number * self.page_size() as u64, len: 1 });
+        let data = match self.fetch(read, number) {
+            Err(Error::Server(ServerError::SnapshotExpired(_))) => {
+                self.discard_stale_snapshot();
+                self.end();
+                self.fetch(read, number)
+            }
+            fetched => fetched,
+        }?;
+        if number == 0 {
+            // A copy, so as not to keep a whole reply alive.
+            self.first_page = Some(Bytes::copy_from_slice(&data));
+        }
+        Ok(data)
+    }
+
+    fn fetch(&mut self, read: ByteRange, number: u64) -> Result<Bytes> {
+        self.confirm_snapshot()?;
+        let snapshot = self.snapshot.clone().map_or_else(|| self.reopen_snapshot(), Ok)?;
+        let page_size = self.page_size();
+        let source = Source { snapshot: &snapshot, table: &self.table, page_size };
+        if let Some(data) = self.read_ahead.continue_scan(source, number)? {
+            return Ok(data);
+        }
+        if let Some(page) = snapshot.cached(self.table.id, number) {
+            return Ok(page.data);
+        }
+        if let Some(data) = self.read_ahead.start_scan(source, read, number)? {
+            return Ok(data);
+        }
+        let end = read.pages(page_size).end.min(self.table.page_count).max(number + 1);
+        let pages = snapshot.read(self.table.id, &Vec::from_iter(number..end), Access::Get)?.pages;
+        let data = pages[0].data.clone();
+        for page in pages {
+            self.last_fetched.push_front((page.number, page.data));
+        }
+        self.last_fetched.truncate(LAST_FETCHED_PAGES);
+        Ok(data)
+    }
+
+    /// Drops an unconfirmed snapshot, unless it does show the view's version of the table.
+    fn confirm_snapshot(&mut self) -> Result<()> {
+        if self.is_unconfirmed
+            && let Some(snapshot) = self.snapshot.clone()
+        {
+            match self.look_up_in(snapshot, self.run_id) {
+                Ok(found) if found.table.version == self.table.version => {
+                    self.is_unconfirmed = false
+                }
+                Ok(_) | Err(Error::TableGone | Error::Server(ServerError::SnapshotExpired(_))) => {
+                    self.end()
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    /// Opens a new snapshot of the same contents, which is possible while nobody else has written.
+    fn reopen_snapshot(&mut self) -> Result<Arc<Snapshot>> {
+        self.end();
+        let (TableSnapshot { snapshot, table, .. }, _) = self.latest(&[])?;
+        if table.version != self.table.version {
+            return Err(Error::SnapshotLost);
+        }
+        self.set_snapshot(Some(snapshot.clone()));
+        Ok(snapshot)
+    }
+
+    /// The table in a new snapshot, and whether that snapshot agrees with each of `others`.
+    fn latest(&self, others: &[&mut Self]) -> Result<(TableSnapshot, bool)> {
+        let client = &self.server.client;
+        if let Some(snapshot) = self.named.clone() {
+            let run_id = client.info().run_id;
+            if run_id != self.run_id {
+                return Ok((self.look_up_in(snapshot, run_id)?, true));
+            }
+            return Ok((TableSnapshot { snapshot, table: self.table.clone(), run_id }, true));
+        }
+        let stamped = self.stale.as_ref().map(|stale| (stale, stale.stamp()));
+        let other_lookups = others.iter().map(|other| Lookup::id(other.table.id));
+        let lookups = Vec::from_iter([self.lookup()].into_iter().chain(other_lookups));
+        let begun = match &self.stale {
+            Some(stale) => stale.showing_own_writes(client).snapshot_of(&lookups)?,
+            None => client.snapshot_of(&lookups)?,
+        };
+        let mut pairs = others.iter().zip(begun.tables.iter().skip(1));
+        let agrees = pairs.all(|(other, table)| table.as_ref() == Some(&other.table));
+        let found = self.require_same_name(first_table(begun))?;
+        if stamped.is_some_and(|(stale, stamp)| stale.put(found.clone(), stamp)) {
+            self.registration.wake();
+        }
+        Ok((found, agrees))
+    }
+
+    fn lookup(&self) -> Lookup {
+        Lookup::id(self.table.id).with_pages([0])
+    }
+
+    fn look_up_in(&self, snapshot: Arc<Snapshot>, run_id: u64) -> Result<TableSnapshot> {
+        let table = snapshot.look_up(&[Lookup::id(self.table.id)])?.pop().flatten();
+        self.require_same_name(table.map(|table| TableSnapshot { snapshot, table, run_id }))
+    }
+
+    /// The table is looked up by id, and must still have its name. Another table of that name could have
+    /// a different schema under the same schema cookie, and SQLite would not notice.
+    fn require_same_name(&self, found: Option<TableSnapshot>) -> Result<TableSnapshot> {
+        found.filter(|found| found.table.name == self.table.name).ok_or(Error::TableGone)
+    }
+
+    fn set_snapshot(&mut self, snapshot: Option<Arc<Snapshot>>) {
+        self.store_version = snapshot.as_ref().map_or(self.store_version, |new| new.version());
+        self.read_ahead.stop();
+        self.registration.set_snapshot(snapshot.clone());
+        self.snapshot = snapshot;
+        self.is_unconfirmed = false;
+    }
+}
