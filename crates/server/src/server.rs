@@ -1,7 +1,7 @@
 //! Starting a server and stopping it.
 
 use std::{
-    net::{Ipv4Addr, SocketAddr},
+    net::SocketAddr,
     sync::Arc,
 };
 
@@ -79,11 +79,6 @@ impl Server {
             shutdown,
             reloader,
         })
-    }
-
-    /// The first TCP address where gRPC is served, or `0.0.0.0:0` if there is none.
-    pub fn address(&self) -> SocketAddr {
-        self.grpc.iter().find_map(Port::tcp_address).unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into())
     }
 
     /// Every address where gRPC is served, as a client takes it.

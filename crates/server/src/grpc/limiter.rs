@@ -191,7 +191,11 @@ impl DecodeLimiter {
     /// Waits for the memory of a large reply, before the reply is built.
     pub(crate) async fn reserve_reply(&self, bytes: usize) {
         self.end_request();
-        let permit = self.account.reserve_reply(bytes).await;
+        self.hold_reply(self.account.reserve_reply(bytes).await);
+    }
+
+    /// Keeps the memory of a large reply until the reply is sent.
+    pub(crate) fn hold_reply(&self, permit: MemoryPermit) {
         self.state.lock().reply = Some(permit);
     }
 

@@ -124,7 +124,9 @@ impl Call {
         }
         for (table, pages) in needed {
             // A page that can't be fetched is left out of the reply.
-            let _ = Box::pin(reader.bring_near(table, &pages, Access::Get)).await;
+            if let Ok(mut read) = reader.prepare(table, &pages, Access::Get) {
+                let _ = Box::pin(read.fetch()).await;
+            }
         }
         Ok(bytes)
     }

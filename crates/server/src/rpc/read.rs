@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use eeva_engine::{Access, ArrivedRead, PageId, PageNo, PageRef, ReadBatch, StartedRead, TableId};
+use eeva_engine::{Access, LoadedRead, LoadingRead, PreparedRead, PageId, PageNo, PageRef, ReadBatch, StartedRead, TableId};
 use eeva_proto::{ReadRequest, ReadResponse};
 use tonic::{Result, Status};
 
@@ -34,11 +34,18 @@ pub(super) struct Miss<Stage> {
     pub(super) reply_bytes: usize,
 }
 
-impl<'a> Miss<StartedRead<'a>> {
-    pub(super) async fn arrival(self) -> Result<Miss<ArrivedRead<'a>>> {
+impl<'a> Miss<LoadingRead<'a>> {
+    pub(super) async fn loaded(self) -> Result<Miss<LoadedRead<'a>>> {
         let Self { stage, began, permit, reply_bytes } = self;
-        Ok(Miss { stage: stage.arrival().await.map_err(status)?, began, permit, reply_bytes })
+        Ok(Miss { stage: stage.loaded().await.map_err(status)?, began, permit, reply_bytes })
     }
+}
+
+/// A read that must wait for more than the local disk.
+pub(super) struct WaitingRead<'a> {
+    pub(super) read: Read,
+    /// `None` if the read has not started.
+    pub(super) prepared: Option<PreparedRead<'a>>,
 }
 
 impl Call {
@@ -72,30 +79,45 @@ impl Call {
         self.store().latest().prefetch(reads.flat_map(pages_of));
     }
 
-    /// Starts a read, unless it must first wait for a frame, the remote, the read lease or its
-    /// `least_version`. An error also gives `None`, and [`Call::fetch`] then reports the error.
+    /// `None` if the read must first wait for the read lease or for its `least_version`.
     pub(super) fn start_read<'a>(
         &self,
         batch: &mut ReadBatch<'a>,
         read: &Read,
         has_read_lease: bool,
-    ) -> Option<StartedRead<'a>> {
+    ) -> Option<Result<StartedRead<'a>>> {
         if !self.shows(read.least_version) || (read.snapshot == 0 && !has_read_lease) {
             return None;
         }
-        batch.start(convert::snapshot(read.snapshot), read.table, &read.pages, read.access).ok()?
+        let snapshot = convert::snapshot(read.snapshot);
+        Some(batch.start(snapshot, read.table, &read.pages, read.access).map_err(status))
     }
 
-    /// Admits a read and fetches its remote pages. Call this before reserving the reply's memory,
-    /// so that a remote outage cannot starve hits.
-    async fn bring_near(&self, read: &Read) -> Result<()> {
-        self.admit_read(read.snapshot, read.least_version).await?;
-        if self.service.remote.is_none() {
-            return Ok(());
+    /// Waits for admission, then for the remote, and only then for the reply's memory, so that an
+    /// outage of the remote cannot starve hits of memory.
+    async fn wait_for_read<'a>(
+        &'a self,
+        WaitingRead { read, prepared }: WaitingRead<'a>,
+    ) -> Result<(PreparedRead<'a>, MemoryPermit)> {
+        let prepare = || {
+            let reader = self.reader(read.snapshot)?;
+            reader.prepare(read.table, &read.pages, read.access).map_err(status)
+        };
+        let mut prepared = match prepared {
+            Some(prepared) => prepared,
+            None => {
+                self.admit_read(read.snapshot, read.least_version).await?;
+                prepare()?
+            }
+        };
+        prepared.fetch().await.map_err(status)?;
+        if let Some(permit) = self.account.try_reserve_reply(read.reply_bytes) {
+            return Ok((prepared, permit));
         }
-        let reader = self.reader(read.snapshot)?;
-        // Boxed, to keep the fetch out of every read's future.
-        Box::pin(reader.bring_near(read.table, &read.pages, read.access)).await.map_err(status)
+        // A slow client must keep neither old versions nor fetch memory. The pages stay in the disk cache.
+        drop(prepared);
+        let permit = self.account.reserve_reply(read.reply_bytes).await;
+        Ok((prepare()?, permit))
     }
 
     pub(super) async fn read(
@@ -105,27 +127,24 @@ impl Call {
     ) -> Result<ReadResponse> {
         let read = self.parse_read(request)?;
         let _timer = self.service.latencies.read.start_timer();
-        self.bring_near(&read).await?;
-        limiter.reserve_reply(read.reply_bytes).await;
-        let reader = self.reader(read.snapshot)?;
-        let mut pages = Vec::with_capacity(read.pages.len());
+        limiter.end_request();
+        let count = read.pages.len();
+        let (prepared, permit) = self.wait_for_read(WaitingRead { read, prepared: None }).await?;
+        limiter.hold_reply(permit);
+        let mut pages = Vec::with_capacity(count);
         let add = |page: PageRef<'_>| pages.push(convert::page(page));
-        let hits = reader.read_with(read.table, &read.pages, read.access, add);
-        let hits = hits.await.map_err(status)? as u32;
+        let hits = prepared.finish(add).await.map_err(status)? as u32;
         Ok(ReadResponse { pages, hits })
     }
 
-    /// The slow path of a pipelined read, for when [`Call::start_read`] gives `None`.
-    pub(super) async fn fetch(&self, id: u64, read: Read) -> Result<Reply> {
+    /// Finishes a pipelined read that has to wait.
+    pub(super) async fn finish_read(&self, id: u64, waiting: WaitingRead<'_>) -> Result<Reply> {
         let _timer = self.service.latencies.read.start_timer();
-        self.bring_near(&read).await?;
-        let permit = self.account.reserve_reply(read.reply_bytes).await;
-        let mut bytes = Vec::with_capacity(read.reply_bytes);
+        let reply_bytes = waiting.read.reply_bytes;
+        let (prepared, permit) = self.wait_for_read(waiting).await?;
+        let mut bytes = Vec::with_capacity(reply_bytes);
         let mut encoder = PagesEncoder::new(&mut bytes, Envelope::Pipelined { id });
-        let reader = self.reader(read.snapshot)?;
-        let hits =
-            reader.read_with(read.table, &read.pages, read.access, |page| encoder.push(page));
-        let hits = hits.await.map_err(status)?;
+        let hits = prepared.finish(|page| encoder.push(page)).await.map_err(status)?;
         encoder.finish(hits);
         Ok(Reply { bytes, permit })
     }

@@ -2,7 +2,8 @@
 
 use std::time::Instant;
 
-use eeva_engine::{ArrivedRead, StartedRead};
+use eeva_engine::{LoadedRead, LoadingRead, StartedRead};
+use tonic::Status;
 
 use crate::{
     grpc::{
@@ -12,7 +13,7 @@ use crate::{
     memory::MemoryPermit,
     rpc::{
         Call,
-        read::{Miss, Read},
+        read::{Miss, Read, WaitingRead},
     },
 };
 
@@ -21,24 +22,24 @@ const BATCH_BYTES: usize = 260 << 10;
 /// A reply of this size is worth a write of its own, rather than a copy.
 const LARGE_REPLY_BYTES: usize = 64 << 10;
 
-/// Arrived reads hold pins, so there must be no await between gathering a batch and sending it.
+/// Loaded reads hold pins, so there must be no await between gathering a batch and sending it.
 #[derive(Default)]
 pub(super) struct ReplyBatch<'a> {
     reads: Vec<(u64, Read)>,
     read_bytes: usize,
     /// Reads whose pages are all pinned in the pool, each with its id and start time.
-    arrived: Vec<(u64, Instant, ArrivedRead<'a>)>,
-    arrived_bytes: usize,
+    loaded: Vec<(u64, Instant, LoadedRead<'a>)>,
+    loaded_bytes: usize,
     finished: Vec<Reply>,
-    /// Covers the replies of the reads in `arrived`.
+    /// Covers the replies of the reads in `loaded`.
     permit: Option<MemoryPermit>,
 }
 
 /// What becomes of a read that did not hit.
 pub(super) enum Deferred<'a> {
-    Started(Miss<StartedRead<'a>>),
-    /// The read must wait before it can start, or will fail. See [`Call::start_read`].
-    Waiting(Read),
+    Loading(Miss<LoadingRead<'a>>),
+    Waiting(WaitingRead<'a>),
+    Failed(Status),
 }
 
 impl<'a> ReplyBatch<'a> {
@@ -47,9 +48,9 @@ impl<'a> ReplyBatch<'a> {
         self.reads.push((id, read));
     }
 
-    pub(super) fn add_arrived(&mut self, id: u64, miss: Miss<ArrivedRead<'a>>) {
-        self.arrived_bytes += miss.reply_bytes;
-        self.arrived.push((id, miss.began, miss.stage));
+    pub(super) fn add_loaded(&mut self, id: u64, miss: Miss<LoadedRead<'a>>) {
+        self.loaded_bytes += miss.reply_bytes;
+        self.loaded.push((id, miss.began, miss.stage));
         self.charge(miss.permit);
     }
 
@@ -65,26 +66,26 @@ impl<'a> ReplyBatch<'a> {
         self.read_bytes < BATCH_BYTES
     }
 
-    pub(super) fn takes_arrivals(&self) -> bool {
-        self.arrived_bytes < BATCH_BYTES
+    pub(super) fn takes_loaded(&self) -> bool {
+        self.loaded_bytes < BATCH_BYTES
     }
 
     pub(super) fn has_only_new_reads(&self) -> bool {
-        self.arrived.is_empty() && self.finished.is_empty()
+        self.loaded.is_empty() && self.finished.is_empty()
     }
 
     pub(super) fn is_empty(&self) -> bool {
         self.reads.is_empty() && self.has_only_new_reads()
     }
 
-    /// Answers the hits, the arrived misses and the finished calls. Passes other reads to `defer`.
+    /// Answers the hits, the loaded misses and the finished calls. Passes other reads to `defer`.
     pub(super) fn send(
         &mut self,
         call: &'a Call,
         sink: &ResponseSink,
         defer: impl FnMut(u64, Deferred<'a>),
     ) {
-        let alone = self.reads.is_empty() && self.arrived.is_empty() && self.finished.len() == 1;
+        let alone = self.reads.is_empty() && self.loaded.is_empty() && self.finished.len() == 1;
         let large =
             self.finished.extract_if(.., |reply| alone || reply.bytes.len() >= LARGE_REPLY_BYTES);
         for reply in large {
@@ -92,7 +93,7 @@ impl<'a> ReplyBatch<'a> {
         }
 
         self.start_reads(call, defer);
-        let size = std::mem::take(&mut self.arrived_bytes)
+        let size = std::mem::take(&mut self.loaded_bytes)
             + self.finished.iter().map(|reply| reply.bytes.len()).sum::<usize>();
         let mut permit = self.permit.take().unwrap_or_else(|| call.account.empty_reply_permit());
         if size == 0 {
@@ -103,12 +104,12 @@ impl<'a> ReplyBatch<'a> {
             bytes.extend_from_slice(&reply.bytes);
             permit.merge(reply.permit);
         }
-        self.encode_arrived(call, &mut bytes);
+        self.encode_loaded(call, &mut bytes);
         Reply { bytes, permit }.send(sink);
     }
 
     /// Looks up every page before any is copied, since copying evicts the page maps from the CPU
-    /// cache. Hits join `arrived`.
+    /// cache. Hits join `loaded`.
     fn start_reads(&mut self, call: &'a Call, mut defer: impl FnMut(u64, Deferred<'a>)) {
         if self.reads.is_empty() {
             return;
@@ -116,7 +117,7 @@ impl<'a> ReplyBatch<'a> {
         let Some(mut permit) = call.account.try_reserve_reply(std::mem::take(&mut self.read_bytes))
         else {
             for (id, read) in self.reads.drain(..) {
-                defer(id, Deferred::Waiting(read));
+                defer(id, Deferred::Waiting(WaitingRead { read, prepared: None }));
             }
             return;
         };
@@ -128,26 +129,31 @@ impl<'a> ReplyBatch<'a> {
         call.store().read_batch(|batch| {
             for (id, read) in self.reads.drain(..) {
                 let reply_bytes = read.reply_bytes;
-                match call.start_read(batch, &read, has_read_lease).map(StartedRead::into_resident)
-                {
-                    Some(Ok(hit)) => {
-                        self.arrived_bytes += reply_bytes;
-                        self.arrived.push((id, began, hit));
+                let waiting = |read, prepared| Deferred::Waiting(WaitingRead { read, prepared });
+                match call.start_read(batch, &read, has_read_lease) {
+                    Some(Ok(StartedRead::Hit(hit))) => {
+                        self.loaded_bytes += reply_bytes;
+                        self.loaded.push((id, began, hit));
                     }
-                    Some(Err(stage)) => {
+                    Some(Ok(StartedRead::Loading(stage))) => {
                         let permit = permit.split_off(reply_bytes);
-                        defer(id, Deferred::Started(Miss { stage, began, permit, reply_bytes }));
+                        defer(id, Deferred::Loading(Miss { stage, began, permit, reply_bytes }));
                     }
-                    None => defer(id, Deferred::Waiting(read)),
+                    Some(Ok(StartedRead::Waiting(prepared))) => defer(id, waiting(read, Some(prepared))),
+                    Some(Err(status)) => {
+                        call.service.latencies.read.observe(began.elapsed().as_secs_f64());
+                        defer(id, Deferred::Failed(status));
+                    }
+                    None => defer(id, waiting(read, None)),
                 }
             }
         });
         self.charge(permit);
     }
 
-    fn encode_arrived(&mut self, call: &Call, out: &mut Vec<u8>) {
+    fn encode_loaded(&mut self, call: &Call, out: &mut Vec<u8>) {
         let now = Instant::now();
-        for (id, began, read) in self.arrived.drain(..) {
+        for (id, began, read) in self.loaded.drain(..) {
             let mut encoder = PagesEncoder::new(out, Envelope::Pipelined { id });
             let hits = read.finish(|page| encoder.push(page));
             encoder.finish(hits);

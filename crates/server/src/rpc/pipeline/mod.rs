@@ -16,7 +16,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use eeva_engine::{ArrivedRead, StartedRead};
+use eeva_engine::{LoadedRead, LoadingRead};
 use eeva_proto::{
     Failure, PipelineRequest, PipelineResponse, pipeline_request::Call as CallKind,
     pipeline_response::Result as Outcome,
@@ -28,7 +28,7 @@ use tonic::{Result, Status};
 use self::batch::{Deferred, ReplyBatch};
 use super::{
     Call,
-    read::{Miss, Read},
+    read::{Miss, WaitingRead},
 };
 use crate::{
     grpc::{
@@ -48,15 +48,15 @@ const MAX_CALLS_IN_FLIGHT: usize = 256;
 const MAX_WAITING_PAGES: usize = 8192;
 
 /// A call that can't be answered within its batch.
-enum Work {
-    Read(Result<Read>),
+enum Work<'a> {
+    Read(Result<WaitingRead<'a>>),
     Other(Option<CallKind>, Option<MemoryPermit>),
 }
 
-type Arrival<'a> = (u64, Result<Miss<ArrivedRead<'a>>>);
+type LoadedMiss<'a> = (u64, Result<Miss<LoadedRead<'a>>>);
 
-async fn arrival(id: u64, miss: Miss<StartedRead<'_>>) -> Arrival<'_> {
-    (id, miss.arrival().await)
+async fn wait_for_disk(id: u64, miss: Miss<LoadingRead<'_>>) -> LoadedMiss<'_> {
+    (id, miss.loaded().await)
 }
 
 /// The state of one stream. Its futures' types can't be named, so their constructors are fields.
@@ -67,7 +67,7 @@ struct Pipeline<'a, StartCall, CallFuture, MissFuture> {
     calls: FuturesUnordered<CallFuture>,
     start_call: StartCall,
     misses: FuturesUnordered<MissFuture>,
-    arrival: fn(u64, Miss<StartedRead<'a>>) -> MissFuture,
+    wait_for_disk: fn(u64, Miss<LoadingRead<'a>>) -> MissFuture,
     waiting_pages: usize,
     /// How the stream ends, once the calls in flight have been answered.
     ending: Option<Result<()>>,
@@ -82,9 +82,9 @@ struct Pipeline<'a, StartCall, CallFuture, MissFuture> {
 
 impl<'a, StartCall, CallFuture, MissFuture> Pipeline<'a, StartCall, CallFuture, MissFuture>
 where
-    StartCall: Fn(u64, Work) -> CallFuture,
+    StartCall: Fn(u64, Work<'a>) -> CallFuture,
     CallFuture: Future<Output = (Reply, usize)>,
-    MissFuture: Future<Output = Arrival<'a>>,
+    MissFuture: Future<Output = LoadedMiss<'a>>,
 {
     async fn serve(mut self, requests: Incoming, sink: &ResponseSink) -> Result<()> {
         let mut requests = RequestStream::new(requests);
@@ -107,6 +107,7 @@ where
                 continue;
             }
             let was_full = self.send_batch(sink);
+            debug_assert!(self.batch.is_empty(), "no pin is held while a client is waited for");
             if self.in_flight() == 0
                 && let Some(outcome) = self.ending.take()
             {
@@ -149,7 +150,7 @@ where
         let work = match request.call {
             Some(CallKind::Read(read)) => match self.call.parse_read(read) {
                 Ok(read) => return self.batch.add_read(request.id, read),
-                refused => Work::Read(refused),
+                Err(status) => Work::Read(Err(status)),
             },
             other => Work::Other(other, permit),
         };
@@ -157,11 +158,11 @@ where
     }
 
     fn take_results(&mut self, context: &mut Context<'_>) {
-        while self.batch.takes_arrivals()
+        while self.batch.takes_loaded()
             && let Poll::Ready(Some((id, outcome))) = self.misses.poll_next_unpin(context)
         {
             match outcome {
-                Ok(miss) => self.batch.add_arrived(id, miss),
+                Ok(miss) => self.batch.add_loaded(id, miss),
                 Err(status) => self.calls.push((self.start_call)(id, Work::Read(Err(status)))),
             }
         }
@@ -204,13 +205,14 @@ where
     /// Returns whether the batch was full.
     fn send_batch(&mut self, sink: &ResponseSink) -> bool {
         let was_quick = std::mem::take(&mut self.expects_more) || self.batch.has_only_new_reads();
-        let was_full = !(self.batch.takes_reads() && self.batch.takes_arrivals());
+        let was_full = !(self.batch.takes_reads() && self.batch.takes_loaded());
         self.batch.send(self.call, sink, |id, deferred| match deferred {
-            Deferred::Started(miss) => self.misses.push((self.arrival)(id, miss)),
-            Deferred::Waiting(read) => {
-                self.waiting_pages += read.pages.len();
-                self.calls.push((self.start_call)(id, Work::Read(Ok(read))));
+            Deferred::Loading(miss) => self.misses.push((self.wait_for_disk)(id, miss)),
+            Deferred::Waiting(waiting) => {
+                self.waiting_pages += waiting.read.pages.len();
+                self.calls.push((self.start_call)(id, Work::Read(Ok(waiting))));
             }
+            Deferred::Failed(status) => self.calls.push((self.start_call)(id, Work::Read(Err(status)))),
         });
         if self.spin_until.take().is_some() {
             self.spin.succeeded();
@@ -226,8 +228,8 @@ impl Call {
     pub(super) async fn pipeline(&self, requests: Incoming, sink: &ResponseSink) -> Result<()> {
         sink.open();
         let claimant = self.service.leases.claimant();
-        let start_call = |id, work: Work| {
-            let pages = if let Work::Read(Ok(read)) = &work { read.pages.len() } else { 0 };
+        let start_call = |id, work| {
+            let pages = if let Work::Read(Ok(waiting)) = &work { waiting.read.pages.len() } else { 0 };
             self.run_call(id, work, &claimant).map(move |reply| (reply, pages))
         };
         let pipeline = Pipeline {
@@ -236,7 +238,7 @@ impl Call {
             calls: FuturesUnordered::new(),
             start_call,
             misses: FuturesUnordered::new(),
-            arrival,
+            wait_for_disk,
             waiting_pages: 0,
             ending: None,
             paused_window: None,
@@ -248,9 +250,9 @@ impl Call {
     }
 
     /// Each kind of call is boxed, so that none allocates and moves the largest call's state.
-    async fn run_call(&self, id: u64, work: Work, claimant: &Claimant<'_>) -> Reply {
+    async fn run_call(&self, id: u64, work: Work<'_>, claimant: &Claimant<'_>) -> Reply {
         let outcome = match work {
-            Work::Read(read) => match Box::pin(async { self.fetch(id, read?).await }).await {
+            Work::Read(read) => match Box::pin(async { self.finish_read(id, read?).await }).await {
                 Ok(reply) => return reply,
                 Err(status) => Err(status),
             },
