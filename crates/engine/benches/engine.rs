@@ -29,7 +29,7 @@ const TASKS: usize = 2;
 enum Work {
     Hits,
     Misses,
-    /// Of pages that change whole, or in one word.
+    /// Commits of pages that change whole, or in one word.
     WholeCommits,
     SmallCommits,
 }
@@ -130,7 +130,8 @@ fn main() {
         options.pool_bytes = 64 << 20;
         let store = Store::open(directory.path(), options).unwrap();
         let table = fill(work, &store);
-        let rounds = [(); ROUNDS].map(|()| [1, 2].map(|it| per_second(work, &store, table, it)));
+        let rounds =
+            [(); ROUNDS].map(|()| [1, 2].map(|threads| per_second(work, &store, table, threads)));
         let [one, two] = [0, 1].map(|side| spread(rounds.iter().map(|round| round[side]))[1]);
         let [low, ratio, high] = spread(rounds.iter().map(|[one, two]| two / one));
         println!("| {work:?} | {one:.0} | {two:.0} | {ratio:.2} ({low:.2} to {high:.2}) |");

@@ -1,5 +1,5 @@
-//! What relatives cost reads, commits and drops, what watchers cost commits, and what gaps in the data file cost a scan. Each figure is
-//! a ratio to a plain store, measured in turns.
+//! What forks and named snapshots cost reads, commits and drops, what watchers cost commits, and what
+//! gaps in the data file cost a scan. Each figure is a ratio to a plain store, measured in turns.
 
 use std::time::{Duration, Instant};
 
@@ -42,9 +42,9 @@ impl Subject {
         self.table = block_on(self.store.create_table(name)).unwrap().id;
         for first in (0..PAGES).step_by(256) {
             let mut commit = Commit::default();
-            (first..first + 256).for_each(|page| {
-                _ = commit.write(self.table, PageNo(page), vec![0xff; PAGE_BYTES])
-            });
+            for page in first..first + 256 {
+                _ = commit.write(self.table, PageNo(page), vec![0xff; PAGE_BYTES]);
+            }
             block_on(self.store.commit(commit)).unwrap();
         }
         block_on(self.store.checkpoint()).unwrap();
@@ -96,8 +96,9 @@ impl Subject {
         for _ in 0..50_000 {
             let (page, reader) = ([PageNo(self.rng.random_range(0..PAGES))], self.store.latest());
             block_on(
-                reader
-                    .read_with(self.table, &page, Access::Get, |it| copy.copy_from_slice(it.data)),
+                reader.read_with(self.table, &page, Access::Get, |page| {
+                    copy.copy_from_slice(page.data)
+                }),
             )
             .unwrap();
             std::hint::black_box(&copy);
@@ -158,12 +159,18 @@ fn main() {
         let (plain, forked) =
             (&mut Subject::new(512 << 20), &mut Subject::with_forks(count, is_chain));
         compare(&format!("{name}, reads"), [plain, forked], |_| {}, Subject::reads);
-        compare(&format!("{name}, buffered commits"), [plain, forked], Subject::fork_again, |it| {
-            it.commits(1500, Durability::Buffered)
-        });
-        compare(&format!("{name}, synced commits"), [plain, forked], Subject::fork_again, |it| {
-            it.commits(300, Durability::Synced)
-        });
+        compare(
+            &format!("{name}, buffered commits"),
+            [plain, forked],
+            Subject::fork_again,
+            |subject| subject.commits(1500, Durability::Buffered),
+        );
+        compare(
+            &format!("{name}, synced commits"),
+            [plain, forked],
+            Subject::fork_again,
+            |subject| subject.commits(300, Durability::Synced),
+        );
     }
 
     let [few, many] = &mut [1000, 10_000].map(Subject::with_forks_and_snapshots);
@@ -183,7 +190,7 @@ fn main() {
         "1,000 watchers of 1,000 other tables, buffered commits",
         [alone, watched],
         |_| {},
-        |it| it.commits(1500, Durability::Buffered),
+        |subject| subject.commits(1500, Durability::Buffered),
     );
 
     let (fresh, worn) = (&mut Subject::new(32 << 20), &mut Subject::new(32 << 20));

@@ -36,7 +36,7 @@ impl Background {
         result.await.map_err(|_| self.monitor.stop_error())?
     }
 
-    /// The body of each thread.
+    /// The body of each background thread.
     pub(crate) fn work(&self) {
         while let Ok(job) = self.jobs.recv_blocking() {
             job();
@@ -50,10 +50,10 @@ impl Background {
     }
 }
 
-/// Call between the batches of a long job that takes a lock which commits need, with that unlocked.
+/// Call between the batches of a long job that takes a lock which commits need, with the lock released.
 ///
-/// A commit may have interrupted the job on its own core, found the lock taken and yielded. A yield
-/// does not reliably hand the core back, and it would wait for several of the scheduler's ticks.
+/// A commit may have preempted the job on the same core, found the lock taken and yielded. Another yield
+/// does not reliably hand the core back, so the commit would wait for several scheduler ticks.
 pub(crate) fn yield_briefly() {
     std::thread::sleep(std::time::Duration::from_micros(1));
 }

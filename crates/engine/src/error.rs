@@ -1,4 +1,4 @@
-//! What can go wrong.
+//! The engine's error type.
 
 use std::{io, sync::Arc};
 

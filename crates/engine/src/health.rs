@@ -1,4 +1,4 @@
-//! Whether the store works. A failure latches.
+//! The store's health. A failure is permanent until the store is opened again.
 
 use std::{
     panic::{self, AssertUnwindSafe},
@@ -22,8 +22,7 @@ pub enum Health {
     /// Everything works.
     #[default]
     Serving,
-    /// A write was refused for lack of space. Reads and drops work, and writes resume by
-    /// themselves when space returns.
+    /// A write was refused for lack of space. Reads and drops work. Writes resume when space returns.
     DiskFull,
     /// The store's remote is down or slow. Calls that need it wait, and all resumes by itself.
     RemoteDown,
@@ -39,12 +38,12 @@ pub(crate) struct ScrubFindings {
     pub(crate) passes: AtomicU64,
     pub(crate) damaged_pages: AtomicU64,
     pub(crate) map_faults: AtomicU64,
-    /// Whether any damage is known and not mended.
+    /// Whether any known damage is not yet repaired.
     pub(crate) is_damaged: watch::Sender<bool>,
 }
 
 impl ScrubFindings {
-    /// Wakes those who wait only if the verdict changes.
+    /// Wakes waiters only if the value changes.
     pub(crate) fn set_damaged(&self, is_damaged: bool) {
         self.is_damaged.send_if_modified(|was| std::mem::replace(was, is_damaged) != is_damaged);
     }
@@ -91,7 +90,7 @@ impl Monitor {
         self.change(next, false);
     }
 
-    /// Stops the store for good, though nothing has gone wrong.
+    /// Stops the store permanently, without logging an error.
     pub(crate) fn stop_fenced(&self, cause: &str) {
         self.change(Health::Failed(cause.into()), true);
     }
@@ -123,7 +122,7 @@ impl Monitor {
         });
     }
 
-    /// Stops the store for good, and returns the error for the caller.
+    /// Stops the store permanently, and returns the error for the caller.
     pub(crate) fn fail(&self, cause: impl ToString) -> Error {
         self.set(Health::Failed(cause.to_string()));
         self.stop_error()

@@ -1,5 +1,13 @@
 //! An embeddable store of durable, transactional pages: the eeva server without gRPC.
 //!
+//! Commits are atomic, and a read shows whole commits only. A commit never overwrites a page: it stores
+//! a new immutable *image* of the page in a free *slot*, and changes a copy-on-write page map. Readers
+//! of an older map, such as snapshots, therefore go on undisturbed (MVCC).
+//!
+//! An acknowledged [synced](Durability::Synced) commit survives a crash. Opening the store loads the
+//! last checkpoint and replays the write-ahead log (WAL). A failed write or sync stops the store until
+//! it is opened again. The pages can also live in [`remote`] storage.
+//!
 //! The futures run on any executor. [`Store::open`] and [`Store::close`] block.
 //!
 //! ```

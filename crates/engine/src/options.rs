@@ -7,7 +7,7 @@ use crate::{Error, IoMode, Op, PageId, PolicyKind, PolicySettings, Result, Versi
 pub(crate) const DEFAULT_PAGE_SIZE: usize = 8192;
 const MIN_FRAMES: u64 = 8;
 const MIN_LOG_BYTES: u64 = 64 << 10;
-/// A partition smaller than this tells its policy too little.
+/// The policy of a smaller partition would see too few accesses.
 const MIN_DEFAULT_PARTITION_FRAMES: usize = 1024;
 const MAX_PARTITIONS: usize = 256;
 
@@ -21,7 +21,7 @@ pub struct Options {
     pub pool_bytes: u64,
     /// `None` means one per core, and fewer for a small pool.
     pub partitions: Option<usize>,
-    /// What each partition evicts with.
+    /// The eviction policy of each partition.
     pub policy: PolicyKind,
     /// Tunes the policy.
     pub policy_settings: PolicySettings,
@@ -29,17 +29,17 @@ pub struct Options {
     pub forecast: bool,
     /// Saves which pages are in the pool, and loads them in the background after a start.
     pub warm_restart: bool,
-    /// How often that list is saved, and a replica looks for its writer's. A pool takes this long
-    /// for every 131,072 of its frames, or part of that.
+    /// How often the warm list is saved, and a replica looks for its writer's. The interval is
+    /// multiplied by the pool's frames divided by 131,072, rounded up.
     pub warm_interval: Duration,
     /// How to reach the disk.
     pub io: IoMode,
-    /// How far the log may grow. A checkpoint starts when half of this is in use.
+    /// How far the WAL may grow. A checkpoint starts when half of this is in use.
     pub log_bytes: u64,
     /// The most page data in one commit.
     pub max_commit_bytes: u64,
-    /// With a remote: about the most memory that unsent commits, uploads, fetches, indexes and merges take
-    /// together. With less, objects are smaller.
+    /// With a remote: about the most memory that queued commits, uploads, fetches, indexes and
+    /// compactions take together. With less, objects are smaller.
     pub transfer_bytes: u64,
     /// The most tables at once.
     pub max_tables: usize,
@@ -57,10 +57,10 @@ pub struct Options {
     pub scrub_rate: u64,
     /// The least time from the start of one pass of the scrub to that of the next.
     pub scrub_interval: Duration,
-    /// Opens a store whose log has lost the commits after exactly this version, which the refusal
-    /// names. No version recurs, so this can't accept a later loss.
+    /// Opens a store whose WAL has lost the commits after exactly this version, which the refusal names.
+    /// No version recurs, so the option can't accept a later loss.
     pub accept_loss_after: Option<Version>,
-    /// Is told what the store does.
+    /// Receives the store's events.
     pub observer: Option<Arc<dyn Observer>>,
 }
 
@@ -126,7 +126,7 @@ fn require(holds: bool, message: impl FnOnce() -> String) -> Result<()> {
 }
 
 impl Options {
-    /// The size of a full object in the remote. Each kind of transfer may hold two, and copying as many again.
+    /// The size of a full remote object. Each kind of transfer may hold two, and two more while copying.
     pub fn object_bytes(&self) -> usize {
         (self.transfer_bytes / 16).clamp(4 << 20, 32 << 20) as usize
     }
@@ -152,7 +152,7 @@ impl Options {
         require(self.idempotency_keys <= 1 << 26, || {
             "at most 2^26 idempotency keys can be kept".into()
         })?;
-        // Their list must fit one reply.
+        // The list of named snapshots must fit one reply.
         require(self.max_named_snapshots <= 10_000, || {
             "the limit on named snapshots can be at most 10,000".into()
         })?;
@@ -160,7 +160,8 @@ impl Options {
         let frames = frames as usize;
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let default = (frames / MIN_DEFAULT_PARTITION_FRAMES).clamp(1, cores.min(16));
-        let (partitions, most) = (self.partitions.unwrap_or(default), frames.min(MAX_PARTITIONS));
+        let partitions = self.partitions.unwrap_or(default);
+        let most = frames.min(MAX_PARTITIONS);
         require((1..=most).contains(&partitions), || {
             format!("a pool of {frames} frames takes 1 to {most} partitions, not {partitions}")
         })?;

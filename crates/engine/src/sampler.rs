@@ -9,42 +9,41 @@ use eeva_policy::{Request, Sample};
 use eeva_pool::Pool;
 use parking_lot::Mutex;
 
-/// Once this many wait, sampling pauses until they are taken. A gap costs the miniatures a few
-/// misses, so there had better be one long gap than many short ones.
-const MAX_WAITING: usize = 1 << 16;
+/// Once this many samples are buffered, sampling pauses until they are taken. Each gap costs the
+/// simulations a few misses, so one long gap is better than many short ones.
+const MAX_BUFFERED: usize = 1 << 16;
 
 pub(crate) struct Sampler {
     sample: Sample,
     pool: Arc<Pool>,
     is_paused: AtomicBool,
-    /// Writes that went around the pool, which counts them nonetheless.
+    /// Writes that bypassed the pool, which counts them as accesses nonetheless.
     bypasses: AtomicU64,
-    inbox: Mutex<Inbox>,
+    buffer: Mutex<SampleBuffer>,
 }
 
 #[derive(Default)]
-struct Inbox {
+struct SampleBuffer {
     requests: Vec<Request>,
-    /// The count of all accesses when the inbox was last emptied, and when it became full.
+    /// The count of all accesses when the buffer was last emptied, and when it became full.
     began_at: u64,
     paused_at: Option<u64>,
 }
 
 impl Sampler {
     pub(crate) fn new(sample: Sample, pool: Arc<Pool>) -> Self {
-        let (is_paused, bypasses, inbox) = Default::default();
-        Self { sample, pool, is_paused, bypasses, inbox }
+        Self { sample, pool, is_paused: false.into(), bypasses: 0.into(), buffer: Mutex::default() }
     }
 
     pub(crate) fn offer(&self, request: Request) {
         if !self.sample.contains(request.page) || self.is_paused.load(Relaxed) {
             return;
         }
-        let mut inbox = self.inbox.lock();
-        if inbox.paused_at.is_none() {
-            inbox.requests.push(request);
-            if inbox.requests.len() == MAX_WAITING {
-                inbox.paused_at = Some(self.accesses());
+        let mut buffer = self.buffer.lock();
+        if buffer.paused_at.is_none() {
+            buffer.requests.push(request);
+            if buffer.requests.len() == MAX_BUFFERED {
+                buffer.paused_at = Some(self.accesses());
                 self.is_paused.store(true, Relaxed);
             }
         }
@@ -54,11 +53,14 @@ impl Sampler {
         self.bypasses.fetch_add(1, Relaxed);
     }
 
-    /// The requests that wait, and the number of accesses that they were drawn from.
+    /// The buffered requests, and the number of accesses that they were drawn from.
     pub(crate) fn take(&self) -> (Vec<Request>, u64) {
-        let mut inbox = self.inbox.lock();
+        let mut buffer = self.buffer.lock();
         let now = self.accesses();
-        let taken = std::mem::replace(&mut *inbox, Inbox { began_at: now, ..Inbox::default() });
+        let taken = std::mem::replace(
+            &mut *buffer,
+            SampleBuffer { began_at: now, ..SampleBuffer::default() },
+        );
         self.is_paused.store(false, Relaxed);
         (taken.requests, taken.paused_at.unwrap_or(now).saturating_sub(taken.began_at))
     }

@@ -7,23 +7,22 @@ use tokio::sync::watch;
 
 use crate::{Result, Version, health::Monitor};
 
+/// Numbers the runs of one job, and records whether another run is requested.
 #[derive(Default)]
 struct JobTrigger {
-    /// How many have started.
     started: u64,
-    /// Somebody waits for one that has not.
-    demanded: bool,
+    is_requested: bool,
 }
 
 impl JobTrigger {
-    /// Returns the number of the one that will do.
-    fn demand(&mut self) -> u64 {
-        self.demanded = true;
+    /// Returns the number of the run that will serve the request.
+    fn request(&mut self) -> u64 {
+        self.is_requested = true;
         self.started + 1
     }
 
     fn start(&mut self, due: bool) -> Option<u64> {
-        let wanted = std::mem::take(&mut self.demanded) || due;
+        let wanted = std::mem::take(&mut self.is_requested) || due;
         self.started += u64::from(wanted);
         wanted.then_some(self.started)
     }
@@ -33,12 +32,13 @@ impl JobTrigger {
 struct Requests {
     checkpoints: JobTrigger,
     rewrites: JobTrigger,
-    /// Something changed that may call for one.
-    nudged: bool,
+    /// Something has changed that may make a job due.
+    is_woken: bool,
     closing: bool,
 }
 
-/// Stands between the thread that makes checkpoints and the parts that need them.
+/// Connects the checkpoint thread with the components that need its work.
+#[derive(Default)]
 pub(crate) struct Scheduler {
     requests: Mutex<Requests>,
     wake_up: Condvar,
@@ -51,36 +51,34 @@ pub(crate) struct Scheduler {
 
 impl Scheduler {
     pub(crate) fn new(monitor: Arc<Monitor>) -> Self {
-        let (requests, wake_up, finished, rewritten) = Default::default();
-        Self { requests, wake_up, finished, rewritten, monitor }
+        Self { monitor, ..Self::default() }
     }
 
-    fn post<T>(&self, change: impl FnOnce(&mut Requests) -> T) -> T {
+    fn update<T>(&self, change: impl FnOnce(&mut Requests) -> T) -> T {
         let result = change(&mut self.requests.lock());
         self.wake_up.notify_one();
         result
     }
 
     pub(crate) fn wake(&self) {
-        self.post(|requests| requests.nudged = true);
+        self.update(|requests| requests.is_woken = true);
     }
 
     pub(crate) fn close(&self) {
-        self.post(|requests| requests.closing = true);
+        self.update(|requests| requests.closing = true);
     }
 
     /// Waits for a checkpoint that starts after this call.
     pub(crate) async fn checkpoint(&self) -> Result<Version> {
-        let number = self.post(|requests| requests.checkpoints.demand());
+        let number = self.update(|requests| requests.checkpoints.request());
         self.outcome(number, &self.finished).await
     }
 
-    /// Waits until a map that is written after this call is the durable one. False if the disk had no
-    /// room for it.
+    /// Waits until a map rewrite that starts after this call is durable. False if the disk was full.
     pub(crate) async fn rewrite_map(&self) -> Result<bool> {
-        let number = self.post(|requests| {
-            requests.nudged = true;
-            requests.rewrites.demand()
+        let number = self.update(|requests| {
+            requests.is_woken = true;
+            requests.rewrites.request()
         });
         self.outcome(number, &self.rewritten).await
     }
@@ -102,23 +100,23 @@ impl Scheduler {
     /// Waits for a request, but no longer than `timeout`. Returns whether the store is closing.
     pub(crate) fn wait(&self, timeout: Duration) -> bool {
         let mut requests = self.requests.lock();
-        if !(requests.checkpoints.demanded || requests.nudged || requests.closing) {
+        if !(requests.checkpoints.is_requested || requests.is_woken || requests.closing) {
             self.wake_up.wait_for(&mut requests, timeout);
         }
-        requests.nudged = false;
+        requests.is_woken = false;
         requests.closing
     }
 
-    /// Numbers the checkpoint to run now, if there is to be one.
+    /// Returns the number of the checkpoint to run, if one is requested or `due`.
     pub(crate) fn start(&self, due: bool) -> Option<u64> {
         self.requests.lock().checkpoints.start(due)
     }
 
-    pub(crate) fn is_rewrite_demanded(&self) -> bool {
-        self.requests.lock().rewrites.demanded
+    pub(crate) fn is_rewrite_requested(&self) -> bool {
+        self.requests.lock().rewrites.is_requested
     }
 
-    /// Numbers the rewrite to begin now, if there is to be one.
+    /// Returns the number of the rewrite to begin, if one is requested or `due`.
     pub(crate) fn start_rewrite(&self, due: bool) -> Option<u64> {
         self.requests.lock().rewrites.start(due)
     }

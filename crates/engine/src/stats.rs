@@ -18,9 +18,9 @@ pub struct Stats {
     pub conflicts: u64,
     /// Groups of commits made durable.
     pub log_syncs: u64,
-    /// Bytes that those took in the log.
+    /// Bytes that those groups took in the WAL.
     pub log_written_bytes: u64,
-    /// The part of the log file that is in use or ready for use.
+    /// The part of the WAL file that is in use or ready for use.
     pub log_bytes: u64,
     /// Checkpoints finished.
     pub checkpoints: u64,
@@ -36,7 +36,7 @@ pub struct Stats {
     pub data_file_bytes: u64,
     /// What the file system had left a moment ago, if it says.
     pub disk_free_bytes: Option<u64>,
-    /// Slots that hold a page, an old version or the map, or are set aside for a commit.
+    /// Slots that hold a page, an old version or the map, or are reserved for a commit.
     pub used_slots: u64,
     /// The part of `used_slots` that holds the map.
     pub map_slots: u64,
@@ -52,33 +52,33 @@ pub struct Stats {
     pub named_snapshots: u64,
     /// Pages that the scrub has verified.
     pub scrubbed_pages: u64,
-    /// Passes over the whole store that it has finished.
+    /// Passes over the whole store that the scrub has finished.
     pub scrub_passes: u64,
-    /// Pages that it has found damaged, and that a table or a named snapshot still has.
+    /// Pages that the scrub has found damaged, and that a table or a named snapshot still has.
     pub damaged_pages: u64,
-    /// Damaged copies of the map's blocks or of the superblock that it, or the start, has found.
+    /// Damaged copies of the map's blocks or of the superblock, found by the scrub or at the start.
     pub map_faults: u64,
-    /// Only for a store with a remote, whose data file is this cache.
+    /// The disk cache of a store with a remote, which takes the data file's place in these figures.
     pub cache: Option<CacheStats>,
-    /// The commits that such a store's remote does not have yet.
+    /// The commits that the remote does not have yet.
     pub backlog: Backlog,
     /// The buffer pool's counters.
     pub partitions: Vec<PartitionStats>,
 }
 
-/// The figures of the cache on disk.
+/// Counters and sizes of the disk cache.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct CacheStats {
-    /// The most pages that it may hold.
+    /// The most pages that the cache may hold.
     pub capacity_pages: u64,
-    /// The pages in it.
+    /// The pages in the cache.
     pub pages: u64,
-    /// Pages that were read from it.
+    /// Pages that were read from the cache.
     pub hits: u64,
     /// Pages that had to be fetched.
     pub misses: u64,
-    /// Pages that it had damaged or lost, and that were fetched in their place.
+    /// Pages that the cache had damaged or lost, and that were fetched instead.
     pub faults: u64,
 }
 
@@ -102,7 +102,7 @@ pub struct Compaction {
     pub moved_pages: u64,
     /// About how many will have been moved at the end.
     pub total_pages: u64,
-    /// The size of the data file and the log together, when it began.
+    /// The size of the data file and the WAL together, when the compaction began.
     pub bytes_before: u64,
     /// Their size now.
     pub bytes_after: u64,
@@ -123,7 +123,7 @@ impl Stats {
         self.total(|partition| partition.hits(op))
     }
 
-    /// Accesses to pages that were not.
+    /// Accesses to pages that were not in the pool.
     pub fn misses(&self, op: Op) -> u64 {
         self.total(|partition| partition.misses(op))
     }

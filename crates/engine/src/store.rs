@@ -27,7 +27,7 @@ pub struct Store {
 }
 
 impl Store {
-    /// Opens the store in `directory` and recovers it, or creates one if that is empty or new.
+    /// Opens the store in `directory` and recovers it, or creates one if the directory is empty or new.
     pub fn open(directory: impl AsRef<Path>, options: Options) -> Result<Self> {
         options.page_size.map(check_page_size).transpose()?;
         let disk = create_and_lock_directory(directory.as_ref(), options.io)?;
@@ -71,15 +71,14 @@ impl Store {
         &self.components.options
     }
 
-    /// How I/O is done: `uring`, `sync`, `simulated`, or `mixed` once some thread has had to do
-    /// without io_uring.
+    /// How I/O is done: `uring`, `sync`, `simulated`, or `mixed` if only some threads have io_uring.
     pub fn io_backend(&self) -> &'static str {
         self.components.page_store.file().backend()
     }
 
     /// Lets the caller's event loop run the disk reads, instead of the store's thread. Returns up to
-    /// `count` drivers, each with its own ring, and all must be run. Returns none if the store does not use
-    /// io_uring, or already has drivers.
+    /// `count` drivers, each with its own ring, and all must be run. Returns none if the store does not
+    /// use io_uring, or already has drivers.
     pub fn read_drivers(&self, count: usize) -> Vec<ReadDriver> {
         let Some(running) = self.running.try_lock() else { return Vec::new() };
         running.as_ref().map_or_else(Vec::new, |running| running.disk.read_drivers(count))
@@ -87,67 +86,49 @@ impl Store {
 
     /// Creates an empty table, durably. A name has 1 to 255 bytes and no control characters.
     pub async fn create_table(&self, name: &str) -> Result<Table> {
-        self.components
-            .sequencer
-            .delay_refusal(self.components.catalog.create_table(name, false).await)
-            .await
+        self.delay_refusal(self.components.catalog.create_table(name, false).await).await
     }
 
     /// Like [`create_table`](Self::create_table), but returns the table if the name is taken.
     pub async fn ensure_table(&self, name: &str) -> Result<Table> {
-        self.components
-            .sequencer
-            .delay_refusal(self.components.catalog.create_table(name, true).await)
-            .await
+        self.delay_refusal(self.components.catalog.create_table(name, true).await).await
     }
 
     /// Gives a table a name that is free, durably.
     pub async fn rename_table(&self, table: TableId, name: &str) -> Result<Table> {
-        self.components
-            .sequencer
-            .delay_refusal(self.components.catalog.rename_table(table, name).await)
-            .await
+        self.delay_refusal(self.components.catalog.rename_table(table, name).await).await
     }
 
     /// Removes a table, durably. This works on a full disk.
     pub async fn drop_table(&self, table: TableId) -> Result<()> {
-        self.components
-            .sequencer
-            .delay_refusal(self.components.catalog.drop_table(table).await)
-            .await
+        self.delay_refusal(self.components.catalog.drop_table(table).await).await
     }
 
     /// Copies tables under new names, durably and all or none, and returns the copies in order. They
     /// are taken from a snapshot, open or named, or else from the latest state.
     ///
-    /// A fork shares its pages with its source until either changes them, so this takes no longer for
-    /// a large table. From an open snapshot, it takes time for each page that has changed since.
+    /// A fork shares its pages with its source until either changes them, so a large table takes no
+    /// longer. A fork from an open snapshot takes time for each page that has changed since.
     pub async fn fork(
         &self,
         forks: &[(TableId, &str)],
         from: Option<SnapshotId>,
     ) -> Result<Vec<Table>> {
-        self.components
-            .sequencer
-            .delay_refusal(self.components.catalog.fork(forks, from).await)
-            .await
+        self.delay_refusal(self.components.catalog.fork(forks, from).await).await
     }
 
-    /// Fixes a view of every table under a name, durably and in constant time. The name follows the
-    /// rules for a table's.
+    /// Fixes a view of every table under a name like a table's, durably and in constant time.
     pub async fn create_snapshot(&self, name: &str) -> Result<NamedSnapshot> {
-        self.components
-            .sequencer
-            .delay_refusal(self.components.catalog.create_snapshot(name).await)
-            .await
+        self.delay_refusal(self.components.catalog.create_snapshot(name).await).await
     }
 
     /// Removes a named snapshot, durably. This works on a full disk.
     pub async fn drop_snapshot(&self, name: &str) -> Result<()> {
-        self.components
-            .sequencer
-            .delay_refusal(self.components.catalog.drop_snapshot(name).await)
-            .await
+        self.delay_refusal(self.components.catalog.drop_snapshot(name).await).await
+    }
+
+    async fn delay_refusal<T>(&self, outcome: Result<T>) -> Result<T> {
+        self.components.sequencer.delay_refusal(outcome).await
     }
 
     /// Looks a named snapshot up.
@@ -156,20 +137,20 @@ impl Store {
         Ok(self.components.views.visible().snapshot_named(name)?.describe())
     }
 
-    /// Lists the named snapshots, oldest first. `within` an open snapshot, these are the ones that
-    /// existed when it was opened, under ids that last as long as it does even if they are dropped.
+    /// Lists the named snapshots, oldest first. `within` an open snapshot, lists those that existed when
+    /// it was opened, under ids that stay valid until it ends, even if they are dropped.
     pub fn named_snapshots(&self, within: Option<SnapshotId>) -> Result<Vec<NamedSnapshot>> {
         self.components.monitor.check()?;
         self.components.snapshots.list_named(within)
     }
 
-    /// Counts the pages that each table and each named snapshot alone has. It reads no disk.
+    /// Counts the pages that each table and each named snapshot alone has. Reads no disk.
     pub async fn usage(&self) -> Result<Usage> {
         self.components.usage().await
     }
 
-    /// Applies all of a commit or none, and returns its version. It waits when the pool or the log
-    /// is full. If the future is dropped, the commit may or may not have happened.
+    /// Applies all of a commit or none, and returns its version. Waits while the pool or the WAL is
+    /// full. If the future is dropped, the commit may or may not have happened.
     pub async fn commit(&self, commit: Commit) -> Result<Version> {
         self.commit_in_parts().finish(commit).await
     }
@@ -184,12 +165,12 @@ impl Store {
         self.components.sequencer.sync().await
     }
 
-    /// The last commit that reads show. It and those before it are durable, unless they are buffered.
+    /// The last commit that reads show. All commits up to this version are durable, except buffered ones.
     pub fn version(&self) -> Version {
         self.components.views.visible().version
     }
 
-    /// Waits until [`version`](Self::version) is at least `least`, as a replica's may not be.
+    /// Waits until [`version`](Self::version) is at least `least`. A replica may be behind.
     pub async fn until_version(&self, least: Version) -> Result<()> {
         self.components.sequencer.wait_visible(least).await
     }
@@ -208,19 +189,18 @@ impl Store {
         Subscription::new(&self.components.reads, tables)
     }
 
-    /// Reads whatever is latest. That has every acknowledged commit, and no synced one that a crash could lose.
+    /// Reads the visible state: every acknowledged commit, and no synced one that a crash could lose.
     pub fn latest(&self) -> Reader<'_> {
         Reader::latest(&self.components.reads)
     }
 
-    /// Lets `start` start many reads at once. They go to the disk when it returns, so it must not wait
-    /// for any read.
+    /// Starts many reads at once. They go to the disk when `start` returns, so `start` must not wait.
     pub fn read_batch<'a, T>(&'a self, start: impl FnOnce(&mut ReadBatch<'a>) -> T) -> T {
         start(&mut ReadBatch::new(&self.components.reads))
     }
 
-    /// Reads a snapshot, and counts as a use of it. The reader outlives the snapshot's expiry, and
-    /// keeps old versions alive, so hold it briefly.
+    /// Reads a snapshot, and resets its idle timeout. The reader outlives the snapshot's expiry, and
+    /// keeps old versions alive, so hold the reader briefly.
     pub fn at(&self, snapshot: SnapshotId) -> Result<Reader<'_>> {
         Reader::new(&self.components.reads, Some(snapshot))
     }
@@ -248,25 +228,24 @@ impl Store {
         self.components.snapshots.close(snapshot);
     }
 
-    /// Returns once every earlier commit is durable in the data file, or in the store's remote, with the
-    /// version reached.
+    /// Makes every earlier commit durable in the data file or the remote. Returns the version reached.
     pub async fn checkpoint(&self) -> Result<Version> {
         let version = self.components.sequencer.scheduler.checkpoint().await?;
         self.components.sequencer.log.drain().await?;
         Ok(version)
     }
 
-    /// Gives free space back to the file system or the remote, beside traffic. Dropping the future is
-    /// safe.
+    /// Gives free space back to the file system or the remote, beside traffic. Safe to cancel.
     pub async fn compact(&self, mut progress: impl FnMut(Compaction) + Send) -> Result<Compaction> {
         self.components.page_store.compact(&mut progress).await
     }
 
-    /// Waits until the scrub's verdict differs from `known`, and returns it: whether the store has
-    /// damage that is not mended. The rest of such a store works, so [`health`](Self::health) stays.
+    /// Waits until the scrub's verdict differs from `known`, and returns whether the store has damage
+    /// that is not repaired. The rest of such a store works, so [`health`](Self::health) stays the same.
     pub async fn damage_changed(&self, known: bool) -> bool {
         let mut verdicts = self.components.findings.is_damaged.subscribe();
-        verdicts.wait_for(|is_damaged| *is_damaged != known).await.map_or(known, |it| *it)
+        let verdict = verdicts.wait_for(|is_damaged| *is_damaged != known).await;
+        verdict.map_or(known, |is_damaged| *is_damaged)
     }
 
     /// The store's condition now.
@@ -284,14 +263,13 @@ impl Store {
         self.components.stats()
     }
 
-    /// What other sizes of the pool, and other policies, would make of the recent traffic. `None`
-    /// without [`Options::forecast`].
+    /// How other pool sizes and policies would do on recent traffic. Needs [`Options::forecast`].
     pub fn forecast(&self) -> Option<Forecast> {
         self.components.options.forecast.then(|| self.components.forecast.latest.lock().clone())
     }
 
-    /// Like [`forecast`](Self::forecast), which may be a minute behind. This first has the rest of the
-    /// sample simulated, which takes up to a second of a background thread.
+    /// Like [`forecast`](Self::forecast), which may be a minute behind, but first simulates the rest of
+    /// the sample. That takes up to a second of a background thread.
     pub async fn fresh_forecast(&self) -> Option<Forecast> {
         if self.components.options.forecast {
             let Components { forecast, monitor, .. } = &*self.components;

@@ -1,5 +1,5 @@
-//! What a start, a fork, a checkpoint, a cut and a drop cost in a very large store, on a sparse file
-//! whose reads take 1 ms longer.
+//! What a start, a fork, a checkpoint, a truncation and a drop cost in a very large store, on a sparse
+//! file whose reads take 1 ms longer.
 //!
 //! `EEVA_PAGE_BITS` sets its size: 27, the default, is 1 TiB, and needs 14 GiB of real space.
 
@@ -76,7 +76,9 @@ fn beside_commits(store: &Store, table: TableId, what: &str, job: impl FnOnce())
     };
     let mut waits = thread::scope(|scope| {
         let client = scope.spawn(|| {
-            Vec::from_iter((0..).take_while(|it| *it == 0 || !is_done.load(Relaxed)).map(commit))
+            Vec::from_iter(
+                (0..).take_while(|count| *count == 0 || !is_done.load(Relaxed)).map(commit),
+            )
         });
         job();
         is_done.store(true, Relaxed);

@@ -1,4 +1,4 @@
-//! Writes a store as `docs/format.md` describes it, in a sparse file. Every page is zeros, so only the
+//! Writes a store as `docs/internals.md` describes it, in a sparse file. Every page is zeros, so only the
 //! map takes space.
 
 use std::{fs::File, os::unix::fs::FileExt, path::Path};
@@ -25,10 +25,10 @@ struct Writer {
 }
 
 /// One table, `large`, of `pages` pages in scattered slots. `pages` is a power of two. The stored map
-/// has as many random overwrites after its base as it can have before it is written anew.
+/// has as many random overwrites after its base as it can have before it is rewritten.
 pub fn create(directory: &Path, pages: u64) {
     let overwrites = pages * 2 / 13;
-    // Gaps, as the store's reserve.
+    // Gaps, as the store's headroom.
     let first_block = pages + overwrites + pages / 50 + 4096;
     let mut writer = Writer {
         file: File::create(directory.join("eeva.data")).unwrap(),
@@ -40,8 +40,12 @@ pub fn create(directory: &Path, pages: u64) {
     };
     writer.node(0, (pages.ilog2() as u8 - 6).next_multiple_of(4) + 6);
     let mut table = vec![36];
-    [1, 1].into_iter().for_each(|id| table.put_u32_le(id));
-    [1, 0, pages].into_iter().for_each(|field| table.put_u64_le(field));
+    for id in [1, 1] {
+        table.put_u32_le(id);
+    }
+    for field in [1, 0, pages] {
+        table.put_u64_le(field);
+    }
     table.put_slice(b"\x05large");
     writer.add(&table);
     let base_blocks = writer.end_block();
@@ -49,7 +53,9 @@ pub fn create(directory: &Path, pages: u64) {
     let mut rng = SmallRng::seed_from_u64(1);
     for slot in pages..pages + overwrites {
         let mut put = vec![4, 1, 0, 0, 0];
-        [2, rng.random_range(0..pages), slot].into_iter().for_each(|field| put.put_u64_le(field));
+        for field in [2, rng.random_range(0..pages), slot] {
+            put.put_u64_le(field);
+        }
         put.put_u32_le(writer.page_checksum);
         writer.add(&put);
     }
@@ -69,7 +75,9 @@ impl Writer {
             }
         } else {
             let children = (self.pages >> (bits - 4)).min(16);
-            (0..children).for_each(|child| self.node(first + (child << (bits - 4)), bits - 4));
+            for child in 0..children {
+                self.node(first + (child << (bits - 4)), bits - 4);
+            }
             piece.put_u8(bits);
             piece.put_u16_le(((1 << children) - 1) as u16);
         }
@@ -105,22 +113,31 @@ impl Writer {
         let (blocks, mut index) = (self.end_block(), [0; 3]);
         for links in std::mem::take(&mut self.blocks).chunks(PAGE_SIZE / 24 - 1) {
             index = self.write(
-                [index].iter().chain(links).flatten().flat_map(|it| it.to_le_bytes()).collect(),
+                [index]
+                    .iter()
+                    .chain(links)
+                    .flatten()
+                    .flat_map(|field| field.to_le_bytes())
+                    .collect(),
             );
         }
         let mut block = b"eevadata".to_vec();
-        [2, PAGE_SIZE as u32].into_iter().for_each(|field| block.put_u32_le(field));
+        for field in [2, PAGE_SIZE as u32] {
+            block.put_u32_le(field);
+        }
         block.put_slice(b"a sparse example");
-        [1, VERSION, VERSION, 0, 0, 1 << 63, 0, 0, 0]
-            .into_iter()
-            .for_each(|field| block.put_u64_le(field));
+        for field in [1, VERSION, VERSION, 0, 0, 1 << 63, 0, 0, 0] {
+            block.put_u64_le(field);
+        }
         block.put_u32_le(1);
-        [base_blocks, blocks].into_iter().chain(index).for_each(|field| block.put_u64_le(field));
+        for field in [base_blocks, blocks].into_iter().chain(index) {
+            block.put_u64_le(field);
+        }
         block.resize(4088, 0);
         block.put_u64_le(XxHash3_64::oneshot(&block));
-        [0, 64 << 10]
-            .into_iter()
-            .for_each(|offset| self.file.write_all_at(&block, offset).unwrap());
+        for offset in [0, 64 << 10] {
+            self.file.write_all_at(&block, offset).unwrap();
+        }
         self.file.sync_all().unwrap();
     }
 }

@@ -101,7 +101,7 @@ impl Sequencer {
             let apply = |change| self.apply(locked, state, change, &mut frames, &mut retired);
             changes.iter().try_for_each(apply).map_err(|error| self.monitor.fail(error))
         };
-        let before = state.shrunk_by(reshaping);
+        let before = state.before_removal(reshaping);
         apply(state, reshaping)?;
         let removal = before.map(|before| Removal { before, after: state.clone() });
         apply(state, writing)?;
@@ -131,7 +131,7 @@ impl Sequencer {
             && let Some(image) = entry.image()
         {
             let family = state.tables.get(page.table)?.family;
-            if !state.has(ImageRef { family, page: page.number, entry }) {
+            if !state.references(ImageRef { family, page: page.number, entry }) {
                 self.views.revive(image);
             }
         }
@@ -143,7 +143,7 @@ impl Sequencer {
             }
             Change::Put { page, entry } => {
                 // An image that another family member still has keeps its frame and its eviction rank.
-                let is_retired = replaced.is_written() && !state.still_has(page, replaced);
+                let is_retired = replaced.is_written() && !state.still_references(page, replaced);
                 let previous = if is_retired { replaced.image() } else { None };
                 retired.extend(previous);
                 if let Some((frame, image)) = frames.next().zip(entry.image()) {
@@ -167,7 +167,7 @@ impl Sequencer {
     }
 
     /// Retires the images that the commit truncated or dropped, and counts those that lost their last
-    /// user. This visits every removed page, so release the sequencer's lock first.
+    /// reference. This visits every removed page, so release the sequencer's lock first.
     pub(super) fn release_removed(&self, applied: AppliedCommit) -> (DurableSignal, usize) {
         debug_assert_eq!(<Held>::innermost(), None, "a long walk holds no lock");
         let retired = applied.removal.map_or(0, |removal| self.views.retire(removal));

@@ -13,8 +13,8 @@ use crate::{
 /// A drop that frees this much waits for a checkpoint, so that the next write reuses the space.
 const PROMPT_REUSE_BYTES: usize = 1 << 20;
 
-/// Each creation takes this share of the log's queue, which bounds the ids that a crash can lose. A start
-/// skips them: with a lag, or in a store of format 2, clients may have seen them.
+/// Each creation takes this share of the commit log's queue, which bounds the table ids that a crash can
+/// lose. Recovery skips that many: with a lag, or in a store of format 2, clients may have seen them.
 pub(crate) const MAX_UNSYNCED_TABLES: u32 = 64;
 pub(super) const QUEUE_BYTES_PER_TABLE: usize = MAX_QUEUED_BYTES / MAX_UNSYNCED_TABLES as usize;
 

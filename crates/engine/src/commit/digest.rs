@@ -1,4 +1,4 @@
-//! Hashing what a commit asks for. Digests are stored, so the result must never change.
+//! Hashing a commit's request. Digests are stored, so the result must never change.
 
 use super::request::Condition;
 use crate::{PageId, TableId, Version, file::format::checksum, map::Digest};
@@ -8,7 +8,7 @@ use crate::{PageId, TableId, Version, file::format::checksum, map::Digest};
 pub(super) struct Digester {
     writes: u64,
     resizes: u64,
-    /// A sum, since their order means nothing.
+    /// A sum, since the order of conditions does not matter.
     conditions: u64,
 }
 
@@ -49,7 +49,8 @@ mod tests {
 
     #[test]
     fn a_digest_stays_what_stores_have_recorded() {
-        let (mut digester, table) = (Digester::default(), TableId(1));
+        let mut digester = Digester::default();
+        let table = TableId(1);
         let page = PageId { table, number: PageNo(2) };
         digester.add_write(page, 3);
         digester.add_resize(table, 4);

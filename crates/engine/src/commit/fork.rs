@@ -1,8 +1,9 @@
 //! Commits that fork tables.
 //!
-//! A record can name only what recovery will have: the latest tables and the named snapshots. So a
-//! fork from an open snapshot is told as a fork of a relative, and the pages in which the two differ.
-//! Those are in their slots or in the log, since a checkpoint writes every image that is still kept.
+//! A record can name only what recovery will have: the latest tables and the named snapshots. So a fork
+//! from an open snapshot is logged as a fork of a family member, plus the entries in which the two
+//! differ. Those images are in their slots or in the WAL, since a checkpoint writes every image that a
+//! view keeps.
 
 use std::{collections::HashSet, sync::Arc};
 
@@ -26,7 +27,6 @@ enum Source {
     Open(ViewRef),
 }
 
-/// What one call asks for.
 struct ForkRequest {
     forks: Vec<(TableId, Arc<str>)>,
     source: Source,
@@ -44,7 +44,7 @@ impl Catalog {
         let is_few = forks.len() <= MAX_UNSYNCED_TABLES as usize;
         let is_quick = is_few && matches!(request.source, Source::Stored(_));
 
-        // A dry run tells what the log and the map will gain, and refuses before any id is used.
+        // A dry run finds how much the record and the map need, and refuses before any id is used.
         let state = State::clone(&views.latest());
         let trial = request.clone();
         let dry_run = move || trial.dry_run(state);
@@ -78,16 +78,14 @@ impl Catalog {
             }
         }
         let source = match from {
-            Some(id) if id.named().is_none() => {
-                Source::Open(self.sequencer.snapshots.view_ref(id)?)
-            }
+            Some(id) if id.named().is_none() => Source::Open(self.sequencer.snapshots.view_of(id)?),
             _ => Source::Stored(from.and_then(SnapshotId::named)),
         };
         let forks = forks.iter().map(|&(table, name)| (table, name.into())).collect();
         Ok(ForkRequest { forks, source, max_tables: self.max_tables })
     }
 
-    /// Makes more ids durable than recovery would skip, before anybody sees one. Returns the last.
+    /// Durably reserves more ids than recovery would skip, before any client sees one. Returns the last.
     async fn reserve_ids(&self, count: usize) -> Result<TableId> {
         let sequencer = &self.sequencer;
         // The whole queue, so that no table gets a later id until this commit is durable.
@@ -108,8 +106,8 @@ impl ForkRequest {
     /// Returns the number of changes, and the growth that they cause.
     fn dry_run(&self, mut state: State) -> Result<(usize, u64)> {
         state.version.0 += 1;
-        let (changes, before) =
-            (self.changes(&state, last_of_new_ids(&state, self.forks.len())?)?, state.growth);
+        let changes = self.changes(&state, last_of_new_ids(&state, self.forks.len())?)?;
+        let before = state.growth;
         changes.iter().try_for_each(|change| state.apply(change).map(drop))?;
         Ok((changes.len(), state.growth - before))
     }
@@ -136,43 +134,39 @@ impl ForkRequest {
 
     fn changes(&self, state: &State, last_id: TableId) -> Result<Vec<Change>> {
         check_count(state, self.forks.len(), self.max_tables)?;
-        let (mut changes, mut allowance, version) =
-            (Vec::new(), MAX_INHERITED_PAGES, state.version);
+        let mut changes = Vec::new();
+        let mut allowance = MAX_INHERITED_PAGES;
+        let version = state.version;
         for (table, (source, name)) in self.ids(last_id).zip(&self.forks) {
             check_free(state, name)?;
             let (wanted, origin) = self.find(state, *source)?;
-            changes.push(Change::Fork {
-                table,
-                version,
-                name: name.clone(),
-                family: wanted.family,
-                origin,
-            });
+            let family = wanted.family;
+            changes.push(Change::Fork { table, version, name: name.clone(), family, origin });
             if matches!(self.source, Source::Stored(_)) {
                 continue;
             }
             let copied = origin.map(|origin| state.table_at(origin)).transpose()?;
             let copied = copied.map_or_else(PageMap::default, |table| table.pages.clone());
-            let mut differences = wanted.pages.unlike(&copied, 0..wanted.page_count, allowance + 1);
-            allowance = allowance.checked_sub(differences.len()).ok_or_else(|| {
+            let mut inherited = wanted.pages.diff(&copied, 0..wanted.page_count, allowance + 1);
+            allowance = allowance.checked_sub(inherited.len()).ok_or_else(|| {
                 Error::Exhausted(format!(
                     "more than {MAX_INHERITED_PAGES} pages have changed since the snapshot was opened; \
                      fork from a named snapshot, which has no such limit"
                 ))
             })?;
             if origin.is_some_and(|origin| origin.table == *source) {
-                // In one table, a page with the same version has only been moved.
-                differences.retain(|(page, entry)| copied.get(*page).version() != entry.version());
+                // Within one table, a page with the same version has only been moved by a compaction.
+                inherited.retain(|(page, entry)| copied.get(*page).version() != entry.version());
             }
             changes.push(Change::Resize { table, version, page_count: wanted.page_count });
             let inherit =
                 |(number, entry)| Change::Inherit { page: PageId { table, number }, entry };
-            changes.extend(differences.into_iter().map(inherit));
+            changes.extend(inherited.into_iter().map(inherit));
         }
         Ok(changes)
     }
 
-    /// The table to fork, and the one in `state` to copy for it.
+    /// The table to fork, and the family member in `state` to copy for it.
     fn find<'a>(
         &'a self,
         state: &'a State,
@@ -183,16 +177,14 @@ impl ForkRequest {
                 let origin = Origin { snapshot: *snapshot, table };
                 Ok((state.table_at(origin)?, Some(origin)))
             }
-            Source::Open(view_ref) => {
-                let wanted = view_ref.get(table)?;
-                // The table itself comes first if it still exists: it must learn that it is shared.
+            Source::Open(view) => {
+                let wanted = view.get(table)?;
+                // The table itself comes first if it still exists, since its `forked_at` must be updated.
                 let itself =
-                    [view_ref.named_version(), None].map(|snapshot| Origin { snapshot, table });
+                    [view.named_version(), None].map(|snapshot| Origin { snapshot, table });
                 let itself = itself.into_iter().find(|origin| state.table_at(*origin).is_ok());
-                let relative = || {
-                    state.family_members(wanted.family, Version(0)).next().map(|(origin, _)| origin)
-                };
-                Ok((wanted, itself.or_else(relative)))
+                let mut members = state.family_members(wanted.family, Version(0));
+                Ok((wanted, itself.or_else(|| members.next().map(|(origin, _)| origin))))
             }
         }
     }

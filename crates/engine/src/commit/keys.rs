@@ -1,4 +1,4 @@
-//! The latest idempotency keys.
+//! The window of the latest idempotency keys.
 
 use std::collections::VecDeque;
 
@@ -27,7 +27,7 @@ pub(super) struct Original {
     pub(super) digest: Option<Digest>,
 }
 
-/// What a checkpoint stores. Cloning takes constant time.
+/// The keys that a checkpoint stores. Cloning takes constant time.
 #[derive(Clone, Default)]
 pub(crate) struct KeyHistory {
     /// Oldest first.
@@ -43,20 +43,21 @@ impl KeyHistory {
     }
 }
 
-/// What a resent commit was told.
+/// The outcome of a resent commit.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Outcome {
     Applied(Original),
-    /// With the commit's digest, since a refused key may be tried again with other conditions.
+    /// Has the commit's digest, since a refused key may be retried with other conditions.
     Conflict(Digest),
 }
 
+#[derive(Default)]
 pub(crate) struct Keys {
     pub(crate) history: KeyHistory,
     originals: HashMap<Key, Original>,
-    /// A resend may overtake an earlier attempt that the network is holding back. When that
-    /// arrives it must get the same answer, even if the key has left the window or the conditions
-    /// hold again. No connection outlives the process, so these need not be stored.
+    /// A resend may overtake an earlier attempt that the network has delayed. That attempt must get the
+    /// same outcome, even if the key has left the window or the conditions hold again. No connection
+    /// outlives the process, so the outcomes need not be stored.
     resends: HashMap<Key, Outcome>,
     /// Oldest first.
     resend_order: VecDeque<Key>,
@@ -66,11 +67,10 @@ pub(crate) struct Keys {
 impl Keys {
     pub(crate) fn new(window: usize, forgotten_through: Version) -> Self {
         let history = KeyHistory { keys: Vector::new(), forgotten_through };
-        let (originals, resends, resend_order) = Default::default();
-        Self { history, originals, resends, resend_order, window }
+        Self { history, window, ..Self::default() }
     }
 
-    /// The version of the commit that this one repeats, or `None` if its key is new.
+    /// The version of the commit that `commit` repeats, or `None` if its key is new.
     pub(super) fn look_up(&mut self, commit: KeyedCommit) -> Result<Option<Version>> {
         let KeyedCommit { key, digest, resend_after } = commit;
         let original = match (self.originals.get(&key), self.outcome_of_resend(key)) {
@@ -104,7 +104,7 @@ impl Keys {
         }
     }
 
-    /// From now on, a commit up to this version may have had a key that is not known.
+    /// Records that a commit up to this version may have had a key that is not known.
     pub(crate) fn forget_through(&mut self, version: Version) {
         self.history.forgotten_through = self.history.forgotten_through.max(version);
     }

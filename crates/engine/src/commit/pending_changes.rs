@@ -1,4 +1,4 @@
-//! The changes since the last checkpoint began, which the next one adds to the stored map.
+//! The changes since the last checkpoint began, which the next checkpoint adds to the stored map.
 
 use eeva_pool::ImageId;
 
@@ -6,10 +6,10 @@ use crate::map::Change;
 
 const CHUNK_BYTES: usize = 64 << 10;
 
-/// The log holds the same bytes, so its limit bounds these too.
+/// The WAL holds the same bytes, so the WAL's limit bounds their size.
 #[derive(Default)]
 pub(crate) struct PendingChanges {
-    /// Apart, so that no commit waits for all of them to be copied.
+    /// In chunks, so that no commit waits for one large vector to be reallocated.
     chunks: Vec<Vec<u8>>,
 }
 
@@ -28,11 +28,8 @@ impl PendingChanges {
 
     /// The images that were written, in slot order.
     pub(crate) fn images(&self) -> Vec<ImageId> {
-        let images = self.changes().filter_map(|change| match change {
-            Change::Put { entry, .. } => entry.image(),
-            _ => None,
-        });
-        let mut images: Vec<_> = images.collect();
+        let mut images: Vec<_> =
+            self.changes().filter_map(|change| change.written()?.1.image()).collect();
         images.sort_unstable();
         images
     }

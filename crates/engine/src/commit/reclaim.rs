@@ -7,7 +7,7 @@ impl Sequencer {
     /// Call once a commit is visible that may have retired this many images.
     pub(super) async fn reclaim(&self, retired: usize) {
         if retired <= MAX_RETIRED_INLINE {
-            self.views.sweep();
+            self.views.release_retired();
         } else {
             let views = self.views.clone();
             self.run_in_background(move || views.release_deferred()).await;

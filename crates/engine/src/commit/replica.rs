@@ -1,4 +1,4 @@
-//! Commits that another store has made, which a replica takes over as they are.
+//! Applying a writer's commits, unchanged, to a replica.
 
 use super::{Keys, Sequencer};
 use crate::{
@@ -9,7 +9,7 @@ use crate::{
     map::{Change, ChunkedVec, State},
 };
 
-/// Refuses a commit from elsewhere whose version can't come after `latest`.
+/// Refuses a commit from the remote whose version can't come after `latest`.
 pub(crate) fn check_succession(latest: Version, version: Version) -> Result<()> {
     if version <= latest || version.0 >= MAX_COUNTER / 2 {
         return damaged(format!("version {version} follows {latest}"));
@@ -27,10 +27,12 @@ impl Sequencer {
         check_succession(state.version, version)?;
         state.version = version;
         let (retired, removal) = self.apply_all(&mut locked, &mut state, changes, Vec::new())?;
-        // The home has it, so there is nothing to wait for.
+        // The remote has the commit, so it is visible at once.
         self.publish(state, changes, Durability::Buffered, retired);
         drop(locked);
-        removal.map(|removal| self.views.retire(removal));
+        if let Some(removal) = removal {
+            self.views.retire(removal);
+        }
         for change in changes {
             if let Change::Drop { table } = *change {
                 self.pool.forget_table(table);
@@ -39,14 +41,14 @@ impl Sequencer {
         Ok(())
     }
 
-    /// Goes to a later state without the commits in between. The images that those replaced are left
-    /// for the policies to evict, and can't be taken for others since no slot is used twice. Blocks.
+    /// Goes to a later state without the commits in between. The images that those commits replaced are
+    /// left for the policies to evict, which is safe since no slot is used twice. Blocks.
     pub(crate) fn install_state(&self, state: State, keys: Keys) -> Result<()> {
         let mut locked = self.lock_blocking();
         let previous = State::clone(&self.views.latest());
         check_succession(previous.version, state.version)?;
         locked.keys = keys;
-        let state = State { unbroken_since: state.version, ..state };
+        let state = State { history_start: state.version, ..state };
         let tables = previous.tables.iter().map(|table| table.id);
         self.views.publish(state, Durability::Buffered, ChunkedVec::default(), tables);
         Ok(())

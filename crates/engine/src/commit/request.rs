@@ -1,4 +1,4 @@
-//! What a commit asks for.
+//! A commit's request: its writes, resizes, conditions and key.
 
 use bytes::Bytes;
 
@@ -16,8 +16,7 @@ pub(super) enum Condition {
 
 /// Changes that happen together or not at all.
 ///
-/// The key is looked up, then conditions are checked, then resizes and then writes are applied,
-/// each in order.
+/// In order: the key is looked up, conditions are checked, resizes are applied, then writes.
 #[derive(Clone, Debug, Default)]
 pub struct Commit {
     pub(super) writes: Vec<(PageId, Bytes)>,
@@ -35,13 +34,13 @@ impl Commit {
         self
     }
 
-    /// Sets a table's page count. Pages cut off count as never written.
+    /// Sets a table's page count. Truncated pages count as never written.
     pub fn resize(&mut self, table: TableId, page_count: u64) -> &mut Self {
         self.resizes.push((table, page_count));
         self
     }
 
-    /// Requires a page to have exactly this version. One past the end has version 0.
+    /// Requires a page to have exactly this version. A page past the end has version 0.
     pub fn require_page(&mut self, table: TableId, page: PageNo, version: Version) -> &mut Self {
         self.conditions.push(Condition::Page(PageId { table, number: page }, version));
         self
@@ -72,7 +71,7 @@ impl Commit {
         self
     }
 
-    /// Marks a second attempt, with a version seen before the first. If keys newer than that have
+    /// Marks a retry, with a version seen before the first attempt. If keys newer than that version have
     /// been forgotten, an unknown key gives [`Error::OutcomeForgotten`].
     pub fn resend_after(&mut self, version: Version) -> &mut Self {
         self.resend_after = Some(version);
@@ -88,7 +87,8 @@ impl Commit {
             _ if len == 0 && self.resend_after.is_some() => {
                 invalid("resend_after needs an idempotency key".into())
             }
-            key => Ok(key.filter(|_| len > 0)),
+            _ if len == 0 => Ok(None),
+            key => Ok(key),
         }
     }
 
@@ -130,7 +130,8 @@ impl Condition {
     }
 
     pub(super) fn check(&self, state: &State) -> Result<()> {
-        let (id, table) = (self.table(), state.tables.get(self.table())?);
+        let id = self.table();
+        let table = state.tables.get(id)?;
         let failure = match *self {
             Self::Page(PageId { number, .. }, wanted) => {
                 let found = table.pages.get(number).version();

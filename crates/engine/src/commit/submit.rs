@@ -150,7 +150,8 @@ impl Sequencer {
     }
 
     /// Commits the move of `images` to the slots of `reservation`, which hold durable copies of them.
-    /// The caller has a view of them all. Images that have lost their last user meanwhile are left out.
+    /// The caller has a view of them all. Images that have lost their last reference meanwhile are left
+    /// out.
     pub(crate) fn move_images(
         &self,
         images: &[ImageRef],
@@ -160,7 +161,8 @@ impl Sequencer {
         let mut locked = self.lock_blocking();
         let state = self.next_state(&locked)?;
         let moves = images.iter().copied().zip(reservation.slots.drain(..));
-        let (moves, needless): (Vec<_>, Vec<_>) = moves.partition(|(image, _)| state.has(*image));
+        let (moves, needless): (Vec<_>, Vec<_>) =
+            moves.partition(|(image, _)| state.references(*image));
         reservation.slots.extend(needless.into_iter().map(|(_, slot)| slot));
         let by_family = moves.chunk_by(|a, b| a.0.family == b.0.family);
         let mut changes = Vec::new();

@@ -1,4 +1,4 @@
-//! Reading the stored map's blocks: many at once, in order, and from whichever copy is whole.
+//! Reading the stored map's blocks: many at once, in order, and from whichever copy is intact.
 
 use std::{collections::VecDeque, convert::Infallible};
 
@@ -7,7 +7,7 @@ use eeva_pool::Slot;
 
 use super::{
     DataFile,
-    format::{checksum, map_block::Link},
+    format::{checksum, map_block::BlockPointer},
     transfer::{read_checked, runs},
 };
 use crate::{Result, error::damaged};
@@ -27,18 +27,18 @@ impl<'a> BlockReader<'a> {
         Self { data, bad: Vec::new() }
     }
 
-    pub(super) fn read(&mut self, link: Link, block: &mut [u8]) -> Result<()> {
+    pub(super) fn read(&mut self, pointer: BlockPointer, block: &mut [u8]) -> Result<()> {
         let mut unreadable = None;
-        for slot in link.slots {
+        for slot in pointer.slots {
             match self.data.read_slots(slot, block) {
-                Ok(()) if checksum(block) == link.checksum => return Ok(()),
+                Ok(()) if checksum(block) == pointer.checksum => return Ok(()),
                 read => unreadable = read.err().or(unreadable),
             }
             self.bad.push(slot);
         }
-        // A copy that could not be read may be whole, so that is no proof of damage.
+        // A copy that could not be read may be intact, so a read error is no proof of damage.
         unreadable.map_or(Ok(()), Err)?;
-        let [Slot(first), Slot(second)] = link.slots;
+        let [Slot(first), Slot(second)] = pointer.slots;
         damaged(format!(
             "both copies of a block of the page map, in slots {first} and {second}, fail their checksum"
         ))
@@ -47,12 +47,13 @@ impl<'a> BlockReader<'a> {
     /// Lends each block to `visit`, in order.
     pub(super) fn read_all(
         &mut self,
-        links: &[Link],
+        pointers: &[BlockPointer],
         mut visit: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
         let page_size = self.data.page_size();
-        let (mut runs, mut started, mut started_bytes) =
-            (runs(self.data, links, |link| link.slots[0]), VecDeque::new(), 0);
+        let mut runs = runs(self.data, pointers, |pointer| pointer.slots[0]);
+        let mut started = VecDeque::new();
+        let mut started_bytes = 0;
         loop {
             while started.len() < MAX_READS
                 && started_bytes < MAX_BYTES
@@ -61,12 +62,12 @@ impl<'a> BlockReader<'a> {
                 started_bytes += run.len() * page_size;
                 started.push_back((run, self.data.start_reading(run[0].slots[0], run.len())));
             }
-            let Some((run, arrival)) = started.pop_front() else { return Ok(()) };
+            let Some((run, receiver)) = started.pop_front() else { return Ok(()) };
             let bytes = run.len() * page_size;
-            let mut buffer = arrival.recv().unwrap_or_else(|_| AlignedBuf::zeroed(bytes));
-            for (link, block) in run.iter().zip(buffer.chunks_mut(page_size)) {
-                if checksum(block) != link.checksum {
-                    self.read(*link, block)?;
+            let mut buffer = receiver.recv().unwrap_or_else(|_| AlignedBuf::zeroed(bytes));
+            for (pointer, block) in run.iter().zip(buffer.chunks_mut(page_size)) {
+                if checksum(block) != pointer.checksum {
+                    self.read(*pointer, block)?;
                 }
                 visit(block)?;
             }
@@ -75,14 +76,16 @@ impl<'a> BlockReader<'a> {
     }
 }
 
-/// Reads both copies of each block, and returns those that are not whole.
-pub(super) fn find_bad_copies(data: &DataFile, links: &[Link]) -> Vec<Slot> {
+/// Reads both copies of each block, and returns the slots of the damaged copies.
+pub(super) fn find_bad_copies(data: &DataFile, pointers: &[BlockPointer]) -> Vec<Slot> {
     let mut bad = Vec::new();
     for copy in 0..2 {
-        let slot_of = |link: &Link| link.slots[copy];
-        let is_right = |link: &Link, block: &[u8]| checksum(block) == link.checksum;
-        let Ok(()) = read_checked(data, links, slot_of, is_right, |link, block| {
-            bad.extend(block.is_none().then(|| slot_of(link)));
+        let slot_of = |pointer: &BlockPointer| pointer.slots[copy];
+        let is_valid = |pointer: &BlockPointer, block: &[u8]| checksum(block) == pointer.checksum;
+        let Ok(()) = read_checked(data, pointers, slot_of, is_valid, |pointer, block| {
+            if block.is_none() {
+                bad.push(slot_of(pointer));
+            }
             Ok::<_, Infallible>(())
         });
     }

@@ -19,7 +19,7 @@ use super::format::{
 };
 use crate::{Result, background::assert_may_block, error::IoContext, health::Monitor};
 
-/// Apart, so that one bad patch of the disk does not take both.
+/// Far apart, so that one bad region of the disk does not take both.
 const SUPERBLOCK_OFFSETS: [u64; 2] = [0, 64 << 10];
 const MARK_OFFSETS: [u64; 2] = [32 << 10, 96 << 10];
 pub(crate) const FIRST_SLOT_OFFSET: u64 = 128 << 10;
@@ -30,10 +30,10 @@ pub(crate) struct DataFile {
     pub(super) file: File,
     page_size: usize,
     pub(super) monitor: Arc<Monitor>,
-    /// The kernel reports a lost write to one sync only, so no other may succeed beside it.
+    /// Serialises syncs. The kernel reports a lost write to only one, so no other may succeed beside it.
     syncing: Mutex<()>,
     /// The greatest length that the file has been seen to have since it was last shortened.
-    least_bytes: Mutex<u64>,
+    min_length: Mutex<u64>,
     pub(crate) pages_read: AtomicU64,
     pub(crate) pages_written: AtomicU64,
 }
@@ -48,7 +48,7 @@ pub(crate) fn read_superblocks(file: &File) -> Result<[Decoded; 2]> {
     });
     let has_valid = copies.iter().any(|copy| matches!(copy, Ok(Decoded::Valid(_))));
     match copies {
-        // The copy that could not be read may be whole, so this is no proof of damage.
+        // The copy that could not be read may be intact, so a read error is no proof of damage.
         [Err(error), _] | [_, Err(error)] if !has_valid => {
             Err(error).or_could_not("read a superblock")
         }
@@ -58,15 +58,14 @@ pub(crate) fn read_superblocks(file: &File) -> Result<[Decoded; 2]> {
 
 impl DataFile {
     pub(crate) fn new(file: File, page_size: usize, monitor: Arc<Monitor>) -> Self {
-        let (least_bytes, pages_read, pages_written) = Default::default();
         Self {
             file,
             page_size,
             monitor,
             syncing: Mutex::new(()),
-            least_bytes,
-            pages_read,
-            pages_written,
+            min_length: Mutex::new(0),
+            pages_read: AtomicU64::new(0),
+            pages_written: AtomicU64::new(0),
         }
     }
 
@@ -82,7 +81,7 @@ impl DataFile {
         FIRST_SLOT_OFFSET + slot.0 * self.page_size as u64
     }
 
-    /// The length of a file that has so many slots.
+    /// The length of a file with this many slots.
     pub(crate) fn bytes_with(&self, slots: u64) -> u64 {
         self.offset(Slot(slots))
     }
@@ -98,35 +97,34 @@ impl DataFile {
         self.file.allocate(self.offset(first), count * self.page_size as u64)
     }
 
-    /// Cuts off all but the first `slots`.
+    /// Truncates the file to `slots` slots.
     pub(crate) fn shorten(&self, slots: u64) -> Result<()> {
         self.check_length()?;
         let bytes = self.offset(Slot(slots));
-        // Kept until the file is short, so that nobody measures it in between.
-        let mut least = self.least_bytes.lock();
-        *least = bytes;
+        // Held until the file is short, so that no length check runs in between.
+        let mut min_length = self.min_length.lock();
+        *min_length = bytes;
         let shortened = self.file.truncate(bytes).or_could_not("shorten the data file");
-        drop(least);
+        drop(min_length);
         shortened.map_err(|error| self.monitor.fail(error))?;
         self.sync()
     }
 
-    /// Stops the store if somebody else has shortened the file. Every write asks first, since it may
-    /// give the file its length back.
+    /// Stops the store if the file was truncated. Checked before each write, which could regrow it.
     pub(crate) fn check_length(&self) -> Result<()> {
-        let mut least = self.least_bytes.lock();
+        let mut min_length = self.min_length.lock();
         match self.file.size() {
-            Ok(size) if size < *least => {
+            Ok(size) if size < *min_length => {
                 Err(self.monitor.fail(format!("{DATA_FILE} was cut short while in use")))
             }
             size => {
-                *least = size.unwrap_or(*least);
+                *min_length = size.unwrap_or(*min_length);
                 Ok(())
             }
         }
     }
 
-    /// Runs a write or a sync. If it fails, the store stops.
+    /// Runs a write or a sync. A failure stops the store.
     fn or_fail(
         &self,
         action: &'static str,
@@ -159,7 +157,7 @@ impl DataFile {
         self.or_fail(action, || self.file.write(offset, block, Persist::Now))
     }
 
-    pub(crate) fn is_superblock_whole(&self, copy: usize) -> bool {
+    pub(crate) fn is_superblock_intact(&self, copy: usize) -> bool {
         let _not_being_written = self.syncing.lock();
         read_superblocks(&self.file).is_ok_and(|copies| matches!(copies[copy], Decoded::Valid(_)))
     }
@@ -174,12 +172,12 @@ impl DataFile {
         }
     }
 
-    /// Writes aligned pages, merging those that are adjacent.
+    /// Writes aligned pages, merging adjacent ones. A failure stops the store.
     pub(crate) fn write_slots(&self, pages: &[(Slot, &[u8])]) -> Result<()> {
         self.or_fail("write to the data file", || self.try_write_slots(pages))
     }
 
-    /// The same for a cache, whose failures harm nothing.
+    /// [`write_slots`](Self::write_slots) for the disk cache, where a failure is harmless.
     pub(crate) fn try_write_slots(&self, pages: &[(Slot, &[u8])]) -> io::Result<()> {
         assert_may_block();
         let runs = pages.chunk_by(|a, b| a.0.0 + 1 == b.0.0);

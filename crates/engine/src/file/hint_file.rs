@@ -6,12 +6,12 @@ use eeva_disk::{ALIGNMENT, AlignedBuf, Disk, Persist};
 
 use super::format::warm_list::WarmList;
 
-/// The store needs the last of the disk more.
+/// The last of the disk's space is left to the store's other files.
 const MIN_FREE_BYTES: u64 = 64 << 20;
 
 pub(crate) fn read(disk: &dyn Disk, name: &str) -> io::Result<AlignedBuf> {
     let file = disk.open(name)?;
-    // No such file is longer than a warm list.
+    // No hint file is longer than a warm list.
     let len = file.size()?.min(WarmList::MAX_BYTES) as usize;
     let mut bytes = AlignedBuf::zeroed(len - len % ALIGNMENT);
     file.read(0, &mut bytes).map(|()| bytes)

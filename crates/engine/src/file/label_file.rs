@@ -12,7 +12,7 @@ const OFFSETS: [u64; 2] = [0, ALIGNMENT as u64];
 pub(crate) struct LabelFile {
     file: File,
     label: Label,
-    /// A copy that is known to say what `label` does.
+    /// A copy that is known to match `label`.
     current: usize,
 }
 
@@ -52,7 +52,7 @@ impl LabelFile {
         &self.label
     }
 
-    /// Makes both copies durable, in an order in which a torn write leaves a whole one.
+    /// Makes both copies durable, in an order in which a torn write leaves one intact.
     pub(crate) fn set(&mut self, label: Label) -> Result<()> {
         self.label = Label { generation: self.label.generation + 1, ..label };
         let block = self.label.encode();

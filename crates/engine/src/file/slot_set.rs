@@ -1,20 +1,20 @@
-//! A bit for each slot, set if it is in use, and the ways to find a free one.
+//! The allocation bitmap: one bit for each slot, set if the slot is in use.
 
 use eeva_pool::Slot;
 
 use crate::{Result, error::damaged};
 
-/// An *extent* is the slots of one word.
+/// An *extent* is the slots of one word of the bitmap.
 pub(super) const EXTENT_SLOTS: u64 = 64;
 
-/// Those who take slots. Each goes on where it was, so that what it takes in a row is adjacent.
+/// What a slot is for. Each kind has its own next-fit cursor, so that its slots tend to be adjacent.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Taker {
-    Commits,
+pub(super) enum Allocation {
+    Commit,
     /// Takes whole extents while there are any.
-    BulkLoads,
-    /// The same, for the first or the second copy of the map.
-    Map(usize),
+    BulkLoad,
+    /// The first or the second copy of a map block. Also takes whole extents.
+    MapCopy(usize),
 }
 
 #[derive(Default)]
@@ -23,9 +23,9 @@ pub(crate) struct SlotSet {
     slots: u64,
     free: u64,
     free_extents: u64,
-    /// The word in which each taker last found a slot.
+    /// The word in which each kind of allocation last found a slot.
     cursors: [usize; 4],
-    /// During a compaction: the words to take from first, and the free slots in them.
+    /// During a compaction: how many words at the front are preferred, and the free slots in them.
     front: Option<(usize, u64)>,
 }
 
@@ -52,8 +52,8 @@ impl SlotSet {
         self.free_extents * EXTENT_SLOTS
     }
 
-    /// Every change goes through these two, which keep the counts right. `count` is how many `bits`
-    /// has set, which a start can't afford to find out for each slot.
+    /// Every change goes through this and [`clear`](Self::clear), which keep the counts right. `count`
+    /// is the number of ones in `bits`, which would slow a start if it were computed for each slot.
     fn fill(&mut self, index: usize, bits: u64, count: u32) {
         self.free_extents -= u64::from(self.words[index] == 0 && bits != 0);
         self.words[index] |= bits;
@@ -82,7 +82,7 @@ impl SlotSet {
         }
     }
 
-    /// Gives up free slots at the end: up to about `most`, and leaving at least `least_free`.
+    /// Drops up to about `most` free slots at the end, and leaves at least `least_free` slots free.
     pub(super) fn trim(&mut self, most: u64, least_free: u64) {
         let is_empty = |index: &usize| self.words[*index] & !bits_from(self.slots, *index) == 0;
         let last_words = (0..self.words.len()).rev().take(most.div_ceil(64) as usize);
@@ -97,7 +97,7 @@ impl SlotSet {
         self.front = self.front.map(|(words, free)| (words.min(self.words.len()), free));
     }
 
-    /// Has all takers prefer the slots below `boundary`, which is a multiple of an extent.
+    /// Makes all allocations prefer the slots below `boundary`, which is a multiple of an extent.
     pub(super) fn prefer_below(&mut self, boundary: Option<u64>) {
         self.front = boundary.map(|boundary| {
             let words = self.words.len().min((boundary / 64) as usize);
@@ -105,28 +105,29 @@ impl SlotSet {
         });
     }
 
-    /// `None` unless the front is preferred.
+    /// The slots in use behind the preferred front. `None` if no front is preferred.
     pub(super) fn used_behind_front(&self) -> Option<u64> {
         let (words, free_in_front) = self.front?;
         Some(self.slots.saturating_sub(words as u64 * 64) - (self.free - free_in_front))
     }
 
-    /// Marks a slot that the store was found to use.
+    /// Marks a slot as in use, and fails if it already was.
     #[inline]
     pub(crate) fn claim(&mut self, slot: Slot) -> Result<()> {
-        match self.mark(slot)? {
-            true => Ok(()),
-            false => damaged(format!("slot {} has two owners", slot.0)),
+        if !self.insert(slot)? {
+            return damaged(format!("slot {} has two owners", slot.0));
         }
+        Ok(())
     }
 
-    /// Marks a slot that may be marked already. Returns whether it was free.
+    /// Marks a slot as in use, and returns whether it was free.
     #[inline]
-    pub(crate) fn mark(&mut self, Slot(slot): Slot) -> Result<bool> {
+    pub(crate) fn insert(&mut self, Slot(slot): Slot) -> Result<bool> {
         if slot >= self.slots {
             return damaged(format!("the data file ends before slot {slot}, which is in use"));
         }
-        let (index, bit) = ((slot / 64) as usize, 1 << (slot % 64));
+        let index = (slot / 64) as usize;
+        let bit = 1 << (slot % 64);
         if self.words[index] & bit != 0 {
             return Ok(false);
         }
@@ -135,7 +136,8 @@ impl SlotSet {
     }
 
     pub(super) fn release(&mut self, Slot(slot): Slot) -> Result<()> {
-        let (index, bit) = ((slot / 64) as usize, 1 << (slot % 64));
+        let index = (slot / 64) as usize;
+        let bit = 1 << (slot % 64);
         if slot >= self.slots || self.words[index] & bit == 0 {
             return damaged(format!("slot {slot} was freed twice"));
         }
@@ -143,7 +145,7 @@ impl SlotSet {
         Ok(())
     }
 
-    /// The slots in use here and not in `other`, which is as long.
+    /// The slots in use here and not in `other`, which has the same length.
     pub(crate) fn without<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = Slot> {
         let words = self.words.iter().zip(&other.words).map(|(own, others)| own & !others);
         (0..).zip(words).filter(|(_, word)| *word != 0).flat_map(|(index, word)| {
@@ -152,28 +154,30 @@ impl SlotSet {
     }
 
     /// There must be a free slot.
-    pub(super) fn take(&mut self, taker: Taker) -> Slot {
+    pub(super) fn take(&mut self, kind: Allocation) -> Slot {
         assert!(self.free > 0);
-        let cursor = match taker {
-            Taker::Commits => 0,
-            Taker::BulkLoads => 1,
-            Taker::Map(copy) => 2 + copy,
+        let cursor = match kind {
+            Allocation::Commit => 0,
+            Allocation::BulkLoad => 1,
+            Allocation::MapCopy(copy) => 2 + copy,
         };
         let front = self.front.filter(|(_, free)| *free > 0).map(|(words, _)| words);
         let words = front.unwrap_or(self.words.len());
         let mut index = self.cursors[cursor] % words;
-        // The second copy keeps out of the first one's extent, so that one bad patch spares it.
-        let avoided = (taker == Taker::Map(1)).then_some(self.cursors[2]);
+        // The second copy avoids the first copy's extent, so that one bad region cannot take both.
+        let avoided = (kind == Allocation::MapCopy(1)).then_some(self.cursors[2]);
         if avoided == Some(index) {
             index = (index + words / 2) % words;
         }
         let has_room = |index: usize| self.words[index] != u64::MAX && Some(index) != avoided;
         if !has_room(index) {
-            let mut round = (index..words).chain(0..index);
-            let wants_extent = taker != Taker::Commits && self.free_extents > 0 && front.is_none();
-            let found = match wants_extent {
-                true => round.find(|&index| self.words[index] == 0),
-                false => round.find(|&index| has_room(index)),
+            let mut wrapped = (index..words).chain(0..index);
+            let wants_extent =
+                kind != Allocation::Commit && self.free_extents > 0 && front.is_none();
+            let found = if wants_extent {
+                wrapped.find(|&index| self.words[index] == 0)
+            } else {
+                wrapped.find(|&index| has_room(index))
             };
             index = found.or(avoided).expect("the counts say that there is room");
         }
@@ -184,7 +188,7 @@ impl SlotSet {
     }
 }
 
-/// The bits of a word that stand for `slot` and those after it.
+/// The bits of a word that stand for `slot` and later slots.
 fn bits_from(slot: u64, word: usize) -> u64 {
     let before = slot.saturating_sub(word as u64 * 64);
     if before < 64 { u64::MAX << before } else { 0 }

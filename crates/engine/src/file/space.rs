@@ -1,4 +1,4 @@
-//! Handing out the slots of the data file, and growing and shortening it.
+//! Allocating the slots of the data file, and growing and truncating the file.
 
 use std::sync::{
     Arc,
@@ -12,10 +12,10 @@ use super::{
     DataFile, SlotSet,
     format::{
         change::KEY_BYTES,
-        map_block::{blocks_for, links_per_index},
-        piece::{ENTRY_BYTES, MAX_PIECE_BYTES},
+        map_block::{blocks_for, pointers_per_index},
+        map_item::{ENTRY_BYTES, MAX_ITEM_BYTES},
     },
-    slot_set::{EXTENT_SLOTS, Taker},
+    slot_set::{Allocation, EXTENT_SLOTS},
 };
 use crate::{
     Error, Options, Result,
@@ -24,15 +24,14 @@ use crate::{
     map::PAGE_WEIGHT,
 };
 
-/// The file grows by an eighth, but by no less and no more than this.
+/// The file grows by an eighth, within these bounds.
 const MIN_GROWTH_SLOTS: u64 = 64;
 const MAX_GROWTH_BYTES: u64 = 64 << 20;
-/// Slots freed for each hold of the lock that commits need.
+/// Slots freed for each hold of the bitmap's lock, which commits need too.
 const FREED_AT_ONCE: usize = 4096;
 
-/// What somebody asks of the free space.
 #[derive(Clone, Copy)]
-pub(crate) struct Demand {
+pub(crate) struct SpaceRequest {
     pub(crate) pages: usize,
     /// Whether the pages should lie in long runs.
     pub(crate) is_bulk: bool,
@@ -46,17 +45,17 @@ pub(crate) struct Space {
     resizing: parking_lot::Mutex<()>,
     file: Arc<DataFile>,
     key_window: u64,
-    /// The slots that the pages replaced between two checkpoints may leave free, about.
+    /// About how many slots the pages replaced between two checkpoints may leave free.
     churn_slots: u64,
     /// The weight of the stored map's base, less the state's growth at that time.
     weight_before_growth: AtomicI64,
     is_exhausted: AtomicBool,
 }
 
-/// Slots set aside for a commit. Those still here when it is dropped are freed.
+/// Slots reserved for a commit. Dropping it frees the slots that it still has.
 #[derive(Default)]
 pub(crate) struct Reservation {
-    /// `None` in a store with a home, whose slots take no space and are never used again.
+    /// `None` in a store with a remote, whose slots take no space and are never reused.
     space: Option<Arc<Space>>,
     pub(crate) slots: Vec<Slot>,
 }
@@ -70,7 +69,9 @@ impl Reservation {
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        if let Some(space) = self.space.as_ref().filter(|_| !self.slots.is_empty()) {
+        if let Some(space) = &self.space
+            && !self.slots.is_empty()
+        {
             space.free(self.slots.drain(..));
         }
     }
@@ -95,13 +96,13 @@ impl Space {
         (set.len(), set.free())
     }
 
-    /// Tells the weight of a whole map, and the state's growth when it had that weight.
+    /// Records the weight of a full map, and the state's growth when the map had that weight.
     pub(crate) fn note_map_weight(&self, weight: u64, growth: u64) {
         self.weight_before_growth.store(weight as i64 - growth as i64, Relaxed);
     }
 
-    /// Whether the last checkpoint found the reserve too small for a whole map. What is left of it is
-    /// then kept for drops, and every other commit needs a lease.
+    /// Whether the last checkpoint found the headroom too small for a full map. What is left is then
+    /// kept for drops, and every other commit needs a reservation.
     pub(crate) fn is_exhausted(&self) -> bool {
         self.is_exhausted.load(Relaxed)
     }
@@ -112,37 +113,39 @@ impl Space {
 
     /// The slots for both copies of this many blocks, with their index.
     pub(crate) fn slots_for_blocks(&self, blocks: u64) -> u64 {
-        2 * (blocks + blocks / links_per_index(self.file.page_size()) as u64 + 2)
+        2 * (blocks + blocks / pointers_per_index(self.file.page_size()) as u64 + 2)
     }
 
-    /// The most slots that a whole map takes.
-    pub(crate) fn whole_map_slots(&self, growth: u64) -> u64 {
+    /// The most slots that a full map takes.
+    pub(crate) fn full_map_slots(&self, growth: u64) -> u64 {
         let weight = growth.saturating_add_signed(self.weight_before_growth.load(Relaxed));
         let page_size = self.file.page_size();
         let key_blocks = blocks_for(self.key_window * KEY_BYTES, KEY_BYTES, page_size);
         self.slots_for_blocks(
-            blocks_for(weight * ENTRY_BYTES, MAX_PIECE_BYTES, page_size) + key_blocks,
+            blocks_for(weight * ENTRY_BYTES, MAX_ITEM_BYTES, page_size) + key_blocks,
         )
     }
 
-    /// The free slots that commits leave alone: room for two whole maps, so that a checkpoint, a drop
-    /// and recovery all work on a full disk.
+    /// Two full maps, which commits may not take, so checkpoints, drops and recovery work on a full disk.
     pub(crate) fn headroom(&self, growth: u64) -> u64 {
-        2 * self.whole_map_slots(growth)
+        2 * self.full_map_slots(growth)
     }
 
     /// How many slots the file lacks.
-    fn shortfall(&self, set: &SlotSet, Demand { pages, map_growth, .. }: Demand) -> u64 {
+    fn shortfall(
+        &self,
+        set: &SlotSet,
+        SpaceRequest { pages, map_growth, .. }: SpaceRequest,
+    ) -> u64 {
         let growth = map_growth + pages as u64 * PAGE_WEIGHT;
         (pages as u64 + self.headroom(growth)).saturating_sub(set.free())
     }
 
-    /// How many slots the file should grow by, so that a bulk load lands in long runs. None once
-    /// so much is free that the gaps must be used.
+    /// The growth that gives a bulk load long runs. 0 once so much is free that gaps must be used.
     fn extent_shortfall(
         &self,
         set: &SlotSet,
-        Demand { pages, is_bulk, map_growth }: Demand,
+        SpaceRequest { pages, is_bulk, map_growth }: SpaceRequest,
     ) -> u64 {
         let missing = (pages as u64).saturating_sub(set.free_in_extents());
         if !is_bulk || missing == 0 || set.used_behind_front().is_some() {
@@ -152,30 +155,31 @@ impl Space {
         if set.free() > tolerated { 0 } else { missing + EXTENT_SLOTS }
     }
 
-    /// `None` if the file must grow first, or should for the sake of extents and `may_grow`.
+    /// `None` if the file must grow first or, with `may_grow`, should grow to provide extents.
     pub(crate) fn try_reserve(
         self: &Arc<Self>,
-        demand: Demand,
+        request: SpaceRequest,
         may_grow: bool,
     ) -> Option<Reservation> {
         let mut set = self.slots.lock();
-        if self.shortfall(&set, demand) > 0 || (may_grow && self.extent_shortfall(&set, demand) > 0)
+        if self.shortfall(&set, request) > 0
+            || (may_grow && self.extent_shortfall(&set, request) > 0)
         {
             return None;
         }
-        let taker = if demand.is_bulk { Taker::BulkLoads } else { Taker::Commits };
+        let kind = if request.is_bulk { Allocation::BulkLoad } else { Allocation::Commit };
         Some(Reservation {
             space: Some(self.clone()),
-            slots: (0..demand.pages).map(|_| set.take(taker)).collect(),
+            slots: (0..request.pages).map(|_| set.take(kind)).collect(),
         })
     }
 
-    /// Takes the slots for a block of the map, from the reserve if need be.
+    /// Takes the slots for a block of the map, from the headroom if need be.
     pub(crate) fn take_for_map(&self) -> Result<[Slot; 2]> {
         loop {
             let mut set = self.slots.lock();
             if set.free() >= 2 {
-                return Ok([0, 1].map(|copy| set.take(Taker::Map(copy))));
+                return Ok([0, 1].map(|copy| set.take(Allocation::MapCopy(copy))));
             }
             drop(set);
             self.ensure_free(2)?;
@@ -189,7 +193,7 @@ impl Space {
         }
     }
 
-    /// Frees any number of slots, and holds no commit up. Blocks.
+    /// Frees any number of slots, in batches so that no commit waits long. Blocks.
     pub(crate) fn free_many(&self, slots: impl IntoIterator<Item = Slot>) {
         let mut slots = slots.into_iter().peekable();
         loop {
@@ -201,15 +205,15 @@ impl Space {
         }
     }
 
-    /// Grows the file until the demand can be leased, in extents if the disk allows. Blocks.
-    pub(crate) fn make_room(&self, demand: Demand) -> Result<()> {
-        match self.grow(|set| self.extent_shortfall(set, demand)) {
-            Ok(()) | Err(Error::DiskFull) => self.grow(|set| self.shortfall(set, demand)),
+    /// Grows the file until `request` can be reserved, in extents if the disk allows. Blocks.
+    pub(crate) fn grow_for(&self, request: SpaceRequest) -> Result<()> {
+        match self.grow(|set| self.extent_shortfall(set, request)) {
+            Ok(()) | Err(Error::DiskFull) => self.grow(|set| self.shortfall(set, request)),
             failure => failure,
         }
     }
 
-    /// Grows the file until this many slots are free, the reserve included. Blocks.
+    /// Grows the file until this many slots are free, including the headroom. Blocks.
     pub(crate) fn ensure_free(&self, slots: u64) -> Result<()> {
         self.grow(|set| slots.saturating_sub(set.free()))
     }
@@ -218,7 +222,8 @@ impl Space {
         let _resizing = self.resizing.lock();
         loop {
             let set = self.slots.lock();
-            let (slots, missing) = (set.len(), shortfall(&set));
+            let slots = set.len();
+            let missing = shortfall(&set);
             drop(set);
             if missing == 0 {
                 return Ok(());
@@ -234,14 +239,14 @@ impl Space {
                 }
                 step = (step / 2).max(missing);
             }
-            // So that recovery finds every slot that the log names inside the file.
+            // Synced, so that recovery finds every slot that the WAL names inside the file.
             self.file.sync()?;
             self.slots.lock().grow_to(slots + step);
         }
     }
 
-    /// Has everybody prefer the front of the file, which can hold all that is in use and the reserve.
-    /// Returns the first slot behind it, and how many from there on are in use.
+    /// Makes allocations prefer the front of the file, which can hold all used slots and the headroom.
+    /// Returns the first slot behind the front, and how many slots from there on are in use.
     pub(crate) fn prefer_front(&self, map_growth: u64) -> (Slot, u64) {
         let mut set = self.slots.lock();
         let needed = set.len() - set.free() + self.headroom(map_growth);
@@ -254,8 +259,7 @@ impl Space {
         self.slots.lock().prefer_below(None);
     }
 
-    /// Gives up to about `bytes` of the free slots at the end of the file back, but not the reserve.
-    /// Returns whether there were any. Blocks.
+    /// Truncates up to about `bytes` of free slots, keeping the headroom. False if none. Blocks.
     pub(crate) fn shorten(&self, bytes: u64, map_growth: u64) -> Result<bool> {
         let _resizing = self.resizing.lock();
         let mut set = self.slots.lock();

@@ -1,4 +1,4 @@
-//! The map as the data file holds it: a whole map, the *base*, then every change since.
+//! The page map in the data file: a full map, the *base*, and then every change since.
 
 use std::{ops::Range, sync::Arc};
 
@@ -10,46 +10,49 @@ use super::{
     block_reader::{BlockReader, find_bad_copies},
     format::{
         checksum,
-        map_block::{self, Link, Root, links_per_index},
+        map_block::{self, BlockPointer, MapRoot, pointers_per_index},
     },
 };
 use crate::Result;
 
-/// Finds the slots for the two copies of a block.
+/// Allocates the slots for the two copies of a block.
 pub(crate) trait TakeSlots: FnMut() -> Result<[Slot; 2]> {}
 impl<F: FnMut() -> Result<[Slot; 2]>> TakeSlots for F {}
 
 #[derive(Default)]
 pub(crate) struct StoredMap {
-    blocks: Vec<Link>,
+    blocks: Vec<BlockPointer>,
     base_blocks: usize,
     /// The blocks that list the first `indexed` of `blocks`.
-    index: Vec<Link>,
+    index: Vec<BlockPointer>,
     indexed: usize,
 }
 
 impl StoredMap {
-    /// Reads the index and claims every slot of the map. Copies that were passed over go to `bad`.
+    /// Reads the index and claims every slot of the map. Damaged copies are added to `bad`.
     pub(crate) fn open(
         data: &DataFile,
-        root: Root,
+        root: MapRoot,
         slots: &mut SlotSet,
         bad: &mut Vec<Slot>,
     ) -> Result<Self> {
-        let (mut reader, mut block) =
-            (BlockReader::new(data), AlignedBuf::zeroed(data.page_size()));
-        let mut claim = |link: &Link| link.slots.into_iter().try_for_each(|slot| slots.claim(slot));
-        let (mut map, mut link, mut left) =
-            (Self::default(), root.last_index, root.blocks as usize);
+        let mut reader = BlockReader::new(data);
+        let mut block = AlignedBuf::zeroed(data.page_size());
+        let mut claim = |pointer: &BlockPointer| {
+            pointer.slots.into_iter().try_for_each(|slot| slots.claim(slot))
+        };
+        let mut map = Self::default();
+        let mut pointer = root.last_index;
+        let mut left = root.blocks as usize;
         while left > 0 {
-            claim(&link)?;
-            reader.read(link, &mut block)?;
-            let count = (left - 1) % links_per_index(data.page_size()) + 1;
+            claim(&pointer)?;
+            reader.read(pointer, &mut block)?;
+            let count = (left - 1) % pointers_per_index(data.page_size()) + 1;
             let (previous, listed) = map_block::decode_index(&block, count)?;
             listed.iter().try_for_each(&mut claim)?;
             map.blocks.extend(listed.into_iter().rev());
-            map.index.push(link);
-            (link, left) = (previous, left - count);
+            map.index.push(pointer);
+            (pointer, left) = (previous, left - count);
         }
         map.blocks.reverse();
         map.index.reverse();
@@ -80,24 +83,22 @@ impl StoredMap {
         self.base_blocks..self.blocks.len()
     }
 
-    /// With those of the index.
+    /// Includes the index blocks.
     pub(crate) fn block_count(&self) -> usize {
         self.index.len() + self.blocks.len()
     }
 
     pub(crate) fn slots(&self) -> impl Iterator<Item = Slot> {
-        self.index.iter().chain(&self.blocks).flat_map(|link| link.slots)
+        self.index.iter().chain(&self.blocks).flat_map(|pointer| pointer.slots)
     }
 
-    /// Reads both copies of some of the [`block_count`](Self::block_count) blocks, and returns those
-    /// that are not whole.
+    /// Reads both copies of some of the [`Self::block_count`] blocks, and returns the damaged slots.
     pub(crate) fn verify(&self, data: &DataFile, blocks: Range<usize>) -> Vec<Slot> {
-        let links = self.index.iter().chain(&self.blocks).skip(blocks.start).take(blocks.len());
-        find_bad_copies(data, &Vec::from_iter(links.copied()))
+        let pointers = self.index.iter().chain(&self.blocks).skip(blocks.start).take(blocks.len());
+        find_bad_copies(data, &Vec::from_iter(pointers.copied()))
     }
 
-    /// Writes more blocks, and does not sync them. After an error, [`slots`](Self::slots) has all
-    /// that were taken.
+    /// Appends blocks, without syncing. Even after an error, [`Self::slots`] has every slot taken.
     pub(crate) fn extend(
         &mut self,
         data: &Arc<DataFile>,
@@ -116,35 +117,36 @@ impl StoredMap {
         self.base_blocks = self.blocks.len();
     }
 
-    /// Takes the place of `old`, and takes over its blocks from `first_kept` on. Returns the slots
-    /// that only `old` needs.
+    /// Replaces `old`, taking over its blocks from `first_kept` on. Returns the obsolete slots.
     pub(crate) fn replace(mut self, old: &mut Self, first_kept: usize) -> Vec<Slot> {
         self.blocks.extend(old.blocks.drain(first_kept..));
         std::mem::replace(old, self).slots().collect()
     }
 
-    /// Writes the part of the index that new blocks have changed, and does not sync it. Slots that
-    /// only the old index needs go to `obsolete`.
-    pub(crate) fn seal(
+    /// Writes the part of the index that new blocks have changed, without syncing. Slots that only the
+    /// old index needs are added to `obsolete`.
+    pub(crate) fn write_index(
         &mut self,
         data: &Arc<DataFile>,
         mut take: impl TakeSlots,
         obsolete: &mut Vec<Slot>,
-    ) -> Result<Root> {
+    ) -> Result<MapRoot> {
         if self.indexed < self.blocks.len() {
-            let (per_index, mut writer) =
-                (links_per_index(data.page_size()), BlockWriter::new(data));
+            let per_index = pointers_per_index(data.page_size());
+            let mut writer = BlockWriter::new(data);
             let full = self.indexed / per_index;
-            obsolete.extend(self.index.drain(full..).flat_map(|link| link.slots));
-            for links in self.blocks[full * per_index..].chunks(per_index) {
-                let content =
-                    map_block::encode_index(self.index.last().copied().unwrap_or_default(), links);
+            obsolete.extend(self.index.drain(full..).flat_map(|pointer| pointer.slots));
+            for pointers in self.blocks[full * per_index..].chunks(per_index) {
+                let content = map_block::encode_index(
+                    self.index.last().copied().unwrap_or_default(),
+                    pointers,
+                );
                 self.index.push(writer.write(content, take()?)?);
             }
             writer.flush()?;
             self.indexed = self.blocks.len();
         }
-        Ok(Root {
+        Ok(MapRoot {
             base_blocks: self.base_blocks as u64,
             blocks: self.blocks.len() as u64,
             last_index: self.index.last().copied().unwrap_or_default(),
@@ -152,7 +154,7 @@ impl StoredMap {
     }
 }
 
-/// A writer for each copy, so that each gets long runs.
+/// Has one writer for each copy, so that each copy is written in long runs.
 struct BlockWriter {
     copies: [SlotWriter; 2],
     page_size: usize,
@@ -164,12 +166,12 @@ impl BlockWriter {
         Self { copies, page_size: data.page_size() }
     }
 
-    fn write(&mut self, mut content: Vec<u8>, slots: [Slot; 2]) -> Result<Link> {
+    fn write(&mut self, mut content: Vec<u8>, slots: [Slot; 2]) -> Result<BlockPointer> {
         content.resize(self.page_size, 0);
         for (copy, slot) in self.copies.iter_mut().zip(slots) {
             copy.next(slot)?.copy_from_slice(&content);
         }
-        Ok(Link { slots, checksum: checksum(&content) })
+        Ok(BlockPointer { slots, checksum: checksum(&content) })
     }
 
     fn flush(&mut self) -> Result<()> {

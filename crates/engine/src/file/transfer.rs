@@ -1,4 +1,4 @@
-//! Moving pages between slots and memory: misses, write-back, and transfers around the pool.
+//! Moving pages between slots and memory: loads, write-back, and transfers that bypass the pool.
 
 use std::{
     convert::Infallible,
@@ -33,7 +33,7 @@ const WRITER_BUFFER_BYTES: usize = 2 << 20;
 pub(crate) struct Location {
     pub(crate) slot: Slot,
     pub(crate) checksum: u32,
-    /// The other half of the hash, where a slot may well hold another page by now.
+    /// The upper half of the hash. Set for the disk cache, where the slot may hold another page by now.
     pub(crate) hash_high: Option<u32>,
 }
 
@@ -53,14 +53,14 @@ impl Location {
     }
 }
 
-/// A miss.
+/// A pool miss that is to be read from disk.
 pub(crate) struct PageLoad {
     pub(crate) load: Load,
     pub(crate) location: Location,
 }
 
 impl DataFile {
-    /// Starts the reads together, merging those that are adjacent.
+    /// Starts the reads together, merging adjacent ones.
     pub(crate) fn start_loads(&self, mut loads: Vec<PageLoad>) {
         if loads.is_empty() {
             return;
@@ -85,13 +85,13 @@ impl DataFile {
         }));
     }
 
-    /// Starts reading adjacent slots. A failure is not reported: the checksums show what did not arrive.
+    /// Starts reading adjacent slots. A failure is not reported, so the caller must verify checksums.
     pub(crate) fn start_reading(&self, first: Slot, count: usize) -> Receiver<AlignedBuf> {
-        let (arrival, arrived) = mpsc::sync_channel(1);
+        let (sender, receiver) = mpsc::sync_channel(1);
         let buffer = AlignedBuf::zeroed(count * self.page_size());
-        let job = PlainRun { offset: self.offset(first), buffer, arrival };
+        let job = BufferRead { offset: self.offset(first), buffer, sender };
         self.file.start_reads([Box::new(job) as Box<dyn ReadJob>]);
-        arrived
+        receiver
     }
 
     /// Tells a disk that fails as a whole from one with a bad sector.
@@ -100,13 +100,13 @@ impl DataFile {
     }
 }
 
-struct PlainRun {
+struct BufferRead {
     offset: u64,
     buffer: AlignedBuf,
-    arrival: SyncSender<AlignedBuf>,
+    sender: SyncSender<AlignedBuf>,
 }
 
-impl ReadJob for PlainRun {
+impl ReadJob for BufferRead {
     fn offset(&self) -> u64 {
         self.offset
     }
@@ -116,7 +116,7 @@ impl ReadJob for PlainRun {
     }
 
     fn finish(self: Box<Self>, _: io::Result<()>) {
-        let _ = self.arrival.send(self.buffer);
+        let _ = self.sender.send(self.buffer);
     }
 }
 
@@ -157,7 +157,7 @@ impl ReadJob for LoadRun {
     }
 }
 
-/// The pool's way to the data file.
+/// Writes the pool's dirty frames to the data file.
 pub(crate) struct WriteBack(pub(crate) Arc<DataFile>);
 
 impl Backing for WriteBack {
@@ -184,7 +184,7 @@ impl SlotWriter {
         Self { file, buffer: AlignedBuf::zeroed(bytes), slots: Vec::new() }
     }
 
-    /// Returns the space to fill with what goes to `slot`.
+    /// Returns the buffer to fill with the contents of `slot`.
     pub(crate) fn next(&mut self, slot: Slot) -> Result<&mut [u8]> {
         let page_size = self.file.page_size();
         if self.slots.len() * page_size == self.buffer.len() {
@@ -200,7 +200,7 @@ impl SlotWriter {
     }
 }
 
-/// Splits `items` into those whose slots one transfer can read.
+/// Splits `items` into runs that one transfer can read.
 pub(super) fn runs<'a, T>(
     data: &'a DataFile,
     items: &'a [T],
@@ -210,13 +210,12 @@ pub(super) fn runs<'a, T>(
     adjacent.flat_map(|run| run.chunks(data.max_run_pages()))
 }
 
-/// Reads the slot of each item, in long runs, and lends it to `visit`: `None` if it is unreadable or
-/// not right.
+/// Reads each item's slot, in long runs, and lends it to `visit`: `None` if unreadable or invalid.
 pub(super) fn read_checked<T, E>(
     data: &DataFile,
     items: &[T],
     slot_of: impl Fn(&T) -> Slot,
-    is_right: impl Fn(&T, &[u8]) -> bool,
+    is_valid: impl Fn(&T, &[u8]) -> bool,
     mut visit: impl FnMut(&T, Option<&[u8]>) -> Result<(), E>,
 ) -> Result<(), E> {
     let page_size = data.page_size();
@@ -225,10 +224,10 @@ pub(super) fn read_checked<T, E>(
         let bytes = &mut buffer[..run.len() * page_size];
         let was_read = data.read_slots(slot_of(&run[0]), bytes).is_ok();
         for (item, page) in run.iter().zip(bytes.chunks_mut(page_size)) {
-            // Alone and a second time, so that neither a neighbour nor a passing fault counts.
-            let is_sound = (was_read && is_right(item, page))
-                || (data.read_slots(slot_of(item), page).is_ok() && is_right(item, page));
-            visit(item, is_sound.then_some(page))?;
+            // Retried alone, so that neither a bad neighbour nor a transient fault counts as damage.
+            let is_intact = (was_read && is_valid(item, page))
+                || (data.read_slots(slot_of(item), page).is_ok() && is_valid(item, page));
+            visit(item, is_intact.then_some(page))?;
         }
     }
     Ok(())
@@ -241,33 +240,30 @@ pub(crate) fn read_images(
     mut visit: impl FnMut(ImageRef, Option<&[u8]>) -> Result<()>,
 ) -> Result<()> {
     let slot_of = |image: &ImageRef| image.entry.slot();
-    let is_right = |image: &ImageRef, page: &[u8]| page_checksum(page) == image.entry.checksum();
+    let is_valid = |image: &ImageRef, page: &[u8]| page_checksum(page) == image.entry.checksum();
     images.sort_unstable_by_key(slot_of);
-    read_checked(data, &images, slot_of, is_right, |image, page| visit(*image, page))
+    read_checked(data, &images, slot_of, is_valid, |image, page| visit(*image, page))
 }
 
-/// Copies those of `pages` that are sound, in slot order.
+/// Copies the intact pages among `pages`, in slot order.
 pub(crate) fn read_pages(data: &DataFile, mut pages: Vec<PageKey>) -> Vec<(Slot, Bytes)> {
     pages.sort_unstable();
-    let mut sound = Vec::with_capacity(pages.len());
-    let Ok(()) = read_checked(
-        data,
-        &pages,
-        |key| key.slot,
-        |key, page| key.matches(page),
-        |key, page| {
-            sound.extend(page.map(|page| (key.slot, Bytes::copy_from_slice(page))));
-            Ok::<(), Infallible>(())
-        },
-    );
-    sound
+    let mut intact = Vec::with_capacity(pages.len());
+    let copy = |key: &PageKey, page: Option<&[u8]>| {
+        intact.extend(page.map(|page| (key.slot, Bytes::copy_from_slice(page))));
+        Ok::<(), Infallible>(())
+    };
+    let Ok(()) = read_checked(data, &pages, |key| key.slot, |key, page| key.matches(page), copy);
+    intact
 }
 
-/// Those of `images` that cannot be read from their slots.
+/// The images that are unreadable or fail their checksum.
 pub(crate) fn find_damage(data: &DataFile, images: Vec<ImageRef>) -> Result<Vec<ImageRef>> {
     let mut damaged = Vec::new();
     read_images(data, images, |image, page| {
-        damaged.extend(page.is_none().then_some(image));
+        if page.is_none() {
+            damaged.push(image);
+        }
         Ok(())
     })?;
     Ok(damaged)

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::{
     Error, Health, Result,
     commit::Sequencer,
-    file::{Demand, Reservation, Space},
+    file::{Reservation, Space, SpaceRequest},
     map::Retention,
 };
 
@@ -28,15 +28,16 @@ impl SpaceAllocator {
         let mut has_checkpointed = false;
         let mut has_tried_to_grow = false;
         loop {
-            let demand = Demand { pages, is_bulk, map_growth: views.latest().growth + weight };
-            if let Some(reservation) = self.space.try_reserve(demand, !has_tried_to_grow) {
+            let request =
+                SpaceRequest { pages, is_bulk, map_growth: views.latest().growth + weight };
+            if let Some(reservation) = self.space.try_reserve(request, !has_tried_to_grow) {
                 return Ok(reservation);
             }
             has_tried_to_grow = true;
             // Read first: a checkpoint may take the released slots while the file fails to grow.
             let may_free = views.released() > 0 || scheduler.is_checkpointing();
             let space = self.space.clone();
-            match background.run(move || space.make_room(demand)).await {
+            match background.run(move || space.grow_for(request)).await {
                 Err(Error::DiskFull) if snapshots.are_over_budget(Retention::UntilDiskFull) => {
                     self.sequencer.limit_snapshots(Retention::UntilDiskFull).await;
                 }

@@ -15,11 +15,11 @@ use crate::{
     wal::{self, MarkWriter, Wal},
 };
 
-/// The last checkpoint. One thread owns it, so checkpoints never overlap.
+/// Makes checkpoints, and knows the last one. One thread owns it, so checkpoints never overlap.
 pub(crate) struct Checkpointer {
     pub(crate) superblock: Superblock,
     pub(crate) map_writer: MapWriter,
-    /// Slots that the files named when the store was opened, and its state did not.
+    /// Slots that the checkpoint or the WAL named at the start, but the recovered state did not.
     pub(crate) stale: Vec<Slot>,
     pub(crate) log_bytes: u64,
     pub(crate) sequencer: Arc<Sequencer>,
@@ -36,11 +36,13 @@ impl Checkpointer {
         let started = Instant::now();
         views.release_deferred();
         let mut locked = self.sequencer.lock_blocking();
-        let (view, log_position) = (views.open_latest(), self.wal.position());
+        let view = views.open_latest();
+        let log_position = self.wal.position();
         let delta_savings = self.wal.delta_savings();
-        let (keys, pending_changes) =
-            (locked.keys.history.clone(), std::mem::take(&mut locked.pending_changes));
-        let (keys_forgotten_through, released) = (keys.forgotten_through, views.take_released());
+        let keys = locked.keys.history.clone();
+        let pending_changes = std::mem::take(&mut locked.pending_changes);
+        let keys_forgotten_through = keys.forgotten_through;
+        let released = views.take_released();
         let is_last = locked.closed;
         let reserved = if is_last { 0 } else { wal::max_records(self.log_bytes) };
         drop(locked);
@@ -65,19 +67,19 @@ impl Checkpointer {
         };
         drop(view);
         self.data.sync()?;
-        // A damaged copy goes first, so that a torn write never takes the only whole one.
-        let order = if self.data.is_superblock_whole(1) { [0, 1] } else { [1, 0] };
+        // A damaged copy goes first, so that a torn write never takes the only intact copy.
+        let order = if self.data.is_superblock_intact(1) { [0, 1] } else { [1, 0] };
         order.into_iter().try_for_each(|copy| self.data.write_superblock(copy, &superblock))?;
 
-        // Only now does nothing on disk name the old slots or the log before this point.
+        // Only from here on does nothing on disk need the old slots, or the WAL before `log_position`.
         self.sequencer.lock_blocking().version_limit = superblock.version_limit;
         self.superblock = superblock;
         pool.wait_for_write_back();
-        self.space.free_many(released.into_batches().flatten());
+        self.space.free_many(released.into_chunks().flatten());
         self.space.free_many(map.obsolete.drain(..).chain(std::mem::take(&mut self.stale)));
         self.map_writer.confirm(&map);
         self.wal.recycle(log_position, delta_savings);
-        // At a start, these tie the two files to each other before the first commit.
+        // At a start, the label and the mark tie the two files to each other before the first commit.
         if !self.mark_writer.has_begun() {
             self.wal.relabel(&self.superblock)?;
         }
@@ -87,12 +89,11 @@ impl Checkpointer {
         Ok(version)
     }
 
-    /// Writes the images that only snapshots keep too, since a fork may take them up once the log no
-    /// longer has them.
+    /// Includes images that only snapshots keep: a fork may inherit them after the WAL is recycled.
     fn flush_pages(&self, pending_changes: &PendingChanges) -> Result<()> {
         let Sequencer { pool, monitor, .. } = &*self.sequencer;
         pool.flush(pending_changes.images()).map_err(|_| monitor.stop_error())?;
-        // A worker may still be writing an image that the flush wrote too. If that landed after
+        // A worker may still be writing an image that the flush wrote too. If that write finished after
         // the sync, a power cut could tear a page that the checkpoint relies on.
         pool.wait_for_write_back();
         Ok(())

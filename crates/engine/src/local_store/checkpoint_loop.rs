@@ -3,12 +3,12 @@
 use std::time::{Duration, Instant};
 
 use super::Checkpointer;
-use crate::{Health, Result, commit::Sequencer, file::Demand};
+use crate::{Health, Result, commit::Sequencer, file::SpaceRequest};
 
 const TICK: Duration = Duration::from_secs(1);
-/// Under light traffic, checkpoints this often keep the log and the data file small.
+/// Under light traffic, checkpoints this often keep the WAL and the data file small.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(60);
-/// A full disk counts as mended once this many pages fit.
+/// Writes resume on a full disk once this many pages fit.
 const RESUME_PAGES: usize = 16;
 
 impl Checkpointer {
@@ -41,9 +41,12 @@ impl Checkpointer {
             if closing {
                 return Ok(());
             }
-            let demand =
-                Demand { pages: RESUME_PAGES, is_bulk: false, map_growth: views.latest().growth };
-            if full && self.space.make_room(demand).is_ok() {
+            let request = SpaceRequest {
+                pages: RESUME_PAGES,
+                is_bulk: false,
+                map_growth: views.latest().growth,
+            };
+            if full && self.space.grow_for(request).is_ok() {
                 monitor.set(Health::Serving);
             }
         }

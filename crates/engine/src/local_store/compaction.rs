@@ -1,4 +1,4 @@
-//! Giving space back: images move from the end of the data file into its gaps, and both files are cut.
+//! Compaction: images move from the end of the data file into its gaps, and both files are truncated.
 
 use std::{
     sync::Arc,
@@ -14,20 +14,19 @@ use crate::{
     Compaction, Result,
     commit::Sequencer,
     file::{DataFile, Reservation, SlotWriter, Space, format::change::MOVE_BYTES, read_images},
-    map::{Cursor, ImageRef, View},
+    map::{ImageCursor, ImageRef, View},
     wal::{MarkWriter, Wal},
 };
 
-/// Later rounds take what commits put at the end during the first, and what a smaller map frees.
+/// Later rounds move what commits put at the end during the first, and truncate what a smaller map frees.
 const MAX_ROUNDS: usize = 3;
-/// Images looked at under one view.
-const SURVEYED_IMAGES: usize = 8192;
-/// Moved in one commit, which others wait for.
-const MOVED_IMAGES: usize = 256;
-/// Cut off a file at once. The file system stops all I/O on the file meanwhile.
+const IMAGES_PER_VIEW: usize = 8192;
+/// Moved in one commit, which other commits wait for.
+const IMAGES_PER_COMMIT: usize = 256;
+/// Truncated off a file at once. The file system stops all I/O on the file meanwhile.
 const TRUNCATE_BYTES: u64 = 16 << 20;
-/// How long it waits for transactions that may still read images at their old places. It is less
-/// where snapshots time out sooner, since transactions must then be shorter.
+/// The longest wait for transactions that may still read images in their old slots. The wait is shorter
+/// where snapshots time out sooner, since transactions must then be shorter too.
 const MAX_VIEW_WAIT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Compactor {
@@ -55,37 +54,35 @@ impl Compactor {
         self: &Arc<Self>,
         mut progress: impl FnMut(Compaction),
     ) -> Result<Compaction> {
+        let Sequencer { views, snapshots, scheduler, .. } = &*self.sequencer;
         let _running = self.running.lock().await;
         let bytes = self.file_bytes();
         let mut done =
             Compaction { bytes_before: bytes, bytes_after: bytes, ..Compaction::default() };
         for round in 0..MAX_ROUNDS {
-            self.sequencer.scheduler.checkpoint().await?;
+            scheduler.checkpoint().await?;
             self.blocking(|this| this.wal.move_to_front()).await?;
             let _front = FrontPreferred(&self.space);
-            let (boundary, behind) = self.space.prefer_front(self.sequencer.views.latest().growth);
-            (done.total_pages, done.damaged_pages) = (done.moved_pages + behind, 0);
+            let (boundary, behind) = self.space.prefer_front(views.latest().growth);
+            done.total_pages = done.moved_pages + behind;
+            done.damaged_pages = 0;
             progress(done);
             if behind > 0 {
                 self.move_all_from(boundary, &mut done, &mut progress).await?;
                 self.blocking(Self::wait_for_old_views).await?;
             }
             if behind > 0 || round == 0 {
-                self.sequencer.scheduler.rewrite_map().await?;
+                scheduler.rewrite_map().await?;
             }
-            self.sequencer.scheduler.checkpoint().await?;
-            self.shorten(|this| {
-                this.space.shorten(TRUNCATE_BYTES, this.sequencer.views.latest().growth)
-            })
-            .await?;
+            scheduler.checkpoint().await?;
+            self.shorten(Self::shorten_data_file).await?;
             self.shorten(|this| this.mark_writer.shorten_wal(TRUNCATE_BYTES)).await?;
             done.bytes_after = self.file_bytes();
             if behind == 0 && round > 0 {
                 break;
             }
         }
-        let held_pages =
-            if self.sequencer.snapshots.len() > 0 { self.sequencer.views.kept() as u64 } else { 0 };
+        let held_pages = if snapshots.len() > 0 { views.kept() as u64 } else { 0 };
         Ok(Compaction { total_pages: done.moved_pages, held_pages, ..done })
     }
 
@@ -97,11 +94,13 @@ impl Compactor {
         self.sequencer.background.run(move || job(&this)).await
     }
 
-    /// Repeats `cut` while it finds something, and leaves the file to traffic half of the time.
-    async fn shorten(self: &Arc<Self>, cut: fn(&Self) -> Result<bool>) -> Result<()> {
+    /// Repeats `truncate` while it frees space, and leaves the file to traffic half of the time.
+    async fn shorten(self: &Arc<Self>, truncate: fn(&Self) -> Result<bool>) -> Result<()> {
         let step = move |this: &Self| {
             let started = Instant::now();
-            cut(this).inspect(|_| thread::sleep(started.elapsed()))
+            let has_freed = truncate(this)?;
+            thread::sleep(started.elapsed());
+            Ok(has_freed)
         };
         // Bounded, since writers may make a file grow again as fast.
         for _ in 0..self.file_bytes() / TRUNCATE_BYTES + 2 {
@@ -110,6 +109,10 @@ impl Compactor {
             }
         }
         Ok(())
+    }
+
+    fn shorten_data_file(&self) -> Result<bool> {
+        self.space.shorten(TRUNCATE_BYTES, self.sequencer.views.latest().growth)
     }
 
     fn file_bytes(&self) -> u64 {
@@ -122,18 +125,18 @@ impl Compactor {
         done: &mut Compaction,
         progress: &mut impl FnMut(Compaction),
     ) -> Result<()> {
-        let mut next = Some(Cursor::default());
+        let mut next = Some(ImageCursor::default());
         while let Some(cursor) = next {
-            let survey = move |this: &Self| {
+            let find = move |this: &Self| {
                 let view = Arc::new(this.sequencer.views.open_latest());
-                let (mut images, next) = view.images(cursor, SURVEYED_IMAGES);
+                let (mut images, next) = view.images(cursor, IMAGES_PER_VIEW);
                 images.retain(|image| image.entry.slot() >= boundary);
                 Ok((view, images, next))
             };
             let (view, images);
-            (view, images, next) = self.blocking(survey).await?;
-            for images in images.chunks(MOVED_IMAGES) {
-                // Open snapshots keep each image at its old place too, and must not expire of that.
+            (view, images, next) = self.blocking(find).await?;
+            for images in images.chunks(IMAGES_PER_COMMIT) {
+                // Open snapshots keep the old slots too, and must not expire because of that.
                 if !self.sequencer.snapshots.can_keep(images.len()) {
                     return Ok(());
                 }
@@ -147,14 +150,14 @@ impl Compactor {
         Ok(())
     }
 
-    /// Returns how many could be read. A damaged page stays where it is.
+    /// Returns how many images could be read. A damaged page stays where it is.
     async fn move_images(
         self: &Arc<Self>,
         images: Vec<ImageRef>,
         view: Arc<View>,
     ) -> Result<usize> {
         let reservation = self.allocator.reserve(images.len(), false, 0).await?;
-        // Each job owns the lease and the view, since it goes on if this is cancelled.
+        // Each job owns the reservation and the view, since the job goes on if this future is dropped.
         let copy = move |this: &Self| this.copy(images, reservation).map(|copied| (copied, view));
         let ((images, reservation), view) = self.blocking(copy).await?;
         if images.is_empty() {
@@ -167,25 +170,25 @@ impl Compactor {
             Ok(images.len())
         };
         let moved = self.blocking(commit).await?;
-        // Only then do the old places count towards the snapshots' budget.
+        // The old slots count towards the snapshots' budget only once the moves are visible.
         self.sequencer.wait_latest_visible().await?;
-        self.sequencer.views.sweep();
+        self.sequencer.views.release_retired();
         Ok(moved)
     }
 
-    /// Returns the images that it copied, with a lease of their new slots.
+    /// Returns the images that were copied, with the reservation of their new slots.
     fn copy(
         &self,
         mut images: Vec<ImageRef>,
         mut reservation: Reservation,
     ) -> Result<(Vec<ImageRef>, Reservation)> {
-        let flushed =
-            self.sequencer.pool.flush(images.iter().filter_map(|image| image.entry.image()));
-        flushed.map_err(|_| self.sequencer.monitor.stop_error())?;
+        let Sequencer { pool, monitor, .. } = &*self.sequencer;
+        let ids = images.iter().filter_map(|image| image.entry.image());
+        pool.flush(ids).map_err(|_| monitor.stop_error())?;
         let targets: HashMap<_, _> =
             images.iter().copied().zip(reservation.slots.clone()).collect();
-        let (mut writer, mut damaged) =
-            (SlotWriter::new(self.data.clone(), images.len()), Vec::new());
+        let mut writer = SlotWriter::new(self.data.clone(), images.len());
+        let mut damaged = Vec::new();
         read_images(&self.data, images.clone(), |image, page| {
             match page {
                 Some(page) => writer.next(targets[&image])?.copy_from_slice(page),
@@ -203,7 +206,8 @@ impl Compactor {
     }
 
     fn wait_for_old_views(&self) -> Result<()> {
-        let (version, began) = (self.sequencer.views.latest().version, Instant::now());
+        let version = self.sequencer.views.latest().version;
+        let began = Instant::now();
         let timeout = MAX_VIEW_WAIT.min(self.sequencer.snapshots.timeout() / 100);
         while self.sequencer.views.oldest() < version && began.elapsed() < timeout {
             thread::sleep(Duration::from_millis(5));

@@ -1,5 +1,5 @@
-//! The thread that watches the files: it marks how far the log is durable, notices when one is taken
-//! away, and measures the space beside them.
+//! The thread that watches the files. It writes the WAL's mark, notices a file that is removed or
+//! replaced, and measures the disk's free space.
 
 use std::{sync::Arc, thread, time::Duration};
 
@@ -24,7 +24,7 @@ pub(crate) struct FileWatcher {
     pub(crate) wal: Arc<Wal>,
     pub(crate) mark_writer: Arc<MarkWriter>,
     pub(crate) sequencer: Arc<Sequencer>,
-    /// Kept here because asking the file system may block.
+    /// Cached, because asking the file system may block.
     pub(crate) disk_free_bytes: Arc<Mutex<Option<u64>>>,
 }
 
@@ -40,7 +40,7 @@ impl FileWatcher {
                 return Err(taken_away(DATA_FILE));
             }
             if !self.disk.is_in_place(WAL_FILE) || self.wal.was_tampered_with(&mut probe) {
-                // The pool still has all that the log had, and after a last checkpoint no log is needed.
+                // The pool still has all that the WAL had, and after a last checkpoint no WAL is needed.
                 self.sequencer.lock_blocking().closed = true;
                 futures::executor::block_on(self.sequencer.scheduler.checkpoint())?;
                 return Err(taken_away(WAL_FILE));

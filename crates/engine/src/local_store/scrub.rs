@@ -1,7 +1,7 @@
-//! The thread that reads the whole store again and again, slowly, to find damage before a client or
-//! a start does. It mends the map, of which there is a copy in memory, and reports pages.
+//! The scrub, a thread that slowly reads the whole store over and over to find damage before a client or
+//! a start does. It repairs the stored map from the copy in memory, and reports damaged pages.
 //!
-//! Its position and its findings are saved, so a restart neither hides damage nor keeps a pass from ending.
+//! The position and findings are saved, so a restart neither hides damage nor restarts a pass.
 
 use std::{
     collections::HashSet,
@@ -22,7 +22,7 @@ use crate::{
         hint_file,
     },
     health::{Monitor, ScrubFindings},
-    map::{Cursor, ImageRef, State, Views},
+    map::{ImageCursor, ImageRef, State, Views},
     read::ReadContext,
     scheduler::Scheduler,
 };
@@ -30,12 +30,12 @@ use crate::{
 /// The first pass waits this long, unless the interval is shorter.
 const FIRST_DELAY: Duration = Duration::from_secs(10);
 const STEP_BYTES: usize = 256 << 10;
-/// Enough to pay for finding a large family's tables.
-const SURVEYED_IMAGES: usize = 8192;
-/// How often it verifies the pages of failed reads, and looks whether damaged ones have been replaced.
+/// Enough to amortise finding a large family's tables.
+const IMAGES_PER_VIEW: usize = 8192;
+/// How often the scrub verifies the pages of failed reads, and forgets damaged pages that were replaced.
 const TICK: Duration = Duration::from_secs(1);
 const SAVE_INTERVAL: Duration = Duration::from_secs(10);
-/// Damage beyond this is found again once some of it is gone.
+/// Further damaged pages are found again once some of the known ones are gone.
 const MAX_DAMAGED_PAGES: usize = 65_536;
 const MAX_LOGGED_PAGES: usize = 100;
 
@@ -51,13 +51,13 @@ pub(crate) struct Scrubber {
     pub(crate) data: Arc<DataFile>,
     pub(crate) scheduler: Arc<Scheduler>,
     pub(crate) monitor: Arc<Monitor>,
-    pub(crate) cursor: Cursor,
+    pub(crate) cursor: ImageCursor,
     pub(crate) damaged: HashSet<ImageRef>,
-    /// Damaged before the restart. They count as damaged until they are read again.
+    /// Images that were damaged before the restart. They count as damaged until they are read again.
     pub(crate) unverified: Vec<ImageRef>,
     pub(crate) saved: ScrubState,
     pub(crate) last_save: Instant,
-    pub(crate) last_review: Instant,
+    pub(crate) last_recheck: Instant,
     pub(crate) is_map_damaged: bool,
 }
 
@@ -80,7 +80,7 @@ impl Scrubber {
         self.saved = ScrubState::decode(&bytes, &self.store_id).unwrap_or_default();
         self.cursor = self.saved.cursor;
         let state = self.views.latest();
-        let in_use = self.saved.damaged.iter().filter(|image| state.has(**image));
+        let in_use = self.saved.damaged.iter().filter(|image| state.references(**image));
         self.unverified = in_use.copied().take(MAX_DAMAGED_PAGES).collect();
         self.damaged.extend(&self.unverified);
     }
@@ -101,18 +101,19 @@ impl Scrubber {
 
     fn scrub(&mut self) -> Result<()> {
         self.repair_map()?;
-        self.rest(FIRST_DELAY.min(self.interval))?;
+        self.sleep(FIRST_DELAY.min(self.interval))?;
         loop {
             let started = Instant::now();
             self.scrub_map()?;
             self.scrub_pages()?;
             self.findings.passes.fetch_add(1, Relaxed);
-            self.rest(self.interval.saturating_sub(started.elapsed()))?;
+            self.sleep(self.interval.saturating_sub(started.elapsed()))?;
         }
     }
 
     fn scrub_map(&mut self) -> Result<()> {
-        let mut faults = (0..2).filter(|copy| !self.data.is_superblock_whole(*copy)).count() as u64;
+        let mut faults =
+            (0..2).filter(|copy| !self.data.is_superblock_intact(*copy)).count() as u64;
         let step = (STEP_BYTES / self.data.page_size() / 2).max(1);
         for first in (0..).step_by(step) {
             let map = self.map.stored.lock();
@@ -124,7 +125,7 @@ impl Scrubber {
             if blocks.is_empty() || faults > 0 {
                 break;
             }
-            self.pace(2 * blocks.len())?;
+            self.throttle(2 * blocks.len())?;
         }
         if faults > 0 {
             tracing::warn!("the scrub found damage in the stored page map; writing it anew");
@@ -145,12 +146,12 @@ impl Scrubber {
 
     fn scrub_pages(&mut self) -> Result<()> {
         loop {
-            let (images, next) = self.views.open_latest().images(self.cursor, SURVEYED_IMAGES);
+            let (images, next) = self.views.open_latest().images(self.cursor, IMAGES_PER_VIEW);
             for images in images.chunks(self.step_pages()) {
                 self.verify(images)?;
                 self.findings.pages.fetch_add(images.len() as u64, Relaxed);
-                self.cursor = Cursor { family: images[0].family, page: images[0].page.0 };
-                self.pace(images.len())?;
+                self.cursor = ImageCursor { family: images[0].family, page: images[0].page.0 };
+                self.throttle(images.len())?;
             }
             self.cursor = next.unwrap_or_default();
             if next.is_none() {
@@ -163,8 +164,8 @@ impl Scrubber {
         STEP_BYTES / self.data.page_size()
     }
 
-    /// No view is held while pacing, so an image may be gone and its slot reused. One that looks
-    /// damaged is therefore read again under a view that has it.
+    /// No view is held while the scrub sleeps, so an image may be gone and its slot reused. An image
+    /// that looks damaged is therefore read again under a view that has it.
     fn verify(&mut self, images: &[ImageRef]) -> Result<()> {
         let is_in_slot = |image: &ImageRef| {
             !image.entry.image().is_some_and(|id| self.context.pool.is_dirty(id))
@@ -172,24 +173,25 @@ impl Scrubber {
         let mut suspects =
             find_damage(&self.data, images.iter().copied().filter(is_in_slot).collect())?;
         let view = self.views.open_latest();
-        suspects.retain(|image| view.has(*image) && is_in_slot(image));
+        suspects.retain(|image| view.references(*image) && is_in_slot(image));
         let damaged = find_damage(&self.data, suspects)?;
         self.monitor.check()?;
         for image in images {
-            match damaged.contains(image) {
-                true => self.note(*image, &view),
-                false => _ = self.damaged.remove(image),
+            if damaged.contains(image) {
+                self.note_damage(*image, &view);
+            } else {
+                self.damaged.remove(image);
             }
         }
         self.report();
         Ok(())
     }
 
-    fn note(&mut self, image: ImageRef, state: &State) {
-        let is_news = self.damaged.len() < MAX_DAMAGED_PAGES && self.damaged.insert(image);
-        if is_news
+    fn note_damage(&mut self, image: ImageRef, state: &State) {
+        let is_new = self.damaged.len() < MAX_DAMAGED_PAGES && self.damaged.insert(image);
+        if is_new
             && self.damaged.len() <= MAX_LOGGED_PAGES
-            && let Some((origin, table)) = state.users(image).next()
+            && let Some((origin, table)) = state.tables_with(image).next()
         {
             let snapshot = origin.snapshot.and_then(|version| state.named.get(&version));
             let snapshot = snapshot.map(|named| &*named.name);
@@ -202,17 +204,17 @@ impl Scrubber {
         self.findings.set_damaged(self.is_map_damaged || !self.damaged.is_empty());
     }
 
-    fn pace(&mut self, pages: usize) -> Result<()> {
+    fn throttle(&mut self, pages: usize) -> Result<()> {
         let bytes = (pages * self.data.page_size()) as f64;
-        self.rest(Duration::from_secs_f64(bytes / self.bytes_per_second as f64))
+        self.sleep(Duration::from_secs_f64(bytes / self.bytes_per_second as f64))
     }
 
-    fn rest(&mut self, time: Duration) -> Result<()> {
+    fn sleep(&mut self, time: Duration) -> Result<()> {
         let began = Instant::now();
         loop {
             self.monitor.check()?;
-            if self.last_review.elapsed() >= TICK {
-                self.review()?;
+            if self.last_recheck.elapsed() >= TICK {
+                self.recheck()?;
             }
             if self.last_save.elapsed() >= SAVE_INTERVAL {
                 self.save();
@@ -222,11 +224,11 @@ impl Scrubber {
         }
     }
 
-    fn review(&mut self) -> Result<()> {
-        self.last_review = Instant::now();
+    fn recheck(&mut self) -> Result<()> {
+        self.last_recheck = Instant::now();
         if !self.damaged.is_empty() {
             let state = self.views.latest();
-            self.damaged.retain(|image| state.has(*image));
+            self.damaged.retain(|image| state.references(*image));
             self.report();
         }
         let kept = self.unverified.len().saturating_sub(self.step_pages());

@@ -1,4 +1,4 @@
-//! The thread that runs the forecast's miniatures, on a fixed share of one core unless somebody waits.
+//! The thread that runs the forecast's miniature simulations, on a fixed share of a core unless awaited.
 
 use std::{
     sync::{
@@ -19,24 +19,26 @@ use crate::{Result, health::Monitor, sampler::Sampler};
 const TICK: Duration = Duration::from_millis(500);
 /// About a millisecond of work, which a request on the same core may have to wait for.
 const REQUESTS_AT_ONCE: usize = 192;
-const REST_PER_WORK: u32 = 79;
+const SLEEP_PER_WORK: u32 = 79;
 
-/// Where the thread posts its forecast.
+/// Where the thread publishes its forecast.
 #[derive(Default)]
 pub(crate) struct SharedForecast {
     pub(crate) latest: Mutex<Forecast>,
-    /// Somebody waits for the thread to work off what has been sampled.
+    /// A caller waits for the thread to simulate all that has been sampled.
     is_awaited: AtomicBool,
     caught_up: Event,
     thread: OnceLock<Thread>,
 }
 
 impl SharedForecast {
-    /// Never ends if the thread has.
+    /// Never returns if the thread has ended.
     pub(crate) async fn catch_up(&self) {
         let caught_up = self.caught_up.listen();
         self.is_awaited.store(true, SeqCst);
-        self.thread.get().inspect(|thread| thread.unpark());
+        if let Some(thread) = self.thread.get() {
+            thread.unpark();
+        }
         caught_up.await;
     }
 }
@@ -54,27 +56,28 @@ impl ForecastThread {
     pub(crate) fn run(mut self) -> Result<()> {
         self.shared.thread.get_or_init(thread::current);
         loop {
-            let is_hurried = self.shared.is_awaited.swap(false, SeqCst);
+            let is_awaited = self.shared.is_awaited.swap(false, SeqCst);
             let (mut requests, accesses) = self.sampler.take();
             for request in &mut requests {
                 request.table_pages = request.table_pages.saturating_mul(self.partitions as u64);
             }
-            let rested = self.simulate(&requests, accesses, is_hurried)?;
-            if is_hurried {
+            let slept = self.simulate(&requests, accesses, is_awaited)?;
+            if is_awaited {
                 self.shared.caught_up.notify(usize::MAX);
             }
-            self.rest(TICK.saturating_sub(rested))?;
+            self.sleep(TICK.saturating_sub(slept))?;
         }
     }
 
-    /// Returns how long it has rested between the steps.
+    /// Returns how long the thread has slept between the steps.
     fn simulate(
         &mut self,
         mut requests: &[Request],
         mut accesses: u64,
-        is_hurried: bool,
+        is_awaited: bool,
     ) -> Result<Duration> {
-        let (mut rested, mut worked) = (Duration::ZERO, processor_time());
+        let mut slept = Duration::ZERO;
+        let mut worked = processor_time();
         while accesses > 0 {
             let (step, later) = requests.split_at(requests.len().min(REQUESTS_AT_ONCE));
             let later_accesses = accesses * later.len() as u64 / requests.len().max(1) as u64;
@@ -83,18 +86,18 @@ impl ForecastThread {
             (requests, accesses) = (later, later_accesses);
 
             let before = std::mem::replace(&mut worked, processor_time());
-            let rest = if is_hurried {
+            let pause = if is_awaited {
                 Duration::ZERO
             } else {
-                worked.saturating_sub(before) * REST_PER_WORK
+                worked.saturating_sub(before) * SLEEP_PER_WORK
             };
-            self.rest(rest)?;
-            rested += rest;
+            self.sleep(pause)?;
+            slept += pause;
         }
-        Ok(rested)
+        Ok(slept)
     }
 
-    fn rest(&self, time: Duration) -> Result<()> {
+    fn sleep(&self, time: Duration) -> Result<()> {
         if !self.shared.is_awaited.load(SeqCst) {
             thread::park_timeout(time);
         }
@@ -102,7 +105,7 @@ impl ForecastThread {
     }
 }
 
-/// Of this thread. The wall clock would also charge it for the time that it gave to others.
+/// This thread's processor time. The wall clock would also count the time in which other threads ran.
 fn processor_time() -> Duration {
     clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }

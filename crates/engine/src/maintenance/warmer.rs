@@ -28,15 +28,14 @@ use crate::{
 
 const TICK: Duration = Duration::from_millis(500);
 const MIN_INTERVAL: Duration = Duration::from_millis(1);
-/// Larger pools save less often, so that it costs them no more.
+/// Larger pools save less often, so that saving costs them no more.
 const FRAMES_PER_INTERVAL: usize = 1 << 17;
-/// A replica whose writer makes no commits looks only after this many intervals.
+/// While its writer makes no commits, a replica looks for a new list once in this many intervals.
 const INTERVALS_WITHOUT_COMMITS: u32 = 10;
 const MAX_ATTEMPTS: usize = 10;
 const RETRY_PAUSE: Duration = Duration::from_secs(3);
-/// The list goes from the most valued share of the pages to the least, and each is in page order,
-/// so that neighbours are read together.
-const SHARES: usize = 8;
+/// The list has tiers, the most valued first. Each is in page order, so that reads can be merged.
+const TIERS: usize = 8;
 const PAGES_AT_ONCE: usize = 256;
 const PAGES_AT_ONCE_BESIDE_TRAFFIC: usize = 32;
 
@@ -48,7 +47,7 @@ pub(crate) struct Warmer {
     pub(crate) loaded_pages: Arc<AtomicU64>,
     /// Whether the loading at the start has ended.
     pub(crate) is_warm: AtomicBool,
-    /// The count of misses then. Locked while a list is saved.
+    /// The count of misses at the last save. Locked while a list is saved.
     pub(crate) last_saved: Mutex<u64>,
     pub(crate) warning: Once,
 }
@@ -58,7 +57,8 @@ impl Warmer {
     pub(crate) fn run(&self, interval: Duration) -> Result<()> {
         let intervals = self.context.pool_config.frames.div_ceil(FRAMES_PER_INTERVAL) as u32;
         let interval = interval.max(MIN_INTERVAL).saturating_mul(intervals);
-        let (began, was_replica) = (Instant::now(), self.sequencer.is_replica());
+        let began = Instant::now();
+        let was_replica = self.sequencer.is_replica();
         self.retry(|| self.load_at_start())?;
         self.is_warm.store(true, Relaxed);
         match self.loaded_pages.load(Relaxed) {
@@ -67,7 +67,7 @@ impl Warmer {
         }
         if was_replica {
             self.follow_writer(interval)?;
-            // What the old writer wrote last has left this pool.
+            // The pages that the old writer wrote last have left this pool.
             self.retry(|| self.load_from_remote(FrameChoice::EmptyOnly))?;
         }
         loop {
@@ -76,7 +76,7 @@ impl Warmer {
         }
     }
 
-    /// Even with no miss since the last list, since the home may have lost that.
+    /// Saves even with no miss since the last list, because the remote may have lost that list.
     pub(crate) fn save_at_stop(&self) {
         let _saving = self.last_saved.lock();
         if self.accesses() > 0 {
@@ -85,7 +85,8 @@ impl Warmer {
     }
 
     fn save_if_changed(&self) {
-        let (mut last_saved, misses) = (self.last_saved.lock(), self.count(PartitionStats::misses));
+        let mut last_saved = self.last_saved.lock();
+        let misses = self.count(PartitionStats::misses);
         if misses != *last_saved && self.save() {
             *last_saved = misses;
         }
@@ -100,8 +101,10 @@ impl Warmer {
         if pages.is_empty() {
             return false;
         }
-        let share = pages.len().div_ceil(SHARES);
-        pages.chunks_mut(share).for_each(<[PageId]>::sort_unstable);
+        let tier_len = pages.len().div_ceil(TIERS);
+        for tier in pages.chunks_mut(tier_len) {
+            tier.sort_unstable();
+        }
         let list = WarmList { version: self.context.views.latest().version, pages };
         let bytes = Bytes::from(list.encode(&self.store_id));
         if !self.sequencer.is_replica() {
@@ -114,14 +117,14 @@ impl Warmer {
         false
     }
 
-    /// Until the last list has been loaded, it is worth more than what the pool holds.
+    /// Until the last saved list has been loaded, that list is worth more than the pool's contents.
     fn may_have_better_list(&self) -> bool {
         !self.is_warm.load(Relaxed)
             && (self.context.page_store.shares_warm_list()
                 || has_file(&*self.disk, WARM_FILE).unwrap_or(true))
     }
 
-    /// Tries again while the home is out of reach. Fails only once the store has stopped.
+    /// Retries while the remote is unreachable. Fails only once the store has stopped.
     fn retry(&self, load: impl Fn() -> Result<()>) -> Result<()> {
         for _ in 0..MAX_ATTEMPTS {
             if load().is_ok() {
@@ -136,8 +139,8 @@ impl Warmer {
         let own = hint_file::read(&*self.disk, WARM_FILE).ok();
         let own = own.and_then(|bytes| self.decode(&bytes, WARM_FILE));
         let Some(own) = own else { return self.load_from_remote(FrameChoice::EmptyOnly) };
-        // A writer's own list is out of date if another writer has been since. A replica's is of its
-        // own readers, however old it is.
+        // A writer's own list is stale if another writer has run since. A replica's list describes its
+        // own readers, so it is useful at any age.
         if self.sequencer.is_replica() {
             self.load(&own.pages, FrameChoice::EmptyOnly)?;
             return self.load_from_remote(FrameChoice::EmptyOnly);
@@ -147,13 +150,13 @@ impl Warmer {
         self.load(&later.unwrap_or(own).pages, FrameChoice::EmptyOnly)
     }
 
-    /// Keeps a replica's pool like its writer's, as far as its own readers leave room. Ends when the
-    /// replica has become the writer.
+    /// Loads the writer's list into the frames that a replica's readers leave. Ends at promotion.
     fn follow_writer(&self, interval: Duration) -> Result<()> {
         let version = || self.context.views.latest().version;
         let mut quiet_intervals = 0;
         loop {
-            let (version_before, accesses_before) = (version(), self.accesses());
+            let version_before = version();
+            let accesses_before = self.accesses();
             self.wait(interval, || !self.sequencer.is_replica())?;
             if !self.sequencer.is_replica() {
                 return Ok(());
@@ -164,19 +167,15 @@ impl Warmer {
             if quiet_intervals <= 1 || quiet_intervals % INTERVALS_WITHOUT_COMMITS == 0 {
                 let is_idle = self.accesses() == accesses_before;
                 // After a failure, the next interval is soon enough.
-                let _ = self.load_from_remote(if is_idle {
-                    FrameChoice::MayEvict
-                } else {
-                    FrameChoice::EmptyOnly
-                });
+                let choice = if is_idle { FrameChoice::MayEvict } else { FrameChoice::EmptyOnly };
+                let _ = self.load_from_remote(choice);
             }
         }
     }
 
     fn list_from_remote(&self) -> Result<Option<WarmList>> {
-        Ok(self
-            .wait_for(self.context.page_store.warm_list())?
-            .and_then(|bytes| self.decode(&bytes, "the remote's warm list")))
+        let bytes = self.wait_for(self.context.page_store.warm_list())?;
+        Ok(bytes.and_then(|bytes| self.decode(&bytes, "the remote's warm list")))
     }
 
     fn decode(&self, bytes: &[u8], name: &str) -> Option<WarmList> {
@@ -196,14 +195,15 @@ impl Warmer {
         choice == FrameChoice::MayEvict || self.context.pool.has_empty_frames()
     }
 
-    /// Beside traffic, it evicts nothing, takes small steps, and rests for as long as each took.
+    /// Beside traffic, loading evicts nothing, takes small steps, and sleeps half of the time.
     fn load(&self, pages: &[PageId], mut choice: FrameChoice) -> Result<()> {
         let frames = self.context.pool_config.frames;
         let pages = &pages[..pages.len().min(frames)];
         if choice == FrameChoice::MayEvict {
-            self.renew(pages);
+            self.touch(pages);
         }
-        let (mut rest, mut at_once) = (pages, PAGES_AT_ONCE_BESIDE_TRAFFIC);
+        let mut rest = pages;
+        let mut at_once = PAGES_AT_ONCE_BESIDE_TRAFFIC;
         let mut accesses = self.accesses();
         let accesses_before = accesses;
         while !rest.is_empty() && self.has_frames(choice) {
@@ -219,15 +219,18 @@ impl Warmer {
             }
             self.context.monitor.check()?;
         }
-        // The best pages came first, and must not pass for the oldest. Traffic would know better.
+        // The best pages were loaded first, so the policy would take them for the oldest. If there was
+        // traffic, the policy has better information.
         if accesses == accesses_before {
-            self.renew(&pages[..pages.len() / 2]);
+            self.touch(&pages[..pages.len() / 2]);
         }
         Ok(())
     }
 
-    fn renew(&self, pages: &[PageId]) {
-        pages.iter().rev().for_each(|&page| self.context.renew(page));
+    fn touch(&self, pages: &[PageId]) {
+        for &page in pages.iter().rev() {
+            self.context.touch(page);
+        }
     }
 
     /// A stop must not wait for a load, which the very thread that stops the store may have to drive.
@@ -250,7 +253,7 @@ impl Warmer {
         self.count(|stats, op| stats.hits(op) + stats.misses(op))
     }
 
-    /// Of this store's own clients. A replica's writes are its writer's.
+    /// Counts the accesses of this store's own clients. A replica's writes come from its writer.
     fn count(&self, figure: impl Fn(&PartitionStats, Op) -> u64) -> u64 {
         let ops = if self.sequencer.is_replica() {
             &[Op::Get, Op::Scan][..]

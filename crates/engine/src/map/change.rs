@@ -1,4 +1,4 @@
-//! The steps that lead from one state to the next.
+//! The changes that lead from one state to the next.
 
 use std::{num::NonZeroU64, sync::Arc};
 
@@ -43,7 +43,7 @@ pub(crate) enum Change {
         family: TableId,
         origin: Option<Origin>,
     },
-    /// Gives a new fork an image that exists already, or takes one away.
+    /// Gives a new fork an existing image, or makes the page unwritten.
     Inherit {
         page: PageId,
         entry: Entry,
@@ -57,16 +57,16 @@ pub(crate) enum Change {
     DropSnapshot {
         version: Version,
     },
-    /// Sets table ids aside, up to and including this one.
+    /// Reserves table ids, up to and including this one.
     ReserveIds {
         through: TableId,
     },
-    /// Says that a start has passed over the versions between these two.
+    /// Records that recovery has skipped the versions between these two.
     Skip {
         from: Version,
         to: Version,
     },
-    /// Gives images other slots, in every relative. In page order.
+    /// Moves images to other slots, in every member of the family. `moves` are in page order.
     Move {
         family: TableId,
         moves: Vec<Move>,
@@ -74,7 +74,7 @@ pub(crate) enum Change {
 }
 
 impl Change {
-    /// The existing table whose description or pages it changes.
+    /// The existing table whose metadata or pages change.
     pub(crate) fn table(&self) -> Option<TableId> {
         match *self {
             Self::Name { table, .. } | Self::Drop { table } | Self::Resize { table, .. } => {
@@ -105,7 +105,7 @@ pub(crate) struct Move {
     pub(crate) to: Slot,
 }
 
-/// A hash of what a commit asks for, which tells a repeat from another commit under the same key.
+/// A hash of a commit's request, which tells a retry from another commit under the same key.
 pub(crate) type Digest = NonZeroU64;
 
 /// An idempotency key.
@@ -116,7 +116,7 @@ pub(crate) struct Key {
 }
 
 impl Key {
-    /// `None` if it is too long.
+    /// `None` if the key is too long.
     pub(crate) fn new(key: &[u8]) -> Option<Self> {
         let mut bytes = [0; MAX_KEY_BYTES];
         bytes.get_mut(..key.len())?.copy_from_slice(key);

@@ -1,16 +1,16 @@
-//! A list that grows and is worked off in small batches, so that no lock is held long over it.
+//! A vector that grows and is consumed in small chunks, so that no lock is held for long.
 
-/// Takes some tens of microseconds to work off.
-pub(super) const BATCH: usize = 2048;
+/// One chunk takes some tens of microseconds to process.
+pub(super) const CHUNK_LEN: usize = 2048;
 
 pub(crate) struct ChunkedVec<T> {
-    batches: Vec<Vec<T>>,
+    chunks: Vec<Vec<T>>,
     len: usize,
 }
 
 impl<T> Default for ChunkedVec<T> {
     fn default() -> Self {
-        Self { batches: Vec::new(), len: 0 }
+        Self { chunks: Vec::new(), len: 0 }
     }
 }
 
@@ -19,17 +19,17 @@ impl<T> ChunkedVec<T> {
         self.len
     }
 
-    pub(crate) fn into_batches(self) -> impl Iterator<Item = Vec<T>> {
-        self.batches.into_iter()
+    pub(crate) fn into_chunks(self) -> impl Iterator<Item = Vec<T>> {
+        self.chunks.into_iter()
     }
 }
 
 impl<T> Extend<T> for ChunkedVec<T> {
     fn extend<I: IntoIterator<Item = T>>(&mut self, items: I) {
         for item in items {
-            match self.batches.last_mut() {
-                Some(batch) if batch.len() < BATCH => batch.push(item),
-                _ => self.batches.push(vec![item]),
+            match self.chunks.last_mut() {
+                Some(chunk) if chunk.len() < CHUNK_LEN => chunk.push(item),
+                _ => self.chunks.push(vec![item]),
             }
             self.len += 1;
         }

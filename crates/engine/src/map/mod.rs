@@ -1,19 +1,28 @@
-//! What exists at a version: the catalog, page maps, views, snapshots and forks. Nothing here does
-//! I/O.
+//! The in-memory catalog and page maps, and the versions of them that readers use (MVCC). No I/O.
 //!
-//! A table and its forks are a *family*. Its tables, in the latest state and in named snapshots,
-//! are *relatives*. Only relatives share an image, and only at the same page number. Nothing counts
-//! an image's users: whether it has any is read from the maps. A *catalog* is the set of tables of the
-//! latest state or of one named snapshot. Neighbouring catalogs share what did not change between them.
+//! - A *state* is the tables and the named snapshots at one version. Once published, it never changes.
+//! - A *catalog* is the set of tables of a state or of one named snapshot.
+//! - A table's *page map* is a copy-on-write trie from page numbers to images.
+//! - A *view* is a registered reference to a state. Its images stay readable while it is open.
+//! - A *fork family* is a table and its forks. Its *members* are those tables, in every catalog.
+//! - A map's *weight* is its stored size, counted in trie nodes and entries. A state's *growth* is a
+//!   running total that bounds the weight added, so that space for the map can be reserved.
+//!
+//! Only members of one family share an image, and only at the same page number. Images have no reference
+//! counts: whether one is still *referenced* is read from the maps. An image's slot is released only
+//! when no table references the image and no view sees it.
+//!
+//! A crash loses all of this, including open snapshots. Recovery rebuilds the state from the stored map
+//! and the WAL, through the same [`State::apply`] that commits use.
 
 mod change;
 mod chunked_vec;
 mod node;
 mod page_map;
-mod pieces;
 mod removal;
+mod serialize;
 mod sharing;
-mod skips;
+mod skipped_versions;
 mod snapshots;
 mod state;
 mod subscribers;
@@ -28,10 +37,10 @@ pub(crate) use change::{Change, Digest, Key, MAX_KEY_BYTES, Move, Origin};
 pub(crate) use chunked_vec::ChunkedVec;
 pub(crate) use node::{Entry, LEAF_PAGES, Leaf, SLOT_LIMIT, Span};
 pub(crate) use page_map::PageMap;
-pub(crate) use pieces::{Assembly, Disassembly, Piece};
 pub(crate) use removal::Removal;
+pub(crate) use serialize::{MapDeserializer, MapItem, MapSerializer};
 pub use sharing::Usage;
-pub(crate) use sharing::{Cursor, ImageRef};
+pub(crate) use sharing::{ImageCursor, ImageRef};
 pub use snapshots::{NamedSnapshot, Snapshot, SnapshotId};
 pub(crate) use snapshots::{Retention, Snapshots, ViewRef};
 pub(crate) use state::{PAGE_WEIGHT, State, TABLE_WEIGHT};

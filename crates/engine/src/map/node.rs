@@ -1,4 +1,4 @@
-//! The nodes of a page map, which is a trie that skips levels with only one child.
+//! The nodes of a page map, which is a path-compressed trie: levels with only one child are skipped.
 
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use crate::{Version, types::PageKey};
 
 const LEAF_BITS: u8 = 6;
 pub(crate) const LEAF_PAGES: usize = 1 << LEAF_BITS;
-/// Few, since every commit copies a branch at each level.
+/// Small, since every commit copies a branch at each level.
 const BRANCH_BITS: u8 = 4;
 pub(super) const CHILDREN: usize = 1 << BRANCH_BITS;
 const MAX_SPAN_BITS: u8 = 50;
@@ -16,7 +16,7 @@ const MAX_SPAN_BITS: u8 = 50;
 /// Slots are below this.
 pub(crate) const SLOT_LIMIT: u64 = (1 << 48) - 1;
 
-/// Packed into 18 bytes, so that a dense table costs about 20 a page.
+/// One page in a page map. Packed into 18 bytes, so that a dense table costs about 20 a page.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[repr(C, packed(2))]
 pub(crate) struct Entry {
@@ -53,11 +53,16 @@ impl Entry {
     }
 
     pub(crate) fn image(self) -> Option<ImageId> {
-        self.is_written().then_some(ImageId { slot: self.slot(), version: self.version })
+        self.is_written().then_some(self.written_image())
+    }
+
+    /// For an entry that is known to be written.
+    pub(super) fn written_image(self) -> ImageId {
+        ImageId { slot: self.slot(), version: self.version }
     }
 }
 
-/// The 2^`bits` pages from `first`, which is a multiple of that.
+/// The 2^`bits` pages from `first`, which is a multiple of 2^`bits`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Span {
     pub(crate) first: u64,
@@ -111,7 +116,7 @@ impl Span {
     }
 }
 
-/// What a node says of all the pages below it.
+/// A summary of all the pages below a node.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Summary {
     pub(super) span: Span,
@@ -144,10 +149,8 @@ impl Leaf {
     pub(crate) fn new(first: u64, entries: [Entry; LEAF_PAGES]) -> Self {
         let newest = entries.iter().map(|entry| entry.version()).max().unwrap_or_default();
         let written = entries.iter().filter(|entry| entry.is_written()).count() as u64;
-        Self {
-            summary: Summary { span: Span { first, bits: LEAF_BITS }, newest, written },
-            entries,
-        }
+        let span = Span { first, bits: LEAF_BITS };
+        Self { summary: Summary { span, newest, written }, entries }
     }
 
     pub(crate) fn first(&self) -> u64 {
@@ -193,14 +196,14 @@ impl Node {
         std::ptr::from_ref(self.summary()).addr()
     }
 
-    pub(super) fn holders(&self) -> usize {
+    pub(super) fn ref_count(&self) -> usize {
         match self {
             Self::Leaf(leaf) => Arc::strong_count(leaf),
             Self::Branch(branch) => Arc::strong_count(branch),
         }
     }
 
-    /// The node itself, and each entry or child that it has.
+    /// Counts the node itself, and each of its entries or children.
     pub(super) fn weight(&self) -> u64 {
         match self {
             Self::Leaf(leaf) => 1 + leaf.summary.written,

@@ -1,4 +1,4 @@
-//! Where each page of one table is. Copies share what they have in common.
+//! One table's map from page numbers to images. Clones share their unchanged nodes.
 
 use std::{ops::Range, sync::Arc};
 
@@ -15,22 +15,22 @@ pub(crate) struct PageMap {
     pub(super) root: Option<Node>,
 }
 
-/// Adds up how much an edit may add to the stored map, in nodes and entries.
-pub(super) struct Scale<'a> {
-    /// A relative may have any node that is no newer than this, so its copy is stored too.
+/// Adds up the weight that an edit may add to the stored map.
+pub(super) struct GrowthMeter<'a> {
+    /// A family member may share any node that is no newer than this, so a copy of the node adds weight.
     pub(super) shared_through: Version,
     pub(super) weight: &'a mut u64,
 }
 
-impl Scale<'_> {
+impl GrowthMeter<'_> {
     fn before_editing(&mut self, node: &Node) {
-        if node.summary().newest <= self.shared_through && node.holders() > 1 {
+        if node.summary().newest <= self.shared_through && node.ref_count() > 1 {
             *self.weight += node.weight();
         }
     }
 }
 
-/// What became of each node that a set of moves has reached, so that relatives go on sharing it.
+/// The replacement of each node that moves have reached, by address, so that shared nodes stay shared.
 pub(super) type MovedNodes = HashMap<usize, Node>;
 
 impl PageMap {
@@ -39,14 +39,14 @@ impl PageMap {
         self.root.as_ref().map_or(0, |root| root.summary().written)
     }
 
-    /// The most that copying the way to one page weighs.
+    /// The most weight that copying the path to one page adds.
     pub(super) fn path_weight(&self) -> u64 {
         let levels = self.root.as_ref().map_or(0, |root| root.span().levels_of_branches());
         (1 + LEAF_PAGES as u64) + levels * (1 + CHILDREN as u64)
     }
 
-    /// Whether one is a clone of the other.
-    pub(super) fn is(&self, other: &Self) -> bool {
+    /// Whether both maps have the same root node.
+    pub(super) fn ptr_eq(&self, other: &Self) -> bool {
         self.root.as_ref().map(Node::address) == other.root.as_ref().map(Node::address)
     }
 
@@ -63,56 +63,56 @@ impl PageMap {
         }
     }
 
-    /// Returns the entry that this one replaces.
-    pub(super) fn set(&mut self, page: PageNo, entry: Entry, scale: &mut Scale<'_>) -> Entry {
-        set(&mut self.root, page.0, entry, scale)
+    /// Returns the replaced entry.
+    pub(super) fn set(&mut self, page: PageNo, entry: Entry, meter: &mut GrowthMeter<'_>) -> Entry {
+        set(&mut self.root, page.0, entry, meter)
     }
 
-    /// For a map that is in no state yet.
-    pub(crate) fn set_alone(&mut self, page: PageNo, entry: Entry) {
-        self.set(page, entry, &mut Scale { shared_through: Version(0), weight: &mut 0 });
+    /// For a map that is in no state yet, and so adds to no growth.
+    pub(crate) fn set_unmetered(&mut self, page: PageNo, entry: Entry) {
+        self.set(page, entry, &mut GrowthMeter { shared_through: Version(0), weight: &mut 0 });
     }
 
-    /// Removes the pages from `page_count` on. It visits only the way to that page.
-    pub(super) fn truncate(&mut self, page_count: u64, scale: &mut Scale<'_>) {
-        truncate(&mut self.root, page_count, scale);
+    /// Removes the pages from `page_count` on. Visits only the path to that page.
+    pub(super) fn truncate(&mut self, page_count: u64, meter: &mut GrowthMeter<'_>) {
+        truncate(&mut self.root, page_count, meter);
     }
 
-    /// For a map that is in no state yet.
-    pub(crate) fn truncate_alone(&mut self, page_count: u64) {
-        self.truncate(page_count, &mut Scale { shared_through: Version(0), weight: &mut 0 });
+    /// For a map that is in no state yet, and so adds to no growth.
+    pub(crate) fn truncate_unmetered(&mut self, page_count: u64) {
+        self.truncate(page_count, &mut GrowthMeter { shared_through: Version(0), weight: &mut 0 });
     }
 
-    /// `moves` are in page order. The maps that `done` has seen must still be alive.
+    /// A copy with `moves`, in page order, applied. The maps that `done` has seen must be alive.
     pub(super) fn moved(&self, moves: &[Move], done: &mut MovedNodes) -> Self {
         Self { root: self.root.as_ref().map(|root| moved(root, moves, done)) }
     }
 
-    /// The unwritten pages among `pages`, in order. Written ones cost next to nothing.
+    /// The unwritten pages among `pages`, in order. Fully written subtrees are skipped.
     pub(crate) fn unwritten(&self, pages: Range<u64>) -> impl Iterator<Item = PageNo> {
         let from = |page| self.root.as_ref().map_or(page, |root| first_unwritten(root, page));
         let all = std::iter::successors(Some(from(pages.start)), move |page| Some(from(page + 1)));
         all.take_while(move |page| *page < pages.end).map(PageNo)
     }
 
-    /// The entries in `pages` with a version above `version`, in page order. The others cost nothing.
+    /// The entries in `pages` with a version above `version`, in page order. Older subtrees are skipped.
     pub(crate) fn newer_than(
         &self,
         version: Version,
         pages: Range<u64>,
     ) -> impl Iterator<Item = (PageNo, Entry)> {
         let Range { start, end } = pages;
-        let mut waiting = Vec::from_iter(&self.root);
+        let mut stack = Vec::from_iter(&self.root);
         let leaves = std::iter::from_fn(move || {
             loop {
-                let node = waiting.pop()?;
+                let node = stack.pop()?;
                 let span = node.span();
                 if node.summary().newest <= version || span.end() <= start || span.first >= end {
                     continue;
                 }
                 match node {
                     Node::Leaf(leaf) => return Some(leaf),
-                    Node::Branch(branch) => waiting.extend(branch.children.iter().rev().flatten()),
+                    Node::Branch(branch) => stack.extend(branch.children.iter().rev().flatten()),
                 }
             }
         });
@@ -139,30 +139,31 @@ fn first_unwritten(node: &Node, page: u64) -> u64 {
     }
 }
 
-fn set(place: &mut Option<Node>, page: u64, entry: Entry, scale: &mut Scale<'_>) -> Entry {
+fn set(link: &mut Option<Node>, page: u64, entry: Entry, meter: &mut GrowthMeter<'_>) -> Entry {
     let wanted = Span::of_leaf(page);
-    if let Some(beside) = place.take_if(|node| !node.span().contains(page)) {
-        let (span, mut children) = (beside.span().join(wanted), Children::default());
-        let index = span.child_for(beside.span().first);
-        children[index] = Some(beside);
-        *place = Some(Branch::new(span, children).into());
-        *scale.weight += 1;
+    if let Some(sibling) = link.take_if(|node| !node.span().contains(page)) {
+        let span = sibling.span().join(wanted);
+        let mut children = Children::default();
+        let index = span.child_for(sibling.span().first);
+        children[index] = Some(sibling);
+        *link = Some(Branch::new(span, children).into());
+        *meter.weight += 1;
     }
-    let node = place.get_or_insert_with(|| {
-        *scale.weight += 1;
+    let node = link.get_or_insert_with(|| {
+        *meter.weight += 1;
         Leaf::new(wanted.first, [Entry::default(); LEAF_PAGES]).into()
     });
-    scale.before_editing(node);
+    meter.before_editing(node);
     let (summary, previous) = match node {
         Node::Leaf(leaf) => {
             let Leaf { summary, entries } = Arc::make_mut(leaf);
             let previous = std::mem::replace(&mut entries[page as usize % LEAF_PAGES], entry);
-            *scale.weight += u64::from(!previous.is_written());
+            *meter.weight += u64::from(!previous.is_written());
             (summary, previous)
         }
         Node::Branch(branch) => {
             let Branch { summary, children } = Arc::make_mut(branch);
-            let previous = set(&mut children[summary.span.child_for(page)], page, entry, scale);
+            let previous = set(&mut children[summary.span.child_for(page)], page, entry, meter);
             (summary, previous)
         }
     };
@@ -172,10 +173,10 @@ fn set(place: &mut Option<Node>, page: u64, entry: Entry, scale: &mut Scale<'_>)
     previous
 }
 
-fn truncate(place: &mut Option<Node>, page_count: u64, scale: &mut Scale<'_>) {
-    place.take_if(|node| node.span().first >= page_count);
-    let Some(node) = place.as_mut().filter(|node| node.span().end() > page_count) else { return };
-    scale.before_editing(node);
+fn truncate(link: &mut Option<Node>, page_count: u64, meter: &mut GrowthMeter<'_>) {
+    link.take_if(|node| node.span().first >= page_count);
+    let Some(node) = link.as_mut().filter(|node| node.span().end() > page_count) else { return };
+    meter.before_editing(node);
     match node {
         Node::Leaf(leaf) => {
             let leaf = Arc::make_mut(leaf);
@@ -184,14 +185,16 @@ fn truncate(place: &mut Option<Node>, page_count: u64, scale: &mut Scale<'_>) {
         }
         Node::Branch(branch) => {
             let branch = Arc::make_mut(branch);
-            branch.children.iter_mut().for_each(|child| truncate(child, page_count, scale));
+            for child in branch.children.iter_mut() {
+                truncate(child, page_count, meter);
+            }
             *branch = Branch::new(branch.summary.span, std::mem::take(&mut branch.children));
         }
     }
 }
 
 fn moved(node: &Node, moves: &[Move], done: &mut MovedNodes) -> Node {
-    let before = |page| moves.partition_point(|it| it.page.0 < page);
+    let before = |page| moves.partition_point(|next| next.page.0 < page);
     let moves = &moves[before(node.span().first)..before(node.span().end())];
     if moves.is_empty() {
         return node.clone();
@@ -211,8 +214,8 @@ fn moved(node: &Node, moves: &[Move], done: &mut MovedNodes) -> Node {
             Node::from(leaf)
         }
         Node::Branch(branch) => {
-            let children = branch.children.each_ref();
-            let children = children.map(|child| child.as_ref().map(|it| moved(it, moves, done)));
+            let move_child = |child: &Option<Node>| Some(moved(child.as_ref()?, moves, done));
+            let children = branch.children.each_ref().map(move_child);
             Node::from(Branch { summary: branch.summary, children })
         }
     };

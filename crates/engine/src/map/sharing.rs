@@ -1,10 +1,10 @@
-//! Who has an image, and visiting each image once. Time follows the tables and what differs between
-//! catalogs, not the tables times the catalogs.
+//! Finding the tables that reference an image, and visiting each image once. The cost grows with the
+//! tables plus the changes between catalogs, not with the tables times the catalogs.
 
 use std::{collections::BTreeMap, iter, ops::ControlFlow, sync::Arc};
 
 use super::{
-    Entry, LEAF_PAGES, Origin, State, TABLE_WEIGHT, TableState, Tables, walk::sole_images,
+    Entry, LEAF_PAGES, Origin, State, TABLE_WEIGHT, TableState, Tables, walk::exclusive_images,
 };
 use crate::{PageId, PageNo, TableId, Version};
 
@@ -12,13 +12,13 @@ use crate::{PageId, PageNo, TableId, Version};
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Usage {
-    /// For every table.
+    /// The count for every table.
     pub tables: BTreeMap<TableId, u64>,
-    /// For every named snapshot, by its version.
+    /// The count for every named snapshot, by its version.
     pub snapshots: BTreeMap<Version, u64>,
 }
 
-/// An image, and the place at which any of a family's tables may have it.
+/// An image, with the family and the page number at which tables may reference it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct ImageRef {
     pub(crate) family: TableId,
@@ -26,15 +26,15 @@ pub(crate) struct ImageRef {
     pub(crate) entry: Entry,
 }
 
-/// Where a walk over all images goes on.
+/// Where a walk over all images resumes.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(crate) struct Cursor {
+pub(crate) struct ImageCursor {
     pub(crate) family: TableId,
     pub(crate) page: u64,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Keeper {
+enum ExclusiveOwner {
     Table(TableId),
     Snapshot(Version),
 }
@@ -43,7 +43,7 @@ enum Keeper {
 type PastTables<'a> = BTreeMap<TableId, Vec<(Version, &'a Arc<TableState>)>>;
 
 impl State {
-    /// Each named snapshot from the newest on: its version, its tables, and the next newer catalog.
+    /// Each named snapshot, newest first: its version, its catalog, and the next newer catalog.
     fn snapshots(&self) -> impl Iterator<Item = (Version, &Tables, &Tables)> {
         self.named.values().rev().scan(&self.tables, |newer, named| {
             Some((named.version, &named.tables, std::mem::replace(newer, &named.tables)))
@@ -53,15 +53,15 @@ impl State {
     fn past_tables(&self) -> PastTables<'_> {
         let mut past = PastTables::new();
         for (version, tables, newer) in self.snapshots() {
-            for table in tables.unlike(newer) {
+            for table in tables.changed_from(newer) {
                 past.entry(table.family).or_default().push((version, table));
             }
         }
         past
     }
 
-    /// A family's tables in the named snapshots after `since`, each with the newest that has it so, unless
-    /// the latest state does.
+    /// A family's tables in the named snapshots after `since`. Each version of a table comes once, with
+    /// the newest snapshot that has it. Versions that the latest catalog has are left out.
     fn in_snapshots(
         &self,
         family: TableId,
@@ -69,14 +69,14 @@ impl State {
     ) -> impl Iterator<Item = (Origin, &TableState)> {
         let snapshots = self.snapshots().take_while(move |(version, ..)| *version > since);
         snapshots.flat_map(move |(version, tables, newer)| {
-            let changed = tables.of_family_unlike(family, newer).into_iter();
+            let changed = tables.of_family_changed_from(family, newer).into_iter();
             changed
                 .map(move |table| (Origin { snapshot: Some(version), table: table.id }, &**table))
         })
     }
 
-    /// A family's tables that may have an image of version `since` or later, each with the newest place
-    /// that has it so.
+    /// The family members that may reference an image of version `since` or later. Each version of a
+    /// table comes once, with the newest catalog that has it.
     pub(crate) fn family_members(
         &self,
         family: TableId,
@@ -87,8 +87,8 @@ impl State {
         latest.chain(self.in_snapshots(family, since))
     }
 
-    /// Those of them that may share such an image with `table`, the likeliest first. This may leave out
-    /// `table`'s own latest state.
+    /// The family members that may share an image of version `since` or later with `table`, the
+    /// likeliest first. `table`'s own latest version may be left out.
     pub(super) fn sharing_with(
         &self,
         table: &TableState,
@@ -98,13 +98,12 @@ impl State {
         self.tables.sharing_with(table, since).map(|table| &**table).chain(past)
     }
 
-    /// Whether a fork or a named snapshot may have any of this table's pages.
+    /// Whether a fork or a named snapshot may share any of this table's pages.
     pub(crate) fn may_share(&self, table: &TableState) -> bool {
         table.forked_at > Version(0) || !self.named.is_empty()
     }
 
-    /// The most by which editing these pages raises [`growth`](Self::growth), by copying what their
-    /// tables share.
+    /// The most that editing these pages adds to [`growth`](Self::growth) by copying shared nodes.
     pub(crate) fn unsharing_weight(&self, pages: impl Iterator<Item = PageId>) -> u64 {
         let mut last = None;
         let leaves = pages.filter(|page| {
@@ -112,14 +111,12 @@ impl State {
             std::mem::replace(&mut last, leaf) != leaf
         });
         let tables = leaves.filter_map(|page| self.tables.get(page.table).ok());
-        tables
-            .filter(|table| self.may_share(table))
-            .map(|it| TABLE_WEIGHT + it.pages.path_weight())
-            .sum()
+        let shared = tables.filter(|table| self.may_share(table));
+        shared.map(|table| TABLE_WEIGHT + table.pages.path_weight()).sum()
     }
 
-    /// The tables that have an image.
-    pub(crate) fn users(
+    /// The tables that reference an image.
+    pub(crate) fn tables_with(
         &self,
         ImageRef { family, page, entry }: ImageRef,
     ) -> impl Iterator<Item = (Origin, &TableState)> {
@@ -127,15 +124,15 @@ impl State {
             .filter(move |(_, table)| table.pages.get(page) == entry)
     }
 
-    pub(crate) fn has(&self, image: ImageRef) -> bool {
-        self.users(image).next().is_some()
+    pub(crate) fn references(&self, image: ImageRef) -> bool {
+        self.tables_with(image).next().is_some()
     }
 
-    /// Whether a relative has the image that a write to `page` has just replaced.
-    pub(crate) fn still_has(&self, page: PageId, entry: Entry) -> bool {
+    /// Whether a family member references the image that a write to `page` has just replaced.
+    pub(crate) fn still_references(&self, page: PageId, entry: Entry) -> bool {
         let in_snapshot = self.newest_named().filter(|named| named.version > entry.version());
-        let as_it_was = in_snapshot.and_then(|named| named.tables.get(page.table).ok());
-        if as_it_was.is_some_and(|table| table.pages.get(page.number) == entry) {
+        let snapshot_table = in_snapshot.and_then(|named| named.tables.get(page.table).ok());
+        if snapshot_table.is_some_and(|table| table.pages.get(page.number) == entry) {
             return true;
         }
         let Ok(table) = self.tables.get(page.table) else { return false };
@@ -157,7 +154,7 @@ impl State {
         iter::successors(from(first), move |family| from(TableId(family.0.checked_add(1)?)))
     }
 
-    /// A family's tables, each with the newest named snapshot that has it if the latest state does not.
+    /// A family's tables, each with the newest snapshot that has it (`None`: the latest catalog).
     fn members<'a>(
         &'a self,
         family: TableId,
@@ -168,26 +165,31 @@ impl State {
         latest.chain(past.map(|&(version, table)| (Some(version), table)))
     }
 
-    /// About `limit` images from `cursor` on, each once however many have it, and where to go on if
-    /// there are more. The walk may go on in a later state.
-    pub(crate) fn images(&self, cursor: Cursor, limit: usize) -> (Vec<ImageRef>, Option<Cursor>) {
+    /// About `limit` images from `cursor` on, each once, and the cursor to resume from if there are
+    /// more. The walk may resume in a later state.
+    pub(crate) fn images(
+        &self,
+        cursor: ImageCursor,
+        limit: usize,
+    ) -> (Vec<ImageRef>, Option<ImageCursor>) {
         self.images_with(&self.past_tables(), cursor, limit)
     }
 
     fn images_with(
         &self,
         past: &PastTables<'_>,
-        cursor: Cursor,
+        cursor: ImageCursor,
         limit: usize,
-    ) -> (Vec<ImageRef>, Option<Cursor>) {
-        let (mut images, mut next) = (Vec::<ImageRef>::with_capacity(limit), None);
+    ) -> (Vec<ImageRef>, Option<ImageCursor>) {
+        let mut images = Vec::<ImageRef>::with_capacity(limit);
+        let mut next = None;
         let _ = self.families_from(cursor.family, past).try_for_each(|family| {
             let maps = self.members(family, past).map(|(_, table)| (&table.pages, Some(())));
             let first_page = if family == cursor.family { cursor.page } else { 0 };
-            sole_images(maps, first_page, |page, entry, ()| {
+            exclusive_images(maps, first_page, |page, entry, ()| {
                 let is_next_page = |last: &ImageRef| (last.family, last.page) != (family, page);
                 if images.len() >= limit && images.last().is_some_and(is_next_page) {
-                    next = Some(Cursor { family, page: page.0 });
+                    next = Some(ImageCursor { family, page: page.0 });
                     return ControlFlow::Break(());
                 }
                 images.push(ImageRef { family, page, entry });
@@ -199,7 +201,7 @@ impl State {
 
     /// Every image once, in batches.
     pub(crate) fn all_images(&self, batch: usize) -> impl Iterator<Item = Vec<ImageRef>> {
-        let mut cursor = Some(Cursor::default());
+        let mut cursor = Some(ImageCursor::default());
         let past = self.past_tables();
         iter::from_fn(move || {
             let images;
@@ -208,40 +210,46 @@ impl State {
         })
     }
 
-    /// Takes time in proportion to the pages in which relatives differ.
+    /// Takes time in proportion to the pages in which family members differ.
     pub(crate) fn usage(&self) -> Usage {
         let mut usage = Usage {
             tables: self.tables.iter().map(|table| (table.id, 0)).collect(),
             snapshots: self.named.keys().map(|version| (*version, 0)).collect(),
         };
-        let mut count = |map_writer, pages| match map_writer {
-            Keeper::Table(id) => *usage.tables.entry(id).or_default() += pages,
-            Keeper::Snapshot(version) => *usage.snapshots.entry(version).or_default() += pages,
+        let mut count = |owner, pages| match owner {
+            ExclusiveOwner::Table(id) => *usage.tables.entry(id).or_default() += pages,
+            ExclusiveOwner::Snapshot(version) => {
+                *usage.snapshots.entry(version).or_default() += pages
+            }
         };
         let past = self.past_tables();
         for family in self.families_from(TableId(0), &past) {
             let members = self.members(family, &past);
-            let maps =
-                members.map(|(snapshot, table)| (&table.pages, self.sole_keeper(snapshot, table)));
-            let maps: Vec<_> = maps.collect();
-            if let [(only, Some(map_writer))] = maps[..] {
-                count(map_writer, only.written());
+            let maps: Vec<_> = members
+                .map(|(snapshot, table)| (&table.pages, self.exclusive_owner(snapshot, table)))
+                .collect();
+            if let [(only, Some(owner))] = maps[..] {
+                count(owner, only.written());
                 continue;
             }
-            let _ = sole_images(maps, 0, |_, _, map_writer| {
-                count(map_writer, 1);
+            let _ = exclusive_images(maps, 0, |_, _, owner| {
+                count(owner, 1);
                 ControlFlow::Continue(())
             });
         }
         usage
     }
 
-    /// `None` if the catalog before that of `snapshot` has the table unchanged.
-    fn sole_keeper(&self, snapshot: Option<Version>, table: &Arc<TableState>) -> Option<Keeper> {
+    /// `None` if the next older catalog has the table unchanged.
+    fn exclusive_owner(
+        &self,
+        snapshot: Option<Version>,
+        table: &Arc<TableState>,
+    ) -> Option<ExclusiveOwner> {
         let older = self.named.range(..snapshot.unwrap_or(Version(u64::MAX))).next_back();
         if older.is_some_and(|(_, older)| older.tables.has(table)) {
             return None;
         }
-        Some(snapshot.map_or(Keeper::Table(table.id), Keeper::Snapshot))
+        Some(snapshot.map_or(ExclusiveOwner::Table(table.id), ExclusiveOwner::Snapshot))
     }
 }

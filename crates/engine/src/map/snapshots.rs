@@ -1,5 +1,5 @@
-//! What a snapshot's id stands for: a view that a client holds, within a time limit and a space
-//! budget, or a named snapshot.
+//! Open snapshots, which are views that clients hold within an idle timeout and a space budget, and the
+//! ids of both open and named snapshots.
 
 use std::{
     collections::BTreeMap,
@@ -13,14 +13,13 @@ use std::{
 
 use eeva_sync::{Mutex, Rank};
 
-use super::{State, Tables, View, Views, state::Named};
+use super::{State, Tables, View, Views, state::NamedSnapshotState};
 use crate::{Error, Options, Result, Version, random::random_bytes};
 
 /// Set in the id of a named snapshot, whose other bits are its version.
 const NAMED: u64 = 1 << 63;
 
-/// Stands for a snapshot, and is never 0. An open snapshot's is not valid after the store is opened
-/// again.
+/// Identifies a snapshot, and is never 0. An open snapshot's id is not valid after a restart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SnapshotId(pub u64);
 
@@ -30,7 +29,7 @@ pub struct SnapshotId(pub u64);
 pub struct Snapshot {
     /// What to pass to [`Store::at`](crate::Store::at).
     pub id: SnapshotId,
-    /// The last commit that it shows.
+    /// The last commit that the snapshot shows.
     pub version: Version,
 }
 
@@ -38,19 +37,19 @@ pub struct Snapshot {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct NamedSnapshot {
-    /// Is accepted wherever an open snapshot's is. Closing it does nothing.
+    /// Accepted wherever an open snapshot's id is. Closing it does nothing.
     pub id: SnapshotId,
     /// Unique among the store's named snapshots.
     pub name: String,
-    /// The commit that made it.
+    /// The commit that created the snapshot.
     pub version: Version,
-    /// When that was, to the second.
+    /// When that commit was made, to the second.
     pub created: SystemTime,
-    /// How many tables it has.
+    /// How many tables the snapshot has.
     pub tables: u64,
 }
 
-impl Named {
+impl NamedSnapshotState {
     pub(crate) fn describe(&self) -> NamedSnapshot {
         let created = SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(self.unix_seconds));
         NamedSnapshot {
@@ -64,17 +63,17 @@ impl Named {
 }
 
 impl SnapshotId {
-    /// The version of the named snapshot that this stands for in the latest state, if it does.
+    /// The snapshot's version, if this is the id of a named snapshot in the latest state.
     pub(crate) fn named(self) -> Option<Version> {
         (self.0 & NAMED != 0).then_some(Version(self.0 & !NAMED))
     }
 }
 
-/// The tables of a view, or of a named snapshot in it. Their pages stay readable while this lives.
+/// The tables of a view, or of a named snapshot in that view. Their pages stay readable while this lives.
 #[derive(Clone)]
 pub(crate) struct ViewRef {
     view: Arc<View>,
-    named: Option<Arc<Named>>,
+    named: Option<Arc<NamedSnapshotState>>,
 }
 
 impl ViewRef {
@@ -86,8 +85,8 @@ impl ViewRef {
         self.named_version().unwrap_or(self.view.version)
     }
 
-    pub(crate) fn unbroken_since(&self) -> Version {
-        self.view.unbroken_since
+    pub(crate) fn history_start(&self) -> Version {
+        self.view.history_start
     }
 
     pub(crate) fn named_version(&self) -> Option<Version> {
@@ -103,30 +102,29 @@ impl Deref for ViewRef {
     }
 }
 
-/// Which snapshots the space budget spares. The later kinds are spared for longer.
+/// When a snapshot that is over the space budget expires. Later variants last longer.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Retention {
     WithinBudget,
-    /// Spared while the disk has room.
     UntilDiskFull,
 }
 
-struct Open {
+struct OpenSnapshot {
     retention: Retention,
-    /// A read in progress shares this, so it outlives an expiry.
+    /// Shared with reads in progress, which therefore outlive an expiry.
     view: Arc<View>,
     last_used: Instant,
 }
 
-struct Table {
-    /// Ids rise, so the first is the oldest. Those that follow an open snapshot's stand for the named
-    /// snapshots in it, in order.
-    open: BTreeMap<SnapshotId, Open>,
+struct SnapshotTable {
+    /// Ids rise, so the first is the oldest. The ids that follow an open snapshot's id identify the
+    /// named snapshots in its state, in order.
+    open: BTreeMap<SnapshotId, OpenSnapshot>,
     last_id: u64,
 }
 
 pub(crate) struct Snapshots {
-    table: Mutex<Table>,
+    table: Mutex<SnapshotTable>,
     views: Arc<Views>,
     limit: usize,
     budget_pages: usize,
@@ -139,7 +137,10 @@ impl Snapshots {
     pub(crate) fn new(views: Arc<Views>, options: &Options, page_size: usize) -> Result<Self> {
         let last_id = u64::from_le_bytes(random_bytes()?) >> 2;
         Ok(Self {
-            table: Mutex::new(Rank::SnapshotTable, Table { open: BTreeMap::new(), last_id }),
+            table: Mutex::new(
+                Rank::SnapshotTable,
+                SnapshotTable { open: BTreeMap::new(), last_id },
+            ),
             views,
             limit: options.max_snapshots,
             budget_pages: (options.snapshot_bytes / page_size as u64) as usize,
@@ -161,7 +162,7 @@ impl Snapshots {
         let view = Arc::new(self.views.open_visible());
         let snapshot = Snapshot { id: SnapshotId(table.last_id), version: view.version };
         table.last_id += view.named.len() as u64;
-        table.open.insert(snapshot.id, Open { retention, view, last_used: Instant::now() });
+        table.open.insert(snapshot.id, OpenSnapshot { retention, view, last_used: Instant::now() });
         Ok(snapshot)
     }
 
@@ -170,8 +171,8 @@ impl Snapshots {
         drop(closed);
     }
 
-    /// Counts as a use of the snapshot.
-    pub(crate) fn view_ref(&self, id: SnapshotId) -> Result<ViewRef> {
+    /// Resets the snapshot's idle timeout.
+    pub(crate) fn view_of(&self, id: SnapshotId) -> Result<ViewRef> {
         let (view, named) = match id.named() {
             Some(version) => {
                 let view = Arc::new(self.views.open_visible());
@@ -189,9 +190,10 @@ impl Snapshots {
         Ok(ViewRef { view, named: Some(named.ok_or(Error::NoSuchSnapshot)?) })
     }
 
-    /// The open snapshot that `id` belongs to, and how far `id` is after that one's own.
+    /// The view of the open snapshot that `id` belongs to, and `id`'s offset from that snapshot's id.
     fn use_open(&self, id: SnapshotId) -> Result<(Arc<View>, usize)> {
-        let (mut table, now) = (self.table.lock(), Instant::now());
+        let mut table = self.table.lock();
+        let now = Instant::now();
         let (own, open) = table.open.range_mut(..=id).next_back().ok_or(Error::NoSuchSnapshot)?;
         let ordinal = (id.0 - own.0) as usize;
         if ordinal > open.view.named.len() || self.is_idle(open, now) {
@@ -201,28 +203,31 @@ impl Snapshots {
         Ok((open.view.clone(), ordinal))
     }
 
-    /// The named snapshots in the latest state, oldest first. Or those in an open snapshot, under ids
-    /// that last as long as it does.
+    /// The named snapshots in the visible state, oldest first. Or those in an open snapshot, under ids
+    /// that are valid until that snapshot ends.
     pub(crate) fn list_named(&self, within: Option<SnapshotId>) -> Result<Vec<NamedSnapshot>> {
-        let list = |state: &State| Vec::from_iter(state.named.values().map(|it| it.describe()));
+        let list =
+            |state: &State| Vec::from_iter(state.named.values().map(|named| named.describe()));
         let Some(within) = within else { return Ok(list(&self.views.visible())) };
-        let ViewRef { view, named: None } = self.view_ref(within)? else {
+        let ViewRef { view, named: None } = self.view_of(within)? else {
             return Err(Error::Invalid("a named snapshot holds no others".into()));
         };
         let mut named = list(&view);
-        named.iter_mut().zip(within.0 + 1..).for_each(|(named, id)| named.id = SnapshotId(id));
+        for (named, id) in named.iter_mut().zip(within.0 + 1..) {
+            named.id = SnapshotId(id);
+        }
         Ok(named)
     }
 
-    fn is_idle(&self, open: &Open, now: Instant) -> bool {
+    fn is_idle(&self, open: &OpenSnapshot, now: Instant) -> bool {
         now.saturating_duration_since(open.last_used) > self.timeout
     }
 
-    /// Expires those that are idle or over the budget. Call it now and then.
+    /// Expires the snapshots that are idle or over the budget. Call periodically.
     pub(crate) fn expire_stale(&self) {
         let now = Instant::now();
         self.expire(|open| self.is_idle(open, now));
-        // The commit that passed the budget may have been abandoned before it saw to this.
+        // The commit that exceeded the budget may have been cancelled before it enforced the budget.
         if self.are_over_budget(Retention::WithinBudget) {
             self.enforce_budget(Retention::WithinBudget);
         }
@@ -242,13 +247,13 @@ impl Snapshots {
         if self.views.kept() <= self.budget_pages {
             return false;
         }
-        // What only an older checkpoint, read or spared snapshot keeps is not these ones' doing.
+        // Images that only an older checkpoint, read or longer-lasting snapshot keeps do not count.
         let table = self.table.lock();
         let oldest = table.open.values().find(|open| open.retention <= retention);
         oldest.is_some_and(|oldest| self.views.kept_from(oldest.view.version) > self.budget_pages)
     }
 
-    /// Expires the oldest snapshots of up to this tenure, until those left keep no more than the
+    /// Expires the oldest snapshots of up to this retention class, until the rest keep no more than the
     /// budget. With many snapshots, this takes too long for an executor's thread.
     pub(crate) fn enforce_budget(&self, retention: Retention) {
         let Some(through) = self.views.newest_keeping_over(self.budget_pages) else { return };
@@ -263,7 +268,7 @@ impl Snapshots {
         self.expire(|open| open.view.version < version);
     }
 
-    fn expire(&self, is_due: impl Fn(&Open) -> bool) -> usize {
+    fn expire(&self, is_due: impl Fn(&OpenSnapshot) -> bool) -> usize {
         let mut table = self.table.lock();
         let due = table.open.iter().filter(|(_, open)| is_due(open));
         let due: Vec<_> = due.map(|(id, _)| *id).collect();

@@ -7,20 +7,20 @@ use imbl::OrdMap;
 
 use super::{
     Change, Entry, MAX_PAGES_PER_TABLE, Move, Origin, TableState, Tables, check_name,
-    page_map::{MovedNodes, Scale},
-    skips::Skips,
+    page_map::{GrowthMeter, MovedNodes},
+    skipped_versions::SkippedVersions,
 };
 use crate::{Error, PageId, Result, TableId, Version, error::damaged};
 
 /// What a table or a named snapshot adds to [`State::growth`], with the longest name.
 pub(crate) const TABLE_WEIGHT: u64 = 20;
 
-/// The most that a page adds to it in a table that shares nothing: an entry, a leaf and a branch.
+/// The most that a page adds to the growth if its table shares nothing: an entry, a leaf and a branch.
 pub(crate) const PAGE_WEIGHT: u64 = 3;
 
-pub(crate) struct Named {
+pub(crate) struct NamedSnapshotState {
     pub(crate) name: Arc<str>,
-    /// The commit that made it.
+    /// The commit that created the snapshot.
     pub(crate) version: Version,
     pub(crate) unix_seconds: u64,
     pub(crate) tables: Tables,
@@ -32,12 +32,13 @@ pub(crate) struct State {
     pub(crate) version: Version,
     pub(crate) last_table: u32,
     pub(crate) tables: Tables,
-    pub(crate) named: OrdMap<Version, Arc<Named>>,
-    pub(crate) skips: Skips,
-    /// Rises by at least as many nodes and entries as a whole stored map gains, and never falls.
+    /// The named snapshots, by version.
+    pub(crate) named: OrdMap<Version, Arc<NamedSnapshotState>>,
+    pub(crate) skipped: SkippedVersions,
+    /// Rises by at least as much as the map's weight, and never falls.
     pub(crate) growth: u64,
-    /// Every commit after this one was applied here, so the tables know of its cuts.
-    pub(crate) unbroken_since: Version,
+    /// Every commit after this version was applied here, so the tables know of its truncations.
+    pub(crate) history_start: Version,
 }
 
 impl State {
@@ -46,7 +47,7 @@ impl State {
         self.tables.get(page.table).map(|table| table.pages.get(page.number)).unwrap_or_default()
     }
 
-    pub(crate) fn snapshot_named(&self, name: &str) -> Result<&Arc<Named>> {
+    pub(crate) fn snapshot_named(&self, name: &str) -> Result<&Arc<NamedSnapshotState>> {
         check_name("snapshot", name)?;
         let found = self.named.values().find(|named| *named.name == *name);
         found.ok_or_else(|| Error::NoSuchSnapshotName(name.into()))
@@ -61,7 +62,7 @@ impl State {
         }
     }
 
-    pub(super) fn newest_named(&self) -> Option<&Named> {
+    pub(super) fn newest_named(&self) -> Option<&NamedSnapshotState> {
         self.named.get_max().map(|(_, named)| &**named)
     }
 
@@ -80,14 +81,7 @@ impl State {
             }
             Change::Fork { table: id, version, ref name, family, origin } => {
                 let name = name.clone();
-                let fork = TableState {
-                    id,
-                    name,
-                    version,
-                    family,
-                    forked_at: version,
-                    ..TableState::default()
-                };
+                let fork = TableState { id, name, version, family, ..TableState::default() };
                 self.fork(fork, origin)?;
             }
             Change::Drop { table } => {
@@ -102,19 +96,16 @@ impl State {
                 if version <= newest || version > self.version {
                     return damaged(format!("a snapshot at version {version} does not fit"));
                 }
-                let named = Named {
-                    name: name.clone(),
-                    version,
-                    unix_seconds,
-                    tables: self.tables.clone(),
-                };
+                let name = name.clone();
+                let tables = self.tables.clone();
+                let named = NamedSnapshotState { name, version, unix_seconds, tables };
                 self.named.insert(version, Arc::new(named));
                 self.growth += TABLE_WEIGHT;
             }
             Change::DropSnapshot { version } => _ = self.named.remove(&version),
             Change::ReserveIds { through } => self.last_table = self.last_table.max(through.0),
             Change::Skip { from, to } => {
-                self.skips.note(from, to);
+                self.skipped.note(from, to);
                 self.growth += 1;
             }
             Change::Move { family, ref moves } => self.move_images(family, moves),
@@ -132,10 +123,8 @@ impl State {
             && table.pages.newer_than(table.version, 0..u64::MAX).next().is_none()
             && table.pages.newer_than(Version(0), table.page_count..u64::MAX).next().is_none();
         if !fits {
-            return damaged(format!(
-                "table {} at version {} does not fit",
-                table.id, table.version
-            ));
+            let TableState { id, version, .. } = table;
+            return damaged(format!("table {id} at version {version} does not fit"));
         }
         self.last_table = self.last_table.max(table.id.0);
         self.growth += TABLE_WEIGHT;
@@ -155,7 +144,8 @@ impl State {
                 self.growth += TABLE_WEIGHT;
             }
         }
-        // It has gained pages whose versions are older than itself.
+        fork.forked_at = fork.version;
+        // The fork gains pages older than itself, so to a cache it counts as emptied and rewritten.
         fork.truncations.note(fork.version, 0);
         self.add(fork)
     }
@@ -164,10 +154,10 @@ impl State {
         if page_count > MAX_PAGES_PER_TABLE {
             return damaged(format!("table {id} has {page_count} pages"));
         }
-        let (table, mut scale) = self.touch(id, version)?;
+        let (table, mut meter) = self.touch(id, version)?;
         if page_count < table.page_count {
             table.truncations.note(version, page_count);
-            table.pages.truncate(page_count, &mut scale);
+            table.pages.truncate(page_count, &mut meter);
         }
         table.page_count = page_count;
         Ok(())
@@ -177,14 +167,19 @@ impl State {
         if page.number.0 >= MAX_PAGES_PER_TABLE {
             return impossible_page(page);
         }
-        let (table, mut scale) = self.touch(page.table, entry.version())?;
+        let (table, mut meter) = self.touch(page.table, entry.version())?;
         table.page_count = table.page_count.max(page.number.0 + 1);
-        Ok(table.pages.set(page.number, entry, &mut scale))
+        Ok(table.pages.set(page.number, entry, &mut meter))
     }
 
-    fn touch(&mut self, id: TableId, version: Version) -> Result<(&mut TableState, Scale<'_>)> {
+    fn touch(
+        &mut self,
+        id: TableId,
+        version: Version,
+    ) -> Result<(&mut TableState, GrowthMeter<'_>)> {
         let named_at = self.newest_named().map_or(Version(0), |named| named.version);
-        let Some(table) = self.tables.get_mut(id).filter(|_| version <= self.version) else {
+        let table = if version <= self.version { self.tables.get_mut(id) } else { None };
+        let Some(table) = table else {
             return damaged(format!("a change to table {id} at version {version} does not fit"));
         };
         if table.version <= named_at {
@@ -192,28 +187,30 @@ impl State {
         }
         table.version = table.version.max(version);
         let shared_through = table.forked_at.max(named_at);
-        Ok((table, Scale { shared_through, weight: &mut self.growth }))
+        Ok((table, GrowthMeter { shared_through, weight: &mut self.growth }))
     }
 
     fn move_images(&mut self, family: TableId, moves: &[Move]) {
-        // Keeps the old nodes and tables alive, since they are told apart by their addresses.
+        // Keeps the old nodes and tables alive, since they are identified by their addresses.
         let before = self.clone();
-        let (mut nodes, mut tables) = (MovedNodes::default(), HashMap::default());
+        let mut nodes = MovedNodes::default();
+        let mut tables = HashMap::default();
         let mut edit = |table: &Arc<TableState>| {
             let moved = || match table.pages.moved(moves, &mut nodes) {
-                pages if pages.is(&table.pages) => table.clone(),
+                pages if pages.ptr_eq(&table.pages) => table.clone(),
                 pages => Arc::new(TableState { pages, ..TableState::clone(table) }),
             };
             Arc::clone(tables.entry(Arc::as_ptr(table)).or_insert_with(moved))
         };
         let mut earlier = None;
-        for named in
-            before.named.values().filter(|it| it.tables.family_from(family) == Some(family))
-        {
-            let (name, tables) =
-                (named.name.clone(), named.tables.edited(family, earlier.as_ref(), &mut edit));
+        let has_family =
+            |named: &&Arc<NamedSnapshotState>| named.tables.family_from(family) == Some(family);
+        for named in before.named.values().filter(has_family) {
+            let name = named.name.clone();
+            let tables = named.tables.edited(family, earlier.as_ref(), &mut edit);
             earlier = Some((named.tables.clone(), tables.clone()));
-            self.named.insert(named.version, Arc::new(Named { name, tables, ..**named }));
+            self.named
+                .insert(named.version, Arc::new(NamedSnapshotState { name, tables, ..**named }));
         }
         self.tables = before.tables.edited(family, earlier.as_ref(), &mut edit);
     }

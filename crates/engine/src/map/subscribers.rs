@@ -1,4 +1,4 @@
-//! Who waits for commits to which tables. A commit costs only the subscribers of its own tables.
+//! Subscriptions to tables. A commit pays only for the subscribers of its own tables.
 
 use std::sync::Arc;
 
@@ -43,7 +43,7 @@ impl Subscriber {
         }
     }
 
-    /// The tables that may have changed up to `version`, in id order. Later commits stay noted.
+    /// The tables that may have changed up to `version`, in id order. Later commits stay recorded.
     pub(crate) fn take_through(&self, version: Version) -> Vec<TableId> {
         let mut changed = self.changed.lock();
         let mut tables = Vec::from_iter(changed.keys().copied());
@@ -88,7 +88,9 @@ impl Subscribers {
         watched.sort_unstable();
         watched.dedup();
         for table in watched {
-            self.0[&table].values().for_each(|subscriber| subscriber.note(table, version));
+            for subscriber in self.0[&table].values() {
+                subscriber.note(table, version);
+            }
         }
     }
 }

@@ -14,7 +14,7 @@ use crate::{Error, Op, PageId, Result, TableId, Version};
 /// The most pages that a table can have.
 pub const MAX_PAGES_PER_TABLE: u64 = 1 << 48;
 
-/// For a larger family, comparing two catalogs is cheaper than visiting its tables in each.
+/// For a larger family, comparing two catalogs is cheaper than visiting the family's tables in each.
 const SMALL_FAMILY: usize = 16;
 
 /// Describes a table.
@@ -29,7 +29,7 @@ pub struct Table {
     pub page_count: u64,
     /// The last commit that changed the table.
     pub version: Version,
-    /// The id of the table from which it descends by forks, or its own.
+    /// The id of the table from which this one descends by forks, or else its own id.
     pub family: TableId,
 }
 
@@ -40,14 +40,14 @@ pub(crate) struct TableState {
     pub(crate) page_count: u64,
     pub(crate) version: Version,
     pub(crate) family: TableId,
-    /// No other table has an image of this one's that is newer than this.
+    /// No other table shares an image of this table that is newer than this version.
     pub(crate) forked_at: Version,
     pub(crate) truncations: Truncations,
     pub(crate) pages: PageMap,
 }
 
 impl TableState {
-    /// Describes an access to the policy of a partition, which sees its share of the table.
+    /// Describes an access for one partition's policy, which sees only its share of the table.
     pub(crate) fn request(&self, page: PageId, op: Op, partitions: usize) -> Request {
         Request::new(page, op, self.pages.written().div_ceil(partitions as u64))
     }
@@ -65,9 +65,11 @@ impl TableState {
 /// Pages are compared by identity, in constant time.
 impl PartialEq for TableState {
     fn eq(&self, other: &Self) -> bool {
-        let fields =
-            |it: &Self| (it.id, it.page_count, it.version, it.family, it.forked_at, it.truncations);
-        fields(self) == fields(other) && self.name == other.name && self.pages.is(&other.pages)
+        let Self { id, page_count, version, family, forked_at, truncations, .. } = *other;
+        (self.id, self.page_count, self.version) == (id, page_count, version)
+            && (self.family, self.forked_at, self.truncations) == (family, forked_at, truncations)
+            && self.name == other.name
+            && self.pages.ptr_eq(&other.pages)
     }
 }
 
@@ -75,11 +77,9 @@ impl Eq for TableState {}
 
 /// `kind` is what is being named.
 pub(crate) fn check_name(kind: &str, name: &str) -> Result<()> {
-    if !(1..=255).contains(&name.len()) {
-        return Err(Error::Invalid(format!(
-            "a {kind} name has 1 to 255 bytes, not {}",
-            name.len()
-        )));
+    let len = name.len();
+    if !(1..=255).contains(&len) {
+        return Err(Error::Invalid(format!("a {kind} name has 1 to 255 bytes, not {len}")));
     }
     if name.contains(char::is_control) {
         return Err(Error::Invalid(format!("the {kind} name {name:?} has a control character")));
@@ -87,7 +87,7 @@ pub(crate) fn check_name(kind: &str, name: &str) -> Result<()> {
     Ok(())
 }
 
-/// A table's family, its `forked_at` and its id. In this order, tables that resemble each other are close.
+/// A table's family, `forked_at` and id. In this order, tables with similar pages are close.
 type Member = (TableId, Version, TableId);
 
 /// A family's tables whose `forked_at` is at least `since`.
@@ -138,30 +138,30 @@ impl Tables {
         self.by_id.values()
     }
 
-    /// Whether it has this table, unchanged.
+    /// Whether the catalog has this table, unchanged.
     pub(super) fn has(&self, table: &Arc<TableState>) -> bool {
         self.by_id.get(&table.id) == Some(table)
     }
 
-    /// The tables that `other` lacks or has in another state. What the two share costs next to nothing.
-    pub(super) fn unlike<'a>(
+    /// The tables that `other` lacks or has in another version. Shared subtrees are skipped.
+    pub(super) fn changed_from<'a>(
         &'a self,
         other: &'a Self,
     ) -> impl Iterator<Item = &'a Arc<TableState>> {
-        other.by_id.diff(&self.by_id).filter_map(|delta| match delta {
+        other.by_id.diff(&self.by_id).filter_map(|item| match item {
             DiffItem::Add(_, table) | DiffItem::Update { new: (_, table), .. } => Some(table),
             DiffItem::Remove(..) => None,
         })
     }
 
-    /// Those of one family among them.
-    pub(super) fn of_family_unlike<'a>(
+    /// [`changed_from`](Self::changed_from), for one family.
+    pub(super) fn of_family_changed_from<'a>(
         &'a self,
         family: TableId,
         other: &'a Self,
     ) -> Vec<&'a Arc<TableState>> {
         if self.is_large(family) {
-            self.unlike(other).filter(|table| table.family == family).collect()
+            self.changed_from(other).filter(|table| table.family == family).collect()
         } else {
             self.of_family(family).filter(|table| !other.has(table)).collect()
         }
@@ -171,19 +171,19 @@ impl Tables {
         self.families.range(members(family, Version(0))).nth(SMALL_FAMILY).is_some()
     }
 
-    /// The first family whose id is at least this one.
+    /// The first family whose id is at least `family`.
     pub(super) fn family_from(&self, family: TableId) -> Option<TableId> {
         self.families.range((family, Version(0), TableId(0))..).next().map(|(family, ..)| *family)
     }
 
-    /// The tables of a family, the last to have been forked first.
+    /// The tables of a family, the most recently forked first.
     pub(super) fn of_family(&self, family: TableId) -> impl Iterator<Item = &Arc<TableState>> {
         let members = self.families.range(members(family, Version(0))).rev();
         members.filter_map(|(.., id)| self.by_id.get(id))
     }
 
-    /// The tables that may share an image of `table`'s that is no older than `since`. The likeliest come
-    /// first: the last to have been forked, and those forked around the time that `table` was.
+    /// The tables that may share an image of version `since` or later with `table`. The likeliest come
+    /// first: the most recently forked, and those forked around the time that `table` was.
     pub(super) fn sharing_with(
         &self,
         table: &TableState,
@@ -204,8 +204,8 @@ impl Tables {
 
     /// A copy in which `edit` has replaced each table of a family, keeping its name.
     ///
-    /// `earlier` is a like catalog before and after the same edit. What that shared with this one, the
-    /// two results then share too, where that matters.
+    /// `earlier` is a similar catalog before and after the same edit. If the two catalogs shared their
+    /// nodes, or the family is large, the two results share their nodes too.
     pub(super) fn edited(
         &self,
         family: TableId,
@@ -216,10 +216,10 @@ impl Tables {
         match earlier {
             Some((before, after)) if before.by_id.ptr_eq(&self.by_id) || self.is_large(family) => {
                 new.by_id = after.by_id.clone();
-                for table in before.unlike(self) {
+                for table in before.changed_from(self) {
                     new.by_id.remove(&table.id);
                 }
-                for table in self.unlike(before) {
+                for table in self.changed_from(before) {
                     let table = if table.family == family { edit(table) } else { table.clone() };
                     new.by_id.insert(table.id, table);
                 }

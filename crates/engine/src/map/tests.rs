@@ -1,4 +1,4 @@
-//! Random histories of relatives, against plain maps.
+//! Random histories of fork families, checked against a model made of plain maps.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -15,8 +15,8 @@ type Plain = BTreeMap<Location, Pages>;
 
 fn plain(state: &State) -> Plain {
     let named = state.named.values().map(|named| (Some(named.version), &named.tables));
-    let tables =
-        named.chain([(None, &state.tables)]).flat_map(|(at, it)| it.iter().map(move |it| (at, it)));
+    let catalogs = named.chain([(None, &state.tables)]);
+    let tables = catalogs.flat_map(|(at, tables)| tables.iter().map(move |table| (at, table)));
     let pages = |table: &TableState| {
         let pages: Pages = table
             .pages
@@ -35,7 +35,7 @@ fn slots(model: &Plain) -> BTreeSet<Slot> {
 }
 
 fn weight(state: &State) -> u64 {
-    Disassembly::new(state.clone()).map(|piece| piece.weight()).sum()
+    MapSerializer::new(state.clone()).map(|item| item.weight()).sum()
 }
 
 struct History {
@@ -44,7 +44,7 @@ struct History {
     model: Plain,
     slots_used: u64,
     /// Makes families large.
-    is_crowded: bool,
+    has_large_families: bool,
 }
 
 impl History {
@@ -60,17 +60,20 @@ impl History {
 
     /// Chooses a change, and makes it in the model.
     fn next_change(&mut self) -> Change {
-        let (version, new) = (self.state.version, TableId(self.state.last_table + 1));
+        let version = self.state.version;
+        let new = TableId(self.state.last_table + 1);
         let name = version.to_string().into();
-        let Some(table) = self.state.tables.iter().map(|it| it.id).choose(&mut self.rng) else {
+        let Some(table) = self.state.tables.iter().map(|table| table.id).choose(&mut self.rng)
+        else {
             self.model.insert((None, new), Pages::new());
             return Change::Name { table: new, version, name };
         };
         let &(snapshot, any) = self.model.keys().choose(&mut self.rng).unwrap();
-        let (origin, page) = (Origin { snapshot, table: any }, self.page());
+        let origin = Origin { snapshot, table: any };
+        let page = self.page();
         let family = self.state.table_at(origin).unwrap().family;
         match (self.rng.random_range(0..100), snapshot) {
-            (choice, _) if choice < 8 || (self.is_crowded && choice >= 80) => {
+            (choice, _) if choice < 8 || (self.has_large_families && choice >= 80) => {
                 self.model.insert((None, new), self.model[&(snapshot, any)].clone());
                 Change::Fork { table: new, version, name, family, origin: Some(origin) }
             }
@@ -81,7 +84,7 @@ impl History {
             (15..18, _) => {
                 let latest = self.model.iter().filter(|((at, _), _)| at.is_none());
                 let copies: Plain =
-                    latest.map(|((_, id), it)| ((Some(version), *id), it.clone())).collect();
+                    latest.map(|((_, id), pages)| ((Some(version), *id), pages.clone())).collect();
                 self.model.extend(copies);
                 Change::Snapshot { version, name, unix_seconds: 0 }
             }
@@ -94,11 +97,12 @@ impl History {
                 Change::Resize { table, version, page_count: page }
             }
             (28..40, _) if self.model[&(snapshot, any)].contains_key(&page) => {
-                let (from, to) = (self.model[&(snapshot, any)][&page], self.slot());
-                let users = self.model.values_mut().filter_map(|pages| pages.get_mut(&page));
-                users
-                    .filter(|it| **it == from)
-                    .for_each(|it| *it = Entry::new(to, from.version(), 7));
+                let from = self.model[&(snapshot, any)][&page];
+                let to = self.slot();
+                let entries = self.model.values_mut().filter_map(|pages| pages.get_mut(&page));
+                for entry in entries.filter(|entry| **entry == from) {
+                    *entry = Entry::new(to, from.version(), 7);
+                }
                 Change::Move { family, moves: vec![Move { page: PageNo(page), from, to }] }
             }
             _ => {
@@ -110,7 +114,8 @@ impl History {
     }
 
     fn step(&mut self) {
-        let (before, slots_before) = (self.state.clone(), slots(&self.model));
+        let before = self.state.clone();
+        let slots_before = slots(&self.model);
         self.state.version.0 += 1;
         let change = self.next_change();
         let replaced = self.state.apply(&change).unwrap();
@@ -119,16 +124,16 @@ impl History {
         let mut retired = Vec::new();
         match &change {
             Change::Put { page, .. }
-                if replaced.is_written() && !self.state.still_has(*page, replaced) =>
+                if replaced.is_written() && !self.state.still_references(*page, replaced) =>
             {
                 retired.push(replaced.slot())
             }
             Change::Move { moves, .. } => retired.push(moves[0].from.slot()),
             _ => {}
         }
-        if let Some(before) = before.shrunk_by(std::slice::from_ref(&change)) {
+        if let Some(before) = before.before_removal(std::slice::from_ref(&change)) {
             Removal { before, after: self.state.clone() }
-                .for_each_image(|it| retired.push(it.slot));
+                .for_each_image(|image| retired.push(image.slot));
         }
         retired.sort_unstable();
         assert!(retired.iter().eq(slots_before.difference(&slots(&self.model))), "{change:?}");
@@ -144,29 +149,37 @@ impl History {
         }
 
         let mut visited =
-            Vec::from_iter(self.state.all_images(3).flatten().map(|it| it.entry.slot()));
+            Vec::from_iter(self.state.all_images(3).flatten().map(|image| image.entry.slot()));
         visited.sort_unstable();
         assert!(visited.iter().eq(&slots(&self.model)));
 
-        let alone = |is_its: &dyn Fn(&Location) -> bool| {
+        let owned = |is_owner: &dyn Fn(&Location) -> bool| {
             let (own, others): (Plain, Plain) =
-                self.model.clone().into_iter().partition(|it| is_its(&it.0));
+                self.model.clone().into_iter().partition(|(at, _)| is_owner(at));
             slots(&own).difference(&slots(&others)).count() as u64
         };
         let usage = self.state.usage();
-        assert!(usage.tables.iter().all(|(id, pages)| *pages == alone(&|it| *it == (None, *id))));
-        assert!(usage.snapshots.iter().all(|(at, pages)| *pages == alone(&|it| it.0 == Some(*at))));
+        assert!(usage.tables.iter().all(|(id, pages)| *pages == owned(&|at| *at == (None, *id))));
+        assert!(
+            usage
+                .snapshots
+                .iter()
+                .all(|(version, pages)| *pages == owned(&|at| at.0 == Some(*version)))
+        );
     }
 
-    /// Goes on with the state as a start would find it.
-    fn reassemble(&mut self) {
+    /// Continues with the state as recovery would load it.
+    fn reload(&mut self) {
         let State { version, last_table, .. } = self.state;
-        let (mut assembly, mut copy) =
-            (Assembly::default(), State { version, last_table, ..State::default() });
+        let mut deserializer = MapDeserializer::default();
+        let mut copy = State { version, last_table, ..State::default() };
         let mut bytes = Vec::new();
-        Disassembly::new(self.state.clone()).for_each(|piece| piece.encode(&mut bytes));
-        Piece::decode_all(&bytes)
-            .for_each(|piece| assembly.add(piece.unwrap(), &mut copy).unwrap());
+        for item in MapSerializer::new(self.state.clone()) {
+            item.encode(&mut bytes);
+        }
+        for item in MapItem::decode_all(&bytes) {
+            deserializer.add(item.unwrap(), &mut copy).unwrap();
+        }
         assert_eq!(plain(&copy), self.model);
         assert_eq!(weight(&copy), weight(&self.state), "it shares less than it did");
         let truncations =
@@ -177,7 +190,7 @@ impl History {
 }
 
 #[test]
-fn an_image_is_retired_exactly_when_its_last_user_goes() {
+fn an_image_is_retired_exactly_when_its_last_reference_goes() {
     for seed in 0..40 {
         let rng = SmallRng::seed_from_u64(seed);
         let mut history = History {
@@ -185,14 +198,17 @@ fn an_image_is_retired_exactly_when_its_last_user_goes() {
             state: State::default(),
             model: Plain::new(),
             slots_used: 0,
-            is_crowded: seed % 8 == 0,
+            has_large_families: seed % 8 == 0,
         };
         for _ in 0..12 {
-            let (weight_before, growth_before) = (weight(&history.state), history.state.growth);
-            (0..25).for_each(|_| history.step());
+            let weight_before = weight(&history.state);
+            let growth_before = history.state.growth;
+            for _ in 0..25 {
+                history.step();
+            }
             assert!(weight(&history.state) <= weight_before + history.state.growth - growth_before);
             history.check_walks();
-            history.reassemble();
+            history.reload();
         }
     }
 }

@@ -1,4 +1,4 @@
-//! How short a table has been of late. A page map shows what was written, but not what was cut off.
+//! A table's recent truncations. A page map shows what was written, but not what was removed.
 
 use crate::Version;
 
@@ -10,12 +10,12 @@ pub(crate) struct Truncation {
     pub(crate) page_count: u64,
 }
 
-/// The last few, oldest first. The oldest also stands for all before it.
+/// The last few truncations, oldest first. The oldest also stands for all earlier ones.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Truncations([Truncation; REMEMBERED]);
 
 impl Truncations {
-    /// For a table whose cuts up to `version` were not recorded.
+    /// For a table whose truncations up to `version` were not recorded.
     pub(crate) fn unknown_through(version: Version) -> Self {
         let mut truncations = Self::default();
         truncations.note(version, 0);
@@ -23,7 +23,7 @@ impl Truncations {
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Truncation> {
-        self.0.iter().filter(|cut| cut.version != Version(0))
+        self.0.iter().filter(|recent| recent.version != Version(0))
     }
 
     pub(crate) fn note(&mut self, version: Version, page_count: u64) {
@@ -35,9 +35,13 @@ impl Truncations {
         }
     }
 
-    /// No cut after `version` has left fewer pages than this. `None` if there was none.
+    /// No truncation after `version` has left fewer pages than this. `None` if there was no truncation.
     pub(crate) fn shortest_after(&self, version: Version) -> Option<u64> {
-        self.0.iter().filter(|cut| cut.version > version).map(|cut| cut.page_count).min()
+        self.0
+            .iter()
+            .filter(|recent| recent.version > version)
+            .map(|recent| recent.page_count)
+            .min()
     }
 }
 
@@ -46,7 +50,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn recent_cuts_are_exact_and_forgotten_ones_are_not_understated() {
+    fn recent_truncations_are_exact_and_forgotten_ones_are_not_understated() {
         let mut truncations = Truncations::default();
         for (version, page_count) in (1..).zip([5, 90, 80, 60, 95, 70]) {
             truncations.note(Version(version), page_count);

@@ -3,9 +3,10 @@
 //! Commits build on the *latest* state. Readers get the *visible* one: the newest state in which every
 //! synced commit is durable. So no reader sees a synced commit that a crash could take back.
 //!
-//! An image is *retired* by the commit after which no table and no named snapshot has it. Views from
-//! its own version up to that commit may see it. Once that commit is visible and no such view is open,
-//! the image is *released*.
+//! An image is *retired* by the commit after which no table and no named snapshot references it. Views
+//! from the image's version up to that commit may see it, and *keep* it. Once that commit is visible and
+//! no such view is open, the image is *released*: its frame is discarded, and a checkpoint frees its
+//! slot.
 
 use std::{
     collections::{BTreeMap, VecDeque, hash_map},
@@ -22,61 +23,63 @@ use eeva_sync::{Mutex, MutexGuard, Rank};
 use event_listener::Event;
 use foldhash::HashMap;
 
-use super::{ChunkedVec, Removal, State, Subscriber, chunked_vec::BATCH, subscribers::Subscribers};
+use super::{
+    ChunkedVec, Removal, State, Subscriber, chunked_vec::CHUNK_LEN, subscribers::Subscribers,
+};
 use crate::{Durability, TableId, Version, background::yield_briefly, scheduler::Scheduler};
 
-/// A removal of no more images than this never sleeps, so an executor's thread may see to it.
+/// Retiring up to this many images never sleeps, so an executor's thread may do it.
 pub(crate) const MAX_RETIRED_INLINE: usize = 4096;
 
+/// The open views of one version.
 #[derive(Default)]
-struct Holder {
+struct OpenVersion {
     views: usize,
-    /// Each retired image is with the newest holder that sees it.
+    /// Each retired image is listed under the newest open version that sees it.
     kept: ChunkedVec<ImageId>,
 }
 
-/// A published commit whose retired images have not been passed on.
-struct Published {
+/// A published commit whose retired images are neither kept nor released yet.
+struct PublishedCommit {
     state: Arc<State>,
     durability: Durability,
     retired: ChunkedVec<ImageId>,
-    /// Held so that the log's writer, which makes commits visible, never has to free a state.
+    /// Held so that the WAL's writer, which makes commits visible, never has to free a state.
     previous: Arc<State>,
 }
 
-/// Too many images for an executor's thread to pass on.
+/// Too many images for an executor's thread to release.
 struct Deferred {
     images: ChunkedVec<ImageId>,
     /// Only views before this version may see them.
     version: Version,
-    /// Freeing the map that names them takes long too.
+    /// Freeing the map that names the images takes long too.
     _state: Arc<State>,
 }
 
 #[derive(Default)]
 struct Registry {
-    /// Oldest first. It has every commit that is not visible, so the log's queue bounds it.
-    published: VecDeque<Published>,
-    /// Every commit up to this one is durable.
+    /// Oldest first. Has every commit that is not visible, so the commit log's queue bounds its length.
+    recent: VecDeque<PublishedCommit>,
+    /// Every commit up to this version is durable.
     durable: Version,
     subscribers: Subscribers,
-    holders: BTreeMap<Version, Holder>,
+    open_versions: BTreeMap<Version, OpenVersion>,
     kept: usize,
-    /// No view sees these, but the last checkpoint or the log may still name them.
+    /// No view sees these slots, but the last checkpoint or the WAL may still name them.
     released: ChunkedVec<Slot>,
     deferred: Vec<Deferred>,
-    /// Retired images that forks have taken up again, with how many of their releases are void.
+    /// Retired images that forks reference again, each with the number of releases to ignore.
     revived: HashMap<ImageId, usize>,
 }
 
 impl Registry {
-    /// Leaves each image with the newest holder before `version` if that one sees it, and returns
-    /// those to release.
-    fn hand_over(&mut self, mut images: Vec<ImageId>, version: Version) -> Vec<ImageId> {
-        if let Some((&newest, holder)) = self.holders.range_mut(..version).next_back() {
-            let before = holder.kept.len();
-            holder.kept.extend(images.extract_if(.., |image| image.version <= newest));
-            self.kept += holder.kept.len() - before;
+    /// Lets the newest open version before `version` keep the images that it sees. Returns the rest.
+    fn keep_for_views(&mut self, mut images: Vec<ImageId>, version: Version) -> Vec<ImageId> {
+        if let Some((&newest, open)) = self.open_versions.range_mut(..version).next_back() {
+            let before = open.kept.len();
+            open.kept.extend(images.extract_if(.., |image| image.version <= newest));
+            self.kept += open.kept.len() - before;
         }
         if !self.revived.is_empty() {
             images.retain(|image| !self.take_revival(*image));
@@ -100,7 +103,7 @@ impl Registry {
 }
 
 pub(crate) struct Views {
-    /// Both are replaced only under the registry's lock, so that no view opens on a state already swept.
+    /// Both change only under the registry's lock, so no view opens on a state with released images.
     latest: ArcSwap<State>,
     visible: ArcSwap<State>,
     registry: Mutex<Registry>,
@@ -140,7 +143,7 @@ impl Views {
         scheduler: Arc<Scheduler>,
         max_released: usize,
     ) -> Self {
-        let state = Arc::new(State { unbroken_since: state.version, ..state });
+        let state = Arc::new(State { history_start: state.version, ..state });
         Self {
             latest: ArcSwap::new(state.clone()),
             visible: ArcSwap::new(state),
@@ -163,17 +166,17 @@ impl Views {
         }
     }
 
-    /// The latest state, without a lock. Its images may vanish, so it must not be used for I/O.
+    /// The latest state, without a lock. Its images may be released, so it must not be used for I/O.
     pub(crate) fn latest(&self) -> Guard<Arc<State>> {
         self.latest.load()
     }
 
-    /// The visible state, likewise.
+    /// The visible state, with the same restriction as [`latest`](Self::latest).
     pub(crate) fn visible(&self) -> Guard<Arc<State>> {
         self.visible.load()
     }
 
-    /// For the store's own upkeep. No client may see this.
+    /// For the store's own maintenance. No client may see this view.
     pub(crate) fn open_latest(self: &Arc<Self>) -> View {
         self.open(&self.latest)
     }
@@ -185,34 +188,32 @@ impl Views {
     fn open(self: &Arc<Self>, state: &ArcSwap<State>) -> View {
         let mut registry = self.registry.lock();
         let state = state.load_full();
-        registry.holders.entry(state.version).or_default().views += 1;
+        registry.open_versions.entry(state.version).or_default().views += 1;
         View { state, views: self.clone() }
     }
 
     fn close(&self, state: &Arc<State>) {
-        let (mut registry, version) = (self.registry.lock(), state.version);
-        let holder = registry.holders.get_mut(&version).expect("every view has a holder");
-        holder.views -= 1;
-        if holder.views > 0 {
+        let mut registry = self.registry.lock();
+        let version = state.version;
+        let open = registry.open_versions.get_mut(&version).expect("every view is registered");
+        open.views -= 1;
+        if open.views > 0 {
             return;
         }
-        let kept = std::mem::take(&mut holder.kept);
-        registry.holders.remove(&version);
+        let kept = std::mem::take(&mut open.kept);
+        registry.open_versions.remove(&version);
         registry.kept -= kept.len();
-        if kept.len() > BATCH {
-            return registry.deferred.push(Deferred {
-                images: kept,
-                version,
-                _state: state.clone(),
-            });
+        if kept.len() > CHUNK_LEN {
+            registry.deferred.push(Deferred { images: kept, version, _state: state.clone() });
+            return;
         }
-        if let Some(images) = kept.into_batches().next() {
-            self.pass_on(registry, images, version);
+        if let Some(images) = kept.into_chunks().next() {
+            self.keep_or_release(registry, images, version);
         }
     }
 
-    /// Makes `state` the latest. `retired` are the images that its writes and moves retired, and `tables`
-    /// those that it changed.
+    /// Makes `state` the latest. `retired` are the images that the commit's writes and moves retired,
+    /// and `tables` are the tables that it changed.
     pub(crate) fn publish(
         &self,
         state: State,
@@ -225,24 +226,24 @@ impl Views {
         debug_assert!(state.version > self.latest().version, "states are published in order");
         registry.subscribers.notify(tables, state.version);
         let previous = self.latest.swap(state.clone());
-        registry.published.push_back(Published { state, durability, retired, previous });
+        registry.recent.push_back(PublishedCommit { state, durability, retired, previous });
         self.advance(&registry);
-        self.sweep_locked(registry);
+        self.release_retired_locked(registry);
     }
 
-    /// Call before acknowledging any commit up to `version`. That may be before it is published.
+    /// Call before acknowledging any commit up to `version`, which need not be published yet.
     pub(crate) fn mark_durable(&self, version: Version) {
         let mut registry = self.registry.lock();
         registry.durable = registry.durable.max(version);
         self.advance(&registry);
     }
 
-    /// Makes as many commits visible as may be.
+    /// Makes the buffered and the durable commits visible, in order.
     fn advance(&self, registry: &Registry) {
-        let may_show = |commit: &&Published| {
+        let may_show = |commit: &&PublishedCommit| {
             commit.durability == Durability::Buffered || commit.state.version <= registry.durable
         };
-        if let Some(newest) = registry.published.iter().take_while(may_show).last()
+        if let Some(newest) = registry.recent.iter().take_while(may_show).last()
             && newest.state.version > self.visible().version
         {
             self.visible.store(newest.state.clone());
@@ -250,26 +251,27 @@ impl Views {
         }
     }
 
-    /// Passes on the images that visible commits have retired. An executor's thread may call it.
-    pub(crate) fn sweep(&self) {
-        self.sweep_locked(self.registry.lock());
+    /// Keeps or releases the images that visible commits have retired. Fit for an executor's thread.
+    pub(crate) fn release_retired(&self) {
+        self.release_retired_locked(self.registry.lock());
     }
 
-    fn sweep_locked(&self, mut registry: MutexGuard<'_, Registry>) {
+    fn release_retired_locked(&self, mut registry: MutexGuard<'_, Registry>) {
         let visible = self.visible().version;
-        let count = registry.published.partition_point(|commit| commit.state.version <= visible);
-        let commits = Vec::from_iter(registry.published.drain(..count));
+        let count = registry.recent.partition_point(|commit| commit.state.version <= visible);
+        let commits = Vec::from_iter(registry.recent.drain(..count));
         // The states are freed last, when the lock is no longer held.
-        let (mut unseen, mut states) = (Vec::new(), Vec::new());
-        for Published { state, retired, previous, .. } in commits {
+        let mut unseen = Vec::new();
+        let mut states = Vec::new();
+        for PublishedCommit { state, retired, previous, .. } in commits {
             let version = state.version;
             if unseen.len() + retired.len() > MAX_RETIRED_INLINE {
                 registry.deferred.push(Deferred { images: retired, version, _state: previous });
                 self.scheduler.wake();
                 continue;
             }
-            for images in retired.into_batches() {
-                unseen.append(&mut registry.hand_over(images, version));
+            for images in retired.into_chunks() {
+                unseen.append(&mut registry.keep_for_views(images, version));
             }
             states.push(previous);
         }
@@ -286,46 +288,52 @@ impl Views {
         self.registry.lock().subscribers.remove(tables, subscriber);
     }
 
-    /// Retires what a published cut or drop has left without a user, and returns how much that was.
-    /// It may take long, and holds nobody up.
+    /// Retires the images that a published truncation or drop has left unreferenced, and counts them.
+    /// May take long, but takes the lock only briefly.
     pub(crate) fn retire(&self, removal: Removal) -> usize {
-        let (mut batch, mut count) = (Vec::new(), 0);
-        let pass_on = |batch| self.retire_batch(batch, removal.after.version);
+        let mut batch = Vec::new();
+        let mut count = 0;
+        let retire = |batch| self.retire_batch(batch, removal.after.version);
         removal.for_each_image(|image| {
             batch.push(image);
             count += 1;
-            if batch.len() == BATCH {
-                pass_on(std::mem::take(&mut batch));
+            if batch.len() == CHUNK_LEN {
+                retire(std::mem::take(&mut batch));
                 if count > MAX_RETIRED_INLINE {
                     yield_briefly();
                 }
             }
         });
-        pass_on(batch);
+        retire(batch);
         count
     }
 
     fn retire_batch(&self, images: Vec<ImageId>, version: Version) {
         let mut registry = self.registry.lock();
-        match registry.published.binary_search_by_key(&version, |commit| commit.state.version) {
+        match registry.recent.binary_search_by_key(&version, |commit| commit.state.version) {
             Ok(index) if version > self.visible().version => {
-                registry.published[index].retired.extend(images);
+                registry.recent[index].retired.extend(images);
             }
-            _ => self.pass_on(registry, images, version),
+            _ => self.keep_or_release(registry, images, version),
         }
     }
 
-    /// Takes a retired image back into use. The caller holds a view that sees it.
+    /// Takes a retired image back into use. The caller holds a view that sees the image.
     pub(crate) fn revive(&self, image: ImageId) {
         *self.registry.lock().revived.entry(image).or_default() += 1;
     }
 
-    fn pass_on(&self, mut registry: MutexGuard<'_, Registry>, images: Vec<ImageId>, at: Version) {
+    fn keep_or_release(
+        &self,
+        mut registry: MutexGuard<'_, Registry>,
+        images: Vec<ImageId>,
+        at: Version,
+    ) {
         debug_assert!(
             images.is_empty() || at <= self.visible().version,
             "a retired image is released only when its commit is visible"
         );
-        let unseen = registry.hand_over(images, at);
+        let unseen = registry.keep_for_views(images, at);
         drop(registry);
         self.release(unseen);
     }
@@ -334,7 +342,9 @@ impl Views {
         if images.is_empty() {
             return;
         }
-        images.iter().for_each(|image| self.pool.discard(*image));
+        for image in images.iter() {
+            self.pool.discard(*image);
+        }
         let mut registry = self.registry.lock();
         registry.released.extend(images.iter().map(|image| image.slot));
         if registry.releasable() > self.max_released {
@@ -343,13 +353,13 @@ impl Views {
         }
     }
 
-    /// Passes on all that waits for it. This may take long.
+    /// Keeps or releases all the images that visible commits have retired. May take long.
     pub(crate) fn release_deferred(&self) {
-        self.sweep();
+        self.release_retired();
         let deferred = std::mem::take(&mut self.registry.lock().deferred);
         for Deferred { images, version, _state } in deferred {
-            for images in images.into_batches() {
-                self.pass_on(self.registry.lock(), images, version);
+            for images in images.into_chunks() {
+                self.keep_or_release(self.registry.lock(), images, version);
                 yield_briefly();
             }
         }
@@ -371,47 +381,47 @@ impl Views {
         self.moved_at.store(version.0, SeqCst);
     }
 
-    /// A moved image keeps its version, so it may get the id of an image that is gone. What was found
-    /// in the pool by a state that was only peeked at is therefore right only if this is false.
+    /// A moved image keeps its version, so it may get the id of an image that is gone. A look-up in the
+    /// pool without a view is therefore valid only if this returns false for the state that it used.
     pub(crate) fn has_moves_after(&self, version: Version) -> bool {
         self.moved_at.load(SeqCst) > version.0
     }
 
-    /// Large commits and drops replace pages without filling the log.
+    /// Large commits and drops replace pages without filling the WAL, so they need their own trigger.
     pub(crate) fn has_much_to_free(&self) -> bool {
         self.released() > self.max_released
     }
 
-    /// No view that is open, or ever will be, is of an earlier version.
+    /// No view, open or future, is of an earlier version.
     pub(crate) fn oldest(&self) -> Version {
         let registry = self.registry.lock();
         let visible = self.visible().version;
-        registry.holders.keys().next().map_or(visible, |oldest| visible.min(*oldest))
+        registry.open_versions.keys().next().map_or(visible, |oldest| visible.min(*oldest))
     }
 
     /// Whether any open view is of `version` or of a later one.
     pub(crate) fn has_view_from(&self, version: Version) -> bool {
-        self.registry.lock().holders.range(version..).next().is_some()
+        self.registry.lock().open_versions.range(version..).next().is_some()
     }
 
-    /// Old images that views keep.
+    /// How many retired images the open views keep.
     pub(crate) fn kept(&self) -> usize {
         self.registry.lock().kept
     }
 
-    /// Old images that views at `version` or later keep.
+    /// How many retired images the views of `version` or later keep.
     pub(crate) fn kept_from(&self, version: Version) -> usize {
         let registry = self.registry.lock();
-        // Callers ask about an old version, so there are few holders before it and many after.
-        let older = registry.holders.range(..version).map(|(_, holder)| holder.kept.len());
+        // Callers ask about an old version, so few open versions come before it and many after.
+        let older = registry.open_versions.range(..version).map(|(_, open)| open.kept.len());
         registry.kept - older.sum::<usize>()
     }
 
     /// The newest version whose views, with all later ones, keep more than this many old images.
     pub(crate) fn newest_keeping_over(&self, images: usize) -> Option<Version> {
         let mut kept = 0;
-        self.registry.lock().holders.iter().rev().find_map(|(version, holder)| {
-            kept += holder.kept.len();
+        self.registry.lock().open_versions.iter().rev().find_map(|(version, open)| {
+            kept += open.kept.len();
             (kept > images).then_some(*version)
         })
     }

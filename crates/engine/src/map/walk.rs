@@ -1,4 +1,4 @@
-//! Walking several page maps side by side. What they share is visited once, or not at all.
+//! Walking several page maps side by side. Shared nodes are visited once, or not at all.
 
 use std::ops::{ControlFlow, Range};
 
@@ -8,17 +8,17 @@ use super::{
 };
 use crate::PageNo;
 
-/// Whose a node or an image is. `None` if it is several owners', or of one that is of no interest.
+/// The owner of a node or an image. `None` if it has several, or one that is of no interest.
 type Owner<O> = Option<O>;
 
 fn merge<O: PartialEq>(owner: &mut Owner<O>, other: Owner<O>) {
     owner.take_if(|owner| other.as_ref() != Some(owner));
 }
 
-/// Visits, in page order from `first_page`, each image that only one owner's maps have.
+/// Visits each image that only one owner's maps have, in page order from `first_page`.
 ///
 /// With all maps under one owner, that is every image once.
-pub(super) fn sole_images<'a, O: Copy + PartialEq>(
+pub(super) fn exclusive_images<'a, O: Copy + PartialEq>(
     maps: impl IntoIterator<Item = (&'a PageMap, Owner<O>)>,
     first_page: u64,
     mut visit: impl FnMut(PageNo, Entry, O) -> ControlFlow<()>,
@@ -40,7 +40,8 @@ fn walk<O: Copy + PartialEq>(
         return ControlFlow::Continue(());
     };
 
-    let (mut leaves, mut parts) = (Vec::new(), [const { Vec::new() }; CHILDREN]);
+    let mut leaves = Vec::new();
+    let mut parts = [const { Vec::new() }; CHILDREN];
     for (node, owner) in nodes {
         match node {
             Node::Leaf(leaf) if span.is_leaf() => leaves.push((&**leaf, owner)),
@@ -73,7 +74,9 @@ fn walk_leaves<O: Copy + PartialEq>(
             join_equals(&mut entries, Entry::eq);
         }
         for &(entry, owner) in &entries {
-            if let Some(owner) = owner.filter(|_| entry.is_written()) {
+            if entry.is_written()
+                && let Some(owner) = owner
+            {
                 visit(PageNo(page), entry, owner)?;
             }
         }
@@ -95,15 +98,15 @@ fn join_equals<T, O: Copy + PartialEq>(
 }
 
 impl PageMap {
-    /// This map's first `limit` entries in `pages` that `other` does not have, unwritten ones too.
-    pub(crate) fn unlike(
+    /// This map's first `limit` entries in `pages` that differ from `other`'s, including unwritten ones.
+    pub(crate) fn diff(
         &self,
         other: &Self,
         pages: Range<u64>,
         limit: usize,
     ) -> Vec<(PageNo, Entry)> {
         let mut found = Vec::<(PageNo, Entry)>::new();
-        let _ = sole_images([(self, Some(0)), (other, Some(1))], pages.start, |page, _, _| {
+        let _ = exclusive_images([(self, Some(0)), (other, Some(1))], pages.start, |page, _, _| {
             if page.0 >= pages.end || found.len() == limit {
                 return ControlFlow::Break(());
             }

@@ -1,4 +1,4 @@
-//! The directory of a store that has a home, or is about to get one. Every method blocks.
+//! The directory of a store that has a remote, or is about to get one. Every method blocks.
 
 use std::{path::Path, sync::Arc};
 
@@ -8,7 +8,7 @@ use eeva_pool::Slot;
 use super::{
     StateSnapshot,
     directory::{check_same_page_size, create_and_lock_directory, holds_store},
-    recovery::{Files, Recovered},
+    recovery::{Recovered, StoreFiles},
     start_local,
 };
 use crate::{
@@ -16,7 +16,7 @@ use crate::{
     error::IoContext,
     file::{
         LabelFile,
-        format::{SET_ASIDE, WAL_FILE, label::Label},
+        format::{SET_ASIDE, WAL_FILE, label::Label, superblock::Superblock},
     },
     options::DEFAULT_PAGE_SIZE,
     random::random_bytes,
@@ -39,15 +39,15 @@ pub struct Identity {
 pub enum DirectoryKind {
     /// Nothing.
     Empty,
-    /// A store of which no home has acknowledged a commit.
+    /// A store of which no remote has acknowledged a commit.
     Local(Identity),
-    /// The cache and the log of a writer.
+    /// The cache and the WAL of a writer.
     Cache {
-        /// Of its store.
+        /// The store's identity.
         identity: Identity,
         /// As in the writer's [`Setup`](super::Setup).
         writer_run: u64,
-        /// The home had at least this.
+        /// The remote had at least this version.
         version: Version,
     },
 }
@@ -55,11 +55,11 @@ pub enum DirectoryKind {
 /// A local store that will never change again.
 #[non_exhaustive]
 pub struct FrozenStore {
-    /// Its state.
+    /// The store's last state.
     pub state: StateSnapshot,
-    /// Above all of its slots.
+    /// Above all of the store's slots.
     pub next_slot: Slot,
-    /// Tells it from every other copy that was ever opened.
+    /// Tells this copy of the store from every other that was ever opened.
     pub mark: u64,
 }
 
@@ -81,27 +81,25 @@ impl Directory {
     pub fn open_disk(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
         let label = LabelFile::open(&*disk)?;
         let kind = match label.as_ref().map(LabelFile::get) {
-            Some(&Label { store_id, page_size, writer_run, version, .. }) => match writer_run {
-                0 => DirectoryKind::Local(Identity { store_id, page_size }),
-                _ => DirectoryKind::Cache {
-                    identity: Identity { store_id, page_size },
-                    writer_run,
-                    version,
-                },
+            Some(&Label { store_id, page_size, writer_run: 0, .. }) => {
+                DirectoryKind::Local(Identity { store_id, page_size })
+            }
+            Some(&Label { store_id, page_size, writer_run, version, .. }) => DirectoryKind::Cache {
+                identity: Identity { store_id, page_size },
+                writer_run,
+                version,
             },
             None if holds_store(&*disk)? => {
-                let found = Files::open(&*disk, Arc::default())?.superblock;
-                DirectoryKind::Local(Identity {
-                    store_id: found.store_id,
-                    page_size: found.page_size,
-                })
+                let Superblock { store_id, page_size, .. } =
+                    StoreFiles::open(&*disk, Arc::default())?.superblock;
+                DirectoryKind::Local(Identity { store_id, page_size })
             }
             None => DirectoryKind::Empty,
         };
         Ok(Self { disk, options, label, kind })
     }
 
-    /// What it held when it was opened.
+    /// What the directory held when it was opened.
     pub fn kind(&self) -> DirectoryKind {
         self.kind
     }
@@ -111,7 +109,7 @@ impl Directory {
         &self.options
     }
 
-    /// For a store that does not exist yet.
+    /// Makes the identity of a store that does not exist yet.
     pub fn new_identity(&self) -> Result<Identity> {
         let page_size = self.options.page_size.unwrap_or(DEFAULT_PAGE_SIZE);
         Ok(Identity { store_id: random_bytes()?, page_size })
@@ -123,13 +121,13 @@ impl Directory {
         self.options.validate(identity.page_size).map(drop)
     }
 
-    /// The [mark](FrozenStore::mark) of its local store, if it has one that is closed and can be read.
+    /// The [mark](FrozenStore::mark) of the local store, if there is one that is closed and can be read.
     pub fn frozen_mark(&self) -> Option<u64> {
-        let found = Files::open(&*self.disk, Arc::default()).ok()?.superblock;
+        let found = StoreFiles::open(&*self.disk, Arc::default()).ok()?.superblock;
         found.was_closed().then_some(found.log_salt)
     }
 
-    /// Recovers the local store and closes it for good, so that a home can take it over.
+    /// Recovers the local store and closes it permanently, so that it can move to a remote.
     pub fn freeze(&mut self, location: &str) -> Result<FrozenStore> {
         if self.label.is_none() {
             let monitor =
@@ -138,7 +136,7 @@ impl Directory {
                 return Err(monitor.stop_error());
             }
         }
-        let files = Files::open(&*self.disk, Arc::default())?;
+        let files = StoreFiles::open(&*self.disk, Arc::default())?;
         let loaded =
             Recovered::load(&files, self.options.idempotency_keys, |_, _, _| Ok(()))?.loaded;
         self.set_label(Label {
@@ -156,21 +154,23 @@ impl Directory {
 
     pub(super) fn set_label(&mut self, label: Label) -> Result<()> {
         match &mut self.label {
-            Some(file) => file.set(label),
-            None => LabelFile::create(&*self.disk, label).map(|file| self.label = Some(file)),
+            Some(file) => file.set(label)?,
+            None => self.label = Some(LabelFile::create(&*self.disk, label)?),
         }
+        Ok(())
     }
 
-    /// Whether the writer of its term ran here, and acknowledged commits from its log.
+    /// Whether the label's writer run ran here, and acknowledged commits from its WAL.
     pub fn has_wal(&self) -> bool {
         self.label.as_ref().is_some_and(|label| label.get().log_salt != 0)
     }
 
-    /// The commits after `version` in the last writer's log, and whether that log is whole.
+    /// The commits after `version` in the last writer's WAL, and whether that WAL is intact.
     pub fn logged_after(&self, version: Version) -> Result<(Vec<Record>, bool)> {
         let label = self.label.as_ref().map(LabelFile::get).filter(|label| label.log_salt != 0);
         let Some(label) = label else { return Ok((Vec::new(), false)) };
-        let (found, mut records) = (WalFile::open(&*self.disk, &label.store_id)?, Vec::new());
+        let found = WalFile::open(&*self.disk, &label.store_id)?;
+        let mut records = Vec::new();
         let end = wal::replay(&found, label.log_salt, label.log_position, |record| {
             if record.version > version {
                 records.push(wal_record::decode(&record, label.page_size)?);
@@ -189,13 +189,12 @@ impl Directory {
         Ok((records, damage.is_none()))
     }
 
-    /// Keeps commits that can never be part of the store in a file of their own, and names it.
+    /// Saves commits that can never be part of the store to a separate file, and logs the file's name.
     pub fn set_aside(&self, records: &[Record]) -> Result<()> {
         let (Some(first), Some(last)) = (records.first(), records.last()) else { return Ok(()) };
         let name = format!("{SET_ASIDE}{}-{}.commits", first.version, last.version);
-        let stream: Vec<_> =
-            records.iter().flat_map(wal_record::encode).collect::<Vec<_>>().concat();
-        let padded = AlignedBuf::padded(&stream);
+        let chunks: Vec<_> = records.iter().flat_map(wal_record::encode).collect();
+        let padded = AlignedBuf::padded(&chunks.concat());
         let write = || {
             let file = self.disk.create(&name)?;
             file.write(0, &padded, Persist::Later)?;

@@ -2,14 +2,14 @@
 
 use std::{path::Path, sync::Arc};
 
-use eeva_disk::Disk;
+use eeva_disk::{Disk, OsDisk};
 use eeva_pool::Slot;
 use foldhash::HashMap;
 
 use super::{
-    directory::{holds_store, lock_directory_to_read},
-    rebuild::{Destination, Rebuilder},
-    recovery::{Files, Recovered},
+    directory::{explain_open_error, holds_store},
+    rebuild::{PageSink, Rebuilder},
+    recovery::{Recovered, StoreFiles},
 };
 use crate::{
     Error, PageNo, Result, TableId,
@@ -26,18 +26,18 @@ const SORTED_PAGES: usize = 1 << 16;
 pub struct CheckReport {
     /// Tables in the store.
     pub tables: u64,
-    /// Named snapshots in it.
+    /// Named snapshots in the store.
     pub named_snapshots: u64,
-    /// Pages verified. One that forks or named snapshots share counts once.
+    /// Pages verified. A page that forks or named snapshots share counts once.
     pub pages: u64,
-    /// Commits that are only in the log, and that the next start will replay.
+    /// Commits that are only in the WAL, and that the next start will replay.
     pub logged_commits: u64,
-    /// Damage to the superblocks, the map or the log.
+    /// Damage to the superblocks, the map or the WAL.
     pub problems: Vec<String>,
-    /// What may be damage, and may as well be what a crash leaves.
+    /// Findings that may be damage, or just the normal result of a crash.
     pub warnings: Vec<String>,
-    /// In table and page order. A shared page is listed for each table that has it. If none does, it
-    /// is listed after those, for the newest named snapshot that does.
+    /// In table and page order. A shared page is listed for each table that has it. A page that only
+    /// named snapshots have is listed after the others, for the newest such snapshot.
     pub damaged_pages: Vec<DamagedPage>,
 }
 
@@ -45,11 +45,11 @@ pub struct CheckReport {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DamagedPage {
-    /// Its table.
+    /// The page's table.
     pub table: TableId,
-    /// That table's name.
+    /// The table's name.
     pub table_name: Arc<str>,
-    /// Its place in the table.
+    /// The page's number in the table.
     pub page: PageNo,
     /// The named snapshot that the table is in, if it is in one.
     pub snapshot: Option<Arc<str>>,
@@ -57,7 +57,8 @@ pub struct DamagedPage {
 
 impl CheckReport {
     pub(super) fn of(state: &State) -> Self {
-        let (tables, named_snapshots) = (state.tables.len() as u64, state.named.len() as u64);
+        let tables = state.tables.len() as u64;
+        let named_snapshots = state.named.len() as u64;
         Self { tables, named_snapshots, ..Self::default() }
     }
 
@@ -72,11 +73,11 @@ impl CheckReport {
     }
 }
 
-/// Verifies the superblocks, the map, the log and every page, and needs no permission to write. Blocks.
+/// Verifies the superblocks, the map, the WAL and every page, and needs no permission to write. Blocks.
 ///
 /// `progress` gets the pages verified so far and their total.
 pub fn check(directory: impl AsRef<Path>, progress: impl FnMut(u64, u64)) -> Result<CheckReport> {
-    check_disk(&lock_directory_to_read(directory.as_ref())?, progress)
+    check_disk(&explain_open_error(OsDisk::open_read_only(directory.as_ref()))?, progress)
 }
 
 /// [`check`] on any disk.
@@ -89,16 +90,16 @@ pub fn check_disk(disk: &dyn Disk, progress: impl FnMut(u64, u64)) -> Result<Che
     Ok(report)
 }
 
-/// Stands in for the slots that a start would write.
+/// Stands in for the slots that recovery would write.
 #[derive(Default)]
 struct LoggedPages {
     checksums: HashMap<Slot, u32>,
-    /// How many differences from each base are yet to come. Only those bases are kept.
+    /// How many deltas from each base are yet to come. Only those bases are kept.
     uses: HashMap<Slot, usize>,
     bases: HashMap<Slot, Vec<u8>>,
 }
 
-impl Destination for LoggedPages {
+impl PageSink for LoggedPages {
     fn put(&mut self, pages: Vec<(Slot, Vec<u8>)>) -> Result<()> {
         for (slot, page) in pages {
             self.checksums.insert(slot, page_checksum(&page));
@@ -124,7 +125,7 @@ fn fill_report(
     if !holds_store(disk)? {
         return Err(Error::Refused("the directory holds no store".into()));
     }
-    let files = Files::open(disk, Arc::default())?;
+    let files = StoreFiles::open(disk, Arc::default())?;
     let unreadable = files.unreadable_superblocks();
     report.problems.extend(unreadable.map(|copy| {
         format!("superblock {copy} is damaged; the other is whole, and the next start repairs it")
@@ -160,12 +161,12 @@ fn fill_report(
 }
 
 pub(super) fn describe(image: ImageRef, state: &State) -> impl Iterator<Item = DamagedPage> {
-    let users = state.users(image).enumerate();
-    let users = users.take_while(|(index, (origin, _))| *index == 0 || origin.snapshot.is_none());
-    users.map(move |(_, (origin, table))| DamagedPage {
+    let tables = state.tables_with(image).enumerate();
+    let tables = tables.take_while(|(index, (origin, _))| *index == 0 || origin.snapshot.is_none());
+    tables.map(move |(_, (origin, table))| DamagedPage {
         table: table.id,
         table_name: table.name.clone(),
         page: image.page,
-        snapshot: origin.snapshot.and_then(|it| state.named.get(&it)).map(|it| it.name.clone()),
+        snapshot: origin.snapshot.and_then(|version| Some(state.named.get(&version)?.name.clone())),
     })
 }

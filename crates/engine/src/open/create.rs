@@ -7,7 +7,7 @@ use eeva_pool::Slot;
 
 use super::{
     RestoredPages, StoredPage,
-    directory::{create_and_lock_directory, explained, holds_store},
+    directory::{create_and_lock_directory, explain_open_error, holds_store},
     load::claim_images,
 };
 use crate::{
@@ -17,13 +17,13 @@ use crate::{
         DataFile, FIRST_SLOT_OFFSET, SlotSet, SlotWriter, StoredMap,
         format::{
             DATA_FILE, RESTORING_FILE, UNFINISHED_FILE, WAL_FILE,
-            map_block::{self, Root},
+            map_block::{self, MapRoot},
             page_checksum,
             superblock::{FORMAT_VERSION, MAX_COUNTER, StoreId, Superblock},
         },
         has_file,
     },
-    map::{Change, Disassembly, State, TableState, Tables, Truncations, check_name},
+    map::{Change, MapSerializer, State, TableState, Tables, Truncations, check_name},
     options::check_page_size,
     random::random_bytes,
     wal,
@@ -60,7 +60,7 @@ pub struct Restore {
 }
 
 impl Restore {
-    /// Starts a store in an empty or new directory. `version` is that of its last commit.
+    /// Starts a store in an empty or new directory. `version` is the version of the store's last commit.
     pub fn begin(directory: impl AsRef<Path>, page_size: usize, version: Version) -> Result<Self> {
         check_page_size(page_size)?;
         if version.0 >= MAX_COUNTER / 2 {
@@ -89,15 +89,14 @@ impl Restore {
         if !directory.join(RESTORING_FILE).exists() {
             return Ok(());
         }
-        let disk = explained(OsDisk::open(directory, IoMode::Sync))?;
+        let disk = explain_open_error(OsDisk::open(directory, IoMode::Sync))?;
         if holds_store(&disk)? {
             return Ok(());
         }
-        let empty = |name| disk.create(name).map(drop);
-        [WAL_FILE, RESTORING_FILE]
-            .into_iter()
-            .try_for_each(empty)
-            .or_could_not("empty the unfinished restore")
+        for name in [WAL_FILE, RESTORING_FILE] {
+            disk.create(name).or_could_not("empty the unfinished restore")?;
+        }
+        Ok(())
     }
 
     fn on_disk(
@@ -108,7 +107,7 @@ impl Restore {
     ) -> Result<Self> {
         let store_id = random_bytes()?;
         let create = || {
-            // This name marks the log beside it as safe to replace, so it is durable first.
+            // This file marks the WAL beside it as safe to replace, so its name must be durable first.
             let file = disk.create(name)?;
             disk.sync_directory()?;
             file.write_zeros(0, FIRST_SLOT_OFFSET)?;
@@ -164,13 +163,13 @@ impl Restore {
         Ok(StoredPage { slot, checksum: page_checksum(data) })
     }
 
-    /// The same for a page whose bytes are lost. It fails its checksum until it is written again.
+    /// Stores a page whose bytes are lost. The page fails its checksum until it is written again.
     pub fn store_lost_page(&mut self) -> Result<StoredPage> {
         let stored = self.store_page(&vec![0; self.data.page_size()])?;
         Ok(StoredPage { checksum: !stored.checksum, ..stored })
     }
 
-    /// Gives a table that was added all of its pages, and its [family](crate::Table::family).
+    /// Sets all the pages and the [family](crate::Table::family) of a table that was added.
     pub fn set_pages(
         &mut self,
         table: TableId,
@@ -178,8 +177,9 @@ impl Restore {
         pages: &RestoredPages,
     ) -> Result<()> {
         let added = TableState::clone(self.state.tables.get(table)?);
-        let (pages, forked_at) = (pages.0.clone(), self.state.version);
-        self.state.add(TableState { family, forked_at, pages, ..added }).map_err(misfit)
+        let forked_at = self.state.version;
+        let table = TableState { family, forked_at, pages: pages.0.clone(), ..added };
+        self.state.add(table).map_err(damage_as_invalid)
     }
 
     /// Turns the tables added so far into a named snapshot, and starts again with none. Snapshots
@@ -199,26 +199,25 @@ impl Restore {
             )));
         }
         let unix_seconds =
-            created.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |it| it.as_secs());
-        self.state
-            .apply(&Change::Snapshot { version, name: name.into(), unix_seconds })
-            .map_err(misfit)?;
+            created.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
+        let snapshot = Change::Snapshot { version, name: name.into(), unix_seconds };
+        self.state.apply(&snapshot).map_err(damage_as_invalid)?;
         self.state.tables = Tables::default();
         Ok(())
     }
 
-    fn write_map(&mut self) -> Result<Root> {
+    fn write_map(&mut self) -> Result<MapRoot> {
         let first_copies = (self.slots..)
             .step_by(2 * COPY_DISTANCE as usize)
             .flat_map(|first| first..first + COPY_DISTANCE);
-        let mut places = first_copies.map(|slot| [Slot(slot), Slot(slot + COPY_DISTANCE)]);
-        let mut take = || places.next().ok_or(Error::DiskFull);
-        let blocks = map_block::pack(Disassembly::new(self.state.clone()), self.data.page_size());
+        let mut pairs = first_copies.map(|slot| [Slot(slot), Slot(slot + COPY_DISTANCE)]);
+        let mut take = || pairs.next().ok_or(Error::DiskFull);
+        let blocks = map_block::pack(MapSerializer::new(self.state.clone()), self.data.page_size());
         let mut map = StoredMap::default();
         map.extend(&self.data, blocks, &mut take)?;
         map.end_base();
-        let root = map.seal(&self.data, &mut take, &mut Vec::new())?;
-        // The gaps between the copies are free slots, and those must have their space.
+        let root = map.write_index(&self.data, &mut take, &mut Vec::new())?;
+        // The gaps between the copies are free slots, which must have disk space allocated too.
         let end = map.slots().max().map_or(self.slots, |last| last.0 + 1);
         let used: HashSet<_> = map.slots().collect();
         for gap in (self.slots..end).map(Slot).filter(|slot| !used.contains(slot)) {
@@ -230,13 +229,13 @@ impl Restore {
     /// Makes the store durable, with a new store id.
     pub fn finish(mut self) -> Result<()> {
         self.writer.flush()?;
-        let is_alone = |table: &TableState| {
+        let is_unshared = |table: &&Arc<TableState>| {
             self.state.family_members(table.family, Version(0)).nth(1).is_none()
         };
-        for table in Vec::from_iter(self.state.tables.iter().filter(|it| is_alone(it)).cloned()) {
+        for table in Vec::from_iter(self.state.tables.iter().filter(is_unshared).cloned()) {
             self.state.add(TableState { forked_at: Version(0), ..TableState::clone(&table) })?;
         }
-        claim_images(&self.state, &mut SlotSet::new(self.slots)).map_err(misfit)?;
+        claim_images(&self.state, &mut SlotSet::new(self.slots)).map_err(damage_as_invalid)?;
         let root = self.write_map()?;
         let superblock = Superblock {
             format: FORMAT_VERSION,
@@ -247,12 +246,9 @@ impl Restore {
             version_limit: self.state.version,
             last_table: self.state.last_table,
             keys_forgotten_through: self.state.version,
-            log_salt: 0,
-            log_position: 0,
             has_index: true,
-            chain_blocks: 0,
-            last_of_chain: Default::default(),
             map: root,
+            ..Superblock::default()
         };
         self.data.sync()?;
         (0..2).try_for_each(|copy| self.data.write_superblock(copy, &superblock))?;
@@ -261,8 +257,8 @@ impl Restore {
     }
 }
 
-/// What would be damage in a store is the caller's mistake here.
-fn misfit(error: Error) -> Error {
+/// What would be damage in a store is the caller's mistake in a restore.
+fn damage_as_invalid(error: Error) -> Error {
     match error {
         Error::DamagedStore(what) => {
             Error::Invalid(format!("the store being restored is inconsistent: {what}"))

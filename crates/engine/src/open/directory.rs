@@ -1,4 +1,4 @@
-//! Locking a store's directory, and telling what it holds.
+//! Locking a store's directory, and finding out what it holds.
 
 use std::{io, path::Path};
 
@@ -16,11 +16,7 @@ use crate::{
     },
 };
 
-pub(crate) fn lock_directory_to_read(path: &Path) -> Result<OsDisk> {
-    explained(OsDisk::open_read_only(path))
-}
-
-pub(super) fn explained(opened: io::Result<OsDisk>) -> Result<OsDisk> {
+pub(super) fn explain_open_error(opened: io::Result<OsDisk>) -> Result<OsDisk> {
     opened.or_else(|error| match error.kind() {
         io::ErrorKind::ResourceBusy => Err(Error::Refused(
             "another eeva is using the directory; stop it, or choose another directory".into(),
@@ -34,25 +30,26 @@ pub(crate) fn create_and_lock_directory(path: &Path, io: IoMode) -> Result<OsDis
     if !path.exists() {
         OsDisk::create_directory(path).or_could_not("create the directory")?;
     }
-    explained(OsDisk::open(path, io))
+    explain_open_error(OsDisk::open(path, io))
 }
 
-/// Whether the directory holds a store. If not, it is safe to make one there.
+/// Whether the directory holds a store. If this returns false, it is safe to create one there.
 pub(crate) fn holds_store(disk: &dyn Disk) -> Result<bool> {
     let names = disk.list().or_could_not("list the directory")?;
     let has = |name| names.iter().any(|found| found == name);
     if has(LABEL_FILE) {
         let label = LabelFile::open(disk)?;
         let location = label.as_ref().map_or("", |label| &label.get().location);
-        return Err(Error::Refused(match has(DATA_FILE) {
-            true => format!(
+        return Err(Error::Refused(if has(DATA_FILE) {
+            format!(
                 "the store has begun to move to a remote, and this directory still has its only copy of \
-                 some pages; keep it, and give --remote {location}"
-            ),
-            false => format!(
+        some pages; keep it, and give --remote {location}"
+            )
+        } else {
+            format!(
                 "the directory is only the cache of a store that lives in a remote; give --remote \
-                 {location}, or make a local copy of the store with `eeva restore`"
-            ),
+        {location}, or make a local copy of the store with `eeva restore`"
+            )
         }));
     }
     if has(DATA_FILE) {
@@ -88,9 +85,9 @@ pub(super) fn check_same_page_size(options: &Options, found: usize) -> Result<()
 pub(super) fn set_aside(disk: &dyn Disk, names: &[&str]) -> Result<()> {
     let taken = disk.list().or_could_not("list the directory")?;
     let mut prefixes = (1..).map(|number| format!("{SET_ASIDE}{number}-"));
-    let prefix =
-        prefixes.find(|prefix| names.iter().all(|it| !taken.contains(&format!("{prefix}{it}"))));
-    let prefix = prefix.unwrap_or_default();
+    let is_free =
+        |prefix: &String| names.iter().all(|name| !taken.contains(&format!("{prefix}{name}")));
+    let prefix = prefixes.find(is_free).unwrap_or_default();
     for name in names {
         let renamed = disk.rename(name, &format!("{prefix}{name}"));
         renamed.and_then(|()| disk.sync_directory()).or_could_not("set a local store aside")?;

@@ -10,28 +10,28 @@ use crate::{
         DataFile, SlotSet, StoredMap,
         format::{chain, superblock::Superblock},
     },
-    map::{Assembly, Change, Entry, Piece, State, TableState, Truncations},
+    map::{Change, Entry, MapDeserializer, MapItem, State, TableState, Truncations},
 };
 
-/// Small beside the map, and large enough to pay for finding a family's tables.
+/// Small beside the map, and large enough to amortise finding a family's tables.
 const CLAIMED_AT_ONCE: usize = 1 << 14;
 
-/// Writes are applied in page order, this many at a time, which is far kinder to the processor's caches.
+/// Writes are applied in page order, this many at a time, which saves many processor cache misses.
 const SORTED_WRITES: usize = 1 << 20;
 
 /// What a checkpoint holds.
-pub(crate) struct Loaded {
+pub(crate) struct LoadedCheckpoint {
     pub(crate) state: State,
     pub(crate) keys: Keys,
     pub(crate) map: StoredMap,
     /// `None` if the map is in format 1's form, and `map` therefore empty.
     pub(crate) base_weight: Option<u64>,
-    /// Copies of the map's blocks that were passed over for the other.
+    /// The damaged copies of blocks whose other copy was used.
     pub(crate) bad_copies: Vec<Slot>,
 }
 
-impl Loaded {
-    /// Claims in `slots` all that the checkpoint names.
+impl LoadedCheckpoint {
+    /// Claims in `slots` every slot that the checkpoint names.
     pub(super) fn read(
         data: &DataFile,
         superblock: &Superblock,
@@ -47,30 +47,34 @@ impl Loaded {
             base_weight: None,
             bad_copies,
         };
-        match superblock.has_index {
-            true => loaded.read_blocks(data)?,
-            false => loaded.read_chain(data, superblock, slots)?,
+        if superblock.has_index {
+            loaded.read_blocks(data)?;
+        } else {
+            loaded.read_chain(data, superblock, slots)?;
         }
         claim_images(&loaded.state, slots)?;
         Ok(loaded)
     }
 
     fn read_blocks(&mut self, data: &DataFile) -> Result<()> {
-        let (map, mut bad) = (std::mem::take(&mut self.map), Vec::new());
-        let (mut assembly, mut weight) = (Assembly::default(), 0);
+        let map = std::mem::take(&mut self.map);
+        let mut bad = Vec::new();
+        let mut deserializer = MapDeserializer::default();
+        let mut weight = 0;
         map.read(data, map.base(), &mut bad, |payload| {
-            Piece::decode_all(payload).try_for_each(|piece| match piece? {
-                Piece::Change(key @ Change::Key { .. }) => self.apply(&key),
-                piece => {
-                    weight += piece.weight();
-                    assembly.add(piece, &mut self.state)
+            MapItem::decode_all(payload).try_for_each(|item| match item? {
+                MapItem::Change(key @ Change::Key { .. }) => self.apply(&key),
+                item => {
+                    weight += item.weight();
+                    deserializer.add(item, &mut self.state)
                 }
             })
         })?;
-        // It holds nodes that the changes would otherwise have to copy.
-        drop(assembly);
+        // The deserializer holds references to nodes, which would force the changes to copy them.
+        drop(deserializer);
         (self.base_weight, self.state.growth) = (Some(weight), 0);
-        let (mut writes, most) = (Vec::new(), SORTED_WRITES.min(weight as usize / 32));
+        let mut writes = Vec::new();
+        let most = SORTED_WRITES.min(weight as usize / 32);
         map.read(data, map.changes(), &mut bad, |payload| {
             Change::decode_all(payload).try_for_each(|change| match change? {
                 Change::Put { page, entry } if writes.len() < most => {
@@ -87,15 +91,15 @@ impl Loaded {
         Ok(())
     }
 
-    /// The chain leads from its last block to its first, so all of it is read before any is applied.
+    /// The chain leads from its last block to its first, so all blocks are read before any is applied.
     fn read_chain(
         &mut self,
         data: &DataFile,
         superblock: &Superblock,
         slots: &mut SlotSet,
     ) -> Result<()> {
-        let (mut block, mut link) =
-            (AlignedBuf::zeroed(data.page_size()), superblock.last_of_chain);
+        let mut block = AlignedBuf::zeroed(data.page_size());
+        let mut link = superblock.last_of_chain;
         let mut payloads = Vec::new();
         for _ in 0..superblock.chain_blocks {
             slots.claim(link.slot)?;
@@ -104,11 +108,14 @@ impl Loaded {
             payloads.push(payload.to_vec());
             link = previous;
         }
-        payloads.into_iter().rev().try_for_each(|payload| self.apply_all(&payload))?;
-        self.state.tables.clone().iter().try_for_each(|table| {
+        for payload in payloads.into_iter().rev() {
+            Change::decode_all(&payload).try_for_each(|change| self.apply(&change?))?;
+        }
+        for table in self.state.tables.clone().iter() {
             let truncations = Truncations::unknown_through(table.version);
-            self.state.add(TableState { truncations, ..TableState::clone(table) })
-        })
+            self.state.add(TableState { truncations, ..TableState::clone(table) })?;
+        }
+        Ok(())
     }
 
     fn apply_writes(&mut self, writes: &mut Vec<(PageId, Entry)>) -> Result<()> {
@@ -117,22 +124,21 @@ impl Loaded {
         writes.drain(..).try_for_each(|(page, entry)| self.apply(&Change::Put { page, entry }))
     }
 
-    fn apply_all(&mut self, changes: &[u8]) -> Result<()> {
-        Change::decode_all(changes).try_for_each(|change| self.apply(&change?))
-    }
-
     pub(super) fn apply(&mut self, change: &Change) -> Result<()> {
-        if let Change::Key { version, key, digest } = *change {
-            self.keys.remember(key, version, digest);
-        }
-        self.state.apply(change).map(drop)
+        apply_stored(&mut self.state, &mut self.keys, change)
     }
 }
 
-/// Fails if two images have one slot. Relatives have one image where they agree in all of its entry.
+/// Applies a change that was read back from the stored map, the WAL or the remote.
+pub(super) fn apply_stored(state: &mut State, keys: &mut Keys, change: &Change) -> Result<()> {
+    if let Change::Key { version, key, digest } = *change {
+        keys.remember(key, version, digest);
+    }
+    state.apply(change).map(drop)
+}
+
+/// Fails if two images have one slot. Family members share an image where their entries are equal.
 pub(super) fn claim_images(state: &State, slots: &mut SlotSet) -> Result<()> {
-    state
-        .all_images(CLAIMED_AT_ONCE)
-        .flatten()
-        .try_for_each(|image| slots.claim(image.entry.slot()))
+    let mut images = state.all_images(CLAIMED_AT_ONCE).flatten();
+    images.try_for_each(|image| slots.claim(image.entry.slot()))
 }

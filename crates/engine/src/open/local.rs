@@ -13,9 +13,9 @@ use super::{
     components::Resources,
     create::create_empty,
     directory::{check_same_page_size, holds_store},
-    load::Loaded,
-    rebuild::{Destination, Rebuilder, Unreadable},
-    recovery::{Files, Loss, Recovered},
+    load::LoadedCheckpoint,
+    rebuild::{PageSink, Rebuilder, Unreadable},
+    recovery::{Loss, Recovered, StoreFiles},
 };
 use crate::{
     Error, Options, Result, Version,
@@ -32,7 +32,7 @@ use crate::{
     wal::{MarkWriter, Wal},
 };
 
-/// More tables than the lost part of any likely log has created, and few of the 2^32 ids.
+/// More tables than the lost part of any likely WAL has created, but few of the 2^32 ids.
 const MAX_LOST_TABLES: u64 = 1 << 24;
 
 pub(crate) fn start_local(disk: Arc<dyn Disk>, options: Options) -> Result<Running> {
@@ -47,8 +47,8 @@ pub(crate) fn start_local(disk: Arc<dyn Disk>, options: Options) -> Result<Runni
     disk.sync_directory().or_could_not("sync the directory")?;
     files.repair_superblocks()?;
     let writer = SlotWriter::new(files.data.clone(), files.data.max_run_pages());
-    let (mut pages, keys) =
-        (Rebuilder::new(&files.data, writer), resources.options.idempotency_keys);
+    let mut pages = Rebuilder::new(&files.data, writer);
+    let keys = resources.options.idempotency_keys;
     let recovered =
         Recovered::load(&files, keys, |page, entry, logged| pages.add(page, entry, logged))?;
     let (_, unreadable) = pages.finish()?;
@@ -60,7 +60,9 @@ pub(crate) fn start_local(disk: Arc<dyn Disk>, options: Options) -> Result<Runni
     }
     let is_old = files.superblock.format < FORMAT_VERSION;
     let replayed = recovered.commits_replayed;
-    recovered.loss.as_ref().map(|loss| require_accepted(loss, &resources.options)).transpose()?;
+    if let Some(loss) = &recovered.loss {
+        require_accepted(loss, &resources.options)?;
+    }
     if let Some(unreadable) = unreadable {
         require_page_loss_accepted(unreadable, recovered.loaded.state.version, &resources.options)?;
     }
@@ -69,7 +71,7 @@ pub(crate) fn start_local(disk: Arc<dyn Disk>, options: Options) -> Result<Runni
     }
 
     let (components, map, mut checkpointer) = assemble(resources, &*disk, files, recovered)?;
-    // This reserves new versions and voids the old log, so stale records never come back.
+    // This reserves new versions and voids the old WAL, so stale records never come back.
     checkpointer.run()?;
     if is_old {
         tracing::warn!(
@@ -115,7 +117,7 @@ fn spawn_threads(
         unverified: Vec::new(),
         saved: Default::default(),
         last_save: Instant::now(),
-        last_review: Instant::now(),
+        last_recheck: Instant::now(),
         is_map_damaged: findings.map_faults.load(Relaxed) > 0,
     };
     let wal = wal.clone();
@@ -124,7 +126,7 @@ fn spawn_threads(
     running.spawn("eeva-scrub", move || scrubber.run())
 }
 
-impl Destination for SlotWriter {
+impl PageSink for SlotWriter {
     fn put(&mut self, pages: Vec<(Slot, Vec<u8>)>) -> Result<()> {
         for (slot, page) in pages {
             self.next(slot)?.copy_from_slice(&page);
@@ -136,12 +138,12 @@ impl Destination for SlotWriter {
 fn assemble(
     resources: Resources,
     disk: &dyn Disk,
-    Files { data, wal, superblock, .. }: Files,
+    StoreFiles { data, wal, superblock, .. }: StoreFiles,
     Recovered { loaded, slots, stale, mut pending_changes, loss, .. }: Recovered,
 ) -> Result<(Arc<Components>, Arc<SharedMap>, Checkpointer)> {
-    let Loaded { mut state, keys, map, base_weight, bad_copies } = loaded;
-    // Clients may have seen any version up to the limit, on commits that were then lost. The
-    // same goes for the ids of the tables that those created.
+    let LoadedCheckpoint { mut state, keys, map, base_weight, bad_copies } = loaded;
+    // Clients may have seen any version up to the limit, on commits that were then lost. They may also
+    // have seen the ids of the tables that those commits created.
     let lost_versions = superblock.version_limit.0 - state.version.0;
     let lost_tables = match loss {
         Some(_) => lost_versions.min(MAX_LOST_TABLES) as u32,
@@ -179,12 +181,10 @@ fn assemble(
     let mark_writer = Arc::new(MarkWriter::new(wal.clone(), data.clone()));
     let map = Arc::new(SharedMap { stored: map.into(), slots: 0.into() });
     let allocator = SpaceAllocator { space: space.clone(), sequencer: sequencer.clone() };
+    let is_damaged = resources.findings.is_damaged.subscribe();
     let page_store = Arc::new(LocalPageStore {
         data: data.clone(),
-        delta_encoder: DeltaEncoder::new(
-            sequencer.clone(),
-            resources.findings.is_damaged.subscribe(),
-        ),
+        delta_encoder: DeltaEncoder::new(sequencer.clone(), is_damaged),
         compactor: Arc::new(Compactor {
             running: async_lock::Mutex::new(()),
             sequencer: sequencer.clone(),
@@ -221,13 +221,17 @@ fn assemble(
     Ok((components, map, checkpointer))
 }
 
-fn open_or_create(disk: &Arc<dyn Disk>, options: &Options, monitor: Arc<Monitor>) -> Result<Files> {
+fn open_or_create(
+    disk: &Arc<dyn Disk>,
+    options: &Options,
+    monitor: Arc<Monitor>,
+) -> Result<StoreFiles> {
     if !holds_store(&**disk)? {
         let page_size = options.page_size.unwrap_or(DEFAULT_PAGE_SIZE);
         options.validate(page_size)?;
         create_empty(disk.clone(), page_size, options.log_bytes)?;
     }
-    let files = Files::open(&**disk, monitor)?;
+    let files = StoreFiles::open(&**disk, monitor)?;
     check_same_page_size(options, files.superblock.page_size).map(|()| files)
 }
 
@@ -244,7 +248,7 @@ fn require_accepted(loss: &Loss, options: &Options) -> Result<()> {
     }
 }
 
-/// Going on voids the log, which would turn a read error that may pass into a loss.
+/// Starting voids the WAL, which would turn a read error that may be transient into a loss.
 fn require_page_loss_accepted(
     Unreadable { page, cause }: Unreadable,
     last: Version,
@@ -260,6 +264,6 @@ fn require_page_loss_accepted(
              --accept-loss-after {last}` goes on without those pages)"
         )));
     }
-    tracing::error!("{problem}; going on without them, as asked; writing a page again mends it");
+    tracing::error!("{problem}; going on without them, as asked; writing a page again repairs it");
     Ok(())
 }

@@ -1,7 +1,7 @@
-//! Making whole pages of those in the log.
+//! Rebuilding whole pages from the pages and deltas in the WAL.
 //!
-//! A slot is given to one image between two checkpoints, so no base is overwritten here, and a
-//! recovery that is cut short can begin again.
+//! Between two checkpoints a slot is given to only one image, so no base is overwritten here, and an
+//! interrupted recovery can start again.
 
 use std::{sync::mpsc::Receiver, thread, time::Duration};
 
@@ -21,49 +21,49 @@ use crate::{
     map::Entry,
 };
 
-/// The bases of this much are read together.
+/// The bases of this many bytes of pages are read together.
 const GROUP_BYTES: usize = 4 << 20;
 const MAX_REPORTED_PAGES: usize = 100;
-/// A read that fails is tried again after each of these pauses.
+/// A failed read is retried after each of these pauses.
 const RETRY_PAUSES_MS: [u64; 7] = [0, 1, 10, 50, 200, 500, 1000];
 
-/// Where whole pages go, and later differences find them again.
-pub(super) trait Destination {
-    /// Takes a group, in the order of the log. A page whose base is damaged is left out.
+/// Receives rebuilt pages, which later deltas may need as bases.
+pub(super) trait PageSink {
+    /// Takes a group of pages, in WAL order. A page whose base is damaged is left out.
     fn put(&mut self, pages: Vec<(Slot, Vec<u8>)>) -> Result<()>;
 
-    /// Called once for each difference from `base`. `None` if the data file has it.
+    /// Called once for each delta from `base`. `None` if the base is to be read from the data file.
     fn take_base(&mut self, _base: Slot) -> Option<Vec<u8>> {
         None
     }
 }
 
-enum Waiting {
+enum PendingPage {
     Whole(Vec<u8>),
     Delta { base: Option<Slot>, runs: Vec<u8> },
 }
 
 pub(super) struct Rebuilder<'a, D> {
     data: &'a DataFile,
-    destination: D,
-    group: Vec<(PageId, Entry, Waiting)>,
+    sink: D,
+    group: Vec<(PageId, Entry, PendingPage)>,
     reported: HashSet<PageId>,
     /// Set once a read has failed through every pause. Later reads are retried without pausing.
     has_bad_sector: bool,
     unreadable: Option<Unreadable>,
 }
 
-/// A page that could not be rebuilt for a read error. It is not lost for as long as the log is kept.
+/// A page that a read error kept from being rebuilt. The page is not lost as long as the WAL is kept.
 pub(super) struct Unreadable {
     pub(super) page: PageId,
     pub(super) cause: Error,
 }
 
-impl<'a, D: Destination> Rebuilder<'a, D> {
-    pub(super) fn new(data: &'a DataFile, destination: D) -> Self {
+impl<'a, D: PageSink> Rebuilder<'a, D> {
+    pub(super) fn new(data: &'a DataFile, sink: D) -> Self {
         Self {
             data,
-            destination,
+            sink,
             group: Vec::new(),
             reported: HashSet::default(),
             has_bad_sector: false,
@@ -72,29 +72,30 @@ impl<'a, D: Destination> Rebuilder<'a, D> {
     }
 
     pub(super) fn add(&mut self, page: PageId, entry: Entry, logged: LoggedPage<'_>) -> Result<()> {
-        let waiting = match logged {
-            LoggedPage::Whole(bytes) => Waiting::Whole(bytes.into()),
-            LoggedPage::Delta { base, runs } => Waiting::Delta { base, runs: runs.into() },
+        let pending = match logged {
+            LoggedPage::Whole(bytes) => PendingPage::Whole(bytes.into()),
+            LoggedPage::Delta { base, runs } => PendingPage::Delta { base, runs: runs.into() },
         };
-        self.group.push((page, entry, waiting));
+        self.group.push((page, entry, pending));
         if self.group.len() * self.data.page_size() < GROUP_BYTES { Ok(()) } else { self.flush() }
     }
 
     /// Also returns the first page that was left out for a read error.
     pub(super) fn finish(mut self) -> Result<(D, Option<Unreadable>)> {
-        self.flush().map(|()| (self.destination, self.unreadable))
+        self.flush().map(|()| (self.sink, self.unreadable))
     }
 
     fn flush(&mut self) -> Result<()> {
         let group = std::mem::take(&mut self.group);
         let mut reads = self.start_reading_bases(&group);
-        let (mut pages, mut indexes) = (Vec::<(Slot, Vec<u8>)>::new(), HashMap::default());
-        for (page, entry, waiting) in group {
-            let bytes = match waiting {
-                Waiting::Whole(bytes) => Some(bytes),
-                Waiting::Delta { base, runs } => {
+        let mut pages = Vec::<(Slot, Vec<u8>)>::new();
+        let mut indexes = HashMap::default();
+        for (page, entry, pending) in group {
+            let bytes = match pending {
+                PendingPage::Whole(bytes) => Some(bytes),
+                PendingPage::Delta { base, runs } => {
                     let old = base.and_then(|base| {
-                        let kept = self.destination.take_base(base);
+                        let kept = self.sink.take_base(base);
                         let in_group = || indexes.get(&base).map(|&at: &usize| pages[at].1.clone());
                         let in_file = || Some(reads.remove(&base)?.recv().ok()?.to_vec());
                         kept.or_else(in_group).or_else(in_file)
@@ -107,25 +108,27 @@ impl<'a, D: Destination> Rebuilder<'a, D> {
                 pages.push((entry.slot(), bytes));
             }
         }
-        // Nothing stays in flight beside the writes that follow.
-        reads.values().for_each(|read| drop(read.recv()));
-        self.destination.put(pages)
+        // No read may stay in flight beside the writes that follow.
+        for read in reads.values() {
+            let _ = read.recv();
+        }
+        self.sink.put(pages)
     }
 
     fn start_reading_bases(
         &self,
-        group: &[(PageId, Entry, Waiting)],
+        group: &[(PageId, Entry, PendingPage)],
     ) -> HashMap<Slot, Receiver<AlignedBuf>> {
         let mut known: HashSet<_> = group.iter().map(|(_, entry, _)| entry.slot()).collect();
-        let bases = group.iter().filter_map(|(_, _, waiting)| match waiting {
-            Waiting::Delta { base, .. } => *base,
-            Waiting::Whole(_) => None,
+        let bases = group.iter().filter_map(|(_, _, pending)| match pending {
+            PendingPage::Delta { base, .. } => *base,
+            PendingPage::Whole(_) => None,
         });
         let wanted = bases.filter(|base| known.insert(*base));
         wanted.map(|base| (base, self.data.start_reading(base, 1))).collect()
     }
 
-    /// `old` is the base as far as it is at hand. `None` if there is nothing to write.
+    /// `old` is the base, if it has been read. Returns `None` if there is nothing to write.
     fn rebuild(
         &mut self,
         (page, entry): (PageId, Entry),
@@ -133,10 +136,10 @@ impl<'a, D: Destination> Rebuilder<'a, D> {
         old: Option<Vec<u8>>,
         runs: &[u8],
     ) -> Result<Option<Vec<u8>>> {
-        let is_right = |bytes: &Vec<u8>| page_checksum(bytes) == entry.checksum();
+        let is_valid = |bytes: &Vec<u8>| page_checksum(bytes) == entry.checksum();
         let patched = |mut bytes: Vec<u8>| {
             delta::apply(runs, &mut bytes);
-            Some(bytes).filter(is_right)
+            Some(bytes).filter(is_valid)
         };
         if let Some(bytes) = patched(old.unwrap_or_else(|| vec![0; self.data.page_size()])) {
             return Ok(Some(bytes));
@@ -149,23 +152,23 @@ impl<'a, D: Destination> Rebuilder<'a, D> {
                 Err(error) => read_error = Some(error),
             }
         }
-        // If it was written back, that is the only copy, and writing it again could tear it. If not,
-        // it fails its checksum whenever it is read.
+        // If the page was written back, its slot has the only copy, which another write could tear.
+        // Otherwise the page will fail its checksum whenever it is read.
         match self.read_retrying(entry.slot())? {
-            Ok(bytes) if is_right(&bytes) => return Ok(None),
+            Ok(bytes) if is_valid(&bytes) => return Ok(None),
             Ok(_) => {}
             Err(error) => read_error = Some(error),
         }
         match read_error {
             Some(cause) => _ = self.unreadable.get_or_insert(Unreadable { page, cause }),
-            // It builds on a page that was left out.
+            // The base may be a page that was left out.
             None if self.unreadable.is_some() => {}
             None => self.report_loss(page, entry),
         }
         Ok(None)
     }
 
-    /// The inner error is that of this slot, and the outer one that of the whole disk.
+    /// The inner error concerns this slot, and the outer error the whole disk.
     fn read_retrying(&mut self, slot: Slot) -> Result<Result<Vec<u8>>> {
         let mut page = AlignedBuf::zeroed(self.data.page_size());
         let mut read = self.data.read_slots(slot, &mut page);
@@ -187,7 +190,7 @@ impl<'a, D: Destination> Rebuilder<'a, D> {
         if self.reported.len() < MAX_REPORTED_PAGES && self.reported.insert(page) {
             tracing::error!(
                 "version {} of page {} of table {} is lost: the log holds only its changes to a page \
-                 that is damaged in the data file; writing the page again mends it",
+                 that is damaged in the data file; writing the page again repairs it",
                 entry.version(),
                 page.number,
                 page.table

@@ -1,4 +1,4 @@
-//! Rebuilding the state from the last checkpoint and the log.
+//! Rebuilding the state from the last checkpoint and the WAL.
 
 use std::{fmt, sync::Arc};
 
@@ -6,7 +6,7 @@ use eeva_disk::Disk;
 use eeva_pool::Slot;
 use foldhash::HashMap;
 
-use super::load::{Loaded, claim_images};
+use super::load::{LoadedCheckpoint, claim_images};
 use crate::{
     PageId, Result, Version,
     commit::PendingChanges,
@@ -28,14 +28,14 @@ use crate::{
 };
 
 /// A store's files, and the checkpoint to start from.
-pub(crate) struct Files {
+pub(crate) struct StoreFiles {
     pub(crate) data: Arc<DataFile>,
     pub(crate) wal: WalFile,
     pub(crate) superblock: Superblock,
     copies: [Decoded; 2],
 }
 
-impl Files {
+impl StoreFiles {
     pub(crate) fn open(disk: &dyn Disk, monitor: Arc<Monitor>) -> Result<Self> {
         let file = disk.open(DATA_FILE).or_could_not("open the data file")?;
         let copies = read_superblocks(&file)?;
@@ -53,7 +53,7 @@ impl Files {
         }
     }
 
-    /// How many differences in the log have each slot as their base.
+    /// How many deltas in the WAL have each slot as their base.
     pub(super) fn count_bases(&self) -> Result<HashMap<Slot, usize>> {
         let Superblock { log_salt, log_position, page_size, .. } = self.superblock;
         let mut uses = HashMap::default();
@@ -61,7 +61,7 @@ impl Files {
             return Ok(uses);
         }
         wal::replay(&self.wal, log_salt, log_position, |mut record| {
-            // Whether a record is damaged is for recovery to say.
+            // Recovery itself reports damaged records.
             while let Ok(page) = record.next_page(page_size) {
                 if let LoggedPage::Delta { base: Some(base), .. } = page {
                     *uses.entry(base).or_default() += 1;
@@ -80,17 +80,18 @@ impl Files {
     pub(crate) fn repair_superblocks(&self) -> Result<()> {
         // What a killed process wrote may be visible without being durable.
         self.data.sync()?;
-        self.unreadable_superblocks()
-            .for_each(|copy| tracing::warn!("repairing superblock {copy}"));
+        for copy in self.unreadable_superblocks() {
+            tracing::warn!("repairing superblock {copy}");
+        }
         let is_current = |copy: usize| matches!(&self.copies[copy], Decoded::Valid(found) if *found == self.superblock);
-        // The stale copy goes first. The current one is written again too, since after a failed
-        // sync even a new one does not make it durable.
+        // The stale copy goes first. The current copy is rewritten too, since a new sync does not make a
+        // write durable whose earlier sync failed.
         let order = if is_current(0) { [1, 0] } else { [0, 1] };
         order.into_iter().try_for_each(|copy| self.data.write_superblock(copy, &self.superblock))
     }
 }
 
-/// Commits that were durable in the log, or may have been, and are no longer there.
+/// Commits that were durable in the WAL, or may have been, and are no longer there.
 pub(crate) struct Loss {
     cause: String,
     /// The last commit that is left.
@@ -102,13 +103,11 @@ pub(crate) struct Loss {
 impl fmt::Display for Loss {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { cause, after, least_commits } = self;
-        match least_commits {
-            0 => write!(f, "{cause}, so any commits after version {after} are lost"),
-            _ => write!(
-                f,
-                "{cause}, so the commits after version {after} are lost, at least {least_commits} of them"
-            ),
+        if *least_commits == 0 {
+            return write!(f, "{cause}, so any commits after version {after} are lost");
         }
+        write!(f, "{cause}, so the commits after version {after} are lost, ")?;
+        write!(f, "at least {least_commits} of them")
     }
 }
 
@@ -118,33 +117,33 @@ impl Loss {
     }
 }
 
-/// All that the files say.
+/// The result of reading the checkpoint and the WAL.
 pub(crate) struct Recovered {
-    /// With the log applied.
-    pub(crate) loaded: Loaded,
-    /// Every slot that the checkpoint or the log names.
+    /// The checkpoint, with the WAL applied.
+    pub(crate) loaded: LoadedCheckpoint,
+    /// Every slot that the checkpoint or the WAL names.
     pub(crate) slots: SlotSet,
-    /// Those of them that the next checkpoint will not name.
+    /// The slots among those that the next checkpoint will not name.
     pub(crate) stale: Vec<Slot>,
     pub(crate) pending_changes: PendingChanges,
     pub(crate) commits_replayed: u64,
     pub(crate) loss: Option<Loss>,
-    /// Says that the log ends in a record that was dropped.
+    /// The warning to log if the WAL's last record was dropped.
     pub(crate) dropped_tail: Option<String>,
 }
 
 impl Recovered {
-    /// Writes nothing. `logged_page` gets each page in the log, with its place in the map.
+    /// Writes nothing. `logged_page` gets each page in the WAL, with its map entry.
     pub(crate) fn load(
-        files: &Files,
+        files: &StoreFiles,
         key_window: usize,
         mut logged_page: impl FnMut(PageId, Entry, LoggedPage<'_>) -> Result<()>,
     ) -> Result<Self> {
-        let Files { data, superblock, .. } = files;
+        let StoreFiles { data, superblock, .. } = files;
         let slot_count = data.slots()?;
         let mut slots = SlotSet::new(slot_count);
         let mut recovered = Self {
-            loaded: Loaded::read(data, superblock, key_window, &mut slots)?,
+            loaded: LoadedCheckpoint::read(data, superblock, key_window, &mut slots)?,
             slots,
             stale: Vec::new(),
             pending_changes: PendingChanges::default(),
@@ -168,8 +167,8 @@ impl Recovered {
                 Some(Loss { cause, after: recovered.loaded.state.version, least_commits: 0 });
         }
         if recovered.commits_replayed > 0 || recovered.loaded.base_weight.is_none() {
-            let (Loaded { map, state, .. }, mut needed) =
-                (&recovered.loaded, SlotSet::new(slot_count));
+            let LoadedCheckpoint { map, state, .. } = &recovered.loaded;
+            let mut needed = SlotSet::new(slot_count);
             map.slots().try_for_each(|slot| needed.claim(slot))?;
             claim_images(state, &mut needed)?;
             recovered.stale = recovered.slots.without(&needed).collect();
@@ -177,8 +176,9 @@ impl Recovered {
         Ok(recovered)
     }
 
-    fn find_loss(&self, files: &Files, damage: Option<String>) -> Result<Option<Loss>> {
-        let (mark, after) = (files.mark()?, self.loaded.state.version);
+    fn find_loss(&self, files: &StoreFiles, damage: Option<String>) -> Result<Option<Loss>> {
+        let mark = files.mark()?;
+        let after = self.loaded.state.version;
         let least_commits = mark.map_or(0, |mark| mark.version.0.saturating_sub(after.0));
         let ends_early = (least_commits > 0).then(|| format!("{WAL_FILE} has lost its end"));
         let cause = files.wal.defect(&files.superblock, mark).or(damage).or(ends_early);
@@ -202,7 +202,7 @@ impl Recovered {
         for change in Change::decode_all(changes) {
             let change = change?;
             self.loaded.apply(&change)?;
-            // A slot is reused only after a checkpoint, so the log never gives one to two images.
+            // A slot is reused only after a checkpoint, so the WAL never gives one to two images.
             match change {
                 Change::Put { page, entry } => {
                     self.slots.claim(entry.slot())?;
@@ -213,10 +213,10 @@ impl Recovered {
                     }
                 }
                 Change::Move { moves, .. } => {
-                    moves.iter().try_for_each(|it| self.slots.claim(it.to))?
+                    moves.iter().try_for_each(|moved| self.slots.claim(moved.to))?
                 }
                 Change::Inherit { entry, .. } if entry.is_written() => {
-                    _ = self.slots.mark(entry.slot())?
+                    self.slots.insert(entry.slot())?;
                 }
                 _ => {}
             }

@@ -1,4 +1,4 @@
-//! Starting a store that has a home.
+//! Starting a store that has a remote.
 
 use std::{
     sync::{Arc, atomic::Ordering::Release},
@@ -10,7 +10,7 @@ use eeva_pool::Slot;
 
 use super::{
     Components, Directory, Identity, Replay, Running, StoreHandle, components::Resources,
-    directory::set_aside, recovery::Files,
+    directory::set_aside, recovery::StoreFiles,
 };
 use crate::{
     Options, Result, Version,
@@ -30,28 +30,28 @@ use crate::{
     wal::{Wal, WalFile},
 };
 
-/// How a store with a home is to run. Start from [`Setup::new`].
+/// How a store with a remote is to run. Start from [`Setup::new`].
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Setup {
     identity: Identity,
     writer_run: u64,
     next_slot: Slot,
-    /// Names the home in messages.
+    /// Names the remote in messages.
     pub location: String,
     /// The most that the cache takes on disk.
     pub cache_bytes: u64,
-    /// Acknowledges commits from the local log, while the home is no further behind than this.
+    /// Acknowledges commits from the local WAL, while the remote is no further behind than this.
     pub lag: Option<Duration>,
     /// Set if the store was once a local one.
     pub moved: Option<Move>,
 }
 
 impl Setup {
-    /// `writer_run` tells this run of a writer from all others, and is not 0. No image has `next_slot` or any above it.
+    /// `writer_run` is unique to this run of a writer, and not 0. All slots in use are below `next_slot`.
     pub fn new(identity: Identity, writer_run: u64, next_slot: Slot) -> Self {
-        let (location, cache_bytes, lag, moved) = Default::default();
-        Self { identity, writer_run, next_slot, location, cache_bytes, lag, moved }
+        let location = String::new();
+        Self { identity, writer_run, next_slot, location, cache_bytes: 0, lag: None, moved: None }
     }
 }
 
@@ -59,11 +59,11 @@ impl Setup {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Move {
-    /// Some pages are only in its data file.
+    /// Some pages are only in the local data file.
     Underway,
-    /// The home has all of the store with this [mark](Directory::frozen_mark).
+    /// The remote has all of the store with this [mark](Directory::frozen_mark).
     Whole(u64),
-    /// The home has all that could be read.
+    /// The remote has all that could be read.
     Damaged,
 }
 
@@ -80,7 +80,7 @@ pub(crate) fn start_with_remote(
     let options = directory.options.clone();
     let (state, keys) = replay.finish();
     let version = state.version;
-    let unmoved = deal_with_data_file(&directory, moved)?;
+    let unmoved = handle_local_data_file(&directory, moved)?;
     let mut label =
         Label { store_id, page_size, writer_run, version, location, ..Label::default() };
     // This voids the old WAL, and claims the directory before any other file is made in it.
@@ -126,10 +126,10 @@ pub(crate) fn start_with_remote(
 
     let fetcher = Arc::new(Fetcher::new(cache.clone(), upload_queue.clone(), memory));
     let background = sequencer.background.clone();
+    let uploader = Uploader::new(cache.clone(), upload_queue.clone(), background, object_bytes);
     let page_store = Arc::new(RemotePageStore {
         remote,
-        uploader: Uploader::new(cache.clone(), upload_queue.clone(), background, object_bytes)
-            .into(),
+        uploader: Arc::new(uploader),
         cache,
         upload_queue: upload_queue.clone(),
         fetcher: fetcher.clone(),
@@ -174,13 +174,13 @@ fn open_wal(
     Wal::new(file, views, &options, monitor.clone(), scheduler.clone()).map(Arc::new)
 }
 
-/// Returns a local store's data file if that is still needed. It is removed only if the home is known
-/// to have all that it has.
-fn deal_with_data_file(directory: &Directory, moved: Option<Move>) -> Result<Option<DataFile>> {
+/// Returns a local store's data file if that is still needed. The file is removed only if the remote is
+/// known to have all of it, and is otherwise set aside.
+fn handle_local_data_file(directory: &Directory, moved: Option<Move>) -> Result<Option<DataFile>> {
     let disk = &*directory.disk;
     match moved {
         Some(Move::Underway) => {
-            let page_size = Files::open(disk, Arc::default())?.superblock.page_size;
+            let page_size = StoreFiles::open(disk, Arc::default())?.superblock.page_size;
             let file = disk.open(DATA_FILE).or_could_not("open the data file")?;
             return Ok(Some(DataFile::new(file, page_size, Arc::default())));
         }

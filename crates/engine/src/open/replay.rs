@@ -1,15 +1,17 @@
-//! A store's state as bytes for a home to keep, and back again.
+//! Serializing a store's state for the remote, and rebuilding a state from what the remote has.
 
 use std::{path::Path, sync::Arc};
 
 use eeva_disk::{Disk, IoMode};
 use eeva_pool::Slot;
 
-use super::{CheckReport, Restore, check::describe, directory::create_and_lock_directory};
+use super::{
+    CheckReport, Restore, check::describe, directory::create_and_lock_directory, load::apply_stored,
+};
 use crate::{
     Result, TableId, Version,
     commit::{KeyHistory, Keys, MAX_UNSYNCED_TABLES, check_succession},
-    map::{Assembly, Change, Disassembly, Entry, Leaf, Piece, State},
+    map::{Change, Entry, Leaf, MapDeserializer, MapItem, MapSerializer, State},
     remote_store::{MAX_BACKLOG_BYTES, Record},
     storage::{MAX_QUEUED_BYTES, QUEUE_ENTRY_BYTES},
     types::PageKey,
@@ -17,9 +19,9 @@ use crate::{
 
 const PART_BYTES: usize = 1 << 20;
 const VISITED_AT_ONCE: usize = 1 << 14;
-/// More versions and more table ids than a full outbox has.
-const UNSENT_VERSIONS: u64 = 2 * (MAX_BACKLOG_BYTES / QUEUE_ENTRY_BYTES) as u64;
-const UNSENT_TABLES: u64 =
+/// More versions and more table ids than a full upload queue has.
+const MAX_BACKLOG_VERSIONS: u64 = 2 * (MAX_BACKLOG_BYTES / QUEUE_ENTRY_BYTES) as u64;
+const MAX_BACKLOG_TABLES: u64 =
     (MAX_BACKLOG_BYTES / MAX_QUEUED_BYTES) as u64 * MAX_UNSYNCED_TABLES as u64;
 
 /// The state at one version. The default is that of a new store.
@@ -34,20 +36,20 @@ impl StateSnapshot {
         Self { state, keys }
     }
 
-    /// Its last commit.
+    /// The state's last commit.
     pub fn version(&self) -> Version {
         self.state.version
     }
 
-    /// The tables and the named snapshots, in parts of about a mebibyte. They take time to make.
+    /// The tables and the named snapshots, in parts of about a mebibyte. Making them takes time.
     pub fn map_parts(&self) -> impl Iterator<Item = Vec<u8>> + Send + use<> {
         let ids = Change::ReserveIds { through: TableId(self.state.last_table) };
-        in_parts([Piece::Change(ids)].into_iter().chain(Disassembly::new(self.state.clone())))
+        in_parts([MapItem::Change(ids)].into_iter().chain(MapSerializer::new(self.state.clone())))
     }
 
-    /// The idempotency keys, likewise.
+    /// The idempotency keys, in parts of the same size.
     pub fn key_parts(&self) -> impl Iterator<Item = Vec<u8>> + Send + use<> {
-        in_parts(self.keys.clone().into_changes().map(Piece::Change))
+        in_parts(self.keys.clone().into_changes().map(MapItem::Change))
     }
 
     /// For [`Replay::forget_keys_through`].
@@ -56,43 +58,42 @@ impl StateSnapshot {
     }
 }
 
-fn in_parts(mut pieces: impl Iterator<Item = Piece>) -> impl Iterator<Item = Vec<u8>> {
+fn in_parts(mut items: impl Iterator<Item = MapItem>) -> impl Iterator<Item = Vec<u8>> {
     std::iter::from_fn(move || {
         let mut part = Vec::new();
         while part.len() < PART_BYTES
-            && let Some(piece) = pieces.next()
+            && let Some(item) = items.next()
         {
-            piece.encode(&mut part);
+            item.encode(&mut part);
         }
         Some(part).filter(|part| !part.is_empty())
     })
 }
 
-/// The pages in a part of a map, or the old ones that a commit's changes take up again. One that
-/// relatives share may come more than once.
+/// The pages in a part of a map, or those that a commit's forks inherit. Shared pages may repeat.
 pub fn referenced_pages(encoded: &[u8]) -> Result<Vec<PageKey>> {
     let mut entries = Vec::new();
-    for piece in Piece::decode_all(encoded) {
-        match piece? {
-            Piece::Leaf(leaf) => entries.extend(leaf.entries),
-            Piece::Change(Change::Inherit { entry, .. }) => entries.push(entry),
+    for item in MapItem::decode_all(encoded) {
+        match item? {
+            MapItem::Leaf(leaf) => entries.extend(leaf.entries),
+            MapItem::Change(Change::Inherit { entry, .. }) => entries.push(entry),
             _ => {}
         }
     }
     Ok(entries.into_iter().filter(|entry| entry.is_written()).map(Entry::key).collect())
 }
 
-/// Rebuilds a state from the parts of a [`StateSnapshot`] and the commits after it. It trusts none of them.
+/// Rebuilds a state from the parts of a [`StateSnapshot`] and the later commits, and validates them all.
 pub struct Replay {
     state: State,
     keys: Keys,
     keys_forgotten_through: Version,
-    assembly: Assembly,
+    deserializer: MapDeserializer,
     has_shrunk: bool,
 }
 
 impl Replay {
-    /// Starts with the capture of this version. It remembers up to `keys` idempotency keys.
+    /// Starts with the state snapshot of this version. Remembers up to `keys` idempotency keys.
     pub fn new(version: Version, keys: usize) -> Self {
         Self::from_state(State { version, ..State::default() }, keys)
     }
@@ -102,38 +103,31 @@ impl Replay {
             state,
             keys: Keys::new(keys, Version(0)),
             keys_forgotten_through: Version(0),
-            assembly: Assembly::default(),
+            deserializer: MapDeserializer::default(),
             has_shrunk: false,
         }
     }
 
-    /// Takes the parts of the map in order, and those of the keys in order.
+    /// Takes the parts of the map in order, and the parts of the keys in order.
     pub fn add_part(&mut self, part: &[u8]) -> Result<()> {
-        Piece::decode_all(part).try_for_each(|piece| match piece? {
-            Piece::Change(change) => self.change(&change),
-            piece => self.assembly.add(piece, &mut self.state),
+        MapItem::decode_all(part).try_for_each(|item| match item? {
+            MapItem::Change(change) => apply_stored(&mut self.state, &mut self.keys, &change),
+            item => self.deserializer.add(item, &mut self.state),
         })
     }
 
     /// Takes the next commit.
     pub fn apply(&mut self, version: Version, changes: &[u8]) -> Result<()> {
         check_succession(self.state.version, version)?;
-        // It holds nodes that the changes would otherwise have to copy.
-        self.assembly = Assembly::default();
+        // The deserializer holds references to nodes, which would force the changes to copy them.
+        self.deserializer = MapDeserializer::default();
         self.state.version = version;
         for change in Change::decode_all(changes) {
-            let change = [change?];
-            self.has_shrunk |= self.state.shrunk_by(&change).is_some();
-            self.change(&change[0])?;
+            let change = change?;
+            self.has_shrunk |= self.state.before_removal(std::slice::from_ref(&change)).is_some();
+            apply_stored(&mut self.state, &mut self.keys, &change)?;
         }
         Ok(())
-    }
-
-    fn change(&mut self, change: &Change) -> Result<()> {
-        if let Change::Key { version, key, digest } = *change {
-            self.keys.remember(key, version, digest);
-        }
-        self.state.apply(change).map(drop)
     }
 
     /// The last commit so far.
@@ -141,30 +135,36 @@ impl Replay {
         self.state.version
     }
 
-    /// Whether any commit has cut or dropped something.
+    /// Whether any commit has truncated or dropped something.
     pub fn has_shrunk(&self) -> bool {
         self.has_shrunk
     }
 
-    /// Says that a commit up to this version may have had a key that is not known.
+    /// Records that a commit up to this version may have had a key that is not known.
     pub fn forget_keys_through(&mut self, version: Version) {
         self.keys_forgotten_through = self.keys_forgotten_through.max(version);
     }
 
-    /// Makes and applies a commit that passes over every version and table id that a writer may have
-    /// shown to clients, in so many backlogs that were lost.
+    /// Makes and applies a commit that skips every version and table id that clients may have seen in
+    /// this many lost upload queues.
     pub fn skip(&mut self, backlogs: u64, next_slot: Slot, unix_millis: u64) -> Result<Record> {
-        let through =
-            u64::from(self.state.last_table).saturating_add(backlogs.saturating_mul(UNSENT_TABLES));
+        let lost_tables = backlogs.saturating_mul(MAX_BACKLOG_TABLES);
+        let lost_versions = backlogs.saturating_mul(MAX_BACKLOG_VERSIONS);
+        let last_table = u64::from(self.state.last_table).saturating_add(lost_tables);
+        let through = TableId(last_table.try_into().unwrap_or(u32::MAX));
+        let version = Version(self.state.version.0.saturating_add(lost_versions));
         let mut changes = Vec::new();
-        Change::ReserveIds { through: TableId(through.try_into().unwrap_or(u32::MAX)) }
-            .encode(&mut changes);
-        let version =
-            Version(self.state.version.0.saturating_add(backlogs.saturating_mul(UNSENT_VERSIONS)));
+        Change::ReserveIds { through }.encode(&mut changes);
         Change::Skip { from: self.state.version, to: version }.encode(&mut changes);
         self.apply(version, &changes)?;
-        let (changes, pages, upload_refs) = (changes.into(), Vec::new(), Vec::new());
-        Ok(Record { version, unix_millis, changes, first_slot: next_slot, pages, upload_refs })
+        Ok(Record {
+            version,
+            unix_millis,
+            changes: changes.into(),
+            first_slot: next_slot,
+            pages: Vec::new(),
+            upload_refs: Vec::new(),
+        })
     }
 
     pub(super) fn finish(mut self) -> (State, Keys) {
@@ -180,7 +180,7 @@ impl Replay {
         pages
     }
 
-    /// Counts what there is, and says whose the pages are that `is_lost` names.
+    /// Counts the tables, snapshots and pages, and lists as damaged the pages that `is_lost` names.
     pub fn report(&self, is_lost: impl Fn(Slot) -> bool) -> CheckReport {
         let mut report = CheckReport::of(&self.state);
         for image in self.state.all_images(VISITED_AT_ONCE).flatten() {
@@ -193,8 +193,8 @@ impl Replay {
         report
     }
 
-    /// Starts a local store with this state, and returns it with its [`pages`](Self::pages). Give it their
-    /// bytes in that order, through [`Restore::store_page`], and finish it. Blocks.
+    /// Starts a local store with this state, and returns it with its [`pages`](Self::pages). Pass their
+    /// bytes to [`Restore::store_page`] in that order, and then finish the restore. Blocks.
     pub fn restore(&self, directory: &Path, page_size: usize) -> Result<(Restore, Vec<PageKey>)> {
         self.restore_disk(Arc::new(create_and_lock_directory(directory, IoMode::Sync)?), page_size)
     }
@@ -205,24 +205,22 @@ impl Replay {
         disk: Arc<dyn Disk>,
         page_size: usize,
     ) -> Result<(Restore, Vec<PageKey>)> {
-        let (pages, State { version, last_table, .. }) = (self.pages(), &self.state);
-        let mut state = State { version: *version, last_table: *last_table, ..State::default() };
+        let pages = self.pages();
+        let State { version, last_table, .. } = self.state;
+        let mut state = State { version, last_table, ..State::default() };
         let renumber = |entry: Entry| match pages.binary_search(&entry.key()) {
             Ok(rank) if entry.is_written() => {
                 Entry::new(Slot(rank as u64), entry.version(), entry.checksum())
             }
             _ => entry,
         };
-        let mut assembly = Assembly::default();
-        Disassembly::new(self.state.clone()).try_for_each(|piece| {
-            let piece = match piece {
-                Piece::Leaf(leaf) => {
-                    Piece::Leaf(Leaf::new(leaf.first(), leaf.entries.map(renumber)).into())
-                }
-                other => other,
-            };
-            assembly.add(piece, &mut state)
-        })?;
+        let mut deserializer = MapDeserializer::default();
+        for mut item in MapSerializer::new(self.state.clone()) {
+            if let MapItem::Leaf(leaf) = &mut item {
+                *leaf = Leaf::new(leaf.first(), leaf.entries.map(renumber)).into();
+            }
+            deserializer.add(item, &mut state)?;
+        }
         Ok((Restore::of_state(disk, page_size, state)?, pages))
     }
 }

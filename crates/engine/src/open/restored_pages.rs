@@ -9,36 +9,36 @@ use crate::{
     map::{Entry, PageMap},
 };
 
-/// A page that a [`Restore`](crate::Restore) has written, and that any number of relatives may then have.
+/// A page that a [`Restore`](crate::Restore) has written, and that a fork family may share.
 #[derive(Clone, Copy, Debug)]
 pub struct StoredPage {
     pub(super) slot: Slot,
     pub(super) checksum: u32,
 }
 
-/// The pages of a table that is being restored. A clone shares them, in the store too.
+/// The pages of a table that is being restored. A clone shares them, also in the restored store.
 #[derive(Clone, Debug, Default)]
 pub struct RestoredPages(pub(super) PageMap);
 
 impl RestoredPages {
-    /// Sets a page. Relatives that have the same stored page must give it one number and one version.
+    /// Sets a page. Tables that share a stored page must give it the same number and the same version.
     pub fn set(&mut self, page: PageNo, version: Version, stored: StoredPage) -> Result<()> {
         if page.0 >= MAX_PAGES_PER_TABLE || version == Version(0) {
             return Err(Error::Invalid(format!(
                 "no table can have page {page} at version {version}"
             )));
         }
-        self.0.set_alone(page, Entry::new(stored.slot, version, stored.checksum));
+        self.0.set_unmetered(page, Entry::new(stored.slot, version, stored.checksum));
         Ok(())
     }
 
     /// Makes these pages unwritten.
     pub fn clear(&mut self, pages: Range<u64>) {
         if pages.end >= MAX_PAGES_PER_TABLE {
-            return self.0.truncate_alone(pages.start);
+            return self.0.truncate_unmetered(pages.start);
         }
         for (page, _) in self.0.clone().newer_than(Version(0), pages) {
-            self.0.set_alone(page, Entry::default());
+            self.0.set_unmetered(page, Entry::default());
         }
     }
 }

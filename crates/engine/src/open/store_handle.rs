@@ -128,7 +128,7 @@ impl StoreHandle {
         let Some(data) = &cache.unmoved else { return Ok(Vec::new()) };
         let wanted = pages.len();
         let found = read_pages(data, pages);
-        if found.len() < wanted && !(0..2).any(|copy| data.is_superblock_whole(copy)) {
+        if found.len() < wanted && !(0..2).any(|copy| data.is_superblock_intact(copy)) {
             return damaged(format!("{DATA_FILE} can't be read"));
         }
         if cache.has_room_for(found.len()) {

@@ -1,4 +1,4 @@
-//! What has happened to a table since a version, for those who cache its pages.
+//! What has happened to a table since a version, for clients that cache its pages.
 
 use super::Reader;
 use crate::{PageNo, Result, TableId, Version};
@@ -7,29 +7,29 @@ use crate::{PageNo, Result, TableId, Version};
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Changes {
-    /// A cut may have removed the pages from this one on, even if the table has grown again.
+    /// A truncation may have removed the pages from this number on, even if the table has grown again.
     pub cut_to: Option<u64>,
-    /// Those that were written, in order, each with its version now.
+    /// The pages that were written, in order, each with its current version.
     pub written: Vec<(PageNo, Version)>,
 }
 
 impl Reader<'_> {
-    /// What commits after `since` did to a table. It reads no disk, and unchanged pages cost nothing.
+    /// What commits after `since` did to a table. Reads no disk, and unchanged pages cost nothing.
     ///
     /// `None` means that any page may differ: more than `limit` were written, the table was emptied or
-    /// made by a fork, `since` is yet to come, or the store has not seen every commit after it.
+    /// made by a fork, `since` is in the future, or the store has not seen every commit after `since`.
     pub fn changes(&self, table: TableId, since: Version, limit: usize) -> Result<Option<Changes>> {
         self.context.monitor.check()?;
-        let view_ref = self.open_view();
-        let table = view_ref.get(table)?;
-        if since > view_ref.version() {
+        let view = self.open_view();
+        let table = view.get(table)?;
+        if since > view.version() {
             return Ok(None);
         }
         if table.version <= since {
             return Ok(Some(Changes::default()));
         }
         let cut_to = table.truncations.shortest_after(since);
-        if since < view_ref.unbroken_since() || cut_to == Some(0) {
+        if since < view.history_start() || cut_to == Some(0) {
             return Ok(None);
         }
         let written = table.pages.newer_than(since, 0..u64::MAX).take(limit.saturating_add(1));

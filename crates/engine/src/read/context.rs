@@ -29,7 +29,8 @@ pub(crate) struct ReadContext {
 }
 
 impl ReadContext {
-    /// Lends `sink` a page that is loaded, or that was never written and so has no pin. Returns 1 for a hit.
+    /// Lends `sink` a page that is loaded, or that was never written and so has no pin. Returns 1 for a
+    /// hit.
     pub(super) fn deliver(
         &self,
         request: Request,

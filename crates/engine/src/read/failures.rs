@@ -1,4 +1,4 @@
-//! Reads that failed: all are counted, and few are logged, since a client may repeat one at will.
+//! Failed reads: all are counted, but few are logged, since a client may repeat a read at will.
 
 use std::{
     sync::atomic::{AtomicU64, Ordering::Relaxed},
@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 
 use crate::{Error, PageId, map::ImageRef};
 
-/// In this time, a page is logged once and at most `MAX_LOGGED_PAGES` are.
+/// Within this time, each page is logged once, and at most `MAX_LOGGED_PAGES` pages are logged.
 const QUIET_TIME: Duration = Duration::from_secs(3600);
 const MAX_LOGGED_PAGES: usize = 100;
-/// The scrub comes to any others in its pass.
+/// The scrub finds any further damaged pages in its regular pass.
 const MAX_SUSPECTS: usize = 32;
 
 #[derive(Default)]
@@ -48,11 +48,11 @@ impl ReadFailures {
     fn should_log(&self, page: PageId, now: Instant) -> bool {
         let mut logged = self.logged.lock();
         logged.retain(|_, time| now.duration_since(*time) < QUIET_TIME);
-        let is_news = logged.len() < MAX_LOGGED_PAGES && !logged.contains_key(&page);
-        if is_news {
+        let is_new = logged.len() < MAX_LOGGED_PAGES && !logged.contains_key(&page);
+        if is_new {
             logged.insert(page, now);
         }
-        is_news
+        is_new
     }
 }
 
@@ -63,7 +63,8 @@ mod tests {
 
     #[test]
     fn neither_repeats_nor_many_pages_flood_the_log() {
-        let (failures, now) = (ReadFailures::default(), Instant::now());
+        let failures = ReadFailures::default();
+        let now = Instant::now();
         let logged = |pages: &mut dyn Iterator<Item = u64>, time| {
             let pages = pages.map(|page| PageId { table: TableId(1), number: PageNo(page) });
             pages.filter(|page| failures.should_log(*page, time)).count()

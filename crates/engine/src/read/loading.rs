@@ -16,7 +16,8 @@ use crate::{
     storage::FetchedPages,
 };
 
-/// A read that waits only for the local disk. It keeps frames from others, so poll it promptly or drop it.
+/// A read that waits only for the local disk. It keeps frames from others, so poll it promptly or drop
+/// it.
 pub struct LoadingRead<'a> {
     pub(super) read: LoadedRead<'a>,
     pub(super) view: ViewRef,

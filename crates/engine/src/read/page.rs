@@ -1,4 +1,4 @@
-//! What a read asks for, and what it gives.
+//! The access kinds and the pages of a read.
 
 use crate::{Op, PageNo, Version};
 
@@ -26,11 +26,11 @@ impl From<Access> for Op {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Page {
-    /// Its place in its table.
+    /// The page's number in its table.
     pub number: PageNo,
-    /// 0 if it was never written.
+    /// 0 if the page was never written.
     pub version: Version,
-    /// Its bytes.
+    /// The page's bytes.
     pub data: Vec<u8>,
 }
 
@@ -38,17 +38,16 @@ pub struct Page {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct PageRef<'a> {
-    /// Its place in its table.
+    /// The page's number in its table.
     pub number: PageNo,
-    /// 0 if it was never written.
+    /// 0 if the page was never written.
     pub version: Version,
-    /// The low 32 bits of the XXH3-64 of its bytes, also in a scan that leaves them out. 0 if it
-    /// was never written.
+    /// The low 32 bits of the page's XXH3-64, even if a scan leaves the bytes out. 0 if never written.
     pub checksum: u32,
-    /// Within one snapshot, two written pages have the same number here exactly if they are shared. Only a
-    /// scan that leaves the bytes out sets it.
+    /// Within one snapshot, two written pages have the same value here exactly if they are shared. Set
+    /// only by a scan that leaves the bytes out.
     pub image: u64,
-    /// Its bytes.
+    /// The page's bytes.
     pub data: &'a [u8],
 }
 

@@ -1,4 +1,4 @@
-//! Bringing pages into the pool that nobody has asked for yet.
+//! Loading pages into the pool before any client asks for them.
 
 use super::{
     Access, ReadContext,
@@ -9,7 +9,7 @@ use crate::{
     storage::{Fetched, FetchedPages},
 };
 
-/// Which frames such pages may take.
+/// Which frames a preload may take.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum FrameChoice {
     EmptyOnly,
@@ -17,31 +17,34 @@ pub(crate) enum FrameChoice {
 }
 
 impl ReadContext {
-    /// Loads those of `pages` that still exist and can be read, and returns how many that were. They
-    /// must be of one table, and few enough to pin together.
+    /// Loads the `pages` that still exist and can be read, and counts them. The pages must be of one
+    /// table, and few enough to pin together.
     pub(crate) async fn preload(&self, pages: &[PageId], choice: FrameChoice) -> Result<usize> {
         let view = self.views.open_latest();
-        let source =
-            |page: &PageId| TableReader::new(self, &view.tables, page.table, Access::Get).ok();
-        let Some(source) = pages.first().and_then(source) else { return Ok(0) };
+        let Some(first) = pages.first() else { return Ok(0) };
+        let Ok(reader) = TableReader::new(self, &view.tables, first.table, Access::Get) else {
+            return Ok(0);
+        };
         let numbers = pages.iter().map(|page| page.number);
-        let numbers = Vec::from_iter(numbers.filter(|it| it.0 < source.table.page_count));
-        let entries = source.look_up(&numbers)?;
-        let fetched = self.fetch_missing(&source, &entries).await?;
+        let numbers = Vec::from_iter(numbers.filter(|number| number.0 < reader.table.page_count));
+        let entries = reader.look_up(&numbers)?;
+        let fetched = self.fetch_missing(&reader, &entries).await?;
 
-        let (mut pins, mut loads) = (Vec::new(), Vec::new());
+        let mut pins = Vec::new();
+        let mut loads = Vec::new();
         for &(number, entry) in &entries {
-            let (Some(image), request) = (entry.image(), source.request(number)) else { continue };
+            let Some(image) = entry.image() else { continue };
             if self.pool.pin(image).is_some() {
                 continue;
             }
-            let Some(origin) = source.source(entry, &fetched) else { continue };
+            let Some(source) = reader.source(entry, &fetched) else { continue };
+            let page = PageId { table: first.table, number };
             let frame = match choice {
-                FrameChoice::EmptyOnly => self.pool.empty_frame(request.page),
-                FrameChoice::MayEvict => self.pool.try_frame_for_read(request.page),
+                FrameChoice::EmptyOnly => self.pool.empty_frame(page),
+                FrameChoice::MayEvict => self.pool.try_frame_for_read(page),
             };
             let Some(frame) = frame else { break };
-            let pin = source.load(number, image, origin, frame, &mut loads);
+            let pin = reader.load(number, image, source, frame, &mut loads);
             pin.mark_preloaded();
             pins.push(pin);
         }
@@ -53,8 +56,8 @@ impl ReadContext {
         Ok(loaded)
     }
 
-    /// Has the policy count a use of a page, if that is in the pool.
-    pub(crate) fn renew(&self, page: PageId) {
+    /// Has the policy count a use of a page, if the page is in the pool.
+    pub(crate) fn touch(&self, page: PageId) {
         let state = self.views.latest();
         let Ok(table) = state.tables.get(page.table) else { return };
         let entry = (page.number.0 < table.page_count).then(|| table.pages.get(page.number));
@@ -65,10 +68,10 @@ impl ReadContext {
 
     async fn fetch_missing(
         &self,
-        source: &TableReader<'_, '_>,
+        reader: &TableReader<'_, '_>,
         entries: &Entries,
     ) -> Result<FetchedPages> {
-        let missing = source.keys_to_fetch(entries);
+        let missing = reader.keys_to_fetch(entries);
         let fetched = self.page_store.fetch(&missing, Op::Get).await?;
         for page in missing {
             if let Some(Fetched::Unavailable(cause)) = fetched.get(page.slot()) {

@@ -1,7 +1,5 @@
 //! Reading tables and pages.
 
-use std::sync::Arc;
-
 use smallvec::SmallVec;
 
 use super::{Access, Page, PageRef, PreparedRead, ReadContext, table_reader::TableReader};
@@ -12,7 +10,7 @@ use crate::{
 
 const MAX_PREFETCHED: usize = 64;
 
-/// Reads from a snapshot, or from whatever is latest at each call. No call shows part of a commit.
+/// Reads from a snapshot, or from the state that is visible at each call. No call shows part of a commit.
 pub struct Reader<'a> {
     pub(super) context: &'a ReadContext,
     pub(super) snapshot: Option<ViewRef>,
@@ -24,13 +22,11 @@ impl<'a> Reader<'a> {
     }
 
     pub(crate) fn new(context: &'a ReadContext, snapshot: Option<SnapshotId>) -> Result<Self> {
-        Ok(Self {
-            context,
-            snapshot: snapshot.map(|id| context.snapshots.view_ref(id)).transpose()?,
-        })
+        let snapshot = snapshot.map(|id| context.snapshots.view_of(id)).transpose()?;
+        Ok(Self { context, snapshot })
     }
 
-    /// For looking at the map and the pool, but not the disk.
+    /// Lends the catalog without opening a view, so `look` may use the map and the pool but not the disk.
     pub(crate) fn peek<T>(&self, look: impl FnOnce(&Tables) -> Result<T>) -> Result<T> {
         self.context.monitor.check()?;
         match &self.snapshot {
@@ -43,18 +39,18 @@ impl<'a> Reader<'a> {
         self.snapshot.clone().unwrap_or_else(|| ViewRef::of(self.context.views.open_visible()))
     }
 
-    /// A reader that stays at the commit which this one shows now. It keeps old versions alive, so hold
-    /// it briefly.
+    /// A reader that stays at the current version. It keeps old versions alive, so hold it briefly.
     #[must_use]
     pub fn fixed(&self) -> Self {
         Self { context: self.context, snapshot: Some(self.open_view()) }
     }
 
-    /// The last commit that it shows.
+    /// The last commit that the reader shows.
     pub fn version(&self) -> Version {
-        self.snapshot
-            .as_ref()
-            .map_or_else(|| self.context.views.visible().version, ViewRef::version)
+        match &self.snapshot {
+            Some(view) => view.version(),
+            None => self.context.views.visible().version,
+        }
     }
 
     /// Looks a table up by name.
@@ -119,8 +115,8 @@ impl<'a> Reader<'a> {
         Ok(PreparedRead::new(self.context, view, table, access, entries))
     }
 
-    /// Like [`read_with`](Self::read_with), but only if no page has to be waited for. Otherwise
-    /// it does nothing and returns `None`. On the latest state it takes no store-wide lock.
+    /// Like [`read_with`](Self::read_with), but only if every page is in the pool. Otherwise does
+    /// nothing and returns `None`. Without a snapshot, takes no store-wide lock.
     pub fn read_resident(
         &self,
         table: TableId,
@@ -128,48 +124,46 @@ impl<'a> Reader<'a> {
         access: Access,
         mut sink: impl FnMut(PageRef<'_>),
     ) -> Result<Option<usize>> {
-        let latest = self.context.views.visible();
-        let source = self.table_in(&latest, table, access)?;
-        let entries = source.look_up(pages)?;
-        let Some(pins) = source.pin_resident(&entries, latest.version) else { return Ok(None) };
-        let hits = entries.iter().zip(pins).map(|(&(number, entry), pin)| {
-            self.context.deliver(source.request(number), entry, pin.as_ref(), &mut sink)
-        });
-        Ok(Some(hits.sum()))
+        let visible = self.context.views.visible();
+        let reader = self.table_in(&visible, table, access)?;
+        let entries = reader.look_up(pages)?;
+        let Some(pins) = reader.pin_resident(&entries, visible.version) else { return Ok(None) };
+        let mut hits = 0;
+        for (&(number, entry), pin) in entries.iter().zip(pins) {
+            hits += self.context.deliver(reader.request(number), entry, pin.as_ref(), &mut sink);
+        }
+        Ok(Some(hits))
     }
 
-    /// Makes reading the first few dozen of these pages cheaper, if that follows at once. It only warms
-    /// the processor's cache, which takes less time for many pages together than for each alone.
+    /// Warms the processor's cache for reading the first few dozen of these pages right afterwards. The
+    /// cache misses of many pages then overlap.
     pub fn prefetch(&self, pages: impl IntoIterator<Item = PageId>) {
-        let latest = self.context.views.visible();
-        let tables = self.snapshot.as_deref().unwrap_or(&latest.tables);
-        let (mut maps, mut last) = (SmallVec::<[_; MAX_PREFETCHED]>::new(), None);
+        let visible = self.context.views.visible();
+        let tables = self.snapshot.as_deref().unwrap_or(&visible.tables);
+        let mut maps = SmallVec::<[_; MAX_PREFETCHED]>::new();
+        let mut last: Option<&TableState> = None;
         for PageId { table, number } in pages.into_iter().take(MAX_PREFETCHED) {
-            last = last
-                .filter(|it: &&Arc<TableState>| it.id == table)
-                .or_else(|| tables.get(table).ok());
+            if last.is_none_or(|last| last.id != table) {
+                last = tables.get(table).ok().map(|table| &**table);
+            }
             maps.extend(last.map(|table| (&table.pages, number)));
         }
         let entries: SmallVec<[_; MAX_PREFETCHED]> =
             maps.iter().map(|(map, page)| map.get(*page)).collect();
         let images: SmallVec<[_; MAX_PREFETCHED]> =
-            entries.iter().filter_map(|it| it.image()).collect();
+            entries.iter().filter_map(|entry| entry.image()).collect();
         self.context.pool.prefetch(&images);
     }
 
-    /// The table in this reader's snapshot, or else in `latest`.
+    /// The table in this reader's snapshot, or else in `visible`.
     pub(super) fn table_in<'state>(
         &'state self,
-        latest: &'state State,
+        visible: &'state State,
         table: TableId,
         access: Access,
     ) -> Result<TableReader<'a, 'state>> {
         self.context.monitor.check()?;
-        TableReader::new(
-            self.context,
-            self.snapshot.as_deref().unwrap_or(&latest.tables),
-            table,
-            access,
-        )
+        let tables = self.snapshot.as_deref().unwrap_or(&visible.tables);
+        TableReader::new(self.context, tables, table, access)
     }
 }

@@ -21,10 +21,10 @@ const READ_AHEAD_SHARE: usize = 32;
 const STEP_BYTES: [usize; 2] = [32 << 10, 256 << 10];
 const READ_AHEAD_STEPS: usize = 4;
 
-/// The most unwritten pages that a scan with `newer_than` gives. A table may have 2^48.
+/// The most unwritten pages that a scan with `newer_than` returns. A table may have 2^48.
 const MAX_EMPTIED_PAGES: u64 = 1 << 20;
 
-/// Which pages a scan gives. The default is all of them.
+/// Which pages a scan returns. The default is all of them.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct ScanOptions {
@@ -32,15 +32,15 @@ pub struct ScanOptions {
     pub first_page: PageNo,
     /// `None`, or past the end: up to the end of the table.
     pub page_count: Option<u64>,
-    /// Without one, the scan shows the state at its start.
+    /// Without a snapshot, the scan shows the state at its start.
     pub snapshot: Option<SnapshotId>,
-    /// Skips pages that have not changed since this version. Those that a cut may have emptied since are
-    /// given, with version 0.
+    /// Skips pages that have not changed since this version. Pages that a truncation may have emptied
+    /// since are returned, with version 0.
     pub newer_than: Option<Version>,
     /// Leaves the data empty, and touches neither the pool nor the disk.
     pub versions_only: bool,
-    /// Skips pages that are shared with this table, in this snapshot, or are unwritten in both. Those
-    /// skipped cost nothing. It can't be combined with `newer_than`.
+    /// Skips pages that are shared with this table, in this snapshot, or are unwritten in both. Skipped
+    /// pages cost nothing. Can't be combined with `newer_than`.
     pub unlike: Option<(TableId, Option<SnapshotId>)>,
 }
 
@@ -51,13 +51,13 @@ pub struct Scan {
     options: ScanOptions,
     /// Stands in for the snapshots that the options leave out.
     own_snapshot: Option<ScanSnapshot>,
-    /// With `newer_than`: a cut may have emptied the unwritten pages from this one on.
+    /// With `newer_than`: a truncation may have emptied the unwritten pages from this number on.
     emptied_from: u64,
     remaining: Range<u64>,
     read_ahead_until: u64,
     fetched_ahead_until: u64,
-    pace: ScanThrottle,
-    /// The last answer of `fair_step`.
+    throttle: ScanThrottle,
+    /// The last result of `fair_step`.
     step_pages: Option<usize>,
 }
 
@@ -75,11 +75,12 @@ impl Scan {
             check_is_known(&context.views.visible(), version)?;
         }
         let sources = [(table, options.snapshot)].into_iter().chain(options.unlike);
-        let latest = sources.filter(|(_, snapshot)| snapshot.is_none()).map(|(table, _)| table);
-        let own_snapshot = ScanSnapshot::open(context, latest.collect())?;
+        let unfixed = sources.filter(|(_, snapshot)| snapshot.is_none()).map(|(table, _)| table);
+        let own_snapshot = ScanSnapshot::open(context, unfixed.collect())?;
         let snapshot = options.snapshot.or(own_snapshot.as_ref().map(ScanSnapshot::id));
         let state = Reader::new(context, snapshot)?.peek(|tables| tables.get(table).cloned())?;
-        let (page, page_count) = (options.first_page, state.page_count);
+        let page = options.first_page;
+        let page_count = state.page_count;
         if page.0 > page_count {
             return Err(Error::OutOfRange { table, page, page_count });
         }
@@ -93,24 +94,26 @@ impl Scan {
             remaining: page.0..end,
             read_ahead_until: 0,
             fetched_ahead_until: 0,
-            pace: ScanThrottle::new(context.pool.point_accesses(), Instant::now()),
+            throttle: ScanThrottle::new(context.pool.point_accesses(), Instant::now()),
             step_pages: None,
         })
     }
 
-    /// The most pages to ask [`next`](Self::next) for, so as not to hold up gets and commits. `None`
-    /// while there are none. Call it before every step, and read-ahead shrinks to match.
+    /// The most pages to ask [`next`](Self::next) for, so as not to delay gets and commits. `None` while
+    /// there is no such traffic. Call it before every step, and read-ahead shrinks to match.
     pub fn fair_step(&mut self) -> Option<usize> {
-        let step = self.pace.step(self.context.pool.point_accesses(), Instant::now());
+        let step = self.throttle.step(self.context.pool.point_accesses(), Instant::now());
         let [least, most] =
             STEP_BYTES.map(|bytes| bytes.div_ceil(self.context.pool_config.page_size));
-        self.step_pages =
-            step.filter(|_| !self.options.versions_only).map(|it| it.clamp(least, most));
+        self.step_pages = match step {
+            Some(step) if !self.options.versions_only => Some(step.clamp(least, most)),
+            _ => None,
+        };
         self.step_pages
     }
 
-    /// Does the reading ahead with which [`next`](Self::next) would begin, for a caller that wants to
-    /// serve others in between. Errors are left for that.
+    /// Starts the read-ahead with which [`next`](Self::next) would begin, for a caller that serves other
+    /// requests in between. Errors are left for `next` to report.
     pub fn read_ahead(&mut self) {
         if self.options.versions_only
             || self.remaining.is_empty()
@@ -118,11 +121,11 @@ impl Scan {
         {
             return;
         }
-        if let Ok(view) = self.reader(self.options.snapshot).map(|it| it.open_view())
-            && let Ok(source) = TableReader::new(&self.context, &view, self.table, Access::Scan)
+        if let Ok(view) = self.reader(self.options.snapshot).map(|reader| reader.open_view())
+            && let Ok(reader) = TableReader::new(&self.context, &view, self.table, Access::Scan)
             && let Ok(other) = self.other_map()
         {
-            self.read_ahead_until = self.start_reads(&source, other.as_ref());
+            self.read_ahead_until = self.start_reads(&reader, other.as_ref());
         }
     }
 
@@ -141,35 +144,36 @@ impl Scan {
             snapshot.renew()?;
         }
         let view = self.reader(self.options.snapshot)?.open_view();
-        let source = TableReader::new(&self.context, &view, self.table, Access::Scan)?;
+        let reader = TableReader::new(&self.context, &view, self.table, Access::Scan)?;
         let other = self.other_map()?;
         let entries =
-            self.select(source.table, other.as_ref(), self.remaining.clone(), max_pages.max(1));
+            self.select(reader.table, other.as_ref(), self.remaining.clone(), max_pages.max(1));
         let Some(&(PageNo(last), _)) = entries.last() else { return Ok(None) };
 
         let hits = if self.options.versions_only {
-            entries.iter().for_each(|&(number, entry)| {
+            for &(number, entry) in &entries {
+                let image = entry.slot().0;
                 sink(PageRef {
                     number,
                     version: entry.version(),
                     checksum: entry.checksum(),
-                    image: entry.slot().0,
+                    image,
                     data: &[],
-                })
-            });
+                });
+            }
             0
         } else {
-            self.fetched_ahead_until = self.fetch_ahead(&source, other.as_ref());
-            self.read_ahead_until = self.start_reads(&source, other.as_ref());
-            // After an error, the next call goes on with the page that failed.
+            self.fetched_ahead_until = self.fetch_ahead(&reader, other.as_ref());
+            self.read_ahead_until = self.start_reads(&reader, other.as_ref());
+            // After an error, the next call resumes at the page that failed.
             let remaining = &mut self.remaining;
             let deliver = |page: PageRef<'_>| {
                 remaining.start = page.number.0 + 1;
                 sink(page);
             };
-            source.read(&entries, FetchedPages::default(), deliver).await?
+            reader.read(&entries, FetchedPages::default(), deliver).await?
         };
-        self.pace.count(entries.len());
+        self.throttle.count(entries.len());
         self.remaining.start = last + 1;
         Ok(Some(hits))
     }
@@ -178,7 +182,7 @@ impl Scan {
         Reader::new(&self.context, snapshot.or(self.own_snapshot.as_ref().map(ScanSnapshot::id)))
     }
 
-    /// The pages of the table that this one is compared with.
+    /// The page map of the table that `unlike` names.
     fn other_map(&self) -> Result<Option<PageMap>> {
         let map_of = |(table, snapshot)| {
             self.reader(snapshot)?.peek(|tables| Ok(tables.get(table)?.pages.clone()))
@@ -186,33 +190,32 @@ impl Scan {
         self.options.unlike.map(map_of).transpose()
     }
 
-    /// Tops the read-ahead up, and returns how far it reaches.
-    fn start_reads(&self, source: &TableReader<'_, '_>, unlike: Option<&PageMap>) -> u64 {
-        let (pool_config, from) =
-            (self.context.pool_config, self.read_ahead_until.max(self.remaining.start));
-        let most = (MAX_READ_AHEAD_BYTES / pool_config.page_size)
-            .min(pool_config.frames / READ_AHEAD_SHARE);
+    /// Extends the read-ahead, and returns how far it reaches.
+    fn start_reads(&self, reader: &TableReader<'_, '_>, unlike: Option<&PageMap>) -> u64 {
+        let eeva_pool::Config { page_size, frames, .. } = self.context.pool_config;
+        let from = self.read_ahead_until.max(self.remaining.start);
+        let most = (MAX_READ_AHEAD_BYTES / page_size).min(frames / READ_AHEAD_SHARE);
         let ahead = self.step_pages.map_or(most, |step| most.min(step * READ_AHEAD_STEPS));
-        let room = (ahead as u64).saturating_sub(from - self.remaining.start) as usize;
+        let free = (ahead as u64).saturating_sub(from - self.remaining.start) as usize;
         let at_once = self.step_pages.unwrap_or(ahead);
-        // Waiting until there is this much room keeps the reads long.
-        if room < at_once.min(ahead / 2) {
+        // Waiting until this many pages fit keeps the disk reads long.
+        if free < at_once.min(ahead / 2) {
             return from;
         }
-        let wanted = self.select(source.table, unlike, from..self.remaining.end, room.min(at_once));
+        let wanted = self.select(reader.table, unlike, from..self.remaining.end, free.min(at_once));
         let end = wanted.last().map_or(from, |(page, _)| page.0 + 1);
-        source.read_ahead(&wanted).map_or(end, |page| page.0)
+        reader.read_ahead(&wanted).map_or(end, |page| page.0)
     }
 
-    /// Has the home send what lies ahead to the cache on disk. Returns how far that has been asked for.
-    fn fetch_ahead(&self, source: &TableReader<'_, '_>, unlike: Option<&PageMap>) -> u64 {
+    /// Starts fetching the pages ahead from the remote into the disk cache. Returns how far that reaches.
+    fn fetch_ahead(&self, reader: &TableReader<'_, '_>, unlike: Option<&PageMap>) -> u64 {
         let from = self.fetched_ahead_until.max(self.remaining.start);
         let window = self.context.page_store.fetch_ahead_window();
         if window == 0 || from > self.remaining.start + window as u64 {
             return from;
         }
-        let wanted = self.select(source.table, unlike, from..self.remaining.end, window);
-        self.context.page_store.fetch_ahead(&source.keys_to_fetch(&wanted));
+        let wanted = self.select(reader.table, unlike, from..self.remaining.end, window);
+        self.context.page_store.fetch_ahead(&reader.keys_to_fetch(&wanted));
         wanted.last().map_or(self.remaining.end, |(page, _)| page.0 + 1)
     }
 
@@ -225,7 +228,7 @@ impl Scan {
     ) -> Entries {
         let pages = pages.start..pages.end.min(table.page_count);
         if let Some(other) = unlike {
-            return table.pages.unlike(other, pages, limit).into();
+            return table.pages.diff(other, pages, limit).into();
         }
         match self.options.newer_than {
             Some(version) => {
@@ -239,19 +242,19 @@ impl Scan {
                 entries.truncate(limit);
                 entries
             }
-            None => pages
-                .take(limit)
-                .map(|page| (PageNo(page), table.pages.get(PageNo(page))))
-                .collect(),
+            None => {
+                let numbers = pages.take(limit).map(PageNo);
+                numbers.map(|page| (page, table.pages.get(page))).collect()
+            }
         }
     }
 }
 
-/// What has changed since any other version can't be told.
+/// Refuses a version that is not in the store's history, since the changes after it are unknown.
 fn check_is_known(state: &State, version: Version) -> Result<()> {
     let problem = if version > state.version {
         format!("the store is only at version {}", state.version)
-    } else if state.skips.contains(version) {
+    } else if state.skipped.contains(version) {
         "a crash has lost that commit".into()
     } else {
         return Ok(());
@@ -261,17 +264,17 @@ fn check_is_known(state: &State, version: Version) -> Result<()> {
     )))
 }
 
-/// Where the pages begin that may have been written at `since` and cut off afterwards.
+/// The first page that may have been written at `since` and truncated afterwards.
 fn emptied_from(table: &TableState, since: Option<Version>, pages: Range<u64>) -> Result<u64> {
     // No page was written at version 0.
     let since = since.filter(|version| *version > Version(0));
-    let Some(cut) = since.and_then(|version| table.truncations.shortest_after(version)) else {
+    let Some(kept) = since.and_then(|version| table.truncations.shortest_after(version)) else {
         return Ok(pages.end);
     };
-    let first = cut.clamp(pages.start, pages.end);
+    let first = kept.clamp(pages.start, pages.end);
     if (pages.end - first).min(table.page_count - table.pages.written()) > MAX_EMPTIED_PAGES {
         return Err(Error::Exhausted(format!(
-            "table {} may have been cut to {cut} pages since that version, and has too many unwritten \
+            "table {} may have been truncated to {kept} pages since that version, and has too many unwritten \
              pages to list; start again from version 0",
             table.id
         )));

@@ -8,7 +8,7 @@ use crate::{
     map::{Retention, Snapshots},
 };
 
-/// It expires like any other, so that a client that stops reading can't fill the disk.
+/// Expires like any open snapshot, so that a client that stops reading can't fill the disk.
 pub(super) struct ScanSnapshot {
     snapshots: Arc<Snapshots>,
     id: SnapshotId,
@@ -33,12 +33,12 @@ impl ScanSnapshot {
 
     /// Replaces an expired snapshot, if its tables have not changed since.
     pub(super) fn renew(&mut self) -> Result<()> {
-        if self.snapshots.view_ref(self.id).is_ok() {
+        if self.snapshots.view_of(self.id).is_ok() {
             return Ok(());
         }
         self.snapshots.close(self.id);
         self.id = self.snapshots.open(Retention::UntilDiskFull)?.id;
-        let now = self.snapshots.view_ref(self.id)?;
+        let now = self.snapshots.view_of(self.id)?;
         let is_unchanged = |&id| now.get(id).is_ok_and(|table| table.version <= self.version);
         if self.tables.iter().all(is_unchanged) {
             return Ok(());

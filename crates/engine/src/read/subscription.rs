@@ -1,15 +1,16 @@
 //! Following the commits to chosen tables.
 
-use super::{ReadContext, Reader};
-use crate::{Result, TableId, Version, map::Subscriber};
 use std::sync::Arc;
 
-/// Tells which of some tables have changed. It queues nothing, and costs commits to other tables nothing.
+use super::{ReadContext, Reader};
+use crate::{Result, TableId, Version, map::Subscriber};
+
+/// Reports which of some tables have changed. Queues nothing, and costs commits to other tables nothing.
 pub struct Subscription<'a> {
     context: &'a ReadContext,
     tables: Vec<TableId>,
     subscriber: Arc<Subscriber>,
-    /// That of the last reader given out.
+    /// The version of the last reader that was returned.
     reported: Version,
 }
 
@@ -19,8 +20,8 @@ impl<'a> Subscription<'a> {
         Self { context, tables, subscriber, reported: Version(0) }
     }
 
-    /// A [fixed](Reader::fixed) reader of the visible state, and the tables that may differ from what the
-    /// last call's reader showed. The first call names them all.
+    /// A [fixed](Reader::fixed) reader of the visible state, and the tables that may differ from what
+    /// the last call's reader showed. The first call returns all the tables.
     pub fn take(&mut self) -> (Reader<'a>, Vec<TableId>) {
         // A commit is noted before it is visible, so none that the reader shows is missed.
         let reader = Reader::latest(self.context).fixed();

@@ -1,5 +1,5 @@
-//! The upkeep of a store that has a home. Its checkpoints keep nothing safe: they free the log, and
-//! make the next start a warm one.
+//! The checkpoint thread of a store with a remote. No commit's durability depends on these checkpoints:
+//! they recycle the WAL, and keep the disk cache warm for the next start.
 
 use std::{
     sync::{
@@ -31,18 +31,19 @@ pub(crate) struct CacheCheckpointer {
     pub(crate) cache: Arc<DiskCache>,
     pub(crate) upload_queue: Arc<UploadQueue>,
     pub(crate) sequencer: Arc<Sequencer>,
-    /// Counts the images that nothing sees any longer.
+    /// Counts the released images.
     pub(crate) released: Arc<AtomicU64>,
     pub(crate) disk_free_bytes: Arc<Mutex<Option<u64>>>,
 }
 
 impl CacheCheckpointer {
     pub(crate) fn run(self) -> Result<()> {
-        let (scheduler, mut last_checkpoint) = (self.sequencer.scheduler.clone(), Instant::now());
+        let Sequencer { scheduler, monitor, snapshots, views, .. } = &*self.sequencer;
+        let mut last_checkpoint = Instant::now();
         loop {
             let closing = scheduler.wait(TICK);
-            self.sequencer.monitor.check()?;
-            self.sequencer.snapshots.expire_stale();
+            monitor.check()?;
+            snapshots.expire_stale();
             self.forget_released();
             let free_bytes = self.disk.free_bytes();
             *self.disk_free_bytes.lock() = free_bytes;
@@ -56,10 +57,9 @@ impl CacheCheckpointer {
                     self.record_progress()?;
                 }
             }
-            if let Some(number) =
-                scheduler.start(closing || last_checkpoint.elapsed() > CHECKPOINT_INTERVAL)
-            {
-                let version = self.sequencer.views.latest().version;
+            let is_due = closing || last_checkpoint.elapsed() > CHECKPOINT_INTERVAL;
+            if let Some(number) = scheduler.start(is_due) {
+                let version = views.latest().version;
                 self.checkpoint()?;
                 scheduler.finish(number, version);
                 last_checkpoint = Instant::now();
@@ -73,7 +73,7 @@ impl CacheCheckpointer {
     fn forget_released(&self) {
         let views = &self.sequencer.views;
         views.release_deferred();
-        for slots in views.take_released().into_batches() {
+        for slots in views.take_released().into_chunks() {
             self.released.fetch_add(slots.len() as u64, Relaxed);
             self.cache.forget(slots);
         }
@@ -96,7 +96,7 @@ impl CacheCheckpointer {
         }
         let next = Label { writer_run, version, log_position, ..label.get().clone() };
         let written = label.set(next);
-        // Without a log, no commit depends on this disk.
+        // Without a WAL, no commit depends on this disk.
         let Some(wal) = self.upload_queue.wal() else { return Ok(()) };
         written.map(|()| wal.recycle(log_position, 0))
     }

@@ -1,4 +1,4 @@
-//! Images on the local disk, up to a size. Methods that write block.
+//! The disk cache: images on the local disk, up to a size limit. Methods that write block.
 
 use std::{
     io::{self, ErrorKind},
@@ -29,7 +29,7 @@ use crate::{
 };
 
 const GROWTH_BYTES: usize = 16 << 20;
-/// The file does not grow into the last of the disk, which the log and other programs need.
+/// The file does not grow into the last of the disk, which the WAL and other programs need.
 const RESERVED_DISK_BYTES: u64 = 256 << 20;
 const MIN_CELLS: u64 = 8;
 const COPY_BYTES: usize = 2 << 20;
@@ -42,7 +42,7 @@ pub(crate) struct DiskCache {
     pub(crate) capacity: usize,
     growing: Mutex<()>,
     disk: Arc<dyn Disk>,
-    /// The data file of a store that is moving to its home. It has every slot below `unmoved_slots`.
+    /// The data file of a store that is moving to its remote, with every slot below `unmoved_slots`.
     pub(crate) unmoved: Option<DataFile>,
     pub(crate) unmoved_slots: AtomicU64,
     warning: Once,
@@ -69,12 +69,11 @@ impl DiskCache {
         let saved = SavedIndex::new(open_or_create(&*disk, INDEX_FILE)?, &label.store_id);
         disk.sync_directory().or_could_not("sync the directory")?;
         let data = DataFile::new(file.clone(), label.page_size, Arc::default());
-        let (found, unmoved_slots) =
-            (data.slots()?, unmoved.as_ref().map_or(Ok(0), DataFile::slots)?);
-        // The index takes memory for every cell, so it has none that the disk could never hold.
-        let most = disk
-            .free_bytes()
-            .map_or(u64::MAX, |free| free + data.bytes_with(found + unmoved_slots));
+        let found = data.slots()?;
+        let unmoved_slots = unmoved.as_ref().map_or(Ok(0), DataFile::slots)?;
+        // The index takes memory for every cell, so it gets no cells that the disk could never hold.
+        let own_bytes = data.bytes_with(found + unmoved_slots);
+        let most = disk.free_bytes().map_or(u64::MAX, |free| free + own_bytes);
         let usable = bytes.min(most).saturating_sub(FIRST_SLOT_OFFSET + BLOCK_BYTES as u64);
         let capacity =
             (usable / (label.page_size + CONTENT_BYTES + 1) as u64).clamp(MIN_CELLS, 1 << 31);
@@ -83,7 +82,9 @@ impl DiskCache {
         }
         let mut index = Index::new(capacity as usize, settings);
         let contents = (0..).flat_map(|block| saved.read(block));
-        contents.take(found.min(capacity) as usize).for_each(|content| index.push(content));
+        for content in contents.take(found.min(capacity) as usize) {
+            index.push(content);
+        }
         Ok(Self {
             data,
             file,
@@ -112,10 +113,10 @@ impl DiskCache {
         self.is_unmoved(slot) || self.index.lock().find(slot).is_some()
     }
 
-    /// A place in the cache has a seal, and one in the unmoved file has none.
+    /// A location in the cache has a `hash_high`, and one in the unmoved file has none.
     pub(super) fn locate(&self, entry: Entry, op: Op) -> Option<Location> {
         let location = Location::of(entry);
-        // First, since the home could not mend a damaged copy in the cache.
+        // The unmoved file comes first, since the remote could not replace a damaged copy in the cache.
         if self.is_unmoved(location.slot) {
             return Some(location);
         }
@@ -125,24 +126,26 @@ impl DiskCache {
 
     pub(super) fn start_loads(&self, mut loads: Vec<PageLoad>) {
         if let Some(unmoved) = &self.unmoved {
-            unmoved
-                .start_loads(loads.extract_if(.., |it| it.location.hash_high.is_none()).collect());
+            let of_unmoved = loads.extract_if(.., |load| load.location.hash_high.is_none());
+            unmoved.start_loads(of_unmoved.collect());
         }
         self.data.start_loads(loads);
     }
 
     pub(crate) fn forget(&self, slots: impl IntoIterator<Item = Slot>) {
         let mut index = self.index.lock();
-        slots.into_iter().for_each(|slot| index.forget(slot));
+        for slot in slots {
+            index.forget(slot);
+        }
     }
 
-    /// Whether so many more pages fit without evicting any.
+    /// Whether this many more pages fit without evicting any.
     pub(crate) fn has_room_for(&self, pages: usize) -> bool {
         self.grow_for(pages);
         self.index.lock().free_cells() >= pages
     }
 
-    /// Keeps what it can of pages that are not aligned.
+    /// Inserts as many of `pages` as it can. Their buffers need not be aligned.
     pub(crate) fn insert_copies(&self, pages: &[(Slot, Bytes)], op: Op) {
         let page_size = self.data.page_size();
         let mut buffer = AlignedBuf::zeroed((pages.len().max(1) * page_size).min(COPY_BYTES));
@@ -164,21 +167,26 @@ impl DiskCache {
         drop(index);
         cells.sort_unstable();
         let writes = cells.iter().zip(pages).map(|(cell, (_, page))| (Slot((*cell).into()), *page));
-        let written =
-            self.data.try_write_slots(&Vec::from_iter(writes)).inspect_err(|it| self.warn(it));
+        let written = self.data.try_write_slots(&Vec::from_iter(writes));
+        if let Err(error) = &written {
+            self.warn(error);
+        }
         let contents = pages.iter().map(|&(slot, page)| match written {
             Ok(()) => CellContent { slot, hash_high: Location::hash_high_of(page) },
             Err(_) => CellContent::EMPTY,
         });
         let contents: Vec<_> = contents.collect();
         let mut index = self.index.lock();
-        cells.into_iter().zip(contents).for_each(|(cell, content)| index.fill(cell, content, op));
+        for (cell, content) in cells.into_iter().zip(contents) {
+            index.fill(cell, content, op);
+        }
     }
 
     fn grow_for(&self, pages: usize) {
         let _growing = self.growing.lock();
         let index = self.index.lock();
-        let (len, page_size) = (index.len(), self.data.page_size());
+        let len = index.len();
+        let page_size = self.data.page_size();
         if index.free_cells() >= pages || len == self.capacity {
             return;
         }
@@ -191,7 +199,9 @@ impl DiskCache {
         match self.file.allocate(self.data.bytes_with(len as u64), bytes) {
             Ok(()) => {
                 let mut index = self.index.lock();
-                (0..step).for_each(|_| index.push(CellContent::EMPTY));
+                for _ in 0..step {
+                    index.push(CellContent::EMPTY);
+                }
             }
             Err(error) => self.warn(&error),
         }
@@ -214,7 +224,7 @@ impl DiskCache {
     }
 }
 
-/// The pool's way to the cache.
+/// Writes the pool's dirty frames to the disk cache.
 pub(crate) struct CacheWriteBack(pub(crate) Arc<DiskCache>, pub(crate) Arc<Monitor>);
 
 impl Backing for CacheWriteBack {

@@ -1,4 +1,4 @@
-//! Which image each cell of the cache file holds, and which to give up next. No I/O.
+//! Which image each cell of the cache file holds, and which to evict next. No I/O.
 
 use std::{cmp::Reverse, collections::BinaryHeap, hash::BuildHasher};
 
@@ -9,10 +9,10 @@ use hashbrown::HashTable;
 
 use crate::{Op, PageId, PageNo, PolicyKind, PolicySettings, TableId};
 
-/// So many cells are saved together.
+/// The index is saved in blocks of this many cells.
 pub(super) const BLOCK_CELLS: usize = 1364;
 
-/// A page-sized place in the cache file.
+/// The position of a page in the cache file.
 pub(super) type Cell = u32;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,10 +28,10 @@ impl CellContent {
 
 pub(super) struct Index {
     contents: Vec<CellContent>,
-    /// By the slot of their tenant.
+    /// The occupied cells, hashed by the slot of their image.
     cells: HashTable<Cell>,
     hasher: RandomState,
-    /// The lowest first, so that pages which come together lie together.
+    /// The lowest first, so that pages which arrive together are adjacent.
     free: BinaryHeap<Reverse<Cell>>,
     policy: Box<dyn Policy>,
     capacity: usize,
@@ -41,12 +41,12 @@ pub(super) struct Index {
 
 impl Index {
     pub(super) fn new(capacity: usize, settings: &PolicySettings) -> Self {
-        // It turns over too seldom to learn a half-life in good time.
+        // The cache turns over too slowly for the policy to learn a half-life in good time.
         let mut settings = settings.clone();
         settings.tunes_half_life = false;
         Self {
             contents: Vec::with_capacity(capacity),
-            // At its full size, since growing it would hold every miss up.
+            // Allocated at full size, since growing the table would stall every miss.
             cells: HashTable::with_capacity(capacity),
             hasher: RandomState::default(),
             free: BinaryHeap::new(),
@@ -81,14 +81,14 @@ impl Index {
         self.cells.find(self.hasher.hash_one(slot), is_there).copied()
     }
 
-    /// Tells the policy of a use, and returns the cell with its seal.
+    /// Tells the policy of a use, and returns the cell with its `hash_high`.
     pub(super) fn hit(&mut self, slot: Slot, op: Op) -> Option<(Cell, u32)> {
         let cell = self.find(slot)?;
         self.policy.hit(FrameId(cell), &self.request(slot, op));
         Some((cell, self.contents[cell as usize].hash_high))
     }
 
-    /// A cell that is the caller's until it [settles](Self::fill) it.
+    /// Takes a free cell or evicts one. The cell is the caller's until [`fill`](Self::fill).
     pub(super) fn take_cell(&mut self) -> Option<Cell> {
         self.free.pop().map(|Reverse(cell)| cell).or_else(|| {
             let FrameId(cell) = self.policy.victim(Pressure::Normal, &|_| true)?;
@@ -97,7 +97,7 @@ impl Index {
         })
     }
 
-    /// Gives a cell its tenant, or frees it if there is none or that has a cell already.
+    /// Stores `content` in a cell. Frees the cell instead if `content` is empty or already cached.
     pub(super) fn fill(&mut self, cell: Cell, content: CellContent, op: Op) {
         let slot = content.slot;
         if content == CellContent::EMPTY || self.find(slot).is_some() {
@@ -117,17 +117,18 @@ impl Index {
         }
     }
 
-    /// The tenants of a block that has changed since the last call, without those from `limit` on.
+    /// The contents of a block that has changed since the last call, without the slots from `limit` on.
     pub(super) fn take_unsaved(&mut self, block: usize, limit: Slot) -> Option<Vec<CellContent>> {
         if !std::mem::take(&mut self.unsaved[block]) {
             return None;
         }
         let mut contents =
             Vec::from_iter(self.contents.chunks(BLOCK_CELLS).nth(block)?.iter().copied());
-        for content in
-            contents.iter_mut().filter(|it| **it != CellContent::EMPTY && { it.slot } >= limit)
-        {
-            (*content, self.unsaved[block]) = (CellContent::EMPTY, true);
+        for content in &mut contents {
+            if *content != CellContent::EMPTY && { content.slot } >= limit {
+                *content = CellContent::EMPTY;
+                self.unsaved[block] = true;
+            }
         }
         Some(contents)
     }
@@ -145,7 +146,7 @@ impl Index {
         self.unsaved[cell as usize / BLOCK_CELLS] = true;
     }
 
-    /// Write-back does not say whose an image is, so to the policy all are of one table.
+    /// Write-back does not say which table an image is of, so the policy sees them all as one table.
     fn request(&self, slot: Slot, op: Op) -> Request {
         Request::new(PageId { table: TableId(0), number: PageNo(slot.0) }, op, self.capacity as u64)
     }

@@ -1,6 +1,6 @@
 //! The cache's index on disk, which lets the cache outlive a restart.
 //!
-//! Each block stands alone, and may be stale: a cell that has changed hands fails its tenant's hash.
+//! Each block stands alone, and may be stale: a cell that has been reused fails the saved hash.
 
 use std::io;
 
@@ -32,7 +32,7 @@ impl SavedIndex {
         XxHash3_64::oneshot_with_seed(self.seed ^ block as u64, body).to_le_bytes()
     }
 
-    /// A block that is missing or damaged has no tenants.
+    /// A block that is missing or damaged has only empty cells.
     pub(super) fn read(&self, block: usize) -> Vec<CellContent> {
         let mut bytes = AlignedBuf::zeroed(BLOCK_BYTES);
         let was_read = self.file.read((block * BLOCK_BYTES) as u64, &mut bytes).is_ok();

@@ -1,5 +1,5 @@
-//! Commits in the log of a store that has a home. In the place of its pages, a record has its time,
-//! its first slot and its receipts, and then the pages.
+//! Commits in the WAL of a store with a remote. Where a local record has its pages, such a record has
+//! its time, its first slot, its upload refs, and then the pages.
 
 use bytes::{Buf, BufMut, Bytes};
 use eeva_pool::Slot;
@@ -24,12 +24,13 @@ pub(crate) fn encode(commit: &Record) -> impl Iterator<Item = Bytes> {
 
 pub(crate) fn decode(logged: &record::Record<'_>, page_size: usize) -> Result<Record> {
     let mut rest = logged.pages;
-    let (unix_millis, first_slot) = (rest.try_get_u64_le()?, Slot(rest.try_get_u64_le()?));
+    let unix_millis = rest.try_get_u64_le()?;
+    let first_slot = Slot(rest.try_get_u64_le()?);
     let mut upload_refs = Vec::new();
     for _ in 0..rest.try_get_u32_le()? {
         let len = rest.try_get_u32_le()? as usize;
         let Some(upload_ref) = rest.split_off(..len) else {
-            return damaged("a receipt is cut short");
+            return damaged("an upload ref is cut short");
         };
         upload_refs.push(Bytes::copy_from_slice(upload_ref));
     }

@@ -1,4 +1,4 @@
-//! The log's file as a start finds it, and making it fit to write.
+//! Opening the WAL's file at a start, and making it fit for writing.
 
 use std::io::{self, ErrorKind};
 
@@ -19,7 +19,7 @@ use crate::{
 /// A label and two blocks to write to.
 const MIN_FILE_BYTES: u64 = LABEL_BYTES + 2 * ALIGNMENT as u64;
 
-/// Labels a log and gives it its first segments, durably. What it holds already stays.
+/// Labels a WAL and gives it its first segments, durably. Existing batches stay.
 pub(crate) fn format(file: &File, store_id: &StoreId, limit_bytes: u64) -> io::Result<()> {
     file.write(0, &batch::label(store_id, 0), Persist::Later)?;
     let end = align_down(file.size()?);
@@ -31,12 +31,12 @@ pub(crate) fn format(file: &File, store_id: &StoreId, limit_bytes: u64) -> io::R
 pub(crate) struct WalFile {
     pub(super) file: Option<File>,
     pub(super) bytes: u64,
-    /// What the label says, if there is one.
+    /// From the label, if there is one.
     generation: Option<u64>,
 }
 
 impl WalFile {
-    /// Changes nothing. Another store's log is refused, since that store may need it.
+    /// Changes nothing. Another store's WAL is refused, since that store may need it.
     pub(crate) fn open(disk: &dyn Disk, store_id: &StoreId) -> Result<Self> {
         let file = match disk.open(WAL_FILE) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
@@ -61,14 +61,15 @@ impl WalFile {
         self.generation.is_some()
     }
 
-    /// Whether a server has used this log with a later copy of the data file.
+    /// Whether a server has used this WAL with a later copy of the data file.
     pub(crate) fn is_newer_than(&self, superblock: &Superblock) -> bool {
         self.generation > Some(superblock.generation)
     }
 
     /// What is wrong with the file as a whole, if anything.
     pub(crate) fn defect(&self, superblock: &Superblock, mark: Option<Mark>) -> Option<String> {
-        let (bytes, expected) = (self.bytes, mark.map_or(0, |mark| mark.log_bytes));
+        let bytes = self.bytes;
+        let expected = mark.map_or(0, |mark| mark.log_bytes);
         if self.file.is_none() {
             Some(format!("{WAL_FILE} is missing"))
         } else if bytes < expected {
@@ -82,19 +83,19 @@ impl WalFile {
         }
     }
 
-    /// Returns a log with no defect, whose length is durable. Call it only once any loss has been
-    /// accepted, since a mended file may hide it from the next start.
+    /// Returns a file with no defect, whose length is durable. Call only once any loss has been
+    /// accepted, since a repaired file may hide the loss from the next start.
     pub(crate) fn repair(
         self,
         disk: &dyn Disk,
         store_id: &StoreId,
         limit_bytes: u64,
     ) -> Result<File> {
-        let is_sound = self.generation.is_some() && self.bytes >= MIN_FILE_BYTES;
+        let is_intact = self.generation.is_some() && self.bytes >= MIN_FILE_BYTES;
         let repair = || {
             let file = self.file.map_or_else(|| disk.create(WAL_FILE), Ok)?;
             // What a killed process wrote may be visible without being durable.
-            if is_sound { file.sync() } else { format(&file, store_id, limit_bytes) }?;
+            if is_intact { file.sync() } else { format(&file, store_id, limit_bytes) }?;
             disk.sync_directory().map(|()| file)
         };
         repair().or_could_not("prepare the log")

@@ -1,4 +1,4 @@
-//! Noting in the data file how far the log is durable.
+//! Recording in the data file how far the WAL is durable.
 
 use std::sync::Arc;
 
@@ -13,11 +13,11 @@ use crate::{
     },
 };
 
-/// Writes the two copies of the mark in turn, so that a torn write leaves the one before.
+/// Writes the two copies of the mark alternately, so that a torn write leaves the previous mark.
 pub(crate) struct MarkWriter {
     wal: Arc<Wal>,
     data: Arc<DataFile>,
-    /// The copy written last, and what it says.
+    /// The copy written last, and its contents.
     last: Mutex<Option<(usize, Mark)>>,
 }
 
@@ -30,11 +30,12 @@ impl MarkWriter {
         self.last.lock().is_some()
     }
 
-    /// Gives up to about `bytes` at the log's end back, and returns whether any were free. Blocks.
+    /// Truncates up to about `bytes` off the WAL's file, and returns whether any were free. Blocks.
     pub(crate) fn shorten_wal(&self, bytes: u64) -> Result<bool> {
         self.wal.shorten(bytes, || {
             let mut last = self.last.lock();
-            let (mark, newest) = (self.wal.mark(), last.map_or(0, |(copy, _)| copy));
+            let mark = self.wal.mark();
+            let newest = last.map_or(0, |(copy, _)| copy);
             for copy in [1 - newest, newest] {
                 self.data.write_mark(copy, mark, self.wal.salt)?;
             }
@@ -43,7 +44,7 @@ impl MarkWriter {
         })
     }
 
-    /// Does no I/O if the log has not moved. Blocks.
+    /// Does no I/O if the mark has not changed. Blocks.
     pub(crate) fn record(&self) -> Result<()> {
         let Self { wal, data, .. } = self;
         let mut last = self.last.lock();

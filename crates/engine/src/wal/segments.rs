@@ -1,4 +1,4 @@
-//! Which parts of the log file can be written next.
+//! Which parts of the WAL file can be written next.
 
 use std::{
     collections::{BTreeSet, VecDeque},
@@ -10,7 +10,7 @@ use eeva_disk::ALIGNMENT;
 use crate::file::format::batch::LABEL_BYTES;
 
 const MAX_SEGMENT_BYTES: u64 = 4 << 20;
-/// One being written and one to go on in, which is enough to make progress on a full disk.
+/// One segment being written and one to continue in are enough to make progress on a full disk.
 const MIN_SEGMENTS: u64 = 2;
 
 pub(super) fn align_down(bytes: u64) -> u64 {
@@ -21,12 +21,13 @@ fn segment_bytes(limit_bytes: u64) -> u64 {
     align_down(limit_bytes / 8).min(MAX_SEGMENT_BYTES)
 }
 
-/// The bytes after the label that a new log is given.
+/// The bytes after the label that a new WAL is given.
 pub(super) fn initial_bytes(limit_bytes: u64) -> u64 {
     MIN_SEGMENTS * segment_bytes(limit_bytes)
 }
 
-/// Segments exist only here: batches describe themselves, wherever they are in the file.
+/// Segments exist only in memory: batches describe themselves, wherever they are in the file.
+#[derive(Default)]
 pub(super) struct Segments {
     segment_bytes: u64,
     count: u64,
@@ -48,15 +49,7 @@ impl Segments {
         let limit = (limit_bytes - LABEL_BYTES) / segment_bytes;
         let count = (usable / segment_bytes).min(limit);
         let free = (0..count).map(|index| LABEL_BYTES + index * segment_bytes).collect();
-        Self {
-            segment_bytes,
-            count,
-            limit,
-            free,
-            full: VecDeque::new(),
-            checkpointed: 0,
-            cannot_grow: false,
-        }
+        Self { segment_bytes, count, limit, free, ..Self::default() }
     }
 
     pub(super) fn file_bytes(&self) -> u64 {
@@ -78,7 +71,8 @@ impl Segments {
     }
 
     pub(super) fn recycle(&mut self, position: u64) {
-        (self.checkpointed, self.cannot_grow) = (position, false);
+        self.checkpointed = position;
+        self.cannot_grow = false;
         self.free_checkpointed();
     }
 
@@ -103,8 +97,7 @@ impl Segments {
         wanted.then(|| self.file_bytes()..self.file_bytes() + self.segment_bytes)
     }
 
-    /// Gives up the free segments at the end, but not many more than `bytes`. Returns whether there
-    /// were any.
+    /// Drops free segments at the end, of not much more than `bytes`. Returns whether there were any.
     pub(super) fn trim(&mut self, bytes: u64) -> bool {
         let before = self.count;
         let least = MIN_SEGMENTS.max(before.saturating_sub(bytes.div_ceil(self.segment_bytes)));

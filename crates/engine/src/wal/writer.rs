@@ -1,4 +1,4 @@
-//! The log's two threads: one syncs batches, and one prepares segments ahead of it.
+//! The WAL's two threads: the writer syncs batches, and the grower prepares segments ahead of the writer.
 
 use std::{ops::Range, sync::atomic::Ordering::Relaxed, time::Instant};
 
@@ -33,8 +33,10 @@ impl Wal {
     /// Group commit: each batch takes all that was appended while the last one was being synced.
     pub(crate) fn write_batches(&self) -> Result<()> {
         let mut buffer = AlignedBuf::zeroed(MAX_BATCH_BYTES);
-        let (mut chunks, mut acknowledged) = (Vec::new(), Vec::new());
-        let (mut space, mut position) = (0..0, 0);
+        let mut chunks = Vec::new();
+        let mut acknowledged = Vec::new();
+        let mut space = 0..0;
+        let mut position = 0;
         loop {
             let mut queue = self.queue.lock();
             if !self.wait_for_work(&mut queue, &mut space) {
@@ -49,7 +51,7 @@ impl Wal {
                 buffer[HEADER_BYTES + len..][..chunk.len()].copy_from_slice(&chunk);
                 len += chunk.len();
             }
-            let batch = batch::seal(&mut buffer, self.salt, position, len);
+            let batch = batch::finish(&mut buffer, self.salt, position, len);
             self.sync_batch(space.start, batch)?;
             position += len as u64;
             let written = WrittenBatch { offset: space.start, end: position };
@@ -64,7 +66,7 @@ impl Wal {
             acknowledged.extend(queue.records.drain(..durable));
             if let Some(last) = acknowledged.last() {
                 (queue.synced_version, queue.savings.synced) = (last.version, last.savings);
-                // Under the lock, since a barrier is passed at once when all is synced.
+                // Under the lock, since a barrier passes at once when everything is synced.
                 self.views.mark_durable(last.version);
             }
             let wants_checkpoint = queue.wants_checkpoint();
@@ -79,7 +81,7 @@ impl Wal {
         }
     }
 
-    /// Waits for bytes to write and space to write them to. Returns false when it is time to end.
+    /// Waits for bytes to write and space to write them to. Returns false once the WAL has stopped.
     fn wait_for_work(&self, queue: &mut MutexGuard<'_, Queue>, space: &mut Range<u64>) -> bool {
         loop {
             if queue.is_stopped {

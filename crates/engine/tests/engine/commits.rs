@@ -28,27 +28,33 @@ fn a_refused_commit_changes_nothing() {
         assert_eq!(Model::of(&store, None).unwrap(), before, "{error}");
         error
     };
-    assert!(matches!(refusal(&|it| it.write(table, PageNo(0), vec![0; 10])), Error::Invalid(_)));
     assert!(matches!(
-        refusal(&|it| it.write(table, PageNo(MAX_PAGES_PER_TABLE), page(1))),
-        Error::Invalid(_)
-    ));
-    assert!(matches!(refusal(&|it| it.resize(table, u64::MAX)), Error::Invalid(_)));
-    assert!(matches!(refusal(&|it| it.idempotency_key(vec![1; 33])), Error::Invalid(_)));
-    assert!(matches!(
-        refusal(&|it| (0..3).fold(it, |it, n| it.write(table, PageNo(n), page(1)))),
+        refusal(&|commit| commit.write(table, PageNo(0), vec![0; 10])),
         Error::Invalid(_)
     ));
     assert!(matches!(
-        refusal(&|it| it.write(TableId(9), PageNo(0), page(1))),
+        refusal(&|commit| commit.write(table, PageNo(MAX_PAGES_PER_TABLE), page(1))),
+        Error::Invalid(_)
+    ));
+    assert!(matches!(refusal(&|commit| commit.resize(table, u64::MAX)), Error::Invalid(_)));
+    assert!(matches!(refusal(&|commit| commit.idempotency_key(vec![1; 33])), Error::Invalid(_)));
+    assert!(matches!(
+        refusal(&|commit| (0..3).fold(commit, |commit, n| commit.write(table, PageNo(n), page(1)))),
+        Error::Invalid(_)
+    ));
+    assert!(matches!(
+        refusal(&|commit| commit.write(TableId(9), PageNo(0), page(1))),
         Error::NoSuchTable(_)
     ));
     assert!(matches!(
-        refusal(&|it| it.require_size(table, 7).require_size(TableId(9), 0)),
+        refusal(&|commit| commit.require_size(table, 7).require_size(TableId(9), 0)),
         Error::NoSuchTable(_)
     ));
-    assert!(matches!(refusal(&|it| it.require_size(table, 1)), Error::Conflict(_)));
-    assert!(matches!(refusal(&|it| it.require_table(table, Version(1))), Error::Conflict(_)));
+    assert!(matches!(refusal(&|commit| commit.require_size(table, 1)), Error::Conflict(_)));
+    assert!(matches!(
+        refusal(&|commit| commit.require_table(table, Version(1))),
+        Error::Conflict(_)
+    ));
     assert_eq!(store.stats().conflicts, 2);
 }
 
@@ -125,7 +131,7 @@ fn abandoned_commits_leave_nothing_behind() {
             .commit_in_parts()
             .add(writing(table, 0..5000, 1))
             .now_or_never()
-            .is_none_or(|it| it.is_ok())
+            .is_none_or(|outcome| outcome.is_ok())
     );
 
     assert_eq!(store.latest().table(table).unwrap().page_count, 0);

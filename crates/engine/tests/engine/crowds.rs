@@ -43,7 +43,7 @@ struct Client<'a> {
     prefix: String,
     span: u64,
     acknowledged: Own,
-    /// With the call that is under way.
+    /// The tables if the call under way succeeds.
     attempted: Own,
     open: Vec<(SnapshotId, Own)>,
     named: Vec<(String, Own)>,
@@ -100,7 +100,7 @@ impl Client<'_> {
         Ok(())
     }
 
-    /// Cuts and writes, in up to two tables at once.
+    /// Truncates and writes, in up to two tables at once.
     fn commit(&mut self) -> Result<()> {
         let chosen = BTreeMap::from([self.pick()?, self.pick()?]);
         let mut commit = Commit::default();
@@ -122,7 +122,7 @@ impl Client<'_> {
         block_on(self.store.commit(commit)).map(drop)
     }
 
-    /// Of anybody's tables, from an open snapshot or a named one in it.
+    /// Forks any client's tables, from an open snapshot or a named one in it.
     fn fork(&mut self) -> Result<()> {
         let store = self.store;
         if self.open.is_empty() {
@@ -176,7 +176,7 @@ fn run(seed: u64) {
     options.pool_bytes = [64, 512, 8192][rng.random_range(0..3)] * PAGE_SIZE as u64;
     (options.scrub_rate, options.scrub_interval) = (64 << 20, Duration::from_millis(20));
     options.snapshot_timeout = Duration::from_secs(20);
-    // The widest makes removals and closing views work in batches.
+    // The widest span makes removals and closing views work in batches.
     let (span, steps) =
         if seed % 25 == 24 { (9000, 40) } else { ([8, 70, 300][rng.random_range(0..3)], 200) };
     let (store, is_done) = (open(&disk, options.clone()).unwrap(), AtomicBool::new(false));
@@ -188,10 +188,16 @@ fn run(seed: u64) {
         disk.cut_after(rng.random_range(200..4000));
     }
     let work = |index: u64| {
-        let (acknowledged, attempted, open, named) = Default::default();
-        let (rng, prefix) = (SmallRng::seed_from_u64(seed << 8 | index), format!("{index}-"));
-        let mut client =
-            Client { store: &store, rng, prefix, span, acknowledged, attempted, open, named };
+        let mut client = Client {
+            store: &store,
+            rng: SmallRng::seed_from_u64(seed << 8 | index),
+            prefix: format!("{index}-"),
+            span,
+            acknowledged: Default::default(),
+            attempted: Default::default(),
+            open: Default::default(),
+            named: Default::default(),
+        };
         let outcome = (0..steps).try_for_each(|_| match client.step() {
             Err(Error::DiskFull) => {
                 client.attempted = client.acknowledged.clone();
@@ -201,7 +207,9 @@ fn run(seed: u64) {
         });
         assert!(outcome.is_ok() || disk.is_cut(), "seed {seed}: {outcome:?}");
         assert!(!matches!(outcome, Err(Error::DamagedPage(_))), "seed {seed}: {outcome:?}");
-        client.open.iter().for_each(|(id, _)| store.close_snapshot(*id));
+        for (id, _) in &client.open {
+            store.close_snapshot(*id);
+        }
         (client.prefix, client.acknowledged, client.attempted, client.named)
     };
     let clients = thread::scope(|scope| {
@@ -218,7 +226,10 @@ fn run(seed: u64) {
     let after = disk.after_power_loss();
     let report = check_disk(&after, |_, _| {}).unwrap();
     assert!(report.damaged_pages.is_empty(), "seed {seed}: {report:?}");
-    assert!(report.problems.iter().all(|it| it.starts_with("superblock")), "{seed}: {report:?}");
+    assert!(
+        report.problems.iter().all(|problem| problem.starts_with("superblock")),
+        "{seed}: {report:?}"
+    );
     let reopened = open(&after, options).unwrap();
     for (prefix, acknowledged, attempted, named) in clients {
         let found = read_own(&reopened, None, &prefix).unwrap();
@@ -235,8 +246,12 @@ fn run(seed: u64) {
 fn empty_and_count(store: &Store, seed: u64) {
     let (stats, model) = (store.stats(), Model::of(store, None).unwrap());
     assert_eq!((stats.damaged_pages, stats.map_faults), (0, 0), "seed {seed}");
-    model.named.keys().for_each(|name| block_on(store.drop_snapshot(name)).unwrap());
-    model.tables.keys().for_each(|id| block_on(store.drop_table(*id)).unwrap());
+    for name in model.named.keys() {
+        block_on(store.drop_snapshot(name)).unwrap();
+    }
+    for id in model.tables.keys() {
+        block_on(store.drop_table(*id)).unwrap();
+    }
     eventually(|| page_slots(store) == 0);
 }
 

@@ -9,7 +9,7 @@ use rand::{Rng, SeedableRng, rngs::SmallRng};
 use crate::{model::Model, support::*};
 
 const DATA: &str = "eeva.data";
-const LOG: &str = "eeva.log";
+const WAL: &str = "eeva.log";
 const SUPERBLOCKS: [usize; 2] = [0, 65_536];
 
 fn flip(disk: &SimDisk, file: &str, offset: usize) {
@@ -28,7 +28,7 @@ fn refusal(disk: &SimDisk) -> String {
     open(disk, small_options()).err().unwrap().to_string()
 }
 
-/// Pages 0 to 4, stamped 101 to 105, in five synced commits that only the log has.
+/// Pages 0 to 4, stamped 101 to 105, in five synced commits that only the WAL has.
 fn crashed() -> SimDisk {
     let (disk, store, table) = fresh(|_| {});
     for number in 0..5 {
@@ -38,7 +38,7 @@ fn crashed() -> SimDisk {
 }
 
 #[test]
-fn a_bad_page_is_lost_alone_and_a_write_mends_it() {
+fn a_bad_page_is_lost_alone_and_a_write_repairs_it() {
     let (disk, store, table) = fresh(|_| {});
     for number in 0..3 {
         write(&store, table, [number], 101 + number).unwrap();
@@ -47,7 +47,8 @@ fn a_bad_page_is_lost_alone_and_a_write_mends_it() {
     flip(&disk, DATA, find(&disk, DATA, 102) + 999);
 
     let report = check_disk(&disk, |_, _| {}).unwrap();
-    let named: Vec<_> = report.damaged_pages.iter().map(|it| (&*it.table_name, it.page)).collect();
+    let named: Vec<_> =
+        report.damaged_pages.iter().map(|bad| (&*bad.table_name, bad.page)).collect();
     assert_eq!((named, report.pages), (vec![("table", PageNo(1))], 3));
     let store = open(&disk, small_options()).unwrap();
     assert!(
@@ -72,7 +73,9 @@ fn either_superblock_may_be_damaged_without_losing_a_commit() {
         assert!(check_disk(&disk, |_, _| {}).unwrap().is_sound());
     }
     let disk = crashed();
-    SUPERBLOCKS.into_iter().for_each(|copy| flip(&disk, DATA, copy + 40));
+    for copy in SUPERBLOCKS {
+        flip(&disk, DATA, copy + 40);
+    }
     assert!(refusal(&disk).contains("both superblocks"));
 }
 
@@ -89,9 +92,9 @@ fn a_failed_read_beside_a_torn_superblock_is_not_reported_as_damage() {
 fn damage_in_the_middle_of_the_log_is_refused_and_located() {
     for in_header in [false, true] {
         let disk = crashed();
-        let page_offset = find(&disk, LOG, 103);
+        let page_offset = find(&disk, WAL, 103);
         let batch = page_offset / 4096 * 4096;
-        flip(&disk, LOG, if in_header { batch + 10 } else { page_offset });
+        flip(&disk, WAL, if in_header { batch + 10 } else { page_offset });
         let place = if in_header { batch + 8192 } else { batch };
         let message = refusal(&disk);
         assert!(message.contains(&format!("offset {place} of eeva.log")), "{message}");
@@ -101,15 +104,15 @@ fn damage_in_the_middle_of_the_log_is_refused_and_located() {
 #[test]
 fn commits_after_a_torn_tail_survive_and_the_tail_never_returns() {
     let disk = crashed();
-    let torn = find(&disk, LOG, 105);
-    flip(&disk, LOG, torn);
+    let torn = find(&disk, WAL, 105);
+    flip(&disk, WAL, torn);
     let store = open(&disk, small_options()).unwrap();
     let table = store.latest().table_named("table").unwrap();
     assert_eq!(table.page_count, 4);
     write(&store, table.id, [0], 9).unwrap();
 
     let disk = disk.after_power_loss();
-    flip(&disk, LOG, torn);
+    flip(&disk, WAL, torn);
     let store = open(&disk, small_options()).unwrap();
     assert_eq!(store.latest().table(table.id).unwrap().page_count, 4);
     assert_eq!(stamps(&store.latest(), table.id, 0..4).unwrap(), [9, 102, 103, 104]);
@@ -121,7 +124,7 @@ fn a_check_says_that_a_damaged_last_record_is_dropped() {
     // Each byte of the last batch's header, and one of its page.
     for offset in (0..32).chain([300]) {
         let disk = crashed();
-        flip(&disk, LOG, find(&disk, LOG, 105) / 4096 * 4096 + offset);
+        flip(&disk, WAL, find(&disk, WAL, 105) / 4096 * 4096 + offset);
         let report = check_disk(&disk, |_, _| {}).unwrap();
         // The mark may have shown by now that the record had been synced.
         let said = [report.warnings, report.problems].concat();
@@ -132,8 +135,8 @@ fn a_check_says_that_a_damaged_last_record_is_dropped() {
 #[test]
 fn the_log_of_another_store_is_refused() {
     let (disk, other) = (crashed(), crashed());
-    let label = other.with_bytes(LOG, |bytes| bytes[..4096].to_vec()).unwrap();
-    disk.with_bytes(LOG, |bytes| bytes[..4096].copy_from_slice(&label)).unwrap();
+    let label = other.with_bytes(WAL, |bytes| bytes[..4096].to_vec()).unwrap();
+    disk.with_bytes(WAL, |bytes| bytes[..4096].copy_from_slice(&label)).unwrap();
     assert!(refusal(&disk).contains("not this store's log"));
 }
 
@@ -147,7 +150,7 @@ fn no_flipped_bit_in_the_data_file_gives_a_wrong_answer() {
         let slots = (128 << 10..bytes.len()).step_by(PAGE_SIZE);
         Vec::from_iter(slots.filter(|&at| bytes[at..][..PAGE_SIZE] != page(0)))
     });
-    let (mut rng, mut mended, mut lost) = (SmallRng::seed_from_u64(3), 0, 0);
+    let (mut rng, mut repaired, mut lost) = (SmallRng::seed_from_u64(3), 0, 0);
     for place in places.unwrap() {
         let copy = disk.after_kill();
         flip(&copy, DATA, place + rng.random_range(0..PAGE_SIZE));
@@ -157,17 +160,19 @@ fn no_flipped_bit_in_the_data_file_gives_a_wrong_answer() {
             Err(Error::DamagedPage(_)) if !report.is_sound() => lost += 1,
             Err(error) => panic!("{error}"),
         }
-        mended += report.problems.len();
+        repaired += report.problems.len();
     }
     // A block and its index, each twice.
-    assert_eq!((mended, lost), (4, 3));
+    assert_eq!((repaired, lost), (4, 3));
 }
 
 /// The copies of the map's blocks that hold a table's name.
 fn map_blocks(disk: &SimDisk) -> Vec<usize> {
     let find = |bytes: &mut [u8]| {
         let slots = (128 << 10..bytes.len()).step_by(PAGE_SIZE);
-        slots.filter(|&at| bytes[at..][..PAGE_SIZE].windows(5).any(|it| it == b"table")).collect()
+        slots
+            .filter(|&at| bytes[at..][..PAGE_SIZE].windows(5).any(|window| window == b"table"))
+            .collect()
     };
     disk.with_bytes(DATA, find).unwrap()
 }
@@ -177,35 +182,40 @@ fn scrubbing(options: &mut Options) {
 }
 
 #[test]
-fn a_start_mends_one_copy_of_the_map_and_refuses_without_both() {
+fn a_start_repairs_one_copy_of_the_map_and_refuses_without_both() {
     let (disk, store, table) = fresh(|_| {});
     write(&store, table, 0..3, 5).unwrap();
     store.close().unwrap();
     let [first, second] = map_blocks(&disk)[..] else { panic!("the map is not there twice") };
     assert!(first.abs_diff(second) > PAGE_SIZE);
     flip(&disk, DATA, first + 9);
-    let (mended, disk) = (disk.after_kill(), disk.after_kill());
+    let (repaired, disk) = (disk.after_kill(), disk.after_kill());
     let mut options = small_options();
     scrubbing(&mut options);
-    let store = open(&mended, options).unwrap();
+    let store = open(&repaired, options).unwrap();
     eventually(|| store.stats().scrub_passes > 0);
     assert_eq!(store.stats().map_faults, 1);
-    assert!(check_disk(&mended.after_power_loss(), |_, _| {}).unwrap().is_sound());
+    assert!(check_disk(&repaired.after_power_loss(), |_, _| {}).unwrap().is_sound());
 
     flip(&disk, DATA, second + 9);
     assert!(refusal(&disk).contains("both copies of a block of the page map"));
 }
 
 #[test]
-fn the_scrub_mends_a_map_that_has_lost_both_copies() {
+fn the_scrub_repairs_a_map_that_has_lost_both_copies() {
     let (disk, store, table) = fresh(scrubbing);
     write(&store, table, 0..3, 5).unwrap();
     block_on(store.checkpoint()).unwrap();
     let blocks = map_blocks(&disk);
-    disk.with_bytes(DATA, |bytes| blocks.iter().for_each(|at| bytes[at + 9] ^= 1)).unwrap();
+    let corrupt = |bytes: &mut [u8]| {
+        for at in &blocks {
+            bytes[at + 9] ^= 1;
+        }
+    };
+    disk.with_bytes(DATA, corrupt).unwrap();
     let passes = store.stats().scrub_passes;
     eventually(|| store.stats().scrub_passes > passes + 1);
-    // A pass that was between the two copies saw only one fault, and its rewrite mended both.
+    // A pass that was between the two copies saw only one fault, and its rewrite repaired both.
     assert!((1..=2).contains(&store.stats().map_faults));
     assert!(check_disk(&disk.after_power_loss(), |_, _| {}).unwrap().is_sound());
     let store = open(&disk.after_power_loss(), small_options()).unwrap();
@@ -213,7 +223,7 @@ fn the_scrub_mends_a_map_that_has_lost_both_copies() {
 }
 
 #[test]
-fn a_damaged_page_is_reported_until_its_last_user_lets_go() {
+fn a_damaged_page_is_reported_until_its_last_reference_goes() {
     let (disk, store, table) = fresh(scrubbing);
     write(&store, table, [0], 101).unwrap();
     let fork = block_on(store.fork(&[(table, "fork")], None)).unwrap()[0].id;
@@ -225,14 +235,18 @@ fn a_damaged_page_is_reported_until_its_last_user_lets_go() {
 
     let users = |disk: &SimDisk| {
         let report = check_disk(disk, |_, _| {}).unwrap();
-        Vec::from_iter(report.damaged_pages.into_iter().map(|it| (it.table, it.snapshot.is_some())))
+        Vec::from_iter(
+            report.damaged_pages.into_iter().map(|bad| (bad.table, bad.snapshot.is_some())),
+        )
     };
     store.close().unwrap();
     assert_eq!(users(&disk), [(table, false), (fork, false)]);
     let mut options = small_options();
     scrubbing(&mut options);
     let store = open(&disk, options.clone()).unwrap();
-    [table, fork].into_iter().for_each(|table| _ = write(&store, table, [0], 7).unwrap());
+    for table in [table, fork] {
+        write(&store, table, [0], 7).unwrap();
+    }
     store.close().unwrap();
     assert!(matches!(users(&disk)[..], [(_, true)]));
 
@@ -269,7 +283,9 @@ fn damage_that_a_read_has_met_is_reported_until_it_is_gone_through_restarts() {
 #[test]
 fn a_pass_of_the_scrub_goes_on_after_a_restart() {
     let (disk, store, table) = fresh(|_| {});
-    (0..5).for_each(|part| _ = write(&store, table, 200 * part..200 * (part + 1), 5).unwrap());
+    for part in 0..5 {
+        write(&store, table, 200 * part..200 * (part + 1), 5).unwrap();
+    }
     store.close().unwrap();
     let mut options = small_options();
     (options.scrub_rate, options.scrub_interval) = (1 << 20, Duration::from_millis(1));
@@ -285,7 +301,7 @@ fn a_pass_of_the_scrub_goes_on_after_a_restart() {
 }
 
 #[test]
-fn mending_a_superblock_does_not_risk_the_only_whole_one() {
+fn repairing_a_superblock_does_not_risk_the_only_intact_one() {
     for (seed, damaged) in (0..20).zip(SUPERBLOCKS.into_iter().cycle()) {
         let (disk, mut options) = (SimDisk::new(seed), small_options());
         scrubbing(&mut options);
@@ -299,7 +315,9 @@ fn mending_a_superblock_does_not_risk_the_only_whole_one() {
         flip(&disk, DATA, damaged + 20);
         eventually(|| disk.is_cut());
         let after = disk.after_power_loss();
-        [&disk, &after].iter().for_each(|disk| disk.before_write(|_| {}));
+        for disk in [&disk, &after].iter() {
+            disk.before_write(|_| {});
+        }
         open(&after, small_options()).unwrap();
     }
 }
@@ -309,7 +327,9 @@ fn a_stop_leaves_a_small_map_fresh() {
     let (disk, store, table) = fresh(|options| options.log_bytes = 64 << 20);
     write(&store, table, 0..3, 5).unwrap();
     block_on(store.checkpoint()).unwrap();
-    map_blocks(&disk).into_iter().for_each(|at| flip(&disk, DATA, at + 9));
+    for at in map_blocks(&disk) {
+        flip(&disk, DATA, at + 9);
+    }
     store.close().unwrap();
     assert!(check_disk(&disk, |_, _| {}).unwrap().is_sound());
 }

@@ -23,7 +23,9 @@ fn checkpointed(adjust: impl FnOnce(&mut Options)) -> (SimDisk, Store, TableId) 
     write(&store, spacer, 0..400, 1).unwrap();
     block_on(store.drop_table(spacer)).unwrap();
     assert_eq!(page_slots(&store), 0);
-    (0..16).for_each(|number| _ = write(&store, table, [number], alike(number)).unwrap());
+    for number in 0..16 {
+        write(&store, table, [number], similar(number)).unwrap();
+    }
     // After this, no checkpoint starts by itself.
     assert_eq!(page_slots(&store), 16);
     (disk, store, table)
@@ -50,7 +52,7 @@ fn recovered(disk: &SimDisk, table: TableId) -> Vec<Option<u64>> {
     });
     let found: Vec<_> = found.collect();
     let damaged = (0..16).filter(|&number| found[number as usize].is_none());
-    assert!(damaged.eq(report.damaged_pages.iter().map(|it| it.page.0)), "{report:?}");
+    assert!(damaged.eq(report.damaged_pages.iter().map(|damaged| damaged.page.0)), "{report:?}");
     assert_eq!(report.problems, [""; 0]);
     found
 }
@@ -64,19 +66,21 @@ fn small_changes_to_many_pages_take_one_block_of_the_log() {
         (store.stats().log_written_bytes - before) as usize / PAGE_SIZE
     };
     assert_eq!(
-        [alike(100), alike(101), 7, alike(102), alike(103)].map(logged_for),
+        [similar(100), similar(101), 7, similar(102), similar(103)].map(logged_for),
         [1, 1, 9, 9, 1]
     );
-    assert_eq!(recovered(&disk.after_power_loss(), table)[..8], [Some(alike(103)); 8]);
+    assert_eq!(recovered(&disk.after_power_loss(), table)[..8], [Some(similar(103)); 8]);
 }
 
 #[test]
-fn differences_resume_soon_after_a_long_run_of_whole_pages() {
+fn deltas_resume_soon_after_a_long_run_of_whole_pages() {
     let (_disk, store, table) = checkpointed(|_| {});
-    (1..200).for_each(|stamp| _ = write(&store, table, [15], stamp).unwrap());
+    for stamp in 1..200 {
+        write(&store, table, [15], stamp).unwrap();
+    }
     let mut logged = (100..120).map(|stamp| {
         let before = store.stats().log_written_bytes;
-        write(&store, table, [0], alike(stamp)).unwrap();
+        write(&store, table, [0], similar(stamp)).unwrap();
         store.stats().log_written_bytes - before
     });
     assert!(logged.any(|bytes| bytes == PAGE_SIZE as u64));
@@ -87,14 +91,16 @@ fn differences_resume_soon_after_a_long_run_of_whole_pages() {
 fn a_damaged_base_harms_only_its_own_page() {
     for seed in 0..20 {
         let (mut rng, (disk, store, table)) = (SmallRng::seed_from_u64(seed), checkpointed(|_| {}));
-        let mut wanted: Vec<_> = (0..16).map(|number| Some(alike(number))).collect();
-        for stamp in (100..106).map(alike) {
+        let mut wanted: Vec<_> = (0..16).map(|number| Some(similar(number))).collect();
+        for stamp in (100..106).map(similar) {
             let numbers = [0, rng.random_range(1..16), rng.random_range(1..16)];
             write(&store, table, numbers, stamp).unwrap();
-            numbers.into_iter().for_each(|number| wanted[number as usize] = Some(stamp));
+            for number in numbers {
+                wanted[number as usize] = Some(stamp);
+            }
         }
         let disk = disk.after_power_loss();
-        damage(&disk, alike(0));
+        damage(&disk, similar(0));
         wanted[0] = None;
         assert_eq!(recovered(&disk, table), wanted, "seed {seed}");
     }
@@ -103,13 +109,13 @@ fn a_damaged_base_harms_only_its_own_page() {
 #[test]
 fn a_damaged_base_harms_nothing_once_the_page_is_written_back_or_whole() {
     let (disk, store, table) = checkpointed(|_| {});
-    write(&store, table, [0], alike(100)).unwrap();
-    write(&store, table, [1], alike(101)).unwrap();
+    write(&store, table, [0], similar(100)).unwrap();
+    write(&store, table, [1], similar(101)).unwrap();
     write(&store, table, [1], 7).unwrap();
     let disk = disk.after_kill();
-    // A start that is cut short has written the pages back, and left the log as it was.
+    // A start that is cut short has written the pages back, and left the WAL as it was.
     let has_written_back = |disk: &SimDisk| {
-        disk.with_bytes(DATA, |file| file.chunks(PAGE_SIZE).any(|slot| slot == page(alike(100))))
+        disk.with_bytes(DATA, |file| file.chunks(PAGE_SIZE).any(|slot| slot == page(similar(100))))
     };
     let cut_short = (0..).map(|operations| {
         let disk = disk.after_kill();
@@ -118,25 +124,27 @@ fn a_damaged_base_harms_nothing_once_the_page_is_written_back_or_whole() {
         disk.after_kill()
     });
     let disk = cut_short.into_iter().find(|disk| has_written_back(disk).unwrap()).unwrap();
-    [alike(0), alike(1)].into_iter().for_each(|stamp| damage(&disk, stamp));
+    for stamp in [similar(0), similar(1)] {
+        damage(&disk, stamp);
+    }
     disk.before_write(|bytes| {
-        let is_only_copy = |written: &[u8]| written == page(alike(100));
+        let is_only_copy = |written: &[u8]| written == page(similar(100));
         assert!(!bytes.chunks(PAGE_SIZE).any(is_only_copy), "a power cut could tear this");
     });
-    assert_eq!(recovered(&disk, table)[..2], [Some(alike(100)), Some(7)]);
+    assert_eq!(recovered(&disk, table)[..2], [Some(similar(100)), Some(7)]);
 }
 
 #[test]
 fn a_read_error_under_a_base_loses_nothing_unless_that_is_accepted() {
     let (disk, store, table) = checkpointed(|_| {});
-    write(&store, table, 0..2, alike(100)).unwrap();
+    write(&store, table, 0..2, similar(100)).unwrap();
     let disk = disk.after_power_loss();
-    let offset = offset_of(&disk, alike(0)) as u64;
+    let offset = offset_of(&disk, similar(0)) as u64;
     disk.set_faults(|faults| faults.bad_sector = Some((DATA, offset)));
     let refusal = open(&disk, small_options()).err().unwrap().to_string();
     let (healed, disk) = (disk.after_kill(), disk.after_kill());
     healed.set_faults(|faults| faults.bad_sector = None);
-    assert_eq!(recovered(&healed, table)[..2], [Some(alike(100)); 2]);
+    assert_eq!(recovered(&healed, table)[..2], [Some(similar(100)); 2]);
 
     let last = store.version();
     assert!(refusal.contains(&format!("--accept-loss-after {last}`")), "{refusal}");
@@ -144,28 +152,28 @@ fn a_read_error_under_a_base_loses_nothing_unless_that_is_accepted() {
     options.accept_loss_after = Some(last);
     drop(open(&disk, options).unwrap());
     disk.set_faults(|faults| faults.bad_sector = None);
-    assert_eq!(recovered(&disk, table)[..3], [None, Some(alike(100)), Some(alike(2))]);
+    assert_eq!(recovered(&disk, table)[..3], [None, Some(similar(100)), Some(similar(2))]);
 }
 
 #[test]
 fn reads_that_fail_now_and_then_during_recovery_lose_nothing() {
     let (disk, store, table) = checkpointed(|_| {});
-    write(&store, table, 0..16, alike(100)).unwrap();
+    write(&store, table, 0..16, similar(100)).unwrap();
     let disk = disk.after_power_loss();
     disk.set_faults(|faults| faults.read_errors = 0.1);
     assert!((0..1000).any(|_| open(&disk, small_options()).is_ok()));
     disk.set_faults(|faults| faults.read_errors = 0.0);
-    assert_eq!(recovered(&disk, table), [Some(alike(100)); 16]);
+    assert_eq!(recovered(&disk, table), [Some(similar(100)); 16]);
 }
 
 #[test]
 fn a_write_does_not_build_on_damage_that_the_scrub_has_found() {
     let (disk, store, table) =
         checkpointed(|options| options.scrub_interval = Duration::from_millis(5));
-    damage(&disk, alike(0));
+    damage(&disk, similar(0));
     assert!(block_on(store.damage_changed(false)));
-    write(&store, table, [0], alike(100)).unwrap();
-    assert_eq!(recovered(&disk.after_power_loss(), table)[0], Some(alike(100)));
+    write(&store, table, [0], similar(100)).unwrap();
+    assert_eq!(recovered(&disk.after_power_loss(), table)[0], Some(similar(100)));
 }
 
 #[test]
@@ -179,7 +187,7 @@ fn short_records_do_not_let_the_data_file_or_a_recovery_grow() {
             std::thread::sleep(Duration::from_millis(200));
         }
     });
-    for stamp in (100..130).map(alike) {
+    for stamp in (100..130).map(similar) {
         write(&store, table, 0..8, stamp).unwrap();
         assert!(store.stats().used_slots < slots + log_pages + 40);
     }
@@ -201,14 +209,14 @@ impl Observer for Gate {
 fn a_commit_that_is_overtaken_does_not_build_on_a_base_that_is_gone() {
     let gate = Arc::new(Gate(Barrier::new(2)));
     let (disk, store, table) = checkpointed(|options| options.observer = Some(gate.clone()));
-    let mut overtaken = pin!(store.commit(writing(table, [0], alike(101))));
+    let mut overtaken = pin!(store.commit(writing(table, [0], similar(101))));
     std::thread::scope(|scope| {
-        scope.spawn(|| write(&store, table, [999, 0], alike(100)).unwrap());
+        scope.spawn(|| write(&store, table, [999, 0], similar(100)).unwrap());
         gate.0.wait();
         assert!(overtaken.as_mut().now_or_never().is_none());
         gate.0.wait();
     });
     block_on(store.checkpoint()).unwrap();
     block_on(overtaken).unwrap();
-    assert_eq!(recovered(&disk.after_power_loss(), table)[0], Some(alike(101)));
+    assert_eq!(recovered(&disk.after_power_loss(), table)[0], Some(similar(101)));
 }

@@ -23,7 +23,7 @@ fn a_full_disk_refuses_writes_serves_reads_allows_a_drop_and_resumes() {
     assert_eq!(store.health(), Health::DiskFull);
     assert_eq!(block_on(store.commit(keyed)).unwrap(), version);
 
-    // Checkpoints, more commits than the log holds, and recovery all work without new space.
+    // Checkpoints, more commits than the WAL holds, and recovery all work without new space.
     for _ in 0..100 {
         block_on(store.commit(Commit::default())).unwrap();
     }
@@ -105,7 +105,7 @@ fn a_slow_write_back_never_lands_on_a_reused_slot() {
     let released = Mutex::new(released);
     disk.before_write(move |data| {
         if data.starts_with(&page(7)) && started.send(()).is_ok() {
-            // With the store right, nothing can be reused until this gives up.
+            // If the store is correct, nothing can be reused until this gives up.
             let _ = released.lock().unwrap().recv_timeout(Duration::from_millis(300));
         }
     });
@@ -138,7 +138,7 @@ fn a_checkpoint_waits_for_a_write_back_of_a_page_that_it_wrote_too() {
         let held = data.starts_with(&page(7)).then(|| first.lock().unwrap().take()).flatten();
         if let Some(superblock_written) = held {
             started.send(()).unwrap();
-            // With the store right, no superblock is written until this gives up.
+            // If the store is correct, no superblock is written until this gives up.
             verdict
                 .send(superblock_written.recv_timeout(Duration::from_millis(300)).is_ok())
                 .unwrap();

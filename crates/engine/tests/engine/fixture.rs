@@ -1,6 +1,6 @@
 //! A store in each format version, which every release must open. Their files never change.
 //!
-//! Each has 4 KiB pages, a checkpoint, and an unreplayed log.
+//! Each has 4 KiB pages, a checkpoint, and an unreplayed WAL.
 
 use std::{fs, path::Path};
 
@@ -23,10 +23,12 @@ fn copy_to(disk: &SimDisk, fixture: &str) {
     disk.sync_directory().unwrap();
 }
 
-/// Returns what it holds.
+/// Returns what the store holds.
 pub fn copy_format_1_to(disk: &SimDisk) -> Model {
     let scratch = SimDisk::new(0);
-    [disk, &scratch].into_iter().for_each(|disk| copy_to(disk, "format-1"));
+    for disk in [disk, &scratch] {
+        copy_to(disk, "format-1");
+    }
     Model::of(&open(&scratch, small_options()).unwrap(), None).unwrap()
 }
 
@@ -41,14 +43,20 @@ fn format_1_opens_with_every_page_in_place() {
 
     let store = Store::open(directory.path(), small_options()).unwrap();
     let Model { tables, .. } = Model::of(&store, None).unwrap();
-    let shapes: Vec<_> =
-        tables.iter().map(|(id, it)| (id.0, &*it.name, it.page_count, it.version.0)).collect();
+    let shapes: Vec<_> = tables
+        .iter()
+        .map(|(id, table)| (id.0, &*table.name, table.page_count, table.version.0))
+        .collect();
     assert_eq!(
         shapes,
         [(1, "renamed é", 5, 11), (2, "sparse", (1 << 40) + 1, 10), (4, "empty", 0, 12)]
     );
     let pages = |id| {
-        tables[&TableId(id)].pages.iter().map(|(n, it)| (*n, it.0.0, it.1)).collect::<Vec<_>>()
+        tables[&TableId(id)]
+            .pages
+            .iter()
+            .map(|(n, (version, stamp))| (*n, version.0, *stamp))
+            .collect::<Vec<_>>()
     };
     assert_eq!(pages(1), [(0, 4, 100), (1, 7, 400), (2, 4, 100), (4, 8, 500)]);
     assert_eq!(pages(2), [(7, 10, 600), (8, 10, 600), (1 << 40, 5, 200)]);
@@ -68,9 +76,11 @@ fn format_2_opens_with_every_page_in_place_and_shared() {
     let model = Model::of(&store, None).unwrap();
     let describe = |tables: &Tables| {
         let tables = tables.iter().filter(|(_, table)| !table.name.starts_with("many"));
-        let lines = tables.map(|(id, it)| {
-            let pages = Vec::from_iter(it.pages.iter().map(|(page, it)| (page, it.0.0, it.1)));
-            format!("{id} {} {} v{}: {pages:?}", it.name, it.page_count, it.version)
+        let lines = tables.map(|(id, table)| {
+            let pages = Vec::from_iter(
+                table.pages.iter().map(|(page, (version, stamp))| (page, version.0, stamp)),
+            );
+            format!("{id} {} {} v{}: {pages:?}", table.name, table.page_count, table.version)
         });
         lines.collect::<Vec<_>>()
     };
@@ -85,7 +95,11 @@ fn format_2_opens_with_every_page_in_place_and_shared() {
     assert_eq!((describe(&model.tables), model.tables.len()), (latest.to_vec(), 67));
     assert_eq!(stamps(&store.latest(), TableId(69), 0..3).unwrap(), [100, 100, 400]);
     assert!(
-        model.named.iter().map(|(name, it)| (&**name, it.0.0)).eq([("kept", 7), ("logged", 16)])
+        model
+            .named
+            .iter()
+            .map(|(name, named)| (&**name, named.0.0))
+            .eq([("kept", 7), ("logged", 16)])
     );
     assert_eq!(
         describe(&model.named["kept"].1),

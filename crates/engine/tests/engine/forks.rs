@@ -13,7 +13,7 @@ fn fork(store: &Store, table: TableId, name: &str, from: Option<SnapshotId>) -> 
 }
 
 #[test]
-fn space_returns_when_the_last_user_of_a_page_goes() {
+fn space_returns_when_the_last_reference_to_a_page_goes() {
     let (_disk, store, table) = fresh(|options| options.log_bytes = 64 << 20);
     write(&store, table, 0..300, 1).unwrap();
     let copy = fork(&store, table, "copy", None);
@@ -36,7 +36,7 @@ fn space_returns_when_the_last_user_of_a_page_goes() {
 }
 
 #[test]
-fn relatives_share_frames_and_the_stored_map() {
+fn a_family_shares_frames_and_the_stored_map() {
     let (disk, store, table) = fresh(|_| {});
     write(&store, table, 0..3000, 1).unwrap();
     block_on(store.compact(|_| {})).unwrap();
@@ -45,7 +45,9 @@ fn relatives_share_frames_and_the_stored_map() {
     store.close().unwrap();
 
     let store = open(&disk, small_options()).unwrap();
-    forks.iter().for_each(|fork| _ = stamps(&store.latest(), *fork, [7]).unwrap());
+    for fork in forks.iter() {
+        stamps(&store.latest(), *fork, [7]).unwrap();
+    }
     write(&store, forks[0], [7], 2).unwrap();
     assert_eq!(stamps(&store.latest(), table, [7]).unwrap(), [1]);
     assert_eq!((store.stats().misses(Op::Get), store.stats().hits(Op::Get)), (1, 20));
@@ -141,7 +143,7 @@ fn thousands_of_forks_in_one_call_survive_and_no_id_that_was_seen_returns() {
         } else {
             let disk = disk.clone();
             disk.clone().before_write(move |data| {
-                if data.windows(200).any(|it| it == [b'0'; 200]) {
+                if data.windows(200).any(|window| window == [b'0'; 200]) {
                     disk.cut_after(0);
                 }
             });
@@ -157,7 +159,7 @@ fn thousands_of_forks_in_one_call_survive_and_no_id_that_was_seen_returns() {
 }
 
 #[test]
-fn a_scan_lists_where_two_relatives_differ() {
+fn a_scan_lists_where_two_family_members_differ() {
     let (_disk, store, table) = fresh(|_| {});
     write(&store, table, 0..200, 1).unwrap();
     let copy = fork(&store, table, "copy", None);
@@ -166,7 +168,7 @@ fn a_scan_lists_where_two_relatives_differ() {
     let (mut options, mut found) = (ScanOptions::default(), Vec::new());
     options.unlike = Some((table, None));
     let mut scan = store.scan(copy, options).unwrap();
-    while block_on(scan.next(3, |it| found.push((it.number.0, stamp_of(it.data)))))
+    while block_on(scan.next(3, |page| found.push((page.number.0, stamp_of(page.data)))))
         .unwrap()
         .is_some()
     {}
@@ -174,7 +176,7 @@ fn a_scan_lists_where_two_relatives_differ() {
 }
 
 #[test]
-fn a_restore_lets_only_relatives_share_a_page() {
+fn a_restore_lets_only_a_family_share_a_page() {
     for (family, number, is_right) in [(1, 0, true), (2, 0, false), (1, 1, false)] {
         let directory = tempfile::tempdir().unwrap();
         let mut restore = Restore::begin(directory.path(), PAGE_SIZE, Version(9)).unwrap();

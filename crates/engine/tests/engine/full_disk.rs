@@ -61,19 +61,23 @@ fn one_commit_to_many_forks() {
     survives(&disk, &store, table, 20, |count| {
         let mut commit = Commit::default();
         for fork in &forks[..count] {
-            (0..LEAVES).for_each(|leaf| _ = commit.write(*fork, PageNo(leaf * 64), page(2)));
+            for leaf in 0..LEAVES {
+                commit.write(*fork, PageNo(leaf * 64), page(2));
+            }
         }
         block_on(store.commit(commit))
     });
 }
 
 #[test]
-fn cutting_many_forks() {
+fn truncating_many_forks() {
     let (disk, store, table) = loaded();
     let forks = fork(&store, table, 1000, None).unwrap();
     survives(&disk, &store, table, 1000, |count| {
         let mut commit = Commit::default();
-        forks[..count].iter().for_each(|fork| _ = commit.resize(*fork, 64 * LEAVES - 1));
+        for fork in forks[..count].iter() {
+            commit.resize(*fork, 64 * LEAVES - 1);
+        }
         block_on(store.commit(commit))
     });
 }

@@ -1,4 +1,4 @@
-//! Real files that are cut, overwritten or taken away, after a crash or while the store is open.
+//! Real files that are truncated, overwritten or taken away, after a crash or while the store is open.
 
 use std::{
     fs::{self, File},
@@ -12,7 +12,7 @@ use tempfile::TempDir;
 use crate::support::*;
 
 const DATA: &str = "eeva.data";
-const LOG: &str = "eeva.log";
+const WAL: &str = "eeva.log";
 const TABLE: TableId = TableId(1);
 const MARKS: [u64; 2] = [32 << 10, 96 << 10];
 
@@ -31,15 +31,17 @@ fn running() -> (TempDir, Store) {
     let directory = tempfile::tempdir().unwrap();
     let store = open_in(directory.path(), None).unwrap();
     block_on(store.create_table("table")).unwrap();
-    (0..10).for_each(|number| _ = write(&store, TABLE, [number], 100 + number).unwrap());
+    for number in 0..10 {
+        write(&store, TABLE, [number], 100 + number).unwrap();
+    }
     (directory, store)
 }
 
 fn copy_of(directory: &Path) -> TempDir {
     let copy = tempfile::tempdir().unwrap();
-    [DATA, LOG]
-        .iter()
-        .for_each(|name| _ = fs::copy(directory.join(name), copy.path().join(name)).unwrap());
+    for name in [DATA, WAL].iter() {
+        fs::copy(directory.join(name), copy.path().join(name)).unwrap();
+    }
     copy
 }
 
@@ -52,7 +54,8 @@ fn wait_for_mark(directory: &Path, version: u64) {
     eventually(|| MARKS.iter().any(is_marked));
 }
 
-/// As a kill leaves it, once the last commit is marked. Version 12 has created a second table.
+/// The directory as a kill leaves it, once the last commit is marked. Version 12 has created a second
+/// table.
 fn crashed() -> TempDir {
     let (directory, store) = running();
     block_on(store.create_table("second")).unwrap();
@@ -65,27 +68,27 @@ fn batch_of(version: u64) -> u64 {
     (version - 1) * 8192
 }
 
-type Harm = fn(&Path);
+type Damage = fn(&Path);
 
 #[test]
 fn every_loss_from_the_log_is_named_and_can_be_accepted() {
     fn zero(directory: &Path, offset: u64, len: usize) {
-        file(directory, LOG).write_all_at(&vec![0; len], offset).unwrap();
+        file(directory, WAL).write_all_at(&vec![0; len], offset).unwrap();
     }
-    let harms: [(Harm, &str, u64); 7] = [
-        (|it| file(it, LOG).set_len(batch_of(6) + 100).unwrap(), "is cut short, from", 5),
-        (|it| file(it, LOG).set_len(0).unwrap(), "is cut short", 0),
-        (|it| fs::remove_file(it.join(LOG)).unwrap(), "is missing", 0),
-        (|it| zero(it, batch_of(6), 1 << 20), "has lost its end", 5),
-        (|it| zero(it, batch_of(12) + 32, 8), "has lost its end", 11),
-        (|it| zero(it, batch_of(6), 4096), "are unreadable", 5),
-        (|it| zero(it, 0, 4096), "is overwritten", 12),
+    let damages: [(Damage, &str, u64); 7] = [
+        (|dir| file(dir, WAL).set_len(batch_of(6) + 100).unwrap(), "is cut short, from", 5),
+        (|dir| file(dir, WAL).set_len(0).unwrap(), "is cut short", 0),
+        (|dir| fs::remove_file(dir.join(WAL)).unwrap(), "is missing", 0),
+        (|dir| zero(dir, batch_of(6), 1 << 20), "has lost its end", 5),
+        (|dir| zero(dir, batch_of(12) + 32, 8), "has lost its end", 11),
+        (|dir| zero(dir, batch_of(6), 4096), "are unreadable", 5),
+        (|dir| zero(dir, 0, 4096), "is overwritten", 12),
     ];
     let original = crashed();
-    for (harm, cause, last) in harms {
+    for (damage, cause, last) in damages {
         let directory = copy_of(original.path());
         let directory = directory.path();
-        harm(directory);
+        damage(directory);
         let count =
             if last < 12 { format!(", at least {} of them", 12 - last) } else { " (".into() };
         let loss = format!("after version {last} are lost{count}");
@@ -123,15 +126,15 @@ fn a_torn_mark_is_no_loss() {
 
 #[test]
 fn a_stopped_store_needs_no_log() {
-    let harms: [Harm; 3] = [
-        |it| fs::remove_file(it.join(LOG)).unwrap(),
-        |it| file(it, LOG).set_len(0).unwrap(),
-        |it| file(it, LOG).set_len(5000).unwrap(),
+    let damages: [Damage; 3] = [
+        |dir| fs::remove_file(dir.join(WAL)).unwrap(),
+        |dir| file(dir, WAL).set_len(0).unwrap(),
+        |dir| file(dir, WAL).set_len(5000).unwrap(),
     ];
-    for harm in harms {
+    for damage in damages {
         let (directory, store) = running();
         store.close().unwrap();
-        harm(directory.path());
+        damage(directory.path());
         assert!(check(directory.path(), |_, _| {}).unwrap().is_sound());
         let store = open_in(directory.path(), None).unwrap();
         assert_eq!(write(&store, TABLE, [10], 110).unwrap(), Version(12));
@@ -152,18 +155,18 @@ fn failure(store: &Store) -> String {
 
 #[test]
 fn a_store_stops_when_its_data_file_is_taken_away() {
-    let harms: [Harm; 5] = [
-        |it| file(it, DATA).set_len(128 << 10).unwrap(),
-        |it| fs::remove_dir_all(it).unwrap(),
-        |it| fs::rename(it.join(DATA), it.join("moved")).unwrap(),
-        |it| replace(it, DATA),
-        |it| file(it, DATA).write_all_at(&[0; 128 << 10], 0).unwrap(),
+    let damages: [Damage; 5] = [
+        |dir| file(dir, DATA).set_len(128 << 10).unwrap(),
+        |dir| fs::remove_dir_all(dir).unwrap(),
+        |dir| fs::rename(dir.join(DATA), dir.join("moved")).unwrap(),
+        |dir| replace(dir, DATA),
+        |dir| file(dir, DATA).write_all_at(&[0; 128 << 10], 0).unwrap(),
     ];
     std::thread::scope(|scope| {
-        for harm in harms {
+        for damage in damages {
             scope.spawn(move || {
                 let (directory, store) = running();
-                harm(directory.path());
+                damage(directory.path());
                 let message = failure(&store);
                 assert!(message.contains("eeva.data was"), "{message}");
             });
@@ -173,16 +176,16 @@ fn a_store_stops_when_its_data_file_is_taken_away() {
 
 #[test]
 fn a_store_that_loses_its_log_saves_every_commit_and_stops() {
-    let harms: [Harm; 3] = [
-        |it| fs::remove_file(it.join(LOG)).unwrap(),
-        |it| replace(it, LOG),
-        |it| file(it, LOG).set_len(0).unwrap(),
+    let damages: [Damage; 3] = [
+        |dir| fs::remove_file(dir.join(WAL)).unwrap(),
+        |dir| replace(dir, WAL),
+        |dir| file(dir, WAL).set_len(0).unwrap(),
     ];
     std::thread::scope(|scope| {
-        for harm in harms {
+        for damage in damages {
             scope.spawn(move || {
                 let (directory, store) = running();
-                harm(directory.path());
+                damage(directory.path());
                 let _ = write(&store, TABLE, [9], 109);
                 eventually(|| store.health() != Health::Serving);
                 assert!(failure(&store).contains("eeva.log was"));
@@ -197,7 +200,7 @@ fn a_store_that_loses_its_log_saves_every_commit_and_stops() {
 }
 
 #[test]
-fn a_cut_is_noticed_though_the_next_write_would_restore_the_length() {
+fn a_truncation_is_noticed_though_the_next_write_would_restore_the_length() {
     let (directory, store) = running();
     file(directory.path(), DATA).set_len(128 << 10).unwrap();
     assert!(write(&store, TABLE, 0..1000, 1).is_err());
@@ -208,7 +211,7 @@ fn a_cut_is_noticed_though_the_next_write_would_restore_the_length() {
 fn a_log_that_is_overwritten_in_place_is_noticed() {
     let (directory, store) = running();
     wait_for_mark(directory.path(), 11);
-    file(directory.path(), LOG).write_all_at(&vec![0; 1 << 20], 4096).unwrap();
+    file(directory.path(), WAL).write_all_at(&vec![0; 1 << 20], 4096).unwrap();
     eventually(|| store.health() != Health::Serving);
     assert!(failure(&store).contains("eeva.log was"));
     assert_eq!(
@@ -238,9 +241,12 @@ fn a_discarded_restore_takes_no_space_and_is_no_store() {
     drop(Restore::begin(directory.path(), PAGE_SIZE, Version(1)).unwrap());
     Restore::discard(directory.path()).unwrap();
     assert!(
-        fs::read_dir(directory.path())
+        fs::read_dir(directory.path()).unwrap().all(|entry| entry
             .unwrap()
-            .all(|it| it.unwrap().metadata().unwrap().len() == 0)
+            .metadata()
+            .unwrap()
+            .len()
+            == 0)
     );
     assert!(open_in(directory.path(), None).err().unwrap().to_string().contains("did not finish"));
     Restore::begin(directory.path(), PAGE_SIZE, Version(1)).unwrap().finish().unwrap();
@@ -249,8 +255,8 @@ fn a_discarded_restore_takes_no_space_and_is_no_store() {
 #[test]
 fn a_volumes_own_folders_do_not_count_as_content() {
     let directory = tempfile::tempdir().unwrap();
-    [".snapshot", ".zfs", "lost+found"]
-        .iter()
-        .for_each(|name| fs::create_dir(directory.path().join(name)).unwrap());
+    for name in [".snapshot", ".zfs", "lost+found"].iter() {
+        fs::create_dir(directory.path().join(name)).unwrap();
+    }
     open_in(directory.path(), None).unwrap().close().unwrap();
 }

@@ -43,8 +43,8 @@ impl Model {
     /// Reads all that a store holds.
     pub fn of(store: &Store, snapshot: Option<SnapshotId>) -> Result<Self> {
         let mut named = BTreeMap::new();
-        for it in store.named_snapshots(snapshot)? {
-            named.insert(it.name, (it.version, Self::tables_of(store, Some(it.id))?));
+        for found in store.named_snapshots(snapshot)? {
+            named.insert(found.name, (found.version, Self::tables_of(store, Some(found.id))?));
         }
         Ok(Self { tables: Self::tables_of(store, snapshot)?, named })
     }

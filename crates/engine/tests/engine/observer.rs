@@ -11,7 +11,7 @@ use crate::support::block_on;
 pub struct Observer(Rc<Cell<Version>>);
 
 impl Observer {
-    /// Runs `commit`, and looks at the store each time that it waits.
+    /// Runs `commit`, and looks at the store each time that the commit waits.
     pub fn beside<T>(&self, store: &Store, commit: impl Future<Output = T>) -> T {
         let mut commit = pin!(commit);
         block_on(poll_fn(|context| {
@@ -33,13 +33,15 @@ impl Observer {
         self.0.set(self.0.get().max(version));
     }
 
-    /// By every way that does no I/O, since that would move the cut.
+    /// Reads in every way that does no I/O, since I/O would move the power cut.
     fn look(&self, store: &Store) -> Result<()> {
         self.saw(store.version());
         let snapshot = store.open_snapshot()?;
         store.close_snapshot(snapshot.id);
         self.saw(snapshot.version);
-        store.named_snapshots(None)?.iter().for_each(|named| self.saw(named.version));
+        for named in store.named_snapshots(None)?.iter() {
+            self.saw(named.version);
+        }
         for table in store.latest().tables(TableId(0), usize::MAX)? {
             self.saw(table.version);
             self.saw(store.subscribe(vec![table.id]).take().0.version());

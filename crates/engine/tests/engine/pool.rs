@@ -143,7 +143,7 @@ fn a_read_that_must_wait_goes_on_from_where_it_started() {
 #[test]
 fn each_read_of_a_batch_shows_its_snapshot_or_the_commits_before_it() {
     let (_disk, store, table) = fresh(|_| {});
-    // Commits this large go around the pool, so every read misses.
+    // Commits this large bypass the pool, so every read misses.
     write(&store, table, 0..100, 1).unwrap();
     let snapshot = store.open_snapshot().unwrap().id;
     write(&store, table, 0..100, 2).unwrap();

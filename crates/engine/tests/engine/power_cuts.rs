@@ -1,5 +1,5 @@
-//! Cuts the power under the real engine, again and again, and compares what is left with the model. It must
-//! have each synced commit that was acknowledged, or that a reader saw.
+//! Cuts the power under the real engine, again and again, and compares what is left with the model. It
+//! must have each synced commit that was acknowledged, or that a reader saw.
 //!
 //! `EEVA_CUTS` sets how many cuts are made, and `EEVA_SEED` the first seed. A seed fixes the
 //! operations and the disk's choices but not how threads interleave, so a failure may take a few
@@ -136,7 +136,7 @@ fn nothing_acknowledged_or_seen_is_lost() {
 
 #[test]
 fn concurrent_and_cancelled_commits_are_whole_after_a_cut() {
-    // The last client's commits go around the log.
+    // The last client's commits bypass the WAL.
     let pages =
         |client: u64| (0..[1, 3, 5, 20][client as usize]).map(move |index| 4 * index + client);
     for operations in (0..300).step_by(5) {
@@ -154,13 +154,16 @@ fn concurrent_and_cancelled_commits_are_whole_after_a_cut() {
             }
         };
         let acknowledged = std::thread::scope(|scope| {
-            [0, 1, 2, 3].map(|client| scope.spawn(move || run(client))).map(|it| it.join().unwrap())
+            [0, 1, 2, 3]
+                .map(|client| scope.spawn(move || run(client)))
+                .map(|thread| thread.join().unwrap())
         });
         let store = open(&disk.after_power_loss(), small_options()).unwrap();
         for (client, last) in (0..).zip(acknowledged) {
             let found = stamps(&store.latest(), table, pages(client)).unwrap();
             assert!(
-                (last..=last + 1).contains(&found[0]) && found.iter().all(|it| *it == found[0]),
+                (last..=last + 1).contains(&found[0])
+                    && found.iter().all(|stamp| *stamp == found[0]),
                 "{last}: {found:?}"
             );
         }

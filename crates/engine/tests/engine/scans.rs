@@ -22,7 +22,7 @@ fn changed_since(store: &Store, table: TableId, version: Version) -> Result<BTre
     rest_of(store.scan(table, options)?)
 }
 
-fn cut(store: &Store, table: TableId, page_count: u64) {
+fn truncate(store: &Store, table: TableId, page_count: u64) {
     block_on(store.commit(Commit::default().resize(table, page_count).clone())).unwrap();
 }
 
@@ -42,8 +42,11 @@ fn a_scan_without_a_snapshot_shows_the_state_at_its_start() {
 fn a_scan_outlasts_its_snapshot_unless_the_table_has_changed() {
     let (_disk, store, table) = fresh(|options| options.snapshot_timeout = Duration::from_secs(1));
     let other = block_on(store.create_table("other")).unwrap().id;
-    [table, other].into_iter().for_each(|table| _ = write(&store, table, 0..3, 1).unwrap());
-    let [unchanged, changed] = [table, other].map(|it| store.scan(it, Default::default()).unwrap());
+    for table in [table, other] {
+        write(&store, table, 0..3, 1).unwrap();
+    }
+    let [unchanged, changed] =
+        [table, other].map(|table| store.scan(table, Default::default()).unwrap());
     write(&store, other, [2], 2).unwrap();
     eventually(|| store.stats().open_snapshots == 0);
     assert_eq!(rest_of(unchanged).unwrap().len(), 3);
@@ -51,14 +54,14 @@ fn a_scan_outlasts_its_snapshot_unless_the_table_has_changed() {
 }
 
 #[test]
-fn newer_than_brings_any_old_copy_up_to_date_through_cuts_and_restarts() {
+fn newer_than_brings_any_old_copy_up_to_date_through_truncations_and_restarts() {
     for seed in 0..10 {
         let mut rng = SmallRng::seed_from_u64(seed);
         let (mut disk, mut store, table) = fresh(|_| {});
         let mut copies = Vec::new();
         for stamp in 1..40 {
             match rng.random_range(0..8) {
-                0..3 => cut(&store, table, rng.random_range(0..200)),
+                0..3 => truncate(&store, table, rng.random_range(0..200)),
                 3 => {
                     if rng.random() {
                         store.close().unwrap();
@@ -82,7 +85,7 @@ fn newer_than_brings_any_old_copy_up_to_date_through_cuts_and_restarts() {
 }
 
 #[test]
-fn newer_than_lists_no_gap_of_a_sparse_table_unless_it_was_cut() {
+fn newer_than_lists_no_gap_of_a_sparse_table_unless_it_was_truncated() {
     let (disk, store, table) = fresh(|_| {});
     let version = write(&store, table, [0, 1 << 40], 1).unwrap();
     write(&store, table, [5], 2).unwrap();
@@ -90,7 +93,7 @@ fn newer_than_lists_no_gap_of_a_sparse_table_unless_it_was_cut() {
     let store = open(&disk, small_options()).unwrap();
     assert_eq!(changed_since(&store, table, version).unwrap(), [(5, 2)].into());
 
-    cut(&store, table, 1);
+    truncate(&store, table, 1);
     write(&store, table, [1 << 41], 3).unwrap();
     assert!(matches!(changed_since(&store, table, version), Err(Error::Exhausted(_))));
     assert_eq!(changed_since(&store, table, Version(0)).unwrap(), [(0, 1), (1 << 41, 3)].into());

@@ -52,9 +52,11 @@ fn a_lasting_snapshot_passes_the_budget_until_the_disk_is_full() {
         (store.open_lasting_snapshot().unwrap().id, store.open_snapshot().unwrap().id);
     block_on(store.drop_table(large)).unwrap();
     assert!(matches!(store.at(ordinary), Err(Error::NoSuchSnapshot)));
-    // What the lasting one keeps does not count against a later one.
+    // What the lasting snapshot keeps does not count against a later snapshot.
     let later = store.open_snapshot().unwrap().id;
-    (1..3).for_each(|stamp| _ = write(&store, table, 0..10, stamp).unwrap());
+    for stamp in 1..3 {
+        write(&store, table, 0..10, stamp).unwrap();
+    }
     assert!(store.at(later).is_ok());
     assert_eq!(stamps(&store.at(lasting).unwrap(), large, 0..400).unwrap(), [1; 400]);
 

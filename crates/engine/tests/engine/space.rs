@@ -23,7 +23,9 @@ fn file_bytes(disk: &SimDisk) -> u64 {
 fn with_a_gap(log_bytes: u64) -> (SimDisk, Store, TableId) {
     let (disk, store, table) = fresh(|options| options.log_bytes = log_bytes);
     let large = block_on(store.create_table("large")).unwrap().id;
-    (0..300).for_each(|run| _ = write(&store, large, 10 * run..10 * run + 10, 1).unwrap());
+    for run in 0..300 {
+        write(&store, large, 10 * run..10 * run + 10, 1).unwrap();
+    }
     write(&store, table, 0..500, 2).unwrap();
     block_on(store.drop_table(large)).unwrap();
     (disk, store, table)
@@ -85,18 +87,18 @@ fn a_cut_at_any_point_of_a_compaction_beside_traffic_loses_nothing() {
             });
             let works = |number: &u64| {
                 let read = stamps(&store.latest(), table, [499 - number]);
-                assert!(read.is_ok_and(|it| it == [2]) || disk.is_cut());
+                assert!(read.is_ok_and(|stamps| stamps == [2]) || disk.is_cut());
                 !is_done.load(Relaxed) && write(&store, table, [*number], 3).is_ok()
             };
             (0..200).take_while(works).count()
         });
         let disk = disk.after_power_loss();
         let problems = check_disk(&disk, |_, _| {}).unwrap().problems;
-        assert!(problems.iter().all(|it| it.starts_with("superblock")), "{problems:?}");
+        assert!(problems.iter().all(|problem| problem.starts_with("superblock")), "{problems:?}");
         let found = stamps(&open(&disk, small_options()).unwrap().latest(), table, 0..500).unwrap();
         assert!(
-            found[..acknowledged].iter().all(|it| *it == 3)
-                && found[acknowledged + 1..].iter().all(|it| *it == 2)
+            found[..acknowledged].iter().all(|stamp| *stamp == 3)
+                && found[acknowledged + 1..].iter().all(|stamp| *stamp == 2)
         );
     }
 }
@@ -106,14 +108,18 @@ fn a_bulk_load_after_random_overwrites_lands_in_long_runs() {
     let (disk, store, table) = fresh(|options| options.log_bytes = 4 << 20);
     let mut rng = SmallRng::seed_from_u64(1);
     write(&store, table, 0..2000, 1).unwrap();
-    (0..4000).for_each(|_| _ = write(&store, table, [rng.random_range(0..2000)], 2).unwrap());
+    for _ in 0..4000 {
+        write(&store, table, [rng.random_range(0..2000)], 2).unwrap();
+    }
     block_on(store.checkpoint()).unwrap();
     let writes = Arc::new(AtomicU64::new(0));
     let counted = writes.clone();
     disk.before_write(move |data| {
         _ = counted.fetch_add(data.starts_with(&page(3)).into(), Relaxed)
     });
-    (20..30).for_each(|run| _ = write(&store, table, 100 * run..100 * run + 100, 3).unwrap());
+    for run in 20..30 {
+        write(&store, table, 100 * run..100 * run + 100, 3).unwrap();
+    }
     assert!(writes.load(Relaxed) <= 40, "{writes:?}");
 }
 
@@ -136,8 +142,9 @@ fn checkpoints_of_one_page_cost_little_however_large_the_map() {
 #[test]
 fn a_compaction_leaves_a_damaged_page_and_says_so() {
     let (disk, store, table) = with_a_gap(256 << 10);
-    let spoil =
-        |bytes: &mut [u8]| bytes.chunks_mut(PAGE_SIZE).rfind(|it| **it == page(2)).unwrap()[0] ^= 1;
+    let spoil = |bytes: &mut [u8]| {
+        bytes.chunks_mut(PAGE_SIZE).rfind(|slot| **slot == page(2)).unwrap()[0] ^= 1
+    };
     disk.with_bytes("eeva.data", spoil).unwrap();
     assert_eq!(block_on(store.compact(|_| {})).unwrap().damaged_pages, 1);
     assert_eq!(

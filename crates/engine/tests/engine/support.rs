@@ -10,7 +10,7 @@ pub use futures::executor::block_on;
 
 pub const PAGE_SIZE: usize = 4096;
 
-/// 64 frames and a 256 KiB log, so that a short test evicts and checkpoints.
+/// 64 frames and a 256 KiB WAL, so that a short test evicts and checkpoints.
 pub fn small_options() -> Options {
     let mut options = Options::default();
     options.page_size = Some(PAGE_SIZE);
@@ -35,8 +35,8 @@ pub fn fresh(adjust: impl FnOnce(&mut Options)) -> (SimDisk, Store, TableId) {
 
 /// Every sector carries the stamp. Stamp 0 is a page that was never written.
 ///
-/// Most large stamps take only a few places, on one of two backgrounds, so that commits of random
-/// stamps log whole pages and both kinds of difference.
+/// Most large stamps change only a few bytes, on one of two backgrounds, so that commits of random
+/// stamps log whole pages and both kinds of delta.
 pub fn page(stamp: u64) -> Vec<u8> {
     let background = match stamp >> 62 {
         0 => return stamp.to_le_bytes().repeat(PAGE_SIZE / 8),
@@ -52,8 +52,8 @@ pub fn page(stamp: u64) -> Vec<u8> {
     page
 }
 
-/// A stamp whose page differs little from that of any other from here, and much from zeros.
-pub fn alike(stamp: u64) -> u64 {
+/// A stamp whose page differs little from the page of any other such stamp, and much from zeros.
+pub fn similar(stamp: u64) -> u64 {
     stamp | 1 << 63
 }
 
@@ -103,7 +103,7 @@ pub fn eventually(mut holds: impl FnMut() -> bool) {
 
 /// The slots that hold pages, once a checkpoint has freed what it can.
 pub fn page_slots(store: &Store) -> u64 {
-    // While the map is being written anew, the two figures are not of one moment.
+    // While the map is being rewritten, the two figures are not of one moment.
     let mut last = None;
     loop {
         block_on(store.checkpoint()).unwrap();

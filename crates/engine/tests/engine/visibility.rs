@@ -11,8 +11,8 @@ use futures::FutureExt;
 
 use crate::{model::Model, support::*};
 
-/// No write to the log lands until the result is dropped.
-fn stall_log(disk: &SimDisk) -> mpsc::Sender<()> {
+/// No write to the WAL lands until the result is dropped.
+fn stall_wal(disk: &SimDisk) -> mpsc::Sender<()> {
     let (release, released) = mpsc::channel();
     let released = Mutex::new(released);
     disk.before_write(move |data| {
@@ -33,7 +33,7 @@ fn nothing_shows_a_synced_commit_until_it_is_durable() {
     let mut subscription = store.subscribe(vec![table, dropped]);
     subscription.take();
 
-    let stall = stall_log(&disk);
+    let stall = stall_wal(&disk);
     // Each is abandoned, and must take effect all the same.
     assert!(store.commit(writing(table, 0..2, 2)).now_or_never().is_none());
     assert!(store.commit(writing(table, 1..3, 3)).now_or_never().is_none());
@@ -60,7 +60,7 @@ fn buffered_commits_and_refusals_wait_for_the_synced_commits_before_them() {
     let (disk, store, table) = fresh(|_| {});
     write(&store, table, 0..2, 1).unwrap();
     let buffered = |stamp| writing(table, [1], stamp).durability(Durability::Buffered).clone();
-    let stall = stall_log(&disk);
+    let stall = stall_wal(&disk);
     block_on(store.commit(buffered(2))).unwrap();
     assert_eq!(stamps(&store.latest(), table, 0..2).unwrap(), [1, 2]);
 
@@ -69,16 +69,16 @@ fn buffered_commits_and_refusals_wait_for_the_synced_commits_before_them() {
     assert!(store.commit(keyed.clone()).now_or_never().is_none());
     assert!(store.create_table("taken").now_or_never().is_none());
     let mut answers = [
-        store.commit(buffered(4)).map(|it| it.map(drop)).boxed(),
+        store.commit(buffered(4)).map(|outcome| outcome.map(drop)).boxed(),
         store
             .commit(keyed.clone().durability(Durability::Buffered).clone())
-            .map(|it| it.map(drop))
+            .map(|outcome| outcome.map(drop))
             .boxed(),
         store
             .commit(buffered(5).require_table(table, read_at).clone())
-            .map(|it| it.map(drop))
+            .map(|outcome| outcome.map(drop))
             .boxed(),
-        store.create_table("taken").map(|it| it.map(drop)).boxed(),
+        store.create_table("taken").map(|outcome| outcome.map(drop)).boxed(),
         store.until_current(table).boxed(),
     ];
     assert!(answers.iter_mut().all(|answer| answer.now_or_never().is_none()));
@@ -113,7 +113,7 @@ fn another_commit_under_a_remembered_key_is_refused_through_restarts() {
     let (mut disk, mut store, table) = fresh(|_| {});
     let keyed = |pages, stamp| writing(table, pages, stamp).idempotency_key("key").clone();
     let version = block_on(store.commit(keyed(0..2, 1))).unwrap();
-    // The key comes from memory, from the log, and from the stored map.
+    // The key comes from memory, from the WAL, and from the stored map.
     for _ in 0..3 {
         let others = [
             keyed(0..2, 2),
@@ -125,7 +125,7 @@ fn another_commit_under_a_remembered_key_is_refused_through_restarts() {
         ];
         for other in others {
             assert!(
-                matches!(block_on(store.commit(other)), Err(Error::KeyReused(it)) if it == version)
+                matches!(block_on(store.commit(other)), Err(Error::KeyReused(original)) if original == version)
             );
         }
         let mut misplaced = store.commit_in_parts();

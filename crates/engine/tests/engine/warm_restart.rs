@@ -115,7 +115,9 @@ fn a_damaged_page_is_left_for_its_reader_to_find() {
     write(&store, table, [105], 77).unwrap();
     store.close().unwrap();
     let spoil = |file: &mut [u8]| {
-        file.chunks_mut(PAGE_SIZE).filter(|it| **it == *page(77)).for_each(|it| it[9] ^= 1)
+        for slot in file.chunks_mut(PAGE_SIZE).filter(|slot| **slot == *page(77)) {
+            slot[9] ^= 1;
+        }
     };
     disk.with_bytes("eeva.data", spoil).unwrap();
     let store = warmed(&disk, 64, 39);

@@ -48,8 +48,8 @@ pub struct Workload {
     snapshots: Vec<(SnapshotId, Model)>,
     /// Open snapshots before this one are older than a compaction.
     first_unmoved: SnapshotId,
-    /// A fork from such a snapshot may have kept a page at both its old place and its new one.
-    may_have_twins: bool,
+    /// A fork from such a snapshot may have kept a page in both its old slot and its new one.
+    may_have_duplicates: bool,
     observer: Observer,
     pub tally: OperationTally,
 }
@@ -79,7 +79,7 @@ impl Workload {
             highest_table: TableId(0),
             snapshots: Vec::new(),
             first_unmoved: SnapshotId(0),
-            may_have_twins: false,
+            may_have_duplicates: false,
             observer: Observer::default(),
             tally: OperationTally::default(),
         }
@@ -119,8 +119,8 @@ impl Workload {
         let matching: Vec<_> = self
             .outcomes
             .iter()
-            .filter(|it| it.model.tables.values().eq(found.tables.values()))
-            .filter(|it| it.model.named == found.named)
+            .filter(|outcome| outcome.model.tables.values().eq(found.tables.values()))
+            .filter(|outcome| outcome.model.named == found.named)
             .cloned()
             .collect();
         expect(!matching.is_empty(), || {
@@ -141,13 +141,14 @@ impl Workload {
         let lost =
             self.latest().keyed.filter(|version| Some(*version) > matching.last().unwrap().keyed);
         for (version, remembered) in
-            kept.map(|it| (it, true)).into_iter().chain(lost.map(|it| (it, false)))
+            kept.map(|keyed| (keyed, true)).into_iter().chain(lost.map(|keyed| (keyed, false)))
         {
             let mut repeat = Commit::default();
             repeat.idempotency_key(version.0.to_le_bytes().to_vec()).require_size(TableId(0), 0);
             let answer = block_on(store.commit(repeat));
             expect(
-                matches!(answer, Err(Error::KeyReused(it)) if it == version) == remembered,
+                matches!(answer, Err(Error::KeyReused(original)) if original == version)
+                    == remembered,
                 || format!("key {version} gave {answer:?}"),
             )?;
         }
@@ -245,24 +246,26 @@ impl Workload {
         let add = |next: &mut Outcome, version| {
             next.model
                 .tables
-                .extend(added.into_iter().map(|(id, it)| (id, TableModel { version, ..it })));
+                .extend(added.into_iter().map(|(id, table)| (id, TableModel { version, ..table })));
         };
         self.change(Durability::Synced, add, || result.map(drop))
     }
 
     /// The latest state, an open snapshot, or a named snapshot in either.
     fn choose_source(&mut self, store: &Store) -> Result<(Option<SnapshotId>, Tables, bool), Halt> {
-        let open =
-            self.snapshots.choose(&mut self.rng).filter(|_| self.rng.random_bool(0.6)).cloned();
+        let open = match self.snapshots.choose(&mut self.rng) {
+            Some(open) if self.rng.random_bool(0.6) => Some(open.clone()),
+            _ => None,
+        };
         let (within, mut model) =
-            open.map_or((None, self.latest().model.clone()), |(id, it)| (Some(id), it));
+            open.map_or((None, self.latest().model.clone()), |(id, model)| (Some(id), model));
         let named = store.named_snapshots(within)?.into_iter().choose(&mut self.rng);
-        self.may_have_twins |= within.is_some_and(|id| id < self.first_unmoved);
-        Ok(match named.filter(|_| self.rng.random_bool(0.4)) {
-            Some(named) => {
+        self.may_have_duplicates |= within.is_some_and(|id| id < self.first_unmoved);
+        Ok(match named {
+            Some(named) if self.rng.random_bool(0.4) => {
                 (Some(named.id), model.named.remove(&named.name).unwrap().1, within.is_some())
             }
-            None => (within, model.tables, within.is_some()),
+            _ => (within, model.tables, within.is_some()),
         })
     }
 
@@ -300,12 +303,14 @@ impl Workload {
     }
 
     fn compact(&mut self, store: &Store) -> Result<(), Halt> {
-        // It waits a while for open snapshots, so those are rare here.
+        // A compaction waits a while for open snapshots, so those are rare here.
         if self.rng.random_bool(0.998) {
-            self.snapshots.drain(..).for_each(|(id, _)| store.close_snapshot(id));
+            for (id, _) in self.snapshots.drain(..) {
+                store.close_snapshot(id);
+            }
         }
         self.first_unmoved =
-            SnapshotId(self.snapshots.iter().map(|it| it.0.0 + 1).max().unwrap_or(0));
+            SnapshotId(self.snapshots.iter().map(|(id, _)| id.0 + 1).max().unwrap_or(0));
         let result = block_on(store.compact(|_| {}));
         self.version = store.stats().version;
         match result {
@@ -351,7 +356,7 @@ impl Workload {
         }
         let in_parts = self.rng.random_bool(0.1);
         let count = *[0, 1, 1, 1, 2, 2, 3, 5, 14].choose(&mut self.rng).unwrap();
-        // These get extents, and leave gaps for a compaction when they are cut off.
+        // These get extents, and leave gaps for a compaction when they are truncated.
         let is_bulk = self.rng.random_bool(0.02);
         let count = if is_bulk { 70 } else { count };
         for index in 0..count {
@@ -421,13 +426,15 @@ impl Workload {
     }
 
     fn check_no_slot_is_leaked(&mut self, store: &Store) -> Result<(), Halt> {
-        self.snapshots.drain(..).for_each(|(id, _)| store.close_snapshot(id));
+        for (id, _) in self.snapshots.drain(..) {
+            store.close_snapshot(id);
+        }
         block_on(store.checkpoint())?;
         self.all_is_durable();
         // A checkpoint that the store starts by itself holds more slots for a moment.
         let model = &self.latest().model;
         let live = model.written_pages();
-        let most = if self.may_have_twins { model.pages_if_none_were_shared() } else { live };
+        let most = if self.may_have_duplicates { model.pages_if_none_were_shared() } else { live };
         for _ in 0..20 {
             let stats = store.stats();
             let pages = stats.used_slots.saturating_sub(stats.map_slots);

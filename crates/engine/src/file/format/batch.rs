@@ -1,4 +1,4 @@
-//! The log file: a label, then batches that each carry a stretch of the stream of records.
+//! The WAL's file: a label, then batches that each carry a range of the stream of records.
 
 use bytes::{Buf, BufMut};
 use eeva_disk::{ALIGNMENT, AlignedBuf};
@@ -16,8 +16,8 @@ pub(crate) const HEADER_BYTES: usize = 32;
 const POSITION_OFFSET: usize = 8;
 pub(crate) const MAX_BATCH_BYTES: usize = 4 << 20;
 
-/// The log's first block, which ties it to its data file. `generation` is that of the checkpoint with
-/// which the log's last writer started, so a data file with a lower one is an old copy.
+/// The WAL's first block, which ties it to its data file. `generation` is that of the checkpoint with
+/// which the WAL's last writer started, so a data file with a lower generation is an old copy.
 pub(crate) fn label(store_id: &StoreId, generation: u64) -> AlignedBuf {
     let mut block = AlignedBuf::zeroed(ALIGNMENT);
     let mut out = &mut block[..];
@@ -31,7 +31,8 @@ pub(crate) fn label(store_id: &StoreId, generation: u64) -> AlignedBuf {
 /// The store and the generation, which is 0 in format 1. `None` if the block is no label.
 pub(crate) fn decode_label(block: &[u8]) -> Option<(StoreId, u64)> {
     let (store_id, mut rest) = block.strip_prefix(&LABEL_MAGIC)?.split_first_chunk()?;
-    let (generation, sum) = (rest.try_get_u64_le().ok()?, rest.try_get_u64_le().ok()?);
+    let generation = rest.try_get_u64_le().ok()?;
+    let sum = rest.try_get_u64_le().ok()?;
     Some((*store_id, if sum == checksum(&generation.to_le_bytes()) { generation } else { 0 }))
 }
 
@@ -45,8 +46,8 @@ pub(crate) struct Header {
 
 /// Completes a batch whose payload is in place, and returns the bytes to write.
 ///
-/// Batches are padded to whole blocks, so that no write touches one that is already durable.
-pub(crate) fn seal(buffer: &mut [u8], salt: u64, position: u64, payload_bytes: usize) -> &[u8] {
+/// Batches are padded to whole blocks, so that no write touches a block that is already durable.
+pub(crate) fn finish(buffer: &mut [u8], salt: u64, position: u64, payload_bytes: usize) -> &[u8] {
     let batch = &mut buffer[..padded(payload_bytes)];
     let (header, body) = batch.split_at_mut(HEADER_BYTES);
     body[payload_bytes..].fill(0);
@@ -85,16 +86,20 @@ impl Header {
     }
 
     /// Whether at most one byte of the magic is wrong.
-    pub(crate) fn resembles_one(bytes: &[u8; HEADER_BYTES]) -> bool {
+    pub(crate) fn resembles_header(bytes: &[u8; HEADER_BYTES]) -> bool {
         differing_bytes(bytes, &MAGIC) <= 1
     }
 
-    /// Whether changing one byte makes this the valid header of a batch at `position`.
-    pub(crate) fn is_damaged_one_for(bytes: &[u8; HEADER_BYTES], salt: u64, position: u64) -> bool {
+    /// Whether changing one byte makes `bytes` the valid header of a batch at `position`.
+    pub(crate) fn is_damaged_header_at(
+        bytes: &[u8; HEADER_BYTES],
+        salt: u64,
+        position: u64,
+    ) -> bool {
         let is_valid_with = |index: usize, byte| {
-            let mut mended = *bytes;
-            mended[index] = byte;
-            Self::decode(&mended, salt).is_some_and(|header| header.position == position)
+            let mut repaired = *bytes;
+            repaired[index] = byte;
+            Self::decode(&repaired, salt).is_some_and(|header| header.position == position)
         };
         differing_bytes(&bytes[POSITION_OFFSET..], &position.to_le_bytes()) <= 1
             && (0..HEADER_BYTES).any(|index| (0..=u8::MAX).any(|byte| is_valid_with(index, byte)))
@@ -108,7 +113,7 @@ impl Header {
         self.position + self.payload_bytes as u64
     }
 
-    /// The payload of `batch`, if it is whole.
+    /// The payload of `batch`, if it is intact.
     pub(crate) fn payload<'a>(&self, batch: &'a [u8]) -> Option<&'a [u8]> {
         let payload = batch.get(HEADER_BYTES..HEADER_BYTES + self.payload_bytes)?;
         (checksum(payload) == self.payload_checksum).then_some(payload)

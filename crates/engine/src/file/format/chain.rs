@@ -1,4 +1,4 @@
-//! Format 1's stored map: a chain of slots, each full of changes and linked to the one before it.
+//! Format 1's stored map: a chain of blocks, each full of changes and linked to the block before.
 
 use bytes::Buf;
 use eeva_pool::Slot;
@@ -6,7 +6,7 @@ use eeva_pool::Slot;
 use super::{checksum, map_block};
 use crate::{Result, error::damaged};
 
-/// Names a block and proves its contents.
+/// A block's slot and checksum.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct ChainLink {
     pub(crate) slot: Slot,

@@ -1,4 +1,4 @@
-//! Changes, as the log and the stored map both hold them.
+//! The encoding of changes, which the WAL and the stored map share.
 
 use std::sync::Arc;
 
@@ -11,12 +11,12 @@ use crate::{
     map::{Change, Digest, Entry, Key, Move, Origin, SLOT_LIMIT},
 };
 
-/// The most that a change with a name takes.
+/// The most bytes that a change with a name takes.
 pub(crate) const NAMING_BYTES: u64 = 30 + 255;
 pub(crate) const RESIZE_BYTES: u64 = 21;
 pub(crate) const PUT_BYTES: u64 = 33;
 pub(crate) const KEY_BYTES: u64 = 50;
-/// So that every change fits a block of the stored map.
+/// Limits the moves in one change, so that every change fits a block of the stored map.
 pub(crate) const MAX_MOVES: usize = 100;
 pub(crate) const MOVE_BYTES: u64 = 36;
 
@@ -101,7 +101,7 @@ impl Change {
         }
     }
 
-    /// Decodes until the input ends. Stop at the first error.
+    /// Decodes until the input ends. The caller must stop at the first error.
     pub(crate) fn decode_all(mut input: &[u8]) -> impl Iterator<Item = Result<Self>> {
         std::iter::from_fn(move || {
             let tag = input.try_get_u8().ok()?;
@@ -123,7 +123,8 @@ impl Change {
                 page_count: input.try_get_u64_le()?,
             },
             PUT | INHERIT => {
-                let (table, (number, entry)) = (get_table(input)?, get_image_ref(input)?);
+                let table = get_table(input)?;
+                let (number, entry) = get_image_ref(input)?;
                 let page = PageId { table, number };
                 if tag == PUT { Self::Put { page, entry } } else { Self::Inherit { page, entry } }
             }
@@ -199,12 +200,14 @@ pub(super) fn local_slot(number: u64) -> Result<Slot> {
 }
 
 pub(super) fn get_image_ref(input: &mut &[u8]) -> Result<(PageNo, Entry)> {
-    let (version, page) = (get_version(input)?, PageNo(input.try_get_u64_le()?));
+    let version = get_version(input)?;
+    let page = PageNo(input.try_get_u64_le()?);
     Ok((page, Entry::new(local_slot(input.try_get_u64_le()?)?, version, input.try_get_u32_le()?)))
 }
 
 fn get_origin(input: &mut &[u8]) -> Result<Option<Origin>> {
-    let (table, version) = (get_table(input)?, get_version(input)?);
+    let table = get_table(input)?;
+    let version = get_version(input)?;
     Ok((table.0 > 0).then_some(Origin { snapshot: (version.0 > 0).then_some(version), table }))
 }
 
@@ -214,8 +217,8 @@ fn get_moves(input: &mut &[u8]) -> Result<Vec<Move>> {
         let (page, from) = get_image_ref(input)?;
         moves.push(Move { page, from, to: local_slot(input.try_get_u64_le()?)? });
     }
-    match moves.len() <= MAX_MOVES && moves.is_sorted_by_key(|it| it.page) {
-        true => Ok(moves),
-        false => damaged("the moves of a compaction are out of order, or too many"),
+    if moves.len() > MAX_MOVES || !moves.is_sorted_by_key(|moved| moved.page) {
+        return damaged("the moves of a compaction are out of order, or too many");
     }
+    Ok(moves)
 }

@@ -1,11 +1,11 @@
-//! What a directory knows of the remote whose cache it is. It is kept twice.
+//! The label of a directory that caches a remote. The file holds two copies.
 
 use bytes::{Buf, BufMut};
 use eeva_disk::{ALIGNMENT, AlignedBuf};
 
 use super::{
     checksum,
-    superblock::{MAX_COUNTER, StoreId, seal},
+    superblock::{MAX_COUNTER, StoreId, write_checksum},
 };
 use crate::{Version, options::check_page_size};
 
@@ -18,15 +18,15 @@ pub(crate) struct Label {
     pub(crate) generation: u64,
     pub(crate) store_id: StoreId,
     pub(crate) page_size: usize,
-    /// Of the last writer that served from this directory, or that a replica here followed. 0 if neither.
+    /// The last writer run that served from this directory, or that a replica here followed. 0 if none.
     pub(crate) writer_run: u64,
-    /// The remote has at least this.
+    /// The remote has at least this version.
     pub(crate) version: Version,
-    /// 0 if that writer kept no log.
+    /// 0 if that writer kept no WAL.
     pub(crate) log_salt: u64,
-    /// The remote has all that the log's stream has before this.
+    /// The remote has every record before this position in the WAL's stream.
     pub(crate) log_position: u64,
-    /// For messages.
+    /// The remote's location, for messages.
     pub(crate) location: String,
 }
 
@@ -44,15 +44,17 @@ impl Label {
         let location = &self.location.as_bytes()[..self.location.len().min(MAX_LOCATION_BYTES)];
         out.put_u16_le(location.len() as u16);
         out.put_slice(location);
-        seal(&mut block);
+        write_checksum(&mut block);
         block
     }
 
-    /// `block` is a whole one.
+    /// `block` must have the full length.
     pub(crate) fn decode(block: &[u8]) -> Option<Self> {
         let (body, sum) = block.split_last_chunk()?;
-        let mut input =
-            body.strip_prefix(&MAGIC).filter(|_| *sum == checksum(body).to_le_bytes())?;
+        if *sum != checksum(body).to_le_bytes() {
+            return None;
+        }
+        let mut input = body.strip_prefix(&MAGIC)?;
         let mut label = Self {
             store_id: input.get_u128_le().to_le_bytes(),
             generation: input.get_u64_le(),

@@ -1,6 +1,6 @@
-//! A note in the data file of how far the log was durable.
+//! The mark, which records in the data file how far the WAL was durable.
 //!
-//! The log alone cannot show that it has lost its end: what is left of it is a valid log.
+//! The WAL alone cannot show that it has lost its end, since what is left is a valid WAL.
 
 use bytes::{Buf, BufMut};
 use eeva_disk::{ALIGNMENT, AlignedBuf};
@@ -11,12 +11,12 @@ use crate::Version;
 const MAGIC: [u8; 8] = *b"eevamark";
 const FIELD_BYTES: usize = 24;
 
-/// The later of two marks is the greater. Before the log is shortened, both copies are written.
+/// The later of two marks is the greater. Before the WAL is shortened, both copies are written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Mark {
-    /// Every commit up to this one was durable.
+    /// Every commit up to this version was durable.
     pub(crate) version: Version,
-    /// The log file was at least this long.
+    /// The WAL file was at least this long.
     pub(crate) log_bytes: u64,
 }
 

@@ -1,4 +1,15 @@
-//! The bytes on disk, as `docs/format.md` describes them. Decoders trust nothing that they read.
+//! The encoders and decoders of the bytes on disk, as `docs/internals.md` describes them. No I/O.
+//!
+//! | File | Contents |
+//! |---|---|
+//! | `eeva.data` | `superblock`, `mark`, pages, and `map_block`s of `map_item`s and `change`s |
+//! | `eeva.log` | `batch`es of `record`s, each with `change`s and with pages or `delta`s |
+//! | `eeva.remote` | `label` |
+//! | `eeva.warm`, `eeva.scrub` | `warm_list` and `scrub_state`, each behind a `hint` header |
+//!
+//! Integers are little-endian, and checksums are XXH3. Every earlier format can still be read (`chain`
+//! is format 1's map), and a newer one is refused. Decoders validate all that they read, so bytes that a
+//! crash tore or the disk damaged give an error or `None`, never a panic.
 
 pub(crate) mod batch;
 pub(crate) mod chain;
@@ -7,8 +18,8 @@ pub(crate) mod delta;
 mod hint;
 pub(crate) mod label;
 pub(crate) mod map_block;
+pub(crate) mod map_item;
 pub(crate) mod mark;
-pub(crate) mod piece;
 pub(crate) mod record;
 pub(crate) mod scrub_state;
 pub(crate) mod superblock;
@@ -22,7 +33,7 @@ pub(crate) const DATA_FILE: &str = "eeva.data";
 pub(crate) const WAL_FILE: &str = "eeva.log";
 /// The data file's name until the store is complete.
 pub(crate) const UNFINISHED_FILE: &str = "eeva.new";
-/// The same during a restore. Unlike an unfinished new store, it must not pass for an empty one.
+/// The data file's name during a restore. An unfinished restore must not pass for an empty store.
 pub(crate) const RESTORING_FILE: &str = "eeva.restoring";
 /// Marks a directory as the cache of a store that has a remote.
 pub(crate) const LABEL_FILE: &str = "eeva.remote";
@@ -31,21 +42,21 @@ pub(crate) const CACHE_FILE: &str = "eeva.cache";
 pub(crate) const INDEX_FILE: &str = "eeva.index";
 pub(crate) const WARM_FILE: &str = "eeva.warm";
 pub(crate) const SCRUB_FILE: &str = "eeva.scrub";
-/// Starts the names of files with commits that the remote lacks.
+/// The prefix of files that are set aside because they may hold commits which the remote lacks.
 pub(crate) const SET_ASIDE: &str = "set-aside-";
 
 pub(crate) fn checksum(bytes: &[u8]) -> u64 {
     XxHash3_64::oneshot(bytes)
 }
 
-/// Half as wide as the others, because the map keeps one for each page.
+/// Half as wide as other checksums, because the map keeps one for each page.
 pub(crate) fn page_checksum(page: &[u8]) -> u32 {
     page_checksum_of(checksum(page))
 }
 
-/// The same, from the page's whole [`checksum`].
-pub(crate) fn page_checksum_of(whole: u64) -> u32 {
-    whole as u32
+/// The [`page_checksum`] of a page with this full [`checksum`].
+pub(crate) fn page_checksum_of(full: u64) -> u32 {
+    full as u32
 }
 
 impl PageKey {

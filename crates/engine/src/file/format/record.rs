@@ -1,4 +1,4 @@
-//! One commit in the log's stream.
+//! One commit in the WAL's stream.
 
 use bytes::{Buf, BufMut, Bytes};
 
@@ -9,29 +9,27 @@ use super::{
 use crate::{Result, Version, map::Change};
 
 pub(crate) const HEADER_BYTES: usize = 16;
-/// A bit of the version, where a reader that does not know it finds damage. In a length it would
-/// find a torn write, and drop the rest of the log.
+/// A bit of the version, so that a release without deltas reports damage. In a length field, the bit
+/// would look like a torn write, and that release would drop the rest of the WAL.
 const HAS_DELTAS: u64 = 1 << 63;
 
 pub(crate) struct Record<'a> {
     pub(crate) version: Version,
     pub(crate) changes: &'a [u8],
-    /// The page of each `Put` in turn, or nothing if they were synced to their slots beforehand.
+    /// The page of each `Put` in turn, or nothing if the pages were synced to their slots beforehand.
     pub(crate) pages: &'a [u8],
     has_deltas: bool,
 }
 
 impl<'a> Record<'a> {
-    /// Takes the first of its pages off.
+    /// Removes and returns the first page.
     pub(crate) fn next_page(&mut self, page_size: usize) -> Result<LoggedPage<'a>> {
-        match self.has_deltas {
-            true => delta::decode(&mut self.pages, page_size),
-            false => delta::decode_whole(&mut self.pages, page_size),
-        }
+        let decode = if self.has_deltas { delta::decode } else { delta::decode_whole };
+        decode(&mut self.pages, page_size)
     }
 }
 
-/// Encodes all but the pages, which follow it in the stream.
+/// Encodes the header and the changes. The pages follow them in the stream.
 pub(crate) fn encode(
     version: Version,
     changes: &[Change],
@@ -40,7 +38,9 @@ pub(crate) fn encode(
 ) -> Bytes {
     let mut out = Vec::with_capacity(HEADER_BYTES + (changes.len() + 1) * PUT_BYTES as usize);
     out.resize(HEADER_BYTES, 0);
-    changes.iter().for_each(|change| change.encode(&mut out));
+    for change in changes.iter() {
+        change.encode(&mut out);
+    }
     let flag = if has_deltas { HAS_DELTAS } else { 0 };
     let header = header(Version(version.0 | flag), out.len() - HEADER_BYTES, page_bytes);
     out[..HEADER_BYTES].copy_from_slice(&header);
@@ -61,11 +61,12 @@ pub(crate) fn header(
     header
 }
 
-/// Takes the first record off `stream`, if all of it is there.
+/// Takes the first record off `stream`, if the record is complete.
 pub(crate) fn decode<'a>(stream: &mut &'a [u8]) -> Option<Record<'a>> {
     let (mut header, mut rest) = stream.split_at_checked(HEADER_BYTES)?;
     let flagged = header.get_u64_le();
-    let (version, has_deltas) = (Version(flagged & !HAS_DELTAS), flagged & HAS_DELTAS != 0);
+    let version = Version(flagged & !HAS_DELTAS);
+    let has_deltas = flagged & HAS_DELTAS != 0;
     let changes = rest.split_off(..header.get_u32_le() as usize)?;
     let pages = rest.split_off(..header.get_u32_le() as usize)?;
     *stream = rest;

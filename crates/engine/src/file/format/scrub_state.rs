@@ -1,4 +1,4 @@
-//! Where the scrub is and what it has found, for the next start.
+//! The scrub's position and findings, saved for the next start.
 
 use bytes::{Buf, BufMut};
 
@@ -9,14 +9,14 @@ use super::{
 };
 use crate::{
     TableId,
-    map::{Cursor, ImageRef},
+    map::{ImageCursor, ImageRef},
 };
 
 const MAGIC: [u8; 8] = *b"eevascr1";
 
 #[derive(Default, PartialEq)]
 pub(crate) struct ScrubState {
-    pub(crate) cursor: Cursor,
+    pub(crate) cursor: ImageCursor,
     pub(crate) damaged: Vec<ImageRef>,
 }
 
@@ -32,11 +32,11 @@ impl ScrubState {
         hint::encode(&MAGIC, store_id, &body)
     }
 
-    /// `None` if it is damaged, or of another store.
+    /// `None` if the bytes are damaged, or of another store.
     pub(crate) fn decode(bytes: &[u8], store_id: &StoreId) -> Option<Self> {
         let mut body = hint::decode(&MAGIC, store_id, bytes)?;
         let family = TableId(body.try_get_u32_le().ok()?);
-        let cursor = Cursor { family, page: body.try_get_u64_le().ok()? };
+        let cursor = ImageCursor { family, page: body.try_get_u64_le().ok()? };
         let mut damaged = Vec::new();
         while !body.is_empty() {
             let family = TableId(body.try_get_u32_le().ok()?);

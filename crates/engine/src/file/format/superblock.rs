@@ -1,4 +1,4 @@
-//! The root of a checkpoint, kept twice.
+//! The superblock, which is the root of a checkpoint. The data file holds two copies.
 
 use bytes::{Buf, BufMut};
 use eeva_disk::{ALIGNMENT, AlignedBuf};
@@ -7,7 +7,7 @@ use eeva_pool::Slot;
 use super::{
     chain::ChainLink,
     checksum,
-    map_block::{Link, Root},
+    map_block::{BlockPointer, MapRoot},
 };
 use crate::{Error, Result, Version, error::damaged, options::check_page_size};
 
@@ -18,13 +18,13 @@ const CHECKSUM_OFFSET: usize = ALIGNMENT - 8;
 /// Far above what a store can reach, and low enough that no sum overflows.
 pub(crate) const MAX_COUNTER: u64 = 1 << 62;
 
-/// Set in the log position. A build that knows only the chain then refuses the store, whatever its
+/// Set in the WAL position. A release that knows only the chain then refuses the store, whatever its
 /// format version says, and does not take it for an empty one.
 const HAS_INDEX: u64 = 1 << 63;
 
 pub(crate) type StoreId = [u8; 16];
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Superblock {
     pub(crate) format: u32,
     pub(crate) page_size: usize,
@@ -37,19 +37,19 @@ pub(crate) struct Superblock {
     pub(crate) version_limit: Version,
     pub(crate) last_table: u32,
     pub(crate) keys_forgotten_through: Version,
-    /// Changes at each start, which voids all that is in the log.
+    /// Changes at each start, which voids all that is in the WAL.
     pub(crate) log_salt: u64,
-    /// Where the record after `version` begins in the log's stream.
+    /// Where the record after `version` begins in the WAL's stream.
     pub(crate) log_position: u64,
     /// Whether `map` is in use, and not the chain.
     pub(crate) has_index: bool,
     /// The blocks of a map in format 1's form. The first checkpoint replaces them.
     pub(crate) chain_blocks: u64,
     pub(crate) last_of_chain: ChainLink,
-    pub(crate) map: Root,
+    pub(crate) map: MapRoot,
 }
 
-/// What one copy turned out to be.
+/// The result of decoding one copy.
 pub(crate) enum Decoded {
     Valid(Superblock),
     /// `intact` if its checksum holds.
@@ -91,7 +91,7 @@ impl Superblock {
         out.put_u64_le(self.map.base_blocks);
         out.put_u64_le(self.map.blocks);
         self.map.last_index.encode(&mut out);
-        seal(&mut block);
+        write_checksum(&mut block);
         block
     }
 
@@ -128,10 +128,10 @@ impl Superblock {
                 checksum: input.get_u64_le(),
             },
             last_table: input.get_u32_le(),
-            map: Root {
+            map: MapRoot {
                 base_blocks: input.get_u64_le(),
                 blocks: input.get_u64_le(),
-                last_index: Link::decode(&mut input).ok()?,
+                last_index: BlockPointer::decode(&mut input).ok()?,
             },
         };
         decoded.has_index = decoded.log_position & HAS_INDEX != 0;
@@ -171,7 +171,7 @@ impl Superblock {
     }
 }
 
-pub(crate) fn seal(block: &mut [u8]) {
+pub(crate) fn write_checksum(block: &mut [u8]) {
     let (body, sum) = block.split_at_mut(CHECKSUM_OFFSET);
     sum.copy_from_slice(&checksum(body).to_le_bytes());
 }

@@ -1,5 +1,4 @@
-//! The pages that a pool held, for the next start to load. It names pages and not images, so one
-//! that is out of date does no harm.
+//! The pages for the next start to load. It names pages, not images, so a stale list is harmless.
 
 use bytes::{Buf, BufMut};
 
@@ -11,7 +10,7 @@ const PAGE_NUMBER_BYTES: usize = 6;
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct WarmList {
-    /// The store's, when the list was made.
+    /// The store's version when the list was made.
     pub(crate) version: Version,
     /// In the order in which to load them.
     pub(crate) pages: Vec<PageId>,
@@ -19,7 +18,7 @@ pub(crate) struct WarmList {
 
 impl WarmList {
     pub(crate) const MAX_PAGES: usize = 1 << 22;
-    /// With each page in a table of its own, and room for the header and for padding.
+    /// Enough for each page to be in its own table, and for the header and the padding.
     pub(crate) const MAX_BYTES: u64 = 16 * Self::MAX_PAGES as u64;
 
     pub(crate) fn encode(&self, store_id: &StoreId) -> Vec<u8> {
@@ -28,15 +27,18 @@ impl WarmList {
         for run in self.pages.chunk_by(|a, b| a.table == b.table) {
             body.put_u32_le(run[0].table.0);
             body.put_u32_le(run.len() as u32);
-            run.iter().for_each(|page| body.put_uint_le(page.number.0, PAGE_NUMBER_BYTES));
+            for page in run.iter() {
+                body.put_uint_le(page.number.0, PAGE_NUMBER_BYTES);
+            }
         }
         hint::encode(&MAGIC, store_id, &body)
     }
 
-    /// `None` if it is damaged, or of another store. Padding may follow it.
+    /// `None` if the bytes are damaged, or of another store. Padding may follow the list.
     pub(crate) fn decode(bytes: &[u8], store_id: &StoreId) -> Option<Self> {
         let mut body = hint::decode(&MAGIC, store_id, bytes)?;
-        let (version, mut pages) = (Version(body.try_get_u64_le().ok()?), Vec::new());
+        let version = Version(body.try_get_u64_le().ok()?);
+        let mut pages = Vec::new();
         while !body.is_empty() {
             let table = TableId(body.try_get_u32_le().ok()?);
             for _ in 0..body.try_get_u32_le().ok()? {
@@ -57,15 +59,16 @@ mod tests {
     fn a_list_is_read_back_only_if_it_is_whole_and_of_this_store() {
         let pages = [(1, 0), (1, MAX_PAGES_PER_TABLE - 1), (u32::MAX, 7), (1, 3)];
         let pages = pages.map(|(id, page)| PageId { table: TableId(id), number: PageNo(page) });
-        let (list, store_id) = (WarmList { version: Version(9), pages: pages.into() }, [5; 16]);
+        let list = WarmList { version: Version(9), pages: pages.into() };
+        let store_id = [5; 16];
         let bytes = list.encode(&store_id);
         assert_eq!(WarmList::decode(&[&bytes[..], &[0; 9]].concat(), &store_id), Some(list));
         assert_eq!(WarmList::decode(&bytes, &[6; 16]), None);
-        for place in 0..bytes.len() {
+        for offset in 0..bytes.len() {
             let mut flipped = bytes.clone();
-            flipped[place] ^= 0x80;
+            flipped[offset] ^= 0x80;
             assert_eq!(WarmList::decode(&flipped, &store_id), None);
-            assert_eq!(WarmList::decode(&bytes[..place], &store_id), None);
+            assert_eq!(WarmList::decode(&bytes[..offset], &store_id), None);
         }
     }
 }

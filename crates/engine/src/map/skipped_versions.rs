@@ -1,17 +1,17 @@
-//! The versions that starts have skipped. A client that knows one of them saw a commit that a crash lost.
+//! The versions that recoveries have skipped. A client that knows one saw a commit that a crash lost.
 
 use imbl::Vector;
 
 use crate::Version;
 
-/// Beyond this, the oldest two count as one, with the real versions between them.
+/// Beyond this many, the oldest two ranges are joined, including the real versions between them.
 const REMEMBERED: usize = 256;
 
-/// Each skip's last version before it and first version after it, oldest first.
+/// Each skipped range, as the versions right before and right after it. Oldest first.
 #[derive(Clone, Default)]
-pub(crate) struct Skips(Vector<(Version, Version)>);
+pub(crate) struct SkippedVersions(Vector<(Version, Version)>);
 
-impl Skips {
+impl SkippedVersions {
     pub(super) fn note(&mut self, from: Version, to: Version) {
         self.0.push_back((from, to));
         if self.0.len() > REMEMBERED

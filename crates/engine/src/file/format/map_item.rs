@@ -1,4 +1,4 @@
-//! The pieces of a whole map. Their tags follow those of changes, which are pieces too.
+//! The encoding of a full map's items. Their tags follow those of changes, which are items too.
 
 use std::sync::Arc;
 
@@ -7,22 +7,22 @@ use bytes::{Buf, BufMut};
 use super::change::{get_name, get_table, get_version, local_slot, put_short};
 use crate::{
     Result,
-    map::{Change, Entry, LEAF_PAGES, Leaf, Piece, Span, TableState, Truncations},
+    map::{Change, Entry, LEAF_PAGES, Leaf, MapItem, Span, TableState, Truncations},
 };
 
-/// An entry's size. A node without its entries takes no more, nor does a reference to one.
+/// An entry's size. A node without its entries takes no more, nor does a back-reference.
 pub(crate) const ENTRY_BYTES: u64 = 18;
-pub(crate) const MAX_PIECE_BYTES: u64 = (1 + LEAF_PAGES as u64) * ENTRY_BYTES;
+pub(crate) const MAX_ITEM_BYTES: u64 = (1 + LEAF_PAGES as u64) * ENTRY_BYTES;
 const SLOT_BYTES: usize = 6;
 
 const LEAF: u8 = 32;
 const BRANCH: u8 = 33;
-const NUMBER: u8 = 34;
-const AGAIN: u8 = 35;
-const TABLE_WITHOUT_CUTS: u8 = 36;
+const MARK_SHARED: u8 = 34;
+const BACK_REF: u8 = 35;
+const TABLE_WITHOUT_TRUNCATIONS: u8 = 36;
 const TABLE: u8 = 37;
 
-impl Piece {
+impl MapItem {
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         match self {
             Self::Leaf(leaf) => encode_leaf(leaf, out),
@@ -32,9 +32,9 @@ impl Piece {
                 out.put_u8(span.bits);
                 out.put_u16_le(*children);
             }
-            Self::Number => out.put_u8(NUMBER),
-            Self::Again(number) => {
-                out.put_u8(AGAIN);
+            Self::MarkShared => out.put_u8(MARK_SHARED),
+            Self::BackRef(number) => {
+                out.put_u8(BACK_REF);
                 out.put_u64_le(*number);
             }
             Self::Table(table) => {
@@ -46,16 +46,16 @@ impl Piece {
                 out.put_u64_le(table.page_count);
                 put_short(out, table.name.as_bytes());
                 out.put_u8(table.truncations.iter().count() as u8);
-                for cut in table.truncations.iter() {
-                    out.put_u64_le(cut.version.0);
-                    out.put_u64_le(cut.page_count);
+                for truncation in table.truncations.iter() {
+                    out.put_u64_le(truncation.version.0);
+                    out.put_u64_le(truncation.page_count);
                 }
             }
             Self::Change(change) => change.encode(out),
         }
     }
 
-    /// Decodes until the input ends. Stop at the first error.
+    /// Decodes until the input ends. The caller must stop at the first error.
     pub(crate) fn decode_all(mut input: &[u8]) -> impl Iterator<Item = Result<Self>> {
         std::iter::from_fn(move || {
             let tag = input.try_get_u8().ok()?;
@@ -70,8 +70,8 @@ impl Piece {
                 span: Span { first: input.try_get_u64_le()?, bits: input.try_get_u8()? },
                 children: input.try_get_u16_le()?,
             },
-            NUMBER => Self::Number,
-            AGAIN => Self::Again(input.try_get_u64_le()?),
+            MARK_SHARED => Self::MarkShared,
+            BACK_REF => Self::BackRef(input.try_get_u64_le()?),
             TABLE => {
                 let mut table = decode_table(input)?;
                 for _ in 0..input.try_get_u8()? {
@@ -79,7 +79,7 @@ impl Piece {
                 }
                 Self::Table(Arc::new(table))
             }
-            TABLE_WITHOUT_CUTS => {
+            TABLE_WITHOUT_TRUNCATIONS => {
                 let table = decode_table(input)?;
                 let truncations = Truncations::unknown_through(table.version);
                 Self::Table(Arc::new(TableState { truncations, ..table }))
@@ -114,7 +114,8 @@ fn encode_leaf(leaf: &Leaf, out: &mut Vec<u8>) {
 }
 
 fn decode_leaf(input: &mut &[u8]) -> Result<Leaf> {
-    let (first, written) = (input.try_get_u64_le()?, input.try_get_u64_le()?);
+    let first = input.try_get_u64_le()?;
+    let written = input.try_get_u64_le()?;
     let mut entries = [Entry::default(); LEAF_PAGES];
     for index in (0..LEAF_PAGES).filter(|index| written >> index & 1 == 1) {
         let slot = local_slot(input.try_get_uint_le(SLOT_BYTES)?)?;
