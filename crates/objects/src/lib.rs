@@ -1,4 +1,10 @@
-//! Named objects in a folder or a bucket. Nothing here knows what they hold.
+//! Named objects in a folder or an S3 bucket, for backups and remotes.
+//!
+//! - **Consistency.** A request sees the effect of every request that ended before it began, in any
+//!   process. A write that succeeded is durable.
+//! - **Fencing.** [`Objects::create`] is a conditional write, and at most one racing call wins.
+//! - **Retries.** Every request is idempotent. [`RetryPolicy`] is the one retry loop.
+//! - **Crashes.** A write that failed or was interrupted may still take effect, even later.
 //!
 //! ```
 //! use eeva_objects::{Retry, S3Options};
@@ -15,14 +21,11 @@
 
 #![forbid(unsafe_code)]
 
-mod bucket;
-mod credentials;
-mod failure;
 mod folder;
-mod http;
 mod listing;
-mod listing_xml;
 mod location;
+mod retry;
+mod s3;
 mod s3_options;
 
 use std::{ops::Range, path::PathBuf, sync::Arc, time::SystemTime};
@@ -31,19 +34,20 @@ use async_trait::async_trait;
 use bytes::Bytes;
 pub use listing::{Cursor, Listed, ListedPage, list_pages};
 use location::Location;
+pub use retry::{Retry, RetryPolicy};
 pub use s3_options::S3Options;
 
-/// Why a request failed. One that changes something may still take effect, even later.
+/// Why a request failed.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The place is misnamed, or there are no credentials for it.
+    /// The location is invalid, or there are no credentials for it.
     #[error("{0}")]
     Refused(String),
-    /// The object is there and cannot be had, as in an archive.
+    /// The object exists but can't be read, as in an archive storage class.
     #[error("{0}")]
     Unreadable(String),
-    /// The network or the service failed in a way that may end by itself.
+    /// The network or the service failed, and a retry may succeed.
     #[error("{0}")]
     Transient(String),
     /// Any other failure.
@@ -54,52 +58,40 @@ pub enum Error {
 /// The result of a request.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// What a bucket does about a [passing](Error::Transient) failure.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Retry {
-    /// It returns the failure.
-    Never,
-    /// It repeats the request for a minute.
-    ForAMinute,
-}
-
-/// A call sees the effect of every call that ended before it began, in any process.
-///
-/// A name is `NAME` or `FOLDER/NAME`, and the top folder is `""`.
+/// An object store. A name is `NAME` or `FOLDER/NAME`, and the root folder is `""`.
 #[async_trait]
 pub trait Objects: Send + Sync {
     /// `None` if there is proof that there is no such object.
     async fn get(&self, name: &str) -> Result<Option<Bytes>>;
-    /// As much of a range, which is not empty, as the object has.
+    /// Reads the part of `range` that the object has. The range must not be empty.
     async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Option<Bytes>>;
     /// The object appears whole and durable, or not at all.
     async fn put(&self, name: &str, bytes: Bytes) -> Result<()>;
-    /// Like [`put`](Self::put) if the name is free, and of racing calls one at most returns true.
-    /// False proves nothing: the object may be this caller's own, from an earlier attempt.
+    /// Like [`put`](Self::put), but only if the name is free. Returns whether this call created the
+    /// object. After false, the object may still be the caller's own, from an earlier attempt.
     async fn create(&self, name: &str, bytes: Bytes) -> Result<bool>;
-    /// Like [`create`](Self::create), on any file system. In return, a file may be seen half written.
+    /// Like [`create`](Self::create), on any file system, but a file may be seen half written.
     async fn put_if_absent(&self, name: &str, bytes: Bytes) -> Result<()> {
         self.create(name, bytes).await.map(drop)
     }
-    /// One request's worth of a [listing](Self::list).
+    /// Fetches one page of a [listing](Self::list).
     async fn list_page(&self, folder: &str, from: Cursor) -> Result<ListedPage>;
-    /// What lies directly in a folder, with other folders as empty objects, in the order of names.
+    /// The direct children of a folder, sorted by name. Subfolders appear as empty objects.
     async fn list(&self, folder: &str) -> Result<Vec<Listed>> {
         list_pages("", |from| self.list_page(folder, from)).await
     }
-    /// One that is already gone is no error.
+    /// An object that is already gone is no error.
     async fn delete(&self, folder: &str, names: Vec<String>) -> Result<()>;
-    /// Names an object that tells this place from any other at its address. A folder is then written
-    /// to only while it has that very file. A bucket can't make one request depend on another.
+    /// Names an object that identifies this store. A folder then accepts writes only while it has
+    /// that same file. A bucket can't make one request depend on another, and ignores this call.
     async fn identify_by(&self, _name: &str) -> Result<()> {
         Ok(())
     }
-    /// A bucket may lose a request, and its listings may be slowed by deleted objects. A folder does neither.
+    /// Unlike a folder, a bucket may lose a request, and delete markers may slow its listings.
     fn is_bucket(&self) -> bool {
         true
     }
-    /// The time of the last write or later, by the clock of whoever keeps the objects, if that tells.
+    /// The time of the last write or later, by the service's or file system's clock, if known.
     fn last_time(&self) -> Option<SystemTime> {
         None
     }
@@ -114,12 +106,12 @@ pub fn open(location: &str, s3: &S3Options, retry: Retry) -> Result<Arc<dyn Obje
             Arc::new(folder::Folder::new(&path)?)
         }
         Location::Bucket { name, prefix } => {
-            Arc::new(bucket::Bucket::new(&name, prefix, s3.apply(variables)?, retry)?)
+            Arc::new(s3::Bucket::new(&name, prefix, s3.apply(variables)?, retry)?)
         }
     })
 }
 
-/// The folder that [`open`] takes `location` for, or `None` for a bucket.
+/// The path that [`open`] would use for `location`, or `None` for a bucket.
 pub fn folder_of(location: &str) -> Result<Option<PathBuf>> {
     Ok(match Location::parse(location)? {
         Location::Folder(path) => Some(path),

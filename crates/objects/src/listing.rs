@@ -2,17 +2,20 @@
 
 use std::{collections::HashSet, time::SystemTime};
 
-use crate::{Error, folder::PARTIAL_PREFIX};
+use crate::Error;
+
+/// Starts the names of temporary files.
+pub(crate) const PARTIAL_PREFIX: &str = ".partial-";
 
 /// An object in a listing.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Listed {
-    /// Within its folder.
+    /// The name within its folder.
     pub name: String,
-    /// Its length.
+    /// The object's size.
     pub bytes: u64,
-    /// By the clock of whoever keeps it.
+    /// By the service's or file system's clock.
     pub modified: SystemTime,
 }
 
@@ -22,7 +25,7 @@ impl Listed {
         Self { name: name.into(), bytes, modified }
     }
 
-    /// Whether it is what a write that was cut short has left.
+    /// Whether the entry is the temporary file of an unfinished write.
     pub fn is_partial(&self) -> bool {
         self.name.starts_with(PARTIAL_PREFIX)
     }
@@ -31,16 +34,16 @@ impl Listed {
 /// Where a page of a listing begins.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Cursor {
-    /// After this name within the folder. Every name is after the empty one.
+    /// After this name within the folder. The empty name starts at the beginning.
     After(String),
-    /// Where the page before said.
+    /// The previous page's continuation token.
     Token(String),
 }
 
-/// What one request lists. It may be out of order, and repeat what came before its cursor.
+/// One page of a listing. It may be unsorted, and may repeat entries from before its cursor.
 #[derive(Debug, Default)]
 pub struct ListedPage {
-    /// The objects on it.
+    /// The objects on this page.
     pub entries: Vec<Listed>,
     /// `None` on the last page.
     pub next: Option<Cursor>,

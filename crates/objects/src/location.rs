@@ -1,4 +1,4 @@
-//! What people type for a place. A slip must not send their data somewhere else.
+//! Parsing locations strictly, so that a typing mistake can't send data somewhere else.
 
 use std::path::{Path, PathBuf};
 
@@ -38,7 +38,7 @@ impl Location {
 
     /// `rest` follows the `://`.
     fn parse_url(text: &str, rest: &str) -> Result<Self> {
-        // A URL's parser drops each of these, or what follows it.
+        // The URL parser would silently drop each of these characters, or what follows them.
         if rest.contains(['#', '?']) || rest.contains(char::is_control) || rest.ends_with(' ') {
             return refused("in a URL, write # as %23, ? as %3F and a space at the end as %20");
         }
@@ -47,8 +47,10 @@ impl Location {
                 "it has a variable that nothing has expanded; write its value, or %24 for a $ in a name",
             );
         }
-        let url = Url::parse(text).ok().filter(|_| !text.starts_with(char::is_whitespace));
-        let Some(url) = url else { return refused(EXPECTED) };
+        if text.starts_with(char::is_whitespace) {
+            return refused(EXPECTED);
+        }
+        let Ok(url) = Url::parse(text) else { return refused(EXPECTED) };
         match (url.scheme(), url.host_str()) {
             ("file", _) => {
                 url.to_file_path().map_or(refused(EXPECTED), |path| Ok(Self::Folder(path)))
@@ -98,7 +100,7 @@ pub(super) fn check_not_a_bucket(text: &str, s3: &S3Options, has_s3_variables: b
         let is_new_at_root = !Path::new("/").join(first_name).exists();
         (has_s3_flags && is_new_at_root, format!("file://{text}"))
     } else {
-        // The variables may be set for other programs, so they count only for a folder in a new one.
+        // The variables may be meant for other programs, so they count only if the parent is new.
         let is_in_new_folder =
             names.any(|name| !name.is_empty()) && !Path::new(first_name).exists();
         (has_s3_flags || (has_s3_variables && is_in_new_folder), format!("./{text}"))
@@ -117,7 +119,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_place_is_taken_as_meant_or_refused() {
+    fn a_location_is_taken_as_meant_or_refused() {
         let bucket =
             |prefix| Location::Bucket { name: "b".into(), prefix: Prefix::parse(prefix).unwrap() };
         for (text, expected) in [

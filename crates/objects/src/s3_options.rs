@@ -5,7 +5,7 @@ use url::Url;
 
 use crate::{Error, Result};
 
-/// The client takes the first of these that is complete, and with none asks the metadata service.
+/// The client uses the first complete set of variables, or else asks the metadata service.
 const CREDENTIALS: [&[&str]; 4] = [
     &["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"],
     &["AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_ROLE_ARN"],
@@ -13,7 +13,7 @@ const CREDENTIALS: [&[&str]; 4] = [
     &["AWS_CONTAINER_CREDENTIALS_FULL_URI", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"],
 ];
 
-/// What an `s3://` place needs beyond the usual `AWS_*` variables.
+/// What an `s3://` location needs beyond the usual `AWS_*` variables.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct S3Options {
@@ -25,7 +25,7 @@ pub struct S3Options {
 }
 
 impl S3Options {
-    /// Takes a builder with the variables in it. This makes no request.
+    /// `builder` already holds the `AWS_*` variables. Makes no request.
     pub(super) fn apply(&self, builder: AmazonS3Builder) -> Result<AmazonS3Builder> {
         self.check_credentials(&builder)?;
         let variables = [Key::S3Endpoint, Key::Endpoint].map(|key| builder.get_config_value(&key));
@@ -38,7 +38,7 @@ impl S3Options {
                 "the S3 endpoint {endpoint:?} is not an http:// or https:// URL"
             ))
         })?;
-        // This key outranks the other.
+        // `S3Endpoint` takes precedence over `Endpoint`.
         let builder = builder.with_config(Key::S3Endpoint, url.as_str().trim_end_matches('/'));
         Ok(builder.with_allow_http(url.scheme() == "http"))
     }
@@ -51,7 +51,7 @@ impl S3Options {
                 .is_ok_and(|key| builder.get_config_value(&key).is_some())
         };
         if self.instance_credentials
-            || CREDENTIALS.iter().any(|all| all.iter().all(|it| is_set(&it)))
+            || CREDENTIALS.iter().any(|all| all.iter().all(|name| is_set(&name)))
         {
             return Ok(());
         }
@@ -89,7 +89,7 @@ mod tests {
     #[test]
     fn only_complete_credentials_keep_the_metadata_service_out_of_it() {
         let refusal = |variables: &[&str]| {
-            S3Options::default().apply(builder(variables)).err().map(|it| it.to_string())
+            S3Options::default().apply(builder(variables)).err().map(|error| error.to_string())
         };
         assert!(refusal(&[]).unwrap().contains("--s3-instance-credentials"));
         for variables in CREDENTIALS {

@@ -1,6 +1,6 @@
-//! Files in an open directory. The calls reach that directory whatever its path names by now.
+//! File operations relative to a directory descriptor, so that a changed path can't redirect them.
 //!
-//! All that is made here is private to its owner, since the directory may be open to others.
+//! New files and folders are private to their owner, since the directory may be open to others.
 
 use std::{
     ffi::OsStr,
@@ -16,17 +16,15 @@ use rustix::{
     io::Errno,
 };
 
-use crate::Listed;
-
-pub(crate) const PARTIAL_PREFIX: &str = ".partial-";
+use crate::listing::{Listed, PARTIAL_PREFIX};
 
 const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
 
-/// Opening one makes an NFS client check what it has cached of the directory, such as that a name
-/// is absent. So none is kept from one request to the next, which would also block an unmount.
+/// An open directory. Each request opens its own, because opening makes an NFS client revalidate
+/// its cache of the directory, and because an open descriptor blocks an unmount.
 pub(super) struct Dir(File);
 
-/// Durable bytes under a name that nobody reads. Dropping it removes that name.
+/// A synced temporary file, which is removed on drop unless it was renamed.
 pub(super) struct Partial<'a> {
     dir: &'a Dir,
     name: String,
@@ -49,8 +47,7 @@ impl Dir {
         Ok(fs::mkdirat(&self.0, name, Mode::RWXU)?)
     }
 
-    /// For a directory of an earlier release. Another user's, and one on a file system without modes,
-    /// stays as it is.
+    /// Sets mode 0700, if this user owns the directory and the file system has modes.
     pub(super) fn close_to_others(&self) {
         let _ = fs::fchmod(&self.0, Mode::RWXU);
     }
@@ -67,7 +64,7 @@ impl Dir {
         Ok(fs::openat(&self.0, name, OFlags::CLOEXEC, Mode::empty())?.into())
     }
 
-    /// Makes the bytes durable, and not yet the name, which must be free.
+    /// Creates a file and syncs its contents, but not its directory entry. The name must be free.
     pub(super) fn write_new(&self, name: &str, bytes: &[u8]) -> io::Result<File> {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let mut file = File::from(fs::openat(&self.0, name, flags, Mode::RUSR | Mode::WUSR)?);
@@ -97,7 +94,7 @@ impl Dir {
             if *name <= *after || name == "." || name == ".." {
                 continue;
             }
-            // A link is followed where it can be, and a stray one is no reason to fail.
+            // Follows symbolic links, but a dangling link must not fail the listing.
             let status = fs::statat(&self.0, raw_name, AtFlags::empty())
                 .or_else(|_| fs::statat(&self.0, raw_name, AtFlags::SYMLINK_NOFOLLOW));
             let Some(status) = if_there(status.map_err(Into::into))? else { continue };
@@ -134,7 +131,7 @@ impl Partial<'_> {
 
 impl Drop for Partial<'_> {
     fn drop(&mut self) {
-        // A rename has taken the name already, and a sweep takes one that stays.
+        // This fails harmlessly after a rename. Garbage collection deletes any file that is left.
         let _ = self.dir.remove(&self.name);
     }
 }

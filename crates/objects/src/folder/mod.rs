@@ -1,7 +1,13 @@
-//! Objects as files. All but `create` need no more of a file system than renames.
+//! Objects as files in a local or mounted folder.
+//!
+//! - **Consistency.** An object is written to a temporary file, synced and renamed, and then its
+//!   folder is synced. `create` needs an exclusive rename or hard links; other requests do not.
+//! - **Retries.** None here. The only transient error is a folder that was unmounted or replaced.
+//! - **Crashes.** A crash may leave a temporary file, which listings mark as
+//!   [partial](crate::Listed::is_partial). Only `put_if_absent` can leave half an object.
 
 mod dir;
-mod top;
+mod root;
 
 use std::{
     io::{self, Read, Seek, SeekFrom},
@@ -13,15 +19,14 @@ use std::{
 
 use async_trait::async_trait;
 use bytes::Bytes;
-pub(super) use dir::PARTIAL_PREFIX;
 use dir::{Dir, if_absent, if_there};
 use parking_lot::Mutex;
-use top::{Access, Displaced, Top};
+use root::{Access, Displaced, RootFolder};
 
 use crate::{Cursor, Error, ListedPage, Objects, Result};
 
 pub(super) struct Folder {
-    top: Arc<Top>,
+    root: Arc<RootFolder>,
     /// When the last object was created, by the file system's clock.
     last_time: Mutex<Option<SystemTime>>,
 }
@@ -34,30 +39,28 @@ impl Folder {
             Some(file) if !file.is_dir() => {
                 Err(Error::Refused(format!("{} is not a folder", file.display())))
             }
-            _ => Ok(Self { top: Arc::new(Top::new(path)), last_time: Mutex::default() }),
+            _ => Ok(Self { root: Arc::new(RootFolder::new(path)), last_time: Mutex::default() }),
         }
     }
 
-    /// `action` completes "cannot ...".
+    /// Runs `work` on a blocking thread. `action` is the verb for error messages.
     async fn run<T: Send + 'static>(
         &self,
         action: &str,
         name: &str,
-        work: impl FnOnce(&Top) -> io::Result<T> + Send + 'static,
+        work: impl FnOnce(&RootFolder) -> io::Result<T> + Send + 'static,
     ) -> Result<T> {
-        let top = self.top.clone();
-        let outcome = tokio::task::spawn_blocking(move || work(&top)).await;
+        let root = self.root.clone();
+        let outcome = tokio::task::spawn_blocking(move || work(&root)).await;
         outcome.unwrap_or_else(|error| Err(io::Error::other(error))).map_err(|error| {
-            let path = self.top.path.join(name);
+            let path = self.root.path.join(name);
             let message = format!("cannot {action} {}: {error}", path.display());
-            match error.get_ref().is_some_and(|cause| cause.is::<Displaced>()) {
-                true => Error::Transient(message),
-                false => Error::Permanent(message),
-            }
+            let is_displaced = error.get_ref().is_some_and(|cause| cause.is::<Displaced>());
+            if is_displaced { Error::Transient(message) } else { Error::Permanent(message) }
         })
     }
 
-    /// Gives `work` the object's folder and its name there. `None` if there is no such folder.
+    /// Calls `work` with the object's folder and file name. `None` if the folder does not exist.
     async fn with_object<T: Send + 'static>(
         &self,
         name: &str,
@@ -67,7 +70,8 @@ impl Folder {
         let action = if access == Access::Read { "read" } else { "write" };
         let (folder, file) = name.rsplit_once('/').unwrap_or(("", name));
         let (folder, file) = (folder.to_owned(), file.to_owned());
-        let work = move |top: &Top| top.with_folder(&folder, access, |dir| work(dir, &file));
+        let work =
+            move |root: &RootFolder| root.with_folder(&folder, access, |dir| work(dir, &file));
         self.run(action, name, work).await
     }
 }
@@ -104,7 +108,7 @@ impl Objects for Folder {
             let partial = dir.write_partial(&bytes)?;
             let written = partial.written;
             let created = if_absent(partial.rename_exclusive(name))?;
-            // Also if the name is taken, since whoever took it may have failed to sync it.
+            // Also if the name is taken, since its creator may have crashed before syncing the folder.
             dir.sync()?;
             Ok(created.map(|()| written))
         };
@@ -126,7 +130,8 @@ impl Objects for Folder {
     async fn list_page(&self, folder: &str, from: Cursor) -> Result<ListedPage> {
         let (Cursor::After(after) | Cursor::Token(after)) = from;
         let name = folder.to_owned();
-        let list = move |top: &Top| top.with_folder(&name, Access::Read, |dir| dir.list(&after));
+        let list =
+            move |root: &RootFolder| root.with_folder(&name, Access::Read, |dir| dir.list(&after));
         let entries = self.run("list", folder, list).await?.unwrap_or_default();
         Ok(ListedPage { entries, next: None })
     }
@@ -142,13 +147,13 @@ impl Objects for Folder {
             dir.sync()
         };
         let name = folder.to_owned();
-        let delete = move |top: &Top| top.with_folder(&name, Access::Delete, delete);
+        let delete = move |root: &RootFolder| root.with_folder(&name, Access::Delete, delete);
         self.run("delete from", folder, delete).await.map(drop)
     }
 
     async fn identify_by(&self, name: &str) -> Result<()> {
         let id_file = name.to_owned();
-        self.run("read", name, move |top| top.identify_by(&id_file)).await
+        self.run("read", name, move |root| root.identify_by(&id_file)).await
     }
 
     fn is_bucket(&self) -> bool {

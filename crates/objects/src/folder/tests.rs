@@ -1,4 +1,4 @@
-//! A folder whose path comes to name something else. Renames stand in for mounts.
+//! Tests in which the folder's path comes to name something else. Renames stand in for mounts.
 
 use std::{fs, path::PathBuf, process::Command};
 
@@ -14,7 +14,8 @@ struct Fixture {
 /// The folder was filled by an earlier run.
 async fn fixture() -> Fixture {
     let parent = tempfile::tempdir().unwrap();
-    let (path, away) = (parent.path().join("remote"), parent.path().join("away"));
+    let path = parent.path().join("remote");
+    let away = parent.path().join("away");
     let earlier = Folder::new(&path).unwrap();
     for name in ["writers/1", "packs/1"] {
         assert!(earlier.create(name, "ours".into()).await.unwrap());
@@ -36,7 +37,7 @@ async fn assert_untouched(Fixture { folder, path, .. }: &Fixture) {
         folder.put_if_absent("marker", Bytes::new()).await,
         folder.delete("packs", vec!["1".into()]).await,
     ];
-    assert!(outcomes.iter().all(|it| matches!(it, Err(Error::Transient(_)))), "{outcomes:?}");
+    assert!(outcomes.iter().all(|got| matches!(got, Err(Error::Transient(_)))), "{outcomes:?}");
     assert_eq!(contents(path), before);
 }
 

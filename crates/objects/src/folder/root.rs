@@ -1,8 +1,8 @@
-//! Telling the folder that was opened from whatever else its path may name later.
+//! Detecting that the path no longer names the folder that was opened.
 //!
-//! After an unmount the path names the bare mount point, and after an operator's slip a copy or
-//! another store. Each request therefore opens the path, checks what it got, works only through that
-//! descriptor, and succeeds only if the path still names it.
+//! After an unmount the path names the bare mount point, and after an operator's mistake a copy or
+//! another store. So each request opens the path, checks the directory's identity, works only through
+//! that descriptor, and succeeds only if the path still names the same directory.
 
 use std::{
     collections::HashSet,
@@ -17,10 +17,10 @@ use parking_lot::Mutex;
 
 use super::dir::{Dir, if_absent, if_there};
 
-/// Enough of an identifying file to tell it from any other.
+/// How much of the identifying file is compared.
 const COMPARED_BYTES: u64 = 4096;
 
-/// The path does not name the folder as it was opened. That may end, as with a mount.
+/// The path does not name the folder that was opened. A remount may fix that, so it is transient.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub(super) struct Displaced(&'static str);
@@ -37,7 +37,7 @@ fn replaced<T>() -> io::Result<T> {
 pub(super) enum Access {
     Read,
     Delete,
-    /// Also makes the top folder, if there has never been one.
+    /// Also creates the root folder, if it has never existed.
     Write,
 }
 
@@ -51,8 +51,8 @@ struct IdFile {
 }
 
 impl IdFile {
-    fn read(top: &Dir, name: &str) -> io::Result<Option<Self>> {
-        let Some(file) = if_there(top.open_file(name))? else { return Ok(None) };
+    fn read(root: &Dir, name: &str) -> io::Result<Option<Self>> {
+        let Some(file) = if_there(root.open_file(name))? else { return Ok(None) };
         let status = file.metadata()?;
         let mut start = Vec::new();
         file.take(COMPARED_BYTES).read_to_end(&mut start)?;
@@ -68,16 +68,16 @@ impl IdFile {
 
 #[derive(Default)]
 struct Known {
-    /// The device and the inode, from the first time that the folder was there.
+    /// The root folder's device and inode, from when it was first seen.
     location: Option<(u64, u64)>,
     id_file: Option<IdFile>,
-    /// The inner folders that have been seen. One that is missing later is not made anew.
+    /// The subfolders that have been seen. A subfolder that disappears is not created again.
     inner: HashSet<String>,
-    /// Those whose names are known to be durable.
+    /// The subfolders whose directory entries are known to be durable.
     synced: HashSet<String>,
 }
 
-pub(super) struct Top {
+pub(super) struct RootFolder {
     pub(super) path: PathBuf,
     known: Mutex<Known>,
 }
@@ -86,36 +86,36 @@ fn location(status: &Metadata) -> (u64, u64) {
     (status.dev(), status.ino())
 }
 
-impl Top {
+impl RootFolder {
     pub(super) fn new(path: PathBuf) -> Self {
         Self { path, known: Mutex::default() }
     }
 
-    /// Runs `work` on an inner folder, or on the top one for the empty name. `None` if there is no
-    /// such folder, which only [`Access::Write`] makes.
+    /// Runs `work` on a subfolder, or on the root folder for the empty name. `None` if the folder
+    /// does not exist; only [`Access::Write`] creates it.
     pub(super) fn with_folder<T>(
         &self,
         name: &str,
         access: Access,
         work: impl FnOnce(&Dir) -> io::Result<T>,
     ) -> io::Result<Option<T>> {
-        let Some(top) = self.open(access)? else { return Ok(None) };
+        let Some(root) = self.open(access)? else { return Ok(None) };
         let folder = match access {
-            Access::Write => Some(self.open_for_writing(&top, name)?),
-            Access::Read | Access::Delete => if_there(top.open_dir(name))?,
+            Access::Write => Some(self.open_for_writing(&root, name)?),
+            Access::Read | Access::Delete => if_there(root.open_dir(name))?,
         };
         let outcome = folder.map(|folder| work(&folder)).transpose();
         match if_there(fs::metadata(&self.path))? {
-            Some(now) if location(&now) == location(&top.metadata()?) => outcome,
+            Some(now) if location(&now) == location(&root.metadata()?) => outcome,
             _ => replaced(),
         }
     }
 
     /// Does nothing if there is no such file.
     pub(super) fn identify_by(&self, name: &str) -> io::Result<()> {
-        let Some(top) = self.open(Access::Read)? else { return Ok(()) };
-        let Some(id_file) = IdFile::read(&top, name)? else { return Ok(()) };
-        let inner = top.list("")?;
+        let Some(root) = self.open(Access::Read)? else { return Ok(()) };
+        let Some(id_file) = IdFile::read(&root, name)? else { return Ok(()) };
+        let inner = root.list("")?;
         let mut known = self.known.lock();
         known.id_file = Some(id_file);
         known.inner.extend(inner.into_iter().map(|entry| entry.name));
@@ -128,15 +128,16 @@ impl Top {
             OsDisk::create_directory(&self.path)?;
         }
         match if_there(Dir::open(&self.path))? {
-            Some(top) => self.check(&top, access).map(|()| Some(top)),
+            Some(root) => self.check(&root, access).map(|()| Some(root)),
             None if is_new => Ok(None),
             None => replaced(),
         }
     }
 
-    /// A read in the same directory needs no more, so that the caller can find that it was emptied.
-    fn check(&self, top: &Dir, access: Access) -> io::Result<()> {
-        let found_at = location(&top.metadata()?);
+    /// A read in the same directory skips the identifying file, so that the caller can see that the
+    /// folder was emptied.
+    fn check(&self, root: &Dir, access: Access) -> io::Result<()> {
+        let found_at = location(&root.metadata()?);
         let mut known = self.known.lock();
         let is_in_place = *known.location.get_or_insert(found_at) == found_at;
         if is_in_place && (access == Access::Read || known.id_file.is_none()) {
@@ -144,7 +145,7 @@ impl Top {
         }
         let Some(expected) = known.id_file.clone() else { return replaced() };
         drop(known);
-        match IdFile::read(top, &expected.name)? {
+        match IdFile::read(root, &expected.name)? {
             Some(found)
                 if found.start == expected.start
                     && (is_in_place || found.is_same_file(&expected)) =>
@@ -156,16 +157,16 @@ impl Top {
         }
     }
 
-    fn open_for_writing(&self, top: &Dir, name: &str) -> io::Result<Dir> {
+    fn open_for_writing(&self, root: &Dir, name: &str) -> io::Result<Dir> {
         if !name.is_empty() && !self.known.lock().inner.contains(name) {
-            if_absent(top.create_dir(name))?;
+            if_absent(root.create_dir(name))?;
         }
-        let Some(folder) = if_there(top.open_dir(name))? else {
+        let Some(folder) = if_there(root.open_dir(name))? else {
             return displaced("its folder has gone since it was opened; put that back");
         };
-        // Whoever made it may not have lived to sync its name.
+        // The folder's creator may have crashed before syncing the directory entry.
         if !self.known.lock().synced.contains(name) {
-            top.sync()?;
+            root.sync()?;
             if !name.is_empty() {
                 folder.close_to_others();
             }

@@ -1,4 +1,4 @@
-//! The S3 client's transport. A request times out when nothing moves, however long it has run.
+//! The S3 client's HTTP transport. It has an idle timeout, and no limit on a request's total time.
 
 use std::{
     convert::Infallible,
@@ -23,16 +23,16 @@ use tokio::{sync::Notify, time::timeout};
 
 use super::{failure::Failure, listing_xml};
 
-const DEFAULT_SILENCE: Duration = Duration::from_secs(30);
+const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 const PIECE_BYTES: usize = 32 << 10;
-/// Sockets and proxies take megabytes at once, and pass them on unseen. So silence after an upload
-/// may last as long again as it takes this many bytes to drain, for each such part of the upload.
-const DRAINED_PER_SILENCE_BYTES: usize = 2 << 20;
+/// Sockets and proxies buffer megabytes and drain them unobserved. So an upload gets one more idle
+/// timeout for each so many bytes, up to [`MAX_BUFFERED_BYTES`].
+const DRAINED_PER_TIMEOUT_BYTES: usize = 2 << 20;
 const MAX_BUFFERED_BYTES: usize = 8 << 20;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Connector {
-    /// From the `Date` of S3's last answer.
+    /// The `Date` header of S3's last response.
     pub(super) last_time: Arc<Mutex<Option<SystemTime>>>,
 }
 
@@ -50,7 +50,7 @@ impl HttpConnector for Connector {
 #[derive(Debug)]
 struct Transport {
     client: reqwest::Client,
-    silence: Duration,
+    idle_timeout: Duration,
     last_time: Arc<Mutex<Option<SystemTime>>>,
 }
 
@@ -60,20 +60,21 @@ impl Transport {
         options: &ClientOptions,
         last_time: Arc<Mutex<Option<SystemTime>>>,
     ) -> reqwest::Result<Self> {
-        // The client takes the process's default provider. It is no fault if there is one.
+        // reqwest uses the process's default TLS provider, which may be installed already.
         let _ = Arc::unwrap_or_clone(eeva_tls::provider()).install_default();
         let setting = |key| options.get_config_value(&key);
         let is_on = |key| {
-            setting(key)
-                .is_some_and(|it| ["1", "true", "on", "yes", "y"].contains(&&*it.to_lowercase()))
+            setting(key).is_some_and(|text| {
+                ["1", "true", "on", "yes", "y"].contains(&&*text.to_lowercase())
+            })
         };
         let time = |key| setting(key).and_then(|text| eeva_input::parse_duration(&text).ok());
-        let silence = time(Key::Timeout).unwrap_or(DEFAULT_SILENCE);
+        let idle_timeout = time(Key::Timeout).unwrap_or(DEFAULT_IDLE_TIMEOUT);
         let mut builder = reqwest::Client::builder()
             .user_agent(concat!("eeva/", env!("CARGO_PKG_VERSION")))
             .https_only(!is_on(Key::AllowHttp))
             .danger_accept_invalid_certs(is_on(Key::AllowInvalidCertificates))
-            .connect_timeout(time(Key::ConnectTimeout).unwrap_or(silence))
+            .connect_timeout(time(Key::ConnectTimeout).unwrap_or(idle_timeout))
             // The kernel would give up on a slow peer whose window stays shut for half a minute.
             .tcp_user_timeout(None);
         if let Some(url) = setting(Key::ProxyUrl) {
@@ -84,21 +85,22 @@ impl Transport {
         if let Some(pem) = setting(Key::ProxyCaCertificate) {
             builder = builder.add_root_certificate(Certificate::from_pem(pem.as_bytes())?);
         }
-        Ok(Self { client: builder.build()?, silence, last_time })
+        Ok(Self { client: builder.build()?, idle_timeout, last_time })
     }
 
     async fn send(&self, request: http::Request<Bytes>) -> Result<reqwest::Response, Failure> {
-        let (moved, len) = (Arc::new(Notify::new()), request.body().len());
+        let moved = Arc::new(Notify::new());
+        let len = request.body().len();
         let mut request = request.map(|body| in_pieces(body, moved.clone()));
         if len > 0 {
             request.headers_mut().insert(header::CONTENT_LENGTH, len.into());
         }
-        let drains = len.min(MAX_BUFFERED_BYTES) / DRAINED_PER_SILENCE_BYTES;
-        let patience = self.silence.saturating_mul(1 + drains as u32);
-        let stall = async { while timeout(patience, moved.notified()).await.is_ok() {} };
+        let drains = len.min(MAX_BUFFERED_BYTES) / DRAINED_PER_TIMEOUT_BYTES;
+        let limit = self.idle_timeout.saturating_mul(1 + drains as u32);
+        let stall = async { while timeout(limit, moved.notified()).await.is_ok() {} };
         tokio::select! {
             response = self.client.execute(request.try_into()?) => Ok(response?),
-            () = stall => Err(Failure::silence(patience)),
+            () = stall => Err(Failure::idle_timeout(limit)),
         }
     }
 
@@ -107,9 +109,9 @@ impl Transport {
         mut response: reqwest::Response,
     ) -> Result<http::Response<Bytes>, Failure> {
         let mut body = BytesMut::new();
-        while let Some(piece) = timeout(self.silence, response.chunk())
+        while let Some(piece) = timeout(self.idle_timeout, response.chunk())
             .await
-            .map_err(|_| Failure::silence(self.silence))??
+            .map_err(|_| Failure::idle_timeout(self.idle_timeout))??
         {
             body.extend_from_slice(&piece);
         }
@@ -117,7 +119,7 @@ impl Transport {
     }
 }
 
-/// Tells `moved` each time that the connection asks for more.
+/// Streams the body, and notifies `moved` whenever the connection takes a piece.
 fn in_pieces(body: Bytes, moved: Arc<Notify>) -> reqwest::Body {
     if body.len() <= PIECE_BYTES {
         return body.into();
@@ -135,15 +137,15 @@ impl HttpService for Transport {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let (head, body) = request.into_parts();
         let request = http::Request::from_parts(head, body.collect().await?.to_bytes());
-        // The client needs the plain answers of the services that give it credentials.
+        // Responses from credential services must reach the client unchanged.
         let is_to_s3 = request.headers().contains_key("x-amz-content-sha256");
         let expected = Expected::of(&request);
         let exchange = async {
             let mut response = self.receive(self.send(request).await?).await?;
             if is_to_s3 {
                 response = expected.check(response)?;
-                let date = response.headers().get(header::DATE).and_then(|it| it.to_str().ok());
-                *self.last_time.lock() = date.and_then(|it| httpdate::parse_http_date(it).ok());
+                let date = response.headers().get(header::DATE).and_then(|v| v.to_str().ok());
+                *self.last_time.lock() = date.and_then(|date| httpdate::parse_http_date(date).ok());
             }
             Ok::<_, Failure>(response.map(Into::into))
         };
@@ -151,7 +153,8 @@ impl HttpService for Transport {
     }
 }
 
-/// What S3 answers a request with. A gateway's own page may come with any status, 200 too.
+/// The kind of response that S3 gives to a request. A gateway's error page may have any status,
+/// even 200.
 #[derive(Clone, Copy)]
 enum Expected {
     Listing,
@@ -174,7 +177,8 @@ impl Expected {
     }
 
     fn check(self, mut response: http::Response<Bytes>) -> Result<http::Response<Bytes>, Failure> {
-        let (status, headers) = (response.status(), response.headers());
+        let status = response.status();
+        let headers = response.headers();
         if !status.is_success() {
             return Err(Failure::of_response(&response));
         }

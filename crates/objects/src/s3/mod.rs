@@ -1,4 +1,18 @@
-//! Objects under a prefix in S3. Every request here is safe to repeat.
+//! Objects under a prefix in an S3 bucket.
+//!
+//! - **Consistency.** The service must have consistent reads and listings, and conditional `PUT`. A
+//!   response that S3 would not give, such as a gateway's error page, is a transient error and
+//!   never proof that an object is absent.
+//! - **Retries.** Every request is idempotent, and is retried by the bucket's [`RetryPolicy`]. The
+//!   S3 client's own retries are off.
+//! - **Crashes.** Nothing is stored locally. A `PUT` that was interrupted takes effect whole or not
+//!   at all, perhaps later.
+
+mod credentials;
+mod failure;
+mod http;
+mod listing_xml;
+mod xml;
 
 use std::{
     ops::Range,
@@ -8,27 +22,20 @@ use std::{
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use credentials::Credentials;
+use failure::{Failure, Kind};
 use futures::{StreamExt, TryStreamExt, stream};
+use listing_xml::LAST_KEY_TOKEN;
 use object_store::{
     ObjectStore, ObjectStoreExt, PutMode, RetryConfig,
     aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey},
     list::{PaginatedListOptions, PaginatedListStore},
     path::Path,
 };
-use tokio::time::{Instant, sleep};
 
-use super::{
-    Cursor, Listed, ListedPage, Objects,
-    credentials::Credentials,
-    failure::{Failure, Kind},
-    http::Connector,
-    listing_xml::LAST_KEY_TOKEN,
-};
-use crate::{Error, Result, Retry};
+use self::http::Connector;
+use crate::{Cursor, Error, Listed, ListedPage, Objects, Result, Retry, RetryPolicy};
 
-/// Counted from a request's first failure.
-const RETRY_TIME: Duration = Duration::from_secs(60);
-const WARN_AFTER: Duration = Duration::from_secs(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 const DELETES_IN_FLIGHT: usize = 16;
@@ -38,9 +45,9 @@ pub(super) struct Bucket {
     connector: Connector,
     credentials: Arc<Credentials>,
     prefix: Path,
-    /// For messages.
+    /// For error messages.
     endpoint: String,
-    retry: Retry,
+    retry: RetryPolicy,
 }
 
 impl Bucket {
@@ -61,10 +68,11 @@ impl Bucket {
         let build = |builder: AmazonS3Builder| {
             builder.build().map_err(|error| Error::Permanent(error.to_string()))
         };
-        // Only a finished client tells which source of credentials the variables choose.
+        // Only a built client shows which source of credentials the variables select.
         let credentials = Arc::new(Credentials::new(build(builder.clone())?.credentials().clone()));
         let s3 = build(builder.with_credentials(credentials.clone()))?;
         let endpoint = endpoint.unwrap_or_else(|| "S3".into());
+        let retry = RetryPolicy::new(retry, FIRST_PAUSE, LONGEST_PAUSE);
         Ok(Self { s3, connector, credentials, prefix, endpoint, retry })
     }
 
@@ -72,7 +80,7 @@ impl Bucket {
         self.prefix.parts().chain(Path::from(name).parts()).collect()
     }
 
-    /// Returns `None` after a failure of the `harmless` kind. `action` completes "cannot ...".
+    /// Returns `None` after a failure of the `harmless` kind. `action` is the verb for error messages.
     async fn request<T, F: Future<Output = object_store::Result<T>>>(
         &self,
         action: &str,
@@ -80,43 +88,27 @@ impl Bucket {
         harmless: Option<Kind>,
         attempt: impl Fn() -> F,
     ) -> Result<Option<T>> {
-        let (started, mut first_failure, mut pause) = (Instant::now(), None, FIRST_PAUSE);
-        let mut has_warned = false;
-        loop {
+        let attempt = || async {
             let failure = match attempt().await {
                 Ok(value) => return Ok(Some(value)),
                 Err(error) => Failure::from(error),
             };
             let message =
-                format!("cannot {action} {} at {}: {failure}", self.path(name), self.endpoint);
+                || format!("cannot {action} {} at {}: {failure}", self.path(name), self.endpoint);
             let kind = match failure.kind {
                 Kind::ExpiredToken if self.credentials.is_refresh_failing() => Kind::Transient,
                 kind => kind,
             };
-            match (kind, first_failure) {
-                (kind, _) if Some(kind) == harmless => return Ok(None),
-                (Kind::Archived, _) => {
-                    return Err(Error::Unreadable(format!("{name} cannot be read: {failure}")));
+            match kind {
+                kind if Some(kind) == harmless => Ok(None),
+                Kind::Archived => {
+                    Err(Error::Unreadable(format!("{name} cannot be read: {failure}")))
                 }
-                (Kind::Transient, _) if self.retry == Retry::Never => {
-                    return Err(Error::Transient(message));
-                }
-                (Kind::Transient, None) => first_failure = Some(Instant::now()),
-                (Kind::Transient, Some(first)) if first.elapsed() < RETRY_TIME => {}
-                (Kind::Transient, _) => {
-                    return Err(Error::Transient(format!(
-                        "{message}; gave up after {} s",
-                        started.elapsed().as_secs()
-                    )));
-                }
-                _ => return Err(Error::Permanent(message)),
+                Kind::Transient => Err(Error::Transient(message())),
+                _ => Err(Error::Permanent(message())),
             }
-            if started.elapsed() > WARN_AFTER && !std::mem::replace(&mut has_warned, true) {
-                tracing::warn!("{message}; trying again for up to {RETRY_TIME:?}");
-            }
-            sleep(pause.mul_f64(rand::random_range(0.5..1.0))).await;
-            pause = LONGEST_PAUSE.min(2 * pause);
-        }
+        };
+        self.retry.run(attempt).await
     }
 }
 
@@ -175,11 +167,11 @@ impl Objects for Bucket {
             return Ok(ListedPage::default());
         };
         let objects = page.result.objects.into_iter();
-        let objects = objects.map(|it| (it.location, it.size, it.last_modified.into()));
-        let folders = page.result.common_prefixes.into_iter().map(|it| (it, 0, UNIX_EPOCH));
+        let objects = objects.map(|meta| (meta.location, meta.size, meta.last_modified.into()));
+        let folders = page.result.common_prefixes.into_iter().map(|path| (path, 0, UNIX_EPOCH));
         let mut entries = Vec::new();
         for (location, bytes, modified) in objects.chain(folders) {
-            // A console makes a folder as an empty object of the folder's own name.
+            // Web consoles create a folder as an empty object with the folder's own name.
             if location != path
                 && let Some(name) = location.filename()
             {

@@ -1,7 +1,7 @@
 //! Keeping S3 credentials in use while their refresh fails.
 //!
 //! The S3 client refreshes temporary credentials five minutes before they expire, and fails the
-//! request if that does not work.
+//! request if the refresh fails.
 
 use std::{sync::Arc, time::Duration};
 
@@ -13,7 +13,7 @@ use object_store::{
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-/// The source may be failing because it throttles.
+/// Between attempts to refresh, since the source may be throttling.
 const REFRESH_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
@@ -38,7 +38,7 @@ impl Credentials {
         self.state.lock().retry_at.is_some()
     }
 
-    /// The last credentials, unless it is time to ask the source.
+    /// The last credentials, unless the next attempt to refresh is due.
     fn during_pause(&self) -> Option<Arc<AwsCredential>> {
         let mut state = self.state.lock();
         let now = Instant::now();

@@ -1,4 +1,4 @@
-//! A bucket on a loopback server that answers as it is told to.
+//! Tests against a loopback server with scripted responses.
 
 use std::sync::{
     Arc,
@@ -8,10 +8,11 @@ use std::sync::{
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::{TcpListener, TcpStream},
+    time::{Instant, sleep},
 };
 
 use super::*;
-use crate::S3Options;
+use crate::{S3Options, retry::MINUTE};
 
 #[derive(Clone, Copy)]
 enum Answer {
@@ -25,10 +26,11 @@ enum Answer {
 }
 
 /// The last answer repeats. Also returns the count of requests.
-async fn bucket(answers: &[Answer], silence: &str) -> (Bucket, Arc<AtomicUsize>) {
+async fn bucket(answers: &[Answer], idle_timeout: &str) -> (Bucket, Arc<AtomicUsize>) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let endpoint = Some(format!("http://{}", listener.local_addr().unwrap()));
-    let (answers, requests) = (answers.to_vec(), Arc::new(AtomicUsize::new(0)));
+    let answers = answers.to_vec();
+    let requests = Arc::new(AtomicUsize::new(0));
     let counted = requests.clone();
     tokio::spawn(async move {
         while let Ok((stream, _)) = listener.accept().await {
@@ -38,14 +40,16 @@ async fn bucket(answers: &[Answer], silence: &str) -> (Bucket, Arc<AtomicUsize>)
     });
     let builder =
         AmazonS3Builder::new().with_access_key_id("dummy").with_secret_access_key("dummy");
-    let builder = builder.with_config("aws_timeout".parse().unwrap(), silence);
+    let builder = builder.with_config("aws_timeout".parse().unwrap(), idle_timeout);
     let builder = builder.with_config("aws_connect_timeout".parse().unwrap(), "1000h");
     let builder = S3Options { endpoint, instance_credentials: false }.apply(builder).unwrap();
     (Bucket::new("bucket", "shop".into(), builder, Retry::ForAMinute).unwrap(), requests)
 }
 
 async fn answer(stream: TcpStream, answer: Answer) -> std::io::Result<()> {
-    let (mut stream, mut line, mut body_bytes) = (BufReader::new(stream), String::new(), 0);
+    let mut stream = BufReader::new(stream);
+    let mut line = String::new();
+    let mut body_bytes = 0;
     while stream.read_line(&mut line).await? > 2 {
         let length = line.strip_prefix("content-length:").map(|rest| rest.trim().parse().unwrap());
         body_bytes = length.unwrap_or(body_bytes);
@@ -81,7 +85,7 @@ async fn answer(stream: TcpStream, answer: Answer) -> std::io::Result<()> {
 }
 
 #[tokio::test]
-async fn passing_failures_are_retried() {
+async fn transient_failures_are_retried() {
     use Answer::*;
     let (bucket, requests) = bucket(
         &[Status(400, "RequestTimeout"), HangUp, Silence, Status(503, "SlowDown"), Body(200, "")],
@@ -98,12 +102,12 @@ async fn retries_go_on_for_the_stated_time() {
     tokio::time::pause();
     let started = Instant::now();
     let busy = || async {
-        let source = Box::new(Failure::silence(Duration::ZERO));
+        let source = Box::new(Failure::idle_timeout(Duration::ZERO));
         Err::<(), _>(object_store::Error::Generic { store: "S3", source })
     };
     let error = bucket.request("read", "a", None, busy).await.unwrap_err();
     assert!(error.to_string().contains("gave up after 6"), "{error}");
-    assert!((RETRY_TIME..RETRY_TIME + 2 * LONGEST_PAUSE).contains(&started.elapsed()));
+    assert!((MINUTE..MINUTE + 2 * LONGEST_PAUSE).contains(&started.elapsed()));
 }
 
 #[tokio::test]
@@ -113,7 +117,7 @@ async fn a_transfer_that_moves_outlasts_the_timeout() {
 }
 
 #[tokio::test]
-async fn lasting_failures_are_named_at_once() {
+async fn permanent_failures_are_reported_at_once() {
     for (status, code, words) in [
         (404, "NoSuchBucket", "the bucket does not exist"),
         (403, "SignatureDoesNotMatch", "the secret key is wrong"),
@@ -133,28 +137,28 @@ async fn lasting_failures_are_named_at_once() {
 }
 
 #[tokio::test]
-async fn a_caller_that_retries_by_itself_is_told_which_failures_pass() {
+async fn a_caller_that_retries_by_itself_is_told_which_failures_are_transient() {
     use Answer::*;
     let answers = [Status(409, "ConditionalRequestConflict"), Status(412, ""), Status(416, "")];
     let (mut bucket, _) = bucket(&answers, "60s").await;
-    bucket.retry = Retry::Never;
+    bucket.retry.limit = Retry::Never;
     assert!(matches!(bucket.create("a", Bytes::new()).await, Err(Error::Transient(_))));
     assert!(!bucket.create("a", Bytes::new()).await.unwrap());
     assert_eq!(bucket.get_range("a", 5..9).await.unwrap(), Some(Bytes::new()));
 }
 
 #[tokio::test]
-async fn a_gateways_page_is_an_outage_and_never_a_fact() {
+async fn a_gateways_error_page_is_a_transient_failure() {
     for answer in [Answer::Body(404, "404 page not found"), Answer::Body(200, "<html>soon</html>")]
     {
         let (mut bucket, _) = bucket(&[answer], "60s").await;
-        bucket.retry = Retry::Never;
+        bucket.retry.limit = Retry::Never;
         let outcomes = [
             bucket.get_range("a", 0..9).await.map(drop),
             bucket.create("a", Bytes::new()).await.map(drop),
             bucket.list("log").await.map(drop),
         ];
-        assert!(outcomes.iter().all(|it| matches!(it, Err(Error::Transient(_)))), "{outcomes:?}");
+        assert!(outcomes.iter().all(|got| matches!(got, Err(Error::Transient(_)))), "{outcomes:?}");
     }
 }
 
@@ -168,7 +172,7 @@ async fn a_listing_is_whole_or_fails() {
     };
     let list = async |pages: &[Answer]| {
         let listed = bucket(pages, "60s").await.0.list("log").await.ok()?;
-        Some(listed.into_iter().map(|it| it.name).collect::<String>())
+        Some(listed.into_iter().map(|entry| entry.name).collect::<String>())
     };
     let no_token = page("a", "<IsTruncated>true</IsTruncated>");
     let empty_token = page("b", "<IsTruncated>false</IsTruncated><NextContinuationToken/>");
@@ -187,8 +191,8 @@ async fn credentials_stay_in_use_while_their_refresh_fails() {
         Answer::Body(200, short_lived),
         Answer::Status(403, ""),
     ];
-    let ((source, asked), (service, _)) =
-        (bucket(&answers, "60s").await, bucket(&[Answer::Body(200, "")], "60s").await);
+    let (source, asked) = bucket(&answers, "60s").await;
+    let (service, _) = bucket(&[Answer::Body(200, "")], "60s").await;
     let token = tempfile::NamedTempFile::new().unwrap();
     let builder = AmazonS3Builder::new()
         .with_config(AmazonS3ConfigKey::ContainerCredentialsFullUri, source.endpoint)

@@ -1,9 +1,11 @@
-//! Why a request to S3 failed, in words, and whether to make it again.
+//! Classifying the failures of S3 requests, and wording them for the user.
 
 use std::{error::Error, time::Duration};
 
 use bytes::Bytes;
 use http::StatusCode;
+
+use super::xml::element;
 
 const MAX_MESSAGE_CHARS: usize = 300;
 const NOT_S3: &str = "the answer is not S3's; check the endpoint, and any gateway before it";
@@ -34,17 +36,12 @@ fn root_cause(error: &(dyn Error + 'static)) -> String {
     causes(error).last().map(ToString::to_string).unwrap_or_default()
 }
 
-/// The text of an element of S3's flat XML.
-pub(super) fn element<'a>(xml: &'a str, name: &str) -> Option<&'a str> {
-    Some(xml.split_once(&format!("<{name}>"))?.1.split_once('<')?.0)
-}
-
 impl Failure {
-    pub(super) fn silence(time: Duration) -> Self {
+    pub(super) fn idle_timeout(time: Duration) -> Self {
         Self { kind: Kind::Transient, cause: format!("it was silent for {time:?}") }
     }
 
-    /// An answer that S3 would not give, as from a gateway whose service is away.
+    /// A response that S3 would not give, as from a gateway whose backend is down.
     pub(super) fn foreign(what: &str) -> Self {
         Self { kind: Kind::Transient, cause: format!("{NOT_S3} ({what})") }
     }
@@ -52,11 +49,11 @@ impl Failure {
     pub(super) fn is_past_the_end(error: &object_store::Error) -> bool {
         causes(error)
             .filter_map(|cause| cause.downcast_ref::<Self>())
-            .any(|it| it.kind == Kind::PastTheEnd)
+            .any(|failure| failure.kind == Kind::PastTheEnd)
     }
 
     pub(super) fn of_response(response: &http::Response<Bytes>) -> Self {
-        let region = response.headers().get("x-amz-bucket-region").and_then(|it| it.to_str().ok());
+        let region = response.headers().get("x-amz-bucket-region").and_then(|v| v.to_str().ok());
         Self::of_answer(response.status(), &String::from_utf8_lossy(response.body()), region)
     }
 
@@ -120,13 +117,14 @@ impl From<reqwest::Error> for Failure {
     fn from(error: reqwest::Error) -> Self {
         let root = root_cause(&error);
         let is_tls = ["certificate", "corrupt message"].iter().any(|sign| root.contains(sign));
-        let (kind, what) = match error.is_connect() {
-            _ if error.is_builder() || error.is_redirect() => {
-                (Kind::Permanent, "the request cannot be made")
-            }
-            true if is_tls => (Kind::Permanent, "TLS failed"),
-            true => (Kind::Transient, "cannot connect"),
-            false => (Kind::Transient, "the connection was lost"),
+        let (kind, what) = if error.is_builder() || error.is_redirect() {
+            (Kind::Permanent, "the request cannot be made")
+        } else if !error.is_connect() {
+            (Kind::Transient, "the connection was lost")
+        } else if is_tls {
+            (Kind::Permanent, "TLS failed")
+        } else {
+            (Kind::Transient, "cannot connect")
         };
         Self { kind, cause: format!("{what}: {root}") }
     }
@@ -137,7 +135,7 @@ impl From<object_store::Error> for Failure {
         if let Some(failure) = causes(&error).find_map(|cause| cause.downcast_ref::<Self>()) {
             return failure.clone();
         }
-        // An unsigned request, or one for credentials, is answered past the transport.
+        // The transport does not classify responses to unsigned requests or to those for credentials.
         let root = root_cause(&error);
         let status =
             root.split_once("status code: ").and_then(|(_, rest)| rest.get(..3)?.parse().ok());
