@@ -62,7 +62,9 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[async_trait]
 pub trait Objects: Send + Sync {
     /// `None` if there is proof that there is no such object.
-    async fn get(&self, name: &str) -> Result<Option<Bytes>>;
+    async fn get(&self, name: &str) -> Result<Option<Bytes>> {
+        self.get_range(name, 0..u64::MAX).await
+    }
     /// Reads the part of `range` that the object has. The range must not be empty.
     async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Option<Bytes>>;
     /// The object appears whole and durable, or not at all.

@@ -1,4 +1,4 @@
-//! What can go wrong.
+//! The crate's error type.
 
 use crate::format::FORMAT_VERSION;
 
@@ -6,7 +6,7 @@ use crate::format::FORMAT_VERSION;
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The remote is misnamed, lacks something, or does not go with the directory or the request.
+    /// The location is invalid, lacks a feature, or does not match the directory or the request.
     #[error("{0}")]
     Refused(String),
     /// Objects are missing or fail their checksums.
@@ -15,13 +15,13 @@ pub enum Error {
     /// The folder or the service failed.
     #[error("{0}")]
     Storage(String),
-    /// Another writer has started.
+    /// Another writer has fenced this one.
     #[error("another server has taken over as the remote's writer")]
     Deposed,
-    /// Another store has taken the place of the one that was opened.
+    /// The location holds another store than the one that was opened.
     #[error("it now holds another store than the one that this server opened")]
     Replaced,
-    /// A later release has written it, in this format.
+    /// A later release has written to the remote, in this format version.
     #[error(
         "it has format version {0}, and this release reads up to {FORMAT_VERSION}; use a newer eeva"
     )]

@@ -11,121 +11,120 @@ use tokio::time::timeout;
 
 use crate::{
     RequestKind, Result, Stats,
-    host::{Host, Post},
+    driver::{Driver, RoleState},
     peer::{LogQuery, LogStatus},
-    writer,
 };
 
-/// Tells how a store's remote is doing. Closing the store stops all work on the remote.
+/// A store's role, read lease and statistics. Closing the store stops all work on the remote.
 #[derive(Clone)]
-pub struct Remote(pub(crate) Arc<Host>);
+pub struct Remote(pub(crate) Arc<Driver>);
 
-/// What a store is to its remote now.
+/// Whether a store is the writer or a replica.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Role {
-    /// Otherwise it is a replica.
+    /// False on a replica.
     pub is_writer: bool,
-    /// That of the last writer that it knows of.
+    /// The epoch of the latest known writer.
     pub epoch: u64,
-    /// Where a replica's writer is, if that has said.
+    /// On a replica, the writer's advertised address, if any.
     pub writer_address: Option<String>,
-    /// Whether a replica has just had word from a writer that can commit.
+    /// Whether a replica has a recent response from a writer that can commit.
     pub hears_writer: bool,
-    /// How long ago a replica is last known to have had all that the remote has.
+    /// How long ago a replica was last known to have every commit in the remote.
     pub lag: Duration,
 }
 
-/// What came of [`Remote::promote`].
+/// The outcome of [`Remote::promote`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Promotion {
     /// The store was the writer already.
     Needless,
-    /// The store has all that the old writer acknowledged.
+    /// The store has every commit that the old writer acknowledged.
     Whole,
-    /// The old writer acknowledged commits from its own log and did not hand over, so its newest may be lost.
+    /// The old writer acknowledged commits from its WAL and did not hand over, so some may be lost.
     Doubtful,
 }
 
-/// What a call needs to know of the remote before it is carried out.
+/// The kind of call to [admit](Remote::admit).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Purpose {
-    /// It shows the latest state, so a writer needs its read lease. That fails if the remote stays out
-    /// of reach, unless [stale reads](crate::Options::stale_reads) are allowed.
+    /// Shows the latest state, so a writer needs its read lease. Fails if the remote stays
+    /// unreachable, unless [stale reads](crate::Options::stale_reads) are allowed.
     Read,
-    /// It changes the catalog or the like, so a writer waits for its lease without a limit.
+    /// Changes the catalog or the like, so a writer waits for its lease without a timeout.
     Change,
-    /// The same, but a writer that acknowledges from its own log goes on into an outage for its lag.
+    /// Like `Change`, but a writer that acknowledges from its WAL rides out an outage for its lag.
     Commit,
-    /// It begins a copy, which must have every synced commit acknowledged so far, on a replica too.
+    /// Begins a backup or export, which needs every acknowledged synced commit, on a replica too.
     Copy,
 }
 
 impl Remote {
-    /// Whether a [read](Purpose::Read) may go on at once. Cheap enough to ask for each.
+    /// Whether a [read](Purpose::Read) may proceed at once. Cheap enough for every read.
     pub fn may_read(&self) -> bool {
-        self.0.writer.get().is_none_or(|desk| desk.lease.is_held())
+        self.0.writer.get().is_none_or(|state| state.lease.is_held())
     }
 
-    /// Waits until a call that has just arrived may go on.
+    /// Waits until a call that has just arrived may proceed.
     pub async fn admit(&self, purpose: Purpose) -> Result<()> {
-        let Some(desk) = self.0.writer.get() else {
-            return match self.0.post() {
-                Post::Replica(watch) if purpose == Purpose::Copy => watch.catch_up().await,
+        let Some(state) = self.0.writer.get() else {
+            return match self.0.role() {
+                RoleState::Replica(state) if purpose == Purpose::Copy => state.catch_up().await,
                 _ => Ok(()),
             };
         };
-        let (lease, options) = (&desk.lease, &self.0.options);
-        let (waited, grace) = (lease.checking_for(), desk.link.tuning().resend_after);
-        let outlasts_outage = match purpose {
-            Purpose::Read => options.stale_reads,
-            Purpose::Commit => {
-                options.allowed_lag().is_some_and(|lag| waited.saturating_sub(grace) < lag)
-            }
-            Purpose::Change | Purpose::Copy => false,
-        };
+        let lease = &state.lease;
+        let waited = lease.checking_for();
         if lease.is_held() {
-            Ok(())
-        } else if outlasts_outage && purpose == Purpose::Commit && self.has_unsent_commits() {
-            // The lag runs from the oldest of those, so a wait here would use it up.
-            Ok(())
-        } else if outlasts_outage {
-            // Only the first calls of an outage wait, to see whether it is one.
+            return Ok(());
+        }
+        let options = &self.0.options;
+        let grace = state.client.tuning().hedge_after;
+        let is_within_lag =
+            options.allowed_lag().is_some_and(|lag| waited.saturating_sub(grace) < lag);
+        // Only the first calls of an outage wait, in case the lease is about to be renewed.
+        let wait_briefly = async {
             timeout(grace.saturating_sub(waited), lease.acquire()).await.unwrap_or(Ok(()))
-        } else if matches!(purpose, Purpose::Change | Purpose::Commit) {
-            lease.acquire().await
-        } else {
-            desk.acquire_lease().await
+        };
+        match purpose {
+            // The lag counts from the oldest unsent commit, so waiting here would use it up.
+            Purpose::Commit if is_within_lag && self.has_unsent_commits() => Ok(()),
+            Purpose::Commit if is_within_lag => wait_briefly.await,
+            Purpose::Read if options.stale_reads => wait_briefly.await,
+            Purpose::Commit | Purpose::Change => lease.acquire().await,
+            Purpose::Read | Purpose::Copy => state.acquire_lease().await,
         }
     }
 
     fn has_unsent_commits(&self) -> bool {
-        self.0.feed.lock().as_ref().is_some_and(|feed| feed.backlog().commits > 0)
+        self.0.engine.lock().as_ref().is_some_and(|engine| engine.backlog().commits > 0)
     }
 
-    /// Whether the store has stopped because another writer took over.
+    /// Whether the store has stopped because another writer fenced it.
     pub fn is_deposed(&self) -> bool {
-        self.0.is_deposed.load(Relaxed)
+        self.0.is_fenced.load(Relaxed)
     }
 
     /// Counters and sizes.
     pub fn stats(&self) -> Stats {
-        let damaged_objects = self.0.pages.book.lock().damaged_packs() as u64;
-        let traffic = RequestKind::ALL.map(|kind| (kind, self.0.link.traffic(kind))).into();
-        Stats { traffic, damaged_objects, ..self.0.post().stats() }
+        let damaged_objects = self.0.pages.directory.lock().damaged_packs() as u64;
+        let traffic = RequestKind::ALL.map(|kind| (kind, self.0.client.traffic(kind))).into();
+        Stats { traffic, damaged_objects, ..self.0.role().stats() }
     }
 
-    /// Cheap enough to ask for each call.
+    /// The current role. Cheap enough for every call.
     pub fn role(&self) -> Role {
-        match &*self.0.post.borrow() {
-            Post::Writer(desk) => {
-                Role { is_writer: true, epoch: desk.namer.epoch, ..Role::default() }
+        match &*self.0.role.borrow() {
+            RoleState::Writer(state) => {
+                Role { is_writer: true, epoch: state.epoch(), ..Role::default() }
             }
-            Post::Replica(watch) => {
-                let (writer, (hears_writer, lag)) = (watch.writer(), watch.contact_and_lag());
-                let writer_address = Some(writer.contact.address).filter(|it| !it.is_empty());
+            RoleState::Replica(state) => {
+                let writer = state.writer();
+                let (hears_writer, lag) = state.contact_and_lag();
+                let writer_address = Some(writer.contact.address).filter(|text| !text.is_empty());
                 Role { is_writer: false, epoch: writer.epoch, writer_address, hears_writer, lag }
             }
         }
@@ -133,19 +132,19 @@ impl Remote {
 
     /// Waits until the store is the writer.
     pub async fn until_writer(&self) {
-        let _ = self.0.post.subscribe().wait_for(|post| matches!(post, Post::Writer(_))).await;
+        let _ = self.0.role.subscribe().wait_for(|role| matches!(role, RoleState::Writer(_))).await;
     }
 
-    /// Makes a replica the writer. An old writer that is alive sends its last commits first. Dropping the
-    /// future stops this only until the old writer has been fenced.
+    /// Makes a replica the writer. A live old writer uploads its last commits first. Dropping the
+    /// future cancels the promotion only if the old writer has not been fenced yet.
     pub async fn promote(&self) -> Result<Promotion> {
-        let Post::Replica(watch) = self.0.post() else {
+        let RoleState::Replica(state) = self.0.role() else {
             return self.confirm_writer().await.map(|()| Promotion::Needless);
         };
-        match watch.promote().await {
+        match state.promote().await {
             Ok(true) => Ok(Promotion::Whole),
             Ok(false) => Ok(Promotion::Doubtful),
-            // It was promoted for another reason meanwhile.
+            // A failover or another request promoted the replica meanwhile.
             Err(_) if self.role().is_writer => Ok(Promotion::Needless),
             Err(error) => Err(error),
         }
@@ -153,34 +152,33 @@ impl Remote {
 
     /// Fails unless the remote shows that no later writer had begun before this call.
     pub async fn confirm_writer(&self) -> Result<()> {
-        match self.0.post() {
-            Post::Writer(desk) => desk.confirm().await,
-            Post::Replica(_) => Err(eeva_engine::Error::Replica.into()),
-        }
+        self.0.writer_state()?.confirm().await
     }
 
-    /// Makes a replica look for new commits more often, until the future is dropped.
+    /// Makes a replica poll for new commits more often, until the future is dropped.
     pub async fn hasten(&self) -> Infallible {
-        if let Post::Replica(watch) = self.0.post() {
-            watch.hasten().await;
+        if let RoleState::Replica(state) = self.0.role() {
+            state.hasten().await;
         }
         std::future::pending().await
     }
 
-    /// Whether this is the writer that has left `secret` in the remote.
+    /// Whether this store is the writer whose epoch object holds `secret`.
     pub fn has_secret(&self, secret: &str) -> bool {
-        let post = self.0.post.borrow();
-        matches!(&*post, Post::Writer(desk) if desk.epoch.contact.secret.as_bytes().ct_eq(secret.as_bytes()).into())
+        let role = self.0.role.borrow();
+        matches!(&*role, RoleState::Writer(state) if state.epoch.contact.secret.as_bytes().ct_eq(secret.as_bytes()).into())
     }
 
-    /// Answers a replica. `None` unless this is the writer whom it means.
-    pub async fn answer(&self, question: &LogQuery) -> Option<LogStatus> {
-        let is_meant = self.has_secret(&question.secret) && !self.is_deposed();
-        let desk = self.0.writer.get().filter(|_| is_meant)?;
-        let feed = self.0.feed.lock().clone()?;
-        let latest_version = feed.version().0;
-        // It keeps the directory locked, and the answer may wait for long.
-        drop(feed);
-        Some(LogStatus { latest_version, ..writer::answer(desk, question).await })
+    /// Answers a replica's query. `None` unless this store is the writer with the query's secret.
+    pub async fn answer(&self, query: &LogQuery) -> Option<LogStatus> {
+        if !self.has_secret(&query.secret) || self.is_deposed() {
+            return None;
+        }
+        let state = self.0.writer.get()?;
+        let engine = self.0.engine.lock().clone()?;
+        let latest_version = engine.version().0;
+        // The handle keeps the directory locked, and the answer may take long.
+        drop(engine);
+        Some(LogStatus { latest_version, ..state.answer(query).await })
     }
 }

@@ -1,17 +1,17 @@
 //! The read lease: for how long a writer may rely on its last check of the remote.
 //!
-//! A *check* reads the writer's own object in `writers/` and looks for a later epoch. What it finds
-//! counts from the moment before its requests were sent, for the lease's duration.
+//! A *check* reads the writer's own object in `writers/` and looks for a later epoch. Its result is
+//! valid for the lease's duration, counted from just before its requests were sent.
 //!
-//! 1. A read is answered only if it arrived while a check that found no later epoch counted.
+//! 1. A read is answered only if it arrived while a check that found no later epoch was valid.
 //! 2. An object is written, and a commit acknowledged, only while a check that found the writer's
-//!    own object counts. That goes on during a handover.
-//! 3. A writer revokes its lease before it marks the log as closed.
+//!    own object is valid. Such checks continue during a handover.
+//! 3. A writer revokes its lease before it marks the remote log as closed.
 //! 4. A successor answers nothing until it has seen that mark, or until the duration and a margin
-//!    have passed since it took its epoch. Every check sent after that moment finds the epoch.
+//!    have passed since it took its epoch. Every check sent after the epoch was taken finds it.
 //!
-//! So no read misses a commit that was acknowledged before it arrived. This needs only that clocks
-//! run at nearly the same rate. The log keeps commits safe without any clock.
+//! So no read misses a commit that was acknowledged before the read arrived, provided that clocks
+//! run at nearly the same rate. The remote log keeps commits safe without any clock.
 
 use std::{
     sync::atomic::{AtomicU64, Ordering::SeqCst},
@@ -27,27 +27,28 @@ type Time = u64;
 
 #[derive(Default)]
 struct State {
-    /// The end of rule 1.
+    /// Until when reads may be answered (rule 1).
     current_until: Time,
-    /// The end of rule 2.
+    /// Until when objects may be written (rule 2).
     owned_until: Time,
     /// Why no read will be answered again.
     revoked: Option<Error>,
 }
 
+#[derive(Default)]
 pub(crate) struct Lease {
     duration: Time,
     state: watch::Sender<State>,
-    /// A copy of `current_until` for reads, which take no lock. 0 once it is revoked.
+    /// A copy of `current_until` for reads, which take no lock. 0 once the lease is revoked.
     expiry: AtomicU64,
-    /// A check is due until one counts for this long.
+    /// A check is due until some check is valid up to this time.
     wanted_until: AtomicU64,
-    /// When the requests that are in flight for a check were first sent, or 0.
+    /// When the check in flight began, or 0.
     checking_since: AtomicU64,
     wanted: Notify,
 }
 
-/// A check that has begun.
+/// A check in flight.
 pub(crate) struct Check<'a> {
     counts_until: Time,
     checking_since: &'a AtomicU64,
@@ -64,23 +65,17 @@ fn now() -> Time {
 }
 
 impl Lease {
-    /// It is not held until the first check, which is due at once.
+    /// The lease is not held until the first check, which is due at once.
     pub(crate) fn new(duration: Duration) -> Self {
-        let lease = Self {
-            duration: duration.as_nanos() as Time,
-            state: watch::Sender::default(),
-            expiry: AtomicU64::default(),
-            wanted_until: AtomicU64::default(),
-            checking_since: AtomicU64::default(),
-            wanted: Notify::new(),
-        };
+        let lease = Self { duration: duration.as_nanos() as Time, ..Self::default() };
         lease.want(now());
         lease
     }
 
-    /// Whether a read that arrives now may be answered. Has the lease renewed once half is used up.
+    /// Whether a read that arrives now may be answered. Requests a renewal once half the lease is used.
     pub(crate) fn is_held(&self) -> bool {
-        let (now, expiry) = (now(), self.expiry.load(SeqCst));
+        let now = now();
+        let expiry = self.expiry.load(SeqCst);
         if expiry < now + self.duration / 2 {
             self.want(now + self.duration / 2);
         }
@@ -92,7 +87,7 @@ impl Lease {
         self.until_current(now()).await
     }
 
-    /// Waits for a check that begins after this call and finds no later epoch. No clock rate matters.
+    /// Waits for a check that begins after this call and finds no later epoch, whatever the clocks do.
     pub(crate) async fn confirm(&self) -> Result<()> {
         self.until_current(now() + self.duration).await
     }
@@ -114,7 +109,7 @@ impl Lease {
         }
     }
 
-    /// For how long a check has been going on.
+    /// For how long the current check has been in flight.
     pub(crate) fn checking_for(&self) -> Duration {
         match self.checking_since.load(SeqCst) {
             0 => Duration::ZERO,
@@ -122,7 +117,7 @@ impl Lease {
         }
     }
 
-    /// For how long a successor may have been serving, for all that this writer knows.
+    /// For how long a successor may have been serving without this writer's knowledge.
     pub(crate) fn expired_for(&self) -> Duration {
         Duration::from_nanos(now().saturating_sub(self.expiry.load(SeqCst)))
     }
@@ -133,7 +128,7 @@ impl Lease {
         }
     }
 
-    /// Waits until a check is due. For the one task that makes them.
+    /// Waits until a check is due. Only the renewal task calls this.
     pub(crate) async fn until_wanted(&self) {
         while self.wanted_until.load(SeqCst) <= self.state.borrow().owned_until {
             self.wanted.notified().await;
@@ -150,6 +145,7 @@ impl Lease {
     /// Call once the check has found the writer's own object, and has revoked the lease if need be.
     pub(crate) fn renew(&self, check: Check<'_>) {
         self.state.send_modify(|state| {
+            debug_assert!(check.counts_until >= state.owned_until, "checks end in order");
             state.owned_until = check.counts_until;
             if state.revoked.is_none() {
                 state.current_until = check.counts_until;
@@ -158,7 +154,7 @@ impl Lease {
         });
     }
 
-    /// The first reason stays.
+    /// Keeps the first reason if called again.
     pub(crate) fn revoke(&self, reason: Error) {
         self.state.send_modify(|state| {
             state.revoked.get_or_insert(reason);
@@ -170,8 +166,8 @@ impl Lease {
         self.state.borrow().revoked.clone()
     }
 
-    pub(crate) async fn until_deposed(&self) {
-        let is_deposed = |state: &State| matches!(state.revoked, Some(Error::Deposed));
-        let _ = self.state.subscribe().wait_for(is_deposed).await;
+    pub(crate) async fn until_fenced(&self) {
+        let is_fenced = |state: &State| matches!(state.revoked, Some(Error::Deposed));
+        let _ = self.state.subscribe().wait_for(is_fenced).await;
     }
 }

@@ -13,19 +13,16 @@ use eeva_objects::{Objects, Retry};
 use tokio::{runtime::Runtime, time::Instant};
 
 use crate::{
-    Error, Options, Remote, Result,
+    Error, Options, Remote, Result, Role,
+    driver::{Driver, EngineAdapter, RoleState, RoleTask},
     error::refused,
-    format::{Root, Status},
-    host::{Host, Hosting, Post, Work},
-    link::{Link, Priority},
-    log::history::History,
+    format::{Manifest, Status},
+    log::History,
+    object_client::{ObjectClient, Priority},
     options::Tuning,
-    pages::Pages,
-    replica::{self, Beginning, Finding, Follower, Replica, Watch},
-    writer::{
-        Writer,
-        takeover::{self, Takeover},
-    },
+    pages::PageReader,
+    replica::{self, Bootstrap, Follower, InitialState, Replica, ReplicaState},
+    writer::{Takeover, Writer, takeover},
 };
 
 const MIN_LOCAL_BYTES: u64 = 1 << 20;
@@ -34,8 +31,8 @@ const MAX_BLOCKING_THREADS: usize = 16;
 
 /// Opens the store in a remote, with `directory` as its cache. Blocks.
 ///
-/// Unless it is to [follow](Options::follow), it becomes the writer, and one that is running anywhere
-/// else is deposed. An empty remote then gets the local store in the directory, or else a new one.
+/// Unless it is to [follow](Options::follow), the store becomes the writer and fences any other. An
+/// empty remote then gets the directory's local store, or else a new store.
 pub fn open(
     directory: &Path,
     store: eeva_engine::Options,
@@ -44,7 +41,7 @@ pub fn open(
     if options.local_bytes < MIN_LOCAL_BYTES {
         return refused("the cache needs at least 1 MiB; raise --local-size");
     }
-    if options.take_over_after.is_some_and(|it| it < 2 * Tuning::default().notice_overdue()) {
+    if options.take_over_after.is_some_and(|after| after < 2 * Tuning::default().report_timeout()) {
         return refused("--take-over-after must be at least 1s");
     }
     let objects = eeva_objects::open(&options.location, &options.s3, Retry::Never)?;
@@ -60,18 +57,14 @@ pub fn open(
     open_with(Directory::open(directory, store)?, objects, options, tuning)
 }
 
-/// Closes a store that was deposed, and opens a replica on its directory. Blocks.
+/// Closes a fenced writer's store, and opens a replica on its directory. Blocks.
 ///
-/// It is a new store, since the old one may have shown commits that the remote never got.
-pub fn step_down(deposed: &Store, options: &Options) -> Result<(Store, Remote)> {
+/// The replica is a new `Store`, since the writer may have shown commits that the remote never got.
+pub fn step_down(fenced: &Store, options: &Options) -> Result<(Store, Remote)> {
     let objects = eeva_objects::open(&options.location, &options.s3, Retry::Never)?;
     let options = Options { follow: true, has_been_writer: true, ..options.clone() };
-    open_with(
-        remote::close_keeping_lock(deposed)?,
-        objects,
-        &options,
-        Tuning::for_store(deposed.options()),
-    )
+    let tuning = Tuning::for_store(fenced.options());
+    open_with(remote::close_keeping_lock(fenced)?, objects, &options, tuning)
 }
 
 pub(crate) fn open_with(
@@ -88,15 +81,15 @@ pub(crate) fn open_with(
         .build();
     let runtime =
         runtime.map_err(|error| Error::Storage(format!("cannot start threads: {error}")))?;
-    Opening { began: Instant::now(), runtime, link: Link::new(objects, tuning), directory, options }
-        .run()
+    let client = ObjectClient::new(objects, tuning);
+    Opening { began: Instant::now(), runtime, client, directory, options }.run()
 }
 
 struct Opening<'a> {
     began: Instant,
-    /// This thread is not one of its own, so the futures that it drives may block on the directory.
+    /// The opening thread is no worker of this runtime, so its futures may block on the disk.
     runtime: Runtime,
-    link: Link,
+    client: ObjectClient,
     directory: Directory,
     options: &'a Options,
 }
@@ -105,28 +98,29 @@ impl Opening<'_> {
     fn run(mut self) -> Result<(Store, Remote)> {
         let mut follows = self.options.follow;
         loop {
-            let Self { runtime, link, directory, options, .. } = &mut self;
-            let mut vacant_after = None;
+            let Self { runtime, client, directory, options, .. } = &mut self;
+            let mut last_epoch = None;
             if follows {
-                match runtime.block_on(replica::begin(link, directory, options))? {
-                    Finding::Ready(beginning) => return self.start_replica(*beginning, false),
-                    Finding::NeedsWriter(vacancy) => vacant_after = Some(vacancy.epoch),
+                match runtime.block_on(replica::begin(client, directory, options))? {
+                    Bootstrap::Ready(initial) => return self.start_replica(*initial, false),
+                    Bootstrap::NeedsWriter(no_writer) => last_epoch = Some(no_writer.epoch),
                 }
             }
-            let (mut owner, status) = runtime.block_on(takeover::inspect(link, directory))?;
-            if let Some(status) = status.filter(|_| !follows)
+            let (mut owner, status) = runtime.block_on(takeover::inspect(client, directory))?;
+            if !follows
+                && let Some(status) = status
                 && takeover::may_have_writer(directory, status)
-                && let Finding::Ready(beginning) =
-                    runtime.block_on(replica::load(link, directory, options, owner))?
+                && let Bootstrap::Ready(initial) =
+                    runtime.block_on(replica::load(client, directory, options, owner))?
             {
-                if beginning.history.lost.is_empty() {
-                    return self.start_replica(*beginning, true);
+                if initial.history.lost.is_empty() {
+                    return self.start_replica(*initial, true);
                 }
-                // No replica goes on from a log that has lost its end.
-                takeover::check_loss(&beginning.history, directory.options().accept_loss_after)?;
+                // A replica can't follow a log that has lost its end.
+                takeover::check_loss(&initial.history, directory.options().accept_loss_after)?;
             }
-            owner.epoch = vacant_after.unwrap_or(owner.epoch);
-            match runtime.block_on(takeover::run(link, directory, options, owner, follows)) {
+            owner.epoch = last_epoch.unwrap_or(owner.epoch);
+            match runtime.block_on(takeover::run(client, directory, options, owner, follows)) {
                 Err(Error::Deposed) if options.steps_down() => follows = true,
                 outcome => return self.start_writer(outcome?),
             }
@@ -134,76 +128,79 @@ impl Opening<'_> {
     }
 
     fn start_writer(self, takeover: Takeover) -> Result<(Store, Remote)> {
-        let (identity, status) = (takeover.epoch.owner.identity, takeover.appender.status);
-        let setup = self.setup(identity, status, &takeover.history.root);
+        let identity = takeover.epoch.owner.identity;
+        let setup = self.setup(identity, takeover.appender.status, &takeover.history.manifest);
         let pages = self.pages(identity, &takeover.history);
-        let Self { began, runtime, link, directory, options } = self;
-        if let Some(moving) = takeover.history.root.moving() {
+        let Self { began, runtime, client, directory, options } = self;
+        if let Some(moving) = takeover.history.manifest.moving() {
             tracing::warn!(
                 pages = moving.pages_left,
                 "the store is moving to the remote; keep this directory until it has moved"
             );
         }
         let (writer, replay) = Writer::new(takeover, pages.clone(), false);
-        let post = Post::Writer(writer.desk.clone());
-        let host = Host::new(link, pages, post, options.clone(), runtime.handle().clone());
-        let (store, feed) =
-            remote::start(directory, replay, setup, Arc::new(Hosting(host.clone())))?;
-        host.start(runtime, Work::Writer(writer.into()), feed)?;
-        Ok(announce(store, Remote(host), began))
+        let role = RoleState::Writer(writer.state.clone());
+        let driver = Driver::new(client, pages, role, options.clone(), runtime.handle().clone());
+        let (store, engine) =
+            remote::start(directory, replay, setup, Arc::new(EngineAdapter(driver.clone())))?;
+        driver.start(runtime, RoleTask::Writer(writer.into()), engine)?;
+        Ok(announce(store, Remote(driver), began))
     }
 
-    /// One that `takes_over` is promoted before it serves.
-    fn start_replica(self, beginning: Beginning, takes_over: bool) -> Result<(Store, Remote)> {
-        let Beginning { owner, writer, history, replay } = beginning;
-        let setup = self.setup(owner.identity, history.status, &history.root);
+    /// With `takes_over`, the replica is promoted before it serves.
+    fn start_replica(self, initial: InitialState, takes_over: bool) -> Result<(Store, Remote)> {
+        let InitialState { owner, writer, history, replay } = initial;
+        let setup = self.setup(owner.identity, history.status, &history.manifest);
         let pages = self.pages(owner.identity, &history);
-        let Self { began, runtime, link, directory, options } = self;
-        let following = link.tireless().with_priority(Priority::Read);
-        let (watch, requests) = Watch::new(following, pages.clone(), writer, &history, began);
-        let post = Post::Replica(watch.clone());
-        let host = Host::new(link, pages, post, options.clone(), runtime.handle().clone());
-        let (keys, has_shrunk) = (directory.options().idempotency_keys, replay.has_shrunk());
-        let (store, mirror) =
-            remote::follow(directory, replay, setup, Arc::new(Hosting(host.clone())))?;
-        let feed = mirror.feed().clone();
+        let Self { began, runtime, client, directory, options } = self;
+        let reads = client.with_retry(Retry::Forever).with_priority(Priority::Read);
+        let (state, requests) = ReplicaState::new(reads, pages.clone(), writer, &history, began);
+        let role = RoleState::Replica(state.clone());
+        let driver = Driver::new(client, pages, role, options.clone(), runtime.handle().clone());
+        let keys = directory.options().idempotency_keys;
+        let has_shrunk = replay.has_shrunk();
+        let (store, applier) =
+            remote::follow(directory, replay, setup, Arc::new(EngineAdapter(driver.clone())))?;
+        let engine = applier.feed().clone();
         let address = options.address.clone();
-        let follower = Follower::new(watch, mirror, owner, history, keys, address, has_shrunk);
+        let follower = Follower::new(state, applier, owner, history, keys, address, has_shrunk);
         let mut replica = Replica::new(follower, requests, options.clone());
         let promoted =
             if takes_over { runtime.block_on(replica.promote_at_start())? } else { None };
         let work = match promoted {
-            Some(promoted) => Work::Writer(host.become_writer(replica.finish(promoted))?.into()),
+            Some(done) => RoleTask::Writer(driver.become_writer(replica.finish(done))?.into()),
             None if takes_over && !options.steps_down() => return Err(Error::Deposed),
-            None => Work::Replica(replica.into()),
+            None => RoleTask::Replica(replica.into()),
         };
-        host.start(runtime, work, feed)?;
-        Ok(announce(store, Remote(host), began))
+        driver.start(runtime, work, engine)?;
+        Ok(announce(store, Remote(driver), began))
     }
 
-    fn pages(&self, identity: Identity, history: &History) -> Arc<Pages> {
-        let link = self.link.impatient().with_priority(Priority::Read);
-        Arc::new(Pages::new(link, identity.page_size, history.packs().collect()))
+    fn pages(&self, identity: Identity, history: &History) -> Arc<PageReader> {
+        let client = self.client.bounded().with_priority(Priority::Read);
+        Arc::new(PageReader::new(client, identity.page_size, history.pack_directory()))
     }
 
-    fn setup(&self, identity: Identity, status: Status, root: &Root) -> Setup {
-        let mut setup = Setup::new(identity, status.term, Slot(status.next_slot));
+    fn setup(&self, identity: Identity, status: Status, manifest: &Manifest) -> Setup {
+        let mut setup = Setup::new(identity, status.writer_run, Slot(status.next_slot));
         setup.location = self.options.location.clone();
         setup.cache_bytes = self.options.local_bytes;
         setup.lag = self.options.allowed_lag();
-        setup.moved = root.moved.map(|moved| match (moved.pages_left, moved.unreadable_pages) {
-            (1.., _) => remote::Move::Underway,
-            (0, 0) => remote::Move::Whole(moved.mark),
-            (0, _) => remote::Move::Damaged,
+        setup.moved = manifest.moved.map(|local| match local.pages_left {
+            0 if local.unreadable_pages == 0 => remote::Move::Whole(local.mark),
+            0 => remote::Move::Damaged,
+            _ => remote::Move::Underway,
         });
         setup
     }
 }
 
 fn announce(store: Store, remote: Remote, began: Instant) -> (Store, Remote) {
-    let (role, version, took) = (remote.role(), store.version().0, began.elapsed());
-    let (location, epoch) = (&remote.0.options.location, role.epoch);
-    if role.is_writer {
+    let Role { is_writer, epoch, .. } = remote.role();
+    let version = store.version().0;
+    let took = began.elapsed();
+    let location = &remote.0.options.location;
+    if is_writer {
         let retain = humantime::format_duration(remote.stats().retain);
         tracing::info!(remote = location, version, epoch, %retain, ?took, "opened the store as its writer");
     } else {

@@ -1,11 +1,11 @@
-//! How a remote is used.
+//! The user's options, and internal tuning.
 
 use std::{
     sync::Arc,
-    time::{Duration, SystemTime, UNIX_EPOCH},
+    time::{Duration, SystemTime},
 };
 
-use crate::{S3Options, peer::PeerClient};
+use crate::{S3Options, clock::unix_millis, peer::PeerClient};
 
 /// Start from [`Options::new`] and set what differs.
 #[derive(Clone, Debug)]
@@ -15,27 +15,27 @@ pub struct Options {
     pub location: String,
     /// How to reach a bucket.
     pub s3: S3Options,
-    /// Acknowledges commits from the local log, while the remote is no further behind than this.
+    /// Acknowledges commits from the WAL, while the remote is no further behind than this.
     pub lag: Option<Duration>,
-    /// The most that the cache takes in the directory.
+    /// The size limit of the disk cache.
     pub local_bytes: u64,
-    /// How far back any commit can be restored. The store records this once it is the writer, and
-    /// `None` leaves what is recorded, which for a new store is a day.
+    /// How far back any commit can be restored. A writer records the setting in the remote. `None`
+    /// keeps the recorded setting, which for a new store is a day.
     pub retain: Option<Duration>,
-    /// A writer that can't reach the remote answers reads from its cache, though it may have been replaced.
+    /// A writer that can't reach the remote answers reads from its cache, though it may be fenced.
     pub stale_reads: bool,
     /// Opens the store as a replica, and not as its writer.
     pub follow: bool,
-    /// A replica promotes itself once the writer has been silent for this long. A writer with this
-    /// shows in the remote that it is alive, three times as often.
+    /// A replica promotes itself once the writer has been silent for this long. An idle writer with
+    /// this option appends three empty log objects in that time, as heartbeats.
     pub take_over_after: Option<Duration>,
-    /// A replica that can't hear its writer looks at the remote often enough to stay within this.
+    /// A replica that can't reach its writer polls the remote often enough to stay within this lag.
     pub max_lag: Option<Duration>,
     /// Where replicas find this store while it is the writer.
     pub address: Option<String>,
-    /// A replica's way to its writer. Without one it only polls the remote.
+    /// A replica's client for its writer. Without one, the replica only polls the remote.
     pub courier: Option<Arc<dyn PeerClient>>,
-    /// This process has, so its rights and the remote's conditional writes need no probing.
+    /// This process has been the writer, so its permissions and conditional writes need no probing.
     pub(crate) has_been_writer: bool,
 }
 
@@ -58,7 +58,7 @@ impl Options {
         }
     }
 
-    /// Whether a writer that is deposed should [go on as a replica](crate::step_down).
+    /// Whether a fenced writer should [continue as a replica](crate::step_down).
     pub fn steps_down(&self) -> bool {
         self.follow || self.take_over_after.is_some()
     }
@@ -72,33 +72,34 @@ impl Options {
 #[derive(Clone)]
 pub(crate) struct Tuning {
     pub(crate) clock: Arc<dyn Fn() -> SystemTime + Send + Sync>,
-    /// The first and the longest pause before a request is repeated.
+    /// The first and the longest pause before a retry.
     pub(crate) pauses: (Duration, Duration),
     /// A small request that takes this long makes the remote count as down.
     pub(crate) slow_after: Duration,
-    /// One that takes this long is sent again, since it may have been lost.
-    pub(crate) resend_after: Duration,
-    /// Its first attempt is given up after this long.
+    /// A small request that takes this long is hedged: sent again, since it may have been lost.
+    pub(crate) hedge_after: Duration,
+    /// The timeout of a small request's first attempt.
     pub(crate) first_timeout: Duration,
-    /// How long failures are put up with: by a start, and by a read of pages or a stop.
-    pub(crate) start_patience: Duration,
-    pub(crate) patience: Duration,
+    /// For how long a start retries transient errors.
+    pub(crate) startup_timeout: Duration,
+    /// For how long page reads, a stop, and background reads and deletes retry them.
+    pub(crate) retry_timeout: Duration,
     /// For how long a writer relies on a check of the remote.
     pub(crate) lease: Duration,
     /// How often a writer that has commits records where the log ends.
     pub(crate) bounds_interval: Duration,
-    /// How often an idle writer asks whether it has been replaced.
+    /// How often an idle writer checks whether it has been fenced.
     pub(crate) poll: Duration,
     /// How often an idle writer tells its replicas that it is alive.
     pub(crate) heartbeat: Duration,
-    /// How often the keeper looks for work, which takes no request.
+    /// How often the compactor looks for work, which takes no request.
     pub(crate) tick: Duration,
-    /// So many log objects are folded, and sixteen times as many hold commits back.
-    pub(crate) fold_objects: usize,
+    /// A tail of this many log objects is compacted. Sixteen times as many stall commits.
+    pub(crate) tail_objects: usize,
     pub(crate) pack_bytes: u64,
-    /// For each of the ranges in flight, the indexes, the pages of the log's tail, and the reads of a merge.
+    /// The memory limit of each of: range reads, pack indexes, the tail's pages, compaction's reads.
     pub(crate) buffer_bytes: usize,
-    /// Less than this is not worth an object of changes, nor a new map.
+    /// Fewer bytes of changes are not worth an object of their own, or a new map.
     pub(crate) change_bytes: u64,
     /// Fewer dead pages are not worth a new map.
     pub(crate) dead_pages: u64,
@@ -110,16 +111,16 @@ impl Default for Tuning {
             clock: Arc::new(SystemTime::now),
             pauses: (Duration::from_millis(25), Duration::from_secs(1)),
             slow_after: Duration::from_secs(3),
-            resend_after: Duration::from_secs(1),
+            hedge_after: Duration::from_secs(1),
             first_timeout: Duration::from_secs(5),
-            start_patience: Duration::from_secs(20),
-            patience: Duration::from_secs(10),
+            startup_timeout: Duration::from_secs(20),
+            retry_timeout: Duration::from_secs(10),
             lease: Duration::from_secs(2),
             bounds_interval: Duration::from_secs(5),
             poll: Duration::from_secs(12),
             heartbeat: Duration::from_millis(100),
             tick: Duration::from_secs(1),
-            fold_objects: 256,
+            tail_objects: 256,
             pack_bytes: 32 << 20,
             buffer_bytes: 64 << 20,
             change_bytes: 128 << 10,
@@ -134,7 +135,7 @@ impl Tuning {
         Self { pack_bytes: object_bytes as u64, buffer_bytes: 2 * object_bytes, ..Self::default() }
     }
 
-    /// About the most in one batch, which every other commit waits for.
+    /// The approximate size limit of a batch, which all later commits wait for.
     pub(crate) fn batch_bytes(&self) -> usize {
         self.buffer_bytes / 2
     }
@@ -144,26 +145,22 @@ impl Tuning {
         self.pack_bytes / 8
     }
 
-    /// A replica that has had no notice for this long no longer hears its writer.
-    pub(crate) fn notice_overdue(&self) -> Duration {
+    /// A replica with no response for this long has lost contact with its writer.
+    pub(crate) fn report_timeout(&self) -> Duration {
         5 * self.heartbeat
     }
 
-    /// How long a successor waits for a lease to run out, with a margin for the rates of clocks.
+    /// How long a successor waits for a lease to expire, with a margin for clock drift.
     pub(crate) fn lease_wait(&self) -> Duration {
         self.lease + self.lease / 10
     }
 
     /// How long a writer takes to get a request through, once an outage has ended.
     pub(crate) fn recovery_time(&self) -> Duration {
-        self.resend_after + self.resend_after / 2
+        self.hedge_after + self.hedge_after / 2
     }
 
     pub(crate) fn unix_millis(&self) -> u64 {
         unix_millis((self.clock)())
     }
-}
-
-pub(crate) fn unix_millis(time: SystemTime) -> u64 {
-    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
 }

@@ -7,55 +7,54 @@ use std::{fmt, time::Duration};
 
 use futures::future::BoxFuture;
 
-/// Carries questions to writers, which answer them with [`Remote::answer`](crate::Remote::answer).
+/// Sends queries to writers, which answer them with [`Remote::answer`](crate::Remote::answer).
 pub trait PeerClient: fmt::Debug + Send + Sync {
-    /// Fails with the reason in words. The caller sets the time limit.
+    /// An error is a message for the log. The caller sets the timeout.
     fn ask<'a>(
         &'a self,
         address: &'a str,
-        question: LogQuery,
+        query: LogQuery,
     ) -> BoxFuture<'a, Result<LogStatus, String>>;
 }
 
-/// What a replica wants to know.
+/// A replica's long poll for new log objects.
 #[derive(Clone, Default)]
 #[non_exhaustive]
 pub struct LogQuery {
-    /// The writer has left this in the remote. It shows that the two have one store, and that the
-    /// replica may read it.
+    /// From the writer's epoch object. Proves that the replica can read the same store.
     pub secret: String,
-    /// The answer is to wait for a log object after this one.
+    /// Wait for a log object after this number.
     pub after: u64,
-    /// For no longer than this.
+    /// The longest wait.
     pub wait: Duration,
-    /// The replica has taken a later epoch. The answer is to wait for the writer's last batch instead.
+    /// The replica has taken a later epoch. Wait for the writer's closing batch instead.
     pub is_succeeding: bool,
-    /// A reader waits for a commit, so the writer should not gather any more before it sends them.
+    /// A reader is waiting for a commit, so the writer should upload its backlog at once.
     pub is_hurried: bool,
 }
 
-/// How far a writer has come.
+/// A writer's progress.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct LogStatus {
-    /// Of its last batch in the log.
+    /// The number of the writer's last batch in the remote log.
     pub number: u64,
-    /// The last commit in the log.
+    /// The last commit in the remote log.
     pub version: u64,
-    /// Its latest commit, which may not be in the log yet.
+    /// The writer's latest commit, which may not be uploaded yet.
     pub latest_version: u64,
-    /// For how long it has not known that it is the only writer. Zero while it does.
+    /// How long ago the writer's read lease expired. Zero while it is held.
     pub unconfirmed_for: Duration,
-    /// It will make no further commit.
+    /// The writer will make no further commit.
     pub is_closed: bool,
-    /// Its remote fails or is slow, so it can't commit.
+    /// The writer can't commit, because its requests to the remote fail or are slow.
     pub is_cut_off: bool,
 }
 
 /// How to reach a writer.
 #[derive(Clone, Default)]
 pub(crate) struct Contact {
-    /// Empty if it has not said.
+    /// Empty if the writer advertises none.
     pub(crate) address: String,
     pub(crate) secret: String,
 }
@@ -66,7 +65,7 @@ impl Contact {
         Self { address: address.unwrap_or_default().into(), secret }
     }
 
-    pub(crate) fn question(&self, after: u64, wait: Duration) -> LogQuery {
+    pub(crate) fn query(&self, after: u64, wait: Duration) -> LogQuery {
         LogQuery { secret: self.secret.clone(), after, wait, ..LogQuery::default() }
     }
 }

@@ -1,4 +1,4 @@
-//! Making a local store of any commit that a remote retains.
+//! Restoring any commit that a remote retains to a new local store.
 
 use std::{path::Path, time::SystemTime};
 
@@ -9,12 +9,11 @@ use eeva_engine::{
 
 use crate::{
     Error, Point, RequestKind, Result, S3Options, blocking,
-    link::Link,
-    log::time::time_of,
-    visit::{self, Visit},
+    clock::time_of,
+    object_client::ObjectClient,
+    reader::{self, RemoteReader},
 };
 
-/// Fetched together.
 const STEP_BYTES: usize = 64 << 20;
 
 /// What a restore did.
@@ -23,7 +22,7 @@ const STEP_BYTES: usize = 64 << 20;
 pub struct Restored {
     /// The last commit in the new store.
     pub version: Version,
-    /// When that was made, or at most when its map was.
+    /// The time of that commit, or at the latest of its map.
     pub time: SystemTime,
     /// What the store holds. Its damaged pages are those that the remote has lost.
     pub contents: CheckReport,
@@ -31,7 +30,7 @@ pub struct Restored {
     pub transferred_bytes: u64,
 }
 
-/// Makes a new store, with a new id, in an empty or new directory. It only reads the remote.
+/// Creates a local store, with a new id, in an empty or new directory. Only reads the remote.
 ///
 /// `progress` gets the bytes of pages copied so far, and their total.
 pub async fn restore(
@@ -41,9 +40,10 @@ pub async fn restore(
     directory: &Path,
     progress: impl FnMut(u64, u64),
 ) -> Result<Restored> {
-    let (link, path) = (visit::connect(location, s3).await?, directory.to_owned());
+    let client = reader::connect(location, s3).await?;
+    let path = directory.to_owned();
     let begin = move |replay: &Replay, page_size| replay.restore(&path, page_size);
-    let restored = restore_with(link, point, begin, progress).await;
+    let restored = restore_with(client, point, begin, progress).await;
     if restored.is_err() {
         let path = directory.to_owned();
         let _ = blocking(move || Restore::discard(path)).await;
@@ -52,25 +52,31 @@ pub async fn restore(
 }
 
 pub(crate) async fn restore_with(
-    link: Link,
+    client: ObjectClient,
     point: Point,
     begin: impl FnOnce(&Replay, usize) -> eeva_engine::Result<(Restore, Vec<PageKey>)> + Send + 'static,
     mut progress: impl FnMut(u64, u64),
 ) -> Result<Restored> {
-    let mut visit = Visit::begin(link, point).await?;
-    let (replay, page_size) = (visit.replay.clone(), visit.pages.page_size);
-    if let Some(loss) = visit.history.loss().filter(|_| !matches!(point, Point::Version(_))) {
+    let mut reader = RemoteReader::begin(client, point).await?;
+    let replay = reader.replay.clone();
+    let page_size = reader.pages.page_size;
+    if !matches!(point, Point::Version(_))
+        && let Some(loss) = reader.history.loss()
+    {
         return Err(Error::Damaged(format!("{loss}; --at-version restores up to there")));
     }
     let (mut restore, keys) = blocking(move || begin(&replay, page_size)).await?;
-    let (mut done, mut lost) = (0, Vec::new());
+    let mut done = 0;
+    let mut lost = Vec::new();
     for step in keys.chunks(STEP_BYTES / page_size) {
-        let mut found = visit.read(step.to_vec()).await?.into_iter().peekable();
+        let mut found = reader.read(step.to_vec()).await?.into_iter().peekable();
         let mut pages = Vec::with_capacity(step.len());
         for key in step {
             let page = found.next_if(|(slot, _)| *slot == key.slot()).map(|(_, page)| page);
-            lost.extend(page.is_none().then_some(key.slot()));
-            // A lost page stays one that fails its checksum, and does not pass for zeros.
+            if page.is_none() {
+                lost.push(key.slot());
+            }
+            // A lost page keeps its checksum, so it reads as damaged and not as zeros.
             pages.push(page.unwrap_or_else(|| vec![0; page_size].into()));
         }
         let store = move || {
@@ -80,13 +86,14 @@ pub(crate) async fn restore_with(
         done += step.len();
         progress((done * page_size) as u64, (keys.len() * page_size) as u64);
     }
-    let (replay, version) = (visit.replay.clone(), visit.replay.version());
+    let replay = reader.replay.clone();
+    let version = replay.version();
     let finish =
         move || restore.finish().map(|()| replay.report(|slot| lost.binary_search(&slot).is_ok()));
     Ok(Restored {
         version,
-        time: time_of(visit.unix_millis),
+        time: time_of(reader.unix_millis),
         contents: blocking(finish).await?,
-        transferred_bytes: visit.link.traffic(RequestKind::Get).bytes,
+        transferred_bytes: reader.client.traffic(RequestKind::Get).bytes,
     })
 }

@@ -20,27 +20,27 @@ impl RequestKind {
     }
 }
 
-/// The requests of one kind, repeats included.
+/// The requests of one kind, including retries.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Traffic {
-    /// All that were made.
+    /// All requests made.
     pub requests: u64,
-    /// Those that failed.
+    /// The requests that failed.
     pub failures: u64,
-    /// What the others carried.
+    /// The bytes that successful requests transferred.
     pub bytes: u64,
 }
 
-/// The figures of a remote. The store's own [`Stats`](eeva_engine::Stats) have the backlog and the cache.
+/// A remote's statistics. The [engine's](eeva_engine::Stats) cover the backlog and the cache.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Stats {
     /// Since the start.
     pub traffic: Vec<(RequestKind, Traffic)>,
-    /// Counts the starts of writers.
+    /// The writer's epoch, which rises with each takeover.
     pub epoch: u64,
-    /// About what the remote holds.
+    /// The approximate size of the remote.
     pub stored_bytes: u64,
     /// The log objects that a start would have to read.
     pub log_objects: u64,

@@ -1,50 +1,48 @@
 //! The writer's list of the pages in its pool, for other machines to warm up from.
 //!
-//! Nothing refers to these objects. The one with the highest name counts, so a deposed writer's
-//! does not, and it deletes only those below its own.
+//! Nothing refers to these objects. Only the highest name counts, so a fenced writer's list is
+//! ignored. A writer deletes only the lists below its own.
 
 use bytes::Bytes;
 
 use crate::{
     Result,
     format::{Id, names},
-    link::Link,
+    object_client::ObjectClient,
 };
 
-/// An object that is larger is no list.
+/// The most that is read of a list.
 const MAX_BYTES: u64 = 64 << 20;
 
-pub(crate) async fn publish(link: &Link, id: Id, list: Bytes) -> Result<()> {
-    let ids = stored(link).await?.into_iter().map(|(id, _)| id);
+pub(crate) async fn publish(client: &ObjectClient, id: Id, list: Bytes) -> Result<()> {
+    let ids = stored(client).await?.into_iter().map(|(id, _)| id);
     let mut older = Vec::from_iter(ids.filter(|other| *other < id).map(names::warm_list));
     let last = older.pop();
-    // First, so that lists don't pile up in a remote that refuses to delete.
-    link.delete(older).await?;
-    link.create(&names::warm_list(id), list).await?;
-    link.delete(Vec::from_iter(last)).await
+    // Delete first, so that lists don't pile up in a remote that refuses deletes.
+    client.delete(older).await?;
+    client.create(&names::warm_list(id), list).await?;
+    client.delete(Vec::from_iter(last)).await
 }
 
-/// Of the writers up to `epoch`.
-pub(crate) async fn latest(link: &Link, epoch: u64) -> Result<Option<Bytes>> {
-    // The writer may replace it between the two requests.
+/// The newest list of any writer up to `epoch`.
+pub(crate) async fn latest(client: &ObjectClient, epoch: u64) -> Result<Option<Bytes>> {
+    // The writer may replace the list between the listing and the read.
     for _ in 0..2 {
-        let Some((id, bytes)) = stored(link).await?.into_iter().rfind(|(id, _)| id.epoch <= epoch)
-        else {
-            break;
-        };
-        if let Some(list) = link.get_range(&names::warm_list(id), 0..bytes.min(MAX_BYTES)).await? {
+        let lists = stored(client).await?;
+        let Some(&(id, bytes)) = lists.iter().rfind(|(id, _)| id.epoch <= epoch) else { break };
+        let name = names::warm_list(id);
+        if let Some(list) = client.get_range(&name, 0..bytes.min(MAX_BYTES)).await? {
             return Ok(Some(list));
         }
     }
     Ok(None)
 }
 
-/// With their sizes, oldest first.
-async fn stored(link: &Link) -> Result<Vec<(Id, u64)>> {
-    let listed = link.list(names::WARM).await?;
-    let mut lists =
-        Vec::from_iter(listed.iter().filter_map(|it| Some((names::id_of(&it.name)?, it.bytes))));
-    lists.retain(|(id, _)| link.owns(id.serial));
+/// The ids and sizes of this store's lists, oldest first.
+async fn stored(client: &ObjectClient) -> Result<Vec<(Id, u64)>> {
+    let listed = client.list(names::WARM).await?;
+    let all = listed.iter().filter_map(|entry| Some((names::id_of(&entry.name)?, entry.bytes)));
+    let mut lists = Vec::from_iter(all.filter(|(id, _)| client.owns(id.serial)));
     lists.sort_unstable();
     Ok(lists)
 }

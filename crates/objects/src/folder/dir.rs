@@ -101,11 +101,8 @@ impl Dir {
             let is_file = FileType::from_raw_mode(status.st_mode).is_file();
             let bytes = if is_file { status.st_size as u64 } else { 0 };
             let age = Duration::from_secs(status.st_mtime.max(0) as u64);
-            listed.push(Listed::new(
-                name,
-                bytes,
-                UNIX_EPOCH.checked_add(age).unwrap_or(UNIX_EPOCH),
-            ));
+            let modified = UNIX_EPOCH.checked_add(age).unwrap_or(UNIX_EPOCH);
+            listed.push(Listed::new(name, bytes, modified));
         }
         Ok(listed)
     }

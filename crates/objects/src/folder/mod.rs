@@ -69,7 +69,8 @@ impl Folder {
     ) -> Result<Option<T>> {
         let action = if access == Access::Read { "read" } else { "write" };
         let (folder, file) = name.rsplit_once('/').unwrap_or(("", name));
-        let (folder, file) = (folder.to_owned(), file.to_owned());
+        let folder = folder.to_owned();
+        let file = file.to_owned();
         let work =
             move |root: &RootFolder| root.with_folder(&folder, access, |dir| work(dir, &file));
         self.run(action, name, work).await
@@ -78,10 +79,6 @@ impl Folder {
 
 #[async_trait]
 impl Objects for Folder {
-    async fn get(&self, name: &str) -> Result<Option<Bytes>> {
-        self.get_range(name, 0..u64::MAX).await
-    }
-
     async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Option<Bytes>> {
         let read = move |dir: &Dir, name: &str| {
             let Some(mut file) = if_there(dir.open_file(name))? else { return Ok(None) };

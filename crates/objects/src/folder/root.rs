@@ -134,8 +134,7 @@ impl RootFolder {
         }
     }
 
-    /// A read in the same directory skips the identifying file, so that the caller can see that the
-    /// folder was emptied.
+    /// A read in the same directory skips the id file, so the caller can see that it was emptied.
     fn check(&self, root: &Dir, access: Access) -> io::Result<()> {
         let found_at = location(&root.metadata()?);
         let mut known = self.known.lock();

@@ -8,7 +8,7 @@ use std::{
 
 use async_trait::async_trait;
 use bytes::{Bytes, BytesMut};
-use futures::{StreamExt, stream};
+use futures::stream;
 use http::{Method, StatusCode, header};
 use http_body_util::BodyExt;
 use object_store::{
@@ -30,19 +30,18 @@ const PIECE_BYTES: usize = 32 << 10;
 const DRAINED_PER_TIMEOUT_BYTES: usize = 2 << 20;
 const MAX_BUFFERED_BYTES: usize = 8 << 20;
 
+/// The `Date` header of S3's last response.
+type LastTime = Arc<Mutex<Option<SystemTime>>>;
+
 #[derive(Clone, Debug, Default)]
 pub(super) struct Connector {
-    /// The `Date` header of S3's last response.
-    pub(super) last_time: Arc<Mutex<Option<SystemTime>>>,
+    pub(super) last_time: LastTime,
 }
 
 impl HttpConnector for Connector {
     fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
         let transport = Transport::new(options, self.last_time.clone());
-        let failed = |error: reqwest::Error| object_store::Error::Generic {
-            store: "S3",
-            source: error.into(),
-        };
+        let failed = |error| object_store::Error::Generic { store: "S3", source: Box::new(error) };
         transport.map(HttpClient::new).map_err(failed)
     }
 }
@@ -51,15 +50,12 @@ impl HttpConnector for Connector {
 struct Transport {
     client: reqwest::Client,
     idle_timeout: Duration,
-    last_time: Arc<Mutex<Option<SystemTime>>>,
+    last_time: LastTime,
 }
 
 impl Transport {
     /// The options come from `AWS_*` variables.
-    fn new(
-        options: &ClientOptions,
-        last_time: Arc<Mutex<Option<SystemTime>>>,
-    ) -> reqwest::Result<Self> {
+    fn new(options: &ClientOptions, last_time: LastTime) -> reqwest::Result<Self> {
         // reqwest uses the process's default TLS provider, which may be installed already.
         let _ = Arc::unwrap_or_clone(eeva_tls::provider()).install_default();
         let setting = |key| options.get_config_value(&key);
@@ -124,12 +120,11 @@ fn in_pieces(body: Bytes, moved: Arc<Notify>) -> reqwest::Body {
     if body.len() <= PIECE_BYTES {
         return body.into();
     }
-    reqwest::Body::wrap_stream(stream::iter((0..body.len()).step_by(PIECE_BYTES)).map(
-        move |start| {
-            moved.notify_one();
-            Ok::<_, Infallible>(body.slice(start..body.len().min(start + PIECE_BYTES)))
-        },
-    ))
+    let pieces = (0..body.len()).step_by(PIECE_BYTES).map(move |start| {
+        moved.notify_one();
+        Ok::<_, Infallible>(body.slice(start..body.len().min(start + PIECE_BYTES)))
+    });
+    reqwest::Body::wrap_stream(stream::iter(pieces))
 }
 
 #[async_trait]
@@ -153,8 +148,7 @@ impl HttpService for Transport {
     }
 }
 
-/// The kind of response that S3 gives to a request. A gateway's error page may have any status,
-/// even 200.
+/// The response that S3 gives to a request. A gateway's error page may have any status, even 200.
 #[derive(Clone, Copy)]
 enum Expected {
     Listing,

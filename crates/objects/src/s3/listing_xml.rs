@@ -37,8 +37,7 @@ fn last_key(xml: &str) -> Option<&str> {
     objects.chain(folders).max()
 }
 
-/// The client fails a whole listing for one key that it can't parse, such as `a//b`. eeva writes no
-/// such key.
+/// The client fails a whole listing for one odd key, such as `a//b`. eeva writes no such key.
 fn without_odd_keys(xml: &str) -> String {
     let xml = without(xml, "Contents", |entry| element(entry, "Key").is_some_and(is_odd));
     without(&xml, "CommonPrefixes", |entry| element(entry, "Prefix").is_some_and(is_odd))

@@ -45,7 +45,6 @@ pub(super) struct Bucket {
     connector: Connector,
     credentials: Arc<Credentials>,
     prefix: Path,
-    /// For error messages.
     endpoint: String,
     retry: RetryPolicy,
 }
@@ -89,21 +88,19 @@ impl Bucket {
         attempt: impl Fn() -> F,
     ) -> Result<Option<T>> {
         let attempt = || async {
-            let failure = match attempt().await {
+            let cause = match attempt().await {
                 Ok(value) => return Ok(Some(value)),
                 Err(error) => Failure::from(error),
             };
             let message =
-                || format!("cannot {action} {} at {}: {failure}", self.path(name), self.endpoint);
-            let kind = match failure.kind {
+                || format!("cannot {action} {} at {}: {cause}", self.path(name), self.endpoint);
+            let kind = match cause.kind {
                 Kind::ExpiredToken if self.credentials.is_refresh_failing() => Kind::Transient,
                 kind => kind,
             };
             match kind {
                 kind if Some(kind) == harmless => Ok(None),
-                Kind::Archived => {
-                    Err(Error::Unreadable(format!("{name} cannot be read: {failure}")))
-                }
+                Kind::Archived => Err(Error::Unreadable(format!("{name} cannot be read: {cause}"))),
                 Kind::Transient => Err(Error::Transient(message())),
                 _ => Err(Error::Permanent(message())),
             }
@@ -116,10 +113,8 @@ impl Bucket {
 impl Objects for Bucket {
     async fn get(&self, name: &str) -> Result<Option<Bytes>> {
         let path = self.path(name);
-        self.request("read", name, Some(Kind::NoObject), || async {
-            self.s3.get(&path).await?.bytes().await
-        })
-        .await
+        let get = || async { self.s3.get(&path).await?.bytes().await };
+        self.request("read", name, Some(Kind::NoObject), get).await
     }
 
     async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Option<Bytes>> {
@@ -135,17 +130,14 @@ impl Objects for Bucket {
 
     async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
         let path = self.path(name);
-        self.request("write", name, None, || self.s3.put(&path, bytes.clone().into()))
-            .await
-            .map(drop)
+        let put = || self.s3.put(&path, bytes.clone().into());
+        self.request("write", name, None, put).await.map(drop)
     }
 
     async fn create(&self, name: &str, bytes: Bytes) -> Result<bool> {
         let path = self.path(name);
         let put = || self.s3.put_opts(&path, bytes.clone().into(), PutMode::Create.into());
-        self.request("write", name, Some(Kind::NameTaken), put)
-            .await
-            .map(|created| created.is_some())
+        Ok(self.request("write", name, Some(Kind::NameTaken), put).await?.is_some())
     }
 
     async fn list_page(&self, folder: &str, from: Cursor) -> Result<ListedPage> {
@@ -185,9 +177,8 @@ impl Objects for Bucket {
         let delete = |name| async move {
             let name = if folder.is_empty() { name } else { format!("{folder}/{name}") };
             let path = self.path(&name);
-            self.request("delete", &name, Some(Kind::NoObject), || self.s3.delete(&path))
-                .await
-                .map(drop)
+            let delete = || self.s3.delete(&path);
+            self.request("delete", &name, Some(Kind::NoObject), delete).await.map(drop)
         };
         stream::iter(names).map(Ok).try_for_each_concurrent(DELETES_IN_FLIGHT, delete).await
     }

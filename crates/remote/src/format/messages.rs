@@ -5,7 +5,7 @@ use prost::Message;
 
 use super::names;
 
-/// Says whose the remote is. Each start of a writer leaves one.
+/// An epoch's object, which names the store that owns the remote. Each takeover leaves one.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Writer {
     #[prost(uint32, tag = "1")]
@@ -14,16 +14,16 @@ pub(crate) struct Writer {
     pub(crate) store_id: Bytes,
     #[prost(uint32, tag = "3")]
     pub(crate) page_size: u32,
-    /// Tells a writer's own object from a rival's.
+    /// Distinguishes a writer's own object from a rival's.
     #[prost(uint64, tag = "4")]
     pub(crate) nonce: u64,
     /// The store began as a local one.
     #[prost(bool, tag = "5")]
     pub(crate) began_local: bool,
-    /// Where replicas can ask it what is new.
+    /// Where replicas can reach the writer.
     #[prost(string, tag = "6")]
     pub(crate) address: String,
-    /// What they show it then.
+    /// What replicas authenticate with.
     #[prost(string, tag = "7")]
     pub(crate) secret: String,
     /// The store's log numbers and serials count on from this.
@@ -34,10 +34,10 @@ pub(crate) struct Writer {
 /// The part of the log that was in use at some time.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub(crate) struct Bounds {
-    /// The objects up to this one have been folded and deleted, but for claims.
+    /// The log objects up to this number have been compacted and deleted, except for claims.
     #[prost(uint64, tag = "1")]
     pub(crate) pruned_through: u64,
-    /// That of the last batch.
+    /// The number of the last batch.
     #[prost(uint64, tag = "2")]
     pub(crate) last_number: u64,
     /// The last commit in the log.
@@ -48,7 +48,7 @@ pub(crate) struct Bounds {
 /// Names a pack or a part. No name is used twice.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
 pub(crate) struct Id {
-    /// Of the writer that made it.
+    /// The epoch of the writer that created the object.
     #[prost(uint64, tag = "1")]
     pub(crate) epoch: u64,
     #[prost(uint64, tag = "2")]
@@ -72,36 +72,36 @@ pub(crate) struct Head {
     /// The pages in this object. Its offset is stored only in the copy that the next batch has.
     #[prost(message, optional, tag = "6")]
     pub(crate) body: Option<Pack>,
-    /// The pages that were sent ahead, for large commits or a large batch.
+    /// The packs that were uploaded ahead, for large commits or a large batch.
     #[prost(message, repeated, tag = "7")]
-    pub(crate) parcels: Vec<Pack>,
+    pub(crate) staged_packs: Vec<Pack>,
 }
 
 /// The store as of a batch.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub(crate) struct Status {
     #[prost(message, required, tag = "1")]
-    pub(crate) root: Id,
-    /// As in that root.
+    pub(crate) manifest: Id,
+    /// As in the manifest.
     #[prost(uint64, tag = "2")]
-    pub(crate) folded: u64,
+    pub(crate) compacted_through: u64,
     #[prost(uint64, tag = "3")]
     pub(crate) version: u64,
     #[prost(uint64, tag = "4")]
     pub(crate) next_slot: u64,
-    /// A random number for the run of a writer that made the last commit.
+    /// The random id of the writer run that made the last commit.
     #[prost(uint64, tag = "5")]
-    pub(crate) term: u64,
-    /// That writer acknowledges commits that are not here yet.
+    pub(crate) writer_run: u64,
+    /// The writer acknowledges commits before they are uploaded.
     #[prost(bool, tag = "6")]
     pub(crate) is_lagging: bool,
-    /// That writer has made no further commit.
+    /// The writer has made no further commit.
     #[prost(bool, tag = "7")]
     pub(crate) is_closed: bool,
     /// Acknowledged commits up to this version may have been lost, with their keys.
     #[prost(uint64, tag = "8")]
     pub(crate) keys_forgotten_through: u64,
-    /// The mark of a local store whose pages are not all here yet.
+    /// The mark of a local store whose pages have not all moved yet.
     #[prost(uint64, optional, tag = "9")]
     pub(crate) moving_from: Option<u64>,
     /// The last `--retain` that a writer was given.
@@ -123,7 +123,7 @@ pub(crate) struct Commit {
     pub(crate) skew_millis: i64,
 }
 
-/// What an object of changes holds.
+/// The contents of an object of changes.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Commits {
     #[prost(message, repeated, tag = "1")]
@@ -139,12 +139,12 @@ pub(crate) struct Slots {
     pub(crate) end: u64,
 }
 
-/// Where some pages are: an index, then a frame for each.
+/// Describes a pack: an index, then a frame for each page image.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Pack {
     #[prost(message, required, tag = "1")]
     pub(crate) id: Id,
-    /// Unless it is 0, the pack is the body of this log object, and has no id.
+    /// If not 0, the pack is the body of this log object, and has no id.
     #[prost(uint64, tag = "2")]
     pub(crate) log_number: u64,
     #[prost(uint64, tag = "3")]
@@ -155,15 +155,15 @@ pub(crate) struct Pack {
     pub(crate) index_bytes: u64,
     #[prost(uint64, tag = "6")]
     pub(crate) checksum: u64,
-    /// In order. No other pack has a page in these.
+    /// Sorted. No other pack has a page in these ranges.
     #[prost(message, repeated, tag = "7")]
     pub(crate) slots: Vec<Slots>,
     #[prost(uint64, tag = "8")]
     pub(crate) pages: u64,
-    /// Those that are still needed.
+    /// The pages that are still needed.
     #[prost(uint64, tag = "9")]
     pub(crate) live_pages: u64,
-    /// No page in it is newer.
+    /// No page in the pack is newer than this version.
     #[prost(uint64, tag = "10")]
     pub(crate) version: u64,
 }
@@ -171,14 +171,14 @@ pub(crate) struct Pack {
 /// The pages of a pack, in slot order.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Index {
-    /// Each slot, less the one before.
+    /// The slots, delta-encoded.
     #[prost(uint64, repeated, tag = "1")]
     pub(crate) slot_steps: Vec<u64>,
     #[prost(uint32, repeated, tag = "2")]
     pub(crate) frame_bytes: Vec<u32>,
 }
 
-/// Something that is kept in several objects, each of them twice.
+/// Metadata that is split over several objects, each stored as two copies.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Parts {
     #[prost(message, repeated, tag = "1")]
@@ -196,12 +196,12 @@ pub(crate) struct Map {
     pub(crate) version: u64,
     #[prost(uint64, tag = "2")]
     pub(crate) unix_millis: u64,
-    /// One that tables share counts once. In format 1 it may count several times.
+    /// A page that tables share counts once. In format 1 it may count several times.
     #[prost(uint64, tag = "3")]
     pub(crate) pages: u64,
     #[prost(message, required, tag = "4")]
     pub(crate) parts: Parts,
-    /// When it was written, by the remote's own clock. 0 if that is not known.
+    /// When the map was written, by the remote's clock. 0 if unknown.
     #[prost(uint64, tag = "5")]
     pub(crate) remote_millis: u64,
 }
@@ -213,51 +213,51 @@ pub(crate) struct Changes {
     pub(crate) last_version: u64,
     #[prost(message, required, tag = "2")]
     pub(crate) part: Parts,
-    /// A fork among them takes up pages that the map before them may lack.
+    /// A fork among the commits refers to pages that the preceding map may lack.
     #[prost(bool, tag = "3")]
     pub(crate) revives_pages: bool,
     #[prost(uint64, tag = "4")]
     pub(crate) first_version: u64,
-    /// The times of the first and the last, if the times of all are in order and without skew.
+    /// The times of the first and last commits, if all times are in order and without skew.
     #[prost(uint64, optional, tag = "5")]
     pub(crate) first_millis: Option<u64>,
     #[prost(uint64, optional, tag = "6")]
     pub(crate) last_millis: Option<u64>,
 }
 
-/// How far the history follows one run of a writer.
+/// The last version that the history has from one run of a writer.
 #[derive(Clone, Copy, PartialEq, Message)]
-pub(crate) struct Term {
+pub(crate) struct WriterRun {
     #[prost(uint64, tag = "1")]
-    pub(crate) term: u64,
+    pub(crate) id: u64,
     #[prost(uint64, tag = "2")]
     pub(crate) last_version: u64,
 }
 
-/// The move of a local store.
+/// The progress of moving a local store to the remote.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub(crate) struct Move {
     #[prost(uint64, tag = "1")]
     pub(crate) version: u64,
-    /// The pages below this have moved.
+    /// The pages below this slot have moved.
     #[prost(uint64, tag = "2")]
     pub(crate) next_slot: u64,
     #[prost(uint64, tag = "3")]
     pub(crate) pages_left: u64,
     #[prost(uint64, tag = "4")]
     pub(crate) unreadable_pages: u64,
-    /// Tells its data file from a copy that has gone another way.
+    /// Distinguishes the store's data file from a copy that has diverged.
     #[prost(uint64, tag = "5")]
     pub(crate) mark: u64,
 }
 
-/// Lists all that the store has outside the log's tail.
+/// Lists every object of the store outside the log's tail.
 #[derive(Clone, PartialEq, Message)]
-pub(crate) struct Root {
-    /// The last batch that it includes.
+pub(crate) struct Manifest {
+    /// The number of the last batch that the manifest includes.
     #[prost(uint64, tag = "1")]
-    pub(crate) folded: u64,
-    /// Oldest first. The first is the *horizon*: every commit from it on can be restored.
+    pub(crate) compacted_through: u64,
+    /// Oldest first. The first map is the *horizon*: every commit from there on can be restored.
     #[prost(message, repeated, tag = "2")]
     pub(crate) maps: Vec<Map>,
     /// Every commit after the horizon, oldest first.
@@ -274,19 +274,19 @@ pub(crate) struct Root {
     #[prost(uint64, repeated, tag = "7")]
     pub(crate) fences: Vec<u64>,
     #[prost(message, repeated, tag = "8")]
-    pub(crate) terms: Vec<Term>,
+    pub(crate) runs: Vec<WriterRun>,
     #[prost(message, optional, tag = "9")]
     pub(crate) moved: Option<Move>,
 }
 
 impl Parts {
     pub(crate) fn names(&self) -> impl Iterator<Item = String> {
-        self.ids.iter().flat_map(|id| names::twins(*id))
+        self.ids.iter().flat_map(|id| names::copies(*id))
     }
 }
 
 impl Pack {
-    /// Tells it from every other pack, more cheaply than its name.
+    /// A unique key that is cheaper than the name.
     pub(crate) fn key(&self) -> (Id, u64) {
         (self.id, self.log_number)
     }
@@ -297,8 +297,12 @@ impl Pack {
 }
 
 impl Head {
+    pub(crate) fn is_batch(&self) -> bool {
+        self.status.is_some()
+    }
+
     pub(crate) fn packs(&self) -> impl Iterator<Item = &Pack> {
-        self.body.iter().chain(&self.parcels)
+        self.body.iter().chain(&self.staged_packs)
     }
 
     pub(crate) fn change_bytes(&self) -> u64 {
@@ -310,13 +314,13 @@ impl Head {
     }
 }
 
-impl Root {
+impl Manifest {
     pub(crate) fn all_parts(&self) -> impl Iterator<Item = &Parts> {
         let changes = self.changes.iter().map(|changes| &changes.part);
         self.maps.iter().map(|map| &map.parts).chain(changes).chain([&self.keys])
     }
 
-    /// Every object that it needs.
+    /// The names of all objects that the manifest refers to.
     pub(crate) fn names(&self) -> impl Iterator<Item = String> {
         self.all_parts().flat_map(Parts::names).chain(self.packs.iter().map(Pack::name))
     }
@@ -328,6 +332,15 @@ impl Root {
 
     pub(crate) fn changes_after(&self, version: u64) -> &[Changes] {
         &self.changes[self.changes.partition_point(|changes| changes.last_version <= version)..]
+    }
+
+    /// The parts that hold the commits after `version`.
+    pub(crate) fn change_ids_after(&self, version: u64) -> impl Iterator<Item = &Id> {
+        self.changes_after(version).iter().flat_map(|changes| &changes.part.ids)
+    }
+
+    pub(crate) fn change_bytes_after(&self, version: u64) -> u64 {
+        self.changes_after(version).iter().map(|changes| changes.part.raw_bytes).sum()
     }
 
     /// `None` unless a move is under way.

@@ -1,11 +1,16 @@
-//! The objects of a remote, as `docs/growth.md` describes them. Decoders trust nothing that they read.
+//! The stored format of a remote, as `docs/internals.md` describes it. This module does no I/O.
+//!
+//! Metadata is Protocol Buffers messages in checksummed *sections*, and page images are in *packs*.
+//! Decoders trust nothing that they read: damaged or truncated bytes decode to `None`. Only the
+//! log's bounds are ever overwritten, so a crash or a retry can't change what another name means.
 
 mod messages;
 pub(crate) mod names;
-pub(crate) mod pack;
+mod pack;
 pub(crate) mod section;
 
 pub(crate) use messages::*;
+pub(crate) use pack::{Frames, PackBuilder, expand, span};
 
 pub(crate) const FORMAT_VERSION: u32 = 2;
 

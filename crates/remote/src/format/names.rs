@@ -1,8 +1,8 @@
 //! The names of objects. Numbers are padded, so that a listing is in their order.
 //!
 //! Each store has a random *base*, from which its log numbers and serials count on. So a name says
-//! whose the object is, and a late write or delete by a server of a store that once was in the same
-//! place hits nothing that this one uses. A store that began in format 1 has the base 0.
+//! whose the object is, and a late write or delete by a server of a previous store in the same
+//! location can't touch this store's objects. A store that began in format 1 has the base 0.
 
 use std::ops::Range;
 
@@ -11,7 +11,7 @@ use super::Id;
 pub(crate) const WRITERS: &str = "writers";
 pub(crate) const LOG: &str = "log";
 pub(crate) const PACKS: &str = "packs";
-/// Roots, and the parts of maps, keys and changes.
+/// Manifests, and the parts of maps, keys and changes.
 pub(crate) const MAPS: &str = "maps";
 pub(crate) const WARM: &str = "warm";
 pub(crate) const BOUNDS: &str = "bounds";
@@ -54,7 +54,6 @@ pub(crate) fn probe(folder: &str) -> String {
     format!("{folder}/{PROBE_PREFIX}{:032x}", rand::random::<u128>())
 }
 
-/// Given a name within its folder.
 pub(crate) fn is_probe(name: &str) -> bool {
     name.starts_with(PROBE_PREFIX)
 }
@@ -67,7 +66,7 @@ pub(crate) fn warm_list(id: Id) -> String {
     in_folder(WARM, id)
 }
 
-pub(crate) fn twins(id: Id) -> [String; 2] {
+pub(crate) fn copies(id: Id) -> [String; 2] {
     ["a", "b"].map(|copy| in_folder(MAPS, id) + copy)
 }
 
@@ -75,15 +74,18 @@ fn in_folder(folder: &str, Id { epoch, serial }: Id) -> String {
     format!("{folder}/{epoch:06}-{serial:010}")
 }
 
-/// Of a writer or a log object, given its name within its folder.
+/// Parses the name of an epoch or a log object, relative to its folder.
 pub(crate) fn number_of(name: &str) -> Option<u64> {
     digits(name).filter(|found| number(*found) == name && *found <= i64::MAX as u64)
 }
 
-/// Of a pack, a part or a warm list, given its name within its folder.
+/// Parses the name of a pack, a part or a warm list, relative to its folder.
 pub(crate) fn id_of(name: &str) -> Option<Id> {
     let (epoch, serial) = name.strip_suffix(['a', 'b']).unwrap_or(name).split_once('-')?;
-    Some(Id { epoch: digits(epoch)?, serial: digits(serial).filter(|_| serial.len() >= 10)? })
+    if serial.len() < 10 {
+        return None;
+    }
+    Some(Id { epoch: digits(epoch)?, serial: digits(serial)? })
 }
 
 fn digits(text: &str) -> Option<u64> {

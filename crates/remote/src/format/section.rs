@@ -1,4 +1,4 @@
-//! Compressed bytes that prove themselves: a magic, a length, a hash, and a Zstandard frame.
+//! Sections, the checksummed envelope of all metadata: a magic, a length, a hash and a Zstandard frame.
 
 use std::io::Read;
 
@@ -32,7 +32,7 @@ pub(crate) fn length(bytes: &[u8]) -> Option<usize> {
     Some(HEADER_BYTES + bytes.strip_prefix(&MAGIC)?.try_get_u32_le().ok()? as usize)
 }
 
-/// The contents of the section that `bytes` begin with, if it is whole.
+/// The contents of the section that `bytes` begin with, if it is intact.
 pub(crate) fn unseal(bytes: &[u8]) -> Option<Bytes> {
     let (header, stored) = bytes.get(..length(bytes)?)?.split_at(HEADER_BYTES);
     if !header.ends_with(&checksum(stored).to_le_bytes()) {

@@ -1,8 +1,9 @@
-//! Whose the remote is, and becoming its one writer.
+//! Fencing: finding the store that owns a remote, taking an epoch, and claiming the remote log.
 
 use bytes::Bytes;
 use eeva_disk::OsDisk;
 use eeva_engine::remote::Identity;
+use eeva_objects::Listed;
 use tokio::time::Instant;
 
 use super::{listing::Listing, object};
@@ -10,63 +11,58 @@ use crate::{
     Error, Result,
     error::refused,
     format::{Bounds, FORMAT_VERSION, Head, Writer, names, section},
-    link::Link,
+    object_client::ObjectClient,
     peer::Contact,
 };
 
-/// A store, as the writers' objects describe it.
+/// The store that owns a remote, as the epoch objects in `writers/` describe it.
 #[derive(Clone, Copy)]
 pub(crate) struct Owner {
     pub(crate) identity: Identity,
     /// See [`names`].
     pub(crate) base: u64,
     pub(crate) began_local: bool,
-    /// The last that was taken. The object of epoch 0 only marks the remote as the store's.
+    /// The last epoch that was taken. The object of epoch 0 only marks the remote as the store's.
     pub(crate) epoch: u64,
 }
 
 /// An epoch that this server has taken.
 #[derive(Clone)]
 pub(crate) struct Epoch {
-    /// With the epoch's number.
+    /// Has this epoch's number.
     pub(crate) owner: Owner,
-    /// As in the epoch's object. No other has the same secret.
+    /// As in the epoch's object. The secret is unique to the epoch.
     pub(crate) contact: Contact,
-    /// After the object was created.
+    /// A moment after the epoch's object was created.
     pub(crate) taken_at: Instant,
 }
 
-/// What is at the name of an epoch's object.
+/// Who holds an epoch, according to the epoch's object.
 pub(crate) enum Holder {
     Nobody,
-    /// It is damaged or archived.
+    /// The object is damaged or archived.
     Unknown,
     ThisStore(Writer),
-    /// The place has been reused, or a server of a store that once was here has written late.
+    /// The location was reused, or a server of a previous store there made a late write.
     AnotherStore,
 }
 
 impl Owner {
-    /// `None` if the place has no writers. The oldest object that can be read says whose it is.
-    pub(crate) async fn read(link: &Link) -> Result<Option<Self>> {
-        Ok(Self::find(link).await?.map(|(owner, _)| owner))
-    }
-
-    /// Like [`read`](Self::read), and ties the link to that store.
-    pub(crate) async fn open(link: &Link) -> Result<Option<Self>> {
-        let Some((owner, first)) = Self::find(link).await? else { return Ok(None) };
-        link.bind(owner.base, first).await?;
+    /// Finds the store and binds the client to it. `None` if the location has no epochs.
+    pub(crate) async fn open(client: &ObjectClient) -> Result<Option<Self>> {
+        let Some((owner, first)) = Self::find(client).await? else { return Ok(None) };
+        client.bind(owner.base, first).await?;
         Ok(Some(owner))
     }
 
-    /// Also returns the epoch whose object has described the store.
-    async fn find(link: &Link) -> Result<Option<(Self, u64)>> {
-        let epochs = link.list_epochs().await?;
+    /// The oldest readable epoch object names the store. Also returns that object's epoch.
+    async fn find(client: &ObjectClient) -> Result<Option<(Self, u64)>> {
+        let epochs = client.list_epochs().await?;
         for &first in &epochs {
-            let described = read_writer(link, first).await?.and_then(|it| Self::of(&it, first));
-            let Some(mut owner) = described else { continue };
+            let Some(writer) = read_writer(client, first).await? else { continue };
+            let Some(mut owner) = Self::of(&writer, first) else { continue };
             for &epoch in epochs.iter().rev().take_while(|epoch| **epoch > first) {
-                match owner.holder_of(link, epoch).await? {
+                match owner.holder_of(client, epoch).await? {
                     Holder::AnotherStore => continue,
                     Holder::ThisStore(writer) => check_format(&writer)?,
                     Holder::Nobody | Holder::Unknown => {}
@@ -76,10 +72,10 @@ impl Owner {
             }
             return Ok(Some((owner, first)));
         }
-        match epochs.is_empty() {
-            true => Ok(None),
-            false => Err(Error::Damaged(format!("no object in {}/ can be read", names::WRITERS))),
+        if epochs.is_empty() {
+            return Ok(None);
         }
+        Err(Error::Damaged(format!("no object in {}/ can be read", names::WRITERS)))
     }
 
     fn of(writer: &Writer, epoch: u64) -> Option<Self> {
@@ -90,33 +86,30 @@ impl Owner {
         is_sane.then_some(Self { identity, base, began_local, epoch })
     }
 
-    /// Reads the last epoch anew. Fails unless the place still holds this store.
-    pub(crate) async fn read_again(&self, link: &Link) -> Result<Self> {
-        match Self::read(link).await? {
+    /// Rereads the last epoch. Fails unless the location still holds this store.
+    pub(crate) async fn read_again(&self, client: &ObjectClient) -> Result<Self> {
+        match Self::find(client).await?.map(|(owner, _)| owner) {
             Some(found) if (found.identity, found.base) == (self.identity, self.base) => Ok(found),
             Some(_) => Err(Error::Replaced),
             None => Err(emptied(self.epoch)),
         }
     }
 
-    pub(crate) async fn holder_of(&self, link: &Link, epoch: u64) -> Result<Holder> {
-        Ok(link.get(&names::writer(epoch)).await?.map_or(Holder::Nobody, |it| self.holder(&it)))
+    pub(crate) async fn holder_of(&self, client: &ObjectClient, epoch: u64) -> Result<Holder> {
+        let object = client.get(&names::writer(epoch)).await?;
+        Ok(object.map_or(Holder::Nobody, |object| self.holder(&object)))
     }
 
     fn holder(&self, object: &[u8]) -> Holder {
-        match section::decode::<Writer>(object) {
-            None => Holder::Unknown,
-            Some(it) if it.store_id[..] == self.identity.store_id && it.base == self.base => {
-                Holder::ThisStore(it)
-            }
-            Some(_) => Holder::AnotherStore,
-        }
+        let Some(found) = section::decode::<Writer>(object) else { return Holder::Unknown };
+        let is_ours = found.store_id[..] == self.identity.store_id && found.base == self.base;
+        if is_ours { Holder::ThisStore(found) } else { Holder::AnotherStore }
     }
 
-    /// Creates the object of `epoch`. If the name is taken, returns who has it.
+    /// Creates the object of `epoch`. If the epoch is taken, returns its holder.
     pub(crate) async fn create_object(
         &self,
-        link: &Link,
+        client: &ObjectClient,
         epoch: u64,
         contact: &Contact,
     ) -> Result<Option<Holder>> {
@@ -131,24 +124,24 @@ impl Owner {
             base: self.base,
         };
         let object = section::encode(&writer).into();
-        let rival = link.create_or_read(&names::writer(epoch), object).await?;
+        let rival = client.create_or_read(&names::writer(epoch), object).await?;
         Ok(rival.map(|rival| self.holder(&rival)))
     }
 
-    /// Takes the first epoch after this one that is free. `None` if a rival has taken one meanwhile
-    /// and the caller `yields` to it; otherwise each rival gets an epoch, and the last wins.
+    /// Takes the next free epoch. `None` if a rival has taken an epoch meanwhile and the caller
+    /// `yields`. Otherwise each rival gets an epoch, and the highest wins.
     pub(crate) async fn take_next_epoch(
         mut self,
-        link: &Link,
+        client: &ObjectClient,
         address: Option<&str>,
         yields: bool,
     ) -> Result<Option<Epoch>> {
         let contact = Contact::new(address);
         loop {
             self.epoch += 1;
-            match self.create_object(link, self.epoch, &contact).await? {
+            match self.create_object(client, self.epoch, &contact).await? {
                 None => break,
-                Some(Holder::AnotherStore) => drop(self.read_again(link).await?),
+                Some(Holder::AnotherStore) => drop(self.read_again(client).await?),
                 Some(Holder::ThisStore(rival)) if rival.format > FORMAT_VERSION => {
                     return Err(Error::TooNew(rival.format));
                 }
@@ -157,15 +150,15 @@ impl Owner {
             }
         }
         let taken_at = Instant::now();
-        link.bind(self.base, self.epoch).await?;
+        client.bind(self.base, self.epoch).await?;
         Ok(Some(Epoch { owner: self, contact, taken_at }))
     }
 
     /// Whether a later writer of this store had begun before this call.
-    pub(crate) async fn has_successor(&self, link: &Link) -> Result<bool> {
+    pub(crate) async fn has_successor(&self, client: &ObjectClient) -> Result<bool> {
         let mut epoch = self.epoch + 1;
         loop {
-            match self.holder_of(link, epoch).await? {
+            match self.holder_of(client, epoch).await? {
                 Holder::Nobody => return Ok(false),
                 Holder::AnotherStore => epoch += 1,
                 Holder::Unknown | Holder::ThisStore(_) => return Ok(true),
@@ -173,22 +166,22 @@ impl Owner {
         }
     }
 
-    /// Fails if it [has a successor](Self::has_successor).
-    pub(crate) async fn confirm(&self, link: &Link) -> Result<()> {
-        if self.has_successor(link).await? { Err(Error::Deposed) } else { Ok(()) }
+    /// Fails if this epoch [has a successor](Self::has_successor).
+    pub(crate) async fn confirm(&self, client: &ObjectClient) -> Result<()> {
+        if self.has_successor(client).await? { Err(Error::Deposed) } else { Ok(()) }
     }
 
-    /// Ends the old writer's log. The claim is the last object in the listing.
+    /// Takes the next log number, which fences the old writer. The claim ends the returned listing.
     ///
     /// A busy old writer may win each number for a while, until it next confirms its epoch.
-    pub(crate) async fn claim(&self, link: &Link, bounds: Bounds) -> Result<Listing> {
+    pub(crate) async fn claim(&self, client: &ObjectClient, bounds: Bounds) -> Result<Listing> {
         loop {
-            let mut listing = Listing::within(link, bounds).await?;
+            let mut listing = Listing::within(client, bounds).await?;
             let number = listing.next_number();
             let head = Head { number, epoch: self.epoch, ..Head::default() };
             let (_, claim) = object::encode(head, &[], None);
-            let rival = link.create_or_read(&names::log(number), claim).await?;
-            self.confirm(link).await?;
+            let rival = client.create_or_read(&names::log(number), claim).await?;
+            self.confirm(client).await?;
             if rival.is_none() {
                 listing.numbers.push(number);
                 return Ok(listing);
@@ -202,15 +195,15 @@ pub(crate) fn emptied(epoch: u64) -> Error {
     Error::Damaged(format!("{name} was deleted while in use, and perhaps all the rest"))
 }
 
-/// An empty one if the epoch's object can't be read.
-pub(crate) async fn contact_of(link: &Link, epoch: u64) -> Result<Contact> {
-    let Writer { address, secret, .. } = read_writer(link, epoch).await?.unwrap_or_default();
+/// The contact is empty if the epoch's object can't be read.
+pub(crate) async fn contact_of(client: &ObjectClient, epoch: u64) -> Result<Contact> {
+    let Writer { address, secret, .. } = read_writer(client, epoch).await?.unwrap_or_default();
     Ok(Contact { address, secret })
 }
 
-/// `None` if it is missing or damaged.
-async fn read_writer(link: &Link, epoch: u64) -> Result<Option<Writer>> {
-    let bytes = link.get(&names::writer(epoch)).await?.unwrap_or_default();
+/// `None` if the object is missing or damaged.
+async fn read_writer(client: &ObjectClient, epoch: u64) -> Result<Option<Writer>> {
+    let bytes = client.get(&names::writer(epoch)).await?.unwrap_or_default();
     let writer = section::decode::<Writer>(&bytes);
     writer.as_ref().map(check_format).transpose()?;
     Ok(writer)
@@ -220,9 +213,9 @@ fn check_format(writer: &Writer) -> Result<()> {
     if writer.format > FORMAT_VERSION { Err(Error::TooNew(writer.format)) } else { Ok(()) }
 }
 
-/// Why a place without writers is of no use to a reader.
-pub(crate) async fn no_store(link: &Link) -> Error {
-    match require_empty(link).await {
+/// The error for a reader that finds a location without epochs.
+pub(crate) async fn no_store(client: &ObjectClient) -> Error {
+    match require_empty(client).await {
         Err(error @ (Error::Damaged(_) | Error::Storage(_))) => error,
         _ => Error::Refused(
             "it holds no store; give the same place as to `eeva serve --remote`, and start that first".into(),
@@ -230,18 +223,17 @@ pub(crate) async fn no_store(link: &Link) -> Error {
     }
 }
 
-/// Refuses a place without writers that holds anything at all, since pruning might delete it.
-pub(crate) async fn require_empty(link: &Link) -> Result<()> {
-    let top = link.list("").await?;
+/// Refuses a location without epochs that holds anything else, which garbage collection might delete.
+pub(crate) async fn require_empty(client: &ObjectClient) -> Result<()> {
+    let top = client.list("").await?;
     let has = |name| top.iter().any(|found| found.name == name);
     if has("eeva-backup.json") {
         return refused(
             "it holds backups; choose an empty place, or get a store from them with `eeva restore`",
         );
     }
-    if has(names::LOG)
-        && link.list(names::LOG).await?.iter().any(|it| names::number_of(&it.name).is_some())
-    {
+    let is_log_object = |entry: &Listed| names::number_of(&entry.name).is_some();
+    if has(names::LOG) && client.list(names::LOG).await?.iter().any(is_log_object) {
         return Err(Error::Damaged(format!(
             "it has a log, and its folder {}/ is gone; put that back, or empty the place for a new store",
             names::WRITERS

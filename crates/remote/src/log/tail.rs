@@ -1,4 +1,4 @@
-//! The batches that no root includes yet.
+//! The tail of the remote log: the batches that no manifest includes yet.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -6,14 +6,14 @@ use bytes::Bytes;
 
 use crate::format::Head;
 
-/// A byte of changes stays in memory and is replayed by a start, so it counts for more than one of pages.
+/// Changes stay in memory and are replayed by a start, so their bytes weigh more than pages' do.
 const CHANGE_WEIGHT: u64 = 64;
 
 #[derive(Clone, Default)]
 pub(crate) struct Tail {
     batches: Vec<Arc<Head>>,
     weight: u64,
-    /// The pages of some of them, by number, so that a fold need not read those back.
+    /// The pages of some batches, by log number, so that compaction need not download them.
     bodies: BTreeMap<u64, Bytes>,
     kept_bytes: usize,
 }
@@ -28,12 +28,16 @@ impl Tail {
         &self.batches
     }
 
+    /// The last batch, or an empty head if there is none.
+    pub(crate) fn last(&self) -> Arc<Head> {
+        self.batches.last().cloned().unwrap_or_default()
+    }
+
     pub(crate) fn find(&self, number: u64) -> Option<&Head> {
         let index = self.batches.binary_search_by_key(&number, |head| head.number).ok()?;
         Some(&self.batches[index])
     }
 
-    /// The bytes of the packs that they name.
     pub(crate) fn pack_bytes(&self) -> u64 {
         self.batches.iter().flat_map(|head| head.packs()).map(|pack| pack.bytes).sum()
     }
@@ -61,7 +65,7 @@ impl Tail {
     pub(crate) fn drop_through(&mut self, number: u64) {
         self.bodies = self.bodies.split_off(&(number + 1));
         self.kept_bytes = self.bodies.values().map(Bytes::len).sum();
-        let folded = self.batches.partition_point(|head| head.number <= number);
-        self.weight -= self.batches.drain(..folded).map(|head| weight(&head)).sum::<u64>();
+        let count = self.batches.partition_point(|head| head.number <= number);
+        self.weight -= self.batches.drain(..count).map(|head| weight(&head)).sum::<u64>();
     }
 }

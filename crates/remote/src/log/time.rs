@@ -4,46 +4,37 @@
 //! only if the commits on either side of it are in order with all the others, and the remote's clock
 //! picks the same one.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use futures::TryStreamExt;
 
 use super::history::History;
 use crate::{
     Result, blocking,
+    clock::{format_time, unix_millis},
     error::refused,
     format::{Changes, Commit, Commits},
-    link::{Link, decode},
-    options::unix_millis,
+    object_client::{ObjectClient, decode},
 };
 
 /// Clocks that differ by no more than this, or that step back by no more, count as right.
 const TOLERANCE_MILLIS: u64 = 1000;
 
-/// Any time that can be printed.
-pub(crate) fn time_of(unix_millis: u64) -> SystemTime {
-    const END_OF_9999: u64 = 253_402_300_799_000;
-    UNIX_EPOCH + Duration::from_millis(unix_millis.min(END_OF_9999))
-}
-
-pub(super) fn format_time(unix_millis: u64) -> String {
-    humantime::format_rfc3339_millis(time_of(unix_millis)).to_string()
-}
-
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Stamp {
     version: u64,
     millis: u64,
 }
 
 /// Takes the commits in the order of their versions.
+#[derive(Default)]
 struct Search {
     limit: u64,
     /// The last commit before the first that is after the limit.
     found: Stamp,
-    /// Up to `found`, the one with the latest time.
+    /// The commit with the latest time, up to `found`.
     latest_before: Stamp,
-    /// The commit after `found`, and the earliest time from it on.
+    /// The commit after `found`, and the earliest time from that commit on.
     next: Option<(Stamp, u64)>,
     /// The last of all the commits whose time is within the limit.
     last_within: Stamp,
@@ -54,14 +45,8 @@ struct Search {
 impl Search {
     fn new(limit: u64, horizon: u64) -> Self {
         let found = Stamp { version: horizon, millis: 0 };
-        Self {
-            limit,
-            found,
-            latest_before: found,
-            next: None,
-            last_within: found,
-            last_within_by_remote: horizon,
-        }
+        let start = Self { limit, last_within_by_remote: horizon, ..Self::default() };
+        Self { found, latest_before: found, last_within: found, ..start }
     }
 
     fn add(&mut self, stamp: Stamp, skew_millis: i64) {
@@ -85,14 +70,12 @@ impl Search {
 
     fn add_all(&mut self, commits: &[Commit]) {
         for commit in commits {
-            self.add(
-                Stamp { version: commit.version, millis: commit.unix_millis },
-                commit.skew_millis,
-            );
+            let stamp = Stamp { version: commit.version, millis: commit.unix_millis };
+            self.add(stamp, commit.skew_millis);
         }
     }
 
-    /// Takes the changes by their first and last times. False if those do not say enough.
+    /// Adds the changes by their first and last times. False if their commits have to be read.
     fn add_summary(&mut self, changes: &Changes) -> bool {
         let (Some(first), Some(last)) = (changes.first_millis, changes.last_millis) else {
             return false;
@@ -106,20 +89,19 @@ impl Search {
     }
 
     fn finish(self) -> Result<u64> {
+        let Self { found, latest_before, .. } = self;
         let is_out_of_order = |earlier: u64, later: u64| earlier > later + TOLERANCE_MILLIS;
         let suspect = match self.next {
             Some((next, earliest)) if is_out_of_order(next.millis, earliest) => next,
-            _ if is_out_of_order(self.latest_before.millis, self.found.millis) => {
-                self.latest_before
-            }
+            _ if is_out_of_order(latest_before.millis, found.millis) => latest_before,
             _ if self.last_within.version != self.last_within_by_remote => {
                 return refused(format!(
                     "the writer's clock and the remote's disagreed, so that time means version {} \
                      by the writer's and version {} by the remote's; choose with --at-version",
-                    self.found.version, self.last_within_by_remote
+                    found.version, self.last_within_by_remote
                 ));
             }
-            _ => return Ok(self.found.version),
+            _ => return Ok(found.version),
         };
         refused(format!(
             "a writer's clock was wrong, since version {} is dated {}, after later commits; choose \
@@ -132,8 +114,9 @@ impl Search {
 }
 
 impl History {
-    pub(crate) async fn version_at(&self, link: &Link, time: SystemTime) -> Result<u64> {
-        let (limit, now) = (unix_millis(time), link.tuning().unix_millis());
+    pub(crate) async fn version_at(&self, client: &ObjectClient, time: SystemTime) -> Result<u64> {
+        let limit = unix_millis(time);
+        let now = client.tuning().unix_millis();
         if limit > now + TOLERANCE_MILLIS {
             return refused(format!(
                 "{} is in the future, since this machine's clock says {}; check the time's zone",
@@ -141,21 +124,23 @@ impl History {
                 format_time(now)
             ));
         }
-        let horizon = &self.root.maps[0];
+        let horizon = &self.manifest.maps[0];
         if limit < horizon.unix_millis {
             return Err(self.begins_later(now));
         }
         let mut search = Search::new(limit, horizon.version);
-        for changes in self.root.changes_after(horizon.version) {
+        for changes in self.manifest.changes_after(horizon.version) {
             if search.add_summary(changes) {
                 continue;
             }
-            let mut parts = link.read_parts(changes.part.ids.clone());
+            let mut parts = client.read_parts(changes.part.ids.clone());
             while let Some(part) = parts.try_next().await? {
                 search.add_all(&blocking(move || decode::<Commits>(part)).await?.commits);
             }
         }
-        self.tail.batches().iter().for_each(|head| search.add_all(&head.commits));
+        for head in self.tail.batches() {
+            search.add_all(&head.commits);
+        }
         search.finish()
     }
 }

@@ -1,4 +1,4 @@
-//! The indexes of the packs that were read last, so that a page costs one request.
+//! An LRU cache of pack indexes, so that reading a page costs one request.
 
 use std::sync::Arc;
 
@@ -8,27 +8,27 @@ use tokio::sync::OnceCell;
 
 use crate::{
     Result,
-    format::{Id, Pack, pack::Frames},
+    format::{Frames, Id, Pack},
 };
 
-/// Enough for five million pages.
+/// What each cached index is charged beyond its pages.
 const ENTRY_BYTES: u64 = 256;
 
-/// All who wait for one index share its outcome.
+/// Concurrent readers of an index share one fetch and its outcome.
 type Entry = Arc<OnceCell<Result<Arc<Frames>>>>;
 
-struct Kept {
-    /// By the keys of their packs, with what each is charged.
+struct Cache {
+    /// By pack key, with each entry's charge in bytes.
     entries: LruCache<(Id, u64), (Entry, u64)>,
     bytes: u64,
     limit_bytes: u64,
 }
 
-pub(super) struct Indexes(Mutex<Kept>);
+pub(super) struct Indexes(Mutex<Cache>);
 
 impl Indexes {
     pub(super) fn new(limit_bytes: u64) -> Self {
-        Self(Mutex::new(Kept { entries: LruCache::new_unbounded(), bytes: 0, limit_bytes }))
+        Self(Mutex::new(Cache { entries: LruCache::new_unbounded(), bytes: 0, limit_bytes }))
     }
 
     pub(super) async fn get<F: Future<Output = Result<Frames>>>(
@@ -40,22 +40,23 @@ impl Indexes {
     }
 
     fn entry(&self, pack: &Pack) -> Entry {
-        let (mut kept, key) = (self.0.lock(), pack.key());
-        if let Some((entry, _)) = kept.entries.get_mut(&key) {
+        let mut cached = self.0.lock();
+        let key = pack.key();
+        if let Some((entry, _)) = cached.entries.get_mut(&key) {
             if matches!(entry.get(), Some(Err(_))) {
                 *entry = Entry::default();
             }
             return entry.clone();
         }
-        let (entry, charge) =
-            (Entry::default(), ENTRY_BYTES + pack.pages.min(1 << 32) * Frames::BYTES_PER_PAGE);
-        kept.bytes += charge;
-        while kept.bytes > kept.limit_bytes
-            && let Some((_, (_, freed))) = kept.entries.remove_lru()
+        let entry = Entry::default();
+        let charge = ENTRY_BYTES + pack.pages.min(1 << 32) * Frames::BYTES_PER_PAGE;
+        cached.bytes += charge;
+        while cached.bytes > cached.limit_bytes
+            && let Some((_, (_, freed))) = cached.entries.remove_lru()
         {
-            kept.bytes -= freed;
+            cached.bytes -= freed;
         }
-        kept.entries.insert(key, (entry.clone(), charge));
+        cached.entries.insert(key, (entry.clone(), charge));
         entry
     }
 }

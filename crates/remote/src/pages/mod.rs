@@ -1,12 +1,17 @@
-//! Reading pages: a slot finds its pack, and the pack's index finds the bytes.
+//! Reading page images from the remote: a slot finds its pack, and the pack's index finds the bytes.
+//!
+//! - **Consistency.** Every image is verified against its checksum in the page map. A read follows
+//!   images that compaction moves to another pack meanwhile.
+//! - **Failures.** A pack is marked as damaged only after two bad reads. If a request still fails
+//!   after the client's retries, its pages are reported as unavailable, and never as lost.
 
-mod book;
+mod directory;
 mod indexes;
 
 use std::{collections::HashMap, ops::Range, sync::Arc};
 
-pub(crate) use book::Book;
 use bytes::Bytes;
+pub(crate) use directory::PackDirectory;
 use eeva_engine::remote::{Fetched, PageKey, Slot};
 use futures::future::join_all;
 use hashlink::LruCache;
@@ -16,95 +21,84 @@ use tokio::sync::Semaphore;
 
 use crate::{
     Error, Result,
-    format::{
-        Pack,
-        pack::{Frames, expand},
-    },
-    link::Link,
-    sized,
+    format::{Frames, Pack, expand},
+    object_client::ObjectClient,
+    offload,
 };
 
 /// Frames with no more than this between them are read together, since a request costs more.
 const MAX_GAP_BYTES: usize = 128 << 10;
 const MAX_RANGE_BYTES: usize = 4 << 20;
-/// The least that a range in flight is charged, which bounds their number.
+/// The least memory that a range in flight is charged, which bounds the number of requests.
 const MIN_CHARGE_BYTES: usize = 256 << 10;
-/// The first bytes of so many log objects are kept.
-const KEPT_STARTS: usize = 256;
+const CACHED_PREFIXES: usize = 256;
 
 pub(crate) type Sink<'a> = &'a (dyn Fn(Slot, Fetched) + Send + Sync);
-/// The wanted pages that one pack has.
-type Share = (Arc<Pack>, Vec<PageKey>);
-/// Pages, each with where its frame is in their pack.
+/// A pack, and the pages to read from it.
+type PackRead = (Arc<Pack>, Vec<PageKey>);
+/// Pages that one request reads, each with the position of its frame in the pack.
 type Run = Vec<(PageKey, Range<usize>)>;
 
-pub(crate) struct Pages {
-    link: Link,
+pub(crate) struct PageReader {
+    client: ObjectClient,
     pub(crate) page_size: usize,
-    pub(crate) book: Mutex<Book>,
+    pub(crate) directory: Mutex<PackDirectory>,
     indexes: Indexes,
     memory: Semaphore,
-    /// By their numbers, the first bytes of the log objects whose heads a replica has just read.
-    starts: Mutex<LruCache<u64, Bytes>>,
+    /// The first bytes of the log objects whose heads a replica has just read, by log number.
+    prefixes: Mutex<LruCache<u64, Bytes>>,
 }
 
-impl Pages {
-    pub(crate) fn new(link: Link, page_size: usize, book: Book) -> Self {
-        let buffer_bytes = link.tuning().buffer_bytes;
-        let (indexes, memory) = (Indexes::new(buffer_bytes as u64), Semaphore::new(buffer_bytes));
-        let starts = LruCache::new(KEPT_STARTS).into();
-        Self { link, page_size, book: book.into(), indexes, memory, starts }
+impl PageReader {
+    pub(crate) fn new(client: ObjectClient, page_size: usize, directory: PackDirectory) -> Self {
+        let buffer_bytes = client.tuning().buffer_bytes;
+        let indexes = Indexes::new(buffer_bytes as u64);
+        let memory = Semaphore::new(buffer_bytes);
+        let prefixes = LruCache::new(CACHED_PREFIXES).into();
+        Self { client, page_size, directory: directory.into(), indexes, memory, prefixes }
     }
 
-    pub(crate) fn keep_start(&self, number: u64, bytes: Bytes) {
-        self.starts.lock().insert(number, bytes);
+    pub(crate) fn cache_prefix(&self, number: u64, bytes: Bytes) {
+        self.prefixes.lock().insert(number, bytes);
     }
 
-    /// Tells `sink` of each page that arrives or can't be asked for, and returns the others.
-    pub(crate) async fn read(&self, pages: Vec<PageKey>, sink: Sink<'_>) -> Vec<PageKey> {
-        self.read_judging(pages, sink, true).await
-    }
-
-    /// The same for a book that may be out of date, so that a missing pack is not taken for damage.
-    pub(crate) async fn try_read(&self, pages: Vec<PageKey>, sink: Sink<'_>) -> Vec<PageKey> {
-        self.read_judging(pages, sink, false).await
-    }
-
-    async fn read_judging(
+    /// Passes each page to `sink` that arrives or is unavailable, and returns the missing and
+    /// damaged pages. Packs are marked as damaged only if `is_directory_current`.
+    pub(crate) async fn read(
         &self,
         pages: Vec<PageKey>,
         sink: Sink<'_>,
-        is_book_current: bool,
+        is_directory_current: bool,
     ) -> Vec<PageKey> {
         let (by_pack, mut lost) = self.sort_by_pack(pages);
-        let read = |(pack, pages)| self.read_with_care(pack, pages, sink, is_book_current);
+        let read = |(pack, pages)| self.read_twice(pack, pages, sink, is_directory_current);
         lost.extend(join_all(by_pack.into_iter().map(read)).await.into_iter().flatten());
         lost
     }
 
     /// Also returns the pages that no pack has.
-    fn sort_by_pack(&self, pages: Vec<PageKey>) -> (Vec<Share>, Vec<PageKey>) {
-        let (book, mut by_pack, mut unknown) = (self.book.lock(), HashMap::new(), Vec::new());
+    fn sort_by_pack(&self, pages: Vec<PageKey>) -> (Vec<PackRead>, Vec<PageKey>) {
+        let directory = self.directory.lock();
+        let mut by_pack = HashMap::<_, PackRead>::new();
+        let mut unknown = Vec::new();
         for page in pages {
-            match book.find(page.slot()) {
-                Some(pack) => by_pack
-                    .entry(Arc::as_ptr(pack))
-                    .or_insert_with(|| (pack.clone(), Vec::new()))
-                    .1
-                    .push(page),
-                None => unknown.push(page),
-            }
+            let Some(pack) = directory.find(page.slot()) else {
+                unknown.push(page);
+                continue;
+            };
+            let read = by_pack.entry(Arc::as_ptr(pack)).or_insert_with(|| (pack.clone(), vec![]));
+            read.1.push(page);
         }
         (by_pack.into_values().collect(), unknown)
     }
 
-    /// Tries twice, in case the fault was on the way, and follows pages that a merge has moved.
-    async fn read_with_care(
+    /// Tries twice, in case the bytes were damaged in transit, and follows pages that compaction moved.
+    async fn read_twice(
         &self,
         pack: Arc<Pack>,
         mut pages: Vec<PageKey>,
         sink: Sink<'_>,
-        is_book_current: bool,
+        is_directory_current: bool,
     ) -> Vec<PageKey> {
         let mut absent = Vec::new();
         for _ in 0..2 {
@@ -112,16 +106,16 @@ impl Pages {
             if pages.is_empty() {
                 return absent;
             }
-            self.starts.lock().remove(&pack.log_number);
-            if !self.book.lock().has(&pack) {
-                let moved = Box::pin(self.read_judging(pages, sink, is_book_current));
+            self.prefixes.lock().remove(&pack.log_number);
+            if !self.directory.lock().has(&pack) {
+                let moved = Box::pin(self.read(pages, sink, is_directory_current));
                 return [absent, moved.await].concat();
             }
-            if !is_book_current {
+            if !is_directory_current {
                 return [absent, pages].concat();
             }
         }
-        self.book.lock().note_damage(&pack);
+        self.directory.lock().note_damage(&pack);
         [absent, pages].concat()
     }
 
@@ -143,13 +137,13 @@ impl Pages {
         for page in pages {
             match (frames.find(page.slot()), runs.last_mut()) {
                 (None, _) => absent.push(page),
-                (Some(place), Some(run))
-                    if place.start <= extent(run).end + MAX_GAP_BYTES
-                        && place.end <= extent(run).start + MAX_RANGE_BYTES =>
+                (Some(range), Some(run))
+                    if range.start <= extent(run).end + MAX_GAP_BYTES
+                        && range.end <= extent(run).start + MAX_RANGE_BYTES =>
                 {
-                    run.push((page, place));
+                    run.push((page, range));
                 }
-                (Some(place), _) => runs.push(vec![(page, place)]),
+                (Some(range), _) => runs.push(vec![(page, range)]),
             }
         }
         join_all(runs.into_iter().map(|run| self.read_run(pack, run, sink))).await.concat()
@@ -158,10 +152,10 @@ impl Pages {
     async fn read_range(&self, pack: &Pack, range: Range<u64>) -> Result<Bytes> {
         let [start, end] =
             [range.start, range.end].map(|at| pack.offset.saturating_add(at) as usize);
-        let kept = self.starts.lock().get(&pack.log_number).cloned();
-        match kept.filter(|kept| kept.get(start..end).is_some()) {
-            Some(kept) => Ok(kept.slice(start..end)),
-            None => read_within(&self.link, pack, range).await,
+        let cached = self.prefixes.lock().get(&pack.log_number).cloned();
+        match cached.filter(|cached| cached.get(start..end).is_some()) {
+            Some(cached) => Ok(cached.slice(start..end)),
+            None => read_within(&self.client, pack, range).await,
         }
     }
 
@@ -177,16 +171,17 @@ impl Pages {
         let _memory = self.memory.acquire_many(charge as u32).await;
         let bytes = match self.read_range(pack, start as u64..end as u64).await {
             Ok(bytes) => bytes,
-            Err(error) => return give_up(run.into_iter().map(|(page, _)| page), &error, sink),
+            Err(error) => return give_up(run.iter().map(|(key, _)| *key).collect(), &error, sink),
         };
-        let (page_size, mut damaged) = (self.page_size, Vec::new());
-        let expanded =
-            sized(run.len() * page_size, move || {
-                let frame = |place: Range<usize>| bytes.get(place.start - start..place.end - start);
-                Vec::from_iter(run.into_iter().map(|(key, place)| {
-                    (key, frame(place).and_then(|it| expand(key, it, page_size)))
-                }))
-            });
+        let page_size = self.page_size;
+        let expanded = offload(run.len() * page_size, move || {
+            let page = |(key, range): (PageKey, Range<usize>)| {
+                let frame = bytes.get(range.start - start..range.end - start);
+                (key, frame.and_then(|frame| expand(key, frame, page_size)))
+            };
+            Vec::from_iter(run.into_iter().map(page))
+        });
+        let mut damaged = Vec::new();
         for (key, page) in expanded.await {
             match page {
                 Some(page) => sink(key.slot(), Fetched::Page(page)),
@@ -201,28 +196,30 @@ fn extent(run: &Run) -> Range<usize> {
     run[0].1.start..run[run.len() - 1].1.end
 }
 
-fn give_up(
-    pages: impl IntoIterator<Item = PageKey>,
-    error: &Error,
-    sink: Sink<'_>,
-) -> Vec<PageKey> {
-    pages.into_iter().for_each(|page| sink(page.slot(), Fetched::Unavailable(error.to_string())));
+fn give_up(pages: Vec<PageKey>, error: &Error, sink: Sink<'_>) -> Vec<PageKey> {
+    for page in pages {
+        sink(page.slot(), Fetched::Unavailable(error.to_string()));
+    }
     Vec::new()
 }
 
-/// As much of a range of a pack as is there.
-async fn read_within(link: &Link, pack: &Pack, range: Range<u64>) -> Result<Bytes> {
+/// Reads as much of a range of a pack as exists.
+async fn read_within(client: &ObjectClient, pack: &Pack, range: Range<u64>) -> Result<Bytes> {
     let [start, end] = [range.start, range.end].map(|at| pack.offset.saturating_add(at));
-    Ok(link.get_range(&pack.name(), start..end).await?.unwrap_or_default())
+    Ok(client.get_range(&pack.name(), start..end).await?.unwrap_or_default())
 }
 
-/// All of a pack, or `None` if it is missing or any of it is damaged.
-pub(crate) async fn read_whole(link: &Link, pack: &Pack) -> Result<Option<(Frames, Bytes)>> {
+/// Reads a whole pack. `None` if it is missing or any of it is damaged.
+pub(crate) async fn read_whole(
+    client: &ObjectClient,
+    pack: &Pack,
+) -> Result<Option<(Frames, Bytes)>> {
     for _ in 0..2 {
-        let (body, pack) = (read_within(link, pack, 0..pack.bytes).await?, pack.clone());
+        let body = read_within(client, pack, 0..pack.bytes).await?;
+        let pack = pack.clone();
         let pack_bytes = body.len();
         let verify = move || Frames::verify(&pack, &body).map(|frames| (frames, body));
-        if let Some(whole) = sized(pack_bytes, verify).await {
+        if let Some(whole) = offload(pack_bytes, verify).await {
             return Ok(Some(whole));
         }
     }

@@ -11,14 +11,14 @@ use tokio::sync::watch;
 
 use crate::format::{Head, names, section};
 
-/// Has the same effect as a fault in the code that uses the store.
+/// A negative control: the bucket behaves as if the code under test had this bug.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Lie {
+pub(super) enum Bug {
     /// A writer that was paused sees no later epoch, and finds its log as it left it.
     NoFence,
-    /// The log goes as soon as a pack is written, before a root says so.
+    /// Log objects are deleted as soon as a pack is written, before a manifest includes them.
     EarlyDelete,
-    /// Every write succeeds.
+    /// Conditional writes always succeed.
     NoConditions,
 }
 
@@ -31,31 +31,30 @@ enum Change {
     Delete(String),
 }
 
+#[derive(Default)]
 struct Service {
     objects: Contents,
-    rng: SmallRng,
     requests: u64,
     /// Changes that were reported as failed, each with the request before which it takes effect.
     delayed: Vec<(u64, Change)>,
-    lie: Option<Lie>,
-    /// Requests for the names that start with this fail.
+    bug: Option<Bug>,
+    /// Requests for names with this prefix fail with a 403.
     refused: Option<String>,
-    /// The same with a 503, and only for writes if the flag is set.
+    /// Likewise with a 503, and only for writes if the flag is set.
     throttled: Option<(String, bool)>,
-    /// Every request of every process meets this.
     outage: Option<Outage>,
-    /// The service's own time, if it tells.
+    /// The service's own time, if it reports one.
     time: Option<SystemTime>,
     /// An object that is listed, and can't be read.
     archived: Option<String>,
 }
 
-/// What all processes meet at once.
+/// An outage for all processes at once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Outage {
     /// Requests are never answered.
     Silence,
-    /// A gateway answers 404, which `eeva-objects` reports as a passing failure.
+    /// A gateway answers 404, which `eeva-objects` reports as a transient error.
     Gateway,
     /// A folder's path names its bare mount point, which `eeva-objects` reports likewise.
     Unmounted,
@@ -68,12 +67,11 @@ impl Service {
             Change::Put(name, bytes) => drop(self.objects.insert(name, bytes)),
             Change::Delete(name) => drop(self.objects.remove(&name)),
             Change::Create(name, _)
-                if self.objects.contains_key(&name) && self.lie != Some(Lie::NoConditions) => {}
+                if self.objects.contains_key(&name) && self.bug != Some(Bug::NoConditions) => {}
             Change::Create(name, bytes) => {
-                if self.lie == Some(Lie::EarlyDelete) && name.starts_with(names::PACKS) {
-                    self.objects.retain(|_, bytes| {
-                        section::decode::<Head>(bytes).is_none_or(|it| it.body.is_none())
-                    });
+                if self.bug == Some(Bug::EarlyDelete) && name.starts_with(names::PACKS) {
+                    let has_pages = |head: Head| head.body.is_some();
+                    self.objects.retain(|_, bytes| !section::decode(bytes).is_some_and(has_pages));
                 }
                 self.objects.insert(name, bytes);
                 return true;
@@ -84,33 +82,30 @@ impl Service {
 }
 
 #[derive(Clone)]
-pub(super) struct Bucket(Arc<Mutex<Service>>);
+pub(super) struct Bucket(Arc<Mutex<Service>>, Arc<Mutex<SmallRng>>);
 
 impl Bucket {
-    pub(super) fn new(seed: u64, lie: Option<Lie>) -> Self {
-        let (objects, delayed, refused, archived) = Default::default();
-        Self(Arc::new(Mutex::new(Service {
-            objects,
-            rng: SmallRng::seed_from_u64(seed),
-            requests: 0,
-            delayed,
-            lie,
-            refused,
-            throttled: None,
-            outage: None,
-            time: None,
-            archived,
-        })))
+    pub(super) fn new(seed: u64, bug: Option<Bug>) -> Self {
+        let service = Mutex::new(Service { bug, ..Service::default() });
+        Self(service.into(), Mutex::new(SmallRng::seed_from_u64(seed)).into())
     }
 
     /// `faults` is the chance of each kind of fault, for each request.
     pub(super) fn connect(&self, faults: f64) -> Arc<Connection> {
-        let (line, plan) = (watch::Sender::new(Line::Up), Mutex::default());
-        Arc::new(Connection { bucket: self.clone(), faults, line, plan })
+        let link = watch::Sender::new(Link::Up);
+        Arc::new(Connection { bucket: self.clone(), faults, link, script: Mutex::default() })
     }
 
     pub(super) fn with_objects<T>(&self, access: impl FnOnce(&mut Contents) -> T) -> T {
         access(&mut self.0.lock().objects)
+    }
+
+    pub(super) fn contents(&self) -> Contents {
+        self.0.lock().objects.clone()
+    }
+
+    pub(super) fn set_contents(&self, contents: Contents) {
+        self.0.lock().objects = contents;
     }
 
     pub(super) fn refuse(&self, start: Option<&str>) {
@@ -139,24 +134,24 @@ impl Bucket {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Line {
+pub(super) enum Link {
     Up,
     /// Requests and replies wait.
     Paused,
     /// Requests fail, with 503.
     Down,
-    /// They are never heard of again.
+    /// Requests are never answered.
     Silent,
-    /// The process is no more.
+    /// The process has crashed.
     Dead,
 }
 
 #[derive(Default)]
-struct Plan {
-    /// After so many more requests and replies, the line changes.
-    change: Option<(u64, Line)>,
+struct Script {
+    /// After so many more requests and replies, the link changes.
+    change: Option<(u64, Link)>,
     was_paused: bool,
-    /// The line is paused before this process takes an epoch.
+    /// The link is paused before this process takes an epoch.
     pauses_at_epoch: bool,
     /// The last epoch's object that it created.
     own_epoch: String,
@@ -167,8 +162,8 @@ struct Plan {
 pub(super) struct Connection {
     bucket: Bucket,
     faults: f64,
-    line: watch::Sender<Line>,
-    plan: Mutex<Plan>,
+    link: watch::Sender<Link>,
+    script: Mutex<Script>,
 }
 
 fn failed<T>(what: &str) -> Result<T> {
@@ -176,66 +171,67 @@ fn failed<T>(what: &str) -> Result<T> {
 }
 
 impl Connection {
-    pub(super) fn set(&self, line: Line) {
-        let mut plan = self.plan.lock();
-        plan.change = None;
-        plan.was_paused |= line == Line::Paused;
-        self.line.send_replace(line);
+    pub(super) fn set(&self, link: Link) {
+        let mut script = self.script.lock();
+        script.change = None;
+        script.was_paused |= link == Link::Paused;
+        self.link.send_replace(link);
     }
 
-    pub(super) fn set_after(&self, steps: u64, line: Line) {
-        self.plan.lock().change = Some((steps, line));
+    pub(super) fn set_after(&self, steps: u64, link: Link) {
+        self.script.lock().change = Some((steps, link));
     }
 
     pub(super) fn pause_at_epoch(&self) {
-        self.plan.lock().pauses_at_epoch = true;
+        self.script.lock().pauses_at_epoch = true;
     }
 
     pub(super) fn deny(&self, start: &str) {
-        self.plan.lock().denied = Some(start.into());
+        self.script.lock().denied = Some(start.into());
     }
 
-    pub(super) fn line(&self) -> Line {
-        *self.line.borrow()
+    pub(super) fn link(&self) -> Link {
+        *self.link.borrow()
     }
 
     pub(super) async fn cut_off(&self) {
-        let _ = self.line.subscribe().wait_for(|line| *line != Line::Up).await;
+        let _ = self.link.subscribe().wait_for(|link| *link != Link::Up).await;
     }
 
     pub(super) async fn until_paused(&self) {
-        let _ = self.line.subscribe().wait_for(|line| *line == Line::Paused).await;
+        let _ = self.link.subscribe().wait_for(|link| *link == Link::Paused).await;
     }
 
     /// Carries a request or a reply.
-    async fn carry(&self) -> Result<()> {
+    async fn transmit(&self) -> Result<()> {
         {
-            let mut plan = self.plan.lock();
-            match &mut plan.change {
-                Some((0, line)) => {
-                    self.line.send_replace(*line);
-                    (plan.was_paused, plan.change) = (*line == Line::Paused, None);
+            let mut script = self.script.lock();
+            match &mut script.change {
+                Some((0, link)) => {
+                    self.link.send_replace(*link);
+                    script.was_paused = *link == Link::Paused;
+                    script.change = None;
                 }
                 Some((steps, _)) => *steps -= 1,
                 None => {}
             }
         }
         tokio::task::yield_now().await;
-        let line = self.line.subscribe().wait_for(|line| *line != Line::Paused).await.map(|it| *it);
-        match line {
-            Ok(Line::Silent) => std::future::pending().await,
-            Ok(Line::Up) => Ok(()),
-            Ok(Line::Down) => failed("503"),
+        let link = self.link.subscribe().wait_for(|link| *link != Link::Paused).await.map(|l| *l);
+        match link {
+            Ok(Link::Silent) => std::future::pending().await,
+            Ok(Link::Up) => Ok(()),
+            Ok(Link::Down) => failed("503"),
             _ => Err(Error::Permanent("the process is dead".into())),
         }
     }
 
     fn chance(&self) -> bool {
-        self.bucket.0.lock().rng.random_bool(self.faults)
+        self.bucket.1.lock().random_bool(self.faults)
     }
 
     async fn request<T>(&self, serve: impl FnOnce(&mut Service) -> Result<T>) -> Result<T> {
-        self.carry().await?;
+        self.transmit().await?;
         let outage = self.bucket.0.lock().outage;
         match outage {
             Some(Outage::Silence) => std::future::pending().await,
@@ -251,28 +247,30 @@ impl Connection {
             service.requests += 1;
             let due: Vec<_> =
                 service.delayed.extract_if(.., |(at, _)| *at <= service.requests).collect();
-            due.into_iter().for_each(|(_, change)| _ = service.apply(change));
+            for (_, change) in due {
+                service.apply(change);
+            }
             serve(service)
         };
-        self.carry().await?;
+        self.transmit().await?;
         if self.chance() { failed("the reply was lost") } else { reply }
     }
 
     async fn change(&self, change: Change) -> Result<bool> {
         let is_delayed = self.chance();
-        self.request(|service| match is_delayed {
-            true => {
-                let at = service.requests + (1 << service.rng.random_range(0..10));
-                service.delayed.push((at, change));
-                failed("timed out")
+        self.request(|service| {
+            if !is_delayed {
+                return Ok(service.apply(change));
             }
-            false => Ok(service.apply(change)),
+            let at = service.requests + (1 << self.bucket.1.lock().random_range(0..10));
+            service.delayed.push((at, change));
+            failed("timed out")
         })
         .await
     }
 
     fn check_allowed(&self, name: &str, is_write: bool) -> Result<()> {
-        let denied = self.plan.lock().denied.clone();
+        let denied = self.script.lock().denied.clone();
         let service = self.bucket.0.lock();
         if service.refused.iter().chain(&denied).any(|start| name.starts_with(start)) {
             return Err(Error::Permanent("403".into()));
@@ -286,35 +284,32 @@ impl Connection {
     }
 
     fn is_unfenced(&self) -> bool {
-        self.plan.lock().was_paused && self.bucket.0.lock().lie == Some(Lie::NoFence)
+        self.script.lock().was_paused && self.bucket.0.lock().bug == Some(Bug::NoFence)
     }
 }
 
 #[async_trait]
 impl Objects for Connection {
-    async fn get(&self, name: &str) -> Result<Option<Bytes>> {
-        self.get_range(name, 0..u64::MAX).await
-    }
-
     async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Option<Bytes>> {
         self.check_allowed(name, false)?;
-        let get = |service: &mut Service| match service.archived.as_deref() == Some(name) {
-            true => Err(Error::Unreadable("it is archived".into())),
-            false => Ok(service.objects.get(name).cloned()),
+        let get = |service: &mut Service| {
+            if service.archived.as_deref() == Some(name) {
+                return Err(Error::Unreadable("it is archived".into()));
+            }
+            Ok(service.objects.get(name).cloned())
         };
         let mut found = self.request(get).await?;
         if self.is_unfenced() {
             let is_later_epoch =
-                name.starts_with(names::WRITERS) && *name > *self.plan.lock().own_epoch;
+                name.starts_with(names::WRITERS) && *name > *self.script.lock().own_epoch;
             if is_later_epoch {
                 found = None;
             } else if name.starts_with(names::LOG) && range.end == 1 {
                 found = Some(Bytes::new());
             }
         }
-        Ok(found.map(|it| {
-            it.slice(it.len().min(range.start as usize)..it.len().min(range.end as usize))
-        }))
+        let within = |bytes: &Bytes, offset: u64| bytes.len().min(offset as usize);
+        Ok(found.map(|bytes| bytes.slice(within(&bytes, range.start)..within(&bytes, range.end))))
     }
 
     async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
@@ -325,9 +320,9 @@ impl Objects for Connection {
     async fn create(&self, name: &str, bytes: Bytes) -> Result<bool> {
         self.check_allowed(name, true)?;
         if name.starts_with(names::WRITERS) {
-            self.plan.lock().own_epoch = name.into();
-            if std::mem::take(&mut self.plan.lock().pauses_at_epoch) {
-                self.set(Line::Paused);
+            self.script.lock().own_epoch = name.into();
+            if std::mem::take(&mut self.script.lock().pauses_at_epoch) {
+                self.set(Link::Paused);
             }
         }
         if self.chance() {
@@ -353,11 +348,12 @@ impl Objects for Connection {
             if self.faults == 0.0 {
                 return Ok(ListedPage { entries: entries.split_off(start), next: None });
             }
-            let end = start + service.rng.random_range(8..40);
+            let rng = &mut *self.bucket.1.lock();
+            let end = start + rng.random_range(8..40);
             let next = (end < entries.len()).then(|| Cursor::Token(entries[end - 1].name.clone()));
             entries.truncate(end);
-            entries.drain(..start.saturating_sub(service.rng.random_range(0..3)));
-            entries.shuffle(&mut service.rng);
+            entries.drain(..start.saturating_sub(rng.random_range(0..3)));
+            entries.shuffle(rng);
             Ok(ListedPage { entries, next })
         })
         .await

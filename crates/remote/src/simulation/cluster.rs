@@ -1,4 +1,4 @@
-//! A writer and two replicas that change places, compared with a model at every version.
+//! A writer and two replicas that change roles, compared with a model at every version.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -7,11 +7,11 @@ use eeva_engine::{Error as StoreError, Snapshot, Store, TableId, Version, remote
 use rand::{Rng, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
 
 use super::{
-    bucket::{Bucket, Connection, Line},
+    bucket::{Bucket, Connection, Link},
     model::{Model, Step},
     network::Network,
     process::{self, Clock, eventually},
-    world::{SKIP, Tally},
+    world::{Coverage, SKIP},
 };
 use crate::{Options, Promotion, Remote, blocking, open::open_with, options::Tuning};
 
@@ -27,15 +27,15 @@ struct Server {
     options: Options,
     store: Store,
     remote: Remote,
-    /// The last version that it was seen to show.
+    /// The last version that the server was seen to show.
     shown: Version,
-    /// With whether it was opened on a replica.
+    /// An open snapshot, its model, and whether it was opened on a replica.
     open: Option<(Snapshot, Model, bool)>,
 }
 
 struct Cluster<'a> {
     rng: SmallRng,
-    tally: &'a Tally,
+    coverage: &'a Coverage,
     bucket: Bucket,
     network: Arc<Network>,
     /// The first is the writer.
@@ -44,17 +44,17 @@ struct Cluster<'a> {
     history: Vec<Model>,
     /// The last entry that the remote must have.
     in_remote: usize,
-    /// The last that was acknowledged as synced.
+    /// The last entry that was acknowledged as synced.
     acknowledged: usize,
     last_write: Option<(Step, Version)>,
     versions: BTreeSet<Version>,
     table_ids: BTreeSet<TableId>,
 }
 
-pub(super) async fn run(seed: u64, tally: &Tally) {
+pub(super) async fn run(seed: u64, coverage: &Coverage) {
     let mut cluster = Cluster {
         rng: SmallRng::seed_from_u64(seed),
-        tally,
+        coverage,
         bucket: Bucket::new(seed, None),
         network: Arc::default(),
         servers: Vec::new(),
@@ -76,41 +76,34 @@ pub(super) async fn run(seed: u64, tally: &Tally) {
 }
 
 fn tuning() -> Tuning {
-    Tuning { patience: Duration::from_secs(5), ..process::tuning(&Clock::default()) }
+    Tuning { retry_timeout: Duration::from_secs(5), ..process::tuning(&Clock::default()) }
 }
 
 impl Cluster<'_> {
     async fn start(&mut self, disk: SimDisk, follow: bool) -> Server {
-        let (address, mut options) =
-            (format!("server-{}", self.rng.random::<u64>()), process::options());
-        (options.follow, options.address) = (follow, Some(address.clone()));
+        let address = format!("server-{}", self.rng.random::<u64>());
+        let mut options = Options { follow, address: Some(address.clone()), ..process::options() };
         options.courier = Some(self.network.clone());
         options.lag = self.rng.random_bool(0.3).then_some(Duration::from_millis(200));
         options.retain =
             Some(Duration::from_secs(if self.rng.random_bool(0.3) { 3600 } else { 0 }));
         let connection = self.bucket.connect(*[0.0, 0.01, 0.05].choose(&mut self.rng).unwrap());
-        let started = process::start(
-            disk.clone(),
-            connection.clone(),
-            process::store_options(),
-            options.clone(),
-            tuning(),
-        );
-        let (store, remote) = started.await.unwrap();
+        let (store, remote) = process::start(&disk, &connection, &options, tuning()).await.unwrap();
         self.network.join(&address, &remote);
         Server { address, disk, connection, options, store, remote, shown: Version(0), open: None }
     }
 
     async fn step(&mut self) {
-        let (any, replica) = (self.rng.random_range(0..3), self.rng.random_range(1..3));
-        let is_paused = |index: usize| self.servers[index].connection.line() == Line::Paused;
+        let any = self.rng.random_range(0..3);
+        let replica = self.rng.random_range(1..3);
+        let is_paused = |index: usize| self.servers[index].connection.link() == Link::Paused;
         match self.rng.random_range(0..100) {
             0..12 if !is_paused(replica) => self.compare(replica).await,
             12..22 if !is_paused(any) => self.toggle_snapshot(any).await,
-            22..25 if !is_paused(replica) => self.servers[replica].connection.set(Line::Paused),
+            22..25 if !is_paused(replica) => self.servers[replica].connection.set(Link::Paused),
             25..28 if is_paused(replica) => {
-                self.servers[replica].connection.set(Line::Up);
-                self.tally.note("pauses");
+                self.servers[replica].connection.set(Link::Up);
+                self.coverage.note("pauses");
             }
             28..31 => self.network.set_broken(self.rng.random_bool(0.4)),
             31..35 => drop(self.servers[0].store.compact(drop).await.unwrap()),
@@ -127,15 +120,15 @@ impl Cluster<'_> {
 
     async fn commit(&mut self) {
         let Server { store, options, open, .. } = &self.servers[0];
-        let source = open.as_ref().filter(|(it, ..)| store.at(it.id).is_ok());
+        let source = open.as_ref().filter(|(snapshot, ..)| store.at(snapshot.id).is_ok());
         let from = source.map(|(snapshot, model, _)| (snapshot.id, model.clone()));
-        let (model, version) =
-            (&self.history[self.history.len() - 1], Version(store.version().0 + 1));
+        let model = &self.history[self.history.len() - 1];
+        let version = Version(store.version().0 + 1);
         let step = Step::random(&mut self.rng, model, from.as_ref(), 64 * version.0);
         let (_, table) = step.run(store, None).await.unwrap();
         assert!(self.versions.insert(version) && table.is_none_or(|id| self.table_ids.insert(id)));
         if matches!((&step, source), (Step::Fork { from: Some(_), .. }, Some((.., true)))) {
-            self.tally.note("forks from a replica's snapshot");
+            self.coverage.note("forks from a replica's snapshot");
         }
         self.history.push(model.after(&step, version));
         if step.is_synced() {
@@ -161,18 +154,17 @@ impl Cluster<'_> {
         }
         let store = self.servers[index].store.clone();
         let snapshot = store.open_snapshot().unwrap();
-        assert!(
-            snapshot.version >= std::mem::replace(&mut self.servers[index].shown, snapshot.version)
-        );
+        assert!(snapshot.version >= self.servers[index].shown);
+        self.servers[index].shown = snapshot.version;
         self.check_changes(&store, shown_before);
         if self.is_intact(&store, snapshot).await {
-            self.tally.note("comparisons");
+            self.coverage.note("comparisons");
         }
         // The remote has whatever a replica has shown.
         self.in_remote = self.in_remote.max((snapshot.version.0 % SKIP) as usize);
     }
 
-    /// A page that is not said to have changed is as it was, whatever way the replica has come since.
+    /// Every page that is not reported as changed must be unchanged, however the replica caught up.
     fn check_changes(&self, store: &Store, since: Version) {
         let reader = store.latest().fixed();
         let earlier = &self.model_at(since).tables;
@@ -181,13 +173,13 @@ impl Cluster<'_> {
             let Some(changes) = reader.changes(id, since, usize::MAX).unwrap() else { continue };
             let mut known = earlier.get(name).cloned().unwrap_or_default();
             known.truncate(changes.cut_to.map_or(usize::MAX, |pages| pages as usize));
-            assert!(known.len() <= now.len(), "a cut of {name} after {since} was not told of");
+            assert!(known.len() <= now.len(), "a truncation of {name} was not reported");
             known.resize(now.len(), Default::default());
             for (page, version) in changes.written {
                 known[page.0 as usize] = (version, now[page.0 as usize].1);
             }
             assert_eq!(known, *now, "{name} after {since}");
-            self.tally.note("lists of changes");
+            self.coverage.note("lists of changes");
         }
     }
 
@@ -196,7 +188,7 @@ impl Cluster<'_> {
         let found = Model::of(store, Some(snapshot.id)).await;
         store.close_snapshot(snapshot.id);
         if let Err(StoreError::NoSuchSnapshot) = found {
-            let horizons = self.servers.iter().map(|it| it.remote.stats().oldest_version);
+            let horizons = self.servers.iter().map(|server| server.remote.stats().oldest_version);
             assert!(horizons.max() > Some(snapshot.version.0), "a retained snapshot has expired");
             return false;
         }
@@ -208,7 +200,8 @@ impl Cluster<'_> {
         let store = self.servers[index].store.clone();
         if let Some((snapshot, ..)) = self.servers[index].open.take() {
             let is_intact = self.is_intact(&store, snapshot).await;
-            return self.tally.note(if is_intact { "old snapshots" } else { "pruned snapshots" });
+            let event = if is_intact { "old snapshots" } else { "pruned snapshots" };
+            return self.coverage.note(event);
         }
         let snapshot = store.open_snapshot().unwrap();
         self.servers[index].open =
@@ -216,42 +209,44 @@ impl Cluster<'_> {
     }
 
     /// Nothing is lost unless the promotion says so. The old writer goes on as a replica.
-    async fn hand_over(&mut self, heir: usize) {
+    async fn hand_over(&mut self, successor: usize) {
         self.network.set_broken(false);
-        self.servers[heir].connection.set(Line::Up);
-        self.servers.swap(0, heir);
+        self.servers[successor].connection.set(Link::Up);
+        self.servers.swap(0, successor);
         if self.servers[0].remote.promote().await.unwrap() == Promotion::Whole {
             self.in_remote = self.in_remote.max(self.acknowledged);
         }
         self.settle().await;
 
-        let old = &mut self.servers[heir];
+        let old = &mut self.servers[successor];
         eventually("the old writer stopped", || old.remote.is_deposed()).await;
-        let (store, connection) = (old.store.clone(), old.connection.clone());
+        let store = old.store.clone();
+        let connection = old.connection.clone();
         let options = Options { follow: true, ..old.options.clone() };
         let step_down =
             move || open_with(remote::close_keeping_lock(&store)?, connection, &options, tuning());
-        ((old.store, old.remote), old.open) = (blocking(step_down).await.unwrap(), None);
+        (old.store, old.remote) = blocking(step_down).await.unwrap();
+        old.open = None;
         self.network.join(&old.address, &old.remote);
-        self.tally.note("handovers");
+        self.coverage.note("handovers");
     }
 
-    async fn crash_writer(&mut self, heir: usize) {
+    async fn crash_writer(&mut self, successor: usize) {
         let was_lagging = self.servers[0].options.lag.is_some();
-        self.servers.swap(0, heir);
-        let disk = self.kill(heir);
-        self.servers[0].connection.set(Line::Up);
+        self.servers.swap(0, successor);
+        let disk = self.kill(successor);
+        self.servers[0].connection.set(Link::Up);
         let promotion = self.servers[0].remote.promote().await.unwrap();
         assert_eq!(promotion, if was_lagging { Promotion::Doubtful } else { Promotion::Whole });
         self.settle().await;
         let server = self.start(disk, true).await;
         self.servers.push(server);
-        self.tally.note("crashes");
+        self.coverage.note("crashes");
     }
 
     fn kill(&mut self, index: usize) -> SimDisk {
         let Server { address, disk, connection, store, .. } = self.servers.remove(index);
-        connection.set(Line::Dead);
+        connection.set(Link::Dead);
         self.network.leave(&address);
         let disk = disk.after_power_loss();
         tokio::task::spawn_blocking(move || drop(store.close()));
@@ -262,28 +257,27 @@ impl Cluster<'_> {
     async fn settle(&mut self) {
         let store = &self.servers[0].store;
         let kept = (store.version().0 % SKIP) as usize;
-        assert!(
-            (self.in_remote..self.history.len()).contains(&kept),
-            "{kept} commits are left of {}",
-            self.in_remote
-        );
+        let least = self.in_remote;
+        assert!((least..self.history.len()).contains(&kept), "{kept} commits are left of {least}");
         assert!(self.versions.last() <= Some(&store.version()));
         if kept + 1 < self.history.len() {
-            self.tally.note("lost suffixes");
+            self.coverage.note("lost suffixes");
         } else if let Some((step, version)) = &self.last_write {
             let resent = step.run(store, Some(Version(version.0 - 1))).await;
             assert_eq!(resent.unwrap().0, Some(*version));
-            self.tally.note("resends");
+            self.coverage.note("resends");
         }
         self.history.truncate(kept + 1);
-        (self.in_remote, self.acknowledged, self.last_write) = (kept, kept, None);
+        self.in_remote = kept;
+        self.acknowledged = kept;
+        self.last_write = None;
     }
 
     async fn finish(mut self) {
         let last = self.servers[0].store.checkpoint().await.unwrap();
         for index in (0..3).rev() {
             let Server { store, remote, connection, .. } = &self.servers[index];
-            connection.set(Line::Up);
+            connection.set(Link::Up);
             store.until_version(last).await.unwrap();
             assert_eq!(Model::of(store, None).await.unwrap(), *self.model_at(last));
             assert_eq!(remote.stats().damaged_objects, 0);
@@ -293,9 +287,6 @@ impl Cluster<'_> {
         self.servers.clear();
         let report = process::check(&self.bucket).await;
         assert!(report.damaged_pages.is_empty() && report.problems.is_empty(), "{report:?}");
-        assert_eq!(
-            process::restore(&self.bucket, crate::Point::Latest).await.unwrap(),
-            *self.model_at(last)
-        );
+        assert_eq!(process::restore_latest(&self.bucket).await, *self.model_at(last));
     }
 }

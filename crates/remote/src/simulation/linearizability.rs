@@ -19,11 +19,11 @@ use rand::{Rng, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
 use tokio::{task::JoinSet, time::sleep};
 
 use super::{
-    bucket::{Bucket, Connection, Line},
+    bucket::{Bucket, Connection, Link},
     model::{self, page},
     network::Network,
     process::{self, Clock},
-    world::Tally,
+    world::Coverage,
 };
 use crate::{Purpose, Remote, blocking, options::Tuning};
 
@@ -39,7 +39,7 @@ pub(super) enum Lease {
     Used,
     /// Reads do not ask for it.
     Ignored,
-    /// Each writer's is far shorter than the last one's, so it waits too little.
+    /// Each lease is far shorter than the previous writer's, so a successor waits too little.
     NotAwaited,
 }
 
@@ -71,7 +71,8 @@ impl Clients {
     }
 
     async fn write(&self, server: &Server, stamp: u64) {
-        let (began, mut commit) = (Instant::now(), Commit::default());
+        let began = Instant::now();
+        let mut commit = Commit::default();
         commit.write(TableId(1), PageNo(0), page(stamp));
         server.remote.admit(Purpose::Commit).await.unwrap();
         server.store.commit(commit).await.unwrap();
@@ -95,10 +96,11 @@ impl Clients {
 
 /// Fails with a read that returned less than an operation before it.
 fn check(mut history: Vec<Operation>) -> Result<(), String> {
-    let mut reads = Vec::from_iter(history.iter().copied().filter(|it| it.is_read));
+    let mut reads = Vec::from_iter(history.iter().copied().filter(|operation| operation.is_read));
     reads.sort_by_key(|read| read.began);
     history.sort_by_key(|operation| operation.ended);
-    let (mut ended, mut highest) = (history.into_iter().peekable(), 0);
+    let mut ended = history.into_iter().peekable();
+    let mut highest = 0;
     for read in reads {
         while let Some(earlier) = ended.next_if(|operation| operation.ended < read.began) {
             highest = earlier.stamp.max(highest);
@@ -110,15 +112,19 @@ fn check(mut history: Vec<Operation>) -> Result<(), String> {
     Ok(())
 }
 
-pub(super) async fn run(seed: u64, lease: Lease, tally: &Tally) -> Result<(), String> {
+pub(super) async fn run(seed: u64, lease: Lease, coverage: &Coverage) -> Result<(), String> {
     let mut rng = SmallRng::seed_from_u64(seed);
-    let (bucket, network) = (Bucket::new(seed, None), Arc::<Network>::default());
-    let (clients, mut readers) = (Arc::<Clients>::default(), JoinSet::new());
-    let (mut servers, mut stamp) = (Vec::<Server>::new(), 0);
+    let bucket = Bucket::new(seed, None);
+    let network = Arc::<Network>::default();
+    let clients = Arc::<Clients>::default();
+    let mut readers = JoinSet::new();
+    let mut servers = Vec::<Server>::new();
+    let mut stamp = 0;
     for turn in 0..=TAKEOVERS {
         let is_promoted = turn > 0 && rng.random_bool(0.5);
         let mut options = process::options();
-        (options.follow, options.address) = (is_promoted, Some(turn.to_string()));
+        options.follow = is_promoted;
+        options.address = Some(turn.to_string());
         options.courier = Some(network.clone());
         let duration = match lease {
             Lease::NotAwaited if turn % 2 == 1 => LEASE / 20,
@@ -127,25 +133,23 @@ pub(super) async fn run(seed: u64, lease: Lease, tally: &Tally) -> Result<(), St
         let tuning = Tuning { lease: duration, ..process::tuning(&Clock::default()) };
 
         network.set_broken(rng.random_bool(0.5));
-        let line = *[Line::Up, Line::Paused, Line::Down, Line::Silent].choose(&mut rng).unwrap();
+        let link = *[Link::Up, Link::Paused, Link::Down, Link::Silent].choose(&mut rng).unwrap();
         if let Some(old) = servers.last() {
-            old.connection.set(line);
-            match line {
-                Line::Paused => tally.note("paused writers"),
-                Line::Down | Line::Silent => tally.note("partitions"),
+            old.connection.set(link);
+            match link {
+                Link::Paused => coverage.note("paused writers"),
+                Link::Down | Link::Silent => coverage.note("partitions"),
                 _ => {}
             }
         }
         let connection = bucket.connect(*[0.0, 0.02].choose(&mut rng).unwrap());
-        let disk = SimDisk::new(seed);
-        let start =
-            process::start(disk, connection.clone(), process::store_options(), options, tuning);
+        let start = process::start(&SimDisk::new(seed), &connection, &options, tuning);
         let (store, remote) = start.await.unwrap();
         network.join(&turn.to_string(), &remote);
         if is_promoted {
             remote.promote().await.unwrap();
         }
-        tally.note(if is_promoted { "promotions" } else { "starts" });
+        coverage.note(if is_promoted { "promotions" } else { "starts" });
 
         let server = Server { store, remote, connection };
         server.store.ensure_table(TABLE).await.unwrap();
@@ -156,7 +160,7 @@ pub(super) async fn run(seed: u64, lease: Lease, tally: &Tally) -> Result<(), St
         readers.spawn(clients.clone().read_for_ever(server.clone(), lease));
         // An old writer comes back, and may get replies that were sent long ago.
         if let Some(old) = servers.choose(&mut rng) {
-            old.connection.set(Line::Up);
+            old.connection.set(Link::Up);
         }
         sleep(Duration::from_millis(rng.random_range(5..40))).await;
         stamp += 5;
@@ -167,15 +171,15 @@ pub(super) async fn run(seed: u64, lease: Lease, tally: &Tally) -> Result<(), St
     readers.shutdown().await;
     for (address, server) in servers.into_iter().enumerate() {
         network.leave(&address.to_string());
-        server.connection.set(Line::Up);
+        server.connection.set(Link::Up);
         blocking(move || drop(server.store.close())).await;
     }
     let history = std::mem::take(&mut *clients.history.lock());
     if history.iter().any(|operation| operation.is_read) {
-        tally.note("reads");
+        coverage.note("reads");
     }
     if clients.has_been_refused.load(SeqCst) {
-        tally.note("refused reads");
+        coverage.note("refused reads");
     }
     check(history)
 }

@@ -1,5 +1,9 @@
 //! The real engine on a simulated disk and a simulated object store, compared with a model.
 //!
+//! `world` crashes, pauses and restarts one writer after another, and calls each run a *life*.
+//! `cluster` adds replicas and promotions, `linearizability` checks the read lease, and `cases` has
+//! scripted scenarios. Negative controls inject bugs that these must catch.
+//!
 //! `EEVA_LIVES` sets how many lives of a writer are run, `EEVA_CLUSTERS` how many writers with replicas, and
 //! `EEVA_SEED` the first seed. A seed fixes the work and the faults, but not how the threads interleave.
 
@@ -14,9 +18,9 @@ mod world;
 
 use std::{panic, thread};
 
-use bucket::Lie;
+use bucket::Bug;
 use linearizability::Lease;
-use world::{LIVES_PER_SEED, Tally, World};
+use world::{Coverage, LIVES_PER_SEED, World};
 
 const THREADS: u64 = 4;
 
@@ -33,7 +37,7 @@ fn block_on<T>(work: impl Future<Output = T>) -> T {
 }
 
 /// Runs each seed on a thread that is named after it.
-fn for_each_seed(seeds: u64, run: impl Fn(u64) + Sync) {
+fn for_each_seed(seeds: u64, run: impl AsyncFn(u64) + Sync) {
     let first = setting("EEVA_SEED", 0);
     thread::scope(|scope| {
         for lane in 0..THREADS {
@@ -41,70 +45,71 @@ fn for_each_seed(seeds: u64, run: impl Fn(u64) + Sync) {
             scope.spawn(move || {
                 for seed in (first + lane..first + seeds).step_by(THREADS as usize) {
                     let thread = thread::Builder::new().name(format!("seed {seed}"));
-                    thread.spawn_scoped(scope, move || run(seed)).unwrap().join().unwrap();
+                    thread
+                        .spawn_scoped(scope, move || block_on(run(seed)))
+                        .unwrap()
+                        .join()
+                        .unwrap();
                 }
             });
         }
     });
 }
 
-#[test]
-fn replicas_show_whole_commits_through_pruning_and_promotions() {
-    let (seeds, tally) = (setting("EEVA_CLUSTERS", 24), Tally::default());
-    for_each_seed(seeds, |seed| block_on(cluster::run(seed, &tally)));
-    println!("{tally}");
-    if seeds >= 24 {
-        tally.require(cluster::EVENTS);
+/// Runs the seeds and, unless there are fewer than `enough`, requires that all `events` happened.
+fn simulate(seeds: u64, enough: u64, events: &str, run: impl AsyncFn(u64, &Coverage) + Sync) {
+    let coverage = Coverage::default();
+    for_each_seed(seeds, async |seed| run(seed, &coverage).await);
+    println!("{coverage}");
+    if seeds >= enough {
+        coverage.require(events);
     }
 }
 
 #[test]
+fn replicas_show_whole_commits_through_pruning_and_promotions() {
+    simulate(setting("EEVA_CLUSTERS", 24), 24, cluster::EVENTS, cluster::run);
+}
+
+#[test]
 fn reads_from_a_writer_are_linearizable_through_takeovers_pauses_and_partitions() {
-    let (seeds, tally) = (setting("EEVA_CLUSTERS", 24), Tally::default());
-    for_each_seed(seeds, |seed| {
-        assert_eq!(block_on(linearizability::run(seed, Lease::Used, &tally)), Ok(()));
+    simulate(setting("EEVA_CLUSTERS", 24), 24, linearizability::EVENTS, async |seed, coverage| {
+        assert_eq!(linearizability::run(seed, Lease::Used, coverage).await, Ok(()));
     });
-    println!("{tally}");
-    if seeds >= 24 {
-        tally.require(linearizability::EVENTS);
-    }
 }
 
 #[test]
 fn reads_without_the_lease_or_the_wait_for_it_are_caught() {
     for lease in [Lease::Ignored, Lease::NotAwaited] {
-        let run = |seed| block_on(linearizability::run(seed, lease, &Tally::default()));
+        let run = |seed| block_on(linearizability::run(seed, lease, &Coverage::default()));
         assert!((0..100).any(|seed| run(seed).is_err()), "{lease:?}");
     }
 }
 
 #[test]
 fn no_life_loses_what_it_acknowledged_or_showed() {
-    let (seeds, tally) = (setting("EEVA_LIVES", 500).div_ceil(LIVES_PER_SEED), Tally::default());
-    for_each_seed(seeds, |seed| block_on(World::new(seed, None, &tally).run()));
-    println!("{tally}");
-    if seeds * LIVES_PER_SEED >= 500 {
-        tally.require(world::EVENTS);
-    }
+    let seeds = setting("EEVA_LIVES", 500).div_ceil(LIVES_PER_SEED);
+    simulate(seeds, 500 / LIVES_PER_SEED, world::EVENTS, async |seed, coverage| {
+        World::new(seed, None, coverage).run().await;
+    });
 }
 
-fn is_caught(lie: Lie, signs: &[&str]) -> bool {
+fn is_caught(bug: Bug, signs: &[&str]) -> bool {
     (0..200).any(|seed| {
-        let run = || block_on(World::new(seed, Some(lie), &Tally::default()).run());
-        let failure = panic::catch_unwind(run).err();
-        let message = failure.as_ref().and_then(|it| {
-            it.downcast_ref::<String>().map(|it| &**it).or(it.downcast_ref::<&str>().copied())
-        });
+        let run = || block_on(World::new(seed, Some(bug), &Coverage::default()).run());
+        let Err(failure) = panic::catch_unwind(run) else { return false };
+        let formatted = failure.downcast_ref::<String>().map(String::as_str);
+        let message = formatted.or(failure.downcast_ref::<&str>().copied());
         message.is_some_and(|message| signs.iter().any(|sign| message.contains(sign)))
     })
 }
 
 #[test]
 fn a_missing_fence_is_caught() {
-    assert!(is_caught(Lie::NoFence, &["a deposed writer acknowledged"]));
+    assert!(is_caught(Bug::NoFence, &["a fenced writer acknowledged"]));
 }
 
 #[test]
 fn an_early_delete_is_caught() {
-    assert!(is_caught(Lie::EarlyDelete, &["Damaged"]));
+    assert!(is_caught(Bug::EarlyDelete, &["Damaged"]));
 }

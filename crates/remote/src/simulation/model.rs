@@ -51,7 +51,7 @@ pub(super) enum Step {
     /// The stamps rise from `stamp`, which is also the key.
     Write {
         table: String,
-        cut: Option<u64>,
+        resize: Option<u64>,
         pages: Vec<u64>,
         stamp: u64,
         in_parts: bool,
@@ -67,7 +67,8 @@ impl Step {
         open: Option<&(SnapshotId, Model)>,
         stamp: u64,
     ) -> Self {
-        let (name, tables) = (format!("n{stamp}"), model.tables.len());
+        let name = format!("n{stamp}");
+        let tables = model.tables.len();
         let Some(table) = model.tables.keys().choose(rng).cloned() else {
             return Self::Create(name);
         };
@@ -86,7 +87,7 @@ impl Step {
                     if kind < 14 { rng.random_range(8..40) } else { rng.random_range(1..4) };
                 Self::Write {
                     table,
-                    cut: rng.random_bool(0.1).then(|| rng.random_range(0..40)),
+                    resize: rng.random_bool(0.1).then(|| rng.random_range(0..40)),
                     pages: (0..count).map(|_| rng.random_range(0..40)).collect(),
                     stamp,
                     in_parts: rng.random_bool(0.1),
@@ -112,16 +113,21 @@ impl Step {
             Self::Drop(name) => store.drop_table(id(name)?).await?,
             Self::Fork { source, name, from } => {
                 let from = from.as_ref().map(|(snapshot, _)| *snapshot);
-                let source = from
-                    .map_or_else(|| id(source), |it| Ok(store.at(it)?.table_named(source)?.id))?;
+                let source = match from {
+                    Some(snapshot) => store.at(snapshot)?.table_named(source)?.id,
+                    None => id(source)?,
+                };
                 return Ok((None, Some(store.fork(&[(source, name)], from).await?[0].id)));
             }
             Self::Name(name) => drop(store.create_snapshot(name).await?),
             Self::Unname(name) => store.drop_snapshot(name).await?,
-            Self::Write { table, cut, pages, stamp, in_parts, is_synced } => {
-                let (table, mut whole, mut part) =
-                    (id(table)?, store.commit_in_parts(), Commit::default());
-                cut.map(|pages| part.resize(table, pages));
+            Self::Write { table, resize, pages, stamp, in_parts, is_synced } => {
+                let table = id(table)?;
+                let mut whole = store.commit_in_parts();
+                let mut part = Commit::default();
+                if let Some(pages) = resize {
+                    part.resize(table, *pages);
+                }
                 for (number, stamp) in pages.iter().zip(*stamp..) {
                     part.write(table, PageNo(*number), page(stamp));
                     if *in_parts {
@@ -130,7 +136,9 @@ impl Step {
                 }
                 part.durability(if *is_synced { Durability::Synced } else { Durability::Buffered });
                 part.idempotency_key(stamp.to_le_bytes().to_vec());
-                resend_after.map(|version| part.resend_after(version));
+                if let Some(version) = resend_after {
+                    part.resend_after(version);
+                }
                 return Ok((Some(whole.finish(part).await?), None));
             }
         }
@@ -145,16 +153,15 @@ impl Model {
             Step::Create(name) => drop(tables.insert(name, Vec::new())),
             Step::Drop(name) => drop(tables.remove(&name)),
             Step::Fork { source, name, from } => {
-                tables.insert(
-                    name,
-                    from.map_or_else(|| self.tables[&source].clone(), |(_, pages)| pages),
-                );
+                let pages = from.map_or_else(|| tables[&source].clone(), |(_, pages)| pages);
+                tables.insert(name, pages);
             }
             Step::Name(name) => drop(named.insert(name, tables.clone())),
             Step::Unname(name) => drop(named.remove(&name)),
-            Step::Write { table, cut, pages, stamp, .. } => {
+            Step::Write { table, resize, pages, stamp, .. } => {
                 let table = tables.get_mut(&table).unwrap();
-                table.resize(cut.map_or(table.len(), |pages| pages as usize), Default::default());
+                table
+                    .resize(resize.map_or(table.len(), |pages| pages as usize), Default::default());
                 for (number, stamp) in pages.into_iter().zip(stamp..) {
                     table.resize(table.len().max(number as usize + 1), Default::default());
                     table[number as usize] = (version, stamp);
@@ -174,8 +181,8 @@ impl Model {
     pub(super) async fn of(store: &Store, snapshot: Option<SnapshotId>) -> Result<Self> {
         let read = async || {
             let mut named = BTreeMap::new();
-            for it in store.named_snapshots(snapshot)? {
-                named.insert(it.name, scan_tables(store, Some(it.id)).await?);
+            for found in store.named_snapshots(snapshot)? {
+                named.insert(found.name, scan_tables(store, Some(found.id)).await?);
             }
             Ok(Self { tables: scan_tables(store, snapshot).await?, named })
         };
@@ -192,7 +199,8 @@ async fn scan_tables(store: &Store, snapshot: Option<SnapshotId>) -> Result<Tabl
     let reader = snapshot.map_or_else(|| Ok(store.latest()), |id| store.at(id))?;
     let mut tables = Tables::new();
     for table in reader.tables(TableId(0), usize::MAX)? {
-        let (mut options, mut pages) = (ScanOptions::default(), Pages::new());
+        let mut pages = Pages::new();
+        let mut options = ScanOptions::default();
         options.snapshot = snapshot;
         let mut scan = store.scan(table.id, options)?;
         let mut keep = |page: PageRef<'_>| pages.push((page.version, stamp_of(page.data)));
@@ -204,7 +212,9 @@ async fn scan_tables(store: &Store, snapshot: Option<SnapshotId>) -> Result<Tabl
 
 /// Reads one page as a pipeline does.
 pub(super) async fn get(store: &Store, table: &str, number: usize) -> Result<(Version, u64)> {
-    let (reader, pages, mut found) = (store.latest(), [PageNo(number as u64)], None);
+    let reader = store.latest();
+    let pages = [PageNo(number as u64)];
+    let mut found = None;
     let table = reader.table_named(table)?.id;
     let mut keep = |page: PageRef<'_>| found = Some((page.version, stamp_of(page.data)));
     match reader.start_read(table, &pages, Access::Get)? {
@@ -232,9 +242,8 @@ pub(super) async fn newest_shown(store: &Store) -> Result<Version> {
         options.versions_only = true;
         store.scan(table.id, options)?.next(usize::MAX, |page| shown.push(page.version)).await?;
         for page in (0..table.page_count).map(PageNo) {
-            let reader = store.latest();
-            reader
-                .read_resident(table.id, &[page], Access::Get, |page| shown.push(page.version))?;
+            let note = |page: PageRef<'_>| shown.push(page.version);
+            store.latest().read_resident(table.id, &[page], Access::Get, note)?;
         }
     }
     Ok(shown.into_iter().max().unwrap_or_default())

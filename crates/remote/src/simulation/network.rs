@@ -38,12 +38,12 @@ impl PeerClient for Network {
     fn ask<'a>(
         &'a self,
         address: &'a str,
-        question: LogQuery,
+        query: LogQuery,
     ) -> BoxFuture<'a, Result<LogStatus, String>> {
-        let server =
-            self.servers.lock().get(address).cloned().filter(|_| !self.is_broken.load(SeqCst));
-        let answer = async move { server?.answer(&question).await };
-        answer.map(|notice| notice.ok_or_else(|| "it is out of reach".into())).boxed()
+        let is_broken = self.is_broken.load(SeqCst);
+        let server = if is_broken { None } else { self.servers.lock().get(address).cloned() };
+        let answer = async move { server?.answer(&query).await };
+        answer.map(|status| status.ok_or_else(|| "it is out of reach".into())).boxed()
     }
 }
 

@@ -1,4 +1,4 @@
-//! Starting writers with everything small and quick.
+//! Starting servers with small sizes and short times.
 
 use std::{
     sync::{
@@ -9,39 +9,43 @@ use std::{
 };
 
 use eeva_disk::SimDisk;
-use eeva_engine::{CheckReport, Store, remote::Directory};
+use eeva_engine::{
+    CheckReport, Store,
+    remote::{Directory, Replay},
+};
 
 use super::{
     bucket::{Bucket, Connection},
     model::{Model, PAGE_SIZE},
 };
 use crate::{
-    Options, Point, Remote, Result, blocking, check::check_with, link::Link, open::open_with,
-    options::Tuning, restore::restore_with,
+    Options, Point, Remote, Result, blocking, check::check_with, object_client::ObjectClient,
+    open::open_with, options::Tuning, restore::restore_with,
 };
 
-/// In milliseconds. It moves only when it is told to.
+/// Unix milliseconds, which change only when a test sets them.
 pub(super) type Clock = Arc<AtomicU64>;
 
 /// Later than any writer's clock, so that no commit's time is in the future.
-const VISITORS_MILLIS: u64 = 1 << 47;
+const READER_MILLIS: u64 = 1 << 47;
 
 pub(super) fn tuning(clock: &Clock) -> Tuning {
-    let (clock, millis) = (clock.clone(), Duration::from_millis);
+    let clock = clock.clone();
+    let millis = Duration::from_millis;
     Tuning {
         clock: Arc::new(move || UNIX_EPOCH + millis(clock.load(SeqCst))),
         pauses: (Duration::ZERO, millis(2)),
         slow_after: millis(50),
-        resend_after: millis(40),
+        hedge_after: millis(40),
         first_timeout: millis(600_000),
-        start_patience: millis(600_000),
-        patience: millis(100),
+        startup_timeout: millis(600_000),
+        retry_timeout: millis(100),
         lease: millis(20),
         bounds_interval: millis(20),
         poll: millis(100),
         heartbeat: millis(10),
         tick: millis(5),
-        fold_objects: 6,
+        tail_objects: 6,
         pack_bytes: 64 << 10,
         buffer_bytes: 64 << 20,
         change_bytes: 256,
@@ -51,8 +55,10 @@ pub(super) fn tuning(clock: &Clock) -> Tuning {
 
 pub(super) fn store_options() -> eeva_engine::Options {
     let mut options = eeva_engine::Options::default();
-    (options.page_size, options.pool_bytes) = (Some(PAGE_SIZE), 32 * PAGE_SIZE as u64);
-    (options.log_bytes, options.idempotency_keys) = (256 << 10, 64);
+    options.page_size = Some(PAGE_SIZE);
+    options.pool_bytes = 32 * PAGE_SIZE as u64;
+    options.log_bytes = 256 << 10;
+    options.idempotency_keys = 64;
     options
 }
 
@@ -61,43 +67,49 @@ pub(super) fn options() -> Options {
     Options { local_bytes: 400 << 10, retain: Some(Duration::ZERO), ..Options::new("the-remote") }
 }
 
-pub(super) async fn start(
+pub(super) fn start(
+    disk: &SimDisk,
+    connection: &Arc<Connection>,
+    options: &Options,
+    tuning: Tuning,
+) -> impl Future<Output = Result<(Store, Remote)>> + use<> {
+    open(disk.clone(), connection.clone(), store_options(), options.clone(), tuning)
+}
+
+pub(super) async fn open(
     disk: SimDisk,
     connection: Arc<Connection>,
     store: eeva_engine::Options,
     options: Options,
     tuning: Tuning,
 ) -> Result<(Store, Remote)> {
-    blocking(move || {
-        open_with(Directory::open_disk(Arc::new(disk), store)?, connection, &options, tuning)
-    })
-    .await
+    let directory = move || Directory::open_disk(Arc::new(disk), store);
+    blocking(move || open_with(directory()?, connection, &options, tuning)).await
 }
 
-pub(super) fn visitor(bucket: &Bucket) -> Link {
-    Link::new(bucket.connect(0.0), tuning(&Arc::new(VISITORS_MILLIS.into())))
+pub(super) fn read_only_client(bucket: &Bucket) -> ObjectClient {
+    ObjectClient::new(bucket.connect(0.0), tuning(&Arc::new(READER_MILLIS.into())))
 }
 
 pub(super) async fn check(bucket: &Bucket) -> CheckReport {
-    check_with(visitor(bucket), |_, _| {}).await.unwrap()
+    check_with(read_only_client(bucket), |_, _| {}).await.unwrap()
 }
 
 /// What a store restored at this point holds.
 pub(super) async fn restore(bucket: &Bucket, point: Point) -> Result<Model> {
     let disk = Arc::new(SimDisk::new(0));
     let target = disk.clone();
-    restore_with(
-        visitor(bucket),
-        point,
-        |replay, size| replay.restore_disk(target, size),
-        |_, _| {},
-    )
-    .await?;
+    let begin = |replay: &Replay, page_size| replay.restore_disk(target, page_size);
+    restore_with(read_only_client(bucket), point, begin, |_, _| {}).await?;
     let store = blocking(|| Store::open_disk(disk, store_options())).await?;
     Ok(Model::of(&store, None).await?)
 }
 
-/// Polls until `holds` does. The limit only keeps a broken build from hanging.
+pub(super) async fn restore_latest(bucket: &Bucket) -> Model {
+    restore(bucket, Point::Latest).await.unwrap()
+}
+
+/// Polls until `holds` is true. The limit only keeps a broken build from hanging.
 pub(super) async fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     for _ in 0..60_000 {
         if holds() {
@@ -105,5 +117,5 @@ pub(super) async fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         }
         tokio::time::sleep(Duration::from_millis(1)).await;
     }
-    panic!("it never came to pass that {what}");
+    panic!("timed out waiting until {what}");
 }

@@ -1,4 +1,4 @@
-//! One store through the lives of its writers. Each life checks what the one before has left.
+//! One store through the lives of its writers. Each life checks what the previous life has left.
 
 mod damage;
 mod work;
@@ -17,14 +17,14 @@ use rand::{Rng, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
 use tokio::task::JoinHandle;
 
 use super::{
-    bucket::{Bucket, Connection, Lie, Line},
+    bucket::{Bucket, Bug, Connection, Link},
     model::{Model, Step},
     process::{self, Clock, eventually},
 };
 use crate::{
     Error, Options, Remote, Result, blocking,
+    clock::time_of,
     format::{Head, section},
-    log::time::time_of,
 };
 
 pub(super) const LIVES_PER_SEED: u64 = 10;
@@ -36,23 +36,23 @@ pub(super) const EVENTS: &str = "lives, moves, cut starts, late starts, lost suf
 const START_MILLIS: u64 = 1 << 40;
 const HOUR: Duration = Duration::from_secs(3600);
 
-/// What has happened, so that a harness which has stopped reaching some case fails.
+/// Counts events, so that a simulation fails if it stops reaching some case.
 #[derive(Default)]
-pub(super) struct Tally(Mutex<BTreeMap<&'static str, u64>>);
+pub(super) struct Coverage(Mutex<BTreeMap<&'static str, u64>>);
 
-impl Tally {
+impl Coverage {
     pub(super) fn note(&self, event: &'static str) {
         *self.0.lock().entry(event).or_default() += 1;
     }
 
     pub(super) fn require(&self, events: &str) {
-        events
-            .split(", ")
-            .for_each(|it| assert!(self.0.lock().contains_key(it), "there were no {it}"));
+        for event in events.split(", ") {
+            assert!(self.0.lock().contains_key(event), "there were no {event}");
+        }
     }
 }
 
-impl fmt::Display for Tally {
+impl fmt::Display for Coverage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.lock().iter().try_for_each(|(event, count)| writeln!(f, "{count:8} {event}"))
     }
@@ -71,7 +71,7 @@ struct Entry {
 struct Machine {
     number: u64,
     disk: SimDisk,
-    /// The last commit that its log acknowledged.
+    /// The last commit that its WAL acknowledged.
     logged: Option<Version>,
 }
 
@@ -95,7 +95,7 @@ struct Life {
 
 pub(super) struct World<'a> {
     rng: SmallRng,
-    tally: &'a Tally,
+    coverage: &'a Coverage,
     bucket: Bucket,
     clock: Clock,
     id: Option<[u8; 16]>,
@@ -103,8 +103,8 @@ pub(super) struct World<'a> {
     history: Vec<Entry>,
     /// The last entry that the remote must have.
     in_remote: usize,
-    /// The last that must be there if the next writer starts on this machine.
-    in_log: Option<(u64, usize)>,
+    /// A machine, and the last entry that must survive if the next writer starts there.
+    in_wal: Option<(u64, usize)>,
     /// Every entry after this one must be restorable.
     retained_after: usize,
     has_clock_stepped: bool,
@@ -117,28 +117,28 @@ pub(super) struct World<'a> {
     machines: Vec<Machine>,
     /// Only the last machine has all the pages.
     is_moving: bool,
-    sleepers: Vec<Life>,
+    paused: Vec<Life>,
     late_starts: Vec<(Process, Opening)>,
-    burials: Vec<JoinHandle<()>>,
-    /// The twins that are damaged end in this.
-    bad_twin: char,
+    cleanups: Vec<JoinHandle<()>>,
+    /// The last letter of the metadata copies that get damaged.
+    bad_copy: char,
 }
 
 impl<'a> World<'a> {
-    pub(super) fn new(seed: u64, lie: Option<Lie>, tally: &'a Tally) -> Self {
+    pub(super) fn new(seed: u64, bug: Option<Bug>, coverage: &'a Coverage) -> Self {
         let mut rng = SmallRng::seed_from_u64(seed);
-        let bucket = Bucket::new(seed, lie);
+        let bucket = Bucket::new(seed, bug);
         bucket.set_time(time_of(START_MILLIS));
         Self {
-            bad_twin: *['a', 'b'].choose(&mut rng).unwrap(),
+            bad_copy: *['a', 'b'].choose(&mut rng).unwrap(),
             rng,
-            tally,
+            coverage,
             bucket,
             clock: Arc::new(START_MILLIS.into()),
             id: None,
             history: vec![Entry::default()],
             in_remote: 0,
-            in_log: None,
+            in_wal: None,
             retained_after: 0,
             has_clock_stepped: false,
             was_lagging: false,
@@ -147,9 +147,9 @@ impl<'a> World<'a> {
             last_stamp: 0,
             machines: Vec::new(),
             is_moving: false,
-            sleepers: Vec::new(),
+            paused: Vec::new(),
             late_starts: Vec::new(),
-            burials: Vec::new(),
+            cleanups: Vec::new(),
         }
     }
 
@@ -162,8 +162,8 @@ impl<'a> World<'a> {
             self.live(life).await;
         }
         self.live_last().await;
-        for burial in self.burials {
-            burial.await.unwrap();
+        for cleanup in self.cleanups {
+            cleanup.await.unwrap();
         }
     }
 
@@ -177,10 +177,12 @@ impl<'a> World<'a> {
             self.record(step, store.stats().version);
         }
         store.close().unwrap();
-        (self.in_remote, self.retained_after) = (self.history.len() - 1, self.history.len() - 1);
-        (self.id, self.is_moving) = (Some(store.id()), true);
+        self.in_remote = self.history.len() - 1;
+        self.retained_after = self.in_remote;
+        self.id = Some(store.id());
+        self.is_moving = true;
         self.machines.push(machine);
-        self.tally.note("moves");
+        self.coverage.note("moves");
     }
 
     fn new_machine(&mut self) -> Machine {
@@ -198,30 +200,22 @@ impl<'a> World<'a> {
         }
     }
 
-    fn launch(&mut self, machine: Machine, cut: Option<Line>) -> (Process, Opening) {
-        let (connection, mut options) = (
-            self.bucket.connect(*[0.0, 0.01, 0.05].choose(&mut self.rng).unwrap()),
-            process::options(),
-        );
+    fn launch(&mut self, machine: Machine, cut: Option<Link>) -> (Process, Opening) {
+        let connection = self.bucket.connect(*[0.0, 0.01, 0.05].choose(&mut self.rng).unwrap());
+        let mut options = process::options();
         options.lag =
             [None, None, Some(Duration::from_millis(20)), Some(HOUR)][self.rng.random_range(0..4)];
         options.retain = *[None, Some(HOUR), Some(Duration::ZERO)].choose(&mut self.rng).unwrap();
         match cut {
-            Some(Line::Dead) if self.rng.random_bool(0.5) => {
+            Some(Link::Dead) if self.rng.random_bool(0.5) => {
                 machine.disk.cut_after(self.rng.random_range(0..60))
             }
-            Some(line) => connection.set_after(self.rng.random_range(0..80), line),
+            Some(link) => connection.set_after(self.rng.random_range(0..80), link),
             None => {}
         }
-        self.in_log.take_if(|(number, _)| *number != machine.number);
-        let (disk, tuning) = (machine.disk.clone(), process::tuning(&self.clock));
-        let opening = process::start(
-            disk,
-            connection.clone(),
-            process::store_options(),
-            options.clone(),
-            tuning,
-        );
+        self.in_wal.take_if(|(number, _)| *number != machine.number);
+        let opening =
+            process::start(&machine.disk, &connection, &options, process::tuning(&self.clock));
         (Process { machine, connection, options }, tokio::spawn(opening))
     }
 
@@ -229,26 +223,24 @@ impl<'a> World<'a> {
     async fn begin_life(&mut self) -> Life {
         loop {
             let is_late = self.id.is_some() && !self.is_moving && self.rng.random_bool(0.3);
-            let late = self.late_starts.pop_if(|_| is_late);
+            let late = if is_late { self.late_starts.pop() } else { None };
             let is_late = late.is_some();
             let (process, mut opening) = late.unwrap_or_else(|| {
-                let cut = [Line::Dead, Line::Paused].get(self.rng.random_range(0..10)).copied();
-                let (cut, machine) = (
-                    cut.map(|it| if self.is_moving { Line::Dead } else { it }),
-                    self.take_machine(),
-                );
+                let cut = [Link::Dead, Link::Paused].get(self.rng.random_range(0..10)).copied();
+                let cut = cut.map(|link| if self.is_moving { Link::Dead } else { link });
+                let machine = self.take_machine();
                 self.launch(machine, cut)
             });
             if is_late {
-                self.in_log = None;
-                process.connection.set(Line::Up);
-                self.tally.note("late starts");
+                self.in_wal = None;
+                process.connection.set(Link::Up);
+                self.coverage.note("late starts");
             }
             self.was_lagging |= process.options.lag.is_some();
             let outcome = tokio::select! {
                 outcome = &mut opening => outcome.unwrap(),
-                () = process.connection.cut_off() => match process.connection.line() {
-                    Line::Paused => {
+                () = process.connection.cut_off() => match process.connection.link() {
+                    Link::Paused => {
                         self.late_starts.push((process, opening));
                         continue;
                     }
@@ -267,15 +259,13 @@ impl<'a> World<'a> {
         outcome: Result<(Store, Remote)>,
         is_late: bool,
     ) -> Option<Life> {
-        let was_cut = process.machine.disk.is_cut() || process.connection.line() == Line::Dead;
+        let was_cut = process.machine.disk.is_cut() || process.connection.link() == Link::Dead;
         let (store, remote) = match outcome {
             Ok(opened) => opened,
             Err(error) => {
-                assert!(
-                    was_cut || (is_late && matches!(error, Error::Deposed)),
-                    "a start failed (late: {is_late}): {error:?}"
-                );
-                self.tally.note("cut starts");
+                let is_expected = was_cut || (is_late && matches!(error, Error::Deposed));
+                assert!(is_expected, "a start failed (late: {is_late}): {error:?}");
+                self.coverage.note("cut starts");
                 self.power_off(process);
                 return None;
             }
@@ -285,9 +275,10 @@ impl<'a> World<'a> {
         }
         let mut life = Life { process, store, remote, pending: None };
         life.process.machine.disk.cut_after(u64::MAX);
-        let (epoch, (last_taken, last_served)) = (life.remote.stats().epoch, self.last_epochs());
+        let epoch = life.remote.stats().epoch;
+        let (last_taken, last_served) = self.last_epochs();
         if epoch < last_served {
-            self.wake(life).await;
+            self.resume(life).await;
             return None;
         }
         // A later start that has not claimed yet will stop this writer, at a moment that is not known.
@@ -295,49 +286,40 @@ impl<'a> World<'a> {
             self.kill(life);
             return None;
         }
-        life.process.connection.set(Line::Up);
+        life.process.connection.set(Link::Up);
         self.settle_history(&mut life);
-        self.tally.note("lives");
+        self.coverage.note("lives");
         Some(life)
     }
 
-    /// The last that was taken, and the last that has a batch.
+    /// The last epoch that was taken, and the last that has a batch.
     fn last_epochs(&self) -> (u64, u64) {
-        self.bucket.with_objects(|objects| {
-            let taken = objects.keys().filter(|it| it.starts_with("writers/")).count() as u64 - 1;
-            let log = objects.iter().filter(|(name, _)| name.starts_with("log/"));
-            let heads = log.filter_map(|(_, bytes)| section::decode::<Head>(bytes));
-            (taken, heads.filter(|it| it.status.is_some()).map(|it| it.epoch).max().unwrap_or(0))
-        })
+        let objects = self.bucket.contents();
+        let taken = objects.keys().filter(|name| name.starts_with("writers/")).count() as u64 - 1;
+        let log = objects.iter().filter(|(name, _)| name.starts_with("log/"));
+        let heads = log.filter_map(|(_, bytes)| section::decode::<Head>(bytes));
+        (taken, heads.filter(Head::is_batch).map(|head| head.epoch).max().unwrap_or(0))
     }
 
     /// Finds out which commits have survived, and checks that those which had to are among them.
     fn settle_history(&mut self, Life { store, process, .. }: &mut Life) {
         assert_eq!(*self.id.get_or_insert(store.id()), store.id());
         let version = store.stats().version;
-        let (kept, least) = (
-            (version.0 % SKIP) as usize,
-            self.in_log.take().map_or(0, |it| it.1).max(self.in_remote),
-        );
-        assert!(
-            (least..self.history.len()).contains(&kept),
-            "{kept} commits are left of {least} acknowledged"
-        );
+        let kept = (version.0 % SKIP) as usize;
+        let least = self.in_wal.take().map_or(0, |(_, entry)| entry).max(self.in_remote);
+        assert!((least..self.history.len()).contains(&kept), "{kept} commits are left of {least}");
         assert!(self.versions.last() <= Some(&version), "version {version} goes back");
-        if let Some(logged) = process
-            .machine
-            .logged
-            .take()
-            .filter(|it| !self.history[..=kept].iter().any(|entry| entry.version == *it))
+        if let Some(logged) = process.machine.logged.take()
+            && !self.history[..=kept].iter().any(|entry| entry.version == logged)
         {
             let last_of =
                 |name: &String| name.strip_suffix(".commits")?.rsplit('-').next()?.parse().ok();
             let set_aside = process.machine.disk.list().unwrap().iter().filter_map(last_of).max();
             assert!(set_aside >= Some(logged.0), "version {logged} was not set aside");
-            self.tally.note("logs set aside");
+            self.coverage.note("logs set aside");
         }
         if kept + 1 < self.history.len() {
-            self.tally.note("lost suffixes");
+            self.coverage.note("lost suffixes");
         }
         self.in_remote = kept;
         self.retained_after = self.retained_after.min(kept);
@@ -347,31 +329,32 @@ impl<'a> World<'a> {
         let connection = life.process.connection.clone();
         self.compare(&mut life).await;
         let end = self.rng.random_range(0..10);
-        let line = if end < 3 && !self.is_moving { Line::Paused } else { Line::Dead };
+        let link = if end < 3 && !self.is_moving { Link::Paused } else { Link::Dead };
         match end {
-            0..6 => connection.set_after(self.rng.random_range(0..300), line),
+            0..6 => connection.set_after(self.rng.random_range(0..300), link),
             6 | 7 => life.process.machine.disk.cut_after(self.rng.random_range(0..100)),
             _ => {}
         }
         tokio::select! {
             outcome = self.work(&mut life) => if let Err(error) = outcome {
-                let was_cut = life.process.machine.disk.is_cut() || connection.line() != Line::Up;
+                let was_cut = life.process.machine.disk.is_cut() || connection.link() != Link::Up;
                 assert!(was_cut && !matches!(error, eeva_engine::Error::DamagedPage(_)), "{error:?}");
             },
             () = connection.cut_off() => {}
         }
-        // By now the writer has pruned much that a sleeper knew.
-        if let Some(sleeper) = self.sleepers.pop_if(|_| self.rng.random_bool(0.6)) {
-            self.wake(sleeper).await;
+        // By this point the writer has deleted much that a paused writer knew.
+        if !self.paused.is_empty() && self.rng.random_bool(0.6) {
+            let paused = self.paused.pop().unwrap();
+            self.resume(paused).await;
         }
         self.is_moving &= life.remote.stats().unmoved_pages > 0;
         if life.remote.stats().retain.is_zero() {
             self.retained_after = self.history.len();
         }
-        match (end, line) {
-            (_, Line::Paused) => {
-                connection.set(Line::Paused);
-                self.sleepers.push(life);
+        match (end, link) {
+            (_, Link::Paused) => {
+                connection.set(Link::Paused);
+                self.paused.push(life);
             }
             (8.., _) => {
                 let store = life.store.clone();
@@ -384,96 +367,80 @@ impl<'a> World<'a> {
         }
     }
 
-    /// Lets a writer go on that was paused and has been replaced.
-    async fn wake(&mut self, mut life: Life) {
-        life.process.connection.set(Line::Up);
+    /// Resumes a writer that was paused and has been fenced.
+    async fn resume(&mut self, mut life: Life) {
+        life.process.connection.set(Link::Up);
         if let Some((pending, must_have)) = life.pending.take()
             && pending.await.unwrap().is_ok()
             && let Some(version) = must_have
         {
             let is_kept = self.history.iter().any(|entry| entry.version == version);
-            assert!(
-                is_kept,
-                "a deposed writer acknowledged version {version}, which the remote lacks"
-            );
+            assert!(is_kept, "a fenced writer acknowledged version {version}, which is lost");
         }
         if let Ok(table) = life.store.create_table("too late").await {
-            assert!(
-                life.process.options.lag.is_some(),
-                "a deposed writer acknowledged a new commit"
-            );
-            assert!(
-                self.versions.insert(table.version) && self.table_ids.insert(table.id),
-                "{table:?} recurs"
-            );
+            let is_lagging = life.process.options.lag.is_some();
+            assert!(is_lagging, "a fenced writer acknowledged a new commit");
+            let is_new = self.versions.insert(table.version) && self.table_ids.insert(table.id);
+            assert!(is_new, "{table:?} recurs");
             life.process.machine.logged = Some(table.version);
         }
-        assert!(
-            life.store.create_table("later").await.is_err()
-                || life.store.checkpoint().await.is_err(),
-            "a deposed writer acknowledged a checkpoint"
-        );
+        if life.store.create_table("later").await.is_ok() {
+            assert!(
+                life.store.checkpoint().await.is_err(),
+                "a fenced writer acknowledged a checkpoint"
+            );
+        }
         eventually("the old writer stopped", || life.remote.is_deposed()).await;
-        self.tally.note("woken writers");
+        self.coverage.note("woken writers");
         self.kill(life);
     }
 
     fn kill(&mut self, Life { process, store, pending, .. }: Life) {
-        pending.inspect(|(task, _)| task.abort());
+        if let Some((task, _)) = pending {
+            task.abort();
+        }
         self.power_off(process);
-        self.burials.push(tokio::task::spawn_blocking(move || drop(store.close())));
+        self.cleanups.push(tokio::task::spawn_blocking(move || drop(store.close())));
     }
 
     fn power_off(&mut self, Process { machine, connection, .. }: Process) {
-        connection.set(Line::Dead);
-        let disk = if self.rng.random_bool(0.5) {
-            machine.disk.after_kill()
-        } else {
-            machine.disk.after_power_loss()
-        };
+        connection.set(Link::Dead);
+        let is_kill = self.rng.random_bool(0.5);
+        let disk =
+            if is_kill { machine.disk.after_kill() } else { machine.disk.after_power_loss() };
         self.machines.push(Machine { disk, ..machine });
     }
 
     /// With no fault and no history to keep, the remote must end up with just what is live.
     async fn live_last(&mut self) {
-        let (machine, connection) = (self.take_machine(), self.bucket.connect(0.0));
-        self.in_log.take_if(|(number, _)| *number != machine.number);
+        let machine = self.take_machine();
+        let connection = self.bucket.connect(0.0);
+        self.in_wal.take_if(|(number, _)| *number != machine.number);
         for (process, opening) in std::mem::take(&mut self.late_starts) {
-            process.connection.set(Line::Dead);
-            self.burials.push(tokio::spawn(async {
-                blocking({
-                    let opened = opening.await;
-                    || drop(opened)
-                })
-                .await
+            process.connection.set(Link::Dead);
+            self.cleanups.push(tokio::spawn(async {
+                let opened = opening.await;
+                blocking(|| drop(opened)).await;
             }));
         }
-        let (disk, tuning) = (machine.disk.clone(), process::tuning(&self.clock));
-        let opened = process::start(
-            disk,
-            connection.clone(),
-            process::store_options(),
-            process::options(),
-            tuning,
-        );
-        let process = Process { machine, connection, options: process::options() };
+        let options = process::options();
+        let opened =
+            process::start(&machine.disk, &connection, &options, process::tuning(&self.clock));
+        let process = Process { machine, connection, options };
         let mut life = self.admit(process, opened.await, false).await.unwrap();
         self.compare(&mut life).await;
-        while let Some(sleeper) = self.sleepers.pop() {
-            self.wake(sleeper).await;
+        while let Some(paused) = self.paused.pop() {
+            self.resume(paused).await;
         }
         eventually("the store moved", || life.remote.stats().unmoved_pages == 0).await;
         life.store.compact(drop).await.unwrap();
         life.store.close().unwrap();
-        let (report, live) = (process::check(&self.bucket).await, self.model().stamps());
+        let report = process::check(&self.bucket).await;
+        let live = self.model().stamps();
         assert_eq!((report.damaged_pages.len(), report.pages), (0, live.len() as u64));
-        let only_twins =
-            report.problems.iter().all(|it| it.contains(&format!("{} is missing", self.bad_twin)));
-        assert!(only_twins, "{report:?}");
-        assert_eq!(
-            process::restore(&self.bucket, crate::Point::Latest).await.unwrap(),
-            *self.model()
-        );
+        let bad_copy = format!("{} is missing", self.bad_copy);
+        assert!(report.problems.iter().all(|problem| problem.contains(&bad_copy)), "{report:?}");
+        assert_eq!(process::restore_latest(&self.bucket).await, *self.model());
     }
 
     fn model(&self) -> &Model {
@@ -482,18 +449,14 @@ impl<'a> World<'a> {
 
     fn next_step(&mut self, open: Option<&(eeva_engine::SnapshotId, Model)>) -> Step {
         self.last_stamp += 64;
-        Step::random(
-            &mut self.rng,
-            &self.history[self.history.len() - 1].model,
-            open,
-            self.last_stamp,
-        )
+        let model = &self.history[self.history.len() - 1].model;
+        Step::random(&mut self.rng, model, open, self.last_stamp)
     }
 
     /// Call before the commit is made, since it moves the clock.
     fn record(&mut self, step: Step, version: Version) {
-        let (model, millis) =
-            (self.model().after(&step, version), self.clock.fetch_add(1, SeqCst) + 1);
+        let model = self.model().after(&step, version);
+        let millis = self.clock.fetch_add(1, SeqCst) + 1;
         self.history.push(Entry { version, millis, step: Some(step), model });
     }
 }

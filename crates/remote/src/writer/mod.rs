@@ -1,39 +1,51 @@
-//! The one server that commits to a remote.
+//! The writer: the one server that commits to a remote.
+//!
+//! After a `takeover`, three tasks run: the `uploader` appends commits to the remote log,
+//! `lease_renewal` checks the remote, and the [compactor](crate::compactor) keeps the tail short.
+//!
+//! - **Consistency.** A commit is confirmed to the engine only once its batch is in the remote log
+//!   and a valid lease check shows that the remote still holds this store.
+//! - **Fencing.** A writer that finds a later epoch stops answering reads and accepting commits. It
+//!   then *hands over*: it uploads its backlog and marks the log as closed, unless the successor
+//!   has claimed the log first.
+//! - **Retries.** Uploads are retried without a limit. A stop gives up if the backlog stops shrinking.
+//! - **Crashes.** With a lag, the next start on the same directory uploads what only the WAL has,
+//!   unless another writer has served since. A successor skips any version that may have been shown.
 
-mod answer;
 mod bounds;
-mod parcel;
-mod shipper;
+mod lease_renewal;
+mod staged_upload;
 pub(crate) mod takeover;
-mod verify;
+mod uploader;
 
 use std::sync::Arc;
 
-pub(crate) use answer::answer;
-use eeva_engine::remote::StoreHandle;
-pub(crate) use parcel::store_parcel;
-use shipper::Shipper;
-use takeover::Takeover;
+use eeva_engine::remote::{Replay, StoreHandle};
+use eeva_objects::Retry;
+use parking_lot::Mutex;
+pub(crate) use staged_upload::stage_pages;
+pub(crate) use takeover::Takeover;
 use tokio::{sync::mpsc, task::JoinError, time::sleep};
 use tokio_util::sync::CancellationToken;
+use uploader::LogUploader;
 
 use crate::{
-    Error, Options, Result,
-    format::{Bounds, Root},
-    keeper::{CompactionRequest, Desk, Keeper, Retention},
+    Error, Options, Result, Stats,
+    compactor::{Compactor, Retention},
+    format::{Bounds, Manifest},
     lease::Lease,
-    log::{appender::Appender, history::History},
-    pages::Pages,
+    log::{Appender, History},
+    pages::PageReader,
+    writer_state::{CompactionRequest, WriterState},
 };
 
-/// A standby that can't hear its writer still finds this many signs of life before it would take over.
-const BEATS_PER_TAKEOVER: u32 = 3;
+/// A standby that can't reach its writer still sees this many heartbeats within its takeover time.
+const HEARTBEATS_PER_TAKEOVER: u32 = 3;
 
-/// A writer's term, ready to run.
 pub(crate) struct Writer {
-    pub(crate) desk: Arc<Desk>,
+    pub(crate) state: Arc<WriterState>,
     appender: Appender,
-    root: Root,
+    manifest: Manifest,
     bounds: Bounds,
     retention: Retention,
     wants_map: bool,
@@ -41,89 +53,96 @@ pub(crate) struct Writer {
 }
 
 impl Writer {
-    /// Also gives the takeover's state back. `pages` must know the packs of its history.
+    /// Also returns the takeover's state. `pages` must know the packs of the takeover's history.
     pub(crate) fn new(
         takeover: Takeover,
-        pages: Arc<Pages>,
+        pages: Arc<PageReader>,
         wants_map: bool,
-    ) -> (Self, eeva_engine::remote::Replay) {
-        let Takeover { epoch, history, replay, namer, mut appender } = takeover;
+    ) -> (Self, Replay) {
+        let Takeover { epoch, history, replay, allocator, mut appender } = takeover;
         let (requests, compactions) = mpsc::channel(1);
-        let lease = Arc::new(Lease::new(appender.link.tuning().lease));
-        appender.link = appender.link.tireless().with_lease(Some(lease.clone()));
-        let retention = Retention::new(&appender.link, appender.status, &history.root);
-        let desk = Arc::new(Desk {
-            link: appender.link.clone(),
+        let lease = Arc::new(Lease::new(appender.client.tuning().lease));
+        let client = appender.client.with_retry(Retry::Forever).with_lease(Some(lease.clone()));
+        appender.client = client.clone();
+        let retention = Retention::new(&client, appender.status, &history.manifest);
+        let state = Arc::new(WriterState {
+            client,
             epoch,
             lease,
-            namer,
+            allocator,
             pages,
-            retain: retention.period,
             pruned_through: history.bounds.pruned_through.into(),
             tail: tokio::sync::watch::Sender::new(history.tail),
-            parcels: Default::default(),
-            figures: Default::default(),
-            doubt: Default::default(),
-            hurry: Default::default(),
+            staged_packs: Default::default(),
+            stats: Mutex::new(Stats { retain: retention.period, ..Stats::default() }),
+            recheck_epoch: Default::default(),
+            upload_now: Default::default(),
             compactions: requests,
         });
-        desk.note_root(&history.root);
-        let wants_map = wants_map || replay.has_shrunk() || !history.mended.is_empty();
-        let History { root, bounds, .. } = history;
-        (Self { desk, appender, root, bounds, retention, wants_map, compactions }, replay)
+        state.note_manifest(&history.manifest);
+        let wants_map = wants_map || replay.has_shrunk() || !history.repaired.is_empty();
+        let History { manifest, bounds, .. } = history;
+        (Self { state, appender, manifest, bounds, retention, wants_map, compactions }, replay)
     }
 
-    /// Ends well once the store is `closing` and the remote has all of its commits. It then waits for
-    /// `last_writes`, which need its lease.
+    /// Returns `Ok` once the store is `closing` and the remote has all of its commits. Before that
+    /// it awaits `last_writes`, which need the lease.
     pub(crate) async fn run(
         self,
-        feed: &StoreHandle,
+        engine: &StoreHandle,
         options: &Options,
         closing: &CancellationToken,
         last_writes: impl Future<Output = ()>,
     ) -> Result<()> {
-        let Self { desk, appender, root, bounds, retention, wants_map, compactions } = self;
-        let ((publisher, publications), closing) = (mpsc::channel(1), closing.child_token());
-        let root = (appender.status.root, root);
-        let keeper = Keeper::new(desk.clone(), feed.clone(), publisher, root, retention, wants_map);
-        let shipper = Shipper {
-            desk: desk.clone(),
-            feed: feed.clone(),
+        let Self { state, appender, manifest, bounds, retention, wants_map, compactions } = self;
+        let (publisher, publications) = mpsc::channel(1);
+        let closing = closing.child_token();
+        let compactor = Compactor::new(
+            state.clone(),
+            engine.clone(),
+            publisher,
+            manifest,
+            retention,
+            wants_map,
+        );
+        let uploader = LogUploader {
+            state: state.clone(),
+            engine: engine.clone(),
             appender,
             lag: options.allowed_lag(),
-            beat: options.take_over_after.map(|silence| silence / BEATS_PER_TAKEOVER),
+            heartbeat: options.take_over_after.map(|silence| silence / HEARTBEATS_PER_TAKEOVER),
             publications,
             closing: closing.clone(),
         };
-        let keeper =
-            tokio::spawn(closing.clone().run_until_cancelled_owned(keeper.run(compactions)));
-        let shipper = tokio::spawn(shipper.run());
-        // Whoever has taken the next epoch may wait for this writer's last commits. Sending them is
-        // safe, since that fails once the successor has claimed the log.
+        let compactor =
+            tokio::spawn(closing.clone().run_until_cancelled_owned(compactor.run(compactions)));
+        let uploader = tokio::spawn(uploader.run());
+        // A successor may be waiting for this writer's last commits. Uploading them is safe, since
+        // the upload fails once the successor has claimed the log.
         let hand_over = async {
-            desk.lease.until_deposed().await;
-            feed.end_commits().await;
+            state.lease.until_fenced().await;
+            engine.end_commits().await;
             closing.cancel();
             std::future::pending().await
         };
-        let ship = async {
+        let upload = async {
             tokio::select! {
-                outcome = shipper => outcome.map_err(panicked).flatten()?,
-                never = bounds::record_regularly(&desk, bounds) => match never {},
+                outcome = uploader => outcome.map_err(panicked).flatten()?,
+                never = bounds::record_regularly(&state, bounds) => match never {},
             }
-            tokio::join!(bounds::record_at_stop(&desk), last_writes);
+            tokio::join!(bounds::record_at_stop(&state), last_writes);
             Ok(())
         };
         let outcome = tokio::select! {
-            outcome = ship => outcome,
+            outcome = upload => outcome,
             outcome = hand_over => outcome,
-            Err(error) = verify::run(&desk) => Err(error),
-            Err(error) = keeper => Err(panicked(error)),
-            () = desk.link.report_health(feed, &desk.doubt) => Ok(()),
-            outcome = give_up_closing(&desk, feed, &closing, options.allowed_lag().is_some()) => outcome,
+            Err(error) = lease_renewal::run(&state) => Err(error),
+            Err(error) = compactor => Err(panicked(error)),
+            () = state.client.report_health(engine, &state.recheck_epoch) => Ok(()),
+            outcome = give_up_closing(&state, engine, &closing, options.allowed_lag().is_some()) => outcome,
         };
-        desk.lease.revoke(outcome.clone().err().unwrap_or_else(Error::stopping));
-        match desk.lease.revoked() {
+        state.lease.revoke(outcome.clone().err().unwrap_or_else(Error::stopping));
+        match state.lease.revoked() {
             Some(Error::Deposed) => Err(Error::Deposed),
             _ => outcome,
         }
@@ -134,23 +153,26 @@ fn panicked(error: JoinError) -> Error {
     Error::Storage(format!("a task on the remote has failed: {error}"))
 }
 
-/// Ends once the store is closing and the remote has taken nothing for too long.
+/// Returns once the store is closing and the backlog has not shrunk for the retry timeout.
 async fn give_up_closing(
-    desk: &Desk,
-    feed: &StoreHandle,
+    state: &WriterState,
+    engine: &StoreHandle,
     closing: &CancellationToken,
-    has_log: bool,
+    has_wal: bool,
 ) -> Result<()> {
     closing.cancelled().await;
     let mut commits = usize::MAX;
-    while feed.backlog().commits < commits {
-        commits = feed.backlog().commits;
-        sleep(desk.link.tuning().patience).await;
+    while engine.backlog().commits < commits {
+        commits = engine.backlog().commits;
+        sleep(state.client.tuning().retry_timeout).await;
     }
-    let fate = match has_log {
-        _ if commits == 0 => return Ok(()),
-        true => "they are in this directory's log, and the next start on it sends them",
-        false => "none of them was acknowledged as synced",
+    if commits == 0 {
+        return Ok(());
+    }
+    let fate = if has_wal {
+        "they are in this directory's log, and the next start on it sends them"
+    } else {
+        "none of them was acknowledged as synced"
     };
     Err(Error::Storage(format!("the remote did not take the last {commits} commits; {fate}")))
 }

@@ -6,15 +6,16 @@ use bytes::Bytes;
 use eeva_engine::Error;
 use rand::{Rng, rngs::SmallRng, seq::IteratorRandom};
 
-use super::{
-    super::model::{self, PAGE_SIZE, stamp_of},
-    Life, World,
+use super::{Life, World};
+use crate::{
+    format::{Head, Index, names, section},
+    simulation::model::{self, PAGE_SIZE, stamp_of},
 };
-use crate::format::{Head, Index, names, section};
 
 /// `None` is an object that has been deleted.
 fn damaged(rng: &mut SmallRng, bytes: &Bytes) -> Option<Bytes> {
-    let (mut copy, at) = (bytes.to_vec(), rng.random_range(0..bytes.len()));
+    let mut copy = bytes.to_vec();
+    let at = rng.random_range(0..bytes.len());
     match rng.random_range(0..4) {
         0 => return None,
         1 => copy.truncate(at),
@@ -44,37 +45,30 @@ impl World<'_> {
     pub(super) fn damage_harmlessly(&mut self, life: &Life) {
         for file in ["eeva.cache", "eeva.index"] {
             let _ = life.process.machine.disk.with_bytes(file, |bytes| {
-                bytes
-                    .iter_mut()
-                    .step_by(3001)
-                    .filter(|_| self.rng.random_bool(0.3))
-                    .for_each(|byte| *byte ^= 1);
+                for byte in bytes.iter_mut().step_by(3001) {
+                    *byte ^= u8::from(self.rng.random_bool(0.3));
+                }
             });
         }
         self.bucket.with_objects(|objects| {
-            let is_twin =
-                |name: &&String| name.starts_with(names::MAPS) && name.ends_with(self.bad_twin);
-            let Some(name) = objects.keys().filter(is_twin).choose(&mut self.rng).cloned() else {
-                return;
-            };
-            let whole = objects.remove(&name).filter(|bytes| !bytes.is_empty());
-            objects.extend(
-                whole.and_then(|it| damaged(&mut self.rng, &it)).map(|bytes| (name, bytes)),
-            );
+            let is_copy =
+                |name: &&String| name.starts_with(names::MAPS) && name.ends_with(self.bad_copy);
+            if let Some(name) = objects.keys().filter(is_copy).choose(&mut self.rng).cloned()
+                && let Some(whole) = objects.remove(&name).filter(|bytes| !bytes.is_empty())
+            {
+                objects.extend(damaged(&mut self.rng, &whole).map(|bytes| (name, bytes)));
+            }
         });
     }
 
-    /// Only its own pages may be lost, also through a merge, and putting it back must bring them back.
+    /// Only the object's own pages may be lost, also after a compaction, until the object is put back.
     pub(super) async fn damage_an_object(&mut self, life: &Life) {
         let victim = self.bucket.with_objects(|objects| {
-            let with_pages = objects
-                .iter()
-                .filter(|(name, _)| name.starts_with(names::LOG) || name.starts_with(names::PACKS));
-            let (name, whole) = with_pages
-                .choose(&mut self.rng)
-                .map(|(name, bytes)| (name.clone(), bytes.clone()))?;
-            let stamps = stamps_in(&name, &whole)?;
-            objects.remove(&name);
+            let has_pages =
+                |name: &&String| name.starts_with(names::LOG) || name.starts_with(names::PACKS);
+            let name = objects.keys().filter(has_pages).choose(&mut self.rng)?.clone();
+            let stamps = stamps_in(&name, &objects[&name])?;
+            let whole = objects.remove(&name)?;
             objects.extend(damaged(&mut self.rng, &whole).map(|bytes| (name.clone(), bytes)));
             Some((name, whole, stamps))
         });
@@ -84,7 +78,7 @@ impl World<'_> {
             for (number, expected) in pages.iter().enumerate() {
                 match model::get(&life.store, table, number).await {
                     Err(Error::DamagedPage(_)) if stamps.contains(&expected.1) => {
-                        self.tally.note("damaged objects")
+                        self.coverage.note("damaged objects")
                     }
                     outcome => assert_eq!(outcome.unwrap(), *expected),
                 }

@@ -8,15 +8,16 @@ use rand::{
     seq::{IndexedRandom, IteratorRandom},
 };
 
-use super::{
-    super::{
+use super::{Life, World};
+use crate::{
+    Point,
+    clock::time_of,
+    simulation::{
         bucket::Outage,
         model::{self, Model, Step},
         process,
     },
-    Life, World,
 };
-use crate::{Point, log::time::time_of};
 
 const YEAR_MILLIS: u64 = 365 * 24 * 3_600_000;
 
@@ -26,7 +27,7 @@ impl World<'_> {
         let last = self.history[self.history.len() - 1].clone();
         let is_kept = self.history.len() == self.in_remote + 1;
         self.history.truncate(self.in_remote + 1);
-        let may_be_doubtful =
+        let may_have_lost =
             std::mem::replace(&mut self.was_lagging, life.process.options.lag.is_some());
         if !self.is_moving && self.rng.random_bool(0.3) {
             self.damage_an_object(life).await;
@@ -47,16 +48,15 @@ impl World<'_> {
                 self.clock.fetch_sub(1, SeqCst);
                 self.record(step.clone(), next);
             }
-            Err(error) => assert!(
-                matches!(error, Error::OutcomeForgotten) && !is_kept && may_be_doubtful,
-                "{error:?}"
-            ),
+            Err(Error::OutcomeForgotten) if !is_kept && may_have_lost => {}
+            Err(error) => panic!("{error:?}"),
         }
-        self.tally.note("resends");
+        self.coverage.note("resends");
     }
 
     pub(super) async fn work(&mut self, life: &mut Life) -> Result<()> {
-        let (mut open, oldest) = (None::<(SnapshotId, Model)>, life.remote.stats().oldest_version);
+        let mut open = None::<(SnapshotId, Model)>;
+        let oldest = life.remote.stats().oldest_version;
         for _ in 0..self.rng.random_range(0..60) {
             match self.rng.random_range(0..50) {
                 0..4 => match open.take() {
@@ -77,14 +77,16 @@ impl World<'_> {
             }
         }
         if life.remote.stats().oldest_version > oldest {
-            self.tally.note("prunings");
+            self.coverage.note("prunings");
         }
         Ok(())
     }
 
     async fn commit(&mut self, life: &mut Life, open: Option<&(SnapshotId, Model)>) -> Result<()> {
-        let (step, store) = (self.next_step(open), life.store.clone());
-        let (version, is_synced) = (Version(store.stats().version.0 + 1), step.is_synced());
+        let step = self.next_step(open);
+        let store = life.store.clone();
+        let version = Version(store.stats().version.0 + 1);
+        let is_synced = step.is_synced();
         let is_lagging = life.process.options.lag.is_some();
         self.record(step.clone(), version);
         let task = tokio::spawn(async move { step.run(&store, None).await });
@@ -94,7 +96,7 @@ impl World<'_> {
             tokio::task::yield_now().await;
             match model::newest_shown(&life.store).await {
                 Ok(shown) if is_synced && shown >= version => self.require_kept(life, version),
-                Ok(_) if is_synced => self.tally.note("reads beside a synced commit"),
+                Ok(_) if is_synced => self.coverage.note("reads beside a synced commit"),
                 _ => {}
             }
             let (task, _) = life.pending.as_mut().unwrap();
@@ -106,10 +108,8 @@ impl World<'_> {
 
         let (answer, table) = outcome?;
         assert_eq!(answer.unwrap_or(version), version);
-        assert!(
-            self.versions.insert(version) && table.is_none_or(|id| self.table_ids.insert(id)),
-            "{version} or {table:?} recurs"
-        );
+        assert!(self.versions.insert(version), "{version} recurs");
+        assert!(table.is_none_or(|id| self.table_ids.insert(id)), "{table:?} recurs");
         if is_synced {
             self.require_kept(life, version);
         }
@@ -118,17 +118,19 @@ impl World<'_> {
 
     /// Notes that the last commit, which is synced, must survive.
     fn require_kept(&mut self, life: &mut Life, version: Version) {
-        let (machine, entry) = (&mut life.process.machine, self.history.len() - 1);
-        match life.process.options.lag {
-            None => self.in_remote = entry,
-            Some(_) => {
-                (self.in_log, machine.logged) = (Some((machine.number, entry)), Some(version))
-            }
+        let entry = self.history.len() - 1;
+        if life.process.options.lag.is_none() {
+            self.in_remote = entry;
+        } else {
+            self.in_wal = Some((life.process.machine.number, entry));
+            life.process.machine.logged = Some(version);
         }
     }
 
     async fn checkpoint(&mut self, life: &Life) -> Result<()> {
-        life.store.checkpoint().await.map(|_| self.in_remote = self.history.len() - 1)
+        life.store.checkpoint().await?;
+        self.in_remote = self.history.len() - 1;
+        Ok(())
     }
 
     async fn get_some(&mut self, life: &Life) -> Result<()> {
@@ -140,7 +142,7 @@ impl World<'_> {
         Ok(())
     }
 
-    /// It ends by itself, during the steps that follow.
+    /// The outage ends by itself, during the steps that follow.
     fn begin_outage(&mut self) {
         let bucket = self.bucket.clone();
         match self.rng.random_range(0..6) {
@@ -152,29 +154,26 @@ impl World<'_> {
             }
         }
         let length = Duration::from_millis(self.rng.random_range(1..30));
-        self.burials.push(tokio::task::spawn_blocking(move || {
+        self.cleanups.push(tokio::task::spawn_blocking(move || {
             std::thread::sleep(length);
             bucket.set_outage(None);
             bucket.throttle(None, false);
         }));
-        self.tally.note("outages");
+        self.coverage.note("outages");
     }
 
     /// No step may shorten the history, or make a time restore the wrong commit.
     fn step_clock(&mut self) {
-        match self.rng.random_bool(0.5) {
-            true => _ = self.clock.fetch_add(YEAR_MILLIS, SeqCst),
-            false => _ = self.clock.fetch_sub(YEAR_MILLIS, SeqCst),
-        }
+        let step = if self.rng.random_bool(0.5) { YEAR_MILLIS } else { YEAR_MILLIS.wrapping_neg() };
+        self.clock.fetch_add(step, SeqCst);
         self.has_clock_stepped = true;
-        self.tally.note("clock steps");
+        self.coverage.note("clock steps");
     }
 
-    /// Beside the writer.
+    /// Restores an earlier commit while the writer runs.
     async fn restore_the_past(&mut self, life: &Life) {
-        let index = self.rng.random_range(
-            self.retained_after.min(self.in_remote).saturating_sub(5)..=self.in_remote,
-        );
+        let first = self.retained_after.min(self.in_remote).saturating_sub(5);
+        let index = self.rng.random_range(first..=self.in_remote);
         let is_retained = index > self.retained_after && !life.remote.stats().retain.is_zero();
         let entry = &self.history[index];
         let by_time = is_retained && self.rng.random_bool(0.5);
@@ -186,13 +185,11 @@ impl World<'_> {
         match process::restore(&self.bucket, point).await {
             Ok(model) => {
                 assert_eq!(model, entry.model, "at {point:?}");
-                self.tally.note("past restores");
+                self.coverage.note("past restores");
             }
-            Err(error) => assert!(
-                matches!(error, crate::Error::Refused(_))
-                    && (!is_retained || (by_time && self.has_clock_stepped)),
-                "{error:?} at {point:?}"
-            ),
+            Err(crate::Error::Refused(_))
+                if !is_retained || (by_time && self.has_clock_stepped) => {}
+            Err(error) => panic!("{error:?} at {point:?}"),
         }
     }
 }

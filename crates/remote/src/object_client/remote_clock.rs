@@ -5,7 +5,7 @@ use std::time::Duration;
 /// Clocks that differ by no more than this agree.
 const TOLERANCE_MILLIS: u64 = 5000;
 
-/// The time that the remote gave to a request, and the uptimes around that request.
+/// The remote's timestamp for a request, and this machine's uptime before and after the request.
 #[derive(Clone, Copy)]
 pub(super) struct Reading {
     pub(super) remote_millis: u64,

@@ -1,30 +1,31 @@
-//! Objects under new names. Those that hold no pages are kept twice, so that one damaged object never
-//! costs more than its own pages.
+//! Writing objects under new ids. Metadata is split into *parts*, each stored as two copies, so that
+//! one damaged object never costs more than its own pages.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
+use eeva_objects::Retry;
 use futures::{Stream, StreamExt, future::try_join, stream};
 use prost::Message;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Link;
+use super::ObjectClient;
 use crate::{
     Error, Result, blocking,
     format::{Id, Parts, names, section},
-    sized,
+    offload,
 };
 
 const READS_IN_FLIGHT: usize = 64;
 const WRITES_IN_FLIGHT: usize = 4;
 
-/// Makes the ids of one writer.
-pub(crate) struct Namer {
-    pub(crate) epoch: u64,
+/// Allocates one writer's object ids.
+pub(crate) struct IdAllocator {
+    epoch: u64,
     last_serial: AtomicU64,
 }
 
-impl Namer {
+impl IdAllocator {
     pub(crate) fn new(epoch: u64, base: u64) -> Self {
         Self { epoch, last_serial: base.into() }
     }
@@ -34,8 +35,8 @@ impl Namer {
     }
 }
 
-impl Link {
-    /// `name` is one that nobody else uses.
+impl ObjectClient {
+    /// Creates an object under a name that nobody else uses.
     pub(crate) async fn create(&self, name: &str, bytes: Bytes) -> Result<()> {
         match self.create_or_read(name, bytes).await? {
             None => Ok(()),
@@ -45,7 +46,7 @@ impl Link {
 
     pub(crate) async fn write_parts(
         &self,
-        namer: &Namer,
+        allocator: &IdAllocator,
         contents: impl Iterator<Item = Vec<u8>> + Send + 'static,
     ) -> Result<Parts> {
         let sealed = stream::unfold(contents, |mut contents| {
@@ -54,14 +55,14 @@ impl Link {
             })
         });
         let writes = sealed.map(|(raw_bytes, sealed)| async move {
-            let (id, sealed) = (namer.next(), Bytes::from(sealed));
-            let [a, b] = names::twins(id);
-            let written =
-                try_join(self.create(&a, sealed.clone()), self.create(&b, sealed.clone()));
-            written.await.map(|_| (id, raw_bytes, sealed.len()))
+            let id = allocator.next();
+            let sealed = Bytes::from(sealed);
+            let [a, b] = names::copies(id);
+            try_join(self.create(&a, sealed.clone()), self.create(&b, sealed.clone())).await?;
+            Ok::<_, Error>((id, raw_bytes, sealed.len()))
         });
-        let (mut writes, mut parts) =
-            (Box::pin(writes.buffered(WRITES_IN_FLIGHT)), Parts::default());
+        let mut writes = Box::pin(writes.buffered(WRITES_IN_FLIGHT));
+        let mut parts = Parts::default();
         while let Some((id, raw_bytes, stored_bytes)) = writes.next().await.transpose()? {
             parts.ids.push(id);
             parts.raw_bytes += raw_bytes as u64;
@@ -70,22 +71,22 @@ impl Link {
         Ok(parts)
     }
 
-    /// One copy, if it is whole.
-    pub(crate) async fn read_twin(&self, name: &str) -> Result<Option<Bytes>> {
+    /// Reads one copy of a part. `None` if the copy is missing or damaged.
+    pub(crate) async fn read_copy(&self, name: &str) -> Result<Option<Bytes>> {
         let Some(stored) = self.get_large(name).await? else { return Ok(None) };
-        Ok(sized(stored.len(), move || section::unseal(&stored)).await)
+        Ok(offload(stored.len(), move || section::unseal(&stored)).await)
     }
 
-    pub(crate) async fn read_part(&self, id: Id) -> Result<Bytes> {
+    async fn read_part(&self, id: Id) -> Result<Bytes> {
         // One copy that keeps failing must not keep the other from being tried.
-        let link = if self.patience.is_some() { self.clone() } else { self.impatient() };
-        let twins = names::twins(id);
+        let client = if self.retry.limit == Retry::Forever { &self.bounded() } else { self };
+        let copies = names::copies(id);
         let mut failure =
-            Error::Damaged(format!("{} are both missing or damaged", twins.join(" and ")));
-        for name in &twins {
-            match link.read_twin(name).await {
+            Error::Damaged(format!("{} are both missing or damaged", copies.join(" and ")));
+        for name in &copies {
+            match client.read_copy(name).await {
                 Ok(Some(raw)) => return Ok(raw),
-                Ok(None) => self.shared.met_bad_twin.store(true, Relaxed),
+                Ok(None) => self.shared.found_bad_copy.store(true, Relaxed),
                 Err(error) => failure = error,
             }
         }
@@ -96,23 +97,23 @@ impl Link {
         decode(self.read_part(id).await?)
     }
 
-    /// In order. Later ones are fetched while the caller works on the first.
+    /// Yields the parts in order, and prefetches later parts.
     pub(crate) fn read_parts(
         &self,
         ids: Vec<Id>,
     ) -> impl Stream<Item = Result<Bytes>> + Unpin + Send + use<> {
-        let link = self.clone();
+        let client = self.clone();
         let start = move |id| {
-            let link = link.clone();
-            AbortOnDropHandle::new(tokio::spawn(async move { link.read_part(id).await }))
+            let client = client.clone();
+            AbortOnDropHandle::new(tokio::spawn(async move { client.read_part(id).await }))
         };
         let joined = stream::iter(ids).map(start).buffered(READS_IN_FLIGHT);
         joined.map(|outcome| outcome.unwrap_or_else(|error| Err(Error::Storage(error.to_string()))))
     }
 
     /// Whether a copy was found damaged since the last call.
-    pub(crate) fn take_bad_twin(&self) -> bool {
-        self.shared.met_bad_twin.swap(false, Relaxed)
+    pub(crate) fn take_found_bad_copy(&self) -> bool {
+        self.shared.found_bad_copy.swap(false, Relaxed)
     }
 }
 

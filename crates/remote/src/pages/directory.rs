@@ -10,35 +10,31 @@ use eeva_engine::remote::Slot;
 use crate::format::Pack;
 
 #[derive(Default)]
-pub(crate) struct Book {
-    /// By the first slot of each span, with its end.
+pub(crate) struct PackDirectory {
+    /// Each slot range by its start, with its end and its pack.
     spans: BTreeMap<u64, (u64, Arc<Pack>)>,
-    /// The names of the packs here that have been found damaged or missing.
+    /// The names of the packs that were found damaged or missing.
     damaged: HashSet<String>,
 }
 
-impl<'a> FromIterator<&'a Pack> for Book {
-    fn from_iter<I: IntoIterator<Item = &'a Pack>>(packs: I) -> Self {
-        let mut book = Self::default();
-        packs.into_iter().for_each(|pack| book.add(pack));
-        book
-    }
-}
-
-impl Book {
-    pub(crate) fn add(&mut self, pack: &Pack) {
-        let shared = Arc::new(pack.clone());
-        self.spans.extend(pack.slots.iter().map(|span| (span.start, (span.end, shared.clone()))));
+impl PackDirectory {
+    pub(crate) fn add<'a>(&mut self, packs: impl IntoIterator<Item = &'a Pack>) {
+        for pack in packs {
+            let pack = Arc::new(pack.clone());
+            self.spans.extend(pack.slots.iter().map(|span| (span.start, (span.end, pack.clone()))));
+        }
     }
 
     pub(crate) fn remove(&mut self, pack: &Pack) {
         if self.has(pack) {
-            pack.slots.iter().for_each(|span| drop(self.spans.remove(&span.start)));
-            self.forgive(pack);
+            for span in &pack.slots {
+                self.spans.remove(&span.start);
+            }
+            self.clear_damage(pack);
         }
     }
 
-    pub(crate) fn forgive(&mut self, pack: &Pack) {
+    pub(crate) fn clear_damage(&mut self, pack: &Pack) {
         self.damaged.remove(&pack.name());
     }
 

@@ -1,10 +1,16 @@
-//! Requests to the remote: repeated, counted, and watched for slowness.
+//! The client for all requests to the remote, which it retries, hedges and counts.
+//!
+//! - **Consistency.** A refused conditional write proves nothing, so the object is read back.
+//! - **Fencing.** A writer's client writes and deletes only under the [lease](crate::lease).
+//! - **Retries.** Clones differ in their [`Retry`] limit: the startup timeout, the retry timeout,
+//!   or none. Slow requests show in the store's health, according to their [`Priority`].
+//! - **Crashes.** The client stores nothing. A request that failed may still take effect later.
 
 mod health;
 mod parts;
 pub(crate) mod probe;
 mod remote_clock;
-mod retry;
+mod request;
 
 use std::{
     ops::Range,
@@ -12,32 +18,28 @@ use std::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
-    time::Duration,
 };
 
 use bytes::Bytes;
-use eeva_objects::{Error as Failure, Listed, Objects, list_pages};
+use eeva_objects::{Cursor, Error as Failure, Listed, Objects, Retry, RetryPolicy, list_pages};
 use futures::{StreamExt, TryStreamExt, stream};
 use health::Overdue;
 pub(crate) use health::Priority;
 use parking_lot::Mutex;
-pub(crate) use parts::{Namer, decode};
+pub(crate) use parts::{IdAllocator, decode};
 use remote_clock::Reading;
-use retry::{Backoff, Request};
-use tokio::{
-    sync::{Notify, watch},
-    time::Instant,
-};
+use request::Request;
+use tokio::sync::{Notify, watch};
 
 use crate::{
     RequestKind, Result, Traffic,
-    clock::uptime,
+    clock::{unix_millis, uptime},
     format::names,
     lease::Lease,
-    options::{Tuning, unix_millis},
+    options::Tuning,
 };
 
-/// Longer than any object. Only S3 answers a range with 206, so a gateway's page is never taken for one.
+/// Longer than any object. Only S3 answers a range with 206, so no gateway's page passes for one.
 const WHOLE_OBJECT: Range<u64> = 0..1 << 40;
 const DELETED_TOGETHER: usize = 4;
 const DELETES_IN_FLIGHT: usize = 4;
@@ -56,29 +58,27 @@ struct Shared {
     base: AtomicU64,
     counters: [Counters; RequestKind::ALL.len()],
     overdue: watch::Sender<Overdue>,
-    /// Tells of a request that has got through, after earlier attempts had not.
+    /// Notified when a request succeeds after earlier attempts failed or hung.
     outage_ended: Notify,
-    last_warning: Mutex<Option<Instant>>,
-    met_bad_twin: AtomicBool,
+    found_bad_copy: AtomicBool,
     /// From the last object that was created.
     remote_clock: Mutex<Option<Reading>>,
 }
 
 /// Clones share the counters.
 #[derive(Clone)]
-pub(crate) struct Link {
+pub(crate) struct ObjectClient {
     shared: Arc<Shared>,
-    /// How long passing failures are retried. With `None`, all failures are, for ever.
-    patience: Option<Duration>,
+    retry: RetryPolicy,
     priority: Priority,
-    /// With one, each attempt to write or delete first waits for [`Lease::until_owned`].
+    /// If set, each attempt to write or delete first waits for [`Lease::until_owned`].
     lease: Option<Arc<Lease>>,
 }
 
-impl Link {
-    /// Retries passing failures until the startup timeout.
+impl ObjectClient {
     pub(crate) fn new(objects: Arc<dyn Objects>, tuning: Tuning) -> Self {
-        let patience = Some(tuning.start_patience);
+        let (first, longest) = tuning.pauses;
+        let retry = RetryPolicy::new(Retry::For(tuning.startup_timeout), first, longest);
         let shared = Shared {
             objects,
             tuning,
@@ -86,28 +86,21 @@ impl Link {
             counters: Default::default(),
             overdue: watch::Sender::default(),
             outage_ended: Notify::new(),
-            last_warning: Mutex::default(),
-            met_bad_twin: AtomicBool::default(),
+            found_bad_copy: AtomicBool::default(),
             remote_clock: Mutex::default(),
         };
-        Self { shared: Arc::new(shared), patience, priority: Priority::Commit, lease: None }
+        Self { shared: Arc::new(shared), retry, priority: Priority::Commit, lease: None }
     }
 
-    pub(crate) fn tireless(&self) -> Self {
-        Self { patience: None, ..self.clone() }
+    pub(crate) fn with_retry(&self, limit: Retry) -> Self {
+        let mut client = self.clone();
+        client.retry.limit = limit;
+        client
     }
 
-    pub(crate) fn with_patience(&self, patience: Duration) -> Self {
-        Self { patience: Some(patience), ..self.clone() }
-    }
-
-    /// Retries passing failures until the startup timeout.
-    pub(crate) fn patient(&self) -> Self {
-        self.with_patience(self.tuning().start_patience)
-    }
-
-    pub(crate) fn impatient(&self) -> Self {
-        self.with_patience(self.tuning().patience)
+    /// Retries transient errors for [`Tuning::retry_timeout`].
+    pub(crate) fn bounded(&self) -> Self {
+        self.with_retry(Retry::For(self.tuning().retry_timeout))
     }
 
     pub(crate) fn with_priority(&self, priority: Priority) -> Self {
@@ -118,9 +111,9 @@ impl Link {
         Self { lease, ..self.clone() }
     }
 
-    /// For what the store can do without.
+    /// For work that the store can do without: background priority, and limited retries.
     pub(crate) fn optional(&self) -> Self {
-        self.impatient().with_priority(Priority::Background)
+        self.bounded().with_priority(Priority::Background)
     }
 
     pub(crate) fn tuning(&self) -> &Tuning {
@@ -131,7 +124,7 @@ impl Link {
         self.shared.objects.is_bucket()
     }
 
-    /// Ties every clone to one store, which has the object of `epoch`.
+    /// Binds every clone to the store that has this base and the object of `epoch`.
     pub(crate) async fn bind(&self, base: u64, epoch: u64) -> Result<()> {
         self.shared.base.store(base, Relaxed);
         let name = names::writer(epoch);
@@ -139,27 +132,22 @@ impl Link {
         self.request(request, || self.shared.objects.identify_by(&name)).await
     }
 
-    /// The [base](names) of the store that it is [bound](Self::bind) to.
+    /// The [base](names) of the [bound](Self::bind) store.
     pub(crate) fn base(&self) -> u64 {
         self.shared.base.load(Relaxed)
     }
 
-    /// Whether a log number or a serial is of that store.
+    /// Whether a log number or a serial belongs to the bound store.
     pub(crate) fn owns(&self, number: u64) -> bool {
         number.checked_sub(self.base()).is_some_and(|count| count < names::NUMBERS_PER_STORE)
     }
 
-    /// The time by this machine's clock, or by the remote's if that is earlier.
-    pub(crate) fn earliest_unix_millis(&self) -> u64 {
-        self.tuning().unix_millis().min(self.remote_unix_millis().unwrap_or(u64::MAX))
-    }
-
-    /// The time of the last request by the remote's clock, if it tells.
+    /// The time of the last request by the remote's clock, if known.
     pub(crate) fn remote_unix_millis(&self) -> Option<u64> {
         self.shared.objects.last_time().map(unix_millis)
     }
 
-    /// How far the remote's clock is ahead of this machine's. 0 if they agree, or the remote does not tell.
+    /// How far the remote's clock is ahead of this machine's. 0 if they agree, or if unknown.
     pub(crate) fn skew_millis(&self) -> i64 {
         let Some(reading) = *self.shared.remote_clock.lock() else { return 0 };
         reading.skew_millis(self.tuning().unix_millis(), uptime())
@@ -167,16 +155,16 @@ impl Link {
 
     pub(crate) fn traffic(&self, kind: RequestKind) -> Traffic {
         let Counters { requests, failures, bytes } = &self.shared.counters[kind as usize];
-        let [requests, failures, bytes] = [requests, failures, bytes].map(|it| it.load(Relaxed));
+        let [requests, failures, bytes] = [requests, failures, bytes].map(|n| n.load(Relaxed));
         Traffic { requests, failures, bytes }
     }
 
-    /// Of a small object.
+    /// Reads a small object.
     pub(crate) async fn get(&self, name: &str) -> Result<Option<Bytes>> {
         self.read(name, WHOLE_OBJECT, 0).await
     }
 
-    /// Of one that may have a mebibyte or a few.
+    /// Reads an object of up to a few MiB, with longer timeouts.
     pub(crate) async fn get_large(&self, name: &str) -> Result<Option<Bytes>> {
         self.read(name, WHOLE_OBJECT, 1 << 20).await
     }
@@ -192,7 +180,7 @@ impl Link {
         self.read(name, range.clone(), range.end - range.start).await
     }
 
-    /// An object that is there and can't be had, as in an archive, reads as empty.
+    /// An object that exists but can't be read, as in an archive, reads as empty.
     async fn read(&self, name: &str, range: Range<u64>, bytes: u64) -> Result<Option<Bytes>> {
         let attempt = || async {
             match self.shared.objects.get_range(name, range.clone()).await {
@@ -201,25 +189,24 @@ impl Link {
             }
         };
         let found = self.request(Request::one(RequestKind::Get, bytes), attempt).await?;
-        self.carried(RequestKind::Get, found.as_ref().map_or(0, Bytes::len));
+        self.count_bytes(RequestKind::Get, found.as_ref().map_or(0, Bytes::len));
         Ok(found)
     }
 
-    /// Replaces the object, if there is one.
     pub(crate) async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
         let put = || self.shared.objects.put(name, bytes.clone());
         self.request(Request::one(RequestKind::Put, bytes.len() as u64), put).await?;
-        self.carried(RequestKind::Put, bytes.len());
+        self.count_bytes(RequestKind::Put, bytes.len());
         Ok(())
     }
 
-    /// Whether this very call has created the object.
+    /// Returns whether this call created the object.
     async fn try_create(&self, name: &str, bytes: &Bytes) -> Result<bool> {
         let create = || self.shared.objects.create(name, bytes.clone());
+        let request = Request::one(RequestKind::Put, bytes.len() as u64);
         let sent = uptime();
-        let created =
-            self.request(Request::one(RequestKind::Put, bytes.len() as u64), create).await?;
-        self.carried(RequestKind::Put, bytes.len());
+        let created = self.request(request, create).await?;
+        self.count_bytes(RequestKind::Put, bytes.len());
         if created && let Some(remote_millis) = self.remote_unix_millis() {
             let reading = Reading { remote_millis, sent, answered: uptime() };
             *self.shared.remote_clock.lock() = Some(reading);
@@ -227,22 +214,22 @@ impl Link {
         Ok(created)
     }
 
-    /// Returns `None` once the object has these bytes, and else the bytes that it has.
+    /// Returns `None` once the object has these bytes, or else the other bytes that it has.
     ///
     /// A refusal alone proves nothing: an earlier attempt may have landed, or none at all.
     pub(crate) async fn create_or_read(&self, name: &str, bytes: Bytes) -> Result<Option<Bytes>> {
-        let mut backoff = Backoff::new(self);
-        while !self.try_create(name, &bytes).await? {
-            if let Some(found) = self.read(name, WHOLE_OBJECT, bytes.len() as u64).await? {
-                return Ok(Some(found).filter(|found| *found != bytes));
-            }
-            backoff
-                .endure(Failure::Transient(format!(
-                    "cannot write {name}: it is refused, and is not there"
-                )))
-                .await?;
-        }
-        Ok(None)
+        // The requests have had their own retries, so their errors are final: the inner `Result`.
+        let attempt = || async {
+            let found = match self.try_create(name, &bytes).await {
+                Ok(true) => return Ok(Ok(None)),
+                Ok(false) => self.read(name, WHOLE_OBJECT, bytes.len() as u64).await,
+                Err(error) => Err(error),
+            };
+            let absent = || format!("cannot write {name}: it is refused, and is not there");
+            let found = found.transpose().ok_or_else(|| Failure::Transient(absent()))?;
+            Ok(found.map(|found| (found != bytes).then_some(found)))
+        };
+        self.retry.run(attempt).await?
     }
 
     pub(crate) async fn list(&self, folder: &str) -> Result<Vec<Listed>> {
@@ -251,11 +238,9 @@ impl Link {
 
     /// Each page is a request of its own.
     pub(crate) async fn list_after(&self, folder: &str, after: &str) -> Result<Vec<Listed>> {
-        list_pages(after, |from| {
-            let list = move || self.shared.objects.list_page(folder, from.clone());
-            self.request(Request::one(RequestKind::List, 0), list)
-        })
-        .await
+        let request = Request::one(RequestKind::List, 0);
+        let list = |from: Cursor| move || self.shared.objects.list_page(folder, from.clone());
+        list_pages(after, |from| self.request(request, list(from))).await
     }
 
     /// The epochs that have been taken, in order.
@@ -272,21 +257,18 @@ impl Link {
     pub(crate) async fn delete(&self, mut names: Vec<String>) -> Result<()> {
         names.sort_unstable();
         let names: Vec<_> = names.iter().filter_map(|name| name.split_once('/')).collect();
-        let groups = names.chunk_by(|a, b| a.0 == b.0).flat_map(|it| it.chunks(DELETED_TOGETHER));
+        let groups = names.chunk_by(|a, b| a.0 == b.0).flat_map(|all| all.chunks(DELETED_TOGETHER));
         let deletes = groups.map(|group| {
             let names = || group.iter().map(|(_, name)| (*name).to_owned()).collect();
             let delete = move || self.shared.objects.delete(group[0].0, names());
-            let request =
-                Request { kind: RequestKind::Delete, count: group.len() as u64, bytes: 0 };
-            self.request(request, delete)
+            let count = group.len() as u64;
+            self.request(Request { kind: RequestKind::Delete, count, bytes: 0 }, delete)
         });
-        stream::iter(Vec::from_iter(deletes))
-            .buffer_unordered(DELETES_IN_FLIGHT)
-            .try_collect()
-            .await
+        let deletes = stream::iter(Vec::from_iter(deletes));
+        deletes.buffer_unordered(DELETES_IN_FLIGHT).try_collect().await
     }
 
-    fn carried(&self, kind: RequestKind, bytes: usize) {
+    fn count_bytes(&self, kind: RequestKind, bytes: usize) {
         self.shared.counters[kind as usize].bytes.fetch_add(bytes as u64, Relaxed);
     }
 }

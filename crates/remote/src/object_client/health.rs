@@ -3,20 +3,20 @@
 use eeva_engine::remote::StoreHandle;
 use tokio::sync::{Notify, watch};
 
-use super::Link;
+use super::ObjectClient;
 
 /// Who waits for a request.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Priority {
-    /// Every client: it is a commit, a check of the lease, or a part of a start.
+    /// Every caller: the request is for a commit, a lease check or a start.
     Commit,
-    /// Those who read pages that are not cached, or a replica's newest commits.
+    /// Readers of uncached pages, or of a replica's newest commits.
     Read,
-    /// Nobody, unless commits are held back for it.
+    /// Nobody, unless commits are stalled for compaction.
     Background,
 }
 
-/// Counts the requests that have taken too long and are not over.
+/// Counts the slow requests that are still in flight, by priority.
 #[derive(Default)]
 pub(super) struct Overdue {
     requests: [usize; 3],
@@ -34,7 +34,7 @@ impl Overdue {
     }
 }
 
-/// Counts as one such request until it is dropped.
+/// Counts as one overdue request until it is dropped.
 pub(super) struct OverdueGuard<'a>(&'a watch::Sender<Overdue>, Priority);
 
 impl Drop for OverdueGuard<'_> {
@@ -43,13 +43,13 @@ impl Drop for OverdueGuard<'_> {
     }
 }
 
-impl Link {
+impl ObjectClient {
     pub(super) fn count_as_overdue(&self) -> OverdueGuard<'_> {
         self.shared.overdue.send_modify(|overdue| overdue.requests[self.priority as usize] += 1);
         OverdueGuard(&self.shared.overdue, self.priority)
     }
 
-    /// Says whether commits wait for the background work.
+    /// Records whether commits are stalled for background work.
     pub(crate) fn note_hold(&self, holds_commits: bool) {
         self.shared.overdue.send_if_modified(|overdue| {
             std::mem::replace(&mut overdue.holds_commits, holds_commits) != holds_commits
@@ -60,15 +60,15 @@ impl Link {
         self.shared.overdue.borrow().blocks_commits()
     }
 
-    /// Mirrors overdue requests in the store's health, for ever. A read gives up after a while, so
-    /// `doubt` has to make a request that does not.
-    pub(crate) async fn report_health(&self, feed: &StoreHandle, doubt: &Notify) {
+    /// Reports overdue requests in the store's health, and never returns. Page reads give up, so
+    /// `probe` is notified to start a request that is retried until the remote is back.
+    pub(crate) async fn report_health(&self, engine: &StoreHandle, probe: &Notify) {
         let mut overdue = self.shared.overdue.subscribe();
         while overdue.wait_for(Overdue::blocks_clients).await.is_ok() {
-            feed.report_down(true);
-            doubt.notify_one();
+            engine.report_down(true);
+            probe.notify_one();
             let _ = overdue.wait_for(|overdue| !overdue.blocks_clients()).await;
-            feed.report_down(false);
+            engine.report_down(false);
         }
     }
 }

@@ -1,14 +1,14 @@
 //! How much history is kept, and when a map is old enough to become the horizon.
 //!
-//! The wall clock is read once, as the writer starts, and only as far as the remote's own clock
-//! agrees. From then on ages grow with the uptime, so setting a clock never erases history.
+//! The wall clock is read once, as the writer starts, and is capped by the remote's own clock.
+//! From then on ages grow with the uptime, so setting a clock never erases history.
 
 use std::{collections::BTreeMap, time::Duration};
 
 use crate::{
     clock::uptime,
-    format::{Map, Root, Status},
-    link::Link,
+    format::{Manifest, Map, Status},
+    object_client::ObjectClient,
 };
 
 const DEFAULT_PERIOD: Duration = Duration::from_secs(24 * 3600);
@@ -20,18 +20,19 @@ pub(crate) struct Retention {
 }
 
 impl Retention {
-    /// `status` is that of the writer's first batch.
-    pub(crate) fn new(link: &Link, status: Status, root: &Root) -> Self {
+    /// `status` is from the writer's first batch.
+    pub(crate) fn new(client: &ObjectClient, status: Status, manifest: &Manifest) -> Self {
+        let own_millis = client.tuning().unix_millis();
         let (period, grace) = match status.retain_millis {
             Some(millis) => (Duration::from_millis(millis), Duration::ZERO),
-            None if link.base() == 0 => unrecorded_period(root, link.tuning().unix_millis()),
+            None if client.base() == 0 => unrecorded_period(manifest, own_millis),
             None => (DEFAULT_PERIOD, Duration::ZERO),
         };
-        let now = link.earliest_unix_millis();
+        let now = own_millis.min(client.remote_unix_millis().unwrap_or(u64::MAX));
         let mut expiries = BTreeMap::new();
         let mut written = 0;
-        for map in &root.maps {
-            // No map is older than the one before it, or than the remote says, whatever its writer's clock said.
+        for map in &manifest.maps {
+            // A map is no older than its predecessor or its remote timestamp, whatever its own time.
             written = map.unix_millis.max(map.remote_millis).max(written);
             let age = Duration::from_millis(now.saturating_sub(written));
             let left = period.saturating_sub(age).max(grace);
@@ -44,21 +45,21 @@ impl Retention {
         self.expiries.get(&map.version).map_or(self.period.is_zero(), |expiry| *expiry <= uptime())
     }
 
-    pub(super) fn note_published(&mut self, root: &Root) {
-        self.expiries = self.expiries.split_off(&root.maps[0].version);
-        for map in &root.maps {
+    pub(super) fn note_published(&mut self, manifest: &Manifest) {
+        self.expiries = self.expiries.split_off(&manifest.maps[0].version);
+        for map in &manifest.maps {
             self.expiries.entry(map.version).or_insert(uptime().saturating_add(self.period));
         }
     }
 }
 
-/// The period of a store that began in format 1, and how long after the start nothing expires.
+/// For a store that began in format 1: the retention period, and a grace time in which nothing expires.
 ///
-/// Such a store may have been given any `--retain`, so it keeps the span that it holds. Once the horizon
-/// has moved, that span is at least the setting that moved it. Before then it may be far shorter, and
-/// pruning to it would begin in the first second.
-fn unrecorded_period(root: &Root, now_millis: u64) -> (Duration, Duration) {
-    let times = || root.maps.iter().map(|map| map.unix_millis);
+/// Such a store may have had any `--retain`, so it keeps the span of history that it holds. Once
+/// the horizon has moved, that span is at least the old setting. Before then it may be far shorter,
+/// and pruning would begin at once.
+fn unrecorded_period(manifest: &Manifest, now_millis: u64) -> (Duration, Duration) {
+    let times = || manifest.maps.iter().map(|map| map.unix_millis);
     let newest = times().fold(now_millis, u64::max);
     let held = Duration::from_millis(newest - times().fold(newest, u64::min));
     if held <= DEFAULT_PERIOD {
@@ -69,8 +70,8 @@ fn unrecorded_period(root: &Root, now_millis: u64) -> (Duration, Duration) {
          once with --retain to set that",
         held.as_secs() / 3600
     );
-    let first_version = root.moved.map_or(0, |moved| moved.version);
-    let is_pruned = root.maps[0].version > first_version;
+    let first_version = manifest.moved.map_or(0, |moved| moved.version);
+    let is_pruned = manifest.maps[0].version > first_version;
     (held, if is_pruned { Duration::ZERO } else { DEFAULT_PERIOD })
 }
 
@@ -90,12 +91,12 @@ mod tests {
             (7, Some(7), 72, 72, 24),
             (9, Some(7), 72, 72, 0),
         ] {
-            let root = Root {
+            let manifest = Manifest {
                 maps: vec![Map { version: horizon, ..Map::default() }],
                 moved: moved.map(|version| Move { version, ..Move::default() }),
-                ..Root::default()
+                ..Manifest::default()
             };
-            let found = unrecorded_period(&root, held * 3_600_000);
+            let found = unrecorded_period(&manifest, held * 3_600_000);
             assert_eq!(found, (period * HOUR, grace * HOUR), "{horizon} {moved:?} {held}");
         }
     }

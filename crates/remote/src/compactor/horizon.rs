@@ -1,7 +1,7 @@
-//! Giving up history, and finding the pages that this frees.
+//! Pruning history, and finding the pages that pruning frees.
 //!
 //! The *horizon* is the oldest map. A page is needed if that map has it, if it was written later, or if
-//! a later fork took it up again from an open snapshot. Time only says when the horizon may move to a
+//! a later fork of an open snapshot refers to it. Time only decides when the horizon may move to a
 //! later map, so no clock can make the latest state lose anything.
 
 use std::sync::Arc;
@@ -11,22 +11,20 @@ use eeva_engine::remote::{PageKey, referenced_pages};
 use futures::TryStreamExt;
 use roaring::RoaringTreemap;
 
-use super::{Keeper, round::Draft};
+use super::{Compactor, manifest::Draft};
 use crate::{
     Error, Result, blocking,
-    format::{Commits, Root, Slots},
-    link::decode,
+    format::{Commits, Manifest, Map, Slots},
+    object_client::decode,
 };
 
-impl Keeper {
-    /// The index of the latest map that may become the horizon, if that is not the horizon.
-    pub(super) fn next_horizon(&self, root: &Root, oldest_view: u64) -> Option<usize> {
-        let passed = root.maps[1..]
-            .iter()
-            .take_while(|it| self.retention.has_expired(it) && it.version <= oldest_view);
-        let index = passed.count();
-        (index > 0 && root.maps[index].version > self.blocked_through && root.moving().is_none())
-            .then_some(index)
+impl Compactor {
+    /// The index of the latest map that may become the horizon. `None` if the horizon can't move.
+    pub(super) fn next_horizon(&self, manifest: &Manifest, oldest_view: u64) -> Option<usize> {
+        let is_passed = |map: &&Map| self.retention.has_expired(map) && map.version <= oldest_view;
+        let index = manifest.maps[1..].iter().take_while(is_passed).count();
+        let is_blocked = manifest.maps[index].version <= self.blocked_through;
+        (index > 0 && !is_blocked && manifest.moving().is_none()).then_some(index)
     }
 
     pub(super) async fn advance_horizon(
@@ -34,34 +32,35 @@ impl Keeper {
         draft: &mut Draft,
         oldest_view: u64,
     ) -> Result<()> {
-        let Draft { root, replaced, passing } = draft;
-        let Some(index) = self.next_horizon(root, oldest_view) else { return Ok(()) };
-        let Some(needed) = self.needed_from(root, index).await? else { return Ok(()) };
+        let Draft { manifest, replaced, deletable } = draft;
+        let Some(index) = self.next_horizon(manifest, oldest_view) else { return Ok(()) };
+        let Some(needed) = self.needed_from(manifest, index).await? else { return Ok(()) };
 
-        let horizon = root.maps[index].version;
-        root.maps.drain(..index);
-        let old_changes = root.changes.extract_if(.., |changes| changes.last_version <= horizon);
-        passing.extend(old_changes.flat_map(|changes| Vec::from_iter(changes.part.names())));
-        for pack in root.packs.iter_mut().filter(|pack| pack.version <= horizon) {
+        let horizon = manifest.maps[index].version;
+        manifest.maps.drain(..index);
+        for changes in manifest.changes.extract_if(.., |old| old.last_version <= horizon) {
+            deletable.extend(changes.part.names());
+        }
+        for pack in manifest.packs.iter_mut().filter(|pack| pack.version <= horizon) {
             pack.live_pages = pack.slots.iter().map(|span| count_in(&needed, *span)).sum();
         }
-        replaced.extend(root.packs.extract_if(.., |pack| pack.live_pages == 0));
+        replaced.extend(manifest.packs.extract_if(.., |pack| pack.live_pages == 0));
         Ok(())
     }
 
-    /// Of the slots up to a map, those that it or a later commit needs. `None` if damage hides them.
+    /// The slots up to map `index` that it or a later commit needs. `None` if damage hides them.
     pub(super) async fn needed_from(
         &mut self,
-        root: &Root,
+        manifest: &Manifest,
         index: usize,
     ) -> Result<Option<Arc<RoaringTreemap>>> {
-        let map = &root.maps[index];
-        if let Some((_, needed)) =
-            self.needed.as_ref().filter(|(version, _)| *version == map.version)
+        let map = &manifest.maps[index];
+        if let Some((version, needed)) = &self.needed
+            && *version == map.version
         {
             return Ok(Some(needed.clone()));
         }
-        match self.read_needed(root, index).await {
+        match self.read_needed(manifest, index).await {
             Ok(needed) => Ok(Some(self.needed.insert((map.version, needed.into())).1.clone())),
             Err(error @ (Error::Damaged(_) | Error::Store(_))) => {
                 tracing::error!("cannot prune the history before version {}: {error}", map.version);
@@ -72,14 +71,15 @@ impl Keeper {
         }
     }
 
-    async fn read_needed(&self, root: &Root, index: usize) -> Result<RoaringTreemap> {
-        let (map, mut needed) = (&root.maps[index], RoaringTreemap::new());
+    async fn read_needed(&self, manifest: &Manifest, index: usize) -> Result<RoaringTreemap> {
+        let map = &manifest.maps[index];
+        let mut needed = RoaringTreemap::new();
         let revivals =
-            root.changes_after(map.version).iter().filter(|changes| changes.revives_pages);
+            manifest.changes_after(map.version).iter().filter(|changes| changes.revives_pages);
         let revivals = revivals.flat_map(|changes| changes.part.ids.iter().copied()).collect();
         let in_map: fn(Bytes) -> Result<Vec<PageKey>> = |part| Ok(referenced_pages(&part)?);
         for (ids, pages_in) in [(map.parts.ids.clone(), in_map), (revivals, in_changes)] {
-            let mut parts = self.link.read_parts(ids);
+            let mut parts = self.client.read_parts(ids);
             while let Some(part) = parts.try_next().await? {
                 let add = move || {
                     needed.extend(pages_in(part)?.iter().map(|page| page.slot().0));
@@ -93,14 +93,12 @@ impl Keeper {
 }
 
 fn count_in(set: &RoaringTreemap, Slots { start, end }: Slots) -> u64 {
-    let counts =
-        set.bitmaps().map(|(high, bitmap)| {
-            let base = u64::from(high) << 32;
-            let (first, last) = (start.saturating_sub(base), end.checked_sub(base + 1)?);
-            Some(bitmap.range_cardinality(
-                u32::try_from(first).ok()?..=last.try_into().unwrap_or(u32::MAX),
-            ))
-        });
+    let counts = set.bitmaps().map(|(high, bitmap)| {
+        let base = u64::from(high) << 32;
+        let first = u32::try_from(start.saturating_sub(base)).ok()?;
+        let last = end.checked_sub(base + 1)?.try_into().unwrap_or(u32::MAX);
+        Some(bitmap.range_cardinality(first..=last))
+    });
     counts.flatten().sum()
 }
 
