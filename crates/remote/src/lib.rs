@@ -10,8 +10,8 @@
 //!   conditional writes, so the old writer can append nothing more (`log`).
 //! - **Retries.** Requests are idempotent. A running writer retries its commits without a limit;
 //!   starts and page reads give up after a timeout (`object_client`).
-//! - **Crashes.** An object is written before anything refers to it, and deleted only after a newer
-//!   manifest is in the log. So a crash leaves only orphans, which garbage collection deletes.
+//! - **Crashes.** An object is written before anything refers to it, and deleted only once the
+//!   history does not need it. So a crash leaves only orphans, which garbage collection deletes.
 //!
 //! ```
 //! use eeva_engine::{Access, Commit, PageNo};
