@@ -30,12 +30,11 @@ impl Address {
         let mut texts = Vec::<String>::new();
         for piece in text.split(',') {
             // A path may hold commas too, so after a path only a colon marks the next address.
-            match texts
-                .last_mut()
-                .filter(|last| last.trim().starts_with("unix:") && !piece.contains(':'))
-            {
-                Some(path) => *path += &format!(",{piece}"),
-                None => texts.push(piece.into()),
+            match texts.last_mut() {
+                Some(last) if last.trim().starts_with("unix:") && !piece.contains(':') => {
+                    *last += &format!(",{piece}");
+                }
+                _ => texts.push(piece.into()),
             }
         }
         texts.iter().map(|text| Self::parse(text)).collect()

@@ -56,6 +56,7 @@ struct CredentialFiles {
     identity: Option<(PathBuf, PathBuf)>,
 }
 
+#[derive(PartialEq)]
 pub(crate) struct Identity {
     pub chain: Vec<CertificateDer<'static>>,
     pub key: PrivateKeyDer<'static>,
@@ -143,56 +144,47 @@ impl Options {
     /// How long a request waits for its reply, and a stream for its next step. 60 s by default.
     /// With its retries, a call takes at most this timeout plus
     /// [`reconnect_for`](Self::reconnect_for).
-    pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = timeout.min(MAX_TIMEOUT);
-        self
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout: timeout.min(MAX_TIMEOUT), ..self }
     }
 
     /// How long one attempt to connect may take, and a ping on a silent connection. 5 s by default.
-    pub fn connect_timeout(mut self, timeout: Duration) -> Self {
-        self.connect_timeout = timeout.min(MAX_TIMEOUT);
-        self
+    pub fn connect_timeout(self, timeout: Duration) -> Self {
+        Self { connect_timeout: timeout.min(MAX_TIMEOUT), ..self }
     }
 
     /// How long a call keeps retrying after the connection is lost. 5 s by default. A call always
-    /// retries once. The first connection is not retried, so that a wrong address fails at once.
+    /// retries once. The first connection fails at once if nothing answers, as at a wrong address.
     ///
     /// While a standby answers and there is no writer, a call waits for its whole timeout instead.
-    pub fn reconnect_for(mut self, duration: Duration) -> Self {
-        self.reconnect_for = duration.min(MAX_TIMEOUT);
-        self
+    pub fn reconnect_for(self, duration: Duration) -> Self {
+        Self { reconnect_for: duration.min(MAX_TIMEOUT), ..self }
     }
 
     /// How many times `transact` runs a transaction before it reports the conflict. 100 by default.
-    pub fn max_attempts(mut self, attempts: u32) -> Self {
-        self.max_attempts = attempts;
-        self
+    pub fn max_attempts(self, attempts: u32) -> Self {
+        Self { max_attempts: attempts, ..self }
     }
 
     /// Sends reads, scans, snapshots and the first attempt of a transaction to the first of the servers
     /// that is a healthy replica, and to the writer only if there is none. They still show all that this
     /// client has written or seen, but may lack others' newest commits.
-    pub fn prefer_replicas(mut self, prefers: bool) -> Self {
-        self.prefers_replicas = prefers;
-        self
+    pub fn prefer_replicas(self, prefers: bool) -> Self {
+        Self { prefers_replicas: prefers, ..self }
     }
 
     /// Lets transactions take pages from this cache, and add the pages that they read and write.
-    pub fn cache(mut self, cache: Cache) -> Self {
-        self.cache = Some(cache);
-        self
+    pub fn cache(self, cache: Cache) -> Self {
+        Self { cache: Some(cache), ..self }
     }
 
     /// Whether both name the same servers and credentials, so that one client can serve both.
     pub fn connects_like(&self, other: &Self) -> bool {
-        let chain =
-            |options: &Self| options.identity.as_ref().map(|identity| identity.chain.clone());
-        let keys = self.identity.as_ref().zip(other.identity.as_ref());
-        (&self.server, self.prefers_replicas) == (&other.server, other.prefers_replicas)
-            && (&self.authorization, &self.authorities)
-                == (&other.authorization, &other.authorities)
-            && chain(self) == chain(other)
-            && keys.is_none_or(|(own, others)| own.key == others.key)
+        self.server == other.server
+            && self.prefers_replicas == other.prefers_replicas
+            && self.authorization == other.authorization
+            && self.authorities == other.authorities
+            && self.identity == other.identity
             && self.files == other.files
     }
 
@@ -209,8 +201,7 @@ impl Options {
     }
 
     pub(crate) fn has_files(&self) -> bool {
-        let CredentialFiles { token, authorities, identity } = &self.files;
-        token.is_some() || authorities.is_some() || identity.is_some()
+        self.files != CredentialFiles::default()
     }
 
     pub(crate) fn reload_credentials(mut self) -> Self {

@@ -97,16 +97,13 @@ pub struct TableChanges {
 
 impl TableChanges {
     pub(crate) fn from_wire(changes: proto::TableChanges) -> Result<Self> {
+        let written = changes.written.iter().map(|page| (page.number, Version(page.version)));
         Ok(Self {
             id: TableId(changes.id),
             table: changes.table.map(Some).map(Table::from_wire).transpose()?,
             everything: changes.everything,
             cut_to: changes.cut_to,
-            written: changes
-                .written
-                .iter()
-                .map(|page| (page.number, Version(page.version)))
-                .collect(),
+            written: written.collect(),
         })
     }
 }

@@ -8,7 +8,7 @@ use super::view::View;
 use crate::{
     Access, Cache, Error, Info, Options, Page, Pages, Result, Scan, ScanRange, Snapshot, Table,
     TableId, Version,
-    connection::{ConnectionManager, RetryState, Rpc, unary_rpc},
+    connection::{ConnectionManager, RetryState, Role, Rpc, unary_rpc},
     options::MAX_TIMEOUT,
     transport::{Call, Reply, TimeLimit},
 };
@@ -171,22 +171,28 @@ impl Client {
     }
 
     /// Makes an RPC that is safe to repeat.
-    pub(super) async fn send<T: Send + 'static>(&self, rpc: Rpc<T>) -> Result<T> {
+    pub(super) async fn send<T>(&self, rpc: Rpc<T>) -> Result<T> {
         Ok(rpc.send(&mut self.retry_state()).await?.0)
     }
 
     /// Makes an RPC that changes the store, and that the writer must not carry out twice.
-    pub(super) async fn send_write<T: Send + 'static>(&self, rpc: Rpc<T>) -> Result<T> {
-        let reply = self.on_writer().send(rpc.at_most_once()).await?;
-        self.note_writers_version().await;
+    pub(super) async fn send_write<T>(&self, rpc: Rpc<T>) -> Result<T> {
+        let writer = self.on_writer();
+        let reply = writer.send(rpc.at_most_once()).await?;
+        // Reads from a replica must show the write, but its reply has no version. The write has
+        // been applied, so a failure to learn the writer's version is not reported.
+        if self.manager.role == Role::Replica
+            && let Ok(info) = writer.current_info().await
+        {
+            self.manager.high_water.raise(info.version);
+        }
         Ok(reply)
     }
 }
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Client")
-            .field("server", &self.manager.options.server)
-            .finish_non_exhaustive()
+        let server = &self.manager.options.server;
+        f.debug_struct("Client").field("server", server).finish_non_exhaustive()
     }
 }

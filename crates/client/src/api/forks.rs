@@ -120,12 +120,10 @@ impl Snapshot {
 
 impl View<'_> {
     async fn fork(self, forks: &[(TableId, &str)]) -> Result<Vec<Table>> {
-        let fork = |&(table, name): &(TableId, &str)| proto::TableFork {
-            table: table.0,
-            name: name.into(),
-        };
-        let request =
-            proto::ForkRequest { forks: forks.iter().map(fork).collect(), snapshot: self.snapshot };
+        let mut request = proto::ForkRequest { forks: Vec::new(), snapshot: self.snapshot };
+        for &(table, name) in forks {
+            request.forks.push(proto::TableFork { table: table.0, name: name.into() });
+        }
         let reply = self.client.send_write(unary_rpc!(fork, request)).await?;
         if reply.tables.len() != forks.len() {
             let error = Error::bad_reply("it names other tables than were forked");

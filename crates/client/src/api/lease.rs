@@ -86,11 +86,8 @@ impl Lease {
     /// Joins the queue, or renews the claim, and waits for the lease for up to `wait` or a minute.
     /// Returns the current table if the claim holds the lease. Otherwise the claim stays queued.
     pub async fn acquire(&self, wait: Duration) -> Result<Option<Table>> {
-        let Reply::AcquireLease(reply) =
-            self.acquire_with(wait, |_, claim| Call::AcquireLease(claim)).await?
-        else {
-            return Err(Error::wrong_reply());
-        };
+        let reply = self.acquire_with(wait, |_, claim| Call::AcquireLease(claim)).await?;
+        let Reply::AcquireLease(reply) = reply else { return Err(Error::wrong_reply()) };
         if !reply.granted {
             return Ok(None);
         }

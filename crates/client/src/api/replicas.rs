@@ -77,16 +77,4 @@ impl Client {
             Role::Replica => self.at_least.max(self.manager.high_water.highest()).0,
         }
     }
-
-    /// Raises the high-water mark after a write whose reply has no version, so that reads from a
-    /// replica show the write.
-    pub(super) async fn note_writers_version(&self) {
-        if self.manager.role == Role::Replica {
-            let writer = self.on_writer();
-            // The write has been applied, so a failure here is not reported.
-            if let Ok(info) = writer.current_info().await {
-                self.manager.high_water.raise(info.version);
-            }
-        }
-    }
 }

@@ -59,7 +59,8 @@ impl Snapshot {
     }
 
     fn cache_position(&self, table: TableId) -> Option<(&Cache, TableAt)> {
-        let (cache, timeline) = (self.0.client.cache()?, (*self.0.timeline.lock())?);
+        let cache = self.0.client.cache()?;
+        let timeline = (*self.0.timeline.lock())?;
         Some((cache, TableAt { timeline, table, version: self.0.version }))
     }
 

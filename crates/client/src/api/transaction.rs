@@ -5,7 +5,7 @@ use foldhash::HashMap;
 use futures::future::join_all;
 
 use crate::{
-    Access, Client, Commit, Durability, Error, Result, Snapshot, Table, TableId, Version,
+    Access, Client, Commit, Durability, Error, Page, Result, Snapshot, Table, TableId, Version,
     connection::Backoff,
 };
 
@@ -150,8 +150,7 @@ impl Transaction {
         if page_count < length.end {
             self.written.retain(|&(owner, page), _| owner != table || page < page_count);
         }
-        length.shortest =
-            Some(length.shortest.map_or(page_count, |shortest| shortest.min(page_count)));
+        length.shortest = Some(length.shortest.unwrap_or(page_count).min(page_count));
         length.end = page_count;
     }
 
@@ -232,20 +231,15 @@ impl Transaction {
             if batches.is_empty() {
                 return Ok(());
             }
-            let reads: Vec<_> = batches
-                .iter()
-                .map(|(table, pages)| self.snapshot.read(*table, pages, access))
-                .collect();
+            let reads = batches.iter().map(|(id, pages)| self.snapshot.read(*id, pages, access));
             let replies = join_all(reads).await;
             for ((table, _), reply) in batches.into_iter().zip(replies) {
                 match reply {
                     Ok(reply) => {
                         self.hits += reply.hits;
                         self.cached += reply.cached;
-                        let pages = reply.pages.into_iter();
-                        self.fetched.extend(
-                            pages.map(|page| ((table, page.number), (page.version, page.data))),
-                        );
+                        let entry = |page: Page| ((table, page.number), (page.version, page.data));
+                        self.fetched.extend(reply.pages.into_iter().map(entry));
                     }
                     // A page's absence is a read too, which the commit must check.
                     Err(Error::OutOfRange(_)) if self.length(table).in_snapshot.is_none() => {
@@ -309,11 +303,8 @@ pub(crate) struct TransactionRetry {
 
 impl TransactionRetry {
     pub fn new(client: &Client) -> Self {
-        Self {
-            client: client.clone(),
-            attempts_left: client.manager.options.max_attempts,
-            backoff: Backoff::default(),
-        }
+        let attempts_left = client.manager.options.max_attempts;
+        Self { client: client.clone(), attempts_left, backoff: Backoff::default() }
     }
 
     /// Commits or rolls back. Returns the final result, or backs off and returns `None`.

@@ -48,11 +48,8 @@ impl<'a> View<'a> {
             snapshot: self.snapshot,
             least_version: self.least_version(),
         };
-        let Reply::GetTable(reply) =
-            self.client.retry_state().call(Call::GetTable(request)).await?
-        else {
-            return Err(Error::wrong_reply());
-        };
+        let reply = self.client.retry_state().call(Call::GetTable(request)).await?;
+        let Reply::GetTable(reply) = reply else { return Err(Error::wrong_reply()) };
         let table = Table::from_wire(reply.table)?;
         self.note_seen([table.version]);
         Ok(table)
@@ -94,11 +91,8 @@ impl<'a> View<'a> {
     }
 
     pub async fn read_page(self, table: TableId, page: u64) -> Result<Page> {
-        self.read_once(table, &[page], Access::Get)
-            .await?
-            .pages
-            .pop()
-            .ok_or_else(Error::wrong_reply)
+        let mut read = self.read_once(table, &[page], Access::Get).await?;
+        read.pages.pop().ok_or_else(Error::wrong_reply)
     }
 
     pub async fn read(self, table: TableId, pages: &[u64], access: Access) -> Result<Pages> {
@@ -141,9 +135,8 @@ impl<'a> View<'a> {
             snapshot: self.snapshot,
             least_version: self.least_version(),
         };
-        let Reply::Read(reply) = self.client.retry_state().call(Call::Read(request)).await? else {
-            return Err(Error::wrong_reply());
-        };
+        let reply = self.client.retry_state().call(Call::Read(request)).await?;
+        let Reply::Read(reply) = reply else { return Err(Error::wrong_reply()) };
         if !reply.pages.iter().map(|page| &page.number).eq(pages) {
             return Err(Error::bad_reply("it holds other pages than those asked for"));
         }

@@ -165,15 +165,9 @@ impl Cache {
         let table = tables.get_mut(&at.key())?;
         *clock += 1;
         table.last_used = *clock;
-        let image = table.get(frames, number, at.version, op_of(access))?;
+        let Image { version, data, .. } = table.get(frames, number, at.version, op_of(access))?;
         stats.hits += 1;
-        Some(Page {
-            number,
-            version: image.version,
-            checksum: None,
-            image: None,
-            data: image.data.clone(),
-        })
+        Some(Page { number, version: *version, checksum: None, image: None, data: data.clone() })
     }
 
     /// Adds pages that were read after a miss.
@@ -252,13 +246,13 @@ impl CacheState {
         let request = table.request(number, op);
         let evicted = |(key, number): (TableKey, u64)| {
             if let Some(table) = self.tables.get_mut(&key) {
-                table.note_evicted(number);
+                table.frames.remove(&number);
             }
         };
         if let Some(frame) = self.frames.admit((key, number), image, &request, evicted)
             && let Some(table) = self.tables.get_mut(&key)
         {
-            table.note_admitted(number, frame);
+            table.frames.insert(number, frame);
         }
     }
 }

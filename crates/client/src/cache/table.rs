@@ -19,7 +19,8 @@ const MAX_OWN_COMMITS: usize = 64;
 pub(super) struct CachedTable {
     /// The table's id for the eviction policy. Tables of different stores may share their real id.
     policy_id: TableId,
-    frames: BTreeMap<u64, FrameId>,
+    /// The frame of each cached page, by page number.
+    pub frames: BTreeMap<u64, FrameId>,
     page_count: u64,
     /// A fork's pages are older than the fork, so an earlier snapshot may lack the whole table.
     first_seen: Version,
@@ -64,9 +65,11 @@ impl CachedTable {
     ) -> Option<&'a Image> {
         let frame = *self.frames.get(&number)?;
         let Image { valid_from, valid_through, .. } = *frames.image(frame);
-        let is_shown = (valid_from.max(self.first_seen)..=valid_through.max(self.validated))
-            .contains(&snapshot);
-        is_shown.then(|| frames.hit(frame, &self.request(number, op)))
+        let valid = valid_from.max(self.first_seen)..=valid_through.max(self.validated);
+        if !valid.contains(&snapshot) {
+            return None;
+        }
+        Some(frames.hit(frame, &self.request(number, op)))
     }
 
     /// Stores the image in the page's frame, unless a newer image is cached or known to exist.
@@ -82,14 +85,6 @@ impl CachedTable {
             frames.replace(frame, image);
         }
         false
-    }
-
-    pub fn note_admitted(&mut self, number: u64, frame: FrameId) {
-        self.frames.insert(number, frame);
-    }
-
-    pub fn note_evicted(&mut self, number: u64) {
-        self.frames.remove(&number);
     }
 
     pub fn note_own_commit(&mut self, version: Version) {

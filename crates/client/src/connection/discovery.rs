@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures::{StreamExt, future::join_all, stream};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::{Connection, high_water::HighWaterMark};
+use super::high_water::HighWaterMark;
 use crate::{
     Error, Info, Options, ReplicaInfo, Result,
     address::Address,
@@ -20,6 +20,13 @@ const GRACE: Duration = Duration::from_millis(100);
 pub(crate) const REDIAL_PAUSE: Duration = Duration::from_millis(200);
 /// A replica that lacks a version that the client has seen is still good with less lag than this.
 const SHORT_LAG: Duration = Duration::from_secs(1);
+
+pub(crate) struct Connection {
+    pub session: Session,
+    /// What the server reported when the connection was made. Limits may change with a restart.
+    pub info: Info,
+    pub address: String,
+}
 
 /// The kind of server that a connection should reach.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -79,13 +86,8 @@ impl Discovery {
         // A single server is accepted in either role.
         let accepts_replica = options.prefers_replicas || endpoints.len() == 1;
         let role = if accepts_replica { Role::Replica } else { Role::Writer };
-        Ok(Self {
-            endpoints,
-            role,
-            last_seen: None,
-            high_water: Arc::default(),
-            timeout: options.connect_timeout,
-        })
+        let timeout = options.connect_timeout;
+        Ok(Self { endpoints, role, last_seen: None, high_water: Arc::default(), timeout })
     }
 
     pub fn has_choice(&self) -> bool {
@@ -122,13 +124,11 @@ impl Discovery {
             };
             let Some((index, answer)) = next else { break };
             answers[index] = Some(answer);
-            deadline = self.best(&answers).map(|(_, info)| {
-                if self.is_successor(info) {
-                    Instant::now()
-                } else {
-                    deadline.unwrap_or(Instant::now() + GRACE)
-                }
-            });
+            deadline = match self.best(&answers) {
+                Some((_, info)) if self.is_successor(info) => Some(Instant::now()),
+                Some(_) => deadline.or(Some(Instant::now() + GRACE)),
+                None => None,
+            };
         }
         self.require_one_store(&answers)?;
         match self.best(&answers).map(|(index, _)| index).and_then(|index| answers[index].take()) {

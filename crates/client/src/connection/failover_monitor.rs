@@ -9,10 +9,7 @@ use std::{
 
 use tokio::time::{sleep, timeout};
 
-use super::{
-    Connection,
-    discovery::{Discovery, Fit, Role},
-};
+use super::discovery::{Connection, Discovery, Fit, Role};
 use crate::Info;
 
 const TICK: Duration = Duration::from_millis(250);

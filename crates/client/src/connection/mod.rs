@@ -11,7 +11,6 @@
 
 mod backoff;
 mod discovery;
-mod established;
 mod failover_monitor;
 mod high_water;
 mod manager;
@@ -19,8 +18,7 @@ mod retry;
 mod rpc;
 
 pub(crate) use backoff::Backoff;
-pub(crate) use discovery::Role;
-pub(crate) use established::Connection;
+pub(crate) use discovery::{Connection, Role};
 pub(crate) use manager::ConnectionManager;
 pub(crate) use retry::{RetryState, Retryable};
 pub(crate) use rpc::{Rpc, unary_rpc};

@@ -117,9 +117,8 @@ impl<'a> Import<'a> {
     }
 
     fn empty_leftovers(&self) -> Result<(), Error> {
-        for leftover in
-            self.leftovers()?.iter().filter(|table| !table.name.ends_with(SEALED_SUFFIX))
-        {
+        let is_unsealed = |table: &Table| !table.name.ends_with(SEALED_SUFFIX);
+        for leftover in self.leftovers()?.into_iter().filter(is_unsealed) {
             let mut commit = Commit::new();
             commit.if_table_version(leftover.id, leftover.version).resize(leftover.id, 0);
             match self.client.commit(commit) {

@@ -10,7 +10,21 @@ use eeva_proto::{CloseSnapshotRequest, PipelineRequest, PipelineResponse};
 use slab::Slab;
 use tokio::time::Instant;
 
-use super::{Attempt, Call, Failure, Reply, RetryAction, TimeLimit, framing};
+use super::{Attempt, Call, Failure, Reply, RetryAction, framing};
+
+/// How long one attempt may take.
+#[derive(Clone, Copy)]
+pub(crate) struct TimeLimit {
+    pub deadline: Instant,
+    /// The timeout that the caller asked for, to report if the deadline passes.
+    pub timeout: Duration,
+}
+
+impl TimeLimit {
+    pub fn from_now(timeout: Duration) -> Self {
+        Self { deadline: Instant::now() + timeout, timeout }
+    }
+}
 
 #[derive(Default)]
 pub(super) struct CallTable {
@@ -29,10 +43,8 @@ pub(super) struct CallTable {
     pub abandoned: usize,
     /// The id of the watchdog's probe, until the probe is answered.
     probe: Option<usize>,
-    /// When each wait on the connection's other streams began.
-    pub stream_waits: Slab<Instant>,
-    /// The request bytes that those streams may still be sending.
-    pub stream_request_bytes: usize,
+    /// For each wait on another stream: when it began, and the request bytes it may still send.
+    pub stream_waits: Slab<(Instant, usize)>,
     /// Claims on leases, which would end with this stream.
     pub claims: usize,
     /// Set when a caller is answered, and cleared by the connection manager.
@@ -61,8 +73,7 @@ pub(super) enum Phase {
 enum Entry {
     Waiting {
         caller: Waker,
-        deadline: Instant,
-        timeout: Duration,
+        limit: TimeLimit,
         request_bytes: usize,
     },
     Answered(Attempt<Reply>),
@@ -85,21 +96,16 @@ impl CallTable {
     pub fn start(
         &mut self,
         request: &mut PipelineRequest,
-        TimeLimit { deadline, timeout }: TimeLimit,
+        limit: TimeLimit,
         caller: &Waker,
     ) -> Attempt<usize> {
         if !self.takes_calls() {
             let cause = self.closed.clone().unwrap_or_else(|| Failure::lost("it was drained"));
             return Err(Failure::transient(cause.error));
         }
-        self.next_deadline = Some(self.next_deadline.map_or(deadline, |next| next.min(deadline)));
-        let waiting = |request_bytes| Entry::Waiting {
-            caller: caller.clone(),
-            deadline,
-            timeout,
-            request_bytes,
-        };
-        Ok(self.queue(request, waiting))
+        self.next_deadline = Some(self.next_deadline.unwrap_or(limit.deadline).min(limit.deadline));
+        let request_bytes = self.queue(request);
+        Ok(self.entries.insert(Entry::Waiting { caller: caller.clone(), limit, request_bytes }))
     }
 
     pub fn takes_calls(&self) -> bool {
@@ -116,7 +122,8 @@ impl CallTable {
             return None;
         }
         self.abandoned += 1;
-        Some(self.queue(&mut PipelineRequest { id: 0, call: Some(call) }, |_| Entry::Abandoned))
+        self.queue(&mut PipelineRequest { id: 0, call: Some(call) });
+        Some(self.entries.insert(Entry::Abandoned))
     }
 
     /// Asks for a reply from the server itself. An HTTP/2 ping may reach only a proxy.
@@ -139,11 +146,11 @@ impl CallTable {
     pub fn has_waited(&self, time: Duration) -> bool {
         let now = Instant::now();
         let is_late = |entry: &Entry| match *entry {
-            Entry::Waiting { deadline, timeout, .. } => deadline + time <= now + timeout,
+            Entry::Waiting { limit, .. } => limit.deadline + time <= now + limit.timeout,
             _ => false,
         };
         self.entries.iter().any(|(_, entry)| is_late(entry))
-            || self.stream_waits.iter().any(|(_, since)| *since + time <= now)
+            || self.stream_waits.iter().any(|(_, (began, _))| *began + time <= now)
     }
 
     /// The size of the requests that are waited for.
@@ -152,21 +159,16 @@ impl CallTable {
             Entry::Waiting { request_bytes, .. } => *request_bytes,
             _ => 0,
         });
-        self.stream_request_bytes + sizes.sum::<usize>()
+        sizes.chain(self.stream_waits.iter().map(|(_, (_, bytes))| *bytes)).sum()
     }
 
-    fn queue(
-        &mut self,
-        request: &mut PipelineRequest,
-        entry: impl FnOnce(usize) -> Entry,
-    ) -> usize {
-        let id = self.entries.vacant_key();
+    /// Encodes the request under the id of the next entry to be inserted, and returns its size.
+    fn queue(&mut self, request: &mut PipelineRequest) -> usize {
         let before = self.send_buffer.len();
-        request.id = id as u64;
+        request.id = self.entries.vacant_key() as u64;
         framing::encode(request, &mut self.send_buffer);
-        self.entries.insert(entry(self.send_buffer.len() - before));
         self.wake_driver();
-        id
+        self.send_buffer.len() - before
     }
 
     pub fn wake_driver(&mut self) {
@@ -253,11 +255,11 @@ impl CallTable {
     pub fn expire(&mut self, now: Instant) {
         self.next_deadline = None;
         for (_, entry) in &mut self.entries {
-            let Entry::Waiting { deadline, timeout, .. } = *entry else { continue };
-            if deadline <= now {
-                entry.replace(Entry::Expired(timeout));
-            } else if self.next_deadline.is_none_or(|next| deadline < next) {
-                self.next_deadline = Some(deadline);
+            let Entry::Waiting { limit, .. } = *entry else { continue };
+            if limit.deadline <= now {
+                entry.replace(Entry::Expired(limit.timeout));
+            } else if self.next_deadline.is_none_or(|next| limit.deadline < next) {
+                self.next_deadline = Some(limit.deadline);
             }
         }
     }
@@ -297,9 +299,8 @@ mod tests {
     const TIMEOUT: Duration = Duration::from_secs(1);
 
     fn start(calls: &mut CallTable) -> usize {
-        calls
-            .start(&mut PipelineRequest::default(), TimeLimit::from_now(TIMEOUT), Waker::noop())
-            .unwrap()
+        let limit = TimeLimit::from_now(TIMEOUT);
+        calls.start(&mut PipelineRequest::default(), limit, Waker::noop()).unwrap()
     }
 
     fn opened(id: usize) -> PipelineResponse {

@@ -34,21 +34,13 @@ pub(crate) type Stub = PageServiceClient<Channel>;
 
 #[derive(Clone)]
 pub(crate) struct Channel {
-    streams: SendRequest<Bytes>,
-    origin: Uri,
-    authorization: Option<HeaderValue>,
-    timeout: Option<Duration>,
+    pub(super) streams: SendRequest<Bytes>,
+    pub(super) origin: Uri,
+    pub(super) authorization: Option<HeaderValue>,
+    pub(super) timeout: Option<Duration>,
 }
 
 impl Channel {
-    pub(super) fn new(
-        streams: SendRequest<Bytes>,
-        origin: Uri,
-        authorization: Option<HeaderValue>,
-    ) -> Self {
-        Self { streams, origin, authorization, timeout: None }
-    }
-
     /// A `timeout` lets the server and proxies stop even if the client's reset never arrives.
     pub(super) fn stub(&self, timeout: Option<Duration>) -> Stub {
         Stub::with_origin(Self { timeout, ..self.clone() }, self.origin.clone())

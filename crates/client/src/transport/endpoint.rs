@@ -1,6 +1,14 @@
 //! An address with its credentials, and how to open a connection to it.
 
-use std::{fmt::Display, io, time::Duration};
+use std::{
+    fmt::Display,
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use http::Uri;
 use tokio::{
@@ -8,6 +16,7 @@ use tokio::{
     task::spawn_blocking,
 };
 use tokio_rustls::{TlsConnector, rustls::pki_types::ServerName};
+use tokio_util::io::InspectReader;
 use tonic::{Code, Status};
 
 use super::{Attempt, Failure, channel::Channel, socket::Socket, tls, watchdog::Watchdog};
@@ -87,7 +96,11 @@ impl Endpoint {
     pub(super) async fn dial(&self) -> Attempt<(Channel, H2Connection, Watchdog)> {
         let socket = Socket::connect(&self.address, self.options.hooks).await;
         let socket = socket.map_err(|error| self.not_connected(error))?;
-        let received_bytes = socket.received_bytes.clone();
+        let received_bytes = Arc::new(AtomicUsize::new(0));
+        let counter = Arc::clone(&received_bytes);
+        let socket = InspectReader::new(socket, move |received| {
+            counter.fetch_add(received.len(), Relaxed);
+        });
         let stream: Box<dyn ByteStream> = match &self.tls {
             None => Box::new(BufReader::with_capacity(READ_BUFFER_BYTES, socket)),
             Some((connector, name)) => {
@@ -120,21 +133,16 @@ impl Endpoint {
         }
         // Short enough to leave a call time for another connection.
         let ping_timeout = (self.options.timeout / 3).min(self.options.connect_timeout);
-        let watchdog = Watchdog::new(
-            received_bytes,
-            pings,
-            ping_timeout.max(MIN_PING_TIMEOUT),
-            self.may_be_slow,
-        );
+        let ping_timeout = ping_timeout.max(MIN_PING_TIMEOUT);
+        let watchdog = Watchdog::new(received_bytes, pings, ping_timeout, self.may_be_slow);
+        let origin = self.origin.clone();
         let authorization = self.options.authorization.clone();
-        Ok((Channel::new(streams, self.origin.clone(), authorization), connection, watchdog))
+        Ok((Channel { streams, origin, authorization, timeout: None }, connection, watchdog))
     }
 
     pub fn unreachable(&self, cause: impl Display) -> Failure {
-        Failure::transient(Error::Unavailable(format!(
-            "cannot connect to {}: {cause}",
-            self.address
-        )))
+        let message = format!("cannot connect to {}: {cause}", self.address);
+        Failure::transient(Error::Unavailable(message))
     }
 
     /// Explains why the first call on a connection failed.

@@ -96,8 +96,9 @@ impl Failure {
 
     /// The end of a stream, whose status says nothing about any one call.
     pub(super) fn stream_ended(status: &Status) -> Self {
-        let (code, message) = (status.code(), status.message());
-        let message = if message.is_empty() { "no reason given" } else { message };
+        let code = status.code();
+        let message =
+            if status.message().is_empty() { "no reason given" } else { status.message() };
         let cause = if has_status_trailer(code, status.metadata()) {
             message.into()
         } else {

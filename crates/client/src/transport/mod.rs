@@ -16,15 +16,13 @@ mod failure;
 mod framing;
 mod session;
 mod socket;
-mod time_limit;
 mod tls;
 mod watchdog;
 
-pub(crate) use call_table::{close_snapshot_call, no_op};
+pub(crate) use call_table::{TimeLimit, close_snapshot_call, no_op};
 pub(crate) use channel::Stub;
 pub(crate) use eeva_proto::{pipeline_request::Call, pipeline_response::Result as Reply};
 pub(crate) use endpoint::Endpoint;
 pub(crate) use failure::{Attempt, Failure, RetryAction};
 pub(crate) use framing::ReplyStream;
 pub(crate) use session::Session;
-pub(crate) use time_limit::TimeLimit;

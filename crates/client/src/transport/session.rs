@@ -172,7 +172,8 @@ impl Session {
         request_bytes: usize,
         step: impl Future<Output = Attempt<T>>,
     ) -> Attempt<T> {
-        let waiting = StreamWaitGuard::new(&self.calls, request_bytes);
+        let key = self.calls.lock().stream_waits.insert((Instant::now(), request_bytes));
+        let waiting = StreamWaitGuard { calls: &self.calls, key };
         let outcome = timeout_at(limit.deadline, step).await;
         drop(waiting);
         let mut calls = self.calls.lock();
@@ -215,26 +216,14 @@ impl Drop for CallGuard<'_> {
     }
 }
 
-/// Registers a wait on a stream other than the pipeline.
+/// Unregisters a wait on a stream other than the pipeline, even if the caller's future is dropped.
 struct StreamWaitGuard<'a> {
     calls: &'a Mutex<CallTable>,
     key: usize,
-    request_bytes: usize,
-}
-
-impl<'a> StreamWaitGuard<'a> {
-    fn new(calls: &'a Mutex<CallTable>, request_bytes: usize) -> Self {
-        let mut locked = calls.lock();
-        let key = locked.stream_waits.insert(Instant::now());
-        locked.stream_request_bytes += request_bytes;
-        Self { calls, key, request_bytes }
-    }
 }
 
 impl Drop for StreamWaitGuard<'_> {
     fn drop(&mut self) {
-        let mut calls = self.calls.lock();
-        calls.stream_waits.remove(self.key);
-        calls.stream_request_bytes -= self.request_bytes;
+        self.calls.lock().stream_waits.remove(self.key);
     }
 }

@@ -52,9 +52,8 @@ impl Watchdog {
         ping_timeout: Duration,
         may_be_slow: bool,
     ) -> Self {
-        let tick = Box::pin(sleep(TICK));
         Self {
-            tick,
+            tick: Box::pin(sleep(TICK)),
             received_bytes,
             pings,
             awaits_pong: false,
