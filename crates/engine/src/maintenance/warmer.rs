@@ -203,12 +203,13 @@ impl Warmer {
             self.touch(pages);
         }
         let mut rest = pages;
+        let max_step = (frames / 8).min(self.context.page_store.fetch_window());
         let mut at_once = PAGES_AT_ONCE_BESIDE_TRAFFIC;
         let mut accesses = self.accesses();
         let accesses_before = accesses;
         while !rest.is_empty() && self.has_frames(choice) {
             let of_table = rest.iter().take_while(|page| page.table == rest[0].table);
-            let (step, later) = rest.split_at(of_table.take(at_once.min(frames / 8)).count());
+            let (step, later) = rest.split_at(of_table.take(at_once.min(max_step)).count());
             let began = Instant::now();
             let loaded = self.wait_for(self.context.preload(step, choice))?;
             self.loaded_pages.fetch_add(loaded as u64, Relaxed);

@@ -144,7 +144,8 @@ impl<'a, 'state> TableReader<'a, 'state> {
     /// Whether the image is neither on the local disk nor in the pool.
     pub(super) fn needs_fetch(&self, entry: Entry) -> bool {
         let ReadContext { pool, page_store, .. } = self.context;
-        entry.image().is_some_and(|id| !page_store.is_on_disk(id.slot) && pool.pin(id).is_none())
+        // The pool first, since write-back moves an image from there to the disk.
+        entry.image().is_some_and(|id| pool.pin(id).is_none() && !page_store.is_on_disk(id.slot))
     }
 
     pub(super) fn keys_to_fetch(&self, entries: &[(PageNo, Entry)]) -> Vec<PageKey> {

@@ -74,7 +74,7 @@ pub(crate) trait PageStore: Send + Sync {
     }
 
     fn fetch_window(&self) -> usize {
-        1
+        usize::MAX
     }
 
     /// Starts fetching images to the local disk, if there is memory to spare.
