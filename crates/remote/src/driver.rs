@@ -126,7 +126,7 @@ impl Driver {
                 Ok(()) => {}
                 Err(error @ Error::Deposed) => {
                     driver.is_fenced.store(true, Relaxed);
-                    engine.retire(&error.to_string());
+                    engine.stop_fenced(&error.to_string());
                 }
                 Err(error) => engine.fail(&error.to_string()),
             }
@@ -236,7 +236,7 @@ impl RemoteStorage for EngineAdapter {
         self.0.runtime.spawn(async move { driver.fetch_pages(pages, &*sink).await });
     }
 
-    fn send(&self, mut upload: StagedUpload) {
+    fn upload(&self, mut upload: StagedUpload) {
         let state = match self.0.writer_state() {
             Ok(state) => state,
             Err(error) => return upload.finish(Err(error)),
@@ -255,7 +255,7 @@ impl RemoteStorage for EngineAdapter {
         .boxed()
     }
 
-    fn keep_warm_list(&self, list: Bytes) {
+    fn save_warm_list(&self, list: Bytes) {
         let Ok(state) = self.0.writer_state() else { return };
         let client = state.client.optional();
         let id = state.allocator.next();

@@ -159,9 +159,13 @@ impl Opening<'_> {
         let driver = Driver::new(client, pages, role, options.clone(), runtime.handle().clone());
         let keys = directory.options().idempotency_keys;
         let has_shrunk = replay.has_shrunk();
-        let (store, applier) =
-            remote::follow(directory, replay, setup, Arc::new(EngineAdapter(driver.clone())))?;
-        let engine = applier.feed().clone();
+        let (store, applier) = remote::start_replica(
+            directory,
+            replay,
+            setup,
+            Arc::new(EngineAdapter(driver.clone())),
+        )?;
+        let engine = applier.handle().clone();
         let address = options.address.clone();
         let follower = Follower::new(state, applier, owner, history, keys, address, has_shrunk);
         let mut replica = Replica::new(follower, requests, options.clone());

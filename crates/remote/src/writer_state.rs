@@ -76,7 +76,7 @@ impl WriterState {
             edit(tail);
             let most = MAX_TAIL_FACTOR * self.client.tuning().tail_objects;
             let is_too_long = tail.batches().len() >= most || tail.weight() >= MAX_TAIL_WEIGHT;
-            engine.hold(is_too_long);
+            engine.pause_commits(is_too_long);
             self.client.note_hold(is_too_long);
         });
     }

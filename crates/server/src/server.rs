@@ -1,9 +1,6 @@
 //! Starting a server and stopping it.
 
-use std::{
-    net::SocketAddr,
-    sync::Arc,
-};
+use std::{net::SocketAddr, sync::Arc};
 
 use eeva_engine::Store;
 use eeva_runtime::blocking;

@@ -18,7 +18,7 @@ impl Compactor {
         // Read before the snapshot, so that the snapshot includes any fork of a closed view.
         let oldest_view = self.engine.oldest_view().0;
         let released = self.engine.released_pages();
-        let snapshot = self.engine.capture().await;
+        let snapshot = self.engine.snapshot_state().await;
         let mut draft = Draft { manifest: self.manifest.clone(), ..Draft::default() };
         let is_history_whole = self.compact_log(&mut draft, snapshot.version().0).await?;
         let has_map = !is_history_whole || self.is_map_due(&draft.manifest, released);

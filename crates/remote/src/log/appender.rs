@@ -90,7 +90,7 @@ impl Appender {
             let Record { version: Version(version), unix_millis, first_slot, .. } = *record;
             let changes = record.changes.clone();
             head.commits.push(Commit { version, unix_millis, changes, skew_millis });
-            for upload_ref in &record.receipts {
+            for upload_ref in &record.upload_refs {
                 head.staged_packs.push(Pack { version, ..decode(upload_ref.clone())? });
             }
             self.status.version = version;

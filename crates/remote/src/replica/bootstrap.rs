@@ -43,7 +43,7 @@ pub(crate) async fn begin(
     directory: &Directory,
     options: &Options,
 ) -> Result<Bootstrap> {
-    if let DirectoryKind::Local(_) = directory.standing() {
+    if let DirectoryKind::Local(_) = directory.kind() {
         return refused(
             "the directory holds a local store; give a replica an empty one, or leave --follow out to \
              move that store to the remote",
@@ -116,7 +116,7 @@ pub(crate) async fn load(
 
 /// Whether the WAL has commits that continue the history. Commits that never can are set aside.
 fn has_commits_to_send(directory: &Directory, history: &History) -> Result<bool> {
-    let DirectoryKind::Cache { term: run, version, .. } = directory.standing() else {
+    let DirectoryKind::Cache { writer_run: run, version, .. } = directory.kind() else {
         return Ok(false);
     };
     let end = history.require_run(run, version)?;

@@ -226,7 +226,7 @@ impl Follower {
         let (replay, _) = history.replay(client, Point::Latest, self.keys).await?;
         let applier = self.applier.clone();
         let has_shrunk = replay.has_shrunk();
-        blocking(move || applier.leap(replay)).await?;
+        blocking(move || applier.install_state(replay)).await?;
         tracing::info!(from = version, to = history.status.version, "caught up from the map");
         Ok(has_shrunk)
     }

@@ -84,7 +84,7 @@ impl Replica {
         let applier = self.follower.applier.clone();
         let peer = self.options.courier.clone();
         let background = async {
-            let health = state.client.report_health(applier.feed(), &state.poll_now);
+            let health = state.client.report_health(applier.handle(), &state.poll_now);
             tokio::join!(long_poll::run(&state, peer.as_deref()), health);
             std::future::pending().await
         };
@@ -92,7 +92,7 @@ impl Replica {
             outcome = self.follow() => outcome,
             never = background => never,
         };
-        applier.feed().report_down(false);
+        applier.handle().report_down(false);
         outcome
     }
 
@@ -113,7 +113,7 @@ impl Replica {
                 }
             }
             let is_damaged = self.follower.state.pages.directory.lock().damaged_packs() > 0;
-            self.follower.applier.feed().report_damage(is_damaged);
+            self.follower.applier.handle().report_damage(is_damaged);
         }
     }
 

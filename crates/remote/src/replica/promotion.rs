@@ -43,7 +43,7 @@ impl Promoted {
     /// Makes the store accept commits, and then calls `announce`. Blocks while the label is written.
     pub(crate) fn become_writer(self, announce: impl FnOnce(Arc<WriterState>)) -> Result<Writer> {
         let Self { writer, applier, is_whole, replies, unserved } = self;
-        applier.lead()?;
+        applier.become_writer()?;
         announce(writer.state.clone());
         if !is_whole {
             tracing::warn!(
@@ -253,7 +253,7 @@ impl Replica {
         follower.catch_up(client, &takeover.history).await?;
         follower.adopt(takeover.history.clone()).await?;
         // A fork of an older snapshot could refer to pages that the remote no longer has.
-        follower.applier.feed().expire_before(Version(takeover.history.manifest.maps[0].version));
+        follower.applier.handle().expire_before(Version(takeover.history.manifest.maps[0].version));
         // Objects that the old writer deleted while this replica read them look like damaged copies.
         if self.has_followed {
             client.take_found_bad_copy();

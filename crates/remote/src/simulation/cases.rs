@@ -517,3 +517,23 @@ async fn a_move_outlasts_a_disk_that_fails_for_a_while_and_keeps_a_file_with_dam
     assert_eq!(Vec::from_iter(report.damaged_pages.iter().map(|bad| bad.page)), [PageNo(7)]);
     eventually("the file was set aside", || setup.has_file("set-aside-1-eeva.data")).await;
 }
+
+#[tokio::test]
+async fn a_warm_start_with_large_pages_and_little_memory_fetches_in_windows() {
+    const PAGES: u64 = 200;
+    let mut setup = Setup::new().without_compaction();
+    setup.store.page_size = Some(64 << 10);
+    setup.store.pool_bytes = 128 << 20;
+    setup.store.transfer_bytes = 0;
+    setup.store.warm_restart = true;
+    let Server { store, .. } = setup.start().await;
+    let mut commit = Commit::default();
+    for number in 0..PAGES {
+        commit.write(TABLE_ID, PageNo(number), vec![7; store.page_size()]);
+    }
+    store.commit(commit).await.unwrap();
+    eeva_runtime::blocking(move || store.close()).await.unwrap();
+
+    let successor = setup.elsewhere().start().await;
+    eventually(|| successor.store.stats().warmed_pages == PAGES).await;
+}

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use eeva_engine::{
-    Access, Commit, Durability, Error, PageNo, PageRef, Result, ScanOptions, SnapshotId, Store,
-    TableId, Version,
+    Access, Commit, Durability, Error, PageNo, PageRef, Result, ScanOptions, SnapshotId,
+    StartedRead, Store, TableId, Version,
 };
 use rand::{Rng, rngs::SmallRng, seq::IteratorRandom};
 
@@ -212,22 +212,25 @@ async fn scan_tables(store: &Store, snapshot: Option<SnapshotId>) -> Result<Tabl
 
 /// Reads one page as a pipeline does.
 pub(super) async fn get(store: &Store, table: &str, number: usize) -> Result<(Version, u64)> {
-    let reader = store.latest();
     let pages = [PageNo(number as u64)];
     let mut found = None;
-    let table = reader.table_named(table)?.id;
+    let table = store.latest().table_named(table)?.id;
     let mut keep = |page: PageRef<'_>| found = Some((page.version, stamp_of(page.data)));
-    match reader.start_read(table, &pages, Access::Get)? {
-        Some(started) => _ = started.arrival().await?.finish(keep),
-        None => {
-            while let Err(error) = reader.read_with(table, &pages, Access::Get, &mut keep).await {
-                if !matches!(error, Error::Unavailable(_) | Error::Pruned) {
-                    return Err(error);
-                }
-            }
+    loop {
+        let outcome =
+            match store.read_batch(|batch| batch.start(None, table, &pages, Access::Get))? {
+                StartedRead::Hit(read) => Ok(read.finish(&mut keep)),
+                StartedRead::Loading(read) => Ok(read.loaded().await?.finish(&mut keep)),
+                StartedRead::Waiting(mut read) => match read.fetch().await {
+                    Ok(()) => read.finish(&mut keep).await,
+                    Err(error) => Err(error),
+                },
+            };
+        match outcome {
+            Err(Error::Unavailable(_) | Error::Pruned) => {}
+            outcome => return outcome.map(|_| found.unwrap()),
         }
     }
-    Ok(found.unwrap())
 }
 
 /// The newest commit that anything shows: the catalog, a snapshot, a subscription, a scan or a read.

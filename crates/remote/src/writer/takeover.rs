@@ -39,9 +39,11 @@ pub(crate) fn may_have_writer(directory: &Directory, status: Status) -> bool {
     if status.is_closed || status.moving_from.is_some() {
         return false;
     }
-    match directory.standing() {
+    match directory.kind() {
         // Likewise if this directory has the last writer's WAL.
-        DirectoryKind::Cache { term: run, .. } if run == status.writer_run => !directory.has_wal(),
+        DirectoryKind::Cache { writer_run: run, .. } if run == status.writer_run => {
+            !directory.has_wal()
+        }
         _ => true,
     }
 }
@@ -106,8 +108,7 @@ async fn take_over(
 
 /// Refuses a directory or options that do not match the store.
 pub(crate) fn check_identity(directory: &Directory, owner: &Owner) -> Result<()> {
-    if let DirectoryKind::Local(identity) | DirectoryKind::Cache { identity, .. } =
-        directory.standing()
+    if let DirectoryKind::Local(identity) | DirectoryKind::Cache { identity, .. } = directory.kind()
         && identity != owner.identity
     {
         return refused(
@@ -138,7 +139,7 @@ pub(crate) async fn inspect(
         check_directory(directory, &owner, status)?;
         // Another writer has served since this directory's. If its compaction spoils this early
         // check, the check after the claim decides.
-        if let DirectoryKind::Cache { term: run, version, .. } = directory.standing()
+        if let DirectoryKind::Cache { writer_run: run, version, .. } = directory.kind()
             && status.is_some_and(|status| status.writer_run != run)
             && let Ok(Some(history)) = History::read(client, &Listing::read(client).await?).await
             && history.lost.is_empty()
@@ -151,7 +152,7 @@ pub(crate) async fn inspect(
 
 async fn mark_as_ours(client: &ObjectClient, directory: &Directory) -> Result<()> {
     fence::require_empty(client).await?;
-    let (identity, began_local) = match directory.standing() {
+    let (identity, began_local) = match directory.kind() {
         DirectoryKind::Local(identity) => (identity, true),
         DirectoryKind::Empty => (directory.new_identity()?, false),
         _ => return refuse_cache_of_nothing(directory),
@@ -177,7 +178,7 @@ fn refuse_cache_of_nothing<T>(directory: &Directory) -> Result<T> {
 
 /// `status` is `None` if the remote has no batch.
 fn check_directory(directory: &Directory, owner: &Owner, status: Option<Status>) -> Result<()> {
-    let has_pages = match (status, directory.standing()) {
+    let has_pages = match (status, directory.kind()) {
         (None, DirectoryKind::Cache { .. }) => return refuse_cache_of_nothing(directory),
         (None, kind) => !owner.began_local || matches!(kind, DirectoryKind::Local(_)),
         (Some(status), _) => {
@@ -201,9 +202,9 @@ async fn create_store(
     location: &str,
     bounds: Bounds,
 ) -> Result<History> {
-    let (snapshot, next_slot, mark) = if let DirectoryKind::Local(_) = directory.standing() {
+    let (snapshot, next_slot, mark) = if let DirectoryKind::Local(_) = directory.kind() {
         let frozen = directory.freeze(location)?;
-        (frozen.capture, frozen.next_slot.0, Some(frozen.mark))
+        (frozen.state, frozen.next_slot.0, Some(frozen.mark))
     } else {
         tracing::info!("the remote is empty; creating a new, empty store in it");
         (StateSnapshot::default(), 0, None)
@@ -250,7 +251,7 @@ impl Takeover {
     async fn recover_wal(&mut self, directory: &Directory) -> Result<bool> {
         let status = self.history.status;
         let is_whole_anyway = self.history.has_all_acknowledged();
-        let DirectoryKind::Cache { term: run, version, .. } = directory.standing() else {
+        let DirectoryKind::Cache { writer_run: run, version, .. } = directory.kind() else {
             return Ok(is_whole_anyway);
         };
         let end = self.history.require_run(run, version)?;

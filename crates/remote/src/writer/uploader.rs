@@ -78,8 +78,8 @@ impl LogUploader {
                 return publication;
             }
             tokio::select! {
-                () = self.engine.news() => {}
-                () = self.state.upload_now.notified() => self.engine.hurry(),
+                () = self.engine.backlog_changed() => {}
+                () = self.state.upload_now.notified() => self.engine.upload_now(),
                 () = self.closing.cancelled() => {}
                 () = sleep_until(deadline.unwrap_or(now)), if deadline.is_some() => {}
                 Some(next) = self.publications.recv(), if publication.is_none() => publication = Some(next),

@@ -2,7 +2,10 @@
 
 use std::time::Instant;
 
-use eeva_engine::{Access, LoadedRead, LoadingRead, PreparedRead, PageId, PageNo, PageRef, ReadBatch, StartedRead, TableId};
+use eeva_engine::{
+    Access, LoadedRead, LoadingRead, PageId, PageNo, PageRef, PreparedRead, ReadBatch, StartedRead,
+    TableId,
+};
 use eeva_proto::{ReadRequest, ReadResponse};
 use tonic::{Result, Status};
 

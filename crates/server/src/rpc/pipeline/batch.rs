@@ -139,7 +139,9 @@ impl<'a> ReplyBatch<'a> {
                         let permit = permit.split_off(reply_bytes);
                         defer(id, Deferred::Loading(Miss { stage, began, permit, reply_bytes }));
                     }
-                    Some(Ok(StartedRead::Waiting(prepared))) => defer(id, waiting(read, Some(prepared))),
+                    Some(Ok(StartedRead::Waiting(prepared))) => {
+                        defer(id, waiting(read, Some(prepared)))
+                    }
                     Some(Err(status)) => {
                         call.service.latencies.read.observe(began.elapsed().as_secs_f64());
                         defer(id, Deferred::Failed(status));

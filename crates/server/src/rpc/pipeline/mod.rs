@@ -212,7 +212,9 @@ where
                 self.waiting_pages += waiting.read.pages.len();
                 self.calls.push((self.start_call)(id, Work::Read(Ok(waiting))));
             }
-            Deferred::Failed(status) => self.calls.push((self.start_call)(id, Work::Read(Err(status)))),
+            Deferred::Failed(status) => {
+                self.calls.push((self.start_call)(id, Work::Read(Err(status))))
+            }
         });
         if self.spin_until.take().is_some() {
             self.spin.succeeded();
@@ -229,7 +231,8 @@ impl Call {
         sink.open();
         let claimant = self.service.leases.claimant();
         let start_call = |id, work| {
-            let pages = if let Work::Read(Ok(waiting)) = &work { waiting.read.pages.len() } else { 0 };
+            let pages =
+                if let Work::Read(Ok(waiting)) = &work { waiting.read.pages.len() } else { 0 };
             self.run_call(id, work, &claimant).map(move |reply| (reply, pages))
         };
         let pipeline = Pipeline {
