@@ -1,0 +1,109 @@
+//! The ranks, and the record of those that each thread holds.
+
+use std::{cell::RefCell, marker::PhantomData};
+
+/// A lock's position in the lock order, outermost first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Rank {
+    /// The engine's lock that orders commits.
+    Sequencer,
+    /// The table of open snapshots.
+    SnapshotTable,
+    /// The records that wait for the WAL writer.
+    WalQueue,
+    /// The open read views.
+    ViewRegistry,
+    /// A pool worker's or a flush's lock, held while dirty images are written.
+    WriteBack,
+    /// A partition's eviction policy.
+    Policy,
+    /// One frame of the pool.
+    Frame,
+    /// A shard of the pool's page table.
+    PageTableShard,
+    /// A lock under which no other is taken.
+    Innermost,
+}
+
+/// The ranks of the locks that one thread holds.
+#[derive(Default)]
+pub struct HeldRanks(RefCell<Vec<Rank>>);
+
+/// Where each thread's [`HeldRanks`] are. A test scheduler that runs many threads on one thread of
+/// the operating system has its own thread-local storage.
+pub trait Threads {
+    /// Calls `visit` with the current thread's record, unless that is already destroyed.
+    fn with_current(visit: impl FnOnce(&HeldRanks));
+}
+
+/// The operating system's threads.
+pub struct OsThreads;
+
+impl Threads for OsThreads {
+    fn with_current(visit: impl FnOnce(&HeldRanks)) {
+        thread_local!(static HELD: HeldRanks = HeldRanks::default());
+        let _ = HELD.try_with(visit);
+    }
+}
+
+/// Records, until dropped, that the current thread holds a lock. It is not `Send`, so a spawned task
+/// cannot keep it across an await.
+#[must_use]
+pub struct Held<T: Threads = OsThreads> {
+    #[cfg(debug_assertions)]
+    pub(crate) rank: Rank,
+    thread: PhantomData<*const T>,
+}
+
+impl<T: Threads> Held<T> {
+    /// Call before waiting for a lock. Every lock that the thread holds must have an earlier rank.
+    #[inline]
+    #[track_caller]
+    pub fn acquire(rank: Rank) -> Self {
+        debug_assert!(
+            Self::innermost() < Some(rank),
+            "locks are taken in order, one of each rank: {rank:?} is wanted while {:?} is held",
+            Self::innermost().unwrap_or(rank),
+        );
+        Self::unchecked(rank)
+    }
+
+    /// For a lock that cannot close a cycle of waits, such as one that `try_lock` got.
+    #[inline]
+    pub fn unchecked(rank: Rank) -> Self {
+        if cfg!(debug_assertions) {
+            T::with_current(|held| held.0.borrow_mut().push(rank));
+        }
+        Self {
+            #[cfg(debug_assertions)]
+            rank,
+            thread: PhantomData,
+        }
+    }
+
+    /// The latest rank that the thread holds. Always `None` without `debug_assertions`.
+    pub fn innermost() -> Option<Rank> {
+        let mut innermost = None;
+        T::with_current(|held| innermost = held.0.borrow().iter().copied().max());
+        innermost
+    }
+
+    /// How many locks of `rank` the thread holds. Always 0 without `debug_assertions`.
+    pub fn count(rank: Rank) -> usize {
+        let mut count = 0;
+        T::with_current(|held| count = held.0.borrow().iter().filter(|&&r| r == rank).count());
+        count
+    }
+}
+
+#[cfg(debug_assertions)]
+impl<T: Threads> Drop for Held<T> {
+    fn drop(&mut self) {
+        T::with_current(|held| {
+            let mut ranks = held.0.borrow_mut();
+            if let Some(index) = ranks.iter().position(|&rank| rank == self.rank) {
+                ranks.swap_remove(index);
+            }
+        });
+    }
+}
