@@ -4,70 +4,68 @@ use std::sync::Arc;
 
 use eeva_policy::{FrameId, Request};
 
-use crate::{image::Image, sync::Mutex};
+use crate::image::Image;
 
 /// Names a frame within the whole pool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Place {
+pub(crate) struct FrameAddress {
     pub(crate) partition: u32,
     pub(crate) frame: FrameId,
 }
 
-/// Counts a frame's changes of tenant, so that news about an earlier one can be told apart.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Tenancy(u64);
+impl FrameAddress {
+    pub(crate) fn new(partition: usize, frame: FrameId) -> Self {
+        Self { partition: partition as u32, frame }
+    }
+}
 
-/// Tells one listing of a frame from another, since a hit leaves the list's entry behind. It may
-/// wrap, because a frame is checked again when it is taken.
+/// Counts a frame's changes of resident page, so that events about an earlier page can be ignored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Generation(u64);
+
+/// Tells a frame's current free-list entry from the stale entries that hits leave behind. The counter
+/// may wrap, because a frame is checked again when it is taken.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Ticket(pub(crate) u32);
+pub(crate) struct EntryId(pub(crate) u32);
 
 #[derive(Default)]
 pub(crate) struct Frame {
-    pub(crate) tenancy: Tenancy,
+    pub(crate) generation: Generation,
     /// `None` while the frame is on the empty list or held as a `FreeFrame`.
-    pub(crate) tenant: Option<Tenant>,
+    pub(crate) resident: Option<Resident>,
 }
 
-/// A frame with its lock, which a hit reaches with one miss in the processor's cache.
-#[derive(Default)]
-#[repr(align(64))]
-pub(crate) struct FrameCell(pub(crate) Mutex<Frame>);
-
-#[cfg(not(test))]
-const _: () = assert!(size_of::<FrameCell>() == 64);
-
-/// A page in a frame. A write swaps the image and leaves the tenant, so the policy sees a hit.
-pub(crate) struct Tenant {
+/// A page in a frame. A write swaps the image and keeps the generation, so the policy sees a hit.
+pub(crate) struct Resident {
     pub(crate) image: Arc<Image>,
     /// The access that brought the page in or last took it off the free list, or its last write.
     pub(crate) request: Request,
-    pub(crate) role: Role,
+    pub(crate) state: PageState,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Role {
-    /// The policy knows the page, or will once it reads the queue.
+pub(crate) enum PageState {
+    /// The policy tracks the page, or will once the queued events are applied.
     Tracked,
-    /// Chosen for eviction, and still readable.
-    Listed(Ticket),
-    /// An old version that the policy does not know.
+    /// Chosen for eviction: on the free list or waiting for write-back, and still readable.
+    Listed(EntryId),
+    /// An old or discarded version, which the policy does not track.
     Superseded,
 }
 
 impl Frame {
-    pub(crate) fn replace_tenant(&mut self, tenant: Option<Tenant>) -> Option<Tenant> {
-        self.tenancy.0 += 1;
-        std::mem::replace(&mut self.tenant, tenant)
+    pub(crate) fn replace_resident(&mut self, resident: Option<Resident>) -> Option<Resident> {
+        self.generation.0 += 1;
+        std::mem::replace(&mut self.resident, resident)
     }
 
-    /// The tenant, if it is still the one of `tenancy`.
-    pub(crate) fn tenant_of(&mut self, tenancy: Tenancy) -> Option<&mut Tenant> {
-        self.tenant.as_mut().filter(|_| self.tenancy == tenancy)
+    /// The resident page, if the frame is still at `generation`.
+    pub(crate) fn resident_at(&mut self, generation: Generation) -> Option<&mut Resident> {
+        if self.generation == generation { self.resident.as_mut() } else { None }
     }
 }
 
-impl Tenant {
+impl Resident {
     /// A `false` holds for as long as the frame is locked, because pins are made under that lock.
     pub(crate) fn is_pinned(&self) -> bool {
         Arc::strong_count(&self.image) > 1

@@ -13,7 +13,7 @@ use crate::{
     sync::atomic::{AtomicBool, Ordering},
 };
 
-/// A page-sized place in the data file.
+/// An image's address: an index into the data file, or with a remote a serial number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Slot(pub u64);
 
@@ -40,57 +40,58 @@ pub(crate) struct Image {
     pub(crate) id: ImageId,
     /// Set once, so that readers need no lock.
     content: OnceLock<(Buffer, Option<LoadError>)>,
-    arrival: Notify,
-    /// Not yet in its slot, and still wanted there.
+    load_finished: Notify,
+    /// Neither written to its slot nor discarded.
     pub(crate) dirty: AtomicBool,
-    /// Loaded for a read that has not yet used it. The policy has already heard of that read.
-    pub(crate) unused: AtomicBool,
+    /// Loaded for a read that has not yet been counted. The policy was told of that read at the load.
+    pub(crate) awaits_first_read: AtomicBool,
 }
 
-/// The memory of a frame that holds nothing.
-pub(crate) struct Blank {
+/// The memory of a frame that holds no image.
+pub(crate) struct FrameMemory {
     pub(crate) buffer: Buffer,
-    /// The emptied record of its last image, which the next one takes over. That saves an allocation,
-    /// and keeps the records in the order in which a sweep visits their frames.
-    record: Option<Arc<Image>>,
+    /// The last image's `Arc`, which the next image reuses. That saves an allocation, and keeps the
+    /// images in memory in the order in which a clock sweep visits their frames.
+    allocation: Option<Arc<Image>>,
 }
 
-impl Blank {
+impl FrameMemory {
     pub(crate) fn new(buffer: Buffer) -> Self {
-        Self { buffer, record: None }
+        Self { buffer, allocation: None }
     }
 
-    /// `None` if the image is pinned, as one that is loading always is.
-    pub(crate) fn left_by(mut image: Arc<Image>) -> Option<Self> {
+    /// Takes an evicted image's memory. `None` if the image is pinned, as it is throughout a load.
+    pub(crate) fn reclaim(mut image: Arc<Image>) -> Option<Self> {
         let (buffer, _) = Arc::get_mut(&mut image)?.content.take()?;
-        Some(Self { buffer, record: Some(image) })
+        Some(Self { buffer, allocation: Some(image) })
     }
 
     /// An image that waits for [`Image::finish_loading`] to bring the buffer back.
     pub(crate) fn into_loading(self, id: ImageId) -> (Arc<Image>, Buffer) {
-        (Image::new(id, OnceLock::new(), false).stored_in(self.record), self.buffer)
+        (Image::new(id, OnceLock::new(), false).stored_in(self.allocation), self.buffer)
     }
 
     pub(crate) fn into_written(self, id: ImageId) -> Arc<Image> {
-        Image::new(id, OnceLock::from((self.buffer, None)), true).stored_in(self.record)
+        Image::new(id, OnceLock::from((self.buffer, None)), true).stored_in(self.allocation)
     }
 }
 
 impl Image {
     fn new(id: ImageId, content: OnceLock<(Buffer, Option<LoadError>)>, written: bool) -> Self {
-        let (dirty, unused) = (AtomicBool::new(written), AtomicBool::new(!written));
-        Self { id, content, arrival: Notify::new(), dirty, unused }
+        let dirty = AtomicBool::new(written);
+        let awaits_first_read = AtomicBool::new(!written);
+        Self { id, content, load_finished: Notify::new(), dirty, awaits_first_read }
     }
 
-    fn stored_in(self, record: Option<Arc<Self>>) -> Arc<Self> {
-        let Some(mut record) = record else { return Arc::new(self) };
-        *Arc::get_mut(&mut record).expect("a blank's record has no other holder") = self;
-        record
+    fn stored_in(self, allocation: Option<Arc<Self>>) -> Arc<Self> {
+        let Some(mut allocation) = allocation else { return Arc::new(self) };
+        *Arc::get_mut(&mut allocation).expect("an evicted image has no pins") = self;
+        allocation
     }
 
     pub(crate) fn finish_loading(&self, buffer: Buffer, error: Option<LoadError>) {
-        assert!(self.content.set((buffer, error)).is_ok(), "an image is loaded once");
-        self.arrival.notify_waiters();
+        assert!(self.content.set((buffer, error)).is_ok(), "an image's bytes are written once");
+        self.load_finished.notify_waiters();
     }
 
     /// `None` while the image is loading.
@@ -103,17 +104,18 @@ impl Image {
             if let Some(result) = self.bytes() {
                 return result;
             }
-            let arrival = self.arrival.notified();
+            let notified = self.load_finished.notified();
             if self.content.get().is_none() {
-                arrival.await;
+                notified.await;
             }
         }
     }
 
-    /// Reads a little of each part that a hit uses, and of each 4 KiB for the sake of its address.
+    /// Reads the fields that a hit uses, to warm the CPU cache, and a byte of each 4 KiB, to warm the TLB.
     pub(crate) fn touch(&self) -> u8 {
         let bytes = self.content.get().map_or(&[][..], |(buffer, _)| buffer);
-        let fields = self.id.slot.0 as u8 ^ u8::from(self.unused.load(Ordering::Relaxed));
+        let fields =
+            self.id.slot.0 as u8 ^ u8::from(self.awaits_first_read.load(Ordering::Relaxed));
         bytes.iter().step_by(4096).fold(fields, |sum, byte| sum ^ byte)
     }
 

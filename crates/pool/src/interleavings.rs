@@ -4,6 +4,7 @@
 use std::{collections::HashMap, sync::Arc};
 
 use eeva_policy::{Op, PageId, PageNo, PolicyKind, Request, Settings, TableId};
+use eeva_sync::Rank;
 use futures::FutureExt;
 use shuttle::scheduler::{PctScheduler, RandomScheduler};
 
@@ -16,7 +17,7 @@ const FRAMES: usize = 3;
 const SCHEDULES: usize = 250;
 
 /// The first byte of each slot that was written. Every page is filled with its version.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 struct Slots(Arc<Mutex<HashMap<Slot, u8>>>);
 
 impl Backing for Slots {
@@ -31,7 +32,7 @@ impl Backing for Slots {
 }
 
 #[derive(Clone)]
-struct Rig {
+struct Fixture {
     pool: Arc<Pool>,
     slots: Slots,
 }
@@ -44,32 +45,33 @@ fn request(page: u8, op: Op) -> Request {
     Request::new(PageId { table: TableId(1), number: PageNo(page.into()) }, op, 8)
 }
 
-impl Rig {
+impl Fixture {
     /// Pages 1 to 4 are on disk, each at the version of its number.
     fn start(policy: PolicyKind, partitions: usize) -> (Self, Workers) {
-        let slots = Slots::default();
-        slots.0.lock().extend((1..=4).map(|version| (image(version).slot, version)));
+        let on_disk = (1..=4).map(|version| (image(version).slot, version)).collect();
+        let slots = Slots(Arc::new(Mutex::new(Rank::Innermost, on_disk)));
         let config = Config { page_size: 64, frames: FRAMES, partitions };
         let build = |frames| policy.build(frames, &Settings::default());
         let (pool, workers) = Pool::start(config, build, Box::new(slots.clone())).unwrap();
         (Self { pool, slots }, workers)
     }
 
-    /// With `patient` false, the caller goes away at its first wait. The disk finishes regardless.
+    /// Unless `waits`, the read is cancelled at its first await. The disk finishes the load regardless.
     fn try_read(
         &self,
         page: u8,
         version: u8,
-        patient: bool,
+        waits: bool,
         fail: bool,
     ) -> Option<Result<u8, LoadError>> {
-        let (request, mut disk) = (request(page, Op::Get), None);
+        let request = request(page, Op::Get);
+        let mut disk = None;
         let read = async {
             let pin = match self.pool.pin(image(version)) {
                 Some(pin) => pin,
                 None => {
-                    let vacant = self.pool.frame_for_read(request.page).await.unwrap();
-                    let (pin, load) = self.pool.pin_or_load(image(version), request, vacant);
+                    let free = self.pool.frame_for_read(request.page).await.unwrap();
+                    let (pin, load) = self.pool.pin_or_load(image(version), request, free);
                     let slots = self.slots.clone();
                     disk = load.map(|mut load| {
                         thread::spawn(move || {
@@ -86,8 +88,10 @@ impl Rig {
             assert!(pin.bytes().unwrap().iter().all(|byte| *byte == first), "changed while pinned");
             Ok(first)
         };
-        let result = if patient { Some(block_on(read)) } else { read.now_or_never() };
-        disk.into_iter().for_each(|disk| disk.join().unwrap());
+        let result = if waits { Some(block_on(read)) } else { read.now_or_never() };
+        if let Some(disk) = disk {
+            disk.join().unwrap();
+        }
         result
     }
 
@@ -95,37 +99,46 @@ impl Rig {
         assert_eq!(self.try_read(page, version, true, false).unwrap().unwrap(), version);
     }
 
-    fn write(&self, page: u8, previous: u8, version: u8) {
-        let request = request(page, Op::Write);
-        let mut vacant = block_on(self.pool.frame_for_write(request.page)).unwrap();
-        vacant.fill(&[version; 64]);
-        self.pool.install(image(version), Some(image(previous)), request, vacant);
+    /// Reads pages in their first version.
+    fn read_all(&self, pages: &[u8]) {
+        for &page in pages {
+            self.read(page, page);
+        }
     }
 
-    fn together(&self, tasks: &[fn(&Rig)]) {
-        let spawn = |&task: &fn(&Rig)| {
-            let rig = self.clone();
-            thread::spawn(move || task(&rig))
+    fn write(&self, page: u8, previous: u8, version: u8) {
+        let request = request(page, Op::Write);
+        let mut free = block_on(self.pool.frame_for_write(request.page)).unwrap();
+        free.fill(&[version; 64]);
+        self.pool.install(image(version), Some(image(previous)), request, free);
+    }
+
+    fn together(&self, tasks: &[fn(&Fixture)]) {
+        let spawn = |&task: &fn(&Fixture)| {
+            let fixture = self.clone();
+            thread::spawn(move || task(&fixture))
         };
         let threads: Vec<_> = tasks.iter().map(spawn).collect();
-        threads.into_iter().for_each(|thread| thread.join().unwrap());
+        for thread in threads {
+            thread.join().unwrap();
+        }
     }
 
     /// Writers never sweep, so this hangs if the policy has lost track of a frame.
     fn assert_no_frame_is_lost(&self) {
         let take = |_| block_on(self.pool.frame_for_write(request(9, Op::Write).page)).unwrap();
         let all: Vec<_> = (0..FRAMES).map(take).collect();
-        assert!(self.pool.table.is_empty());
+        assert!(self.pool.page_table_is_empty());
         assert_eq!((all.len(), self.pool.dirty_frames()), (FRAMES, 0));
     }
 }
 
-fn explore(scenario: fn(&Rig)) {
+fn explore(scenario: fn(&Fixture)) {
     for (policy, partitions) in [(PolicyKind::default(), 2), ("opengauss".parse().unwrap(), 1)] {
         let run = move || {
-            let (rig, _workers) = Rig::start(policy, partitions);
-            scenario(&rig);
-            rig.assert_no_frame_is_lost();
+            let (fixture, _workers) = Fixture::start(policy, partitions);
+            scenario(&fixture);
+            fixture.assert_no_frame_is_lost();
         };
         let mut config = shuttle::Config::new();
         config.silence_warnings = true;
@@ -137,60 +150,75 @@ fn explore(scenario: fn(&Rig)) {
 
 #[test]
 fn readers_share_loads_and_evict_each_other() {
-    explore(|rig| {
-        rig.together(&[
-            |rig| [1, 2, 3].into_iter().for_each(|page| rig.read(page, page)),
-            |rig| [1, 4, 2].into_iter().for_each(|page| rig.read(page, page)),
-            |rig| [3, 4, 1].into_iter().for_each(|page| rig.read(page, page)),
+    explore(|fixture| {
+        fixture.together(&[
+            |fixture| fixture.read_all(&[1, 2, 3]),
+            |fixture| fixture.read_all(&[1, 4, 2]),
+            |fixture| fixture.read_all(&[3, 4, 1]),
         ]);
     });
 }
 
 #[test]
 fn old_and_new_versions_survive_write_back_and_eviction() {
-    explore(|rig| {
-        rig.together(&[
-            |rig| {
-                rig.write(1, 1, 11);
-                rig.write(1, 11, 12);
-                rig.write(2, 2, 13);
-                rig.pool.flush([image(11)]).unwrap();
-                assert_eq!(rig.slots.0.lock()[&Slot(11)], 11);
+    explore(|fixture| {
+        fixture.together(&[
+            |fixture| {
+                fixture.write(1, 1, 11);
+                fixture.write(1, 11, 12);
+                fixture.write(2, 2, 13);
+                fixture.pool.flush([image(11)]).unwrap();
+                assert_eq!(fixture.slots.0.lock()[&Slot(11)], 11);
             },
-            |rig| [1, 3, 1, 4].into_iter().for_each(|page| rig.read(page, page)),
+            |fixture| fixture.read_all(&[1, 3, 1, 4]),
         ]);
-        [(1, 11), (1, 12), (2, 13)].into_iter().for_each(|(page, version)| rig.read(page, version));
+        for (page, version) in [(1, 11), (1, 12), (2, 13)] {
+            fixture.read(page, version);
+        }
     });
 }
 
 #[test]
 fn a_discarded_image_is_not_written_after_its_slot_is_reused() {
-    explore(|rig| {
-        rig.together(&[
-            |rig| {
-                rig.write(1, 1, 11);
-                rig.write(2, 2, 12);
-                rig.pool.discard(image(11));
-                rig.pool.wait_for_write_back();
-                rig.slots.0.lock().insert(Slot(11), 99);
+    explore(|fixture| {
+        fixture.together(&[
+            |fixture| {
+                fixture.write(1, 1, 11);
+                fixture.write(2, 2, 12);
+                fixture.pool.discard(image(11));
+                fixture.pool.wait_for_write_back();
+                fixture.slots.0.lock().insert(Slot(11), 99);
             },
-            |rig| [3, 4, 3].into_iter().for_each(|page| rig.read(page, page)),
+            |fixture| fixture.read_all(&[3, 4, 3]),
         ]);
-        rig.assert_no_frame_is_lost();
-        assert_eq!(rig.slots.0.lock()[&Slot(11)], 99);
+        fixture.assert_no_frame_is_lost();
+        assert_eq!(fixture.slots.0.lock()[&Slot(11)], 99);
+    });
+}
+
+#[test]
+#[cfg(debug_assertions)]
+#[should_panic(expected = "Policy is wanted while Frame is held")]
+fn the_lock_order_is_checked_under_the_scheduler() {
+    explore(|fixture| {
+        fixture.read(1, 1);
+        let _frame = fixture.pool.find(image(1));
+        fixture.pool.forget_table(TableId(1));
     });
 }
 
 #[test]
 fn cancelled_and_failed_reads_harm_nobody_else() {
-    explore(|rig| {
-        rig.together(&[
-            |rig| {
-                [1, 2, 4].into_iter().for_each(|page| drop(rig.try_read(page, page, false, false)))
+    explore(|fixture| {
+        fixture.together(&[
+            |fixture| {
+                for page in [1, 2, 4] {
+                    drop(fixture.try_read(page, page, false, false));
+                }
             },
-            |rig| assert!(rig.try_read(3, 3, true, true).unwrap().is_err()),
-            |rig| [1, 4, 2].into_iter().for_each(|page| rig.read(page, page)),
+            |fixture| assert!(fixture.try_read(3, 3, true, true).unwrap().is_err()),
+            |fixture| fixture.read_all(&[1, 4, 2]),
         ]);
-        rig.read(3, 3);
+        fixture.read(3, 3);
     });
 }

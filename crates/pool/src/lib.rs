@@ -2,7 +2,18 @@
 //!
 //! The pool caches *images*: immutable versions of pages, each with a slot of its own in the data
 //! file. It does no I/O. A miss hands the caller a [`Load`] to fill, and dirty images go to a
-//! [`Backing`]. The rules for pins and locks are numbered in `docs/architecture.md`.
+//! [`Backing`].
+//!
+//! The page table maps each image to its frame. The frames are split into partitions, each with an
+//! eviction policy and a worker thread. Requests queue events for the policy. The worker writes the
+//! policy's dirty victims back and keeps a free list filled, so that a miss seldom waits.
+//!
+//! An image's bytes never change, and stay in memory while a [`Pin`] exists. A dirty image is written
+//! before its frame is reused, unless it was discarded. Debug builds assert the rules for pins and
+//! locks that `docs/internals.md` numbers, as far as the pool can see them.
+//!
+//! A crash loses the dirty images, so the caller logs them first. If a worker's write fails or a worker
+//! panics, the pool stops: resident images stay readable, and waits for a frame end with [`Stopped`].
 //!
 //! ```
 //! use eeva_policy::{Op, PageId, PolicyKind, Request, Settings};
@@ -30,8 +41,12 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 
-mod chooser;
+mod access;
+mod allocate;
+mod counters;
+mod evictor;
 mod frame;
+mod frame_set;
 mod image;
 #[cfg(test)]
 mod interleavings;
@@ -40,14 +55,14 @@ mod partition;
 mod pin;
 mod pool;
 mod stats;
-mod supply;
 mod sync;
 mod warm;
 mod worker;
 
+pub use allocate::FreeFrame;
 pub use eeva_types::Version;
 pub use image::{ImageId, LoadError, Slot};
 pub use pin::{Load, Pin};
-pub use pool::{Backing, Config, Pool, Stopped, Workers};
+pub use pool::{Backing, Config, Pool, Stopped};
 pub use stats::{Occupancy, PartitionStats, TableOccupancy};
-pub use supply::FreeFrame;
+pub use worker::Workers;

@@ -10,7 +10,7 @@ use std::{
 
 use memmap2::{Advice, MmapMut, MmapRaw};
 
-/// The memory of one page, aligned for O_DIRECT. Whoever has the value has the bytes to itself.
+/// The memory of one page, aligned for O_DIRECT. The owner has exclusive access to the bytes.
 pub(crate) struct Buffer {
     mapping: Arc<MmapRaw>,
     offset: usize,

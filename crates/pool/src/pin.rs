@@ -6,21 +6,21 @@ use eeva_policy::{Op, Request};
 
 use crate::{
     ImageId, LoadError, Pool,
-    frame::{Frame, Place, Role, Tenancy, Tenant},
+    counters::count,
+    frame::{Frame, FrameAddress, Generation, PageState, Resident},
+    frame_set::{EventKind, PolicyEvent},
     image::Image,
     memory::Buffer,
-    partition::{News, NewsKind},
-    stats::count,
     sync::atomic::Ordering,
 };
 
-/// Tells those who wait for a frame to look again. As a field, it must follow the pinned image, so
-/// that it is dropped after it.
-pub(crate) struct Unpinned<P: AsRef<Pool>>(pub(crate) P);
+/// Wakes the requests that wait for a frame. Declare this field after the pinned image, so that the
+/// image is dropped first.
+struct NotifyOnUnpin<P: AsRef<Pool>>(P);
 
-impl<P: AsRef<Pool>> Drop for Unpinned<P> {
+impl<P: AsRef<Pool>> Drop for NotifyOnUnpin<P> {
     fn drop(&mut self) {
-        self.0.as_ref().announce_frames();
+        self.0.as_ref().notify_frame_waiters();
     }
 }
 
@@ -30,116 +30,135 @@ impl AsRef<Pool> for Pool {
     }
 }
 
-/// Keeps an image in the pool. Hold it only across a wait for the disk.
+/// Keeps an image in the pool. While holding a pin, wait for nothing but the disk.
 pub struct Pin<'a> {
     pub(crate) image: Arc<Image>,
-    place: Place,
+    address: FrameAddress,
     was_loaded: bool,
     /// Set if the policy was tracking the page when it was pinned.
-    tracked_in: Option<Tenancy>,
-    pool: Unpinned<&'a Pool>,
+    tracked_in: Option<Generation>,
+    pool: NotifyOnUnpin<&'a Pool>,
 }
 
 impl<'a> Pin<'a> {
-    /// Call with the frame locked.
-    pub(crate) fn new(pool: &'a Pool, place: Place, image: &Arc<Image>) -> Self {
+    pub(crate) fn new(pool: &'a Pool, address: FrameAddress, image: &Arc<Image>) -> Self {
+        debug_assert!(pool.has_locked(address), "a pin is made only under the frame's lock");
         let was_loaded = image.bytes().is_some();
-        Self { image: image.clone(), place, was_loaded, tracked_in: None, pool: Unpinned(pool) }
+        Self {
+            image: image.clone(),
+            address,
+            was_loaded,
+            tracked_in: None,
+            pool: NotifyOnUnpin(pool),
+        }
     }
 
-    /// Pins a locked frame's tenant, and notes enough to report a hit without locking it again.
-    pub(crate) fn of_tenant(pool: &'a Pool, place: Place, frame: &Frame) -> Option<Self> {
-        let tenant = frame.tenant.as_ref()?;
-        let tracked_in = (tenant.role == Role::Tracked).then_some(frame.tenancy);
-        Some(Self { tracked_in, ..Self::new(pool, place, &tenant.image) })
+    /// Pins a locked frame's image, and notes enough to report a hit without locking the frame again.
+    pub(crate) fn of_resident(
+        pool: &'a Pool,
+        address: FrameAddress,
+        frame: &Frame,
+    ) -> Option<Self> {
+        let resident = frame.resident.as_ref()?;
+        let tracked_in = (resident.state == PageState::Tracked).then_some(frame.generation);
+        Some(Self { tracked_in, ..Self::new(pool, address, &resident.image) })
     }
 
-    /// The page, unless it is still loading or failed to.
+    /// The page, unless its load is unfinished or has failed.
     pub fn bytes(&self) -> Option<&[u8]> {
         self.image.bytes()?.ok()
     }
 
-    /// Waits for the page.
+    /// Waits for the page to be loaded.
     pub async fn loaded(&self) -> Result<&[u8], LoadError> {
         self.image.loaded().await
     }
 
     /// Counts one read of the page and tells the policy. Returns whether it was a hit.
     pub fn record_read(&self, request: Request) -> bool {
-        let unused = &self.image.unused;
-        let first_use = unused.load(Ordering::Relaxed) && unused.swap(false, Ordering::Relaxed);
-        let hit = self.was_loaded && !first_use;
-        let partition = self.pool.0.partition(self.place);
+        let awaits_first_read = &self.image.awaits_first_read;
+        let first_read = awaits_first_read.load(Ordering::Relaxed)
+            && awaits_first_read.swap(false, Ordering::Relaxed);
+        let hit = self.was_loaded && !first_read;
+        let partition = self.pool.0.partition(self.address);
         count(partition.counters.accesses(request.op, hit));
-        if !first_use && !partition.blind {
-            self.report_use(request);
+        if !first_read && !partition.ignores_accesses {
+            self.report_access(request);
         }
         hit
     }
 
-    /// Says that no read is waiting for this load, so that the first to come is a hit.
+    /// Marks a load that no read asked for, so that the page's first read counts as a hit.
     pub fn mark_preloaded(&self) {
-        self.image.unused.store(false, Ordering::Relaxed);
+        self.image.awaits_first_read.store(false, Ordering::Relaxed);
     }
 
-    /// Tells the policy of a read, without counting one.
+    /// Tells the policy of a read, without counting it in the statistics.
     pub fn renew(&self, request: Request) {
-        if !self.pool.0.partition(self.place).blind {
-            self.report_use(request);
+        if !self.pool.0.partition(self.address).ignores_accesses {
+            self.report_access(request);
         }
     }
 
-    /// Marks the image clean, and tells the policy that evicting it no longer costs a write.
+    /// Marks the image clean, and tells the policy that its eviction will cost no write.
     pub(crate) fn record_write_back(&self) {
         self.pool.0.mark_clean(&self.image);
-        let partition = self.pool.0.partition(self.place);
-        let frame = partition.lock_frame(self.place.frame);
-        let is_current = |tenant: &Tenant| {
-            tenant.role == Role::Tracked && Arc::ptr_eq(&tenant.image, &self.image)
+        let partition = self.pool.0.partition(self.address);
+        let frame = partition.frames.lock(self.address.frame);
+        let is_current = |resident: &Resident| {
+            resident.state == PageState::Tracked && Arc::ptr_eq(&resident.image, &self.image)
         };
-        if frame.tenant.as_ref().is_some_and(is_current) {
-            partition.enqueue(News {
-                frame: self.place.frame,
-                tenancy: frame.tenancy,
-                kind: NewsKind::WrittenBack,
+        if frame.resident.as_ref().is_some_and(is_current) {
+            partition.try_enqueue(PolicyEvent {
+                frame: self.address.frame,
+                generation: frame.generation,
+                kind: EventKind::WrittenBack,
             });
         }
     }
 
-    fn report_use(&self, request: Request) {
+    fn report_access(&self, request: Request) {
         debug_assert_ne!(request.op, Op::Write);
-        let partition = self.pool.0.partition(self.place);
-        let kind = NewsKind::Used(request);
-        if let Some(tenancy) = self.tracked_in {
-            // If the frame has been listed since, this news takes it off the list.
-            return partition.report_hit(News { frame: self.place.frame, tenancy, kind });
+        let partition = self.pool.0.partition(self.address);
+        let kind = EventKind::Accessed(request);
+        if let Some(generation) = self.tracked_in {
+            // If the frame has been listed since, this event takes it off the list.
+            return partition.report_hit(PolicyEvent {
+                frame: self.address.frame,
+                generation,
+                kind,
+            });
         }
-        let mut frame = partition.lock_frame(self.place.frame);
-        let news = News { frame: self.place.frame, tenancy: frame.tenancy, kind };
+        let mut frame = partition.frames.lock(self.address.frame);
+        let event = PolicyEvent { frame: self.address.frame, generation: frame.generation, kind };
         // A write may have moved the image since it was pinned.
-        let tenant = frame.tenant.as_mut().filter(|tenant| Arc::ptr_eq(&tenant.image, &self.image));
-        let Some(tenant) = tenant.filter(|tenant| tenant.role != Role::Superseded) else { return };
-        tenant.request = request;
-        let role = std::mem::replace(&mut tenant.role, Role::Tracked);
+        let resident =
+            frame.resident.as_mut().filter(|resident| Arc::ptr_eq(&resident.image, &self.image));
+        let Some(resident) = resident.filter(|resident| resident.state != PageState::Superseded)
+        else {
+            return;
+        };
+        resident.request = request;
+        let state = std::mem::replace(&mut resident.state, PageState::Tracked);
         drop(frame);
-        match role {
-            Role::Tracked => partition.report_hit(news),
-            _ => partition.report(news),
+        match state {
+            PageState::Tracked => partition.report_hit(event),
+            _ => partition.report(event),
         }
     }
 }
 
-/// The duty to read an image from its slot. It owns the buffer and pins the frame, so the read is
-/// safe whatever happens to those who wait for it.
+/// A pending read of an image from its slot. A load owns the buffer and a pin, so cancelling its
+/// waiters cannot free the memory under the kernel. Dropping an unfinished load fails it.
 pub struct Load {
     image: Arc<Image>,
     buffer: Option<Buffer>,
-    pool: Unpinned<Arc<Pool>>,
+    pool: NotifyOnUnpin<Arc<Pool>>,
 }
 
 impl Load {
     pub(crate) fn new(pool: Arc<Pool>, image: Arc<Image>, buffer: Buffer) -> Self {
-        Self { image, buffer: Some(buffer), pool: Unpinned(pool) }
+        Self { image, buffer: Some(buffer), pool: NotifyOnUnpin(pool) }
     }
 
     /// The image to read.
@@ -147,18 +166,27 @@ impl Load {
         self.image.id
     }
 
-    /// Where to read it to.
+    /// The buffer to read the image into.
     pub fn buffer(&mut self) -> &mut [u8] {
+        debug_assert!(
+            self.image.bytes().is_none(),
+            "an image's bytes are written before anyone can read them"
+        );
         self.buffer.as_deref_mut().unwrap_or_default()
     }
 
-    /// Wakes everyone who waits for the image. After a failure, the next miss tries again.
+    /// Wakes the image's waiters. After a failure, the next miss tries again.
     pub fn finish(mut self, result: Result<(), LoadError>) {
-        self.conclude(result.err());
+        self.complete(result.err());
     }
 
-    fn conclude(&mut self, error: Option<LoadError>) {
+    fn complete(&mut self, error: Option<LoadError>) {
         let Some(buffer) = self.buffer.take() else { return };
+        // One reference is this load's, and one the frame's.
+        debug_assert!(
+            Arc::strong_count(&self.image) > 1,
+            "a read in flight keeps its frame pinned"
+        );
         if error.is_some() {
             self.pool.0.discard(self.image.id);
         }
@@ -170,7 +198,7 @@ impl Drop for Load {
     fn drop(&mut self) {
         if self.buffer.is_some() {
             let abandoned = io::Error::other("the read was abandoned");
-            self.conclude(Some(LoadError::Io(Arc::new(abandoned))));
+            self.complete(Some(LoadError::Io(Arc::new(abandoned))));
         }
     }
 }

@@ -1,34 +1,10 @@
-//! Counters, and a census of the frames.
+//! Statistics: copies of the counters, and what the frames hold.
 
-use std::{
-    collections::BTreeMap,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
-};
+use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed};
 
-use eeva_policy::{Op, TableId};
+use eeva_policy::{FrameId, Op, TableId};
 
 use crate::Pool;
-
-#[derive(Default)]
-pub(crate) struct Counters {
-    /// By op, then miss or hit.
-    accesses: [[AtomicU64; 2]; 3],
-    pub(crate) evictions: AtomicU64,
-    pub(crate) free_list_frames: AtomicU64,
-    pub(crate) direct_sweeps: AtomicU64,
-    pub(crate) frame_waits: AtomicU64,
-    pub(crate) unreported_hits: AtomicU64,
-}
-
-impl Counters {
-    pub(crate) fn accesses(&self, op: Op, hit: bool) -> &AtomicU64 {
-        &self.accesses[op as usize][usize::from(hit)]
-    }
-}
-
-pub(crate) fn count(counter: &AtomicU64) {
-    counter.fetch_add(1, Relaxed);
-}
 
 /// One partition's counters since the pool started.
 #[derive(Clone, Debug, Default)]
@@ -37,9 +13,9 @@ pub struct PartitionStats {
     accesses: [[u64; 2]; 3],
     /// Frames that the partition has.
     pub frames: u64,
-    /// Frames that are empty or listed now.
+    /// Frames that are empty or on the free list.
     pub free_list_depth: u64,
-    /// Pages that lost their frame to another.
+    /// Pages that lost their frame to another page.
     pub evictions: u64,
     /// Frames that were found on a free list.
     pub free_list_frames: u64,
@@ -47,7 +23,7 @@ pub struct PartitionStats {
     pub direct_sweeps: u64,
     /// Times that a request had to wait for a frame.
     pub frame_waits: u64,
-    /// Hits that the policy never heard of, because its queue was full.
+    /// Hits that the policy was not told of, because its queue was full.
     pub unreported_hits: u64,
 }
 
@@ -57,7 +33,7 @@ impl PartitionStats {
         self.accesses[op as usize][1]
     }
 
-    /// Accesses to pages that were not.
+    /// Accesses to pages that were not in the pool.
     pub fn misses(&self, op: Op) -> u64 {
         self.accesses[op as usize][0]
     }
@@ -69,7 +45,7 @@ impl PartitionStats {
 pub struct Occupancy {
     /// By partition.
     pub dirty_frames: Vec<u64>,
-    /// By partition, in turnovers. Empty unless the policy's rewards fade.
+    /// By partition, in turnovers of the pool. Empty unless the policy's rewards decay.
     pub half_lives: Vec<f64>,
     /// The tables that have pages in the pool.
     pub tables: BTreeMap<TableId, TableOccupancy>,
@@ -99,7 +75,7 @@ impl Pool {
         counters.flatten().map(|counter| counter.load(Relaxed)).sum()
     }
 
-    /// The same with scanned pages.
+    /// Gets, writes and scanned pages so far.
     pub fn accesses(&self) -> u64 {
         let counters = self.partitions.iter().flat_map(|partition| &partition.counters.accesses);
         counters.flatten().map(|counter| counter.load(Relaxed)).sum()
@@ -115,7 +91,7 @@ impl Pool {
                     .each_ref()
                     .map(|op| op.each_ref().map(|n| n.load(Relaxed))),
                 frames: partition.frames.len() as u64,
-                free_list_depth: partition.supply() as u64,
+                free_list_depth: partition.frames.free_frames() as u64,
                 evictions: counters.evictions.load(Relaxed),
                 free_list_frames: counters.free_list_frames.load(Relaxed),
                 direct_sweeps: counters.direct_sweeps.load(Relaxed),
@@ -131,20 +107,19 @@ impl Pool {
         let mut census = Occupancy::default();
         for partition in &self.partitions {
             let mut dirty = 0;
-            for frame in &partition.frames {
-                if let Some(tenant) = &frame.0.lock().tenant {
-                    dirty += u64::from(tenant.image.is_dirty());
-                    census.tables.entry(tenant.request.page.table).or_default().resident_pages += 1;
+            for index in 0..partition.frames.len() {
+                if let Some(resident) = &partition.frames.lock(FrameId(index as u32)).resident {
+                    dirty += u64::from(resident.image.is_dirty());
+                    census.tables.entry(resident.request.page.table).or_default().resident_pages +=
+                        1;
                 }
             }
             census.dirty_frames.push(dirty);
-            let mut chooser = partition.chooser.lock();
-            chooser.read_news(partition);
-            census.half_lives.extend(chooser.policy.half_life());
+            census.half_lives.extend(partition.update_evictor().policy.half_life());
         }
         for (&id, table) in &mut census.tables {
-            let rewards =
-                self.partitions.iter().filter_map(|p| p.chooser.lock().policy.table_reward(id));
+            let evictors = self.partitions.iter().map(|partition| &partition.evictor);
+            let rewards = evictors.filter_map(|evictor| evictor.lock().policy.table_reward(id));
             table.reward =
                 rewards.reduce(|a, b| a + b).map(|sum| sum / self.partitions.len() as f64);
         }

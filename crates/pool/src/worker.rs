@@ -1,24 +1,60 @@
-//! Filling the free lists, and write-back.
+//! The worker threads, which fill the free lists, and write-back.
 
-use std::panic::{self, AssertUnwindSafe};
+use std::{
+    io,
+    panic::{self, AssertUnwindSafe},
+    sync::Arc,
+};
 
-use eeva_policy::FrameId;
+use eeva_policy::{FrameId, Policy};
 
 use crate::{
-    ImageId, Pin, Pool, Stopped,
-    frame::{Place, Role, Tenant},
-    partition::{Listing, Partition},
-    sync::{atomic::Ordering, block_on},
+    Backing, Config, ImageId, Pin, Pool, Stopped,
+    frame::{FrameAddress, PageState, Resident},
+    frame_set::FreeListEntry,
+    sync::{atomic::Ordering, block_on, thread},
 };
 
 /// Victims chosen per hold of the policy's lock.
 const CHOICE_BATCH: usize = 32;
 const WORKER_BATCH_BYTES: usize = 1 << 20;
-/// No request waits for a flush, and log syncs and reads queue behind each of its batches.
+/// Small, because no request waits for a flush, while WAL syncs and reads queue behind each batch.
 const FLUSH_BATCH_BYTES: usize = 256 << 10;
 
+/// The worker threads. Dropping this stops the pool and waits for them.
+pub struct Workers {
+    pool: Arc<Pool>,
+    threads: Vec<thread::JoinHandle<()>>,
+}
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        self.pool.stop();
+        for thread in self.threads.drain(..) {
+            // A panic has already been reported to the backing.
+            let _ = thread.join();
+        }
+    }
+}
+
 impl Pool {
-    pub(crate) fn run_worker(&self, index: usize) {
+    /// Maps the frames and starts a worker for each partition. `policy` is given a frame count.
+    pub fn start(
+        config: Config,
+        policy: impl Fn(usize) -> Box<dyn Policy>,
+        backing: Box<dyn Backing>,
+    ) -> io::Result<(Arc<Self>, Workers)> {
+        let pool = Arc::new(Self::new(config, policy, backing)?);
+        let mut workers = Workers { pool: pool.clone(), threads: Vec::new() };
+        for index in 0..config.partitions {
+            let pool = pool.clone();
+            let builder = thread::Builder::new().name(format!("eeva-pool-{index}"));
+            workers.threads.push(builder.spawn(move || pool.run_worker(index))?);
+        }
+        Ok((pool, workers))
+    }
+
+    fn run_worker(&self, index: usize) {
         match panic::catch_unwind(AssertUnwindSafe(|| self.serve(index))) {
             Ok(Stopped) => self.stop(),
             Err(panic) => {
@@ -42,7 +78,7 @@ impl Pool {
                 continue;
             }
             drop(wake_up);
-            partition.chooser.lock().read_news(partition);
+            drop(partition.update_evictor());
             if let Err(stopped) = self.refill(index) {
                 return stopped;
             }
@@ -52,48 +88,48 @@ impl Pool {
     /// Fills the free list from the low watermark to the high one.
     fn refill(&self, index: usize) -> Result<(), Stopped> {
         let partition = &self.partitions[index];
-        let mut choosing = partition.is_low();
-        if choosing && partition.blind && self.dirty_frames() > self.frames / 4 * 3 {
+        let mut choosing = partition.frames.is_low();
+        if choosing && partition.ignores_accesses && self.dirty_frames() > self.frames / 4 * 3 {
             self.clean_ahead(index)?;
         }
         while choosing {
-            choosing = partition.chooser.lock().choose(partition, CHOICE_BATCH) > 0;
+            choosing = partition.evictor.lock().choose(&partition.frames, CHOICE_BATCH) > 0;
             if choosing {
-                self.announce_frames();
-            } else if partition.blind && partition.is_low() {
+                self.notify_frame_waiters();
+            } else if partition.ignores_accesses && partition.frames.is_low() {
                 choosing = self.clean_ahead(index)?;
             }
         }
-        let victims = std::mem::take(&mut partition.chooser.lock().to_clean);
+        let victims = std::mem::take(&mut partition.evictor.lock().dirty_victims);
         self.clean_and_list(index, &victims)
     }
 
-    fn clean_and_list(&self, index: usize, victims: &[Listing]) -> Result<(), Stopped> {
+    fn clean_and_list(&self, index: usize, victims: &[FreeListEntry]) -> Result<(), Stopped> {
         let partition = &self.partitions[index];
         for batch in victims.chunks(self.batch_pages(WORKER_BATCH_BYTES)) {
             let writing = partition.writing.lock();
-            let pins = batch.iter().filter_map(|&Listing { frame, ticket }| {
-                self.pin_dirty(index, frame, |tenant| tenant.role == Role::Listed(ticket))
+            let pins = batch.iter().filter_map(|&FreeListEntry { frame, id }| {
+                self.pin_dirty(index, frame, |resident| resident.state == PageState::Listed(id))
             });
             self.write_back(pins.collect())?;
             drop(writing);
-            for &listing in batch {
-                if partition.free_list.push(listing).is_err() {
-                    partition.chooser.lock().to_clean.push(listing);
+            for &entry in batch {
+                if partition.frames.free_list.push(entry).is_err() {
+                    partition.evictor.lock().dirty_victims.push(entry);
                 }
             }
-            self.announce_frames();
+            self.notify_frame_waiters();
         }
         Ok(())
     }
 
-    /// For a policy that passes dirty frames over: writes the next batch of them after the clock
+    /// For a policy that skips dirty frames: writes the next batch of them after the clock
     /// cursor. Returns whether there were any.
     fn clean_ahead(&self, index: usize) -> Result<bool, Stopped> {
-        let Partition { frames, cursor, writing, .. } = &self.partitions[index];
-        let _writing = writing.lock();
-        let next = || FrameId((cursor.fetch_add(1, Ordering::Relaxed) % frames.len()) as u32);
-        let pins = (0..frames.len()).filter_map(|_| self.pin_dirty(index, next(), |_| true));
+        let partition = &self.partitions[index];
+        let _writing = partition.writing.lock();
+        let lap = (0..partition.frames.len()).map(|_| partition.advance_clock());
+        let pins = lap.filter_map(|frame| self.pin_dirty(index, frame, |_| true));
         let pins: Vec<_> = pins.take(self.batch_pages(WORKER_BATCH_BYTES)).collect();
         let found = !pins.is_empty();
         self.write_back(pins).map(|()| found)
@@ -103,15 +139,16 @@ impl Pool {
         &self,
         index: usize,
         frame: FrameId,
-        wanted: impl Fn(&Tenant) -> bool,
+        wanted: impl Fn(&Resident) -> bool,
     ) -> Option<Pin<'_>> {
-        let locked = self.partitions[index].lock_frame(frame);
-        let tenant = locked.tenant.as_ref().filter(|t| wanted(t) && t.image.is_dirty())?;
-        Some(Pin::new(self, Place { partition: index as u32, frame }, &tenant.image))
+        let locked = self.partitions[index].frames.lock(frame);
+        let resident =
+            locked.resident.as_ref().filter(|page| wanted(page) && page.image.is_dirty())?;
+        Some(Pin::new(self, FrameAddress::new(index, frame), &resident.image))
     }
 
-    /// Writes those of `ids` that are dirty, and blocks until all are in their slots. One that is
-    /// discarded meanwhile may still be written, so the caller must not reuse its slot before then.
+    /// Writes the dirty images among `ids`, and blocks until all are in their slots. An image that is
+    /// discarded meanwhile may still be written, so its slot must not be reused until this returns.
     pub fn flush(&self, ids: impl IntoIterator<Item = ImageId>) -> Result<(), Stopped> {
         let mut dirty =
             ids.into_iter().filter_map(|id| self.pin(id).filter(|pin| pin.image.is_dirty()));
@@ -127,7 +164,9 @@ impl Pool {
 
     /// Blocks until no image that was clean or discarded before this call is being written.
     pub fn wait_for_write_back(&self) {
-        self.partitions.iter().for_each(|partition| drop(partition.writing.lock()));
+        for partition in &self.partitions {
+            drop(partition.writing.lock());
+        }
     }
 
     fn write_back(&self, mut pins: Vec<Pin<'_>>) -> Result<(), Stopped> {
@@ -137,7 +176,9 @@ impl Pool {
         if !pages.is_empty() {
             self.backing.write(&pages)?;
         }
-        pins.iter().for_each(Pin::record_write_back);
+        for pin in &pins {
+            pin.record_write_back();
+        }
         Ok(())
     }
 

@@ -1,6 +1,6 @@
 //! The ranks, and the record of those that each thread holds.
 
-use std::{cell::RefCell, marker::PhantomData};
+use std::{cell::Cell, marker::PhantomData};
 
 /// A lock's position in the lock order, outermost first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,9 +25,19 @@ pub enum Rank {
     Innermost,
 }
 
-/// The ranks of the locks that one thread holds.
+/// How many locks of each rank one thread holds, packed so that a check stays cheap without
+/// optimisation.
 #[derive(Default)]
-pub struct HeldRanks(RefCell<Vec<Rank>>);
+pub struct HeldRanks(Cell<u128>);
+
+const BITS_PER_RANK: u32 = 8;
+
+impl Rank {
+    /// One lock of this rank, as [`HeldRanks`] counts it.
+    const fn unit(self) -> u128 {
+        1 << (self as u32 * BITS_PER_RANK)
+    }
+}
 
 /// Where each thread's [`HeldRanks`] are. A test scheduler that runs many threads on one thread of
 /// the operating system has its own thread-local storage.
@@ -41,8 +51,8 @@ pub struct OsThreads;
 
 impl Threads for OsThreads {
     fn with_current(visit: impl FnOnce(&HeldRanks)) {
-        thread_local!(static HELD: HeldRanks = HeldRanks::default());
-        let _ = HELD.try_with(visit);
+        thread_local!(static HELD: HeldRanks = const { HeldRanks(Cell::new(0)) });
+        HELD.with(visit);
     }
 }
 
@@ -61,7 +71,7 @@ impl<T: Threads> Held<T> {
     #[track_caller]
     pub fn acquire(rank: Rank) -> Self {
         debug_assert!(
-            Self::innermost() < Some(rank),
+            Self::counts() < rank.unit(),
             "locks are taken in order, one of each rank: {rank:?} is wanted while {:?} is held",
             Self::innermost().unwrap_or(rank),
         );
@@ -72,7 +82,7 @@ impl<T: Threads> Held<T> {
     #[inline]
     pub fn unchecked(rank: Rank) -> Self {
         if cfg!(debug_assertions) {
-            T::with_current(|held| held.0.borrow_mut().push(rank));
+            T::with_current(|held| held.0.set(held.0.get() + rank.unit()));
         }
         Self {
             #[cfg(debug_assertions)]
@@ -83,27 +93,37 @@ impl<T: Threads> Held<T> {
 
     /// The latest rank that the thread holds. Always `None` without `debug_assertions`.
     pub fn innermost() -> Option<Rank> {
-        let mut innermost = None;
-        T::with_current(|held| innermost = held.0.borrow().iter().copied().max());
-        innermost
+        use Rank::*;
+        let inside_out = [
+            Innermost,
+            PageTableShard,
+            Frame,
+            Policy,
+            WriteBack,
+            ViewRegistry,
+            WalQueue,
+            SnapshotTable,
+            Sequencer,
+        ];
+        let counts = Self::counts();
+        inside_out.into_iter().find(|rank| counts >= rank.unit())
     }
 
     /// How many locks of `rank` the thread holds. Always 0 without `debug_assertions`.
     pub fn count(rank: Rank) -> usize {
-        let mut count = 0;
-        T::with_current(|held| count = held.0.borrow().iter().filter(|&&r| r == rank).count());
-        count
+        usize::from((Self::counts() >> (rank as u32 * BITS_PER_RANK)) as u8)
+    }
+
+    fn counts() -> u128 {
+        let mut counts = 0;
+        T::with_current(|held| counts = held.0.get());
+        counts
     }
 }
 
 #[cfg(debug_assertions)]
 impl<T: Threads> Drop for Held<T> {
     fn drop(&mut self) {
-        T::with_current(|held| {
-            let mut ranks = held.0.borrow_mut();
-            if let Some(index) = ranks.iter().position(|&rank| rank == self.rank) {
-                ranks.swap_remove(index);
-            }
-        });
+        T::with_current(|held| held.0.set(held.0.get() - self.rank.unit()));
     }
 }
