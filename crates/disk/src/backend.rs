@@ -1,58 +1,22 @@
-//! What a backend implements.
+//! What a backend implements for a file, and how partial transfers are resumed.
 
-use std::io::{self, IoSlice, IoSliceMut};
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 
 use smallvec::SmallVec;
 
-use crate::{File, ReadDriver, file::PendingRead};
-
-/// A directory of files that one store has to itself.
-pub trait Disk: Send + Sync {
-    /// How I/O is done: `uring`, `sync`, `mixed` or `simulated`.
-    fn backend(&self) -> &'static str;
-    /// The names in the directory, but for sockets, which hold nothing.
-    fn list(&self) -> io::Result<Vec<String>>;
-    /// Makes an empty file, replacing any of that name.
-    fn create(&self, name: &str) -> io::Result<File>;
-    /// Opens a file that exists.
-    fn open(&self, name: &str) -> io::Result<File>;
-    /// Renames a file in one step.
-    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
-    /// Frees a file's space, also if it is open. A backend may leave the name, as an empty file.
-    fn remove(&self, name: &str) -> io::Result<()> {
-        self.create(name).map(drop)
-    }
-    /// Makes earlier creations and renames durable.
-    fn sync_directory(&self) -> io::Result<()>;
-    /// Whether `name` still leads to a file that was opened here. It does not once somebody has
-    /// deleted, moved or replaced the file or the directory.
-    fn is_in_place(&self, _name: &str) -> bool {
-        true
-    }
-    /// The bytes that the file system has left, if it says.
-    fn free_bytes(&self) -> Option<u64> {
-        None
-    }
-    /// Hands the background reads to the caller, if the backend can and has not already.
-    fn read_driver(&self) -> Option<ReadDriver> {
-        None
-    }
-    /// The same, shared among up to `count` drivers.
-    fn read_drivers(&self, count: usize) -> Vec<ReadDriver> {
-        (count > 0).then(|| self.read_driver()).flatten().into_iter().collect()
-    }
-}
+/// How many times in a row a transfer may be interrupted before that counts as its failure.
+const MAX_INTERRUPTIONS: u32 = 1000;
 
 /// When a write is durable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Persist {
-    /// After the next [`File::sync`].
+    /// After the next [`File::sync`](crate::File::sync).
     Later,
-    /// When it returns. This says nothing about other writes.
+    /// When the write returns. Other writes are not synced.
     Now,
 }
 
-/// Buffers that go to adjacent places in a file.
+/// Buffers that go to adjacent offsets in a file.
 #[derive(Debug)]
 pub struct Write<'a> {
     /// Where the first buffer goes.
@@ -64,7 +28,7 @@ pub struct Write<'a> {
 /// The buffers of one read.
 pub type ReadTargets<'a> = SmallVec<[IoSliceMut<'a>; 1]>;
 
-/// A read in the background. The backend owns it, and so its buffers, until the kernel is done
+/// A background read. The backend owns the job, and so its buffers, until the kernel is done
 /// with them, whatever happens to the caller.
 pub trait ReadJob: Send {
     /// Where the read starts.
@@ -85,4 +49,80 @@ pub(crate) trait RawFile: Send + Sync {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
     fn write(&self, batch: &[Write<'_>], persist: Persist) -> Vec<io::Result<usize>>;
     fn start_reads(&self, reads: Vec<PendingRead>);
+}
+
+/// A [`ReadJob`] and its progress.
+pub(crate) struct PendingRead {
+    job: Box<dyn ReadJob>,
+    done: usize,
+    interruptions: u32,
+}
+
+impl PendingRead {
+    pub(crate) fn new(job: Box<dyn ReadJob>) -> Self {
+        Self { job, done: 0, interruptions: 0 }
+    }
+
+    /// The file offset and the buffers of the part not yet read.
+    pub(crate) fn remaining(&mut self) -> (u64, ReadTargets<'_>) {
+        let offset = self.job.offset() + self.done as u64;
+        let mut buffers = self.job.buffers();
+        let count = buffers.len();
+        let mut rest = &mut buffers[..];
+        IoSliceMut::advance_slices(&mut rest, self.done);
+        let filled = count - rest.len();
+        buffers.drain(..filled);
+        (offset, buffers)
+    }
+
+    /// Records the result of one attempt. Finishes the job, or returns the read if it needs a retry.
+    pub(crate) fn advance(mut self, result: io::Result<usize>) -> Option<Self> {
+        let outcome = progress(result, &mut self.interruptions, ErrorKind::UnexpectedEof);
+        if let Ok(bytes) = outcome {
+            self.done += bytes;
+            if !self.remaining().1.is_empty() {
+                return Some(self);
+            }
+        }
+        self.job.finish(outcome.map(drop));
+        None
+    }
+
+    /// Runs the read to its end on this thread.
+    pub(crate) fn run_to_end(
+        self,
+        mut attempt: impl FnMut(u64, &mut [IoSliceMut<'_>]) -> io::Result<usize>,
+    ) {
+        let mut next = Some(self);
+        while let Some(mut read) = next {
+            let (offset, mut buffers) = read.remaining();
+            let result = attempt(offset, &mut buffers);
+            drop(buffers);
+            next = read.advance(result);
+        }
+    }
+}
+
+/// The bytes that one attempt moved, or 0 if it was interrupted and should be retried.
+pub(crate) fn progress(
+    result: io::Result<usize>,
+    interruptions: &mut u32,
+    on_zero: ErrorKind,
+) -> io::Result<usize> {
+    match result {
+        Ok(0) => Err(on_zero.into()),
+        Ok(bytes) => {
+            *interruptions = 0;
+            Ok(bytes)
+        }
+        Err(error) if is_interruption(&error) && *interruptions < MAX_INTERRUPTIONS => {
+            *interruptions += 1;
+            Ok(0)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+fn is_interruption(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EINTR | libc::ECANCELED))
 }

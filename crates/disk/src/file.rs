@@ -1,33 +1,34 @@
 //! Whole transfers on top of a backend's partial ones.
 
 use std::{
-    io::{self, ErrorKind, IoSlice, IoSliceMut},
+    io::{self, ErrorKind, IoSlice},
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
 };
 
-use crate::{AlignedBuf, Persist, ReadJob, ReadTargets, Write, backend::RawFile};
+use crate::{
+    AlignedBuf, Persist, ReadJob, Write,
+    backend::{PendingRead, RawFile, progress},
+};
 
-/// How many times in a row a transfer may be interrupted before that counts as its failure.
-const MAX_INTERRUPTIONS: u32 = 1000;
 const ZEROS_BYTES: u64 = 1 << 20;
 
 /// An open file. Every method but [`start_reads`](Self::start_reads) blocks.
 #[derive(Clone)]
 pub struct File {
     pub(crate) raw: Arc<dyn RawFile>,
-    /// The system has refused a write that syncs itself.
-    syncs_apart: Arc<AtomicBool>,
+    /// The system has refused `RWF_DSYNC`, so [`Persist::Now`] takes a write and then a sync.
+    dsync_refused: Arc<AtomicBool>,
 }
 
 impl File {
     pub(crate) fn new(raw: impl RawFile + 'static) -> Self {
-        Self { raw: Arc::new(raw), syncs_apart: Arc::default() }
+        Self { raw: Arc::new(raw), dsync_refused: Arc::default() }
     }
 
-    /// How I/O is done by now, as [`Disk::backend`](crate::Disk::backend) names it.
+    /// How I/O is currently done, as [`Disk::backend`](crate::Disk::backend) names it.
     pub fn backend(&self) -> &'static str {
         self.raw.backend()
     }
@@ -37,7 +38,7 @@ impl File {
         self.raw.size()
     }
 
-    /// Sets disk space aside for a range that holds nothing yet, growing the file to cover it.
+    /// Reserves disk space for a range that holds no data yet, growing the file to cover it.
     pub fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
         match self.raw.allocate(offset, len) {
             Err(error) if error.kind() == ErrorKind::Unsupported => self.write_zeros(offset, len),
@@ -45,7 +46,7 @@ impl File {
         }
     }
 
-    /// Cuts the file to a length that is no more than it has.
+    /// Truncates the file to `len`, which must not exceed its size.
     pub fn truncate(&self, len: u64) -> io::Result<()> {
         self.raw.truncate(len)
     }
@@ -59,7 +60,8 @@ impl File {
 
     /// Fills `buffer`. The end of the file is an [`ErrorKind::UnexpectedEof`].
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        let (mut done, mut interruptions) = (0, 0);
+        let mut done = 0;
+        let mut interruptions = 0;
         while done < buffer.len() {
             let result = self.raw.read(offset + done as u64, &mut buffer[done..]);
             done += progress(result, &mut interruptions, ErrorKind::UnexpectedEof)?;
@@ -69,8 +71,7 @@ impl File {
 
     /// Starts reads that are in flight together. The caller bounds how many are unfinished.
     pub fn start_reads(&self, jobs: impl IntoIterator<Item = Box<dyn ReadJob>>) {
-        let pending = |job| PendingRead { job, done: 0, interruptions: 0 };
-        self.raw.start_reads(jobs.into_iter().map(pending).collect());
+        self.raw.start_reads(jobs.into_iter().map(PendingRead::new).collect());
     }
 
     /// Writes all of `data`.
@@ -83,10 +84,10 @@ impl File {
         if persist == Persist::Later {
             return self.write_whole(batch, persist);
         }
-        if !self.syncs_apart.load(Relaxed) {
+        if !self.dsync_refused.load(Relaxed) {
             let copy = |write: &Write<'a>| Write { buffers: write.buffers.clone(), ..*write };
             match self.write_whole(batch.iter().map(copy).collect(), persist) {
-                Err(error) if is_refusal(&error) => self.syncs_apart.store(true, Relaxed),
+                Err(error) if is_dsync_refusal(&error) => self.dsync_refused.store(true, Relaxed),
                 result => return result,
             }
         }
@@ -117,87 +118,18 @@ impl File {
     /// Overwrites a range with zeros, so that later writes there change no file metadata.
     pub fn write_zeros(&self, offset: u64, len: u64) -> io::Result<()> {
         let zeros = AlignedBuf::zeroed(len.min(ZEROS_BYTES) as usize);
-        (0..len).step_by(ZEROS_BYTES as usize).try_for_each(|done| {
+        for done in (0..len).step_by(ZEROS_BYTES as usize) {
             let chunk = &zeros[..(len - done).min(ZEROS_BYTES) as usize];
-            self.write(offset + done, chunk, Persist::Later)
-        })
-    }
-}
-
-/// The bytes that one attempt moved; 0 if it should simply be made again.
-fn progress(
-    result: io::Result<usize>,
-    interruptions: &mut u32,
-    stuck: ErrorKind,
-) -> io::Result<usize> {
-    match result {
-        Ok(0) => Err(stuck.into()),
-        Ok(bytes) => {
-            *interruptions = 0;
-            Ok(bytes)
+            self.write(offset + done, chunk, Persist::Later)?;
         }
-        Err(error) if is_interruption(&error) && *interruptions < MAX_INTERRUPTIONS => {
-            *interruptions += 1;
-            Ok(0)
-        }
-        Err(error) => Err(error),
+        Ok(())
     }
 }
 
 /// How old kernels, sandboxes and seccomp filters turn down `RWF_DSYNC`, before they write anything.
-fn is_refusal(error: &io::Error) -> bool {
+fn is_dsync_refusal(error: &io::Error) -> bool {
     matches!(
         error.raw_os_error(),
         Some(libc::EOPNOTSUPP | libc::ENOSYS | libc::EINVAL | libc::EPERM)
     )
-}
-
-fn is_interruption(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EINTR | libc::ECANCELED))
-}
-
-/// A [`ReadJob`] and how far it has come.
-pub(crate) struct PendingRead {
-    job: Box<dyn ReadJob>,
-    done: usize,
-    interruptions: u32,
-}
-
-impl PendingRead {
-    /// The file offset and the buffers of the part not yet read.
-    pub(crate) fn remaining(&mut self) -> (u64, ReadTargets<'_>) {
-        let offset = self.job.offset() + self.done as u64;
-        let mut buffers = self.job.buffers();
-        let count = buffers.len();
-        let mut rest = &mut buffers[..];
-        IoSliceMut::advance_slices(&mut rest, self.done);
-        let filled = count - rest.len();
-        buffers.drain(..filled);
-        (offset, buffers)
-    }
-
-    /// Takes the result of one attempt, and gives the read back if it needs another.
-    pub(crate) fn advance(mut self, result: io::Result<usize>) -> Option<Self> {
-        let outcome = progress(result, &mut self.interruptions, ErrorKind::UnexpectedEof)
-            .map(|bytes| self.done += bytes);
-        if outcome.is_ok() && !self.remaining().1.is_empty() {
-            return Some(self);
-        }
-        self.job.finish(outcome);
-        None
-    }
-
-    /// Runs the read to its end on this thread.
-    pub(crate) fn drive(
-        self,
-        mut attempt: impl FnMut(u64, &mut [IoSliceMut<'_>]) -> io::Result<usize>,
-    ) {
-        let mut next = Some(self);
-        while let Some(mut read) = next {
-            let (offset, mut buffers) = read.remaining();
-            let result = attempt(offset, &mut buffers);
-            drop(buffers);
-            next = read.advance(result);
-        }
-    }
 }

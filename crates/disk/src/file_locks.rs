@@ -1,7 +1,7 @@
-//! Keeps a store's files from their next user until the last one's writes have ended.
+//! File locks that make a store's next process wait for the previous process's writes.
 //!
 //! A killed process loses its lock on the directory as it exits, but its io_uring writes may still
-//! be in flight, and would land on what its successor has made durable. Each of them keeps its file
+//! be in flight, and would land on what its successor has made durable. Each write keeps its file
 //! open, and so keeps a lock on that file.
 
 use std::{
@@ -22,20 +22,19 @@ const FILE_RETRIES: u32 = 6000;
 const DIRECTORY_RETRIES: u32 = 200;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Rights {
-    Read,
-    ReadWrite,
+pub(crate) enum LockMode {
+    /// For a read-only user, since NFS grants exclusive locks only to writers.
+    Shared,
+    Exclusive,
 }
 
-impl Rights {
+impl LockMode {
     pub(crate) fn lock_directory(self, directory: &File) -> io::Result<()> {
-        match self.lock(directory, DIRECTORY_RETRIES)? {
-            true => Ok(()),
-            false => Err(io::ErrorKind::ResourceBusy.into()),
-        }
+        let locked = self.lock(directory, DIRECTORY_RETRIES)?;
+        if locked { Ok(()) } else { Err(io::ErrorKind::ResourceBusy.into()) }
     }
 
-    /// False if another still holds the lock after the retries.
+    /// False if another user still holds the lock after the retries.
     fn lock(self, file: &File, retries: u32) -> io::Result<bool> {
         for _ in 0..retries {
             match self.try_lock(file) {
@@ -47,27 +46,27 @@ impl Rights {
         Ok(false)
     }
 
-    /// A reader's lock is shared, since NFS gives the other kind only to writers.
     fn try_lock(self, file: &File) -> Result<(), TryLockError> {
         match self {
-            Self::Read => file.try_lock_shared(),
-            Self::ReadWrite => file.try_lock(),
+            Self::Shared => file.try_lock_shared(),
+            Self::Exclusive => file.try_lock(),
         }
     }
 }
 
-/// By inode, so that a file that is opened again, under any name, shares its lock.
+/// The locked files by inode, so that a file that is opened again, under any name, shares its lock.
 #[derive(Default)]
 pub(crate) struct FileLocks(Mutex<Vec<(u64, Arc<File>)>>);
 
 impl FileLocks {
     /// Blocks until the file is locked, and returns the handle to do all of its I/O through.
-    pub(crate) fn lock(&self, file: File, rights: Rights) -> io::Result<Arc<File>> {
-        let (inode, mut held) = (file.metadata()?.ino(), self.0.lock());
+    pub(crate) fn lock(&self, file: File, mode: LockMode) -> io::Result<Arc<File>> {
+        let inode = file.metadata()?.ino();
+        let mut held = self.0.lock();
         if let Some((_, known)) = held.iter().find(|(known, _)| *known == inode) {
             return Ok(known.clone());
         }
-        if !rights.lock(&file, FILE_RETRIES)? {
+        if !mode.lock(&file, FILE_RETRIES)? {
             let message = "it is locked, by another program or by a killed server's unfinished \
                            writes; try again once that has ended";
             return Err(io::Error::new(io::ErrorKind::ResourceBusy, message));
@@ -78,16 +77,18 @@ impl FileLocks {
     }
 
     /// Whether `found` describes one of the locked files.
-    pub(crate) fn include(&self, found: &Metadata) -> bool {
-        // Asked anew, since some file systems renumber their inodes.
+    pub(crate) fn contains(&self, found: &Metadata) -> bool {
+        // The metadata is read again, since some file systems renumber their inodes.
         let mut held = self.0.lock().clone().into_iter().map(|(_, file)| file.metadata());
         held.any(|held| {
             held.is_ok_and(|held| (held.dev(), held.ino()) == (found.dev(), found.ino()))
         })
     }
 
-    /// Call once nothing writes. Handles may outlive this, so closing would not be enough.
+    /// Call once nothing writes. Handles may outlive the disk, so closing would not be enough.
     pub(crate) fn release(&self) {
-        self.0.lock().drain(..).for_each(|(_, file)| drop(file.unlock()));
+        for (_, file) in self.0.lock().drain(..) {
+            let _ = file.unlock();
+        }
     }
 }

@@ -14,9 +14,9 @@ use rustix::fs::{AtFlags, OFlags, StatxFlags};
 
 use crate::{
     ALIGNMENT, Disk, File, ReadDriver,
-    file_locks::{FileLocks, Rights},
+    file_locks::{FileLocks, LockMode},
     pread::{PreadFile, Threads},
-    uring::{ReadRing, UringFile},
+    uring::{ReadThread, UringFile},
 };
 
 /// How to reach the disk.
@@ -46,7 +46,7 @@ impl FromStr for IoMode {
 }
 
 enum Reader {
-    Ring(Arc<ReadRing>),
+    Uring(Arc<ReadThread>),
     Threads(Arc<Threads>),
 }
 
@@ -54,7 +54,7 @@ enum Reader {
 pub struct OsDisk {
     path: PathBuf,
     directory: fs::File,
-    rights: Rights,
+    lock_mode: LockMode,
     files: FileLocks,
     reader: Reader,
     buffered_warning: Once,
@@ -66,23 +66,25 @@ impl OsDisk {
         let path = std::path::absolute(path)?;
         let missing = path.ancestors().take_while(|ancestor| !ancestor.exists()).count();
         DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
-        let mut parents = path.ancestors().skip(1).take(missing);
-        parents.try_for_each(|parent| sync_folder(&fs::File::open(parent)?))
+        for parent in path.ancestors().skip(1).take(missing) {
+            sync_folder(&fs::File::open(parent)?)?;
+        }
+        Ok(())
     }
 
-    /// Opens and locks a directory. [`ErrorKind::ResourceBusy`] means that another has held the
-    /// lock for two seconds.
+    /// Opens and locks a directory. [`ErrorKind::ResourceBusy`] means that another user held the
+    /// lock throughout a wait of two seconds.
     pub fn open(path: &Path, mode: IoMode) -> io::Result<Self> {
-        Self::open_with(path, mode, Rights::ReadWrite)
+        Self::open_with(path, mode, LockMode::Exclusive)
     }
 
     /// Like [`open`](Self::open), but needs no permission to write, and shares the directory with
     /// other readers. Writes to its files fail.
     pub fn open_read_only(path: &Path) -> io::Result<Self> {
-        Self::open_with(path, IoMode::Sync, Rights::Read)
+        Self::open_with(path, IoMode::Sync, LockMode::Shared)
     }
 
-    /// Whether a volume, or a desktop that shows it, keeps this name in a folder that is empty.
+    /// Whether a file system or a desktop creates this name by itself in an otherwise empty folder.
     pub fn is_filesystem_entry(name: &str) -> bool {
         const NAMES: [&str; 10] = [
             "lost+found",
@@ -99,31 +101,30 @@ impl OsDisk {
         NAMES.contains(&name) || name.starts_with(".Trash")
     }
 
-    fn open_with(path: &Path, mode: IoMode, rights: Rights) -> io::Result<Self> {
+    fn open_with(path: &Path, mode: IoMode, lock_mode: LockMode) -> io::Result<Self> {
         let directory = OpenOptions::new().read(true).custom_flags(libc::O_DIRECTORY).open(path)?;
-        rights.lock_directory(&directory)?;
+        lock_mode.lock_directory(&directory)?;
         let reader = start_reader(mode)?;
-        let (files, buffered_warning) = (FileLocks::default(), Once::new());
         Ok(Self {
             path: std::path::absolute(path)?,
             directory,
-            rights,
-            files,
+            lock_mode,
+            files: FileLocks::default(),
             reader,
-            buffered_warning,
+            buffered_warning: Once::new(),
         })
     }
 
-    fn open_file(&self, name: &str, anew: bool) -> io::Result<File> {
+    fn open_file(&self, name: &str, create: bool) -> io::Result<File> {
         let mut options = OpenOptions::new();
         options
             .read(true)
-            .write(self.rights == Rights::ReadWrite)
-            .create(anew)
+            .write(self.lock_mode == LockMode::Exclusive)
+            .create(create)
             .truncate(false)
             .mode(0o600);
-        let file = self.files.lock(options.open(self.path.join(name))?, self.rights)?;
-        if anew {
+        let file = self.files.lock(options.open(self.path.join(name))?, self.lock_mode)?;
+        if create {
             file.set_len(0)?;
         }
         if let Err(reason) = bypass_page_cache(&file) {
@@ -136,7 +137,7 @@ impl OsDisk {
             });
         }
         Ok(match &self.reader {
-            Reader::Ring(ring) => File::new(UringFile { file, ring: ring.clone() }),
+            Reader::Uring(thread) => File::new(UringFile { file, read_thread: thread.clone() }),
             Reader::Threads(threads) => File::new(PreadFile { file, threads: threads.clone() }),
         })
     }
@@ -152,8 +153,8 @@ impl Drop for OsDisk {
 
 fn start_reader(mode: IoMode) -> io::Result<Reader> {
     if mode != IoMode::Sync {
-        let cause = match ReadRing::start() {
-            Ok(ring) => return Ok(Reader::Ring(Arc::new(ring))),
+        let cause = match ReadThread::start() {
+            Ok(thread) => return Ok(Reader::Uring(Arc::new(thread))),
             Err(cause) => cause,
         };
         let message = format!(
@@ -169,7 +170,7 @@ fn start_reader(mode: IoMode) -> io::Result<Reader> {
 }
 
 fn bypass_page_cache(file: &fs::File) -> io::Result<()> {
-    // Kernels before 6.1, and some file systems, don't say. Setting the flag is then the only test.
+    // Kernels before 6.1, and some file systems, report no alignment. Setting the flag is then the only test.
     if let Ok(status) = rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN)
         && status.stx_mask & StatxFlags::DIOALIGN.bits() != 0
     {
@@ -189,14 +190,15 @@ fn check_alignment(memory: u32, offset: u32) -> io::Result<()> {
 impl Disk for OsDisk {
     fn backend(&self) -> &'static str {
         match &self.reader {
-            Reader::Ring(ring) => ring.backend(),
+            Reader::Uring(thread) => thread.backend(),
             Reader::Threads(_) => "sync",
         }
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
         let is_socket = |entry: &fs::DirEntry| entry.file_type().is_ok_and(|kind| kind.is_socket());
-        let entries = fs::read_dir(&self.path)?.filter(|it| !it.as_ref().is_ok_and(is_socket));
+        let entries =
+            fs::read_dir(&self.path)?.filter(|entry| !entry.as_ref().is_ok_and(is_socket));
         entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
     }
 
@@ -213,7 +215,7 @@ impl Disk for OsDisk {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        // Its handle is kept for the lock, so only cutting it frees the space.
+        // `FileLocks` keeps the file open, so only truncating frees the space.
         let file = self.open(name)?;
         fs::remove_file(self.path.join(name))?;
         self.sync_directory()?;
@@ -227,7 +229,7 @@ impl Disk for OsDisk {
     fn is_in_place(&self, name: &str) -> bool {
         use ErrorKind::{NotADirectory, NotFound, StaleNetworkFileHandle};
         match fs::metadata(self.path.join(name)) {
-            Ok(found) => self.files.include(&found),
+            Ok(found) => self.files.contains(&found),
             // Any other failure says nothing of the file.
             Err(error) => {
                 !matches!(error.kind(), NotFound | NotADirectory | StaleNetworkFileHandle)
@@ -240,13 +242,9 @@ impl Disk for OsDisk {
         (volume.f_blocks > 0).then(|| volume.f_bavail.saturating_mul(volume.f_frsize))
     }
 
-    fn read_driver(&self) -> Option<ReadDriver> {
-        self.read_drivers(1).pop()
-    }
-
     fn read_drivers(&self, count: usize) -> Vec<ReadDriver> {
         match &self.reader {
-            Reader::Ring(ring) => ReadDriver::up_to(count, ring).unwrap_or_default(),
+            Reader::Uring(thread) => ReadDriver::up_to(count, thread).unwrap_or_default(),
             Reader::Threads(_) => Vec::new(),
         }
     }

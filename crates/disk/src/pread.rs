@@ -15,7 +15,10 @@ use rustix::{
     io::{ReadWriteFlags, preadv, pwritev, pwritev2, retry_on_intr},
 };
 
-use crate::{AlignedBuf, Persist, Write, backend::RawFile, file::PendingRead};
+use crate::{
+    AlignedBuf, Persist, Write,
+    backend::{PendingRead, RawFile},
+};
 
 /// Also the most transfers in flight.
 const THREADS: usize = 16;
@@ -25,8 +28,8 @@ enum Job {
     Write(WriteJob),
 }
 
-/// One write of a batch. A thread cannot borrow the caller's bytes, and beside the system call a copy
-/// costs little.
+/// One write of a batch. An I/O thread cannot borrow the caller's bytes, so the batch is a copy, which
+/// costs little beside the system call.
 struct WriteJob {
     index: usize,
     offset: u64,
@@ -46,8 +49,11 @@ impl Threads {
         let (queue, jobs) = channel::unbounded::<(Arc<fs::File>, Job)>();
         for _ in 0..THREADS {
             let jobs = jobs.clone();
-            let work = move || jobs.into_iter().for_each(|(file, job)| job.run(&file));
-            thread::Builder::new().name("eeva-io".into()).spawn(work)?;
+            thread::Builder::new().name("eeva-io".into()).spawn(move || {
+                for (file, job) in jobs {
+                    job.run(&file);
+                }
+            })?;
         }
         Ok(Self { queue })
     }
@@ -74,26 +80,34 @@ pub(crate) struct PreadFile {
 }
 
 impl PreadFile {
-    fn write_together(&self, writes: &[Write<'_>]) -> Vec<io::Result<usize>> {
-        let len_of = |write: &Write<'_>| write.buffers.iter().map(|it| it.len()).sum::<usize>();
+    fn write_in_parallel(&self, writes: &[Write<'_>]) -> Vec<io::Result<usize>> {
+        let len_of = |write: &Write<'_>| write.buffers.iter().map(|part| part.len()).sum::<usize>();
         let mut batch = AlignedBuf::zeroed(writes.iter().map(len_of).sum());
         let mut rest = &mut batch[..];
         for buffer in writes.iter().flat_map(|write| &write.buffers) {
             rest.write_all(buffer).expect("the copy has room for the whole batch");
         }
-        let (batch, (results, arrivals)) = (Arc::new(batch), mpsc::sync_channel(writes.len()));
+        let batch = Arc::new(batch);
+        let (results, finished) = mpsc::sync_channel(writes.len());
         let mut end = 0;
         for (index, write) in writes.iter().enumerate() {
             let part = end..end + len_of(write);
             end = part.end;
-            let (offset, batch, results) = (write.offset, batch.clone(), results.clone());
-            let job = Job::Write(WriteJob { index, offset, batch, part, results });
+            let job = Job::Write(WriteJob {
+                index,
+                offset: write.offset,
+                batch: batch.clone(),
+                part,
+                results: results.clone(),
+            });
             let _ = self.threads.queue.send((self.file.clone(), job));
         }
         drop(results);
         let mut outcomes: Vec<_> = writes.iter().map(|_| Err(stopped())).collect();
-        // This ends only when every job has been dropped, so that none is in flight.
-        arrivals.into_iter().for_each(|(index, result)| outcomes[index] = result);
+        // The loop ends only when every job has been dropped, so no write is in flight after it.
+        for (index, result) in finished {
+            outcomes[index] = result;
+        }
         outcomes
     }
 }
@@ -125,9 +139,9 @@ impl RawFile for PreadFile {
 
     fn write(&self, batch: &[Write<'_>], persist: Persist) -> Vec<io::Result<usize>> {
         if batch.len() > 1 && persist == Persist::Later {
-            return self.write_together(batch);
+            return self.write_in_parallel(batch);
         }
-        batch.iter().map(|one| write(&self.file, one, persist)).collect()
+        batch.iter().map(|request| write(&self.file, request, persist)).collect()
     }
 
     fn start_reads(&self, reads: Vec<PendingRead>) {
@@ -145,7 +159,7 @@ pub(crate) fn allocate(file: &fs::File, offset: u64, len: u64) -> io::Result<()>
 }
 
 pub(crate) fn finish_read(file: &fs::File, read: PendingRead) {
-    read.drive(|offset, buffers| Ok(preadv(file, buffers, offset)?));
+    read.run_to_end(|offset, buffers| Ok(preadv(file, buffers, offset)?));
 }
 
 pub(crate) fn write(file: &fs::File, write: &Write<'_>, persist: Persist) -> io::Result<usize> {

@@ -1,4 +1,4 @@
-//! A disk that is further away than it is, for measurements.
+//! A disk with added read latency, for measurements.
 
 use std::{
     io,
@@ -9,9 +9,12 @@ use std::{
 
 use crossbeam::channel::{self, Sender};
 
-use crate::{Disk, File, Persist, Write, backend::RawFile, file::PendingRead};
+use crate::{
+    Disk, File, Persist, Write,
+    backend::{PendingRead, RawFile},
+};
 
-/// Reads, the file to make them on, and when.
+/// When some reads are due, their file, and the reads.
 type Delayed = (Instant, Arc<dyn RawFile>, Vec<PendingRead>);
 
 /// Adds a delay to every read of another disk. Reads that are in flight together wait together.
@@ -111,10 +114,9 @@ impl RawFile for SlowFile {
     }
 
     fn start_reads(&self, reads: Vec<PendingRead>) {
-        if let Err(refused) =
-            self.queue.send((Instant::now() + self.delay, self.raw.clone(), reads))
-        {
-            self.raw.start_reads(refused.0.2);
+        let sent = self.queue.send((Instant::now() + self.delay, self.raw.clone(), reads));
+        if let Err(channel::SendError((_, _, reads))) = sent {
+            self.raw.start_reads(reads);
         }
     }
 }

@@ -14,8 +14,8 @@ pub(super) struct Contents {
     durable_size: usize,
     /// For each sector written since its last sync, the earlier values that may still be on disk.
     unsynced: BTreeMap<usize, Vec<Sector>>,
-    /// The same for sectors whose sync failed. As on Linux, later syncs pass them over.
-    abandoned: BTreeMap<usize, Vec<Sector>>,
+    /// The same for sectors whose sync failed. As on Linux, later syncs skip them.
+    failed_sync: BTreeMap<usize, Vec<Sector>>,
 }
 
 impl Contents {
@@ -23,12 +23,12 @@ impl Contents {
         self.bytes.resize(size.max(self.bytes.len()), 0);
     }
 
-    /// Takes effect on the disk at once, which is the worst that can happen to what is cut off.
+    /// Durable at once, which is the worst case for the truncated data.
     pub(super) fn truncate(&mut self, size: usize) {
         self.bytes.truncate(size);
         self.durable_size = self.durable_size.min(size);
         self.unsynced.split_off(&(size / SECTOR_BYTES));
-        self.abandoned.split_off(&(size / SECTOR_BYTES));
+        self.failed_sync.split_off(&(size / SECTOR_BYTES));
     }
 
     pub(super) fn write(&mut self, offset: usize, data: &[u8]) {
@@ -37,7 +37,7 @@ impl Contents {
         let new = data.as_chunks::<SECTOR_BYTES>().0;
         for (index, (sector, new)) in (offset / SECTOR_BYTES..).zip(sectors.iter_mut().zip(new)) {
             let earlier = self.unsynced.entry(index).or_default();
-            earlier.extend(self.abandoned.remove(&index).unwrap_or_default());
+            earlier.extend(self.failed_sync.remove(&index).unwrap_or_default());
             earlier.push(std::mem::replace(sector, *new));
         }
     }
@@ -55,16 +55,16 @@ impl Contents {
     }
 
     pub(super) fn fail_sync(&mut self) {
-        self.abandoned.append(&mut self.unsynced);
+        self.failed_sync.append(&mut self.unsynced);
     }
 
-    /// Keeps, drops or garbles each unsynced sector, and settles on a size.
+    /// Keeps, drops or garbles each unsynced sector, and picks the file's size.
     pub(super) fn lose_power(&mut self, rng: &mut SmallRng) {
         // Mostly-kept and mostly-lost outcomes find different faults than an even mix does.
         let keep = *[0.0, 0.5, 0.95, 1.0].choose(rng).unwrap_or(&0.5);
         self.fail_sync();
         let sectors = self.bytes.as_chunks_mut::<SECTOR_BYTES>().0;
-        for (index, earlier) in std::mem::take(&mut self.abandoned) {
+        for (index, earlier) in std::mem::take(&mut self.failed_sync) {
             if rng.random_bool(keep) {
                 continue;
             }

@@ -8,11 +8,14 @@ use std::{
 use parking_lot::Mutex;
 use rand::{Rng, seq::SliceRandom};
 
-use super::{Lie, Machine, contents::SECTOR_BYTES};
-use crate::{Persist, Write, backend::RawFile, file::PendingRead};
+use super::{DiskState, Lie, contents::SECTOR_BYTES};
+use crate::{
+    Persist, Write,
+    backend::{PendingRead, RawFile},
+};
 
 pub(super) struct SimFile {
-    pub(super) machine: Arc<Mutex<Machine>>,
+    pub(super) disk: Arc<Mutex<DiskState>>,
     pub(super) index: usize,
     pub(super) name: String,
 }
@@ -28,7 +31,7 @@ fn check_alignment<'a>(offset: u64, mut buffers: impl Iterator<Item = &'a [u8]>)
     if all && aligned(offset as usize) { Ok(()) } else { os_error(libc::EINVAL) }
 }
 
-impl Machine {
+impl DiskState {
     /// How much of a transfer of `len` bytes happens.
     fn shorten(&mut self, len: usize) -> io::Result<usize> {
         if len == 0 || !self.rng.random_bool(self.faults.short_transfers) {
@@ -53,9 +56,9 @@ impl Machine {
         }
     }
 
-    /// Fails a write or a sync whose data may or may not have reached the disk.
+    /// May fail a write or a truncation after it has taken effect.
     fn finish_write(&mut self) -> io::Result<()> {
-        self.step()?;
+        self.count_operation()?;
         if self.rng.random_bool(self.faults.write_errors) { os_error(libc::EIO) } else { Ok(()) }
     }
 }
@@ -63,37 +66,42 @@ impl Machine {
 impl SimFile {
     fn read_vectored(&self, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
         check_alignment(offset, buffers.iter().map(|buffer| &**buffer))?;
-        let machine = &mut *self.machine.lock();
-        machine.step()?;
+        let disk = &mut *self.disk.lock();
+        disk.count_operation()?;
         let len = buffers.iter().map(|buffer| buffer.len()).sum();
-        let is_bad = machine.faults.bad_sector.is_some_and(|(name, bad)| {
-            machine.names.get(name) == Some(&self.index)
+        let is_bad = disk.faults.bad_sector.is_some_and(|(name, bad)| {
+            disk.names.get(name) == Some(&self.index)
                 && (offset..offset + len as u64).contains(&bad)
         });
-        if is_bad || machine.rng.random_bool(machine.faults.read_errors) {
+        if is_bad || disk.rng.random_bool(disk.faults.read_errors) {
             return os_error(libc::EIO);
         }
-        let len = machine.shorten(len)?;
-        let rest = machine.files[self.index].bytes.get(offset as usize..).unwrap_or_default();
+        let len = disk.shorten(len)?;
+        let rest = disk.files[self.index].bytes.get(offset as usize..).unwrap_or_default();
         io::Read::read_vectored(&mut &rest[..len.min(rest.len())], buffers)
     }
 
     fn write_one(&self, write: &Write<'_>, persist: Persist) -> io::Result<usize> {
         check_alignment(write.offset, write.buffers.iter().map(|buffer| &**buffer))?;
         let mut data = Vec::new();
-        write.buffers.iter().for_each(|buffer| data.extend_from_slice(buffer));
-        let (offset, hook) = (write.offset as usize, self.machine.lock().before_write.clone());
-        hook.inspect(|hook| hook(&data));
-        let machine = &mut *self.machine.lock();
-        machine.step()?;
-        let len = machine.shorten(data.len())?;
-        machine.check_space(self.index, offset + len)?;
-        machine.files[self.index].write(offset, &data[..len]);
-        machine.finish_write()?;
+        for buffer in &write.buffers {
+            data.extend_from_slice(buffer);
+        }
+        let offset = write.offset as usize;
+        let hook = self.disk.lock().before_write.clone();
+        if let Some(hook) = hook {
+            hook(&data);
+        }
+        let disk = &mut *self.disk.lock();
+        disk.count_operation()?;
+        let len = disk.shorten(data.len())?;
+        disk.check_space(self.index, offset + len)?;
+        disk.files[self.index].write(offset, &data[..len]);
+        disk.finish_write()?;
         let lies =
-            matches!(machine.faults.lie, Some(Lie::IgnorePersistNow(name)) if name == self.name);
+            matches!(disk.faults.lie, Some(Lie::IgnorePersistNow(name)) if name == self.name);
         if persist == Persist::Now && !lies {
-            machine.files[self.index].sync_range(offset, len);
+            disk.files[self.index].sync_range(offset, len);
         }
         Ok(len)
     }
@@ -105,33 +113,33 @@ impl RawFile for SimFile {
     }
 
     fn size(&self) -> io::Result<u64> {
-        Ok(self.machine.lock().files[self.index].bytes.len() as u64)
+        Ok(self.disk.lock().files[self.index].bytes.len() as u64)
     }
 
     fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
-        let mut machine = self.machine.lock();
-        machine.step()?;
-        machine.check_space(self.index, (offset + len) as usize)?;
-        machine.files[self.index].grow_to((offset + len) as usize);
+        let mut disk = self.disk.lock();
+        disk.count_operation()?;
+        disk.check_space(self.index, (offset + len) as usize)?;
+        disk.files[self.index].grow_to((offset + len) as usize);
         Ok(())
     }
 
     fn truncate(&self, len: u64) -> io::Result<()> {
-        let mut machine = self.machine.lock();
-        machine.step()?;
-        machine.files[self.index].truncate(len as usize);
-        machine.finish_write()
+        let mut disk = self.disk.lock();
+        disk.count_operation()?;
+        disk.files[self.index].truncate(len as usize);
+        disk.finish_write()
     }
 
     fn sync(&self) -> io::Result<()> {
-        let machine = &mut *self.machine.lock();
-        machine.step()?;
-        if machine.rng.random_bool(machine.faults.write_errors) {
-            machine.files[self.index].fail_sync();
+        let disk = &mut *self.disk.lock();
+        disk.count_operation()?;
+        if disk.rng.random_bool(disk.faults.write_errors) {
+            disk.files[self.index].fail_sync();
             return os_error(libc::EIO);
         }
-        if !matches!(machine.faults.lie, Some(Lie::IgnoreSync(name)) if name == self.name) {
-            machine.files[self.index].sync();
+        if !matches!(disk.faults.lie, Some(Lie::IgnoreSync(name)) if name == self.name) {
+            disk.files[self.index].sync();
         }
         Ok(())
     }
@@ -142,7 +150,7 @@ impl RawFile for SimFile {
 
     fn write(&self, batch: &[Write<'_>], persist: Persist) -> Vec<io::Result<usize>> {
         let mut order: Vec<usize> = (0..batch.len()).collect();
-        order.shuffle(&mut self.machine.lock().rng);
+        order.shuffle(&mut self.disk.lock().rng);
         let mut results: Vec<_> = batch.iter().map(|_| Ok(0)).collect();
         for index in order {
             results[index] = self.write_one(&batch[index], persist);
@@ -151,9 +159,9 @@ impl RawFile for SimFile {
     }
 
     fn start_reads(&self, mut reads: Vec<PendingRead>) {
-        reads.shuffle(&mut self.machine.lock().rng);
+        reads.shuffle(&mut self.disk.lock().rng);
         for read in reads {
-            read.drive(|offset, buffers| self.read_vectored(offset, buffers));
+            read.run_to_end(|offset, buffers| self.read_vectored(offset, buffers));
         }
     }
 }

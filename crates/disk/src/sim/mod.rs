@@ -1,4 +1,10 @@
-//! A seeded disk in memory that misbehaves in every way that a real one may.
+//! A simulated disk in memory, with seeded fault injection.
+//!
+//! Transfers can be short, interrupted or failed, a batch runs in random order, and unaligned I/O is
+//! refused. The faults depend only on the seed and the order of the calls.
+//!
+//! A power loss keeps what was synced. Each unsynced sector is kept, reverted or torn, each unsynced
+//! creation or rename is kept or lost, and a file may shrink to its last synced size.
 
 mod contents;
 mod file;
@@ -29,7 +35,7 @@ pub struct Faults {
     pub write_errors: f64,
     /// Files cannot grow past this many bytes in total: ENOSPC.
     pub capacity_bytes: Option<u64>,
-    /// A promise that the disk breaks, to show that a test notices.
+    /// A durability guarantee that the disk breaks, to show that a test notices.
     pub lie: Option<Lie>,
 }
 
@@ -37,7 +43,7 @@ pub struct Faults {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Lie {
-    /// Writes to the named file are never durable at once.
+    /// Writes to the named file treat `Persist::Now` as `Persist::Later`.
     IgnorePersistNow(&'static str),
     /// Syncs of the named file do nothing.
     IgnoreSync(&'static str),
@@ -45,10 +51,10 @@ pub enum Lie {
 
 /// A simulated directory. Clones share it.
 #[derive(Clone)]
-pub struct SimDisk(Arc<Mutex<Machine>>);
+pub struct SimDisk(Arc<Mutex<DiskState>>);
 
 #[derive(Clone)]
-struct Machine {
+struct DiskState {
     rng: SmallRng,
     faults: Faults,
     operations_until_cut: Option<u64>,
@@ -57,20 +63,20 @@ struct Machine {
     /// Indexes into `files`.
     names: BTreeMap<String, usize>,
     durable_names: BTreeMap<String, usize>,
-    unsynced_links: Vec<Link>,
+    unsynced_names: Vec<NameChange>,
 }
 
 type WriteHook = Arc<dyn Fn(&[u8]) + Send + Sync>;
 
 /// A creation or a rename.
 #[derive(Clone)]
-struct Link {
+struct NameChange {
     file: usize,
     from: Option<String>,
     to: String,
 }
 
-impl Link {
+impl NameChange {
     fn apply(&self, names: &mut BTreeMap<String, usize>) {
         if let Some(from) = &self.from {
             names.remove(from);
@@ -79,9 +85,9 @@ impl Link {
     }
 }
 
-impl Machine {
+impl DiskState {
     /// Counts one operation, and fails it if the power is off.
-    fn step(&mut self) -> io::Result<()> {
+    fn count_operation(&mut self) -> io::Result<()> {
         match &mut self.operations_until_cut {
             Some(0) => return Err(io::Error::from_raw_os_error(libc::EIO)),
             Some(left) => *left -= 1,
@@ -90,9 +96,9 @@ impl Machine {
         Ok(())
     }
 
-    fn link(&mut self, link: Link) {
-        link.apply(&mut self.names);
-        self.unsynced_links.push(link);
+    fn change_name(&mut self, change: NameChange) {
+        change.apply(&mut self.names);
+        self.unsynced_names.push(change);
     }
 
     fn find(&self, name: &str) -> io::Result<usize> {
@@ -103,7 +109,7 @@ impl Machine {
 impl SimDisk {
     /// An empty, well-behaved disk.
     pub fn new(seed: u64) -> Self {
-        Self(Arc::new(Mutex::new(Machine {
+        Self(Arc::new(Mutex::new(DiskState {
             rng: SmallRng::seed_from_u64(seed),
             faults: Faults::default(),
             operations_until_cut: None,
@@ -111,7 +117,7 @@ impl SimDisk {
             files: Vec::new(),
             names: BTreeMap::new(),
             durable_names: BTreeMap::new(),
-            unsynced_links: Vec::new(),
+            unsynced_names: Vec::new(),
         })))
     }
 
@@ -120,54 +126,56 @@ impl SimDisk {
         change(&mut self.0.lock().faults);
     }
 
-    /// Calls `hook` with the data of each write before it lands. The write waits while it blocks.
+    /// Calls `hook` with the data of each write before it lands. A hook that blocks delays the write.
     pub fn before_write(&self, hook: impl Fn(&[u8]) + Send + Sync + 'static) {
         self.0.lock().before_write = Some(Arc::new(hook));
     }
 
-    /// Lets `operations` more start, then fails all others for good.
+    /// Cuts the power after `operations` more operations. Every later operation fails.
     pub fn cut_after(&self, operations: u64) {
         self.0.lock().operations_until_cut = Some(operations);
     }
 
-    /// Whether a cut has taken effect.
+    /// Whether a power cut has taken effect.
     pub fn is_cut(&self) -> bool {
         self.0.lock().operations_until_cut == Some(0)
     }
 
-    /// Cuts this disk off, and returns what the next process sees if only the process died: all
-    /// that was written, though no more durable than it was.
+    /// Fails all further I/O on this handle, and returns the disk as the next process finds it after a
+    /// kill: every write is there, and unsynced writes are still unsynced.
     pub fn after_kill(&self) -> Self {
-        let mut machine = self.0.lock();
-        machine.operations_until_cut = Some(0);
-        Self(Arc::new(Mutex::new(Machine { operations_until_cut: None, ..machine.clone() })))
+        let mut disk = self.0.lock();
+        disk.operations_until_cut = Some(0);
+        Self(Arc::new(Mutex::new(DiskState { operations_until_cut: None, ..disk.clone() })))
     }
 
-    /// Cuts this disk off, and returns what is found when power comes back.
+    /// Fails all further I/O on this handle, and returns the disk as it is when power comes back.
     pub fn after_power_loss(&self) -> Self {
         let next = self.after_kill();
         let mut guard = next.0.lock();
-        let machine = &mut *guard;
-        for link in std::mem::take(&mut machine.unsynced_links) {
-            if machine.rng.random_bool(0.5) {
-                link.apply(&mut machine.durable_names);
+        let disk = &mut *guard;
+        for change in std::mem::take(&mut disk.unsynced_names) {
+            if disk.rng.random_bool(0.5) {
+                change.apply(&mut disk.durable_names);
             }
         }
-        machine.names = machine.durable_names.clone();
-        machine.files.iter_mut().for_each(|file| file.lose_power(&mut machine.rng));
+        disk.names = disk.durable_names.clone();
+        for file in &mut disk.files {
+            file.lose_power(&mut disk.rng);
+        }
         drop(guard);
         next
     }
 
     /// Gives direct access to a file's bytes, to inspect or damage them.
     pub fn with_bytes<T>(&self, name: &str, access: impl FnOnce(&mut [u8]) -> T) -> io::Result<T> {
-        let mut machine = self.0.lock();
-        let index = machine.find(name)?;
-        Ok(access(&mut machine.files[index].bytes))
+        let mut disk = self.0.lock();
+        let index = disk.find(name)?;
+        Ok(access(&mut disk.files[index].bytes))
     }
 
     fn file(&self, index: usize, name: &str) -> File {
-        File::new(SimFile { machine: self.0.clone(), index, name: name.to_owned() })
+        File::new(SimFile { disk: self.0.clone(), index, name: name.to_owned() })
     }
 }
 
@@ -181,14 +189,14 @@ impl Disk for SimDisk {
     }
 
     fn create(&self, name: &str) -> io::Result<File> {
-        let mut machine = self.0.lock();
-        machine.step()?;
-        if let Ok(replaced) = machine.find(name) {
-            machine.files[replaced] = Contents::default();
+        let mut disk = self.0.lock();
+        disk.count_operation()?;
+        if let Ok(replaced) = disk.find(name) {
+            disk.files[replaced] = Contents::default();
         }
-        let file = machine.files.len();
-        machine.files.push(Contents::default());
-        machine.link(Link { file, from: None, to: name.to_owned() });
+        let file = disk.files.len();
+        disk.files.push(Contents::default());
+        disk.change_name(NameChange { file, from: None, to: name.to_owned() });
         Ok(self.file(file, name))
     }
 
@@ -198,28 +206,28 @@ impl Disk for SimDisk {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        let mut machine = self.0.lock();
-        machine.step()?;
-        let file = machine.find(from)?;
-        machine.link(Link { file, from: Some(from.to_owned()), to: to.to_owned() });
+        let mut disk = self.0.lock();
+        disk.count_operation()?;
+        let file = disk.find(from)?;
+        disk.change_name(NameChange { file, from: Some(from.to_owned()), to: to.to_owned() });
         Ok(())
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        let mut machine = self.0.lock();
-        machine.step()?;
-        let file = machine.find(name)?;
-        machine.files[file] = Contents::default();
-        machine.names.remove(name);
-        drop(machine);
+        let mut disk = self.0.lock();
+        disk.count_operation()?;
+        let file = disk.find(name)?;
+        disk.files[file] = Contents::default();
+        disk.names.remove(name);
+        drop(disk);
         self.sync_directory()
     }
 
     fn sync_directory(&self) -> io::Result<()> {
-        let mut machine = self.0.lock();
-        machine.step()?;
-        machine.durable_names = machine.names.clone();
-        machine.unsynced_links.clear();
+        let mut disk = self.0.lock();
+        disk.count_operation()?;
+        disk.durable_names = disk.names.clone();
+        disk.unsynced_names.clear();
         Ok(())
     }
 }

@@ -13,55 +13,56 @@ use tokio::io::{Interest, unix::AsyncFd};
 
 use super::{
     RETRY_DELAY, RING_ENTRIES, abort_unless_transient,
-    lanes::Lane,
-    read_ring::ReadRing,
-    reads::{Queued, Reads},
+    driver_queues::DriverQueue,
+    read_ring::{QueuedRead, ReadRing},
+    read_thread::ReadThread,
 };
 
-/// Each ring counts against the limit on locked memory, of which the threads that write need some.
+/// Each ring counts against the limit on locked memory, and writing threads need rings too.
 const MAX_DRIVERS: usize = 64;
 /// Finishing a read verifies its bytes, so other tasks get a turn after about so many.
 const TURN_BYTES: usize = 256 << 10;
 
-/// Why a driver has to go on although nothing may wake it.
-enum Leftover {
+/// Work for which no wake-up will come.
+enum PendingWork {
     Completions,
-    /// The kernel has refused them for now.
+    /// Entries that the kernel refused with a transient error.
     Submissions,
 }
 
-/// Takes a disk's background reads over from its thread, or a share of them, for as long as this lives.
+/// Runs a share of a disk's background reads, in place of its read thread, until dropped.
 ///
-/// That saves two thread switches, and lets reads use more than one core. They make progress only
-/// while [`run`](Self::run) is polled. Dropping this blocks until those in flight have finished.
+/// A driver saves two thread switches, and several let reads use several cores. Reads progress only
+/// while [`run`](Self::run) is polled. Dropping a driver blocks until its reads in flight have finished.
 pub struct ReadDriver {
-    reads: Reads,
-    arrivals: Vec<Queued>,
-    lane: Arc<Lane>,
-    source: Arc<ReadRing>,
+    reads: ReadRing,
+    new_reads: Vec<QueuedRead>,
+    queue: Arc<DriverQueue>,
+    read_thread: Arc<ReadThread>,
 }
 
 /// Since Linux 5.19, a completion can wait for the next system call instead of interrupting.
-fn polite_ring() -> io::Result<IoUring> {
-    let polite = IoUring::builder().setup_coop_taskrun().build(RING_ENTRIES as u32);
-    polite.or_else(|_| IoUring::new(RING_ENTRIES as u32))
+fn cooperative_ring() -> io::Result<IoUring> {
+    let cooperative = IoUring::builder().setup_coop_taskrun().build(RING_ENTRIES as u32);
+    cooperative.or_else(|_| IoUring::new(RING_ENTRIES as u32))
 }
 
 impl ReadDriver {
-    /// Makes as many as the system has rings for.
-    pub(crate) fn up_to(count: usize, source: &Arc<ReadRing>) -> io::Result<Vec<Self>> {
-        let rings: Vec<_> = (0..count.min(MAX_DRIVERS)).map_while(|_| polite_ring().ok()).collect();
-        let lanes = source.lanes.open(rings.len())?;
-        let driver = |(ring, lane)| Self {
-            reads: Reads::new(ring),
-            arrivals: Vec::new(),
-            lane,
-            source: source.clone(),
+    /// Makes up to `count` drivers, as far as the system grants rings.
+    pub(crate) fn up_to(count: usize, read_thread: &Arc<ReadThread>) -> io::Result<Vec<Self>> {
+        let rings: Vec<_> =
+            (0..count.min(MAX_DRIVERS)).map_while(|_| cooperative_ring().ok()).collect();
+        let queues = read_thread.queues.open(rings.len())?;
+        let driver = |(ring, queue)| Self {
+            reads: ReadRing::new(ring),
+            new_reads: Vec::new(),
+            queue,
+            read_thread: read_thread.clone(),
         };
-        Ok(rings.into_iter().zip(lanes).map(driver).collect())
+        Ok(rings.into_iter().zip(queues).map(driver).collect())
     }
 
-    /// Serves reads, on a Tokio runtime with I/O and time enabled. It ends only if the runtime fails.
+    /// Serves reads, on a Tokio runtime with I/O and time enabled. Returns only if the runtime fails.
     pub async fn run(&mut self) -> io::Error {
         let ring = self.reads.ring.as_raw_fd();
         // SAFETY: `self` keeps the ring open, and stays borrowed for as long as the registration.
@@ -70,40 +71,43 @@ impl ReadDriver {
             Err(error) => return error.into(),
         };
         loop {
-            let until_leftover = poll_fn(|context| {
+            let until_pending_work = poll_fn(|context| {
                 // Cleared before the turn, so that any later completion is reported again.
                 while let Poll::Ready(readable) = ring.poll_read_ready(context) {
                     readable?.clear_ready();
                 }
                 self.turn(context.waker());
-                self.leftover().map_or(Poll::Pending, |leftover| Poll::Ready(Ok(leftover)))
+                self.pending_work()
+                    .map_or(Poll::Pending, |pending_work| Poll::Ready(Ok(pending_work)))
             });
-            match until_leftover.await {
-                Ok(Leftover::Completions) => tokio::task::yield_now().await,
-                Ok(Leftover::Submissions) => tokio::time::sleep(RETRY_DELAY).await,
+            match until_pending_work.await {
+                Ok(PendingWork::Completions) => tokio::task::yield_now().await,
+                Ok(PendingWork::Submissions) => tokio::time::sleep(RETRY_DELAY).await,
                 Err(error) => return error,
             }
         }
     }
 
-    fn leftover(&mut self) -> Option<Leftover> {
+    fn pending_work(&mut self) -> Option<PendingWork> {
         if !self.reads.ring.completion().is_empty() {
-            return Some(Leftover::Completions);
+            return Some(PendingWork::Completions);
         }
-        (!self.reads.ring.submission().is_empty()).then_some(Leftover::Submissions)
+        (!self.reads.ring.submission().is_empty()).then_some(PendingWork::Submissions)
     }
 
-    /// Submits the new reads and finishes some that have completed, without waiting for either.
+    /// Submits the new reads and finishes some completed reads. Never waits.
     fn turn(&mut self, waker: &Waker) {
-        self.submit_arrivals(waker);
-        self.reads.reap_about(TURN_BYTES);
-        // Reaping may have made room for reads that were left behind, or pushed a remainder.
-        self.submit_arrivals(waker);
+        self.submit_new_reads(waker);
+        self.reads.reap_up_to(TURN_BYTES);
+        // Reaping may have made room for more queued reads, or pushed the rest of a short read.
+        self.submit_new_reads(waker);
     }
 
-    fn submit_arrivals(&mut self, waker: &Waker) {
-        self.lane.take(self.reads.room(), waker, &mut self.arrivals);
-        self.arrivals.drain(..).for_each(|queued| self.reads.push(queued));
+    fn submit_new_reads(&mut self, waker: &Waker) {
+        self.queue.take(self.reads.free_entries(), waker, &mut self.new_reads);
+        for read in self.new_reads.drain(..) {
+            self.reads.push(read);
+        }
         if !self.reads.ring.submission().is_empty()
             && let Err(error) = self.reads.ring.submit()
         {
@@ -114,7 +118,7 @@ impl ReadDriver {
 
 impl Drop for ReadDriver {
     fn drop(&mut self) {
-        self.source.queue(self.source.lanes.close(&self.lane));
+        self.read_thread.enqueue(self.read_thread.queues.close(&self.queue));
         while !self.reads.is_idle() {
             self.reads.wait();
             self.reads.reap();

@@ -1,21 +1,24 @@
 //! The io_uring backend.
 //!
-//! Background reads go to one long-lived [`ReadRing`], or to [`ReadDriver`]s while there are any. A
-//! blocking call uses a ring that belongs to the calling thread, which saves the log writer two
+//! Background reads go to one long-lived [`ReadThread`], or to [`ReadDriver`]s while there are any. A
+//! blocking call uses a ring that belongs to the calling thread, which saves the WAL writer two
 //! thread switches per sync.
 //!
-//! The kernel hands what would block to a worker thread, and cancels it if a limit on threads
-//! allows none. So a cancelled transfer is made again with a plain system call. A sync always needs
-//! such a thread, and never goes through a ring.
+//! The kernel hands a transfer that would block to a worker thread, and cancels the transfer if a
+//! thread limit allows no worker. So a cancelled transfer is retried with a plain system call. A sync
+//! would always need a worker, and so never goes through a ring.
+//!
+//! Buffers stay allocated until their completion arrives. If a ring fails for good with transfers in
+//! flight, the process aborts, because the kernel may still write to them.
 //!
 //! Buffers are never registered, so RLIMIT_MEMLOCK does not limit the pool.
 
 #![allow(unsafe_code)]
 
 mod driver;
-mod lanes;
+mod driver_queues;
 mod read_ring;
-mod reads;
+mod read_thread;
 mod thread_ring;
 
 use std::{
@@ -27,9 +30,13 @@ use std::{
 
 pub use driver::ReadDriver;
 use io_uring::{IoUring, opcode, squeue::Entry, types::Fd};
-pub(crate) use read_ring::ReadRing;
+pub(crate) use read_thread::ReadThread;
 
-use crate::{Persist, Write, backend::RawFile, file::PendingRead, pread};
+use crate::{
+    Persist, Write,
+    backend::{PendingRead, RawFile},
+    pread,
+};
 
 /// The most operations in flight on one ring. The completion queue is twice as long, so it cannot
 /// overflow.
@@ -40,7 +47,7 @@ const CANCELLED: i32 = -libc::ECANCELED;
 
 pub(crate) struct UringFile {
     pub(crate) file: Arc<fs::File>,
-    pub(crate) ring: Arc<ReadRing>,
+    pub(crate) read_thread: Arc<ReadThread>,
 }
 
 impl UringFile {
@@ -48,8 +55,8 @@ impl UringFile {
         Fd(self.file.as_raw_fd())
     }
 
-    /// Runs `entries` on this thread's ring, and calls `plain` with the index of each that did not
-    /// run there.
+    /// Runs `entries` on this thread's ring, and calls `fallback` with the index of each entry that
+    /// did not run there.
     ///
     /// # Safety
     ///
@@ -57,16 +64,16 @@ impl UringFile {
     unsafe fn run(
         &self,
         entries: impl ExactSizeIterator<Item = Entry>,
-        mut plain: impl FnMut(usize) -> io::Result<usize>,
+        mut fallback: impl FnMut(usize) -> io::Result<usize>,
     ) -> Vec<io::Result<usize>> {
         let count = entries.len();
         // SAFETY: passed on to the caller.
         let codes = unsafe { thread_ring::run(entries) }.unwrap_or_else(|cause| {
-            self.ring.note_ringless_thread(cause);
+            self.read_thread.warn_of_refused_ring(cause);
             vec![CANCELLED; count]
         });
         let result = |(index, code)| match code {
-            CANCELLED => plain(index),
+            CANCELLED => fallback(index),
             code => completion_result(code),
         };
         codes.into_iter().enumerate().map(result).collect()
@@ -75,7 +82,7 @@ impl UringFile {
 
 impl RawFile for UringFile {
     fn backend(&self) -> &'static str {
-        self.ring.backend()
+        self.read_thread.backend()
     }
 
     fn size(&self) -> io::Result<u64> {
@@ -115,7 +122,7 @@ impl RawFile for UringFile {
     }
 
     fn start_reads(&self, reads: Vec<PendingRead>) {
-        self.ring.submit(&self.file, reads);
+        self.read_thread.submit(&self.file, reads);
     }
 }
 
@@ -136,7 +143,7 @@ fn submit_and_wait(ring: &IoUring, completions: usize) {
     }
 }
 
-/// The kernel may still hold buffers, so neither returning nor unwinding is safe.
+/// After a permanent error the kernel may still hold buffers, so neither returning nor unwinding is safe.
 fn abort_unless_transient(error: &io::Error) {
     let transient = [libc::EINTR, libc::EAGAIN, libc::EBUSY, libc::ENOMEM];
     if !error.raw_os_error().is_some_and(|code| transient.contains(&code)) {

@@ -1,171 +1,139 @@
-//! The queue of background reads, and the thread that serves it.
+//! A ring, and the background reads that it owns while the kernel works on them.
 
-use std::{
-    collections::VecDeque,
-    fs, io,
-    mem::ManuallyDrop,
-    os::fd::{AsRawFd, OwnedFd},
-    sync::{Arc, Once, mpsc},
-    thread,
-};
+use std::{fs, mem::ManuallyDrop, os::fd::AsRawFd, sync::Arc};
 
-use io_uring::{IoUring, opcode, types::Fd};
-use parking_lot::Mutex;
-use rustix::{event::EventfdFlags, io::Errno};
+use io_uring::{IoUring, opcode, squeue::Entry, types::Fd};
+use smallvec::SmallVec;
 
-use super::{
-    lanes::Lanes,
-    new_ring,
-    reads::{Queued, Reads},
-};
-use crate::file::PendingRead;
+use super::{CANCELLED, RING_ENTRIES, completion_result, submit_and_wait};
+use crate::{backend::PendingRead, pread};
 
-/// A handle to the thread, which ends when this is dropped and its reads have finished.
-pub(crate) struct ReadRing {
-    inbox: Arc<Inbox>,
-    /// While any is open, the thread gets no new reads.
-    pub(super) lanes: Lanes,
+/// The `user_data` of the entry that wakes the read thread. Other values index `in_flight`.
+const WAKE_UP: u64 = u64::MAX;
+
+pub(super) type QueuedRead = (Arc<fs::File>, PendingRead);
+
+struct InFlight {
+    queued: QueuedRead,
+    vectors: SmallVec<[libc::iovec; 1]>,
 }
 
-struct Inbox {
-    state: Mutex<InboxState>,
-    doorbell: OwnedFd,
-    /// Completes when some thread has had to do without a ring of its own.
-    ringless: Once,
-}
+// SAFETY: the vectors only name the buffers of the job beside them, which is `Send`.
+unsafe impl Send for InFlight {}
 
-#[derive(Default)]
-struct InboxState {
-    /// Bounded by the caller of `start_reads`: each entry owns buffers.
-    reads: VecDeque<Queued>,
-    /// The thread has looked at `reads` and will not again unless woken.
-    needs_ringing: bool,
-    closed: bool,
+pub(super) struct ReadRing {
+    pub(super) ring: IoUring,
+    /// Never resized, so the vectors inside keep their addresses.
+    in_flight: ManuallyDrop<Box<[Option<InFlight>]>>,
+    free_indexes: Vec<usize>,
 }
 
 impl ReadRing {
-    pub(crate) fn start() -> io::Result<Self> {
-        let doorbell = rustix::event::eventfd(0, EventfdFlags::CLOEXEC)?;
-        let inbox = Arc::new(Inbox { state: Mutex::default(), doorbell, ringless: Once::new() });
-        let (report, outcome) = mpsc::sync_channel(1);
-        let handle = Self { inbox: inbox.clone(), lanes: Lanes::default() };
-        thread::Builder::new().name("eeva-ring".into()).spawn(move || match probed_ring() {
-            Ok(ring) => {
-                let _ = report.send(Ok(()));
-                Owner::new(ring, inbox).run();
+    pub(super) fn new(ring: IoUring) -> Self {
+        let capacity = RING_ENTRIES - 1;
+        let in_flight = ManuallyDrop::new((0..capacity).map(|_| None).collect());
+        Self { ring, in_flight, free_indexes: (0..capacity).collect() }
+    }
+
+    /// How many more reads may be pushed.
+    pub(super) fn free_entries(&self) -> usize {
+        self.free_indexes.len()
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.free_indexes.len() == self.in_flight.len()
+    }
+
+    pub(super) fn push(&mut self, mut queued: QueuedRead) {
+        let index =
+            self.free_indexes.pop().expect("no more reads are taken than there is room for");
+        let fd = Fd(queued.0.as_raw_fd());
+        let (offset, mut buffers) = queued.1.remaining();
+        let vectors = buffers
+            .iter_mut()
+            .map(|buffer| libc::iovec {
+                iov_base: buffer.as_mut_ptr().cast(),
+                iov_len: buffer.len(),
+            })
+            .collect();
+        drop(buffers);
+        let InFlight { vectors, .. } = self.in_flight[index].insert(InFlight { queued, vectors });
+        let entry = match vectors[..] {
+            // This spares the kernel a copy of the vector.
+            [only] if only.iov_len <= u32::MAX as usize => {
+                opcode::Read::new(fd, only.iov_base.cast(), only.iov_len as u32)
+                    .offset(offset)
+                    .build()
             }
-            Err(error) => drop(report.send(Err(error))),
-        })?;
-        outcome.recv().map_err(io::Error::other)?.map(|()| handle)
+            _ => opcode::Readv::new(fd, vectors.as_ptr(), vectors.len() as u32)
+                .offset(offset)
+                .build(),
+        };
+        // SAFETY: `in_flight[index]` owns the file, the vectors and the boxed job with its buffers,
+        // and nothing touches it until this entry's completion arrives.
+        unsafe { self.push_entry(entry.user_data(index as u64)) };
     }
 
-    pub(crate) fn backend(&self) -> &'static str {
-        if self.inbox.ringless.is_completed() { "mixed" } else { "uring" }
+    /// # Safety
+    ///
+    /// What `entry` names must stay valid until [`reap`](Self::reap) reports its completion, and
+    /// only one such entry may be in flight.
+    pub(super) unsafe fn push_wake_up(&mut self, entry: Entry) {
+        // SAFETY: passed on to the caller.
+        unsafe { self.push_entry(entry.user_data(WAKE_UP)) };
     }
 
-    pub(super) fn note_ringless_thread(&self, cause: Errno) {
-        self.inbox.ringless.call_once(|| {
-            tracing::warn!(
-                "a thread cannot have an io_uring ring ({cause}), and writes with pwrite instead; \
-                 the usual cause is a low limit on locked memory (ulimit -l)"
-            );
-        });
+    /// # Safety
+    ///
+    /// What `entry` names must stay valid until its completion arrives.
+    unsafe fn push_entry(&mut self, entry: Entry) {
+        // SAFETY: passed on to the caller.
+        let pushed = unsafe { self.ring.submission().push(&entry) };
+        pushed.expect("the queue has room for every read and the wake-up entry");
     }
 
-    pub(super) fn submit(&self, file: &Arc<fs::File>, reads: Vec<PendingRead>) {
-        if let Err(reads) = self.lanes.offer(reads.into_iter().map(|read| (file.clone(), read))) {
-            self.queue(reads);
+    /// Submits what was pushed, and blocks until something completes. May return early.
+    pub(super) fn wait(&self) {
+        submit_and_wait(&self.ring, 1);
+    }
+
+    /// Finishes the completed reads, and pushes the rest of short ones. Returns whether the wake-up
+    /// entry has completed.
+    pub(super) fn reap(&mut self) -> bool {
+        self.reap_up_to(usize::MAX)
+    }
+
+    /// Like [`reap`](Self::reap), but stops once the reaped reads add up to `bytes`.
+    pub(super) fn reap_up_to(&mut self, mut bytes: usize) -> bool {
+        let mut woken = false;
+        while bytes > 0 {
+            let Some(completion) = self.ring.completion().next() else { break };
+            match completion.user_data() {
+                WAKE_UP => woken = true,
+                index => self.complete(index as usize, completion.result()),
+            }
+            bytes = bytes.saturating_sub(completion.result().try_into().unwrap_or(0));
         }
+        woken
     }
 
-    /// Gives reads to the thread.
-    pub(super) fn queue(&self, reads: impl IntoIterator<Item = Queued>) {
-        self.post(|state| state.reads.extend(reads));
-    }
-
-    fn post(&self, change: impl FnOnce(&mut InboxState)) {
-        let mut state = self.inbox.state.lock();
-        change(&mut state);
-        if std::mem::take(&mut state.needs_ringing) {
-            drop(state);
-            self.inbox.ring_doorbell();
+    fn complete(&mut self, index: usize, code: i32) {
+        let finished = self.in_flight[index].take().expect("each read completes once");
+        self.free_indexes.push(index);
+        let (file, read) = finished.queued;
+        if code == CANCELLED {
+            pread::finish_read(&file, read);
+        } else if let Some(rest) = read.advance(completion_result(code)) {
+            self.push((file, rest));
         }
-    }
-}
-
-impl Inbox {
-    fn ring_doorbell(&self) {
-        // Fails only if the counter is about to overflow, and then the thread is awake.
-        let _ = rustix::io::write(&self.doorbell, &1u64.to_ne_bytes());
     }
 }
 
 impl Drop for ReadRing {
     fn drop(&mut self) {
-        self.post(|state| state.closed = true);
-    }
-}
-
-/// A filter may allow setting a ring up and forbid using it, and old kernels lack operations.
-fn probed_ring() -> io::Result<IoUring> {
-    let ring = new_ring()?;
-    ring.submit()?;
-    let mut probe = io_uring::Probe::new();
-    ring.submitter().register_probe(&mut probe)?;
-    match probe.is_supported(opcode::Read::CODE) {
-        true => Ok(ring),
-        false => Err(io::Error::other("the kernel is older than 5.6")),
-    }
-}
-
-struct Owner {
-    reads: Reads,
-    inbox: Arc<Inbox>,
-    /// Where the kernel puts the doorbell's count. Leaked if the thread unwinds.
-    doorbell_count: ManuallyDrop<Box<u64>>,
-    doorbell_armed: bool,
-}
-
-impl Owner {
-    fn new(ring: IoUring, inbox: Arc<Inbox>) -> Self {
-        let (reads, doorbell_count) = (Reads::new(ring), ManuallyDrop::default());
-        Self { reads, inbox, doorbell_count, doorbell_armed: false }
-    }
-
-    fn run(mut self) {
-        let mut arrivals = Vec::new();
-        loop {
-            let closed = self.collect(&mut arrivals);
-            arrivals.drain(..).for_each(|queued| self.reads.push(queued));
-            if !closed {
-                self.arm_doorbell();
-            } else if self.doorbell_armed {
-                self.inbox.ring_doorbell();
-            } else if self.reads.is_idle() {
-                drop(ManuallyDrop::into_inner(self.doorbell_count));
-                return;
-            }
-            self.reads.wait();
-            self.inbox.state.lock().needs_ringing = false;
-            self.doorbell_armed &= !self.reads.reap();
-        }
-    }
-
-    /// Takes as many new reads as fit, and says whether the handle is gone.
-    fn collect(&self, arrivals: &mut Vec<Queued>) -> bool {
-        let mut state = self.inbox.state.lock();
-        let count = state.reads.len().min(self.reads.room());
-        arrivals.extend(state.reads.drain(..count));
-        state.needs_ringing = state.reads.is_empty();
-        state.closed
-    }
-
-    fn arm_doorbell(&mut self) {
-        if !std::mem::replace(&mut self.doorbell_armed, true) {
-            let count = (&raw mut **self.doorbell_count).cast();
-            let entry = opcode::Read::new(Fd(self.inbox.doorbell.as_raw_fd()), count, 8).build();
-            // SAFETY: nothing else uses the boxed count, and it is freed only while disarmed.
-            unsafe { self.reads.push_extra(entry) };
+        // After a panic the kernel may still write to the buffers, so they are leaked.
+        if self.is_idle() {
+            drop(std::mem::take(&mut *self.in_flight));
         }
     }
 }

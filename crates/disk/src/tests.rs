@@ -5,7 +5,7 @@ use std::{
     sync::mpsc,
 };
 
-use eeva_disk::{
+use crate::{
     ALIGNMENT, AlignedBuf, Disk, IoMode, OsDisk, Persist, ReadJob, ReadTargets, SimDisk, Write,
 };
 
@@ -54,7 +54,8 @@ impl ReadJob for Job {
 #[test]
 fn a_batch_larger_than_the_ring_is_written_whole() {
     on_every_backend(|disk| {
-        let (file, data) = (disk.create("file").unwrap(), numbered_blocks());
+        let file = disk.create("file").unwrap();
+        let data = numbered_blocks();
         let batch = data.chunks(2 * ALIGNMENT).enumerate().map(|(index, pair)| Write {
             offset: (index * 2 * ALIGNMENT) as u64,
             buffers: pair.chunks(ALIGNMENT).map(IoSlice::new).collect(),
@@ -83,7 +84,8 @@ fn start_reads(disk: &dyn Disk) -> Results {
 }
 
 fn assert_all_finish(results: Results) {
-    let (data, mut finished) = (numbered_blocks(), 0);
+    let data = numbered_blocks();
+    let mut finished = 0;
     for (block, result) in results {
         match data.get(block * ALIGNMENT..(block + 2) * ALIGNMENT) {
             Some(expected) => assert!(result.unwrap()[..] == *expected),
@@ -103,8 +105,10 @@ fn more_reads_than_the_ring_holds_finish_after_the_file_is_dropped() {
 async fn a_driver_serves_the_reads_and_leaves_none_behind_when_it_is_dropped() {
     let directory = tempfile::tempdir().unwrap();
     let disk = OsDisk::open(directory.path(), IoMode::Auto).unwrap();
-    let Some(mut driver) = disk.read_driver() else { return assert_eq!(disk.backend(), "sync") };
-    assert!(disk.read_driver().is_none());
+    let Some(mut driver) = disk.read_drivers(1).pop() else {
+        return assert_eq!(disk.backend(), "sync");
+    };
+    assert!(disk.read_drivers(1).is_empty());
 
     let results = start_reads(&disk);
     assert!(results.try_recv().is_err(), "the thread took a read");
@@ -122,7 +126,7 @@ async fn a_driver_serves_the_reads_and_leaves_none_behind_when_it_is_dropped() {
     }
     drop(driver);
     assert_all_finish(results);
-    assert!(disk.read_driver().is_some());
+    assert_eq!(disk.read_drivers(1).len(), 1);
 }
 
 #[tokio::test]
@@ -161,19 +165,19 @@ fn a_file_opens_only_once_the_last_users_writes_have_let_go_of_it() {
     let open = || OsDisk::open(directory.path(), IoMode::Auto).unwrap();
     let disk = open();
     let _outlives_its_disk = (disk.create("file").unwrap(), disk.open("file").unwrap());
-    // This stands for a write in flight, which holds the file that it goes to.
-    let straggler = std::fs::File::options().write(true).open(directory.path().join("file"));
-    let straggler = straggler.unwrap();
-    assert!(straggler.try_lock().is_err());
+    // This handle stands for a write in flight, which keeps its file open and locked.
+    let in_flight = std::fs::File::options().write(true).open(directory.path().join("file"));
+    let in_flight = in_flight.unwrap();
+    assert!(in_flight.try_lock().is_err());
     drop(disk);
-    straggler.try_lock().unwrap();
+    in_flight.try_lock().unwrap();
 
     let disk = open();
     std::thread::scope(|scope| {
         let size_when_opened = scope.spawn(|| disk.open("file").unwrap().size().unwrap());
         std::thread::sleep(std::time::Duration::from_millis(100));
-        straggler.set_len(4096).unwrap();
-        straggler.unlock().unwrap();
+        in_flight.set_len(4096).unwrap();
+        in_flight.unlock().unwrap();
         assert_eq!(size_when_opened.join().unwrap(), 4096);
     });
     assert_eq!(disk.create("file").unwrap().size().unwrap(), 0);
@@ -181,7 +185,9 @@ fn a_file_opens_only_once_the_last_users_writes_have_let_go_of_it() {
 
 #[test]
 fn a_power_cut_keeps_what_was_synced_and_may_tear_the_rest() {
-    let (data, mut torn, mut unnamed) = (numbered_blocks(), 0, 0);
+    let data = numbered_blocks();
+    let mut torn = 0;
+    let mut unnamed = 0;
     for seed in 0..40 {
         let disk = SimDisk::new(seed);
         let file = disk.create("file").unwrap();
