@@ -65,7 +65,7 @@ impl Cacheus {
         entry.uses += 1;
         self.frequency.set(frame, (entry.uses, Reverse(self.requests)));
         self.recency.push(part, frame);
-        // Two at a time catch up with a new split without a long call.
+        // Demoting two pages per request catches up with a new split, and keeps each call short.
         for _ in 0..2 {
             if self.recency.len(REUSED) + self.single_use_frames > self.entries.len()
                 && let Some(demoted) = self.recency.move_oldest(REUSED, SINGLE_USE)
@@ -81,10 +81,11 @@ impl Cacheus {
         self.demoted_in_pool -= usize::from(was_demoted);
     }
 
-    /// If an expert evicted the page lately, blames it and returns the page's uses.
+    /// If an expert evicted the page lately, penalises that expert and returns the page's uses.
     fn regret(&mut self, page: PageId) -> Option<u64> {
         let penalty = (-self.rate.value).exp();
-        let (mut lru, mut lfu) = (self.lru_weight, 1.0 - self.lru_weight);
+        let mut lru = self.lru_weight;
+        let mut lfu = 1.0 - self.lru_weight;
         let entry = if let Some(entry) = self.lru_history.take(page) {
             if !entry.demoted {
                 let step = (self.demoted_in_pool / self.new_in_history).max(1);
@@ -180,9 +181,11 @@ impl LearningRate {
         } else if gain <= 0.0 {
             self.failures += 1;
             if self.failures == Self::FAILURES_TO_RESTART {
-                (self.value, self.failures) = (rng.random_range(Self::MIN..1.0), 0);
+                self.value = rng.random_range(Self::MIN..1.0);
+                self.failures = 0;
             }
         }
-        (self.previous_hits, self.hits, self.requests) = (self.hits, 0, 0);
+        self.previous_hits = std::mem::take(&mut self.hits);
+        self.requests = 0;
     }
 }

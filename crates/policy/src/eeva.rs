@@ -92,7 +92,9 @@ impl Policy for Eeva {
             }
             refused.push(frame);
         };
-        refused.into_iter().for_each(|frame| self.track(frame));
+        for frame in refused {
+            self.track(frame);
+        }
         victim
     }
 
@@ -128,7 +130,9 @@ mod tests {
             eeva.set(FrameId(frame), Weight { least_reward: 1e12 + f64::from(frame), scaled: 1.0 });
         }
         let mut draws = [0_i32; 3];
-        (0..70_000).for_each(|_| draws[eeva.draw().unwrap().index()] += 1);
+        for _ in 0..70_000 {
+            draws[eeva.draw().unwrap().index()] += 1;
+        }
         for (drawn, expected) in draws.into_iter().zip([40_000, 20_000, 10_000]) {
             assert!((drawn - expected).abs() < 600, "{draws:?}");
         }

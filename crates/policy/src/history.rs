@@ -16,7 +16,7 @@ impl<V> History<V> {
         Self { pages, capacity }
     }
 
-    /// Returns what was forgotten to make room, or was known of the page before.
+    /// Returns the value that was dropped: the oldest, to make room, or else the page's previous value.
     pub(crate) fn remember(&mut self, page: PageId, value: V) -> Option<V> {
         let replaced = self.pages.insert(page, value);
         if self.pages.len() > self.capacity {

@@ -1,7 +1,12 @@
 //! Page eviction policies behind one trait.
 //!
 //! A [`Policy`] is a plain single-threaded struct with no I/O and no clock, so the same code runs
-//! in the server's buffer pool and in the simulator.
+//! in the server's buffer pool and in the simulator. [`PolicyKind`] builds a policy by name, and a
+//! [`Forecaster`] predicts miss ratios at other pool sizes from miniature simulations.
+//!
+//! Every built-in policy chooses only tracked frames that the caller accepts, and finds a victim
+//! whenever there is one. The same calls and [`Settings`] give the same victims. Nothing is stored, so
+//! after a crash a policy starts empty. A poor choice costs misses, and never data.
 //!
 //! ```
 //! use eeva_policy::*;
@@ -20,6 +25,8 @@
 mod adaptive;
 mod cacheus;
 mod clock;
+#[cfg(test)]
+mod conformance;
 mod cost_model;
 mod eeva;
 mod eeva_greedy;

@@ -29,7 +29,7 @@ impl Policy for OpenGauss {
         self.sweep.remove(frame);
     }
 
-    fn is_blind(&self) -> bool {
+    fn ignores_accesses(&self) -> bool {
         true
     }
 }

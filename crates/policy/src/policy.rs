@@ -37,7 +37,7 @@ pub trait Policy: Send {
         evictable: &dyn Fn(FrameId) -> bool,
     ) -> Option<FrameId>;
 
-    /// Stops tracking `frame`, which lost its page without the policy's say.
+    /// Stops tracking `frame`, which lost its page without being chosen as a victim.
     fn remove(&mut self, frame: FrameId);
 
     /// A victim's page was requested before its frame was reused, so it stays after all.
@@ -58,24 +58,24 @@ pub trait Policy: Send {
         None
     }
 
-    /// What the page in the tracked `frame` is worth beside the policy's others. After a restart,
+    /// What the page in the tracked `frame` is worth, relative to the other pages. After a restart,
     /// the pages of the highest value are loaded first.
     fn value(&self, _frame: FrameId) -> f64 {
         0.0
     }
 
-    /// The turnovers of the pool in which rewards halve now, for a policy whose rewards fade.
+    /// The current half-life of rewards, in turnovers of the pool, for a policy whose rewards decay.
     fn half_life(&self) -> Option<f64> {
         None
     }
 
     /// Whether the policy ignores how pages are used. The pool then reports no reads to it, takes
-    /// a listed frame even after a hit, and passes over dirty frames instead of writing them first.
-    fn is_blind(&self) -> bool {
+    /// a listed frame even after a hit, and skips dirty frames instead of writing them first.
+    fn ignores_accesses(&self) -> bool {
         false
     }
 
-    /// Says that news of this frame is about to come, whether or not it is tracked. A policy may load
-    /// what it keeps for the frame into the processor's cache.
+    /// Hints that a call about this frame, tracked or not, is about to come. A policy may load its state
+    /// for the frame into the CPU cache.
     fn prefetch(&self, _frame: FrameId) {}
 }

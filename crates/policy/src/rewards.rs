@@ -29,7 +29,7 @@ impl TableRewards {
     }
 }
 
-/// The rewards of tables and of the pages in frames. A victim's stays until its frame is reused.
+/// The rewards of tables and of the pages in frames. A victim's reward stays until its frame is reused.
 pub(crate) struct Rewards {
     settings: Settings,
     pages: Vec<f64>,
@@ -77,7 +77,7 @@ impl Rewards {
         self.tables.0.len()
     }
 
-    /// Replaces the rewards of those tables for which there is a new one.
+    /// Replaces the reward of each table for which `reward_of` has a value.
     pub(crate) fn revalue_tables(&mut self, reward_of: impl Fn(TableId) -> Option<f64>) {
         for (&table, reward) in &mut self.tables.0 {
             *reward = reward_of(table).map_or(*reward, |new| new * self.unit);
@@ -145,7 +145,9 @@ impl RewardSweep {
         *unit *= factor;
         if *unit > MAX_UNIT {
             let all = pages.iter_mut().chain(tables.0.values_mut()).chain([&mut self.total]);
-            all.for_each(|reward| *reward /= *unit);
+            for reward in all {
+                *reward /= *unit;
+            }
             *unit = 1.0;
         }
     }

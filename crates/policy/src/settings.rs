@@ -1,4 +1,4 @@
-//! What can be tuned, and its limits.
+//! The policies' settings, and their ranges.
 
 use std::ops::RangeInclusive;
 

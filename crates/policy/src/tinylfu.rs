@@ -15,8 +15,8 @@ pub(crate) struct TinyLfu {
     sketch: Sketch,
     window_frames: usize,
     protected_frames: usize,
-    /// How many victims were taken ahead of need. The window holds their successors on top of its
-    /// own share, or those would enter the main area without a contest.
+    /// How many victims were taken ahead of need. The window grows by as many frames, or the pages
+    /// that fill them would enter the main area without a contest.
     lead_frames: usize,
 }
 
@@ -108,33 +108,36 @@ impl Sketch {
         Self { counters: vec![0; counters], period: 0, cursor: 0 }
     }
 
-    fn places(&self, hash: u64) -> [usize; 4] {
+    fn indexes(&self, hash: u64) -> [usize; 4] {
         let scale = |bits: u64| ((u128::from(bits) * self.counters.len() as u128) >> 64) as usize;
         [0, 16, 32, 48].map(|turn| scale(hash.rotate_left(turn)))
     }
 
-    fn read(&self, place: usize) -> u8 {
-        let counter = self.counters[place];
+    fn read(&self, index: usize) -> u8 {
+        let counter = self.counters[index];
         (counter & 15) >> (self.period.wrapping_sub(counter >> 4) & 3)
     }
 
-    fn raise(&mut self, place: usize, at_least: u8) {
-        self.counters[place] = self.period << 4 | self.read(place).max(at_least);
+    fn raise(&mut self, index: usize, at_least: u8) {
+        self.counters[index] = self.period << 4 | self.read(index).max(at_least);
     }
 
     fn estimate(&self, hash: u64) -> u8 {
-        self.places(hash).into_iter().fold(u8::MAX, |least, place| least.min(self.read(place)))
+        self.indexes(hash).into_iter().fold(u8::MAX, |least, index| least.min(self.read(index)))
     }
 
     fn count(&mut self, hash: u64) {
         let count = Self::MAX_COUNT.min(self.estimate(hash) + 1);
-        self.places(hash).into_iter().for_each(|place| self.raise(place, count));
+        for index in self.indexes(hash) {
+            self.raise(index, count);
+        }
         for _ in 0..Self::COUNTERS_PER_REQUEST {
             self.raise(self.cursor, 0);
             self.cursor += 1;
         }
         if self.cursor == self.counters.len() {
-            (self.period, self.cursor) = (self.period.wrapping_add(1), 0);
+            self.period = self.period.wrapping_add(1);
+            self.cursor = 0;
         }
     }
 }

@@ -8,7 +8,7 @@
 
 use std::{collections::BTreeMap, error::Error, fs, path::Path, process::ExitCode};
 
-use eeva_sim::{Contender, Setup, Trace, simulate_all};
+use eeva_sim::{Contender, ReadOptions, Setup, Trace, simulate_all};
 
 struct Reference {
     policy: String,
@@ -47,7 +47,7 @@ fn tolerance(policy: &str, trace: &str) -> (f64, f64) {
         "eeva-greedy" | "eeva-t" => both(0.01),
         // A loop of twenty pools outlasts the published sketch's memory.
         "tinylfu" if trace == "loop" => (0.045, 0.02),
-        // These differ from their references by definition (docs/policies.md), but are no weaker.
+        // These differ from their references by definition (docs/eviction.md), but are no weaker.
         "eeva-adaptive" | "tinylfu" | "cacheus" => (0.02, 1.0),
         _ => both(0.02),
     }
@@ -71,19 +71,22 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
     };
     let mut setup = Setup::default();
     if let Some(partitions) = args.next() {
-        (setup.partitions, setup.evict_ahead) = (partitions.parse()?, true);
+        setup.partitions = partitions.parse()?;
+        setup.evict_ahead = true;
     }
-    let (mut ratios, mut failures) = (BTreeMap::<_, Vec<f64>>::new(), 0);
+    let mut ratios = BTreeMap::<_, Vec<f64>>::new();
+    let mut failures = 0;
     println!(
         "trace,frames,policy,miss_ratio,reference,best_known,best_policy,ratio_to_best,verdict"
     );
     for (name, sizes) in read_cases(&Path::new(&folder).join("expected.csv"))? {
         let file = fs::File::open(Path::new(&folder).join(format!("{name}.csv.zst")))?;
-        let (trace, _) = Trace::read(file, None)?;
+        let (trace, _) = Trace::read_with(file, &ReadOptions::default())?;
         let frames: Vec<usize> = sizes.keys().copied().collect();
         for outcome in simulate_all(&trace, &contenders, &frames, &setup, || ()) {
-            let (policy, ours, known) =
-                (outcome.policy, outcome.miss_ratio, &sizes[&outcome.frames]);
+            let policy = outcome.policy;
+            let ours = outcome.miss_ratio;
+            let known = &sizes[&outcome.frames];
             let peers = known.iter().filter(|reference| reference.source == "libcachesim");
             let best = peers.min_by(|a, b| a.miss_ratio.total_cmp(&b.miss_ratio));
             let Reference { policy: peer, miss_ratio: best, .. } =
@@ -103,7 +106,9 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
             failures += usize::from(off);
         }
     }
-    ratios.iter().for_each(|(policy, ratios)| summarize(policy, ratios));
+    for (policy, ratios) in &ratios {
+        summarize(policy, ratios);
+    }
     println!("{failures} off their reference");
     Ok(if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -73,7 +73,9 @@ impl Figure {
                 None => series.push(Series { name, points: vec![point] }),
             }
         }
-        series.iter_mut().for_each(|series| series.points.sort_by(|a, b| a.x.total_cmp(&b.x)));
+        for series in &mut series {
+            series.points.sort_by(|a, b| a.x.total_cmp(&b.x));
+        }
         Self { title, x_label, y_label, series }
     }
 

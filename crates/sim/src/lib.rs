@@ -1,10 +1,17 @@
 //! Replays page traces against eviction policies.
 //!
+//! A [`Trace`] is read from a file or generated from a [`Workload`]. [`simulate`] replays it against a
+//! model of the buffer pool, with the policy code that the server runs, and counts misses and
+//! write-backs. An [`Experiment`] repeats a part of the EEvA paper, and gives [`Figure`]s to plot.
+//!
+//! The same trace and [`Setup`] always give the same [`Outcome`]. The simulator keeps no state on
+//! disk, and input that it cannot read is a [`TraceError`].
+//!
 //! ```
-//! use eeva_sim::{Contender, Setup, Trace, simulate};
+//! use eeva_sim::{Contender, ReadOptions, Setup, Trace, simulate};
 //!
 //! let csv = "op,table,page\nget,users,1\nget,users,2\nget,users,1\nscan,orders,1\n";
-//! let (trace, _) = Trace::read(csv.as_bytes(), None)?;
+//! let (trace, _) = Trace::read_with(csv.as_bytes(), &ReadOptions::default())?;
 //! let outcome = simulate(&trace, "lru".parse::<Contender>()?, 2, &Setup::default());
 //! assert_eq!((outcome.requests, outcome.misses), (4, 3));
 //! # Ok::<(), Box<dyn std::error::Error>>(())

@@ -201,7 +201,9 @@ fn ablation(scale: PaperScale) -> Result<NamedFigures, TraceError> {
             let trace = workload.trace()?;
             let frames = PoolSize::Percent(POOL_PERCENT).frames(&trace);
             let outcomes = simulate_all(&trace, &online(), &[frames], &setup, || ());
-            by_policy.iter_mut().zip(outcomes).for_each(|((_, all), outcome)| all.push(outcome));
+            for ((_, samples), outcome) in by_policy.iter_mut().zip(outcomes) {
+                samples.push(outcome);
+            }
         }
         results.extend(by_policy);
     }

@@ -5,8 +5,8 @@ use std::collections::VecDeque;
 use eeva_policy::{FrameId, Op, Policy, Pressure, Request};
 
 /// As in the server's pool.
-const LISTED_SHARE: usize = 32;
-const MAX_LISTED: usize = 1024;
+const FREE_LIST_DIVISOR: usize = 32;
+const MAX_HIGH_WATERMARK: usize = 1024;
 const MAX_REFILL: usize = 128;
 
 /// The frame of each page of the trace, within the page's partition.
@@ -34,8 +34,8 @@ pub(crate) struct Partition {
     frames: Vec<Frame>,
     capacity: usize,
     free_list: VecDeque<FrameId>,
-    /// When fewer frames than the first are free, victims are listed until the second are. If both are
-    /// 1, each victim is chosen by the miss that needs it.
+    /// Once the free frames fall below the low watermark, victims are listed up to the high watermark.
+    /// If both are 1, each victim is chosen by the miss that needs it.
     low_watermark: usize,
     high_watermark: usize,
     dirtied: Vec<FrameId>,
@@ -44,8 +44,11 @@ pub(crate) struct Partition {
 
 impl Partition {
     pub(crate) fn new(policy: Box<dyn Policy>, capacity: usize, evict_ahead: bool) -> Self {
-        let high_watermark =
-            if evict_ahead { (capacity / LISTED_SHARE).clamp(1, MAX_LISTED) } else { 1 };
+        let high_watermark = if evict_ahead {
+            (capacity / FREE_LIST_DIVISOR).clamp(1, MAX_HIGH_WATERMARK)
+        } else {
+            1
+        };
         Self {
             policy,
             frames: Vec::with_capacity(capacity),
@@ -76,7 +79,7 @@ impl Partition {
             self.policy.admit(frame, request);
         } else if !self.frames[frame.index()].listed {
             self.policy.hit(frame, request);
-        } else if request.op == Op::Write || !self.policy.is_blind() {
+        } else if request.op == Op::Write || !self.policy.ignores_accesses() {
             self.frames[frame.index()].listed = false;
             self.policy.reinstate(frame, request);
         }
@@ -115,7 +118,9 @@ impl Partition {
             let unused = self.capacity - self.frames.len();
             if unused + self.free_list.len() < self.low_watermark {
                 let missing = self.high_watermark - unused - self.free_list.len();
-                (0..missing).for_each(|_| self.list_victim());
+                for _ in 0..missing {
+                    self.list_victim();
+                }
             }
             if unused > 0 {
                 self.frames.push(Frame::default());

@@ -67,7 +67,8 @@ impl Figure {
             .y_desc(y_label)
             .draw()?;
         for series in curves {
-            let (colour, points) = (colour_of(series), series.points.iter());
+            let colour = colour_of(series);
+            let points = series.points.iter();
             chart.draw_series(LineSeries::new(
                 points.clone().map(|p| (p.x, p.y)),
                 colour.stroke_width(2),

@@ -115,8 +115,8 @@ impl<'a> Simulation<'a> {
         let frames = frames.max(1);
         let online = contender != Contender::Belady;
         let count = if online { frames.min(setup.partitions.get().into()) } else { 1 };
-        let place = |page| (FixedState::default().hash_one(page) % count as u64) as u8;
-        let partition_of: Vec<u8> = trace.pages.iter().map(place).collect();
+        let hash_partition = |page| (FixedState::default().hash_one(page) % count as u64) as u8;
+        let partition_of: Vec<u8> = trace.pages.iter().map(hash_partition).collect();
         let mut settings = setup.settings.clone();
         settings.horizon_requests = (trace.requests() / count) as u64;
         let partition = |index| {
@@ -142,7 +142,7 @@ impl<'a> Simulation<'a> {
         }
     }
 
-    /// Continues up to the trace's first `requests` requests, and reports on all of those.
+    /// Continues up to the trace's first `requests` requests, and reports on the whole run so far.
     pub(crate) fn run_until(&mut self, requests: usize) -> Outcome {
         for access in &self.trace.accesses[self.counts.requests as usize..requests] {
             self.replay(access.page_index(), access.op());
@@ -174,7 +174,9 @@ impl<'a> Simulation<'a> {
                 self.counts.write_misses += missed;
                 self.writes += 1;
                 if self.setup.checkpoint_writes.is_some_and(|period| self.writes % period == 0) {
-                    self.partitions.iter_mut().for_each(Partition::checkpoint);
+                    for partition in &mut self.partitions {
+                        partition.checkpoint();
+                    }
                 }
             }
         }

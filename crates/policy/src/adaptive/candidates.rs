@@ -10,13 +10,13 @@ const RUNNERS_UP: usize = 8;
 /// A new page is looked at after each of these numbers of misses. Most pages that are not worth
 /// keeping show it early, and the cursor would take a sixteenth of a turnover to reach them.
 const DELAYS_MISSES: [usize; 4] = [1, 4, 16, 64];
-/// How far looks may fall behind when victims are taken in batches.
+/// When victims are taken in batches, the looks may fall behind by this fraction of the frames.
 const BACKLOGS_PER_POOL: usize = 32;
 
 #[derive(Default)]
 pub(super) struct Candidates {
     sweep: Sweep,
-    newcomers: [VecDeque<FrameId>; DELAYS_MISSES.len()],
+    new_pages: [VecDeque<FrameId>; DELAYS_MISSES.len()],
     backlog: usize,
     /// Each frame is in the low half, and in the high half the bits of its value, which sort as the
     /// value does. Some frames may have left since.
@@ -27,7 +27,7 @@ impl Candidates {
     pub(super) fn new(frames: usize) -> Self {
         Self {
             sweep: Sweep::new(frames),
-            newcomers: Default::default(),
+            new_pages: Default::default(),
             backlog: frames / BACKLOGS_PER_POOL,
             shortlist: Vec::new(),
         }
@@ -35,7 +35,7 @@ impl Candidates {
 
     pub(super) fn insert(&mut self, frame: FrameId) {
         self.sweep.insert(frame);
-        for (queue, delay) in self.newcomers.iter_mut().zip(DELAYS_MISSES) {
+        for (queue, delay) in self.new_pages.iter_mut().zip(DELAYS_MISSES) {
             if queue.len() == delay + self.backlog {
                 queue.pop_front();
             }
@@ -55,8 +55,8 @@ impl Candidates {
         evictable: &dyn Fn(FrameId) -> bool,
     ) -> Option<FrameId> {
         let frame_of = |entry: u64| FrameId(entry as u32);
-        for (queue, delay) in self.newcomers.iter_mut().zip(DELAYS_MISSES) {
-            // Two at a time work off a backlog.
+        for (queue, delay) in self.new_pages.iter_mut().zip(DELAYS_MISSES) {
+            // Taking two frames at a time works off a backlog.
             let due = (queue.len() + 1).saturating_sub(delay).min(2);
             self.shortlist.extend(queue.drain(..due).map(|frame| u64::from(frame.0)));
         }

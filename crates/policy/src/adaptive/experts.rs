@@ -1,13 +1,13 @@
 //! One expert for each class of pages in use, up to a fixed number.
 //!
-//! Most classes are too thin to learn from alone. So an expert starts from what all pages do, and
+//! Most classes have too few reuses to learn from alone. So an expert starts from what all pages do, and
 //! refines that by the evidence of ever narrower groups of classes, down to its own.
 
 use foldhash::HashMap;
 
 use super::{
     ages::{AgeScale, BUCKETS, Curve, curve},
-    evidence::{Estimate, Evidence, Return},
+    evidence::{Estimate, Evidence, Reuse},
     usage::Class,
 };
 use crate::Op;
@@ -20,29 +20,28 @@ const HALF_LIFE: f32 = 128.0;
 const IDLE_BEFORE_RETIRING: u64 = 8;
 /// With no evidence, the hazard is this over the age.
 const PRIOR_HAZARD: f32 = 0.3;
-/// How many returns a group needs to weigh as much as the wider one. Groups within one table need
-/// more, and on top of that some whole scans, since the returns of one scan are one observation.
-const ALL_PAGES_PRIOR_RETURNS: f32 = 1.0;
-const PRIOR_RETURNS: f32 = 3.0;
-const TABLE_PRIOR_RETURNS: f32 = 16.0;
+/// How many reuses a group needs to weigh as much as the wider group. Groups within one table need
+/// more, and on top of that some whole scans, since the reuses of one scan are one observation.
+const ALL_PAGES_PRIOR_REUSES: f32 = 1.0;
+const PRIOR_REUSES: f32 = 3.0;
+const TABLE_PRIOR_REUSES: f32 = 16.0;
 const PRIOR_SCANS: f32 = 16.0;
-/// In units of alpha. A write that misses reads nothing, but one that hits takes less of the log.
+/// In units of alpha. A write that misses reads nothing, but a write that hits takes less of the WAL.
 const WRITE_HIT_WORTH: f32 = 1.0 / 32.0;
 
 const NO_EXPERT: u16 = u16::MAX;
 
-/// Evidence that fades.
-struct Memory {
+struct DecayingEvidence {
     evidence: Evidence,
     updated_step: u64,
 }
 
-impl Memory {
-    const BLANK: Self = Self { evidence: Evidence::NONE, updated_step: 0 };
+impl DecayingEvidence {
+    const EMPTY: Self = Self { evidence: Evidence::NONE, updated_step: 0 };
 
     fn absorb(&mut self, fresh: &Evidence, step: u64, half_life_steps: f32) -> Evidence {
         let half_lives = (step - self.updated_step) as f32 / half_life_steps;
-        self.evidence.fade_and_add((-half_lives).exp2(), fresh);
+        self.evidence.decay_and_add((-half_lives).exp2(), fresh);
         self.updated_step = step;
         self.evidence.clone()
     }
@@ -55,7 +54,7 @@ struct Expert {
     dirty_values: Curve,
     /// Observed since the last relearning.
     fresh: Evidence,
-    memory: Memory,
+    history: DecayingEvidence,
     /// When a page of the class was last seen.
     active_step: u64,
 }
@@ -69,8 +68,8 @@ pub(super) struct Experts {
     experts: Vec<Box<Expert>>,
     by_class: Vec<u16>,
     /// By the fields that the group's classes agree on, and their values. There are under 7,000.
-    groups: HashMap<(u16, Class), Box<Memory>>,
-    /// An expert whose pages are gone, and whose place a new one may take.
+    groups: HashMap<(u16, Class), Box<DecayingEvidence>>,
+    /// An expert whose pages are gone, and whose index a new expert may take.
     idle: Option<usize>,
     step: u64,
     cursor: usize,
@@ -92,65 +91,66 @@ impl Experts {
     }
 
     fn find(&self, class: Class) -> Option<usize> {
-        let places =
+        let indexes =
             [class, class.only(!Class::TABLE)].into_iter().map(|c| self.by_class[c.index()]);
-        places.filter(|&place| place != NO_EXPERT).map(usize::from).next()
+        indexes.filter(|&index| index != NO_EXPERT).map(usize::from).next()
     }
 
     /// Makes sure that some expert serves `class`.
-    pub(super) fn appoint(&mut self, class: Class) {
+    pub(super) fn ensure_expert(&mut self, class: Class) {
         if self.by_class[class.index()] != NO_EXPERT {
             return;
         }
         if self.experts.len() < MAX_TABLE_EXPERTS {
             self.install(class, self.experts.len());
-        } else if let Some(place) = self.idle.take() {
-            self.by_class[self.experts[place].class.index()] = NO_EXPERT;
-            self.install(class, place);
+        } else if let Some(index) = self.idle.take() {
+            self.by_class[self.experts[index].class.index()] = NO_EXPERT;
+            self.install(class, index);
         } else if self.find(class).is_none() {
             self.install(class.only(!Class::TABLE), self.experts.len());
         }
     }
 
-    fn install(&mut self, class: Class, place: usize) {
+    fn install(&mut self, class: Class, index: usize) {
         let expert = Box::new(Expert {
             class,
             clean_values: [0.0; BUCKETS],
             dirty_values: [0.0; BUCKETS],
             fresh: Evidence::NONE,
-            memory: Memory::BLANK,
+            history: DecayingEvidence::EMPTY,
             active_step: self.step,
         });
-        match self.experts.get_mut(place) {
+        match self.experts.get_mut(index) {
             Some(retired) => *retired = expert,
             None => self.experts.push(expert),
         }
-        self.by_class[class.index()] = place as u16;
-        self.relearn(place);
+        self.by_class[class.index()] = index as u16;
+        self.relearn(index);
     }
 
     /// What keeping a page is expected to save, per request.
     pub(super) fn value(&self, class: Class, age: u64, is_dirty: bool) -> f32 {
-        let Some(place) = self.find(class) else { return 0.0 };
-        let (expert, (bucket, within)) = (&self.experts[place], self.ages.locate(age));
+        let Some(index) = self.find(class) else { return 0.0 };
+        let expert = &self.experts[index];
+        let (bucket, within) = self.ages.locate(age);
         let values = if is_dirty { &expert.dirty_values } else { &expert.clean_values };
         let next = values.get(bucket + 1).unwrap_or(&values[bucket]);
         values[bucket] * (1.0 - within) + next * within
     }
 
-    pub(super) fn count_return(&mut self, class: Class, age: u64, returned: Return) {
-        if let Some(place) = self.find(class) {
-            self.experts[place].fresh.count_return(self.ages.locate(age).0, returned);
+    pub(super) fn count_reuse(&mut self, class: Class, age: u64, reuse: Reuse) {
+        if let Some(index) = self.find(class) {
+            self.experts[index].fresh.count_reuse(self.ages.locate(age).0, reuse);
         }
     }
 
     pub(super) fn count_wait(&mut self, class: Class, age: u64, waited: f32) {
-        if let Some(place) = self.find(class) {
-            self.experts[place].fresh.count_wait(self.ages.locate(age).0, waited);
+        if let Some(index) = self.find(class) {
+            self.experts[index].fresh.count_wait(self.ages.locate(age).0, waited);
         }
     }
 
-    /// Now and then, has the next expert in turn relearn.
+    /// Every few steps, recomputes the values of the next expert in turn.
     pub(super) fn step(&mut self) {
         self.step += 1;
         if !self.step.is_multiple_of(STEPS_PER_RELEARNING) || self.experts.is_empty() {
@@ -168,45 +168,53 @@ impl Experts {
         self.relearn(self.cursor);
     }
 
-    fn relearn(&mut self, place: usize) {
-        let (estimate, widths) = (self.estimate(place), &self.ages.widths);
+    fn relearn(&mut self, index: usize) {
+        let estimate = self.estimate(index);
+        let widths = &self.ages.widths;
         // A dirty page that is held until it is written again saves a write-back. So does one that is
         // held until it is read, as often as reads in its table are followed by writes.
         let after_gets = (
             Class::TABLE | Class::OP,
-            self.experts[place].class.only(Class::TABLE).with_op(Op::Get),
+            self.experts[index].class.only(Class::TABLE).with_op(Op::Get),
         );
-        let rewrites = self.groups.get(&after_gets).map_or(0.0, |it| it.evidence.write_share());
-        let (read, write_back) = (estimate.read_worth, self.write_back_cost);
-        let expert = &mut self.experts[place];
+        let rewrites =
+            self.groups.get(&after_gets).map_or(0.0, |group| group.evidence.write_share());
+        let read = estimate.read_worth;
+        let write_back = self.write_back_cost;
+        let expert = &mut self.experts[index];
         expert.clean_values = estimate.values(widths, read, WRITE_HIT_WORTH);
         expert.dirty_values =
             estimate.values(widths, read + rewrites * write_back, WRITE_HIT_WORTH + write_back);
     }
 
-    /// Hands an expert's fresh evidence to its groups, and takes what they know in return.
-    fn estimate(&mut self, place: usize) -> Estimate {
-        let Expert { class, fresh, memory, .. } = &mut *self.experts[place];
+    /// Adds an expert's fresh evidence to its groups, and combines their evidence into an estimate.
+    fn estimate(&mut self, index: usize) -> Estimate {
+        let Expert { class, fresh, history, .. } = &mut *self.experts[index];
         let fresh = std::mem::replace(fresh, Evidence::NONE);
-        let (step, half_life_steps) = (self.step, HALF_LIFE * self.frames as f32);
+        let step = self.step;
+        let half_life_steps = HALF_LIFE * self.frames as f32;
         let mut group = |fields: u16| {
             let group = self.groups.entry((fields, class.only(fields)));
-            group.or_insert_with(|| Box::new(Memory::BLANK)).absorb(&fresh, step, half_life_steps)
+            group.or_insert_with(|| Box::new(DecayingEvidence::EMPTY)).absorb(
+                &fresh,
+                step,
+                half_life_steps,
+            )
         };
         let within_table = |evidence: Evidence, prior: &Estimate| {
-            evidence.refine(prior, TABLE_PRIOR_RETURNS + PRIOR_SCANS * evidence.companions())
+            evidence.refine(prior, TABLE_PRIOR_REUSES + PRIOR_SCANS * evidence.companions())
         };
-        let ignorant = Estimate::new(curve(|age| PRIOR_HAZARD / self.ages.ends[age]));
-        let all = group(0).fit(&ignorant, ALL_PAGES_PRIOR_RETURNS);
+        let uninformed = Estimate::new(curve(|age| PRIOR_HAZARD / self.ages.ends[age]));
+        let all = group(0).fit(&uninformed, ALL_PAGES_PRIOR_REUSES);
 
-        let by_use = group(Class::OP | Class::FREQUENCY).refine(&all, PRIOR_RETURNS);
-        let by_use = group(!Class::TABLE).refine(&by_use, PRIOR_RETURNS);
+        let by_use = group(Class::OP | Class::FREQUENCY).refine(&all, PRIOR_REUSES);
+        let by_use = group(!Class::TABLE).refine(&by_use, PRIOR_REUSES);
 
-        let by_table = group(Class::TABLE | Class::OP).rescale(&all, TABLE_PRIOR_RETURNS);
+        let by_table = group(Class::TABLE | Class::OP).rescale(&all, TABLE_PRIOR_REUSES);
         let by_table = within_table(group(!Class::RECENT), &by_table);
 
         let by_both = by_table.times_ratio(&by_use, &all);
-        within_table(memory.absorb(&fresh, step, half_life_steps), &by_both)
+        within_table(history.absorb(&fresh, step, half_life_steps), &by_both)
     }
 }
 
@@ -236,17 +244,20 @@ mod tests {
     #[test]
     fn at_the_cap_new_classes_share_experts_until_idle_ones_retire() {
         let mut experts = Experts::new(100, 1.0);
-        classes(Op::Get)
-            .chain(classes(Op::Get).map(|it| it.with_op(Op::Write)))
-            .for_each(|class| experts.appoint(class));
-        let newcomer = classes(Op::Scan).next().unwrap();
-        experts.appoint(newcomer);
+        for class in classes(Op::Get).chain(classes(Op::Get).map(|class| class.with_op(Op::Write)))
+        {
+            experts.ensure_expert(class);
+        }
+        let new_class = classes(Op::Scan).next().unwrap();
+        experts.ensure_expert(new_class);
         assert!((MAX_TABLE_EXPERTS..MAX_TABLE_EXPERTS + 384).contains(&experts.experts.len()));
-        let serving = |experts: &Experts| experts.experts[experts.find(newcomer).unwrap()].class;
-        assert_eq!(serving(&experts), newcomer.only(!Class::TABLE));
+        let serving = |experts: &Experts| experts.experts[experts.find(new_class).unwrap()].class;
+        assert_eq!(serving(&experts), new_class.only(!Class::TABLE));
 
-        (0..10_000).for_each(|_| experts.step());
-        experts.appoint(newcomer);
-        assert_eq!(serving(&experts), newcomer);
+        for _ in 0..10_000 {
+            experts.step();
+        }
+        experts.ensure_expert(new_class);
+        assert_eq!(serving(&experts), new_class);
     }
 }

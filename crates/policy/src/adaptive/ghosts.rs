@@ -5,8 +5,8 @@ use crate::{PageId, hash::page_hash};
 
 const GHOSTS_PER_FRAME: usize = 11;
 const WAYS: usize = 8;
-/// One page in this many, by hash, is remembered this many times longer. Those few reveal reuse
-/// that is too slow for the others to see.
+/// One page in this many, by hash, is remembered this many times longer. Those pages reveal reuse
+/// that is too slow for the other ghosts to see.
 const LONG_LIVED: u16 = 8;
 
 /// Where a page's ghost goes. One miss in 8,000 meets another page's ghost, which is only noise.
@@ -35,9 +35,9 @@ impl Ghosts {
         self.sets.len() * WAYS
     }
 
-    /// What is in one of the `capacity` places.
-    pub(super) fn usage(&self, place: usize) -> Usage {
-        self.sets[place / WAYS][place % WAYS].usage
+    /// The usage of the ghost at `index`, which is below the capacity.
+    pub(super) fn usage(&self, index: usize) -> Usage {
+        self.sets[index / WAYS][index % WAYS].usage
     }
 
     pub(super) fn key(&self, page: PageId) -> GhostKey {

@@ -2,6 +2,9 @@
 //!
 //! Pages that were used alike share an *expert*, which learns how soon such pages come back. Time
 //! is counted in requests. Each call does a bounded share of the learning.
+//!
+//! Evicted pages leave ghosts, so that reuse after an eviction is seen too. Memory is bounded by the
+//! frames and a fixed number of experts. Nothing is stored: after a restart, warm-up begins again.
 
 mod ages;
 mod candidates;
@@ -13,7 +16,7 @@ mod warm_up;
 
 use self::{
     candidates::Candidates,
-    evidence::Return,
+    evidence::Reuse,
     experts::Experts,
     ghosts::{GhostKey, Ghosts},
     usage::{Scales, Usage},
@@ -21,11 +24,11 @@ use self::{
 };
 use crate::{FrameId, Op, Policy, Pressure, Request, Settings, TableId};
 
-/// Learning advances one step with each miss, and with each so many hits.
+/// Learning advances one step with each miss, and once in this many hits.
 const HITS_PER_STEP: u64 = 64;
 const FRAMES_SURVEYED_PER_STEP: usize = 4;
 const GHOSTS_SURVEYED_PER_STEP: usize = 8;
-/// The experts know only classes. A page's own rate of use counts this much beside their verdict.
+/// The experts know only classes. A page's own rate of use counts this much beside their estimate.
 const OWN_RATE_WEIGHT: f32 = 0.15;
 const MAX_SCAN_COMPANIONS: f32 = 1000.0;
 
@@ -42,9 +45,9 @@ pub(crate) struct Adaptive {
     frames: Vec<Frame>,
     ghosts: Ghosts,
     experts: Experts,
-    /// Taken out while it asks for values.
+    /// Moved out during a search, which borrows the other fields.
     candidates: Candidates,
-    /// The table that was scanned last, and for how many pages before that one.
+    /// The table that was scanned last, and how many of its pages were scanned in a row before the last.
     scan: (TableId, f32),
     warm_up: Option<WarmUp>,
     now: u64,
@@ -70,17 +73,17 @@ impl Adaptive {
     }
 
     fn record_use(&mut self, frame: FrameId, request: &Request) {
-        let returned = self.describe_return(request);
+        let reuse = self.describe_reuse(request);
         let Frame { usage, dirty, .. } = &mut self.frames[frame.index()];
         if let Some(age) = usage.age(self.now) {
-            self.experts.count_return(usage.class(), age, returned);
+            self.experts.count_reuse(usage.class(), age, reuse);
         }
         usage.record(request, self.now, &self.scales);
-        self.experts.appoint(usage.class());
+        self.experts.ensure_expert(usage.class());
         *dirty |= request.op == Op::Write;
     }
 
-    fn describe_return(&mut self, request: &Request) -> Return {
+    fn describe_reuse(&mut self, request: &Request) -> Reuse {
         let mut companions = 0.0;
         if request.op == Op::Scan {
             if self.scan.0 == request.page.table {
@@ -89,10 +92,10 @@ impl Adaptive {
             self.scan = (request.page.table, companions);
         }
         let worth = (self.settings.worth(request.op) / self.settings.alpha) as f32;
-        Return { read_worth: (request.op != Op::Write).then_some(worth), companions }
+        Reuse { read_worth: (request.op != Op::Write).then_some(worth), companions }
     }
 
-    fn appraise(&self, frame: FrameId) -> f32 {
+    fn page_value(&self, frame: FrameId) -> f32 {
         let Frame { usage, dirty, .. } = &self.frames[frame.index()];
         let age = usage.age(self.now).unwrap_or(0);
         let learned = self.experts.value(usage.class(), age, *dirty);
@@ -103,8 +106,8 @@ impl Adaptive {
         }
     }
 
-    /// Surveys a few pages, each standing for its share of all since the last step. This tells the
-    /// experts of the pages that have *not* come back, without waiting for them to be forgotten.
+    /// Surveys a few pages, each standing for its share of all pages since the last step. This tells
+    /// the experts of the pages that have *not* come back, without waiting for them to be forgotten.
     fn step(&mut self) {
         let elapsed = (self.now - std::mem::replace(&mut self.last_step, self.now)) as f32;
         self.steps = self.steps.wrapping_add(1);
@@ -146,9 +149,10 @@ impl Policy for Adaptive {
 
     fn victim(&mut self, _: Pressure, evictable: &dyn Fn(FrameId) -> bool) -> Option<FrameId> {
         let mut candidates = std::mem::take(&mut self.candidates);
-        let victim = candidates.cheapest(|frame| self.appraise(frame), evictable);
+        let victim = candidates.cheapest(|frame| self.page_value(frame), evictable);
         self.candidates = candidates;
-        victim.inspect(|&victim| self.remove(victim))
+        self.remove(victim?);
+        victim
     }
 
     fn remove(&mut self, frame: FrameId) {
@@ -163,6 +167,6 @@ impl Policy for Adaptive {
     }
 
     fn value(&self, frame: FrameId) -> f64 {
-        self.appraise(frame).into()
+        self.page_value(frame).into()
     }
 }

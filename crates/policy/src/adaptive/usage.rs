@@ -66,7 +66,7 @@ impl Scales {
     }
 }
 
-/// A count that fades, in 64ths.
+/// A count that decays, in 64ths.
 #[derive(Clone, Copy, Default)]
 struct Count(u16);
 
@@ -77,13 +77,13 @@ impl Count {
         f32::from(self.0) / f32::from(Self::ONE.0)
     }
 
-    /// Adds one, after a pause of `memories` times that over which it halves.
+    /// Adds one, after a pause of `memories` times the pause that halves the count.
     fn and_one_after(self, memories: f32) -> Self {
         Self((f32::from(self.0) / (1.0 + memories) + f32::from(Self::ONE.0) + 0.5) as u16)
     }
 }
 
-/// The default is that of a page never used. Packed so that a ghost takes 20 bytes.
+/// The default describes a page that was never used. Packed so that a ghost takes 20 bytes.
 #[derive(Clone, Copy, Default)]
 #[repr(Rust, packed(2))]
 pub(super) struct Usage {
@@ -124,7 +124,9 @@ impl Usage {
                 self.last_use = now as u32;
             }
         } else {
-            (self.uses, self.recent_uses, self.last_use) = (Count::ONE, Count::ONE, now as u32);
+            self.uses = Count::ONE;
+            self.recent_uses = Count::ONE;
+            self.last_use = now as u32;
             self.class = self.class.with(Class::TABLE, 1 + (request.page.table.0 % 127) as u16);
         }
         self.class = self.class.with_op(request.op);

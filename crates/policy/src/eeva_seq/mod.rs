@@ -1,33 +1,38 @@
-//! `eeva-seq`: the paper's sweep, with rewards that fade at a rate that follows the workload.
+//! `eeva-seq`: the paper's sweep, with rewards that decay at a rate that follows the workload.
+//!
+//! Each access adds to its page's reward, and each miss makes all rewards decay. A clock sweep evicts
+//! the next frame whose reward is below a threshold, and looks at a bounded number of evictable frames.
+//! Unless the half-life is set, a tuner runs a miniature for each candidate and follows the best.
+//! Nothing is stored, so the tuner starts again after a restart.
 
-mod fading;
+mod decay;
 mod tuner;
 
 use self::{
-    fading::{FadingSweep, HalfLife},
+    decay::{DecayingSweep, HalfLife},
     tuner::Tuner,
 };
 use crate::{FrameId, Policy, Pressure, Request, Settings, TableId};
 
-/// After so many hits in a row for each frame, the tuner rests until the next miss. No half-life
+/// After this many hits in a row for each frame, the tuner pauses until the next miss. No half-life
 /// would do better.
-const HITS_PER_FRAME_BEFORE_REST: usize = 4;
+const HITS_PER_FRAME_BEFORE_PAUSE: usize = 4;
 
 pub(crate) fn build(frames: usize, settings: &Settings) -> Box<dyn Policy> {
     if let Some(turnovers) = settings.fixed_half_life() {
         let half_life = HalfLife { turnovers, scanned_turnovers: turnovers };
-        return Box::new(FadingSweep::new(frames, settings, half_life));
+        return Box::new(DecayingSweep::new(frames, settings, half_life));
     }
     let tuner = Tuner::new(frames, settings);
-    let sweep = FadingSweep::new(frames, settings, tuner.half_life());
-    Box::new(TunedSweep { sweep, tuner, frames, hits_before_rest: 0 })
+    let sweep = DecayingSweep::new(frames, settings, tuner.half_life());
+    Box::new(TunedSweep { sweep, tuner, frames, hits_before_pause: 0 })
 }
 
 struct TunedSweep {
-    sweep: FadingSweep,
+    sweep: DecayingSweep,
     tuner: Tuner,
     frames: usize,
-    hits_before_rest: usize,
+    hits_before_pause: usize,
 }
 
 impl TunedSweep {
@@ -38,8 +43,8 @@ impl TunedSweep {
     }
 
     fn tune_on_hit(&mut self, request: &Request) {
-        if self.hits_before_rest > 0 {
-            self.hits_before_rest -= 1;
+        if self.hits_before_pause > 0 {
+            self.hits_before_pause -= 1;
             self.tune(request);
         }
     }
@@ -47,7 +52,7 @@ impl TunedSweep {
 
 impl Policy for TunedSweep {
     fn admit(&mut self, frame: FrameId, request: &Request) {
-        self.hits_before_rest = HITS_PER_FRAME_BEFORE_REST * self.frames;
+        self.hits_before_pause = HITS_PER_FRAME_BEFORE_PAUSE * self.frames;
         self.tune(request);
         self.sweep.admit(frame, request);
     }

@@ -1,13 +1,13 @@
-//! Chooses the half-life by a race between miniatures, one for each candidate.
+//! Chooses the half-life by comparing miniatures, one for each candidate.
 
-use super::{FadingSweep, HalfLife};
+use super::{DecayingSweep, HalfLife};
 use crate::{
     Op, Request, Settings,
     miniature::{Miniature, Sample},
 };
 
 /// From nearly LRU to nearly plain counting. In all but the first, scans age the rewards slowly, so
-/// that one can't flush the pool before any miniature has seen the harm.
+/// that a scan can't flush the pool before any miniature has seen the harm.
 const HALF_LIVES: [HalfLife; CANDIDATES] = [
     HalfLife { turnovers: 1.0 / 32.0, scanned_turnovers: 1.0 / 32.0 },
     HalfLife { turnovers: 0.125, scanned_turnovers: 32.0 },
@@ -17,7 +17,7 @@ const HALF_LIVES: [HalfLife; CANDIDATES] = [
     HalfLife { turnovers: 32.0, scanned_turnovers: 32.0 },
 ];
 const CANDIDATES: usize = 6;
-/// A short half-life is never far behind LRU, so it is the one to have while nothing is known.
+/// A short half-life is never far behind LRU, so it is the safe choice at the start.
 const FIRST_CHOICE: usize = 1;
 
 /// A miniature has this share of the frames, within these bounds.
@@ -26,13 +26,13 @@ const MIN_MINIATURE_FRAMES: usize = 256;
 const MAX_MINIATURE_FRAMES: usize = 512;
 
 const ROUNDS_PER_TURNOVER: usize = 8;
-/// The weight of a round halves over this many later ones.
+/// The weight of a round halves over this many later rounds.
 const MEMORY_ROUNDS: f64 = 256.0;
-/// The lead that it takes to change the half-life, in standard deviations. A shorter one needs
-/// more, because it wipes out rewards that take long to earn again.
+/// The lead that it takes to change the half-life, in standard deviations. A shorter half-life
+/// needs more, because it wipes out rewards that take long to earn again.
 const LEAD_TO_LENGTHEN: f64 = 0.5;
 const LEAD_TO_SHORTEN: f64 = 2.0;
-/// This, over the turnovers seen, is added to both. A long half-life shows its harm only late.
+/// Divided by the turnovers seen, and added to both leads. A long half-life shows its harm only late.
 const EARLY_LEAD: f64 = 4.0;
 /// When the pages in use change, old rewards keep the new ones out, and waiting for proof is costly.
 /// So while a shorter half-life saves half of each round's misses, scans aside, it needs no lead. It
@@ -48,17 +48,17 @@ struct Round {
 
 pub(super) struct Tuner {
     sample: Sample,
-    miniatures: [Miniature<FadingSweep>; CANDIDATES],
+    miniatures: [Miniature<DecayingSweep>; CANDIDATES],
     chosen: usize,
     /// A round ends when the chosen miniature has missed this often.
     round_length: usize,
     round: Round,
-    /// The faded sums of the rounds.
+    /// Each miniature's misses, as a decaying sum over the rounds.
     misses: [f64; CANDIDATES],
-    /// Of the difference between each two of `misses`. It is taken from whole rounds, since the
-    /// misses of a scan come together.
+    /// The variance of the difference between each two of `misses`, taken from whole rounds, since
+    /// the misses of a scan come together.
     variances: [[f64; CANDIDATES]; CANDIDATES],
-    /// What each has saved over the latest rounds in a row in which that was half of the misses.
+    /// The misses that each miniature has saved in its current streak of rounds that saved at least half.
     saved_in_a_row: [usize; CANDIDATES],
 }
 
@@ -69,7 +69,7 @@ impl Tuner {
             .clamp(MIN_MINIATURE_FRAMES, MAX_MINIATURE_FRAMES)
             .min(pool_frames);
         let miniature = |half_life| {
-            Miniature::new(Box::new(FadingSweep::new(frames, settings, half_life)), frames)
+            Miniature::new(Box::new(DecayingSweep::new(frames, settings, half_life)), frames)
         };
         Self {
             sample: Sample::new(frames as f64 / pool_frames as f64, Sample::TUNING_STEP),
@@ -87,8 +87,8 @@ impl Tuner {
         HALF_LIVES[self.chosen]
     }
 
-    /// Returns the miniature to follow from now on, if this access has put another in the lead.
-    pub(super) fn observe(&mut self, request: &Request) -> Option<&FadingSweep> {
+    /// Returns the miniature to follow from now on, if this access has changed the leader.
+    pub(super) fn observe(&mut self, request: &Request) -> Option<&DecayingSweep> {
         if !self.sample.contains(request.page) {
             return None;
         }
@@ -126,18 +126,20 @@ impl Tuner {
 
     /// The candidate that is furthest ahead of the chosen one, beyond what chance explains.
     fn leader(&self) -> usize {
-        let (mut leader, mut fewest) = (self.chosen, self.misses[self.chosen]);
+        let mut leader = self.chosen;
+        let mut fewest = self.misses[self.chosen];
         for candidate in 0..CANDIDATES {
-            let misses = self.misses[candidate] + self.handicap(candidate);
+            let misses = self.misses[candidate] + self.required_lead(candidate);
             if misses < fewest {
-                (leader, fewest) = (candidate, misses);
+                leader = candidate;
+                fewest = misses;
             }
         }
         leader
     }
 
     /// By how many misses a candidate has to be ahead of the chosen one.
-    fn handicap(&self, candidate: usize) -> f64 {
+    fn required_lead(&self, candidate: usize) -> f64 {
         let is_shorter = candidate < self.chosen;
         if is_shorter && self.saved_in_a_row[candidate] > 0 {
             return -EXPECTED_PER_SAVED * self.saved_in_a_row[candidate] as f64;

@@ -10,36 +10,41 @@ const SAVING_PER_DOUBLING: f64 = 0.2;
 
 /// Marks at most one other policy and one other size. Each policy's sizes must be in rising order.
 pub(super) fn mark(predictions: &mut [Prediction]) {
-    let Some(&current) = predictions.iter().find(|it| it.is_current) else { return };
+    let Some(&current) = predictions.iter().find(|prediction| prediction.is_current) else {
+        return;
+    };
     let saves = |other: &Prediction, share: f64| {
         current.miss_ratio - other.miss_ratio >= NOTICEABLE.max(share * current.miss_ratio)
     };
-    let mut sizes = predictions.iter().filter(|it| it.policy == current.policy);
-    let larger = sizes.clone().find(|it| {
-        it.scale > 1.0 && saves(it, 1.0 - (1.0 - SAVING_PER_DOUBLING).powf(it.scale.log2()))
+    let mut sizes = predictions.iter().filter(|prediction| prediction.policy == current.policy);
+    let larger = sizes.clone().find(|size| {
+        size.scale > 1.0 && saves(size, 1.0 - (1.0 - SAVING_PER_DOUBLING).powf(size.scale.log2()))
     });
-    let smaller = sizes
-        .find(|it| it.frames < current.frames && it.miss_ratio < current.miss_ratio + NOTICEABLE);
+    let smaller = sizes.find(|size| {
+        size.frames < current.frames && size.miss_ratio < current.miss_ratio + NOTICEABLE
+    });
     let policies =
-        predictions.iter().filter(|it| it.scale == 1.0 && saves(it, SAVING_FOR_A_POLICY));
+        predictions.iter().filter(|other| other.scale == 1.0 && saves(other, SAVING_FOR_A_POLICY));
     let policy = policies.min_by(|a, b| a.miss_ratio.total_cmp(&b.miss_ratio));
 
-    let size = larger.or(smaller.filter(|_| policy.is_none()));
+    let size = if policy.is_none() { larger.or(smaller) } else { larger };
     let advised = [size.copied(), policy.copied()];
-    predictions.iter_mut().for_each(|it| it.is_advised = advised.contains(&Some(*it)));
+    for prediction in predictions {
+        prediction.is_advised = advised.contains(&Some(*prediction));
+    }
 }
 
 impl Forecast {
     /// One sentence on what is worth changing. `size` names the size of a pool of so many frames.
     pub fn advice(&self, size: impl Fn(u64) -> String) -> String {
-        let Some(current) = self.predictions.iter().find(|it| it.is_current) else {
+        let Some(current) = self.predictions.iter().find(|prediction| prediction.is_current) else {
             return self.lack_of_traffic();
         };
         let saving =
             |other: &Prediction| (100.0 * (1.0 - other.miss_ratio / current.miss_ratio)).floor();
-        let mut advised = self.predictions.iter().filter(|it| it.is_advised);
-        let (pool, policy) =
-            (advised.clone().find(|it| it.scale != 1.0), advised.find(|it| it.scale == 1.0));
+        let mut advised = self.predictions.iter().filter(|prediction| prediction.is_advised);
+        let pool = advised.clone().find(|other| other.scale != 1.0);
+        let policy = advised.find(|other| other.scale == 1.0);
         match (pool, policy) {
             (Some(pool), Some(policy)) => format!(
                 "A pool of {} would cut misses by {}%, and --policy {} would cut them by {}% with no more memory.",
@@ -96,7 +101,7 @@ mod tests {
         let mut predictions: Vec<_> = SCALES
             .into_iter()
             .zip(running)
-            .map(|(scale, it)| prediction("lru", scale, it))
+            .map(|(scale, ratio)| prediction("lru", scale, ratio))
             .collect();
         predictions.push(prediction("clock", 1.0, other_at_same_size));
         mark(&mut predictions);

@@ -1,13 +1,16 @@
 //! Miniature simulations (Waldspurger et al., USENIX ATC 2017).
 //!
 //! A policy that gets one page in a hundred, and a hundredth of the frames, misses about as often as
-//! it would with all of both. So a question about a large pool can be put to a small copy.
+//! it would with all of both. So a small simulation predicts a large pool's miss ratio.
+//!
+//! A miniature holds page ids and no data, and its memory is bounded by its frames. Its results are
+//! estimates, which only tune a policy or advise an operator.
 
 mod sample;
 
 use foldhash::HashMap;
 pub use sample::Sample;
-pub(crate) use sample::{TABLES, stand_in};
+pub(crate) use sample::{MINIATURE_TABLES, miniature_table};
 
 use crate::{FrameId, Op, PageId, Policy, Pressure, Request};
 
@@ -26,7 +29,7 @@ struct Resident {
     dirty: bool,
 }
 
-/// A pool that holds only the names of its pages.
+/// A pool that holds only the ids of its pages.
 pub(crate) struct Miniature<P: ?Sized> {
     policy: Box<P>,
     frames: usize,
@@ -85,8 +88,8 @@ mod tests {
             let page = PageId { number: PageNo(number), ..PageId::default() };
             pool.access(&Request::new(page, op, 2))
         });
-        assert_eq!(outcomes.map(|it| it.missed), [true, false, false, true, true]);
-        assert_eq!(outcomes.map(|it| it.was_filling), [true, false, false, false, false]);
-        assert_eq!(outcomes.map(|it| it.wrote_back), [false, false, false, true, false]);
+        assert_eq!(outcomes.map(|outcome| outcome.missed), [true, false, false, true, true]);
+        assert_eq!(outcomes.map(|outcome| outcome.was_filling), [true, false, false, false, false]);
+        assert_eq!(outcomes.map(|outcome| outcome.wrote_back), [false, false, false, true, false]);
     }
 }

@@ -1,13 +1,13 @@
-//! Which pages a miniature hears of.
+//! Spatial sampling: which pages a miniature simulates.
 
 use crate::{PageId, PageNo, Request, TableId, hash::page_hash};
 
 /// Miniatures tell this many tables apart, which bounds what their policies keep for tables.
-pub(crate) const TABLES: u32 = 256;
+pub(crate) const MINIATURE_TABLES: u32 = 256;
 
-/// What a miniature calls a table.
-pub(crate) fn stand_in(table: TableId) -> TableId {
-    TableId(table.0 % TABLES)
+/// A table's id within a miniature.
+pub(crate) fn miniature_table(table: TableId) -> TableId {
+    TableId(table.0 % MINIATURE_TABLES)
 }
 
 /// A fixed share of all pages, chosen by hash.
@@ -44,12 +44,12 @@ impl Sample {
         self.share
     }
 
-    /// The request as a miniature sees it, in whose world tables have only their sampled pages.
+    /// The request as a miniature sees it, where tables have only their sampled pages.
     pub(crate) fn shrink(&self, request: &Request) -> Request {
         let PageId { table, number: PageNo(number) } = request.page;
-        let number = PageNo(number ^ (u64::from(table.0 / TABLES) << 40));
+        let number = PageNo(number ^ (u64::from(table.0 / MINIATURE_TABLES) << 40));
         let table_pages = (request.table_pages as f64 * self.share + 0.5) as u64;
-        Request::new(PageId { table: stand_in(table), number }, request.op, table_pages)
+        Request::new(PageId { table: miniature_table(table), number }, request.op, table_pages)
     }
 }
 

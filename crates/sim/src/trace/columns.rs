@@ -14,7 +14,7 @@ pub(super) enum Role {
     Key,
     /// Where a transfer starts.
     Offset,
-    /// Its length in bytes.
+    /// A transfer's length in bytes.
     Size,
 }
 
@@ -54,7 +54,7 @@ pub(super) fn letters(name: &[u8]) -> String {
     letters.map(|&byte| char::from(byte).to_ascii_lowercase()).collect()
 }
 
-/// The place of the first of `spellings` that the header has.
+/// The index of the first of `spellings` that the header has.
 pub(super) fn find<'a>(
     header: &[String],
     spellings: impl IntoIterator<Item = &'a str>,
@@ -63,8 +63,8 @@ pub(super) fn find<'a>(
     else {
         return Ok(None);
     };
-    let mut places = (0..header.len()).filter(|&place| header[place] == name);
-    match (places.next(), places.next()) {
+    let mut indexes = (0..header.len()).filter(|&index| header[index] == name);
+    match (indexes.next(), indexes.next()) {
         (only, None) => Ok(only),
         _ => Err(format!("two columns are named {name}; rename one")),
     }
@@ -125,15 +125,15 @@ impl Columns {
         self.0.iter().any(|(_, column)| matches!(column, Column::Named(_)))
     }
 
-    /// Each role's place in a line with these fields, which are [`letters`].
-    pub(super) fn places(&self, fields: &[String]) -> Result<Vec<(Role, usize)>, String> {
-        let place = |column: &Column| match column {
+    /// Each role's column index in a line with these fields, which are [`letters`].
+    pub(super) fn indexes(&self, fields: &[String]) -> Result<Vec<(Role, usize)>, String> {
+        let index = |column: &Column| match column {
             Column::Numbered(number) if number.get() <= fields.len() => Ok(number.get() - 1),
             Column::Numbered(number) => Err(format!("there is no column {number}")),
             Column::Named(name) => {
                 find(fields, [name.as_str()])?.ok_or_else(|| format!("no column is named {name}"))
             }
         };
-        self.0.iter().map(|(role, column)| Ok((*role, place(column)?))).collect()
+        self.0.iter().map(|(role, column)| Ok((*role, index(column)?))).collect()
     }
 }

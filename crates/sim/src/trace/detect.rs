@@ -1,7 +1,7 @@
-//! Telling a text trace's layout from its first lines.
+//! Detecting a text trace's layout from its first lines.
 //!
-//! What the user says comes first, then a header. Rows are guessed at only where there is neither,
-//! and only by marks that other formats lack.
+//! The user's options come first, then a header. With neither, the layout is guessed from the rows, but
+//! only by features that other formats lack.
 
 use super::{
     Columns, Format, ReadOptions, TraceError,
@@ -23,7 +23,7 @@ pub(super) struct Detected {
 }
 
 /// A comment, or the `*` that divides the phases of the LIRS traces.
-pub(super) fn is_remark(line: &[u8]) -> bool {
+pub(super) fn is_comment(line: &[u8]) -> bool {
     matches!(line.trim_ascii(), [b'#', ..] | [b'*'])
 }
 
@@ -33,7 +33,7 @@ pub(super) fn detect(head: &[Line], options: &ReadOptions) -> Result<Detected, T
         None => by_content(head, options.format)?,
     };
     let layout = &found.layout;
-    for (number, title) in head[..found.titles].iter().filter(|(_, title)| !is_remark(title)) {
+    for (number, title) in head[..found.titles].iter().filter(|(_, title)| !is_comment(title)) {
         let parses =
             layout.split(title).and_then(|row| layout.parse(&row, options).map(drop)).is_ok();
         // Any title would do for a key.
@@ -57,7 +57,9 @@ fn by_content(head: &[Line], format: Option<Format>) -> Result<Detected, TraceEr
         let guess =
             fields::splits(line).find_map(|(delimiter, row)| guess(&row, delimiter, format));
         let above = index.checked_sub(1).and_then(|above| names_above(&head[above].1, line));
-        if let Some((delimiter, names)) = above.filter(|_| guess.is_none() || format.is_none()) {
+        if let Some((delimiter, names)) = above
+            && (guess.is_none() || format.is_none())
+        {
             match header::layout_of(&names, delimiter) {
                 Ok(Some(layout)) => {
                     return Ok(Detected { layout, titles: index - 1, has_header: true });
@@ -127,7 +129,7 @@ fn guess(row: &[&[u8]], delimiter: u8, format: Option<Format>) -> Option<Layout>
     Some(Layout { format, delimiter, width: row.len(), shape })
 }
 
-/// ARC's marks: the third column is 0, and the fourth counts the rows or is 0 too.
+/// Whether a row looks like ARC's: the third column is 0, and the fourth counts the rows or is 0 too.
 pub(super) fn continues_arc(row: &[&[u8]], last_sequence: Option<u64>) -> bool {
     let [_, _, unused, sequence] = *row else { return false };
     let follows = |sequence| sequence == 0 || last_sequence.is_none_or(|last| last == sequence - 1);
@@ -143,7 +145,7 @@ fn by_columns(
     for (index, (number, line)) in head.iter().enumerate() {
         let next = head.get(index + 1).map(|(_, next)| &next[..]);
         match with_columns(line, next, columns, options) {
-            Ok((layout, has_header)) if has_header || !is_remark(line) => {
+            Ok((layout, has_header)) if has_header || !is_comment(line) => {
                 return Ok(Detected { layout, titles: index, has_header });
             }
             Ok(_) => {}
@@ -164,13 +166,13 @@ fn with_columns(
     let delimiter_of =
         |line| fields::splits(line).find(|(_, row)| row.len() > 1).map(|split| split.0);
     let delimiter = next
-        .filter(|next| !is_remark(next))
+        .filter(|next| !is_comment(next))
         .and_then(delimiter_of)
         .or(delimiter_of(line))
         .unwrap_or(b',');
     let row = fields::split(fields::uncommented(line), delimiter)?;
     let names: Vec<_> = row.iter().map(|field| letters(field)).collect();
-    let shape = Shape::Roles(columns.places(&names)?);
+    let shape = Shape::Roles(columns.indexes(&names)?);
     let layout = Layout { format: Format::Csv, delimiter, width: row.len(), shape };
     let has_header = columns.need_header()
         || next.is_some_and(|next| names_above(line, next).is_some())

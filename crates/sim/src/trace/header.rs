@@ -38,15 +38,15 @@ pub(super) fn layout_of(header: &[&[u8]], delimiter: u8) -> Result<Option<Layout
     if let Some(column) = find(&names, ["reqinfo"])? {
         return Ok(Some(layout(Format::Authors, Shape::Tuple(column))));
     }
-    let place =
+    let column_of =
         |role: Role| Ok::<_, String>(find(&names, role.names())?.map(|column| (role, column)));
     let runs = find(&names, ["start"])?.zip(find(&names, ["count"])?);
-    let mut roles = match (place(Role::Page)?, runs) {
+    let mut roles = match (column_of(Role::Page)?, runs) {
         (Some(page), _) => vec![page],
         (None, Some((start, count))) => {
             return Ok(Some(layout(Format::Arc, Shape::Runs { start, count })));
         }
-        (None, None) => match (place(Role::Offset)?, place(Role::Key)?) {
+        (None, None) => match (column_of(Role::Offset)?, column_of(Role::Key)?) {
             // Offsets within objects: each object is a table.
             (Some(offset), Some((_, object))) => vec![offset, (Role::Table, object)],
             (Some(only), None) | (None, Some(only)) => vec![only],
@@ -54,9 +54,9 @@ pub(super) fn layout_of(header: &[&[u8]], delimiter: u8) -> Result<Option<Layout
         },
     };
     if roles[0].0 == Role::Offset {
-        roles.extend(place(Role::Size)?);
+        roles.extend(column_of(Role::Size)?);
     }
-    roles.extend(place(Role::Op)?);
+    roles.extend(column_of(Role::Op)?);
     roles.extend(table_columns(&names)?.into_iter().map(|column| (Role::Table, column)));
     refuse_misspellings(&names, &roles)?;
     let is_list =
@@ -64,11 +64,13 @@ pub(super) fn layout_of(header: &[&[u8]], delimiter: u8) -> Result<Option<Layout
     Ok(Some(layout(if is_list { Format::Pages } else { Format::Csv }, Shape::Roles(roles))))
 }
 
-/// A disk's number means something only on its host.
+/// The columns that name the table. A disk's number is unique only together with its host.
 fn table_columns(names: &[String]) -> Result<Vec<usize>, String> {
     let Some(table) = find(names, Role::Table.names())? else { return Ok(Vec::new()) };
-    let host = find(names, ["hostname", "host"])?.filter(|_| !names[table].starts_with("table"));
-    Ok(host.into_iter().chain([table]).collect())
+    Ok(match find(names, ["hostname", "host"])? {
+        Some(host) if !names[table].starts_with("table") => vec![host, table],
+        _ => vec![table],
+    })
 }
 
 /// Ignoring `tabel` would merge all tables into one.

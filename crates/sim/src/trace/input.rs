@@ -1,128 +1,17 @@
-//! Tells a trace's compression, encoding and format from its first bytes.
+//! Detects a trace's compression, encoding and format from its first bytes.
 
-use std::{
-    fmt,
-    io::{self, BufReader, Cursor, Read},
-    num::NonZeroU64,
-    str::FromStr,
-};
+use std::io::{self, BufReader, Cursor, Read};
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::{Columns, Trace, TraceBuilder, TraceError, oracle, text};
-use crate::{ParseError, choose};
+use super::{Format, ReadOptions, ReadReport, Trace, TraceBuilder, TraceError, oracle, text};
 
 const HEAD_BYTES: u64 = 96;
 const BUFFER_BYTES: usize = 64 << 10;
 
-/// The layouts of a trace file.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Format {
-    /// Columns such as `op`, `table` and `page`.
-    Csv,
-    /// One page number per line.
-    Pages,
-    /// Lines of `start count ignored sequence`, from the ARC paper.
-    Arc,
-    /// libCacheSim's 24-byte binary records.
-    OracleGeneral,
-    /// Columns named `pg_id` and `req_info`, from the EEvA authors' generator.
-    Authors,
-    /// MSR Cambridge: `time,host,disk,op,offset,size,latency`.
-    Msr,
-    /// The Storage Performance Council's `unit,sector,size,op,time`.
-    Spc,
-}
-
-impl fmt::Display for Format {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Csv => "csv",
-            Self::Pages => "pages",
-            Self::Arc => "arc",
-            Self::OracleGeneral => "oracle-general",
-            Self::Authors => "authors",
-            Self::Msr => "msr",
-            Self::Spc => "spc",
-        })
-    }
-}
-
-impl FromStr for Format {
-    type Err = ParseError;
-
-    fn from_str(name: &str) -> Result<Self, ParseError> {
-        use Format::*;
-        choose("format", name, [Csv, Pages, Arc, OracleGeneral, Authors, Msr, Spc])
-    }
-}
-
-/// How to read a file. Start from [`ReadOptions::default`] and set what differs.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct ReadOptions {
-    /// `None` lets the content decide.
-    pub format: Option<Format>,
-    /// Outranks a header.
-    pub columns: Option<Columns>,
-    /// The size of the pages that offsets and sizes are turned into.
-    pub page_bytes: NonZeroU64,
-    /// What offsets count. `None` means 512 bytes in the SPC format, and else one.
-    pub offset_unit_bytes: Option<NonZeroU64>,
-}
-
-impl Default for ReadOptions {
-    fn default() -> Self {
-        const PAGE_BYTES: NonZeroU64 = NonZeroU64::new(8192).unwrap();
-        Self { format: None, columns: None, page_bytes: PAGE_BYTES, offset_unit_bytes: None }
-    }
-}
-
-/// How a file was understood.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct ReadReport {
-    /// The format found.
-    pub format: Format,
-    /// How many lines were taken for titles, comments or repeated headers.
-    pub skipped_lines: u64,
-    /// The number of the first such line.
-    pub first_skipped_line: Option<u64>,
-    /// The header's columns that played no part.
-    pub ignored_columns: Vec<String>,
-    /// The size of a page, if the file had offsets to turn into pages.
-    pub page_bytes: Option<u64>,
-}
-
-impl ReadReport {
-    pub(super) fn new(format: Format) -> Self {
-        Self {
-            format,
-            skipped_lines: 0,
-            first_skipped_line: None,
-            ignored_columns: Vec::new(),
-            page_bytes: None,
-        }
-    }
-
-    pub(super) fn skip(&mut self, line: u64) {
-        self.skipped_lines += 1;
-        self.first_skipped_line.get_or_insert(line);
-    }
-}
-
 impl Trace {
-    /// Reads a plain, gzip or zstd trace. Without a `format`, the content decides.
-    pub fn read(
-        input: impl Read,
-        format: Option<Format>,
-    ) -> Result<(Self, ReadReport), TraceError> {
-        Self::read_with(input, &ReadOptions { format, ..ReadOptions::default() })
-    }
-
-    /// Like [`read`](Self::read), for a file that needs more said about it.
+    /// Reads a plain, gzip or zstd trace. The content decides whatever `options` leave open.
     pub fn read_with(
         input: impl Read,
         options: &ReadOptions,

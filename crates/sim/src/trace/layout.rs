@@ -9,9 +9,9 @@ use super::{
     fields::{self, Fields},
 };
 
-/// A row may stand for a run of pages. This keeps a slip from filling the memory.
+/// A row may stand for a run of pages. The limit keeps a typo from filling the memory.
 const MAX_RUN_PAGES: u64 = 1 << 16;
-/// What SPC traces count their offsets in.
+/// The unit of offsets in SPC traces.
 const SECTOR_BYTES: u64 = 512;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -84,7 +84,8 @@ impl Layout {
         options: &ReadOptions,
     ) -> Result<Row<'a>, String> {
         let mut row = Row { op: Op::Get, table: SmallVec::new(), pages: Pages::Key(b"") };
-        let (mut offset, mut size) = (None, 1);
+        let mut offset = None;
+        let mut size = 1;
         for &(role, column) in roles {
             let text = field(column);
             match role {
@@ -144,6 +145,7 @@ fn parse_tuple(tuple: &[u8]) -> Result<Row<'_>, String> {
     }
     let [kind, table, page, table_size, _] = items[..] else { return Err(malformed()) };
     fields::number("table size", table_size)?;
-    let (op, first) = (fields::op(kind)?, fields::number("page", page)?);
+    let op = fields::op(kind)?;
+    let first = fields::number("page", page)?;
     Ok(Row { op, table: SmallVec::from_slice(&[table]), pages: Pages::Run { first, count: 1 } })
 }

@@ -41,7 +41,8 @@ impl<R: BufRead> Lines<R> {
         }
         while self.line.len() <= MAX_LINE_BYTES {
             let buffer = self.input.fill_buf()?;
-            let (len, end) = (buffer.len(), memchr::memchr2(b'\n', b'\r', buffer));
+            let len = buffer.len();
+            let end = memchr::memchr2(b'\n', b'\r', buffer);
             self.line.extend_from_slice(&buffer[..end.unwrap_or(len)]);
             self.after_return = end.is_some_and(|end| buffer[end] == b'\r');
             self.input.consume(end.map_or(len, |end| end + 1));

@@ -1,4 +1,9 @@
 //! A sequence of page accesses, held in four bytes each.
+//!
+//! Reading a trace detects its compression and encoding (`input`), then the layout of a text file from
+//! its first lines (`detect`, `header`), and then parses each row (`text`, `layout`, `fields`).
+//! A malformed or ambiguous row fails the whole read, with its line number. Skipped titles and
+//! comments, and ignored columns, are listed in the [`ReadReport`].
 
 mod columns;
 mod detect;
@@ -8,6 +13,7 @@ mod input;
 mod layout;
 mod lines;
 mod names;
+mod options;
 mod oracle;
 mod text;
 
@@ -16,7 +22,7 @@ use std::{collections::hash_map::Entry, io};
 pub use columns::Columns;
 use eeva_policy::{Op, PageId, Request};
 use foldhash::HashMap;
-pub use input::{Format, ReadOptions, ReadReport};
+pub use options::{Format, ReadOptions, ReadReport};
 
 const OP_BITS: u32 = 2;
 const MAX_PAGES: usize = 1 << (u32::BITS - OP_BITS);
@@ -124,7 +130,9 @@ impl TraceBuilder {
     pub(crate) fn finish(self) -> Result<Trace, TraceError> {
         let last_table = self.pages.iter().map(|page| page.table).max().ok_or(TraceError::Empty)?;
         let mut table_pages = vec![0; last_table.0 as usize + 1];
-        self.pages.iter().for_each(|page| table_pages[page.table.0 as usize] += 1);
+        for page in &self.pages {
+            table_pages[page.table.0 as usize] += 1;
+        }
         Ok(Trace { accesses: self.accesses, pages: self.pages, table_pages })
     }
 }

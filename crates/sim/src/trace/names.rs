@@ -51,7 +51,7 @@ pub(super) struct Keys(HashMap<Vec<u8>, u64>);
 impl Keys {
     pub(super) fn page(&mut self, key: &[u8]) -> u64 {
         let is_padded = matches!(key, [b'0', b'0'..=b'9', ..] | [b'+', ..]);
-        let number = fields::whole_number(key).filter(|_| !is_padded);
+        let number = if is_padded { None } else { fields::whole_number(key) };
         if let Some(page) = number.or_else(|| self.0.get(key).copied()) {
             return page;
         }

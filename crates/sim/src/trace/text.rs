@@ -7,7 +7,7 @@ use eeva_policy::{PageId, PageNo};
 use super::{
     Format, ReadOptions, ReadReport, TraceBuilder, TraceError,
     columns::Role,
-    detect::{Detected, continues_arc, detect, is_remark},
+    detect::{Detected, continues_arc, detect, is_comment},
     fields, header,
     layout::{Layout, Pages},
     lines::Lines,
@@ -22,7 +22,8 @@ pub(super) fn read(
     options: &ReadOptions,
     trace: &mut TraceBuilder,
 ) -> Result<ReadReport, TraceError> {
-    let (mut lines, mut head) = (Lines::new(input), Vec::new());
+    let mut lines = Lines::new(input);
+    let mut head = Vec::new();
     while head.len() < HEAD_LINES && lines.advance()? {
         head.push((lines.number, lines.line.clone()));
     }
@@ -32,7 +33,9 @@ pub(super) fn read(
         return Err(TraceError::Line(head[titles].0, why));
     }
     let mut report = ReadReport::new(layout.format);
-    head[..titles].iter().for_each(|(number, _)| report.skip(*number));
+    for (number, _) in &head[..titles] {
+        report.skip(*number);
+    }
     let header = has_header.then(|| &head[titles].1[..]);
     report.ignored_columns = header.map(|line| header::ignored(line, &layout)).unwrap_or_default();
     report.page_bytes = layout.has(Role::Offset).then_some(options.page_bytes.get());
@@ -61,7 +64,7 @@ struct Rows<'a> {
     layout: Layout,
     header: Option<&'a [u8]>,
     options: &'a ReadOptions,
-    /// Then every row must bear ARC's marks.
+    /// The ARC format was guessed from the rows, so every row must pass [`continues_arc`].
     is_guessed_arc: bool,
     last_sequence: Option<u64>,
     tables: Tables,
@@ -72,15 +75,15 @@ struct Rows<'a> {
 
 impl Rows<'_> {
     fn take(&mut self, number: u64, line: &[u8]) -> Result<(), TraceError> {
-        // These two would parse, as keys.
-        let is_comment = line.starts_with(b"# ") && self.layout.has(Role::Key);
-        if Some(line) == self.header || is_comment {
+        // A repeated header and a comment would both parse as keys.
+        let is_comment_among_keys = line.starts_with(b"# ") && self.layout.has(Role::Key);
+        if Some(line) == self.header || is_comment_among_keys {
             self.report.skip(number);
             return Ok(());
         }
         match self.push(line) {
             Ok(()) => {}
-            Err(_) if is_remark(line) || header::layout(line) == Some(Ok(self.layout.clone())) => {
+            Err(_) if is_comment(line) || header::layout(line) == Some(Ok(self.layout.clone())) => {
                 self.report.skip(number);
             }
             Err(why) => return Err(TraceError::Line(number, why)),
@@ -104,7 +107,9 @@ impl Rows<'_> {
             Pages::Run { first, count } => (first, count),
             Pages::Key(key) => (self.keys.page(key), 1),
         };
-        let page = |offset| PageId { table, number: PageNo(first + offset) };
-        (0..count).try_for_each(|offset| self.trace.push(row.op, page(offset)))
+        for offset in 0..count {
+            self.trace.push(row.op, PageId { table, number: PageNo(first + offset) })?;
+        }
+        Ok(())
     }
 }

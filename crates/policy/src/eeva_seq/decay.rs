@@ -2,13 +2,14 @@
 
 use crate::{
     FrameId, Op, Policy, Pressure, Request, Settings, TableId,
-    miniature::{TABLES, stand_in},
+    miniature::{MINIATURE_TABLES, miniature_table},
     rewards::RewardSweep,
 };
 
 /// After this many frames, a reward up to the mean is low enough.
-const PATIENCE_FRAMES: usize = 64;
-/// After this many, the lowest is. Valued pages can lie in long runs, as after a warm restart.
+const STRICT_SEARCH_FRAMES: usize = 64;
+/// After this many frames, the lowest reward seen is taken. Valued pages can lie in long runs, as
+/// after a warm restart.
 const HORIZON_FRAMES: usize = 1024;
 /// e^0.01 and e^-0.03, which balance when one frame in four qualifies.
 const RAISE_PER_PASS: f64 = 1.010_050_167_084_168;
@@ -43,7 +44,7 @@ impl Aging {
     }
 }
 
-pub(super) struct FadingSweep {
+pub(super) struct DecayingSweep {
     pool: RewardSweep,
     frames: usize,
     half_life: HalfLife,
@@ -52,25 +53,27 @@ pub(super) struct FadingSweep {
     share: f64,
 }
 
-impl FadingSweep {
+impl DecayingSweep {
     pub(super) fn new(frames: usize, settings: &Settings, half_life: HalfLife) -> Self {
-        let (pool, aging) = (RewardSweep::new(frames, settings), Aging::new(half_life, frames));
-        Self { pool, frames, half_life, aging, share: 1.0 }
+        let pool = RewardSweep::new(frames, settings);
+        Self { pool, frames, half_life, aging: Aging::new(half_life, frames), share: 1.0 }
     }
 
-    /// Takes a miniature's half-life. If that is longer, it also takes the tables' rewards, which
-    /// would else have to be learnt again.
+    /// Takes a miniature's half-life. With a longer half-life come the miniature's table rewards, which
+    /// would otherwise have to be learnt again.
     pub(super) fn follow(&mut self, miniature: &Self) {
         let is_longer = miniature.half_life.turnovers > self.half_life.turnovers;
-        if is_longer && self.pool.rewards.tables() <= TABLES as usize {
-            self.pool.rewards.revalue_tables(|table| miniature.table_reward(stand_in(table)));
+        if is_longer && self.pool.rewards.tables() <= MINIATURE_TABLES as usize {
+            self.pool
+                .rewards
+                .revalue_tables(|table| miniature.table_reward(miniature_table(table)));
         }
         self.half_life = miniature.half_life;
         self.aging = Aging::new(self.half_life, self.frames);
     }
 }
 
-impl Policy for FadingSweep {
+impl Policy for DecayingSweep {
     fn admit(&mut self, frame: FrameId, request: &Request) {
         let Aging { per_miss, per_scan_miss } = self.aging;
         self.pool.age(if request.op == Op::Scan { per_scan_miss } else { per_miss });
@@ -92,14 +95,14 @@ impl Policy for FadingSweep {
     ) -> Option<FrameId> {
         let mean = self.pool.mean();
         if pressure == Pressure::Urgent {
-            return self.pool.take(PATIENCE_FRAMES, evictable, |reward| reward <= mean);
+            return self.pool.take(STRICT_SEARCH_FRAMES, evictable, |reward| reward <= mean);
         }
         let is_short = self.half_life.turnovers < SHORT_HALF_LIFE;
         let lower = if is_short { LOWER_PER_VICTIM_IF_SHORT } else { LOWER_PER_VICTIM };
         let mut seen = 0;
         self.pool.take(HORIZON_FRAMES, evictable, |reward| {
             seen += 1;
-            if seen > PATIENCE_FRAMES {
+            if seen > STRICT_SEARCH_FRAMES {
                 return reward <= mean;
             }
             let qualifies = reward <= self.share * mean;

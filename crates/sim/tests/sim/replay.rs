@@ -3,12 +3,10 @@
 use eeva_sim::{Contender, Outcome, PoolSize, Scenario, Setup, Trace, Workload, simulate};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
-fn gets(pages: impl IntoIterator<Item = u64>) -> Trace {
-    csv(&pages.into_iter().map(|page| format!("{page}\n")).collect::<String>())
-}
+use crate::read;
 
-fn csv(text: &str) -> Trace {
-    Trace::read(text.as_bytes(), None).unwrap().0
+fn gets(pages: impl IntoIterator<Item = u64>) -> Trace {
+    read(pages.into_iter().map(|page| format!("{page}\n")).collect::<String>())
 }
 
 fn run(trace: &Trace, policy: &str, frames: usize) -> Outcome {
@@ -31,7 +29,7 @@ fn the_textbook_string_gives_the_textbook_misses() {
 
 #[test]
 fn misses_cost_and_write_backs_are_counted_by_kind() {
-    let trace = csv("write,0,1\nwrite,0,1\nwrite,0,1\nscan,0,2\nget,0,3\nwrite,0,3\n");
+    let trace = read("write,0,1\nwrite,0,1\nwrite,0,1\nscan,0,2\nget,0,3\nwrite,0,3\n");
     let outcome = run(&trace, "lru", 1);
     assert_eq!((outcome.get_misses, outcome.scan_misses, outcome.write_misses), (1, 1, 1));
     assert_eq!((outcome.miss_ratio, outcome.cost, outcome.write_backs), (0.5, 2.8 / 6.0, 1));
@@ -44,7 +42,8 @@ fn misses_cost_and_write_backs_are_counted_by_kind() {
 fn no_policy_beats_belady_and_a_huge_pool_misses_each_page_once() {
     let trace = workload(Scenario::HighScan, 5000);
     let mut as_served = Setup::default();
-    (as_served.partitions, as_served.evict_ahead) = (3.try_into().unwrap(), true);
+    as_served.partitions = 3.try_into().unwrap();
+    as_served.evict_ahead = true;
     let least = run(&trace, "belady", 1000).misses;
     for contender in Contender::all() {
         for setup in [&Setup::default(), &as_served] {
@@ -91,10 +90,11 @@ fn aging_lets_eeva_seq_follow_a_shift() {
     // Table 0 is hot for a long time. Then table 1 is, amid pages that are used once.
     let before = (0..20_000).map(|n| format!("get,0,{}\n", n % 50));
     let after = (0..20_000).map(|n| format!("get,1,{}\nget,2,{n}\n", n % 45));
-    let trace = csv(&before.chain(after).collect::<String>());
+    let trace = read(before.chain(after).collect::<String>());
     let misses = |half_life| {
         let mut setup = Setup::default();
-        (setup.settings.half_life_turnovers, setup.settings.tunes_half_life) = (half_life, false);
+        setup.settings.half_life_turnovers = half_life;
+        setup.settings.tunes_half_life = false;
         simulate(&trace, "eeva-seq".parse().unwrap(), 64, &setup).misses
     };
     assert!(misses(32.0) + 1000 < misses(f64::INFINITY));
@@ -124,7 +124,7 @@ fn a_write_back_cost_keeps_rewritten_pages() {
     let mut rng = SmallRng::seed_from_u64(1);
     let mut page = || rng.random_range(0..200);
     let pair = |_| format!("get,0,{}\nwrite,1,{}\n", page(), page());
-    let trace = csv(&(0..20_000).map(pair).collect::<String>());
+    let trace = read((0..20_000).map(pair).collect::<String>());
     let [free, costly] = [0.0, 2.0].map(|cost| {
         let mut setup = Setup::default();
         setup.settings.write_back_cost = cost;

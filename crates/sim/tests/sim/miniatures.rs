@@ -6,13 +6,16 @@ use eeva_policy::Settings;
 use eeva_sim::{Scenario, Setup, Trace, Workload, forecast, simulate};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
+use crate::read;
+
 fn trace(requests: u64, mut next: impl FnMut(u64, &mut SmallRng) -> (&'static str, u64)) -> Trace {
-    let (mut rng, mut text) = (SmallRng::seed_from_u64(1), String::new());
+    let mut rng = SmallRng::seed_from_u64(1);
+    let mut text = String::new();
     for position in 0..requests {
         let (op, page) = next(position, &mut rng);
         writeln!(text, "{op},{},{}", page % 3, page / 3).unwrap();
     }
-    Trace::read(text.as_bytes(), None).unwrap().0
+    read(text)
 }
 
 /// The same few pages are popular for ever.
@@ -28,7 +31,8 @@ fn drifting(position: u64, rng: &mut SmallRng, width: u64) -> u64 {
 fn miss_ratio(trace: &Trace, frames: usize, half_life: Option<f64>) -> f64 {
     let mut setup = Setup::default();
     if let Some(turnovers) = half_life {
-        (setup.settings.half_life_turnovers, setup.settings.tunes_half_life) = (turnovers, false);
+        setup.settings.half_life_turnovers = turnovers;
+        setup.settings.tunes_half_life = false;
     }
     simulate(trace, "eeva-seq".parse().unwrap(), frames, &setup).miss_ratio
 }
@@ -39,8 +43,8 @@ fn eeva_seq_finds_the_half_life_that_each_workload_needs() {
         let steady = trace(200_000, |_, rng| ("get", skewed(rng)));
         let moving = trace(200_000, |at, rng| ("get", drifting(at, rng, frames as u64 / 2)));
         for (trace, right, wrong) in [(steady, 32.0, 0.125), (moving, 0.125, 32.0)] {
-            let [tuned, right, wrong] =
-                [None, Some(right), Some(wrong)].map(|it| miss_ratio(&trace, frames, it));
+            let [tuned, right, wrong] = [None, Some(right), Some(wrong)]
+                .map(|half_life| miss_ratio(&trace, frames, half_life));
             assert!(tuned < 1.02 * right && 1.1 * right < wrong, "{tuned} {right} {wrong}");
         }
     }
@@ -53,7 +57,7 @@ fn eeva_seq_follows_a_workload_that_changes_its_kind() {
         _ => ("get", skewed(rng)),
     });
     let tuned = miss_ratio(&changing, 1000, None);
-    for fixed in [0.125, 32.0].map(|it| miss_ratio(&changing, 1000, Some(it))) {
+    for fixed in [0.125, 32.0].map(|half_life| miss_ratio(&changing, 1000, Some(half_life))) {
         assert!(tuned < 0.97 * fixed, "{tuned} {fixed}");
     }
 }
@@ -87,7 +91,7 @@ fn tuning_keeps_the_papers_result() {
     let mut workload = Workload::new(Scenario::HighScan, 1);
     workload.queries = 400_000;
     let trace = workload.trace().unwrap();
-    let [tuned, long] = [None, Some(32.0)].map(|it| miss_ratio(&trace, 3731, it));
+    let [tuned, long] = [None, Some(32.0)].map(|half_life| miss_ratio(&trace, 3731, half_life));
     assert!(tuned < long + 0.01, "{tuned} {long}");
 }
 
@@ -110,8 +114,8 @@ fn the_forecast_agrees_with_full_simulations() {
         forecast(&trace, "clock".parse().unwrap(), 2048, &Settings::default()).predictions;
     assert_eq!(predictions.len(), 6 * 5);
     for predicted in predictions {
-        let (policy, frames) = (predicted.policy.parse().unwrap(), predicted.frames as usize);
-        let full = simulate(&trace, policy, frames, &Setup::default());
+        let policy = predicted.policy.parse().unwrap();
+        let full = simulate(&trace, policy, predicted.frames as usize, &Setup::default());
         let errors = [predicted.miss_ratio - full.miss_ratio, predicted.io_ratio - full.io_ratio];
         assert!(errors.iter().all(|error| error.abs() < 0.02), "{predicted:?} {full:?}");
     }
@@ -122,7 +126,8 @@ fn nothing_is_predicted_while_the_larger_pools_are_filling() {
     let advice = |requests| {
         // A new page at every tenth request.
         let trace = trace(requests, |at, _| ("get", at / 10));
-        forecast(&trace, Default::default(), 512, &Settings::default()).advice(|it| it.to_string())
+        forecast(&trace, Default::default(), 512, &Settings::default())
+            .advice(|frames| frames.to_string())
     };
     assert!(advice(8000).contains("8000 page accesses"));
     assert!(advice(20_000).contains("still be filling"));

@@ -2,8 +2,9 @@
 
 use std::cell::Cell;
 
-use eeva_policy::*;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
+
+use crate::*;
 
 fn request(table: u32, page: u64, op: Op) -> Request {
     Request::new(PageId { table: TableId(table), number: PageNo(page) }, op, 50)
@@ -89,10 +90,15 @@ fn victims_are_tracked_and_unpinned_through_drops_and_reinstatements() {
 #[test]
 fn extreme_settings_are_survived() {
     for (alpha, others) in [(1e-6, 1e6), (1e6, 0.0)] {
-        let mut settings = Settings::default();
-        (settings.alpha, settings.beta, settings.mu) = (alpha, others, Some(others));
-        (settings.policy_cost, settings.write_back_cost) = (others, others);
-        settings.half_life_turnovers = 0.1;
+        let settings = Settings {
+            alpha,
+            beta: others,
+            mu: Some(others),
+            policy_cost: others,
+            write_back_cost: others,
+            half_life_turnovers: 0.1,
+            ..Settings::default()
+        };
         settings.validate().unwrap();
         for &kind in PolicyKind::all() {
             exercise(kind, 5, &settings);

@@ -2,8 +2,10 @@
 
 use std::io::Write;
 
-use eeva_sim::{Format, ReadOptions, Trace};
+use eeva_sim::{Format, ReadOptions, ReadReport, Trace, TraceError};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
+
+use crate::read;
 
 const CLEAN: &str = "op,table,page\nget,7,12\nscan,3,0\nwrite,7,12\n";
 const PAGES: &str = "5\n6\n7\n5\n";
@@ -11,14 +13,14 @@ const ARC: &str = "5 3 0 0\n5 1 0 1\n";
 const AUTHORS: &str = "pg_id;req_info\n7012;('get', 7, 12, 640, 1)\n\
                        3000;('scan_all', np.int64(3), 0, 500, 0)\n";
 
-fn read(bytes: impl AsRef<[u8]>) -> Trace {
-    let bytes = bytes.as_ref();
-    let outcome = Trace::read(bytes, None);
-    outcome.unwrap_or_else(|error| panic!("{:?}: {error}", String::from_utf8_lossy(bytes))).0
+fn read_as(bytes: &[u8], format: Option<Format>) -> Result<(Trace, ReadReport), TraceError> {
+    let mut options = ReadOptions::default();
+    options.format = format;
+    Trace::read_with(bytes, &options)
 }
 
 fn error(bytes: impl AsRef<[u8]>) -> String {
-    Trace::read(bytes.as_ref(), None).unwrap_err().to_string()
+    read_as(bytes.as_ref(), None).unwrap_err().to_string()
 }
 
 fn oracle(objects: &[u64]) -> Vec<u8> {
@@ -96,18 +98,19 @@ fn the_formats_agree() {
         (ARC.into(), Format::Arc),
         (zstd(&oracle(&[5, 6, 7, 5])), Format::OracleGeneral),
     ] {
-        let (trace, report) = Trace::read(&bytes[..], None).unwrap();
+        let (trace, report) = read_as(&bytes, None).unwrap();
         assert_eq!((&trace, report.format), (&expected, format));
-        assert!(Trace::read(&bytes[..], Some(format)).is_ok());
-        assert!(Trace::read(&bytes[..], Some(Format::Authors)).is_err());
+        assert!(read_as(&bytes, Some(format)).is_ok());
+        assert!(read_as(&bytes, Some(Format::Authors)).is_err());
     }
-    assert_eq!(Trace::read(&b"5 3 9 9\n5 1 9 9\n"[..], Some(Format::Arc)).unwrap().0, expected);
+    assert_eq!(read_as(b"5 3 9 9\n5 1 9 9\n", Some(Format::Arc)).unwrap().0, expected);
     assert_eq!(read(AUTHORS), read("get,7,12\nscan,3,0"));
 }
 
 #[test]
 fn columns_are_found_by_any_usual_name_among_others() {
-    let (gets, mixed) = (read("7\n9\n7\n"), read("write,0,7\nget,0,9\nget,0,7\n"));
+    let gets = read("7\n9\n7\n");
+    let mixed = read("write,0,7\nget,0,9\nget,0,7\n");
     for (text, expected) in [
         ("time,obj_id,obj_size,next_access\n0,7,4096,2\n1,9,4096,3\n2,7,4096,5\n", &gets),
         ("time obj_id obj_size next\n0 7 0 0\n1 9 0 1\n2 7 0 2\n", &gets),
@@ -123,7 +126,7 @@ fn columns_are_found_by_any_usual_name_among_others() {
     ] {
         assert_eq!(&read(text), expected, "{text}");
     }
-    let (_, report) = Trace::read(&b"when,page,Note\n1,2,x\n"[..], None).unwrap();
+    let (_, report) = read_as(b"when,page,Note\n1,2,x\n", None).unwrap();
     assert_eq!(report.ignored_columns, ["when", "Note"]);
 }
 
@@ -140,7 +143,7 @@ fn transfers_become_every_page_that_they_touch() {
         "1281,web,0,Write,12288,8192,30\n1282,db,0,Read,8192,512,9\n1283,web,0,Read,16384,8192,9\n";
     let spc = "0,24,8192,w,0.000000\n1,16,512,R,0.010000,extra\n0,32,8192,r,0.020000\n";
     for (text, format) in [(msr, Format::Msr), (spc, Format::Spc)] {
-        let (trace, report) = Trace::read(text.as_bytes(), None).unwrap();
+        let (trace, report) = read_as(text.as_bytes(), None).unwrap();
         assert_eq!((&trace, report.format, report.page_bytes), (&expected, format, Some(8192)));
     }
     assert_eq!(
@@ -152,8 +155,8 @@ fn transfers_become_every_page_that_they_touch() {
 fn read_columns(text: &str, columns: &str) -> Result<Trace, String> {
     let mut options = ReadOptions::default();
     options.columns = Some(columns.parse().map_err(|error| format!("{error}"))?);
-    (options.page_bytes, options.offset_unit_bytes) =
-        (4096.try_into().unwrap(), 512.try_into().ok());
+    options.page_bytes = 4096.try_into().unwrap();
+    options.offset_unit_bytes = 512.try_into().ok();
     Trace::read_with(text.as_bytes(), &options)
         .map(|read| read.0)
         .map_err(|error| error.to_string())
@@ -185,7 +188,7 @@ fn given_columns_outrank_names_and_guesses() {
 
 #[test]
 fn skipped_lines_are_reported() {
-    let (trace, report) = Trace::read(&b"\nPages of May\n5\n*\n6\n"[..], None).unwrap();
+    let (trace, report) = read_as(b"\nPages of May\n5\n*\n6\n", None).unwrap();
     assert_eq!((trace.requests(), report.skipped_lines), (2, 2));
     assert_eq!(report.first_skipped_line, Some(2));
 }
@@ -225,19 +228,19 @@ fn malformed_and_ambiguous_lines_are_named() {
     assert!(error(&oracle(&[1, 2])[..40]).starts_with("record 2:"));
     assert!(error(vec![b'1'; 2 << 20]).starts_with("line 1: it is longer"));
     for compressed in [gzip(CLEAN.as_bytes()), zstd(CLEAN.as_bytes())] {
-        assert!(Trace::read(&compressed[..compressed.len() - 2], None).is_err());
+        assert!(read_as(&compressed[..compressed.len() - 2], None).is_err());
     }
 }
 
 fn mutate(bytes: &mut Vec<u8>, rng: &mut SmallRng) {
-    const SPLINTERS: [&[u8]; 10] =
+    const FRAGMENTS: [&[u8]; 10] =
         [b"\"", b",", b"\r", b"\n", b" ", b"(", b"\xff\xfe", b"\0", b"9999999999", b"\xc2\xa0"];
     let at = rng.random_range(0..=bytes.len());
     match rng.random_range(0..8) {
         0 => bytes.truncate(at),
         1..3 if at < bytes.len() => bytes[at] = rng.random(),
         3..5 if at < bytes.len() => drop(bytes.remove(at)),
-        _ => drop(bytes.splice(at..at, SPLINTERS[rng.random_range(0..10)].iter().copied())),
+        _ => drop(bytes.splice(at..at, FRAGMENTS[rng.random_range(0..10)].iter().copied())),
     }
 }
 
@@ -250,8 +253,10 @@ fn damaged_input_never_panics_or_balloons() {
     let mut accepted = 0;
     for seed in seeds.iter().cycle().take(20_000) {
         let mut bytes = seed.clone();
-        (0..rng.random_range(1..4)).for_each(|_| mutate(&mut bytes, &mut rng));
-        match Trace::read(&bytes[..], None) {
+        for _ in 0..rng.random_range(1..4) {
+            mutate(&mut bytes, &mut rng);
+        }
+        match read_as(&bytes, None) {
             Ok((trace, _)) => {
                 assert!(trace.requests() <= 1 << 17, "{bytes:?}");
                 accepted += 1;
