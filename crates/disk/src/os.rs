@@ -170,7 +170,7 @@ fn start_reader(mode: IoMode) -> io::Result<Reader> {
 }
 
 fn bypass_page_cache(file: &fs::File) -> io::Result<()> {
-    // Kernels before 6.1, and some file systems, report no alignment. Setting the flag is then the only test.
+    // Kernels before 6.1 and some file systems report no alignment. Setting the flag is then the test.
     if let Ok(status) = rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN)
         && status.stx_mask & StatxFlags::DIOALIGN.bits() != 0
     {

@@ -142,9 +142,8 @@ impl Pool {
     fn take_listed(&self, preferred: usize) -> Option<(FrameAddress, FrameMemory)> {
         // Nothing is evicted while any partition has frames to spare.
         let spare = self.partitions_from(preferred).find(|&index| {
-            let partition = &self.partitions[index];
-            partition.frames.empty.len()
-                > if index == preferred { 0 } else { partition.frames.high_watermark }
+            let frames = &self.partitions[index].frames;
+            frames.empty.len() > if index == preferred { 0 } else { frames.high_watermark }
         });
         let found =
             self.partitions_from(spare.unwrap_or(preferred)).find_map(|index| self.pop(index))?;

@@ -88,7 +88,7 @@ impl Evidence {
         sum(&self.writes) / (sum(&self.reuses) + 1.0)
     }
 
-    /// How many other pages a scan reuses along with a page, on average. Together they are only one observation.
+    /// How many other pages a scan reuses with a page, on average. Together they are one observation.
     pub(super) fn companions(&self) -> f32 {
         self.companions / (sum(&self.reuses) + FLOOR)
     }

@@ -1,4 +1,4 @@
-//! `eeva-adaptive`: evicts the page that is expected to save the fewest disk reads and writes per unit of time.
+//! `eeva-adaptive`: evicts the page that is expected to save the fewest disk transfers per unit of time.
 //!
 //! Pages that were used alike share an *expert*, which learns how soon such pages come back. Time
 //! is counted in requests. Each call does a bounded share of the learning.
