@@ -39,13 +39,17 @@ pub trait ReadJob: Send {
     fn finish(self: Box<Self>, result: io::Result<()>);
 }
 
-/// One attempt at each operation. Transfers return the bytes moved, which may be too few.
-pub(crate) trait RawFile: Send + Sync {
-    fn backend(&self) -> &'static str;
+/// A file's length and durability, which do not depend on how its bytes are moved.
+pub(crate) trait FileControl: Send + Sync {
     fn size(&self) -> io::Result<u64>;
     fn allocate(&self, offset: u64, len: u64) -> io::Result<()>;
     fn truncate(&self, len: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+}
+
+/// One attempt at each transfer. An attempt returns the bytes moved, which may be too few.
+pub(crate) trait Transfers: Send + Sync {
+    fn backend(&self) -> &'static str;
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
     fn write(&self, batch: &[Write<'_>], persist: Persist) -> Vec<io::Result<usize>>;
     fn start_reads(&self, reads: Vec<PendingRead>);

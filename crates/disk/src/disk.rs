@@ -6,8 +6,6 @@ use crate::{File, ReadDriver};
 
 /// A directory of files that one store has to itself.
 pub trait Disk: Send + Sync {
-    /// How I/O is done: `uring`, `sync`, `mixed` or `simulated`.
-    fn backend(&self) -> &'static str;
     /// The names in the directory, except sockets, which hold no data.
     fn list(&self) -> io::Result<Vec<String>>;
     /// Makes an empty file, replacing any of that name.

@@ -10,7 +10,7 @@ use std::{
 
 use crate::{
     AlignedBuf, Persist, ReadJob, Write,
-    backend::{PendingRead, RawFile, progress},
+    backend::{FileControl, PendingRead, Transfers, progress},
 };
 
 const ZEROS_BYTES: u64 = 1 << 20;
@@ -18,29 +18,30 @@ const ZEROS_BYTES: u64 = 1 << 20;
 /// An open file. Every method but [`start_reads`](Self::start_reads) blocks.
 #[derive(Clone)]
 pub struct File {
-    pub(crate) raw: Arc<dyn RawFile>,
+    pub(crate) control: Arc<dyn FileControl>,
+    pub(crate) transfers: Arc<dyn Transfers>,
     /// The system has refused `RWF_DSYNC`, so [`Persist::Now`] takes a write and then a sync.
     dsync_refused: Arc<AtomicBool>,
 }
 
 impl File {
-    pub(crate) fn new(raw: impl RawFile + 'static) -> Self {
-        Self { raw: Arc::new(raw), dsync_refused: Arc::default() }
+    pub(crate) fn new(control: Arc<dyn FileControl>, transfers: Arc<dyn Transfers>) -> Self {
+        Self { control, transfers, dsync_refused: Arc::default() }
     }
 
-    /// How I/O is currently done, as [`Disk::backend`](crate::Disk::backend) names it.
+    /// How I/O is currently done: `uring`, `sync`, `mixed` or `simulated`.
     pub fn backend(&self) -> &'static str {
-        self.raw.backend()
+        self.transfers.backend()
     }
 
     /// The file's length in bytes.
     pub fn size(&self) -> io::Result<u64> {
-        self.raw.size()
+        self.control.size()
     }
 
     /// Reserves disk space for a range that holds no data yet, growing the file to cover it.
     pub fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
-        match self.raw.allocate(offset, len) {
+        match self.control.allocate(offset, len) {
             Err(error) if error.kind() == ErrorKind::Unsupported => self.write_zeros(offset, len),
             result => result,
         }
@@ -48,14 +49,14 @@ impl File {
 
     /// Truncates the file to `len`, which must not exceed its size.
     pub fn truncate(&self, len: u64) -> io::Result<()> {
-        self.raw.truncate(len)
+        self.control.truncate(len)
     }
 
     /// Makes every finished write, and the file's length, durable.
     ///
     /// After a failure the kernel may have dropped those writes, so a retry proves nothing.
     pub fn sync(&self) -> io::Result<()> {
-        self.raw.sync()
+        self.control.sync()
     }
 
     /// Fills `buffer`. The end of the file is an [`ErrorKind::UnexpectedEof`].
@@ -63,7 +64,7 @@ impl File {
         let mut done = 0;
         let mut interruptions = 0;
         while done < buffer.len() {
-            let result = self.raw.read(offset + done as u64, &mut buffer[done..]);
+            let result = self.transfers.read(offset + done as u64, &mut buffer[done..]);
             done += progress(result, &mut interruptions, ErrorKind::UnexpectedEof)?;
         }
         Ok(())
@@ -71,7 +72,7 @@ impl File {
 
     /// Starts reads that are in flight together. The caller bounds how many are unfinished.
     pub fn start_reads(&self, jobs: impl IntoIterator<Item = Box<dyn ReadJob>>) {
-        self.raw.start_reads(jobs.into_iter().map(PendingRead::new).collect());
+        self.transfers.start_reads(jobs.into_iter().map(PendingRead::new).collect());
     }
 
     /// Writes all of `data`.
@@ -98,7 +99,7 @@ impl File {
     fn write_whole(&self, mut batch: Vec<Write<'_>>, persist: Persist) -> io::Result<()> {
         let mut interruptions = vec![0; batch.len()];
         while !batch.is_empty() {
-            let results = self.raw.write(&batch, persist);
+            let results = self.transfers.write(&batch, persist);
             let attempts = batch.drain(..).zip(interruptions.drain(..)).zip(results);
             let mut unfinished = Vec::new();
             for ((mut write, mut interrupted), result) in attempts {

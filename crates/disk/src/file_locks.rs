@@ -19,7 +19,7 @@ const RETRY_DELAY: Duration = Duration::from_millis(10);
 /// A minute in all, which is twice the block layer's usual timeout.
 const FILE_RETRIES: u32 = 6000;
 /// Two seconds in all. `kill` returns before the process has exited.
-const DIRECTORY_RETRIES: u32 = 200;
+pub(crate) const DIRECTORY_RETRIES: u32 = 200;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum LockMode {
@@ -29,28 +29,20 @@ pub(crate) enum LockMode {
 }
 
 impl LockMode {
-    pub(crate) fn lock_directory(self, directory: &File) -> io::Result<()> {
-        let locked = self.lock(directory, DIRECTORY_RETRIES)?;
-        if locked { Ok(()) } else { Err(io::ErrorKind::ResourceBusy.into()) }
-    }
-
     /// False if another user still holds the lock after the retries.
-    fn lock(self, file: &File, retries: u32) -> io::Result<bool> {
+    pub(crate) fn lock(self, file: &File, retries: u32) -> io::Result<bool> {
         for _ in 0..retries {
-            match self.try_lock(file) {
+            let attempt = match self {
+                Self::Shared => file.try_lock_shared(),
+                Self::Exclusive => file.try_lock(),
+            };
+            match attempt {
                 Ok(()) => return Ok(true),
                 Err(TryLockError::WouldBlock) => thread::sleep(RETRY_DELAY),
                 Err(TryLockError::Error(error)) => return Err(error),
             }
         }
         Ok(false)
-    }
-
-    fn try_lock(self, file: &File) -> Result<(), TryLockError> {
-        match self {
-            Self::Shared => file.try_lock_shared(),
-            Self::Exclusive => file.try_lock(),
-        }
     }
 }
 

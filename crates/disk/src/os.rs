@@ -10,12 +10,13 @@ use std::{
 };
 
 use eeva_files::sync_folder;
-use rustix::fs::{AtFlags, OFlags, StatxFlags};
+use rustix::fs::{AtFlags, FallocateFlags, OFlags, StatxFlags, fallocate};
 
 use crate::{
     ALIGNMENT, Disk, File, ReadDriver,
-    file_locks::{FileLocks, LockMode},
-    pread::{PreadFile, Threads},
+    backend::{FileControl, Transfers},
+    file_locks::{DIRECTORY_RETRIES, FileLocks, LockMode},
+    pread::{self, JobQueue, PreadFile},
     uring::{ReadThread, UringFile},
 };
 
@@ -47,7 +48,7 @@ impl FromStr for IoMode {
 
 enum Reader {
     Uring(Arc<ReadThread>),
-    Threads(Arc<Threads>),
+    Threads(JobQueue),
 }
 
 /// A directory, locked against other users of this crate for as long as the value lives.
@@ -103,7 +104,9 @@ impl OsDisk {
 
     fn open_with(path: &Path, mode: IoMode, lock_mode: LockMode) -> io::Result<Self> {
         let directory = OpenOptions::new().read(true).custom_flags(libc::O_DIRECTORY).open(path)?;
-        lock_mode.lock_directory(&directory)?;
+        if !lock_mode.lock(&directory, DIRECTORY_RETRIES)? {
+            return Err(ErrorKind::ResourceBusy.into());
+        }
         let reader = start_reader(mode)?;
         Ok(Self {
             path: std::path::absolute(path)?,
@@ -116,13 +119,9 @@ impl OsDisk {
     }
 
     fn open_file(&self, name: &str, create: bool) -> io::Result<File> {
+        let is_writable = self.lock_mode == LockMode::Exclusive;
         let mut options = OpenOptions::new();
-        options
-            .read(true)
-            .write(self.lock_mode == LockMode::Exclusive)
-            .create(create)
-            .truncate(false)
-            .mode(0o600);
+        options.read(true).write(is_writable).create(create).truncate(false).mode(0o600);
         let file = self.files.lock(options.open(self.path.join(name))?, self.lock_mode)?;
         if create {
             file.set_len(0)?;
@@ -136,10 +135,12 @@ impl OsDisk {
                 );
             });
         }
-        Ok(match &self.reader {
-            Reader::Uring(thread) => File::new(UringFile { file, read_thread: thread.clone() }),
-            Reader::Threads(threads) => File::new(PreadFile { file, threads: threads.clone() }),
-        })
+        let control = file.clone();
+        let transfers: Arc<dyn Transfers> = match &self.reader {
+            Reader::Uring(thread) => Arc::new(UringFile { file, read_thread: thread.clone() }),
+            Reader::Threads(queue) => Arc::new(PreadFile { file, queue: queue.clone() }),
+        };
+        Ok(File::new(control, transfers))
     }
 }
 
@@ -166,7 +167,7 @@ fn start_reader(mode: IoMode) -> io::Result<Reader> {
         }
         tracing::warn!("{message}; using pread and pwrite instead");
     }
-    Ok(Reader::Threads(Arc::new(Threads::start()?)))
+    Ok(Reader::Threads(pread::start_threads()?))
 }
 
 fn bypass_page_cache(file: &fs::File) -> io::Result<()> {
@@ -188,13 +189,6 @@ fn check_alignment(memory: u32, offset: u32) -> io::Result<()> {
 }
 
 impl Disk for OsDisk {
-    fn backend(&self) -> &'static str {
-        match &self.reader {
-            Reader::Uring(thread) => thread.backend(),
-            Reader::Threads(_) => "sync",
-        }
-    }
-
     fn list(&self) -> io::Result<Vec<String>> {
         let is_socket = |entry: &fs::DirEntry| entry.file_type().is_ok_and(|kind| kind.is_socket());
         let entries =
@@ -244,9 +238,27 @@ impl Disk for OsDisk {
 
     fn read_drivers(&self, count: usize) -> Vec<ReadDriver> {
         match &self.reader {
-            Reader::Uring(thread) => ReadDriver::up_to(count, thread).unwrap_or_default(),
+            Reader::Uring(thread) => ReadDriver::up_to(count, thread),
             Reader::Threads(_) => Vec::new(),
         }
+    }
+}
+
+impl FileControl for fs::File {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
+        Ok(rustix::io::retry_on_intr(|| fallocate(self, FallocateFlags::empty(), offset, len))?)
+    }
+
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        self.set_len(len)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
     }
 }
 

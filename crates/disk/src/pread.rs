@@ -10,27 +10,24 @@ use std::{
 };
 
 use crossbeam::channel::{self, Sender};
-use rustix::{
-    fs::FallocateFlags,
-    io::{ReadWriteFlags, preadv, pwritev, pwritev2, retry_on_intr},
-};
+use rustix::io::{ReadWriteFlags, preadv, pwritev, pwritev2};
 
 use crate::{
     AlignedBuf, Persist, Write,
-    backend::{PendingRead, RawFile},
+    backend::{PendingRead, Transfers},
 };
 
 /// Also the most transfers in flight.
 const THREADS: usize = 16;
 
-enum Job {
+pub(crate) enum Job {
     Read(PendingRead),
     Write(WriteJob),
 }
 
 /// One write of a batch. An I/O thread cannot borrow the caller's bytes, so the batch is a copy, which
 /// costs little beside the system call.
-struct WriteJob {
+pub(crate) struct WriteJob {
     index: usize,
     offset: u64,
     batch: Arc<AlignedBuf>,
@@ -38,25 +35,21 @@ struct WriteJob {
     results: mpsc::SyncSender<(usize, io::Result<usize>)>,
 }
 
-/// Threads that end when this is dropped and the queue is empty.
-pub(crate) struct Threads {
-    /// Bounded by the callers: each read owns buffers, and a writer waits for its batch.
-    queue: Sender<(Arc<fs::File>, Job)>,
-}
+/// Bounded by the callers: each read owns buffers, and a writer waits for its batch.
+pub(crate) type JobQueue = Sender<(Arc<fs::File>, Job)>;
 
-impl Threads {
-    pub(crate) fn start() -> io::Result<Self> {
-        let (queue, jobs) = channel::unbounded::<(Arc<fs::File>, Job)>();
-        for _ in 0..THREADS {
-            let jobs = jobs.clone();
-            thread::Builder::new().name("eeva-io".into()).spawn(move || {
-                for (file, job) in jobs {
-                    job.run(&file);
-                }
-            })?;
-        }
-        Ok(Self { queue })
+/// Starts threads that end when every sender is dropped and the queue is empty.
+pub(crate) fn start_threads() -> io::Result<JobQueue> {
+    let (queue, jobs) = channel::unbounded::<(Arc<fs::File>, Job)>();
+    for _ in 0..THREADS {
+        let jobs = jobs.clone();
+        thread::Builder::new().name("eeva-io".into()).spawn(move || {
+            for (file, job) in jobs {
+                job.run(&file);
+            }
+        })?;
     }
+    Ok(queue)
 }
 
 impl Job {
@@ -76,7 +69,7 @@ fn stopped() -> io::Error {
 
 pub(crate) struct PreadFile {
     pub(crate) file: Arc<fs::File>,
-    pub(crate) threads: Arc<Threads>,
+    pub(crate) queue: JobQueue,
 }
 
 impl PreadFile {
@@ -100,7 +93,7 @@ impl PreadFile {
                 part,
                 results: results.clone(),
             });
-            let _ = self.threads.queue.send((self.file.clone(), job));
+            let _ = self.queue.send((self.file.clone(), job));
         }
         drop(results);
         let mut outcomes: Vec<_> = writes.iter().map(|_| Err(stopped())).collect();
@@ -112,25 +105,9 @@ impl PreadFile {
     }
 }
 
-impl RawFile for PreadFile {
+impl Transfers for PreadFile {
     fn backend(&self) -> &'static str {
         "sync"
-    }
-
-    fn size(&self) -> io::Result<u64> {
-        Ok(self.file.metadata()?.len())
-    }
-
-    fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
-        allocate(&self.file, offset, len)
-    }
-
-    fn truncate(&self, len: u64) -> io::Result<()> {
-        self.file.set_len(len)
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        self.file.sync_data()
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
@@ -146,16 +123,12 @@ impl RawFile for PreadFile {
 
     fn start_reads(&self, reads: Vec<PendingRead>) {
         for read in reads {
-            let sent = self.threads.queue.send((self.file.clone(), Job::Read(read)));
+            let sent = self.queue.send((self.file.clone(), Job::Read(read)));
             if let Err(channel::SendError((_, Job::Read(read)))) = sent {
                 read.advance(Err(stopped()));
             }
         }
     }
-}
-
-pub(crate) fn allocate(file: &fs::File, offset: u64, len: u64) -> io::Result<()> {
-    Ok(retry_on_intr(|| rustix::fs::fallocate(file, FallocateFlags::empty(), offset, len))?)
 }
 
 pub(crate) fn finish_read(file: &fs::File, read: PendingRead) {

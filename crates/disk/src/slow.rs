@@ -11,11 +11,11 @@ use crossbeam::channel::{self, Sender};
 
 use crate::{
     Disk, File, Persist, Write,
-    backend::{PendingRead, RawFile},
+    backend::{PendingRead, Transfers},
 };
 
 /// When some reads are due, their file, and the reads.
-type Delayed = (Instant, Arc<dyn RawFile>, Vec<PendingRead>);
+type Delayed = (Instant, Arc<dyn Transfers>, Vec<PendingRead>);
 
 /// Adds a delay to every read of another disk. Reads that are in flight together wait together.
 pub struct SlowDisk<D> {
@@ -39,15 +39,12 @@ impl<D: Disk> SlowDisk<D> {
     }
 
     fn slow(&self, file: File) -> File {
-        File::new(SlowFile { raw: file.raw, delay: self.delay, queue: self.queue.clone() })
+        let slow = SlowFile { inner: file.transfers, delay: self.delay, queue: self.queue.clone() };
+        File::new(file.control, Arc::new(slow))
     }
 }
 
 impl<D: Disk> Disk for SlowDisk<D> {
-    fn backend(&self) -> &'static str {
-        self.disk.backend()
-    }
-
     fn list(&self) -> io::Result<Vec<String>> {
         self.disk.list()
     }
@@ -78,45 +75,29 @@ impl<D: Disk> Disk for SlowDisk<D> {
 }
 
 struct SlowFile {
-    raw: Arc<dyn RawFile>,
+    inner: Arc<dyn Transfers>,
     delay: Duration,
     queue: Sender<Delayed>,
 }
 
-impl RawFile for SlowFile {
+impl Transfers for SlowFile {
     fn backend(&self) -> &'static str {
-        self.raw.backend()
-    }
-
-    fn size(&self) -> io::Result<u64> {
-        self.raw.size()
-    }
-
-    fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.raw.allocate(offset, len)
-    }
-
-    fn truncate(&self, len: u64) -> io::Result<()> {
-        self.raw.truncate(len)
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        self.raw.sync()
+        self.inner.backend()
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         thread::sleep(self.delay);
-        self.raw.read(offset, buffer)
+        self.inner.read(offset, buffer)
     }
 
     fn write(&self, batch: &[Write<'_>], persist: Persist) -> Vec<io::Result<usize>> {
-        self.raw.write(batch, persist)
+        self.inner.write(batch, persist)
     }
 
     fn start_reads(&self, reads: Vec<PendingRead>) {
-        let sent = self.queue.send((Instant::now() + self.delay, self.raw.clone(), reads));
+        let sent = self.queue.send((Instant::now() + self.delay, self.inner.clone(), reads));
         if let Err(channel::SendError((_, _, reads))) = sent {
-            self.raw.start_reads(reads);
+            self.inner.start_reads(reads);
         }
     }
 }

@@ -5,9 +5,7 @@ use std::{
     sync::mpsc,
 };
 
-use crate::{
-    ALIGNMENT, AlignedBuf, Disk, IoMode, OsDisk, Persist, ReadJob, ReadTargets, SimDisk, Write,
-};
+use crate::*;
 
 /// More than a ring holds at once.
 const BLOCKS: usize = 1500;
@@ -106,7 +104,7 @@ async fn a_driver_serves_the_reads_and_leaves_none_behind_when_it_is_dropped() {
     let directory = tempfile::tempdir().unwrap();
     let disk = OsDisk::open(directory.path(), IoMode::Auto).unwrap();
     let Some(mut driver) = disk.read_drivers(1).pop() else {
-        return assert_eq!(disk.backend(), "sync");
+        return assert_eq!(disk.create("file").unwrap().backend(), "sync");
     };
     assert!(disk.read_drivers(1).is_empty());
 
@@ -134,7 +132,7 @@ async fn each_thread_that_reads_has_a_driver_of_its_own() {
     let directory = tempfile::tempdir().unwrap();
     let disk = OsDisk::open(directory.path(), IoMode::Auto).unwrap();
     let Ok([mut first, second]) = <[_; 2]>::try_from(disk.read_drivers(2)) else {
-        return assert_eq!(disk.backend(), "sync");
+        return assert_eq!(disk.create("file").unwrap().backend(), "sync");
     };
     assert!(disk.read_drivers(2).is_empty());
 

@@ -11,7 +11,7 @@ use rand::{Rng, seq::SliceRandom};
 use super::{DiskState, Lie, contents::SECTOR_BYTES};
 use crate::{
     Persist, Write,
-    backend::{PendingRead, RawFile},
+    backend::{FileControl, PendingRead, Transfers},
 };
 
 pub(super) struct SimFile {
@@ -107,11 +107,7 @@ impl SimFile {
     }
 }
 
-impl RawFile for SimFile {
-    fn backend(&self) -> &'static str {
-        "simulated"
-    }
-
+impl FileControl for SimFile {
     fn size(&self) -> io::Result<u64> {
         Ok(self.disk.lock().files[self.index].bytes.len() as u64)
     }
@@ -142,6 +138,12 @@ impl RawFile for SimFile {
             disk.files[self.index].sync();
         }
         Ok(())
+    }
+}
+
+impl Transfers for SimFile {
+    fn backend(&self) -> &'static str {
+        "simulated"
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {

@@ -175,15 +175,12 @@ impl SimDisk {
     }
 
     fn file(&self, index: usize, name: &str) -> File {
-        File::new(SimFile { disk: self.0.clone(), index, name: name.to_owned() })
+        let file = Arc::new(SimFile { disk: self.0.clone(), index, name: name.to_owned() });
+        File::new(file.clone(), file)
     }
 }
 
 impl Disk for SimDisk {
-    fn backend(&self) -> &'static str {
-        "simulated"
-    }
-
     fn list(&self) -> io::Result<Vec<String>> {
         Ok(self.0.lock().names.keys().cloned().collect())
     }

@@ -49,17 +49,17 @@ fn cooperative_ring() -> io::Result<IoUring> {
 
 impl ReadDriver {
     /// Makes up to `count` drivers, as far as the system grants rings.
-    pub(crate) fn up_to(count: usize, read_thread: &Arc<ReadThread>) -> io::Result<Vec<Self>> {
+    pub(crate) fn up_to(count: usize, read_thread: &Arc<ReadThread>) -> Vec<Self> {
         let rings: Vec<_> =
             (0..count.min(MAX_DRIVERS)).map_while(|_| cooperative_ring().ok()).collect();
-        let queues = read_thread.queues.open(rings.len())?;
+        let queues = read_thread.queues.open(rings.len());
         let driver = |(ring, queue)| Self {
             reads: ReadRing::new(ring),
             new_reads: Vec::new(),
             queue,
             read_thread: read_thread.clone(),
         };
-        Ok(rings.into_iter().zip(queues).map(driver).collect())
+        rings.into_iter().zip(queues).map(driver).collect()
     }
 
     /// Serves reads, on a Tokio runtime with I/O and time enabled. Returns only if the runtime fails.
@@ -77,8 +77,7 @@ impl ReadDriver {
                     readable?.clear_ready();
                 }
                 self.turn(context.waker());
-                self.pending_work()
-                    .map_or(Poll::Pending, |pending_work| Poll::Ready(Ok(pending_work)))
+                self.pending_work().map_or(Poll::Pending, |work| Poll::Ready(Ok(work)))
             });
             match until_pending_work.await {
                 Ok(PendingWork::Completions) => tokio::task::yield_now().await,
@@ -98,7 +97,7 @@ impl ReadDriver {
     /// Submits the new reads and finishes some completed reads. Never waits.
     fn turn(&mut self, waker: &Waker) {
         self.submit_new_reads(waker);
-        self.reads.reap_up_to(TURN_BYTES);
+        self.reads.reap(TURN_BYTES);
         // Reaping may have made room for more queued reads, or pushed the rest of a short read.
         self.submit_new_reads(waker);
     }
@@ -121,7 +120,7 @@ impl Drop for ReadDriver {
         self.read_thread.enqueue(self.read_thread.queues.close(&self.queue));
         while !self.reads.is_idle() {
             self.reads.wait();
-            self.reads.reap();
+            self.reads.reap(usize::MAX);
         }
     }
 }

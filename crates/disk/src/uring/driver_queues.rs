@@ -3,7 +3,6 @@
 use std::{
     cell::Cell,
     collections::VecDeque,
-    io,
     sync::{
         Arc,
         atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
@@ -44,14 +43,15 @@ struct QueueState {
 }
 
 impl DriverQueues {
-    pub(super) fn open(&self, count: usize) -> io::Result<Vec<Arc<DriverQueue>>> {
+    /// Returns no queues if the reads already have a driver.
+    pub(super) fn open(&self, count: usize) -> Vec<Arc<DriverQueue>> {
         let mut open = self.0.write();
         if !open.queues.is_empty() {
-            return Err(io::Error::other("the reads already have a driver"));
+            return Vec::new();
         }
         let queues = (0..count).map(|_| Arc::default()).collect();
         *open = QueueSet { id: NEXT_SET_ID.fetch_add(1, Relaxed), queues, threads: 0.into() };
-        Ok(open.queues.clone())
+        open.queues.clone()
     }
 
     /// Removes a queue, and returns the reads that were left in it.

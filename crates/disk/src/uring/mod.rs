@@ -34,7 +34,7 @@ pub(crate) use read_thread::ReadThread;
 
 use crate::{
     Persist, Write,
-    backend::{PendingRead, RawFile},
+    backend::{PendingRead, Transfers},
     pread,
 };
 
@@ -80,25 +80,9 @@ impl UringFile {
     }
 }
 
-impl RawFile for UringFile {
+impl Transfers for UringFile {
     fn backend(&self) -> &'static str {
         self.read_thread.backend()
-    }
-
-    fn size(&self) -> io::Result<u64> {
-        Ok(self.file.metadata()?.len())
-    }
-
-    fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
-        pread::allocate(&self.file, offset, len)
-    }
-
-    fn truncate(&self, len: u64) -> io::Result<()> {
-        self.file.set_len(len)
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        self.file.sync_data()
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {

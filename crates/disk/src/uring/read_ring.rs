@@ -1,6 +1,6 @@
 //! A ring, and the background reads that it owns while the kernel works on them.
 
-use std::{fs, mem::ManuallyDrop, os::fd::AsRawFd, sync::Arc};
+use std::{fs, io::IoSliceMut, mem::ManuallyDrop, os::fd::AsRawFd, sync::Arc};
 
 use io_uring::{IoUring, opcode, squeue::Entry, types::Fd};
 use smallvec::SmallVec;
@@ -9,7 +9,7 @@ use super::{CANCELLED, RING_ENTRIES, completion_result, submit_and_wait};
 use crate::{backend::PendingRead, pread};
 
 /// The `user_data` of the entry that wakes the read thread. Other values index `in_flight`.
-const WAKE_UP: u64 = u64::MAX;
+pub(super) const WAKE_UP: u64 = u64::MAX;
 
 pub(super) type QueuedRead = (Arc<fs::File>, PendingRead);
 
@@ -49,25 +49,20 @@ impl ReadRing {
             self.free_indexes.pop().expect("no more reads are taken than there is room for");
         let fd = Fd(queued.0.as_raw_fd());
         let (offset, mut buffers) = queued.1.remaining();
-        let vectors = buffers
-            .iter_mut()
-            .map(|buffer| libc::iovec {
-                iov_base: buffer.as_mut_ptr().cast(),
-                iov_len: buffer.len(),
-            })
-            .collect();
+        let iovec = |buffer: &mut IoSliceMut<'_>| libc::iovec {
+            iov_base: buffer.as_mut_ptr().cast(),
+            iov_len: buffer.len(),
+        };
+        let vectors = buffers.iter_mut().map(iovec).collect();
         drop(buffers);
         let InFlight { vectors, .. } = self.in_flight[index].insert(InFlight { queued, vectors });
+        let count = vectors.len() as u32;
         let entry = match vectors[..] {
             // This spares the kernel a copy of the vector.
-            [only] if only.iov_len <= u32::MAX as usize => {
-                opcode::Read::new(fd, only.iov_base.cast(), only.iov_len as u32)
-                    .offset(offset)
-                    .build()
+            [libc::iovec { iov_base, iov_len }] if iov_len <= u32::MAX as usize => {
+                opcode::Read::new(fd, iov_base.cast(), iov_len as u32).offset(offset).build()
             }
-            _ => opcode::Readv::new(fd, vectors.as_ptr(), vectors.len() as u32)
-                .offset(offset)
-                .build(),
+            _ => opcode::Readv::new(fd, vectors.as_ptr(), count).offset(offset).build(),
         };
         // SAFETY: `in_flight[index]` owns the file, the vectors and the boxed job with its buffers,
         // and nothing touches it until this entry's completion arrives.
@@ -76,17 +71,9 @@ impl ReadRing {
 
     /// # Safety
     ///
-    /// What `entry` names must stay valid until [`reap`](Self::reap) reports its completion, and
-    /// only one such entry may be in flight.
-    pub(super) unsafe fn push_wake_up(&mut self, entry: Entry) {
-        // SAFETY: passed on to the caller.
-        unsafe { self.push_entry(entry.user_data(WAKE_UP)) };
-    }
-
-    /// # Safety
-    ///
-    /// What `entry` names must stay valid until its completion arrives.
-    unsafe fn push_entry(&mut self, entry: Entry) {
+    /// What `entry` names must stay valid until [`reap`](Self::reap) has seen its completion. Other
+    /// modules may push only a [`WAKE_UP`] entry, and have only one in flight.
+    pub(super) unsafe fn push_entry(&mut self, entry: Entry) {
         // SAFETY: passed on to the caller.
         let pushed = unsafe { self.ring.submission().push(&entry) };
         pushed.expect("the queue has room for every read and the wake-up entry");
@@ -97,14 +84,9 @@ impl ReadRing {
         submit_and_wait(&self.ring, 1);
     }
 
-    /// Finishes the completed reads, and pushes the rest of short ones. Returns whether the wake-up
-    /// entry has completed.
-    pub(super) fn reap(&mut self) -> bool {
-        self.reap_up_to(usize::MAX)
-    }
-
-    /// Like [`reap`](Self::reap), but stops once the reaped reads add up to `bytes`.
-    pub(super) fn reap_up_to(&mut self, mut bytes: usize) -> bool {
+    /// Finishes completed reads until they add up to `bytes`, and pushes the rest of short ones.
+    /// Returns whether the wake-up entry has completed.
+    pub(super) fn reap(&mut self, mut bytes: usize) -> bool {
         let mut woken = false;
         while bytes > 0 {
             let Some(completion) = self.ring.completion().next() else { break };

@@ -16,7 +16,7 @@ use rustix::{event::EventfdFlags, io::Errno};
 use super::{
     driver_queues::DriverQueues,
     new_ring,
-    read_ring::{QueuedRead, ReadRing},
+    read_ring::{QueuedRead, ReadRing, WAKE_UP},
 };
 use crate::backend::PendingRead;
 
@@ -74,8 +74,8 @@ impl ReadThread {
     }
 
     pub(super) fn submit(&self, file: &Arc<fs::File>, reads: Vec<PendingRead>) {
-        if let Err(reads) = self.queues.try_push(reads.into_iter().map(|read| (file.clone(), read)))
-        {
+        let reads = reads.into_iter().map(|read| (file.clone(), read));
+        if let Err(reads) = self.queues.try_push(reads) {
             self.enqueue(reads);
         }
     }
@@ -151,7 +151,7 @@ impl Worker {
             }
             self.reads.wait();
             self.inbox.state.lock().needs_wake_up = false;
-            self.eventfd_armed &= !self.reads.reap();
+            self.eventfd_armed &= !self.reads.reap(usize::MAX);
         }
     }
 
@@ -169,7 +169,7 @@ impl Worker {
             let count = (&raw mut **self.eventfd_count).cast();
             let entry = opcode::Read::new(Fd(self.inbox.eventfd.as_raw_fd()), count, 8).build();
             // SAFETY: nothing else uses the boxed count, and it is freed only while disarmed.
-            unsafe { self.reads.push_wake_up(entry) };
+            unsafe { self.reads.push_entry(entry.user_data(WAKE_UP)) };
         }
     }
 }
