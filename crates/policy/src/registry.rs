@@ -4,8 +4,8 @@ use std::{fmt, str::FromStr};
 
 use crate::{
     Policy, Settings, adaptive::Adaptive, cacheus::Cacheus, clock::Clock, eeva::Eeva,
-    eeva_greedy::EevaGreedy, eeva_seq, eeva_seq_paper::EevaSeqPaper, eeva_t::EevaT, lru::Lru,
-    opengauss::OpenGauss, quick_demotion::QuickDemotion, tinylfu::TinyLfu,
+    eeva_greedy::EevaGreedy, eeva_seq::EevaSeq, eeva_seq_paper::EevaSeqPaper, eeva_t::EevaT,
+    lru::Lru, opengauss::OpenGauss, quick_demotion::QuickDemotion, tinylfu::TinyLfu,
 };
 
 /// A policy's name and constructor. Parse a built-in one from its name.
@@ -17,7 +17,7 @@ pub struct PolicyKind {
 
 /// The first entry is the default.
 const POLICIES: &[PolicyKind] = &[
-    PolicyKind::new("eeva-seq", eeva_seq::build),
+    PolicyKind::new("eeva-seq", |n, settings| Box::new(EevaSeq::new(n, settings))),
     PolicyKind::new("eeva-adaptive", |n, settings| Box::new(Adaptive::new(n, settings))),
     PolicyKind::new("eeva-seq-paper", |n, settings| Box::new(EevaSeqPaper::new(n, settings))),
     PolicyKind::new("eeva", |n, settings| Box::new(Eeva::new(n, settings))),

@@ -25,12 +25,7 @@ pub(super) struct Candidates {
 
 impl Candidates {
     pub(super) fn new(frames: usize) -> Self {
-        Self {
-            sweep: Sweep::new(frames),
-            new_pages: Default::default(),
-            backlog: frames / BACKLOGS_PER_POOL,
-            shortlist: Vec::new(),
-        }
+        Self { sweep: Sweep::new(frames), backlog: frames / BACKLOGS_PER_POOL, ..Self::default() }
     }
 
     pub(super) fn insert(&mut self, frame: FrameId) {

@@ -173,12 +173,9 @@ impl Experts {
         let widths = &self.ages.widths;
         // A dirty page that is held until it is written again saves a write-back. So does one that is
         // held until it is read, as often as reads in its table are followed by writes.
-        let after_gets = (
-            Class::TABLE | Class::OP,
-            self.experts[index].class.only(Class::TABLE).with_op(Op::Get),
-        );
-        let rewrites =
-            self.groups.get(&after_gets).map_or(0.0, |group| group.evidence.write_share());
+        let gets = self.experts[index].class.only(Class::TABLE).with_op(Op::Get);
+        let after_gets = self.groups.get(&(Class::TABLE | Class::OP, gets));
+        let rewrites = after_gets.map_or(0.0, |group| group.evidence.write_share());
         let read = estimate.read_worth;
         let write_back = self.write_back_cost;
         let expert = &mut self.experts[index];
@@ -195,11 +192,8 @@ impl Experts {
         let half_life_steps = HALF_LIFE * self.frames as f32;
         let mut group = |fields: u16| {
             let group = self.groups.entry((fields, class.only(fields)));
-            group.or_insert_with(|| Box::new(DecayingEvidence::EMPTY)).absorb(
-                &fresh,
-                step,
-                half_life_steps,
-            )
+            let group = group.or_insert_with(|| Box::new(DecayingEvidence::EMPTY));
+            group.absorb(&fresh, step, half_life_steps)
         };
         let within_table = |evidence: Evidence, prior: &Estimate| {
             evidence.refine(prior, TABLE_PRIOR_REUSES + PRIOR_SCANS * evidence.companions())
@@ -220,11 +214,11 @@ impl Experts {
 
 #[cfg(test)]
 mod tests {
-    use super::{
-        super::usage::{Scales, Usage},
-        *,
+    use super::*;
+    use crate::{
+        PageId, Request, TableId,
+        adaptive::usage::{Scales, Usage},
     };
-    use crate::{PageId, Request, TableId};
 
     /// Thousands of different classes.
     fn classes(op: Op) -> impl Iterator<Item = Class> {
@@ -244,8 +238,8 @@ mod tests {
     #[test]
     fn at_the_cap_new_classes_share_experts_until_idle_ones_retire() {
         let mut experts = Experts::new(100, 1.0);
-        for class in classes(Op::Get).chain(classes(Op::Get).map(|class| class.with_op(Op::Write)))
-        {
+        let written = classes(Op::Get).map(|class| class.with_op(Op::Write));
+        for class in classes(Op::Get).chain(written) {
             experts.ensure_expert(class);
         }
         let new_class = classes(Op::Scan).next().unwrap();

@@ -1,10 +1,16 @@
 //! Chooses the half-life by comparing miniatures, one for each candidate.
 
-use super::{DecayingSweep, HalfLife};
 use crate::{
-    Op, Request, Settings,
+    Op, Policy, Request,
     miniature::{Miniature, Sample},
 };
+
+/// In how many turnovers of the pool rewards halve, by the kind of miss that turns it over.
+#[derive(Clone, Copy)]
+pub(super) struct HalfLife {
+    pub(super) turnovers: f64,
+    pub(super) scanned_turnovers: f64,
+}
 
 /// From nearly LRU to nearly plain counting. In all but the first, scans age the rewards slowly, so
 /// that a scan can't flush the pool before any miniature has seen the harm.
@@ -46,9 +52,9 @@ struct Round {
     unscanned_misses: [usize; CANDIDATES],
 }
 
-pub(super) struct Tuner {
+pub(super) struct Tuner<P> {
     sample: Sample,
-    miniatures: [Miniature<DecayingSweep>; CANDIDATES],
+    miniatures: [Miniature<P>; CANDIDATES],
     chosen: usize,
     /// A round ends when the chosen miniature has missed this often.
     round_length: usize,
@@ -62,15 +68,14 @@ pub(super) struct Tuner {
     saved_in_a_row: [usize; CANDIDATES],
 }
 
-impl Tuner {
-    pub(super) fn new(pool_frames: usize, settings: &Settings) -> Self {
+impl<P: Policy> Tuner<P> {
+    /// `build` makes a miniature's policy for a number of frames.
+    pub(super) fn new(pool_frames: usize, build: impl Fn(usize, HalfLife) -> P) -> Self {
         let pool_frames = pool_frames.max(1);
         let frames = (pool_frames / FRAMES_PER_MINIATURE_FRAME)
             .clamp(MIN_MINIATURE_FRAMES, MAX_MINIATURE_FRAMES)
             .min(pool_frames);
-        let miniature = |half_life| {
-            Miniature::new(Box::new(DecayingSweep::new(frames, settings, half_life)), frames)
-        };
+        let miniature = |half_life| Miniature::new(Box::new(build(frames, half_life)), frames);
         Self {
             sample: Sample::new(frames as f64 / pool_frames as f64, Sample::TUNING_STEP),
             miniatures: HALF_LIVES.map(miniature),
@@ -88,7 +93,7 @@ impl Tuner {
     }
 
     /// Returns the miniature to follow from now on, if this access has changed the leader.
-    pub(super) fn observe(&mut self, request: &Request) -> Option<&DecayingSweep> {
+    pub(super) fn observe(&mut self, request: &Request) -> Option<&P> {
         if !self.sample.contains(request.page) {
             return None;
         }

@@ -98,11 +98,9 @@ mod tests {
             is_current: policy == "lru" && scale == 1.0,
             is_advised: false,
         };
-        let mut predictions: Vec<_> = SCALES
-            .into_iter()
-            .zip(running)
-            .map(|(scale, ratio)| prediction("lru", scale, ratio))
-            .collect();
+        let sizes = SCALES.into_iter().zip(running);
+        let mut predictions =
+            Vec::from_iter(sizes.map(|(scale, ratio)| prediction("lru", scale, ratio)));
         predictions.push(prediction("clock", 1.0, other_at_same_size));
         mark(&mut predictions);
         Forecast { predictions, ..Forecast::default() }.advice(|frames| frames.to_string())
