@@ -6,9 +6,8 @@ use eeva_policy::{Op, Request};
 
 use crate::{
     FreeFrame, ImageId, Load, Pin, Pool,
-    counters::count,
-    frame::{Frame, FrameAddress, PageState, Resident},
-    frame_set::{EventKind, PolicyEvent},
+    frame::{EventKind, Frame, FrameAddress, PageState, PolicyEvent, Resident},
+    partition::count,
     sync::{Mutex, atomic::Ordering},
 };
 
@@ -18,7 +17,10 @@ impl Pool {
     /// Pins an image that is resident or loading.
     pub fn pin(&self, id: ImageId) -> Option<Pin<'_>> {
         let (address, frame) = self.find(id)?;
-        Pin::of_resident(self, address, &frame)
+        let resident = frame.resident.as_ref()?;
+        let mut pin = Pin::new(self, address, &resident.image);
+        pin.tracked_in = (resident.state == PageState::Tracked).then_some(frame.generation);
+        Some(pin)
     }
 
     /// Loads what [`pin`](Self::pin) reads into the CPU cache. A pin takes its cache misses one after
@@ -55,7 +57,7 @@ impl Pool {
         request: Request,
         free: FreeFrame,
     ) -> (Pin<'_>, Option<Load>) {
-        let address = free.address();
+        let address = free.address;
         loop {
             let mut frame = self.lock_frame(address);
             if self.try_add_entry(id, address) {
@@ -101,9 +103,7 @@ impl Pool {
             std::mem::swap(resident, &mut incoming);
             incoming.state = PageState::Superseded;
             self.set_entry(id, *address);
-            let kind = EventKind::Accessed(request);
-            let event = PolicyEvent { frame: address.frame, generation: frame.generation, kind };
-            hit = Some((*address, event));
+            hit = Some((*address, address.event(frame.generation, EventKind::Accessed(request))));
         }
         self.set_entry(incoming.image.id, free_address);
         let event = occupy(free_address, &mut free_frame, incoming);
@@ -131,5 +131,5 @@ fn occupy(address: FrameAddress, frame: &mut Frame, resident: Resident) -> Polic
         _ => EventKind::Accessed(resident.request),
     };
     frame.replace_resident(Some(resident));
-    PolicyEvent { frame: address.frame, generation: frame.generation, kind }
+    address.event(frame.generation, kind)
 }

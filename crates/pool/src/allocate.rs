@@ -7,10 +7,10 @@ use foldhash::quality::FixedState;
 
 use crate::{
     Pool, Stopped,
-    counters::count,
-    frame::{FrameAddress, PageState},
-    frame_set::{EventKind, FreeListEntry, PolicyEvent},
+    frame::{EventKind, FrameAddress, PageState},
+    frame_set::FreeListEntry,
     image::FrameMemory,
+    partition::count,
     sync::atomic::{AtomicUsize, Ordering},
 };
 
@@ -21,11 +21,15 @@ const DIRECT_SWEEP_FRAMES: usize = 256;
 /// An empty frame, reserved for its owner. Dropping it returns the frame to the pool.
 pub struct FreeFrame {
     pool: Arc<Pool>,
-    address: FrameAddress,
+    pub(crate) address: FrameAddress,
     memory: Option<FrameMemory>,
 }
 
 impl FreeFrame {
+    pub(crate) fn new(pool: &Arc<Pool>, address: FrameAddress, memory: FrameMemory) -> Self {
+        Self { pool: pool.clone(), address, memory: Some(memory) }
+    }
+
     /// Copies in the page that [`Pool::install`] will publish.
     pub fn fill(&mut self, page: &[u8]) {
         if let Some(memory) = &mut self.memory {
@@ -34,11 +38,7 @@ impl FreeFrame {
     }
 
     pub(crate) fn into_parts(mut self) -> (FrameAddress, FrameMemory) {
-        (self.address, self.memory.take().expect("only this and `drop` take the memory"))
-    }
-
-    pub(crate) fn address(&self) -> FrameAddress {
-        self.address
+        (self.address, self.memory.take().expect("the memory is taken only once"))
     }
 }
 
@@ -69,7 +69,7 @@ impl Drop for WaiterCount<'_> {
 impl Pool {
     /// A frame from the free lists alone, for reading ahead.
     pub fn listed_frame(self: &Arc<Self>, page: PageId) -> Option<FreeFrame> {
-        self.take_listed(self.preferred_partition(page)).map(|found| self.free_frame(found))
+        self.take_listed(self.preferred_partition(page))
     }
 
     /// A frame for a miss, if one can be had without waiting.
@@ -110,24 +110,17 @@ impl Pool {
 
     fn try_take(self: &Arc<Self>, page: PageId, purpose: Purpose) -> Option<FreeFrame> {
         let preferred = self.preferred_partition(page);
-        let found = self.take_listed(preferred).or_else(|| {
-            let found = self.partitions_from(preferred).find_map(|index| {
-                self.choose_directly(index).or_else(|| match purpose {
-                    Purpose::Read => self.choose_clean(index).or_else(|| self.sweep(index)),
-                    Purpose::Write => None,
-                })
-            })?;
-            count(&self.partitions[preferred].counters.direct_sweeps);
-            Some(found)
-        });
-        found.map(|found| self.free_frame(found))
-    }
-
-    pub(crate) fn free_frame(
-        self: &Arc<Self>,
-        (address, memory): (FrameAddress, FrameMemory),
-    ) -> FreeFrame {
-        FreeFrame { pool: self.clone(), address, memory: Some(memory) }
+        if let Some(found) = self.take_listed(preferred) {
+            return Some(found);
+        }
+        let found = self.partitions_from(preferred).find_map(|index| {
+            self.choose_directly(index).or_else(|| match purpose {
+                Purpose::Read => self.choose_clean(index).or_else(|| self.sweep(index)),
+                Purpose::Write => None,
+            })
+        })?;
+        count(&self.partitions[preferred].counters.direct_sweeps);
+        Some(found)
     }
 
     /// A page returns to the same partition when it can, because that partition's policy has its history.
@@ -139,7 +132,7 @@ impl Pool {
         (preferred..self.partitions.len()).chain(0..preferred)
     }
 
-    fn take_listed(&self, preferred: usize) -> Option<(FrameAddress, FrameMemory)> {
+    fn take_listed(self: &Arc<Self>, preferred: usize) -> Option<FreeFrame> {
         // Nothing is evicted while any partition has frames to spare.
         let spare = self.partitions_from(preferred).find(|&index| {
             let frames = &self.partitions[index].frames;
@@ -151,7 +144,7 @@ impl Pool {
         Some(found)
     }
 
-    fn pop(&self, index: usize) -> Option<(FrameAddress, FrameMemory)> {
+    fn pop(self: &Arc<Self>, index: usize) -> Option<FreeFrame> {
         let partition = &self.partitions[index];
         let found = partition.frames.empty.pop().or_else(|| {
             let entries = std::iter::from_fn(|| partition.frames.free_list.pop());
@@ -161,35 +154,32 @@ impl Pool {
         if partition.frames.is_low() {
             partition.wake_worker();
         }
-        found.map(|(frame, memory)| (FrameAddress::new(index, frame), memory))
+        found.map(|(frame, memory)| FreeFrame::new(self, FrameAddress::new(index, frame), memory))
     }
 
     /// Takes a listed frame, unless it was hit, pinned or written since it was listed.
-    fn claim(
-        &self,
-        index: usize,
-        FreeListEntry { frame, id }: FreeListEntry,
-    ) -> Option<FrameMemory> {
+    fn claim(&self, index: usize, entry: FreeListEntry) -> Option<FrameMemory> {
         let partition = &self.partitions[index];
-        let mut locked = partition.frames.lock(frame);
+        let address = FrameAddress::new(index, entry.frame);
+        let mut locked = partition.frames.lock(entry.frame);
         let generation = locked.generation;
         let resident = locked.resident.as_mut()?;
-        if resident.state != PageState::Listed(id) {
+        if resident.state != PageState::Listed(entry.id) {
             return None;
         }
         if resident.is_reusable() {
             count(&partition.counters.evictions);
-            return self.evict(FrameAddress::new(index, frame), &mut locked);
+            return self.evict(address, &mut locked);
         }
         resident.state = PageState::Tracked;
-        let kind = EventKind::Accessed(resident.request);
+        let event = address.event(generation, EventKind::Accessed(resident.request));
         drop(locked);
-        partition.report(PolicyEvent { frame, generation, kind });
+        partition.report(event);
         None
     }
 
     /// Asks the policy for a few victims if its lock is free. They are better than a clock sweep's.
-    fn choose_directly(&self, index: usize) -> Option<(FrameAddress, FrameMemory)> {
+    fn choose_directly(self: &Arc<Self>, index: usize) -> Option<FreeFrame> {
         let partition = &self.partitions[index];
         let chosen = partition.evictor.try_lock()?.choose(&partition.frames, DIRECT_VICTIMS);
         if chosen > 0 {
@@ -201,7 +191,7 @@ impl Pool {
 
     /// Takes the policy's best clean victim while the worker writes the dirty ones. Waiting for the
     /// policy's lock takes less time than reading a hot page again would.
-    fn choose_clean(&self, index: usize) -> Option<(FrameAddress, FrameMemory)> {
+    fn choose_clean(self: &Arc<Self>, index: usize) -> Option<FreeFrame> {
         let partition = &self.partitions[index];
         if partition.ignores_accesses {
             return None;
@@ -211,7 +201,7 @@ impl Pool {
     }
 
     /// Takes the first clean, unpinned frame after the clock cursor.
-    fn sweep(&self, index: usize) -> Option<(FrameAddress, FrameMemory)> {
+    fn sweep(self: &Arc<Self>, index: usize) -> Option<FreeFrame> {
         let partition = &self.partitions[index];
         (0..partition.frames.len().min(DIRECT_SWEEP_FRAMES)).find_map(|_| {
             let frame = partition.advance_clock();
@@ -221,12 +211,11 @@ impl Pool {
                 return None;
             }
             let memory = self.evict(address, &mut locked)?;
-            let event =
-                PolicyEvent { frame, generation: locked.generation, kind: EventKind::Emptied };
+            let event = address.event(locked.generation, EventKind::Emptied);
             drop(locked);
             count(&partition.counters.evictions);
             partition.report(event);
-            Some((address, memory))
+            Some(FreeFrame::new(self, address, memory))
         })
     }
 }

@@ -5,8 +5,8 @@ use std::{cell::Cell, hint::black_box};
 use eeva_policy::{FrameId, PageId, Policy, Pressure};
 
 use crate::{
-    frame::{EntryId, Generation, PageState, Resident},
-    frame_set::{EventKind, FrameSet, FreeListEntry, PolicyEvent},
+    frame::{EntryId, EventKind, Generation, PageState, PolicyEvent, Resident},
+    frame_set::{FrameSet, FreeListEntry},
 };
 
 /// Old versions are usually discarded within moments, and evicting a dirty one takes a write. So they
@@ -34,7 +34,6 @@ enum Tracking {
 
 pub(crate) struct Evictor {
     pub(crate) policy: Box<dyn Policy>,
-    ignores_accesses: bool,
     statuses: Vec<FrameStatus>,
     /// Empty between calls.
     event_batch: Vec<PolicyEvent>,
@@ -48,7 +47,6 @@ pub(crate) struct Evictor {
 impl Evictor {
     pub(crate) fn new(frames: usize, policy: Box<dyn Policy>) -> Self {
         Self {
-            ignores_accesses: policy.ignores_accesses(),
             policy,
             statuses: vec![FrameStatus::default(); frames],
             event_batch: Vec::new(),
@@ -64,9 +62,8 @@ impl Evictor {
         let mut batch = std::mem::replace(&mut *frames.events.lock(), spare);
         for group in batch.chunks(EVENTS_AT_ONCE) {
             // Prefetch: the CPU cache misses overlap here, and would not in `apply`.
-            black_box(
-                group.iter().map(|event| self.statuses[event.frame.index()].generation).max(),
-            );
+            let status = |event: &PolicyEvent| self.statuses[event.frame.index()];
+            black_box(group.iter().map(|event| status(event).generation).max());
             for event in group {
                 self.policy.prefetch(event.frame);
             }
@@ -165,7 +162,7 @@ impl Evictor {
         }
         let starved = frames.free_frames() + self.dirty_victims.len() == 0;
         let pressure = if starved { Pressure::Urgent } else { Pressure::Normal };
-        let skips_dirty = self.ignores_accesses;
+        let skips_dirty = self.policy.ignores_accesses();
         let accepts = |resident: &Resident| {
             if skips_dirty { resident.is_reusable() } else { !resident.is_pinned() }
         };
@@ -178,12 +175,9 @@ impl Evictor {
         pressure: Pressure,
         accepts: impl Fn(&Resident) -> bool,
     ) -> Option<FrameId> {
-        let statuses = &self.statuses;
         let evictable = |frame: FrameId| {
-            let mut locked = frames.lock(frame);
-            locked
-                .resident_at(statuses[frame.index()].generation)
-                .is_some_and(|resident| accepts(resident))
+            let generation = self.statuses[frame.index()].generation;
+            frames.lock(frame).resident_at(generation).is_some_and(|resident| accepts(resident))
         };
         let frame = self.policy.victim(pressure, &evictable)?;
         self.statuses[frame.index()].tracking = Tracking::Chosen;
@@ -208,10 +202,9 @@ impl Evictor {
 
     /// Puts a victim on the free list, or among the dirty victims if it is dirty or the list is full.
     fn list(&mut self, frames: &FrameSet, frame: FrameId) {
+        let generation = self.statuses[frame.index()].generation;
         let mut locked = frames.lock(frame);
-        let Some(resident) = locked.resident_at(self.statuses[frame.index()].generation) else {
-            return;
-        };
+        let Some(resident) = locked.resident_at(generation) else { return };
         self.last_entry_id.0 = self.last_entry_id.0.wrapping_add(1);
         resident.state = PageState::Listed(self.last_entry_id);
         let entry = FreeListEntry { frame, id: self.last_entry_id };

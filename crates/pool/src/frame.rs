@@ -1,4 +1,4 @@
-//! What a frame's lock protects.
+//! What a frame's lock protects, and the events that tell the policy of its changes.
 
 use std::sync::Arc;
 
@@ -16,6 +16,10 @@ pub(crate) struct FrameAddress {
 impl FrameAddress {
     pub(crate) fn new(partition: usize, frame: FrameId) -> Self {
         Self { partition: partition as u32, frame }
+    }
+
+    pub(crate) fn event(self, generation: Generation, kind: EventKind) -> PolicyEvent {
+        PolicyEvent { frame: self.frame, generation, kind }
     }
 }
 
@@ -74,4 +78,20 @@ impl Resident {
     pub(crate) fn is_reusable(&self) -> bool {
         !self.is_pinned() && !self.image.is_dirty()
     }
+}
+
+/// Something that happened to a frame, queued for the policy.
+#[derive(Clone, Copy)]
+pub(crate) struct PolicyEvent {
+    pub(crate) frame: FrameId,
+    pub(crate) generation: Generation,
+    pub(crate) kind: EventKind,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum EventKind {
+    Accessed(Request),
+    Superseded,
+    Emptied,
+    WrittenBack,
 }

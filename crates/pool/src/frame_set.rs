@@ -1,11 +1,11 @@
 //! A partition's frames, its free lists, and its queue of events for the policy.
 
 use crossbeam::{queue::ArrayQueue, utils::CachePadded};
-use eeva_policy::{FrameId, Request};
+use eeva_policy::FrameId;
 use eeva_sync::Rank;
 
 use crate::{
-    frame::{EntryId, Frame, Generation},
+    frame::{EntryId, Frame, PolicyEvent},
     image::FrameMemory,
     memory::Buffer,
     sync::{Held, Mutex, MutexGuard},
@@ -16,22 +16,6 @@ const FREE_LIST_DIVISOR: usize = 32;
 const MAX_HIGH_WATERMARK: usize = 1024;
 /// The largest gap between the watermarks. Requests wait out a refill if the worker shares their core.
 const MAX_REFILL: usize = 128;
-
-/// Something that happened to a frame, queued for the policy.
-#[derive(Clone, Copy)]
-pub(crate) struct PolicyEvent {
-    pub(crate) frame: FrameId,
-    pub(crate) generation: Generation,
-    pub(crate) kind: EventKind,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) enum EventKind {
-    Accessed(Request),
-    Superseded,
-    Emptied,
-    WrittenBack,
-}
 
 /// A frame that was chosen for eviction.
 #[derive(Clone, Copy)]
@@ -68,10 +52,9 @@ impl FrameSet {
         for (index, buffer) in buffers.into_iter().enumerate() {
             assert!(empty.push((FrameId(index as u32), FrameMemory::new(buffer))).is_ok());
         }
+        let cell = |_| FrameCell(Mutex::new(Rank::Frame, Frame::default()));
         Self {
-            cells: (0..frames)
-                .map(|_| FrameCell(Mutex::new(Rank::Frame, Frame::default())))
-                .collect(),
+            cells: (0..frames).map(cell).collect(),
             empty,
             // Room for a full list, and for as many victims again that were being written meanwhile.
             free_list: ArrayQueue::new(2 * high_watermark),

@@ -43,7 +43,6 @@
 
 mod access;
 mod allocate;
-mod counters;
 mod evictor;
 mod frame;
 mod frame_set;

@@ -1,14 +1,16 @@
-//! A share of the frames with its own policy and worker, and how requests report to them.
+//! A share of the frames with its own policy, worker and counters, and how requests report to them.
+
+use std::sync::atomic::AtomicU64;
 
 use crossbeam::utils::CachePadded;
-use eeva_policy::{FrameId, Policy};
+use eeva_policy::{FrameId, Op, Policy};
 use eeva_sync::Rank;
 use event_listener::Event;
 
 use crate::{
-    counters::{Counters, count},
     evictor::Evictor,
-    frame_set::{FrameSet, PolicyEvent},
+    frame::PolicyEvent,
+    frame_set::FrameSet,
     memory::Buffer,
     sync::{
         Held, Mutex, MutexGuard,
@@ -104,4 +106,25 @@ impl Partition {
         }
         has_room
     }
+}
+
+#[derive(Default)]
+pub(crate) struct Counters {
+    /// Indexed by operation, then by whether the access was a hit.
+    pub(crate) accesses: [[AtomicU64; 2]; 3],
+    pub(crate) evictions: AtomicU64,
+    pub(crate) free_list_frames: AtomicU64,
+    pub(crate) direct_sweeps: AtomicU64,
+    pub(crate) frame_waits: AtomicU64,
+    pub(crate) unreported_hits: AtomicU64,
+}
+
+impl Counters {
+    pub(crate) fn accesses(&self, op: Op, hit: bool) -> &AtomicU64 {
+        &self.accesses[op as usize][usize::from(hit)]
+    }
+}
+
+pub(crate) fn count(counter: &AtomicU64) {
+    counter.fetch_add(1, Ordering::Relaxed);
 }

@@ -1,32 +1,25 @@
 //! The guards that keep an image in its frame.
 
-use std::{io, sync::Arc};
+use std::{io, ops::Deref, sync::Arc};
 
 use eeva_policy::{Op, Request};
 
 use crate::{
     ImageId, LoadError, Pool,
-    counters::count,
-    frame::{Frame, FrameAddress, Generation, PageState, Resident},
-    frame_set::{EventKind, PolicyEvent},
+    frame::{EventKind, FrameAddress, Generation, PageState, Resident},
     image::Image,
     memory::Buffer,
+    partition::count,
     sync::atomic::Ordering,
 };
 
 /// Wakes the requests that wait for a frame. Declare this field after the pinned image, so that the
 /// image is dropped first.
-struct NotifyOnUnpin<P: AsRef<Pool>>(P);
+struct NotifyOnUnpin<P: Deref<Target = Pool>>(P);
 
-impl<P: AsRef<Pool>> Drop for NotifyOnUnpin<P> {
+impl<P: Deref<Target = Pool>> Drop for NotifyOnUnpin<P> {
     fn drop(&mut self) {
-        self.0.as_ref().notify_frame_waiters();
-    }
-}
-
-impl AsRef<Pool> for Pool {
-    fn as_ref(&self) -> &Pool {
-        self
+        self.0.notify_frame_waiters();
     }
 }
 
@@ -35,8 +28,8 @@ pub struct Pin<'a> {
     pub(crate) image: Arc<Image>,
     address: FrameAddress,
     was_loaded: bool,
-    /// Set if the policy was tracking the page when it was pinned.
-    tracked_in: Option<Generation>,
+    /// Set if the policy was tracking the page when it was pinned, so that a hit needs no frame lock.
+    pub(crate) tracked_in: Option<Generation>,
     pool: NotifyOnUnpin<&'a Pool>,
 }
 
@@ -44,24 +37,8 @@ impl<'a> Pin<'a> {
     pub(crate) fn new(pool: &'a Pool, address: FrameAddress, image: &Arc<Image>) -> Self {
         debug_assert!(pool.has_locked(address), "a pin is made only under the frame's lock");
         let was_loaded = image.bytes().is_some();
-        Self {
-            image: image.clone(),
-            address,
-            was_loaded,
-            tracked_in: None,
-            pool: NotifyOnUnpin(pool),
-        }
-    }
-
-    /// Pins a locked frame's image, and notes enough to report a hit without locking the frame again.
-    pub(crate) fn of_resident(
-        pool: &'a Pool,
-        address: FrameAddress,
-        frame: &Frame,
-    ) -> Option<Self> {
-        let resident = frame.resident.as_ref()?;
-        let tracked_in = (resident.state == PageState::Tracked).then_some(frame.generation);
-        Some(Self { tracked_in, ..Self::new(pool, address, &resident.image) })
+        let pool = NotifyOnUnpin(pool);
+        Self { image: image.clone(), address, was_loaded, tracked_in: None, pool }
     }
 
     /// The page, unless its load is unfinished or has failed.
@@ -82,8 +59,8 @@ impl<'a> Pin<'a> {
         let hit = self.was_loaded && !first_read;
         let partition = self.pool.0.partition(self.address);
         count(partition.counters.accesses(request.op, hit));
-        if !first_read && !partition.ignores_accesses {
-            self.report_access(request);
+        if !first_read {
+            self.renew(request);
         }
         hit
     }
@@ -91,13 +68,6 @@ impl<'a> Pin<'a> {
     /// Marks a load that no read asked for, so that the page's first read counts as a hit.
     pub fn mark_preloaded(&self) {
         self.image.awaits_first_read.store(false, Ordering::Relaxed);
-    }
-
-    /// Tells the policy of a read, without counting it in the statistics.
-    pub fn renew(&self, request: Request) {
-        if !self.pool.0.partition(self.address).ignores_accesses {
-            self.report_access(request);
-        }
     }
 
     /// Marks the image clean, and tells the policy that its eviction will cost no write.
@@ -109,35 +79,29 @@ impl<'a> Pin<'a> {
             resident.state == PageState::Tracked && Arc::ptr_eq(&resident.image, &self.image)
         };
         if frame.resident.as_ref().is_some_and(is_current) {
-            partition.try_enqueue(PolicyEvent {
-                frame: self.address.frame,
-                generation: frame.generation,
-                kind: EventKind::WrittenBack,
-            });
+            partition.try_enqueue(self.address.event(frame.generation, EventKind::WrittenBack));
         }
     }
 
-    fn report_access(&self, request: Request) {
-        debug_assert_ne!(request.op, Op::Write);
+    /// Tells the policy of a read, without counting it in the statistics.
+    pub fn renew(&self, request: Request) {
         let partition = self.pool.0.partition(self.address);
+        if partition.ignores_accesses {
+            return;
+        }
+        debug_assert_ne!(request.op, Op::Write);
         let kind = EventKind::Accessed(request);
         if let Some(generation) = self.tracked_in {
             // If the frame has been listed since, this event takes it off the list.
-            return partition.report_hit(PolicyEvent {
-                frame: self.address.frame,
-                generation,
-                kind,
-            });
+            return partition.report_hit(self.address.event(generation, kind));
         }
         let mut frame = partition.frames.lock(self.address.frame);
-        let event = PolicyEvent { frame: self.address.frame, generation: frame.generation, kind };
+        let event = self.address.event(frame.generation, kind);
+        let Some(resident) = &mut frame.resident else { return };
         // A write may have moved the image since it was pinned.
-        let resident =
-            frame.resident.as_mut().filter(|resident| Arc::ptr_eq(&resident.image, &self.image));
-        let Some(resident) = resident.filter(|resident| resident.state != PageState::Superseded)
-        else {
+        if !Arc::ptr_eq(&resident.image, &self.image) || resident.state == PageState::Superseded {
             return;
-        };
+        }
         resident.request = request;
         let state = std::mem::replace(&mut resident.state, PageState::Tracked);
         drop(frame);
@@ -168,10 +132,7 @@ impl Load {
 
     /// The buffer to read the image into.
     pub fn buffer(&mut self) -> &mut [u8] {
-        debug_assert!(
-            self.image.bytes().is_none(),
-            "an image's bytes are written before anyone can read them"
-        );
+        debug_assert!(self.image.bytes().is_none(), "an image is written before it can be read");
         self.buffer.as_deref_mut().unwrap_or_default()
     }
 
@@ -183,10 +144,7 @@ impl Load {
     fn complete(&mut self, error: Option<LoadError>) {
         let Some(buffer) = self.buffer.take() else { return };
         // One reference is this load's, and one the frame's.
-        debug_assert!(
-            Arc::strong_count(&self.image) > 1,
-            "a read in flight keeps its frame pinned"
-        );
+        debug_assert!(Arc::strong_count(&self.image) > 1, "a read in flight pins its frame");
         if error.is_some() {
             self.pool.0.discard(self.image.id);
         }

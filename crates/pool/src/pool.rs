@@ -9,8 +9,7 @@ use event_listener::Event;
 
 use crate::{
     ImageId, Slot,
-    frame::{Frame, FrameAddress, PageState, Resident},
-    frame_set::{EventKind, PolicyEvent},
+    frame::{EventKind, Frame, FrameAddress, PageState, Resident},
     image::{FrameMemory, Image},
     memory,
     partition::Partition,
@@ -20,8 +19,7 @@ use crate::{
     },
 };
 
-const PAGE_TABLE_RULE: &str =
-    "a page-table entry changes only under the lock of the frame it names";
+const PAGE_TABLE_RULE: &str = "a page-table entry changes only under its frame's lock";
 
 /// Where dirty images are written.
 pub trait Backing: Send + Sync {
@@ -110,7 +108,7 @@ impl Pool {
         } else {
             (EventKind::Emptied, self.evict(address, &mut frame))
         };
-        let event = PolicyEvent { frame: address.frame, generation: frame.generation, kind };
+        let event = address.event(frame.generation, kind);
         drop(frame);
         self.partition(address).report(event);
         match memory {

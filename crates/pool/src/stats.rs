@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed};
 
 use eeva_policy::{FrameId, Op, TableId};
 
-use crate::Pool;
+use crate::{Pool, partition::Partition};
 
 /// One partition's counters since the pool started.
 #[derive(Clone, Debug, Default)]
@@ -55,7 +55,7 @@ pub struct Occupancy {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct TableOccupancy {
-    /// Frames that hold its pages.
+    /// Frames that hold the table's pages.
     pub resident_pages: u64,
     /// The mean over the partitions, if the policy ranks tables.
     pub reward: Option<f64>,
@@ -83,13 +83,11 @@ impl Pool {
 
     /// The counters of each partition.
     pub fn stats(&self) -> Vec<PartitionStats> {
-        let stats = self.partitions.iter().map(|partition| {
+        let stats = |partition: &Partition| {
             let counters = &partition.counters;
+            let accesses = counters.accesses.each_ref();
             PartitionStats {
-                accesses: counters
-                    .accesses
-                    .each_ref()
-                    .map(|op| op.each_ref().map(|n| n.load(Relaxed))),
+                accesses: accesses.map(|op| op.each_ref().map(|count| count.load(Relaxed))),
                 frames: partition.frames.len() as u64,
                 free_list_depth: partition.frames.free_frames() as u64,
                 evictions: counters.evictions.load(Relaxed),
@@ -98,11 +96,11 @@ impl Pool {
                 frame_waits: counters.frame_waits.load(Relaxed),
                 unreported_hits: counters.unreported_hits.load(Relaxed),
             }
-        });
-        stats.collect()
+        };
+        self.partitions.iter().map(stats).collect()
     }
 
-    /// Visits every frame, so it takes time in proportion to the pool.
+    /// Counts what the frames hold, which takes time in proportion to the pool.
     pub fn census(&self) -> Occupancy {
         let mut census = Occupancy::default();
         for partition in &self.partitions {
@@ -110,8 +108,8 @@ impl Pool {
             for index in 0..partition.frames.len() {
                 if let Some(resident) = &partition.frames.lock(FrameId(index as u32)).resident {
                     dirty += u64::from(resident.image.is_dirty());
-                    census.tables.entry(resident.request.page.table).or_default().resident_pages +=
-                        1;
+                    let table = resident.request.page.table;
+                    census.tables.entry(table).or_default().resident_pages += 1;
                 }
             }
             census.dirty_frames.push(dirty);

@@ -32,7 +32,7 @@ impl Pool {
             if partition.frames.is_low() {
                 partition.wake_worker();
             }
-            Some(self.free_frame((FrameAddress::new(index, frame), memory)))
+            Some(FreeFrame::new(self, FrameAddress::new(index, frame), memory))
         })
     }
 }

@@ -56,7 +56,7 @@ impl Pool {
 
     fn run_worker(&self, index: usize) {
         match panic::catch_unwind(AssertUnwindSafe(|| self.serve(index))) {
-            Ok(Stopped) => self.stop(),
+            Ok(()) => self.stop(),
             Err(panic) => {
                 self.backing.worker_panicked();
                 self.stop();
@@ -65,13 +65,14 @@ impl Pool {
         }
     }
 
-    fn serve(&self, index: usize) -> Stopped {
+    /// Returns when the pool has stopped or a write has failed.
+    fn serve(&self, index: usize) {
         let partition = &self.partitions[index];
         loop {
             let wake_up = partition.wake_up.listen();
             let has_work = partition.has_work.swap(false, Ordering::SeqCst);
             if self.stopped.load(Ordering::SeqCst) {
-                return Stopped;
+                return;
             }
             if !has_work {
                 block_on(wake_up);
@@ -79,8 +80,8 @@ impl Pool {
             }
             drop(wake_up);
             drop(partition.update_evictor());
-            if let Err(stopped) = self.refill(index) {
-                return stopped;
+            if self.refill(index).is_err() {
+                return;
             }
         }
     }

@@ -13,13 +13,12 @@ use std::{
 use eeva_policy::{Op, PageId, PageNo, PolicyKind, Request, Settings};
 use eeva_pool::{Backing, Config, ImageId, Pool, Slot, Stopped, Version, Workers};
 
-/// Signals that a write has begun, and then waits for the mutex.
-struct Gated(mpsc::Sender<()>, Arc<Mutex<()>>);
+/// Calls a function with the number of pages in each write.
+struct OnWrite<F>(F);
 
-impl Backing for Gated {
-    fn write(&self, _: &[(Slot, &[u8])]) -> Result<(), Stopped> {
-        let _ = self.0.send(());
-        self.1.lock().map(drop).or(Err(Stopped))
+impl<F: Fn(usize) -> Result<(), Stopped> + Send + Sync> Backing for OnWrite<F> {
+    fn write(&self, pages: &[(Slot, &[u8])]) -> Result<(), Stopped> {
+        self.0(pages.len())
     }
 
     fn worker_panicked(&self) {}
@@ -27,8 +26,8 @@ impl Backing for Gated {
 
 fn start(policy: PolicyKind, backing: impl Backing + 'static) -> (Arc<Pool>, Workers) {
     let config = Config { page_size: 4096, frames: 64, partitions: 1 };
-    Pool::start(config, |frames| policy.build(frames, &Settings::default()), Box::new(backing))
-        .unwrap()
+    let policy = |frames| policy.build(frames, &Settings::default());
+    Pool::start(config, policy, Box::new(backing)).unwrap()
 }
 
 fn access(number: u64, op: Op) -> (ImageId, Request) {
@@ -49,10 +48,14 @@ fn read(pool: &Arc<Pool>, number: u64) {
 
 #[test]
 fn a_read_takes_the_policys_choice_of_the_clean_frames_while_its_first_choices_are_being_written() {
-    let gate = Arc::default();
+    static GATE: Mutex<()> = Mutex::new(());
     let (began, writes) = mpsc::channel();
-    let (pool, _workers) = start("lru".parse().unwrap(), Gated(began, Arc::clone(&gate)));
-    let _closed = gate.lock().unwrap();
+    let gated = OnWrite(move |_| {
+        let _ = began.send(());
+        GATE.lock().map(drop).or(Err(Stopped))
+    });
+    let (pool, _workers) = start("lru".parse().unwrap(), gated);
+    let _closed = GATE.lock().unwrap();
 
     // Page 0 is under the cursor and the hottest. The 30 after it are dirty and the coldest.
     read(&pool, 0);
@@ -70,24 +73,17 @@ fn a_read_takes_the_policys_choice_of_the_clean_frames_while_its_first_choices_a
     assert!(pool.pin(access(31, Op::Get).0).is_none());
 }
 
-struct Slow(Arc<AtomicUsize>);
-
-impl Backing for Slow {
-    fn write(&self, pages: &[(Slot, &[u8])]) -> Result<(), Stopped> {
-        self.0.fetch_add(pages.len(), SeqCst);
-        thread::sleep(Duration::from_millis(100));
-        Ok(())
-    }
-
-    fn worker_panicked(&self) {}
-}
-
 /// A checkpoint and a compaction may flush together. A second write of an image could land after the
 /// first flusher's sync, where a power cut would tear it.
 #[test]
 fn two_flushes_write_an_image_once() {
-    let writes = Arc::default();
-    let (pool, _workers) = start(PolicyKind::default(), Slow(Arc::clone(&writes)));
+    static WRITES: AtomicUsize = AtomicUsize::new(0);
+    let slow = OnWrite(|pages| {
+        WRITES.fetch_add(pages, SeqCst);
+        thread::sleep(Duration::from_millis(100));
+        Ok(())
+    });
+    let (pool, _workers) = start(PolicyKind::default(), slow);
     let (image, request) = access(0, Op::Write);
     pool.install(image, None, request, pool.try_frame_for_read(request.page).unwrap());
     thread::scope(|scope| {
@@ -95,5 +91,5 @@ fn two_flushes_write_an_image_once() {
             scope.spawn(|| assert!(pool.flush([image]).is_ok() && !pool.is_dirty(image)));
         }
     });
-    assert_eq!(writes.load(SeqCst), 1);
+    assert_eq!(WRITES.load(SeqCst), 1);
 }

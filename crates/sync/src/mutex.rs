@@ -1,11 +1,6 @@
 //! parking_lot's mutex and condition variable, with a rank.
 
-use std::{
-    ops::{Deref, DerefMut},
-    time::Duration,
-};
-
-use parking_lot::WaitTimeoutResult;
+use std::ops::{Deref, DerefMut};
 
 #[cfg(debug_assertions)]
 use crate::Held;
@@ -122,17 +117,9 @@ impl Condvar {
     /// Unlocks the mutex until notified.
     #[track_caller]
     pub fn wait<T>(&self, guard: &mut MutexGuard<'_, T>) {
-        guard.relock(|inner| self.0.wait(inner));
-    }
-
-    /// Unlocks the mutex until notified, for at most `timeout`.
-    #[track_caller]
-    pub fn wait_for<T>(
-        &self,
-        guard: &mut MutexGuard<'_, T>,
-        timeout: Duration,
-    ) -> WaitTimeoutResult {
-        guard.relock(|inner| self.0.wait_for(inner, timeout))
+        // Waking takes the lock again, so that order is checked before the wait.
+        guard.relock(|_| ());
+        self.0.wait(&mut guard.inner);
     }
 
     /// Waits until `condition` is false.
@@ -178,7 +165,7 @@ mod tests {
         let queue = Mutex::new(Rank::WalQueue, ());
         let mut queue = queue.lock();
         let _frame: Held = Held::acquire(Rank::Frame);
-        Condvar::default().wait_for(&mut queue, Duration::ZERO);
+        Condvar::default().wait(&mut queue);
     }
 
     #[test]

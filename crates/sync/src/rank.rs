@@ -27,8 +27,7 @@ pub enum Rank {
 
 /// How many locks of each rank one thread holds, packed so that a check stays cheap without
 /// optimisation.
-#[derive(Default)]
-pub struct HeldRanks(Cell<u128>);
+pub type HeldRanks = Cell<u128>;
 
 const BITS_PER_RANK: u32 = 8;
 
@@ -42,7 +41,7 @@ impl Rank {
 /// Where each thread's [`HeldRanks`] are. A test scheduler that runs many threads on one thread of
 /// the operating system has its own thread-local storage.
 pub trait Threads {
-    /// Calls `visit` with the current thread's record, unless that is already destroyed.
+    /// Calls `visit` with the current thread's record, if there is a current thread.
     fn with_current(visit: impl FnOnce(&HeldRanks));
 }
 
@@ -51,7 +50,7 @@ pub struct OsThreads;
 
 impl Threads for OsThreads {
     fn with_current(visit: impl FnOnce(&HeldRanks)) {
-        thread_local!(static HELD: HeldRanks = const { HeldRanks(Cell::new(0)) });
+        thread_local!(static HELD: HeldRanks = const { Cell::new(0) });
         HELD.with(visit);
     }
 }
@@ -82,7 +81,7 @@ impl<T: Threads> Held<T> {
     #[inline]
     pub fn unchecked(rank: Rank) -> Self {
         if cfg!(debug_assertions) {
-            T::with_current(|held| held.0.set(held.0.get() + rank.unit()));
+            T::with_current(|held| held.set(held.get() + rank.unit()));
         }
         Self {
             #[cfg(debug_assertions)]
@@ -116,7 +115,7 @@ impl<T: Threads> Held<T> {
 
     fn counts() -> u128 {
         let mut counts = 0;
-        T::with_current(|held| counts = held.0.get());
+        T::with_current(|held| counts = held.get());
         counts
     }
 }
@@ -124,6 +123,6 @@ impl<T: Threads> Held<T> {
 #[cfg(debug_assertions)]
 impl<T: Threads> Drop for Held<T> {
     fn drop(&mut self) {
-        T::with_current(|held| held.0.set(held.0.get() - self.rank.unit()));
+        T::with_current(|held| held.set(held.get() - self.rank.unit()));
     }
 }
