@@ -24,11 +24,8 @@ impl Belady {
             future[position] =
                 std::mem::replace(&mut upcoming[access.page_index()], position as u32);
         }
-        Self {
-            future: future.into_iter(),
-            next_use: vec![NEVER; frames],
-            by_next_use: BTreeSet::new(),
-        }
+        let next_use = vec![NEVER; frames];
+        Self { future: future.into_iter(), next_use, by_next_use: BTreeSet::new() }
     }
 }
 

@@ -9,15 +9,12 @@ use crate::Outcome;
 const MAX_TABLE_COLUMNS: usize = 8;
 
 /// A measurement, or the mean of several.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-#[non_exhaustive]
-pub struct Point {
-    /// What was varied.
-    pub x: f64,
-    /// What was measured.
-    pub y: f64,
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(crate) struct Point {
+    pub(crate) x: f64,
+    pub(crate) y: f64,
     /// The standard deviation of `y` over the seeds.
-    pub deviation: f64,
+    pub(crate) deviation: f64,
 }
 
 impl Point {
@@ -29,27 +26,21 @@ impl Point {
 }
 
 /// One curve.
-#[derive(Clone, Debug, PartialEq, Serialize)]
-#[non_exhaustive]
-pub struct Series {
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Series {
     /// Usually a policy's name.
-    pub name: &'static str,
+    pub(crate) name: &'static str,
     /// In the order of `x`.
-    pub points: Vec<Point>,
+    pub(crate) points: Vec<Point>,
 }
 
 /// Curves that have their `x` values in common.
-#[derive(Clone, Debug, PartialEq, Serialize)]
-#[non_exhaustive]
+#[derive(Clone, Debug, Serialize)]
 pub struct Figure {
-    /// What the figure shows.
-    pub title: String,
-    /// What `x` is.
-    pub x_label: &'static str,
-    /// What `y` is.
-    pub y_label: &'static str,
-    /// The curves.
-    pub series: Vec<Series>,
+    pub(crate) title: String,
+    pub(crate) x_label: &'static str,
+    pub(crate) y_label: &'static str,
+    pub(crate) series: Vec<Series>,
 }
 
 impl Figure {

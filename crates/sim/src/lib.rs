@@ -32,7 +32,7 @@ mod trace;
 mod workload;
 
 pub use contender::Contender;
-pub use figure::{Figure, Point, Series};
+pub use figure::Figure;
 pub use forecast::forecast;
 pub use paper::{Experiment, PaperScale};
 pub use pool_size::PoolSize;

@@ -8,8 +8,8 @@ use std::{
 use rayon::prelude::*;
 
 use crate::{
-    Contender, Figure, Outcome, Point, PoolSize, Scenario, Setup, Trace, TraceError, Workload,
-    simulate_all, simulation::Simulation,
+    Contender, Figure, Outcome, PoolSize, Scenario, Setup, Trace, TraceError, Workload,
+    figure::Point, simulate_all, simulation::Simulation,
 };
 
 /// The paper's policies and its competitors, and our `eeva-seq` beside the published one.
@@ -26,6 +26,8 @@ const POLICIES: [&str; 9] = [
 ];
 const REGULAR: [Scenario; 4] =
     [Scenario::GetOnly, Scenario::LowScan, Scenario::MediumScan, Scenario::HighScan];
+const PAPER_QUERIES: NonZeroU32 = NonZeroU32::new(1_000_000).unwrap();
+const PAPER_SEEDS: NonZeroU16 = NonZeroU16::new(5).unwrap();
 const POOL_PERCENT: f64 = 10.0;
 const DYNAMICS_STEPS: usize = 20;
 const ABLATION_SCANS_PER_THOUSAND: [f64; 8] = [0.0, 0.2, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0];
@@ -44,10 +46,7 @@ pub struct PaperScale {
 
 impl Default for PaperScale {
     fn default() -> Self {
-        Self {
-            queries: const { NonZeroU32::new(1_000_000).unwrap() },
-            seeds: const { NonZeroU16::new(5).unwrap() },
-        }
+        Self { queries: PAPER_QUERIES, seeds: PAPER_SEEDS }
     }
 }
 

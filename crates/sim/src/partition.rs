@@ -9,16 +9,8 @@ const FREE_LIST_DIVISOR: usize = 32;
 const MAX_HIGH_WATERMARK: usize = 1024;
 const MAX_REFILL: usize = 128;
 
-/// The frame of each page of the trace, within the page's partition.
-pub(crate) struct PageTable(Vec<u32>);
-
-impl PageTable {
-    const ABSENT: u32 = u32::MAX;
-
-    pub(crate) fn new(pages: usize) -> Self {
-        Self(vec![Self::ABSENT; pages])
-    }
-}
+/// The page-table entry of a page that has no frame.
+pub(crate) const ABSENT: FrameId = FrameId(u32::MAX);
 
 #[derive(Clone, Copy, Default)]
 struct Frame {
@@ -44,19 +36,15 @@ pub(crate) struct Partition {
 
 impl Partition {
     pub(crate) fn new(policy: Box<dyn Policy>, capacity: usize, evict_ahead: bool) -> Self {
-        let high_watermark = if evict_ahead {
-            (capacity / FREE_LIST_DIVISOR).clamp(1, MAX_HIGH_WATERMARK)
-        } else {
-            1
-        };
+        let most = if evict_ahead { MAX_HIGH_WATERMARK } else { 1 };
+        let high_watermark = (capacity / FREE_LIST_DIVISOR).clamp(1, most);
+        let low_watermark = (high_watermark / 2).max(high_watermark.saturating_sub(MAX_REFILL));
         Self {
             policy,
             frames: Vec::with_capacity(capacity),
             capacity,
             free_list: VecDeque::new(),
-            low_watermark: (high_watermark / 2)
-                .max(high_watermark.saturating_sub(MAX_REFILL))
-                .max(1),
+            low_watermark: low_watermark.max(1),
             high_watermark,
             dirtied: Vec::new(),
             write_backs: 0,
@@ -66,15 +54,15 @@ impl Partition {
     /// Returns whether the request hit.
     pub(crate) fn access(
         &mut self,
-        pages: &mut PageTable,
+        pages: &mut [FrameId],
         index: usize,
         request: &Request,
     ) -> bool {
-        let mut frame = FrameId(pages.0[index]);
-        let hit = frame.0 != PageTable::ABSENT;
+        let mut frame = pages[index];
+        let hit = frame != ABSENT;
         if !hit {
             frame = self.take_frame(pages);
-            pages.0[index] = frame.0;
+            pages[index] = frame;
             self.frames[frame.index()] = Frame { page_index: index as u32, ..Frame::default() };
             self.policy.admit(frame, request);
         } else if !self.frames[frame.index()].listed {
@@ -113,7 +101,7 @@ impl Partition {
         self.write_backs += u64::from(std::mem::take(&mut self.frames[frame.index()].dirty));
     }
 
-    fn take_frame(&mut self, pages: &mut PageTable) -> FrameId {
+    fn take_frame(&mut self, pages: &mut [FrameId]) -> FrameId {
         loop {
             let unused = self.capacity - self.frames.len();
             if unused + self.free_list.len() < self.low_watermark {
@@ -129,7 +117,7 @@ impl Partition {
             if let Some(frame) = self.free_list.pop_front()
                 && self.frames[frame.index()].listed
             {
-                pages.0[self.frames[frame.index()].page_index as usize] = PageTable::ABSENT;
+                pages[self.frames[frame.index()].page_index as usize] = ABSENT;
                 return frame;
             }
         }

@@ -4,7 +4,10 @@ use std::{io, ops::Range};
 
 use plotters::{coord::Shift, prelude::*};
 
-use crate::{Contender, Figure, Point, Series};
+use crate::{
+    Contender, Figure,
+    figure::{Point, Series},
+};
 
 const SIZE_PIXELS: (u32, u32) = (960, 560);
 const LEGEND_PIXELS: u32 = 180;
@@ -69,10 +72,8 @@ impl Figure {
         for series in curves {
             let colour = colour_of(series);
             let points = series.points.iter();
-            chart.draw_series(LineSeries::new(
-                points.clone().map(|p| (p.x, p.y)),
-                colour.stroke_width(2),
-            ))?;
+            let line = points.clone().map(|point| (point.x, point.y));
+            chart.draw_series(LineSeries::new(line, colour.stroke_width(2)))?;
             if points.len() <= MAX_MARKED_POINTS {
                 let bar = |p: &Point| [(p.x, p.y - p.deviation), (p.x, p.y + p.deviation)];
                 chart.draw_series(points.clone().map(|p| PathElement::new(bar(p), colour)))?;

@@ -34,12 +34,8 @@ impl FromStr for PoolSize {
             Some(percent) => percent.ok().filter(|&p| p > 0.0 && p.is_finite()).map(Self::Percent),
             None => number.parse().ok().filter(|&frames| frames > 0).map(Self::Frames),
         };
-        size.ok_or_else(|| {
-            ParseError(
-                "expected a positive number of frames, such as 4096, or a share of the trace's \
-                 pages, such as 10%"
-                    .to_owned(),
-            )
-        })
+        let expected = "expected a positive number of frames, such as 4096, or a share of the \
+                        trace's pages, such as 10%";
+        size.ok_or_else(|| ParseError(expected.to_owned()))
     }
 }

@@ -5,7 +5,7 @@ use std::{
     num::{NonZeroU8, NonZeroU64},
 };
 
-use eeva_policy::{Op, Policy, Request, Settings};
+use eeva_policy::{FrameId, Op, Policy, Request, Settings};
 use foldhash::quality::FixedState;
 use rayon::prelude::*;
 use serde::Serialize;
@@ -13,7 +13,7 @@ use serde::Serialize;
 use crate::{
     Contender, Trace,
     belady::Belady,
-    partition::{PageTable, Partition},
+    partition::{ABSENT, Partition},
 };
 
 /// The pool around the policy. The default is the textbook one: a single partition, and a victim
@@ -100,7 +100,8 @@ pub(crate) struct Simulation<'a> {
     partition_of: Vec<u8>,
     /// Each table's share of pages per partition.
     table_pages: Vec<u64>,
-    pages: PageTable,
+    /// The frame of each page of the trace, within the page's partition.
+    page_table: Vec<FrameId>,
     writes: u64,
     counts: Outcome,
 }
@@ -136,7 +137,7 @@ impl<'a> Simulation<'a> {
             partitions: (0..count).map(partition).collect(),
             partition_of,
             table_pages: trace.table_pages.iter().map(|n| n.div_ceil(count as u64)).collect(),
-            pages: PageTable::new(trace.distinct_pages()),
+            page_table: vec![ABSENT; trace.distinct_pages()],
             writes: 0,
             counts: Outcome { policy: contender.name(), frames, ..Outcome::default() },
         }
@@ -166,7 +167,7 @@ impl<'a> Simulation<'a> {
         let page = self.trace.pages[index];
         let request = Request::new(page, op, self.table_pages[page.table.0 as usize]);
         let partition = &mut self.partitions[usize::from(self.partition_of[index])];
-        let missed = u64::from(!partition.access(&mut self.pages, index, &request));
+        let missed = u64::from(!partition.access(&mut self.page_table, index, &request));
         match op {
             Op::Get => self.counts.get_misses += missed,
             Op::Scan => self.counts.scan_misses += missed,

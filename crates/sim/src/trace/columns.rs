@@ -59,10 +59,8 @@ pub(super) fn find<'a>(
     header: &[String],
     spellings: impl IntoIterator<Item = &'a str>,
 ) -> Result<Option<usize>, String> {
-    let Some(name) = spellings.into_iter().find(|name| header.iter().any(|found| found == name))
-    else {
-        return Ok(None);
-    };
+    let in_header = |name: &&str| header.iter().any(|found| found == name);
+    let Some(name) = spellings.into_iter().find(in_header) else { return Ok(None) };
     let mut indexes = (0..header.len()).filter(|&index| header[index] == name);
     match (indexes.next(), indexes.next()) {
         (only, None) => Ok(only),
@@ -97,9 +95,8 @@ impl FromStr for Columns {
         let mut columns = Vec::new();
         for pair in text.split(',') {
             let Some((role, column)) = pair.split_once('=') else {
-                return Err(ParseError(format!(
-                    "expected ROLE=COLUMN, such as page=2, not {pair:?}"
-                )));
+                let why = format!("expected ROLE=COLUMN, such as page=2, not {pair:?}");
+                return Err(ParseError(why));
             };
             let column = match column.trim().parse::<usize>().map(NonZeroUsize::new) {
                 Ok(Some(number)) => Column::Numbered(number),

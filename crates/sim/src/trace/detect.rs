@@ -111,10 +111,8 @@ fn guess(row: &[&[u8]], delimiter: u8, format: Option<Format>) -> Option<Layout>
         [_, _, disk, op, offset, size, _]
             if is_any(op, &["read", "write"]) && whole(&[disk, offset, size]) =>
         {
-            (
-                Format::Msr,
-                Shape::Roles(vec![(Table, 1), (Table, 2), (Op, 3), (Offset, 4), (Size, 5)]),
-            )
+            let roles = vec![(Table, 1), (Table, 2), (Op, 3), (Offset, 4), (Size, 5)];
+            (Format::Msr, Shape::Roles(roles))
         }
         [unit, block, size, op, time, ..]
             if is_any(op, &["r", "w"])
@@ -165,11 +163,8 @@ fn with_columns(
     // A line with no delimiter of its own takes that of the next, so a title is not one column.
     let delimiter_of =
         |line| fields::splits(line).find(|(_, row)| row.len() > 1).map(|split| split.0);
-    let delimiter = next
-        .filter(|next| !is_comment(next))
-        .and_then(delimiter_of)
-        .or(delimiter_of(line))
-        .unwrap_or(b',');
+    let of_next = next.filter(|next| !is_comment(next)).and_then(delimiter_of);
+    let delimiter = of_next.or(delimiter_of(line)).unwrap_or(b',');
     let row = fields::split(fields::uncommented(line), delimiter)?;
     let names: Vec<_> = row.iter().map(|field| letters(field)).collect();
     let shape = Shape::Roles(columns.indexes(&names)?);

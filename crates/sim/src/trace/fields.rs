@@ -102,13 +102,9 @@ pub(super) fn op(field: &[u8]) -> Result<Op, String> {
         (Op::Scan, &["scan", "scan_all"]),
         (Op::Write, &["write", "w", "set", "put", "update", "insert", "2a", "8a", "aa"]),
     ];
+    let advice = "use get, scan or write, or leave the column out of --columns";
     let found = NAMES.iter().find(|(_, names)| is_any(field, names)).map(|(op, _)| *op);
-    found.ok_or_else(|| {
-        format!(
-            "the op is {}; use get, scan or write, or leave the column out of --columns",
-            show(field)
-        )
-    })
+    found.ok_or_else(|| format!("the op is {}; {advice}", show(field)))
 }
 
 /// Quotes the start of some input for a message.

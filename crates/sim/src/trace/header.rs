@@ -1,5 +1,7 @@
 //! The layout that a header names.
 
+use strsim::osa_distance;
+
 use super::{
     Format,
     columns::{Role, find, letters},
@@ -22,13 +24,10 @@ pub(super) fn layout(line: &[u8]) -> Option<Result<Layout, String>> {
 }
 
 pub(super) fn known_names(fields: &[&[u8]]) -> usize {
-    let known =
-        || Role::ALL.into_iter().flat_map(Role::names).chain(["start", "count", "pgid", "reqinfo"]);
-    fields
-        .iter()
-        .map(|field| letters(field))
-        .filter(|word| known().any(|name| name == word))
-        .count()
+    let roles = || Role::ALL.into_iter().flat_map(Role::names);
+    let known = || roles().chain(["start", "count", "pgid", "reqinfo"]);
+    let words = fields.iter().map(|field| letters(field));
+    words.filter(|word| known().any(|name| name == word)).count()
 }
 
 /// `None` if no column says which page is meant.
@@ -79,11 +78,7 @@ fn refuse_misspellings(names: &[String], roles: &[(Role, usize)]) -> Result<(), 
     for role in [Role::Op, Role::Table].into_iter().filter(is_missing) {
         let resembles = |name: &&String| match role {
             Role::Op => *name == "po" || name.starts_with("op"),
-            _ => {
-                name.starts_with("tab")
-                    || *name == "tbl"
-                    || strsim::osa_distance(name, "table") == 1
-            }
+            _ => *name == "tbl" || name.starts_with("tab") || osa_distance(name, "table") == 1,
         };
         if let Some(name) = names.iter().find(resembles) {
             return Err(format!(
@@ -97,11 +92,9 @@ fn refuse_misspellings(names: &[String], roles: &[(Role, usize)]) -> Result<(), 
 /// The columns that have a name and no role.
 pub(super) fn ignored(line: &[u8], layout: &Layout) -> Vec<String> {
     let Shape::Roles(roles) = &layout.shape else { return Vec::new() };
-    let names = fields::split(fields::uncommented(line), layout.delimiter)
-        .unwrap_or_default()
-        .into_iter()
-        .enumerate();
-    let unused = names
-        .filter(|(column, name)| !name.is_empty() && roles.iter().all(|(_, used)| used != column));
+    let names = fields::split(fields::uncommented(line), layout.delimiter).unwrap_or_default();
+    let has_role = |column: usize| roles.iter().any(|&(_, used)| used == column);
+    let names = names.into_iter().enumerate();
+    let unused = names.filter(|&(column, name)| !name.is_empty() && !has_role(column));
     unused.map(|(_, name)| String::from_utf8_lossy(name).into_owned()).collect()
 }

@@ -17,7 +17,7 @@ mod options;
 mod oracle;
 mod text;
 
-use std::{collections::hash_map::Entry, io};
+use std::io;
 
 pub use columns::Columns;
 use eeva_policy::{Op, PageId, Request};
@@ -116,13 +116,10 @@ impl TraceBuilder {
         if self.accesses.len() == MAX_REQUESTS || self.pages.len() == MAX_PAGES {
             return Err(format!("a trace may have {MAX_REQUESTS} requests to {MAX_PAGES} pages"));
         }
-        let index = match self.indexes.entry(page) {
-            Entry::Occupied(known) => *known.get(),
-            Entry::Vacant(new) => {
-                self.pages.push(page);
-                *new.insert(self.pages.len() as u32 - 1)
-            }
-        };
+        let index = *self.indexes.entry(page).or_insert_with(|| {
+            self.pages.push(page);
+            self.pages.len() as u32 - 1
+        });
         self.accesses.push(Access::new(index, op));
         Ok(())
     }

@@ -3,10 +3,10 @@
 use std::fmt::Write;
 
 use eeva_policy::Settings;
-use eeva_sim::{Scenario, Setup, Trace, Workload, forecast, simulate};
+use eeva_sim::{Scenario, Trace, forecast};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
-use crate::read;
+use crate::{read, run, run_with_half_life, workload};
 
 fn trace(requests: u64, mut next: impl FnMut(u64, &mut SmallRng) -> (&'static str, u64)) -> Trace {
     let mut rng = SmallRng::seed_from_u64(1);
@@ -29,12 +29,7 @@ fn drifting(position: u64, rng: &mut SmallRng, width: u64) -> u64 {
 }
 
 fn miss_ratio(trace: &Trace, frames: usize, half_life: Option<f64>) -> f64 {
-    let mut setup = Setup::default();
-    if let Some(turnovers) = half_life {
-        setup.settings.half_life_turnovers = turnovers;
-        setup.settings.tunes_half_life = false;
-    }
-    simulate(trace, "eeva-seq".parse().unwrap(), frames, &setup).miss_ratio
+    run_with_half_life(trace, frames, half_life).miss_ratio
 }
 
 #[test]
@@ -70,7 +65,7 @@ fn a_long_half_life_does_not_keep_new_pages_out_for_long() {
             ..20_000 => ("get", skewed(rng) / 10),
             _ => ("get", 100_000 + at % 240),
         });
-        simulate(&shifting, "eeva-seq".parse().unwrap(), 256, &Setup::default()).misses
+        run(&shifting, "eeva-seq", 256).misses
     });
     // Each of them has to miss once.
     assert!(after - before < 4 * 240, "{before} {after}");
@@ -82,15 +77,13 @@ fn a_long_scan_does_not_flush_a_pool_that_has_had_no_time_to_tune() {
         1000..11_000 => ("scan", 3 * at),
         _ => ("get", 3 * (at % 100) + 1),
     });
-    let outcome = simulate(&hot_scan_hot, "eeva-seq".parse().unwrap(), 500, &Setup::default());
+    let outcome = run(&hot_scan_hot, "eeva-seq", 500);
     assert_eq!(outcome.get_misses, 100);
 }
 
 #[test]
 fn tuning_keeps_the_papers_result() {
-    let mut workload = Workload::new(Scenario::HighScan, 1);
-    workload.queries = 400_000;
-    let trace = workload.trace().unwrap();
+    let trace = workload(Scenario::HighScan, 400_000);
     let [tuned, long] = [None, Some(32.0)].map(|half_life| miss_ratio(&trace, 3731, half_life));
     assert!(tuned < long + 0.01, "{tuned} {long}");
 }
@@ -114,8 +107,7 @@ fn the_forecast_agrees_with_full_simulations() {
         forecast(&trace, "clock".parse().unwrap(), 2048, &Settings::default()).predictions;
     assert_eq!(predictions.len(), 6 * 5);
     for predicted in predictions {
-        let policy = predicted.policy.parse().unwrap();
-        let full = simulate(&trace, policy, predicted.frames as usize, &Setup::default());
+        let full = run(&trace, predicted.policy, predicted.frames as usize);
         let errors = [predicted.miss_ratio - full.miss_ratio, predicted.io_ratio - full.io_ratio];
         assert!(errors.iter().all(|error| error.abs() < 0.02), "{predicted:?} {full:?}");
     }
@@ -142,8 +134,7 @@ fn the_adaptive_policy_spends_no_frames_on_pages_that_are_written_next() {
         1 => ("write", at - 1 + 2400),
         _ => ("get", 3 * rng.random_range(0..400) + 1),
     });
-    let [adaptive, lru] = ["eeva-adaptive", "lru"]
-        .map(|name| simulate(&trace, name.parse().unwrap(), 450, &Setup::default()));
+    let [adaptive, lru] = ["eeva-adaptive", "lru"].map(|name| run(&trace, name, 450));
     // Each page of table 0 has to be read once and written once.
     assert!(adaptive.io_ratio < 2.0 / 3.0 + 0.03 && lru.io_ratio > 0.8, "{adaptive:?} {lru:?}");
 }

@@ -1,22 +1,12 @@
 //! The simulator's counts, and the behaviour that each policy is known for.
 
-use eeva_sim::{Contender, Outcome, PoolSize, Scenario, Setup, Trace, Workload, simulate};
+use eeva_sim::{Contender, PoolSize, Scenario, Setup, Trace, simulate};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
-use crate::read;
+use crate::{read, run, run_with_half_life, workload};
 
 fn gets(pages: impl IntoIterator<Item = u64>) -> Trace {
     read(pages.into_iter().map(|page| format!("{page}\n")).collect::<String>())
-}
-
-fn run(trace: &Trace, policy: &str, frames: usize) -> Outcome {
-    simulate(trace, policy.parse().unwrap(), frames, &Setup::default())
-}
-
-fn workload(scenario: Scenario, queries: u64) -> Trace {
-    let mut workload = Workload::new(scenario, 1);
-    workload.queries = queries;
-    workload.trace().unwrap()
 }
 
 #[test]
@@ -91,12 +81,7 @@ fn aging_lets_eeva_seq_follow_a_shift() {
     let before = (0..20_000).map(|n| format!("get,0,{}\n", n % 50));
     let after = (0..20_000).map(|n| format!("get,1,{}\nget,2,{n}\n", n % 45));
     let trace = read(before.chain(after).collect::<String>());
-    let misses = |half_life| {
-        let mut setup = Setup::default();
-        setup.settings.half_life_turnovers = half_life;
-        setup.settings.tunes_half_life = false;
-        simulate(&trace, "eeva-seq".parse().unwrap(), 64, &setup).misses
-    };
+    let misses = |half_life| run_with_half_life(&trace, 64, Some(half_life)).misses;
     assert!(misses(32.0) + 1000 < misses(f64::INFINITY));
 }
 
