@@ -10,24 +10,24 @@ use std::{
 };
 
 use crossbeam::channel::{self, Sender};
-use rustix::{
-    fs::FallocateFlags,
-    io::{ReadWriteFlags, preadv, pwritev, pwritev2, retry_on_intr},
-};
+use rustix::io::{ReadWriteFlags, preadv, pwritev, pwritev2};
 
-use crate::{AlignedBuf, Persist, Write, backend::RawFile, file::PendingRead};
+use crate::{
+    AlignedBuf, Persist, Write,
+    backend::{PendingRead, Transfers},
+};
 
 /// Also the most transfers in flight.
 const THREADS: usize = 16;
 
-enum Job {
+pub(crate) enum Job {
     Read(PendingRead),
     Write(WriteJob),
 }
 
-/// One write of a batch. A thread cannot borrow the caller's bytes, and beside the system call a copy
-/// costs little.
-struct WriteJob {
+/// One write of a batch. An I/O thread cannot borrow the caller's bytes, so the batch is a copy, which
+/// costs little beside the system call.
+pub(crate) struct WriteJob {
     index: usize,
     offset: u64,
     batch: Arc<AlignedBuf>,
@@ -35,22 +35,21 @@ struct WriteJob {
     results: mpsc::SyncSender<(usize, io::Result<usize>)>,
 }
 
-/// Threads that end when this is dropped and the queue is empty.
-pub(crate) struct Threads {
-    /// Bounded by the callers: each read owns buffers, and a writer waits for its batch.
-    queue: Sender<(Arc<fs::File>, Job)>,
-}
+/// Bounded by the callers: each read owns buffers, and a writer waits for its batch.
+pub(crate) type JobQueue = Sender<(Arc<fs::File>, Job)>;
 
-impl Threads {
-    pub(crate) fn start() -> io::Result<Self> {
-        let (queue, jobs) = channel::unbounded::<(Arc<fs::File>, Job)>();
-        for _ in 0..THREADS {
-            let jobs = jobs.clone();
-            let work = move || jobs.into_iter().for_each(|(file, job)| job.run(&file));
-            thread::Builder::new().name("eeva-io".into()).spawn(work)?;
-        }
-        Ok(Self { queue })
+/// Starts threads that end when every sender is dropped and the queue is empty.
+pub(crate) fn start_threads() -> io::Result<JobQueue> {
+    let (queue, jobs) = channel::unbounded::<(Arc<fs::File>, Job)>();
+    for _ in 0..THREADS {
+        let jobs = jobs.clone();
+        thread::Builder::new().name("eeva-io".into()).spawn(move || {
+            for (file, job) in jobs {
+                job.run(&file);
+            }
+        })?;
     }
+    Ok(queue)
 }
 
 impl Job {
@@ -70,53 +69,45 @@ fn stopped() -> io::Error {
 
 pub(crate) struct PreadFile {
     pub(crate) file: Arc<fs::File>,
-    pub(crate) threads: Arc<Threads>,
+    pub(crate) queue: JobQueue,
 }
 
 impl PreadFile {
-    fn write_together(&self, writes: &[Write<'_>]) -> Vec<io::Result<usize>> {
-        let len_of = |write: &Write<'_>| write.buffers.iter().map(|it| it.len()).sum::<usize>();
+    fn write_in_parallel(&self, writes: &[Write<'_>]) -> Vec<io::Result<usize>> {
+        let len_of = |write: &Write<'_>| write.buffers.iter().map(|part| part.len()).sum::<usize>();
         let mut batch = AlignedBuf::zeroed(writes.iter().map(len_of).sum());
         let mut rest = &mut batch[..];
         for buffer in writes.iter().flat_map(|write| &write.buffers) {
             rest.write_all(buffer).expect("the copy has room for the whole batch");
         }
-        let (batch, (results, arrivals)) = (Arc::new(batch), mpsc::sync_channel(writes.len()));
+        let batch = Arc::new(batch);
+        let (results, finished) = mpsc::sync_channel(writes.len());
         let mut end = 0;
         for (index, write) in writes.iter().enumerate() {
             let part = end..end + len_of(write);
             end = part.end;
-            let (offset, batch, results) = (write.offset, batch.clone(), results.clone());
-            let job = Job::Write(WriteJob { index, offset, batch, part, results });
-            let _ = self.threads.queue.send((self.file.clone(), job));
+            let job = Job::Write(WriteJob {
+                index,
+                offset: write.offset,
+                batch: batch.clone(),
+                part,
+                results: results.clone(),
+            });
+            let _ = self.queue.send((self.file.clone(), job));
         }
         drop(results);
         let mut outcomes: Vec<_> = writes.iter().map(|_| Err(stopped())).collect();
-        // This ends only when every job has been dropped, so that none is in flight.
-        arrivals.into_iter().for_each(|(index, result)| outcomes[index] = result);
+        // The loop ends only when every job has been dropped, so no write is in flight after it.
+        for (index, result) in finished {
+            outcomes[index] = result;
+        }
         outcomes
     }
 }
 
-impl RawFile for PreadFile {
+impl Transfers for PreadFile {
     fn backend(&self) -> &'static str {
         "sync"
-    }
-
-    fn size(&self) -> io::Result<u64> {
-        Ok(self.file.metadata()?.len())
-    }
-
-    fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
-        allocate(&self.file, offset, len)
-    }
-
-    fn truncate(&self, len: u64) -> io::Result<()> {
-        self.file.set_len(len)
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        self.file.sync_data()
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
@@ -125,14 +116,14 @@ impl RawFile for PreadFile {
 
     fn write(&self, batch: &[Write<'_>], persist: Persist) -> Vec<io::Result<usize>> {
         if batch.len() > 1 && persist == Persist::Later {
-            return self.write_together(batch);
+            return self.write_in_parallel(batch);
         }
-        batch.iter().map(|one| write(&self.file, one, persist)).collect()
+        batch.iter().map(|request| write(&self.file, request, persist)).collect()
     }
 
     fn start_reads(&self, reads: Vec<PendingRead>) {
         for read in reads {
-            let sent = self.threads.queue.send((self.file.clone(), Job::Read(read)));
+            let sent = self.queue.send((self.file.clone(), Job::Read(read)));
             if let Err(channel::SendError((_, Job::Read(read)))) = sent {
                 read.advance(Err(stopped()));
             }
@@ -140,12 +131,8 @@ impl RawFile for PreadFile {
     }
 }
 
-pub(crate) fn allocate(file: &fs::File, offset: u64, len: u64) -> io::Result<()> {
-    Ok(retry_on_intr(|| rustix::fs::fallocate(file, FallocateFlags::empty(), offset, len))?)
-}
-
 pub(crate) fn finish_read(file: &fs::File, read: PendingRead) {
-    read.drive(|offset, buffers| Ok(preadv(file, buffers, offset)?));
+    read.run_to_end(|offset, buffers| Ok(preadv(file, buffers, offset)?));
 }
 
 pub(crate) fn write(file: &fs::File, write: &Write<'_>, persist: Persist) -> io::Result<usize> {

@@ -5,20 +5,12 @@ use std::collections::VecDeque;
 use eeva_policy::{FrameId, Op, Policy, Pressure, Request};
 
 /// As in the server's pool.
-const LISTED_SHARE: usize = 32;
-const MAX_LISTED: usize = 1024;
+const FREE_LIST_DIVISOR: usize = 32;
+const MAX_HIGH_WATERMARK: usize = 1024;
 const MAX_REFILL: usize = 128;
 
-/// The frame of each page of the trace, within the page's partition.
-pub(crate) struct PageTable(Vec<u32>);
-
-impl PageTable {
-    const ABSENT: u32 = u32::MAX;
-
-    pub(crate) fn new(pages: usize) -> Self {
-        Self(vec![Self::ABSENT; pages])
-    }
-}
+/// The page-table entry of a page that has no frame.
+pub(crate) const ABSENT: FrameId = FrameId(u32::MAX);
 
 #[derive(Clone, Copy, Default)]
 struct Frame {
@@ -34,8 +26,8 @@ pub(crate) struct Partition {
     frames: Vec<Frame>,
     capacity: usize,
     free_list: VecDeque<FrameId>,
-    /// When fewer frames than the first are free, victims are listed until the second are. If both are
-    /// 1, each victim is chosen by the miss that needs it.
+    /// Once the free frames fall below the low watermark, victims are listed up to the high watermark.
+    /// If both are 1, each victim is chosen by the miss that needs it.
     low_watermark: usize,
     high_watermark: usize,
     dirtied: Vec<FrameId>,
@@ -44,16 +36,15 @@ pub(crate) struct Partition {
 
 impl Partition {
     pub(crate) fn new(policy: Box<dyn Policy>, capacity: usize, evict_ahead: bool) -> Self {
-        let high_watermark =
-            if evict_ahead { (capacity / LISTED_SHARE).clamp(1, MAX_LISTED) } else { 1 };
+        let most = if evict_ahead { MAX_HIGH_WATERMARK } else { 1 };
+        let high_watermark = (capacity / FREE_LIST_DIVISOR).clamp(1, most);
+        let low_watermark = (high_watermark / 2).max(high_watermark.saturating_sub(MAX_REFILL));
         Self {
             policy,
             frames: Vec::with_capacity(capacity),
             capacity,
             free_list: VecDeque::new(),
-            low_watermark: (high_watermark / 2)
-                .max(high_watermark.saturating_sub(MAX_REFILL))
-                .max(1),
+            low_watermark: low_watermark.max(1),
             high_watermark,
             dirtied: Vec::new(),
             write_backs: 0,
@@ -63,20 +54,20 @@ impl Partition {
     /// Returns whether the request hit.
     pub(crate) fn access(
         &mut self,
-        pages: &mut PageTable,
+        pages: &mut [FrameId],
         index: usize,
         request: &Request,
     ) -> bool {
-        let mut frame = FrameId(pages.0[index]);
-        let hit = frame.0 != PageTable::ABSENT;
+        let mut frame = pages[index];
+        let hit = frame != ABSENT;
         if !hit {
             frame = self.take_frame(pages);
-            pages.0[index] = frame.0;
+            pages[index] = frame;
             self.frames[frame.index()] = Frame { page_index: index as u32, ..Frame::default() };
             self.policy.admit(frame, request);
         } else if !self.frames[frame.index()].listed {
             self.policy.hit(frame, request);
-        } else if request.op == Op::Write || !self.policy.is_blind() {
+        } else if request.op == Op::Write || !self.policy.ignores_accesses() {
             self.frames[frame.index()].listed = false;
             self.policy.reinstate(frame, request);
         }
@@ -110,12 +101,14 @@ impl Partition {
         self.write_backs += u64::from(std::mem::take(&mut self.frames[frame.index()].dirty));
     }
 
-    fn take_frame(&mut self, pages: &mut PageTable) -> FrameId {
+    fn take_frame(&mut self, pages: &mut [FrameId]) -> FrameId {
         loop {
             let unused = self.capacity - self.frames.len();
             if unused + self.free_list.len() < self.low_watermark {
                 let missing = self.high_watermark - unused - self.free_list.len();
-                (0..missing).for_each(|_| self.list_victim());
+                for _ in 0..missing {
+                    self.list_victim();
+                }
             }
             if unused > 0 {
                 self.frames.push(Frame::default());
@@ -124,7 +117,7 @@ impl Partition {
             if let Some(frame) = self.free_list.pop_front()
                 && self.frames[frame.index()].listed
             {
-                pages.0[self.frames[frame.index()].page_index as usize] = PageTable::ABSENT;
+                pages[self.frames[frame.index()].page_index as usize] = ABSENT;
                 return frame;
             }
         }
