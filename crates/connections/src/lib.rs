@@ -10,7 +10,6 @@
 //! - The threads started here take no signals. A call that uses a socket blocks `SIGPIPE` on the
 //!   caller's thread, until [`restore_sigpipe`].
 
-mod connection;
 #[allow(unsafe_code)]
 mod fork;
 mod keepalive;
@@ -21,10 +20,9 @@ mod stale_snapshot;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub use connection::SharedConnection;
 pub use fork::{ForkGuard, process_local};
 pub use keepalive::{KeepAlive, LeaseClaim, Registration};
-pub use pool::{Config, connect};
+pub use pool::{Config, SharedConnection, connect};
 pub use signals::restore_sigpipe;
 pub use stale_snapshot::{OwnWrites, StaleSnapshot, Stamp, TableSnapshot};
 

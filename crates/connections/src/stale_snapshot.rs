@@ -54,23 +54,21 @@ impl OwnWrites {
         writes.attempts += 1;
         writes.newest = writes.newest.max(version.unwrap_or_default());
     }
-
-    fn of(&self, table: TableId) -> TableWrites {
-        lock(&self.0).get(&table).copied().unwrap_or_default()
-    }
 }
 
-/// A client whose snapshots show the acknowledged `commit`. Only a replica's might not.
-fn client_showing(client: &Client, commit: Version) -> Client {
-    let may_lag = commit > Version(0) && client.info().replica.is_some();
-    if may_lag { client.at_least(commit) } else { client.clone() }
-}
-
-/// The time, and the number of this process's writes to the table, before a snapshot is requested.
+/// The time, and this process's writes to the table, before a snapshot is requested.
 #[derive(Clone, Copy)]
 pub struct Stamp {
     at: Instant,
-    own_writes: u64,
+    writes: TableWrites,
+}
+
+impl Stamp {
+    /// The client to request the snapshot from. A replica is made to catch up with the stamp's writes.
+    pub fn showing_writes(&self, client: &Client) -> Client {
+        let may_lag = self.writes.newest > Version(0) && client.info().replica.is_some();
+        if may_lag { client.at_least(self.writes.newest) } else { client.clone() }
+    }
 }
 
 /// The newest known snapshot of one table, for readers that accept a bounded age.
@@ -107,7 +105,8 @@ impl StaleSnapshot {
         state.last_used = now.at;
         let (current, then) = state.current.as_ref()?;
         let is_young = now.at.saturating_duration_since(then.at) <= self.max_staleness;
-        let current = (is_young && then.own_writes >= now.own_writes).then(|| current.clone())?;
+        let has_own_writes = then.writes.attempts >= now.writes.attempts;
+        let current = (is_young && has_own_writes).then(|| current.clone())?;
         if now.at < state.last_checked + CHECK_INTERVAL {
             return Some(current);
         }
@@ -121,12 +120,8 @@ impl StaleSnapshot {
 
     /// Call before requesting a snapshot to [`put`](Self::put).
     pub fn stamp(&self) -> Stamp {
-        Stamp { at: Instant::now(), own_writes: self.own_writes.of(self.table).attempts }
-    }
-
-    /// `client`, made to show this process's writes to the table. Request the snapshot from the result.
-    pub fn showing_own_writes(&self, client: &Client) -> Client {
-        client_showing(client, self.own_writes.of(self.table).newest)
+        let at = Instant::now();
+        Stamp { at, writes: lock(&self.own_writes.0).get(&self.table).copied().unwrap_or_default() }
     }
 
     /// Stores `new`, unless a later snapshot is stored. Returns true if there was none: the keepalive
@@ -164,8 +159,8 @@ impl StaleSnapshot {
         for chunk in due.chunks(MAX_TABLES_PER_CALL) {
             let stamps = Vec::from_iter(chunk.iter().map(|stale| stale.stamp()));
             let lookups = Vec::from_iter(chunk.iter().map(|stale| Lookup::id(stale.table)));
-            let newest = chunk.iter().map(|stale| stale.own_writes.of(stale.table).newest).max();
-            let client = client_showing(&chunk[0].client, newest.unwrap_or_default());
+            let newest = stamps.iter().max_by_key(|stamp| stamp.writes.newest);
+            let client = newest.expect("no chunk is empty").showing_writes(&chunk[0].client);
             let Ok(Begun { snapshot, tables, run_id, .. }) = client.snapshot_of(&lookups) else {
                 for stale in chunk {
                     stale.discard();

@@ -26,7 +26,7 @@ use crate::{
     config::Settings,
     file::File,
     format::{DATABASE_HEADER_BYTES, DatabaseHeader, FORMAT_VERSIONS, ROLLBACK_FORMAT, WAL_FORMAT},
-    table::{self, OpenMode, WriteBuffer},
+    table::{self, OpenMode, TableView, WriteBuffer},
 };
 
 /// The offset and length of the read with which SQLite starts a transaction. If the bytes differ
@@ -72,7 +72,7 @@ enum Phase {
 pub(crate) struct Database {
     buffer: WriteBuffer,
     write_lock: WriteLock,
-    mode: OpenMode,
+    is_writable: bool,
     /// The VFS of a connection's main database sees every `locking_mode` pragma that affects it.
     pub is_main: bool,
 
@@ -98,9 +98,9 @@ struct ServerCommit<'a> {
 impl Database {
     pub fn open(name: &str, mode: OpenMode, settings: &Arc<Settings>) -> Result<Self> {
         Ok(Self {
-            buffer: WriteBuffer::new(table::open(name, mode, settings)?),
+            buffer: WriteBuffer::new(TableView::open(name, mode, settings)?),
             write_lock: WriteLock::default(),
-            mode,
+            is_writable: mode != OpenMode::ReadOnly,
             is_main: false,
             lock: Lock::None,
             phase: Phase::Open,
@@ -120,7 +120,7 @@ impl Database {
     }
 
     pub fn is_held_back(&self) -> bool {
-        self.buffer.view.is_held_back()
+        self.buffer.view.is_held_back
     }
 
     pub fn is_exclusive(&self) -> bool {
@@ -144,17 +144,16 @@ impl Database {
         if self.lock != Lock::None {
             return Ok(());
         }
-        if self.is_exclusive() && !self.write_lock.is_in_use() && self.mode != OpenMode::ReadOnly {
+        if self.is_exclusive() && !self.write_lock.is_in_use() && self.is_writable {
             match self.write_lock.acquire(&self.buffer.view, handler) {
                 Err(error) if error.is_read_only() => {}
                 acquired => acquired?,
             }
         }
         let begun = match intent {
-            _ if !siblings.is_empty() => self.begin(siblings),
-            Intent::Read => self.buffer.view.begin_stale(),
-            Intent::Write if self.mode != OpenMode::ReadOnly => self.begin_with_lease(),
-            Intent::Write | Intent::Unknown => self.begin(siblings),
+            Intent::Read if siblings.is_empty() => self.buffer.view.begin_stale(),
+            Intent::Write if siblings.is_empty() && self.is_writable => self.begin_with_lease(),
+            _ => self.begin(siblings),
         };
         self.must_clear_cache |=
             begun.inspect_err(|_| self.write_lock.release(&self.buffer.view))?;
@@ -216,7 +215,7 @@ impl Database {
     /// A restarted statement unlocks the siblings that hold this database back. If an open cursor keeps
     /// them locked, the same snapshot comes again, and the statement is not restarted a second time.
     fn refuse_held_back(&mut self, handler: Option<busy::Handler<'_>>) -> Error {
-        let version = self.buffer.view.store_version();
+        let version = self.buffer.view.store_version;
         let is_new_snapshot = self.last_held_back_at.replace(version) != Some(version);
         if is_new_snapshot && let Some(handler) = handler {
             let acquired = self.write_lock.acquire_for_retry(&self.buffer.view, handler);

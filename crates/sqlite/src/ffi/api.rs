@@ -8,7 +8,10 @@ use std::{
 };
 
 use super::sys::{self, Connection, EntryPoint, Routine, Statement, Vfs};
-use crate::{Error, Result, config::full_name};
+use crate::{
+    Error, Result,
+    config::{Parameters, full_name},
+};
 
 /// 3.8.7 added the last routine that is not optional here.
 const OLDEST_VERSION: c_int = 3_008_007;
@@ -138,6 +141,30 @@ pub fn c_string(text: &str) -> CString {
 pub unsafe fn c_str<'a>(text: *const c_char) -> Option<&'a CStr> {
     // SAFETY: as the caller promises.
     (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) })
+}
+
+/// The URI's parameters. `sqlite3_uri_key` gives them too, but only from 3.31 on.
+///
+/// # Safety
+/// `name` is a database's, as SQLite passes it to a VFS: keys and values follow it as C strings, up
+/// to an empty key.
+pub unsafe fn uri_parameters(name: *const c_char) -> Parameters {
+    let mut at = name;
+    let mut next = || {
+        // SAFETY: as the caller promises.
+        let text = unsafe { CStr::from_ptr(at) };
+        at = at.wrapping_add(text.count_bytes() + 1);
+        text.to_string_lossy().into_owned()
+    };
+    next();
+    let mut pairs = Vec::new();
+    loop {
+        let key = next();
+        if key.is_empty() {
+            return Parameters(pairs);
+        }
+        pairs.push((key, next()));
+    }
 }
 
 /// Runs a method for SQLite. A failure or a panic is logged under `name`, and becomes a code:

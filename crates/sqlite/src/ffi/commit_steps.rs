@@ -1,13 +1,26 @@
-//! The calls that SQLite makes on a table's file during a commit.
+//! The calls that SQLite makes on a table's file during a commit, and the checks of other databases.
+//!
+//! Nothing can make a local file and a table commit as one, so a transaction that changes both must be
+//! refused before either commits. SQLite goes through a connection's databases in order three times:
+//!
+//! | Pass | What commits in it |
+//! |---|---|
+//! | Exclusive locks, where not yet held | Nothing |
+//! | The first phase | A file in WAL mode |
+//! | The second phase | A file with a rollback journal |
 
-use std::ffi::CStr;
-
-use super::{
-    database_file::DatabaseFile,
-    other_writers::{self, OtherWriters},
-    sys,
+use std::{
+    ffi::{CStr, OsString},
+    os::unix::ffi::OsStringExt,
+    path::Path,
 };
-use crate::{Error, Result, database::multi_db};
+
+use super::{database_file::DatabaseFile, schema::Schema, sys};
+use crate::{
+    Error, Result,
+    database::multi_db,
+    format::{DatabaseHeader, JournalHeader},
+};
 
 impl DatabaseFile {
     fn other_writers(&self) -> OtherWriters<'_> {
@@ -17,12 +30,12 @@ impl DatabaseFile {
     /// The exclusive lock is the last call before an earlier file in WAL mode commits.
     pub fn refuse_after_wal_file(&self) -> Result<()> {
         let Some(schema) = self.schema() else { return Ok(()) };
-        if !OtherWriters::beside(schema).has_earlier_wal_file() {
+        if !OtherWriters::beside(schema).earlier.iter().any(is_wal_file) {
             return Ok(());
         }
         // BEGIN EXCLUSIVE takes the lock before its changes, and so never asks again.
         let is_beginning = schema.transaction() != Some(sys::TXN_WRITE);
-        if is_beginning || other_writers::journal_header(&schema)?.is_some() {
+        if is_beginning || journal_header(&schema)?.is_some() {
             return Err(Error::BesideWalFile);
         }
         Ok(())
@@ -74,4 +87,71 @@ impl DatabaseFile {
         }
         multi_db::finish(self.shared()?, &self.siblings(sys::TXN_WRITE))
     }
+}
+
+/// The write-locked databases before and after one table, in the connection's order. None is temporary
+/// or in memory.
+#[derive(Default)]
+struct OtherWriters<'a> {
+    earlier: Vec<Schema<'a>>,
+    later: Vec<Schema<'a>>,
+}
+
+impl<'a> OtherWriters<'a> {
+    fn beside(table: Schema<'a>) -> Self {
+        let is_writer = |other: &Schema<'_>| {
+            other.transaction() == Some(sys::TXN_WRITE) && other.path().is_some()
+        };
+        let mut all = table.all();
+        let earlier = all.by_ref().take_while(|other| !other.is(&table));
+        Self {
+            earlier: earlier.filter(is_writer).collect(),
+            later: all.filter(is_writer).collect(),
+        }
+    }
+
+    /// Whether the first phase will come to another table after this one.
+    fn has_later_changed_table(&self) -> Result<bool> {
+        for table in self.later.iter().filter(|schema| schema.database().is_some()) {
+            if journal_header(table)?.is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Why no table may commit, if a local file that has not committed yet has changes.
+    ///
+    /// Any write lock gives an empty file its first page. Whether it has more shows only after its
+    /// first phase, so it counts as changed if the tables commit before that.
+    fn conflict(&self, commits_before_later: bool) -> Result<Option<Error>> {
+        // A WAL file's changes are only in SQLite's cache, so its write lock counts as a change.
+        if self.later.iter().any(is_wal_file) {
+            return Ok(Some(Error::BesideWalFile));
+        }
+        let earlier = self.earlier.iter().map(|file| (file, false));
+        let later = self.later.iter().map(|file| (file, commits_before_later));
+        for (file, must_assume_changed) in earlier.chain(later) {
+            if !file.is_local_file() || is_wal_file(file) {
+                continue;
+            }
+            let Some(journal) = journal_header(file)? else { continue };
+            let header = || file.read_start(sys::FCNTL_FILE_POINTER).map(DatabaseHeader);
+            if must_assume_changed || !journal.is_of_empty_file() || !header()?.is_blank() {
+                return Ok(Some(Error::NotAtomic));
+            }
+        }
+        Ok(None)
+    }
+}
+
+fn is_wal_file(schema: &Schema<'_>) -> bool {
+    let wal_of = |path: &CStr| OsString::from_vec([path.to_bytes(), b"-wal"].concat());
+    schema.is_local_file() && schema.path().is_some_and(|path| Path::new(&wal_of(path)).exists())
+}
+
+/// SQLite writes the header just before it first changes a page, also to a journal in memory.
+fn journal_header(schema: &Schema<'_>) -> Result<Option<JournalHeader>> {
+    let header = JournalHeader(schema.read_start(sys::FCNTL_JOURNAL_POINTER)?);
+    Ok(header.is_live().then_some(header))
 }

@@ -13,10 +13,10 @@ use std::{
 use eeva_connections::process_local;
 
 use super::{
-    api::Api,
+    api::{Api, uri_parameters},
     read_locks::{ReadLock, ReadLocks},
     schema::Schema,
-    sys, uri,
+    sys,
 };
 use crate::{
     Error, Result,
@@ -35,8 +35,8 @@ pub struct DatabaseFile {
     mode: OpenMode,
     /// The table and its settings as they were at the open, or why they can never work.
     target: Result<(String, Arc<Settings>), String>,
-    /// False while it is not known that a plain name means a table.
-    is_table: Cell<bool>,
+    /// False for a plain name, which means a table only if this is a main database.
+    names_table: bool,
     is_main: Cell<bool>,
     /// Empty until the table has been reached.
     database: OnceCell<SharedDatabase>,
@@ -63,7 +63,7 @@ impl DatabaseFile {
     /// `name` is what SQLite passed to `open` for a main database.
     pub unsafe fn open(name: *const c_char, flags: c_int) -> Self {
         // SAFETY: as the caller promises.
-        let parameters = unsafe { uri::parameters(name) };
+        let parameters = unsafe { uri_parameters(name) };
         let mode = match flags {
             _ if parameters.get("snapshot").is_some() => OpenMode::ReadOnly,
             _ if flags & sys::OPEN_CREATE != 0 => OpenMode::Create,
@@ -73,14 +73,14 @@ impl DatabaseFile {
         // ATTACH and VACUUM INTO hand every name to the main database's VFS, and a backup meant for
         // a local file must not end up on some server. So a plain name waits for the sign that it
         // is a connection's main database, whose VFS somebody has chosen.
-        let is_table =
+        let names_table =
             *IS_DEFAULT_VFS || parameters.get("vfs").or(parameters.get("server")).is_some();
         let file = Self {
             name,
             mode,
             // SAFETY: as the caller promises.
             target: unsafe { target(name, &parameters) }.map_err(|error| error.to_string()),
-            is_table: Cell::new(is_table),
+            names_table,
             is_main: Cell::new(false),
             database: OnceCell::new(),
             connection: Cell::new(std::ptr::null()),
@@ -100,8 +100,7 @@ impl DatabaseFile {
     pub fn open_as_main(&self) -> Result<Option<usize>> {
         // SQLite has already asked for the sector size, which only a connected file knows.
         let knew_page_size = self.is_connected();
-        self.is_main.set(true);
-        if !self.is_table.replace(true) {
+        if !self.is_main.replace(true) && !self.names_table {
             let _ = self.connect();
         }
         if !self.is_connected() {
@@ -129,7 +128,7 @@ impl DatabaseFile {
         if self.is_connected() {
             return Ok(());
         }
-        if !self.is_table.get() {
+        if !self.names_table && !self.is_main.get() {
             return Err(Error::AmbiguousName);
         }
         let (table, settings) =

@@ -8,11 +8,12 @@ use std::{
 
 use eeva_connections::ForkGuard;
 
-use super::{api::guard, database_file::DatabaseFile, file_control, sys, unopened::Unopened};
+use super::{api::guard, database_file::DatabaseFile, file_control, sys};
 use crate::{
     Error, Result,
     database::{Lock, journal::Journal, multi_db},
     file::File,
+    format::DATABASE_HEADER_BYTES,
 };
 
 const MIN_SECTOR_BYTES: c_int = 512;
@@ -86,6 +87,30 @@ impl Kind {
     }
 }
 
+/// A database whose table has not been reached. SQLite reads the header as it opens a file, and that
+/// must succeed. It reads more without a lock only for `nolock` and `immutable`.
+struct Unopened<'a>(&'a DatabaseFile);
+
+impl File for Unopened<'_> {
+    fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let is_header = offset == 0 && buffer.len() == DATABASE_HEADER_BYTES;
+        if is_header { Ok(0) } else { Err(self.0.failure()) }
+    }
+
+    fn write(&mut self, _: u64, _: &[u8]) -> Result<()> {
+        Err(self.0.failure())
+    }
+
+    fn truncate(&mut self, _: u64) -> Result<()> {
+        Err(self.0.failure())
+    }
+
+    /// Not zero, or SQLite would take it for an empty database and read nothing.
+    fn len(&self) -> u64 {
+        DATABASE_HEADER_BYTES as u64
+    }
+}
+
 /// Runs a method on a file, unless this process is a forked child of the one that opened it.
 ///
 /// # Safety
@@ -109,12 +134,12 @@ unsafe extern "C" fn close(file: *mut sys::File) -> c_int {
     })
 }
 
-unsafe extern "C" fn read(file: *mut sys::File, into: *mut c_void, len: c_int, at: i64) -> c_int {
+unsafe extern "C" fn read(file: *mut sys::File, into: *mut u8, len: c_int, at: i64) -> c_int {
     // SAFETY: the buffer has `len` bytes. They are zeroed first, since they may be uninitialised,
     // and a short read must leave zeros.
     let buffer = unsafe {
         into.write_bytes(0, len as usize);
-        slice::from_raw_parts_mut(into.cast(), len as usize)
+        slice::from_raw_parts_mut(into, len as usize)
     };
     let method = |kind: &Kind| {
         let whole = kind.with_bytes(|file| file.read(at as u64, buffer))? == len as usize;
@@ -124,14 +149,9 @@ unsafe extern "C" fn read(file: *mut sys::File, into: *mut c_void, len: c_int, a
     unsafe { with_file(file, sys::IOERR_READ, method) }
 }
 
-unsafe extern "C" fn write(
-    file: *mut sys::File,
-    from: *const c_void,
-    len: c_int,
-    at: i64,
-) -> c_int {
+unsafe extern "C" fn write(file: *mut sys::File, from: *const u8, len: c_int, at: i64) -> c_int {
     // SAFETY: the buffer has `len` bytes.
-    let data = unsafe { slice::from_raw_parts(from.cast(), len as usize) };
+    let data = unsafe { slice::from_raw_parts(from, len as usize) };
     let method = |kind: &Kind| {
         if let Kind::SuperJournal(name) = kind
             && multi_db::add_journal(data)

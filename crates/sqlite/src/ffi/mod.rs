@@ -11,13 +11,10 @@ mod commit_steps;
 mod database_file;
 mod file_control;
 mod io_methods;
-mod other_writers;
 mod preload;
 mod read_locks;
 mod schema;
 mod sys;
-mod unopened;
-mod uri;
 mod vfs;
 
 use std::{
@@ -27,15 +24,16 @@ use std::{
 
 use api::{Api, c_string};
 use file_control::OPENED_AS_MAIN;
+use sys::{Connection, Routine};
 
 use crate::config::VFS_NAME;
 
 /// The entry point that SQLite looks for first, whatever the library's file is called.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn sqlite3_extension_init(
-    _: *mut sys::Connection,
+    _: *mut Connection,
     message: *mut *mut c_char,
-    routines: *const sys::Routine,
+    routines: *const Routine,
 ) -> c_int {
     // SAFETY: SQLite passes its routines, which are static.
     let api = match unsafe { Api::install(routines) } {
@@ -60,23 +58,19 @@ unsafe extern "C" fn sqlite3_extension_init(
 
 /// Runs for each new connection. Connects a main database that has a plain name, and gives an empty
 /// database the server's page size.
-unsafe extern "C" fn on_open(
-    connection: *mut sys::Connection,
-    _: *mut *mut c_char,
-    _: *const sys::Routine,
-) -> c_int {
+unsafe extern "C" fn on_open(db: *mut Connection, _: *mut *mut c_char, _: *const Routine) -> c_int {
     api::guard(VFS_NAME, sys::ERROR, || {
         let api = Api::get()?;
         let mut page_size: Option<usize> = None;
         let argument = (&raw mut page_size).cast();
         // SAFETY: the connection is open. Any other VFS ignores the operation.
         unsafe {
-            (api.file_control)(connection, c"main".as_ptr(), OPENED_AS_MAIN, argument);
-            vfs::refuse_if_missing_from_uri(api, connection);
+            (api.file_control)(db, c"main".as_ptr(), OPENED_AS_MAIN, argument);
+            vfs::refuse_if_missing_from_uri(api, db);
         }
         let Some(page_size) = page_size else { return Ok(sys::OK) };
         let sql = c_string(&format!("PRAGMA page_size = {page_size}"));
         // SAFETY: the other arguments are optional.
-        Ok(unsafe { (api.exec)(connection, sql.as_ptr(), None, null_mut(), null_mut()) })
+        Ok(unsafe { (api.exec)(db, sql.as_ptr(), None, null_mut(), null_mut()) })
     })
 }

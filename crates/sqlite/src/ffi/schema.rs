@@ -7,9 +7,12 @@ use std::{
 
 use super::{
     api::{Api, c_str, c_string},
-    sys,
+    sys::{self, Text},
 };
-use crate::database::{Intent, SharedDatabase};
+use crate::{
+    Error, Result,
+    database::{Intent, SharedDatabase},
+};
 
 const MAIN: &CStr = c"main";
 /// The extension's own file control: sets an `Option<SharedDatabase>` to the file's database.
@@ -60,16 +63,24 @@ impl<'a> Schema<'a> {
         unsafe { c_str(self.file_name()) }.filter(|name| !name.is_empty())
     }
 
-    /// What `FCNTL_FILE_POINTER` or `FCNTL_JOURNAL_POINTER` gives. Under a shared cache this may
-    /// briefly release the calling database's mutex, so ask about another only between statements.
-    pub fn file(&self, operation: c_int) -> *mut sys::File {
+    /// The first bytes of the file that `FCNTL_FILE_POINTER` or `FCNTL_JOURNAL_POINTER` gives. Missing
+    /// bytes are zeros. Under a shared cache this may briefly release the calling database's mutex, so ask
+    /// about another only between statements.
+    pub fn read_start<const N: usize>(&self, operation: c_int) -> Result<[u8; N]> {
         let mut file: *mut sys::File = null_mut();
-        let argument = (&raw mut file).cast();
-        // SAFETY: the connection is open, and both operations set a pointer.
-        unsafe {
-            (self.api.file_control)(self.connection, self.name.as_ptr(), operation, argument)
+        let mut bytes = [0; N];
+        // SAFETY: the connection is open, both operations set a pointer, a file that has methods is
+        // open, and the buffer has `N` bytes.
+        let code = unsafe {
+            let argument = (&raw mut file).cast();
+            (self.api.file_control)(self.connection, self.name.as_ptr(), operation, argument);
+            let methods = file.as_ref().and_then(|file| file.methods.as_ref());
+            methods.map_or(sys::OK, |io| (io.read)(file, bytes.as_mut_ptr(), N as c_int, 0))
         };
-        file
+        match code {
+            sys::OK | sys::IOERR_SHORT_READ => Ok(bytes),
+            _ => Err(Error::refused(format!("cannot read a local file: SQLite's error {code}"))),
+        }
     }
 
     /// One of the `TXN_` constants, if SQLite is new enough to say. Unlike a lock, a transaction
@@ -85,18 +96,17 @@ impl<'a> Schema<'a> {
         if self.attached().next().is_some() {
             return Intent::Unknown;
         }
-        match self.has_writing_statement() {
-            // SQLite is reading the schema to prepare a statement, or making a backup.
-            None => return Intent::Unknown,
-            Some(false) => return Intent::Read,
-            Some(true) => {}
-        }
         // The temporary database has no name until it is first used.
-        let has_temporary = !Self { name: c"temp", ..*self }.file_name().is_null();
-        if has_temporary || self.api.db_name.is_none() { Intent::Unknown } else { Intent::Write }
+        let has_temporary = || !Self { name: c"temp", ..*self }.file_name().is_null();
+        match self.has_writing_statement() {
+            Some(false) => Intent::Read,
+            Some(true) if !has_temporary() && self.api.db_name.is_some() => Intent::Write,
+            _ => Intent::Unknown,
+        }
     }
 
-    /// Whether any of the running statements may write. `None` if none is running.
+    /// Whether any of the running statements may write. `None` if none is running, as when SQLite
+    /// reads the schema to prepare a statement, or makes a backup.
     fn has_writing_statement(&self) -> Option<bool> {
         let Api { next_stmt, stmt_busy, stmt_readonly, .. } = self.api;
         // SAFETY: the connection is open, and no statement is finalized during the call that it is making.
@@ -148,18 +158,6 @@ impl<'a> Schema<'a> {
 
     /// Runs the pragma, which touches no page, and tells whether the mode is now exclusive.
     fn locking_mode(&self, pragma: &str) -> Option<bool> {
-        unsafe extern "C" fn on_row(
-            answer: *mut c_void,
-            _: c_int,
-            values: *mut *mut c_char,
-            _: *mut *mut c_char,
-        ) -> c_int {
-            // SAFETY: the row has one column, and `answer` is the variable below.
-            unsafe {
-                answer.cast::<Option<bool>>().write(Some(c_str(*values) == Some(c"exclusive")))
-            };
-            sys::OK
-        }
         let sql = c_string(&format!("PRAGMA {pragma}"));
         let mut is_exclusive: Option<bool> = None;
         let answer = (&raw mut is_exclusive).cast();
@@ -183,4 +181,10 @@ pub unsafe fn database_of_journal(api: &Api, name: *const c_char) -> Option<Shar
         file_control(file, GET_DATABASE, (&raw mut database).cast());
     }
     database
+}
+
+unsafe extern "C" fn on_row(out: *mut c_void, _: c_int, row: *mut Text, _: *mut Text) -> c_int {
+    // SAFETY: the row has one column, and `out` is the answer in `locking_mode`.
+    unsafe { *out.cast::<Option<bool>>() = Some(c_str(*row) == Some(c"exclusive")) };
+    sys::OK
 }

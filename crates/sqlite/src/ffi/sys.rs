@@ -92,8 +92,8 @@ pub struct File {
 pub struct IoMethods {
     pub version: c_int,
     pub close: unsafe extern "C" fn(*mut File) -> c_int,
-    pub read: unsafe extern "C" fn(*mut File, *mut c_void, c_int, i64) -> c_int,
-    pub write: unsafe extern "C" fn(*mut File, *const c_void, c_int, i64) -> c_int,
+    pub read: unsafe extern "C" fn(*mut File, *mut u8, c_int, i64) -> c_int,
+    pub write: unsafe extern "C" fn(*mut File, *const u8, c_int, i64) -> c_int,
     pub truncate: unsafe extern "C" fn(*mut File, i64) -> c_int,
     pub sync: unsafe extern "C" fn(*mut File, c_int) -> c_int,
     pub file_size: unsafe extern "C" fn(*mut File, *mut i64) -> c_int,
@@ -128,15 +128,9 @@ pub type Statement = c_void;
 pub type Routine = *const c_void;
 pub type EntryPoint =
     unsafe extern "C" fn(*mut Connection, *mut *mut c_char, *const Routine) -> c_int;
+/// A C string that SQLite passes to a callback, or null.
+pub type Text = *const c_char;
 /// Gets its own argument, an action, and four names that describe the action.
-pub type Authorizer = extern "C" fn(
-    *mut c_void,
-    c_int,
-    *const c_char,
-    *const c_char,
-    *const c_char,
-    *const c_char,
-) -> c_int;
+pub type Authorizer = extern "C" fn(*mut c_void, c_int, Text, Text, Text, Text) -> c_int;
 /// Gets each row from `sqlite3_exec`: its own argument, the count of columns, their values and names.
-pub type RowCallback =
-    unsafe extern "C" fn(*mut c_void, c_int, *mut *mut c_char, *mut *mut c_char) -> c_int;
+pub type RowCallback = unsafe extern "C" fn(*mut c_void, c_int, *mut Text, *mut Text) -> c_int;

@@ -11,12 +11,11 @@ use std::{
 };
 
 use super::{
-    api::{Api, c_str, guard},
+    api::{Api, c_str, guard, uri_parameters},
     database_file::DatabaseFile,
     io_methods::{Handle, Kind},
     schema::database_of_journal,
-    sys::{self, Vfs},
-    uri,
+    sys::{self, Text, Vfs},
 };
 use crate::{
     Error, Result,
@@ -65,14 +64,7 @@ pub fn register(api: &Api) -> Result<c_int> {
 /// # Safety
 /// `connection` is open.
 pub unsafe fn refuse_if_missing_from_uri(api: &Api, connection: *mut sys::Connection) {
-    extern "C" fn deny(
-        _: *mut c_void,
-        _: c_int,
-        _: *const c_char,
-        _: *const c_char,
-        _: *const c_char,
-        _: *const c_char,
-    ) -> c_int {
+    extern "C" fn deny(_: *mut c_void, _: c_int, _: Text, _: Text, _: Text, _: Text) -> c_int {
         guard(c"main", sys::ERROR, || Err(Error::refused("the URI lacks vfs=eeva")));
         sys::DENY
     }
@@ -84,7 +76,7 @@ pub unsafe fn refuse_if_missing_from_uri(api: &Api, connection: *mut sys::Connec
         let name = (api.db_filename)(connection, main);
         let is_local = vfs == LOCAL_VFS.load(Ordering::Acquire);
         let is_named = c_str(name).is_some_and(|name| !name.is_empty());
-        if is_local && is_named && uri::parameters(name).lacks_vfs() {
+        if is_local && is_named && uri_parameters(name).lacks_vfs() {
             (api.set_authorizer)(connection, deny, null_mut());
         }
     }
@@ -160,7 +152,7 @@ unsafe extern "C" fn full_pathname(
         // SAFETY: SQLite calls this only with the name of a database that it is opening. It then
         // copies the parameters from after that name itself, for `open`.
         let mut text =
-            unsafe { full_name::of(CStr::from_ptr(name).to_bytes(), &uri::parameters(name)) };
+            unsafe { full_name::of(CStr::from_ptr(name).to_bytes(), &uri_parameters(name)) };
         text.push(0);
         if text.len() > capacity as usize {
             return Ok(sys::CANTOPEN);

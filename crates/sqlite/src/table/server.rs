@@ -1,9 +1,22 @@
 use std::sync::Arc;
 
-use eeva_client::{TableId, blocking::Client};
-use eeva_connections::{LeaseClaim, SharedConnection, connect};
+use eeva_client::{
+    Begun, Error as ServerError, Lookup, TableId,
+    blocking::{Client, Snapshot},
+};
+use eeva_connections::{LeaseClaim, SharedConnection, TableSnapshot, connect};
 
-use crate::{Result, config::Settings};
+use crate::{Error, Result, config::Settings};
+
+/// The start of the file is fetched with the table, since it has the schema and the first B-tree roots.
+const PREFETCH_BYTES: usize = 64 << 10;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OpenMode {
+    ReadOnly,
+    ReadWrite,
+    Create,
+}
 
 /// The process's connection to a server, with one database's settings.
 pub(crate) struct Server {
@@ -12,12 +25,68 @@ pub(crate) struct Server {
     pub settings: Arc<Settings>,
 }
 
+pub(super) fn first_table(begun: Begun<Snapshot>) -> Option<TableSnapshot> {
+    let Begun { snapshot, tables, run_id, .. } = begun;
+    Some(TableSnapshot { snapshot: Arc::new(snapshot), table: tables.into_iter().next()??, run_id })
+}
+
 impl Server {
+    /// Connects, and finds a database's table or creates it.
+    pub fn open(
+        name: &str,
+        mode: OpenMode,
+        settings: &Arc<Settings>,
+    ) -> Result<(Self, TableSnapshot)> {
+        let server = Self::connect(settings, None)?;
+        match server.find(name, mode) {
+            Err(Error::Server(error)) if server.needs_new_connection(&error) => {
+                let server = Self::connect(settings, Some(&server))?;
+                server.find(name, mode).map(|found| (server, found))
+            }
+            found => found.map(|found| (server, found)),
+        }
+    }
+
     /// Shares the process's connection, unless that is the one that `unusable` has.
-    pub fn connect(settings: &Arc<Settings>, unusable: Option<&Self>) -> Result<Self> {
+    fn connect(settings: &Arc<Settings>, unusable: Option<&Self>) -> Result<Self> {
         let connection = connect(&settings.connection, unusable.map(|old| &old.connection))?;
         let client = connection.client.with_timeout(settings.timeout);
         Ok(Self { client, connection, settings: settings.clone() })
+    }
+
+    /// A connection that open databases share accepts only the store that it first met. It may also insist
+    /// on that store's writer, or on a version that the store lost when it was restored from a copy.
+    fn needs_new_connection(&self, error: &ServerError) -> bool {
+        match error {
+            ServerError::StoreChanged | ServerError::Unavailable(_) => true,
+            ServerError::DeadlineExceeded(_) => {
+                self.settings.connection.prefers_replicas || self.client.info().replica.is_some()
+            }
+            _ => false,
+        }
+    }
+
+    fn find(&self, name: &str, mode: OpenMode) -> Result<TableSnapshot> {
+        let client = &self.client;
+        let lookups =
+            [Lookup::name(name).with_pages(0..(PREFETCH_BYTES / client.page_size()) as u64)];
+        let look_up = || -> Result<Option<TableSnapshot>> {
+            let Some(snapshot) = &self.settings.snapshot else {
+                return Ok(first_table(client.snapshot_of(&lookups)?));
+            };
+            let snapshot = Arc::new(client.named_snapshot(snapshot)?);
+            let table = snapshot.look_up(&lookups)?.pop().flatten();
+            Ok(table.map(|table| TableSnapshot { snapshot, table, run_id: client.info().run_id }))
+        };
+        let mut found = look_up()?;
+        // Look first, since a read-only token may open what exists even if SQLite asks to create it.
+        if found.is_none() && mode == OpenMode::Create {
+            client.create_table_if_missing(name)?;
+            found = look_up()?;
+        }
+        found.ok_or_else(|| {
+            ServerError::NotFound(format!("there is no table named {name:?}")).into()
+        })
     }
 
     pub fn claim(&self, table: TableId) -> Result<Arc<LeaseClaim>> {

@@ -2,16 +2,16 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use eeva_client::{
-    Access, Begun, Error as ServerError, Lookup, Table, Version,
+    Access, Error as ServerError, Lookup, Table, Version,
     blocking::{Lease, Snapshot},
 };
 use eeva_connections::{Registration, StaleSnapshot, TableSnapshot};
 
 use super::{
-    Server,
     read_ahead::{ByteRange, ReadAhead, Source},
+    server::{OpenMode, Server, first_table},
 };
-use crate::{Error, Result};
+use crate::{Error, Result, config::Settings};
 
 /// A server page may hold several of SQLite's. Keeping the last few serves those even without a cache.
 const LAST_FETCHED_PAGES: usize = 32;
@@ -25,11 +25,11 @@ pub(crate) struct TableView {
     /// Only with `max_staleness`.
     stale: Option<Arc<StaleSnapshot>>,
     /// The store's version at the view's last snapshot or commit.
-    store_version: Version,
+    pub store_version: Version,
     /// The run of the server in which `table` is known to be right.
     run_id: u64,
     /// The table has a newer version, but the transaction's other databases need this older one.
-    is_held_back: bool,
+    pub is_held_back: bool,
     /// A transaction has seen `table`, so none may see an older version.
     was_read: bool,
     /// Open during a transaction. It shows `table`, unless `is_unconfirmed`.
@@ -46,15 +46,11 @@ pub(crate) struct TableView {
     pub server: Server,
 }
 
-pub(super) fn first_table(begun: Begun<Snapshot>) -> Option<TableSnapshot> {
-    let Begun { snapshot, tables, run_id, .. } = begun;
-    Some(TableSnapshot { snapshot: Arc::new(snapshot), table: tables.into_iter().next()??, run_id })
-}
-
 impl TableView {
-    pub(super) fn open(server: Server, found: TableSnapshot) -> Result<Self> {
-        let TableSnapshot { snapshot, table, run_id } = found;
-        let Server { client, connection, settings } = &server;
+    pub fn open(name: &str, mode: OpenMode, settings: &Arc<Settings>) -> Result<Self> {
+        let (server, TableSnapshot { snapshot, table, run_id }) =
+            Server::open(name, mode, settings)?;
+        let Server { client, connection, .. } = &server;
         let named = settings.snapshot.is_some().then(|| snapshot.clone());
         let max_staleness = if named.is_some() { None } else { settings.max_staleness };
         let mut view = Self {
@@ -89,14 +85,6 @@ impl TableView {
 
     pub fn page_size(&self) -> usize {
         self.server.client.page_size()
-    }
-
-    pub fn store_version(&self) -> Version {
-        self.store_version
-    }
-
-    pub fn is_held_back(&self) -> bool {
-        self.is_held_back
     }
 
     /// Whether one transaction must see both at the same commit. A named snapshot never moves.
@@ -270,18 +258,16 @@ impl TableView {
 
     /// Drops an unconfirmed snapshot, unless it does show the view's version of the table.
     fn confirm_snapshot(&mut self) -> Result<()> {
-        if self.is_unconfirmed
-            && let Some(snapshot) = self.snapshot.clone()
-        {
-            match self.look_up_in(snapshot, self.run_id) {
-                Ok(found) if found.table.version == self.table.version => {
-                    self.is_unconfirmed = false
-                }
-                Ok(_) | Err(Error::TableGone | Error::Server(ServerError::SnapshotExpired(_))) => {
-                    self.end()
-                }
-                Err(error) => return Err(error),
+        let snapshot = match &self.snapshot {
+            Some(snapshot) if self.is_unconfirmed => snapshot.clone(),
+            _ => return Ok(()),
+        };
+        match self.look_up_in(snapshot, self.run_id) {
+            Ok(found) if found.table.version == self.table.version => self.is_unconfirmed = false,
+            Ok(_) | Err(Error::TableGone | Error::Server(ServerError::SnapshotExpired(_))) => {
+                self.end()
             }
+            Err(error) => return Err(error),
         }
         Ok(())
     }
@@ -310,8 +296,8 @@ impl TableView {
         let stamped = self.stale.as_ref().map(|stale| (stale, stale.stamp()));
         let other_lookups = others.iter().map(|other| Lookup::id(other.table.id));
         let lookups = Vec::from_iter([self.lookup()].into_iter().chain(other_lookups));
-        let begun = match &self.stale {
-            Some(stale) => stale.showing_own_writes(client).snapshot_of(&lookups)?,
+        let begun = match stamped {
+            Some((_, stamp)) => stamp.showing_writes(client).snapshot_of(&lookups)?,
             None => client.snapshot_of(&lookups)?,
         };
         let mut pairs = others.iter().zip(begun.tables.iter().skip(1));

@@ -1,14 +1,22 @@
 //! The database file as a transaction sees it: its own changes, over a view of the table.
+//! A commit sends the changes, and moves the view to the new version.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::{collections::BTreeMap, ops::Range, time::Duration};
 
 use bytes::Bytes;
+use eeva_client::{
+    Commit, Error as ServerError, Version,
+    blocking::{Client, Lease, Snapshot},
+};
 
 use super::{TableView, read_ahead::ByteRange};
 use crate::{
     Error, Result,
-    file::{File, SpillFile},
+    file::{File, MAX_MEMORY_BYTES, SpillFile},
 };
+
+/// A commit may have to wait for the server's write-back, and giving up leaves it in doubt.
+const MIN_COMMIT_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(crate) struct WriteBuffer {
     pub view: TableView,
@@ -27,29 +35,19 @@ struct Changes {
     len: u64,
 }
 
-/// What a commit must do to the table.
-pub(super) struct CommitPlan {
-    pub kept_pages: u64,
-    pub page_count: u64,
-    pub written: Vec<u64>,
-}
-
-/// The part of a transfer that falls in one page.
-struct PageSlice {
-    page: u64,
-    /// The offset within the page.
-    start: usize,
-    in_transfer: Range<usize>,
-}
-
-fn page_slices(offset: u64, len: usize, page_size: u64) -> impl Iterator<Item = PageSlice> {
+/// Splits a transfer at page boundaries: each page, the offset within it, and its part of the transfer.
+fn by_page(
+    offset: u64,
+    len: usize,
+    page_size: u64,
+) -> impl Iterator<Item = (u64, usize, Range<usize>)> {
     let end = offset + len as u64;
     let pages = if len == 0 { 0..0 } else { offset / page_size..end.div_ceil(page_size) };
     pages.map(move |page| {
         let base = page * page_size;
         let start = offset.max(base);
-        let in_transfer = (start - offset) as usize..(end.min(base + page_size) - offset) as usize;
-        PageSlice { page, start: (start - base) as usize, in_transfer }
+        let part = (start - offset) as usize..(end.min(base + page_size) - offset) as usize;
+        (page, (start - base) as usize, part)
     })
 }
 
@@ -68,15 +66,7 @@ impl WriteBuffer {
         self.changes.is_none()
     }
 
-    pub(super) fn plan(&self) -> Option<CommitPlan> {
-        self.changes.as_ref().map(|changes| CommitPlan {
-            kept_pages: changes.kept_pages,
-            page_count: changes.len.div_ceil(self.page_size),
-            written: changes.offsets.keys().copied().collect(),
-        })
-    }
-
-    pub fn page(&mut self, page: u64) -> Result<Bytes> {
+    fn page(&mut self, page: u64) -> Result<Bytes> {
         let mut data = vec![0; self.page_size as usize];
         self.read_from_page(None, page, 0, &mut data)?;
         Ok(data.into())
@@ -142,21 +132,16 @@ impl File for WriteBuffer {
     fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let len = self.len().saturating_sub(offset).min(buffer.len() as u64) as usize;
         let read = ByteRange { offset, len: buffer.len() };
-        for slice in page_slices(offset, len, self.page_size) {
-            self.read_from_page(
-                Some(read),
-                slice.page,
-                slice.start,
-                &mut buffer[slice.in_transfer],
-            )?;
+        for (page, start, part) in by_page(offset, len, self.page_size) {
+            self.read_from_page(Some(read), page, start, &mut buffer[part])?;
         }
         self.view.read_ahead.record_read(offset, buffer);
         Ok(len)
     }
 
     fn write(&mut self, offset: u64, data: &[u8]) -> Result<()> {
-        for slice in page_slices(offset, data.len(), self.page_size) {
-            self.write_to_page(slice.page, slice.start, &data[slice.in_transfer])?;
+        for (page, start, part) in by_page(offset, data.len(), self.page_size) {
+            self.write_to_page(page, start, &data[part])?;
         }
         let changes = self.changes();
         changes.len = changes.len.max(offset + data.len() as u64);
@@ -181,4 +166,74 @@ impl File for WriteBuffer {
             None => self.view.table().page_count * self.page_size,
         }
     }
+}
+
+/// Durably commits all of the buffers or none, to one store. The commit may also release `lease`.
+pub(crate) fn commit(mut buffers: Vec<&mut WriteBuffer>, lease: Option<&Lease>) -> Result<()> {
+    let server = &buffers[0].view.server;
+    let client = server.client.with_timeout(server.settings.timeout.max(MIN_COMMIT_TIMEOUT));
+    buffers.retain(|buffer| !buffer.is_empty());
+    if buffers.is_empty() {
+        return Ok(());
+    }
+    let mut first_pages = Vec::new();
+    for buffer in &mut buffers {
+        let is_written = buffer.changes().offsets.contains_key(&0);
+        first_pages.push(if is_written { Some(buffer.page(0)?) } else { None });
+    }
+    let outcome = send(&client, &mut buffers, lease);
+    let committed = outcome.as_ref().ok().map(|(version, _)| *version);
+    for WriteBuffer { view, .. } in &buffers {
+        view.server.connection.own_writes.record(view.table().id, committed);
+    }
+    let (version, mut snapshot) = outcome.map_err(|error| match error {
+        Error::Server(conflict @ ServerError::Conflict(_)) => Error::Fenced(conflict),
+        other => other,
+    })?;
+    for (buffer, first_page) in buffers.into_iter().zip(first_pages) {
+        let page_count = buffer.len().div_ceil(buffer.page_size);
+        buffer.discard();
+        buffer.view.advance((version, snapshot.take()), page_count, first_page);
+    }
+    Ok(())
+}
+
+fn send(
+    client: &Client,
+    buffers: &mut [&mut WriteBuffer],
+    lease: Option<&Lease>,
+) -> Result<(Version, Option<Snapshot>)> {
+    let pages: usize = buffers.iter_mut().map(|buffer| buffer.changes().offsets.len()).sum();
+    let bytes = pages * client.page_size();
+    // Each buffer is within the limit, but their sum may not be.
+    let limit = client.info().max_commit_bytes;
+    if bytes as u64 > limit {
+        return Err(Error::TooLarge(limit));
+    }
+    // A commit held in memory can be sent again if its reply is lost. A stream can't.
+    let mut stream = if bytes <= MAX_MEMORY_BYTES { None } else { Some(client.commit_stream()?) };
+    let mut commit = Commit::new();
+    for buffer in buffers {
+        let table = buffer.view.table().clone();
+        let page_count = buffer.len().div_ceil(buffer.page_size);
+        let changes = buffer.changes();
+        commit.if_table_version(table.id, table.version);
+        if changes.kept_pages < table.page_count {
+            commit.resize(table.id, changes.kept_pages);
+        }
+        if page_count > changes.kept_pages {
+            commit.resize(table.id, page_count);
+        }
+        for page in Vec::from_iter(changes.offsets.keys().copied()) {
+            match &mut stream {
+                Some(stream) => stream.write(table.id, page, buffer.page(page)?)?,
+                None => _ = commit.write(table.id, page, buffer.page(page)?),
+            }
+        }
+    }
+    Ok(match (stream, lease) {
+        (Some(stream), _) => (stream.finish(commit)?, None),
+        (None, Some(lease)) => client.commit_releasing(commit, lease)?,
+        (None, None) => (client.commit(commit)?, None),
+    })
 }
