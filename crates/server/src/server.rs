@@ -33,7 +33,6 @@ pub struct Server {
     observer: Arc<EngineObserver>,
     recording: Option<Recording>,
     shutdown: CancellationToken,
-    reloader: Reloader,
 }
 
 impl Server {
@@ -67,18 +66,7 @@ impl Server {
         let observer = Arc::new(EngineObserver { latencies: Arc::new(Latencies::new()), recorder });
         options.observer = Some(observer.clone());
         let opened = open_store(&config, options)?;
-        let reloader = Reloader::default();
-        Ok(Self {
-            config,
-            grpc,
-            metrics,
-            opened,
-            credentials,
-            observer,
-            recording,
-            shutdown,
-            reloader,
-        })
+        Ok(Self { config, grpc, metrics, opened, credentials, observer, recording, shutdown })
     }
 
     /// The first TCP address where gRPC is served, or `0.0.0.0:0` if there is none.
@@ -98,7 +86,7 @@ impl Server {
 
     /// A handle that stays usable while the server runs.
     pub fn reloader(&self) -> Reloader {
-        self.reloader.clone()
+        self.credentials.reloader.clone()
     }
 
     /// Serves until `stop` completes or the store fails. Then ends every stream, makes every commit
@@ -113,18 +101,16 @@ impl Server {
             router: Router::new(credentials.authenticator.clone(), supervisor.health.clone()),
             service: supervisor.current(),
             budget: Arc::new(Budget::new(config.message_memory_bytes as usize)),
-            authenticator: credentials.authenticator.clone(),
             health_watch_permits: Semaphore::new(config.max_connections.div_ceil(4)),
             max_connections: config.max_connections,
             connections: TaskTracker::new(),
             shutdown: shutdown.clone(),
         });
-        let exporter = Metrics { listener: listener.clone(), observer };
         let has_tcp_grpc = has_tcp(&grpc);
         let serve_http = async {
             let Some(port) = self.metrics else { return std::future::pending().await };
             let rules = HttpRules::new(&config, port.address, has_tcp_grpc);
-            http::serve(port, exporter, supervisor.health.clone(), rules).await;
+            http::serve(port, Metrics { listener: listener.clone(), observer }, rules).await;
         };
         let supervise = async {
             let mut outcome = Ok(());
@@ -132,7 +118,7 @@ impl Server {
                 () = stop => tracing::info!("stopping"),
                 ended = supervisor.serve() => outcome = ended,
                 () = listener.budget.close_stalled_connections() => {}
-                () = credentials.watch(self.reloader) => {}
+                () = credentials.watch() => {}
                 () = serve_http => {}
             }
             supervisor.health.report_stop();

@@ -23,18 +23,21 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Result, Status};
 
 pub use self::reload::Reloader;
-use self::tokens::{Role, Tokens};
 pub(crate) use self::{
     exposure::{HttpRules, check_public},
     reload::CredentialFiles,
-    tls::Certificates,
     tokens::{AuthContext, credentials},
+};
+use self::{
+    tls::Certificates,
+    tokens::{Role, Tokens},
 };
 
 pub(crate) struct Authenticator {
     /// `None` admits every caller.
     tokens: RwLock<Option<Tokens>>,
-    certificates: watch::Sender<Option<Arc<Certificates>>>,
+    /// `None` without TLS.
+    pub(crate) certificates: watch::Sender<Option<Arc<Certificates>>>,
     /// For calls that need no token. Only the shutdown cancels it.
     pub(crate) anonymous: AuthContext,
     /// For replicas, which present the secret that the writer has stored in the remote.
@@ -71,10 +74,5 @@ impl Authenticator {
 
     pub(crate) fn accepts(&self, token: &[u8]) -> bool {
         self.tokens.read().as_ref().is_none_or(|tokens| tokens.lookup(token).is_some())
-    }
-
-    /// `None` without TLS.
-    pub(crate) fn certificates(&self) -> watch::Receiver<Option<Arc<Certificates>>> {
-        self.certificates.subscribe()
     }
 }

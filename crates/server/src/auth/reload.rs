@@ -35,6 +35,7 @@ impl Reloader {
 /// The files behind an [`Authenticator`].
 pub(crate) struct CredentialFiles {
     pub(crate) authenticator: Arc<Authenticator>,
+    pub(crate) reloader: Reloader,
     groups: Vec<Group>,
 }
 
@@ -72,19 +73,19 @@ impl CredentialFiles {
                 tracing::info!("the {} come from a pipe, and can't be reloaded", source.name());
             }
         }
-        Ok(Self { authenticator, groups })
+        Ok(Self { authenticator, reloader: Reloader::default(), groups })
     }
 
     /// Polls the files until the future is dropped.
-    pub(crate) async fn watch(mut self, Reloader(requests): Reloader) {
+    pub(crate) async fn watch(mut self) {
         if self.groups.is_empty() {
             loop {
-                requests.notified().await;
+                self.reloader.0.notified().await;
                 tracing::info!("there are no tokens or certificates to reload");
             }
         }
         loop {
-            let is_requested = timeout(CHECK_INTERVAL, requests.notified()).await.is_ok();
+            let is_requested = timeout(CHECK_INTERVAL, self.reloader.0.notified()).await.is_ok();
             self = blocking(move || {
                 for group in &mut self.groups {
                     group.check(is_requested, &self.authenticator);
@@ -244,7 +245,7 @@ mod tests {
         let mut config = Config::new("");
         fs::write(&file, "old").unwrap();
         config.token_file = Some(file.path().into());
-        let CredentialFiles { authenticator, mut groups } =
+        let CredentialFiles { authenticator, mut groups, .. } =
             CredentialFiles::load(&config, &CancellationToken::new()).unwrap();
         let accepted = ["n", "new", "new"].map(|text| {
             fs::write(&file, text).unwrap();

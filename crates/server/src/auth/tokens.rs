@@ -92,10 +92,9 @@ impl Tokens {
             tokens.0.push((digest(&SHA256, token.as_bytes()), AuthContext::new(role, shutdown)));
         }
         if tokens.0.is_empty() {
-            Err("it has no token; put one on each line".into())
-        } else {
-            Ok(tokens)
+            return Err("it has no token; put one on each line".into());
         }
+        Ok(tokens)
     }
 
     /// Runs in constant time, whichever token matches and however closely.
@@ -116,10 +115,10 @@ impl Tokens {
             // An extra character beside a token, such as a quote, does not revoke the token.
             let listed = line.split('#').next().unwrap_or_default();
             let words = listed.split(|c| !is_token_character(c)).filter(|word| !word.is_empty());
-            let says_so = words.clone().any(|word| parse_role(word) == Some(Role::ReadOnly));
+            let says_read_only = words.clone().any(|word| parse_role(word) == Some(Role::ReadOnly));
             for word in words {
                 let token = digest(&SHA256, word.as_bytes()).as_ref().to_vec();
-                *is_read_only.entry(token).or_default() |= says_so;
+                *is_read_only.entry(token).or_default() |= says_read_only;
             }
         }
         let mut next = Self::default();

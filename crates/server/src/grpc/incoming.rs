@@ -108,7 +108,7 @@ impl Incoming {
         if !self.has_more().await? {
             return Err(Status::invalid_argument("the request ends in the middle of a message"));
         }
-        self.account.note_progress();
+        self.account.connection.note_progress();
         Ok(self.chunk.split_to(len.min(self.chunk.len())))
     }
 

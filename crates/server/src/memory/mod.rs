@@ -57,6 +57,7 @@ pub(crate) struct Budget {
 }
 
 /// One connection's part of the budget.
+#[derive(Default)]
 pub(crate) struct ConnectionAccount {
     budget: Arc<Budget>,
     held: AtomicUsize,
@@ -72,7 +73,7 @@ pub(crate) struct ConnectionAccount {
 
 /// One call's part of the budget.
 pub(crate) struct CallAccount {
-    connection: Arc<ConnectionAccount>,
+    pub(crate) connection: Arc<ConnectionAccount>,
     backlog: AtomicUsize,
     backlog_shrank: Event,
     /// Queues the replies that wait for memory, so that only the first is woken.
@@ -89,16 +90,8 @@ impl Budget {
     }
 
     pub(crate) fn connect(self: &Arc<Self>, close: CancellationToken) -> Arc<ConnectionAccount> {
-        let connection = Arc::new(ConnectionAccount {
-            budget: self.clone(),
-            held: 0.into(),
-            awaiting_client: 0.into(),
-            paused_windows: 0.into(),
-            last_progress: 0.into(),
-            authenticated: false.into(),
-            calls: 0.into(),
-            close,
-        });
+        let budget = self.clone();
+        let connection = Arc::new(ConnectionAccount { budget, close, ..Default::default() });
         self.connections.lock().push(Arc::downgrade(&connection));
         connection
     }
@@ -119,7 +112,7 @@ impl ConnectionAccount {
         self.calls.load(Relaxed) > 0
     }
 
-    fn note_progress(&self) {
+    pub(crate) fn note_progress(&self) {
         self.last_progress.store(self.budget.checks.load(Relaxed), Relaxed);
     }
 }
@@ -142,10 +135,6 @@ impl CallAccount {
     /// Whether callers should prefer small replies.
     pub(crate) fn is_under_pressure(&self) -> bool {
         self.connection.budget.used() > self.connection.budget.limit / 2
-    }
-
-    pub(crate) fn note_progress(&self) {
-        self.connection.note_progress();
     }
 
     pub(crate) fn empty_reply_permit(self: &Arc<Self>) -> MemoryPermit {

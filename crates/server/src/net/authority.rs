@@ -23,13 +23,11 @@ const LONG: u8 = 0x7f;
 
 pub(super) struct AuthoritySanitizer<R> {
     reader: R,
-    frames: Frames,
-}
-
-impl<R> AuthoritySanitizer<R> {
-    pub(super) fn new(reader: R) -> Self {
-        Self { reader, frames: Frames::new() }
-    }
+    /// What has arrived of the next frame's head.
+    head: Vec<u8>,
+    payload_left: usize,
+    /// `None` in a frame that holds no headers.
+    field: Option<Field>,
 }
 
 impl<R: AsyncRead + Unpin> AsyncRead for AuthoritySanitizer<R> {
@@ -40,17 +38,9 @@ impl<R: AsyncRead + Unpin> AsyncRead for AuthoritySanitizer<R> {
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.reader).poll_read(context, buffer))?;
-        self.frames.sanitize(&mut buffer.filled_mut()[before..]);
+        self.sanitize(&mut buffer.filled_mut()[before..]);
         Poll::Ready(Ok(()))
     }
-}
-
-/// The position of the next byte in the stream of HTTP/2 frames.
-struct Frames {
-    head: Vec<u8>,
-    payload_left: usize,
-    /// `None` in a frame that holds no headers.
-    field: Option<Field>,
 }
 
 /// How far into an `:authority` field the next byte is. In `LongLength`, seven more bits of the
@@ -63,9 +53,9 @@ enum Field {
     Value { left: usize },
 }
 
-impl Frames {
-    fn new() -> Self {
-        Self { head: Vec::new(), payload_left: PREFACE_BYTES, field: None }
+impl<R> AuthoritySanitizer<R> {
+    pub(super) fn new(reader: R) -> Self {
+        Self { reader, head: Vec::new(), payload_left: PREFACE_BYTES, field: None }
     }
 
     fn sanitize(&mut self, mut bytes: &mut [u8]) {
@@ -145,9 +135,9 @@ mod tests {
             let sanitized = "a-2Fb".repeat(repeats);
             for piece in 1..40 {
                 let mut bytes = stream(&sent, &sent);
-                let mut frames = Frames::new();
+                let mut sanitizer = AuthoritySanitizer::new(());
                 for piece in bytes.chunks_mut(piece) {
-                    frames.sanitize(piece);
+                    sanitizer.sanitize(piece);
                 }
                 assert_eq!(bytes, stream(&sent, &sanitized));
             }

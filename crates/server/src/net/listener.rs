@@ -24,7 +24,6 @@ use super::{
     ports::{Port, Socket},
 };
 use crate::{
-    auth::Authenticator,
     limits::STREAM_WINDOW_BYTES,
     memory::{Budget, ConnectionAccount},
     poll_on_wake::poll_on_wake,
@@ -53,7 +52,6 @@ pub(crate) struct Listener {
     pub(crate) router: Router,
     pub(crate) service: CurrentService,
     pub(crate) budget: Arc<Budget>,
-    pub(crate) authenticator: Arc<Authenticator>,
     /// Limits the unauthenticated connections that stay open for a health watch.
     pub(crate) health_watch_permits: Semaphore,
     pub(crate) max_connections: usize,
@@ -78,14 +76,13 @@ impl Listener {
                 }
                 continue;
             }
-            let this = self.clone();
-            let connection = self.budget.connect(close_all.child_token());
+            let account = self.budget.connect(close_all.child_token());
+            let connection = Connection { listener: self.clone(), account };
             self.connections.spawn(async move {
-                let close = connection.close.clone();
                 tokio::select! {
                     biased;
-                    () = poll_on_wake(close.cancelled()) => {}
-                    outcome = this.serve_socket(socket, connection) => if let Err(error) = outcome {
+                    () = poll_on_wake(connection.account.close.cancelled()) => {}
+                    outcome = connection.serve(socket) => if let Err(error) = outcome {
                         tracing::debug!("a connection ended: {error}");
                     }
                 }
@@ -97,31 +94,31 @@ impl Listener {
         close_all.cancel();
         self.connections.wait().await;
     }
+}
 
-    async fn serve_socket(
-        self: Arc<Self>,
-        socket: Socket,
-        connection: Arc<ConnectionAccount>,
-    ) -> io::Result<()> {
+#[derive(Clone)]
+struct Connection {
+    listener: Arc<Listener>,
+    account: Arc<ConnectionAccount>,
+}
+
+impl Connection {
+    async fn serve(&self, socket: Socket) -> io::Result<()> {
         let (reader, writer) = match socket {
-            Socket::Tcp(stream) => return self.serve_tcp(stream, connection).await,
+            Socket::Tcp(stream) => return self.serve_tcp(stream).await,
             Socket::Unix(stream) => stream.into_split(),
         };
         let reader = BufReader::with_capacity(READ_BUFFER_BYTES, AuthoritySanitizer::new(reader));
-        self.serve_http(tokio::io::join(reader, writer), connection, pending()).await
+        self.serve_http(tokio::io::join(reader, writer), pending()).await
     }
 
-    async fn serve_tcp(
-        self: Arc<Self>,
-        stream: TcpStream,
-        connection: Arc<ConnectionAccount>,
-    ) -> io::Result<()> {
+    async fn serve_tcp(&self, stream: TcpStream) -> io::Result<()> {
         stream.set_nodelay(true)?;
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_IDLE))?;
-        let mut certificates = self.authenticator.certificates();
+        let mut certificates = self.listener.router.authenticator.certificates.subscribe();
         let Some(current) = certificates.borrow().clone() else {
             let stream = BufReader::with_capacity(READ_BUFFER_BYTES, stream);
-            return self.serve_http(stream, connection, pending()).await;
+            return self.serve_http(stream, pending()).await;
         };
         // Boxed, so that connections without TLS don't pay for its state.
         let stream =
@@ -133,14 +130,13 @@ impl Listener {
             {
             }
         };
-        self.serve_http(Box::new(stream), connection, distrusted).await
+        self.serve_http(Box::new(stream), distrusted).await
     }
 
     /// `distrusted` completes if the client's certificate stops being accepted.
     async fn serve_http(
-        self: Arc<Self>,
+        &self,
         stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-        connection: Arc<ConnectionAccount>,
         distrusted: impl Future<Output = ()>,
     ) -> io::Result<()> {
         let handshake = h2::server::Builder::new()
@@ -156,37 +152,37 @@ impl Listener {
         let mut http = timeout(FIRST_CALL_TIMEOUT, handshake).await?.map_err(io::Error::other)?;
         // A connection is bound to one store, whose identity the client has checked. If the store
         // is replaced, the connection closes.
-        let mut services = self.service.clone();
+        let mut services = self.listener.service.clone();
         let service = services.borrow_and_update().clone();
         let must_close = async {
             tokio::select! {
                 _ = services.changed() => {}
-                () = self.shutdown.cancelled() => {}
-                () = self.until_auth_timeout(&connection) => {}
+                () = self.listener.shutdown.cancelled() => {}
+                () = self.until_auth_timeout() => {}
                 () = distrusted => {}
             }
         };
         tokio::select! {
             biased;
             () = poll_on_wake(must_close) => {}
-            outcome = self.accept_calls(&mut http, &connection, &service) => return outcome,
+            outcome = self.accept_calls(&mut http, &service) => return outcome,
         }
         http.graceful_shutdown();
-        timeout(SHUTDOWN_GRACE, self.accept_calls(&mut http, &connection, &service)).await?
+        timeout(SHUTDOWN_GRACE, self.accept_calls(&mut http, &service)).await?
     }
 
     /// Completes when an unauthenticated connection must close.
-    async fn until_auth_timeout(&self, connection: &ConnectionAccount) {
+    async fn until_auth_timeout(&self) {
         let mut permit = None;
         loop {
             sleep(FIRST_CALL_TIMEOUT).await;
-            if connection.authenticated.load(Relaxed) {
+            if self.account.authenticated.load(Relaxed) {
                 drop(permit);
                 return pending().await;
             }
             // Without a token, only the health service takes calls.
-            permit = permit.or_else(|| self.health_watch_permits.try_acquire().ok());
-            if permit.is_none() || !connection.has_calls() {
+            permit = permit.or_else(|| self.listener.health_watch_permits.try_acquire().ok());
+            if permit.is_none() || !self.account.has_calls() {
                 return;
             }
         }
@@ -194,19 +190,16 @@ impl Listener {
 
     /// Also drives the connection's I/O, so this future must run for as long as any call does.
     async fn accept_calls(
-        self: &Arc<Self>,
+        &self,
         http: &mut h2::server::Connection<impl AsyncRead + AsyncWrite + Unpin, Bytes>,
-        connection: &Arc<ConnectionAccount>,
         service: &Arc<Service>,
     ) -> io::Result<()> {
-        while let Some((request, response)) =
-            http.accept().await.transpose().map_err(io::Error::other)?
-        {
-            let this = self.clone();
-            let connection = connection.clone();
+        while let Some(call) = http.accept().await {
+            let (request, response) = call.map_err(io::Error::other)?;
+            let Self { listener, account } = self.clone();
             let service = service.clone();
             tokio::spawn(async move {
-                this.router.serve(request, response, &connection, service).await
+                listener.router.serve(request, response, &account, service).await
             });
         }
         Ok(())

@@ -11,7 +11,6 @@ mod authority;
 mod listener;
 pub(crate) mod peer_client;
 mod ports;
-mod retry;
 mod router;
 mod unix;
 

@@ -1,14 +1,21 @@
 //! The addresses that a server listens on.
 
-use std::{fmt, io, net::SocketAddr};
+use std::{fmt, io, net::SocketAddr, path::PathBuf, time::Duration};
 
-use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixStream};
-
-use super::{
-    retry::{accept_with_retry, bind_with_retry},
-    unix::{self, UnixPort},
+use eeva_runtime::blocking;
+use tokio::{
+    net::{TcpListener, TcpSocket, TcpStream, UnixStream},
+    time::sleep,
 };
+
+use super::unix::{self, UnixPort};
 use crate::{Config, Error, auth::check_public, limits::ACCEPT_BACKLOG};
+
+/// Out of descriptors, `accept` fails at once, so retrying without a pause would spin.
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
+const BIND_RETRY_DELAY: Duration = Duration::from_millis(10);
+/// Two seconds in all.
+const BIND_RETRIES: u32 = 200;
 
 /// A listening socket for gRPC.
 pub(crate) enum Port {
@@ -26,7 +33,7 @@ impl Port {
         let mut ports = Vec::new();
         for address in config.listen.split(',').map(str::trim) {
             ports.push(match unix::path_of(address)? {
-                Some(path) => Self::Unix(UnixPort::bind(&path, config.socket_mode).await?),
+                Some(path) => Self::Unix(bind_unix(path, config.socket_mode).await?),
                 None => Self::Tcp(TcpPort::bind(address, "--listen", config).await?),
             });
         }
@@ -88,6 +95,16 @@ impl TcpPort {
     }
 }
 
+async fn bind_unix(path: PathBuf, mode: u32) -> Result<UnixPort, Error> {
+    let bound = bind_with_retry(|| {
+        let path = path.clone();
+        blocking(move || UnixPort::bind(path, mode))
+    });
+    let failed =
+        |cause| Error::Config(format!("cannot listen on unix:{}: {cause}", path.display()));
+    bound.await.map_err(failed)
+}
+
 async fn resolve(address: &str) -> io::Result<SocketAddr> {
     let mut addresses: Vec<_> = tokio::net::lookup_host(address).await?.collect();
     // Clients default to 127.0.0.1, so `localhost` should resolve to IPv4.
@@ -100,4 +117,36 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
     socket.listen(ACCEPT_BACKLOG)
+}
+
+/// Retries while the address is in use: `kill` returns before the previous server has exited.
+async fn bind_with_retry<T, F: Future<Output = io::Result<T>>>(
+    bind: impl Fn() -> F,
+) -> io::Result<T> {
+    for _ in 0..BIND_RETRIES {
+        match bind().await {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => sleep(BIND_RETRY_DELAY).await,
+            outcome => return outcome,
+        }
+    }
+    bind().await
+}
+
+/// Retries without a limit while the process is short of descriptors or memory.
+async fn accept_with_retry<T, F: Future<Output = io::Result<T>>>(accept: impl Fn() -> F) -> T {
+    let mut warned = false;
+    loop {
+        match accept().await {
+            Ok(accepted) => return accepted,
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                if !std::mem::replace(&mut warned, true) {
+                    tracing::warn!(
+                        "cannot accept a connection ({error}); retrying until one closes"
+                    );
+                }
+                sleep(ACCEPT_RETRY_DELAY).await;
+            }
+        }
+    }
 }

@@ -31,7 +31,8 @@ const MAX_STANDARD_REQUEST_BYTES: usize = 4096;
 const GRACE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Router {
-    authenticator: Arc<Authenticator>,
+    pub(crate) authenticator: Arc<Authenticator>,
+    pub(crate) health: HealthReporter,
     /// Health and reflection.
     standard: Routes,
 }
@@ -44,14 +45,14 @@ impl Router {
                 .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
         let valid = "the descriptors are generated at build time";
-        let health = accepting_compression!(HealthServer::new(health));
+        let checks = accepting_compression!(HealthServer::new(health.clone()));
         let v1 = accepting_compression!(reflection().build_v1().expect(valid));
         let v1alpha = accepting_compression!(reflection().build_v1alpha().expect(valid));
-        let standard = Routes::new(health.max_decoding_message_size(MAX_STANDARD_REQUEST_BYTES))
+        let standard = Routes::new(checks.max_decoding_message_size(MAX_STANDARD_REQUEST_BYTES))
             .add_service(v1.max_decoding_message_size(MAX_STANDARD_REQUEST_BYTES))
             .add_service(v1alpha.max_decoding_message_size(MAX_STANDARD_REQUEST_BYTES))
             .prepare();
-        Self { authenticator, standard }
+        Self { authenticator, health, standard }
     }
 
     /// Serves one call to its end, or until the client abandons it.
@@ -69,22 +70,17 @@ impl Router {
             frames.drain().await;
             return sink.refuse(refusal);
         }
-        let (auth, deadline) = match self.admit(&head, connection, &service) {
-            Ok(admitted) => admitted,
+        let call = match self.admit(&head, connection, service) {
+            Ok(call) => call,
             Err(refusal) => return finish(Err(refusal), &frames, &sink).await,
         };
-        let account = connection.open_account();
-        let call = Call {
-            service,
-            account: account.clone(),
-            auth: auth.clone(),
-            has_deadline: deadline.is_some(),
-        };
+        let account = call.account.clone();
+        let aborted = until_aborted(call.auth.clone(), call.deadline);
         let serving = self.route(head, call, &frames, &sink);
         let status = tokio::select! {
             biased;
             () = poll_on_wake(sink.abandoned()) => return,
-            status = poll_on_wake(until_aborted(&auth, deadline)) => status,
+            status = poll_on_wake(aborted) => status,
             outcome = frames.buffer_during(serving) => return finish(outcome, &frames, &sink).await,
         };
         sink.finish(Err(status));
@@ -97,9 +93,9 @@ impl Router {
     fn admit(
         &self,
         head: &Parts,
-        connection: &ConnectionAccount,
-        service: &Service,
-    ) -> Result<(AuthContext, Option<Instant>)> {
+        connection: &Arc<ConnectionAccount>,
+        service: Arc<Service>,
+    ) -> Result<Call> {
         let auth = self.authenticator.authenticate(&head.headers).or_else(|refusal| {
             let shown = credentials(&head.headers, "bearer").zip(service.remote.as_ref());
             let is_replica = shown.is_some_and(|(token, remote)| remote.has_secret(token));
@@ -110,7 +106,8 @@ impl Router {
         let is_probe = service_and_method(head.uri.path()).0 == health_server::SERVICE_NAME;
         let auth = if is_probe { self.authenticator.anonymous.clone() } else { auth? };
         auth.require_valid()?;
-        Ok((auth, headers::deadline(&head.headers)?))
+        let deadline = headers::deadline(&head.headers)?;
+        Ok(Call { service, account: connection.open_account(), auth, deadline })
     }
 
     async fn route(
@@ -142,7 +139,7 @@ fn service_and_method(path: &str) -> (&str, &str) {
 
 /// Completes when the call must be aborted. A commit may be in progress then, so both statuses say
 /// that the outcome is unknown.
-async fn until_aborted(auth: &AuthContext, deadline: Option<Instant>) -> Status {
+async fn until_aborted(auth: AuthContext, deadline: Option<Instant>) -> Status {
     let timed_out = async {
         match deadline {
             // A timer rounds up, and so would let a call start after its deadline.

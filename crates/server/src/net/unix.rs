@@ -7,11 +7,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use eeva_runtime::blocking;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::UnixListener;
 
-use super::retry::bind_with_retry;
 use crate::{Error, limits::ACCEPT_BACKLOG};
 
 /// The path in `unix:PATH` or `unix://PATH`, which are gRPC's two spellings.
@@ -31,16 +29,20 @@ pub(crate) struct UnixPort {
 }
 
 impl UnixPort {
-    pub(super) async fn bind(path: &Path, mode: u32) -> Result<Self, Error> {
-        let failed =
-            |cause| Error::Config(format!("cannot listen on unix:{}: {cause}", path.display()));
-        let bind = || {
-            let path = path.to_owned();
-            blocking(move || listen(&path, mode))
+    /// Blocks.
+    pub(super) fn bind(path: PathBuf, mode: u32) -> io::Result<Self> {
+        let address = match SockAddr::unix(&path) {
+            Ok(address) if address.as_pathname().is_some() => address,
+            _ => return Err(io::Error::other("a socket's path has 1 to 107 bytes")),
         };
-        let (socket, inode) = bind_with_retry(bind).await.map_err(failed)?;
-        let listener = UnixListener::from_std(socket.into()).map_err(failed)?;
-        Ok(Self { listener, path: path.into(), inode })
+        remove_if_stale(&path, &address)?;
+        let socket = new_socket()?;
+        socket.bind(&address)?;
+        // Nobody can connect before `listen`, so the mode that the umask gave is never in force.
+        fs::set_permissions(&path, Permissions::from_mode(mode))?;
+        socket.listen(ACCEPT_BACKLOG as i32)?;
+        let inode = fs::symlink_metadata(&path)?.ino();
+        Ok(Self { listener: UnixListener::from_std(socket.into())?, path, inode })
     }
 }
 
@@ -51,18 +53,6 @@ impl Drop for UnixPort {
             let _ = fs::remove_file(&self.path);
         }
     }
-}
-
-fn listen(path: &Path, mode: u32) -> io::Result<(Socket, u64)> {
-    let address = SockAddr::unix(path).ok().filter(|address| address.as_pathname().is_some());
-    let address = address.ok_or_else(|| io::Error::other("a socket's path has 1 to 107 bytes"))?;
-    remove_if_stale(path, &address)?;
-    let socket = new_socket()?;
-    socket.bind(&address)?;
-    // Nobody can connect before `listen`, so the mode that the umask gave is never in force.
-    fs::set_permissions(path, Permissions::from_mode(mode))?;
-    socket.listen(ACCEPT_BACKLOG as i32)?;
-    Ok((socket, fs::symlink_metadata(path)?.ino()))
 }
 
 fn remove_if_stale(path: &Path, address: &SockAddr) -> io::Result<()> {

@@ -1,6 +1,6 @@
 //! The HTTP endpoints: `/metrics`, the status page and its forecast, and health checks.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{future::ready, io, sync::Arc, time::Duration};
 
 use axum::{
     Router,
@@ -30,6 +30,7 @@ const MAX_CONNECTIONS: usize = 256;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 /// The first byte of a TLS handshake, with which no HTTP request starts.
 const TLS_HANDSHAKE: u8 = 0x16;
+const METRICS_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 struct HttpState {
     /// The lock serialises scrapes, so that together they use at most one core.
@@ -39,28 +40,24 @@ struct HttpState {
 }
 
 /// Serves until the future is dropped.
-pub(crate) async fn serve(
-    port: TcpPort,
-    metrics: Metrics,
-    health: HealthReporter,
-    rules: HttpRules,
-) {
+pub(crate) async fn serve(port: TcpPort, metrics: Metrics, rules: HttpRules) {
     let service = metrics.listener.service.clone();
-    let authenticator = metrics.listener.authenticator.clone();
-    let certificates = authenticator.certificates();
+    let health = metrics.listener.router.health.clone();
+    let authenticator = metrics.listener.router.authenticator.clone();
+    let certificates = authenticator.certificates.subscribe();
     let state =
         Arc::new(HttpState { metrics: Arc::new(Mutex::new(metrics)), authenticator, rules });
     // These routes reveal no more than gRPC's health service, so they need neither a token nor TLS.
     let checks = Router::new()
         .route("/health", get("serving\n"))
-        .route("/writer", get(move || std::future::ready(writer_status(&health))));
+        .route("/writer", get(move || ready(writer_status(&health))));
     let script = "text/javascript; charset=utf-8";
     let all = Router::new()
         .route("/", asset("text/html; charset=utf-8", include_str!("status/index.html")))
         .route("/status.css", asset("text/css; charset=utf-8", include_str!("status/status.css")))
         .route("/status.js", asset(script, include_str!("status/status.js")))
         .route("/forecast.js", asset(script, include_str!("status/forecast.js")))
-        .route("/forecast.json", get(move || std::future::ready(forecast(&service))))
+        .route("/forecast.json", get(move || ready(forecast(&service))))
         .route_layer(middleware::from_fn_with_state(state.clone(), require_token))
         .route("/metrics", get(scrape))
         .with_state(state)
@@ -129,13 +126,10 @@ fn forecast(service: &CurrentService) -> Response {
     ([(header::CONTENT_TYPE, "application/json")], body.to_string()).into_response()
 }
 
-fn asset<S: Clone + Send + Sync + 'static>(
-    content_type: &'static str,
-    text: &'static str,
-) -> MethodRouter<S> {
+fn asset(content_type: &'static str, text: &'static str) -> MethodRouter<Arc<HttpState>> {
     let policy = "default-src 'self'; img-src data:; base-uri 'none'; frame-ancestors 'none'";
     let headers = [(header::CONTENT_TYPE, content_type), (header::CONTENT_SECURITY_POLICY, policy)];
-    get(move || std::future::ready((headers.clone(), text)))
+    get(move || ready((headers.clone(), text)))
 }
 
 async fn scrape(State(state): State<Arc<HttpState>>, headers: HeaderMap) -> Response {
@@ -148,10 +142,7 @@ async fn scrape(State(state): State<Arc<HttpState>>, headers: HeaderMap) -> Resp
     let names_tables = is_admitted && state.rules.may_name_tables;
     let metrics = state.metrics.clone().lock_owned().await;
     match tokio::task::spawn_blocking(move || metrics.render(names_tables)).await {
-        Ok(Ok(text)) => {
-            ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
-                .into_response()
-        }
+        Ok(Ok(text)) => ([(header::CONTENT_TYPE, METRICS_TYPE)], text).into_response(),
         Ok(Err(error)) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()).into_response(),
         Err(_) => StatusCode::SERVICE_UNAVAILABLE.into_response(),
     }

@@ -14,7 +14,7 @@ use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 
 use super::trace::Recorder;
 use crate::{
-    net::Listener,
+    net::{Listener, Router},
     store::{Latencies, Service},
 };
 
@@ -119,7 +119,7 @@ impl Metrics {
     fn server(&self, scrape: &Scrape, store: &Store) -> Result {
         let info = [env!("CARGO_PKG_VERSION"), store.options().policy.name(), store.io_backend()];
         scrape.labelled("build_info", "What is running.", ["version", "policy", "io"], [(info.map(String::from), 1.0)])?;
-        let Listener { connections, budget, authenticator, .. } = &*self.listener;
+        let Listener { connections, budget, router: Router { authenticator, .. }, .. } = &*self.listener;
         let dropped = self.observer.recorder.as_ref().map_or(0, |recorder| recorder.dropped.load(Relaxed));
         scrape.plain(&[
             ("page_size_bytes", "The size of a page.", store.page_size() as u64),
@@ -161,7 +161,6 @@ fn remote(scrape: &Scrape, service: &Service, stats: &Stats) -> Result {
     ])
 }
 
-#[rustfmt::skip]
 fn tables(scrape: &Scrape, store: &Store, census: &Occupancy) -> Result {
     let mut tables: Vec<_> = census.tables.iter().collect();
     tables.sort_by_key(|(_, table)| std::cmp::Reverse(table.resident_pages));
@@ -176,8 +175,14 @@ fn tables(scrape: &Scrape, store: &Store, census: &Occupancy) -> Result {
         scrape.labelled(name, help, ["table"], series)
     };
     by_table("table_pages", "A table's page count.", |table, _| Some(table.page_count as f64))?;
-    by_table("table_resident_pages", "Frames that hold a table's pages.", |_, in_pool| Some(in_pool.resident_pages as f64))?;
-    by_table("table_reward", "What the policy thinks a page of the table is worth.", |_, in_pool| in_pool.reward)
+    by_table("table_resident_pages", "Frames that hold a table's pages.", |_, in_pool| {
+        Some(in_pool.resident_pages as f64)
+    })?;
+    by_table(
+        "table_reward",
+        "What the policy thinks a page of the table is worth.",
+        |_, in_pool| in_pool.reward,
+    )
 }
 
 #[rustfmt::skip]

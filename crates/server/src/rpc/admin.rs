@@ -61,11 +61,11 @@ impl Call {
 
     pub(super) async fn compact(&self, request: CompactRequest) -> Result<CompactResponse> {
         self.require_write()?;
-        let mut job = self.service.compactions.find_or_start(request.job, self.store());
-        let progress = job.wait_briefly().await;
-        let progress = progress.ok_or_else(|| Status::unavailable("the server is stopping"))?;
+        let polled = self.service.compactions.poll(request.job, self.store()).await;
+        let (job, progress) =
+            polled.ok_or_else(|| Status::unavailable("the server is stopping"))?;
         Ok(CompactResponse {
-            job: job.id,
+            job,
             finished: progress.outcome.transpose().map_err(status)?.is_some(),
             moved_pages: progress.done.moved_pages,
             total_pages: progress.done.total_pages,

@@ -61,7 +61,7 @@ impl Call {
         tokio::select! {
             reached = self.store().until_version(Version(least_version)) => reached.map_err(status),
             Some(never) = hasten => match never {},
-            () = sleep(MAX_WAIT), if !self.has_deadline => Err(Status::unavailable(format!(
+            () = sleep(MAX_WAIT), if self.deadline.is_none() => Err(Status::unavailable(format!(
                 "the server is at version {}, and has not reached {least_version} within {MAX_WAIT:?}",
                 self.store().version()
             ))),

@@ -28,6 +28,7 @@ use std::sync::Arc;
 
 use eeva_engine::{Reader, Store};
 use http::request::Parts;
+use tokio::time::Instant;
 use tonic::Result;
 
 use self::convert::status;
@@ -43,7 +44,7 @@ pub(crate) struct Call {
     pub(crate) service: Arc<Service>,
     pub(crate) account: Arc<CallAccount>,
     pub(crate) auth: AuthContext,
-    pub(crate) has_deadline: bool,
+    pub(crate) deadline: Option<Instant>,
 }
 
 impl Call {

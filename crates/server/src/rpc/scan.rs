@@ -19,8 +19,8 @@ const MESSAGE_BYTES: usize = 264 << 10;
 const SMALL_MESSAGE_BYTES: usize = 34 << 10;
 
 impl Call {
-    pub(super) async fn scan(&self, requests: Incoming, sink: &ResponseSink) -> Result<()> {
-        let request: ScanRequest = requests.single().await?;
+    pub(super) async fn scan(&self, incoming: Incoming, sink: &ResponseSink) -> Result<()> {
+        let request: ScanRequest = incoming.single().await?;
         if request.unlike_table.is_none() && request.unlike_snapshot != 0 {
             return Err(Status::invalid_argument("unlike_snapshot needs unlike_table"));
         }
@@ -31,9 +31,8 @@ impl Call {
         options.snapshot = convert::snapshot(request.snapshot);
         options.newer_than = request.newer_than.map(Version);
         options.versions_only = request.versions_only;
-        options.unlike = request
-            .unlike_table
-            .map(|id| (TableId(id), convert::snapshot(request.unlike_snapshot)));
+        let unlike_snapshot = convert::snapshot(request.unlike_snapshot);
+        options.unlike = request.unlike_table.map(|id| (TableId(id), unlike_snapshot));
         let scan = self.store().scan(TableId(request.table), options).map_err(status)?;
         let data_bytes = if request.versions_only { 0 } else { self.store().page_size() };
         self.auth.while_valid(self.send_pages(scan, data_bytes, sink)).await?
@@ -99,13 +98,7 @@ async fn yield_to_gets() {
 
 /// Lets the tasks that are ready run. Unlike [`yield_now`], this need not poll the sockets.
 async fn requeue() {
-    let mut has_waited = false;
-    let wait_once = poll_fn(|context| {
-        if std::mem::replace(&mut has_waited, true) {
-            return Poll::Ready(());
-        }
-        context.waker().wake_by_ref();
-        Poll::Pending
-    });
-    wait_once.await;
+    let waker = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
+    waker.wake();
+    futures::pending!();
 }

@@ -27,8 +27,8 @@ const PAUSE: Duration = Duration::from_millis(1);
 const OUTAGE_PAUSE: Duration = Duration::from_secs(1);
 
 impl Call {
-    pub(super) async fn watch(&self, requests: Incoming, sink: &ResponseSink) -> Result<()> {
-        let WatchRequest { tables, since, run_id, least_version } = requests.single().await?;
+    pub(super) async fn watch(&self, incoming: Incoming, sink: &ResponseSink) -> Result<()> {
+        let WatchRequest { tables, since, run_id, least_version } = incoming.single().await?;
         check_table_count(tables.len())?;
         self.admit_read(0, least_version).await?;
         let tables = tables.into_iter().map(TableId).collect();

@@ -17,8 +17,8 @@ pub(crate) struct Progress {
 }
 
 #[derive(Clone)]
-pub(crate) struct Job {
-    pub(crate) id: u64,
+struct Job {
+    id: u64,
     progress: watch::Receiver<Progress>,
 }
 
@@ -32,7 +32,18 @@ impl Compactions {
         Self { latest: Mutex::new(None), shutdown }
     }
 
-    pub(crate) fn find_or_start(&self, id: u64, store: &Store) -> Job {
+    /// Finds or starts a job, and waits a short time for its end. Returns the job's id and
+    /// progress, or `None` after the shutdown.
+    pub(crate) async fn poll(&self, id: u64, store: &Store) -> Option<(u64, Progress)> {
+        let Job { id, mut progress } = self.find_or_start(id, store);
+        let ending = progress.wait_for(|progress| progress.outcome.is_some());
+        if let Ok(Err(_)) = tokio::time::timeout(PROGRESS_INTERVAL, ending).await {
+            return None;
+        }
+        Some((id, progress.borrow().clone()))
+    }
+
+    fn find_or_start(&self, id: u64, store: &Store) -> Job {
         let mut latest = self.latest.lock();
         latest.take_if(|job| job.id != id && job.progress.borrow().outcome.is_some());
         latest.get_or_insert_with(|| self.start(store.clone())).clone()
@@ -62,16 +73,5 @@ impl Compactions {
         };
         tokio::spawn(self.shutdown.clone().run_until_cancelled_owned(compact));
         Job { id: rand::random_range(1..=u64::MAX), progress }
-    }
-}
-
-impl Job {
-    /// Waits a short time for the job to end, and returns its progress. `None` after the shutdown.
-    pub(crate) async fn wait_briefly(&mut self) -> Option<Progress> {
-        let ending = self.progress.wait_for(|progress| progress.outcome.is_some());
-        if let Ok(Err(_)) = tokio::time::timeout(PROGRESS_INTERVAL, ending).await {
-            return None;
-        }
-        Some(self.progress.borrow().clone())
     }
 }

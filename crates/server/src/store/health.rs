@@ -1,7 +1,7 @@
 //! The gRPC health service. tonic-health's implementation fails a `Watch` of an unknown name,
 //! whereas the standard keeps the stream open.
 
-use std::time::Duration;
+use std::{collections::HashMap, time::Duration};
 
 use eeva_engine::{Health, Store};
 use eeva_proto::{ReplicaInfo, page_service_server::SERVICE_NAME};
@@ -18,35 +18,26 @@ use tonic_health::pb::{
 
 use super::Service;
 
+/// The whole server. A full disk or a remote outage does not show here. Otherwise a probe would
+/// take the server out of service, although reads and drops may still work.
+const SERVER_NAME: &str = "";
 /// Reports damage that the scrub has found, or that the remote has. The rest of the store works, so
 /// the other names stay `SERVING`.
 const INTEGRITY_NAME: &str = "eeva.v1.Integrity";
-
 /// `SERVING` only on a writer that reaches its remote, so that a proxy can route clients there.
 const WRITER_NAME: &str = "eeva.v1.Writer";
 /// A replica's lag raises no event, so it is polled.
 const LAG_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
-/// A full disk or a remote outage does not show under the empty name. Otherwise a probe of the
-/// whole server would take it out of service, although reads and drops may still work.
+/// The status of each name that can be checked.
 #[derive(Clone)]
-pub(crate) struct HealthReporter {
-    server: watch::Sender<ServingStatus>,
-    service: watch::Sender<ServingStatus>,
-    writer: watch::Sender<ServingStatus>,
-    integrity: watch::Sender<ServingStatus>,
-}
-
-fn set(status: &watch::Sender<ServingStatus>, is_serving: bool) {
-    let next = if is_serving { ServingStatus::Serving } else { ServingStatus::NotServing };
-    status.send_if_modified(|status| std::mem::replace(status, next) != next);
-}
+pub(crate) struct HealthReporter(HashMap<&'static str, watch::Sender<ServingStatus>>);
 
 impl HealthReporter {
     pub(crate) fn new(service: &Service) -> Self {
-        let [server, page_service, writer, integrity] =
-            [ServingStatus::Serving; 4].map(watch::Sender::new);
-        let this = Self { server, service: page_service, writer, integrity };
+        let names = [SERVER_NAME, SERVICE_NAME, WRITER_NAME, INTEGRITY_NAME];
+        let this =
+            Self(names.map(|name| (name, watch::Sender::new(ServingStatus::Serving))).into());
         this.report(service, &service.store.health());
         this
     }
@@ -71,9 +62,9 @@ impl HealthReporter {
     fn report(&self, service: &Service, health: &Health) -> Option<ReplicaInfo> {
         let replica = service.as_replica();
         let is_recent = !replica.as_ref().is_some_and(|replica| replica.is_too_far_behind);
-        set(&self.server, is_recent);
-        set(&self.service, is_recent && *health == Health::Serving);
-        set(&self.writer, replica.is_none() && *health != Health::RemoteDown);
+        self.set(SERVER_NAME, is_recent);
+        self.set(SERVICE_NAME, is_recent && *health == Health::Serving);
+        self.set(WRITER_NAME, replica.is_none() && *health != Health::RemoteDown);
         replica
     }
 
@@ -81,29 +72,24 @@ impl HealthReporter {
     pub(crate) async fn follow_damage(&self, store: &Store) {
         let mut is_damaged = false;
         loop {
-            set(&self.integrity, !is_damaged);
+            self.set(INTEGRITY_NAME, !is_damaged);
             is_damaged = store.damage_changed(is_damaged).await;
         }
     }
 
     pub(crate) fn is_serving_writer(&self) -> bool {
-        *self.writer.borrow() == ServingStatus::Serving
+        *self.0[WRITER_NAME].borrow() == ServingStatus::Serving
     }
 
     pub(crate) fn report_stop(&self) {
-        for status in [&self.server, &self.service, &self.writer] {
-            set(status, false);
+        for name in [SERVER_NAME, SERVICE_NAME, WRITER_NAME] {
+            self.set(name, false);
         }
     }
 
-    fn status_of(&self, name: &str) -> Option<watch::Receiver<ServingStatus>> {
-        match name {
-            "" => Some(self.server.subscribe()),
-            SERVICE_NAME => Some(self.service.subscribe()),
-            WRITER_NAME => Some(self.writer.subscribe()),
-            INTEGRITY_NAME => Some(self.integrity.subscribe()),
-            _ => None,
-        }
+    fn set(&self, name: &str, is_serving: bool) {
+        let next = if is_serving { ServingStatus::Serving } else { ServingStatus::NotServing };
+        self.0[name].send_if_modified(|status| std::mem::replace(status, next) != next);
     }
 }
 
@@ -115,7 +101,7 @@ impl health_server::Health for HealthReporter {
         &self,
         request: Request<HealthCheckRequest>,
     ) -> Result<Response<HealthCheckResponse>> {
-        let status = self.status_of(&request.get_ref().service).map(|status| *status.borrow());
+        let status = self.0.get(&*request.get_ref().service).map(|status| *status.borrow());
         let status = status.ok_or_else(|| Status::not_found("there is no such service"))?;
         Ok(Response::new(HealthCheckResponse { status: status.into() }))
     }
@@ -124,8 +110,8 @@ impl health_server::Health for HealthReporter {
         &self,
         request: Request<HealthCheckRequest>,
     ) -> Result<Response<Self::WatchStream>> {
-        let statuses = match self.status_of(&request.get_ref().service) {
-            Some(status) => WatchStream::new(status).boxed(),
+        let statuses = match self.0.get(&*request.get_ref().service) {
+            Some(status) => WatchStream::new(status.subscribe()).boxed(),
             None => stream::iter([ServingStatus::ServiceUnknown]).chain(stream::pending()).boxed(),
         };
         let replies = statuses.map(|status| Ok(HealthCheckResponse { status: status.into() }));

@@ -10,7 +10,6 @@ pub(crate) struct Latencies {
 }
 
 impl Latencies {
-    #[rustfmt::skip]
     pub(crate) fn new() -> Self {
         let histogram = |name, help, lowest_seconds| {
             let buckets = exponential_buckets(lowest_seconds, 2.0, 20);
@@ -19,9 +18,21 @@ impl Latencies {
         };
         Self {
             read: histogram("eeva_read_duration_seconds", "Time to serve a read.", 2e-6),
-            commit: histogram("eeva_commit_duration_seconds", "Time to serve a commit that came in one message.", 16e-6),
-            log_sync: histogram("eeva_log_sync_duration_seconds", "Time to write and sync one batch of the log.", 16e-6),
-            checkpoint: histogram("eeva_checkpoint_duration_seconds", "Time to make a checkpoint.", 250e-6),
+            commit: histogram(
+                "eeva_commit_duration_seconds",
+                "Time to serve a commit that came in one message.",
+                16e-6,
+            ),
+            log_sync: histogram(
+                "eeva_log_sync_duration_seconds",
+                "Time to write and sync one batch of the log.",
+                16e-6,
+            ),
+            checkpoint: histogram(
+                "eeva_checkpoint_duration_seconds",
+                "Time to make a checkpoint.",
+                250e-6,
+            ),
         }
     }
 }

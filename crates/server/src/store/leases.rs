@@ -3,14 +3,7 @@
 //! A lease guards nothing by itself. It only lets writers take turns instead of conflicting, so the
 //! queues are not durable.
 
-use std::{
-    collections::BTreeMap,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use eeva_proto::{AcquireLeaseRequest, ReleaseLeaseRequest, ReleaseLeaseResponse};
 use parking_lot::Mutex;
@@ -30,14 +23,11 @@ const MAX_CLAIMS: usize = 65_536;
 const EXPIRY_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
-pub(crate) struct Leases {
-    queues: Mutex<Queues>,
-    streams: AtomicU64,
-}
+pub(crate) struct Leases(Mutex<Queues>);
 
 /// One stream's claims, which end when the `Claimant` is dropped.
 pub(crate) struct Claimant<'a> {
-    leases: &'a Leases,
+    queues: &'a Mutex<Queues>,
     stream: u64,
 }
 
@@ -62,6 +52,7 @@ struct Queues {
     /// By table, then ticket.
     order: BTreeMap<(u32, u64), ClaimId>,
     last_ticket: u64,
+    last_stream: u64,
 }
 
 impl Queues {
@@ -87,10 +78,7 @@ impl Queues {
 
     /// Appends a new claim to its queue, or renews a known claim without moving it.
     fn join(&mut self, id: ClaimId, now: Instant, expires_at: Instant) -> Result<Arc<Notify>> {
-        let expired = self.of_stream(id.stream).filter(|(_, claim)| claim.expires_at <= now);
-        for id in expired.map(|(id, _)| *id).collect::<Vec<_>>() {
-            self.end(id);
-        }
+        self.end_claims(id.stream, |claim| claim.expires_at <= now);
         if let Some(claim) = self.claims.get_mut(&id) {
             claim.expires_at = expires_at;
             return Ok(claim.notify.clone());
@@ -120,6 +108,13 @@ impl Queues {
         }
     }
 
+    fn end_claims(&mut self, stream: u64, should_end: impl Fn(&Claim) -> bool) {
+        let ending = self.of_stream(stream).filter(|(_, claim)| should_end(claim));
+        for id in ending.map(|(id, _)| *id).collect::<Vec<_>>() {
+            self.end(id);
+        }
+    }
+
     /// Whether the claim holds the lease, or `None` if the caller should keep waiting.
     fn check_claim(&mut self, id: ClaimId, deadline: Instant, timeout: Duration) -> Option<bool> {
         let now = Instant::now();
@@ -135,24 +130,21 @@ impl Queues {
 
 impl Leases {
     pub(crate) fn claimant(&self) -> Claimant<'_> {
-        Claimant { leases: self, stream: self.streams.fetch_add(1, Relaxed) }
+        let mut queues = self.0.lock();
+        queues.last_stream += 1;
+        Claimant { queues: &self.0, stream: queues.last_stream }
     }
 }
 
 impl Claimant<'_> {
     pub(crate) fn has(&self, table: u32, number: u64) -> bool {
         let id = ClaimId { stream: self.stream, table, number };
-        self.leases
-            .queues
-            .lock()
-            .claims
-            .get(&id)
-            .is_some_and(|claim| claim.expires_at > Instant::now())
+        self.queues.lock().claims.get(&id).is_some_and(|claim| claim.expires_at > Instant::now())
     }
 
     pub(crate) fn release(&self, request: ReleaseLeaseRequest) -> ReleaseLeaseResponse {
         let id = ClaimId { stream: self.stream, table: request.table, number: request.claim };
-        self.leases.queues.lock().end(id);
+        self.queues.lock().end(id);
         ReleaseLeaseResponse {}
     }
 
@@ -164,24 +156,21 @@ impl Claimant<'_> {
         };
         let now = Instant::now();
         let deadline = now + Duration::from_millis(request.wait_ms.into()).min(MAX_WAIT);
-        let notify = self.leases.queues.lock().join(id, now, deadline + timeout)?;
+        let notify = self.queues.lock().join(id, now, deadline + timeout)?;
         loop {
             // Created before the queue is checked, so that no notification is missed.
             let notified = notify.notified();
-            if let Some(holds) = self.leases.queues.lock().check_claim(id, deadline, timeout) {
+            if let Some(holds) = self.queues.lock().check_claim(id, deadline, timeout) {
                 return Ok(holds);
             }
-            let _ =
-                timeout_at(deadline.min(Instant::now() + EXPIRY_CHECK_INTERVAL), notified).await;
+            let next_check = deadline.min(Instant::now() + EXPIRY_CHECK_INTERVAL);
+            let _ = timeout_at(next_check, notified).await;
         }
     }
 }
 
 impl Drop for Claimant<'_> {
     fn drop(&mut self) {
-        let mut queues = self.leases.queues.lock();
-        for id in queues.of_stream(self.stream).map(|(id, _)| *id).collect::<Vec<_>>() {
-            queues.end(id);
-        }
+        self.queues.lock().end_claims(self.stream, |_| true);
     }
 }

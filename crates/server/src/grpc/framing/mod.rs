@@ -9,11 +9,10 @@
 
 mod buffer;
 mod replies;
-mod request_stream;
 mod requests;
 
 pub(crate) use self::{
     buffer::reply_buffer,
     replies::{Envelope, PagesEncoder, Reply, pages_fitting, reply_bytes},
-    request_stream::RequestStream,
+    requests::RequestStream,
 };

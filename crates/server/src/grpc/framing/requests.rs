@@ -1,10 +1,14 @@
 //! Splitting a request's body into messages.
 
-use std::io::{self, Read};
+use std::{
+    io::{self, Read},
+    task::{Context, Poll, ready},
+};
 
 use bytes::Bytes;
 use flate2::bufread::{GzDecoder, ZlibDecoder};
 use prost::Message;
+use tokio_util::sync::ReusableBoxFuture;
 use tonic::{Result, Status, codec::CompressionEncoding};
 
 use crate::{
@@ -17,6 +21,42 @@ use crate::{
     memory::MemoryPermit,
 };
 
+/// A message, with a permit to hold for as long as the message.
+type Charged<M> = (M, Option<MemoryPermit>);
+type Next<M> = Option<Result<Charged<M>>>;
+
+/// Polls for requests. Small requests that are already buffered need no future each.
+pub(crate) struct RequestStream<M> {
+    /// `None` while the future in `waiting` owns the request's body.
+    incoming: Option<Incoming>,
+    waiting: ReusableBoxFuture<'static, (Incoming, Next<M>)>,
+}
+
+impl<M: Message + Default + 'static> RequestStream<M> {
+    pub(crate) fn new(incoming: Incoming) -> Self {
+        Self { incoming: None, waiting: ReusableBoxFuture::new(wait(incoming)) }
+    }
+
+    pub(crate) fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Next<M>> {
+        if let Some(incoming) = &mut self.incoming
+            && let Some(bytes) = incoming.small_message()
+        {
+            return Poll::Ready(Some(decode(bytes, true, &incoming.account)));
+        }
+        if let Some(incoming) = self.incoming.take() {
+            self.waiting.set(wait(incoming));
+        }
+        let (incoming, next) = ready!(self.waiting.poll(context));
+        self.incoming = Some(incoming);
+        Poll::Ready(next)
+    }
+}
+
+async fn wait<M: Message + Default>(mut incoming: Incoming) -> (Incoming, Next<M>) {
+    let next = incoming.next().await.transpose();
+    (incoming, next)
+}
+
 impl Incoming {
     /// Reads the only message of a call that takes exactly one.
     pub(crate) async fn single<M: Message + Default>(mut self) -> Result<M> {
@@ -26,17 +66,8 @@ impl Incoming {
         }
     }
 
-    /// The next message, if it is small and already buffered.
-    pub(crate) fn try_next<M: Message + Default>(
-        &mut self,
-    ) -> Option<Result<(M, Option<MemoryPermit>)>> {
-        Some(decode(self.small_message()?, true, &self.account))
-    }
-
-    /// The next message, with a permit to hold for as long as the message. Not cancel safe.
-    pub(crate) async fn next<M: Message + Default>(
-        &mut self,
-    ) -> Result<Option<(M, Option<MemoryPermit>)>> {
+    /// Not cancel safe.
+    async fn next<M: Message + Default>(&mut self) -> Result<Option<Charged<M>>> {
         let Some(prefix) = self.read_prefix().await? else { return Ok(None) };
         let Prefix { compression, len, .. } = prefix;
         let Some(needed) = prefix.bytes_to_reserve() else {
@@ -67,18 +98,17 @@ fn decompress(encoding: CompressionEncoding, compressed: &[u8]) -> Result<Bytes>
         }
         _ => return Err(unknown_encoding()),
     };
-    match decompressed {
-        Ok(bytes) if bytes.len() > MAX_REQUEST_BYTES => Err(too_large()),
-        Ok(bytes) => {
-            if let CompressionEncoding::Gzip = encoding {
-                let mut tail = GzipTail::default();
-                tail.follow(compressed);
-                tail.require_end_of(&bytes)?;
-            }
-            Ok(bytes.into_boxed_slice().into())
-        }
-        Err(error) => Err(Status::invalid_argument(format!("cannot expand a message: {error}"))),
+    let bytes = decompressed
+        .map_err(|error| Status::invalid_argument(format!("cannot expand a message: {error}")))?;
+    if bytes.len() > MAX_REQUEST_BYTES {
+        return Err(too_large());
     }
+    if let CompressionEncoding::Gzip = encoding {
+        let mut tail = GzipTail::default();
+        tail.follow(compressed);
+        tail.require_end_of(&bytes)?;
+    }
+    Ok(bytes.into_boxed_slice().into())
 }
 
 fn read_past_limit(decoder: impl Read) -> io::Result<Vec<u8>> {
