@@ -22,7 +22,7 @@ pub struct Args {
     #[arg(long, env = "EEVA_DATA_DIR", value_name = "DIR", default_value = "./eeva-data")]
     data_dir: PathBuf,
     /// Verify this remote instead, a folder or s3://BUCKET/PREFIX. Its writer may be running
-    #[arg(long, value_name = "PATH_OR_URL")]
+    #[arg(long, alias = "from", value_name = "PATH_OR_URL")]
     remote: Option<String>,
     #[command(flatten)]
     s3: S3Flags,

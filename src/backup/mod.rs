@@ -7,6 +7,7 @@
 pub mod create;
 pub mod manage;
 pub mod restore;
+
 use anyhow::ensure;
 use eeva_backup::{Progress, Repository, Summary};
 
@@ -65,7 +66,7 @@ pub fn check_source(location: &str) -> anyhow::Result<()> {
     ensure!(folder.try_exists()?, "there is no such folder, so no complete backup and no remote");
     ensure!(
         !eeva_files::is_data_directory(&folder),
-        "it is a data directory, which holds no backups and no past commits; name a place that \
+        "it is a data directory, which holds no backups and no past commits; name a location that \
          `eeva backup --to` or `eeva serve --remote` has written to"
     );
     Ok(())

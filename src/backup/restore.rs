@@ -82,8 +82,8 @@ async fn restore(args: &Args) -> anyhow::Result<Outcome> {
     if !is_remote? {
         match eeva_backup::list(&repo).await {
             Err(eeva_backup::Error::Refused(_)) => bail!(
-                "it is no store's remote, and holds no backup that can be read; give the same place \
-                 as to `eeva serve --remote`"
+                "it is no store's remote, and holds no backup that can be read; give the same \
+                 location as to `eeva serve --remote`"
             ),
             listed => listed?,
         };

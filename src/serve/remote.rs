@@ -85,27 +85,23 @@ impl RemoteFlags {
         options.local_bytes = self.local_size.unwrap_or(options.local_bytes);
         options.retain = self.retain;
         options.stale_reads = self.stale_reads;
-        self.replicas.apply(options, config)
-    }
-}
 
-impl ReplicaFlags {
-    fn apply(self, mut options: Options, config: &mut Config) -> anyhow::Result<()> {
-        options.follow = self.follow;
-        options.take_over_after = self.take_over_after;
-        options.max_lag = self.max_lag;
+        let replicas = self.replicas;
+        options.follow = replicas.follow;
+        options.take_over_after = replicas.take_over_after;
+        options.max_lag = replicas.max_lag;
         ensure!(
-            self.max_lag.is_none() || options.steps_down(),
+            replicas.max_lag.is_none() || options.steps_down(),
             "--max-lag needs --follow or --take-over-after"
         );
-        ensure!(self.max_lag != Some(Duration::ZERO), "--max-lag must be above 0");
+        ensure!(replicas.max_lag != Some(Duration::ZERO), "--max-lag must be above 0");
         ensure!(
-            self.peer_tls_cert.is_some() == self.peer_tls_key.is_some(),
+            replicas.peer_tls_cert.is_some() == replicas.peer_tls_key.is_some(),
             "--peer-tls-cert and --peer-tls-key go together"
         );
-        config.peer_tls.authorities = self.peer_tls_ca;
-        config.peer_tls.identity = self.peer_tls_cert.zip(self.peer_tls_key);
-        config.advertise = self.advertise;
+        config.peer_tls.authorities = replicas.peer_tls_ca;
+        config.peer_tls.identity = replicas.peer_tls_cert.zip(replicas.peer_tls_key);
+        config.advertise = replicas.advertise;
         config.remote = Some(options);
         Ok(())
     }

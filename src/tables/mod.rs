@@ -10,8 +10,35 @@ pub mod export;
 pub mod fork;
 pub mod import;
 pub mod list;
-mod listing;
 pub mod snapshot;
 mod sqlite_source;
 
-use listing::Listing;
+use std::fmt;
+
+use eeva_client::{Table, blocking::Client};
+use serde::Serialize;
+
+use crate::common::output::{counted, escape, format_size};
+
+/// A table as the commands report it.
+#[derive(Serialize)]
+struct Listing {
+    #[serde(flatten)]
+    table: Table,
+    /// The table's length as a file. Pages never written take no space in the store.
+    bytes: u64,
+}
+
+impl Listing {
+    fn new(table: Table, client: &Client) -> Self {
+        Self { bytes: table.page_count.saturating_mul(client.page_size() as u64), table }
+    }
+}
+
+impl fmt::Display for Listing {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Table { name, page_count, .. } = &self.table;
+        let pages = counted(*page_count, "page");
+        write!(f, "{}: {pages}, {}", escape(name), format_size(self.bytes))
+    }
+}

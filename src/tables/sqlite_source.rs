@@ -29,9 +29,17 @@ impl SqliteSource {
         }
         let _lock = lock_to_read(path)?;
         let modified = path.metadata()?.modified()?;
-        let database =
-            Self { path: fs::canonicalize(path).unwrap_or(path.into()), modified, _lock };
-        database.check_no_journal(path).map(|()| Some(database))
+        let resolved = fs::canonicalize(path).unwrap_or(path.into());
+        if let Some(journal) = live_journal(path) {
+            bail!(
+                "SQLite keeps part of it in {}, so it is in use or was left by a crash; close its \
+                 connections and run `sqlite3 {} 'PRAGMA quick_check'`, or import a copy made with \
+                 `VACUUM INTO`",
+                journal.display(),
+                resolved.display(),
+            );
+        }
+        Ok(Some(Self { path: resolved, modified, _lock }))
     }
 
     pub fn check_unchanged(&self) -> anyhow::Result<()> {
@@ -40,17 +48,6 @@ impl SqliteSource {
             bail!("it changed while it was read; import a copy made with `VACUUM INTO`");
         }
         Ok(())
-    }
-
-    fn check_no_journal(&self, path: &Path) -> anyhow::Result<()> {
-        let Some(journal) = live_journal(path) else { return Ok(()) };
-        bail!(
-            "SQLite keeps part of it in {}, so it is in use or was left by a crash; close its \
-             connections and run `sqlite3 {} 'PRAGMA quick_check'`, or import a copy made with \
-             `VACUUM INTO`",
-            journal.display(),
-            self.path.display(),
-        )
     }
 }
 

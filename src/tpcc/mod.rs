@@ -14,7 +14,7 @@ use eeva_tpcc::{CheckReport, LoadReport, LoadSettings};
 use crate::common::{
     connection::{Connection, connect, flush},
     interrupt::Interrupt,
-    output::{self, counted, escape, format_size},
+    output::{self, counted, escape, format_size, fraction_progress},
 };
 
 #[derive(clap::Args)]
@@ -30,15 +30,8 @@ pub struct Args {
 enum Command {
     /// Fill a server with a new database
     Load {
-        /// The database's size. Each warehouse takes about 70 MiB
-        #[arg(long, default_value_t = 10, value_name = "N")]
-        warehouses: u16,
-        /// The same seed gives the same rows
-        #[arg(long, default_value_t = 1, value_name = "N")]
-        seed: u64,
-        /// Drop the server's TPC-C tables first, if it has any
-        #[arg(long)]
-        replace: bool,
+        #[command(flatten)]
+        settings: LoadSettings,
         #[command(flatten)]
         connection: Connection,
     },
@@ -54,10 +47,13 @@ pub fn run(Args { command, json }: Args, interrupt: &Interrupt) -> anyhow::Resul
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(async {
         match command {
-            Command::Load { warehouses, seed, replace, connection } => {
-                let settings = LoadSettings { warehouses, seed, replace };
+            Command::Load { settings, connection } => {
                 let writer = connect(connection.options()?.prefer_replicas(false));
-                load(&interrupt.or(writer).await?, &settings, json, interrupt).await
+                let client = interrupt.or(writer).await?;
+                let report =
+                    eeva_tpcc::load(&client, settings, &fraction_progress(), interrupt.wait())
+                        .await?;
+                output::report(json, &report, describe_load)
             }
             Command::Run(args) => run::run(args, json, interrupt).await,
             Command::Check(connection) => {
@@ -72,23 +68,13 @@ pub fn run(Args { command, json }: Args, interrupt: &Interrupt) -> anyhow::Resul
     })
 }
 
-async fn load(
-    client: &Client,
-    settings: &LoadSettings,
-    json: bool,
-    interrupt: &Interrupt,
-) -> anyhow::Result<()> {
-    let report =
-        eeva_tpcc::load(client, settings, &output::fraction_progress(), interrupt.wait()).await?;
-    output::report(json, &report, |&LoadReport { warehouses, pages, bytes, seconds, .. }| {
-        let warehouses = counted(warehouses, "warehouse");
-        let size = format_size(bytes);
-        format!("loaded {warehouses} in {seconds:.1} s: {pages} pages, {size}")
-    })
+fn describe_load(&LoadReport { warehouses, pages, bytes, seconds }: &LoadReport) -> String {
+    let warehouses = counted(warehouses, "warehouse");
+    format!("loaded {warehouses} in {seconds:.1} s: {pages} pages, {}", format_size(bytes))
 }
 
 async fn check(client: &Client, json: bool) -> anyhow::Result<()> {
-    let report = eeva_tpcc::check(client, &output::fraction_progress()).await?;
+    let report = eeva_tpcc::check(client, &fraction_progress()).await?;
     output::report(json, &report, |CheckReport { warehouses, pages, rows, problems, .. }| {
         if problems.is_empty() {
             let warehouses = counted(*warehouses, "warehouse");

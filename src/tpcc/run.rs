@@ -3,13 +3,12 @@
 use std::{
     io::{self, Write},
     net::TcpListener,
-    time::Duration,
 };
 
 use anyhow::Context;
 use eeva_client::Cache;
-use eeva_input::{parse_duration, parse_size};
-use eeva_tpcc::{Mix, RunReport, RunSettings};
+use eeva_input::parse_size;
+use eeva_tpcc::{Counts, RunReport, RunSettings};
 
 use crate::common::{
     connection::{Connection, connect, flush},
@@ -20,21 +19,8 @@ use crate::common::{
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Args {
-    /// base, read-only, write-update, or weights such as 45/43/4/4/4 or new-order=1,payment=1
-    #[arg(long, default_value = "base")]
-    mix: Mix,
-    /// Transactions in flight [default: one for each warehouse]
-    #[arg(long, value_name = "N")]
-    terminals: Option<u16>,
-    /// How long to measure
-    #[arg(long, default_value = "60s", value_name = "TIME", value_parser = parse_duration)]
-    duration: Duration,
-    /// How long to run before measuring [default: a tenth of the duration]
-    #[arg(long,  value_name = "TIME", value_parser = parse_duration)]
-    warm_up: Option<Duration>,
-    /// The same seed gives each terminal the same inputs
-    #[arg(long, default_value_t = 1, value_name = "N")]
-    seed: u64,
+    #[command(flatten)]
+    settings: RunSettings,
     /// The size of a client cache that the terminals share. The server then sees only its misses
     #[arg(long, default_value = "0", value_name = "SIZE", value_parser = parse_size)]
     cache: u64,
@@ -46,23 +32,23 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, json: bool, interrupt: &Interrupt) -> anyhow::Result<()> {
-    let Args { mix, terminals, duration, seed, .. } = args;
-    let warm_up = args.warm_up.unwrap_or(duration / 10);
-    let mut settings =
-        RunSettings { mix, terminals, warm_up, duration, seed, metrics_listener: None };
+    let mut metrics_listener = None;
     if let Some(address) = args.metrics_listen.filter(|address| address != "off") {
         let failed = || format!("cannot serve metrics on {address}");
         let listener = TcpListener::bind(&address).with_context(failed)?;
         let _ = writeln!(io::stderr(), "metrics on {}", listener.local_addr()?);
-        settings.metrics_listener = Some(listener);
+        metrics_listener = Some(listener);
     }
     let mut options = args.connection.options()?;
     if args.cache > 0 {
         options = options.cache(Cache::new(args.cache));
     }
     let client = interrupt.or(connect(options)).await?;
+    let progress = output::fraction_progress();
     let report =
-        eeva_tpcc::run(&client, settings, &output::fraction_progress(), interrupt.wait()).await?;
+        eeva_tpcc::run(&client, args.settings, metrics_listener, &progress, interrupt.wait())
+            .await?;
+    drop(progress);
     if interrupt.is_set() {
         let _ = writeln!(io::stderr(), "interrupted; these are the figures so far");
     }
@@ -83,22 +69,18 @@ fn text(report: &RunReport) -> String {
         ]
     });
     let terminals = counted(report.terminals as u64, "terminal");
-    let RunReport { mix, seconds, transactions, hits, misses, conflicts, retries, .. } = report;
-    [
-        format!("mix           {mix}, {terminals}, {seconds:.1} s"),
-        format!("transactions  {transactions}, {:.0} per second", report.transactions_per_second),
-        format!(
-            "new orders    {:.0} per minute, {} rolled back",
-            report.new_orders_per_minute, report.rollbacks
-        ),
-        format!("hits          {hits}, {:.2} per transaction", report.hits_per_transaction),
-        format!("misses        {misses}"),
-        if report.cached > 0 { format!("cached        {}", report.cached) } else { String::new() },
-        format!("conflicts     {conflicts}, and {retries} retries in all\n"),
+    let RunReport { mix, seconds, transactions, .. } = report;
+    let RunReport { transactions_per_second, new_orders_per_minute, hits_per_transaction, .. } =
+        report;
+    let Counts { rollbacks, conflicts, retries, hits, misses, cached } = report.counts;
+    let cached = if cached > 0 { format!("cached        {cached}\n") } else { String::new() };
+    format!(
+        "mix           {mix}, {terminals}, {seconds:.1} s\n\
+         transactions  {transactions}, {transactions_per_second:.0} per second\n\
+         new orders    {new_orders_per_minute:.0} per minute, {rollbacks} rolled back\n\
+         hits          {hits}, {hits_per_transaction:.2} per transaction\n\
+         misses        {misses}\n\
+         {cached}conflicts     {conflicts}, and {retries} retries in all\n\n{}",
         output::table(["transaction", "count", "p50 ms", "p90 ms", "p99 ms", "max ms"], 1, rows),
-    ]
-    .into_iter()
-    .filter(|line| !line.is_empty())
-    .collect::<Vec<_>>()
-    .join("\n")
+    )
 }

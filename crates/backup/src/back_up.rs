@@ -108,7 +108,7 @@ impl Job<'_> {
             baseline = Baseline::load(repo).await?;
         }
         Err(Error::Storage(
-            "chunks keep vanishing from the place; is something else deleting from it?".into(),
+            "chunks keep vanishing from the repository; is something else deleting from it?".into(),
         ))
     }
 
@@ -232,7 +232,7 @@ fn check_history(plan: &Plan, baseline: &Baseline) -> Result<()> {
         _ => return Ok(()),
     };
     Err(Error::Refused(format!(
-        "it holds version {}, {conflict}, so the store is an older copy of its files; choose an empty place",
+        "it holds version {}, {conflict}, so the store is an older copy of its files; choose an empty location",
         latest.version
     )))
 }

@@ -2,7 +2,6 @@
 
 /// Why a job failed. No failure harms a backup that was to be kept, or an existing store.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// The location is invalid, or holds something other than what the job needs.
     #[error("{0}")]

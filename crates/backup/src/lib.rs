@@ -59,7 +59,6 @@ const CHUNKS_IN_FLIGHT: usize = 4;
 
 /// How far the copying of pages has come.
 #[derive(Clone, Copy, Debug, Default)]
-#[non_exhaustive]
 pub struct Progress {
     /// Page data copied so far.
     pub done_bytes: u64,
@@ -69,7 +68,6 @@ pub struct Progress {
 
 /// What a backup or a restore did.
 #[derive(Clone, Debug, serde::Serialize)]
-#[non_exhaustive]
 pub struct Summary {
     /// The last commit in the backup, which also names it.
     pub version: u64,

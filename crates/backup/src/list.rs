@@ -11,7 +11,6 @@ use crate::{
 
 /// One backup in a repository.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Backup {
     /// The last commit in the backup, which also names it.
     pub version: u64,

@@ -32,7 +32,6 @@ pub(crate) struct Manifest {
 
 /// A page that a backup lacks because the server could not read it. A shared page is listed once.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
 pub struct LostPage {
     /// The table's name.
     pub table: String,

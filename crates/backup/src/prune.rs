@@ -35,7 +35,6 @@ const ABANDONED_AFTER: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// What a prune did.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Pruned {
     /// The backups that stay, oldest first.
     pub kept_versions: Vec<u64>,

@@ -96,7 +96,7 @@ impl Repository {
             return match top.iter().find(|entry| !is_ours(&entry.name) && !entry.is_partial()) {
                 None => Ok(()),
                 Some(foreign) => Err(Error::Refused(format!(
-                    "it is not empty (it has {:?}) and holds no backups; choose an empty place",
+                    "it is not empty (it has {:?}) and holds no backups; choose an empty location",
                     foreign.name
                 ))),
             };
@@ -106,7 +106,7 @@ impl Repository {
             Some(_) => Err(another_store()),
             None => Err(Error::Refused(format!(
                 "{MARKER} is gone, so it is not known whose backups these are; if they are this \
-                 store's, put it back as {marker}, and otherwise choose an empty place"
+                 store's, put it back as {marker}, and otherwise choose an empty location"
             ))),
         }
     }
@@ -116,8 +116,7 @@ impl Repository {
         self.marker().await?;
         let backups = self.manifests(MANIFESTS).await?;
         if backups.is_empty() {
-            let advice =
-                "there is no complete backup there; give the same place as to `eeva backup --to`";
+            let advice = "there is no complete backup there; give the same location as to `eeva backup --to`";
             return Err(Error::Refused(advice.into()));
         }
         Ok(backups)
@@ -222,7 +221,7 @@ pub(crate) fn unless_damaged<T>(outcome: Result<T, impl Into<Error>>) -> Result<
 
 fn another_store() -> Error {
     Error::Refused(
-        "it holds another store's backups; choose an empty place. A restored store is a new store"
+        "it holds another store's backups; choose an empty location. A restored store is a new store"
             .into(),
     )
 }

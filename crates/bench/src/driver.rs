@@ -26,8 +26,6 @@ const REWRITE_PAGES: u64 = 128;
 const COMMITTED_SAMPLE_PAGES: usize = 256;
 
 /// How far a run has come.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Progress {
     /// This many pages of the table are written.
     Filled(u64),
@@ -36,8 +34,7 @@ pub enum Progress {
 }
 
 /// The result of a run. Latencies are per call.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
+#[derive(Serialize)]
 #[allow(missing_docs, reason = "the names say it")]
 pub struct Report {
     pub pages_per_second: f64,
@@ -198,6 +195,7 @@ impl Run {
         Ok(Arc::into_inner(counters).expect("every caller has ended").into_inner())
     }
 
+    /// Only the calls that end during a checkpoint are measured.
     async fn checkpoint_until(
         &self,
         deadline: Instant,

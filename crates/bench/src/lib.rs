@@ -5,10 +5,9 @@
 //! interrupt. A process that is killed leaves a table named `bench-*` behind.
 //!
 //! ```
-//! use eeva_bench::{Plan, Work};
+//! use clap::Parser;
 //!
-//! let mut plan = Plan::new(Work::Commit);
-//! plan.connections = 32;
+//! let plan = eeva_bench::Plan::parse_from(["bench", "commit", "--connections=32"]);
 //! // With a server running: `eeva_bench::run(options, &plan, |_| {}, std::future::pending()).await`.
 //! assert!(plan.validate().is_ok());
 //! ```
@@ -20,4 +19,18 @@ mod driver;
 mod plan;
 
 pub use driver::{Progress, Report, run};
-pub use plan::{Error, Plan, Work};
+pub use plan::{Plan, Work};
+
+/// Why there is no result.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs, reason = "the messages document the variants")]
+pub enum Error {
+    #[error("{0}")]
+    Plan(String),
+    #[error(transparent)]
+    Client(#[from] eeva_client::Error),
+    #[error("page {0} came back with the wrong contents; run `eeva check` on the store")]
+    WrongPage(u64),
+    #[error("interrupted")]
+    Interrupted,
+}

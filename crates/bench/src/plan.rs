@@ -2,59 +2,53 @@
 
 use std::time::Duration;
 
+use eeva_input::parse_duration;
+
+use crate::Error;
+
 const MAX_CALLS_IN_FLIGHT: usize = 1 << 16;
 const MAX_PAGES_IN_FLIGHT: usize = 1 << 20;
 
-/// The kind of call to make.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
+/// The kind of call to make. Each message of a scan counts as a call.
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Work {
-    /// Reads of uniformly random pages.
+    /// Reads of random pages
     Read,
-    /// Scans of the whole table, each message counting as a call.
+    /// Scans of the whole table
     Scan,
-    /// Synced commits of uniformly random pages.
+    /// Synced commits of random pages
     Commit,
 }
 
-/// Start from [`Plan::new`] and set what differs.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
+/// The flags of `eeva bench` that shape the load.
+#[derive(Clone, clap::Parser)]
 pub struct Plan {
-    /// The kind of call.
+    /// What to measure
     pub work: Work,
-    /// The size of the table.
+    /// The size of the table that is made, filled and afterwards dropped
+    #[arg(long, value_name = "N", default_value = "16384")]
     pub pages: u64,
-    /// Connections to the server.
+    /// Connections to the server
+    #[arg(long, value_name = "N", default_value = "1")]
     pub connections: usize,
-    /// Calls in flight on each connection.
+    /// Calls in flight on each connection
+    #[arg(long, value_name = "N", default_value = "1")]
     pub depth: usize,
-    /// Pages in each read or commit.
+    /// Pages in each read or commit. The server sizes a scan's messages
+    #[arg(long, value_name = "N", default_value = "1")]
     pub batch: usize,
-    /// How long to run before measuring.
-    pub warm_up: Duration,
-    /// How long to measure.
+    /// How long to measure
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = parse_duration)]
     pub duration: Duration,
-    /// Rewrites the table and checkpoints it over and over, and measures only the calls that end
-    /// during a checkpoint.
+    /// How long to run before measuring
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = parse_duration)]
+    pub warm_up: Duration,
+    /// Keep rewriting and checkpointing the table, and measure only during the checkpoints
+    #[arg(long)]
     pub during_checkpoints: bool,
 }
 
 impl Plan {
-    /// One page at a time, on a table of 16,384 pages, for five seconds.
-    pub fn new(work: Work) -> Self {
-        Self {
-            work,
-            pages: 16_384,
-            connections: 1,
-            depth: 1,
-            batch: 1,
-            warm_up: Duration::from_secs(1),
-            duration: Duration::from_secs(5),
-            during_checkpoints: false,
-        }
-    }
-
     /// Refuses a plan that would measure nothing or exhaust the client.
     pub fn validate(&self) -> Result<(), Error> {
         let calls = self.connections.saturating_mul(self.depth);
@@ -70,19 +64,4 @@ impl Plan {
         }
         Ok(())
     }
-}
-
-/// Why there is no result.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "the messages document the variants")]
-pub enum Error {
-    #[error("{0}")]
-    Plan(String),
-    #[error(transparent)]
-    Client(#[from] eeva_client::Error),
-    #[error("page {0} came back with the wrong contents; run `eeva check` on the store")]
-    WrongPage(u64),
-    #[error("interrupted")]
-    Interrupted,
 }

@@ -19,8 +19,6 @@ mod path;
 mod size;
 mod time;
 
-use std::fmt;
-
 pub use duration::{parse_duration, parse_duration_with_unit};
 pub use file::{decode_text, read_file, read_text};
 pub use path::{parse_path, remote_prefix};
@@ -28,16 +26,9 @@ pub use size::parse_size;
 pub use time::parse_time;
 
 /// Why a value was refused, and what to write instead. The caller names the setting and the value.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
 pub struct Error(String);
-
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for Error {}
 
 /// A value, or why it was refused.
 pub type Result<T> = std::result::Result<T, Error>;

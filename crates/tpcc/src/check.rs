@@ -12,10 +12,9 @@ use serde::Serialize;
 use crate::{Error, Progress, Result, catalog::Catalog, pager::Source, rows::*};
 
 /// What a check found.
-#[derive(Clone, Debug, Default, Serialize)]
-#[non_exhaustive]
+#[derive(Default, Serialize)]
+#[allow(missing_docs, reason = "the names say it")]
 pub struct CheckReport {
-    /// The number of warehouses.
     pub warehouses: u16,
     /// Pages in the trees that are sound.
     pub pages: u64,

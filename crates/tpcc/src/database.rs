@@ -30,12 +30,12 @@ impl<P: Pager> Database<'_, P> {
     }
 
     pub async fn prefetch(&mut self, probes: &[Probe]) -> Result<()> {
-        find(self.pager, probes, |_, _| {}).await
+        find(self.pager, probes, |_| {}).await
     }
 
     pub async fn rows<R: Row>(&mut self, probes: &[Probe]) -> Result<Vec<R>> {
         let mut rows = Vec::new();
-        find(self.pager, probes, |_, row| rows.push(R::decode(row))).await?;
+        find(self.pager, probes, |row| rows.push(R::decode(row))).await?;
         Ok(rows)
     }
 

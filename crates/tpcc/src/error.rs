@@ -7,34 +7,25 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a job failed.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages document the variants")]
 pub enum Error {
-    /// A call to the server failed.
     #[error(transparent)]
     Client(#[from] eeva_client::Error),
     /// A setting makes no sense.
     #[error("{0}")]
     Invalid(String),
-    /// No load has finished on this server.
     #[error("the server holds no complete TPC-C database; make one with `eeva tpcc load`")]
     NotLoaded,
-    /// A load would destroy a table.
     #[error("table {0} already exists; --replace drops the TPC-C tables first")]
     AlreadyLoaded(String),
     /// A page or a row isn't what it must be.
     #[error("{0}")]
     Damaged(String),
-    /// The caller asked to stop.
     #[error("interrupted")]
     Interrupted,
     /// Work on this machine failed: a file, a port, or a server that `compare` started.
     #[error("cannot {action}")]
-    Local {
-        /// What was tried.
-        action: String,
-        /// Why it failed.
-        source: io::Error,
-    },
+    Local { action: String, source: io::Error },
 }
 
 impl Error {

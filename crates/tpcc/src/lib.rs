@@ -35,11 +35,11 @@ mod transactions;
 mod tree;
 
 pub use check::{CheckReport, check};
-pub use compare::{CompareSettings, Comparison, Estimate, Figures, Gains, PolicyResult, compare};
+pub use compare::{CompareSettings, Comparison, Estimate, FIGURES, Figures, PolicyResult, compare};
 pub use error::{Error, Result};
 pub use load::{LoadReport, LoadSettings, load};
 pub use mix::Mix;
-pub use run::{Latency, RunReport, RunSettings, run};
+pub use run::{Counts, Latency, RunReport, RunSettings, run};
 
 /// How far a long job has come, from 0 to 1, and what it is doing.
 pub type Progress<'a> = &'a dyn Fn(f64, &str);

@@ -14,40 +14,40 @@ const PARTS_AT_ONCE: usize = 4;
 const ITEM_BYTES: f64 = 8.7e6;
 const WAREHOUSE_BYTES: f64 = 72e6;
 
-/// What to load.
-#[derive(Clone, Debug)]
+/// The flags of `eeva tpcc load`.
+#[derive(clap::Args)]
 pub struct LoadSettings {
-    /// The number of warehouses. Each takes about 70 MiB.
+    /// The database's size. Each warehouse takes about 70 MiB
+    #[arg(long, default_value_t = 10, value_name = "N")]
     pub warehouses: u16,
-    /// The same seed gives the same rows, dates apart.
+    /// The same seed gives the same rows
+    #[arg(long, default_value_t = 1, value_name = "N")]
     pub seed: u64,
-    /// Whether to drop an existing database instead of refusing.
+    /// Drop the server's TPC-C tables first, if it has any
+    #[arg(long)]
     pub replace: bool,
 }
 
 /// What was loaded.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
+#[derive(Serialize)]
+#[allow(missing_docs, reason = "the names say it")]
 pub struct LoadReport {
-    /// The number of warehouses.
     pub warehouses: u16,
     /// Pages in all of the trees.
     pub pages: u64,
-    /// The size of those pages.
     pub bytes: u64,
-    /// How long the load took.
     pub seconds: f64,
 }
 
-/// Fills a server with a new database, durably. What an interrupted load left is cleared first.
-/// If `stop` completes before the load does, drops the unfinished tables and fails.
+/// Fills a server with a new database, durably. Only the dates differ between loads with one seed.
+/// What an interrupted load left is cleared first. If `stop` completes before the load does, drops
+/// the unfinished tables and fails.
 pub async fn load(
     client: &Client,
-    settings: &LoadSettings,
+    LoadSettings { warehouses, seed, replace }: LoadSettings,
     progress: Progress<'_>,
     stop: impl Future<Output = ()>,
 ) -> Result<LoadReport> {
-    let LoadSettings { warehouses, seed, replace } = *settings;
     require(warehouses > 0, "a database needs at least one warehouse")?;
     let started = Instant::now();
     let (catalog, completion) = Catalog::create(client, warehouses, replace).await?;

@@ -4,8 +4,8 @@
 //!
 //! - Each run starts from a copy of one loaded store, and does a fixed number of transactions with
 //!   the same inputs. So the tables grow alike, and a faster policy doesn't face a larger database.
-//! - The policies' servers are up together and take turns, a fraction of a second each. So a slow
-//!   spell of the machine or its disk falls on all of them.
+//! - The policies' servers are up together and take turns, a fraction of a second each. So a
+//!   slowdown of the machine or its disk affects all of them.
 //! - A gain is worked out within each run, and only then averaged.
 //!
 //! On a failure the servers are killed and their temporary stores removed.
@@ -20,7 +20,7 @@ use std::{
     time::Duration,
 };
 
-pub use results::{Comparison, Estimate, Figures, Gains, PolicyResult};
+pub use results::{Comparison, Estimate, FIGURES, Figures, PolicyResult};
 use server::Server;
 
 use crate::{
@@ -34,55 +34,49 @@ use crate::{
 const TURN_TRANSACTIONS_PER_TERMINAL: u64 = 50;
 const LOADING_POOL_BYTES: u64 = 128 << 20;
 
-/// What to compare.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
+/// The flags of `eeva tpcc compare`. The defaults are the paper's, sized to take a few minutes.
+#[derive(clap::Args)]
 pub struct CompareSettings {
     /// The `eeva` binary that serves.
+    #[arg(skip)]
     pub program: PathBuf,
-    /// More flags for every `eeva serve`.
-    pub serve_flags: Vec<OsString>,
-    /// The stores go in a temporary folder within this one, so its disk is the one measured.
-    pub folder: PathBuf,
-    /// The policies. Gains are relative to the first.
+    /// The policies. Gains are relative to the first
+    #[arg(long = "policy", value_delimiter = ',', value_name = "A,B", default_values = ["opengauss", "eeva-seq"])]
     pub policies: Vec<String>,
-    /// Each mix is measured separately.
+    /// The mixes: base, read-only, write-update, or weights such as 45/43/4/4/4
+    #[arg(long = "mix", value_delimiter = ',', value_name = "A,B", default_values = ["base", "read-only", "write-update"])]
     pub mixes: Vec<Mix>,
-    /// The number of warehouses.
-    pub warehouses: u16,
-    /// How many transactions are in flight. By default, one for each warehouse.
-    pub terminals: Option<u16>,
-    /// The buffer pool's size, as a percentage of the data loaded.
-    pub pool_percent: f64,
-    /// How many times each policy runs each mix.
+    /// How many times each policy runs each mix
+    #[arg(long, value_name = "N", default_value_t = 3)]
     pub runs: u32,
-    /// Transactions before each run is measured.
-    pub warm_up_transactions: u64,
-    /// Transactions measured in each run.
+    /// The database's size. Each warehouse takes about 70 MiB
+    #[arg(long, value_name = "N", default_value_t = 4)]
+    pub warehouses: u16,
+    /// Transactions in flight [default: one for each warehouse]
+    #[arg(long, value_name = "N")]
+    pub terminals: Option<u16>,
+    /// The buffer pool's size, as a percentage of the data
+    #[arg(long, value_name = "PERCENT", default_value_t = 10.0)]
+    #[arg(value_parser = |text: &str| text.trim_end_matches('%').trim().parse::<f64>())]
+    pub pool_percent: f64,
+    /// Transactions measured in each run
+    #[arg(long, value_name = "N", default_value_t = 3000)]
     pub transactions: u64,
-    /// Run `n` uses this seed plus `n`.
+    /// Transactions before each run is measured
+    #[arg(long, value_name = "N", default_value_t = 2000)]
+    pub warm_up_transactions: u64,
+    /// The seed of the load and of the first run
+    #[arg(long, value_name = "N", default_value_t = 1)]
     pub seed: u64,
+    /// Keep the temporary stores in this folder, whose disk is the one measured
+    #[arg(long, value_name = "DIR", default_value = ".")]
+    pub dir: PathBuf,
+    /// More flags for every `eeva serve`
+    #[arg(last = true)]
+    pub serve_flags: Vec<OsString>,
 }
 
 impl CompareSettings {
-    /// The paper's comparison, sized to take a few minutes.
-    pub fn new(program: PathBuf) -> Self {
-        Self {
-            program,
-            serve_flags: Vec::new(),
-            folder: ".".into(),
-            policies: vec!["opengauss".into(), "eeva-seq".into()],
-            mixes: vec![Mix::BASE, Mix::READ_ONLY, Mix::WRITE_UPDATE],
-            warehouses: 4,
-            terminals: None,
-            pool_percent: 10.0,
-            runs: 3,
-            warm_up_transactions: 2000,
-            transactions: 3000,
-            seed: 1,
-        }
-    }
-
     fn validate(&self) -> Result<()> {
         require(!self.policies.is_empty(), "name at least one policy")?;
         require(!self.mixes.is_empty(), "name at least one mix")?;
@@ -98,8 +92,8 @@ impl CompareSettings {
 /// their stores are gone when this returns or is dropped.
 pub async fn compare(settings: &CompareSettings, progress: Progress<'_>) -> Result<Comparison> {
     settings.validate()?;
-    let scratch = tempfile::Builder::new().prefix("eeva-compare-").tempdir_in(&settings.folder);
-    let action = format!("make a folder in {}", settings.folder.display());
+    let scratch = tempfile::Builder::new().prefix("eeva-compare-").tempdir_in(&settings.dir);
+    let action = format!("make a folder in {}", settings.dir.display());
     let scratch = scratch.map_err(Error::local(action))?;
     // The load takes about as long as one run.
     let steps = 1.0 + settings.mixes.len() as f64 * f64::from(settings.runs);
@@ -133,7 +127,7 @@ async fn prepare(settings: &CompareSettings, folder: &Path, progress: Progress<'
     let server = Server::start(settings, folder, &settings.policies[0], LOADING_POOL_BYTES).await?;
     let load_settings =
         LoadSettings { warehouses: settings.warehouses, seed: settings.seed, replace: false };
-    let report = load(&server.client, &load_settings, progress, std::future::pending()).await?;
+    let report = load(&server.client, load_settings, progress, std::future::pending()).await?;
     // With nothing to replay, every copy starts with an empty pool.
     server.client.checkpoint().await?;
     server.stop().await?;
@@ -174,7 +168,7 @@ impl Bench<'_> {
         for (policy_run, before) in policy_runs.into_iter().zip(writes_before) {
             let PolicyRun { server, terminals, counters, elapsed } = policy_run;
             let writes = server.page_writes().await? - before;
-            figures.push(Figures::of(&counters.report(mix, terminals.len(), elapsed), writes));
+            figures.push(Figures::of(&counters.report(&terminals, elapsed), writes));
             server.discard().await?;
         }
         Ok(figures)

@@ -6,11 +6,11 @@ use plotters::{
     style::text_anchor::{HPos, Pos, VPos},
 };
 
-use super::{Comparison, Estimate, PolicyResult};
+use super::{Comparison, Estimate, FIGURES, PolicyResult};
 
 const SIZE: (u32, u32) = (960, 640);
 const FONT: &str = "sans-serif";
-/// The figures that get a panel, as indexes into `Figures::named`.
+/// The figures that get a panel, as indexes into [`FIGURES`].
 const PANELS: [usize; 4] = [0, 2, 3, 4];
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
@@ -21,29 +21,27 @@ impl Comparison {
     pub fn to_svg(&self) -> Option<String> {
         let starts_mix = |result: &PolicyResult| result.gain_percent.is_none();
         let mixes: Vec<_> = self.results.split(starts_mix).filter(|mix| !mix.is_empty()).collect();
+        if mixes.is_empty() {
+            return None;
+        }
         let mut svg = String::new();
         let area = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
-        draw(area, &self.results.first()?.policy, mixes.first()?, &mixes).ok()?;
+        draw(area, &self.results[0].policy, &mixes).ok()?;
         Some(svg)
     }
 }
 
-fn draw(
-    area: Area<'_>,
-    baseline: &str,
-    legend: &[PolicyResult],
-    mixes: &[&[PolicyResult]],
-) -> Drawn {
+fn draw(area: Area<'_>, baseline: &str, mixes: &[&[PolicyResult]]) -> Drawn {
     area.fill(&WHITE)?;
     let (top, panels) = area.split_vertically(64);
     let title = format!("Change from {baseline}, in percent, with its standard deviation");
     top.draw(&Text::new(title, (16, 12), (FONT, 22)))?;
-    for (result, x) in legend.iter().zip((16..).step_by(150)) {
+    for (result, x) in mixes[0].iter().zip((16..).step_by(150)) {
         top.draw(&Rectangle::new([(x, 42), (x + 12, 54)], colour_of(result).filled()))?;
         top.draw(&Text::new(result.policy.as_str(), (x + 18, 42), (FONT, 16)))?;
     }
     for (panel, figure) in panels.split_evenly((2, 2)).iter().zip(PANELS) {
-        draw_panel(panel, legend[0].figures.named()[figure].0, &bars(mixes, figure), mixes)?;
+        draw_panel(panel, FIGURES[figure], &bars(mixes, figure), mixes)?;
     }
     area.present()
 }
@@ -67,8 +65,7 @@ fn bars(mixes: &[&[PolicyResult]], figure: usize) -> Vec<Bar> {
     for (group, results) in mixes.iter().enumerate() {
         let width = 0.7 / results.len() as f64;
         for (position, result) in results.iter().enumerate() {
-            let gain = result.gain_percent.and_then(|gains| gains.named()[figure].1);
-            bars.extend(gain.map(|Estimate { mean, deviation }| Bar {
+            bars.extend(result.gain(figure).map(|Estimate { mean, deviation }| Bar {
                 centre: group as f64 - 0.35 + width * (position as f64 + 0.5),
                 width,
                 colour: colour_of(result),

@@ -2,23 +2,30 @@
 
 use axum::{Router, http::header::CONTENT_TYPE, routing::get};
 use prometheus::{
-    HistogramOpts, HistogramVec, IntCounterVec as Counters, Opts, Registry, TEXT_FORMAT,
-    TextEncoder, exponential_buckets,
+    HistogramOpts, HistogramVec, IntCounterVec, Opts, Registry, TEXT_FORMAT, TextEncoder,
+    exponential_buckets,
 };
 use tokio::{net::TcpListener, task::JoinSet};
 
-use super::terminals::Completed;
+use super::terminals::{Completed, Counts};
 use crate::{Error, Result};
 
 const LABELS: [&str; 1] = ["type"];
 
+/// Each counter's name, its help, and what a transaction adds to it.
+const COUNTERS: [(&str, &str, Increment); 6] = [
+    ("transactions_total", "Completed transactions, rollbacks included", |_| 1),
+    ("rollbacks_total", "Orders rolled back for an unknown item", |counts| counts.rollbacks),
+    ("conflicts_total", "Commits refused because a page had changed", |counts| counts.conflicts),
+    ("retries_total", "Attempts made again", |counts| counts.retries),
+    ("page_hits_total", "Pages read that the buffer pool held", |counts| counts.hits),
+    ("page_misses_total", "Pages read that the buffer pool did not hold", |counts| counts.misses),
+];
+
+type Increment = fn(&Counts) -> u64;
+
 pub(super) struct Metrics {
-    transactions: Counters,
-    rollbacks: Counters,
-    conflicts: Counters,
-    retries: Counters,
-    hits: Counters,
-    misses: Counters,
+    counters: Vec<(IntCounterVec, Increment)>,
     latency: HistogramVec,
     /// Stops serving when dropped.
     _server: JoinSet<std::io::Result<()>>,
@@ -43,42 +50,25 @@ impl Metrics {
 
     fn register() -> prometheus::Result<(Self, Registry)> {
         let registry = Registry::new_custom(Some("eeva_tpcc".into()), None)?;
-        let counters = |name, help| {
-            let counters = Counters::new(Opts::new(name, help), &LABELS)?;
-            registry.register(Box::new(counters.clone())).map(|()| counters)
-        };
+        let mut counters = Vec::new();
+        for (name, help, increment) in COUNTERS {
+            let counter = IntCounterVec::new(Opts::new(name, help), &LABELS)?;
+            registry.register(Box::new(counter.clone()))?;
+            counters.push((counter, increment));
+        }
         let help = "Time to complete a transaction, retries included";
-        let latency = HistogramOpts::new("transaction_duration_seconds", help)
-            .buckets(exponential_buckets(1e-4, 2.0, 16)?);
-        let metrics = Self {
-            transactions: counters(
-                "transactions_total",
-                "Completed transactions, rollbacks included",
-            )?,
-            rollbacks: counters("rollbacks_total", "Orders rolled back for an unknown item")?,
-            conflicts: counters("conflicts_total", "Commits refused because a page had changed")?,
-            retries: counters("retries_total", "Attempts made again")?,
-            hits: counters("page_hits_total", "Pages read that the buffer pool held")?,
-            misses: counters("page_misses_total", "Pages read that the buffer pool did not hold")?,
-            latency: HistogramVec::new(latency, &LABELS)?,
-            _server: JoinSet::new(),
-        };
-        registry.register(Box::new(metrics.latency.clone()))?;
-        Ok((metrics, registry))
+        let options = HistogramOpts::new("transaction_duration_seconds", help);
+        let latency =
+            HistogramVec::new(options.buckets(exponential_buckets(1e-4, 2.0, 16)?), &LABELS)?;
+        registry.register(Box::new(latency.clone()))?;
+        Ok((Self { counters, latency, _server: JoinSet::new() }, registry))
     }
 
     pub fn add(&self, completed: &Completed) {
         let labels = [completed.kind.name()];
         self.latency.with_label_values(&labels).observe(completed.latency.as_secs_f64());
-        for (counters, count) in [
-            (&self.transactions, 1),
-            (&self.rollbacks, completed.counts.rollbacks),
-            (&self.conflicts, completed.counts.conflicts),
-            (&self.retries, completed.counts.retries),
-            (&self.hits, completed.counts.hits),
-            (&self.misses, completed.counts.misses),
-        ] {
-            counters.with_label_values(&labels).inc_by(count);
+        for (counter, increment) in &self.counters {
+            counter.with_label_values(&labels).inc_by(increment(&completed.counts));
         }
     }
 }

@@ -17,37 +17,43 @@ use std::{
 pub(crate) use counters::Counters;
 pub use counters::{Latency, RunReport};
 use eeva_client::Client;
+use eeva_input::parse_duration;
 use metrics::Metrics;
+pub use terminals::Counts;
 pub(crate) use terminals::{Terminals, Until};
 
 use crate::{Mix, Progress, Result, error::require};
 
-/// What to run.
-#[derive(Debug)]
+/// The flags of `eeva tpcc run` that shape the load.
+#[derive(clap::Args)]
 pub struct RunSettings {
-    /// How often each transaction is chosen.
+    /// base, read-only, write-update, or weights such as 45/43/4/4/4 or new-order=1,payment=1
+    #[arg(long, default_value = "base")]
     pub mix: Mix,
-    /// How many transactions are in flight. By default, one for each warehouse.
+    /// Transactions in flight [default: one for each warehouse]
+    #[arg(long, value_name = "N")]
     pub terminals: Option<u16>,
-    /// How long to run before measuring.
-    pub warm_up: Duration,
-    /// How long to measure.
+    /// How long to measure
+    #[arg(long, default_value = "60s", value_name = "TIME", value_parser = parse_duration)]
     pub duration: Duration,
-    /// The same seed gives each terminal the same inputs.
+    /// How long to run before measuring [default: a tenth of the duration]
+    #[arg(long, alias = "warmup", value_name = "TIME", value_parser = parse_duration)]
+    pub warm_up: Option<Duration>,
+    /// The same seed gives each terminal the same inputs
+    #[arg(long, default_value_t = 1, value_name = "N")]
     pub seed: u64,
-    /// Serves `/metrics` for Prometheus here during the run.
-    pub metrics_listener: Option<TcpListener>,
 }
 
 /// Runs transactions against a loaded database, with no pause between them. If `stop` completes
 /// first, reports the figures so far: those of the warm-up, if the warm-up has not ended.
 pub async fn run(
     client: &Client,
-    settings: RunSettings,
+    RunSettings { mix, terminals, duration, warm_up, seed }: RunSettings,
+    metrics_listener: Option<TcpListener>,
     progress: Progress<'_>,
     stop: impl Future<Output = ()>,
 ) -> Result<RunReport> {
-    let RunSettings { mix, terminals, warm_up, duration, seed, metrics_listener } = settings;
+    let warm_up = warm_up.unwrap_or(duration / 10);
     require(!duration.is_zero(), "the duration must be above 0")?;
     let mut terminals = Terminals::open(client, mix, terminals, seed).await?;
     let metrics = metrics_listener.map(Metrics::serve).transpose()?;
@@ -69,7 +75,7 @@ pub async fn run(
             elapsed = driving => (elapsed?, false),
             () = &mut stop => (phase_started.elapsed(), true),
         };
-        Ok::<_, crate::Error>((counters.report(mix, terminals.len(), elapsed), stopped))
+        Ok::<_, crate::Error>((counters.report(&terminals, elapsed), stopped))
     };
     match phase(warm_up, "warming up").await? {
         (report, true) => Ok(report),

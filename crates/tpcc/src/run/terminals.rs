@@ -7,6 +7,7 @@ use std::{
 
 use eeva_client::Client;
 use futures::future::try_join_all;
+use serde::Serialize;
 
 use crate::{
     Error, Mix, Result,
@@ -25,7 +26,7 @@ const FIRST_STREAM: u64 = 1 << 32;
 pub(crate) struct Terminals {
     client: Client,
     catalog: Catalog,
-    mix: Mix,
+    pub mix: Mix,
     terminals: Vec<(Home, Random)>,
 }
 
@@ -36,17 +37,21 @@ pub(crate) enum Until {
     Completed(u64),
 }
 
-/// What one transaction, or many, did.
-#[derive(Default)]
-pub(crate) struct Counts {
+/// What one completed transaction did, or the sum for many. Pages count only if the last attempt
+/// read them.
+#[derive(Clone, Copy, Default, Serialize)]
+pub struct Counts {
+    /// Orders that named an item that doesn't exist.
     pub rollbacks: u64,
-    /// Attempts that were refused at their commit.
+    /// Commits refused because another transaction had changed a page.
     pub conflicts: u64,
-    /// Attempts before the last, for any reason.
+    /// Attempts made again: after a conflict, or because their snapshot had expired.
     pub retries: u64,
-    /// The pages that the last attempt read.
+    /// Pages that the buffer pool held.
     pub hits: u64,
+    /// Pages that the buffer pool did not hold.
     pub misses: u64,
+    /// Pages from the client's cache, which neither hit nor missed.
     pub cached: u64,
 }
 
@@ -92,9 +97,10 @@ impl Terminals {
                 Until::Completed(quota) => count < quota,
             } {
                 let kind = mix.choose(random);
-                let completed =
-                    complete(client, catalog, kind, &Input::draw(kind, *home, random)).await?;
-                observe.borrow_mut()(&completed);
+                let input = Input::draw(kind, *home, random);
+                let begun = Instant::now();
+                let counts = complete(client, catalog, &input).await?;
+                observe.borrow_mut()(&Completed { kind, latency: begun.elapsed(), counts });
                 count += 1;
             }
             Ok::<_, Error>(())
@@ -104,13 +110,8 @@ impl Terminals {
     }
 }
 
-async fn complete(
-    client: &Client,
-    catalog: &Catalog,
-    kind: Kind,
-    input: &Input,
-) -> Result<Completed> {
-    let started = Instant::now();
+/// Retries the transaction until it commits or rolls back.
+async fn complete(client: &Client, catalog: &Catalog, input: &Input) -> Result<Counts> {
     let mut counts = Counts::default();
     let mut attempts = 0;
     let mut reached_commit = false;
@@ -133,6 +134,6 @@ async fn complete(
             Err(Abort::Failed(error)) => return Err(error),
         };
         counts.retries = attempts - 1;
-        return Ok(Completed { kind, latency: started.elapsed(), counts });
+        return Ok(counts);
     }
 }

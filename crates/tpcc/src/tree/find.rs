@@ -80,12 +80,12 @@ fn first_step(source: &mut impl Source, probes: &[Probe], probe: usize) -> Resul
     Ok(step)
 }
 
-/// Calls `visit` with each probe's index and rows, in key order. Descents are tagged as gets, and
+/// Calls `visit` with the rows, each probe's in key order. Descents are tagged as gets, and
 /// the leaves of ranges as scans.
 pub(crate) async fn find(
     source: &mut impl Source,
     probes: &[Probe],
-    mut visit: impl FnMut(usize, &[u8]),
+    mut visit: impl FnMut(&[u8]),
 ) -> Result<()> {
     let starts = (0..probes.len()).map(|probe| first_step(source, probes, probe));
     let mut gets = starts.collect::<Result<Vec<_>>>()?;
@@ -104,7 +104,7 @@ pub(crate) async fn find(
             let node = probe.tree.decode(step.node, step.level, page)?;
             let Some(level) = node.level.checked_sub(1) else {
                 for slot in node.slots(low, high) {
-                    visit(step.probe, node.entry(slot));
+                    visit(node.entry(slot));
                 }
                 continue;
             };

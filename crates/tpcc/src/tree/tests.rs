@@ -56,7 +56,7 @@ fn random_changes_match_a_model() {
             let high = key + rng.random_range(0..30);
             let probe = Probe::new(tree, &key.to_be_bytes(), &high.to_be_bytes());
             let mut found = Vec::new();
-            block_on(find(&mut memory, &[probe], |_, row| found.push(row.to_vec()))).unwrap();
+            block_on(find(&mut memory, &[probe], |row| found.push(row.to_vec()))).unwrap();
             assert!(found.iter().eq(model.range(key..=high).map(|(_, row)| row)), "seed {seed}");
             let first = block_on(probe.first(&mut memory)).unwrap();
             assert_eq!(first.as_deref(), found.first().map(Vec::as_slice), "seed {seed}");
@@ -73,7 +73,7 @@ fn look_ups_descend_together_and_only_the_leaves_of_ranges_are_scans() {
     let (tree, mut memory, _) = build(&SCATTERED, 64);
     let probes =
         [(3, 3), (150, 150), (12, 35)].map(|(low, high)| Probe::new(tree, &[0, low], &[0, high]));
-    block_on(find(&mut memory, &probes, |_, _| {})).unwrap();
+    block_on(find(&mut memory, &probes, |_| {})).unwrap();
     let rounds: Vec<_> =
         memory.reads.iter().map(|(pages, access)| (pages.len(), *access)).collect();
     assert_eq!(rounds, [(3, Access::Get), (3, Access::Get), (2, Access::Get), (2, Access::Scan)]);
@@ -87,7 +87,7 @@ fn look_ups_start_below_the_cached_nodes() {
     memory.reads.clear();
     let probes = [3, 150].map(|key| Probe::new(tree, &[0, key], &[0, key]));
     let mut found = Vec::new();
-    block_on(find(&mut memory, &probes, |_, row| found.push(row.to_vec()))).unwrap();
+    block_on(find(&mut memory, &probes, |row| found.push(row.to_vec()))).unwrap();
     assert_eq!(found, [model[&3].clone(), model[&150].clone()]);
     assert_eq!(Vec::from_iter(memory.reads.iter().map(|(pages, _)| pages.len())), [2, 1]);
 }
@@ -116,7 +116,7 @@ fn damage_never_panics_and_a_misplaced_page_is_caught() {
         *page = bytes.into();
         let _ = verified_rows(tree, &mut memory);
         let _ = block_on(tree.insert(&mut memory, &row(rng.random_range(0..200), 0)));
-        let _ = block_on(find(&mut memory, &[Probe::new(tree, &[], &[])], |_, _| {}));
+        let _ = block_on(find(&mut memory, &[Probe::new(tree, &[], &[])], |_| {}));
 
         let mut memory = intact.clone();
         let pair = intact.pages.iter().choose_multiple(&mut rng, 2);
