@@ -84,6 +84,14 @@ pub(crate) fn is_out_of_space(error: &io::Error) -> bool {
     matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge)
 }
 
+pub(crate) fn invalid<T>(what: impl Into<String>) -> Result<T> {
+    Err(Error::Invalid(what.into()))
+}
+
+pub(crate) fn refused<T>(why: impl Into<String>) -> Result<T> {
+    Err(Error::Refused(why.into()))
+}
+
 pub(crate) fn damaged<T>(what: impl Into<String>) -> Result<T> {
     Err(Error::DamagedStore(what.into()))
 }

@@ -1,19 +1,15 @@
 //! The store's health. A failure is permanent until the store is opened again.
 
 use std::{
-    panic::{self, AssertUnwindSafe},
     pin::pin,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering},
-    },
-    thread::{self, JoinHandle},
+    sync::atomic::{AtomicBool, AtomicU64, Ordering},
+    thread,
 };
 
 use futures::future::{Either, select};
 use tokio::sync::watch;
 
-use crate::{Error, Result, error::IoContext};
+use crate::{Error, Result};
 
 /// The condition of a store.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -137,24 +133,5 @@ impl Monitor {
             Health::Failed(cause) => cause,
             _ => "it was closed".into(),
         })
-    }
-
-    /// Starts a thread whose error or panic fails the store. `finally` runs after either.
-    pub(crate) fn spawn(
-        self: &Arc<Self>,
-        name: &'static str,
-        work: impl FnOnce() -> Result<()> + Send + 'static,
-        finally: impl FnOnce() + Send + 'static,
-    ) -> Result<JoinHandle<()>> {
-        let monitor = self.clone();
-        let run = move || {
-            match panic::catch_unwind(AssertUnwindSafe(work)) {
-                Ok(Ok(()) | Err(Error::Stopped(_))) => {}
-                Ok(Err(error)) => drop(monitor.fail(error)),
-                Err(_) => drop(monitor.fail(format!("the thread {name} panicked"))),
-            }
-            finally();
-        };
-        thread::Builder::new().name(name.into()).spawn(run).or_could_not("start a thread")
     }
 }

@@ -50,6 +50,9 @@ mod wal;
 mod storage;
 
 mod file;
+mod shared;
+
+mod format;
 
 mod map;
 

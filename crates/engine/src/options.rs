@@ -2,7 +2,9 @@
 
 use std::{sync::Arc, time::Duration};
 
-use crate::{Error, IoMode, Op, PageId, PolicyKind, PolicySettings, Result, Version};
+use crate::{
+    Error, IoMode, Op, PageId, PolicyKind, PolicySettings, Result, Version, error::invalid,
+};
 
 pub(crate) const DEFAULT_PAGE_SIZE: usize = 8192;
 const MIN_FRAMES: u64 = 8;
@@ -74,18 +76,6 @@ pub trait Observer: Send + Sync {
     fn checkpointed(&self, _took: Duration) {}
 }
 
-/// The observer, if there is one.
-#[derive(Clone)]
-pub(crate) struct Hooks(pub(crate) Option<Arc<dyn Observer>>);
-
-impl Hooks {
-    pub(crate) fn notify(&self, event: impl FnOnce(&dyn Observer)) {
-        if let Some(observer) = &self.0 {
-            event(&**observer);
-        }
-    }
-}
-
 impl Default for Options {
     fn default() -> Self {
         Self {
@@ -122,7 +112,7 @@ pub(crate) fn check_page_size(bytes: usize) -> Result<()> {
 }
 
 fn require(holds: bool, message: impl FnOnce() -> String) -> Result<()> {
-    if holds { Ok(()) } else { Err(Error::Invalid(message())) }
+    if holds { Ok(()) } else { invalid(message()) }
 }
 
 impl Options {

@@ -43,7 +43,7 @@ pub fn start_replica(
 
 /// Closes a store and returns its directory, which stays locked. Blocks.
 pub fn close_keeping_lock(store: &Store) -> Result<Directory> {
-    let disk = store.disk.upgrade().ok_or_else(|| store.components.monitor.stop_error())?;
+    let disk = store.disk.upgrade().ok_or_else(|| store.components.shared.monitor.stop_error())?;
     // The caller knows why the store has stopped, if it has.
     let _ = store.close();
     Directory::open_disk(disk, store.options().clone())

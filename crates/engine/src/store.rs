@@ -52,28 +52,28 @@ impl Store {
         drop(running.take());
         match self.health() {
             Health::Closed => Ok(()),
-            _ => Err(self.components.monitor.stop_error()),
+            _ => Err(self.components.shared.monitor.stop_error()),
         }
     }
 
     /// The bytes in every page.
     pub fn page_size(&self) -> usize {
-        self.components.reads.pool_config.page_size
+        self.components.shared.pool_config.page_size
     }
 
     /// Tells this store from all others. Versions and table ids mean something only within one.
     pub fn id(&self) -> [u8; 16] {
-        self.components.store_id
+        self.components.shared.store_id
     }
 
     /// The options that the store was opened with.
     pub fn options(&self) -> &Options {
-        &self.components.options
+        &self.components.shared.options
     }
 
     /// How I/O is done: `uring`, `sync`, `simulated`, or `mixed` if only some threads have io_uring.
     pub fn io_backend(&self) -> &'static str {
-        self.components.page_store.file().backend()
+        self.components.reads.page_store.file().backend()
     }
 
     /// Lets the caller's event loop run the disk reads, instead of the store's thread. Returns up to
@@ -86,22 +86,22 @@ impl Store {
 
     /// Creates an empty table, durably. A name has 1 to 255 bytes and no control characters.
     pub async fn create_table(&self, name: &str) -> Result<Table> {
-        self.delay_refusal(self.components.catalog.create_table(name, false).await).await
+        self.delay_refusal(self.components.committer.create_table(name, false).await).await
     }
 
     /// Like [`create_table`](Self::create_table), but returns the table if the name is taken.
     pub async fn ensure_table(&self, name: &str) -> Result<Table> {
-        self.delay_refusal(self.components.catalog.create_table(name, true).await).await
+        self.delay_refusal(self.components.committer.create_table(name, true).await).await
     }
 
     /// Gives a table a name that is free, durably.
     pub async fn rename_table(&self, table: TableId, name: &str) -> Result<Table> {
-        self.delay_refusal(self.components.catalog.rename_table(table, name).await).await
+        self.delay_refusal(self.components.committer.rename_table(table, name).await).await
     }
 
     /// Removes a table, durably. This works on a full disk.
     pub async fn drop_table(&self, table: TableId) -> Result<()> {
-        self.delay_refusal(self.components.catalog.drop_table(table).await).await
+        self.delay_refusal(self.components.committer.drop_table(table).await).await
     }
 
     /// Copies tables under new names, durably and all or none, and returns the copies in order. They
@@ -114,17 +114,17 @@ impl Store {
         forks: &[(TableId, &str)],
         from: Option<SnapshotId>,
     ) -> Result<Vec<Table>> {
-        self.delay_refusal(self.components.catalog.fork(forks, from).await).await
+        self.delay_refusal(self.components.committer.fork(forks, from).await).await
     }
 
     /// Fixes a view of every table under a name like a table's, durably and in constant time.
     pub async fn create_snapshot(&self, name: &str) -> Result<NamedSnapshot> {
-        self.delay_refusal(self.components.catalog.create_snapshot(name).await).await
+        self.delay_refusal(self.components.committer.create_snapshot(name).await).await
     }
 
     /// Removes a named snapshot, durably. This works on a full disk.
     pub async fn drop_snapshot(&self, name: &str) -> Result<()> {
-        self.delay_refusal(self.components.catalog.drop_snapshot(name).await).await
+        self.delay_refusal(self.components.committer.drop_snapshot(name).await).await
     }
 
     async fn delay_refusal<T>(&self, outcome: Result<T>) -> Result<T> {
@@ -133,15 +133,15 @@ impl Store {
 
     /// Looks a named snapshot up.
     pub fn named_snapshot(&self, name: &str) -> Result<NamedSnapshot> {
-        self.components.monitor.check()?;
-        Ok(self.components.views.visible().snapshot_named(name)?.describe())
+        self.components.shared.monitor.check()?;
+        Ok(self.components.shared.views.visible().snapshot_named(name)?.describe())
     }
 
     /// Lists the named snapshots, oldest first. `within` an open snapshot, lists those that existed when
     /// it was opened, under ids that stay valid until it ends, even if they are dropped.
     pub fn named_snapshots(&self, within: Option<SnapshotId>) -> Result<Vec<NamedSnapshot>> {
-        self.components.monitor.check()?;
-        self.components.snapshots.list_named(within)
+        self.components.shared.monitor.check()?;
+        self.components.shared.snapshots.list_named(within)
     }
 
     /// Counts the pages that each table and each named snapshot alone has. Reads no disk.
@@ -157,7 +157,7 @@ impl Store {
 
     /// Starts a commit that is too large to hold in memory.
     pub fn commit_in_parts(&self) -> CommitInParts {
-        CommitInParts::new(self.components.stage.clone())
+        CommitInParts::new(self.components.committer.clone())
     }
 
     /// Returns once every earlier commit is durable, without making one.
@@ -167,7 +167,7 @@ impl Store {
 
     /// The last commit that reads show. All commits up to this version are durable, except buffered ones.
     pub fn version(&self) -> Version {
-        self.components.views.visible().version
+        self.components.shared.views.visible().version
     }
 
     /// Waits until [`version`](Self::version) is at least `least`. A replica may be behind.
@@ -178,7 +178,7 @@ impl Store {
     /// Waits until reads show every commit to this table so far, acknowledged or not.
     pub async fn until_current(&self, table: TableId) -> Result<()> {
         let version = {
-            let latest = self.components.views.latest();
+            let latest = self.components.shared.views.latest();
             latest.tables.get(table).map_or(latest.version, |table| table.version)
         };
         self.until_version(version).await
@@ -212,50 +212,50 @@ impl Store {
 
     /// Fixes a view of every table as of the latest commit, in constant time.
     pub fn open_snapshot(&self) -> Result<Snapshot> {
-        self.components.monitor.check()?;
-        self.components.snapshots.open(Retention::WithinBudget)
+        self.components.shared.monitor.check()?;
+        self.components.shared.snapshots.open(Retention::WithinBudget)
     }
 
     /// Like [`open_snapshot`](Self::open_snapshot), for a long copy: it may pass
     /// [`Options::snapshot_bytes`] for as long as the disk has room.
     pub fn open_lasting_snapshot(&self) -> Result<Snapshot> {
-        self.components.monitor.check()?;
-        self.components.snapshots.open(Retention::UntilDiskFull)
+        self.components.shared.monitor.check()?;
+        self.components.shared.snapshots.open(Retention::UntilDiskFull)
     }
 
     /// Releases a snapshot, unless it has already ended.
     pub fn close_snapshot(&self, snapshot: SnapshotId) {
-        self.components.snapshots.close(snapshot);
+        self.components.shared.snapshots.close(snapshot);
     }
 
     /// Makes every earlier commit durable in the data file or the remote. Returns the version reached.
     pub async fn checkpoint(&self) -> Result<Version> {
-        let version = self.components.sequencer.scheduler.checkpoint().await?;
+        let version = self.components.shared.scheduler.checkpoint().await?;
         self.components.sequencer.log.drain().await?;
         Ok(version)
     }
 
     /// Gives free space back to the file system or the remote, beside traffic. Safe to cancel.
     pub async fn compact(&self, mut progress: impl FnMut(Compaction) + Send) -> Result<Compaction> {
-        self.components.page_store.compact(&mut progress).await
+        self.components.reads.page_store.compact(&mut progress).await
     }
 
     /// Waits until the scrub's verdict differs from `known`, and returns whether the store has damage
     /// that is not repaired. The rest of such a store works, so [`health`](Self::health) stays the same.
     pub async fn damage_changed(&self, known: bool) -> bool {
-        let mut verdicts = self.components.findings.is_damaged.subscribe();
+        let mut verdicts = self.components.shared.findings.is_damaged.subscribe();
         let verdict = verdicts.wait_for(|is_damaged| *is_damaged != known).await;
         verdict.map_or(known, |is_damaged| *is_damaged)
     }
 
     /// The store's condition now.
     pub fn health(&self) -> Health {
-        self.components.monitor.get()
+        self.components.shared.monitor.get()
     }
 
     /// Waits until the store's condition differs from `known`.
     pub async fn health_changed(&self, known: &Health) -> Health {
-        self.components.monitor.wait_for(|health| health != known).await
+        self.components.shared.monitor.wait_for(|health| health != known).await
     }
 
     /// Counters and sizes.
@@ -265,21 +265,25 @@ impl Store {
 
     /// How other pool sizes and policies would do on recent traffic. Needs [`Options::forecast`].
     pub fn forecast(&self) -> Option<Forecast> {
-        self.components.options.forecast.then(|| self.components.forecast.latest.lock().clone())
+        self.components
+            .shared
+            .options
+            .forecast
+            .then(|| self.components.forecast.latest.lock().clone())
     }
 
     /// Like [`forecast`](Self::forecast), which may be a minute behind, but first simulates the rest of
     /// the sample. That takes up to a second of a background thread.
     pub async fn fresh_forecast(&self) -> Option<Forecast> {
-        if self.components.options.forecast {
-            let Components { forecast, monitor, .. } = &*self.components;
-            let _ = monitor.unless_stopped(forecast.catch_up()).await;
+        if self.components.shared.options.forecast {
+            let Components { forecast, shared, .. } = &*self.components;
+            let _ = shared.monitor.unless_stopped(forecast.catch_up()).await;
         }
         self.forecast()
     }
 
     /// What the pool holds. This visits every frame, so call it where blocking is allowed.
     pub fn census(&self) -> Occupancy {
-        self.components.reads.pool.census()
+        self.components.shared.pool.census()
     }
 }

@@ -9,7 +9,7 @@ use eeva_sync::Held;
 use super::{Sequencer, SequencerState, deltas::Deltas};
 use crate::{
     Durability, Op, Result,
-    file::format::record,
+    format::record,
     health::FailOnPanic,
     map::{Change, ChunkedVec, ImageRef, Removal, State},
     storage::{AppendPermit, DurableSignal, LogEntry},
@@ -64,13 +64,14 @@ impl Sequencer {
         durability: Durability,
         permit: AppendPermit,
     ) -> Result<AppliedCommit> {
-        let _guard = FailOnPanic(&self.monitor);
+        let _guard = FailOnPanic(&self.shared.monitor);
         let version = state.version;
         deltas.keep_valid(&state);
         let has_deltas = !deltas.is_empty();
         let pages = deltas.replace(pages);
         let page_bytes = pages.iter().map(Bytes::len).sum();
-        let delta_savings = (frames.len() * self.pool_config.page_size).saturating_sub(page_bytes);
+        let delta_savings =
+            (frames.len() * self.shared.pool_config.page_size).saturating_sub(page_bytes);
         let head = record::encode(version, changes, page_bytes, has_deltas);
         locked.pending_changes.push(&head[record::HEADER_BYTES..]);
         let (retired, removal) = self.apply_all(locked, &mut state, changes, frames)?;
@@ -99,7 +100,7 @@ impl Sequencer {
         let mut retired = ChunkedVec::default();
         let mut apply = |state: &mut State, changes: &[Change]| {
             let apply = |change| self.apply(locked, state, change, &mut frames, &mut retired);
-            changes.iter().try_for_each(apply).map_err(|error| self.monitor.fail(error))
+            changes.iter().try_for_each(apply).map_err(|error| self.shared.monitor.fail(error))
         };
         let before = state.before_removal(reshaping);
         apply(state, reshaping)?;
@@ -115,7 +116,12 @@ impl Sequencer {
         durability: Durability,
         retired: ChunkedVec<ImageId>,
     ) {
-        self.views.publish(state, durability, retired, changes.iter().filter_map(Change::table));
+        self.shared.views.publish(
+            state,
+            durability,
+            retired,
+            changes.iter().filter_map(Change::table),
+        );
         self.commits.fetch_add(1, Relaxed);
     }
 
@@ -132,7 +138,7 @@ impl Sequencer {
         {
             let family = state.tables.get(page.table)?.family;
             if !state.references(ImageRef { family, page: page.number, entry }) {
-                self.views.revive(image);
+                self.shared.views.revive(image);
             }
         }
         let replaced = state.apply(change)?;
@@ -148,18 +154,19 @@ impl Sequencer {
                 retired.extend(previous);
                 if let Some((frame, image)) = frames.next().zip(entry.image()) {
                     let table = state.tables.get(page.table)?;
-                    let request = table.request(page, Op::Write, self.pool_config.partitions);
-                    self.pool.install(image, previous, request, frame);
-                    if let Some(sampler) = &self.sampler {
+                    let request =
+                        table.request(page, Op::Write, self.shared.pool_config.partitions);
+                    self.shared.pool.install(image, previous, request, frame);
+                    if let Some(sampler) = &self.shared.sampler {
                         sampler.offer(request);
                     }
                 } else {
-                    self.pool.count_write_around(previous);
-                    if let Some(sampler) = &self.sampler {
+                    self.shared.pool.count_write_around(previous);
+                    if let Some(sampler) = &self.shared.sampler {
                         sampler.count_bypass();
                     }
                 }
-                self.hooks.notify(|observer| observer.page_accessed(Op::Write, page));
+                self.shared.notify(|observer| observer.page_accessed(Op::Write, page));
             }
             _ => {}
         }
@@ -170,7 +177,7 @@ impl Sequencer {
     /// reference. This visits every removed page, so release the sequencer's lock first.
     pub(super) fn release_removed(&self, applied: AppliedCommit) -> (DurableSignal, usize) {
         debug_assert_eq!(<Held>::innermost(), None, "a long walk holds no lock");
-        let retired = applied.removal.map_or(0, |removal| self.views.retire(removal));
+        let retired = applied.removal.map_or(0, |removal| self.shared.views.retire(removal));
         (applied.durable, retired)
     }
 }

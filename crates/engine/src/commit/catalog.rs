@@ -1,13 +1,14 @@
-//! Commits that create, rename and drop tables.
+//! Commits that create, rename and drop tables, and create and drop named snapshots.
 
-use std::sync::Arc;
+use std::time::SystemTime;
 
-use super::{Sequencer, SequencerState};
+use super::Committer;
 use crate::{
-    Error, Result, Table, TableId,
-    file::format::change::NAMING_BYTES,
+    Error, NamedSnapshot, Result, Table, TableId,
+    format::change::NAMING_BYTES,
     map::{Change, State, TABLE_WEIGHT, check_name},
-    storage::{AppendPermit, DurableSignal, MAX_QUEUED_BYTES, PageStore},
+    shared::Shared,
+    storage::MAX_QUEUED_BYTES,
 };
 
 /// A drop that frees this much waits for a checkpoint, so that the next write reuses the space.
@@ -18,53 +19,88 @@ const PROMPT_REUSE_BYTES: usize = 1 << 20;
 pub(crate) const MAX_UNSYNCED_TABLES: u32 = 64;
 pub(super) const QUEUE_BYTES_PER_TABLE: usize = MAX_QUEUED_BYTES / MAX_UNSYNCED_TABLES as usize;
 
-pub(crate) struct Catalog {
-    pub(crate) sequencer: Arc<Sequencer>,
-    pub(crate) page_store: Arc<dyn PageStore>,
-    pub(crate) max_tables: usize,
-    pub(crate) max_named_snapshots: usize,
-}
-
-impl Catalog {
+impl Committer {
     pub(crate) async fn create_table(&self, name: &str, if_not_exists: bool) -> Result<Table> {
         check_name("table", name)?;
-        let sequencer = &self.sequencer;
-        if sequencer.views.latest().tables.id_of(name).is_none() {
+        if self.sequencer.shared.views.latest().tables.id_of(name).is_none() {
             self.reserve_map_space(TABLE_WEIGHT).await?;
         }
-        let permit = sequencer.log.reserve(QUEUE_BYTES_PER_TABLE).await?;
-        let (table, durable) = {
-            let mut locked = sequencer.lock().await;
-            let state = sequencer.next_state(&locked)?;
-            if if_not_exists && let Some(id) = state.tables.id_of(name) {
-                // The table's creation may not be durable yet.
-                (state.tables.get(id)?.describe(), sequencer.log.barrier(permit))
-            } else {
-                check_free(&state, name)?;
-                check_count(&state, 1, self.max_tables)?;
-                self.name_table(&mut locked, last_of_new_ids(&state, 1)?, name, state, permit)?
+        let choose = |state: &State| {
+            if if_not_exists && state.tables.id_of(name).is_some() {
+                return Ok(None);
             }
+            check_free(state, name)?;
+            check_count(state, 1, self.sequencer.shared.options.max_tables)?;
+            let table = last_of_new_ids(state, 1)?;
+            Ok(Some(Change::Name { table, version: state.version, name: name.into() }))
         };
-        sequencer.wait_durable(durable).await?;
-        Ok(table)
+        self.commit_change(QUEUE_BYTES_PER_TABLE, choose, |state| state.tables.describe(name)).await
     }
 
-    pub(crate) async fn rename_table(&self, id: TableId, name: &str) -> Result<Table> {
+    pub(crate) async fn rename_table(&self, table: TableId, name: &str) -> Result<Table> {
         check_name("table", name)?;
-        let sequencer = &self.sequencer;
         if self.page_store.is_exhausted() {
             self.reserve_map_space(TABLE_WEIGHT).await?;
         }
-        let permit = sequencer.log.reserve(NAMING_BYTES as usize).await?;
-        let (table, durable) = {
+        let choose = |state: &State| {
+            state.tables.get(table)?;
+            check_free(state, name)?;
+            Ok(Some(Change::Name { table, version: state.version, name: name.into() }))
+        };
+        self.commit_change(NAMING_BYTES as usize, choose, |state| state.tables.describe(name)).await
+    }
+
+    pub(crate) async fn create_snapshot(&self, name: &str) -> Result<NamedSnapshot> {
+        check_name("snapshot", name)?;
+        self.reserve_map_space(TABLE_WEIGHT).await?;
+        let choose = |state: &State| {
+            if state.snapshot_named(name).is_ok() {
+                return Err(Error::SnapshotNameTaken(name.into()));
+            }
+            let limit = self.sequencer.shared.options.max_named_snapshots;
+            if state.named.len() >= limit {
+                return Err(Error::Exhausted(format!(
+                    "the limit on named snapshots is {limit}; drop some, or raise --max-named-snapshots"
+                )));
+            }
+            let unix_seconds = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs());
+            Ok(Some(Change::Snapshot { version: state.version, name: name.into(), unix_seconds }))
+        };
+        let describe = |state: &State| Ok(state.snapshot_named(name)?.describe());
+        self.commit_change(NAMING_BYTES as usize, choose, describe).await
+    }
+
+    /// Commits the change, if any, that `choose` finds for the next state. The change must remove no
+    /// page. Returns what `describe` finds in the resulting state, once that state is durable.
+    pub(super) async fn commit_change<T>(
+        &self,
+        queue_bytes: usize,
+        choose: impl FnOnce(&State) -> Result<Option<Change>>,
+        describe: impl FnOnce(&State) -> Result<T>,
+    ) -> Result<T> {
+        let sequencer = &self.sequencer;
+        let permit = sequencer.log.reserve(queue_bytes).await?;
+        let (outcome, durable) = {
             let mut locked = sequencer.lock().await;
             let state = sequencer.next_state(&locked)?;
-            state.tables.get(id)?;
-            check_free(&state, name)?;
-            self.name_table(&mut locked, id, name, state, permit)?
+            let durable = match choose(&state)? {
+                Some(change) => {
+                    sequencer.apply_synced(&mut locked, state, &[change], permit)?.durable()
+                }
+                None => sequencer.log.barrier(permit),
+            };
+            (describe(&sequencer.shared.views.latest())?, durable)
         };
         sequencer.wait_durable(durable).await?;
-        Ok(table)
+        Ok(outcome)
+    }
+
+    pub(crate) async fn drop_snapshot(&self, name: &str) -> Result<()> {
+        let name = name.to_owned();
+        let choose = move |state: &State| {
+            Ok(Change::DropSnapshot { version: state.snapshot_named(&name)?.version })
+        };
+        self.remove(choose).await
     }
 
     pub(crate) async fn drop_table(&self, table: TableId) -> Result<()> {
@@ -72,12 +108,12 @@ impl Catalog {
     }
 
     /// Commits the drop that `choose` finds in the latest state.
-    pub(super) async fn remove(
+    async fn remove(
         &self,
         choose: impl FnOnce(&State) -> Result<Change> + Send + 'static,
     ) -> Result<()> {
-        let Sequencer { log, background, scheduler, pool_config, .. } = &*self.sequencer;
-        let permit = log.reserve(0).await?;
+        let Shared { background, scheduler, pool_config, .. } = &self.sequencer.shared;
+        let permit = self.sequencer.log.reserve(0).await?;
         let sequencer = self.sequencer.clone();
         let job = move || {
             let mut locked = sequencer.lock_blocking();
@@ -87,7 +123,7 @@ impl Catalog {
             drop(locked);
             let released = sequencer.release_removed(applied);
             if let [Change::Drop { table }] = changes {
-                sequencer.pool.forget_table(table);
+                sequencer.shared.pool.forget_table(table);
             }
             Ok(released)
         };
@@ -104,19 +140,6 @@ impl Catalog {
     /// Fails if the page map could not grow by `weight`.
     pub(super) async fn reserve_map_space(&self, weight: u64) -> Result<()> {
         self.page_store.reserve(0, false, weight).await.map(drop)
-    }
-
-    fn name_table(
-        &self,
-        locked: &mut SequencerState,
-        id: TableId,
-        name: &str,
-        state: State,
-        permit: AppendPermit,
-    ) -> Result<(Table, DurableSignal)> {
-        let changes = [Change::Name { table: id, version: state.version, name: name.into() }];
-        let durable = self.sequencer.apply_synced(locked, state, &changes, permit)?.durable();
-        Ok((self.sequencer.views.latest().tables.get(id)?.describe(), durable))
     }
 }
 

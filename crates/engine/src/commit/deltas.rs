@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::{PageId, file::format::delta::WHOLE_TAG, map::State, storage::Delta};
+use crate::{PageId, format::delta::WHOLE_TAG, map::State, storage::Delta};
 
 /// Each delta, with its page and that page's index in the commit. The indexes rise.
 #[derive(Default)]

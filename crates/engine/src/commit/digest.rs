@@ -1,7 +1,7 @@
 //! Hashing a commit's request. Digests are stored, so the result must never change.
 
 use super::request::Condition;
-use crate::{PageId, TableId, Version, file::format::checksum, map::Digest};
+use crate::{PageId, TableId, Version, format::checksum, map::Digest};
 
 /// Gives the same digest however the commit is divided into parts.
 #[derive(Default)]

@@ -8,13 +8,15 @@
 use std::{collections::HashSet, sync::Arc};
 
 use super::{
-    Catalog, MAX_UNSYNCED_TABLES, Sequencer, SequencerState,
+    Committer, MAX_UNSYNCED_TABLES, Sequencer, SequencerState,
     catalog::{QUEUE_BYTES_PER_TABLE, check_count, check_free, last_of_new_ids},
 };
 use crate::{
     Error, PageId, Result, SnapshotId, Table, TableId, Version,
-    file::format::change::PUT_BYTES,
+    error::invalid,
+    format::change::PUT_BYTES,
     map::{Change, Origin, PageMap, State, TableState, ViewRef, check_name},
+    shared::Shared,
     storage::{AppendPermit, DurableSignal, MAX_QUEUED_BYTES},
 };
 
@@ -33,14 +35,14 @@ struct ForkRequest {
     max_tables: usize,
 }
 
-impl Catalog {
+impl Committer {
     pub(crate) async fn fork(
         &self,
         forks: &[(TableId, &str)],
         from: Option<SnapshotId>,
     ) -> Result<Vec<Table>> {
         let request = Arc::new(self.validate(forks, from)?);
-        let Sequencer { views, log, background, .. } = &*self.sequencer;
+        let Sequencer { log, shared: Shared { views, background, .. }, .. } = &*self.sequencer;
         let is_few = forks.len() <= MAX_UNSYNCED_TABLES as usize;
         let is_quick = is_few && matches!(request.source, Source::Stored(_));
 
@@ -68,37 +70,32 @@ impl Catalog {
 
     fn validate(&self, forks: &[(TableId, &str)], from: Option<SnapshotId>) -> Result<ForkRequest> {
         if forks.is_empty() {
-            return Err(Error::Invalid("a fork needs at least one table".into()));
+            return invalid("a fork needs at least one table");
         }
         let mut names = HashSet::new();
         for (_, name) in forks {
             check_name("table", name)?;
             if !names.insert(name) {
-                return Err(Error::Invalid(format!("two forks are to be named {name:?}")));
+                return invalid(format!("two forks are to be named {name:?}"));
             }
         }
         let source = match from {
-            Some(id) if id.named().is_none() => Source::Open(self.sequencer.snapshots.view_of(id)?),
+            Some(id) if id.named().is_none() => {
+                Source::Open(self.sequencer.shared.snapshots.view_of(id)?)
+            }
             _ => Source::Stored(from.and_then(SnapshotId::named)),
         };
         let forks = forks.iter().map(|&(table, name)| (table, name.into())).collect();
-        Ok(ForkRequest { forks, source, max_tables: self.max_tables })
+        Ok(ForkRequest { forks, source, max_tables: self.sequencer.shared.options.max_tables })
     }
 
     /// Durably reserves more ids than recovery would skip, before any client sees one. Returns the last.
     async fn reserve_ids(&self, count: usize) -> Result<TableId> {
-        let sequencer = &self.sequencer;
-        // The whole queue, so that no table gets a later id until this commit is durable.
-        let permit = sequencer.log.reserve(MAX_QUEUED_BYTES).await?;
-        let (through, durable) = {
-            let mut locked = sequencer.lock().await;
-            let state = sequencer.next_state(&locked)?;
-            let through = last_of_new_ids(&state, count)?;
-            let changes = [Change::ReserveIds { through }];
-            (through, sequencer.apply_synced(&mut locked, state, &changes, permit)?.durable())
+        let choose = |state: &State| {
+            Ok(Some(Change::ReserveIds { through: last_of_new_ids(state, count)? }))
         };
-        sequencer.wait_durable(durable).await?;
-        Ok(through)
+        // The whole queue, so that no table gets a later id until this commit is durable.
+        self.commit_change(MAX_QUEUED_BYTES, choose, |state| Ok(TableId(state.last_table))).await
     }
 }
 
@@ -123,7 +120,7 @@ impl ForkRequest {
         let last_id = last_id.map_or_else(|| last_of_new_ids(&state, self.forks.len()), Ok)?;
         let changes = self.changes(&state, last_id)?;
         let durable = sequencer.apply_synced(locked, state, &changes, permit)?.durable();
-        let state = sequencer.views.latest();
+        let state = sequencer.shared.views.latest();
         let tables = self.ids(last_id).map(|id| Ok(state.tables.get(id)?.describe()));
         Ok((tables.collect::<Result<_>>()?, durable))
     }

@@ -11,8 +11,8 @@
 //! 3. **Acknowledging** waits until the commit is visible to readers, which for a synced commit means
 //!    durable. A refusal waits too, since it reveals the latest state.
 //!
-//! Changes to the catalog (`catalog`, `fork`, `named_snapshots`) and a replica's commits (`replica`) take
-//! effect through the same `apply`.
+//! Changes to the catalog (`catalog`, `fork`) and a replica's commits (`replica`) take effect through
+//! the same `apply`.
 //!
 //! A commit is one log record, so after a crash it is there whole or not at all.
 
@@ -22,20 +22,18 @@ mod deltas;
 mod digest;
 mod fork;
 mod keys;
-mod named_snapshots;
 mod pending_changes;
-mod reclaim;
 mod replica;
 mod request;
 mod sequencer;
 mod stage;
 mod submit;
 
-pub(crate) use catalog::{Catalog, MAX_UNSYNCED_TABLES};
+pub(crate) use catalog::MAX_UNSYNCED_TABLES;
 pub(crate) use keys::{KeyHistory, Keys};
 pub(crate) use pending_changes::PendingChanges;
 pub(crate) use replica::check_succession;
 pub use request::Commit;
 pub(crate) use sequencer::{Sequencer, SequencerState};
 pub use stage::CommitInParts;
-pub(crate) use stage::Stage;
+pub(crate) use stage::Committer;

@@ -1,8 +1,6 @@
 //! The changes since the last checkpoint began, which the next checkpoint adds to the stored map.
 
-use eeva_pool::ImageId;
-
-use crate::map::Change;
+use crate::{Result, map::Change, shared::Shared};
 
 const CHUNK_BYTES: usize = 64 << 10;
 
@@ -26,12 +24,16 @@ impl PendingChanges {
         self.chunks.iter().map(|chunk| chunk.len() as u64).sum()
     }
 
-    /// The images that were written, in slot order.
-    pub(crate) fn images(&self) -> Vec<ImageId> {
+    /// Writes back the images that the changes wrote, in slot order. Blocks.
+    pub(crate) fn flush_images(&self, Shared { pool, monitor, .. }: &Shared) -> Result<()> {
         let mut images: Vec<_> =
             self.changes().filter_map(|change| change.written()?.1.image()).collect();
         images.sort_unstable();
-        images
+        pool.flush(images).map_err(|_| monitor.stop_error())?;
+        // A worker may still be writing an image that the flush wrote too. If that write finished after
+        // a checkpoint's sync, a power cut could tear a page that the checkpoint relies on.
+        pool.wait_for_write_back();
+        Ok(())
     }
 
     pub(crate) fn changes(&self) -> impl Iterator<Item = Change> {

@@ -4,7 +4,7 @@ use super::{Keys, Sequencer};
 use crate::{
     Durability, Result, Version,
     error::damaged,
-    file::format::superblock::MAX_COUNTER,
+    format::MAX_COUNTER,
     health::FailOnPanic,
     map::{Change, ChunkedVec, State},
 };
@@ -20,10 +20,10 @@ pub(crate) fn check_succession(latest: Version, version: Version) -> Result<()> 
 impl Sequencer {
     /// Makes the writer's next commit the latest state. Blocks.
     pub(crate) fn apply_replicated(&self, version: Version, changes: &[Change]) -> Result<()> {
-        let _guard = FailOnPanic(&self.monitor);
+        let _guard = FailOnPanic(&self.shared.monitor);
         let mut locked = self.lock_blocking();
-        self.monitor.check()?;
-        let mut state = State::clone(&self.views.latest());
+        self.shared.monitor.check()?;
+        let mut state = State::clone(&self.shared.views.latest());
         check_succession(state.version, version)?;
         state.version = version;
         let (retired, removal) = self.apply_all(&mut locked, &mut state, changes, Vec::new())?;
@@ -31,11 +31,11 @@ impl Sequencer {
         self.publish(state, changes, Durability::Buffered, retired);
         drop(locked);
         if let Some(removal) = removal {
-            self.views.retire(removal);
+            self.shared.views.retire(removal);
         }
         for change in changes {
             if let Change::Drop { table } = *change {
-                self.pool.forget_table(table);
+                self.shared.pool.forget_table(table);
             }
         }
         Ok(())
@@ -45,12 +45,12 @@ impl Sequencer {
     /// left for the policies to evict, which is safe since no slot is used twice. Blocks.
     pub(crate) fn install_state(&self, state: State, keys: Keys) -> Result<()> {
         let mut locked = self.lock_blocking();
-        let previous = State::clone(&self.views.latest());
+        let previous = State::clone(&self.shared.views.latest());
         check_succession(previous.version, state.version)?;
         locked.keys = keys;
         let state = State { history_start: state.version, ..state };
         let tables = previous.tables.iter().map(|table| table.id);
-        self.views.publish(state, Durability::Buffered, ChunkedVec::default(), tables);
+        self.shared.views.publish(state, Durability::Buffered, ChunkedVec::default(), tables);
         Ok(())
     }
 }

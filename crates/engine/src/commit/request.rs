@@ -4,6 +4,7 @@ use bytes::Bytes;
 
 use crate::{
     Durability, Error, MAX_PAGES_PER_TABLE, PageId, PageNo, Result, TableId, Version,
+    error::invalid,
     map::{Key, MAX_KEY_BYTES, State},
 };
 
@@ -85,7 +86,7 @@ impl Commit {
                 invalid(format!("an idempotency key has at most {MAX_KEY_BYTES} bytes, not {len}"))
             }
             _ if len == 0 && self.resend_after.is_some() => {
-                invalid("resend_after needs an idempotency key".into())
+                invalid("resend_after needs an idempotency key")
             }
             _ if len == 0 => Ok(None),
             key => Ok(key),
@@ -114,10 +115,6 @@ impl Commit {
             None => Ok(()),
         }
     }
-}
-
-fn invalid<T>(message: String) -> Result<T> {
-    Err(Error::Invalid(message))
 }
 
 impl Condition {

@@ -1,4 +1,4 @@
-//! The lock that orders commits, and waiting for their outcome.
+//! The lock that orders commits, waiting for their outcome, and reclaiming what they replace.
 
 use std::{
     ops::{Deref, DerefMut},
@@ -8,41 +8,29 @@ use std::{
     },
 };
 
-use eeva_pool::Pool;
 use eeva_sync::{Held, Rank};
 
 use super::{Keys, PendingChanges};
 use crate::{
     Error, Result, Version,
-    background::Background,
-    health::Monitor,
-    map::{Snapshots, State, Views},
-    options::Hooks,
-    sampler::Sampler,
-    scheduler::Scheduler,
+    map::{MAX_RETIRED_INLINE, Retention, State},
+    shared::Shared,
     storage::{CommitLog, DurableSignal},
 };
 
 /// Gives each commit its version and makes it the latest state, as one step.
 pub(crate) struct Sequencer {
     /// Take it through [`lock`](Self::lock), which checks the lock order.
-    pub(crate) locked: async_lock::Mutex<SequencerState>,
+    locked: async_lock::Mutex<SequencerState>,
     pub(crate) log: Arc<dyn CommitLog>,
-    pub(crate) views: Arc<Views>,
-    pub(crate) snapshots: Arc<Snapshots>,
-    pub(crate) pool: Arc<Pool>,
-    pub(crate) pool_config: eeva_pool::Config,
-    pub(crate) scheduler: Arc<Scheduler>,
-    pub(crate) background: Arc<Background>,
-    pub(crate) monitor: Arc<Monitor>,
-    pub(crate) hooks: Hooks,
-    pub(crate) sampler: Option<Arc<Sampler>>,
+    pub(crate) shared: Shared,
     pub(crate) commits: AtomicU64,
     pub(crate) conflicts: AtomicU64,
     pub(crate) is_replica: AtomicBool,
 }
 
 /// Touched only by the commit being sequenced, or by a checkpoint that is starting.
+#[derive(Default)]
 pub(crate) struct SequencerState {
     pub(crate) keys: Keys,
     pub(crate) pending_changes: PendingChanges,
@@ -72,6 +60,17 @@ impl DerefMut for SequencerGuard<'_> {
 }
 
 impl Sequencer {
+    pub(crate) fn new(shared: Shared, log: Arc<dyn CommitLog>, state: SequencerState) -> Self {
+        Self {
+            locked: state.into(),
+            log,
+            shared,
+            commits: 0.into(),
+            conflicts: 0.into(),
+            is_replica: false.into(),
+        }
+    }
+
     pub(crate) async fn lock(&self) -> SequencerGuard<'_> {
         SequencerGuard { state: self.locked.lock().await, _held: Held::acquire(Rank::Sequencer) }
     }
@@ -90,16 +89,16 @@ impl Sequencer {
 
     /// A copy of the latest state, with the next version.
     pub(super) fn next_state(&self, locked: &SequencerState) -> Result<State> {
-        self.monitor.check()?;
+        self.shared.monitor.check()?;
         self.require_writer()?;
         if locked.closed {
-            return Err(self.monitor.stop_error());
+            return Err(self.shared.monitor.stop_error());
         }
-        let mut state = State::clone(&self.views.latest());
+        let mut state = State::clone(&self.shared.views.latest());
         state.version.0 += 1;
         if state.version > locked.version_limit {
             let cause = "more commits followed a checkpoint than the log can hold";
-            return Err(self.monitor.fail(cause));
+            return Err(self.shared.monitor.fail(cause));
         }
         Ok(state)
     }
@@ -108,7 +107,7 @@ impl Sequencer {
     pub(crate) async fn sync(&self) -> Result<()> {
         // A replica shows only what the remote has.
         if self.is_replica() {
-            return self.monitor.check();
+            return self.shared.monitor.check();
         }
         let permit = self.log.reserve(0).await?;
         // Waits for a commit that is being appended and published under this lock.
@@ -117,20 +116,20 @@ impl Sequencer {
     }
 
     pub(super) async fn wait_durable(&self, durable: DurableSignal) -> Result<()> {
-        durable.await.map_err(|_| self.monitor.stop_error())
+        durable.await.map_err(|_| self.shared.monitor.stop_error())
     }
 
     /// Waits until readers see `version`.
     pub(crate) async fn wait_visible(&self, version: Version) -> Result<()> {
-        if self.views.visible().version < version {
-            self.monitor.unless_stopped(self.views.until_visible(version)).await?;
+        if self.shared.views.visible().version < version {
+            self.shared.monitor.unless_stopped(self.shared.views.until_visible(version)).await?;
         }
         Ok(())
     }
 
     /// Waits until readers see every commit sequenced so far.
     pub(crate) async fn wait_latest_visible(&self) -> Result<()> {
-        let latest = self.views.latest().version;
+        let latest = self.shared.views.latest().version;
         self.wait_visible(latest).await
     }
 
@@ -140,5 +139,39 @@ impl Sequencer {
             self.wait_latest_visible().await?;
         }
         outcome
+    }
+
+    /// Call once a commit is visible that may have retired this many images.
+    pub(super) async fn reclaim(&self, retired: usize) {
+        if retired <= MAX_RETIRED_INLINE {
+            self.shared.views.release_retired();
+        } else {
+            let views = self.shared.views.clone();
+            self.run_in_background(move || views.release_deferred()).await;
+        }
+        self.limit_snapshots(Retention::WithinBudget).await;
+    }
+
+    /// Expires snapshots of up to this retention class that are over the space budget.
+    pub(crate) async fn limit_snapshots(&self, retention: Retention) {
+        if !self.shared.snapshots.are_over_budget(retention) {
+            return;
+        }
+        let snapshots = self.shared.snapshots.clone();
+        let scheduler = self.shared.scheduler.clone();
+        let job = move || {
+            snapshots.enforce_budget(retention);
+            scheduler.wake();
+        };
+        self.run_in_background(job).await;
+    }
+
+    async fn run_in_background(&self, job: impl FnOnce() + Send + 'static) {
+        let job = move || {
+            job();
+            Ok(())
+        };
+        // Fails only if the store has stopped, which says nothing about the caller's commit.
+        let _ = self.shared.background.run(job).await;
     }
 }

@@ -13,11 +13,11 @@ use super::{
 };
 use crate::{
     Durability, Error, PageId, PageNo, Result, Version,
-    file::{
-        Reservation,
-        format::{checksum, page_checksum_of},
-    },
+    error::invalid,
+    file::Reservation,
+    format::{checksum, page_checksum_of},
     map::PAGE_WEIGHT,
+    shared::Shared,
     storage::{DirectWriter, PageStore},
 };
 
@@ -27,20 +27,22 @@ const MAX_LOGGED_BYTES: usize = 16 << 20;
 /// A bulk load has at least this many pages in a commit or a part.
 const MIN_BULK_PAGES: usize = 32;
 
-/// What all commits of pages share while they are staged.
-pub(crate) struct Stage {
-    pub(crate) sequencer: Arc<Sequencer>,
-    pub(crate) page_store: Arc<dyn PageStore>,
+/// Makes commits of pages and changes to the catalog.
+pub(crate) struct Committer {
+    pub(super) sequencer: Arc<Sequencer>,
+    pub(super) page_store: Arc<dyn PageStore>,
     /// One permit for each frame that commits may hold before they are sequenced.
     pub(crate) frames: Arc<Semaphore>,
-    pub(crate) max_commit_bytes: u64,
-}
-
-impl Stage {
     /// The most frames that commits hold between them. The rest can always be written back and
     /// reused, so waiting for a frame cannot deadlock.
-    pub(crate) fn max_frames(pool_config: &eeva_pool::Config) -> usize {
-        (pool_config.frames / 4).min(MAX_LOGGED_BYTES / pool_config.page_size)
+    max_frames: usize,
+}
+
+impl Committer {
+    pub(crate) fn new(sequencer: Arc<Sequencer>, page_store: Arc<dyn PageStore>) -> Self {
+        let eeva_pool::Config { frames, page_size, .. } = sequencer.shared.pool_config;
+        let max_frames = (frames / 4).min(MAX_LOGGED_BYTES / page_size);
+        Self { sequencer, page_store, frames: Arc::new(Semaphore::new(max_frames)), max_frames }
     }
 }
 
@@ -62,7 +64,7 @@ enum Route {
 /// A commit that is given in parts, so that it need not fit in memory. Each part goes straight to
 /// storage. Dropping this before [`finish`](Self::finish) commits nothing.
 pub struct CommitInParts {
-    stage: Arc<Stage>,
+    committer: Arc<Committer>,
     staged: Staged,
     direct_writer: Option<Box<dyn DirectWriter>>,
     digester: Digester,
@@ -79,9 +81,9 @@ pub struct CommitInParts {
 }
 
 impl CommitInParts {
-    pub(crate) fn new(stage: Arc<Stage>) -> Self {
+    pub(crate) fn new(committer: Arc<Committer>) -> Self {
         Self {
-            stage,
+            committer,
             staged: Staged::default(),
             direct_writer: None,
             digester: Digester::default(),
@@ -104,7 +106,7 @@ impl CommitInParts {
 
     /// Adds the last part, which also gives the durability and the key, and commits.
     pub async fn finish(self, last: Commit) -> Result<Version> {
-        let sequencer = self.stage.sequencer.clone();
+        let sequencer = self.committer.sequencer.clone();
         let outcome = self.commit(last).await;
         sequencer.delay_refusal(outcome).await
     }
@@ -112,19 +114,18 @@ impl CommitInParts {
     async fn commit(mut self, last: Commit) -> Result<Version> {
         let key = last.parse_key()?;
         if !self.early_key.is_empty() && self.early_key != last.key {
-            return Err(Error::Invalid("the idempotency key belongs in the last part".into()));
+            return invalid("the idempotency key belongs in the last part");
         }
         let Commit { durability, resend_after, .. } = last;
         self.staged.metadata.durability = durability;
         let writes = self.add_metadata(last)?;
         let keyed =
             key.map(|key| KeyedCommit { key, digest: self.digester.finish(), resend_after });
-        let max_frames = Stage::max_frames(&self.stage.sequencer.pool_config);
-        let fits_log = self.staged.pages.is_empty() && writes.len() <= max_frames;
+        let fits_log = self.staged.pages.is_empty() && writes.len() <= self.committer.max_frames;
         self.stage_pages(writes, if fits_log { Route::Logged } else { Route::Direct }).await?;
 
-        let Self { stage, mut staged, direct_writer, is_out_of_space, .. } = self;
-        let Stage { sequencer, page_store, .. } = &*stage;
+        let Self { committer, mut staged, direct_writer, is_out_of_space, .. } = self;
+        let Committer { sequencer, page_store, .. } = &*committer;
         // The record will name these slots, so their pages must be durable first.
         if let Some(writer) = direct_writer {
             (staged.reservation, staged.payload.upload_refs) = writer.finish().await?;
@@ -139,7 +140,7 @@ impl CommitInParts {
             Durability::Buffered => sequencer.wait_visible(version).await?,
         }
         debug_assert!(
-            sequencer.views.visible().version >= version,
+            sequencer.shared.views.visible().version >= version,
             "a commit is visible before it is acknowledged"
         );
         sequencer.reclaim(retired).await;
@@ -149,12 +150,12 @@ impl CommitInParts {
     /// Validates a part and keeps its conditions and resizes. Returns its writes.
     fn add_metadata(&mut self, part: Commit) -> Result<Vec<Write>> {
         if std::mem::replace(&mut self.is_poisoned, true) {
-            return Err(Error::Invalid("an earlier part of this commit failed".into()));
+            return invalid("an earlier part of this commit failed");
         }
-        let sequencer = &self.stage.sequencer;
-        sequencer.monitor.check()?;
+        let sequencer = &self.committer.sequencer;
+        sequencer.shared.monitor.check()?;
         sequencer.require_writer()?;
-        let page_size = sequencer.pool_config.page_size;
+        let page_size = sequencer.shared.pool_config.page_size;
         part.validate(page_size)?;
         self.add_weight(&part);
         let Self { digester, staged: Staged { metadata, pages, .. }, .. } = self;
@@ -166,16 +167,14 @@ impl CommitInParts {
             digester.add_resize(table, page_count);
             metadata.resizes.push((table, page_count));
         }
-        let limit = self.stage.max_commit_bytes;
+        let limit = self.committer.sequencer.shared.options.max_commit_bytes;
         let max_pages = (limit / page_size as u64) as usize;
         if pages.len() + part.writes.len() > max_pages {
-            return Err(Error::Invalid(format!("a commit writes at most {limit} bytes")));
+            return invalid(format!("a commit writes at most {limit} bytes"));
         }
         let max_items = max_pages.max(1 << 20);
         if metadata.conditions.len() + metadata.resizes.len() > max_items {
-            return Err(Error::Invalid(format!(
-                "a commit has at most {max_items} conditions and resizes"
-            )));
+            return invalid(format!("a commit has at most {max_items} conditions and resizes"));
         }
         let writes = part.writes.into_iter().map(|(page, data)| {
             let hash = checksum(&data);
@@ -187,7 +186,7 @@ impl CommitInParts {
 
     /// Counts the shared map nodes that `part` would copy.
     fn add_weight(&mut self, part: &Commit) {
-        let state = self.stage.sequencer.views.latest();
+        let state = self.committer.sequencer.shared.views.latest();
         let truncations = part.resizes.iter().filter(|&&(table, count)| {
             count > 0 && state.tables.get(table).is_ok_and(|table| count < table.page_count)
         });
@@ -200,7 +199,7 @@ impl CommitInParts {
 
     /// Reserves space for `writes`, and puts them in frames or in storage.
     async fn stage_pages(&mut self, writes: Vec<Write>, route: Route) -> Result<()> {
-        let page_store = &self.stage.page_store;
+        let page_store = &self.committer.page_store;
         let needs_space =
             !writes.is_empty() || self.truncates_shared_table || page_store.is_exhausted();
         if needs_space && !self.is_out_of_space {
@@ -221,15 +220,15 @@ impl CommitInParts {
     }
 
     async fn fill_frames(&mut self, writes: Vec<Write>, reservation: Reservation) -> Result<()> {
-        let Self { stage, staged, .. } = self;
-        let Sequencer { pool, monitor, .. } = &*stage.sequencer;
-        let permits = stage.frames.clone().acquire_many_owned(writes.len() as u32).await;
+        let Self { committer, staged, .. } = self;
+        let Shared { pool, monitor, .. } = &committer.sequencer.shared;
+        let permits = committer.frames.clone().acquire_many_owned(writes.len() as u32).await;
         staged.frame_permits = Some(permits.map_err(|_| monitor.stop_error())?);
         staged.reservation = reservation;
         for Write { page, data, checksum } in writes {
             let mut frame = pool.frame_for_write(page).await.map_err(|_| monitor.stop_error())?;
             frame.fill(&data);
-            if let Some(delta) = stage.page_store.encode_delta(page, &data) {
+            if let Some(delta) = committer.page_store.encode_delta(page, &data) {
                 staged.payload.deltas.push(staged.pages.len(), page, delta);
             }
             staged.pages.push((page, checksum));
@@ -243,7 +242,7 @@ impl CommitInParts {
         self.staged.pages.extend(writes.iter().map(|write| (write.page, write.checksum)));
         let pages = writes.into_iter().map(|write| write.data).collect();
         let writer =
-            self.direct_writer.get_or_insert_with(|| self.stage.page_store.direct_writer());
+            self.direct_writer.get_or_insert_with(|| self.committer.page_store.direct_writer());
         writer.write(pages, reservation).await
     }
 }

@@ -12,10 +12,8 @@ use super::{
 };
 use crate::{
     Error, PageId, Result, Version,
-    file::{
-        Reservation,
-        format::change::{MAX_MOVES, PUT_BYTES, RESIZE_BYTES},
-    },
+    file::Reservation,
+    format::change::{MAX_MOVES, PUT_BYTES, RESIZE_BYTES},
     map::{Change, Entry, ImageRef, MAX_RETIRED_INLINE, Move, State},
     storage::{AppendPermit, DurableSignal, PageStore},
 };
@@ -57,7 +55,7 @@ impl Sequencer {
         );
         let change_bytes =
             pages.len() as u64 * PUT_BYTES + metadata.resizes.len() as u64 * RESIZE_BYTES;
-        let page_bytes = payload.frames.len() * self.pool_config.page_size;
+        let page_bytes = payload.frames.len() * self.shared.pool_config.page_size;
         let permit = self.log.reserve(change_bytes as usize + page_bytes).await?;
         if self.entries_touched(&staged) <= MAX_ENTRIES_INLINE {
             return self.sequence(self.lock().await, staged, keyed, permit, &**page_store);
@@ -65,11 +63,11 @@ impl Sequencer {
         let this = self.clone();
         let page_store = page_store.clone();
         let job = move || this.sequence(this.lock_blocking(), staged, keyed, permit, &*page_store);
-        self.background.run(job).await
+        self.shared.background.run(job).await
     }
 
     fn entries_touched(&self, Staged { metadata, pages, .. }: &Staged) -> u64 {
-        let state = self.views.latest();
+        let state = self.shared.views.latest();
         let mut entries = (pages.len() + metadata.conditions.len() + metadata.resizes.len()) as u64;
         for &(table, page_count) in metadata.resizes.iter().take(MAX_ENTRIES_INLINE as usize) {
             let Ok(table) = state.tables.get(table) else { continue };
@@ -171,7 +169,7 @@ impl Sequencer {
                 chunk.iter().map(|&(image, to)| Move { page: image.page, from: image.entry, to });
             changes.push(Change::Move { family: chunk[0].0.family, moves: moves.collect() });
         }
-        self.views.note_moves(state.version);
+        self.shared.views.note_moves(state.version);
         self.apply_synced(&mut locked, state, &changes, permit).map(drop)
     }
 }

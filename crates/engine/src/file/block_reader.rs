@@ -7,23 +7,26 @@ use eeva_pool::Slot;
 
 use super::{
     DataFile,
-    format::{checksum, map_block::BlockPointer},
     transfer::{read_checked, runs},
 };
-use crate::{Result, error::damaged};
+use crate::{
+    Result,
+    error::damaged,
+    format::{BlockPointer, checksum, map_block},
+};
 
 /// How far reading runs ahead of decoding.
 const MAX_READS: usize = 128;
 const MAX_BYTES: usize = 16 << 20;
 
-pub(super) struct BlockReader<'a> {
-    data: &'a DataFile,
+pub(crate) struct BlockReader<'a> {
+    pub(super) data: &'a DataFile,
     /// The copies that were unreadable or failed their checksum.
-    pub(super) bad: Vec<Slot>,
+    pub(crate) bad: Vec<Slot>,
 }
 
 impl<'a> BlockReader<'a> {
-    pub(super) fn new(data: &'a DataFile) -> Self {
+    pub(crate) fn new(data: &'a DataFile) -> Self {
         Self { data, bad: Vec::new() }
     }
 
@@ -44,8 +47,8 @@ impl<'a> BlockReader<'a> {
         ))
     }
 
-    /// Lends each block to `visit`, in order.
-    pub(super) fn read_all(
+    /// Lends the payload of each block to `visit`, in order.
+    pub(crate) fn read_all(
         &mut self,
         pointers: &[BlockPointer],
         mut visit: impl FnMut(&[u8]) -> Result<()>,
@@ -69,7 +72,7 @@ impl<'a> BlockReader<'a> {
                 if checksum(block) != pointer.checksum {
                     self.read(*pointer, block)?;
                 }
-                visit(block)?;
+                visit(map_block::payload(block)?)?;
             }
             started_bytes -= bytes;
         }
@@ -82,12 +85,9 @@ pub(super) fn find_bad_copies(data: &DataFile, pointers: &[BlockPointer]) -> Vec
     for copy in 0..2 {
         let slot_of = |pointer: &BlockPointer| pointer.slots[copy];
         let is_valid = |pointer: &BlockPointer, block: &[u8]| checksum(block) == pointer.checksum;
-        let Ok(()) = read_checked(data, pointers, slot_of, is_valid, |pointer, block| {
-            if block.is_none() {
-                bad.push(slot_of(pointer));
-            }
-            Ok::<_, Infallible>(())
-        });
+        let Ok(damaged) =
+            read_checked::<_, Infallible>(data, pointers, slot_of, is_valid, |_, _| Ok(()));
+        bad.extend(damaged.iter().map(slot_of));
     }
     bad
 }

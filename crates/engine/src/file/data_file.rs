@@ -12,12 +12,13 @@ use eeva_disk::{ALIGNMENT, AlignedBuf, File, Persist, Write};
 use eeva_pool::Slot;
 use parking_lot::Mutex;
 
-use super::format::{
-    DATA_FILE,
-    mark::Mark,
-    superblock::{Decoded, Superblock},
+use crate::{
+    Result,
+    background::assert_may_block,
+    error::IoContext,
+    format::{DATA_FILE, Decoded, Mark, Superblock},
+    health::Monitor,
 };
-use crate::{Result, background::assert_may_block, error::IoContext, health::Monitor};
 
 /// Far apart, so that one bad region of the disk does not take both.
 const SUPERBLOCK_OFFSETS: [u64; 2] = [0, 64 << 10];
@@ -29,7 +30,8 @@ const MAX_RUN_BYTES: usize = 512 << 10;
 pub(crate) struct DataFile {
     pub(super) file: File,
     page_size: usize,
-    pub(super) monitor: Arc<Monitor>,
+    /// A local store uses this as its own monitor.
+    pub(crate) monitor: Arc<Monitor>,
     /// Serialises syncs. The kernel reports a lost write to only one, so no other may succeed beside it.
     syncing: Mutex<()>,
     /// The greatest length that the file has been seen to have since it was last shortened.
@@ -57,11 +59,11 @@ pub(crate) fn read_superblocks(file: &File) -> Result<[Decoded; 2]> {
 }
 
 impl DataFile {
-    pub(crate) fn new(file: File, page_size: usize, monitor: Arc<Monitor>) -> Self {
+    pub(crate) fn new(file: File, page_size: usize) -> Self {
         Self {
             file,
             page_size,
-            monitor,
+            monitor: Arc::default(),
             syncing: Mutex::new(()),
             min_length: Mutex::new(0),
             pages_read: AtomicU64::new(0),

@@ -4,7 +4,7 @@ use std::io;
 
 use eeva_disk::{ALIGNMENT, AlignedBuf, Disk, Persist};
 
-use super::format::warm_list::WarmList;
+use crate::format::WarmList;
 
 /// The last of the disk's space is left to the store's other files.
 const MIN_FREE_BYTES: u64 = 64 << 20;

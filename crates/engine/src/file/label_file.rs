@@ -4,8 +4,11 @@ use std::io::ErrorKind;
 
 use eeva_disk::{ALIGNMENT, AlignedBuf, Disk, File, Persist};
 
-use super::format::{DATA_FILE, LABEL_FILE, UNFINISHED_LABEL_FILE, label::Label};
-use crate::{Error, Result, error::IoContext};
+use crate::{
+    Result,
+    error::{IoContext, refused},
+    format::{DATA_FILE, LABEL_FILE, Label, UNFINISHED_LABEL_FILE},
+};
 
 const OFFSETS: [u64; 2] = [0, ALIGNMENT as u64];
 
@@ -29,10 +32,10 @@ impl LabelFile {
         };
         match (0..2).filter_map(read).max_by_key(|(_, label)| label.generation) {
             Some((current, label)) => Ok(Some(Self { file, label, current })),
-            None => Err(Error::Refused(format!(
+            None => refused(format!(
                 "{LABEL_FILE} is damaged, or is a newer eeva's; move it and every other file but \
                  {DATA_FILE} out of the directory, and start with --remote"
-            ))),
+            )),
         }
     }
 

@@ -15,7 +15,6 @@
 
 mod block_reader;
 mod data_file;
-pub(crate) mod format;
 pub(crate) mod hint_file;
 mod label_file;
 mod slot_set;
@@ -23,6 +22,7 @@ mod space;
 mod stored_map;
 mod transfer;
 
+pub(crate) use block_reader::BlockReader;
 pub(crate) use data_file::{DataFile, FIRST_SLOT_OFFSET, read_superblocks};
 pub(crate) use label_file::LabelFile;
 pub(crate) use slot_set::SlotSet;

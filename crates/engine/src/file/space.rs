@@ -10,17 +10,17 @@ use eeva_sync::{Mutex, Rank};
 
 use super::{
     DataFile, SlotSet,
-    format::{
-        change::KEY_BYTES,
-        map_block::{blocks_for, pointers_per_index},
-        map_item::{ENTRY_BYTES, MAX_ITEM_BYTES},
-    },
     slot_set::{Allocation, EXTENT_SLOTS},
 };
 use crate::{
     Error, Options, Result,
     background::yield_briefly,
     error::{IoContext, is_out_of_space},
+    format::{
+        change::KEY_BYTES,
+        map_block::{blocks_for, pointers_per_index},
+        map_item::{ENTRY_BYTES, MAX_ITEM_BYTES},
+    },
     map::PAGE_WEIGHT,
 };
 

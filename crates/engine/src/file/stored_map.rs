@@ -8,12 +8,14 @@ use eeva_pool::Slot;
 use super::{
     DataFile, SlotSet, SlotWriter,
     block_reader::{BlockReader, find_bad_copies},
+};
+use crate::{
+    Result,
     format::{
-        checksum,
-        map_block::{self, BlockPointer, MapRoot, pointers_per_index},
+        BlockPointer, MapRoot, checksum,
+        map_block::{self, pointers_per_index},
     },
 };
-use crate::Result;
 
 /// Allocates the slots for the two copies of a block.
 pub(crate) trait TakeSlots: FnMut() -> Result<[Slot; 2]> {}
@@ -29,15 +31,13 @@ pub(crate) struct StoredMap {
 }
 
 impl StoredMap {
-    /// Reads the index and claims every slot of the map. Damaged copies are added to `bad`.
+    /// Reads the index and claims every slot of the map.
     pub(crate) fn open(
-        data: &DataFile,
+        reader: &mut BlockReader<'_>,
         root: MapRoot,
         slots: &mut SlotSet,
-        bad: &mut Vec<Slot>,
     ) -> Result<Self> {
-        let mut reader = BlockReader::new(data);
-        let mut block = AlignedBuf::zeroed(data.page_size());
+        let mut block = AlignedBuf::zeroed(reader.data.page_size());
         let mut claim = |pointer: &BlockPointer| {
             pointer.slots.into_iter().try_for_each(|slot| slots.claim(slot))
         };
@@ -47,7 +47,7 @@ impl StoredMap {
         while left > 0 {
             claim(&pointer)?;
             reader.read(pointer, &mut block)?;
-            let count = (left - 1) % pointers_per_index(data.page_size()) + 1;
+            let count = (left - 1) % pointers_per_index(block.len()) + 1;
             let (previous, listed) = map_block::decode_index(&block, count)?;
             listed.iter().try_for_each(&mut claim)?;
             map.blocks.extend(listed.into_iter().rev());
@@ -57,30 +57,15 @@ impl StoredMap {
         map.blocks.reverse();
         map.index.reverse();
         (map.base_blocks, map.indexed) = (root.base_blocks as usize, map.blocks.len());
-        bad.append(&mut reader.bad);
         Ok(map)
     }
 
-    /// Lends the payload of each of `blocks` to `visit`, in order.
-    pub(crate) fn read(
-        &self,
-        data: &DataFile,
-        blocks: Range<usize>,
-        bad: &mut Vec<Slot>,
-        mut visit: impl FnMut(&[u8]) -> Result<()>,
-    ) -> Result<()> {
-        let mut reader = BlockReader::new(data);
-        reader.read_all(&self.blocks[blocks], |block| visit(map_block::payload(block)?))?;
-        bad.append(&mut reader.bad);
-        Ok(())
+    pub(crate) fn base(&self) -> &[BlockPointer] {
+        &self.blocks[..self.base_blocks]
     }
 
-    pub(crate) fn base(&self) -> Range<usize> {
-        0..self.base_blocks
-    }
-
-    pub(crate) fn changes(&self) -> Range<usize> {
-        self.base_blocks..self.blocks.len()
+    pub(crate) fn changes(&self) -> &[BlockPointer] {
+        &self.blocks[self.base_blocks..]
     }
 
     /// Includes the index blocks.
@@ -137,10 +122,8 @@ impl StoredMap {
             let full = self.indexed / per_index;
             obsolete.extend(self.index.drain(full..).flat_map(|pointer| pointer.slots));
             for pointers in self.blocks[full * per_index..].chunks(per_index) {
-                let content = map_block::encode_index(
-                    self.index.last().copied().unwrap_or_default(),
-                    pointers,
-                );
+                let previous = self.index.last().copied().unwrap_or_default();
+                let content = map_block::encode_index(previous, pointers);
                 self.index.push(writer.write(content, take()?)?);
             }
             writer.flush()?;

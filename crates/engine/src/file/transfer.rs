@@ -15,13 +15,10 @@ use eeva_disk::{AlignedBuf, File, ReadJob, ReadTargets};
 use eeva_pool::{Backing, Load, LoadError, Slot, Stopped};
 use smallvec::SmallVec;
 
-use super::{
-    DataFile,
-    format::{checksum, page_checksum},
-    read_superblocks,
-};
+use super::{DataFile, read_superblocks};
 use crate::{
     Result,
+    format::{checksum, page_checksum},
     map::{Entry, ImageRef},
     types::PageKey,
 };
@@ -210,14 +207,15 @@ pub(super) fn runs<'a, T>(
     adjacent.flat_map(|run| run.chunks(data.max_run_pages()))
 }
 
-/// Reads each item's slot, in long runs, and lends it to `visit`: `None` if unreadable or invalid.
-pub(super) fn read_checked<T, E>(
+/// Reads each item's slot, in long runs, and lends it to `visit` if it is valid. Returns the other items.
+pub(super) fn read_checked<T: Copy, E>(
     data: &DataFile,
     items: &[T],
     slot_of: impl Fn(&T) -> Slot,
     is_valid: impl Fn(&T, &[u8]) -> bool,
-    mut visit: impl FnMut(&T, Option<&[u8]>) -> Result<(), E>,
-) -> Result<(), E> {
+    mut visit: impl FnMut(&T, &[u8]) -> Result<(), E>,
+) -> Result<Vec<T>, E> {
+    let mut damaged = Vec::new();
     let page_size = data.page_size();
     let mut buffer = AlignedBuf::zeroed(items.len().clamp(1, data.max_run_pages()) * page_size);
     for run in runs(data, items, &slot_of) {
@@ -227,44 +225,37 @@ pub(super) fn read_checked<T, E>(
             // Retried alone, so that neither a bad neighbour nor a transient fault counts as damage.
             let is_intact = (was_read && is_valid(item, page))
                 || (data.read_slots(slot_of(item), page).is_ok() && is_valid(item, page));
-            visit(item, is_intact.then_some(page))?;
+            if is_intact { visit(item, page)? } else { damaged.push(*item) }
         }
     }
-    Ok(())
+    Ok(damaged)
 }
 
-/// Lends each image to `visit`, in slot order: `None` if it is unreadable or fails its checksum.
+/// Lends each intact image to `visit`, in slot order. Returns the unreadable and the damaged ones.
 pub(crate) fn read_images(
     data: &DataFile,
     mut images: Vec<ImageRef>,
-    mut visit: impl FnMut(ImageRef, Option<&[u8]>) -> Result<()>,
-) -> Result<()> {
+    visit: impl FnMut(&ImageRef, &[u8]) -> Result<()>,
+) -> Result<Vec<ImageRef>> {
     let slot_of = |image: &ImageRef| image.entry.slot();
     let is_valid = |image: &ImageRef, page: &[u8]| page_checksum(page) == image.entry.checksum();
     images.sort_unstable_by_key(slot_of);
-    read_checked(data, &images, slot_of, is_valid, |image, page| visit(*image, page))
+    read_checked(data, &images, slot_of, is_valid, visit)
 }
 
 /// Copies the intact pages among `pages`, in slot order.
 pub(crate) fn read_pages(data: &DataFile, mut pages: Vec<PageKey>) -> Vec<(Slot, Bytes)> {
     pages.sort_unstable();
     let mut intact = Vec::with_capacity(pages.len());
-    let copy = |key: &PageKey, page: Option<&[u8]>| {
-        intact.extend(page.map(|page| (key.slot, Bytes::copy_from_slice(page))));
+    let copy = |key: &PageKey, page: &[u8]| {
+        intact.push((key.slot, Bytes::copy_from_slice(page)));
         Ok::<(), Infallible>(())
     };
-    let Ok(()) = read_checked(data, &pages, |key| key.slot, |key, page| key.matches(page), copy);
+    let Ok(_) = read_checked(data, &pages, |key| key.slot, |key, page| key.matches(page), copy);
     intact
 }
 
 /// The images that are unreadable or fail their checksum.
 pub(crate) fn find_damage(data: &DataFile, images: Vec<ImageRef>) -> Result<Vec<ImageRef>> {
-    let mut damaged = Vec::new();
-    read_images(data, images, |image, page| {
-        if page.is_none() {
-            damaged.push(image);
-        }
-        Ok(())
-    })?;
-    Ok(damaged)
+    read_images(data, images, |_, _| Ok(()))
 }

@@ -9,13 +9,14 @@ use std::{
 use eeva_pool::Slot;
 use foldhash::HashMap;
 
-use super::SpaceAllocator;
+use super::LocalStorage;
 use crate::{
     Compaction, Result,
-    commit::Sequencer,
-    file::{DataFile, Reservation, SlotWriter, Space, format::change::MOVE_BYTES, read_images},
+    file::{Reservation, SlotWriter, Space, read_images},
+    format::change::MOVE_BYTES,
     map::{ImageCursor, ImageRef, View},
-    wal::{MarkWriter, Wal},
+    shared::Shared,
+    storage::Progress,
 };
 
 /// Later rounds move what commits put at the end during the first, and truncate what a smaller map frees.
@@ -29,17 +30,6 @@ const TRUNCATE_BYTES: u64 = 16 << 20;
 /// where snapshots time out sooner, since transactions must then be shorter too.
 const MAX_VIEW_WAIT: Duration = Duration::from_secs(2);
 
-pub(crate) struct Compactor {
-    /// One compaction runs at a time.
-    pub(crate) running: async_lock::Mutex<()>,
-    pub(crate) sequencer: Arc<Sequencer>,
-    pub(crate) allocator: SpaceAllocator,
-    pub(crate) data: Arc<DataFile>,
-    pub(crate) space: Arc<Space>,
-    pub(crate) wal: Arc<Wal>,
-    pub(crate) mark_writer: Arc<MarkWriter>,
-}
-
 /// Ends the preference for the front of the file, also when the compaction is abandoned.
 struct FrontPreferred<'a>(&'a Space);
 
@@ -49,13 +39,10 @@ impl Drop for FrontPreferred<'_> {
     }
 }
 
-impl Compactor {
-    pub(crate) async fn run(
-        self: &Arc<Self>,
-        mut progress: impl FnMut(Compaction),
-    ) -> Result<Compaction> {
-        let Sequencer { views, snapshots, scheduler, .. } = &*self.sequencer;
-        let _running = self.running.lock().await;
+impl LocalStorage {
+    pub(super) async fn compact(self: &Arc<Self>, progress: Progress<'_>) -> Result<Compaction> {
+        let Shared { views, snapshots, scheduler, .. } = &self.shared;
+        let _compacting = self.compacting.lock().await;
         let bytes = self.file_bytes();
         let mut done =
             Compaction { bytes_before: bytes, bytes_after: bytes, ..Compaction::default() };
@@ -68,7 +55,7 @@ impl Compactor {
             done.damaged_pages = 0;
             progress(done);
             if behind > 0 {
-                self.move_all_from(boundary, &mut done, &mut progress).await?;
+                self.move_all_from(boundary, &mut done, progress).await?;
                 self.blocking(Self::wait_for_old_views).await?;
             }
             if behind > 0 || round == 0 {
@@ -91,7 +78,7 @@ impl Compactor {
         job: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let this = self.clone();
-        self.sequencer.background.run(move || job(&this)).await
+        self.shared.background.run(move || job(&this)).await
     }
 
     /// Repeats `truncate` while it frees space, and leaves the file to traffic half of the time.
@@ -112,7 +99,7 @@ impl Compactor {
     }
 
     fn shorten_data_file(&self) -> Result<bool> {
-        self.space.shorten(TRUNCATE_BYTES, self.sequencer.views.latest().growth)
+        self.space.shorten(TRUNCATE_BYTES, self.shared.views.latest().growth)
     }
 
     fn file_bytes(&self) -> u64 {
@@ -123,12 +110,12 @@ impl Compactor {
         self: &Arc<Self>,
         boundary: Slot,
         done: &mut Compaction,
-        progress: &mut impl FnMut(Compaction),
+        progress: Progress<'_>,
     ) -> Result<()> {
         let mut next = Some(ImageCursor::default());
         while let Some(cursor) = next {
             let find = move |this: &Self| {
-                let view = Arc::new(this.sequencer.views.open_latest());
+                let view = Arc::new(this.shared.views.open_latest());
                 let (mut images, next) = view.images(cursor, IMAGES_PER_VIEW);
                 images.retain(|image| image.entry.slot() >= boundary);
                 Ok((view, images, next))
@@ -137,7 +124,7 @@ impl Compactor {
             (view, images, next) = self.blocking(find).await?;
             for images in images.chunks(IMAGES_PER_COMMIT) {
                 // Open snapshots keep the old slots too, and must not expire because of that.
-                if !self.sequencer.snapshots.can_keep(images.len()) {
+                if !self.shared.snapshots.can_keep(images.len()) {
                     return Ok(());
                 }
                 let moved = self.move_images(images.to_vec(), view.clone()).await?;
@@ -156,7 +143,7 @@ impl Compactor {
         images: Vec<ImageRef>,
         view: Arc<View>,
     ) -> Result<usize> {
-        let reservation = self.allocator.reserve(images.len(), false, 0).await?;
+        let reservation = self.reserve(images.len(), false, 0).await?;
         // Each job owns the reservation and the view, since the job goes on if this future is dropped.
         let copy = move |this: &Self| this.copy(images, reservation).map(|copied| (copied, view));
         let ((images, reservation), view) = self.blocking(copy).await?;
@@ -172,7 +159,7 @@ impl Compactor {
         let moved = self.blocking(commit).await?;
         // The old slots count towards the snapshots' budget only once the moves are visible.
         self.sequencer.wait_latest_visible().await?;
-        self.sequencer.views.release_retired();
+        self.shared.views.release_retired();
         Ok(moved)
     }
 
@@ -182,18 +169,14 @@ impl Compactor {
         mut images: Vec<ImageRef>,
         mut reservation: Reservation,
     ) -> Result<(Vec<ImageRef>, Reservation)> {
-        let Sequencer { pool, monitor, .. } = &*self.sequencer;
+        let Shared { pool, monitor, .. } = &self.shared;
         let ids = images.iter().filter_map(|image| image.entry.image());
         pool.flush(ids).map_err(|_| monitor.stop_error())?;
         let targets: HashMap<_, _> =
             images.iter().copied().zip(reservation.slots.clone()).collect();
         let mut writer = SlotWriter::new(self.data.clone(), images.len());
-        let mut damaged = Vec::new();
-        read_images(&self.data, images.clone(), |image, page| {
-            match page {
-                Some(page) => writer.next(targets[&image])?.copy_from_slice(page),
-                None => damaged.push(image),
-            }
+        let damaged = read_images(&self.data, images.clone(), |image, page| {
+            writer.next(targets[image])?.copy_from_slice(page);
             Ok(())
         })?;
         writer.flush()?;
@@ -206,12 +189,12 @@ impl Compactor {
     }
 
     fn wait_for_old_views(&self) -> Result<()> {
-        let version = self.sequencer.views.latest().version;
+        let version = self.shared.views.latest().version;
         let began = Instant::now();
-        let timeout = MAX_VIEW_WAIT.min(self.sequencer.snapshots.timeout() / 100);
-        while self.sequencer.views.oldest() < version && began.elapsed() < timeout {
+        let timeout = MAX_VIEW_WAIT.min(self.shared.snapshots.timeout() / 100);
+        while self.shared.views.oldest() < version && began.elapsed() < timeout {
             thread::sleep(Duration::from_millis(5));
         }
-        self.sequencer.monitor.check()
+        self.shared.monitor.check()
     }
 }

@@ -4,14 +4,9 @@
 //! before the commit: a checkpoint or an earlier record has then put it there, and the slot is reused
 //! only after a checkpoint that covers the commit.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
-};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use tokio::sync::watch;
-
-use crate::{PageId, commit::Sequencer, file::format::delta, storage::Delta};
+use crate::{PageId, format::delta, shared::Shared, storage::Delta};
 
 /// After this many pages in a row have changed whole, only one in `SAMPLING` is compared, until one
 /// has a delta again.
@@ -20,17 +15,15 @@ const MAX_WHOLE_IN_A_ROW: u64 = 64;
 const SAMPLING: u64 = 17;
 
 pub(crate) struct DeltaEncoder {
-    sequencer: Arc<Sequencer>,
+    shared: Shared,
     zeros: Box<[u8]>,
-    /// Whether the scrub knows of damage. A write that repairs a page must not use it as a base.
-    is_damaged: watch::Receiver<bool>,
     whole_in_a_row: AtomicU64,
 }
 
 impl DeltaEncoder {
-    pub(crate) fn new(sequencer: Arc<Sequencer>, is_damaged: watch::Receiver<bool>) -> Self {
-        let zeros = vec![0; sequencer.pool_config.page_size].into();
-        Self { sequencer, zeros, is_damaged, whole_in_a_row: 0.into() }
+    pub(crate) fn new(shared: Shared) -> Self {
+        let zeros = vec![0; shared.pool_config.page_size].into();
+        Self { shared, zeros, whole_in_a_row: 0.into() }
     }
 
     /// Compares `new` with the page's latest image if that is in the pool, and else with zeros.
@@ -39,13 +32,14 @@ impl DeltaEncoder {
         if streak >= MAX_WHOLE_IN_A_ROW && !streak.is_multiple_of(SAMPLING) {
             return None;
         }
-        let Sequencer { views, pool, .. } = &*self.sequencer;
+        let Shared { views, pool, findings, .. } = &self.shared;
         let state = views.latest();
         let entry = state.entry(page);
         let pin = entry.image().and_then(|image| pool.pin(image));
         let delta = match pin.as_ref().and_then(|pin| pin.bytes()) {
             Some(old) if !views.has_moves_after(state.version) => {
-                if *self.is_damaged.borrow() {
+                // A write that repairs a damaged page must not use the page as a base.
+                if *findings.is_damaged.borrow() {
                     return None;
                 }
                 Delta { base: Some(entry), encoded: delta::encode(Some(entry.slot()), old, new)? }

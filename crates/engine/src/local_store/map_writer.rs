@@ -10,17 +10,14 @@ use std::sync::{
 };
 
 use eeva_pool::Slot;
-use parking_lot::Mutex;
 
+use super::LocalStorage;
 use crate::{
     Error, Result,
     commit::{KeyHistory, PendingChanges},
-    file::{
-        DataFile, Space, StoredMap,
-        format::map_block::{self, MapRoot},
-    },
+    file::StoredMap,
+    format::{MapRoot, map_block},
     map::{MapItem, MapSerializer, State},
-    scheduler::Scheduler,
 };
 
 /// A checkpoint may wait for one step, so a step is small beside the WAL.
@@ -28,14 +25,6 @@ const STEPS_PER_LOG: u64 = 64;
 const MAX_STEP_BYTES: u64 = 8 << 20;
 /// Less growth than this is not worth a rewrite.
 const MIN_GROWTH: u64 = 1 << 16;
-
-/// The stored map, which the map writer shares with the scrub and the statistics.
-pub(crate) struct SharedMap {
-    /// No block of the map is freed while this is locked.
-    pub(crate) stored: Mutex<StoredMap>,
-    /// The slots that the map takes, including those of an unfinished rewrite.
-    pub(crate) slots: AtomicU64,
-}
 
 /// The figures of the current base, from which the next rewrite is judged.
 #[derive(Clone, Copy)]
@@ -65,10 +54,7 @@ pub(super) struct WrittenMap {
 }
 
 pub(crate) struct MapWriter {
-    shared: Arc<SharedMap>,
-    data: Arc<DataFile>,
-    space: Arc<Space>,
-    scheduler: Arc<Scheduler>,
+    storage: Arc<LocalStorage>,
     step_blocks: usize,
     /// `None` while the file has the map in format 1.
     base: Option<BaseStats>,
@@ -77,15 +63,9 @@ pub(crate) struct MapWriter {
 
 impl MapWriter {
     /// `base_weight` is the weight of the stored base, at which the state's growth was 0.
-    pub(crate) fn new(
-        shared: Arc<SharedMap>,
-        base_weight: Option<u64>,
-        log_bytes: u64,
-        data: Arc<DataFile>,
-        space: Arc<Space>,
-        scheduler: Arc<Scheduler>,
-    ) -> Self {
-        let step_bytes = (log_bytes / STEPS_PER_LOG).min(MAX_STEP_BYTES) as usize;
+    pub(crate) fn new(storage: Arc<LocalStorage>, base_weight: Option<u64>) -> Self {
+        let LocalStorage { shared, data, space, .. } = &*storage;
+        let step_bytes = (shared.options.log_bytes / STEPS_PER_LOG).min(MAX_STEP_BYTES) as usize;
         let (slots, free) = space.usage();
         let base = base_weight.map(|weight| BaseStats {
             weight,
@@ -94,7 +74,7 @@ impl MapWriter {
         });
         space.note_map_weight(base_weight.unwrap_or(0), 0);
         let step_blocks = step_bytes.div_ceil(data.page_size());
-        Self { shared, data, space, scheduler, step_blocks, base, rewrite: None }
+        Self { storage, step_blocks, base, rewrite: None }
     }
 
     pub(super) fn is_writing(&self) -> bool {
@@ -105,7 +85,7 @@ impl MapWriter {
     pub(super) fn wants_checkpoint(&self) -> bool {
         match self.rewrite {
             Some(_) => !self.is_writing(),
-            None => self.scheduler.is_rewrite_requested(),
+            None => self.storage.shared.scheduler.is_rewrite_requested(),
         }
     }
 
@@ -117,9 +97,9 @@ impl MapWriter {
         pending_changes: &PendingChanges,
         is_last: bool,
     ) -> Result<WrittenMap> {
+        let LocalStorage { shared, data, space, map, .. } = &*self.storage.clone();
         // A small map is rewritten at a clean close, which repairs any damage since the last scrub.
-        let is_small_at_close =
-            is_last && self.shared.stored.lock().block_count() < self.step_blocks / 2;
+        let is_small_at_close = is_last && map.lock().block_count() < self.step_blocks / 2;
         let must_rewrite = self.base.is_none() || self.is_short_of_space(state, pending_changes)?;
         if must_rewrite {
             self.abandon();
@@ -127,7 +107,7 @@ impl MapWriter {
         let mut has_new_base = false;
         let is_due = || must_rewrite || is_small_at_close || self.is_rewrite_due(state);
         if self.rewrite.is_none()
-            && let Some(number) = self.scheduler.start_rewrite(is_due())
+            && let Some(number) = shared.scheduler.start_rewrite(is_due())
         {
             self.begin(number, state, keys);
             self.step()?;
@@ -141,26 +121,25 @@ impl MapWriter {
         }
 
         if has_new_base || pending_changes.bytes() > 0 {
-            self.space.set_exhausted(must_rewrite && !has_new_base);
+            space.set_exhausted(must_rewrite && !has_new_base);
         }
 
-        let shared = self.shared.clone();
-        let mut map = shared.stored.lock();
+        let mut map = map.lock();
         if !has_new_base {
             let items = pending_changes.changes().map(MapItem::Change);
-            let blocks = map_block::pack(items, self.data.page_size());
-            map.extend(&self.data, blocks, || self.space.take_for_map())?;
+            let blocks = map_block::pack(items, data.page_size());
+            map.extend(data, blocks, || space.take_for_map())?;
         }
         let mut obsolete = Vec::new();
         let mut number = None;
         if let Some(rewrite) = &mut self.rewrite {
-            rewrite.first_kept = rewrite.first_kept.min(map.changes().end);
+            rewrite.first_kept = rewrite.first_kept.min(map.base().len() + map.changes().len());
         }
         if let Some(rewrite) = self.rewrite.take_if(|rewrite| rewrite.remaining.is_none()) {
             number = Some(rewrite.number);
             obsolete = self.install(rewrite, &mut map);
         }
-        let root = map.write_index(&self.data, || self.space.take_for_map(), &mut obsolete)?;
+        let root = map.write_index(data, || space.take_for_map(), &mut obsolete)?;
         Ok(WrittenMap { root, obsolete, rewrite: number })
     }
 
@@ -168,19 +147,20 @@ impl MapWriter {
     pub(super) fn confirm(&self, written: &WrittenMap) {
         self.count_slots();
         if let Some(number) = written.rewrite {
-            self.scheduler.finish_rewrite(number, true);
+            self.storage.shared.scheduler.finish_rewrite(number, true);
         }
     }
 
     /// Whether appending might leave no space for a full map. A rewrite then restores the headroom.
     fn is_short_of_space(&self, state: &State, pending_changes: &PendingChanges) -> Result<bool> {
+        let LocalStorage { data, space, .. } = &*self.storage;
         // Any two consecutive blocks together hold more than a page's worth.
-        let blocks = 2 * pending_changes.bytes().div_ceil(self.data.page_size() as u64);
+        let blocks = 2 * pending_changes.bytes().div_ceil(data.page_size() as u64);
         if blocks == 0 {
             return Ok(false);
         }
-        let needed = self.space.slots_for_blocks(blocks) + self.space.full_map_slots(state.growth);
-        match self.space.ensure_free(needed) {
+        let needed = space.slots_for_blocks(blocks) + space.full_map_slots(state.growth);
+        match space.ensure_free(needed) {
             Err(Error::DiskFull) => Ok(true),
             grown => grown.map(|()| false),
         }
@@ -188,8 +168,8 @@ impl MapWriter {
 
     /// Each condition takes work of the same order as a rewrite to reach, which amortises the rewrite.
     fn is_rewrite_due(&self, state: &State) -> bool {
-        let map = self.shared.stored.lock();
-        let (slots, free) = self.space.usage();
+        let map = self.storage.map.lock();
+        let (slots, free) = self.storage.space.usage();
         self.base.is_some_and(|base| {
             map.changes().len() > map.base().len() / 4 + 1
                 || state.growth - base.growth > base.weight + MIN_GROWTH
@@ -206,7 +186,7 @@ impl MapWriter {
         self.rewrite = Some(Rewrite {
             number,
             map: StoredMap::default(),
-            remaining: Some(Box::new(map_block::pack(items, self.data.page_size()))),
+            remaining: Some(Box::new(map_block::pack(items, self.storage.data.page_size()))),
             weight,
             growth: state.growth,
             first_kept: usize::MAX,
@@ -218,13 +198,14 @@ impl MapWriter {
         let Some(Rewrite { map, remaining, .. }) = &mut self.rewrite else { return Ok(()) };
         let Some(blocks) = remaining else { return Ok(()) };
         let before = map.block_count();
-        match map.extend(&self.data, blocks.take(self.step_blocks), || self.space.take_for_map()) {
+        let LocalStorage { data, space, .. } = &*self.storage;
+        match map.extend(data, blocks.take(self.step_blocks), || space.take_for_map()) {
             Ok(()) if map.block_count() - before < self.step_blocks => *remaining = None,
             Ok(()) => {}
             Err(Error::DiskFull) => {
                 tracing::warn!("the disk has no room to write the page map anew");
                 if let Some(number) = self.abandon() {
-                    self.scheduler.finish_rewrite(number, false);
+                    self.storage.shared.scheduler.finish_rewrite(number, false);
                 }
             }
             Err(error) => return Err(error),
@@ -236,26 +217,23 @@ impl MapWriter {
     /// Returns the number of the rewrite, if there was one.
     fn abandon(&mut self) -> Option<u64> {
         let rewrite = self.rewrite.take()?;
-        self.space.free_many(rewrite.map.slots());
+        self.storage.space.free_many(rewrite.map.slots());
         Some(rewrite.number)
     }
 
-    fn install(
-        &mut self,
-        Rewrite { mut map, weight, growth, first_kept, .. }: Rewrite,
-        old: &mut StoredMap,
-    ) -> Vec<Slot> {
+    fn install(&mut self, rewrite: Rewrite, old: &mut StoredMap) -> Vec<Slot> {
+        let Rewrite { mut map, weight, growth, first_kept, .. } = rewrite;
         let weight = weight.load(Relaxed);
-        let (slots, free) = self.space.usage();
+        let (slots, free) = self.storage.space.usage();
         self.base = Some(BaseStats { weight, growth, used_slots: slots - free });
-        self.space.note_map_weight(weight, growth);
+        self.storage.space.note_map_weight(weight, growth);
         map.end_base();
         map.replace(old, first_kept)
     }
 
     fn count_slots(&self) {
         let new = self.rewrite.as_ref().map_or(0, |rewrite| rewrite.map.block_count());
-        let blocks = self.shared.stored.lock().block_count() + new;
-        self.shared.slots.store(2 * blocks as u64, Relaxed);
+        let blocks = self.storage.map.lock().block_count() + new;
+        self.storage.map_slots.store(2 * blocks as u64, Relaxed);
     }
 }

@@ -9,21 +9,18 @@
 //! Space is reserved before a commit is sequenced, with headroom for two whole page maps. So write-back,
 //! checkpoints, drops and recovery all work on a full disk.
 
-mod allocator;
 mod checkpoint;
-mod checkpoint_loop;
 mod compaction;
 mod delta_encoder;
 mod file_watcher;
+mod files;
 mod map_writer;
 mod page_store;
 mod scrub;
 
-pub(crate) use allocator::SpaceAllocator;
 pub(crate) use checkpoint::Checkpointer;
-pub(crate) use compaction::Compactor;
 pub(crate) use delta_encoder::DeltaEncoder;
-pub(crate) use file_watcher::FileWatcher;
-pub(crate) use map_writer::{MapWriter, SharedMap};
+pub(crate) use files::LocalStorage;
+pub(crate) use map_writer::MapWriter;
 pub(crate) use page_store::LocalPageStore;
 pub(crate) use scrub::Scrubber;

@@ -3,37 +3,27 @@
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use bytes::Bytes;
-use futures::future::BoxFuture;
 
-use super::{Compactor, DeltaEncoder, SharedMap, SpaceAllocator};
+use super::{DeltaEncoder, LocalStorage};
 use crate::{
-    Compaction, Op, PageId, Result, Stats,
-    background::Background,
+    Compaction, Op, PageId, Stats,
     file::{DataFile, Location, PageLoad, Reservation, SlotWriter},
     map::Entry,
-    storage::{Delta, DirectWriter, PageStore},
+    storage::{AsyncResult, Delta, DirectWriter, PageStore, Progress},
 };
 
 pub(crate) struct LocalPageStore {
-    pub(crate) data: Arc<DataFile>,
-    pub(crate) allocator: SpaceAllocator,
+    pub(crate) storage: Arc<LocalStorage>,
     pub(crate) delta_encoder: DeltaEncoder,
-    pub(crate) compactor: Arc<Compactor>,
-    pub(crate) map: Arc<SharedMap>,
 }
 
 impl PageStore for LocalPageStore {
-    fn reserve(
-        &self,
-        pages: usize,
-        is_bulk: bool,
-        weight: u64,
-    ) -> BoxFuture<'_, Result<Reservation>> {
-        Box::pin(self.allocator.reserve(pages, is_bulk, weight))
+    fn reserve(&self, pages: usize, is_bulk: bool, weight: u64) -> AsyncResult<'_, Reservation> {
+        Box::pin(self.storage.reserve(pages, is_bulk, weight))
     }
 
     fn is_exhausted(&self) -> bool {
-        self.allocator.space.is_exhausted()
+        self.storage.space.is_exhausted()
     }
 
     /// Reserving has already chosen the slots.
@@ -44,11 +34,7 @@ impl PageStore for LocalPageStore {
     }
 
     fn direct_writer(&self) -> Box<dyn DirectWriter> {
-        Box::new(FileWriter {
-            data: self.data.clone(),
-            background: self.allocator.sequencer.background.clone(),
-            written: Reservation::default(),
-        })
+        Box::new(FileWriter { storage: self.storage.clone(), written: Reservation::default() })
     }
 
     fn locate(&self, entry: Entry, _: Op) -> Option<Location> {
@@ -56,38 +42,34 @@ impl PageStore for LocalPageStore {
     }
 
     fn start_loads(&self, loads: Vec<PageLoad>) {
-        self.data.start_loads(loads);
+        self.storage.data.start_loads(loads);
     }
 
     fn file(&self) -> &DataFile {
-        &self.data
+        &self.storage.data
     }
 
-    fn compact<'a>(
-        &'a self,
-        progress: &'a mut (dyn FnMut(Compaction) + Send),
-    ) -> BoxFuture<'a, Result<Compaction>> {
-        Box::pin(self.compactor.run(progress))
+    fn compact<'a>(&'a self, progress: Progress<'a>) -> AsyncResult<'a, Compaction> {
+        Box::pin(self.storage.compact(progress))
     }
 
     fn add_stats(&self, stats: &mut Stats) {
-        let (slots, free) = self.allocator.space.usage();
-        stats.data_file_bytes = self.data.bytes_with(slots);
+        let (slots, free) = self.storage.space.usage();
+        stats.data_file_bytes = self.storage.data.bytes_with(slots);
         stats.used_slots = slots - free;
-        stats.map_slots = self.map.slots.load(Relaxed);
+        stats.map_slots = self.storage.map_slots.load(Relaxed);
     }
 }
 
 /// Writes a large commit's pages straight to their slots.
 struct FileWriter {
-    data: Arc<DataFile>,
-    background: Arc<Background>,
+    storage: Arc<LocalStorage>,
     written: Reservation,
 }
 
 impl DirectWriter for FileWriter {
-    fn write(&mut self, pages: Vec<Bytes>, reservation: Reservation) -> BoxFuture<'_, Result<()>> {
-        let data = self.data.clone();
+    fn write(&mut self, pages: Vec<Bytes>, reservation: Reservation) -> AsyncResult<'_, ()> {
+        let data = self.storage.data.clone();
         // The job owns the reservation, so a cancelled caller cannot free slots that are being written.
         let job = move || {
             let mut writer = SlotWriter::new(data, pages.len());
@@ -98,16 +80,16 @@ impl DirectWriter for FileWriter {
             Ok(reservation)
         };
         Box::pin(async {
-            self.written.append(self.background.run(job).await?);
+            self.written.append(self.storage.shared.background.run(job).await?);
             Ok(())
         })
     }
 
-    fn finish(self: Box<Self>) -> BoxFuture<'static, Result<(Reservation, Vec<Bytes>)>> {
-        let Self { data, background, written } = *self;
+    fn finish(self: Box<Self>) -> AsyncResult<'static, (Reservation, Vec<Bytes>)> {
+        let data = self.storage.data.clone();
         Box::pin(async move {
-            background.run(move || data.sync()).await?;
-            Ok((written, Vec::new()))
+            self.storage.shared.background.run(move || data.sync()).await?;
+            Ok((self.written, Vec::new()))
         })
     }
 }

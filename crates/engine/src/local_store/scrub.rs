@@ -13,18 +13,14 @@ use std::{
 use eeva_disk::Disk;
 use futures::executor::block_on;
 
-use super::SharedMap;
+use super::LocalStorage;
 use crate::{
     Health, Result,
-    file::{
-        DataFile, find_damage,
-        format::{SCRUB_FILE, scrub_state::ScrubState, superblock::StoreId},
-        hint_file,
-    },
-    health::{Monitor, ScrubFindings},
-    map::{ImageCursor, ImageRef, State, Views},
+    file::{find_damage, hint_file},
+    format::{SCRUB_FILE, ScrubState},
+    map::{ImageCursor, ImageRef, State},
     read::ReadContext,
-    scheduler::Scheduler,
+    shared::Shared,
 };
 
 /// The first pass waits this long, unless the interval is shorter.
@@ -40,36 +36,49 @@ const MAX_DAMAGED_PAGES: usize = 65_536;
 const MAX_LOGGED_PAGES: usize = 100;
 
 pub(crate) struct Scrubber {
-    pub(crate) bytes_per_second: u64,
-    pub(crate) interval: Duration,
-    pub(crate) findings: Arc<ScrubFindings>,
-    pub(crate) map: Arc<SharedMap>,
-    pub(crate) views: Arc<Views>,
-    pub(crate) context: Arc<ReadContext>,
-    pub(crate) disk: Arc<dyn Disk>,
-    pub(crate) store_id: StoreId,
-    pub(crate) data: Arc<DataFile>,
-    pub(crate) scheduler: Arc<Scheduler>,
-    pub(crate) monitor: Arc<Monitor>,
-    pub(crate) cursor: ImageCursor,
-    pub(crate) damaged: HashSet<ImageRef>,
+    shared: Shared,
+    storage: Arc<LocalStorage>,
+    context: Arc<ReadContext>,
+    disk: Arc<dyn Disk>,
+    cursor: ImageCursor,
+    damaged: HashSet<ImageRef>,
     /// Images that were damaged before the restart. They count as damaged until they are read again.
-    pub(crate) unverified: Vec<ImageRef>,
-    pub(crate) saved: ScrubState,
-    pub(crate) last_save: Instant,
-    pub(crate) last_recheck: Instant,
-    pub(crate) is_map_damaged: bool,
+    unverified: Vec<ImageRef>,
+    saved: ScrubState,
+    last_save: Instant,
+    last_recheck: Instant,
+    is_map_damaged: bool,
 }
 
 impl Scrubber {
+    pub(crate) fn new(
+        storage: Arc<LocalStorage>,
+        context: Arc<ReadContext>,
+        disk: Arc<dyn Disk>,
+    ) -> Self {
+        Self {
+            shared: storage.shared.clone(),
+            is_map_damaged: storage.shared.findings.map_faults.load(Relaxed) > 0,
+            storage,
+            context,
+            disk,
+            cursor: ImageCursor::default(),
+            damaged: HashSet::new(),
+            unverified: Vec::new(),
+            saved: ScrubState::default(),
+            last_save: Instant::now(),
+            last_recheck: Instant::now(),
+        }
+    }
+
     /// Runs until the store stops and the thread is unparked.
     pub(crate) fn run(mut self) -> Result<()> {
-        if self.bytes_per_second == 0 {
+        if self.shared.options.scrub_rate == 0 {
             return self.repair_map();
         }
         self.load();
         let outcome = self.scrub();
-        if self.monitor.get() == Health::Closed {
+        if self.shared.monitor.get() == Health::Closed {
             self.save();
         }
         outcome
@@ -77,9 +86,9 @@ impl Scrubber {
 
     fn load(&mut self) {
         let Ok(bytes) = hint_file::read(&*self.disk, SCRUB_FILE) else { return };
-        self.saved = ScrubState::decode(&bytes, &self.store_id).unwrap_or_default();
+        self.saved = ScrubState::decode(&bytes, &self.shared.store_id).unwrap_or_default();
         self.cursor = self.saved.cursor;
-        let state = self.views.latest();
+        let state = self.shared.views.latest();
         let in_use = self.saved.damaged.iter().filter(|image| state.references(**image));
         self.unverified = in_use.copied().take(MAX_DAMAGED_PAGES).collect();
         self.damaged.extend(&self.unverified);
@@ -93,32 +102,33 @@ impl Scrubber {
         if state == self.saved {
             return;
         }
-        match hint_file::write(&*self.disk, SCRUB_FILE, &state.encode(&self.store_id)) {
+        match hint_file::write(&*self.disk, SCRUB_FILE, &state.encode(&self.shared.store_id)) {
             Ok(()) => self.saved = state,
             Err(error) => tracing::debug!("cannot save {SCRUB_FILE}: {error}"),
         }
     }
 
     fn scrub(&mut self) -> Result<()> {
+        let interval = self.shared.options.scrub_interval;
         self.repair_map()?;
-        self.sleep(FIRST_DELAY.min(self.interval))?;
+        self.sleep(FIRST_DELAY.min(interval))?;
         loop {
             let started = Instant::now();
             self.scrub_map()?;
             self.scrub_pages()?;
-            self.findings.passes.fetch_add(1, Relaxed);
-            self.sleep(self.interval.saturating_sub(started.elapsed()))?;
+            self.shared.findings.passes.fetch_add(1, Relaxed);
+            self.sleep(interval.saturating_sub(started.elapsed()))?;
         }
     }
 
     fn scrub_map(&mut self) -> Result<()> {
         let mut faults =
-            (0..2).filter(|copy| !self.data.is_superblock_intact(*copy)).count() as u64;
-        let step = (STEP_BYTES / self.data.page_size() / 2).max(1);
+            (0..2).filter(|copy| !self.storage.data.is_superblock_intact(*copy)).count() as u64;
+        let step = (self.step_pages() / 2).max(1);
         for first in (0..).step_by(step) {
-            let map = self.map.stored.lock();
+            let map = self.storage.map.lock();
             let blocks = first..map.block_count().min(first + step);
-            let bad = map.verify(&self.data, blocks.clone());
+            let bad = map.verify(&self.storage.data, blocks.clone());
             drop(map);
             faults += bad.len() as u64;
             // The rewrite replaces whatever else is damaged too.
@@ -129,7 +139,7 @@ impl Scrubber {
         }
         if faults > 0 {
             tracing::warn!("the scrub found damage in the stored page map; writing it anew");
-            self.findings.map_faults.fetch_add(faults, Relaxed);
+            self.shared.findings.map_faults.fetch_add(faults, Relaxed);
         }
         self.is_map_damaged = faults > 0;
         self.repair_map()
@@ -138,7 +148,7 @@ impl Scrubber {
     fn repair_map(&mut self) -> Result<()> {
         if self.is_map_damaged {
             self.report();
-            self.is_map_damaged = !block_on(self.scheduler.rewrite_map())?;
+            self.is_map_damaged = !block_on(self.shared.scheduler.rewrite_map())?;
         }
         self.report();
         Ok(())
@@ -146,10 +156,11 @@ impl Scrubber {
 
     fn scrub_pages(&mut self) -> Result<()> {
         loop {
-            let (images, next) = self.views.open_latest().images(self.cursor, IMAGES_PER_VIEW);
+            let (images, next) =
+                self.shared.views.open_latest().images(self.cursor, IMAGES_PER_VIEW);
             for images in images.chunks(self.step_pages()) {
                 self.verify(images)?;
-                self.findings.pages.fetch_add(images.len() as u64, Relaxed);
+                self.shared.findings.pages.fetch_add(images.len() as u64, Relaxed);
                 self.cursor = ImageCursor { family: images[0].family, page: images[0].page.0 };
                 self.throttle(images.len())?;
             }
@@ -161,21 +172,20 @@ impl Scrubber {
     }
 
     fn step_pages(&self) -> usize {
-        STEP_BYTES / self.data.page_size()
+        STEP_BYTES / self.shared.pool_config.page_size
     }
 
     /// No view is held while the scrub sleeps, so an image may be gone and its slot reused. An image
     /// that looks damaged is therefore read again under a view that has it.
     fn verify(&mut self, images: &[ImageRef]) -> Result<()> {
-        let is_in_slot = |image: &ImageRef| {
-            !image.entry.image().is_some_and(|id| self.context.pool.is_dirty(id))
-        };
+        let is_in_slot =
+            |image: &ImageRef| !image.entry.image().is_some_and(|id| self.shared.pool.is_dirty(id));
         let mut suspects =
-            find_damage(&self.data, images.iter().copied().filter(is_in_slot).collect())?;
-        let view = self.views.open_latest();
+            find_damage(&self.storage.data, images.iter().copied().filter(is_in_slot).collect())?;
+        let view = self.shared.views.open_latest();
         suspects.retain(|image| view.references(*image) && is_in_slot(image));
-        let damaged = find_damage(&self.data, suspects)?;
-        self.monitor.check()?;
+        let damaged = find_damage(&self.storage.data, suspects)?;
+        self.shared.monitor.check()?;
         for image in images {
             if damaged.contains(image) {
                 self.note_damage(*image, &view);
@@ -200,19 +210,19 @@ impl Scrubber {
     }
 
     fn report(&self) {
-        self.findings.damaged_pages.store(self.damaged.len() as u64, Relaxed);
-        self.findings.set_damaged(self.is_map_damaged || !self.damaged.is_empty());
+        self.shared.findings.damaged_pages.store(self.damaged.len() as u64, Relaxed);
+        self.shared.findings.set_damaged(self.is_map_damaged || !self.damaged.is_empty());
     }
 
     fn throttle(&mut self, pages: usize) -> Result<()> {
-        let bytes = (pages * self.data.page_size()) as f64;
-        self.sleep(Duration::from_secs_f64(bytes / self.bytes_per_second as f64))
+        let bytes = (pages * self.shared.pool_config.page_size) as f64;
+        self.sleep(Duration::from_secs_f64(bytes / self.shared.options.scrub_rate as f64))
     }
 
     fn sleep(&mut self, time: Duration) -> Result<()> {
         let began = Instant::now();
         loop {
-            self.monitor.check()?;
+            self.shared.monitor.check()?;
             if self.last_recheck.elapsed() >= TICK {
                 self.recheck()?;
             }
@@ -227,7 +237,7 @@ impl Scrubber {
     fn recheck(&mut self) -> Result<()> {
         self.last_recheck = Instant::now();
         if !self.damaged.is_empty() {
-            let state = self.views.latest();
+            let state = self.shared.views.latest();
             self.damaged.retain(|image| state.references(*image));
             self.report();
         }

@@ -14,7 +14,7 @@ use event_listener::Event;
 use parking_lot::Mutex;
 use rustix::time::{ClockId, clock_gettime};
 
-use crate::{Result, health::Monitor, sampler::Sampler};
+use crate::{Result, sampler::Sampler, shared::Shared};
 
 const TICK: Duration = Duration::from_millis(500);
 /// About a millisecond of work, which a request on the same core may have to wait for.
@@ -46,24 +46,24 @@ impl SharedForecast {
 pub(crate) struct ForecastThread {
     pub(crate) forecaster: Forecaster,
     pub(crate) sampler: Arc<Sampler>,
-    pub(crate) shared: Arc<SharedForecast>,
-    pub(crate) partitions: usize,
-    pub(crate) monitor: Arc<Monitor>,
+    pub(crate) forecast: Arc<SharedForecast>,
+    pub(crate) shared: Shared,
 }
 
 impl ForecastThread {
     /// Runs until the store stops and the thread is unparked.
     pub(crate) fn run(mut self) -> Result<()> {
-        self.shared.thread.get_or_init(thread::current);
+        self.forecast.thread.get_or_init(thread::current);
+        let partitions = self.shared.pool_config.partitions as u64;
         loop {
-            let is_awaited = self.shared.is_awaited.swap(false, SeqCst);
+            let is_awaited = self.forecast.is_awaited.swap(false, SeqCst);
             let (mut requests, accesses) = self.sampler.take();
             for request in &mut requests {
-                request.table_pages = request.table_pages.saturating_mul(self.partitions as u64);
+                request.table_pages = request.table_pages.saturating_mul(partitions);
             }
             let slept = self.simulate(&requests, accesses, is_awaited)?;
             if is_awaited {
-                self.shared.caught_up.notify(usize::MAX);
+                self.forecast.caught_up.notify(usize::MAX);
             }
             self.sleep(TICK.saturating_sub(slept))?;
         }
@@ -82,7 +82,7 @@ impl ForecastThread {
             let (step, later) = requests.split_at(requests.len().min(REQUESTS_AT_ONCE));
             let later_accesses = accesses * later.len() as u64 / requests.len().max(1) as u64;
             self.forecaster.observe(step, accesses - later_accesses);
-            *self.shared.latest.lock() = self.forecaster.forecast();
+            *self.forecast.latest.lock() = self.forecaster.forecast();
             (requests, accesses) = (later, later_accesses);
 
             let before = std::mem::replace(&mut worked, processor_time());
@@ -98,10 +98,10 @@ impl ForecastThread {
     }
 
     fn sleep(&self, time: Duration) -> Result<()> {
-        if !self.shared.is_awaited.load(SeqCst) {
+        if !self.forecast.is_awaited.load(SeqCst) {
             thread::park_timeout(time);
         }
-        self.monitor.check()
+        self.shared.monitor.check()
     }
 }
 

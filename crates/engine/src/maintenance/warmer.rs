@@ -5,7 +5,7 @@
 use std::{
     sync::{
         Arc, Once,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, Ordering::Relaxed},
     },
     thread,
     time::{Duration, Instant},
@@ -19,11 +19,10 @@ use parking_lot::Mutex;
 use crate::{
     Op, PageId, PartitionStats, Result,
     commit::Sequencer,
-    file::{
-        format::{WARM_FILE, superblock::StoreId, warm_list::WarmList},
-        has_file, hint_file,
-    },
+    file::{has_file, hint_file},
+    format::{WARM_FILE, WarmList},
     read::{FrameChoice, ReadContext},
+    shared::Shared,
 };
 
 const TICK: Duration = Duration::from_millis(500);
@@ -40,11 +39,10 @@ const PAGES_AT_ONCE: usize = 256;
 const PAGES_AT_ONCE_BESIDE_TRAFFIC: usize = 32;
 
 pub(crate) struct Warmer {
-    pub(crate) store_id: StoreId,
+    pub(crate) shared: Shared,
     pub(crate) disk: Arc<dyn Disk>,
     pub(crate) context: Arc<ReadContext>,
     pub(crate) sequencer: Arc<Sequencer>,
-    pub(crate) loaded_pages: Arc<AtomicU64>,
     /// Whether the loading at the start has ended.
     pub(crate) is_warm: AtomicBool,
     /// The count of misses at the last save. Locked while a list is saved.
@@ -54,14 +52,15 @@ pub(crate) struct Warmer {
 
 impl Warmer {
     /// Runs until the store stops and the thread is unparked.
-    pub(crate) fn run(&self, interval: Duration) -> Result<()> {
-        let intervals = self.context.pool_config.frames.div_ceil(FRAMES_PER_INTERVAL) as u32;
-        let interval = interval.max(MIN_INTERVAL).saturating_mul(intervals);
+    pub(crate) fn run(&self) -> Result<()> {
+        let intervals = self.shared.pool_config.frames.div_ceil(FRAMES_PER_INTERVAL) as u32;
+        let interval =
+            self.shared.options.warm_interval.max(MIN_INTERVAL).saturating_mul(intervals);
         let began = Instant::now();
         let was_replica = self.sequencer.is_replica();
         self.retry(|| self.load_at_start())?;
         self.is_warm.store(true, Relaxed);
-        match self.loaded_pages.load(Relaxed) {
+        match self.context.warmed_pages.load(Relaxed) {
             0 => {}
             pages => tracing::info!(pages, took = ?began.elapsed(), "warmed the pool"),
         }
@@ -93,10 +92,10 @@ impl Warmer {
     }
 
     fn save(&self) -> bool {
-        if self.may_have_better_list() || self.context.monitor.check().is_err() {
+        if self.may_have_better_list() || self.shared.monitor.check().is_err() {
             return false;
         }
-        let mut pages = self.context.pool.valued_pages();
+        let mut pages = self.shared.pool.valued_pages();
         pages.truncate(WarmList::MAX_PAGES);
         if pages.is_empty() {
             return false;
@@ -105,8 +104,8 @@ impl Warmer {
         for tier in pages.chunks_mut(tier_len) {
             tier.sort_unstable();
         }
-        let list = WarmList { version: self.context.views.latest().version, pages };
-        let bytes = Bytes::from(list.encode(&self.store_id));
+        let list = WarmList { version: self.shared.views.latest().version, pages };
+        let bytes = Bytes::from(list.encode(&self.shared.store_id));
         if !self.sequencer.is_replica() {
             self.context.page_store.save_warm_list(bytes.clone());
         }
@@ -132,7 +131,7 @@ impl Warmer {
             }
             self.wait(RETRY_PAUSE, || false)?;
         }
-        self.context.monitor.check()
+        self.shared.monitor.check()
     }
 
     fn load_at_start(&self) -> Result<()> {
@@ -152,7 +151,7 @@ impl Warmer {
 
     /// Loads the writer's list into the frames that a replica's readers leave. Ends at promotion.
     fn follow_writer(&self, interval: Duration) -> Result<()> {
-        let version = || self.context.views.latest().version;
+        let version = || self.shared.views.latest().version;
         let mut quiet_intervals = 0;
         loop {
             let version_before = version();
@@ -179,7 +178,7 @@ impl Warmer {
     }
 
     fn decode(&self, bytes: &[u8], name: &str) -> Option<WarmList> {
-        let list = WarmList::decode(bytes, &self.store_id);
+        let list = WarmList::decode(bytes, &self.shared.store_id);
         if list.is_none() {
             tracing::info!("ignoring {name}, which is damaged or of another store");
         }
@@ -192,12 +191,12 @@ impl Warmer {
     }
 
     fn has_frames(&self, choice: FrameChoice) -> bool {
-        choice == FrameChoice::MayEvict || self.context.pool.has_empty_frames()
+        choice == FrameChoice::MayEvict || self.shared.pool.has_empty_frames()
     }
 
     /// Beside traffic, loading evicts nothing, takes small steps, and sleeps half of the time.
     fn load(&self, pages: &[PageId], mut choice: FrameChoice) -> Result<()> {
-        let frames = self.context.pool_config.frames;
+        let frames = self.shared.pool_config.frames;
         let pages = &pages[..pages.len().min(frames)];
         if choice == FrameChoice::MayEvict {
             self.touch(pages);
@@ -212,13 +211,13 @@ impl Warmer {
             let (step, later) = rest.split_at(of_table.take(at_once.min(max_step)).count());
             let began = Instant::now();
             let loaded = self.wait_for(self.context.preload(step, choice))?;
-            self.loaded_pages.fetch_add(loaded as u64, Relaxed);
+            self.context.warmed_pages.fetch_add(loaded as u64, Relaxed);
             (rest, at_once) = (later, PAGES_AT_ONCE);
             if std::mem::replace(&mut accesses, self.accesses()) != accesses {
                 (choice, at_once) = (FrameChoice::EmptyOnly, PAGES_AT_ONCE_BESIDE_TRAFFIC);
                 thread::park_timeout(began.elapsed());
             }
-            self.context.monitor.check()?;
+            self.shared.monitor.check()?;
         }
         // The best pages were loaded first, so the policy would take them for the oldest. If there was
         // traffic, the policy has better information.
@@ -236,18 +235,18 @@ impl Warmer {
 
     /// A stop must not wait for a load, which the very thread that stops the store may have to drive.
     fn wait_for<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let outcome = block_on(self.context.monitor.unless_stopped(work))?;
+        let outcome = block_on(self.shared.monitor.unless_stopped(work))?;
         // `block_on` may have used up the stop's unpark.
-        self.context.monitor.check().and(outcome)
+        self.shared.monitor.check().and(outcome)
     }
 
     fn wait(&self, time: Duration, is_over: impl Fn() -> bool) -> Result<()> {
         let began = Instant::now();
         while began.elapsed() < time && !is_over() {
-            self.context.monitor.check()?;
+            self.shared.monitor.check()?;
             thread::park_timeout(TICK.min(time));
         }
-        self.context.monitor.check()
+        self.shared.monitor.check()
     }
 
     fn accesses(&self) -> u64 {
@@ -261,7 +260,7 @@ impl Warmer {
         } else {
             &[Op::Get, Op::Scan, Op::Write]
         };
-        let partitions = self.context.pool.stats();
+        let partitions = self.shared.pool.stats();
         partitions.iter().flat_map(|stats| ops.iter().map(|&op| figure(stats, op))).sum()
     }
 }

@@ -12,29 +12,15 @@ pub(crate) const MAX_KEY_BYTES: usize = 32;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Change {
     /// Creates a table or renames it.
-    Name {
-        table: TableId,
-        version: Version,
-        name: Arc<str>,
-    },
-    Drop {
-        table: TableId,
-    },
-    Resize {
-        table: TableId,
-        version: Version,
-        page_count: u64,
-    },
-    Put {
-        page: PageId,
-        entry: Entry,
-    },
-    Key {
-        version: Version,
-        key: Key,
-        /// `None` if it was stored in format 1 or 2.
-        digest: Option<Digest>,
-    },
+    Name { table: TableId, version: Version, name: Arc<str> },
+    /// Removes a table.
+    Drop { table: TableId },
+    /// Sets a table's page count.
+    Resize { table: TableId, version: Version, page_count: u64 },
+    /// Gives a page a new image.
+    Put { page: PageId, entry: Entry },
+    /// Records a commit's idempotency key. Formats 1 and 2 stored no digest.
+    Key { version: Version, key: Key, digest: Option<Digest> },
     /// Creates a table in a family, as a copy of `origin` or else empty.
     Fork {
         table: TableId,
@@ -44,33 +30,17 @@ pub(crate) enum Change {
         origin: Option<Origin>,
     },
     /// Gives a new fork an existing image, or makes the page unwritten.
-    Inherit {
-        page: PageId,
-        entry: Entry,
-    },
+    Inherit { page: PageId, entry: Entry },
     /// Makes a named snapshot of the tables as they are.
-    Snapshot {
-        version: Version,
-        name: Arc<str>,
-        unix_seconds: u64,
-    },
-    DropSnapshot {
-        version: Version,
-    },
+    Snapshot { version: Version, name: Arc<str>, unix_seconds: u64 },
+    /// Removes a named snapshot.
+    DropSnapshot { version: Version },
     /// Reserves table ids, up to and including this one.
-    ReserveIds {
-        through: TableId,
-    },
+    ReserveIds { through: TableId },
     /// Records that recovery has skipped the versions between these two.
-    Skip {
-        from: Version,
-        to: Version,
-    },
+    Skip { from: Version, to: Version },
     /// Moves images to other slots, in every member of the family. `moves` are in page order.
-    Move {
-        family: TableId,
-        moves: Vec<Move>,
-    },
+    Move { family: TableId, moves: Vec<Move> },
 }
 
 impl Change {

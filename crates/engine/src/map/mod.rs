@@ -22,7 +22,6 @@ mod page_map;
 mod removal;
 mod serialize;
 mod sharing;
-mod skipped_versions;
 mod snapshots;
 mod state;
 mod subscribers;

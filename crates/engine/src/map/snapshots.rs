@@ -14,7 +14,7 @@ use std::{
 use eeva_sync::{Mutex, Rank};
 
 use super::{State, Tables, View, Views, state::NamedSnapshotState};
-use crate::{Error, Options, Result, Version, random::random_bytes};
+use crate::{Error, Options, Result, Version, error::invalid, random::random_bytes};
 
 /// Set in the id of a named snapshot, whose other bits are its version.
 const NAMED: u64 = 1 << 63;
@@ -210,7 +210,7 @@ impl Snapshots {
             |state: &State| Vec::from_iter(state.named.values().map(|named| named.describe()));
         let Some(within) = within else { return Ok(list(&self.views.visible())) };
         let ViewRef { view, named: None } = self.view_of(within)? else {
-            return Err(Error::Invalid("a named snapshot holds no others".into()));
+            return invalid("a named snapshot holds no others");
         };
         let mut named = list(&view);
         for (named, id) in named.iter_mut().zip(within.0 + 1..) {

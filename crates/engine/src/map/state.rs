@@ -3,12 +3,11 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use imbl::OrdMap;
+use imbl::{OrdMap, Vector};
 
 use super::{
     Change, Entry, MAX_PAGES_PER_TABLE, Move, Origin, TableState, Tables, check_name,
     page_map::{GrowthMeter, MovedNodes},
-    skipped_versions::SkippedVersions,
 };
 use crate::{Error, PageId, Result, TableId, Version, error::damaged};
 
@@ -218,4 +217,31 @@ impl State {
 
 fn impossible_page<T>(page: PageId) -> Result<T> {
     damaged(format!("table {} has an impossible page", page.table))
+}
+
+/// Beyond this many, the oldest two ranges are joined, including the real versions between them.
+const MAX_SKIPPED_RANGES: usize = 256;
+
+/// The versions that recoveries have skipped. A client that knows one saw a commit that a crash lost.
+/// Each range is held as the versions right before and right after it, oldest first.
+#[derive(Clone, Default)]
+pub(crate) struct SkippedVersions(Vector<(Version, Version)>);
+
+impl SkippedVersions {
+    pub(super) fn note(&mut self, from: Version, to: Version) {
+        self.0.push_back((from, to));
+        if self.0.len() > MAX_SKIPPED_RANGES
+            && let Some((oldest, _)) = self.0.pop_front()
+        {
+            self.0[0].0 = oldest;
+        }
+    }
+
+    pub(crate) fn contains(&self, version: Version) -> bool {
+        self.iter().any(|(from, to)| from < version && version < to)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Version, Version)> {
+        self.0.iter().copied()
+    }
 }

@@ -9,7 +9,7 @@ use eeva_policy::Request;
 use imbl::{OrdMap, OrdSet, ordmap::DiffItem};
 
 use super::{PageMap, truncations::Truncations};
-use crate::{Error, Op, PageId, Result, TableId, Version};
+use crate::{Error, Op, PageId, Result, TableId, Version, error::invalid};
 
 /// The most pages that a table can have.
 pub const MAX_PAGES_PER_TABLE: u64 = 1 << 48;
@@ -79,10 +79,10 @@ impl Eq for TableState {}
 pub(crate) fn check_name(kind: &str, name: &str) -> Result<()> {
     let len = name.len();
     if !(1..=255).contains(&len) {
-        return Err(Error::Invalid(format!("a {kind} name has 1 to 255 bytes, not {len}")));
+        return invalid(format!("a {kind} name has 1 to 255 bytes, not {len}"));
     }
     if name.contains(char::is_control) {
-        return Err(Error::Invalid(format!("the {kind} name {name:?} has a control character")));
+        return invalid(format!("the {kind} name {name:?} has a control character"));
     }
     Ok(())
 }
@@ -124,6 +124,11 @@ impl Tables {
 
     pub(crate) fn id_of(&self, name: &str) -> Option<TableId> {
         self.names.get(name).copied()
+    }
+
+    pub(crate) fn describe(&self, name: &str) -> Result<Table> {
+        let id = self.id_of(name).ok_or_else(|| Error::NoSuchName(name.into()))?;
+        Ok(self.get(id)?.describe())
     }
 
     pub(crate) fn len(&self) -> usize {

@@ -14,10 +14,8 @@ use super::{
 use crate::{
     Health, Options, Result, Version,
     error::IoContext,
-    file::{
-        LabelFile,
-        format::{SET_ASIDE, WAL_FILE, label::Label, superblock::Superblock},
-    },
+    file::LabelFile,
+    format::{Label, SET_ASIDE, Superblock, WAL_FILE},
     options::DEFAULT_PAGE_SIZE,
     random::random_bytes,
     remote_store::{Record, wal_record},
@@ -90,8 +88,7 @@ impl Directory {
                 version,
             },
             None if holds_store(&*disk)? => {
-                let Superblock { store_id, page_size, .. } =
-                    StoreFiles::open(&*disk, Arc::default())?.superblock;
+                let Superblock { store_id, page_size, .. } = StoreFiles::open(&*disk)?.superblock;
                 DirectoryKind::Local(Identity { store_id, page_size })
             }
             None => DirectoryKind::Empty,
@@ -123,20 +120,23 @@ impl Directory {
 
     /// The [mark](FrozenStore::mark) of the local store, if there is one that is closed and can be read.
     pub fn frozen_mark(&self) -> Option<u64> {
-        let found = StoreFiles::open(&*self.disk, Arc::default()).ok()?.superblock;
+        let found = StoreFiles::open(&*self.disk).ok()?.superblock;
         found.was_closed().then_some(found.log_salt)
     }
 
     /// Recovers the local store and closes it permanently, so that it can move to a remote.
     pub fn freeze(&mut self, location: &str) -> Result<FrozenStore> {
         if self.label.is_none() {
-            let monitor =
-                start_local(self.disk.clone(), self.options.clone())?.components.monitor.clone();
+            let monitor = start_local(self.disk.clone(), self.options.clone())?
+                .components
+                .shared
+                .monitor
+                .clone();
             if monitor.get() != Health::Closed {
                 return Err(monitor.stop_error());
             }
         }
-        let files = StoreFiles::open(&*self.disk, Arc::default())?;
+        let files = StoreFiles::open(&*self.disk)?;
         let loaded =
             Recovered::load(&files, self.options.idempotency_keys, |_, _, _| Ok(()))?.loaded;
         self.set_label(Label {

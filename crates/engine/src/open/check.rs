@@ -13,7 +13,9 @@ use super::{
 };
 use crate::{
     Error, PageNo, Result, TableId,
-    file::{find_damage, format::page_checksum},
+    error::refused,
+    file::find_damage,
+    format::page_checksum,
     map::{ImageRef, State},
 };
 
@@ -123,9 +125,9 @@ fn fill_report(
     mut progress: impl FnMut(u64, u64),
 ) -> Result<()> {
     if !holds_store(disk)? {
-        return Err(Error::Refused("the directory holds no store".into()));
+        return refused("the directory holds no store");
     }
-    let files = StoreFiles::open(disk, Arc::default())?;
+    let files = StoreFiles::open(disk)?;
     let unreadable = files.unreadable_superblocks();
     report.problems.extend(unreadable.map(|copy| {
         format!("superblock {copy} is damaged; the other is whole, and the next start repairs it")

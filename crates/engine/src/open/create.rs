@@ -1,29 +1,25 @@
 //! Making a store: an empty one, or one restored from a backup.
 
-use std::{collections::HashSet, path::Path, sync::Arc, time::SystemTime};
+use std::{collections::HashSet, ops::Range, path::Path, sync::Arc, time::SystemTime};
 
 use eeva_disk::{Disk, IoMode, OsDisk};
 use eeva_pool::Slot;
 
 use super::{
-    RestoredPages, StoredPage,
     directory::{create_and_lock_directory, explain_open_error, holds_store},
     load::claim_images,
 };
 use crate::{
-    Error, MAX_PAGES_PER_TABLE, Options, Result, TableId, Version,
-    error::IoContext,
-    file::{
-        DataFile, FIRST_SLOT_OFFSET, SlotSet, SlotWriter, StoredMap,
-        format::{
-            DATA_FILE, RESTORING_FILE, UNFINISHED_FILE, WAL_FILE,
-            map_block::{self, MapRoot},
-            page_checksum,
-            superblock::{FORMAT_VERSION, MAX_COUNTER, StoreId, Superblock},
-        },
-        has_file,
+    Error, MAX_PAGES_PER_TABLE, Options, PageNo, Result, TableId, Version,
+    error::{IoContext, invalid, refused},
+    file::{DataFile, FIRST_SLOT_OFFSET, SlotSet, SlotWriter, StoredMap, has_file},
+    format::{
+        DATA_FILE, FORMAT_VERSION, MAX_COUNTER, MapRoot, RESTORING_FILE, StoreId, Superblock,
+        UNFINISHED_FILE, WAL_FILE, map_block, page_checksum,
     },
-    map::{Change, MapSerializer, State, TableState, Tables, Truncations, check_name},
+    map::{
+        Change, Entry, MapSerializer, PageMap, State, TableState, Tables, Truncations, check_name,
+    },
     options::check_page_size,
     random::random_bytes,
     wal,
@@ -32,14 +28,45 @@ use crate::{
 /// Makes an empty store in a directory that holds none.
 pub(crate) fn create_empty(disk: Arc<dyn Disk>, page_size: usize, log_bytes: u64) -> Result<()> {
     if has_file(&*disk, RESTORING_FILE)? {
-        return Err(Error::Refused(
-            "a restore into the directory did not finish; run it again, or empty the directory"
-                .into(),
-        ));
+        return refused(
+            "a restore into the directory did not finish; run it again, or empty the directory",
+        );
     }
     Restore::on_disk(disk, UNFINISHED_FILE, page_size, log_bytes)?.finish()?;
     tracing::info!(page_size, "created a new, empty store");
     Ok(())
+}
+
+/// A page that a [`Restore`](crate::Restore) has written, and that a fork family may share.
+#[derive(Clone, Copy, Debug)]
+pub struct StoredPage {
+    slot: Slot,
+    checksum: u32,
+}
+
+/// The pages of a table that is being restored. A clone shares them, also in the restored store.
+#[derive(Clone, Debug, Default)]
+pub struct RestoredPages(PageMap);
+
+impl RestoredPages {
+    /// Sets a page. Tables that share a stored page must give it the same number and the same version.
+    pub fn set(&mut self, page: PageNo, version: Version, stored: StoredPage) -> Result<()> {
+        if page.0 >= MAX_PAGES_PER_TABLE || version == Version(0) {
+            return invalid(format!("no table can have page {page} at version {version}"));
+        }
+        self.0.set_unmetered(page, Entry::new(stored.slot, version, stored.checksum));
+        Ok(())
+    }
+
+    /// Makes these pages unwritten.
+    pub fn clear(&mut self, pages: Range<u64>) {
+        if pages.end >= MAX_PAGES_PER_TABLE {
+            return self.0.truncate_unmetered(pages.start);
+        }
+        for (page, _) in self.0.clone().newer_than(Version(0), pages) {
+            self.0.set_unmetered(page, Entry::default());
+        }
+    }
 }
 
 /// The second copy of a block of the map lies this many slots after the first.
@@ -64,7 +91,7 @@ impl Restore {
     pub fn begin(directory: impl AsRef<Path>, page_size: usize, version: Version) -> Result<Self> {
         check_page_size(page_size)?;
         if version.0 >= MAX_COUNTER / 2 {
-            return Err(Error::Invalid(format!("version {version} is too high")));
+            return invalid(format!("version {version} is too high"));
         }
         let disk = Arc::new(create_and_lock_directory(directory.as_ref(), IoMode::Sync)?);
         Self::of_state(disk, page_size, State { version, ..State::default() })
@@ -72,9 +99,7 @@ impl Restore {
 
     pub(super) fn of_state(disk: Arc<dyn Disk>, page_size: usize, state: State) -> Result<Self> {
         if holds_store(&*disk)? {
-            return Err(Error::Refused(
-                "the directory already holds a store; choose an empty or new one".into(),
-            ));
+            return refused("the directory already holds a store; choose an empty or new one");
         }
         let mut restore =
             Self::on_disk(disk, RESTORING_FILE, page_size, Options::default().log_bytes)?;
@@ -115,7 +140,7 @@ impl Restore {
             disk.sync_directory().map(|()| file)
         };
         let file = create().or_could_not("create the store's files")?;
-        let data = Arc::new(DataFile::new(file, page_size, Arc::default()));
+        let data = Arc::new(DataFile::new(file, page_size));
         let writer = SlotWriter::new(data.clone(), data.max_run_pages());
         Ok(Self { disk, name, data, writer, state: State::default(), store_id, slots: 0 })
     }
@@ -134,9 +159,7 @@ impl Restore {
             && page_count <= MAX_PAGES_PER_TABLE
             && (1..=self.state.version.0).contains(&version.0);
         if taken || !in_range {
-            return Err(Error::Invalid(format!(
-                "table {id}, {name:?}, does not fit the store being restored"
-            )));
+            return invalid(format!("table {id}, {name:?}, does not fit the store being restored"));
         }
         self.state.add(TableState {
             id,
@@ -152,10 +175,10 @@ impl Restore {
     /// Writes a page that is in no table yet.
     pub fn store_page(&mut self, data: &[u8]) -> Result<StoredPage> {
         if data.len() != self.data.page_size() {
-            return Err(Error::Invalid(format!(
+            return invalid(format!(
                 "{} bytes are not a page of the store being restored",
                 data.len()
-            )));
+            ));
         }
         let slot = Slot(self.slots);
         self.slots += 1;
@@ -194,9 +217,7 @@ impl Restore {
         if self.state.snapshot_named(name).is_ok()
             || self.state.tables.iter().any(|table| table.version >= version)
         {
-            return Err(Error::Invalid(format!(
-                "the snapshot {name:?} does not fit the store being restored"
-            )));
+            return invalid(format!("the snapshot {name:?} does not fit the store being restored"));
         }
         let unix_seconds =
             created.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();

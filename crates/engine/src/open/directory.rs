@@ -5,23 +5,21 @@ use std::{io, path::Path};
 use eeva_disk::{Disk, IoMode, OsDisk};
 
 use crate::{
-    Error, Options, Result,
-    error::{IoContext, damaged},
-    file::{
-        LabelFile,
-        format::{
-            DATA_FILE, LABEL_FILE, RESTORING_FILE, SCRUB_FILE, SET_ASIDE, UNFINISHED_FILE,
-            UNFINISHED_LABEL_FILE, WAL_FILE, WARM_FILE,
-        },
+    Options, Result,
+    error::{IoContext, damaged, refused},
+    file::LabelFile,
+    format::{
+        DATA_FILE, LABEL_FILE, RESTORING_FILE, SCRUB_FILE, SET_ASIDE, UNFINISHED_FILE,
+        UNFINISHED_LABEL_FILE, WAL_FILE, WARM_FILE,
     },
 };
 
 pub(super) fn explain_open_error(opened: io::Result<OsDisk>) -> Result<OsDisk> {
     opened.or_else(|error| match error.kind() {
-        io::ErrorKind::ResourceBusy => Err(Error::Refused(
-            "another eeva is using the directory; stop it, or choose another directory".into(),
-        )),
-        io::ErrorKind::Other => Err(Error::Refused(error.to_string())),
+        io::ErrorKind::ResourceBusy => {
+            refused("another eeva is using the directory; stop it, or choose another directory")
+        }
+        io::ErrorKind::Other => refused(error.to_string()),
         _ => Err(error).or_could_not("open the directory"),
     })
 }
@@ -40,7 +38,7 @@ pub(crate) fn holds_store(disk: &dyn Disk) -> Result<bool> {
     if has(LABEL_FILE) {
         let label = LabelFile::open(disk)?;
         let location = label.as_ref().map_or("", |label| &label.get().location);
-        return Err(Error::Refused(if has(DATA_FILE) {
+        return refused(if has(DATA_FILE) {
             format!(
                 "the store has begun to move to a remote, and this directory still has its only copy of \
         some pages; keep it, and give --remote {location}"
@@ -50,7 +48,7 @@ pub(crate) fn holds_store(disk: &dyn Disk) -> Result<bool> {
                 "the directory is only the cache of a store that lives in a remote; give --remote \
         {location}, or make a local copy of the store with `eeva restore`"
             )
-        }));
+        });
     }
     if has(DATA_FILE) {
         return Ok(true);
@@ -65,18 +63,18 @@ pub(crate) fn holds_store(disk: &dyn Disk) -> Result<bool> {
     };
     match names.iter().find(|name| !is_ours(name) && !OsDisk::is_filesystem_entry(name)) {
         None => Ok(false),
-        Some(name) => Err(Error::Refused(format!(
+        Some(name) => refused(format!(
             "the directory is not an eeva store and is not empty (it has {name:?}); choose an empty or new one"
-        ))),
+        )),
     }
 }
 
 pub(super) fn check_same_page_size(options: &Options, found: usize) -> Result<()> {
     match options.page_size {
-        Some(wanted) if wanted != found => Err(Error::Refused(format!(
+        Some(wanted) if wanted != found => refused(format!(
             "the store has a page size of {found} bytes, not {wanted}, and that is fixed at its \
              creation; leave the page size unset, or choose a new directory"
-        ))),
+        )),
         _ => Ok(()),
     }
 }

@@ -10,13 +10,10 @@ use rand::{Rng, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
 
 use crate::{
     Commit, Options, PageNo, ScanOptions, Store, TableId, Version, check_disk,
-    file::{
-        FIRST_SLOT_OFFSET,
-        format::{
-            DATA_FILE, WAL_FILE, batch, checksum,
-            map_block::{self, BlockPointer},
-            superblock::{self, Decoded, Superblock},
-        },
+    file::FIRST_SLOT_OFFSET,
+    format::{
+        BlockPointer, DATA_FILE, Decoded, Superblock, WAL_FILE, batch, checksum, map_block,
+        superblock,
     },
 };
 

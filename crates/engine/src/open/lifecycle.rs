@@ -1,8 +1,9 @@
 //! A store's threads: starting them, and stopping them in order.
 
 use std::{
+    panic::{self, AssertUnwindSafe},
     sync::{Arc, Once},
-    thread::JoinHandle,
+    thread::{self, JoinHandle},
 };
 
 use eeva_disk::Disk;
@@ -11,8 +12,10 @@ use eeva_pool::Workers;
 
 use super::Components;
 use crate::{
-    Health, Result, background,
+    Error, Health, Result, background,
+    error::IoContext,
     maintenance::{ForecastThread, Warmer},
+    shared::Shared,
     wal::Wal,
 };
 
@@ -29,6 +32,7 @@ pub(crate) struct Running {
 
 impl Running {
     pub(super) fn new(components: Arc<Components>, workers: Workers, disk: Arc<dyn Disk>) -> Self {
+        components.shared.measure_free_space(&*disk);
         let others = Vec::new();
         Self { components, checkpointer: None, others, warmer: None, _workers: workers, disk }
     }
@@ -47,7 +51,7 @@ impl Running {
             self.spawn("eeva-log-grow", move || grower.grow_ahead())?;
         }
         for _ in 0..background::THREADS {
-            let background = self.components.sequencer.background.clone();
+            let background = self.components.shared.background.clone();
             self.spawn("eeva-background", move || {
                 background.work();
                 Ok(())
@@ -58,40 +62,37 @@ impl Running {
     }
 
     fn spawn_forecast(&mut self) -> Result<()> {
-        let Components { options, reads, forecast, monitor, .. } = &*self.components;
-        let Some(sampler) = reads.sampler.clone() else { return Ok(()) };
+        let Components { shared, forecast, .. } = &*self.components;
+        let Shared { options, pool_config, sampler, .. } = shared;
+        let Some(sampler) = sampler.clone() else { return Ok(()) };
         let forecaster =
-            Forecaster::new(options.policy, reads.pool_config.frames, &options.policy_settings);
+            Forecaster::new(options.policy, pool_config.frames, &options.policy_settings);
         *forecast.latest.lock() = forecaster.forecast();
         let thread = ForecastThread {
             forecaster,
             sampler,
-            shared: forecast.clone(),
-            partitions: reads.pool_config.partitions,
-            monitor: monitor.clone(),
+            forecast: forecast.clone(),
+            shared: shared.clone(),
         };
         self.spawn("eeva-forecast", move || thread.run())
     }
 
     fn spawn_warmer(&mut self) -> Result<()> {
-        let Components { options, store_id, reads, sequencer, warmed_pages, .. } =
-            &*self.components;
-        if !options.warm_restart {
+        let Components { shared, reads, sequencer, .. } = &*self.components;
+        if !shared.options.warm_restart {
             return Ok(());
         }
         let warmer = Arc::new(Warmer {
-            store_id: *store_id,
+            shared: shared.clone(),
             disk: self.disk.clone(),
             context: reads.clone(),
             sequencer: sequencer.clone(),
-            loaded_pages: warmed_pages.clone(),
             is_warm: false.into(),
             last_saved: Default::default(),
             warning: Once::new(),
         });
         self.warmer = Some(warmer.clone());
-        let interval = options.warm_interval;
-        self.spawn("eeva-warm", move || warmer.run(interval))
+        self.spawn("eeva-warm", move || warmer.run())
     }
 
     pub(super) fn spawn(
@@ -106,14 +107,15 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        let Components { sequencer, monitor, .. } = &*self.components;
+        let Components { sequencer, shared: Shared { monitor, scheduler, .. }, .. } =
+            &*self.components;
         sequencer.lock_blocking().closed = true;
         // Before the log closes, since a shared warm list leaves with the last commits.
         if let Some(warmer) = self.warmer.take() {
             warmer.save_at_stop();
         }
         let closed = sequencer.log.close();
-        sequencer.scheduler.close();
+        scheduler.close();
         // A thread's panic has already been recorded as the store's failure.
         if let Some(checkpointer) = self.checkpointer.take() {
             let _ = checkpointer.join();
@@ -131,18 +133,24 @@ impl Drop for Running {
     }
 }
 
-/// Starts a thread that halts all the others if it ends with the store failed. The checkpoint thread
-/// ends within a tick of any failure, so no failure goes unnoticed.
+/// Starts a thread whose error or panic fails the store. A thread that ends with the store failed halts
+/// the others. The checkpoint thread ends within a tick of any failure, so none goes unnoticed.
 fn spawn(
     components: &Arc<Components>,
     name: &'static str,
     work: impl FnOnce() -> Result<()> + Send + 'static,
 ) -> Result<JoinHandle<()>> {
-    let store = components.clone();
-    let halt_if_failed = move || {
-        if store.monitor.check().is_err() {
-            store.halt();
+    let components = components.clone();
+    let run = move || {
+        let monitor = &components.shared.monitor;
+        match panic::catch_unwind(AssertUnwindSafe(work)) {
+            Ok(Ok(()) | Err(Error::Stopped(_))) => {}
+            Ok(Err(error)) => drop(monitor.fail(error)),
+            Err(_) => drop(monitor.fail(format!("the thread {name} panicked"))),
+        }
+        if monitor.check().is_err() {
+            components.halt();
         }
     };
-    components.monitor.spawn(name, work, halt_if_failed)
+    thread::Builder::new().name(name.into()).spawn(run).or_could_not("start a thread")
 }

@@ -6,10 +6,8 @@ use eeva_pool::Slot;
 use crate::{
     PageId, Result,
     commit::Keys,
-    file::{
-        DataFile, SlotSet, StoredMap,
-        format::{chain, superblock::Superblock},
-    },
+    file::{BlockReader, DataFile, SlotSet, StoredMap},
+    format::{Superblock, map_block},
     map::{Change, Entry, MapDeserializer, MapItem, State, TableState, Truncations},
 };
 
@@ -39,29 +37,28 @@ impl LoadedCheckpoint {
         slots: &mut SlotSet,
     ) -> Result<Self> {
         let Superblock { version, last_table, .. } = *superblock;
-        let mut bad_copies = Vec::new();
+        let mut reader = BlockReader::new(data);
         let mut loaded = Self {
             state: State { version, last_table, ..State::default() },
             keys: Keys::new(key_window, superblock.keys_forgotten_through),
-            map: StoredMap::open(data, superblock.map, slots, &mut bad_copies)?,
+            map: StoredMap::open(&mut reader, superblock.map, slots)?,
             base_weight: None,
-            bad_copies,
+            bad_copies: Vec::new(),
         };
         if superblock.has_index {
-            loaded.read_blocks(data)?;
+            loaded.read_blocks(&mut reader)?;
         } else {
             loaded.read_chain(data, superblock, slots)?;
         }
         claim_images(&loaded.state, slots)?;
-        Ok(loaded)
+        Ok(Self { bad_copies: reader.bad, ..loaded })
     }
 
-    fn read_blocks(&mut self, data: &DataFile) -> Result<()> {
+    fn read_blocks(&mut self, reader: &mut BlockReader<'_>) -> Result<()> {
         let map = std::mem::take(&mut self.map);
-        let mut bad = Vec::new();
         let mut deserializer = MapDeserializer::default();
         let mut weight = 0;
-        map.read(data, map.base(), &mut bad, |payload| {
+        reader.read_all(map.base(), |payload| {
             MapItem::decode_all(payload).try_for_each(|item| match item? {
                 MapItem::Change(key @ Change::Key { .. }) => self.apply(&key),
                 item => {
@@ -75,7 +72,7 @@ impl LoadedCheckpoint {
         (self.base_weight, self.state.growth) = (Some(weight), 0);
         let mut writes = Vec::new();
         let most = SORTED_WRITES.min(weight as usize / 32);
-        map.read(data, map.changes(), &mut bad, |payload| {
+        reader.read_all(map.changes(), |payload| {
             Change::decode_all(payload).try_for_each(|change| match change? {
                 Change::Put { page, entry } if writes.len() < most => {
                     writes.push((page, entry));
@@ -86,7 +83,6 @@ impl LoadedCheckpoint {
             })
         })?;
         self.apply_writes(&mut writes)?;
-        self.bad_copies.append(&mut bad);
         self.map = map;
         Ok(())
     }
@@ -104,7 +100,7 @@ impl LoadedCheckpoint {
         for _ in 0..superblock.chain_blocks {
             slots.claim(link.slot)?;
             data.read_slots(link.slot, &mut block)?;
-            let (previous, payload) = chain::decode(&block, link)?;
+            let (previous, payload) = map_block::decode_chained(&block, link)?;
             payloads.push(payload.to_vec());
             link = previous;
         }

@@ -10,7 +10,7 @@ use eeva_pool::Slot;
 
 use super::{
     Components, Running,
-    components::Resources,
+    components::start_pool,
     create::create_empty,
     directory::{check_same_page_size, holds_store},
     load::LoadedCheckpoint,
@@ -19,16 +19,14 @@ use super::{
 };
 use crate::{
     Error, Options, Result, Version,
-    commit::{self, SequencerState},
-    error::{IoContext, damaged},
-    file::{SlotWriter, Space, WriteBack, format::superblock::FORMAT_VERSION},
-    health::Monitor,
-    local_store::{
-        Checkpointer, Compactor, DeltaEncoder, FileWatcher, LocalPageStore, MapWriter, Scrubber,
-        SharedMap, SpaceAllocator,
-    },
-    map::Change,
+    commit::{self, Sequencer, SequencerState},
+    error::{IoContext, damaged, refused},
+    file::{SlotWriter, Space, WriteBack},
+    format::{FORMAT_VERSION, Superblock},
+    local_store::{Checkpointer, DeltaEncoder, LocalPageStore, LocalStorage, MapWriter, Scrubber},
+    map::{Change, State},
     options::DEFAULT_PAGE_SIZE,
+    shared::Shared,
     wal::{MarkWriter, Wal},
 };
 
@@ -37,18 +35,17 @@ const MAX_LOST_TABLES: u64 = 1 << 24;
 
 pub(crate) fn start_local(disk: Arc<dyn Disk>, options: Options) -> Result<Running> {
     let started = Instant::now();
-    let monitor = Arc::new(Monitor::default());
-    let files = open_or_create(&disk, &options, monitor.clone())?;
+    let files = open_or_create(&disk, &options)?;
+    let monitor = files.data.monitor.clone();
     let backing = Box::new(WriteBack(files.data.clone()));
-    let (resources, workers) =
-        Resources::start(options, files.superblock.page_size, monitor, backing)?;
+    let (pool, pool_config, workers) = start_pool(&options, files.superblock.page_size, backing)?;
 
     // The data file's name may be visible without being durable.
     disk.sync_directory().or_could_not("sync the directory")?;
     files.repair_superblocks()?;
     let writer = SlotWriter::new(files.data.clone(), files.data.max_run_pages());
     let mut pages = Rebuilder::new(&files.data, writer);
-    let keys = resources.options.idempotency_keys;
+    let keys = options.idempotency_keys;
     let recovered =
         Recovered::load(&files, keys, |page, entry, logged| pages.add(page, entry, logged))?;
     let (_, unreadable) = pages.finish()?;
@@ -58,19 +55,22 @@ pub(crate) fn start_local(disk: Arc<dyn Disk>, options: Options) -> Result<Runni
             slot.0
         );
     }
-    let is_old = files.superblock.format < FORMAT_VERSION;
+    let Superblock { store_id, format, .. } = files.superblock;
+    let is_old = format < FORMAT_VERSION;
     let replayed = recovered.commits_replayed;
     if let Some(loss) = &recovered.loss {
-        require_accepted(loss, &resources.options)?;
+        require_accepted(loss, &options)?;
     }
     if let Some(unreadable) = unreadable {
-        require_page_loss_accepted(unreadable, recovered.loaded.state.version, &resources.options)?;
+        require_page_loss_accepted(unreadable, recovered.loaded.state.version, &options)?;
     }
     if let Some(tail) = &recovered.dropped_tail {
         tracing::warn!("{tail}");
     }
 
-    let (components, map, mut checkpointer) = assemble(resources, &*disk, files, recovered)?;
+    let shared_for =
+        |state| Shared::new(options.clone(), store_id, pool, pool_config, monitor, state);
+    let mut checkpointer = assemble(&*disk, &options, files, recovered, shared_for)?;
     // This reserves new versions and voids the old WAL, so stale records never come back.
     checkpointer.run()?;
     if is_old {
@@ -79,50 +79,22 @@ pub(crate) fn start_local(disk: Arc<dyn Disk>, options: Options) -> Result<Runni
         );
     }
     tracing::info!(replayed, took = ?started.elapsed(), "opened the store");
-    let mut running = Running::new(components.clone(), workers, disk);
-    spawn_threads(&mut running, map, checkpointer)
-        .map_err(|error| components.monitor.fail(error))?;
+    let storage = checkpointer.storage.clone();
+    let delta_encoder = DeltaEncoder::new(storage.shared.clone());
+    let page_store = Arc::new(LocalPageStore { storage: storage.clone(), delta_encoder });
+    let components = Components::new(storage.sequencer.clone(), page_store);
+    let mut running = Running::new(components, workers, disk);
+    spawn_threads(&mut running, checkpointer)
+        .map_err(|error| storage.shared.monitor.fail(error))?;
     Ok(running)
 }
 
-fn spawn_threads(
-    running: &mut Running,
-    map: Arc<SharedMap>,
-    checkpointer: Checkpointer,
-) -> Result<()> {
-    let Checkpointer { data, wal, mark_writer, .. } = &checkpointer;
-    let Components { options, monitor, sequencer, views, findings, .. } = &*running.components;
-    let watcher = FileWatcher {
-        disk: running.disk.clone(),
-        data: data.clone(),
-        wal: wal.clone(),
-        mark_writer: mark_writer.clone(),
-        sequencer: sequencer.clone(),
-        disk_free_bytes: running.components.disk_free_bytes.clone(),
-    };
-    let scrubber = Scrubber {
-        bytes_per_second: options.scrub_rate,
-        interval: options.scrub_interval,
-        findings: findings.clone(),
-        map,
-        views: views.clone(),
-        data: data.clone(),
-        scheduler: sequencer.scheduler.clone(),
-        monitor: monitor.clone(),
-        context: running.components.reads.clone(),
-        disk: running.disk.clone(),
-        store_id: running.components.store_id,
-        cursor: Default::default(),
-        damaged: Default::default(),
-        unverified: Vec::new(),
-        saved: Default::default(),
-        last_save: Instant::now(),
-        last_recheck: Instant::now(),
-        is_map_damaged: findings.map_faults.load(Relaxed) > 0,
-    };
-    let wal = wal.clone();
-    running.spawn_common(move || checkpointer.run_loop(), Some(&wal))?;
-    running.spawn("eeva-watch", move || watcher.run())?;
+fn spawn_threads(running: &mut Running, checkpointer: Checkpointer) -> Result<()> {
+    let storage = checkpointer.storage.clone();
+    let disk = running.disk.clone();
+    let scrubber = Scrubber::new(storage.clone(), running.components.reads.clone(), disk.clone());
+    running.spawn_common(move || checkpointer.run_loop(), Some(&storage.wal))?;
+    running.spawn("eeva-watch", move || storage.watch(&*disk))?;
     running.spawn("eeva-scrub", move || scrubber.run())
 }
 
@@ -136,11 +108,12 @@ impl PageSink for SlotWriter {
 }
 
 fn assemble(
-    resources: Resources,
     disk: &dyn Disk,
+    options: &Options,
     StoreFiles { data, wal, superblock, .. }: StoreFiles,
     Recovered { loaded, slots, stale, mut pending_changes, loss, .. }: Recovered,
-) -> Result<(Arc<Components>, Arc<SharedMap>, Checkpointer)> {
+    shared_for: impl FnOnce(State) -> Result<Shared>,
+) -> Result<Checkpointer> {
     let LoadedCheckpoint { mut state, keys, map, base_weight, bad_copies } = loaded;
     // Clients may have seen any version up to the limit, on commits that were then lost. They may also
     // have seen the ids of the tables that those commits created.
@@ -150,7 +123,7 @@ fn assemble(
         None if superblock.was_closed() => 0,
         None => commit::MAX_UNSYNCED_TABLES,
     };
-    let space = Arc::new(Space::new(data.clone(), slots, &resources.options));
+    let space = Arc::new(Space::new(data.clone(), slots, options));
     if lost_versions > 0 {
         let skip = Change::Skip { from: state.version, to: superblock.version_limit };
         state.apply(&skip)?;
@@ -171,67 +144,32 @@ fn assemble(
     let locked =
         SequencerState { keys, pending_changes, version_limit: state.version, closed: false };
 
-    let views = resources.views(state);
-    let Resources { options, monitor, scheduler, .. } = &resources;
+    let shared = shared_for(state)?;
+    shared.findings.map_faults.store(bad_copies.len() as u64, Relaxed);
     let wal = wal.repair(disk, &superblock.store_id, options.log_bytes)?;
-    let wal = Arc::new(Wal::new(wal, views.clone(), options, monitor.clone(), scheduler.clone())?);
-    let sequencer = resources.sequencer(views, wal.clone(), locked)?;
-    resources.findings.map_faults.store(bad_copies.len() as u64, Relaxed);
-
-    let mark_writer = Arc::new(MarkWriter::new(wal.clone(), data.clone()));
-    let map = Arc::new(SharedMap { stored: map.into(), slots: 0.into() });
-    let allocator = SpaceAllocator { space: space.clone(), sequencer: sequencer.clone() };
-    let is_damaged = resources.findings.is_damaged.subscribe();
-    let page_store = Arc::new(LocalPageStore {
-        data: data.clone(),
-        delta_encoder: DeltaEncoder::new(sequencer.clone(), is_damaged),
-        compactor: Arc::new(Compactor {
-            running: async_lock::Mutex::new(()),
-            sequencer: sequencer.clone(),
-            allocator: allocator.clone(),
-            data: data.clone(),
-            space: space.clone(),
-            wal: wal.clone(),
-            mark_writer: mark_writer.clone(),
-        }),
-        allocator,
-        map: map.clone(),
-    });
-    let log_bytes = options.log_bytes;
-    let checkpointer = Checkpointer {
-        map_writer: MapWriter::new(
-            map.clone(),
-            base_weight,
-            log_bytes,
-            data.clone(),
-            space.clone(),
-            scheduler.clone(),
-        ),
-        sequencer: sequencer.clone(),
-        superblock,
-        stale,
-        log_bytes,
+    let wal = Arc::new(Wal::new(wal, options.log_bytes, shared.clone())?);
+    let storage = Arc::new(LocalStorage {
+        sequencer: Arc::new(Sequencer::new(shared.clone(), wal.clone(), locked)),
+        mark_writer: MarkWriter::new(wal.clone(), data.clone()),
+        map: map.into(),
+        map_slots: 0.into(),
+        compacting: Default::default(),
+        shared,
         data,
         space,
         wal,
-        mark_writer,
-    };
-    let store_id = checkpointer.superblock.store_id;
-    let components = Components::new(resources, sequencer, page_store, store_id, disk.free_bytes());
-    Ok((components, map, checkpointer))
+    });
+    let map_writer = MapWriter::new(storage.clone(), base_weight);
+    Ok(Checkpointer { superblock, map_writer, stale, storage })
 }
 
-fn open_or_create(
-    disk: &Arc<dyn Disk>,
-    options: &Options,
-    monitor: Arc<Monitor>,
-) -> Result<StoreFiles> {
+fn open_or_create(disk: &Arc<dyn Disk>, options: &Options) -> Result<StoreFiles> {
     if !holds_store(&**disk)? {
         let page_size = options.page_size.unwrap_or(DEFAULT_PAGE_SIZE);
         options.validate(page_size)?;
         create_empty(disk.clone(), page_size, options.log_bytes)?;
     }
-    let files = StoreFiles::open(&**disk, monitor)?;
+    let files = StoreFiles::open(&**disk)?;
     check_same_page_size(options, files.superblock.page_size).map(|()| files)
 }
 
@@ -259,10 +197,10 @@ fn require_page_loss_accepted(
         page.number, page.table
     );
     if options.accept_loss_after != Some(last) {
-        return Err(Error::Refused(format!(
+        return refused(format!(
             "{problem}; nothing is lost yet, so start again once the disk works (`eeva serve \
              --accept-loss-after {last}` goes on without those pages)"
-        )));
+        ));
     }
     tracing::error!("{problem}; going on without them, as asked; writing a page again repairs it");
     Ok(())

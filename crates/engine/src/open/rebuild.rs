@@ -11,13 +11,8 @@ use foldhash::{HashMap, HashSet};
 
 use crate::{
     Error, PageId, Result,
-    file::{
-        DataFile,
-        format::{
-            delta::{self, LoggedPage},
-            page_checksum,
-        },
-    },
+    file::DataFile,
+    format::{LoggedPage, delta, page_checksum},
     map::Entry,
 };
 

@@ -11,18 +11,8 @@ use crate::{
     PageId, Result, Version,
     commit::PendingChanges,
     error::{IoContext, damaged},
-    file::{
-        DataFile, SlotSet,
-        format::{
-            DATA_FILE, WAL_FILE,
-            delta::LoggedPage,
-            mark::Mark,
-            record::Record,
-            superblock::{Decoded, Superblock},
-        },
-        read_superblocks,
-    },
-    health::Monitor,
+    file::{DataFile, SlotSet, read_superblocks},
+    format::{DATA_FILE, Decoded, LoggedPage, Mark, Superblock, WAL_FILE, record::Record},
     map::{Change, Entry},
     wal::{self, WalFile},
 };
@@ -36,12 +26,12 @@ pub(crate) struct StoreFiles {
 }
 
 impl StoreFiles {
-    pub(crate) fn open(disk: &dyn Disk, monitor: Arc<Monitor>) -> Result<Self> {
+    pub(crate) fn open(disk: &dyn Disk) -> Result<Self> {
         let file = disk.open(DATA_FILE).or_could_not("open the data file")?;
         let copies = read_superblocks(&file)?;
         let superblock = Superblock::newest(&copies)?;
         let wal = WalFile::open(disk, &superblock.store_id)?;
-        let data = Arc::new(DataFile::new(file, superblock.page_size, monitor));
+        let data = Arc::new(DataFile::new(file, superblock.page_size));
         Ok(Self { data, wal, superblock, copies })
     }
 

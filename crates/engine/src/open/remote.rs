@@ -9,24 +9,21 @@ use eeva_disk::Disk;
 use eeva_pool::Slot;
 
 use super::{
-    Components, Directory, Identity, Replay, Running, StoreHandle, components::Resources,
+    Components, Directory, Identity, Replay, Running, StoreHandle, components::start_pool,
     directory::set_aside, recovery::StoreFiles,
 };
 use crate::{
-    Options, Result, Version,
-    commit::{PendingChanges, SequencerState},
+    Result, Version,
+    commit::{Sequencer, SequencerState},
     error::IoContext,
-    file::{
-        DataFile,
-        format::{DATA_FILE, WAL_FILE, label::Label},
-        has_file,
-    },
+    file::{DataFile, has_file},
+    format::{DATA_FILE, Label, WAL_FILE},
     health::Monitor,
-    map::Views,
     remote_store::{
         CacheCheckpointer, CacheWriteBack, Confirmed, DiskCache, Fetcher, MAX_BACKLOG_BYTES,
         RemotePageStore, RemoteStorage, UploadQueue, Uploader,
     },
+    shared::Shared,
     wal::{Wal, WalFile},
 };
 
@@ -91,11 +88,10 @@ pub(crate) fn start_with_remote(
     let cache = Arc::new(cache?);
     let monitor = Arc::new(Monitor::default());
     let backing = Box::new(CacheWriteBack(cache.clone(), monitor.clone()));
-    let object_bytes = options.object_bytes();
-    let (resources, workers) = Resources::start(options, page_size, monitor.clone(), backing)?;
-    let views = resources.views(state);
+    let (pool, pool_config, workers) = start_pool(&options, page_size, backing)?;
+    let shared = Shared::new(options, store_id, pool, pool_config, monitor, state)?;
     let lag = match lag {
-        Some(lag) => Some((open_wal(&*disk, &label, &resources, views.clone())?, lag)),
+        Some(lag) => Some((open_wal(&*disk, &shared)?, lag)),
         None => None,
     };
     match &lag {
@@ -112,48 +108,34 @@ pub(crate) fn start_with_remote(
     }
 
     let confirmed = Confirmed { writer_run, version, log_position: 0, next_slot };
-    let memory = 2 * object_bytes;
-    let upload_queue =
-        Arc::new(UploadQueue::new(confirmed, lag, remote.clone(), views.clone(), monitor, memory));
-    let locked = SequencerState {
-        keys,
-        pending_changes: PendingChanges::default(),
-        version_limit: Version(u64::MAX),
-        closed: false,
-    };
-    let sequencer = resources.sequencer(views, upload_queue.clone(), locked)?;
+    let memory = 2 * shared.options.object_bytes();
+    let upload_queue = Arc::new(UploadQueue::new(confirmed, lag, remote, shared.clone(), memory));
+    let locked = SequencerState { keys, version_limit: Version(u64::MAX), ..Default::default() };
+    let sequencer = Arc::new(Sequencer::new(shared, upload_queue.clone(), locked));
     sequencer.is_replica.store(is_replica, Release);
 
     let fetcher = Arc::new(Fetcher::new(cache.clone(), upload_queue.clone(), memory));
-    let background = sequencer.background.clone();
-    let uploader = Uploader::new(cache.clone(), upload_queue.clone(), background, object_bytes);
     let page_store = Arc::new(RemotePageStore {
-        remote,
-        uploader: Arc::new(uploader),
+        uploader: Arc::new(Uploader::new(cache.clone(), upload_queue.clone())),
         cache,
         upload_queue: upload_queue.clone(),
         fetcher: fetcher.clone(),
     });
-    let components = Components::new(resources, sequencer, page_store, store_id, disk.free_bytes());
+    let components = Components::new(sequencer, page_store);
     let mut running = Running::new(components.clone(), workers, disk.clone());
     let label = Arc::new(directory.label.expect("the label has been set").into());
     let released = Arc::default();
     let handle = StoreHandle { components, upload_queue, fetcher, released, label, disk };
-    spawn_threads(&mut running, &handle).map_err(|error| handle.components.monitor.fail(error))?;
+    spawn_threads(&mut running, &handle)
+        .map_err(|error| handle.components.shared.monitor.fail(error))?;
     Ok((running, handle))
 }
 
 fn spawn_threads(running: &mut Running, handle: &StoreHandle) -> Result<()> {
     let StoreHandle { components, upload_queue, fetcher, released, label, disk } = handle.clone();
-    let checkpointer = CacheCheckpointer {
-        label,
-        disk,
-        cache: fetcher.cache.clone(),
-        upload_queue,
-        sequencer: components.sequencer.clone(),
-        released,
-        disk_free_bytes: components.disk_free_bytes.clone(),
-    };
+    let cache = fetcher.cache.clone();
+    let sequencer = components.sequencer.clone();
+    let checkpointer = CacheCheckpointer { label, disk, cache, upload_queue, sequencer, released };
     running.spawn_common(move || checkpointer.run(), handle.upload_queue.wal())?;
     running.spawn("eeva-cache", move || {
         fetcher.write_to_cache();
@@ -161,17 +143,10 @@ fn spawn_threads(running: &mut Running, handle: &StoreHandle) -> Result<()> {
     })
 }
 
-fn open_wal(
-    disk: &dyn Disk,
-    label: &Label,
-    resources: &Resources,
-    views: Arc<Views>,
-) -> Result<Arc<Wal>> {
-    let Resources { options, monitor, scheduler, .. } = resources;
-    let log_bytes = options.log_bytes.min(2 * MAX_BACKLOG_BYTES as u64);
-    let file = WalFile::open(disk, &label.store_id)?.repair(disk, &label.store_id, log_bytes)?;
-    let options = Options { log_bytes, ..options.clone() };
-    Wal::new(file, views, &options, monitor.clone(), scheduler.clone()).map(Arc::new)
+fn open_wal(disk: &dyn Disk, shared: &Shared) -> Result<Arc<Wal>> {
+    let log_bytes = shared.options.log_bytes.min(2 * MAX_BACKLOG_BYTES as u64);
+    let file = WalFile::open(disk, &shared.store_id)?.repair(disk, &shared.store_id, log_bytes)?;
+    Wal::new(file, log_bytes, shared.clone()).map(Arc::new)
 }
 
 /// Returns a local store's data file if that is still needed. The file is removed only if the remote is
@@ -180,9 +155,9 @@ fn handle_local_data_file(directory: &Directory, moved: Option<Move>) -> Result<
     let disk = &*directory.disk;
     match moved {
         Some(Move::Underway) => {
-            let page_size = StoreFiles::open(disk, Arc::default())?.superblock.page_size;
+            let page_size = StoreFiles::open(disk)?.superblock.page_size;
             let file = disk.open(DATA_FILE).or_could_not("open the data file")?;
-            return Ok(Some(DataFile::new(file, page_size, Arc::default())));
+            return Ok(Some(DataFile::new(file, page_size)));
         }
         _ if !has_file(disk, DATA_FILE)? => {}
         Some(Move::Whole(mark)) if directory.frozen_mark() == Some(mark) => {

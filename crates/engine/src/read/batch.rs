@@ -42,7 +42,7 @@ impl<'a> ReadBatch<'a> {
     ) -> Result<StartedRead<'a>> {
         let context = self.context;
         let reader = Reader::new(context, snapshot)?;
-        let visible = context.views.visible();
+        let visible = context.shared.views.visible();
         let peeked = reader.table_in(&visible, table, access)?;
         let mut entries = peeked.look_up(pages)?;
         let can_pin_all = entries.len() <= peeked.max_pins();
@@ -69,7 +69,9 @@ impl<'a> ReadBatch<'a> {
     /// A view of `version` or of a later state.
     fn view_since(&mut self, version: Version) -> ViewRef {
         self.view.take_if(|view| view.version() < version);
-        self.view.get_or_insert_with(|| ViewRef::of(self.context.views.open_visible())).clone()
+        self.view
+            .get_or_insert_with(|| ViewRef::of(self.context.shared.views.open_visible()))
+            .clone()
     }
 }
 

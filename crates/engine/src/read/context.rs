@@ -1,34 +1,28 @@
 //! What all reads share.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::AtomicU64};
 
 use eeva_policy::Request;
-use eeva_pool::{Pin, Pool};
+use eeva_pool::Pin;
 
 use super::{PageRef, failures::ReadFailures};
-use crate::{
-    health::Monitor,
-    map::{Entry, Snapshots, Views},
-    options::Hooks,
-    sampler::Sampler,
-    storage::PageStore,
-};
+use crate::{map::Entry, shared::Shared, storage::PageStore};
 
 pub(crate) struct ReadContext {
-    pub(crate) views: Arc<Views>,
-    pub(crate) snapshots: Arc<Snapshots>,
-    pub(crate) pool: Arc<Pool>,
-    pub(crate) pool_config: eeva_pool::Config,
+    pub(crate) shared: Shared,
     pub(crate) page_store: Arc<dyn PageStore>,
-    pub(crate) monitor: Arc<Monitor>,
-    pub(crate) hooks: Hooks,
-    pub(crate) sampler: Option<Arc<Sampler>>,
     /// The bytes of a page that was never written.
-    pub(crate) zeros: Box<[u8]>,
+    zeros: Box<[u8]>,
     pub(crate) failed_reads: ReadFailures,
+    pub(crate) warmed_pages: AtomicU64,
 }
 
 impl ReadContext {
+    pub(crate) fn new(shared: Shared, page_store: Arc<dyn PageStore>) -> Self {
+        let zeros = vec![0; shared.pool_config.page_size].into();
+        Self { shared, page_store, zeros, failed_reads: Default::default(), warmed_pages: 0.into() }
+    }
+
     /// Lends `sink` a page that is loaded, or that was never written and so has no pin. Returns 1 for a
     /// hit.
     pub(super) fn deliver(
@@ -38,16 +32,11 @@ impl ReadContext {
         pin: Option<&Pin<'_>>,
         sink: &mut impl FnMut(PageRef<'_>),
     ) -> usize {
-        sink(PageRef {
-            number: request.page.number,
-            version: entry.version(),
-            checksum: entry.checksum(),
-            image: 0,
-            data: pin.map_or(Some(&*self.zeros), Pin::bytes).expect("the page has loaded"),
-        });
+        let data = pin.map_or(Some(&*self.zeros), Pin::bytes).expect("the page has loaded");
+        sink(PageRef::new(request.page.number, entry, data));
         let Some(pin) = pin else { return 0 };
-        self.hooks.notify(|observer| observer.page_accessed(request.op, request.page));
-        if let Some(sampler) = &self.sampler {
+        self.shared.notify(|observer| observer.page_accessed(request.op, request.page));
+        if let Some(sampler) = &self.shared.sampler {
             sampler.offer(request);
         }
         pin.record_read(request).into()

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     Result, TableId,
-    file::format::page_checksum,
+    format::page_checksum,
     map::{Entry, ViewRef},
     storage::FetchedPages,
 };

@@ -12,7 +12,6 @@
 //! synced commit that a crash could lose. Reads write nothing that recovery needs.
 
 mod batch;
-mod changes;
 mod context;
 mod failures;
 mod loading;
@@ -21,18 +20,16 @@ mod preload;
 mod prepared;
 mod reader;
 mod scan;
-mod scan_snapshot;
 mod scan_throttle;
 mod subscription;
 mod table_reader;
 
 pub use batch::{ReadBatch, StartedRead};
-pub use changes::Changes;
 pub(crate) use context::ReadContext;
 pub use loading::{LoadedRead, LoadingRead};
 pub use page::{Access, Page, PageRef};
 pub(crate) use preload::FrameChoice;
 pub use prepared::PreparedRead;
-pub use reader::Reader;
+pub use reader::{Changes, Reader};
 pub use scan::{Scan, ScanOptions};
 pub use subscription::Subscription;

@@ -1,6 +1,6 @@
 //! The access kinds and the pages of a read.
 
-use crate::{Op, PageNo, Version};
+use crate::{Op, PageNo, Version, map::Entry};
 
 /// Why a page is wanted. The eviction policy rewards the two differently.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -49,6 +49,12 @@ pub struct PageRef<'a> {
     pub image: u64,
     /// The page's bytes.
     pub data: &'a [u8],
+}
+
+impl<'a> PageRef<'a> {
+    pub(super) fn new(number: PageNo, entry: Entry, data: &'a [u8]) -> Self {
+        Self { number, version: entry.version(), checksum: entry.checksum(), image: 0, data }
+    }
 }
 
 impl From<PageRef<'_>> for Page {

@@ -20,7 +20,7 @@ impl ReadContext {
     /// Loads the `pages` that still exist and can be read, and counts them. The pages must be of one
     /// table, and few enough to pin together.
     pub(crate) async fn preload(&self, pages: &[PageId], choice: FrameChoice) -> Result<usize> {
-        let view = self.views.open_latest();
+        let view = self.shared.views.open_latest();
         let Some(first) = pages.first() else { return Ok(0) };
         let Ok(reader) = TableReader::new(self, &view.tables, first.table, Access::Get) else {
             return Ok(0);
@@ -34,14 +34,14 @@ impl ReadContext {
         let mut loads = Vec::new();
         for &(number, entry) in &entries {
             let Some(image) = entry.image() else { continue };
-            if self.pool.pin(image).is_some() {
+            if self.shared.pool.pin(image).is_some() {
                 continue;
             }
             let Some(source) = reader.source(entry, &fetched) else { continue };
             let page = PageId { table: first.table, number };
             let frame = match choice {
-                FrameChoice::EmptyOnly => self.pool.empty_frame(page),
-                FrameChoice::MayEvict => self.pool.try_frame_for_read(page),
+                FrameChoice::EmptyOnly => self.shared.pool.empty_frame(page),
+                FrameChoice::MayEvict => self.shared.pool.try_frame_for_read(page),
             };
             let Some(frame) = frame else { break };
             let pin = reader.load(number, image, source, frame, &mut loads);
@@ -58,11 +58,11 @@ impl ReadContext {
 
     /// Has the policy count a use of a page, if the page is in the pool.
     pub(crate) fn touch(&self, page: PageId) {
-        let state = self.views.latest();
+        let state = self.shared.views.latest();
         let Ok(table) = state.tables.get(page.table) else { return };
         let entry = (page.number.0 < table.page_count).then(|| table.pages.get(page.number));
-        if let Some(pin) = entry.and_then(|entry| self.pool.pin(entry.image()?)) {
-            pin.renew(table.request(page, Op::Get, self.pool_config.partitions));
+        if let Some(pin) = entry.and_then(|entry| self.shared.pool.pin(entry.image()?)) {
+            pin.renew(table.request(page, Op::Get, self.shared.pool_config.partitions));
         }
     }
 

@@ -4,11 +4,21 @@ use smallvec::SmallVec;
 
 use super::{Access, Page, PageRef, PreparedRead, ReadContext, table_reader::TableReader};
 use crate::{
-    Error, PageId, PageNo, Result, SnapshotId, Table, TableId, Version,
+    PageId, PageNo, Result, SnapshotId, Table, TableId, Version,
     map::{State, TableState, Tables, ViewRef, check_name},
 };
 
 const MAX_PREFETCHED: usize = 64;
+
+/// The pages of a table that may differ from what they were at an earlier version.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Changes {
+    /// A truncation may have removed the pages from this number on, even if the table has grown again.
+    pub cut_to: Option<u64>,
+    /// The pages that were written, in order, each with its current version.
+    pub written: Vec<(PageNo, Version)>,
+}
 
 /// Reads from a snapshot, or from the state that is visible at each call. No call shows part of a commit.
 pub struct Reader<'a> {
@@ -22,21 +32,23 @@ impl<'a> Reader<'a> {
     }
 
     pub(crate) fn new(context: &'a ReadContext, snapshot: Option<SnapshotId>) -> Result<Self> {
-        let snapshot = snapshot.map(|id| context.snapshots.view_of(id)).transpose()?;
+        let snapshot = snapshot.map(|id| context.shared.snapshots.view_of(id)).transpose()?;
         Ok(Self { context, snapshot })
     }
 
     /// Lends the catalog without opening a view, so `look` may use the map and the pool but not the disk.
     pub(crate) fn peek<T>(&self, look: impl FnOnce(&Tables) -> Result<T>) -> Result<T> {
-        self.context.monitor.check()?;
+        self.context.shared.monitor.check()?;
         match &self.snapshot {
             Some(view) => look(view),
-            None => look(&self.context.views.visible().tables),
+            None => look(&self.context.shared.views.visible().tables),
         }
     }
 
     pub(crate) fn open_view(&self) -> ViewRef {
-        self.snapshot.clone().unwrap_or_else(|| ViewRef::of(self.context.views.open_visible()))
+        self.snapshot
+            .clone()
+            .unwrap_or_else(|| ViewRef::of(self.context.shared.views.open_visible()))
     }
 
     /// A reader that stays at the current version. It keeps old versions alive, so hold it briefly.
@@ -49,17 +61,14 @@ impl<'a> Reader<'a> {
     pub fn version(&self) -> Version {
         match &self.snapshot {
             Some(view) => view.version(),
-            None => self.context.views.visible().version,
+            None => self.context.shared.views.visible().version,
         }
     }
 
     /// Looks a table up by name.
     pub fn table_named(&self, name: &str) -> Result<Table> {
         check_name("table", name)?;
-        self.peek(|tables| {
-            let id = tables.id_of(name).ok_or_else(|| Error::NoSuchName(name.into()))?;
-            Ok(tables.get(id)?.describe())
-        })
+        self.peek(|tables| tables.describe(name))
     }
 
     /// Looks a table up by id.
@@ -109,7 +118,7 @@ impl<'a> Reader<'a> {
         pages: &[PageNo],
         access: Access,
     ) -> Result<PreparedRead<'a>> {
-        self.context.monitor.check()?;
+        self.context.shared.monitor.check()?;
         let view = self.open_view();
         let entries = TableReader::new(self.context, &view, table, access)?.look_up(pages)?;
         Ok(PreparedRead::new(self.context, view, table, access, entries))
@@ -124,7 +133,7 @@ impl<'a> Reader<'a> {
         access: Access,
         mut sink: impl FnMut(PageRef<'_>),
     ) -> Result<Option<usize>> {
-        let visible = self.context.views.visible();
+        let visible = self.context.shared.views.visible();
         let reader = self.table_in(&visible, table, access)?;
         let entries = reader.look_up(pages)?;
         let Some(pins) = reader.pin_resident(&entries, visible.version) else { return Ok(None) };
@@ -138,7 +147,7 @@ impl<'a> Reader<'a> {
     /// Warms the processor's cache for reading the first few dozen of these pages right afterwards. The
     /// cache misses of many pages then overlap.
     pub fn prefetch(&self, pages: impl IntoIterator<Item = PageId>) {
-        let visible = self.context.views.visible();
+        let visible = self.context.shared.views.visible();
         let tables = self.snapshot.as_deref().unwrap_or(&visible.tables);
         let mut maps = SmallVec::<[_; MAX_PREFETCHED]>::new();
         let mut last: Option<&TableState> = None;
@@ -152,7 +161,7 @@ impl<'a> Reader<'a> {
             maps.iter().map(|(map, page)| map.get(*page)).collect();
         let images: SmallVec<[_; MAX_PREFETCHED]> =
             entries.iter().filter_map(|entry| entry.image()).collect();
-        self.context.pool.prefetch(&images);
+        self.context.shared.pool.prefetch(&images);
     }
 
     /// The table in this reader's snapshot, or else in `visible`.
@@ -162,8 +171,31 @@ impl<'a> Reader<'a> {
         table: TableId,
         access: Access,
     ) -> Result<TableReader<'a, 'state>> {
-        self.context.monitor.check()?;
+        self.context.shared.monitor.check()?;
         let tables = self.snapshot.as_deref().unwrap_or(&visible.tables);
         TableReader::new(self.context, tables, table, access)
+    }
+
+    /// What commits after `since` did to a table. Reads no disk, and unchanged pages cost nothing.
+    ///
+    /// `None` means that any page may differ: more than `limit` were written, the table was emptied or
+    /// made by a fork, `since` is in the future, or the store has not seen every commit after `since`.
+    pub fn changes(&self, table: TableId, since: Version, limit: usize) -> Result<Option<Changes>> {
+        self.context.shared.monitor.check()?;
+        let view = self.open_view();
+        let table = view.get(table)?;
+        if since > view.version() {
+            return Ok(None);
+        }
+        if table.version <= since {
+            return Ok(Some(Changes::default()));
+        }
+        let cut_to = table.truncations.shortest_after(since);
+        if since < view.history_start() || cut_to == Some(0) {
+            return Ok(None);
+        }
+        let written = table.pages.newer_than(since, 0..u64::MAX).take(limit.saturating_add(1));
+        let written: Vec<_> = written.map(|(page, entry)| (page, entry.version())).collect();
+        Ok((written.len() <= limit).then_some(Changes { cut_to, written }))
     }
 }

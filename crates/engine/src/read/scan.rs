@@ -4,13 +4,13 @@ use std::{ops::Range, sync::Arc, time::Instant};
 
 use super::{
     Access, PageRef, ReadContext, Reader,
-    scan_snapshot::ScanSnapshot,
     scan_throttle::ScanThrottle,
     table_reader::{Entries, TableReader},
 };
 use crate::{
     Error, PageNo, Result, SnapshotId, TableId, Version,
-    map::{Entry, PageMap, State, TableState},
+    error::invalid,
+    map::{Entry, PageMap, Retention, Snapshots, State, TableState},
     storage::FetchedPages,
 };
 
@@ -67,17 +67,17 @@ impl Scan {
         table: TableId,
         options: ScanOptions,
     ) -> Result<Self> {
-        context.monitor.check()?;
+        context.shared.monitor.check()?;
         if options.unlike.is_some() && options.newer_than.is_some() {
-            return Err(Error::Invalid("a scan takes unlike or newer_than, and not both".into()));
+            return invalid("a scan takes unlike or newer_than, and not both");
         }
         if let Some(version) = options.newer_than {
-            check_is_known(&context.views.visible(), version)?;
+            check_is_known(&context.shared.views.visible(), version)?;
         }
         let sources = [(table, options.snapshot)].into_iter().chain(options.unlike);
         let unfixed = sources.filter(|(_, snapshot)| snapshot.is_none()).map(|(table, _)| table);
         let own_snapshot = ScanSnapshot::open(context, unfixed.collect())?;
-        let snapshot = options.snapshot.or(own_snapshot.as_ref().map(ScanSnapshot::id));
+        let snapshot = options.snapshot.or(own_snapshot.as_ref().map(|own| own.id));
         let state = Reader::new(context, snapshot)?.peek(|tables| tables.get(table).cloned())?;
         let page = options.first_page;
         let page_count = state.page_count;
@@ -94,7 +94,7 @@ impl Scan {
             remaining: page.0..end,
             read_ahead_until: 0,
             fetched_ahead_until: 0,
-            throttle: ScanThrottle::new(context.pool.point_accesses(), Instant::now()),
+            throttle: ScanThrottle::new(context.shared.pool.point_accesses(), Instant::now()),
             step_pages: None,
         })
     }
@@ -102,9 +102,9 @@ impl Scan {
     /// The most pages to ask [`next`](Self::next) for, so as not to delay gets and commits. `None` while
     /// there is no such traffic. Call it before every step, and read-ahead shrinks to match.
     pub fn fair_step(&mut self) -> Option<usize> {
-        let step = self.throttle.step(self.context.pool.point_accesses(), Instant::now());
+        let step = self.throttle.step(self.context.shared.pool.point_accesses(), Instant::now());
         let [least, most] =
-            STEP_BYTES.map(|bytes| bytes.div_ceil(self.context.pool_config.page_size));
+            STEP_BYTES.map(|bytes| bytes.div_ceil(self.context.shared.pool_config.page_size));
         self.step_pages = match step {
             Some(step) if !self.options.versions_only => Some(step.clamp(least, most)),
             _ => None,
@@ -117,7 +117,7 @@ impl Scan {
     pub fn read_ahead(&mut self) {
         if self.options.versions_only
             || self.remaining.is_empty()
-            || self.context.monitor.check().is_err()
+            || self.context.shared.monitor.check().is_err()
         {
             return;
         }
@@ -139,7 +139,7 @@ impl Scan {
         if self.remaining.is_empty() {
             return Ok(None);
         }
-        self.context.monitor.check()?;
+        self.context.shared.monitor.check()?;
         if let Some(snapshot) = &mut self.own_snapshot {
             snapshot.renew()?;
         }
@@ -153,13 +153,7 @@ impl Scan {
         let hits = if self.options.versions_only {
             for &(number, entry) in &entries {
                 let image = entry.slot().0;
-                sink(PageRef {
-                    number,
-                    version: entry.version(),
-                    checksum: entry.checksum(),
-                    image,
-                    data: &[],
-                });
+                sink(PageRef { image, ..PageRef::new(number, entry, &[]) });
             }
             0
         } else {
@@ -179,7 +173,7 @@ impl Scan {
     }
 
     fn reader(&self, snapshot: Option<SnapshotId>) -> Result<Reader<'_>> {
-        Reader::new(&self.context, snapshot.or(self.own_snapshot.as_ref().map(ScanSnapshot::id)))
+        Reader::new(&self.context, snapshot.or(self.own_snapshot.as_ref().map(|own| own.id)))
     }
 
     /// The page map of the table that `unlike` names.
@@ -192,7 +186,7 @@ impl Scan {
 
     /// Extends the read-ahead, and returns how far it reaches.
     fn start_reads(&self, reader: &TableReader<'_, '_>, unlike: Option<&PageMap>) -> u64 {
-        let eeva_pool::Config { page_size, frames, .. } = self.context.pool_config;
+        let eeva_pool::Config { page_size, frames, .. } = self.context.shared.pool_config;
         let from = self.read_ahead_until.max(self.remaining.start);
         let most = (MAX_READ_AHEAD_BYTES / page_size).min(frames / READ_AHEAD_SHARE);
         let ahead = self.step_pages.map_or(most, |step| most.min(step * READ_AHEAD_STEPS));
@@ -259,9 +253,7 @@ fn check_is_known(state: &State, version: Version) -> Result<()> {
     } else {
         return Ok(());
     };
-    Err(Error::Invalid(format!(
-        "newer_than is {version}, but {problem}; start again from version 0"
-    )))
+    invalid(format!("newer_than is {version}, but {problem}; start again from version 0"))
 }
 
 /// The first page that may have been written at `since` and truncated afterwards.
@@ -280,4 +272,47 @@ fn emptied_from(table: &TableState, since: Option<Version>, pages: Range<u64>) -
         )));
     }
     Ok(first)
+}
+
+/// The snapshot of a scan that was given none. It expires like any open snapshot, so that a client that
+/// stops reading can't fill the disk.
+struct ScanSnapshot {
+    snapshots: Arc<Snapshots>,
+    id: SnapshotId,
+    version: Version,
+    tables: Vec<TableId>,
+}
+
+impl ScanSnapshot {
+    /// `None` if there are no tables to read from it.
+    fn open(context: &ReadContext, tables: Vec<TableId>) -> Result<Option<Self>> {
+        if tables.is_empty() {
+            return Ok(None);
+        }
+        let snapshots = context.shared.snapshots.clone();
+        let opened = snapshots.open(Retention::UntilDiskFull)?;
+        Ok(Some(Self { snapshots, id: opened.id, version: opened.version, tables }))
+    }
+
+    /// Replaces an expired snapshot, if its tables have not changed since.
+    fn renew(&mut self) -> Result<()> {
+        if self.snapshots.view_of(self.id).is_ok() {
+            return Ok(());
+        }
+        self.snapshots.close(self.id);
+        self.id = self.snapshots.open(Retention::UntilDiskFull)?.id;
+        let now = self.snapshots.view_of(self.id)?;
+        let is_unchanged = |&id| now.get(id).is_ok_and(|table| table.version <= self.version);
+        if self.tables.iter().all(is_unchanged) {
+            return Ok(());
+        }
+        self.snapshots.close(self.id);
+        Err(Error::NoSuchSnapshot)
+    }
+}
+
+impl Drop for ScanSnapshot {
+    fn drop(&mut self) {
+        self.snapshots.close(self.id);
+    }
 }

@@ -16,7 +16,7 @@ pub struct Subscription<'a> {
 
 impl<'a> Subscription<'a> {
     pub(crate) fn new(context: &'a ReadContext, tables: Vec<TableId>) -> Self {
-        let subscriber = context.views.subscribe(&tables);
+        let subscriber = context.shared.views.subscribe(&tables);
         Self { context, tables, subscriber, reported: Version(0) }
     }
 
@@ -33,14 +33,14 @@ impl<'a> Subscription<'a> {
     pub async fn changed(&self) -> Result<()> {
         let change = async {
             self.subscriber.until_changed().await;
-            self.context.views.until_visible(Version(self.reported.0 + 1)).await;
+            self.context.shared.views.until_visible(Version(self.reported.0 + 1)).await;
         };
-        self.context.monitor.unless_stopped(change).await
+        self.context.shared.monitor.unless_stopped(change).await
     }
 }
 
 impl Drop for Subscription<'_> {
     fn drop(&mut self) {
-        self.context.views.unsubscribe(&self.tables, &self.subscriber);
+        self.context.shared.views.unsubscribe(&self.tables, &self.subscriber);
     }
 }

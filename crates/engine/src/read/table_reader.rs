@@ -9,6 +9,7 @@ use crate::{
     Error, Op, PageId, PageNo, Result, TableId, Version,
     file::{Location, PageLoad},
     map::{Entry, ImageRef, TableState, Tables},
+    shared::Shared,
     storage::{Fetched, FetchedPages},
     types::PageKey,
 };
@@ -62,7 +63,7 @@ impl<'a, 'state> TableReader<'a, 'state> {
     }
 
     pub(super) fn request(&self, number: PageNo) -> Request {
-        self.table.request(self.page(number), self.op, self.context.pool_config.partitions)
+        self.table.request(self.page(number), self.op, self.context.shared.pool_config.partitions)
     }
 
     /// Pins all of `entries`, if all are loaded. `visible` is the version that was visible before they
@@ -71,11 +72,13 @@ impl<'a, 'state> TableReader<'a, 'state> {
         let mut pins = Pins::with_capacity(entries.len());
         for (_, entry) in entries {
             pins.push(match entry.image() {
-                Some(id) => Some(self.context.pool.pin(id).filter(|pin| pin.bytes().is_some())?),
+                Some(id) => {
+                    Some(self.context.shared.pool.pin(id).filter(|pin| pin.bytes().is_some())?)
+                }
                 None => None,
             });
         }
-        (!self.context.views.has_moves_after(visible)).then_some(pins)
+        (!self.context.shared.views.has_moves_after(visible)).then_some(pins)
     }
 
     /// Lends each page to `sink`, and returns how many were hits. A read that is larger than the
@@ -143,7 +146,7 @@ impl<'a, 'state> TableReader<'a, 'state> {
 
     /// Whether the image is neither on the local disk nor in the pool.
     pub(super) fn needs_fetch(&self, entry: Entry) -> bool {
-        let ReadContext { pool, page_store, .. } = self.context;
+        let ReadContext { shared: Shared { pool, .. }, page_store, .. } = self.context;
         // The pool first, since write-back moves an image from there to the disk.
         entry.image().is_some_and(|id| pool.pin(id).is_none() && !page_store.is_on_disk(id.slot))
     }
@@ -170,8 +173,8 @@ impl<'a, 'state> TableReader<'a, 'state> {
             return Ok(pins);
         }
         // Waiting for a frame is safe only here, with no pin held.
-        let frame = self.context.pool.frame_for_read(self.page(entries[0].0)).await;
-        let frame = frame.map_err(|_| self.context.monitor.stop_error())?;
+        let frame = self.context.shared.pool.frame_for_read(self.page(entries[0].0)).await;
+        let frame = frame.map_err(|_| self.context.shared.monitor.stop_error())?;
         Ok(pin_and_start(Some(frame)))
     }
 
@@ -184,7 +187,7 @@ impl<'a, 'state> TableReader<'a, 'state> {
         fetched: &FetchedPages,
         loads: &mut Vec<PageLoad>,
     ) -> Pins<'a> {
-        let pool = &self.context.pool;
+        let pool = &self.context.shared.pool;
         let mut pins = Pins::new();
         for &(number, entry) in entries.iter().take(self.max_pins()) {
             let Some(image) = entry.image() else {
@@ -206,7 +209,7 @@ impl<'a, 'state> TableReader<'a, 'state> {
     }
 
     pub(super) fn max_pins(&self) -> usize {
-        (self.context.pool_config.frames / 4).min(MAX_PINS)
+        (self.context.shared.pool_config.frames / 4).min(MAX_PINS)
     }
 
     /// `None` if the image has yet to be fetched.
@@ -227,10 +230,10 @@ impl<'a, 'state> TableReader<'a, 'state> {
         loads: &mut Vec<PageLoad>,
     ) -> Pin<'a> {
         debug_assert!(
-            self.context.views.has_view_from(self.table.version),
+            self.context.shared.views.has_view_from(self.table.version),
             "only a call with a view of an image may load it"
         );
-        let (pin, load) = self.context.pool.pin_or_load(image, self.request(number), frame);
+        let (pin, load) = self.context.shared.pool.pin_or_load(image, self.request(number), frame);
         match (load, source) {
             (None, _) => {}
             (Some(load), Source::Disk(location)) => loads.push(PageLoad { load, location }),
@@ -245,7 +248,7 @@ impl<'a, 'state> TableReader<'a, 'state> {
     /// Starts loading pages, while they are on the local disk and the free lists have frames. Returns
     /// the first page that it left out.
     pub(super) fn read_ahead(&self, entries: &[(PageNo, Entry)]) -> Option<PageNo> {
-        let ReadContext { pool, page_store, .. } = self.context;
+        let ReadContext { shared: Shared { pool, .. }, page_store, .. } = self.context;
         let mut loads = Vec::new();
         let mut left_out = None;
         for &(number, entry) in entries {

@@ -14,12 +14,12 @@ use parking_lot::Mutex;
 
 use super::{Confirmed, DiskCache, UploadQueue};
 use crate::{
-    Error, Result,
+    Result,
     commit::Sequencer,
-    file::{
-        LabelFile,
-        format::{WAL_FILE, label::Label},
-    },
+    error::refused,
+    file::LabelFile,
+    format::{Label, WAL_FILE},
+    shared::Shared,
 };
 
 const TICK: Duration = Duration::from_secs(1);
@@ -33,25 +33,21 @@ pub(crate) struct CacheCheckpointer {
     pub(crate) sequencer: Arc<Sequencer>,
     /// Counts the released images.
     pub(crate) released: Arc<AtomicU64>,
-    pub(crate) disk_free_bytes: Arc<Mutex<Option<u64>>>,
 }
 
 impl CacheCheckpointer {
     pub(crate) fn run(self) -> Result<()> {
-        let Sequencer { scheduler, monitor, snapshots, views, .. } = &*self.sequencer;
+        let Shared { scheduler, monitor, snapshots, views, .. } = &self.sequencer.shared;
         let mut last_checkpoint = Instant::now();
         loop {
             let closing = scheduler.wait(TICK);
             monitor.check()?;
             snapshots.expire_stale();
             self.forget_released();
-            let free_bytes = self.disk.free_bytes();
-            *self.disk_free_bytes.lock() = free_bytes;
+            self.sequencer.shared.measure_free_space(&*self.disk);
             if let Some(wal) = self.upload_queue.wal() {
                 if !self.disk.is_in_place(WAL_FILE) {
-                    return Err(Error::Refused(format!(
-                        "{WAL_FILE} was deleted or replaced while in use"
-                    )));
+                    return refused(format!("{WAL_FILE} was deleted or replaced while in use"));
                 }
                 if wal.wants_checkpoint() {
                     self.record_progress()?;
@@ -71,7 +67,7 @@ impl CacheCheckpointer {
     }
 
     fn forget_released(&self) {
-        let views = &self.sequencer.views;
+        let views = &self.sequencer.shared.views;
         views.release_deferred();
         for slots in views.take_released().into_chunks() {
             self.released.fetch_add(slots.len() as u64, Relaxed);
@@ -80,10 +76,8 @@ impl CacheCheckpointer {
     }
 
     fn checkpoint(&self) -> Result<()> {
-        let Sequencer { pool, monitor, .. } = &*self.sequencer;
         let pending_changes = std::mem::take(&mut self.sequencer.lock_blocking().pending_changes);
-        pool.flush(pending_changes.images()).map_err(|_| monitor.stop_error())?;
-        pool.wait_for_write_back();
+        pending_changes.flush_images(&self.sequencer.shared)?;
         self.cache.save_index(self.upload_queue.confirmed().next_slot);
         self.record_progress()
     }

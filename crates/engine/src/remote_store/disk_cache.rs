@@ -20,10 +20,8 @@ use super::{
 use crate::{
     Op, PolicySettings, Result,
     error::IoContext,
-    file::{
-        DataFile, FIRST_SLOT_OFFSET, Location, PageLoad,
-        format::{CACHE_FILE, INDEX_FILE, label::Label},
-    },
+    file::{DataFile, FIRST_SLOT_OFFSET, Location, PageLoad},
+    format::{CACHE_FILE, INDEX_FILE, Label},
     health::Monitor,
     map::Entry,
 };
@@ -68,7 +66,7 @@ impl DiskCache {
         let file = open_or_create(&*disk, CACHE_FILE)?;
         let saved = SavedIndex::new(open_or_create(&*disk, INDEX_FILE)?, &label.store_id);
         disk.sync_directory().or_could_not("sync the directory")?;
-        let data = DataFile::new(file.clone(), label.page_size, Arc::default());
+        let data = DataFile::new(file.clone(), label.page_size);
         let found = data.slots()?;
         let unmoved_slots = unmoved.as_ref().map_or(Ok(0), DataFile::slots)?;
         // The index takes memory for every cell, so it gets no cells that the disk could never hold.

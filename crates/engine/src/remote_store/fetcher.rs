@@ -74,7 +74,7 @@ impl Fetcher {
 
     pub(super) async fn fetch(self: &Arc<Self>, pages: &[PageKey], op: Op) -> Result<FetchedPages> {
         debug_assert!(pages.len() <= self.window, "one call may not take all of the fetch memory");
-        let monitor = &self.upload_queue.monitor;
+        let monitor = &self.upload_queue.shared.monitor;
         let memory = self.memory.clone().acquire_many_owned(pages.len() as u32).await;
         let fetches = memory.ok().and_then(|memory| self.start(pages, op, memory));
         let fetches = fetches.ok_or_else(|| monitor.stop_error())?;

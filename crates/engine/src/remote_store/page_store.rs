@@ -4,21 +4,17 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use eeva_pool::{LoadError, Slot};
-use futures::future::BoxFuture;
 
-use super::{
-    DiskCache, Fetcher, RemoteStorage, UploadQueue, Uploader, staged_upload::UploadSession,
-};
+use super::{DiskCache, Fetcher, UploadQueue, Uploader, staged_upload::UploadSession};
 use crate::{
-    Compaction, Op, PageId, Result, Stats,
+    Compaction, Op, PageId, Stats,
     file::{DataFile, Location, PageLoad, Reservation},
     map::Entry,
-    storage::{Delta, DirectWriter, FetchedPages, PageStore},
+    storage::{AsyncResult, Delta, DirectWriter, FetchedPages, PageStore, Progress},
     types::PageKey,
 };
 
 pub(crate) struct RemotePageStore {
-    pub(crate) remote: Arc<dyn RemoteStorage>,
     pub(crate) cache: Arc<DiskCache>,
     pub(crate) upload_queue: Arc<UploadQueue>,
     pub(crate) fetcher: Arc<Fetcher>,
@@ -27,7 +23,7 @@ pub(crate) struct RemotePageStore {
 
 impl PageStore for RemotePageStore {
     /// The remote never runs out of space.
-    fn reserve(&self, _: usize, _: bool, _: u64) -> BoxFuture<'_, Result<Reservation>> {
+    fn reserve(&self, _: usize, _: bool, _: u64) -> AsyncResult<'_, Reservation> {
         Box::pin(async { Ok(Reservation::default()) })
     }
 
@@ -63,11 +59,8 @@ impl PageStore for RemotePageStore {
         &self.cache.data
     }
 
-    fn compact<'a>(
-        &'a self,
-        _: &'a mut (dyn FnMut(Compaction) + Send),
-    ) -> BoxFuture<'a, Result<Compaction>> {
-        self.remote.compact()
+    fn compact<'a>(&'a self, _: Progress<'a>) -> AsyncResult<'a, Compaction> {
+        self.upload_queue.remote.compact()
     }
 
     fn add_stats(&self, stats: &mut Stats) {
@@ -88,7 +81,7 @@ impl PageStore for RemotePageStore {
         true
     }
 
-    fn fetch<'a>(&'a self, pages: &'a [PageKey], op: Op) -> BoxFuture<'a, Result<FetchedPages>> {
+    fn fetch<'a>(&'a self, pages: &'a [PageKey], op: Op) -> AsyncResult<'a, FetchedPages> {
         Box::pin(self.fetcher.fetch(pages, op))
     }
 
@@ -109,11 +102,11 @@ impl PageStore for RemotePageStore {
     }
 
     fn save_warm_list(&self, list: Bytes) {
-        self.remote.save_warm_list(list);
+        self.upload_queue.remote.save_warm_list(list);
     }
 
-    fn warm_list(&self) -> BoxFuture<'static, Result<Option<Bytes>>> {
-        self.remote.warm_list()
+    fn warm_list(&self) -> AsyncResult<'static, Option<Bytes>> {
+        self.upload_queue.remote.warm_list()
     }
 
     fn stop(&self) {

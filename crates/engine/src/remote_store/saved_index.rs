@@ -10,7 +10,7 @@ use eeva_pool::Slot;
 use twox_hash::XxHash3_64;
 
 use super::index::{BLOCK_CELLS, CellContent};
-use crate::file::format::{checksum, superblock::StoreId};
+use crate::format::{StoreId, checksum};
 
 pub(super) const BLOCK_BYTES: usize = 16 << 10;
 pub(super) const CONTENT_BYTES: usize = 12;

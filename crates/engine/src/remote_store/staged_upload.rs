@@ -4,11 +4,15 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use eeva_pool::Slot;
-use futures::{channel::oneshot, future::BoxFuture};
+use futures::channel::oneshot;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{DiskCache, StagedUpload, UploadQueue};
-use crate::{Op, Result, background::Background, file::Reservation, storage::DirectWriter};
+use crate::{
+    Op, Result,
+    file::Reservation,
+    storage::{AsyncResult, DirectWriter},
+};
 
 /// An upload in flight counts as at least this size, which bounds their number.
 const MIN_CHARGE_BYTES: usize = 1 << 20;
@@ -17,7 +21,6 @@ const MIN_CHARGE_BYTES: usize = 1 << 20;
 pub(crate) struct Uploader {
     cache: Arc<DiskCache>,
     upload_queue: Arc<UploadQueue>,
-    background: Arc<Background>,
     /// Large, since each upload is an object to list and an index to fetch.
     upload_bytes: usize,
     /// Memory for uploads that are not full. Nobody waits for it, since a client may be slow to fill one.
@@ -27,15 +30,11 @@ pub(crate) struct Uploader {
 }
 
 impl Uploader {
-    pub(crate) fn new(
-        cache: Arc<DiskCache>,
-        upload_queue: Arc<UploadQueue>,
-        background: Arc<Background>,
-        upload_bytes: usize,
-    ) -> Self {
+    pub(crate) fn new(cache: Arc<DiskCache>, upload_queue: Arc<UploadQueue>) -> Self {
+        let upload_bytes = upload_queue.shared.options.object_bytes();
         let buffering = Semaphore::new(2 * upload_bytes).into();
         let sending = Semaphore::new(2 * upload_bytes).into();
-        Self { cache, upload_queue, background, upload_bytes, buffering, sending }
+        Self { cache, upload_queue, upload_bytes, buffering, sending }
     }
 
     pub(super) fn stop(&self) {
@@ -64,10 +63,10 @@ impl UploadSession {
         if self.buffered.is_empty() {
             return Ok(());
         }
-        let Uploader { cache, upload_queue, background, sending, .. } = &*self.uploader;
+        let Uploader { cache, upload_queue, sending, .. } = &*self.uploader;
         let bytes = self.buffered.iter().map(Bytes::len).sum::<usize>().max(MIN_CHARGE_BYTES);
         let memory = sending.clone().acquire_many_owned(bytes as u32).await;
-        let _memory = memory.map_err(|_| upload_queue.monitor.stop_error())?;
+        let _memory = memory.map_err(|_| upload_queue.shared.monitor.stop_error())?;
         let pages = std::mem::take(&mut self.buffered);
         let slots = upload_queue.new_slots(pages.len());
         let copies: Vec<_> = slots.clone().map(Slot).zip(pages.iter().cloned()).collect();
@@ -84,12 +83,12 @@ impl UploadSession {
             drop(memory);
             Ok(())
         };
-        background.run(job).await
+        upload_queue.shared.background.run(job).await
     }
 }
 
 impl DirectWriter for UploadSession {
-    fn write(&mut self, pages: Vec<Bytes>, _: Reservation) -> BoxFuture<'_, Result<()>> {
+    fn write(&mut self, pages: Vec<Bytes>, _: Reservation) -> AsyncResult<'_, ()> {
         Box::pin(async {
             for page in pages {
                 let size = page.len();
@@ -108,10 +107,10 @@ impl DirectWriter for UploadSession {
         })
     }
 
-    fn finish(mut self: Box<Self>) -> BoxFuture<'static, Result<(Reservation, Vec<Bytes>)>> {
+    fn finish(mut self: Box<Self>) -> AsyncResult<'static, (Reservation, Vec<Bytes>)> {
         Box::pin(async move {
             self.send_buffered().await?;
-            let monitor = &self.uploader.upload_queue.monitor;
+            let monitor = &self.uploader.upload_queue.shared.monitor;
             let mut upload_refs = Vec::with_capacity(self.replies.len());
             for reply in self.replies {
                 upload_refs.push(reply.await.map_err(|_| monitor.stop_error())??);

@@ -14,19 +14,19 @@ use std::{
 use bytes::Bytes;
 use eeva_pool::Slot;
 use event_listener::Event;
-use futures::{channel::oneshot, future::BoxFuture};
+use futures::channel::oneshot;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
 use super::{Record, RemoteStorage, wal_record};
 use crate::{
     Result, Stats, Version,
-    file::format::record::HEADER_BYTES,
-    health::Monitor,
-    map::Views,
+    format::record::HEADER_BYTES,
+    shared::Shared,
     stats::Backlog,
     storage::{
-        AppendPermit, CommitLog, DurableSignal, LogEntry, MAX_QUEUED_BYTES, QUEUE_ENTRY_BYTES,
+        AppendPermit, AsyncResult, CommitLog, DurableSignal, LogEntry, MAX_QUEUED_BYTES,
+        QUEUE_ENTRY_BYTES,
     },
     wal::Wal,
 };
@@ -77,15 +77,14 @@ pub(crate) struct UploadQueue {
     /// If set, the WAL acknowledges commits while the remote is no further behind than the duration.
     lag: Option<(Arc<Wal>, Duration)>,
     pub(super) remote: Arc<dyn RemoteStorage>,
-    views: Arc<Views>,
-    pub(super) monitor: Arc<Monitor>,
+    pub(super) shared: Shared,
     /// Wakes the task that uploads the queue.
     pub(crate) changed: Notify,
     may_admit: Event,
 }
 
 impl CommitLog for UploadQueue {
-    fn reserve(&self, bytes: usize) -> BoxFuture<'_, Result<AppendPermit>> {
+    fn reserve(&self, bytes: usize) -> AsyncResult<'_, AppendPermit> {
         let bytes =
             if bytes < MAX_QUEUED_BYTES { bytes + QUEUE_ENTRY_BYTES } else { self.capacity_bytes };
         Box::pin(async move {
@@ -94,7 +93,7 @@ impl CommitLog for UploadQueue {
                 Err(_) => {
                     self.upload_now();
                     let permit = self.permits.clone().acquire_many_owned(bytes as u32).await;
-                    permit.map_err(|_| self.monitor.stop_error())?
+                    permit.map_err(|_| self.shared.monitor.stop_error())?
                 }
             };
             while !self.is_admitting() {
@@ -160,12 +159,12 @@ impl CommitLog for UploadQueue {
     }
 
     /// Waits until the remote has every commit so far, whatever the lag.
-    fn drain(&self) -> BoxFuture<'_, Result<()>> {
+    fn drain(&self) -> AsyncResult<'_, ()> {
         Box::pin(async {
             let permit = self.reserve(0).await?;
             let durable = self.queue.lock().wait_for_all(permit);
             self.changed.notify_one();
-            durable.await.map_err(|_| self.monitor.stop_error())
+            durable.await.map_err(|_| self.shared.monitor.stop_error())
         })
     }
 
@@ -201,8 +200,7 @@ impl UploadQueue {
         confirmed: Confirmed,
         lag: Option<(Arc<Wal>, Duration)>,
         remote: Arc<dyn RemoteStorage>,
-        views: Arc<Views>,
-        monitor: Arc<Monitor>,
+        shared: Shared,
         memory_bytes: usize,
     ) -> Self {
         let capacity_bytes =
@@ -214,8 +212,7 @@ impl UploadQueue {
             next_slot: confirmed.next_slot.0.into(),
             lag,
             remote,
-            views,
-            monitor,
+            shared,
             changed: Notify::new(),
             may_admit: Event::new(),
         }
@@ -283,7 +280,7 @@ impl UploadQueue {
     /// Acknowledges the commits up to `version`, which the remote now has.
     pub(crate) fn confirm(&self, version: Version, next_slot: Slot) {
         // Made visible first, since a barrier passes at once when the queue is empty.
-        self.views.mark_durable(version);
+        self.shared.views.mark_durable(version);
         let mut queue = self.queue.lock();
         debug_assert!(version >= queue.confirmed.version, "confirmations come in order");
         let count = queue.commits.partition_point(|commit| commit.record.version <= version);

@@ -5,7 +5,7 @@ use bytes::{Buf, BufMut, Bytes};
 use eeva_pool::Slot;
 
 use super::Record;
-use crate::{Result, error::damaged, file::format::record};
+use crate::{Result, error::damaged, format::record};
 
 pub(crate) fn encode(commit: &Record) -> impl Iterator<Item = Bytes> {
     let mut fields = Vec::new();

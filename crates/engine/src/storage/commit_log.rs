@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use eeva_pool::Slot;
-use futures::{channel::oneshot, future::BoxFuture};
+use futures::channel::oneshot;
 use tokio::sync::OwnedSemaphorePermit;
 
+use super::AsyncResult;
 use crate::{Result, Stats, Version};
 
 /// Bounds the WAL records that are appended but not yet durable. A larger record is queued alone.
@@ -39,7 +40,7 @@ pub(crate) struct LogEntry {
 /// Makes commits durable in version order, so that a crash can lose only the newest ones.
 pub(crate) trait CommitLog: Send + Sync {
     /// Waits until the queue can take `bytes` more. [`MAX_QUEUED_BYTES`] reserves the whole queue.
-    fn reserve(&self, bytes: usize) -> BoxFuture<'_, Result<AppendPermit>>;
+    fn reserve(&self, bytes: usize) -> AsyncResult<'_, AppendPermit>;
 
     /// Queues the next commit, without waiting. Versions must rise.
     fn append(&self, entry: LogEntry, permit: AppendPermit) -> DurableSignal;
@@ -48,7 +49,7 @@ pub(crate) trait CommitLog: Send + Sync {
     fn barrier(&self, permit: AppendPermit) -> DurableSignal;
 
     /// Ends an explicit checkpoint: waits for whatever must still reach other machines.
-    fn drain(&self) -> BoxFuture<'_, Result<()>>;
+    fn drain(&self) -> AsyncResult<'_, ()>;
 
     /// Makes the queued commits durable, at a clean shutdown. Blocks.
     fn close(&self) -> Result<()>;

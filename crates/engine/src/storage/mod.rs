@@ -14,4 +14,7 @@ pub(crate) use commit_log::{
     AppendPermit, CommitLog, DurableSignal, LogEntry, MAX_QUEUED_BYTES, QUEUE_ENTRY_BYTES,
 };
 pub use page_store::Fetched;
-pub(crate) use page_store::{Delta, DirectWriter, FetchedPages, PageFetch, PageStore};
+pub(crate) use page_store::{Delta, DirectWriter, FetchedPages, PageFetch, PageStore, Progress};
+
+/// The future of an interface's method.
+pub(crate) type AsyncResult<'a, T> = futures::future::BoxFuture<'a, crate::Result<T>>;

@@ -5,15 +5,18 @@ use std::sync::Arc;
 use bytes::Bytes;
 use eeva_pool::{LoadError, Slot};
 use foldhash::HashMap;
-use futures::future::BoxFuture;
 use tokio::sync::{OwnedSemaphorePermit, SetOnce};
 
+use super::AsyncResult;
 use crate::{
-    Compaction, Op, PageId, Result, Stats,
+    Compaction, Op, PageId, Stats,
     file::{DataFile, Location, PageLoad, Reservation},
     map::Entry,
     types::PageKey,
 };
+
+/// Receives a compaction's figures as they change.
+pub(crate) type Progress<'a> = &'a mut (dyn FnMut(Compaction) + Send);
 
 /// Gives page images their slots, and finds the images again.
 ///
@@ -22,12 +25,7 @@ use crate::{
 pub(crate) trait PageStore: Send + Sync {
     /// Reserves space for `pages` images, in long runs if `is_bulk`, and for `weight` more of the page
     /// map. Write-back of those images then cannot run out of space.
-    fn reserve(
-        &self,
-        pages: usize,
-        is_bulk: bool,
-        weight: u64,
-    ) -> BoxFuture<'_, Result<Reservation>>;
+    fn reserve(&self, pages: usize, is_bulk: bool, weight: u64) -> AsyncResult<'_, Reservation>;
 
     /// Whether space is so short that even a commit without pages must [`reserve`](Self::reserve).
     fn is_exhausted(&self) -> bool;
@@ -51,10 +49,7 @@ pub(crate) trait PageStore: Send + Sync {
     fn file(&self) -> &DataFile;
 
     /// Frees unused space, beside traffic.
-    fn compact<'a>(
-        &'a self,
-        progress: &'a mut (dyn FnMut(Compaction) + Send),
-    ) -> BoxFuture<'a, Result<Compaction>>;
+    fn compact<'a>(&'a self, progress: Progress<'a>) -> AsyncResult<'a, Compaction>;
 
     fn add_stats(&self, stats: &mut Stats);
 
@@ -69,7 +64,7 @@ pub(crate) trait PageStore: Send + Sync {
 
     /// Fetches up to [`fetch_window`](Self::fetch_window) images. The caller must hold no pin and no
     /// earlier [`FetchedPages`].
-    fn fetch<'a>(&'a self, _pages: &'a [PageKey], _op: Op) -> BoxFuture<'a, Result<FetchedPages>> {
+    fn fetch<'a>(&'a self, _pages: &'a [PageKey], _op: Op) -> AsyncResult<'a, FetchedPages> {
         Box::pin(async { Ok(FetchedPages::default()) })
     }
 
@@ -94,7 +89,7 @@ pub(crate) trait PageStore: Send + Sync {
     fn save_warm_list(&self, _list: Bytes) {}
 
     /// The last warm list that any writer has shared.
-    fn warm_list(&self) -> BoxFuture<'static, Result<Option<Bytes>>> {
+    fn warm_list(&self) -> AsyncResult<'static, Option<Bytes>> {
         Box::pin(async { Ok(None) })
     }
 
@@ -105,11 +100,11 @@ pub(crate) trait PageStore: Send + Sync {
 /// Stores the pages of one large commit before it has a version. Dropping it abandons them.
 pub(crate) trait DirectWriter: Send + Sync {
     /// Starts storing `pages`, for which `reservation` was made.
-    fn write(&mut self, pages: Vec<Bytes>, reservation: Reservation) -> BoxFuture<'_, Result<()>>;
+    fn write(&mut self, pages: Vec<Bytes>, reservation: Reservation) -> AsyncResult<'_, ()>;
 
     /// Waits until all pages are durable. Returns their slots in order, and the upload refs that the
     /// commit's record must carry.
-    fn finish(self: Box<Self>) -> BoxFuture<'static, Result<(Reservation, Vec<Bytes>)>>;
+    fn finish(self: Box<Self>) -> AsyncResult<'static, (Reservation, Vec<Bytes>)>;
 }
 
 /// A page, encoded as its changes to a base.

@@ -8,11 +8,9 @@ use super::segments::{align_down, initial_bytes};
 use crate::{
     Result,
     error::{IoContext, damaged},
-    file::format::{
-        WAL_FILE,
+    format::{
+        Mark, StoreId, Superblock, WAL_FILE,
         batch::{self, LABEL_BYTES},
-        mark::Mark,
-        superblock::{StoreId, Superblock},
     },
 };
 

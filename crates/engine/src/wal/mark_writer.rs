@@ -6,11 +6,10 @@ use parking_lot::Mutex;
 
 use super::Wal;
 use crate::{
-    Error, Result,
-    file::{
-        DataFile,
-        format::{DATA_FILE, mark::Mark},
-    },
+    Result,
+    error::refused,
+    file::DataFile,
+    format::{DATA_FILE, Mark},
 };
 
 /// Writes the two copies of the mark alternately, so that a torn write leaves the previous mark.
@@ -56,7 +55,7 @@ impl MarkWriter {
             Some((copy, known))
                 if data.read_mark(copy, wal.salt).is_ok_and(|found| found != Some(known)) =>
             {
-                return Err(Error::Refused(format!("{DATA_FILE} was overwritten while in use")));
+                return refused(format!("{DATA_FILE} was overwritten while in use"));
             }
             Some((copy, _)) => 1 - copy,
         };

@@ -11,26 +11,23 @@ use std::{
 use bytes::Bytes;
 use eeva_disk::{ALIGNMENT, AlignedBuf, File, Persist};
 use eeva_sync::{Condvar, Mutex, Rank};
-use futures::{channel::oneshot, future::BoxFuture};
+use futures::channel::oneshot;
 use tokio::sync::Semaphore;
 
 use super::segments::Segments;
 use crate::{
-    Options, Result, Stats, Version,
+    Result, Stats, Version,
     error::IoContext,
-    file::format::{
+    format::{
+        Mark, Superblock,
         batch::{self, Header},
-        mark::Mark,
         record,
-        superblock::Superblock,
     },
-    health::Monitor,
-    map::Views,
-    options::Hooks,
     random::random_bytes,
-    scheduler::Scheduler,
+    shared::Shared,
     storage::{
-        AppendPermit, CommitLog, DurableSignal, LogEntry, MAX_QUEUED_BYTES, QUEUE_ENTRY_BYTES,
+        AppendPermit, AsyncResult, CommitLog, DurableSignal, LogEntry, MAX_QUEUED_BYTES,
+        QUEUE_ENTRY_BYTES,
     },
 };
 
@@ -61,6 +58,7 @@ pub(super) struct DeltaSavings {
     checkpointed: u64,
 }
 
+#[derive(Default)]
 pub(super) struct Queue {
     /// The stream's bytes that the writer has not yet taken.
     pub(super) chunks: VecDeque<Bytes>,
@@ -109,10 +107,7 @@ pub(crate) struct Wal {
     pub(super) resizing: parking_lot::Mutex<()>,
     /// Serialises syncs. The kernel reports a lost write to only one, so no other may succeed beside it.
     pub(super) syncing: parking_lot::Mutex<()>,
-    pub(super) views: Arc<Views>,
-    pub(super) monitor: Arc<Monitor>,
-    pub(super) scheduler: Arc<Scheduler>,
-    pub(super) hooks: Hooks,
+    pub(super) shared: Shared,
     pub(super) syncs: AtomicU64,
     pub(super) written_bytes: AtomicU64,
 }
@@ -123,11 +118,11 @@ pub(crate) fn max_records(log_bytes: u64) -> u64 {
 }
 
 impl CommitLog for Wal {
-    fn reserve(&self, bytes: usize) -> BoxFuture<'_, Result<AppendPermit>> {
+    fn reserve(&self, bytes: usize) -> AsyncResult<'_, AppendPermit> {
         let bytes = (bytes + QUEUE_ENTRY_BYTES).min(MAX_QUEUED_BYTES) as u32;
         Box::pin(async move {
             let permit = self.permits.clone().acquire_many_owned(bytes).await;
-            Ok(AppendPermit(permit.map_err(|_| self.monitor.stop_error())?.into()))
+            Ok(AppendPermit(permit.map_err(|_| self.shared.monitor.stop_error())?.into()))
         })
     }
 
@@ -140,7 +135,7 @@ impl CommitLog for Wal {
         self.push(None, [], 0, permit)
     }
 
-    fn drain(&self) -> BoxFuture<'_, Result<()>> {
+    fn drain(&self) -> AsyncResult<'_, ()> {
         Box::pin(async { Ok(()) })
     }
 
@@ -171,27 +166,14 @@ impl CommitLog for Wal {
 
 impl Wal {
     /// Starts a new stream, for the commits after the latest, over whatever the file holds.
-    pub(crate) fn new(
-        file: File,
-        views: Arc<Views>,
-        options: &Options,
-        monitor: Arc<Monitor>,
-        scheduler: Arc<Scheduler>,
-    ) -> Result<Self> {
+    pub(crate) fn new(file: File, limit_bytes: u64, shared: Shared) -> Result<Self> {
         let file_bytes = file.size().or_could_not("measure the log")?;
-        let version = views.latest().version;
+        let version = shared.views.latest().version;
         let queue = Queue {
-            chunks: VecDeque::new(),
-            records: VecDeque::new(),
-            appended: 0,
-            synced: 0,
             appended_version: version,
             synced_version: version,
-            savings: DeltaSavings::default(),
-            last_batch: None,
-            segments: Segments::new(file_bytes, options.log_bytes),
-            is_moving: false,
-            is_stopped: false,
+            segments: Segments::new(file_bytes, limit_bytes),
+            ..Queue::default()
         };
         Ok(Self {
             file,
@@ -203,10 +185,7 @@ impl Wal {
             progress: Condvar::default(),
             resizing: Default::default(),
             syncing: Default::default(),
-            views,
-            monitor,
-            scheduler,
-            hooks: Hooks(options.observer.clone()),
+            shared,
             syncs: AtomicU64::new(0),
             written_bytes: AtomicU64::new(0),
         })
@@ -315,7 +294,7 @@ impl Wal {
         self.wake_writer.notify_one();
         self.progress.wait_while(&mut queue, |queue| queue.is_moving && !queue.is_stopped);
         drop(queue);
-        self.monitor.check()
+        self.shared.monitor.check()
     }
 
     /// Truncates up to about `bytes` of free segments off the file, and returns whether there were any.
@@ -334,7 +313,7 @@ impl Wal {
         let _syncing = self.syncing.lock();
         let shortened = self.file.truncate(self.file_bytes() + excess.saturating_sub(bytes));
         let synced = shortened.and_then(|()| self.file.sync()).or_could_not("shorten the log");
-        synced.map(|()| true).map_err(|error| self.monitor.fail(error))
+        synced.map(|()| true).map_err(|error| self.shared.monitor.fail(error))
     }
 
     /// Whether a checkpoint should start, to keep the WAL within its limit.
@@ -344,7 +323,7 @@ impl Wal {
 
     pub(crate) fn request_checkpoint_if_due(&self) {
         if self.wants_checkpoint() {
-            self.scheduler.wake();
+            self.shared.scheduler.wake();
         }
     }
 }

@@ -8,7 +8,7 @@ use super::{WalFile, segments::align_down};
 use crate::{
     Result, Version,
     error::IoContext,
-    file::format::{
+    format::{
         WAL_FILE,
         batch::{HEADER_BYTES, Header, LABEL_BYTES, MAX_BATCH_BYTES},
         record::{self, Record},

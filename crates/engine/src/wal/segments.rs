@@ -7,7 +7,7 @@ use std::{
 
 use eeva_disk::ALIGNMENT;
 
-use crate::file::format::batch::LABEL_BYTES;
+use crate::format::batch::LABEL_BYTES;
 
 const MAX_SEGMENT_BYTES: u64 = 4 << 20;
 /// One segment being written and one to continue in are enough to make progress on a full disk.

@@ -11,7 +11,7 @@ use crate::{
     Result,
     background::assert_may_block,
     error::{IoContext, is_out_of_space},
-    file::format::batch::{self, HEADER_BYTES, MAX_BATCH_BYTES},
+    format::batch::{self, HEADER_BYTES, MAX_BATCH_BYTES},
 };
 
 impl Queue {
@@ -67,7 +67,7 @@ impl Wal {
             if let Some(last) = acknowledged.last() {
                 (queue.synced_version, queue.savings.synced) = (last.version, last.savings);
                 // Under the lock, since a barrier passes at once when everything is synced.
-                self.views.mark_durable(last.version);
+                self.shared.views.mark_durable(last.version);
             }
             let wants_checkpoint = queue.wants_checkpoint();
             drop(queue);
@@ -76,7 +76,7 @@ impl Wal {
             }
             self.progress.notify_all();
             if wants_checkpoint {
-                self.scheduler.wake();
+                self.shared.scheduler.wake();
             }
         }
     }
@@ -97,7 +97,7 @@ impl Wal {
             if space.is_empty() {
                 match queue.segments.take() {
                     Some(segment) => *space = segment,
-                    None => self.scheduler.wake(),
+                    None => self.shared.scheduler.wake(),
                 }
                 self.wake_grower.notify_one();
             }
@@ -112,12 +112,12 @@ impl Wal {
         assert_may_block();
         let _syncing = self.syncing.lock();
         let started = Instant::now();
-        self.monitor.check()?;
+        self.shared.monitor.check()?;
         let written = self.file.write(offset, batch, Persist::Now).or_could_not("sync the log");
-        written.map_err(|error| self.monitor.fail(error))?;
+        written.map_err(|error| self.shared.monitor.fail(error))?;
         self.syncs.fetch_add(1, Relaxed);
         self.written_bytes.fetch_add(batch.len() as u64, Relaxed);
-        self.hooks.notify(|observer| observer.log_synced(started.elapsed()));
+        self.shared.notify(|observer| observer.log_synced(started.elapsed()));
         Ok(())
     }
 
@@ -156,6 +156,6 @@ impl Wal {
         }
         let _syncing = self.syncing.lock();
         let synced = self.file.sync().or_could_not("sync the log");
-        synced.map(|()| true).map_err(|error| self.monitor.fail(error))
+        synced.map(|()| true).map_err(|error| self.shared.monitor.fail(error))
     }
 }

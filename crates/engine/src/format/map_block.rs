@@ -3,6 +3,7 @@
 use bytes::{Buf, BufMut};
 use eeva_pool::Slot;
 
+use super::checksum;
 use crate::{Result, error::damaged, map::MapItem};
 
 const LENGTH_BYTES: usize = 4;
@@ -93,4 +94,21 @@ pub(crate) fn decode_index(
 ) -> Result<(BlockPointer, Vec<BlockPointer>)> {
     let previous = BlockPointer::decode(&mut block)?;
     Ok((previous, (0..count).map(|_| BlockPointer::decode(&mut block)).collect::<Result<_>>()?))
+}
+
+/// A block's slot and checksum in format 1, whose map is a chain of blocks that are full of changes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct ChainLink {
+    pub(crate) slot: Slot,
+    pub(crate) checksum: u64,
+}
+
+/// Returns the link to the block before, and the changes.
+pub(crate) fn decode_chained(mut block: &[u8], link: ChainLink) -> Result<(ChainLink, &[u8])> {
+    if checksum(block) != link.checksum {
+        return damaged(format!("the page map's block in slot {} fails its checksum", link.slot.0));
+    }
+    let previous =
+        ChainLink { slot: Slot(block.try_get_u64_le()?), checksum: block.try_get_u64_le()? };
+    Ok((previous, payload(block)?))
 }

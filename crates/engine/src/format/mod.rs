@@ -5,26 +5,29 @@
 //! | `eeva.data` | `superblock`, `mark`, pages, and `map_block`s of `map_item`s and `change`s |
 //! | `eeva.log` | `batch`es of `record`s, each with `change`s and with pages or `delta`s |
 //! | `eeva.remote` | `label` |
-//! | `eeva.warm`, `eeva.scrub` | `warm_list` and `scrub_state`, each behind a `hint` header |
+//! | `eeva.warm`, `eeva.scrub` | `hint`s |
 //!
-//! Integers are little-endian, and checksums are XXH3. Every earlier format can still be read (`chain`
-//! is format 1's map), and a newer one is refused. Decoders validate all that they read, so bytes that a
-//! crash tore or the disk damaged give an error or `None`, never a panic.
+//! Integers are little-endian, and checksums are XXH3. Every earlier format can still be read, and a
+//! newer one is refused. Decoders validate all that they read, so bytes that a crash tore or the disk
+//! damaged give an error or `None`, never a panic.
 
 pub(crate) mod batch;
-pub(crate) mod chain;
 pub(crate) mod change;
 pub(crate) mod delta;
 mod hint;
-pub(crate) mod label;
+mod label;
 pub(crate) mod map_block;
 pub(crate) mod map_item;
-pub(crate) mod mark;
+mod mark;
 pub(crate) mod record;
-pub(crate) mod scrub_state;
 pub(crate) mod superblock;
-pub(crate) mod warm_list;
 
+pub(crate) use delta::LoggedPage;
+pub(crate) use hint::{ScrubState, WarmList};
+pub(crate) use label::Label;
+pub(crate) use map_block::{BlockPointer, MapRoot};
+pub(crate) use mark::Mark;
+pub(crate) use superblock::{Decoded, FORMAT_VERSION, MAX_COUNTER, StoreId, Superblock};
 use twox_hash::XxHash3_64;
 
 use crate::types::PageKey;

@@ -18,12 +18,10 @@ const PROBES: usize = 8;
 
 #[derive(Clone, Copy)]
 pub(crate) enum LoggedPage<'a> {
+    /// The page's bytes.
     Whole(&'a [u8]),
     /// Without a base, the delta applies to a page of zeros.
-    Delta {
-        base: Option<Slot>,
-        runs: &'a [u8],
-    },
+    Delta { base: Option<Slot>, runs: &'a [u8] },
 }
 
 /// The delta from `old` (the image in `base`, or zeros) to `new`, if it saves a quarter of the page.

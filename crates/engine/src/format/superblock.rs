@@ -5,11 +5,14 @@ use eeva_disk::{ALIGNMENT, AlignedBuf};
 use eeva_pool::Slot;
 
 use super::{
-    chain::ChainLink,
     checksum,
-    map_block::{BlockPointer, MapRoot},
+    map_block::{BlockPointer, ChainLink, MapRoot},
 };
-use crate::{Error, Result, Version, error::damaged, options::check_page_size};
+use crate::{
+    Result, Version,
+    error::{damaged, refused},
+    options::check_page_size,
+};
 
 const MAGIC: [u8; 8] = *b"eevadata";
 pub(crate) const FORMAT_VERSION: u32 = 3;
@@ -155,10 +158,10 @@ impl Superblock {
             if let Decoded::Newer { format, intact } = copy
                 && (*intact || newest.is_none())
             {
-                return Err(Error::Refused(format!(
+                return refused(format!(
                     "the store has format version {format}, and this release reads up to \
                      {FORMAT_VERSION}; use a newer eeva"
-                )));
+                ));
             }
         }
         match (newest, copies) {

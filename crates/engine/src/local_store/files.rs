@@ -1,21 +1,35 @@
-//! Finding disk space for commits.
+//! The files of a local store, and finding space in them for commits.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::AtomicU64};
+
+use parking_lot::Mutex;
 
 use crate::{
     Error, Health, Result,
     commit::Sequencer,
-    file::{Reservation, Space, SpaceRequest},
+    file::{DataFile, Reservation, Space, SpaceRequest, StoredMap},
     map::Retention,
+    shared::Shared,
+    wal::{MarkWriter, Wal},
 };
 
-#[derive(Clone)]
-pub(crate) struct SpaceAllocator {
-    pub(crate) space: Arc<Space>,
+/// What the page store, the checkpoints, compaction, the scrub and the file watcher share.
+pub(crate) struct LocalStorage {
+    pub(crate) shared: Shared,
     pub(crate) sequencer: Arc<Sequencer>,
+    pub(crate) data: Arc<DataFile>,
+    pub(crate) space: Arc<Space>,
+    pub(crate) wal: Arc<Wal>,
+    pub(crate) mark_writer: MarkWriter,
+    /// No block of the map is freed while this is locked.
+    pub(crate) map: Mutex<StoredMap>,
+    /// The slots that the map takes, including those of an unfinished rewrite.
+    pub(crate) map_slots: AtomicU64,
+    /// One compaction runs at a time.
+    pub(crate) compacting: async_lock::Mutex<()>,
 }
 
-impl SpaceAllocator {
+impl LocalStorage {
     /// Takes free slots, or else grows the file. On a full disk it expires the snapshots that are over
     /// their budget, and waits for a checkpoint, before it gives up.
     pub(super) async fn reserve(
@@ -24,7 +38,7 @@ impl SpaceAllocator {
         is_bulk: bool,
         weight: u64,
     ) -> Result<Reservation> {
-        let Sequencer { views, snapshots, scheduler, background, monitor, .. } = &*self.sequencer;
+        let Shared { views, snapshots, scheduler, background, monitor, .. } = &self.shared;
         let mut has_checkpointed = false;
         let mut has_tried_to_grow = false;
         loop {
