@@ -25,15 +25,15 @@ impl Background {
         Self { queue, jobs, monitor }
     }
 
-    /// Once queued, the job runs even if the future is dropped.
+    /// Once queued, the job runs even if the future is dropped. Fails only if the store has stopped.
     pub(crate) async fn run<T: Send + 'static>(
         &self,
-        job: impl FnOnce() -> Result<T> + Send + 'static,
+        job: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T> {
         let (reply, result) = oneshot::channel();
         let queued = self.queue.send(Box::new(move || drop(reply.send(job())))).await;
         queued.map_err(|_| self.monitor.stop_error())?;
-        result.await.map_err(|_| self.monitor.stop_error())?
+        result.await.map_err(|_| self.monitor.stop_error())
     }
 
     /// The body of each background thread.

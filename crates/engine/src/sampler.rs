@@ -57,10 +57,8 @@ impl Sampler {
     pub(crate) fn take(&self) -> (Vec<Request>, u64) {
         let mut buffer = self.buffer.lock();
         let now = self.accesses();
-        let taken = std::mem::replace(
-            &mut *buffer,
-            SampleBuffer { began_at: now, ..SampleBuffer::default() },
-        );
+        let taken = std::mem::take(&mut *buffer);
+        buffer.began_at = now;
         self.is_paused.store(false, Relaxed);
         (taken.requests, taken.paused_at.unwrap_or(now).saturating_sub(taken.began_at))
     }

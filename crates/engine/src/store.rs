@@ -265,11 +265,7 @@ impl Store {
 
     /// How other pool sizes and policies would do on recent traffic. Needs [`Options::forecast`].
     pub fn forecast(&self) -> Option<Forecast> {
-        self.components
-            .shared
-            .options
-            .forecast
-            .then(|| self.components.forecast.latest.lock().clone())
+        self.options().forecast.then(|| self.components.forecast.latest.lock().clone())
     }
 
     /// Like [`forecast`](Self::forecast), which may be a minute behind, but first simulates the rest of

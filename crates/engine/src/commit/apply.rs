@@ -12,6 +12,7 @@ use crate::{
     format::record,
     health::FailOnPanic,
     map::{Change, ChunkedVec, ImageRef, Removal, State},
+    shared::Shared,
     storage::{AppendPermit, DurableSignal, LogEntry},
 };
 
@@ -70,8 +71,8 @@ impl Sequencer {
         let has_deltas = !deltas.is_empty();
         let pages = deltas.replace(pages);
         let page_bytes = pages.iter().map(Bytes::len).sum();
-        let delta_savings =
-            (frames.len() * self.shared.pool_config.page_size).saturating_sub(page_bytes);
+        let whole_bytes = frames.len() * self.shared.pool_config.page_size;
+        let delta_savings = whole_bytes.saturating_sub(page_bytes);
         let head = record::encode(version, changes, page_bytes, has_deltas);
         locked.pending_changes.push(&head[record::HEADER_BYTES..]);
         let (retired, removal) = self.apply_all(locked, &mut state, changes, frames)?;
@@ -116,12 +117,8 @@ impl Sequencer {
         durability: Durability,
         retired: ChunkedVec<ImageId>,
     ) {
-        self.shared.views.publish(
-            state,
-            durability,
-            retired,
-            changes.iter().filter_map(Change::table),
-        );
+        let tables = changes.iter().filter_map(Change::table);
+        self.shared.views.publish(state, durability, retired, tables);
         self.commits.fetch_add(1, Relaxed);
     }
 
@@ -133,12 +130,13 @@ impl Sequencer {
         frames: &mut vec::IntoIter<FreeFrame>,
         retired: &mut ChunkedVec<ImageId>,
     ) -> Result<()> {
+        let Shared { views, pool, pool_config, sampler, .. } = &self.shared;
         if let Change::Inherit { page, entry } = *change
             && let Some(image) = entry.image()
         {
             let family = state.tables.get(page.table)?.family;
             if !state.references(ImageRef { family, page: page.number, entry }) {
-                self.shared.views.revive(image);
+                views.revive(image);
             }
         }
         let replaced = state.apply(change)?;
@@ -154,15 +152,14 @@ impl Sequencer {
                 retired.extend(previous);
                 if let Some((frame, image)) = frames.next().zip(entry.image()) {
                     let table = state.tables.get(page.table)?;
-                    let request =
-                        table.request(page, Op::Write, self.shared.pool_config.partitions);
-                    self.shared.pool.install(image, previous, request, frame);
-                    if let Some(sampler) = &self.shared.sampler {
+                    let request = table.request(page, Op::Write, pool_config.partitions);
+                    pool.install(image, previous, request, frame);
+                    if let Some(sampler) = sampler {
                         sampler.offer(request);
                     }
                 } else {
-                    self.shared.pool.count_write_around(previous);
-                    if let Some(sampler) = &self.shared.sampler {
+                    pool.count_write_around(previous);
+                    if let Some(sampler) = sampler {
                         sampler.count_bypass();
                     }
                 }

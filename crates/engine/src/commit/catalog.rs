@@ -115,7 +115,7 @@ impl Committer {
         let Shared { background, scheduler, pool_config, .. } = &self.sequencer.shared;
         let permit = self.sequencer.log.reserve(0).await?;
         let sequencer = self.sequencer.clone();
-        let job = move || {
+        let job = move || -> Result<_> {
             let mut locked = sequencer.lock_blocking();
             let state = sequencer.next_state(&locked)?;
             let changes = [choose(&state)?];
@@ -127,7 +127,7 @@ impl Committer {
             }
             Ok(released)
         };
-        let (durable, pages) = background.run(job).await?;
+        let (durable, pages) = background.run(job).await??;
         self.sequencer.wait_durable(durable).await?;
         self.sequencer.reclaim(pages).await;
         if pages * pool_config.page_size >= PROMPT_REUSE_BYTES {

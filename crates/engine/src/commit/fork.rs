@@ -50,7 +50,7 @@ impl Committer {
         let state = State::clone(&views.latest());
         let trial = request.clone();
         let dry_run = move || trial.dry_run(state);
-        let (changes, weight) = if is_quick { dry_run() } else { background.run(dry_run).await }?;
+        let (changes, weight) = if is_quick { dry_run() } else { background.run(dry_run).await? }?;
         self.reserve_map_space(weight).await?;
         let last_id = if is_few { None } else { Some(self.reserve_ids(forks.len()).await?) };
         let permit =
@@ -62,7 +62,7 @@ impl Committer {
         } else {
             let job =
                 move || request.apply(&sequencer, &mut sequencer.lock_blocking(), last_id, permit);
-            background.run(job).await?
+            background.run(job).await??
         };
         self.sequencer.wait_durable(durable).await?;
         Ok(tables)
@@ -79,14 +79,13 @@ impl Committer {
                 return invalid(format!("two forks are to be named {name:?}"));
             }
         }
+        let Shared { snapshots, options, .. } = &self.sequencer.shared;
         let source = match from {
-            Some(id) if id.named().is_none() => {
-                Source::Open(self.sequencer.shared.snapshots.view_of(id)?)
-            }
+            Some(id) if id.named().is_none() => Source::Open(snapshots.view_of(id)?),
             _ => Source::Stored(from.and_then(SnapshotId::named)),
         };
         let forks = forks.iter().map(|&(table, name)| (table, name.into())).collect();
-        Ok(ForkRequest { forks, source, max_tables: self.sequencer.shared.options.max_tables })
+        Ok(ForkRequest { forks, source, max_tables: options.max_tables })
     }
 
     /// Durably reserves more ids than recovery would skip, before any client sees one. Returns the last.

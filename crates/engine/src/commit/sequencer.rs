@@ -147,7 +147,8 @@ impl Sequencer {
             self.shared.views.release_retired();
         } else {
             let views = self.shared.views.clone();
-            self.run_in_background(move || views.release_deferred()).await;
+            // That the store has stopped says nothing about the caller's commit.
+            let _ = self.shared.background.run(move || views.release_deferred()).await;
         }
         self.limit_snapshots(Retention::WithinBudget).await;
     }
@@ -163,15 +164,6 @@ impl Sequencer {
             snapshots.enforce_budget(retention);
             scheduler.wake();
         };
-        self.run_in_background(job).await;
-    }
-
-    async fn run_in_background(&self, job: impl FnOnce() + Send + 'static) {
-        let job = move || {
-            job();
-            Ok(())
-        };
-        // Fails only if the store has stopped, which says nothing about the caller's commit.
         let _ = self.shared.background.run(job).await;
     }
 }

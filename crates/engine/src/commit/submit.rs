@@ -63,7 +63,7 @@ impl Sequencer {
         let this = self.clone();
         let page_store = page_store.clone();
         let job = move || this.sequence(this.lock_blocking(), staged, keyed, permit, &*page_store);
-        self.shared.background.run(job).await
+        self.shared.background.run(job).await?
     }
 
     fn entries_touched(&self, Staged { metadata, pages, .. }: &Staged) -> u64 {

@@ -13,7 +13,6 @@
 //! A directory with a remote has a *label* that names its store and its remote. *Hint files* are never
 //! synced, and are ignored if a crash has torn them.
 
-mod block_reader;
 mod data_file;
 pub(crate) mod hint_file;
 mod label_file;
@@ -22,12 +21,11 @@ mod space;
 mod stored_map;
 mod transfer;
 
-pub(crate) use block_reader::BlockReader;
 pub(crate) use data_file::{DataFile, FIRST_SLOT_OFFSET, read_superblocks};
 pub(crate) use label_file::LabelFile;
 pub(crate) use slot_set::SlotSet;
 pub(crate) use space::{Reservation, Space, SpaceRequest};
-pub(crate) use stored_map::StoredMap;
+pub(crate) use stored_map::{BlockReader, StoredMap};
 pub(crate) use transfer::{
     Location, PageLoad, SlotWriter, WriteBack, find_damage, read_images, read_pages,
 };

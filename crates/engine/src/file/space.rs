@@ -121,9 +121,8 @@ impl Space {
         let weight = growth.saturating_add_signed(self.weight_before_growth.load(Relaxed));
         let page_size = self.file.page_size();
         let key_blocks = blocks_for(self.key_window * KEY_BYTES, KEY_BYTES, page_size);
-        self.slots_for_blocks(
-            blocks_for(weight * ENTRY_BYTES, MAX_ITEM_BYTES, page_size) + key_blocks,
-        )
+        let map_blocks = blocks_for(weight * ENTRY_BYTES, MAX_ITEM_BYTES, page_size);
+        self.slots_for_blocks(map_blocks + key_blocks)
     }
 
     /// Two full maps, which commits may not take, so checkpoints, drops and recovery work on a full disk.
@@ -132,21 +131,14 @@ impl Space {
     }
 
     /// How many slots the file lacks.
-    fn shortfall(
-        &self,
-        set: &SlotSet,
-        SpaceRequest { pages, map_growth, .. }: SpaceRequest,
-    ) -> u64 {
-        let growth = map_growth + pages as u64 * PAGE_WEIGHT;
-        (pages as u64 + self.headroom(growth)).saturating_sub(set.free())
+    fn shortfall(&self, set: &SlotSet, request: SpaceRequest) -> u64 {
+        let pages = request.pages as u64;
+        (pages + self.headroom(request.map_growth + pages * PAGE_WEIGHT)).saturating_sub(set.free())
     }
 
     /// The growth that gives a bulk load long runs. 0 once so much is free that gaps must be used.
-    fn extent_shortfall(
-        &self,
-        set: &SlotSet,
-        SpaceRequest { pages, is_bulk, map_growth }: SpaceRequest,
-    ) -> u64 {
+    fn extent_shortfall(&self, set: &SlotSet, request: SpaceRequest) -> u64 {
+        let SpaceRequest { pages, is_bulk, map_growth } = request;
         let missing = (pages as u64).saturating_sub(set.free_in_extents());
         if !is_bulk || missing == 0 || set.used_behind_front().is_some() {
             return 0;
@@ -168,10 +160,8 @@ impl Space {
             return None;
         }
         let kind = if request.is_bulk { Allocation::BulkLoad } else { Allocation::Commit };
-        Some(Reservation {
-            space: Some(self.clone()),
-            slots: (0..request.pages).map(|_| set.take(kind)).collect(),
-        })
+        let slots = (0..request.pages).map(|_| set.take(kind)).collect();
+        Some(Reservation { space: Some(self.clone()), slots })
     }
 
     /// Takes the slots for a block of the map, from the headroom if need be.

@@ -1,21 +1,26 @@
 //! The page map in the data file: a full map, the *base*, and then every change since.
 
-use std::{ops::Range, sync::Arc};
+use std::{collections::VecDeque, convert::Infallible, ops::Range, sync::Arc};
 
 use eeva_disk::AlignedBuf;
 use eeva_pool::Slot;
 
 use super::{
     DataFile, SlotSet, SlotWriter,
-    block_reader::{BlockReader, find_bad_copies},
+    transfer::{read_checked, runs},
 };
 use crate::{
     Result,
+    error::damaged,
     format::{
         BlockPointer, MapRoot, checksum,
         map_block::{self, pointers_per_index},
     },
 };
+
+/// How far reading runs ahead of decoding.
+const MAX_READS: usize = 128;
+const MAX_BYTES: usize = 16 << 20;
 
 /// Allocates the slots for the two copies of a block.
 pub(crate) trait TakeSlots: FnMut() -> Result<[Slot; 2]> {}
@@ -80,7 +85,15 @@ impl StoredMap {
     /// Reads both copies of some of the [`Self::block_count`] blocks, and returns the damaged slots.
     pub(crate) fn verify(&self, data: &DataFile, blocks: Range<usize>) -> Vec<Slot> {
         let pointers = self.index.iter().chain(&self.blocks).skip(blocks.start).take(blocks.len());
-        find_bad_copies(data, &Vec::from_iter(pointers.copied()))
+        let pointers = Vec::from_iter(pointers.copied());
+        let mut bad = Vec::new();
+        for copy in 0..2 {
+            let slot_of = |pointer: &BlockPointer| pointer.slots[copy];
+            let skip = |_: &_, _: &_| Ok::<_, Infallible>(());
+            let Ok(damaged) = read_checked(data, &pointers, slot_of, BlockPointer::matches, skip);
+            bad.extend(damaged.iter().map(slot_of));
+        }
+        bad
     }
 
     /// Appends blocks, without syncing. Even after an error, [`Self::slots`] has every slot taken.
@@ -159,5 +172,66 @@ impl BlockWriter {
 
     fn flush(&mut self) -> Result<()> {
         self.copies.iter_mut().try_for_each(SlotWriter::flush)
+    }
+}
+
+/// Reads the map's blocks: many at once, in order, and from whichever copy is intact.
+pub(crate) struct BlockReader<'a> {
+    data: &'a DataFile,
+    /// The copies that were unreadable or failed their checksum.
+    pub(crate) bad: Vec<Slot>,
+}
+
+impl<'a> BlockReader<'a> {
+    pub(crate) fn new(data: &'a DataFile) -> Self {
+        Self { data, bad: Vec::new() }
+    }
+
+    fn read(&mut self, pointer: BlockPointer, block: &mut [u8]) -> Result<()> {
+        let mut unreadable = None;
+        for slot in pointer.slots {
+            match self.data.read_slots(slot, block) {
+                Ok(()) if pointer.matches(block) => return Ok(()),
+                read => unreadable = read.err().or(unreadable),
+            }
+            self.bad.push(slot);
+        }
+        // A copy that could not be read may be intact, so a read error is no proof of damage.
+        unreadable.map_or(Ok(()), Err)?;
+        let [Slot(first), Slot(second)] = pointer.slots;
+        damaged(format!(
+            "both copies of a block of the page map, in slots {first} and {second}, fail their checksum"
+        ))
+    }
+
+    /// Lends the payload of each block to `visit`, in order.
+    pub(crate) fn read_all(
+        &mut self,
+        pointers: &[BlockPointer],
+        mut visit: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let page_size = self.data.page_size();
+        let mut runs = runs(self.data, pointers, |pointer| pointer.slots[0]);
+        let mut started = VecDeque::new();
+        let mut started_bytes = 0;
+        loop {
+            while started.len() < MAX_READS
+                && started_bytes < MAX_BYTES
+                && let Some(run) = runs.next()
+            {
+                started_bytes += run.len() * page_size;
+                started.push_back((run, self.data.start_reading(run[0].slots[0], run.len())));
+            }
+            let Some((run, receiver)) = started.pop_front() else { return Ok(()) };
+            let bytes = run.len() * page_size;
+            let mut buffer = receiver.recv().unwrap_or_else(|_| AlignedBuf::zeroed(bytes));
+            for (pointer, block) in run.iter().zip(buffer.chunks_mut(page_size)) {
+                if !pointer.matches(block) {
+                    self.read(*pointer, block)?;
+                }
+                visit(map_block::payload(block)?)?;
+            }
+            started_bytes -= bytes;
+        }
     }
 }

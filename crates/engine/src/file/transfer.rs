@@ -67,17 +67,14 @@ impl DataFile {
         let mut loads = loads.into_iter().peekable();
         self.file.start_reads(std::iter::from_fn(|| {
             let first = loads.peek()?.location.slot;
-            let mut run = LoadRun {
-                file: self.file.clone(),
-                offset: self.offset(first),
-                pages: SmallVec::new(),
-            };
-            while run.pages.len() < self.max_run_pages()
+            let mut pages = SmallVec::new();
+            while pages.len() < self.max_run_pages()
                 && let Some(page) =
-                    loads.next_if(|page| page.location.slot.0 == first.0 + run.pages.len() as u64)
+                    loads.next_if(|page| page.location.slot.0 == first.0 + pages.len() as u64)
             {
-                run.pages.push(page);
+                pages.push(page);
             }
+            let run = LoadRun { file: self.file.clone(), offset: self.offset(first), pages };
             Some(Box::new(run) as Box<dyn ReadJob>)
         }));
     }

@@ -17,6 +17,10 @@ pub(crate) struct BlockPointer {
 }
 
 impl BlockPointer {
+    pub(crate) fn matches(&self, block: &[u8]) -> bool {
+        checksum(block) == self.checksum
+    }
+
     pub(super) fn encode(&self, out: &mut impl BufMut) {
         out.put_u64_le(self.slots[0].0);
         out.put_u64_le(self.slots[1].0);

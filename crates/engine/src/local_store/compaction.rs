@@ -78,7 +78,7 @@ impl LocalStorage {
         job: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let this = self.clone();
-        self.shared.background.run(move || job(&this)).await
+        self.shared.background.run(move || job(&this)).await?
     }
 
     /// Repeats `truncate` while it frees space, and leaves the file to traffic half of the time.
@@ -191,7 +191,7 @@ impl LocalStorage {
     fn wait_for_old_views(&self) -> Result<()> {
         let version = self.shared.views.latest().version;
         let began = Instant::now();
-        let timeout = MAX_VIEW_WAIT.min(self.shared.snapshots.timeout() / 100);
+        let timeout = MAX_VIEW_WAIT.min(self.shared.options.snapshot_timeout / 100);
         while self.shared.views.oldest() < version && began.elapsed() < timeout {
             thread::sleep(Duration::from_millis(5));
         }

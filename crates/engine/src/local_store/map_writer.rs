@@ -67,11 +67,9 @@ impl MapWriter {
         let LocalStorage { shared, data, space, .. } = &*storage;
         let step_bytes = (shared.options.log_bytes / STEPS_PER_LOG).min(MAX_STEP_BYTES) as usize;
         let (slots, free) = space.usage();
-        let base = base_weight.map(|weight| BaseStats {
-            weight,
-            growth: 0,
-            used_slots: weight.max(slots - free),
-        });
+        let used = slots - free;
+        let base =
+            base_weight.map(|weight| BaseStats { weight, growth: 0, used_slots: weight.max(used) });
         space.note_map_weight(base_weight.unwrap_or(0), 0);
         let step_blocks = step_bytes.div_ceil(data.page_size());
         Self { storage, step_blocks, base, rewrite: None }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::{DeltaEncoder, LocalStorage};
 use crate::{
-    Compaction, Op, PageId, Stats,
+    Compaction, Op, PageId, Result, Stats,
     file::{DataFile, Location, PageLoad, Reservation, SlotWriter},
     map::Entry,
     storage::{AsyncResult, Delta, DirectWriter, PageStore, Progress},
@@ -71,7 +71,7 @@ impl DirectWriter for FileWriter {
     fn write(&mut self, pages: Vec<Bytes>, reservation: Reservation) -> AsyncResult<'_, ()> {
         let data = self.storage.data.clone();
         // The job owns the reservation, so a cancelled caller cannot free slots that are being written.
-        let job = move || {
+        let job = move || -> Result<_> {
             let mut writer = SlotWriter::new(data, pages.len());
             for (page, slot) in pages.iter().zip(&reservation.slots) {
                 writer.next(*slot)?.copy_from_slice(page);
@@ -80,7 +80,7 @@ impl DirectWriter for FileWriter {
             Ok(reservation)
         };
         Box::pin(async {
-            self.written.append(self.storage.shared.background.run(job).await?);
+            self.written.append(self.storage.shared.background.run(job).await??);
             Ok(())
         })
     }
@@ -88,7 +88,7 @@ impl DirectWriter for FileWriter {
     fn finish(self: Box<Self>) -> AsyncResult<'static, (Reservation, Vec<Bytes>)> {
         let data = self.storage.data.clone();
         Box::pin(async move {
-            self.storage.shared.background.run(move || data.sync()).await?;
+            self.storage.shared.background.run(move || data.sync()).await??;
             Ok((self.written, Vec::new()))
         })
     }

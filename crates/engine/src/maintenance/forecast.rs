@@ -86,11 +86,8 @@ impl ForecastThread {
             (requests, accesses) = (later, later_accesses);
 
             let before = std::mem::replace(&mut worked, processor_time());
-            let pause = if is_awaited {
-                Duration::ZERO
-            } else {
-                worked.saturating_sub(before) * SLEEP_PER_WORK
-            };
+            let due = worked.saturating_sub(before) * SLEEP_PER_WORK;
+            let pause = if is_awaited { Duration::ZERO } else { due };
             self.sleep(pause)?;
             slept += pause;
         }

@@ -255,11 +255,8 @@ impl Warmer {
 
     /// Counts the accesses of this store's own clients. A replica's writes come from its writer.
     fn count(&self, figure: impl Fn(&PartitionStats, Op) -> u64) -> u64 {
-        let ops = if self.sequencer.is_replica() {
-            &[Op::Get, Op::Scan][..]
-        } else {
-            &[Op::Get, Op::Scan, Op::Write]
-        };
+        let reads = &[Op::Get, Op::Scan][..];
+        let ops = if self.sequencer.is_replica() { reads } else { &[Op::Get, Op::Scan, Op::Write] };
         let partitions = self.shared.pool.stats();
         partitions.iter().flat_map(|stats| ops.iter().map(|&op| figure(stats, op))).sum()
     }

@@ -15,6 +15,15 @@ pub(crate) struct PageMap {
     pub(super) root: Option<Node>,
 }
 
+/// Maps are compared by the identity of their roots, in constant time.
+impl PartialEq for PageMap {
+    fn eq(&self, other: &Self) -> bool {
+        self.root.as_ref().map(Node::address) == other.root.as_ref().map(Node::address)
+    }
+}
+
+impl Eq for PageMap {}
+
 /// Adds up the weight that an edit may add to the stored map.
 pub(super) struct GrowthMeter<'a> {
     /// A family member may share any node that is no newer than this, so a copy of the node adds weight.
@@ -43,11 +52,6 @@ impl PageMap {
     pub(super) fn path_weight(&self) -> u64 {
         let levels = self.root.as_ref().map_or(0, |root| root.span().levels_of_branches());
         (1 + LEAF_PAGES as u64) + levels * (1 + CHILDREN as u64)
-    }
-
-    /// Whether both maps have the same root node.
-    pub(super) fn ptr_eq(&self, other: &Self) -> bool {
-        self.root.as_ref().map(Node::address) == other.root.as_ref().map(Node::address)
     }
 
     pub(crate) fn get(&self, PageNo(page): PageNo) -> Entry {

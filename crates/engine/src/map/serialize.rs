@@ -15,18 +15,17 @@ use super::{
 use crate::{Result, error::damaged};
 
 pub(crate) enum MapItem {
+    /// Pushes a leaf.
     Leaf(Arc<Leaf>),
     /// `children` has a bit for each child, which is taken from the stack.
-    Branch {
-        span: Span,
-        children: u16,
-    },
+    Branch { span: Span, children: u16 },
     /// Gives the node on top of the stack the next back-reference number, from 0.
     MarkShared,
     /// Pushes the node with this number again.
     BackRef(u64),
     /// A table, whose root is the node on the stack if there is one.
     Table(Arc<TableState>),
+    /// Applied as it would be in a commit.
     Change(Change),
 }
 

@@ -118,10 +118,10 @@ impl State {
     /// The tables that reference an image.
     pub(crate) fn tables_with(
         &self,
-        ImageRef { family, page, entry }: ImageRef,
+        image: ImageRef,
     ) -> impl Iterator<Item = (Origin, &TableState)> {
-        self.family_members(family, entry.version())
-            .filter(move |(_, table)| table.pages.get(page) == entry)
+        let members = self.family_members(image.family, image.entry.version());
+        members.filter(move |(_, table)| table.pages.get(image.page) == image.entry)
     }
 
     pub(crate) fn references(&self, image: ImageRef) -> bool {

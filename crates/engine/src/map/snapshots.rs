@@ -77,8 +77,8 @@ pub(crate) struct ViewRef {
 }
 
 impl ViewRef {
-    pub(crate) fn of(view: View) -> Self {
-        Self { view: Arc::new(view), named: None }
+    pub(crate) fn visible(views: &Arc<Views>) -> Self {
+        Self { view: Arc::new(views.open_visible()), named: None }
     }
 
     pub(crate) fn version(&self) -> Version {
@@ -136,11 +136,9 @@ pub(crate) struct Snapshots {
 impl Snapshots {
     pub(crate) fn new(views: Arc<Views>, options: &Options, page_size: usize) -> Result<Self> {
         let last_id = u64::from_le_bytes(random_bytes()?) >> 2;
+        let table = SnapshotTable { open: BTreeMap::new(), last_id };
         Ok(Self {
-            table: Mutex::new(
-                Rank::SnapshotTable,
-                SnapshotTable { open: BTreeMap::new(), last_id },
-            ),
+            table: Mutex::new(Rank::SnapshotTable, table),
             views,
             limit: options.max_snapshots,
             budget_pages: (options.snapshot_bytes / page_size as u64) as usize,
@@ -231,10 +229,6 @@ impl Snapshots {
         if self.are_over_budget(Retention::WithinBudget) {
             self.enforce_budget(Retention::WithinBudget);
         }
-    }
-
-    pub(crate) fn timeout(&self) -> Duration {
-        self.timeout
     }
 
     /// Whether the open snapshots could keep this many more images, and still have half the budget.

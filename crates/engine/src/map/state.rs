@@ -196,7 +196,7 @@ impl State {
         let mut tables = HashMap::default();
         let mut edit = |table: &Arc<TableState>| {
             let moved = || match table.pages.moved(moves, &mut nodes) {
-                pages if pages.ptr_eq(&table.pages) => table.clone(),
+                pages if pages == table.pages => table.clone(),
                 pages => Arc::new(TableState { pages, ..TableState::clone(table) }),
             };
             Arc::clone(tables.entry(Arc::as_ptr(table)).or_insert_with(moved))

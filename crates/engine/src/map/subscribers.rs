@@ -14,15 +14,6 @@ pub(crate) struct Subscriber {
     first_change: Event,
 }
 
-impl Default for Subscriber {
-    fn default() -> Self {
-        Self {
-            changed: Mutex::new(Rank::Innermost, HashMap::default()),
-            first_change: Event::new(),
-        }
-    }
-}
-
 impl Subscriber {
     fn note(&self, table: TableId, version: Version) {
         let mut changed = self.changed.lock();
@@ -61,7 +52,8 @@ pub(super) struct Subscribers(HashMap<TableId, HashMap<usize, Arc<Subscriber>>>)
 impl Subscribers {
     /// All of `tables` count as changed at `latest`.
     pub(super) fn add(&mut self, tables: &[TableId], latest: Version) -> Arc<Subscriber> {
-        let subscriber = Arc::<Subscriber>::default();
+        let changed = Mutex::new(Rank::Innermost, HashMap::default());
+        let subscriber = Arc::new(Subscriber { changed, first_change: Event::new() });
         for &table in tables {
             let address = Arc::as_ptr(&subscriber).addr();
             self.0.entry(table).or_default().insert(address, subscriber.clone());

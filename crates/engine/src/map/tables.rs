@@ -33,7 +33,7 @@ pub struct Table {
     pub family: TableId,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct TableState {
     pub(crate) id: TableId,
     pub(crate) name: Arc<str>,
@@ -61,19 +61,6 @@ impl TableState {
         Table { id, name: self.name.to_string(), page_count, version, family }
     }
 }
-
-/// Pages are compared by identity, in constant time.
-impl PartialEq for TableState {
-    fn eq(&self, other: &Self) -> bool {
-        let Self { id, page_count, version, family, forked_at, truncations, .. } = *other;
-        (self.id, self.page_count, self.version) == (id, page_count, version)
-            && (self.family, self.forked_at, self.truncations) == (family, forked_at, truncations)
-            && self.name == other.name
-            && self.pages.ptr_eq(&other.pages)
-    }
-}
-
-impl Eq for TableState {}
 
 /// `kind` is what is being named.
 pub(crate) fn check_name(kind: &str, name: &str) -> Result<()> {

@@ -37,11 +37,8 @@ impl Truncations {
 
     /// No truncation after `version` has left fewer pages than this. `None` if there was no truncation.
     pub(crate) fn shortest_after(&self, version: Version) -> Option<u64> {
-        self.0
-            .iter()
-            .filter(|recent| recent.version > version)
-            .map(|recent| recent.page_count)
-            .min()
+        let later = self.0.iter().filter(|recent| recent.version > version);
+        later.map(|recent| recent.page_count).min()
     }
 }
 

@@ -146,7 +146,7 @@ impl Directory {
             ..Label::default()
         })?;
         Ok(FrozenStore {
-            state: StateSnapshot::new(loaded.state, loaded.keys.history),
+            state: StateSnapshot { state: loaded.state, keys: loaded.keys.history },
             next_slot: Slot(files.data.slots()?),
             mark: files.superblock.log_salt,
         })

@@ -56,7 +56,7 @@ impl Components {
         let state = State::clone(&self.shared.views.visible());
         let measure = move || {
             let _measuring = measuring;
-            Ok(state.usage())
+            state.usage()
         };
         self.shared.background.run(measure).await
     }

@@ -37,7 +37,7 @@ pub(crate) fn create_empty(disk: Arc<dyn Disk>, page_size: usize, log_bytes: u64
     Ok(())
 }
 
-/// A page that a [`Restore`](crate::Restore) has written, and that a fork family may share.
+/// A page that a [`Restore`] has written, and that a fork family may share.
 #[derive(Clone, Copy, Debug)]
 pub struct StoredPage {
     slot: Slot,

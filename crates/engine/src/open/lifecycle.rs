@@ -107,22 +107,20 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        let Components { sequencer, shared: Shared { monitor, scheduler, .. }, .. } =
-            &*self.components;
+        let Components { sequencer, shared, .. } = &*self.components;
         sequencer.lock_blocking().closed = true;
         // Before the log closes, since a shared warm list leaves with the last commits.
         if let Some(warmer) = self.warmer.take() {
             warmer.save_at_stop();
         }
         let closed = sequencer.log.close();
-        scheduler.close();
+        shared.scheduler.close();
         // A thread's panic has already been recorded as the store's failure.
         if let Some(checkpointer) = self.checkpointer.take() {
             let _ = checkpointer.join();
         }
-        monitor.set(
-            closed.map_or_else(|error| Health::Failed(error.to_string()), |()| Health::Closed),
-        );
+        let failure = closed.err().map(|error| Health::Failed(error.to_string()));
+        shared.monitor.set(failure.unwrap_or(Health::Closed));
         self.components.halt();
         for thread in &self.others {
             thread.thread().unpark();
@@ -140,17 +138,18 @@ fn spawn(
     name: &'static str,
     work: impl FnOnce() -> Result<()> + Send + 'static,
 ) -> Result<JoinHandle<()>> {
-    let components = components.clone();
+    let store = components.clone();
     let run = move || {
-        let monitor = &components.shared.monitor;
+        let monitor = &store.shared.monitor;
         match panic::catch_unwind(AssertUnwindSafe(work)) {
             Ok(Ok(()) | Err(Error::Stopped(_))) => {}
             Ok(Err(error)) => drop(monitor.fail(error)),
             Err(_) => drop(monitor.fail(format!("the thread {name} panicked"))),
         }
         if monitor.check().is_err() {
-            components.halt();
+            store.halt();
         }
     };
-    thread::Builder::new().name(name.into()).spawn(run).or_could_not("start a thread")
+    let spawned = thread::Builder::new().name(name.into()).spawn(run);
+    spawned.or_could_not("start a thread").map_err(|error| components.shared.monitor.fail(error))
 }

@@ -22,9 +22,9 @@ use crate::{
     commit::{self, Sequencer, SequencerState},
     error::{IoContext, damaged, refused},
     file::{SlotWriter, Space, WriteBack},
-    format::{FORMAT_VERSION, Superblock},
+    format::{FORMAT_VERSION, LoggedPage, Superblock},
     local_store::{Checkpointer, DeltaEncoder, LocalPageStore, LocalStorage, MapWriter, Scrubber},
-    map::{Change, State},
+    map::Change,
     options::DEFAULT_PAGE_SIZE,
     shared::Shared,
     wal::{MarkWriter, Wal},
@@ -45,9 +45,8 @@ pub(crate) fn start_local(disk: Arc<dyn Disk>, options: Options) -> Result<Runni
     files.repair_superblocks()?;
     let writer = SlotWriter::new(files.data.clone(), files.data.max_run_pages());
     let mut pages = Rebuilder::new(&files.data, writer);
-    let keys = options.idempotency_keys;
-    let recovered =
-        Recovered::load(&files, keys, |page, entry, logged| pages.add(page, entry, logged))?;
+    let add_page = |page, entry, logged: LoggedPage<'_>| pages.add(page, entry, logged);
+    let mut recovered = Recovered::load(&files, options.idempotency_keys, add_page)?;
     let (_, unreadable) = pages.finish()?;
     if let Some(slot) = recovered.loaded.bad_copies.first() {
         tracing::warn!(
@@ -55,9 +54,6 @@ pub(crate) fn start_local(disk: Arc<dyn Disk>, options: Options) -> Result<Runni
             slot.0
         );
     }
-    let Superblock { store_id, format, .. } = files.superblock;
-    let is_old = format < FORMAT_VERSION;
-    let replayed = recovered.commits_replayed;
     if let Some(loss) = &recovered.loss {
         require_accepted(loss, &options)?;
     }
@@ -68,9 +64,32 @@ pub(crate) fn start_local(disk: Arc<dyn Disk>, options: Options) -> Result<Runni
         tracing::warn!("{tail}");
     }
 
-    let shared_for =
-        |state| Shared::new(options.clone(), store_id, pool, pool_config, monitor, state);
-    let mut checkpointer = assemble(&*disk, &options, files, recovered, shared_for)?;
+    let StoreFiles { data, wal, superblock, .. } = files;
+    let is_old = superblock.format < FORMAT_VERSION;
+    let space = Arc::new(Space::new(data.clone(), std::mem::take(&mut recovered.slots), &options));
+    skip_lost_commits(&mut recovered, &superblock, &space)?;
+    let Recovered { loaded, stale, pending_changes, commits_replayed: replayed, .. } = recovered;
+    let LoadedCheckpoint { state, keys, map, base_weight, bad_copies } = loaded;
+    let version_limit = state.version;
+    let locked = SequencerState { keys, pending_changes, version_limit, closed: false };
+    let shared = Shared::new(options, superblock.store_id, pool, pool_config, monitor, state)?;
+    shared.findings.map_faults.store(bad_copies.len() as u64, Relaxed);
+    let wal = wal.repair(&*disk, &superblock.store_id, shared.options.log_bytes)?;
+    let wal = Arc::new(Wal::new(wal, shared.options.log_bytes, shared.clone())?);
+    let storage = Arc::new(LocalStorage {
+        sequencer: Arc::new(Sequencer::new(shared.clone(), wal.clone(), locked)),
+        mark_writer: MarkWriter::new(wal.clone(), data.clone()),
+        map: map.into(),
+        map_slots: 0.into(),
+        compacting: Default::default(),
+        shared,
+        data,
+        space,
+        wal,
+    });
+    let map_writer = MapWriter::new(storage.clone(), base_weight);
+    let mut checkpointer = Checkpointer { superblock, map_writer, stale, storage: storage.clone() };
+
     // This reserves new versions and voids the old WAL, so stale records never come back.
     checkpointer.run()?;
     if is_old {
@@ -79,23 +98,16 @@ pub(crate) fn start_local(disk: Arc<dyn Disk>, options: Options) -> Result<Runni
         );
     }
     tracing::info!(replayed, took = ?started.elapsed(), "opened the store");
-    let storage = checkpointer.storage.clone();
+
     let delta_encoder = DeltaEncoder::new(storage.shared.clone());
     let page_store = Arc::new(LocalPageStore { storage: storage.clone(), delta_encoder });
     let components = Components::new(storage.sequencer.clone(), page_store);
-    let mut running = Running::new(components, workers, disk);
-    spawn_threads(&mut running, checkpointer)
-        .map_err(|error| storage.shared.monitor.fail(error))?;
-    Ok(running)
-}
-
-fn spawn_threads(running: &mut Running, checkpointer: Checkpointer) -> Result<()> {
-    let storage = checkpointer.storage.clone();
-    let disk = running.disk.clone();
+    let mut running = Running::new(components, workers, disk.clone());
     let scrubber = Scrubber::new(storage.clone(), running.components.reads.clone(), disk.clone());
     running.spawn_common(move || checkpointer.run_loop(), Some(&storage.wal))?;
     running.spawn("eeva-watch", move || storage.watch(&*disk))?;
-    running.spawn("eeva-scrub", move || scrubber.run())
+    running.spawn("eeva-scrub", move || scrubber.run())?;
+    Ok(running)
 }
 
 impl PageSink for SlotWriter {
@@ -107,23 +119,21 @@ impl PageSink for SlotWriter {
     }
 }
 
-fn assemble(
-    disk: &dyn Disk,
-    options: &Options,
-    StoreFiles { data, wal, superblock, .. }: StoreFiles,
-    Recovered { loaded, slots, stale, mut pending_changes, loss, .. }: Recovered,
-    shared_for: impl FnOnce(State) -> Result<Shared>,
-) -> Result<Checkpointer> {
-    let LoadedCheckpoint { mut state, keys, map, base_weight, bad_copies } = loaded;
-    // Clients may have seen any version up to the limit, on commits that were then lost. They may also
-    // have seen the ids of the tables that those commits created.
+/// Skips the versions up to the superblock's limit, and some table ids, since clients may have seen them
+/// on commits that were then lost.
+fn skip_lost_commits(
+    recovered: &mut Recovered,
+    superblock: &Superblock,
+    space: &Space,
+) -> Result<()> {
+    let Recovered { loaded, pending_changes, loss, .. } = recovered;
+    let LoadedCheckpoint { state, base_weight, .. } = loaded;
     let lost_versions = superblock.version_limit.0 - state.version.0;
     let lost_tables = match loss {
         Some(_) => lost_versions.min(MAX_LOST_TABLES) as u32,
         None if superblock.was_closed() => 0,
         None => commit::MAX_UNSYNCED_TABLES,
     };
-    let space = Arc::new(Space::new(data.clone(), slots, options));
     if lost_versions > 0 {
         let skip = Change::Skip { from: state.version, to: superblock.version_limit };
         state.apply(&skip)?;
@@ -141,26 +151,7 @@ fn assemble(
     }
     state.version = superblock.version_limit;
     state.last_table = state.last_table.saturating_add(lost_tables);
-    let locked =
-        SequencerState { keys, pending_changes, version_limit: state.version, closed: false };
-
-    let shared = shared_for(state)?;
-    shared.findings.map_faults.store(bad_copies.len() as u64, Relaxed);
-    let wal = wal.repair(disk, &superblock.store_id, options.log_bytes)?;
-    let wal = Arc::new(Wal::new(wal, options.log_bytes, shared.clone())?);
-    let storage = Arc::new(LocalStorage {
-        sequencer: Arc::new(Sequencer::new(shared.clone(), wal.clone(), locked)),
-        mark_writer: MarkWriter::new(wal.clone(), data.clone()),
-        map: map.into(),
-        map_slots: 0.into(),
-        compacting: Default::default(),
-        shared,
-        data,
-        space,
-        wal,
-    });
-    let map_writer = MapWriter::new(storage.clone(), base_weight);
-    Ok(Checkpointer { superblock, map_writer, stale, storage })
+    Ok(())
 }
 
 fn open_or_create(disk: &Arc<dyn Disk>, options: &Options) -> Result<StoreFiles> {

@@ -83,17 +83,13 @@ pub(crate) fn start_with_remote(
     // This voids the old WAL, and claims the directory before any other file is made in it.
     directory.set_label(label.clone())?;
 
-    let cache =
-        DiskCache::open(disk.clone(), &label, cache_bytes, &options.policy_settings, unmoved);
-    let cache = Arc::new(cache?);
+    let settings = &options.policy_settings;
+    let cache = Arc::new(DiskCache::open(disk.clone(), &label, cache_bytes, settings, unmoved)?);
     let monitor = Arc::new(Monitor::default());
     let backing = Box::new(CacheWriteBack(cache.clone(), monitor.clone()));
     let (pool, pool_config, workers) = start_pool(&options, page_size, backing)?;
     let shared = Shared::new(options, store_id, pool, pool_config, monitor, state)?;
-    let lag = match lag {
-        Some(lag) => Some((open_wal(&*disk, &shared)?, lag)),
-        None => None,
-    };
+    let lag = lag.map(|lag| open_wal(&*disk, &shared).map(|wal| (wal, lag))).transpose()?;
     match &lag {
         // Until a replica is promoted, its empty WAL must not pass for its writer's.
         Some(_) if is_replica => {}
@@ -108,26 +104,20 @@ pub(crate) fn start_with_remote(
     }
 
     let confirmed = Confirmed { writer_run, version, log_position: 0, next_slot };
-    let memory = 2 * shared.options.object_bytes();
-    let upload_queue = Arc::new(UploadQueue::new(confirmed, lag, remote, shared.clone(), memory));
+    let upload_queue = Arc::new(UploadQueue::new(confirmed, lag, remote, shared.clone()));
     let locked = SequencerState { keys, version_limit: Version(u64::MAX), ..Default::default() };
     let sequencer = Arc::new(Sequencer::new(shared, upload_queue.clone(), locked));
     sequencer.is_replica.store(is_replica, Release);
 
-    let fetcher = Arc::new(Fetcher::new(cache.clone(), upload_queue.clone(), memory));
-    let page_store = Arc::new(RemotePageStore {
-        uploader: Arc::new(Uploader::new(cache.clone(), upload_queue.clone())),
-        cache,
-        upload_queue: upload_queue.clone(),
-        fetcher: fetcher.clone(),
-    });
+    let fetcher = Arc::new(Fetcher::new(cache.clone(), upload_queue.clone()));
+    let uploader = Arc::new(Uploader::new(cache.clone(), upload_queue.clone()));
+    let page_store = Arc::new(RemotePageStore { cache, fetcher: fetcher.clone(), uploader });
     let components = Components::new(sequencer, page_store);
     let mut running = Running::new(components.clone(), workers, disk.clone());
     let label = Arc::new(directory.label.expect("the label has been set").into());
     let released = Arc::default();
     let handle = StoreHandle { components, upload_queue, fetcher, released, label, disk };
-    spawn_threads(&mut running, &handle)
-        .map_err(|error| handle.components.shared.monitor.fail(error))?;
+    spawn_threads(&mut running, &handle)?;
     Ok((running, handle))
 }
 

@@ -27,15 +27,11 @@ const MAX_BACKLOG_TABLES: u64 =
 /// The state at one version. The default is that of a new store.
 #[derive(Clone, Default)]
 pub struct StateSnapshot {
-    state: State,
-    keys: KeyHistory,
+    pub(super) state: State,
+    pub(super) keys: KeyHistory,
 }
 
 impl StateSnapshot {
-    pub(super) fn new(state: State, keys: KeyHistory) -> Self {
-        Self { state, keys }
-    }
-
     /// The state's last commit.
     pub fn version(&self) -> Version {
         self.state.version

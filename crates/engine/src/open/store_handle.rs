@@ -88,7 +88,7 @@ impl StoreHandle {
         let locked = self.components.sequencer.lock().await;
         let state = State::clone(&self.components.shared.views.latest());
         self.upload_queue.end_batch_at(state.version);
-        StateSnapshot::new(state, locked.keys.history.clone())
+        StateSnapshot { state, keys: locked.keys.history.clone() }
     }
 
     /// No read or fork uses a version before this one.
@@ -108,11 +108,8 @@ impl StoreHandle {
 
     /// Shows in the store's health.
     pub fn report_down(&self, is_down: bool) {
-        self.components.shared.monitor.set(if is_down {
-            Health::RemoteDown
-        } else {
-            Health::Serving
-        });
+        let health = if is_down { Health::RemoteDown } else { Health::Serving };
+        self.components.shared.monitor.set(health);
     }
 
     /// Shows in [`Store::damage_changed`](crate::Store::damage_changed).

@@ -69,9 +69,7 @@ impl<'a> ReadBatch<'a> {
     /// A view of `version` or of a later state.
     fn view_since(&mut self, version: Version) -> ViewRef {
         self.view.take_if(|view| view.version() < version);
-        self.view
-            .get_or_insert_with(|| ViewRef::of(self.context.shared.views.open_visible()))
-            .clone()
+        self.view.get_or_insert_with(|| ViewRef::visible(&self.context.shared.views)).clone()
     }
 }
 

@@ -1,13 +1,7 @@
 //! Loading pages into the pool before any client asks for them.
 
-use super::{
-    Access, ReadContext,
-    table_reader::{Entries, TableReader},
-};
-use crate::{
-    Error, Op, PageId, Result,
-    storage::{Fetched, FetchedPages},
-};
+use super::{Access, ReadContext, table_reader::TableReader};
+use crate::{Error, Op, PageId, Result, storage::Fetched};
 
 /// Which frames a preload may take.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,7 +22,13 @@ impl ReadContext {
         let numbers = pages.iter().map(|page| page.number);
         let numbers = Vec::from_iter(numbers.filter(|number| number.0 < reader.table.page_count));
         let entries = reader.look_up(&numbers)?;
-        let fetched = self.fetch_missing(&reader, &entries).await?;
+        let missing = reader.keys_to_fetch(&entries);
+        let fetched = self.page_store.fetch(&missing, Op::Get).await?;
+        for page in missing {
+            if let Some(Fetched::Unavailable(cause)) = fetched.get(page.slot()) {
+                return Err(Error::Unavailable(cause.clone()));
+            }
+        }
 
         let mut pins = Vec::new();
         let mut loads = Vec::new();
@@ -64,20 +64,5 @@ impl ReadContext {
         if let Some(pin) = entry.and_then(|entry| self.shared.pool.pin(entry.image()?)) {
             pin.renew(table.request(page, Op::Get, self.shared.pool_config.partitions));
         }
-    }
-
-    async fn fetch_missing(
-        &self,
-        reader: &TableReader<'_, '_>,
-        entries: &Entries,
-    ) -> Result<FetchedPages> {
-        let missing = reader.keys_to_fetch(entries);
-        let fetched = self.page_store.fetch(&missing, Op::Get).await?;
-        for page in missing {
-            if let Some(Fetched::Unavailable(cause)) = fetched.get(page.slot()) {
-                return Err(Error::Unavailable(cause.clone()));
-            }
-        }
-        Ok(fetched)
     }
 }

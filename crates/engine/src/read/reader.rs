@@ -46,9 +46,7 @@ impl<'a> Reader<'a> {
     }
 
     pub(crate) fn open_view(&self) -> ViewRef {
-        self.snapshot
-            .clone()
-            .unwrap_or_else(|| ViewRef::of(self.context.shared.views.open_visible()))
+        self.snapshot.clone().unwrap_or_else(|| ViewRef::visible(&self.context.shared.views))
     }
 
     /// A reader that stays at the current version. It keeps old versions alive, so hold it briefly.

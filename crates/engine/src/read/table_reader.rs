@@ -69,16 +69,15 @@ impl<'a, 'state> TableReader<'a, 'state> {
     /// Pins all of `entries`, if all are loaded. `visible` is the version that was visible before they
     /// were looked up.
     pub(super) fn pin_resident(&self, entries: &Entries, visible: Version) -> Option<Pins<'a>> {
+        let Shared { pool, views, .. } = &self.context.shared;
         let mut pins = Pins::with_capacity(entries.len());
         for (_, entry) in entries {
             pins.push(match entry.image() {
-                Some(id) => {
-                    Some(self.context.shared.pool.pin(id).filter(|pin| pin.bytes().is_some())?)
-                }
+                Some(id) => Some(pool.pin(id).filter(|pin| pin.bytes().is_some())?),
                 None => None,
             });
         }
-        (!self.context.shared.views.has_moves_after(visible)).then_some(pins)
+        (!views.has_moves_after(visible)).then_some(pins)
     }
 
     /// Lends each page to `sink`, and returns how many were hits. A read that is larger than the

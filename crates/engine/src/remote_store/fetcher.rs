@@ -42,12 +42,8 @@ pub(crate) struct Fetcher {
 }
 
 impl Fetcher {
-    pub(crate) fn new(
-        cache: Arc<DiskCache>,
-        upload_queue: Arc<UploadQueue>,
-        memory_bytes: usize,
-    ) -> Self {
-        let pages = memory_bytes / cache.data.page_size();
+    pub(crate) fn new(cache: Arc<DiskCache>, upload_queue: Arc<UploadQueue>) -> Self {
+        let pages = 2 * upload_queue.shared.options.object_bytes() / cache.data.page_size();
         Self {
             cache,
             upload_queue,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use eeva_pool::{LoadError, Slot};
 
-use super::{DiskCache, Fetcher, UploadQueue, Uploader, staged_upload::UploadSession};
+use super::{DiskCache, Fetcher, Uploader, staged_upload::UploadSession};
 use crate::{
     Compaction, Op, PageId, Stats,
     file::{DataFile, Location, PageLoad, Reservation},
@@ -16,7 +16,6 @@ use crate::{
 
 pub(crate) struct RemotePageStore {
     pub(crate) cache: Arc<DiskCache>,
-    pub(crate) upload_queue: Arc<UploadQueue>,
     pub(crate) fetcher: Arc<Fetcher>,
     pub(crate) uploader: Arc<Uploader>,
 }
@@ -34,7 +33,7 @@ impl PageStore for RemotePageStore {
     /// Staged uploads have their slots. Other pages get theirs here, so that slots rise with versions.
     fn assign_slots(&self, reservation: &mut Reservation, pages: usize) {
         if reservation.slots.is_empty() {
-            reservation.slots.extend(self.upload_queue.new_slots(pages).map(Slot));
+            reservation.slots.extend(self.uploader.upload_queue.new_slots(pages).map(Slot));
         }
     }
 
@@ -60,7 +59,7 @@ impl PageStore for RemotePageStore {
     }
 
     fn compact<'a>(&'a self, _: Progress<'a>) -> AsyncResult<'a, Compaction> {
-        self.upload_queue.remote.compact()
+        self.uploader.upload_queue.remote.compact()
     }
 
     fn add_stats(&self, stats: &mut Stats) {
@@ -102,11 +101,11 @@ impl PageStore for RemotePageStore {
     }
 
     fn save_warm_list(&self, list: Bytes) {
-        self.upload_queue.remote.save_warm_list(list);
+        self.uploader.upload_queue.remote.save_warm_list(list);
     }
 
     fn warm_list(&self) -> AsyncResult<'static, Option<Bytes>> {
-        self.upload_queue.remote.warm_list()
+        self.uploader.upload_queue.remote.warm_list()
     }
 
     fn stop(&self) {

@@ -20,7 +20,7 @@ const MIN_CHARGE_BYTES: usize = 1 << 20;
 /// What all upload sessions share.
 pub(crate) struct Uploader {
     cache: Arc<DiskCache>,
-    upload_queue: Arc<UploadQueue>,
+    pub(super) upload_queue: Arc<UploadQueue>,
     /// Large, since each upload is an object to list and an index to fetch.
     upload_bytes: usize,
     /// Memory for uploads that are not full. Nobody waits for it, since a client may be slow to fill one.
@@ -81,7 +81,6 @@ impl UploadSession {
         let job = move || {
             cache.insert_copies(&copies, Op::Scan);
             drop(memory);
-            Ok(())
         };
         upload_queue.shared.background.run(job).await
     }

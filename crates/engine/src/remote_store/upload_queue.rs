@@ -201,8 +201,8 @@ impl UploadQueue {
         lag: Option<(Arc<Wal>, Duration)>,
         remote: Arc<dyn RemoteStorage>,
         shared: Shared,
-        memory_bytes: usize,
     ) -> Self {
+        let memory_bytes = 2 * shared.options.object_bytes();
         let capacity_bytes =
             memory_bytes.clamp(MAX_QUEUED_BYTES + QUEUE_ENTRY_BYTES, MAX_BACKLOG_BYTES);
         Self {
@@ -292,8 +292,8 @@ impl UploadQueue {
             let _ = waiter.send(());
         }
         self.may_admit.notify(usize::MAX);
-        if let Some(wal) = self.wal() {
-            wal.request_checkpoint_if_due();
+        if self.wal().is_some_and(|wal| wal.wants_checkpoint()) {
+            self.shared.scheduler.wake();
         }
     }
 

@@ -320,10 +320,4 @@ impl Wal {
     pub(crate) fn wants_checkpoint(&self) -> bool {
         self.queue.lock().wants_checkpoint()
     }
-
-    pub(crate) fn request_checkpoint_if_due(&self) {
-        if self.wants_checkpoint() {
-            self.shared.scheduler.wake();
-        }
-    }
 }

@@ -82,11 +82,8 @@ pub(crate) fn replay(
         pending.drain(..pending.len() - rest.len());
     }
     let is_next = |bytes| Header::is_damaged_header_at(bytes, salt, position);
-    Ok(if !pending.is_empty() || invalid_headers.iter().any(is_next) {
-        ReplayEnd::Torn
-    } else {
-        ReplayEnd::Clean
-    })
+    let is_torn = !pending.is_empty() || invalid_headers.iter().any(is_next);
+    Ok(if is_torn { ReplayEnd::Torn } else { ReplayEnd::Clean })
 }
 
 #[derive(Default)]
@@ -138,7 +135,6 @@ impl<'a> BufferedReader<'a> {
             let chunk = &mut self.buffer[..(self.buffered.end - offset) as usize];
             self.file.read(offset, chunk).or_could_not("read the log")?;
         }
-        Ok(&self.buffer
-            [(offset - self.buffered.start) as usize..(end - self.buffered.start) as usize])
+        Ok(&self.buffer[(offset - self.buffered.start) as usize..][..(end - offset) as usize])
     }
 }
