@@ -9,7 +9,7 @@ use eeva_policy::Request;
 use imbl::{OrdMap, OrdSet, ordmap::DiffItem};
 
 use super::{PageMap, truncations::Truncations};
-use crate::{Error, Op, PageId, Result, TableId, Version};
+use crate::{Error, Op, PageId, Result, TableId, Version, error::invalid};
 
 /// The most pages that a table can have.
 pub const MAX_PAGES_PER_TABLE: u64 = 1 << 48;
@@ -33,7 +33,7 @@ pub struct Table {
     pub family: TableId,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct TableState {
     pub(crate) id: TableId,
     pub(crate) name: Arc<str>,
@@ -62,27 +62,14 @@ impl TableState {
     }
 }
 
-/// Pages are compared by identity, in constant time.
-impl PartialEq for TableState {
-    fn eq(&self, other: &Self) -> bool {
-        let Self { id, page_count, version, family, forked_at, truncations, .. } = *other;
-        (self.id, self.page_count, self.version) == (id, page_count, version)
-            && (self.family, self.forked_at, self.truncations) == (family, forked_at, truncations)
-            && self.name == other.name
-            && self.pages.ptr_eq(&other.pages)
-    }
-}
-
-impl Eq for TableState {}
-
 /// `kind` is what is being named.
 pub(crate) fn check_name(kind: &str, name: &str) -> Result<()> {
     let len = name.len();
     if !(1..=255).contains(&len) {
-        return Err(Error::Invalid(format!("a {kind} name has 1 to 255 bytes, not {len}")));
+        return invalid(format!("a {kind} name has 1 to 255 bytes, not {len}"));
     }
     if name.contains(char::is_control) {
-        return Err(Error::Invalid(format!("the {kind} name {name:?} has a control character")));
+        return invalid(format!("the {kind} name {name:?} has a control character"));
     }
     Ok(())
 }
@@ -124,6 +111,11 @@ impl Tables {
 
     pub(crate) fn id_of(&self, name: &str) -> Option<TableId> {
         self.names.get(name).copied()
+    }
+
+    pub(crate) fn describe(&self, name: &str) -> Result<Table> {
+        let id = self.id_of(name).ok_or_else(|| Error::NoSuchName(name.into()))?;
+        Ok(self.get(id)?.describe())
     }
 
     pub(crate) fn len(&self) -> usize {

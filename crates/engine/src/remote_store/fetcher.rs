@@ -42,12 +42,8 @@ pub(crate) struct Fetcher {
 }
 
 impl Fetcher {
-    pub(crate) fn new(
-        cache: Arc<DiskCache>,
-        upload_queue: Arc<UploadQueue>,
-        memory_bytes: usize,
-    ) -> Self {
-        let pages = memory_bytes / cache.data.page_size();
+    pub(crate) fn new(cache: Arc<DiskCache>, upload_queue: Arc<UploadQueue>) -> Self {
+        let pages = 2 * upload_queue.shared.options.object_bytes() / cache.data.page_size();
         Self {
             cache,
             upload_queue,
@@ -74,7 +70,7 @@ impl Fetcher {
 
     pub(super) async fn fetch(self: &Arc<Self>, pages: &[PageKey], op: Op) -> Result<FetchedPages> {
         debug_assert!(pages.len() <= self.window, "one call may not take all of the fetch memory");
-        let monitor = &self.upload_queue.monitor;
+        let monitor = &self.upload_queue.shared.monitor;
         let memory = self.memory.clone().acquire_many_owned(pages.len() as u32).await;
         let fetches = memory.ok().and_then(|memory| self.start(pages, op, memory));
         let fetches = fetches.ok_or_else(|| monitor.stop_error())?;

@@ -4,30 +4,25 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use eeva_pool::{LoadError, Slot};
-use futures::future::BoxFuture;
 
-use super::{
-    DiskCache, Fetcher, RemoteStorage, UploadQueue, Uploader, staged_upload::UploadSession,
-};
+use super::{DiskCache, Fetcher, Uploader, staged_upload::UploadSession};
 use crate::{
-    Compaction, Op, PageId, Result, Stats,
+    Compaction, Op, PageId, Stats,
     file::{DataFile, Location, PageLoad, Reservation},
     map::Entry,
-    storage::{Delta, DirectWriter, FetchedPages, PageStore},
+    storage::{AsyncResult, Delta, DirectWriter, FetchedPages, PageStore, Progress},
     types::PageKey,
 };
 
 pub(crate) struct RemotePageStore {
-    pub(crate) remote: Arc<dyn RemoteStorage>,
     pub(crate) cache: Arc<DiskCache>,
-    pub(crate) upload_queue: Arc<UploadQueue>,
     pub(crate) fetcher: Arc<Fetcher>,
     pub(crate) uploader: Arc<Uploader>,
 }
 
 impl PageStore for RemotePageStore {
     /// The remote never runs out of space.
-    fn reserve(&self, _: usize, _: bool, _: u64) -> BoxFuture<'_, Result<Reservation>> {
+    fn reserve(&self, _: usize, _: bool, _: u64) -> AsyncResult<'_, Reservation> {
         Box::pin(async { Ok(Reservation::default()) })
     }
 
@@ -38,7 +33,7 @@ impl PageStore for RemotePageStore {
     /// Staged uploads have their slots. Other pages get theirs here, so that slots rise with versions.
     fn assign_slots(&self, reservation: &mut Reservation, pages: usize) {
         if reservation.slots.is_empty() {
-            reservation.slots.extend(self.upload_queue.new_slots(pages).map(Slot));
+            reservation.slots.extend(self.uploader.upload_queue.new_slots(pages).map(Slot));
         }
     }
 
@@ -63,11 +58,8 @@ impl PageStore for RemotePageStore {
         &self.cache.data
     }
 
-    fn compact<'a>(
-        &'a self,
-        _: &'a mut (dyn FnMut(Compaction) + Send),
-    ) -> BoxFuture<'a, Result<Compaction>> {
-        self.remote.compact()
+    fn compact<'a>(&'a self, _: Progress<'a>) -> AsyncResult<'a, Compaction> {
+        self.uploader.upload_queue.remote.compact()
     }
 
     fn add_stats(&self, stats: &mut Stats) {
@@ -88,7 +80,7 @@ impl PageStore for RemotePageStore {
         true
     }
 
-    fn fetch<'a>(&'a self, pages: &'a [PageKey], op: Op) -> BoxFuture<'a, Result<FetchedPages>> {
+    fn fetch<'a>(&'a self, pages: &'a [PageKey], op: Op) -> AsyncResult<'a, FetchedPages> {
         Box::pin(self.fetcher.fetch(pages, op))
     }
 
@@ -109,11 +101,11 @@ impl PageStore for RemotePageStore {
     }
 
     fn save_warm_list(&self, list: Bytes) {
-        self.remote.save_warm_list(list);
+        self.uploader.upload_queue.remote.save_warm_list(list);
     }
 
-    fn warm_list(&self) -> BoxFuture<'static, Result<Option<Bytes>>> {
-        self.remote.warm_list()
+    fn warm_list(&self) -> AsyncResult<'static, Option<Bytes>> {
+        self.uploader.upload_queue.remote.warm_list()
     }
 
     fn stop(&self) {
