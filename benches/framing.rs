@@ -38,7 +38,7 @@ const PAGES_PER_SCAN_MESSAGE: usize = 32;
 const ROUNDS: usize = 41;
 const RUN: Duration = Duration::from_millis(200);
 
-struct Plain(Store);
+struct TonicService(Store);
 
 fn owned(page: PageRef<'_>) -> Page {
     let data = Bytes::copy_from_slice(page.data);
@@ -50,7 +50,7 @@ fn failed(error: eeva_engine::Error) -> Status {
 }
 
 #[tonic::async_trait]
-impl PageService for Plain {
+impl PageService for TonicService {
     async fn get_info(
         &self,
         _: Request<GetInfoRequest>,
@@ -73,10 +73,11 @@ impl PageService for Plain {
             let PipelineRequest { id, call: Some(Call::Read(read)) } = request? else {
                 return Err(Status::unimplemented("only reads"));
             };
-            let (numbers, mut pages) = ([PageNo(read.pages[0])], Vec::new());
+            let numbers = [PageNo(read.pages[0])];
+            let mut pages = Vec::new();
             let reader = store.latest();
-            let hits =
-                reader.read_resident(TableId(1), &numbers, Access::Get, |it| pages.push(owned(it)));
+            let hits = reader
+                .read_resident(TableId(1), &numbers, Access::Get, |page| pages.push(owned(page)));
             let hits = hits.map_err(failed)?.expect("the pool holds every page") as u32;
             Ok(PipelineResponse { id, result: Some(Outcome::Read(ReadResponse { pages, hits })) })
         });
@@ -117,14 +118,15 @@ async fn filled(directory: &Path) -> Result<Store> {
 async fn serve(directory: &Path, addresses: mpsc::Sender<[SocketAddr; 2]>) -> Result<()> {
     filled(&directory.join("ours")).await?.close()?;
     let mut config = eeva_server::Config::new(directory.join("ours"));
-    (config.listen, config.metrics_listen) = ("127.0.0.1:0".into(), None);
+    config.listen = "127.0.0.1:0".into();
+    config.metrics_listen = None;
     let ours = eeva_server::Server::start(config).await?;
-    let plain = Plain(filled(&directory.join("plain")).await?);
+    let generated = TonicService(filled(&directory.join("generated")).await?);
     let incoming = TcpIncoming::bind("127.0.0.1:0".parse()?)?.with_nodelay(Some(true));
-    addresses.send([ours.address(), incoming.local_addr()?])?;
+    addresses.send([ours.addresses()[0].parse()?, incoming.local_addr()?])?;
     tokio::spawn(ours.run(std::future::pending()));
     let mut server = tonic::transport::Server::builder();
-    Ok(server.add_service(PageServiceServer::new(plain)).serve_with_incoming(incoming).await?)
+    Ok(server.add_service(PageServiceServer::new(generated)).serve_with_incoming(incoming).await?)
 }
 
 #[derive(Clone, Copy)]
@@ -167,7 +169,8 @@ async fn tonic_client(method: Method, server: SocketAddr, end: Instant) -> Resul
         .max_frame_size(1 << 20)
         .initial_stream_window_size(8 << 20)
         .initial_connection_window_size(1 << 30);
-    let (mut stub, mut pages) = (PageServiceClient::new(channel.connect().await?), 0);
+    let mut stub = PageServiceClient::new(channel.connect().await?);
+    let mut pages = 0;
     let Method::Pipeline { depth, .. } = method else {
         while Instant::now() < end {
             let mut scan =
@@ -180,14 +183,14 @@ async fn tonic_client(method: Method, server: SocketAddr, end: Instant) -> Resul
     };
     let (requests, queue) = tokio::sync::mpsc::channel(depth);
     let mut replies = stub.pipeline(ReceiverStream::new(queue)).await?.into_inner();
-    let (callers, inboxes): (Vec<_>, Vec<_>) =
+    let (callers, receivers): (Vec<_>, Vec<_>) =
         (0..depth).map(|_| tokio::sync::mpsc::channel(1)).unzip();
     tokio::spawn(async move {
         while let Ok(Some(reply)) = replies.try_next().await {
             let _ = callers[reply.id as usize].try_send(reply);
         }
     });
-    let readers = (0..).zip(inboxes).map(async |(id, mut inbox)| {
+    let readers = (0..).zip(receivers).map(async |(id, mut receiver)| {
         let mut pages = 0;
         while Instant::now() < end {
             let read = ReadRequest {
@@ -196,7 +199,7 @@ async fn tonic_client(method: Method, server: SocketAddr, end: Instant) -> Resul
                 ..Default::default()
             };
             requests.send(PipelineRequest { id, call: Some(Call::Read(read)) }).await?;
-            inbox.recv().await.context("the stream has ended")?;
+            receiver.recv().await.context("the stream has ended")?;
             pages += 1;
         }
         anyhow::Ok(pages)
@@ -217,22 +220,28 @@ fn busy_seconds() -> Result<[f64; 2]> {
 
 /// Pages for each second: of the clock, of the clients' processor time, and of the server's.
 async fn rates(method: Method, is_our_client: bool, server: SocketAddr) -> Result<[f64; 3]> {
-    let (before, began) = (busy_seconds()?, Instant::now());
+    let before = busy_seconds()?;
+    let began = Instant::now();
     let connections =
         if let Method::Pipeline { connections, .. } = method { connections } else { 1 };
-    let clients = (0..connections).map(async |_| match is_our_client {
-        true => our_client(method, server, began + RUN).await,
-        false => tonic_client(method, server, began + RUN).await,
+    let clients = (0..connections).map(async |_| {
+        let end = began + RUN;
+        if is_our_client {
+            our_client(method, server, end).await
+        } else {
+            tonic_client(method, server, end).await
+        }
     });
     let pages: usize = try_join_all(clients).await?.into_iter().sum();
-    let (elapsed, after) = (began.elapsed().as_secs_f64(), busy_seconds()?);
+    let elapsed = began.elapsed().as_secs_f64();
+    let after = busy_seconds()?;
     Ok([elapsed, after[0] - before[0], after[1] - before[1]].map(|time| pages as f64 / time))
 }
 
 /// A runtime for this thread, which it pins to the first or the second core.
 fn runtime_on(core: usize, allowed: CpuSet) -> Result<Runtime> {
     let mut own = CpuSet::new();
-    let core = (0..CpuSet::MAX_CPU).filter(|it| allowed.is_set(*it)).nth(core);
+    let core = (0..CpuSet::MAX_CPU).filter(|cpu| allowed.is_set(*cpu)).nth(core);
     own.set(core.context("this needs two cores")?);
     sched_setaffinity(None, &own)?;
     Ok(Builder::new_current_thread().enable_all().build()?)
@@ -248,11 +257,14 @@ fn median(values: impl Iterator<Item = f64>) -> f64 {
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> Result<()> {
-    let (directory, cores) = (tempfile::tempdir()?, sched_getaffinity(None)?);
-    let ((sender, addresses), path) = (mpsc::channel(), directory.path().to_owned());
+    let directory = tempfile::tempdir()?;
+    let cores = sched_getaffinity(None)?;
+    let (sender, addresses) = mpsc::channel();
+    let path = directory.path().to_owned();
     thread::spawn(move || runtime_on(0, cores).unwrap().block_on(serve(&path, sender)).unwrap());
-    let ([ours, plain], runtime) = (addresses.recv()?, runtime_on(1, cores)?);
-    let sides = [(true, ours), (true, plain), (false, ours), (false, plain)];
+    let [ours, generated] = addresses.recv()?;
+    let runtime = runtime_on(1, cores)?;
+    let sides = [(true, ours), (true, generated), (false, ours), (false, generated)];
     println!("| Work | Pages/s | Gain | In the server's processor time | In the client's |");
     println!("|---|--:|--:|--:|--:|");
     // This also fills the pool of the server that has opened its store anew.

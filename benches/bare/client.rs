@@ -31,7 +31,8 @@ fn connect(address: SocketAddr) -> io::Result<TcpStream> {
 /// `step` returns how many pages it has finished.
 fn measure(duration: Duration, mut step: impl FnMut() -> io::Result<usize>) -> io::Result<f64> {
     let mut rate_over = |duration| {
-        let (started, mut pages) = (Instant::now(), 0);
+        let started = Instant::now();
+        let mut pages = 0;
         while started.elapsed() < duration {
             pages += step()?;
         }
@@ -43,7 +44,8 @@ fn measure(duration: Duration, mut step: impl FnMut() -> io::Result<usize>) -> i
 }
 
 fn read(address: SocketAddr, in_flight: usize, duration: Duration) -> io::Result<f64> {
-    let (mut stream, mut unfinished) = (connect(address)?, 0);
+    let mut stream = connect(address)?;
+    let mut unfinished = 0;
     let buffer = frames(PAGES_AT_ONCE)?.as_flattened_mut();
     stream.write_all(&buffer[..in_flight])?;
     measure(duration, || {
@@ -57,8 +59,10 @@ fn read(address: SocketAddr, in_flight: usize, duration: Duration) -> io::Result
 }
 
 fn commit(address: SocketAddr, duration: Duration) -> io::Result<f64> {
-    let (poller, page) = (epoll::create(epoll::CreateFlags::empty())?, &frames(1)?[0]);
-    let (mut streams, mut events) = (Vec::new(), Vec::with_capacity(COMMITTERS));
+    let poller = epoll::create(epoll::CreateFlags::empty())?;
+    let page = &frames(1)?[0];
+    let mut streams = Vec::new();
+    let mut events = Vec::with_capacity(COMMITTERS);
     for index in 0..COMMITTERS as u64 {
         let mut stream = connect(address)?;
         epoll::add(&poller, &stream, epoll::EventData::new_u64(index), epoll::EventFlags::IN)?;

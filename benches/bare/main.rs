@@ -49,7 +49,8 @@ fn main() -> anyhow::Result<()> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
     match Vec::from_iter(arguments.iter().map(String::as_str))[..] {
         ["serve", work, file] => {
-            let (work, listener) = (Work::named(work)?, TcpListener::bind("127.0.0.1:0")?);
+            let work = Work::named(work)?;
+            let listener = TcpListener::bind("127.0.0.1:0")?;
             println!("{}", listener.local_addr()?);
             Ok(server::serve(work, &listener, file)?)
         }

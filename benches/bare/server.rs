@@ -75,7 +75,9 @@ fn require_transfer(code: i32, bytes: usize) -> io::Result<()> {
 }
 
 fn serve_hits(frames: &[Page], listener: &TcpListener) -> io::Result<()> {
-    let (stream, mut rng, mut pages) = (accept(listener)?, SmallRng::seed_from_u64(0), Vec::new());
+    let stream = accept(listener)?;
+    let mut rng = SmallRng::seed_from_u64(0);
+    let mut pages = Vec::new();
     loop {
         let requests = 0..count_requests(&stream, RecvFlags::empty())?;
         pages.clear();
@@ -85,10 +87,12 @@ fn serve_hits(frames: &[Page], listener: &TcpListener) -> io::Result<()> {
 }
 
 fn serve_misses(frames: &mut [Page], listener: &TcpListener, file: &File) -> io::Result<()> {
-    let (stream, mut rng) = (accept(listener)?, SmallRng::seed_from_u64(0));
+    let stream = accept(listener)?;
+    let mut rng = SmallRng::seed_from_u64(0);
     let mut ring: IoUring =
         IoUring::builder().setup_single_issuer().setup_defer_taskrun().build(256)?;
-    let (mut next_frames, mut in_flight) = ((0..frames.len()).cycle(), 0);
+    let mut next_frames = (0..frames.len()).cycle();
+    let mut in_flight = 0;
     loop {
         let flags = if in_flight > 0 { RecvFlags::DONTWAIT } else { RecvFlags::empty() };
         for frame in next_frames.by_ref().take(count_requests(&stream, flags)?) {
@@ -121,7 +125,8 @@ struct Group<'a> {
 /// Group commit, with one sync in flight.
 fn serve_commits(frames: &mut [Page], listener: &TcpListener, log: &File) -> io::Result<()> {
     let streams: Vec<_> = (0..COMMITTERS).map(|_| accept(listener)).collect::<Result<_, _>>()?;
-    let (poller, mut ring) = (epoll::create(epoll::CreateFlags::empty())?, IoUring::new(8)?);
+    let poller = epoll::create(epoll::CreateFlags::empty())?;
+    let mut ring = IoUring::new(8)?;
     let descriptors = streams.iter().map(AsRawFd::as_raw_fd).chain([ring.as_raw_fd()]);
     for (index, descriptor) in (0..).zip(descriptors) {
         // SAFETY: the streams and the ring are open until this function returns.
@@ -130,7 +135,8 @@ fn serve_commits(frames: &mut [Page], listener: &TcpListener, log: &File) -> io:
     }
     let (first, second) = frames.split_at_mut(COMMITTERS);
     let [mut open, mut syncing] = [first, second].map(|pages| Group { pages, clients: Vec::new() });
-    let (mut events, mut offset) = (Vec::with_capacity(COMMITTERS + 1), 0);
+    let mut events = Vec::with_capacity(COMMITTERS + 1);
+    let mut offset = 0;
     loop {
         events.clear();
         retry_on_intr(|| epoll::wait(&poller, spare_capacity(&mut events), None))?;
@@ -144,7 +150,8 @@ fn serve_commits(frames: &mut [Page], listener: &TcpListener, log: &File) -> io:
         }
         if syncing.clients.is_empty() && !open.clients.is_empty() {
             std::mem::swap(&mut open, &mut syncing);
-            let (bytes, len) = (syncing.pages.as_ptr().cast(), syncing.clients.len() * PAGE_BYTES);
+            let bytes = syncing.pages.as_ptr().cast();
+            let len = syncing.clients.len() * PAGE_BYTES;
             let write = opcode::Write::new(Fd(log.as_raw_fd()), bytes, len as u32)
                 .offset(offset)
                 .rw_flags(libc::RWF_DSYNC);

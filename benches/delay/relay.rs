@@ -12,8 +12,8 @@ use std::{
 
 use anyhow::{Context, ensure};
 
-const PIECE_BYTES: usize = 256 << 10;
-const MAX_WAITING_PIECES: usize = 1024;
+const CHUNK_BYTES: usize = 256 << 10;
+const MAX_QUEUED_CHUNKS: usize = 1024;
 
 fn main() -> anyhow::Result<()> {
     let mut arguments = std::env::args().skip(1);
@@ -35,27 +35,27 @@ fn main() -> anyhow::Result<()> {
 fn relay(client: &TcpStream, server: SocketAddr, delay: Duration) -> io::Result<()> {
     let server = &TcpStream::connect(server)?;
     client.set_nodelay(true).and(server.set_nodelay(true))?;
-    let (queue, due) = mpsc::sync_channel::<(Instant, Vec<u8>)>(MAX_WAITING_PIECES);
+    let (queue, due) = mpsc::sync_channel::<(Instant, Vec<u8>)>(MAX_QUEUED_CHUNKS);
     thread::scope(|scope| {
         scope.spawn(move || {
-            let _ = pass_on(server, |piece| { client }.write_all(piece));
+            let _ = forward(server, |chunk| { client }.write_all(chunk));
             client.shutdown(Shutdown::Both)
         });
         scope.spawn(move || {
-            let _ = due.into_iter().try_for_each(|(at, piece)| {
+            let _ = due.into_iter().try_for_each(|(at, chunk)| {
                 thread::sleep(at.saturating_duration_since(Instant::now()));
-                { server }.write_all(&piece)
+                { server }.write_all(&chunk)
             });
             server.shutdown(Shutdown::Write)
         });
-        pass_on(client, move |piece| {
-            queue.send((Instant::now() + delay, piece.to_vec())).map_err(io::Error::other)
+        forward(client, move |chunk| {
+            queue.send((Instant::now() + delay, chunk.to_vec())).map_err(io::Error::other)
         })
     })
 }
 
-fn pass_on(mut from: &TcpStream, mut to: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
-    let mut buffer = vec![0; PIECE_BYTES];
+fn forward(mut from: &TcpStream, mut to: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
+    let mut buffer = vec![0; CHUNK_BYTES];
     loop {
         match from.read(&mut buffer)? {
             0 => return Ok(()),

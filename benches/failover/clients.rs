@@ -48,7 +48,8 @@ fn numbers<const N: usize>(page: &[u8]) -> [i64; N] {
 }
 
 fn measure_lag(writer: &str, replica: &str, count: u64) -> Result<()> {
-    let (writer, replica) = (Client::connect(writer)?, Client::connect(replica)?);
+    let writer = Client::connect(writer)?;
+    let replica = Client::connect(replica)?;
     let table = writer.create_table_if_missing("lag")?.id;
     for round in 0..count {
         let mut commit = Commit::new();
@@ -133,8 +134,10 @@ impl Bank {
     /// An attempt that was applied and then run again would leave two entries with this id.
     fn transfer(&self, client: &Client, teller: u64, id: u64) -> Result<(), Error> {
         let mut rng = rand::rng();
-        let (from, amount) = (rng.random_range(0..ACCOUNTS), rng.random_range(1..100));
-        let (to, began) = ((from + rng.random_range(1..ACCOUNTS)) % ACCOUNTS, now());
+        let from = rng.random_range(0..ACCOUNTS);
+        let amount = rng.random_range(1..100);
+        let to = (from + rng.random_range(1..ACCOUNTS)) % ACCOUNTS;
+        let began = now();
         println!("{}", json!({"kind": "attempt", "id": id}));
         loop {
             let attempt = || {

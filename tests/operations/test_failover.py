@@ -10,13 +10,13 @@ from test_network import blocks
 
 
 @pytest.fixture(scope="module")
-def tormented(s3, tmp_path_factory):
+def chaos_run(s3, tmp_path_factory):
     chaos, port = importlib.import_module("chaos"), int(s3.rsplit(":", 1)[1])
     return chaos.run(EEVA.parent, tmp_path_factory.mktemp("chaos"), port, seed=1, count=10)
 
 
-def test_ten_faults_leave_a_right_history(tormented):
-    _, summary = tormented
+def test_ten_faults_leave_a_right_history(chaos_run):
+    _, summary = chaos_run
     assert summary["faults"] == []
     assert summary["epochs"] > 2
     assert summary["audits on replicas"] > 0
@@ -24,7 +24,7 @@ def test_ten_faults_leave_a_right_history(tormented):
 
 
 def first(events, kind):
-    return next(it for it in events if it["kind"] == kind)
+    return next(event for event in events if event["kind"] == kind)
 
 
 def last(events, kind):
@@ -48,8 +48,8 @@ def misplace(balances):
         (lambda events: last(events, "sql books")["done"].clear(), "SQL transfer"),
     ],
 )
-def test_a_forged_history_is_caught(tormented, forge, sign):
-    events = copy.deepcopy(tormented[0])
+def test_a_forged_history_is_caught(chaos_run, forge, sign):
+    events = copy.deepcopy(chaos_run[0])
     forge(events)
     assert any(sign in fault for fault in importlib.import_module("history").faults(events))
 

@@ -1,4 +1,4 @@
-"""A store whose home is SeaweedFS, always with an explicit endpoint and dummy keys."""
+"""A store whose remote is SeaweedFS, always with an explicit endpoint and dummy keys."""
 
 import json
 import os
@@ -43,7 +43,7 @@ def test_tpcc_at_five_times_the_cache_loses_no_order_with_its_machine(s3, tmp_pa
         load = ["--duration=1h", "--warm-up=0", f"--terminals={terminals}", "--json", first.flag]
         with running(EEVA, "tpcc", "run", *load, stdout=subprocess.PIPE) as client:
             eventually(lambda: has_reached(first, "commits_total", commits + 100))
-            # It would give up after 5 s, and one stalled request makes a start take longer.
+            # The client would give up after 5 s, and one stalled request makes a start take longer.
             client.send_signal(signal.SIGSTOP)
             first.process.kill()
             first.process.wait()
@@ -54,7 +54,7 @@ def test_tpcc_at_five_times_the_cache_loses_no_order_with_its_machine(s3, tmp_pa
                 eventually(lambda: has_reached(second, "commits_total", 50))
                 client.send_signal(signal.SIGINT)
                 report = json.loads(client.stdout.read())
-                made = next(it for it in report["latency"] if it["transaction"] == "new-order")
+                made = next(row for row in report["latency"] if row["transaction"] == "new-order")
                 acknowledged = made["count"] - report["rollbacks"]
                 assert 0 < acknowledged <= orders(second) - before <= acknowledged + terminals
                 run(EEVA, "check", "--remote=s3://bucket/tpcc", s3, env=KEYS)

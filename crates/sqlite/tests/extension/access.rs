@@ -4,7 +4,7 @@ use std::fs;
 
 use rusqlite::ErrorCode;
 
-use crate::support::{COUNTER, Server, Sql, assert_logged, assert_refused, open};
+use crate::support::*;
 
 #[test]
 fn tokens_give_their_roles() {
@@ -28,7 +28,8 @@ fn tokens_give_their_roles() {
 fn tls_checks_both_ends() {
     let server = Server::start_with(|config, directory| {
         let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
-        let (certificate, key) = (directory.join("cert.pem"), directory.join("key.pem"));
+        let certificate = directory.join("cert.pem");
+        let key = directory.join("key.pem");
         fs::write(&certificate, made.cert.pem()).unwrap();
         fs::write(&key, made.signing_key.serialize_pem()).unwrap();
         let mut tls = eeva_server::Tls::new(&certificate, key);
@@ -36,7 +37,8 @@ fn tls_checks_both_ends() {
         config.tls = Some(tls);
     });
     let [certificate, key] = ["cert.pem", "key.pem"].map(|name| server.scratch(name));
-    let (certificate, key) = (certificate.display(), key.display());
+    let certificate = certificate.display();
+    let key = key.display();
     let uri = format!("{}&tls_ca={certificate}", server.uri("db"));
     assert_refused(&uri, server.address());
     open(format!("{uri}&tls_cert={certificate}&tls_key={key}")).run(COUNTER);

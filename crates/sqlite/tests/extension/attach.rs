@@ -7,14 +7,16 @@ use rusqlite::{Connection, ErrorCode, ffi};
 
 use crate::{
     faulty_vfs::{self, FAULT, Fault},
-    support::{COUNTER, FILL, Server, Sql, assert_logged, open},
+    support::*,
 };
 
 pub const ADD_TO_BOTH: &str =
     "BEGIN; UPDATE main.counter SET n = n + 1; UPDATE second.counter SET n = n + 1;";
 
 pub fn pair(main: &str, second: &str) -> Connection {
-    [main, second].iter().for_each(|uri| open(uri).run(COUNTER));
+    for uri in [main, second] {
+        open(uri).run(COUNTER);
+    }
     let database = open(main);
     database.run(&format!("ATTACH '{second}' AS second"));
     database
@@ -26,7 +28,8 @@ pub fn values(database: &Connection) -> [i64; 2] {
 
 /// Changes the table's version, as a writer would who took over a lapsed lease.
 fn overtake(server: &Server, name: &str) {
-    let (client, mut commit) = (server.client(), Commit::new());
+    let client = server.client();
+    let mut commit = Commit::new();
     let table = client.table(name).unwrap().id;
     commit.write(table, 0, client.read_page(table, 0).unwrap().data);
     client.commit(commit).unwrap();
@@ -39,7 +42,8 @@ pub fn local_uri(server: &Server) -> String {
 #[test]
 fn databases_of_one_server_commit_as_one() {
     let server = Server::start();
-    let (database, client) = (pair(&server.uri("a"), &server.uri("b")), server.client());
+    let database = pair(&server.uri("a"), &server.uri("b"));
+    let client = server.client();
     database.run(&format!("{ADD_TO_BOTH} COMMIT"));
     assert_eq!(client.table("a").unwrap().version, client.table("b").unwrap().version);
     assert_eq!(server.open("b").number("SELECT n FROM counter"), 1);
@@ -73,30 +77,32 @@ fn a_failure_reaches_the_caller_under_a_local_super_journal() {
 }
 
 #[test]
-fn a_database_that_shrinks_is_cut_in_the_same_commit() {
+fn a_database_that_shrinks_is_truncated_in_the_same_commit() {
     let server = Server::start();
     server.open("b").run(&format!("PRAGMA auto_vacuum = FULL; {FILL}"));
-    let (database, client) = (pair(&server.uri("a"), &server.uri("b")), server.client());
+    let database = pair(&server.uri("a"), &server.uri("b"));
+    let client = server.client();
     database.run(&format!("{ADD_TO_BOTH} DELETE FROM t; COMMIT"));
     let [a, b] = ["a", "b"].map(|name| client.table(name).unwrap());
     assert_eq!(
         (b.version, b.page_count as i64),
         (a.version, database.number("PRAGMA second.page_count"))
     );
-    server.open("b").assert_whole();
+    server.open("b").assert_intact();
 }
 
 #[test]
-fn a_spare_tail_that_sqlite_counts_on_is_not_cut() {
+fn a_spare_tail_that_sqlite_counts_on_is_not_truncated() {
     let server = Server::start();
-    let (database, client) = (pair(&server.uri("a"), &server.uri("b")), server.client());
+    let database = pair(&server.uri("a"), &server.uri("b"));
+    let client = server.client();
     client.commit(Commit::new().resize(client.table("b").unwrap().id, 100).clone()).unwrap();
     database.run(&format!("PRAGMA locking_mode = EXCLUSIVE; {ADD_TO_BOTH} COMMIT"));
     assert_eq!(client.table("b").unwrap().page_count, 100);
 }
 
 #[test]
-fn they_commit_as_one_without_a_super_journal_of_the_servers_too() {
+fn databases_commit_as_one_without_a_super_journal_of_the_servers_too() {
     let server = Server::start();
     let client = server.client();
     for (index, (main, pragmas)) in [
@@ -109,7 +115,8 @@ fn they_commit_as_one_without_a_super_journal_of_the_servers_too() {
     .into_iter()
     .enumerate()
     {
-        let (database, names) = (open(main), ["a", "b"].map(|schema| format!("{schema}{index}")));
+        let database = open(main);
+        let names = ["a", "b"].map(|schema| format!("{schema}{index}"));
         database.run(&format!(
             "ATTACH '{}' AS a; ATTACH '{}' AS b",
             server.uri(&names[0]),
@@ -135,7 +142,7 @@ fn a_commit_that_passes_the_limit_leaves_nothing_under_an_open_cursor() {
     database.failure("INSERT INTO second.counter VALUES (7)");
     drop(cursor);
     assert_eq!(values(&database), [0, 0]);
-    server.open("b").assert_whole();
+    server.open("b").assert_intact();
 }
 
 #[test]
@@ -160,7 +167,8 @@ fn a_transaction_reads_all_its_databases_as_of_one_commit() {
 #[test]
 fn a_write_that_is_held_back_gives_up_under_a_main_database_in_memory() {
     let server = Server::start();
-    let (writer, mut reader) = (pair(&server.uri("a"), &server.uri("b")), open(":memory:"));
+    let writer = pair(&server.uri("a"), &server.uri("b"));
+    let mut reader = open(":memory:");
     reader.busy_handler(Some(|count| count < 3)).unwrap();
     reader.run(&format!(
         "ATTACH '{}' AS a; ATTACH '{}' AS b; BEGIN; SELECT n FROM a.counter",
@@ -189,17 +197,20 @@ fn a_database_that_joins_a_transaction_late_is_held_back_only_until_its_end() {
 }
 
 #[test]
-fn a_statement_that_waited_behind_a_joint_commit_runs_anew() {
+fn a_statement_that_waited_behind_a_multi_database_commit_runs_anew() {
     thread_local! {
         static WRITER: RefCell<Option<Connection>> = const { RefCell::new(None) };
     }
     let server = Server::start();
-    let (writer, mut copier) = (pair(&server.uri("a"), &server.uri("b")), server.open("a"));
+    let writer = pair(&server.uri("a"), &server.uri("b"));
+    let mut copier = server.open("a");
     copier.run(&format!("ATTACH '{}' AS second", server.uri("b")));
     writer.run(ADD_TO_BOTH);
     WRITER.set(Some(writer));
     let commit_once = |count| {
-        WRITER.take().inspect(|writer| writer.run("COMMIT"));
+        if let Some(writer) = WRITER.take() {
+            writer.run("COMMIT");
+        }
         count < 100
     };
     copier.busy_handler(Some(commit_once)).unwrap();
@@ -210,10 +221,8 @@ fn a_statement_that_waited_behind_a_joint_commit_runs_anew() {
 #[test]
 fn an_overtaken_exclusive_database_does_not_break_those_beside_it() {
     let mut server = Server::start();
-    let (database, sum) = (
-        pair(&server.uri("a"), &server.uri("b")),
-        "SELECT sum(a.n + b.n) FROM counter a, second.counter b",
-    );
+    let database = pair(&server.uri("a"), &server.uri("b"));
+    let sum = "SELECT sum(a.n + b.n) FROM counter a, second.counter b";
     database.run(&format!("PRAGMA main.locking_mode = EXCLUSIVE; {sum}"));
     server.restart();
     overtake(&server, "a");
@@ -264,10 +273,12 @@ fn threads_that_share_caches_in_opposite_orders_do_not_deadlock() {
                 server.uri(own)
             ));
             let read = ["main", "second", "third"]
-                .map(|it| format!("SELECT * FROM {it}.sqlite_schema;"))
+                .map(|schema| format!("SELECT * FROM {schema}.sqlite_schema;"))
                 .concat();
             scope.spawn(move || {
-                (0..300).for_each(|_| database.run(&format!("BEGIN; {read} COMMIT")))
+                for _ in 0..300 {
+                    database.run(&format!("BEGIN; {read} COMMIT"));
+                }
             });
         }
     });
@@ -296,7 +307,9 @@ fn a_database_that_only_held_a_lock_in_a_failed_commit_loses_no_later_one() {
 #[test]
 fn copies_of_one_store_on_two_servers_are_kept_apart() {
     let mut first = Server::start();
-    ["a", "b"].iter().for_each(|name| first.open(name).run(COUNTER));
+    for name in ["a", "b"] {
+        first.open(name).run(COUNTER);
+    }
     let copy = first.copy();
     let database = first.open("a");
     database.run(&format!("ATTACH '{}' AS second; {ADD_TO_BOTH}", copy.uri("b")));

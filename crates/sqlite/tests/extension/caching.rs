@@ -7,29 +7,54 @@ use std::{
 };
 
 use eeva_client::Commit;
+use eeva_proto::{PipelineRequest, pipeline_request::Call};
+use eeva_testkit::tcp_relay::{Fault, TcpRelay};
+use prost::Message;
 use rusqlite::{Connection, ErrorCode};
 
-use crate::{
-    relay::Relay,
-    support::{COUNTER, FILL, PATIENCE, Server, Sql, open},
-};
+use crate::support::*;
 
 const LOOK_UP: &str = "SELECT length(body) FROM t WHERE id = 1200";
 const VALUE: &str = "SELECT n FROM counter";
 
-/// One that keeps nothing in the process's cache, as if it were another process.
-fn stranger(server: &Server, name: &str) -> Connection {
+/// A connection that keeps nothing in the process's cache, as if it were another process.
+fn uncached(server: &Server, name: &str) -> Connection {
     open(server.uri(name) + "&page_cache=0")
 }
 
-fn through(relay: &Relay, name: &str, parameters: &str) -> Connection {
+fn through(relay: &TcpRelay, name: &str, parameters: &str) -> Connection {
     open(format!("file:{name}?vfs=eeva&server={}{parameters}", relay.address))
 }
 
+/// How many calls `work` makes on its one connection, but for closing snapshots, which nobody awaits.
+fn awaited_calls(relay: &TcpRelay, work: impl FnOnce()) -> usize {
+    const DATA_FRAME: u8 = 0;
+    let sent = relay.record_requests(work);
+    let mut frames = &sent[..];
+    let mut data = Vec::new();
+    while let Some((&[a, b, c, kind, ..], rest)) = frames.split_first_chunk::<9>() {
+        let (payload, rest) = rest.split_at(u32::from_be_bytes([0, a, b, c]) as usize);
+        if kind == DATA_FRAME {
+            data.extend(payload);
+        }
+        frames = rest;
+    }
+    let mut messages = &data[..];
+    let mut calls = 0;
+    while let Some((&[_, length @ ..], rest)) = messages.split_first_chunk::<5>() {
+        let (message, rest) = rest.split_at(u32::from_be_bytes(length) as usize);
+        let call = PipelineRequest::decode(message).unwrap().call;
+        calls += usize::from(!matches!(call, Some(Call::CloseSnapshot(_))));
+        messages = rest;
+    }
+    calls
+}
+
 /// Commits without the extension, which therefore knows nothing of it.
-fn set_counter_behind_its_back(server: &Server, value: i64) {
-    let (client, source) = (server.client(), format!("source{value}"));
-    stranger(server, &source).run(&format!("{COUNTER} UPDATE counter SET n = {value}"));
+fn set_counter_directly(server: &Server, value: i64) {
+    let client = server.client();
+    let source = format!("source{value}");
+    uncached(server, &source).run(&format!("{COUNTER} UPDATE counter SET n = {value}"));
     let page = client.read_page(client.table(&source).unwrap().id, 1).unwrap().data;
     client.commit(Commit::new().write(client.table("db").unwrap().id, 1, page).clone()).unwrap();
 }
@@ -37,7 +62,8 @@ fn set_counter_behind_its_back(server: &Server, value: i64) {
 #[test]
 fn a_commit_to_other_rows_costs_a_reader_no_page() {
     let server = Server::start();
-    let (writer, client) = (stranger(&server, "db"), server.client());
+    let writer = uncached(&server, "db");
+    let client = server.client();
     writer.run(&format!("{FILL} {COUNTER}"));
     server.open("db").number(LOOK_UP);
     let reader = server.open("db");
@@ -52,14 +78,15 @@ fn a_commit_to_other_rows_costs_a_reader_no_page() {
 #[test]
 fn a_look_up_waits_for_one_call_and_an_update_for_two() {
     let server = Server::start();
-    let (relay, other) = (Relay::start(server.address()), stranger(&server, "db"));
+    let relay = TcpRelay::start(server.address());
+    let other = uncached(&server, "db");
     other.run(&format!("{FILL} {COUNTER}"));
     let database = through(&relay, "db", "");
     for (sql, calls) in [(LOOK_UP, 1), ("UPDATE t SET body = hex(randomblob(500)) WHERE id = 9", 2)]
     {
         database.try_rows(sql).unwrap();
         other.run("UPDATE counter SET n = n + 1");
-        assert_eq!(relay.awaited_calls(|| drop(database.try_rows(sql).unwrap())), calls, "{sql}");
+        assert_eq!(awaited_calls(&relay, || drop(database.try_rows(sql).unwrap())), calls, "{sql}");
     }
 }
 
@@ -69,7 +96,7 @@ fn scans_follow_the_tree_wherever_its_pages_lie() {
         WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 15000)
         INSERT INTO t SELECT i * 7919 % 15013, zeroblob(100) FROM n";
     let server = Server::start();
-    let relay = Relay::start(server.address());
+    let relay = TcpRelay::start(server.address());
     let cases = [
         (8192, FILL, "SELECT body FROM t ORDER BY id DESC", 25),
         (8192, RANDOM_KEYS, "SELECT body FROM t", 25),
@@ -79,12 +106,13 @@ fn scans_follow_the_tree_wherever_its_pages_lie() {
     ];
     for (index, (page_size, fill, scan, most)) in cases.into_iter().enumerate() {
         let name = format!("db{index}");
-        let writer = stranger(&server, &name);
+        let writer = uncached(&server, &name);
         writer.run(&format!("PRAGMA page_size = {page_size}; {fill}"));
         // Read-ahead must not depend on the cache having room.
         for parameters in ["", "&page_cache=64KiB"] {
-            let (reader, expected) = (through(&relay, &name, parameters), writer.try_rows(scan));
-            let calls = relay.awaited_calls(|| assert!(reader.try_rows(scan) == expected));
+            let reader = through(&relay, &name, parameters);
+            let expected = writer.try_rows(scan);
+            let calls = awaited_calls(&relay, || assert!(reader.try_rows(scan) == expected));
             assert!(calls <= most, "{calls} calls for {scan} with {page_size}{parameters}");
         }
     }
@@ -93,26 +121,33 @@ fn scans_follow_the_tree_wherever_its_pages_lie() {
 #[test]
 fn a_scan_outlasts_a_failure_that_only_its_read_ahead_met() {
     let (server, elsewhere) = (Server::start(), Server::start());
-    let relay = Relay::start(server.address());
-    stranger(&server, "db").run(&FILL.replace("2400", "16000"));
+    let relay = TcpRelay::start(server.address());
+    uncached(&server, "db").run(&FILL.replace("2400", "16000"));
     let [database, neighbour] = [(); 2].map(|()| through(&relay, "db", "&page_cache=0"));
     let mut query = database.prepare("SELECT length(body) FROM t").unwrap();
     let mut rows = query.query_map([], |row| row.get::<_, i64>(0)).unwrap().map(Result::unwrap);
     assert_eq!(rows.by_ref().take(7000).count(), 7000);
     // The batches under way arrive before this ends, and those that the next rows start will fail.
     neighbour.number("SELECT sum(length(body)) FROM t");
-    relay.cut_after(0, Some(elsewhere.address()));
+    // Another store fails a call at once, with no retries.
+    relay.inject(Fault::CutServerFirst {
+        after_reads: 0,
+        redirect: Some(elsewhere.address().into()),
+    });
     assert_eq!(rows.by_ref().take(1100).count(), 1100);
-    (0..3).for_each(|_| assert_eq!(neighbour.failure(LOOK_UP), ErrorCode::SystemIoFailure));
-    assert!(relay.mend());
+    for _ in 0..3 {
+        assert_eq!(neighbour.failure(LOOK_UP), ErrorCode::SystemIoFailure);
+    }
+    assert!(relay.repair());
     assert_eq!(rows.count(), 7900);
 }
 
 #[test]
 fn random_look_ups_fetch_little_more_than_they_read() {
     let server = Server::start();
-    stranger(&server, "db").run(FILL);
-    let (database, client) = (server.open("db"), server.client());
+    uncached(&server, "db").run(FILL);
+    let database = server.open("db");
+    let client = server.client();
     database.run("BEGIN");
     for step in 1..=100 {
         let id = step * step * 7919 % 2399 + 1;
@@ -124,16 +159,20 @@ fn random_look_ups_fetch_little_more_than_they_read() {
 #[test]
 fn databases_share_a_connection_and_more_of_them_may_write_than_it_has_claims() {
     let server = Server::start();
-    let relay = Relay::start(server.address());
+    let relay = TcpRelay::start(server.address());
     let databases =
         Vec::from_iter((0..140).map(|index| through(&relay, &format!("db{index}"), "")));
     assert_eq!(relay.connections(), 1);
-    databases.iter().for_each(|database| database.run(&format!("BEGIN; {COUNTER}")));
+    for database in &databases {
+        database.run(&format!("BEGIN; {COUNTER}"));
+    }
     assert_eq!(relay.connections(), 2);
     let rival = server.open("db139");
     rival.busy_timeout(Duration::ZERO).unwrap();
     assert_eq!(rival.failure("BEGIN IMMEDIATE"), ErrorCode::DatabaseBusy);
-    databases.iter().for_each(|database| database.run("COMMIT"));
+    for database in &databases {
+        database.run("COMMIT");
+    }
     rival.run("UPDATE counter SET n = 1");
 }
 
@@ -156,7 +195,9 @@ fn a_new_database_does_not_wait_for_a_version_that_only_an_earlier_one_has_seen(
     let uri = server.uri("db") + "&prefer_replicas=1&timeout=2s";
     let earlier = open(&uri);
     // Each start skips versions.
-    (0..2).for_each(|_| server.restart());
+    for _ in 0..2 {
+        server.restart();
+    }
     earlier.run("UPDATE counter SET n = 1");
     server.become_copy_of(&mut copy);
     assert_eq!(open(&uri).number(VALUE), 0);
@@ -177,46 +218,54 @@ fn a_statement_that_turns_out_to_write_nothing_keeps_nobody_out() {
 #[test]
 fn stale_readers_need_no_server_and_see_the_processs_own_writes() {
     let server = Server::start();
-    let relay = Relay::start(server.address());
-    let (writer, reader) = (server.open("db"), through(&relay, "db", "&max_staleness=1h"));
+    let relay = TcpRelay::start(server.address());
+    let writer = server.open("db");
+    let reader = through(&relay, "db", "&max_staleness=1h");
     writer.run(COUNTER);
     for value in 1..4 {
         writer.run(&format!("UPDATE counter SET n = {value}"));
         assert_eq!(reader.number(VALUE), value);
-        // The keeper may renew the snapshot meanwhile.
-        assert!(relay.awaited_calls(|| (0..50).for_each(|_| _ = reader.number(VALUE))) < 5);
+        // The keepalive thread may renew the snapshot meanwhile.
+        let calls = awaited_calls(&relay, || {
+            for _ in 0..50 {
+                reader.number(VALUE);
+            }
+        });
+        assert!(calls < 5);
     }
 }
 
 #[test]
 fn staleness_is_bounded_and_never_fails_a_statement_that_writes() {
     let server = Server::start();
-    let [patient, eager] = ["1h", "50ms"].map(|it| open(server.uri("db") + "&max_staleness=" + it));
-    patient.run(COUNTER);
-    patient.busy_timeout(Duration::ZERO).unwrap();
-    assert_eq!((patient.number(VALUE), eager.number(VALUE)), (0, 0));
-    set_counter_behind_its_back(&server, 10);
+    let [lenient, strict] =
+        ["1h", "50ms"].map(|limit| open(server.uri("db") + "&max_staleness=" + limit));
+    lenient.run(COUNTER);
+    lenient.busy_timeout(Duration::ZERO).unwrap();
+    assert_eq!((lenient.number(VALUE), strict.number(VALUE)), (0, 0));
+    set_counter_directly(&server, 10);
     thread::sleep(Duration::from_millis(51));
-    assert_eq!(eager.number(VALUE), 10);
-    patient.run("UPDATE counter SET n = n + 1");
-    assert_eq!((patient.number(VALUE), eager.number(VALUE)), (11, 11));
+    assert_eq!(strict.number(VALUE), 10);
+    lenient.run("UPDATE counter SET n = n + 1");
+    assert_eq!((lenient.number(VALUE), strict.number(VALUE)), (11, 11));
 
-    // One that reads first may be refused, but its retry is not.
-    set_counter_behind_its_back(&server, 20);
+    // A transaction that reads first may be refused, but its retry is not.
+    set_counter_directly(&server, 20);
     let reading_first = format!("BEGIN; {VALUE}; UPDATE counter SET n = n + 1; COMMIT");
-    if patient.execute_batch(&reading_first).is_err() {
-        patient.run(&format!("ROLLBACK; {reading_first}"));
+    if lenient.execute_batch(&reading_first).is_err() {
+        lenient.run(&format!("ROLLBACK; {reading_first}"));
     }
-    assert_eq!(patient.number(VALUE), 21);
+    assert_eq!(lenient.number(VALUE), 21);
 }
 
 #[test]
 fn a_stale_reader_with_a_tiny_cache_sees_only_whole_commits() {
     let server = Server::start();
-    let setup = stranger(&server, "db");
+    let setup = uncached(&server, "db");
     setup.run(&format!("{FILL} DELETE FROM t WHERE id > 200; ALTER TABLE t ADD n DEFAULT 0"));
-    let (client, is_over) = (server.client(), AtomicBool::new(false));
-    // Copies of the database at two counts, which go in by turns behind the extension's back.
+    let client = server.client();
+    let is_over = AtomicBool::new(false);
+    // Copies of the database at two counts, which are committed by turns without the extension.
     let table = client.table("db").unwrap().id;
     let copies = [1, 2].map(|count| {
         setup.run(&format!("UPDATE t SET n = {count}"));
@@ -231,9 +280,12 @@ fn a_stale_reader_with_a_tiny_cache_sees_only_whole_commits() {
     thread::scope(|scope| {
         scope.spawn(|| {
             let commits = copies.iter().cycle().take_while(|_| !is_over.load(Relaxed));
-            commits.take(100_000).for_each(|commit| _ = client.commit(commit.clone()).unwrap());
+            for commit in commits.take(100_000) {
+                client.commit(commit.clone()).unwrap();
+            }
         });
-        let (mut sums, deadline) = (vec![400], Instant::now() + PATIENCE);
+        let mut sums = vec![400];
+        let deadline = Instant::now() + TIMEOUT;
         while sums.len() < 8 && Instant::now() < deadline {
             sums.push(reader.query_row("SELECT sum(n) FROM t", [], |row| row.get(0)).unwrap_or(0));
             sums.dedup();
@@ -248,13 +300,13 @@ fn a_stale_reader_cannot_write_over_a_copy_of_the_store_that_has_the_same_versio
     let mut server = Server::start();
     server.open("db").run(COUNTER);
     let mut copy = server.copy();
-    // A start skips versions, so both make the same number of those.
+    // A start skips versions, so both make the same number of starts.
     server.restart();
     let database = open(server.uri("db") + "&max_staleness=1h");
     database.run("UPDATE counter SET n = 1");
     assert_eq!(database.number(VALUE), 1);
     copy.restart();
-    stranger(&copy, "db").run("UPDATE counter SET n = 20");
+    uncached(&copy, "db").run("UPDATE counter SET n = 20");
     let version = |server: &Server| server.client().table("db").unwrap().version;
     assert_eq!(version(&server), version(&copy));
     server.become_copy_of(&mut copy);
@@ -262,16 +314,18 @@ fn a_stale_reader_cannot_write_over_a_copy_of_the_store_that_has_the_same_versio
     if database.execute_batch(&reading_first).is_err() {
         database.run(&format!("ROLLBACK; {reading_first}"));
     }
-    assert_eq!(stranger(&server, "db").number(VALUE), 21);
+    assert_eq!(uncached(&server, "db").number(VALUE), 21);
 }
 
 #[test]
 fn a_stale_connection_finds_a_new_table_at_once() {
     let server = Server::start();
-    let (database, client) = (open(server.uri("db") + "&max_staleness=1h"), server.client());
+    let database = open(server.uri("db") + "&max_staleness=1h");
+    let client = server.client();
     database.run("CREATE TABLE first(n); SELECT * FROM first");
-    stranger(&server, "source").run(&format!("CREATE TABLE first(n); {COUNTER}"));
-    let (source, mut commit) = (client.table("source").unwrap().id, Commit::new());
+    uncached(&server, "source").run(&format!("CREATE TABLE first(n); {COUNTER}"));
+    let source = client.table("source").unwrap().id;
+    let mut commit = Commit::new();
     for page in client.scan(source, ..).flat_map(|batch| batch.unwrap().pages) {
         commit.write(client.table("db").unwrap().id, page.number, page.data);
     }
@@ -282,8 +336,9 @@ fn a_stale_connection_finds_a_new_table_at_once() {
 #[test]
 fn a_stale_reader_gives_up_the_snapshot_of_a_server_that_has_gone() {
     let mut server = Server::start();
-    stranger(&server, "db").run(&format!("{FILL} {COUNTER}"));
-    let (client, reader) = (server.client(), open(server.uri("db") + "&max_staleness=1h"));
+    uncached(&server, "db").run(&format!("{FILL} {COUNTER}"));
+    let client = server.client();
+    let reader = open(server.uri("db") + "&max_staleness=1h");
     reader.number(VALUE);
     server.restart();
     let table = client.table("db").unwrap();
@@ -293,7 +348,7 @@ fn a_stale_reader_gives_up_the_snapshot_of_a_server_that_has_gone() {
 
 #[test]
 fn closing_the_last_database_leaves_no_snapshot_open() {
-    // Each that was left would take a place from the next round.
+    // A snapshot left open would count against the limit in the next round.
     let server = Server::start_with(|config, _| config.store.max_snapshots = 3);
     server.open("db").run(COUNTER);
     for _ in 0..100 {

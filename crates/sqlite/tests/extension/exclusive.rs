@@ -5,10 +5,7 @@ use std::time::Duration;
 use eeva_client::Commit;
 use rusqlite::{Connection, ErrorCode};
 
-use crate::{
-    attach::local_uri,
-    support::{COUNTER, Server, Sql, assert_logged, log, open},
-};
+use crate::{attach::local_uri, support::*};
 
 const EXCLUSIVE: &str = "PRAGMA locking_mode = EXCLUSIVE;";
 const VALUE: &str = "SELECT n FROM counter";
@@ -63,7 +60,8 @@ fn a_connection_that_lost_the_lease_sees_what_was_committed_and_takes_it_again()
     owner.run(&format!("{EXCLUSIVE} {COUNTER} {VALUE}"));
     server.restart();
     // The lease does not stop this, should the connection have claimed it again.
-    let (client, mut commit) = (server.client(), Commit::new());
+    let client = server.client();
+    let mut commit = Commit::new();
     let page = client.read_page(client.table("source").unwrap().id, 1).unwrap().data;
     commit.write(client.table("db").unwrap().id, 1, page);
     client.commit(commit).unwrap();

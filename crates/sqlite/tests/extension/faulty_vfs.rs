@@ -13,26 +13,26 @@ use rusqlite::ffi::{self, sqlite3_file, sqlite3_io_methods, sqlite3_vfs};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
     None,
-    /// Fails a write, a cut or an opening with `code`, after letting `after` of them through.
+    /// Fails a write, a truncation or an open with `code`, after letting `after` of them through.
     Armed {
         after: u32,
         code: c_int,
     },
-    Struck,
-    /// It hit what SQLite does to finish a commit, which may have been made by then.
-    StruckTidying,
+    Injected,
+    /// The fault hit SQLite's cleanup at the end of a commit, which may have been made by then.
+    InjectedInCleanup,
 }
 
 thread_local! {
     pub static FAULT: Cell<Fault> = const { Cell::new(Fault::None) };
 }
 
-fn strike(is_tidying: bool) -> Option<c_int> {
+fn next_failure(is_cleanup: bool) -> Option<c_int> {
     let Fault::Armed { after, code } = FAULT.get() else { return None };
     FAULT.set(match after {
         1.. => Fault::Armed { after: after - 1, code },
-        0 if is_tidying => Fault::StruckTidying,
-        0 => Fault::Struck,
+        0 if is_cleanup => Fault::InjectedInCleanup,
+        0 => Fault::Injected,
     });
     (after == 0).then_some(code)
 }
@@ -43,7 +43,7 @@ struct Methods {
     real: &'static sqlite3_io_methods,
 }
 
-/// Call it once the extension is loaded.
+/// Registers both VFSs. The extension must be loaded first.
 pub fn register() {
     static ONCE: Once = Once::new();
     let wrap = |real: &CStr, name: &'static CStr| {
@@ -76,12 +76,14 @@ unsafe extern "C" fn open(
     unsafe {
         (*file).pMethods = std::ptr::null();
         let vfs = (*vfs).pAppData.cast::<sqlite3_vfs>();
-        let code =
-            strike(false).unwrap_or_else(|| (*vfs).xOpen.unwrap()(vfs, name, file, flags, granted));
+        let code = next_failure(false)
+            .unwrap_or_else(|| (*vfs).xOpen.unwrap()(vfs, name, file, flags, granted));
         if let Some(real) = (*file).pMethods.as_ref() {
             let mut known = KNOWN.lock().unwrap();
-            let index =
-                known.iter().position(|it| std::ptr::eq(it.real, real)).unwrap_or_else(|| {
+            let index = known
+                .iter()
+                .position(|methods| std::ptr::eq(methods.real, real))
+                .unwrap_or_else(|| {
                     let faulty = sqlite3_io_methods {
                         xWrite: Some(write),
                         xTruncate: Some(truncate),
@@ -111,11 +113,11 @@ unsafe extern "C" fn write(
 ) -> c_int {
     let zeroes_a_journal_header = (at, len) == (0, 28);
     // SAFETY: the arguments are SQLite's.
-    strike(zeroes_a_journal_header)
+    next_failure(zeroes_a_journal_header)
         .unwrap_or_else(|| unsafe { real(file).xWrite.unwrap()(file, data, len, at) })
 }
 
 unsafe extern "C" fn truncate(file: *mut sqlite3_file, len: i64) -> c_int {
     // SAFETY: the arguments are SQLite's.
-    strike(true).unwrap_or_else(|| unsafe { real(file).xTruncate.unwrap()(file, len) })
+    next_failure(true).unwrap_or_else(|| unsafe { real(file).xTruncate.unwrap()(file, len) })
 }

@@ -5,7 +5,7 @@ use std::{fs::File, path::Path, time::Duration};
 use eeva_client::transfer::{Export, Import};
 use rusqlite::{ErrorCode, backup::Backup};
 
-use crate::support::{FILL, Server, Sql, assert_logged, open};
+use crate::support::*;
 
 const ALL: &str = "SELECT * FROM t";
 
@@ -17,12 +17,14 @@ fn import(server: &Server, path: &Path, name: &str) {
 fn files_of_any_page_size_and_journal_mode_go_there_and_back() {
     let server = Server::start();
     for (page_size, mode) in [(512, "delete"), (4096, "wal"), (8192, "wal"), (65_536, "delete")] {
-        let (name, path) = (format!("db{page_size}"), server.scratch(&format!("{page_size}.db")));
+        let name = format!("db{page_size}");
+        let path = server.scratch(&format!("{page_size}.db"));
         let settings = format!("PRAGMA page_size = {page_size}; PRAGMA journal_mode = {mode}");
         open(&path).run(&format!("{settings}; {FILL}"));
         import(&server, &path, &name);
 
-        let (remote, local) = (server.open(&name), open(&path));
+        let remote = server.open(&name);
+        let local = open(&path);
         assert_eq!(remote.number("PRAGMA page_size"), page_size);
         assert_eq!(remote.text("PRAGMA journal_mode"), "delete");
         for connection in [&remote, &local] {
@@ -31,7 +33,7 @@ fn files_of_any_page_size_and_journal_mode_go_there_and_back() {
         let exported = server.scratch(&name);
         Export::open(&server.client(), &name).unwrap().to_file(&exported, |_| {}).unwrap();
         let exported = open(exported);
-        exported.assert_whole();
+        exported.assert_intact();
         assert!(exported.try_rows(ALL).unwrap() == local.try_rows(ALL).unwrap());
     }
 }
@@ -58,13 +60,14 @@ fn vacuum_shrinks_the_table_and_can_change_the_page_size() {
     assert_eq!(server.client().table("db").unwrap().page_count, pages.div_ceil(8));
     assert_eq!(other.number("SELECT count(*) FROM t"), 100);
     assert_eq!(other.number("PRAGMA page_size"), 1024);
-    other.assert_whole();
+    other.assert_intact();
 }
 
 #[test]
 fn a_restore_from_a_wal_database_leaves_the_connection_usable() {
     let server = Server::start();
-    let (source, mut target) = (open(server.scratch("source.db")), server.open("db"));
+    let source = open(server.scratch("source.db"));
+    let mut target = server.open("db");
     source.run(&format!("PRAGMA journal_mode = WAL; {FILL}"));
     Backup::new(&source, &mut target).unwrap().run_to_completion(99, Duration::ZERO, None).unwrap();
     target.run("DELETE FROM t WHERE id = 1");
@@ -74,7 +77,8 @@ fn a_restore_from_a_wal_database_leaves_the_connection_usable() {
 #[test]
 fn a_transaction_too_large_for_memory_is_still_one_commit() {
     let server = Server::start();
-    let (database, client) = (server.open("db"), server.client());
+    let database = server.open("db");
+    let client = server.client();
     database.run("CREATE TABLE t(body)");
     let before = client.stats().unwrap().commits;
     database.run("INSERT INTO t VALUES (zeroblob(34e6) || 'end')");
@@ -95,7 +99,8 @@ fn a_table_of_something_else_is_left_alone() {
 #[test]
 fn a_replaced_table_is_not_mistaken_for_the_old_one() {
     let server = Server::start();
-    let (old, client) = (server.open("db"), server.client());
+    let old = server.open("db");
+    let client = server.client();
     old.run("CREATE TABLE t(x)");
     client.drop_table(client.table("db").unwrap().id).unwrap();
     server.open("db").run("CREATE TABLE u(y)");
@@ -106,7 +111,8 @@ fn a_replaced_table_is_not_mistaken_for_the_old_one() {
 #[test]
 fn an_exclusive_connection_goes_on_after_a_restore_from_a_wal_file() {
     let server = Server::start();
-    let (source, mut database) = (open(server.scratch("wal.db")), server.open("db"));
+    let source = open(server.scratch("wal.db"));
+    let mut database = server.open("db");
     source.run(&format!("PRAGMA journal_mode = WAL; {FILL}"));
     database.run("PRAGMA locking_mode = EXCLUSIVE");
     Backup::new(&source, &mut database).unwrap().step(-1).unwrap();

@@ -13,8 +13,8 @@ use rusqlite::{Connection, ErrorCode, ffi};
 
 use crate::{
     attach::{ADD_TO_BOTH, pair, values},
-    processes::{CHILD_URI, Running, pause},
-    support::{Server, Sql, library, open},
+    processes::{CHILD_URI, ChildTest, pause},
+    support::*,
 };
 
 type Init = unsafe extern "C" fn(
@@ -35,7 +35,7 @@ fn load_as_old() {
         routines: *const ffi::sqlite3_api_routines,
     ) -> c_int {
         let path = CString::new(library().into_os_string().into_vec()).unwrap();
-        // SAFETY: SQLite's table is longer than the copy, and has its version's routine in place 67.
+        // SAFETY: SQLite's table is longer than the copy, and has its version's routine at index 67.
         unsafe {
             let mut copy = routines.cast::<[*const c_void; 264]>().read();
             copy[67] = version as *const c_void;
@@ -64,11 +64,12 @@ fn load_as_old() {
 fn a_transaction_reads_all_its_databases_as_of_one_commit() {
     let Ok(uri) = env::var(CHILD_URI) else {
         let server = Server::start();
-        return Running::start_with(&server.uri("NAME"), &[]).finish();
+        return ChildTest::start_with(&server.uri("NAME"), &[]).finish();
     };
     load_as_old();
     let [a, b] = ["a", "b"].map(|name| uri.replace("NAME", name));
-    let (writer, reader) = (pair(&a, &b), open(&a));
+    let writer = pair(&a, &b);
+    let reader = open(&a);
     reader.run(&format!("ATTACH '{b}' AS second"));
     for (count, (first, other)) in (0..).zip([("main", "second"), ("second", "main")]) {
         reader.run(&format!("BEGIN; SELECT n FROM {first}.counter"));
@@ -88,11 +89,12 @@ fn a_transaction_reads_all_its_databases_as_of_one_commit() {
 fn databases_commit_as_one_without_a_super_journal() {
     let Ok(address) = env::var(CHILD_URI) else {
         let server = Server::start();
-        return Running::start_with(server.address(), &[]).finish();
+        return ChildTest::start_with(server.address(), &[]).finish();
     };
     load_as_old();
     let [a, b] = ["a", "b"].map(|name| format!("file:{name}?vfs=eeva&server={address}"));
-    let (writer, client) = (pair(&a, &b), Client::connect(&*address).unwrap());
+    let writer = pair(&a, &b);
+    let client = Client::connect(&*address).unwrap();
     let version = |name| client.table(name).unwrap().version;
     for (count, pragma) in (1..).zip(["synchronous = OFF", "journal_mode = MEMORY"]) {
         writer.execute_batch(&format!("PRAGMA main.{pragma}; PRAGMA second.{pragma}")).unwrap();

@@ -9,14 +9,14 @@ use std::{
 
 use rusqlite::ErrorCode;
 
-use crate::support::{COUNTER, FILL, Server, Sql, assert_logged, open};
+use crate::support::*;
 
 pub const CHILD_URI: &str = "CHILD_DATABASE";
 const READY: &str = "the child is ready";
 
-pub struct Running(Child);
+pub struct ChildTest(Child);
 
-impl Running {
+impl ChildTest {
     /// Returns once the child has called `pause`.
     pub fn start(uri: &str) -> Self {
         Self::start_with(uri, &[])
@@ -44,7 +44,7 @@ impl Running {
     }
 }
 
-impl Drop for Running {
+impl Drop for ChildTest {
     fn drop(&mut self) {
         let _ = self.0.kill();
         let _ = self.0.wait();
@@ -68,10 +68,10 @@ fn a_client_killed_in_mid_transaction_leaves_no_trace() {
     let database = server.open("db");
     database.run(FILL);
     // Longer than this test's busy timeout, so only the disconnect can end the lease in time.
-    drop(Running::start(&(server.uri("db") + "&lease_timeout=10m")));
+    drop(ChildTest::start(&(server.uri("db") + "&lease_timeout=10m")));
     database.run("DELETE FROM t WHERE id = 1");
     assert_eq!(database.number("SELECT sum(length(body)) FROM t"), 2_399_000);
-    database.assert_whole();
+    database.assert_intact();
 }
 
 #[test]
@@ -87,7 +87,7 @@ fn a_stopped_client_loses_its_lease_and_is_fenced() {
     let server = Server::start();
     let database = server.open("db");
     database.run(COUNTER);
-    let child = Running::start(&(server.uri("db") + "&lease_timeout=500ms"));
+    let child = ChildTest::start(&(server.uri("db") + "&lease_timeout=500ms"));
     child.signal(libc::SIGSTOP);
     database.run("UPDATE counter SET n = n + 1");
     child.signal(libc::SIGCONT);
@@ -122,7 +122,7 @@ fn a_forked_child_gets_an_error_and_may_connect_anew() {
         return pause();
     }
     let server = Server::start();
-    Running::start(&server.uri("db")).finish();
+    ChildTest::start(&server.uri("db")).finish();
     assert_eq!(server.open("db").number("SELECT n FROM counter"), 11);
 }
 
@@ -132,7 +132,8 @@ fn a_broken_pipe_within_the_extension_does_not_kill_the_host() {
     if let Ok(uri) = env::var(CHILD_URI) {
         // SAFETY: this only restores what a C program starts with.
         unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
-        let (holder, mut database) = (open(&uri), open(&uri));
+        let holder = open(&uri);
+        let mut database = open(&uri);
         holder.run("BEGIN IMMEDIATE");
         // A socket breaks this way only in a race. The handler runs at the same place every time.
         let break_a_pipe = |_| {
@@ -144,7 +145,7 @@ fn a_broken_pipe_within_the_extension_does_not_kill_the_host() {
         return pause();
     }
     let server = Server::start();
-    Running::start(&server.uri("db")).finish();
+    ChildTest::start(&server.uri("db")).finish();
 }
 
 #[test]
@@ -163,7 +164,7 @@ fn a_killed_writers_child_does_not_keep_its_lease() {
         return pause();
     }
     let server = Server::start();
-    let mut writer = Running::start(&(server.uri("db") + "&lease_timeout=10m"));
+    let mut writer = ChildTest::start(&(server.uri("db") + "&lease_timeout=10m"));
     let _keeps_the_fork_alive = writer.0.stdin.take();
     drop(writer);
     server.open("db").run(COUNTER);
@@ -184,11 +185,11 @@ fn a_temporary_file_that_cannot_be_made_fails_the_transaction_whole() {
     let server = Server::start();
     let database = server.open("db");
     database.run(COUNTER);
-    Running::start_with(
+    ChildTest::start_with(
         &server.uri("db"),
         &[("TMPDIR", server.scratch("missing").to_str().unwrap())],
     )
     .finish();
     assert_eq!(database.number("SELECT count(*) * sum(n) FROM counter"), 1);
-    database.assert_whole();
+    database.assert_intact();
 }

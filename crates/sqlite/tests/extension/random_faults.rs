@@ -5,13 +5,16 @@
 
 use std::collections::BTreeMap;
 
+use eeva_testkit::{
+    seeds, setting,
+    tcp_relay::{self, TcpRelay},
+};
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use rusqlite::{Connection, ffi, types::Value};
 
 use crate::{
     faulty_vfs::{self, FAULT, Fault},
-    relay::Relay,
-    support::{Server, Sql, log, open},
+    support::*,
 };
 
 const JOURNAL_MODES: [&str; 5] = ["DELETE", "TRUNCATE", "PERSIST", "MEMORY", "OFF"];
@@ -20,7 +23,7 @@ const STEPS: usize = 120;
 const IDS: i64 = 200;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Place {
+enum Storage {
     Table,
     File,
 }
@@ -31,13 +34,13 @@ type Model = Vec<BTreeMap<i64, (i64, i64)>>;
 struct Run<'a> {
     seed: u64,
     random: StdRng,
-    places: &'a [Place],
+    layout: &'a [Storage],
     connection: &'a Connection,
-    /// A connection of its own to each table, which meets no fault and has no cache.
+    /// A separate connection to each table, which meets no fault and has no cache.
     witnesses: Vec<Option<Connection>>,
-    /// Another, which shares the cache of the one that does.
+    /// Another connection to each table, which shares its cache with `connection`.
     neighbours: Vec<Option<Connection>>,
-    relay: &'a Relay,
+    relay: &'a TcpRelay,
     other_store: &'a str,
     has_journal: bool,
     is_exclusive: bool,
@@ -65,8 +68,9 @@ impl Run<'_> {
     }
 
     fn step(&mut self) {
-        let database = self.random.random_range(0..self.places.len());
-        let (schema, is_idle) = (SCHEMAS[database], self.connection.is_autocommit());
+        let database = self.random.random_range(0..self.layout.len());
+        let schema = SCHEMAS[database];
+        let is_idle = self.connection.is_autocommit();
         let mut next = self.seen.clone();
         match self.random.random_range(0..100) {
             0..50 => {
@@ -107,8 +111,8 @@ impl Run<'_> {
     fn change(&mut self, schema: &str, rows: &mut BTreeMap<i64, (i64, i64)>) -> String {
         let first = self.random.random_range(0..IDS);
         let ids = first..=first + *[0, 3, 20, 60, IDS].choose(&mut self.random).unwrap();
-        let (value, width) =
-            (self.random.random_range(0..1000), *[10, 300, 900].choose(&mut self.random).unwrap());
+        let value = self.random.random_range(0..1000);
+        let width = *[10, 300, 900].choose(&mut self.random).unwrap();
         let range = format!("id BETWEEN {first} AND {}", ids.end());
         match self.random.random_range(0..10) {
             0..5 => {
@@ -120,7 +124,9 @@ impl Run<'_> {
                 )
             }
             5..9 => {
-                rows.range_mut(ids).for_each(|(_, row)| row.0 += value);
+                for (_, row) in rows.range_mut(ids) {
+                    row.0 += value;
+                }
                 format!("UPDATE {schema}.t SET v = v + {value} WHERE {range}")
             }
             _ => {
@@ -137,18 +143,22 @@ impl Run<'_> {
         cursor.next().unwrap();
         self.history.push(format!("a cursor opens on {schema}"));
         self.has_cursor = true;
-        (0..self.random.random_range(3..20)).for_each(|_| self.step());
+        for _ in 0..self.random.random_range(3..20) {
+            self.step();
+        }
         if self.may_refuse && !self.connection.is_autocommit() {
             self.attempt("ROLLBACK", self.stored.clone());
         }
         drop(cursor);
         self.history.push("the cursor closes".into());
-        (self.has_cursor, self.may_refuse) = (false, false);
+        self.has_cursor = false;
+        self.may_refuse = false;
         self.compare();
     }
 
     fn write_from_elsewhere(&mut self, database: usize) {
-        let (id, value) = (self.random.random_range(0..IDS), self.random.random_range(0..1000));
+        let id = self.random.random_range(0..IDS);
+        let value = self.random.random_range(0..1000);
         let writers = if self.random.random() { &self.witnesses } else { &self.neighbours };
         if let Some(writer) = &writers[database] {
             writer.run(&format!("INSERT OR REPLACE INTO t VALUES ({id}, {value}, zeroblob(5))"));
@@ -164,9 +174,12 @@ impl Run<'_> {
         match self.random.random_range(0..if sql == "COMMIT" { 5 } else { 10 }) {
             0 => FAULT.set(Fault::Armed { after, code: ffi::SQLITE_FULL }),
             1 => FAULT.set(Fault::Armed { after, code: ffi::SQLITE_IOERR_WRITE }),
-            2 => self
-                .relay
-                .cut_after(after % 12, self.random.random_bool(0.7).then_some(self.other_store)),
+            2 => {
+                // Another store fails a call at once, with no retries.
+                let redirect = self.random.random_bool(0.7).then(|| self.other_store.into());
+                self.relay
+                    .inject(tcp_relay::Fault::CutServerFirst { after_reads: after % 12, redirect });
+            }
             _ => {}
         }
     }
@@ -176,70 +189,80 @@ impl Run<'_> {
         self.arm_fault(sql);
         log();
         let outcome = self.connection.execute_batch(sql);
-        let (fault, was_cut, log) = (FAULT.replace(Fault::None), self.relay.mend(), log());
+        let fault = FAULT.replace(Fault::None);
+        let was_cut = self.relay.repair();
+        let log = log();
         self.history.push(format!("{sql}: {outcome:?}, {fault:?}, cut {was_cut}; {log}"));
         let is_limit = log.contains("limit on a commit");
-        let is_troubled =
-            was_cut || is_limit || matches!(fault, Fault::Struck | Fault::StruckTidying);
+        let had_fault =
+            was_cut || is_limit || matches!(fault, Fault::Injected | Fault::InjectedInCleanup);
         if outcome.is_ok() {
-            let changes = |place| {
-                (0..next.len()).any(|it| self.places[it] == place && next[it] != self.stored[it])
+            let changes = |storage| {
+                (0..next.len())
+                    .any(|index| self.layout[index] == storage && next[index] != self.stored[index])
             };
-            let is_split = changes(Place::Table) && changes(Place::File);
+            let is_split = changes(Storage::Table) && changes(Storage::File);
             self.require(!(is_split && self.connection.is_autocommit()), "a commit was split");
             self.seen = next;
         } else {
             self.failures += 1;
             let is_mixed = log.contains("could not commit as one");
             self.require(
-                is_troubled || is_mixed || self.may_refuse,
+                had_fault || is_mixed || self.may_refuse,
                 "a statement failed for no reason",
             );
             // SQLite cannot undo one statement without a journal.
             if !self.has_journal && !self.connection.is_autocommit() {
                 self.connection.run("ROLLBACK");
             }
-            let is_in_doubt = fault == Fault::StruckTidying || log.contains("may or may not");
+            let is_in_doubt = fault == Fault::InjectedInCleanup || log.contains("may or may not");
             if self.connection.is_autocommit() {
                 self.seen = self.outcome_of_failed_commit(&next, is_in_doubt);
             }
         }
         // Without a journal, a rollback is a failure too.
-        self.may_refuse |=
-            self.has_cursor && (is_troubled || outcome.is_err() || !self.has_journal);
+        self.may_refuse |= self.has_cursor && (had_fault || outcome.is_err() || !self.has_journal);
         if self.connection.is_autocommit() {
             self.stored = self.seen.clone();
             self.savepoints.clear();
         }
-        if is_troubled || outcome.is_err() {
+        if had_fault || outcome.is_err() {
             self.compare();
         }
         outcome.is_ok()
     }
 
-    /// All of the commit is there or none. That is none, unless it was in doubt.
+    /// A failed commit is not applied at all, unless it was in doubt: then it may be applied whole.
     fn outcome_of_failed_commit(&self, next: &Model, is_in_doubt: bool) -> Model {
-        let changes = |place| {
-            (0..next.len())
-                .filter(move |&it| self.places[it] == place && next[it] != self.stored[it])
+        let changes = |storage| {
+            (0..next.len()).filter(move |&index| {
+                self.layout[index] == storage && next[index] != self.stored[index]
+            })
         };
         let mut outcome = self.stored.clone();
-        for place in [Place::Table, Place::File].into_iter().filter(|_| is_in_doubt) {
+        if !is_in_doubt {
+            return outcome;
+        }
+        for storage in [Storage::Table, Storage::File] {
             let is_applied = |database: usize| match &self.witnesses[database] {
                 Some(witness) => contents(witness, "main").unwrap() == next[database],
                 None => contents(self.connection, SCHEMAS[database])
                     .is_ok_and(|rows| rows == next[database]),
             };
-            if changes(place).any(is_applied) {
-                changes(place).for_each(|database| outcome[database] = next[database].clone());
+            if changes(storage).any(is_applied) {
+                for database in changes(storage) {
+                    outcome[database] = next[database].clone();
+                }
             }
         }
         outcome
     }
 
     fn compare(&mut self) {
-        for (database, schema) in SCHEMAS.iter().enumerate().take(self.places.len()) {
-            for witness in [&self.witnesses, &self.neighbours].iter().flat_map(|it| &it[database]) {
+        for (database, schema) in SCHEMAS.iter().enumerate().take(self.layout.len()) {
+            for witness in
+                [&self.witnesses, &self.neighbours].iter().flat_map(|readers| &readers[database])
+            {
                 self.require(
                     witness.text("PRAGMA integrity_check") == "ok",
                     &format!("{schema} is stored corrupt"),
@@ -251,8 +274,8 @@ impl Run<'_> {
             match check.and_then(|check| Ok((contents(self.connection, schema)?, check))) {
                 Ok((seen, check)) => {
                     self.require(seen == self.seen[database], &format!("{schema} is seen wrong"));
-                    let is_whole = check == [[Value::Text("ok".into())]];
-                    self.require(is_whole, &format!("{schema} is seen corrupt: {check:?}"));
+                    let is_intact = check == [[Value::Text("ok".into())]];
+                    self.require(is_intact, &format!("{schema} is seen corrupt: {check:?}"));
                 }
                 // A read can spill changes, and one that fails ends the transaction.
                 Err(error) => {
@@ -261,7 +284,8 @@ impl Run<'_> {
                     self.history.push(format!("reading {schema}: {error}"));
                     self.may_refuse = self.has_cursor;
                     if self.connection.is_autocommit() {
-                        (self.seen, self.savepoints) = (self.stored.clone(), Vec::new());
+                        self.seen = self.stored.clone();
+                        self.savepoints = Vec::new();
                     }
                 }
             }
@@ -270,41 +294,45 @@ impl Run<'_> {
 }
 
 /// Returns how many statements failed. Any ten seeds in a row cover each journal and locking mode.
-fn run(seed: u64, places: &[Place], server: &Server, other_store: &str) -> u32 {
-    let (relay, mut random) = (Relay::start(server.address()), StdRng::seed_from_u64(seed));
-    let (journal_mode, is_exclusive) = (JOURNAL_MODES[seed as usize % 5], seed % 2 == 1);
+fn run(seed: u64, layout: &[Storage], server: &Server, other_store: &str) -> u32 {
+    let relay = TcpRelay::start(server.address());
+    let mut random = StdRng::seed_from_u64(seed);
+    let journal_mode = JOURNAL_MODES[seed as usize % 5];
+    let is_exclusive = seed % 2 == 1;
     let synchronous = *["FULL", "FULL", "NORMAL", "OFF"].choose(&mut random).unwrap();
     let page_cache = ["16KiB", "48KiB", "64MiB"][seed as usize % 3];
-    let (mut uris, mut witnesses, mut neighbours) = (Vec::new(), Vec::new(), Vec::new());
-    for (place, schema) in places.iter().zip(SCHEMAS) {
-        let (name, path) =
-            (format!("{schema}{seed}"), server.scratch(&format!("{schema}{seed}.db")));
+    let mut uris = Vec::new();
+    let mut witnesses = Vec::new();
+    let mut neighbours = Vec::new();
+    for (storage, schema) in layout.iter().zip(SCHEMAS) {
+        let name = format!("{schema}{seed}");
+        let path = server.scratch(&format!("{schema}{seed}.db"));
         let with_cache = |size| open(server.uri(&name) + "&page_cache=" + size);
-        let creator = if *place == Place::Table { with_cache("0") } else { open(&path) };
+        let creator = if *storage == Storage::Table { with_cache("0") } else { open(&path) };
         let page_size = [1024, 4096, 4096, 8192].choose(&mut random).unwrap();
         creator.run(&format!(
             "PRAGMA page_size = {page_size}; PRAGMA auto_vacuum = {};
              CREATE TABLE t(id INTEGER PRIMARY KEY, v, pad); CREATE INDEX by_v ON t(v)",
             random.random_range(0..2)
         ));
-        witnesses.push((*place == Place::Table).then_some(creator));
-        neighbours.push((*place == Place::Table).then(|| with_cache(page_cache)));
-        uris.push(match place {
-            Place::Table => format!(
+        witnesses.push((*storage == Storage::Table).then_some(creator));
+        neighbours.push((*storage == Storage::Table).then(|| with_cache(page_cache)));
+        uris.push(match storage {
+            Storage::Table => format!(
                 "file:{name}?vfs=faulty-eeva&server={}&page_cache={page_cache}",
                 relay.address
             ),
-            Place::File => format!("file:{}?vfs=faulty-unix", path.display()),
+            Storage::File => format!("file:{}?vfs=faulty-unix", path.display()),
         });
     }
     faulty_vfs::register();
     let connection = open(&uris[0]);
-    for ((uri, place), schema) in uris.iter().zip(places).zip(SCHEMAS) {
+    for ((uri, storage), schema) in uris.iter().zip(layout).zip(SCHEMAS) {
         if schema != "main" {
             connection.run(&format!("ATTACH '{uri}' AS {schema}"));
         }
         // A file needs its journal to come through a fault, and a small cache spills early.
-        let needs_journal = *place == Place::File && ["MEMORY", "OFF"].contains(&journal_mode);
+        let needs_journal = *storage == Storage::File && ["MEMORY", "OFF"].contains(&journal_mode);
         let journal_mode = if needs_journal { "DELETE" } else { journal_mode };
         let cache = [5, 2000].choose(&mut random).unwrap();
         connection.run(&format!(
@@ -313,15 +341,15 @@ fn run(seed: u64, places: &[Place], server: &Server, other_store: &str) -> u32 {
         ));
     }
     if is_exclusive {
-        for schema in &SCHEMAS[..places.len()] {
+        for schema in &SCHEMAS[..layout.len()] {
             connection.run(&format!("PRAGMA {schema}.locking_mode = EXCLUSIVE"));
         }
     }
-    let empty = vec![BTreeMap::new(); places.len()];
+    let empty = vec![BTreeMap::new(); layout.len()];
     let mut run = Run {
         seed,
         random,
-        places,
+        layout,
         connection: &connection,
         witnesses,
         neighbours,
@@ -344,35 +372,34 @@ fn run(seed: u64, places: &[Place], server: &Server, other_store: &str) -> u32 {
     run.failures
 }
 
-fn run_seeds(places: &[Place]) {
-    let setting =
-        |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
+fn run_seeds(layout: &[Storage]) {
     // The limit makes the extension's own writes fail too.
     let server = Server::start_with(|config, _| {
-        (config.store.page_size, config.store.max_commit_bytes) = (Some(4096), 160 << 10);
+        config.store.page_size = Some(4096);
+        config.store.max_commit_bytes = 160 << 10;
     });
-    let (other_store, first) = (Server::start(), setting("EEVA_SEED", 0));
-    for seed in first..first + setting("EEVA_SEEDS", 10) {
-        assert!(run(seed, places, &server, other_store.address()) > 0, "no fault had any effect");
+    let other_store = Server::start();
+    for seed in seeds(setting("EEVA_SEEDS", 10)) {
+        assert!(run(seed, layout, &server, other_store.address()) > 0, "no fault had any effect");
     }
 }
 
 #[test]
 fn one_table() {
-    run_seeds(&[Place::Table]);
+    run_seeds(&[Storage::Table]);
 }
 
 #[test]
 fn two_tables() {
-    run_seeds(&[Place::Table, Place::Table]);
+    run_seeds(&[Storage::Table, Storage::Table]);
 }
 
 #[test]
 fn two_tables_attached_to_a_file() {
-    run_seeds(&[Place::File, Place::Table, Place::Table]);
+    run_seeds(&[Storage::File, Storage::Table, Storage::Table]);
 }
 
 #[test]
 fn a_file_attached_between_two_tables() {
-    run_seeds(&[Place::Table, Place::File, Place::Table]);
+    run_seeds(&[Storage::Table, Storage::File, Storage::Table]);
 }

@@ -3,10 +3,10 @@
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use rusqlite::Connection;
 
-use crate::support::{Server, Sql, log, open};
+use crate::support::*;
 
 const STATEMENTS: usize = 300;
-/// Those of one size share a cache.
+/// Connections with the same `page_cache` share a cache.
 const CACHES: [&str; 5] =
     ["&page_cache=96KiB", "&page_cache=96KiB", "", "&max_staleness=1h", "&page_cache=0"];
 const CONTENTS: [&str; 3] = [
@@ -17,11 +17,13 @@ const CONTENTS: [&str; 3] = [
 
 fn statement(random: &mut StdRng) -> String {
     let (table, other) = *[("a", "b"), ("b", "a")].choose(random).unwrap();
-    let (id, span) = (random.random_range(0..600), random.random_range(1..120));
+    let id = random.random_range(0..600);
+    let span = random.random_range(1..120);
     let range = format!("id BETWEEN {id} AND {id} + {span}");
     let width = *[1, 40, 300, 300, 2000, 20_000].choose(random).unwrap();
     let body = format!("printf('%0{width}d', id + {})", random.random::<u16>());
-    let (rows, point) = (span.min(100_000 / width), random.random_range(0..3));
+    let rows = span.min(100_000 / width);
+    let point = random.random_range(0..3);
     match random.random_range(0..100) {
         0..26 => format!(
             "WITH RECURSIVE n(id) AS (SELECT {id} UNION ALL SELECT id + 1 FROM n LIMIT {rows})
@@ -68,7 +70,8 @@ fn compare(seed: u64, server_page_size: usize, layout: &str, behaviour: &str) {
     let connect = |cache: &&str| prepare(open(server.uri("db") + cache));
     let remotes: Vec<_> = CACHES.iter().take(count).map(connect).collect();
 
-    let (mut random, mut remote) = (StdRng::seed_from_u64(seed), &remotes[0]);
+    let mut random = StdRng::seed_from_u64(seed);
+    let mut remote = &remotes[0];
     for step in 0..STATEMENTS {
         if remote.is_autocommit() && random.random_bool(0.3) {
             remote = remotes.choose(&mut random).unwrap();
@@ -76,12 +79,13 @@ fn compare(seed: u64, server_page_size: usize, layout: &str, behaviour: &str) {
             remote.try_rows(CONTENTS[2]).unwrap();
         }
         let sql = statement(&mut random);
-        let (found, expected) = (remote.try_rows(&sql), local.try_rows(&sql));
+        let found = remote.try_rows(&sql);
+        let expected = local.try_rows(&sql);
         assert!(found == expected, "seed {seed}, step {step}: {sql}: {:?} {}", found.err(), log());
     }
     assert_eq!(remote.try_rows("COMMIT"), local.try_rows("COMMIT"));
     let fresh = open(server.uri("db") + "&page_cache=0");
-    fresh.assert_whole();
+    fresh.assert_intact();
     for sql in CONTENTS {
         assert!(fresh.try_rows(sql).unwrap() == local.try_rows(sql).unwrap(), "seed {seed}: {sql}");
     }

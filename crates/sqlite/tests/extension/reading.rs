@@ -4,7 +4,7 @@ use std::{thread, time::Duration};
 
 use eeva_client::{Commit, blocking::Client};
 
-use crate::support::{COUNTER, FILL, Server, Sql, open};
+use crate::support::*;
 
 const SCAN: &str = "SELECT sum(length(body)) FROM t";
 
@@ -74,7 +74,8 @@ fn scans_are_tagged_as_scans_and_look_ups_are_not() {
 #[test]
 fn the_cache_lasts_until_somebody_else_writes_this_database() {
     let server = Server::start();
-    let (database, client) = (server.open("db"), server.client());
+    let database = server.open("db");
+    let client = server.client();
     database.run(&format!("PRAGMA cache_size = 1000; {FILL} {COUNTER}"));
     server.open("unrelated").run(COUNTER);
     let read = pages_read(&client, || {
@@ -89,7 +90,8 @@ fn the_cache_lasts_until_somebody_else_writes_this_database() {
 #[test]
 fn a_commit_is_noticed_though_the_change_counter_stands_still() {
     let server = Server::start();
-    let (database, client) = (server.open("db"), server.client());
+    let database = server.open("db");
+    let client = server.client();
     database.run(COUNTER);
     let table = client.table("db").unwrap().id;
     let old_page = client.read_page(table, 1).unwrap().data;
@@ -104,7 +106,8 @@ fn a_commit_is_noticed_though_the_change_counter_stands_still() {
 fn an_idle_reader_keeps_its_snapshot_past_the_servers_timeout() {
     let timeout = Duration::from_secs(2);
     let server = Server::start_with(|config, _| config.store.snapshot_timeout = timeout);
-    let (writer, reader) = (server.open("db"), open(server.uri("db") + "&lease_timeout=400ms"));
+    let writer = server.open("db");
+    let reader = open(server.uri("db") + "&lease_timeout=400ms");
     writer.run(FILL);
     reader.run("BEGIN; SELECT * FROM t WHERE id = 0");
     writer.run("DELETE FROM t");

@@ -4,7 +4,7 @@ use std::fs;
 
 use rusqlite::{Connection, ErrorCode};
 
-use crate::support::{COUNTER, Server, Sql, assert_refused, open};
+use crate::support::*;
 
 const VALUE: &str = "SELECT n FROM counter";
 const WRITE: &str = "UPDATE counter SET n = 9";
@@ -41,7 +41,8 @@ fn one_name_on_two_servers_is_two_databases() {
 #[test]
 fn a_snapshot_is_neither_the_live_database_nor_an_earlier_one_of_its_name() {
     let server = Server::start();
-    let (live, client) = (with_counter(&shared(&server, "")), server.client());
+    let live = with_counter(&shared(&server, ""));
+    let client = server.client();
     let mut opened = Vec::new();
     for count in 0..2 {
         client.create_snapshot("old").unwrap();

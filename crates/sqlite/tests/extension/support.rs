@@ -1,21 +1,14 @@
-//! A server, connections to it, and SQLite's log.
+//! SQLite connections to a server, and SQLite's log.
 
 use std::{
     cell::RefCell,
     path::{Path, PathBuf},
-    sync::{Once, mpsc},
-    thread::{self, JoinHandle},
-    time::{Duration, Instant},
+    sync::Once,
 };
 
-use eeva_client::blocking::Client;
-use eeva_server::Config;
+pub use eeva_testkit::{TIMEOUT, in_process::Server};
 use rusqlite::{Connection, ErrorCode, types::Value};
-use tempfile::TempDir;
-use tokio::sync::oneshot;
 
-/// Only keeps a broken build from hanging.
-pub const PATIENCE: Duration = Duration::from_secs(60);
 /// A table `t` of about 300 server pages.
 pub const FILL: &str = "CREATE TABLE t(id INTEGER PRIMARY KEY, body);
     WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 2400)
@@ -52,7 +45,7 @@ pub fn open(uri: impl AsRef<Path>) -> Connection {
         }
     });
     let connection = Connection::open(uri).unwrap_or_else(|error| panic!("{error}: {}", log()));
-    connection.busy_timeout(PATIENCE).unwrap();
+    connection.busy_timeout(TIMEOUT).unwrap();
     connection
 }
 
@@ -74,7 +67,7 @@ pub trait Sql {
     fn failure(&self, sql: &str) -> ErrorCode;
     fn number(&self, sql: &str) -> i64;
     fn text(&self, sql: &str) -> String;
-    fn assert_whole(&self);
+    fn assert_intact(&self);
 }
 
 impl Sql for Connection {
@@ -103,7 +96,7 @@ impl Sql for Connection {
     }
 
     #[track_caller]
-    fn assert_whole(&self) {
+    fn assert_intact(&self) {
         assert_eq!(self.text("PRAGMA integrity_check"), "ok");
     }
 }
@@ -114,110 +107,16 @@ pub fn assert_logged(words: &str) {
     assert!(log.contains(words), "{words:?} is not in {log:?}");
 }
 
-pub struct Server {
-    config: Config,
-    running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
-    directory: TempDir,
-}
+pub trait Databases {
+    fn uri(&self, name: &str) -> String;
 
-impl Server {
-    pub fn start() -> Self {
-        Self::start_with(|_, _| {})
-    }
-
-    /// `adjust` also gets a directory for files of its own.
-    pub fn start_with(adjust: impl FnOnce(&mut Config, &Path)) -> Self {
-        let directory = tempfile::tempdir().unwrap();
-        let mut config = Config::new(directory.path().join("store"));
-        (config.listen, config.metrics_listen) = ("127.0.0.1:0".into(), None);
-        (config.store.pool_bytes, config.store.log_bytes) = (16 << 20, 8 << 20);
-        adjust(&mut config, directory.path());
-        let mut server = Self { config, running: None, directory };
-        server.restart();
-        server
-    }
-
-    pub fn address(&self) -> &str {
-        &self.config.listen
-    }
-
-    pub fn uri(&self, name: &str) -> String {
-        format!("file:{name}?vfs=eeva&server={}", self.address())
-    }
-
-    pub fn open(&self, name: &str) -> Connection {
+    fn open(&self, name: &str) -> Connection {
         open(self.uri(name))
     }
-
-    pub fn client(&self) -> Client {
-        Client::connect(self.address()).unwrap()
-    }
-
-    pub fn scratch(&self, name: &str) -> PathBuf {
-        self.directory.path().join(name)
-    }
-
-    pub fn stop(&mut self) {
-        if let Some((stop, thread)) = self.running.take() {
-            drop(stop);
-            thread.join().unwrap();
-        }
-    }
-
-    /// Another server, on a copy of this one's files.
-    pub fn copy(&mut self) -> Self {
-        self.stop();
-        let copy =
-            Self::start_with(|config, _| copy_store(&self.config.data_dir, &config.data_dir));
-        self.restart();
-        copy
-    }
-
-    /// Goes on from the files of another, as after a volume is rolled back.
-    pub fn become_copy_of(&mut self, other: &mut Self) {
-        self.stop();
-        other.stop();
-        copy_store(&other.config.data_dir, &self.config.data_dir);
-        self.restart();
-    }
-
-    /// On the same store and port.
-    pub fn restart(&mut self) {
-        self.stop();
-        let (config, (stop, stopped)) = (self.config.clone(), oneshot::channel::<()>());
-        let (bound, address) = mpsc::channel();
-        let serve = async move {
-            let server = bind(config).await;
-            bound.send(server.address()).unwrap();
-            server.run(async { _ = stopped.await }).await.unwrap();
-        };
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        self.running = Some((stop, thread::spawn(move || runtime.block_on(serve))));
-        self.config.listen = address.recv().unwrap().to_string();
-    }
 }
 
-fn copy_store(from: &Path, to: &Path) {
-    std::fs::create_dir_all(to).unwrap();
-    for name in ["eeva.data", "eeva.log"] {
-        std::fs::copy(from.join(name), to.join(name)).unwrap();
-    }
-}
-
-/// Another test's connection may hold the port for a moment, or its child the store's lock.
-async fn bind(config: Config) -> eeva_server::Server {
-    let deadline = Instant::now() + PATIENCE;
-    loop {
-        match eeva_server::Server::start(config.clone()).await {
-            Ok(server) => return server,
-            Err(error) => assert!(Instant::now() < deadline, "{error}"),
-        }
-        tokio::time::sleep(Duration::from_millis(20)).await;
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        self.stop();
+impl Databases for Server {
+    fn uri(&self, name: &str) -> String {
+        format!("file:{name}?vfs=eeva&server={}", self.address())
     }
 }

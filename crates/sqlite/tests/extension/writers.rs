@@ -8,7 +8,7 @@ use std::{
 
 use rusqlite::{Connection, ErrorCode};
 
-use crate::support::{COUNTER, FILL, Server, Sql, open};
+use crate::support::*;
 
 const VALUE: &str = "SELECT n FROM counter";
 
@@ -23,7 +23,11 @@ fn count_together(server: &Server, connect: impl Fn() -> Connection + Sync) {
             database.run("UPDATE counter SET n = n + 1");
         }
     };
-    thread::scope(|scope| (0..6).for_each(|_| _ = scope.spawn(count)));
+    thread::scope(|scope| {
+        for _ in 0..6 {
+            scope.spawn(count);
+        }
+    });
     assert_eq!(server.open("db").number(VALUE), 120);
 }
 
@@ -77,7 +81,9 @@ fn a_transaction_that_has_read_does_not_wait_and_keeps_nobody_out() {
         static ASKED: Cell<bool> = const { Cell::new(false) };
     }
     let server = Server::start();
-    let (holder, main, attached) = (server.open("db"), server.open("db"), open(":memory:"));
+    let holder = server.open("db");
+    let main = server.open("db");
+    let attached = open(":memory:");
     attached.run(&format!("ATTACH '{}' AS other", server.uri("db")));
     holder.busy_timeout(Duration::ZERO).unwrap();
     holder.run(COUNTER);
@@ -111,7 +117,8 @@ fn a_lease_held_for_a_retry_that_never_comes_is_released() {
 #[test]
 fn an_idle_writer_keeps_its_lease() {
     let server = Server::start();
-    let (idle, other) = (open(server.uri("db") + "&lease_timeout=2s"), server.open("db"));
+    let idle = open(server.uri("db") + "&lease_timeout=2s");
+    let other = server.open("db");
     idle.run(&format!("{COUNTER} BEGIN IMMEDIATE; UPDATE counter SET n = 1"));
     other.busy_timeout(Duration::from_millis(2500)).unwrap();
     assert_eq!(other.failure("UPDATE counter SET n = 2"), ErrorCode::DatabaseBusy);
@@ -158,7 +165,7 @@ fn commits_are_atomic_and_reach_the_server_whatever_the_pragmas() {
             writer.run(&format!("UPDATE t SET body = 'new' WHERE id = {id}"));
             assert_eq!(changed(), id, "{pragmas}");
         }
-        reader.assert_whole();
+        reader.assert_intact();
     }
 }
 

@@ -1,0 +1,173 @@
+//! `eeva import`, `export`, `tables` and `stats`.
+
+use std::{
+    fs,
+    io::{self, Write},
+    process::{Child, Stdio},
+};
+
+use eeva_client::{
+    Error,
+    blocking::Client,
+    transfer::{Export, Import, Output, TransferError},
+};
+use rand::{RngCore, SeedableRng, rngs::SmallRng};
+
+use crate::support::client::*;
+
+fn noise(length: usize) -> Vec<u8> {
+    let mut block = vec![0; length.min(100_003)];
+    SmallRng::seed_from_u64(length as u64).fill_bytes(&mut block);
+    let mut bytes = block.repeat(length / 100_003 + 1);
+    bytes.truncate(length);
+    bytes
+}
+
+fn exported(client: &Client, name: &str) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    Export::open(client, name).unwrap().to_writer(&mut bytes, drop).unwrap();
+    bytes
+}
+
+fn names(client: &Client) -> Vec<String> {
+    client.tables().unwrap().into_iter().map(|table| table.name).collect()
+}
+
+/// An import from a pipe that has stored its first batch, and waits for more.
+fn import_under_way(server: &Server, name: &str) -> Child {
+    let mut command = server.command(&["import", "-", "--table", name]);
+    let mut child = command.stdin(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    child.stdin.as_mut().unwrap().write_all(&noise(3 << 20)).unwrap();
+    let client = server.client();
+    eventually("a batch was stored", || {
+        client.tables().unwrap().iter().any(|table| table.page_count > 0)
+    });
+    child
+}
+
+#[test]
+fn files_come_back_byte_for_byte() {
+    let server = Server::start(&["--pool-size", "1MiB"]);
+    let folder = tempfile::tempdir().unwrap();
+    let eeva = |arguments: &[&str]| json(server.command(arguments).current_dir(&folder));
+    for (name, pages) in [("empty", 0), (&"é".repeat(127), 256), (&"n".repeat(255), 700)] {
+        let original = noise(pages * PAGE_BYTES);
+        fs::write(folder.path().join("in"), &original).unwrap();
+        assert_eq!(eeva(&["import", "in", "--table", name])["page_count"], pages);
+        assert_eq!(eeva(&["export", "out", "--replace", "--table", name])["bytes"], original.len());
+        assert!(fs::read(folder.path().join("out")).unwrap() == original);
+        assert!(
+            server.command(&["export", "-", "--table", name]).output().unwrap().stdout == original
+        );
+    }
+    assert_eq!(fs::read_dir(&folder).unwrap().count(), 2, "a temporary file was left");
+    assert_eq!(eeva(&["tables"]).as_array().unwrap().len(), 3);
+    assert_eq!(eeva(&["stats"])["frames"], 128);
+}
+
+#[test]
+fn a_refused_import_leaves_nothing() {
+    let server = Server::start(&[]);
+    let folder = tempfile::tempdir().unwrap();
+    let client = server.client();
+    let odd = noise((2 << 20) + 5);
+    fs::write(folder.path().join("odd"), &odd).unwrap();
+    let import = |arguments: &[&str]| {
+        let mut command = server.command(&["import"]);
+        command.args(arguments).current_dir(&folder);
+        command
+    };
+    fails(&mut import(&["odd", "--table", "t"]), "--pad");
+    let stdin = fs::File::open(folder.path().join("odd")).unwrap();
+    fails(import(&["-", "--table", "t"]).stdin(stdin), "2097157 bytes");
+    fails(&mut import(&["absent", "--table", "t"]), "cannot import absent: No such file");
+    fails(&mut import(&[".", "--table", "t"]), "is a directory");
+    fails(&mut import(&["odd", "--pad", "--table", &"n".repeat(256)]), "255 bytes");
+    assert_eq!(names(&client), [""; 0]);
+
+    succeeds(&mut import(&["odd", "--pad", "--table", "t"]));
+    fails(&mut import(&["/dev/null", "--table", "t"]), "already exists");
+    assert!(exported(&client, "t") == [odd, vec![0; PAGE_BYTES - 5]].concat());
+}
+
+#[test]
+fn a_retry_clears_what_a_killed_import_left() {
+    let server = Server::start(&[]);
+    let client = server.client();
+    let mut killed = import_under_way(&server, "t");
+    killed.kill().unwrap();
+    killed.wait().unwrap();
+    assert!(matches!(client.table("t"), Err(Error::NotFound(_))));
+    let leftover = names(&client).remove(0);
+    let space_is_back = |_| assert_eq!(client.table(&leftover).unwrap().page_count, 0);
+    Import::new(&client, "t").run(&page(1)[..], space_is_back).unwrap();
+    assert_eq!(names(&client), ["t"]);
+}
+
+#[test]
+fn of_two_imports_to_one_name_one_wins_whole() {
+    let server = Server::start(&[]);
+    let client = server.client();
+    let first = import_under_way(&server, "t");
+    let mut first = Some(first);
+    let let_first_finish = |_| {
+        let output = first.take().unwrap().wait_with_output().unwrap();
+        assert!(String::from_utf8_lossy(&output.stderr).contains("another import"), "{output:?}");
+    };
+    Import::new(&client, "t").run(&page(2)[..], let_first_finish).unwrap();
+    assert_eq!((names(&client), exported(&client, "t")), (vec!["t".into()], page(2)));
+
+    let overtake = |_| drop(Import::new(&client, "u").run(&page(4)[..], drop).unwrap());
+    let overtaken = Import::new(&client, "u").run(&page(3)[..], overtake);
+    assert!(matches!(overtaken, Err(TransferError::Interrupted)), "{overtaken:?}");
+    assert_eq!((names(&client).len(), exported(&client, "u")), (2, page(4)));
+}
+
+#[test]
+fn an_export_shows_one_commit_or_leaves_the_old_file() {
+    let mut server = Server::start(&[]);
+    let folder = tempfile::tempdir().unwrap();
+    let impatient = eeva_client::Options::new(&server.address).reconnect_for(Default::default());
+    let client = Client::connect(impatient).unwrap();
+    let path = folder.path().join("out");
+    let table = table_of(&client, "t", [1, 1]);
+    let export = Export::open(&client, "t").unwrap();
+    client.commit(writing(table, [2, 2, 2])).unwrap();
+    client.drop_table(table).unwrap();
+    export.to_file(&path, drop).unwrap();
+    assert_eq!(fs::read(&path).unwrap(), page(1).repeat(2));
+
+    // Far more than the connection buffers. Pages never written cost the server nothing.
+    let mut grow = eeva_client::Commit::new();
+    grow.resize(client.create_table("long").unwrap().id, 1 << 20);
+    client.commit(grow).unwrap();
+    let export = Export::open(&client, "long").unwrap();
+    let output = Output::new(&path).replace(true);
+    let outcome = export.to_output(&output, |_| server.kill());
+    assert!(matches!(outcome, Err(TransferError::Client(_))), "{outcome:?}");
+    assert_eq!(fs::read(&path).unwrap(), page(1).repeat(2));
+    assert_eq!(fs::read_dir(&folder).unwrap().count(), 1, "a temporary file was left");
+}
+
+#[test]
+fn output_suits_terminals_and_pipes() {
+    let server = Server::start(&[]);
+    let name = "a\u{202e}b";
+    table_of(&server.client(), name, 0..40);
+    assert!(succeeds(&mut server.command(&["tables"])).contains(r"a\u{202e}b"));
+    assert!(succeeds(&mut server.command(&["tables", "--json"])).is_ascii());
+    assert_eq!(json(&mut server.command(&["tables"]))[0]["name"], name);
+    fails(&mut server.command(&["export", "/dev/full", "--table", name]), "No space left");
+    fails(&mut server.command(&["export", "/dev/null", "--table", "absent"]), "eeva tables");
+    for arguments in [&["tables"][..], &["stats"], &["export", "-", "--table", name]] {
+        let (_, closed_pipe) = io::pipe().unwrap();
+        succeeds(server.command(arguments).stdout(closed_pipe));
+    }
+}
+
+#[test]
+fn a_file_of_a_store_is_not_imported() {
+    let server = Server::start(&[]);
+    let mut import = server.command(&["import", "--table", "itself", "--pad"]);
+    fails(import.arg(server.data_dir().join("eeva.data")), "a file of a store");
+}

@@ -1,0 +1,11 @@
+//! The client crate against a running server.
+
+mod access;
+pub mod caches;
+mod calls;
+pub mod certificates;
+mod forks;
+mod lost_connections;
+mod proxy_faults;
+mod random_network;
+mod transactions;

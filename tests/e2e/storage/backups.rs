@@ -1,0 +1,403 @@
+//! Backups to a folder.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use eeva_proto::*;
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+use serde_json::Value;
+
+use crate::support::grpc::*;
+
+fn back_up(server: &Server, repo: &Path) -> Value {
+    json(server.command(&["backup"]).arg("--to").arg(repo))
+}
+
+fn backup_failure(server: &Server, repo: &Path) -> String {
+    failure_of(server.command(&["backup"]).arg("--to").arg(repo))
+}
+
+fn files_in(folder: PathBuf) -> Vec<PathBuf> {
+    let mut files: Vec<_> =
+        fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
+    files.sort();
+    files
+}
+
+#[tokio::test]
+async fn every_backup_restores_exactly_through_truncation_regrowth_and_drops() {
+    let (server, mut stub) = filled(&[], 1100).await;
+    let repo = server.scratch("new/backups");
+    let mut rng = SmallRng::seed_from_u64(1);
+    let mut history = Vec::new();
+    assert_eq!(back_up(&server, &repo)["copied_pages"], 1100);
+    assert_eq!(back_up(&server, &repo)["copied_pages"], 0);
+    let mut extra = None;
+    for stamp in 2..6 {
+        let resizes =
+            [rng.random_range(0..600), 1 << 40].map(|page_count| Resize { table: 1, page_count });
+        let mut commit =
+            CommitRequest { resizes: resizes.into(), ..writing([stamp, 700, 1 << 39], stamp) };
+        let added = create(&mut stub, &format!("table {stamp}")).await.unwrap().id;
+        commit.writes.push(Write { table: added, ..commit.writes[0].clone() });
+        stub.commit(commit).await.unwrap();
+        if let Some(table) = extra.replace(added) {
+            stub.drop_table(DropTableRequest { table }).await.unwrap();
+        }
+        let summary = back_up(&server, &repo);
+        assert_eq!(summary["copied_pages"], 4);
+        history.push((summary["version"].to_string(), contents(&mut stub).await));
+    }
+    for (version, wanted) in &history {
+        let copy = restored(&repo, &["--backup-version", version]);
+        assert!(contents_of(&copy).await == *wanted, "version {version}");
+    }
+
+    let copy = restored(&repo, &[]);
+    let version =
+        self::stub(&copy).await.commit(writing([0], 9)).await.unwrap().into_inner().version;
+    assert_eq!(version, history.last().unwrap().0.parse::<u64>().unwrap() + 1);
+    assert!(backup_failure(&copy, &repo).contains("another store's"));
+}
+
+#[tokio::test]
+async fn a_backup_holds_only_commits_that_survive_a_crash() {
+    let (mut server, mut stub) = filled(&[], 1).await;
+    stub.commit(CommitRequest { durability: Durability::Buffered.into(), ..writing([0], 2) })
+        .await
+        .unwrap();
+    back_up(&server, &server.scratch("backups"));
+    server.restart();
+    let copy = restored(&server.scratch("backups"), &[]);
+    assert!(contents_of(&copy).await == contents_of(&server).await);
+}
+
+#[tokio::test]
+async fn an_interrupted_backup_harms_no_earlier_one() {
+    let (server, mut stub) = filled(&[], 10).await;
+    let repo = server.scratch("backups");
+    back_up(&server, &repo);
+    let wanted = contents(&mut stub).await;
+    stub.commit(writing(0..20, 2)).await.unwrap();
+    back_up(&server, &repo);
+    // As if it had been killed while writing its manifest, under the name of an unfinished upload.
+    let manifest = files_in(repo.join("manifests")).pop().unwrap();
+    fs::rename(&manifest, format!("{}#1", manifest.display())).unwrap();
+    assert!(contents_of(&restored(&repo, &[])).await == wanted);
+    assert_eq!(back_up(&server, &repo)["copied_pages"], 20);
+}
+
+#[tokio::test]
+async fn damage_is_found_and_the_next_backup_replaces_what_is_missing() {
+    let (server, _) = filled(&[], 10).await;
+    let repo = server.scratch("backups");
+    let target = server.scratch("restored");
+    back_up(&server, &repo);
+    for folder in ["manifests", "chunks"] {
+        let file = files_in(repo.join(folder)).remove(0);
+        let whole = fs::read(&file).unwrap();
+        fs::write(&file, [&whole[..20], &[!whole[20]], &whole[21..]].concat()).unwrap();
+        assert!(failure_of(&mut restore(&repo, &target)).contains("fails its checksum"));
+        assert!(!target.join("eeva.data").exists());
+        fs::write(&file, whole).unwrap();
+    }
+    fs::remove_file(&files_in(repo.join("chunks"))[0]).unwrap();
+    assert!(failure_of(&mut restore(&repo, &target)).contains("is missing"));
+    assert_eq!(back_up(&server, &repo)["copied_pages"], 10);
+    succeeds(&mut restore(&repo, &target));
+}
+
+fn backups(verb: &str, repo: &Path, flags: &[&str]) -> (bool, Value) {
+    let output =
+        eeva().args(["backups", verb, "--json", "--from"]).arg(repo).args(flags).output().unwrap();
+    (output.status.success(), serde_json::from_slice(&output.stdout).unwrap_or_default())
+}
+
+#[tokio::test]
+async fn verify_finds_a_flipped_byte_and_the_next_backup_repairs_every_backup() {
+    let (server, mut stub) = filled(&[], 10).await;
+    let repo = server.scratch("backups");
+    back_up(&server, &repo);
+    let chunk = files_in(repo.join("chunks")).remove(0);
+    let mut bytes = fs::read(&chunk).unwrap();
+    bytes[20] ^= 1;
+    fs::write(&chunk, bytes).unwrap();
+    let (is_sound, report) = backups("verify", &repo, &[]);
+    assert!(!is_sound && report[0]["problems"][0].as_str().unwrap().contains("fails its checksum"));
+
+    stub.commit(writing([10], 2)).await.unwrap();
+    assert_eq!(back_up(&server, &repo)["copied_pages"], 11);
+    // The damaged copy goes only while its replacement is whole.
+    let is_replacement = |file: &PathBuf| {
+        *file != chunk
+            && file.file_name().unwrap().as_encoded_bytes()[..32]
+                == chunk.file_name().unwrap().as_encoded_bytes()[..32]
+    };
+    let replacement = files_in(repo.join("chunks")).into_iter().find(is_replacement).unwrap();
+    let whole = fs::read(&replacement).unwrap();
+    for (bytes, removed) in [(vec![0; whole.len()], 0), (whole, 1)] {
+        fs::write(&replacement, bytes).unwrap();
+        assert_eq!(backups("prune", &repo, &["--keep-last", "2"]).1["removed_chunks"], removed);
+    }
+    assert!(backups("verify", &repo, &[]).0 && !chunk.exists());
+    assert_eq!(
+        stamps(&mut self::stub(&restored(&repo, &["--backup-version", "2"])).await, 0..10)
+            .await
+            .unwrap(),
+        [1; 10]
+    );
+}
+
+#[tokio::test]
+async fn prune_keeps_the_latest_whole_backups_and_frees_the_rest() {
+    let (server, mut stub) = filled(&[], 10).await;
+    let repo = server.scratch("backups");
+    let mut chunks = Vec::new();
+    for stamp in 2..6 {
+        stub.commit(writing(0..10, stamp)).await.unwrap();
+        let time = back_up(&server, &repo)["time"].clone();
+        assert_eq!(backups("list", &repo, &[]).1.as_array().unwrap().last().unwrap()["time"], time);
+        chunks
+            .extend(files_in(repo.join("chunks")).into_iter().find(|file| !chunks.contains(file)));
+    }
+    fs::remove_file(&chunks[3]).unwrap();
+    assert!(!backups("prune", &repo, &["--keep-last", "0"]).0);
+    for flags in [&["--keep-last", "1", "--dry-run"][..], &["--keep-last", "1"]] {
+        assert_eq!(files_in(repo.join("chunks")).len(), 3);
+        let (_, pruned) = backups("prune", &repo, flags);
+        assert_eq!(
+            (&pruned["kept_versions"], &pruned["removed_chunks"]),
+            (&serde_json::json!([5, 6]), &2.into())
+        );
+    }
+    assert_eq!(files_in(repo.join("chunks")), [chunks[2].clone()]);
+    assert!(backups("verify", &repo, &["--backup-version", "5"]).0);
+}
+
+#[tokio::test]
+async fn neither_a_lost_marker_nor_a_foreign_file_stops_a_restore_or_a_backup() {
+    let (server, mut stub) = filled(&[], 10).await;
+    let repo = server.scratch("backups");
+    fs::create_dir_all(repo.join(".snapshot")).unwrap();
+    back_up(&server, &repo);
+    for foreign in
+        ["manifests/2026-notes.txt", "manifests/99999999999999999999-x", "chunks/\n", "README"]
+    {
+        fs::write(repo.join(foreign), "words").unwrap();
+    }
+    fs::remove_file(repo.join("eeva-backup.json")).unwrap();
+    let copy = restored(&repo, &[]);
+    assert!(contents_of(&copy).await == contents(&mut stub).await);
+    assert!(backup_failure(&copy, &repo).contains("another store's"));
+    assert_eq!(back_up(&server, &repo)["copied_pages"], 0);
+    assert!(backups("prune", &repo, &["--keep-last", "1"]).0 && repo.join("chunks/\n").exists());
+}
+
+#[tokio::test]
+async fn after_a_rollback_of_the_stores_files_a_backup_is_right_or_refused() {
+    let (mut server, _) = filled(&[], 0).await;
+    let repo = server.scratch("backups");
+    let data = server.data_dir().join("eeva.data");
+    server.stop();
+    let earlier = fs::read(&data).unwrap();
+    server.restart();
+    stub(&server).await.commit(writing(0..8, 1)).await.unwrap();
+    back_up(&server, &repo);
+    server.stop();
+    fs::write(&data, earlier).unwrap();
+    fs::remove_file(data.with_extension("log")).unwrap();
+    server.restart();
+
+    let mut stub = stub(&server).await;
+    for (commit, cause) in
+        [(writing(0..8, 2), "ahead of the store"), (writing([8], 2), "other contents")]
+    {
+        assert!(backup_failure(&server, &repo).contains(cause));
+        stub.commit(commit).await.unwrap();
+    }
+    assert_eq!(back_up(&server, &repo)["copied_pages"], 9);
+    assert!(contents_of(&restored(&repo, &[])).await == contents(&mut stub).await);
+}
+
+#[tokio::test]
+async fn a_repository_of_format_1_takes_further_backups() {
+    let source = fixture("backup-format-1");
+    let server = restored(&source, &[]);
+    let repo = server.scratch("backups");
+    let mut stub = stub(&server).await;
+    succeeds(Command::new("cp").arg("-r").arg(&source).arg(&repo));
+    // The restored store stands in for the one that made these backups.
+    let id = stub.get_info(GetInfoRequest {}).await.unwrap().into_inner().store_id;
+    fs::write(repo.join("eeva-backup.json"), format!(r#"{{"format":1,"store_id":"{id:x}"}}"#))
+        .unwrap();
+    stub.commit(writing([1], 3)).await.unwrap();
+    assert_eq!(back_up(&server, &repo)["copied_pages"], 1);
+    assert_eq!(backups("verify", &repo, &[]).1.as_array().unwrap().len(), 3);
+    assert!(backups("prune", &repo, &["--keep-last", "1"]).0);
+    assert!(contents_of(&restored(&repo, &[])).await == contents(&mut stub).await);
+}
+
+#[tokio::test]
+async fn a_backup_outlives_the_drop_of_a_table_larger_than_the_snapshot_space() {
+    let (server, mut stub) = filled(&["--snapshot-space", "1MiB"], 6000).await;
+    let repo = server.scratch("backups");
+    let wanted = contents(&mut stub).await;
+    let client = eeva_client::Client::connect(&*server.address).await.unwrap();
+    let opened =
+        eeva_backup::Place::open(repo.to_str().unwrap(), &Default::default()).await.unwrap();
+    let mut drop_table = Some(server.command(&["drop", "--table", "table"]));
+    let drop_once = |_| {
+        if let Some(mut command) = drop_table.take() {
+            succeeds(&mut command);
+        }
+    };
+    eeva_backup::back_up(&client, &opened, drop_once).await.unwrap();
+    assert!(contents_of(&restored(&repo, &[])).await == wanted);
+}
+
+#[tokio::test]
+async fn repositories_and_directories_that_hold_something_else_are_refused() {
+    let (mut server, _) = filled(&[], 1).await;
+    let repo = server.scratch("backups");
+    let store = server.data_dir();
+    assert!(backup_failure(&server, &store).contains("not empty"));
+    assert!(
+        failure_of(&mut server.command(&["backup", "--to", "ftp://127.0.0.1/x"])).contains("s3://")
+    );
+    assert!(failure_of(&mut restore(&repo, &server.scratch("x"))).contains("no complete backup"));
+    back_up(&server, &repo);
+    assert!(failure_of(&mut restore(&repo, &store)).contains("another eeva is using"));
+    server.kill();
+    assert!(failure_of(&mut restore(&repo, &store)).contains("already holds a store"));
+    fs::write(repo.join("eeva-backup.json"), r#"{"format": 4}"#).unwrap();
+    assert!(failure_of(&mut restore(&repo, &server.scratch("x"))).contains("format version 4"));
+}
+
+/// The files of this backup never change: every release must restore them.
+#[tokio::test]
+async fn format_1_restores() {
+    let repo = fixture("backup-format-1");
+    let found = contents_of(&restored(&repo, &[])).await;
+    let [(table, pages)] = &found[..] else { panic!("{} tables", found.len()) };
+    assert_eq!((table.id, &*table.name, table.page_count, table.version), (1, "table", 10, 3));
+    let pages: Vec<_> =
+        pages.iter().map(|page| (page.number, page.version, stamp_of(page))).collect();
+    assert_eq!(pages, [(0, 2, 1), (1, 3, 2), (2, 2, 1), (9, 3, 2)]);
+}
+
+/// Two pages that differ, and have the same 32-bit checksum.
+fn colliding_pages() -> [bytes::Bytes; 2] {
+    let page = |counter: u64| [&counter.to_le_bytes()[..], &[0; PAGE_SIZE - 8]].concat();
+    let mut seen = std::collections::HashMap::new();
+    let mut pairs = (1..).filter_map(|counter| {
+        let checksum = twox_hash::XxHash3_64::oneshot(&page(counter)) as u32;
+        Some([seen.insert(checksum, counter)?, counter])
+    });
+    pairs.next().unwrap().map(|counter| page(counter).into())
+}
+
+async fn fork(stub: &mut Stub, table: u32, name: &str, snapshot: u64) -> u32 {
+    let forks = vec![TableFork { table, name: name.into() }];
+    stub.fork(ForkRequest { forks, snapshot }).await.unwrap().into_inner().tables[0].id
+}
+
+async fn assert_restores_exactly(server: &Server, repo: &Path) -> Value {
+    let summary = back_up(server, repo);
+    let copy = restored(repo, &[]);
+    assert!(contents_of(&copy).await == contents_of(server).await);
+    summary
+}
+
+#[tokio::test]
+async fn family_members_keep_their_own_pages_when_version_and_checksum_agree() {
+    let (server, mut stub) = filled(&[], 50).await;
+    let repo = server.scratch("backups");
+    let other_repo = server.scratch("other");
+    let twin = fork(&mut stub, 1, "twin", 0).await;
+    let writes = [1, twin].into_iter().zip(colliding_pages());
+    let writes = writes.map(|(table, data)| Write { table, page: 0, data }).collect();
+    stub.commit(CommitRequest { writes, ..Default::default() }).await.unwrap();
+    assert_eq!(assert_restores_exactly(&server, &repo).await["copied_pages"], 51);
+    assert_eq!(assert_restores_exactly(&server, &repo).await["copied_pages"], 0);
+
+    // One repository learns only of the first of the two. Then only the second is left, under a new id.
+    let open = stub.open_snapshot(OpenSnapshotRequest::default()).await.unwrap().into_inner();
+    stub.drop_table(DropTableRequest { table: twin }).await.unwrap();
+    back_up(&server, &other_repo);
+    fork(&mut stub, twin, "revived", open.snapshot).await;
+    stub.drop_table(DropTableRequest { table: 1 }).await.unwrap();
+    assert_eq!(assert_restores_exactly(&server, &other_repo).await["copied_pages"], 1);
+    assert_eq!(assert_restores_exactly(&server, &repo).await["copied_pages"], 0);
+}
+
+#[tokio::test]
+async fn a_backup_finds_a_corrupt_chunk_and_sends_it_again() {
+    let (server, mut stub) = filled(&[], 50).await;
+    let repo = server.scratch("backups");
+    back_up(&server, &repo);
+    let chunk = files_in(repo.join("chunks")).remove(0);
+    let mut bytes = fs::read(&chunk).unwrap();
+    bytes[20] ^= 1;
+    fs::write(chunk, bytes).unwrap();
+    stub.commit(writing([0], 2)).await.unwrap();
+    assert_eq!(assert_restores_exactly(&server, &repo).await["copied_pages"], 50);
+}
+
+#[tokio::test]
+async fn a_damaged_page_is_marked_as_lost_and_all_else_is_saved() {
+    let (mut server, mut stub) = filled(&["--warm-restart", "off"], 50).await;
+    let repo = server.scratch("backups");
+    let whole = back_up(&server, &repo)["version"].clone();
+    stub.commit(writing([7], 2)).await.unwrap();
+    stub.commit(writing([6, 8], 3)).await.unwrap();
+    damage_page(&mut server, 2);
+    for _ in 0..2 {
+        let message = backup_failure(&server, &repo);
+        assert!(
+            message.contains("all but 1 page") && message.contains("page 7 of table \"table\""),
+            "{message}"
+        );
+    }
+    let prune = ["backups", "prune", "--keep-last", "1", "--json", "--from"];
+    let pruned = eeva().args(prune).arg(&repo).output().unwrap().stdout;
+    assert_eq!(serde_json::from_slice::<Value>(&pruned).unwrap()["kept_versions"][0], whole);
+
+    let directory = tempfile::tempdir().unwrap();
+    assert!(failure_of(&mut restore(&repo, &directory.path().join("store"))).contains("page 7"));
+    let copy = Server::start_in(directory, &[], |_| {});
+    let mut restored = self::stub(&copy).await;
+    assert_eq!(stamps(&mut restored, [5, 6, 8]).await.unwrap(), [1, 3, 3]);
+    assert_status(stamps(&mut restored, [7]).await, tonic::Code::DataLoss, "page 7");
+
+    self::stub(&server).await.commit(writing([7], 4)).await.unwrap();
+    assert_eq!(assert_restores_exactly(&server, &repo).await["copied_pages"], 1);
+}
+
+#[tokio::test]
+async fn a_backup_does_not_trust_what_format_2_stored_for_a_fork() {
+    let (server, mut stub) = filled(&[], 50).await;
+    let repo = server.scratch("backups");
+    let twin = fork(&mut stub, 1, "twin", 0).await;
+    let writes = [1, twin].into_iter().zip(colliding_pages());
+    let writes = writes.map(|(table, data)| Write { table, page: 0, data }).collect();
+    stub.commit(CommitRequest { writes, ..Default::default() }).await.unwrap();
+    back_up(&server, &repo);
+
+    // As format 2 wrote it: with short checksums, and the source's page instead of the fork's.
+    let path = files_in(repo.join("manifests")).remove(0);
+    let json = zstd::decode_all(&*fs::read(&path).unwrap()).unwrap();
+    let mut manifest: Value = serde_json::from_slice(&json).unwrap();
+    manifest["format"] = 2.into();
+    manifest["tables"][1]["runs"][0] = manifest["tables"][0]["runs"][0].clone();
+    for checksum in manifest["chunks"][0]["page_checksums"].as_array_mut().unwrap() {
+        *checksum = (checksum.as_u64().unwrap() as u32).into();
+    }
+    let packed = zstd::encode_all(manifest.to_string().as_bytes(), 1).unwrap();
+    let stem = path.to_str().unwrap().rsplit_once('-').unwrap().0;
+    fs::write(format!("{stem}-{:032x}", twox_hash::XxHash3_128::oneshot(&packed)), packed).unwrap();
+    fs::remove_file(&path).unwrap();
+    assert_eq!(assert_restores_exactly(&server, &repo).await["copied_pages"], 1);
+}

@@ -1,0 +1,63 @@
+//! Remotes and backups that earlier releases wrote. Their files never change.
+
+use std::process::Command;
+
+use eeva_proto::*;
+
+use crate::support::grpc::*;
+
+fn copy_of(name: &str) -> tempfile::TempDir {
+    let copy = tempfile::tempdir().unwrap();
+    succeeds(Command::new("cp").arg("-rT").arg(fixture(name)).arg(copy.path()));
+    copy
+}
+
+/// Each table's name and stamps.
+async fn tables(server: &Server) -> String {
+    let found = contents_of(server).await;
+    let describe = |(table, pages): &(Table, Vec<Page>)| {
+        format!("{} {:?}", table.name, Vec::from_iter(pages.iter().map(stamp_of)))
+    };
+    Vec::from_iter(found.iter().map(describe)).join(", ")
+}
+
+async fn assert_latest(server: &Server) {
+    assert_eq!(tables(server).await, "table [4, 2, 1], fork [1, 1, 3]");
+    let mut stub = stub(server).await;
+    let listed = stub.list_named_snapshots(ListNamedSnapshotsRequest::default()).await.unwrap();
+    let snapshot = listed.get_ref().snapshots[0].snapshot;
+    let read = stub.read(ReadRequest { snapshot, ..reading([1]) }).await.unwrap();
+    assert_eq!(stamp_of(&read.get_ref().pages[0]), 1);
+}
+
+#[tokio::test]
+async fn remote_format_1_serves() {
+    let copy = copy_of("remote-format-1");
+    let server = Server::start(&[&format!("--remote={}", copy.path().display())]);
+    assert_eq!(tables(&server).await, "folded [1, 2], fork [1, 2], logged [3]");
+}
+
+/// The second writer of this remote was killed. It had `--retain 30d`, which format 1 does not record.
+#[tokio::test]
+async fn remote_format_1_keeps_its_history_its_keys_and_its_snapshots() {
+    let copy = copy_of("remote-format-1-history");
+    let flag = format!("--remote={}", copy.path().display());
+    assert_latest(&restored(copy.path(), &[])).await;
+    for _ in 0..2 {
+        let mut server = Server::start(&[&flag]);
+        assert_latest(&server).await;
+        let resend = CommitRequest { idempotency_key: "key".into(), ..writing([0], 4) };
+        assert_eq!(stub(&server).await.commit(resend).await.unwrap().get_ref().version, 7);
+        succeeds(&mut server.command(&["compact"]));
+        assert!(server.stop().success());
+    }
+    succeeds(eeva().args(["check", &flag]));
+    assert_eq!(tables(&restored(copy.path(), &["--at-version=2"])).await, "table [1, 1, 1]");
+}
+
+#[tokio::test]
+async fn backup_format_2_restores() {
+    let repo = fixture("backup-format-2");
+    assert_latest(&restored(&repo, &[])).await;
+    assert_eq!(tables(&restored(&repo, &["--backup-version=2"])).await, "table [1, 1, 1]");
+}

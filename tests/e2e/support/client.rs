@@ -1,0 +1,46 @@
+//! Shorthand for eeva's client and commands, with pages that hold a number.
+
+use std::process::{Command, Output};
+
+use eeva_client::{Commit, TableId, blocking::Client};
+pub use eeva_testkit::{eventually, process::*};
+
+pub const PAGE_BYTES: usize = 8192;
+
+/// Checks that a command fails with one line that holds `cause`.
+pub fn fails(command: &mut Command, cause: &str) -> Output {
+    let output = command.output().unwrap();
+    let message = String::from_utf8_lossy(&output.stderr);
+    assert_eq!(output.status.code(), Some(1), "{command:?}: {message}");
+    assert!(message.contains(cause) && message.lines().count() == 1, "{message}");
+    output
+}
+
+/// A page that holds one number.
+pub fn page(value: u64) -> Vec<u8> {
+    value.to_le_bytes().repeat(PAGE_BYTES / 8)
+}
+
+pub fn value(page: &[u8]) -> u64 {
+    u64::from_le_bytes(*page.first_chunk().unwrap())
+}
+
+/// A commit that gives pages 0, 1, 2 and so on these values.
+pub fn writing(table: TableId, values: impl IntoIterator<Item = u64>) -> Commit {
+    let mut commit = Commit::new();
+    for (number, value) in (0..).zip(values) {
+        commit.write(table, number, page(value));
+    }
+    commit
+}
+
+pub fn table_of(client: &Client, name: &str, values: impl IntoIterator<Item = u64>) -> TableId {
+    let table = client.create_table(name).unwrap().id;
+    client.commit(writing(table, values)).unwrap();
+    table
+}
+
+pub fn values(client: &Client, table: TableId) -> Vec<u64> {
+    let pages = client.scan(table, ..).flat_map(|batch| batch.unwrap().pages);
+    pages.map(|page| value(&page.data)).collect()
+}
