@@ -4,7 +4,6 @@ import contextlib
 import importlib
 import os
 import shutil
-import socket
 import subprocess
 import sys
 import time
@@ -60,9 +59,7 @@ def serving(store, *flags, listen="127.0.0.1:0", metrics="127.0.0.1:0", env=None
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    return importlib.import_module("seaweed").free_ports(1)[0]
 
 
 def eventually(attempt):

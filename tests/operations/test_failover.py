@@ -75,7 +75,7 @@ def test_the_status_page_shows_a_replicas_writer_and_lag(tmp_path):
 def test_the_manuals_haproxy_settings_lead_to_the_writer(tmp_path):
     flags = [f"--remote={tmp_path / 'remote'}", "--follow", "--take-over-after=1h"]
     with serving(tmp_path / "a", *flags) as a, serving(tmp_path / "b", *flags) as b:
-        [site], front = blocks("replicas.md", "haproxy"), f"127.0.0.1:{free_port()}"
+        [site], front = blocks("remote.md", "haproxy"), f"127.0.0.1:{free_port()}"
         site = site.replace("bind :7411", f"bind {front}")
         for name, server in {"a": a, "b": b}.items():
             own = f"{server.address} check port {server.metrics.split(':')[1]}"

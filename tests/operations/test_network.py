@@ -21,15 +21,19 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 
+def shell_blocks(start):
+    return [block for block in blocks("operations.md", "sh") if block.startswith(start)]
+
+
 def follow_recipes(folder):
-    recipes = [block for block in blocks("access.md", "sh") if block.startswith("openssl req")]
+    recipes = shell_blocks("openssl req")
     assert len(recipes) == 2
     run("bash", "-e", input="".join(recipes), cwd=folder)
 
 
 class Nginx:
     def __init__(self, folder, port, backend):
-        [site] = blocks("network.md", "nginx")
+        [site] = blocks("operations.md", "nginx")
         site = site.replace("7443", f"127.0.0.1:{port}").replace("127.0.0.1:7411", backend)
         kinds = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         paths = "".join(f"{kind}_temp_path {folder}/{kind};" for kind in kinds)
@@ -55,7 +59,7 @@ class Nginx:
 
 class Haproxy:
     def __init__(self, folder, port, backend):
-        [site] = blocks("network.md", "haproxy")
+        [site] = blocks("operations.md", "haproxy")
         site = site.replace(":7443", f"127.0.0.1:{port}").replace("127.0.0.1:7411", backend)
         settings = folder / "haproxy.cfg"
         settings.write_text("global\n maxconn 100\n" + site.replace("/etc/eeva", str(folder)))
@@ -134,7 +138,7 @@ def test_an_import_and_sqlite_writers_ride_out_a_reload(kind, tmp_path, server):
 def test_the_recipes_give_certificates_that_both_ends_accept(tmp_path, monkeypatch):
     follow_recipes(tmp_path)
     monkeypatch.chdir(tmp_path)
-    uses = [block for block in blocks("access.md", "sh") if block.startswith("eeva serve --tls")]
+    uses = shell_blocks("eeva serve --tls")
     assert len(uses) == 2
     for use in uses:
         serve, tables = (line.split()[2:] for line in use.splitlines())
