@@ -139,17 +139,19 @@ async fn an_upload_outlives_the_pipeline_beside_it() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn silence_before_or_behind_the_proxy_costs_no_failure() {
-    let survive = async |method, fault| {
-        let Setup { _server, relay, client, table, .. } = setup(false).await;
+    let survive = async |setup: Setup, method, fault| {
+        let Setup { _server, relay, client, table, .. } = setup;
         relay.once(method, Step::Reply, &[fault]);
         let version = client.commit(writing(table, [0])).await.unwrap();
         assert!(scanned(&client, table).await.unwrap().into_iter().eq(0..100));
         assert_eq!((client.table("t").await.unwrap().version, relay.accepted()), (version, 2));
     };
+    // Starting a server blocks this task, so no call may be under way meanwhile.
+    let [first, second, third] = [setup(false).await, setup(false).await, setup(false).await];
     tokio::join!(
-        survive("Pipeline", Fault::Freeze(FOR_EVER)),
-        survive("Scan", Fault::Freeze(FOR_EVER)),
-        survive("Pipeline", Fault::Delay(FOR_EVER)),
+        survive(first, "Pipeline", Fault::Freeze(FOR_EVER)),
+        survive(second, "Scan", Fault::Freeze(FOR_EVER)),
+        survive(third, "Pipeline", Fault::Delay(FOR_EVER)),
     );
 }
 
