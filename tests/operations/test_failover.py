@@ -10,13 +10,13 @@ from test_network import blocks
 
 
 @pytest.fixture(scope="module")
-def tormented(s3, tmp_path_factory):
+def chaos_run(s3, tmp_path_factory):
     chaos, port = importlib.import_module("chaos"), int(s3.rsplit(":", 1)[1])
     return chaos.run(EEVA.parent, tmp_path_factory.mktemp("chaos"), port, seed=1, count=10)
 
 
-def test_ten_faults_leave_a_right_history(tormented):
-    _, summary = tormented
+def test_ten_faults_leave_a_right_history(chaos_run):
+    _, summary = chaos_run
     assert summary["faults"] == []
     assert summary["epochs"] > 2
     assert summary["audits on replicas"] > 0
@@ -24,7 +24,7 @@ def test_ten_faults_leave_a_right_history(tormented):
 
 
 def first(events, kind):
-    return next(it for it in events if it["kind"] == kind)
+    return next(event for event in events if event["kind"] == kind)
 
 
 def last(events, kind):
@@ -48,8 +48,8 @@ def misplace(balances):
         (lambda events: last(events, "sql books")["done"].clear(), "SQL transfer"),
     ],
 )
-def test_a_forged_history_is_caught(tormented, forge, sign):
-    events = copy.deepcopy(tormented[0])
+def test_a_forged_history_is_caught(chaos_run, forge, sign):
+    events = copy.deepcopy(chaos_run[0])
     forge(events)
     assert any(sign in fault for fault in importlib.import_module("history").faults(events))
 
@@ -75,7 +75,7 @@ def test_the_status_page_shows_a_replicas_writer_and_lag(tmp_path):
 def test_the_manuals_haproxy_settings_lead_to_the_writer(tmp_path):
     flags = [f"--remote={tmp_path / 'remote'}", "--follow", "--take-over-after=1h"]
     with serving(tmp_path / "a", *flags) as a, serving(tmp_path / "b", *flags) as b:
-        [site], front = blocks("replicas.md", "haproxy"), f"127.0.0.1:{free_port()}"
+        [site], front = blocks("remote.md", "haproxy"), f"127.0.0.1:{free_port()}"
         site = site.replace("bind :7411", f"bind {front}")
         for name, server in {"a": a, "b": b}.items():
             own = f"{server.address} check port {server.metrics.split(':')[1]}"
