@@ -49,9 +49,9 @@ fn read_trace(path: &Path, trace_flags: TraceFlags) -> anyhow::Result<Trace> {
     options.page_bytes = trace_flags.page_size;
     options.offset_unit_bytes = trace_flags.offset_unit;
     let (trace, report) = if path == Path::new("-") {
-        Trace::read_with(io::stdin().lock(), &options)?
+        Trace::read(io::stdin().lock(), &options)?
     } else {
-        Trace::read_with(File::open(path)?, &options)?
+        Trace::read(File::open(path)?, &options)?
     };
     let requests = trace.requests();
     let pages = trace.distinct_pages();

@@ -3,6 +3,7 @@
 
 mod cli;
 mod client;
+mod layers;
 mod server;
 mod storage;
 mod support;

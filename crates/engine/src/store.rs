@@ -279,7 +279,7 @@ impl Store {
     }
 
     /// What the pool holds. This visits every frame, so call it where blocking is allowed.
-    pub fn census(&self) -> Occupancy {
-        self.components.shared.pool.census()
+    pub fn occupancy(&self) -> Occupancy {
+        self.components.shared.pool.occupancy()
     }
 }

@@ -68,7 +68,7 @@ impl Drop for WaiterCount<'_> {
 
 impl Pool {
     /// A frame from the free lists alone, for reading ahead.
-    pub fn listed_frame(self: &Arc<Self>, page: PageId) -> Option<FreeFrame> {
+    pub fn frame_for_read_ahead(self: &Arc<Self>, page: PageId) -> Option<FreeFrame> {
         self.take_listed(self.preferred_partition(page))
     }
 

@@ -101,26 +101,26 @@ impl Pool {
     }
 
     /// Counts what the frames hold, which takes time in proportion to the pool.
-    pub fn census(&self) -> Occupancy {
-        let mut census = Occupancy::default();
+    pub fn occupancy(&self) -> Occupancy {
+        let mut occupancy = Occupancy::default();
         for partition in &self.partitions {
             let mut dirty = 0;
             for index in 0..partition.frames.len() {
                 if let Some(resident) = &partition.frames.lock(FrameId(index as u32)).resident {
                     dirty += u64::from(resident.image.is_dirty());
                     let table = resident.request.page.table;
-                    census.tables.entry(table).or_default().resident_pages += 1;
+                    occupancy.tables.entry(table).or_default().resident_pages += 1;
                 }
             }
-            census.dirty_frames.push(dirty);
-            census.half_lives.extend(partition.update_evictor().policy.half_life());
+            occupancy.dirty_frames.push(dirty);
+            occupancy.half_lives.extend(partition.update_evictor().policy.half_life());
         }
-        for (&id, table) in &mut census.tables {
+        for (&id, table) in &mut occupancy.tables {
             let evictors = self.partitions.iter().map(|partition| &partition.evictor);
             let rewards = evictors.filter_map(|evictor| evictor.lock().policy.table_reward(id));
             table.reward =
                 rewards.reduce(|a, b| a + b).map(|sum| sum / self.partitions.len() as f64);
         }
-        census
+        occupancy
     }
 }

@@ -81,7 +81,7 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
     );
     for (name, sizes) in read_cases(&Path::new(&folder).join("expected.csv"))? {
         let file = fs::File::open(Path::new(&folder).join(format!("{name}.csv.zst")))?;
-        let (trace, _) = Trace::read_with(file, &ReadOptions::default())?;
+        let (trace, _) = Trace::read(file, &ReadOptions::default())?;
         let frames: Vec<usize> = sizes.keys().copied().collect();
         for outcome in simulate_all(&trace, &contenders, &frames, &setup, || ()) {
             let policy = outcome.policy;

@@ -247,7 +247,7 @@ async fn a_backup_outlives_the_drop_of_a_table_larger_than_the_snapshot_space() 
     let wanted = contents(&mut stub).await;
     let client = eeva_client::Client::connect(&*server.address).await.unwrap();
     let opened =
-        eeva_backup::Place::open(repo.to_str().unwrap(), &Default::default()).await.unwrap();
+        eeva_backup::Repository::open(repo.to_str().unwrap(), &Default::default()).await.unwrap();
     let mut drop_table = Some(server.command(&["drop", "--table", "table"]));
     let drop_once = |_| {
         if let Some(mut command) = drop_table.take() {

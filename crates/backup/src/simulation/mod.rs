@@ -9,6 +9,7 @@ mod server;
 
 use std::{collections::BTreeMap, num::NonZeroUsize};
 
+use eeva_testkit::{seeds, setting};
 use futures::future::join_all;
 use rand::{Rng, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
 use tokio::task::JoinHandle;
@@ -194,11 +195,9 @@ async fn run(seed: u64, counts: &mut Counts) {
 
 #[tokio::test]
 async fn every_backup_that_reported_success_restores_exactly() {
-    let setting =
-        |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
     let first = setting("EEVA_SEED", 0);
     let mut counts = Counts::default();
-    for seed in first..first + setting("EEVA_SEEDS", 30) {
+    for seed in seeds(setting("EEVA_SEEDS", 30)) {
         println!("EEVA_SEED={seed}");
         run(seed, &mut counts).await;
     }

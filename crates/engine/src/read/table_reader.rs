@@ -255,7 +255,7 @@ impl<'a, 'state> TableReader<'a, 'state> {
                 continue;
             };
             if let Some(location) = page_store.locate(entry, self.op)
-                && let Some(frame) = pool.listed_frame(self.page(number))
+                && let Some(frame) = pool.frame_for_read_ahead(self.page(number))
             {
                 self.load(number, image, Source::Disk(location), frame, &mut loads);
             } else {

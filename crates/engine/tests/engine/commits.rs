@@ -135,7 +135,7 @@ fn abandoned_commits_leave_nothing_behind() {
     );
 
     assert_eq!(store.latest().table(table).unwrap().page_count, 0);
-    eventually(|| store.stats().used_slots == store.stats().map_slots);
+    eventually("only the map has slots", || store.stats().used_slots == store.stats().map_slots);
 }
 
 #[test]

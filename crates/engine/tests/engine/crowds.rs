@@ -239,7 +239,7 @@ fn run(seed: u64) {
             assert!(read_own(&reopened, Some(id), &prefix).unwrap() == own, "seed {seed}");
         }
     }
-    eventually(|| page_slots(&reopened) == report.pages);
+    eventually("no slot is leaked", || page_slots(&reopened) == report.pages);
     empty_and_count(&reopened, seed);
 }
 
@@ -252,13 +252,12 @@ fn empty_and_count(store: &Store, seed: u64) {
     for id in model.tables.keys() {
         block_on(store.drop_table(*id)).unwrap();
     }
-    eventually(|| page_slots(store) == 0);
+    eventually("every slot is free", || page_slots(store) == 0);
 }
 
 #[test]
 fn many_clients_on_shared_families_lose_and_leak_nothing() {
-    let first = setting("EEVA_SEED", 0);
-    for seed in first..first + setting("EEVA_SEEDS", 8) {
+    for seed in seeds(setting("EEVA_SEEDS", 8)) {
         println!("seed {seed}");
         run(seed);
     }

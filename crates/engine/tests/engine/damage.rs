@@ -193,7 +193,7 @@ fn a_start_repairs_one_copy_of_the_map_and_refuses_without_both() {
     let mut options = small_options();
     scrubbing(&mut options);
     let store = open(&repaired, options).unwrap();
-    eventually(|| store.stats().scrub_passes > 0);
+    eventually("a pass ends", || store.stats().scrub_passes > 0);
     assert_eq!(store.stats().map_faults, 1);
     assert!(check_disk(&repaired.after_power_loss(), |_, _| {}).unwrap().is_sound());
 
@@ -214,7 +214,7 @@ fn the_scrub_repairs_a_map_that_has_lost_both_copies() {
     };
     disk.with_bytes(DATA, corrupt).unwrap();
     let passes = store.stats().scrub_passes;
-    eventually(|| store.stats().scrub_passes > passes + 1);
+    eventually("two more passes end", || store.stats().scrub_passes > passes + 1);
     // A pass that was between the two copies saw only one fault, and its rewrite repaired both.
     assert!((1..=2).contains(&store.stats().map_faults));
     assert!(check_disk(&disk.after_power_loss(), |_, _| {}).unwrap().is_sound());
@@ -270,11 +270,11 @@ fn damage_that_a_read_has_met_is_reported_until_it_is_gone_through_restarts() {
 
     let store = start();
     assert!(stamps(&store.latest(), table, 199..200).is_err());
-    eventually(|| store.stats().damaged_pages == 1);
+    eventually("the damage is found", || store.stats().damaged_pages == 1);
     store.close().unwrap();
 
     let store = start();
-    eventually(|| store.stats().damaged_pages == 1);
+    eventually("the damage is found again", || store.stats().damaged_pages == 1);
     assert!(block_on(store.damage_changed(false)));
     write(&store, table, [199], 7).unwrap();
     assert!(!block_on(store.damage_changed(true)));
@@ -292,7 +292,9 @@ fn a_pass_of_the_scrub_goes_on_after_a_restart() {
     // Each run is stopped after a third of the pages.
     let has_ended_a_pass = (0..10).any(|_| {
         let store = open(&disk, options.clone()).unwrap();
-        eventually(|| store.stats().scrubbed_pages > 300 || store.stats().scrub_passes > 0);
+        eventually("the scrub is under way", || {
+            store.stats().scrubbed_pages > 300 || store.stats().scrub_passes > 0
+        });
         let passes = store.stats().scrub_passes;
         store.close().unwrap();
         passes > 0
@@ -313,7 +315,7 @@ fn repairing_a_superblock_does_not_risk_the_only_intact_one() {
             }
         });
         flip(&disk, DATA, damaged + 20);
-        eventually(|| disk.is_cut());
+        eventually("the power is cut", || disk.is_cut());
         let after = disk.after_power_loss();
         for disk in [&disk, &after].iter() {
             disk.before_write(|_| {});

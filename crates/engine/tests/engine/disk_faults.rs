@@ -14,7 +14,8 @@ use crate::support::*;
 fn a_full_disk_refuses_writes_serves_reads_allows_a_drop_and_resumes() {
     let (disk, store, table) = fresh(|_| {});
     let other = block_on(store.create_table("other")).unwrap().id;
-    let mut keyed = writing(other, 0..40, 9);
+    // Enough for the 30 pages below, and for the map's blocks that await a rewrite.
+    let mut keyed = writing(other, 0..60, 9);
     keyed.idempotency_key(vec![1]);
     let version = block_on(store.commit(keyed.clone())).unwrap();
     disk.set_faults(|faults| faults.capacity_bytes = Some(2 << 20));
@@ -36,7 +37,7 @@ fn a_full_disk_refuses_writes_serves_reads_allows_a_drop_and_resumes() {
     write(&store, table, written..written + 30, 2).unwrap();
     assert!(matches!(write(&store, table, 0..300, 3), Err(Error::DiskFull)));
     disk.set_faults(|faults| faults.capacity_bytes = None);
-    eventually(|| store.health() == Health::Serving);
+    eventually("writes resume", || store.health() == Health::Serving);
     write(&store, table, 0..300, 3).unwrap();
 }
 

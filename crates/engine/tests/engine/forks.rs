@@ -147,7 +147,7 @@ fn thousands_of_forks_in_one_call_survive_and_no_id_that_was_seen_returns() {
                     disk.cut_after(0);
                 }
             });
-            eventually(|| (&mut forking).now_or_never().is_some());
+            eventually("the fork ends", || (&mut forking).now_or_never().is_some());
         }
         let disk = disk.after_power_loss();
         disk.before_write(|_| {});

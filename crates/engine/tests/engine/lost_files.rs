@@ -51,7 +51,7 @@ fn wait_for_mark(directory: &Path, version: u64) {
         file(directory, DATA).read_exact_at(&mut marked, offset + 8).unwrap();
         u64::from_le_bytes(marked) == version
     };
-    eventually(|| MARKS.iter().any(is_marked));
+    eventually("the mark is written", || MARKS.iter().any(is_marked));
 }
 
 /// The directory as a kill leaves it, once the last commit is marked. Version 12 has created a second
@@ -149,7 +149,9 @@ fn replace(directory: &Path, name: &str) {
 }
 
 fn failure(store: &Store) -> String {
-    eventually(|| write(store, TABLE, [20], 1).is_err() && store.health() != Health::Serving);
+    eventually("the store stops", || {
+        write(store, TABLE, [20], 1).is_err() && store.health() != Health::Serving
+    });
     store.close().unwrap_err().to_string()
 }
 
@@ -187,7 +189,7 @@ fn a_store_that_loses_its_log_saves_every_commit_and_stops() {
                 let (directory, store) = running();
                 damage(directory.path());
                 let _ = write(&store, TABLE, [9], 109);
-                eventually(|| store.health() != Health::Serving);
+                eventually("the store stops", || store.health() != Health::Serving);
                 assert!(failure(&store).contains("eeva.log was"));
                 let store = open_in(directory.path(), None).unwrap();
                 assert_eq!(
@@ -212,7 +214,7 @@ fn a_log_that_is_overwritten_in_place_is_noticed() {
     let (directory, store) = running();
     wait_for_mark(directory.path(), 11);
     file(directory.path(), WAL).write_all_at(&vec![0; 1 << 20], 4096).unwrap();
-    eventually(|| store.health() != Health::Serving);
+    eventually("the store stops", || store.health() != Health::Serving);
     assert!(failure(&store).contains("eeva.log was"));
     assert_eq!(
         open_in(directory.path(), None).unwrap().latest().table(TABLE).unwrap().page_count,

@@ -53,7 +53,7 @@ fn a_page_that_was_read_ahead_is_one_miss_and_one_reward() {
     let stats = store.stats();
     assert_eq!((stats.misses(Op::Scan), stats.hits(Op::Scan), stats.page_reads), (500, 500, 500));
     // A whole scan is worth beta to its table.
-    let reward = store.census().tables[&table].reward.unwrap();
+    let reward = store.occupancy().tables[&table].reward.unwrap();
     assert!((reward - 2.0 * 0.8).abs() < 0.02, "{reward}");
 }
 
@@ -72,7 +72,7 @@ fn unwritten_pages_and_version_scans_take_no_frame() {
         }),
     )
     .unwrap();
-    assert_eq!((written, store.stats().page_reads, store.census().tables.len()), (100, 0, 0));
+    assert_eq!((written, store.stats().page_reads, store.occupancy().tables.len()), (100, 0, 0));
 }
 
 #[test]
@@ -211,7 +211,7 @@ fn a_scan_beside_gets_takes_short_steps_and_reads_little_ahead() {
     assert_eq!([(); 5].map(reads_after_topping_up), [8, 16, 24, 32, 32]);
 
     let mut numbers = Vec::new();
-    eventually(|| scan.fair_step().is_none());
+    eventually("the gets are forgotten", || scan.fair_step().is_none());
     while block_on(scan.next(4, |page| numbers.push(page.number.0))).unwrap().is_some() {}
     assert!(numbers.into_iter().eq(0..1200));
     assert_eq!(store.stats().page_reads, 1200);

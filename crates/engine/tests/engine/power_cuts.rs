@@ -104,8 +104,8 @@ fn run_until_cut<'a>(
 
 #[test]
 fn nothing_acknowledged_or_seen_is_lost() {
-    let (first, mut tally) = (setting("EEVA_SEED", 0), Tally::default());
-    for seed in first..first + setting("EEVA_CUTS", 2000).div_ceil(CUTS_PER_SEED) {
+    let mut tally = Tally::default();
+    for seed in seeds(setting("EEVA_CUTS", 2000).div_ceil(CUTS_PER_SEED)) {
         let outcome = catch_unwind(AssertUnwindSafe(|| run_seed(seed, None, &mut tally)));
         let outcome = outcome.unwrap_or_else(|_| Err("a panic".into()));
         outcome.unwrap_or_else(|failure| panic!("EEVA_SEED={seed} EEVA_CUTS=1 fails: {failure}"));

@@ -48,7 +48,7 @@ fn a_scan_outlasts_its_snapshot_unless_the_table_has_changed() {
     let [unchanged, changed] =
         [table, other].map(|table| store.scan(table, Default::default()).unwrap());
     write(&store, other, [2], 2).unwrap();
-    eventually(|| store.stats().open_snapshots == 0);
+    eventually("the scan's snapshot expires", || store.stats().open_snapshots == 0);
     assert_eq!(rest_of(unchanged).unwrap().len(), 3);
     assert!(matches!(rest_of(changed), Err(Error::NoSuchSnapshot)));
 }

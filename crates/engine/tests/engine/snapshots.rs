@@ -22,12 +22,12 @@ fn a_snapshot_outlives_evictions_checkpoints_and_its_table() {
     block_on(store.checkpoint()).unwrap();
     assert_eq!(stamps(&store.at(snapshot).unwrap(), table, 0..200).unwrap(), [1; 200]);
     // The versions between the snapshot and the drop were not kept.
-    eventually(|| store.stats().old_versions == 200);
+    eventually("the old versions are kept", || store.stats().old_versions == 200);
 
     store.close_snapshot(snapshot);
     store.close_snapshot(snapshot);
     assert!(matches!(store.at(snapshot), Err(Error::NoSuchSnapshot)));
-    eventually(|| store.stats().old_versions == 0);
+    eventually("the old versions are released", || store.stats().old_versions == 0);
 }
 
 #[test]
@@ -69,7 +69,7 @@ fn a_lasting_snapshot_passes_the_budget_until_the_disk_is_full() {
 fn an_idle_snapshot_expires_and_frees_its_place() {
     let (_disk, store, _) = fresh(|options| options.snapshot_timeout = Duration::from_millis(1));
     let snapshot = store.open_snapshot().unwrap().id;
-    eventually(|| store.stats().expired_snapshots == 1);
+    eventually("the snapshot expires", || store.stats().expired_snapshots == 1);
     assert!(matches!(store.at(snapshot), Err(Error::NoSuchSnapshot)));
     assert_eq!(store.stats().open_snapshots, 0);
 }

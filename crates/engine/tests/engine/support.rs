@@ -6,6 +6,7 @@ use eeva_disk::SimDisk;
 use eeva_engine::{
     Access, Commit, Options, PageNo, Reader, Result, Stats, Store, TableId, Version,
 };
+pub use eeva_testkit::{eventually, seeds, setting};
 pub use futures::executor::block_on;
 
 pub const PAGE_SIZE: usize = 4096;
@@ -90,17 +91,6 @@ pub fn stamps(
     Ok(pages.iter().map(|page| stamp_of(&page.data)).collect())
 }
 
-/// Polls until `holds` does. The limit only keeps a broken build from hanging.
-pub fn eventually(mut holds: impl FnMut() -> bool) {
-    for _ in 0..12_000 {
-        if holds() {
-            return;
-        }
-        std::thread::sleep(std::time::Duration::from_millis(5));
-    }
-    panic!("the condition never held");
-}
-
 /// The slots that hold pages, once a checkpoint has freed what it can.
 pub fn page_slots(store: &Store) -> u64 {
     // While the map is being rewritten, the two figures are not of one moment.
@@ -112,8 +102,4 @@ pub fn page_slots(store: &Store) -> u64 {
             return used_slots - map_slots;
         }
     }
-}
-
-pub fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |value| value.parse().expect(name))
 }

@@ -41,7 +41,9 @@ fn nothing_shows_a_synced_commit_until_it_is_durable() {
     assert!(store.create_snapshot("named").now_or_never().is_none());
     assert!(store.create_table("new").now_or_never().is_none());
     let mut dropping = pin!(store.drop_table(dropped));
-    eventually(|| dropping.as_mut().now_or_never().is_none() && store.stats().commits == 11);
+    eventually("the drop is sequenced", || {
+        dropping.as_mut().now_or_never().is_none() && store.stats().commits == 11
+    });
     // This frees whatever the store takes for unused.
     block_on(store.checkpoint()).unwrap();
     assert_eq!(Model::of(&store, None).unwrap(), before);

@@ -31,7 +31,7 @@ fn used(adjust: impl FnOnce(&mut Options)) -> (SimDisk, Store, TableId) {
 
 fn warmed(disk: &SimDisk, frames: u64, pages: u64) -> Store {
     let store = open(disk, warm(frames)).unwrap();
-    eventually(|| store.stats().warmed_pages == pages);
+    eventually("the pool is warm", || store.stats().warmed_pages == pages);
     store
 }
 
@@ -61,7 +61,7 @@ fn a_store_that_is_killed_has_the_list_that_it_saved_on_its_way() {
         bytes.get(8).is_some_and(|&len| len != 0)
             && u64::from_le_bytes(bytes[8..16].try_into().unwrap()) == 32 + 6 * 40
     };
-    eventually(|| disk.with_bytes(LIST, listed_pages).unwrap_or(false));
+    eventually("the list is saved", || disk.with_bytes(LIST, listed_pages).unwrap_or(false));
     let disk = disk.after_kill();
     drop(store);
     assert_eq!(misses_on(&warmed(&disk, 64, 40), table, 100..140), 0);
@@ -102,7 +102,9 @@ fn a_list_that_is_damaged_or_empty_is_ignored_and_replaced() {
         let spoiled = disk.with_bytes(LIST, |bytes| bytes.to_vec()).unwrap();
         let store = open(&disk, options).unwrap();
         assert_eq!(misses_on(&store, table, [100]), 1);
-        eventually(|| disk.with_bytes(LIST, |bytes| *bytes != *spoiled).unwrap());
+        eventually("the list is replaced", || {
+            disk.with_bytes(LIST, |bytes| *bytes != *spoiled).unwrap()
+        });
         assert_eq!((store.stats().warmed_pages, store.health()), (0, Health::Serving));
         store.close().unwrap();
         warmed(&disk, 64, 1);
@@ -142,9 +144,9 @@ fn a_stop_does_not_wait_for_loads_whose_driver_is_not_run() {
 
     let store = start();
     let idle_driver = store.read_drivers(1);
-    eventually(|| store.stats().page_reads > 0);
+    eventually("loading has begun", || store.stats().page_reads > 0);
     let closing = thread::spawn(move || store.close());
-    eventually(|| closing.is_finished());
+    eventually("the store has closed", || closing.is_finished());
     closing.join().unwrap().unwrap();
     drop(idle_driver);
     assert_eq!(stamps(&start().latest(), table, [0, PAGES - 1]).unwrap(), [1, 1]);

@@ -98,19 +98,19 @@ impl Metrics {
         let store = &service.store;
         let scrape = Scrape(Registry::new());
         let stats = store.stats();
-        let census = store.census();
+        let occupancy = store.occupancy();
         let Latencies { read, commit, log_sync, checkpoint } = &*self.observer.latencies;
         for histogram in [read, commit, log_sync, checkpoint] {
             scrape.0.register(Box::new(histogram.clone()))?;
         }
         self.server(&scrape, store)?;
         if names_tables {
-            tables(&scrape, store, &census)?;
+            tables(&scrape, store, &occupancy)?;
         }
         engine(&scrape, &stats)?;
         remote(&scrape, &service, &stats)?;
         role(&scrape, &service)?;
-        pool(&scrape, &stats, &census)?;
+        pool(&scrape, &stats, &occupancy)?;
         forecast(&scrape, store)?;
         TextEncoder::new().encode_to_string(&scrape.0.gather())
     }
@@ -161,8 +161,8 @@ fn remote(scrape: &Scrape, service: &Service, stats: &Stats) -> Result {
     ])
 }
 
-fn tables(scrape: &Scrape, store: &Store, census: &Occupancy) -> Result {
-    let mut tables: Vec<_> = census.tables.iter().collect();
+fn tables(scrape: &Scrape, store: &Store, occupancy: &Occupancy) -> Result {
+    let mut tables: Vec<_> = occupancy.tables.iter().collect();
     tables.sort_by_key(|(_, table)| std::cmp::Reverse(table.resident_pages));
     let reader = store.latest();
     let named =
@@ -230,15 +230,15 @@ fn engine(scrape: &Scrape, stats: &Stats) -> Result {
 }
 
 #[rustfmt::skip]
-fn pool(scrape: &Scrape, stats: &Stats, census: &Occupancy) -> Result {
+fn pool(scrape: &Scrape, stats: &Stats, occupancy: &Occupancy) -> Result {
     let by_op = |count: fn(&Stats, Op) -> u64| [Op::Get, Op::Scan, Op::Write].map(|op| ([op.name().into()], count(stats, op) as f64));
     scrape.labelled("page_hits_total", "Accesses to pages that were in the pool.", ["access"], by_op(Stats::hits))?;
     scrape.labelled("page_misses_total", "Accesses to pages that were not in the pool.", ["access"], by_op(Stats::misses))?;
     let each = |figure: fn(&PartitionStats) -> u64| stats.partitions.iter().map(figure);
     scrape.by_partition("free_list_depth", "Frames that are empty or listed for eviction.", each(|partition| partition.free_list_depth))?;
     scrape.by_partition("partition_frames", "Frames in a partition.", each(|partition| partition.frames))?;
-    scrape.by_partition("partition_dirty_frames", "Dirty frames in a partition.", census.dirty_frames.iter().copied())?;
-    let half_lives = census.half_lives.iter().enumerate().map(|(index, turnovers)| ([index.to_string()], *turnovers));
+    scrape.by_partition("partition_dirty_frames", "Dirty frames in a partition.", occupancy.dirty_frames.iter().copied())?;
+    let half_lives = occupancy.half_lives.iter().enumerate().map(|(index, turnovers)| ([index.to_string()], *turnovers));
     scrape.labelled("partition_half_life_turnovers", "How often a partition turns over before its rewards halve.", ["partition"], half_lives)?;
     scrape.plain(&[
         ("warmed_pages_total", "Pages that were loaded because an earlier run, or the writer, had them in its pool.", stats.warmed_pages),

@@ -12,10 +12,7 @@ const BUFFER_BYTES: usize = 64 << 10;
 
 impl Trace {
     /// Reads a plain, gzip or zstd trace. The content decides whatever `options` leave open.
-    pub fn read_with(
-        input: impl Read,
-        options: &ReadOptions,
-    ) -> Result<(Self, ReadReport), TraceError> {
+    pub fn read(input: impl Read, options: &ReadOptions) -> Result<(Self, ReadReport), TraceError> {
         let (head, input) = peek(decompress(input)?)?;
         let mut builder = TraceBuilder::default();
         let is_binary =

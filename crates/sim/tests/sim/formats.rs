@@ -16,7 +16,7 @@ const AUTHORS: &str = "pg_id;req_info\n7012;('get', 7, 12, 640, 1)\n\
 fn read_as(bytes: &[u8], format: Option<Format>) -> Result<(Trace, ReadReport), TraceError> {
     let mut options = ReadOptions::default();
     options.format = format;
-    Trace::read_with(bytes, &options)
+    Trace::read(bytes, &options)
 }
 
 fn error(bytes: impl AsRef<[u8]>) -> String {
@@ -157,9 +157,7 @@ fn read_columns(text: &str, columns: &str) -> Result<Trace, String> {
     options.columns = Some(columns.parse().map_err(|error| format!("{error}"))?);
     options.page_bytes = 4096.try_into().unwrap();
     options.offset_unit_bytes = 512.try_into().ok();
-    Trace::read_with(text.as_bytes(), &options)
-        .map(|read| read.0)
-        .map_err(|error| error.to_string())
+    Trace::read(text.as_bytes(), &options).map(|read| read.0).map_err(|error| error.to_string())
 }
 
 #[test]

@@ -8,7 +8,7 @@ use eeva_sim::{Outcome, ReadOptions, Scenario, Setup, Trace, Workload, simulate}
 
 fn read(bytes: impl AsRef<[u8]>) -> Trace {
     let bytes = bytes.as_ref();
-    let outcome = Trace::read_with(bytes, &ReadOptions::default());
+    let outcome = Trace::read(bytes, &ReadOptions::default());
     outcome.unwrap_or_else(|error| panic!("{:?}: {error}", String::from_utf8_lossy(bytes))).0
 }
 
