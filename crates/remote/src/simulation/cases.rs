@@ -526,7 +526,7 @@ async fn a_warm_start_with_large_pages_and_little_memory_fetches_in_windows() {
     setup.store.pool_bytes = 128 << 20;
     setup.store.transfer_bytes = 0;
     setup.store.warm_restart = true;
-    let Server { store, .. } = setup.start().await;
+    let store = setup.start().await.store;
     let mut commit = Commit::default();
     for number in 0..PAGES {
         commit.write(TABLE_ID, PageNo(number), vec![7; store.page_size()]);
@@ -534,6 +534,6 @@ async fn a_warm_start_with_large_pages_and_little_memory_fetches_in_windows() {
     store.commit(commit).await.unwrap();
     eeva_runtime::blocking(move || store.close()).await.unwrap();
 
-    let successor = setup.elsewhere().start().await;
-    eventually(|| successor.store.stats().warmed_pages == PAGES).await;
+    let successor = setup.elsewhere().start().await.store;
+    eventually("the pool was warm", || successor.stats().warmed_pages == PAGES).await;
 }
