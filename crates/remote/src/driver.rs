@@ -134,12 +134,11 @@ impl Driver {
             driver.engine.lock().take();
             outcome
         };
-        let thread =
-            thread::Builder::new().name("eeva-remote".into()).spawn(run).map_err(|error| {
-                self.engine.lock().take();
-                Error::Storage(format!("cannot start a thread: {error}"))
-            });
-        *self.thread.lock() = Some(thread?);
+        let thread = thread::Builder::new().name("eeva-remote".into()).spawn(run);
+        *self.thread.lock() = Some(thread.map_err(|error| {
+            self.engine.lock().take();
+            Error::Storage(format!("cannot start a thread: {error}"))
+        })?);
         Ok(())
     }
 

@@ -95,7 +95,7 @@ impl Remote {
             Purpose::Commit if is_within_lag => wait_briefly.await,
             Purpose::Read if options.stale_reads => wait_briefly.await,
             Purpose::Commit | Purpose::Change => lease.acquire().await,
-            Purpose::Read | Purpose::Copy => state.acquire_lease().await,
+            Purpose::Read | Purpose::Copy => state.bounded(lease.acquire()).await,
         }
     }
 
@@ -175,10 +175,7 @@ impl Remote {
             return None;
         }
         let state = self.0.writer.get()?;
-        let engine = self.0.engine.lock().clone()?;
-        let latest_version = engine.version().0;
-        // The handle keeps the directory locked, and the answer may take long.
-        drop(engine);
+        let latest_version = self.0.engine.lock().as_ref()?.version().0;
         Some(LogStatus { latest_version, ..state.answer(query).await })
     }
 }

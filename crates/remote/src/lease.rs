@@ -5,7 +5,7 @@
 //!
 //! 1. A read is answered only if it arrived while a check that found no later epoch was valid.
 //! 2. An object is written, and a commit acknowledged, only while a check that found the writer's
-//!    own object is valid. Such checks continue during a handover.
+//!    own object is valid. Such checks continue during a handover. Empty batches need no check.
 //! 3. A writer revokes its lease before it marks the remote log as closed.
 //! 4. A successor answers nothing until it has seen that mark, or until the duration and a margin
 //!    have passed since it took its epoch. Every check sent after the epoch was taken finds it.
@@ -50,7 +50,7 @@ pub(crate) struct Lease {
 
 /// A check in flight.
 pub(crate) struct Check<'a> {
-    counts_until: Time,
+    valid_until: Time,
     checking_since: &'a AtomicU64,
 }
 
@@ -139,17 +139,17 @@ impl Lease {
     pub(crate) fn begin_check(&self) -> Check<'_> {
         let now = now();
         self.checking_since.store(now, SeqCst);
-        Check { counts_until: now + self.duration, checking_since: &self.checking_since }
+        Check { valid_until: now + self.duration, checking_since: &self.checking_since }
     }
 
     /// Call once the check has found the writer's own object, and has revoked the lease if need be.
     pub(crate) fn renew(&self, check: Check<'_>) {
         self.state.send_modify(|state| {
-            debug_assert!(check.counts_until >= state.owned_until, "checks end in order");
-            state.owned_until = check.counts_until;
+            debug_assert!(check.valid_until >= state.owned_until, "checks end in order");
+            state.owned_until = check.valid_until;
             if state.revoked.is_none() {
-                state.current_until = check.counts_until;
-                self.expiry.store(check.counts_until, SeqCst);
+                state.current_until = check.valid_until;
+                self.expiry.store(check.valid_until, SeqCst);
             }
         });
     }

@@ -82,7 +82,19 @@ pub(crate) fn open_with(
     let runtime =
         runtime.map_err(|error| Error::Storage(format!("cannot start threads: {error}")))?;
     let client = ObjectClient::new(objects, tuning);
-    Opening { began: Instant::now(), runtime, client, directory, options }.run()
+    let began = Instant::now();
+    let (store, remote) = Opening { began, runtime, client, directory, options }.run()?;
+    let Role { is_writer, epoch, .. } = remote.role();
+    let version = store.version().0;
+    let took = began.elapsed();
+    let location = &options.location;
+    if is_writer {
+        let retain = humantime::format_duration(remote.stats().retain);
+        tracing::info!(remote = location, version, epoch, %retain, ?took, "opened the store as its writer");
+    } else {
+        tracing::info!(remote = location, version, epoch, ?took, "opened the store as a replica");
+    }
+    Ok((store, remote))
 }
 
 struct Opening<'a> {
@@ -103,7 +115,7 @@ impl Opening<'_> {
             if follows {
                 match runtime.block_on(replica::begin(client, directory, options))? {
                     Bootstrap::Ready(initial) => return self.start_replica(*initial, false),
-                    Bootstrap::NeedsWriter(no_writer) => last_epoch = Some(no_writer.epoch),
+                    Bootstrap::NeedsWriter { epoch, .. } => last_epoch = Some(epoch),
                 }
             }
             let (mut owner, status) = runtime.block_on(takeover::inspect(client, directory))?;
@@ -131,7 +143,7 @@ impl Opening<'_> {
         let identity = takeover.epoch.owner.identity;
         let setup = self.setup(identity, takeover.appender.status, &takeover.history.manifest);
         let pages = self.pages(identity, &takeover.history);
-        let Self { began, runtime, client, directory, options } = self;
+        let Self { runtime, client, directory, options, .. } = self;
         if let Some(moving) = takeover.history.manifest.moving() {
             tracing::warn!(
                 pages = moving.pages_left,
@@ -141,10 +153,10 @@ impl Opening<'_> {
         let (writer, replay) = Writer::new(takeover, pages.clone(), false);
         let role = RoleState::Writer(writer.state.clone());
         let driver = Driver::new(client, pages, role, options.clone(), runtime.handle().clone());
-        let (store, engine) =
-            remote::start(directory, replay, setup, Arc::new(EngineAdapter(driver.clone())))?;
+        let storage = Arc::new(EngineAdapter(driver.clone()));
+        let (store, engine) = remote::start(directory, replay, setup, storage)?;
         driver.start(runtime, RoleTask::Writer(writer.into()), engine)?;
-        Ok(announce(store, Remote(driver), began))
+        Ok((store, Remote(driver)))
     }
 
     /// With `takes_over`, the replica is promoted before it serves.
@@ -159,12 +171,8 @@ impl Opening<'_> {
         let driver = Driver::new(client, pages, role, options.clone(), runtime.handle().clone());
         let keys = directory.options().idempotency_keys;
         let has_shrunk = replay.has_shrunk();
-        let (store, applier) = remote::start_replica(
-            directory,
-            replay,
-            setup,
-            Arc::new(EngineAdapter(driver.clone())),
-        )?;
+        let storage = Arc::new(EngineAdapter(driver.clone()));
+        let (store, applier) = remote::start_replica(directory, replay, setup, storage)?;
         let engine = applier.handle().clone();
         let address = options.address.clone();
         let follower = Follower::new(state, applier, owner, history, keys, address, has_shrunk);
@@ -177,7 +185,7 @@ impl Opening<'_> {
             None => RoleTask::Replica(replica.into()),
         };
         driver.start(runtime, work, engine)?;
-        Ok(announce(store, Remote(driver), began))
+        Ok((store, Remote(driver)))
     }
 
     fn pages(&self, identity: Identity, history: &History) -> Arc<PageReader> {
@@ -197,18 +205,4 @@ impl Opening<'_> {
         });
         setup
     }
-}
-
-fn announce(store: Store, remote: Remote, began: Instant) -> (Store, Remote) {
-    let Role { is_writer, epoch, .. } = remote.role();
-    let version = store.version().0;
-    let took = began.elapsed();
-    let location = &remote.0.options.location;
-    if is_writer {
-        let retain = humantime::format_duration(remote.stats().retain);
-        tracing::info!(remote = location, version, epoch, %retain, ?took, "opened the store as its writer");
-    } else {
-        tracing::info!(remote = location, version, epoch, ?took, "opened the store as a replica");
-    }
-    (store, remote)
 }

@@ -77,7 +77,7 @@ impl WriterState {
             let most = MAX_TAIL_FACTOR * self.client.tuning().tail_objects;
             let is_too_long = tail.batches().len() >= most || tail.weight() >= MAX_TAIL_WEIGHT;
             engine.pause_commits(is_too_long);
-            self.client.note_hold(is_too_long);
+            self.client.note_stall(is_too_long);
         });
     }
 
@@ -87,15 +87,11 @@ impl WriterState {
 
     /// [`Lease::confirm`] with a timeout, for a client's call.
     pub(crate) async fn confirm(&self) -> Result<()> {
-        self.with_timeout(self.lease.confirm()).await
+        self.bounded(self.lease.confirm()).await
     }
 
-    /// [`Lease::acquire`] with a timeout, for a client's call.
-    pub(crate) async fn acquire_lease(&self) -> Result<()> {
-        self.with_timeout(self.lease.acquire()).await
-    }
-
-    async fn with_timeout(&self, waiting: impl Future<Output = Result<()>>) -> Result<()> {
+    /// Bounds a client's wait for the lease.
+    pub(crate) async fn bounded(&self, waiting: impl Future<Output = Result<()>>) -> Result<()> {
         // Under the 10 s that SQLite waits by default, so that its user learns the cause.
         timeout(self.client.tuning().retry_timeout * 4 / 5, waiting).await.unwrap_or_else(|_| {
             Err(Error::Storage(
@@ -153,7 +149,8 @@ impl Stats {
     }
 
     pub(crate) fn with_tail(self, tail: &Tail) -> Self {
-        let stored_bytes = self.stored_bytes.saturating_add(tail.pack_bytes());
+        let in_tail = tail.packs().map(|pack| pack.bytes).sum();
+        let stored_bytes = self.stored_bytes.saturating_add(in_tail);
         Self { stored_bytes, log_objects: tail.batches().len() as u64, ..self }
     }
 }

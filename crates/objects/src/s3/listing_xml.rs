@@ -60,4 +60,19 @@ mod tests {
         let odd = [object("k/a\tb"), object("k/a&#9;"), folder("k//"), folder("k/./")].concat();
         assert_eq!(without_odd_keys(&format!("<L>{odd}{kept}{odd}</L>")), format!("<L>{kept}</L>"));
     }
+
+    #[test]
+    fn white_space_and_escapes_survive() {
+        let kept = "\n <Contents>\n  <Key>a&amp;b</Key>\n </Contents>\n <IsTruncated>true</IsTruncated>\n ";
+        let odd = "<Contents> <Key>a//b</Key> </Contents>";
+        let xml = format!(
+            "\u{feff}<?xml version='1.0'?>\n<ListBucketResult xmlns='x'>{kept}{odd}</ListBucketResult>"
+        );
+        let token = format!("<NextContinuationToken>{LAST_KEY_TOKEN}a//b</NextContinuationToken>");
+        assert_eq!(
+            normalize(&xml).unwrap(),
+            format!("<ListBucketResult>{kept}{token}</ListBucketResult>")
+        );
+        assert!(normalize(&xml[..xml.len() - 1]).is_err());
+    }
 }

@@ -27,11 +27,8 @@ impl Compactor {
         (index > 0 && !is_blocked && manifest.moving().is_none()).then_some(index)
     }
 
-    pub(super) async fn advance_horizon(
-        &mut self,
-        draft: &mut Draft,
-        oldest_view: u64,
-    ) -> Result<()> {
+    /// Advances the horizon, and removes the changes and packs that only older states need.
+    pub(super) async fn prune(&mut self, draft: &mut Draft, oldest_view: u64) -> Result<()> {
         let Draft { manifest, replaced, deletable } = draft;
         let Some(index) = self.next_horizon(manifest, oldest_view) else { return Ok(()) };
         let Some(needed) = self.needed_from(manifest, index).await? else { return Ok(()) };

@@ -71,19 +71,16 @@ impl Compactor {
             sleep(self.tuning().tick).await;
         }
         let build = move || {
-            let bytes = found.iter().map(|(_, page)| page.len()).sum();
-            PackBuilder::of_pages(found.iter().map(|(slot, page)| (slot.0, page)), bytes)
-                .finish(vec![span], version)
+            let pages = found.iter().map(|(slot, page)| (slot.0, page));
+            PackBuilder::of_pages(pages).finish(vec![span], version)
         };
         self.write_pack(blocking(build).await).await
     }
 
     /// Releases the old data file, if the manifest that was just published completes the move.
     pub(super) async fn end_move(&mut self) -> Result<()> {
-        let Some(done) = self.manifest.moved.filter(|moved| moved.pages_left == 0) else {
-            return Ok(());
-        };
-        if self.unmoved.take().is_none() {
+        let Some(done) = self.manifest.moved else { return Ok(()) };
+        if done.pages_left > 0 || self.unmoved.take().is_none() {
             return Ok(());
         }
         match done.unreadable_pages {

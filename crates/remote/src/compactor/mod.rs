@@ -80,17 +80,16 @@ pub(crate) struct Compactor {
 
 impl Compactor {
     pub(crate) fn new(
-        state: Arc<WriterState>,
-        engine: StoreHandle,
+        state: &Arc<WriterState>,
+        engine: &StoreHandle,
         publications: mpsc::Sender<Publication>,
         manifest: Manifest,
         retention: Retention,
         wants_map: bool,
     ) -> Self {
         let mapped = manifest.maps.last().map_or(0, |map| map.version);
-        let manifest_id = state.last_batch().status().manifest;
-        let tail = state.tail.borrow().batches().to_vec();
-        let packs = manifest.packs.iter().chain(tail.iter().flat_map(|head| head.packs()));
+        let tail = state.tail.borrow().clone();
+        let packs = manifest.packs.iter().chain(tail.packs());
         let written_since = packs.filter(|pack| pack.version > mapped).map(|pack| pack.pages);
         Self {
             client: state.client.with_priority(Priority::Background),
@@ -104,11 +103,11 @@ impl Compactor {
             needed: None,
             unmoved: None,
             next_collection: Instant::now(),
-            state,
-            engine,
+            state: state.clone(),
+            engine: engine.clone(),
             publications,
             manifest,
-            manifest_id,
+            manifest_id: tail.last().status().manifest,
             wants_map,
         }
     }

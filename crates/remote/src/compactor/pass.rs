@@ -29,7 +29,7 @@ impl Compactor {
         // Each step leaves the draft consistent. It is published even if one fails, or commits stall.
         let steps = async {
             self.move_pages(&mut draft).await?;
-            self.advance_horizon(&mut draft, oldest_view).await?;
+            self.prune(&mut draft, oldest_view).await?;
             self.merge_packs(&mut draft, is_thorough).await
         };
         let merged_pages = steps.await;

@@ -26,12 +26,8 @@ impl PackBuilder {
         Self { frames: Vec::new(), bytes: Vec::with_capacity(bytes + bytes / 128 + 256) }
     }
 
-    /// `bytes` is the approximate size of all the pages.
-    pub(crate) fn of_pages<'a>(
-        pages: impl IntoIterator<Item = (u64, &'a Bytes)>,
-        bytes: usize,
-    ) -> Self {
-        let mut builder = Self::with_capacity(bytes);
+    pub(crate) fn of_pages<'a>(pages: impl Iterator<Item = (u64, &'a Bytes)> + Clone) -> Self {
+        let mut builder = Self::with_capacity(pages.clone().map(|(_, page)| page.len()).sum());
         let mut compressor = Compressor::new(LEVEL).ok();
         for (slot, page) in pages {
             let compressed = compressor.as_mut().and_then(|zstd| zstd.compress(page).ok());

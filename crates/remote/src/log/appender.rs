@@ -122,6 +122,5 @@ fn pack_pages(records: &[Record]) -> Option<(Pack, Bytes)> {
     let spans = records.iter().map(|record| span(record.first_slot, record.pages.len()));
     let spans = spans.filter(|span| span.start < span.end);
     let pages = records.iter().flat_map(|record| (record.first_slot.0..).zip(&record.pages));
-    PackBuilder::of_pages(pages, records.iter().map(Record::bytes).sum())
-        .finish(spans.collect(), records.last()?.version.0)
+    PackBuilder::of_pages(pages).finish(spans.collect(), records.last()?.version.0)
 }

@@ -192,7 +192,7 @@ impl History {
     }
 
     pub(crate) fn packs(&self) -> impl Iterator<Item = &Pack> {
-        self.manifest.packs.iter().chain(self.tail.batches().iter().flat_map(|head| head.packs()))
+        self.manifest.packs.iter().chain(self.tail.packs())
     }
 
     pub(crate) fn pack_directory(&self) -> PackDirectory {

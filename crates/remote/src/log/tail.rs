@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 
-use crate::format::Head;
+use crate::format::{Head, Pack};
 
 /// Changes stay in memory and are replayed by a start, so their bytes weigh more than pages' do.
 const CHANGE_WEIGHT: u64 = 64;
@@ -38,8 +38,8 @@ impl Tail {
         Some(&self.batches[index])
     }
 
-    pub(crate) fn pack_bytes(&self) -> u64 {
-        self.batches.iter().flat_map(|head| head.packs()).map(|pack| pack.bytes).sum()
+    pub(crate) fn packs(&self) -> impl Iterator<Item = &Pack> {
+        self.batches.iter().flat_map(|head| head.packs())
     }
 
     pub(crate) fn weight(&self) -> u64 {

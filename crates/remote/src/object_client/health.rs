@@ -20,13 +20,13 @@ pub(crate) enum Priority {
 #[derive(Default)]
 pub(super) struct Overdue {
     requests: [usize; 3],
-    holds_commits: bool,
+    stalls_commits: bool,
 }
 
 impl Overdue {
     fn blocks_commits(&self) -> bool {
         let has = |priority| self.requests[priority as usize] > 0;
-        has(Priority::Commit) || (self.holds_commits && has(Priority::Background))
+        has(Priority::Commit) || (self.stalls_commits && has(Priority::Background))
     }
 
     fn blocks_clients(&self) -> bool {
@@ -50,9 +50,9 @@ impl ObjectClient {
     }
 
     /// Records whether commits are stalled for background work.
-    pub(crate) fn note_hold(&self, holds_commits: bool) {
+    pub(crate) fn note_stall(&self, stalls_commits: bool) {
         self.shared.overdue.send_if_modified(|overdue| {
-            std::mem::replace(&mut overdue.holds_commits, holds_commits) != holds_commits
+            std::mem::replace(&mut overdue.stalls_commits, stalls_commits) != stalls_commits
         });
     }
 

@@ -1,7 +1,7 @@
 //! The client for all requests to the remote, which it retries, hedges and counts.
 //!
 //! - **Consistency.** A refused conditional write proves nothing, so the object is read back.
-//! - **Fencing.** A writer's client writes and deletes only under the [lease](crate::lease).
+//! - **Fencing.** A client that has a [lease](crate::lease) writes and deletes only under it.
 //! - **Retries.** Clones differ in their [`Retry`] limit: the startup timeout, the retry timeout,
 //!   or none. Slow requests show in the store's health, according to their [`Priority`].
 //! - **Crashes.** The client stores nothing. A request that failed may still take effect later.
@@ -9,7 +9,6 @@
 mod health;
 mod parts;
 pub(crate) mod probe;
-mod remote_clock;
 mod request;
 
 use std::{
@@ -27,13 +26,12 @@ use health::Overdue;
 pub(crate) use health::Priority;
 use parking_lot::Mutex;
 pub(crate) use parts::{IdAllocator, decode};
-use remote_clock::Reading;
 use request::Request;
 use tokio::sync::{Notify, watch};
 
 use crate::{
     RequestKind, Result, Traffic,
-    clock::{unix_millis, uptime},
+    clock::{Reading, unix_millis, uptime},
     format::names,
     lease::Lease,
     options::Tuning,
@@ -51,8 +49,8 @@ struct Counters {
     bytes: AtomicU64,
 }
 
+#[derive(Default)]
 struct Shared {
-    objects: Arc<dyn Objects>,
     tuning: Tuning,
     /// See [`names`].
     base: AtomicU64,
@@ -68,6 +66,7 @@ struct Shared {
 /// Clones share the counters.
 #[derive(Clone)]
 pub(crate) struct ObjectClient {
+    objects: Arc<dyn Objects>,
     shared: Arc<Shared>,
     retry: RetryPolicy,
     priority: Priority,
@@ -79,17 +78,8 @@ impl ObjectClient {
     pub(crate) fn new(objects: Arc<dyn Objects>, tuning: Tuning) -> Self {
         let (first, longest) = tuning.pauses;
         let retry = RetryPolicy::new(Retry::For(tuning.startup_timeout), first, longest);
-        let shared = Shared {
-            objects,
-            tuning,
-            base: AtomicU64::default(),
-            counters: Default::default(),
-            overdue: watch::Sender::default(),
-            outage_ended: Notify::new(),
-            found_bad_copy: AtomicBool::default(),
-            remote_clock: Mutex::default(),
-        };
-        Self { shared: Arc::new(shared), retry, priority: Priority::Commit, lease: None }
+        let shared = Arc::new(Shared { tuning, ..Shared::default() });
+        Self { objects, shared, retry, priority: Priority::Commit, lease: None }
     }
 
     pub(crate) fn with_retry(&self, limit: Retry) -> Self {
@@ -121,7 +111,7 @@ impl ObjectClient {
     }
 
     pub(crate) fn is_bucket(&self) -> bool {
-        self.shared.objects.is_bucket()
+        self.objects.is_bucket()
     }
 
     /// Binds every clone to the store that has this base and the object of `epoch`.
@@ -129,7 +119,7 @@ impl ObjectClient {
         self.shared.base.store(base, Relaxed);
         let name = names::writer(epoch);
         let request = Request { kind: RequestKind::Get, count: 0, bytes: 0 };
-        self.request(request, || self.shared.objects.identify_by(&name)).await
+        self.request(request, || self.objects.identify_by(&name)).await
     }
 
     /// The [base](names) of the [bound](Self::bind) store.
@@ -144,7 +134,7 @@ impl ObjectClient {
 
     /// The time of the last request by the remote's clock, if known.
     pub(crate) fn remote_unix_millis(&self) -> Option<u64> {
-        self.shared.objects.last_time().map(unix_millis)
+        self.objects.last_time().map(unix_millis)
     }
 
     /// How far the remote's clock is ahead of this machine's. 0 if they agree, or if unknown.
@@ -183,7 +173,7 @@ impl ObjectClient {
     /// An object that exists but can't be read, as in an archive, reads as empty.
     async fn read(&self, name: &str, range: Range<u64>, bytes: u64) -> Result<Option<Bytes>> {
         let attempt = || async {
-            match self.shared.objects.get_range(name, range.clone()).await {
+            match self.objects.get_range(name, range.clone()).await {
                 Err(Failure::Unreadable(_)) => Ok(Some(Bytes::new())),
                 outcome => outcome,
             }
@@ -194,7 +184,7 @@ impl ObjectClient {
     }
 
     pub(crate) async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
-        let put = || self.shared.objects.put(name, bytes.clone());
+        let put = || self.objects.put(name, bytes.clone());
         self.request(Request::one(RequestKind::Put, bytes.len() as u64), put).await?;
         self.count_bytes(RequestKind::Put, bytes.len());
         Ok(())
@@ -202,7 +192,7 @@ impl ObjectClient {
 
     /// Returns whether this call created the object.
     async fn try_create(&self, name: &str, bytes: &Bytes) -> Result<bool> {
-        let create = || self.shared.objects.create(name, bytes.clone());
+        let create = || self.objects.create(name, bytes.clone());
         let request = Request::one(RequestKind::Put, bytes.len() as u64);
         let sent = uptime();
         let created = self.request(request, create).await?;
@@ -239,7 +229,7 @@ impl ObjectClient {
     /// Each page is a request of its own.
     pub(crate) async fn list_after(&self, folder: &str, after: &str) -> Result<Vec<Listed>> {
         let request = Request::one(RequestKind::List, 0);
-        let list = |from: Cursor| move || self.shared.objects.list_page(folder, from.clone());
+        let list = |from: Cursor| move || self.objects.list_page(folder, from.clone());
         list_pages(after, |from| self.request(request, list(from))).await
     }
 
@@ -260,7 +250,7 @@ impl ObjectClient {
         let groups = names.chunk_by(|a, b| a.0 == b.0).flat_map(|all| all.chunks(DELETED_TOGETHER));
         let deletes = groups.map(|group| {
             let names = || group.iter().map(|(_, name)| (*name).to_owned()).collect();
-            let delete = move || self.shared.objects.delete(group[0].0, names());
+            let delete = move || self.objects.delete(group[0].0, names());
             let count = group.len() as u64;
             self.request(Request { kind: RequestKind::Delete, count, bytes: 0 }, delete)
         });

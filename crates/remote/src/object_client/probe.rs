@@ -26,11 +26,6 @@ pub(crate) async fn require_conditional_writes(client: &ObjectClient) -> Result<
     ))
 }
 
-/// Probes what fencing and the read lease depend on.
-pub(crate) async fn require_fencing(client: &ObjectClient) -> Result<()> {
-    try_join(require_conditional_writes(client), require_proof_of_absence(client)).await.map(drop)
-}
-
 /// Makes each kind of request that a commit needs. Permissions and throttling can differ by folder.
 pub(crate) async fn require_writer_access(client: &ObjectClient) -> Result<()> {
     let write = async |folder| {
@@ -43,6 +38,6 @@ pub(crate) async fn require_writer_access(client: &ObjectClient) -> Result<()> {
 }
 
 /// Without permission to list, S3 answers 403 for a missing object, so no lease check could succeed.
-async fn require_proof_of_absence(client: &ObjectClient) -> Result<()> {
+pub(crate) async fn require_proof_of_absence(client: &ObjectClient) -> Result<()> {
     client.exists(&names::probe(names::WRITERS)).await.map(drop)
 }

@@ -43,7 +43,7 @@ pub(crate) struct PageReader {
     client: ObjectClient,
     pub(crate) page_size: usize,
     pub(crate) directory: Mutex<PackDirectory>,
-    indexes: Indexes,
+    indexes: Mutex<Indexes>,
     memory: Semaphore,
     /// The first bytes of the log objects whose heads a replica has just read, by log number.
     prefixes: Mutex<LruCache<u64, Bytes>>,
@@ -52,7 +52,7 @@ pub(crate) struct PageReader {
 impl PageReader {
     pub(crate) fn new(client: ObjectClient, page_size: usize, directory: PackDirectory) -> Self {
         let buffer_bytes = client.tuning().buffer_bytes;
-        let indexes = Indexes::new(buffer_bytes as u64);
+        let indexes = Indexes::new(buffer_bytes as u64).into();
         let memory = Semaphore::new(buffer_bytes);
         let prefixes = LruCache::new(CACHED_PREFIXES).into();
         Self { client, page_size, directory: directory.into(), indexes, memory, prefixes }
@@ -127,10 +127,11 @@ impl PageReader {
         absent: &mut Vec<PageKey>,
         sink: Sink<'_>,
     ) -> Vec<PageKey> {
-        let frames = match self.indexes.get(pack, || self.read_index(pack)).await {
+        let index = self.indexes.lock().entry(pack);
+        let frames = match index.get_or_init(|| self.read_index(pack)).await {
             Ok(frames) => frames,
             Err(Error::Damaged(_)) => return pages,
-            Err(error) => return give_up(pages, &error, sink),
+            Err(error) => return give_up(pages, error, sink),
         };
         pages.sort_unstable();
         let mut runs = Vec::<Run>::new();
@@ -159,10 +160,10 @@ impl PageReader {
         }
     }
 
-    async fn read_index(&self, pack: &Pack) -> Result<Frames> {
+    async fn read_index(&self, pack: &Pack) -> Result<Arc<Frames>> {
         let _memory = self.memory.acquire_many(MIN_CHARGE_BYTES as u32).await;
         let bytes = self.read_range(pack, 0..pack.index_bytes).await?;
-        Frames::decode(pack, &bytes).ok_or_else(|| Error::Damaged(pack.name()))
+        Frames::decode(pack, &bytes).map(Arc::new).ok_or_else(|| Error::Damaged(pack.name()))
     }
 
     async fn read_run(&self, pack: &Pack, run: Run, sink: Sink<'_>) -> Vec<PageKey> {

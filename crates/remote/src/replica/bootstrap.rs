@@ -24,17 +24,11 @@ pub(crate) struct InitialState {
 }
 
 pub(crate) enum Bootstrap {
+    /// The replica can start.
     Ready(Box<InitialState>),
-    NeedsWriter(NoWriter),
-}
-
-/// There is nothing to follow until some server becomes the writer.
-pub(crate) struct NoWriter {
-    /// The last epoch that was taken.
-    pub(crate) epoch: u64,
-    /// Whether the server that took the epoch may still be starting.
-    is_contested: bool,
-    reason: Error,
+    /// There is nothing to follow until some server becomes the writer. `epoch` is the last that was
+    /// taken, and `is_contested` says whether the server that took it may still be starting.
+    NeedsWriter { epoch: u64, is_contested: bool, reason: Error },
 }
 
 /// Only a standby gets [`Bootstrap::NeedsWriter`], and should then become the writer.
@@ -55,21 +49,18 @@ pub(crate) async fn begin(
     let wait = options.take_over_after.unwrap_or(tuning.retry_timeout);
     loop {
         match try_load(client, directory, options).await? {
-            Bootstrap::NeedsWriter(missing) if missing.is_contested && began.elapsed() < wait => {
+            Bootstrap::NeedsWriter { is_contested: true, .. } if began.elapsed() < wait => {
                 sleep(2 * tuning.heartbeat).await;
             }
-            Bootstrap::NeedsWriter(missing) if !is_standby => return Err(missing.reason),
+            Bootstrap::NeedsWriter { reason, .. } if !is_standby => return Err(reason),
             // A standby that could not take over is refused at its start, and not at a failover.
             ready @ Bootstrap::Ready(_) if is_standby && !options.has_been_writer => {
-                return probe::require_fencing(client).await.map(|()| ready);
+                probe::require_conditional_writes(client).await?;
+                return probe::require_proof_of_absence(client).await.map(|()| ready);
             }
             outcome => return Ok(outcome),
         }
     }
-}
-
-fn no_writer(epoch: u64, is_contested: bool, reason: Error) -> Bootstrap {
-    Bootstrap::NeedsWriter(NoWriter { epoch, is_contested, reason })
 }
 
 async fn try_load(
@@ -78,11 +69,13 @@ async fn try_load(
     options: &Options,
 ) -> Result<Bootstrap> {
     let Some(owner) = Owner::open(client).await? else {
-        return Ok(no_writer(0, false, fence::no_store(client).await));
+        let reason = fence::no_store(client).await;
+        return Ok(Bootstrap::NeedsWriter { epoch: 0, is_contested: false, reason });
     };
     check_identity(directory, &owner)?;
     if last_status(client).await?.is_none() {
-        return Ok(no_writer(owner.epoch, true, History::not_begun()));
+        let reason = History::not_begun();
+        return Ok(Bootstrap::NeedsWriter { epoch: owner.epoch, is_contested: true, reason });
     }
     load(client, directory, options, owner).await
 }
@@ -97,18 +90,19 @@ pub(crate) async fn load(
     let load = async |history: History| {
         history.require_not_moving()?;
         let epoch = history.last_epoch();
+        let owner = Owner { epoch: owner.epoch.max(epoch), ..owner };
         if has_commits_to_send(directory, &history)? {
             let reason = Error::Refused(
                 "the directory's log has acknowledged commits that the remote lacks; start once without \
                  --follow to send them, or give a replica an empty directory"
                     .into(),
             );
-            return Ok(no_writer(owner.epoch.max(epoch), owner.epoch > epoch, reason));
+            let is_contested = owner.epoch > epoch;
+            return Ok(Bootstrap::NeedsWriter { epoch: owner.epoch, is_contested, reason });
         }
         let (replay, _) =
             history.replay(client, Point::Latest, directory.options().idempotency_keys).await?;
         let writer = KnownWriter::read(client, epoch, options.address.as_deref()).await?;
-        let owner = Owner { epoch: owner.epoch.max(epoch), ..owner };
         Ok(Bootstrap::Ready(InitialState { owner, writer, history, replay }.into()))
     };
     with_history(client, load).await
@@ -116,12 +110,12 @@ pub(crate) async fn load(
 
 /// Whether the WAL has commits that continue the history. Commits that never can are set aside.
 fn has_commits_to_send(directory: &Directory, history: &History) -> Result<bool> {
-    let DirectoryKind::Cache { writer_run: run, version, .. } = directory.kind() else {
+    let DirectoryKind::Cache { writer_run, version, .. } = directory.kind() else {
         return Ok(false);
     };
-    let end = history.require_run(run, version)?;
+    let end = history.require_run(writer_run, version)?;
     let (records, _) = directory.logged_after(Version(end))?;
-    if run == history.status.writer_run && !records.is_empty() {
+    if writer_run == history.status.writer_run && !records.is_empty() {
         return Ok(true);
     }
     directory.set_aside(&records)?;

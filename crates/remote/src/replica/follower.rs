@@ -82,28 +82,15 @@ impl Follower {
         self.read_up_to(&self.state.client.clone(), status.number).await
     }
 
-    /// Catches up with the end of the log and the latest manifest, as of this call.
-    pub(super) async fn refresh(&mut self, client: &ObjectClient) -> Result<()> {
-        let end = self.find_end(client).await?;
-        self.advance_to(client, end).await
-    }
-
-    /// Like [`refresh`](Self::refresh), but skips the empty batches, which may name a manifest.
-    pub(super) async fn poll(&mut self, client: &ObjectClient) -> Result<()> {
-        match self.find_end(client).await? {
-            Some(end) if end == self.known_through() => Ok(()),
-            end => self.advance_to(client, end).await,
+    /// Catches up with the end of the log, as of this call. Batches that are known to be empty may
+    /// still name a new manifest, and are skipped unless the caller `needs_manifest`.
+    pub(super) async fn poll(&mut self, client: &ObjectClient, needs_manifest: bool) -> Result<()> {
+        // Reading the next object would cost less, but it is also absent once it has been compacted.
+        let listed = client.list_log(self.known_through().saturating_sub(1)).await?;
+        let Some(&end) = listed.last() else { return self.reload(client).await };
+        if end == self.known_through() && !needs_manifest {
+            return Ok(());
         }
-    }
-
-    /// `None` if the log ends before the last known object. Reading the next object would cost less
-    /// than a listing, but that object is also absent once it has been compacted.
-    async fn find_end(&self, client: &ObjectClient) -> Result<Option<u64>> {
-        Ok(client.list_log(self.known_through().saturating_sub(1)).await?.pop())
-    }
-
-    async fn advance_to(&mut self, client: &ObjectClient, end: Option<u64>) -> Result<()> {
-        let Some(end) = end else { return self.reload(client).await };
         // Of consecutive batches without commits, only the last needs to be read.
         if end > self.read_through + 1
             && let Some((head, start)) = read_head(client, end).await?

@@ -186,9 +186,8 @@ impl Replica {
             return Ok(None);
         }
         match self.promote_on_request(is_wanted).await {
-            Ok(promoted) => {
-                Ok(promoted.map(|promoted| Promoted { replies: promotions, ..promoted }))
-            }
+            Ok(None) => Ok(None),
+            Ok(Some(promoted)) => Ok(Some(Promoted { replies: promotions, ..promoted })),
             Err(error) => {
                 self.scheduler.note_rival();
                 Err(refuse(promotions, error))
@@ -201,11 +200,7 @@ impl Replica {
         let version = self.follower.applier.version();
         let state = self.follower.state.clone();
         let report = state.last_report();
-        if needs_manifest {
-            self.follower.refresh(&state.client).await?;
-        } else {
-            self.follower.poll(&state.client).await?;
-        }
+        self.follower.poll(&state.client, needs_manifest).await?;
         if let Some(report) = report {
             self.verify_report(report);
         }

@@ -86,7 +86,8 @@ impl Replica {
     ) -> Result<Option<Promoted>> {
         let client = self.promotion_client();
         self.reload_without_loss(&client).await?;
-        self.note_epochs(&client).await?;
+        // Also refuses a remote that a newer release has written to.
+        self.follower.owner = self.follower.owner.read_again(&client).await?;
         // A standby has done this at its start.
         if self.options.take_over_after.is_none() && !self.options.has_been_writer {
             probe::require_conditional_writes(&client).await?;
@@ -125,12 +126,6 @@ impl Replica {
         check_loss(&self.follower.history, None)
     }
 
-    /// Also refuses a remote that a newer release has written to.
-    async fn note_epochs(&mut self, client: &ObjectClient) -> Result<()> {
-        self.follower.owner = self.follower.owner.read_again(client).await?;
-        Ok(())
-    }
-
     async fn fence(
         &mut self,
         client: &ObjectClient,
@@ -143,7 +138,8 @@ impl Replica {
         let address = self.options.address.as_deref();
         let Some(epoch) = owner.take_next_epoch(client, address, cause == Cause::Silence).await?
         else {
-            return self.note_epochs(client).await.map(|()| None);
+            self.follower.owner = self.follower.owner.read_again(client).await?;
+            return Ok(None);
         };
         self.follower.owner = epoch.owner;
         if cause == Cause::Silence {
@@ -212,7 +208,7 @@ impl Replica {
         while !self.follower.history.has_all_acknowledged() && last_commit.elapsed() < wait {
             sleep(tuning.heartbeat).await;
             let version = self.follower.history.status.version;
-            self.follower.refresh(client).await?;
+            self.follower.poll(client, true).await?;
             if self.follower.history.status.version > version {
                 last_commit = Instant::now();
             }

@@ -17,7 +17,7 @@ use tokio::{
 
 use crate::{
     Error, Result, Stats,
-    format::Id,
+    format::{Id, Status},
     log::{History, MAX_ATTEMPTS, fence},
     object_client::ObjectClient,
     pages::{PageReader, Sink},
@@ -78,6 +78,15 @@ struct Progress {
     stats: Stats,
 }
 
+impl Progress {
+    fn new(history: &History, current_at: Instant) -> Self {
+        let Status { version, manifest, .. } = history.status;
+        let has_all_acknowledged = history.has_all_acknowledged();
+        let stats = Stats::of(&history.manifest, 0).with_tail(&history.tail);
+        Self { version, has_all_acknowledged, current_at, manifest, stats }
+    }
+}
+
 pub(crate) struct ReplicaState {
     /// Retries without a limit.
     pub(super) client: ObjectClient,
@@ -102,13 +111,6 @@ impl ReplicaState {
         current_at: Instant,
     ) -> (Arc<Self>, mpsc::Receiver<Request>) {
         let (requests, received) = mpsc::channel(MAX_REQUESTS);
-        let progress = Progress {
-            version: 0,
-            has_all_acknowledged: false,
-            current_at,
-            manifest: Id::default(),
-            stats: Stats::default(),
-        };
         let this = Self {
             client,
             pages,
@@ -117,9 +119,8 @@ impl ReplicaState {
             poll_now: Notify::new(),
             is_hurried: AtomicBool::new(false),
             requests,
-            progress: Mutex::new(progress),
+            progress: Mutex::new(Progress::new(history, current_at)),
         };
-        this.note_history(history);
         (Arc::new(this), received)
     }
 
@@ -200,13 +201,9 @@ impl ReplicaState {
 
     /// Call once the store and the pack directory have caught up with `history`.
     pub(super) fn note_history(&self, history: &History) {
-        let History { manifest, tail, status, .. } = history;
-        let stats = Stats::of(manifest, 0).with_tail(tail);
+        let latest = Progress::new(history, Instant::now());
         let mut progress = self.progress.lock();
-        progress.version = status.version;
-        progress.manifest = status.manifest;
-        progress.stats = stats;
-        progress.has_all_acknowledged = history.has_all_acknowledged();
+        *progress = Progress { current_at: progress.current_at, ..latest };
     }
 
     /// Passes each page to `sink` that arrives or is unavailable. Returns the other pages, and `Ok`

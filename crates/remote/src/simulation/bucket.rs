@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc, time::SystemTime};
 use async_trait::async_trait;
 use bytes::Bytes;
 use eeva_objects::{Cursor, Error, Listed, ListedPage, Objects, Result};
-use parking_lot::Mutex;
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use rand::{Rng, SeedableRng, rngs::SmallRng, seq::SliceRandom};
 use tokio::sync::watch;
 
@@ -96,16 +96,13 @@ impl Bucket {
         Arc::new(Connection { bucket: self.clone(), faults, link, script: Mutex::default() })
     }
 
-    pub(super) fn with_objects<T>(&self, access: impl FnOnce(&mut Contents) -> T) -> T {
-        access(&mut self.0.lock().objects)
+    /// Requests wait while the guard is held.
+    pub(super) fn objects(&self) -> MappedMutexGuard<'_, Contents> {
+        MutexGuard::map(self.0.lock(), |service| &mut service.objects)
     }
 
     pub(super) fn contents(&self) -> Contents {
-        self.0.lock().objects.clone()
-    }
-
-    pub(super) fn set_contents(&self, contents: Contents) {
-        self.0.lock().objects = contents;
+        self.objects().clone()
     }
 
     pub(super) fn refuse(&self, start: Option<&str>) {

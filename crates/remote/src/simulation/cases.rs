@@ -18,7 +18,7 @@ use super::{
     bucket::{Bucket, Bug, Connection, Link},
     model::{self, Model, PAGE_SIZE, page},
     network::Network,
-    process::{self, Clock, eventually},
+    process::{self, Clock, Server, eventually},
 };
 use crate::{Options, Point, Remote, RequestKind, Result, options::Tuning, reader::RemoteReader};
 
@@ -36,12 +36,6 @@ struct Setup {
     store: eeva_engine::Options,
     options: Options,
     tuning: Tuning,
-}
-
-struct Server {
-    store: Store,
-    remote: Remote,
-    connection: Arc<Connection>,
 }
 
 impl Setup {
@@ -78,9 +72,7 @@ impl Setup {
 
     async fn try_start_on(&self, connection: Arc<Connection>) -> Result<Server> {
         let Self { disk, store, options, tuning, .. } = self.clone();
-        let (store, remote) =
-            process::open(disk, connection.clone(), store, options, tuning).await?;
-        Ok(Server { store, remote, connection })
+        process::open(disk, connection, store, options, tuning).await
     }
 
     async fn start(&self) -> Server {
@@ -182,7 +174,7 @@ async fn a_remote_that_does_not_go_with_the_directory_is_refused_and_its_writer_
 #[tokio::test]
 async fn a_location_that_is_not_empty_or_has_no_conditional_writes_is_refused() {
     let mut setup = Setup::new();
-    setup.bucket.with_objects(|objects| objects.insert("log/theirs".into(), "x".into()));
+    setup.bucket.objects().insert("log/theirs".into(), "x".into());
     assert!(setup.refusal().await.contains("not empty"));
     setup.bucket = Bucket::new(0, Some(Bug::NoConditions));
     assert!(setup.refusal().await.contains("conditional PUT"));
@@ -196,7 +188,7 @@ async fn an_old_copy_of_the_remote_is_refused_by_a_directory_that_has_seen_more(
     let copy = setup.bucket.contents();
     write(&writer.store, [0], 0).await.unwrap();
     writer.store.close().unwrap();
-    setup.bucket.set_contents(copy);
+    *setup.bucket.objects() = copy;
     assert!(setup.refusal().await.contains("old copy"));
 }
 
@@ -209,10 +201,8 @@ async fn damage_in_the_tail_costs_its_pages_and_only_at_the_very_end_needs_conse
         versions.push(write(&writer.store, [number], 0).await.unwrap());
     }
     let log = setup.names("log/");
-    setup.bucket.with_objects(|objects| {
-        objects.remove(&log[log.len() - 3]);
-        objects.insert(log[log.len() - 1].clone(), "rubbish".into());
-    });
+    setup.bucket.objects().remove(&log[log.len() - 3]);
+    setup.bucket.objects().insert(log[log.len() - 1].clone(), "rubbish".into());
     let mut successor = setup.elsewhere();
     assert!(successor.refusal().await.contains(&format!("--accept-loss-after {}", versions[2])));
     successor.store.accept_loss_after = Some(versions[2]);
@@ -383,7 +373,7 @@ async fn no_single_object_without_pages_is_needed() {
             bytes[at] ^= 1;
             objects.insert(name.clone(), bytes.into());
         }
-        successor.bucket.set_contents(objects);
+        *successor.bucket.objects() = objects;
         let store = successor.start().await.store;
         write(&store, 100..200, 0).await.unwrap();
         store.compact(drop).await.unwrap();
@@ -532,7 +522,7 @@ async fn a_warm_start_with_large_pages_and_little_memory_fetches_in_windows() {
         commit.write(TABLE_ID, PageNo(number), vec![7; store.page_size()]);
     }
     store.commit(commit).await.unwrap();
-    eeva_runtime::blocking(move || store.close()).await.unwrap();
+    crate::blocking(move || store.close()).await.unwrap();
 
     let successor = setup.elsewhere().start().await.store;
     eventually("the pool was warm", || successor.stats().warmed_pages == PAGES).await;

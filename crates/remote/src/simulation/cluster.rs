@@ -13,7 +13,7 @@ use super::{
     process::{self, Clock, eventually},
     world::{Coverage, SKIP},
 };
-use crate::{Options, Promotion, Remote, blocking, open::open_with, options::Tuning};
+use crate::{Options, Point, Promotion, Remote, blocking, open::open_with, options::Tuning};
 
 pub(super) const EVENTS: &str = "comparisons, lists of changes, old snapshots, pruned snapshots, \
                                  pauses, handovers, crashes, lost suffixes, resends, \
@@ -88,7 +88,8 @@ impl Cluster<'_> {
         options.retain =
             Some(Duration::from_secs(if self.rng.random_bool(0.3) { 3600 } else { 0 }));
         let connection = self.bucket.connect(*[0.0, 0.01, 0.05].choose(&mut self.rng).unwrap());
-        let (store, remote) = process::start(&disk, &connection, &options, tuning()).await.unwrap();
+        let starting = process::start(&disk, &connection, &options, tuning());
+        let process::Server { store, remote, .. } = starting.await.unwrap();
         self.network.join(&address, &remote);
         Server { address, disk, connection, options, store, remote, shown: Version(0), open: None }
     }
@@ -287,6 +288,9 @@ impl Cluster<'_> {
         self.servers.clear();
         let report = process::check(&self.bucket).await;
         assert!(report.damaged_pages.is_empty() && report.problems.is_empty(), "{report:?}");
-        assert_eq!(process::restore_latest(&self.bucket).await, *self.model_at(last));
+        assert_eq!(
+            process::restore(&self.bucket, Point::Latest).await.unwrap(),
+            *self.model_at(last)
+        );
     }
 }

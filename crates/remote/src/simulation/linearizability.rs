@@ -13,19 +13,19 @@ use std::{
 };
 
 use eeva_disk::SimDisk;
-use eeva_engine::{Commit, PageNo, Store, TableId};
+use eeva_engine::{Commit, PageNo, TableId};
 use parking_lot::Mutex;
 use rand::{Rng, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
 use tokio::{task::JoinSet, time::sleep};
 
 use super::{
-    bucket::{Bucket, Connection, Link},
+    bucket::{Bucket, Link},
     model::{self, page},
     network::Network,
-    process::{self, Clock},
+    process::{self, Clock, Server},
     world::Coverage,
 };
-use crate::{Purpose, Remote, blocking, options::Tuning};
+use crate::{Purpose, blocking, options::Tuning};
 
 pub(super) const EVENTS: &str =
     "starts, promotions, paused writers, partitions, reads, refused reads";
@@ -41,13 +41,6 @@ pub(super) enum Lease {
     Ignored,
     /// Each lease is far shorter than the previous writer's, so a successor waits too little.
     NotAwaited,
-}
-
-#[derive(Clone)]
-struct Server {
-    store: Store,
-    remote: Remote,
-    connection: Arc<Connection>,
 }
 
 /// A read, or a write that was acknowledged.
@@ -144,14 +137,13 @@ pub(super) async fn run(seed: u64, lease: Lease, coverage: &Coverage) -> Result<
         }
         let connection = bucket.connect(*[0.0, 0.02].choose(&mut rng).unwrap());
         let start = process::start(&SimDisk::new(seed), &connection, &options, tuning);
-        let (store, remote) = start.await.unwrap();
-        network.join(&turn.to_string(), &remote);
+        let server = start.await.unwrap();
+        network.join(&turn.to_string(), &server.remote);
         if is_promoted {
-            remote.promote().await.unwrap();
+            server.remote.promote().await.unwrap();
         }
         coverage.note(if is_promoted { "promotions" } else { "starts" });
 
-        let server = Server { store, remote, connection };
         server.store.ensure_table(TABLE).await.unwrap();
         for _ in 0..rng.random_range(1..4) {
             stamp += 5;

@@ -45,11 +45,8 @@ fn for_each_seed(seeds: u64, run: impl AsyncFn(u64) + Sync) {
             scope.spawn(move || {
                 for seed in (first + lane..first + seeds).step_by(THREADS as usize) {
                     let thread = thread::Builder::new().name(format!("seed {seed}"));
-                    thread
-                        .spawn_scoped(scope, move || block_on(run(seed)))
-                        .unwrap()
-                        .join()
-                        .unwrap();
+                    let running = thread.spawn_scoped(scope, move || block_on(run(seed)));
+                    running.unwrap().join().unwrap();
                 }
             });
         }
@@ -60,7 +57,7 @@ fn for_each_seed(seeds: u64, run: impl AsyncFn(u64) + Sync) {
 fn simulate(seeds: u64, enough: u64, events: &str, run: impl AsyncFn(u64, &Coverage) + Sync) {
     let coverage = Coverage::default();
     for_each_seed(seeds, async |seed| run(seed, &coverage).await);
-    println!("{coverage}");
+    println!("{coverage:#?}");
     if seeds >= enough {
         coverage.require(events);
     }

@@ -26,6 +26,13 @@ use crate::{
 /// Unix milliseconds, which change only when a test sets them.
 pub(super) type Clock = Arc<AtomicU64>;
 
+#[derive(Clone)]
+pub(super) struct Server {
+    pub(super) store: Store,
+    pub(super) remote: Remote,
+    pub(super) connection: Arc<Connection>,
+}
+
 /// Later than any writer's clock, so that no commit's time is in the future.
 const READER_MILLIS: u64 = 1 << 47;
 
@@ -72,7 +79,7 @@ pub(super) fn start(
     connection: &Arc<Connection>,
     options: &Options,
     tuning: Tuning,
-) -> impl Future<Output = Result<(Store, Remote)>> + use<> {
+) -> impl Future<Output = Result<Server>> + use<> {
     open(disk.clone(), connection.clone(), store_options(), options.clone(), tuning)
 }
 
@@ -82,9 +89,13 @@ pub(super) async fn open(
     store: eeva_engine::Options,
     options: Options,
     tuning: Tuning,
-) -> Result<(Store, Remote)> {
-    let directory = move || Directory::open_disk(Arc::new(disk), store);
-    blocking(move || open_with(directory()?, connection, &options, tuning)).await
+) -> Result<Server> {
+    blocking(move || {
+        let directory = Directory::open_disk(Arc::new(disk), store)?;
+        let (store, remote) = open_with(directory, connection.clone(), &options, tuning)?;
+        Ok(Server { store, remote, connection })
+    })
+    .await
 }
 
 pub(super) fn read_only_client(bucket: &Bucket) -> ObjectClient {
@@ -103,10 +114,6 @@ pub(super) async fn restore(bucket: &Bucket, point: Point) -> Result<Model> {
     restore_with(read_only_client(bucket), point, begin, |_, _| {}).await?;
     let store = blocking(|| Store::open_disk(disk, store_options())).await?;
     Ok(Model::of(&store, None).await?)
-}
-
-pub(super) async fn restore_latest(bucket: &Bucket) -> Model {
-    restore(bucket, Point::Latest).await.unwrap()
 }
 
 /// Polls until `holds` is true. The limit only keeps a broken build from hanging.

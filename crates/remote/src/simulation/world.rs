@@ -5,7 +5,6 @@ mod work;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    fmt,
     sync::{Arc, atomic::Ordering::SeqCst},
     time::Duration,
 };
@@ -19,10 +18,10 @@ use tokio::task::JoinHandle;
 use super::{
     bucket::{Bucket, Bug, Connection, Link},
     model::{Model, Step},
-    process::{self, Clock, eventually},
+    process::{self, Clock, Server, eventually},
 };
 use crate::{
-    Error, Options, Remote, Result, blocking,
+    Error, Options, Point, Remote, Result, blocking,
     clock::time_of,
     format::{Head, section},
 };
@@ -37,7 +36,7 @@ const START_MILLIS: u64 = 1 << 40;
 const HOUR: Duration = Duration::from_secs(3600);
 
 /// Counts events, so that a simulation fails if it stops reaching some case.
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub(super) struct Coverage(Mutex<BTreeMap<&'static str, u64>>);
 
 impl Coverage {
@@ -49,12 +48,6 @@ impl Coverage {
         for event in events.split(", ") {
             assert!(self.0.lock().contains_key(event), "there were no {event}");
         }
-    }
-}
-
-impl fmt::Display for Coverage {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.lock().iter().try_for_each(|(event, count)| writeln!(f, "{count:8} {event}"))
     }
 }
 
@@ -82,7 +75,7 @@ struct Process {
     options: Options,
 }
 
-type Opening = JoinHandle<Result<(Store, Remote)>>;
+type Opening = JoinHandle<Result<Server>>;
 type Committing = JoinHandle<eeva_engine::Result<(Option<Version>, Option<TableId>)>>;
 
 struct Life {
@@ -256,11 +249,11 @@ impl<'a> World<'a> {
     async fn admit(
         &mut self,
         process: Process,
-        outcome: Result<(Store, Remote)>,
+        outcome: Result<Server>,
         is_late: bool,
     ) -> Option<Life> {
         let was_cut = process.machine.disk.is_cut() || process.connection.link() == Link::Dead;
-        let (store, remote) = match outcome {
+        let Server { store, remote, .. } = match outcome {
             Ok(opened) => opened,
             Err(error) => {
                 let is_expected = was_cut || (is_late && matches!(error, Error::Deposed));
@@ -385,10 +378,8 @@ impl<'a> World<'a> {
             life.process.machine.logged = Some(table.version);
         }
         if life.store.create_table("later").await.is_ok() {
-            assert!(
-                life.store.checkpoint().await.is_err(),
-                "a fenced writer acknowledged a checkpoint"
-            );
+            let checkpoint = life.store.checkpoint().await;
+            assert!(checkpoint.is_err(), "a fenced writer acknowledged a checkpoint");
         }
         eventually("the old writer stopped", || life.remote.is_deposed()).await;
         self.coverage.note("woken writers");
@@ -440,7 +431,7 @@ impl<'a> World<'a> {
         assert_eq!((report.damaged_pages.len(), report.pages), (0, live.len() as u64));
         let bad_copy = format!("{} is missing", self.bad_copy);
         assert!(report.problems.iter().all(|problem| problem.contains(&bad_copy)), "{report:?}");
-        assert_eq!(process::restore_latest(&self.bucket).await, *self.model());
+        assert_eq!(process::restore(&self.bucket, Point::Latest).await.unwrap(), *self.model());
     }
 
     fn model(&self) -> &Model {

@@ -97,14 +97,7 @@ impl Writer {
         let Self { state, appender, manifest, bounds, retention, wants_map, compactions } = self;
         let (publisher, publications) = mpsc::channel(1);
         let closing = closing.child_token();
-        let compactor = Compactor::new(
-            state.clone(),
-            engine.clone(),
-            publisher,
-            manifest,
-            retention,
-            wants_map,
-        );
+        let compactor = Compactor::new(&state, engine, publisher, manifest, retention, wants_map);
         let uploader = LogUploader {
             state: state.clone(),
             engine: engine.clone(),

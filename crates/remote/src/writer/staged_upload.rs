@@ -43,8 +43,7 @@ pub(crate) async fn stage_pages(
     pages: Vec<Bytes>,
 ) -> Result<Bytes> {
     let spans = vec![span(first_slot, pages.len())];
-    let bytes = pages.iter().map(Bytes::len).sum();
-    let build = move || PackBuilder::of_pages((first_slot.0..).zip(&pages), bytes).finish(spans, 0);
+    let build = move || PackBuilder::of_pages((first_slot.0..).zip(&pages)).finish(spans, 0);
     let empty = || Error::Refused("a staged upload has no page".into());
     let (pack, body) = blocking(build).await.ok_or_else(empty)?;
     let pack = Pack { id: state.allocator.next(), ..pack };

@@ -9,7 +9,7 @@ use eeva_engine::{
     Version,
     remote::{Directory, DirectoryKind, Record, Replay, Slot, StateSnapshot},
 };
-use futures::future::try_join;
+use futures::future::try_join3;
 use tokio::time::sleep_until;
 
 use crate::{
@@ -39,13 +39,9 @@ pub(crate) fn may_have_writer(directory: &Directory, status: Status) -> bool {
     if status.is_closed || status.moving_from.is_some() {
         return false;
     }
-    match directory.kind() {
-        // Likewise if this directory has the last writer's WAL.
-        DirectoryKind::Cache { writer_run: run, .. } if run == status.writer_run => {
-            !directory.has_wal()
-        }
-        _ => true,
-    }
+    // Likewise if this directory has the last writer's WAL.
+    let DirectoryKind::Cache { writer_run, .. } = directory.kind() else { return true };
+    writer_run != status.writer_run || !directory.has_wal()
 }
 
 /// `owner` comes from [`inspect`]. With `yields`, fails if a rival has taken a later epoch.
@@ -135,16 +131,18 @@ pub(crate) async fn inspect(
             continue;
         };
         check_identity(directory, &owner)?;
-        let (status, ()) = try_join(last_status(client), probe::require_fencing(client)).await?;
+        let writes = probe::require_conditional_writes(client);
+        let absence = probe::require_proof_of_absence(client);
+        let (status, (), ()) = try_join3(last_status(client), writes, absence).await?;
         check_directory(directory, &owner, status)?;
         // Another writer has served since this directory's. If its compaction spoils this early
         // check, the check after the claim decides.
-        if let DirectoryKind::Cache { writer_run: run, version, .. } = directory.kind()
-            && status.is_some_and(|status| status.writer_run != run)
+        if let DirectoryKind::Cache { writer_run, version, .. } = directory.kind()
+            && status.is_some_and(|status| status.writer_run != writer_run)
             && let Ok(Some(history)) = History::read(client, &Listing::read(client).await?).await
             && history.lost.is_empty()
         {
-            history.require_run(run, version)?;
+            history.require_run(writer_run, version)?;
         }
         return Ok((owner, status));
     }
@@ -164,15 +162,12 @@ async fn mark_as_ours(client: &ObjectClient, directory: &Directory) -> Result<()
 }
 
 fn refuse_cache_of_nothing<T>(directory: &Directory) -> Result<T> {
-    refused(match directory.frozen_mark() {
-        Some(_) => {
-            "it is empty, and the directory's store has begun to move to another remote; keep the \
-                    directory, which has the only copy of some pages, and give that remote"
-        }
-        None => {
-            "it is empty, and the directory is only the cache of a store that lives in a remote; \
-                 check the remote's name, or use an empty directory for a new store"
-        }
+    refused(if directory.frozen_mark().is_some() {
+        "it is empty, and the directory's store has begun to move to another remote; keep the \
+         directory, which has the only copy of some pages, and give that remote"
+    } else {
+        "it is empty, and the directory is only the cache of a store that lives in a remote; \
+         check the remote's name, or use an empty directory for a new store"
     })
 }
 
@@ -190,7 +185,7 @@ fn check_directory(directory: &Directory, owner: &Owner, status: Option<Status>)
     }
     refused(
         "a local store has begun to move there and has not arrived; start the server on that \
-                  store's own directory, which has the rest",
+         store's own directory, which has the rest",
     )
 }
 
@@ -251,13 +246,13 @@ impl Takeover {
     async fn recover_wal(&mut self, directory: &Directory) -> Result<bool> {
         let status = self.history.status;
         let is_whole_anyway = self.history.has_all_acknowledged();
-        let DirectoryKind::Cache { writer_run: run, version, .. } = directory.kind() else {
+        let DirectoryKind::Cache { writer_run, version, .. } = directory.kind() else {
             return Ok(is_whole_anyway);
         };
-        let end = self.history.require_run(run, version)?;
+        let end = self.history.require_run(writer_run, version)?;
         let (mut records, is_wal_whole) = directory.logged_after(Version(end))?;
         let follows = records.first().is_none_or(|first| first.version.0 == end + 1);
-        if run != status.writer_run || !follows {
+        if writer_run != status.writer_run || !follows {
             directory.set_aside(&records)?;
             return Ok(is_whole_anyway);
         }

@@ -51,9 +51,7 @@ async fn a_log_that_has_lost_its_end_is_refused_after_a_stop_and_after_a_crash()
             tokio::time::sleep(MOMENT / 10).await;
         }
         connection.set(Link::Dead);
-        setup.bucket.with_objects(|objects| {
-            objects.retain(|name, _| !name.starts_with("log/") || before.contains(name));
-        });
+        setup.bucket.objects().retain(|name, _| !name.starts_with("log/") || before.contains(name));
 
         assert!(!process::check(&setup.bucket).await.is_sound());
         assert!(process::restore(&setup.bucket, Point::Latest).await.is_err());

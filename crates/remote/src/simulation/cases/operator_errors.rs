@@ -52,7 +52,7 @@ fn a_forgotten_writer_stops_and_does_not_harm_what_has_replaced_its_store() {
             1 => older_copy,
             _ => Contents::new(),
         };
-        setup.bucket.set_contents(replacement.clone());
+        *setup.bucket.objects() = replacement.clone();
         sleep(2 * setup.tuning.lease).await;
         let before = old.store.version();
         old.connection.set(Link::Up);
@@ -84,7 +84,7 @@ async fn a_rollback_between_two_checks_is_found_by_the_second() {
         remote.confirm_writer().await.unwrap();
         let copy = setup.bucket.contents();
         write_rounds(&store, 0..1, 0..lost).await;
-        setup.bucket.set_contents(copy);
+        *setup.bucket.objects() = copy;
         let _ = write(&store, [1], 0).await;
         assert!(remote.confirm_writer().await.unwrap_err().to_string().contains("older copy"));
     }
@@ -98,7 +98,7 @@ async fn an_idle_writer_writes_nothing_into_another_store() {
     other.start().await.store.close().unwrap();
     let old = setup.start().await;
     old.store.compact(drop).await.unwrap();
-    setup.bucket.set_contents(other.bucket.contents());
+    *setup.bucket.objects() = other.bucket.contents();
     sleep(2 * setup.tuning.lease).await;
     assert!(write(&old.store, 0..300, 0).await.is_err());
     assert!(old.store.close().unwrap_err().to_string().contains("another store"));
@@ -113,7 +113,7 @@ async fn an_epoch_that_another_stores_server_took_late_fences_nobody_and_is_skip
     other.start().await;
     let foreign = other.bucket.contents()[&names::writer(1)].clone();
     for epoch in [2, 7] {
-        setup.bucket.with_objects(|objects| objects.insert(names::writer(epoch), foreign.clone()));
+        setup.bucket.objects().insert(names::writer(epoch), foreign.clone());
     }
     writer.remote.confirm_writer().await.unwrap();
     assert_eq!(setup.elsewhere().start().await.remote.role().epoch, 3);
@@ -256,7 +256,7 @@ async fn a_standby_on_a_copy_of_the_remote_goes_by_the_copy() {
     let setup = Setup::new().without_compaction();
     let original = setup.at("a", false).join().await;
     let mut copy = Setup { bucket: Bucket::new(1, None), ..setup.at("b", true) };
-    copy.bucket.set_contents(setup.bucket.contents());
+    *copy.bucket.objects() = setup.bucket.contents();
     copy.options.take_over_after = Some(SILENCE);
     copy.tuning = Setup::new().tuning;
     let standby = copy.join().await;

@@ -37,11 +37,10 @@ impl Setup {
 
     /// Makes the writer of `epoch` look like a later release.
     fn raise_format(&self, epoch: u64) {
-        self.bucket.with_objects(|objects| {
-            let known: format::Writer = section::decode(&objects[&names::writer(epoch)]).unwrap();
-            let next = format::Writer { format: known.format + 1, ..known };
-            objects.insert(names::writer(epoch), section::encode(&next).into());
-        });
+        let mut objects = self.bucket.objects();
+        let known: format::Writer = section::decode(&objects[&names::writer(epoch)]).unwrap();
+        let next = format::Writer { format: known.format + 1, ..known };
+        objects.insert(names::writer(epoch), section::encode(&next).into());
     }
 }
 
@@ -266,7 +265,7 @@ async fn a_replica_stops_if_the_remote_loses_what_it_has_shown() {
     writer.connection.set(Link::Dead);
     setup.network.leave("a");
     replica.connection.set(Link::Paused);
-    setup.bucket.set_contents(earlier);
+    *setup.bucket.objects() = earlier;
     let other = setup.start().await;
     write_rounds(&other.store, 0..1, 10..20).await;
     replica.connection.set(Link::Up);
@@ -283,7 +282,7 @@ async fn a_replica_takes_no_commit_of_a_new_store_in_the_same_location() {
     replica.connection.set(Link::Paused);
     writer.connection.set(Link::Dead);
     setup.network.leave("a");
-    setup.bucket.with_objects(|objects| objects.clear());
+    setup.bucket.objects().clear();
     let other = setup.start().await;
     write(&other.store, [5], 2).await.unwrap();
     let version = write(&other.store, [1], 3).await.unwrap();

@@ -50,29 +50,31 @@ impl World<'_> {
                 }
             });
         }
-        self.bucket.with_objects(|objects| {
-            let is_copy =
-                |name: &&String| name.starts_with(names::MAPS) && name.ends_with(self.bad_copy);
-            if let Some(name) = objects.keys().filter(is_copy).choose(&mut self.rng).cloned()
-                && let Some(whole) = objects.remove(&name).filter(|bytes| !bytes.is_empty())
-            {
-                objects.extend(damaged(&mut self.rng, &whole).map(|bytes| (name, bytes)));
-            }
-        });
+        let mut objects = self.bucket.objects();
+        let is_copy =
+            |name: &&String| name.starts_with(names::MAPS) && name.ends_with(self.bad_copy);
+        if let Some(name) = objects.keys().filter(is_copy).choose(&mut self.rng).cloned()
+            && let Some(whole) = objects.remove(&name).filter(|bytes| !bytes.is_empty())
+        {
+            objects.extend(damaged(&mut self.rng, &whole).map(|bytes| (name, bytes)));
+        }
+    }
+
+    /// Returns the damaged object's name, its former bytes and the stamps of its pages.
+    fn damage_some_pages(&mut self) -> Option<(String, Bytes, BTreeSet<u64>)> {
+        let mut objects = self.bucket.objects();
+        let has_pages =
+            |name: &&String| name.starts_with(names::LOG) || name.starts_with(names::PACKS);
+        let name = objects.keys().filter(has_pages).choose(&mut self.rng)?.clone();
+        let stamps = stamps_in(&name, &objects[&name])?;
+        let whole = objects.remove(&name)?;
+        objects.extend(damaged(&mut self.rng, &whole).map(|bytes| (name.clone(), bytes)));
+        Some((name, whole, stamps))
     }
 
     /// Only the object's own pages may be lost, also after a compaction, until the object is put back.
     pub(super) async fn damage_an_object(&mut self, life: &Life) {
-        let victim = self.bucket.with_objects(|objects| {
-            let has_pages =
-                |name: &&String| name.starts_with(names::LOG) || name.starts_with(names::PACKS);
-            let name = objects.keys().filter(has_pages).choose(&mut self.rng)?.clone();
-            let stamps = stamps_in(&name, &objects[&name])?;
-            let whole = objects.remove(&name)?;
-            objects.extend(damaged(&mut self.rng, &whole).map(|bytes| (name.clone(), bytes)));
-            Some((name, whole, stamps))
-        });
-        let Some((name, whole, stamps)) = victim else { return };
+        let Some((name, whole, stamps)) = self.damage_some_pages() else { return };
         let _ = life.store.compact(drop).await;
         for (table, pages) in &self.model().tables {
             for (number, expected) in pages.iter().enumerate() {
@@ -84,6 +86,6 @@ impl World<'_> {
                 }
             }
         }
-        self.bucket.with_objects(|objects| objects.insert(name, whole));
+        self.bucket.objects().insert(name, whole);
     }
 }
