@@ -94,7 +94,7 @@ fn main() -> ExitCode {
         Err(error) => {
             logging::report_failure(&output::escape(&format!("{error:#}")));
             match error.downcast_ref() {
-                Some(eeva_server::Error::Deposed { .. }) => EXIT_FENCED.into(),
+                Some(eeva_server::Error::Fenced { .. }) => EXIT_FENCED.into(),
                 _ => ExitCode::FAILURE,
             }
         }

@@ -124,7 +124,7 @@ impl Driver {
             let outcome = runtime.block_on(working).unwrap_or_else(panicked);
             match &outcome {
                 Ok(()) => {}
-                Err(error @ Error::Deposed) => {
+                Err(error @ Error::Fenced) => {
                     driver.is_fenced.store(true, Relaxed);
                     engine.stop_fenced(&error.to_string());
                 }

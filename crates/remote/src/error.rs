@@ -17,7 +17,7 @@ pub enum Error {
     Storage(String),
     /// Another writer has fenced this one.
     #[error("another server has taken over as the remote's writer")]
-    Deposed,
+    Fenced,
     /// The location holds another store than the one that was opened.
     #[error("it now holds another store than the one that this server opened")]
     Replaced,

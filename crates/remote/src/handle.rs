@@ -40,11 +40,11 @@ pub struct Role {
 #[non_exhaustive]
 pub enum Promotion {
     /// The store was the writer already.
-    Needless,
+    AlreadyWriter,
     /// The store has every commit that the old writer acknowledged.
-    Whole,
+    Complete,
     /// The old writer acknowledged commits from its WAL and did not hand over, so some may be lost.
-    Doubtful,
+    MayHaveLostCommits,
 }
 
 /// The kind of call to [admit](Remote::admit).
@@ -104,7 +104,7 @@ impl Remote {
     }
 
     /// Whether the store has stopped because another writer fenced it.
-    pub fn is_deposed(&self) -> bool {
+    pub fn is_fenced(&self) -> bool {
         self.0.is_fenced.load(Relaxed)
     }
 
@@ -139,13 +139,13 @@ impl Remote {
     /// future cancels the promotion only if the old writer has not been fenced yet.
     pub async fn promote(&self) -> Result<Promotion> {
         let RoleState::Replica(state) = self.0.role() else {
-            return self.confirm_writer().await.map(|()| Promotion::Needless);
+            return self.confirm_writer().await.map(|()| Promotion::AlreadyWriter);
         };
         match state.promote().await {
-            Ok(true) => Ok(Promotion::Whole),
-            Ok(false) => Ok(Promotion::Doubtful),
+            Ok(true) => Ok(Promotion::Complete),
+            Ok(false) => Ok(Promotion::MayHaveLostCommits),
             // A failover or another request promoted the replica meanwhile.
-            Err(_) if self.role().is_writer => Ok(Promotion::Needless),
+            Err(_) if self.role().is_writer => Ok(Promotion::AlreadyWriter),
             Err(error) => Err(error),
         }
     }
@@ -156,9 +156,9 @@ impl Remote {
     }
 
     /// Makes a replica poll for new commits more often, until the future is dropped.
-    pub async fn hasten(&self) -> Infallible {
+    pub async fn poll_faster(&self) -> Infallible {
         if let RoleState::Replica(state) = self.0.role() {
-            state.hasten().await;
+            state.poll_faster().await;
         }
         std::future::pending().await
     }
@@ -171,7 +171,7 @@ impl Remote {
 
     /// Answers a replica's query. `None` unless this store is the writer with the query's secret.
     pub async fn answer(&self, query: &LogQuery) -> Option<LogStatus> {
-        if !self.has_secret(&query.secret) || self.is_deposed() {
+        if !self.has_secret(&query.secret) || self.is_fenced() {
             return None;
         }
         let state = self.0.writer.get()?;

@@ -167,7 +167,7 @@ impl Lease {
     }
 
     pub(crate) async fn until_fenced(&self) {
-        let is_fenced = |state: &State| matches!(state.revoked, Some(Error::Deposed));
+        let is_fenced = |state: &State| matches!(state.revoked, Some(Error::Fenced));
         let _ = self.state.subscribe().wait_for(is_fenced).await;
     }
 }

@@ -133,7 +133,7 @@ impl Opening<'_> {
             }
             owner.epoch = last_epoch.unwrap_or(owner.epoch);
             match runtime.block_on(takeover::run(client, directory, options, owner, follows)) {
-                Err(Error::Deposed) if options.steps_down() => follows = true,
+                Err(Error::Fenced) if options.steps_down() => follows = true,
                 outcome => return self.start_writer(outcome?),
             }
         }
@@ -181,7 +181,7 @@ impl Opening<'_> {
             if takes_over { runtime.block_on(replica.promote_at_start())? } else { None };
         let work = match promoted {
             Some(done) => RoleTask::Writer(driver.become_writer(replica.finish(done))?.into()),
-            None if takes_over && !options.steps_down() => return Err(Error::Deposed),
+            None if takes_over && !options.steps_down() => return Err(Error::Fenced),
             None => RoleTask::Replica(replica.into()),
         };
         driver.start(runtime, work, engine)?;

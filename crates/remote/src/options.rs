@@ -34,7 +34,7 @@ pub struct Options {
     /// Where replicas find this store while it is the writer.
     pub address: Option<String>,
     /// A replica's client for its writer. Without one, the replica only polls the remote.
-    pub courier: Option<Arc<dyn PeerClient>>,
+    pub peer_client: Option<Arc<dyn PeerClient>>,
     /// This process has been the writer, so its permissions and conditional writes need no probing.
     pub(crate) has_been_writer: bool,
 }
@@ -53,7 +53,7 @@ impl Options {
             take_over_after: None,
             max_lag: None,
             address: None,
-            courier: None,
+            peer_client: None,
             has_been_writer: false,
         }
     }
@@ -86,6 +86,8 @@ pub(crate) struct Tuning {
     pub(crate) retry_timeout: Duration,
     /// For how long a writer relies on a check of the remote.
     pub(crate) lease: Duration,
+    /// This machine's clock and the remote's agree if they differ by no more.
+    pub(crate) clock_tolerance: Duration,
     /// How often a writer that has commits records where the log ends.
     pub(crate) bounds_interval: Duration,
     /// How often an idle writer checks whether it has been fenced.
@@ -116,6 +118,7 @@ impl Default for Tuning {
             startup_timeout: Duration::from_secs(20),
             retry_timeout: Duration::from_secs(10),
             lease: Duration::from_secs(2),
+            clock_tolerance: Duration::from_secs(5),
             bounds_interval: Duration::from_secs(5),
             poll: Duration::from_secs(12),
             heartbeat: Duration::from_millis(100),

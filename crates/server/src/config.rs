@@ -122,7 +122,7 @@ pub enum Error {
     #[error(
         "another server has taken over as the writer of {location}, so this one has stopped; starting it again would take over from that one"
     )]
-    Deposed { location: String },
+    Fenced { location: String },
 }
 
 impl Error {

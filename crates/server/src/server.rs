@@ -137,7 +137,7 @@ fn open_store(config: &Config, options: eeva_engine::Options) -> Result<Opened, 
     let location = remote.location.clone();
     match eeva_remote::open(&path, options, remote) {
         Ok((store, remote)) => Ok((store, Some(remote))),
-        Err(eeva_remote::Error::Deposed) => Err(Error::Deposed { location }),
+        Err(eeva_remote::Error::Fenced) => Err(Error::Fenced { location }),
         Err(cause) => Err(Error::Remote { location, path, cause }),
     }
 }

@@ -43,7 +43,7 @@ fn open(folder: &Path, name: &str, follow: bool) -> Store {
 }
 
 fn resident_pages(store: &Store, table: TableId) -> u64 {
-    store.census().tables.get(&table).map_or(0, |counts| counts.resident_pages)
+    store.occupancy().tables.get(&table).map_or(0, |counts| counts.resident_pages)
 }
 
 #[test]

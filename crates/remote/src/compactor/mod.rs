@@ -135,7 +135,7 @@ impl Compactor {
             self.engine.report_damage(self.state.pages.directory.lock().damaged_packs() > 0);
             match outcome {
                 Ok(()) => {}
-                Err(Error::Deposed) => return,
+                Err(Error::Fenced) => return,
                 Err(error) => {
                     tracing::error!("cannot merge or prune the remote: {error}");
                     let within_an_hour = Instant::now() + COLLECTION_INTERVAL / 24;

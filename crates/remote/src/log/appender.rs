@@ -106,9 +106,9 @@ impl Appender {
         self.owner.confirm(&self.client).await?;
         let epoch = self.owner.epoch;
         match object::decode_head(rival) {
-            Some(head) if head.epoch > epoch => Err(Error::Deposed),
+            Some(head) if head.epoch > epoch => Err(Error::Fenced),
             // A new writer reuses this writer's epoch if the epoch's object has been lost.
-            Some(head) if head.epoch == epoch && !head.is_batch() => Err(Error::Deposed),
+            Some(head) if head.epoch == epoch && !head.is_batch() => Err(Error::Fenced),
             Some(head) if head.epoch < epoch && head.is_batch() => Err(Error::Damaged(format!(
                 "an earlier writer made {}, so objects before it were deleted by hand; start again",
                 names::log(number)

@@ -168,7 +168,7 @@ impl Owner {
 
     /// Fails if this epoch [has a successor](Self::has_successor).
     pub(crate) async fn confirm(&self, client: &ObjectClient) -> Result<()> {
-        if self.has_successor(client).await? { Err(Error::Deposed) } else { Ok(()) }
+        if self.has_successor(client).await? { Err(Error::Fenced) } else { Ok(()) }
     }
 
     /// Takes the next log number, which fences the old writer. The claim ends the returned listing.
@@ -218,7 +218,7 @@ pub(crate) async fn no_store(client: &ObjectClient) -> Error {
     match require_empty(client).await {
         Err(error @ (Error::Damaged(_) | Error::Storage(_))) => error,
         _ => Error::Refused(
-            "it holds no store; give the same place as to `eeva serve --remote`, and start that first".into(),
+            "it holds no store; give the same location as to `eeva serve --remote`, and start that first".into(),
         ),
     }
 }
@@ -229,13 +229,13 @@ pub(crate) async fn require_empty(client: &ObjectClient) -> Result<()> {
     let has = |name| top.iter().any(|found| found.name == name);
     if has("eeva-backup.json") {
         return refused(
-            "it holds backups; choose an empty place, or get a store from them with `eeva restore`",
+            "it holds backups; choose an empty location, or get a store from them with `eeva restore`",
         );
     }
     let is_log_object = |entry: &Listed| names::number_of(&entry.name).is_some();
     if has(names::LOG) && client.list(names::LOG).await?.iter().any(is_log_object) {
         return Err(Error::Damaged(format!(
-            "it has a log, and its folder {}/ is gone; put that back, or empty the place for a new store",
+            "it has a log, and its folder {}/ is gone; put that back, or empty the location for a new store",
             names::WRITERS
         )));
     }
@@ -243,7 +243,7 @@ pub(crate) async fn require_empty(client: &ObjectClient) -> Result<()> {
         |name| [names::WRITERS, names::PROBES].contains(&name) || OsDisk::is_filesystem_entry(name);
     match top.iter().map(|found| &*found.name).find(|name| !is_harmless(*name)) {
         Some(name) => refused(format!(
-            "it is not empty (it has {name:?}) and holds no store; choose an empty place"
+            "it is not empty (it has {name:?}) and holds no store; choose an empty location"
         )),
         None => Ok(()),
     }

@@ -140,7 +140,7 @@ impl ObjectClient {
     /// How far the remote's clock is ahead of this machine's. 0 if they agree, or if unknown.
     pub(crate) fn skew_millis(&self) -> i64 {
         let Some(reading) = *self.shared.remote_clock.lock() else { return 0 };
-        reading.skew_millis(self.tuning().unix_millis(), uptime())
+        reading.skew_millis(self.tuning().unix_millis(), uptime(), self.tuning().clock_tolerance)
     }
 
     pub(crate) fn traffic(&self, kind: RequestKind) -> Traffic {

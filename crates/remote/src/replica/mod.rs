@@ -82,7 +82,7 @@ impl Replica {
     pub(crate) async fn run(self) -> Result<Promoted> {
         let state = self.follower.state.clone();
         let applier = self.follower.applier.clone();
-        let peer = self.options.courier.clone();
+        let peer = self.options.peer_client.clone();
         let background = async {
             let health = state.client.report_health(applier.handle(), &state.poll_now);
             tokio::join!(long_poll::run(&state, peer.as_deref()), health);

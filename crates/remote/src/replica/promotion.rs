@@ -74,7 +74,7 @@ impl Replica {
         probe::require_writer_access(&client).await?;
         let bounds = Bounds::read(&client).await?;
         match self.fence(&client, bounds, Cause::Start).await {
-            Err(Error::Deposed) => Ok(None),
+            Err(Error::Fenced) => Ok(None),
             outcome => outcome,
         }
     }
@@ -166,7 +166,7 @@ impl Replica {
         let deadline = epoch.taken_at + tuning.lease_wait();
         let wait = deadline.saturating_duration_since(Instant::now());
         let query = LogQuery { is_succeeding: true, ..contact.query(0, wait) };
-        let asking = ask(self.options.courier.as_deref(), &contact, query, tuning.heartbeat);
+        let asking = ask(self.options.peer_client.as_deref(), &contact, query, tuning.heartbeat);
         timeout_at(deadline + tuning.heartbeat, asking).await.ok()?.ok()
     }
 

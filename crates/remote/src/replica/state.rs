@@ -282,7 +282,7 @@ impl ReplicaState {
     }
 
     /// Speeds up polling, and never returns. A reachable writer first gets time to report the commit.
-    pub(crate) async fn hasten(&self) {
+    pub(crate) async fn poll_faster(&self) {
         let tuning = self.client.tuning();
         let began = Instant::now();
         loop {

@@ -10,6 +10,7 @@ use eeva_disk::{Disk, SimDisk};
 use eeva_engine::{
     Commit, Durability, Error as StoreError, Health, PageNo, Store, TableId, Version,
 };
+use eeva_testkit::eventually_async as eventually;
 use futures::future::join_all;
 use tokio::time::timeout;
 use tracing::instrument::WithSubscriber;
@@ -18,7 +19,7 @@ use super::{
     bucket::{Bucket, Bug, Connection, Link},
     model::{self, Model, PAGE_SIZE, page},
     network::Network,
-    process::{self, Clock, Server, eventually},
+    process::{self, Clock, Server},
 };
 use crate::{Options, Point, Remote, RequestKind, Result, options::Tuning, reader::RemoteReader};
 

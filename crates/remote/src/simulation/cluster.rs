@@ -4,13 +4,14 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use eeva_disk::SimDisk;
 use eeva_engine::{Error as StoreError, Snapshot, Store, TableId, Version, remote};
+use eeva_testkit::eventually_async as eventually;
 use rand::{Rng, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
 
 use super::{
     bucket::{Bucket, Connection, Link},
     model::{Model, Step},
     network::Network,
-    process::{self, Clock, eventually},
+    process::{self, Clock},
     world::{Coverage, SKIP},
 };
 use crate::{Options, Point, Promotion, Remote, blocking, open::open_with, options::Tuning};
@@ -83,7 +84,7 @@ impl Cluster<'_> {
     async fn start(&mut self, disk: SimDisk, follow: bool) -> Server {
         let address = format!("server-{}", self.rng.random::<u64>());
         let mut options = Options { follow, address: Some(address.clone()), ..process::options() };
-        options.courier = Some(self.network.clone());
+        options.peer_client = Some(self.network.clone());
         options.lag = self.rng.random_bool(0.3).then_some(Duration::from_millis(200));
         options.retain =
             Some(Duration::from_secs(if self.rng.random_bool(0.3) { 3600 } else { 0 }));
@@ -214,13 +215,13 @@ impl Cluster<'_> {
         self.network.set_broken(false);
         self.servers[successor].connection.set(Link::Up);
         self.servers.swap(0, successor);
-        if self.servers[0].remote.promote().await.unwrap() == Promotion::Whole {
+        if self.servers[0].remote.promote().await.unwrap() == Promotion::Complete {
             self.in_remote = self.in_remote.max(self.acknowledged);
         }
         self.settle().await;
 
         let old = &mut self.servers[successor];
-        eventually("the old writer stopped", || old.remote.is_deposed()).await;
+        eventually("the old writer stopped", || old.remote.is_fenced()).await;
         let store = old.store.clone();
         let connection = old.connection.clone();
         let options = Options { follow: true, ..old.options.clone() };
@@ -238,7 +239,10 @@ impl Cluster<'_> {
         let disk = self.kill(successor);
         self.servers[0].connection.set(Link::Up);
         let promotion = self.servers[0].remote.promote().await.unwrap();
-        assert_eq!(promotion, if was_lagging { Promotion::Doubtful } else { Promotion::Whole });
+        assert_eq!(
+            promotion,
+            if was_lagging { Promotion::MayHaveLostCommits } else { Promotion::Complete }
+        );
         self.settle().await;
         let server = self.start(disk, true).await;
         self.servers.push(server);

@@ -118,7 +118,7 @@ pub(super) async fn run(seed: u64, lease: Lease, coverage: &Coverage) -> Result<
         let mut options = process::options();
         options.follow = is_promoted;
         options.address = Some(turn.to_string());
-        options.courier = Some(network.clone());
+        options.peer_client = Some(network.clone());
         let duration = match lease {
             Lease::NotAwaited if turn % 2 == 1 => LEASE / 20,
             _ => LEASE,

@@ -16,17 +16,12 @@ mod network;
 mod process;
 mod world;
 
-use std::{panic, thread};
+use std::panic;
 
 use bucket::Bug;
+use eeva_testkit::{for_each_seed, setting};
 use linearizability::Lease;
 use world::{Coverage, LIVES_PER_SEED, World};
-
-const THREADS: u64 = 4;
-
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |value| value.parse().expect(name))
-}
 
 fn block_on<T>(work: impl Future<Output = T>) -> T {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
@@ -36,27 +31,10 @@ fn block_on<T>(work: impl Future<Output = T>) -> T {
     outcome.unwrap_or_else(|failure| panic::resume_unwind(failure))
 }
 
-/// Runs each seed on a thread that is named after it.
-fn for_each_seed(seeds: u64, run: impl AsyncFn(u64) + Sync) {
-    let first = setting("EEVA_SEED", 0);
-    thread::scope(|scope| {
-        for lane in 0..THREADS {
-            let run = &run;
-            scope.spawn(move || {
-                for seed in (first + lane..first + seeds).step_by(THREADS as usize) {
-                    let thread = thread::Builder::new().name(format!("seed {seed}"));
-                    let running = thread.spawn_scoped(scope, move || block_on(run(seed)));
-                    running.unwrap().join().unwrap();
-                }
-            });
-        }
-    });
-}
-
 /// Runs the seeds and, unless there are fewer than `enough`, requires that all `events` happened.
 fn simulate(seeds: u64, enough: u64, events: &str, run: impl AsyncFn(u64, &Coverage) + Sync) {
     let coverage = Coverage::default();
-    for_each_seed(seeds, async |seed| run(seed, &coverage).await);
+    for_each_seed(seeds, |seed| block_on(run(seed, &coverage)));
     println!("{coverage:#?}");
     if seeds >= enough {
         coverage.require(events);

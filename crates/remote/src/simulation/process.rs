@@ -41,6 +41,8 @@ pub(super) fn tuning(clock: &Clock) -> Tuning {
     let millis = Duration::from_millis;
     Tuning {
         clock: Arc::new(move || UNIX_EPOCH + millis(clock.load(SeqCst))),
+        // That clock stands still, so a stall of the test must not pass for skew.
+        clock_tolerance: millis(600_000),
         pauses: (Duration::ZERO, millis(2)),
         slow_after: millis(50),
         hedge_after: millis(40),
@@ -114,15 +116,4 @@ pub(super) async fn restore(bucket: &Bucket, point: Point) -> Result<Model> {
     restore_with(read_only_client(bucket), point, begin, |_, _| {}).await?;
     let store = blocking(|| Store::open_disk(disk, store_options())).await?;
     Ok(Model::of(&store, None).await?)
-}
-
-/// Polls until `holds` is true. The limit only keeps a broken build from hanging.
-pub(super) async fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    for _ in 0..60_000 {
-        if holds() {
-            return;
-        }
-        tokio::time::sleep(Duration::from_millis(1)).await;
-    }
-    panic!("timed out waiting until {what}");
 }

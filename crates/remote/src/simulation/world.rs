@@ -11,6 +11,7 @@ use std::{
 
 use eeva_disk::{Disk, SimDisk};
 use eeva_engine::{Store, TableId, Version};
+use eeva_testkit::eventually_async as eventually;
 use parking_lot::Mutex;
 use rand::{Rng, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
 use tokio::task::JoinHandle;
@@ -18,7 +19,7 @@ use tokio::task::JoinHandle;
 use super::{
     bucket::{Bucket, Bug, Connection, Link},
     model::{Model, Step},
-    process::{self, Clock, Server, eventually},
+    process::{self, Clock, Server},
 };
 use crate::{
     Error, Options, Point, Remote, Result, blocking,
@@ -256,7 +257,7 @@ impl<'a> World<'a> {
         let Server { store, remote, .. } = match outcome {
             Ok(opened) => opened,
             Err(error) => {
-                let is_expected = was_cut || (is_late && matches!(error, Error::Deposed));
+                let is_expected = was_cut || (is_late && matches!(error, Error::Fenced));
                 assert!(is_expected, "a start failed (late: {is_late}): {error:?}");
                 self.coverage.note("cut starts");
                 self.power_off(process);
@@ -381,7 +382,7 @@ impl<'a> World<'a> {
             let checkpoint = life.store.checkpoint().await;
             assert!(checkpoint.is_err(), "a fenced writer acknowledged a checkpoint");
         }
-        eventually("the old writer stopped", || life.remote.is_deposed()).await;
+        eventually("the old writer stopped", || life.remote.is_fenced()).await;
         self.coverage.note("woken writers");
         self.kill(life);
     }

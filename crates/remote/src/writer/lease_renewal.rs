@@ -81,7 +81,7 @@ async fn renew(state: &WriterState, witness: &Head) -> Result<Arc<Head>> {
 async fn look_for_successor(state: &WriterState) -> Result<bool> {
     let has_successor = state.epoch.owner.has_successor(&state.client).await?;
     if has_successor {
-        state.lease.revoke(Error::Deposed);
+        state.lease.revoke(Error::Fenced);
     }
     Ok(has_successor)
 }
@@ -90,7 +90,7 @@ async fn require_own_object(state: &WriterState) -> Result<()> {
     let owner = state.epoch.owner;
     match owner.holder_of(&state.client, owner.epoch).await? {
         Holder::ThisStore(writer) if writer.secret == state.epoch.contact.secret => Ok(()),
-        Holder::ThisStore(_) => Err(Error::Deposed),
+        Holder::ThisStore(_) => Err(Error::Fenced),
         // The witness's name still shows whose the remote is.
         Holder::Unknown => Ok(()),
         Holder::AnotherStore => Err(Error::Replaced),

@@ -136,7 +136,7 @@ impl Writer {
         };
         state.lease.revoke(outcome.clone().err().unwrap_or_else(Error::stopping));
         match state.lease.revoked() {
-            Some(Error::Deposed) => Err(Error::Deposed),
+            Some(Error::Fenced) => Err(Error::Fenced),
             _ => outcome,
         }
     }

@@ -55,7 +55,7 @@ pub(crate) async fn run(
     loop {
         let bounds = Bounds::read(client).await?;
         let epoch = owner.take_next_epoch(client, options.address.as_deref(), yields).await?;
-        let epoch = epoch.ok_or(Error::Deposed)?;
+        let epoch = epoch.ok_or(Error::Fenced)?;
         owner = epoch.owner;
         match take_over(client, directory, options, epoch, bounds).await {
             Ok(Some(takeover)) => return Ok(takeover),

@@ -35,7 +35,7 @@ pub(crate) fn remote_options(
     trial.map(drop).map_err(|error| Error::Config(error.to_string()))?;
     let client = GrpcPeerClient { tls: config.peer_tls.clone(), last: Mutex::default() };
     options.address = address;
-    options.courier = Some(Arc::new(client));
+    options.peer_client = Some(Arc::new(client));
     Ok(Some(options))
 }
 

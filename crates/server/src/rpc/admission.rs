@@ -57,10 +57,10 @@ impl Call {
     }
 
     async fn wait_for(&self, least_version: u64) -> Result<()> {
-        let hasten = async { Some(self.service.remote.as_ref()?.hasten().await) };
+        let poll_faster = async { Some(self.service.remote.as_ref()?.poll_faster().await) };
         tokio::select! {
             reached = self.store().until_version(Version(least_version)) => reached.map_err(status),
-            Some(never) = hasten => match never {},
+            Some(never) = poll_faster => match never {},
             () = sleep(MAX_WAIT), if self.deadline.is_none() => Err(Status::unavailable(format!(
                 "the server is at version {}, and has not reached {least_version} within {MAX_WAIT:?}",
                 self.store().version()

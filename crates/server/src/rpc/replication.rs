@@ -26,7 +26,7 @@ impl Call {
         self.auth.require_write()?;
         let promotion = match &self.service.remote {
             Some(remote) => remote.promote().await,
-            None => Ok(Promotion::Needless),
+            None => Ok(Promotion::AlreadyWriter),
         };
         let promotion =
             promotion.map_err(|error| Status::failed_precondition(error.to_string()))?;
@@ -35,8 +35,8 @@ impl Call {
         Ok(PromoteResponse {
             epoch: info.epoch,
             version: info.version,
-            was_writer: promotion == Promotion::Needless,
-            may_have_lost_commits: promotion == Promotion::Doubtful,
+            was_writer: promotion == Promotion::AlreadyWriter,
+            may_have_lost_commits: promotion == Promotion::MayHaveLostCommits,
         })
     }
 

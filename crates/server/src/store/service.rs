@@ -52,7 +52,7 @@ impl Service {
     }
 
     pub(crate) fn is_fenced(&self) -> bool {
-        self.remote.as_ref().is_some_and(Remote::is_deposed)
+        self.remote.as_ref().is_some_and(Remote::is_fenced)
     }
 
     /// `None` without a remote.

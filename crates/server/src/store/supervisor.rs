@@ -98,7 +98,7 @@ impl<'a> StoreSupervisor<'a> {
             // The server was stopped while it was stepping down.
             Some(options) if service.is_fenced() && options.steps_down() => Ok(()),
             Some(options) if service.is_fenced() => {
-                Err(Error::Deposed { location: options.location.clone() })
+                Err(Error::Fenced { location: options.location.clone() })
             }
             Some(options) => closed.map_err(|cause| self.remote_error(options, cause.into())),
         }

@@ -117,7 +117,7 @@ async fn an_epoch_that_another_stores_server_took_late_fences_nobody_and_is_skip
     }
     writer.remote.confirm_writer().await.unwrap();
     assert_eq!(setup.elsewhere().start().await.remote.role().epoch, 3);
-    assert!(matches!(writer.remote.confirm_writer().await, Err(crate::Error::Deposed)));
+    assert!(matches!(writer.remote.confirm_writer().await, Err(crate::Error::Fenced)));
 }
 
 #[test]

@@ -17,7 +17,7 @@ impl Setup {
         let mut setup = self.elsewhere();
         setup.options.address = Some(address.into());
         setup.options.follow = follow;
-        setup.options.courier = Some(self.network.clone());
+        setup.options.peer_client = Some(self.network.clone());
         setup
     }
 
@@ -94,7 +94,7 @@ async fn a_replica_fetches_the_pages_that_have_readers_and_keeps_them_when_promo
     write_and_await(&writer, &replica, 0..100, 1).await;
     eventually("the new versions came", || cache().misses >= 100).await;
 
-    assert_eq!(replica.remote.promote().await.unwrap(), Promotion::Whole);
+    assert_eq!(replica.remote.promote().await.unwrap(), Promotion::Complete);
     for number in 0..50 {
         assert!(has(&replica.store, number, 1).await);
     }
@@ -138,10 +138,10 @@ async fn a_lagging_writer_hands_over_all_that_it_acknowledged_even_if_it_cannot_
             replica.remote.promote().await.unwrap()
         };
         let (acknowledged, promotion) = tokio::join!(committing, promoting);
-        assert_eq!(promotion, Promotion::Whole);
+        assert_eq!(promotion, Promotion::Complete);
         let found = model::get(&replica.store, TABLE, 0).await.unwrap().1;
         assert!([acknowledged - 1, acknowledged].map(|round| stamp(0, round)).contains(&found));
-        eventually("the old writer stopped", || writer.remote.is_deposed()).await;
+        eventually("the old writer stopped", || writer.remote.is_fenced()).await;
     }
 }
 
@@ -212,7 +212,7 @@ async fn servers_that_cannot_reach_each_other_take_one_turn_at_most() {
     let old = first.join().await;
     setup.options.take_over_after = Some(SILENCE);
     let second = setup.at("b", true).join().await;
-    let has_swapped = || old.remote.is_deposed() && second.remote.role().is_writer;
+    let has_swapped = || old.remote.is_fenced() && second.remote.role().is_writer;
     eventually("the standby took over", has_swapped).await;
 
     first.options.follow = true;
@@ -319,7 +319,7 @@ async fn a_takeover_that_fails_leaves_no_epoch_out() {
     setup.bucket.throttle(None, false);
     standby.remote.until_writer().await;
     assert_eq!(standby.remote.role().epoch, 2);
-    eventually("the old writer stopped", || old.remote.is_deposed()).await;
+    eventually("the old writer stopped", || old.remote.is_fenced()).await;
 }
 
 #[tokio::test]
@@ -347,7 +347,7 @@ async fn a_reader_that_waits_makes_a_lagging_writer_send_at_once() {
     };
     tokio::select! {
         () = sent => {}
-        never = replica.remote.hasten() => match never {},
+        never = replica.remote.poll_faster() => match never {},
     }
 }
 
@@ -377,7 +377,7 @@ async fn a_lagging_writer_that_began_during_a_promotion_hands_over_too() {
         rival
     };
     let (promotion, _rival) = promote_around(&replica, rival).await;
-    assert_eq!(promotion.unwrap(), Promotion::Whole);
+    assert_eq!(promotion.unwrap(), Promotion::Complete);
     assert!(has(&replica.store, 0, 7).await);
 }
 
@@ -403,5 +403,5 @@ async fn a_writer_finds_its_successors_epoch_even_in_an_archive() {
     let _new = setup.elsewhere().start().await;
     setup.bucket.archive(names::writer(2));
     old.connection.set(Link::Up);
-    assert!(matches!(old.remote.confirm_writer().await, Err(crate::Error::Deposed)));
+    assert!(matches!(old.remote.confirm_writer().await, Err(crate::Error::Fenced)));
 }
