@@ -96,7 +96,7 @@ impl Client {
         retry.begin_attempt();
         match snapshot {
             Ok(snapshot) => Ok(snapshot.version()),
-            // An older version is still safe, and a server short of snapshots takes commits.
+            // If no snapshot can be opened, an older version is still safe, and the commit may succeed.
             Err(Error::ResourceExhausted(_)) => {
                 Ok(self.manager.high_water.recent(Duration::MAX).unwrap_or_default())
             }

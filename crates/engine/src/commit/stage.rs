@@ -74,7 +74,7 @@ pub struct CommitInParts {
     is_poisoned: bool,
     /// The pages did not fit the disk. The commit still succeeds if its key shows it to be a repeat.
     is_out_of_space: bool,
-    /// What the parts so far may add to the page map, beyond their own pages.
+    /// How many nodes and entries the parts so far may add to the page map, beyond their own pages.
     weight: u64,
     /// Truncating a shared table copies map nodes, so it needs space even without writes.
     truncates_shared_table: bool,

@@ -109,7 +109,7 @@ pub(crate) struct Views {
     registry: Mutex<Registry>,
     pool: Arc<Pool>,
     scheduler: Arc<Scheduler>,
-    /// More released images than this call for a checkpoint.
+    /// A checkpoint starts once more than this many images are released.
     max_released: usize,
     /// The last commit that moved images.
     moved_at: AtomicU64,

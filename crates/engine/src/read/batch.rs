@@ -18,8 +18,8 @@ pub enum StartedRead<'a> {
     Waiting(PreparedRead<'a>),
 }
 
-/// Starts reads for less than each would cost alone: they share a view, and adjacent pages share a
-/// disk read. See [`Store::read_batch`](crate::Store::read_batch).
+/// Starts several reads together. They share a view, and adjacent pages share a disk read.
+/// See [`Store::read_batch`](crate::Store::read_batch).
 pub struct ReadBatch<'a> {
     context: &'a ReadContext,
     /// A view of the state that was visible at the last miss.
@@ -43,16 +43,16 @@ impl<'a> ReadBatch<'a> {
         let context = self.context;
         let reader = Reader::new(context, snapshot)?;
         let visible = context.shared.views.visible();
-        let peeked = reader.table_in(&visible, table, access)?;
-        let mut entries = peeked.look_up(pages)?;
-        let can_pin_all = entries.len() <= peeked.max_pins();
-        if can_pin_all && let Some(pins) = peeked.pin_resident(&entries, visible.version) {
-            return Ok(StartedRead::Hit(LoadedRead::new(&peeked, &entries, pins)));
+        let unviewed = reader.table_in(&visible, table, access)?;
+        let mut entries = unviewed.look_up(pages)?;
+        let can_pin_all = entries.len() <= unviewed.max_pins();
+        if can_pin_all && let Some(pins) = unviewed.pin_resident(&entries, visible.version) {
+            return Ok(StartedRead::Hit(LoadedRead::new(&unviewed, &entries, pins)));
         }
 
         let view = reader.snapshot.clone().unwrap_or_else(|| self.view_since(visible.version));
         let viewed = TableReader::new(context, &view, table, access)?;
-        if !std::ptr::eq(viewed.table, peeked.table) {
+        if !std::ptr::eq(viewed.table, unviewed.table) {
             entries = viewed.look_up(pages)?;
         }
         if can_pin_all {

@@ -121,7 +121,7 @@ impl<'a, 'state> TableReader<'a, 'state> {
         }
     }
 
-    /// Replaces `fetched` with the first of `entries`, and those of the next that need a fetch too.
+    /// Fetches `entries[0]`, and the other missing pages within one fetch window, into `fetched`.
     pub(super) async fn fetch(
         &self,
         entries: &[(PageNo, Entry)],

@@ -66,7 +66,7 @@ impl Wal {
             acknowledged.extend(queue.records.drain(..durable));
             if let Some(last) = acknowledged.last() {
                 (queue.synced_version, queue.savings.synced) = (last.version, last.savings);
-                // Under the lock, since a barrier passes at once when everything is synced.
+                // Under the lock, or a barrier could pass before these commits are visible.
                 self.shared.views.mark_durable(last.version);
             }
             let wants_checkpoint = queue.wants_checkpoint();
