@@ -9,6 +9,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use eeva_disk::{Disk, Lie, SimDisk};
 use eeva_engine::{Error, check_disk};
+use eeva_testkit::seeds;
 use futures::FutureExt;
 use rand::{Rng, seq::IndexedRandom};
 
@@ -131,7 +132,7 @@ fn nothing_acknowledged_or_seen_is_lost() {
         moved_pages,
         exact_slot_counts,
     ];
-    assert!(first > 0 || !counts.contains(&0));
+    assert!(setting("EEVA_SEED", 0) > 0 || !counts.contains(&0));
 }
 
 #[test]

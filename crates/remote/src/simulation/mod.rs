@@ -19,7 +19,7 @@ mod world;
 use std::panic;
 
 use bucket::Bug;
-use eeva_testkit::{for_each_seed, setting};
+use eeva_testkit::setting;
 use linearizability::Lease;
 use world::{Coverage, LIVES_PER_SEED, World};
 
@@ -31,10 +31,14 @@ fn block_on<T>(work: impl Future<Output = T>) -> T {
     outcome.unwrap_or_else(|failure| panic::resume_unwind(failure))
 }
 
+fn for_each_seed(seeds: u64, run: impl AsyncFn(u64) + Sync) {
+    eeva_testkit::for_each_seed(seeds, |seed| block_on(run(seed)));
+}
+
 /// Runs the seeds and, unless there are fewer than `enough`, requires that all `events` happened.
 fn simulate(seeds: u64, enough: u64, events: &str, run: impl AsyncFn(u64, &Coverage) + Sync) {
     let coverage = Coverage::default();
-    for_each_seed(seeds, |seed| block_on(run(seed, &coverage)));
+    for_each_seed(seeds, async |seed| run(seed, &coverage).await);
     println!("{coverage:#?}");
     if seeds >= enough {
         coverage.require(events);
