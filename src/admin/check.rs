@@ -59,7 +59,7 @@ fn check(args: &Args) -> anyhow::Result<CheckReport> {
         let found = eeva_engine::check(&args.data_dir, progress);
         return found.with_context(|| format!("cannot check {}", args.data_dir.display()));
     };
-    let progress = output::progress_callback(output::byte_progress(Some(0)));
+    let progress = output::byte_callback();
     logging::start_for_warnings();
     let found =
         runtime::start()?.block_on(eeva_remote::check(remote, &args.s3.options(), progress));

@@ -13,7 +13,7 @@ const MIN_REPORTED_BYTES: u64 = 4 << 20;
 
 pub fn run(args: ClientFlags) -> anyhow::Result<()> {
     let client = args.connection.writer()?;
-    let show = output::progress_callback(output::byte_progress(Some(0)));
+    let show = output::byte_callback();
     let bytes = |pages: u64| pages.saturating_mul(client.page_size() as u64);
     let done = client.compact(move |done| show(bytes(done.moved_pages), bytes(done.total_pages)));
     output::report(args.json, &done.context("cannot compact")?, |done| {

@@ -2,11 +2,11 @@
 
 use anyhow::{Context, anyhow};
 
-use super::{RepositoryFlags, progress_bar};
+use super::RepositoryFlags;
 use crate::common::{
     connection::{Connection, connect, flush},
     interrupt::Interrupt,
-    runtime,
+    output, runtime,
 };
 
 #[derive(clap::Args)]
@@ -26,7 +26,7 @@ pub fn run(Args { to, flags, connection }: Args, interrupt: &Interrupt) -> anyho
         let client = interrupt.or(connect(options)).await?;
         let backing_up = async {
             let repo = flags.open(&to).await?;
-            let summary = eeva_backup::back_up(&client, &repo, progress_bar()).await;
+            let summary = eeva_backup::back_up(&client, &repo, output::byte_callback()).await;
             summary.map_err(|error| match error {
                 eeva_backup::Error::Client(eeva_client::Error::SnapshotExpired(_)) => anyhow!(
                     "its snapshot has ended, since the server restarted, was replaced or ran out of \

@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use anyhow::{Context, ensure};
 use eeva_backup::{Backup, Pruned};
 
-use super::{RepositoryFlags, check_source, progress_bar};
+use super::{RepositoryFlags, check_source};
 use crate::common::{
     output::{self, counted, escape, format_size},
     runtime,
@@ -75,7 +75,7 @@ pub fn run(command: Command) -> anyhow::Result<()> {
         }
         Command::Verify { backup_version, source } => {
             let backups = source.run("verify", async |repo| {
-                eeva_backup::verify(repo, backup_version, progress_bar()).await
+                eeva_backup::verify(repo, backup_version, output::byte_callback()).await
             })?;
             let damaged = backups.iter().filter(|backup| !backup.problems.is_empty()).count();
             let count = counted(backups.len() as u64, "backup");

@@ -9,7 +9,7 @@ pub mod manage;
 pub mod restore;
 
 use anyhow::ensure;
-use eeva_backup::{Progress, Repository, Summary};
+use eeva_backup::{Repository, Summary};
 
 use crate::common::{
     logging,
@@ -70,9 +70,4 @@ pub fn check_source(location: &str) -> anyhow::Result<()> {
          `eeva backup --to` or `eeva serve --remote` has written to"
     );
     Ok(())
-}
-
-pub fn progress_bar() -> impl FnMut(Progress) {
-    let show = output::progress_callback(output::byte_progress(Some(0)));
-    move |progress| show(progress.done_bytes, progress.total_bytes)
 }

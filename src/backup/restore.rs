@@ -9,7 +9,7 @@ use eeva_input::parse_time;
 use eeva_remote::{Point, Restored};
 use serde::Serialize;
 
-use super::{RepositoryFlags, check_source, progress_bar};
+use super::{RepositoryFlags, check_source};
 use crate::common::{
     interrupt::Interrupt,
     output::{self, counted, format_size},
@@ -76,7 +76,8 @@ async fn restore(args: &Args) -> anyhow::Result<Outcome> {
     // Credentials that can read only backups may fail this probe. Any other failure will recur.
     let is_remote = eeva_remote::holds_store(from, &s3).await;
     if point.is_none() && !matches!(is_remote, Ok(true)) {
-        let summary = eeva_backup::restore(&repo, *backup_version, data_dir, progress_bar()).await;
+        let summary =
+            eeva_backup::restore(&repo, *backup_version, data_dir, output::byte_callback()).await;
         return Ok(Outcome::Backup(summary?));
     }
     if !is_remote? {
@@ -90,7 +91,7 @@ async fn restore(args: &Args) -> anyhow::Result<Outcome> {
         bail!("it holds backups, and is no store's remote; choose one with --backup-version");
     }
     ensure!(backup_version.is_none(), "it is a store's remote; choose a commit with --at-version");
-    let progress = output::progress_callback(output::byte_progress(Some(0)));
+    let progress = output::byte_callback();
     let restored = eeva_remote::restore(from, &s3, point.unwrap_or_default(), data_dir, progress);
     Ok(Outcome::Remote(restored.await?))
 }

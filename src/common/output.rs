@@ -115,6 +115,11 @@ pub fn progress_callback(bar: ProgressBar) -> impl Fn(u64, u64) {
     }
 }
 
+/// A bar for bytes copied, as a [callback](progress_callback).
+pub fn byte_callback() -> impl Fn(u64, u64) {
+    progress_callback(byte_progress(Some(0)))
+}
+
 /// A bar for a job that reports how far it has come, from 0 to 1, and what it is doing.
 pub fn fraction_progress() -> impl Fn(f64, &str) {
     const STEPS: f64 = 1000.0;

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use eeva_client::Prediction;
 use eeva_policy::PolicyKind;
+use eeva_sim::ReadOptions;
 
-use super::{pool_size::PoolSizeArg, trace_flags::TraceFlags};
+use super::{pool_size::PoolSize, trace_file};
 use crate::{
     admin::advise,
     common::{output::format_size, policy_flags::PolicyFlags},
@@ -20,21 +21,21 @@ pub struct Args {
     policy: PolicyKind,
     /// The server's pool, in frames, in bytes such as 64MiB, or as a share of the trace's distinct pages
     #[arg(long, value_name = "SIZE", default_value = "10%")]
-    frames: PoolSizeArg,
+    frames: PoolSize,
     /// Report as JSON: a list that is empty if the trace is too short
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    trace_flags: TraceFlags,
+    read_options: ReadOptions,
     #[command(flatten)]
     policy_flags: PolicyFlags,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let settings = args.policy_flags.settings()?;
-    let page_size = args.trace_flags.page_size;
+    let page_size = args.read_options.page_bytes;
     let page_bytes = page_size.get();
-    let trace = args.trace_flags.read(&args.trace)?;
+    let trace = trace_file::read(&args.trace, &args.read_options)?;
     let forecast =
         eeva_sim::forecast(&trace, args.policy, args.frames.frames(&trace, page_size), &settings);
     let predictions = forecast.predictions.iter().map(|predicted| {

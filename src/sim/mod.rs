@@ -9,7 +9,7 @@ mod generate;
 mod paper;
 mod pool_size;
 mod run;
-mod trace_flags;
+mod trace_file;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

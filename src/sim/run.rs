@@ -6,9 +6,9 @@ use std::{
 };
 
 use anyhow::ensure;
-use eeva_sim::{Contender, Figure, Outcome, Setup, simulate_all};
+use eeva_sim::{Contender, Figure, Outcome, ReadOptions, Setup, simulate_all};
 
-use super::{pool_size::PoolSizeArg, trace_flags::TraceFlags};
+use super::{pool_size::PoolSize, trace_file};
 use crate::common::{output, output_file::ReplaceFlag, policy_flags::PolicyFlags};
 
 #[derive(clap::Args)]
@@ -20,7 +20,7 @@ pub struct Args {
     policy: Vec<Contender>,
     /// Pool sizes, in frames, in bytes such as 64MiB, or as shares of the trace's distinct pages
     #[arg(long, value_name = "SIZES", value_delimiter = ',', default_value = "5%,10%,20%")]
-    frames: Vec<PoolSizeArg>,
+    frames: Vec<PoolSize>,
     /// Report as JSON
     #[arg(long)]
     json: bool,
@@ -45,7 +45,7 @@ pub struct Args {
     #[arg(long, default_value_t = 0)]
     seed: u64,
     #[command(flatten)]
-    trace_flags: TraceFlags,
+    read_options: ReadOptions,
     #[command(flatten)]
     policy_flags: PolicyFlags,
 }
@@ -71,8 +71,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         ensure!(is_svg, "the plot is an SVG image; give --plot a name that ends in .svg");
         args.replace.check_result(plot)?;
     }
-    let page_bytes = args.trace_flags.page_size;
-    let trace = args.trace_flags.read(&args.trace)?;
+    let page_bytes = args.read_options.page_bytes;
+    let trace = trace_file::read(&args.trace, &args.read_options)?;
     let contenders = if args.policy.is_empty() { Contender::all() } else { args.policy };
     let sizes: Vec<usize> =
         args.frames.iter().map(|size| size.frames(&trace, page_bytes)).collect();

@@ -7,7 +7,7 @@ use eeva_client::{Client, Page, Snapshot};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
-    CHUNKS_IN_FLIGHT, Error, Progress, Repository, Result, Summary,
+    CHUNKS_IN_FLIGHT, Error, Repository, Result, Summary,
     baseline::Baseline,
     blocking, codec,
     inventory::Inventory,
@@ -26,10 +26,11 @@ const SNAPSHOT_RENEWAL_INTERVAL: Duration = Duration::from_millis(500);
 /// Uploads only the pages that are in neither the latest backup nor an interrupted one since, or
 /// whose chunk is missing or damaged. Some of the old chunks are read back to find such damage.
 /// Pages that the server can't read are left out: see [`Summary::lost_pages`].
+/// `progress` gets the bytes of pages uploaded so far, and their total.
 pub async fn back_up(
     client: &Client,
     repo: &Repository,
-    mut progress: impl FnMut(Progress),
+    mut progress: impl FnMut(u64, u64),
 ) -> Result<Summary> {
     let store_id: String =
         client.info().store_id.iter().map(|byte| format!("{byte:02x}")).collect();
@@ -77,7 +78,7 @@ impl Job<'_> {
     async fn run(
         mut self,
         mut baseline: Baseline,
-        progress: &mut impl FnMut(Progress),
+        progress: &mut impl FnMut(u64, u64),
     ) -> Result<Summary> {
         let repo = self.repo;
         let mut unconfirmed = Vec::new();
@@ -128,11 +129,12 @@ impl Job<'_> {
         &mut self,
         plan: Plan,
         sequence: u64,
-        progress: &mut impl FnMut(Progress),
+        progress: &mut impl FnMut(u64, u64),
     ) -> Result<Manifest> {
         let Plan { mut manifest, new_chunks, sources, .. } = plan;
         let pages: u64 = new_chunks.iter().map(|chunk| chunk.pages.len() as u64).sum();
-        let mut done = Progress { done_bytes: 0, total_bytes: pages * self.page_size as u64 };
+        let total_bytes = pages * self.page_size as u64;
+        let mut done_bytes = 0;
         let mut transferred_bytes = 0;
         let job = &*self;
         let sources = &sources;
@@ -147,9 +149,9 @@ impl Job<'_> {
         let mut uploads = uploads.buffer_unordered(CHUNKS_IN_FLIGHT);
         while let Some((index, (chunk, bytes))) = uploads.try_next().await? {
             transferred_bytes += bytes;
-            done.done_bytes += (chunk.page_checksums.len() * job.page_size) as u64;
+            done_bytes += (chunk.page_checksums.len() * job.page_size) as u64;
             manifest.chunks[index as usize] = chunk;
-            progress(done);
+            progress(done_bytes, total_bytes);
         }
         drop(uploads);
         self.copied_pages += pages;

@@ -16,8 +16,8 @@
 //!
 //! # #[tokio::main] async fn main() -> Result<(), Error> {
 //! let repo = Repository::open("no-backups-here", &S3Options::default()).await?;
-//! // With a server running: `eeva_backup::back_up(&client, &repo, |_| {}).await?`.
-//! let restored = eeva_backup::restore(&repo, None, "new-store".as_ref(), |_| {}).await;
+//! // With a server running: `eeva_backup::back_up(&client, &repo, |_, _| {}).await?`.
+//! let restored = eeva_backup::restore(&repo, None, "new-store".as_ref(), |_, _| {}).await;
 //! assert!(matches!(restored, Err(Error::Refused(_))));
 //! # Ok(()) }
 //! ```
@@ -56,15 +56,6 @@ pub use verify::verify;
 
 /// How many chunks are uploaded or downloaded at once.
 const CHUNKS_IN_FLIGHT: usize = 4;
-
-/// How far the copying of pages has come.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Progress {
-    /// Page data copied so far.
-    pub done_bytes: u64,
-    /// Page data to copy.
-    pub total_bytes: u64,
-}
 
 /// What a backup or a restore did.
 #[derive(Clone, Debug, serde::Serialize)]

@@ -9,7 +9,7 @@ use eeva_engine::{PageNo, Restore, RestoredPages, StoredPage, TableId, Version};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
-    CHUNKS_IN_FLIGHT, Error, Progress, Repository, Result, Summary, blocking,
+    CHUNKS_IN_FLIGHT, Error, Repository, Result, Summary, blocking,
     inventory::Inventory,
     manifest::{Chunk, Manifest, Table},
     names::{MANIFESTS, ManifestName},
@@ -19,11 +19,12 @@ use crate::{
 ///
 /// Tables keep their ids, and pages their versions. The store gets a new id. Until this succeeds,
 /// the directory holds no store, and the restore can be run again.
+/// `progress` gets the bytes of pages restored so far, and their total.
 pub async fn restore(
     repo: &Repository,
     version: Option<u64>,
     data_dir: &Path,
-    mut progress: impl FnMut(Progress),
+    mut progress: impl FnMut(u64, u64),
 ) -> Result<Summary> {
     let (name, manifest, inventory) = choose_backup(repo, version).await?;
     let page_size = manifest.page_size;
@@ -41,7 +42,8 @@ pub async fn restore(
         Ok::<_, Error>((inventory.read(repo, &chunk).await?, chunk.bytes, needed, chunk))
     });
     let mut fetches = fetches.buffered(CHUNKS_IN_FLIGHT);
-    let mut done = Progress { done_bytes: 0, total_bytes: pages.saturating_mul(page_size as u64) };
+    let total_bytes = pages.saturating_mul(page_size as u64);
+    let mut done_bytes = 0;
     let mut stored = Vec::new();
     let mut transferred_bytes = 0u64;
     while let Some((data, bytes, needed, chunk)) = fetches.try_next().await? {
@@ -51,9 +53,9 @@ pub async fn restore(
         })
         .await?;
         transferred_bytes = transferred_bytes.saturating_add(bytes);
-        done.done_bytes += (stored_chunk.iter().flatten().count() * page_size) as u64;
+        done_bytes += (stored_chunk.iter().flatten().count() * page_size) as u64;
         stored.push(stored_chunk);
-        progress(done);
+        progress(done_bytes, total_bytes);
     }
     let manifest = blocking(move || finish(store, &manifest, &stored).map(|()| manifest)).await?;
     Ok(Summary::new(&manifest, manifest.time_taken(&name), pages, transferred_bytes))

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
-    Backup, CHUNKS_IN_FLIGHT, Error, Progress, Repository, Result,
+    Backup, CHUNKS_IN_FLIGHT, Error, Repository, Result,
     inventory::{Inventory, mark_damaged, missing, read_copy},
     manifest::{Chunk, stored_bytes},
     names::{DAMAGED, MANIFESTS},
@@ -18,10 +18,11 @@ pub(crate) type Finding = Result<usize, String>;
 /// Reads every chunk of the backups of `version`, or of all, and lists them oldest first.
 ///
 /// An unreadable chunk is marked as damaged, so that the next backup uploads its pages again.
+/// `progress` gets the bytes of chunks read so far, and their total.
 pub async fn verify(
     repo: &Repository,
     version: Option<u64>,
-    mut progress: impl FnMut(Progress),
+    mut progress: impl FnMut(u64, u64),
 ) -> Result<Vec<Backup>> {
     let all = repo.backups().await?;
     let inventory = Inventory::list(repo).await?;
@@ -47,7 +48,8 @@ pub async fn verify(
         backups.push((name, backup, needs));
     }
 
-    let mut done = Progress { done_bytes: 0, total_bytes: stored_bytes(&chunks) };
+    let total_bytes = stored_bytes(&chunks);
+    let mut done_bytes = 0u64;
     let mut findings = Vec::new();
     let inventory = &inventory;
     let check = |chunk: Chunk| async move {
@@ -55,9 +57,9 @@ pub async fn verify(
     };
     let mut checks = stream::iter(chunks).map(check).buffered(CHUNKS_IN_FLIGHT);
     while let Some((chunk, finding)) = checks.try_next().await? {
-        done.done_bytes = done.done_bytes.saturating_add(chunk.bytes);
+        done_bytes = done_bytes.saturating_add(chunk.bytes);
         findings.push(finding);
-        progress(done);
+        progress(done_bytes, total_bytes);
     }
 
     // A backup that was pruned meanwhile is not damaged.

@@ -57,13 +57,13 @@ mod types;
 mod unique_id;
 
 pub use api::{
-    Advice, Begun, Client, Commit, CommitStream, Compaction, Lease, Lookup, NamedSnapshot, Notice,
-    Prediction, Promotion, Scan, ScanRange, Snapshot, Transaction, Usage, Watch,
+    Advice, Begun, Client, Commit, CommitStream, Lease, Lookup, NamedSnapshot, Notice, Prediction,
+    Promotion, Scan, ScanRange, Snapshot, Transaction, Watch,
 };
 pub use bytes::Bytes;
 pub use cache::{Cache, CacheStats};
-pub use eeva_types::{TableId, Version};
+pub use eeva_types::{Access, Compaction, Table, TableId, Usage, Version};
 pub use error::{Error, Result};
 pub use hooks::Hooks;
 pub use options::{DEFAULT_SERVER, Options};
-pub use types::{Access, Durability, Info, Page, Pages, ReplicaInfo, Stats, Table, TableChanges};
+pub use types::{Durability, Info, Page, Pages, ReplicaInfo, Stats, TableChanges};

@@ -4,30 +4,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use eeva_proto as proto;
-use eeva_types::{TableId, Version};
+use eeva_types::{Table, TableId, Version};
 use serde::Serialize;
 
 use crate::{Error, Result};
-
-/// Why a page is wanted. The server's eviction policy rewards the two differently.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Access {
-    /// An index or point look-up.
-    #[default]
-    Get,
-    /// Part of a sequential pass.
-    Scan,
-}
-
-impl Access {
-    pub(crate) fn to_wire(self) -> i32 {
-        match self {
-            Self::Get => proto::Access::Get.into(),
-            Self::Scan => proto::Access::Scan.into(),
-        }
-    }
-}
 
 /// When a commit is acknowledged.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -49,34 +29,10 @@ impl Durability {
     }
 }
 
-/// A table as it was when looked up.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct Table {
-    /// The id by which reads and commits name the table.
-    pub id: TableId,
-    /// The name, which is unique in the store.
-    pub name: String,
-    /// The length, counting pages never written.
-    pub page_count: u64,
-    /// The last commit that changed the table.
-    pub version: Version,
-    /// The fork family: the id of the table from which this table descends by forks, or its own.
-    pub family: TableId,
-}
-
-impl Table {
-    pub(crate) fn from_wire(table: Option<proto::Table>) -> Result<Self> {
-        let proto::Table { id, name, page_count, version, family, .. } =
-            table.ok_or_else(|| Error::bad_reply("it names no table"))?;
-        Ok(Self {
-            id: TableId(id),
-            name,
-            page_count,
-            version: Version(version),
-            family: TableId(family),
-        })
-    }
+pub(crate) fn table_from_wire(table: Option<proto::Table>) -> Result<Table> {
+    let proto::Table { id, name, page_count, version, family, .. } =
+        table.ok_or_else(|| Error::bad_reply("it names no table"))?;
+    Ok(Table::new(TableId(id), name, page_count, Version(version), TableId(family)))
 }
 
 /// What has happened to a table. A page that no field names is unchanged.
@@ -100,7 +56,7 @@ impl TableChanges {
         let written = changes.written.iter().map(|page| (page.number, Version(page.version)));
         Ok(Self {
             id: TableId(changes.id),
-            table: changes.table.map(Some).map(Table::from_wire).transpose()?,
+            table: changes.table.map(Some).map(table_from_wire).transpose()?,
             everything: changes.everything,
             cut_to: changes.cut_to,
             written: written.collect(),

@@ -71,16 +71,17 @@ pub use eeva_disk::{IoMode, ReadDriver};
 pub use eeva_policy::{
     Forecast, Op, PageId, PageNo, PolicyKind, Prediction, Settings as PolicySettings, TableId,
 };
-pub use eeva_pool::{Occupancy, PartitionStats, TableOccupancy, Version};
+pub use eeva_pool::{Occupancy, PartitionStats, TableOccupancy};
+pub use eeva_types::{Access, Compaction, Table, Usage, Version};
 pub use error::{Error, Result};
 pub use health::Health;
-pub use map::{MAX_PAGES_PER_TABLE, NamedSnapshot, Snapshot, SnapshotId, Table, Usage};
+pub use map::{MAX_PAGES_PER_TABLE, NamedSnapshot, Snapshot, SnapshotId};
 pub use open::{CheckReport, DamagedPage, Restore, RestoredPages, StoredPage, check, check_disk};
 pub use options::{Observer, Options};
 pub use read::{
-    Access, Changes, LoadedRead, LoadingRead, Page, PageRef, PreparedRead, ReadBatch, Reader, Scan,
+    Changes, LoadedRead, LoadingRead, Page, PageRef, PreparedRead, ReadBatch, Reader, Scan,
     ScanOptions, StartedRead, Subscription,
 };
-pub use stats::{CacheStats, Compaction, Stats};
+pub use stats::{CacheStats, Stats};
 pub use store::Store;
 pub use types::Durability;

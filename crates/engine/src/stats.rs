@@ -94,24 +94,6 @@ pub struct Backlog {
     pub is_urgent: bool,
 }
 
-/// How far a compaction has come, or what it did.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Compaction {
-    /// Pages moved so far.
-    pub moved_pages: u64,
-    /// About how many will have been moved at the end.
-    pub total_pages: u64,
-    /// The size of the data file and the WAL together, when the compaction began.
-    pub bytes_before: u64,
-    /// Their size now.
-    pub bytes_after: u64,
-    /// Old page versions that open snapshots keep. Those can't be moved, so they may hold space back.
-    pub held_pages: u64,
-    /// Pages that could not be read, and so stay where they are.
-    pub damaged_pages: u64,
-}
-
 impl Stats {
     /// Adds one figure up over the partitions.
     pub fn total(&self, figure: impl Fn(&PartitionStats) -> u64) -> u64 {

@@ -52,11 +52,11 @@ mod sweep;
 mod tinylfu;
 
 pub use cost_model::CostModel;
-pub use eeva_types::{PageId, PageNo, TableId};
+pub use eeva_types::{Op, PageId, PageNo, TableId};
 pub use forecast::{Forecast, Forecaster, Prediction};
 pub use miniature::Sample;
 pub use palette::colour;
 pub use policy::{Policy, Pressure};
 pub use registry::{PolicyKind, UnknownPolicy};
-pub use request::{FrameId, Op, Request};
+pub use request::{FrameId, Request};
 pub use settings::{InvalidSetting, Settings};

@@ -1,6 +1,6 @@
 //! What a policy is told about an access.
 
-use eeva_types::PageId;
+use eeva_types::{Op, PageId};
 
 /// Names one of a policy's frames, from 0.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -10,28 +10,6 @@ impl FrameId {
     /// The id as an index into per-frame arrays.
     pub fn index(self) -> usize {
         self.0 as usize
-    }
-}
-
-/// The kind of an access.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Op {
-    /// An index or point look-up.
-    Get,
-    /// Part of a sequential pass.
-    Scan,
-    /// A write of the whole page.
-    Write,
-}
-
-impl Op {
-    /// The name used in traces and metrics.
-    pub fn name(self) -> &'static str {
-        match self {
-            Op::Get => "get",
-            Op::Scan => "scan",
-            Op::Write => "write",
-        }
     }
 }
 

@@ -11,7 +11,7 @@
 //! use eeva_sim::{Contender, ReadOptions, Setup, Trace, simulate};
 //!
 //! let csv = "op,table,page\nget,users,1\nget,users,2\nget,users,1\nscan,orders,1\n";
-//! let (trace, _) = Trace::read_with(csv.as_bytes(), &ReadOptions::default())?;
+//! let (trace, _) = Trace::read(csv.as_bytes(), &ReadOptions::default())?;
 //! let outcome = simulate(&trace, "lru".parse::<Contender>()?, 2, &Setup::default());
 //! assert_eq!((outcome.requests, outcome.misses), (4, 3));
 //! # Ok::<(), Box<dyn std::error::Error>>(())
@@ -26,7 +26,6 @@ mod forecast;
 mod paper;
 mod partition;
 mod plot;
-mod pool_size;
 mod simulation;
 mod trace;
 mod workload;
@@ -35,12 +34,11 @@ pub use contender::Contender;
 pub use figure::Figure;
 pub use forecast::forecast;
 pub use paper::{Experiment, PaperScale};
-pub use pool_size::PoolSize;
 pub use simulation::{Outcome, Setup, simulate, simulate_all};
 pub use trace::{Columns, Format, ReadOptions, ReadReport, Trace, TraceError};
 pub use workload::{Scenario, Workload};
 
-/// A name or a size could not be understood.
+/// A name could not be understood.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct ParseError(String);

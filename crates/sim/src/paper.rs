@@ -8,8 +8,8 @@ use std::{
 use rayon::prelude::*;
 
 use crate::{
-    Contender, Figure, Outcome, PoolSize, Scenario, Setup, Trace, TraceError, Workload,
-    figure::Point, simulate_all, simulation::Simulation,
+    Contender, Figure, Outcome, Scenario, Setup, Trace, TraceError, Workload, figure::Point,
+    simulate_all, simulation::Simulation,
 };
 
 /// The paper's policies and its competitors, and our `eeva-seq` beside the published one.
@@ -135,7 +135,7 @@ const POOL_LABEL: &str = "pool size (% of pages)";
 
 fn by_pool_size(trace: &Trace, percents: &[f64]) -> Vec<Samples> {
     let contenders = [online(), vec![Contender::Belady]].concat();
-    let sizes: Vec<usize> = percents.iter().map(|&p| PoolSize::Percent(p).frames(trace)).collect();
+    let sizes: Vec<usize> = percents.iter().map(|&p| trace.frames_for(p)).collect();
     let outcomes = simulate_all(trace, &contenders, &sizes, &Setup::default(), || ());
     let xs = percents.iter().flat_map(|&percent| std::iter::repeat_n(percent, contenders.len()));
     xs.zip(outcomes).map(|(x, outcome)| (x, vec![outcome])).collect()
@@ -167,7 +167,7 @@ fn dynamics(scenario: Scenario, scale: PaperScale) -> Result<Figure, TraceError>
     let mut runs: Vec<Vec<Vec<f64>>> = Vec::new();
     for seed in 0..scale.seeds.get() {
         let trace = scale.workload(scenario, seed).trace()?;
-        let frames = PoolSize::Percent(POOL_PERCENT).frames(&trace);
+        let frames = trace.frames_for(POOL_PERCENT);
         let curve = |contender| {
             let mut simulation = Simulation::new(&trace, contender, frames, &setup);
             let ends =
@@ -198,7 +198,7 @@ fn ablation(scale: PaperScale) -> Result<NamedFigures, TraceError> {
             let mut workload = scale.workload(Scenario::Ablation, seed);
             workload.scan_probability = per_thousand / 1000.0;
             let trace = workload.trace()?;
-            let frames = PoolSize::Percent(POOL_PERCENT).frames(&trace);
+            let frames = trace.frames_for(POOL_PERCENT);
             let outcomes = simulate_all(&trace, &online(), &[frames], &setup, || ());
             for ((_, samples), outcome) in by_policy.iter_mut().zip(outcomes) {
                 samples.push(outcome);

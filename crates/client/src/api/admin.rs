@@ -3,7 +3,7 @@
 use eeva_proto::{AdviseRequest, CheckpointRequest, CompactRequest, GetStatsRequest};
 use serde::Serialize;
 
-use crate::{Client, Result, Stats, Version, connection::unary_rpc};
+use crate::{Client, Compaction, Result, Stats, Version, connection::unary_rpc};
 
 /// What a server predicts from its recent traffic.
 #[derive(Clone, Debug, PartialEq)]
@@ -31,24 +31,6 @@ pub struct Prediction {
     pub is_current: bool,
     /// Whether the advice is to change to this policy and size.
     pub is_advised: bool,
-}
-
-/// How far a compaction has come, or what it did.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct Compaction {
-    /// Pages moved so far.
-    pub moved_pages: u64,
-    /// An estimate of the pages that the whole compaction will move.
-    pub total_pages: u64,
-    /// The size of the data file and the WAL together, when the compaction began.
-    pub bytes_before: u64,
-    /// Their size now.
-    pub bytes_after: u64,
-    /// Old page images that open snapshots keep. They can't be moved, so they may hold space back.
-    pub held_pages: u64,
-    /// Pages that could not be read, and so stay where they are.
-    pub damaged_pages: u64,
 }
 
 impl Client {
@@ -85,14 +67,13 @@ impl Client {
         let mut request = CompactRequest::default();
         loop {
             let reply = writer.send(unary_rpc!(compact, request)).await?;
-            let compaction = Compaction {
-                moved_pages: reply.moved_pages,
-                total_pages: reply.total_pages,
-                bytes_before: reply.bytes_before,
-                bytes_after: reply.bytes_after,
-                held_pages: reply.held_pages,
-                damaged_pages: reply.damaged_pages,
-            };
+            let mut compaction = Compaction::default();
+            compaction.moved_pages = reply.moved_pages;
+            compaction.total_pages = reply.total_pages;
+            compaction.bytes_before = reply.bytes_before;
+            compaction.bytes_after = reply.bytes_after;
+            compaction.held_pages = reply.held_pages;
+            compaction.damaged_pages = reply.damaged_pages;
             if reply.finished {
                 return Ok(compaction);
             }

@@ -11,6 +11,7 @@ use crate::{
     connection::{ConnectionManager, RetryState, Role, Rpc, unary_rpc},
     options::MAX_TIMEOUT,
     transport::{Call, Reply, TimeLimit},
+    types::table_from_wire,
 };
 
 /// A connection to a server, for use within a tokio runtime. Clones share the connection, and any
@@ -57,7 +58,7 @@ impl Client {
     /// Creates an empty table, durably.
     pub async fn create_table(&self, name: &str) -> Result<Table> {
         let request = proto::CreateTableRequest { name: name.into(), if_not_exists: false };
-        Table::from_wire(self.send_write(unary_rpc!(create_table, request)).await?.table)
+        table_from_wire(self.send_write(unary_rpc!(create_table, request)).await?.table)
     }
 
     /// Returns the table of this name, which is created if there is none.
@@ -67,7 +68,7 @@ impl Client {
         let mut retry = writer.retry_state();
         let outcome = unary_rpc!(create_table, request).send(&mut retry).await;
         let (reply, _) = outcome.map_err(|error| error.in_doubt_if(retry.in_doubt))?;
-        let table = Table::from_wire(reply.table)?;
+        let table = table_from_wire(reply.table)?;
         self.manager.high_water.raise(table.version);
         Ok(table)
     }
@@ -75,7 +76,7 @@ impl Client {
     /// Renames a table, durably. The new name must be free.
     pub async fn rename_table(&self, table: TableId, name: &str) -> Result<Table> {
         let request = proto::RenameTableRequest { table: table.0, name: name.into() };
-        Table::from_wire(self.send_write(unary_rpc!(rename_table, request)).await?.table)
+        table_from_wire(self.send_write(unary_rpc!(rename_table, request)).await?.table)
     }
 
     /// Removes a table, durably.

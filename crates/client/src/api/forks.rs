@@ -1,14 +1,14 @@
 //! Forks and named snapshots.
 
-use std::{
-    collections::BTreeMap,
-    time::{Duration, SystemTime},
-};
+use std::time::{Duration, SystemTime};
 
 use eeva_proto as proto;
 
 use super::view::View;
-use crate::{Client, Error, Result, Snapshot, Table, TableId, Version, connection::unary_rpc};
+use crate::{
+    Client, Error, Result, Snapshot, Table, TableId, Usage, Version, connection::unary_rpc,
+    types::table_from_wire,
+};
 
 /// Describes a snapshot that the store keeps until it is dropped.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,16 +35,6 @@ impl NamedSnapshot {
             tables: named.tables,
         }
     }
-}
-
-/// How many unshared pages each table and each named snapshot has, which dropping it would free.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Usage {
-    /// For every table.
-    pub tables: BTreeMap<TableId, u64>,
-    /// For every named snapshot, by its version.
-    pub snapshots: BTreeMap<Version, u64>,
 }
 
 impl Client {
@@ -129,7 +119,7 @@ impl View<'_> {
             let error = Error::bad_reply("it names other tables than were forked");
             return Err(Error::OutcomeUnknown(Box::new(error)));
         }
-        reply.tables.into_iter().map(Some).map(Table::from_wire).collect()
+        reply.tables.into_iter().map(Some).map(table_from_wire).collect()
     }
 
     async fn list_named(self, name: Option<&str>) -> Result<Vec<proto::NamedSnapshot>> {

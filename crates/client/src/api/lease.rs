@@ -15,6 +15,7 @@ use crate::{
     Client, Error, Result, Table, TableId,
     connection::{Connection, RetryState, Retryable},
     transport::{Attempt, Call, Reply, TimeLimit},
+    types::table_from_wire,
 };
 
 static NEXT_CLAIM: AtomicU64 = AtomicU64::new(0);
@@ -91,7 +92,7 @@ impl Lease {
         if !reply.granted {
             return Ok(None);
         }
-        let table = Table::from_wire(reply.table)?;
+        let table = table_from_wire(reply.table)?;
         self.client.manager.high_water.raise(table.version);
         Ok(Some(table))
     }

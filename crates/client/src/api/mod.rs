@@ -23,12 +23,12 @@ mod transaction;
 mod view;
 mod watch;
 
-pub use admin::{Advice, Compaction, Prediction};
+pub use admin::{Advice, Prediction};
 pub use begin::{Begun, Lookup};
 pub use client::Client;
 pub use commit::Commit;
 pub use commit_stream::CommitStream;
-pub use forks::{NamedSnapshot, Usage};
+pub use forks::NamedSnapshot;
 pub use lease::Lease;
 pub use replicas::Promotion;
 pub use scan::{Scan, ScanRange};

@@ -7,6 +7,7 @@ use crate::{
     Access, Client, Error, Page, Pages, Result, Table, TableId, Version,
     connection::{Role, unary_rpc},
     transport::{Call, Reply},
+    types::table_from_wire,
 };
 
 /// How many requests of one long read are in flight together.
@@ -50,7 +51,7 @@ impl<'a> View<'a> {
         };
         let reply = self.client.retry_state().call(Call::GetTable(request)).await?;
         let Reply::GetTable(reply) = reply else { return Err(Error::wrong_reply()) };
-        let table = Table::from_wire(reply.table)?;
+        let table = table_from_wire(reply.table)?;
         self.note_seen([table.version]);
         Ok(table)
     }
@@ -87,7 +88,7 @@ impl<'a> View<'a> {
         };
         let reply = self.client.send(unary_rpc!(list_tables, request)).await?;
         self.note_seen(reply.tables.iter().map(|table| Version(table.version)));
-        reply.tables.into_iter().map(Some).map(Table::from_wire).collect()
+        reply.tables.into_iter().map(Some).map(table_from_wire).collect()
     }
 
     pub async fn read_page(self, table: TableId, page: u64) -> Result<Page> {
@@ -128,10 +129,11 @@ impl<'a> View<'a> {
     }
 
     async fn read_once(self, table: TableId, pages: &[u64], access: Access) -> Result<Pages> {
+        let access = if access == Access::Scan { proto::Access::Scan } else { proto::Access::Get };
         let request = proto::ReadRequest {
             table: table.0,
             pages: pages.to_vec(),
-            access: access.to_wire(),
+            access: access.into(),
             snapshot: self.snapshot,
             least_version: self.least_version(),
         };

@@ -165,7 +165,7 @@ impl Cache {
         let table = tables.get_mut(&at.key())?;
         *clock += 1;
         table.last_used = *clock;
-        let Image { version, data, .. } = table.get(frames, number, at.version, op_of(access))?;
+        let Image { version, data, .. } = table.get(frames, number, at.version, access.into())?;
         stats.hits += 1;
         Some(Page { number, version: *version, checksum: None, image: None, data: data.clone() })
     }
@@ -182,7 +182,7 @@ impl Cache {
             let image = image_of(page.version, at.version, &page.data);
             let mut state = self.0.lock();
             state.ensure_table(at);
-            state.admit(at.key(), page.number, image, op_of(access));
+            state.admit(at.key(), page.number, image, access.into());
         }
     }
 
@@ -207,13 +207,6 @@ fn image_of(version: Version, seen_at: Version, data: &[u8]) -> Image<&[u8]> {
     // An unwritten page may have had data until a truncation just before `seen_at`.
     let valid_from = if version == Version(0) { seen_at } else { version };
     Image { version, valid_from, valid_through: seen_at, data }
-}
-
-fn op_of(access: Access) -> Op {
-    match access {
-        Access::Get => Op::Get,
-        Access::Scan => Op::Scan,
-    }
 }
 
 impl CacheState {

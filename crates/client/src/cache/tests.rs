@@ -61,13 +61,7 @@ fn changes(states: &[State], since: Option<Version>, everything: bool) -> TableC
     let version = Version(now.table_version);
     TableChanges {
         id: TABLE,
-        table: Some(Table {
-            id: TABLE,
-            name: "t".into(),
-            page_count: PAGES,
-            version,
-            family: TABLE,
-        }),
+        table: Some(Table::new(TABLE, "t".into(), PAGES, version, TABLE)),
         everything: after.is_none(),
         cut_to: later.filter_map(|state| state.cut_to).min(),
         written: written.map(|(page, version)| (*page, Version(*version))).collect(),

@@ -43,9 +43,9 @@ impl LocalStorage {
     pub(super) async fn compact(self: &Arc<Self>, progress: Progress<'_>) -> Result<Compaction> {
         let Shared { views, snapshots, scheduler, .. } = &self.shared;
         let _compacting = self.compacting.lock().await;
-        let bytes = self.file_bytes();
-        let mut done =
-            Compaction { bytes_before: bytes, bytes_after: bytes, ..Compaction::default() };
+        let mut done = Compaction::default();
+        done.bytes_before = self.file_bytes();
+        done.bytes_after = done.bytes_before;
         for round in 0..MAX_ROUNDS {
             scheduler.checkpoint().await?;
             self.blocking(|this| this.wal.move_to_front()).await?;
@@ -69,8 +69,9 @@ impl LocalStorage {
                 break;
             }
         }
-        let held_pages = if snapshots.len() > 0 { views.kept() as u64 } else { 0 };
-        Ok(Compaction { total_pages: done.moved_pages, held_pages, ..done })
+        done.held_pages = if snapshots.len() > 0 { views.kept() as u64 } else { 0 };
+        done.total_pages = done.moved_pages;
+        Ok(done)
     }
 
     async fn blocking<T: Send + 'static>(

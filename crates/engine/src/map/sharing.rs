@@ -6,17 +6,7 @@ use std::{collections::BTreeMap, iter, ops::ControlFlow, sync::Arc};
 use super::{
     Entry, LEAF_PAGES, Origin, State, TABLE_WEIGHT, TableState, Tables, walk::exclusive_images,
 };
-use crate::{PageId, PageNo, TableId, Version};
-
-/// How many pages each table and each named snapshot alone has, which dropping it would free.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Usage {
-    /// The count for every table.
-    pub tables: BTreeMap<TableId, u64>,
-    /// The count for every named snapshot, by its version.
-    pub snapshots: BTreeMap<Version, u64>,
-}
+use crate::{PageId, PageNo, TableId, Usage, Version};
 
 /// An image, with the family and the page number at which tables may reference it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -212,10 +202,9 @@ impl State {
 
     /// Takes time in proportion to the pages in which family members differ.
     pub(crate) fn usage(&self) -> Usage {
-        let mut usage = Usage {
-            tables: self.tables.iter().map(|table| (table.id, 0)).collect(),
-            snapshots: self.named.keys().map(|version| (*version, 0)).collect(),
-        };
+        let mut usage = Usage::default();
+        usage.tables = self.tables.iter().map(|table| (table.id, 0)).collect();
+        usage.snapshots = self.named.keys().map(|version| (*version, 0)).collect();
         let mut count = |owner, pages| match owner {
             ExclusiveOwner::Table(id) => *usage.tables.entry(id).or_default() += pages,
             ExclusiveOwner::Snapshot(version) => {

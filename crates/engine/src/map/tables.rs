@@ -9,29 +9,13 @@ use eeva_policy::Request;
 use imbl::{OrdMap, OrdSet, ordmap::DiffItem};
 
 use super::{PageMap, truncations::Truncations};
-use crate::{Error, Op, PageId, Result, TableId, Version, error::invalid};
+use crate::{Error, Op, PageId, Result, Table, TableId, Version, error::invalid};
 
 /// The most pages that a table can have.
 pub const MAX_PAGES_PER_TABLE: u64 = 1 << 48;
 
 /// For a larger family, comparing two catalogs is cheaper than visiting the family's tables in each.
 const SMALL_FAMILY: usize = 16;
-
-/// Describes a table.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Table {
-    /// Never 0, and never reused.
-    pub id: TableId,
-    /// Unique in the store.
-    pub name: String,
-    /// Includes pages that were never written.
-    pub page_count: u64,
-    /// The last commit that changed the table.
-    pub version: Version,
-    /// The id of the table from which this one descends by forks, or else its own id.
-    pub family: TableId,
-}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct TableState {
@@ -57,8 +41,7 @@ impl TableState {
     }
 
     pub(crate) fn describe(&self) -> Table {
-        let Self { id, page_count, version, family, .. } = *self;
-        Table { id, name: self.name.to_string(), page_count, version, family }
+        Table::new(self.id, self.name.to_string(), self.page_count, self.version, self.family)
     }
 }
 

@@ -1,10 +1,10 @@
 //! Starting many reads together.
 
 use super::{
-    Access, LoadedRead, LoadingRead, PreparedRead, ReadContext, Reader, table_reader::TableReader,
+    LoadedRead, LoadingRead, PreparedRead, ReadContext, Reader, table_reader::TableReader,
 };
 use crate::{
-    PageNo, Result, SnapshotId, TableId, Version, file::PageLoad, map::ViewRef,
+    Access, PageNo, Result, SnapshotId, TableId, Version, file::PageLoad, map::ViewRef,
     storage::FetchedPages,
 };
 

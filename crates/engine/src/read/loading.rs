@@ -6,11 +6,11 @@ use eeva_pool::Pin;
 use smallvec::SmallVec;
 
 use super::{
-    Access, Page, PageRef, ReadContext,
+    Page, PageRef, ReadContext,
     table_reader::{Entries, Pins, TableReader},
 };
 use crate::{
-    Result, TableId,
+    Access, Result, TableId,
     format::page_checksum,
     map::{Entry, ViewRef},
     storage::FetchedPages,

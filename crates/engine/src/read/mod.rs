@@ -27,7 +27,7 @@ mod table_reader;
 pub use batch::{ReadBatch, StartedRead};
 pub(crate) use context::ReadContext;
 pub use loading::{LoadedRead, LoadingRead};
-pub use page::{Access, Page, PageRef};
+pub use page::{Page, PageRef};
 pub(crate) use preload::FrameChoice;
 pub use prepared::PreparedRead;
 pub use reader::{Changes, Reader};

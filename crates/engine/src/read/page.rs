@@ -1,26 +1,6 @@
-//! The access kinds and the pages of a read.
+//! The pages of a read.
 
-use crate::{Op, PageNo, Version, map::Entry};
-
-/// Why a page is wanted. The eviction policy rewards the two differently.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Access {
-    /// An index or point look-up.
-    #[default]
-    Get,
-    /// Part of a sequential pass.
-    Scan,
-}
-
-impl From<Access> for Op {
-    fn from(access: Access) -> Op {
-        match access {
-            Access::Get => Op::Get,
-            Access::Scan => Op::Scan,
-        }
-    }
-}
+use crate::{PageNo, Version, map::Entry};
 
 /// A copy of a page.
 #[derive(Clone, Debug, PartialEq, Eq)]

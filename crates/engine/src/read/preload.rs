@@ -1,7 +1,7 @@
 //! Loading pages into the pool before any client asks for them.
 
-use super::{Access, ReadContext, table_reader::TableReader};
-use crate::{Error, Op, PageId, Result, storage::Fetched};
+use super::{ReadContext, table_reader::TableReader};
+use crate::{Access, Error, Op, PageId, Result, storage::Fetched};
 
 /// Which frames a preload may take.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,11 +1,11 @@
 //! A read that may have to wait for the remote or for frames.
 
 use super::{
-    Access, PageRef, ReadContext,
+    PageRef, ReadContext,
     table_reader::{Entries, TableReader},
 };
 use crate::{
-    PageNo, Result, TableId,
+    Access, PageNo, Result, TableId,
     map::{Entry, ViewRef},
     storage::FetchedPages,
 };

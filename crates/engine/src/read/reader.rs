@@ -2,9 +2,9 @@
 
 use smallvec::SmallVec;
 
-use super::{Access, Page, PageRef, PreparedRead, ReadContext, table_reader::TableReader};
+use super::{Page, PageRef, PreparedRead, ReadContext, table_reader::TableReader};
 use crate::{
-    PageId, PageNo, Result, SnapshotId, Table, TableId, Version,
+    Access, PageId, PageNo, Result, SnapshotId, Table, TableId, Version,
     map::{State, TableState, Tables, ViewRef, check_name},
 };
 

@@ -3,12 +3,12 @@
 use std::{ops::Range, sync::Arc, time::Instant};
 
 use super::{
-    Access, PageRef, ReadContext, Reader,
+    PageRef, ReadContext, Reader,
     scan_throttle::ScanThrottle,
     table_reader::{Entries, TableReader},
 };
 use crate::{
-    Error, PageNo, Result, SnapshotId, TableId, Version,
+    Access, Error, PageNo, Result, SnapshotId, TableId, Version,
     error::invalid,
     map::{Entry, PageMap, Retention, Snapshots, State, TableState},
     storage::FetchedPages,

@@ -4,9 +4,9 @@ use eeva_policy::Request;
 use eeva_pool::{FreeFrame, ImageId, LoadError, Pin};
 use smallvec::SmallVec;
 
-use super::{Access, PageRef, ReadContext};
+use super::{PageRef, ReadContext};
 use crate::{
-    Error, Op, PageId, PageNo, Result, TableId, Version,
+    Access, Error, Op, PageId, PageNo, Result, TableId, Version,
     file::{Location, PageLoad},
     map::{Entry, ImageRef, TableState, Tables},
     shared::Shared,

@@ -101,6 +101,11 @@ impl Trace {
     pub fn distinct_pages(&self) -> usize {
         self.pages.len()
     }
+
+    /// The frames that hold `percent` of the distinct pages: rounded down, but at least one.
+    pub fn frames_for(&self, percent: f64) -> usize {
+        ((self.distinct_pages() as f64 * percent / 100.0) as usize).max(1)
+    }
 }
 
 /// Collects requests. Table ids must be small, since they index an array.

@@ -49,17 +49,28 @@ impl FromStr for Format {
 }
 
 /// How to read a file. Start from [`ReadOptions::default`] and set what differs.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, clap::Args)]
+#[command(about = None, long_about = None, next_help_heading = "Reading the trace")]
 #[non_exhaustive]
 pub struct ReadOptions {
-    /// `None` lets the content decide.
+    /// csv, pages, arc, msr, spc, oracle-general or authors [default: detected]
+    #[arg(long)]
     pub format: Option<Format>,
-    /// Which columns hold what. Overrides a header.
+    /// Which column is which, by name or by number from 1, such as op=4,offset=5,size=6. The roles
+    /// are op, table, size, and one of page, key (any text) and offset [default: by the header]
+    #[arg(long, value_name = "ROLE=COLUMN,...", conflicts_with = "format")]
     pub columns: Option<Columns>,
-    /// The size of the pages that offsets and sizes are turned into.
+    /// The size of the pages that offsets and sizes are turned into
+    #[arg(long = "page-size", value_name = "SIZE", default_value = "8KiB", value_parser = parse_unit)]
     pub page_bytes: NonZeroU64,
-    /// The unit of offsets. `None` means 512 bytes in the SPC format, and one byte in the others.
+    /// What offsets count, such as 512 for sectors [default: bytes, or 512 for spc]
+    #[arg(long = "offset-unit", value_name = "SIZE", value_parser = parse_unit)]
     pub offset_unit_bytes: Option<NonZeroU64>,
+}
+
+fn parse_unit(text: &str) -> Result<NonZeroU64, String> {
+    let bytes = eeva_input::parse_size(text).map_err(|error| error.to_string())?;
+    NonZeroU64::new(bytes).ok_or_else(|| "expected a size above 0".into())
 }
 
 impl Default for ReadOptions {
