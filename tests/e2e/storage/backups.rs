@@ -249,7 +249,7 @@ async fn a_backup_outlives_the_drop_of_a_table_larger_than_the_snapshot_space() 
     let opened =
         eeva_backup::Repository::open(repo.to_str().unwrap(), &Default::default()).await.unwrap();
     let mut drop_table = Some(server.command(&["drop", "--table", "table"]));
-    let drop_once = |_| {
+    let drop_once = |_, _| {
         if let Some(mut command) = drop_table.take() {
             succeeds(&mut command);
         }

@@ -94,7 +94,9 @@ impl Simulation<'_> {
         let (repo, gate) = self.memory.gated_repo();
         let client = self.server.client.clone();
         let task =
-            tokio::spawn(async move { Ok(Some(back_up(&client, &repo, |_| {}).await?.version)) });
+            tokio::spawn(
+                async move { Ok(Some(back_up(&client, &repo, |_, _| {}).await?.version)) },
+            );
         self.jobs.push(Job { gate, task });
         self.advance(self.jobs.len() - 1).await;
     }
@@ -216,18 +218,18 @@ async fn a_prune_never_takes_a_chunk_from_a_backup_that_succeeds() {
     {
         let memory = MemoryObjects::default();
         server.write(0..TABLE_PAGES, 1).await;
-        back_up(&server.client, &memory.repo(), |_| {}).await.unwrap();
+        back_up(&server.client, &memory.repo(), |_, _| {}).await.unwrap();
         server.write(0..1, 2).await;
         let (repo, backup_gate) = memory.gated_repo();
         let client = server.client.clone();
         let mut backup =
-            tokio::spawn(async move { back_up(&client, &repo, |_| {}).await.unwrap().version });
+            tokio::spawn(async move { back_up(&client, &repo, |_, _| {}).await.unwrap().version });
         let mut version = tokio::select! {
             () = backup_gate.allow(backup_requests) => None,
             version = &mut backup => Some(version.unwrap()),
         };
         server.write(0..TABLE_PAGES, 3).await;
-        back_up(&server.client, &memory.repo(), |_| {}).await.unwrap();
+        back_up(&server.client, &memory.repo(), |_, _| {}).await.unwrap();
 
         let (repo, prune_gate) = memory.gated_repo();
         let pruning = tokio::spawn(async move { prune(&repo, NonZeroUsize::MIN, false).await });
@@ -238,7 +240,7 @@ async fn a_prune_never_takes_a_chunk_from_a_backup_that_succeeds() {
         }
         prune_gate.release();
         pruning.await.unwrap().unwrap();
-        let backups = verify(&memory.repo(), None, |_| {}).await.unwrap();
+        let backups = verify(&memory.repo(), None, |_, _| {}).await.unwrap();
         assert!(
             backups.iter().all(|backup| backup.problems.is_empty()),
             "{backup_requests}, {prune_requests}, {version:?}: {backups:?}"
@@ -254,7 +256,7 @@ async fn a_rerun_sends_only_what_the_interrupted_backup_did_not() {
     server.write(0..TABLE_PAGES, 1).await;
     let (repo, gate) = memory.gated_repo();
     let client = server.client.clone();
-    let interrupted = tokio::spawn(async move { back_up(&client, &repo, |_| {}).await });
+    let interrupted = tokio::spawn(async move { back_up(&client, &repo, |_, _| {}).await });
     while memory.count(names::CHUNKS) < 2 {
         gate.allow(1).await;
     }
@@ -262,7 +264,7 @@ async fn a_rerun_sends_only_what_the_interrupted_backup_did_not() {
     let sent = memory.count(names::CHUNKS) as u64 * server::CHUNK_PAGES;
     // This shifts every later page within the chunks.
     server.write(0..1, 2).await;
-    let summary = back_up(&server.client, &memory.repo(), |_| {}).await.unwrap();
+    let summary = back_up(&server.client, &memory.repo(), |_, _| {}).await.unwrap();
     assert!((0..=1).contains(&(summary.copied_pages - (summary.pages - sent))), "{summary:?}");
     assert!(restored(&memory.repo(), summary.version).await == server.contents().await.1);
     assert_eq!(memory.count(names::PENDING), 0);

@@ -166,7 +166,7 @@ fn fill(commit: &mut Commit, table: TableId, pages: std::ops::Range<u64>, stamp:
 
 pub(super) async fn restored(repo: &Repository, version: u64) -> Contents {
     let directory = tempfile::tempdir().unwrap();
-    restore(repo, Some(version), directory.path(), |_| {}).await.unwrap();
+    restore(repo, Some(version), directory.path(), |_, _| {}).await.unwrap();
     let store = Store::open(directory.path(), options()).unwrap();
     let mut contents = Contents::new();
     let named = store.named_snapshots(None).unwrap().into_iter();

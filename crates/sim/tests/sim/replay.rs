@@ -1,6 +1,6 @@
 //! The simulator's counts, and the behaviour that each policy is known for.
 
-use eeva_sim::{Contender, PoolSize, Scenario, Setup, Trace, simulate};
+use eeva_sim::{Contender, Scenario, Setup, Trace, simulate};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 use crate::{read, run, run_with_half_life, workload};
@@ -60,7 +60,7 @@ fn scan_resistant_policies_keep_a_hot_set_that_lru_loses() {
 #[test]
 fn the_eeva_family_beats_lru_on_the_papers_workload() {
     let trace = workload(Scenario::HighScan, 100_000);
-    let frames = PoolSize::Percent(10.0).frames(&trace);
+    let frames = trace.frames_for(10.0);
     let lru = run(&trace, "lru", frames).miss_ratio;
     for policy in ["eeva-seq", "eeva-seq-paper", "eeva-greedy", "eeva-t", "eeva-adaptive"] {
         assert!(run(&trace, policy, frames).miss_ratio < lru - 0.01, "{policy}");
