@@ -3,7 +3,9 @@
 
 use std::time::{Duration, Instant};
 
-use eeva_engine::{Access, Commit, Durability, Options, PageNo, ScanOptions, Store, TableId};
+use eeva_engine::{
+    Access, Commit, Durability, Options, PageNo, PageRef, ScanOptions, Store, TableId,
+};
 use futures::executor::block_on;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use tempfile::TempDir;
@@ -28,12 +30,8 @@ impl Subject {
         let mut options = Options::default();
         (options.pool_bytes, options.scrub_rate) = (pool_bytes, 0);
         let store = Store::open(directory.path(), options).unwrap();
-        let mut subject = Self {
-            store,
-            table: TableId(0),
-            rng: SmallRng::seed_from_u64(1),
-            _directory: directory,
-        };
+        let rng = SmallRng::seed_from_u64(1);
+        let mut subject = Self { store, table: TableId(0), rng, _directory: directory };
         subject.load("first");
         subject
     }
@@ -95,12 +93,8 @@ impl Subject {
         let mut copy = [0; 8192];
         for _ in 0..50_000 {
             let (page, reader) = ([PageNo(self.rng.random_range(0..PAGES))], self.store.latest());
-            block_on(
-                reader.read_with(self.table, &page, Access::Get, |page| {
-                    copy.copy_from_slice(page.data)
-                }),
-            )
-            .unwrap();
+            let keep = |page: PageRef<'_>| copy.copy_from_slice(page.data);
+            block_on(reader.read_with(self.table, &page, Access::Get, keep)).unwrap();
             std::hint::black_box(&copy);
         }
     }
@@ -114,6 +108,14 @@ impl Subject {
                 .durability(durability);
             block_on(self.store.commit(commit)).unwrap();
         }
+    }
+
+    fn buffered_commits(&mut self) {
+        self.commits(1500, Durability::Buffered);
+    }
+
+    fn synced_commits(&mut self) {
+        self.commits(300, Durability::Synced);
     }
 
     /// Has the next commits replace pages that are shared, if the store has forks.
@@ -159,47 +161,27 @@ fn main() {
         let (plain, forked) =
             (&mut Subject::new(512 << 20), &mut Subject::with_forks(count, is_chain));
         compare(&format!("{name}, reads"), [plain, forked], |_| {}, Subject::reads);
-        compare(
-            &format!("{name}, buffered commits"),
-            [plain, forked],
-            Subject::fork_again,
-            |subject| subject.commits(1500, Durability::Buffered),
-        );
-        compare(
-            &format!("{name}, synced commits"),
-            [plain, forked],
-            Subject::fork_again,
-            |subject| subject.commits(300, Durability::Synced),
-        );
+        let what = format!("{name}, buffered commits");
+        compare(&what, [plain, forked], Subject::fork_again, Subject::buffered_commits);
+        let what = format!("{name}, synced commits");
+        compare(&what, [plain, forked], Subject::fork_again, Subject::synced_commits);
     }
 
     let [few, many] = &mut [1000, 10_000].map(Subject::with_forks_and_snapshots);
-    compare(
-        "ten times the forks and snapshots, drops",
-        [few, many],
-        |_| {},
-        Subject::short_lived_forks,
-    );
+    let what = "ten times the forks and snapshots, drops";
+    compare(what, [few, many], |_| {}, Subject::short_lived_forks);
 
     let [alone, watched] = &mut [(); 2].map(|()| Subject::new(512 << 20));
     let store = watched.store.clone();
     let idle = (0..1000).map(|index| block_on(store.create_table(&index.to_string())).unwrap().id);
     let idle = Vec::from_iter(idle);
     let _watchers = Vec::from_iter((0..1000).map(|_| store.subscribe(idle.clone())));
-    compare(
-        "1,000 watchers of 1,000 other tables, buffered commits",
-        [alone, watched],
-        |_| {},
-        |subject| subject.commits(1500, Durability::Buffered),
-    );
+    let what = "1,000 watchers of 1,000 other tables, buffered commits";
+    compare(what, [alone, watched], |_| {}, Subject::buffered_commits);
 
     let (fresh, worn) = (&mut Subject::new(32 << 20), &mut Subject::new(32 << 20));
     worn.commits(150_000, Durability::Buffered);
     worn.load("second");
-    compare(
-        "scanning a table loaded after random overwrites",
-        [fresh, worn],
-        |_| {},
-        Subject::scan,
-    );
+    let what = "scanning a table loaded after random overwrites";
+    compare(what, [fresh, worn], |_| {}, Subject::scan);
 }

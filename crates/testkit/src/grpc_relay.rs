@@ -169,7 +169,7 @@ impl Shared {
                 call = connection.accept() => {
                     let (request, response) = call?.ok()?;
                     let method = request.uri().path().rsplit('/').next()?.to_owned();
-                                        let client = Mutex::new((response, None));
+                    let client = Mutex::new((response, None));
                     let stream = Stream { shared: self.clone(), control: control.clone(), method, client };
                     self.streams.spawn(stream.relay(request));
                 }

@@ -47,6 +47,16 @@ pub fn failure_of(command: &mut Command) -> String {
     message
 }
 
+/// The whole HTTP response to a GET.
+pub fn http_get(address: &str, path: &str) -> String {
+    let mut stream = TcpStream::connect(address).unwrap();
+    let request = format!("GET {path} HTTP/1.0\r\nHost: localhost\r\n\r\n");
+    stream.write_all(request.as_bytes()).unwrap();
+    let mut response = String::new();
+    stream.read_to_string(&mut response).unwrap();
+    response
+}
+
 /// A server on free ports with a directory of its own. Dropping it kills it.
 pub struct Server {
     /// `HOST:PORT` of gRPC. It stays the same across a restart.
@@ -103,10 +113,11 @@ impl Server {
         Client::connect(&self.address).unwrap()
     }
 
-    /// A client command, such as `["tpcc", "check"]`, aimed at this server.
-    pub fn command(&self, words: &[&str]) -> Command {
+    /// A client command, such as `tpcc check`, aimed at this server. Spaces separate the words.
+    /// `--server` follows them, so they must not end in a flag that lacks its value.
+    pub fn command(&self, words: &str) -> Command {
         let mut command = eeva();
-        command.args(words).args(["--server", &self.address]);
+        command.args(words.split(' ')).args(["--server", &self.address]);
         command
     }
 
@@ -137,10 +148,7 @@ impl Server {
                 launch(&mut serve(self.directory.path(), &self.address, &self.flags))
             else {
                 let log = self.log();
-                assert!(
-                    log.lines().last().is_some_and(|line| line.contains("cannot listen")),
-                    "{log}"
-                );
+                assert!(log.lines().last().unwrap_or_default().contains("cannot listen"), "{log}");
                 return false;
             };
             self.child = child;
@@ -151,13 +159,7 @@ impl Server {
 
     /// The whole HTTP response to a GET at the metrics address.
     pub fn http_get(&self, path: &str) -> String {
-        let mut stream = TcpStream::connect(&self.metrics_address).unwrap();
-        stream
-            .write_all(format!("GET {path} HTTP/1.0\r\nHost: localhost\r\n\r\n").as_bytes())
-            .unwrap();
-        let mut response = String::new();
-        stream.read_to_string(&mut response).unwrap();
-        response
+        http_get(&self.metrics_address, path)
     }
 
     /// The sum of the series that start with `prefix`, of which there must be one.
@@ -166,6 +168,12 @@ impl Server {
         let series = text.lines().filter(|line| line.starts_with(prefix));
         let values = series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap());
         values.reduce(|a, b| a + b).unwrap_or_else(|| panic!("no {prefix} in {text}"))
+    }
+
+    /// Waits until [`Self::metric`] has this value.
+    #[track_caller]
+    pub fn await_metric(&self, prefix: &str, value: f64) {
+        eventually(&format!("{prefix} is {value}"), || self.metric(prefix) == value);
     }
 }
 
@@ -198,13 +206,13 @@ fn launch(command: &mut Command) -> Option<(Child, String, String)> {
     let mut child = command.spawn().unwrap();
     let lines = BufReader::new(child.stdout.take().unwrap()).lines();
     let mut lines = lines.map(Result::unwrap);
-    let address =
-        lines.next().and_then(|line| Some(line.strip_prefix("listening on ")?.to_owned()));
-    match address.zip(lines.find_map(|line| Some(line.strip_prefix("metrics on ")?.to_owned()))) {
-        Some((address, metrics)) => Some((child, address, metrics)),
-        None => {
-            child.wait().unwrap();
-            None
-        }
-    }
+    let mut addresses = || {
+        let address = lines.next()?.strip_prefix("listening on ")?.to_owned();
+        Some((address, lines.find_map(|line| Some(line.strip_prefix("metrics on ")?.to_owned()))?))
+    };
+    let Some((address, metrics)) = addresses() else {
+        child.wait().unwrap();
+        return None;
+    };
+    Some((child, address, metrics))
 }

@@ -11,10 +11,8 @@ fn a_flag_beats_a_variable_and_a_variable_beats_the_file() {
     let text = "\u{feff}# saved on Windows\r\npool_size = \"1 MB\"\r\npage-size = 4096\r\npolicy = 'lru'\r\nlog-format = 'JSON'\r\ninsecure = false\r\n";
     fs::write(&file, text).unwrap();
     let server = Server::start_in(directory, &["--policy", "clock"], |command| {
-        command
-            .env("EEVA_CONFIG", &file)
-            .env("EEVA_POLICY", "opengauss")
-            .env("EEVA_POOL_SIZE", "2m");
+        command.env("EEVA_CONFIG", &file);
+        command.env("EEVA_POLICY", "opengauss").env("EEVA_POOL_SIZE", "2m");
     });
     assert_eq!(server.metric("eeva_frames "), 512.0);
     assert!(server.http_get("/metrics").contains("policy=\"clock\""));
@@ -26,7 +24,7 @@ fn a_flag_beats_a_variable_and_a_variable_beats_the_file() {
 #[test]
 fn a_mistake_in_the_file_is_located() {
     let directory = tempfile::tempdir().unwrap();
-    let file = directory.path().join("eeva.toml");
+    let [file, store] = ["eeva.toml", "store"].map(|name| directory.path().join(name));
     for (text, cause) in [
         ("\n\npol-size = '1g'", "line 3: unknown key \"pol-size\"; did you mean \"pool-size\"?"),
         ("datadir = 'x'", "did you mean \"data-dir\"?"),
@@ -36,11 +34,7 @@ fn a_mistake_in_the_file_is_located() {
         ("[server]\nlisten = 'x'", "no sections"),
     ] {
         fs::write(&file, text).unwrap();
-        assert_refused(
-            &directory.path().join("store"),
-            &["--config", file.to_str().unwrap()],
-            cause,
-        );
+        assert_refused(&store, &["--config", file.to_str().unwrap()], cause);
     }
 }
 

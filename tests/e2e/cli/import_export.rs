@@ -35,7 +35,7 @@ fn names(client: &Client) -> Vec<String> {
 
 /// An import from a pipe that has stored its first batch, and waits for more.
 fn import_under_way(server: &Server, name: &str) -> Child {
-    let mut command = server.command(&["import", "-", "--table", name]);
+    let mut command = server.command(&format!("import - --table {name}"));
     let mut child = command.stdin(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     child.stdin.as_mut().unwrap().write_all(&noise(3 << 20)).unwrap();
     let client = server.client();
@@ -49,20 +49,19 @@ fn import_under_way(server: &Server, name: &str) -> Child {
 fn files_come_back_byte_for_byte() {
     let server = Server::start(&["--pool-size", "1MiB"]);
     let folder = tempfile::tempdir().unwrap();
-    let eeva = |arguments: &[&str]| json(server.command(arguments).current_dir(&folder));
+    let eeva = |words: &str| json(server.command(words).current_dir(&folder));
     for (name, pages) in [("empty", 0), (&"é".repeat(127), 256), (&"n".repeat(255), 700)] {
         let original = noise(pages * PAGE_BYTES);
         fs::write(folder.path().join("in"), &original).unwrap();
-        assert_eq!(eeva(&["import", "in", "--table", name])["page_count"], pages);
-        assert_eq!(eeva(&["export", "out", "--replace", "--table", name])["bytes"], original.len());
+        assert_eq!(eeva(&format!("import in --table {name}"))["page_count"], pages);
+        assert_eq!(eeva(&format!("export out --replace --table {name}"))["bytes"], original.len());
         assert!(fs::read(folder.path().join("out")).unwrap() == original);
-        assert!(
-            server.command(&["export", "-", "--table", name]).output().unwrap().stdout == original
-        );
+        let piped = server.command(&format!("export - --table {name}")).output().unwrap();
+        assert!(piped.stdout == original);
     }
     assert_eq!(fs::read_dir(&folder).unwrap().count(), 2, "a temporary file was left");
-    assert_eq!(eeva(&["tables"]).as_array().unwrap().len(), 3);
-    assert_eq!(eeva(&["stats"])["frames"], 128);
+    assert_eq!(eeva("tables").as_array().unwrap().len(), 3);
+    assert_eq!(eeva("stats")["frames"], 128);
 }
 
 #[test]
@@ -73,7 +72,7 @@ fn a_refused_import_leaves_nothing() {
     let odd = noise((2 << 20) + 5);
     fs::write(folder.path().join("odd"), &odd).unwrap();
     let import = |arguments: &[&str]| {
-        let mut command = server.command(&["import"]);
+        let mut command = server.command("import");
         command.args(arguments).current_dir(&folder);
         command
     };
@@ -108,8 +107,7 @@ fn a_retry_clears_what_a_killed_import_left() {
 fn of_two_imports_to_one_name_one_wins_whole() {
     let server = Server::start(&[]);
     let client = server.client();
-    let first = import_under_way(&server, "t");
-    let mut first = Some(first);
+    let mut first = Some(import_under_way(&server, "t"));
     let let_first_finish = |_| {
         let output = first.take().unwrap().wait_with_output().unwrap();
         assert!(String::from_utf8_lossy(&output.stderr).contains("another import"), "{output:?}");
@@ -154,20 +152,20 @@ fn output_suits_terminals_and_pipes() {
     let server = Server::start(&[]);
     let name = "a\u{202e}b";
     table_of(&server.client(), name, 0..40);
-    assert!(succeeds(&mut server.command(&["tables"])).contains(r"a\u{202e}b"));
-    assert!(succeeds(&mut server.command(&["tables", "--json"])).is_ascii());
-    assert_eq!(json(&mut server.command(&["tables"]))[0]["name"], name);
-    fails(&mut server.command(&["export", "/dev/full", "--table", name]), "No space left");
-    fails(&mut server.command(&["export", "/dev/null", "--table", "absent"]), "eeva tables");
-    for arguments in [&["tables"][..], &["stats"], &["export", "-", "--table", name]] {
+    assert!(succeeds(&mut server.command("tables")).contains(r"a\u{202e}b"));
+    assert!(succeeds(&mut server.command("tables --json")).is_ascii());
+    assert_eq!(json(&mut server.command("tables"))[0]["name"], name);
+    fails(&mut server.command(&format!("export /dev/full --table {name}")), "No space left");
+    fails(&mut server.command("export /dev/null --table absent"), "eeva tables");
+    for words in ["tables", "stats", &format!("export - --table {name}")] {
         let (_, closed_pipe) = io::pipe().unwrap();
-        succeeds(server.command(arguments).stdout(closed_pipe));
+        succeeds(server.command(words).stdout(closed_pipe));
     }
 }
 
 #[test]
 fn a_file_of_a_store_is_not_imported() {
     let server = Server::start(&[]);
-    let mut import = server.command(&["import", "--table", "itself", "--pad"]);
+    let mut import = server.command("import --table itself --pad");
     fails(import.arg(server.data_dir().join("eeva.data")), "a file of a store");
 }

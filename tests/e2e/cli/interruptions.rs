@@ -7,7 +7,7 @@ use std::{
     process::{Child, Command, Stdio},
 };
 
-use eeva_client::{Commit, blocking::Client};
+use eeva_client::Commit;
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::support::client::*;
@@ -28,9 +28,9 @@ fn interrupt(mut child: Child, signal: Signal) -> String {
 #[test]
 fn an_import_that_waits_for_input_drops_its_table() {
     let server = Server::start(&[]);
-    let client = Client::connect(&*server.address).unwrap();
+    let client = server.client();
     for signal in [Signal::INT, Signal::TERM] {
-        let mut import = start(&mut server.command(&["import", "-", "--table", "t"]));
+        let mut import = start(&mut server.command("import - --table t"));
         import.stdin.as_mut().unwrap().write_all(&vec![1; 3 << 20]).unwrap();
         assert_eq!(client.tables().unwrap().len(), 1);
         interrupt(import, signal);
@@ -41,12 +41,12 @@ fn an_import_that_waits_for_input_drops_its_table() {
 #[test]
 fn files_appear_whole_or_not_at_all() {
     let server = Server::start(&[]);
-    let client = Client::connect(&*server.address).unwrap();
+    let client = server.client();
     let table = client.create_table("t").unwrap().id;
     client.commit(Commit::new().resize(table, 1 << 20).clone()).unwrap();
     let mut generate = eeva();
     generate.args(["sim", "generate", "get-only", "--queries", "999999999", "--out"]);
-    for mut command in [generate, server.command(&["export", "--table", "t"])] {
+    for mut command in [generate, server.command("export --table t")] {
         let folder = tempfile::tempdir().unwrap();
         let files = || fs::read_dir(folder.path()).unwrap().count();
         let child = start(command.arg(folder.path().join("out")));
@@ -59,15 +59,15 @@ fn files_appear_whole_or_not_at_all() {
 #[test]
 fn a_load_is_undone_and_a_run_reports_its_figures() {
     let server = Server::start(&[]);
-    let client = Client::connect(&*server.address).unwrap();
-    let load = start(&mut server.command(&["tpcc", "load", "--warehouses", "100"]));
+    let client = server.client();
+    let load = start(&mut server.command("tpcc load --warehouses 100"));
     eventually("the load has begun", || !client.tables().unwrap().is_empty());
     interrupt(load, Signal::INT);
     assert_eq!(client.tables().unwrap(), []);
 
-    succeeds(&mut server.command(&["tpcc", "load", "--warehouses", "1"]));
+    succeeds(&mut server.command("tpcc load --warehouses 1"));
     let before = client.stats().unwrap().commits;
-    let run = start(&mut server.command(&["tpcc", "run", "--duration", "10m", "--json"]));
+    let run = start(&mut server.command("tpcc run --duration 10m --json"));
     eventually("the run has begun", || client.stats().unwrap().commits > before + 10);
     let report: serde_json::Value = serde_json::from_str(&interrupt(run, Signal::INT)).unwrap();
     assert!(report["transactions"].as_u64().unwrap() >= 10);

@@ -34,16 +34,15 @@ fn with_remote_and_backup() -> (Server, tempfile::TempDir) {
     }
     let mut server = Server::start(&["--remote", remote.to_str().unwrap()]);
     table_of(&server.client(), "t", [1]);
-    succeeds(server.command(&["backup"]).arg("--to").arg(&backups));
+    succeeds(server.command("backup").arg("--to").arg(&backups));
     assert!(server.stop().success());
     (server, folder)
 }
 
 #[test]
 fn every_command_needs_replace_for_a_file_that_exists() {
-    let server = Server::start(&[]);
+    let (server, ..) = with_table([1]);
     let folder = tempfile::tempdir().unwrap();
-    table_of(&server.client(), "t", [1]);
     fs::write(folder.path().join("trace"), "op,table,page\nget,1,1\n").unwrap();
     let command = |line: &str| {
         let mut command = eeva();
@@ -73,8 +72,7 @@ fn every_command_needs_replace_for_a_file_that_exists() {
 
 #[test]
 fn a_file_with_any_kind_of_lock_is_not_replaced() {
-    let server = Server::start(&[]);
-    table_of(&server.client(), "t", [1]);
+    let (server, ..) = with_table([1]);
     // The holder uses another name, so only its lock gives it away, as on another machine.
     let [path, other_name] = ["out", "other"].map(|name| server.scratch(name));
     fs::write(&path, "only copy").unwrap();
@@ -86,7 +84,7 @@ fn a_file_with_any_kind_of_lock_is_not_replaced() {
     for lock in locks {
         let holder = File::open(&other_name).unwrap();
         lock(&holder);
-        fails(server.command(&["export", "--table=t", "--replace"]).arg(&path), "has it locked");
+        fails(server.command("export --table=t --replace").arg(&path), "has it locked");
     }
     assert_eq!(fs::read(&path).unwrap(), b"only copy");
 }
@@ -94,13 +92,8 @@ fn a_file_with_any_kind_of_lock_is_not_replaced() {
 #[test]
 fn no_file_of_a_store_a_remote_or_a_backup_is_written() {
     let (stopped, folder) = with_remote_and_backup();
-    let server = Server::start(&[]);
-    table_of(&server.client(), "t", [2]);
-    let export = |path: &Path| {
-        let mut command = server.command(&["export", "--table=t", "--replace"]);
-        command.arg(path);
-        command
-    };
+    let (server, ..) = with_table([2]);
+    let export = || server.command("export --table=t --replace");
     let link = server.scratch("link");
     std::os::unix::fs::symlink(server.data_dir().join("eeva.data"), &link).unwrap();
     let unused = [server.data_dir().join("eeva.remote"), folder.path().join("remote/log/9")];
@@ -109,9 +102,9 @@ fn no_file_of_a_store_a_remote_or_a_backup_is_written() {
     let files: Vec<_> = files.chain(unused).chain([link]).collect();
     assert!(files.len() > 12, "{files:?}");
     for path in files {
-        fails(&mut export(&path), "belongs to a store");
+        fails(export().arg(path), "belongs to a store");
     }
-    succeeds(&mut export(&folder.path().join("backups/shop.db")));
+    succeeds(export().arg(folder.path().join("backups/shop.db")));
 }
 
 #[test]
@@ -128,6 +121,6 @@ fn only_the_owner_can_read_a_remote_a_backup_or_an_export() {
     }
     server.restart();
     let export = server.scratch("export");
-    succeeds(server.command(&["export", "--table=t"]).arg(&export));
+    succeeds(server.command("export --table=t").arg(&export));
     assert_private(&export);
 }

@@ -63,7 +63,7 @@ fn a_restore_says_what_is_at_its_source() {
     let [missing, empty, backups] =
         ["missing", "empty", "backups"].map(|name| server.scratch(name));
     fs::create_dir(&empty).unwrap();
-    succeeds(server.command(&["backup"]).arg("--to").arg(&backups));
+    succeeds(server.command("backup").arg("--to").arg(&backups));
     for (source, cause) in [
         (server.data_dir(), "it is a data directory"),
         (missing, "no such folder"),

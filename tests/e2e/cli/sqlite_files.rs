@@ -13,8 +13,8 @@ fn a_database_with_part_of_itself_elsewhere_is_refused() {
     let contents = [&b"SQLite format 3\0"[..], &[7; 8176]].concat();
     fs::write(&database, &contents).unwrap();
     symlink(&database, &link).unwrap();
-    let import = |table| server.command(&["import", "--table", table]);
-    let export = || server.command(&["export", "--replace", "--table", "whole"]);
+    let import = |table: &str| server.command(&format!("import --table {table}"));
+    let export = || server.command("export --replace --table whole");
 
     succeeds(import("whole").arg(&database));
 
@@ -25,10 +25,8 @@ fn a_database_with_part_of_itself_elsewhere_is_refused() {
             assert!(failure_of(import(name).arg(path)).contains(name));
             assert!(failure_of(export().arg(path)).contains(name));
         }
-        assert!(
-            failure_of(import(name).arg("-").stdin(fs::File::open(&database).unwrap()))
-                .contains(name)
-        );
+        let input = fs::File::open(&database).unwrap();
+        assert!(failure_of(import(name).arg("-").stdin(input)).contains(name));
         // As `journal_mode=PERSIST` leaves it.
         fs::write(server.scratch(name), [0; 512]).unwrap();
         succeeds(import(name).arg(&database));

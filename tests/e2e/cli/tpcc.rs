@@ -2,8 +2,7 @@
 
 use std::{
     fs,
-    io::{BufRead, BufReader, Read, Write},
-    net::TcpStream,
+    io::{BufRead, BufReader},
     process::Stdio,
 };
 
@@ -11,32 +10,24 @@ use eeva_client::Commit;
 
 use crate::support::client::*;
 
-fn scrape(address: &str) -> String {
-    let mut connection = TcpStream::connect(address).unwrap();
-    let mut page = String::new();
-    connection.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
-    connection.read_to_string(&mut page).unwrap();
-    page
-}
-
 /// One test, because the load is most of the work.
 #[test]
 fn a_database_survives_a_crash_and_its_damage_is_caught() {
     let mut server = Server::start(&["--pool-size", "16MiB"]);
-    fails(&mut server.command(&["tpcc", "run"]), "eeva tpcc load");
+    fails(&mut server.command("tpcc run"), "eeva tpcc load");
     // What an interrupted load leaves.
     for name in ["tpcc.catalog", "tpcc.stock"] {
         server.client().create_table(name).unwrap();
     }
-    fails(&mut server.command(&["tpcc", "check"]), "eeva tpcc load");
-    let loaded = json(&mut server.command(&["tpcc", "load", "--warehouses", "1"]));
-    fails(&mut server.command(&["tpcc", "load"]), "--replace");
+    fails(&mut server.command("tpcc check"), "eeva tpcc load");
+    let loaded = json(&mut server.command("tpcc load --warehouses 1"));
+    fails(&mut server.command("tpcc load"), "--replace");
 
     reads_are_counted_as_the_server_counts_them(&server);
-    let flags = ["tpcc", "run", "--cache=1MiB", "--terminals=3", "--duration=500ms"];
-    assert!(json(&mut server.command(&flags))["cached"].as_u64() > Some(0));
+    let run = "tpcc run --cache=1MiB --terminals=3 --duration=500ms";
+    assert!(json(&mut server.command(run))["cached"].as_u64() > Some(0));
     crash_during_a_run(&mut server);
-    let checked = json(&mut server.command(&["tpcc", "check"]));
+    let checked = json(&mut server.command("tpcc check"));
     assert!(checked["pages"].as_u64() > loaded["pages"].as_u64());
 
     let client = server.client();
@@ -44,17 +35,14 @@ fn a_database_survives_a_crash_and_its_damage_is_caught() {
     let mut page = client.read_page(table, 0).unwrap().data.to_vec();
     // The header has 4 bytes, and the warehouse's takings end its row of 93.
     page[4 + 92] ^= 1;
-    let mut damage = Commit::new();
-    damage.write(table, 0, page);
-    client.commit(damage).unwrap();
-    let output = fails(&mut server.command(&["tpcc", "check"]), "damaged");
+    client.commit(Commit::new().write(table, 0, page).clone()).unwrap();
+    let output = fails(&mut server.command("tpcc check"), "damaged");
     assert!(output.stdout.starts_with(b"warehouse 1: condition 1"), "{output:?}");
 }
 
 fn reads_are_counted_as_the_server_counts_them(server: &Server) {
     let before = server.client().stats().unwrap();
-    let flags = ["tpcc", "run", "--mix=read-only", "--duration=300ms", "--warm-up=0"];
-    let report = json(&mut server.command(&flags));
+    let report = json(&mut server.command("tpcc run --mix=read-only --duration=300ms --warm-up=0"));
     let after = server.client().stats().unwrap();
     let reads = |stats: &eeva_client::Stats| {
         stats.get_hits + stats.get_misses + stats.scan_hits + stats.scan_misses
@@ -67,15 +55,14 @@ fn reads_are_counted_as_the_server_counts_them(server: &Server) {
 }
 
 fn crash_during_a_run(server: &mut Server) {
-    let mut command =
-        server.command(&["tpcc", "run", "--terminals=3", "--metrics-listen=127.0.0.1:0"]);
+    let mut command = server.command("tpcc run --terminals=3 --metrics-listen=127.0.0.1:0");
     let mut run = command.stderr(Stdio::piped()).spawn().unwrap();
     let mut stderr = BufReader::new(run.stderr.take().unwrap()).lines();
     let announcement = stderr.next().unwrap().unwrap();
     let client = server.client();
     let before = client.stats().unwrap().commits;
     eventually("the run was under way", || client.stats().unwrap().commits > before + 60);
-    let metrics = scrape(announcement.strip_prefix("metrics on ").unwrap());
+    let metrics = http_get(announcement.strip_prefix("metrics on ").unwrap(), "/metrics");
     assert!(metrics.contains("eeva_tpcc_transactions_total{type=\"new-order\"}"), "{metrics}");
     server.restart();
     run.kill().unwrap();

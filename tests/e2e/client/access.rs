@@ -5,31 +5,22 @@ use std::{fs, io::Read, net::TcpListener, path::Path, thread, time::Duration};
 use eeva_client::{Commit, Error, Options, blocking::Client};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 
-use crate::support::client::*;
+use crate::{client::certificates::tls_flags, support::client::*};
 
 #[test]
 fn tokens_are_sent_and_never_shown() {
-    let folder = tempfile::tempdir().unwrap();
-    let path = |name| folder.path().join(name).display().to_string();
-    fs::write(path("all"), "s3cret-writer\ns3cret-reader read-only\n").unwrap();
-    fs::write(path("mine"), "s3cret-writer\n").unwrap();
-    let server = Server::start(&["--token-file", &path("all")]);
+    let server = with_tokens("s3cret-writer\ns3cret-reader read-only\n", &[]);
+    let [all, mine] = ["tokens", "mine"].map(|name| server.scratch(name));
+    fs::write(&mine, "s3cret-writer\n").unwrap();
 
-    fails(&mut server.command(&["tables"]), "--token-file");
-    let wrong = fails(server.command(&["tables"]).env("EEVA_TOKEN", "s3cret-guess"), "wrong");
+    fails(&mut server.command("tables"), "--token-file");
+    let wrong = fails(server.command("tables").env("EEVA_TOKEN", "s3cret-guess"), "wrong");
     assert!(!String::from_utf8_lossy(&wrong.stderr).contains("s3cret"));
-    fails(&mut server.command(&["tables", "--token-file", &path("all")]), "exactly one token");
-    succeeds(server.command(&["tables"]).env("EEVA_TOKEN", "s3cret-reader"));
-    succeeds(&mut server.command(&[
-        "import",
-        "/dev/null",
-        "--table=t",
-        "--token-file",
-        &path("mine"),
-    ]));
+    fails(server.command("tables").arg("--token-file").arg(all), "exactly one token");
+    succeeds(server.command("tables").env("EEVA_TOKEN", "s3cret-reader"));
+    succeeds(server.command("import /dev/null --table=t").arg("--token-file").arg(mine));
 
-    let reader =
-        Client::connect(Options::new(&server.address).token("s3cret-reader").unwrap()).unwrap();
+    let reader = connect_as(&server, "s3cret-reader").unwrap();
     assert!(matches!(reader.commit(Commit::new()), Err(Error::PermissionDenied(_))));
     assert!(!format!("{reader:?} {:?}", reader.begin().unwrap()).contains("s3cret"));
 }
@@ -54,16 +45,9 @@ fn both_ends_prove_themselves_over_tls() {
     certify(folder.path(), "client");
     let [certificate, key, authority] = ["server.pem", "server.key", "client-ca.pem"]
         .map(|name| folder.path().join(name).display().to_string());
-    let server = Server::start(&[
-        "--tls-cert",
-        &certificate,
-        "--tls-key",
-        &key,
-        "--tls-client-ca",
-        &authority,
-    ]);
+    let server = Server::start(&tls_flags(&certificate, &key, &authority));
     let eeva = |words: &str| {
-        let mut command = server.command(&words.split(' ').collect::<Vec<_>>());
+        let mut command = server.command(words);
         command.current_dir(&folder);
         command
     };

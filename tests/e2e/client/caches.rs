@@ -32,10 +32,8 @@ pub fn read(client: &Client, table: TableId, pages: u64) -> (Vec<u64>, u64) {
 
 #[test]
 fn only_pages_that_others_changed_in_bulk_are_fetched_again() {
-    let server = Server::start(&[]);
+    let (server, other, table) = with_table([0; 50]);
     let client = cached(&server.address, 200);
-    let other = server.client();
-    let table = table_of(&other, "t", [0; 50]);
     assert_eq!([read(&client, table, 50).1, read(&client, table, 50).1], [50, 0]);
     client.commit(writing(table, [1; 40])).unwrap();
     assert_eq!(read(&client, table, 50), ([&[1; 40][..], &[0; 10]].concat(), 0));
@@ -47,10 +45,8 @@ fn only_pages_that_others_changed_in_bulk_are_fetched_again() {
 
 #[test]
 fn a_cache_follows_truncations_drops_and_restarts_and_never_serves_an_older_snapshot_wrongly() {
-    let mut server = Server::start(&[]);
+    let (mut server, other, table) = with_table([1, 1, 1]);
     let client = cached(&server.address, 100);
-    let other = server.client();
-    let table = table_of(&other, "t", [1, 1, 1]);
     read(&client, table, 3);
     let mut older = client.begin().unwrap();
     other.commit(Commit::new().resize(table, 1).resize(table, 3).clone()).unwrap();
@@ -79,10 +75,8 @@ fn a_forks_pages_are_not_served_to_a_snapshot_from_before_it() {
 
 #[test]
 fn a_page_read_only_from_the_cache_still_guards_the_commit() {
-    let server = Server::start(&[]);
+    let (server, other, table) = with_table([1, 2, 3]);
     let client = cached(&server.address, 100);
-    let other = server.client();
-    let table = table_of(&other, "t", [1, 2, 3]);
     read(&client, table, 1);
     let mut transaction = client.begin().unwrap();
     transaction.write(table, 2, page(9));
@@ -165,10 +159,8 @@ fn transfers_stay_serializable_with_shared_and_tiny_caches_while_connections_are
 
 #[test]
 fn a_watch_goes_on_after_a_lost_connection_and_starts_afresh_after_a_restart() {
-    let mut server = Server::start(&[]);
-    let writer = server.client();
+    let (mut server, writer, table) = with_table([0, 0]);
     let relay = TcpRelay::start(&server.address);
-    let table = table_of(&writer, "t", [0, 0]);
     let other = table_of(&writer, "other", [0]);
     let client = Client::connect(&relay.address).unwrap();
     let mut watch = watch_from_now(&client, table).map(Result::unwrap);
@@ -179,10 +171,8 @@ fn a_watch_goes_on_after_a_lost_connection_and_starts_afresh_after_a_restart() {
     relay.inject(Fault::CutReplies(0));
     let second = writer.commit(writing(table, [2, 2])).unwrap();
     let notice = watch.next().unwrap();
-    assert_eq!(
-        (notice.version, &notice.tables[0].written),
-        (second, &vec![(0, second), (1, second)])
-    );
+    assert_eq!(notice.version, second);
+    assert_eq!(notice.tables[0].written, [(0, second), (1, second)]);
     assert!(relay.connections() > 1, "no connection was cut");
 
     server.restart();
@@ -191,9 +181,7 @@ fn a_watch_goes_on_after_a_lost_connection_and_starts_afresh_after_a_restart() {
 
 #[test]
 fn a_quiet_watch_outlasts_the_clients_timeout() {
-    let server = Server::start(&[]);
-    let writer = server.client();
-    let table = table_of(&writer, "t", [0]);
+    let (server, writer, table) = with_table([0]);
     let timeout = Duration::from_secs(1);
     let mut watch = watch_from_now(&server.client().with_timeout(timeout), table);
     let watcher = thread::spawn(move || watch.next());

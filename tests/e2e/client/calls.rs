@@ -26,9 +26,7 @@ fn tables_come_and_go() {
 
 #[test]
 fn refusals_are_typed_and_change_nothing() {
-    let server = Server::start(&[]);
-    let client = server.client();
-    let table = table_of(&client, "t", [1, 2]);
+    let (_server, client, table) = with_table([1, 2]);
     assert!(matches!(client.read_page(table, 2), Err(Error::OutOfRange(_))));
     assert!(matches!(client.read_page(TableId(99), 0), Err(Error::NotFound(_))));
     let refusal = |adjust: &dyn Fn(&mut Commit) -> &mut Commit| {
@@ -36,19 +34,13 @@ fn refusals_are_typed_and_change_nothing() {
         adjust(&mut commit);
         client.commit(commit).unwrap_err()
     };
-    assert!(matches!(
-        refusal(&|commit| commit.if_page_version(table, 1, Version(0))),
-        Error::Conflict(_)
-    ));
-    assert!(matches!(
-        refusal(&|commit| commit.if_table_version(table, Version(0))),
-        Error::Conflict(_)
-    ));
+    let error = refusal(&|commit| commit.if_page_version(table, 1, Version(0)));
+    assert!(matches!(error, Error::Conflict(_)));
+    let error = refusal(&|commit| commit.if_table_version(table, Version(0)));
+    assert!(matches!(error, Error::Conflict(_)));
     assert!(matches!(refusal(&|commit| commit.if_page_count(table, 3)), Error::Conflict(_)));
-    assert!(matches!(
-        refusal(&|commit| commit.write(table, 1, vec![0; 7])),
-        Error::InvalidArgument(_)
-    ));
+    let error = refusal(&|commit| commit.write(table, 1, vec![0; 7]));
+    assert!(matches!(error, Error::InvalidArgument(_)));
     let huge = refusal(&|commit| commit.write(table, 1, vec![0; 8 << 20]));
     assert!(matches!(huge, Error::InvalidArgument(_)), "{huge:?}");
     assert_eq!(values(&client, table), [1, 2]);
@@ -102,9 +94,7 @@ fn a_streamed_commit_writes_all_or_nothing() {
 
 #[test]
 fn scans_take_ranges_and_filters() {
-    let server = Server::start(&[]);
-    let client = server.client();
-    let table = table_of(&client, "t", 0..6);
+    let (_server, client, table) = with_table(0..6);
     let before = client.snapshot().unwrap();
     client.commit(writing(table, [10, 11])).unwrap();
     let scanned = |range: ScanRange| -> Vec<_> {

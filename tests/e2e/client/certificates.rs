@@ -14,16 +14,18 @@ pub fn self_sign(folder: &Path, name: &str, host: &str, years: (i32, i32)) -> [S
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     params.not_before = date_time_ymd(years.0, 1, 1);
     params.not_after = date_time_ymd(years.1, 1, 1);
-    [("pem", params.self_signed(&key).unwrap().pem()), ("key", key.serialize_pem())].map(
-        |(kind, text)| {
-            let path = folder.join(format!("{name}.{kind}"));
-            fs::write(&path, text).unwrap();
-            path.display().to_string()
-        },
-    )
+    let files = ["pem", "key"].map(|kind| format!("{}/{name}.{kind}", folder.display()));
+    fs::write(&files[0], params.self_signed(&key).unwrap().pem()).unwrap();
+    fs::write(&files[1], key.serialize_pem()).unwrap();
+    files
 }
 
 pub const VALID: (i32, i32) = (2000, 4000);
+
+/// For a server that also asks its clients for a certificate.
+pub fn tls_flags<'a>(certificate: &'a str, key: &'a str, clients: &'a str) -> [&'a str; 6] {
+    ["--tls-cert", certificate, "--tls-key", key, "--tls-client-ca", clients]
+}
 
 pub fn trusting(server: &Server, authority: &str) -> Options {
     Options::new(&server.address).tls_ca_file(authority).unwrap()
@@ -58,13 +60,10 @@ fn the_very_certificate_given_for_a_client_is_trusted_within_its_dates() {
     let clients = folder.path().join("clients").display().to_string();
     fs::write(&clients, [&listed, &expired].map(|pair| fs::read(&pair[0]).unwrap()).concat())
         .unwrap();
-    let server =
-        Server::start(&["--tls-cert", &own, "--tls-key", &key, "--tls-client-ca", &clients]);
+    let server = Server::start(&tls_flags(&own, &key, &clients));
     let connect = |[certificate, key]: [String; 2]| -> Result<Client> {
         Client::connect(trusting(&server, &own).tls_identity_files(certificate, key)?)
     };
-    assert_eq!(
-        [listed, expired, lookalike].map(|pair| connect(pair).is_ok()),
-        [true, false, false]
-    );
+    let accepted = [listed, expired, lookalike].map(|pair| connect(pair).is_ok());
+    assert_eq!(accepted, [true, false, false]);
 }

@@ -2,12 +2,14 @@
 
 use std::fs;
 
-use eeva_client::{Error, Options, blocking::Client};
+use eeva_client::Error;
 use serde_json::{Value, json};
 
 use crate::support::client::*;
 
-fn column(rows: &Value, field: &str) -> Value {
+/// One field of each row that a command prints.
+fn column(server: &Server, words: &str, field: &str) -> Value {
+    let rows = json(&mut server.command(words));
     rows.as_array().unwrap().iter().map(|row| row[field].clone()).collect()
 }
 
@@ -17,35 +19,23 @@ fn the_commands_fork_snapshot_and_show_what_each_alone_keeps() {
     let client = server.client();
     let a = table_of(&client, "a", [1, 2, 3]);
     table_of(&client, "b", [4]);
-    succeeds(&mut server.command(&["snapshot", "create", "loaded"]));
+    succeeds(&mut server.command("snapshot create loaded"));
     client.commit(writing(a, [7, 8])).unwrap();
-    let forks = json(
-        &mut server.command(&["fork", "--table", "a", "--as", "c", "--table", "b", "--as", "d"]),
-    );
-    assert_eq!(column(&forks, "family"), json!([1, 2]));
+    assert_eq!(column(&server, "fork --table a --as c --table b --as d", "family"), json!([1, 2]));
     client.commit(writing(a, [9])).unwrap();
     let named = client.named_snapshot("loaded").unwrap();
     server.restart();
 
     assert_eq!(value(&named.read_page(a, 0).unwrap().data), 1);
-    assert_eq!(
-        column(&json(&mut server.command(&["tables"])), "own_bytes"),
-        json!([8192, 0, 8192, 0])
-    );
-    assert_eq!(
-        column(&json(&mut server.command(&["snapshot", "list"])), "own_bytes"),
-        json!([2 * 8192])
-    );
-    assert_eq!(
-        column(&json(&mut server.command(&["tables", "--snapshot", "loaded"])), "name"),
-        json!(["a", "b"])
-    );
+    assert_eq!(column(&server, "tables", "own_bytes"), json!([8192, 0, 8192, 0]));
+    assert_eq!(column(&server, "snapshot list", "own_bytes"), json!([2 * 8192]));
+    assert_eq!(column(&server, "tables --snapshot loaded", "name"), json!(["a", "b"]));
     let file = server.scratch("export");
-    succeeds(server.command(&["export", "--table", "a", "--snapshot", "loaded"]).arg(&file));
+    succeeds(server.command("export --table a --snapshot loaded").arg(&file));
     assert_eq!(fs::read(file).unwrap(), [1, 2, 3].map(page).concat());
 
-    succeeds(&mut server.command(&["fork", "--table", "a", "--as", "e", "--snapshot", "loaded"]));
-    succeeds(&mut server.command(&["snapshot", "drop", "loaded"]));
+    succeeds(&mut server.command("fork --table a --as e --snapshot loaded"));
+    succeeds(&mut server.command("snapshot drop loaded"));
     assert!(matches!(named.read_page(a, 0), Err(Error::SnapshotExpired(_))));
     let values_of = |name| values(&client, client.table(name).unwrap().id);
     assert_eq!(["a", "c", "e"].map(values_of), [[9, 8, 3], [7, 8, 3], [1, 2, 3]]);
@@ -53,13 +43,9 @@ fn the_commands_fork_snapshot_and_show_what_each_alone_keeps() {
 
 #[test]
 fn refusals_say_why() {
-    let directory = tempfile::tempdir().unwrap();
-    let tokens = directory.path().join("tokens");
-    fs::write(&tokens, "writer\nreader read-only\n").unwrap();
     let limits = ["--max-tables", "2", "--max-named-snapshots", "1"];
-    let server =
-        Server::start(&[&["--token-file", tokens.to_str().unwrap()], &limits[..]].concat());
-    let client = Client::connect(Options::new(&server.address).token("writer").unwrap()).unwrap();
+    let server = with_tokens("writer\nreader read-only\n", &limits);
+    let client = connect_as(&server, "writer").unwrap();
     let table = table_of(&client, "a", [1]);
     client.create_snapshot("s").unwrap();
     for (token, words, cause) in [
@@ -75,9 +61,9 @@ fn refusals_say_why() {
         ("writer", "snapshot create s", "already exists"),
         ("writer", "snapshot create t", "named snapshots is 1"),
     ] {
-        fails(server.command(&Vec::from_iter(words.split(' '))).env("EEVA_TOKEN", token), cause);
+        fails(server.command(words).env("EEVA_TOKEN", token), cause);
     }
-    succeeds(server.command(&["snapshot", "list"]).env("EEVA_TOKEN", "reader"));
+    succeeds(server.command("snapshot list").env("EEVA_TOKEN", "reader"));
     let too_many = client.fork(&vec![(table, "b"); 100_000]).unwrap_err();
     assert!(matches!(too_many, Error::InvalidArgument(why) if why.contains("several calls")));
     assert_eq!(client.tables().unwrap().len(), 1);
@@ -88,7 +74,7 @@ fn a_backup_stores_and_restores_a_shared_page_once() {
     let server = Server::start(&[]);
     let client = server.client();
     let repo = server.scratch("backups");
-    let back_up = || json(server.command(&["backup"]).arg("--to").arg(&repo));
+    let back_up = || json(server.command("backup").arg("--to").arg(&repo));
     let source = table_of(&client, "source", 0..100);
     assert_eq!(back_up()["copied_pages"], 100);
     let forks = client.fork(&[(source, "changed"), (source, "same")]).unwrap();
@@ -97,10 +83,8 @@ fn a_backup_stores_and_restores_a_shared_page_once() {
     client.drop_table(source).unwrap();
     let summary = back_up();
     assert_eq!(server.metric("eeva_open_snapshots"), 0.0);
-    assert_eq!(
-        [&summary["pages"], &summary["copied_pages"], &summary["named_snapshots"]],
-        [101, 1, 1]
-    );
+    let counts = ["pages", "copied_pages", "named_snapshots"].map(|field| &summary[field]);
+    assert_eq!(counts, [101, 1, 1]);
 
     let directory = tempfile::tempdir().unwrap();
     let store = directory.path().join("store");
@@ -112,10 +96,8 @@ fn a_backup_stores_and_restores_a_shared_page_once() {
         (copy.tables(), copy.named_snapshots(), copy.usage()),
         (client.tables(), client.named_snapshots(), client.usage())
     );
-    assert_eq!(
-        value(&copy.named_snapshot("before").unwrap().read_page(source, 99).unwrap().data),
-        99
-    );
+    let before = copy.named_snapshot("before").unwrap();
+    assert_eq!(value(&before.read_page(source, 99).unwrap().data), 99);
 }
 
 #[test]
@@ -125,7 +107,7 @@ fn compact_gives_a_dropped_table_back() {
     let large = table_of(&client, "large", 0..3000);
     let small = table_of(&client, "small", 0..100);
     client.drop_table(large).unwrap();
-    let done = json(&mut server.command(&["compact"]));
+    let done = json(&mut server.command("compact"));
     let bytes = fs::metadata(server.data_dir().join("eeva.data")).unwrap().len();
     assert!(bytes < 3 << 20 && done["moved_pages"].as_u64() >= Some(36), "{bytes}: {done}");
     server.restart();

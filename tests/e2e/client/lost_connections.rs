@@ -152,9 +152,7 @@ fn a_scan_outlasts_a_restart_unless_its_table_has_changed() {
 
 #[test]
 fn a_restart_while_idle_is_noticed_before_anything_is_sent() {
-    let mut server = Server::start(&[]);
-    let client = server.client();
-    let table = table_of(&client, "t", [0]);
+    let (mut server, client, table) = with_table([0]);
     let snapshot = client.snapshot().unwrap();
     server.restart();
     let mut keyless = writing(table, [5]);

@@ -123,10 +123,8 @@ impl Work {
             accounts.extend(batch.pages);
         }
         assert!(accounts.iter().map(|account| account.number).eq(0..ACCOUNTS));
-        assert_eq!(
-            accounts.iter().map(|account| value(&account.data)).sum::<u64>(),
-            ACCOUNTS * BALANCE
-        );
+        let total: u64 = accounts.iter().map(|account| value(&account.data)).sum();
+        assert_eq!(total, ACCOUNTS * BALANCE);
         Ok(())
     }
 

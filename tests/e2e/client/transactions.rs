@@ -87,9 +87,7 @@ fn whatever_was_seen_must_still_hold_at_the_commit() {
 
 #[test]
 fn a_page_is_fetched_once_and_a_reader_commits_nothing() {
-    let server = Server::start(&[]);
-    let client = server.client();
-    let table = table_of(&client, "t", 0..3);
+    let (_server, client, table) = with_table(0..3);
     let before = client.stats().unwrap();
     let mut transaction = client.begin().unwrap();
     transaction.read_many(&[(table, 1), (table, 0), (table, 1)], Get).unwrap();

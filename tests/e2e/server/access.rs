@@ -10,20 +10,13 @@ use crate::support::grpc::*;
 
 #[tokio::test]
 async fn tokens_guard_every_call_and_are_never_logged() {
-    let directory = tempfile::tempdir().unwrap();
-    let tokens = directory.path().join("tokens");
-    fs::write(&tokens, "\u{feff}s3cret-writer\r\ns3cret-reader read-only\r\n").unwrap();
-    let server = Server::start_in(
-        directory,
-        &["--token-file", tokens.to_str().unwrap(), "--log-level", "trace"],
-        |_| {},
-    );
+    let tokens = "\u{feff}s3cret-writer\r\ns3cret-reader read-only\r\n";
+    let server = with_tokens(tokens, &["--log-level", "trace"]);
     let channel = channel(&server).await;
     let with = |token: &'static str| {
         PageServiceClient::with_interceptor(channel.clone(), move |mut request: Request<()>| {
-            request
-                .metadata_mut()
-                .insert("authorization", format!("Bearer {token}").parse().unwrap());
+            let bearer = format!("Bearer {token}").parse().unwrap();
+            request.metadata_mut().insert("authorization", bearer);
             Ok(request)
         })
     };
@@ -31,11 +24,8 @@ async fn tokens_guard_every_call_and_are_never_logged() {
     with("s3cret-writer").create_table(create()).await.unwrap();
     with("s3cret-writer").commit(writing([0], 1)).await.unwrap();
     assert_status(stub(&server).await.read(reading([0])).await, Code::Unauthenticated, "Bearer");
-    assert_status(
-        with("s3cret-write").get_info(GetInfoRequest {}).await,
-        Code::Unauthenticated,
-        "wrong",
-    );
+    let refused = with("s3cret-write").get_info(GetInfoRequest {}).await;
+    assert_status(refused, Code::Unauthenticated, "wrong");
     assert_status(with("").pipeline(stream::empty()).await, Code::Unauthenticated, "");
     HealthClient::new(channel.clone()).check(HealthCheckRequest::default()).await.unwrap();
 
@@ -51,8 +41,9 @@ async fn tokens_guard_every_call_and_are_never_logged() {
     ] {
         assert_status(result, Code::PermissionDenied, "read-only");
     }
-    let piped = PipelineRequest { id: 1, call: Some(Call::Commit(writing([0], 2))) };
-    let reply = reader.pipeline(stream::iter([piped])).await.unwrap().into_inner().message().await;
+    let request = piped(Call::Commit(writing([0], 2)));
+    let reply =
+        reader.pipeline(stream::iter([request])).await.unwrap().into_inner().message().await;
     assert!(format!("{reply:?}").contains("read-only"));
     assert_eq!(stamp_of(&reader.read(reading([0])).await.unwrap().get_ref().pages[0]), 1);
     assert!(!server.log().contains("s3cret"));

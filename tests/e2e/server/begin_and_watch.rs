@@ -20,10 +20,6 @@ async fn ask(stub: &mut Stub, request: BeginRequest) -> TableChanges {
     stub.begin(request).await.unwrap().into_inner().tables.remove(0)
 }
 
-async fn commit(stub: &mut Stub, request: CommitRequest) -> u64 {
-    stub.commit(request).await.unwrap().into_inner().version
-}
-
 fn resizing(page_counts: &[u64]) -> CommitRequest {
     let resizes = page_counts.iter().map(|&page_count| Resize { table: 1, page_count });
     CommitRequest { resizes: resizes.collect(), ..Default::default() }
@@ -42,10 +38,8 @@ async fn a_begin_lists_what_changed_and_sends_it_if_that_is_little() {
     let (_server, mut stub) = filled(&[], 10).await;
     let start = begin(&mut stub).await;
     let unchanged = ask(&mut stub, since(1, &start)).await;
-    assert_eq!(
-        TableChanges { table: None, ..unchanged },
-        TableChanges { id: 1, ..Default::default() }
-    );
+    let nothing = TableChanges { id: 1, ..Default::default() };
+    assert_eq!(TableChanges { table: None, ..unchanged }, nothing);
 
     let first = commit(&mut stub, writing([7, 2], 2)).await;
     let few = ask(&mut stub, since(1, &start)).await;
@@ -62,10 +56,8 @@ async fn a_begin_lists_what_changed_and_sends_it_if_that_is_little() {
 
     let within = BeginRequest { snapshot: start.snapshot, ..since(1, &start) };
     let reply = stub.begin(within).await.unwrap().into_inner();
-    assert_eq!(
-        (reply.snapshot, reply.version, written(&reply.tables[0])),
-        (0, start.version, vec![])
-    );
+    assert_eq!((reply.snapshot, reply.version), (0, start.version));
+    assert_eq!(written(&reply.tables[0]), []);
 }
 
 #[tokio::test]
@@ -190,12 +182,8 @@ async fn a_begin_that_fails_ends_a_claim_only_if_it_made_it() {
 }
 
 fn watching(start: &BeginResponse) -> WatchRequest {
-    WatchRequest {
-        tables: vec![1],
-        since: start.version,
-        run_id: start.run_id,
-        ..Default::default()
-    }
+    let BeginResponse { version, run_id, .. } = *start;
+    WatchRequest { tables: vec![1], since: version, run_id, ..Default::default() }
 }
 
 #[tokio::test]

@@ -17,14 +17,12 @@ use crate::support::{grpc::*, http2::*};
 /// Each path has a method that takes one message, and one that takes a stream.
 fn methods() -> [(&'static str, Vec<u8>); 4] {
     let commit = || writing([0], 2);
+    let only_part = CommitInPartsRequest { part: Some(commit()), last: true };
     [
         ("Commit", commit().encode_to_vec()),
-        (
-            "CommitInParts",
-            CommitInPartsRequest { part: Some(commit()), last: true }.encode_to_vec(),
-        ),
-        ("Scan", ScanRequest { table: 1, ..Default::default() }.encode_to_vec()),
-        ("Pipeline", PipelineRequest { id: 1, call: Some(Call::Commit(commit())) }.encode_to_vec()),
+        ("CommitInParts", only_part.encode_to_vec()),
+        ("Scan", scanning().encode_to_vec()),
+        ("Pipeline", piped(Call::Commit(commit())).encode_to_vec()),
     ]
 }
 
@@ -81,15 +79,13 @@ async fn both_paths_answer_alike() {
     let connection = connect_raw(&server).await;
     for (method, message) in methods() {
         let good = framed(&message);
+        let oversized = framed(&padded(&message, LIMIT + 1));
         // Conditions that take two bytes each, within a field that wraps them or is unknown.
         let mut many_conditions = [0x12, 0].repeat((1 << 20) + 1);
         if method != "Commit" {
             let conditions = std::mem::take(&mut many_conditions);
-            prost::encoding::bytes::encode(
-                if method == "Pipeline" { 3 } else { 1 },
-                &conditions,
-                &mut many_conditions,
-            );
+            let field = if method == "Pipeline" { 3 } else { 1 };
+            prost::encoding::bytes::encode(field, &conditions, &mut many_conditions);
         }
         let encoded = |encoding| with(method, "grpc-encoding", encoding);
         let timed = |timeout| with(method, "grpc-timeout", timeout);
@@ -97,11 +93,7 @@ async fn both_paths_answer_alike() {
             (head(method), good.clone(), Code::Ok),
             (with(method, "content-type", "application/grpc+proto"), good.clone(), Code::Ok),
             (head(method), framed(&padded(&message, LIMIT)), Code::Ok),
-            (
-                head(method),
-                framed(&padded(&message, LIMIT + 1))[..99].to_vec(),
-                Code::InvalidArgument,
-            ),
+            (head(method), oversized[..99].to_vec(), Code::InvalidArgument),
             (head(method), framed(&[0xff; 9]), Code::InvalidArgument),
             (head(method), good[..3].to_vec(), Code::InvalidArgument),
             (head(method), good[..6].to_vec(), Code::InvalidArgument),
@@ -137,18 +129,13 @@ async fn both_paths_answer_alike() {
             request.send_data(rest.to_vec().into(), true).unwrap();
             assert_eq!(code_of(response).await, code, "{method}, case {number}");
             let after = stub.get_stats(GetStatsRequest {}).await.unwrap().get_ref().commits;
-            assert_eq!(
-                after > before,
-                code == Code::Ok && method != "Scan",
-                "{method}, case {number}"
-            );
+            let should_commit = code == Code::Ok && method != "Scan";
+            assert_eq!(after > before, should_commit, "{method}, case {number}");
         }
     }
-    assert_eq!(
-        code_of(call(&connection, "Teleport", vec![], true).await.0).await,
-        Code::Unimplemented
-    );
-    eventually("all memory is given back", || server.metric("eeva_message_memory_bytes") == 0.0);
+    let (response, _request) = call(&connection, "Teleport", vec![], true).await;
+    assert_eq!(code_of(response).await, Code::Unimplemented);
+    server.await_metric("eeva_message_memory_bytes", 0.0);
 }
 
 #[tokio::test]
@@ -184,7 +171,7 @@ async fn a_deadline_ends_a_call_wherever_it_waits() {
     // A client that has stopped reading and never resets loses its lease and its replies.
     let claim = |wait_ms| {
         let claim = AcquireLeaseRequest { table: 1, wait_ms, timeout_ms: 600_000, claim: 0 };
-        PipelineRequest { id: 1, call: Some(Call::AcquireLease(claim)) }
+        piped(Call::AcquireLease(claim))
     };
     let read = PipelineRequest { id: 2, call: Some(Call::Read(reading(0..500))) };
     let requests = [claim(0), read].map(|request| framed(&request.encode_to_vec())).concat();
@@ -195,7 +182,7 @@ async fn a_deadline_ends_a_call_wherever_it_waits() {
     let mut rival =
         stub.pipeline(futures::stream::iter([claim(60_000)])).await.unwrap().into_inner();
     assert!(format!("{:?}", rival.message().await).contains("granted: true"));
-    eventually("all memory is given back", || server.metric("eeva_message_memory_bytes") == 0.0);
+    server.await_metric("eeva_message_memory_bytes", 0.0);
 }
 
 /// HAProxy cancels a call whose status comes before the end of its request, and so would h2.

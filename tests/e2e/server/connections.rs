@@ -11,7 +11,7 @@ use tonic::Code;
 use crate::support::{grpc::*, http2::*};
 
 fn framed_scan() -> Vec<u8> {
-    framed(&ScanRequest { table: 1, ..Default::default() }.encode_to_vec())
+    framed(&scanning().encode_to_vec())
 }
 
 fn peak_resident_bytes(server: &Server) -> u64 {
@@ -26,7 +26,7 @@ async fn a_thousand_stalled_and_idle_clients_take_bounded_memory_and_stall_nobod
     let limit = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: limit, maximum: limit }).unwrap();
     let (server, mut stub) = filled(&["--pool-size", "1MiB"], 2000).await;
-    let read = PipelineRequest { id: 1, call: Some(Call::Read(reading(0..8))) };
+    let read = piped(Call::Read(reading(0..8)));
     let reads = framed(&read.encode_to_vec()).repeat(1000);
     let half_a_commit = framed(&vec![0; 8 << 20])[..100].to_vec();
     let mut held = Vec::new();
@@ -73,9 +73,7 @@ async fn sigterm_ends_open_streams_and_keeps_buffered_commits() {
     let unread = connect_raw(&server).await;
     let _scan = call(&unread, "Scan", framed_scan(), true).await;
     let _silent = TcpStream::connect(&server.address).await.unwrap();
-    stub.commit(CommitRequest { durability: Durability::Buffered.into(), ..writing([0], 2) })
-        .await
-        .unwrap();
+    stub.commit(buffered(writing([0], 2))).await.unwrap();
 
     kill_process(server.pid(), Signal::TERM).unwrap();
     assert_status(pipeline.message().await, Code::Unavailable, "stopping");
@@ -83,7 +81,7 @@ async fn sigterm_ends_open_streams_and_keeps_buffered_commits() {
     assert_status(statuses.into_iter().next_back().unwrap(), Code::Unavailable, "stopping");
     assert!(server.wait().success());
     server.restart();
-    assert_eq!(stamps(&mut self::stub(&server).await, [0]).await.unwrap(), [2]);
+    assert_eq!(stamps_of(&server, [0]).await, [2]);
     assert!(server.log().lines().last().unwrap().contains("replayed=0"));
 }
 
@@ -117,7 +115,7 @@ async fn paused_pipelines_pack_their_small_frames_and_go_on() {
     let (server, _) = filled(&["--pool-size", "1MiB"], 1).await;
     let connection = connect_raw(&server).await;
     let before = peak_resident_bytes(&server);
-    let read = PipelineRequest { id: 1, call: Some(Call::Read(reading([0]))) };
+    let read = piped(Call::Read(reading([0])));
     let read = bytes::Bytes::from(framed(&read.encode_to_vec()));
     let mut streams = Vec::new();
     for _ in 0..STREAMS {
@@ -137,7 +135,7 @@ async fn paused_pipelines_pack_their_small_frames_and_go_on() {
     drop(streams);
     let mut replies = response.into_body();
     let mut bytes = 0;
-    while bytes < 3000 * PAGE_SIZE {
+    while bytes < 3000 * PAGE_BYTES {
         let frame = replies.data().await.unwrap().unwrap();
         replies.flow_control().release_capacity(frame.len()).unwrap();
         bytes += frame.len();
@@ -175,7 +173,7 @@ async fn running_out_of_descriptors_pauses_accepting() {
     stub.commit(writing([0], 2)).await.unwrap();
     stub.checkpoint(CheckpointRequest {}).await.unwrap();
     drop(connections);
-    assert_eq!(stamps(&mut self::stub(&server).await, [0]).await.unwrap(), [2]);
+    assert_eq!(stamps_of(&server, [0]).await, [2]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -201,7 +199,7 @@ async fn commits_in_parts_wait_for_memory_and_all_succeed_compressed_or_not() {
         async move { stub.commit_in_parts(stream::iter(parts)).await }
     });
     assert_eq!(futures::future::try_join_all(commits).await.unwrap().len(), 60);
-    eventually("all is given back", || server.metric("eeva_message_memory_bytes") == 0.0);
+    server.await_metric("eeva_message_memory_bytes", 0.0);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -218,9 +216,7 @@ async fn a_commit_in_parts_holds_no_buffer_between_them() {
         commits.push(tokio::spawn(async move { stub.commit_in_parts(parts).await }));
     }
     let only_entries = f64::from(12 * 520 * 32);
-    eventually("every first part is in", || {
-        server.metric("eeva_message_memory_bytes") == only_entries
-    });
+    server.await_metric("eeva_message_memory_bytes", only_entries);
     for sender in senders {
         sender.unbounded_send(part(true)).unwrap();
     }

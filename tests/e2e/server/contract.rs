@@ -11,11 +11,6 @@ use tonic_reflection::pb::v1::{
 
 use crate::support::grpc::*;
 
-async fn scan(stub: &mut Stub, request: ScanRequest) -> Result<Vec<Page>, tonic::Status> {
-    let messages = stub.scan(ScanRequest { table: 1, ..request }).await?.into_inner();
-    messages.map_ok(|message| message.pages).try_concat().await
-}
-
 #[tokio::test]
 async fn bad_input_gets_its_code_and_changes_nothing() {
     let (_server, mut stub) = filled(&[], 2).await;
@@ -31,54 +26,33 @@ async fn bad_input_gets_its_code_and_changes_nothing() {
     assert_status(stub.rename_table(rename).await, Code::AlreadyExists, "table");
     assert_status(stub.drop_table(DropTableRequest { table: 0 }).await, Code::NotFound, "id 0");
     assert_status(stub.read(reading([0, 2])).await, Code::OutOfRange, "page 2");
-    assert_status(
-        stub.read(reading((0..=limit).map(|_| 0))).await,
-        Code::InvalidArgument,
-        "at most",
-    );
-    assert_status(
-        stub.read(ReadRequest { access: 9, ..reading([0]) }).await,
-        Code::InvalidArgument,
-        "access",
-    );
-    assert_status(
-        stub.read(ReadRequest { snapshot: 9, ..reading([0]) }).await,
-        Code::FailedPrecondition,
-        "snapshot",
-    );
-    assert_status(
-        scan(&mut stub, ScanRequest { first_page: 3, ..Default::default() }).await,
-        Code::OutOfRange,
-        "page 3",
-    );
+    let refused = stub.read(reading((0..=limit).map(|_| 0))).await;
+    assert_status(refused, Code::InvalidArgument, "at most");
+    let refused = stub.read(ReadRequest { access: 9, ..reading([0]) }).await;
+    assert_status(refused, Code::InvalidArgument, "access");
+    let refused = stub.read(ReadRequest { snapshot: 9, ..reading([0]) }).await;
+    assert_status(refused, Code::FailedPrecondition, "snapshot");
+    let refused = scan(&mut stub, ScanRequest { first_page: 3, ..scanning() }).await;
+    assert_status(refused, Code::OutOfRange, "page 3");
 
     let good = || writing(0..3, 2);
-    let short = Write { table: 1, page: 0, data: vec![0; 5].into() };
+    let mut short = good();
+    short.writes.push(Write { table: 1, page: 0, data: vec![0; 5].into() });
     let stale = Condition { table: 1, page: Some(0), version: 0 };
+    let guarded = |condition| CommitRequest { conditions: vec![condition], ..good() };
     for (commit, code, cause) in [
-        (
-            CommitRequest { writes: [good().writes, vec![short]].concat(), ..good() },
-            Code::InvalidArgument,
-            "5 bytes",
-        ),
+        (short, Code::InvalidArgument, "5 bytes"),
         (CommitRequest { durability: 9, ..good() }, Code::InvalidArgument, "durability"),
         (writing([0, u64::MAX], 2), Code::InvalidArgument, "limit"),
         (writing(0..1100, 2), Code::InvalidArgument, "CommitInParts"),
-        (CommitRequest { conditions: vec![stale], ..good() }, Code::Aborted, "page 0"),
-        (
-            CommitRequest { conditions: vec![Condition { table: 7, ..stale }], ..good() },
-            Code::NotFound,
-            "id 7",
-        ),
+        (guarded(stale), Code::Aborted, "page 0"),
+        (guarded(Condition { table: 7, ..stale }), Code::NotFound, "id 7"),
     ] {
         assert_status(stub.commit(commit).await, code, cause);
     }
     let unsealed = CommitInPartsRequest { part: Some(good()), last: false };
-    assert_status(
-        stub.commit_in_parts(stream::iter([unsealed])).await,
-        Code::InvalidArgument,
-        "last",
-    );
+    let refused = stub.commit_in_parts(stream::iter([unsealed])).await;
+    assert_status(refused, Code::InvalidArgument, "last");
     assert_eq!(stub.list_tables(ListTablesRequest::default()).await.unwrap().into_inner(), before);
     assert_eq!(stamps(&mut stub, 0..2).await.unwrap(), [1, 1]);
 }
@@ -96,7 +70,7 @@ async fn no_reply_exceeds_what_a_default_client_accepts() {
         stub.commit(CommitRequest { resizes, ..Default::default() }).await.unwrap();
         let reply = stub.read(reading(end - count..end)).await.unwrap().into_inner();
         assert!(reply.pages.len() as u64 == count && reply.encoded_len() > 3 << 20);
-        let tail = ScanRequest { first_page: end - 3 * count, ..Default::default() };
+        let tail = ScanRequest { first_page: end - 3 * count, ..scanning() };
         assert_eq!(scan(&mut stub, tail).await.unwrap().len() as u64, 3 * count);
     }
 }
@@ -110,20 +84,16 @@ async fn scans_filter_by_range_version_and_snapshot() {
         pages.iter().map(|page| (page.number, stamp_of(page))).collect::<Vec<_>>()
     };
 
-    let range = ScanRequest { first_page: 99, page_count: Some(2), ..Default::default() };
+    let range = ScanRequest { first_page: 99, page_count: Some(2), ..scanning() };
     assert_eq!(summary(scan(&mut stub, range).await.unwrap()), [(99, 1), (100, 0)]);
     let old = ScanRequest { snapshot: snapshot.snapshot, page_count: Some(u64::MAX), ..range };
     assert_eq!(summary(scan(&mut stub, old).await.unwrap()), [(99, 1)]);
-    let newer = ScanRequest { newer_than: Some(snapshot.version), ..Default::default() };
+    let newer = ScanRequest { newer_than: Some(snapshot.version), ..scanning() };
     assert_eq!(summary(scan(&mut stub, newer).await.unwrap()), [(50, 2), (1 << 40, 2)]);
-    let versions =
-        scan(&mut stub, ScanRequest { versions_only: true, newer_than: Some(0), ..newer })
-            .await
-            .unwrap();
-    assert!(
-        versions.len() == 101
-            && versions.iter().all(|page| page.data.is_empty() && page.version > 0)
-    );
+    let bare = ScanRequest { versions_only: true, newer_than: Some(0), ..newer };
+    let versions = scan(&mut stub, bare).await.unwrap();
+    assert_eq!(versions.len(), 101);
+    assert!(versions.iter().all(|page| page.data.is_empty() && page.version > 0));
 }
 
 #[tokio::test]
@@ -179,7 +149,7 @@ async fn parts_join_into_one_commit_larger_than_the_pool_and_the_log() {
     let parts = parts.map(|(part, last)| CommitInPartsRequest { part: Some(part), last });
     stub.commit_in_parts(stream::iter(parts)).await.unwrap();
     server.restart();
-    let found = stamps(&mut self::stub(&server).await, 0..500).await.unwrap();
+    let found = stamps_of(&server, 0..500).await;
     assert_eq!(found, [vec![0; 100], vec![2; 400]].concat());
 }
 
@@ -198,7 +168,7 @@ async fn reflection_lists_the_services() {
 async fn the_drop_command_removes_only_the_named_table() {
     let (server, mut stub) = filled(&[], 2).await;
     create(&mut stub, "other").await.unwrap();
-    let drop_table = || server.command(&["drop", "--table", "table"]);
+    let drop_table = || server.command("drop --table table");
     succeeds(&mut drop_table());
     assert!(failure_of(&mut drop_table()).contains("no table named"));
     assert_eq!(server.metric("eeva_tables"), 1.0);

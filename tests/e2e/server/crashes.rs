@@ -45,16 +45,10 @@ async fn acknowledged_commits_survive_kills_whole() {
             for (client, last) in (0..).zip(last_acknowledged) {
                 let found = stamps(&mut stub, pages_of(client)).await.unwrap();
                 let last = last.unwrap();
-                assert!(
-                    found.iter().all(|stamp| *stamp == found[0]),
-                    "a partial commit: {found:?}"
-                );
-                assert!(
-                    (last..=last + 1).contains(&found[0]),
-                    "{last} was acknowledged, but found {}",
-                    found[0]
-                );
-                known[client as usize] = found[0];
+                let stamp = found[0];
+                assert!(found.iter().all(|other| *other == stamp), "a partial commit: {found:?}");
+                assert!((last..=last + 1).contains(&stamp), "acknowledged {last}, found {stamp}");
+                known[client as usize] = stamp;
             }
         }
     }

@@ -6,7 +6,7 @@ use eeva_client::{Commit, Error, Options, blocking::Client};
 use rustix::process::{Signal, kill_process};
 
 use crate::{
-    client::certificates::{VALID, self_sign, trusting},
+    client::certificates::{VALID, self_sign, tls_flags, trusting},
     support::client::*,
 };
 
@@ -25,11 +25,9 @@ fn hang_up(server: &Server) {
 
 #[test]
 fn a_revoked_token_loses_its_streams_and_the_others_keep_theirs() {
-    let folder = tempfile::tempdir().unwrap();
-    let tokens = folder.path().join("tokens");
-    fs::write(&tokens, "kept\nrevoked\ndemoted\n").unwrap();
-    let server = Server::start(&["--token-file", tokens.to_str().unwrap()]);
-    let with = |token| Client::connect(Options::new(&server.address).token(token).unwrap());
+    let server = with_tokens("kept\nrevoked\ndemoted\n", &[]);
+    let tokens = server.scratch("tokens");
+    let with = |token| connect_as(&server, token);
     let [kept, revoked, demoted] = ["kept", "revoked", "demoted"].map(|token| with(token).unwrap());
     let [mine, theirs] = ["mine", "theirs"].map(|name| table_of(&kept, name, [1]));
     let leases = [kept.lease(mine, FOR_EVER), revoked.lease(theirs, FOR_EVER)];
@@ -67,30 +65,27 @@ fn a_secret_swapped_as_kubernetes_does_reaches_server_and_client_and_a_bad_one_d
     symlink("data/tokens", path("tokens")).unwrap();
     let server = Server::start(&["--token-file", path("tokens").to_str().unwrap()]);
     let options = Options::new(&server.address);
-    let client = Client::connect(options.clone().token_file(path("tokens")).unwrap()).unwrap();
-    let accepts = |token| Client::connect(options.clone().token(token).unwrap()).is_ok();
+    let client = Client::connect(options.token_file(path("tokens")).unwrap()).unwrap();
+    let accepts = |token| connect_as(&server, token).is_ok();
     let table = table_of(&client, "t", [1]);
 
     change(&server, "keeping the old tokens", || publish("second", "new read-onyl"));
     assert_eq!(["old", "new"].map(accepts), [true, false]);
-    eventually("the failure shows", || server.metric("eeva_reload_failed") == 1.0);
+    server.await_metric("eeva_reload_failed", 1.0);
 
     change(&server, "reloaded the tokens", || publish("third", "new"));
     assert_eq!(["old", "new"].map(accepts), [false, true]);
     assert_eq!(values(&client, table), [1]);
     client.commit(writing(table, [2])).unwrap();
-    eventually("the failure is over", || server.metric("eeva_reload_failed") == 0.0);
+    server.await_metric("eeva_reload_failed", 0.0);
     assert_eq!(server.metric("eeva_reloads_total"), 1.0);
 }
 
 #[test]
 fn a_typo_on_another_line_does_not_keep_a_removed_token_alive() {
-    let folder = tempfile::tempdir().unwrap();
-    let tokens = folder.path().join("tokens");
-    fs::write(&tokens, "kept\nleaked\nnext\n").unwrap();
-    let server = Server::start(&["--token-file", tokens.to_str().unwrap()]);
-    let accepts =
-        |token| Client::connect(Options::new(&server.address).token(token).unwrap()).is_ok();
+    let server = with_tokens("kept\nleaked\nnext\n", &[]);
+    let tokens = server.scratch("tokens");
+    let accepts = |token| connect_as(&server, token).is_ok();
     change(&server, "keeping the old tokens", || {
         fs::write(&tokens, "kept\nnext\nnew read-onyl").unwrap()
     });
@@ -131,8 +126,7 @@ fn a_client_whose_authority_is_dropped_is_put_out() {
         ["own", "stays", "goes"].map(|name| self_sign(folder.path(), name, "127.0.0.1", VALID));
     let clients = folder.path().join("clients").display().to_string();
     fs::write(&clients, [&stays, &goes].map(|pair| fs::read(&pair[0]).unwrap()).concat()).unwrap();
-    let server =
-        Server::start(&["--tls-cert", &own[0], "--tls-key", &own[1], "--tls-client-ca", &clients]);
+    let server = Server::start(&tls_flags(&own[0], &own[1], &clients));
     let [staying, going] = [&stays, &goes].map(|[certificate, key]| {
         let options = trusting(&server, &own[0]).tls_identity_files(certificate, key).unwrap();
         Client::connect(options.reconnect_for(Duration::ZERO)).unwrap()

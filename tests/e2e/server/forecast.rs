@@ -5,7 +5,7 @@ use serde_json::Value;
 use crate::support::grpc::*;
 
 fn advise(server: &Server, flags: &[&str]) -> String {
-    succeeds(server.command(&["advise"]).args(flags))
+    succeeds(server.command("advise").args(flags))
 }
 
 #[tokio::test]

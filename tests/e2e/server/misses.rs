@@ -1,6 +1,6 @@
 //! Many misses on one pipeline. On one core the runtime drives the ring, and on more a thread does.
 
-use std::{fs, os::unix::fs::FileExt, thread};
+use std::thread;
 
 use eeva_client::{Access, Error};
 use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
@@ -43,9 +43,7 @@ fn more_misses_than_frames_are_all_answered_beside_a_scan() {
             }
             assert!(values(&client, table).into_iter().eq(0..PAGES));
         });
-        eventually("the replies' memory is freed", || {
-            server.metric("eeva_message_memory_bytes") == 0.0
-        });
+        server.await_metric("eeva_message_memory_bytes", 0.0);
         assert!(server.stop().success());
     });
 }
@@ -55,12 +53,7 @@ fn a_damaged_page_fails_its_own_call_and_not_the_pipeline() {
     on_one_core_and_on_all(|server| {
         let client = server.client();
         let table = table_of(&client, "t", [MARK].into_iter().chain(1..PAGES));
-        let path = server.data_dir().join("eeva.data");
-        let bytes = fs::read(&path).unwrap();
-        let slot = bytes.chunks(PAGE_BYTES).position(|slot| slot == page(MARK)).unwrap();
-        let file = fs::File::options().write(true).open(path).unwrap();
-        file.write_all_at(b"rot", (slot * PAGE_BYTES) as u64).unwrap();
-        file.sync_all().unwrap();
+        damage_page(&server, MARK);
 
         assert!(matches!(client.read(table, &[1, 0], Access::Get), Err(Error::DataLoss(_))));
         assert_eq!(value(&client.read_page(table, 2).unwrap().data), 2);

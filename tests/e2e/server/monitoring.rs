@@ -1,6 +1,6 @@
 //! Metrics, recorded traces and the benchmark.
 
-use std::{fs, os::unix::fs::FileExt};
+use std::fs;
 
 use eeva_proto::*;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
@@ -39,14 +39,12 @@ async fn metrics_count_by_access_type_and_cap_the_tables() {
 #[tokio::test]
 async fn stats_show_the_use_of_the_disk() {
     let (server, _) = filled(&[], 100).await;
-    let stats = json(&mut server.command(&["stats"]));
+    let stats = json(&mut server.command("stats"));
     let bytes = |field: &str| stats[field].as_u64().unwrap();
     let file_bytes = |name| server.data_dir().join(name).metadata().unwrap().len();
-    assert_eq!(
-        [bytes("data_file_bytes"), bytes("log_bytes")],
-        ["eeva.data", "eeva.log"].map(file_bytes)
-    );
-    assert!((100..104).contains(&(bytes("used_bytes") / PAGE_SIZE as u64)));
+    assert_eq!(bytes("data_file_bytes"), file_bytes("eeva.data"));
+    assert_eq!(bytes("log_bytes"), file_bytes("eeva.log"));
+    assert!((100..104).contains(&(bytes("used_bytes") / PAGE_BYTES as u64)));
     assert!(bytes("disk_free_bytes") > 0 && server.metric("eeva_disk_free_bytes ") > 0.0);
 }
 
@@ -61,8 +59,7 @@ async fn simulating_a_recorded_trace_predicts_the_miss_ratio() {
         let pages: Vec<_> =
             (0..10).map(|_| (rng.random::<f64>().powi(4) * 3000.0) as u64).collect();
         if round % 5 == 0 {
-            let durability = Durability::Buffered.into();
-            stub.commit(CommitRequest { durability, ..writing(pages, 2) }).await.unwrap();
+            stub.commit(buffered(writing(pages, 2))).await.unwrap();
         } else {
             stub.read(reading(pages)).await.unwrap();
         }
@@ -97,7 +94,7 @@ fn the_benchmark_verifies_pages_and_leaves_no_table() {
     let server = Server::start(&["--pool-size", "1MiB"]);
     for work in ["read", "scan", "commit"] {
         let flags = "--pages 300 --connections 2 --depth 3 --batch 4 --duration 100ms --warm-up 0";
-        let report = json(server.command(&["bench", work]).args(flags.split(' ')));
+        let report = json(&mut server.command(&format!("bench {work} {flags}")));
         for field in ["pages_per_second", "p50_micros", "p99_micros", "verified_pages"] {
             assert!(report[field].as_f64().unwrap() > 0.0, "{work}: {report}");
         }
@@ -112,11 +109,7 @@ async fn damage_that_the_scrub_finds_shows_in_health_and_metrics_until_it_is_wri
     let mut next_status = watch_health(&server, "eeva.v1.Integrity").await;
     assert_eq!(next_status().await, ServingStatus::Serving);
 
-    let path = server.data_dir().join("eeva.data");
-    let page = 1u64.to_le_bytes().repeat(PAGE_SIZE / 8);
-    let slot = fs::read(&path).unwrap().chunks(PAGE_SIZE).position(|slot| slot == page).unwrap();
-    let file = fs::File::options().write(true).open(path).unwrap();
-    file.write_all_at(&[9], (slot * PAGE_SIZE) as u64).and_then(|()| file.sync_all()).unwrap();
+    damage_page(&server, 1);
     assert_eq!(next_status().await, ServingStatus::NotServing);
     assert_eq!(server.metric("eeva_damaged_pages"), 1.0);
     stub.commit(writing([0], 2)).await.unwrap();

@@ -41,11 +41,8 @@ fn a_directory_that_holds_something_else_is_left_alone() {
     assert_refused(directory.path(), &[], "thesis.tex");
     assert_refused(&directory.path().join("thesis.tex"), &[], "Not a directory");
     let trace = directory.path().join("thesis.tex");
-    assert_refused(
-        &directory.path().join("new"),
-        &["--record-trace", trace.to_str().unwrap()],
-        "not a trace",
-    );
+    let flags = ["--record-trace", trace.to_str().unwrap()];
+    assert_refused(&directory.path().join("new"), &flags, "not a trace");
     assert_eq!(fs::read_dir(directory.path()).unwrap().count(), 1);
     assert_eq!(fs::read_to_string(trace).unwrap(), "precious");
 }
@@ -76,14 +73,11 @@ fn bad_flags_are_refused_before_a_store_is_made() {
 fn tokens_beyond_loopback_need_tls_or_the_flag() {
     let folder = tempfile::tempdir().unwrap();
     let tokens = folder.path().join("tokens").display().to_string();
+    let store = folder.path().join("store");
     fs::write(&tokens, "s3cret").unwrap();
     for flag in ["--listen=0.0.0.0:0", "--metrics-listen=0.0.0.0:0"] {
-        assert_refused(
-            &folder.path().join("store"),
-            &[flag, "--token-file", &tokens],
-            "has no TLS",
-        );
-        assert_refused(&folder.path().join("store"), &[flag, "--allow-plaintext"], "--token-file");
+        assert_refused(&store, &[flag, "--token-file", &tokens], "has no TLS");
+        assert_refused(&store, &[flag, "--allow-plaintext"], "--token-file");
         let mut server = Server::start(&[flag, "--token-file", &tokens, "--allow-plaintext"]);
         assert!(server.stop().success());
     }

@@ -5,7 +5,7 @@ use std::{
     ffi::OsStr,
     fs::{self, Permissions},
     os::unix::{
-        fs::{FileExt, MetadataExt, PermissionsExt},
+        fs::{MetadataExt, PermissionsExt},
         process::CommandExt,
     },
     path::Path,
@@ -24,12 +24,8 @@ use crate::{server::startup::refusal, support::grpc::*};
 fn denying<T: Send>(syscall: i64, work: impl FnOnce() -> T + Send) -> T {
     let rules = BTreeMap::from([(syscall, Vec::new())]);
     let deny = SeccompAction::Errno(libc::EPERM as u32);
-    let filter = SeccompFilter::new(
-        rules,
-        SeccompAction::Allow,
-        deny,
-        std::env::consts::ARCH.try_into().unwrap(),
-    );
+    let arch = std::env::consts::ARCH.try_into().unwrap();
+    let filter = SeccompFilter::new(rules, SeccompAction::Allow, deny, arch);
     let program: BpfProgram = filter.unwrap().try_into().unwrap();
     let filtered = || {
         seccompiler::apply_filter(&program).unwrap();
@@ -55,10 +51,8 @@ async fn a_ban_on_io_uring_gives_one_warning_or_a_refusal() {
         let server = denying(syscall, || Server::start(&["--pool-size", "1MiB"]));
         assert_eq!(assert_works(&server).await.io_backend, "sync");
         assert_eq!(server.log().lines().filter(|line| names_both_causes(line)).count(), 1);
-        assert!(names_both_causes(&denying(syscall, || refusal(
-            &server.scratch("other"),
-            &["--io", "uring"]
-        ))));
+        let message = denying(syscall, || refusal(&server.scratch("other"), &["--io", "uring"]));
+        assert!(names_both_causes(&message));
     }
 }
 
@@ -75,10 +69,8 @@ async fn a_low_limit_on_locked_memory_does_not_matter() {
 /// Runs `program` with the arguments and variables of `command`, after the shell commands `limits`.
 fn with_limits(limits: &str, program: impl AsRef<OsStr>, command: &Command) -> Command {
     let mut limited = Command::new("sh");
-    limited
-        .args(["-c", &format!("{limits} exec \"$0\" \"$@\"")])
-        .arg(program)
-        .args(command.get_args());
+    limited.args(["-c", &format!("{limits} exec \"$0\" \"$@\"")]);
+    limited.arg(program).args(command.get_args());
     limited.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
     limited
 }
@@ -143,7 +135,7 @@ async fn writes_that_cannot_sync_themselves_are_synced_apart() {
     let mut server = denying(libc::SYS_pwritev2, || Server::start(&flags));
     assert_works(&server).await;
     server.restart();
-    assert_eq!(stamps(&mut stub(&server).await, 0..301).await.unwrap(), [1; 301]);
+    assert_eq!(stamps_of(&server, 0..301).await, [1; 301]);
 }
 
 #[tokio::test]
@@ -169,12 +161,9 @@ async fn a_truncated_wal_is_refused_with_a_flag_that_works() {
     let log = fs::File::options().write(true).open(server.data_dir().join("eeva.log")).unwrap();
     log.set_len(1 << 20).unwrap();
     assert!(refusal(&server.data_dir(), &[]).contains("--accept-loss-after 2`"));
-    let accepted = Server::start(&[
-        "--accept-loss-after=2",
-        "--data-dir",
-        server.data_dir().to_str().unwrap(),
-    ]);
-    assert_eq!(stamps(&mut self::stub(&accepted).await, 0..10).await.unwrap(), [1; 10]);
+    let store = format!("--data-dir={}", server.data_dir().display());
+    let accepted = Server::start(&["--accept-loss-after=2", &store]);
+    assert_eq!(stamps_of(&accepted, 0..10).await, [1; 10]);
 }
 
 #[tokio::test]
@@ -191,11 +180,8 @@ async fn a_file_that_cannot_grow_shows_in_health_until_it_can() {
     while stub.commit(writing(end..end + 16, 1)).await.is_ok() {
         end += 16;
     }
-    assert_status(
-        stub.commit(writing(end..end + 16, 1)).await,
-        Code::ResourceExhausted,
-        "disk is full",
-    );
+    let refused = stub.commit(writing(end..end + 16, 1)).await;
+    assert_status(refused, Code::ResourceExhausted, "disk is full");
     assert_eq!(next_status().await, ServingStatus::NotServing);
     assert_eq!(stamps(&mut stub, [0, end - 1]).await.unwrap(), [1, 1]);
     limit_size(None);
@@ -212,7 +198,7 @@ async fn a_failed_write_to_the_wal_stops_the_server() {
     assert_eq!(server.wait().code(), Some(1));
     assert!(server.log().contains("could not sync the log"));
     server.restart();
-    assert_eq!(stamps(&mut self::stub(&server).await, 0..10).await.unwrap(), [1; 10]);
+    assert_eq!(stamps_of(&server, 0..10).await, [1; 10]);
 }
 
 #[tokio::test]
@@ -223,21 +209,15 @@ async fn a_damaged_page_is_data_loss_and_check_names_it() {
     server.kill();
     server.restart();
     server.kill();
-    let path = server.data_dir().join("eeva.data");
-    let offset =
-        fs::read(&path).unwrap().chunks(8).position(|word| word == 0xdead_beef_u64.to_le_bytes());
-    let file = fs::File::options().write(true).open(path).unwrap();
-    file.write_all_at(b"rot", 8 * offset.unwrap() as u64).unwrap();
+    damage_page(&server, 0xdead_beef);
 
     let check = |server: &Server| {
         eeva().args(["check", "--json", "--data-dir"]).arg(server.data_dir()).output().unwrap()
     };
     let output = check(&server);
     let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
-    assert_eq!(
-        report["damaged_tables"],
-        serde_json::json!([{"id": 1, "name": "table", "pages": [4]}])
-    );
+    let damaged = serde_json::json!([{"id": 1, "name": "table", "pages": [4]}]);
+    assert_eq!(report["damaged_tables"], damaged);
     assert_eq!(output.status.code(), Some(1));
     server.restart();
     let mut stub = self::stub(&server).await;

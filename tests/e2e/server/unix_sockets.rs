@@ -28,7 +28,7 @@ fn a_socket_is_private_and_is_replaced_only_when_stale() {
     assert!(values(&client, table).into_iter().eq(0..300));
 
     assert!(server.stop().success() && !path.exists());
-    fails(&mut server.command(&["tables"]), "is `eeva serve` running there?");
+    fails(&mut server.command("tables"), "is `eeva serve` running there?");
     fs::write(&path, "precious").unwrap();
     fails(&mut second, "not a socket");
     assert_eq!(fs::read(&path).unwrap(), b"precious");

@@ -15,8 +15,7 @@ async fn look_at_all(mut stub: Stub, seen: &AtomicU64) -> Result<(), Status> {
     let saw = |version| seen.fetch_max(version, SeqCst);
     loop {
         saw(stub.read(reading([0])).await?.get_ref().pages[0].version);
-        let mut scan =
-            stub.scan(ScanRequest { table: 1, ..Default::default() }).await?.into_inner();
+        let mut scan = stub.scan(scanning()).await?.into_inner();
         saw(scan.message().await?.map_or(0, |message| message.pages[0].version));
         saw(stub.begin(BeginRequest::default()).await?.get_ref().version);
         saw(stub.open_snapshot(OpenSnapshotRequest::default()).await?.get_ref().version);
@@ -50,12 +49,8 @@ async fn what_any_call_has_shown_survives_the_loss_of_the_machine() {
             server.kill();
         };
         let writers = futures::future::join_all([(); 4].map(|()| write(stub.clone())));
-        let _ = tokio::join!(
-            writers,
-            look_at_all(stub.clone(), &seen),
-            watch(stub.clone(), &seen),
-            kill
-        );
+        let looker = look_at_all(stub.clone(), &seen);
+        let _ = tokio::join!(writers, looker, watch(stub.clone(), &seen), kill);
         fs::remove_dir_all(server.data_dir()).unwrap();
         server.restart();
         let read = self::stub(&server).await.read(reading([0])).await.unwrap().into_inner();
@@ -67,11 +62,12 @@ async fn what_any_call_has_shown_survives_the_loss_of_the_machine() {
 async fn a_scan_gives_every_page_before_a_damaged_one_and_repeats_are_not_logged() {
     let (mut server, mut stub) = filled(&["--warm-restart", "off"], 20).await;
     stub.commit(writing([7], 2)).await.unwrap();
-    damage_page(&mut server, 2);
+    assert!(server.stop().success());
+    damage_page(&server, 2);
+    server.restart();
     let mut stub = self::stub(&server).await;
     for _ in 0..20 {
-        let request = ScanRequest { table: 1, ..Default::default() };
-        let mut scan = stub.scan(request).await.unwrap().into_inner();
+        let mut scan = stub.scan(scanning()).await.unwrap().into_inner();
         let pages = scan.message().await.unwrap().unwrap().pages;
         assert!(pages.iter().map(|page| page.number).eq(0..7));
         assert_status(scan.message().await, Code::DataLoss, "page 7");

@@ -13,11 +13,19 @@ use serde_json::Value;
 use crate::support::grpc::*;
 
 fn back_up(server: &Server, repo: &Path) -> Value {
-    json(server.command(&["backup"]).arg("--to").arg(repo))
+    json(server.command("backup").arg("--to").arg(repo))
+}
+
+/// A server with this many pages, and a repository with one backup of them.
+async fn backed_up(pages: u64) -> (Server, Stub, PathBuf) {
+    let (server, stub) = filled(&[], pages).await;
+    let repo = server.scratch("backups");
+    back_up(&server, &repo);
+    (server, stub, repo)
 }
 
 fn backup_failure(server: &Server, repo: &Path) -> String {
-    failure_of(server.command(&["backup"]).arg("--to").arg(repo))
+    failure_of(server.command("backup").arg("--to").arg(repo))
 }
 
 fn files_in(folder: PathBuf) -> Vec<PathBuf> {
@@ -57,8 +65,7 @@ async fn every_backup_restores_exactly_through_truncation_regrowth_and_drops() {
     }
 
     let copy = restored(&repo, &[]);
-    let version =
-        self::stub(&copy).await.commit(writing([0], 9)).await.unwrap().into_inner().version;
+    let version = commit(&mut self::stub(&copy).await, writing([0], 9)).await;
     assert_eq!(version, history.last().unwrap().0.parse::<u64>().unwrap() + 1);
     assert!(backup_failure(&copy, &repo).contains("another store's"));
 }
@@ -66,9 +73,7 @@ async fn every_backup_restores_exactly_through_truncation_regrowth_and_drops() {
 #[tokio::test]
 async fn a_backup_holds_only_commits_that_survive_a_crash() {
     let (mut server, mut stub) = filled(&[], 1).await;
-    stub.commit(CommitRequest { durability: Durability::Buffered.into(), ..writing([0], 2) })
-        .await
-        .unwrap();
+    stub.commit(buffered(writing([0], 2))).await.unwrap();
     back_up(&server, &server.scratch("backups"));
     server.restart();
     let copy = restored(&server.scratch("backups"), &[]);
@@ -77,9 +82,7 @@ async fn a_backup_holds_only_commits_that_survive_a_crash() {
 
 #[tokio::test]
 async fn an_interrupted_backup_harms_no_earlier_one() {
-    let (server, mut stub) = filled(&[], 10).await;
-    let repo = server.scratch("backups");
-    back_up(&server, &repo);
+    let (server, mut stub, repo) = backed_up(10).await;
     let wanted = contents(&mut stub).await;
     stub.commit(writing(0..20, 2)).await.unwrap();
     back_up(&server, &repo);
@@ -92,10 +95,8 @@ async fn an_interrupted_backup_harms_no_earlier_one() {
 
 #[tokio::test]
 async fn damage_is_found_and_the_next_backup_replaces_what_is_missing() {
-    let (server, _) = filled(&[], 10).await;
-    let repo = server.scratch("backups");
+    let (server, _, repo) = backed_up(10).await;
     let target = server.scratch("restored");
-    back_up(&server, &repo);
     for folder in ["manifests", "chunks"] {
         let file = files_in(repo.join(folder)).remove(0);
         let whole = fs::read(&file).unwrap();
@@ -110,6 +111,14 @@ async fn damage_is_found_and_the_next_backup_replaces_what_is_missing() {
     succeeds(&mut restore(&repo, &target));
 }
 
+fn damage_first_chunk(repo: &Path) -> PathBuf {
+    let chunk = files_in(repo.join("chunks")).remove(0);
+    let mut bytes = fs::read(&chunk).unwrap();
+    bytes[20] ^= 1;
+    fs::write(&chunk, bytes).unwrap();
+    chunk
+}
+
 fn backups(verb: &str, repo: &Path, flags: &[&str]) -> (bool, Value) {
     let output =
         eeva().args(["backups", verb, "--json", "--from"]).arg(repo).args(flags).output().unwrap();
@@ -118,24 +127,16 @@ fn backups(verb: &str, repo: &Path, flags: &[&str]) -> (bool, Value) {
 
 #[tokio::test]
 async fn verify_finds_a_flipped_byte_and_the_next_backup_repairs_every_backup() {
-    let (server, mut stub) = filled(&[], 10).await;
-    let repo = server.scratch("backups");
-    back_up(&server, &repo);
-    let chunk = files_in(repo.join("chunks")).remove(0);
-    let mut bytes = fs::read(&chunk).unwrap();
-    bytes[20] ^= 1;
-    fs::write(&chunk, bytes).unwrap();
+    let (server, mut stub, repo) = backed_up(10).await;
+    let chunk = damage_first_chunk(&repo);
     let (is_sound, report) = backups("verify", &repo, &[]);
     assert!(!is_sound && report[0]["problems"][0].as_str().unwrap().contains("fails its checksum"));
 
     stub.commit(writing([10], 2)).await.unwrap();
     assert_eq!(back_up(&server, &repo)["copied_pages"], 11);
     // The damaged copy goes only while its replacement is whole.
-    let is_replacement = |file: &PathBuf| {
-        *file != chunk
-            && file.file_name().unwrap().as_encoded_bytes()[..32]
-                == chunk.file_name().unwrap().as_encoded_bytes()[..32]
-    };
+    let hash = |file: &Path| file.file_name().unwrap().as_encoded_bytes()[..32].to_vec();
+    let is_replacement = |file: &PathBuf| *file != chunk && hash(file) == hash(&chunk);
     let replacement = files_in(repo.join("chunks")).into_iter().find(is_replacement).unwrap();
     let whole = fs::read(&replacement).unwrap();
     for (bytes, removed) in [(vec![0; whole.len()], 0), (whole, 1)] {
@@ -143,12 +144,7 @@ async fn verify_finds_a_flipped_byte_and_the_next_backup_repairs_every_backup() 
         assert_eq!(backups("prune", &repo, &["--keep-last", "2"]).1["removed_chunks"], removed);
     }
     assert!(backups("verify", &repo, &[]).0 && !chunk.exists());
-    assert_eq!(
-        stamps(&mut self::stub(&restored(&repo, &["--backup-version", "2"])).await, 0..10)
-            .await
-            .unwrap(),
-        [1; 10]
-    );
+    assert_eq!(stamps_of(&restored(&repo, &["--backup-version", "2"]), 0..10).await, [1; 10]);
 }
 
 #[tokio::test]
@@ -168,10 +164,8 @@ async fn prune_keeps_the_latest_whole_backups_and_frees_the_rest() {
     for flags in [&["--keep-last", "1", "--dry-run"][..], &["--keep-last", "1"]] {
         assert_eq!(files_in(repo.join("chunks")).len(), 3);
         let (_, pruned) = backups("prune", &repo, flags);
-        assert_eq!(
-            (&pruned["kept_versions"], &pruned["removed_chunks"]),
-            (&serde_json::json!([5, 6]), &2.into())
-        );
+        assert_eq!(pruned["kept_versions"], serde_json::json!([5, 6]));
+        assert_eq!(pruned["removed_chunks"], 2);
     }
     assert_eq!(files_in(repo.join("chunks")), [chunks[2].clone()]);
     assert!(backups("verify", &repo, &["--backup-version", "5"]).0);
@@ -248,7 +242,7 @@ async fn a_backup_outlives_the_drop_of_a_table_larger_than_the_snapshot_space() 
     let client = eeva_client::Client::connect(&*server.address).await.unwrap();
     let opened =
         eeva_backup::Repository::open(repo.to_str().unwrap(), &Default::default()).await.unwrap();
-    let mut drop_table = Some(server.command(&["drop", "--table", "table"]));
+    let mut drop_table = Some(server.command("drop --table table"));
     let drop_once = |_| {
         if let Some(mut command) = drop_table.take() {
             succeeds(&mut command);
@@ -264,9 +258,7 @@ async fn repositories_and_directories_that_hold_something_else_are_refused() {
     let repo = server.scratch("backups");
     let store = server.data_dir();
     assert!(backup_failure(&server, &store).contains("not empty"));
-    assert!(
-        failure_of(&mut server.command(&["backup", "--to", "ftp://127.0.0.1/x"])).contains("s3://")
-    );
+    assert!(failure_of(&mut server.command("backup --to ftp://127.0.0.1/x")).contains("s3://"));
     assert!(failure_of(&mut restore(&repo, &server.scratch("x"))).contains("no complete backup"));
     back_up(&server, &repo);
     assert!(failure_of(&mut restore(&repo, &store)).contains("another eeva is using"));
@@ -290,7 +282,7 @@ async fn format_1_restores() {
 
 /// Two pages that differ, and have the same 32-bit checksum.
 fn colliding_pages() -> [bytes::Bytes; 2] {
-    let page = |counter: u64| [&counter.to_le_bytes()[..], &[0; PAGE_SIZE - 8]].concat();
+    let page = |counter: u64| [&counter.to_le_bytes()[..], &[0; PAGE_BYTES - 8]].concat();
     let mut seen = std::collections::HashMap::new();
     let mut pairs = (1..).filter_map(|counter| {
         let checksum = twox_hash::XxHash3_64::oneshot(&page(counter)) as u32;
@@ -302,6 +294,15 @@ fn colliding_pages() -> [bytes::Bytes; 2] {
 async fn fork(stub: &mut Stub, table: u32, name: &str, snapshot: u64) -> u32 {
     let forks = vec![TableFork { table, name: name.into() }];
     stub.fork(ForkRequest { forks, snapshot }).await.unwrap().into_inner().tables[0].id
+}
+
+/// Forks table 1, and commits colliding pages as page 0 of the two. Returns the fork.
+async fn fork_with_a_collision(stub: &mut Stub) -> u32 {
+    let twin = fork(stub, 1, "twin", 0).await;
+    let writes = [1, twin].into_iter().zip(colliding_pages());
+    let writes = writes.map(|(table, data)| Write { table, page: 0, data }).collect();
+    commit(stub, CommitRequest { writes, ..Default::default() }).await;
+    twin
 }
 
 async fn assert_restores_exactly(server: &Server, repo: &Path) -> Value {
@@ -316,10 +317,7 @@ async fn family_members_keep_their_own_pages_when_version_and_checksum_agree() {
     let (server, mut stub) = filled(&[], 50).await;
     let repo = server.scratch("backups");
     let other_repo = server.scratch("other");
-    let twin = fork(&mut stub, 1, "twin", 0).await;
-    let writes = [1, twin].into_iter().zip(colliding_pages());
-    let writes = writes.map(|(table, data)| Write { table, page: 0, data }).collect();
-    stub.commit(CommitRequest { writes, ..Default::default() }).await.unwrap();
+    let twin = fork_with_a_collision(&mut stub).await;
     assert_eq!(assert_restores_exactly(&server, &repo).await["copied_pages"], 51);
     assert_eq!(assert_restores_exactly(&server, &repo).await["copied_pages"], 0);
 
@@ -335,13 +333,8 @@ async fn family_members_keep_their_own_pages_when_version_and_checksum_agree() {
 
 #[tokio::test]
 async fn a_backup_finds_a_corrupt_chunk_and_sends_it_again() {
-    let (server, mut stub) = filled(&[], 50).await;
-    let repo = server.scratch("backups");
-    back_up(&server, &repo);
-    let chunk = files_in(repo.join("chunks")).remove(0);
-    let mut bytes = fs::read(&chunk).unwrap();
-    bytes[20] ^= 1;
-    fs::write(chunk, bytes).unwrap();
+    let (server, mut stub, repo) = backed_up(50).await;
+    damage_first_chunk(&repo);
     stub.commit(writing([0], 2)).await.unwrap();
     assert_eq!(assert_restores_exactly(&server, &repo).await["copied_pages"], 50);
 }
@@ -353,17 +346,15 @@ async fn a_damaged_page_is_marked_as_lost_and_all_else_is_saved() {
     let whole = back_up(&server, &repo)["version"].clone();
     stub.commit(writing([7], 2)).await.unwrap();
     stub.commit(writing([6, 8], 3)).await.unwrap();
-    damage_page(&mut server, 2);
+    assert!(server.stop().success());
+    damage_page(&server, 2);
+    server.restart();
     for _ in 0..2 {
         let message = backup_failure(&server, &repo);
-        assert!(
-            message.contains("all but 1 page") && message.contains("page 7 of table \"table\""),
-            "{message}"
-        );
+        assert!(message.contains("all but 1 page"), "{message}");
+        assert!(message.contains("page 7 of table \"table\""), "{message}");
     }
-    let prune = ["backups", "prune", "--keep-last", "1", "--json", "--from"];
-    let pruned = eeva().args(prune).arg(&repo).output().unwrap().stdout;
-    assert_eq!(serde_json::from_slice::<Value>(&pruned).unwrap()["kept_versions"][0], whole);
+    assert_eq!(backups("prune", &repo, &["--keep-last", "1"]).1["kept_versions"][0], whole);
 
     let directory = tempfile::tempdir().unwrap();
     assert!(failure_of(&mut restore(&repo, &directory.path().join("store"))).contains("page 7"));
@@ -380,10 +371,7 @@ async fn a_damaged_page_is_marked_as_lost_and_all_else_is_saved() {
 async fn a_backup_does_not_trust_what_format_2_stored_for_a_fork() {
     let (server, mut stub) = filled(&[], 50).await;
     let repo = server.scratch("backups");
-    let twin = fork(&mut stub, 1, "twin", 0).await;
-    let writes = [1, twin].into_iter().zip(colliding_pages());
-    let writes = writes.map(|(table, data)| Write { table, page: 0, data }).collect();
-    stub.commit(CommitRequest { writes, ..Default::default() }).await.unwrap();
+    fork_with_a_collision(&mut stub).await;
     back_up(&server, &repo);
 
     // As format 2 wrote it: with short checksums, and the source's page instead of the fork's.

@@ -14,7 +14,7 @@ use tempfile::TempDir;
 use crate::{
     client::{
         caches::{cached, read, watch_from_now},
-        certificates::{VALID, self_sign},
+        certificates::{VALID, self_sign, tls_flags},
     },
     support::client::*,
 };
@@ -27,7 +27,7 @@ impl Store {
     }
 
     fn serve(&self, flags: &[&str]) -> Server {
-        let remote = format!("--remote={}", self.0.path().display());
+        let remote = remote_flag(self.0.path());
         Server::start(&[&[&*remote, "--pool-size=4MiB"], flags].concat())
     }
 }
@@ -98,7 +98,7 @@ fn a_replica_serves_reads_and_names_its_writer_to_changes() {
             "{refusal:?}"
         );
     }
-    assert_eq!(json(&mut replica.command(&["stats"]))["role"]["writer_address"], *writer.address);
+    assert_eq!(json(&mut replica.command("stats"))["role"]["writer_address"], *writer.address);
     let ahead = reader.at_least(Version(version.0 + 1));
     let late = ahead.with_timeout(Duration::from_millis(50)).read_page(table, 0);
     assert!(matches!(late, Err(Error::DeadlineExceeded(_))), "{late:?}");
@@ -145,9 +145,7 @@ fn a_promotion_loses_nothing_and_the_old_writer_exits_or_follows() {
         assert_eq!(promoted["may_have_lost_commits"], false);
         assert_eq!(first.wait().code(), Some(3));
         for (epoch, successor) in (3..).zip([&third, &second, &third]) {
-            eventually("the replica follows", || {
-                successor.metric("eeva_replica_hears_writer") == 1.0
-            });
+            successor.await_metric("eeva_replica_hears_writer", 1.0);
             assert_eq!(promote(&successor.address)["epoch"], epoch);
         }
     });
@@ -160,19 +158,13 @@ fn a_claim_on_a_lease_moves_to_the_new_writer_without_waiting_for_the_old_connec
     let store = Store::new();
     let servers = [(); 2].map(|()| store.serve(&["--follow", "--take-over-after=1h"]));
     // The old connection lasts for longer than this.
-    let connect = || {
-        Client::connect(
-            Options::new(list(&servers.each_ref())).reconnect_for(Duration::from_secs(1)),
-        )
-        .unwrap()
-    };
+    let options = Options::new(list(&servers.each_ref())).reconnect_for(Duration::from_secs(1));
+    let connect = || Client::connect(options.clone()).unwrap();
     let table = connect().create_table("t").unwrap().id;
     let minute = Duration::from_secs(60);
     let [holder, waiter] = [(); 2].map(|()| connect().lease(table, minute));
-    assert!(
-        holder.acquire(minute).unwrap().is_some()
-            && waiter.acquire(Duration::ZERO).unwrap().is_none()
-    );
+    assert!(holder.acquire(minute).unwrap().is_some());
+    assert!(waiter.acquire(Duration::ZERO).unwrap().is_none());
     thread::scope(|scope| {
         let waiting = scope.spawn(|| waiter.acquire(minute).unwrap());
         servers[1].client().promote().unwrap();
@@ -192,7 +184,7 @@ fn clients_ride_through_a_writer_that_is_killed_or_paused() {
         // A call that begins now can be answered only by a successor.
         client.checkpoint().unwrap();
         kill_process(servers[0].pid(), Signal::CONT).unwrap();
-        eventually("the replica follows", || servers[0].metric("eeva_replica_hears_writer") == 1.0);
+        servers[0].await_metric("eeva_replica_hears_writer", 1.0);
         if let Some(writer) = servers.iter_mut().find(|server| is_writer(server)) {
             writer.kill();
         }
@@ -203,7 +195,7 @@ fn clients_ride_through_a_writer_that_is_killed_or_paused() {
 fn tpcc_finishes_across_a_killed_writer() {
     let store = Store::new();
     let mut writer = store.serve(&["--take-over-after=2s"]);
-    succeeds(&mut writer.command(&["tpcc", "load", "--warehouses=1"]));
+    succeeds(&mut writer.command("tpcc load --warehouses=1"));
     let standby = store.serve(&["--follow", "--take-over-after=2s"]);
     let servers = list(&[&writer, &standby]);
     let tpcc = |words: &[&str]| json(eeva().arg("tpcc").args(words).args(["--server", &servers]));
@@ -229,22 +221,18 @@ fn a_client_dials_only_what_it_was_given() {
     let writer = store.serve(&[]);
     let replicas = [(); 2].map(|()| store.serve(&["--follow"]));
     for replica in &replicas {
-        eventually("the replica follows", || replica.metric("eeva_replica_hears_writer") == 1.0);
+        replica.await_metric("eeva_replica_hears_writer", 1.0);
     }
     let servers = list(&replicas.each_ref());
-    fails(
-        eeva().args(["tables", "--server", &servers]),
-        &format!("is a replica of {}", writer.address),
-    );
+    let cause = format!("is a replica of {}", writer.address);
+    fails(eeva().args(["tables", "--server", &servers]), &cause);
     succeeds(eeva().args(["tables", "--prefer-replicas", "--server", &servers]));
     let reader =
         Client::connect(Options::new(&servers).prefer_replicas(true).reconnect_for(Duration::ZERO));
     assert!(matches!(reader.unwrap().create_table("t"), Err(Error::Unavailable(_))));
     assert_eq!(writer.metric("eeva_commits_total"), 0.0);
-    fails(
-        eeva().args(["tables", "--server", &list(&[&replicas[0], &other_store])]),
-        "different stores",
-    );
+    let mixed = list(&[&replicas[0], &other_store]);
+    fails(eeva().args(["tables", "--server", &mixed]), "different stores");
 }
 
 #[test]
@@ -254,30 +242,13 @@ fn a_replica_needs_no_token_to_hear_a_writer_with_tls_but_a_promotion_does() {
     let [certificate, key] = self_sign(folder.path(), "own", "127.0.0.1", VALID);
     let tokens = folder.path().join("tokens").display().to_string();
     fs::write(&tokens, "admin\nreader read-only").unwrap();
-    let access = [
-        "--token-file",
-        &tokens,
-        "--tls-cert",
-        &certificate,
-        "--tls-key",
-        &key,
-        "--tls-client-ca",
-        &certificate,
-    ];
+    let access =
+        [&["--token-file", &tokens][..], &tls_flags(&certificate, &key, &certificate)].concat();
     let _writer = store.serve(&access);
-    let peer = [
-        "--follow",
-        "--peer-tls-ca",
-        &certificate,
-        "--peer-tls-cert",
-        &certificate,
-        "--peer-tls-key",
-        &key,
-    ];
-    let replica = store.serve(&[&access[..], &peer].concat());
-    eventually("the replica hears the writer", || {
-        replica.metric("eeva_replica_hears_writer") == 1.0
-    });
+    let peer =
+        ["--peer-tls-ca", &certificate, "--peer-tls-cert", &certificate, "--peer-tls-key", &key];
+    let replica = store.serve(&[&access[..], &["--follow"], &peer].concat());
+    replica.await_metric("eeva_replica_hears_writer", 1.0);
     let untrusting = store.serve(&["--follow"]);
     eventually("the cause is logged", || untrusting.log().contains("--peer-tls-ca"));
 

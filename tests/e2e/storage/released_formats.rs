@@ -33,7 +33,7 @@ async fn assert_latest(server: &Server) {
 #[tokio::test]
 async fn remote_format_1_serves() {
     let copy = copy_of("remote-format-1");
-    let server = Server::start(&[&format!("--remote={}", copy.path().display())]);
+    let server = Server::start(&[&remote_flag(copy.path())]);
     assert_eq!(tables(&server).await, "folded [1, 2], fork [1, 2], logged [3]");
 }
 
@@ -41,14 +41,14 @@ async fn remote_format_1_serves() {
 #[tokio::test]
 async fn remote_format_1_keeps_its_history_its_keys_and_its_snapshots() {
     let copy = copy_of("remote-format-1-history");
-    let flag = format!("--remote={}", copy.path().display());
+    let flag = remote_flag(copy.path());
     assert_latest(&restored(copy.path(), &[])).await;
     for _ in 0..2 {
         let mut server = Server::start(&[&flag]);
         assert_latest(&server).await;
         let resend = CommitRequest { idempotency_key: "key".into(), ..writing([0], 4) };
         assert_eq!(stub(&server).await.commit(resend).await.unwrap().get_ref().version, 7);
-        succeeds(&mut server.command(&["compact"]));
+        succeeds(&mut server.command("compact"));
         assert!(server.stop().success());
     }
     succeeds(eeva().args(["check", &flag]));

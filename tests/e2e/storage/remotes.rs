@@ -2,7 +2,6 @@
 
 use std::{
     fs,
-    path::Path,
     process::Command,
     time::{Duration, SystemTime},
 };
@@ -13,14 +12,10 @@ use tonic::Code;
 
 use crate::support::grpc::*;
 
-fn flag(remote: &Path) -> String {
-    format!("--remote={}", remote.display())
-}
-
 #[tokio::test]
 async fn a_second_server_is_the_same_store_and_the_first_exits_with_3() {
     let remote = tempfile::tempdir().unwrap();
-    let flags = [&*flag(remote.path()), "--local-size=1MiB", "--pool-size=1MiB"];
+    let flags = [&*remote_flag(remote.path()), "--local-size=1MiB", "--pool-size=1MiB"];
     let (mut first, mut old) = filled(&flags, 1000).await;
     let keyed = CommitRequest { idempotency_key: "key".into(), ..writing([7], 2) };
     let version = old.commit(keyed.clone()).await.unwrap().into_inner().version;
@@ -48,9 +43,10 @@ async fn a_second_server_is_the_same_store_and_the_first_exits_with_3() {
 #[tokio::test]
 async fn a_replaced_writer_does_not_refuse_the_resend_of_a_commit_that_its_successor_has_applied() {
     let remote = tempfile::tempdir().unwrap();
+    let flag = remote_flag(remote.path());
     // At that address, the second server can't tell the first that it is fenced.
-    let (_first, mut old) = filled(&[&flag(remote.path()), "--advertise=unix:/nowhere"], 1).await;
-    let second = Server::start(&[&flag(remote.path())]);
+    let (_first, mut old) = filled(&[&flag, "--advertise=unix:/nowhere"], 1).await;
+    let second = Server::start(&[&flag]);
     let mut new = stub(&second).await;
     let version = new.commit(writing([0], 2)).await.unwrap().get_ref().version;
     let conditions = vec![Condition { table: 1, page: Some(0), version }];
@@ -66,18 +62,18 @@ async fn a_replaced_writer_does_not_refuse_the_resend_of_a_commit_that_its_succe
 #[tokio::test]
 async fn a_missing_object_costs_its_own_pages() {
     let remote = tempfile::tempdir().unwrap();
-    let (mut server, mut first) = filled(&[&flag(remote.path())], 2).await;
-    succeeds(&mut server.command(&["compact"]));
+    let (mut server, mut first) = filled(&[&remote_flag(remote.path())], 2).await;
+    succeeds(&mut server.command("compact"));
     first.commit(writing([1], 2)).await.unwrap();
     assert!(server.stop().success());
     fs::remove_dir_all(remote.path().join("packs")).unwrap();
 
-    let server = Server::start(&[&flag(remote.path())]);
+    let server = Server::start(&[&remote_flag(remote.path())]);
     let mut second = stub(&server).await;
     assert_status(stamps(&mut second, [0]).await, Code::DataLoss, "page 0");
     assert_eq!(stamps(&mut second, [1]).await.unwrap(), [2]);
     assert_eq!(server.metric("eeva_remote_damaged_objects"), 1.0);
-    let report = eeva().args(["check", &flag(remote.path())]).output().unwrap();
+    let report = eeva().args(["check", &remote_flag(remote.path())]).output().unwrap();
     assert!(!report.status.success());
     assert!(String::from_utf8(report.stdout).unwrap().contains("table table (id 1), pages 0\n"));
 }
@@ -85,17 +81,16 @@ async fn a_missing_object_costs_its_own_pages() {
 #[tokio::test]
 async fn reads_that_wait_for_the_remote_leave_the_memory_to_those_that_are_cached() {
     let remote = tempfile::tempdir().unwrap();
-    let (mut server, _) = filled(&[&flag(remote.path())], 500).await;
-    succeeds(&mut server.command(&["compact"]));
+    let (mut server, _) = filled(&[&remote_flag(remote.path())], 500).await;
+    succeeds(&mut server.command("compact"));
     assert!(server.stop().success());
     // Opening a pipe that nobody writes to hangs.
-    for pack in
-        fs::read_dir(remote.path().join("packs")).unwrap().map(|entry| entry.unwrap().path())
-    {
+    for entry in fs::read_dir(remote.path().join("packs")).unwrap() {
+        let pack = entry.unwrap().path();
         fs::remove_file(&pack).unwrap();
         succeeds(Command::new("mkfifo").arg(pack));
     }
-    let server = Server::start(&[&flag(remote.path())]);
+    let server = Server::start(&[&remote_flag(remote.path())]);
     let mut cached = stub(&server).await;
     cached.commit(writing(500..1000, 2)).await.unwrap();
     let mut misses = Vec::new();
@@ -123,8 +118,8 @@ async fn health_names_the_writer_and_drops_a_replica_that_is_too_far_behind() {
     let folder = tempfile::tempdir().unwrap();
     let remote = folder.path().join("remote");
     let away = folder.path().join("away");
-    let (mut writer, _) = filled(&[&flag(&remote)], 1).await;
-    let replica = Server::start(&[&flag(&remote), "--follow", "--max-lag=1s"]);
+    let (mut writer, _) = filled(&[&remote_flag(&remote)], 1).await;
+    let replica = Server::start(&[&remote_flag(&remote), "--follow", "--max-lag=1s"]);
     let await_health = async |expected| {
         while serving(&replica).await != expected {
             tokio::time::sleep(Duration::from_millis(10)).await;
@@ -147,8 +142,8 @@ async fn health_names_the_writer_and_drops_a_replica_that_is_too_far_behind() {
 #[tokio::test]
 async fn a_least_version_is_waited_for_within_the_calls_deadline() {
     let remote = tempfile::tempdir().unwrap();
-    let (_writer, mut writes) = filled(&[&flag(remote.path())], 1).await;
-    let replica = Server::start(&[&flag(remote.path()), "--follow"]);
+    let (_writer, mut writes) = filled(&[&remote_flag(remote.path())], 1).await;
+    let replica = Server::start(&[&remote_flag(remote.path()), "--follow"]);
     let mut reads = stub(&replica).await;
     let least_version = writes.commit(writing([0], 2)).await.unwrap().get_ref().version + 1;
     let read = ReadRequest { least_version, ..reading([0]) };
@@ -159,11 +154,8 @@ async fn a_least_version_is_waited_for_within_the_calls_deadline() {
     assert!(matches!(code, Code::DeadlineExceeded | Code::Cancelled), "{code:?}");
     let (reply, _) = tokio::join!(reads.read(read), writes.commit(writing([0], 3)));
     assert_eq!(stamp_of(&reply.unwrap().get_ref().pages[0]), 3);
-    assert_status(
-        writes.await_log(AwaitLogRequest::default()).await,
-        Code::FailedPrecondition,
-        "not that writer",
-    );
+    let refused = writes.await_log(AwaitLogRequest::default()).await;
+    assert_status(refused, Code::FailedPrecondition, "not that writer");
 }
 
 /// Whether each kind of call that shows the latest state is answered, at once and with success.
@@ -173,25 +165,15 @@ async fn answered(stub: &Stub) -> [bool; 9] {
     }
     let [mut a, mut b, mut c, mut d, mut e, mut f, mut g, mut h, mut i] =
         [(); 9].map(|()| stub.clone());
-    let pipelined =
-        PipelineRequest { id: 1, call: Some(pipeline_request::Call::Read(reading([0]))) };
-    let table = || "table".to_owned();
+    let reads = tokio_stream::once(piped(pipeline_request::Call::Read(reading([0]))));
     let answers = tokio::join!(
         is_answered(a.read(reading([0]))),
-        is_answered(async {
-            b.pipeline(tokio_stream::once(pipelined)).await?.into_inner().message().await
-        }),
-        is_answered(async {
-            c.scan(ScanRequest { table: 1, ..Default::default() })
-                .await?
-                .into_inner()
-                .message()
-                .await
-        }),
+        is_answered(async { b.pipeline(reads).await?.into_inner().message().await }),
+        is_answered(async { c.scan(scanning()).await?.into_inner().message().await }),
         is_answered(async { d.watch(WatchRequest::default()).await?.into_inner().message().await }),
         is_answered(e.begin(BeginRequest::default())),
         is_answered(f.open_snapshot(OpenSnapshotRequest::default())),
-        is_answered(g.get_table(GetTableRequest { name: table(), ..Default::default() })),
+        is_answered(g.get_table(GetTableRequest { name: "table".into(), ..Default::default() })),
         is_answered(h.list_named_snapshots(ListNamedSnapshotsRequest::default())),
         is_answered(i.get_usage(GetUsageRequest::default())),
     );
@@ -204,7 +186,7 @@ async fn a_writer_whose_folder_is_unmounted_shows_only_snapshots_unless_stale_re
         let folder = tempfile::tempdir().unwrap();
         let remote = folder.path().join("remote");
         let away = folder.path().join("away");
-        let flags = [&*flag(&remote), &format!("--stale-reads={stale_reads}")];
+        let flags = [&*remote_flag(&remote), &format!("--stale-reads={stale_reads}")];
         let (_server, mut stub) = filled(&flags, 1).await;
         let opened = stub.open_snapshot(OpenSnapshotRequest::default()).await.unwrap();
         fs::rename(&remote, &away).unwrap();
@@ -221,10 +203,7 @@ async fn a_writer_whose_folder_is_unmounted_shows_only_snapshots_unless_stale_re
         // This fails unless the mount point is still empty.
         fs::rename(&away, &remote).unwrap();
         commit.await.unwrap().unwrap();
-        assert_eq!(
-            stamps(&mut self::stub(&restored(&remote, &[])).await, [699]).await.unwrap(),
-            [2]
-        );
+        assert_eq!(stamps_of(&restored(&remote, &[]), [699]).await, [2]);
     };
     tokio::join!(run(false), run(true));
 }

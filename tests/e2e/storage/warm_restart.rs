@@ -10,7 +10,7 @@ use crate::support::grpc::*;
 #[tokio::test]
 async fn a_new_machine_and_a_promoted_replica_begin_with_the_last_writers_pages() {
     let remote = tempfile::tempdir().unwrap();
-    let flag = format!("--remote={}", remote.path().display());
+    let flag = remote_flag(remote.path());
     let (mut first, mut reader) = filled(&[&flag, "--pool-size=8MiB"], 500).await;
     let replica = Server::start(&[&flag, "--follow"]);
     stamps(&mut reader, 200..300).await.unwrap();
@@ -18,17 +18,17 @@ async fn a_new_machine_and_a_promoted_replica_begin_with_the_last_writers_pages(
     assert!(tokio::task::spawn_blocking(move || first.stop()).await.unwrap().success());
 
     fs::write(remote.path().join("warm/999999-9999999999"), "of no writer").unwrap();
-    succeeds(&mut replica.command(&["promote"]));
+    succeeds(&mut replica.command("promote"));
     assert_has_pages(&replica).await;
     assert_has_pages(&Server::start(&[&flag])).await;
     let cold = Server::start(&[&flag, "--warm-restart=off"]);
-    stamps(&mut stub(&cold).await, 200..300).await.unwrap();
+    stamps_of(&cold, 200..300).await;
     assert_eq!(cold.metric("eeva_page_misses_total{access=\"get\"}"), 100.0);
 }
 
 async fn assert_has_pages(server: &Server) {
-    eventually("the pool is warm", || server.metric("eeva_warmed_pages_total") == 100.0);
-    assert_eq!(stamps(&mut stub(server).await, 200..300).await.unwrap(), [1; 100]);
+    server.await_metric("eeva_warmed_pages_total", 100.0);
+    assert_eq!(stamps_of(server, 200..300).await, [1; 100]);
     assert_eq!(server.metric("eeva_page_misses_total{access=\"get\"}"), 0.0);
 }
 
@@ -36,7 +36,7 @@ fn open(folder: &Path, name: &str, follow: bool) -> Store {
     let mut options = Options::default();
     options.warm_restart = true;
     options.warm_interval = Duration::from_millis(10);
-    options.pool_bytes = 128 * PAGE_SIZE as u64;
+    options.pool_bytes = 128 * PAGE_BYTES as u64;
     let mut remote = eeva_remote::Options::new(folder.join("remote").display().to_string());
     remote.follow = follow;
     eeva_remote::open(&folder.join(name), options, &remote).unwrap().0
@@ -55,7 +55,7 @@ fn an_idle_replica_follows_its_writers_pool_and_the_remote_keeps_one_list() {
         let table = block_on(writer.create_table(name)).unwrap().id;
         let mut commit = Commit::default();
         for &page in &pages {
-            commit.write(table, page, vec![1; PAGE_SIZE]);
+            commit.write(table, page, vec![1; PAGE_BYTES]);
         }
         block_on(writer.commit(commit)).map(|_| table).unwrap()
     });
@@ -70,13 +70,8 @@ fn an_idle_replica_follows_its_writers_pool_and_the_remote_keeps_one_list() {
     assert_eq!(replica.stats().misses(Op::Get), 0);
     writer.close().unwrap();
     let lists = fs::read_dir(folder.path().join("remote/warm")).unwrap();
-    let is_list = |name: &str| !name.starts_with(".partial-");
-    assert_eq!(
-        lists
-            .filter(|entry| is_list(entry.as_ref().unwrap().file_name().to_str().unwrap()))
-            .count(),
-        1
-    );
+    let names = lists.map(|entry| entry.unwrap().file_name().into_string().unwrap());
+    assert_eq!(names.filter(|name| !name.starts_with(".partial-")).count(), 1);
 }
 
 #[test]

@@ -2,10 +2,9 @@
 
 use std::process::{Command, Output};
 
-use eeva_client::{Commit, TableId, blocking::Client};
-pub use eeva_testkit::{eventually, process::*};
+use eeva_client::{Commit, Options, Result, TableId, blocking::Client};
 
-pub const PAGE_BYTES: usize = 8192;
+pub use super::server::*;
 
 /// Checks that a command fails with one line that holds `cause`.
 pub fn fails(command: &mut Command, cause: &str) -> Output {
@@ -14,11 +13,6 @@ pub fn fails(command: &mut Command, cause: &str) -> Output {
     assert_eq!(output.status.code(), Some(1), "{command:?}: {message}");
     assert!(message.contains(cause) && message.lines().count() == 1, "{message}");
     output
-}
-
-/// A page that holds one number.
-pub fn page(value: u64) -> Vec<u8> {
-    value.to_le_bytes().repeat(PAGE_BYTES / 8)
 }
 
 pub fn value(page: &[u8]) -> u64 {
@@ -38,6 +32,18 @@ pub fn table_of(client: &Client, name: &str, values: impl IntoIterator<Item = u6
     let table = client.create_table(name).unwrap().id;
     client.commit(writing(table, values)).unwrap();
     table
+}
+
+/// A server with the table `t`, and a connection to it.
+pub fn with_table(values: impl IntoIterator<Item = u64>) -> (Server, Client, TableId) {
+    let server = Server::start(&[]);
+    let client = server.client();
+    let table = table_of(&client, "t", values);
+    (server, client, table)
+}
+
+pub fn connect_as(server: &Server, token: &str) -> Result<Client> {
+    Client::connect(Options::new(&server.address).token(token).unwrap())
 }
 
 pub fn values(client: &Client, table: TableId) -> Vec<u64> {

@@ -1,20 +1,18 @@
 //! Shorthand for the generated client.
 
 use std::{
-    fs,
     path::{Path, PathBuf},
     process::Command,
 };
 
 use eeva_proto::{page_service_client::PageServiceClient, *};
-pub use eeva_testkit::{eventually, process::*};
 use futures::TryStreamExt;
 use tonic::{Code, Status, transport::Channel};
 pub use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
 };
 
-pub const PAGE_SIZE: usize = 8192;
+pub use super::server::*;
 
 /// With gRPC's default limits, as a frontend in any language has.
 pub type Stub = PageServiceClient<Channel>;
@@ -44,7 +42,7 @@ pub async fn filled(flags: &[&str], pages: u64) -> (Server, Stub) {
 }
 
 pub fn writing(pages: impl IntoIterator<Item = u64>, stamp: u64) -> CommitRequest {
-    let data = bytes::Bytes::from(stamp.to_le_bytes().repeat(PAGE_SIZE / 8));
+    let data = bytes::Bytes::from(page(stamp));
     let writes = pages.into_iter().map(|page| Write { table: 1, page, data: data.clone() });
     CommitRequest { writes: writes.collect(), ..Default::default() }
 }
@@ -53,12 +51,31 @@ pub fn reading(pages: impl IntoIterator<Item = u64>) -> ReadRequest {
     ReadRequest { table: 1, pages: pages.into_iter().collect(), ..Default::default() }
 }
 
+pub fn scanning() -> ScanRequest {
+    ScanRequest { table: 1, ..Default::default() }
+}
+
+pub fn buffered(commit: CommitRequest) -> CommitRequest {
+    CommitRequest { durability: Durability::Buffered.into(), ..commit }
+}
+
+pub fn piped(call: pipeline_request::Call) -> PipelineRequest {
+    PipelineRequest { id: 1, call: Some(call) }
+}
+
+/// The version of a commit that must succeed.
+pub async fn commit(stub: &mut Stub, request: CommitRequest) -> u64 {
+    stub.commit(request).await.unwrap().into_inner().version
+}
+
+pub async fn scan(stub: &mut Stub, request: ScanRequest) -> Result<Vec<Page>, Status> {
+    stub.scan(request).await?.into_inner().map_ok(|message| message.pages).try_concat().await
+}
+
 pub fn stamp_of(page: &Page) -> u64 {
-    assert!(
-        page.data.len() == PAGE_SIZE && page.data[8..] == page.data[..PAGE_SIZE - 8],
-        "a page is torn"
-    );
-    u64::from_le_bytes(page.data[..8].try_into().unwrap())
+    let stamp = u64::from_le_bytes(page.data[..8].try_into().unwrap());
+    assert!(page.data == self::page(stamp), "a page is torn");
+    stamp
 }
 
 pub async fn stamps(
@@ -66,6 +83,11 @@ pub async fn stamps(
     pages: impl IntoIterator<Item = u64>,
 ) -> Result<Vec<u64>, Status> {
     Ok(stub.read(reading(pages)).await?.get_ref().pages.iter().map(stamp_of).collect())
+}
+
+/// Reads on a new connection.
+pub async fn stamps_of(server: &Server, pages: impl IntoIterator<Item = u64>) -> Vec<u64> {
+    stamps(&mut stub(server).await, pages).await.unwrap()
 }
 
 #[track_caller]
@@ -80,8 +102,7 @@ pub async fn contents(stub: &mut Stub) -> Contents {
     let mut all = Vec::new();
     for table in stub.list_tables(ListTablesRequest::default()).await.unwrap().into_inner().tables {
         let request = ScanRequest { table: table.id, newer_than: Some(0), ..Default::default() };
-        let messages = stub.scan(request).await.unwrap().into_inner();
-        all.push((table, messages.map_ok(|message| message.pages).try_concat().await.unwrap()));
+        all.push((table, scan(stub, request).await.unwrap()));
     }
     all
 }
@@ -100,18 +121,6 @@ pub fn restored(source: &Path, flags: &[&str]) -> Server {
     let directory = tempfile::tempdir().unwrap();
     succeeds(restore(source, &directory.path().join("store")).args(flags));
     Server::start_in(directory, &[], |_| {})
-}
-
-/// Stops the server, flips a bit in the first page with this stamp, and starts it again.
-pub fn damage_page(server: &mut Server, stamp: u64) {
-    assert!(server.stop().success());
-    let path = server.data_dir().join("eeva.data");
-    let page = writing([0], stamp).writes.remove(0);
-    let mut bytes = fs::read(&path).unwrap();
-    let slot = bytes.chunks_mut(PAGE_SIZE).find(|slot| **slot == *page.data).unwrap();
-    slot[9] ^= 1;
-    fs::write(path, bytes).unwrap();
-    server.restart();
 }
 
 /// The statuses that gRPC's health service reports for `service`.

@@ -3,3 +3,4 @@
 pub mod client;
 pub mod grpc;
 pub mod http2;
+mod server;

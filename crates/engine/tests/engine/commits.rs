@@ -28,33 +28,22 @@ fn a_refused_commit_changes_nothing() {
         assert_eq!(Model::of(&store, None).unwrap(), before, "{error}");
         error
     };
-    assert!(matches!(
-        refusal(&|commit| commit.write(table, PageNo(0), vec![0; 10])),
-        Error::Invalid(_)
-    ));
-    assert!(matches!(
-        refusal(&|commit| commit.write(table, PageNo(MAX_PAGES_PER_TABLE), page(1))),
-        Error::Invalid(_)
-    ));
+    let error = refusal(&|commit| commit.write(table, PageNo(0), vec![0; 10]));
+    assert!(matches!(error, Error::Invalid(_)));
+    let error = refusal(&|commit| commit.write(table, PageNo(MAX_PAGES_PER_TABLE), page(1)));
+    assert!(matches!(error, Error::Invalid(_)));
     assert!(matches!(refusal(&|commit| commit.resize(table, u64::MAX)), Error::Invalid(_)));
     assert!(matches!(refusal(&|commit| commit.idempotency_key(vec![1; 33])), Error::Invalid(_)));
-    assert!(matches!(
-        refusal(&|commit| (0..3).fold(commit, |commit, n| commit.write(table, PageNo(n), page(1)))),
-        Error::Invalid(_)
-    ));
-    assert!(matches!(
-        refusal(&|commit| commit.write(TableId(9), PageNo(0), page(1))),
-        Error::NoSuchTable(_)
-    ));
-    assert!(matches!(
-        refusal(&|commit| commit.require_size(table, 7).require_size(TableId(9), 0)),
-        Error::NoSuchTable(_)
-    ));
+    let error =
+        refusal(&|commit| (0..3).fold(commit, |commit, n| commit.write(table, PageNo(n), page(1))));
+    assert!(matches!(error, Error::Invalid(_)));
+    let error = refusal(&|commit| commit.write(TableId(9), PageNo(0), page(1)));
+    assert!(matches!(error, Error::NoSuchTable(_)));
+    let error = refusal(&|commit| commit.require_size(table, 7).require_size(TableId(9), 0));
+    assert!(matches!(error, Error::NoSuchTable(_)));
     assert!(matches!(refusal(&|commit| commit.require_size(table, 1)), Error::Conflict(_)));
-    assert!(matches!(
-        refusal(&|commit| commit.require_table(table, Version(1))),
-        Error::Conflict(_)
-    ));
+    let error = refusal(&|commit| commit.require_table(table, Version(1)));
+    assert!(matches!(error, Error::Conflict(_)));
     assert_eq!(store.stats().conflicts, 2);
 }
 
@@ -64,8 +53,8 @@ fn keys_are_remembered_for_the_window_across_checkpoints_and_crashes() {
     let versions: Vec<_> =
         (1..=40).map(|key| block_on(store.commit(keyed(table, key, None))).unwrap()).collect();
     let disk = disk.after_power_loss();
-    drop(open(&disk, small_options()).unwrap());
-    let store = open(&disk, small_options()).unwrap();
+    drop(reopen(&disk));
+    let store = reopen(&disk);
 
     // The window of 32 holds keys 9 to 40.
     assert_eq!(block_on(store.commit(keyed(table, 9, Some(Version(0))))).unwrap(), versions[8]);
@@ -82,7 +71,7 @@ fn repeating_a_buffered_commit_as_synced_makes_it_durable() {
     buffered.durability(Durability::Buffered);
     let version = block_on(store.commit(buffered)).unwrap();
     assert_eq!(block_on(store.commit(keyed(table, 5, None))).unwrap(), version);
-    let store = open(&disk.after_power_loss(), small_options()).unwrap();
+    let store = reopen(&disk.after_power_loss());
     assert_eq!(stamps(&store.latest(), table, [0]).unwrap(), [5]);
 }
 
@@ -93,7 +82,7 @@ fn a_sync_makes_buffered_commits_durable() {
     block_on(store.commit(writing(table, [0], 5).durability(Durability::Buffered).clone()))
         .unwrap();
     block_on(store.sync()).unwrap();
-    let store = open(&disk.after_power_loss(), small_options()).unwrap();
+    let store = reopen(&disk.after_power_loss());
     assert_eq!(stamps(&store.latest(), table, [0]).unwrap(), [5]);
 }
 
@@ -111,7 +100,7 @@ fn commits_that_wait_together_share_a_sync() {
 fn a_commit_whose_record_exceeds_the_whole_log_goes_through() {
     let (disk, store, table) = fresh(|options| options.log_bytes = 64 << 10);
     write(&store, table, 0..2500, 3).unwrap();
-    let store = open(&disk.after_power_loss(), small_options()).unwrap();
+    let store = reopen(&disk.after_power_loss());
     assert_eq!(stamps(&store.latest(), table, 0..2500).unwrap(), [3; 2500]);
 }
 
@@ -122,17 +111,11 @@ fn abandoned_commits_leave_nothing_behind() {
     block_on(parts.add(writing(table, 0..100, 1))).unwrap();
     drop(parts);
     let mut parts = store.commit_in_parts();
-    assert!(
-        block_on(parts.add(Commit::default().write(table, PageNo(0), vec![1]).clone())).is_err()
-    );
+    let short = Commit::default().write(table, PageNo(0), vec![1]).clone();
+    assert!(block_on(parts.add(short)).is_err());
     assert!(block_on(parts.finish(writing(table, [1], 1))).is_err());
-    assert!(
-        store
-            .commit_in_parts()
-            .add(writing(table, 0..5000, 1))
-            .now_or_never()
-            .is_none_or(|outcome| outcome.is_ok())
-    );
+    let abandoned = store.commit_in_parts().add(writing(table, 0..5000, 1)).now_or_never();
+    assert!(abandoned.is_none_or(|outcome| outcome.is_ok()));
 
     assert_eq!(store.latest().table(table).unwrap().page_count, 0);
     eventually("only the map has slots", || store.stats().used_slots == store.stats().map_slots);
@@ -150,11 +133,10 @@ fn the_files_stay_bounded_under_overwrites_and_drops() {
         block_on(store.drop_table(table)).unwrap();
         table = block_on(store.create_table(&format!("round {round}"))).unwrap().id;
     }
-    let (stats, live_bytes) = (store.stats(), 500 * PAGE_SIZE as u64);
-    assert!(
-        stats.log_bytes <= 256 << 10 && stats.data_file_bytes < live_bytes * 3 / 2,
-        "{stats:?}"
-    );
+    let stats = store.stats();
+    let live_bytes = 500 * PAGE_SIZE as u64;
+    assert!(stats.log_bytes <= 256 << 10, "{stats:?}");
+    assert!(stats.data_file_bytes < live_bytes * 3 / 2, "{stats:?}");
 }
 
 #[test]
@@ -163,7 +145,7 @@ fn the_number_of_tables_is_limited() {
     assert!(matches!(block_on(store.create_table("second")), Err(Error::Exhausted(_))));
     assert_eq!(block_on(store.ensure_table("table")).unwrap().id, table);
     block_on(store.drop_table(table)).unwrap();
-    assert_eq!(block_on(store.create_table("second")).unwrap().id, TableId(table.0 + 1));
+    assert_eq!(create(&store, "second"), TableId(table.0 + 1));
 }
 
 #[test]
@@ -181,17 +163,13 @@ fn a_restored_store_has_the_given_ids_and_versions() {
     pages.set(PageNo(3), Version(70), stored).unwrap();
     restore.set_pages(TableId(7), TableId(7), &pages).unwrap();
     restore.finish().unwrap();
-    assert!(matches!(
-        Restore::begin(directory.path(), PAGE_SIZE, Version(1)),
-        Err(Error::Refused(_))
-    ));
+    let over_a_store = Restore::begin(directory.path(), PAGE_SIZE, Version(1));
+    assert!(matches!(over_a_store, Err(Error::Refused(_))));
 
     let store = Store::open(directory.path(), small_options()).unwrap();
     let table = &Model::of(&store, None).unwrap().tables[&TableId(7)];
-    assert_eq!(
-        (table.page_count, table.version, table.page(3)),
-        (1000, Version(80), (Version(70), 3))
-    );
+    assert_eq!((table.page_count, table.version), (1000, Version(80)));
+    assert_eq!(table.page(3), (Version(70), 3));
     let next = block_on(store.create_table("next")).unwrap();
     assert_eq!((next.id, next.version), (TableId(8), Version(91)));
 }

@@ -12,7 +12,7 @@ use std::{
 };
 
 use eeva_disk::SimDisk;
-use eeva_engine::{Commit, Error, PageNo, Result, SnapshotId, Store, TableId, check_disk};
+use eeva_engine::{Commit, Error, PageNo, Result, SnapshotId, Store, TableId};
 use futures::FutureExt;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
@@ -224,12 +224,10 @@ fn run(seed: u64) {
         return empty_and_count(&store, seed);
     }
     let after = disk.after_power_loss();
-    let report = check_disk(&after, |_, _| {}).unwrap();
+    let report = checked(&after);
     assert!(report.damaged_pages.is_empty(), "seed {seed}: {report:?}");
-    assert!(
-        report.problems.iter().all(|problem| problem.starts_with("superblock")),
-        "{seed}: {report:?}"
-    );
+    let is_superblock = |problem: &String| problem.starts_with("superblock");
+    assert!(report.problems.iter().all(is_superblock), "{seed}: {report:?}");
     let reopened = open(&after, options).unwrap();
     for (prefix, acknowledged, attempted, named) in clients {
         let found = read_own(&reopened, None, &prefix).unwrap();

@@ -3,13 +3,11 @@
 use std::time::Duration;
 
 use eeva_disk::SimDisk;
-use eeva_engine::{Error, Health, Options, PageNo, check_disk};
+use eeva_engine::{Error, Health, Options, PageNo};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 use crate::{model::Model, support::*};
 
-const DATA: &str = "eeva.data";
-const WAL: &str = "eeva.log";
 const SUPERBLOCKS: [usize; 2] = [0, 65_536];
 
 fn flip(disk: &SimDisk, file: &str, offset: usize) {
@@ -18,46 +16,41 @@ fn flip(disk: &SimDisk, file: &str, offset: usize) {
 
 fn find(disk: &SimDisk, file: &str, stamp: u64) -> usize {
     let wanted = &page(stamp)[..64];
-    disk.with_bytes(file, |bytes| bytes.windows(64).position(|window| window == wanted))
-        .unwrap()
-        .unwrap()
+    let find = |bytes: &mut [u8]| bytes.windows(64).position(|window| window == wanted);
+    disk.with_bytes(file, find).unwrap().unwrap()
 }
 
 fn refusal(disk: &SimDisk) -> String {
-    assert!(!check_disk(disk, |_, _| {}).unwrap().is_sound());
+    assert!(!checked(disk).is_sound());
     open(disk, small_options()).err().unwrap().to_string()
 }
 
 /// Pages 0 to 4, stamped 101 to 105, in five synced commits that only the WAL has.
 fn crashed() -> SimDisk {
     let (disk, store, table) = fresh(|_| {});
-    for number in 0..5 {
-        write(&store, table, [number], 101 + number).unwrap();
-    }
+    write_each(&store, table, 0..5, |number| 101 + number);
     disk.after_power_loss()
 }
 
 #[test]
 fn a_bad_page_is_lost_alone_and_a_write_repairs_it() {
     let (disk, store, table) = fresh(|_| {});
-    for number in 0..3 {
-        write(&store, table, [number], 101 + number).unwrap();
-    }
+    write_each(&store, table, 0..3, |number| 101 + number);
     store.close().unwrap();
     flip(&disk, DATA, find(&disk, DATA, 102) + 999);
 
-    let report = check_disk(&disk, |_, _| {}).unwrap();
+    let report = checked(&disk);
     let named: Vec<_> =
         report.damaged_pages.iter().map(|bad| (&*bad.table_name, bad.page)).collect();
     assert_eq!((named, report.pages), (vec![("table", PageNo(1))], 3));
-    let store = open(&disk, small_options()).unwrap();
+    let store = reopen(&disk);
     assert!(
         matches!(stamps(&store.latest(), table, 0..3), Err(Error::DamagedPage(page)) if page.number.0 == 1)
     );
     assert_eq!(stamps(&store.latest(), table, [0, 2]).unwrap(), [101, 103]);
     write(&store, table, [1], 7).unwrap();
     store.close().unwrap();
-    assert!(check_disk(&disk, |_, _| {}).unwrap().is_sound());
+    assert!(checked(&disk).is_sound());
 }
 
 #[test]
@@ -66,11 +59,11 @@ fn either_superblock_may_be_damaged_without_losing_a_commit() {
     for offset in SUPERBLOCKS.into_iter().flat_map(|copy| [copy, copy + 9, copy + 40]) {
         let disk = crashed();
         flip(&disk, DATA, offset);
-        assert!(check_disk(&disk, |_, _| {}).unwrap().problems[0].contains("superblock"));
-        let store = open(&disk, small_options()).unwrap();
+        assert!(checked(&disk).problems[0].contains("superblock"));
+        let store = reopen(&disk);
         assert_eq!(Model::of(&store, None).unwrap().written_pages(), 5);
         store.close().unwrap();
-        assert!(check_disk(&disk, |_, _| {}).unwrap().is_sound());
+        assert!(checked(&disk).is_sound());
     }
     let disk = crashed();
     for copy in SUPERBLOCKS {
@@ -106,26 +99,26 @@ fn commits_after_a_torn_tail_survive_and_the_tail_never_returns() {
     let disk = crashed();
     let torn = find(&disk, WAL, 105);
     flip(&disk, WAL, torn);
-    let store = open(&disk, small_options()).unwrap();
+    let store = reopen(&disk);
     let table = store.latest().table_named("table").unwrap();
     assert_eq!(table.page_count, 4);
     write(&store, table.id, [0], 9).unwrap();
 
     let disk = disk.after_power_loss();
     flip(&disk, WAL, torn);
-    let store = open(&disk, small_options()).unwrap();
+    let store = reopen(&disk);
     assert_eq!(store.latest().table(table.id).unwrap().page_count, 4);
     assert_eq!(stamps(&store.latest(), table.id, 0..4).unwrap(), [9, 102, 103, 104]);
 }
 
 #[test]
 fn a_check_says_that_a_damaged_last_record_is_dropped() {
-    assert_eq!(check_disk(&crashed(), |_, _| {}).unwrap().warnings, [""; 0]);
+    assert_eq!(checked(&crashed()).warnings, [""; 0]);
     // Each byte of the last batch's header, and one of its page.
     for offset in (0..32).chain([300]) {
         let disk = crashed();
         flip(&disk, WAL, find(&disk, WAL, 105) / 4096 * 4096 + offset);
-        let report = check_disk(&disk, |_, _| {}).unwrap();
+        let report = checked(&disk);
         // The mark may have shown by now that the record had been synced.
         let said = [report.warnings, report.problems].concat();
         assert!(said.len() == 1 && said[0].contains("after version 5"), "{offset}: {said:?}");
@@ -142,8 +135,7 @@ fn the_log_of_another_store_is_refused() {
 
 #[test]
 fn no_flipped_bit_in_the_data_file_gives_a_wrong_answer() {
-    let (disk, store, table) = fresh(|_| {});
-    write(&store, table, 0..3, 5).unwrap();
+    let (disk, store, _) = filled(0..3, 5);
     let model = Model::of(&store, None).unwrap();
     store.close().unwrap();
     let places = disk.with_bytes(DATA, |bytes| {
@@ -154,8 +146,8 @@ fn no_flipped_bit_in_the_data_file_gives_a_wrong_answer() {
     for place in places.unwrap() {
         let copy = disk.after_kill();
         flip(&copy, DATA, place + rng.random_range(0..PAGE_SIZE));
-        let report = check_disk(&copy, |_, _| {}).unwrap();
-        match Model::of(&open(&copy, small_options()).unwrap(), None) {
+        let report = checked(&copy);
+        match Model::of(&reopen(&copy), None) {
             Ok(found) => assert!(report.damaged_pages.is_empty() && found == model),
             Err(Error::DamagedPage(_)) if !report.is_sound() => lost += 1,
             Err(error) => panic!("{error}"),
@@ -183,19 +175,16 @@ fn scrubbing(options: &mut Options) {
 
 #[test]
 fn a_start_repairs_one_copy_of_the_map_and_refuses_without_both() {
-    let (disk, store, table) = fresh(|_| {});
-    write(&store, table, 0..3, 5).unwrap();
+    let (disk, store, _) = filled(0..3, 5);
     store.close().unwrap();
     let [first, second] = map_blocks(&disk)[..] else { panic!("the map is not there twice") };
     assert!(first.abs_diff(second) > PAGE_SIZE);
     flip(&disk, DATA, first + 9);
     let (repaired, disk) = (disk.after_kill(), disk.after_kill());
-    let mut options = small_options();
-    scrubbing(&mut options);
-    let store = open(&repaired, options).unwrap();
+    let store = open_with(&repaired, scrubbing);
     eventually("a pass ends", || store.stats().scrub_passes > 0);
     assert_eq!(store.stats().map_faults, 1);
-    assert!(check_disk(&repaired.after_power_loss(), |_, _| {}).unwrap().is_sound());
+    assert!(checked(&repaired.after_power_loss()).is_sound());
 
     flip(&disk, DATA, second + 9);
     assert!(refusal(&disk).contains("both copies of a block of the page map"));
@@ -217,8 +206,8 @@ fn the_scrub_repairs_a_map_that_has_lost_both_copies() {
     eventually("two more passes end", || store.stats().scrub_passes > passes + 1);
     // A pass that was between the two copies saw only one fault, and its rewrite repaired both.
     assert!((1..=2).contains(&store.stats().map_faults));
-    assert!(check_disk(&disk.after_power_loss(), |_, _| {}).unwrap().is_sound());
-    let store = open(&disk.after_power_loss(), small_options()).unwrap();
+    assert!(checked(&disk.after_power_loss()).is_sound());
+    let store = reopen(&disk.after_power_loss());
     assert_eq!(stamps(&store.latest(), table, 0..3).unwrap(), [5; 3]);
 }
 
@@ -234,23 +223,19 @@ fn a_damaged_page_is_reported_until_its_last_reference_goes() {
     assert_eq!((store.stats().damaged_pages, store.health()), (1, Health::Serving));
 
     let users = |disk: &SimDisk| {
-        let report = check_disk(disk, |_, _| {}).unwrap();
-        Vec::from_iter(
-            report.damaged_pages.into_iter().map(|bad| (bad.table, bad.snapshot.is_some())),
-        )
+        let damaged = checked(disk).damaged_pages;
+        Vec::from_iter(damaged.iter().map(|bad| (bad.table, bad.snapshot.is_some())))
     };
     store.close().unwrap();
     assert_eq!(users(&disk), [(table, false), (fork, false)]);
-    let mut options = small_options();
-    scrubbing(&mut options);
-    let store = open(&disk, options.clone()).unwrap();
+    let store = open_with(&disk, scrubbing);
     for table in [table, fork] {
         write(&store, table, [0], 7).unwrap();
     }
     store.close().unwrap();
     assert!(matches!(users(&disk)[..], [(_, true)]));
 
-    let store = open(&disk, options).unwrap();
+    let store = open_with(&disk, scrubbing);
     assert!(block_on(store.damage_changed(false)));
     block_on(store.drop_snapshot("before")).unwrap();
     assert!(!block_on(store.damage_changed(true)));
@@ -258,15 +243,12 @@ fn a_damaged_page_is_reported_until_its_last_reference_goes() {
 
 #[test]
 fn damage_that_a_read_has_met_is_reported_until_it_is_gone_through_restarts() {
-    let (disk, store, table) = fresh(|_| {});
-    write(&store, table, 0..200, 5).unwrap();
+    let (disk, store, table) = filled(0..200, 5);
     write(&store, table, [199], 101).unwrap();
     store.close().unwrap();
     flip(&disk, DATA, find(&disk, DATA, 101) + 999);
     // No pass gets as far as the last page.
-    let mut options = small_options();
-    options.scrub_rate = 1;
-    let start = || open(&disk, options.clone()).unwrap();
+    let start = || open_with(&disk, |options| options.scrub_rate = 1);
 
     let store = start();
     assert!(stamps(&store.latest(), table, 199..200).is_err());
@@ -305,9 +287,8 @@ fn a_pass_of_the_scrub_goes_on_after_a_restart() {
 #[test]
 fn repairing_a_superblock_does_not_risk_the_only_intact_one() {
     for (seed, damaged) in (0..20).zip(SUPERBLOCKS.into_iter().cycle()) {
-        let (disk, mut options) = (SimDisk::new(seed), small_options());
-        scrubbing(&mut options);
-        let _store = open(&disk, options).unwrap();
+        let disk = SimDisk::new(seed);
+        let _store = open_with(&disk, scrubbing);
         let cutter = disk.clone();
         disk.before_write(move |data| {
             if data.starts_with(b"eevadata") && !cutter.is_cut() {
@@ -317,10 +298,9 @@ fn repairing_a_superblock_does_not_risk_the_only_intact_one() {
         flip(&disk, DATA, damaged + 20);
         eventually("the power is cut", || disk.is_cut());
         let after = disk.after_power_loss();
-        for disk in [&disk, &after].iter() {
-            disk.before_write(|_| {});
-        }
-        open(&after, small_options()).unwrap();
+        disk.before_write(|_| {});
+        after.before_write(|_| {});
+        reopen(&after);
     }
 }
 
@@ -333,5 +313,5 @@ fn a_stop_leaves_a_small_map_fresh() {
         flip(&disk, DATA, at + 9);
     }
     store.close().unwrap();
-    assert!(check_disk(&disk, |_, _| {}).unwrap().is_sound());
+    assert!(checked(&disk).is_sound());
 }

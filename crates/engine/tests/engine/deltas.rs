@@ -1,34 +1,38 @@
 //! Commits that log only what they change.
 
 use std::{
+    ops::Range,
     pin::pin,
     sync::{Arc, Barrier},
     time::Duration,
 };
 
 use eeva_disk::SimDisk;
-use eeva_engine::{Error, Observer, Op, Options, PageId, Store, TableId, check_disk};
+use eeva_engine::{Error, Observer, Op, Options, PageId, Store, TableId};
 use futures::FutureExt;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 use crate::support::*;
 
-const DATA: &str = "eeva.data";
-
 /// Pages 0 to 15, each like the others and stamped with its number, in the data file and the pool.
 fn checkpointed(adjust: impl FnOnce(&mut Options)) -> (SimDisk, Store, TableId) {
     let (disk, store, table) = fresh(adjust);
     // So that no commit waits for the file to grow.
-    let spacer = block_on(store.create_table("spacer")).unwrap().id;
+    let spacer = create(&store, "spacer");
     write(&store, spacer, 0..400, 1).unwrap();
     block_on(store.drop_table(spacer)).unwrap();
     assert_eq!(page_slots(&store), 0);
-    for number in 0..16 {
-        write(&store, table, [number], similar(number)).unwrap();
-    }
+    write_each(&store, table, 0..16, similar);
     // After this, no checkpoint starts by itself.
     assert_eq!(page_slots(&store), 16);
     (disk, store, table)
+}
+
+/// Commits the pages, and returns how much that added to the WAL.
+fn logged_bytes(store: &Store, table: TableId, pages: Range<u64>, stamp: u64) -> usize {
+    let before = store.stats().log_written_bytes;
+    write(store, table, pages, stamp).unwrap();
+    (store.stats().log_written_bytes - before) as usize
 }
 
 fn offset_of(disk: &SimDisk, stamp: u64) -> usize {
@@ -43,8 +47,8 @@ fn damage(disk: &SimDisk, stamp: u64) {
 
 /// The stamp of each of the 16 pages after a start, or `None` if it is damaged. The check must agree.
 fn recovered(disk: &SimDisk, table: TableId) -> Vec<Option<u64>> {
-    let report = check_disk(disk, |_, _| {}).unwrap();
-    let store = open(disk, small_options()).unwrap();
+    let report = checked(disk);
+    let store = reopen(disk);
     let found = (0..16).map(|number| match stamps(&store.latest(), table, [number]) {
         Ok(stamps) => Some(stamps[0]),
         Err(Error::DamagedPage(_)) => None,
@@ -60,15 +64,9 @@ fn recovered(disk: &SimDisk, table: TableId) -> Vec<Option<u64>> {
 #[test]
 fn small_changes_to_many_pages_take_one_block_of_the_log() {
     let (disk, store, table) = checkpointed(|_| {});
-    let logged_for = |stamp| {
-        let before = store.stats().log_written_bytes;
-        write(&store, table, 0..8, stamp).unwrap();
-        (store.stats().log_written_bytes - before) as usize / PAGE_SIZE
-    };
-    assert_eq!(
-        [similar(100), similar(101), 7, similar(102), similar(103)].map(logged_for),
-        [1, 1, 9, 9, 1]
-    );
+    let logged_for = |stamp| logged_bytes(&store, table, 0..8, stamp) / PAGE_SIZE;
+    let blocks = [similar(100), similar(101), 7, similar(102), similar(103)].map(logged_for);
+    assert_eq!(blocks, [1, 1, 9, 9, 1]);
     assert_eq!(recovered(&disk.after_power_loss(), table)[..8], [Some(similar(103)); 8]);
 }
 
@@ -78,13 +76,9 @@ fn deltas_resume_soon_after_a_long_run_of_whole_pages() {
     for stamp in 1..200 {
         write(&store, table, [15], stamp).unwrap();
     }
-    let mut logged = (100..120).map(|stamp| {
-        let before = store.stats().log_written_bytes;
-        write(&store, table, [0], similar(stamp)).unwrap();
-        store.stats().log_written_bytes - before
-    });
-    assert!(logged.any(|bytes| bytes == PAGE_SIZE as u64));
-    assert!(logged.all(|bytes| bytes == PAGE_SIZE as u64));
+    let mut logged = (100..120).map(|stamp| logged_bytes(&store, table, 0..1, similar(stamp)));
+    assert!(logged.any(|bytes| bytes == PAGE_SIZE));
+    assert!(logged.all(|bytes| bytes == PAGE_SIZE));
 }
 
 #[test]
@@ -148,9 +142,7 @@ fn a_read_error_under_a_base_loses_nothing_unless_that_is_accepted() {
 
     let last = store.version();
     assert!(refusal.contains(&format!("--accept-loss-after {last}`")), "{refusal}");
-    let mut options = small_options();
-    options.accept_loss_after = Some(last);
-    drop(open(&disk, options).unwrap());
+    drop(open_with(&disk, |options| options.accept_loss_after = Some(last)));
     disk.set_faults(|faults| faults.bad_sector = None);
     assert_eq!(recovered(&disk, table)[..3], [None, Some(similar(100)), Some(similar(2))]);
 }

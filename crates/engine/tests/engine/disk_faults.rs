@@ -6,14 +6,14 @@ use std::{
     time::Duration,
 };
 
-use eeva_engine::{Commit, Error, Health, Observer, Op, PageId, check_disk};
+use eeva_engine::{Commit, Error, Health, Observer, Op, PageId};
 
 use crate::support::*;
 
 #[test]
 fn a_full_disk_refuses_writes_serves_reads_allows_a_drop_and_resumes() {
     let (disk, store, table) = fresh(|_| {});
-    let other = block_on(store.create_table("other")).unwrap().id;
+    let other = create(&store, "other");
     // Enough for the 30 pages below, and for the map's blocks that await a rewrite.
     let mut keyed = writing(other, 0..60, 9);
     keyed.idempotency_key(vec![1]);
@@ -30,7 +30,7 @@ fn a_full_disk_refuses_writes_serves_reads_allows_a_drop_and_resumes() {
     }
     block_on(store.checkpoint()).unwrap();
     let disk = disk.after_power_loss();
-    let store = open(&disk, small_options()).unwrap();
+    let store = reopen(&disk);
     assert_eq!(stamps(&store.latest(), table, 0..written).unwrap(), vec![1; written as usize]);
 
     block_on(store.drop_table(other)).unwrap();
@@ -53,15 +53,14 @@ fn a_failed_sync_is_never_retried_or_acknowledged() {
     assert!(matches!(store.health(), Health::Failed(cause) if cause.contains("log")));
     assert!(store.close().is_err());
 
-    let store = open(&disk.after_power_loss(), small_options()).unwrap();
+    let store = reopen(&disk.after_power_loss());
     assert_eq!(stamps(&store.latest(), table, [0]).unwrap(), [1]);
     assert!(store.latest().table(table).unwrap().page_count < 3);
 }
 
 #[test]
 fn a_failed_read_fails_only_itself() {
-    let (disk, store, table) = fresh(|_| {});
-    write(&store, table, 0..100, 1).unwrap();
+    let (disk, store, table) = filled(0..100, 1);
     disk.set_faults(|faults| faults.read_errors = 1.0);
     for number in 0..100 {
         assert!(matches!(stamps(&store.latest(), table, [number]), Err(Error::Io { .. })));
@@ -78,9 +77,8 @@ fn a_panic_in_a_thread_stops_the_store() {
             panic!("on purpose");
         }
     }
-    let mut options = small_options();
-    options.observer = Some(Arc::new(Panics));
-    let store = open(&eeva_disk::SimDisk::new(1), options).unwrap();
+    let disk = eeva_disk::SimDisk::new(1);
+    let store = open_with(&disk, |options| options.observer = Some(Arc::new(Panics)));
     assert!(matches!(block_on(store.commit(Commit::default())), Err(Error::Stopped(_))));
     assert!(matches!(store.health(), Health::Failed(cause) if cause.contains("panicked")));
 }
@@ -110,9 +108,7 @@ fn a_slow_write_back_never_lands_on_a_reused_slot() {
             let _ = released.lock().unwrap().recv_timeout(Duration::from_millis(300));
         }
     });
-    for number in 0..64 {
-        write(&store, table, [number], 7).unwrap();
-    }
+    write_each(&store, table, 0..64, |_| 7);
     has_started.recv().unwrap();
     drop(has_started);
     write(&store, table, 0..64, 8).unwrap();
@@ -122,7 +118,7 @@ fn a_slow_write_back_never_lands_on_a_reused_slot() {
     }
     drop(release);
     store.close().unwrap();
-    assert_eq!(check_disk(&disk, |_, _| {}).unwrap().damaged_pages, []);
+    assert_eq!(checked(&disk).damaged_pages, []);
 }
 
 #[test]
@@ -140,14 +136,11 @@ fn a_checkpoint_waits_for_a_write_back_of_a_page_that_it_wrote_too() {
         if let Some(superblock_written) = held {
             started.send(()).unwrap();
             // If the store is correct, no superblock is written until this gives up.
-            verdict
-                .send(superblock_written.recv_timeout(Duration::from_millis(300)).is_ok())
-                .unwrap();
+            let written = superblock_written.recv_timeout(Duration::from_millis(300));
+            verdict.send(written.is_ok()).unwrap();
         }
     });
-    for number in 0..64 {
-        write(&store, table, [number], 7).unwrap();
-    }
+    write_each(&store, table, 0..64, |_| 7);
     has_started.recv().unwrap();
     block_on(store.checkpoint()).unwrap();
     assert!(!overtaken.recv().unwrap());

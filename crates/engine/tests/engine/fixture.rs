@@ -29,7 +29,7 @@ pub fn copy_format_1_to(disk: &SimDisk) -> Model {
     for disk in [disk, &scratch] {
         copy_to(disk, "format-1");
     }
-    Model::of(&open(&scratch, small_options()).unwrap(), None).unwrap()
+    Model::of(&reopen(&scratch), None).unwrap()
 }
 
 #[test]
@@ -43,20 +43,13 @@ fn format_1_opens_with_every_page_in_place() {
 
     let store = Store::open(directory.path(), small_options()).unwrap();
     let Model { tables, .. } = Model::of(&store, None).unwrap();
-    let shapes: Vec<_> = tables
-        .iter()
-        .map(|(id, table)| (id.0, &*table.name, table.page_count, table.version.0))
-        .collect();
-    assert_eq!(
-        shapes,
-        [(1, "renamed é", 5, 11), (2, "sparse", (1 << 40) + 1, 10), (4, "empty", 0, 12)]
-    );
+    let shapes =
+        tables.iter().map(|(id, table)| (id.0, &*table.name, table.page_count, table.version.0));
+    let wanted = [(1, "renamed é", 5, 11), (2, "sparse", (1 << 40) + 1, 10), (4, "empty", 0, 12)];
+    assert_eq!(Vec::from_iter(shapes), wanted);
     let pages = |id| {
-        tables[&TableId(id)]
-            .pages
-            .iter()
-            .map(|(n, (version, stamp))| (*n, version.0, *stamp))
-            .collect::<Vec<_>>()
+        let pages = tables[&TableId(id)].pages.iter();
+        Vec::from_iter(pages.map(|(number, (version, stamp))| (*number, version.0, *stamp)))
     };
     assert_eq!(pages(1), [(0, 4, 100), (1, 7, 400), (2, 4, 100), (4, 8, 500)]);
     assert_eq!(pages(2), [(7, 10, 600), (8, 10, 600), (1 << 40, 5, 200)]);
@@ -64,15 +57,15 @@ fn format_1_opens_with_every_page_in_place() {
         let repeat = Commit::default().idempotency_key(key).clone();
         assert_eq!(block_on(store.commit(repeat)).unwrap(), Version(version));
     }
-    assert!(block_on(store.create_table("new")).unwrap().id > TableId(4));
+    assert!(create(&store, "new") > TableId(4));
 }
 
 #[test]
 fn format_2_opens_with_every_page_in_place_and_shared() {
     let disk = SimDisk::new(0);
     copy_to(&disk, "format-2");
-    let report = eeva_engine::check_disk(&disk, |_, _| {}).unwrap();
-    let store = open(&disk, small_options()).unwrap();
+    let report = checked(&disk);
+    let store = reopen(&disk);
     let model = Model::of(&store, None).unwrap();
     let describe = |tables: &Tables| {
         let tables = tables.iter().filter(|(_, table)| !table.name.starts_with("many"));
@@ -94,13 +87,8 @@ fn format_2_opens_with_every_page_in_place_and_shared() {
     ];
     assert_eq!((describe(&model.tables), model.tables.len()), (latest.to_vec(), 67));
     assert_eq!(stamps(&store.latest(), TableId(69), 0..3).unwrap(), [100, 100, 400]);
-    assert!(
-        model
-            .named
-            .iter()
-            .map(|(name, named)| (&**name, named.0.0))
-            .eq([("kept", 7), ("logged", 16)])
-    );
+    let named = model.named.iter().map(|(name, named)| (&**name, named.0.0));
+    assert!(named.eq([("kept", 7), ("logged", 16)]));
     assert_eq!(
         describe(&model.named["kept"].1),
         ["2 first 1099511627777 v4", "3 fork 1099511627777 v5"]

@@ -1,8 +1,8 @@
 //! Forks and named snapshots.
 
 use eeva_engine::{
-    Commit, Error, Op, PageNo, Restore, RestoredPages, ScanOptions, SnapshotId, Store, TableId,
-    Version, check, check_disk,
+    Error, Op, PageNo, Restore, RestoredPages, ScanOptions, SnapshotId, Store, TableId, Version,
+    check,
 };
 use futures::FutureExt;
 
@@ -26,7 +26,7 @@ fn space_returns_when_the_last_reference_to_a_page_goes() {
     assert_eq!((usage.tables[&table], usage.tables[&copy], usage.snapshots[&version]), (10, 20, 5));
     block_on(store.drop_snapshot("both")).unwrap();
     assert_eq!(page_slots(&store), 325);
-    block_on(store.commit(Commit::default().resize(copy, 100).clone())).unwrap();
+    truncate(&store, copy, 100);
     assert_eq!(page_slots(&store), 325);
     block_on(store.drop_table(table)).unwrap();
     assert_eq!(page_slots(&store), 100);
@@ -37,14 +37,13 @@ fn space_returns_when_the_last_reference_to_a_page_goes() {
 
 #[test]
 fn a_family_shares_frames_and_the_stored_map() {
-    let (disk, store, table) = fresh(|_| {});
-    write(&store, table, 0..3000, 1).unwrap();
+    let (disk, store, table) = filled(0..3000, 1);
     block_on(store.compact(|_| {})).unwrap();
     let alone = store.stats().map_slots;
     let forks = Vec::from_iter((0..20).map(|index| fork(&store, table, &index.to_string(), None)));
     store.close().unwrap();
 
-    let store = open(&disk, small_options()).unwrap();
+    let store = reopen(&disk);
     for fork in forks.iter() {
         stamps(&store.latest(), *fork, [7]).unwrap();
     }
@@ -59,8 +58,7 @@ fn a_family_shares_frames_and_the_stored_map() {
 #[test]
 fn a_fork_takes_up_pages_that_only_a_snapshot_and_the_pool_had() {
     for drops_source in [false, true] {
-        let (disk, store, table) = fresh(|_| {});
-        write(&store, table, 0..8, 1).unwrap();
+        let (disk, store, table) = filled(0..8, 1);
         let snapshot = store.open_snapshot().unwrap().id;
         write(&store, table, 4..12, 2).unwrap();
         if drops_source {
@@ -70,7 +68,7 @@ fn a_fork_takes_up_pages_that_only_a_snapshot_and_the_pool_had() {
         let forks = block_on(store.fork(&[(table, "a"), (table, "b")], Some(snapshot))).unwrap();
         store.close_snapshot(snapshot);
 
-        let store = open(&disk.after_power_loss(), small_options()).unwrap();
+        let store = reopen(&disk.after_power_loss());
         assert_eq!(page_slots(&store), if drops_source { 8 } else { 16 });
         for fork in forks {
             assert_eq!((fork.page_count, fork.family), (8, table));
@@ -91,15 +89,11 @@ fn a_refused_fork_or_snapshot_changes_nothing() {
     assert!(matches!(refusal(&[(table, "a"), (table, "")], None), Error::Invalid(_)));
     assert!(matches!(refusal(&[(table, "a"), (table, "table")], None), Error::NameTaken(_)));
     assert!(matches!(refusal(&[(table, "a"), (TableId(2), "b")], None), Error::NoSuchTable(_)));
-    assert!(matches!(
-        refusal(&[(table, "a"), (table, "b"), (table, "c")], None),
-        Error::Exhausted(_)
-    ));
+    let error = refusal(&[(table, "a"), (table, "b"), (table, "c")], None);
+    assert!(matches!(error, Error::Exhausted(_)));
     for unknown in [5, named.id.0 + 1] {
-        assert!(matches!(
-            refusal(&[(table, "a")], Some(SnapshotId(unknown))),
-            Error::NoSuchSnapshot
-        ));
+        let error = refusal(&[(table, "a")], Some(SnapshotId(unknown)));
+        assert!(matches!(error, Error::NoSuchSnapshot));
     }
     assert!(matches!(block_on(store.create_snapshot("only")), Err(Error::SnapshotNameTaken(_))));
     assert!(matches!(block_on(store.create_snapshot("more")), Err(Error::Exhausted(_))));
@@ -116,7 +110,7 @@ fn a_named_snapshot_outlasts_budgets_and_restarts_and_an_open_one_outlasts_it() 
     store.close_snapshot(named.id);
     assert_eq!(stamps(&store.at(named.id).unwrap(), table, [0]).unwrap(), [1]);
 
-    let store = open(&disk.after_power_loss(), small_options()).unwrap();
+    let store = reopen(&disk.after_power_loss());
     assert_eq!(store.named_snapshot("loaded").unwrap(), named);
     let open = store.open_snapshot().unwrap().id;
     let held = store.named_snapshots(Some(open)).unwrap()[0].id;
@@ -151,27 +145,22 @@ fn thousands_of_forks_in_one_call_survive_and_no_id_that_was_seen_returns() {
         }
         let disk = disk.after_power_loss();
         disk.before_write(|_| {});
-        assert!(check_disk(&disk, |_, _| {}).unwrap().is_sound());
-        let store = open(&disk, small_options()).unwrap();
+        assert!(checked(&disk).is_sound());
+        let store = reopen(&disk);
         assert_eq!((store.stats().tables, page_slots(&store)), (if waits { 3001 } else { 1 }, 1));
-        assert!(block_on(store.create_table("next")).unwrap().id > TableId(3001));
+        assert!(create(&store, "next") > TableId(3001));
     }
 }
 
 #[test]
 fn a_scan_lists_where_two_family_members_differ() {
-    let (_disk, store, table) = fresh(|_| {});
-    write(&store, table, 0..200, 1).unwrap();
+    let (_disk, store, table) = filled(0..200, 1);
     let copy = fork(&store, table, "copy", None);
     write(&store, table, [3, 250, 900], 2).unwrap();
     write(&store, copy, [100, 300], 3).unwrap();
-    let (mut options, mut found) = (ScanOptions::default(), Vec::new());
+    let mut options = ScanOptions::default();
     options.unlike = Some((table, None));
-    let mut scan = store.scan(copy, options).unwrap();
-    while block_on(scan.next(3, |page| found.push((page.number.0, stamp_of(page.data)))))
-        .unwrap()
-        .is_some()
-    {}
+    let found = scanned(store.scan(copy, options).unwrap(), 3).unwrap();
     assert_eq!(found, [(3, 1), (100, 3), (250, 0), (300, 3)]);
 }
 

@@ -7,12 +7,6 @@ use crate::support::*;
 
 const LEAVES: u64 = 32;
 
-fn loaded() -> (SimDisk, Store, TableId) {
-    let (disk, store, table) = fresh(|_| {});
-    write(&store, table, 0..64 * LEAVES, 1).unwrap();
-    (disk, store, table)
-}
-
 fn fork(
     store: &Store,
     table: TableId,
@@ -40,12 +34,12 @@ fn survives<T>(
         block_on(store.rename_table(table, &format!("round {round}"))).unwrap();
         block_on(store.checkpoint()).unwrap();
     }
-    block_on(open(&disk.after_kill(), small_options()).unwrap().drop_table(table)).unwrap();
+    block_on(reopen(&disk.after_kill()).drop_table(table)).unwrap();
 }
 
 #[test]
 fn forks_from_an_open_snapshot() {
-    let (disk, store, table) = loaded();
+    let (disk, store, table) = filled(0..64 * LEAVES, 1);
     let snapshot = store.open_snapshot().unwrap().id;
     write(&store, table, (0..LEAVES).map(|leaf| leaf * 64), 2).unwrap();
     survives(&disk, &store, table, 64, |count| fork(&store, table, count, Some(snapshot)));
@@ -53,9 +47,9 @@ fn forks_from_an_open_snapshot() {
 
 #[test]
 fn one_commit_to_many_forks() {
-    let (disk, store, table) = loaded();
+    let (disk, store, table) = filled(0..64 * LEAVES, 1);
     let forks = fork(&store, table, 20, None).unwrap();
-    let filler = block_on(store.create_table("filler")).unwrap().id;
+    let filler = create(&store, "filler");
     write(&store, filler, 0..300, 1).unwrap();
     block_on(store.drop_table(filler)).unwrap();
     survives(&disk, &store, table, 20, |count| {
@@ -71,7 +65,7 @@ fn one_commit_to_many_forks() {
 
 #[test]
 fn truncating_many_forks() {
-    let (disk, store, table) = loaded();
+    let (disk, store, table) = filled(0..64 * LEAVES, 1);
     let forks = fork(&store, table, 1000, None).unwrap();
     survives(&disk, &store, table, 1000, |count| {
         let mut commit = Commit::default();

@@ -11,8 +11,6 @@ use tempfile::TempDir;
 
 use crate::support::*;
 
-const DATA: &str = "eeva.data";
-const WAL: &str = "eeva.log";
 const TABLE: TableId = TableId(1);
 const MARKS: [u64; 2] = [32 << 10, 96 << 10];
 
@@ -31,9 +29,7 @@ fn running() -> (TempDir, Store) {
     let directory = tempfile::tempdir().unwrap();
     let store = open_in(directory.path(), None).unwrap();
     block_on(store.create_table("table")).unwrap();
-    for number in 0..10 {
-        write(&store, TABLE, [number], 100 + number).unwrap();
-    }
+    write_each(&store, TABLE, 0..10, |number| 100 + number);
     (directory, store)
 }
 
@@ -117,10 +113,8 @@ fn a_torn_mark_is_no_loss() {
     for offset in MARKS {
         let directory = copy_of(original.path());
         file(directory.path(), DATA).write_all_at(&[0xff; 8], offset + 8).unwrap();
-        assert_eq!(
-            open_in(directory.path(), None).unwrap().latest().table(TABLE).unwrap().page_count,
-            10
-        );
+        let reopened = open_in(directory.path(), None).unwrap();
+        assert_eq!(reopened.latest().table(TABLE).unwrap().page_count, 10);
     }
 }
 
@@ -192,10 +186,8 @@ fn a_store_that_loses_its_log_saves_every_commit_and_stops() {
                 eventually("the store stops", || store.health() != Health::Serving);
                 assert!(failure(&store).contains("eeva.log was"));
                 let store = open_in(directory.path(), None).unwrap();
-                assert_eq!(
-                    stamps(&store.latest(), TABLE, 0..10).unwrap(),
-                    Vec::from_iter(100..110)
-                );
+                let found = stamps(&store.latest(), TABLE, 0..10).unwrap();
+                assert_eq!(found, Vec::from_iter(100..110));
             });
         }
     });
@@ -216,10 +208,8 @@ fn a_log_that_is_overwritten_in_place_is_noticed() {
     file(directory.path(), WAL).write_all_at(&vec![0; 1 << 20], 4096).unwrap();
     eventually("the store stops", || store.health() != Health::Serving);
     assert!(failure(&store).contains("eeva.log was"));
-    assert_eq!(
-        open_in(directory.path(), None).unwrap().latest().table(TABLE).unwrap().page_count,
-        10
-    );
+    let reopened = open_in(directory.path(), None).unwrap();
+    assert_eq!(reopened.latest().table(TABLE).unwrap().page_count, 10);
 }
 
 #[test]
@@ -242,14 +232,9 @@ fn a_discarded_restore_takes_no_space_and_is_no_store() {
     let directory = tempfile::tempdir().unwrap();
     drop(Restore::begin(directory.path(), PAGE_SIZE, Version(1)).unwrap());
     Restore::discard(directory.path()).unwrap();
-    assert!(
-        fs::read_dir(directory.path()).unwrap().all(|entry| entry
-            .unwrap()
-            .metadata()
-            .unwrap()
-            .len()
-            == 0)
-    );
+    for entry in fs::read_dir(directory.path()).unwrap() {
+        assert_eq!(entry.unwrap().metadata().unwrap().len(), 0);
+    }
     assert!(open_in(directory.path(), None).err().unwrap().to_string().contains("did not finish"));
     Restore::begin(directory.path(), PAGE_SIZE, Version(1)).unwrap().finish().unwrap();
 }

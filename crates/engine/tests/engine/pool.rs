@@ -1,12 +1,23 @@
 //! The buffer pool under the engine.
 
-use std::{sync::Arc, thread};
+use std::{ops::Range, sync::Arc, thread};
 
 use eeva_disk::OsDisk;
-use eeva_engine::{Access, IoMode, Op, PageNo, PolicyKind, ScanOptions, StartedRead, Store};
+use eeva_engine::{
+    Access, IoMode, Op, PageId, PageNo, PageRef, PolicyKind, ScanOptions, StartedRead, Store,
+    TableId,
+};
 use futures::FutureExt;
 
 use crate::support::*;
+
+/// Writes the pages with each stamp in turn, and makes a checkpoint after each.
+fn overwrite(store: &Store, table: TableId, pages: Range<u64>, stamps: Range<u64>) {
+    for stamp in stamps {
+        write(store, table, pages.clone(), stamp).unwrap();
+        block_on(store.checkpoint()).unwrap();
+    }
+}
 
 #[test]
 fn concurrent_reads_never_show_part_of_a_commit_under_any_policy() {
@@ -59,19 +70,15 @@ fn a_page_that_was_read_ahead_is_one_miss_and_one_reward() {
 
 #[test]
 fn unwritten_pages_and_version_scans_take_no_frame() {
-    let (_disk, store, table) = fresh(|_| {});
-    write(&store, table, 1000..1100, 1).unwrap();
+    let (_disk, store, table) = filled(1000..1100, 1);
     assert_eq!(stamps(&store.latest(), table, 0..1000).unwrap(), [0; 1000]);
     let mut options = ScanOptions::default();
     options.versions_only = true;
     let mut written = 0;
     let mut scan = store.scan(table, options).unwrap();
-    block_on(
-        scan.next(usize::MAX, |page| {
-            written += u64::from(page.version.0 > 0 && page.data.is_empty())
-        }),
-    )
-    .unwrap();
+    let count =
+        |page: PageRef<'_>| written += u64::from(page.version.0 > 0 && page.data.is_empty());
+    block_on(scan.next(usize::MAX, count)).unwrap();
     assert_eq!((written, store.stats().page_reads, store.occupancy().tables.len()), (100, 0, 0));
 }
 
@@ -81,7 +88,7 @@ fn reads_cancelled_while_the_kernel_has_their_buffers_harm_nothing() {
         let directory = tempfile::tempdir().unwrap();
         let disk = Arc::new(OsDisk::open(directory.path(), io).unwrap());
         let store = Store::open_disk(disk, small_options()).unwrap();
-        let table = block_on(store.create_table("table")).unwrap().id;
+        let table = create(&store, "table");
         for run in 0..10 {
             write(&store, table, run * 50..(run + 1) * 50, run + 1).unwrap();
         }
@@ -100,8 +107,7 @@ fn reads_cancelled_while_the_kernel_has_their_buffers_harm_nothing() {
 
 #[test]
 fn a_started_read_keeps_its_version_and_counts_each_page_once() {
-    let (_disk, store, table) = fresh(|_| {});
-    write(&store, table, 1..200, 1).unwrap();
+    let (_disk, store, table) = filled(1..200, 1);
     stamps(&store.latest(), table, [5]).unwrap();
     let start =
         |pages: &[PageNo]| store.read_batch(|batch| batch.start(None, table, pages, Access::Get));
@@ -112,10 +118,7 @@ fn a_started_read_keeps_its_version_and_counts_each_page_once() {
     let Ok(StartedRead::Loading(started)) = start(&[9, 0, 5].map(PageNo)) else {
         panic!("page 9 was not in the pool")
     };
-    for stamp in 2..5 {
-        write(&store, table, 0..200, stamp).unwrap();
-        block_on(store.checkpoint()).unwrap();
-    }
+    overwrite(&store, table, 0..200, 2..5);
     let mut seen = Vec::new();
     let arrived = block_on(started.loaded()).unwrap();
     let hits = arrived.finish(|page| seen.push((page.number.0, stamp_of(page.data))));
@@ -125,15 +128,11 @@ fn a_started_read_keeps_its_version_and_counts_each_page_once() {
 
 #[test]
 fn a_read_that_must_wait_goes_on_from_where_it_started() {
-    let (_disk, store, table) = fresh(|_| {});
-    write(&store, table, 0..200, 1).unwrap();
+    let (_disk, store, table) = filled(0..200, 1);
     let pages = Vec::from_iter((0..200).map(PageNo));
     let started = store.read_batch(|batch| batch.start(None, table, &pages, Access::Get));
     let Ok(StartedRead::Waiting(mut read)) = started else { panic!("that is more than the pool") };
-    for stamp in 2..5 {
-        write(&store, table, 0..200, stamp).unwrap();
-        block_on(store.checkpoint()).unwrap();
-    }
+    overwrite(&store, table, 0..200, 2..5);
     let mut seen = Vec::new();
     block_on(read.fetch()).unwrap();
     block_on(read.finish(|page| seen.push(stamp_of(page.data)))).unwrap();
@@ -162,10 +161,7 @@ fn each_read_of_a_batch_shows_its_snapshot_or_the_commits_before_it() {
         assert_eq!(store.stats().page_reads, 0);
         store.close_snapshot(snapshot);
         // These would reuse the old versions' slots, if the batch did not keep them.
-        for stamp in 4..7 {
-            write(&store, table, 0..100, stamp).unwrap();
-            block_on(store.checkpoint()).unwrap();
-        }
+        overwrite(&store, table, 0..100, 4..7);
         reads
     });
 
@@ -178,18 +174,12 @@ fn each_read_of_a_batch_shows_its_snapshot_or_the_commits_before_it() {
 
 #[test]
 fn a_resident_read_keeps_its_bytes_and_prefetching_counts_as_nothing() {
-    let (_disk, store, table) = fresh(|_| {});
-    write(&store, table, 0..4, 1).unwrap();
-    let page_id = |(table, number)| eeva_engine::PageId { table, number: PageNo(number) };
-    store
-        .latest()
-        .prefetch([(table, 1), (eeva_engine::TableId(9), 1), (table, 1 << 50)].map(page_id));
+    let (_disk, store, table) = filled(0..4, 1);
+    let page_id = |(table, number)| PageId { table, number: PageNo(number) };
+    store.latest().prefetch([(table, 1), (TableId(9), 1), (table, 1 << 50)].map(page_id));
     let started = store.read_batch(|batch| batch.start(None, table, &[PageNo(1)], Access::Get));
     let Ok(StartedRead::Hit(resident)) = started else { panic!("page 1 was in the pool") };
-    for stamp in 2..40 {
-        write(&store, table, 0..4, stamp).unwrap();
-        block_on(store.checkpoint()).unwrap();
-    }
+    overwrite(&store, table, 0..4, 2..40);
     assert_eq!(resident.finish(|page| assert_eq!(stamp_of(page.data), 1)), 1);
     assert_eq!((store.stats().misses(Op::Get), store.stats().hits(Op::Get)), (0, 1));
 }
@@ -210,9 +200,7 @@ fn a_scan_beside_gets_takes_short_steps_and_reads_little_ahead() {
     };
     assert_eq!([(); 5].map(reads_after_topping_up), [8, 16, 24, 32, 32]);
 
-    let mut numbers = Vec::new();
     eventually("the gets are forgotten", || scan.fair_step().is_none());
-    while block_on(scan.next(4, |page| numbers.push(page.number.0))).unwrap().is_some() {}
-    assert!(numbers.into_iter().eq(0..1200));
+    assert!(scanned(scan, 4).unwrap().iter().map(|(number, _)| *number).eq(0..1200));
     assert_eq!(store.stats().page_reads, 1200);
 }

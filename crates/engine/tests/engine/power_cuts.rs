@@ -14,7 +14,7 @@ use rand::{Rng, seq::IndexedRandom};
 
 use crate::{
     fixture,
-    support::{block_on, fresh, open, setting, small_options, stamps, write, writing},
+    support::*,
     workload::{Halt, OperationTally, Workload},
 };
 
@@ -105,33 +105,24 @@ fn run_until_cut<'a>(
 #[test]
 fn nothing_acknowledged_or_seen_is_lost() {
     let mut tally = Tally::default();
-    for seed in seeds(setting("EEVA_CUTS", 2000).div_ceil(CUTS_PER_SEED)) {
+    let seeds = seeds(setting("EEVA_CUTS", 2000).div_ceil(CUTS_PER_SEED));
+    for seed in seeds.clone() {
         let outcome = catch_unwind(AssertUnwindSafe(|| run_seed(seed, None, &mut tally)));
         let outcome = outcome.unwrap_or_else(|_| Err("a panic".into()));
         outcome.unwrap_or_else(|failure| panic!("EEVA_SEED={seed} EEVA_CUTS=1 fails: {failure}"));
     }
     println!("{tally:?}");
-    let Tally {
-        while_creating, while_migrating, while_recovering, while_serving, operations, ..
-    } = tally;
-    let OperationTally {
-        forks_from_open_snapshots,
-        named_snapshots,
-        moved_pages,
-        exact_slot_counts,
-        ..
-    } = operations;
     let counts = [
-        while_creating,
-        while_migrating,
-        while_recovering,
-        while_serving,
-        forks_from_open_snapshots,
-        named_snapshots,
-        moved_pages,
-        exact_slot_counts,
+        tally.while_creating,
+        tally.while_migrating,
+        tally.while_recovering,
+        tally.while_serving,
+        tally.operations.forks_from_open_snapshots,
+        tally.operations.named_snapshots,
+        tally.operations.moved_pages,
+        tally.operations.exact_slot_counts,
     ];
-    assert!(first > 0 || !counts.contains(&0));
+    assert!(seeds.start > 0 || !counts.contains(&0));
 }
 
 #[test]
@@ -140,8 +131,7 @@ fn concurrent_and_cancelled_commits_are_whole_after_a_cut() {
     let pages =
         |client: u64| (0..[1, 3, 5, 20][client as usize]).map(move |index| 4 * index + client);
     for operations in (0..300).step_by(5) {
-        let (disk, store, table) = fresh(|_| {});
-        write(&store, table, 0..80, 1).unwrap();
+        let (disk, store, table) = filled(0..80, 1);
         disk.cut_after(operations);
         let run = |client| {
             let mut acknowledged = 1;
@@ -158,14 +148,11 @@ fn concurrent_and_cancelled_commits_are_whole_after_a_cut() {
                 .map(|client| scope.spawn(move || run(client)))
                 .map(|thread| thread.join().unwrap())
         });
-        let store = open(&disk.after_power_loss(), small_options()).unwrap();
+        let store = reopen(&disk.after_power_loss());
         for (client, last) in (0..).zip(acknowledged) {
             let found = stamps(&store.latest(), table, pages(client)).unwrap();
-            assert!(
-                (last..=last + 1).contains(&found[0])
-                    && found.iter().all(|stamp| *stamp == found[0]),
-                "{last}: {found:?}"
-            );
+            assert!((last..=last + 1).contains(&found[0]), "{last}: {found:?}");
+            assert!(found.iter().all(|stamp| *stamp == found[0]), "{last}: {found:?}");
         }
         let cancelled = stamps(&store.latest(), table, 100..102).unwrap_or(vec![0, 0]);
         assert_eq!(cancelled[0], cancelled[1]);

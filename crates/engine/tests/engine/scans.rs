@@ -2,18 +2,14 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use eeva_engine::{Commit, Error, Result, Scan, ScanOptions, Store, TableId, Version};
+use eeva_engine::{Error, Result, Scan, ScanOptions, Store, TableId, Version};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 use crate::support::*;
 
 /// The stamps of the rest of a scan, by page.
-fn rest_of(mut scan: Scan) -> Result<BTreeMap<u64, u64>> {
-    let mut pages = BTreeMap::new();
-    while block_on(scan.next(5, |page| _ = pages.insert(page.number.0, stamp_of(page.data))))?
-        .is_some()
-    {}
-    Ok(pages)
+fn rest_of(scan: Scan) -> Result<BTreeMap<u64, u64>> {
+    Ok(scanned(scan, 5)?.into_iter().collect())
 }
 
 fn changed_since(store: &Store, table: TableId, version: Version) -> Result<BTreeMap<u64, u64>> {
@@ -22,14 +18,9 @@ fn changed_since(store: &Store, table: TableId, version: Version) -> Result<BTre
     rest_of(store.scan(table, options)?)
 }
 
-fn truncate(store: &Store, table: TableId, page_count: u64) {
-    block_on(store.commit(Commit::default().resize(table, page_count).clone())).unwrap();
-}
-
 #[test]
 fn a_scan_without_a_snapshot_shows_the_state_at_its_start() {
-    let (_disk, store, table) = fresh(|_| {});
-    write(&store, table, 0..100, 1).unwrap();
+    let (_disk, store, table) = filled(0..100, 1);
     let mut scan = store.scan(table, ScanOptions::default()).unwrap();
     block_on(scan.next(1, |_| {})).unwrap();
     write(&store, table, [0, 99], 2).unwrap();
@@ -41,7 +32,7 @@ fn a_scan_without_a_snapshot_shows_the_state_at_its_start() {
 #[test]
 fn a_scan_outlasts_its_snapshot_unless_the_table_has_changed() {
     let (_disk, store, table) = fresh(|options| options.snapshot_timeout = Duration::from_secs(1));
-    let other = block_on(store.create_table("other")).unwrap().id;
+    let other = create(&store, "other");
     for table in [table, other] {
         write(&store, table, 0..3, 1).unwrap();
     }
@@ -67,7 +58,7 @@ fn newer_than_brings_any_old_copy_up_to_date_through_truncations_and_restarts() 
                         store.close().unwrap();
                     }
                     disk = disk.after_power_loss();
-                    store = open(&disk, small_options()).unwrap();
+                    store = reopen(&disk);
                 }
                 _ => {
                     let first = rng.random_range(0..130);
@@ -90,7 +81,7 @@ fn newer_than_lists_no_gap_of_a_sparse_table_unless_it_was_truncated() {
     let version = write(&store, table, [0, 1 << 40], 1).unwrap();
     write(&store, table, [5], 2).unwrap();
     store.close().unwrap();
-    let store = open(&disk, small_options()).unwrap();
+    let store = reopen(&disk);
     assert_eq!(changed_since(&store, table, version).unwrap(), [(5, 2)].into());
 
     truncate(&store, table, 1);
@@ -106,7 +97,7 @@ fn newer_than_refuses_a_version_that_a_crash_lost_or_that_is_yet_to_come() {
     let mut disk = disk.after_power_loss();
     // The skip comes from the start itself, and then from the stored map.
     for _ in 0..2 {
-        let store = open(&disk, small_options()).unwrap();
+        let store = reopen(&disk);
         for unknown in [kept, store.version()].map(|version| Version(version.0 + 1)) {
             assert!(matches!(changed_since(&store, table, unknown), Err(Error::Invalid(_))));
         }
@@ -114,6 +105,6 @@ fn newer_than_refuses_a_version_that_a_crash_lost_or_that_is_yet_to_come() {
             assert_eq!(changed_since(&store, table, known).unwrap().len(), 0);
         }
         disk = disk.after_kill();
-        block_on(open(&disk, small_options()).unwrap().compact(|_| {})).unwrap();
+        block_on(reopen(&disk).compact(|_| {})).unwrap();
     }
 }

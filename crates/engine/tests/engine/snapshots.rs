@@ -9,14 +9,10 @@ use crate::support::*;
 #[test]
 fn a_snapshot_outlives_evictions_checkpoints_and_its_table() {
     let (_disk, store, table) = fresh(|_| {});
-    for number in 0..200 {
-        write(&store, table, [number], 1).unwrap();
-    }
+    write_each(&store, table, 0..200, |_| 1);
     let snapshot = store.open_snapshot().unwrap().id;
     for stamp in 2..6 {
-        for number in 0..200 {
-            write(&store, table, [number], stamp).unwrap();
-        }
+        write_each(&store, table, 0..200, |_| stamp);
     }
     block_on(store.drop_table(table)).unwrap();
     block_on(store.checkpoint()).unwrap();
@@ -46,7 +42,7 @@ fn past_the_space_budget_the_oldest_expires_and_writers_go_on() {
 #[test]
 fn a_lasting_snapshot_passes_the_budget_until_the_disk_is_full() {
     let (disk, store, table) = fresh(|options| options.snapshot_bytes = 50 * PAGE_SIZE as u64);
-    let large = block_on(store.create_table("large")).unwrap().id;
+    let large = create(&store, "large");
     write(&store, large, 0..400, 1).unwrap();
     let (lasting, ordinary) =
         (store.open_lasting_snapshot().unwrap().id, store.open_snapshot().unwrap().id);
@@ -80,7 +76,7 @@ fn snapshots_are_limited_and_end_with_the_store() {
     let snapshot = store.open_snapshot().unwrap().id;
     assert!(matches!(store.open_snapshot(), Err(Error::Exhausted(_))));
     store.close().unwrap();
-    let store = open(&disk, small_options()).unwrap();
+    let store = reopen(&disk);
     assert_ne!(store.open_snapshot().unwrap().id, snapshot);
     assert!(matches!(store.at(snapshot), Err(Error::NoSuchSnapshot)));
 }

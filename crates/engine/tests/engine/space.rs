@@ -10,7 +10,7 @@ use std::{
 };
 
 use eeva_disk::{Disk, SimDisk};
-use eeva_engine::{Store, TableId, check_disk};
+use eeva_engine::{Store, TableId};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 use crate::{model::Model, support::*};
@@ -22,7 +22,7 @@ fn file_bytes(disk: &SimDisk) -> u64 {
 /// A large table has been dropped, and lay before the 500 pages that are left.
 fn with_a_gap(log_bytes: u64) -> (SimDisk, Store, TableId) {
     let (disk, store, table) = fresh(|options| options.log_bytes = log_bytes);
-    let large = block_on(store.create_table("large")).unwrap().id;
+    let large = create(&store, "large");
     for run in 0..300 {
         write(&store, large, 10 * run..10 * run + 10, 1).unwrap();
     }
@@ -44,7 +44,7 @@ fn a_compaction_shortens_both_files_and_keeps_what_is_shared_so() {
     assert!(done.moved_pages >= 500 && store.stats().log_bytes < 4 << 20, "{done:?}");
     assert!(store.stats().data_file_bytes < 800 * PAGE_SIZE as u64, "{:?}", store.stats());
     assert_eq!((page_slots(&store), Model::of(&store, None).unwrap()), (600, model.clone()));
-    let store = open(&disk.after_power_loss(), small_options()).unwrap();
+    let store = reopen(&disk.after_power_loss());
     assert_eq!(Model::of(&store, None).unwrap(), model);
 }
 
@@ -78,7 +78,7 @@ fn a_cut_at_any_point_of_a_compaction_beside_traffic_loses_nothing() {
     store.close().unwrap();
     for operations in (0..400).step_by(9) {
         let disk = original.after_kill();
-        let (store, is_done) = (open(&disk, small_options()).unwrap(), AtomicBool::new(false));
+        let (store, is_done) = (reopen(&disk), AtomicBool::new(false));
         disk.cut_after(operations);
         let acknowledged = thread::scope(|scope| {
             scope.spawn(|| {
@@ -93,13 +93,11 @@ fn a_cut_at_any_point_of_a_compaction_beside_traffic_loses_nothing() {
             (0..200).take_while(works).count()
         });
         let disk = disk.after_power_loss();
-        let problems = check_disk(&disk, |_, _| {}).unwrap().problems;
+        let problems = checked(&disk).problems;
         assert!(problems.iter().all(|problem| problem.starts_with("superblock")), "{problems:?}");
-        let found = stamps(&open(&disk, small_options()).unwrap().latest(), table, 0..500).unwrap();
-        assert!(
-            found[..acknowledged].iter().all(|stamp| *stamp == 3)
-                && found[acknowledged + 1..].iter().all(|stamp| *stamp == 2)
-        );
+        let found = stamps(&reopen(&disk).latest(), table, 0..500).unwrap();
+        assert!(found[..acknowledged].iter().all(|stamp| *stamp == 3));
+        assert!(found[acknowledged + 1..].iter().all(|stamp| *stamp == 2));
     }
 }
 
@@ -147,8 +145,6 @@ fn a_compaction_leaves_a_damaged_page_and_says_so() {
     };
     disk.with_bytes("eeva.data", spoil).unwrap();
     assert_eq!(block_on(store.compact(|_| {})).unwrap().damaged_pages, 1);
-    assert_eq!(
-        (0..500).filter(|page| stamps(&store.latest(), table, [*page]).is_ok()).count(),
-        499
-    );
+    let readable = (0..500).filter(|page| stamps(&store.latest(), table, [*page]).is_ok());
+    assert_eq!(readable.count(), 499);
 }

@@ -26,7 +26,7 @@ fn stall_wal(disk: &SimDisk) -> mpsc::Sender<()> {
 #[test]
 fn nothing_shows_a_synced_commit_until_it_is_durable() {
     let (disk, store, table) = fresh(|_| {});
-    let [dropped, renamed] = ["a", "b"].map(|name| block_on(store.create_table(name)).unwrap().id);
+    let [dropped, renamed] = ["a", "b"].map(|name| create(&store, name));
     write(&store, dropped, 0..3, 1).unwrap();
     let version = write(&store, table, 0..3, 1).unwrap();
     let before = Model::of(&store, None).unwrap();
@@ -59,8 +59,7 @@ fn nothing_shows_a_synced_commit_until_it_is_durable() {
 
 #[test]
 fn buffered_commits_and_refusals_wait_for_the_synced_commits_before_them() {
-    let (disk, store, table) = fresh(|_| {});
-    write(&store, table, 0..2, 1).unwrap();
+    let (disk, store, table) = filled(0..2, 1);
     let buffered = |stamp| writing(table, [1], stamp).durability(Durability::Buffered).clone();
     let stall = stall_wal(&disk);
     block_on(store.commit(buffered(2))).unwrap();
@@ -70,16 +69,11 @@ fn buffered_commits_and_refusals_wait_for_the_synced_commits_before_them() {
     let keyed = writing(table, [0], 3).idempotency_key("key").clone();
     assert!(store.commit(keyed.clone()).now_or_never().is_none());
     assert!(store.create_table("taken").now_or_never().is_none());
+    let commit = |commit| store.commit(commit).map(|outcome| outcome.map(drop)).boxed();
     let mut answers = [
-        store.commit(buffered(4)).map(|outcome| outcome.map(drop)).boxed(),
-        store
-            .commit(keyed.clone().durability(Durability::Buffered).clone())
-            .map(|outcome| outcome.map(drop))
-            .boxed(),
-        store
-            .commit(buffered(5).require_table(table, read_at).clone())
-            .map(|outcome| outcome.map(drop))
-            .boxed(),
+        commit(buffered(4)),
+        commit(keyed.clone().durability(Durability::Buffered).clone()),
+        commit(buffered(5).require_table(table, read_at).clone()),
         store.create_table("taken").map(|outcome| outcome.map(drop)).boxed(),
         store.until_current(table).boxed(),
     ];
@@ -97,7 +91,7 @@ fn buffered_commits_and_refusals_wait_for_the_synced_commits_before_them() {
 #[test]
 fn a_commit_wakes_only_the_subscribers_of_its_tables() {
     let (_disk, store, busy) = fresh(|_| {});
-    let quiet = ["a", "b"].map(|name| block_on(store.create_table(name)).unwrap().id);
+    let quiet = ["a", "b"].map(|name| create(&store, name));
     let mut subscription = store.subscribe(quiet.to_vec());
     assert_eq!(subscription.take().1, quiet);
     write(&store, busy, [0], 1).unwrap();
@@ -137,6 +131,6 @@ fn another_commit_under_a_remembered_key_is_refused_through_restarts() {
         block_on(in_parts.add(writing(table, [0], 1))).unwrap();
         assert_eq!(block_on(in_parts.finish(keyed(1..2, 1))).unwrap(), version);
         disk = disk.after_power_loss();
-        store = open(&disk, small_options()).unwrap();
+        store = reopen(&disk);
     }
 }

@@ -3,7 +3,7 @@
 use std::{sync::Arc, thread, time::Duration};
 
 use eeva_disk::{Disk, IoMode, OsDisk, SimDisk};
-use eeva_engine::{Commit, Health, Op, Options, Store, TableId};
+use eeva_engine::{Health, Op, Options, Store, TableId};
 
 use crate::support::*;
 
@@ -70,15 +70,13 @@ fn a_store_that_is_killed_has_the_list_that_it_saved_on_its_way() {
 #[test]
 fn a_stale_list_loads_what_still_exists_as_it_is_now() {
     let (disk, store, table) = used(|_| {});
-    let doomed = block_on(store.create_table("doomed")).unwrap().id;
+    let doomed = create(&store, "doomed");
     write(&store, doomed, 0..5, 1).unwrap();
     store.close().unwrap();
 
-    let store = open(&disk, small_options()).unwrap();
+    let store = reopen(&disk);
     block_on(store.drop_table(doomed)).unwrap();
-    let mut cut = Commit::default();
-    cut.resize(table, 120);
-    block_on(store.commit(cut)).unwrap();
+    truncate(&store, table, 120);
     write(&store, table, 100..110, 2).unwrap();
     store.close().unwrap();
 
@@ -136,7 +134,7 @@ fn a_stop_does_not_wait_for_loads_whose_driver_is_not_run() {
         Store::open_disk(disk, warm(2 * PAGES)).unwrap()
     };
     let store = start();
-    let table = block_on(store.create_table("table")).unwrap().id;
+    let table = create(&store, "table");
     for first in (0..PAGES).step_by(100) {
         write(&store, table, first..first + 100, 1).unwrap();
     }

@@ -71,10 +71,9 @@ const MAX_TABLES: usize = 6;
 
 impl Workload {
     pub fn new(seed: u64) -> Self {
-        let (rng, outcomes) = (SmallRng::seed_from_u64(seed), vec![Outcome::default()]);
         Self {
-            rng,
-            outcomes,
+            rng: SmallRng::seed_from_u64(seed),
+            outcomes: vec![Outcome::default()],
             version: Version(0),
             highest_table: TableId(0),
             snapshots: Vec::new(),
@@ -126,11 +125,9 @@ impl Workload {
         expect(!matching.is_empty(), || {
             format!("found {found:?}\nbut at least {:?} was durable", self.outcomes[0].model)
         })?;
-        let ids = found.tables.keys().zip(matching[0].model.tables.keys());
-        expect(
-            ids.into_iter().all(|(found, known)| found == known || known.0 >= UNKNOWN_IDS),
-            || "a table's id changed".into(),
-        )?;
+        let mut ids = found.tables.keys().zip(matching[0].model.tables.keys());
+        let ids_are_kept = ids.all(|(found, known)| found == known || known.0 >= UNKNOWN_IDS);
+        expect(ids_are_kept, || "a table's id changed".into())?;
         let version = store.stats().version;
         expect(version >= self.version, || {
             format!("version {} would be used again", self.version)
@@ -146,11 +143,8 @@ impl Workload {
             let mut repeat = Commit::default();
             repeat.idempotency_key(version.0.to_le_bytes().to_vec()).require_size(TableId(0), 0);
             let answer = block_on(store.commit(repeat));
-            expect(
-                matches!(answer, Err(Error::KeyReused(original)) if original == version)
-                    == remembered,
-                || format!("key {version} gave {answer:?}"),
-            )?;
+            let is_known = matches!(answer, Err(Error::KeyReused(original)) if original == version);
+            expect(is_known == remembered, || format!("key {version} gave {answer:?}"))?;
         }
         (self.outcomes, self.version) = (vec![Outcome { model: found, keyed: kept }], version);
         self.snapshots.clear();
@@ -390,11 +384,8 @@ impl Workload {
     fn conflict(&mut self, store: &Store, table: TableId) -> Result<(), Halt> {
         let (mut commit, number) = (Commit::default(), self.page_number());
         let wrong = Version(self.latest().model.tables[&table].page(number).0.0 + 1);
-        commit.require_page(table, PageNo(number), wrong).resize(table, 0).write(
-            table,
-            PageNo(0),
-            page(1),
-        );
+        commit.require_page(table, PageNo(number), wrong);
+        commit.resize(table, 0).write(table, PageNo(0), page(1));
         match block_on(store.commit(commit)) {
             Err(Error::Conflict(_) | Error::DiskFull) => Ok(()),
             other => Err(Halt::Wrong(format!("a false condition gave version {}", other?))),

@@ -8,10 +8,7 @@ use crate::support::*;
 
 #[test]
 fn tokens_give_their_roles() {
-    let server = Server::start_with(|config, directory| {
-        fs::write(directory.join("tokens"), "writer\nreader read-only\n").unwrap();
-        config.token_file = Some(directory.join("tokens"));
-    });
+    let server = with_tokens("writer\nreader read-only\n");
     let uri = server.uri("db");
     assert_refused(&format!("{uri}&token=s3cret"), "token is wrong");
     fs::write(server.scratch("token"), "writer\n").unwrap();

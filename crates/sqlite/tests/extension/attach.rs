@@ -28,11 +28,7 @@ pub fn values(database: &Connection) -> [i64; 2] {
 
 /// Changes the table's version, as a writer would who took over a lapsed lease.
 fn overtake(server: &Server, name: &str) {
-    let client = server.client();
-    let mut commit = Commit::new();
-    let table = client.table(name).unwrap().id;
-    commit.write(table, 0, client.read_page(table, 0).unwrap().data);
-    client.commit(commit).unwrap();
+    copy_page(server, name, name, 0);
 }
 
 pub fn local_uri(server: &Server) -> String {
@@ -46,7 +42,7 @@ fn databases_of_one_server_commit_as_one() {
     let client = server.client();
     database.run(&format!("{ADD_TO_BOTH} COMMIT"));
     assert_eq!(client.table("a").unwrap().version, client.table("b").unwrap().version);
-    assert_eq!(server.open("b").number("SELECT n FROM counter"), 1);
+    assert_eq!(server.open("b").number(VALUE), 1);
 }
 
 #[test]
@@ -62,7 +58,7 @@ fn a_failure_in_one_database_reaches_the_caller_and_undoes_both() {
         assert_eq!(values(&database), [0, 0], "{main}");
         database.run(&format!("{ADD_TO_BOTH} COMMIT"));
         assert_eq!(values(&database), [1, 1]);
-        assert_eq!(server.open(second).number("SELECT n FROM counter"), 1);
+        assert_eq!(server.open(second).number(VALUE), 1);
     }
 }
 
@@ -84,10 +80,8 @@ fn a_database_that_shrinks_is_truncated_in_the_same_commit() {
     let client = server.client();
     database.run(&format!("{ADD_TO_BOTH} DELETE FROM t; COMMIT"));
     let [a, b] = ["a", "b"].map(|name| client.table(name).unwrap());
-    assert_eq!(
-        (b.version, b.page_count as i64),
-        (a.version, database.number("PRAGMA second.page_count"))
-    );
+    assert_eq!(b.version, a.version);
+    assert_eq!(b.page_count as i64, database.number("PRAGMA second.page_count"));
     server.open("b").assert_intact();
 }
 
@@ -105,23 +99,18 @@ fn a_spare_tail_that_sqlite_counts_on_is_not_truncated() {
 fn databases_commit_as_one_without_a_super_journal_of_the_servers_too() {
     let server = Server::start();
     let client = server.client();
-    for (index, (main, pragmas)) in [
+    let cases = [
         (server.uri("main"), "PRAGMA a.synchronous = OFF; PRAGMA b.synchronous = OFF"),
         (server.uri("main"), "PRAGMA journal_mode = MEMORY"),
         (":memory:".into(), ""),
         (local_uri(&server), ""),
         (local_uri(&server), "PRAGMA b.journal_mode = MEMORY"),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+    ];
+    for (index, (main, pragmas)) in cases.into_iter().enumerate() {
         let database = open(main);
         let names = ["a", "b"].map(|schema| format!("{schema}{index}"));
-        database.run(&format!(
-            "ATTACH '{}' AS a; ATTACH '{}' AS b",
-            server.uri(&names[0]),
-            server.uri(&names[1])
-        ));
+        database.attach(&server.uri(&names[0]), "a");
+        database.attach(&server.uri(&names[1]), "b");
         database.run(&format!(
             "{pragmas}; BEGIN IMMEDIATE; CREATE TABLE a.t(x); CREATE TABLE b.t(x); COMMIT"
         ));
@@ -170,11 +159,9 @@ fn a_write_that_is_held_back_gives_up_under_a_main_database_in_memory() {
     let writer = pair(&server.uri("a"), &server.uri("b"));
     let mut reader = open(":memory:");
     reader.busy_handler(Some(|count| count < 3)).unwrap();
-    reader.run(&format!(
-        "ATTACH '{}' AS a; ATTACH '{}' AS b; BEGIN; SELECT n FROM a.counter",
-        server.uri("a"),
-        server.uri("b")
-    ));
+    reader.attach(&server.uri("a"), "a");
+    reader.attach(&server.uri("b"), "b");
+    reader.run("BEGIN; SELECT n FROM a.counter");
     writer.run(&format!("{ADD_TO_BOTH} COMMIT"));
     assert_eq!(reader.failure("UPDATE b.counter SET n = 9"), ErrorCode::DatabaseBusy);
 }
@@ -204,7 +191,7 @@ fn a_statement_that_waited_behind_a_multi_database_commit_runs_anew() {
     let server = Server::start();
     let writer = pair(&server.uri("a"), &server.uri("b"));
     let mut copier = server.open("a");
-    copier.run(&format!("ATTACH '{}' AS second", server.uri("b")));
+    copier.attach(&server.uri("b"), "second");
     writer.run(ADD_TO_BOTH);
     WRITER.set(Some(writer));
     let commit_once = |count| {
@@ -235,7 +222,7 @@ fn an_empty_attached_file_does_not_keep_a_table_from_committing() {
     let database = server.open("db");
     database.run(&format!("{COUNTER} ATTACH '{}' AS second", local_uri(&server)));
     database.run("BEGIN IMMEDIATE; UPDATE counter SET n = 1; COMMIT");
-    assert_eq!(server.open("db").number("SELECT n FROM counter"), 1);
+    assert_eq!(server.open("db").number(VALUE), 1);
 }
 
 #[test]
@@ -244,11 +231,8 @@ fn a_commit_that_gives_up_at_any_write_leaves_an_attached_file_as_it_was() {
     let database = pair(&server.uri("a"), &local_uri(&server));
     faulty_vfs::register();
     let faulty = open(server.uri("a").replace("vfs=", "vfs=faulty-"));
-    faulty.run(&format!(
-        "ATTACH '{}' AS second; ATTACH '{}' AS third",
-        local_uri(&server),
-        server.uri("b")
-    ));
+    faulty.attach(&local_uri(&server), "second");
+    faulty.attach(&server.uri("b"), "third");
     let gives_up = |after: &u32| {
         faulty.run("BEGIN IMMEDIATE; UPDATE second.counter SET n = n + 1");
         FAULT.set(Fault::Armed { after: *after, code: ffi::SQLITE_FULL });
@@ -267,11 +251,8 @@ fn threads_that_share_caches_in_opposite_orders_do_not_deadlock() {
     std::thread::scope(|scope| {
         for (main, second, own) in [("shared-a", "shared-b", "c"), ("shared-b", "shared-a", "d")] {
             let database = open(shared(main));
-            database.run(&format!(
-                "ATTACH '{}' AS second; ATTACH '{}' AS third",
-                shared(second),
-                server.uri(own)
-            ));
+            database.attach(&shared(second), "second");
+            database.attach(&server.uri(own), "third");
             let read = ["main", "second", "third"]
                 .map(|schema| format!("SELECT * FROM {schema}.sqlite_schema;"))
                 .concat();
@@ -289,19 +270,17 @@ fn a_database_that_only_held_a_lock_in_a_failed_commit_loses_no_later_one() {
     let server = Server::start();
     let database = pair(&local_uri(&server), &server.uri("a"));
     server.open("b").run(&format!("{COUNTER} {FILL}"));
-    database.run(&format!(
-        "ATTACH '{}' AS b; PRAGMA b.journal_mode = MEMORY; PRAGMA b.locking_mode = EXCLUSIVE;
-         PRAGMA b.cache_size = 5; BEGIN; UPDATE t SET body = 0; ROLLBACK;
-         BEGIN IMMEDIATE; UPDATE second.counter SET n = 9",
-        server.uri("b")
-    ));
+    database.attach(&server.uri("b"), "b");
+    database.run("PRAGMA b.journal_mode = MEMORY; PRAGMA b.locking_mode = EXCLUSIVE");
+    database.run("PRAGMA b.cache_size = 5; BEGIN; UPDATE t SET body = 0; ROLLBACK");
+    database.run("BEGIN IMMEDIATE; UPDATE second.counter SET n = 9");
     overtake(&server, "a");
     database.failure("COMMIT");
     let add = "BEGIN IMMEDIATE; UPDATE second.counter SET n = n + 1;
         UPDATE b.counter SET n = n + 1; COMMIT";
     let commits = (0..4).filter(|_| database.execute_batch(add).is_ok()).count() as i64;
     assert!(commits >= 3);
-    assert_eq!(server.open("b").number("SELECT n FROM counter"), commits);
+    assert_eq!(server.open("b").number(VALUE), commits);
 }
 
 #[test]
@@ -315,8 +294,7 @@ fn copies_of_one_store_on_two_servers_are_kept_apart() {
     database.run(&format!("ATTACH '{}' AS second; {ADD_TO_BOTH}", copy.uri("b")));
     assert_eq!(database.failure("COMMIT"), ErrorCode::SystemIoFailure);
     database.run("UPDATE main.counter SET n = n + 1; UPDATE second.counter SET n = n + 1");
-    let read =
-        |server: &Server| ["a", "b"].map(|name| server.open(name).number("SELECT n FROM counter"));
+    let read = |server: &Server| ["a", "b"].map(|name| server.open(name).number(VALUE));
     assert_eq!([read(&first), read(&copy)], [[1, 0], [0, 1]]);
 }
 
@@ -339,21 +317,18 @@ fn a_write_lock_on_a_table_does_not_keep_an_attached_file_from_committing() {
     server.open("filled").run(COUNTER);
     for (count, (name, mode)) in (1..).zip([("empty", "DELETE"), ("filled", "PERSIST")]) {
         let database = server.open(name);
-        database.run(&format!(
-            "ATTACH '{}' AS second; PRAGMA second.journal_mode = {mode}",
-            local_uri(&server)
-        ));
+        database.attach(&local_uri(&server), "second");
+        database.run(&format!("PRAGMA second.journal_mode = {mode}"));
         database.run("BEGIN IMMEDIATE; UPDATE second.counter SET n = n + 1; COMMIT");
         database.run("BEGIN IMMEDIATE; CREATE TABLE main.other(x); COMMIT");
-        assert_eq!(open(local_uri(&server)).number("SELECT n FROM counter"), count);
+        assert_eq!(open(local_uri(&server)).number(VALUE), count);
     }
 }
 
 #[test]
 fn vacuum_into_must_say_where() {
     let server = Server::start();
-    let database = server.open("db");
-    database.run(COUNTER);
+    let database = server.create("db", COUNTER);
     assert_eq!(database.failure("VACUUM INTO 'backup.db'"), ErrorCode::CannotOpen);
     assert_logged("vfs=unix");
     for uri in [local_uri(&server), server.uri("copy")] {

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use eeva_client::Commit;
+use eeva_client::{Commit, blocking::Client};
 use eeva_proto::{PipelineRequest, pipeline_request::Call};
 use eeva_testkit::tcp_relay::{Fault, TcpRelay};
 use prost::Message;
@@ -15,12 +15,6 @@ use rusqlite::{Connection, ErrorCode};
 use crate::support::*;
 
 const LOOK_UP: &str = "SELECT length(body) FROM t WHERE id = 1200";
-const VALUE: &str = "SELECT n FROM counter";
-
-/// A connection that keeps nothing in the process's cache, as if it were another process.
-fn uncached(server: &Server, name: &str) -> Connection {
-    open(server.uri(name) + "&page_cache=0")
-}
 
 fn through(relay: &TcpRelay, name: &str, parameters: &str) -> Connection {
     open(format!("file:{name}?vfs=eeva&server={}{parameters}", relay.address))
@@ -50,19 +44,27 @@ fn awaited_calls(relay: &TcpRelay, work: impl FnOnce()) -> usize {
     calls
 }
 
+/// A commit that writes every page of the table `from` to the table `to`.
+fn copying(client: &Client, from: &str, to: &str) -> Commit {
+    let [from, to] = [from, to].map(|name| client.table(name).unwrap().id);
+    let mut commit = Commit::new();
+    for page in client.scan(from, ..).flat_map(|batch| batch.unwrap().pages) {
+        commit.write(to, page.number, page.data);
+    }
+    commit
+}
+
 /// Commits without the extension, which therefore knows nothing of it.
 fn set_counter_directly(server: &Server, value: i64) {
-    let client = server.client();
     let source = format!("source{value}");
-    uncached(server, &source).run(&format!("{COUNTER} UPDATE counter SET n = {value}"));
-    let page = client.read_page(client.table(&source).unwrap().id, 1).unwrap().data;
-    client.commit(Commit::new().write(client.table("db").unwrap().id, 1, page).clone()).unwrap();
+    server.uncached(&source).run(&format!("{COUNTER} UPDATE counter SET n = {value}"));
+    copy_page(server, &source, "db", 1);
 }
 
 #[test]
 fn a_commit_to_other_rows_costs_a_reader_no_page() {
     let server = Server::start();
-    let writer = uncached(&server, "db");
+    let writer = server.uncached("db");
     let client = server.client();
     writer.run(&format!("{FILL} {COUNTER}"));
     server.open("db").number(LOOK_UP);
@@ -79,7 +81,7 @@ fn a_commit_to_other_rows_costs_a_reader_no_page() {
 fn a_look_up_waits_for_one_call_and_an_update_for_two() {
     let server = Server::start();
     let relay = TcpRelay::start(server.address());
-    let other = uncached(&server, "db");
+    let other = server.uncached("db");
     other.run(&format!("{FILL} {COUNTER}"));
     let database = through(&relay, "db", "");
     for (sql, calls) in [(LOOK_UP, 1), ("UPDATE t SET body = hex(randomblob(500)) WHERE id = 9", 2)]
@@ -106,7 +108,7 @@ fn scans_follow_the_tree_wherever_its_pages_lie() {
     ];
     for (index, (page_size, fill, scan, most)) in cases.into_iter().enumerate() {
         let name = format!("db{index}");
-        let writer = uncached(&server, &name);
+        let writer = server.uncached(&name);
         writer.run(&format!("PRAGMA page_size = {page_size}; {fill}"));
         // Read-ahead must not depend on the cache having room.
         for parameters in ["", "&page_cache=64KiB"] {
@@ -122,7 +124,7 @@ fn scans_follow_the_tree_wherever_its_pages_lie() {
 fn a_scan_outlasts_a_failure_that_only_its_read_ahead_met() {
     let (server, elsewhere) = (Server::start(), Server::start());
     let relay = TcpRelay::start(server.address());
-    uncached(&server, "db").run(&FILL.replace("2400", "16000"));
+    server.uncached("db").run(&FILL.replace("2400", "16000"));
     let [database, neighbour] = [(); 2].map(|()| through(&relay, "db", "&page_cache=0"));
     let mut query = database.prepare("SELECT length(body) FROM t").unwrap();
     let mut rows = query.query_map([], |row| row.get::<_, i64>(0)).unwrap().map(Result::unwrap);
@@ -130,10 +132,8 @@ fn a_scan_outlasts_a_failure_that_only_its_read_ahead_met() {
     // The batches under way arrive before this ends, and those that the next rows start will fail.
     neighbour.number("SELECT sum(length(body)) FROM t");
     // Another store fails a call at once, with no retries.
-    relay.inject(Fault::CutServerFirst {
-        after_reads: 0,
-        redirect: Some(elsewhere.address().into()),
-    });
+    let redirect = Some(elsewhere.address().into());
+    relay.inject(Fault::CutServerFirst { after_reads: 0, redirect });
     assert_eq!(rows.by_ref().take(1100).count(), 1100);
     for _ in 0..3 {
         assert_eq!(neighbour.failure(LOOK_UP), ErrorCode::SystemIoFailure);
@@ -145,7 +145,7 @@ fn a_scan_outlasts_a_failure_that_only_its_read_ahead_met() {
 #[test]
 fn random_look_ups_fetch_little_more_than_they_read() {
     let server = Server::start();
-    uncached(&server, "db").run(FILL);
+    server.uncached("db").run(FILL);
     let database = server.open("db");
     let client = server.client();
     database.run("BEGIN");
@@ -167,8 +167,7 @@ fn databases_share_a_connection_and_more_of_them_may_write_than_it_has_claims() 
         database.run(&format!("BEGIN; {COUNTER}"));
     }
     assert_eq!(relay.connections(), 2);
-    let rival = server.open("db139");
-    rival.busy_timeout(Duration::ZERO).unwrap();
+    let rival = server.impatient("db139");
     assert_eq!(rival.failure("BEGIN IMMEDIATE"), ErrorCode::DatabaseBusy);
     for database in &databases {
         database.run("COMMIT");
@@ -179,8 +178,7 @@ fn databases_share_a_connection_and_more_of_them_may_write_than_it_has_claims() 
 #[test]
 fn a_database_can_be_opened_on_another_store_at_the_same_address() {
     let (mut server, mut other) = (Server::start(), Server::start());
-    let earlier = server.open("db");
-    earlier.run(COUNTER);
+    let earlier = server.create("db", COUNTER);
     other.open("db").run(&format!("{COUNTER} UPDATE counter SET n = 2"));
     server.become_copy_of(&mut other);
     assert_eq!(server.open("db").number(VALUE), 2);
@@ -206,9 +204,8 @@ fn a_new_database_does_not_wait_for_a_version_that_only_an_earlier_one_has_seen(
 #[test]
 fn a_statement_that_turns_out_to_write_nothing_keeps_nobody_out() {
     let server = Server::start();
-    let (database, rival) = (server.open("db"), server.open("db"));
-    database.run(COUNTER);
-    rival.busy_timeout(Duration::ZERO).unwrap();
+    let database = server.create("db", COUNTER);
+    let rival = server.impatient("db");
     database.run("CREATE TABLE IF NOT EXISTS counter(n)");
     rival.run("UPDATE counter SET n = 1");
     database.run("BEGIN; CREATE TEMP TABLE copy AS SELECT * FROM counter");
@@ -261,19 +258,14 @@ fn staleness_is_bounded_and_never_fails_a_statement_that_writes() {
 #[test]
 fn a_stale_reader_with_a_tiny_cache_sees_only_whole_commits() {
     let server = Server::start();
-    let setup = uncached(&server, "db");
+    let setup = server.uncached("db");
     setup.run(&format!("{FILL} DELETE FROM t WHERE id > 200; ALTER TABLE t ADD n DEFAULT 0"));
     let client = server.client();
     let is_over = AtomicBool::new(false);
     // Copies of the database at two counts, which are committed by turns without the extension.
-    let table = client.table("db").unwrap().id;
     let copies = [1, 2].map(|count| {
         setup.run(&format!("UPDATE t SET n = {count}"));
-        let mut commit = Commit::new();
-        for page in client.scan(table, ..).flat_map(|batch| batch.unwrap().pages) {
-            commit.write(table, page.number, page.data);
-        }
-        commit
+        copying(&client, "db", "db")
     });
     let reader = open(server.uri("db") + "&max_staleness=20ms&page_cache=40KiB");
     reader.run("PRAGMA cache_size = 2");
@@ -306,7 +298,7 @@ fn a_stale_reader_cannot_write_over_a_copy_of_the_store_that_has_the_same_versio
     database.run("UPDATE counter SET n = 1");
     assert_eq!(database.number(VALUE), 1);
     copy.restart();
-    uncached(&copy, "db").run("UPDATE counter SET n = 20");
+    copy.uncached("db").run("UPDATE counter SET n = 20");
     let version = |server: &Server| server.client().table("db").unwrap().version;
     assert_eq!(version(&server), version(&copy));
     server.become_copy_of(&mut copy);
@@ -314,7 +306,7 @@ fn a_stale_reader_cannot_write_over_a_copy_of_the_store_that_has_the_same_versio
     if database.execute_batch(&reading_first).is_err() {
         database.run(&format!("ROLLBACK; {reading_first}"));
     }
-    assert_eq!(uncached(&server, "db").number(VALUE), 21);
+    assert_eq!(server.uncached("db").number(VALUE), 21);
 }
 
 #[test]
@@ -323,20 +315,15 @@ fn a_stale_connection_finds_a_new_table_at_once() {
     let database = open(server.uri("db") + "&max_staleness=1h");
     let client = server.client();
     database.run("CREATE TABLE first(n); SELECT * FROM first");
-    uncached(&server, "source").run(&format!("CREATE TABLE first(n); {COUNTER}"));
-    let source = client.table("source").unwrap().id;
-    let mut commit = Commit::new();
-    for page in client.scan(source, ..).flat_map(|batch| batch.unwrap().pages) {
-        commit.write(client.table("db").unwrap().id, page.number, page.data);
-    }
-    client.commit(commit).unwrap();
+    server.uncached("source").run(&format!("CREATE TABLE first(n); {COUNTER}"));
+    client.commit(copying(&client, "source", "db")).unwrap();
     database.run("UPDATE counter SET n = 1");
 }
 
 #[test]
 fn a_stale_reader_gives_up_the_snapshot_of_a_server_that_has_gone() {
     let mut server = Server::start();
-    uncached(&server, "db").run(&format!("{FILL} {COUNTER}"));
+    server.uncached("db").run(&format!("{FILL} {COUNTER}"));
     let client = server.client();
     let reader = open(server.uri("db") + "&max_staleness=1h");
     reader.number(VALUE);

@@ -1,26 +1,15 @@
 //! `locking_mode=EXCLUSIVE` keeps the lease, and never reads an old state.
 
-use std::time::Duration;
-
-use eeva_client::Commit;
-use rusqlite::{Connection, ErrorCode};
+use rusqlite::ErrorCode;
 
 use crate::{attach::local_uri, support::*};
 
 const EXCLUSIVE: &str = "PRAGMA locking_mode = EXCLUSIVE;";
-const VALUE: &str = "SELECT n FROM counter";
-
-fn impatient(server: &Server) -> Connection {
-    let database = server.open("db");
-    database.busy_timeout(Duration::ZERO).unwrap();
-    database
-}
 
 #[test]
 fn a_connection_without_the_lease_sees_each_commit() {
     let server = Server::start();
-    let writer = server.open("db");
-    writer.run(COUNTER);
+    let writer = server.create("db", COUNTER);
     let uri = server.uri("db") + "&mode=ro";
     let attach = format!("ATTACH '{uri}' AS other;");
     let mut setups = vec![(uri, EXCLUSIVE.to_owned())];
@@ -60,24 +49,20 @@ fn a_connection_that_lost_the_lease_sees_what_was_committed_and_takes_it_again()
     owner.run(&format!("{EXCLUSIVE} {COUNTER} {VALUE}"));
     server.restart();
     // The lease does not stop this, should the connection have claimed it again.
-    let client = server.client();
-    let mut commit = Commit::new();
-    let page = client.read_page(client.table("source").unwrap().id, 1).unwrap().data;
-    commit.write(client.table("db").unwrap().id, 1, page);
-    client.commit(commit).unwrap();
+    copy_page(&server, "source", "db", 1);
     assert_eq!(owner.number(VALUE), 5);
     owner.run("UPDATE counter SET n = n + 1");
-    assert_eq!(impatient(&server).failure("DELETE FROM counter"), ErrorCode::DatabaseBusy);
+    assert_eq!(server.impatient("db").failure("DELETE FROM counter"), ErrorCode::DatabaseBusy);
     assert_eq!(server.open("db").number(VALUE), 6);
 }
 
 #[test]
 fn the_lease_is_kept_until_the_mode_is_normal_again() {
     let server = Server::start();
-    let other = impatient(&server);
+    let other = server.impatient("db");
     other.run(COUNTER);
     let attached = open(":memory:");
-    attached.run(&format!("ATTACH '{}' AS other", server.uri("db")));
+    attached.attach(&server.uri("db"), "other");
     for (owner, schema) in [(server.open("db"), "main"), (attached, "other")] {
         let pragma = format!("PRAGMA {schema}.locking_mode");
         assert_eq!(owner.text(&format!("{pragma} = EXCLUSIVE")), "exclusive");

@@ -80,18 +80,13 @@ unsafe extern "C" fn open(
             .unwrap_or_else(|| (*vfs).xOpen.unwrap()(vfs, name, file, flags, granted));
         if let Some(real) = (*file).pMethods.as_ref() {
             let mut known = KNOWN.lock().unwrap();
-            let index = known
-                .iter()
-                .position(|methods| std::ptr::eq(methods.real, real))
-                .unwrap_or_else(|| {
-                    let faulty = sqlite3_io_methods {
-                        xWrite: Some(write),
-                        xTruncate: Some(truncate),
-                        ..*real
-                    };
-                    known.push(Box::leak(Box::new(Methods { faulty, real })));
-                    known.len() - 1
-                });
+            let index = known.iter().position(|methods| std::ptr::eq(methods.real, real));
+            let index = index.unwrap_or_else(|| {
+                let faulty =
+                    sqlite3_io_methods { xWrite: Some(write), xTruncate: Some(truncate), ..*real };
+                known.push(Box::leak(Box::new(Methods { faulty, real })));
+                known.len() - 1
+            });
             (*file).pMethods = std::ptr::from_ref(known[index]).cast();
         }
         code

@@ -61,11 +61,9 @@ fn the_extensions_threads_take_no_signal() {
             let status = fs::read_to_string(thread.join("status")).unwrap();
             let mask = status.lines().find_map(|line| line.strip_prefix("SigBlk:")).unwrap();
             let mask = u64::from_str_radix(mask.trim(), 16).unwrap();
-            assert!(
-                [libc::SIGTERM, libc::SIGINT, libc::SIGALRM]
-                    .iter()
-                    .all(|signal| mask >> (signal - 1) & 1 == 1)
-            );
+            for signal in [libc::SIGTERM, libc::SIGINT, libc::SIGALRM] {
+                assert_eq!(mask >> (signal - 1) & 1, 1);
+            }
         }
         return pause();
     }
@@ -99,7 +97,7 @@ fn a_database_works_in_a_destructor_that_runs_after_the_extensions() {
         });
     };
     thread::spawn(host).join().unwrap();
-    assert_eq!(server.open("db").number("SELECT n FROM counter"), 2);
+    assert_eq!(server.open("db").number(VALUE), 2);
 }
 
 #[test]
@@ -121,5 +119,5 @@ fn a_database_works_in_a_destructor_while_another_thread_drives_the_connection()
     let waiting = thread::spawn(host).join().unwrap();
     lease.release();
     waiting.join().unwrap();
-    assert_eq!(server.open("db").number("SELECT n FROM counter"), 2);
+    assert_eq!(server.open("db").number(VALUE), 2);
 }

@@ -43,7 +43,7 @@ fn a_server_commits_neither_with_another_nor_with_a_file() {
                 ));
             }
             drop(database);
-            assert_eq!([main, second].map(|uri| open(uri).number("SELECT n FROM counter")), [1, 1]);
+            assert_eq!([main, second].map(|uri| open(uri).number(VALUE)), [1, 1]);
         }
     }
 }
@@ -57,15 +57,12 @@ fn two_servers_are_refused_under_any_main_database() {
     for main in [":memory:".into(), local_uri(&one), one.uri("empty")] {
         for pragma in ["", "PRAGMA b.journal_mode = MEMORY"] {
             let database = open(&main);
-            database.run(&format!(
-                "ATTACH '{}' AS a; ATTACH '{}' AS b; {pragma}; BEGIN IMMEDIATE;
-                 UPDATE a.counter SET n = 1; UPDATE b.counter SET n = 1",
-                one.uri("db"),
-                other.uri("db")
-            ));
+            database.attach(&one.uri("db"), "a");
+            database.attach(&other.uri("db"), "b");
+            database.run(&format!("{pragma}; BEGIN IMMEDIATE"));
+            database.run("UPDATE a.counter SET n = 1; UPDATE b.counter SET n = 1");
             assert_eq!(database.failure("COMMIT"), ErrorCode::SystemIoFailure);
-            let stored =
-                [&one, &other].map(|server| server.open("db").number("SELECT n FROM counter"));
+            let stored = [&one, &other].map(|server| server.open("db").number(VALUE));
             assert_eq!(stored, [0, 0], "{main} {pragma}");
         }
     }
@@ -81,14 +78,14 @@ fn an_empty_database_counts_once_it_has_more_than_its_first_page() {
             let database = one.open("db");
             database.run(&format!("ATTACH '{empty}' AS second; {pragma}"));
             let add = "BEGIN IMMEDIATE; UPDATE counter SET n = n + 1;";
-            let before = database.number("SELECT n FROM counter");
+            let before = database.number(VALUE);
             for change in ["CREATE TABLE second.t(x)", "PRAGMA second.user_version = 1"] {
                 database.run(&format!("{add} {change}"));
                 assert!(database.execute_batch("COMMIT").is_err(), "{empty} {pragma} {change}");
                 assert_logged("could not commit as one");
             }
             database.run(&format!("{add} COMMIT"));
-            assert_eq!(one.open("db").number("SELECT n FROM counter"), before + 1);
+            assert_eq!(one.open("db").number(VALUE), before + 1);
         }
     }
 }
@@ -118,16 +115,13 @@ fn two_files_attached_to_a_table_do_not_commit_apart() {
     let server = Server::start();
     let database = server.open("db");
     let uris = ["a", "b"].map(|name| file(&server, name));
-    for uri in &uris {
+    for (uri, schema) in uris.iter().zip(["a", "b"]) {
         open(uri).run(COUNTER);
+        database.attach(uri, schema);
     }
-    database.run(&format!(
-        "ATTACH '{}' AS a; ATTACH '{}' AS b;
-         BEGIN; UPDATE a.counter SET n = 1; UPDATE b.counter SET n = 1",
-        uris[0], uris[1]
-    ));
+    database.run("BEGIN; UPDATE a.counter SET n = 1; UPDATE b.counter SET n = 1");
     assert_eq!(database.failure("COMMIT"), ErrorCode::SystemIoFailure);
-    assert_eq!(uris.map(|uri| open(uri).number("SELECT n FROM counter")), [0, 0]);
+    assert_eq!(uris.map(|uri| open(uri).number(VALUE)), [0, 0]);
 }
 
 #[test]

@@ -42,11 +42,8 @@ fn load_as_old() {
             let library = libc::dlopen(path.as_ptr(), libc::RTLD_NOW);
             let init = libc::dlsym(library, c"sqlite3_extension_init".as_ptr());
             assert!(!init.is_null());
-            mem::transmute::<*mut c_void, Init>(init)(
-                connection,
-                &mut null_mut(),
-                copy.as_ptr().cast(),
-            );
+            let init = mem::transmute::<*mut c_void, Init>(init);
+            init(connection, &mut null_mut(), copy.as_ptr().cast());
         }
         ffi::SQLITE_OK
     }

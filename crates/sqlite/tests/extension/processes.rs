@@ -65,8 +65,7 @@ fn a_client_killed_in_mid_transaction_leaves_no_trace() {
         return pause();
     }
     let server = Server::start();
-    let database = server.open("db");
-    database.run(FILL);
+    let database = server.create("db", FILL);
     // Longer than this test's busy timeout, so only the disconnect can end the lease in time.
     drop(ChildTest::start(&(server.uri("db") + "&lease_timeout=10m")));
     database.run("DELETE FROM t WHERE id = 1");
@@ -85,14 +84,13 @@ fn a_stopped_client_loses_its_lease_and_is_fenced() {
         return database.run("UPDATE counter SET n = n + 10");
     }
     let server = Server::start();
-    let database = server.open("db");
-    database.run(COUNTER);
+    let database = server.create("db", COUNTER);
     let child = ChildTest::start(&(server.uri("db") + "&lease_timeout=500ms"));
     child.signal(libc::SIGSTOP);
     database.run("UPDATE counter SET n = n + 1");
     child.signal(libc::SIGCONT);
     child.finish();
-    assert_eq!(database.number("SELECT n FROM counter"), 11);
+    assert_eq!(database.number(VALUE), 11);
 }
 
 #[test]
@@ -105,7 +103,7 @@ fn a_forked_child_gets_an_error_and_may_connect_anew() {
         let fork = unsafe { libc::fork() };
         if fork == 0 {
             let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
-                assert_eq!(inherited.failure("SELECT n FROM counter"), ErrorCode::SystemIoFailure);
+                assert_eq!(inherited.failure(VALUE), ErrorCode::SystemIoFailure);
                 assert_logged("fork");
                 drop(inherited);
                 open(&uri).run("UPDATE counter SET n = n + 1");
@@ -123,7 +121,7 @@ fn a_forked_child_gets_an_error_and_may_connect_anew() {
     }
     let server = Server::start();
     ChildTest::start(&server.uri("db")).finish();
-    assert_eq!(server.open("db").number("SELECT n FROM counter"), 11);
+    assert_eq!(server.open("db").number(VALUE), 11);
 }
 
 #[test]
@@ -174,22 +172,16 @@ fn a_killed_writers_child_does_not_keep_its_lease() {
 fn a_temporary_file_that_cannot_be_made_fails_the_transaction_whole() {
     if let Ok(uri) = env::var(CHILD_URI) {
         let database = open(uri);
-        assert_eq!(
-            database.failure("INSERT INTO counter VALUES (zeroblob(40e6))"),
-            ErrorCode::SystemIoFailure
-        );
+        let too_large = "INSERT INTO counter VALUES (zeroblob(40e6))";
+        assert_eq!(database.failure(too_large), ErrorCode::SystemIoFailure);
         assert_logged("temporary file");
         database.run("UPDATE counter SET n = n + 1");
         return pause();
     }
     let server = Server::start();
-    let database = server.open("db");
-    database.run(COUNTER);
-    ChildTest::start_with(
-        &server.uri("db"),
-        &[("TMPDIR", server.scratch("missing").to_str().unwrap())],
-    )
-    .finish();
+    let database = server.create("db", COUNTER);
+    let missing = server.scratch("missing").display().to_string();
+    ChildTest::start_with(&server.uri("db"), &[("TMPDIR", &missing)]).finish();
     assert_eq!(database.number("SELECT count(*) * sum(n) FROM counter"), 1);
     database.assert_intact();
 }

@@ -197,20 +197,15 @@ impl Run<'_> {
         let had_fault =
             was_cut || is_limit || matches!(fault, Fault::Injected | Fault::InjectedInCleanup);
         if outcome.is_ok() {
-            let changes = |storage| {
-                (0..next.len())
-                    .any(|index| self.layout[index] == storage && next[index] != self.stored[index])
-            };
+            let changes = |storage| !self.changed(storage, &next).is_empty();
             let is_split = changes(Storage::Table) && changes(Storage::File);
             self.require(!(is_split && self.connection.is_autocommit()), "a commit was split");
             self.seen = next;
         } else {
             self.failures += 1;
             let is_mixed = log.contains("could not commit as one");
-            self.require(
-                had_fault || is_mixed || self.may_refuse,
-                "a statement failed for no reason",
-            );
+            let has_reason = had_fault || is_mixed || self.may_refuse;
+            self.require(has_reason, "a statement failed for no reason");
             // SQLite cannot undo one statement without a journal.
             if !self.has_journal && !self.connection.is_autocommit() {
                 self.connection.run("ROLLBACK");
@@ -232,13 +227,14 @@ impl Run<'_> {
         outcome.is_ok()
     }
 
+    /// The databases in `storage` that differ between `next` and what is stored.
+    fn changed(&self, storage: Storage, next: &Model) -> Vec<usize> {
+        let in_storage = (0..next.len()).filter(|&index| self.layout[index] == storage);
+        in_storage.filter(|&index| next[index] != self.stored[index]).collect()
+    }
+
     /// A failed commit is not applied at all, unless it was in doubt: then it may be applied whole.
     fn outcome_of_failed_commit(&self, next: &Model, is_in_doubt: bool) -> Model {
-        let changes = |storage| {
-            (0..next.len()).filter(move |&index| {
-                self.layout[index] == storage && next[index] != self.stored[index]
-            })
-        };
         let mut outcome = self.stored.clone();
         if !is_in_doubt {
             return outcome;
@@ -249,8 +245,9 @@ impl Run<'_> {
                 None => contents(self.connection, SCHEMAS[database])
                     .is_ok_and(|rows| rows == next[database]),
             };
-            if changes(storage).any(is_applied) {
-                for database in changes(storage) {
+            let changed = self.changed(storage, next);
+            if changed.iter().copied().any(is_applied) {
+                for database in changed {
                     outcome[database] = next[database].clone();
                 }
             }
@@ -263,10 +260,8 @@ impl Run<'_> {
             for witness in
                 [&self.witnesses, &self.neighbours].iter().flat_map(|readers| &readers[database])
             {
-                self.require(
-                    witness.text("PRAGMA integrity_check") == "ok",
-                    &format!("{schema} is stored corrupt"),
-                );
+                let is_intact = witness.text("PRAGMA integrity_check") == "ok";
+                self.require(is_intact, &format!("{schema} is stored corrupt"));
                 let stored = contents(witness, "main").unwrap();
                 self.require(stored == self.stored[database], &format!("{schema} is stored wrong"));
             }

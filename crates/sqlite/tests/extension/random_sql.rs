@@ -84,7 +84,7 @@ fn compare(seed: u64, server_page_size: usize, layout: &str, behaviour: &str) {
         assert!(found == expected, "seed {seed}, step {step}: {sql}: {:?} {}", found.err(), log());
     }
     assert_eq!(remote.try_rows("COMMIT"), local.try_rows("COMMIT"));
-    let fresh = open(server.uri("db") + "&page_cache=0");
+    let fresh = server.uncached("db");
     fresh.assert_intact();
     for sql in CONTENTS {
         assert!(fresh.try_rows(sql).unwrap() == local.try_rows(sql).unwrap(), "seed {seed}: {sql}");

@@ -23,11 +23,8 @@ fn pages_read(client: &Client, work: impl FnOnce()) -> (u64, u64) {
 #[test]
 fn a_reader_keeps_its_snapshot_and_is_in_nobodys_way() {
     let server = Server::start();
-    let (writer, reader) = (server.open("db"), server.open("db"));
+    let [writer, reader] = ["db"; 2].map(|name| server.impatient(name));
     writer.run(FILL);
-    for connection in [&writer, &reader] {
-        connection.busy_timeout(Duration::ZERO).unwrap();
-    }
     writer.run("BEGIN EXCLUSIVE; DELETE FROM t");
     reader.run("BEGIN; SELECT * FROM t WHERE id = 0");
     writer.run("COMMIT; VACUUM");
@@ -55,16 +52,15 @@ fn scans_are_tagged_as_scans_and_look_ups_are_not() {
     let client = server.client();
     for page_size in [2048, 8192] {
         let name = format!("db{page_size}");
-        let uncached = || open(server.uri(&name) + "&page_cache=0");
-        uncached().run(&format!("PRAGMA page_size = {page_size}; {FILL}"));
+        server.uncached(&name).run(&format!("PRAGMA page_size = {page_size}; {FILL}"));
         let pages = client.table(&name).unwrap().page_count;
 
-        let database = uncached();
+        let database = server.uncached(&name);
         let (gets, scans) = pages_read(&client, || assert_eq!(database.number(SCAN), 2_400_000));
         let is_read_once = (pages * 9 / 10..pages * 11 / 10).contains(&scans);
         assert!(gets < pages / 10 && is_read_once, "{gets} gets, {scans} scans, {pages} pages");
 
-        let database = uncached();
+        let database = server.uncached(&name);
         let look_ups = "SELECT count(body) FROM t WHERE id IN (100, 700, 1300, 1900, 2400)";
         let (gets, scans) = pages_read(&client, || assert_eq!(database.number(look_ups), 5));
         assert!(gets >= 5 && scans == 0, "{gets} gets, {scans} scans");
@@ -84,22 +80,19 @@ fn the_cache_lasts_until_somebody_else_writes_this_database() {
     });
     assert_eq!(read, (0, 0));
     server.open("db").run("UPDATE counter SET n = 2");
-    assert_eq!(database.number("SELECT n FROM counter"), 2);
+    assert_eq!(database.number(VALUE), 2);
 }
 
 #[test]
 fn a_commit_is_noticed_though_the_change_counter_stands_still() {
     let server = Server::start();
-    let database = server.open("db");
+    let database = server.create("db", COUNTER);
     let client = server.client();
-    database.run(COUNTER);
     let table = client.table("db").unwrap().id;
     let old_page = client.read_page(table, 1).unwrap().data;
     database.run("UPDATE counter SET n = 7");
-    let mut commit = Commit::new();
-    commit.write(table, 1, old_page);
-    client.commit(commit).unwrap();
-    assert_eq!(database.number("SELECT n FROM counter"), 0);
+    client.commit(Commit::new().write(table, 1, old_page).clone()).unwrap();
+    assert_eq!(database.number(VALUE), 0);
 }
 
 #[test]

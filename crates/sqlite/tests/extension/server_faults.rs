@@ -4,8 +4,6 @@ use rusqlite::ErrorCode;
 
 use crate::support::*;
 
-const VALUE: &str = "SELECT n FROM counter";
-
 #[test]
 fn connections_survive_a_restart_between_transactions() {
     let mut server = Server::start();
@@ -24,8 +22,7 @@ fn connections_survive_a_restart_between_transactions() {
 #[test]
 fn a_cache_is_not_trusted_across_a_rollback_of_the_servers_files() {
     let mut server = Server::start();
-    let database = server.open("db");
-    database.run(COUNTER);
+    let database = server.create("db", COUNTER);
     let mut earlier = server.copy();
     database.run("UPDATE counter SET n = 1");
     earlier.open("db").run("UPDATE counter SET n = 2");
@@ -52,16 +49,12 @@ fn a_reader_survives_a_restart_unless_the_database_has_changed() {
 #[test]
 fn an_overtaken_writer_is_fenced_and_forgets_its_changes() {
     let server = Server::start();
-    let client = server.client();
     server.open("source").run(&format!("{COUNTER} UPDATE counter SET n = 1"));
-    let page = client.read_page(client.table("source").unwrap().id, 1).unwrap().data;
     for locking in ["NORMAL", "EXCLUSIVE"] {
         let stale = server.open(locking);
         stale.run(&format!("PRAGMA locking_mode = {locking}; {COUNTER}"));
         stale.run("BEGIN IMMEDIATE; UPDATE counter SET n = n + 100");
-        let mut commit = eeva_client::Commit::new();
-        commit.write(client.table(locking).unwrap().id, 1, page.clone());
-        client.commit(commit).unwrap();
+        copy_page(&server, "source", locking, 1);
 
         assert_eq!(stale.failure("COMMIT"), ErrorCode::SystemIoFailure);
         assert_logged("nothing was committed");
@@ -92,8 +85,7 @@ fn an_absent_server_gives_errors_until_it_is_back() {
 #[test]
 fn a_transaction_past_the_commit_limit_fails_whole() {
     let server = Server::start_with(|config, _| config.store.max_commit_bytes = 1 << 20);
-    let database = server.open("db");
-    database.run(COUNTER);
+    let database = server.create("db", COUNTER);
     let too_large = "UPDATE counter SET n = zeroblob(2e6)";
     assert_eq!(database.failure(too_large), ErrorCode::DiskFull);
     assert_logged("limit on a commit");

@@ -6,7 +6,6 @@ use rusqlite::{Connection, ErrorCode};
 
 use crate::support::*;
 
-const VALUE: &str = "SELECT n FROM counter";
 const WRITE: &str = "UPDATE counter SET n = 9";
 
 fn shared(server: &Server, more: &str) -> String {
@@ -34,7 +33,7 @@ fn one_name_on_two_servers_is_two_databases() {
     let servers = [Server::start(), Server::start()];
     let live = with_counter(&shared(&servers[0], ""));
     with_counter(&shared(&servers[1], "")).run(WRITE);
-    live.run(&format!("ATTACH '{}' AS other", shared(&servers[1], "")));
+    live.attach(&shared(&servers[1], ""), "other");
     assert_eq!([live.number(VALUE), live.number("SELECT n FROM other.counter")], [0, 9]);
 }
 
@@ -57,10 +56,7 @@ fn a_snapshot_is_neither_the_live_database_nor_an_earlier_one_of_its_name() {
 
 #[test]
 fn a_connection_does_not_gain_the_rights_of_another() {
-    let server = Server::start_with(|config, directory| {
-        fs::write(directory.join("tokens"), "writer\nviewer2 read-only\n").unwrap();
-        config.token_file = Some(directory.join("tokens"));
-    });
+    let server = with_tokens("writer\nviewer2 read-only\n");
     let file = server.scratch("token");
     fs::write(&file, "writer").unwrap();
     let from_file = format!("&token_file={}", file.display());

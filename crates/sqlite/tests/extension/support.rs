@@ -4,8 +4,10 @@ use std::{
     cell::RefCell,
     path::{Path, PathBuf},
     sync::Once,
+    time::Duration,
 };
 
+use eeva_client::Commit;
 pub use eeva_testkit::{TIMEOUT, in_process::Server};
 use rusqlite::{Connection, ErrorCode, types::Value};
 
@@ -14,6 +16,7 @@ pub const FILL: &str = "CREATE TABLE t(id INTEGER PRIMARY KEY, body);
     WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 2400)
     INSERT INTO t SELECT i, printf('%01000d', i) FROM n;";
 pub const COUNTER: &str = "CREATE TABLE counter(n); INSERT INTO counter VALUES (0);";
+pub const VALUE: &str = "SELECT n FROM counter";
 
 thread_local! {
     static LOG: RefCell<String> = const { RefCell::new(String::new()) };
@@ -68,6 +71,11 @@ pub trait Sql {
     fn number(&self, sql: &str) -> i64;
     fn text(&self, sql: &str) -> String;
     fn assert_intact(&self);
+
+    #[track_caller]
+    fn attach(&self, uri: &str, schema: &str) {
+        self.run(&format!("ATTACH '{uri}' AS {schema}"));
+    }
 }
 
 impl Sql for Connection {
@@ -113,10 +121,45 @@ pub trait Databases {
     fn open(&self, name: &str) -> Connection {
         open(self.uri(name))
     }
+
+    /// Opens a new database, and fills it with `sql`.
+    #[track_caller]
+    fn create(&self, name: &str, sql: &str) -> Connection {
+        let database = self.open(name);
+        database.run(sql);
+        database
+    }
+
+    /// A connection that keeps nothing in the process's cache, as if it were another process.
+    fn uncached(&self, name: &str) -> Connection {
+        open(self.uri(name) + "&page_cache=0")
+    }
+
+    /// A connection that does not wait for a lock.
+    fn impatient(&self, name: &str) -> Connection {
+        let database = self.open(name);
+        database.busy_timeout(Duration::ZERO).unwrap();
+        database
+    }
 }
 
 impl Databases for Server {
     fn uri(&self, name: &str) -> String {
         format!("file:{name}?vfs=eeva&server={}", self.address())
     }
+}
+
+pub fn with_tokens(tokens: &str) -> Server {
+    Server::start_with(|config, directory| {
+        std::fs::write(directory.join("tokens"), tokens).unwrap();
+        config.token_file = Some(directory.join("tokens"));
+    })
+}
+
+/// Commits a page of the table `from` to the table `to`, without the extension or a lease.
+pub fn copy_page(server: &Server, from: &str, to: &str, number: u64) {
+    let client = server.client();
+    let [from, to] = [from, to].map(|name| client.table(name).unwrap().id);
+    let page = client.read_page(from, number).unwrap().data;
+    client.commit(Commit::new().write(to, number, page).clone()).unwrap();
 }

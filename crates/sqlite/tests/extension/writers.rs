@@ -10,8 +10,6 @@ use rusqlite::{Connection, ErrorCode};
 
 use crate::support::*;
 
-const VALUE: &str = "SELECT n FROM counter";
-
 fn count_together(server: &Server, connect: impl Fn() -> Connection + Sync) {
     server.open("db").run(COUNTER);
     let count = || {
@@ -43,7 +41,7 @@ fn writers_also_take_turns_on_an_attached_database() {
     let server = Server::start();
     count_together(&server, || {
         let database = open(":memory:");
-        database.run(&format!("ATTACH '{}' AS remote", server.uri("db")));
+        database.attach(&server.uri("db"), "remote");
         database
     });
 }
@@ -51,8 +49,8 @@ fn writers_also_take_turns_on_an_attached_database() {
 #[test]
 fn a_writer_that_gives_up_leaves_the_queue() {
     let server = Server::start();
-    let (holder, other) = (server.open("db"), server.open("db"));
-    holder.busy_timeout(Duration::ZERO).unwrap();
+    let holder = server.impatient("db");
+    let other = server.open("db");
     holder.run(COUNTER);
     for timeout in [Duration::ZERO, Duration::from_millis(30)] {
         holder.run("BEGIN IMMEDIATE");
@@ -65,8 +63,8 @@ fn a_writer_that_gives_up_leaves_the_queue() {
 #[test]
 fn a_transaction_that_read_stale_data_may_not_write() {
     let server = Server::start();
-    let (slow, fast) = (server.open("db"), server.open("db"));
-    fast.busy_timeout(Duration::ZERO).unwrap();
+    let slow = server.open("db");
+    let fast = server.impatient("db");
     slow.run(&format!("{COUNTER} BEGIN; {VALUE}"));
     fast.run("UPDATE counter SET n = 1");
     assert_eq!(slow.failure("UPDATE counter SET n = n + 10"), ErrorCode::DatabaseBusy);
@@ -81,11 +79,10 @@ fn a_transaction_that_has_read_does_not_wait_and_keeps_nobody_out() {
         static ASKED: Cell<bool> = const { Cell::new(false) };
     }
     let server = Server::start();
-    let holder = server.open("db");
+    let holder = server.impatient("db");
     let main = server.open("db");
     let attached = open(":memory:");
-    attached.run(&format!("ATTACH '{}' AS other", server.uri("db")));
-    holder.busy_timeout(Duration::ZERO).unwrap();
+    attached.attach(&server.uri("db"), "other");
     holder.run(COUNTER);
     for mut loser in [main, attached] {
         loser.busy_handler(Some(|_| ASKED.replace(true))).unwrap();
@@ -144,16 +141,14 @@ fn asking_for_wal_keeps_the_rollback_mode() {
 #[test]
 fn commits_are_atomic_and_reach_the_server_whatever_the_pragmas() {
     let server = Server::start();
-    for (index, pragmas) in [
+    let cases = [
         "PRAGMA synchronous = OFF",
         "PRAGMA locking_mode = EXCLUSIVE",
         "PRAGMA journal_mode = PERSIST",
         "PRAGMA journal_mode = OFF",
         "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA locking_mode = EXCLUSIVE",
-    ]
-    .into_iter()
-    .enumerate()
-    {
+    ];
+    for (index, pragmas) in cases.into_iter().enumerate() {
         let name = format!("db{index}");
         let (writer, reader) = (server.open(&name), server.open(&name));
         let changed = || reader.number("SELECT count(*) FROM t WHERE body = 'new'");
@@ -172,8 +167,8 @@ fn commits_are_atomic_and_reach_the_server_whatever_the_pragmas() {
 #[test]
 fn exclusive_locking_keeps_writers_out_from_the_first_read() {
     let server = Server::start();
-    let (owner, other) = (server.open("db"), server.open("db"));
-    other.busy_timeout(Duration::ZERO).unwrap();
+    let owner = server.open("db");
+    let other = server.impatient("db");
     other.run(COUNTER);
     owner.run(&format!("PRAGMA locking_mode = EXCLUSIVE; {VALUE}"));
     assert_eq!(other.failure("UPDATE counter SET n = 1"), ErrorCode::DatabaseBusy);
