@@ -433,6 +433,10 @@ impl Workload {
                 self.tally.exact_slot_counts += u64::from(live == most);
                 return Ok(());
             }
+            // The scrub or the warmer may have been descheduled while it held a view.
+            eeva_testkit::eventually("no view keeps old images", || {
+                store.stats().old_versions == 0
+            });
             block_on(store.checkpoint())?;
         }
         Err(Halt::Wrong(format!("{live} pages are live, but {:?}", store.stats())))
