@@ -1,25 +1,17 @@
-//! The files of a local store: finding space in them for commits, and watching them.
+//! The files of a local store, and finding space in them for commits.
 
-use std::{
-    sync::{Arc, atomic::AtomicU64},
-    thread,
-    time::Duration,
-};
+use std::sync::{Arc, atomic::AtomicU64};
 
-use eeva_disk::Disk;
 use parking_lot::Mutex;
 
 use crate::{
     Error, Health, Result,
     commit::Sequencer,
     file::{DataFile, Reservation, Space, SpaceRequest, StoredMap},
-    format::{DATA_FILE, WAL_FILE},
     map::Retention,
     shared::Shared,
     wal::{MarkWriter, Wal},
 };
-
-const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 
 /// What the page store, the checkpoints, compaction, the scrub and the file watcher share.
 pub(crate) struct LocalStorage {
@@ -75,30 +67,4 @@ impl LocalStorage {
             }
         }
     }
-
-    /// The file watcher: writes the WAL's mark, notices a file that is removed or replaced, and measures
-    /// the disk's free space. Runs until the store stops and the thread is unparked.
-    pub(crate) fn watch(&self, disk: &dyn Disk) -> Result<()> {
-        let mut probe = None;
-        loop {
-            thread::park_timeout(WATCH_INTERVAL);
-            self.shared.monitor.check()?;
-            self.data.check_length()?;
-            if !disk.is_in_place(DATA_FILE) {
-                return Err(taken_away(DATA_FILE));
-            }
-            if !disk.is_in_place(WAL_FILE) || self.wal.was_tampered_with(&mut probe) {
-                // The pool still has all that the WAL had, and after a last checkpoint no WAL is needed.
-                self.sequencer.lock_blocking().closed = true;
-                futures::executor::block_on(self.shared.scheduler.checkpoint())?;
-                return Err(taken_away(WAL_FILE));
-            }
-            self.mark_writer.record()?;
-            self.shared.measure_free_space(disk);
-        }
-    }
-}
-
-fn taken_away(name: &str) -> Error {
-    Error::Refused(format!("{name} was deleted, moved, replaced or cut short while in use"))
 }

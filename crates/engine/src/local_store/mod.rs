@@ -12,6 +12,7 @@
 mod checkpoint;
 mod compaction;
 mod delta_encoder;
+mod file_watcher;
 mod files;
 mod map_writer;
 mod page_store;

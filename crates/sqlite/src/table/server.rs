@@ -1,3 +1,5 @@
+//! A database's connection to its server, and opening its table there.
+
 use std::sync::Arc;
 
 use eeva_client::{

@@ -1,3 +1,5 @@
+//! Reading a table as of one commit.
+
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use bytes::Bytes;

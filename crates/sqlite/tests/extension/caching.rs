@@ -167,7 +167,7 @@ fn databases_share_a_connection_and_more_of_them_may_write_than_it_has_claims() 
         database.run(&format!("BEGIN; {COUNTER}"));
     }
     assert_eq!(relay.connections(), 2);
-    let rival = server.impatient("db139");
+    let rival = server.without_busy_wait("db139");
     assert_eq!(rival.failure("BEGIN IMMEDIATE"), ErrorCode::DatabaseBusy);
     for database in &databases {
         database.run("COMMIT");
@@ -205,7 +205,7 @@ fn a_new_database_does_not_wait_for_a_version_that_only_an_earlier_one_has_seen(
 fn a_statement_that_turns_out_to_write_nothing_keeps_nobody_out() {
     let server = Server::start();
     let database = server.create("db", COUNTER);
-    let rival = server.impatient("db");
+    let rival = server.without_busy_wait("db");
     database.run("CREATE TABLE IF NOT EXISTS counter(n)");
     rival.run("UPDATE counter SET n = 1");
     database.run("BEGIN; CREATE TEMP TABLE copy AS SELECT * FROM counter");

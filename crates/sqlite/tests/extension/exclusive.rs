@@ -52,14 +52,17 @@ fn a_connection_that_lost_the_lease_sees_what_was_committed_and_takes_it_again()
     copy_page(&server, "source", "db", 1);
     assert_eq!(owner.number(VALUE), 5);
     owner.run("UPDATE counter SET n = n + 1");
-    assert_eq!(server.impatient("db").failure("DELETE FROM counter"), ErrorCode::DatabaseBusy);
+    assert_eq!(
+        server.without_busy_wait("db").failure("DELETE FROM counter"),
+        ErrorCode::DatabaseBusy
+    );
     assert_eq!(server.open("db").number(VALUE), 6);
 }
 
 #[test]
 fn the_lease_is_kept_until_the_mode_is_normal_again() {
     let server = Server::start();
-    let other = server.impatient("db");
+    let other = server.without_busy_wait("db");
     other.run(COUNTER);
     let attached = open(":memory:");
     attached.attach(&server.uri("db"), "other");

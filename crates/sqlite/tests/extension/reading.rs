@@ -23,7 +23,7 @@ fn pages_read(client: &Client, work: impl FnOnce()) -> (u64, u64) {
 #[test]
 fn a_reader_keeps_its_snapshot_and_is_in_nobodys_way() {
     let server = Server::start();
-    let [writer, reader] = ["db"; 2].map(|name| server.impatient(name));
+    let [writer, reader] = ["db"; 2].map(|name| server.without_busy_wait(name));
     writer.run(FILL);
     writer.run("BEGIN EXCLUSIVE; DELETE FROM t");
     reader.run("BEGIN; SELECT * FROM t WHERE id = 0");

@@ -136,7 +136,7 @@ pub trait Databases {
     }
 
     /// A connection that does not wait for a lock.
-    fn impatient(&self, name: &str) -> Connection {
+    fn without_busy_wait(&self, name: &str) -> Connection {
         let database = self.open(name);
         database.busy_timeout(Duration::ZERO).unwrap();
         database

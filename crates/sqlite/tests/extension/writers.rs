@@ -49,7 +49,7 @@ fn writers_also_take_turns_on_an_attached_database() {
 #[test]
 fn a_writer_that_gives_up_leaves_the_queue() {
     let server = Server::start();
-    let holder = server.impatient("db");
+    let holder = server.without_busy_wait("db");
     let other = server.open("db");
     holder.run(COUNTER);
     for timeout in [Duration::ZERO, Duration::from_millis(30)] {
@@ -64,7 +64,7 @@ fn a_writer_that_gives_up_leaves_the_queue() {
 fn a_transaction_that_read_stale_data_may_not_write() {
     let server = Server::start();
     let slow = server.open("db");
-    let fast = server.impatient("db");
+    let fast = server.without_busy_wait("db");
     slow.run(&format!("{COUNTER} BEGIN; {VALUE}"));
     fast.run("UPDATE counter SET n = 1");
     assert_eq!(slow.failure("UPDATE counter SET n = n + 10"), ErrorCode::DatabaseBusy);
@@ -79,7 +79,7 @@ fn a_transaction_that_has_read_does_not_wait_and_keeps_nobody_out() {
         static ASKED: Cell<bool> = const { Cell::new(false) };
     }
     let server = Server::start();
-    let holder = server.impatient("db");
+    let holder = server.without_busy_wait("db");
     let main = server.open("db");
     let attached = open(":memory:");
     attached.attach(&server.uri("db"), "other");
@@ -168,7 +168,7 @@ fn commits_are_atomic_and_reach_the_server_whatever_the_pragmas() {
 fn exclusive_locking_keeps_writers_out_from_the_first_read() {
     let server = Server::start();
     let owner = server.open("db");
-    let other = server.impatient("db");
+    let other = server.without_busy_wait("db");
     other.run(COUNTER);
     owner.run(&format!("PRAGMA locking_mode = EXCLUSIVE; {VALUE}"));
     assert_eq!(other.failure("UPDATE counter SET n = 1"), ErrorCode::DatabaseBusy);
