@@ -1,6 +1,9 @@
-//! `eeva tpcc`.
+//! `eeva tpcc`: the commands that load, run, check and compare, through `eeva_tpcc`.
+//!
+//! Each handles a signal. `load` drops its unfinished tables, `run` reports its figures so far, and
+//! `compare` stops its servers and removes their stores. If `load` is killed instead, the next
+//! `load` clears what it left.
 
-mod common;
 mod compare;
 mod run;
 
@@ -8,12 +11,10 @@ use anyhow::ensure;
 use eeva_client::Client;
 use eeva_tpcc::{CheckReport, LoadReport, LoadSettings};
 
-use self::common::{connect, with_progress};
-use crate::{
-    connect::{Connection, take_leave},
+use crate::common::{
+    connection::{Connection, connect, flush},
     interrupt::Interrupt,
-    output,
-    units::format_size,
+    output::{self, counted, escape, format_size, fraction_progress},
 };
 
 #[derive(clap::Args)]
@@ -29,15 +30,8 @@ pub struct Args {
 enum Command {
     /// Fill a server with a new database
     Load {
-        /// The database's size. Each warehouse takes about 70 MiB
-        #[arg(long, default_value_t = 10, value_name = "N")]
-        warehouses: u16,
-        /// The same seed gives the same rows
-        #[arg(long, default_value_t = 1, value_name = "N")]
-        seed: u64,
-        /// Drop the server's TPC-C tables first, if it has any
-        #[arg(long)]
-        replace: bool,
+        #[command(flatten)]
+        settings: LoadSettings,
         #[command(flatten)]
         connection: Connection,
     },
@@ -53,17 +47,19 @@ pub fn run(Args { command, json }: Args, interrupt: &Interrupt) -> anyhow::Resul
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(async {
         match command {
-            Command::Load { warehouses, seed, replace, connection } => {
-                let mut settings = LoadSettings::new(warehouses);
-                (settings.seed, settings.replace) = (seed, replace);
+            Command::Load { settings, connection } => {
                 let writer = connect(connection.options()?.prefer_replicas(false));
-                load(&interrupt.or(writer).await?, &settings, json, interrupt).await
+                let client = interrupt.or(writer).await?;
+                let report =
+                    eeva_tpcc::load(&client, settings, &fraction_progress(), interrupt.wait())
+                        .await?;
+                output::report(json, &report, describe_load)
             }
             Command::Run(args) => run::run(args, json, interrupt).await,
             Command::Check(connection) => {
                 let client = interrupt.or(connect(connection.options()?)).await?;
                 let outcome = interrupt.or(check(&client, json)).await;
-                take_leave(&client).await;
+                flush(&client).await;
                 outcome
             }
             // Dropping a comparison stops its servers and removes their stores.
@@ -72,29 +68,19 @@ pub fn run(Args { command, json }: Args, interrupt: &Interrupt) -> anyhow::Resul
     })
 }
 
-async fn load(
-    client: &Client,
-    settings: &LoadSettings,
-    json: bool,
-    interrupt: &Interrupt,
-) -> anyhow::Result<()> {
-    let stop = interrupt.wait();
-    let report =
-        with_progress(async |bar| eeva_tpcc::load_until(client, settings, bar, stop).await).await?;
-    output::report(json, &report, |&LoadReport { warehouses, pages, bytes, seconds, .. }| {
-        let (warehouses, size) = (output::counted(warehouses, "warehouse"), format_size(bytes));
-        format!("loaded {warehouses} in {seconds:.1} s: {pages} pages, {size}")
-    })
+fn describe_load(&LoadReport { warehouses, pages, bytes, seconds }: &LoadReport) -> String {
+    let warehouses = counted(warehouses, "warehouse");
+    format!("loaded {warehouses} in {seconds:.1} s: {pages} pages, {}", format_size(bytes))
 }
 
 async fn check(client: &Client, json: bool) -> anyhow::Result<()> {
-    let report = with_progress(async |bar| eeva_tpcc::check(client, bar).await).await?;
+    let report = eeva_tpcc::check(client, &fraction_progress()).await?;
     output::report(json, &report, |CheckReport { warehouses, pages, rows, problems, .. }| {
         if problems.is_empty() {
-            let warehouses = output::counted(*warehouses, "warehouse");
+            let warehouses = counted(*warehouses, "warehouse");
             return format!("consistent: {warehouses}, {rows} rows, {pages} pages");
         }
-        problems.iter().map(|problem| output::inert(problem)).collect::<Vec<_>>().join("\n")
+        problems.iter().map(|problem| escape(problem)).collect::<Vec<_>>().join("\n")
     })?;
     ensure!(
         report.problems.is_empty(),

@@ -1,4 +1,4 @@
-//! What can go wrong.
+//! The engine's error type.
 
 use std::{io, sync::Arc};
 
@@ -82,6 +82,14 @@ impl<T> IoContext<T> for io::Result<T> {
 pub(crate) fn is_out_of_space(error: &io::Error) -> bool {
     use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
     matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge)
+}
+
+pub(crate) fn invalid<T>(what: impl Into<String>) -> Result<T> {
+    Err(Error::Invalid(what.into()))
+}
+
+pub(crate) fn refused<T>(why: impl Into<String>) -> Result<T> {
+    Err(Error::Refused(why.into()))
 }
 
 pub(crate) fn damaged<T>(what: impl Into<String>) -> Result<T> {

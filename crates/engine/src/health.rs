@@ -1,19 +1,15 @@
-//! Whether the store works. A failure latches.
+//! The store's health. A failure is permanent until the store is opened again.
 
 use std::{
-    panic::{self, AssertUnwindSafe},
     pin::pin,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-    thread::{self, JoinHandle},
+    sync::atomic::{AtomicBool, AtomicU64, Ordering},
+    thread,
 };
 
 use futures::future::{Either, select};
 use tokio::sync::watch;
 
-use crate::{Error, Result, error::IoContext};
+use crate::{Error, Result};
 
 /// The condition of a store.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -22,8 +18,7 @@ pub enum Health {
     /// Everything works.
     #[default]
     Serving,
-    /// A write was refused for lack of space. Reads and drops work, and writes resume by
-    /// themselves when space returns.
+    /// A write was refused for lack of space. Reads and drops work. Writes resume when space returns.
     DiskFull,
     /// The store's remote is down or slow. Calls that need it wait, and all resumes by itself.
     RemoteDown,
@@ -31,6 +26,23 @@ pub enum Health {
     Failed(String),
     /// The store was closed.
     Closed,
+}
+
+#[derive(Default)]
+pub(crate) struct ScrubFindings {
+    pub(crate) pages: AtomicU64,
+    pub(crate) passes: AtomicU64,
+    pub(crate) damaged_pages: AtomicU64,
+    pub(crate) map_faults: AtomicU64,
+    /// Whether any known damage is not yet repaired.
+    pub(crate) is_damaged: watch::Sender<bool>,
+}
+
+impl ScrubFindings {
+    /// Wakes waiters only if the value changes.
+    pub(crate) fn set_damaged(&self, is_damaged: bool) {
+        self.is_damaged.send_if_modified(|was| std::mem::replace(was, is_damaged) != is_damaged);
+    }
 }
 
 #[derive(Default)]
@@ -74,8 +86,8 @@ impl Monitor {
         self.change(next, false);
     }
 
-    /// Stops the store for good, though nothing has gone wrong.
-    pub(crate) fn retire(&self, cause: &str) {
+    /// Stops the store permanently, without logging an error.
+    pub(crate) fn stop_fenced(&self, cause: &str) {
         self.change(Health::Failed(cause.into()), true);
     }
 
@@ -106,7 +118,7 @@ impl Monitor {
         });
     }
 
-    /// Stops the store for good, and returns the error for the caller.
+    /// Stops the store permanently, and returns the error for the caller.
     pub(crate) fn fail(&self, cause: impl ToString) -> Error {
         self.set(Health::Failed(cause.to_string()));
         self.stop_error()
@@ -121,24 +133,5 @@ impl Monitor {
             Health::Failed(cause) => cause,
             _ => "it was closed".into(),
         })
-    }
-
-    /// Starts a thread whose error or panic fails the store. `finally` runs after either.
-    pub(crate) fn spawn(
-        self: &Arc<Self>,
-        name: &'static str,
-        work: impl FnOnce() -> Result<()> + Send + 'static,
-        finally: impl FnOnce() + Send + 'static,
-    ) -> Result<JoinHandle<()>> {
-        let monitor = self.clone();
-        let run = move || {
-            match panic::catch_unwind(AssertUnwindSafe(work)) {
-                Ok(Ok(()) | Err(Error::Stopped(_))) => {}
-                Ok(Err(error)) => drop(monitor.fail(error)),
-                Err(_) => drop(monitor.fail(format!("the thread {name} panicked"))),
-            }
-            finally();
-        };
-        thread::Builder::new().name(name.into()).spawn(run).or_could_not("start a thread")
     }
 }

@@ -1,5 +1,13 @@
 //! An embeddable store of durable, transactional pages: the eeva server without gRPC.
 //!
+//! Commits are atomic, and a read shows whole commits only. A commit never overwrites a page: it stores
+//! a new immutable *image* of the page in a free *slot*, and changes a copy-on-write page map. Readers
+//! of an older map, such as snapshots, therefore go on undisturbed (MVCC).
+//!
+//! An acknowledged [synced](Durability::Synced) commit survives a crash. Opening the store loads the
+//! last checkpoint and replays the write-ahead log (WAL). A failed write or sync stops the store until
+//! it is opened again. The pages can also live in [`remote`] storage.
+//!
 //! The futures run on any executor. [`Store::open`] and [`Store::close`] block.
 //!
 //! ```
@@ -25,52 +33,55 @@
 
 #![forbid(unsafe_code)]
 
-// The rooms, from the top. Each uses only those after it.
+// The layers, from the top. Each uses only those after it.
 pub mod remote;
 mod store;
 
 mod open;
 
-mod upkeep;
-
-mod read;
+mod local_store;
+mod maintenance;
+mod remote_store;
 
 mod commit;
+mod read;
+mod wal;
 
-mod cache;
-
-mod log;
+mod storage;
 
 mod file;
+mod shared;
+
+mod format;
 
 mod map;
 
-// What any room may use.
 mod background;
 mod error;
 mod health;
 mod options;
 mod random;
 mod sampler;
-mod schedule;
-mod seam;
+mod scheduler;
 mod stats;
+mod types;
 
-pub use commit::{Commit, CommitInParts, Durability};
+pub use commit::{Commit, CommitInParts};
 pub use eeva_disk::{IoMode, ReadDriver};
 pub use eeva_policy::{
     Forecast, Op, PageId, PageNo, PolicyKind, Prediction, Settings as PolicySettings, TableId,
 };
-pub use eeva_pool::{Occupancy, PartitionStats, TableOccupancy, Version};
+pub use eeva_pool::{Occupancy, PartitionStats, TableOccupancy};
+pub use eeva_types::{Access, Compaction, Table, Usage, Version};
 pub use error::{Error, Result};
 pub use health::Health;
-pub use map::{MAX_PAGES_PER_TABLE, NamedSnapshot, Snapshot, SnapshotId, Table, Usage};
+pub use map::{MAX_PAGES_PER_TABLE, NamedSnapshot, Snapshot, SnapshotId};
 pub use open::{CheckReport, DamagedPage, Restore, RestoredPages, StoredPage, check, check_disk};
 pub use options::{Observer, Options};
 pub use read::{
-    Access, ArrivedRead, Changes, Page, PageRef, ReadBatch, Reader, Scan, ScanOptions, StartedRead,
-    Subscription,
+    Changes, LoadedRead, LoadingRead, Page, PageRef, PreparedRead, ReadBatch, Reader, Scan,
+    ScanOptions, StartedRead, Subscription,
 };
 pub use stats::{CacheStats, Stats};
 pub use store::Store;
-pub use upkeep::Compaction;
+pub use types::Durability;

@@ -1,6 +1,9 @@
 //! The handle to an open store.
 
-use std::{path::Path, sync::Arc};
+use std::{
+    path::Path,
+    sync::{Arc, Weak},
+};
 
 use eeva_disk::{Disk, ReadDriver};
 use parking_lot::Mutex;
@@ -9,21 +12,22 @@ use crate::{
     Commit, CommitInParts, Compaction, Forecast, Health, NamedSnapshot, Occupancy, Options,
     ReadBatch, Reader, Result, Scan, ScanOptions, Snapshot, SnapshotId, Stats, Subscription, Table,
     TableId, Usage, Version,
-    map::Tenure,
-    open::{Keeping, Parts, Running, create_and_lock_directory},
+    map::Retention,
+    open::{Components, Running, create_and_lock_directory, start_local},
     options::check_page_size,
 };
 
 /// An open store. Clones share it, and dropping the last one closes it, which blocks.
 #[derive(Clone)]
 pub struct Store {
-    parts: Arc<Parts>,
-    pub(crate) keeping: Keeping,
+    pub(crate) components: Arc<Components>,
+    /// Weak, so that closing a local store unlocks its directory.
+    pub(crate) disk: Weak<dyn Disk>,
     running: Arc<Mutex<Option<Running>>>,
 }
 
 impl Store {
-    /// Opens the store in `directory` and recovers it, or creates one if that is empty or new.
+    /// Opens the store in `directory` and recovers it, or creates one if the directory is empty or new.
     pub fn open(directory: impl AsRef<Path>, options: Options) -> Result<Self> {
         options.page_size.map(check_page_size).transpose()?;
         let disk = create_and_lock_directory(directory.as_ref(), options.io)?;
@@ -32,12 +36,13 @@ impl Store {
 
     /// [`open`](Self::open) on any disk, such as a simulated one.
     pub fn open_disk(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
-        Running::start(disk, options).map(Self::of)
+        start_local(disk, options).map(Self::of)
     }
 
     pub(crate) fn of(running: Running) -> Self {
-        let (parts, keeping) = (running.parts.clone(), running.keeping.clone());
-        Self { parts, keeping, running: Arc::new(Mutex::new(Some(running))) }
+        let components = running.components.clone();
+        let disk = Arc::downgrade(&running.disk);
+        Self { components, disk, running: Arc::new(Mutex::new(Some(running))) }
     }
 
     /// Makes every commit durable, checkpoints and frees the directory. Later calls on any clone
@@ -47,39 +52,33 @@ impl Store {
         drop(running.take());
         match self.health() {
             Health::Closed => Ok(()),
-            _ => Err(self.parts.monitor.stop_error()),
+            _ => Err(self.components.shared.monitor.stop_error()),
         }
     }
 
     /// The bytes in every page.
     pub fn page_size(&self) -> usize {
-        self.parts.shelf.shape.page_size
+        self.components.shared.pool_config.page_size
     }
 
     /// Tells this store from all others. Versions and table ids mean something only within one.
     pub fn id(&self) -> [u8; 16] {
-        self.parts.store_id
+        self.components.shared.store_id
     }
 
     /// The options that the store was opened with.
     pub fn options(&self) -> &Options {
-        &self.parts.options
+        &self.components.shared.options
     }
 
-    /// How I/O is done: `uring`, `sync`, `simulated`, or `mixed` once some thread has had to do
-    /// without io_uring.
+    /// How I/O is done: `uring`, `sync`, `simulated`, or `mixed` if only some threads have io_uring.
     pub fn io_backend(&self) -> &'static str {
-        self.parts.shelf.medium.file().backend()
+        self.components.reads.page_store.file().backend()
     }
 
-    /// Lets the caller's event loop run the disk reads, in place of the store's thread. `None` if
-    /// the store does not use io_uring, or already has a driver.
-    pub fn read_driver(&self) -> Option<ReadDriver> {
-        self.read_drivers(1).pop()
-    }
-
-    /// The same for a runtime with several threads: up to `count` drivers, each with a ring of its own,
-    /// and all to be run. The threads that read are spread over them.
+    /// Lets the caller's event loop run the disk reads, instead of the store's thread. Returns up to
+    /// `count` drivers, each with its own ring, and all must be run. Returns none if the store does not
+    /// use io_uring, or already has drivers.
     pub fn read_drivers(&self, count: usize) -> Vec<ReadDriver> {
         let Some(running) = self.running.try_lock() else { return Vec::new() };
         running.as_ref().map_or_else(Vec::new, |running| running.disk.read_drivers(count))
@@ -87,96 +86,99 @@ impl Store {
 
     /// Creates an empty table, durably. A name has 1 to 255 bytes and no control characters.
     pub async fn create_table(&self, name: &str) -> Result<Table> {
-        self.parts.sequencer.answer(self.parts.catalog.create_table(name, false).await).await
+        self.delay_refusal(self.components.committer.create_table(name, false).await).await
     }
 
     /// Like [`create_table`](Self::create_table), but returns the table if the name is taken.
     pub async fn ensure_table(&self, name: &str) -> Result<Table> {
-        self.parts.sequencer.answer(self.parts.catalog.create_table(name, true).await).await
+        self.delay_refusal(self.components.committer.create_table(name, true).await).await
     }
 
     /// Gives a table a name that is free, durably.
     pub async fn rename_table(&self, table: TableId, name: &str) -> Result<Table> {
-        self.parts.sequencer.answer(self.parts.catalog.rename_table(table, name).await).await
+        self.delay_refusal(self.components.committer.rename_table(table, name).await).await
     }
 
     /// Removes a table, durably. This works on a full disk.
     pub async fn drop_table(&self, table: TableId) -> Result<()> {
-        self.parts.sequencer.answer(self.parts.catalog.drop_table(table).await).await
+        self.delay_refusal(self.components.committer.drop_table(table).await).await
     }
 
     /// Copies tables under new names, durably and all or none, and returns the copies in order. They
     /// are taken from a snapshot, open or named, or else from the latest state.
     ///
-    /// A fork shares its pages with its source until either changes them, so this takes no longer for
-    /// a large table. From an open snapshot, it takes time for each page that has changed since.
+    /// A fork shares its pages with its source until either changes them, so a large table takes no
+    /// longer. A fork from an open snapshot takes time for each page that has changed since.
     pub async fn fork(
         &self,
         forks: &[(TableId, &str)],
         from: Option<SnapshotId>,
     ) -> Result<Vec<Table>> {
-        self.parts.sequencer.answer(self.parts.catalog.fork(forks, from).await).await
+        self.delay_refusal(self.components.committer.fork(forks, from).await).await
     }
 
-    /// Fixes a view of every table under a name, durably and in constant time. The name follows the
-    /// rules for a table's.
+    /// Fixes a view of every table under a name like a table's, durably and in constant time.
     pub async fn create_snapshot(&self, name: &str) -> Result<NamedSnapshot> {
-        self.parts.sequencer.answer(self.parts.catalog.create_snapshot(name).await).await
+        self.delay_refusal(self.components.committer.create_snapshot(name).await).await
     }
 
     /// Removes a named snapshot, durably. This works on a full disk.
     pub async fn drop_snapshot(&self, name: &str) -> Result<()> {
-        self.parts.sequencer.answer(self.parts.catalog.drop_snapshot(name).await).await
+        self.delay_refusal(self.components.committer.drop_snapshot(name).await).await
+    }
+
+    async fn delay_refusal<T>(&self, outcome: Result<T>) -> Result<T> {
+        self.components.sequencer.delay_refusal(outcome).await
     }
 
     /// Looks a named snapshot up.
     pub fn named_snapshot(&self, name: &str) -> Result<NamedSnapshot> {
-        self.parts.monitor.check()?;
-        Ok(self.parts.views.visible().snapshot_named(name)?.describe())
+        self.components.shared.monitor.check()?;
+        Ok(self.components.shared.views.visible().snapshot_named(name)?.describe())
     }
 
-    /// Lists the named snapshots, oldest first. `within` an open snapshot, these are the ones that
-    /// existed when it was opened, under ids that last as long as it does even if they are dropped.
+    /// Lists the named snapshots, oldest first. `within` an open snapshot, lists those that existed when
+    /// it was opened, under ids that stay valid until it ends, even if they are dropped.
     pub fn named_snapshots(&self, within: Option<SnapshotId>) -> Result<Vec<NamedSnapshot>> {
-        self.parts.monitor.check()?;
-        self.parts.snapshots.list_named(within)
+        self.components.shared.monitor.check()?;
+        self.components.shared.snapshots.list_named(within)
     }
 
-    /// Counts the pages that each table and each named snapshot alone has. It reads no disk.
+    /// Counts the pages that each table and each named snapshot alone has. Reads no disk.
     pub async fn usage(&self) -> Result<Usage> {
-        self.parts.usage().await
+        self.components.usage().await
     }
 
-    /// Applies all of a commit or none, and returns its version. It waits when the pool or the log
-    /// is full. If the future is dropped, the commit may or may not have happened.
+    /// Applies all of a commit or none, and returns its version. Waits while the pool or the WAL is
+    /// full. If the future is dropped, the commit may or may not have happened.
     pub async fn commit(&self, commit: Commit) -> Result<Version> {
         self.commit_in_parts().finish(commit).await
     }
 
     /// Starts a commit that is too large to hold in memory.
     pub fn commit_in_parts(&self) -> CommitInParts {
-        CommitInParts::new(self.parts.stage.clone())
+        CommitInParts::new(self.components.committer.clone())
     }
 
     /// Returns once every earlier commit is durable, without making one.
     pub async fn sync(&self) -> Result<()> {
-        self.parts.sequencer.sync().await
+        self.components.sequencer.sync().await
     }
 
-    /// The last commit that reads show. It and those before it are durable, unless they are buffered.
+    /// The last commit that reads show. All commits up to this version are durable, except buffered ones.
     pub fn version(&self) -> Version {
-        self.parts.views.visible().version
+        self.components.shared.views.visible().version
     }
 
-    /// Waits until [`version`](Self::version) is at least `least`, as a replica's may not be.
+    /// Waits until [`version`](Self::version) is at least `least`. A replica may be behind.
     pub async fn until_version(&self, least: Version) -> Result<()> {
-        self.parts.sequencer.until_visible(least).await
+        self.components.sequencer.wait_visible(least).await
     }
 
     /// Waits until reads show every commit to this table so far, acknowledged or not.
     pub async fn until_current(&self, table: TableId) -> Result<()> {
         let version = {
-            let latest = self.parts.views.latest();
+            let latest = self.components.shared.views.latest();
             latest.tables.get(table).map_or(latest.version, |table| table.version)
         };
         self.until_version(version).await
@@ -184,110 +186,100 @@ impl Store {
 
     /// Follows the commits to these tables.
     pub fn subscribe(&self, tables: Vec<TableId>) -> Subscription<'_> {
-        Subscription::new(&self.parts.shelf, tables)
+        Subscription::new(&self.components.reads, tables)
     }
 
-    /// Reads whatever is latest. That has every acknowledged commit, and no synced one that a crash could lose.
+    /// Reads the visible state: every acknowledged commit, and no synced one that a crash could lose.
     pub fn latest(&self) -> Reader<'_> {
-        Reader::latest(&self.parts.shelf)
+        Reader::latest(&self.components.reads)
     }
 
-    /// Lets `start` start many reads at once. They go to the disk when it returns, so it must not wait
-    /// for any read.
+    /// Starts many reads at once. They go to the disk when `start` returns, so `start` must not wait.
     pub fn read_batch<'a, T>(&'a self, start: impl FnOnce(&mut ReadBatch<'a>) -> T) -> T {
-        start(&mut ReadBatch::new(&self.parts.shelf))
+        start(&mut ReadBatch::new(&self.components.reads))
     }
 
-    /// Reads a snapshot, and counts as a use of it. The reader outlives the snapshot's expiry, and
-    /// keeps old versions alive, so hold it briefly.
+    /// Reads a snapshot, and resets its idle timeout. The reader outlives the snapshot's expiry, and
+    /// keeps old versions alive, so hold the reader briefly.
     pub fn at(&self, snapshot: SnapshotId) -> Result<Reader<'_>> {
-        Reader::new(&self.parts.shelf, Some(snapshot))
+        Reader::new(&self.components.reads, Some(snapshot))
     }
 
     /// Starts reading a range of a table in page order.
     pub fn scan(&self, table: TableId, options: ScanOptions) -> Result<Scan> {
-        Scan::new(&self.parts.shelf, table, options)
+        Scan::new(&self.components.reads, table, options)
     }
 
     /// Fixes a view of every table as of the latest commit, in constant time.
     pub fn open_snapshot(&self) -> Result<Snapshot> {
-        self.parts.monitor.check()?;
-        self.parts.snapshots.open(Tenure::WithinBudget)
+        self.components.shared.monitor.check()?;
+        self.components.shared.snapshots.open(Retention::WithinBudget)
     }
 
     /// Like [`open_snapshot`](Self::open_snapshot), for a long copy: it may pass
     /// [`Options::snapshot_bytes`] for as long as the disk has room.
     pub fn open_lasting_snapshot(&self) -> Result<Snapshot> {
-        self.parts.monitor.check()?;
-        self.parts.snapshots.open(Tenure::Lasting)
+        self.components.shared.monitor.check()?;
+        self.components.shared.snapshots.open(Retention::UntilDiskFull)
     }
 
     /// Releases a snapshot, unless it has already ended.
     pub fn close_snapshot(&self, snapshot: SnapshotId) {
-        self.parts.snapshots.close(snapshot);
+        self.components.shared.snapshots.close(snapshot);
     }
 
-    /// Returns once every earlier commit is durable in the data file, or in the store's remote, with the
-    /// version reached.
+    /// Makes every earlier commit durable in the data file or the remote. Returns the version reached.
     pub async fn checkpoint(&self) -> Result<Version> {
-        let version = self.parts.schedule.checkpoint().await?;
-        if let Keeping::Hosted(hosted) = &self.keeping {
-            hosted.outbox.drain().await?;
-        }
+        let version = self.components.shared.scheduler.checkpoint().await?;
+        self.components.sequencer.log.drain().await?;
         Ok(version)
     }
 
-    /// Gives free space back to the file system or the remote, beside traffic. Dropping the future is
-    /// safe.
-    pub async fn compact(&self, progress: impl FnMut(Compaction)) -> Result<Compaction> {
-        match &self.keeping {
-            Keeping::Local(local) => local.compactor.run(progress).await,
-            Keeping::Hosted(hosted) => hosted.home.compact().await,
-        }
+    /// Gives free space back to the file system or the remote, beside traffic. Safe to cancel.
+    pub async fn compact(&self, mut progress: impl FnMut(Compaction) + Send) -> Result<Compaction> {
+        self.components.reads.page_store.compact(&mut progress).await
     }
 
-    /// Waits until the scrub's verdict differs from `known`, and returns it: whether the store has
-    /// damage that is not mended. The rest of such a store works, so [`health`](Self::health) stays.
+    /// Waits until the scrub's verdict differs from `known`, and returns whether the store has damage
+    /// that is not repaired. The rest of such a store works, so [`health`](Self::health) stays the same.
     pub async fn damage_changed(&self, known: bool) -> bool {
-        let mut verdicts = self.parts.findings.is_damaged.subscribe();
-        verdicts.wait_for(|is_damaged| *is_damaged != known).await.map_or(known, |it| *it)
+        let mut verdicts = self.components.shared.findings.is_damaged.subscribe();
+        let verdict = verdicts.wait_for(|is_damaged| *is_damaged != known).await;
+        verdict.map_or(known, |is_damaged| *is_damaged)
     }
 
     /// The store's condition now.
     pub fn health(&self) -> Health {
-        self.parts.monitor.get()
+        self.components.shared.monitor.get()
     }
 
     /// Waits until the store's condition differs from `known`.
     pub async fn health_changed(&self, known: &Health) -> Health {
-        self.parts.monitor.wait_for(|health| health != known).await
+        self.components.shared.monitor.wait_for(|health| health != known).await
     }
 
     /// Counters and sizes.
     pub fn stats(&self) -> Stats {
-        let mut stats = self.parts.stats();
-        self.keeping.complete(&mut stats);
-        stats
+        self.components.stats()
     }
 
-    /// What other sizes of the pool, and other policies, would make of the recent traffic. `None`
-    /// without [`Options::forecast`].
+    /// How other pool sizes and policies would do on recent traffic. Needs [`Options::forecast`].
     pub fn forecast(&self) -> Option<Forecast> {
-        self.parts.options.forecast.then(|| self.parts.forecast.latest.lock().clone())
+        self.options().forecast.then(|| self.components.forecast.latest.lock().clone())
     }
 
-    /// Like [`forecast`](Self::forecast), which may be a minute behind. This first has the rest of the
-    /// sample simulated, which takes up to a second of a background thread.
+    /// Like [`forecast`](Self::forecast), which may be a minute behind, but first simulates the rest of
+    /// the sample. That takes up to a second of a background thread.
     pub async fn fresh_forecast(&self) -> Option<Forecast> {
-        if self.parts.options.forecast {
-            let Parts { forecast, monitor, .. } = &*self.parts;
-            let _ = monitor.unless_stopped(forecast.catch_up()).await;
+        if self.components.shared.options.forecast {
+            let Components { forecast, shared, .. } = &*self.components;
+            let _ = shared.monitor.unless_stopped(forecast.catch_up()).await;
         }
         self.forecast()
     }
 
     /// What the pool holds. This visits every frame, so call it where blocking is allowed.
-    pub fn census(&self) -> Occupancy {
-        self.parts.pool.census()
+    pub fn occupancy(&self) -> Occupancy {
+        self.components.shared.pool.occupancy()
     }
 }

@@ -8,7 +8,7 @@ use std::{
 use rayon::prelude::*;
 
 use crate::{
-    Contender, Figure, Outcome, Point, PoolSize, Scenario, Setup, Trace, TraceError, Workload,
+    Contender, Figure, Outcome, Scenario, Setup, Trace, TraceError, Workload, figure::Point,
     simulate_all, simulation::Simulation,
 };
 
@@ -26,6 +26,8 @@ const POLICIES: [&str; 9] = [
 ];
 const REGULAR: [Scenario; 4] =
     [Scenario::GetOnly, Scenario::LowScan, Scenario::MediumScan, Scenario::HighScan];
+const PAPER_QUERIES: NonZeroU32 = NonZeroU32::new(1_000_000).unwrap();
+const PAPER_SEEDS: NonZeroU16 = NonZeroU16::new(5).unwrap();
 const POOL_PERCENT: f64 = 10.0;
 const DYNAMICS_STEPS: usize = 20;
 const ABLATION_SCANS_PER_THOUSAND: [f64; 8] = [0.0, 0.2, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0];
@@ -44,10 +46,7 @@ pub struct PaperScale {
 
 impl Default for PaperScale {
     fn default() -> Self {
-        Self {
-            queries: const { NonZeroU32::new(1_000_000).unwrap() },
-            seeds: const { NonZeroU16::new(5).unwrap() },
-        }
+        Self { queries: PAPER_QUERIES, seeds: PAPER_SEEDS }
     }
 }
 
@@ -136,7 +135,7 @@ const POOL_LABEL: &str = "pool size (% of pages)";
 
 fn by_pool_size(trace: &Trace, percents: &[f64]) -> Vec<Samples> {
     let contenders = [online(), vec![Contender::Belady]].concat();
-    let sizes: Vec<usize> = percents.iter().map(|&p| PoolSize::Percent(p).frames(trace)).collect();
+    let sizes: Vec<usize> = percents.iter().map(|&p| trace.frames_for(p)).collect();
     let outcomes = simulate_all(trace, &contenders, &sizes, &Setup::default(), || ());
     let xs = percents.iter().flat_map(|&percent| std::iter::repeat_n(percent, contenders.len()));
     xs.zip(outcomes).map(|(x, outcome)| (x, vec![outcome])).collect()
@@ -168,7 +167,7 @@ fn dynamics(scenario: Scenario, scale: PaperScale) -> Result<Figure, TraceError>
     let mut runs: Vec<Vec<Vec<f64>>> = Vec::new();
     for seed in 0..scale.seeds.get() {
         let trace = scale.workload(scenario, seed).trace()?;
-        let frames = PoolSize::Percent(POOL_PERCENT).frames(&trace);
+        let frames = trace.frames_for(POOL_PERCENT);
         let curve = |contender| {
             let mut simulation = Simulation::new(&trace, contender, frames, &setup);
             let ends =
@@ -199,9 +198,11 @@ fn ablation(scale: PaperScale) -> Result<NamedFigures, TraceError> {
             let mut workload = scale.workload(Scenario::Ablation, seed);
             workload.scan_probability = per_thousand / 1000.0;
             let trace = workload.trace()?;
-            let frames = PoolSize::Percent(POOL_PERCENT).frames(&trace);
+            let frames = trace.frames_for(POOL_PERCENT);
             let outcomes = simulate_all(&trace, &online(), &[frames], &setup, || ());
-            by_policy.iter_mut().zip(outcomes).for_each(|((_, all), outcome)| all.push(outcome));
+            for ((_, samples), outcome) in by_policy.iter_mut().zip(outcomes) {
+                samples.push(outcome);
+            }
         }
         results.extend(by_policy);
     }

@@ -5,7 +5,7 @@ use std::{
     num::{NonZeroU8, NonZeroU64},
 };
 
-use eeva_policy::{Op, Policy, Request, Settings};
+use eeva_policy::{FrameId, Op, Policy, Request, Settings};
 use foldhash::quality::FixedState;
 use rayon::prelude::*;
 use serde::Serialize;
@@ -13,7 +13,7 @@ use serde::Serialize;
 use crate::{
     Contender, Trace,
     belady::Belady,
-    partition::{PageTable, Partition},
+    partition::{ABSENT, Partition},
 };
 
 /// The pool around the policy. The default is the textbook one: a single partition, and a victim
@@ -100,7 +100,8 @@ pub(crate) struct Simulation<'a> {
     partition_of: Vec<u8>,
     /// Each table's share of pages per partition.
     table_pages: Vec<u64>,
-    pages: PageTable,
+    /// The frame of each page of the trace, within the page's partition.
+    page_table: Vec<FrameId>,
     writes: u64,
     counts: Outcome,
 }
@@ -115,8 +116,8 @@ impl<'a> Simulation<'a> {
         let frames = frames.max(1);
         let online = contender != Contender::Belady;
         let count = if online { frames.min(setup.partitions.get().into()) } else { 1 };
-        let place = |page| (FixedState::default().hash_one(page) % count as u64) as u8;
-        let partition_of: Vec<u8> = trace.pages.iter().map(place).collect();
+        let hash_partition = |page| (FixedState::default().hash_one(page) % count as u64) as u8;
+        let partition_of: Vec<u8> = trace.pages.iter().map(hash_partition).collect();
         let mut settings = setup.settings.clone();
         settings.horizon_requests = (trace.requests() / count) as u64;
         let partition = |index| {
@@ -136,13 +137,13 @@ impl<'a> Simulation<'a> {
             partitions: (0..count).map(partition).collect(),
             partition_of,
             table_pages: trace.table_pages.iter().map(|n| n.div_ceil(count as u64)).collect(),
-            pages: PageTable::new(trace.distinct_pages()),
+            page_table: vec![ABSENT; trace.distinct_pages()],
             writes: 0,
             counts: Outcome { policy: contender.name(), frames, ..Outcome::default() },
         }
     }
 
-    /// Continues up to the trace's first `requests` requests, and reports on all of those.
+    /// Continues up to the trace's first `requests` requests, and reports on the whole run so far.
     pub(crate) fn run_until(&mut self, requests: usize) -> Outcome {
         for access in &self.trace.accesses[self.counts.requests as usize..requests] {
             self.replay(access.page_index(), access.op());
@@ -166,7 +167,7 @@ impl<'a> Simulation<'a> {
         let page = self.trace.pages[index];
         let request = Request::new(page, op, self.table_pages[page.table.0 as usize]);
         let partition = &mut self.partitions[usize::from(self.partition_of[index])];
-        let missed = u64::from(!partition.access(&mut self.pages, index, &request));
+        let missed = u64::from(!partition.access(&mut self.page_table, index, &request));
         match op {
             Op::Get => self.counts.get_misses += missed,
             Op::Scan => self.counts.scan_misses += missed,
@@ -174,7 +175,9 @@ impl<'a> Simulation<'a> {
                 self.counts.write_misses += missed;
                 self.writes += 1;
                 if self.setup.checkpoint_writes.is_some_and(|period| self.writes % period == 0) {
-                    self.partitions.iter_mut().for_each(Partition::checkpoint);
+                    for partition in &mut self.partitions {
+                        partition.checkpoint();
+                    }
                 }
             }
         }

@@ -1,7 +1,7 @@
 //! Typed rows over the trees, within one transaction.
 //!
-//! The transaction keeps each page that it has read. So code that knows what it will need says so
-//! with [`Database::prefetch`], and its later steps cost no round trip.
+//! The transaction caches each page that it has read. Code that knows which rows it will need calls
+//! [`Database::prefetch`] first, and its later steps cost no round trip.
 
 use zerocopy::IntoBytes;
 
@@ -30,12 +30,12 @@ impl<P: Pager> Database<'_, P> {
     }
 
     pub async fn prefetch(&mut self, probes: &[Probe]) -> Result<()> {
-        find(self.pager, probes, |_, _| {}).await
+        find(self.pager, probes, |_| {}).await
     }
 
     pub async fn rows<R: Row>(&mut self, probes: &[Probe]) -> Result<Vec<R>> {
         let mut rows = Vec::new();
-        find(self.pager, probes, |_, row| rows.push(R::decode(row))).await?;
+        find(self.pager, probes, |row| rows.push(R::decode(row))).await?;
         Ok(rows)
     }
 

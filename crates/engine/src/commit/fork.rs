@@ -1,20 +1,23 @@
 //! Commits that fork tables.
 //!
-//! A record can name only what recovery will have: the latest tables and the named snapshots. So a
-//! fork from an open snapshot is told as a fork of a relative, and the pages in which the two differ.
-//! Those are in their slots or in the log, since a checkpoint writes every image that is still kept.
+//! A record can name only what recovery will have: the latest tables and the named snapshots. So a fork
+//! from an open snapshot is logged as a fork of a family member, plus the entries in which the two
+//! differ. Those images are in their slots or in the WAL, since a checkpoint writes every image that a
+//! view keeps.
 
 use std::{collections::HashSet, sync::Arc};
 
 use super::{
-    Catalog, Ledger, MAX_UNSYNCED_TABLES, Sequencer,
-    catalog::{ROOM_PER_TABLE, check_count, check_free, last_of_new_ids},
+    Committer, MAX_UNSYNCED_TABLES, Sequencer, SequencerState,
+    catalog::{QUEUE_BYTES_PER_TABLE, check_count, check_free, last_of_new_ids},
 };
 use crate::{
     Error, PageId, Result, SnapshotId, Table, TableId, Version,
-    file::format::change::PUT_BYTES,
-    log::{Durable, MAX_QUEUED_BYTES, Room},
-    map::{Change, Origin, PageMap, Sight, State, TableState, check_name},
+    error::invalid,
+    format::change::PUT_BYTES,
+    map::{Change, Origin, PageMap, State, TableState, ViewRef, check_name},
+    shared::Shared,
+    storage::{AppendPermit, DurableSignal, MAX_QUEUED_BYTES},
 };
 
 /// As many as the largest commit can write.
@@ -23,106 +26,102 @@ const MAX_INHERITED_PAGES: usize = 1 << 23;
 enum Source {
     /// The latest tables, or a named snapshot's.
     Stored(Option<Version>),
-    Open(Sight),
+    Open(ViewRef),
 }
 
-/// What one call asks for.
-struct Order {
+struct ForkRequest {
     forks: Vec<(TableId, Arc<str>)>,
     source: Source,
     max_tables: usize,
 }
 
-impl Catalog {
+impl Committer {
     pub(crate) async fn fork(
         &self,
         forks: &[(TableId, &str)],
         from: Option<SnapshotId>,
     ) -> Result<Vec<Table>> {
-        let order = Arc::new(self.order(forks, from)?);
-        let Sequencer { views, log, ledger, background, .. } = &*self.sequencer;
+        let request = Arc::new(self.validate(forks, from)?);
+        let Sequencer { log, shared: Shared { views, background, .. }, .. } = &*self.sequencer;
         let is_few = forks.len() <= MAX_UNSYNCED_TABLES as usize;
-        let is_quick = is_few && matches!(order.source, Source::Stored(_));
+        let is_quick = is_few && matches!(request.source, Source::Stored(_));
 
-        // A trial run tells what the log and the map will gain, and refuses before any id is used.
-        let (state, trial) = (State::clone(&views.latest()), order.clone());
-        let try_out = move || trial.try_out(state);
-        let (changes, weight) = if is_quick { try_out() } else { background.run(try_out).await }?;
-        self.supplies.lease(0, weight).await?;
+        // A dry run finds how much the record and the map need, and refuses before any id is used.
+        let state = State::clone(&views.latest());
+        let trial = request.clone();
+        let dry_run = move || trial.dry_run(state);
+        let (changes, weight) = if is_quick { dry_run() } else { background.run(dry_run).await? }?;
+        self.reserve_map_space(weight).await?;
         let last_id = if is_few { None } else { Some(self.reserve_ids(forks.len()).await?) };
-        let room =
-            log.room_for(forks.len() * ROOM_PER_TABLE + changes * PUT_BYTES as usize).await?;
+        let permit =
+            log.reserve(forks.len() * QUEUE_BYTES_PER_TABLE + changes * PUT_BYTES as usize).await?;
 
         let sequencer = self.sequencer.clone();
         let (tables, durable) = if is_quick {
-            order.enact(&sequencer, &mut *ledger.lock().await, last_id, room)?
+            request.apply(&sequencer, &mut *sequencer.lock().await, last_id, permit)?
         } else {
-            let job = move || {
-                order.enact(&sequencer, &mut sequencer.ledger.lock_blocking(), last_id, room)
-            };
-            background.run(job).await?
+            let job =
+                move || request.apply(&sequencer, &mut sequencer.lock_blocking(), last_id, permit);
+            background.run(job).await??
         };
-        log.until_durable(durable).await.map(|()| tables)
+        self.sequencer.wait_durable(durable).await?;
+        Ok(tables)
     }
 
-    fn order(&self, forks: &[(TableId, &str)], from: Option<SnapshotId>) -> Result<Order> {
+    fn validate(&self, forks: &[(TableId, &str)], from: Option<SnapshotId>) -> Result<ForkRequest> {
         if forks.is_empty() {
-            return Err(Error::Invalid("a fork needs at least one table".into()));
+            return invalid("a fork needs at least one table");
         }
         let mut names = HashSet::new();
         for (_, name) in forks {
             check_name("table", name)?;
             if !names.insert(name) {
-                return Err(Error::Invalid(format!("two forks are to be named {name:?}")));
+                return invalid(format!("two forks are to be named {name:?}"));
             }
         }
+        let Shared { snapshots, options, .. } = &self.sequencer.shared;
         let source = match from {
-            Some(id) if id.named().is_none() => Source::Open(self.supplies.snapshots.sight(id)?),
+            Some(id) if id.named().is_none() => Source::Open(snapshots.view_of(id)?),
             _ => Source::Stored(from.and_then(SnapshotId::named)),
         };
         let forks = forks.iter().map(|&(table, name)| (table, name.into())).collect();
-        Ok(Order { forks, source, max_tables: self.max_tables })
+        Ok(ForkRequest { forks, source, max_tables: options.max_tables })
     }
 
-    /// Makes more ids durable than recovery would skip, before anybody sees one. Returns the last.
+    /// Durably reserves more ids than recovery would skip, before any client sees one. Returns the last.
     async fn reserve_ids(&self, count: usize) -> Result<TableId> {
-        let Sequencer { log, ledger, .. } = &*self.sequencer;
-        // All of it, so that no table gets a later id until this is durable.
-        let room = log.room_for(MAX_QUEUED_BYTES).await?;
-        let mut ledger = ledger.lock().await;
-        let state = self.sequencer.next_state(&ledger)?;
-        let through = last_of_new_ids(&state, count)?;
-        let changes = [Change::ReserveIds { through }];
-        let enacted = self.sequencer.enact_synced(&mut ledger, state, &changes, room)?;
-        drop(ledger);
-        log.until_durable(self.sequencer.conclude(enacted).0).await.map(|()| through)
+        let choose = |state: &State| {
+            Ok(Some(Change::ReserveIds { through: last_of_new_ids(state, count)? }))
+        };
+        // The whole queue, so that no table gets a later id until this commit is durable.
+        self.commit_change(MAX_QUEUED_BYTES, choose, |state| Ok(TableId(state.last_table))).await
     }
 }
 
-impl Order {
+impl ForkRequest {
     /// Returns the number of changes, and the growth that they cause.
-    fn try_out(&self, mut state: State) -> Result<(usize, u64)> {
+    fn dry_run(&self, mut state: State) -> Result<(usize, u64)> {
         state.version.0 += 1;
-        let (changes, before) =
-            (self.changes(&state, last_of_new_ids(&state, self.forks.len())?)?, state.growth);
+        let changes = self.changes(&state, last_of_new_ids(&state, self.forks.len())?)?;
+        let before = state.growth;
         changes.iter().try_for_each(|change| state.apply(change).map(drop))?;
         Ok((changes.len(), state.growth - before))
     }
 
-    fn enact(
+    fn apply(
         &self,
         sequencer: &Sequencer,
-        ledger: &mut Ledger,
+        locked: &mut SequencerState,
         last_id: Option<TableId>,
-        room: Room,
-    ) -> Result<(Vec<Table>, Durable)> {
-        let state = sequencer.next_state(ledger)?;
+        permit: AppendPermit,
+    ) -> Result<(Vec<Table>, DurableSignal)> {
+        let state = sequencer.next_state(locked)?;
         let last_id = last_id.map_or_else(|| last_of_new_ids(&state, self.forks.len()), Ok)?;
         let changes = self.changes(&state, last_id)?;
-        let enacted = sequencer.enact_synced(ledger, state, &changes, room)?;
-        let state = sequencer.views.latest();
+        let durable = sequencer.apply_synced(locked, state, &changes, permit)?.durable();
+        let state = sequencer.shared.views.latest();
         let tables = self.ids(last_id).map(|id| Ok(state.tables.get(id)?.describe()));
-        Ok((tables.collect::<Result<_>>()?, sequencer.conclude(enacted).0))
+        Ok((tables.collect::<Result<_>>()?, durable))
     }
 
     fn ids(&self, TableId(last): TableId) -> impl Iterator<Item = TableId> + use<> {
@@ -131,43 +130,39 @@ impl Order {
 
     fn changes(&self, state: &State, last_id: TableId) -> Result<Vec<Change>> {
         check_count(state, self.forks.len(), self.max_tables)?;
-        let (mut changes, mut allowance, version) =
-            (Vec::new(), MAX_INHERITED_PAGES, state.version);
+        let mut changes = Vec::new();
+        let mut allowance = MAX_INHERITED_PAGES;
+        let version = state.version;
         for (table, (source, name)) in self.ids(last_id).zip(&self.forks) {
             check_free(state, name)?;
             let (wanted, origin) = self.find(state, *source)?;
-            changes.push(Change::Fork {
-                table,
-                version,
-                name: name.clone(),
-                family: wanted.family,
-                origin,
-            });
+            let family = wanted.family;
+            changes.push(Change::Fork { table, version, name: name.clone(), family, origin });
             if matches!(self.source, Source::Stored(_)) {
                 continue;
             }
             let copied = origin.map(|origin| state.table_at(origin)).transpose()?;
             let copied = copied.map_or_else(PageMap::default, |table| table.pages.clone());
-            let mut differences = wanted.pages.unlike(&copied, 0..wanted.page_count, allowance + 1);
-            allowance = allowance.checked_sub(differences.len()).ok_or_else(|| {
+            let mut inherited = wanted.pages.diff(&copied, 0..wanted.page_count, allowance + 1);
+            allowance = allowance.checked_sub(inherited.len()).ok_or_else(|| {
                 Error::Exhausted(format!(
                     "more than {MAX_INHERITED_PAGES} pages have changed since the snapshot was opened; \
                      fork from a named snapshot, which has no such limit"
                 ))
             })?;
             if origin.is_some_and(|origin| origin.table == *source) {
-                // In one table, a page with the same version has only been moved.
-                differences.retain(|(page, entry)| copied.get(*page).version() != entry.version());
+                // Within one table, a page with the same version has only been moved by a compaction.
+                inherited.retain(|(page, entry)| copied.get(*page).version() != entry.version());
             }
             changes.push(Change::Resize { table, version, page_count: wanted.page_count });
             let inherit =
                 |(number, entry)| Change::Inherit { page: PageId { table, number }, entry };
-            changes.extend(differences.into_iter().map(inherit));
+            changes.extend(inherited.into_iter().map(inherit));
         }
         Ok(changes)
     }
 
-    /// The table to fork, and the one in `state` to copy for it.
+    /// The table to fork, and the family member in `state` to copy for it.
     fn find<'a>(
         &'a self,
         state: &'a State,
@@ -178,15 +173,14 @@ impl Order {
                 let origin = Origin { snapshot: *snapshot, table };
                 Ok((state.table_at(origin)?, Some(origin)))
             }
-            Source::Open(sight) => {
-                let wanted = sight.get(table)?;
-                // The table itself comes first if it still exists: it must learn that it is shared.
+            Source::Open(view) => {
+                let wanted = view.get(table)?;
+                // The table itself comes first if it still exists, since its `forked_at` must be updated.
                 let itself =
-                    [sight.named_version(), None].map(|snapshot| Origin { snapshot, table });
+                    [view.named_version(), None].map(|snapshot| Origin { snapshot, table });
                 let itself = itself.into_iter().find(|origin| state.table_at(*origin).is_ok());
-                let relative =
-                    || state.relatives(wanted.family, Version(0)).next().map(|(origin, _)| origin);
-                Ok((wanted, itself.or_else(relative)))
+                let mut members = state.family_members(wanted.family, Version(0));
+                Ok((wanted, itself.or_else(|| members.next().map(|(origin, _)| origin))))
             }
         }
     }

@@ -1,4 +1,4 @@
-//! The latest idempotency keys.
+//! The window of the latest idempotency keys.
 
 use std::collections::VecDeque;
 
@@ -14,7 +14,7 @@ const MAX_RESENDS: usize = 16_384;
 
 /// What identifies a commit that may be sent more than once.
 #[derive(Clone, Copy)]
-pub(super) struct Keyed {
+pub(super) struct KeyedCommit {
     pub(super) key: Key,
     pub(super) digest: Digest,
     pub(super) resend_after: Option<Version>,
@@ -27,7 +27,7 @@ pub(super) struct Original {
     pub(super) digest: Option<Digest>,
 }
 
-/// What a checkpoint stores. Cloning takes constant time.
+/// The keys that a checkpoint stores. Cloning takes constant time.
 #[derive(Clone, Default)]
 pub(crate) struct KeyHistory {
     /// Oldest first.
@@ -43,21 +43,22 @@ impl KeyHistory {
     }
 }
 
-/// What a resent commit was told.
+/// The outcome of a resent commit.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Answer {
+pub(super) enum Outcome {
     Applied(Original),
-    /// With the commit's digest, since a refused key may be tried again with other conditions.
+    /// Has the commit's digest, since a refused key may be retried with other conditions.
     Conflict(Digest),
 }
 
+#[derive(Default)]
 pub(crate) struct Keys {
     pub(crate) history: KeyHistory,
     originals: HashMap<Key, Original>,
-    /// A resend may overtake an earlier attempt that the network is holding back. When that
-    /// arrives it must get the same answer, even if the key has left the window or the conditions
-    /// hold again. No connection outlives the process, so these need not be stored.
-    resends: HashMap<Key, Answer>,
+    /// A resend may overtake an earlier attempt that the network has delayed. That attempt must get the
+    /// same outcome, even if the key has left the window or the conditions hold again. No connection
+    /// outlives the process, so the outcomes need not be stored.
+    resends: HashMap<Key, Outcome>,
     /// Oldest first.
     resend_order: VecDeque<Key>,
     window: usize,
@@ -66,15 +67,14 @@ pub(crate) struct Keys {
 impl Keys {
     pub(crate) fn new(window: usize, forgotten_through: Version) -> Self {
         let history = KeyHistory { keys: Vector::new(), forgotten_through };
-        let (originals, resends, resend_order) = Default::default();
-        Self { history, originals, resends, resend_order, window }
+        Self { history, window, ..Self::default() }
     }
 
-    /// The version of the commit that this one repeats, or `None` if its key is new.
-    pub(super) fn look_up(&mut self, commit: Keyed) -> Result<Option<Version>> {
-        let Keyed { key, digest, resend_after } = commit;
-        let original = match (self.originals.get(&key), self.answer_to_resend(key)) {
-            (Some(&original), _) | (None, Some(Answer::Applied(original))) => original,
+    /// The version of the commit that `commit` repeats, or `None` if its key is new.
+    pub(super) fn look_up(&mut self, commit: KeyedCommit) -> Result<Option<Version>> {
+        let KeyedCommit { key, digest, resend_after } = commit;
+        let original = match (self.originals.get(&key), self.outcome_of_resend(key)) {
+            (Some(&original), _) | (None, Some(Outcome::Applied(original))) => original,
             _ if resend_after.is_some_and(|seen| seen < self.history.forgotten_through) => {
                 return Err(Error::OutcomeForgotten);
             }
@@ -84,17 +84,17 @@ impl Keys {
             return Err(Error::KeyReused(original.version));
         }
         if resend_after.is_some() {
-            self.answer_resend(key, Answer::Applied(original));
+            self.record_resend(key, Outcome::Applied(original));
         }
         Ok(Some(original.version))
     }
 
-    pub(super) fn answer_to_resend(&self, key: Key) -> Option<Answer> {
+    pub(super) fn outcome_of_resend(&self, key: Key) -> Option<Outcome> {
         self.resends.get(&key).copied()
     }
 
-    pub(super) fn answer_resend(&mut self, key: Key, answer: Answer) {
-        if self.resends.insert(key, answer).is_none() {
+    pub(super) fn record_resend(&mut self, key: Key, outcome: Outcome) {
+        if self.resends.insert(key, outcome).is_none() {
             self.resend_order.push_back(key);
         }
         if self.resend_order.len() > MAX_RESENDS
@@ -104,8 +104,8 @@ impl Keys {
         }
     }
 
-    /// From now on, a commit up to this version may have had a key that is not known.
-    pub(crate) fn doubt_through(&mut self, version: Version) {
+    /// Records that a commit up to this version may have had a key that is not known.
+    pub(crate) fn forget_through(&mut self, version: Version) {
         self.history.forgotten_through = self.history.forgotten_through.max(version);
     }
 
@@ -122,7 +122,7 @@ impl Keys {
             if self.originals.get(&key) == Some(&oldest) {
                 self.originals.remove(&key);
             }
-            self.doubt_through(oldest.version);
+            self.forget_through(oldest.version);
         }
     }
 }

@@ -4,15 +4,18 @@ use std::io::ErrorKind;
 
 use eeva_disk::{ALIGNMENT, AlignedBuf, Disk, File, Persist};
 
-use super::format::{DATA_FILE, LABEL_FILE, UNFINISHED_LABEL_FILE, label::Label};
-use crate::{Error, Result, error::IoContext};
+use crate::{
+    Result,
+    error::{IoContext, refused},
+    format::{DATA_FILE, LABEL_FILE, Label, UNFINISHED_LABEL_FILE},
+};
 
 const OFFSETS: [u64; 2] = [0, ALIGNMENT as u64];
 
 pub(crate) struct LabelFile {
     file: File,
     label: Label,
-    /// A copy that is known to say what `label` does.
+    /// A copy that is known to match `label`.
     current: usize,
 }
 
@@ -29,10 +32,10 @@ impl LabelFile {
         };
         match (0..2).filter_map(read).max_by_key(|(_, label)| label.generation) {
             Some((current, label)) => Ok(Some(Self { file, label, current })),
-            None => Err(Error::Refused(format!(
+            None => refused(format!(
                 "{LABEL_FILE} is damaged, or is a newer eeva's; move it and every other file but \
                  {DATA_FILE} out of the directory, and start with --remote"
-            ))),
+            )),
         }
     }
 
@@ -52,7 +55,7 @@ impl LabelFile {
         &self.label
     }
 
-    /// Makes both copies durable, in an order in which a torn write leaves a whole one.
+    /// Makes both copies durable, in an order in which a torn write leaves one intact.
     pub(crate) fn set(&mut self, label: Label) -> Result<()> {
         self.label = Label { generation: self.label.generation + 1, ..label };
         let block = self.label.encode();

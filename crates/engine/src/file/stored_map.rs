@@ -1,103 +1,102 @@
-//! The map as the data file holds it: a whole map, the *base*, then every change since.
+//! The page map in the data file: a full map, the *base*, and then every change since.
 
-use std::{ops::Range, sync::Arc};
+use std::{collections::VecDeque, convert::Infallible, ops::Range, sync::Arc};
 
 use eeva_disk::AlignedBuf;
 use eeva_pool::Slot;
 
 use super::{
     DataFile, SlotSet, SlotWriter,
-    block_reader::{BlockReader, find_bad_copies},
+    transfer::{read_checked, runs},
+};
+use crate::{
+    Result,
+    error::damaged,
     format::{
-        checksum,
-        map_block::{self, Link, Root, links_per_index},
+        BlockPointer, MapRoot, checksum,
+        map_block::{self, pointers_per_index},
     },
 };
-use crate::Result;
 
-/// Finds the slots for the two copies of a block.
+/// How far reading runs ahead of decoding.
+const MAX_READS: usize = 128;
+const MAX_BYTES: usize = 16 << 20;
+
+/// Allocates the slots for the two copies of a block.
 pub(crate) trait TakeSlots: FnMut() -> Result<[Slot; 2]> {}
 impl<F: FnMut() -> Result<[Slot; 2]>> TakeSlots for F {}
 
 #[derive(Default)]
 pub(crate) struct StoredMap {
-    blocks: Vec<Link>,
+    blocks: Vec<BlockPointer>,
     base_blocks: usize,
     /// The blocks that list the first `indexed` of `blocks`.
-    index: Vec<Link>,
+    index: Vec<BlockPointer>,
     indexed: usize,
 }
 
 impl StoredMap {
-    /// Reads the index and claims every slot of the map. Copies that were passed over go to `bad`.
+    /// Reads the index and claims every slot of the map.
     pub(crate) fn open(
-        data: &DataFile,
-        root: Root,
+        reader: &mut BlockReader<'_>,
+        root: MapRoot,
         slots: &mut SlotSet,
-        bad: &mut Vec<Slot>,
     ) -> Result<Self> {
-        let (mut reader, mut block) =
-            (BlockReader::new(data), AlignedBuf::zeroed(data.page_size()));
-        let mut claim = |link: &Link| link.slots.into_iter().try_for_each(|slot| slots.claim(slot));
-        let (mut map, mut link, mut left) =
-            (Self::default(), root.last_index, root.blocks as usize);
+        let mut block = AlignedBuf::zeroed(reader.data.page_size());
+        let mut claim = |pointer: &BlockPointer| {
+            pointer.slots.into_iter().try_for_each(|slot| slots.claim(slot))
+        };
+        let mut map = Self::default();
+        let mut pointer = root.last_index;
+        let mut left = root.blocks as usize;
         while left > 0 {
-            claim(&link)?;
-            reader.read(link, &mut block)?;
-            let count = (left - 1) % links_per_index(data.page_size()) + 1;
+            claim(&pointer)?;
+            reader.read(pointer, &mut block)?;
+            let count = (left - 1) % pointers_per_index(block.len()) + 1;
             let (previous, listed) = map_block::decode_index(&block, count)?;
             listed.iter().try_for_each(&mut claim)?;
             map.blocks.extend(listed.into_iter().rev());
-            map.index.push(link);
-            (link, left) = (previous, left - count);
+            map.index.push(pointer);
+            (pointer, left) = (previous, left - count);
         }
         map.blocks.reverse();
         map.index.reverse();
         (map.base_blocks, map.indexed) = (root.base_blocks as usize, map.blocks.len());
-        bad.append(&mut reader.bad);
         Ok(map)
     }
 
-    /// Lends the payload of each of `blocks` to `visit`, in order.
-    pub(crate) fn read(
-        &self,
-        data: &DataFile,
-        blocks: Range<usize>,
-        bad: &mut Vec<Slot>,
-        mut visit: impl FnMut(&[u8]) -> Result<()>,
-    ) -> Result<()> {
-        let mut reader = BlockReader::new(data);
-        reader.read_all(&self.blocks[blocks], |block| visit(map_block::payload(block)?))?;
-        bad.append(&mut reader.bad);
-        Ok(())
+    pub(crate) fn base(&self) -> &[BlockPointer] {
+        &self.blocks[..self.base_blocks]
     }
 
-    pub(crate) fn base(&self) -> Range<usize> {
-        0..self.base_blocks
+    pub(crate) fn changes(&self) -> &[BlockPointer] {
+        &self.blocks[self.base_blocks..]
     }
 
-    pub(crate) fn changes(&self) -> Range<usize> {
-        self.base_blocks..self.blocks.len()
-    }
-
-    /// With those of the index.
+    /// Includes the index blocks.
     pub(crate) fn block_count(&self) -> usize {
         self.index.len() + self.blocks.len()
     }
 
     pub(crate) fn slots(&self) -> impl Iterator<Item = Slot> {
-        self.index.iter().chain(&self.blocks).flat_map(|link| link.slots)
+        self.index.iter().chain(&self.blocks).flat_map(|pointer| pointer.slots)
     }
 
-    /// Reads both copies of some of the [`block_count`](Self::block_count) blocks, and returns those
-    /// that are not whole.
+    /// Reads both copies of some of the [`Self::block_count`] blocks, and returns the damaged slots.
     pub(crate) fn verify(&self, data: &DataFile, blocks: Range<usize>) -> Vec<Slot> {
-        let links = self.index.iter().chain(&self.blocks).skip(blocks.start).take(blocks.len());
-        find_bad_copies(data, &Vec::from_iter(links.copied()))
+        let pointers = self.index.iter().chain(&self.blocks).skip(blocks.start).take(blocks.len());
+        let pointers = Vec::from_iter(pointers.copied());
+        let mut bad = Vec::new();
+        for copy in 0..2 {
+            let slot_of = |pointer: &BlockPointer| pointer.slots[copy];
+            let skip = |_: &_, _: &_| Ok::<_, Infallible>(());
+            let Ok(damaged) = read_checked(data, &pointers, slot_of, BlockPointer::matches, skip);
+            bad.extend(damaged.iter().map(slot_of));
+        }
+        bad
     }
 
-    /// Writes more blocks, and does not sync them. After an error, [`slots`](Self::slots) has all
-    /// that were taken.
+    /// Appends blocks, without syncing. Even after an error, [`Self::slots`] has every slot taken.
     pub(crate) fn extend(
         &mut self,
         data: &Arc<DataFile>,
@@ -116,35 +115,34 @@ impl StoredMap {
         self.base_blocks = self.blocks.len();
     }
 
-    /// Takes the place of `old`, and takes over its blocks from `first_kept` on. Returns the slots
-    /// that only `old` needs.
+    /// Replaces `old`, taking over its blocks from `first_kept` on. Returns the obsolete slots.
     pub(crate) fn replace(mut self, old: &mut Self, first_kept: usize) -> Vec<Slot> {
         self.blocks.extend(old.blocks.drain(first_kept..));
         std::mem::replace(old, self).slots().collect()
     }
 
-    /// Writes the part of the index that new blocks have changed, and does not sync it. Slots that
-    /// only the old index needs go to `obsolete`.
-    pub(crate) fn seal(
+    /// Writes the part of the index that new blocks have changed, without syncing. Slots that only the
+    /// old index needs are added to `obsolete`.
+    pub(crate) fn write_index(
         &mut self,
         data: &Arc<DataFile>,
         mut take: impl TakeSlots,
         obsolete: &mut Vec<Slot>,
-    ) -> Result<Root> {
+    ) -> Result<MapRoot> {
         if self.indexed < self.blocks.len() {
-            let (per_index, mut writer) =
-                (links_per_index(data.page_size()), BlockWriter::new(data));
+            let per_index = pointers_per_index(data.page_size());
+            let mut writer = BlockWriter::new(data);
             let full = self.indexed / per_index;
-            obsolete.extend(self.index.drain(full..).flat_map(|link| link.slots));
-            for links in self.blocks[full * per_index..].chunks(per_index) {
-                let content =
-                    map_block::encode_index(self.index.last().copied().unwrap_or_default(), links);
+            obsolete.extend(self.index.drain(full..).flat_map(|pointer| pointer.slots));
+            for pointers in self.blocks[full * per_index..].chunks(per_index) {
+                let previous = self.index.last().copied().unwrap_or_default();
+                let content = map_block::encode_index(previous, pointers);
                 self.index.push(writer.write(content, take()?)?);
             }
             writer.flush()?;
             self.indexed = self.blocks.len();
         }
-        Ok(Root {
+        Ok(MapRoot {
             base_blocks: self.base_blocks as u64,
             blocks: self.blocks.len() as u64,
             last_index: self.index.last().copied().unwrap_or_default(),
@@ -152,7 +150,7 @@ impl StoredMap {
     }
 }
 
-/// A writer for each copy, so that each gets long runs.
+/// Has one writer for each copy, so that each copy is written in long runs.
 struct BlockWriter {
     copies: [SlotWriter; 2],
     page_size: usize,
@@ -164,15 +162,76 @@ impl BlockWriter {
         Self { copies, page_size: data.page_size() }
     }
 
-    fn write(&mut self, mut content: Vec<u8>, slots: [Slot; 2]) -> Result<Link> {
+    fn write(&mut self, mut content: Vec<u8>, slots: [Slot; 2]) -> Result<BlockPointer> {
         content.resize(self.page_size, 0);
         for (copy, slot) in self.copies.iter_mut().zip(slots) {
             copy.next(slot)?.copy_from_slice(&content);
         }
-        Ok(Link { slots, checksum: checksum(&content) })
+        Ok(BlockPointer { slots, checksum: checksum(&content) })
     }
 
     fn flush(&mut self) -> Result<()> {
         self.copies.iter_mut().try_for_each(SlotWriter::flush)
+    }
+}
+
+/// Reads the map's blocks: many at once, in order, and from whichever copy is intact.
+pub(crate) struct BlockReader<'a> {
+    data: &'a DataFile,
+    /// The copies that were unreadable or failed their checksum.
+    pub(crate) bad: Vec<Slot>,
+}
+
+impl<'a> BlockReader<'a> {
+    pub(crate) fn new(data: &'a DataFile) -> Self {
+        Self { data, bad: Vec::new() }
+    }
+
+    fn read(&mut self, pointer: BlockPointer, block: &mut [u8]) -> Result<()> {
+        let mut unreadable = None;
+        for slot in pointer.slots {
+            match self.data.read_slots(slot, block) {
+                Ok(()) if pointer.matches(block) => return Ok(()),
+                read => unreadable = read.err().or(unreadable),
+            }
+            self.bad.push(slot);
+        }
+        // A copy that could not be read may be intact, so a read error is no proof of damage.
+        unreadable.map_or(Ok(()), Err)?;
+        let [Slot(first), Slot(second)] = pointer.slots;
+        damaged(format!(
+            "both copies of a block of the page map, in slots {first} and {second}, fail their checksum"
+        ))
+    }
+
+    /// Lends the payload of each block to `visit`, in order.
+    pub(crate) fn read_all(
+        &mut self,
+        pointers: &[BlockPointer],
+        mut visit: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let page_size = self.data.page_size();
+        let mut runs = runs(self.data, pointers, |pointer| pointer.slots[0]);
+        let mut started = VecDeque::new();
+        let mut started_bytes = 0;
+        loop {
+            while started.len() < MAX_READS
+                && started_bytes < MAX_BYTES
+                && let Some(run) = runs.next()
+            {
+                started_bytes += run.len() * page_size;
+                started.push_back((run, self.data.start_reading(run[0].slots[0], run.len())));
+            }
+            let Some((run, receiver)) = started.pop_front() else { return Ok(()) };
+            let bytes = run.len() * page_size;
+            let mut buffer = receiver.recv().unwrap_or_else(|_| AlignedBuf::zeroed(bytes));
+            for (pointer, block) in run.iter().zip(buffer.chunks_mut(page_size)) {
+                if !pointer.matches(block) {
+                    self.read(*pointer, block)?;
+                }
+                visit(map_block::payload(block)?)?;
+            }
+            started_bytes -= bytes;
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Moving pages between slots and memory: misses, write-back, and transfers around the pool.
+//! Moving pages between slots and memory: loads, write-back, and transfers that bypass the pool.
 
 use std::{
     convert::Infallible,
@@ -15,82 +15,77 @@ use eeva_disk::{AlignedBuf, File, ReadJob, ReadTargets};
 use eeva_pool::{Backing, Load, LoadError, Slot, Stopped};
 use smallvec::SmallVec;
 
-use super::{
-    DataFile,
-    format::{checksum, page_checksum},
-    read_superblocks,
-};
+use super::{DataFile, read_superblocks};
 use crate::{
     Result,
-    map::{Entry, Placed},
-    seam::PageKey,
+    format::{checksum, page_checksum},
+    map::{Entry, ImageRef},
+    types::PageKey,
 };
 
 const WRITER_BUFFER_BYTES: usize = 2 << 20;
 
 /// Where in a file an image is, and what its bytes must hash to.
 #[derive(Clone, Copy)]
-pub(crate) struct Place {
+pub(crate) struct Location {
     pub(crate) slot: Slot,
     pub(crate) checksum: u32,
-    /// The other half of the hash, where a slot may well hold another page by now.
-    pub(crate) seal: Option<u32>,
+    /// The upper half of the hash. Set for the disk cache, where the slot may hold another page by now.
+    pub(crate) hash_high: Option<u32>,
 }
 
-impl Place {
+impl Location {
     pub(crate) fn of(entry: Entry) -> Self {
-        Self { slot: entry.slot(), checksum: entry.checksum(), seal: None }
+        Self { slot: entry.slot(), checksum: entry.checksum(), hash_high: None }
     }
 
-    pub(crate) fn seal_of(page: &[u8]) -> u32 {
+    pub(crate) fn hash_high_of(page: &[u8]) -> u32 {
         (checksum(page) >> 32) as u32
     }
 
     fn holds(&self, page: &[u8]) -> bool {
         let hash = checksum(page);
-        hash as u32 == self.checksum && self.seal.is_none_or(|seal| seal == (hash >> 32) as u32)
+        hash as u32 == self.checksum
+            && self.hash_high.is_none_or(|hash_high| hash_high == (hash >> 32) as u32)
     }
 }
 
-/// A miss.
+/// A pool miss that is to be read from disk.
 pub(crate) struct PageLoad {
     pub(crate) load: Load,
-    pub(crate) place: Place,
+    pub(crate) location: Location,
 }
 
 impl DataFile {
-    /// Starts the reads together, merging those that are adjacent.
+    /// Starts the reads together, merging adjacent ones.
     pub(crate) fn start_loads(&self, mut loads: Vec<PageLoad>) {
         if loads.is_empty() {
             return;
         }
         self.pages_read.fetch_add(loads.len() as u64, Relaxed);
-        loads.sort_unstable_by_key(|page| page.place.slot);
+        loads.sort_unstable_by_key(|page| page.location.slot);
         let mut loads = loads.into_iter().peekable();
         self.file.start_reads(std::iter::from_fn(|| {
-            let first = loads.peek()?.place.slot;
-            let mut run = LoadRun {
-                file: self.file.clone(),
-                offset: self.offset(first),
-                pages: SmallVec::new(),
-            };
-            while run.pages.len() < self.max_run_pages()
+            let first = loads.peek()?.location.slot;
+            let mut pages = SmallVec::new();
+            while pages.len() < self.max_run_pages()
                 && let Some(page) =
-                    loads.next_if(|page| page.place.slot.0 == first.0 + run.pages.len() as u64)
+                    loads.next_if(|page| page.location.slot.0 == first.0 + pages.len() as u64)
             {
-                run.pages.push(page);
+                pages.push(page);
             }
+            let run = LoadRun { file: self.file.clone(), offset: self.offset(first), pages };
             Some(Box::new(run) as Box<dyn ReadJob>)
         }));
     }
 
-    /// Starts reading adjacent slots. A failure is not reported: the checksums show what did not arrive.
+    /// Starts reading adjacent slots. A failure is not reported, so the caller must verify checksums.
     pub(crate) fn start_reading(&self, first: Slot, count: usize) -> Receiver<AlignedBuf> {
-        let (arrival, arrived) = mpsc::sync_channel(1);
+        let (sender, receiver) = mpsc::sync_channel(1);
         let buffer = AlignedBuf::zeroed(count * self.page_size());
-        let job = PlainRun { offset: self.offset(first), buffer, arrival };
+        let job = BufferRead { offset: self.offset(first), buffer, sender };
         self.file.start_reads([Box::new(job) as Box<dyn ReadJob>]);
-        arrived
+        receiver
     }
 
     /// Tells a disk that fails as a whole from one with a bad sector.
@@ -99,13 +94,13 @@ impl DataFile {
     }
 }
 
-struct PlainRun {
+struct BufferRead {
     offset: u64,
     buffer: AlignedBuf,
-    arrival: SyncSender<AlignedBuf>,
+    sender: SyncSender<AlignedBuf>,
 }
 
-impl ReadJob for PlainRun {
+impl ReadJob for BufferRead {
     fn offset(&self) -> u64 {
         self.offset
     }
@@ -115,7 +110,7 @@ impl ReadJob for PlainRun {
     }
 
     fn finish(self: Box<Self>, _: io::Result<()>) {
-        let _ = self.arrival.send(self.buffer);
+        let _ = self.sender.send(self.buffer);
     }
 }
 
@@ -146,9 +141,9 @@ impl ReadJob for LoadRun {
             }));
         }
         let result = result.map_err(|error| LoadError::Io(Arc::new(error)));
-        for PageLoad { mut load, place } in self.pages {
+        for PageLoad { mut load, location } in self.pages {
             let verdict = match &result {
-                Ok(()) if !place.holds(load.buffer()) => Err(LoadError::Damaged),
+                Ok(()) if !location.holds(load.buffer()) => Err(LoadError::Damaged),
                 other => other.clone(),
             };
             load.finish(verdict);
@@ -156,7 +151,7 @@ impl ReadJob for LoadRun {
     }
 }
 
-/// The pool's way to the data file.
+/// Writes the pool's dirty frames to the data file.
 pub(crate) struct WriteBack(pub(crate) Arc<DataFile>);
 
 impl Backing for WriteBack {
@@ -183,7 +178,7 @@ impl SlotWriter {
         Self { file, buffer: AlignedBuf::zeroed(bytes), slots: Vec::new() }
     }
 
-    /// Returns the space to fill with what goes to `slot`.
+    /// Returns the buffer to fill with the contents of `slot`.
     pub(crate) fn next(&mut self, slot: Slot) -> Result<&mut [u8]> {
         let page_size = self.file.page_size();
         if self.slots.len() * page_size == self.buffer.len() {
@@ -199,7 +194,7 @@ impl SlotWriter {
     }
 }
 
-/// Splits `items` into those whose slots one transfer can read.
+/// Splits `items` into runs that one transfer can read.
 pub(super) fn runs<'a, T>(
     data: &'a DataFile,
     items: &'a [T],
@@ -209,65 +204,55 @@ pub(super) fn runs<'a, T>(
     adjacent.flat_map(|run| run.chunks(data.max_run_pages()))
 }
 
-/// Reads the slot of each item, in long runs, and lends it to `visit`: `None` if it is unreadable or
-/// not right.
-pub(super) fn read_checked<T, E>(
+/// Reads each item's slot, in long runs, and lends it to `visit` if it is valid. Returns the other items.
+pub(super) fn read_checked<T: Copy, E>(
     data: &DataFile,
     items: &[T],
     slot_of: impl Fn(&T) -> Slot,
-    is_right: impl Fn(&T, &[u8]) -> bool,
-    mut visit: impl FnMut(&T, Option<&[u8]>) -> Result<(), E>,
-) -> Result<(), E> {
+    is_valid: impl Fn(&T, &[u8]) -> bool,
+    mut visit: impl FnMut(&T, &[u8]) -> Result<(), E>,
+) -> Result<Vec<T>, E> {
+    let mut damaged = Vec::new();
     let page_size = data.page_size();
     let mut buffer = AlignedBuf::zeroed(items.len().clamp(1, data.max_run_pages()) * page_size);
     for run in runs(data, items, &slot_of) {
         let bytes = &mut buffer[..run.len() * page_size];
         let was_read = data.read_slots(slot_of(&run[0]), bytes).is_ok();
         for (item, page) in run.iter().zip(bytes.chunks_mut(page_size)) {
-            // Alone and a second time, so that neither a neighbour nor a passing fault counts.
-            let is_sound = (was_read && is_right(item, page))
-                || (data.read_slots(slot_of(item), page).is_ok() && is_right(item, page));
-            visit(item, is_sound.then_some(page))?;
+            // Retried alone, so that neither a bad neighbour nor a transient fault counts as damage.
+            let is_intact = (was_read && is_valid(item, page))
+                || (data.read_slots(slot_of(item), page).is_ok() && is_valid(item, page));
+            if is_intact { visit(item, page)? } else { damaged.push(*item) }
         }
     }
-    Ok(())
+    Ok(damaged)
 }
 
-/// Lends each image to `visit`, in slot order: `None` if it is unreadable or fails its checksum.
+/// Lends each intact image to `visit`, in slot order. Returns the unreadable and the damaged ones.
 pub(crate) fn read_images(
     data: &DataFile,
-    mut images: Vec<Placed>,
-    mut visit: impl FnMut(Placed, Option<&[u8]>) -> Result<()>,
-) -> Result<()> {
-    let slot_of = |image: &Placed| image.entry.slot();
-    let is_right = |image: &Placed, page: &[u8]| page_checksum(page) == image.entry.checksum();
+    mut images: Vec<ImageRef>,
+    visit: impl FnMut(&ImageRef, &[u8]) -> Result<()>,
+) -> Result<Vec<ImageRef>> {
+    let slot_of = |image: &ImageRef| image.entry.slot();
+    let is_valid = |image: &ImageRef, page: &[u8]| page_checksum(page) == image.entry.checksum();
     images.sort_unstable_by_key(slot_of);
-    read_checked(data, &images, slot_of, is_right, |image, page| visit(*image, page))
+    read_checked(data, &images, slot_of, is_valid, visit)
 }
 
-/// Copies those of `pages` that are sound, in slot order.
+/// Copies the intact pages among `pages`, in slot order.
 pub(crate) fn read_pages(data: &DataFile, mut pages: Vec<PageKey>) -> Vec<(Slot, Bytes)> {
     pages.sort_unstable();
-    let mut sound = Vec::with_capacity(pages.len());
-    let Ok(()) = read_checked(
-        data,
-        &pages,
-        |key| key.slot,
-        |key, page| key.matches(page),
-        |key, page| {
-            sound.extend(page.map(|page| (key.slot, Bytes::copy_from_slice(page))));
-            Ok::<(), Infallible>(())
-        },
-    );
-    sound
+    let mut intact = Vec::with_capacity(pages.len());
+    let copy = |key: &PageKey, page: &[u8]| {
+        intact.push((key.slot, Bytes::copy_from_slice(page)));
+        Ok::<(), Infallible>(())
+    };
+    let Ok(_) = read_checked(data, &pages, |key| key.slot, |key, page| key.matches(page), copy);
+    intact
 }
 
-/// Those of `images` that cannot be read from their slots.
-pub(crate) fn find_damage(data: &DataFile, images: Vec<Placed>) -> Result<Vec<Placed>> {
-    let mut damaged = Vec::new();
-    read_images(data, images, |image, page| {
-        damaged.extend(page.is_none().then_some(image));
-        Ok(())
-    })?;
-    Ok(damaged)
+/// The images that are unreadable or fail their checksum.
+pub(crate) fn find_damage(data: &DataFile, images: Vec<ImageRef>) -> Result<Vec<ImageRef>> {
+    read_images(data, images, |_, _| Ok(()))
 }

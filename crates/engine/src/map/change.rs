@@ -1,4 +1,4 @@
-//! The steps that lead from one state to the next.
+//! The changes that lead from one state to the next.
 
 use std::{num::NonZeroU64, sync::Arc};
 
@@ -12,29 +12,15 @@ pub(crate) const MAX_KEY_BYTES: usize = 32;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Change {
     /// Creates a table or renames it.
-    Name {
-        table: TableId,
-        version: Version,
-        name: Arc<str>,
-    },
-    Drop {
-        table: TableId,
-    },
-    Resize {
-        table: TableId,
-        version: Version,
-        page_count: u64,
-    },
-    Put {
-        page: PageId,
-        entry: Entry,
-    },
-    Key {
-        version: Version,
-        key: Key,
-        /// `None` if it was stored in format 1 or 2.
-        digest: Option<Digest>,
-    },
+    Name { table: TableId, version: Version, name: Arc<str> },
+    /// Removes a table.
+    Drop { table: TableId },
+    /// Sets a table's page count.
+    Resize { table: TableId, version: Version, page_count: u64 },
+    /// Gives a page a new image.
+    Put { page: PageId, entry: Entry },
+    /// Records a commit's idempotency key. Formats 1 and 2 stored no digest.
+    Key { version: Version, key: Key, digest: Option<Digest> },
     /// Creates a table in a family, as a copy of `origin` or else empty.
     Fork {
         table: TableId,
@@ -43,38 +29,22 @@ pub(crate) enum Change {
         family: TableId,
         origin: Option<Origin>,
     },
-    /// Gives a new fork an image that exists already, or takes one away.
-    Inherit {
-        page: PageId,
-        entry: Entry,
-    },
+    /// Gives a new fork an existing image, or makes the page unwritten.
+    Inherit { page: PageId, entry: Entry },
     /// Makes a named snapshot of the tables as they are.
-    Snapshot {
-        version: Version,
-        name: Arc<str>,
-        unix_seconds: u64,
-    },
-    DropSnapshot {
-        version: Version,
-    },
-    /// Sets table ids aside, up to and including this one.
-    ReserveIds {
-        through: TableId,
-    },
-    /// Says that a start has passed over the versions between these two.
-    Skip {
-        from: Version,
-        to: Version,
-    },
-    /// Gives images other slots, in every relative. In page order.
-    Move {
-        family: TableId,
-        moves: Vec<Move>,
-    },
+    Snapshot { version: Version, name: Arc<str>, unix_seconds: u64 },
+    /// Removes a named snapshot.
+    DropSnapshot { version: Version },
+    /// Reserves table ids, up to and including this one.
+    ReserveIds { through: TableId },
+    /// Records that recovery has skipped the versions between these two.
+    Skip { from: Version, to: Version },
+    /// Moves images to other slots, in every member of the family. `moves` are in page order.
+    Move { family: TableId, moves: Vec<Move> },
 }
 
 impl Change {
-    /// The existing table whose description or pages it changes.
+    /// The existing table whose metadata or pages change.
     pub(crate) fn table(&self) -> Option<TableId> {
         match *self {
             Self::Name { table, .. } | Self::Drop { table } | Self::Resize { table, .. } => {
@@ -105,7 +75,7 @@ pub(crate) struct Move {
     pub(crate) to: Slot,
 }
 
-/// A hash of what a commit asks for, which tells a repeat from another commit under the same key.
+/// A hash of a commit's request, which tells a retry from another commit under the same key.
 pub(crate) type Digest = NonZeroU64;
 
 /// An idempotency key.
@@ -116,7 +86,7 @@ pub(crate) struct Key {
 }
 
 impl Key {
-    /// `None` if it is too long.
+    /// `None` if the key is too long.
     pub(crate) fn new(key: &[u8]) -> Option<Self> {
         let mut bytes = [0; MAX_KEY_BYTES];
         bytes.get_mut(..key.len())?.copy_from_slice(key);

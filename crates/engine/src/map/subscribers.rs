@@ -1,14 +1,13 @@
-//! Who waits for commits to which tables. A commit costs only the subscribers of its own tables.
+//! Subscriptions to tables. A commit pays only for the subscribers of its own tables.
 
 use std::sync::Arc;
 
+use eeva_sync::{Mutex, Rank};
 use event_listener::Event;
 use foldhash::HashMap;
-use parking_lot::Mutex;
 
 use crate::{TableId, Version};
 
-#[derive(Default)]
 pub(crate) struct Subscriber {
     /// The last commit to each table that has yet to be reported. It may not be visible yet.
     changed: Mutex<HashMap<TableId, Version>>,
@@ -35,7 +34,7 @@ impl Subscriber {
         }
     }
 
-    /// The tables that may have changed up to `version`, in id order. Later commits stay noted.
+    /// The tables that may have changed up to `version`, in id order. Later commits stay recorded.
     pub(crate) fn take_through(&self, version: Version) -> Vec<TableId> {
         let mut changed = self.changed.lock();
         let mut tables = Vec::from_iter(changed.keys().copied());
@@ -53,7 +52,8 @@ pub(super) struct Subscribers(HashMap<TableId, HashMap<usize, Arc<Subscriber>>>)
 impl Subscribers {
     /// All of `tables` count as changed at `latest`.
     pub(super) fn add(&mut self, tables: &[TableId], latest: Version) -> Arc<Subscriber> {
-        let subscriber = Arc::<Subscriber>::default();
+        let changed = Mutex::new(Rank::Innermost, HashMap::default());
+        let subscriber = Arc::new(Subscriber { changed, first_change: Event::new() });
         for &table in tables {
             let address = Arc::as_ptr(&subscriber).addr();
             self.0.entry(table).or_default().insert(address, subscriber.clone());
@@ -80,7 +80,9 @@ impl Subscribers {
         watched.sort_unstable();
         watched.dedup();
         for table in watched {
-            self.0[&table].values().for_each(|subscriber| subscriber.note(table, version));
+            for subscriber in self.0[&table].values() {
+                subscriber.note(table, version);
+            }
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The directory of a store that has a home, or is about to get one. Every method blocks.
+//! The directory of a store that has a remote, or is about to get one. Every method blocks.
 
 use std::{path::Path, sync::Arc};
 
@@ -6,21 +6,20 @@ use eeva_disk::{AlignedBuf, Disk, Persist};
 use eeva_pool::Slot;
 
 use super::{
-    Running, StateSnapshot,
+    StateSnapshot,
     directory::{check_same_page_size, create_and_lock_directory, holds_store},
-    recovery::{Files, Recovered},
+    recovery::{Recovered, StoreFiles},
+    start_local,
 };
 use crate::{
     Health, Options, Result, Version,
     error::IoContext,
-    file::{
-        LabelFile,
-        format::{LOG_FILE, SET_ASIDE, label::Label},
-    },
-    log::{self, FoundLog, unsent},
+    file::LabelFile,
+    format::{Label, SET_ASIDE, Superblock, WAL_FILE},
     options::DEFAULT_PAGE_SIZE,
     random::random_bytes,
-    seam::Record,
+    remote_store::{Record, wal_record},
+    wal::{self, WalFile},
 };
 
 /// What never changes about a store.
@@ -38,15 +37,15 @@ pub struct Identity {
 pub enum DirectoryKind {
     /// Nothing.
     Empty,
-    /// A store of which no home has acknowledged a commit.
+    /// A store of which no remote has acknowledged a commit.
     Local(Identity),
-    /// The cache and the log of a writer.
+    /// The cache and the WAL of a writer.
     Cache {
-        /// Of its store.
+        /// The store's identity.
         identity: Identity,
         /// As in the writer's [`Setup`](super::Setup).
-        term: u64,
-        /// The home had at least this.
+        writer_run: u64,
+        /// The remote had at least this version.
         version: Version,
     },
 }
@@ -54,11 +53,11 @@ pub enum DirectoryKind {
 /// A local store that will never change again.
 #[non_exhaustive]
 pub struct FrozenStore {
-    /// Its state.
-    pub capture: StateSnapshot,
-    /// Above all of its slots.
+    /// The store's last state.
+    pub state: StateSnapshot,
+    /// Above all of the store's slots.
     pub next_slot: Slot,
-    /// Tells it from every other copy that was ever opened.
+    /// Tells this copy of the store from every other that was ever opened.
     pub mark: u64,
 }
 
@@ -67,7 +66,7 @@ pub struct Directory {
     pub(super) disk: Arc<dyn Disk>,
     pub(super) options: Options,
     pub(super) label: Option<LabelFile>,
-    standing: DirectoryKind,
+    kind: DirectoryKind,
 }
 
 impl Directory {
@@ -79,30 +78,27 @@ impl Directory {
     /// [`open`](Self::open) on any disk.
     pub fn open_disk(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
         let label = LabelFile::open(&*disk)?;
-        let standing = match label.as_ref().map(LabelFile::get) {
-            Some(&Label { store_id, page_size, term, version, .. }) => match term {
-                0 => DirectoryKind::Local(Identity { store_id, page_size }),
-                _ => DirectoryKind::Cache {
-                    identity: Identity { store_id, page_size },
-                    term,
-                    version,
-                },
+        let kind = match label.as_ref().map(LabelFile::get) {
+            Some(&Label { store_id, page_size, writer_run: 0, .. }) => {
+                DirectoryKind::Local(Identity { store_id, page_size })
+            }
+            Some(&Label { store_id, page_size, writer_run, version, .. }) => DirectoryKind::Cache {
+                identity: Identity { store_id, page_size },
+                writer_run,
+                version,
             },
             None if holds_store(&*disk)? => {
-                let found = Files::open(&*disk, Arc::default())?.superblock;
-                DirectoryKind::Local(Identity {
-                    store_id: found.store_id,
-                    page_size: found.page_size,
-                })
+                let Superblock { store_id, page_size, .. } = StoreFiles::open(&*disk)?.superblock;
+                DirectoryKind::Local(Identity { store_id, page_size })
             }
             None => DirectoryKind::Empty,
         };
-        Ok(Self { disk, options, label, standing })
+        Ok(Self { disk, options, label, kind })
     }
 
-    /// What it held when it was opened.
-    pub fn standing(&self) -> DirectoryKind {
-        self.standing
+    /// What the directory held when it was opened.
+    pub fn kind(&self) -> DirectoryKind {
+        self.kind
     }
 
     /// The options that the store will have.
@@ -110,7 +106,7 @@ impl Directory {
         &self.options
     }
 
-    /// For a store that does not exist yet.
+    /// Makes the identity of a store that does not exist yet.
     pub fn new_identity(&self) -> Result<Identity> {
         let page_size = self.options.page_size.unwrap_or(DEFAULT_PAGE_SIZE);
         Ok(Identity { store_id: random_bytes()?, page_size })
@@ -122,22 +118,25 @@ impl Directory {
         self.options.validate(identity.page_size).map(drop)
     }
 
-    /// The [mark](FrozenStore::mark) of its local store, if it has one that is closed and can be read.
+    /// The [mark](FrozenStore::mark) of the local store, if there is one that is closed and can be read.
     pub fn frozen_mark(&self) -> Option<u64> {
-        let found = Files::open(&*self.disk, Arc::default()).ok()?.superblock;
+        let found = StoreFiles::open(&*self.disk).ok()?.superblock;
         found.was_closed().then_some(found.log_salt)
     }
 
-    /// Recovers the local store and closes it for good, so that a home can take it over.
+    /// Recovers the local store and closes it permanently, so that it can move to a remote.
     pub fn freeze(&mut self, location: &str) -> Result<FrozenStore> {
         if self.label.is_none() {
-            let monitor =
-                Running::start(self.disk.clone(), self.options.clone())?.parts.monitor.clone();
+            let monitor = start_local(self.disk.clone(), self.options.clone())?
+                .components
+                .shared
+                .monitor
+                .clone();
             if monitor.get() != Health::Closed {
                 return Err(monitor.stop_error());
             }
         }
-        let files = Files::open(&*self.disk, Arc::default())?;
+        let files = StoreFiles::open(&*self.disk)?;
         let loaded =
             Recovered::load(&files, self.options.idempotency_keys, |_, _, _| Ok(()))?.loaded;
         self.set_label(Label {
@@ -147,7 +146,7 @@ impl Directory {
             ..Label::default()
         })?;
         Ok(FrozenStore {
-            capture: StateSnapshot::new(loaded.state, loaded.keys.history),
+            state: StateSnapshot { state: loaded.state, keys: loaded.keys.history },
             next_slot: Slot(files.data.slots()?),
             mark: files.superblock.log_salt,
         })
@@ -155,24 +154,26 @@ impl Directory {
 
     pub(super) fn set_label(&mut self, label: Label) -> Result<()> {
         match &mut self.label {
-            Some(file) => file.set(label),
-            None => LabelFile::create(&*self.disk, label).map(|file| self.label = Some(file)),
+            Some(file) => file.set(label)?,
+            None => self.label = Some(LabelFile::create(&*self.disk, label)?),
         }
+        Ok(())
     }
 
-    /// Whether the writer of its term ran here, and acknowledged commits from its log.
+    /// Whether the label's writer run ran here, and acknowledged commits from its WAL.
     pub fn has_wal(&self) -> bool {
         self.label.as_ref().is_some_and(|label| label.get().log_salt != 0)
     }
 
-    /// The commits after `version` in the last writer's log, and whether that log is whole.
+    /// The commits after `version` in the last writer's WAL, and whether that WAL is intact.
     pub fn logged_after(&self, version: Version) -> Result<(Vec<Record>, bool)> {
         let label = self.label.as_ref().map(LabelFile::get).filter(|label| label.log_salt != 0);
         let Some(label) = label else { return Ok((Vec::new(), false)) };
-        let (found, mut records) = (FoundLog::open(&*self.disk, &label.store_id)?, Vec::new());
-        let end = log::replay(&found, label.log_salt, label.log_position, |record| {
+        let found = WalFile::open(&*self.disk, &label.store_id)?;
+        let mut records = Vec::new();
+        let end = wal::replay(&found, label.log_salt, label.log_position, |record| {
             if record.version > version {
-                records.push(unsent::decode(&record, label.page_size)?);
+                records.push(wal_record::decode(&record, label.page_size)?);
             }
             Ok(())
         })?;
@@ -180,7 +181,7 @@ impl Directory {
             tracing::warn!("{tail}");
         }
         let damage = end.damage().or_else(|| {
-            (!found.is_labelled()).then(|| format!("{LOG_FILE} is missing or overwritten"))
+            (!found.is_labelled()).then(|| format!("{WAL_FILE} is missing or overwritten"))
         });
         if let Some(damage) = &damage {
             tracing::error!("{damage}; any commits there that the remote lacks are lost");
@@ -188,12 +189,12 @@ impl Directory {
         Ok((records, damage.is_none()))
     }
 
-    /// Keeps commits that can never be part of the store in a file of their own, and names it.
+    /// Saves commits that can never be part of the store to a separate file, and logs the file's name.
     pub fn set_aside(&self, records: &[Record]) -> Result<()> {
         let (Some(first), Some(last)) = (records.first(), records.last()) else { return Ok(()) };
         let name = format!("{SET_ASIDE}{}-{}.commits", first.version, last.version);
-        let stream: Vec<_> = records.iter().flat_map(unsent::encode).collect::<Vec<_>>().concat();
-        let padded = AlignedBuf::padded(&stream);
+        let chunks: Vec<_> = records.iter().flat_map(wal_record::encode).collect();
+        let padded = AlignedBuf::padded(&chunks.concat());
         let write = || {
             let file = self.disk.create(&name)?;
             file.write(0, &padded, Persist::Later)?;

@@ -1,45 +1,72 @@
 //! Making a store: an empty one, or one restored from a backup.
 
-use std::{collections::HashSet, path::Path, sync::Arc, time::SystemTime};
+use std::{collections::HashSet, ops::Range, path::Path, sync::Arc, time::SystemTime};
 
 use eeva_disk::{Disk, IoMode, OsDisk};
 use eeva_pool::Slot;
 
 use super::{
-    RestoredPages, StoredPage,
-    directory::{create_and_lock_directory, explained, holds_store},
+    directory::{create_and_lock_directory, explain_open_error, holds_store},
     load::claim_images,
 };
 use crate::{
-    Error, MAX_PAGES_PER_TABLE, Options, PageId, PageNo, Result, TableId, Version,
-    error::IoContext,
-    file::{
-        DataFile, FIRST_SLOT_OFFSET, SlotSet, SlotWriter, StoredMap,
-        format::{
-            DATA_FILE, LOG_FILE, RESTORING_FILE, UNFINISHED_FILE,
-            map_block::{self, Root},
-            page_checksum,
-            superblock::{FORMAT_VERSION, MAX_COUNTER, StoreId, Superblock},
-        },
-        has_file,
+    Error, MAX_PAGES_PER_TABLE, Options, PageNo, Result, TableId, Version,
+    error::{IoContext, invalid, refused},
+    file::{DataFile, FIRST_SLOT_OFFSET, SlotSet, SlotWriter, StoredMap, has_file},
+    format::{
+        DATA_FILE, FORMAT_VERSION, MAX_COUNTER, MapRoot, RESTORING_FILE, StoreId, Superblock,
+        UNFINISHED_FILE, WAL_FILE, map_block, page_checksum,
     },
-    log,
-    map::{Change, Cuts, Disassembly, Entry, State, TableState, Tables, check_name},
+    map::{
+        Change, Entry, MapSerializer, PageMap, State, TableState, Tables, Truncations, check_name,
+    },
     options::check_page_size,
     random::random_bytes,
+    wal,
 };
 
 /// Makes an empty store in a directory that holds none.
 pub(crate) fn create_empty(disk: Arc<dyn Disk>, page_size: usize, log_bytes: u64) -> Result<()> {
     if has_file(&*disk, RESTORING_FILE)? {
-        return Err(Error::Refused(
-            "a restore into the directory did not finish; run it again, or empty the directory"
-                .into(),
-        ));
+        return refused(
+            "a restore into the directory did not finish; run it again, or empty the directory",
+        );
     }
     Restore::on_disk(disk, UNFINISHED_FILE, page_size, log_bytes)?.finish()?;
     tracing::info!(page_size, "created a new, empty store");
     Ok(())
+}
+
+/// A page that a [`Restore`] has written, and that a fork family may share.
+#[derive(Clone, Copy, Debug)]
+pub struct StoredPage {
+    slot: Slot,
+    checksum: u32,
+}
+
+/// The pages of a table that is being restored. A clone shares them, also in the restored store.
+#[derive(Clone, Debug, Default)]
+pub struct RestoredPages(PageMap);
+
+impl RestoredPages {
+    /// Sets a page. Tables that share a stored page must give it the same number and the same version.
+    pub fn set(&mut self, page: PageNo, version: Version, stored: StoredPage) -> Result<()> {
+        if page.0 >= MAX_PAGES_PER_TABLE || version == Version(0) {
+            return invalid(format!("no table can have page {page} at version {version}"));
+        }
+        self.0.set_unmetered(page, Entry::new(stored.slot, version, stored.checksum));
+        Ok(())
+    }
+
+    /// Makes these pages unwritten.
+    pub fn clear(&mut self, pages: Range<u64>) {
+        if pages.end >= MAX_PAGES_PER_TABLE {
+            return self.0.truncate_unmetered(pages.start);
+        }
+        for (page, _) in self.0.clone().newer_than(Version(0), pages) {
+            self.0.set_unmetered(page, Entry::default());
+        }
+    }
 }
 
 /// The second copy of a block of the map lies this many slots after the first.
@@ -60,11 +87,11 @@ pub struct Restore {
 }
 
 impl Restore {
-    /// Starts a store in an empty or new directory. `version` is that of its last commit.
+    /// Starts a store in an empty or new directory. `version` is the version of the store's last commit.
     pub fn begin(directory: impl AsRef<Path>, page_size: usize, version: Version) -> Result<Self> {
         check_page_size(page_size)?;
         if version.0 >= MAX_COUNTER / 2 {
-            return Err(Error::Invalid(format!("version {version} is too high")));
+            return invalid(format!("version {version} is too high"));
         }
         let disk = Arc::new(create_and_lock_directory(directory.as_ref(), IoMode::Sync)?);
         Self::of_state(disk, page_size, State { version, ..State::default() })
@@ -72,9 +99,7 @@ impl Restore {
 
     pub(super) fn of_state(disk: Arc<dyn Disk>, page_size: usize, state: State) -> Result<Self> {
         if holds_store(&*disk)? {
-            return Err(Error::Refused(
-                "the directory already holds a store; choose an empty or new one".into(),
-            ));
+            return refused("the directory already holds a store; choose an empty or new one");
         }
         let mut restore =
             Self::on_disk(disk, RESTORING_FILE, page_size, Options::default().log_bytes)?;
@@ -89,15 +114,14 @@ impl Restore {
         if !directory.join(RESTORING_FILE).exists() {
             return Ok(());
         }
-        let disk = explained(OsDisk::open(directory, IoMode::Sync))?;
+        let disk = explain_open_error(OsDisk::open(directory, IoMode::Sync))?;
         if holds_store(&disk)? {
             return Ok(());
         }
-        let empty = |name| disk.create(name).map(drop);
-        [LOG_FILE, RESTORING_FILE]
-            .into_iter()
-            .try_for_each(empty)
-            .or_could_not("empty the unfinished restore")
+        for name in [WAL_FILE, RESTORING_FILE] {
+            disk.create(name).or_could_not("empty the unfinished restore")?;
+        }
+        Ok(())
     }
 
     fn on_disk(
@@ -108,15 +132,15 @@ impl Restore {
     ) -> Result<Self> {
         let store_id = random_bytes()?;
         let create = || {
-            // This name marks the log beside it as safe to replace, so it is durable first.
+            // This file marks the WAL beside it as safe to replace, so its name must be durable first.
             let file = disk.create(name)?;
             disk.sync_directory()?;
             file.write_zeros(0, FIRST_SLOT_OFFSET)?;
-            log::format(&disk.create(LOG_FILE)?, &store_id, log_bytes)?;
+            wal::format(&disk.create(WAL_FILE)?, &store_id, log_bytes)?;
             disk.sync_directory().map(|()| file)
         };
         let file = create().or_could_not("create the store's files")?;
-        let data = Arc::new(DataFile::new(file, page_size, Arc::default()));
+        let data = Arc::new(DataFile::new(file, page_size));
         let writer = SlotWriter::new(data.clone(), data.max_run_pages());
         Ok(Self { disk, name, data, writer, state: State::default(), store_id, slots: 0 })
     }
@@ -135,9 +159,7 @@ impl Restore {
             && page_count <= MAX_PAGES_PER_TABLE
             && (1..=self.state.version.0).contains(&version.0);
         if taken || !in_range {
-            return Err(Error::Invalid(format!(
-                "table {id}, {name:?}, does not fit the store being restored"
-            )));
+            return invalid(format!("table {id}, {name:?}, does not fit the store being restored"));
         }
         self.state.add(TableState {
             id,
@@ -145,41 +167,18 @@ impl Restore {
             page_count,
             version,
             family: id,
-            cuts: Cuts::unknown_through(version),
+            truncations: Truncations::unknown_through(version),
             ..TableState::default()
         })
-    }
-
-    /// Adds a page, in any order, to a table that was added.
-    pub fn add_page(
-        &mut self,
-        table: TableId,
-        page: PageNo,
-        version: Version,
-        data: &[u8],
-    ) -> Result<()> {
-        let found = self.state.tables.get(table)?;
-        let fits = data.len() == self.data.page_size()
-            && page.0 < found.page_count
-            && (1..=found.version.0).contains(&version.0)
-            && found.pages.get(page).image().is_none();
-        if !fits {
-            return Err(Error::Invalid(format!(
-                "page {page} does not fit table {table} of the store being restored"
-            )));
-        }
-        let StoredPage { slot, checksum } = self.store_page(data)?;
-        let (page, entry) = (PageId { table, number: page }, Entry::new(slot, version, checksum));
-        self.state.apply(&Change::Put { page, entry }).map(drop)
     }
 
     /// Writes a page that is in no table yet.
     pub fn store_page(&mut self, data: &[u8]) -> Result<StoredPage> {
         if data.len() != self.data.page_size() {
-            return Err(Error::Invalid(format!(
+            return invalid(format!(
                 "{} bytes are not a page of the store being restored",
                 data.len()
-            )));
+            ));
         }
         let slot = Slot(self.slots);
         self.slots += 1;
@@ -187,13 +186,13 @@ impl Restore {
         Ok(StoredPage { slot, checksum: page_checksum(data) })
     }
 
-    /// The same for a page whose bytes are lost. It fails its checksum until it is written again.
+    /// Stores a page whose bytes are lost. The page fails its checksum until it is written again.
     pub fn store_lost_page(&mut self) -> Result<StoredPage> {
         let stored = self.store_page(&vec![0; self.data.page_size()])?;
         Ok(StoredPage { checksum: !stored.checksum, ..stored })
     }
 
-    /// Gives a table that was added all of its pages, and its [family](crate::Table::family).
+    /// Sets all the pages and the [family](crate::Table::family) of a table that was added.
     pub fn set_pages(
         &mut self,
         table: TableId,
@@ -201,8 +200,9 @@ impl Restore {
         pages: &RestoredPages,
     ) -> Result<()> {
         let added = TableState::clone(self.state.tables.get(table)?);
-        let (pages, forked_at) = (pages.0.clone(), self.state.version);
-        self.state.add(TableState { family, forked_at, pages, ..added }).map_err(misfit)
+        let forked_at = self.state.version;
+        let table = TableState { family, forked_at, pages: pages.0.clone(), ..added };
+        self.state.add(table).map_err(damage_as_invalid)
     }
 
     /// Turns the tables added so far into a named snapshot, and starts again with none. Snapshots
@@ -217,31 +217,28 @@ impl Restore {
         if self.state.snapshot_named(name).is_ok()
             || self.state.tables.iter().any(|table| table.version >= version)
         {
-            return Err(Error::Invalid(format!(
-                "the snapshot {name:?} does not fit the store being restored"
-            )));
+            return invalid(format!("the snapshot {name:?} does not fit the store being restored"));
         }
         let unix_seconds =
-            created.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |it| it.as_secs());
-        self.state
-            .apply(&Change::Snapshot { version, name: name.into(), unix_seconds })
-            .map_err(misfit)?;
+            created.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
+        let snapshot = Change::Snapshot { version, name: name.into(), unix_seconds };
+        self.state.apply(&snapshot).map_err(damage_as_invalid)?;
         self.state.tables = Tables::default();
         Ok(())
     }
 
-    fn write_map(&mut self) -> Result<Root> {
+    fn write_map(&mut self) -> Result<MapRoot> {
         let first_copies = (self.slots..)
             .step_by(2 * COPY_DISTANCE as usize)
             .flat_map(|first| first..first + COPY_DISTANCE);
-        let mut places = first_copies.map(|slot| [Slot(slot), Slot(slot + COPY_DISTANCE)]);
-        let mut take = || places.next().ok_or(Error::DiskFull);
-        let blocks = map_block::pack(Disassembly::new(self.state.clone()), self.data.page_size());
+        let mut pairs = first_copies.map(|slot| [Slot(slot), Slot(slot + COPY_DISTANCE)]);
+        let mut take = || pairs.next().ok_or(Error::DiskFull);
+        let blocks = map_block::pack(MapSerializer::new(self.state.clone()), self.data.page_size());
         let mut map = StoredMap::default();
         map.extend(&self.data, blocks, &mut take)?;
         map.end_base();
-        let root = map.seal(&self.data, &mut take, &mut Vec::new())?;
-        // The gaps between the copies are free slots, and those must have their space.
+        let root = map.write_index(&self.data, &mut take, &mut Vec::new())?;
+        // The gaps between the copies are free slots, which must have disk space allocated too.
         let end = map.slots().max().map_or(self.slots, |last| last.0 + 1);
         let used: HashSet<_> = map.slots().collect();
         for gap in (self.slots..end).map(Slot).filter(|slot| !used.contains(slot)) {
@@ -253,12 +250,13 @@ impl Restore {
     /// Makes the store durable, with a new store id.
     pub fn finish(mut self) -> Result<()> {
         self.writer.flush()?;
-        let is_alone =
-            |table: &TableState| self.state.relatives(table.family, Version(0)).nth(1).is_none();
-        for table in Vec::from_iter(self.state.tables.iter().filter(|it| is_alone(it)).cloned()) {
+        let is_unshared = |table: &&Arc<TableState>| {
+            self.state.family_members(table.family, Version(0)).nth(1).is_none()
+        };
+        for table in Vec::from_iter(self.state.tables.iter().filter(is_unshared).cloned()) {
             self.state.add(TableState { forked_at: Version(0), ..TableState::clone(&table) })?;
         }
-        claim_images(&self.state, &mut SlotSet::new(self.slots)).map_err(misfit)?;
+        claim_images(&self.state, &mut SlotSet::new(self.slots)).map_err(damage_as_invalid)?;
         let root = self.write_map()?;
         let superblock = Superblock {
             format: FORMAT_VERSION,
@@ -269,12 +267,9 @@ impl Restore {
             version_limit: self.state.version,
             last_table: self.state.last_table,
             keys_forgotten_through: self.state.version,
-            log_salt: 0,
-            log_position: 0,
             has_index: true,
-            chain_blocks: 0,
-            last_of_chain: Default::default(),
             map: root,
+            ..Superblock::default()
         };
         self.data.sync()?;
         (0..2).try_for_each(|copy| self.data.write_superblock(copy, &superblock))?;
@@ -283,8 +278,8 @@ impl Restore {
     }
 }
 
-/// What would be damage in a store is the caller's mistake here.
-fn misfit(error: Error) -> Error {
+/// What would be damage in a store is the caller's mistake in a restore.
+fn damage_as_invalid(error: Error) -> Error {
     match error {
         Error::DamagedStore(what) => {
             Error::Invalid(format!("the store being restored is inconsistent: {what}"))

@@ -1,36 +1,16 @@
-//! What a read asks for, and what it gives.
+//! The pages of a read.
 
-use crate::{Op, PageNo, Version};
-
-/// Why a page is wanted. The eviction policy rewards the two differently.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Access {
-    /// An index or point look-up.
-    #[default]
-    Get,
-    /// Part of a sequential pass.
-    Scan,
-}
-
-impl From<Access> for Op {
-    fn from(access: Access) -> Op {
-        match access {
-            Access::Get => Op::Get,
-            Access::Scan => Op::Scan,
-        }
-    }
-}
+use crate::{PageNo, Version, map::Entry};
 
 /// A copy of a page.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Page {
-    /// Its place in its table.
+    /// The page's number in its table.
     pub number: PageNo,
-    /// 0 if it was never written.
+    /// 0 if the page was never written.
     pub version: Version,
-    /// Its bytes.
+    /// The page's bytes.
     pub data: Vec<u8>,
 }
 
@@ -38,18 +18,23 @@ pub struct Page {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct PageRef<'a> {
-    /// Its place in its table.
+    /// The page's number in its table.
     pub number: PageNo,
-    /// 0 if it was never written.
+    /// 0 if the page was never written.
     pub version: Version,
-    /// The low 32 bits of the XXH3-64 of its bytes, also in a scan that leaves them out. 0 if it
-    /// was never written.
+    /// The low 32 bits of the page's XXH3-64, even if a scan leaves the bytes out. 0 if never written.
     pub checksum: u32,
-    /// Within one snapshot, two written pages have the same number here exactly if they are shared. Only a
-    /// scan that leaves the bytes out sets it.
+    /// Within one snapshot, two written pages have the same value here exactly if they are shared. Set
+    /// only by a scan that leaves the bytes out.
     pub image: u64,
-    /// Its bytes.
+    /// The page's bytes.
     pub data: &'a [u8],
+}
+
+impl<'a> PageRef<'a> {
+    pub(super) fn new(number: PageNo, entry: Entry, data: &'a [u8]) -> Self {
+        Self { number, version: entry.version(), checksum: entry.checksum(), image: 0, data }
+    }
 }
 
 impl From<PageRef<'_>> for Page {

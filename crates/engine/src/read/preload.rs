@@ -1,47 +1,54 @@
-//! Bringing pages into the pool that nobody has asked for yet.
+//! Loading pages into the pool before any client asks for them.
 
-use super::{
-    Access, Shelf,
-    source::{Entries, Source},
-};
-use crate::{Error, Op, PageId, Result, cache::Arrivals, seam::Fetched};
+use super::{ReadContext, table_reader::TableReader};
+use crate::{Access, Error, Op, PageId, Result, storage::Fetched};
 
-/// Which frames such pages may take.
+/// Which frames a preload may take.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Room {
-    EmptyFrames,
-    AnyFrames,
+pub(crate) enum FrameChoice {
+    EmptyOnly,
+    MayEvict,
 }
 
-impl Shelf {
-    /// Loads those of `pages` that still exist and can be read, and returns how many that were. They
-    /// must be of one table, and few enough to pin together.
-    pub(crate) async fn preload(&self, pages: &[PageId], room: Room) -> Result<usize> {
-        let view = self.views.open_latest();
-        let source = |page: &PageId| Source::new(self, &view.tables, page.table, Access::Get).ok();
-        let Some(source) = pages.first().and_then(source) else { return Ok(0) };
+impl ReadContext {
+    /// Loads the `pages` that still exist and can be read, and counts them. The pages must be of one
+    /// table, and few enough to pin together.
+    pub(crate) async fn preload(&self, pages: &[PageId], choice: FrameChoice) -> Result<usize> {
+        let view = self.shared.views.open_latest();
+        let Some(first) = pages.first() else { return Ok(0) };
+        let Ok(reader) = TableReader::new(self, &view.tables, first.table, Access::Get) else {
+            return Ok(0);
+        };
         let numbers = pages.iter().map(|page| page.number);
-        let numbers = Vec::from_iter(numbers.filter(|it| it.0 < source.table.page_count));
-        let entries = source.look_up(&numbers)?;
-        let arrivals = self.fetch_missing(&source, &entries).await?;
+        let numbers = Vec::from_iter(numbers.filter(|number| number.0 < reader.table.page_count));
+        let entries = reader.look_up(&numbers)?;
+        let missing = reader.keys_to_fetch(&entries);
+        let fetched = self.page_store.fetch(&missing, Op::Get).await?;
+        for page in missing {
+            if let Some(Fetched::Unavailable(cause)) = fetched.get(page.slot()) {
+                return Err(Error::Unavailable(cause.clone()));
+            }
+        }
 
-        let (mut pins, mut loads) = (Vec::new(), Vec::new());
+        let mut pins = Vec::new();
+        let mut loads = Vec::new();
         for &(number, entry) in &entries {
-            let (Some(image), request) = (entry.image(), source.request(number)) else { continue };
-            if self.pool.pin(image).is_some() {
+            let Some(image) = entry.image() else { continue };
+            if self.shared.pool.pin(image).is_some() {
                 continue;
             }
-            let Some(origin) = source.origin(entry, image, &arrivals) else { continue };
-            let frame = match room {
-                Room::EmptyFrames => self.pool.empty_frame(request.page),
-                Room::AnyFrames => self.pool.try_frame_for_read(request.page),
+            let Some(source) = reader.source(entry, &fetched) else { continue };
+            let page = PageId { table: first.table, number };
+            let frame = match choice {
+                FrameChoice::EmptyOnly => self.shared.pool.empty_frame(page),
+                FrameChoice::MayEvict => self.shared.pool.try_frame_for_read(page),
             };
             let Some(frame) = frame else { break };
-            let pin = source.load(number, image, origin, frame, &mut loads);
+            let pin = reader.load(number, image, source, frame, &mut loads);
             pin.mark_preloaded();
             pins.push(pin);
         }
-        self.medium.start_loads(loads);
+        self.page_store.start_loads(loads);
         let mut loaded = 0;
         for pin in pins {
             loaded += usize::from(pin.loaded().await.is_ok());
@@ -49,25 +56,13 @@ impl Shelf {
         Ok(loaded)
     }
 
-    /// Has the policy count a use of a page, if that is in the pool.
-    pub(crate) fn renew(&self, page: PageId) {
-        let state = self.views.latest();
+    /// Has the policy count a use of a page, if the page is in the pool.
+    pub(crate) fn touch(&self, page: PageId) {
+        let state = self.shared.views.latest();
         let Ok(table) = state.tables.get(page.table) else { return };
         let entry = (page.number.0 < table.page_count).then(|| table.pages.get(page.number));
-        if let Some(pin) = entry.and_then(|entry| self.pool.pin(entry.image()?)) {
-            pin.renew(table.request(page, Op::Get, self.shape.partitions));
+        if let Some(pin) = entry.and_then(|entry| self.shared.pool.pin(entry.image()?)) {
+            pin.renew(table.request(page, Op::Get, self.shared.pool_config.partitions));
         }
-    }
-
-    async fn fetch_missing(&self, source: &Source<'_, '_>, entries: &Entries) -> Result<Arrivals> {
-        let Some(fetcher) = self.medium.fetcher() else { return Ok(Arrivals::default()) };
-        let missing = source.missing(fetcher, entries);
-        let arrivals = fetcher.fetch(&missing, Op::Get).await?;
-        for page in missing {
-            if let Some(Fetched::Unavailable(cause)) = arrivals.get(page.slot()) {
-                return Err(Error::Unavailable(cause.clone()));
-            }
-        }
-        Ok(arrivals)
     }
 }

@@ -1,64 +1,72 @@
 //! Reading tables and pages.
 
-use std::sync::Arc;
-
 use smallvec::SmallVec;
 
-use super::{Access, Page, PageRef, Shelf, source::Source};
+use super::{Page, PageRef, PreparedRead, ReadContext, table_reader::TableReader};
 use crate::{
-    Error, PageId, PageNo, Result, SnapshotId, Table, TableId, Version,
-    map::{Sight, State, TableState, Tables, check_name},
+    Access, PageId, PageNo, Result, SnapshotId, Table, TableId, Version,
+    map::{State, TableState, Tables, ViewRef, check_name},
 };
 
 const MAX_PREFETCHED: usize = 64;
 
-/// Reads from a snapshot, or from whatever is latest at each call. No call shows part of a commit.
+/// The pages of a table that may differ from what they were at an earlier version.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Changes {
+    /// A truncation may have removed the pages from this number on, even if the table has grown again.
+    pub cut_to: Option<u64>,
+    /// The pages that were written, in order, each with its current version.
+    pub written: Vec<(PageNo, Version)>,
+}
+
+/// Reads from a snapshot, or from the state that is visible at each call. No call shows part of a commit.
 pub struct Reader<'a> {
-    pub(super) shelf: &'a Shelf,
-    pub(super) snapshot: Option<Sight>,
+    pub(super) context: &'a ReadContext,
+    pub(super) snapshot: Option<ViewRef>,
 }
 
 impl<'a> Reader<'a> {
-    pub(crate) fn latest(shelf: &'a Shelf) -> Self {
-        Self { shelf, snapshot: None }
+    pub(crate) fn latest(context: &'a ReadContext) -> Self {
+        Self { context, snapshot: None }
     }
 
-    pub(crate) fn new(shelf: &'a Shelf, snapshot: Option<SnapshotId>) -> Result<Self> {
-        Ok(Self { shelf, snapshot: snapshot.map(|id| shelf.snapshots.sight(id)).transpose()? })
+    pub(crate) fn new(context: &'a ReadContext, snapshot: Option<SnapshotId>) -> Result<Self> {
+        let snapshot = snapshot.map(|id| context.shared.snapshots.view_of(id)).transpose()?;
+        Ok(Self { context, snapshot })
     }
 
-    /// For looking at the map and the pool, but not the disk.
+    /// Lends the catalog without opening a view, so `look` may use the map and the pool but not the disk.
     pub(crate) fn peek<T>(&self, look: impl FnOnce(&Tables) -> Result<T>) -> Result<T> {
-        self.shelf.monitor.check()?;
+        self.context.shared.monitor.check()?;
         match &self.snapshot {
             Some(view) => look(view),
-            None => look(&self.shelf.views.visible().tables),
+            None => look(&self.context.shared.views.visible().tables),
         }
     }
 
-    pub(crate) fn sight(&self) -> Sight {
-        self.snapshot.clone().unwrap_or_else(|| Sight::of(self.shelf.views.open_visible()))
+    pub(crate) fn open_view(&self) -> ViewRef {
+        self.snapshot.clone().unwrap_or_else(|| ViewRef::visible(&self.context.shared.views))
     }
 
-    /// A reader that stays at the commit which this one shows now. It keeps old versions alive, so hold
-    /// it briefly.
+    /// A reader that stays at the current version. It keeps old versions alive, so hold it briefly.
     #[must_use]
     pub fn fixed(&self) -> Self {
-        Self { shelf: self.shelf, snapshot: Some(self.sight()) }
+        Self { context: self.context, snapshot: Some(self.open_view()) }
     }
 
-    /// The last commit that it shows.
+    /// The last commit that the reader shows.
     pub fn version(&self) -> Version {
-        self.snapshot.as_ref().map_or_else(|| self.shelf.views.visible().version, Sight::version)
+        match &self.snapshot {
+            Some(view) => view.version(),
+            None => self.context.shared.views.visible().version,
+        }
     }
 
     /// Looks a table up by name.
     pub fn table_named(&self, name: &str) -> Result<Table> {
         check_name("table", name)?;
-        self.peek(|tables| {
-            let id = tables.id_of(name).ok_or_else(|| Error::NoSuchName(name.into()))?;
-            Ok(tables.get(id)?.describe())
-        })
+        self.peek(|tables| tables.describe(name))
     }
 
     /// Looks a table up by id.
@@ -98,28 +106,24 @@ impl<'a> Reader<'a> {
         if let Some(hits) = self.read_resident(table, pages, access, &mut sink)? {
             return Ok(hits);
         }
-        let view = self.sight();
-        let source = Source::new(self.shelf, &view, table, access)?;
-        source.fetch(&source.look_up(pages)?, sink).await
+        self.prepare(table, pages, access)?.finish(sink).await
     }
 
-    /// Waits for those pages that only the store's remote has, so that the caller need hold no memory
-    /// for them meanwhile. A read of them then seldom waits for more than the disk.
-    pub async fn bring_near(&self, table: TableId, pages: &[PageNo], access: Access) -> Result<()> {
-        let Some(fetcher) = self.shelf.medium.fetcher() else { return Ok(()) };
-        self.shelf.monitor.check()?;
-        let view = self.sight();
-        let source = Source::new(self.shelf, &view, table, access)?;
-        let mut entries = source.look_up(pages)?;
-        entries.retain(|(_, entry)| source.is_missing(fetcher, *entry));
-        for window in entries.chunks(fetcher.window()) {
-            source.fetch_from_home(fetcher, window).await?;
-        }
-        Ok(())
+    /// Looks pages up, for a caller that has more to do between the steps of a read.
+    pub fn prepare(
+        &self,
+        table: TableId,
+        pages: &[PageNo],
+        access: Access,
+    ) -> Result<PreparedRead<'a>> {
+        self.context.shared.monitor.check()?;
+        let view = self.open_view();
+        let entries = TableReader::new(self.context, &view, table, access)?.look_up(pages)?;
+        Ok(PreparedRead::new(self.context, view, table, access, entries))
     }
 
-    /// Like [`read_with`](Self::read_with), but only if no page has to be waited for. Otherwise
-    /// it does nothing and returns `None`. On the latest state it takes no store-wide lock.
+    /// Like [`read_with`](Self::read_with), but only if every page is in the pool. Otherwise does
+    /// nothing and returns `None`. Without a snapshot, takes no store-wide lock.
     pub fn read_resident(
         &self,
         table: TableId,
@@ -127,43 +131,69 @@ impl<'a> Reader<'a> {
         access: Access,
         mut sink: impl FnMut(PageRef<'_>),
     ) -> Result<Option<usize>> {
-        let latest = self.shelf.views.visible();
-        let source = self.source_in(&latest, table, access)?;
-        let entries = source.look_up(pages)?;
-        let Some(pins) = source.pin_resident(&entries, latest.version) else { return Ok(None) };
-        let hits = entries.iter().zip(pins).map(|(&(number, entry), pin)| {
-            self.shelf.deliver(source.request(number), entry, pin.as_ref(), &mut sink)
-        });
-        Ok(Some(hits.sum()))
+        let visible = self.context.shared.views.visible();
+        let reader = self.table_in(&visible, table, access)?;
+        let entries = reader.look_up(pages)?;
+        let Some(pins) = reader.pin_resident(&entries, visible.version) else { return Ok(None) };
+        let mut hits = 0;
+        for (&(number, entry), pin) in entries.iter().zip(pins) {
+            hits += self.context.deliver(reader.request(number), entry, pin.as_ref(), &mut sink);
+        }
+        Ok(Some(hits))
     }
 
-    /// Makes reading the first few dozen of these pages cheaper, if that follows at once. It only warms
-    /// the processor's cache, which takes less time for many pages together than for each alone.
+    /// Warms the processor's cache for reading the first few dozen of these pages right afterwards. The
+    /// cache misses of many pages then overlap.
     pub fn prefetch(&self, pages: impl IntoIterator<Item = PageId>) {
-        let latest = self.shelf.views.visible();
-        let tables = self.snapshot.as_deref().unwrap_or(&latest.tables);
-        let (mut maps, mut last) = (SmallVec::<[_; MAX_PREFETCHED]>::new(), None);
+        let visible = self.context.shared.views.visible();
+        let tables = self.snapshot.as_deref().unwrap_or(&visible.tables);
+        let mut maps = SmallVec::<[_; MAX_PREFETCHED]>::new();
+        let mut last: Option<&TableState> = None;
         for PageId { table, number } in pages.into_iter().take(MAX_PREFETCHED) {
-            last = last
-                .filter(|it: &&Arc<TableState>| it.id == table)
-                .or_else(|| tables.get(table).ok());
+            if last.is_none_or(|last| last.id != table) {
+                last = tables.get(table).ok().map(|table| &**table);
+            }
             maps.extend(last.map(|table| (&table.pages, number)));
         }
         let entries: SmallVec<[_; MAX_PREFETCHED]> =
             maps.iter().map(|(map, page)| map.get(*page)).collect();
         let images: SmallVec<[_; MAX_PREFETCHED]> =
-            entries.iter().filter_map(|it| it.image()).collect();
-        self.shelf.pool.prefetch(&images);
+            entries.iter().filter_map(|entry| entry.image()).collect();
+        self.context.shared.pool.prefetch(&images);
     }
 
-    /// The table in this reader's snapshot, or else in `latest`.
-    pub(super) fn source_in<'state>(
+    /// The table in this reader's snapshot, or else in `visible`.
+    pub(super) fn table_in<'state>(
         &'state self,
-        latest: &'state State,
+        visible: &'state State,
         table: TableId,
         access: Access,
-    ) -> Result<Source<'a, 'state>> {
-        self.shelf.monitor.check()?;
-        Source::new(self.shelf, self.snapshot.as_deref().unwrap_or(&latest.tables), table, access)
+    ) -> Result<TableReader<'a, 'state>> {
+        self.context.shared.monitor.check()?;
+        let tables = self.snapshot.as_deref().unwrap_or(&visible.tables);
+        TableReader::new(self.context, tables, table, access)
+    }
+
+    /// What commits after `since` did to a table. Reads no disk, and unchanged pages cost nothing.
+    ///
+    /// `None` means that any page may differ: more than `limit` were written, the table was emptied or
+    /// made by a fork, `since` is in the future, or the store has not seen every commit after `since`.
+    pub fn changes(&self, table: TableId, since: Version, limit: usize) -> Result<Option<Changes>> {
+        self.context.shared.monitor.check()?;
+        let view = self.open_view();
+        let table = view.get(table)?;
+        if since > view.version() {
+            return Ok(None);
+        }
+        if table.version <= since {
+            return Ok(Some(Changes::default()));
+        }
+        let cut_to = table.truncations.shortest_after(since);
+        if since < view.history_start() || cut_to == Some(0) {
+            return Ok(None);
+        }
+        let written = table.pages.newer_than(since, 0..u64::MAX).take(limit.saturating_add(1));
+        let written: Vec<_> = written.map(|(page, entry)| (page, entry.version())).collect();
+        Ok((written.len() <= limit).then_some(Changes { cut_to, written }))
     }
 }

@@ -6,15 +6,16 @@ use std::{
     time::Duration,
 };
 
-use eeva_engine::{Commit, Error, Health, Observer, Op, PageId, check_disk};
+use eeva_engine::{Commit, Error, Health, Observer, Op, PageId};
 
 use crate::support::*;
 
 #[test]
 fn a_full_disk_refuses_writes_serves_reads_allows_a_drop_and_resumes() {
     let (disk, store, table) = fresh(|_| {});
-    let other = block_on(store.create_table("other")).unwrap().id;
-    let mut keyed = writing(other, 0..40, 9);
+    let other = create(&store, "other");
+    // Enough for the 30 pages below, and for the map's blocks that await a rewrite.
+    let mut keyed = writing(other, 0..60, 9);
     keyed.idempotency_key(vec![1]);
     let version = block_on(store.commit(keyed.clone())).unwrap();
     disk.set_faults(|faults| faults.capacity_bytes = Some(2 << 20));
@@ -23,20 +24,20 @@ fn a_full_disk_refuses_writes_serves_reads_allows_a_drop_and_resumes() {
     assert_eq!(store.health(), Health::DiskFull);
     assert_eq!(block_on(store.commit(keyed)).unwrap(), version);
 
-    // Checkpoints, more commits than the log holds, and recovery all work without new space.
+    // Checkpoints, more commits than the WAL holds, and recovery all work without new space.
     for _ in 0..100 {
         block_on(store.commit(Commit::default())).unwrap();
     }
     block_on(store.checkpoint()).unwrap();
     let disk = disk.after_power_loss();
-    let store = open(&disk, small_options()).unwrap();
+    let store = reopen(&disk);
     assert_eq!(stamps(&store.latest(), table, 0..written).unwrap(), vec![1; written as usize]);
 
     block_on(store.drop_table(other)).unwrap();
     write(&store, table, written..written + 30, 2).unwrap();
     assert!(matches!(write(&store, table, 0..300, 3), Err(Error::DiskFull)));
     disk.set_faults(|faults| faults.capacity_bytes = None);
-    eventually(|| store.health() == Health::Serving);
+    eventually("writes resume", || store.health() == Health::Serving);
     write(&store, table, 0..300, 3).unwrap();
 }
 
@@ -52,15 +53,14 @@ fn a_failed_sync_is_never_retried_or_acknowledged() {
     assert!(matches!(store.health(), Health::Failed(cause) if cause.contains("log")));
     assert!(store.close().is_err());
 
-    let store = open(&disk.after_power_loss(), small_options()).unwrap();
+    let store = reopen(&disk.after_power_loss());
     assert_eq!(stamps(&store.latest(), table, [0]).unwrap(), [1]);
     assert!(store.latest().table(table).unwrap().page_count < 3);
 }
 
 #[test]
 fn a_failed_read_fails_only_itself() {
-    let (disk, store, table) = fresh(|_| {});
-    write(&store, table, 0..100, 1).unwrap();
+    let (disk, store, table) = filled(0..100, 1);
     disk.set_faults(|faults| faults.read_errors = 1.0);
     for number in 0..100 {
         assert!(matches!(stamps(&store.latest(), table, [number]), Err(Error::Io { .. })));
@@ -77,9 +77,8 @@ fn a_panic_in_a_thread_stops_the_store() {
             panic!("on purpose");
         }
     }
-    let mut options = small_options();
-    options.observer = Some(Arc::new(Panics));
-    let store = open(&eeva_disk::SimDisk::new(1), options).unwrap();
+    let disk = eeva_disk::SimDisk::new(1);
+    let store = open_with(&disk, |options| options.observer = Some(Arc::new(Panics)));
     assert!(matches!(block_on(store.commit(Commit::default())), Err(Error::Stopped(_))));
     assert!(matches!(store.health(), Health::Failed(cause) if cause.contains("panicked")));
 }
@@ -105,13 +104,11 @@ fn a_slow_write_back_never_lands_on_a_reused_slot() {
     let released = Mutex::new(released);
     disk.before_write(move |data| {
         if data.starts_with(&page(7)) && started.send(()).is_ok() {
-            // With the store right, nothing can be reused until this gives up.
+            // If the store is correct, nothing can be reused until this gives up.
             let _ = released.lock().unwrap().recv_timeout(Duration::from_millis(300));
         }
     });
-    for number in 0..64 {
-        write(&store, table, [number], 7).unwrap();
-    }
+    write_each(&store, table, 0..64, |_| 7);
     has_started.recv().unwrap();
     drop(has_started);
     write(&store, table, 0..64, 8).unwrap();
@@ -121,7 +118,7 @@ fn a_slow_write_back_never_lands_on_a_reused_slot() {
     }
     drop(release);
     store.close().unwrap();
-    assert_eq!(check_disk(&disk, |_, _| {}).unwrap().damaged_pages, []);
+    assert_eq!(checked(&disk).damaged_pages, []);
 }
 
 #[test]
@@ -138,15 +135,12 @@ fn a_checkpoint_waits_for_a_write_back_of_a_page_that_it_wrote_too() {
         let held = data.starts_with(&page(7)).then(|| first.lock().unwrap().take()).flatten();
         if let Some(superblock_written) = held {
             started.send(()).unwrap();
-            // With the store right, no superblock is written until this gives up.
-            verdict
-                .send(superblock_written.recv_timeout(Duration::from_millis(300)).is_ok())
-                .unwrap();
+            // If the store is correct, no superblock is written until this gives up.
+            let written = superblock_written.recv_timeout(Duration::from_millis(300));
+            verdict.send(written.is_ok()).unwrap();
         }
     });
-    for number in 0..64 {
-        write(&store, table, [number], 7).unwrap();
-    }
+    write_each(&store, table, 0..64, |_| 7);
     has_started.recv().unwrap();
     block_on(store.checkpoint()).unwrap();
     assert!(!overtaken.recv().unwrap());

@@ -3,7 +3,7 @@
 use std::{sync::Arc, thread, time::Duration};
 
 use eeva_disk::{Disk, IoMode, OsDisk, SimDisk};
-use eeva_engine::{Commit, Health, Op, Options, Store, TableId};
+use eeva_engine::{Health, Op, Options, Store, TableId};
 
 use crate::support::*;
 
@@ -31,7 +31,7 @@ fn used(adjust: impl FnOnce(&mut Options)) -> (SimDisk, Store, TableId) {
 
 fn warmed(disk: &SimDisk, frames: u64, pages: u64) -> Store {
     let store = open(disk, warm(frames)).unwrap();
-    eventually(|| store.stats().warmed_pages == pages);
+    eventually("the pool is warm", || store.stats().warmed_pages == pages);
     store
 }
 
@@ -61,7 +61,7 @@ fn a_store_that_is_killed_has_the_list_that_it_saved_on_its_way() {
         bytes.get(8).is_some_and(|&len| len != 0)
             && u64::from_le_bytes(bytes[8..16].try_into().unwrap()) == 32 + 6 * 40
     };
-    eventually(|| disk.with_bytes(LIST, listed_pages).unwrap_or(false));
+    eventually("the list is saved", || disk.with_bytes(LIST, listed_pages).unwrap_or(false));
     let disk = disk.after_kill();
     drop(store);
     assert_eq!(misses_on(&warmed(&disk, 64, 40), table, 100..140), 0);
@@ -70,15 +70,13 @@ fn a_store_that_is_killed_has_the_list_that_it_saved_on_its_way() {
 #[test]
 fn a_stale_list_loads_what_still_exists_as_it_is_now() {
     let (disk, store, table) = used(|_| {});
-    let doomed = block_on(store.create_table("doomed")).unwrap().id;
+    let doomed = create(&store, "doomed");
     write(&store, doomed, 0..5, 1).unwrap();
     store.close().unwrap();
 
-    let store = open(&disk, small_options()).unwrap();
+    let store = reopen(&disk);
     block_on(store.drop_table(doomed)).unwrap();
-    let mut cut = Commit::default();
-    cut.resize(table, 120);
-    block_on(store.commit(cut)).unwrap();
+    truncate(&store, table, 120);
     write(&store, table, 100..110, 2).unwrap();
     store.close().unwrap();
 
@@ -102,7 +100,9 @@ fn a_list_that_is_damaged_or_empty_is_ignored_and_replaced() {
         let spoiled = disk.with_bytes(LIST, |bytes| bytes.to_vec()).unwrap();
         let store = open(&disk, options).unwrap();
         assert_eq!(misses_on(&store, table, [100]), 1);
-        eventually(|| disk.with_bytes(LIST, |bytes| *bytes != *spoiled).unwrap());
+        eventually("the list is replaced", || {
+            disk.with_bytes(LIST, |bytes| *bytes != *spoiled).unwrap()
+        });
         assert_eq!((store.stats().warmed_pages, store.health()), (0, Health::Serving));
         store.close().unwrap();
         warmed(&disk, 64, 1);
@@ -115,7 +115,9 @@ fn a_damaged_page_is_left_for_its_reader_to_find() {
     write(&store, table, [105], 77).unwrap();
     store.close().unwrap();
     let spoil = |file: &mut [u8]| {
-        file.chunks_mut(PAGE_SIZE).filter(|it| **it == *page(77)).for_each(|it| it[9] ^= 1)
+        for slot in file.chunks_mut(PAGE_SIZE).filter(|slot| **slot == *page(77)) {
+            slot[9] ^= 1;
+        }
     };
     disk.with_bytes("eeva.data", spoil).unwrap();
     let store = warmed(&disk, 64, 39);
@@ -132,17 +134,17 @@ fn a_stop_does_not_wait_for_loads_whose_driver_is_not_run() {
         Store::open_disk(disk, warm(2 * PAGES)).unwrap()
     };
     let store = start();
-    let table = block_on(store.create_table("table")).unwrap().id;
+    let table = create(&store, "table");
     for first in (0..PAGES).step_by(100) {
         write(&store, table, first..first + 100, 1).unwrap();
     }
     store.close().unwrap();
 
     let store = start();
-    let idle_driver = store.read_driver();
-    eventually(|| store.stats().page_reads > 0);
+    let idle_driver = store.read_drivers(1);
+    eventually("loading has begun", || store.stats().page_reads > 0);
     let closing = thread::spawn(move || store.close());
-    eventually(|| closing.is_finished());
+    eventually("the store has closed", || closing.is_finished());
     closing.join().unwrap().unwrap();
     drop(idle_driver);
     assert_eq!(stamps(&start().latest(), table, [0, PAGES - 1]).unwrap(), [1, 1]);

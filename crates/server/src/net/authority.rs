@@ -1,8 +1,8 @@
-//! Letting gRPC's C library, and so Python's and Ruby's, call over a Unix socket.
+//! Lets gRPC's C library, and so the Python and Ruby clients, call over a Unix socket.
 //!
-//! It sends the socket's path, percent-encoded, as `:authority`. h2 takes that for a malformed host
-//! and resets the stream. The server has no use for the value, so it is made harmless on its way in.
-//! Its length stays, which keeps the two ends' HPACK tables in step.
+//! That library sends the socket's path, percent-encoded, as `:authority`. h2 takes the value for a
+//! malformed host and resets the stream. The server has no use for the value, so its punctuation is
+//! overwritten before h2 sees it. The length is unchanged, which keeps both HPACK tables in step.
 
 use std::{
     io,
@@ -21,18 +21,16 @@ const NAME: &[u8] = b"\x0a:authority";
 /// A length's first byte has this value if more follow, and a higher one if the text is compressed.
 const LONG: u8 = 0x7f;
 
-pub(super) struct PlainAuthority<R> {
+pub(super) struct AuthoritySanitizer<R> {
     reader: R,
-    frames: Frames,
+    /// What has arrived of the next frame's head.
+    head: Vec<u8>,
+    payload_left: usize,
+    /// `None` in a frame that holds no headers.
+    field: Option<Field>,
 }
 
-impl<R> PlainAuthority<R> {
-    pub(super) fn new(reader: R) -> Self {
-        Self { reader, frames: Frames::new() }
-    }
-}
-
-impl<R: AsyncRead + Unpin> AsyncRead for PlainAuthority<R> {
+impl<R: AsyncRead + Unpin> AsyncRead for AuthoritySanitizer<R> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -40,46 +38,34 @@ impl<R: AsyncRead + Unpin> AsyncRead for PlainAuthority<R> {
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.reader).poll_read(context, buffer))?;
-        self.frames.mend(&mut buffer.filled_mut()[before..]);
+        self.sanitize(&mut buffer.filled_mut()[before..]);
         Poll::Ready(Ok(()))
     }
 }
 
-/// Where in HTTP/2's frames the next byte is.
-struct Frames {
-    head: Vec<u8>,
-    payload_left: usize,
-    /// `None` in a frame that holds no headers.
-    field: Option<Field>,
-}
-
+/// How far into an `:authority` field the next byte is. In `LongLength`, seven more bits of the
+/// length follow, to be shifted by `shift`.
 #[derive(Clone, Copy)]
 enum Field {
-    Name {
-        matched: usize,
-    },
+    Name { matched: usize },
     Length,
-    /// Seven more bits of the length follow, to be shifted by this much.
-    LongLength {
-        so_far: usize,
-        shift: u32,
-    },
-    Value {
-        left: usize,
-    },
+    LongLength { so_far: usize, shift: u32 },
+    Value { left: usize },
 }
 
-impl Frames {
-    fn new() -> Self {
-        Self { head: Vec::new(), payload_left: PREFACE_BYTES, field: None }
+impl<R> AuthoritySanitizer<R> {
+    pub(super) fn new(reader: R) -> Self {
+        Self { reader, head: Vec::new(), payload_left: PREFACE_BYTES, field: None }
     }
 
-    fn mend(&mut self, mut bytes: &mut [u8]) {
+    fn sanitize(&mut self, mut bytes: &mut [u8]) {
         while !bytes.is_empty() {
             let (payload, rest) = bytes.split_at_mut(self.payload_left.min(bytes.len()));
             self.payload_left -= payload.len();
             if let Some(field) = &mut self.field {
-                payload.iter_mut().for_each(|byte| *field = field.after(byte));
+                for byte in payload {
+                    *field = field.after(byte);
+                }
             }
             let (head, rest) =
                 rest.split_at_mut((FRAME_HEAD_BYTES - self.head.len()).min(rest.len()));
@@ -145,11 +131,15 @@ mod tests {
     #[test]
     fn only_the_authority_changes_however_the_bytes_arrive() {
         for repeats in [1, 30] {
-            let (sent, mended) = ("a%2Fb".repeat(repeats), "a-2Fb".repeat(repeats));
+            let sent = "a%2Fb".repeat(repeats);
+            let sanitized = "a-2Fb".repeat(repeats);
             for piece in 1..40 {
-                let (mut bytes, mut frames) = (stream(&sent, &sent), Frames::new());
-                bytes.chunks_mut(piece).for_each(|piece| frames.mend(piece));
-                assert_eq!(bytes, stream(&sent, &mended));
+                let mut bytes = stream(&sent, &sent);
+                let mut sanitizer = AuthoritySanitizer::new(());
+                for piece in bytes.chunks_mut(piece) {
+                    sanitizer.sanitize(piece);
+                }
+                assert_eq!(bytes, stream(&sent, &sanitized));
             }
         }
     }

@@ -19,42 +19,41 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
-    authority::PlainAuthority,
+    Router,
+    authority::AuthoritySanitizer,
     ports::{Port, Socket},
 };
 use crate::{
-    access::Access,
-    budget::{Budget, Connection, STREAM_WINDOW_BYTES},
-    router::Router,
-    rpc::{Current, Service},
-    seldom::seldom,
+    limits::STREAM_WINDOW_BYTES,
+    memory::{Budget, ConnectionAccount},
+    poll_on_wake::poll_on_wake,
+    store::{CurrentService, Service},
 };
 
-/// A connection that has made no authenticated call by then is closed, and gives up its place.
+/// A connection that has made no authenticated call within this time is closed.
 const FIRST_CALL_TIMEOUT: Duration = Duration::from_secs(60);
 const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
 /// How long calls in flight get to finish when the server stops.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
 const MAX_STREAMS: u32 = 128;
-/// Room for every stream's window. With less, requests that wait for memory could fill it, and
-/// block those that hold the memory.
+/// Covers every stream's window. A smaller window could fill with requests that wait for memory,
+/// and block the requests that hold the memory.
 const CONNECTION_WINDOW_BYTES: u32 = MAX_STREAMS * STREAM_WINDOW_BYTES as u32;
 const MAX_HEADER_BYTES: u32 = 16 << 10;
 /// Takes a commit of a page or two in one system call. Longer frames bypass the buffer.
 const READ_BUFFER_BYTES: usize = 20 << 10;
 /// h2's default of 20 ends a connection whose client merely cancels many calls at once.
 const MAX_PENDING_RESETS: usize = 16_384;
-/// h2 counts up to 256 bytes of this for each small frame that a call has yet to take from it. Calls
-/// take theirs whenever they run, so this must cover only what one turn reads from the socket.
+/// h2 charges up to 256 bytes of this budget for each small frame that a call has not taken yet.
+/// Calls take their frames whenever they run, so the budget must cover only one poll of the socket.
 const SMALL_FRAME_BUDGET_BYTES: usize = 64 << 20;
 
 pub(crate) struct Listener {
     pub(crate) router: Router,
-    pub(crate) service: Current,
+    pub(crate) service: CurrentService,
     pub(crate) budget: Arc<Budget>,
-    pub(crate) access: Arc<Access>,
-    /// Places for connections that have shown no token and stay for a health watch.
-    pub(crate) watchers: Semaphore,
+    /// Limits the unauthenticated connections that stay open for a health watch.
+    pub(crate) health_watch_permits: Semaphore,
     pub(crate) max_connections: usize,
     pub(crate) connections: TaskTracker,
     pub(crate) shutdown: CancellationToken,
@@ -77,14 +76,14 @@ impl Listener {
                 }
                 continue;
             }
-            let (this, connection) = (self.clone(), self.budget.connect(close_all.child_token()));
+            let account = self.budget.connect(close_all.child_token());
+            let connection = Connection { listener: self.clone(), account };
             self.connections.spawn(async move {
-                let close = connection.close.clone();
                 tokio::select! {
                     biased;
-                    () = seldom(close.cancelled()) => {}
-                    outcome = this.serve_socket(socket, connection) => {
-                        outcome.unwrap_or_else(|error| tracing::debug!("a connection ended: {error}"));
+                    () = poll_on_wake(connection.account.close.cancelled()) => {}
+                    outcome = connection.serve(socket) => if let Err(error) = outcome {
+                        tracing::debug!("a connection ended: {error}");
                     }
                 }
             });
@@ -95,31 +94,31 @@ impl Listener {
         close_all.cancel();
         self.connections.wait().await;
     }
+}
 
-    async fn serve_socket(
-        self: Arc<Self>,
-        socket: Socket,
-        connection: Arc<Connection>,
-    ) -> io::Result<()> {
+#[derive(Clone)]
+struct Connection {
+    listener: Arc<Listener>,
+    account: Arc<ConnectionAccount>,
+}
+
+impl Connection {
+    async fn serve(&self, socket: Socket) -> io::Result<()> {
         let (reader, writer) = match socket {
-            Socket::Tcp(stream) => return self.serve_tcp(stream, connection).await,
+            Socket::Tcp(stream) => return self.serve_tcp(stream).await,
             Socket::Unix(stream) => stream.into_split(),
         };
-        let reader = BufReader::with_capacity(READ_BUFFER_BYTES, PlainAuthority::new(reader));
-        self.serve_http(tokio::io::join(reader, writer), connection, pending()).await
+        let reader = BufReader::with_capacity(READ_BUFFER_BYTES, AuthoritySanitizer::new(reader));
+        self.serve_http(tokio::io::join(reader, writer), pending()).await
     }
 
-    async fn serve_tcp(
-        self: Arc<Self>,
-        stream: TcpStream,
-        connection: Arc<Connection>,
-    ) -> io::Result<()> {
+    async fn serve_tcp(&self, stream: TcpStream) -> io::Result<()> {
         stream.set_nodelay(true)?;
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_IDLE))?;
-        let mut certificates = self.access.certificates();
+        let mut certificates = self.listener.router.authenticator.certificates.subscribe();
         let Some(current) = certificates.borrow().clone() else {
             let stream = BufReader::with_capacity(READ_BUFFER_BYTES, stream);
-            return self.serve_http(stream, connection, pending()).await;
+            return self.serve_http(stream, pending()).await;
         };
         // Boxed, so that connections without TLS don't pay for its state.
         let stream =
@@ -131,14 +130,13 @@ impl Listener {
             {
             }
         };
-        self.serve_http(Box::new(stream), connection, distrusted).await
+        self.serve_http(Box::new(stream), distrusted).await
     }
 
     /// `distrusted` completes if the client's certificate stops being accepted.
     async fn serve_http(
-        self: Arc<Self>,
+        &self,
         stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-        connection: Arc<Connection>,
         distrusted: impl Future<Output = ()>,
     ) -> io::Result<()> {
         let handshake = h2::server::Builder::new()
@@ -152,56 +150,56 @@ impl Listener {
             .data_frame_budget(SMALL_FRAME_BUDGET_BYTES)
             .handshake::<_, Bytes>(stream);
         let mut http = timeout(FIRST_CALL_TIMEOUT, handshake).await?.map_err(io::Error::other)?;
-        // A connection reaches one store, which its client has asked about.
-        let mut services = self.service.clone();
+        // A connection is bound to one store, whose identity the client has checked. If the store
+        // is replaced, the connection closes.
+        let mut services = self.listener.service.clone();
         let service = services.borrow_and_update().clone();
-        let unwelcome = async {
+        let must_close = async {
             tokio::select! {
                 _ = services.changed() => {}
-                () = self.shutdown.cancelled() => {}
-                () = self.overstayed(&connection) => {}
+                () = self.listener.shutdown.cancelled() => {}
+                () = self.until_auth_timeout() => {}
                 () = distrusted => {}
             }
         };
         tokio::select! {
             biased;
-            () = seldom(unwelcome) => {}
-            outcome = self.accept_calls(&mut http, &connection, &service) => return outcome,
+            () = poll_on_wake(must_close) => {}
+            outcome = self.accept_calls(&mut http, &service) => return outcome,
         }
         http.graceful_shutdown();
-        timeout(SHUTDOWN_GRACE, self.accept_calls(&mut http, &connection, &service)).await?
+        timeout(SHUTDOWN_GRACE, self.accept_calls(&mut http, &service)).await?
     }
 
-    /// Completes when a connection that has shown no token must give up its place.
-    async fn overstayed(&self, connection: &Connection) {
-        let mut place = None;
+    /// Completes when an unauthenticated connection must close.
+    async fn until_auth_timeout(&self) {
+        let mut permit = None;
         loop {
             sleep(FIRST_CALL_TIMEOUT).await;
-            if connection.authenticated.load(Relaxed) {
-                drop(place);
+            if self.account.authenticated.load(Relaxed) {
+                drop(permit);
                 return pending().await;
             }
             // Without a token, only the health service takes calls.
-            place = place.or_else(|| self.watchers.try_acquire().ok());
-            if place.is_none() || !connection.has_calls() {
+            permit = permit.or_else(|| self.listener.health_watch_permits.try_acquire().ok());
+            if permit.is_none() || !self.account.has_calls() {
                 return;
             }
         }
     }
 
-    /// Also moves the connection's bytes, so it must run for as long as any call does.
+    /// Also drives the connection's I/O, so this future must run for as long as any call does.
     async fn accept_calls(
-        self: &Arc<Self>,
+        &self,
         http: &mut h2::server::Connection<impl AsyncRead + AsyncWrite + Unpin, Bytes>,
-        connection: &Arc<Connection>,
         service: &Arc<Service>,
     ) -> io::Result<()> {
-        while let Some((request, response)) =
-            http.accept().await.transpose().map_err(io::Error::other)?
-        {
-            let (this, connection, service) = (self.clone(), connection.clone(), service.clone());
+        while let Some(call) = http.accept().await {
+            let (request, response) = call.map_err(io::Error::other)?;
+            let Self { listener, account } = self.clone();
+            let service = service.clone();
             tokio::spawn(async move {
-                this.router.serve(request, response, &connection, service).await
+                listener.router.serve(request, response, &account, service).await
             });
         }
         Ok(())

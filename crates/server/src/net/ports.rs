@@ -1,23 +1,23 @@
 //! The addresses that a server listens on.
 
-use std::{fmt, io, net::SocketAddr, time::Duration};
+use std::{fmt, io, net::SocketAddr, path::PathBuf, time::Duration};
 
+use eeva_runtime::blocking;
 use tokio::{
     net::{TcpListener, TcpSocket, TcpStream, UnixStream},
     time::sleep,
 };
 
 use super::unix::{self, UnixPort};
-use crate::{Config, Error, access::check_public};
+use crate::{Config, Error, auth::check_public, limits::ACCEPT_BACKLOG};
 
-pub(super) const ACCEPT_BACKLOG: u32 = 4096;
 /// Out of descriptors, `accept` fails at once, so retrying without a pause would spin.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 const BIND_RETRY_DELAY: Duration = Duration::from_millis(10);
 /// Two seconds in all.
 const BIND_RETRIES: u32 = 200;
 
-/// Where gRPC is served.
+/// A listening socket for gRPC.
 pub(crate) enum Port {
     Tcp(TcpPort),
     Unix(UnixPort),
@@ -33,7 +33,7 @@ impl Port {
         let mut ports = Vec::new();
         for address in config.listen.split(',').map(str::trim) {
             ports.push(match unix::path_of(address)? {
-                Some(path) => Self::Unix(UnixPort::bind(&path, config.socket_mode).await?),
+                Some(path) => Self::Unix(bind_unix(path, config.socket_mode).await?),
                 None => Self::Tcp(TcpPort::bind(address, "--listen", config).await?),
             });
         }
@@ -50,7 +50,7 @@ impl Port {
     pub(super) async fn accept(&self) -> Socket {
         match self {
             Self::Tcp(port) => Socket::Tcp(port.accept().await),
-            Self::Unix(port) => Socket::Unix(persist(|| port.listener.accept()).await.0),
+            Self::Unix(port) => Socket::Unix(accept_with_retry(|| port.listener.accept()).await.0),
         }
     }
 }
@@ -86,18 +86,28 @@ impl TcpPort {
         if !resolved.ip().is_loopback() {
             check_public(config, is_grpc, &format!("{flag} {address}"))?;
         }
-        let listener = once_free(|| async { listen(resolved) }).await.map_err(failed)?;
+        let listener = bind_with_retry(|| async { listen(resolved) }).await.map_err(failed)?;
         Ok(Self { address: listener.local_addr().map_err(failed)?, listener })
     }
 
     pub(crate) async fn accept(&self) -> TcpStream {
-        persist(|| self.listener.accept()).await.0
+        accept_with_retry(|| self.listener.accept()).await.0
     }
+}
+
+async fn bind_unix(path: PathBuf, mode: u32) -> Result<UnixPort, Error> {
+    let bound = bind_with_retry(|| {
+        let path = path.clone();
+        blocking(move || UnixPort::bind(path, mode))
+    });
+    let failed =
+        |cause| Error::Config(format!("cannot listen on unix:{}: {cause}", path.display()));
+    bound.await.map_err(failed)
 }
 
 async fn resolve(address: &str) -> io::Result<SocketAddr> {
     let mut addresses: Vec<_> = tokio::net::lookup_host(address).await?.collect();
-    // Clients default to 127.0.0.1, so that is what `localhost` should mean.
+    // Clients default to 127.0.0.1, so `localhost` should resolve to IPv4.
     addresses.sort_by_key(|address| address.is_ipv6());
     Ok(*addresses.first().ok_or(io::ErrorKind::AddrNotAvailable)?)
 }
@@ -109,8 +119,8 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     socket.listen(ACCEPT_BACKLOG)
 }
 
-/// Binds an address that a killed server may still hold: `kill` returns before it has exited.
-pub(super) async fn once_free<T, F: Future<Output = io::Result<T>>>(
+/// Retries while the address is in use: `kill` returns before the previous server has exited.
+async fn bind_with_retry<T, F: Future<Output = io::Result<T>>>(
     bind: impl Fn() -> F,
 ) -> io::Result<T> {
     for _ in 0..BIND_RETRIES {
@@ -122,8 +132,8 @@ pub(super) async fn once_free<T, F: Future<Output = io::Result<T>>>(
     bind().await
 }
 
-/// Accepts the next connection, however long the process is short of descriptors or memory.
-async fn persist<T, F: Future<Output = io::Result<T>>>(accept: impl Fn() -> F) -> T {
+/// Retries without a limit while the process is short of descriptors or memory.
+async fn accept_with_retry<T, F: Future<Output = io::Result<T>>>(accept: impl Fn() -> F) -> T {
     let mut warned = false;
     loop {
         match accept().await {

@@ -1,10 +1,12 @@
-//! Between the contract's types and the engine's.
+//! Conversions between the .proto's types and the engine's.
 
+use bytes::Bytes;
 use eeva_engine::{
-    Access, Commit, Durability, Error, PageNo, Snapshot, SnapshotId, Table, TableId, Version,
+    Access, Commit, Durability, Error, PageNo, PageRef, Snapshot, SnapshotId, Table, TableId,
+    Version,
 };
 use eeva_proto as proto;
-use tonic::{Code, Status};
+use tonic::{Code, Result, Status};
 
 pub(super) fn status(error: Error) -> Status {
     let code = match error {
@@ -39,7 +41,12 @@ pub(super) fn table(Table { id, name, page_count, version, family, .. }: Table) 
     proto::Table { id: id.0, name, page_count, version: version.0, family: family.0 }
 }
 
-pub(super) fn access(value: i32) -> Result<Access, Status> {
+pub(super) fn page(page: PageRef<'_>) -> proto::Page {
+    let data = Bytes::copy_from_slice(page.data);
+    proto::Page { number: page.number.0, version: page.version.0, data, ..Default::default() }
+}
+
+pub(super) fn access(value: i32) -> Result<Access> {
     match proto::Access::try_from(value) {
         Ok(proto::Access::Unspecified | proto::Access::Get) => Ok(Access::Get),
         Ok(proto::Access::Scan) => Ok(Access::Scan),
@@ -47,7 +54,7 @@ pub(super) fn access(value: i32) -> Result<Access, Status> {
     }
 }
 
-fn durability(value: i32) -> Result<Durability, Status> {
+fn durability(value: i32) -> Result<Durability> {
     match proto::Durability::try_from(value) {
         Ok(proto::Durability::Unspecified | proto::Durability::Synced) => Ok(Durability::Synced),
         Ok(proto::Durability::Buffered) => Ok(Durability::Buffered),
@@ -55,7 +62,7 @@ fn durability(value: i32) -> Result<Durability, Status> {
     }
 }
 
-pub(super) fn commit(request: proto::CommitRequest) -> Result<Commit, Status> {
+pub(super) fn commit(request: proto::CommitRequest) -> Result<Commit> {
     let mut commit = Commit::default();
     commit.durability(durability(request.durability)?).idempotency_key(request.idempotency_key);
     if let Some(version) = request.resend_after {

@@ -1,5 +1,7 @@
 //! The layout that a header names.
 
+use strsim::osa_distance;
+
 use super::{
     Format,
     columns::{Role, find, letters},
@@ -22,13 +24,10 @@ pub(super) fn layout(line: &[u8]) -> Option<Result<Layout, String>> {
 }
 
 pub(super) fn known_names(fields: &[&[u8]]) -> usize {
-    let known =
-        || Role::ALL.into_iter().flat_map(Role::names).chain(["start", "count", "pgid", "reqinfo"]);
-    fields
-        .iter()
-        .map(|field| letters(field))
-        .filter(|word| known().any(|name| name == word))
-        .count()
+    let roles = || Role::ALL.into_iter().flat_map(Role::names);
+    let known = || roles().chain(["start", "count", "pgid", "reqinfo"]);
+    let words = fields.iter().map(|field| letters(field));
+    words.filter(|word| known().any(|name| name == word)).count()
 }
 
 /// `None` if no column says which page is meant.
@@ -38,15 +37,15 @@ pub(super) fn layout_of(header: &[&[u8]], delimiter: u8) -> Result<Option<Layout
     if let Some(column) = find(&names, ["reqinfo"])? {
         return Ok(Some(layout(Format::Authors, Shape::Tuple(column))));
     }
-    let place =
+    let column_of =
         |role: Role| Ok::<_, String>(find(&names, role.names())?.map(|column| (role, column)));
     let runs = find(&names, ["start"])?.zip(find(&names, ["count"])?);
-    let mut roles = match (place(Role::Page)?, runs) {
+    let mut roles = match (column_of(Role::Page)?, runs) {
         (Some(page), _) => vec![page],
         (None, Some((start, count))) => {
             return Ok(Some(layout(Format::Arc, Shape::Runs { start, count })));
         }
-        (None, None) => match (place(Role::Offset)?, place(Role::Key)?) {
+        (None, None) => match (column_of(Role::Offset)?, column_of(Role::Key)?) {
             // Offsets within objects: each object is a table.
             (Some(offset), Some((_, object))) => vec![offset, (Role::Table, object)],
             (Some(only), None) | (None, Some(only)) => vec![only],
@@ -54,9 +53,9 @@ pub(super) fn layout_of(header: &[&[u8]], delimiter: u8) -> Result<Option<Layout
         },
     };
     if roles[0].0 == Role::Offset {
-        roles.extend(place(Role::Size)?);
+        roles.extend(column_of(Role::Size)?);
     }
-    roles.extend(place(Role::Op)?);
+    roles.extend(column_of(Role::Op)?);
     roles.extend(table_columns(&names)?.into_iter().map(|column| (Role::Table, column)));
     refuse_misspellings(&names, &roles)?;
     let is_list =
@@ -64,11 +63,13 @@ pub(super) fn layout_of(header: &[&[u8]], delimiter: u8) -> Result<Option<Layout
     Ok(Some(layout(if is_list { Format::Pages } else { Format::Csv }, Shape::Roles(roles))))
 }
 
-/// A disk's number means something only on its host.
+/// The columns that name the table. A disk's number is unique only together with its host.
 fn table_columns(names: &[String]) -> Result<Vec<usize>, String> {
     let Some(table) = find(names, Role::Table.names())? else { return Ok(Vec::new()) };
-    let host = find(names, ["hostname", "host"])?.filter(|_| !names[table].starts_with("table"));
-    Ok(host.into_iter().chain([table]).collect())
+    Ok(match find(names, ["hostname", "host"])? {
+        Some(host) if !names[table].starts_with("table") => vec![host, table],
+        _ => vec![table],
+    })
 }
 
 /// Ignoring `tabel` would merge all tables into one.
@@ -77,11 +78,7 @@ fn refuse_misspellings(names: &[String], roles: &[(Role, usize)]) -> Result<(), 
     for role in [Role::Op, Role::Table].into_iter().filter(is_missing) {
         let resembles = |name: &&String| match role {
             Role::Op => *name == "po" || name.starts_with("op"),
-            _ => {
-                name.starts_with("tab")
-                    || *name == "tbl"
-                    || strsim::osa_distance(name, "table") == 1
-            }
+            _ => *name == "tbl" || name.starts_with("tab") || osa_distance(name, "table") == 1,
         };
         if let Some(name) = names.iter().find(resembles) {
             return Err(format!(
@@ -95,11 +92,9 @@ fn refuse_misspellings(names: &[String], roles: &[(Role, usize)]) -> Result<(), 
 /// The columns that have a name and no role.
 pub(super) fn ignored(line: &[u8], layout: &Layout) -> Vec<String> {
     let Shape::Roles(roles) = &layout.shape else { return Vec::new() };
-    let names = fields::split(fields::uncommented(line), layout.delimiter)
-        .unwrap_or_default()
-        .into_iter()
-        .enumerate();
-    let unused = names
-        .filter(|(column, name)| !name.is_empty() && roles.iter().all(|(_, used)| used != column));
+    let names = fields::split(fields::uncommented(line), layout.delimiter).unwrap_or_default();
+    let has_role = |column: usize| roles.iter().any(|&(_, used)| used == column);
+    let names = names.into_iter().enumerate();
+    let unused = names.filter(|&(column, name)| !name.is_empty() && !has_role(column));
     unused.map(|(_, name)| String::from_utf8_lossy(name).into_owned()).collect()
 }

@@ -8,9 +8,7 @@ use std::{
 
 use rusqlite::{Connection, ErrorCode};
 
-use crate::support::{COUNTER, FILL, Server, Sql, open};
-
-const VALUE: &str = "SELECT n FROM counter";
+use crate::support::*;
 
 fn count_together(server: &Server, connect: impl Fn() -> Connection + Sync) {
     server.open("db").run(COUNTER);
@@ -23,7 +21,11 @@ fn count_together(server: &Server, connect: impl Fn() -> Connection + Sync) {
             database.run("UPDATE counter SET n = n + 1");
         }
     };
-    thread::scope(|scope| (0..6).for_each(|_| _ = scope.spawn(count)));
+    thread::scope(|scope| {
+        for _ in 0..6 {
+            scope.spawn(count);
+        }
+    });
     assert_eq!(server.open("db").number(VALUE), 120);
 }
 
@@ -39,7 +41,7 @@ fn writers_also_take_turns_on_an_attached_database() {
     let server = Server::start();
     count_together(&server, || {
         let database = open(":memory:");
-        database.run(&format!("ATTACH '{}' AS remote", server.uri("db")));
+        database.attach(&server.uri("db"), "remote");
         database
     });
 }
@@ -47,8 +49,8 @@ fn writers_also_take_turns_on_an_attached_database() {
 #[test]
 fn a_writer_that_gives_up_leaves_the_queue() {
     let server = Server::start();
-    let (holder, other) = (server.open("db"), server.open("db"));
-    holder.busy_timeout(Duration::ZERO).unwrap();
+    let holder = server.without_busy_wait("db");
+    let other = server.open("db");
     holder.run(COUNTER);
     for timeout in [Duration::ZERO, Duration::from_millis(30)] {
         holder.run("BEGIN IMMEDIATE");
@@ -61,8 +63,8 @@ fn a_writer_that_gives_up_leaves_the_queue() {
 #[test]
 fn a_transaction_that_read_stale_data_may_not_write() {
     let server = Server::start();
-    let (slow, fast) = (server.open("db"), server.open("db"));
-    fast.busy_timeout(Duration::ZERO).unwrap();
+    let slow = server.open("db");
+    let fast = server.without_busy_wait("db");
     slow.run(&format!("{COUNTER} BEGIN; {VALUE}"));
     fast.run("UPDATE counter SET n = 1");
     assert_eq!(slow.failure("UPDATE counter SET n = n + 10"), ErrorCode::DatabaseBusy);
@@ -77,9 +79,10 @@ fn a_transaction_that_has_read_does_not_wait_and_keeps_nobody_out() {
         static ASKED: Cell<bool> = const { Cell::new(false) };
     }
     let server = Server::start();
-    let (holder, main, attached) = (server.open("db"), server.open("db"), open(":memory:"));
-    attached.run(&format!("ATTACH '{}' AS other", server.uri("db")));
-    holder.busy_timeout(Duration::ZERO).unwrap();
+    let holder = server.without_busy_wait("db");
+    let main = server.open("db");
+    let attached = open(":memory:");
+    attached.attach(&server.uri("db"), "other");
     holder.run(COUNTER);
     for mut loser in [main, attached] {
         loser.busy_handler(Some(|_| ASKED.replace(true))).unwrap();
@@ -111,7 +114,8 @@ fn a_lease_held_for_a_retry_that_never_comes_is_released() {
 #[test]
 fn an_idle_writer_keeps_its_lease() {
     let server = Server::start();
-    let (idle, other) = (open(server.uri("db") + "&lease_timeout=2s"), server.open("db"));
+    let idle = open(server.uri("db") + "&lease_timeout=2s");
+    let other = server.open("db");
     idle.run(&format!("{COUNTER} BEGIN IMMEDIATE; UPDATE counter SET n = 1"));
     other.busy_timeout(Duration::from_millis(2500)).unwrap();
     assert_eq!(other.failure("UPDATE counter SET n = 2"), ErrorCode::DatabaseBusy);
@@ -137,16 +141,14 @@ fn asking_for_wal_keeps_the_rollback_mode() {
 #[test]
 fn commits_are_atomic_and_reach_the_server_whatever_the_pragmas() {
     let server = Server::start();
-    for (index, pragmas) in [
+    let cases = [
         "PRAGMA synchronous = OFF",
         "PRAGMA locking_mode = EXCLUSIVE",
         "PRAGMA journal_mode = PERSIST",
         "PRAGMA journal_mode = OFF",
         "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA locking_mode = EXCLUSIVE",
-    ]
-    .into_iter()
-    .enumerate()
-    {
+    ];
+    for (index, pragmas) in cases.into_iter().enumerate() {
         let name = format!("db{index}");
         let (writer, reader) = (server.open(&name), server.open(&name));
         let changed = || reader.number("SELECT count(*) FROM t WHERE body = 'new'");
@@ -158,15 +160,15 @@ fn commits_are_atomic_and_reach_the_server_whatever_the_pragmas() {
             writer.run(&format!("UPDATE t SET body = 'new' WHERE id = {id}"));
             assert_eq!(changed(), id, "{pragmas}");
         }
-        reader.assert_whole();
+        reader.assert_intact();
     }
 }
 
 #[test]
 fn exclusive_locking_keeps_writers_out_from_the_first_read() {
     let server = Server::start();
-    let (owner, other) = (server.open("db"), server.open("db"));
-    other.busy_timeout(Duration::ZERO).unwrap();
+    let owner = server.open("db");
+    let other = server.without_busy_wait("db");
     other.run(COUNTER);
     owner.run(&format!("PRAGMA locking_mode = EXCLUSIVE; {VALUE}"));
     assert_eq!(other.failure("UPDATE counter SET n = 1"), ErrorCode::DatabaseBusy);

@@ -1,0 +1,70 @@
+//! The files of a local store, and finding space in them for commits.
+
+use std::sync::{Arc, atomic::AtomicU64};
+
+use parking_lot::Mutex;
+
+use crate::{
+    Error, Health, Result,
+    commit::Sequencer,
+    file::{DataFile, Reservation, Space, SpaceRequest, StoredMap},
+    map::Retention,
+    shared::Shared,
+    wal::{MarkWriter, Wal},
+};
+
+/// What the page store, the checkpoints, compaction, the scrub and the file watcher share.
+pub(crate) struct LocalStorage {
+    pub(crate) shared: Shared,
+    pub(crate) sequencer: Arc<Sequencer>,
+    pub(crate) data: Arc<DataFile>,
+    pub(crate) space: Arc<Space>,
+    pub(crate) wal: Arc<Wal>,
+    pub(crate) mark_writer: MarkWriter,
+    /// No block of the map is freed while this is locked.
+    pub(crate) map: Mutex<StoredMap>,
+    /// The slots that the map takes, including those of an unfinished rewrite.
+    pub(crate) map_slots: AtomicU64,
+    /// One compaction runs at a time.
+    pub(crate) compacting: async_lock::Mutex<()>,
+}
+
+impl LocalStorage {
+    /// Takes free slots, or else grows the file. On a full disk it expires the snapshots that are over
+    /// their budget, and waits for a checkpoint, before it gives up.
+    pub(super) async fn reserve(
+        &self,
+        pages: usize,
+        is_bulk: bool,
+        weight: u64,
+    ) -> Result<Reservation> {
+        let Shared { views, snapshots, scheduler, background, monitor, .. } = &self.shared;
+        let mut has_checkpointed = false;
+        let mut has_tried_to_grow = false;
+        loop {
+            let request =
+                SpaceRequest { pages, is_bulk, map_growth: views.latest().growth + weight };
+            if let Some(reservation) = self.space.try_reserve(request, !has_tried_to_grow) {
+                return Ok(reservation);
+            }
+            has_tried_to_grow = true;
+            // Read first: a checkpoint may take the released slots while the file fails to grow.
+            let may_free = views.released() > 0 || scheduler.is_checkpointing();
+            let space = self.space.clone();
+            match background.run(move || space.grow_for(request)).await? {
+                Err(Error::DiskFull) if snapshots.are_over_budget(Retention::UntilDiskFull) => {
+                    self.sequencer.limit_snapshots(Retention::UntilDiskFull).await;
+                }
+                Err(Error::DiskFull) if may_free && !has_checkpointed => {
+                    scheduler.checkpoint().await?;
+                    has_checkpointed = true;
+                }
+                Err(Error::DiskFull) => {
+                    monitor.set(Health::DiskFull);
+                    return Err(Error::DiskFull);
+                }
+                result => result?,
+            }
+        }
+    }
+}
