@@ -57,6 +57,22 @@ fn files_appear_whole_or_not_at_all() {
 }
 
 #[test]
+fn an_export_that_waits_for_a_silent_server_removes_its_file() {
+    let server = Server::start(&[]);
+    let table = server.client().create_table("t").unwrap().id;
+    server.client().commit(Commit::new().resize(table, 1 << 20).clone()).unwrap();
+    let folder = tempfile::tempdir().unwrap();
+    let files = || fs::read_dir(folder.path()).unwrap().count();
+    let export = start(server.command("export --table t").arg(folder.path().join("out")));
+    eventually("the file is begun", || files() > 0);
+    kill_process(server.pid(), Signal::STOP).unwrap();
+    // Lets the export use up the pages that it has received.
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    interrupt(export, Signal::INT);
+    assert_eq!(files(), 0);
+}
+
+#[test]
 fn a_load_is_undone_and_a_run_reports_its_figures() {
     let server = Server::start(&[]);
     let client = server.client();

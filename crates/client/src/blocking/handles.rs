@@ -122,6 +122,25 @@ handle! {
     Scan
 }
 
+impl Scan {
+    /// Like `next`, but ends the scan early once `is_cancelled`, even while the server is silent.
+    pub(crate) fn next_unless(
+        &mut self,
+        is_cancelled: impl Fn() -> bool + Sync,
+    ) -> Result<Option<Pages>> {
+        const POLL_INTERVAL: Duration = Duration::from_millis(50);
+        self.runner.run(async {
+            let mut next = std::pin::pin!(self.inner.next());
+            while !is_cancelled() {
+                if let Ok(batch) = tokio::time::timeout(POLL_INTERVAL, &mut next).await {
+                    return batch;
+                }
+            }
+            Ok(None)
+        })
+    }
+}
+
 impl Iterator for Scan {
     type Item = Result<Pages>;
 

@@ -58,16 +58,17 @@ impl Export {
         let mut output = BufWriter::with_capacity(WRITE_BUFFER_BYTES, output);
         let mut page_count = 0;
         let mut bytes = 0;
-        for batch in self.snapshot.scan(self.table.id, ..) {
-            if (self.is_cancelled)() {
-                return Err(TransferError::Cancelled);
-            }
-            for page in batch?.pages {
+        let mut scan = self.snapshot.scan(self.table.id, ..);
+        while let Some(batch) = scan.next_unless(&self.is_cancelled)? {
+            for page in batch.pages {
                 output.write_all(&page.data)?;
                 page_count += 1;
                 bytes += page.data.len() as u64;
             }
             progress(bytes);
+        }
+        if (self.is_cancelled)() {
+            return Err(TransferError::Cancelled);
         }
         if page_count != self.table.page_count {
             return Err(Error::bad_reply("the scan did not cover the table").into());
