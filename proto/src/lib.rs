@@ -21,3 +21,6 @@ pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descrip
 
 /// The trailer in which a server repeats a call's status code. A status without it may be a proxy's.
 pub const STATUS_TRAILER: &str = "eeva-status";
+
+/// The trailer in which a server sends the [`Conflict`] of an aborted commit.
+pub const CONFLICT_TRAILER: &str = "eeva-conflict-bin";

@@ -2,8 +2,13 @@
 
 #![forbid(unsafe_code)]
 
+mod conflict;
+mod history;
+
 use std::{collections::BTreeMap, fmt};
 
+pub use conflict::{ConditionKind, Conflict, FailedCondition};
+pub use history::{EventKind, History, Moment, Stamp, TableEvent, time_of, unix_millis};
 use serde::Serialize;
 
 /// Identifies a table within one store. Ids are never reused.
@@ -23,8 +28,8 @@ pub struct PageId {
     pub number: PageNo,
 }
 
-/// A commit's sequence number. A page's version is that of the last commit that wrote it, or 0 if
-/// none has.
+/// A commit's sequence number. A page's version is that of the last commit that wrote it or
+/// replaced its table, or 0 if the page is unwritten.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub struct Version(pub u64);
 
@@ -96,18 +101,30 @@ pub struct Table {
     pub id: TableId,
     /// The name, which is unique in the store.
     pub name: String,
-    /// The length, counting pages never written.
+    /// The number of pages, counting those never written.
     pub page_count: u64,
     /// The last commit that changed the table.
     pub version: Version,
     /// The fork family: the id of the table from which this table descends by forks, or its own.
     pub family: TableId,
+    /// The table that this one was last forked or replaced from, which may be gone.
+    pub parent: Option<TableId>,
+    /// The commit that last replaced the table's contents, or 0. No written page has a lower version.
+    pub replaced_at: Version,
+    /// The length in bytes, if the table ends within its last page.
+    pub length: Option<u64>,
 }
 
 impl Table {
     #[doc(hidden)]
     pub fn new(id: TableId, name: String, pages: u64, version: Version, family: TableId) -> Self {
-        Self { id, name, page_count: pages, version, family }
+        let replaced_at = Version(0);
+        Self { id, name, page_count: pages, version, family, parent: None, replaced_at, length: None }
+    }
+
+    /// The table's size in bytes: its [`length`](Self::length), or else its whole pages.
+    pub fn bytes(&self, page_size: usize) -> u64 {
+        self.length.unwrap_or(self.page_count.saturating_mul(page_size as u64))
     }
 }
 
