@@ -12,7 +12,7 @@ use std::{path::PathBuf, time::Duration};
 
 use anyhow::Context;
 use eeva_engine::{IoMode, PolicyKind, Version};
-use eeva_input::{parse_duration, parse_size};
+use eeva_input::{parse_duration, parse_duration_with_unit, parse_size};
 use eeva_server::{Config, Server, Tls};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
@@ -61,6 +61,12 @@ pub struct Args {
     /// How to reach the disk: auto, uring or sync
     #[arg(long, value_name = "MODE", default_value = "auto")]
     io: IoMode,
+    /// How far back the store can go. It remembers this [default: the store's, at first 0, or 24h with --remote]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration_with_unit)]
+    retain: Option<Duration>,
+    /// The most space for the history of a local store, which remembers this too [default: at first 8GiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    retain_size: Option<u64>,
     /// Start although commits in the WAL are lost or can't be applied. The error names the version
     #[arg(long, value_name = "VERSION")]
     accept_loss_after: Option<u64>,
@@ -160,6 +166,16 @@ impl Args {
         let Self { access, limits, .. } = self;
         let mut config = Config::new(self.data_dir);
         self.remote.apply(&mut config)?;
+        if let Some(remote) = &mut config.remote {
+            anyhow::ensure!(
+                self.retain_size.is_none(),
+                "--retain-size is for a local store; a remote keeps every commit within --retain"
+            );
+            remote.retain = self.retain;
+        } else {
+            config.store.retain = self.retain;
+            config.store.retain_bytes = self.retain_size;
+        }
         config.listen = self.listen.join(",");
         config.socket_mode = access.socket_mode;
         let serves_metrics = !self.metrics_listen.eq_ignore_ascii_case("off");

@@ -21,9 +21,7 @@ pub struct RemoteFlags {
     /// The most that the cache takes in the data directory [default: 20GiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     local_size: Option<u64>,
-    /// How far back `eeva restore` can go. The store remembers it [default: the store's, at first 24h]
-    #[arg(long, value_name = "TIME", value_parser = parse_duration_with_unit)]
-    retain: Option<Duration>,
+
     /// Answer from the cache while the remote is out of reach, though another writer may have taken over
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_value = "false", default_missing_value = "true")]
     #[arg(action = clap::ArgAction::Set, value_parser = clap::builder::BoolishValueParser::new())]
@@ -67,11 +65,11 @@ impl RemoteFlags {
         let Some(location) = self.remote else {
             // A user who sets these flags expects the store to survive the loss of this machine.
             ensure!(
-                self.remote_lag.or(self.retain).is_none()
+                self.remote_lag.is_none()
                     && self.local_size.is_none()
                     && !self.stale_reads
                     && self.s3.options().endpoint.is_none(),
-                "--remote-lag, --local-size, --retain, --stale-reads and --s3-endpoint need --remote"
+                "--remote-lag, --local-size, --stale-reads and --s3-endpoint need --remote"
             );
             ensure!(
                 self.replicas == ReplicaFlags::default(),
@@ -83,7 +81,7 @@ impl RemoteFlags {
         options.s3 = self.s3.options();
         options.lag = self.remote_lag;
         options.local_bytes = self.local_size.unwrap_or(options.local_bytes);
-        options.retain = self.retain;
+
         options.stale_reads = self.stale_reads;
 
         let replicas = self.replicas;

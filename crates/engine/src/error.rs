@@ -2,7 +2,7 @@
 
 use std::{io, sync::Arc};
 
-use crate::{PageId, PageNo, TableId, Version};
+use crate::{Conflict, PageId, PageNo, TableId, Version};
 
 /// The result of a store operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -25,7 +25,10 @@ pub enum Error {
     #[error("page {page} is past the end of table {table}, which has {page_count} pages")]
     OutOfRange { table: TableId, page: PageNo, page_count: u64 },
     #[error("a commit condition did not hold: {0}")]
-    Conflict(String),
+    Conflict(Conflict),
+    /// The message says what is retained.
+    #[error("the store can't go back to that moment: {0}")]
+    NotRetained(String),
     #[error("the snapshot is unknown, closed or expired, or was dropped; open another")]
     NoSuchSnapshot,
     #[error("there is no snapshot named {0:?}")]

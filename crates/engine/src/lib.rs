@@ -66,13 +66,16 @@ mod scheduler;
 mod stats;
 mod types;
 
-pub use commit::{Commit, CommitInParts};
+pub use commit::{Catalog, Commit, CommitInParts, ForkOptions};
 pub use eeva_disk::{IoMode, ReadDriver};
 pub use eeva_policy::{
     Forecast, Op, PageId, PageNo, PolicyKind, Prediction, Settings as PolicySettings, TableId,
 };
 pub use eeva_pool::{Occupancy, PartitionStats, TableOccupancy};
-pub use eeva_types::{Access, Compaction, Table, Usage, Version};
+pub use eeva_types::{
+    Access, Compaction, ConditionKind, Conflict, EventKind, FailedCondition, History, Moment,
+    Stamp, Table, TableEvent, Usage, Version, time_of, unix_millis,
+};
 pub use error::{Error, Result};
 pub use health::Health;
 pub use map::{MAX_PAGES_PER_TABLE, NamedSnapshot, Snapshot, SnapshotId};

@@ -1,6 +1,9 @@
 //! How a store is opened.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use crate::{
     Error, IoMode, Op, PageId, PolicyKind, PolicySettings, Result, Version, error::invalid,
@@ -53,6 +56,13 @@ pub struct Options {
     pub snapshot_bytes: u64,
     /// How long a snapshot may go unused.
     pub snapshot_timeout: Duration,
+    /// For how long a local store keeps restore points. The store remembers the setting, and `None`
+    /// keeps it. A new store has zero, and keeps none.
+    pub retain: Option<Duration>,
+    /// The most space that restore points may take. Remembered likewise, and at first 8 GiB.
+    pub retain_bytes: Option<u64>,
+    /// Dates the restore points, the named snapshots and the tables' events.
+    pub clock: Arc<dyn Fn() -> SystemTime + Send + Sync>,
     /// How many of the latest idempotency keys are remembered.
     pub idempotency_keys: usize,
     /// How fast the scrub reads, in bytes a second. 0 turns it off.
@@ -96,6 +106,9 @@ impl Default for Options {
             max_named_snapshots: 1000,
             snapshot_bytes: 4 << 30,
             snapshot_timeout: Duration::from_secs(300),
+            retain: None,
+            retain_bytes: None,
+            clock: Arc::new(SystemTime::now),
             idempotency_keys: 131_072,
             scrub_rate: 4 << 20,
             scrub_interval: Duration::from_secs(3600),
@@ -119,6 +132,11 @@ impl Options {
     /// The size of a full remote object. Each kind of transfer may hold two, and two more while copying.
     pub fn object_bytes(&self) -> usize {
         (self.transfer_bytes / 16).clamp(4 << 20, 32 << 20) as usize
+    }
+
+    /// The time, to the millisecond, as it is stored.
+    pub(crate) fn now(&self) -> SystemTime {
+        eeva_types::time_of(eeva_types::unix_millis((self.clock)()))
     }
 
     /// Checks the options for a store with the given page size, and sizes the pool.

@@ -13,7 +13,7 @@ pub use crate::{
         Directory, DirectoryKind, FrozenStore, Identity, Move, Replay, ReplicaApplier, Setup,
         StateSnapshot, StoreHandle, referenced_pages,
     },
-    remote_store::{Record, RemoteStorage, StagedUpload},
+    remote_store::{Rebuilt, Record, RemoteStorage, SharedNodes, StagedUpload},
     stats::Backlog,
     storage::Fetched,
     types::PageKey,

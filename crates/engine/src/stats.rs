@@ -50,6 +50,10 @@ pub struct Stats {
     pub old_versions: u64,
     /// Named snapshots.
     pub named_snapshots: u64,
+    /// The restore points of a local store.
+    pub restore_points: u64,
+    /// The space that they took a moment ago.
+    pub retained_bytes: u64,
     /// Pages that the scrub has verified.
     pub scrubbed_pages: u64,
     /// Passes over the whole store that the scrub has finished.

@@ -9,9 +9,9 @@ use eeva_disk::{Disk, ReadDriver};
 use parking_lot::Mutex;
 
 use crate::{
-    Commit, CommitInParts, Compaction, Forecast, Health, NamedSnapshot, Occupancy, Options,
-    ReadBatch, Reader, Result, Scan, ScanOptions, Snapshot, SnapshotId, Stats, Subscription, Table,
-    TableId, Usage, Version,
+    Catalog, Commit, CommitInParts, Compaction, Forecast, ForkOptions, Health, History, Moment,
+    NamedSnapshot, Occupancy, Options, ReadBatch, Reader, Result, Scan, ScanOptions, Snapshot,
+    SnapshotId, Stats, Subscription, Table, TableId, Usage, Version,
     map::Retention,
     open::{Components, Running, create_and_lock_directory, start_local},
     options::check_page_size,
@@ -86,22 +86,22 @@ impl Store {
 
     /// Creates an empty table, durably. A name has 1 to 255 bytes and no control characters.
     pub async fn create_table(&self, name: &str) -> Result<Table> {
-        self.delay_refusal(self.components.committer.create_table(name, false).await).await
+        self.catalog().create_table(name, false).await
     }
 
     /// Like [`create_table`](Self::create_table), but returns the table if the name is taken.
     pub async fn ensure_table(&self, name: &str) -> Result<Table> {
-        self.delay_refusal(self.components.committer.create_table(name, true).await).await
+        self.catalog().create_table(name, true).await
     }
 
     /// Gives a table a name that is free, durably.
     pub async fn rename_table(&self, table: TableId, name: &str) -> Result<Table> {
-        self.delay_refusal(self.components.committer.rename_table(table, name).await).await
+        self.catalog().rename_table(table, name).await
     }
 
     /// Removes a table, durably. This works on a full disk.
     pub async fn drop_table(&self, table: TableId) -> Result<()> {
-        self.delay_refusal(self.components.committer.drop_table(table).await).await
+        self.catalog().drop_table(table).await
     }
 
     /// Copies tables under new names, durably and all or none, and returns the copies in order. They
@@ -114,21 +114,34 @@ impl Store {
         forks: &[(TableId, &str)],
         from: Option<SnapshotId>,
     ) -> Result<Vec<Table>> {
-        self.delay_refusal(self.components.committer.fork(forks, from).await).await
+        self.catalog().fork(forks, ForkOptions { snapshot: from, ..ForkOptions::default() }).await
     }
 
     /// Fixes a view of every table under a name like a table's, durably and in constant time.
     pub async fn create_snapshot(&self, name: &str) -> Result<NamedSnapshot> {
-        self.delay_refusal(self.components.committer.create_snapshot(name).await).await
+        self.catalog().create_snapshot(name).await
     }
 
     /// Removes a named snapshot, durably. This works on a full disk.
     pub async fn drop_snapshot(&self, name: &str) -> Result<()> {
-        self.delay_refusal(self.components.committer.drop_snapshot(name).await).await
+        self.catalog().drop_snapshot(name).await
     }
 
-    async fn delay_refusal<T>(&self, outcome: Result<T>) -> Result<T> {
-        self.components.sequencer.delay_refusal(outcome).await
+    /// Starts a change to the tables or the named snapshots that has an idempotency key, or a fork that
+    /// replaces tables or is of a past moment.
+    pub fn catalog(&self) -> Catalog<'_> {
+        Catalog::new(&self.components.committer)
+    }
+
+    /// How far back the store can go, and what has happened to its tables.
+    pub fn history(&self) -> Result<History> {
+        self.components.shared.monitor.check()?;
+        let state = self.components.shared.views.visible();
+        let mut history = History::default();
+        history.version = state.version;
+        history.events = state.events.iter().map(|event| (**event).clone()).collect();
+        self.components.history.describe(&mut history);
+        Ok(history)
     }
 
     /// Looks a named snapshot up.
@@ -144,7 +157,8 @@ impl Store {
         self.components.shared.snapshots.list_named(within)
     }
 
-    /// Counts the pages that each table and each named snapshot alone has. Reads no disk.
+    /// Counts the pages that each table and each named snapshot alone has, apart from the history. Reads
+    /// no disk.
     pub async fn usage(&self) -> Result<Usage> {
         self.components.usage().await
     }
@@ -223,9 +237,26 @@ impl Store {
         self.components.shared.snapshots.open(Retention::UntilDiskFull)
     }
 
+    /// Opens a lasting snapshot of the tables at a past moment, without the named snapshots. All that it
+    /// shows is durable. With a remote, this reads the page map from there.
+    pub async fn open_snapshot_at(&self, moment: Moment) -> Result<Snapshot> {
+        let Components { shared, history, .. } = &*self.components;
+        shared.monitor.check()?;
+        let snapshot = shared.snapshots.open_past(history.open(moment).await?)?;
+        // Checked once the snapshot is listed, since a promotion expires only the listed ones.
+        let retained = history.check_retained(snapshot.version);
+        retained.inspect_err(|_| self.close_snapshot(snapshot.id)).map(|()| snapshot)
+    }
+
     /// Releases a snapshot, unless it has already ended.
     pub fn close_snapshot(&self, snapshot: SnapshotId) {
         self.components.shared.snapshots.close(snapshot);
+    }
+
+    /// Like [`close_snapshot`](Self::close_snapshot), and returns the version for [`Commit::began_at`].
+    /// `None` if the snapshot had ended, or was of a past moment.
+    pub fn end_transaction(&self, snapshot: SnapshotId) -> Option<Version> {
+        self.components.shared.snapshots.close(snapshot)
     }
 
     /// Makes every earlier commit durable in the data file or the remote. Returns the version reached.

@@ -12,8 +12,10 @@ use std::{
 
 use bytes::Bytes;
 use eeva_engine::{
-    Compaction, Version,
-    remote::{Fetched, PageKey, RemoteStorage, Slot, StagedUpload, StoreHandle},
+    Compaction, Stamp, Version,
+    remote::{
+        Fetched, PageKey, Rebuilt, RemoteStorage, SharedNodes, Slot, StagedUpload, StoreHandle,
+    },
 };
 use futures::{FutureExt, future::BoxFuture};
 use parking_lot::Mutex;
@@ -23,12 +25,14 @@ use tokio::{
     task,
     time::timeout,
 };
-use tokio_util::sync::CancellationToken;
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use crate::{
     Error, Options, Result, Stats,
-    object_client::ObjectClient,
+    clock::time_of,
+    object_client::{ObjectClient, Priority},
     pages::{PageReader, Sink},
+    past,
     replica::{Promoted, Replica, ReplicaState},
     warm_lists,
     writer::{Writer, stage_pages},
@@ -210,6 +214,20 @@ impl Driver {
         has_older_view
     }
 
+    /// For reads that a client waits for.
+    fn reading_client(&self) -> ObjectClient {
+        self.client.bounded().with_priority(Priority::Read)
+    }
+
+    /// Runs `work` on the driver's runtime. Dropping the result cancels it.
+    fn spawn<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = eeva_engine::Result<T>> + Send + 'static,
+    ) -> BoxFuture<'static, eeva_engine::Result<T>> {
+        let task = AbortOnDropHandle::new(self.runtime.spawn(work));
+        async { task.await.map_err(unavailable)? }.boxed()
+    }
+
     pub(crate) fn writer_state(&self) -> eeva_engine::Result<Arc<WriterState>> {
         match self.role() {
             RoleState::Writer(state) => Ok(state),
@@ -244,6 +262,31 @@ impl RemoteStorage for EngineAdapter {
         self.0.runtime.spawn(async move { upload.finish(storing.await.map_err(unavailable)) });
     }
 
+    fn retained(&self) -> (Stamp, Duration) {
+        let Stats { oldest_version, oldest_unix_millis, retain, .. } = self.0.role().stats();
+        (Stamp { version: Version(oldest_version), time: time_of(oldest_unix_millis) }, retain)
+    }
+
+    fn version_at(&self, time: SystemTime) -> BoxFuture<'static, eeva_engine::Result<Version>> {
+        let client = self.0.reading_client();
+        self.0.spawn(async move { past::version_at(&client, time).await })
+    }
+
+    fn rebuild(
+        &self,
+        version: Version,
+        nodes: SharedNodes,
+    ) -> BoxFuture<'static, eeva_engine::Result<Rebuilt>> {
+        let client = self.0.reading_client();
+        let noted =
+            self.0.writer.get().map_or(Ok(()), |state| state.horizon.note_opened(version.0));
+        let (oldest, _) = self.retained();
+        self.0.spawn(async move {
+            noted.map_err(|horizon| past::pruned(horizon, oldest))?;
+            past::rebuild(&client, version, nodes).await
+        })
+    }
+
     fn compact(&self) -> BoxFuture<'static, eeva_engine::Result<Compaction>> {
         let state = self.0.writer_state();
         let (request, outcome) = oneshot::channel();
@@ -271,8 +314,7 @@ impl RemoteStorage for EngineAdapter {
     fn warm_list(&self) -> BoxFuture<'static, eeva_engine::Result<Option<Bytes>>> {
         let client = self.0.client.optional();
         let epoch = self.0.role().stats().epoch;
-        let reading = self.0.runtime.spawn(async move { warm_lists::latest(&client, epoch).await });
-        async { reading.await.map_err(unavailable)?.map_err(unavailable) }.boxed()
+        self.0.spawn(async move { warm_lists::latest(&client, epoch).await.map_err(unavailable) })
     }
 
     fn close(&self) -> eeva_engine::Result<()> {

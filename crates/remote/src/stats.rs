@@ -46,6 +46,8 @@ pub struct Stats {
     pub log_objects: u64,
     /// The oldest commit that can be restored.
     pub oldest_version: u64,
+    /// A time by which that commit had been made, in milliseconds since 1970.
+    pub oldest_unix_millis: u64,
     /// How much history the writer keeps. Zero on a replica.
     pub retain: std::time::Duration,
     /// Objects that were found damaged or missing, and are still in use.

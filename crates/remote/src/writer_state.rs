@@ -15,6 +15,7 @@ use tokio::{
 use crate::{
     Error, Result, Stats,
     format::{Head, Id, Manifest},
+    horizon_guard::HorizonGuard,
     lease::Lease,
     log::{Epoch, Tail},
     object_client::{IdAllocator, ObjectClient},
@@ -51,6 +52,7 @@ pub(crate) struct WriterState {
     pub(crate) lease: Arc<Lease>,
     pub(crate) allocator: IdAllocator,
     pub(crate) pages: Arc<PageReader>,
+    pub(crate) horizon: HorizonGuard,
     /// As in [`Bounds`](crate::format::Bounds).
     pub(crate) pruned_through: AtomicU64,
     /// Never empty, since a manifest is published in a later batch than any that it includes.
@@ -143,6 +145,7 @@ impl Stats {
             epoch,
             stored_bytes: manifest.stored_bytes(),
             oldest_version: manifest.maps.first().map_or(0, |map| map.version),
+            oldest_unix_millis: manifest.maps.first().map_or(0, |map| map.unix_millis),
             unmoved_pages: manifest.moved.map_or(0, |moved| moved.pages_left),
             ..Self::default()
         }

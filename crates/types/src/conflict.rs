@@ -59,7 +59,9 @@ impl fmt::Display for FailedCondition {
             ConditionKind::TableVersion => {
                 write!(f, "table {table} has version {actual}, not {expected}")
             }
-            ConditionKind::PageCount => write!(f, "table {table} has {actual} pages, not {expected}"),
+            ConditionKind::PageCount => {
+                write!(f, "table {table} has {actual} pages, not {expected}")
+            }
             ConditionKind::Replaced => write!(
                 f,
                 "table {table} was replaced at version {actual}, after the transaction began at {expected}"

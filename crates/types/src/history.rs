@@ -68,7 +68,12 @@ pub struct TableEvent {
 
 impl TableEvent {
     #[doc(hidden)]
-    pub fn new(kind: EventKind, Stamp { version, time }: Stamp, table: TableId, name: String) -> Self {
+    pub fn new(
+        kind: EventKind,
+        Stamp { version, time }: Stamp,
+        table: TableId,
+        name: String,
+    ) -> Self {
         Self { kind, version, time, table, name, source: None, source_version: None }
     }
 }

@@ -119,7 +119,16 @@ impl Table {
     #[doc(hidden)]
     pub fn new(id: TableId, name: String, pages: u64, version: Version, family: TableId) -> Self {
         let replaced_at = Version(0);
-        Self { id, name, page_count: pages, version, family, parent: None, replaced_at, length: None }
+        Self {
+            id,
+            name,
+            page_count: pages,
+            version,
+            family,
+            parent: None,
+            replaced_at,
+            length: None,
+        }
     }
 
     /// The table's size in bytes: its [`length`](Self::length), or else its whole pages.

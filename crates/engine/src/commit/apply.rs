@@ -1,6 +1,9 @@
 //! Making validated changes the latest state. Every commit takes effect here.
 
-use std::{sync::atomic::Ordering::Relaxed, vec};
+use std::{
+    sync::atomic::Ordering::{Relaxed, SeqCst},
+    vec,
+};
 
 use bytes::Bytes;
 use eeva_pool::{FreeFrame, ImageId};
@@ -8,10 +11,10 @@ use eeva_sync::Held;
 
 use super::{Sequencer, SequencerState, deltas::Deltas};
 use crate::{
-    Durability, Op, Result,
+    Durability, Op, PageNo, Result, TableId,
     format::record,
     health::FailOnPanic,
-    map::{Change, ChunkedVec, ImageRef, Removal, State},
+    map::{Change, ChunkedVec, Entry, ImageRef, Removal, State},
     shared::Shared,
     storage::{AppendPermit, DurableSignal, LogEntry},
 };
@@ -33,40 +36,22 @@ pub(super) struct AppliedCommit {
     removal: Option<Removal>,
 }
 
-impl AppliedCommit {
-    /// For a commit that removes no page. Any other goes to [`Sequencer::release_removed`].
-    pub(super) fn durable(self) -> DurableSignal {
-        debug_assert!(self.removal.is_none(), "removed pages must be released");
-        self.durable
-    }
-}
-
 impl Sequencer {
-    /// [`apply_and_publish`](Self::apply_and_publish) for changes without pages, which are always synced.
-    pub(super) fn apply_synced(
-        &self,
-        locked: &mut SequencerState,
-        state: State,
-        changes: &[Change],
-        permit: AppendPermit,
-    ) -> Result<AppliedCommit> {
-        let payload = Payload::default();
-        self.apply_and_publish(locked, state, changes, payload, Durability::Synced, permit)
-    }
-
     /// Applies validated changes to `state`, installs the frames, appends the record and publishes
     /// the state.
     pub(super) fn apply_and_publish(
         &self,
         locked: &mut SequencerState,
         mut state: State,
-        changes: &[Change],
+        mut changes: Vec<Change>,
         Payload { frames, pages, mut deltas, upload_refs }: Payload,
         durability: Durability,
         permit: AppendPermit,
     ) -> Result<AppliedCommit> {
         let _guard = FailOnPanic(&self.shared.monitor);
         let version = state.version;
+        state.add_restore_point(&mut changes, || self.shared.options.now());
+        let changes = &changes[..];
         deltas.keep_valid(&state);
         let has_deltas = !deltas.is_empty();
         let pages = deltas.replace(pages);
@@ -86,8 +71,8 @@ impl Sequencer {
         Ok(AppliedCommit { durable, removal })
     }
 
-    /// Returns the images that the writes retire, and what truncations and drops remove. Truncations
-    /// must come before writes. An error stops the store.
+    /// Returns the images that the writes retire, and what the other changes remove. Those must come
+    /// before the writes. An error stops the store.
     pub(super) fn apply_all(
         &self,
         locked: &mut SequencerState,
@@ -107,6 +92,8 @@ impl Sequencer {
         apply(state, reshaping)?;
         let removal = before.map(|before| Removal { before, after: state.clone() });
         apply(state, writing)?;
+        locked.images_added -= retired.len() as i64;
+        locked.removals_begun += u64::from(removal.is_some());
         Ok((retired, removal))
     }
 
@@ -130,26 +117,30 @@ impl Sequencer {
         frames: &mut vec::IntoIter<FreeFrame>,
         retired: &mut ChunkedVec<ImageId>,
     ) -> Result<()> {
-        let Shared { views, pool, pool_config, sampler, .. } = &self.shared;
-        if let Change::Inherit { page, entry } = *change
-            && let Some(image) = entry.image()
+        let Shared { pool, pool_config, sampler, .. } = &self.shared;
+        if let Change::Inherit { table, ref pages } = *change
+            && locked.reuses_slots
         {
-            let family = state.tables.get(page.table)?.family;
-            if !state.references(ImageRef { family, page: page.number, entry }) {
-                views.revive(image);
-            }
+            locked.images_added += self.revive(state, table, pages)?;
         }
+
         let replaced = state.apply(change)?;
         match *change {
             Change::Key { version, key, digest } => locked.keys.remember(key, version, digest),
             Change::Move { ref moves, .. } => {
+                locked.images_added += moves.len() as i64;
                 retired.extend(moves.iter().filter_map(|moved| moved.from.image()))
             }
             Change::Put { page, entry } => {
-                // An image that another family member still has keeps its frame and its eviction rank.
+                locked.images_added += 1;
                 let is_retired = replaced.is_written() && !state.still_references(page, replaced);
-                let previous = if is_retired { replaced.image() } else { None };
-                retired.extend(previous);
+                if is_retired {
+                    retired.extend(replaced.image());
+                }
+                // An image that another table still has keeps its frame and its eviction rank.
+                let is_superseded = is_retired || state.is_kept_for_history(page, replaced);
+                let previous = if is_superseded { replaced.image() } else { None };
+
                 if let Some((frame, image)) = frames.next().zip(entry.image()) {
                     let table = state.tables.get(page.table)?;
                     let request = table.request(page, Op::Write, pool_config.partitions);
@@ -170,11 +161,33 @@ impl Sequencer {
         Ok(())
     }
 
-    /// Retires the images that the commit truncated or dropped, and counts those that lost their last
-    /// reference. This visits every removed page, so release the sequencer's lock first.
+    /// Takes back the retired images among those that `table` is about to inherit, and counts them.
+    fn revive(&self, state: &State, table: TableId, pages: &[(PageNo, Entry)]) -> Result<i64> {
+        let family = state.tables.get(table)?.family;
+        // An image that this very commit has removed from a table is not retired yet.
+        let before = self.shared.views.latest();
+        let mut revived = 0;
+        for &(page, entry) in pages {
+            let image = ImageRef { family, page, entry };
+            if let Some(id) = entry.image()
+                && !before.references(image)
+                && !state.references(image)
+            {
+                self.shared.views.revive(id);
+                revived += 1;
+            }
+        }
+        Ok(revived)
+    }
+
+    /// Retires the images that the commit removed, and counts those that lost their last reference. This
+    /// visits every removed page, so release the sequencer's lock first.
     pub(super) fn release_removed(&self, applied: AppliedCommit) -> (DurableSignal, usize) {
         debug_assert_eq!(<Held>::innermost(), None, "a long walk holds no lock");
-        let retired = applied.removal.map_or(0, |removal| self.shared.views.retire(removal));
+        let Some(removal) = applied.removal else { return (applied.durable, 0) };
+        let retired = self.shared.views.retire(removal);
+        self.images_removed.fetch_add(retired as u64, SeqCst);
+        self.removals_ended.fetch_add(1, SeqCst);
         (applied.durable, retired)
     }
 }

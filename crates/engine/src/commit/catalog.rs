@@ -1,146 +1,202 @@
-//! Commits that create, rename and drop tables, and create and drop named snapshots.
+//! Creating, renaming and dropping tables, and creating and dropping named snapshots.
 
-use std::time::SystemTime;
+use std::sync::Arc;
 
-use super::Committer;
+use bytes::Bytes;
+use eeva_types::unix_millis;
+
+use super::{
+    Committer,
+    catalog_commit::{CatalogCommit, Committed},
+    digest::CatalogCall,
+    keys::{IdempotencyKey, KeyedCommit},
+};
 use crate::{
-    Error, NamedSnapshot, Result, Table, TableId,
+    Error, EventKind, NamedSnapshot, Options, Result, Stamp, Table, TableEvent, TableId, Version,
     format::change::NAMING_BYTES,
-    map::{Change, State, TABLE_WEIGHT, check_name},
-    shared::Shared,
+    map::{Change, EVENT_WEIGHT, State, TABLE_WEIGHT, check_name},
     storage::MAX_QUEUED_BYTES,
 };
 
-/// A drop that frees this much waits for a checkpoint, so that the next write reuses the space.
+/// A commit that frees this much waits for a checkpoint, so that the next write reuses the space.
 const PROMPT_REUSE_BYTES: usize = 1 << 20;
-
 /// Each creation takes this share of the commit log's queue, which bounds the table ids that a crash can
 /// lose. Recovery skips that many: with a lag, or in a store of format 2, clients may have seen them.
 pub(crate) const MAX_UNSYNCED_TABLES: u32 = 64;
 pub(super) const QUEUE_BYTES_PER_TABLE: usize = MAX_QUEUED_BYTES / MAX_UNSYNCED_TABLES as usize;
 
-impl Committer {
-    pub(crate) async fn create_table(&self, name: &str, if_not_exists: bool) -> Result<Table> {
+/// Makes one durable change to a store's tables or named snapshots. See
+/// [`Store::catalog`](crate::Store::catalog), and the store's methods of the same names.
+///
+/// A repeat under a remembered key changes nothing. It describes what the original made as that is now,
+/// or only by id, name and version if it is gone.
+pub struct Catalog<'a> {
+    pub(super) committer: &'a Committer,
+    pub(super) key: IdempotencyKey,
+}
+
+impl<'a> Catalog<'a> {
+    pub(crate) fn new(committer: &'a Committer) -> Self {
+        Self { committer, key: IdempotencyKey::default() }
+    }
+
+    /// As for [`Commit::idempotency_key`](crate::Commit::idempotency_key) and
+    /// [`Commit::resend_after`](crate::Commit::resend_after).
+    #[must_use]
+    pub fn idempotency_key(self, key: impl Into<Bytes>, resend_after: Option<Version>) -> Self {
+        Self { key: IdempotencyKey { bytes: key.into(), resend_after }, ..self }
+    }
+
+    /// With `if_not_exists`, returns the table that has the name, if there is one.
+    pub async fn create_table(self, name: &str, if_not_exists: bool) -> Result<Table> {
         check_name("table", name)?;
-        if self.sequencer.shared.views.latest().tables.id_of(name).is_none() {
-            self.reserve_map_space(TABLE_WEIGHT).await?;
-        }
-        let choose = |state: &State| {
-            if if_not_exists && state.tables.id_of(name).is_some() {
-                return Ok(None);
+        let keyed = self.key.identify(|| CatalogCall::CreateTable.digest(&[(TableId(0), name)]))?;
+        let is_new = self.committer.sequencer.shared.views.latest().tables.id_of(name).is_none();
+        let new_name = Arc::<str>::from(name);
+        let choose = move |state: &State, options: &Options| {
+            if if_not_exists && state.tables.id_of(&new_name).is_some() {
+                return Ok(Vec::new());
             }
-            check_free(state, name)?;
-            check_count(state, 1, self.sequencer.shared.options.max_tables)?;
+            check_free(state, &new_name)?;
+            check_count(state, 1, options.max_tables)?;
             let table = last_of_new_ids(state, 1)?;
-            Ok(Some(Change::Name { table, version: state.version, name: name.into() }))
+            let event = new_event(EventKind::Created, state, options, table, &new_name);
+            Ok(vec![
+                Change::Name { table, version: state.version, name: new_name },
+                Change::Event(event.into()),
+            ])
         };
-        self.commit_change(QUEUE_BYTES_PER_TABLE, choose, |state| state.tables.describe(name)).await
+        let committed = self.commit(keyed, is_new, QUEUE_BYTES_PER_TABLE, choose).await?;
+        Ok(committed.tables([name])?.remove(0))
     }
 
-    pub(crate) async fn rename_table(&self, table: TableId, name: &str) -> Result<Table> {
+    /// The name must be free.
+    pub async fn rename_table(self, table: TableId, name: &str) -> Result<Table> {
         check_name("table", name)?;
-        if self.page_store.is_exhausted() {
-            self.reserve_map_space(TABLE_WEIGHT).await?;
-        }
-        let choose = |state: &State| {
-            state.tables.get(table)?;
-            check_free(state, name)?;
-            Ok(Some(Change::Name { table, version: state.version, name: name.into() }))
+        let keyed = self.key.identify(|| CatalogCall::RenameTable.digest(&[(table, name)]))?;
+        let new_name = Arc::<str>::from(name);
+        let choose = move |state: &State, options: &Options| {
+            let mut event = new_event(EventKind::Renamed, state, options, table, &new_name);
+            event.source = Some(state.tables.get(table)?.name.to_string());
+            check_free(state, &new_name)?;
+            Ok(vec![
+                Change::Name { table, version: state.version, name: new_name },
+                Change::Event(event.into()),
+            ])
         };
-        self.commit_change(NAMING_BYTES as usize, choose, |state| state.tables.describe(name)).await
+        let needs_space = self.committer.page_store.is_exhausted();
+        let committed = self.commit(keyed, needs_space, NAMING_BYTES as usize, choose).await?;
+        Ok(committed.tables([name])?.remove(0))
     }
 
-    pub(crate) async fn create_snapshot(&self, name: &str) -> Result<NamedSnapshot> {
+    /// Works on a full disk.
+    pub async fn drop_table(self, table: TableId) -> Result<()> {
+        let keyed = self.key.identify(|| CatalogCall::DropTable.digest(&[(table, "")]))?;
+        let choose = move |state: &State, options: &Options| {
+            let name = &state.tables.get(table)?.name;
+            let event = new_event(EventKind::Dropped, state, options, table, name);
+            Ok(vec![Change::Drop { table }, Change::Event(event.into())])
+        };
+        self.commit(keyed, false, NAMING_BYTES as usize, choose).await.map(drop)
+    }
+
+    /// The name must be free.
+    pub async fn create_snapshot(self, name: &str) -> Result<NamedSnapshot> {
         check_name("snapshot", name)?;
-        self.reserve_map_space(TABLE_WEIGHT).await?;
-        let choose = |state: &State| {
-            if state.snapshot_named(name).is_ok() {
-                return Err(Error::SnapshotNameTaken(name.into()));
+        let keyed =
+            self.key.identify(|| CatalogCall::CreateSnapshot.digest(&[(TableId(0), name)]))?;
+        let new_name = Arc::<str>::from(name);
+        let choose = move |state: &State, options: &Options| {
+            if state.snapshot_named(&new_name).is_ok() {
+                return Err(Error::SnapshotNameTaken(new_name.to_string()));
             }
-            let limit = self.sequencer.shared.options.max_named_snapshots;
-            if state.named.len() >= limit {
+            let limit = options.max_named_snapshots;
+            if state.named_snapshots().count() >= limit {
                 return Err(Error::Exhausted(format!(
                     "the limit on named snapshots is {limit}; drop some, or raise --max-named-snapshots"
                 )));
             }
-            let unix_seconds = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs());
-            Ok(Some(Change::Snapshot { version: state.version, name: name.into(), unix_seconds }))
+            let unix_seconds = unix_millis(options.now()) / 1000;
+            Ok(vec![Change::Snapshot { version: state.version, name: new_name, unix_seconds }])
         };
-        let describe = |state: &State| Ok(state.snapshot_named(name)?.describe());
-        self.commit_change(NAMING_BYTES as usize, choose, describe).await
+        let Committed { version, state, .. } =
+            self.commit(keyed, true, NAMING_BYTES as usize, choose).await?;
+        Ok(state
+            .named
+            .get(&version)
+            .map_or_else(|| NamedSnapshot::dropped(name, version), |named| named.describe()))
     }
 
-    /// Commits the change, if any, that `choose` finds for the next state. The change must remove no
-    /// page. Returns what `describe` finds in the resulting state, once that state is durable.
-    pub(super) async fn commit_change<T>(
-        &self,
-        queue_bytes: usize,
-        choose: impl FnOnce(&State) -> Result<Option<Change>>,
-        describe: impl FnOnce(&State) -> Result<T>,
-    ) -> Result<T> {
-        let sequencer = &self.sequencer;
-        let permit = sequencer.log.reserve(queue_bytes).await?;
-        let (outcome, durable) = {
-            let mut locked = sequencer.lock().await;
-            let state = sequencer.next_state(&locked)?;
-            let durable = match choose(&state)? {
-                Some(change) => {
-                    sequencer.apply_synced(&mut locked, state, &[change], permit)?.durable()
-                }
-                None => sequencer.log.barrier(permit),
-            };
-            (describe(&sequencer.shared.views.latest())?, durable)
-        };
-        sequencer.wait_durable(durable).await?;
-        Ok(outcome)
-    }
-
-    pub(crate) async fn drop_snapshot(&self, name: &str) -> Result<()> {
+    /// Works on a full disk.
+    pub async fn drop_snapshot(self, name: &str) -> Result<()> {
+        let keyed =
+            self.key.identify(|| CatalogCall::DropSnapshot.digest(&[(TableId(0), name)]))?;
         let name = name.to_owned();
-        let choose = move |state: &State| {
-            Ok(Change::DropSnapshot { version: state.snapshot_named(&name)?.version })
+        let choose = move |state: &State, _: &Options| {
+            Ok(vec![Change::DropSnapshot { version: state.snapshot_named(&name)?.version }])
         };
-        self.remove(choose).await
+        self.commit(keyed, false, 0, choose).await.map(drop)
     }
 
-    pub(crate) async fn drop_table(&self, table: TableId) -> Result<()> {
-        self.remove(move |state| state.tables.get(table).map(|_| Change::Drop { table })).await
-    }
-
-    /// Commits the drop that `choose` finds in the latest state.
-    async fn remove(
+    /// With `needs_space`, fails unless the page map can take a table and its event.
+    async fn commit(
         &self,
-        choose: impl FnOnce(&State) -> Result<Change> + Send + 'static,
-    ) -> Result<()> {
-        let Shared { background, scheduler, pool_config, .. } = &self.sequencer.shared;
-        let permit = self.sequencer.log.reserve(0).await?;
-        let sequencer = self.sequencer.clone();
-        let job = move || -> Result<_> {
-            let mut locked = sequencer.lock_blocking();
-            let state = sequencer.next_state(&locked)?;
-            let changes = [choose(&state)?];
-            let applied = sequencer.apply_synced(&mut locked, state, &changes, permit)?;
-            drop(locked);
-            let released = sequencer.release_removed(applied);
-            if let [Change::Drop { table }] = changes {
-                sequencer.shared.pool.forget_table(table);
+        keyed: Option<KeyedCommit>,
+        needs_space: bool,
+        queue_bytes: usize,
+        choose: impl FnOnce(&State, &Options) -> Result<Vec<Change>> + Send + 'static,
+    ) -> Result<Committed> {
+        let prepare = async {
+            if needs_space {
+                self.reserve_map_space(TABLE_WEIGHT + EVENT_WEIGHT).await?;
             }
-            Ok(released)
+            Ok((queue_bytes, choose))
         };
-        let (durable, pages) = background.run(job).await??;
-        self.sequencer.wait_durable(durable).await?;
-        self.sequencer.reclaim(pages).await;
-        if pages * pool_config.page_size >= PROMPT_REUSE_BYTES {
-            // The drop is durable, so it has succeeded even if the checkpoint fails.
-            let _ = scheduler.checkpoint().await;
+        self.commit_prepared(keyed, prepare.await).await
+    }
+
+    /// `prepared` has the commit's share of the commit log's queue, and the function that finds its
+    /// changes for the next state.
+    pub(super) async fn commit_prepared(
+        &self,
+        keyed: Option<KeyedCommit>,
+        prepared: Result<(
+            usize,
+            impl FnOnce(&State, &Options) -> Result<Vec<Change>> + Send + 'static,
+        )>,
+    ) -> Result<Committed> {
+        let sequencer = &self.committer.sequencer;
+        let outcome = match prepared {
+            Ok((queue_bytes, choose)) => {
+                let commit = CatalogCommit { keyed, queue_bytes, ..CatalogCommit::default() };
+                let options = sequencer.shared.options.clone();
+                sequencer.commit_catalog(commit, move |state| choose(state, &options)).await
+            }
+            Err(error) => sequencer.repeat_of_catalog(keyed, error).await,
+        };
+        let committed = sequencer.delay_refusal(outcome).await?;
+        if committed.retired * sequencer.shared.pool_config.page_size >= PROMPT_REUSE_BYTES {
+            // The commit is durable, so it has succeeded even if the checkpoint fails.
+            let _ = sequencer.shared.scheduler.checkpoint().await;
         }
-        Ok(())
+        Ok(committed)
     }
 
     /// Fails if the page map could not grow by `weight`.
     pub(super) async fn reserve_map_space(&self, weight: u64) -> Result<()> {
-        self.page_store.reserve(0, false, weight).await.map(drop)
+        self.committer.page_store.reserve(0, false, weight).await.map(drop)
     }
+}
+
+/// An event of the commit that makes `state`.
+pub(super) fn new_event(
+    kind: EventKind,
+    state: &State,
+    options: &Options,
+    table: TableId,
+    name: &str,
+) -> TableEvent {
+    TableEvent::new(kind, Stamp { version: state.version, time: options.now() }, table, name.into())
 }
 
 pub(super) fn check_free(state: &State, name: &str) -> Result<()> {

@@ -1,6 +1,8 @@
 //! Hashing a commit's request. Digests are stored, so the result must never change.
 
-use super::request::Condition;
+use std::ops::Range;
+
+use super::request::{Condition, Resize};
 use crate::{PageId, TableId, Version, format::checksum, map::Digest};
 
 /// Gives the same digest however the commit is divided into parts.
@@ -8,6 +10,7 @@ use crate::{PageId, TableId, Version, format::checksum, map::Digest};
 pub(super) struct Digester {
     writes: u64,
     resizes: u64,
+    discards: u64,
     /// A sum, since the order of conditions does not matter.
     conditions: u64,
 }
@@ -16,14 +19,40 @@ fn hash(fields: [u64; 4]) -> u64 {
     checksum(fields.map(u64::to_le_bytes).as_flattened())
 }
 
+/// The calls that change the catalog. Their numbers are part of the digests.
+#[derive(Clone, Copy)]
+pub(super) enum CatalogCall {
+    CreateTable = 1,
+    RenameTable = 2,
+    DropTable = 3,
+    Fork = 4,
+    Replace = 5,
+    CreateSnapshot = 6,
+    DropSnapshot = 7,
+}
+
+impl CatalogCall {
+    /// `arguments` are the tables and the names that the call was given.
+    pub(super) fn digest(self, arguments: &[(TableId, &str)]) -> Digest {
+        let add = |sum, &(table, name): &(TableId, &str)| {
+            hash([sum, self as u64, table.0.into(), checksum(name.as_bytes())])
+        };
+        Digest::new(arguments.iter().fold(0, add)).unwrap_or(Digest::MIN)
+    }
+}
+
 impl Digester {
     /// `page_hash` is the whole 64-bit checksum of the page.
     pub(super) fn add_write(&mut self, page: PageId, page_hash: u64) {
         self.writes = hash([self.writes, page.table.0.into(), page.number.0, page_hash]);
     }
 
-    pub(super) fn add_resize(&mut self, table: TableId, page_count: u64) {
-        self.resizes = hash([self.resizes, table.0.into(), page_count, 0]);
+    pub(super) fn add_resize(&mut self, Resize { table, page_count, length }: Resize) {
+        self.resizes = hash([self.resizes, table.0.into(), page_count, length.unwrap_or(0)]);
+    }
+
+    pub(super) fn add_discard(&mut self, table: TableId, pages: &Range<u64>) {
+        self.discards = hash([self.discards, table.0.into(), pages.start, pages.end]);
     }
 
     pub(super) fn add_condition(&mut self, condition: Condition) {
@@ -38,7 +67,8 @@ impl Digester {
     }
 
     pub(super) fn finish(&self) -> Digest {
-        Digest::new(hash([self.writes, self.resizes, self.conditions, 0])).unwrap_or(Digest::MIN)
+        Digest::new(hash([self.writes, self.resizes, self.conditions, self.discards]))
+            .unwrap_or(Digest::MIN)
     }
 }
 

@@ -2,15 +2,42 @@
 
 use std::collections::VecDeque;
 
+use bytes::Bytes;
 use foldhash::HashMap;
 use imbl::Vector;
 
 use crate::{
     Error, Result, Version,
-    map::{Change, Digest, Key},
+    error::invalid,
+    map::{Change, Digest, Key, MAX_KEY_BYTES},
 };
 
 const MAX_RESENDS: usize = 16_384;
+
+/// A key as a caller gives it. Empty means none.
+#[derive(Clone, Debug, Default)]
+pub(super) struct IdempotencyKey {
+    pub(super) bytes: Bytes,
+    pub(super) resend_after: Option<Version>,
+}
+
+impl IdempotencyKey {
+    /// `digest` is called only if there is a key.
+    pub(super) fn identify(&self, digest: impl FnOnce() -> Digest) -> Result<Option<KeyedCommit>> {
+        let len = self.bytes.len();
+        let resend_after = self.resend_after;
+        match Key::new(&self.bytes) {
+            None => {
+                invalid(format!("an idempotency key has at most {MAX_KEY_BYTES} bytes, not {len}"))
+            }
+            _ if len == 0 && resend_after.is_some() => {
+                invalid("resend_after needs an idempotency key")
+            }
+            _ if len == 0 => Ok(None),
+            Some(key) => Ok(Some(KeyedCommit { key, digest: digest(), resend_after })),
+        }
+    }
+}
 
 /// What identifies a commit that may be sent more than once.
 #[derive(Clone, Copy)]
@@ -18,6 +45,12 @@ pub(super) struct KeyedCommit {
     pub(super) key: Key,
     pub(super) digest: Digest,
     pub(super) resend_after: Option<Version>,
+}
+
+impl KeyedCommit {
+    pub(super) fn change(self, version: Version) -> Change {
+        Change::Key { version, key: self.key, digest: Some(self.digest) }
+    }
 }
 
 /// The commit that has used a key.
@@ -87,6 +120,13 @@ impl Keys {
             self.record_resend(key, Outcome::Applied(original));
         }
         Ok(Some(original.version))
+    }
+
+    /// Call once a commit that [`look_up`](Self::look_up) did not know has taken `version`.
+    pub(super) fn note_applied(&mut self, commit: Option<KeyedCommit>, version: Version) {
+        if let Some(KeyedCommit { key, digest, resend_after: Some(_) }) = commit {
+            self.record_resend(key, Outcome::Applied(Original { version, digest: Some(digest) }));
+        }
     }
 
     pub(super) fn outcome_of_resend(&self, key: Key) -> Option<Outcome> {

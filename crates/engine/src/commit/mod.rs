@@ -11,13 +11,14 @@
 //! 3. **Acknowledging** waits until the commit is visible to readers, which for a synced commit means
 //!    durable. A refusal waits too, since it reveals the latest state.
 //!
-//! Changes to the catalog (`catalog`, `fork`) and a replica's commits (`replica`) take effect through
-//! the same `apply`.
+//! Changes to the catalog (`catalog` and `fork`, through `catalog_commit`) and a replica's commits
+//! (`replica`) take effect through the same `apply`.
 //!
 //! A commit is one log record, so after a crash it is there whole or not at all.
 
 mod apply;
 mod catalog;
+mod catalog_commit;
 mod deltas;
 mod digest;
 mod fork;
@@ -29,7 +30,9 @@ mod sequencer;
 mod stage;
 mod submit;
 
+pub use catalog::Catalog;
 pub(crate) use catalog::MAX_UNSYNCED_TABLES;
+pub use fork::ForkOptions;
 pub(crate) use keys::{KeyHistory, Keys};
 pub(crate) use pending_changes::PendingChanges;
 pub(crate) use replica::check_succession;

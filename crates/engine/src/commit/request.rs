@@ -1,11 +1,13 @@
-//! A commit's request: its writes, resizes, conditions and key.
+//! A commit's request: its writes, resizes, discards, conditions and key.
+
+use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::keys::IdempotencyKey;
 use crate::{
-    Durability, Error, MAX_PAGES_PER_TABLE, PageId, PageNo, Result, TableId, Version,
-    error::invalid,
-    map::{Key, MAX_KEY_BYTES, State},
+    ConditionKind, Durability, FailedCondition, MAX_PAGES_PER_TABLE, PageId, PageNo, Result,
+    TableId, Version, error::invalid, map::TableState,
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -15,17 +17,26 @@ pub(super) enum Condition {
     Size(TableId, u64),
 }
 
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Resize {
+    pub(super) table: TableId,
+    pub(super) page_count: u64,
+    pub(super) length: Option<u64>,
+}
+
 /// Changes that happen together or not at all.
 ///
-/// In order: the key is looked up, conditions are checked, resizes are applied, then writes.
+/// In order: the key is looked up, conditions are checked, resizes are applied, then discards, then
+/// writes.
 #[derive(Clone, Debug, Default)]
 pub struct Commit {
     pub(super) writes: Vec<(PageId, Bytes)>,
     pub(super) conditions: Vec<Condition>,
-    pub(super) resizes: Vec<(TableId, u64)>,
+    pub(super) resizes: Vec<Resize>,
+    pub(super) discards: Vec<(TableId, Range<u64>)>,
+    pub(super) began_at: Option<Version>,
     pub(super) durability: Durability,
-    pub(super) key: Bytes,
-    pub(super) resend_after: Option<Version>,
+    pub(super) key: IdempotencyKey,
 }
 
 impl Commit {
@@ -37,7 +48,26 @@ impl Commit {
 
     /// Sets a table's page count. Truncated pages count as never written.
     pub fn resize(&mut self, table: TableId, page_count: u64) -> &mut Self {
-        self.resizes.push((table, page_count));
+        self.resizes.push(Resize { table, page_count, length: None });
+        self
+    }
+
+    /// Like [`resize`](Self::resize), and gives the table a length in bytes, which must end within the last
+    /// page. A later resize, or a write past that page, removes the length.
+    pub fn resize_to_length(&mut self, table: TableId, page_count: u64, length: u64) -> &mut Self {
+        self.resizes.push(Resize { table, page_count, length: Some(length) });
+        self
+    }
+
+    /// Makes pages unwritten, so that they read as zeros and take no space. The page count stays.
+    pub fn discard(&mut self, table: TableId, pages: Range<u64>) -> &mut Self {
+        self.discards.push((table, pages));
+        self
+    }
+
+    /// Requires that no table which the commit names has been replaced after this version.
+    pub fn began_at(&mut self, version: Version) -> &mut Self {
+        self.began_at = Some(version);
         self
     }
 
@@ -66,31 +96,37 @@ impl Commit {
     }
 
     /// Sets a key of up to 32 bytes. A repeat of a commit with a remembered key writes nothing and gets
-    /// the original's version. Another commit under that key gets [`Error::KeyReused`].
+    /// the original's version. Another commit under that key gets
+    /// [`KeyReused`](crate::Error::KeyReused).
     pub fn idempotency_key(&mut self, key: impl Into<Bytes>) -> &mut Self {
-        self.key = key.into();
+        self.key.bytes = key.into();
         self
     }
 
     /// Marks a retry, with a version seen before the first attempt. If keys newer than that version have
-    /// been forgotten, an unknown key gives [`Error::OutcomeForgotten`].
+    /// been forgotten, an unknown key gives [`OutcomeForgotten`](crate::Error::OutcomeForgotten).
     pub fn resend_after(&mut self, version: Version) -> &mut Self {
-        self.resend_after = Some(version);
+        self.key.resend_after = Some(version);
         self
     }
 
-    pub(super) fn parse_key(&self) -> Result<Option<Key>> {
-        let len = self.key.len();
-        match Key::new(&self.key) {
-            None => {
-                invalid(format!("an idempotency key has at most {MAX_KEY_BYTES} bytes, not {len}"))
-            }
-            _ if len == 0 && self.resend_after.is_some() => {
-                invalid("resend_after needs an idempotency key")
-            }
-            _ if len == 0 => Ok(None),
-            key => Ok(key),
-        }
+    /// The tables that the conditions, the resizes and the discards name.
+    pub(super) fn tables(&self) -> impl Iterator<Item = TableId> {
+        let required = self.conditions.iter().map(Condition::table);
+        let resized = self.resizes.iter().map(|resize| resize.table);
+        required.chain(resized).chain(self.discards.iter().map(|(table, _)| *table))
+    }
+
+    /// How many conditions, resizes and discards there are.
+    pub(super) fn items(&self) -> usize {
+        self.conditions.len() + self.resizes.len() + self.discards.len()
+    }
+
+    /// The pages that each resize and each discard may remove.
+    pub(super) fn removals(&self) -> impl Iterator<Item = (TableId, Range<u64>)> {
+        let truncations =
+            self.resizes.iter().map(|resize| (resize.table, resize.page_count..u64::MAX));
+        truncations.chain(self.discards.iter().cloned())
     }
 
     /// Checks what does not depend on the store's contents.
@@ -108,12 +144,22 @@ impl Commit {
                 ));
             }
         }
-        match self.resizes.iter().find(|(_, count)| *count > MAX_PAGES_PER_TABLE) {
-            Some((_, count)) => invalid(format!(
-                "{count} pages are past the limit of {MAX_PAGES_PER_TABLE} in a table"
-            )),
-            None => Ok(()),
+        for &Resize { table, page_count, length } in &self.resizes {
+            if page_count > MAX_PAGES_PER_TABLE {
+                return invalid(format!(
+                    "{page_count} pages are past the limit of {MAX_PAGES_PER_TABLE} in a table"
+                ));
+            }
+            if let Some(length) = length
+                && length.div_ceil(page_size as u64) != page_count
+            {
+                let needed = length.div_ceil(page_size as u64);
+                return invalid(format!(
+                    "a length of {length} bytes takes {needed} pages, but table {table} is resized to {page_count}"
+                ));
+            }
         }
+        Ok(())
     }
 }
 
@@ -126,21 +172,16 @@ impl Condition {
         }
     }
 
-    pub(super) fn check(&self, state: &State) -> Result<()> {
-        let id = self.table();
-        let table = state.tables.get(id)?;
-        let failure = match *self {
-            Self::Page(PageId { number, .. }, wanted) => {
-                let found = table.pages.get(number).version();
-                (found != wanted).then(|| {
-                    format!("page {number} of table {id} has version {found}, not {wanted}")
-                })
+    /// `None` if the condition holds for `table`.
+    pub(super) fn failure(&self, table: &TableState) -> Option<FailedCondition> {
+        let (kind, expected, actual) = match *self {
+            Self::Page(PageId { number, .. }, expected) => {
+                let actual = table.pages.get(number).page_version(table.replaced_at);
+                (ConditionKind::PageVersion(number), expected.0, actual.0)
             }
-            Self::Table(_, wanted) => (table.version != wanted)
-                .then(|| format!("table {id} has version {}, not {wanted}", table.version)),
-            Self::Size(_, wanted) => (table.page_count != wanted)
-                .then(|| format!("table {id} has {} pages, not {wanted}", table.page_count)),
+            Self::Table(_, expected) => (ConditionKind::TableVersion, expected.0, table.version.0),
+            Self::Size(_, expected) => (ConditionKind::PageCount, expected, table.page_count),
         };
-        failure.map_or(Ok(()), |failure| Err(Error::Conflict(failure)))
+        (expected != actual).then(|| FailedCondition::new(kind, table.id, expected, actual))
     }
 }

@@ -4,7 +4,10 @@ use std::{
     ops::{Deref, DerefMut},
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::Acquire},
+        atomic::{
+            AtomicBool, AtomicU64,
+            Ordering::{Acquire, SeqCst},
+        },
     },
 };
 
@@ -12,7 +15,7 @@ use eeva_sync::{Held, Rank};
 
 use super::{Keys, PendingChanges};
 use crate::{
-    Error, Result, Version,
+    Durability, Error, Result, Version,
     map::{MAX_RETIRED_INLINE, Retention, State},
     shared::Shared,
     storage::{CommitLog, DurableSignal},
@@ -27,6 +30,9 @@ pub(crate) struct Sequencer {
     pub(crate) commits: AtomicU64,
     pub(crate) conflicts: AtomicU64,
     pub(crate) is_replica: AtomicBool,
+    /// The removals whose pages have been visited, and the images that they retired.
+    pub(super) removals_ended: AtomicU64,
+    pub(super) images_removed: AtomicU64,
 }
 
 /// Touched only by the commit being sequenced, or by a checkpoint that is starting.
@@ -37,6 +43,17 @@ pub(crate) struct SequencerState {
     /// The highest version that the superblocks allow.
     pub(crate) version_limit: Version,
     pub(crate) closed: bool,
+    /// A released image's slot goes to another image, so a fork must take a retired image back.
+    pub(crate) reuses_slots: bool,
+    /// The images that commits have added, less those that their writes and moves have retired.
+    pub(super) images_added: i64,
+    pub(super) removals_begun: u64,
+}
+
+impl SequencerState {
+    pub(crate) fn new(keys: Keys, version_limit: Version) -> Self {
+        Self { keys, version_limit, ..Self::default() }
+    }
 }
 
 /// Held while a commit takes its version. It is not `Send`, so no task can keep it across an await.
@@ -68,6 +85,8 @@ impl Sequencer {
             commits: 0.into(),
             conflicts: 0.into(),
             is_replica: false.into(),
+            removals_ended: 0.into(),
+            images_removed: 0.into(),
         }
     }
 
@@ -101,6 +120,15 @@ impl Sequencer {
             return Err(self.shared.monitor.fail(cause));
         }
         Ok(state)
+    }
+
+    /// The latest state, and by how many images it has grown since the store was opened. `None` while a
+    /// commit is still finding the images that it has removed. Blocks.
+    pub(crate) fn image_growth(&self) -> Option<(State, i64)> {
+        let locked = self.lock_blocking();
+        let is_exact = self.removals_ended.load(SeqCst) == locked.removals_begun;
+        let growth = locked.images_added - self.images_removed.load(SeqCst) as i64;
+        is_exact.then(|| (State::clone(&self.shared.views.latest()), growth))
     }
 
     /// Waits until every earlier commit is durable.
@@ -141,8 +169,28 @@ impl Sequencer {
         outcome
     }
 
+    /// Waits until a sequenced commit, which may have retired this many images, may be acknowledged.
+    pub(super) async fn acknowledge(
+        &self,
+        version: Version,
+        durability: Durability,
+        durable: DurableSignal,
+        retired: usize,
+    ) -> Result<()> {
+        match durability {
+            Durability::Synced => self.wait_durable(durable).await?,
+            Durability::Buffered => self.wait_visible(version).await?,
+        }
+        debug_assert!(
+            self.shared.views.visible().version >= version,
+            "a commit is visible before it is acknowledged"
+        );
+        self.reclaim(retired).await;
+        Ok(())
+    }
+
     /// Call once a commit is visible that may have retired this many images.
-    pub(super) async fn reclaim(&self, retired: usize) {
+    async fn reclaim(&self, retired: usize) {
         if retired <= MAX_RETIRED_INLINE {
             self.shared.views.release_retired();
         } else {

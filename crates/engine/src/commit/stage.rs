@@ -8,17 +8,16 @@ use tokio::sync::Semaphore;
 use super::{
     Commit, Sequencer,
     digest::Digester,
-    keys::KeyedCommit,
     submit::{Sequenced, Staged},
 };
 use crate::{
-    Durability, Error, PageId, PageNo, Result, Version,
+    Error, PageId, PageNo, Result, Version,
     error::invalid,
     file::Reservation,
     format::{checksum, page_checksum_of},
     map::PAGE_WEIGHT,
     shared::Shared,
-    storage::{DirectWriter, PageStore},
+    storage::{DirectWriter, HistoryStore, PageStore},
 };
 
 /// A larger commit bypasses the pool and the log.
@@ -31,6 +30,7 @@ const MIN_BULK_PAGES: usize = 32;
 pub(crate) struct Committer {
     pub(super) sequencer: Arc<Sequencer>,
     pub(super) page_store: Arc<dyn PageStore>,
+    pub(super) history: Arc<dyn HistoryStore>,
     /// One permit for each frame that commits may hold before they are sequenced.
     pub(crate) frames: Arc<Semaphore>,
     /// The most frames that commits hold between them. The rest can always be written back and
@@ -39,10 +39,20 @@ pub(crate) struct Committer {
 }
 
 impl Committer {
-    pub(crate) fn new(sequencer: Arc<Sequencer>, page_store: Arc<dyn PageStore>) -> Self {
+    pub(crate) fn new(
+        sequencer: Arc<Sequencer>,
+        page_store: Arc<dyn PageStore>,
+        history: Arc<dyn HistoryStore>,
+    ) -> Self {
         let eeva_pool::Config { frames, page_size, .. } = sequencer.shared.pool_config;
         let max_frames = (frames / 4).min(MAX_LOGGED_BYTES / page_size);
-        Self { sequencer, page_store, frames: Arc::new(Semaphore::new(max_frames)), max_frames }
+        Self {
+            sequencer,
+            page_store,
+            history,
+            frames: Arc::new(Semaphore::new(max_frames)),
+            max_frames,
+        }
     }
 }
 
@@ -76,8 +86,8 @@ pub struct CommitInParts {
     is_out_of_space: bool,
     /// How many nodes and entries the parts so far may add to the page map, beyond their own pages.
     weight: u64,
-    /// Truncating a shared table copies map nodes, so it needs space even without writes.
-    truncates_shared_table: bool,
+    /// Removing pages from a shared table copies map nodes, so it needs space even without writes.
+    clears_shared_table: bool,
 }
 
 impl CommitInParts {
@@ -91,14 +101,14 @@ impl CommitInParts {
             is_poisoned: false,
             is_out_of_space: false,
             weight: 0,
-            truncates_shared_table: false,
+            clears_shared_table: false,
         }
     }
 
-    /// Adds the writes, conditions and resizes of `part`. After an error the commit cannot finish.
+    /// Adds all of `part` but its durability and its key. After an error the commit cannot finish.
     pub async fn add(&mut self, part: Commit) -> Result<()> {
-        if !part.key.is_empty() {
-            self.early_key = Bytes::copy_from_slice(&part.key);
+        if !part.key.bytes.is_empty() {
+            self.early_key = Bytes::copy_from_slice(&part.key.bytes);
         }
         let writes = self.add_metadata(part)?;
         self.stage_pages(writes, Route::Direct).await
@@ -111,16 +121,15 @@ impl CommitInParts {
         sequencer.delay_refusal(outcome).await
     }
 
-    async fn commit(mut self, last: Commit) -> Result<Version> {
-        let key = last.parse_key()?;
-        if !self.early_key.is_empty() && self.early_key != last.key {
+    async fn commit(mut self, mut last: Commit) -> Result<Version> {
+        let key = std::mem::take(&mut last.key);
+        if !self.early_key.is_empty() && self.early_key != key.bytes {
             return invalid("the idempotency key belongs in the last part");
         }
-        let Commit { durability, resend_after, .. } = last;
+        let durability = last.durability;
         self.staged.metadata.durability = durability;
         let writes = self.add_metadata(last)?;
-        let keyed =
-            key.map(|key| KeyedCommit { key, digest: self.digester.finish(), resend_after });
+        let keyed = key.identify(|| self.digester.finish())?;
         let fits_log = self.staged.pages.is_empty() && writes.len() <= self.committer.max_frames;
         self.stage_pages(writes, if fits_log { Route::Logged } else { Route::Direct }).await?;
 
@@ -135,19 +144,12 @@ impl CommitInParts {
         } else {
             sequencer.submit(staged, keyed, page_store).await?
         };
-        match durability {
-            Durability::Synced => sequencer.wait_durable(durable).await?,
-            Durability::Buffered => sequencer.wait_visible(version).await?,
-        }
-        debug_assert!(
-            sequencer.shared.views.visible().version >= version,
-            "a commit is visible before it is acknowledged"
-        );
-        sequencer.reclaim(retired).await;
+        sequencer.acknowledge(version, durability, durable, retired).await?;
+
         Ok(version)
     }
 
-    /// Validates a part and keeps its conditions and resizes. Returns its writes.
+    /// Validates a part and keeps all but its writes, which it returns.
     fn add_metadata(&mut self, part: Commit) -> Result<Vec<Write>> {
         if std::mem::replace(&mut self.is_poisoned, true) {
             return invalid("an earlier part of this commit failed");
@@ -163,18 +165,27 @@ impl CommitInParts {
             digester.add_condition(condition);
             metadata.conditions.push(condition);
         }
-        for (table, page_count) in part.resizes {
-            digester.add_resize(table, page_count);
-            metadata.resizes.push((table, page_count));
+        for mut resize in part.resizes {
+            resize.length.take_if(|length| length.is_multiple_of(page_size as u64));
+            digester.add_resize(resize);
+            metadata.resizes.push(resize);
         }
+        for (table, pages) in part.discards {
+            digester.add_discard(table, &pages);
+            metadata.discards.push((table, pages));
+        }
+        metadata.began_at = metadata.began_at.into_iter().chain(part.began_at).min();
+
         let limit = self.committer.sequencer.shared.options.max_commit_bytes;
         let max_pages = (limit / page_size as u64) as usize;
         if pages.len() + part.writes.len() > max_pages {
             return invalid(format!("a commit writes at most {limit} bytes"));
         }
         let max_items = max_pages.max(1 << 20);
-        if metadata.conditions.len() + metadata.resizes.len() > max_items {
-            return invalid(format!("a commit has at most {max_items} conditions and resizes"));
+        if metadata.items() > max_items {
+            return invalid(format!(
+                "a commit has at most {max_items} conditions, resizes and discards"
+            ));
         }
         let writes = part.writes.into_iter().map(|(page, data)| {
             let hash = checksum(&data);
@@ -187,21 +198,25 @@ impl CommitInParts {
     /// Counts the shared map nodes that `part` would copy.
     fn add_weight(&mut self, part: &Commit) {
         let state = self.committer.sequencer.shared.views.latest();
-        let truncations = part.resizes.iter().filter(|&&(table, count)| {
-            count > 0 && state.tables.get(table).is_ok_and(|table| count < table.page_count)
+        let ends = part.removals().flat_map(|(table, pages)| {
+            let page_count = state.tables.get(table).map_or(0, |table| table.page_count);
+            let within = [pages.start, pages.end]
+                .into_iter()
+                .filter(move |end| (1..page_count).contains(end));
+            within.map(move |end| PageId { table, number: PageNo(end) })
         });
-        let new_ends = truncations.map(|&(table, count)| PageId { table, number: PageNo(count) });
-        let of_truncations = state.unsharing_weight(new_ends);
+        let of_removals = state.unsharing_weight(ends);
+
         let of_writes = state.unsharing_weight(part.writes.iter().map(|(page, _)| *page));
-        self.truncates_shared_table |= of_truncations > 0;
-        self.weight += of_truncations + of_writes;
+        self.clears_shared_table |= of_removals > 0;
+        self.weight += of_removals + of_writes;
     }
 
     /// Reserves space for `writes`, and puts them in frames or in storage.
     async fn stage_pages(&mut self, writes: Vec<Write>, route: Route) -> Result<()> {
         let page_store = &self.committer.page_store;
         let needs_space =
-            !writes.is_empty() || self.truncates_shared_table || page_store.is_exhausted();
+            !writes.is_empty() || self.clears_shared_table || page_store.is_exhausted();
         if needs_space && !self.is_out_of_space {
             let weight = self.weight + PAGE_WEIGHT * self.staged.pages.len() as u64;
             match (page_store.reserve(writes.len(), is_bulk(&writes), weight).await, route) {

@@ -1,17 +1,21 @@
 //! Sequencing a staged commit: its key, its conditions and its changes to the page map.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
 
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::{
     Commit, Keys, Sequencer,
     apply::Payload,
-    keys::{KeyedCommit, Original, Outcome},
+    keys::{KeyedCommit, Outcome},
+    request::Resize,
     sequencer::SequencerGuard,
 };
 use crate::{
-    Error, PageId, Result, Version,
+    ConditionKind, Conflict, Durability, Error, FailedCondition, PageId, Result, Version,
     file::Reservation,
     format::change::{MAX_MOVES, PUT_BYTES, RESIZE_BYTES},
     map::{Change, Entry, ImageRef, MAX_RETIRED_INLINE, Move, State},
@@ -20,6 +24,8 @@ use crate::{
 
 /// Sequencing more entries than this takes too long for an executor's thread.
 const MAX_ENTRIES_INLINE: u64 = MAX_RETIRED_INLINE as u64;
+/// Few enough for a trailer that passes any proxy.
+const MAX_REPORTED_FAILURES: usize = 32;
 
 /// A commit whose pages are in frames, or already stored.
 #[derive(Default)]
@@ -53,8 +59,8 @@ impl Sequencer {
             payload.frames.len() <= frame_permits.as_ref().map_or(0, |held| held.num_permits()),
             "a commit holds no more frames than its share of the pool"
         );
-        let change_bytes =
-            pages.len() as u64 * PUT_BYTES + metadata.resizes.len() as u64 * RESIZE_BYTES;
+        let removals = metadata.resizes.len() + metadata.discards.len();
+        let change_bytes = pages.len() as u64 * PUT_BYTES + removals as u64 * RESIZE_BYTES;
         let page_bytes = payload.frames.len() * self.shared.pool_config.page_size;
         let permit = self.log.reserve(change_bytes as usize + page_bytes).await?;
         if self.entries_touched(&staged) <= MAX_ENTRIES_INLINE {
@@ -68,14 +74,14 @@ impl Sequencer {
 
     fn entries_touched(&self, Staged { metadata, pages, .. }: &Staged) -> u64 {
         let state = self.shared.views.latest();
-        let mut entries = (pages.len() + metadata.conditions.len() + metadata.resizes.len()) as u64;
-        for &(table, page_count) in metadata.resizes.iter().take(MAX_ENTRIES_INLINE as usize) {
+        let mut entries = (pages.len() + metadata.items()) as u64;
+        for (table, removed) in metadata.removals().take(MAX_ENTRIES_INLINE as usize) {
             let Ok(table) = state.tables.get(table) else { continue };
-            entries += match table.page_count.saturating_sub(page_count).min(table.pages.written())
-            {
-                // Every member of the fork family must be searched for the truncated pages.
+            let most = removed.end.min(table.page_count).saturating_sub(removed.start);
+            entries += match most.min(table.pages.written()) {
+                // Every member of the fork family must be searched for the removed pages.
                 1.. if state.may_share(table) => MAX_ENTRIES_INLINE + 1,
-                truncated => truncated,
+                most => most,
             };
         }
         entries
@@ -111,36 +117,34 @@ impl Sequencer {
             return Ok(Sequenced { version, durable, retired: pages.len() });
         }
 
-        let resized = metadata.resizes.iter().map(|(table, _)| *table);
-        let required = metadata.conditions.iter().map(|condition| condition.table());
-        for table in pages.iter().map(|(page, _)| page.table).chain(resized).chain(required) {
-            state.tables.get(table)?;
-        }
-        if let Err(conflict) = check_conditions(&mut locked.keys, keyed, metadata, &state) {
+        let conflict = find_conflict(metadata, pages, &state)?;
+        if let Err(conflict) = verdict(&mut locked.keys, keyed, conflict) {
             self.conflicts.fetch_add(1, Relaxed);
             return Err(conflict);
         }
 
         page_store.assign_slots(reservation, pages.len());
         debug_assert_eq!(reservation.slots.len(), pages.len(), "every page has one slot");
-        let mut changes = Vec::with_capacity(metadata.resizes.len() + pages.len() + 1);
-        for &(table, page_count) in &metadata.resizes {
-            changes.push(Change::Resize { table, version, page_count });
+        // The rest is for a restore point, a stamp and a key.
+        let mut changes = Vec::with_capacity(metadata.resizes.len() + pages.len() + 3);
+        for &Resize { table, page_count, length } in &metadata.resizes {
+            changes.push(Change::Resize { table, version, page_count, length });
         }
+        for (table, pages) in metadata.discards.drain(..) {
+            changes.push(Change::Discard { table, version, pages });
+        }
+
         for (&(page, checksum), slot) in pages.iter().zip(reservation.slots.drain(..)) {
             changes.push(Change::Put { page, entry: Entry::new(slot, version, checksum) });
         }
-        if let Some(KeyedCommit { key, digest, .. }) = keyed {
-            changes.push(Change::Key { version, key, digest: Some(digest) });
-        }
+        changes.extend(keyed.map(|keyed| keyed.change(version)));
+
         let payload = std::mem::take(payload);
         let durability = metadata.durability;
         let applied =
-            self.apply_and_publish(&mut locked, state, &changes, payload, durability, permit)?;
-        if let Some(KeyedCommit { key, digest, resend_after: Some(_) }) = keyed {
-            let original = Original { version, digest: Some(digest) };
-            locked.keys.record_resend(key, Outcome::Applied(original));
-        }
+            self.apply_and_publish(&mut locked, state, changes, payload, durability, permit)?;
+        locked.keys.note_applied(keyed, version);
+
         let written = pages.len();
         drop((staged, locked));
         let (durable, removed) = self.release_removed(applied);
@@ -170,26 +174,54 @@ impl Sequencer {
             changes.push(Change::Move { family: chunk[0].0.family, moves: moves.collect() });
         }
         self.shared.views.note_moves(state.version);
-        self.apply_synced(&mut locked, state, &changes, permit).map(drop)
+        let payload = Payload::default();
+        self.apply_and_publish(&mut locked, state, changes, payload, Durability::Synced, permit)
+            .map(drop)
     }
 }
 
-/// A condition on a length, or on a page's absence, can hold again after it has failed. So once a
+/// The conditions that do not hold, if any. Fails if the commit names a table that does not exist.
+fn find_conflict(
+    metadata: &Commit,
+    pages: &[(PageId, u32)],
+    state: &State,
+) -> Result<Option<Conflict>> {
+    let mut replaced = BTreeMap::new();
+    for id in pages.iter().map(|(page, _)| page.table).chain(metadata.tables()) {
+        let replaced_at = state.tables.get(id)?.replaced_at;
+        if let Some(began_at) = metadata.began_at
+            && began_at < replaced_at
+        {
+            replaced.insert(
+                id,
+                FailedCondition::new(ConditionKind::Replaced, id, began_at.0, replaced_at.0),
+            );
+        }
+    }
+    let conditions = metadata.conditions.iter();
+    let failed = conditions
+        .filter_map(|condition| condition.failure(state.tables.get(condition.table()).ok()?));
+    let mut failed = replaced.into_values().chain(failed);
+    let mut conflict = Conflict::default();
+    conflict.failed.extend(failed.by_ref().take(MAX_REPORTED_FAILURES));
+    conflict.count = (conflict.failed.len() + failed.count()) as u64;
+    Ok((conflict.count > 0).then_some(conflict))
+}
+
+/// A condition on a page count, or on a page's absence, can hold again after it has failed. So once a
 /// resend is refused, every other attempt at the same commit is refused too.
-fn check_conditions(
+fn verdict(
     keys: &mut Keys,
     keyed: Option<KeyedCommit>,
-    metadata: &Commit,
-    state: &State,
+    mut conflict: Option<Conflict>,
 ) -> Result<()> {
-    let verdict = metadata.conditions.iter().try_for_each(|condition| condition.check(state));
-    let Some(KeyedCommit { key, digest, resend_after }) = keyed else { return verdict };
-    if verdict.is_err() && resend_after.is_some() {
-        keys.record_resend(key, Outcome::Conflict(digest));
+    if let Some(KeyedCommit { key, digest, resend_after }) = keyed {
+        if conflict.is_some() && resend_after.is_some() {
+            keys.record_resend(key, Outcome::Conflict(digest));
+        }
+        if keys.outcome_of_resend(key) == Some(Outcome::Conflict(digest)) {
+            conflict.get_or_insert_default();
+        }
     }
-    verdict?;
-    if keys.outcome_of_resend(key) == Some(Outcome::Conflict(digest)) {
-        return Err(Error::Conflict("a resend of this commit has been refused".into()));
-    }
-    Ok(())
+    conflict.map_or(Ok(()), |conflict| Err(Error::Conflict(conflict)))
 }

@@ -4,23 +4,25 @@ use std::sync::Arc;
 
 use bytes::{Buf, BufMut};
 
-use super::change::{get_name, get_table, get_version, local_slot, put_short};
+use super::change::{
+    get_entries, get_name, get_parent, get_table, get_version, put_entries, put_short,
+};
 use crate::{
-    Result,
-    map::{Change, Entry, LEAF_PAGES, Leaf, MapItem, Span, TableState, Truncations},
+    PageNo, Result,
+    map::{Change, ClearedRanges, Entry, LEAF_PAGES, Leaf, MapItem, Span, TableState},
 };
 
 /// An entry's size. A node without its entries takes no more, nor does a back-reference.
 pub(crate) const ENTRY_BYTES: u64 = 18;
 pub(crate) const MAX_ITEM_BYTES: u64 = (1 + LEAF_PAGES as u64) * ENTRY_BYTES;
-const SLOT_BYTES: usize = 6;
 
 const LEAF: u8 = 32;
 const BRANCH: u8 = 33;
 const MARK_SHARED: u8 = 34;
 const BACK_REF: u8 = 35;
 const TABLE_WITHOUT_TRUNCATIONS: u8 = 36;
-const TABLE: u8 = 37;
+const TABLE_WITH_TRUNCATIONS: u8 = 37;
+const TABLE: u8 = 38;
 
 impl MapItem {
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
@@ -45,12 +47,17 @@ impl MapItem {
                 out.put_u64_le(table.forked_at.0);
                 out.put_u64_le(table.page_count);
                 put_short(out, table.name.as_bytes());
-                out.put_u8(table.truncations.iter().count() as u8);
-                for truncation in table.truncations.iter() {
-                    out.put_u64_le(truncation.version.0);
-                    out.put_u64_le(truncation.page_count);
+                out.put_u32_le(table.parent.unwrap_or_default().0);
+                out.put_u64_le(table.replaced_at.0);
+                out.put_u64_le(table.length.unwrap_or(0));
+                out.put_u8(table.cleared.iter().count() as u8);
+                for cleared in table.cleared.iter() {
+                    out.put_u64_le(cleared.version.0);
+                    out.put_u64_le(cleared.pages.start);
+                    out.put_u64_le(cleared.pages.end);
                 }
             }
+
             Self::Change(change) => change.encode(out),
         }
     }
@@ -74,16 +81,28 @@ impl MapItem {
             BACK_REF => Self::BackRef(input.try_get_u64_le()?),
             TABLE => {
                 let mut table = decode_table(input)?;
+                table.parent = get_parent(input)?;
+                table.replaced_at = get_version(input)?;
+                table.length = Some(input.try_get_u64_le()?).filter(|length| *length > 0);
                 for _ in 0..input.try_get_u8()? {
-                    table.truncations.note(get_version(input)?, input.try_get_u64_le()?);
+                    let version = get_version(input)?;
+                    table.cleared.note(version, input.try_get_u64_le()?..input.try_get_u64_le()?);
+                }
+                Self::Table(Arc::new(table))
+            }
+            TABLE_WITH_TRUNCATIONS => {
+                let mut table = decode_table(input)?;
+                for _ in 0..input.try_get_u8()? {
+                    table.cleared.note(get_version(input)?, input.try_get_u64_le()?..u64::MAX);
                 }
                 Self::Table(Arc::new(table))
             }
             TABLE_WITHOUT_TRUNCATIONS => {
                 let table = decode_table(input)?;
-                let truncations = Truncations::unknown_through(table.version);
-                Self::Table(Arc::new(TableState { truncations, ..table }))
+                let cleared = ClearedRanges::all_at(table.version);
+                Self::Table(Arc::new(TableState { cleared, ..table }))
             }
+
             _ => Self::Change(Change::decode(tag, input)?),
         })
     }
@@ -102,24 +121,13 @@ fn decode_table(input: &mut &[u8]) -> Result<TableState> {
 }
 
 fn encode_leaf(leaf: &Leaf, out: &mut Vec<u8>) {
-    let written = || leaf.entries.iter().enumerate().filter(|(_, entry)| entry.is_written());
+    let pages = (leaf.first()..).map(PageNo).zip(leaf.entries.iter().copied());
     out.put_u8(LEAF);
-    out.put_u64_le(leaf.first());
-    out.put_u64_le(written().map(|(index, _)| 1 << index).sum());
-    for (_, entry) in written() {
-        out.put_uint_le(entry.slot().0, SLOT_BYTES);
-        out.put_u64_le(entry.version().0);
-        out.put_u32_le(entry.checksum());
-    }
+    put_entries(out, leaf.first(), pages.filter(|(_, entry)| entry.is_written()));
 }
 
 fn decode_leaf(input: &mut &[u8]) -> Result<Leaf> {
-    let first = input.try_get_u64_le()?;
-    let written = input.try_get_u64_le()?;
     let mut entries = [Entry::default(); LEAF_PAGES];
-    for index in (0..LEAF_PAGES).filter(|index| written >> index & 1 == 1) {
-        let slot = local_slot(input.try_get_uint_le(SLOT_BYTES)?)?;
-        entries[index] = Entry::new(slot, get_version(input)?, input.try_get_u32_le()?);
-    }
+    let first = get_entries(input, |index, entry| entries[index] = entry)?;
     Ok(Leaf::new(first, entries))
 }

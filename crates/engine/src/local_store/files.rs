@@ -31,7 +31,7 @@ pub(crate) struct LocalStorage {
 
 impl LocalStorage {
     /// Takes free slots, or else grows the file. On a full disk it expires the snapshots that are over
-    /// their budget, and waits for a checkpoint, before it gives up.
+    /// their budget, waits for a checkpoint, and drops the restore points, before it gives up.
     pub(super) async fn reserve(
         &self,
         pages: usize,
@@ -59,6 +59,10 @@ impl LocalStorage {
                     scheduler.checkpoint().await?;
                     has_checkpointed = true;
                 }
+                Err(Error::DiskFull) if views.latest().restore_points().next().is_some() => {
+                    self.drop_oldest_restore_points().await?;
+                    has_checkpointed = false;
+                }
                 Err(Error::DiskFull) => {
                     monitor.set(Health::DiskFull);
                     return Err(Error::DiskFull);
@@ -66,5 +70,16 @@ impl LocalStorage {
                 result => result?,
             }
         }
+    }
+
+    /// Drops the older half.
+    async fn drop_oldest_restore_points(&self) -> Result<()> {
+        let keys = Vec::from_iter(self.shared.views.latest().restore_points().map(|(key, _)| key));
+        let count = keys.len().div_ceil(2);
+        tracing::warn!(count, "the disk is full; dropping the oldest restore points");
+        for &key in &keys[..count] {
+            self.sequencer.drop_restore_point(key).await?;
+        }
+        Ok(())
     }
 }

@@ -16,6 +16,8 @@ mod file_watcher;
 mod files;
 mod map_writer;
 mod page_store;
+mod restore_points;
+mod retention;
 mod scrub;
 
 pub(crate) use checkpoint::Checkpointer;
@@ -23,4 +25,5 @@ pub(crate) use delta_encoder::DeltaEncoder;
 pub(crate) use files::LocalStorage;
 pub(crate) use map_writer::MapWriter;
 pub(crate) use page_store::LocalPageStore;
+pub(crate) use restore_points::RestorePoints;
 pub(crate) use scrub::Scrubber;

@@ -1,11 +1,11 @@
 //! The changes that lead from one state to the next.
 
-use std::{num::NonZeroU64, sync::Arc};
+use std::{num::NonZeroU64, ops::Range, sync::Arc, time::Duration};
 
 use eeva_pool::Slot;
 
 use super::Entry;
-use crate::{PageId, PageNo, TableId, Version};
+use crate::{PageId, PageNo, Stamp, TableEvent, TableId, Version};
 
 pub(crate) const MAX_KEY_BYTES: usize = 32;
 
@@ -15,25 +15,38 @@ pub(crate) enum Change {
     Name { table: TableId, version: Version, name: Arc<str> },
     /// Removes a table.
     Drop { table: TableId },
-    /// Sets a table's page count.
-    Resize { table: TableId, version: Version, page_count: u64 },
+    /// Sets a table's page count, and its length in bytes.
+    Resize { table: TableId, version: Version, page_count: u64, length: Option<u64> },
+    /// Makes pages unwritten.
+    Discard { table: TableId, version: Version, pages: Range<u64> },
     /// Gives a page a new image.
     Put { page: PageId, entry: Entry },
     /// Records a commit's idempotency key. Formats 1 and 2 stored no digest.
     Key { version: Version, key: Key, digest: Option<Digest> },
-    /// Creates a table in a family, as a copy of `origin` or else empty.
+    /// Creates a table in a family, or replaces the one with this id, as a copy of `origin` or else empty.
     Fork {
         table: TableId,
         version: Version,
         name: Arc<str>,
         family: TableId,
         origin: Option<Origin>,
+        parent: Option<TableId>,
     },
-    /// Gives a new fork an existing image, or makes the page unwritten.
-    Inherit { page: PageId, entry: Entry },
+    /// Gives a table that was just forked existing images, or makes pages unwritten. The pages are in
+    /// order, and of one leaf.
+    Inherit { table: TableId, pages: Vec<(PageNo, Entry)> },
+
     /// Makes a named snapshot of the tables as they are.
     Snapshot { version: Version, name: Arc<str>, unix_seconds: u64 },
-    /// Removes a named snapshot.
+    /// Makes a restore point of the tables as they are, before the commit of this version and time.
+    RestorePoint { next: Stamp, is_before_removal: bool },
+    /// Records the commit that has last changed a table, in a store that keeps restore points.
+    Stamp(Stamp),
+    /// Sets how many restore points the store keeps.
+    Retain(RetainSettings),
+    /// Records what has happened to a table.
+    Event(Arc<TableEvent>),
+    /// Removes a named snapshot or a restore point.
     DropSnapshot { version: Version },
     /// Reserves table ids, up to and including this one.
     ReserveIds { through: TableId },
@@ -44,12 +57,15 @@ pub(crate) enum Change {
 }
 
 impl Change {
-    /// The existing table whose metadata or pages change.
+    /// The table whose metadata or pages change.
     pub(crate) fn table(&self) -> Option<TableId> {
         match *self {
-            Self::Name { table, .. } | Self::Drop { table } | Self::Resize { table, .. } => {
-                Some(table)
-            }
+            Self::Name { table, .. }
+            | Self::Drop { table }
+            | Self::Resize { table, .. }
+            | Self::Discard { table, .. }
+            | Self::Fork { table, .. } => Some(table),
+
             Self::Put { page, .. } => Some(page.table),
             _ => None,
         }
@@ -59,6 +75,13 @@ impl Change {
     pub(crate) fn written(&self) -> Option<(PageId, Entry)> {
         if let Self::Put { page, entry } = *self { Some((page, entry)) } else { None }
     }
+}
+
+/// How many restore points a local store keeps. The default keeps none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct RetainSettings {
+    pub(crate) period: Duration,
+    pub(crate) max_bytes: u64,
 }
 
 /// A table in the latest state, or in the named snapshot of a version.

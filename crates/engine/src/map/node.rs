@@ -40,6 +40,12 @@ impl Entry {
         self.version
     }
 
+    /// The version that clients see. Sibling forks can have one version for different bytes, so a
+    /// replacement counts as writing every page that it brings.
+    pub(crate) fn page_version(self, replaced_at: Version) -> Version {
+        if self.is_written() { self.version().max(replaced_at) } else { Version(0) }
+    }
+
     pub(crate) fn checksum(self) -> u32 {
         self.checksum
     }

@@ -77,14 +77,19 @@ impl PageMap {
         self.set(page, entry, &mut GrowthMeter { shared_through: Version(0), weight: &mut 0 });
     }
 
-    /// Removes the pages from `page_count` on. Visits only the path to that page.
-    pub(super) fn truncate(&mut self, page_count: u64, meter: &mut GrowthMeter<'_>) {
-        truncate(&mut self.root, page_count, meter);
+    /// Makes `pages` unwritten. Visits only the paths to the two ends of the range.
+    pub(super) fn clear(&mut self, pages: &Range<u64>, meter: &mut GrowthMeter<'_>) {
+        clear(&mut self.root, pages, meter);
     }
 
     /// For a map that is in no state yet, and so adds to no growth.
-    pub(crate) fn truncate_unmetered(&mut self, page_count: u64) {
-        self.truncate(page_count, &mut GrowthMeter { shared_through: Version(0), weight: &mut 0 });
+    pub(crate) fn clear_unmetered(&mut self, pages: &Range<u64>) {
+        self.clear(pages, &mut GrowthMeter { shared_through: Version(0), weight: &mut 0 });
+    }
+
+    /// The weight of the nodes that `other` does not share.
+    pub(super) fn weight_beside(&self, other: &Self) -> u64 {
+        self.root.as_ref().map_or(0, |root| weight_beside(root, other.root.as_ref()))
     }
 
     /// A copy with `moves`, in page order, applied. The maps that `done` has seen must be alive.
@@ -177,22 +182,49 @@ fn set(link: &mut Option<Node>, page: u64, entry: Entry, meter: &mut GrowthMeter
     previous
 }
 
-fn truncate(link: &mut Option<Node>, page_count: u64, meter: &mut GrowthMeter<'_>) {
-    link.take_if(|node| node.span().first >= page_count);
-    let Some(node) = link.as_mut().filter(|node| node.span().end() > page_count) else { return };
+fn clear(link: &mut Option<Node>, pages: &Range<u64>, meter: &mut GrowthMeter<'_>) {
+    let Some(node) = link else { return };
+    let span = node.span();
+    let within = pages.start.max(span.first)..pages.end.min(span.end());
+    if within.is_empty() {
+        return;
+    }
+    if within == (span.first..span.end()) {
+        *link = None;
+        return;
+    }
     meter.before_editing(node);
     match node {
         Node::Leaf(leaf) => {
             let leaf = Arc::make_mut(leaf);
-            leaf.entries[page_count as usize % LEAF_PAGES..].fill(Entry::default());
-            *leaf = Leaf::new(leaf.first(), leaf.entries);
+            let [start, end] = [within.start, within.end].map(|page| (page - span.first) as usize);
+            leaf.entries[start..end].fill(Entry::default());
+            *leaf = Leaf::new(span.first, leaf.entries);
         }
         Node::Branch(branch) => {
             let branch = Arc::make_mut(branch);
             for child in branch.children.iter_mut() {
-                truncate(child, page_count, meter);
+                clear(child, pages, meter);
             }
-            *branch = Branch::new(branch.summary.span, std::mem::take(&mut branch.children));
+            *branch = Branch::new(span, std::mem::take(&mut branch.children));
+        }
+    }
+    link.take_if(|node| node.summary().written == 0);
+}
+
+fn weight_beside(node: &Node, mut other: Option<&Node>) -> u64 {
+    let span = node.span();
+    while let Some(Node::Branch(branch)) = other
+        && branch.summary.span.bits > span.bits
+    {
+        other = branch.children[branch.summary.span.child_for(span.first)].as_ref();
+    }
+    match node {
+        _ if other.is_some_and(|other| other.address() == node.address()) => 0,
+        Node::Leaf(_) => node.weight(),
+        Node::Branch(branch) => {
+            let children = branch.children.iter().flatten();
+            node.weight() + children.map(|child| weight_beside(child, other)).sum::<u64>()
         }
     }
 }

@@ -1,8 +1,8 @@
-//! Finding the images that a truncation or a drop has left unreferenced.
+//! Finding the images that a truncation, a discard, a replacement or a drop has left unreferenced.
 //!
-//! Two facts save searching most family members. A table references an image for one continuous range of
-//! versions, so if any other catalog has the image in that table, a neighbouring catalog does. And no
-//! other table references an image that is newer than the table's last fork.
+//! Two facts save searching most family members. They hold for an image that is newer than its table's
+//! last fork or replacement. No other table references it. And the table references it for one continuous
+//! range of versions, so if any other catalog has the image, a neighbouring catalog does.
 
 use std::{
     collections::BTreeMap,
@@ -18,13 +18,13 @@ use super::{
 };
 use crate::{PageNo, Version};
 
-/// Tables as they were before they were truncated or dropped.
+/// Tables as they were before they lost pages.
 pub(crate) enum BeforeRemoval {
     Tables(Vec<Arc<TableState>>),
     Snapshot(Arc<NamedSnapshotState>),
 }
 
-/// A truncation or a drop whose pages have yet to be visited. The visit can wait, since its result
+/// A commit whose removed pages have yet to be visited. The visit can wait, since its result
 /// depends only on the state right after the commit.
 pub(crate) struct Removal {
     pub(crate) before: BeforeRemoval,
@@ -32,19 +32,20 @@ pub(crate) struct Removal {
 }
 
 impl State {
-    /// The tables that the truncations and drops among `changes` will remove pages from, if any.
+    /// The tables that `changes` will remove pages from, if any.
     pub(crate) fn before_removal(&self, changes: &[Change]) -> Option<BeforeRemoval> {
         let mut tables = BTreeMap::new();
         for change in changes {
-            let (id, page_count) = match *change {
+            let (id, first_page) = match *change {
                 Change::DropSnapshot { version } => {
                     return self.named.get(&version).cloned().map(BeforeRemoval::Snapshot);
                 }
-                Change::Drop { table } => (table, 0),
+                Change::Drop { table } | Change::Fork { table, .. } => (table, 0),
+                Change::Discard { table, ref pages, .. } => (table, pages.start),
                 Change::Resize { table, page_count, .. } => (table, page_count),
                 _ => continue,
             };
-            let table = self.tables.get(id).ok().filter(|table| page_count < table.page_count);
+            let table = self.tables.get(id).ok().filter(|table| first_page < table.page_count);
             tables.extend(table.map(|table| (id, table.clone())));
         }
         (!tables.is_empty()).then(|| BeforeRemoval::Tables(tables.into_values().collect()))
@@ -85,12 +86,11 @@ impl Removal {
 
     /// No other table shares an image of `table` that is newer than the result.
     fn last_fork(&self, table: &TableState) -> Version {
-        match self.before {
-            BeforeRemoval::Tables(_) => table.forked_at,
-            // The table may have been forked after the snapshot, which only the latest state records.
-            BeforeRemoval::Snapshot(_) => {
-                self.after.tables.get(table.id).map_or(Version(u64::MAX), |now| now.forked_at)
-            }
+        // The table may have been forked since, which only the latest state records.
+        match (self.after.tables.get(table.id), &self.before) {
+            (Ok(now), _) => now.forked_at,
+            (Err(_), BeforeRemoval::Tables(_)) => table.forked_at,
+            (Err(_), BeforeRemoval::Snapshot(_)) => Version(u64::MAX),
         }
     }
 

@@ -8,11 +8,11 @@ use std::{collections::VecDeque, sync::Arc};
 use foldhash::HashMap;
 
 use super::{
-    Change, PageMap, State, TABLE_WEIGHT, TableState, Tables,
+    Change, NodeInterner, PageMap, RetainSettings, State, TABLE_WEIGHT, TableState, Tables, events,
     node::{Branch, CHILDREN, Children, Leaf, Node, Span},
     state::NamedSnapshotState,
 };
-use crate::{Result, error::damaged};
+use crate::{Result, Stamp, error::damaged};
 
 pub(crate) enum MapItem {
     /// Pushes a leaf.
@@ -36,7 +36,12 @@ impl MapItem {
             Self::Leaf(leaf) => 1 + leaf.summary.written,
             Self::Branch { .. }
             | Self::BackRef(_)
-            | Self::Change(Change::Drop { .. } | Change::Skip { .. }) => 1,
+            | Self::Change(
+                Change::Drop { .. } | Change::Skip { .. } | Change::Stamp(_) | Change::Retain(_),
+            ) => 1,
+            Self::Change(Change::Event(event)) => events::weight(event),
+            // Its stamp comes before it.
+            Self::Change(Change::RestorePoint { .. }) => TABLE_WEIGHT - 1,
             Self::MarkShared | Self::Change(Change::Key { .. }) => 0,
             Self::Table(_) | Self::Change(_) => TABLE_WEIGHT,
         }
@@ -47,6 +52,12 @@ enum Step {
     Visit(Node),
     MarkShared(usize),
     Emit(MapItem),
+}
+
+impl Step {
+    fn emit(change: Change) -> Self {
+        Self::Emit(MapItem::Change(change))
+    }
 }
 
 /// Yields the items of a state.
@@ -65,9 +76,10 @@ impl MapSerializer {
     pub(crate) fn new(state: State) -> Self {
         let snapshots = state.named.values().cloned().collect();
         let previous = Some(Tables::default());
-        let skipped =
-            state.skipped.iter().map(|(from, to)| MapItem::Change(Change::Skip { from, to }));
-        let mut steps = Vec::from_iter(skipped.map(Step::Emit));
+        let skips = state.skipped.iter().map(|(from, to)| Change::Skip { from, to });
+        let events = state.events.iter().cloned().map(Change::Event);
+        let mut steps = Vec::from_iter(skips.chain(events).map(Step::emit));
+
         steps.reverse();
         Self { state, snapshots, previous, steps, numbers: HashMap::default() }
     }
@@ -77,18 +89,24 @@ impl MapSerializer {
         let named = self.snapshots.pop_front();
         let tables = named.as_ref().map_or(&self.state.tables, |named| &named.tables);
         let dropped = previous.changed_from(tables).filter(|table| tables.get(table.id).is_err());
-        let drops = dropped.map(|table| MapItem::Change(Change::Drop { table: table.id }));
-        self.steps.extend(drops.map(Step::Emit));
+        self.steps.extend(dropped.map(|table| Step::emit(Change::Drop { table: table.id })));
+
         for table in tables.changed_from(&previous) {
             self.steps.extend(table.pages.root.clone().map(Step::Visit));
             self.steps.push(Step::Emit(MapItem::Table(table.clone())));
         }
-        if let Some(named) = named.as_deref() {
-            let NamedSnapshotState { version, unix_seconds, .. } = *named;
-            let snapshot = Change::Snapshot { version, name: named.name.clone(), unix_seconds };
-            self.steps.push(Step::Emit(MapItem::Change(snapshot)));
-            self.previous = Some(tables.clone());
+        match named.as_deref() {
+            Some(named) => {
+                self.steps.extend(making(named).into_iter().map(Step::emit));
+                self.previous = Some(tables.clone());
+            }
+            None if self.state.retain == RetainSettings::default() => {}
+            None => {
+                self.steps.push(Step::emit(Change::Retain(self.state.retain)));
+                self.steps.extend(self.state.last_change.map(Change::Stamp).map(Step::emit));
+            }
         }
+
         self.steps.reverse();
         Some(())
     }
@@ -114,6 +132,17 @@ impl MapSerializer {
     }
 }
 
+/// The changes that turn the tables so far into `named`.
+fn making(named: &NamedSnapshotState) -> Vec<Change> {
+    let NamedSnapshotState { version, unix_seconds, .. } = *named;
+    let Some(point) = named.point else {
+        return vec![Change::Snapshot { version, name: named.name.clone(), unix_seconds }];
+    };
+    let next = Stamp { version, time: point.until };
+    let is_before_removal = point.is_before_removal;
+    vec![Change::Stamp(point.stamp), Change::RestorePoint { next, is_before_removal }]
+}
+
 impl Iterator for MapSerializer {
     type Item = MapItem;
 
@@ -137,9 +166,14 @@ impl Iterator for MapSerializer {
 pub(crate) struct MapDeserializer {
     stack: Vec<Node>,
     numbered: Vec<Node>,
+    interner: Option<Arc<NodeInterner>>,
 }
 
 impl MapDeserializer {
+    /// Takes the nodes that `interner` has from there, so that they are never in memory twice.
+    pub(crate) fn interning(interner: Arc<NodeInterner>) -> Self {
+        Self { interner: Some(interner), ..Self::default() }
+    }
     pub(crate) fn add(&mut self, item: MapItem, state: &mut State) -> Result<()> {
         let node = match item {
             MapItem::Change(change) => return state.apply(&change).map(drop),
@@ -157,7 +191,10 @@ impl MapDeserializer {
             MapItem::BackRef(number) => self.numbered.get(number as usize).cloned(),
         };
         let Some(node) = node else { return damaged("the page map has a node that does not fit") };
-        self.stack.push(node);
+        self.stack.push(match &self.interner {
+            Some(interner) => interner.intern(node),
+            None => node,
+        });
         Ok(())
     }
 

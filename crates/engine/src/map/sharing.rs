@@ -132,6 +132,12 @@ impl State {
                 .any(|other| other.pages.get(page.number) == entry)
     }
 
+    /// Whether a restore point, and no fork, keeps the image that a write to `page` has just replaced.
+    pub(crate) fn is_kept_for_history(&self, page: PageId, entry: Entry) -> bool {
+        self.newest_named().is_some_and(|newest| newest.point.is_some())
+            && self.tables.get(page.table).is_ok_and(|table| entry.version() > table.forked_at)
+    }
+
     fn families_from(
         &self,
         first: TableId,
@@ -198,6 +204,23 @@ impl State {
             (images, cursor) = self.images_with(&past, cursor?, batch);
             Some(images)
         })
+    }
+
+    /// How many images there are. Takes time in proportion to the pages in which family members differ.
+    pub(crate) fn count_images(&self) -> u64 {
+        let past = self.past_tables();
+        let mut count = 0;
+        for family in self.families_from(TableId(0), &past) {
+            let mut maps = self.members(family, &past).map(|(_, table)| &table.pages);
+            let Some(first) = maps.next() else { continue };
+            count += first.written();
+            let maps = maps.map(|map| (map, Some(()))).chain([(first, None)]);
+            let _ = exclusive_images(maps, 0, |_, _, ()| {
+                count += 1;
+                ControlFlow::Continue(())
+            });
+        }
+        count
     }
 
     /// Takes time in proportion to the pages in which family members differ.

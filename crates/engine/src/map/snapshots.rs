@@ -13,8 +13,8 @@ use std::{
 
 use eeva_sync::{Mutex, Rank};
 
-use super::{State, Tables, View, Views, state::NamedSnapshotState};
-use crate::{Error, Options, Result, Version, error::invalid, random::random_bytes};
+use super::{Tables, View, Views, state::NamedSnapshotState};
+use crate::{Error, Moment, Options, Result, Stamp, Version, error::invalid, random::random_bytes};
 
 /// Set in the id of a named snapshot, whose other bits are its version.
 const NAMED: u64 = 1 << 63;
@@ -31,6 +31,8 @@ pub struct Snapshot {
     pub id: SnapshotId,
     /// The last commit that the snapshot shows.
     pub version: Version,
+    /// When that commit was made, in a snapshot of a past moment.
+    pub time: Option<SystemTime>,
 }
 
 /// A fixed view of every table that lasts until it is dropped, through restarts.
@@ -62,6 +64,14 @@ impl NamedSnapshotState {
     }
 }
 
+impl NamedSnapshot {
+    /// What is still known of one that has been dropped.
+    pub(crate) fn dropped(name: &str, version: Version) -> Self {
+        let id = SnapshotId(NAMED | version.0);
+        Self { id, name: name.into(), version, created: SystemTime::UNIX_EPOCH, tables: 0 }
+    }
+}
+
 impl SnapshotId {
     /// The snapshot's version, if this is the id of a named snapshot in the latest state.
     pub(crate) fn named(self) -> Option<Version> {
@@ -74,21 +84,48 @@ impl SnapshotId {
 pub(crate) struct ViewRef {
     view: Arc<View>,
     named: Option<Arc<NamedSnapshotState>>,
+    version: Version,
+}
+
+/// The tables at a past moment.
+pub(crate) struct PastView {
+    pub(crate) tables: ViewRef,
+    pub(crate) time: SystemTime,
+}
+
+impl PastView {
+    /// Finds a restore point of a local store, or its latest tables.
+    pub(crate) fn of_restore_point(
+        views: &Arc<Views>,
+        moment: Moment,
+        now: SystemTime,
+    ) -> Result<Self> {
+        let view = Arc::new(views.open_visible());
+        let found = view.find_retained(moment, now)?;
+        let Stamp { version, time } = found.stamp;
+        Ok(Self { tables: ViewRef { view, named: found.point, version }, time })
+    }
 }
 
 impl ViewRef {
-    pub(crate) fn visible(views: &Arc<Views>) -> Self {
-        Self { view: Arc::new(views.open_visible()), named: None }
+    pub(crate) fn new(view: Arc<View>) -> Self {
+        Self { version: view.version, view, named: None }
     }
 
+    pub(crate) fn visible(views: &Arc<Views>) -> Self {
+        Self::new(Arc::new(views.open_visible()))
+    }
+
+    /// The last commit that the tables show.
     pub(crate) fn version(&self) -> Version {
-        self.named_version().unwrap_or(self.view.version)
+        self.version
     }
 
     pub(crate) fn history_start(&self) -> Version {
         self.view.history_start
     }
 
+    /// The key of the named snapshot or the restore point, if the tables are those of one.
     pub(crate) fn named_version(&self) -> Option<Version> {
         self.named.as_ref().map(|named| named.version)
     }
@@ -112,12 +149,25 @@ pub(crate) enum Retention {
 struct OpenSnapshot {
     retention: Retention,
     /// Shared with reads in progress, which therefore outlive an expiry.
-    view: Arc<View>,
+    tables: ViewRef,
+    /// A snapshot of a past moment has no named snapshots, and begins no transaction.
+    is_past: bool,
     last_used: Instant,
 }
 
+impl OpenSnapshot {
+    /// The version of the view, which for a restore point is later than that of the tables.
+    fn view_version(&self) -> Version {
+        self.tables.view.version
+    }
+
+    fn named_snapshots(&self) -> impl Iterator<Item = &Arc<NamedSnapshotState>> {
+        self.tables.view.named_snapshots().take(if self.is_past { 0 } else { usize::MAX })
+    }
+}
+
 struct SnapshotTable {
-    /// Ids rise, so the first is the oldest. The ids that follow an open snapshot's id identify the
+    /// Ids rise, so the first was opened first. The ids that follow an open snapshot's id identify the
     /// named snapshots in its state, in order.
     open: BTreeMap<SnapshotId, OpenSnapshot>,
     last_id: u64,
@@ -152,69 +202,95 @@ impl Snapshots {
     }
 
     pub(crate) fn open(&self, retention: Retention) -> Result<Snapshot> {
+        self.insert(retention, None)
+    }
+
+    pub(crate) fn open_past(&self, past: PastView) -> Result<Snapshot> {
+        self.insert(Retention::UntilDiskFull, Some(past))
+    }
+
+    fn insert(&self, retention: Retention, past: Option<PastView>) -> Result<Snapshot> {
         let mut table = self.table.lock();
         if table.open.len() >= self.limit {
             return Err(Error::Exhausted(format!("{} snapshots are open; close some", self.limit)));
         }
         table.last_id += 1;
-        let view = Arc::new(self.views.open_visible());
-        let snapshot = Snapshot { id: SnapshotId(table.last_id), version: view.version };
-        table.last_id += view.named.len() as u64;
-        table.open.insert(snapshot.id, OpenSnapshot { retention, view, last_used: Instant::now() });
+        let time = past.as_ref().map(|past| past.time);
+        let tables = past.map_or_else(|| ViewRef::visible(&self.views), |past| past.tables);
+        let snapshot = Snapshot { id: SnapshotId(table.last_id), version: tables.version, time };
+        table.last_id += tables.view.named.len() as u64;
+        let open =
+            OpenSnapshot { retention, tables, is_past: time.is_some(), last_used: Instant::now() };
+        table.open.insert(snapshot.id, open);
         Ok(snapshot)
     }
 
-    pub(crate) fn close(&self, id: SnapshotId) {
-        let closed = self.table.lock().open.remove(&id);
-        drop(closed);
+    /// Returns the snapshot's version, if it was open and not of a past moment.
+    pub(crate) fn close(&self, id: SnapshotId) -> Option<Version> {
+        let closed = self.table.lock().open.remove(&id)?;
+        (!closed.is_past).then_some(closed.tables.version)
     }
 
     /// Resets the snapshot's idle timeout.
     pub(crate) fn view_of(&self, id: SnapshotId) -> Result<ViewRef> {
-        let (view, named) = match id.named() {
-            Some(version) => {
-                let view = Arc::new(self.views.open_visible());
-                let named = view.named.get(&version).cloned();
-                (view, named)
-            }
-            None => match self.use_open(id)? {
-                (view, 0) => return Ok(ViewRef { view, named: None }),
-                (view, ordinal) => {
-                    let named = view.named.values().nth(ordinal - 1).cloned();
-                    (view, named)
-                }
-            },
+        let of_named = |view, named: Option<&Arc<NamedSnapshotState>>| {
+            let named = named.filter(|named| named.point.is_none()).ok_or(Error::NoSuchSnapshot)?;
+            Ok(ViewRef { view, version: named.version, named: Some(named.clone()) })
         };
-        Ok(ViewRef { view, named: Some(named.ok_or(Error::NoSuchSnapshot)?) })
+        if let Some(version) = id.named() {
+            let view = Arc::new(self.views.open_visible());
+            return of_named(view.clone(), view.named.get(&version));
+        }
+        self.use_open(id, |open, offset| match offset.checked_sub(1) {
+            None => Ok(open.tables.clone()),
+            Some(index) => of_named(open.tables.view.clone(), open.named_snapshots().nth(index)),
+        })
     }
 
-    /// The view of the open snapshot that `id` belongs to, and `id`'s offset from that snapshot's id.
-    fn use_open(&self, id: SnapshotId) -> Result<(Arc<View>, usize)> {
+    /// Lends the open snapshot that `id` belongs to, and `id`'s offset from that snapshot's id.
+    fn use_open<T>(
+        &self,
+        id: SnapshotId,
+        look: impl FnOnce(&OpenSnapshot, usize) -> Result<T>,
+    ) -> Result<T> {
         let mut table = self.table.lock();
         let now = Instant::now();
         let (own, open) = table.open.range_mut(..=id).next_back().ok_or(Error::NoSuchSnapshot)?;
-        let ordinal = (id.0 - own.0) as usize;
-        if ordinal > open.view.named.len() || self.is_idle(open, now) {
+        if self.is_idle(open, now) {
             return Err(Error::NoSuchSnapshot);
         }
+        let found = look(open, (id.0 - own.0) as usize)?;
         open.last_used = now;
-        Ok((open.view.clone(), ordinal))
+        Ok(found)
     }
 
     /// The named snapshots in the visible state, oldest first. Or those in an open snapshot, under ids
     /// that are valid until that snapshot ends.
     pub(crate) fn list_named(&self, within: Option<SnapshotId>) -> Result<Vec<NamedSnapshot>> {
-        let list =
-            |state: &State| Vec::from_iter(state.named.values().map(|named| named.describe()));
-        let Some(within) = within else { return Ok(list(&self.views.visible())) };
-        let ViewRef { view, named: None } = self.view_of(within)? else {
-            return invalid("a named snapshot holds no others");
+        let Some(within) = within else {
+            return Ok(self
+                .views
+                .visible()
+                .named_snapshots()
+                .map(|named| named.describe())
+                .collect());
         };
-        let mut named = list(&view);
-        for (named, id) in named.iter_mut().zip(within.0 + 1..) {
-            named.id = SnapshotId(id);
+        self.view_of(within)?;
+        let holds_none = || invalid("a named snapshot holds no others");
+        if within.named().is_some() {
+            return holds_none();
         }
-        Ok(named)
+        let named = self.use_open(within, |open, offset| match offset {
+            0 => Ok(Some(Vec::from_iter(open.named_snapshots().cloned()))),
+            _ => Ok(None),
+        })?;
+        let Some(named) = named else { return holds_none() };
+        let ids = (within.0 + 1..).map(SnapshotId);
+        Ok(named
+            .iter()
+            .zip(ids)
+            .map(|(named, id)| NamedSnapshot { id, ..named.describe() })
+            .collect())
     }
 
     fn is_idle(&self, open: &OpenSnapshot, now: Instant) -> bool {
@@ -244,7 +320,7 @@ impl Snapshots {
         // Images that only an older checkpoint, read or longer-lasting snapshot keeps do not count.
         let table = self.table.lock();
         let oldest = table.open.values().find(|open| open.retention <= retention);
-        oldest.is_some_and(|oldest| self.views.kept_from(oldest.view.version) > self.budget_pages)
+        oldest.is_some_and(|oldest| self.views.kept_from(oldest.view_version()) > self.budget_pages)
     }
 
     /// Expires the oldest snapshots of up to this retention class, until the rest keep no more than the
@@ -252,14 +328,14 @@ impl Snapshots {
     pub(crate) fn enforce_budget(&self, retention: Retention) {
         let Some(through) = self.views.newest_keeping_over(self.budget_pages) else { return };
         let snapshots =
-            self.expire(|open| open.retention <= retention && open.view.version <= through);
+            self.expire(|open| open.retention <= retention && open.view_version() <= through);
         if snapshots > 0 {
             tracing::warn!(snapshots, %through, "snapshots passed the space budget and expired");
         }
     }
 
     pub(crate) fn expire_before(&self, version: Version) {
-        self.expire(|open| open.view.version < version);
+        self.expire(|open| open.view_version() < version);
     }
 
     fn expire(&self, is_due: impl Fn(&OpenSnapshot) -> bool) -> usize {

@@ -8,7 +8,7 @@ use std::{
 use eeva_policy::Request;
 use imbl::{OrdMap, OrdSet, ordmap::DiffItem};
 
-use super::{PageMap, truncations::Truncations};
+use super::{ClearedRanges, PageMap};
 use crate::{Error, Op, PageId, Result, Table, TableId, Version, error::invalid};
 
 /// The most pages that a table can have.
@@ -26,7 +26,12 @@ pub(crate) struct TableState {
     pub(crate) family: TableId,
     /// No other table shares an image of this table that is newer than this version.
     pub(crate) forked_at: Version,
-    pub(crate) truncations: Truncations,
+    pub(crate) parent: Option<TableId>,
+    /// The last commit that gave the table another's contents, or 0.
+    pub(crate) replaced_at: Version,
+    /// In bytes, if the table ends within its last page.
+    pub(crate) length: Option<u64>,
+    pub(crate) cleared: ClearedRanges,
     pub(crate) pages: PageMap,
 }
 
@@ -41,7 +46,12 @@ impl TableState {
     }
 
     pub(crate) fn describe(&self) -> Table {
-        Table::new(self.id, self.name.to_string(), self.page_count, self.version, self.family)
+        let mut table =
+            Table::new(self.id, self.name.to_string(), self.page_count, self.version, self.family);
+        table.parent = self.parent;
+        table.replaced_at = self.replaced_at;
+        table.length = self.length;
+        table
     }
 }
 

@@ -185,6 +185,13 @@ impl Views {
         self.open(&self.visible)
     }
 
+    /// Registers a state that was rebuilt from a remote, and is no later than the visible one. Its images
+    /// may have been released, which is harmless only where slots are never reused.
+    pub(crate) fn open_past(self: &Arc<Self>, state: State) -> View {
+        debug_assert!(state.version <= self.visible().version, "a past state has been visible");
+        self.open(&ArcSwap::from_pointee(State { history_start: state.version, ..state }))
+    }
+
     fn open(self: &Arc<Self>, state: &ArcSwap<State>) -> View {
         let mut registry = self.registry.lock();
         let state = state.load_full();
@@ -288,7 +295,7 @@ impl Views {
         self.registry.lock().subscribers.remove(tables, subscriber);
     }
 
-    /// Retires the images that a published truncation or drop has left unreferenced, and counts them.
+    /// Retires the images that a published commit has removed and left unreferenced, and counts them.
     /// May take long, but takes the lock only briefly.
     pub(crate) fn retire(&self, removal: Removal) -> usize {
         let mut batch = Vec::new();

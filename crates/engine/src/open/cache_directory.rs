@@ -16,6 +16,7 @@ use crate::{
     error::IoContext,
     file::LabelFile,
     format::{Label, SET_ASIDE, Superblock, WAL_FILE},
+    map::{Change, RetainSettings},
     options::DEFAULT_PAGE_SIZE,
     random::random_bytes,
     remote_store::{Record, wal_record},
@@ -145,8 +146,11 @@ impl Directory {
             location: location.into(),
             ..Label::default()
         })?;
+        // A remote keeps its own history.
+        let mut state = loaded.state.without_restore_points();
+        state.apply(&Change::Retain(RetainSettings::default()))?;
         Ok(FrozenStore {
-            state: StateSnapshot { state: loaded.state, keys: loaded.keys.history },
+            state: StateSnapshot { state, keys: loaded.keys.history },
             next_slot: Slot(files.data.slots()?),
             mark: files.superblock.log_salt,
         })

@@ -60,7 +60,7 @@ pub struct DamagedPage {
 impl CheckReport {
     pub(super) fn of(state: &State) -> Self {
         let tables = state.tables.len() as u64;
-        let named_snapshots = state.named.len() as u64;
+        let named_snapshots = state.named_snapshots().count() as u64;
         Self { tables, named_snapshots, ..Self::default() }
     }
 

@@ -5,14 +5,14 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 use eeva_pool::{Backing, Pool, Workers};
 
 use crate::{
-    Options, Result, Stats, Usage,
+    History, Options, Result, Stats, Usage,
     commit::{Committer, Sequencer},
     error::IoContext,
     maintenance::SharedForecast,
     map::State,
     read::ReadContext,
     shared::Shared,
-    storage::PageStore,
+    storage::{HistoryStore, PageStore},
 };
 
 /// Checks the options for this page size, and allocates the buffer pool.
@@ -34,19 +34,29 @@ pub(crate) struct Components {
     pub(crate) sequencer: Arc<Sequencer>,
     pub(crate) committer: Arc<Committer>,
     pub(crate) reads: Arc<ReadContext>,
+    pub(crate) history: Arc<dyn HistoryStore>,
     pub(crate) forecast: Arc<SharedForecast>,
     /// Held while usage is measured, so that measuring takes at most one background thread.
     measuring: Arc<async_lock::Mutex<()>>,
 }
 
 impl Components {
-    pub(super) fn new(sequencer: Arc<Sequencer>, page_store: Arc<dyn PageStore>) -> Arc<Self> {
+    pub(super) fn new(
+        sequencer: Arc<Sequencer>,
+        page_store: Arc<dyn PageStore>,
+        history: Arc<dyn HistoryStore>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             shared: sequencer.shared.clone(),
-            committer: Arc::new(Committer::new(sequencer.clone(), page_store.clone())),
+            committer: Arc::new(Committer::new(
+                sequencer.clone(),
+                page_store.clone(),
+                history.clone(),
+            )),
             reads: Arc::new(ReadContext::new(sequencer.shared.clone(), page_store)),
             forecast: Arc::default(),
             measuring: Arc::default(),
+            history,
             sequencer,
         })
     }
@@ -56,7 +66,7 @@ impl Components {
         let state = State::clone(&self.shared.views.visible());
         let measure = move || {
             let _measuring = measuring;
-            state.usage()
+            state.without_restore_points().usage()
         };
         self.shared.background.run(measure).await
     }
@@ -77,6 +87,8 @@ impl Components {
         let Sequencer { log, commits, conflicts, .. } = &*self.sequencer;
         let state = views.visible();
         let file = self.reads.page_store.file();
+        let mut history = History::default();
+        self.history.describe(&mut history);
         let mut stats = Stats {
             version: state.version,
             tables: state.tables.len() as u64,
@@ -92,7 +104,9 @@ impl Components {
             open_snapshots: snapshots.len() as u64,
             expired_snapshots: snapshots.expired.load(Relaxed),
             old_versions: views.kept() as u64,
-            named_snapshots: state.named.len() as u64,
+            named_snapshots: state.named_snapshots().count() as u64,
+            restore_points: history.restore_points.len() as u64,
+            retained_bytes: history.retained_bytes,
             scrubbed_pages: findings.pages.load(Relaxed),
             scrub_passes: findings.passes.load(Relaxed),
             damaged_pages: findings.damaged_pages.load(Relaxed),

@@ -18,7 +18,7 @@ use crate::{
         UNFINISHED_FILE, WAL_FILE, map_block, page_checksum,
     },
     map::{
-        Change, Entry, MapSerializer, PageMap, State, TableState, Tables, Truncations, check_name,
+        Change, ClearedRanges, Entry, MapSerializer, PageMap, State, TableState, Tables, check_name,
     },
     options::check_page_size,
     random::random_bytes,
@@ -60,12 +60,7 @@ impl RestoredPages {
 
     /// Makes these pages unwritten.
     pub fn clear(&mut self, pages: Range<u64>) {
-        if pages.end >= MAX_PAGES_PER_TABLE {
-            return self.0.truncate_unmetered(pages.start);
-        }
-        for (page, _) in self.0.clone().newer_than(Version(0), pages) {
-            self.0.set_unmetered(page, Entry::default());
-        }
+        self.0.clear_unmetered(&pages);
     }
 }
 
@@ -167,9 +162,29 @@ impl Restore {
             page_count,
             version,
             family: id,
-            truncations: Truncations::unknown_through(version),
+            cleared: ClearedRanges::all_at(version),
             ..TableState::default()
         })
+    }
+
+    /// Sets these fields of [`Table`](crate::Table) for a table that was added.
+    pub fn set_details(
+        &mut self,
+        table: TableId,
+        parent: Option<TableId>,
+        replaced_at: Version,
+        length: Option<u64>,
+    ) -> Result<()> {
+        let added = TableState::clone(self.state.tables.get(table)?);
+        let page_size = self.data.page_size() as u64;
+        if length.is_some_and(|length| length.div_ceil(page_size) != added.page_count) {
+            return invalid(format!(
+                "the length of table {table} does not end within its last page"
+            ));
+        }
+        self.state
+            .add(TableState { parent, replaced_at, length, ..added })
+            .map_err(damage_as_invalid)
     }
 
     /// Writes a page that is in no table yet.
@@ -254,7 +269,9 @@ impl Restore {
             self.state.family_members(table.family, Version(0)).nth(1).is_none()
         };
         for table in Vec::from_iter(self.state.tables.iter().filter(is_unshared).cloned()) {
-            self.state.add(TableState { forked_at: Version(0), ..TableState::clone(&table) })?;
+            // What a table had before it was replaced may be shared in another family.
+            let forked_at = table.replaced_at;
+            self.state.add(TableState { forked_at, ..TableState::clone(&table) })?;
         }
         claim_images(&self.state, &mut SlotSet::new(self.slots)).map_err(damage_as_invalid)?;
         let root = self.write_map()?;

@@ -8,7 +8,7 @@ use crate::{
     commit::Keys,
     file::{BlockReader, DataFile, SlotSet, StoredMap},
     format::{Superblock, map_block},
-    map::{Change, Entry, MapDeserializer, MapItem, State, TableState, Truncations},
+    map::{Change, ClearedRanges, Entry, MapDeserializer, MapItem, State, TableState},
 };
 
 /// Small beside the map, and large enough to amortise finding a family's tables.
@@ -108,8 +108,8 @@ impl LoadedCheckpoint {
             Change::decode_all(&payload).try_for_each(|change| self.apply(&change?))?;
         }
         for table in self.state.tables.clone().iter() {
-            let truncations = Truncations::unknown_through(table.version);
-            self.state.add(TableState { truncations, ..TableState::clone(table) })?;
+            let cleared = ClearedRanges::all_at(table.version);
+            self.state.add(TableState { cleared, ..TableState::clone(table) })?;
         }
         Ok(())
     }

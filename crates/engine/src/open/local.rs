@@ -18,13 +18,16 @@ use super::{
     recovery::{Loss, Recovered, StoreFiles},
 };
 use crate::{
-    Error, Options, Result, Version,
+    Error, Options, Result, Stamp, Version,
     commit::{self, Sequencer, SequencerState},
     error::{IoContext, damaged, refused},
     file::{SlotWriter, Space, WriteBack},
     format::{FORMAT_VERSION, LoggedPage, Superblock},
-    local_store::{Checkpointer, DeltaEncoder, LocalPageStore, LocalStorage, MapWriter, Scrubber},
-    map::Change,
+    local_store::{
+        Checkpointer, DeltaEncoder, LocalPageStore, LocalStorage, MapWriter, RestorePoints,
+        Scrubber,
+    },
+    map::{Change, RetainSettings},
     options::DEFAULT_PAGE_SIZE,
     shared::Shared,
     wal::{MarkWriter, Wal},
@@ -32,6 +35,7 @@ use crate::{
 
 /// More tables than the lost part of any likely WAL has created, but few of the 2^32 ids.
 const MAX_LOST_TABLES: u64 = 1 << 24;
+const DEFAULT_RETAIN_BYTES: u64 = 8 << 30;
 
 pub(crate) fn start_local(disk: Arc<dyn Disk>, options: Options) -> Result<Running> {
     let started = Instant::now();
@@ -68,10 +72,14 @@ pub(crate) fn start_local(disk: Arc<dyn Disk>, options: Options) -> Result<Runni
     let is_old = superblock.format < FORMAT_VERSION;
     let space = Arc::new(Space::new(data.clone(), std::mem::take(&mut recovered.slots), &options));
     skip_lost_commits(&mut recovered, &superblock, &space)?;
+    set_retention(&mut recovered, &options, &space)?;
     let Recovered { loaded, stale, pending_changes, commits_replayed: replayed, .. } = recovered;
     let LoadedCheckpoint { state, keys, map, base_weight, bad_copies } = loaded;
-    let version_limit = state.version;
-    let locked = SequencerState { keys, pending_changes, version_limit, closed: false };
+    let mut locked = SequencerState::new(keys, state.version);
+    locked.pending_changes = pending_changes;
+    locked.reuses_slots = true;
+    let has_history = state.last_change.is_some() || state.restore_points().next().is_some();
+    let initial = has_history.then(|| state.clone());
     let shared = Shared::new(options, superblock.store_id, pool, pool_config, monitor, state)?;
     shared.findings.map_faults.store(bad_copies.len() as u64, Relaxed);
     let wal = wal.repair(&*disk, &superblock.store_id, shared.options.log_bytes)?;
@@ -101,12 +109,16 @@ pub(crate) fn start_local(disk: Arc<dyn Disk>, options: Options) -> Result<Runni
 
     let delta_encoder = DeltaEncoder::new(storage.shared.clone());
     let page_store = Arc::new(LocalPageStore { storage: storage.clone(), delta_encoder });
-    let components = Components::new(storage.sequencer.clone(), page_store);
+    let restore_points = Arc::new(RestorePoints::new(storage.clone()));
+    let components = Components::new(storage.sequencer.clone(), page_store, restore_points.clone());
     let mut running = Running::new(components, workers, disk.clone());
     let scrubber = Scrubber::new(storage.clone(), running.components.reads.clone(), disk.clone());
     running.spawn_common(move || checkpointer.run_loop(), Some(&storage.wal))?;
     running.spawn("eeva-watch", move || storage.watch(&*disk))?;
     running.spawn("eeva-scrub", move || scrubber.run())?;
+    if let Some(initial) = initial {
+        running.spawn("eeva-prune", move || restore_points.prune(initial))?;
+    }
     Ok(running)
 }
 
@@ -126,31 +138,64 @@ fn skip_lost_commits(
     superblock: &Superblock,
     space: &Space,
 ) -> Result<()> {
-    let Recovered { loaded, pending_changes, loss, .. } = recovered;
-    let LoadedCheckpoint { state, base_weight, .. } = loaded;
-    let lost_versions = superblock.version_limit.0 - state.version.0;
-    let lost_tables = match loss {
+    let from = recovered.loaded.state.version;
+    let lost_versions = superblock.version_limit.0 - from.0;
+    let lost_tables = match recovered.loss {
         Some(_) => lost_versions.min(MAX_LOST_TABLES) as u32,
         None if superblock.was_closed() => 0,
         None => commit::MAX_UNSYNCED_TABLES,
     };
     if lost_versions > 0 {
-        let skip = Change::Skip { from: state.version, to: superblock.version_limit };
-        state.apply(&skip)?;
-        // A start must work on a full disk. The skip is then stored with the map's next base.
-        let weight = base_weight.unwrap_or(0) + state.growth;
-        match space.ensure_free(space.headroom(weight)) {
-            Err(Error::DiskFull) => {}
-            Err(error) => return Err(error),
-            Ok(()) => {
-                let mut encoded = Vec::new();
-                skip.encode(&mut encoded);
-                pending_changes.push(&encoded);
-            }
-        }
+        apply_at_start(recovered, &Change::Skip { from, to: superblock.version_limit }, space)?;
     }
+    let state = &mut recovered.loaded.state;
     state.version = superblock.version_limit;
     state.last_table = state.last_table.saturating_add(lost_tables);
+    Ok(())
+}
+
+/// Stores the settings for restore points that the options give.
+fn set_retention(recovered: &mut Recovered, options: &Options, space: &Space) -> Result<()> {
+    let state = &recovered.loaded.state;
+    let old = state.retain;
+    let is_unset = old == RetainSettings::default();
+    let period = options.retain.unwrap_or(old.period);
+    if period.is_zero() && options.retain_bytes.is_some() && options.retain.is_none() {
+        return refused("--retain-size needs --retain, since the store keeps no history");
+    }
+    let max_bytes =
+        options.retain_bytes.unwrap_or(if is_unset { DEFAULT_RETAIN_BYTES } else { old.max_bytes });
+    let new = RetainSettings { period, max_bytes };
+    let is_on = state.last_change.is_some();
+    if period.is_zero() && !is_on {
+        return Ok(());
+    }
+    if is_on && period != old.period {
+        let [old, new] = [old.period, period].map(humantime::format_duration);
+        tracing::warn!("--retain changes how much history the store keeps, from {old} to {new}");
+    }
+    let first = Stamp { version: state.version, time: options.now() };
+    if new != old {
+        apply_at_start(recovered, &Change::Retain(new), space)?;
+    }
+    if !is_on {
+        apply_at_start(recovered, &Change::Stamp(first), space)?;
+    }
+    Ok(())
+}
+
+/// Applies a change that no commit makes. The start's checkpoint stores it.
+fn apply_at_start(recovered: &mut Recovered, change: &Change, space: &Space) -> Result<()> {
+    let LoadedCheckpoint { state, base_weight, .. } = &mut recovered.loaded;
+    state.apply(change)?;
+    // A start must work on a full disk. The change is then stored with the map's next base.
+    match space.ensure_free(space.headroom(base_weight.unwrap_or(0) + state.growth)) {
+        Err(Error::DiskFull) => return Ok(()),
+        grown => grown?,
+    }
+    let mut encoded = Vec::new();
+    change.encode(&mut encoded);
+    recovered.pending_changes.push(&encoded);
     Ok(())
 }
 

@@ -205,8 +205,10 @@ impl Recovered {
                 Change::Move { moves, .. } => {
                     moves.iter().try_for_each(|moved| self.slots.claim(moved.to))?
                 }
-                Change::Inherit { entry, .. } if entry.is_written() => {
-                    self.slots.insert(entry.slot())?;
+                Change::Inherit { pages, .. } => {
+                    for image in pages.iter().filter_map(|(_, entry)| entry.image()) {
+                        self.slots.insert(image.slot)?;
+                    }
                 }
                 _ => {}
             }

@@ -21,7 +21,7 @@ use crate::{
     health::Monitor,
     remote_store::{
         CacheCheckpointer, CacheWriteBack, Confirmed, DiskCache, Fetcher, MAX_BACKLOG_BYTES,
-        RemotePageStore, RemoteStorage, UploadQueue, Uploader,
+        RemoteHistory, RemotePageStore, RemoteStorage, UploadQueue, Uploader,
     },
     shared::Shared,
     wal::{Wal, WalFile},
@@ -105,14 +105,15 @@ pub(crate) fn start_with_remote(
 
     let confirmed = Confirmed { writer_run, version, log_position: 0, next_slot };
     let upload_queue = Arc::new(UploadQueue::new(confirmed, lag, remote, shared.clone()));
-    let locked = SequencerState { keys, version_limit: Version(u64::MAX), ..Default::default() };
+    let locked = SequencerState::new(keys, Version(u64::MAX));
     let sequencer = Arc::new(Sequencer::new(shared, upload_queue.clone(), locked));
     sequencer.is_replica.store(is_replica, Release);
 
     let fetcher = Arc::new(Fetcher::new(cache.clone(), upload_queue.clone()));
     let uploader = Arc::new(Uploader::new(cache.clone(), upload_queue.clone()));
     let page_store = Arc::new(RemotePageStore { cache, fetcher: fetcher.clone(), uploader });
-    let components = Components::new(sequencer, page_store);
+    let history = Arc::new(RemoteHistory::new(upload_queue.clone()));
+    let components = Components::new(sequencer, page_store, history);
     let mut running = Running::new(components.clone(), workers, disk.clone());
     let label = Arc::new(directory.label.expect("the label has been set").into());
     let released = Arc::default();

@@ -1,6 +1,6 @@
 //! Serializing a store's state for the remote, and rebuilding a state from what the remote has.
 
-use std::{path::Path, sync::Arc};
+use std::{path::Path, sync::Arc, time::SystemTime};
 
 use eeva_disk::{Disk, IoMode};
 use eeva_pool::Slot;
@@ -12,7 +12,7 @@ use crate::{
     Result, TableId, Version,
     commit::{KeyHistory, Keys, MAX_UNSYNCED_TABLES, check_succession},
     map::{Change, Entry, Leaf, MapDeserializer, MapItem, MapSerializer, State},
-    remote_store::{MAX_BACKLOG_BYTES, Record},
+    remote_store::{MAX_BACKLOG_BYTES, Rebuilt, Record, SharedNodes},
     storage::{MAX_QUEUED_BYTES, QUEUE_ENTRY_BYTES},
     types::PageKey,
 };
@@ -72,7 +72,9 @@ pub fn referenced_pages(encoded: &[u8]) -> Result<Vec<PageKey>> {
     for item in MapItem::decode_all(encoded) {
         match item? {
             MapItem::Leaf(leaf) => entries.extend(leaf.entries),
-            MapItem::Change(Change::Inherit { entry, .. }) => entries.push(entry),
+            MapItem::Change(Change::Inherit { pages, .. }) => {
+                entries.extend(pages.into_iter().map(|(_, entry)| entry))
+            }
             _ => {}
         }
     }
@@ -92,6 +94,16 @@ impl Replay {
     /// Starts with the state snapshot of this version. Remembers up to `keys` idempotency keys.
     pub fn new(version: Version, keys: usize) -> Self {
         Self::from_state(State { version, ..State::default() }, keys)
+    }
+
+    /// Like [`new`](Self::new), for a past state of a running store.
+    pub fn of_past(version: Version, SharedNodes(nodes): SharedNodes) -> Self {
+        Self { deserializer: MapDeserializer::interning(nodes), ..Self::new(version, 0) }
+    }
+
+    /// Ends a replay that began with [`of_past`](Self::of_past). `time` is that of its last commit.
+    pub fn into_past(self, time: SystemTime) -> Rebuilt {
+        Rebuilt { state: self.state, time }
     }
 
     pub(super) fn from_state(state: State, keys: usize) -> Self {

@@ -6,7 +6,7 @@ use eeva_policy::Request;
 use eeva_pool::Pin;
 
 use super::{PageRef, failures::ReadFailures};
-use crate::{map::Entry, shared::Shared, storage::PageStore};
+use crate::{Version, map::Entry, shared::Shared, storage::PageStore};
 
 pub(crate) struct ReadContext {
     pub(crate) shared: Shared,
@@ -29,11 +29,12 @@ impl ReadContext {
         &self,
         request: Request,
         entry: Entry,
+        replaced_at: Version,
         pin: Option<&Pin<'_>>,
         sink: &mut impl FnMut(PageRef<'_>),
     ) -> usize {
         let data = pin.map_or(Some(&*self.zeros), Pin::bytes).expect("the page has loaded");
-        sink(PageRef::new(request.page.number, entry, data));
+        sink(PageRef::new(request.page.number, entry, replaced_at, data));
         let Some(pin) = pin else { return 0 };
         self.shared.notify(|observer| observer.page_accessed(request.op, request.page));
         if let Some(sampler) = &self.shared.sampler {

@@ -6,12 +6,11 @@ use eeva_pool::Pin;
 use smallvec::SmallVec;
 
 use super::{
-    Page, PageRef, ReadContext,
+    PageRef, ReadContext,
     table_reader::{Entries, Pins, TableReader},
 };
 use crate::{
-    Access, Result, TableId,
-    format::page_checksum,
+    Access, PageNo, Result, TableId, Version,
     map::{Entry, ViewRef},
     storage::FetchedPages,
 };
@@ -29,8 +28,9 @@ pub struct LoadingRead<'a> {
 pub struct LoadedRead<'a> {
     context: &'a ReadContext,
     pages: SmallVec<[(Request, Entry, Option<Pin<'a>>); 1]>,
+    replaced_at: Version,
     /// Used instead of the pins if the disk cache had damaged a page.
-    copies: Vec<Page>,
+    copies: Vec<(PageNo, Entry, Vec<u8>)>,
 }
 
 impl<'a> LoadingRead<'a> {
@@ -53,26 +53,38 @@ impl<'a> LoadedRead<'a> {
         for (&(number, entry), pin) in entries.iter().zip(pins) {
             pages.push((reader.request(number), entry, pin));
         }
-        Self { context: reader.context, pages, copies: Vec::new() }
+        Self {
+            context: reader.context,
+            pages,
+            replaced_at: reader.table.replaced_at,
+            copies: Vec::new(),
+        }
     }
 
     /// Drops the pins first, since reading again may wait for the remote.
     async fn read_again(&mut self, reader: &TableReader<'_, '_>) -> Result<()> {
         let entries: Vec<_> =
             self.pages.drain(..).map(|(request, entry, _)| (request.page.number, entry)).collect();
-        let copy = |page: PageRef<'_>| self.copies.push(page.into());
+        let copy = |page: PageRef<'_>| {
+            self.copies.push((
+                page.number,
+                reader.table.pages.get(page.number),
+                page.data.to_vec(),
+            ));
+        };
         reader.read(&entries, FetchedPages::default(), copy).await.map(drop)
     }
 
     /// Lends each page to `sink` in the order asked for, and returns how many were hits.
     pub fn finish(self, mut sink: impl FnMut(PageRef<'_>)) -> usize {
-        for &Page { number, version, ref data } in &self.copies {
-            let checksum = if version.0 == 0 { 0 } else { page_checksum(data) };
-            sink(PageRef { number, version, checksum, image: 0, data });
+        for (number, entry, data) in &self.copies {
+            sink(PageRef::new(*number, *entry, self.replaced_at, data));
         }
+
         let mut hits = 0;
         for (request, entry, pin) in &self.pages {
-            hits += self.context.deliver(*request, *entry, pin.as_ref(), &mut sink);
+            hits +=
+                self.context.deliver(*request, *entry, self.replaced_at, pin.as_ref(), &mut sink);
         }
         hits
     }

@@ -27,13 +27,17 @@ pub struct PageRef<'a> {
     /// Within one snapshot, two written pages have the same value here exactly if they are shared. Set
     /// only by a scan that leaves the bytes out.
     pub image: u64,
+    /// The commit that wrote the image. It is below `version` if the table has been replaced since.
+    pub image_version: Version,
     /// The page's bytes.
     pub data: &'a [u8],
 }
 
 impl<'a> PageRef<'a> {
-    pub(super) fn new(number: PageNo, entry: Entry, data: &'a [u8]) -> Self {
-        Self { number, version: entry.version(), checksum: entry.checksum(), image: 0, data }
+    pub(super) fn new(number: PageNo, entry: Entry, replaced_at: Version, data: &'a [u8]) -> Self {
+        let version = entry.page_version(replaced_at);
+        let image_version = entry.version();
+        Self { number, version, checksum: entry.checksum(), image: 0, image_version, data }
     }
 }
 

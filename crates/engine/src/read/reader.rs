@@ -14,7 +14,7 @@ const MAX_PREFETCHED: usize = 64;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Changes {
-    /// A truncation may have removed the pages from this number on, even if the table has grown again.
+    /// A truncation or a discard may have removed any pages from this number on.
     pub cut_to: Option<u64>,
     /// The pages that were written, in order, each with its current version.
     pub written: Vec<(PageNo, Version)>,
@@ -137,7 +137,7 @@ impl<'a> Reader<'a> {
         let Some(pins) = reader.pin_resident(&entries, visible.version) else { return Ok(None) };
         let mut hits = 0;
         for (&(number, entry), pin) in entries.iter().zip(pins) {
-            hits += self.context.deliver(reader.request(number), entry, pin.as_ref(), &mut sink);
+            hits += reader.deliver((number, entry), pin.as_ref(), &mut sink);
         }
         Ok(Some(hits))
     }
@@ -176,8 +176,8 @@ impl<'a> Reader<'a> {
 
     /// What commits after `since` did to a table. Reads no disk, and unchanged pages cost nothing.
     ///
-    /// `None` means that any page may differ: more than `limit` were written, the table was emptied or
-    /// made by a fork, `since` is in the future, or the store has not seen every commit after `since`.
+    /// `None` means that any page may differ: more than `limit` were written, the table was emptied,
+    /// forked or replaced, `since` is in the future, or the store has not seen every commit since.
     pub fn changes(&self, table: TableId, since: Version, limit: usize) -> Result<Option<Changes>> {
         self.context.shared.monitor.check()?;
         let view = self.open_view();
@@ -188,7 +188,7 @@ impl<'a> Reader<'a> {
         if table.version <= since {
             return Ok(Some(Changes::default()));
         }
-        let cut_to = table.truncations.shortest_after(since);
+        let cut_to = table.cleared.after(since).map(|pages| pages.start);
         if since < view.history_start() || cut_to == Some(0) {
             return Ok(None);
         }

@@ -34,8 +34,8 @@ pub struct ScanOptions {
     pub page_count: Option<u64>,
     /// Without a snapshot, the scan shows the state at its start.
     pub snapshot: Option<SnapshotId>,
-    /// Skips pages that have not changed since this version. Pages that a truncation may have emptied
-    /// since are returned, with version 0.
+    /// Skips pages that have not changed since this version. Unwritten pages that may have been
+    /// truncated, discarded or replaced since are returned, with version 0.
     pub newer_than: Option<Version>,
     /// Leaves the data empty, and touches neither the pool nor the disk.
     pub versions_only: bool,
@@ -51,8 +51,8 @@ pub struct Scan {
     options: ScanOptions,
     /// Stands in for the snapshots that the options leave out.
     own_snapshot: Option<ScanSnapshot>,
-    /// With `newer_than`: a truncation may have emptied the unwritten pages from this number on.
-    emptied_from: u64,
+    /// With `newer_than`: the unwritten pages in this range may have been written at that version.
+    emptied: Range<u64>,
     remaining: Range<u64>,
     read_ahead_until: u64,
     fetched_ahead_until: u64,
@@ -88,7 +88,7 @@ impl Scan {
         Ok(Self {
             context: context.clone(),
             table,
-            emptied_from: emptied_from(&state, options.newer_than, page.0..end)?,
+            emptied: emptied(&state, options.newer_than, page.0..end)?,
             options,
             own_snapshot,
             remaining: page.0..end,
@@ -153,7 +153,10 @@ impl Scan {
         let hits = if self.options.versions_only {
             for &(number, entry) in &entries {
                 let image = entry.slot().0;
-                sink(PageRef { image, ..PageRef::new(number, entry, &[]) });
+                sink(PageRef {
+                    image,
+                    ..PageRef::new(number, entry, reader.table.replaced_at, &[])
+                });
             }
             0
         } else {
@@ -226,11 +229,14 @@ impl Scan {
         }
         match self.options.newer_than {
             Some(version) => {
+                let version = if version < table.replaced_at { Version(0) } else { version };
                 let mut entries: Entries =
                     table.pages.newer_than(version, pages.clone()).take(limit).collect();
                 let end =
                     entries.get(limit.saturating_sub(1)).map_or(pages.end, |(page, _)| page.0);
-                let emptied = table.pages.unwritten(pages.start.max(self.emptied_from)..end);
+                let emptied = table
+                    .pages
+                    .unwritten(pages.start.max(self.emptied.start)..end.min(self.emptied.end));
                 entries.extend(emptied.take(limit).map(|page| (page, Entry::default())));
                 entries.sort_unstable_by_key(|(page, _)| *page);
                 entries.truncate(limit);
@@ -256,22 +262,22 @@ fn check_is_known(state: &State, version: Version) -> Result<()> {
     invalid(format!("newer_than is {version}, but {problem}; start again from version 0"))
 }
 
-/// The first page that may have been written at `since` and truncated afterwards.
-fn emptied_from(table: &TableState, since: Option<Version>, pages: Range<u64>) -> Result<u64> {
+/// The part of `pages` that may have been written at `since`, and cleared afterwards.
+fn emptied(table: &TableState, since: Option<Version>, pages: Range<u64>) -> Result<Range<u64>> {
     // No page was written at version 0.
     let since = since.filter(|version| *version > Version(0));
-    let Some(kept) = since.and_then(|version| table.truncations.shortest_after(version)) else {
-        return Ok(pages.end);
+    let Some(cleared) = since.and_then(|version| table.cleared.after(version)) else {
+        return Ok(0..0);
     };
-    let first = kept.clamp(pages.start, pages.end);
-    if (pages.end - first).min(table.page_count - table.pages.written()) > MAX_EMPTIED_PAGES {
+    let [start, end] = [cleared.start, cleared.end].map(|page| page.clamp(pages.start, pages.end));
+    if end.saturating_sub(start).min(table.page_count - table.pages.written()) > MAX_EMPTIED_PAGES {
         return Err(Error::Exhausted(format!(
-            "table {} may have been truncated to {kept} pages since that version, and has too many unwritten \
+            "table {} may have lost pages from page {} on since that version, and has too many unwritten \
              pages to list; start again from version 0",
-            table.id
+            table.id, cleared.start
         )));
     }
-    Ok(first)
+    Ok(start..end)
 }
 
 /// The snapshot of a scan that was given none. It expires like any open snapshot, so that a client that

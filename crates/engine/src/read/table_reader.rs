@@ -66,6 +66,16 @@ impl<'a, 'state> TableReader<'a, 'state> {
         self.table.request(self.page(number), self.op, self.context.shared.pool_config.partitions)
     }
 
+    /// As [`ReadContext::deliver`].
+    pub(super) fn deliver(
+        &self,
+        (number, entry): (PageNo, Entry),
+        pin: Option<&Pin<'_>>,
+        sink: &mut impl FnMut(PageRef<'_>),
+    ) -> usize {
+        self.context.deliver(self.request(number), entry, self.table.replaced_at, pin, sink)
+    }
+
     /// Pins all of `entries`, if all are loaded. `visible` is the version that was visible before they
     /// were looked up.
     pub(super) fn pin_resident(&self, entries: &Entries, visible: Version) -> Option<Pins<'a>> {
@@ -97,7 +107,7 @@ impl<'a, 'state> TableReader<'a, 'state> {
                     must_fetch = true;
                     break;
                 }
-                hits += self.context.deliver(self.request(number), entry, pin.as_ref(), &mut sink);
+                hits += self.deliver((number, entry), pin.as_ref(), &mut sink);
                 entries = &entries[1..];
             }
             if must_fetch {

@@ -1,13 +1,21 @@
 //! What passes between a store and its [`RemoteStorage`].
 
-use std::time::SystemTime;
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use bytes::Bytes;
 use eeva_pool::Slot;
 use futures::{channel::oneshot, future::BoxFuture};
 use tokio::sync::OwnedSemaphorePermit;
 
-use crate::{Compaction, Result, Version, storage::Fetched, types::PageKey};
+use crate::{
+    Compaction, Result, Stamp, Version,
+    map::{NodeInterner, State},
+    storage::Fetched,
+    types::PageKey,
+};
 
 /// Storage on other machines that holds all of a store. Only [`close`](Self::close) may block.
 pub trait RemoteStorage: Send + Sync {
@@ -17,6 +25,17 @@ pub trait RemoteStorage: Send + Sync {
     fn fetch(&self, pages: Vec<PageKey>, sink: Box<dyn Fn(Slot, Fetched) + Send + Sync>);
     /// Starts storing pages of a large commit, which has no version yet.
     fn upload(&self, upload: StagedUpload);
+    /// The oldest commit whose state can be rebuilt, and for how long commits are retained.
+    fn retained(&self) -> (Stamp, Duration);
+
+    /// The last commit that was made by `time`.
+    fn version_at(&self, time: SystemTime) -> BoxFuture<'static, Result<Version>>;
+
+    /// Rebuilds the state after the last commit up to `version`, which is confirmed. The store has a view
+    /// of that version. Once this succeeds, a writer must not prune the state while such a view is open,
+    /// nor the pages that forks inherit from it.
+    fn rebuild(&self, version: Version, nodes: SharedNodes) -> BoxFuture<'static, Result<Rebuilt>>;
+
     /// Frees what space it can.
     fn compact(&self) -> BoxFuture<'static, Result<Compaction>>;
     /// Starts replacing the warm list. The new list may be lost.
@@ -25,6 +44,16 @@ pub trait RemoteStorage: Send + Sync {
     fn warm_list(&self) -> BoxFuture<'static, Result<Option<Bytes>>>;
     /// Uploads the last commits, or fails if that takes too long, and stops.
     fn close(&self) -> Result<()>;
+}
+
+/// The nodes in memory that a past state may share. See [`Replay::of_past`](crate::remote::Replay::of_past).
+#[derive(Clone)]
+pub struct SharedNodes(pub(crate) Arc<NodeInterner>);
+
+/// A past state. See [`Replay::into_past`](crate::remote::Replay::into_past).
+pub struct Rebuilt {
+    pub(crate) state: State,
+    pub(crate) time: SystemTime,
 }
 
 /// Pages in consecutive slots. They count against the store's memory until this is dropped.

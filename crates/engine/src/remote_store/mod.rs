@@ -10,6 +10,7 @@
 mod checkpoint;
 mod disk_cache;
 mod fetcher;
+mod history;
 mod index;
 mod interface;
 mod page_store;
@@ -21,7 +22,8 @@ pub(crate) mod wal_record;
 pub(crate) use checkpoint::CacheCheckpointer;
 pub(crate) use disk_cache::{CacheWriteBack, DiskCache};
 pub(crate) use fetcher::Fetcher;
-pub use interface::{Record, RemoteStorage, StagedUpload};
+pub(crate) use history::RemoteHistory;
+pub use interface::{Rebuilt, Record, RemoteStorage, SharedNodes, StagedUpload};
 pub(crate) use page_store::RemotePageStore;
 pub(crate) use staged_upload::Uploader;
 pub(crate) use upload_queue::{Confirmed, MAX_BACKLOG_BYTES, UploadQueue};

@@ -1,7 +1,7 @@
 //! Pruning history, and finding the pages that pruning frees.
 //!
 //! The *horizon* is the oldest map. A page is needed if that map has it, if it was written later, or if
-//! a later fork of an open snapshot refers to it. Time only decides when the horizon may move to a
+//! a later fork of an older state refers to it. Time only decides when the horizon may move to a
 //! later map, so no clock can make the latest state lose anything.
 
 use std::sync::Arc;
@@ -34,6 +34,9 @@ impl Compactor {
         let Some(needed) = self.needed_from(manifest, index).await? else { return Ok(()) };
 
         let horizon = manifest.maps[index].version;
+        if !self.state.horizon.try_advance(horizon) {
+            return Ok(());
+        }
         manifest.maps.drain(..index);
         for changes in manifest.changes.extract_if(.., |old| old.last_version <= horizon) {
             deletable.extend(changes.part.names());

@@ -31,7 +31,7 @@ use eeva_engine::{
 };
 pub(crate) use manifest::{write_manifest, write_map};
 use prost::Message;
-pub(crate) use retention::Retention;
+pub(crate) use retention::{DEFAULT_PERIOD, Retention};
 use roaring::RoaringTreemap;
 use tokio::{sync::mpsc, time::sleep};
 

@@ -15,6 +15,7 @@ use crate::{
 impl Compactor {
     /// A thorough pass compacts every pack that has a dead page. Returns the number of pages rewritten.
     pub(super) async fn run_pass(&mut self, is_thorough: bool) -> Result<u64> {
+        self.state.horizon.begin_pass();
         // Read before the snapshot, so that the snapshot includes any fork of a closed view.
         let oldest_view = self.engine.oldest_view().0;
         let released = self.engine.released_pages();

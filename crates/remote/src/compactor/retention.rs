@@ -11,7 +11,7 @@ use crate::{
     object_client::ObjectClient,
 };
 
-const DEFAULT_PERIOD: Duration = Duration::from_secs(24 * 3600);
+pub(crate) const DEFAULT_PERIOD: Duration = Duration::from_secs(24 * 3600);
 
 pub(crate) struct Retention {
     pub(crate) period: Duration,

@@ -112,9 +112,9 @@ pub(crate) async fn last_status(client: &ObjectClient) -> Result<Option<Status>>
 
 /// Runs `work` on the history. Apparent damage may be the writer's garbage collection, so it is
 /// retried until the log's listing stays the same.
-pub(crate) async fn with_history<T>(
+pub(crate) async fn with_history<T, Work: Future<Output = Result<T>>>(
     client: &ObjectClient,
-    work: impl AsyncFn(History) -> Result<T>,
+    work: impl Fn(History) -> Work,
 ) -> Result<T> {
     let mut listing = Listing::read(client).await?;
     let mut attempts = 1;
@@ -251,13 +251,7 @@ impl History {
     /// The error for a point before the horizon.
     pub(super) fn begins_later(&self, now_millis: u64) -> Error {
         let Map { version, unix_millis, .. } = self.manifest.maps[0];
-        let cause = if unix_millis > now_millis {
-            "a clock is or was wrong, so choose with --at-version"
-        } else {
-            "--retain sets how much a server keeps"
-        };
-        let time = format_time(unix_millis);
-        Error::Refused(format!("its history begins with version {version}, at {time}; {cause}"))
+        begins_at(version, unix_millis, now_millis)
     }
 
     /// The state at a commit, with up to `keys` idempotency keys, and that commit's time.
@@ -268,6 +262,17 @@ impl History {
         keys: usize,
     ) -> Result<(Replay, u64)> {
         debug_assert!(keys == 0 || point == Point::Latest);
+        self.replay_with(client, point, keys > 0, |version| Replay::new(version, keys)).await
+    }
+
+    /// [`replay`](Self::replay), into what `begin` makes for the version of the stored map.
+    pub(crate) async fn replay_with(
+        &self,
+        client: &ObjectClient,
+        point: Point,
+        needs_keys: bool,
+        begin: impl FnOnce(Version) -> Replay,
+    ) -> Result<(Replay, u64)> {
         let latest = self.status.version;
         let last_version = match point {
             Point::Latest => u64::MAX,
@@ -281,12 +286,12 @@ impl History {
         let Some(map) = maps.iter().take_while(|map| map.version <= last_version).last() else {
             return Err(self.begins_later(u64::MAX));
         };
-        let key_ids = if keys > 0 { &stored_keys.ids[..] } else { &[] };
+        let key_ids = if needs_keys { &stored_keys.ids[..] } else { &[] };
         let changes = self.manifest.change_ids_after(map.version);
         let ids: Vec<Id> = map.parts.ids.iter().chain(key_ids).chain(changes).copied().collect();
         let mut parts = client.read_parts(ids);
 
-        let replay = Replay::new(Version(map.version), keys);
+        let replay = begin(Version(map.version));
         let mut replayer =
             Replayer { replay, last_version, unix_millis: map.unix_millis, has_ended: false };
         for _ in 0..map.parts.ids.len() + key_ids.len() {
@@ -306,6 +311,17 @@ impl History {
         replayer.replay.forget_keys_through(Version(forgotten));
         Ok((replayer.replay, replayer.unix_millis))
     }
+}
+
+/// The error for a point before the horizon, which has this version and time.
+pub(crate) fn begins_at(version: u64, unix_millis: u64, now_millis: u64) -> Error {
+    let cause = if unix_millis > now_millis {
+        "a clock is or was wrong, so choose with --at-version"
+    } else {
+        "--retain sets how much a server keeps"
+    };
+    let time = format_time(unix_millis);
+    Error::Refused(format!("its history begins with version {version}, at {time}; {cause}"))
 }
 
 /// Recovers missing heads after `start` from the copies in their successors. Returns their numbers.

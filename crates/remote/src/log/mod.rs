@@ -27,6 +27,6 @@ mod time;
 pub(crate) use appender::Appender;
 pub(crate) use fence::{Epoch, Owner};
 pub use history::Point;
-pub(crate) use history::{History, MAX_ATTEMPTS, last_status, with_history};
+pub(crate) use history::{History, MAX_ATTEMPTS, begins_at, last_status, with_history};
 pub(crate) use listing::Listing;
 pub(crate) use tail::Tail;

@@ -17,6 +17,7 @@ use tokio::{
 
 use crate::{
     Error, Result, Stats,
+    compactor::DEFAULT_PERIOD,
     format::{Id, Status},
     log::{History, MAX_ATTEMPTS, fence},
     object_client::ObjectClient,
@@ -82,7 +83,8 @@ impl Progress {
     fn new(history: &History, current_at: Instant) -> Self {
         let Status { version, manifest, .. } = history.status;
         let has_all_acknowledged = history.has_all_acknowledged();
-        let stats = Stats::of(&history.manifest, 0).with_tail(&history.tail);
+        let retain = history.status.retain_millis.map_or(DEFAULT_PERIOD, Duration::from_millis);
+        let stats = Stats { retain, ..Stats::of(&history.manifest, 0) }.with_tail(&history.tail);
         Self { version, has_all_acknowledged, current_at, manifest, stats }
     }
 }

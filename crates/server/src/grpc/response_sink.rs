@@ -63,7 +63,7 @@ impl ResponseSink {
     pub(crate) fn finish(&self, outcome: Result<()>) {
         let status = outcome.err().unwrap_or_else(|| Status::ok(""));
         let mut trailers = HeaderMap::new();
-        // Fails only on metadata that is no valid header, and these statuses have none.
+        // Fails only on metadata that is no valid header, which these statuses never have.
         let _ = status.add_header(&mut trailers);
         trailers.insert(STATUS_TRAILER, i32::from(status.code()).into());
         let Stream { response: start, body } = &mut *self.0.lock();

@@ -6,11 +6,12 @@
 use std::{convert::Infallible, sync::Arc};
 
 use bytes::Bytes;
+use eeva_proto::CONFLICT_TRAILER;
 use futures::{Stream, TryStreamExt, stream};
 use http::{Request, Response, request::Parts};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
-use tonic::{Code, Result, Status, body::Body};
+use tonic::{Code, Result, Status, body::Body, metadata::MetadataMap};
 use tower::{Service, ServiceExt};
 
 use super::{FrameBuffer, ResponseSink};
@@ -72,10 +73,15 @@ pub(crate) async fn reply(
 
 fn outcome(status: Option<Status>) -> Result<()> {
     match status {
-        // Drops the status's metadata: those are the other headers, which the sink writes itself.
         Some(status) if status.code() != Code::Ok => {
-            Err(Status::new(status.code(), status.message()))
+            // The rest of the metadata is the other headers, which the sink writes itself.
+            let mut metadata = MetadataMap::new();
+            if let Some(conflict) = status.metadata().get_bin(CONFLICT_TRAILER) {
+                metadata.insert_bin(CONFLICT_TRAILER, conflict.clone());
+            }
+            Err(Status::with_metadata(status.code(), status.message(), metadata))
         }
+
         _ => Ok(()),
     }
 }

@@ -217,6 +217,8 @@ fn engine(scrape: &Scrape, stats: &Stats) -> Result {
         ("expired_snapshots_total", "Snapshots past their timeout or the space budget.", stats.expired_snapshots),
         ("open_snapshots", "Snapshots that are open.", stats.open_snapshots),
         ("named_snapshots", "Named snapshots in the store.", stats.named_snapshots),
+        ("restore_points", "Restore points of a local store.", stats.restore_points),
+        ("retained_bytes", "The space that restore points take.", stats.retained_bytes),
         ("scrubbed_pages_total", "Pages that the scrub has verified.", stats.scrubbed_pages),
         ("scrub_passes_total", "Passes over the whole store that the scrub has finished.", stats.scrub_passes),
         ("damaged_pages", "Pages that the scrub has found damaged, and that are still in use.", stats.damaged_pages),

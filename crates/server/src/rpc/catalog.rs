@@ -1,6 +1,7 @@
 //! The calls on tables and on open snapshots.
 
-use eeva_engine::{SnapshotId, TableId};
+use bytes::Bytes;
+use eeva_engine::{Catalog, SnapshotId, TableId, Version};
 use eeva_proto::*;
 use eeva_remote::Purpose;
 use tonic::Result;
@@ -10,17 +11,28 @@ use super::{Call, convert, status};
 const MAX_TABLES_PER_REPLY: usize = 1000;
 
 impl Call {
+    /// Admits a change to the tables or the named snapshots, makes it under its key, and answers it.
+    pub(super) async fn change_catalog<'a, T, Change: Future<Output = eeva_engine::Result<T>>>(
+        &'a self,
+        idempotency_key: Bytes,
+        resend_after: Option<u64>,
+        change: impl FnOnce(Catalog<'a>) -> Change,
+    ) -> Result<T> {
+        self.admit_change().await?;
+        let catalog =
+            self.store().catalog().idempotency_key(idempotency_key, resend_after.map(Version));
+        self.answer(change(catalog).await, resend_after.is_some()).await
+    }
+
     pub(super) async fn create_table(
         &self,
         request: CreateTableRequest,
     ) -> Result<CreateTableResponse> {
-        self.admit_change().await?;
-        let table = if request.if_not_exists {
-            self.store().ensure_table(&request.name).await
-        } else {
-            self.store().create_table(&request.name).await
-        };
-        Ok(CreateTableResponse { table: Some(convert::table(table.map_err(status)?)) })
+        let CreateTableRequest { name, if_not_exists, idempotency_key, resend_after } = request;
+        let created = self.change_catalog(idempotency_key, resend_after, |catalog| {
+            catalog.create_table(&name, if_not_exists)
+        });
+        Ok(CreateTableResponse { table: Some(convert::table(created.await?)) })
     }
 
     pub(super) async fn get_table(&self, request: GetTableRequest) -> Result<GetTableResponse> {
@@ -44,14 +56,19 @@ impl Call {
         &self,
         request: RenameTableRequest,
     ) -> Result<RenameTableResponse> {
-        self.admit_change().await?;
-        let table = self.store().rename_table(TableId(request.table), &request.name).await;
-        Ok(RenameTableResponse { table: Some(convert::table(table.map_err(status)?)) })
+        let RenameTableRequest { table, name, idempotency_key, resend_after } = request;
+        let renamed = self.change_catalog(idempotency_key, resend_after, |catalog| {
+            catalog.rename_table(TableId(table), &name)
+        });
+        Ok(RenameTableResponse { table: Some(convert::table(renamed.await?)) })
     }
 
     pub(super) async fn drop_table(&self, request: DropTableRequest) -> Result<DropTableResponse> {
-        self.admit_change().await?;
-        self.store().drop_table(TableId(request.table)).await.map_err(status)?;
+        let DropTableRequest { table, idempotency_key, resend_after } = request;
+        self.change_catalog(idempotency_key, resend_after, |catalog| {
+            catalog.drop_table(TableId(table))
+        })
+        .await?;
         Ok(DropTableResponse {})
     }
 
@@ -59,6 +76,9 @@ impl Call {
         &self,
         request: OpenSnapshotRequest,
     ) -> Result<OpenSnapshotResponse> {
+        if let Some(moment) = convert::moment(request.at)? {
+            return Box::pin(self.open_past(moment, request.least_version)).await;
+        }
         if request.lasting {
             self.admit(Purpose::Copy).await?;
         }

@@ -10,7 +10,7 @@ use tonic::{Result, Status, Streaming};
 use super::{Call, convert, lease::needs_pipeline, status};
 use crate::{grpc::DecodeLimiter, store::Claimant};
 
-/// What the engine keeps for each write, condition and resize until the last part comes.
+/// What the engine keeps for each write, condition, resize and discard until the last part comes.
 const ENTRY_BYTES: usize = 32;
 /// An unfinished commit holds memory and disk space, so it may not wait for ever.
 const PART_TIMEOUT: Duration = Duration::from_secs(600);
@@ -39,27 +39,35 @@ impl Call {
         Ok(CommitResponse { version: outcome?, snapshot })
     }
 
-    fn close_snapshot_of(&self, request: &CommitRequest) {
+    /// The snapshot that a commit closes is where its transaction began, unless the request says otherwise.
+    fn close_snapshot_of(&self, request: &mut CommitRequest) {
         if let Some(snapshot) = convert::snapshot(request.close_snapshot) {
-            self.store().close_snapshot(snapshot);
+            let began_at = self.store().end_transaction(snapshot);
+            request.began_at = request.began_at.or(began_at.map(|version| version.0));
         }
     }
 
-    async fn apply(&self, request: CommitRequest) -> Result<u64> {
-        self.close_snapshot_of(&request);
+    async fn apply(&self, mut request: CommitRequest) -> Result<u64> {
+        self.close_snapshot_of(&mut request);
+
         self.admit_commit().await?;
         let _timer = self.service.latencies.commit.start_timer();
         let is_resend = request.resend_after.is_some();
         let outcome = self.store().commit(convert::commit(request)?).await;
-        self.answer(outcome, is_resend).await
+        Ok(self.answer(outcome, is_resend).await?.0)
     }
 
     /// A client takes the refusal of a resend as proof that no attempt was applied. But a writer
     /// that is fenced without knowing lacks its successor's idempotency keys, and only a successful
     /// commit goes through the remote. So a resend is refused only by a confirmed writer.
-    async fn answer(&self, outcome: eeva_engine::Result<Version>, is_resend: bool) -> Result<u64> {
+    pub(super) async fn answer<T>(
+        &self,
+        outcome: eeva_engine::Result<T>,
+        is_resend: bool,
+    ) -> Result<T> {
         let error = match outcome {
-            Ok(version) => return Ok(version.0),
+            Ok(answer) => return Ok(answer),
+
             Err(error) => error,
         };
         if is_resend && let Some(remote) = &self.service.remote {
@@ -91,22 +99,23 @@ impl Call {
                     "the stream ended without a part marked `last`, so nothing was written",
                 ));
             };
-            let part = part.unwrap_or_default();
+            let mut part = part.unwrap_or_default();
             if part.open_snapshot || !part.release_leases.is_empty() {
                 return Err(Status::invalid_argument(
                     "a commit in parts can neither release a lease nor open a snapshot",
                 ));
             }
-            self.close_snapshot_of(&part);
+            self.close_snapshot_of(&mut part);
             let entries = part.writes.len()
                 + part.conditions.len()
                 + part.size_conditions.len()
-                + part.resizes.len();
+                + part.resizes.len()
+                + part.discards.len();
             let is_resend = part.resend_after.is_some();
             let part = convert::commit(part)?;
             if last {
                 self.admit_commit().await?;
-                let version = self.answer(commit.finish(part).await, is_resend).await?;
+                let Version(version) = self.answer(commit.finish(part).await, is_resend).await?;
                 return Ok(CommitInPartsResponse { version });
             }
             if !limiter.try_retain(entries * ENTRY_BYTES) {

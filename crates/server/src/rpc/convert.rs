@@ -2,11 +2,12 @@
 
 use bytes::Bytes;
 use eeva_engine::{
-    Access, Commit, Durability, Error, PageNo, PageRef, Snapshot, SnapshotId, Table, TableId,
-    Version,
+    Access, Commit, ConditionKind, Conflict, Durability, Error, FailedCondition, Moment, PageNo,
+    PageRef, Snapshot, SnapshotId, Table, TableId, Version, time_of, unix_millis,
 };
-use eeva_proto as proto;
-use tonic::{Code, Result, Status};
+use eeva_proto::{self as proto, CONFLICT_TRAILER};
+use prost::Message;
+use tonic::{Code, Result, Status, metadata::MetadataValue};
 
 pub(super) fn status(error: Error) -> Status {
     let code = match error {
@@ -17,7 +18,7 @@ pub(super) fn status(error: Error) -> Status {
         Error::NameTaken(_) | Error::SnapshotNameTaken(_) | Error::KeyReused(_) => {
             Code::AlreadyExists
         }
-        Error::OutOfRange { .. } => Code::OutOfRange,
+        Error::OutOfRange { .. } | Error::NotRetained(_) => Code::OutOfRange,
         Error::Conflict(_) => Code::Aborted,
         Error::NoSuchSnapshot | Error::OutcomeForgotten => Code::FailedPrecondition,
         Error::DiskFull | Error::Exhausted(_) => Code::ResourceExhausted,
@@ -26,7 +27,44 @@ pub(super) fn status(error: Error) -> Status {
         Error::Stopped(_) | Error::Unavailable(_) | Error::Pruned => Code::Unavailable,
         _ => Code::Internal,
     };
-    Status::new(code, error.to_string())
+    let mut status = Status::new(code, error.to_string());
+    if let Error::Conflict(found) = &error {
+        let encoded = MetadataValue::from_bytes(&conflict(found).encode_to_vec());
+        status.metadata_mut().insert_bin(CONFLICT_TRAILER, encoded);
+    }
+    status
+}
+
+/// A status as a `Pipeline` sends it.
+pub(super) fn failure(status: Status) -> proto::Failure {
+    let conflict = status.metadata().get_bin(CONFLICT_TRAILER);
+    let conflict =
+        conflict.and_then(|encoded| proto::Conflict::decode(encoded.to_bytes().ok()?).ok());
+    proto::Failure { code: status.code().into(), message: status.message().into(), conflict }
+}
+
+fn conflict(Conflict { failed, count, .. }: &Conflict) -> proto::Conflict {
+    use proto::failed_condition::Kind;
+    let describe = |&FailedCondition { kind, table, expected, actual, .. }: &FailedCondition| {
+        let (kind, page) = match kind {
+            ConditionKind::PageVersion(page) => (Kind::PageVersion, Some(page.0)),
+            ConditionKind::TableVersion => (Kind::TableVersion, None),
+            ConditionKind::PageCount => (Kind::PageCount, None),
+            ConditionKind::Replaced => (Kind::Replaced, None),
+            _ => (Kind::Unspecified, None),
+        };
+        proto::FailedCondition { kind: kind.into(), table: table.0, page, expected, actual }
+    };
+    proto::Conflict { failed: failed.iter().map(describe).collect(), count: *count }
+}
+
+pub(super) fn moment(moment: Option<proto::Moment>) -> Result<Option<Moment>> {
+    let Some(moment) = moment else { return Ok(None) };
+    match moment.at {
+        Some(proto::moment::At::Version(version)) => Ok(Some(Moment::Version(Version(version)))),
+        Some(proto::moment::At::UnixMillis(millis)) => Ok(Some(Moment::Time(time_of(millis)))),
+        None => Err(Status::invalid_argument("a moment needs a version or a time")),
+    }
 }
 
 pub(super) fn snapshot(id: u64) -> Option<SnapshotId> {
@@ -34,11 +72,24 @@ pub(super) fn snapshot(id: u64) -> Option<SnapshotId> {
 }
 
 pub(super) fn opened(snapshot: Snapshot) -> proto::OpenSnapshotResponse {
-    proto::OpenSnapshotResponse { snapshot: snapshot.id.0, version: snapshot.version.0 }
+    proto::OpenSnapshotResponse {
+        snapshot: snapshot.id.0,
+        version: snapshot.version.0,
+        unix_millis: snapshot.time.map(unix_millis),
+    }
 }
 
-pub(super) fn table(Table { id, name, page_count, version, family, .. }: Table) -> proto::Table {
-    proto::Table { id: id.0, name, page_count, version: version.0, family: family.0 }
+pub(super) fn table(table: Table) -> proto::Table {
+    proto::Table {
+        id: table.id.0,
+        name: table.name,
+        page_count: table.page_count,
+        version: table.version.0,
+        family: table.family.0,
+        parent: table.parent.unwrap_or_default().0,
+        replaced_at: table.replaced_at.0,
+        length: table.length,
+    }
 }
 
 pub(super) fn page(page: PageRef<'_>) -> proto::Page {
@@ -71,9 +122,19 @@ pub(super) fn commit(request: proto::CommitRequest) -> Result<Commit> {
     for proto::Write { table, page, data } in request.writes {
         commit.write(TableId(table), PageNo(page), data);
     }
-    for proto::Resize { table, page_count } in request.resizes {
-        commit.resize(TableId(table), page_count);
+    for proto::Resize { table, page_count, length } in request.resizes {
+        match length {
+            Some(length) => commit.resize_to_length(TableId(table), page_count, length),
+            None => commit.resize(TableId(table), page_count),
+        };
     }
+    for proto::Discard { table, first_page, page_count } in request.discards {
+        commit.discard(TableId(table), first_page..first_page.saturating_add(page_count));
+    }
+    if let Some(version) = request.began_at {
+        commit.began_at(Version(version));
+    }
+
     for proto::Condition { table, page, version } in request.conditions {
         match page {
             Some(page) => commit.require_page(TableId(table), PageNo(page), Version(version)),

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use eeva_engine::{Error, NamedSnapshot, TableId};
+use eeva_engine::{Error, ForkOptions, NamedSnapshot, TableId};
 use eeva_proto::{self as proto, *};
 use tonic::{Result, Status};
 
@@ -10,12 +10,11 @@ use super::{Call, convert, status};
 use crate::limits::MAX_REPLY_BYTES;
 
 /// The most that a table takes in a reply, without its name.
-const TABLE_REPLY_BYTES: usize = 48;
+const TABLE_REPLY_BYTES: usize = 72;
 const MAX_USAGES_PER_REPLY: usize = 200_000;
 
 impl Call {
     pub(super) async fn fork(&self, request: ForkRequest) -> Result<ForkResponse> {
-        self.admit_change().await?;
         let forks =
             Vec::from_iter(request.forks.iter().map(|fork| (TableId(fork.table), &*fork.name)));
         // A client that could not read the reply would not learn that the fork was made.
@@ -26,8 +25,16 @@ impl Call {
                 forks.len()
             )));
         }
-        let tables = self.store().fork(&forks, convert::snapshot(request.snapshot)).await;
-        let tables = tables.map_err(status)?.into_iter().map(convert::table).collect();
+        let mut options = ForkOptions::default();
+        options.snapshot = convert::snapshot(request.snapshot);
+        options.at = convert::moment(request.at)?;
+        options.replace = request.replace;
+        let forked =
+            self.change_catalog(request.idempotency_key, request.resend_after, |catalog| {
+                catalog.fork(&forks, options)
+            });
+        let tables = forked.await?.into_iter().map(convert::table).collect();
+
         Ok(ForkResponse { tables })
     }
 
@@ -51,8 +58,11 @@ impl Call {
         &self,
         request: CreateNamedSnapshotRequest,
     ) -> Result<CreateNamedSnapshotResponse> {
-        self.admit_change().await?;
-        let snapshot = self.store().create_snapshot(&request.name).await.map_err(status)?;
+        let CreateNamedSnapshotRequest { name, idempotency_key, resend_after } = request;
+        let snapshot = self
+            .change_catalog(idempotency_key, resend_after, |catalog| catalog.create_snapshot(&name))
+            .await?;
+
         Ok(CreateNamedSnapshotResponse { snapshot: Some(named(snapshot)) })
     }
 
@@ -77,8 +87,10 @@ impl Call {
         &self,
         request: DropNamedSnapshotRequest,
     ) -> Result<DropNamedSnapshotResponse> {
-        self.admit_change().await?;
-        self.store().drop_snapshot(&request.name).await.map_err(status)?;
+        let DropNamedSnapshotRequest { name, idempotency_key, resend_after } = request;
+        self.change_catalog(idempotency_key, resend_after, |catalog| catalog.drop_snapshot(&name))
+            .await?;
+
         Ok(DropNamedSnapshotResponse {})
     }
 }

@@ -120,6 +120,7 @@ impl_page_service! {
     close_snapshot(CloseSnapshotRequest) -> CloseSnapshotResponse;
     fork(ForkRequest) -> ForkResponse;
     get_usage(GetUsageRequest) -> GetUsageResponse;
+    get_history(GetHistoryRequest) -> GetHistoryResponse;
     create_named_snapshot(CreateNamedSnapshotRequest) -> CreateNamedSnapshotResponse;
     list_named_snapshots(ListNamedSnapshotsRequest) -> ListNamedSnapshotsResponse;
     drop_named_snapshot(DropNamedSnapshotRequest) -> DropNamedSnapshotResponse;

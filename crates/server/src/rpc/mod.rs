@@ -17,6 +17,7 @@ mod commit;
 mod convert;
 mod forks;
 mod handlers;
+mod history;
 mod lease;
 mod pipeline;
 mod read;

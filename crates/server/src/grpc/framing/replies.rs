@@ -15,8 +15,8 @@ use crate::{
 
 /// The most that a page's number, version, checksum, tags and lengths take.
 const PAGE_OVERHEAD_BYTES: usize = 32;
-/// The largest encoding of `image`, which only a page without data has.
-const IMAGE_BYTES: usize = 8;
+/// The largest encoding of `image` and `image_version`, which only a page without data has.
+const IMAGE_BYTES: usize = 18;
 /// The most that a reply's prefix, id and hit count take.
 const REPLY_OVERHEAD_BYTES: usize = 32;
 /// A nested length that is known only afterwards is written as a varint of this fixed width.
@@ -84,14 +84,17 @@ impl<'a> PagesEncoder<'a> {
     }
 
     pub(crate) fn push(&mut self, page: PageRef<'_>) {
-        let PageRef { number, version, checksum, image, data, .. } = page;
+        let PageRef { number, version, checksum, image, image_version, data, .. } = page;
         let varints = [number.0, version.0, data.len() as u64];
         let checksum = data.is_empty().then_some(checksum);
+        let image_version =
+            (data.is_empty() && image_version != version).then_some(image_version.0);
         let len = varints.iter().map(|value| 1 + encoded_len_varint(*value)).sum::<usize>()
             + data.len()
             + checksum.map_or(0, |checksum| {
                 fixed32::encoded_len(4, &checksum) + 1 + encoded_len_varint(image)
-            });
+            })
+            + image_version.map_or(0, |version| 1 + encoded_len_varint(version));
         encode_key(1, WireType::LengthDelimited, self.out);
         encode_varint(len as u64, self.out);
         put_varint_field(1, number.0, self.out);
@@ -102,6 +105,9 @@ impl<'a> PagesEncoder<'a> {
         if let Some(checksum) = checksum {
             fixed32::encode(4, &checksum, self.out);
             put_varint_field(5, image, self.out);
+        }
+        if let Some(version) = image_version {
+            put_varint_field(6, version, self.out);
         }
     }
 

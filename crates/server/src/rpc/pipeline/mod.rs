@@ -18,22 +18,23 @@ use std::{
 
 use eeva_engine::{LoadedRead, LoadingRead};
 use eeva_proto::{
-    Failure, PipelineRequest, PipelineResponse, pipeline_request::Call as CallKind,
+    PipelineRequest, PipelineResponse, pipeline_request::Call as CallKind,
     pipeline_response::Result as Outcome,
 };
 use eeva_runtime::AdaptiveSpin;
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
+use prost::Message;
 use tonic::{Result, Status};
 
 use self::batch::{Deferred, ReplyBatch};
 use super::{
-    Call,
+    Call, convert,
     read::{Miss, WaitingRead},
 };
 use crate::{
     grpc::{
         Incoming, ResponseSink,
-        framing::{Reply, RequestStream},
+        framing::{Reply, RequestStream, reply_bytes},
     },
     memory::{MemoryPermit, SMALL_REPLY_BYTES},
     poll_on_wake::poll_on_wake,
@@ -274,12 +275,10 @@ impl Call {
             }
             Work::Other(kind, _permit) => Box::pin(self.run_small_call(kind, claimant)).await,
         };
-        let failure = |status: Status| {
-            let message = status.message().into();
-            Outcome::Failure(Failure { code: status.code().into(), message })
-        };
-        let response = PipelineResponse { id, result: Some(outcome.unwrap_or_else(failure)) };
-        Reply::of(&response, self.account.reserve_reply(SMALL_REPLY_BYTES).await)
+        let outcome = outcome.unwrap_or_else(|status| Outcome::Failure(convert::failure(status)));
+        let response = PipelineResponse { id, result: Some(outcome) };
+        let bytes = SMALL_REPLY_BYTES.max(reply_bytes(0, 0) + response.encoded_len());
+        Reply::of(&response, self.account.reserve_reply(bytes).await)
     }
 
     async fn run_small_call(

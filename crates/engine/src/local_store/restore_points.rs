@@ -1,0 +1,161 @@
+//! A local store's restore points as its [`HistoryStore`], and the thread that prunes them.
+//!
+//! Restore points take the space of the images that nothing else references, and of their part of the
+//! stored map. They may take their budget, and at most half of the space that the disk has for them.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    thread,
+    time::{Duration, Instant},
+};
+
+use eeva_types::unix_millis;
+use futures::executor::block_on;
+
+use super::{LocalStorage, retention};
+use crate::{
+    History, Moment, Result, Version,
+    format::map_item::ENTRY_BYTES,
+    map::{PastView, State},
+    storage::{AsyncResult, HistoryStore},
+};
+
+const TICK: Duration = Duration::from_millis(100);
+/// Measuring a large store takes longer than a tick, and gets at most this share of a core.
+const PAUSE_PER_WORK: u32 = 50;
+/// The stored map has two copies, and the headroom holds two more maps.
+const MAP_COPIES: u64 = 6;
+/// This share of the budget is left for the commits between two ticks.
+const MARGIN_SHARE: u64 = 16;
+const WARNING_INTERVAL: Duration = Duration::from_secs(3600);
+
+pub(crate) struct RestorePoints {
+    storage: Arc<LocalStorage>,
+    /// The space that they took at the last tick.
+    bytes: AtomicU64,
+}
+
+impl HistoryStore for RestorePoints {
+    fn open(&self, moment: Moment) -> AsyncResult<'_, PastView> {
+        Box::pin(async move {
+            let LocalStorage { shared, sequencer, .. } = &*self.storage;
+            let past = PastView::of_restore_point(&shared.views, moment, shared.options.now())?;
+            sequencer.sync().await?;
+            Ok(past)
+        })
+    }
+
+    /// The view keeps the images of a restore point that is dropped.
+    fn check_retained(&self, _: Version) -> Result<()> {
+        Ok(())
+    }
+
+    fn describe(&self, history: &mut History) {
+        let state = self.storage.shared.views.visible();
+        let Some(last_change) = state.last_change else { return };
+        history.retain = state.retain.period;
+        history.restore_points = state.restore_points().map(|(_, point)| point.stamp).collect();
+        history.oldest = history.restore_points.first().copied().or(Some(last_change));
+        history.retained_bytes = self.bytes.load(Relaxed);
+        history.max_retained_bytes = state.retain.max_bytes;
+    }
+}
+
+impl RestorePoints {
+    pub(crate) fn new(storage: Arc<LocalStorage>) -> Self {
+        Self { storage, bytes: 0.into() }
+    }
+
+    /// Runs until the store stops and the thread is unparked. `initial` is the state at the start.
+    pub(crate) fn prune(&self, initial: State) -> Result<()> {
+        let LocalStorage { shared, sequencer, .. } = &*self.storage;
+        let images_at_start = initial.count_images();
+        drop(initial);
+        let started = Instant::now();
+        let start_millis = unix_millis(shared.options.now());
+        let mut measured = None;
+        let mut last_warning = None::<Instant>;
+        loop {
+            shared.monitor.check()?;
+            // Ages grow no faster than the uptime, so setting the clock forward erases nothing.
+            let by_uptime = start_millis + started.elapsed().as_millis() as u64;
+            self.drop_obsolete(by_uptime.min(unix_millis(shared.options.now())))?;
+
+            let began = Instant::now();
+            let mut pause = TICK;
+            if let Some((state, growth)) = sequencer.image_growth() {
+                let is_unchanged = measured.replace(state.version) == Some(state.version);
+                if !is_unchanged
+                    || self.bytes.load(Relaxed) > self.limit(&state, self.bytes.load(Relaxed))
+                {
+                    let sizes = Sizes::of(&state, images_at_start.saturating_add_signed(growth));
+                    pause = pause.max(began.elapsed() * PAUSE_PER_WORK);
+                    if self.enforce_budget(&state, sizes)?
+                        && last_warning.is_none_or(|at| at.elapsed() > WARNING_INTERVAL)
+                    {
+                        last_warning = Some(Instant::now());
+                        tracing::warn!(
+                            "dropped the oldest restore points before their time; raise --retain-size, or free some disk space"
+                        );
+                    }
+                }
+            }
+            thread::park_timeout(pause);
+        }
+    }
+
+    fn drop_obsolete(&self, now_millis: u64) -> Result<()> {
+        let state = State::clone(&self.storage.shared.views.latest());
+        let points = Vec::from_iter(state.restore_points());
+        for key in retention::obsolete(&points, state.retain.period, now_millis) {
+            block_on(self.storage.sequencer.drop_restore_point(key))?;
+        }
+        Ok(())
+    }
+
+    /// The most that restore points may take, given that they take `bytes` now.
+    fn limit(&self, state: &State, bytes: u64) -> u64 {
+        let LocalStorage { shared, space, .. } = &*self.storage;
+        let budget = state.retain.max_bytes - state.retain.max_bytes / MARGIN_SHARE;
+        let Some(on_disk) = *shared.disk_free_bytes.lock() else { return budget };
+        let free_slots = space.usage().1.saturating_sub(space.headroom(state.growth))
+            + shared.views.released() as u64;
+        budget.min((bytes + on_disk + free_slots * shared.pool_config.page_size as u64) / 2)
+    }
+
+    /// Drops the oldest restore points until the rest fit. Returns whether it dropped any.
+    fn enforce_budget(&self, state: &State, sizes: Sizes) -> Result<bool> {
+        let page_size = self.storage.shared.pool_config.page_size as u64;
+        let map_bytes = |weight: u64| weight * ENTRY_BYTES * MAP_COPIES;
+        let mut bytes = sizes.images * page_size + map_bytes(sizes.weights.iter().sum());
+        let limit = self.limit(state, bytes);
+        let is_over = bytes > limit;
+        for ((key, _), weight) in state.restore_points().zip(sizes.weights) {
+            if bytes <= limit {
+                break;
+            }
+            let images = block_on(self.storage.sequencer.drop_restore_point(key))?;
+            bytes = bytes.saturating_sub(images as u64 * page_size + map_bytes(weight));
+        }
+        self.bytes.store(bytes, Relaxed);
+        Ok(is_over)
+    }
+}
+
+/// What the restore points of one state take.
+struct Sizes {
+    /// The images that only they reference.
+    images: u64,
+    /// What each adds to the stored map, oldest first.
+    weights: Vec<u64>,
+}
+
+impl Sizes {
+    fn of(state: &State, all_images: u64) -> Self {
+        let images = all_images.saturating_sub(state.without_restore_points().count_images());
+        Self { images, weights: state.restore_point_weights() }
+    }
+}

@@ -1,0 +1,87 @@
+//! Choosing the restore points that are no longer worth keeping. No I/O.
+
+use std::time::Duration;
+
+use crate::{Version, map::RestorePoint};
+
+/// A time finds a state that is wrong by at most this share of its age, or by a second.
+const AGE_PER_GAP: u64 = 16;
+/// The restore points before this many of the latest drops and replacements are not thinned.
+const MAX_BEFORE_REMOVALS: usize = 256;
+
+/// The keys of the restore points that have expired or are thinned out. `points` are oldest first.
+///
+/// Time is divided into aligned intervals, whose length is a power of two that grows with age. Each
+/// keeps the state at its end. An interval's end is also the end of a shorter one, so what a longer
+/// interval needs has never been dropped earlier.
+pub(super) fn obsolete(
+    points: &[(Version, RestorePoint)],
+    period: Duration,
+    now_millis: u64,
+) -> Vec<Version> {
+    let mut removals = 0;
+    let mut obsolete = Vec::new();
+    // The second in which the next state that is kept began.
+    let mut next_second = None;
+    for &(key, point) in points.iter().rev() {
+        let second = eeva_types::unix_millis(point.stamp.time) / 1000;
+        let until = eeva_types::unix_millis(point.until);
+        let age = Duration::from_millis(now_millis.saturating_sub(until));
+        let bits = (age.as_secs() / AGE_PER_GAP).max(1).ilog2();
+        let next = next_second.unwrap_or(until / 1000);
+        removals += usize::from(point.is_before_removal);
+        let is_thinned = second >> bits == next >> bits
+            && !(point.is_before_removal && removals <= MAX_BEFORE_REMOVALS);
+        if age >= period || is_thinned {
+            obsolete.push(key);
+        } else {
+            next_second = Some(second);
+        }
+    }
+    obsolete.reverse();
+    obsolete
+}
+
+#[cfg(test)]
+mod tests {
+    use eeva_types::time_of;
+
+    use super::*;
+    use crate::Stamp;
+
+    const HOUR: Duration = Duration::from_secs(3600);
+
+    /// The restore points after a commit in each second, of which `is_removal` picks the drops.
+    fn run(seconds: u64, is_removal: impl Fn(u64) -> bool) -> Vec<u64> {
+        let mut points = Vec::new();
+        for second in 1..=seconds {
+            let stamp = Stamp { version: Version(second - 1), time: time_of(1000 * (second - 1)) };
+            let point = RestorePoint {
+                stamp,
+                until: time_of(1000 * second),
+                is_before_removal: is_removal(second),
+            };
+            points.push((Version(second), point));
+            let obsolete = obsolete(&points, HOUR, 1000 * second);
+            points.retain(|(key, _)| !obsolete.contains(key));
+        }
+        points.iter().map(|(_, point)| point.stamp.version.0).collect()
+    }
+
+    #[test]
+    fn gaps_grow_with_age_and_the_whole_period_is_covered() {
+        let kept = run(9000, |_| false);
+        assert!(kept.len() < 150, "{} restore points", kept.len());
+        assert!((9000 - 3600 - 3600 / AGE_PER_GAP..=9000 - 3600).contains(&kept[0]), "{kept:?}");
+        for pair in kept.windows(2) {
+            assert!(pair[1] - pair[0] <= ((9000 - pair[0]) / AGE_PER_GAP).max(1), "{pair:?}");
+        }
+    }
+
+    #[test]
+    fn the_state_before_a_drop_lasts_for_the_period_unless_very_many_follow() {
+        assert!(run(4000, |second| second == 403).contains(&402));
+        assert!(!run(4300, |second| second == 403).contains(&402));
+        assert!(run(4000, |_| true).len() < MAX_BEFORE_REMOVALS + 100);
+    }
+}
