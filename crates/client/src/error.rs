@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
+use eeva_proto as proto;
 use tonic::Code;
+
+use crate::{Conflict, ConflictError};
 
 /// The result of a call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -30,9 +33,12 @@ pub enum Error {
     /// A page lies at or past the end of its table.
     #[error("{0}")]
     OutOfRange(String),
-    /// A condition of the commit did not hold.
+    /// The store doesn't have the moment asked for. The message says what it retains.
     #[error("{0}")]
-    Conflict(String),
+    NotRetained(String),
+    /// A condition of the commit did not hold, or a table was replaced after the transaction began.
+    #[error("{0}")]
+    Conflict(ConflictError),
     /// The snapshot has expired or was dropped, or the server has restarted since it was opened.
     #[error("{0}")]
     SnapshotExpired(String),
@@ -75,14 +81,28 @@ impl Error {
         matches!(self, Self::Conflict(_) | Self::SnapshotExpired(_))
     }
 
-    pub(crate) fn from_status(code: Code, message: String) -> Self {
+    /// The conditions that failed, if this is a conflict.
+    pub fn conflict(&self) -> Option<&Conflict> {
+        match self {
+            Self::Conflict(error) => Some(&error.conflict),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn from_status(
+        code: Code,
+        message: String,
+        conflict: Option<proto::Conflict>,
+    ) -> Self {
         let message = if message.is_empty() { code.description().to_owned() } else { message };
         match code {
             Code::InvalidArgument => Self::InvalidArgument(message),
             Code::NotFound => Self::NotFound(message),
             Code::AlreadyExists => Self::AlreadyExists(message),
             Code::OutOfRange => Self::OutOfRange(message),
-            Code::Aborted => Self::Conflict(message),
+            Code::Aborted => {
+                Self::Conflict(ConflictError::from_wire(message, conflict.unwrap_or_default()))
+            }
             Code::FailedPrecondition => Self::SnapshotExpired(message),
             Code::ResourceExhausted => Self::ResourceExhausted(message),
             Code::DataLoss => Self::DataLoss(message),
@@ -108,9 +128,17 @@ impl Error {
         Self::bad_reply("it answers another kind of call")
     }
 
-    /// Turns the last attempt's error into the commit's, given whether any attempt
+    /// For a call that names a moment and no page, so that only the moment can be out of range.
+    pub(crate) fn of_moment(self) -> Self {
+        match self {
+            Self::OutOfRange(message) => Self::NotRetained(message),
+            other => other,
+        }
+    }
+
+    /// Turns the last attempt's error into that of the whole change, given whether any attempt
     /// `may_be_applied`.
-    pub(crate) fn of_commit(self, may_be_applied: bool) -> Self {
+    pub(crate) fn of_change(self, may_be_applied: bool) -> Self {
         match self {
             // The server checks the idempotency key first, so these prove no attempt was applied.
             Self::Conflict(_) | Self::NotFound(_) | Self::AlreadyExists(_) => self,

@@ -5,9 +5,9 @@
 //! [`Cache`], transactions share the pages that they read. [`blocking`] has the same calls for
 //! programs without an async runtime, and [`transfer`] copies files to and from tables.
 //!
-//! After a lost connection the client reconnects and retries. A commit is resent under an
-//! idempotency key, so that it is applied once. A call that fails has changed nothing, unless its
-//! error is [`Error::OutcomeUnknown`].
+//! After a lost connection the client reconnects and retries. A commit or a change to the catalog
+//! is resent under an idempotency key, so that it is applied once. A call that fails has changed
+//! nothing, unless its error is [`Error::OutcomeUnknown`].
 //!
 //! Describing a commit needs no server:
 //!
@@ -47,6 +47,7 @@ mod address;
 mod api;
 pub mod blocking;
 mod cache;
+mod conflict;
 mod connection;
 mod error;
 mod hooks;
@@ -62,7 +63,11 @@ pub use api::{
 };
 pub use bytes::Bytes;
 pub use cache::{Cache, CacheStats};
-pub use eeva_types::{Access, Compaction, Table, TableId, Usage, Version};
+pub use conflict::ConflictError;
+pub use eeva_types::{
+    Access, Compaction, ConditionKind, Conflict, EventKind, FailedCondition, History, Moment,
+    PageNo, Stamp, Table, TableEvent, TableId, Usage, Version,
+};
 pub use error::{Error, Result};
 pub use hooks::Hooks;
 pub use options::{DEFAULT_SERVER, Options};

@@ -30,9 +30,13 @@ impl Durability {
 }
 
 pub(crate) fn table_from_wire(table: Option<proto::Table>) -> Result<Table> {
-    let proto::Table { id, name, page_count, version, family, .. } =
-        table.ok_or_else(|| Error::bad_reply("it names no table"))?;
-    Ok(Table::new(TableId(id), name, page_count, Version(version), TableId(family)))
+    let wire = table.ok_or_else(|| Error::bad_reply("it names no table"))?;
+    let proto::Table { id, name, page_count, version, family, .. } = wire;
+    let mut table = Table::new(TableId(id), name, page_count, Version(version), TableId(family));
+    table.parent = (wire.parent != 0).then_some(TableId(wire.parent));
+    table.replaced_at = Version(wire.replaced_at);
+    table.length = wire.length;
+    Ok(table)
 }
 
 /// What has happened to a table. A page that no field names is unchanged.
@@ -43,9 +47,11 @@ pub struct TableChanges {
     pub id: TableId,
     /// `None` if the table has been dropped, or never existed.
     pub table: Option<Table>,
-    /// Any page may have changed: after a restart, a failover or more changes than a message holds.
+    /// Any page may have changed: after a replacement, a restart, a failover or more changes than a
+    /// message holds.
     pub everything: bool,
-    /// A truncation may have removed the pages from here on, even if the table has grown again.
+    /// A truncation or a discard may have removed any pages from here on, even if the table has grown
+    /// again.
     pub cut_to: Option<u64>,
     /// The pages written, in order, each with its current version.
     pub written: Vec<(u64, Version)>,
@@ -70,7 +76,7 @@ impl TableChanges {
 pub struct Page {
     /// The page's number in its table.
     pub number: u64,
-    /// The last commit that wrote the page.
+    /// The last commit that wrote the page or replaced its table, or 0 if the page is unwritten.
     pub version: Version,
     /// The low 32 bits of the XXH3-64 of its bytes, in a scan of
     /// [versions only](crate::ScanRange::versions_only).
@@ -78,6 +84,9 @@ pub struct Page {
     /// The id of the page's image, also only in such a scan. Within one open snapshot and the named
     /// snapshots in it, two written pages have the same id exactly if they are shared.
     pub image: Option<u64>,
+    /// The commit that wrote the image, also only in such a scan, if `version` is that of the table's
+    /// replacement instead. It is the same in every table that shares the image.
+    pub image_version: Option<Version>,
     /// The page's bytes. They share the buffer that the reply arrived in, of up to a few MiB, so a
     /// long-lived cache should copy them.
     pub data: Bytes,
@@ -106,6 +115,7 @@ impl Pages {
             version: Version(page.version),
             checksum: page.checksum,
             image: page.image,
+            image_version: page.image_version.map(Version),
             data: page.data,
         });
         Ok(Self { pages: pages.collect(), hits: hits.into(), cached: 0 })

@@ -89,8 +89,8 @@ impl<'a> BeginCall<'a> {
     }
 
     fn timeline(&self, run_id: u64) -> Timeline {
-        let named = self.within.filter(|snapshot| snapshot.is_named()).map(Snapshot::version);
-        Timeline { run_id, named }
+        let fixed = self.within.filter(|snapshot| !snapshot.is_live()).map(Snapshot::version);
+        Timeline { run_id, fixed }
     }
 
     fn request(&mut self, connection: &Connection, lease: Option<AcquireLeaseRequest>) -> Call {

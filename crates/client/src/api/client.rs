@@ -4,11 +4,11 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use eeva_proto::{self as proto, OpenSnapshotRequest};
 
-use super::view::View;
+use super::{idempotency::Idempotency, view::View};
 use crate::{
     Access, Cache, Error, Info, Options, Page, Pages, Result, Scan, ScanRange, Snapshot, Table,
     TableId, Version,
-    connection::{ConnectionManager, RetryState, Role, Rpc, unary_rpc},
+    connection::{ConnectionManager, RetryState, Rpc, unary_rpc},
     options::MAX_TIMEOUT,
     transport::{Call, Reply, TimeLimit},
     types::table_from_wire,
@@ -57,13 +57,26 @@ impl Client {
 
     /// Creates an empty table, durably.
     pub async fn create_table(&self, name: &str) -> Result<Table> {
-        let request = proto::CreateTableRequest { name: name.into(), if_not_exists: false };
-        table_from_wire(self.send_write(unary_rpc!(create_table, request)).await?.table)
+        let rpc = |id: Idempotency| {
+            let request = proto::CreateTableRequest {
+                name: name.into(),
+                if_not_exists: false,
+                idempotency_key: id.key,
+                resend_after: id.resend_after,
+            };
+            unary_rpc!(create_table, request)
+        };
+        table_from_wire(self.change_catalog(rpc).await?.table)
     }
 
     /// Returns the table of this name, which is created if there is none.
     pub async fn create_table_if_missing(&self, name: &str) -> Result<Table> {
-        let request = proto::CreateTableRequest { name: name.into(), if_not_exists: true };
+        // This call is safe to repeat without a key.
+        let request = proto::CreateTableRequest {
+            name: name.into(),
+            if_not_exists: true,
+            ..Default::default()
+        };
         let writer = self.on_writer();
         let mut retry = writer.retry_state();
         let outcome = unary_rpc!(create_table, request).send(&mut retry).await;
@@ -75,14 +88,29 @@ impl Client {
 
     /// Renames a table, durably. The new name must be free.
     pub async fn rename_table(&self, table: TableId, name: &str) -> Result<Table> {
-        let request = proto::RenameTableRequest { table: table.0, name: name.into() };
-        table_from_wire(self.send_write(unary_rpc!(rename_table, request)).await?.table)
+        let rpc = |id: Idempotency| {
+            let request = proto::RenameTableRequest {
+                table: table.0,
+                name: name.into(),
+                idempotency_key: id.key,
+                resend_after: id.resend_after,
+            };
+            unary_rpc!(rename_table, request)
+        };
+        table_from_wire(self.change_catalog(rpc).await?.table)
     }
 
     /// Removes a table, durably.
     pub async fn drop_table(&self, table: TableId) -> Result<()> {
-        let request = proto::DropTableRequest { table: table.0 };
-        self.send_write(unary_rpc!(drop_table, request)).await.map(drop)
+        let rpc = |id: Idempotency| {
+            let request = proto::DropTableRequest {
+                table: table.0,
+                idempotency_key: id.key,
+                resend_after: id.resend_after,
+            };
+            unary_rpc!(drop_table, request)
+        };
+        self.change_catalog(rpc).await.map(drop)
     }
 
     /// Looks a table up by name.
@@ -174,20 +202,6 @@ impl Client {
     /// Makes an RPC that is safe to repeat.
     pub(super) async fn send<T>(&self, rpc: Rpc<T>) -> Result<T> {
         Ok(rpc.send(&mut self.retry_state()).await?.0)
-    }
-
-    /// Makes an RPC that changes the store, and that the writer must not carry out twice.
-    pub(super) async fn send_write<T>(&self, rpc: Rpc<T>) -> Result<T> {
-        let writer = self.on_writer();
-        let reply = writer.send(rpc.at_most_once()).await?;
-        // Reads from a replica must show the write, but its reply has no version. The write has
-        // been applied, so a failure to learn the writer's version is not reported.
-        if self.manager.role == Role::Replica
-            && let Ok(info) = writer.current_info().await
-        {
-            self.manager.high_water.raise(info.version);
-        }
-        Ok(reply)
     }
 }
 

@@ -1,19 +1,22 @@
 //! Describing a commit.
 
-use bytes::Bytes;
-use eeva_proto::{CommitRequest, Condition, Resize, SizeCondition, Write};
+use std::ops::RangeBounds;
 
+use bytes::Bytes;
+use eeva_proto::{CommitRequest, Condition, Discard, Resize, SizeCondition, Write};
+
+use super::page_ranges::page_range;
 use crate::{Durability, TableId, Version};
 
 /// Changes that are applied atomically, and the conditions for applying them.
 ///
-/// The server checks the conditions, then applies the resizes, then the writes, each in the order
-/// given. A commit is synced unless [`durability`](Self::durability) says otherwise.
+/// The server checks the conditions, then applies the resizes, the discards and the writes, each in
+/// the order given. A commit is synced unless [`durability`](Self::durability) says otherwise.
 #[derive(Clone, Default)]
 pub struct Commit {
-    pub(super) request: CommitRequest,
+    request: CommitRequest,
     /// The idempotency key. With `None`, the client chooses a random one.
-    pub(super) key: Option<Bytes>,
+    key: Option<Bytes>,
 }
 
 impl Commit {
@@ -28,9 +31,35 @@ impl Commit {
         self
     }
 
-    /// Sets a table's length. Truncated pages count as never written.
+    /// Sets a table's page count, and removes its length in bytes. Truncated pages count as never written.
     pub fn resize(&mut self, table: TableId, page_count: u64) -> &mut Self {
-        self.request.resizes.push(Resize { table: table.0, page_count });
+        self.request.resizes.push(Resize { table: table.0, page_count, length: None });
+        self
+    }
+
+    /// Resizes a table to the pages that hold `bytes`, and gives it that
+    /// [length](crate::Table::length). The rest of the last page keeps its bytes. A later resize, or a
+    /// write past the last page, removes the length.
+    pub fn set_length(&mut self, table: TableId, bytes: u64) -> &mut Self {
+        // The page count is filled in once the page size is known.
+        self.request.resizes.push(Resize { table: table.0, page_count: 0, length: Some(bytes) });
+        self
+    }
+
+    /// Makes a range of pages unwritten, such as `8..16`: they read as zeros and take no space. The
+    /// table keeps its page count, and pages past its end are ignored.
+    pub fn discard(&mut self, table: TableId, pages: impl RangeBounds<u64>) -> &mut Self {
+        let pages = page_range(pages);
+        let page_count = pages.end.saturating_sub(pages.start);
+        self.request.discards.push(Discard { table: table.0, first_page: pages.start, page_count });
+        self
+    }
+
+    /// Requires that no table that the commit names has been
+    /// [replaced](crate::Client::fork_replacing) after this version. Give the version of the snapshot
+    /// that the writes are based on. A [`Transaction`](crate::Transaction) does so by itself.
+    pub fn began_at(&mut self, version: Version) -> &mut Self {
+        self.request.began_at = Some(version.0);
         self
     }
 
@@ -80,6 +109,17 @@ impl Commit {
     pub fn written_bytes(&self) -> u64 {
         self.request.writes.iter().map(|write| write.data.len() as u64).sum()
     }
+
+    /// The request, and the key if the caller chose one.
+    pub(super) fn into_request(mut self, page_size: usize) -> (CommitRequest, Option<Bytes>) {
+        for resize in &mut self.request.resizes {
+            if let Some(bytes) = resize.length {
+                resize.page_count = bytes.div_ceil(page_size as u64);
+                resize.length.take_if(|bytes| bytes.is_multiple_of(page_size as u64));
+            }
+        }
+        (self.request, self.key)
+    }
 }
 
 impl std::fmt::Debug for Commit {
@@ -87,6 +127,7 @@ impl std::fmt::Debug for Commit {
         f.debug_struct("Commit")
             .field("writes", &self.request.writes.len())
             .field("resizes", &self.request.resizes)
+            .field("discards", &self.request.discards)
             .field("conditions", &self.request.conditions)
             .field("size_conditions", &self.request.size_conditions)
             .finish_non_exhaustive()

@@ -1,24 +1,23 @@
-//! Applying a commit exactly once, over connections that may be lost.
+//! Sending a commit, in one message or in parts.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use bytes::Bytes;
-use eeva_proto::{CommitRequest, CommitResponse, OpenSnapshotRequest, PipelineRequest};
+use eeva_proto::{CommitRequest, CommitResponse, PipelineRequest};
 use prost::Message;
 
-use super::lease::PendingRelease;
+use super::{
+    idempotency::{Change, Idempotency},
+    lease::PendingRelease,
+};
 use crate::{
     Client, Commit, CommitStream, Error, Lease, Result, Snapshot, Version,
     cache::Timeline,
-    connection::{Connection, RetryState, Retryable},
+    connection::{Connection, RetryState},
     transport::{Attempt, Call, Failure, Reply, TimeLimit, no_op},
-    unique_id::unique_id,
 };
 
 /// An upper bound on what a pipeline request adds to the size of the commit within it.
 const ENVELOPE_BYTES: usize = 64;
-/// The server forgets old keys, so `resend_after` is of use only if it is recent.
-const MAX_VERSION_AGE: Duration = Duration::from_secs(1);
 
 impl Client {
     /// Applies a commit of any size up to the server's limit, and returns its version.
@@ -41,39 +40,26 @@ impl Client {
         self.committer().send_commit(commit, Some(lease)).await
     }
 
-    /// A clone for the writer that does not wait for the version given to `at_least`.
-    fn committer(&self) -> Self {
-        Self { at_least: Version(0), ..self.on_writer() }
-    }
-
     async fn send_commit(
         &self,
         commit: Commit,
         lease: Option<&Lease>,
     ) -> Result<(Version, Option<Snapshot>)> {
-        let Commit { mut request, key } = commit;
+        let (request, key) = commit.into_request(self.page_size());
         // Under a caller's key that a store of format 2 remembered, the original commit may have
         // written other pages, so these pages must not be cached.
         let cache = if key.is_none() { self.cache() } else { None };
-        request.idempotency_key = match key {
+        let key = match key {
             Some(key) => key,
-            None => Bytes::copy_from_slice(&unique_id()?.to_le_bytes()),
+            None => Idempotency::random()?.key,
         };
-        let mut retry = self.retry_state();
-        let seen_before = match request.resend_after {
-            _ if request.idempotency_key.is_empty() => None,
-            None => Some(self.recent_version(&mut retry).await?.0),
-            given => given,
-        };
-        retry.in_doubt = request.resend_after.is_some();
-        let mut call =
-            CommitCall { client: self, request, lease, seen_before, is_first_upload: true };
-        let outcome = retry.run(&mut call).await;
-        let (reply, run_id) = outcome.map_err(|error| error.of_commit(retry.in_doubt))?;
+        let id = Idempotency { key, resend_after: request.resend_after };
+        let mut call = CommitCall { client: self, request, lease, is_first_upload: true };
+        let (reply, run_id) = self.apply_once(&mut call, id).await?;
         let version = Version(reply.version);
         self.manager.high_water.note_latest(version);
         if let Some(cache) = cache {
-            cache.add_commit(Timeline { run_id, named: None }, version, &call.request.writes);
+            cache.add_commit(Timeline { run_id, fixed: None }, version, &call.request.writes);
         }
         let Some(opened) = reply.snapshot else { return Ok((version, None)) };
         Ok((version, Some(Snapshot::new(self.clone(), opened.snapshot, Version(opened.version)))))
@@ -86,23 +72,6 @@ impl Client {
         writer.retry_state().call(no_op()).await?;
         Ok(CommitStream::new(writer, None))
     }
-
-    /// A recent version of the store, for `resend_after`.
-    async fn recent_version(&self, retry: &mut RetryState<'_>) -> Result<Version> {
-        if let Some(version) = self.manager.high_water.recent(MAX_VERSION_AGE) {
-            return Ok(version);
-        }
-        let snapshot = Box::pin(self.open_snapshot(OpenSnapshotRequest::default(), retry)).await;
-        retry.begin_attempt();
-        match snapshot {
-            Ok(snapshot) => Ok(snapshot.version()),
-            // If no snapshot can be opened, an older version is still safe, and the commit may succeed.
-            Err(Error::ResourceExhausted(_)) => {
-                Ok(self.manager.high_water.recent(Duration::MAX).unwrap_or_default())
-            }
-            Err(error) => Err(error),
-        }
-    }
 }
 
 /// One commit, across its attempts.
@@ -110,17 +79,16 @@ struct CommitCall<'a> {
     client: &'a Client,
     request: CommitRequest,
     lease: Option<&'a Lease>,
-    /// A version that was seen before the first attempt. `None` if the commit has no idempotency
-    /// key, and so may be resent only if the server is known to have done nothing.
-    seen_before: Option<u64>,
     is_first_upload: bool,
 }
 
-impl Retryable for CommitCall<'_> {
+impl Change for CommitCall<'_> {
     /// The reply, and the run id of the server that gave it.
     type Output = (CommitResponse, u64);
 
-    async fn attempt(&mut self, retry: &mut RetryState<'_>) -> Attempt<Self::Output> {
+    async fn send(&mut self, id: Idempotency, retry: &mut RetryState<'_>) -> Attempt<Self::Output> {
+        self.request.idempotency_key = id.key;
+        self.request.resend_after = id.resend_after;
         let connection = retry.connection().await?;
         let bytes = self.request.encoded_len() + ENVELOPE_BYTES;
         let outcome = if bytes <= connection.info.max_message_bytes {
@@ -133,16 +101,7 @@ impl Retryable for CommitCall<'_> {
             }
             outcome.map(|version| CommitResponse { version: version.0, ..Default::default() })
         };
-        match outcome {
-            Ok(reply) => Ok((reply, connection.info.run_id)),
-            Err(failure) if self.seen_before.is_none() => Err(failure.permanent_if_in_doubt()),
-            Err(failure) => {
-                if failure.in_doubt {
-                    self.request.resend_after = self.seen_before;
-                }
-                Err(failure)
-            }
-        }
+        Ok((outcome?, connection.info.run_id))
     }
 }
 

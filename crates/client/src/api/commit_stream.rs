@@ -54,12 +54,13 @@ impl CommitStream {
     }
 
     /// Applies the pages written so far together with `rest`, which gives the conditions, resizes,
-    /// durability and any further writes. Resizes take effect before all of the writes.
+    /// discards, durability and any further writes. Resizes and discards take effect before all of the
+    /// writes.
     pub async fn finish(self, rest: Commit) -> Result<Version> {
-        let request =
-            CommitRequest { idempotency_key: rest.key.unwrap_or_default(), ..rest.request };
+        let (mut request, key) = rest.into_request(self.client.page_size());
+        request.idempotency_key = key.unwrap_or_default();
         let outcome = self.finish_with(&request).await.map_err(Failure::into_final_error);
-        outcome.map_err(|error| error.of_commit(request.resend_after.is_some()))
+        outcome.map_err(|error| error.of_change(request.resend_after.is_some()))
     }
 
     pub(super) async fn finish_with(mut self, rest: &CommitRequest) -> Attempt<Version> {
@@ -75,12 +76,16 @@ impl CommitStream {
         for resize in &rest.resizes {
             self.add(*resize, |part| &mut part.resizes).await?;
         }
+        for discard in &rest.discards {
+            self.add(*discard, |part| &mut part.discards).await?;
+        }
         // Every other field goes with the last part, including any that the protocol gains.
         self.part = CommitRequest {
             writes: std::mem::take(&mut self.part.writes),
             conditions: std::mem::take(&mut self.part.conditions),
             size_conditions: std::mem::take(&mut self.part.size_conditions),
             resizes: std::mem::take(&mut self.part.resizes),
+            discards: std::mem::take(&mut self.part.discards),
             ..rest.clone()
         };
         let reply = self.send_part(true).await?.finish(self.client.timeout).await?;

@@ -4,9 +4,9 @@ use std::time::{Duration, SystemTime};
 
 use eeva_proto as proto;
 
-use super::view::View;
+use super::{history::moment_to_wire, idempotency::Idempotency, view::View};
 use crate::{
-    Client, Error, Result, Snapshot, Table, TableId, Usage, Version, connection::unary_rpc,
+    Client, Error, Moment, Result, Snapshot, Table, TableId, Usage, Version, connection::unary_rpc,
     types::table_from_wire,
 };
 
@@ -41,20 +41,41 @@ impl Client {
     /// Copies tables under new names, durably and all or none, and returns the copies in order. A fork
     /// shares its pages with its source until either changes them, so its size does not matter.
     pub async fn fork(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>> {
-        View::latest(self).fork(forks).await
+        View::latest(self).fork(forks, proto::ForkRequest::default()).await
+    }
+
+    /// Like [`fork`](Self::fork), but a table that has a copy's name gets the source's contents and
+    /// keeps its id. Transactions that began earlier can't commit to that table.
+    pub async fn fork_replacing(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>> {
+        let request = proto::ForkRequest { replace: true, ..Default::default() };
+        View::latest(self).fork(forks, request).await
     }
 
     /// Creates a named snapshot of every table, durably. The snapshot lasts until it is dropped.
     pub async fn create_snapshot(&self, name: &str) -> Result<NamedSnapshot> {
-        let request = proto::CreateNamedSnapshotRequest { name: name.into() };
-        let reply = self.send_write(unary_rpc!(create_named_snapshot, request)).await?;
+        let rpc = |id: Idempotency| {
+            let request = proto::CreateNamedSnapshotRequest {
+                name: name.into(),
+                idempotency_key: id.key,
+                resend_after: id.resend_after,
+            };
+            unary_rpc!(create_named_snapshot, request)
+        };
+        let reply = self.change_catalog(rpc).await?;
         reply.snapshot.map(NamedSnapshot::from_wire).ok_or_else(missing_snapshot)
     }
 
     /// Removes a named snapshot, durably.
     pub async fn drop_snapshot(&self, name: &str) -> Result<()> {
-        let request = proto::DropNamedSnapshotRequest { name: name.into() };
-        self.send_write(unary_rpc!(drop_named_snapshot, request)).await.map(drop)
+        let rpc = |id: Idempotency| {
+            let request = proto::DropNamedSnapshotRequest {
+                name: name.into(),
+                idempotency_key: id.key,
+                resend_after: id.resend_after,
+            };
+            unary_rpc!(drop_named_snapshot, request)
+        };
+        self.change_catalog(rpc).await.map(drop)
     }
 
     /// Lists the named snapshots, oldest first.
@@ -93,7 +114,20 @@ impl Snapshot {
     /// Like [`Client::fork`], of the tables as this snapshot shows them. Unless the snapshot is
     /// named, forking takes time for each page that has changed since the snapshot was opened.
     pub async fn fork(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>> {
-        self.view().fork(forks).await
+        self.view().fork(forks, self.fork_request()).await
+    }
+
+    /// Like [`Client::fork_replacing`], of the tables as this snapshot shows them. This is how a table
+    /// is reset to a named snapshot or a [past moment](Client::snapshot_at).
+    pub async fn fork_replacing(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>> {
+        self.view().fork(forks, proto::ForkRequest { replace: true, ..self.fork_request() }).await
+    }
+
+    /// A past snapshot also names its moment, for a writer that doesn't have the snapshot: after a
+    /// failover, or if it was opened on a replica.
+    fn fork_request(&self) -> proto::ForkRequest {
+        let at = self.is_past().then(|| moment_to_wire(Moment::Version(self.version())));
+        proto::ForkRequest { at, ..Default::default() }
     }
 
     /// The named snapshots that existed when this snapshot was opened, oldest first. They can be
@@ -109,12 +143,24 @@ impl Snapshot {
 }
 
 impl View<'_> {
-    async fn fork(self, forks: &[(TableId, &str)]) -> Result<Vec<Table>> {
-        let mut request = proto::ForkRequest { forks: Vec::new(), snapshot: self.snapshot };
+    async fn fork(
+        self,
+        forks: &[(TableId, &str)],
+        mut request: proto::ForkRequest,
+    ) -> Result<Vec<Table>> {
+        request.snapshot = self.snapshot;
         for &(table, name) in forks {
             request.forks.push(proto::TableFork { table: table.0, name: name.into() });
         }
-        let reply = self.client.send_write(unary_rpc!(fork, request)).await?;
+        let rpc = |id: Idempotency| {
+            let request = proto::ForkRequest {
+                idempotency_key: id.key,
+                resend_after: id.resend_after,
+                ..request.clone()
+            };
+            unary_rpc!(fork, request)
+        };
+        let reply = self.client.change_catalog(rpc).await.map_err(Error::of_moment)?;
         if reply.tables.len() != forks.len() {
             let error = Error::bad_reply("it names other tables than were forked");
             return Err(Error::OutcomeUnknown(Box::new(error)));

@@ -4,8 +4,8 @@
 //! topic, so the files of this folder refer to each other.
 //!
 //! A read shows one version of the store, never part of a commit. After a failure, reads are
-//! retried, scans and watches resume where they were, and a commit is resent under its idempotency
-//! key. A write that is not idempotent is resent only if the server is known to have done nothing.
+//! retried, scans and watches resume where they were, and a change is resent under its idempotency
+//! key. A write without a key is resent only if the server is known to have done nothing.
 //! A write that may have been applied fails with [`OutcomeUnknown`](crate::Error::OutcomeUnknown).
 
 mod admin;
@@ -15,7 +15,10 @@ mod commit;
 mod commit_call;
 mod commit_stream;
 mod forks;
+mod history;
+mod idempotency;
 mod lease;
+mod page_ranges;
 mod replicas;
 mod scan;
 mod snapshot;

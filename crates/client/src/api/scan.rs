@@ -1,7 +1,7 @@
 //! Streaming a range of pages.
 
 use std::{
-    ops::{Bound, RangeBounds},
+    ops::{Bound, Range, RangeBounds},
     sync::Arc,
 };
 
@@ -33,7 +33,8 @@ pub struct ScanRange {
 
 impl ScanRange {
     /// Skips pages that have not changed since `version`, so 0 skips the pages never written.
-    /// Unwritten pages that a truncation may have emptied since are returned, with version 0.
+    /// Unwritten pages that may have been truncated, discarded or replaced since are returned, with
+    /// version 0.
     pub fn newer_than(self, version: Version) -> Self {
         Self { newer_than: Some(version), ..self }
     }
@@ -41,6 +42,10 @@ impl ScanRange {
     /// Leaves the pages' data empty, so that the server touches neither its pool nor its disk.
     pub fn versions_only(self) -> Self {
         Self { versions_only: true, ..self }
+    }
+
+    pub(super) fn pages(self) -> Range<u64> {
+        self.start..self.end.unwrap_or(u64::MAX)
     }
 }
 

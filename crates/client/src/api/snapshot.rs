@@ -1,13 +1,14 @@
 //! Snapshots, and their reads through the cache.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::SystemTime};
 
 use eeva_proto::NamedSnapshot;
 use parking_lot::Mutex;
 
 use super::view::View;
 use crate::{
-    Access, Cache, Client, Error, Page, Pages, Result, Scan, ScanRange, Table, TableId, Version,
+    Access, Cache, Client, Error, Page, Pages, Result, Scan, ScanRange, Stamp, Table, TableId,
+    Version,
     cache::{TableAt, Timeline},
 };
 
@@ -33,6 +34,8 @@ struct Inner {
 #[derive(Debug)]
 enum Kind {
     Open,
+    /// An open snapshot of a past moment, with the time of its commit.
+    Past(SystemTime),
     Named,
     /// A named snapshot, whose id is valid for as long as the open snapshot held here.
     Within(#[expect(dead_code, reason = "held until dropped")] Snapshot),
@@ -43,6 +46,11 @@ impl Snapshot {
         Self(Arc::new(Inner { client, id, version, kind: Kind::Open, timeline: Mutex::default() }))
     }
 
+    pub(super) fn past(client: Client, id: u64, Stamp { version, time }: Stamp) -> Self {
+        let kind = Kind::Past(time);
+        Self(Arc::new(Inner { client, id, version, kind, timeline: Mutex::default() }))
+    }
+
     pub(super) fn named(client: Client, named: &NamedSnapshot, within: Option<Self>) -> Self {
         let kind = within.map_or(Kind::Named, Kind::Within);
         let id = named.snapshot;
@@ -50,8 +58,13 @@ impl Snapshot {
         Self(Arc::new(Inner { client, id, version, kind, timeline: Mutex::default() }))
     }
 
-    pub(super) fn is_named(&self) -> bool {
-        !matches!(self.0.kind, Kind::Open)
+    /// Whether the snapshot showed the latest state when it was opened.
+    pub(super) fn is_live(&self) -> bool {
+        matches!(self.0.kind, Kind::Open)
+    }
+
+    pub(super) fn is_past(&self) -> bool {
+        matches!(self.0.kind, Kind::Past(_))
     }
 
     pub(super) fn use_cache(&self, timeline: Timeline) {
@@ -71,6 +84,14 @@ impl Snapshot {
     /// The last commit that the snapshot shows.
     pub fn version(&self) -> Version {
         self.0.version
+    }
+
+    /// When that commit was made, if this is a snapshot of a [past moment](Client::snapshot_at).
+    pub fn time(&self) -> Option<SystemTime> {
+        match self.0.kind {
+            Kind::Past(time) => Some(time),
+            _ => None,
+        }
     }
 
     /// Looks a table up by name.
@@ -136,7 +157,7 @@ impl Snapshot {
 
 impl Drop for Inner {
     fn drop(&mut self) {
-        if matches!(self.kind, Kind::Open) {
+        if matches!(self.kind, Kind::Open | Kind::Past(_)) {
             self.client.manager.close_snapshot(self.id);
         }
     }

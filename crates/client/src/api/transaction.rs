@@ -1,9 +1,12 @@
 //! Serializable transactions, by optimistic concurrency control.
 
+use std::ops::RangeBounds;
+
 use bytes::Bytes;
 use foldhash::HashMap;
 use futures::future::join_all;
 
+use super::page_ranges::{PageRanges, page_range};
 use crate::{
     Access, Client, Commit, Durability, Error, Page, Result, Snapshot, Table, TableId, Version,
     connection::Backoff,
@@ -15,13 +18,16 @@ type PageKey = (TableId, u64);
 ///
 /// A transaction reads from one snapshot, fetches each page at most once, and buffers its writes
 /// until [`commit`](Self::commit). The commit succeeds only if every page and table size that was
-/// read is unchanged, so the transaction behaves as if it had run alone at that moment.
+/// read is unchanged, so the transaction behaves as if it had run alone at that moment. It also
+/// fails if a table that it uses was [replaced](Client::fork_replacing) after it began.
 #[must_use = "nothing is written until `commit`"]
 pub struct Transaction {
     snapshot: Snapshot,
     fetched: HashMap<PageKey, (Version, Bytes)>,
     written: HashMap<PageKey, Bytes>,
     lengths: HashMap<TableId, TableLength>,
+    /// A page in `written` was written after any discard of it.
+    discarded: HashMap<TableId, PageRanges>,
     durability: Durability,
     hits: u64,
     cached: u64,
@@ -38,6 +44,8 @@ struct TableLength {
     shortest: Option<u64>,
     /// The last resize, or the end of the furthest write since.
     end: u64,
+    /// The length in bytes, if that was set and `end` has not changed since.
+    bytes: Option<u64>,
 }
 
 impl TableLength {
@@ -63,6 +71,7 @@ impl Client {
             fetched: HashMap::default(),
             written: HashMap::default(),
             lengths: HashMap::default(),
+            discarded: HashMap::default(),
             durability: Durability::default(),
             hits: 0,
             cached: 0,
@@ -140,11 +149,14 @@ impl Transaction {
     /// Replaces a page with exactly one page of data. Writing past the end grows the table.
     pub fn write(&mut self, table: TableId, page: u64, data: impl Into<Bytes>) {
         let length = self.lengths.entry(table).or_default();
-        length.end = length.end.max(page.saturating_add(1));
+        if page >= length.end {
+            length.end = page.saturating_add(1);
+            length.bytes = None;
+        }
         self.written.insert((table, page), data.into());
     }
 
-    /// Sets a table's length. Truncated pages count as never written.
+    /// Sets a table's page count, as [`Commit::resize`] does.
     pub fn resize(&mut self, table: TableId, page_count: u64) {
         let length = self.lengths.entry(table).or_default();
         if page_count < length.end {
@@ -152,6 +164,30 @@ impl Transaction {
         }
         length.shortest = Some(length.shortest.unwrap_or(page_count).min(page_count));
         length.end = page_count;
+        length.bytes = None;
+    }
+
+    /// Sets a table's length in bytes, as [`Commit::set_length`] does.
+    pub fn set_length(&mut self, table: TableId, bytes: u64) {
+        self.resize(table, bytes.div_ceil(self.page_size() as u64));
+        self.lengths.entry(table).or_default().bytes = Some(bytes);
+    }
+
+    /// Makes a range of pages unwritten, as [`Commit::discard`] does. That includes pages that this
+    /// transaction has written so far.
+    pub fn discard(&mut self, table: TableId, pages: impl RangeBounds<u64>) {
+        let pages = page_range(pages);
+        if pages.is_empty() {
+            return;
+        }
+        if pages.end - pages.start < self.written.len() as u64 {
+            for page in pages.clone() {
+                self.written.remove(&(table, page));
+            }
+        } else {
+            self.written.retain(|(owner, page), _| *owner != table || !pages.contains(page));
+        }
+        self.discarded.entry(table).or_default().insert(pages);
     }
 
     /// Chooses when the commit is acknowledged. It is synced by default.
@@ -177,8 +213,8 @@ impl Transaction {
     /// Applies the changes and returns their version, or fails with [`Error::Conflict`].
     /// A transaction that changed nothing sends nothing, and returns its snapshot's version.
     pub async fn commit(self) -> Result<Version> {
-        if self.written.is_empty() && self.lengths.values().all(|length| length.shortest.is_none())
-        {
+        let has_resized = self.lengths.values().any(|length| length.shortest.is_some());
+        if self.written.is_empty() && self.discarded.is_empty() && !has_resized {
             return Ok(self.version());
         }
         let client = self.snapshot.view().client.clone();
@@ -188,16 +224,27 @@ impl Transaction {
 
     fn into_commit(self) -> Commit {
         let mut commit = Commit::new();
-        commit.durability(self.durability);
-        for ((table, page), (version, _)) in self.fetched {
+        commit.durability(self.durability).began_at(self.version());
+        for (&(table, page), &(version, _)) in &self.fetched {
             commit.if_page_version(table, page, version);
         }
-        for (table, length) in self.lengths {
+        for (&table, length) in &self.lengths {
             if let Some(in_snapshot) = length.in_snapshot {
                 commit.if_page_count(table, in_snapshot);
             }
-            if let Some(shortest) = length.shortest {
-                commit.resize(table, shortest).resize(table, length.end);
+            let Some(shortest) = length.shortest else {
+                self.keep_growth(table, &mut commit);
+                continue;
+            };
+            commit.resize(table, shortest);
+            match length.bytes {
+                Some(bytes) => commit.set_length(table, bytes),
+                None => commit.resize(table, length.end),
+            };
+        }
+        for (&table, ranges) in &self.discarded {
+            for pages in ranges.iter() {
+                commit.discard(table, pages);
             }
         }
         let mut written: Vec<_> = self.written.into_iter().collect();
@@ -208,20 +255,58 @@ impl Transaction {
         commit
     }
 
+    /// A write that grew the table must still do so if its page was then discarded.
+    fn keep_growth(&self, table: TableId, commit: &mut Commit) {
+        let length = self.length(table);
+        let Some(last) = length.end.checked_sub(1) else { return };
+        // The commit's condition on a written page proves that the table reaches that far.
+        let exists = self.fetched.get(&(table, last)).is_some_and(|(version, _)| version.0 != 0);
+        if exists || self.written.contains_key(&(table, last)) {
+            return;
+        }
+        match length.in_snapshot {
+            Some(in_snapshot) if last < in_snapshot => {}
+            Some(_) => _ = commit.resize(table, length.end),
+            // A resize could truncate a table whose length is unknown.
+            None => _ = commit.write(table, last, self.zeros()),
+        }
+    }
+
     fn length(&self, table: TableId) -> TableLength {
         self.lengths.get(&table).copied().unwrap_or_default()
     }
 
+    fn page_size(&self) -> usize {
+        self.snapshot.view().client.page_size()
+    }
+
+    fn zeros(&self) -> Bytes {
+        vec![0; self.page_size()].into()
+    }
+
+    fn is_discarded(&self, (table, page): PageKey) -> bool {
+        self.discarded.get(&table).is_some_and(|ranges| ranges.contains(page))
+    }
+
+    /// Whether the table is known to reach this page, without a read of the page.
+    fn is_in_table(&self, (table, page): PageKey) -> bool {
+        let length = self.length(table);
+        page < length.page_count().unwrap_or(length.end)
+    }
+
     /// The page as this transaction has left it. Call `fetch` first.
     fn local_page(&self, id @ (table, page): PageKey) -> Result<Bytes> {
-        let length = self.length(table);
-        let inherited = || if length.inherits(page) { self.fetched.get(&id) } else { None };
-        match self.written.get(&id).or_else(|| inherited().map(|(_, data)| data)) {
-            Some(data) => Ok(data.clone()),
-            None if page < length.end => {
-                Ok(vec![0; self.snapshot.view().client.page_size()].into())
+        if let Some(data) = self.written.get(&id) {
+            return Ok(data.clone());
+        }
+        let inherited =
+            if self.length(table).inherits(page) { self.fetched.get(&id) } else { None };
+        match inherited {
+            Some((_, data)) if !self.is_discarded(id) => Ok(data.clone()),
+            None if !self.is_in_table(id) => {
+                Err(Error::OutOfRange(format!("page {page} is past the end of table {table}")))
             }
-            None => Err(Error::OutOfRange(format!("page {page} is past the end of table {table}"))),
+            _ => Ok(self.zeros()),
         }
     }
 
@@ -253,7 +338,9 @@ impl Transaction {
 
     fn needs_fetch(&self, id @ (table, page): PageKey) -> bool {
         let is_known = self.written.contains_key(&id) || self.fetched.contains_key(&id);
-        !is_known && self.length(table).inherits(page)
+        // A discarded page is fetched only to learn whether the table reaches it.
+        let is_zeros = self.is_discarded(id) && self.is_in_table(id);
+        !is_known && !is_zeros && self.length(table).inherits(page)
     }
 
     /// The pages that must come from the snapshot, by table.

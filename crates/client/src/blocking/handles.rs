@@ -1,6 +1,9 @@
 //! Blocking snapshots, scans, watches, commit streams, leases and transactions.
 
-use std::time::Duration;
+use std::{
+    ops::RangeBounds,
+    time::{Duration, SystemTime},
+};
 
 use bytes::Bytes;
 use futures::future::join_all;
@@ -40,6 +43,7 @@ impl Snapshot {
     forward! {
         self: Snapshot;
         fn version(&self) -> Version;
+        fn time(&self) -> Option<SystemTime>;
         fn cached(&self, table: TableId, page: u64) -> Option<Page>;
     }
 
@@ -50,6 +54,7 @@ impl Snapshot {
         async fn look_up(&self, tables: &[Lookup]) -> Result<Vec<Option<Table>>>;
         async fn read_page(&self, table: TableId, page: u64) -> Result<Page>;
         async fn fork(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>>;
+        async fn fork_replacing(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>>;
     }
 
     /// See [`crate::Snapshot::read`].
@@ -212,6 +217,8 @@ impl Transaction {
         fn read_cached(&mut self, table: TableId, page: u64) -> Option<Bytes>;
         fn write(&mut self, table: TableId, page: u64, data: impl Into<Bytes>);
         fn resize(&mut self, table: TableId, page_count: u64);
+        fn set_length(&mut self, table: TableId, bytes: u64);
+        fn discard(&mut self, table: TableId, pages: impl RangeBounds<u64>);
         fn set_durability(&mut self, durability: Durability);
         fn pages_fetched(&self) -> u64;
         fn pages_cached(&self) -> u64;

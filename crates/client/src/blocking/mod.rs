@@ -48,8 +48,8 @@ pub use handles::{CommitStream, Lease, Scan, Snapshot, StartedRead, Transaction,
 use runner::Runner;
 
 use crate::{
-    Access, Advice, Begun, Commit, Compaction, Error, Info, Lookup, NamedSnapshot, Options, Page,
-    Pages, Promotion, Result, ScanRange, Stats, Table, TableId, Usage, Version,
+    Access, Advice, Begun, Commit, Compaction, Error, History, Info, Lookup, Moment, NamedSnapshot,
+    Options, Page, Pages, Promotion, Result, ScanRange, Stats, Table, TableId, Usage, Version,
     api::TransactionRetry,
 };
 
@@ -88,6 +88,8 @@ impl Client {
         async fn read_page(&self, table: TableId, page: u64) -> Result<Page>;
         async fn commit(&self, commit: Commit) -> Result<Version>;
         async fn fork(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>>;
+        async fn fork_replacing(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>>;
+        async fn history(&self) -> Result<History>;
         async fn create_snapshot(&self, name: &str) -> Result<NamedSnapshot>;
         async fn drop_snapshot(&self, name: &str) -> Result<()>;
         async fn named_snapshots(&self) -> Result<Vec<NamedSnapshot>>;
@@ -134,6 +136,11 @@ impl Client {
     /// See [`crate::Client::snapshot`].
     pub fn snapshot(&self) -> Result<Snapshot> {
         Ok(Snapshot::new(self.runner.run(self.inner.snapshot())?, &self.runner))
+    }
+
+    /// See [`crate::Client::snapshot_at`].
+    pub fn snapshot_at(&self, moment: Moment) -> Result<Snapshot> {
+        Ok(Snapshot::new(self.runner.run(self.inner.snapshot_at(moment))?, &self.runner))
     }
 
     /// See [`crate::Client::snapshot_of`].

@@ -65,8 +65,9 @@ pub struct CacheStats {
 pub(crate) struct Timeline {
     /// Copies of a store's files share the store id, but no two runs of a server share a run id.
     pub run_id: u64,
-    /// The version of a named snapshot. It never advances, so it is cached apart from live tables.
-    pub named: Option<Version>,
+    /// The version of a named or a past snapshot. It never advances, so it is cached apart from live
+    /// tables.
+    pub fixed: Option<Version>,
 }
 
 /// One table, as a snapshot shows it.
@@ -167,7 +168,14 @@ impl Cache {
         table.last_used = *clock;
         let Image { version, data, .. } = table.get(frames, number, at.version, access.into())?;
         stats.hits += 1;
-        Some(Page { number, version: *version, checksum: None, image: None, data: data.clone() })
+        Some(Page {
+            number,
+            version: *version,
+            checksum: None,
+            image: None,
+            image_version: None,
+            data: data.clone(),
+        })
     }
 
     /// Adds pages that were read after a miss.
@@ -204,7 +212,7 @@ impl Cache {
 }
 
 fn image_of(version: Version, seen_at: Version, data: &[u8]) -> Image<&[u8]> {
-    // An unwritten page may have had data until a truncation just before `seen_at`.
+    // An unwritten page may have had data until a truncation or a discard just before `seen_at`.
     let valid_from = if version == Version(0) { seen_at } else { version };
     Image { version, valid_from, valid_through: seen_at, data }
 }

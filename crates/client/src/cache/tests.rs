@@ -8,7 +8,7 @@ use super::*;
 use crate::Table;
 
 const TABLE: TableId = TableId(1);
-const TIMELINE: Timeline = Timeline { run_id: 7, named: None };
+const TIMELINE: Timeline = Timeline { run_id: 7, fixed: None };
 const PAGES: u64 = 12;
 const PAGE_BYTES: usize = 16;
 
@@ -32,7 +32,14 @@ impl State {
     fn page(&self, number: u64) -> Page {
         let version = self.pages.get(&number).copied().unwrap_or(0);
         let data = [number.to_le_bytes(), version.to_le_bytes()].concat().into();
-        Page { number, version: Version(version), checksum: None, image: None, data }
+        Page {
+            number,
+            version: Version(version),
+            checksum: None,
+            image: None,
+            image_version: None,
+            data,
+        }
     }
 
     fn next(&self, random: &mut StdRng) -> Self {

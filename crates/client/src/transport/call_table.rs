@@ -225,7 +225,7 @@ impl CallTable {
         let id = usize::try_from(response.id).unwrap_or(usize::MAX);
         let reply = match response.result {
             Some(Reply::Failure(failure)) => {
-                Err(Failure::from_server(failure.code.into(), failure.message))
+                Err(Failure::from_server(failure.code.into(), failure.message, failure.conflict))
             }
             Some(reply) => Ok(reply),
             None => Err(Failure::bad_reply("it has no result")),
@@ -304,7 +304,11 @@ mod tests {
     }
 
     fn opened(id: usize) -> PipelineResponse {
-        let reply = Reply::OpenSnapshot(OpenSnapshotResponse { snapshot: 9, version: 1 });
+        let reply = Reply::OpenSnapshot(OpenSnapshotResponse {
+            snapshot: 9,
+            version: 1,
+            unix_millis: None,
+        });
         PipelineResponse { id: id as u64, result: Some(reply) }
     }
 

@@ -6,9 +6,10 @@
 
 use std::{fmt::Display, time::Duration};
 
-use eeva_proto::STATUS_TRAILER;
+use eeva_proto::{CONFLICT_TRAILER, Conflict, STATUS_TRAILER};
 use h2::Reason;
 use http::StatusCode;
+use prost::Message;
 use tonic::{Code, Status, metadata::MetadataMap};
 
 use crate::Error;
@@ -66,8 +67,8 @@ impl Failure {
     }
 
     /// The server's own answer to this very call.
-    pub(super) fn from_server(code: Code, message: String) -> Self {
-        let error = Error::from_status(code, message);
+    pub(super) fn from_server(code: Code, message: String, conflict: Option<Conflict>) -> Self {
+        let error = Error::from_status(code, message, conflict);
         match error {
             Error::Unavailable(_) => Self { in_doubt: true, ..Self::transient(error) },
             Error::Internal(_) => Self::indeterminate(error),
@@ -84,7 +85,8 @@ impl Failure {
         if let Some(own) = source.and_then(|source| source.downcast_ref::<Self>()) {
             return own.clone();
         }
-        let failure = Self::from_server(status.code(), status.message().into());
+        let conflict = conflict_trailer(status.metadata());
+        let failure = Self::from_server(status.code(), status.message().into(), conflict);
         if has_status_trailer(status.code(), status.metadata()) {
             failure
         } else if has_trailers || failure.in_doubt {
@@ -180,6 +182,10 @@ impl From<Failure> for Status {
         status.set_source(std::sync::Arc::new(failure));
         status
     }
+}
+
+fn conflict_trailer(trailers: &MetadataMap) -> Option<Conflict> {
+    Conflict::decode(trailers.get_bin(CONFLICT_TRAILER)?.to_bytes().ok()?).ok()
 }
 
 /// Whether the server has repeated `code` in its own trailer.
