@@ -20,7 +20,8 @@ async fn tokens_guard_every_call_and_are_never_logged() {
             Ok(request)
         })
     };
-    let create = || CreateTableRequest { name: "table".into(), if_not_exists: true };
+    let create =
+        || CreateTableRequest { name: "table".into(), if_not_exists: true, ..Default::default() };
     with("s3cret-writer").create_table(create()).await.unwrap();
     with("s3cret-writer").commit(writing([0], 1)).await.unwrap();
     assert_status(stub(&server).await.read(reading([0])).await, Code::Unauthenticated, "Bearer");
@@ -33,8 +34,11 @@ async fn tokens_guard_every_call_and_are_never_logged() {
     let part = CommitInPartsRequest { part: Some(writing([0], 2)), last: true };
     for result in [
         reader.create_table(create()).await.map(drop),
-        reader.rename_table(RenameTableRequest { table: 1, name: "x".into() }).await.map(drop),
-        reader.drop_table(DropTableRequest { table: 1 }).await.map(drop),
+        reader
+            .rename_table(RenameTableRequest { table: 1, name: "x".into(), ..Default::default() })
+            .await
+            .map(drop),
+        reader.drop_table(DropTableRequest { table: 1, ..Default::default() }).await.map(drop),
         reader.commit(writing([0], 2)).await.map(drop),
         reader.commit_in_parts(stream::iter([part])).await.map(drop),
         reader.checkpoint(CheckpointRequest {}).await.map(drop),

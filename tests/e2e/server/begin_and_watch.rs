@@ -21,7 +21,8 @@ async fn ask(stub: &mut Stub, request: BeginRequest) -> TableChanges {
 }
 
 fn resizing(page_counts: &[u64]) -> CommitRequest {
-    let resizes = page_counts.iter().map(|&page_count| Resize { table: 1, page_count });
+    let resizes =
+        page_counts.iter().map(|&page_count| Resize { table: 1, page_count, ..Default::default() });
     CommitRequest { resizes: resizes.collect(), ..Default::default() }
 }
 
@@ -76,7 +77,7 @@ async fn a_begin_tells_of_truncations_forks_drops_and_restarts() {
     assert!(!ask(&mut stub, since(1, &truncated)).await.everything);
     let forked = begin(&mut stub).await;
     assert!(!ask(&mut stub, since(2, &forked)).await.everything);
-    stub.drop_table(DropTableRequest { table: 2 }).await.unwrap();
+    stub.drop_table(DropTableRequest { table: 2, ..Default::default() }).await.unwrap();
     let dropped = ask(&mut stub, since(2, &forked)).await;
     assert_eq!((dropped.id, dropped.table, dropped.everything), (2, None, true));
 
@@ -202,7 +203,7 @@ async fn a_watch_tells_of_its_tables_from_a_version_on() {
     assert_eq!((notice.version, notice.tables[0].cut_to), (truncated, Some(5)));
     assert_eq!(written(&notice.tables[0]), [(1, truncated)]);
 
-    stub.drop_table(DropTableRequest { table: 1 }).await.unwrap();
+    stub.drop_table(DropTableRequest { table: 1, ..Default::default() }).await.unwrap();
     assert_eq!(next().await.unwrap().tables[0].table, None);
     create(&mut stub, "last").await.unwrap();
     assert!(tokio::task::spawn_blocking(move || server.stop()).await.unwrap().success());

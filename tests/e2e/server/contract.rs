@@ -22,9 +22,13 @@ async fn bad_input_gets_its_code_and_changes_nothing() {
         assert_status(create(&mut stub, name).await, Code::InvalidArgument, cause);
     }
     assert_status(create(&mut stub, "table").await, Code::AlreadyExists, "table");
-    let rename = RenameTableRequest { table: 1, name: "table".into() };
+    let rename = RenameTableRequest { table: 1, name: "table".into(), ..Default::default() };
     assert_status(stub.rename_table(rename).await, Code::AlreadyExists, "table");
-    assert_status(stub.drop_table(DropTableRequest { table: 0 }).await, Code::NotFound, "id 0");
+    assert_status(
+        stub.drop_table(DropTableRequest { table: 0, ..Default::default() }).await,
+        Code::NotFound,
+        "id 0",
+    );
     assert_status(stub.read(reading([0, 2])).await, Code::OutOfRange, "page 2");
     let refused = stub.read(reading((0..=limit).map(|_| 0))).await;
     assert_status(refused, Code::InvalidArgument, "at most");
@@ -66,7 +70,7 @@ async fn no_reply_exceeds_what_a_default_client_accepts() {
         let end = info.max_pages_per_table;
         let count = u64::from(info.max_pages_per_read);
         create(&mut stub, "table").await.unwrap();
-        let resizes = vec![Resize { table: 1, page_count: end }];
+        let resizes = vec![Resize { table: 1, page_count: end, ..Default::default() }];
         stub.commit(CommitRequest { resizes, ..Default::default() }).await.unwrap();
         let reply = stub.read(reading(end - count..end)).await.unwrap().into_inner();
         assert!(reply.pages.len() as u64 == count && reply.encoded_len() > 3 << 20);
@@ -142,8 +146,10 @@ async fn a_pipeline_goes_on_after_its_waiting_reads_have_filled_it() {
 async fn parts_join_into_one_commit_larger_than_the_pool_and_the_log() {
     let (mut server, mut stub) = filled(&["--pool-size", "1MiB", "--log-size", "1MiB"], 1).await;
     // The resize comes last and is still applied before the writes.
-    let last =
-        CommitRequest { resizes: vec![Resize { table: 1, page_count: 0 }], ..Default::default() };
+    let last = CommitRequest {
+        resizes: vec![Resize { table: 1, page_count: 0, ..Default::default() }],
+        ..Default::default()
+    };
     let parts =
         (1..5).map(|part| (writing(part * 100..(part + 1) * 100, 2), false)).chain([(last, true)]);
     let parts = parts.map(|(part, last)| CommitInPartsRequest { part: Some(part), last });

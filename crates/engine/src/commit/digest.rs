@@ -83,7 +83,7 @@ mod tests {
         let table = TableId(1);
         let page = PageId { table, number: PageNo(2) };
         digester.add_write(page, 3);
-        digester.add_resize(table, 4);
+        digester.add_resize(Resize { table, page_count: 4, length: None });
         digester.add_condition(Condition::Page(page, Version(5)));
         digester.add_condition(Condition::Table(table, Version(6)));
         digester.add_condition(Condition::Size(table, 7));

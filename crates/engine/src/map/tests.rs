@@ -75,7 +75,30 @@ impl History {
         match (self.rng.random_range(0..100), snapshot) {
             (choice, _) if choice < 8 || (self.has_large_families && choice >= 80) => {
                 self.model.insert((None, new), self.model[&(snapshot, any)].clone());
-                Change::Fork { table: new, version, name, family, origin: Some(origin) }
+                Change::Fork {
+                    table: new,
+                    version,
+                    name,
+                    family,
+                    origin: Some(origin),
+                    parent: Some(any),
+                }
+            }
+            (40..46, _) => {
+                self.model.insert((None, table), self.model[&(snapshot, any)].clone());
+                Change::Fork {
+                    table,
+                    version,
+                    name,
+                    family,
+                    origin: Some(origin),
+                    parent: Some(any),
+                }
+            }
+            (46..51, _) => {
+                let pages = page..self.page();
+                self.model.get_mut(&(None, table)).unwrap().retain(|page, _| !pages.contains(page));
+                Change::Discard { table, version, pages }
             }
             (8..15, _) => {
                 self.model.remove(&(None, table));
@@ -94,7 +117,12 @@ impl History {
             }
             (23..28, _) => {
                 self.model.get_mut(&(None, table)).unwrap().split_off(&page);
-                Change::Resize { table, version, page_count: page }
+                Change::Resize {
+                    table,
+                    version,
+                    page_count: page,
+                    length: Some(page).filter(|page| page % 2 == 1),
+                }
             }
             (28..40, _) if self.model[&(snapshot, any)].contains_key(&page) => {
                 let from = self.model[&(snapshot, any)][&page];
@@ -152,6 +180,7 @@ impl History {
             Vec::from_iter(self.state.all_images(3).flatten().map(|image| image.entry.slot()));
         visited.sort_unstable();
         assert!(visited.iter().eq(&slots(&self.model)));
+        assert_eq!(self.state.count_images(), visited.len() as u64);
 
         let owned = |is_owner: &dyn Fn(&Location) -> bool| {
             let (own, others): (Plain, Plain) =
@@ -182,16 +211,30 @@ impl History {
         }
         assert_eq!(plain(&copy), self.model);
         assert_eq!(weight(&copy), weight(&self.state), "it shares less than it did");
-        let truncations =
-            |state: &State| Vec::from_iter(state.tables.iter().map(|table| table.truncations));
-        assert_eq!(truncations(&copy), truncations(&self.state));
+        let details = |state: &State| {
+            let tables = state.tables.iter();
+            Vec::from_iter(tables.map(|table| (table.describe(), table.cleared.clone())))
+        };
+        assert_eq!(details(&copy), details(&self.state));
+
+        let mut interner = NodeInterner::default();
+        interner.add(&self.state.tables);
+        let interned = State { tables: interner.intern_all(&copy.tables), ..copy.clone() };
+        assert_eq!(plain(&interned), self.model);
+        let mut again = NodeInterner::default();
+        again.add(&interned.tables);
+        assert!(
+            again.intern_all(&self.state.tables).iter().eq(interned.tables.iter()),
+            "it shares too little"
+        );
+
         self.state = copy;
     }
 }
 
 #[test]
 fn an_image_is_retired_exactly_when_its_last_reference_goes() {
-    for seed in 0..40 {
+    for seed in 0..60 {
         let rng = SmallRng::seed_from_u64(seed);
         let mut history = History {
             rng,

@@ -11,6 +11,8 @@ mod full_disk;
 mod lost_files;
 mod model;
 mod observer;
+mod past;
+mod past_model;
 mod pool;
 mod power_cuts;
 mod scans;

@@ -1,8 +1,11 @@
 //! What a store should hold, kept in memory.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+};
 
-use eeva_engine::{PageRef, Result, ScanOptions, SnapshotId, Store, TableId, Version};
+use eeva_engine::{PageRef, Result, ScanOptions, SnapshotId, Store, Table, TableId, Version};
 
 use crate::support::{block_on, stamp_of};
 
@@ -18,6 +21,7 @@ pub type Tables = BTreeMap<TableId, TableModel>;
 pub struct TableModel {
     pub name: String,
     pub page_count: u64,
+    pub length: Option<u64>,
     pub version: Version,
     /// Each written page's version and stamp.
     pub pages: BTreeMap<u64, (Version, u64)>,
@@ -26,12 +30,28 @@ pub struct TableModel {
 impl TableModel {
     pub fn resize(&mut self, page_count: u64, version: Version) {
         self.pages.split_off(&page_count);
+        self.length = None;
         (self.page_count, self.version) = (page_count, version);
     }
 
     pub fn write(&mut self, page: u64, stamp: u64, version: Version) {
         self.pages.insert(page, (version, stamp));
+        if page >= self.page_count {
+            self.length = None;
+        }
         (self.page_count, self.version) = (self.page_count.max(page + 1), version);
+    }
+
+    pub fn discard(&mut self, pages: Range<u64>, version: Version) {
+        self.pages.retain(|page, _| !pages.contains(page));
+        self.version = version;
+    }
+
+    /// Takes the contents of `source`.
+    pub fn replace(&mut self, source: &Self, version: Version) {
+        let pages =
+            source.pages.iter().map(|(page, (_, stamp))| (*page, (version, *stamp))).collect();
+        *self = Self { name: self.name.clone(), version, pages, ..source.clone() };
     }
 
     pub fn page(&self, page: u64) -> (Version, u64) {
@@ -61,8 +81,8 @@ impl Model {
                 pages.insert(page.number.0, (page.version, stamp_of(page.data)));
             };
             while block_on(scan.next(7, &mut keep))?.is_some() {}
-            let (name, page_count, version) = (table.name, table.page_count, table.version);
-            tables.insert(table.id, TableModel { name, page_count, version, pages });
+            let Table { id, name, page_count, length, version, .. } = table;
+            tables.insert(id, TableModel { name, page_count, length, version, pages });
         }
         Ok(tables)
     }
@@ -74,7 +94,7 @@ impl Model {
 
     /// A page that several tables have counts once.
     pub fn written_pages(&self) -> u64 {
-        BTreeSet::from_iter(self.all_pages()).len() as u64
+        BTreeSet::from_iter(self.all_pages().map(|(page, (_, stamp))| (page, stamp))).len() as u64
     }
 
     pub fn pages_if_none_were_shared(&self) -> u64 {

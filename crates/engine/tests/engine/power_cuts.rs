@@ -118,6 +118,7 @@ fn nothing_acknowledged_or_seen_is_lost() {
         tally.while_recovering,
         tally.while_serving,
         tally.operations.forks_from_open_snapshots,
+        tally.operations.replacements,
         tally.operations.named_snapshots,
         tally.operations.moved_pages,
         tally.operations.exact_slot_counts,

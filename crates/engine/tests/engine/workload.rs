@@ -4,8 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use eeva_disk::OsDisk;
 use eeva_engine::{
-    Access, Commit, Durability, Error, IoMode, Options, PageNo, PolicyKind, SnapshotId, Store,
-    Table, TableId, Version,
+    Access, Commit, Durability, Error, ForkOptions, IoMode, Options, PageNo, PolicyKind,
+    SnapshotId, Store, Table, TableId, Version,
 };
 use rand::{
     Rng, SeedableRng,
@@ -59,6 +59,7 @@ pub struct Workload {
 pub struct OperationTally {
     pub forks: u64,
     pub forks_from_open_snapshots: u64,
+    pub replacements: u64,
     pub named_snapshots: u64,
     pub compactions: u64,
     pub moved_pages: u64,
@@ -160,7 +161,7 @@ impl Workload {
         };
         let observer = self.observer.clone();
         let has_room = self.latest().model.tables.len() < MAX_TABLES;
-        match self.rng.random_range(0..120) {
+        match self.rng.random_range(0..128) {
             0..55 => self.commit(store, table),
             55..58 => self.conflict(store, table),
             58..72 => self.read(store, table),
@@ -176,6 +177,7 @@ impl Workload {
             98..101 => Ok(block_on(store.checkpoint()).map(|_| self.all_is_durable())?),
             101..115 => self.open_or_check_snapshot(store),
             115..117 => self.compact(store),
+            117..125 => self.replace(store),
             _ => self.check_no_slot_is_leaked(store),
         }
     }
@@ -281,6 +283,30 @@ impl Workload {
         self.add_tables(store, forks.iter().map(copy).collect(), result)
     }
 
+    /// Replaces one or two tables, which may be each other's sources.
+    fn replace(&mut self, store: &Store) -> Result<(), Halt> {
+        let (from, sources, _) = self.choose_source(store)?;
+        let count = self.rng.random_range(1..3);
+        let targets =
+            self.latest().model.tables.clone().into_iter().choose_multiple(&mut self.rng, count);
+        let mut forks = Vec::new();
+        for (_, target) in &targets {
+            let Some(source) = sources.keys().choose(&mut self.rng) else { return Ok(()) };
+            forks.push((*source, &*target.name));
+        }
+        let mut options = ForkOptions::default();
+        options.snapshot = from;
+        options.replace = true;
+        let result = self.observer.beside(store, store.catalog().fork(&forks, options));
+        self.tally.replacements += u64::from(result.is_ok());
+        let replace = |next: &mut Outcome, version| {
+            for ((id, _), (source, _)) in targets.iter().zip(&forks) {
+                next.model.tables.get_mut(id).unwrap().replace(&sources[source], version);
+            }
+        };
+        self.change(Durability::Synced, replace, || result.map(drop))
+    }
+
     fn create_or_drop_snapshot(&mut self, store: &Store) -> Result<(), Halt> {
         let name = format!("s{}", self.rng.random_range(0..3));
         if self.latest().model.named.contains_key(&name) {
@@ -345,8 +371,20 @@ impl Workload {
         first.require_table(table, before.version).require_size(table, before.page_count);
         while self.rng.random_bool(0.1) {
             let page_count = self.page_number();
-            first.resize(table, page_count);
-            next.model.tables.get_mut(&table).unwrap().resize(page_count, version);
+            let resized = next.model.tables.get_mut(&table).unwrap();
+            resized.resize(page_count, version);
+            if page_count % 2 == 1 {
+                let length = page_count * PAGE_SIZE as u64 - 5;
+                resized.length = Some(length);
+                first.resize_to_length(table, page_count, length);
+            } else {
+                first.resize(table, page_count);
+            }
+        }
+        while self.rng.random_bool(0.1) {
+            let pages = self.page_number()..self.page_number();
+            first.discard(table, pages.clone());
+            next.model.tables.get_mut(&table).unwrap().discard(pages, version);
         }
         let in_parts = self.rng.random_bool(0.1);
         let count = *[0, 1, 1, 1, 2, 2, 3, 5, 14].choose(&mut self.rng).unwrap();

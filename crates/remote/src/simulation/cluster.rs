@@ -3,13 +3,13 @@
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use eeva_disk::SimDisk;
-use eeva_engine::{Error as StoreError, Snapshot, Store, TableId, Version, remote};
+use eeva_engine::{Error as StoreError, Moment, Snapshot, Store, TableId, Version, remote};
 use eeva_testkit::eventually_async as eventually;
 use rand::{Rng, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
 
 use super::{
     bucket::{Bucket, Connection, Link},
-    model::{Model, Step},
+    model::{self, Model, Step},
     network::Network,
     process::{self, Clock},
     world::{Coverage, SKIP},
@@ -18,7 +18,8 @@ use crate::{Options, Point, Promotion, Remote, blocking, open::open_with, option
 
 pub(super) const EVENTS: &str = "comparisons, lists of changes, old snapshots, pruned snapshots, \
                                  pauses, handovers, crashes, lost suffixes, resends, \
-                                 forks from a replica's snapshot";
+                                 forks from a replica's snapshot, \
+                                 past snapshots on a replica, forks from the past";
 const STEPS: usize = 300;
 
 struct Server {
@@ -132,6 +133,11 @@ impl Cluster<'_> {
         if matches!((&step, source), (Step::Fork { from: Some(_), .. }, Some((.., true)))) {
             self.coverage.note("forks from a replica's snapshot");
         }
+        if let (Step::Fork { from: Some(_), .. }, Some((snapshot, ..))) = (&step, source)
+            && snapshot.time.is_some()
+        {
+            self.coverage.note("forks from the past");
+        }
         self.history.push(model.after(&step, version));
         if step.is_synced() {
             self.acknowledged = self.history.len() - 1;
@@ -144,6 +150,11 @@ impl Cluster<'_> {
 
     fn model_at(&self, version: Version) -> &Model {
         &self.history[(version.0 % SKIP) as usize]
+    }
+
+    fn model_of(&self, snapshot: Snapshot) -> Model {
+        let model = self.model_at(snapshot.version);
+        if snapshot.time.is_some() { model.as_past() } else { model.clone() }
     }
 
     /// Whatever a replica shows is a whole commit, and no earlier one than before.
@@ -176,6 +187,10 @@ impl Cluster<'_> {
             let mut known = earlier.get(name).cloned().unwrap_or_default();
             known.truncate(changes.cut_to.map_or(usize::MAX, |pages| pages as usize));
             assert!(known.len() <= now.len(), "a truncation of {name} was not reported");
+            if changes.cut_to.is_some() {
+                known.extend(&now[known.len()..]);
+            }
+
             known.resize(now.len(), Default::default());
             for (page, version) in changes.written {
                 known[page.0 as usize] = (version, now[page.0 as usize].1);
@@ -194,7 +209,7 @@ impl Cluster<'_> {
             assert!(horizons.max() > Some(snapshot.version.0), "a retained snapshot has expired");
             return false;
         }
-        assert_eq!(found.unwrap(), *self.model_at(snapshot.version));
+        assert_eq!(found.unwrap(), self.model_of(snapshot));
         true
     }
 
@@ -205,9 +220,20 @@ impl Cluster<'_> {
             let event = if is_intact { "old snapshots" } else { "pruned snapshots" };
             return self.coverage.note(event);
         }
-        let snapshot = store.open_snapshot().unwrap();
-        self.servers[index].open =
-            Some((snapshot, self.model_at(snapshot.version).clone(), index > 0));
+        let past = self.versions.range(..=store.version()).rev().nth(self.rng.random_range(0..20));
+        let snapshot = match past {
+            Some(&version) if self.rng.random() => {
+                match model::open_past(&store, Moment::Version(version)).await {
+                    Err(StoreError::NotRetained(_)) => return,
+                    opened => opened.unwrap(),
+                }
+            }
+            _ => store.open_snapshot().unwrap(),
+        };
+        if snapshot.time.is_some() && index > 0 {
+            self.coverage.note("past snapshots on a replica");
+        }
+        self.servers[index].open = Some((snapshot, self.model_of(snapshot), index > 0));
     }
 
     /// Nothing is lost unless the promotion says so. The old writer goes on as a replica.

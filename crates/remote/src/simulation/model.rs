@@ -1,10 +1,13 @@
 //! What a store should hold, and the commits that lead from one such state to the next.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+};
 
 use eeva_engine::{
-    Access, Commit, Durability, Error, PageNo, PageRef, Result, ScanOptions, SnapshotId,
-    StartedRead, Store, TableId, Version,
+    Access, Commit, Durability, Error, ForkOptions, Moment, PageNo, PageRef, Result, ScanOptions,
+    Snapshot, SnapshotId, StartedRead, Store, TableId, Version,
 };
 use rand::{Rng, rngs::SmallRng, seq::IteratorRandom};
 
@@ -40,7 +43,8 @@ pub(super) struct Model {
 pub(super) enum Step {
     Create(String),
     Drop(String),
-    /// From the latest state, or from an open snapshot in which the table had these pages.
+    /// From the latest state, or from an open snapshot in which the table had these pages. Replaces the
+    /// table of this name, if there is one.
     Fork {
         source: String,
         name: String,
@@ -52,6 +56,7 @@ pub(super) enum Step {
     Write {
         table: String,
         resize: Option<u64>,
+        discard: Range<u64>,
         pages: Vec<u64>,
         stamp: u64,
         in_parts: bool,
@@ -80,6 +85,13 @@ impl Step {
             (4..7, Some((id, (source, pages))), _) if tables < 5 => {
                 Self::Fork { source: source.clone(), name, from: Some((id, pages.clone())) }
             }
+            (37, ..) => {
+                let source = model.tables.keys().choose(rng).unwrap().clone();
+                Self::Fork { source, name: table, from: None }
+            }
+            (38..40, Some((id, (source, pages))), _) => {
+                Self::Fork { source: source.clone(), name: table, from: Some((id, pages.clone())) }
+            }
             (7, ..) if model.named.len() < 2 => Self::Name(name),
             (8, _, Some(named)) => Self::Unname(named.clone()),
             (kind, ..) => {
@@ -88,6 +100,11 @@ impl Step {
                 Self::Write {
                     table,
                     resize: rng.random_bool(0.1).then(|| rng.random_range(0..40)),
+                    discard: if rng.random_bool(0.2) {
+                        rng.random_range(0..40)..rng.random_range(0..40)
+                    } else {
+                        0..0
+                    },
                     pages: (0..count).map(|_| rng.random_range(0..40)).collect(),
                     stamp,
                     in_parts: rng.random_bool(0.1),
@@ -117,17 +134,22 @@ impl Step {
                     Some(snapshot) => store.at(snapshot)?.table_named(source)?.id,
                     None => id(source)?,
                 };
-                return Ok((None, Some(store.fork(&[(source, name)], from).await?[0].id)));
+                let mut options = ForkOptions::default();
+                options.snapshot = from;
+                options.replace = true;
+                let fork = store.catalog().fork(&[(source, name)], options).await?.remove(0);
+                return Ok((None, (fork.replaced_at == Version(0)).then_some(fork.id)));
             }
             Self::Name(name) => drop(store.create_snapshot(name).await?),
             Self::Unname(name) => store.drop_snapshot(name).await?,
-            Self::Write { table, resize, pages, stamp, in_parts, is_synced } => {
+            Self::Write { table, resize, discard, pages, stamp, in_parts, is_synced } => {
                 let table = id(table)?;
                 let mut whole = store.commit_in_parts();
                 let mut part = Commit::default();
                 if let Some(pages) = resize {
                     part.resize(table, *pages);
                 }
+                part.discard(table, discard.clone());
                 for (number, stamp) in pages.iter().zip(*stamp..) {
                     part.write(table, PageNo(*number), page(stamp));
                     if *in_parts {
@@ -153,15 +175,24 @@ impl Model {
             Step::Create(name) => drop(tables.insert(name, Vec::new())),
             Step::Drop(name) => drop(tables.remove(&name)),
             Step::Fork { source, name, from } => {
-                let pages = from.map_or_else(|| tables[&source].clone(), |(_, pages)| pages);
+                let mut pages = from.map_or_else(|| tables[&source].clone(), |(_, pages)| pages);
+                if tables.contains_key(&name) {
+                    for page in pages.iter_mut().filter(|(_, stamp)| *stamp > 0) {
+                        page.0 = version;
+                    }
+                }
                 tables.insert(name, pages);
             }
             Step::Name(name) => drop(named.insert(name, tables.clone())),
             Step::Unname(name) => drop(named.remove(&name)),
-            Step::Write { table, resize, pages, stamp, .. } => {
+            Step::Write { table, resize, discard, pages, stamp, .. } => {
                 let table = tables.get_mut(&table).unwrap();
                 table
                     .resize(resize.map_or(table.len(), |pages| pages as usize), Default::default());
+                for page in table.iter_mut().take(discard.end as usize).skip(discard.start as usize)
+                {
+                    *page = Default::default();
+                }
                 for (number, stamp) in pages.into_iter().zip(stamp..) {
                     table.resize(table.len().max(number as usize + 1), Default::default());
                     table[number as usize] = (version, stamp);
@@ -169,6 +200,11 @@ impl Model {
             }
         }
         Self { tables, named }
+    }
+
+    /// What a snapshot of a past moment shows of this state.
+    pub(super) fn as_past(&self) -> Self {
+        Self { tables: self.tables.clone(), named: BTreeMap::new() }
     }
 
     /// The stamps of all that is written.
@@ -208,6 +244,16 @@ async fn scan_tables(store: &Store, snapshot: Option<SnapshotId>) -> Result<Tabl
         tables.insert(table.name, pages);
     }
     Ok(tables)
+}
+
+/// Opens a past moment, and tries again while the remote is out of reach.
+pub(super) async fn open_past(store: &Store, moment: Moment) -> Result<Snapshot> {
+    loop {
+        match store.open_snapshot_at(moment).await {
+            Err(Error::Unavailable(_)) => tokio::task::yield_now().await,
+            outcome => return outcome,
+        }
+    }
 }
 
 /// Reads one page as a pipeline does.

@@ -31,7 +31,7 @@ pub(super) const LIVES_PER_SEED: u64 = 10;
 /// A start skips a multiple of this many versions, so the remainder counts the commits.
 pub(super) const SKIP: u64 = 1 << 14;
 pub(super) const EVENTS: &str = "lives, moves, cut starts, late starts, lost suffixes, logs set aside, \
-                                 woken writers, resends, past restores, damaged objects, clock steps, prunings, outages, \
+                                 woken writers, resends, past restores, past snapshots, damaged objects, clock steps, prunings, outages, \
                                  reads beside a synced commit";
 const START_MILLIS: u64 = 1 << 40;
 const HOUR: Duration = Duration::from_secs(3600);

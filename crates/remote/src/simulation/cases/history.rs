@@ -2,6 +2,8 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
+use eeva_engine::{ForkOptions, Moment};
+
 use super::*;
 use crate::{clock::time_of, format::Bounds};
 
@@ -136,4 +138,39 @@ async fn forks_do_not_put_off_pruning() {
     store.commit(commit).await.unwrap();
     store.drop_table(scratch).await.unwrap();
     eventually("the dropped pages went", || setup.stored_bytes() < 2 * 160 * PAGE_SIZE).await;
+}
+
+#[tokio::test]
+async fn a_past_snapshot_holds_pruning_back_and_its_fork_outlives_the_history() {
+    let (mut setup, _) = retaining(HOUR);
+    let first = overwrite(&setup).await;
+    let store = setup.start().await.store;
+    let past = Moment::Version(first);
+    let snapshot = store.open_snapshot_at(past).await.unwrap();
+    let wanted = Model::of(&store, Some(snapshot.id)).await.unwrap().tables;
+    store.drop_table(TABLE_ID).await.unwrap();
+    let mut options = ForkOptions::default();
+    options.at = Some(past);
+    let fork = async |store: &Store| {
+        store.catalog().idempotency_key("key", None).fork(&[(TABLE_ID, TABLE)], options).await
+    };
+    let packs = setup.names("packs/");
+    let back = fork(&store).await.unwrap();
+    assert_eq!(setup.names("packs/"), packs);
+    store.close().unwrap();
+
+    setup.options.retain = Some(Duration::ZERO);
+    let store = setup.elsewhere().start().await.store;
+    let held = store.commit(Commit::default()).await.unwrap();
+    let snapshot = store.open_snapshot_at(Moment::Version(held)).await.unwrap();
+    store.drop_table(back[0].id).await.unwrap();
+    store.compact(drop).await.unwrap();
+    assert_eq!(Model::of(&store, Some(snapshot.id)).await.unwrap().tables, wanted);
+    store.close_snapshot(snapshot.id);
+    store.compact(drop).await.unwrap();
+    for version in [first, held] {
+        let refusal = store.open_snapshot_at(Moment::Version(version)).await.unwrap_err();
+        assert!(refusal.to_string().contains("its history begins with version"), "{refusal}");
+    }
+    assert_eq!(fork(&store).await.unwrap()[0].id, back[0].id, "the resend forked again");
 }

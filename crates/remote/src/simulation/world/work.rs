@@ -2,7 +2,7 @@
 
 use std::{sync::atomic::Ordering::SeqCst, time::Duration};
 
-use eeva_engine::{Error, Result, SnapshotId, Version};
+use eeva_engine::{Error, Moment, Result, SnapshotId, Version};
 use rand::{
     Rng,
     seq::{IndexedRandom, IteratorRandom},
@@ -72,6 +72,7 @@ impl World<'_> {
                 12 => self.damage_harmlessly(life),
                 13 if self.rng.random_bool(0.3) => self.step_clock(),
                 14 if !self.is_moving => self.restore_the_past(life).await,
+                16..20 if open.is_none() => open = self.open_the_past(life).await?,
                 15 if self.rng.random_bool(0.3) => self.begin_outage(),
                 _ => self.commit(life, open.as_ref()).await?,
             }
@@ -170,13 +171,39 @@ impl World<'_> {
         self.coverage.note("clock steps");
     }
 
+    /// An entry up to `last`, whether it must be retained, and whether to ask for it by its time.
+    fn choose_past(&mut self, life: &Life, last: usize) -> (usize, bool, bool) {
+        let first = self.retained_after.min(last).saturating_sub(5);
+        let index = self.rng.random_range(first..=last);
+        let is_retained = index > self.retained_after && !life.remote.stats().retain.is_zero();
+        (index, is_retained, is_retained && self.rng.random_bool(0.5))
+    }
+
+    /// Opens an earlier commit in place. The caller reads it later, and may fork from it.
+    async fn open_the_past(&mut self, life: &Life) -> Result<Option<(SnapshotId, Model)>> {
+        let (index, is_retained, by_time) = self.choose_past(life, self.history.len() - 1);
+        let entry = &self.history[index];
+        let moment = if by_time {
+            Moment::Time(time_of(entry.millis))
+        } else {
+            Moment::Version(entry.version)
+        };
+        match model::open_past(&life.store, moment).await {
+            Ok(snapshot) => {
+                self.coverage.note("past snapshots");
+                Ok(Some((snapshot.id, entry.model.as_past())))
+            }
+            Err(Error::NotRetained(_)) if !is_retained || (by_time && self.has_clock_stepped) => {
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
     /// Restores an earlier commit while the writer runs.
     async fn restore_the_past(&mut self, life: &Life) {
-        let first = self.retained_after.min(self.in_remote).saturating_sub(5);
-        let index = self.rng.random_range(first..=self.in_remote);
-        let is_retained = index > self.retained_after && !life.remote.stats().retain.is_zero();
+        let (index, is_retained, by_time) = self.choose_past(life, self.in_remote);
         let entry = &self.history[index];
-        let by_time = is_retained && self.rng.random_bool(0.5);
         let point = if by_time {
             Point::Time(time_of(entry.millis))
         } else {
