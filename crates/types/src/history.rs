@@ -9,7 +9,7 @@ use crate::{TableId, Version};
 /// A moment in a store's history.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Moment {
-    /// The state after this commit. In a local store, it must be that of a restore point.
+    /// The state after this commit. In a local store, a restore point must have the same tables.
     Version(Version),
     /// The state at this time. A local store shows its last restore point at or before the time.
     Time(SystemTime),

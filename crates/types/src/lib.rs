@@ -109,7 +109,8 @@ pub struct Table {
     pub family: TableId,
     /// The table that this one was last forked or replaced from, which may be gone.
     pub parent: Option<TableId>,
-    /// The commit that last replaced the table's contents, or 0. No written page has a lower version.
+    /// The commit that last replaced the table's contents, or its parent's before the fork, or 0. No written
+    /// page has a lower version.
     pub replaced_at: Version,
     /// The length in bytes, if the table ends within its last page.
     pub length: Option<u64>,

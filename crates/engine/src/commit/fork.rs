@@ -202,6 +202,7 @@ impl<'a> ForkPlan<'a> {
         let parent =
             if source == table { existing.and_then(|table| table.parent) } else { Some(source) };
         let family = wanted.family;
+        let replaced_at = if existing.is_some() { version } else { wanted.replaced_at };
         self.changes.push(Change::Fork {
             table,
             version,
@@ -209,6 +210,7 @@ impl<'a> ForkPlan<'a> {
             family,
             origin,
             parent,
+            replaced_at,
         });
 
         let copied = origin.map(|origin| self.state.table_at(origin)).transpose()?;

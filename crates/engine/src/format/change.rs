@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// The most bytes that a change with a name takes, with its event.
-pub(crate) const NAMING_BYTES: u64 = 66 + 3 * 255;
+pub(crate) const NAMING_BYTES: u64 = 74 + 3 * 255;
 /// The most bytes that a resize or a discard takes.
 pub(crate) const RESIZE_BYTES: u64 = 29;
 pub(crate) const PUT_BYTES: u64 = 33;
@@ -94,7 +94,7 @@ impl Change {
                     pages.iter().copied(),
                 );
             }
-            Self::Fork { table, version, name, family, origin, parent } => {
+            Self::Fork { table, version, name, family, origin, parent, replaced_at } => {
                 start(FORK, table);
                 out.put_u64_le(version.0);
                 out.put_u32_le(family.0);
@@ -102,6 +102,7 @@ impl Change {
                 out.put_u64_le(origin.and_then(|origin| origin.snapshot).unwrap_or_default().0);
                 put_short(out, name.as_bytes());
                 out.put_u32_le(parent.unwrap_or_default().0);
+                out.put_u64_le(replaced_at.0);
             }
             Self::ReserveIds { through } => start(RESERVE_IDS, through),
             Self::Move { family, moves } => {
@@ -218,6 +219,7 @@ impl Change {
                 origin: get_origin(input)?,
                 name: get_name(input)?,
                 parent: if tag == FORK { get_parent(input)? } else { None },
+                replaced_at: if tag == FORK { get_version(input)? } else { Version(0) },
             },
             EVENT => Self::Event(Arc::new(get_event(input)?)),
             RETAIN => Self::Retain(RetainSettings {

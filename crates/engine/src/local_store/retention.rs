@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use eeva_types::unix_millis;
+
 use crate::{Version, map::RestorePoint};
 
 /// A time finds a state that is wrong by at most this share of its age, or by a second.
@@ -21,21 +23,21 @@ pub(super) fn obsolete(
 ) -> Vec<Version> {
     let mut removals = 0;
     let mut obsolete = Vec::new();
-    // The second in which the next state that is kept began.
-    let mut next_second = None;
+    // When the next state that is kept began. A restore point stands for all the time until then.
+    let mut next_millis = None;
     for &(key, point) in points.iter().rev() {
-        let second = eeva_types::unix_millis(point.stamp.time) / 1000;
-        let until = eeva_types::unix_millis(point.until);
-        let age = Duration::from_millis(now_millis.saturating_sub(until));
-        let bits = (age.as_secs() / AGE_PER_GAP).max(1).ilog2();
-        let next = next_second.unwrap_or(until / 1000);
+        let millis = unix_millis(point.stamp.time);
+        let next = next_millis.unwrap_or(unix_millis(point.until));
+        let age = Duration::from_millis(now_millis.saturating_sub(next));
+        let interval = 1000 << (age.as_secs() / AGE_PER_GAP).max(1).ilog2();
+
         removals += usize::from(point.is_before_removal);
-        let is_thinned = second >> bits == next >> bits
+        let is_thinned = millis / interval == next / interval
             && !(point.is_before_removal && removals <= MAX_BEFORE_REMOVALS);
         if age >= period || is_thinned {
             obsolete.push(key);
         } else {
-            next_second = Some(second);
+            next_millis = Some(millis);
         }
     }
     obsolete.reverse();

@@ -31,6 +31,8 @@ pub(crate) enum Change {
         family: TableId,
         origin: Option<Origin>,
         parent: Option<TableId>,
+        /// The commit's version in a replacement. A new table takes its source's, so pages keep their versions.
+        replaced_at: Version,
     },
     /// Gives a table that was just forked existing images, or makes pages unwritten. The pages are in
     /// order, and of one leaf.

@@ -106,10 +106,17 @@ impl State {
                 let version = version.max(known.version);
                 self.add(TableState { name: name.clone(), version, ..known })?;
             }
-            Change::Fork { table: id, version, ref name, family, origin, parent } => {
+            Change::Fork { table: id, version, ref name, family, origin, parent, replaced_at } => {
                 let name = name.clone();
-                let fork =
-                    TableState { id, name, version, family, parent, ..TableState::default() };
+                let fork = TableState {
+                    id,
+                    name,
+                    version,
+                    family,
+                    parent,
+                    replaced_at,
+                    ..TableState::default()
+                };
                 self.fork(fork, origin)?;
             }
             Change::Drop { table } => {
@@ -207,9 +214,7 @@ impl State {
                 self.growth += TABLE_WEIGHT;
             }
         }
-        if self.tables.get(fork.id).is_ok() {
-            fork.replaced_at = fork.version;
-        }
+
         fork.forked_at = fork.version;
         // The fork gains pages older than itself, so to a cache it counts as emptied and rewritten.
         fork.cleared = ClearedRanges::all_at(fork.version);

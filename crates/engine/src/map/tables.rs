@@ -27,7 +27,7 @@ pub(crate) struct TableState {
     /// No other table shares an image of this table that is newer than this version.
     pub(crate) forked_at: Version,
     pub(crate) parent: Option<TableId>,
-    /// The last commit that gave the table another's contents, or 0.
+    /// No written page counts as older than this.
     pub(crate) replaced_at: Version,
     /// In bytes, if the table ends within its last page.
     pub(crate) length: Option<u64>,

@@ -38,6 +38,16 @@ fn weight(state: &State) -> u64 {
     MapSerializer::new(state.clone()).map(|item| item.weight()).sum()
 }
 
+/// The addresses of the leaves of the latest tables.
+fn leaves(state: &State) -> BTreeSet<usize> {
+    let latest = State { tables: state.tables.clone(), ..State::default() };
+    let address = |item| match item {
+        MapItem::Leaf(leaf) => Some(std::sync::Arc::as_ptr(&leaf).addr()),
+        _ => None,
+    };
+    MapSerializer::new(latest).filter_map(address).collect()
+}
+
 struct History {
     rng: SmallRng,
     state: State,
@@ -82,6 +92,7 @@ impl History {
                     family,
                     origin: Some(origin),
                     parent: Some(any),
+                    replaced_at: version,
                 }
             }
             (40..46, _) => {
@@ -93,6 +104,7 @@ impl History {
                     family,
                     origin: Some(origin),
                     parent: Some(any),
+                    replaced_at: version,
                 }
             }
             (46..51, _) => {
@@ -221,12 +233,7 @@ impl History {
         interner.add(&self.state.tables);
         let interned = State { tables: interner.intern_all(&copy.tables), ..copy.clone() };
         assert_eq!(plain(&interned), self.model);
-        let mut again = NodeInterner::default();
-        again.add(&interned.tables);
-        assert!(
-            again.intern_all(&self.state.tables).iter().eq(interned.tables.iter()),
-            "it shares too little"
-        );
+        assert!(leaves(&interned).is_subset(&leaves(&self.state)), "a leaf is in memory twice");
 
         self.state = copy;
     }

@@ -156,12 +156,14 @@ fn restore_points_stay_within_their_budget_and_expire() {
         (page_slots(&store) - 50) * PAGE_SIZE as u64 <= BUDGET
     });
     assert_eq!(first_stamp_at(&store, at_millis(26_000)).unwrap(), 26);
+    clock.set(900_000);
+    write(&store, table, 0..50, 900).unwrap();
     store.close().unwrap();
 
-    clock.set(28_500 + HOUR.as_millis() as u64);
+    clock.set(500_000 + HOUR.as_millis() as u64);
     let store = open_with(&disk, |options| clock.drive(options));
     eventually("all but the last expired", || page_slots(&store) == 100);
-    assert_eq!(first_stamp_at(&store, at_millis(28_500)).unwrap(), 28);
+    assert_eq!(first_stamp_at(&store, at_millis(500_000)).unwrap(), 29);
 }
 
 #[test]
@@ -209,11 +211,13 @@ fn one_call_can_keep_a_copy_of_a_table_and_swap_it_with_another() {
     let other = create(&store, "other");
     write(&store, other, 0..70, 2).unwrap();
     let copy = replace(&store, &[(other, "table"), (table, "other"), (table, "copy")], None)[2].id;
-    for store in [store, reopen(&disk.after_power_loss())] {
+    let check = |store: Store| {
         let last = [(table, 69), (other, 99), (copy, 99)]
             .map(|(id, page)| stamps(&store.latest(), id, [page]).unwrap()[0]);
         assert_eq!((last, page_slots(&store)), ([2, 1, 1], 170));
-    }
+    };
+    check(store.clone());
+    check(reopen(&disk.after_power_loss()));
 }
 
 #[test]

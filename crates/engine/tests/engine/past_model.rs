@@ -248,7 +248,7 @@ impl Run {
         let mut options = ScanOptions::default();
         options.newer_than = Some(since);
         let mut scan = store.scan(table.id, options)?;
-        let mut apply = |page: PageRef<'_>| drop(copy.insert(page.number.0, stamp_of(page.data)));
+        let mut apply = |page: PageRef<'_>| _ = copy.insert(page.number.0, stamp_of(page.data));
         while block_on(scan.next(9, &mut apply))?.is_some() {}
         copy.retain(|page, stamp| *stamp != 0 && *page < table.page_count);
         assert_eq!(copy, *now, "after {since}");
