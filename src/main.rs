@@ -38,16 +38,22 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 enum Command {
     /// Run the server
     Serve(Box<serve::Args>),
-    /// Copy a file into a new table
+    /// Copy a file into a table
     Import(import::Args),
     /// Copy a table, as of one commit, into a file
     Export(export::Args),
     /// List the tables. `own` is what no fork or named snapshot shares, which a drop would free
     Tables(tables::list::Args),
-    /// Remove a table for good
+    /// Remove a table
     Drop(tables::drop::Args),
-    /// Copy tables under new names in an instant; copies share pages until they differ
+    /// Give a table another name
+    Rename(tables::rename::Args),
+    /// Copy or reset tables in an instant, from now or the past; copies share pages until they differ
     Fork(tables::fork::Args),
+    /// List the pages in which a table differs from another, or from its own past
+    Diff(tables::diff::Args),
+    /// Show how far back one can go, and when tables were created, forked, replaced, renamed or dropped
+    History(tables::history::Args),
     /// Create, list and drop named snapshots
     #[command(subcommand)]
     Snapshot(snapshot::Command),
@@ -109,6 +115,9 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Tables(args) => tables::list::run(args),
         Command::Drop(args) => tables::drop::run(args),
         Command::Fork(args) => tables::fork::run(args),
+        Command::Rename(args) => tables::rename::run(args),
+        Command::Diff(args) => tables::diff::run(args),
+        Command::History(args) => tables::history::run(args),
         Command::Snapshot(args) => snapshot::run(args),
         Command::Compact(args) => compact::run(args),
         Command::Promote(args) => promote::run(args),

@@ -84,30 +84,11 @@ pub async fn connect(options: Options) -> anyhow::Result<Client> {
     Client::connect(options).await.map_err(with_advice)
 }
 
-/// The snapshot that `--snapshot` names.
-pub fn named_snapshot(client: &blocking::Client, name: &str) -> anyhow::Result<blocking::Snapshot> {
-    client.named_snapshot(name).map_err(if_no_snapshot)
-}
-
+/// Adds advice if a named snapshot was not found.
 pub fn if_no_snapshot(error: Error) -> anyhow::Error {
-    if_missing(error, "`eeva snapshot list` lists them")
-}
-
-/// Adds advice to an error that says that something does not exist.
-fn if_missing(error: Error, advice: &str) -> anyhow::Error {
     match error {
-        Error::NotFound(_) => anyhow::anyhow!("{error}; {advice}"),
+        Error::NotFound(_) => anyhow::anyhow!("{error}; `eeva snapshot list` lists them"),
         other => other.into(),
-    }
-}
-
-/// Says where a table was looked for, if it was not found.
-pub fn if_no_table(error: Error, snapshot: Option<&str>) -> anyhow::Error {
-    match (error, snapshot) {
-        (error @ Error::NotFound(_), Some(name)) => anyhow::anyhow!(
-            "{error} in the snapshot {name:?}; `eeva tables --snapshot` lists its tables"
-        ),
-        (error, _) => if_missing(error, "`eeva tables` lists the tables"),
     }
 }
 

@@ -2,7 +2,7 @@
 
 use anyhow::Context;
 
-use super::Listing;
+use super::{Listing, source::if_no_table};
 use crate::common::{connection::ClientFlags, output};
 
 #[derive(clap::Args)]
@@ -18,6 +18,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let client = args.flags.connection.writer()?;
     let table = client.table(&args.table);
     let dropped = table.and_then(|table| client.drop_table(table.id).map(|()| table));
-    let listing = Listing::new(dropped.context("cannot drop the table")?, &client);
+    let listing =
+        Listing::new(dropped.map_err(if_no_table).context("cannot drop the table")?, &client);
     output::report(args.flags.json, &listing, |listing| format!("dropped {listing}"))
 }

@@ -1,7 +1,9 @@
 //! `eeva export`.
 
 use std::{
-    io::{self, IsTerminal},
+    fs::File,
+    io::{self, IsTerminal, Write},
+    os::fd::AsFd,
     path::{Path, PathBuf},
 };
 
@@ -11,9 +13,12 @@ use eeva_client::{
     transfer::{Export, TransferError},
 };
 
-use super::Listing;
+use super::{
+    Listing,
+    source::{At, SourceFlags},
+};
 use crate::common::{
-    connection::{ClientFlags, flush_blocking, if_no_table, named_snapshot},
+    connection::{ClientFlags, flush_blocking},
     interrupt::Interrupt,
     output,
     output_file::{self, ReplaceFlag},
@@ -26,9 +31,8 @@ pub struct Args {
     /// The table's name
     #[arg(long, value_name = "NAME")]
     table: String,
-    /// Copy the table as this named snapshot has it
-    #[arg(long, value_name = "NAME")]
-    snapshot: Option<String>,
+    #[command(flatten)]
+    source: SourceFlags,
     #[command(flatten)]
     replace: ReplaceFlag,
     #[command(flatten)]
@@ -59,20 +63,28 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 }
 
 fn export(args: &Args, client: &Client, to_stdout: bool) -> anyhow::Result<()> {
-    let export = match &args.snapshot {
-        None => Export::open(client, &args.table),
-        Some(name) => {
-            // Bring a replica up to date first, or the name might mean an older snapshot.
-            drop(client.lasting_snapshot()?);
-            Export::open_in(named_snapshot(client, name)?, &args.table)
-        }
+    if args.source.is_named_snapshot() {
+        // Bring a replica up to date first, or the name might mean an older snapshot.
+        drop(client.lasting_snapshot()?);
+    }
+    let snapshot = match args.source.open(client).with_context(|| args.failure())? {
+        Some(snapshot) => snapshot,
+        None => client.lasting_snapshot()?,
     };
-    let export = export.map_err(|error| if_no_table(error, args.snapshot.as_deref()))?;
-    let listing = Listing::new(export.table().clone(), client);
+    let at = At::of(&snapshot);
+    let export = Export::open_in(snapshot, &args.table);
+    let export = export.map_err(|error| args.source.if_no_table(error, at.as_ref()))?;
+    let listing = Listing::new(export.table().clone(), client).at(at.as_ref());
+    if to_stdout && at.is_some() {
+        // Stdout is taken, and a closed stderr is no reason to fail.
+        let _ = writeln!(io::stderr(), "exporting {listing}");
+    }
     let bar = output::byte_progress(Some(listing.bytes));
     let progress = move |bytes| bar.set_position(bytes);
     if to_stdout {
-        return match export.to_writer(io::stdout().lock(), progress) {
+        let stdout =
+            io::stdout().as_fd().try_clone_to_owned().context("cannot export to stdout")?;
+        return match export.to_open_file(&File::from(stdout), progress) {
             Err(TransferError::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
             outcome => outcome.map_err(explain).context("cannot export to stdout"),
         };

@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, anyhow};
 use eeva_client::{
     Error,
-    transfer::{Import, TransferError},
+    transfer::{Import, SparseRead, TransferError},
 };
 
 use super::{Listing, sqlite_source::SqliteSource};
@@ -20,12 +20,15 @@ use crate::common::{connection::ClientFlags, interrupt::Interrupt, output};
 pub struct Args {
     /// The file to read, or - for stdin
     file: PathBuf,
-    /// The new table's name
+    /// The table's name
     #[arg(long, value_name = "NAME")]
     table: String,
-    /// Fill a partial last page with zeros, instead of refusing the file
+    /// Fill a partial last page with zeros, instead of keeping the exact length
     #[arg(long)]
     pad: bool,
+    /// If a table has the name, replace its contents. It keeps its id and its connections
+    #[arg(long)]
+    replace: bool,
     #[command(flatten)]
     flags: ClientFlags,
 }
@@ -36,8 +39,8 @@ pub fn run(args: Args, interrupt: &Interrupt) -> anyhow::Result<()> {
     let input = Source::new(input, &args.file, interrupt).with_context(failed)?;
     let client = args.flags.connection.writer()?;
     let bar = output::byte_progress(length);
-    let import = Import::new(&client, &args.table).pad(args.pad).expected_bytes(length);
-    let table = import.run(input, move |bytes| bar.set_position(bytes));
+    let import = Import::new(&client, &args.table).pad(args.pad).replace(args.replace);
+    let table = import.run_sparse(input, move |bytes| bar.set_position(bytes));
     let listing = Listing::new(table.map_err(with_advice).with_context(failed)?, &client);
     output::report(args.flags.json, &listing, |listing| format!("imported {listing}"))
 }
@@ -60,6 +63,8 @@ fn open(path: &Path) -> io::Result<(File, Option<u64>)> {
 /// The input. If it is a SQLite database that changed during the import, reading its end fails.
 struct Source {
     input: Box<dyn Read>,
+    /// Shares its position with `input`.
+    file: File,
     database: Option<SqliteSource>,
 }
 
@@ -74,7 +79,7 @@ impl Source {
             "it is a file of a store; to copy a store, use `eeva backup` and `eeva restore`"
         );
         let database = SqliteSource::open(path)?;
-        Ok(Self { input: Box::new(interrupt.reader(file)), database })
+        Ok(Self { input: Box::new(interrupt.reader(file.try_clone()?)), file, database })
     }
 }
 
@@ -90,13 +95,20 @@ impl Read for Source {
     }
 }
 
+impl SparseRead for Source {
+    fn skip_hole(&mut self, block_bytes: u64) -> io::Result<u64> {
+        self.file.skip_hole(block_bytes)
+    }
+}
+
 fn with_advice(error: TransferError) -> anyhow::Error {
     match error {
-        TransferError::PartialPage { .. } => anyhow!("{error}; --pad fills the last with zeros"),
-        TransferError::Client(Error::AlreadyExists(_)) => anyhow!("{error}; choose another name"),
+        TransferError::Client(Error::AlreadyExists(_)) => {
+            anyhow!("{error}; choose another name, or add --replace")
+        }
         TransferError::Interrupted
         | TransferError::Client(Error::OutcomeUnknown(_) | Error::Unavailable(_)) => {
-            anyhow!("{error}; unless `eeva tables` lists the table, import it again")
+            anyhow!("{error}; unless `eeva tables` lists the table as imported, import it again")
         }
         other => other.into(),
     }

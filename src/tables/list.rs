@@ -1,19 +1,24 @@
 //! `eeva tables`.
 
-use eeva_client::Usage;
+use std::collections::HashMap;
+
+use anyhow::Context;
+use eeva_client::{Usage, blocking::Client};
 use serde::Serialize;
 
-use super::Listing;
+use super::{
+    Listing,
+    source::{At, SourceFlags},
+};
 use crate::common::{
-    connection::{ClientFlags, named_snapshot},
+    connection::{ClientFlags, flush_blocking},
     output::{self, format_size},
 };
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// List the tables in this named snapshot
-    #[arg(long, value_name = "NAME")]
-    snapshot: Option<String>,
+    #[command(flatten)]
+    source: SourceFlags,
     #[command(flatten)]
     flags: ClientFlags,
 }
@@ -24,30 +29,58 @@ struct Row {
     listing: Listing,
     /// The bytes that no fork and no named snapshot shares, which dropping the table would free.
     own_bytes: Option<u64>,
+    /// The name of the table that this one was forked or replaced from, unless that is gone.
+    parent_name: Option<String>,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let client = args.flags.connection.reader()?;
-    let (tables, usage) = match &args.snapshot {
-        Some(name) => (named_snapshot(&client, name)?.tables()?, Usage::default()),
+    let listed = list(&args.source, &client);
+    flush_blocking(&client);
+    let (rows, at) = listed.context("cannot list the tables")?;
+    output::report(args.flags.json, &rows, |rows| {
+        let header = ["name", "id", "pages", "size", "version", "own", "parent"];
+        let table = output::table(header, 1, rows.iter().map(Row::cells));
+        match at {
+            Some(at) => format!("as of {at}\n{table}"),
+            None => table,
+        }
+    })
+}
+
+fn list(source: &SourceFlags, client: &Client) -> anyhow::Result<(Vec<Row>, Option<At>)> {
+    let snapshot = source.open(client)?;
+    let at = snapshot.as_ref().and_then(At::of);
+    let (tables, usage) = match snapshot {
+        Some(snapshot) => (snapshot.tables()?, Usage::default()),
         None => (client.tables()?, client.usage()?),
     };
+    let names: HashMap<_, _> = tables.iter().map(|table| (table.id, table.name.clone())).collect();
     let rows = tables.into_iter().map(|table| {
         let own_pages = usage.tables.get(&table.id);
         let own_bytes = own_pages.map(|pages| pages.saturating_mul(client.page_size() as u64));
-        Row { listing: Listing::new(table, &client), own_bytes }
+        let parent_name = table.parent.and_then(|parent| names.get(&parent)).cloned();
+        Row { listing: Listing::new(table, client).at(at.as_ref()), own_bytes, parent_name }
     });
-    output::report(args.flags.json, &Vec::from_iter(rows), |rows| {
-        let rows = rows.iter().map(|Row { listing: Listing { table, bytes }, own_bytes }| {
-            [
-                table.name.clone(),
-                table.id.to_string(),
-                table.page_count.to_string(),
-                format_size(*bytes),
-                table.version.to_string(),
-                own_bytes.map_or("-".into(), format_size),
-            ]
-        });
-        output::table(["name", "id", "pages", "size", "version", "own"], 1, rows)
-    })
+    Ok((rows.collect(), at))
+}
+
+impl Row {
+    fn cells(&self) -> [String; 7] {
+        let Listing { table, bytes, .. } = &self.listing;
+        let parent = match (&self.parent_name, table.parent) {
+            (Some(name), _) => name.clone(),
+            (None, Some(id)) => format!("(dropped, id {id})"),
+            (None, None) => "-".into(),
+        };
+        [
+            table.name.clone(),
+            table.id.to_string(),
+            table.page_count.to_string(),
+            format_size(*bytes),
+            table.version.to_string(),
+            self.own_bytes.map_or("-".into(), format_size),
+            parent,
+        ]
+    }
 }

@@ -92,6 +92,13 @@ pub struct Page {
     pub data: Bytes,
 }
 
+pub(crate) fn is_zeros(bytes: &[u8]) -> bool {
+    // Comparing slices is a `memcmp`, which is many times faster than a loop over the bytes.
+    bytes.chunks(ZEROS.len()).all(|chunk| chunk == &ZEROS[..chunk.len()])
+}
+
+pub(crate) static ZEROS: [u8; 8192] = [0; 8192];
+
 /// The pages of one read, or of one step of a scan.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]

@@ -14,6 +14,7 @@ mod client;
 mod commit;
 mod commit_call;
 mod commit_stream;
+mod diff;
 mod forks;
 mod history;
 mod idempotency;

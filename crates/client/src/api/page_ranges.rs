@@ -30,6 +30,10 @@ impl PageRanges {
         self.end_by_start.insert(start, end);
     }
 
+    pub fn insert_page(&mut self, page: u64) {
+        self.insert(page..page.saturating_add(1));
+    }
+
     pub fn contains(&self, page: u64) -> bool {
         self.end_by_start.range(..=page).next_back().is_some_and(|(_, &end)| page < end)
     }

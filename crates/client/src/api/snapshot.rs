@@ -81,6 +81,10 @@ impl Snapshot {
         View { client: &self.0.client, snapshot: self.0.id }
     }
 
+    pub(crate) fn page_size(&self) -> usize {
+        self.0.client.page_size()
+    }
+
     /// The last commit that the snapshot shows.
     pub fn version(&self) -> Version {
         self.0.version

@@ -169,7 +169,7 @@ impl Transaction {
 
     /// Sets a table's length in bytes, as [`Commit::set_length`] does.
     pub fn set_length(&mut self, table: TableId, bytes: u64) {
-        self.resize(table, bytes.div_ceil(self.page_size() as u64));
+        self.resize(table, bytes.div_ceil(self.snapshot.page_size() as u64));
         self.lengths.entry(table).or_default().bytes = Some(bytes);
     }
 
@@ -276,12 +276,8 @@ impl Transaction {
         self.lengths.get(&table).copied().unwrap_or_default()
     }
 
-    fn page_size(&self) -> usize {
-        self.snapshot.view().client.page_size()
-    }
-
     fn zeros(&self) -> Bytes {
-        vec![0; self.page_size()].into()
+        vec![0; self.snapshot.page_size()].into()
     }
 
     fn is_discarded(&self, (table, page): PageKey) -> bool {

@@ -1,7 +1,7 @@
 //! Blocking snapshots, scans, watches, commit streams, leases and transactions.
 
 use std::{
-    ops::RangeBounds,
+    ops::{Range, RangeBounds},
     time::{Duration, SystemTime},
 };
 
@@ -57,6 +57,10 @@ impl Snapshot {
         async fn fork_replacing(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>>;
     }
 
+    pub(crate) fn page_size(&self) -> usize {
+        self.inner.page_size()
+    }
+
     /// See [`crate::Snapshot::read`].
     pub fn read(&self, table: TableId, pages: &[u64], access: Access) -> Result<Pages> {
         self.runner.run_spinning(self.inner.read(table, pages, access))
@@ -72,6 +76,16 @@ impl Snapshot {
     /// See [`crate::Snapshot::scan`].
     pub fn scan(&self, table: TableId, range: impl Into<ScanRange>) -> Scan {
         Scan::new(self.inner.scan(table, range), &self.runner)
+    }
+
+    /// See [`crate::Snapshot::diff`].
+    pub fn diff(
+        &self,
+        table: &Table,
+        other: (&Snapshot, &Table),
+        progress: impl FnMut(u64),
+    ) -> Result<Vec<Range<u64>>> {
+        self.runner.run_local(self.inner.diff(table, (&other.0.inner, other.1), progress))
     }
 
     /// See [`crate::Snapshot::scan_unlike`].

@@ -1,4 +1,4 @@
-//! Filling a new table from a stream of bytes.
+//! Filling a table from a stream of bytes.
 //!
 //! The pages go to a staging table, which is renamed only when it is complete. An import can't tell
 //! a dead import's staging table from a running import's, and a drop takes no condition: by the
@@ -9,56 +9,80 @@
 //!    still runs notices the wrong length and fails. An owner seals its table, by a rename, before
 //!    it checks the length for the last time, and sealed tables are left alone.
 //! 2. Once this import holds the name, no other import can take it, and the leftovers are dropped.
+//!
+//! To replace a table that exists, the staging table is forked over it and then dropped as a leftover.
 
-use std::io::Read;
+use std::io::{self, Read};
 
 use bytes::Bytes;
 use twox_hash::XxHash3_64;
 
-use super::TransferError;
-use crate::{Commit, Durability, Error, Table, blocking::Client, unique_id::unique_id};
+use super::{
+    TransferError,
+    sparse::{Dense, SparseRead},
+};
+use crate::{
+    Commit, Durability, Error, Table, blocking::Client, types::is_zeros, unique_id::unique_id,
+};
 
 const BATCH_BYTES: usize = 2 << 20;
+/// Small, so that little of a hole is read before it is noticed.
+const CHUNK_BYTES: usize = 64 << 10;
+const STAGING_PREFIX: &str = ".import-";
 const SEALED_SUFFIX: &str = "-whole";
 
+/// Whether this is the name of a table that an [`Import`] fills before it takes its own name.
+pub fn is_staging_name(name: &str) -> bool {
+    name.starts_with(STAGING_PREFIX)
+}
+
 /// Copies bytes into a new table. The table appears whole and durable, or not at all. Of several
-/// imports to one name at once, at most one succeeds.
+/// imports to one name at once, at most one succeeds, unless they [replace](Self::replace).
 #[derive(Debug)]
 #[must_use = "nothing is imported until `run`"]
 pub struct Import<'a> {
     client: &'a Client,
     name: &'a str,
     pad: bool,
-    expected_bytes: Option<u64>,
+    replace: bool,
 }
 
 impl<'a> Import<'a> {
-    /// An import to a table name that is free.
+    /// An import to a table name, which must be free unless [`replace`](Self::replace) is set.
     pub fn new(client: &'a Client, name: &'a str) -> Self {
-        Self { client, name, pad: false, expected_bytes: None }
+        Self { client, name, pad: false, replace: false }
     }
 
-    /// Whether to fill a partial last page with zeros, instead of refusing the input.
+    /// Whether to fill a partial last page with zeros, instead of giving the table a
+    /// [length](Table::length).
     pub fn pad(self, pad: bool) -> Self {
         Self { pad, ..self }
     }
 
-    /// The input's length if it is known, so that a partial page is refused before any copying.
-    pub fn expected_bytes(self, expected_bytes: Option<u64>) -> Self {
-        Self { expected_bytes, ..self }
+    /// Whether a table that has the name is [replaced](crate::Client::fork_replacing), instead of
+    /// being an error.
+    pub fn replace(self, replace: bool) -> Self {
+        Self { replace, ..self }
     }
 
     /// Reads `input` to its end. `progress` is told the number of bytes copied so far.
     pub fn run(self, input: impl Read, progress: impl FnMut(u64)) -> Result<Table, TransferError> {
-        self.check_length(self.expected_bytes.unwrap_or(0))?;
+        self.run_sparse(Dense(input), progress)
+    }
+
+    /// Like [`run`](Self::run), but takes no time for the holes of an input such as a file.
+    pub fn run_sparse(
+        self,
+        input: impl SparseRead,
+        progress: impl FnMut(u64),
+    ) -> Result<Table, TransferError> {
         self.check_name()?;
         self.empty_leftovers()?;
         let staging_name = format!("{}{:016x}", self.staging_prefix(), unique_id()? as u64);
         let staging = self.client.create_table_if_missing(&staging_name)?;
         let sealed =
             self.fill(&staging, input, progress).and_then(|pages| self.seal(&staging, pages));
-        let published =
-            sealed.and_then(|()| Ok(self.client.rename_table(staging.id, self.name)?));
+        let published = sealed.and_then(|()| Ok(self.publish(&staging)?));
         // Cleanup may fail: the next import to this name repeats it.
         match published {
             Ok(table) => {
@@ -83,14 +107,6 @@ impl<'a> Import<'a> {
         }
     }
 
-    fn check_length(&self, bytes: u64) -> Result<(), TransferError> {
-        let page_size = self.client.page_size();
-        if self.pad || bytes.is_multiple_of(page_size as u64) {
-            return Ok(());
-        }
-        Err(TransferError::PartialPage { bytes, page_size })
-    }
-
     /// The final rename would refuse the same names, but only after all the copying.
     fn check_name(&self) -> Result<(), Error> {
         if !(1..=255).contains(&self.name.len()) || self.name.contains(char::is_control) {
@@ -98,6 +114,7 @@ impl<'a> Import<'a> {
             return Err(Error::InvalidArgument(rule.into()));
         }
         match self.client.table(self.name) {
+            Ok(_) if self.replace => Ok(()),
             Ok(_) => Err(Error::AlreadyExists(format!("table {:?} already exists", self.name))),
             Err(Error::NotFound(_)) => Ok(()),
             Err(error) => Err(error),
@@ -106,7 +123,7 @@ impl<'a> Import<'a> {
 
     /// The prefix holds a hash, because the name itself may already have the maximum length.
     fn staging_prefix(&self) -> String {
-        format!(".import-{:016x}-", XxHash3_64::oneshot(self.name.as_bytes()))
+        format!("{STAGING_PREFIX}{:016x}-", XxHash3_64::oneshot(self.name.as_bytes()))
     }
 
     fn leftovers(&self) -> Result<Vec<Table>, Error> {
@@ -129,36 +146,52 @@ impl<'a> Import<'a> {
         Ok(())
     }
 
-    /// Returns the number of pages written.
+    /// Returns the table's page count.
     fn fill(
         &self,
         staging: &Table,
-        mut input: impl Read,
+        input: impl SparseRead,
         mut progress: impl FnMut(u64),
     ) -> Result<u64, TransferError> {
         let page_size = self.client.page_size();
-        let batch_bytes = BATCH_BYTES.next_multiple_of(page_size);
+        let mut chunks =
+            Chunks { input, page_size, position: 0, may_be_in_hole: true, has_ended: false };
         let mut page_count = 0;
-        let mut bytes = 0;
-        loop {
-            let mut batch = Vec::with_capacity(batch_bytes);
-            let read_bytes = input.by_ref().take(batch_bytes as u64).read_to_end(&mut batch)?;
-            bytes += read_bytes as u64;
-            self.check_length(bytes)?;
-            batch.resize(read_bytes.next_multiple_of(page_size), 0);
-            let batch = Bytes::from(batch);
-            // Sealing makes these commits durable. If a crash loses some, the length shows it.
+        while !chunks.has_ended {
+            // Sealing makes these commits durable. If a crash loses some, the page count shows it.
             let mut commit = Commit::new();
             commit.durability(Durability::Buffered).if_page_count(staging.id, page_count);
-            for page in batch.chunks(page_size) {
-                commit.write(staging.id, page_count, batch.slice_ref(page));
-                page_count += 1;
+            let mut held_bytes = 0;
+            while held_bytes < BATCH_BYTES && !chunks.has_ended {
+                let pages = chunks.next_pages()?;
+                if pages.is_empty() && !chunks.has_ended {
+                    progress(chunks.position);
+                    continue;
+                }
+                held_bytes += CHUNK_BYTES;
+                for (number, data) in pages {
+                    commit.write(staging.id, number, data);
+                }
+            }
+            page_count = chunks.position.div_ceil(page_size as u64);
+            if self.pad {
+                commit.resize(staging.id, page_count);
+            } else {
+                commit.set_length(staging.id, chunks.position);
             }
             self.client.commit(commit)?;
-            progress(bytes);
-            if read_bytes < batch_bytes {
-                return Ok(page_count);
+            progress(chunks.position);
+        }
+        Ok(page_count)
+    }
+
+    fn publish(&self, staging: &Table) -> Result<Table, Error> {
+        match self.client.rename_table(staging.id, self.name) {
+            Err(Error::AlreadyExists(_)) if self.replace => {
+                let mut replaced = self.client.fork_replacing(&[(staging.id, self.name)])?;
+                replaced.pop().ok_or_else(Error::wrong_reply)
             }
+            renamed => renamed,
         }
     }
 
@@ -166,5 +199,40 @@ impl<'a> Import<'a> {
         let sealed =
             self.client.rename_table(staging.id, &format!("{}{SEALED_SUFFIX}", staging.name))?;
         if sealed.page_count == page_count { Ok(()) } else { Err(TransferError::Interrupted) }
+    }
+}
+
+/// Reads the input a chunk of whole pages at a time.
+struct Chunks<R> {
+    input: R,
+    page_size: usize,
+    /// The bytes read or skipped so far.
+    position: u64,
+    may_be_in_hole: bool,
+    has_ended: bool,
+}
+
+impl<R: SparseRead> Chunks<R> {
+    /// The pages of the next chunk that are not all zeros, with their numbers.
+    fn next_pages(&mut self) -> io::Result<Vec<(u64, Bytes)>> {
+        if self.may_be_in_hole {
+            self.position += self.input.skip_hole(self.page_size as u64)?;
+        }
+        let first_page = self.position / self.page_size as u64;
+        let chunk_bytes = CHUNK_BYTES.next_multiple_of(self.page_size);
+        let mut chunk = Vec::with_capacity(chunk_bytes);
+        let read_bytes = self.input.by_ref().take(chunk_bytes as u64).read_to_end(&mut chunk)?;
+        self.position += read_bytes as u64;
+        self.has_ended = read_bytes < chunk_bytes;
+        chunk.resize(read_bytes.next_multiple_of(self.page_size), 0);
+        let chunk = Bytes::from(chunk);
+        let mut pages = Vec::new();
+        for (number, page) in (first_page..).zip(chunk.chunks(self.page_size)) {
+            self.may_be_in_hole = is_zeros(page);
+            if !self.may_be_in_hole {
+                pages.push((number, chunk.slice_ref(page)));
+            }
+        }
+        Ok(pages)
     }
 }

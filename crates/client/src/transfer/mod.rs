@@ -3,15 +3,19 @@
 //! An [`Export`] copies one snapshot of a table, and its file appears only when complete. An
 //! [`Import`] fills a staging table and then renames it, so the table appears whole and durable, or
 //! not at all. A crash may leave a staging table behind, for the next import of that name to remove.
+//!
+//! A file of any length comes back exactly. Pages of zeros are not stored, and become holes in a file.
 
 mod export;
 mod import;
+mod sparse;
 
 use std::io;
 
 pub use eeva_files::Output;
 pub use export::Export;
-pub use import::Import;
+pub use import::{Import, is_staging_name};
+pub use sparse::SparseRead;
 
 /// Why an import or an export failed.
 #[derive(Debug, thiserror::Error)]
@@ -23,14 +27,6 @@ pub enum TransferError {
     /// The file could not be read or written.
     #[error(transparent)]
     Io(#[from] io::Error),
-    /// The input ends within a page, and padding was not asked for.
-    #[error("its {bytes} bytes are not a whole number of {page_size}-byte pages")]
-    PartialPage {
-        /// The length of the input.
-        bytes: u64,
-        /// The server's page size.
-        page_size: usize,
-    },
     /// The pages imported so far are gone.
     #[error("another import of this name took over, or the server crashed meanwhile")]
     Interrupted,
