@@ -3,6 +3,7 @@
 use std::{
     fs,
     io::{self, Write},
+    os::unix::fs::{FileExt, MetadataExt},
     process::{Child, Stdio},
 };
 
@@ -50,10 +51,11 @@ fn files_come_back_byte_for_byte() {
     let server = Server::start(&["--pool-size", "1MiB"]);
     let folder = tempfile::tempdir().unwrap();
     let eeva = |words: &str| json(server.command(words).current_dir(&folder));
-    for (name, pages) in [("empty", 0), (&"é".repeat(127), 256), (&"n".repeat(255), 700)] {
-        let original = noise(pages * PAGE_BYTES);
+    let whole = 256 * PAGE_BYTES;
+    for (name, bytes) in [("empty", 0), (&"é".repeat(127), whole), (&"n".repeat(255), 5_000_001)] {
+        let original = noise(bytes);
         fs::write(folder.path().join("in"), &original).unwrap();
-        assert_eq!(eeva(&format!("import in --table {name}"))["page_count"], pages);
+        assert_eq!(eeva(&format!("import in --table {name}"))["bytes"], bytes);
         assert_eq!(eeva(&format!("export out --replace --table {name}"))["bytes"], original.len());
         assert!(fs::read(folder.path().join("out")).unwrap() == original);
         let piped = server.command(&format!("export - --table {name}")).output().unwrap();
@@ -62,6 +64,61 @@ fn files_come_back_byte_for_byte() {
     assert_eq!(fs::read_dir(&folder).unwrap().count(), 2, "a temporary file was left");
     assert_eq!(eeva("tables").as_array().unwrap().len(), 3);
     assert_eq!(eeva("stats")["frames"], 128);
+}
+
+#[test]
+fn a_pipe_replaces_a_table_with_exactly_its_bytes() {
+    let (server, client, table) = with_table([1, 2, 3]);
+    let zeros = |bytes| vec![0; bytes];
+    let with_gap = [noise(9000), zeros(3 << 20), noise(7)].concat();
+    for (contents, stored_pages) in
+        [(with_gap, 3), (noise(1), 1), (zeros(20_000), 0), (zeros(0), 0)]
+    {
+        let mut command = server.command("import - --table t --replace");
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
+        child.stdin.take().unwrap().write_all(&contents).unwrap();
+        assert!(child.wait().unwrap().success());
+        assert!(exported(&client, "t") == contents);
+        assert_eq!(client.usage().unwrap().tables, [(table, stored_pages)].into());
+    }
+    assert!(!succeeds(&mut server.command("history")).contains(".import-"));
+}
+
+#[test]
+fn a_huge_sparse_file_goes_in_and_comes_out_with_its_holes() {
+    const LENGTH: u64 = (1 << 40) + 5;
+    let server = Server::start(&[]);
+    let [input, output, redirected] = ["in", "out", "redirected"].map(|name| server.scratch(name));
+    let offsets = [4096, 1 << 30, (1 << 39) - 1];
+    let file = fs::File::create(&input).unwrap();
+    file.set_len(LENGTH).unwrap();
+    for offset in offsets {
+        file.write_all_at(b"data", offset).unwrap();
+    }
+    assert_eq!(json(server.command("import --table t").arg(&input))["bytes"], LENGTH);
+    assert_eq!(json(&mut server.command("tables"))[0]["own_bytes"], 4 * PAGE_BYTES);
+    succeeds(server.command("export --table t").arg(&output));
+    succeeds(server.command("export - --table t").stdout(fs::File::create(&redirected).unwrap()));
+    for path in [output, redirected] {
+        let file = fs::File::open(path).unwrap();
+        let metadata = file.metadata().unwrap();
+        assert!(metadata.len() == LENGTH && metadata.blocks() < 2048, "{metadata:?}");
+        for offset in offsets {
+            let mut found = [9; 6];
+            file.read_exact_at(&mut found, offset - 1).unwrap();
+            assert_eq!(&found, b"\0data\0");
+        }
+    }
+}
+
+#[test]
+fn an_export_into_the_middle_of_a_file_writes_its_zeros() {
+    let (server, _client, _) = with_table([0, 1, 0]);
+    let path = server.scratch("out");
+    fs::write(&path, [7; 4].map(page).concat()).unwrap();
+    let file = fs::File::options().write(true).open(&path).unwrap();
+    succeeds(server.command("export - --table t").stdout(file));
+    assert!(fs::read(path).unwrap() == [0, 1, 0, 7].map(page).concat());
 }
 
 #[test]
@@ -76,9 +133,6 @@ fn a_refused_import_leaves_nothing() {
         command.args(arguments).current_dir(&folder);
         command
     };
-    fails(&mut import(&["odd", "--table", "t"]), "--pad");
-    let stdin = fs::File::open(folder.path().join("odd")).unwrap();
-    fails(import(&["-", "--table", "t"]).stdin(stdin), "2097157 bytes");
     fails(&mut import(&["absent", "--table", "t"]), "cannot import absent: No such file");
     fails(&mut import(&[".", "--table", "t"]), "is a directory");
     fails(&mut import(&["odd", "--pad", "--table", &"n".repeat(256)]), "255 bytes");
@@ -135,10 +189,8 @@ fn an_export_shows_one_commit_or_leaves_the_old_file() {
     export.to_file(&path, drop).unwrap();
     assert_eq!(fs::read(&path).unwrap(), page(1).repeat(2));
 
-    // Far more than the connection buffers. Pages never written cost the server nothing.
-    let mut grow = eeva_client::Commit::new();
-    grow.resize(client.create_table("long").unwrap().id, 1 << 20);
-    client.commit(grow).unwrap();
+    // Far more than the connection buffers.
+    table_of(&client, "long", 1..4000);
     let export = Export::open(&client, "long").unwrap();
     let output = Output::new(&path).replace(true);
     let outcome = export.to_output(&output, |_| server.kill());

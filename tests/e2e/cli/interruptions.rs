@@ -5,9 +5,10 @@ use std::{
     io::Write,
     os::unix::process::ExitStatusExt,
     process::{Child, Command, Stdio},
+    time::Duration,
 };
 
-use eeva_client::Commit;
+use eeva_testkit::grpc_relay::{Fault, GrpcRelay, Step};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::support::client::*;
@@ -39,14 +40,16 @@ fn an_import_that_waits_for_input_drops_its_table() {
 }
 
 #[test]
-fn files_appear_whole_or_not_at_all() {
-    let server = Server::start(&[]);
-    let client = server.client();
-    let table = client.create_table("t").unwrap().id;
-    client.commit(Commit::new().resize(table, 1 << 20).clone()).unwrap();
+fn files_appear_whole_or_not_at_all_even_if_the_server_is_silent() {
+    let (server, _client, _) = with_table([1]);
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let relay = runtime.block_on(GrpcRelay::start(&server.address));
+    relay.once("Scan", Step::Reply, &[Fault::Delay(Duration::from_secs(3600))]);
+    let mut export = eeva();
+    export.args(["export", "--table", "t", "--server", &relay.address]);
     let mut generate = eeva();
     generate.args(["sim", "generate", "get-only", "--queries", "999999999", "--out"]);
-    for mut command in [generate, server.command("export --table t")] {
+    for mut command in [generate, export] {
         let folder = tempfile::tempdir().unwrap();
         let files = || fs::read_dir(folder.path()).unwrap().count();
         let child = start(command.arg(folder.path().join("out")));
@@ -54,22 +57,6 @@ fn files_appear_whole_or_not_at_all() {
         interrupt(child, Signal::INT);
         assert_eq!(files(), 0);
     }
-}
-
-#[test]
-fn an_export_that_waits_for_a_silent_server_removes_its_file() {
-    let server = Server::start(&[]);
-    let table = server.client().create_table("t").unwrap().id;
-    server.client().commit(Commit::new().resize(table, 1 << 20).clone()).unwrap();
-    let folder = tempfile::tempdir().unwrap();
-    let files = || fs::read_dir(folder.path()).unwrap().count();
-    let export = start(server.command("export --table t").arg(folder.path().join("out")));
-    eventually("the file is begun", || files() > 0);
-    kill_process(server.pid(), Signal::STOP).unwrap();
-    // Lets the export use up the pages that it has received.
-    std::thread::sleep(std::time::Duration::from_millis(500));
-    interrupt(export, Signal::INT);
-    assert_eq!(files(), 0);
 }
 
 #[test]

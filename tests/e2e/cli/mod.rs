@@ -4,6 +4,7 @@ mod configuration;
 mod import_export;
 mod interruptions;
 mod output_files;
+mod past;
 mod paths;
 mod sim;
 mod sqlite_files;

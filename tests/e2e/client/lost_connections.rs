@@ -69,6 +69,29 @@ fn a_commit_whose_reply_is_lost_is_applied_once_across_a_crash() {
 }
 
 #[test]
+fn a_fork_whose_reply_is_lost_is_applied_once_across_a_failover() {
+    let (mut writer, remote) = with_remote();
+    let replica = Server::start(&[&remote_flag(remote.path()), "--follow"]);
+    let relay = TcpRelay::start(&writer.address);
+    let patient = Options::new(&relay.address).reconnect_for(Duration::from_secs(60));
+    let client = Client::connect(patient).unwrap();
+    let direct = writer.client();
+    let table = table_of(&client, "t", [1]);
+    // Only the fork's own request is this long.
+    let name = "n".repeat(255);
+    relay.inject(Fault::LoseReplies(name.len()));
+    thread::scope(|scope| {
+        let forking = scope.spawn(|| client.fork(&[(table, &name)]));
+        eventually("the fork was applied", || direct.table(&name).is_ok());
+        let applied = direct.table(&name).unwrap();
+        writer.kill();
+        replica.client().promote().unwrap();
+        relay.switch_to(&replica.address);
+        assert_eq!(forking.join().unwrap(), Ok(vec![applied]));
+    });
+}
+
+#[test]
 fn an_outcome_that_cannot_be_told_is_reported_so() {
     let cause = |(outcome, _)| match outcome {
         Err(Error::OutcomeUnknown(cause)) => *cause,

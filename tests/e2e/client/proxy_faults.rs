@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use eeva_client::{Access, Client, Commit, Error, Options, Result, TableId};
+use eeva_client::{
+    Access, Client, Commit, ConditionKind, Error, Options, PageNo, Result, TableId, Version,
+};
 use eeva_testkit::{
     eventually_async,
     grpc_relay::{Fault, GrpcRelay, Step},
@@ -73,9 +75,22 @@ async fn a_status_that_a_proxy_makes_up_is_not_the_calls_on_either_path() {
         // HAProxy says REFUSED_STREAM when it loses a reply.
         for fault in [Fault::Status(Code::ResourceExhausted), Fault::Reset(Reason::REFUSED_STREAM)]
         {
-            relay.once("CreateTable", Step::Reply, &[fault]);
-            let created = client.create_table(&format!("{fault:?}")).await;
-            assert!(matches!(created, Err(Error::OutcomeUnknown(_))), "{created:?}");
+            let name = format!("{fault:?}");
+            let lose_reply = |method| relay.once(method, Step::Reply, &[fault]);
+            let before = direct.current_info().await.unwrap().version;
+            lose_reply("CreateTable");
+            let created = client.create_table(&name).await.unwrap().id;
+            lose_reply("RenameTable");
+            client.rename_table(created, "renamed").await.unwrap();
+            lose_reply("Fork");
+            client.fork_replacing(&[(table, "renamed")]).await.unwrap();
+            lose_reply("DropTable");
+            client.drop_table(created).await.unwrap();
+            lose_reply("CreateNamedSnapshot");
+            client.create_snapshot(&name).await.unwrap();
+            lose_reply("DropNamedSnapshot");
+            client.drop_snapshot(&name).await.unwrap();
+            assert_eq!(direct.current_info().await.unwrap().version.0, before.0 + 6);
         }
     }
 }
@@ -86,8 +101,22 @@ async fn the_servers_own_refusals_get_through_on_either_path() {
         let Setup { _server, relay: _relay, client, table, .. } = setup(drops_trailers).await;
         for pages in [1, LARGE_COMMIT_PAGES] {
             let mut commit = writing(table, 0..pages);
-            commit.if_page_count(table, 7);
-            assert!(matches!(client.commit(commit).await, Err(Error::Conflict(_))));
+            commit.if_page_count(table, 7).if_page_version(table, 3, Version(0));
+            let error = client.commit(commit).await.unwrap_err();
+            let conflict = error.conflict().unwrap();
+            if !drops_trailers {
+                let has = |kind, expected| {
+                    conflict
+                        .failed
+                        .iter()
+                        .any(|failed| (failed.kind, failed.expected) == (kind, expected))
+                };
+                assert!(
+                    has(ConditionKind::PageCount, 7)
+                        && has(ConditionKind::PageVersion(PageNo(3)), 0)
+                );
+                assert_eq!(conflict.count, 2);
+            }
         }
         assert!(matches!(client.create_table("t").await, Err(Error::AlreadyExists(_))));
         assert!(matches!(scanned(&client, TableId(9)).await, Err(Error::NotFound(_))));

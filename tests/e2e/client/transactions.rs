@@ -99,23 +99,41 @@ fn a_page_is_fetched_once_and_a_reader_commits_nothing() {
 }
 
 #[test]
-fn writes_and_resizes_within_a_transaction_match_a_model() {
+fn writes_resizes_and_discards_within_a_transaction_match_a_model() {
     let server = Server::start(&[]);
-    let client = server.client();
+    let client = super::caches::cached(&server.address, 100);
     let table = client.create_table("t").unwrap();
     let mut rng = SmallRng::seed_from_u64(3);
     let mut model = Vec::new();
-    for _ in 0..80 {
+    let mut length = None;
+    for _ in 0..300 {
         let mut transaction = client.begin().unwrap();
         for _ in 0..rng.random_range(0..8) {
             let at = rng.random_range(0..10);
-            match rng.random_range(0..8) {
+            match rng.random_range(0..11) {
                 0 => assert_eq!(transaction.page_count(&table), Ok(model.len() as u64)),
                 1 => {
                     model.resize(at, 0);
+                    length = None;
                     transaction.resize(table.id, at as u64);
                 }
-                2 | 3 => {
+                2 => {
+                    model.resize(at + 1, 0);
+                    let bytes = (at * PAGE_BYTES + 5) as u64;
+                    length = Some(bytes);
+                    transaction.set_length(table.id, bytes);
+                }
+                3 | 4 => {
+                    let end = rng.random_range(at..12);
+                    for value in model.iter_mut().take(end).skip(at) {
+                        *value = 0;
+                    }
+                    transaction.discard(table.id, at as u64..end as u64);
+                }
+                5..8 => {
+                    if at >= model.len() {
+                        length = None;
+                    }
                     model.resize(model.len().max(at + 1), 0);
                     model[at] = rng.random();
                     transaction.write(table.id, at as u64, page(model[at]));
@@ -128,6 +146,7 @@ fn writes_and_resizes_within_a_transaction_match_a_model() {
         }
         transaction.commit().unwrap();
         assert_eq!(values(&client, table.id), model);
+        assert_eq!(client.table("t").unwrap().length, length);
     }
 }
 

@@ -3,6 +3,7 @@
 use std::process::{Command, Output};
 
 use eeva_client::{Commit, Options, Result, TableId, blocking::Client};
+use tempfile::TempDir;
 
 pub use super::server::*;
 
@@ -40,6 +41,12 @@ pub fn with_table(values: impl IntoIterator<Item = u64>) -> (Server, Client, Tab
     let client = server.client();
     let table = table_of(&client, "t", values);
     (server, client, table)
+}
+
+/// A server with a folder as its remote, so that it retains every commit.
+pub fn with_remote() -> (Server, TempDir) {
+    let remote = tempfile::tempdir().unwrap();
+    (Server::start(&[&remote_flag(remote.path())]), remote)
 }
 
 pub fn connect_as(server: &Server, token: &str) -> Result<Client> {
