@@ -4,14 +4,14 @@ use std::{collections::HashSet, time::Duration};
 
 use anyhow::{Context, ensure};
 use eeva_client::{
-    Error, EventKind, History, Stamp, TableEvent, TableId, Version, blocking::Client,
+    Error, EventKind, History, Moment, Stamp, TableEvent, TableId, Version, blocking::Client,
     transfer::is_staging_name,
 };
 use serde::Serialize;
 
 use super::source::At;
 use crate::common::{
-    connection::ClientFlags,
+    connection::{ClientFlags, flush_blocking},
     output::{self, counted, format_size},
 };
 
@@ -53,23 +53,32 @@ struct Event {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let client = args.flags.connection.reader()?;
-    let history = fetch(&client, args.table.as_deref()).context("cannot show the history")?;
-    let report = Report {
-        retain_seconds: history.retain.as_secs_f64(),
-        oldest: history.oldest.map(At::new),
-        version: history.version,
-        has_every_commit: history.has_every_commit,
-        restore_points: history.restore_points.iter().copied().map(At::new).collect(),
-        retained_bytes: history.retained_bytes,
-        max_retained_bytes: history.max_retained_bytes,
-        events: history.events.iter().filter_map(|event| Event::new(event, &history)).collect(),
-    };
-    output::report(args.flags.json, &report, |report| {
-        let retention = describe_retention(report, history.retain);
+    let report = gather(&client, args.table.as_deref());
+    flush_blocking(&client);
+    output::report(args.flags.json, &report.context("cannot show the history")?, |report| {
+        let retention = describe_retention(report);
         if report.events.is_empty() {
             return retention;
         }
         format!("{retention}\n\n{}", describe_events(&report.events))
+    })
+}
+
+fn gather(client: &Client, name: Option<&str>) -> anyhow::Result<Report> {
+    let history = fetch(client, name)?;
+    let mut events = Vec::from_iter(history.events.iter().filter_map(Event::new));
+    for event in &mut events {
+        event.at_version = undo_version(event, &history, client)?;
+    }
+    Ok(Report {
+        retain_seconds: history.retain.as_secs_f64(),
+        oldest: history.oldest.map(At::new),
+        version: history.version,
+        has_every_commit: history.has_every_commit,
+        restore_points: history.restore_points.into_iter().map(At::new).collect(),
+        retained_bytes: history.retained_bytes,
+        max_retained_bytes: history.max_retained_bytes,
+        events,
     })
 }
 
@@ -98,7 +107,7 @@ fn fetch(client: &Client, name: Option<&str>) -> anyhow::Result<History> {
 
 impl Event {
     /// An import's staging table is left out, so the import shows as a creation or a replacement.
-    fn new(event: &TableEvent, history: &History) -> Option<Self> {
+    fn new(event: &TableEvent) -> Option<Self> {
         if is_staging_name(&event.name) {
             return None;
         }
@@ -107,8 +116,6 @@ impl Event {
             EventKind::Renamed | EventKind::Forked if is_import => EventKind::Created,
             kind => kind,
         };
-        let before = Version(event.version.0.saturating_sub(1));
-        let loses_data = matches!(kind, EventKind::Dropped | EventKind::Replaced);
         Some(Self {
             kind,
             at: At::new(Stamp { version: event.version, time: event.time }),
@@ -116,7 +123,7 @@ impl Event {
             name: event.name.clone(),
             source: if is_import { None } else { event.source.clone() },
             source_version: event.source_version,
-            at_version: (loses_data && is_retained(history, before)).then_some(before),
+            at_version: None,
         })
     }
 
@@ -135,31 +142,47 @@ impl Event {
     }
 }
 
-fn is_retained(history: &History, version: Version) -> bool {
-    if history.has_every_commit {
-        history.oldest.is_some_and(|oldest| oldest.version <= version)
-    } else {
-        history.restore_points.binary_search_by_key(&version, |point| point.version).is_ok()
+/// The version right before a drop or a replacement, if the store retains it.
+fn undo_version(
+    event: &Event,
+    history: &History,
+    client: &Client,
+) -> Result<Option<Version>, Error> {
+    let before = Version(event.at.version.0.saturating_sub(1));
+    let loses_data = matches!(event.kind, EventKind::Dropped | EventKind::Replaced);
+    if !loses_data || history.oldest.is_none_or(|oldest| before < oldest.version) {
+        return Ok(None);
+    }
+    let is_point = history.restore_points.binary_search_by_key(&before, |point| point.version);
+    if history.has_every_commit || is_point.is_ok() {
+        return Ok(Some(before));
+    }
+    // A restore point also covers later versions that changed no table. Only the server knows which.
+    match client.snapshot_at(Moment::Version(before)) {
+        Ok(_) => Ok(Some(before)),
+        Err(Error::NotRetained(_)) => Ok(None),
+        Err(error) => Err(error),
     }
 }
 
-fn describe_retention(report: &Report, retain: Duration) -> String {
+fn describe_retention(report: &Report) -> String {
     let latest = format!("the latest version is {}", report.version);
+    let retain = Duration::try_from_secs_f64(report.retain_seconds).unwrap_or(Duration::MAX);
     let kept_for = humantime::format_duration(retain);
     match &report.oldest {
         None if retain.is_zero() => format!(
             "no history is retained, and {latest}; `eeva serve --retain 1h` keeps an hour of it"
         ),
-        None => format!("history is retained for {kept_for}, but there is none yet; {latest}"),
         Some(oldest) if report.has_every_commit => {
             format!("every commit back to {oldest} is retained, for {kept_for}; {latest}")
         }
-        Some(oldest) => format!(
+        Some(oldest) if !report.restore_points.is_empty() => format!(
             "{} back to {oldest}, retained for {kept_for} in {} of {}; {latest}",
             counted(report.restore_points.len() as u64, "restore point"),
             format_size(report.retained_bytes),
             format_size(report.max_retained_bytes),
         ),
+        _ => format!("history is retained for {kept_for}, but there is none yet; {latest}"),
     }
 }
 

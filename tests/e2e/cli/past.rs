@@ -19,6 +19,8 @@ fn the_history_gives_the_version_that_gets_a_dropped_table_back() {
         table_of(&client, "other", [0]);
         table_of(&client, "draft", [1, 2]);
         succeeds(&mut server.command("rename --table draft --as shop"));
+        // A commit that changes no table, so that the drop does not follow a restore point directly.
+        client.create_snapshot("s").unwrap();
         succeeds(&mut server.command("drop --table shop"));
         fails(&mut server.command("export - --table shop"), "`eeva history`");
         table_of(&client, "shop", [7]);
