@@ -12,7 +12,9 @@ pub(crate) enum Error {
     BusySnapshot,
     #[error("another connection has committed since this statement began")]
     RestartStatement,
-    #[error("nothing was committed, since the lease lapsed and another connection wrote: {0}")]
+    #[error(
+        "nothing was committed, since the table was replaced, or the lease lapsed and another wrote: {0}"
+    )]
     Fenced(eeva_client::Error),
     #[error("a transaction may change at most {0} bytes, the server's limit on a commit")]
     TooLarge(u64),
@@ -20,8 +22,12 @@ pub(crate) enum Error {
     SnapshotLost,
     #[error("the transaction has failed; end its statements and start again")]
     Poisoned,
-    #[error("the table was dropped, renamed or replaced; open the database again")]
+    #[error("the table was dropped or renamed; open the database again")]
     TableGone,
+    #[error(
+        "the store now has another history, in which that version differs; open the database again"
+    )]
+    HistoryChanged,
     #[error(
         "say where it is: file:NAME?vfs=eeva for a table, or file:PATH?vfs=unix for a local file"
     )]

@@ -9,8 +9,10 @@ pub(crate) const JOURNAL_HEADER_BYTES: usize = 28;
 pub(crate) const FORMAT_VERSIONS: Range<usize> = 18..20;
 pub(crate) const ROLLBACK_FORMAT: [u8; 2] = [1, 1];
 pub(crate) const WAL_FORMAT: [u8; 2] = [2, 2];
+/// The number in a database's header that SQLite raises with each change of the schema.
+pub(crate) const SCHEMA_COOKIE: Range<usize> = 40..44;
 
-fn u32_at(bytes: &[u8], offset: usize) -> u32 {
+pub(crate) fn u32_at(bytes: &[u8], offset: usize) -> u32 {
     u32::from_be_bytes(std::array::from_fn(|byte| bytes[offset + byte]))
 }
 
@@ -19,7 +21,7 @@ pub(crate) struct DatabaseHeader(pub [u8; DATABASE_HEADER_BYTES]);
 impl DatabaseHeader {
     /// Whether the schema cookie, the user version and the application id are all still unset.
     pub fn is_blank(&self) -> bool {
-        [40, 60, 68].into_iter().all(|offset| u32_at(&self.0, offset) == 0)
+        [SCHEMA_COOKIE.start, 60, 68].into_iter().all(|offset| u32_at(&self.0, offset) == 0)
     }
 
     /// SQLite trusts the page count only while two copies of the change counter agree.

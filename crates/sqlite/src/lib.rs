@@ -14,6 +14,7 @@
 //! | a reserved lock | the table's lease |
 //! | writes and the journal | nothing: they stay with the client |
 //! | the end of a commit | one atomic, synced commit, on condition that the table is unchanged |
+//! | a new schema cookie, and an empty cache | a replacement of the table |
 //!
 //! A crash of either side leaves a transaction whole or absent, so no journal is ever recovered.
 //! Calls go from `ffi` (the C interface) to `database` (locks and commit phases) to `table` (pages).

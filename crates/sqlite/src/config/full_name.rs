@@ -2,7 +2,7 @@
 //!
 //! With a shared cache, SQLite gives a connection any open file of the same full name, and never calls
 //! `xOpen`. So the name covers all that decides what is opened, and with which rights. The server and
-//! the snapshot are there for people to read; the hash tells the names apart.
+//! the snapshot or past moment are there for people to read; the hash tells the names apart.
 
 use std::{
     env, fs,
@@ -15,7 +15,7 @@ use std::{
     },
 };
 
-use super::{Parameters, parameters, settings};
+use super::{Parameters, Past, parameters, settings};
 use crate::{Error, Result};
 
 const SERVER: &str = ";server=";
@@ -29,8 +29,8 @@ const MAX_SHOWN_CHARS: usize = 80;
 pub(crate) fn of(name: &[u8], parameters: &Parameters) -> Vec<u8> {
     let server = settings::address(parameters, |name| env::var(name).ok());
     let mut location = format!("{SERVER}{}", printable(&server));
-    if let Some(snapshot) = parameters.get("snapshot") {
-        location += &format!(";snapshot={}", printable(&snapshot));
+    if let Some((key, value)) = Past::parameters(parameters).next() {
+        location += &format!(";{key}={}", printable(&value));
     }
     let table = match split(name) {
         Some((table, named_location)) if named_location == location.as_bytes() => table,
@@ -63,7 +63,7 @@ pub(crate) fn is_table_journal(name: &[u8]) -> bool {
     name.strip_suffix(b"-journal").and_then(split).is_some()
 }
 
-/// Splits a full name into the table and its location: the server and the snapshot.
+/// Splits a full name into the table and its location: the server and the past state, if any.
 fn split(name: &[u8]) -> Option<(&[u8], &[u8])> {
     let (rest, digits) = name.split_last_chunk::<ID_DIGITS>()?;
     let rest = rest.strip_suffix(ID.as_bytes())?;
@@ -104,8 +104,8 @@ fn id(server: &str, parameters: &Parameters) -> u64 {
     if server.contains("unix:") {
         env::current_dir().ok().hash(&mut hasher);
     }
-    // A snapshot's name can be given to another snapshot, so each open has to look it up.
-    if parameters.get("snapshot").is_some() {
+    // A snapshot's name can be given to another snapshot, and "1m ago" moves, so each open has to look it up.
+    if Past::parameters(parameters).next().is_some() {
         SNAPSHOTS.fetch_add(1, Ordering::Relaxed).hash(&mut hasher);
     }
     let is_read_only = parameters.0.iter().any(|(key, value)| key == "mode" && value == "ro");
@@ -135,7 +135,7 @@ mod tests {
             assert_eq!(table(full(name, "server=a;server=b").as_bytes()).unwrap(), name);
         }
         let long = "é".repeat(999);
-        assert!(full(&long, &format!("server={long}&snapshot={long}")).len() <= 504);
+        assert!(full(&long, &format!("server={long}&at_version={long}")).len() <= 504);
     }
 
     #[test]

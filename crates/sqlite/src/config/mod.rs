@@ -6,7 +6,9 @@
 
 pub(crate) mod full_name;
 mod parameters;
+mod past;
 mod settings;
 
 pub(crate) use parameters::Parameters;
+pub(crate) use past::Past;
 pub(crate) use settings::{IS_DEFAULT_VFS, Settings, VFS_NAME};

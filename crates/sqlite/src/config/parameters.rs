@@ -6,7 +6,7 @@
 use crate::{Error, Result};
 
 /// The extension's own parameters.
-pub(super) const SETTINGS: [&str; 13] = [
+pub(super) const SETTINGS: [&str; 15] = [
     "server",
     "prefer_replicas",
     "token",
@@ -15,6 +15,8 @@ pub(super) const SETTINGS: [&str; 13] = [
     "tls_cert",
     "tls_key",
     "snapshot",
+    "at_time",
+    "at_version",
     "page_cache",
     "max_staleness",
     "timeout",
@@ -37,12 +39,14 @@ const DRIVER_PARAMETERS: &str = "uri check_same_thread cached_statements detect_
     temp_store trusted_schema user_version wal_autocheckpoint";
 
 /// Other tools' words for a setting, in lower case and without punctuation.
-const SYNONYMS: [(&str, &str); 6] = [
+const SYNONYMS: [(&str, &str); 8] = [
     ("server", "host port address addr url endpoint"),
     ("token", "password auth authtoken bearer"),
     ("tls_ca", "tls ssl sslmode sslca sslrootcert ca cafile cacert tlscafile tlscacert"),
     ("tls_cert", "cert sslcert tlscertfile"),
-    ("snapshot", "snap snapshotname at asof"),
+    ("snapshot", "snap snapshotname"),
+    ("at_time", "at asof time timestamp"),
+    ("at_version", "version"),
     ("mode", "ro readonly"),
 ];
 

@@ -6,7 +6,7 @@ use eeva_client::{DEFAULT_SERVER, Options};
 use eeva_connections::Config;
 use eeva_input::{parse_duration_with_unit, parse_path, parse_size};
 
-use super::Parameters;
+use super::{Parameters, Past};
 use crate::{Error, Result};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -35,8 +35,8 @@ pub(crate) struct Settings {
     pub lease_timeout: Duration,
     /// `None` if every transaction is to see the latest commit.
     pub max_staleness: Option<Duration>,
-    /// The named snapshot to read in place of the latest state.
-    pub snapshot: Option<String>,
+    /// `None` for the latest state.
+    pub past: Option<Past>,
 }
 
 impl Settings {
@@ -93,7 +93,7 @@ impl Settings {
             timeout,
             lease_timeout: lease_timeout.unwrap_or(DEFAULT_LEASE_TIMEOUT).min(MAX_LEASE_TIMEOUT),
             max_staleness: (!staleness.is_zero()).then_some(staleness),
-            snapshot: uri.get("snapshot"),
+            past: Past::read(uri)?,
         })
     }
 }
@@ -104,7 +104,11 @@ pub(super) fn address(uri: &Parameters, variable: impl Fn(&str) -> Option<String
 }
 
 /// Parses a value as the `eeva` command does, and names the setting if that fails.
-fn parse<'a, T>(key: &str, text: &'a str, read: fn(&'a str) -> eeva_input::Result<T>) -> Result<T> {
+pub(super) fn parse<'a, T>(
+    key: &str,
+    text: &'a str,
+    read: fn(&'a str) -> eeva_input::Result<T>,
+) -> Result<T> {
     read(text).map_err(|error| Error::refused(format!("{key} can't be {text:?}: {error}")))
 }
 

@@ -10,6 +10,7 @@
 pub(crate) mod busy;
 pub(crate) mod journal;
 pub(crate) mod multi_db;
+mod schema_cookie;
 mod write_lock;
 
 use std::{
@@ -19,6 +20,7 @@ use std::{
 
 use eeva_client::{Error as ServerError, Version};
 use eeva_connections::LeaseClaim;
+use schema_cookie::SchemaCookie;
 use write_lock::WriteLock;
 
 use crate::{
@@ -72,6 +74,7 @@ enum Phase {
 pub(crate) struct Database {
     buffer: WriteBuffer,
     write_lock: WriteLock,
+    schema_cookie: SchemaCookie,
     is_writable: bool,
     /// The VFS of a connection's main database sees every `locking_mode` pragma that affects it.
     pub is_main: bool,
@@ -83,7 +86,7 @@ pub(crate) struct Database {
     last_held_back_at: Option<Version>,
 
     /// The next cache check must fail. SQLite's change counter can't be trusted for that: it stands still
-    /// under exclusive locking, and repeats after a crash has lost a commit that was already visible.
+    /// under exclusive locking, and may repeat after a replacement, or a crash that lost a visible commit.
     must_clear_cache: bool,
     /// The next cache check must begin anew, since after a failure the view may be behind the server.
     must_refresh_view: bool,
@@ -97,8 +100,10 @@ struct ServerCommit<'a> {
 
 impl Database {
     pub fn open(name: &str, mode: OpenMode, settings: &Arc<Settings>) -> Result<Self> {
+        let view = TableView::open(name, mode, settings)?;
         Ok(Self {
-            buffer: WriteBuffer::new(TableView::open(name, mode, settings)?),
+            schema_cookie: SchemaCookie::new(view.table().replaced_at),
+            buffer: WriteBuffer::new(view),
             write_lock: WriteLock::default(),
             is_writable: mode != OpenMode::ReadOnly,
             is_main: false,
@@ -410,9 +415,12 @@ impl File for Database {
             return Err(Error::Poisoned);
         }
         let len = self.buffer.read(offset, bytes).inspect_err(|_| self.must_refresh_view = true)?;
-        // An imported file may be marked as WAL. Once checkpointed, it differs in nothing else.
-        if offset == 0 && bytes[..len].get(FORMAT_VERSIONS) == Some(&WAL_FORMAT) {
-            bytes[FORMAT_VERSIONS].copy_from_slice(&ROLLBACK_FORMAT);
+        if offset == 0 {
+            self.schema_cookie.show(&mut bytes[..len], self.buffer.view.table().replaced_at);
+            // An imported file may be marked as WAL. Once checkpointed, it differs in nothing else.
+            if bytes[..len].get(FORMAT_VERSIONS) == Some(&WAL_FORMAT) {
+                bytes[FORMAT_VERSIONS].copy_from_slice(&ROLLBACK_FORMAT);
+            }
         }
         Ok(len)
     }
@@ -426,7 +434,11 @@ impl File for Database {
             Phase::Prepared => self.phase = Phase::Open,
             _ => {}
         }
-        self.change(|buffer| buffer.write(offset, data))
+        let data = match offset {
+            0 => self.schema_cookie.store(data, self.buffer.view.table().replaced_at),
+            _ => data.into(),
+        };
+        self.change(|buffer| buffer.write(offset, &data))
     }
 
     fn truncate(&mut self, len: u64) -> Result<()> {

@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     Error, Result,
-    config::{IS_DEFAULT_VFS, Parameters, Settings, full_name},
+    config::{IS_DEFAULT_VFS, Parameters, Past, Settings, full_name},
     database::{Database, Intent, Lock, SharedDatabase, busy, multi_db},
     file::File,
     table::OpenMode,
@@ -65,7 +65,7 @@ impl DatabaseFile {
         // SAFETY: as the caller promises.
         let parameters = unsafe { uri_parameters(name) };
         let mode = match flags {
-            _ if parameters.get("snapshot").is_some() => OpenMode::ReadOnly,
+            _ if Past::parameters(&parameters).next().is_some() => OpenMode::ReadOnly,
             _ if flags & sys::OPEN_CREATE != 0 => OpenMode::Create,
             _ if flags & sys::OPEN_READWRITE != 0 => OpenMode::ReadWrite,
             _ => OpenMode::ReadOnly,

@@ -8,7 +8,10 @@ use eeva_client::{
 };
 use eeva_connections::{LeaseClaim, SharedConnection, TableSnapshot, connect};
 
-use crate::{Error, Result, config::Settings};
+use crate::{
+    Error, Result,
+    config::{Past, Settings},
+};
 
 /// The start of the file is fetched with the table, since it has the schema and the first B-tree roots.
 const PREFETCH_BYTES: usize = 64 << 10;
@@ -73,10 +76,11 @@ impl Server {
         let lookups =
             [Lookup::name(name).with_pages(0..(PREFETCH_BYTES / client.page_size()) as u64)];
         let look_up = || -> Result<Option<TableSnapshot>> {
-            let Some(snapshot) = &self.settings.snapshot else {
-                return Ok(first_table(client.snapshot_of(&lookups)?));
-            };
-            let snapshot = Arc::new(client.named_snapshot(snapshot)?);
+            let snapshot = Arc::new(match &self.settings.past {
+                None => return Ok(first_table(client.snapshot_of(&lookups)?)),
+                Some(Past::Named(name)) => client.named_snapshot(name)?,
+                Some(Past::At(moment)) => client.snapshot_at(*moment)?,
+            });
             let table = snapshot.look_up(&lookups)?.pop().flatten();
             Ok(table.map(|table| TableSnapshot { snapshot, table, run_id: client.info().run_id }))
         };
@@ -87,7 +91,11 @@ impl Server {
             found = look_up()?;
         }
         found.ok_or_else(|| {
-            ServerError::NotFound(format!("there is no table named {name:?}")).into()
+            ServerError::NotFound(match self.settings.past {
+                Some(Past::At(_)) => format!("there was no table named {name:?} at that moment"),
+                _ => format!("there is no table named {name:?}"),
+            })
+            .into()
         })
     }
 

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use eeva_client::{
-    Access, Error as ServerError, Lookup, Table, Version,
+    Access, Error as ServerError, Lookup, Moment, Table, Version,
     blocking::{Lease, Snapshot},
 };
 use eeva_connections::{Registration, StaleSnapshot, TableSnapshot};
@@ -13,7 +13,10 @@ use super::{
     read_ahead::{ByteRange, ReadAhead, Source},
     server::{OpenMode, Server, first_table},
 };
-use crate::{Error, Result, config::Settings};
+use crate::{
+    Error, Result,
+    config::{Past, Settings},
+};
 
 /// A server page may hold several of SQLite's. Keeping the last few serves those even without a cache.
 const LAST_FETCHED_PAGES: usize = 32;
@@ -22,8 +25,8 @@ const LAST_FETCHED_PAGES: usize = 32;
 pub(crate) struct TableView {
     pub registration: Arc<Registration>,
     table: Table,
-    /// The named snapshot that is read in place of the latest state.
-    named: Option<Arc<Snapshot>>,
+    /// The named snapshot or the past moment that is read in place of the latest state.
+    past: Option<Arc<Snapshot>>,
     /// Only with `max_staleness`.
     stale: Option<Arc<StaleSnapshot>>,
     /// The store's version at the view's last snapshot or commit.
@@ -53,13 +56,13 @@ impl TableView {
         let (server, TableSnapshot { snapshot, table, run_id }) =
             Server::open(name, mode, settings)?;
         let Server { client, connection, .. } = &server;
-        let named = settings.snapshot.is_some().then(|| snapshot.clone());
-        let max_staleness = if named.is_some() { None } else { settings.max_staleness };
+        let past = settings.past.is_some().then(|| snapshot.clone());
+        let max_staleness = if past.is_some() { None } else { settings.max_staleness };
         let mut view = Self {
             registration: connection.keepalive.register(table.id, settings.lease_timeout),
             stale: max_staleness
                 .map(|age| connection.stale_snapshot(client.clone(), table.id, age)),
-            named,
+            past,
             server,
             table,
             store_version: snapshot.version(),
@@ -89,9 +92,9 @@ impl TableView {
         self.server.client.page_size()
     }
 
-    /// Whether one transaction must see both at the same commit. A named snapshot never moves.
+    /// Whether one transaction must see both at the same commit. A view of the past never moves.
     pub fn must_agree_with(&self, other: &Self) -> Result<bool> {
-        Ok(self.named.is_none() && other.named.is_none() && self.server.is_same(&other.server)?)
+        Ok(self.past.is_none() && other.past.is_none() && self.server.is_same(&other.server)?)
     }
 
     /// Moves to the latest commit that agrees with `others`, the views of this server that the
@@ -194,6 +197,7 @@ impl TableView {
     ) {
         self.table.version = version;
         self.table.page_count = page_count;
+        self.table.length = None;
         self.store_version = version;
         self.first_page = first_page;
         self.last_fetched.clear();
@@ -277,7 +281,10 @@ impl TableView {
     /// Opens a new snapshot of the same contents, which is possible while nobody else has written.
     fn reopen_snapshot(&mut self) -> Result<Arc<Snapshot>> {
         self.end();
-        let (TableSnapshot { snapshot, table, .. }, _) = self.latest(&[])?;
+        let TableSnapshot { snapshot, table, .. } = match self.past_moment() {
+            Some(ended) => self.reopen_moment(ended.version())?,
+            None => self.latest(&[])?.0,
+        };
         if table.version != self.table.version {
             return Err(Error::SnapshotLost);
         }
@@ -285,12 +292,34 @@ impl TableView {
         Ok(snapshot)
     }
 
+    /// The snapshot of `at_time` or `at_version`, which unlike a named one can end.
+    fn past_moment(&self) -> Option<&Arc<Snapshot>> {
+        match self.server.settings.past {
+            Some(Past::At(_)) => self.past.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// Opens by version, since a time could now find another commit.
+    fn reopen_moment(&mut self, version: Version) -> Result<TableSnapshot> {
+        let client = &self.server.client;
+        let snapshot = Arc::new(client.snapshot_at(Moment::Version(version))?);
+        let found = self.look_up_in(snapshot, client.info().run_id)?;
+        // The server may have started from a copy of the files, whose history went another way.
+        if found.table != self.table {
+            return Err(Error::HistoryChanged);
+        }
+        self.past = Some(found.snapshot.clone());
+        Ok(found)
+    }
+
     /// The table in a new snapshot, and whether that snapshot agrees with each of `others`.
     fn latest(&self, others: &[&mut Self]) -> Result<(TableSnapshot, bool)> {
         let client = &self.server.client;
-        if let Some(snapshot) = self.named.clone() {
+        if let Some(snapshot) = self.past.clone() {
             let run_id = client.info().run_id;
-            if run_id != self.run_id {
+            // A past moment is reopened only when a read finds that its snapshot has ended.
+            if run_id != self.run_id && self.past_moment().is_none() {
                 return Ok((self.look_up_in(snapshot, run_id)?, true));
             }
             return Ok((TableSnapshot { snapshot, table: self.table.clone(), run_id }, true));
@@ -320,8 +349,8 @@ impl TableView {
         self.require_same_name(table.map(|table| TableSnapshot { snapshot, table, run_id }))
     }
 
-    /// The table is looked up by id, and must still have its name. Another table of that name could have
-    /// a different schema under the same schema cookie, and SQLite would not notice.
+    /// The table is looked up by id, and must still have its name. A rename or a drop takes the
+    /// database away from its connections; a replacement does not.
     fn require_same_name(&self, found: Option<TableSnapshot>) -> Result<TableSnapshot> {
         found.filter(|found| found.table.name == self.table.name).ok_or(Error::TableGone)
     }
@@ -329,7 +358,8 @@ impl TableView {
     fn set_snapshot(&mut self, snapshot: Option<Arc<Snapshot>>) {
         self.store_version = snapshot.as_ref().map_or(self.store_version, |new| new.version());
         self.read_ahead.stop();
-        self.registration.set_snapshot(snapshot.clone());
+        // A past moment is renewed between transactions too: it is slow to open, and could be pruned.
+        self.registration.set_snapshot(snapshot.as_ref().or(self.past_moment()).cloned());
         self.snapshot = snapshot;
         self.is_unconfirmed = false;
     }

@@ -1,5 +1,8 @@
 //! The database file as a transaction sees it: its own changes, over a view of the table.
 //! A commit sends the changes, and moves the view to the new version.
+//!
+//! The file is always whole pages. An imported table may have a length in bytes, but SQLite goes by
+//! the size in its own header, and a writer that knows nothing of lengths may have left one stale.
 
 use std::{collections::BTreeMap, ops::Range, time::Duration};
 
@@ -213,6 +216,9 @@ fn send(
     // A commit held in memory can be sent again if its reply is lost. A stream can't.
     let mut stream = if bytes <= MAX_MEMORY_BYTES { None } else { Some(client.commit_stream()?) };
     let mut commit = Commit::new();
+    // The views may have begun at different commits. Each table's own condition covers the gap.
+    let began_at = buffers.iter().map(|buffer| buffer.view.store_version).max();
+    commit.began_at(began_at.unwrap_or_default());
     for buffer in buffers {
         let table = buffer.view.table().clone();
         let page_count = buffer.len().div_ceil(buffer.page_size);
@@ -221,7 +227,8 @@ fn send(
         if changes.kept_pages < table.page_count {
             commit.resize(table.id, changes.kept_pages);
         }
-        if page_count > changes.kept_pages {
+        // A resize also removes the table's length, past which SQLite may have written.
+        if page_count > changes.kept_pages || table.length.is_some() {
             commit.resize(table.id, page_count);
         }
         for page in Vec::from_iter(changes.offsets.keys().copied()) {

@@ -2,15 +2,27 @@
 
 use std::{fs::File, path::Path, time::Duration};
 
-use eeva_client::transfer::{Export, Import};
-use rusqlite::{ErrorCode, backup::Backup};
+use eeva_client::{
+    Commit,
+    transfer::{Export, Import},
+};
+use rusqlite::{Connection, ErrorCode, backup::Backup};
 
 use crate::support::*;
 
 const ALL: &str = "SELECT * FROM t";
 
 fn import(server: &Server, path: &Path, name: &str) {
-    Import::new(&server.client(), name).pad(true).run(File::open(path).unwrap(), |_| {}).unwrap();
+    Import::new(&server.client(), name).run(File::open(path).unwrap(), |_| {}).unwrap();
+}
+
+#[track_caller]
+fn assert_exports_as(server: &Server, name: &str, local: &Connection) {
+    let path = server.scratch(name);
+    Export::open(&server.client(), name).unwrap().to_file(&path, |_| {}).unwrap();
+    let exported = open(path);
+    exported.assert_intact();
+    assert!(exported.try_rows(ALL).unwrap() == local.try_rows(ALL).unwrap(), "{name}");
 }
 
 #[test]
@@ -30,12 +42,74 @@ fn files_of_any_page_size_and_journal_mode_go_there_and_back() {
         for connection in [&remote, &local] {
             connection.run("DELETE FROM t WHERE id % 70 = 0; INSERT INTO t VALUES (-1, 'new')");
         }
-        let exported = server.scratch(&name);
-        Export::open(&server.client(), &name).unwrap().to_file(&exported, |_| {}).unwrap();
-        let exported = open(exported);
-        exported.assert_intact();
-        assert!(exported.try_rows(ALL).unwrap() == local.try_rows(ALL).unwrap());
+        assert_exports_as(&server, &name, &local);
     }
+}
+
+/// A local database of three pages of 4 KiB, imported as a table that ends within its second page.
+fn import_odd_length(server: &Server, name: &str) -> Connection {
+    let path = server.scratch(&format!("{name}.db"));
+    let local = open(&path);
+    local.run("PRAGMA page_size = 4096; CREATE TABLE t(x); INSERT INTO t VALUES (zeroblob(5000))");
+    import(server, &path, name);
+    assert_eq!(server.client().table(name).unwrap().length, Some(3 * 4096));
+    local
+}
+
+#[test]
+fn a_length_from_an_import_never_cuts_off_data() {
+    let server = Server::start();
+    let changes = [
+        ("in_place", "UPDATE t SET x = zeroblob(4999) || 'x'", 3),
+        ("within_last_page", "INSERT INTO t VALUES (zeroblob(4500) || 'end')", 4),
+        ("past_last_page", "INSERT INTO t VALUES (zeroblob(48000) || 'end')", 16),
+        ("shrunk", "DELETE FROM t; VACUUM", 2),
+    ];
+    for (name, change, pages) in changes {
+        let local = import_odd_length(&server, name);
+        let remote = server.open(name);
+        remote.assert_intact();
+        for connection in [&remote, &local] {
+            connection.run(change);
+        }
+        assert_eq!(remote.number("PRAGMA page_count"), pages, "{name}");
+        assert_exports_as(&server, name, &local);
+    }
+}
+
+#[test]
+fn a_length_that_another_writer_left_stale_is_ignored_and_removed() {
+    let server = Server::start();
+    let client = server.client();
+    let local = import_odd_length(&server, "db");
+    let grow = "INSERT INTO t VALUES (zeroblob(4500) || 'end')";
+    server.open("db").run(grow);
+    client
+        .commit(Commit::new().set_length(client.table("db").unwrap().id, 3 * 4096).clone())
+        .unwrap();
+    let remote = server.uncached("db");
+    remote.assert_intact();
+    remote.run("PRAGMA user_version = 1");
+    local.run(grow);
+    assert_exports_as(&server, "db", &local);
+}
+
+#[test]
+fn unwritten_pages_read_as_zeros() {
+    let server = Server::start();
+    let path = server.scratch("sparse.db");
+    let local = open(&path);
+    local.run(&format!("PRAGMA page_size = 4096; PRAGMA secure_delete = 1; {FILL}"));
+    local.run("DELETE FROM t WHERE id > 10");
+    import(&server, &path, "db");
+    let client = server.client();
+    let table = client.table("db").unwrap();
+    assert_eq!(client.read_page(table.id, table.page_count - 1).unwrap().version.0, 0);
+    let remote = server.open("db");
+    for connection in [&remote, &local] {
+        connection.run("INSERT INTO t SELECT id + 10, zeroblob(99000) || body FROM t");
+    }
+    assert_exports_as(&server, "db", &local);
 }
 
 #[test]
@@ -97,7 +171,7 @@ fn a_table_of_something_else_is_left_alone() {
 }
 
 #[test]
-fn a_replaced_table_is_not_mistaken_for_the_old_one() {
+fn a_new_table_of_the_same_name_is_not_mistaken_for_the_dropped_one() {
     let server = Server::start();
     let old = server.open("db");
     let client = server.client();
@@ -105,7 +179,7 @@ fn a_replaced_table_is_not_mistaken_for_the_old_one() {
     client.drop_table(client.table("db").unwrap().id).unwrap();
     server.open("db").run("CREATE TABLE u(y)");
     assert_eq!(old.failure("INSERT INTO t VALUES (1)"), ErrorCode::SystemIoFailure);
-    assert_logged("dropped, renamed or replaced");
+    assert_logged("dropped or renamed");
 }
 
 #[test]
