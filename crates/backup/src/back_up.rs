@@ -3,7 +3,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use eeva_client::{Client, Page, Snapshot};
+use eeva_client::{Client, Snapshot};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
@@ -13,7 +13,7 @@ use crate::{
     inventory::Inventory,
     manifest::{Chunk, FORMAT_VERSION, Manifest, Run, Table},
     names::{self, CHUNKS, MANIFESTS, PENDING},
-    plan::{NewChunk, Plan},
+    plan::{NewChunk, NewPage, Plan},
     source::TableSource,
 };
 
@@ -163,7 +163,7 @@ impl Job<'_> {
     async fn upload_chunk(
         &self,
         sources: &[TableSource],
-        pages: &[(usize, u64)],
+        pages: &[NewPage],
         planned: Chunk,
         sequence: u64,
     ) -> Result<(Chunk, u64)> {
@@ -192,25 +192,25 @@ impl Job<'_> {
     async fn read(
         &self,
         sources: &[TableSource],
-        pages: &[(usize, u64)],
+        pages: &[NewPage],
     ) -> Result<(Vec<u8>, Vec<Table>, Vec<u32>)> {
         let mut data = Vec::new();
         let mut tables = Vec::new();
         let mut lost = Vec::new();
-        for table_pages in pages.chunk_by(|a, b| a.0 == b.0) {
-            let source = &sources[table_pages[0].0];
-            let numbers = Vec::from_iter(table_pages.iter().map(|page| page.1));
-            let eeva_client::Table { id, family, .. } = source.table;
-            let mut table = Table { id: id.0, family: Some(family.0), ..Table::default() };
-            for (&first_page, page) in numbers.iter().zip(source.read(&numbers).await?) {
+        for table_pages in pages.chunk_by(|a, b| a.source == b.source) {
+            let source = &sources[table_pages[0].source];
+            let numbers = Vec::from_iter(table_pages.iter().map(|page| page.number));
+            let mut table = Table::without_pages(&source.table);
+            for (new, page) in table_pages.iter().zip(source.read(&numbers).await?) {
                 let offset = (data.len() / self.page_size) as u32;
-                let Some(Page { version, data: bytes, .. }) = page else {
+                let Some(page) = page else {
                     lost.push(offset);
                     data.resize(data.len() + self.page_size, 0);
                     continue;
                 };
-                table.push(Run { first_page, pages: 1, version: version.0, chunk: 0, offset });
-                data.extend_from_slice(&bytes);
+                let NewPage { number: first_page, image_version: version, .. } = *new;
+                table.push(Run { first_page, pages: 1, version, chunk: 0, offset });
+                data.extend_from_slice(&page.data);
             }
             tables.push(table);
         }

@@ -75,7 +75,7 @@ impl Baseline {
             // Format 2 let a fork reuse any family member's page of equal version and checksum, so
             // its runs do not prove that the fork had the page.
             let is_proven = !is_format_2 || table.family() == table.id;
-            let owner = is_proven.then_some(table.id);
+            let owner = is_proven.then_some(table.incarnation());
             for run in std::mem::take(&mut table.runs) {
                 let run = Run { chunk: first_chunk + run.chunk, ..run };
                 self.index.add(table.family(), owner, run);

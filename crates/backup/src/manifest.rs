@@ -9,7 +9,7 @@ use crate::names::{ManifestName, format_time};
 /// The most page data in a chunk.
 pub(crate) const CHUNK_BYTES: usize = 8 << 20;
 
-pub(crate) const FORMAT_VERSION: u32 = 3;
+pub(crate) const FORMAT_VERSION: u32 = 4;
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Manifest {
@@ -80,6 +80,15 @@ pub(crate) struct Table {
     /// The fork family. Absent if equal to `id`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) family: Option<u32>,
+    /// The table that this one was last forked or replaced from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) parent: Option<u32>,
+    /// The commit that last replaced the table's contents. Absent if none has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) replaced_at: Option<u64>,
+    /// The length in bytes, if the table ends within its last page.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) length: Option<u64>,
     /// An earlier family member, as an index into [`Manifest::all_tables`]. This table inherits
     /// that member's pages, except for `runs`, `cleared` and pages from `page_count` on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -91,12 +100,29 @@ pub(crate) struct Table {
     pub(crate) cleared: Vec<(u64, u64)>,
 }
 
+/// A table from its creation or a replacement until the next replacement. Within one incarnation, a
+/// page's number and its image's version identify its bytes.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Incarnation {
+    table: u32,
+    replaced_at: u64,
+}
+
+impl Incarnation {
+    pub(crate) const MAX: Self = Self { table: u32::MAX, replaced_at: u64::MAX };
+
+    pub(crate) fn of(table: &eeva_client::Table) -> Self {
+        Self { table: table.id.0, replaced_at: table.replaced_at.0 }
+    }
+}
+
 /// Pages of one version that are consecutive both in their table and in a chunk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "(u64, u32, u64, u32, u32)", into = "(u64, u32, u64, u32, u32)")]
 pub(crate) struct Run {
     pub(crate) first_page: u64,
     pub(crate) pages: u32,
+    /// The commit that wrote the images, even if the table has been replaced since.
     pub(crate) version: u64,
     /// An index into the manifest's chunks.
     pub(crate) chunk: u32,
@@ -212,6 +238,25 @@ impl Run {
 }
 
 impl Table {
+    /// Describes a table of the server, without its pages.
+    pub(crate) fn without_pages(table: &eeva_client::Table) -> Self {
+        Self {
+            id: table.id.0,
+            name: table.name.clone(),
+            page_count: table.page_count,
+            version: table.version.0,
+            family: (table.family != table.id).then_some(table.family.0),
+            parent: table.parent.map(|parent| parent.0),
+            replaced_at: (table.replaced_at.0 > 0).then_some(table.replaced_at.0),
+            length: table.length,
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn incarnation(&self) -> Incarnation {
+        Incarnation { table: self.id, replaced_at: self.replaced_at.unwrap_or(0) }
+    }
+
     pub(crate) fn family(&self) -> u32 {
         self.family.unwrap_or(self.id)
     }

@@ -9,7 +9,7 @@ use crate::{
     baseline::Baseline,
     codec::page_checksum,
     index::{Candidate, ImageLocations, PageLocation, PageMetadata},
-    manifest::{Chunk, Manifest, NamedSnapshot, Run, Table},
+    manifest::{Chunk, Incarnation, Manifest, NamedSnapshot, Run, Table},
     source::TableSource,
 };
 
@@ -19,8 +19,16 @@ const COMPARED_PAGES: usize = 256;
 pub(crate) struct NewChunk {
     /// An index into the manifest's chunks.
     pub(crate) index: u32,
-    /// Each page, as (index into the plan's sources, page number).
-    pub(crate) pages: Vec<(usize, u64)>,
+    pub(crate) pages: Vec<NewPage>,
+}
+
+/// A page to upload.
+pub(crate) struct NewPage {
+    /// An index into the plan's sources.
+    pub(crate) source: usize,
+    pub(crate) number: u64,
+    /// A read does not report this once the table has been replaced.
+    pub(crate) image_version: u64,
 }
 
 #[derive(Default)]
@@ -76,17 +84,19 @@ impl Plan {
         Ok(plan)
     }
 
-    /// Describes each table as a delta from its own previous version, or else from the previous
-    /// member of its fork family.
+    /// Describes each table as a delta from its own previous version, unless it has been replaced
+    /// since, or else from the previous member of its fork family.
     async fn plan_tables(&mut self, baseline: &Baseline) -> Result<Vec<Table>> {
         let families = self.sources.iter().map(|source| source.table.family);
         let last_of_family: HashMap<_, _> = families.zip(0..).collect();
         let mut tables = Vec::new();
-        let mut by_id = HashMap::new();
+        let mut by_incarnation = HashMap::new();
         let mut by_family = HashMap::new();
         for index in 0..self.sources.len() {
-            let eeva_client::Table { id, family, .. } = self.sources[index].table;
-            let like = by_id.insert(id, index).or(by_family.insert(family, index));
+            let table = &self.sources[index].table;
+            let family = table.family;
+            let own_previous = by_incarnation.insert(Incarnation::of(table), index);
+            let like = own_previous.or(by_family.insert(family, index));
             let has_later_member = index < last_of_family[&family];
             tables.push(self.plan_table(index, like, has_later_member, baseline).await?);
         }
@@ -104,7 +114,9 @@ impl Plan {
         if latest.version != planned.version || (shares_pages && latest.format < Some(3)) {
             return false;
         }
-        let shape = |table: &Table| (table.id, table.name.clone(), table.page_count, table.version);
+        let shape = |table: &Table| {
+            (table.incarnation(), table.name.clone(), table.page_count, table.length, table.version)
+        };
         let identity = |named: &NamedSnapshot| (named.name.clone(), named.version);
         self.has_new_pages
             || planned.pages() != baseline.latest_pages
@@ -112,7 +124,7 @@ impl Plan {
             || !planned.snapshots.iter().map(identity).eq(latest.snapshots.iter().map(identity))
     }
 
-    /// The scan lists exactly the pages that the table has, so truncation needs no special case.
+    /// The scan lists exactly the pages that the table has, so truncations and discards need no special case.
     async fn plan_table(
         &mut self,
         index: usize,
@@ -122,16 +134,8 @@ impl Plan {
     ) -> Result<Table> {
         let snapshot = self.sources[index].snapshot.clone();
         let source = &self.sources[index].table;
-        let eeva_client::Table { id, page_count, version, family, .. } = *source;
-        let mut table = Table {
-            id: id.0,
-            name: source.name.clone(),
-            page_count,
-            version: version.0,
-            family: (family != id).then_some(family.0),
-            like,
-            ..Table::default()
-        };
+        let eeva_client::Table { id, page_count, .. } = *source;
+        let mut table = Table { like, ..Table::without_pages(source) };
         let all = ScanRange::from(..);
         let written = ScanRange::from(..).newer_than(Version(0));
         let mut scan = match like.map(|like| &self.sources[like]) {
@@ -172,10 +176,11 @@ impl Plan {
             return Err(Error::Refused("the server listed a page without its metadata".into()));
         };
         let family = self.sources[source].table.family.0;
-        Ok((PageMetadata { family, page: page.number, version: page.version.0, checksum }, image))
+        let version = page.image_version.unwrap_or(page.version).0;
+        Ok((PageMetadata { family, page: page.number, version, checksum }, image))
     }
 
-    /// Reads the pages that match a stored page only of another family member, and returns their
+    /// Reads the pages that match a stored page only of another incarnation, and returns their
     /// 64-bit checksums. The two pages may differ although their metadata is equal.
     async fn read_ambiguous(
         &self,
@@ -183,14 +188,14 @@ impl Plan {
         pages: &[Page],
         baseline: &Baseline,
     ) -> Result<HashMap<u64, u64>> {
-        let table = self.sources[source].table.id.0;
+        let owner = Incarnation::of(&self.sources[source].table);
         let mut ambiguous = Vec::new();
         for page in pages.iter().filter(|page| page.version != Version(0)) {
             let (metadata, image) = self.metadata_of(source, page)?;
             let stored =
                 || baseline.candidates(metadata).filter(|found| baseline.has(found.location));
             if self.images.get(image).is_none()
-                && !stored().any(|candidate| candidate.table == Some(table))
+                && !stored().any(|candidate| candidate.owner == Some(owner))
                 && stored().next().is_some()
             {
                 ambiguous.push(page.number);
@@ -213,9 +218,9 @@ impl Plan {
         checksum: Option<u64>,
         baseline: &Baseline,
     ) -> PageLocation {
-        let table = self.sources[source].table.id.0;
+        let owner = Incarnation::of(&self.sources[source].table);
         let is_same = |candidate: &Candidate| {
-            candidate.table == Some(table)
+            candidate.owner == Some(owner)
                 || (checksum.is_some() && checksum == baseline.checksum_at(candidate.location))
         };
         let stored = |candidate: &Candidate| baseline.has(candidate.location);
@@ -255,7 +260,7 @@ impl Plan {
             self.new_chunks.len() - 1
         });
         let chunk = &mut self.new_chunks[index];
-        chunk.pages.push((source, page.page));
+        chunk.pages.push(NewPage { source, number: page.page, image_version: page.version });
         self.manifest.chunks[chunk.index as usize].page_checksums.push(page.checksum.into());
         (chunk.index, chunk.pages.len() as u32 - 1)
     }

@@ -17,7 +17,7 @@ use crate::{
 
 /// Restores the backup of `version`, or the latest, into a directory that is empty or new.
 ///
-/// Tables keep their ids, and pages their versions. The store gets a new id. Until this succeeds,
+/// Tables keep their ids, parents and lengths, and pages their versions. The store gets a new id. Until this succeeds,
 /// the directory holds no store, and the restore can be run again.
 /// `progress` gets the bytes of pages restored so far, and their total.
 pub async fn restore(
@@ -163,8 +163,11 @@ fn add_table(
             pages.set(PageNo(run.first_page.saturating_add(index)), Version(run.version), *page)?;
         }
     }
-    store.add_table(TableId(table.id), &table.name, table.page_count, Version(table.version))?;
-    store.set_pages(TableId(table.id), TableId(table.family()), &pages)?;
+    let id = TableId(table.id);
+    let replaced_at = Version(table.replaced_at.unwrap_or(0));
+    store.add_table(id, &table.name, table.page_count, Version(table.version))?;
+    store.set_details(id, table.parent.map(TableId), replaced_at, table.length)?;
+    store.set_pages(id, TableId(table.family()), &pages)?;
     earlier.push((pages, table.page_count));
     Ok(())
 }

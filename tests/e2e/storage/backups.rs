@@ -216,17 +216,47 @@ async fn after_a_rollback_of_the_stores_files_a_backup_is_right_or_refused() {
     assert!(contents_of(&restored(&repo, &[])).await == contents(&mut stub).await);
 }
 
-#[tokio::test]
-async fn a_repository_of_format_1_takes_further_backups() {
-    let source = fixture("backup-format-1");
+/// A copy of a fixture's repository. The restored store stands in for the one that made its backups.
+async fn old_repository(format: u32) -> (Server, Stub, PathBuf) {
+    let source = fixture(&format!("backup-format-{format}"));
     let server = restored(&source, &[]);
     let repo = server.scratch("backups");
     let mut stub = stub(&server).await;
     succeeds(Command::new("cp").arg("-r").arg(&source).arg(&repo));
-    // The restored store stands in for the one that made these backups.
     let id = stub.get_info(GetInfoRequest {}).await.unwrap().into_inner().store_id;
-    fs::write(repo.join("eeva-backup.json"), format!(r#"{{"format":1,"store_id":"{id:x}"}}"#))
-        .unwrap();
+    let marker = format!(r#"{{"format":{format},"store_id":"{id:x}"}}"#);
+    fs::write(repo.join("eeva-backup.json"), marker).unwrap();
+    (server, stub, repo)
+}
+
+/// The files of this backup never change: every release must restore them.
+#[tokio::test]
+async fn a_repository_of_format_3_restores_and_takes_further_backups() {
+    let (server, mut stub, repo) = old_repository(3).await;
+    let old = contents(&mut stub).await;
+    let stamps = old.iter().map(|(table, pages)| (&*table.name, pages.iter().map(stamp_of).collect()));
+    let wanted = [("table", vec![1, 2, 3]), ("fork", vec![1, 2, 3]), ("other", vec![4])];
+    assert_eq!(Vec::from_iter(stamps), wanted);
+    let summary = back_up(&server, &repo);
+    assert_eq!((&summary["named_snapshots"], &summary["copied_pages"]), (&1.into(), &0.into()));
+    // Earlier releases would restore without the lengths, and must refuse the repository.
+    assert!(fs::read_to_string(repo.join("eeva-backup.json")).unwrap().contains(r#""format":4"#));
+
+    replace(&mut stub, old[2].0.id, "fork").await;
+    let table = old[0].0.id;
+    let resizes = vec![Resize { table, page_count: 3, length: Some(2 * PAGE_BYTES as u64 + 1) }];
+    let discards = vec![Discard { table, first_page: 1, page_count: 1 }];
+    commit(&mut stub, CommitRequest { resizes, discards, ..Default::default() }).await;
+    assert_eq!(assert_restores_exactly(&server, &repo).await["copied_pages"], 0);
+    let first = summary["version"].to_string();
+    assert!(contents_of(&restored(&repo, &["--backup-version", &first])).await == old);
+    assert!(backups("prune", &repo, &["--keep-last", "1"]).0 && backups("verify", &repo, &[]).0);
+    assert!(contents_of(&restored(&repo, &[])).await == contents(&mut stub).await);
+}
+
+#[tokio::test]
+async fn a_repository_of_format_1_takes_further_backups() {
+    let (server, mut stub, repo) = old_repository(1).await;
     stub.commit(writing([1], 3)).await.unwrap();
     assert_eq!(back_up(&server, &repo)["copied_pages"], 1);
     assert_eq!(backups("verify", &repo, &[]).1.as_array().unwrap().len(), 3);
@@ -264,8 +294,8 @@ async fn repositories_and_directories_that_hold_something_else_are_refused() {
     assert!(failure_of(&mut restore(&repo, &store)).contains("another eeva is using"));
     server.kill();
     assert!(failure_of(&mut restore(&repo, &store)).contains("already holds a store"));
-    fs::write(repo.join("eeva-backup.json"), r#"{"format": 4}"#).unwrap();
-    assert!(failure_of(&mut restore(&repo, &server.scratch("x"))).contains("format version 4"));
+    fs::write(repo.join("eeva-backup.json"), r#"{"format": 5}"#).unwrap();
+    assert!(failure_of(&mut restore(&repo, &server.scratch("x"))).contains("format version 5"));
 }
 
 /// The files of this backup never change: every release must restore them.
@@ -294,6 +324,11 @@ fn colliding_pages() -> [bytes::Bytes; 2] {
 async fn fork(stub: &mut Stub, table: u32, name: &str, snapshot: u64) -> u32 {
     let forks = vec![TableFork { table, name: name.into() }];
     stub.fork(ForkRequest { forks, snapshot }).await.unwrap().into_inner().tables[0].id
+}
+
+async fn replace(stub: &mut Stub, source: u32, name: &str) {
+    let forks = vec![TableFork { table: source, name: name.into() }];
+    stub.fork(ForkRequest { forks, replace: true, ..Default::default() }).await.unwrap();
 }
 
 /// Forks table 1, and commits colliding pages as page 0 of the two. Returns the fork.
@@ -329,6 +364,51 @@ async fn family_members_keep_their_own_pages_when_version_and_checksum_agree() {
     stub.drop_table(DropTableRequest { table: 1 }).await.unwrap();
     assert_eq!(assert_restores_exactly(&server, &other_repo).await["copied_pages"], 1);
     assert_eq!(assert_restores_exactly(&server, &repo).await["copied_pages"], 0);
+}
+
+#[tokio::test]
+async fn a_replaced_table_gets_its_new_page_when_version_and_checksum_agree() {
+    let (server, mut stub) = filled(&[], 50).await;
+    let repo = server.scratch("backups");
+    let twin = fork_with_a_collision(&mut stub).await;
+    // The repository learns only of the page that table 1 has first.
+    let open = stub.open_snapshot(OpenSnapshotRequest::default()).await.unwrap().into_inner();
+    stub.drop_table(DropTableRequest { table: twin, ..Default::default() }).await.unwrap();
+    back_up(&server, &repo);
+    let revived = fork(&mut stub, twin, "revived", open.snapshot).await;
+    replace(&mut stub, revived, "table").await;
+    assert_eq!(assert_restores_exactly(&server, &repo).await["copied_pages"], 1);
+    assert_eq!(assert_restores_exactly(&server, &repo).await["copied_pages"], 0);
+}
+
+#[tokio::test]
+async fn a_restored_store_gives_no_new_table_the_id_of_a_dropped_source() {
+    let (server, mut stub, repo) = backed_up(1).await;
+    let source = create(&mut stub, "source").await.unwrap().id;
+    replace(&mut stub, source, "table").await;
+    stub.drop_table(DropTableRequest { table: source, ..Default::default() }).await.unwrap();
+    assert_restores_exactly(&server, &repo).await;
+    let copy = restored(&repo, &[]);
+    assert!(create(&mut self::stub(&copy).await, "new").await.unwrap().id > source);
+}
+
+#[tokio::test]
+async fn a_huge_discard_is_backed_up_without_listing_its_pages() {
+    let (server, mut stub, repo) = backed_up(10).await;
+    commit(&mut stub, writing([1 << 30, 1 << 31], 2)).await;
+    fork(&mut stub, 1, "before", 0).await;
+    let discards = vec![Discard { table: 1, first_page: 5, page_count: 1 << 30 }];
+    commit(&mut stub, CommitRequest { discards, ..Default::default() }).await;
+    assert_eq!(assert_restores_exactly(&server, &repo).await["copied_pages"], 2);
+}
+
+#[tokio::test]
+async fn restore_points_are_not_backed_up() {
+    let (server, mut stub) = filled(&["--retain", "1h"], 10).await;
+    let empty = create(&mut stub, "empty").await.unwrap().id;
+    replace(&mut stub, empty, "table").await;
+    let summary = assert_restores_exactly(&server, &server.scratch("backups")).await;
+    assert_eq!((&summary["named_snapshots"], &summary["pages"]), (&0.into(), &0.into()));
 }
 
 #[tokio::test]

@@ -1,13 +1,17 @@
-//! Seeded histories of a store and its backups: commits, truncations, drops, kills and rolled-back
-//! directories, with backups and prunes that overlap, pause and die at any request. Every backup
-//! that reported success must restore exactly, until a prune may delete it.
+//! Seeded histories of a store and its backups: commits, truncations, discards, lengths, forks,
+//! replacements, drops, kills and rolled-back directories, with backups and prunes that overlap, pause
+//! and die at any request. Every backup that reported success must restore exactly, until a prune may
+//! delete it.
 //!
 //! `EEVA_SEED` sets the first seed, and `EEVA_SEEDS` how many are run.
 
 mod memory;
 mod server;
 
-use std::{collections::BTreeMap, num::NonZeroUsize};
+use std::{
+    collections::{BTreeMap, HashSet},
+    num::NonZeroUsize,
+};
 
 use eeva_testkit::{seeds, setting};
 use futures::future::join_all;
@@ -16,7 +20,7 @@ use tokio::task::JoinHandle;
 
 use self::{
     memory::{MemoryObjects, RequestGate},
-    server::{Contents, DataDir, TABLE_PAGES, TestServer, restored},
+    server::{Contents, DataDir, TABLE_PAGES, TestServer, distinct_images, restored},
 };
 use crate::{Error, Result, back_up, list, names, prune, verify};
 
@@ -206,6 +210,30 @@ async fn every_backup_that_reported_success_restores_exactly() {
     println!("{counts:?}");
     let Counts { restored, refused, killed, pruned } = counts;
     assert!(first > 0 || restored.min(refused).min(killed).min(pruned) > 0);
+}
+
+/// Many more changes between backups than the simulation above makes, and no faults.
+#[tokio::test]
+async fn incremental_backups_restore_exactly_and_send_no_page_twice() {
+    for seed in seeds(setting("EEVA_SEEDS", 10)) {
+        println!("EEVA_SEED={seed}");
+        let mut random = SmallRng::seed_from_u64(seed);
+        let mut server = TestServer::start().await;
+        let repo = MemoryObjects::default().repo();
+        let mut earlier_images = HashSet::new();
+        for _ in 0..12 {
+            for _ in 0..random.random_range(1..10) {
+                server.change(&mut random).await;
+            }
+            let summary = back_up(&server.client, &repo, |_, _| {}).await.unwrap();
+            let (version, contents) = server.contents().await;
+            assert!(restored(&repo, version).await == contents, "version {version} is wrong");
+            let images = distinct_images(&contents);
+            assert_eq!(summary.copied_pages, images.difference(&earlier_images).count() as u64);
+            earlier_images = images;
+        }
+        server.stop().await;
+    }
 }
 
 /// The repository's one backup is superseded, while another backup, which relies on the superseded

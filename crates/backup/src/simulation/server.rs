@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, fs};
 
-use eeva_client::{Client, Commit, ScanRange, TableId, Version};
+use eeva_client::{Client, Commit, ScanRange, Table, TableId, Version};
 use eeva_engine::{ScanOptions, Store};
 use eeva_server::{Config, Server};
 use rand::{Rng, rngs::SmallRng, seq::IndexedRandom};
@@ -15,9 +15,16 @@ pub(super) const PAGE_SIZE: usize = 4096;
 pub(super) const CHUNK_PAGES: u64 = 4;
 pub(super) const TABLE_PAGES: u64 = 24;
 
-/// Each table's id, name and size, with each written page's number, version and bytes. A table in a
-/// named snapshot has the snapshot's name as a prefix.
-pub(super) type Contents = Vec<(u32, String, u64, Vec<(u64, u64, Vec<u8>)>)>;
+/// Each table's named snapshot (or "") and description, with each written page's number, version and
+/// bytes.
+pub(super) type Contents = Vec<(String, Table, Vec<(u64, u64, Vec<u8>)>)>;
+
+/// No two writes have the same bytes, so pages with equal bytes are shared.
+pub(super) fn distinct_images(contents: &Contents) -> HashSet<Vec<u8>> {
+    let pages = contents.iter().flat_map(|(_, _, pages)| pages);
+    pages.map(|(_, _, data)| data.clone()).collect()
+}
+
 /// A store's directory.
 pub(super) struct DataDir(TempDir);
 
@@ -94,7 +101,13 @@ impl TestServer {
         let table = self.client.create_table_if_missing(name).await.unwrap().id;
         let mut commit = Commit::new();
         let first = random.random_range(0..3) * 8;
-        match random.random_range(0..16) {
+        match random.random_range(0..24) {
+            16..20 => return self.replace(random).await,
+            20..22 => _ = commit.discard(table, first + 1..first + random.random_range(2..12)),
+            22.. => {
+                let bytes = random.random_range(1..TABLE_PAGES * PAGE_SIZE as u64);
+                commit.set_length(table, bytes);
+            }
             10..13 => return self.fork(table, random).await,
             13..15 => {
                 return self.create_or_drop_snapshot(["old", "new"].choose(random).unwrap()).await;
@@ -124,6 +137,19 @@ impl TestServer {
         snapshot.fork(&[(table, name)]).await.unwrap();
     }
 
+    /// Replaces a table with any table, itself too, of the latest state or of a named snapshot.
+    async fn replace(&self, random: &mut SmallRng) {
+        let latest = self.client.snapshot().await.unwrap();
+        let named = latest.named_snapshots().await.unwrap();
+        let snapshots = Vec::from_iter(named.iter().map(|(_, named)| named).chain([&latest]));
+        let snapshot = snapshots.choose(random).unwrap();
+        let sources = snapshot.tables().await.unwrap();
+        let targets = latest.tables().await.unwrap();
+        if let (Some(source), Some(target)) = (sources.choose(random), targets.choose(random)) {
+            snapshot.fork_replacing(&[(source.id, &target.name)]).await.unwrap();
+        }
+    }
+
     async fn create_or_drop_snapshot(&self, name: &str) {
         if self.client.drop_snapshot(name).await.is_err() {
             self.client.create_snapshot(name).await.unwrap();
@@ -150,7 +176,7 @@ impl TestServer {
                         pages.push((page.number, page.version.0, page.data.to_vec()));
                     }
                 }
-                contents.push((table.id.0, prefix.clone() + &table.name, table.page_count, pages));
+                contents.push((prefix.clone(), table, pages));
             }
         }
         (latest.version().0, contents)
@@ -185,14 +211,13 @@ pub(super) async fn restored(repo: &Repository, version: u64) -> Contents {
                 .unwrap()
                 .is_some()
             {}
-            contents.push((table.id.0, prefix.clone() + &table.name, table.page_count, pages));
+            contents.push((prefix.clone(), table, pages));
         }
     }
-    let distinct = HashSet::<_>::from_iter(contents.iter().flat_map(|table| &table.3));
     let stats = store.stats();
     assert_eq!(
         stats.used_slots - stats.map_slots,
-        distinct.len() as u64,
+        distinct_images(&contents).len() as u64,
         "a shared page was restored twice"
     );
     contents
