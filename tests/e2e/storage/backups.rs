@@ -403,6 +403,22 @@ async fn a_huge_discard_is_backed_up_without_listing_its_pages() {
 }
 
 #[tokio::test]
+async fn a_table_that_is_reset_to_the_past_of_a_remote_shares_its_old_pages() {
+    let remote = tempfile::tempdir().unwrap();
+    let (server, mut stub) = filled(&[&remote_flag(remote.path())], 10).await;
+    let repo = server.scratch("backups");
+    succeeds(&mut server.command("snapshot create kept"));
+    let version = commit(&mut stub, writing(0..3, 2)).await;
+    commit(&mut stub, writing(0..20, 3)).await;
+    assert_eq!(back_up(&server, &repo)["copied_pages"], 30);
+    let forks = ["table", "copy"].map(|name| TableFork { table: 1, name: name.into() }).into();
+    let at = Some(Moment { at: Some(moment::At::Version(version)) });
+    stub.fork(ForkRequest { forks, at, replace: true, ..Default::default() }).await.unwrap();
+    let summary = assert_restores_exactly(&server, &repo).await;
+    assert_eq!((&summary["pages"], &summary["copied_pages"]), (&13.into(), &3.into()));
+}
+
+#[tokio::test]
 async fn restore_points_are_not_backed_up() {
     let (server, mut stub) = filled(&["--retain", "1h"], 10).await;
     let empty = create(&mut stub, "empty").await.unwrap().id;

@@ -1,6 +1,7 @@
 //! `at_time` and `at_version` open a database as it was.
 
 use std::{
+    path::Path,
     thread,
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
@@ -11,15 +12,17 @@ use crate::support::*;
 
 const ROWS: &str = "SELECT count(body) FROM t";
 
+fn remote_in(directory: &Path) -> eeva_remote::Options {
+    eeva_remote::Options::new(directory.join("remote").to_str().unwrap())
+}
+
 /// A server with a folder as its remote, which retains every commit.
 fn with_remote() -> Server {
-    Server::start_with(|config, directory| {
-        config.remote = Some(eeva_remote::Options::new(directory.join("remote").to_str().unwrap()));
-    })
+    Server::start_with(|config, directory| config.remote = Some(remote_in(directory)))
 }
 
 fn replica_of(writer: &Server) -> Server {
-    let mut remote = eeva_remote::Options::new(writer.scratch("remote").to_str().unwrap());
+    let mut remote = remote_in(&writer.scratch(""));
     remote.follow = true;
     Server::start_with(|config, _| config.remote = Some(remote))
 }
@@ -111,6 +114,24 @@ fn a_relative_time_stays_at_its_version_through_restarts() {
     past.run(&format!("BEGIN; {VALUE}"));
     server.restart();
     assert_eq!([past.number(ROWS), past.number(VALUE)], [2400, 0]);
+}
+
+#[test]
+fn an_expired_snapshot_is_opened_again() {
+    let server = Server::start_with(|config, directory| {
+        config.remote = Some(remote_in(directory));
+        config.store.snapshot_timeout = Duration::from_secs(1);
+    });
+    let latest = server.create("shop", FILL);
+    // With a long lease, the snapshot is renewed too seldom to last.
+    let past = open(server.uri("shop") + &at_this_version(&server) + "&page_cache=0&lease_timeout=1m");
+    latest.run("DELETE FROM t WHERE id > 5");
+    past.run("BEGIN; SELECT max(id) FROM t");
+    let client = server.client();
+    while client.stats().unwrap().snapshots > 0 {
+        thread::sleep(Duration::from_millis(50));
+    }
+    assert_eq!(past.number(ROWS), 2400);
 }
 
 #[test]

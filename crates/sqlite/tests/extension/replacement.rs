@@ -6,7 +6,7 @@ use std::{
 };
 
 use rand::{Rng, SeedableRng, rngs::StdRng};
-use rusqlite::{Connection, ErrorCode};
+use rusqlite::ErrorCode;
 
 use crate::support::*;
 
@@ -41,10 +41,6 @@ fn header(server: &Server, name: &str) -> Vec<u8> {
     client.read_page(client.table(name).unwrap().id, 0).unwrap().data[..100].to_vec()
 }
 
-fn prepared_value(database: &Connection) -> i64 {
-    database.prepare_cached(VALUE).unwrap().query_row([], |row| row.get(0)).unwrap()
-}
-
 #[test]
 fn equal_headers_hide_neither_the_new_pages_nor_the_new_schema() {
     let server = with_twins();
@@ -56,13 +52,16 @@ fn equal_headers_hide_neither_the_new_pages_nor_the_new_schema() {
     let settings = ["", "&page_cache=0", "&mode=ro", "&cache=shared", "&cache=shared"];
     let mut connections = Vec::from(settings.map(|more| open(format!("{uri}{more}"))));
     connections.extend([attached, exclusive]);
+    let mut prepared =
+        Vec::from_iter(connections.iter().map(|database| database.prepare(VALUE).unwrap()));
     // The last of these starts a transaction that does not look at the schema cookie.
     for first in ["", VALUE, "PRAGMA user_version"] {
         for (source, count) in [("two", 2), ("one", 1)] {
             replace(&server, &[(source, "db")]);
             for (index, database) in connections.iter().enumerate() {
                 database.run(first);
-                assert_eq!(prepared_value(database), count, "connection {index} after {first:?}");
+                let value = prepared[index].query_row([], |row| row.get(0));
+                assert_eq!(value, Ok(count), "connection {index} after {first:?}");
             }
         }
     }
@@ -95,15 +94,15 @@ fn a_later_schema_change_cannot_bring_the_old_cookie_back() {
     let reader = server.open("db");
     for (source, rest) in [("young", ""), ("empty", "CREATE TABLE other(n);")] {
         replace(&server, &[("one", "db")]);
-        assert_eq!(prepared_value(&reader), 1);
+        assert_eq!(reader.number(VALUE), 1);
         replace(&server, &[(source, "db")]);
         reader.run("PRAGMA user_version");
         server.open("db").run(&format!("{rest} {COUNTER}"));
-        assert_eq!(prepared_value(&reader), 0, "{source}");
+        assert_eq!(reader.number(VALUE), 0, "{source}");
     }
     replace(&server, &[("empty", "db")]);
     reader.run(&format!("{COUNTER} UPDATE counter SET n = 7"));
-    assert_eq!([prepared_value(&reader), server.open("db").number(VALUE)], [7, 7]);
+    assert_eq!([reader.number(VALUE), server.open("db").number(VALUE)], [7, 7]);
 }
 
 #[test]
@@ -116,10 +115,10 @@ fn the_new_contents_may_have_another_page_size() {
     let writer = server.create("db", COUNTER);
     let reader = server.open("db");
     for size in sizes {
-        assert_eq!(prepared_value(&reader), prepared_value(&writer));
+        assert_eq!(reader.number(VALUE), writer.number(VALUE));
         replace(&server, &[(&size.to_string(), "db")]);
         writer.run("UPDATE counter SET n = n + (SELECT count(body) FROM t)");
-        assert_eq!([prepared_value(&reader), reader.number("PRAGMA page_size")], [2400, size]);
+        assert_eq!([reader.number(VALUE), reader.number("PRAGMA page_size")], [2400, size]);
         reader.assert_intact();
     }
 }
