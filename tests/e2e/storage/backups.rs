@@ -45,15 +45,18 @@ async fn every_backup_restores_exactly_through_truncation_regrowth_and_drops() {
     assert_eq!(back_up(&server, &repo)["copied_pages"], 0);
     let mut extra = None;
     for stamp in 2..6 {
-        let resizes =
-            [rng.random_range(0..600), 1 << 40].map(|page_count| Resize { table: 1, page_count });
+        let resizes = [rng.random_range(0..600), 1 << 40].map(|page_count| Resize {
+            table: 1,
+            page_count,
+            length: None,
+        });
         let mut commit =
             CommitRequest { resizes: resizes.into(), ..writing([stamp, 700, 1 << 39], stamp) };
         let added = create(&mut stub, &format!("table {stamp}")).await.unwrap().id;
         commit.writes.push(Write { table: added, ..commit.writes[0].clone() });
         stub.commit(commit).await.unwrap();
         if let Some(table) = extra.replace(added) {
-            stub.drop_table(DropTableRequest { table }).await.unwrap();
+            drop_table(&mut stub, table).await;
         }
         let summary = back_up(&server, &repo);
         assert_eq!(summary["copied_pages"], 4);
@@ -234,7 +237,8 @@ async fn old_repository(format: u32) -> (Server, Stub, PathBuf) {
 async fn a_repository_of_format_3_restores_and_takes_further_backups() {
     let (server, mut stub, repo) = old_repository(3).await;
     let old = contents(&mut stub).await;
-    let stamps = old.iter().map(|(table, pages)| (&*table.name, pages.iter().map(stamp_of).collect()));
+    let stamps =
+        old.iter().map(|(table, pages)| (&*table.name, pages.iter().map(stamp_of).collect()));
     let wanted = [("table", vec![1, 2, 3]), ("fork", vec![1, 2, 3]), ("other", vec![4])];
     assert_eq!(Vec::from_iter(stamps), wanted);
     let summary = back_up(&server, &repo);
@@ -323,7 +327,16 @@ fn colliding_pages() -> [bytes::Bytes; 2] {
 
 async fn fork(stub: &mut Stub, table: u32, name: &str, snapshot: u64) -> u32 {
     let forks = vec![TableFork { table, name: name.into() }];
-    stub.fork(ForkRequest { forks, snapshot }).await.unwrap().into_inner().tables[0].id
+    stub.fork(ForkRequest { forks, snapshot, ..Default::default() })
+        .await
+        .unwrap()
+        .into_inner()
+        .tables[0]
+        .id
+}
+
+async fn drop_table(stub: &mut Stub, table: u32) {
+    stub.drop_table(DropTableRequest { table, ..Default::default() }).await.unwrap();
 }
 
 async fn replace(stub: &mut Stub, source: u32, name: &str) {
@@ -358,10 +371,10 @@ async fn family_members_keep_their_own_pages_when_version_and_checksum_agree() {
 
     // One repository learns only of the first of the two. Then only the second is left, under a new id.
     let open = stub.open_snapshot(OpenSnapshotRequest::default()).await.unwrap().into_inner();
-    stub.drop_table(DropTableRequest { table: twin }).await.unwrap();
+    drop_table(&mut stub, twin).await;
     back_up(&server, &other_repo);
     fork(&mut stub, twin, "revived", open.snapshot).await;
-    stub.drop_table(DropTableRequest { table: 1 }).await.unwrap();
+    drop_table(&mut stub, 1).await;
     assert_eq!(assert_restores_exactly(&server, &other_repo).await["copied_pages"], 1);
     assert_eq!(assert_restores_exactly(&server, &repo).await["copied_pages"], 0);
 }
@@ -373,7 +386,7 @@ async fn a_replaced_table_gets_its_new_page_when_version_and_checksum_agree() {
     let twin = fork_with_a_collision(&mut stub).await;
     // The repository learns only of the page that table 1 has first.
     let open = stub.open_snapshot(OpenSnapshotRequest::default()).await.unwrap().into_inner();
-    stub.drop_table(DropTableRequest { table: twin, ..Default::default() }).await.unwrap();
+    drop_table(&mut stub, twin).await;
     back_up(&server, &repo);
     let revived = fork(&mut stub, twin, "revived", open.snapshot).await;
     replace(&mut stub, revived, "table").await;
@@ -386,7 +399,7 @@ async fn a_restored_store_gives_no_new_table_the_id_of_a_dropped_source() {
     let (server, mut stub, repo) = backed_up(1).await;
     let source = create(&mut stub, "source").await.unwrap().id;
     replace(&mut stub, source, "table").await;
-    stub.drop_table(DropTableRequest { table: source, ..Default::default() }).await.unwrap();
+    drop_table(&mut stub, source).await;
     assert_restores_exactly(&server, &repo).await;
     let copy = restored(&repo, &[]);
     assert!(create(&mut self::stub(&copy).await, "new").await.unwrap().id > source);

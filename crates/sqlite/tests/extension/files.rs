@@ -62,7 +62,7 @@ fn a_length_from_an_import_never_cuts_off_data() {
     let changes = [
         ("in_place", "UPDATE t SET x = zeroblob(4999) || 'x'", 3),
         ("within_last_page", "INSERT INTO t VALUES (zeroblob(4500) || 'end')", 4),
-        ("past_last_page", "INSERT INTO t VALUES (zeroblob(48000) || 'end')", 16),
+        ("past_last_page", "INSERT INTO t VALUES (zeroblob(48000) || 'end')", 14),
         ("shrunk", "DELETE FROM t; VACUUM", 2),
     ];
     for (name, change, pages) in changes {

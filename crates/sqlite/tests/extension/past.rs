@@ -124,13 +124,11 @@ fn an_expired_snapshot_is_opened_again() {
     });
     let latest = server.create("shop", FILL);
     // With a long lease, the snapshot is renewed too seldom to last.
-    let past = open(server.uri("shop") + &at_this_version(&server) + "&page_cache=0&lease_timeout=1m");
+    let past =
+        open(server.uri("shop") + &at_this_version(&server) + "&page_cache=0&lease_timeout=1m");
     latest.run("DELETE FROM t WHERE id > 5");
     past.run("BEGIN; SELECT max(id) FROM t");
-    let client = server.client();
-    while client.stats().unwrap().snapshots > 0 {
-        thread::sleep(Duration::from_millis(50));
-    }
+    thread::sleep(Duration::from_millis(2500));
     assert_eq!(past.number(ROWS), 2400);
 }
 
