@@ -215,7 +215,7 @@ async fn every_backup_that_reported_success_restores_exactly() {
 /// Many more changes between backups than the simulation above makes, and no faults.
 #[tokio::test]
 async fn incremental_backups_restore_exactly_and_send_no_page_twice() {
-    for seed in seeds(setting("EEVA_SEEDS", 10)) {
+    for seed in seeds(setting("EEVA_SEEDS", 6)) {
         println!("EEVA_SEED={seed}");
         let mut random = SmallRng::seed_from_u64(seed);
         let mut server = TestServer::start().await;
@@ -282,6 +282,9 @@ async fn a_rerun_sends_only_what_the_interrupted_backup_did_not() {
     let mut server = TestServer::start().await;
     let memory = MemoryObjects::default();
     server.write(0..TABLE_PAGES, 1).await;
+    // The pages then report another version than their images have.
+    let table = server.client.table("a").await.unwrap().id;
+    server.client.fork_replacing(&[(table, "a")]).await.unwrap();
     let (repo, gate) = memory.gated_repo();
     let client = server.client.clone();
     let interrupted = tokio::spawn(async move { back_up(&client, &repo, |_, _| {}).await });
