@@ -179,3 +179,28 @@ async fn the_drop_command_removes_only_the_named_table() {
     assert!(failure_of(&mut drop_table()).contains("no table named"));
     assert_eq!(server.metric("eeva_tables"), 1.0);
 }
+
+#[tokio::test]
+async fn a_commit_that_closes_a_snapshot_from_before_a_replacement_is_aborted_with_the_reason() {
+    let (server, mut stub) = filled(&[], 2).await;
+    let snapshot = stub.open_snapshot(OpenSnapshotRequest::default()).await.unwrap().into_inner();
+    succeeds(&mut server.command("fork --table table --as table --replace"));
+    let blind = CommitRequest { close_snapshot: snapshot.snapshot, ..writing([0], 2) };
+    let status = stub.commit(blind).await.unwrap_err();
+    let trailer = status.metadata().get_bin(CONFLICT_TRAILER).unwrap().to_bytes().unwrap();
+    let failed = FailedCondition {
+        kind: failed_condition::Kind::Replaced.into(),
+        table: 1,
+        page: None,
+        expected: snapshot.version,
+        actual: snapshot.version + 1,
+    };
+    let conflict = <Conflict as prost::Message>::decode(trailer).unwrap();
+    assert_eq!(
+        (status.code(), conflict),
+        (Code::Aborted, Conflict { failed: vec![failed], count: 1 })
+    );
+
+    let nowhere = OpenSnapshotRequest { at: Some(Moment::default()), ..Default::default() };
+    assert_status(stub.open_snapshot(nowhere).await, Code::InvalidArgument, "a version or a time");
+}

@@ -61,3 +61,29 @@ async fn backup_format_2_restores() {
     assert_latest(&restored(&repo, &[])).await;
     assert_eq!(tables(&restored(&repo, &["--backup-version=2"])).await, "table [1, 1, 1]");
 }
+
+/// Both servers were killed, with a table in the stored map and forks after it.
+#[tokio::test]
+async fn store_format_3_and_remote_format_2_serve_and_take_a_replacement() {
+    let remote = copy_of("remote-format-2");
+    let directory = tempfile::tempdir().unwrap();
+    succeeds(
+        Command::new("cp")
+            .arg("-rT")
+            .arg(fixture("store-format-3"))
+            .arg(directory.path().join("store")),
+    );
+    for mut server in
+        [Server::start_in(directory, &[], |_| {}), Server::start(&[&remote_flag(remote.path())])]
+    {
+        assert_eq!(
+            tables(&server).await,
+            "table [1, 2, 3], fork [1, 2, 3], logged [4], late [1, 2, 3]"
+        );
+        succeeds(&mut server.command("fork --table table --as logged --snapshot named --replace"));
+        succeeds(&mut server.command("compact"));
+        assert!(server.stop().success());
+        server.restart();
+        assert!(tables(&server).await.contains("logged [1, 2, 3]"));
+    }
+}

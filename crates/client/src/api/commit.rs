@@ -39,7 +39,7 @@ impl Commit {
 
     /// Resizes a table to the pages that hold `bytes`, and gives it that
     /// [length](crate::Table::length). The rest of the last page keeps its bytes. A later resize, or a
-    /// write past the last page, removes the length.
+    /// write of anything but zeros past the length, removes it.
     pub fn set_length(&mut self, table: TableId, bytes: u64) -> &mut Self {
         // The page count is filled in once the page size is known.
         self.request.resizes.push(Resize { table: table.0, page_count: 0, length: Some(bytes) });

@@ -53,7 +53,7 @@ impl Commit {
     }
 
     /// Like [`resize`](Self::resize), and gives the table a length in bytes, which must end within the last
-    /// page. A later resize, or a write past that page, removes the length.
+    /// page. A later resize removes the length, and so does a write of anything but zeros past it.
     pub fn resize_to_length(&mut self, table: TableId, page_count: u64, length: u64) -> &mut Self {
         self.resizes.push(Resize { table, page_count, length: Some(length) });
         self

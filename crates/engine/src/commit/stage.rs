@@ -160,6 +160,7 @@ impl CommitInParts {
         let page_size = sequencer.shared.pool_config.page_size;
         part.validate(page_size)?;
         self.add_weight(&part);
+        self.note_writes_past_lengths(&part);
         let Self { digester, staged: Staged { metadata, pages, .. }, .. } = self;
         for condition in part.conditions {
             digester.add_condition(condition);
@@ -210,6 +211,23 @@ impl CommitInParts {
         let of_writes = state.unsharing_weight(part.writes.iter().map(|(page, _)| *page));
         self.clears_shared_table |= of_removals > 0;
         self.weight += of_removals + of_writes;
+    }
+
+    /// A program that knows nothing of lengths may fill the rest of a table's last page. The length
+    /// would then hide its data from an export.
+    fn note_writes_past_lengths(&mut self, part: &Commit) {
+        let state = self.committer.sequencer.shared.views.latest();
+        for writes in part.writes.chunk_by(|a, b| a.0.table == b.0.table) {
+            let Ok(table) = state.tables.get(writes[0].0.table) else { continue };
+            let Some(length) = table.length else { continue };
+            let is_past_length = |(page, data): &(PageId, Bytes)| {
+                let rest = &data[(length % data.len() as u64) as usize..];
+                page.number.0 + 1 == table.page_count && rest.iter().any(|byte| *byte != 0)
+            };
+            if writes.iter().any(is_past_length) {
+                self.staged.outgrown_lengths.insert(table.id, length);
+            }
+        }
     }
 
     /// Reserves space for `writes`, and puts them in frames or in storage.

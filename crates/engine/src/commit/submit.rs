@@ -15,7 +15,7 @@ use super::{
     sequencer::SequencerGuard,
 };
 use crate::{
-    ConditionKind, Conflict, Durability, Error, FailedCondition, PageId, Result, Version,
+    ConditionKind, Conflict, Durability, Error, FailedCondition, PageId, Result, TableId, Version,
     file::Reservation,
     format::change::{MAX_MOVES, PUT_BYTES, RESIZE_BYTES},
     map::{Change, Entry, ImageRef, MAX_RETIRED_INLINE, Move, State},
@@ -34,6 +34,8 @@ pub(super) struct Staged {
     pub(super) metadata: Commit,
     /// The pages written, with their checksums, in the order of the reservation's slots.
     pub(super) pages: Vec<(PageId, u32)>,
+    /// The tables whose last page gets data past their length, each with that length.
+    pub(super) outgrown_lengths: BTreeMap<TableId, u64>,
     pub(super) reservation: Reservation,
     pub(super) payload: Payload,
     pub(super) frame_permits: Option<OwnedSemaphorePermit>,
@@ -109,7 +111,7 @@ impl Sequencer {
     ) -> Result<Sequenced> {
         let state = self.next_state(&locked)?;
         let version = state.version;
-        let Staged { metadata, pages, reservation, payload, .. } = &mut staged;
+        let Staged { metadata, pages, outgrown_lengths, reservation, payload, .. } = &mut staged;
         if let Some(keyed) = keyed
             && let Some(version) = locked.keys.look_up(keyed)?
         {
@@ -127,6 +129,19 @@ impl Sequencer {
         debug_assert_eq!(reservation.slots.len(), pages.len(), "every page has one slot");
         // The rest is for a restore point, a stamp and a key.
         let mut changes = Vec::with_capacity(metadata.resizes.len() + pages.len() + 3);
+        // These come first, so that the commit's own resizes count.
+        for (&table, &length) in outgrown_lengths.iter() {
+            if let Ok(found) = state.tables.get(table)
+                && found.length == Some(length)
+            {
+                changes.push(Change::Resize {
+                    table,
+                    version,
+                    page_count: found.page_count,
+                    length: None,
+                });
+            }
+        }
         for &Resize { table, page_count, length } in &metadata.resizes {
             changes.push(Change::Resize { table, version, page_count, length });
         }

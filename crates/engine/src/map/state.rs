@@ -176,7 +176,9 @@ impl State {
             let TableState { id, version, .. } = table;
             return damaged(format!("table {id} at version {version} does not fit"));
         }
-        self.last_table = self.last_table.max(table.id.0);
+        // In a restored store, nothing else records the ids of a family's or a parent's dropped table.
+        let highest_id = table.id.max(table.family).max(table.parent.unwrap_or_default());
+        self.last_table = self.last_table.max(highest_id.0);
         self.growth += TABLE_WEIGHT;
         self.tables.insert(table);
         Ok(())

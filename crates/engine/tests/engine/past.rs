@@ -255,6 +255,13 @@ fn a_discard_frees_its_pages_and_a_length_must_end_in_the_last_page() {
     assert!(matches!(resize(2, 4096), Err(Error::Invalid(_))));
     assert!(matches!(resize(2, u64::MAX), Err(Error::Invalid(_))));
     assert_eq!([resize(2, 8192).unwrap(), resize(2, 4097).unwrap()], [None, Some(4097)]);
+    let write_last_page = |used: usize| {
+        let mut data = vec![0; PAGE_SIZE];
+        data[..used].fill(1);
+        block_on(store.commit(Commit::default().write(table, PageNo(1), data).clone())).unwrap();
+        store.latest().table(table).unwrap().length
+    };
+    assert_eq!([write_last_page(1), write_last_page(2)], [Some(4097), None]);
 }
 
 #[test]

@@ -369,7 +369,9 @@ impl Workload {
         let before = &next.model.tables[&table];
         first.require_page(table, PageNo(guarded), before.page(guarded).0);
         first.require_table(table, before.version).require_size(table, before.page_count);
+        let mut is_resized = false;
         while self.rng.random_bool(0.1) {
+            is_resized = true;
             let page_count = self.page_number();
             let resized = next.model.tables.get_mut(&table).unwrap();
             resized.resize(page_count, version);
@@ -396,6 +398,10 @@ impl Workload {
             let stamp = self.rng.random_range(1..u64::MAX);
             let targets = next.model.tables.iter_mut().filter(|(id, _)| !is_bulk || **id == table);
             let (id, target) = targets.choose(&mut self.rng).unwrap();
+            let is_past_length = page(stamp)[PAGE_SIZE - 5..] != [0; 5];
+            if is_past_length && number + 1 == target.page_count && !(is_resized && *id == table) {
+                target.length = None;
+            }
             target.write(number, stamp, version);
             let part = if in_parts && index >= count / 2 { &mut last } else { &mut first };
             part.write(*id, PageNo(number), page(stamp));
