@@ -253,6 +253,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         if let Some(address) = server.metrics_address() {
             output::print(&format!("metrics on {address}"))?;
         }
+        tokio::spawn(allocator::purge_regularly());
         let reloader = server.reloader();
         let stop = async {
             loop {

@@ -79,7 +79,6 @@ impl RestorePoints {
         let mut measured = None;
         let mut last_warning = None::<Instant>;
         loop {
-            shared.monitor.check()?;
             // Ages grow no faster than the uptime, so setting the clock forward erases nothing.
             let by_uptime = start_millis + started.elapsed().as_millis() as u64;
             self.drop_obsolete(by_uptime.min(unix_millis(shared.options.now())))?;
@@ -103,6 +102,8 @@ impl RestorePoints {
                     }
                 }
             }
+            // `block_on` may have used up the stop's unpark.
+            shared.monitor.check()?;
             thread::park_timeout(pause);
         }
     }

@@ -10,14 +10,15 @@ use std::{
     time::SystemTime,
 };
 
-use futures::FutureExt;
-
 use super::{Rebuilt, RemoteStorage, SharedNodes, UploadQueue};
 use crate::{
     Error, History, Moment, Result, Version,
     map::{NodeInterner, PastView, State, View, ViewRef},
     storage::{AsyncResult, CommitLog, HistoryStore},
 };
+
+/// Each may take as much memory as the page map.
+const MAX_OPEN_STATES: usize = 256;
 
 pub(crate) struct RemoteHistory {
     upload_queue: Arc<UploadQueue>,
@@ -28,13 +29,12 @@ pub(crate) struct RemoteHistory {
 
 impl HistoryStore for RemoteHistory {
     fn open(&self, moment: Moment) -> AsyncResult<'_, PastView> {
-        Box::pin(
-            self.upload_queue
-                .shared
-                .monitor
-                .unless_stopped(self.open_moment(moment))
-                .map(Result::flatten),
-        )
+        Box::pin(async move {
+            let past =
+                self.upload_queue.shared.monitor.unless_stopped(self.open_moment(moment)).await??;
+            // A state that was opened on a replica has not held its writer's pruning back.
+            self.check_retained(past.tables.version()).map(|()| past)
+        })
     }
 
     fn check_retained(&self, version: Version) -> Result<()> {
@@ -86,6 +86,11 @@ impl RemoteHistory {
             && let Some(view) = view.upgrade()
         {
             return Ok(PastView { tables: ViewRef::new(view), time: *time });
+        }
+        if open.len() >= MAX_OPEN_STATES {
+            return Err(Error::Exhausted(format!(
+                "{MAX_OPEN_STATES} past moments are open; close some snapshots"
+            )));
         }
         let others = open.values().filter_map(|(view, _)| view.upgrade()).collect();
         let (view, time) = self.rebuild(version, others).await?;

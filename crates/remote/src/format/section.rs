@@ -1,7 +1,5 @@
 //! Sections, the checksummed envelope of all metadata: a magic, a length, a hash and a Zstandard frame.
 
-use std::io::Read;
-
 use bytes::{Buf, BufMut, Bytes};
 use prost::Message;
 
@@ -38,8 +36,12 @@ pub(crate) fn unseal(bytes: &[u8]) -> Option<Bytes> {
     if !header.ends_with(&checksum(stored).to_le_bytes()) {
         return None;
     }
-    let mut raw = Vec::new();
-    zstd::Decoder::with_buffer(stored).ok()?.take(MAX_RAW_BYTES).read_to_end(&mut raw).ok()?;
+    let raw_bytes = zstd::zstd_safe::get_frame_content_size(stored).ok()??;
+    if raw_bytes > MAX_RAW_BYTES {
+        return None;
+    }
+    let raw = zstd::bulk::decompress(stored, raw_bytes as usize).ok()?;
+
     Some(raw.into())
 }
 

@@ -16,7 +16,8 @@ use crate::{
     offload,
 };
 
-const READS_IN_FLIGHT: usize = 64;
+const MIN_READS_IN_FLIGHT: usize = 8;
+const MAX_READS_IN_FLIGHT: usize = 64;
 const WRITES_IN_FLIGHT: usize = 4;
 
 /// Allocates one writer's object ids.
@@ -107,7 +108,10 @@ impl ObjectClient {
             let client = client.clone();
             AbortOnDropHandle::new(tokio::spawn(async move { client.read_part(id).await }))
         };
-        let joined = stream::iter(ids).map(start).buffered(READS_IN_FLIGHT);
+        // The parts in flight stay a small share of the memory that they turn into.
+        let in_flight = (ids.len() / 4).clamp(MIN_READS_IN_FLIGHT, MAX_READS_IN_FLIGHT);
+
+        let joined = stream::iter(ids).map(start).buffered(in_flight);
         joined.map(|outcome| outcome.unwrap_or_else(|error| Err(Error::Storage(error.to_string()))))
     }
 
