@@ -64,7 +64,7 @@ pub struct Args {
     /// How far back the store can go. It remembers this [default: the store's, at first 0, or 24h with --remote]
     #[arg(long, value_name = "TIME", value_parser = parse_duration_with_unit)]
     retain: Option<Duration>,
-    /// The most space for the history of a local store, which remembers this too [default: at first 8GiB]
+    /// The most space for the history of a local store, which remembers this too [default: at first half of the free space]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     retain_size: Option<u64>,
     /// Start although commits in the WAL are lost or can't be applied. The error names the version

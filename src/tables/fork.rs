@@ -1,7 +1,7 @@
 //! `eeva fork`.
 
 use anyhow::{Context, anyhow, ensure};
-use eeva_client::{Error, Version, blocking::Client};
+use eeva_client::{Error, blocking::Client};
 
 use super::{
     Listing,
@@ -70,6 +70,6 @@ fn fork(args: &Args, client: &Client) -> anyhow::Result<Vec<Listing>> {
 }
 
 fn describe(source: &str, copy: &Listing) -> String {
-    let was_replaced = copy.table.replaced_at != Version(0);
+    let was_replaced = copy.table.replaced_at == copy.table.version;
     format!("forked {} {} {copy}", escape(source), if was_replaced { "over" } else { "as" })
 }

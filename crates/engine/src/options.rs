@@ -59,7 +59,8 @@ pub struct Options {
     /// For how long a local store keeps restore points. The store remembers the setting, and `None`
     /// keeps it. A new store has zero, and keeps none.
     pub retain: Option<Duration>,
-    /// The most space that restore points may take. Remembered likewise, and at first 8 GiB.
+    /// The most space that restore points may take. Remembered likewise. They never take more than
+    /// half of the space that the disk has for them, which at first is the only limit.
     pub retain_bytes: Option<u64>,
     /// Dates the restore points, the named snapshots and the tables' events.
     pub clock: Arc<dyn Fn() -> SystemTime + Send + Sync>,

@@ -253,10 +253,14 @@ impl Store {
         self.components.shared.snapshots.close(snapshot);
     }
 
-    /// Like [`close_snapshot`](Self::close_snapshot), and returns the version for [`Commit::began_at`].
-    /// `None` if the snapshot had ended, or was of a past moment.
-    pub fn end_transaction(&self, snapshot: SnapshotId) -> Option<Version> {
-        self.components.shared.snapshots.close(snapshot)
+    /// Closes the snapshot that a transaction read, and returns the version for [`Commit::began_at`]:
+    /// `if_ended` if the snapshot had ended, and `None` if it is named or of a past moment.
+    pub fn end_transaction(&self, snapshot: SnapshotId, if_ended: Version) -> Option<Version> {
+        match self.components.shared.snapshots.close(snapshot) {
+            Some(Snapshot { version, time: None, .. }) => Some(version),
+            None if snapshot.named().is_none() => Some(if_ended),
+            _ => None,
+        }
     }
 
     /// Makes every earlier commit durable in the data file or the remote. Returns the version reached.

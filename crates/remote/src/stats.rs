@@ -48,7 +48,7 @@ pub struct Stats {
     pub oldest_version: u64,
     /// A time by which that commit had been made, in milliseconds since 1970.
     pub oldest_unix_millis: u64,
-    /// How much history the writer keeps. Zero on a replica.
+    /// How much history the writer keeps.
     pub retain: std::time::Duration,
     /// Objects that were found damaged or missing, and are still in use.
     pub damaged_objects: u64,

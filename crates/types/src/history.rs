@@ -40,7 +40,7 @@ pub struct History {
     pub restore_points: Vec<Stamp>,
     /// The space that the restore points take.
     pub retained_bytes: u64,
-    /// The budget of the restore points.
+    /// The most that the restore points may take now.
     pub max_retained_bytes: u64,
     /// The last 5,000 events, oldest first, even if they are older than `oldest`.
     pub events: Vec<TableEvent>,

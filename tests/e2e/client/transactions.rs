@@ -108,6 +108,7 @@ fn writes_resizes_and_discards_within_a_transaction_match_a_model() {
     let mut length = None;
     for _ in 0..300 {
         let mut transaction = client.begin().unwrap();
+        let mut sets_length = false;
         for _ in 0..rng.random_range(0..8) {
             let at = rng.random_range(0..10);
             match rng.random_range(0..11) {
@@ -121,6 +122,7 @@ fn writes_resizes_and_discards_within_a_transaction_match_a_model() {
                     model.resize(at + 1, 0);
                     let bytes = (at * PAGE_BYTES + 5) as u64;
                     length = Some(bytes);
+                    sets_length = true;
                     transaction.set_length(table.id, bytes);
                 }
                 3 | 4 => {
@@ -131,7 +133,7 @@ fn writes_resizes_and_discards_within_a_transaction_match_a_model() {
                     transaction.discard(table.id, at as u64..end as u64);
                 }
                 5..8 => {
-                    if at >= model.len() {
+                    if at >= model.len() || (at + 1 == model.len() && !sets_length) {
                         length = None;
                     }
                     model.resize(model.len().max(at + 1), 0);

@@ -186,7 +186,8 @@ async fn a_commit_that_closes_a_snapshot_from_before_a_replacement_is_aborted_wi
     let snapshot = stub.open_snapshot(OpenSnapshotRequest::default()).await.unwrap().into_inner();
     succeeds(&mut server.command("fork --table table --as table --replace"));
     let blind = CommitRequest { close_snapshot: snapshot.snapshot, ..writing([0], 2) };
-    let status = stub.commit(blind).await.unwrap_err();
+    let status = stub.commit(blind.clone()).await.unwrap_err();
+    assert_status(stub.commit(blind).await, Code::Aborted, "was replaced");
     let trailer = status.metadata().get_bin(CONFLICT_TRAILER).unwrap().to_bytes().unwrap();
     let failed = FailedCondition {
         kind: failed_condition::Kind::Replaced.into(),

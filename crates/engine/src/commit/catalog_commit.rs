@@ -117,7 +117,14 @@ impl Committed {
                 |_| Table::new(id, name.into(), 0, *version, id),
                 |table| table.describe(),
             )),
-            None => state.tables.describe(name),
+            None if state.version == *version => state.tables.describe(name),
+            // The commit's events are forgotten, so only an unchanged table is known to be its own.
+            None => state
+                .tables
+                .describe(name)
+                .ok()
+                .filter(|table| table.version == *version)
+                .ok_or(Error::OutcomeForgotten),
         };
         names.into_iter().map(describe).collect()
     }

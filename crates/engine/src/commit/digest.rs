@@ -3,7 +3,9 @@
 use std::ops::Range;
 
 use super::request::{Condition, Resize};
-use crate::{PageId, TableId, Version, format::checksum, map::Digest};
+use crate::{
+    Moment, PageId, SnapshotId, TableId, Version, format::checksum, map::Digest, unix_millis,
+};
 
 /// Gives the same digest however the commit is divided into parts.
 #[derive(Default)]
@@ -39,6 +41,21 @@ impl CatalogCall {
         };
         Digest::new(arguments.iter().fold(0, add)).unwrap_or(Digest::MIN)
     }
+}
+
+/// Adds a fork's source to its digest. With a moment, the snapshot is left out, since a resend may have
+/// another.
+pub(super) fn source_digest(
+    digest: Digest,
+    at: Option<Moment>,
+    snapshot: Option<SnapshotId>,
+) -> Digest {
+    let [kind, value] = match at {
+        Some(Moment::Version(version)) => [1, version.0],
+        Some(Moment::Time(time)) => [2, unix_millis(time)],
+        None => [0, snapshot.map_or(0, |id| id.0)],
+    };
+    Digest::new(hash([digest.get(), kind, value, 0])).unwrap_or(Digest::MIN)
 }
 
 impl Digester {

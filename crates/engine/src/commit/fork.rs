@@ -11,7 +11,7 @@ use super::{
     Catalog, MAX_UNSYNCED_TABLES,
     catalog::{QUEUE_BYTES_PER_TABLE, check_count, check_free, last_of_new_ids, new_event},
     catalog_commit::CatalogCommit,
-    digest::CatalogCall,
+    digest::{CatalogCall, source_digest},
 };
 use crate::{
     Error, EventKind, Moment, Options, Result, SnapshotId, Table, TableId, Version,
@@ -54,7 +54,9 @@ impl Catalog<'_> {
     pub async fn fork(self, forks: &[(TableId, &str)], options: ForkOptions) -> Result<Vec<Table>> {
         check_names(forks)?;
         let call = if options.replace { CatalogCall::Replace } else { CatalogCall::Fork };
-        let keyed = self.key.identify(|| call.digest(forks))?;
+        let keyed = self
+            .key
+            .identify(|| source_digest(call.digest(forks), options.at, options.snapshot))?;
         let prepared = self.prepare_fork(forks, options).await;
         // The source stays open until the commit is durable.
         let _request = prepared.as_ref().ok().map(|(request, ..)| request.clone());

@@ -20,6 +20,13 @@ impl PendingChanges {
         }
     }
 
+    /// For a change that no commit makes.
+    pub(crate) fn push_change(&mut self, change: &Change) {
+        let mut encoded = Vec::new();
+        change.encode(&mut encoded);
+        self.push(&encoded);
+    }
+
     pub(crate) fn bytes(&self) -> u64 {
         self.chunks.iter().map(|chunk| chunk.len() as u64).sum()
     }

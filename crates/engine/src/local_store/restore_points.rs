@@ -2,6 +2,7 @@
 //!
 //! Restore points take the space of the images that nothing else references, and of their part of the
 //! stored map. They may take their budget, and at most half of the space that the disk has for them.
+//! That part of the map is in memory too, and has a limit of its own.
 
 use std::{
     sync::{
@@ -30,6 +31,8 @@ const PAUSE_PER_WORK: u32 = 50;
 const MAP_COPIES: u64 = 6;
 /// This share of the budget is left for the commits between two ticks.
 const MARGIN_SHARE: u64 = 16;
+/// About 1 GiB of memory. This comes on top of the largest live map, so that a dropped table fits.
+const MAX_MAP_WEIGHT: u64 = 50 << 20;
 const WARNING_INTERVAL: Duration = Duration::from_secs(3600);
 
 pub(crate) struct RestorePoints {
@@ -60,7 +63,7 @@ impl HistoryStore for RestorePoints {
         history.restore_points = state.restore_points().map(|(_, point)| point.stamp).collect();
         history.oldest = history.restore_points.first().copied().or(Some(last_change));
         history.retained_bytes = self.bytes.load(Relaxed);
-        history.max_retained_bytes = state.retain.max_bytes;
+        history.max_retained_bytes = self.limit(&state, history.retained_bytes);
     }
 }
 
@@ -76,6 +79,7 @@ impl RestorePoints {
         drop(initial);
         let started = Instant::now();
         let start_millis = unix_millis(shared.options.now());
+        let mut max_weight = MAX_MAP_WEIGHT;
         let mut measured = None;
         let mut last_warning = None::<Instant>;
         loop {
@@ -91,8 +95,9 @@ impl RestorePoints {
                     || self.bytes.load(Relaxed) > self.limit(&state, self.bytes.load(Relaxed))
                 {
                     let sizes = Sizes::of(&state, images_at_start.saturating_add_signed(growth));
+                    max_weight = max_weight.max(sizes.live_images + MAX_MAP_WEIGHT);
                     pause = pause.max(began.elapsed() * PAUSE_PER_WORK);
-                    if self.enforce_budget(&state, sizes)?
+                    if self.enforce_budget(&state, sizes, max_weight)?
                         && last_warning.is_none_or(|at| at.elapsed() > WARNING_INTERVAL)
                     {
                         last_warning = Some(Instant::now());
@@ -120,7 +125,7 @@ impl RestorePoints {
     /// The most that restore points may take, given that they take `bytes` now.
     fn limit(&self, state: &State, bytes: u64) -> u64 {
         let LocalStorage { shared, space, .. } = &*self.storage;
-        let budget = state.retain.max_bytes - state.retain.max_bytes / MARGIN_SHARE;
+        let budget = state.retain.max_bytes;
         let Some(on_disk) = *shared.disk_free_bytes.lock() else { return budget };
         let free_slots = space.usage().1.saturating_sub(space.headroom(state.growth))
             + shared.views.released() as u64;
@@ -128,18 +133,21 @@ impl RestorePoints {
     }
 
     /// Drops the oldest restore points until the rest fit. Returns whether it dropped any.
-    fn enforce_budget(&self, state: &State, sizes: Sizes) -> Result<bool> {
+    fn enforce_budget(&self, state: &State, sizes: Sizes, max_weight: u64) -> Result<bool> {
         let page_size = self.storage.shared.pool_config.page_size as u64;
         let map_bytes = |weight: u64| weight * ENTRY_BYTES * MAP_COPIES;
-        let mut bytes = sizes.images * page_size + map_bytes(sizes.weights.iter().sum());
+        let mut total_weight = sizes.weights.iter().sum();
+        let mut bytes = sizes.images * page_size + map_bytes(total_weight);
         let limit = self.limit(state, bytes);
-        let is_over = bytes > limit;
+        let fits = |bytes, weight| bytes <= limit - limit / MARGIN_SHARE && weight <= max_weight;
+        let is_over = !fits(bytes, total_weight);
         for ((key, _), weight) in state.restore_points().zip(sizes.weights) {
-            if bytes <= limit {
+            if fits(bytes, total_weight) {
                 break;
             }
             let images = block_on(self.storage.sequencer.drop_restore_point(key))?;
             bytes = bytes.saturating_sub(images as u64 * page_size + map_bytes(weight));
+            total_weight -= weight;
         }
         self.bytes.store(bytes, Relaxed);
         Ok(is_over)
@@ -148,7 +156,9 @@ impl RestorePoints {
 
 /// What the restore points of one state take.
 struct Sizes {
-    /// The images that only they reference.
+    /// The images of the tables and the named snapshots.
+    live_images: u64,
+    /// The images that only restore points reference.
     images: u64,
     /// What each adds to the stored map, oldest first.
     weights: Vec<u64>,
@@ -156,7 +166,8 @@ struct Sizes {
 
 impl Sizes {
     fn of(state: &State, all_images: u64) -> Self {
-        let images = all_images.saturating_sub(state.without_restore_points().count_images());
-        Self { images, weights: state.restore_point_weights() }
+        let live_images = state.without_restore_points().count_images();
+        let images = all_images.saturating_sub(live_images);
+        Self { live_images, images, weights: state.restore_point_weights() }
     }
 }

@@ -6,7 +6,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::{
     PageMap, TableState, Tables,
-    node::{Branch, CHILDREN, Node},
+    node::{Branch, CHILDREN, Leaf, Node},
 };
 
 /// Finds nodes by their contents.
@@ -71,16 +71,24 @@ impl NodeInterner {
         interned
     }
 
-    /// `done` has the result for each branch by its address, so that shared branches stay shared.
+    /// `done` has the result for each node by its address, so that shared nodes stay shared.
     fn intern_below(&self, node: &Node, done: &mut HashMap<usize, Node>) -> Node {
-        let Node::Branch(branch) = node else { return self.intern(node.clone()) };
         if let Some(known) = done.get(&node.address()) {
             return known.clone();
         }
-        let children =
-            branch.children.each_ref().map(|child| Some(self.intern_below(child.as_ref()?, done)));
-        let interned = self.intern(Branch { summary: branch.summary, children }.into());
-        done.insert(node.address(), interned.clone());
+        let copy = match node {
+            // A copy, or the few leaves that stay would keep the allocator's blocks of all the others.
+            Node::Leaf(leaf) => Leaf::clone(leaf).into(),
+            Node::Branch(branch) => {
+                let intern = |child: &Option<Node>| Some(self.intern_below(child.as_ref()?, done));
+                Branch { summary: branch.summary, children: branch.children.each_ref().map(intern) }
+                    .into()
+            }
+        };
+        let interned = self.intern(copy);
+        if node.ref_count() > 1 {
+            done.insert(node.address(), interned.clone());
+        }
         interned
     }
 }

@@ -150,8 +150,8 @@ struct OpenSnapshot {
     retention: Retention,
     /// Shared with reads in progress, which therefore outlive an expiry.
     tables: ViewRef,
-    /// A snapshot of a past moment has no named snapshots, and begins no transaction.
-    is_past: bool,
+    /// Set for a past moment, which has no named snapshots.
+    time: Option<SystemTime>,
     last_used: Instant,
 }
 
@@ -162,7 +162,7 @@ impl OpenSnapshot {
     }
 
     fn named_snapshots(&self) -> impl Iterator<Item = &Arc<NamedSnapshotState>> {
-        self.tables.view.named_snapshots().take(if self.is_past { 0 } else { usize::MAX })
+        self.tables.view.named_snapshots().take(if self.time.is_some() { 0 } else { usize::MAX })
     }
 }
 
@@ -219,16 +219,15 @@ impl Snapshots {
         let tables = past.map_or_else(|| ViewRef::visible(&self.views), |past| past.tables);
         let snapshot = Snapshot { id: SnapshotId(table.last_id), version: tables.version, time };
         table.last_id += tables.view.named.len() as u64;
-        let open =
-            OpenSnapshot { retention, tables, is_past: time.is_some(), last_used: Instant::now() };
+        let open = OpenSnapshot { retention, tables, time, last_used: Instant::now() };
         table.open.insert(snapshot.id, open);
         Ok(snapshot)
     }
 
-    /// Returns the snapshot's version, if it was open and not of a past moment.
-    pub(crate) fn close(&self, id: SnapshotId) -> Option<Version> {
-        let closed = self.table.lock().open.remove(&id)?;
-        (!closed.is_past).then_some(closed.tables.version)
+    /// Returns the snapshot, unless it had ended.
+    pub(crate) fn close(&self, id: SnapshotId) -> Option<Snapshot> {
+        let OpenSnapshot { tables, time, .. } = self.table.lock().open.remove(&id)?;
+        Some(Snapshot { id, version: tables.version, time })
     }
 
     /// Resets the snapshot's idle timeout.

@@ -131,9 +131,9 @@ impl State {
                 self.add_snapshot(version, name.clone(), unix_seconds, None)?
             }
             Change::RestorePoint { next, is_before_removal } => {
-                let Some(stamp) = self.last_change else {
-                    return damaged("a restore point has no time");
-                };
+                // A missing stamp is no reason to refuse a store. The state was the latest just before.
+                let before = Stamp { version: Version(next.version.0.saturating_sub(1)), ..next };
+                let stamp = self.last_change.unwrap_or(before);
                 let name = format!("restore point {}", stamp.version).into();
                 let point = RestorePoint { stamp, until: next.time, is_before_removal };
                 self.add_snapshot(next.version, name, 0, Some(point))?;

@@ -35,7 +35,6 @@ use crate::{
 
 /// More tables than the lost part of any likely WAL has created, but few of the 2^32 ids.
 const MAX_LOST_TABLES: u64 = 1 << 24;
-const DEFAULT_RETAIN_BYTES: u64 = 8 << 30;
 
 pub(crate) fn start_local(disk: Arc<dyn Disk>, options: Options) -> Result<Running> {
     let started = Instant::now();
@@ -72,7 +71,7 @@ pub(crate) fn start_local(disk: Arc<dyn Disk>, options: Options) -> Result<Runni
     let is_old = superblock.format < FORMAT_VERSION;
     let space = Arc::new(Space::new(data.clone(), std::mem::take(&mut recovered.slots), &options));
     skip_lost_commits(&mut recovered, &superblock, &space)?;
-    set_retention(&mut recovered, &options, &space)?;
+    set_retention(&mut recovered, &options)?;
     let Recovered { loaded, stale, pending_changes, commits_replayed: replayed, .. } = recovered;
     let LoadedCheckpoint { state, keys, map, base_weight, bad_copies } = loaded;
     let mut locked = SequencerState::new(keys, state.version);
@@ -146,16 +145,25 @@ fn skip_lost_commits(
         None => commit::MAX_UNSYNCED_TABLES,
     };
     if lost_versions > 0 {
-        apply_at_start(recovered, &Change::Skip { from, to: superblock.version_limit }, space)?;
+        let skip = Change::Skip { from, to: superblock.version_limit };
+        let LoadedCheckpoint { state, base_weight, .. } = &mut recovered.loaded;
+        state.apply(&skip)?;
+        // Any number of starts must work on a full disk. The skip is then stored with the map's next base.
+        match space.ensure_free(space.headroom(base_weight.unwrap_or(0) + state.growth)) {
+            Err(Error::DiskFull) => {}
+            Err(error) => return Err(error),
+            Ok(()) => recovered.pending_changes.push_change(&skip),
+        }
     }
+
     let state = &mut recovered.loaded.state;
     state.version = superblock.version_limit;
     state.last_table = state.last_table.saturating_add(lost_tables);
     Ok(())
 }
 
-/// Stores the settings for restore points that the options give.
-fn set_retention(recovered: &mut Recovered, options: &Options, space: &Space) -> Result<()> {
+/// Applies the options' settings for restore points. The start's checkpoint stores them.
+fn set_retention(recovered: &mut Recovered, options: &Options) -> Result<()> {
     let state = &recovered.loaded.state;
     let old = state.retain;
     let is_unset = old == RetainSettings::default();
@@ -163,8 +171,8 @@ fn set_retention(recovered: &mut Recovered, options: &Options, space: &Space) ->
     if period.is_zero() && options.retain_bytes.is_some() && options.retain.is_none() {
         return refused("--retain-size needs --retain, since the store keeps no history");
     }
-    let max_bytes =
-        options.retain_bytes.unwrap_or(if is_unset { DEFAULT_RETAIN_BYTES } else { old.max_bytes });
+    let max_bytes = options.retain_bytes.unwrap_or(if is_unset { u64::MAX } else { old.max_bytes });
+
     let new = RetainSettings { period, max_bytes };
     let is_on = state.last_change.is_some();
     if period.is_zero() && !is_on {
@@ -175,27 +183,12 @@ fn set_retention(recovered: &mut Recovered, options: &Options, space: &Space) ->
         tracing::warn!("--retain changes how much history the store keeps, from {old} to {new}");
     }
     let first = Stamp { version: state.version, time: options.now() };
-    if new != old {
-        apply_at_start(recovered, &Change::Retain(new), space)?;
+    let changes =
+        [(new != old).then_some(Change::Retain(new)), (!is_on).then_some(Change::Stamp(first))];
+    for change in changes.into_iter().flatten() {
+        recovered.loaded.state.apply(&change)?;
+        recovered.pending_changes.push_change(&change);
     }
-    if !is_on {
-        apply_at_start(recovered, &Change::Stamp(first), space)?;
-    }
-    Ok(())
-}
-
-/// Applies a change that no commit makes. The start's checkpoint stores it.
-fn apply_at_start(recovered: &mut Recovered, change: &Change, space: &Space) -> Result<()> {
-    let LoadedCheckpoint { state, base_weight, .. } = &mut recovered.loaded;
-    state.apply(change)?;
-    // A start must work on a full disk. The change is then stored with the map's next base.
-    match space.ensure_free(space.headroom(base_weight.unwrap_or(0) + state.growth)) {
-        Err(Error::DiskFull) => return Ok(()),
-        grown => grown?,
-    }
-    let mut encoded = Vec::new();
-    change.encode(&mut encoded);
-    recovered.pending_changes.push(&encoded);
     Ok(())
 }
 

@@ -289,4 +289,25 @@ fn a_repeated_catalog_call_gets_the_first_answer_even_after_a_crash() {
     let reused =
         block_on(store.catalog().idempotency_key("create", None).create_table("other", false));
     assert!(matches!(reused, Err(Error::KeyReused(_))), "{reused:?}");
+    let again = store.catalog().idempotency_key("fork", None);
+    let of_latest = block_on(again.fork(&[(table, "fork")], ForkOptions::default()));
+    assert!(matches!(of_latest, Err(Error::KeyReused(_))), "{of_latest:?}");
+}
+
+#[test]
+fn retention_that_is_turned_on_with_a_full_disk_is_stored() {
+    for pages_at_once in [1, 2, 7] {
+        let (disk, store, table) = filled(0..3, 1);
+        let spare = create(&store, "spare");
+        disk.set_faults(|faults| faults.capacity_bytes = Some(1 << 20));
+        let mut fill = (3..)
+            .step_by(pages_at_once)
+            .map(|first| write(&store, table, first..first + pages_at_once as u64, 1));
+        assert!(matches!(fill.find(Result::is_err), Some(Err(Error::DiskFull))));
+        store.close().unwrap();
+        let store = open_with(&disk, |options| options.retain = Some(HOUR));
+        block_on(store.drop_table(spare)).unwrap();
+        store.close().unwrap();
+        assert_eq!(reopen(&disk).history().unwrap().retain, HOUR);
+    }
 }

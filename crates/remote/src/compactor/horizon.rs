@@ -35,6 +35,8 @@ impl Compactor {
 
         let horizon = manifest.maps[index].version;
         if !self.state.horizon.try_advance(horizon) {
+            // A fork of the state that was opened may need more pages than were counted.
+            self.needed = None;
             return Ok(());
         }
         manifest.maps.drain(..index);

@@ -42,7 +42,9 @@ impl Call {
     /// The snapshot that a commit closes is where its transaction began, unless the request says otherwise.
     fn close_snapshot_of(&self, request: &mut CommitRequest) {
         if let Some(snapshot) = convert::snapshot(request.close_snapshot) {
-            let began_at = self.store().end_transaction(snapshot);
+            // A resend finds the snapshot closed, and must not pass where its first attempt failed.
+            let seen = Version(request.resend_after.unwrap_or(0));
+            let began_at = self.store().end_transaction(snapshot, seen);
             request.began_at = request.began_at.or(began_at.map(|version| version.0));
         }
     }

@@ -141,6 +141,15 @@ fn normalize(name: &str) -> String {
     name.to_lowercase().chars().filter(|c| c.is_alphanumeric()).collect()
 }
 
+/// Parses a value as the `eeva` command does, and names the setting if that fails.
+pub(super) fn parse<'a, T>(
+    key: &str,
+    text: &'a str,
+    read: fn(&'a str) -> eeva_input::Result<T>,
+) -> Result<T> {
+    read(text).map_err(|error| Error::refused(format!("{key} can't be {text:?}: {error}")))
+}
+
 #[cfg(test)]
 impl Parameters {
     pub fn from_query(query: &str) -> Self {

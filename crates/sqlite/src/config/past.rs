@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use eeva_client::{Moment, Version};
 use eeva_input::parse_time;
 
-use super::{Parameters, settings::parse};
+use super::{Parameters, parameters::parse};
 use crate::{Error, Result};
 
 /// A state that is read in place of the latest.

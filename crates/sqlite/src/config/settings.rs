@@ -6,7 +6,7 @@ use eeva_client::{DEFAULT_SERVER, Options};
 use eeva_connections::Config;
 use eeva_input::{parse_duration_with_unit, parse_path, parse_size};
 
-use super::{Parameters, Past};
+use super::{Parameters, Past, parameters::parse};
 use crate::{Error, Result};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -101,15 +101,6 @@ impl Settings {
 pub(super) fn address(uri: &Parameters, variable: impl Fn(&str) -> Option<String>) -> String {
     let variable = || variable("EEVA_SERVER").filter(|value| !value.is_empty());
     uri.get("server").or_else(variable).unwrap_or_else(|| DEFAULT_SERVER.into())
-}
-
-/// Parses a value as the `eeva` command does, and names the setting if that fails.
-pub(super) fn parse<'a, T>(
-    key: &str,
-    text: &'a str,
-    read: fn(&'a str) -> eeva_input::Result<T>,
-) -> Result<T> {
-    read(text).map_err(|error| Error::refused(format!("{key} can't be {text:?}: {error}")))
 }
 
 fn parse_timeout(key: &str, text: &str) -> Result<Duration> {
