@@ -37,7 +37,7 @@ def call(channel: grpc.Channel, method: str, request: bytes) -> None:
 
 
 def resident_bytes(pid: int) -> int:
-    time.sleep(15)
+    time.sleep(5)
     return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 

@@ -173,6 +173,10 @@ impl Args {
             );
             remote.retain = self.retain;
         } else {
+            anyhow::ensure!(
+                self.retain_size.is_none_or(|bytes| bytes >= 1 << 20),
+                "--retain-size must be at least 1MiB, and a bare number counts bytes"
+            );
             config.store.retain = self.retain;
             config.store.retain_bytes = self.retain_size;
         }

@@ -1,12 +1,12 @@
 //! `eeva diff`.
 
-use anyhow::Context;
-use eeva_client::{Error, blocking::Client};
+use anyhow::{Context, ensure};
+use eeva_client::blocking::Client;
 use serde::Serialize;
 
 use super::{
     Listing,
-    source::{At, SourceFlags, as_of, if_no_table},
+    source::{At, SourceFlags, as_of, find_table, if_no_table},
 };
 use crate::common::{
     connection::{ClientFlags, flush_blocking},
@@ -57,15 +57,14 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 fn compare(args: &Args, client: &Client) -> anyhow::Result<Report> {
     let now = client.lasting_snapshot()?;
     let table = now.table(&args.table).map_err(if_no_table)?;
-    let then = args.source.open(client)?.unwrap_or_else(|| now.clone());
+    let then = args.source.open(client)?;
+    ensure!(
+        then.is_some() || args.against.is_some(),
+        "say what to compare it with: --against, --snapshot, --at-time or --at-version"
+    );
+    let then = then.unwrap_or_else(|| now.clone());
     let at = At::of(&then);
-    let against = match then.table(args.against.as_ref().unwrap_or(&args.table)) {
-        // The table may have had another name then.
-        Err(missing @ Error::NotFound(_)) if args.against.is_none() => {
-            then.tables()?.into_iter().find(|other| other.id == table.id).ok_or(missing)
-        }
-        found => found,
-    };
+    let against = find_table(client, &then, args.against.as_ref().unwrap_or(&args.table));
     let against = against.map_err(|error| args.source.if_no_table(error, at.as_ref()))?;
     let bar = output::step_progress(Some(table.page_count.max(against.page_count)));
     let changed = now.diff(&table, (&then, &against), |page| bar.set_position(page))?;

@@ -15,7 +15,7 @@ use eeva_client::{
 
 use super::{
     Listing,
-    source::{At, SourceFlags},
+    source::{At, SourceFlags, find_table},
 };
 use crate::common::{
     connection::{ClientFlags, flush_blocking},
@@ -72,7 +72,8 @@ fn export(args: &Args, client: &Client, to_stdout: bool) -> anyhow::Result<()> {
         None => client.lasting_snapshot()?,
     };
     let at = At::of(&snapshot);
-    let export = Export::open_in(snapshot, &args.table);
+    let table = find_table(client, &snapshot, &args.table);
+    let export = table.and_then(|table| Export::open_in(snapshot, &table.name));
     let export = export.map_err(|error| args.source.if_no_table(error, at.as_ref()))?;
     let listing = Listing::new(export.table().clone(), client).at(at.as_ref());
     if to_stdout && at.is_some() {

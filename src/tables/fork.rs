@@ -5,7 +5,7 @@ use eeva_client::{Error, blocking::Client};
 
 use super::{
     Listing,
-    source::{At, SourceFlags},
+    source::{At, SourceFlags, find_table},
 };
 use crate::common::{
     connection::{ClientFlags, flush_blocking},
@@ -54,7 +54,7 @@ fn fork(args: &Args, client: &Client) -> anyhow::Result<Vec<Listing>> {
     let mut forks = Vec::new();
     for (source, name) in args.table.iter().zip(&args.names) {
         let table = match &snapshot {
-            Some(snapshot) => snapshot.table(source),
+            Some(snapshot) => find_table(client, snapshot, source),
             None => client.table(source),
         };
         forks.push((table.map_err(with_advice)?.id, name.as_str()));

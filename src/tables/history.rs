@@ -182,7 +182,9 @@ fn describe_retention(report: &Report) -> String {
             format_size(report.retained_bytes),
             format_size(report.max_retained_bytes),
         ),
-        _ => format!("history is retained for {kept_for}, but there is none yet; {latest}"),
+        _ => format!(
+            "history is retained for {kept_for}, but no earlier state is kept now; {latest}"
+        ),
     }
 }
 

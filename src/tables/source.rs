@@ -4,7 +4,7 @@ use std::{fmt, time::SystemTime};
 
 use anyhow::anyhow;
 use eeva_client::{
-    Error, Moment, Stamp, Version,
+    Error, Moment, Stamp, Table, Version,
     blocking::{Client, Snapshot},
 };
 use eeva_input::parse_time;
@@ -55,6 +55,17 @@ impl SourceFlags {
             ),
             (error, ..) => if_no_table(error),
         }
+    }
+}
+
+/// The table that had `name` in the snapshot, or else the one that has it now, under its name of then.
+pub fn find_table(client: &Client, snapshot: &Snapshot, name: &str) -> Result<Table, Error> {
+    match snapshot.table(name) {
+        Err(missing @ Error::NotFound(_)) => {
+            let now = client.table(name)?;
+            snapshot.tables()?.into_iter().find(|then| then.id == now.id).ok_or(missing)
+        }
+        found => found,
     }
 }
 

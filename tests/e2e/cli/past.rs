@@ -57,6 +57,37 @@ fn the_history_gives_the_version_that_gets_a_dropped_table_back() {
 }
 
 #[test]
+fn a_table_is_found_in_the_past_under_the_name_that_it_has_now() {
+    let server = Server::start(&["--retain", "1h"]);
+    let client = server.client();
+    let table = table_of(&client, "draft", [1]);
+    table_of(&client, "trial", [2]);
+    succeeds(&mut server.command("fork --table trial --as draft --replace"));
+    succeeds(&mut server.command("rename --table draft --as shop"));
+    let undo = events(&server, "history --table shop", "at_version")[1].clone();
+    let at = |words: &str| server.command(&format!("{words} --at-version {undo}"));
+
+    assert!(at("export - --table shop").output().unwrap().stdout == page(1));
+    succeeds(&mut at("fork --table shop --as shop --replace"));
+    assert_eq!(values(&client, table), [1]);
+}
+
+#[test]
+fn a_replica_of_an_idle_store_lists_no_moment_that_is_pruned() {
+    let remote = tempfile::tempdir().unwrap();
+    let writer = Server::start(&[&remote_flag(remote.path()), "--retain=0s"]);
+    let replica = Server::start(&[&remote_flag(remote.path()), "--follow"]);
+    let client = writer.client();
+    client.drop_table(table_of(&client, "t", [1])).unwrap();
+    let oldest = |server: &Server| server.client().history().unwrap().oldest.unwrap().version;
+    oldest(&replica);
+    succeeds(&mut writer.command("compact"));
+
+    let pruned_to = oldest(&writer);
+    assert!(pruned_to.0 > 0 && oldest(&replica) >= pruned_to);
+}
+
+#[test]
 fn a_time_finds_a_commit_and_the_output_names_it() {
     let (server, _remote) = with_remote();
     let client = server.client();
@@ -94,6 +125,7 @@ fn refusals_say_what_to_do() {
         ("rename --table t --as taken", "choose another name"),
         ("rename --table absent --as u", "`eeva tables`"),
         ("diff --table t --against absent", "`eeva tables`"),
+        ("diff --table t", "say what to compare it with"),
         ("diff --table t --snapshot absent", "`eeva snapshot list`"),
     ] {
         fails(&mut server.command(words), cause);

@@ -50,7 +50,9 @@ impl Sequencer {
     ) -> Result<AppliedCommit> {
         let _guard = FailOnPanic(&self.shared.monitor);
         let version = state.version;
-        state.add_restore_point(&mut changes, || self.shared.options.now());
+        state.add_restore_point(&mut changes, &mut locked.is_latest_opened, || {
+            self.shared.options.now()
+        });
         let changes = &changes[..];
         deltas.keep_valid(&state);
         let has_deltas = !deltas.is_empty();

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use super::{Sequencer, apply::Payload, keys::KeyedCommit, submit::Sequenced};
 use crate::{
-    Durability, Error, Result, Table, Version,
+    Durability, Error, Moment, Result, Table, Version,
     map::{Change, State},
 };
 
@@ -87,6 +87,16 @@ impl Sequencer {
         let Sequenced { version, durable, .. } = self.repeat_or(keyed, error).await?;
         self.wait_durable(durable).await?;
         Ok(Committed { version, state: self.shared.views.visible().clone(), retired: 0 })
+    }
+
+    /// The version that a local store has for `moment`. If that is the latest state, the next change
+    /// to a table makes it a restore point.
+    pub(crate) async fn keep_moment(&self, moment: Moment) -> Result<Version> {
+        let mut locked = self.lock().await;
+        let found =
+            self.shared.views.latest().find_retained(moment, || self.shared.options.now())?;
+        locked.is_latest_opened |= found.point.is_none();
+        Ok(found.stamp.version)
     }
 
     /// Drops a restore point, and returns how many images that has retired. A crash may bring it back.

@@ -155,7 +155,7 @@ impl Commit {
             {
                 let needed = length.div_ceil(page_size as u64);
                 return invalid(format!(
-                    "a length of {length} bytes takes {needed} pages, but table {table} is resized to {page_count}"
+                    "a length of {length} bytes needs a page count of {needed}, but table {table} is resized to {page_count}"
                 ));
             }
         }

@@ -48,6 +48,8 @@ pub(crate) struct SequencerState {
     /// The images that commits have added, less those that their writes and moves have retired.
     pub(super) images_added: i64,
     pub(super) removals_begun: u64,
+    /// The latest tables have been opened as a past moment, so they must become a restore point.
+    pub(super) is_latest_opened: bool,
 }
 
 impl SequencerState {

@@ -16,7 +16,10 @@ use std::{
 use eeva_types::unix_millis;
 use futures::executor::block_on;
 
-use super::{LocalStorage, retention};
+use super::{
+    LocalStorage,
+    retention::{self, InUse},
+};
 use crate::{
     History, Moment, Result, Version,
     format::map_item::ENTRY_BYTES,
@@ -45,9 +48,10 @@ impl HistoryStore for RestorePoints {
     fn open(&self, moment: Moment) -> AsyncResult<'_, PastView> {
         Box::pin(async move {
             let LocalStorage { shared, sequencer, .. } = &*self.storage;
-            let past = PastView::of_restore_point(&shared.views, moment, shared.options.now())?;
+            let version = sequencer.keep_moment(moment).await?;
             sequencer.sync().await?;
-            Ok(past)
+            sequencer.wait_visible(version).await?;
+            PastView::of_restore_point(&shared.views, version)
         })
     }
 
@@ -74,52 +78,67 @@ impl RestorePoints {
 
     /// Runs until the store stops and the thread is unparked. `initial` is the state at the start.
     pub(crate) fn prune(&self, initial: State) -> Result<()> {
-        let LocalStorage { shared, sequencer, .. } = &*self.storage;
-        let images_at_start = initial.count_images();
+        let shared = &self.storage.shared;
+        let mut check = BudgetCheck {
+            images_at_start: initial.count_images(),
+            max_weight: MAX_MAP_WEIGHT,
+            measured: None,
+            last_warning: None,
+        };
+        let start_version = initial.version;
         drop(initial);
         let started = Instant::now();
         let start_millis = unix_millis(shared.options.now());
-        let mut max_weight = MAX_MAP_WEIGHT;
-        let mut measured = None;
-        let mut last_warning = None::<Instant>;
         loop {
             // Ages grow no faster than the uptime, so setting the clock forward erases nothing.
             let by_uptime = start_millis + started.elapsed().as_millis() as u64;
-            self.drop_obsolete(by_uptime.min(unix_millis(shared.options.now())))?;
-
-            let began = Instant::now();
-            let mut pause = TICK;
-            if let Some((state, growth)) = sequencer.image_growth() {
-                let is_unchanged = measured.replace(state.version) == Some(state.version);
-                if !is_unchanged
-                    || self.bytes.load(Relaxed) > self.limit(&state, self.bytes.load(Relaxed))
-                {
-                    let sizes = Sizes::of(&state, images_at_start.saturating_add_signed(growth));
-                    max_weight = max_weight.max(sizes.live_images + MAX_MAP_WEIGHT);
-                    pause = pause.max(began.elapsed() * PAUSE_PER_WORK);
-                    if self.enforce_budget(&state, sizes, max_weight)?
-                        && last_warning.is_none_or(|at| at.elapsed() > WARNING_INTERVAL)
-                    {
-                        last_warning = Some(Instant::now());
-                        tracing::warn!(
-                            "dropped the oldest restore points before their time; raise --retain-size, or free some disk space"
-                        );
-                    }
-                }
-            }
+            let is_starting = started.elapsed() < shared.options.snapshot_timeout;
+            let reopening_through = if is_starting { start_version } else { Version(0) };
+            self.drop_obsolete(
+                by_uptime.min(unix_millis(shared.options.now())),
+                reopening_through,
+            )?;
+            let measuring = self.keep_within_budget(&mut check)?;
             // `block_on` may have used up the stop's unpark.
             shared.monitor.check()?;
-            thread::park_timeout(pause);
+            thread::park_timeout(TICK.max(measuring * PAUSE_PER_WORK));
         }
     }
 
-    fn drop_obsolete(&self, now_millis: u64) -> Result<()> {
-        let state = State::clone(&self.storage.shared.views.latest());
+    fn drop_obsolete(&self, now_millis: u64, reopening_through: Version) -> Result<()> {
+        let LocalStorage { shared, sequencer, .. } = &*self.storage;
+        let state = State::clone(&shared.views.latest());
         let points = Vec::from_iter(state.restore_points());
-        for key in retention::obsolete(&points, state.retain.period, now_millis) {
-            block_on(self.storage.sequencer.drop_restore_point(key))?;
+        let in_use = InUse { open: shared.snapshots.past_versions(), reopening_through };
+        for key in retention::obsolete(&points, state.retain.period, now_millis, &in_use) {
+            block_on(sequencer.drop_restore_point(key))?;
         }
         Ok(())
+    }
+
+    /// Returns how long it took to measure the restore points.
+    fn keep_within_budget(&self, check: &mut BudgetCheck) -> Result<Duration> {
+        let began = Instant::now();
+        let Some((state, growth)) = self.storage.sequencer.image_growth() else {
+            return Ok(Duration::ZERO);
+        };
+        let bytes = self.bytes.load(Relaxed);
+        let is_unchanged = check.measured.replace(state.version) == Some(state.version);
+        if is_unchanged && bytes <= self.limit(&state, bytes) {
+            return Ok(Duration::ZERO);
+        }
+        let sizes = Sizes::of(&state, check.images_at_start.saturating_add_signed(growth));
+        let measuring = began.elapsed();
+
+        check.max_weight = check.max_weight.max(sizes.live_images + MAX_MAP_WEIGHT);
+        let has_dropped = self.enforce_budget(&state, sizes, check.max_weight)?;
+        if has_dropped && check.last_warning.is_none_or(|at| at.elapsed() > WARNING_INTERVAL) {
+            check.last_warning = Some(Instant::now());
+            tracing::warn!(
+                "dropped the oldest restore points before their time; raise --retain-size, or free some disk space"
+            );
+        }
+        Ok(measuring)
     }
 
     /// The most that restore points may take, given that they take `bytes` now.
@@ -152,6 +171,15 @@ impl RestorePoints {
         self.bytes.store(bytes, Relaxed);
         Ok(is_over)
     }
+}
+
+/// What one check of the budget hands to the next.
+struct BudgetCheck {
+    images_at_start: u64,
+    max_weight: u64,
+    /// The version whose restore points were measured last.
+    measured: Option<Version>,
+    last_warning: Option<Instant>,
 }
 
 /// What the restore points of one state take.

@@ -1,6 +1,6 @@
 //! Choosing the restore points that are no longer worth keeping. No I/O.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use eeva_types::unix_millis;
 
@@ -10,6 +10,17 @@ use crate::{Version, map::RestorePoint};
 const AGE_PER_GAP: u64 = 16;
 /// The restore points before this many of the latest drops and replacements are not thinned.
 const MAX_BEFORE_REMOVALS: usize = 256;
+/// A restore point may have been made for a snapshot that is still being opened.
+const MIN_AGE: Duration = Duration::from_secs(1);
+
+/// What clients still need, whatever its age.
+#[derive(Default)]
+pub(super) struct InUse {
+    /// The versions of the open snapshots of past moments.
+    pub(super) open: BTreeSet<Version>,
+    /// Restore points up to this key are not thinned, since clients may be about to reopen them.
+    pub(super) reopening_through: Version,
+}
 
 /// The keys of the restore points that have expired or are thinned out. `points` are oldest first.
 ///
@@ -20,6 +31,7 @@ pub(super) fn obsolete(
     points: &[(Version, RestorePoint)],
     period: Duration,
     now_millis: u64,
+    in_use: &InUse,
 ) -> Vec<Version> {
     let mut removals = 0;
     let mut obsolete = Vec::new();
@@ -32,9 +44,13 @@ pub(super) fn obsolete(
         let interval = 1000 << (age.as_secs() / AGE_PER_GAP).max(1).ilog2();
 
         removals += usize::from(point.is_before_removal);
-        let is_thinned = millis / interval == next / interval
-            && !(point.is_before_removal && removals <= MAX_BEFORE_REMOVALS);
-        if age >= period || is_thinned {
+        // Later ones stay too, or else a later time would find the open one.
+        let is_expired = age >= period && in_use.open.first().is_none_or(|open| key <= *open);
+        let is_needed = age < MIN_AGE
+            || key <= in_use.reopening_through
+            || in_use.open.range(point.stamp.version..).next().is_some_and(|open| *open < key)
+            || (point.is_before_removal && removals <= MAX_BEFORE_REMOVALS);
+        if is_expired || (millis / interval == next / interval && !is_needed) {
             obsolete.push(key);
         } else {
             next_millis = Some(millis);
@@ -55,6 +71,10 @@ mod tests {
 
     /// The restore points after a commit in each second, of which `is_removal` picks the drops.
     fn run(seconds: u64, is_removal: impl Fn(u64) -> bool) -> Vec<u64> {
+        run_with(seconds, is_removal, &InUse::default())
+    }
+
+    fn run_with(seconds: u64, is_removal: impl Fn(u64) -> bool, in_use: &InUse) -> Vec<u64> {
         let mut points = Vec::new();
         for second in 1..=seconds {
             let stamp = Stamp { version: Version(second - 1), time: time_of(1000 * (second - 1)) };
@@ -64,7 +84,7 @@ mod tests {
                 is_before_removal: is_removal(second),
             };
             points.push((Version(second), point));
-            let obsolete = obsolete(&points, HOUR, 1000 * second);
+            let obsolete = obsolete(&points, HOUR, 1000 * second, in_use);
             points.retain(|(key, _)| !obsolete.contains(key));
         }
         points.iter().map(|(_, point)| point.stamp.version.0).collect()
@@ -75,6 +95,17 @@ mod tests {
         let kept = run(9000, |_| false);
         assert!(kept.len() < 150, "{} restore points", kept.len());
         assert!((9000 - 3600 - 3600 / AGE_PER_GAP..=9000 - 3600).contains(&kept[0]), "{kept:?}");
+        for pair in kept.windows(2) {
+            assert!(pair[1] - pair[0] <= ((9000 - pair[0]) / AGE_PER_GAP).max(1), "{pair:?}");
+        }
+    }
+
+    #[test]
+    fn an_open_moment_holds_expiry_back_and_leaves_no_wide_gap() {
+        let kept =
+            run_with(9000, |_| false, &InUse { open: [Version(403)].into(), ..InUse::default() });
+        assert_eq!(kept[0], 403);
+        assert!(kept.len() < 200, "{} restore points", kept.len());
         for pair in kept.windows(2) {
             assert!(pair[1] - pair[0] <= ((9000 - pair[0]) / AGE_PER_GAP).max(1), "{pair:?}");
         }

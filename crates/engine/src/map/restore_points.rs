@@ -19,11 +19,11 @@ const TOLERANCE_MILLIS: u64 = 1000;
 
 /// A state that a moment can find: a restore point, or else the latest tables.
 #[derive(Clone)]
-pub(super) struct Retained {
-    pub(super) stamp: Stamp,
+pub(crate) struct Retained {
+    pub(crate) stamp: Stamp,
     /// The last version that has the same tables.
     last_version: Version,
-    pub(super) point: Option<Arc<NamedSnapshotState>>,
+    pub(crate) point: Option<Arc<NamedSnapshotState>>,
 }
 
 impl State {
@@ -40,10 +40,12 @@ impl State {
         state
     }
 
-    /// Puts the commit's stamp before `changes`, and a restore point if one is due.
+    /// Puts the commit's stamp before `changes`, and a restore point if one is due. `is_opened` says
+    /// that a client has opened this state as a past moment.
     pub(crate) fn add_restore_point(
         &self,
         changes: &mut Vec<Change>,
+        is_opened: &mut bool,
         now: impl FnOnce() -> SystemTime,
     ) {
         let Some(last) = self.last_change else { return };
@@ -60,14 +62,19 @@ impl State {
             }
             _ => false,
         });
-        let is_due =
-            is_before_removal || unix_millis(last.time) / 1000 != unix_millis(next.time) / 1000;
+        let is_due = std::mem::take(is_opened)
+            || is_before_removal
+            || unix_millis(last.time) / 1000 != unix_millis(next.time) / 1000;
         let point = is_due.then_some(Change::RestorePoint { next, is_before_removal });
         changes.splice(..0, point.into_iter().chain([Change::Stamp(next)]));
     }
 
     /// The state to show for `moment`. Its stamp has the version that was asked for, if one was.
-    pub(super) fn find_retained(&self, moment: Moment, now: SystemTime) -> Result<Retained> {
+    pub(crate) fn find_retained(
+        &self,
+        moment: Moment,
+        now: impl FnOnce() -> SystemTime,
+    ) -> Result<Retained> {
         let Some(stamp) = self.last_change else {
             return Err(Error::NotRetained(
                 "the store keeps no history, and has only its latest state and its named snapshots; start \
@@ -82,7 +89,7 @@ impl State {
         let retained = Vec::from_iter(points.chain([latest]));
         let found = match moment {
             Moment::Version(version) => find_version(&retained, version),
-            Moment::Time(time) => find_time(&retained, time, now),
+            Moment::Time(time) => find_time(&retained, time, now()),
         };
         found.map_err(Error::NotRetained)
     }

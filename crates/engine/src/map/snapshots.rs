@@ -2,7 +2,7 @@
 //! ids of both open and named snapshots.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     ops::Deref,
     sync::{
         Arc,
@@ -95,13 +95,9 @@ pub(crate) struct PastView {
 
 impl PastView {
     /// Finds a restore point of a local store, or its latest tables.
-    pub(crate) fn of_restore_point(
-        views: &Arc<Views>,
-        moment: Moment,
-        now: SystemTime,
-    ) -> Result<Self> {
+    pub(crate) fn of_restore_point(views: &Arc<Views>, version: Version) -> Result<Self> {
         let view = Arc::new(views.open_visible());
-        let found = view.find_retained(moment, now)?;
+        let found = view.find_retained(Moment::Version(version), SystemTime::now)?;
         let Stamp { version, time } = found.stamp;
         Ok(Self { tables: ViewRef { view, named: found.point, version }, time })
     }
@@ -199,6 +195,17 @@ impl Snapshots {
 
     pub(crate) fn len(&self) -> usize {
         self.table.lock().open.len()
+    }
+
+    /// The versions that the open snapshots of past moments show.
+    pub(crate) fn past_versions(&self) -> BTreeSet<Version> {
+        let table = self.table.lock();
+        table
+            .open
+            .values()
+            .filter(|open| open.time.is_some())
+            .map(|open| open.tables.version)
+            .collect()
     }
 
     pub(crate) fn open(&self, retention: Retention) -> Result<Snapshot> {

@@ -168,9 +168,7 @@ fn set_retention(recovered: &mut Recovered, options: &Options) -> Result<()> {
     let old = state.retain;
     let is_unset = old == RetainSettings::default();
     let period = options.retain.unwrap_or(old.period);
-    if period.is_zero() && options.retain_bytes.is_some() && options.retain.is_none() {
-        return refused("--retain-size needs --retain, since the store keeps no history");
-    }
+    check_retention(options, old)?;
     let max_bytes = options.retain_bytes.unwrap_or(if is_unset { u64::MAX } else { old.max_bytes });
 
     let new = RetainSettings { period, max_bytes };
@@ -192,10 +190,18 @@ fn set_retention(recovered: &mut Recovered, options: &Options) -> Result<()> {
     Ok(())
 }
 
+fn check_retention(options: &Options, stored: RetainSettings) -> Result<()> {
+    if options.retain_bytes.is_some() && options.retain.is_none() && stored.period.is_zero() {
+        return refused("--retain-size needs --retain, since the store keeps no history");
+    }
+    Ok(())
+}
+
 fn open_or_create(disk: &Arc<dyn Disk>, options: &Options) -> Result<StoreFiles> {
     if !holds_store(&**disk)? {
         let page_size = options.page_size.unwrap_or(DEFAULT_PAGE_SIZE);
         options.validate(page_size)?;
+        check_retention(options, RetainSettings::default())?;
         create_empty(disk.clone(), page_size, options.log_bytes)?;
     }
     let files = StoreFiles::open(&**disk)?;

@@ -114,6 +114,20 @@ fn a_time_finds_the_last_commit_of_a_second_also_after_a_crash_without_the_flag(
 }
 
 #[test]
+fn a_moment_that_was_the_latest_when_it_was_opened_can_be_reopened_after_a_crash() {
+    let (disk, store, table, clock) = retaining(|_| {});
+    let opened = write(&store, table, [0], 1).unwrap();
+    assert_eq!(block_on(store.open_snapshot_at(at_millis(0))).unwrap().version, opened);
+    let passed = write(&store, table, [0], 2).unwrap();
+    write(&store, table, [0], 3).unwrap();
+
+    clock.set(60_000);
+    let store = open_with(&disk.after_power_loss(), |options| clock.drive(options));
+    assert_eq!(first_stamp_at(&store, Moment::Version(opened)).unwrap(), 1);
+    assert!(refusal(&store, Moment::Version(passed)).contains("not a restore point"));
+}
+
+#[test]
 fn a_time_that_a_clock_has_made_ambiguous_is_refused() {
     let (_, store, table, clock) = retaining(|_| {});
     for millis in [1000, 90_000, 2000, 99_000] {

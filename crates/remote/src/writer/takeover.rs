@@ -234,10 +234,15 @@ pub(crate) fn check_loss(history: &History, accepted_after: Option<Version>) -> 
 
 fn record_retention(status: &mut Status, period: Duration) {
     let millis = period.as_millis().try_into().unwrap_or(u64::MAX);
-    if let Some(old) = status.retain_millis.replace(millis).filter(|old| *old != millis) {
-        let [old, new] = [Duration::from_millis(old), period].map(humantime::format_duration);
-        tracing::warn!("--retain changes how much history the store keeps, from {old} to {new}");
-    }
+    let old = match status.retain_millis.replace(millis) {
+        Some(old) if old != millis => {
+            humantime::format_duration(Duration::from_millis(old)).to_string()
+        }
+        None if status.version > 0 => "the default".into(),
+        _ => return,
+    };
+    let new = humantime::format_duration(period);
+    tracing::warn!("--retain changes how much history the store keeps, from {old} to {new}");
 }
 
 impl Takeover {

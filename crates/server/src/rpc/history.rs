@@ -28,6 +28,8 @@ impl Call {
         &self,
         request: GetHistoryRequest,
     ) -> Result<GetHistoryResponse> {
+        // A replica otherwise learns of pruning only with the next commit.
+        self.admit(Purpose::Copy).await?;
         self.admit_read(0, request.least_version).await?;
         let history = self.store().history().map_err(status)?;
         Ok(GetHistoryResponse {
