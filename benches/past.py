@@ -33,7 +33,9 @@ def field(tag: int, value: int | bytes) -> bytes:
 
 
 def call(channel: grpc.Channel, method: str, request: bytes) -> None:
-    channel.unary_unary(f"/eeva.v1.PageService/{method}")(request)
+    path = f"/eeva.v1.PageService/{method}"
+    send: grpc.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary(path)
+    send(request)
 
 
 def resident_bytes(pid: int) -> int:

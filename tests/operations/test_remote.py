@@ -104,7 +104,7 @@ def test_a_missing_bucket_and_wrong_keys_are_named(s3, tmp_path):
     for variable in KEYS:
         keys = KEYS | {variable: "wrong"}
         assert variable in refusal(tmp_path, "--remote=s3://bucket/a", s3, env=keys)
-    assert "need --remote" in refusal(tmp_path, "--retain=1h")
+    assert "need --remote" in refusal(tmp_path, "--remote-lag=1s")
 
 
 def test_the_alerts_and_the_status_page_have_their_figures(tmp_path):
