@@ -3,6 +3,7 @@
 use std::{
     path::{Path, absolute},
     sync::Arc,
+    time::Duration,
 };
 
 use eeva_engine::{
@@ -28,6 +29,8 @@ use crate::{
 const MIN_LOCAL_BYTES: u64 = 1 << 20;
 /// For compression and for a folder's files. The allocator keeps some megabytes for each.
 const MAX_BLOCKING_THREADS: usize = 16;
+/// Short, since that memory is returned only when the thread ends.
+const IDLE_THREAD_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Opens the store in a remote, with `directory` as its cache. Blocks.
 ///
@@ -76,6 +79,7 @@ pub(crate) fn open_with(
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(2)
         .max_blocking_threads(MAX_BLOCKING_THREADS)
+        .thread_keep_alive(IDLE_THREAD_TIMEOUT)
         .thread_name("eeva-remote")
         .enable_all()
         .build();
