@@ -64,7 +64,7 @@ fn a_past_snapshot_is_forked_from_a_replica_and_after_a_failover() {
     let replica = Server::start(&[&remote_flag(remote.path()), "--follow"]);
     let both = Options::new(format!("{},{}", writer.address, replica.address));
     let client = Client::connect(both.clone()).unwrap();
-    let reader = Client::connect(both.prefer_replicas(true)).unwrap();
+    let reader = on_a_replica(both);
     let table = table_of(&reader, "t", [1]);
     let moment = Moment::Version(reader.table("t").unwrap().version);
     reader.commit(writing(table, [2])).unwrap();

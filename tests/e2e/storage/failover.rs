@@ -113,8 +113,7 @@ fn a_client_that_prefers_replicas_sees_its_own_changes_there() {
     let store = Store::new();
     let writer = store.serve(&["--remote-lag=1h"]);
     let mut replica = store.serve(&["--follow"]);
-    let client =
-        Client::connect(Options::new(list(&[&writer, &replica])).prefer_replicas(true)).unwrap();
+    let client = on_a_replica(Options::new(list(&[&writer, &replica])));
     let table = client.create_table("t").unwrap().id;
     assert_eq!(client.table("t").unwrap().id, table);
     for round in 0..5 {

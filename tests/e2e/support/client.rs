@@ -49,6 +49,16 @@ pub fn with_remote() -> (Server, TempDir) {
     (Server::start(&[&remote_flag(remote.path())]), remote)
 }
 
+/// Connects until the client reads from a replica. It takes the writer if the replica is slow to answer.
+pub fn on_a_replica(options: Options) -> Client {
+    let options = options.prefer_replicas(true);
+    let mut client = None;
+    eventually("the client chooses a replica", || {
+        client.insert(Client::connect(options.clone()).unwrap()).info().replica.is_some()
+    });
+    client.unwrap()
+}
+
 pub fn connect_as(server: &Server, token: &str) -> Result<Client> {
     Client::connect(Options::new(&server.address).token(token).unwrap())
 }
