@@ -62,7 +62,7 @@ pub struct Options {
     /// The most space that restore points may take. Remembered likewise. They never take more than
     /// half of the space that the disk has for them, which at first is the only limit.
     pub retain_bytes: Option<u64>,
-    /// Dates the restore points, the named snapshots and the tables' events.
+    /// Dates the commits and the named snapshots. No guarantee rests on it.
     pub clock: Arc<dyn Fn() -> SystemTime + Send + Sync>,
     /// How many of the latest idempotency keys are remembered.
     pub idempotency_keys: usize,

@@ -244,10 +244,6 @@ fn unavailable(error: impl ToString) -> eeva_engine::Error {
 pub(crate) struct EngineAdapter(pub(crate) Arc<Driver>);
 
 impl RemoteStorage for EngineAdapter {
-    fn now(&self) -> SystemTime {
-        (self.0.client.tuning().clock)()
-    }
-
     fn fetch(&self, pages: Vec<PageKey>, sink: Box<dyn Fn(Slot, Fetched) + Send + Sync>) {
         let driver = self.0.clone();
         self.0.runtime.spawn(async move { driver.fetch_pages(pages, &*sink).await });

@@ -1,7 +1,10 @@
 //! Making validated changes the latest state. Every commit takes effect here.
 
 use std::{
-    sync::atomic::Ordering::{Relaxed, SeqCst},
+    sync::{
+        Arc,
+        atomic::Ordering::{Relaxed, SeqCst},
+    },
     vec,
 };
 
@@ -50,9 +53,14 @@ impl Sequencer {
     ) -> Result<AppliedCommit> {
         let _guard = FailOnPanic(&self.shared.monitor);
         let version = state.version;
-        state.add_restore_point(&mut changes, &mut locked.is_latest_opened, || {
-            self.shared.options.now()
-        });
+        // Read once, so that the time of an event finds the event's commit.
+        let time = self.shared.options.now();
+        for change in &mut changes {
+            if let Change::Event(event) = change {
+                Arc::make_mut(event).time = time;
+            }
+        }
+        state.add_restore_point(&mut changes, &mut locked.is_latest_opened, time);
         let changes = &changes[..];
         deltas.keep_valid(&state);
         let has_deltas = !deltas.is_empty();
@@ -66,7 +74,7 @@ impl Sequencer {
 
         let first_write = changes.iter().find_map(Change::written);
         let first_slot = pages.first().and(first_write).map(|(_, entry)| entry.slot());
-        let entry = LogEntry { version, head, pages, first_slot, delta_savings, upload_refs };
+        let entry = LogEntry { version, time, head, pages, first_slot, delta_savings, upload_refs };
         // Appended before it is published, since the upload queue may hold a page's only copy.
         let durable = self.log.append(entry, permit);
         self.publish(state, changes, durability, retired);

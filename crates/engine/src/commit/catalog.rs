@@ -1,6 +1,6 @@
 //! Creating, renaming and dropping tables, and creating and dropping named snapshots.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::UNIX_EPOCH};
 
 use bytes::Bytes;
 use eeva_types::unix_millis;
@@ -60,7 +60,7 @@ impl<'a> Catalog<'a> {
             check_free(state, &new_name)?;
             check_count(state, 1, options.max_tables)?;
             let table = last_of_new_ids(state, 1)?;
-            let event = new_event(EventKind::Created, state, options, table, &new_name);
+            let event = new_event(EventKind::Created, state, table, &new_name);
             Ok(vec![
                 Change::Name { table, version: state.version, name: new_name },
                 Change::Event(event.into()),
@@ -75,8 +75,8 @@ impl<'a> Catalog<'a> {
         check_name("table", name)?;
         let keyed = self.key.identify(|| CatalogCall::RenameTable.digest(&[(table, name)]))?;
         let new_name = Arc::<str>::from(name);
-        let choose = move |state: &State, options: &Options| {
-            let mut event = new_event(EventKind::Renamed, state, options, table, &new_name);
+        let choose = move |state: &State, _: &Options| {
+            let mut event = new_event(EventKind::Renamed, state, table, &new_name);
             event.source = Some(state.tables.get(table)?.name.to_string());
             check_free(state, &new_name)?;
             Ok(vec![
@@ -92,9 +92,9 @@ impl<'a> Catalog<'a> {
     /// Works on a full disk.
     pub async fn drop_table(self, table: TableId) -> Result<()> {
         let keyed = self.key.identify(|| CatalogCall::DropTable.digest(&[(table, "")]))?;
-        let choose = move |state: &State, options: &Options| {
+        let choose = move |state: &State, _: &Options| {
             let name = &state.tables.get(table)?.name;
-            let event = new_event(EventKind::Dropped, state, options, table, name);
+            let event = new_event(EventKind::Dropped, state, table, name);
             Ok(vec![Change::Drop { table }, Change::Event(event.into())])
         };
         self.commit(keyed, false, NAMING_BYTES as usize, choose).await.map(drop)
@@ -188,15 +188,9 @@ impl<'a> Catalog<'a> {
     }
 }
 
-/// An event of the commit that makes `state`.
-pub(super) fn new_event(
-    kind: EventKind,
-    state: &State,
-    options: &Options,
-    table: TableId,
-    name: &str,
-) -> TableEvent {
-    TableEvent::new(kind, Stamp { version: state.version, time: options.now() }, table, name.into())
+/// An event of the commit that makes `state`. It gets its time when the commit is applied.
+pub(super) fn new_event(kind: EventKind, state: &State, table: TableId, name: &str) -> TableEvent {
+    TableEvent::new(kind, Stamp { version: state.version, time: UNIX_EPOCH }, table, name.into())
 }
 
 pub(super) fn check_free(state: &State, name: &str) -> Result<()> {

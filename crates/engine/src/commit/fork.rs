@@ -162,7 +162,6 @@ impl ForkRequest {
         let TableId(last_id) = last_id.map_or_else(|| last_of_new_ids(state, new.len()), Ok)?;
         let mut plan = ForkPlan {
             state,
-            options,
             source: &self.source,
             changes: Vec::new(),
             replaced: HashSet::new(),
@@ -186,7 +185,6 @@ impl ForkRequest {
 struct ForkPlan<'a> {
     /// Before any of the changes.
     state: &'a State,
-    options: &'a Options,
     source: &'a Source,
     changes: Vec<Change>,
     /// The tables that the changes so far replace, which therefore can't be origins.
@@ -223,7 +221,7 @@ impl<'a> ForkPlan<'a> {
         self.inherit(table, wanted, copied.map(|copied| &**copied))?;
 
         let kind = if existing.is_some() { EventKind::Replaced } else { EventKind::Forked };
-        let mut event = new_event(kind, self.state, self.options, table, name);
+        let mut event = new_event(kind, self.state, table, name);
         event.source = Some(wanted.name.to_string());
         event.source_version = match self.source {
             Source::Stored(snapshot) => *snapshot,

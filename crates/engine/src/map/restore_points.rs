@@ -46,13 +46,13 @@ impl State {
         &self,
         changes: &mut Vec<Change>,
         is_opened: &mut bool,
-        now: impl FnOnce() -> SystemTime,
+        time: SystemTime,
     ) {
         let Some(last) = self.last_change else { return };
         if changes.iter().all(|change| change.table().is_none()) {
             return;
         }
-        let next = Stamp { version: self.version, time: now() };
+        let next = Stamp { version: self.version, time };
         let is_before_removal = changes.iter().any(|change| match *change {
             Change::Drop { table }
             | Change::Fork { table, .. }

@@ -19,8 +19,6 @@ use crate::{
 
 /// Storage on other machines that holds all of a store. Only [`close`](Self::close) may block.
 pub trait RemoteStorage: Send + Sync {
-    /// The timestamp for a commit. No guarantee rests on it.
-    fn now(&self) -> SystemTime;
     /// Starts fetching pages that were confirmed or staged, and calls `sink` once for each.
     fn fetch(&self, pages: Vec<PageKey>, sink: Box<dyn Fn(Slot, Fetched) + Send + Sync>);
     /// Starts storing pages of a large commit, which has no version yet.

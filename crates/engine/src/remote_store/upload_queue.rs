@@ -8,11 +8,12 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
-    time::{Duration, Instant, UNIX_EPOCH},
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
 use eeva_pool::Slot;
+use eeva_types::unix_millis;
 use event_listener::Event;
 use futures::channel::oneshot;
 use parking_lot::Mutex;
@@ -107,10 +108,9 @@ impl CommitLog for UploadQueue {
     }
 
     fn append(&self, entry: LogEntry, permit: AppendPermit) -> DurableSignal {
-        let time = self.remote.now().duration_since(UNIX_EPOCH).unwrap_or_default();
         let record = Record {
             version: entry.version,
-            unix_millis: time.as_millis() as u64,
+            unix_millis: unix_millis(entry.time),
             changes: entry.head.slice(HEADER_BYTES..),
             first_slot: entry.first_slot.unwrap_or_else(|| Slot(self.next_slot.load(Relaxed))),
             pages: entry.pages,

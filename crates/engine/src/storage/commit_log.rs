@@ -1,6 +1,6 @@
 //! The interface that makes commits durable.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::SystemTime};
 
 use bytes::Bytes;
 use eeva_pool::Slot;
@@ -25,6 +25,7 @@ pub(crate) type DurableSignal = oneshot::Receiver<()>;
 /// A sequenced commit.
 pub(crate) struct LogEntry {
     pub(crate) version: Version,
+    pub(crate) time: SystemTime,
     /// The record's header and changes.
     pub(crate) head: Bytes,
     /// Whole pages or deltas. Empty if the pages were written directly.

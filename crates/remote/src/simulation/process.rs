@@ -88,10 +88,11 @@ pub(super) fn start(
 pub(super) async fn open(
     disk: SimDisk,
     connection: Arc<Connection>,
-    store: eeva_engine::Options,
+    mut store: eeva_engine::Options,
     options: Options,
     tuning: Tuning,
 ) -> Result<Server> {
+    store.clock = tuning.clock.clone();
     blocking(move || {
         let directory = Directory::open_disk(Arc::new(disk), store)?;
         let (store, remote) = open_with(directory, connection.clone(), &options, tuning)?;

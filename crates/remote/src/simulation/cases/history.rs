@@ -174,3 +174,19 @@ async fn a_past_snapshot_holds_pruning_back_and_its_fork_outlives_the_history() 
     }
     assert_eq!(fork(&store).await.unwrap()[0].id, back[0].id, "the resend forked again");
 }
+
+#[tokio::test]
+async fn the_time_of_an_event_finds_its_commit_though_the_clock_ticks_at_every_reading() {
+    let (mut setup, clock) = retaining(HOUR);
+    setup.tuning.clock = Arc::new(move || time_of(clock.fetch_add(1, SeqCst)));
+    let store = setup.start().await.store;
+    write(&store, [0], 0).await.unwrap();
+    let forks = [(TABLE_ID, "a"), (TABLE_ID, "b")];
+    store.catalog().fork(&forks, ForkOptions::default()).await.unwrap();
+    let events = store.history().unwrap().events;
+    assert_eq!(events.len(), 3);
+    for event in events {
+        let snapshot = store.open_snapshot_at(Moment::Time(event.time)).await.unwrap();
+        assert_eq!(snapshot.version, event.version);
+    }
+}
