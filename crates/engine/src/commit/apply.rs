@@ -1,10 +1,8 @@
 //! Making validated changes the latest state. Every commit takes effect here.
 
 use std::{
-    sync::{
-        Arc,
-        atomic::Ordering::{Relaxed, SeqCst},
-    },
+    sync::atomic::Ordering::{Relaxed, SeqCst},
+    time::SystemTime,
     vec,
 };
 
@@ -32,6 +30,17 @@ pub(super) struct Payload {
     pub(super) upload_refs: Vec<Bytes>,
 }
 
+/// A commit that has passed every check.
+pub(super) struct ValidCommit {
+    /// The next state, before the changes.
+    pub(super) state: State,
+    /// The commit's events have this time too, so that the time of an event finds its commit.
+    pub(super) time: SystemTime,
+    pub(super) changes: Vec<Change>,
+    pub(super) payload: Payload,
+    pub(super) durability: Durability,
+}
+
 /// A commit that is in the log's queue and published.
 #[must_use]
 pub(super) struct AppliedCommit {
@@ -40,26 +49,17 @@ pub(super) struct AppliedCommit {
 }
 
 impl Sequencer {
-    /// Applies validated changes to `state`, installs the frames, appends the record and publishes
-    /// the state.
+    /// Applies the changes, installs the frames, appends the record and publishes the state.
     pub(super) fn apply_and_publish(
         &self,
         locked: &mut SequencerState,
-        mut state: State,
-        mut changes: Vec<Change>,
-        Payload { frames, pages, mut deltas, upload_refs }: Payload,
-        durability: Durability,
+        commit: ValidCommit,
         permit: AppendPermit,
     ) -> Result<AppliedCommit> {
         let _guard = FailOnPanic(&self.shared.monitor);
+        let ValidCommit { mut state, time, mut changes, payload, durability } = commit;
+        let Payload { frames, pages, mut deltas, upload_refs } = payload;
         let version = state.version;
-        // Read once, so that the time of an event finds the event's commit.
-        let time = self.shared.options.now();
-        for change in &mut changes {
-            if let Change::Event(event) = change {
-                Arc::make_mut(event).time = time;
-            }
-        }
         state.add_restore_point(&mut changes, &mut locked.is_latest_opened, time);
         let changes = &changes[..];
         deltas.keep_valid(&state);

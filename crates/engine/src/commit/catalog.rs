@@ -1,6 +1,6 @@
 //! Creating, renaming and dropping tables, and creating and dropping named snapshots.
 
-use std::{sync::Arc, time::UNIX_EPOCH};
+use std::{sync::Arc, time::SystemTime};
 
 use bytes::Bytes;
 use eeva_types::unix_millis;
@@ -12,7 +12,7 @@ use super::{
     keys::{IdempotencyKey, KeyedCommit},
 };
 use crate::{
-    Error, EventKind, NamedSnapshot, Options, Result, Stamp, Table, TableEvent, TableId, Version,
+    Error, EventKind, NamedSnapshot, Result, Stamp, Table, TableEvent, TableId, Version,
     format::change::NAMING_BYTES,
     map::{Change, EVENT_WEIGHT, State, TABLE_WEIGHT, check_name},
     storage::MAX_QUEUED_BYTES,
@@ -53,14 +53,15 @@ impl<'a> Catalog<'a> {
         let keyed = self.key.identify(|| CatalogCall::CreateTable.digest(&[(TableId(0), name)]))?;
         let is_new = self.committer.sequencer.shared.views.latest().tables.id_of(name).is_none();
         let new_name = Arc::<str>::from(name);
-        let choose = move |state: &State, options: &Options| {
+        let max_tables = self.committer.sequencer.shared.options.max_tables;
+        let choose = move |state: &State, time| {
             if if_not_exists && state.tables.id_of(&new_name).is_some() {
                 return Ok(Vec::new());
             }
             check_free(state, &new_name)?;
-            check_count(state, 1, options.max_tables)?;
+            check_count(state, 1, max_tables)?;
             let table = last_of_new_ids(state, 1)?;
-            let event = new_event(EventKind::Created, state, table, &new_name);
+            let event = new_event(EventKind::Created, state, time, table, &new_name);
             Ok(vec![
                 Change::Name { table, version: state.version, name: new_name },
                 Change::Event(event.into()),
@@ -75,8 +76,8 @@ impl<'a> Catalog<'a> {
         check_name("table", name)?;
         let keyed = self.key.identify(|| CatalogCall::RenameTable.digest(&[(table, name)]))?;
         let new_name = Arc::<str>::from(name);
-        let choose = move |state: &State, _: &Options| {
-            let mut event = new_event(EventKind::Renamed, state, table, &new_name);
+        let choose = move |state: &State, time| {
+            let mut event = new_event(EventKind::Renamed, state, time, table, &new_name);
             event.source = Some(state.tables.get(table)?.name.to_string());
             check_free(state, &new_name)?;
             Ok(vec![
@@ -92,9 +93,9 @@ impl<'a> Catalog<'a> {
     /// Works on a full disk.
     pub async fn drop_table(self, table: TableId) -> Result<()> {
         let keyed = self.key.identify(|| CatalogCall::DropTable.digest(&[(table, "")]))?;
-        let choose = move |state: &State, _: &Options| {
+        let choose = move |state: &State, time| {
             let name = &state.tables.get(table)?.name;
-            let event = new_event(EventKind::Dropped, state, table, name);
+            let event = new_event(EventKind::Dropped, state, time, table, name);
             Ok(vec![Change::Drop { table }, Change::Event(event.into())])
         };
         self.commit(keyed, false, NAMING_BYTES as usize, choose).await.map(drop)
@@ -106,17 +107,17 @@ impl<'a> Catalog<'a> {
         let keyed =
             self.key.identify(|| CatalogCall::CreateSnapshot.digest(&[(TableId(0), name)]))?;
         let new_name = Arc::<str>::from(name);
-        let choose = move |state: &State, options: &Options| {
+        let limit = self.committer.sequencer.shared.options.max_named_snapshots;
+        let choose = move |state: &State, time| {
             if state.snapshot_named(&new_name).is_ok() {
                 return Err(Error::SnapshotNameTaken(new_name.to_string()));
             }
-            let limit = options.max_named_snapshots;
             if state.named_snapshots().count() >= limit {
                 return Err(Error::Exhausted(format!(
                     "the limit on named snapshots is {limit}; drop some, or raise --max-named-snapshots"
                 )));
             }
-            let unix_seconds = unix_millis(options.now()) / 1000;
+            let unix_seconds = unix_millis(time) / 1000;
             Ok(vec![Change::Snapshot { version: state.version, name: new_name, unix_seconds }])
         };
         let Committed { version, state, .. } =
@@ -132,7 +133,7 @@ impl<'a> Catalog<'a> {
         let keyed =
             self.key.identify(|| CatalogCall::DropSnapshot.digest(&[(TableId(0), name)]))?;
         let name = name.to_owned();
-        let choose = move |state: &State, _: &Options| {
+        let choose = move |state: &State, _| {
             Ok(vec![Change::DropSnapshot { version: state.snapshot_named(&name)?.version }])
         };
         self.commit(keyed, false, 0, choose).await.map(drop)
@@ -144,15 +145,14 @@ impl<'a> Catalog<'a> {
         keyed: Option<KeyedCommit>,
         needs_space: bool,
         queue_bytes: usize,
-        choose: impl FnOnce(&State, &Options) -> Result<Vec<Change>> + Send + 'static,
+        choose: impl FnOnce(&State, SystemTime) -> Result<Vec<Change>> + Send + 'static,
     ) -> Result<Committed> {
-        let prepare = async {
-            if needs_space {
-                self.reserve_map_space(TABLE_WEIGHT + EVENT_WEIGHT).await?;
-            }
-            Ok((queue_bytes, choose))
+        let reserved = if needs_space {
+            self.reserve_map_space(TABLE_WEIGHT + EVENT_WEIGHT).await
+        } else {
+            Ok(())
         };
-        self.commit_prepared(keyed, prepare.await).await
+        self.commit_prepared(keyed, reserved.map(|()| (queue_bytes, choose))).await
     }
 
     /// `prepared` has the commit's share of the commit log's queue, and the function that finds its
@@ -162,15 +162,14 @@ impl<'a> Catalog<'a> {
         keyed: Option<KeyedCommit>,
         prepared: Result<(
             usize,
-            impl FnOnce(&State, &Options) -> Result<Vec<Change>> + Send + 'static,
+            impl FnOnce(&State, SystemTime) -> Result<Vec<Change>> + Send + 'static,
         )>,
     ) -> Result<Committed> {
         let sequencer = &self.committer.sequencer;
         let outcome = match prepared {
             Ok((queue_bytes, choose)) => {
                 let commit = CatalogCommit { keyed, queue_bytes, ..CatalogCommit::default() };
-                let options = sequencer.shared.options.clone();
-                sequencer.commit_catalog(commit, move |state| choose(state, &options)).await
+                sequencer.commit_catalog(commit, choose).await
             }
             Err(error) => sequencer.repeat_of_catalog(keyed, error).await,
         };
@@ -188,9 +187,15 @@ impl<'a> Catalog<'a> {
     }
 }
 
-/// An event of the commit that makes `state`. It gets its time when the commit is applied.
-pub(super) fn new_event(kind: EventKind, state: &State, table: TableId, name: &str) -> TableEvent {
-    TableEvent::new(kind, Stamp { version: state.version, time: UNIX_EPOCH }, table, name.into())
+/// An event of the commit that makes `state`.
+pub(super) fn new_event(
+    kind: EventKind,
+    state: &State,
+    time: SystemTime,
+    table: TableId,
+    name: &str,
+) -> TableEvent {
+    TableEvent::new(kind, Stamp { version: state.version, time }, table, name.into())
 }
 
 pub(super) fn check_free(state: &State, name: &str) -> Result<()> {

@@ -1,10 +1,15 @@
 //! Sequencing a commit that has no pages: a change to the tables or to the named snapshots.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::SystemTime};
 
 use foldhash::HashMap;
 
-use super::{Sequencer, apply::Payload, keys::KeyedCommit, submit::Sequenced};
+use super::{
+    Sequencer,
+    apply::{Payload, ValidCommit},
+    keys::KeyedCommit,
+    submit::Sequenced,
+};
 use crate::{
     Durability, Error, Moment, Result, Table, Version,
     map::{Change, State},
@@ -28,11 +33,11 @@ pub(super) struct Committed {
 }
 
 impl Sequencer {
-    /// Commits the changes, if any, that `choose` finds for the next state.
+    /// Commits the changes, if any, that `choose` finds for the next state and the commit's time.
     pub(super) async fn commit_catalog(
         self: &Arc<Self>,
         commit: CatalogCommit,
-        choose: impl FnOnce(&State) -> Result<Vec<Change>> + Send + 'static,
+        choose: impl FnOnce(&State, SystemTime) -> Result<Vec<Change>> + Send + 'static,
     ) -> Result<Committed> {
         let CatalogCommit { keyed, queue_bytes, durability } = commit;
         let permit = self.log.reserve(queue_bytes).await?;
@@ -42,7 +47,8 @@ impl Sequencer {
             let state = this.next_state(&locked)?;
             let latest = this.shared.views.latest().clone();
             let original = keyed.map(|keyed| locked.keys.look_up(keyed)).transpose()?.flatten();
-            let mut changes = if original.is_some() { Vec::new() } else { choose(&state)? };
+            let time = this.shared.options.now();
+            let mut changes = if original.is_some() { Vec::new() } else { choose(&state, time)? };
             if changes.is_empty() {
                 let version = original.unwrap_or(latest.version);
                 return Ok((
@@ -56,14 +62,9 @@ impl Sequencer {
                 _ => None,
             });
             changes.extend(keyed.map(|keyed| keyed.change(version)));
-            let applied = this.apply_and_publish(
-                &mut locked,
-                state,
-                changes,
-                Payload::default(),
-                durability,
-                permit,
-            )?;
+            let commit =
+                ValidCommit { state, time, changes, payload: Payload::default(), durability };
+            let applied = this.apply_and_publish(&mut locked, commit, permit)?;
             locked.keys.note_applied(keyed, version);
             let state = this.shared.views.latest().clone();
             drop(locked);
@@ -102,7 +103,7 @@ impl Sequencer {
     /// Drops a restore point, and returns how many images that has retired. A crash may bring it back.
     pub(crate) async fn drop_restore_point(self: &Arc<Self>, version: Version) -> Result<usize> {
         let commit = CatalogCommit { durability: Durability::Buffered, ..CatalogCommit::default() };
-        let choose = move |state: &State| {
+        let choose = move |state: &State, _| {
             Ok(Vec::from_iter(state.named.get(&version).map(|_| Change::DropSnapshot { version })))
         };
         Ok(self.commit_catalog(commit, choose).await?.retired)

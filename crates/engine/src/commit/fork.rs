@@ -5,7 +5,7 @@
 //! the two differ. Those images are in their slots or in the WAL, since a checkpoint writes every image
 //! that a view keeps. With a remote, the view keeps them from being pruned.
 
-use std::{collections::HashSet, sync::Arc};
+use std::{collections::HashSet, sync::Arc, time::SystemTime};
 
 use super::{
     Catalog, MAX_UNSYNCED_TABLES,
@@ -14,11 +14,10 @@ use super::{
     digest::{CatalogCall, source_digest},
 };
 use crate::{
-    Error, EventKind, Moment, Options, Result, SnapshotId, Table, TableId, Version,
+    Error, EventKind, Moment, Result, SnapshotId, Table, TableId, Version,
     error::invalid,
     format::change::PUT_BYTES,
     map::{Change, Origin, PageMap, Span, State, TableState, ViewRef, check_name},
-    shared::Shared,
     storage::MAX_QUEUED_BYTES,
 };
 
@@ -47,6 +46,7 @@ struct ForkRequest {
     forks: Vec<(TableId, Arc<str>)>,
     source: Source,
     replaces: bool,
+    max_tables: usize,
 }
 
 impl Catalog<'_> {
@@ -61,9 +61,7 @@ impl Catalog<'_> {
         // The source stays open until the commit is durable.
         let _request = prepared.as_ref().ok().map(|(request, ..)| request.clone());
         let prepared = prepared.map(|(request, queue_bytes, last_id)| {
-            (queue_bytes, move |state: &State, options: &Options| {
-                request.changes(state, options, last_id)
-            })
+            (queue_bytes, move |state: &State, time| request.changes(state, time, last_id))
         });
         self.commit_prepared(keyed, prepared).await?.tables(forks.iter().map(|(_, name)| *name))
     }
@@ -74,17 +72,19 @@ impl Catalog<'_> {
         forks: &[(TableId, &str)],
         options: ForkOptions,
     ) -> Result<(Arc<ForkRequest>, usize, Option<TableId>)> {
+        let shared = &self.committer.sequencer.shared;
         let request = Arc::new(ForkRequest {
             forks: forks.iter().map(|&(table, name)| (table, name.into())).collect(),
             source: self.open_source(options).await?,
             replaces: options.replace,
+            max_tables: shared.options.max_tables,
         });
         // A dry run finds how much the record and the map need, and refuses before any id is used.
-        let Shared { views, background, options, .. } = &self.committer.sequencer.shared;
-        let state = State::clone(&views.latest());
-        let options = options.clone();
+        let state = State::clone(&shared.views.latest());
+        let time = shared.options.now();
         let trial = request.clone();
-        let (inherited, weight) = background.run(move || trial.dry_run(state, &options)).await??;
+        let (inherited, weight) =
+            shared.background.run(move || trial.dry_run(state, time)).await??;
         self.reserve_map_space(weight).await?;
         let is_few = forks.len() <= MAX_UNSYNCED_TABLES as usize;
         let last_id = if is_few { None } else { Some(self.reserve_ids(forks.len()).await?) };
@@ -110,7 +110,7 @@ impl Catalog<'_> {
 
     /// Durably reserves more ids than recovery would skip, before any client sees one. Returns the last.
     async fn reserve_ids(&self, count: usize) -> Result<TableId> {
-        let choose = move |state: &State| {
+        let choose = move |state: &State, _| {
             Ok(vec![Change::ReserveIds { through: last_of_new_ids(state, count)? }])
         };
         // The whole queue, so that no table gets a later id until this commit is durable.
@@ -135,11 +135,11 @@ fn check_names(forks: &[(TableId, &str)]) -> Result<()> {
 
 impl ForkRequest {
     /// Returns the number of inherited pages, and the growth that the changes cause.
-    fn dry_run(&self, mut state: State, options: &Options) -> Result<(usize, u64)> {
+    fn dry_run(&self, mut state: State, time: SystemTime) -> Result<(usize, u64)> {
         state.version.0 += 1;
         let before = state.growth;
         let mut inherited = 0;
-        for change in self.changes(&state, options, None)? {
+        for change in self.changes(&state, time, None)? {
             state.apply(&change)?;
             if let Change::Inherit { pages, .. } = change {
                 inherited += pages.len();
@@ -152,16 +152,17 @@ impl ForkRequest {
     fn changes(
         &self,
         state: &State,
-        options: &Options,
+        time: SystemTime,
         last_id: Option<TableId>,
     ) -> Result<Vec<Change>> {
         let is_new =
             |(_, name): &&(TableId, Arc<str>)| !self.replaces || state.tables.id_of(name).is_none();
         let (new, replacing): (Vec<_>, Vec<_>) = self.forks.iter().partition(is_new);
-        check_count(state, new.len(), options.max_tables)?;
+        check_count(state, new.len(), self.max_tables)?;
         let TableId(last_id) = last_id.map_or_else(|| last_of_new_ids(state, new.len()), Ok)?;
         let mut plan = ForkPlan {
             state,
+            time,
             source: &self.source,
             changes: Vec::new(),
             replaced: HashSet::new(),
@@ -185,6 +186,7 @@ impl ForkRequest {
 struct ForkPlan<'a> {
     /// Before any of the changes.
     state: &'a State,
+    time: SystemTime,
     source: &'a Source,
     changes: Vec<Change>,
     /// The tables that the changes so far replace, which therefore can't be origins.
@@ -221,7 +223,7 @@ impl<'a> ForkPlan<'a> {
         self.inherit(table, wanted, copied.map(|copied| &**copied))?;
 
         let kind = if existing.is_some() { EventKind::Replaced } else { EventKind::Forked };
-        let mut event = new_event(kind, self.state, table, name);
+        let mut event = new_event(kind, self.state, self.time, table, name);
         event.source = Some(wanted.name.to_string());
         event.source_version = match self.source {
             Source::Stored(snapshot) => *snapshot,

@@ -9,7 +9,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::{
     Commit, Keys, Sequencer,
-    apply::Payload,
+    apply::{Payload, ValidCommit},
     keys::{KeyedCommit, Outcome},
     request::Resize,
     sequencer::SequencerGuard,
@@ -154,10 +154,14 @@ impl Sequencer {
         }
         changes.extend(keyed.map(|keyed| keyed.change(version)));
 
-        let payload = std::mem::take(payload);
-        let durability = metadata.durability;
-        let applied =
-            self.apply_and_publish(&mut locked, state, changes, payload, durability, permit)?;
+        let commit = ValidCommit {
+            state,
+            time: self.shared.options.now(),
+            changes,
+            payload: std::mem::take(payload),
+            durability: metadata.durability,
+        };
+        let applied = self.apply_and_publish(&mut locked, commit, permit)?;
         locked.keys.note_applied(keyed, version);
 
         let written = pages.len();
@@ -189,9 +193,14 @@ impl Sequencer {
             changes.push(Change::Move { family: chunk[0].0.family, moves: moves.collect() });
         }
         self.shared.views.note_moves(state.version);
-        let payload = Payload::default();
-        self.apply_and_publish(&mut locked, state, changes, payload, Durability::Synced, permit)
-            .map(drop)
+        let commit = ValidCommit {
+            state,
+            time: self.shared.options.now(),
+            changes,
+            payload: Payload::default(),
+            durability: Durability::Synced,
+        };
+        self.apply_and_publish(&mut locked, commit, permit).map(drop)
     }
 }
 
