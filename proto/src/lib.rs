@@ -24,3 +24,10 @@ pub const STATUS_TRAILER: &str = "eeva-status";
 
 /// The trailer in which a server sends the [`Conflict`] of an aborted commit.
 pub const CONFLICT_TRAILER: &str = "eeva-conflict-bin";
+
+impl Conflict {
+    /// Reads [`CONFLICT_TRAILER`]. `None` if it is absent or malformed.
+    pub fn from_trailers(trailers: &tonic::metadata::MetadataMap) -> Option<Self> {
+        prost::Message::decode(trailers.get_bin(CONFLICT_TRAILER)?.to_bytes().ok()?).ok()
+    }
+}

@@ -84,10 +84,14 @@ pub async fn connect(options: Options) -> anyhow::Result<Client> {
     Client::connect(options).await.map_err(with_advice)
 }
 
-/// Adds advice if a named snapshot was not found.
 pub fn if_no_snapshot(error: Error) -> anyhow::Error {
+    if_missing(error, "`eeva snapshot list` lists them")
+}
+
+/// Adds advice to an error that says that something does not exist.
+pub fn if_missing(error: Error, advice: &str) -> anyhow::Error {
     match error {
-        Error::NotFound(_) => anyhow::anyhow!("{error}; `eeva snapshot list` lists them"),
+        Error::NotFound(_) => anyhow::anyhow!("{error}; {advice}"),
         other => other.into(),
     }
 }

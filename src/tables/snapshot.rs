@@ -1,9 +1,8 @@
 //! `eeva snapshot`.
 
-use std::time::{Duration, SystemTime};
-
 use anyhow::Context;
 use eeva_client::NamedSnapshot;
+use eeva_engine::{time_of, unix_millis};
 use serde::Serialize;
 
 use crate::common::{
@@ -45,8 +44,8 @@ struct Row {
 impl Row {
     fn new(snapshot: NamedSnapshot, own_bytes: u64) -> Self {
         let NamedSnapshot { name, version, created, tables, .. } = snapshot;
-        let end_of_9999 = SystemTime::UNIX_EPOCH + Duration::from_secs(253_402_300_799);
-        let time = humantime::format_rfc3339_seconds(created.min(end_of_9999)).to_string();
+        let printable = time_of(unix_millis(created));
+        let time = humantime::format_rfc3339_seconds(printable).to_string();
         Self { name, version: version.0, time, tables, own_bytes }
     }
 }

@@ -10,7 +10,7 @@ use eeva_client::{
 use eeva_input::parse_time;
 use serde::Serialize;
 
-use crate::common::connection::if_no_snapshot;
+use crate::common::connection::{if_missing, if_no_snapshot};
 
 #[derive(clap::Args)]
 #[group(multiple = false)]
@@ -71,12 +71,7 @@ pub fn find_table(client: &Client, snapshot: &Snapshot, name: &str) -> Result<Ta
 
 /// Adds advice if a table was not found in the latest state.
 pub fn if_no_table(error: Error) -> anyhow::Error {
-    match error {
-        Error::NotFound(_) => anyhow!(
-            "{error}; `eeva tables` lists the tables, and `eeva history` those dropped or renamed"
-        ),
-        other => other.into(),
-    }
+    if_missing(error, "`eeva tables` lists the tables, and `eeva history` those dropped or renamed")
 }
 
 /// A past commit as the commands report it.

@@ -115,7 +115,6 @@ impl Commit {
         for resize in &mut self.request.resizes {
             if let Some(bytes) = resize.length {
                 resize.page_count = bytes.div_ceil(page_size as u64);
-                resize.length.take_if(|bytes| bytes.is_multiple_of(page_size as u64));
             }
         }
         (self.request, self.key)

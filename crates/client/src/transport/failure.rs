@@ -6,10 +6,9 @@
 
 use std::{fmt::Display, time::Duration};
 
-use eeva_proto::{CONFLICT_TRAILER, Conflict, STATUS_TRAILER};
+use eeva_proto::{Conflict, STATUS_TRAILER};
 use h2::Reason;
 use http::StatusCode;
-use prost::Message;
 use tonic::{Code, Status, metadata::MetadataMap};
 
 use crate::Error;
@@ -85,7 +84,7 @@ impl Failure {
         if let Some(own) = source.and_then(|source| source.downcast_ref::<Self>()) {
             return own.clone();
         }
-        let conflict = conflict_trailer(status.metadata());
+        let conflict = Conflict::from_trailers(status.metadata());
         let failure = Self::from_server(status.code(), status.message().into(), conflict);
         if has_status_trailer(status.code(), status.metadata()) {
             failure
@@ -182,10 +181,6 @@ impl From<Failure> for Status {
         status.set_source(std::sync::Arc::new(failure));
         status
     }
-}
-
-fn conflict_trailer(trailers: &MetadataMap) -> Option<Conflict> {
-    Conflict::decode(trailers.get_bin(CONFLICT_TRAILER)?.to_bytes().ok()?).ok()
 }
 
 /// Whether the server has repeated `code` in its own trailer.

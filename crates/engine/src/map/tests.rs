@@ -72,7 +72,7 @@ impl History {
     fn next_change(&mut self) -> Change {
         let version = self.state.version;
         let new = TableId(self.state.last_table + 1);
-        let name = version.to_string().into();
+        let name = std::sync::Arc::<str>::from(version.to_string());
         let Some(table) = self.state.tables.iter().map(|table| table.id).choose(&mut self.rng)
         else {
             self.model.insert((None, new), Pages::new());
@@ -82,30 +82,23 @@ impl History {
         let origin = Origin { snapshot, table: any };
         let page = self.page();
         let family = self.state.table_at(origin).unwrap().family;
+        let fork = |table| Change::Fork {
+            table,
+            version,
+            name: name.clone(),
+            family,
+            origin: Some(origin),
+            parent: Some(any),
+            replaced_at: version,
+        };
         match (self.rng.random_range(0..100), snapshot) {
             (choice, _) if choice < 8 || (self.has_large_families && choice >= 80) => {
                 self.model.insert((None, new), self.model[&(snapshot, any)].clone());
-                Change::Fork {
-                    table: new,
-                    version,
-                    name,
-                    family,
-                    origin: Some(origin),
-                    parent: Some(any),
-                    replaced_at: version,
-                }
+                fork(new)
             }
             (40..46, _) => {
                 self.model.insert((None, table), self.model[&(snapshot, any)].clone());
-                Change::Fork {
-                    table,
-                    version,
-                    name,
-                    family,
-                    origin: Some(origin),
-                    parent: Some(any),
-                    replaced_at: version,
-                }
+                fork(table)
             }
             (46..51, _) => {
                 let pages = page..self.page();

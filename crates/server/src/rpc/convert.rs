@@ -37,9 +37,7 @@ pub(super) fn status(error: Error) -> Status {
 
 /// A status as a `Pipeline` sends it.
 pub(super) fn failure(status: Status) -> proto::Failure {
-    let conflict = status.metadata().get_bin(CONFLICT_TRAILER);
-    let conflict =
-        conflict.and_then(|encoded| proto::Conflict::decode(encoded.to_bytes().ok()?).ok());
+    let conflict = proto::Conflict::from_trailers(status.metadata());
     proto::Failure { code: status.code().into(), message: status.message().into(), conflict }
 }
 
