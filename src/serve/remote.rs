@@ -21,7 +21,6 @@ pub struct RemoteFlags {
     /// The most that the cache takes in the data directory [default: 20GiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     local_size: Option<u64>,
-
     /// Answer from the cache while the remote is out of reach, though another writer may have taken over
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_value = "false", default_missing_value = "true")]
     #[arg(action = clap::ArgAction::Set, value_parser = clap::builder::BoolishValueParser::new())]
@@ -81,7 +80,6 @@ impl RemoteFlags {
         options.s3 = self.s3.options();
         options.lag = self.remote_lag;
         options.local_bytes = self.local_size.unwrap_or(options.local_bytes);
-
         options.stale_reads = self.stale_reads;
 
         let replicas = self.replicas;

@@ -119,7 +119,6 @@ pub struct Table {
 impl Table {
     #[doc(hidden)]
     pub fn new(id: TableId, name: String, pages: u64, version: Version, family: TableId) -> Self {
-        let replaced_at = Version(0);
         Self {
             id,
             name,
@@ -127,7 +126,7 @@ impl Table {
             version,
             family,
             parent: None,
-            replaced_at,
+            replaced_at: Version(0),
             length: None,
         }
     }

@@ -150,10 +150,9 @@ impl Commit {
                     "{page_count} pages are past the limit of {MAX_PAGES_PER_TABLE} in a table"
                 ));
             }
-            if let Some(length) = length
-                && length.div_ceil(page_size as u64) != page_count
-            {
-                let needed = length.div_ceil(page_size as u64);
+            let Some(length) = length else { continue };
+            let needed = length.div_ceil(page_size as u64);
+            if needed != page_count {
                 return invalid(format!(
                     "a length of {length} bytes needs a page count of {needed}, but table {table} is resized to {page_count}"
                 ));

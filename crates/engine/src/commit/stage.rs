@@ -15,7 +15,7 @@ use crate::{
     error::invalid,
     file::Reservation,
     format::{checksum, page_checksum_of},
-    map::PAGE_WEIGHT,
+    map::{PAGE_WEIGHT, State},
     shared::Shared,
     storage::{DirectWriter, HistoryStore, PageStore},
 };
@@ -159,8 +159,10 @@ impl CommitInParts {
         sequencer.require_writer()?;
         let page_size = sequencer.shared.pool_config.page_size;
         part.validate(page_size)?;
-        self.add_weight(&part);
-        self.note_writes_past_lengths(&part);
+        let state = sequencer.shared.views.latest();
+        self.add_weight(&part, &state);
+        self.note_writes_past_lengths(&part, &state);
+        drop(state);
         let Self { digester, staged: Staged { metadata, pages, .. }, .. } = self;
         for condition in part.conditions {
             digester.add_condition(condition);
@@ -197,8 +199,7 @@ impl CommitInParts {
     }
 
     /// Counts the shared map nodes that `part` would copy.
-    fn add_weight(&mut self, part: &Commit) {
-        let state = self.committer.sequencer.shared.views.latest();
+    fn add_weight(&mut self, part: &Commit, state: &State) {
         let ends = part.removals().flat_map(|(table, pages)| {
             let page_count = state.tables.get(table).map_or(0, |table| table.page_count);
             let within = [pages.start, pages.end]
@@ -215,8 +216,7 @@ impl CommitInParts {
 
     /// A program that knows nothing of lengths may fill the rest of a table's last page. The length
     /// would then hide its data from an export.
-    fn note_writes_past_lengths(&mut self, part: &Commit) {
-        let state = self.committer.sequencer.shared.views.latest();
+    fn note_writes_past_lengths(&mut self, part: &Commit, state: &State) {
         for writes in part.writes.chunk_by(|a, b| a.0.table == b.0.table) {
             let Ok(table) = state.tables.get(writes[0].0.table) else { continue };
             let Some(length) = table.length else { continue };

@@ -81,7 +81,6 @@ impl Change {
                 out.put_u64_le(pages.start);
                 out.put_u64_le(pages.end);
             }
-
             Self::Put { page, entry } => {
                 start(PUT, &page.table);
                 put_image_ref(out, page.number, *entry);
@@ -203,7 +202,6 @@ impl Change {
                 }
                 Self::Inherit { table, pages }
             }
-
             KEY => Self::Key {
                 version: get_version(input)?,
                 digest: Digest::new(input.try_get_u64_le()?),
@@ -231,7 +229,6 @@ impl Change {
                 next: get_stamp(input)?,
                 is_before_removal: input.try_get_u8()? != 0,
             },
-
             SNAPSHOT => Self::Snapshot {
                 version: get_version(input)?,
                 unix_seconds: input.try_get_u64_le()?,

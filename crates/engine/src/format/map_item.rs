@@ -57,7 +57,6 @@ impl MapItem {
                     out.put_u64_le(cleared.pages.end);
                 }
             }
-
             Self::Change(change) => change.encode(out),
         }
     }
@@ -102,7 +101,6 @@ impl MapItem {
                 let cleared = ClearedRanges::all_at(table.version);
                 Self::Table(Arc::new(TableState { cleared, ..table }))
             }
-
             _ => Self::Change(Change::decode(tag, input)?),
         })
     }

@@ -37,7 +37,6 @@ pub(crate) enum Change {
     /// Gives a table that was just forked existing images, or makes pages unwritten. The pages are in
     /// order, and of one leaf.
     Inherit { table: TableId, pages: Vec<(PageNo, Entry)> },
-
     /// Makes a named snapshot of the tables as they are.
     Snapshot { version: Version, name: Arc<str>, unix_seconds: u64 },
     /// Makes a restore point of the tables as they are, before the commit of this version and time.
@@ -67,7 +66,6 @@ impl Change {
             | Self::Resize { table, .. }
             | Self::Discard { table, .. }
             | Self::Fork { table, .. } => Some(table),
-
             Self::Put { page, .. } => Some(page.table),
             _ => None,
         }

@@ -33,7 +33,6 @@ mod subscribers;
 mod tables;
 #[cfg(test)]
 mod tests;
-
 mod views;
 mod walk;
 
@@ -53,5 +52,4 @@ pub(crate) use state::{PAGE_WEIGHT, RestorePoint, State, TABLE_WEIGHT};
 pub(crate) use subscribers::Subscriber;
 pub use tables::MAX_PAGES_PER_TABLE;
 pub(crate) use tables::{TableState, Tables, check_name};
-
 pub(crate) use views::{MAX_RETIRED_INLINE, View, Views};

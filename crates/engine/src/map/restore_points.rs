@@ -54,11 +54,9 @@ impl State {
         }
         let next = Stamp { version: self.version, time };
         let is_before_removal = changes.iter().any(|change| match *change {
-            Change::Drop { table }
-            | Change::Fork { table, .. }
-            | Change::Resize { table, page_count: 0, .. } => {
-                let is_resize = matches!(change, Change::Resize { .. });
-                self.tables.get(table).is_ok_and(|table| !is_resize || table.page_count > 0)
+            Change::Drop { table } | Change::Fork { table, .. } => self.tables.get(table).is_ok(),
+            Change::Resize { table, page_count: 0, .. } => {
+                self.tables.get(table).is_ok_and(|table| table.page_count > 0)
             }
             _ => false,
         });

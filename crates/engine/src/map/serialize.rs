@@ -174,6 +174,7 @@ impl MapDeserializer {
     pub(crate) fn interning(interner: Arc<NodeInterner>) -> Self {
         Self { interner: Some(interner), ..Self::default() }
     }
+
     pub(crate) fn add(&mut self, item: MapItem, state: &mut State) -> Result<()> {
         let node = match item {
             MapItem::Change(change) => return state.apply(&change).map(drop),

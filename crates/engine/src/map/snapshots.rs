@@ -281,16 +281,11 @@ impl Snapshots {
                 .map(|named| named.describe())
                 .collect());
         };
-        self.view_of(within)?;
-        let holds_none = || invalid("a named snapshot holds no others");
-        if within.named().is_some() {
-            return holds_none();
+        if self.view_of(within)?.named.is_some_and(|named| named.point.is_none()) {
+            return invalid("a named snapshot holds no others");
         }
-        let named = self.use_open(within, |open, offset| match offset {
-            0 => Ok(Some(Vec::from_iter(open.named_snapshots().cloned()))),
-            _ => Ok(None),
-        })?;
-        let Some(named) = named else { return holds_none() };
+        let named =
+            self.use_open(within, |open, _| Ok(Vec::from_iter(open.named_snapshots().cloned())))?;
         let ids = (within.0 + 1..).map(SnapshotId);
         Ok(named
             .iter()

@@ -150,7 +150,6 @@ impl State {
                 self.events.push(event.clone());
                 self.growth += events::weight(event);
             }
-
             Change::DropSnapshot { version } => _ = self.named.remove(&version),
             Change::ReserveIds { through } => self.last_table = self.last_table.max(through.0),
             Change::Skip { from, to } => {

@@ -81,7 +81,6 @@ fn outcome(status: Option<Status>) -> Result<()> {
             }
             Err(Status::with_metadata(status.code(), status.message(), metadata))
         }
-
         _ => Ok(()),
     }
 }

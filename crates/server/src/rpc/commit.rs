@@ -69,7 +69,6 @@ impl Call {
     ) -> Result<T> {
         let error = match outcome {
             Ok(answer) => return Ok(answer),
-
             Err(error) => error,
         };
         if is_resend && let Some(remote) = &self.service.remote {
