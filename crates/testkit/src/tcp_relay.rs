@@ -24,7 +24,8 @@ pub enum Fault {
     /// The client gets nothing more once this many more bytes have gone to the server.
     LoseReplies(usize),
     /// The connection closes, but the client's side only after the server has closed its own. So
-    /// the server has done all that it will before the client learns of the cut.
+    /// the server has read all that it will before the client learns of the cut. A commit that it
+    /// has accepted may still be waiting for its sync.
     CutServerFirst {
         /// How many more reads, in either direction, are forwarded.
         after_reads: u32,

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 
+use eeva_client::{Commit, blocking::Client};
 use eeva_testkit::{
     seeds, setting,
     tcp_relay::{self, TcpRelay},
@@ -41,6 +42,8 @@ struct Run<'a> {
     /// Another connection to each table, which shares its cache with `connection`.
     neighbours: Vec<Option<Connection>>,
     relay: &'a TcpRelay,
+    /// Reaches the server without the relay.
+    direct: Client,
     other_store: &'a str,
     has_journal: bool,
     is_exclusive: bool,
@@ -191,6 +194,10 @@ impl Run<'_> {
         let outcome = self.connection.execute_batch(sql);
         let fault = FAULT.replace(Fault::None);
         let was_cut = self.relay.repair();
+        if was_cut {
+            // A commit that lost its connection stays hidden until it is synced, which this waits for.
+            self.direct.commit(Commit::new()).unwrap();
+        }
         let log = log();
         self.history.push(format!("{sql}: {outcome:?}, {fault:?}, cut {was_cut}; {log}"));
         let is_limit = log.contains("limit on a commit");
@@ -349,6 +356,7 @@ fn run(seed: u64, layout: &[Storage], server: &Server, other_store: &str) -> u32
         witnesses,
         neighbours,
         relay: &relay,
+        direct: server.client(),
         other_store,
         has_journal: journal_mode != "OFF",
         is_exclusive,
