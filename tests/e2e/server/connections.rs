@@ -82,7 +82,9 @@ async fn sigterm_ends_open_streams_and_keeps_buffered_commits() {
     assert!(server.wait().success());
     server.restart();
     assert_eq!(stamps_of(&server, [0]).await, [2]);
-    assert!(server.log().lines().last().unwrap().contains("replayed=0"));
+    let log = server.log();
+    let last_start = log.lines().rfind(|line| line.contains("opened the store")).unwrap();
+    assert!(last_start.contains("replayed=0"));
 }
 
 #[tokio::test]
