@@ -22,7 +22,6 @@ use parking_lot::Mutex;
 use tokio::{
     runtime::{Handle, Runtime},
     sync::{oneshot, watch},
-    task,
     time::timeout,
 };
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
@@ -68,8 +67,7 @@ pub(crate) struct Driver {
     pub(crate) engine: Mutex<Option<StoreHandle>>,
     runtime: Handle,
     closing: CancellationToken,
-    /// The one task that may be uploading a warm list.
-    publishing: Mutex<Option<task::JoinHandle<()>>>,
+    warm_lists: warm_lists::Uploader,
     thread: Mutex<Option<JoinHandle<Result<()>>>>,
 }
 
@@ -104,7 +102,7 @@ impl Driver {
             engine: Mutex::default(),
             runtime,
             closing: CancellationToken::new(),
-            publishing: Mutex::default(),
+            warm_lists: warm_lists::Uploader::default(),
             thread: Mutex::default(),
         })
     }
@@ -168,10 +166,7 @@ impl Driver {
             }
         };
         let last_warm_list = async {
-            let publishing = self.publishing.lock().take();
-            if let Some(publishing) = publishing {
-                let _ = timeout(WARM_LIST_TIMEOUT, publishing).await;
-            }
+            let _ = timeout(WARM_LIST_TIMEOUT, self.warm_lists.flush()).await;
         };
         writer.run(engine, &self.options, &self.closing, last_warm_list).await
     }
@@ -297,14 +292,7 @@ impl RemoteStorage for EngineAdapter {
         let Ok(state) = self.0.writer_state() else { return };
         let client = state.client.optional();
         let id = state.allocator.next();
-        let publishing = self.0.runtime.spawn(async move {
-            if let Err(error) = warm_lists::publish(&client, id, list).await {
-                tracing::warn!("cannot store which pages are in the pool: {error}");
-            }
-        });
-        if let Some(previous) = self.0.publishing.lock().replace(publishing) {
-            previous.abort();
-        }
+        self.0.warm_lists.submit(&self.0.runtime, client, id, list);
     }
 
     fn warm_list(&self) -> BoxFuture<'static, eeva_engine::Result<Option<Bytes>>> {

@@ -3,7 +3,11 @@
 //! Nothing refers to these objects. Only the highest name counts, so a fenced writer's list is
 //! ignored. A writer deletes only the lists below its own.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::{runtime::Handle, task::JoinHandle};
 
 use crate::{
     Result,
@@ -14,7 +18,44 @@ use crate::{
 /// The most that is read of a list.
 const MAX_BYTES: u64 = 64 << 20;
 
-pub(crate) async fn publish(client: &ObjectClient, id: Id, list: Bytes) -> Result<()> {
+/// Uploads one list at a time. At most one more waits, and a newer list replaces it.
+#[derive(Default)]
+pub(crate) struct Uploader {
+    uploading: Arc<tokio::sync::Mutex<()>>,
+    /// Ends when the newest list has been uploaded.
+    newest: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Uploader {
+    pub(crate) fn submit(&self, runtime: &Handle, client: ObjectClient, id: Id, list: Bytes) {
+        let uploading = self.uploading.clone();
+        let task = runtime.spawn(async move {
+            let guard = uploading.lock_owned().await;
+            // An upload that has begun is never aborted: its write could still arrive after the
+            // next upload has deleted the older lists.
+            let upload = tokio::spawn(async move {
+                if let Err(error) = publish(&client, id, list).await {
+                    tracing::warn!("cannot store which pages are in the pool: {error}");
+                }
+                drop(guard);
+            });
+            let _ = upload.await;
+        });
+        if let Some(previous) = self.newest.lock().replace(task) {
+            previous.abort();
+        }
+    }
+
+    /// Waits until the newest list has been uploaded, or its upload has failed.
+    pub(crate) async fn flush(&self) {
+        let newest = self.newest.lock().take();
+        if let Some(newest) = newest {
+            let _ = newest.await;
+        }
+    }
+}
+
+async fn publish(client: &ObjectClient, id: Id, list: Bytes) -> Result<()> {
     let ids = stored(client).await?.into_iter().map(|(id, _)| id);
     let mut older = Vec::from_iter(ids.filter(|other| *other < id).map(names::warm_list));
     let last = older.pop();

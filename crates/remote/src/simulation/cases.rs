@@ -12,7 +12,7 @@ use eeva_engine::{
 };
 use eeva_testkit::eventually_async as eventually;
 use futures::future::join_all;
-use tokio::time::timeout;
+use tokio::{runtime::Handle, time::timeout};
 use tracing::instrument::WithSubscriber;
 
 use super::{
@@ -21,7 +21,14 @@ use super::{
     network::Network,
     process::{self, Clock, Server},
 };
-use crate::{Options, Point, Remote, RequestKind, Result, options::Tuning, reader::RemoteReader};
+use crate::{
+    Options, Point, Remote, RequestKind, Result,
+    format::{Id, names},
+    object_client::ObjectClient,
+    options::Tuning,
+    reader::RemoteReader,
+    warm_lists,
+};
 
 const TABLE: &str = "t";
 const TABLE_ID: TableId = TableId(1);
@@ -527,4 +534,26 @@ async fn a_warm_start_with_large_pages_and_little_memory_fetches_in_windows() {
 
     let successor = setup.elsewhere().start().await.store;
     eventually("the pool was warm", || successor.stats().warmed_pages == PAGES).await;
+}
+
+#[tokio::test]
+async fn a_slow_warm_list_is_finished_and_only_the_newest_follows_it() {
+    let setup = Setup::new();
+    let connection = setup.bucket.connect(0.0);
+    let client = ObjectClient::new(connection.clone(), Tuning::default());
+    let uploader = warm_lists::Uploader::default();
+    let id = |serial| Id { epoch: 1, serial };
+    let submit = |serial| {
+        uploader.submit(&Handle::current(), client.clone(), id(serial), "pages".into());
+    };
+
+    connection.set_after(0, Link::Paused);
+    submit(1);
+    connection.until_paused().await;
+    submit(2);
+    submit(3);
+    connection.set(Link::Up);
+    uploader.flush().await;
+    assert_eq!(client.traffic(RequestKind::Put).requests, 2);
+    assert_eq!(setup.names(names::WARM), [names::warm_list(id(3))]);
 }
