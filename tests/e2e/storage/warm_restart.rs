@@ -68,10 +68,11 @@ fn an_idle_replica_follows_its_writers_pool_and_the_remote_keeps_one_list() {
         });
     }
     assert_eq!(replica.stats().misses(Op::Get), 0);
-    writer.close().unwrap();
-    let lists = fs::read_dir(folder.path().join("remote/warm")).unwrap();
-    let names = lists.map(|entry| entry.unwrap().file_name().into_string().unwrap());
-    assert_eq!(names.filter(|name| !name.starts_with(".partial-")).count(), 1);
+    eventually("the remote has one list", || {
+        let lists = fs::read_dir(folder.path().join("remote/warm")).unwrap();
+        let names = lists.map(|entry| entry.unwrap().file_name().into_string().unwrap());
+        names.filter(|name| !name.starts_with(".partial-")).count() == 1
+    });
 }
 
 #[test]
