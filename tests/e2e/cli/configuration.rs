@@ -16,9 +16,9 @@ fn a_flag_beats_a_variable_and_a_variable_beats_the_file() {
     });
     assert_eq!(server.metric("eeva_frames "), 512.0);
     assert!(server.http_get("/metrics").contains("policy=\"clock\""));
-    let log = server.log();
-    let mut entries = log.lines().map(|line| line.parse::<serde_json::Value>().unwrap());
-    assert!(entries.any(|entry| entry["message"] == "opened the store"));
+    let entry: serde_json::Value =
+        serde_json::from_str(server.log().lines().last().unwrap()).unwrap();
+    assert_eq!(entry["message"], "opened the store");
 }
 
 #[test]

@@ -73,6 +73,7 @@ fn an_idle_replica_follows_its_writers_pool_and_the_remote_keeps_one_list() {
         let names = lists.map(|entry| entry.unwrap().file_name().into_string().unwrap());
         names.filter(|name| !name.starts_with(".partial-")).count() == 1
     });
+    writer.close().unwrap();
 }
 
 #[test]
