@@ -67,7 +67,7 @@ pub(crate) struct Driver {
     pub(crate) engine: Mutex<Option<StoreHandle>>,
     runtime: Handle,
     closing: CancellationToken,
-    warm_lists: warm_lists::Uploader,
+    warm_lists: Arc<warm_lists::Uploader>,
     thread: Mutex<Option<JoinHandle<Result<()>>>>,
 }
 
@@ -102,7 +102,7 @@ impl Driver {
             engine: Mutex::default(),
             runtime,
             closing: CancellationToken::new(),
-            warm_lists: warm_lists::Uploader::default(),
+            warm_lists: Arc::default(),
             thread: Mutex::default(),
         })
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::{runtime::Handle, task::JoinHandle};
+use tokio::runtime::Handle;
 
 use crate::{
     Result,
@@ -18,39 +18,36 @@ use crate::{
 /// The most that is read of a list.
 const MAX_BYTES: u64 = 64 << 20;
 
-/// Uploads one list at a time. At most one more waits, and a newer list replaces it.
+/// Uploads one list at a time, since a late write would escape the next upload's deletion of older
+/// lists. At most one more list waits, and a newer one replaces it.
 #[derive(Default)]
 pub(crate) struct Uploader {
-    uploading: Arc<tokio::sync::Mutex<()>>,
-    /// Ends when the newest list has been uploaded.
-    newest: Mutex<Option<JoinHandle<()>>>,
+    uploading: tokio::sync::Mutex<()>,
+    waiting: Mutex<Option<(ObjectClient, Id, Bytes)>>,
 }
 
 impl Uploader {
-    pub(crate) fn submit(&self, runtime: &Handle, client: ObjectClient, id: Id, list: Bytes) {
-        let uploading = self.uploading.clone();
-        let task = runtime.spawn(async move {
-            let guard = uploading.lock_owned().await;
-            // An upload that has begun is never aborted: its write could still arrive after the
-            // next upload has deleted the older lists.
-            let upload = tokio::spawn(async move {
-                if let Err(error) = publish(&client, id, list).await {
-                    tracing::warn!("cannot store which pages are in the pool: {error}");
-                }
-                drop(guard);
-            });
-            let _ = upload.await;
-        });
-        if let Some(previous) = self.newest.lock().replace(task) {
-            previous.abort();
+    pub(crate) fn submit(
+        self: &Arc<Self>,
+        runtime: &Handle,
+        client: ObjectClient,
+        id: Id,
+        list: Bytes,
+    ) {
+        let replaced = self.waiting.lock().replace((client, id, list));
+        // The task of a replaced list has yet to run, and takes this one instead.
+        if replaced.is_none() {
+            let uploader = self.clone();
+            runtime.spawn(async move { uploader.flush().await });
         }
     }
 
-    /// Waits until the newest list has been uploaded, or its upload has failed.
+    /// Returns once the newest list has been uploaded, or its upload has failed.
     pub(crate) async fn flush(&self) {
-        let newest = self.newest.lock().take();
-        if let Some(newest) = newest {
-            let _ = newest.await;
+        let _uploading = self.uploading.lock().await;
+        let Some((client, id, list)) = self.waiting.lock().take() else { return };
+        if let Err(error) = publish(&client, id, list).await {
+            tracing::warn!("cannot store which pages are in the pool: {error}");
         }
     }
 }

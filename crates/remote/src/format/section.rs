@@ -41,7 +41,6 @@ pub(crate) fn unseal(bytes: &[u8]) -> Option<Bytes> {
         return None;
     }
     let raw = zstd::bulk::decompress(stored, raw_bytes as usize).ok()?;
-
     Some(raw.into())
 }
 

@@ -110,7 +110,6 @@ impl ObjectClient {
         };
         // The parts in flight stay a small share of the memory that they turn into.
         let in_flight = (ids.len() / 4).clamp(MIN_READS_IN_FLIGHT, MAX_READS_IN_FLIGHT);
-
         let joined = stream::iter(ids).map(start).buffered(in_flight);
         joined.map(|outcome| outcome.unwrap_or_else(|error| Err(Error::Storage(error.to_string()))))
     }

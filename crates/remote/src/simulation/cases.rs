@@ -541,7 +541,7 @@ async fn a_slow_warm_list_is_finished_and_only_the_newest_follows_it() {
     let setup = Setup::new();
     let connection = setup.bucket.connect(0.0);
     let client = ObjectClient::new(connection.clone(), Tuning::default());
-    let uploader = warm_lists::Uploader::default();
+    let uploader = Arc::new(warm_lists::Uploader::default());
     let id = |serial| Id { epoch: 1, serial };
     let submit = |serial| {
         uploader.submit(&Handle::current(), client.clone(), id(serial), "pages".into());
