@@ -9,6 +9,7 @@ mod backup;
 mod bench;
 mod common;
 mod manual;
+mod mount;
 mod serve;
 mod sim;
 mod tables;
@@ -57,6 +58,11 @@ enum Command {
     /// Create, list and drop named snapshots
     #[command(subcommand)]
     Snapshot(snapshot::Command),
+    /// Mount a volume, a file system kept in a table, until it is unmounted or the command is stopped
+    Mount(mount::Args),
+    /// List, drop and fork volumes
+    #[command(subcommand)]
+    Volume(tables::volume::Command),
     /// Give a running server's free space back to the file system, or compact and prune its remote
     Compact(ClientFlags),
     /// Make a replica the writer; of several servers, the first healthy replica
@@ -119,6 +125,8 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Diff(args) => tables::diff::run(args),
         Command::History(args) => tables::history::run(args),
         Command::Snapshot(args) => snapshot::run(args),
+        Command::Mount(args) => mount::run(args),
+        Command::Volume(args) => tables::volume::run(args),
         Command::Compact(args) => compact::run(args),
         Command::Promote(args) => promote::run(args),
         Command::Stats(args) => stats::run(args),

@@ -34,7 +34,7 @@ pub struct Connection {
     /// How long to wait for each reply
     #[arg(long, env = "EEVA_CLIENT_TIMEOUT", default_value = "60s", value_name = "TIME")]
     #[arg(value_parser = parse_duration)]
-    timeout: Duration,
+    pub timeout: Duration,
 }
 
 /// The flags of a command that calls a server and prints a report.

@@ -27,7 +27,11 @@ pub fn report_failure(message: &str) {
 pub fn start(format: LogFormat, level: Level) {
     FORMAT.get_or_init(|| format);
     // At their finer levels, the HTTP libraries may log headers, and so tokens.
-    let filter = Targets::new().with_target("eeva", level).with_default(level.min(Level::WARN));
+    let filter = Targets::new()
+        .with_target("eeva", level)
+        // It warns of each optional request that a volume leaves to the kernel.
+        .with_target("fuser", Level::ERROR)
+        .with_default(level.min(Level::WARN));
     let layer = fmt::layer().with_writer(io::stderr).with_target(false).log_internal_errors(false);
     let layer = match format {
         LogFormat::Text => layer.with_ansi(io::stderr().is_terminal()).boxed(),

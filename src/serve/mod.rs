@@ -234,7 +234,7 @@ fn parse_mode(text: &str) -> Result<u32, &'static str> {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     logging::start(args.log_format, args.log_level);
-    exit_on_panic();
+    runtime::exit_on_panic();
     raise_descriptor_limit();
     let config = args.into_config()?;
     allocator::configure(&config);
@@ -270,15 +270,6 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         };
         Ok(server.run(stop).await?)
     })
-}
-
-/// A panic means that an invariant broke. Crash recovery is safer than carrying on.
-fn exit_on_panic() {
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        std::process::exit(101);
-    }));
 }
 
 /// The usual soft limit of 1,024 is below the default limit on connections.

@@ -5,7 +5,7 @@ use eeva_client::blocking::Client;
 use serde::Serialize;
 
 use super::{
-    Listing,
+    listing::Listing,
     source::{At, SourceFlags, as_of, find_table, if_no_table},
 };
 use crate::common::{
@@ -75,8 +75,8 @@ fn compare(args: &Args, client: &Client) -> anyhow::Result<Report> {
     Ok(Report {
         changed_pages: ranges.iter().map(|range| range.page_count).sum(),
         ranges,
-        table: Listing::new(table, client),
-        against: Listing::new(against, client),
+        table: Listing::new(table, client, Some(&now)),
+        against: Listing::new(against, client, Some(&then)),
         at,
     })
 }

@@ -14,7 +14,7 @@ use eeva_client::{
 };
 
 use super::{
-    Listing,
+    listing::Listing,
     source::{At, SourceFlags, find_table},
 };
 use crate::common::{
@@ -73,9 +73,14 @@ fn export(args: &Args, client: &Client, to_stdout: bool) -> anyhow::Result<()> {
     };
     let at = At::of(&snapshot);
     let table = find_table(client, &snapshot, &args.table);
-    let export = table.and_then(|table| Export::open_in(snapshot, &table.name));
-    let export = export.map_err(|error| args.source.if_no_table(error, at.as_ref()))?;
-    let listing = Listing::new(export.table().clone(), client).at(at.as_ref());
+    let table = table.map_err(|error| args.source.if_no_table(error, at.as_ref()))?;
+    let listing = Listing::new(table, client, Some(&snapshot)).at(at.as_ref());
+    ensure!(
+        listing.files.is_none(),
+        "{:?} is a volume; `eeva mount --read-only` shows its files, and `eeva backup` copies it",
+        args.table
+    );
+    let export = Export::open_in(snapshot, &listing.table.name)?;
     if to_stdout && at.is_some() {
         // Stdout is taken, and a closed stderr is no reason to fail.
         let _ = writeln!(io::stderr(), "exporting {listing}");

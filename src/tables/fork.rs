@@ -1,10 +1,13 @@
 //! `eeva fork`.
 
 use anyhow::{Context, anyhow, ensure};
-use eeva_client::{Error, blocking::Client};
+use eeva_client::{
+    Error, TableId,
+    blocking::{Client, Snapshot},
+};
 
 use super::{
-    Listing,
+    listing::Listing,
     source::{At, SourceFlags, find_table},
 };
 use crate::common::{
@@ -45,31 +48,42 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 fn fork(args: &Args, client: &Client) -> anyhow::Result<Vec<Listing>> {
     let snapshot = args.source.open(client)?;
     let at = snapshot.as_ref().and_then(At::of);
-    let with_advice = |error| match error {
-        Error::AlreadyExists(_) if !args.replace => {
-            anyhow!("{error}; choose another name, or add --replace")
-        }
-        other => args.source.if_no_table(other, at.as_ref()),
-    };
     let mut forks = Vec::new();
     for (source, name) in args.table.iter().zip(&args.names) {
         let table = match &snapshot {
             Some(snapshot) => find_table(client, snapshot, source),
             None => client.table(source),
         };
-        forks.push((table.map_err(with_advice)?.id, name.as_str()));
+        let table = table.map_err(|error| args.source.if_no_table(error, at.as_ref()))?;
+        forks.push((table.id, name.as_str()));
     }
-    let copies = match &snapshot {
-        Some(snapshot) if args.replace => snapshot.fork_replacing(&forks),
-        Some(snapshot) => snapshot.fork(&forks),
-        None if args.replace => client.fork_replacing(&forks),
-        None => client.fork(&forks),
-    };
-    let copies = copies.map_err(with_advice)?.into_iter();
-    Ok(copies.map(|table| Listing::new(table, client).at(at.as_ref())).collect())
+    fork_tables(&forks, args.replace, client, snapshot.as_ref())
 }
 
-fn describe(source: &str, copy: &Listing) -> String {
+/// Forks tables of `snapshot`, or else of the latest state.
+pub(super) fn fork_tables(
+    forks: &[(TableId, &str)],
+    replaces: bool,
+    client: &Client,
+    snapshot: Option<&Snapshot>,
+) -> anyhow::Result<Vec<Listing>> {
+    let copies = match snapshot {
+        Some(snapshot) if replaces => snapshot.fork_replacing(forks),
+        Some(snapshot) => snapshot.fork(forks),
+        None if replaces => client.fork_replacing(forks),
+        None => client.fork(forks),
+    };
+    let copies = copies.map_err(|error| match error {
+        Error::AlreadyExists(_) if !replaces => {
+            anyhow!("{error}; choose another name, or add --replace")
+        }
+        other => other.into(),
+    })?;
+    let at = snapshot.and_then(At::of);
+    Ok(copies.into_iter().map(|table| Listing::new(table, client, None).at(at.as_ref())).collect())
+}
+
+pub(super) fn describe(source: &str, copy: &Listing) -> String {
     let was_replaced = copy.table.replaced_at == copy.table.version;
     format!("forked {} {} {copy}", escape(source), if was_replaced { "over" } else { "as" })
 }

@@ -13,7 +13,7 @@ use eeva_client::{
     transfer::{Import, SparseRead, TransferError},
 };
 
-use super::{Listing, sqlite_source::SqliteSource};
+use super::{listing::Listing, sqlite_source::SqliteSource};
 use crate::common::{connection::ClientFlags, interrupt::Interrupt, output};
 
 #[derive(clap::Args)]
@@ -41,7 +41,7 @@ pub fn run(args: Args, interrupt: &Interrupt) -> anyhow::Result<()> {
     let bar = output::byte_progress(length);
     let import = Import::new(&client, &args.table).pad(args.pad).replace(args.replace);
     let table = import.run_sparse(input, move |bytes| bar.set_position(bytes));
-    let listing = Listing::new(table.map_err(with_advice).with_context(failed)?, &client);
+    let listing = Listing::new(table.map_err(with_advice).with_context(failed)?, &client, None);
     output::report(args.flags.json, &listing, |listing| format!("imported {listing}"))
 }
 

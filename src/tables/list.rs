@@ -7,7 +7,7 @@ use eeva_client::{Usage, blocking::Client};
 use serde::Serialize;
 
 use super::{
-    Listing,
+    listing::Listing,
     source::{At, SourceFlags},
 };
 use crate::common::{
@@ -34,12 +34,21 @@ struct Row {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
+    report(&args, |_| true).context("cannot list the tables")
+}
+
+pub(super) fn run_for_volumes(args: Args) -> anyhow::Result<()> {
+    report(&args, |row| row.listing.files.is_some()).context("cannot list the volumes")
+}
+
+fn report(args: &Args, is_shown: fn(&Row) -> bool) -> anyhow::Result<()> {
     let client = args.flags.connection.reader()?;
     let listed = list(&args.source, &client);
     flush_blocking(&client);
-    let (rows, at) = listed.context("cannot list the tables")?;
+    let (mut rows, at) = listed?;
+    rows.retain(is_shown);
     output::report(args.flags.json, &rows, |rows| {
-        let header = ["name", "id", "pages", "size", "version", "own", "parent"];
+        let header = ["name", "id", "pages", "size", "version", "own", "parent", "files"];
         let table = output::table(header, 1, rows.iter().map(Row::cells));
         match at {
             Some(at) => format!("as of {at}\n{table}"),
@@ -51,7 +60,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 fn list(source: &SourceFlags, client: &Client) -> anyhow::Result<(Vec<Row>, Option<At>)> {
     let snapshot = source.open(client)?;
     let at = snapshot.as_ref().and_then(At::of);
-    let (tables, usage) = match snapshot {
+    let (tables, usage) = match &snapshot {
         Some(snapshot) => (snapshot.tables()?, Usage::default()),
         None => (client.tables()?, client.usage()?),
     };
@@ -60,14 +69,15 @@ fn list(source: &SourceFlags, client: &Client) -> anyhow::Result<(Vec<Row>, Opti
         let own_pages = usage.tables.get(&table.id);
         let own_bytes = own_pages.map(|pages| pages.saturating_mul(client.page_size() as u64));
         let parent_name = table.parent.and_then(|parent| names.get(&parent)).cloned();
-        Row { listing: Listing::new(table, client).at(at.as_ref()), own_bytes, parent_name }
+        let listing = Listing::new(table, client, snapshot.as_ref()).at(at.as_ref());
+        Row { listing, own_bytes, parent_name }
     });
     Ok((rows.collect(), at))
 }
 
 impl Row {
-    fn cells(&self) -> [String; 7] {
-        let Listing { table, bytes, .. } = &self.listing;
+    fn cells(&self) -> [String; 8] {
+        let Listing { table, bytes, files, pages, .. } = &self.listing;
         let parent = match (&self.parent_name, table.parent) {
             (Some(name), _) => name.clone(),
             (None, Some(id)) => format!("(dropped, id {id})"),
@@ -76,11 +86,12 @@ impl Row {
         [
             table.name.clone(),
             table.id.to_string(),
-            table.page_count.to_string(),
+            pages.to_string(),
             format_size(*bytes),
             table.version.to_string(),
             self.own_bytes.map_or("-".into(), format_size),
             parent,
+            files.map_or("-".into(), |files| files.to_string()),
         ]
     }
 }

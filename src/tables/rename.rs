@@ -3,7 +3,7 @@
 use anyhow::{Context, anyhow};
 use eeva_client::Error;
 
-use super::{Listing, source::if_no_table};
+use super::{listing::Listing, source::if_no_table};
 use crate::common::{
     connection::ClientFlags,
     output::{self, escape},
@@ -26,7 +26,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let table = client.table(&args.table);
     let renamed = table.and_then(|table| client.rename_table(table.id, &args.name));
     let renamed = renamed.map_err(with_advice).context("cannot rename the table")?;
-    output::report(args.flags.json, &Listing::new(renamed, &client), |listing| {
+    output::report(args.flags.json, &Listing::new(renamed, &client, None), |listing| {
         format!("renamed {} as {listing}", escape(&args.table))
     })
 }

@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use crate::common::connection::{if_missing, if_no_snapshot};
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 #[group(multiple = false)]
 #[command(about = None, long_about = None)]
 pub struct SourceFlags {
@@ -32,14 +32,44 @@ impl SourceFlags {
         self.snapshot.is_some()
     }
 
+    pub fn is_latest(&self) -> bool {
+        self.snapshot.is_none() && self.moment().is_none()
+    }
+
     /// `None` if the flags choose the latest state.
     pub fn open(&self, client: &Client) -> anyhow::Result<Option<Snapshot>> {
         if let Some(name) = &self.snapshot {
             return Ok(Some(client.named_snapshot(name).map_err(if_no_snapshot)?));
         }
-        let version = self.at_version.map(Version).map(Moment::Version);
-        let Some(moment) = version.or(self.at_time.map(Moment::Time)) else { return Ok(None) };
+        let Some(moment) = self.moment() else { return Ok(None) };
         Ok(Some(client.snapshot_at(moment)?))
+    }
+
+    /// [`open`](Self::open) for the async client.
+    pub async fn open_async(
+        &self,
+        client: &eeva_client::Client,
+    ) -> anyhow::Result<Option<eeva_client::Snapshot>> {
+        if let Some(name) = &self.snapshot {
+            return Ok(Some(client.named_snapshot(name).await.map_err(if_no_snapshot)?));
+        }
+        let Some(moment) = self.moment() else { return Ok(None) };
+        Ok(Some(client.snapshot_at(moment).await?))
+    }
+
+    fn moment(&self) -> Option<Moment> {
+        self.at_version.map(Version).map(Moment::Version).or(self.at_time.map(Moment::Time))
+    }
+
+    /// Like [`if_no_table`](Self::if_no_table), for the table of a volume.
+    pub fn if_no_volume(&self, error: Error, name: &str, at: Option<&At>) -> anyhow::Error {
+        let place = match (&error, &self.snapshot, at) {
+            (Error::NotFound(_), Some(snapshot), _) => format!(" in the snapshot {snapshot:?}"),
+            (Error::NotFound(_), _, Some(at)) => format!(" at {at}"),
+            (Error::NotFound(_), ..) => String::new(),
+            _ => return error.into(),
+        };
+        anyhow!("there is no volume named {name:?}{place}; `eeva volume list` lists the volumes")
     }
 
     /// Says where a table was looked for, if it was not found. `at` is the moment that was opened.

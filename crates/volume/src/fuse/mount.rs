@@ -1,0 +1,109 @@
+//! A mount, from its start to its end.
+
+use std::{io, process::Stdio, sync::Arc, thread};
+
+use fuser::{Config, INodeNo, MountOption, Notifier, Session, SessionACL, SessionUnmounter};
+use tokio::{process::Command, runtime::Handle, sync::oneshot, task::spawn_blocking};
+
+use super::{MountPoint, filesystem::VolumeFilesystem};
+use crate::{Error, Volume};
+
+/// How a volume appears on this machine.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct MountOptions {
+    /// What `mount` and `df` show as the source.
+    pub name: String,
+    /// Lets other users in, as far as the files' modes allow.
+    pub allows_others: bool,
+}
+
+/// A mounted volume.
+pub struct Mount {
+    volume: Arc<Volume>,
+    point: MountPoint,
+    unmounter: SessionUnmounter,
+    notifier: Notifier,
+    session_ended: oneshot::Receiver<io::Result<()>>,
+}
+
+impl Mount {
+    /// Mounts the volume, and answers the kernel from a new thread. If that fails, closes the volume.
+    pub async fn start(
+        volume: Volume,
+        point: MountPoint,
+        options: &MountOptions,
+    ) -> Result<Self, Error> {
+        let volume = Arc::new(volume);
+        let filesystem = VolumeFilesystem { volume: volume.clone(), runtime: Handle::current() };
+        let mut session = match Session::new(filesystem, point.path(), &config(&volume, options)) {
+            Ok(session) => session,
+            Err(error) => {
+                let _ = volume.close().await;
+                return Err(Error::Unmountable(error.to_string().trim().into()));
+            }
+        };
+        let unmounter = session.unmount_callable();
+        let notifier = session.notifier();
+        let (end_session, session_ended) = oneshot::channel();
+        thread::Builder::new()
+            .name("fuse".into())
+            .spawn(move || end_session.send(session.run()))?;
+        Ok(Self { volume, point, unmounter, notifier, session_ended })
+    }
+
+    /// Serves until the directory is unmounted or `stop` completes, and then closes the volume.
+    ///
+    /// A volume that fails stays mounted, so that programs get `EIO` instead of the directory below.
+    pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<(), Error> {
+        let ended = tokio::select! {
+            ended = &mut self.session_ended => Some(ended),
+            () = stop => None,
+            () = drop_caches_after_failure(&self.volume, &self.notifier) => None,
+        };
+        let unmounted = match ended {
+            Some(outcome) => outcome.map_err(io::Error::other).and_then(|outcome| outcome),
+            None => unmount(&self.point, self.unmounter).await,
+        };
+        self.volume.close().await?;
+        Ok(unmounted?)
+    }
+}
+
+fn config(volume: &Volume, options: &MountOptions) -> Config {
+    let mut config = Config::default();
+    config.acl = if options.allows_others { SessionACL::All } else { SessionACL::Owner };
+    config.mount_options = vec![
+        MountOption::FSName(options.name.clone()),
+        MountOption::Subtype("eeva".into()),
+        MountOption::DefaultPermissions,
+        MountOption::NoAtime,
+        MountOption::NoDev,
+        MountOption::NoSuid,
+        if volume.is_read_only() { MountOption::RO } else { MountOption::RW },
+    ];
+    config
+}
+
+/// Otherwise the kernel would go on answering reads by itself. Never returns.
+async fn drop_caches_after_failure(volume: &Volume, notifier: &Notifier) {
+    volume.failed().await;
+    let inodes = volume.referenced_inodes();
+    let notifier = notifier.clone();
+    // The kernel first writes dirty pages back, which the runtime's thread must be free to answer.
+    let _ = spawn_blocking(move || {
+        for inode in inodes {
+            let _ = notifier.inval_inode(INodeNo(inode), 0, 0);
+        }
+    });
+    std::future::pending().await
+}
+
+/// Detaches the mount even if programs still have files open.
+async fn unmount(point: &MountPoint, mut unmounter: SessionUnmounter) -> io::Result<()> {
+    // Those programs may have dirty pages in the kernel. A child asks for them, since a process that
+    // is killed while it waits for its own file system can never exit.
+    let mut sync = Command::new("sync");
+    let _ = sync.arg("-f").arg(point.path()).stderr(Stdio::null()).status().await;
+    spawn_blocking(move || unmounter.unmount()).await?
+}
