@@ -1,10 +1,11 @@
 //! `eeva mount`.
 
-use std::path::PathBuf;
+use std::{io, path::PathBuf};
 
 use anyhow::{Context, anyhow, bail};
 use eeva_client::{Client, Stamp};
 use eeva_volume::{Error, Mount, MountOptions, MountPoint, Options, Volume};
+use futures::future::select_all;
 use tokio::{
     signal::unix::{Signal, SignalKind, signal},
     sync::oneshot,
@@ -13,6 +14,7 @@ use tokio::{
 use crate::{
     common::{
         connection::{Connection, connect},
+        interrupt::stop_signals,
         logging::{self, LogFormat},
         output::{self, escape},
         runtime,
@@ -119,21 +121,15 @@ async fn open_read_only(
     Ok((Volume::open_read_only(client, snapshot, &table, options).await?, at))
 }
 
-struct StopSignals {
-    terminate: Signal,
-    interrupt: Signal,
-}
+struct StopSignals(Vec<Signal>);
 
 impl StopSignals {
-    fn watch() -> std::io::Result<Self> {
-        let terminate = signal(SignalKind::terminate())?;
-        Ok(Self { terminate, interrupt: signal(SignalKind::interrupt())? })
+    fn watch() -> io::Result<Self> {
+        let signals = stop_signals().into_iter().map(|number| signal(SignalKind::from_raw(number)));
+        signals.collect::<io::Result<_>>().map(Self)
     }
 
     async fn next(&mut self) {
-        tokio::select! {
-            _ = self.terminate.recv() => {}
-            _ = self.interrupt.recv() => {}
-        }
+        select_all(self.0.iter_mut().map(|signal| Box::pin(signal.recv()))).await;
     }
 }

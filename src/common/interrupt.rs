@@ -43,9 +43,7 @@ impl Interrupt {
     fn listen() -> io::Result<Self> {
         let signal = Arc::default();
         let was_signalled = Arc::<AtomicBool>::default();
-        let ignored = ignored_signals();
-        let is_handled = |number: &i32| *number != SIGHUP || ignored & (1 << (number - 1)) == 0;
-        for number in [SIGINT, SIGTERM, SIGHUP].into_iter().filter(is_handled) {
+        for number in stop_signals() {
             flag::register_conditional_default(number, was_signalled.clone())?;
             flag::register(number, was_signalled.clone())?;
             flag::register_usize(number, Arc::clone(&signal), number as usize)?;
@@ -91,7 +89,13 @@ impl Interrupt {
     }
 }
 
-/// A bit mask of the ignored signals. `nohup` works by having SIGHUP ignored.
+/// The signals that stop a command. `nohup` works by having SIGHUP ignored.
+pub fn stop_signals() -> Vec<i32> {
+    let is_hangup_ignored = ignored_signals() & (1 << (SIGHUP - 1)) != 0;
+    if is_hangup_ignored { vec![SIGINT, SIGTERM] } else { vec![SIGINT, SIGTERM, SIGHUP] }
+}
+
+/// A bit mask of the ignored signals.
 fn ignored_signals() -> u64 {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));

@@ -3,7 +3,10 @@
 //! An inode without a name is an *orphan*. It lives on while the kernel has references to it, as for
 //! a file that is open. The next mount removes the orphans that a crash leaves.
 
-use std::{ops::Range, time::SystemTime};
+use std::{
+    ops::Range,
+    time::{Duration, SystemTime},
+};
 
 use foldhash::HashMap;
 use rustix::io::Errno;
@@ -21,6 +24,9 @@ use crate::{
 
 /// The inode of the root directory.
 pub const ROOT: u64 = 1;
+
+/// The longest tick of the clock that Linux dates writes with.
+const CLOCK_TICK: Duration = Duration::from_millis(10);
 
 /// What `stat` reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -166,6 +172,15 @@ impl Tree {
         inode.modified = now;
         inode.changed = now;
         Ok(())
+    }
+
+    /// Like [`note_modified`](Self::note_modified), but overwrites within one tick share their time. Most
+    /// commits of a busy database then need not rewrite the inode's page.
+    pub fn note_write(&mut self, number: u64, end: u64) -> FileResult<()> {
+        let now = SystemTime::now();
+        let inode = self.inode(number)?;
+        let is_recent = now.duration_since(inode.modified).is_ok_and(|age| age < CLOCK_TICK);
+        if is_recent && end <= inode.size { Ok(()) } else { self.note_modified(number, end, now) }
     }
 
     /// Counts a reference of the kernel, and returns the attributes that go with it.

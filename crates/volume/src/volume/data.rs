@@ -93,7 +93,7 @@ impl Volume {
         }
         let written = self.shared.change(Needs::Space, |state| {
             state.write_pages(inode, numbers.start, pages)?;
-            state.tree.note_modified(inode, range.end, SystemTime::now())
+            state.tree.note_write(inode, range.end)
         });
         written.await
     }
