@@ -22,6 +22,7 @@ async fn metrics_count_by_access_type_and_cap_the_tables() {
         ("eeva_free_list_depth{", 32_768.0 - 4.0),
         ("eeva_read_duration_seconds_count", 2.0),
         ("eeva_table_resident_pages{table=\"table\"}", 4.0),
+        ("eeva_table_written_pages{table=\"table\"}", 4.0),
     ] {
         assert_eq!(server.metric(series), value, "{series}");
     }

@@ -15,7 +15,7 @@ use crate::{
     Error, EventKind, NamedSnapshot, Result, Stamp, Table, TableEvent, TableId, Version,
     format::change::NAMING_BYTES,
     map::{Change, EVENT_WEIGHT, State, TABLE_WEIGHT, check_name},
-    storage::MAX_QUEUED_BYTES,
+    storage::{MAX_QUEUED_BYTES, SpaceNeed},
 };
 
 /// A commit that frees this much waits for a checkpoint, so that the next write reuses the space.
@@ -183,7 +183,11 @@ impl<'a> Catalog<'a> {
 
     /// Fails if the page map could not grow by `weight`.
     pub(super) async fn reserve_map_space(&self, weight: u64) -> Result<()> {
-        self.committer.page_store.reserve(0, false, weight).await.map(drop)
+        self.committer
+            .page_store
+            .reserve(SpaceNeed { weight, ..SpaceNeed::default() })
+            .await
+            .map(drop)
     }
 }
 

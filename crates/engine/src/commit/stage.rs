@@ -17,7 +17,7 @@ use crate::{
     format::{checksum, page_checksum_of},
     map::{PAGE_WEIGHT, State},
     shared::Shared,
-    storage::{DirectWriter, HistoryStore, PageStore},
+    storage::{DirectWriter, HistoryStore, PageStore, SpaceNeed},
 };
 
 /// A larger commit bypasses the pool and the log.
@@ -25,6 +25,9 @@ const MAX_LOGGED_BYTES: usize = 16 << 20;
 
 /// A bulk load has at least this many pages in a commit or a part.
 const MIN_BULK_PAGES: usize = 32;
+
+/// Bounds the time to find out whether a commit frees space. A larger one would not fit the reserve.
+const MAX_COUNTED_REMOVALS: usize = 4096;
 
 /// Makes commits of pages and changes to the catalog.
 pub(crate) struct Committer {
@@ -236,8 +239,13 @@ impl CommitInParts {
         let needs_space =
             !writes.is_empty() || self.clears_shared_table || page_store.is_exhausted();
         if needs_space && !self.is_out_of_space {
-            let weight = self.weight + PAGE_WEIGHT * self.staged.pages.len() as u64;
-            match (page_store.reserve(writes.len(), is_bulk(&writes), weight).await, route) {
+            let need = SpaceNeed {
+                pages: writes.len(),
+                is_bulk: is_bulk(&writes),
+                frees_space: self.removes_at_least(self.staged.pages.len() + writes.len()),
+                weight: self.weight + PAGE_WEIGHT * self.staged.pages.len() as u64,
+            };
+            match (page_store.reserve(need).await, route) {
                 (Ok(_), _) if writes.is_empty() => {}
                 (Ok(reservation), Route::Logged) => self.fill_frames(writes, reservation).await?,
                 (Ok(reservation), Route::Direct) => self.write_direct(writes, reservation).await?,
@@ -250,6 +258,19 @@ impl CommitInParts {
         }
         self.is_poisoned = false;
         Ok(())
+    }
+
+    /// Whether the resizes and the discards so far remove this many written pages.
+    fn removes_at_least(&self, count: usize) -> bool {
+        let removals = self.staged.metadata.removals().take(MAX_COUNTED_REMOVALS);
+        let state = self.committer.sequencer.shared.views.latest();
+        let removed = removals.flat_map(|(table, pages)| {
+            let table = state.tables.get(table).ok();
+            table
+                .into_iter()
+                .flat_map(move |table| table.pages.newer_than(Version(0), pages.clone()))
+        });
+        count <= MAX_COUNTED_REMOVALS && removed.take(count).count() == count
     }
 
     async fn fill_frames(&mut self, writes: Vec<Write>, reservation: Reservation) -> Result<()> {

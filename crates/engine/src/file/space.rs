@@ -27,6 +27,8 @@ use crate::{
 /// The file grows by an eighth, within these bounds.
 const MIN_GROWTH_SLOTS: u64 = 64;
 const MAX_GROWTH_BYTES: u64 = 64 << 20;
+/// The removal reserve is a sixteenth of the WAL's limit, up to this.
+const MAX_REMOVAL_RESERVE_BYTES: u64 = 8 << 20;
 /// Slots freed for each hold of the bitmap's lock, which commits need too.
 const FREED_AT_ONCE: usize = 4096;
 
@@ -35,6 +37,8 @@ pub(crate) struct SpaceRequest {
     pub(crate) pages: usize,
     /// Whether the pages should lie in long runs.
     pub(crate) is_bulk: bool,
+    /// Whether the commit removes at least as many pages as it writes.
+    pub(crate) frees_space: bool,
     /// What [`State::growth`](crate::map::State::growth) may reach.
     pub(crate) map_growth: u64,
 }
@@ -47,6 +51,9 @@ pub(crate) struct Space {
     key_window: u64,
     /// About how many slots the pages replaced between two checkpoints may leave free.
     churn_slots: u64,
+    /// Free slots that only a commit which frees space may take. A client that removes pages must also
+    /// rewrite those that referred to them, even on a full disk.
+    removal_reserve: u64,
     /// The weight of the stored map's base, less the state's growth at that time.
     weight_before_growth: AtomicI64,
     is_exhausted: AtomicBool,
@@ -84,6 +91,8 @@ impl Space {
             resizing: Default::default(),
             key_window: options.idempotency_keys as u64,
             churn_slots: options.log_bytes / file.page_size() as u64,
+            removal_reserve: (options.log_bytes / 16).min(MAX_REMOVAL_RESERVE_BYTES)
+                / file.page_size() as u64,
             weight_before_growth: AtomicI64::new(0),
             is_exhausted: AtomicBool::new(false),
             file,
@@ -133,12 +142,14 @@ impl Space {
     /// How many slots the file lacks.
     fn shortfall(&self, set: &SlotSet, request: SpaceRequest) -> u64 {
         let pages = request.pages as u64;
-        (pages + self.headroom(request.map_growth + pages * PAGE_WEIGHT)).saturating_sub(set.free())
+        let headroom = self.headroom(request.map_growth + pages * PAGE_WEIGHT);
+        let removal_reserve = if request.frees_space { 0 } else { self.removal_reserve };
+        (pages + headroom + removal_reserve).saturating_sub(set.free())
     }
 
     /// The growth that gives a bulk load long runs. 0 once so much is free that gaps must be used.
     fn extent_shortfall(&self, set: &SlotSet, request: SpaceRequest) -> u64 {
-        let SpaceRequest { pages, is_bulk, map_growth } = request;
+        let SpaceRequest { pages, is_bulk, map_growth, .. } = request;
         let missing = (pages as u64).saturating_sub(set.free_in_extents());
         if !is_bulk || missing == 0 || set.used_behind_front().is_some() {
             return 0;

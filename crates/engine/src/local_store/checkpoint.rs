@@ -125,7 +125,12 @@ impl Checkpointer {
                 return Ok(());
             }
             let map_growth = views.latest().growth;
-            let request = SpaceRequest { pages: RESUME_PAGES, is_bulk: false, map_growth };
+            let request = SpaceRequest {
+                pages: RESUME_PAGES,
+                is_bulk: false,
+                frees_space: false,
+                map_growth,
+            };
             if full && space.grow_for(request).is_ok() {
                 monitor.set(Health::Serving);
             }

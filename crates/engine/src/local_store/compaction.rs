@@ -16,7 +16,7 @@ use crate::{
     format::change::MOVE_BYTES,
     map::{ImageCursor, ImageRef, View},
     shared::Shared,
-    storage::Progress,
+    storage::{Progress, SpaceNeed},
 };
 
 /// Later rounds move what commits put at the end during the first, and truncate what a smaller map frees.
@@ -144,7 +144,8 @@ impl LocalStorage {
         images: Vec<ImageRef>,
         view: Arc<View>,
     ) -> Result<usize> {
-        let reservation = self.reserve(images.len(), false, 0).await?;
+        let need = SpaceNeed { pages: images.len(), frees_space: true, ..SpaceNeed::default() };
+        let reservation = self.reserve(need).await?;
         // Each job owns the reservation and the view, since the job goes on if this future is dropped.
         let copy = move |this: &Self| this.copy(images, reservation).map(|copied| (copied, view));
         let ((images, reservation), view) = self.blocking(copy).await?;

@@ -10,6 +10,7 @@ use crate::{
     file::{DataFile, Reservation, Space, SpaceRequest, StoredMap},
     map::Retention,
     shared::Shared,
+    storage::SpaceNeed,
     wal::{MarkWriter, Wal},
 };
 
@@ -32,18 +33,14 @@ pub(crate) struct LocalStorage {
 impl LocalStorage {
     /// Takes free slots, or else grows the file. On a full disk it expires the snapshots that are over
     /// their budget, waits for a checkpoint, and drops the restore points, before it gives up.
-    pub(super) async fn reserve(
-        &self,
-        pages: usize,
-        is_bulk: bool,
-        weight: u64,
-    ) -> Result<Reservation> {
+    pub(super) async fn reserve(&self, need: SpaceNeed) -> Result<Reservation> {
+        let SpaceNeed { pages, is_bulk, frees_space, weight } = need;
         let Shared { views, snapshots, scheduler, background, monitor, .. } = &self.shared;
         let mut has_checkpointed = false;
         let mut has_tried_to_grow = false;
         loop {
-            let request =
-                SpaceRequest { pages, is_bulk, map_growth: views.latest().growth + weight };
+            let map_growth = views.latest().growth + weight;
+            let request = SpaceRequest { pages, is_bulk, frees_space, map_growth };
             if let Some(reservation) = self.space.try_reserve(request, !has_tried_to_grow) {
                 return Ok(reservation);
             }

@@ -9,7 +9,7 @@ use crate::{
     Compaction, Op, PageId, Result, Stats,
     file::{DataFile, Location, PageLoad, Reservation, SlotWriter},
     map::Entry,
-    storage::{AsyncResult, Delta, DirectWriter, PageStore, Progress},
+    storage::{AsyncResult, Delta, DirectWriter, PageStore, Progress, SpaceNeed},
 };
 
 pub(crate) struct LocalPageStore {
@@ -18,8 +18,8 @@ pub(crate) struct LocalPageStore {
 }
 
 impl PageStore for LocalPageStore {
-    fn reserve(&self, pages: usize, is_bulk: bool, weight: u64) -> AsyncResult<'_, Reservation> {
-        Box::pin(self.storage.reserve(pages, is_bulk, weight))
+    fn reserve(&self, need: SpaceNeed) -> AsyncResult<'_, Reservation> {
+        Box::pin(self.storage.reserve(need))
     }
 
     fn is_exhausted(&self) -> bool {

@@ -74,6 +74,11 @@ impl<'a> Reader<'a> {
         self.peek(|tables| Ok(tables.get(id)?.describe()))
     }
 
+    /// How many of a table's pages are written, and so take space.
+    pub fn written_pages(&self, id: TableId) -> Result<u64> {
+        self.peek(|tables| Ok(tables.get(id)?.pages.written()))
+    }
+
     /// Lists up to `limit` tables with an id above `after`, in id order.
     pub fn tables(&self, after: TableId, limit: usize) -> Result<Vec<Table>> {
         self.peek(|tables| {

@@ -10,7 +10,7 @@ use crate::{
     Compaction, Op, PageId, Stats,
     file::{DataFile, Location, PageLoad, Reservation},
     map::Entry,
-    storage::{AsyncResult, Delta, DirectWriter, FetchedPages, PageStore, Progress},
+    storage::{AsyncResult, Delta, DirectWriter, FetchedPages, PageStore, Progress, SpaceNeed},
     types::PageKey,
 };
 
@@ -22,7 +22,7 @@ pub(crate) struct RemotePageStore {
 
 impl PageStore for RemotePageStore {
     /// The remote never runs out of space.
-    fn reserve(&self, _: usize, _: bool, _: u64) -> AsyncResult<'_, Reservation> {
+    fn reserve(&self, _: SpaceNeed) -> AsyncResult<'_, Reservation> {
         Box::pin(async { Ok(Reservation::default()) })
     }
 

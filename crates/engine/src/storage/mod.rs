@@ -17,7 +17,9 @@ pub(crate) use commit_log::{
 };
 pub(crate) use history_store::HistoryStore;
 pub use page_store::Fetched;
-pub(crate) use page_store::{Delta, DirectWriter, FetchedPages, PageFetch, PageStore, Progress};
+pub(crate) use page_store::{
+    Delta, DirectWriter, FetchedPages, PageFetch, PageStore, Progress, SpaceNeed,
+};
 
 /// The future of an interface's method.
 pub(crate) type AsyncResult<'a, T> = futures::future::BoxFuture<'a, crate::Result<T>>;

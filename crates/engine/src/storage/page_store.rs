@@ -18,14 +18,25 @@ use crate::{
 /// Receives a compaction's figures as they change.
 pub(crate) type Progress<'a> = &'a mut (dyn FnMut(Compaction) + Send);
 
+/// The space that a commit needs.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct SpaceNeed {
+    pub(crate) pages: usize,
+    /// Whether the pages should lie in long runs.
+    pub(crate) is_bulk: bool,
+    /// Whether the commit removes at least as many pages as it writes.
+    pub(crate) frees_space: bool,
+    /// The most that the page map grows by, beside the pages' own entries.
+    pub(crate) weight: u64,
+}
+
 /// Gives page images their slots, and finds the images again.
 ///
 /// An image is *loaded* from the local disk into a frame. One that is not on the local disk is first
 /// *fetched*. The default methods describe a store that has every image on its disk.
 pub(crate) trait PageStore: Send + Sync {
-    /// Reserves space for `pages` images, in long runs if `is_bulk`, and for `weight` more of the page
-    /// map. Write-back of those images then cannot run out of space.
-    fn reserve(&self, pages: usize, is_bulk: bool, weight: u64) -> AsyncResult<'_, Reservation>;
+    /// Reserves space. Write-back of the images then cannot run out of it.
+    fn reserve(&self, need: SpaceNeed) -> AsyncResult<'_, Reservation>;
 
     /// Whether space is so short that even a commit without pages must [`reserve`](Self::reserve).
     fn is_exhausted(&self) -> bool;

@@ -38,6 +38,21 @@ fn survives<T>(
 }
 
 #[test]
+fn a_commit_that_frees_as_much_as_it_writes_is_accepted() {
+    let (disk, store, table) = filled(0..100, 1);
+    block_on(store.checkpoint()).unwrap();
+    disk.set_faults(|faults| faults.capacity_bytes = Some(0));
+    let refused = (100..).find(|page| write(&store, table, [*page], 1).is_err()).unwrap();
+    let commit = |discarded| {
+        let mut commit = writing(table, [refused, refused + 1], 2);
+        commit.discard(table, discarded).discard(table, 1 << 20..1 << 21);
+        block_on(store.commit(commit))
+    };
+    assert!(matches!(commit(0..1), Err(Error::DiskFull)));
+    commit(0..2).unwrap();
+}
+
+#[test]
 fn forks_from_an_open_snapshot() {
     let (disk, store, table) = filled(0..64 * LEAVES, 1);
     let snapshot = store.open_snapshot().unwrap().id;

@@ -168,20 +168,23 @@ fn tables(scrape: &Scrape, store: &Store, occupancy: &Occupancy) -> Result {
     let named =
         tables.into_iter().filter_map(|(id, in_pool)| Some((reader.table(*id).ok()?, in_pool)));
     let named: Vec<_> = named.take(MAX_TABLE_SERIES).collect();
-    let by_table = |name, help, figure: fn(&Table, &TableOccupancy) -> Option<f64>| {
+    let by_table = |name, help, figure: &dyn Fn(&Table, &TableOccupancy) -> Option<f64>| {
         let series = named
             .iter()
             .filter_map(|(table, in_pool)| Some(([table.name.clone()], figure(table, in_pool)?)));
         scrape.labelled(name, help, ["table"], series)
     };
-    by_table("table_pages", "A table's page count.", |table, _| Some(table.page_count as f64))?;
-    by_table("table_resident_pages", "Frames that hold a table's pages.", |_, in_pool| {
+    by_table("table_pages", "A table's page count.", &|table, _| Some(table.page_count as f64))?;
+    by_table("table_written_pages", "A table's pages that take space.", &|table, _| {
+        Some(reader.written_pages(table.id).ok()? as f64)
+    })?;
+    by_table("table_resident_pages", "Frames that hold a table's pages.", &|_, in_pool| {
         Some(in_pool.resident_pages as f64)
     })?;
     by_table(
         "table_reward",
         "What the policy thinks a page of the table is worth.",
-        |_, in_pool| in_pool.reward,
+        &|_, in_pool| in_pool.reward,
     )
 }
 

@@ -27,7 +27,7 @@ const MIN_COMMIT_LIMIT_MIB: u64 = 4;
 /// Files whose numbers differ by a multiple of this share a lock.
 const FILE_LOCKS: usize = 256;
 /// For the last calls to the server, on which no data depends.
-const GOODBYE_TIMEOUT: Duration = Duration::from_secs(2);
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How a volume is opened.
 #[derive(Clone, Copy, Debug)]
@@ -129,14 +129,11 @@ impl Volume {
         if synced.is_err() {
             return Err(self.why_unsaved());
         }
-        let goodbye = async {
-            if let Storage::Writable(claim) = &self.shared.storage {
-                let _ = claim.note_unmount().await;
-                claim.drop_lease();
-            }
-            self.shared.storage.client().flush().await;
-        };
-        let _ = timeout(GOODBYE_TIMEOUT, goodbye).await;
+        if let Storage::Writable(claim) = &self.shared.storage {
+            let _ = timeout(RELEASE_TIMEOUT, claim.note_unmount()).await;
+            claim.drop_lease();
+        }
+        self.shared.storage.client().with_timeout(RELEASE_TIMEOUT).flush().await;
         Ok(())
     }
 

@@ -53,8 +53,10 @@ async fn run_seed(seed: u64) {
                     caller.volume.sync().await.unwrap();
                     syncs.push((direct.current_info().await.unwrap().version, call));
                 }
-                _ if seed % 3 == 0 && (mount, call) == (1, CALLS_PER_MOUNT / 2) => server.restart(),
                 _ => {}
+            }
+            if seed.is_multiple_of(3) && (mount, call) == (1, CALLS_PER_MOUNT / 2) {
+                server.restart();
             }
             caller.call().await;
             states.push(caller.model.clone());
@@ -77,11 +79,7 @@ async fn check_commits(client: &Client, states: &[Model], syncs: &[(Version, usi
     let states = Vec::from_iter(states.iter().map(Model::describe));
     let mut prefix = 0;
     for version in (syncs[0].0.0..=client.current_info().await.unwrap().version.0).map(Version) {
-        let snapshot = match client.snapshot_at(Moment::Version(version)).await {
-            // A start skips versions.
-            Err(eeva_client::Error::NotRetained(reason)) if reason.contains("skipped") => continue,
-            outcome => outcome.unwrap(),
-        };
+        let snapshot = client.snapshot_at(Moment::Version(version)).await.unwrap();
         let table = snapshot.table(NAME).await.unwrap();
         let past = Volume::open_read_only(client, snapshot, &table, Options::default()).await;
         let stored = model::describe(&past.unwrap()).await;

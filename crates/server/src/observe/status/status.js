@@ -159,7 +159,7 @@ function tableRows(now) {
   const [low, high] = [Math.log(Math.min(...rewards) / 2), Math.log(Math.max(...rewards))];
   const tables = now.all("table_resident_pages").sort((a, b) => b.value - a.value);
   return tables.map(({ labels: { table }, value: resident }) => {
-    const pages = now.one("table_pages", "table", table);
+    const pages = now.one("table_written_pages", "table", table);
     const reward = now.one("table_reward", "table", table);
     const share = Math.min(resident / pages, 1);
     return element("tr", "", element("td", "name", table), number(count(pages)),
