@@ -22,12 +22,12 @@ KEYS = {"AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "dummy"}
 sys.path.append(str(REPOSITORY / "benches"))
 
 
-def run(*command, check=True, env=None, **options):
+def run(*command, check=True, env=None, timeout=120, **options):
     done = subprocess.run(
         [str(word) for word in command],
         capture_output=True,
         text=True,
-        timeout=120,
+        timeout=timeout,
         env=ENVIRONMENT | (env or {}),
         check=False,
         **options,
