@@ -143,6 +143,16 @@ def test_sigterm_saves_the_mapped_pages_of_a_file_in_use(server, root):
         assert (root / "file").read_bytes()[-5:] == b"dirty"
 
 
+def test_a_detached_mount_leaves_its_successor_mounted(server, root):
+    with mounts.mounted([server], "old", root) as old:
+        in_use = os.open(root, os.O_PATH)
+        run("fusermount3", "-uz", root)
+        with mounts.mounted([server], "new", root):
+            assert old.stop() == 0
+            assert os.path.ismount(root)
+        os.close(in_use)
+
+
 def test_a_write_with_o_sync_survives_a_kill_of_both(server, root):
     with mounts.mounted([server], "v", root) as mount:
         descriptor = os.open(root / "file", os.O_CREAT | os.O_WRONLY | os.O_SYNC)

@@ -1,8 +1,12 @@
-//! Remotes and backups that earlier releases wrote. Their files never change.
+//! Remotes, backups and volumes that earlier releases wrote. Their files never change.
 
-use std::process::Command;
+use std::{
+    process::Command,
+    time::{Duration, UNIX_EPOCH},
+};
 
 use eeva_proto::*;
+use eeva_volume::{Kind, ROOT, Volume};
 
 use crate::support::grpc::*;
 
@@ -86,4 +90,33 @@ async fn store_format_3_and_remote_format_2_serve_and_take_a_replacement() {
         server.restart();
         assert!(tables(&server).await.contains("logged [1, 2, 3]"));
     }
+}
+
+/// A backup of a volume whose mount was killed while it had an unlinked file open.
+#[tokio::test]
+async fn volume_format_1_has_its_files_and_can_be_changed() {
+    let server = restored(&fixture("volume-format-1"), &[]);
+    let client = eeva_client::Client::connect(&server.address).await.unwrap();
+    let volume = Volume::open(&client, "volume", Default::default()).await.unwrap();
+    let find = |parent, name: &str| volume.look_up(parent, name.as_bytes()).unwrap().unwrap();
+    let read = async |inode, offset| volume.read(inode, offset, 10_000).await.unwrap();
+
+    let directory = find(ROOT, "directory").inode;
+    assert_eq!((directory.kind, directory.permissions), (Kind::Directory, 0o2750));
+    assert_eq!((directory.uid, directory.gid), (7, 8));
+    let file = find(directory.number, "file");
+    assert_eq!(file, find(ROOT, "link"));
+    assert_eq!((file.links, file.allocated_bytes), (2, 4 * 4096));
+    assert_eq!(file.inode.accessed, UNIX_EPOCH - Duration::new(1, 500_000_001));
+    assert_eq!(file.inode.modified, UNIX_EPOCH + Duration::new(1_700_000_000, 2));
+    assert_eq!(read(file.inode.number, 0).await, b"0123456789".repeat(1000));
+    assert_eq!(read(file.inode.number, (1 << 40) - 1).await, b"\0end");
+    assert_eq!(read(find(ROOT, "symbolic link").inode.number, 0).await, b"directory/file");
+    let device = find(ROOT, "device").inode;
+    assert_eq!((device.kind, device.device), (Kind::CharacterDevice, 0x103));
+    assert_eq!(volume.space().await.unwrap().files, 5);
+
+    volume.write(file.inode.number, 1 << 40, b"END").await.unwrap();
+    volume.close().await.unwrap();
+    assert_eq!(read(file.inode.number, 1 << 40).await, b"END");
 }

@@ -8,7 +8,10 @@ use std::{
     io,
     os::unix::ffi::OsStrExt,
     path::Path,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     task::{Context, Waker},
     time::Duration,
 };
@@ -33,6 +36,8 @@ const FREE_INODES: u64 = 1 << 30;
 pub(super) struct VolumeFilesystem {
     pub volume: Arc<Volume>,
     pub runtime: Handle,
+    /// Set by each write of mapped pages.
+    pub has_written_back: Arc<AtomicBool>,
 }
 
 impl VolumeFilesystem {
@@ -267,12 +272,14 @@ impl Filesystem for VolumeFilesystem {
         reply: ReplyWrite,
     ) {
         let data = data.to_vec();
+        let is_write_back = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        self.has_written_back.fetch_or(is_write_back, Relaxed);
         self.run(|volume| async move {
             let Err(error) = volume.write(inode.0, offset, &data).await else {
                 return reply.written(data.len() as u32);
             };
             // The program was told long ago that this write succeeded, and the kernel won't repeat it.
-            if flags.contains(WriteFlags::FUSE_WRITE_CACHE) && error == Errno::IO {
+            if is_write_back && error == Errno::IO {
                 volume.fail(Error::LostWrite);
             }
             reply.error(errno(error));

@@ -1,12 +1,24 @@
 //! A mount, from its start to its end.
 
-use std::{io, process::Stdio, sync::Arc, thread};
+use std::{
+    io,
+    process::Stdio,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    thread,
+    time::Duration,
+};
 
 use fuser::{Config, INodeNo, MountOption, Notifier, Session, SessionACL, SessionUnmounter};
-use tokio::{process::Command, runtime::Handle, sync::oneshot, task::spawn_blocking};
+use tokio::{process::Command, runtime::Handle, sync::oneshot, task::spawn_blocking, time::sleep};
 
 use super::{MountPoint, filesystem::VolumeFilesystem};
 use crate::{Error, Volume};
+
+/// A pause this long means that the kernel has no more pages to write back.
+const WRITE_BACK_PAUSE: Duration = Duration::from_millis(20);
 
 /// How a volume appears on this machine.
 #[derive(Clone, Debug, Default)]
@@ -22,7 +34,10 @@ pub struct MountOptions {
 pub struct Mount {
     volume: Arc<Volume>,
     point: MountPoint,
+    /// Of the mounted file system.
+    device: Option<(u32, u32)>,
     unmounter: SessionUnmounter,
+    has_written_back: Arc<AtomicBool>,
     notifier: Notifier,
     session_ended: oneshot::Receiver<io::Result<()>>,
 }
@@ -35,7 +50,12 @@ impl Mount {
         options: &MountOptions,
     ) -> Result<Self, Error> {
         let volume = Arc::new(volume);
-        let filesystem = VolumeFilesystem { volume: volume.clone(), runtime: Handle::current() };
+        let has_written_back = Arc::<AtomicBool>::default();
+        let filesystem = VolumeFilesystem {
+            volume: volume.clone(),
+            runtime: Handle::current(),
+            has_written_back: has_written_back.clone(),
+        };
         let mut session = match Session::new(filesystem, point.path(), &config(&volume, options)) {
             Ok(session) => session,
             Err(error) => {
@@ -49,7 +69,8 @@ impl Mount {
         thread::Builder::new()
             .name("fuse".into())
             .spawn(move || end_session.send(session.run()))?;
-        Ok(Self { volume, point, unmounter, notifier, session_ended })
+        let device = point.device();
+        Ok(Self { volume, point, device, unmounter, has_written_back, notifier, session_ended })
     }
 
     /// Serves until the directory is unmounted or `stop` completes, and then closes the volume.
@@ -61,12 +82,39 @@ impl Mount {
             () = stop => None,
             () = drop_caches_after_failure(&self.volume, &self.notifier) => None,
         };
+        let volume = self.volume.clone();
         let unmounted = match ended {
             Some(outcome) => outcome.map_err(io::Error::other).and_then(|outcome| outcome),
-            None => unmount(&self.point, self.unmounter).await,
+            None => self.unmount().await,
         };
-        self.volume.close().await?;
+        volume.close().await?;
         Ok(unmounted?)
+    }
+
+    /// Detaches the mount even if programs still have files open.
+    async fn unmount(self) -> io::Result<()> {
+        // After a lazy unmount, the directory may have another mount by now.
+        if self.point.device() != self.device {
+            return Ok(());
+        }
+        self.write_back_mapped_pages().await;
+        let mut unmounter = self.unmounter;
+        spawn_blocking(move || unmounter.unmount()).await?
+    }
+
+    async fn write_back_mapped_pages(&self) {
+        // A child asks for them, since a process that is killed while it waits for its own file system
+        // can never exit.
+        let mut sync = Command::new("sync");
+        let _ = sync.arg("-f").arg(self.point.path()).stderr(Stdio::null()).status().await;
+        // Some kernels only begin the writes, so wait until they cease.
+        loop {
+            sleep(WRITE_BACK_PAUSE).await;
+            // The sync makes room for writes that wait, so that the kernel sends more.
+            if !self.has_written_back.swap(false, Relaxed) || self.volume.sync().await.is_err() {
+                return;
+            }
+        }
     }
 }
 
@@ -91,19 +139,10 @@ async fn drop_caches_after_failure(volume: &Volume, notifier: &Notifier) {
     let inodes = volume.referenced_inodes();
     let notifier = notifier.clone();
     // The kernel first writes dirty pages back, which the runtime's thread must be free to answer.
-    let _ = spawn_blocking(move || {
+    spawn_blocking(move || {
         for inode in inodes {
             let _ = notifier.inval_inode(INodeNo(inode), 0, 0);
         }
     });
     std::future::pending().await
-}
-
-/// Detaches the mount even if programs still have files open.
-async fn unmount(point: &MountPoint, mut unmounter: SessionUnmounter) -> io::Result<()> {
-    // Those programs may have dirty pages in the kernel. A child asks for them, since a process that
-    // is killed while it waits for its own file system can never exit.
-    let mut sync = Command::new("sync");
-    let _ = sync.arg("-f").arg(point.path()).stderr(Stdio::null()).status().await;
-    spawn_blocking(move || unmounter.unmount()).await?
 }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use rustix::{
-    fs::{Access, access, statfs},
+    fs::{Access, AtFlags, CWD, StatxFlags, access, statfs, statx},
     io::Errno,
     mount::{UnmountFlags, unmount},
     process::geteuid,
@@ -52,6 +52,12 @@ impl MountPoint {
     /// The directory's absolute path.
     pub fn path(&self) -> &Path {
         &self.0
+    }
+
+    /// Identifies the file system that is there now, without a request to it.
+    pub(super) fn device(&self) -> Option<(u32, u32)> {
+        let found = statx(CWD, &self.0, AtFlags::STATX_DONT_SYNC, StatxFlags::empty()).ok()?;
+        Some((found.stx_dev_major, found.stx_dev_minor))
     }
 }
 

@@ -132,10 +132,12 @@ impl Claim {
             let is_known = |page: &Page| (Version(1)..=known.version).contains(&page.version);
             let has_known_pages =
                 outcome.as_ref().is_ok_and(|read| read.pages.iter().all(is_known));
-            // Other pages are right too if this mount has changed them during the read.
-            if (is_known_run && has_known_pages)
-                || (self.verify().await? == known.run_id && is_known_run)
-            {
+            if is_known_run && has_known_pages {
+                return Ok(outcome?.pages);
+            }
+            // Other versions are right too if it was this mount that changed the pages meanwhile.
+            let verified_run = self.verify().await?;
+            if is_known_run && verified_run == known.run_id {
                 return Ok(outcome?.pages);
             }
         }
