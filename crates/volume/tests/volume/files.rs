@@ -60,7 +60,7 @@ async fn a_listing_has_each_lasting_name_once_while_the_directory_changes() {
         create(&format!("removed {number}")).await;
     }
     let (mut listed, mut offset) = (Vec::new(), 0);
-    for number in 0..500 {
+    for (number, name) in lasting.iter().enumerate() {
         let mut room = 5;
         let visited = volume.list(ROOT, offset, |entry| {
             listed.push(String::from_utf8_lossy(entry.name).into_owned());
@@ -71,7 +71,7 @@ async fn a_listing_has_each_lasting_name_once_while_the_directory_changes() {
         visited.unwrap();
         volume.unlink(ROOT, format!("removed {}", 499 - number).as_bytes()).await.unwrap();
         create("new").await;
-        let replaced = (ROOT, lasting[number].as_bytes());
+        let replaced = (ROOT, name.as_bytes());
         volume.rename((ROOT, b"new"), replaced, RenameMode::Replace).await.unwrap();
     }
     assert_eq!(listed[..2], [".", ".."]);
