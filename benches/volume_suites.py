@@ -10,6 +10,7 @@ benches/volume_suites.py --postgres-source FOLDER [regress] [pjdfstest] [fsx] [e
 
 import argparse
 import importlib
+import math
 import os
 import shutil
 import subprocess
@@ -31,6 +32,8 @@ entries = [["nobody", "nogroup"], ["daemon", "daemon"], ["bin", "bin"]]
 [settings]
 naptime = 0.02
 """
+# fsx never unmaps what it reads, so a longer run would reach the kernel's limit on mappings.
+FSX_RUN = 200_000
 FSX_SETTINGS = """
 flen = 4194304
 [weights]
@@ -77,8 +80,9 @@ def pjdfstest(server: Server, folder: Path, _: argparse.Namespace) -> None:
 def fsx(server: Server, folder: Path, args: argparse.Namespace) -> None:
     (folder / "fsx.toml").write_text(FSX_SETTINGS)
     with mounted([server], "fsx", folder / "fsx"):
-        command = ["fsx", "-f", "fsx.toml", "-N", str(args.operations), "-S", "1", "fsx/file"]
-        subprocess.run(command, cwd=folder, check=True)
+        for seed in range(math.ceil(args.operations / FSX_RUN)):
+            command = ["fsx", "-f", "fsx.toml", "-N", str(FSX_RUN), "-S", str(seed), "fsx/file"]
+            subprocess.run(command, cwd=folder, check=True)
 
 
 def value_of(key: int) -> bytes:

@@ -31,3 +31,6 @@ impl Conflict {
         prost::Message::decode(trailers.get_bin(CONFLICT_TRAILER)?.to_bytes().ok()?).ok()
     }
 }
+
+/// In the message of `RESOURCE_EXHAUSTED`, these words say that the server is only busy.
+pub const MEMORY_BUDGET: &str = "memory budget";

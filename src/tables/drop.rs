@@ -4,7 +4,10 @@ use anyhow::{Context, anyhow};
 use eeva_client::{Table, blocking::Client};
 use eeva_volume::lock_out_mounts;
 
-use super::{listing::Listing, source::if_no_table};
+use super::{
+    listing::{Listing, volume_totals},
+    source::if_no_table,
+};
 use crate::common::{
     connection::{ClientFlags, Connection, connect},
     output, runtime,
@@ -33,8 +36,11 @@ pub(super) fn drop_table(
     client: &Client,
     connection: &Connection,
 ) -> anyhow::Result<Listing> {
+    // Even a volume whose header can't be read may be mounted.
+    let is_volume =
+        !matches!(volume_totals(&table, client, None), Err(eeva_volume::Error::NotAVolume));
     let listing = Listing::new(table, client, None);
-    if listing.files.is_some() {
+    if is_volume {
         runtime::start_on_this_thread()?.block_on(drop_volume(&listing.table, connection))?;
     } else {
         client.drop_table(listing.table.id).map_err(if_no_table)?;

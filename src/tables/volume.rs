@@ -1,7 +1,9 @@
 //! `eeva volume`. A volume is one table, so these are the commands on tables, limited to volumes.
 
+use std::time::Duration;
+
 use anyhow::{Context, anyhow};
-use eeva_client::{Error, blocking::Client};
+use eeva_client::{Error, Table, blocking::Client};
 
 use super::{
     drop::drop_table,
@@ -12,7 +14,7 @@ use super::{
 };
 use crate::common::{
     connection::{ClientFlags, flush_blocking},
-    output,
+    logging, output,
 };
 
 #[derive(clap::Subcommand)]
@@ -57,6 +59,7 @@ pub fn run(command: Command) -> anyhow::Result<()> {
             output::report(args.flags.json, &dropped, |listing| format!("dropped {listing}"))
         }
         Command::Fork(args) => {
+            logging::start_for_warnings();
             let failed = || format!("cannot fork {:?}", args.name);
             let client = args.flags.connection.writer().with_context(failed)?;
             let copy = fork(&args, &client);
@@ -75,6 +78,10 @@ fn drop(args: &DropArgs) -> anyhow::Result<Listing> {
     drop_table(table, &client, &args.flags.connection)
 }
 
+fn is_mounted(table: &Table, client: &Client) -> Result<bool, Error> {
+    Ok(client.lease(table.id, Duration::from_secs(1)).acquire(Duration::ZERO)?.is_none())
+}
+
 fn fork(args: &ForkArgs, client: &Client) -> anyhow::Result<Listing> {
     let snapshot = args.source.open(client)?;
     let at = snapshot.as_ref().and_then(At::of);
@@ -89,6 +96,12 @@ fn fork(args: &ForkArgs, client: &Client) -> anyhow::Result<Listing> {
         Ok(target) => {
             let taken = || format!("the name {:?} is taken", args.new_name);
             volume_totals(&target, client, None).with_context(taken)?;
+            if args.replace && is_mounted(&target, client)? {
+                tracing::warn!(
+                    "{:?} is mounted; that mount fails every call once it is replaced",
+                    target.name
+                );
+            }
         }
         Err(Error::NotFound(_)) => {}
         Err(error) => return Err(error.into()),

@@ -175,7 +175,7 @@ def test_a_fenced_mount_fails_even_cached_reads_and_exits_with_the_cause(
         assert "unmount it first" in refusal(server, "volume", "drop", "v")
         assert "unmount it first" in refusal(server, "drop", "--table=v")
         if how == "replace":
-            eeva(server, "volume", "fork", "v", "--as=v", "--replace")
+            assert "is mounted" in eeva(server, "volume", "fork", "v", "--as=v", "--replace").stderr
         with mounts.mounted([server], "v", tmp_path / "second", "--take-over"):
             assert errno_of(lambda: write_synced(root / "file", b"lost")) == errno.EIO
 
@@ -207,6 +207,29 @@ def test_a_full_store_gives_enospc_and_removing_a_file_ends_that(server, root):
     with mounts.mounted([server], "v", root):
         assert sorted(os.listdir(root)) == ["filler", "new"]
         assert (root / "filler").read_bytes() == b"x" * accepted
+
+
+@pytest.mark.parametrize("mapped_mib", [1, 80])
+def test_a_full_store_keeps_mapped_pages_or_fails_the_mount(server, root, mapped_mib):
+    def limit_files(size):
+        resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (size, -1))
+
+    data = b"m" * mapped_mib * MIB
+    with mounts.mounted([server], "v", root) as mount:
+        descriptor = os.open(root / "mapped", os.O_CREAT | os.O_RDWR)
+        os.truncate(descriptor, len(data))
+        limit_files(60 * MIB)
+        assert errno_of(lambda: write_synced(root / "filler", b"x" * 60 * MIB)) == errno.ENOSPC
+        with mmap.mmap(descriptor, len(data)) as mapped:
+            mapped[:] = data
+            assert errno_of(mapped.flush) in (errno.ENOSPC, errno.EIO)
+            limit_files(-1)
+            assert errno_of(mapped.flush) == (None if mapped_mib == 1 else errno.EIO)
+        errno_of(lambda: os.close(descriptor))
+        assert mount.stop() == (0 if mapped_mib == 1 else 1)
+    if mapped_mib == 1:
+        with mounts.mounted([server], "v", root):
+            assert (root / "mapped").read_bytes() == data
 
 
 def test_snapshots_and_past_moments_can_be_mounted_and_forked(server, root, tmp_path):

@@ -81,6 +81,11 @@ impl Error {
         matches!(self, Self::Conflict(_) | Self::SnapshotExpired(_))
     }
 
+    /// Whether the store lacks space, as opposed to a server that is short of memory for the moment.
+    pub fn is_out_of_space(&self) -> bool {
+        matches!(self, Self::ResourceExhausted(message) if !message.contains(proto::MEMORY_BUDGET))
+    }
+
     /// The conditions that failed, if this is a conflict.
     pub fn conflict(&self) -> Option<&Conflict> {
         match self {

@@ -251,6 +251,8 @@ pub struct Stats {
     pub log_bytes: u64,
     /// The free space of the server's file system, if known.
     pub disk_free_bytes: Option<u64>,
+    /// About how much more the store can hold, if that is known and has a limit.
+    pub available_bytes: Option<u64>,
     /// Pages that the server's scrub has found damaged, and that are still in use.
     pub damaged_pages: u64,
 }
@@ -273,6 +275,7 @@ impl Stats {
             used_bytes: stats.used_bytes,
             log_bytes: stats.log_bytes,
             disk_free_bytes: stats.disk_free_bytes,
+            available_bytes: stats.available_bytes,
             damaged_pages: stats.damaged_pages,
         }
     }

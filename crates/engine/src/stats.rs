@@ -36,6 +36,8 @@ pub struct Stats {
     pub data_file_bytes: u64,
     /// What the file system had left a moment ago, if it says.
     pub disk_free_bytes: Option<u64>,
+    /// About how much more a local store can hold, in its files and on the disk.
+    pub available_bytes: Option<u64>,
     /// Slots that hold a page, an old version or the map, or are reserved for a commit.
     pub used_slots: u64,
     /// The part of `used_slots` that holds the map.

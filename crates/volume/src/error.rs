@@ -36,7 +36,7 @@ pub enum Error {
     #[error("the server has lost commits that it had acknowledged")]
     LostCommits,
     /// The kernel has dropped changes that it could not write back.
-    #[error("a write from the kernel's cache has failed")]
+    #[error("changes to a mapped file are lost, since they could not be written back")]
     LostWrite,
     /// The state that a read-only volume shows can't be opened again.
     #[error("the mount's snapshot has ended, and the server no longer has that state")]
@@ -59,6 +59,10 @@ pub enum Error {
 }
 
 impl Error {
+    pub(crate) fn is_out_of_space(&self) -> bool {
+        matches!(self, Self::Client(error) if error.is_out_of_space())
+    }
+
     /// Whether the same call may succeed later. Credentials are reread for each connection, and a
     /// replica may be promoted, so even a refusal counts.
     pub(crate) fn is_transient(&self) -> bool {

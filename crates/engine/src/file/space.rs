@@ -27,7 +27,7 @@ use crate::{
 /// The file grows by an eighth, within these bounds.
 const MIN_GROWTH_SLOTS: u64 = 64;
 const MAX_GROWTH_BYTES: u64 = 64 << 20;
-/// The removal reserve is a sixteenth of the WAL's limit, up to this.
+/// The removal reserve is at most this, a sixteenth of the WAL's limit, and a quarter of what is used.
 const MAX_REMOVAL_RESERVE_BYTES: u64 = 8 << 20;
 /// Slots freed for each hold of the bitmap's lock, which commits need too.
 const FREED_AT_ONCE: usize = 4096;
@@ -51,9 +51,7 @@ pub(crate) struct Space {
     key_window: u64,
     /// About how many slots the pages replaced between two checkpoints may leave free.
     churn_slots: u64,
-    /// Free slots that only a commit which frees space may take. A client that removes pages must also
-    /// rewrite those that referred to them, even on a full disk.
-    removal_reserve: u64,
+    max_removal_reserve: u64,
     /// The weight of the stored map's base, less the state's growth at that time.
     weight_before_growth: AtomicI64,
     is_exhausted: AtomicBool,
@@ -91,7 +89,7 @@ impl Space {
             resizing: Default::default(),
             key_window: options.idempotency_keys as u64,
             churn_slots: options.log_bytes / file.page_size() as u64,
-            removal_reserve: (options.log_bytes / 16).min(MAX_REMOVAL_RESERVE_BYTES)
+            max_removal_reserve: (options.log_bytes / 16).min(MAX_REMOVAL_RESERVE_BYTES)
                 / file.page_size() as u64,
             weight_before_growth: AtomicI64::new(0),
             is_exhausted: AtomicBool::new(false),
@@ -139,11 +137,22 @@ impl Space {
         2 * self.full_map_slots(growth)
     }
 
+    /// The free slots that most commits may not take.
+    pub(crate) fn reserved_slots(&self, growth: u64) -> u64 {
+        self.headroom(growth) + self.removal_reserve(&self.slots.lock())
+    }
+
+    /// Free slots that only a commit which frees space may take. A client that removes pages must also
+    /// rewrite those that referred to them, even on a full disk.
+    fn removal_reserve(&self, set: &SlotSet) -> u64 {
+        self.max_removal_reserve.min((set.len() - set.free()) / 4)
+    }
+
     /// How many slots the file lacks.
     fn shortfall(&self, set: &SlotSet, request: SpaceRequest) -> u64 {
         let pages = request.pages as u64;
         let headroom = self.headroom(request.map_growth + pages * PAGE_WEIGHT);
-        let removal_reserve = if request.frees_space { 0 } else { self.removal_reserve };
+        let removal_reserve = if request.frees_space { 0 } else { self.removal_reserve(set) };
         (pages + headroom + removal_reserve).saturating_sub(set.free())
     }
 

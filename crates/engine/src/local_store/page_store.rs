@@ -58,6 +58,20 @@ impl PageStore for LocalPageStore {
         stats.data_file_bytes = self.storage.data.bytes_with(slots);
         stats.used_slots = slots - free;
         stats.map_slots = self.storage.map_slots.load(Relaxed);
+        stats.available_bytes = stats
+            .disk_free_bytes
+            .map(|on_disk| self.available_bytes(on_disk, free, stats.log_bytes));
+    }
+}
+
+impl LocalPageStore {
+    fn available_bytes(&self, disk_free_bytes: u64, free_slots: u64, log_bytes: u64) -> u64 {
+        let LocalStorage { shared, space, .. } = &*self.storage;
+        let page_size = shared.pool_config.page_size as u64;
+        // Until it reaches its limit, the WAL may grow as fast as the data file.
+        let for_log = shared.options.log_bytes.saturating_sub(log_bytes).min(disk_free_bytes / 2);
+        let reserved = space.reserved_slots(shared.views.latest().growth) * page_size;
+        (disk_free_bytes - for_log).saturating_add(free_slots * page_size).saturating_sub(reserved)
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
+use eeva_proto::MEMORY_BUDGET;
 use prost::{
     Message,
     encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field},
@@ -157,9 +158,9 @@ pub(super) fn not_one_message() -> Status {
 }
 
 pub(super) fn out_of_memory() -> Status {
-    Status::resource_exhausted(
-        "the server's memory budget is used up; retry with fewer requests at once",
-    )
+    Status::resource_exhausted(format!(
+        "the server's {MEMORY_BUDGET} is used up; retry with fewer requests at once"
+    ))
 }
 
 /// Returns the message, and a permit for the memory that decoding added. `nested` says that the

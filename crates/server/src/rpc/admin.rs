@@ -52,6 +52,7 @@ impl Call {
             used_bytes: stats.used_slots * self.store().page_size() as u64,
             disk_free_bytes: stats.disk_free_bytes,
             damaged_pages: stats.damaged_pages,
+            available_bytes: stats.available_bytes,
         })
     }
 

@@ -3,7 +3,9 @@
 use std::{mem::take, sync::Arc, time::Duration};
 
 use eeva_engine::Version;
-use eeva_proto::{CommitInPartsRequest, CommitInPartsResponse, CommitRequest, CommitResponse};
+use eeva_proto::{
+    CommitInPartsRequest, CommitInPartsResponse, CommitRequest, CommitResponse, MEMORY_BUDGET,
+};
 use tokio::time::timeout;
 use tonic::{Result, Status, Streaming};
 
@@ -120,10 +122,10 @@ impl Call {
                 return Ok(CommitInPartsResponse { version });
             }
             if !limiter.try_retain(entries * ENTRY_BYTES) {
-                return Err(Status::resource_exhausted(
-                    "the commits in progress have used up the server's memory budget; retry later, \
-                     or raise --message-memory",
-                ));
+                return Err(Status::resource_exhausted(format!(
+                    "the commits in progress have used up the server's {MEMORY_BUDGET}; retry later, \
+                     or raise --message-memory"
+                )));
             }
             commit.add(part).await.map_err(status)?;
             parts = limiter.next_decoder().await;

@@ -8,10 +8,7 @@ use std::{
     io,
     os::unix::ffi::OsStrExt,
     path::Path,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::Arc,
     task::{Context, Waker},
     time::Duration,
 };
@@ -19,10 +16,11 @@ use std::{
 use fuser::*;
 use tokio::runtime::Handle;
 
-use super::convert::{self, NO_FILE, errno, file_attr};
-use crate::{
-    Attributes, Errno, Error, FileResult, RenameMode, Seek, Volume, format::MAX_NAME_BYTES,
+use super::{
+    convert::{self, NO_FILE, errno, file_attr},
+    write_backs::WriteBacks,
 };
+use crate::{Attributes, Errno, FileResult, RenameMode, Seek, Volume, format::MAX_NAME_BYTES};
 
 const CACHE_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 const MAX_WRITE_BYTES: u32 = 1 << 20;
@@ -36,8 +34,7 @@ const FREE_INODES: u64 = 1 << 30;
 pub(super) struct VolumeFilesystem {
     pub volume: Arc<Volume>,
     pub runtime: Handle,
-    /// Set by each write of mapped pages.
-    pub has_written_back: Arc<AtomicBool>,
+    pub write_backs: Arc<WriteBacks>,
 }
 
 impl VolumeFilesystem {
@@ -273,16 +270,18 @@ impl Filesystem for VolumeFilesystem {
     ) {
         let data = data.to_vec();
         let is_write_back = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        self.has_written_back.fetch_or(is_write_back, Relaxed);
+        if is_write_back {
+            self.write_backs.note_write();
+        }
         self.run(|volume| async move {
-            let Err(error) = volume.write(inode.0, offset, &data).await else {
-                return reply.written(data.len() as u32);
+            let outcome = match is_write_back {
+                true => volume.write_back(inode.0, offset, &data).await,
+                false => volume.write(inode.0, offset, &data).await,
             };
-            // The program was told long ago that this write succeeded, and the kernel won't repeat it.
-            if is_write_back && error == Errno::IO {
-                volume.fail(Error::LostWrite);
+            match outcome {
+                Ok(()) => reply.written(data.len() as u32),
+                Err(error) => reply.error(errno(error)),
             }
-            reply.error(errno(error));
         });
     }
 
@@ -353,6 +352,7 @@ impl Filesystem for VolumeFilesystem {
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.write_backs.note_syncfs();
         self.sync(reply);
     }
 

@@ -7,6 +7,7 @@ mod convert;
 mod filesystem;
 mod mount;
 mod mount_point;
+mod write_backs;
 
 pub use mount::{Mount, MountOptions};
 pub use mount_point::MountPoint;

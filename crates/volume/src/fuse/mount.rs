@@ -1,24 +1,12 @@
 //! A mount, from its start to its end.
 
-use std::{
-    io,
-    process::Stdio,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    thread,
-    time::Duration,
-};
+use std::{io, sync::Arc, thread};
 
 use fuser::{Config, INodeNo, MountOption, Notifier, Session, SessionACL, SessionUnmounter};
-use tokio::{process::Command, runtime::Handle, sync::oneshot, task::spawn_blocking, time::sleep};
+use tokio::{runtime::Handle, sync::oneshot, task::spawn_blocking};
 
-use super::{MountPoint, filesystem::VolumeFilesystem};
+use super::{MountPoint, filesystem::VolumeFilesystem, write_backs::WriteBacks};
 use crate::{Error, Volume};
-
-/// A pause this long means that the kernel has no more pages to write back.
-const WRITE_BACK_PAUSE: Duration = Duration::from_millis(20);
 
 /// How a volume appears on this machine.
 #[derive(Clone, Debug, Default)]
@@ -37,7 +25,7 @@ pub struct Mount {
     /// Of the mounted file system.
     device: Option<(u32, u32)>,
     unmounter: SessionUnmounter,
-    has_written_back: Arc<AtomicBool>,
+    write_backs: Arc<WriteBacks>,
     notifier: Notifier,
     session_ended: oneshot::Receiver<io::Result<()>>,
 }
@@ -50,11 +38,11 @@ impl Mount {
         options: &MountOptions,
     ) -> Result<Self, Error> {
         let volume = Arc::new(volume);
-        let has_written_back = Arc::<AtomicBool>::default();
+        let write_backs = Arc::<WriteBacks>::default();
         let filesystem = VolumeFilesystem {
             volume: volume.clone(),
             runtime: Handle::current(),
-            has_written_back: has_written_back.clone(),
+            write_backs: write_backs.clone(),
         };
         let mut session = match Session::new(filesystem, point.path(), &config(&volume, options)) {
             Ok(session) => session,
@@ -70,7 +58,7 @@ impl Mount {
             .name("fuse".into())
             .spawn(move || end_session.send(session.run()))?;
         let device = point.device();
-        Ok(Self { volume, point, device, unmounter, has_written_back, notifier, session_ended })
+        Ok(Self { volume, point, device, unmounter, write_backs, notifier, session_ended })
     }
 
     /// Serves until the directory is unmounted or `stop` completes, and then closes the volume.
@@ -84,37 +72,23 @@ impl Mount {
         };
         let volume = self.volume.clone();
         let unmounted = match ended {
-            Some(outcome) => outcome.map_err(io::Error::other).and_then(|outcome| outcome),
+            Some(Ok(outcome)) => outcome.map_err(Error::from),
+            Some(Err(error)) => Err(io::Error::other(error).into()),
             None => self.unmount().await,
         };
         volume.close().await?;
-        Ok(unmounted?)
+        unmounted
     }
 
     /// Detaches the mount even if programs still have files open.
-    async fn unmount(self) -> io::Result<()> {
+    async fn unmount(mut self) -> Result<(), Error> {
         // After a lazy unmount, the directory may have another mount by now.
         if self.point.device() != self.device {
             return Ok(());
         }
-        self.write_back_mapped_pages().await;
-        let mut unmounter = self.unmounter;
-        spawn_blocking(move || unmounter.unmount()).await?
-    }
-
-    async fn write_back_mapped_pages(&self) {
-        // A child asks for them, since a process that is killed while it waits for its own file system
-        // can never exit.
-        let mut sync = Command::new("sync");
-        let _ = sync.arg("-f").arg(self.point.path()).stderr(Stdio::null()).status().await;
-        // Some kernels only begin the writes, so wait until they cease.
-        loop {
-            sleep(WRITE_BACK_PAUSE).await;
-            // The sync makes room for writes that wait, so that the kernel sends more.
-            if !self.has_written_back.swap(false, Relaxed) || self.volume.sync().await.is_err() {
-                return;
-            }
-        }
+        let drained = self.write_backs.drain(&self.volume, self.point.path()).await;
+        spawn_blocking(move || self.unmounter.unmount()).await.map_err(io::Error::other)??;
+        drained
     }
 }
 

@@ -74,7 +74,11 @@ impl Claim {
     /// Notes the unmount in the header, so that the next mount need not wait for this one.
     pub async fn note_unmount(&self) -> Result<(), Error> {
         let header = self.known.lock().header;
-        self.commit_with(Commit::new(), Header { run_id: 0, ..header }).await
+        let outcome = self.commit_with(Commit::new(), Header { run_id: 0, ..header }).await;
+        if outcome.is_err() {
+            self.verify().await?;
+        }
+        outcome
     }
 
     pub fn drop_lease(&self) {
@@ -179,6 +183,7 @@ async fn write_first_header(client: &Client, id: TableId) -> Result<Known, Error
         for (address, page) in tree.records.take_changed() {
             commit.write(id, address, page.expect("a new page has the root's record"));
         }
+        tracing::info!("creating the volume {:?}", table.name);
         tree.totals()
     } else {
         // There is no condition on the header, since a busy mount would make it fail for ever.

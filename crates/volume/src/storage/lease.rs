@@ -11,8 +11,8 @@ use crate::Error;
 pub(crate) const RENEWAL_INTERVAL: Duration = Duration::from_millis(500);
 /// How long the lease outlives a mount that has fallen silent without closing its connection.
 const LEASE_TIMEOUT: Duration = Duration::from_secs(10);
-/// Enough for the server to notice the connection of a mount that was just killed.
-const LEASE_WAIT: Duration = Duration::from_secs(1);
+/// Enough for a mount that was just unmounted to make its last commit.
+const LEASE_WAIT: Duration = Duration::from_secs(3);
 /// Enough for a live mount to reconnect to a new server, and to take its lease again.
 const RECONNECT_WAIT: Duration = Duration::from_secs(3);
 
@@ -33,10 +33,8 @@ pub async fn lock_out_mounts(client: &Client, table: &Table) -> Result<Lease, Er
 
 /// A server forgets its leases when it stops, so a free lease proves nothing right after a start.
 async fn may_be_reconnecting(client: &Client, table: &Table) -> Result<bool, Error> {
-    if table.page_count == 0 {
-        return Ok(false);
-    }
     let begun = client.snapshot_of(&[Lookup::id(table.id)]).await?;
-    let (header, _) = read_header(&begun.snapshot, table).await?;
+    // Without a header, there is no mount to wait for.
+    let Ok((header, _)) = read_header(&begun.snapshot, table).await else { return Ok(false) };
     Ok(header.table == table.id && ![0, begun.run_id].contains(&header.run_id))
 }

@@ -65,6 +65,14 @@ impl Extents {
         Some(records.extent(self.containing(records, inode, page)?).address_of(page))
     }
 
+    /// How many of these pages are written.
+    pub fn count(&self, records: &Records, inode: u64, pages: Range<u32>) -> u64 {
+        let within =
+            |written: &Range<u32>| written.end.min(pages.end) - written.start.max(pages.start);
+        let overlapping = self.overlapping(records, inode, pages.clone());
+        overlapping.map(|id| u64::from(within(&records.extent(id).pages))).sum()
+    }
+
     /// Makes a hole a written page, and returns its address.
     pub fn add(&mut self, records: &mut Records, inode: u64, page: u32) -> u64 {
         let segment = segment_of(page);

@@ -222,6 +222,11 @@ impl Tree {
         self.extents.address(&self.records, number, page)
     }
 
+    /// How many of these pages are not holes.
+    pub fn written_pages(&self, number: u64, pages: Range<u32>) -> u64 {
+        self.extents.count(&self.records, number, pages)
+    }
+
     /// The address of a page that is about to be written.
     pub fn allocate(&mut self, number: u64, page: u32) -> FileResult<u64> {
         if let Some(address) = self.address(number, page) {

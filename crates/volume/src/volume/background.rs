@@ -2,7 +2,6 @@
 
 use std::{sync::Arc, time::Duration};
 
-use eeva_client::Error::ResourceExhausted;
 use tokio::time::{sleep, timeout};
 
 use super::shared::Shared;
@@ -40,7 +39,7 @@ async fn commit_changes(shared: &Shared, claim: &Claim) -> Error {
         let delay = if is_store_full { FULL_STORE_DELAY } else { COMMIT_DELAY };
         let _ = timeout(delay, until_commit_is_due(shared)).await;
         while let Err(error) = attempt_commit(shared, claim).await {
-            if let Error::Client(ResourceExhausted(_)) = error {
+            if error.is_out_of_space() {
                 break;
             }
             match claim.verify().await {
@@ -79,7 +78,7 @@ async fn attempt_commit(shared: &Shared, claim: &Claim) -> Result<(), Error> {
             state.dirty.remove_through(round);
             state.commits.durable = round;
         }
-        Err(Error::Client(ResourceExhausted(_))) => {
+        Err(error) if error.is_out_of_space() => {
             state.commits.refused = round;
             // Even a commit of only the header must be repeated, or the store would count as full.
             state.commits.changed = state.commits.changed.max(round);

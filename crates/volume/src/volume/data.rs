@@ -6,8 +6,8 @@ use bytes::Bytes;
 use eeva_client::Access;
 use rustix::io::Errno;
 
-use super::{Volume, shared::Needs, state::State};
-use crate::{AttributeChanges, Attributes, FileResult, Kind, Seek};
+use super::{Volume, shared::WhenFull, state::State};
+use crate::{AttributeChanges, Attributes, Error, FileResult, Kind, Seek};
 
 /// How to turn a range of a file into zeros.
 #[derive(Default)]
@@ -19,6 +19,11 @@ struct Zeroing {
 }
 
 impl Zeroing {
+    fn when_full(&self) -> WhenFull {
+        let only_removes = self.edges.is_empty() && !self.whole.is_empty();
+        if only_removes { WhenFull::KeepRemoval } else { WhenFull::Keep }
+    }
+
     fn apply(self, state: &mut State, inode: u64) -> FileResult<()> {
         state.remove_pages(inode, self.whole)?;
         for (number, page) in self.edges {
@@ -40,13 +45,13 @@ impl Volume {
         inode: u64,
         changes: AttributeChanges,
     ) -> FileResult<Attributes> {
-        let _locked = self.lock_file(inode).await;
+        let _locked = self.lock_file(inode).await?;
         let mut zeroing = Zeroing::default();
         if let Some(size) = changes.size {
             self.check_range(inode, size, 0)?;
             zeroing = self.plan_zeroing(inode, size..u64::MAX).await?;
         }
-        let changed = self.shared.change(Needs::Nothing, |state| {
+        let changed = self.shared.change(zeroing.when_full(), |state| {
             zeroing.apply(state, inode)?;
             state.tree.set_attributes(inode, &changes)?;
             state.tree.attributes(inode)
@@ -71,7 +76,27 @@ impl Volume {
 
     /// Writes all of `data` or nothing.
     pub async fn write(&self, inode: u64, offset: u64, data: &[u8]) -> FileResult<()> {
-        let _locked = self.lock_file(inode).await;
+        self.write_with(WhenFull::Refuse, inode, offset, data).await
+    }
+
+    /// Writes pages of a mapped file. The kernel does not repeat such a write, and goes on showing the
+    /// pages. So even a full store takes them for now, and an error fails the whole volume.
+    pub async fn write_back(&self, inode: u64, offset: u64, data: &[u8]) -> FileResult<()> {
+        let outcome = self.write_with(WhenFull::Keep, inode, offset, data).await;
+        if outcome.is_err() && !self.shared.state.lock().is_closed {
+            self.shared.fail(Error::LostWrite);
+        }
+        outcome
+    }
+
+    async fn write_with(
+        &self,
+        when_full: WhenFull,
+        inode: u64,
+        offset: u64,
+        data: &[u8],
+    ) -> FileResult<()> {
+        let _locked = self.lock_file(inode).await?;
         let range = self.check_range(inode, offset, data.len() as u64)?;
         if range.is_empty() {
             return Ok(());
@@ -91,7 +116,7 @@ impl Volume {
                 pages.push(page.into());
             }
         }
-        let written = self.shared.change(Needs::Space, |state| {
+        let written = self.shared.change(when_full, |state| {
             state.write_pages(inode, numbers.start, pages)?;
             state.tree.note_write(inode, range.end)
         });
@@ -107,15 +132,19 @@ impl Volume {
         length: u64,
         keeps_size: bool,
     ) -> FileResult<()> {
-        let _locked = self.lock_file(inode).await;
+        let _locked = self.lock_file(inode).await?;
         let range = self.check_range(inode, offset, length)?;
-        let missing = length.saturating_sub(self.attributes(inode)?.allocated_bytes);
+        let pages = self.shared.pages_of(&range);
+        let holes = pages.len() as u64 - self.shared.lock()?.tree.written_pages(inode, pages);
+        let missing = holes * self.page_size() as u64;
         if missing > 0 && missing > self.space().await?.free_bytes {
             return Err(Errno::NOSPC);
         }
         let size = if keeps_size { 0 } else { range.end };
         let now = SystemTime::now();
-        self.shared.change(Needs::Space, |state| state.tree.note_modified(inode, size, now)).await
+        self.shared
+            .change(WhenFull::Refuse, |state| state.tree.note_modified(inode, size, now))
+            .await
     }
 
     /// Makes a range read as zeros, and frees the pages within it.
@@ -126,7 +155,7 @@ impl Volume {
         length: u64,
         keeps_size: bool,
     ) -> FileResult<()> {
-        let _locked = self.lock_file(inode).await;
+        let _locked = self.lock_file(inode).await?;
         let range = if keeps_size {
             self.check_range(inode, 0, 0)?;
             offset..offset.saturating_add(length)
@@ -135,7 +164,7 @@ impl Volume {
         };
         let size = if keeps_size { 0 } else { range.end };
         let zeroing = self.plan_zeroing(inode, range).await?;
-        let zeroed = self.shared.change(Needs::Nothing, |state| {
+        let zeroed = self.shared.change(zeroing.when_full(), |state| {
             zeroing.apply(state, inode)?;
             state.tree.note_modified(inode, size, SystemTime::now())
         });

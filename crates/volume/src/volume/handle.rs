@@ -9,11 +9,11 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     background,
-    shared::{Needs, Shared},
+    shared::{Shared, WhenFull},
     state::State,
 };
 use crate::{
-    Error, FileResult,
+    Errno, Error, FileResult,
     storage::{Claim, SnapshotReader, Storage},
     tree::Tree,
 };
@@ -22,10 +22,13 @@ use crate::{
 const MAX_DIRTY_BYTES: u64 = 6 << 20;
 /// A remote never fills up, and its commits take longer.
 const MAX_DIRTY_BYTES_WITH_REMOTE: u64 = 32 << 20;
+/// On a full store, mapped pages and changes of attributes are kept up to this.
+const MAX_KEPT_BYTES: u64 = 64 << 20;
 /// Half of the server's limit is left for the last call before a commit, which may write 1 MiB.
 const MIN_COMMIT_LIMIT_MIB: u64 = 4;
 /// Files whose numbers differ by a multiple of this share a lock.
 const FILE_LOCKS: usize = 256;
+const CLOSE_NOTICE_DELAY: Duration = Duration::from_secs(2);
 /// For the last calls to the server, on which no data depends.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -94,6 +97,7 @@ impl Volume {
             page_size: info.page_size,
             max_dirty_bytes: options.max_dirty_bytes.map_or(most, |bytes| bytes.clamp(1, most))
                 as usize,
+            max_kept_bytes: MAX_KEPT_BYTES.min(info.max_commit_bytes / 2) as usize,
             timeout: options.timeout,
             commit_due: Notify::new(),
             progress: Notify::new(),
@@ -124,14 +128,26 @@ impl Volume {
     /// Refuses further changes, and makes the earlier ones durable.
     pub async fn close(&self) -> Result<(), Error> {
         self.shared.state.lock().is_closed = true;
-        let synced = self.sync().await;
+        let synced = timeout(CLOSE_NOTICE_DELAY, self.sync()).await;
+        let synced = match synced {
+            Ok(synced) => synced,
+            Err(_) => {
+                tracing::warn!(
+                    "waiting for the server to store the last changes; a signal now loses them"
+                );
+                self.sync().await
+            }
+        };
         self.background.abort();
         if synced.is_err() {
             return Err(self.why_unsaved());
         }
         if let Storage::Writable(claim) = &self.shared.storage {
-            let _ = timeout(RELEASE_TIMEOUT, claim.note_unmount()).await;
+            let noted = timeout(RELEASE_TIMEOUT, claim.note_unmount()).await;
             claim.drop_lease();
+            if let Ok(Err(Error::LostCommits)) = noted {
+                return Err(Error::LostCommits);
+            }
         }
         self.shared.storage.client().with_timeout(RELEASE_TIMEOUT).flush().await;
         Ok(())
@@ -142,23 +158,25 @@ impl Volume {
         self.shared.failed().await
     }
 
-    pub(crate) fn fail(&self, cause: Error) {
-        self.shared.fail(cause);
-    }
-
     /// The inodes that have been looked up and not forgotten.
     pub(crate) fn referenced_inodes(&self) -> Vec<u64> {
         self.shared.state.lock().tree.referenced()
     }
 
-    pub(super) async fn lock_file(&self, inode: u64) -> tokio::sync::MutexGuard<'_, ()> {
-        self.file_locks[inode as usize % FILE_LOCKS].lock().await
+    pub(super) async fn lock_file(
+        &self,
+        inode: u64,
+    ) -> FileResult<tokio::sync::MutexGuard<'_, ()>> {
+        let lock = &self.file_locks[inode as usize % FILE_LOCKS];
+        timeout(self.shared.timeout, lock.lock()).await.map_err(|_| Errno::IO)
     }
 
     /// If this fails, the inode stays an orphan until the next mount.
     pub(super) async fn remove_if_unreachable(&self, inode: u64) {
-        let _ =
-            self.shared.change(Needs::Nothing, |state| state.remove_if_unreachable(inode)).await;
+        let _ = self
+            .shared
+            .change(WhenFull::KeepRemoval, |state| state.remove_if_unreachable(inode))
+            .await;
     }
 
     fn why_unsaved(&self) -> Error {

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use rustix::io::Errno;
 
-use super::{Volume, shared::Needs};
+use super::{Volume, shared::WhenFull};
 use crate::{Attributes, DirectoryEntry, FileResult, Kind, NewInode, RenameMode};
 
 /// `PATH_MAX` without its zero byte. This fits the shortest page.
@@ -48,7 +48,7 @@ impl Volume {
         if new.kind == Kind::SymbolicLink {
             return Err(Errno::INVAL);
         }
-        let created = self.shared.change(Needs::Space, |state| {
+        let created = self.shared.change(WhenFull::Refuse, |state| {
             let inode = state.tree.create(parent, name, new)?;
             state.tree.add_reference(inode)
         });
@@ -71,7 +71,7 @@ impl Volume {
         let mut page = target.to_vec();
         page.resize(self.page_size(), 0);
         let new = NewInode { kind: Kind::SymbolicLink, permissions: 0o777, uid, gid, device: 0 };
-        let created = self.shared.change(Needs::Space, |state| {
+        let created = self.shared.change(WhenFull::Refuse, |state| {
             let inode = state.tree.create(parent, name, new)?;
             state.write_pages(inode, 0, vec![page.into()])?;
             state.tree.note_modified(inode, target.len() as u64, SystemTime::now())?;
@@ -82,7 +82,7 @@ impl Volume {
 
     /// Gives a file another name.
     pub async fn link(&self, inode: u64, parent: u64, name: &[u8]) -> FileResult<Attributes> {
-        let linked = self.shared.change(Needs::Space, |state| {
+        let linked = self.shared.change(WhenFull::Refuse, |state| {
             state.tree.link(inode, parent, name)?;
             state.tree.add_reference(inode)
         });
@@ -106,7 +106,7 @@ impl Volume {
         to: (u64, &[u8]),
         mode: RenameMode,
     ) -> FileResult<()> {
-        let renamed = self.shared.change(Needs::Nothing, |state| {
+        let renamed = self.shared.change(WhenFull::Keep, |state| {
             let displaced = state.tree.rename(from, to, mode)?;
             displaced.map_or(Ok(()), |inode| state.remove_if_unreachable(inode))
         });
@@ -114,7 +114,7 @@ impl Volume {
     }
 
     async fn remove(&self, parent: u64, name: &[u8], is_directory: bool) -> FileResult<()> {
-        let removed = self.shared.change(Needs::Nothing, |state| {
+        let removed = self.shared.change(WhenFull::KeepRemoval, |state| {
             let inode = state.tree.remove(parent, name, is_directory)?;
             state.remove_if_unreachable(inode)
         });

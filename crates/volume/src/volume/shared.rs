@@ -9,13 +9,15 @@ use tokio::{sync::Notify, time::timeout};
 use super::state::State;
 use crate::{Error, FileResult, storage::Storage};
 
-/// Whether a change may be made while the store is full.
+/// What becomes of a change while the store is full.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Needs {
-    /// The change adds pages or records, and fails with `ENOSPC`.
-    Space,
-    /// The change removes or alters what exists. It is accepted, so that space can be freed.
-    Nothing,
+pub(super) enum WhenFull {
+    /// It fails with `ENOSPC`, since it adds data or names.
+    Refuse,
+    /// It is kept for a later commit, within a bound.
+    Keep,
+    /// It is always kept, since it frees space. Such changes are bounded by what the volume has.
+    KeepRemoval,
 }
 
 pub(super) struct Shared {
@@ -24,6 +26,8 @@ pub(super) struct Shared {
     pub page_size: usize,
     /// Changes wait while this much is dirty. A commit begins at half of it.
     pub max_dirty_bytes: usize,
+    /// The bound for [`WhenFull::Keep`].
+    pub max_kept_bytes: usize,
     pub timeout: Duration,
     /// Notified when a commit may have become due.
     pub commit_due: Notify,
@@ -41,7 +45,7 @@ impl Shared {
     /// Waits for room, and then applies a change. If `apply` fails, it must have changed nothing.
     pub async fn change<T>(
         &self,
-        needs: Needs,
+        when_full: WhenFull,
         apply: impl FnOnce(&mut State) -> FileResult<T>,
     ) -> FileResult<T> {
         if let Storage::ReadOnly(_) = self.storage {
@@ -50,7 +54,7 @@ impl Shared {
         loop {
             let is_store_full = {
                 let mut state = self.lock()?;
-                if self.admits(&state, needs)? {
+                if self.admits(&state, when_full)? {
                     let output = apply(&mut state)?;
                     state.commits.changed = state.dirty.round();
                     if self.is_commit_due(&state) {
@@ -119,13 +123,17 @@ impl Shared {
         }
     }
 
-    fn admits(&self, state: &State, needs: Needs) -> FileResult<bool> {
+    fn admits(&self, state: &State, when_full: WhenFull) -> FileResult<bool> {
         if state.is_closed {
             Err(Errno::IO)
-        } else if needs == Needs::Space && state.tree.is_full() {
+        } else if when_full == WhenFull::Refuse && state.tree.is_full() {
             Err(Errno::NOSPC)
         } else if state.commits.is_store_full() {
-            Ok(needs == Needs::Nothing)
+            Ok(match when_full {
+                WhenFull::Refuse => false,
+                WhenFull::Keep => state.dirty_bytes() < self.max_kept_bytes,
+                WhenFull::KeepRemoval => true,
+            })
         } else {
             Ok(self.has_room(state))
         }

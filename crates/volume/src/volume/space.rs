@@ -34,19 +34,12 @@ impl Volume {
         let free_bytes = if is_store_full || self.is_read_only() {
             0
         } else {
-            self.free_bytes_of_local_store().await.unwrap_or(UNLIMITED_BYTES)
+            match timeout(STATS_TIMEOUT, self.shared.storage.client().stats()).await {
+                Ok(Ok(stats)) => stats.available_bytes.unwrap_or(UNLIMITED_BYTES),
+                _ => UNLIMITED_BYTES,
+            }
         };
         let used_bytes = totals.pages * self.page_size() as u64;
         Ok(Space { used_bytes, free_bytes, files: totals.files })
-    }
-
-    async fn free_bytes_of_local_store(&self) -> Option<u64> {
-        let client = self.shared.storage.client();
-        if client.info().epoch > 0 {
-            return None;
-        }
-        let stats = timeout(STATS_TIMEOUT, client.stats()).await.ok()?.ok()?;
-        let reusable = stats.data_file_bytes.saturating_sub(stats.used_bytes);
-        Some(stats.disk_free_bytes?.saturating_add(reusable))
     }
 }

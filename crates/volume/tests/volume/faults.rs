@@ -108,6 +108,16 @@ async fn a_mount_does_not_go_on_over_lost_commits() {
 }
 
 #[tokio::test]
+async fn closing_reports_lost_commits_that_nothing_else_has_noticed() {
+    let mut server = local_server();
+    let volume = open(&server).await;
+    let mut copy = server.copy();
+    put(&volume, "file", b"lost").await;
+    server.become_copy_of(&mut copy);
+    assert!(matches!(volume.close().await, Err(Error::LostCommits)));
+}
+
+#[tokio::test]
 async fn a_long_outage_fails_calls_but_loses_nothing() {
     let mut server = local_server();
     let file = put(&open(&server).await, "file", &[1; 2 * PAGE_BYTES]).await;

@@ -110,6 +110,7 @@ async fn calls_past_a_limit_are_refused() {
     let too_long = AttributeChanges { size: Some(max_size + 1), ..Default::default() };
     assert_eq!(volume.set_attributes(file, too_long).await, Err(Errno::FBIG));
     assert_eq!(volume.allocate(file, 0, max_size, true).await, Err(Errno::NOSPC));
+    volume.allocate(file, max_size - 100, 100, true).await.unwrap();
     assert_eq!(volume.link(file, ROOT, &[b'a'; 256]).await, Err(Errno::NAMETOOLONG));
     assert_eq!(volume.link(file, ROOT, b"a/b").await, Err(Errno::INVAL));
     let link = volume.create_symbolic_link(ROOT, b"link", &[b'a'; 4096], (0, 0));
