@@ -189,16 +189,26 @@ def test_a_fenced_mount_fails_even_cached_reads_and_exits_with_the_cause(
         assert os.listdir(root) == []
 
 
-def test_a_full_store_gives_enospc_and_removing_a_file_ends_that(server, root):
-    def fill(path):
-        with path.open("wb", buffering=0) as file:
+def limit_files(server, size):
+    resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+
+
+def fill(path):
+    """A checkpoint may free a few more pages after the first refusal."""
+
+    def append():
+        with path.open("ab", buffering=0) as file:
             for _ in range(200):
                 file.write(b"x" * MIB)
 
-    resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (80 * MIB, -1))
+    assert [errno_of(append) for _ in range(3)] == [errno.ENOSPC] * 3
+
+
+def test_a_full_store_gives_enospc_and_removing_a_file_ends_that(server, root):
+    limit_files(server, 90 * MIB)
     with mounts.mounted([server], "v", root):
         write_synced(root / "old", b"o" * 16 * MIB)
-        assert errno_of(lambda: fill(root / "filler")) == errno.ENOSPC
+        fill(root / "filler")
         assert errno_of((root / "directory").mkdir) == errno.ENOSPC
         assert shutil.disk_usage(root).free == 0
         accepted = (root / "filler").stat().st_size
@@ -209,27 +219,18 @@ def test_a_full_store_gives_enospc_and_removing_a_file_ends_that(server, root):
         assert (root / "filler").read_bytes() == b"x" * accepted
 
 
-@pytest.mark.parametrize("mapped_mib", [1, 80])
-def test_a_full_store_keeps_mapped_pages_or_fails_the_mount(server, root, mapped_mib):
-    def limit_files(size):
-        resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (size, -1))
-
-    data = b"m" * mapped_mib * MIB
-    with mounts.mounted([server], "v", root) as mount:
-        descriptor = os.open(root / "mapped", os.O_CREAT | os.O_RDWR)
-        os.truncate(descriptor, len(data))
-        limit_files(60 * MIB)
-        assert errno_of(lambda: write_synced(root / "filler", b"x" * 60 * MIB)) == errno.ENOSPC
-        with mmap.mmap(descriptor, len(data)) as mapped:
-            mapped[:] = data
-            assert errno_of(mapped.flush) in (errno.ENOSPC, errno.EIO)
-            limit_files(-1)
-            assert errno_of(mapped.flush) == (None if mapped_mib == 1 else errno.EIO)
-        errno_of(lambda: os.close(descriptor))
-        assert mount.stop() == (0 if mapped_mib == 1 else 1)
-    if mapped_mib == 1:
-        with mounts.mounted([server], "v", root):
-            assert (root / "mapped").read_bytes() == data
+def test_a_full_store_keeps_mapped_pages(server, root):
+    limit_files(server, 60 * MIB)
+    with mounts.mounted([server], "v", root), (root / "mapped").open("w+b") as file:
+        file.truncate(MIB)
+        fill(root / "filler")
+        with mmap.mmap(file.fileno(), MIB) as mapped:
+            mapped[:] = b"m" * MIB
+            assert errno_of(mapped.flush) == errno.ENOSPC
+            limit_files(server, resource.RLIM_INFINITY)
+            mapped.flush()
+    with mounts.mounted([server], "v", root):
+        assert (root / "mapped").read_bytes() == b"m" * MIB
 
 
 def test_snapshots_and_past_moments_can_be_mounted_and_forked(server, root, tmp_path):

@@ -4,4 +4,5 @@ mod backups;
 mod failover;
 mod released_formats;
 mod remotes;
+mod volumes;
 mod warm_restart;

@@ -39,17 +39,18 @@ fn survives<T>(
 
 #[test]
 fn a_commit_that_frees_as_much_as_it_writes_is_accepted() {
-    let (disk, store, table) = filled(0..100, 1);
+    let (disk, store, table) = fresh(|options| options.log_bytes = 8 << 20);
+    write(&store, table, 0..600, 1).unwrap();
     block_on(store.checkpoint()).unwrap();
     disk.set_faults(|faults| faults.capacity_bytes = Some(0));
-    let refused = (100..).find(|page| write(&store, table, [*page], 1).is_err()).unwrap();
+    let refused = (600..).find(|page| write(&store, table, [*page], 1).is_err()).unwrap();
     let commit = |discarded| {
-        let mut commit = writing(table, [refused, refused + 1], 2);
+        let mut commit = writing(table, refused..refused + 60, 2);
         commit.discard(table, discarded).discard(table, 1 << 20..1 << 21);
         block_on(store.commit(commit))
     };
-    assert!(matches!(commit(0..1), Err(Error::DiskFull)));
-    commit(0..2).unwrap();
+    assert!(matches!(commit(0..59), Err(Error::DiskFull)));
+    commit(0..60).unwrap();
 }
 
 #[test]
