@@ -186,6 +186,8 @@ async fn write_first_header(client: &Client, id: TableId) -> Result<Known, Error
         tracing::info!("creating the volume {:?}", table.name);
         tree.totals()
     } else {
+        // With this discard the commit adds no page, so a full store accepts it and files can be removed.
+        commit.discard(id, HEADER_PAGE..=HEADER_PAGE);
         // There is no condition on the header, since a busy mount would make it fail for ever.
         read_header(&begun.snapshot, &table).await?.0.totals
     };
