@@ -36,6 +36,10 @@ naptime = 0.02
 FSX_RUN = 200_000
 FSX_SETTINGS = """
 flen = 4194304
+[opsize]
+# fsx takes the EINVAL of an empty fallocate for a failure.
+min = 1
+max = 65536
 [weights]
 close_open = 1
 invalidate = 1
