@@ -274,9 +274,10 @@ impl Filesystem for VolumeFilesystem {
             self.write_backs.note_write();
         }
         self.run(|volume| async move {
-            let outcome = match is_write_back {
-                true => volume.write_back(inode.0, offset, &data).await,
-                false => volume.write(inode.0, offset, &data).await,
+            let outcome = if is_write_back {
+                volume.write_back(inode.0, offset, &data).await
+            } else {
+                volume.write(inode.0, offset, &data).await
             };
             match outcome {
                 Ok(()) => reply.written(data.len() as u32),

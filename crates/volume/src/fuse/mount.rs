@@ -1,12 +1,16 @@
 //! A mount, from its start to its end.
 
-use std::{io, sync::Arc, thread};
+use std::{io, sync::Arc, thread, time::Duration};
 
 use fuser::{Config, INodeNo, MountOption, Notifier, Session, SessionACL, SessionUnmounter};
-use tokio::{runtime::Handle, sync::oneshot, task::spawn_blocking};
+use tokio::{runtime::Handle, sync::oneshot, task::spawn_blocking, time::sleep};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{MountPoint, filesystem::VolumeFilesystem, write_backs::WriteBacks};
 use crate::{Error, Volume};
+
+/// Longer than a mount without changes takes to end while its server is down.
+const NOTICE_DELAY: Duration = Duration::from_secs(5);
 
 /// How a volume appears on this machine.
 #[derive(Clone, Debug, Default)]
@@ -70,6 +74,10 @@ impl Mount {
             () = stop => None,
             () = drop_caches_after_failure(&self.volume, &self.notifier) => None,
         };
+        let _notice = AbortOnDropHandle::new(tokio::spawn(async {
+            sleep(NOTICE_DELAY).await;
+            tracing::warn!("waiting to store the last changes; stopping now would lose them");
+        }));
         let volume = self.volume.clone();
         let unmounted = match ended {
             Some(Ok(outcome)) => outcome.map_err(Error::from),

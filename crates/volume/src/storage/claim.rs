@@ -46,9 +46,10 @@ impl Claim {
         takes_over: bool,
     ) -> Result<(Self, Tree), Error> {
         let table = client.create_table_if_missing(name).await?;
-        let lease = match takes_over {
-            true => new_lease(client, &table),
-            false => lock_out_mounts(client, &table).await?,
+        let lease = if takes_over {
+            new_lease(client, &table)
+        } else {
+            lock_out_mounts(client, &table).await?
         };
         let known = write_first_header(client, table.id).await?;
         let claim = Self {

@@ -28,7 +28,6 @@ const MAX_KEPT_BYTES: u64 = 64 << 20;
 const MIN_COMMIT_LIMIT_MIB: u64 = 4;
 /// Files whose numbers differ by a multiple of this share a lock.
 const FILE_LOCKS: usize = 256;
-const CLOSE_NOTICE_DELAY: Duration = Duration::from_secs(2);
 /// For the last calls to the server, on which no data depends.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -128,16 +127,7 @@ impl Volume {
     /// Refuses further changes, and makes the earlier ones durable.
     pub async fn close(&self) -> Result<(), Error> {
         self.shared.state.lock().is_closed = true;
-        let synced = timeout(CLOSE_NOTICE_DELAY, self.sync()).await;
-        let synced = match synced {
-            Ok(synced) => synced,
-            Err(_) => {
-                tracing::warn!(
-                    "waiting for the server to store the last changes; a signal now loses them"
-                );
-                self.sync().await
-            }
-        };
+        let synced = self.sync().await;
         self.background.abort();
         if synced.is_err() {
             return Err(self.why_unsaved());
