@@ -26,8 +26,7 @@ class Daemon:
                 self.command, env=ENVIRONMENT, stdout=subprocess.PIPE, stderr=log, text=True
             )
         assert self.process.stdout is not None
-        self.first_line = self.process.stdout.readline()
-        if not self.first_line:
+        if not self.process.stdout.readline():
             raise RuntimeError(f"{self.command} failed: {self.log.read_text()[-2000:]}")
 
     def kill(self) -> None:

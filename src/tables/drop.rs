@@ -36,10 +36,10 @@ pub(super) fn drop_table(
     client: &Client,
     connection: &Connection,
 ) -> anyhow::Result<Listing> {
+    let totals = volume_totals(&table, client, None);
     // Even a volume whose header can't be read may be mounted.
-    let is_volume =
-        !matches!(volume_totals(&table, client, None), Err(eeva_volume::Error::NotAVolume));
-    let listing = Listing::new(table, client, None);
+    let is_volume = !matches!(totals, Err(eeva_volume::Error::NotAVolume));
+    let listing = Listing::with_totals(table, totals.ok(), client.page_size());
     if is_volume {
         runtime::start_on_this_thread()?.block_on(drop_volume(&listing.table, connection))?;
     } else {

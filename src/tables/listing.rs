@@ -35,7 +35,11 @@ impl Listing {
     /// is shown as a table, so that it can still be listed and dropped.
     pub fn new(table: Table, client: &Client, snapshot: Option<&Snapshot>) -> Self {
         let totals = volume_totals(&table, client, snapshot).ok();
-        let page_size = client.page_size();
+        Self::with_totals(table, totals, client.page_size())
+    }
+
+    /// For a caller that has already asked for the [`volume_totals`].
+    pub fn with_totals(table: Table, totals: Option<Totals>, page_size: usize) -> Self {
         Self {
             bytes: match totals {
                 Some(totals) => totals.pages.saturating_mul(page_size as u64),

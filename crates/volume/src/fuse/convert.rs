@@ -90,6 +90,5 @@ pub(super) fn attribute_changes(changes: SetAttr) -> AttributeChanges {
         size: changes.size,
         accessed: changes.atime.map(time),
         modified: changes.mtime.map(time),
-        changed: changes.ctime,
     }
 }

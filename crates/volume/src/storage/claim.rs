@@ -20,8 +20,7 @@ use crate::{
 pub(crate) struct Claim {
     pub(super) client: Client,
     pub table: TableId,
-    mount: u128,
-    /// The commit that first wrote `mount` to the header.
+    /// The commit that first wrote the mount's id to the header.
     claimed_at: Version,
     lease: Mutex<Option<Arc<Lease>>>,
     known: Mutex<Known>,
@@ -55,7 +54,6 @@ impl Claim {
         let claim = Self {
             client: client.clone(),
             table: table.id,
-            mount: known.header.mount,
             claimed_at: known.version,
             lease: Mutex::new(Some(Arc::new(lease))),
             known: Mutex::new(known),
@@ -67,9 +65,8 @@ impl Claim {
 
     /// Makes one attempt. After an error, [`verify`](Self::verify) before the next.
     pub async fn commit(&self, commit: Commit, totals: Totals) -> Result<(), Error> {
-        let run_id = self.known.lock().run_id;
-        self.commit_with(commit, Header { mount: self.mount, table: self.table, run_id, totals })
-            .await
+        let Known { header, run_id, .. } = *self.known.lock();
+        self.commit_with(commit, Header { run_id, totals, ..header }).await
     }
 
     /// Notes the unmount in the header, so that the next mount need not wait for this one.
@@ -120,10 +117,10 @@ impl Claim {
         if version < acknowledged {
             return Err(Error::LostCommits);
         }
-        if header.mount != self.mount {
+        let mut known = self.known.lock();
+        if header.mount != known.header.mount {
             return Err(Error::TakenOver);
         }
-        let mut known = self.known.lock();
         known.note_commit(version, header);
         known.run_id = begun.run_id;
         Ok(begun.run_id)

@@ -61,7 +61,6 @@ pub struct AttributeChanges {
     pub size: Option<u64>,
     pub accessed: Option<SystemTime>,
     pub modified: Option<SystemTime>,
-    pub changed: Option<SystemTime>,
 }
 
 /// What is known of an inode beside its record.
@@ -161,7 +160,7 @@ impl Tree {
         inode.gid = changes.gid.unwrap_or(inode.gid);
         inode.accessed = changes.accessed.unwrap_or(inode.accessed);
         inode.modified = changes.modified.unwrap_or(inode.modified);
-        inode.changed = changes.changed.unwrap_or(now);
+        inode.changed = now;
         Ok(())
     }
 
