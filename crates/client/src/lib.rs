@@ -44,6 +44,7 @@
 #![forbid(unsafe_code)]
 
 mod address;
+mod allocator;
 mod api;
 pub mod blocking;
 mod cache;
@@ -57,9 +58,10 @@ mod transport;
 mod types;
 mod unique_id;
 
+pub use allocator::{Allocated, Allocator, PageReader, PageWriter};
 pub use api::{
     Advice, Begun, Client, Commit, CommitStream, Lease, Lookup, NamedSnapshot, Notice, Prediction,
-    Promotion, Scan, ScanRange, Snapshot, Transaction, Watch,
+    Promotion, Scan, ScanRange, Snapshot, Transaction, TransactionRetry, Watch,
 };
 pub use bytes::Bytes;
 pub use cache::{Cache, CacheStats};

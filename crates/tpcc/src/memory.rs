@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use eeva_client::Access;
+use eeva_client::{Access, PageReader, PageWriter, TableId};
 
 use crate::{
     Result,
-    pager::{PageId, Pager, Source},
+    pager::{PageId, Source},
 };
 
 #[derive(Clone, Default)]
@@ -30,8 +30,14 @@ impl Source for Memory {
     }
 }
 
-impl Pager for Memory {
-    fn write(&mut self, id: PageId, data: Bytes) {
-        self.pages.insert(id, data);
+impl PageReader for Memory {
+    async fn read_or_zeros(&mut self, table: TableId, page: u64) -> eeva_client::Result<Bytes> {
+        Ok(self.pages.get(&(table, page)).cloned().unwrap_or_default())
+    }
+}
+
+impl PageWriter for Memory {
+    fn write_page(&mut self, table: TableId, page: u64, data: Bytes) {
+        self.pages.insert((table, page), data);
     }
 }

@@ -1,13 +1,13 @@
 //! The traits through which trees read and write pages.
 
 use bytes::Bytes;
-use eeva_client::{Access, Snapshot, TableId, Transaction};
+use eeva_client::{Access, PageReader, PageWriter, Snapshot, TableId, Transaction};
 
 use crate::Result;
 
 pub(crate) type PageId = (TableId, u64);
 
-pub(crate) trait Source {
+pub(crate) trait Source: PageReader {
     /// The pages in the order asked for, in one round trip.
     async fn read(&mut self, pages: &[PageId], access: Access) -> Result<Vec<Bytes>>;
 
@@ -17,9 +17,13 @@ pub(crate) trait Source {
     }
 }
 
-pub(crate) trait Pager: Source {
-    fn write(&mut self, id: PageId, data: Bytes);
+pub(crate) trait Pager: Source + PageWriter {
+    fn write(&mut self, (table, page): PageId, data: Bytes) {
+        self.write_page(table, page, data);
+    }
 }
+
+impl<P: Source + PageWriter> Pager for P {}
 
 impl Source for Transaction {
     async fn read(&mut self, pages: &[PageId], access: Access) -> Result<Vec<Bytes>> {
@@ -28,12 +32,6 @@ impl Source for Transaction {
 
     fn read_cached(&mut self, (table, page): PageId) -> Option<Bytes> {
         Transaction::read_cached(self, table, page)
-    }
-}
-
-impl Pager for Transaction {
-    fn write(&mut self, (table, page): PageId, data: Bytes) {
-        Transaction::write(self, table, page, data);
     }
 }
 

@@ -1,6 +1,7 @@
 //! The client crate against a running server.
 
 mod access;
+mod allocation;
 pub mod caches;
 mod calls;
 pub mod certificates;

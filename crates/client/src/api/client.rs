@@ -1,6 +1,10 @@
 //! The async client: connecting, the catalog, reads and snapshots.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    sync::{Arc, atomic::AtomicU16},
+    time::Duration,
+};
 
 use eeva_proto::{self as proto, OpenSnapshotRequest};
 
@@ -12,6 +16,7 @@ use crate::{
     options::MAX_TIMEOUT,
     transport::{Call, Reply, TimeLimit},
     types::table_from_wire,
+    unique_id::unique_id,
 };
 
 /// A connection to a server, for use within a tokio runtime. Clones share the connection, and any
@@ -25,13 +30,17 @@ pub struct Client {
     pub(super) timeout: Duration,
     /// The oldest version that reads may show, as set by [`at_least`](Self::at_least).
     pub(super) at_least: Version,
+    /// Where the next transaction that allocates a page starts to look for one.
+    pub(super) next_partition: Arc<AtomicU16>,
 }
 
 impl Client {
     /// Connects to an address, or as [`Options`] say. Fails at once if no server is there.
     pub async fn connect(options: impl Into<Options>) -> Result<Self> {
         let (manager, writer) = ConnectionManager::connect(options.into()).await?;
-        Ok(Self { timeout: manager.options.timeout, manager, writer, at_least: Version(0) })
+        let timeout = manager.options.timeout;
+        let next_partition = Arc::new(AtomicU16::new(unique_id()? as u16));
+        Ok(Self { timeout, manager, writer, at_least: Version(0), next_partition })
     }
 
     /// A clone whose calls have another [timeout](Options::timeout).

@@ -9,6 +9,7 @@
 //! A write that may have been applied fails with [`OutcomeUnknown`](crate::Error::OutcomeUnknown).
 
 mod admin;
+mod allocation;
 mod begin;
 mod client;
 mod commit;
@@ -23,6 +24,7 @@ mod page_ranges;
 mod replicas;
 mod scan;
 mod snapshot;
+mod transact;
 mod transaction;
 mod view;
 mod watch;
@@ -37,6 +39,6 @@ pub use lease::Lease;
 pub use replicas::Promotion;
 pub use scan::{Scan, ScanRange};
 pub use snapshot::Snapshot;
+pub use transact::TransactionRetry;
 pub use transaction::Transaction;
-pub(crate) use transaction::TransactionRetry;
 pub use watch::{Notice, Watch};

@@ -8,8 +8,8 @@ use futures::future::join_all;
 
 use super::page_ranges::{PageRanges, page_range};
 use crate::{
-    Access, Client, Commit, Durability, Error, Page, Result, Snapshot, Table, TableId, Version,
-    connection::Backoff,
+    Access, Client, Commit, Durability, Error, Page, Pages, Result, Snapshot, Table, TableId,
+    Version,
 };
 
 type PageKey = (TableId, u64);
@@ -24,6 +24,8 @@ type PageKey = (TableId, u64);
 pub struct Transaction {
     snapshot: Snapshot,
     fetched: HashMap<PageKey, (Version, Bytes)>,
+    /// Pages of the snapshot that the commit does not depend on.
+    peeked: HashMap<PageKey, (Version, Bytes)>,
     written: HashMap<PageKey, Bytes>,
     lengths: HashMap<TableId, TableLength>,
     /// A page in `written` was written after any discard of it.
@@ -32,7 +34,11 @@ pub struct Transaction {
     hits: u64,
     cached: u64,
     /// Whether a read found the snapshot expired, whatever the caller did with the error.
-    expired: bool,
+    pub(super) expired: bool,
+    /// Whether `transact` has run this transaction before.
+    pub(super) is_retry: bool,
+    /// The partition of the last page that was allocated or freed.
+    pub(super) partition: Option<u16>,
 }
 
 /// What a transaction has read of a table's length, and how it has changed the length.
@@ -69,6 +75,7 @@ impl Client {
         Ok(Transaction {
             snapshot: self.snapshot_for_transaction().await?,
             fetched: HashMap::default(),
+            peeked: HashMap::default(),
             written: HashMap::default(),
             lengths: HashMap::default(),
             discarded: HashMap::default(),
@@ -76,27 +83,9 @@ impl Client {
             hits: 0,
             cached: 0,
             expired: false,
+            is_retry: false,
+            partition: None,
         })
-    }
-
-    /// Runs `body` in a transaction and commits. After a conflict or an expired snapshot, backs off
-    /// and retries, up to [`max_attempts`](crate::Options::max_attempts) times in all, so `body`
-    /// should have no other effects. Any other error from `body` rolls back and is returned.
-    ///
-    /// Within a spawned task, write `async move |transaction|` and let the closure own what it
-    /// uses. The compiler can't prove that an async closure which borrows is `Send`.
-    pub async fn transact<T, E: From<Error>>(
-        &self,
-        mut body: impl AsyncFnMut(&mut Transaction) -> Result<T, E>,
-    ) -> Result<T, E> {
-        let mut attempts = TransactionRetry::new(self);
-        loop {
-            let mut transaction = attempts.client.begin().await?;
-            let outcome = body(&mut transaction).await;
-            if let Some(result) = attempts.finish_attempt(transaction, outcome).await {
-                return result;
-            }
-        }
     }
 }
 
@@ -197,7 +186,7 @@ impl Transaction {
 
     /// How many pages the transaction has fetched from the server.
     pub fn pages_fetched(&self) -> u64 {
-        self.fetched.len() as u64 - self.cached
+        (self.fetched.len() + self.peeked.len()) as u64 - self.cached
     }
 
     /// How many pages the transaction has taken from the client's [cache](crate::Cache).
@@ -217,7 +206,7 @@ impl Transaction {
         if self.written.is_empty() && self.discarded.is_empty() && !has_resized {
             return Ok(self.version());
         }
-        let client = self.snapshot.view().client.clone();
+        let client = self.client().clone();
         // `into_commit` closes the snapshot, so the server needn't keep the pages being replaced.
         client.commit(self.into_commit()).await
     }
@@ -269,6 +258,57 @@ impl Transaction {
             Some(_) => _ = commit.resize(table, length.end),
             // A resize could truncate a table whose length is unknown.
             None => _ = commit.write(table, last, self.zeros()),
+        }
+    }
+
+    pub(super) fn client(&self) -> &Client {
+        self.snapshot.view().client
+    }
+
+    /// The pages as this transaction has left them, with zeros for those past the end. The commit
+    /// depends neither on the pages nor on the table's length.
+    pub(super) async fn peek(&mut self, table: TableId, pages: &[u64]) -> Result<Vec<Bytes>> {
+        let is_missing = |&page: &u64| {
+            self.needs_fetch((table, page)) && !self.peeked.contains_key(&(table, page))
+        };
+        let missing = Vec::from_iter(pages.iter().copied().filter(is_missing));
+        if !missing.is_empty() {
+            let found = self.read_existing(table, &missing).await;
+            let found = found.map_err(|error| self.note_error(error))?;
+            self.hits += found.hits;
+            self.cached += found.cached;
+            let unwritten = (Version(0), self.zeros());
+            self.peeked.extend(missing.iter().map(|&page| ((table, page), unwritten.clone())));
+            let entry = |page: Page| ((table, page.number), (page.version, page.data));
+            self.peeked.extend(found.pages.into_iter().map(entry));
+        }
+        let local = |&page: &u64| {
+            let id = (table, page);
+            match self.peeked.get(&id) {
+                Some((_, data)) if self.needs_fetch(id) && !self.is_discarded(id) => data.clone(),
+                _ => self.local_page(id).unwrap_or_else(|_| self.zeros()),
+            }
+        };
+        Ok(pages.iter().map(local).collect())
+    }
+
+    /// Makes the commit depend on a page from [`peek`](Self::peek), even one past the end.
+    pub(super) fn depend_on_peeked(&mut self, table: TableId, page: u64) {
+        if let Some(peeked) = self.peeked.remove(&(table, page)) {
+            self.fetched.insert((table, page), peeked);
+        }
+    }
+
+    /// Those of the pages that the snapshot's table reaches.
+    async fn read_existing(&self, table: TableId, pages: &[u64]) -> Result<Pages> {
+        match self.snapshot.read(table, pages, Access::Get).await {
+            Err(Error::OutOfRange(_)) if pages.len() == 1 => Ok(Pages::default()),
+            Err(Error::OutOfRange(_)) => {
+                let page_count = self.snapshot.view().table_by_id(table).await?.page_count;
+                let pages = Vec::from_iter(pages.iter().copied().filter(|&page| page < page_count));
+                self.snapshot.read(table, &pages, Access::Get).await
+            }
+            read => read,
         }
     }
 
@@ -373,42 +413,5 @@ impl std::fmt::Debug for Transaction {
             .field("fetched", &self.fetched.len())
             .field("written", &self.written.len())
             .finish_non_exhaustive()
-    }
-}
-
-/// Retries whole transactions, for both the async and the blocking `transact`.
-pub(crate) struct TransactionRetry {
-    /// The client on which the next attempt begins.
-    pub client: Client,
-    attempts_left: u32,
-    backoff: Backoff,
-}
-
-impl TransactionRetry {
-    pub fn new(client: &Client) -> Self {
-        let attempts_left = client.manager.options.max_attempts;
-        Self { client: client.clone(), attempts_left, backoff: Backoff::default() }
-    }
-
-    /// Commits or rolls back. Returns the final result, or backs off and returns `None`.
-    pub async fn finish_attempt<T, E: From<Error>>(
-        &mut self,
-        transaction: Transaction,
-        outcome: Result<T, E>,
-    ) -> Option<Result<T, E>> {
-        self.attempts_left = self.attempts_left.saturating_sub(1);
-        match outcome {
-            Err(_) if transaction.expired && self.attempts_left > 0 => drop(transaction),
-            Err(error) => return Some(Err(error)),
-            Ok(value) => match transaction.commit().await {
-                Ok(_) => return Some(Ok(value)),
-                Err(error) if error.is_retryable() && self.attempts_left > 0 => {}
-                Err(error) => return Some(Err(error.into())),
-            },
-        }
-        // Retry on the writer, since a replica may not have the conflicting commit yet.
-        self.client = self.client.at_least(Version(self.client.least_version())).on_writer();
-        self.backoff.pause().await;
-        None
     }
 }

@@ -244,6 +244,8 @@ impl Transaction {
         async fn read(&mut self, table: TableId, page: u64, access: Access) -> Result<Bytes>;
         async fn read_many(&mut self, pages: &[(TableId, u64)], access: Access) -> Result<Vec<Bytes>>;
         async fn page_count(&mut self, table: &Table) -> Result<u64>;
+        async fn allocate(&mut self, table: TableId) -> Result<u64>;
+        async fn free(&mut self, table: TableId, page: u64) -> Result<()>;
     }
 
     /// See [`crate::Transaction::commit`].

@@ -45,12 +45,12 @@ mod runner;
 use std::time::Duration;
 
 pub use handles::{CommitStream, Lease, Scan, Snapshot, StartedRead, Transaction, Watch};
-use runner::Runner;
+pub use runner::Runner;
 
 use crate::{
     Access, Advice, Begun, Commit, Compaction, Error, History, Info, Lookup, Moment, NamedSnapshot,
-    Options, Page, Pages, Promotion, Result, ScanRange, Stats, Table, TableId, Usage, Version,
-    api::TransactionRetry,
+    Options, Page, Pages, Promotion, Result, ScanRange, Stats, Table, TableId, TransactionRetry,
+    Usage, Version,
 };
 
 /// A blocking [`crate::Client`]. Clones share the connection, also between threads.
@@ -186,7 +186,7 @@ impl Client {
         let mut attempts = TransactionRetry::new(&self.inner);
         loop {
             let mut transaction =
-                Transaction::new(self.runner.run(attempts.client.begin())?, &self.runner);
+                Transaction::new(self.runner.run(attempts.begin())?, &self.runner);
             let outcome = body(&mut transaction);
             let finishing = attempts.finish_attempt(transaction.inner, outcome);
             if let Some(result) = self.runner.run_local(finishing) {

@@ -28,8 +28,10 @@ thread_local! {
     static HAS_RUN: Cell<bool> = const { Cell::new(false) };
 }
 
+/// Runs calls of an async [`Client`](crate::Client) on the calling thread. Bindings for other
+/// languages use it to wait for a call a little at a time. Clones share the runtime.
 #[derive(Clone, Debug)]
-pub(super) struct Runner(Arc<Shared>);
+pub struct Runner(Arc<Shared>);
 
 struct Shared {
     runtime: Runtime,
@@ -46,6 +48,7 @@ impl std::fmt::Debug for Shared {
 }
 
 impl Runner {
+    /// Fails within a tokio runtime.
     pub fn new(hooks: &'static dyn Hooks) -> Result<Self> {
         if Handle::try_current().is_ok() {
             let advice = "the blocking client can't run within tokio; use the async client";
@@ -62,16 +65,17 @@ impl Runner {
         Ok(Self(Arc::new(Shared { runtime, hooks, last_run, callers, spin })))
     }
 
-    pub fn ptr_eq(&self, other: &Self) -> bool {
+    pub(super) fn ptr_eq(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
     }
 
+    /// Runs a call to its end, and meanwhile the tasks of the connections that were made here.
     pub fn run<T: Send>(&self, call: impl Future<Output = T> + Send) -> T {
         self.on_live_thread(|| self.run_local(call))
     }
 
     /// Runs a call that is not `Send`, and so can't move to another thread.
-    pub fn run_local<T>(&self, call: impl Future<Output = T>) -> T {
+    pub(super) fn run_local<T>(&self, call: impl Future<Output = T>) -> T {
         self.0.hooks.before_io();
         // Nothing has polled the socket since the last call. A commit sent on a connection that
         // closed long ago would be in doubt for no reason.
@@ -109,18 +113,26 @@ impl Runner {
     }
 
     /// Sends a call's requests. The call then progresses whenever another call runs the runtime.
-    pub fn start<T: Send + 'static>(
+    pub(super) fn start<T: Send + 'static>(
         &self,
         call: impl Future<Output = T> + Send + 'static,
     ) -> AbortOnDropHandle<T> {
-        let task = AbortOnDropHandle::new(self.0.runtime.spawn(call));
+        let task = self.spawn(call);
         self.flush();
         task
     }
 
+    /// Adds a task, which progresses whenever some thread runs a call.
+    pub fn spawn<T: Send + 'static>(
+        &self,
+        call: impl Future<Output = T> + Send + 'static,
+    ) -> AbortOnDropHandle<T> {
+        AbortOnDropHandle::new(self.0.runtime.spawn(call))
+    }
+
     /// Runs the tasks that are ready. A plain yield would not run them while another thread holds
     /// the runtime and is about to leave it.
-    fn flush(&self) {
+    pub fn flush(&self) {
         self.on_live_thread(|| {
             self.0.hooks.before_io();
             let _ = self.0.runtime.block_on(async { tokio::spawn(tokio::task::yield_now()).await });

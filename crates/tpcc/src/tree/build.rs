@@ -1,8 +1,9 @@
 //! Bulk loading: a tree from sorted rows, bottom up, with full pages.
 
 use bytes::Bytes;
+use eeva_client::Allocator;
 
-use super::{NodeId, Tree, allocator::Link};
+use super::{NodeId, Tree};
 use crate::pager::PageId;
 
 pub(crate) struct Builder {
@@ -16,7 +17,12 @@ pub(crate) struct Builder {
 
 impl Builder {
     pub fn new(tree: Tree) -> Self {
-        Self { tree, open: vec![Vec::new()], end: NodeId::FIRST_ALLOCATED, pages: Vec::new() }
+        Self {
+            tree,
+            open: vec![Vec::new()],
+            end: NodeId(Allocator::FIRST_INDEX),
+            pages: Vec::new(),
+        }
     }
 
     /// Adds a row whose key is above all earlier ones.
@@ -32,9 +38,9 @@ impl Builder {
             level += 1;
         }
         let root = self.tree.encode(level, &self.open[usize::from(level)]);
-        let allocator = self.tree.encode_link(Link { next_free: None, end: self.end });
+        let (header_page, header) = self.tree.allocator().header_for(self.end.0);
         self.pages.push((self.tree.page(NodeId::ROOT), root));
-        self.pages.push((self.tree.page(NodeId::ALLOCATOR), allocator));
+        self.pages.push(((self.tree.table, header_page), header));
         self.pages
     }
 

@@ -50,7 +50,8 @@ impl Tree {
         while node.len() == 1
             && let Some(parent) = ancestors.pop()
         {
-            self.free(pager, node.id).await?;
+            let freed = self.allocator().free(pager, node.id.0).await;
+            freed.map_err(|error| self.allocator_failed(error))?;
             (node, slot) = parent;
         }
         let entries = node.spliced(slot..slot + 1, &[]);
@@ -74,7 +75,8 @@ impl Tree {
         level: u8,
         entries: &[u8],
     ) -> Result<Vec<u8>> {
-        let node = self.allocate(pager).await?;
+        let index = self.allocator().allocate(pager).await;
+        let node = NodeId(index.map_err(|error| self.allocator_failed(error))?);
         pager.write(self.page(node), self.encode(level, entries));
         Ok(self.pointer(entries, node))
     }

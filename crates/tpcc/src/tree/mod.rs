@@ -2,13 +2,11 @@
 //!
 //! A commit depends on every page that its transaction read, so a root or a page counter that all
 //! warehouses shared would make them conflict at every split. Each warehouse therefore has a tree
-//! of its own within the table. The trees take the table's pages in turn, which keeps it dense
-//! without anybody depending on its length.
+//! of its own within the table. Each tree has one partition of the table, with an [`Allocator`].
 //!
 //! Changes go through the caller's transaction, which makes them atomic across a crash. A damaged
 //! page gives an error, not a panic.
 
-mod allocator;
 mod build;
 mod change;
 mod find;
@@ -18,7 +16,7 @@ mod tests;
 mod verify;
 
 pub(crate) use build::Builder;
-use eeva_client::TableId;
+use eeva_client::{Allocator, TableId};
 pub(crate) use find::{Probe, find};
 
 use crate::{Error, pager::PageId};
@@ -26,15 +24,13 @@ use crate::{Error, pager::PageId};
 /// The longest key of any table.
 pub(crate) const MAX_KEY_BYTES: usize = 40;
 
-/// A page's number within its tree.
+/// A page's index within its tree's partition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct NodeId(u32);
 
 impl NodeId {
     /// The root never moves: when it splits, both halves go to new nodes.
     const ROOT: Self = Self(0);
-    const ALLOCATOR: Self = Self(1);
-    const FIRST_ALLOCATED: Self = Self(2);
 }
 
 /// What all of a table's trees have in common.
@@ -59,7 +55,22 @@ pub(crate) struct Tree {
 
 impl Tree {
     fn page(&self, node: NodeId) -> PageId {
-        (self.table, u64::from(node.0) * u64::from(self.partitions) + u64::from(self.partition))
+        (self.table, self.allocator().page(node.0))
+    }
+
+    fn allocator(&self) -> Allocator {
+        let Self { table, page_size, partition, partitions, .. } = *self;
+        Allocator { table, page_size, partition, partitions }
+    }
+
+    /// The allocator refuses a call only if one of its pages, or a pointer, is damaged.
+    fn allocator_failed(&self, error: eeva_client::Error) -> Error {
+        match error {
+            eeva_client::Error::InvalidArgument(problem) => {
+                Error::Damaged(format!("{}: {problem}", self.layout.name))
+            }
+            other => other.into(),
+        }
     }
 
     fn damaged(&self, node: NodeId, problem: &str) -> Error {

@@ -29,13 +29,14 @@ impl Tree {
         source: &mut impl Source,
         mut visit: impl FnMut(&[u8]),
     ) -> Result<u64> {
-        let allocator = self.read_link(source, NodeId::ALLOCATOR).await?;
-        let mut seen = HashSet::from([NodeId::ROOT, NodeId::ALLOCATOR]);
+        let allocated = self.allocator().allocated(source).await;
+        let allocated = allocated.map_err(|error| self.allocator_failed(error))?;
+        let mut seen = HashSet::new();
         let mut claim = |node: NodeId| {
-            if node.0 < allocator.end.0 && seen.insert(node) {
+            if allocated.contains(node.0) && seen.insert(node) {
                 return Ok(());
             }
-            Err(self.damaged(node, "it is used twice, or was never allocated"))
+            Err(self.damaged(node, "it is used twice, or is not allocated"))
         };
         let mut level_nodes =
             vec![Expected { node: NodeId::ROOT, level: None, low: None, high: None }];
@@ -60,14 +61,9 @@ impl Tree {
             }
             level_nodes = below;
         }
-        let mut next_free = allocator.next_free;
-        while let Some(node) = next_free {
-            claim(node)?;
-            next_free = self.read_link(source, node).await?.next_free;
-        }
-        match (0..allocator.end.0).map(NodeId).find(|node| !seen.contains(node)) {
+        match allocated.iter().map(NodeId).find(|node| !seen.contains(node)) {
             Some(lost) => Err(self.damaged(lost, "it is neither in the tree nor free")),
-            None => Ok(seen.len() as u64),
+            None => Ok(allocated.end().into()),
         }
     }
 
