@@ -30,17 +30,27 @@ thread_local! {
 /// This process's one value of type `T`. The child of a fork gets a new one. The first call installs
 /// the fork handlers, after which the library must never be unloaded.
 pub fn process_local<T: Any + Default + Send + Sync>() -> Arc<T> {
-    static INSTALL: Once = Once::new();
-    // SAFETY: the handlers are sound at any fork, and the library is never unloaded.
-    INSTALL.call_once(|| unsafe {
-        libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child));
-    });
-    let locals = &mut lock(&PROCESS).locals;
+    let locals = &mut lock_process().locals;
     locals.iter().find_map(|local| local.clone().downcast().ok()).unwrap_or_else(|| {
         let local = Arc::<T>::default();
         locals.push(local.clone());
         local
     })
+}
+
+fn lock_process() -> MutexGuard<'static, Process> {
+    static INSTALL: Once = Once::new();
+    // SAFETY: the handlers are sound at any fork, and the library is never unloaded.
+    INSTALL.call_once(|| unsafe {
+        libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child));
+    });
+    lock(&PROCESS)
+}
+
+/// Calls `handler` when the process exits normally.
+pub(crate) fn at_exit(handler: extern "C" fn()) {
+    // SAFETY: the library is never unloaded.
+    unsafe { libc::atexit(handler) };
 }
 
 /// A value that only the process that made it may use or drop. A child lacks the parent's threads, may
@@ -60,6 +70,16 @@ impl<T> ForkGuard<T> {
     pub fn get(&self) -> Option<&T> {
         if self.process_id == process::id() { self.value.as_ref() } else { None }
     }
+
+    /// `None` in the child of a fork.
+    pub fn get_mut(&mut self) -> Option<&mut T> {
+        if self.process_id == process::id() { self.value.as_mut() } else { None }
+    }
+
+    /// `None` in the child of a fork.
+    pub fn into_inner(mut self) -> Option<T> {
+        if self.process_id == process::id() { self.value.take() } else { None }
+    }
 }
 
 impl<T> Drop for ForkGuard<T> {
@@ -70,11 +90,12 @@ impl<T> Drop for ForkGuard<T> {
     }
 }
 
-pub(crate) struct ProcessHooks;
+/// Makes a forked child close a client's sockets, and keeps signals away from the client.
+pub struct ProcessHooks;
 
 impl Hooks for ProcessHooks {
     fn socket_opened(&self, socket: RawFd) {
-        lock(&PROCESS).sockets.push(socket);
+        lock_process().sockets.push(socket);
     }
 
     fn socket_closing(&self, socket: RawFd) {

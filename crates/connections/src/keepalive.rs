@@ -1,6 +1,7 @@
 //! The thread that renews snapshots and leases while the host program makes no call.
 
 use std::{
+    any::Any,
     sync::{
         Arc, Mutex, Weak,
         mpsc::{self, Receiver, RecvTimeoutError, SyncSender},
@@ -19,6 +20,7 @@ use crate::{StaleSnapshot, lock, signals};
 /// A lease survives the loss or delay of a few renewals.
 const RENEWALS_PER_TIMEOUT: u32 = 4;
 const MAX_INTERVAL: Duration = Duration::from_secs(5);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A connection's keepalive threads. They end once this and all its registrations are dropped.
 pub struct KeepAlive {
@@ -30,6 +32,13 @@ pub struct KeepAlive {
 struct Registry {
     registrations: Mutex<Vec<Weak<Registration>>>,
     stale_snapshots: Mutex<Vec<Weak<StaleSnapshot>>>,
+    kept_open: Mutex<Option<KeptOpen>>,
+}
+
+/// A reference to the connection that owns the keepalive threads.
+struct KeptOpen {
+    _connection: Arc<dyn Any + Send + Sync>,
+    last_used: Instant,
 }
 
 /// The snapshot and the lease claim that are renewed for one user of a table.
@@ -69,9 +78,9 @@ impl KeepAlive {
     /// If reads may go to another server than leases do, each gets a thread, since either may stall.
     pub(crate) fn start(has_two_servers: bool) -> Result<Self> {
         let threads: &[&[Job]] = if has_two_servers {
-            &[&[Registry::renew_leases], &[Registry::renew_snapshots]]
+            &[&[Registry::renew_leases], &[Registry::renew_snapshots, Registry::close_if_idle]]
         } else {
-            &[&[Registry::renew_leases, Registry::renew_snapshots]]
+            &[&[Registry::renew_leases, Registry::renew_snapshots, Registry::close_if_idle]]
         };
         let mut keepalive = Self { registry: Arc::default(), wakers: Vec::new() };
         for &jobs in threads {
@@ -97,6 +106,17 @@ impl KeepAlive {
         lock(&self.registry.registrations).push(Arc::downgrade(&registration));
         registration.wake();
         registration
+    }
+
+    /// Holds `connection` until it has had no registration for a minute. `None` drops it now.
+    pub(crate) fn keep_open(&self, connection: Option<Arc<dyn Any + Send + Sync>>) {
+        let kept =
+            connection.map(|_connection| KeptOpen { _connection, last_used: Instant::now() });
+        *lock(&self.registry.kept_open) = kept;
+    }
+
+    pub(crate) fn has_users(&self) -> bool {
+        lock(&self.registry.registrations).iter().any(|entry| entry.strong_count() > 0)
     }
 
     /// The registered stale snapshot with the same table and maximum age, or else `new`.
@@ -130,6 +150,19 @@ impl Registry {
                 return;
             }
         }
+    }
+
+    fn close_if_idle(&self, all: &[Arc<Registration>], _: bool) -> Option<Instant> {
+        let mut kept_open = lock(&self.kept_open);
+        let kept = kept_open.as_mut()?;
+        if !all.is_empty() {
+            kept.last_used = Instant::now();
+        }
+        let idle = kept_open.take_if(|kept| kept.last_used.elapsed() >= IDLE_TIMEOUT);
+        // Closing waits for the server, so unlock first.
+        drop(kept_open);
+        drop(idle);
+        None
     }
 
     fn renew_leases(&self, all: &[Arc<Registration>], is_renewal: bool) -> Option<Instant> {
@@ -205,6 +238,21 @@ impl Registration {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_connection_is_dropped_only_once_it_has_been_idle() {
+        let keepalive = KeepAlive { registry: Arc::default(), wakers: Vec::new() };
+        let connection = Arc::new(());
+        keepalive.keep_open(Some(connection.clone()));
+        let is_kept_after = |time: Duration, users: &[Arc<Registration>]| {
+            lock(&keepalive.registry.kept_open).as_mut().unwrap().last_used -= time;
+            keepalive.registry.close_if_idle(users, false);
+            Arc::strong_count(&connection) == 2
+        };
+        assert!(is_kept_after(IDLE_TIMEOUT, &[keepalive.register(TableId(1), MAX_INTERVAL)]));
+        assert!(is_kept_after(IDLE_TIMEOUT / 2, &[]));
+        assert!(!is_kept_after(IDLE_TIMEOUT / 2, &[]));
+    }
 
     #[test]
     fn a_renewal_that_outlasts_the_interval_is_still_followed_by_a_whole_one() {

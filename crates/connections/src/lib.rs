@@ -5,6 +5,8 @@
 //!
 //! - A registered lease or snapshot is renewed until the process stops, dies or loses the server. A
 //!   failed renewal is not reported here: the owner's next call finds the failure.
+//! - A connection stays open for a minute after its last use, for programs that open a database for
+//!   each request.
 //! - The child of a `fork` closes its parent's sockets and starts with an empty pool. Keep anything that
 //!   uses a connection in a [`ForkGuard`], so that the child neither uses nor drops it.
 //! - The threads started here take no signals. A call that uses a socket blocks `SIGPIPE` on the
@@ -20,10 +22,10 @@ mod stale_snapshot;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub use fork::{ForkGuard, process_local};
+pub use fork::{ForkGuard, ProcessHooks, process_local};
 pub use keepalive::{KeepAlive, LeaseClaim, Registration};
-pub use pool::{Config, SharedConnection, connect};
-pub use signals::restore_sigpipe;
+pub use pool::{Config, SharedConnection, connect, connected_run};
+pub use signals::{restore_sigpipe, without_signals};
 pub use stale_snapshot::{OwnWrites, StaleSnapshot, Stamp, TableSnapshot};
 
 /// Ignores poisoning. Every value here changes in one step, so a panic can't leave it half changed.

@@ -1,7 +1,7 @@
 //! The process's page caches, and its connection to each server.
 
 use std::{
-    sync::{Arc, Mutex, Weak},
+    sync::{Arc, Mutex, Once, Weak},
     time::{Duration, Instant},
 };
 
@@ -10,7 +10,9 @@ use eeva_client::{Cache, Error, Options, Result, TableId, blocking::Client};
 use foldhash::HashMap;
 
 use crate::{
-    KeepAlive, LeaseClaim, OwnWrites, StaleSnapshot, fork::ProcessHooks, lock, process_local,
+    KeepAlive, LeaseClaim, OwnWrites, StaleSnapshot,
+    fork::{ProcessHooks, at_exit},
+    lock, process_local,
 };
 
 /// A server allows 128, and may not yet have heard of the last few that were dropped.
@@ -58,10 +60,16 @@ pub fn connect(
     let asked_at = Instant::now();
     let entry = pool.entry(config);
     let mut state = lock(&entry.state);
-    if let Some(connection) = state.connection.upgrade()
-        && unusable.is_none_or(|unusable| !Arc::ptr_eq(unusable, &connection))
-    {
-        return Ok(connection);
+    if let Some(connection) = state.connection.upgrade() {
+        let is_unusable = unusable.is_some_and(|unusable| Arc::ptr_eq(unusable, &connection));
+        // A new connection fails at once where an old one would retry, and accepts any store.
+        let is_lost =
+            || !connection.keepalive.has_users() && connection.client.connected_run().is_none();
+        if !is_unusable && !is_lost() {
+            connection.keepalive.keep_open(Some(connection.clone()));
+            return Ok(connection);
+        }
+        connection.keepalive.keep_open(None);
     }
     if let Some((_, error)) = state.last_failure.as_ref().filter(|(at, _)| *at > asked_at) {
         return Err(error.clone());
@@ -77,7 +85,27 @@ pub fn connect(
     let connection =
         Arc::new(SharedConnection { client, keepalive, own_writes, options, claim_clients });
     state.connection = Arc::downgrade(&connection);
+    connection.keepalive.keep_open(Some(connection.clone()));
+    static AT_EXIT: Once = Once::new();
+    AT_EXIT.call_once(|| at_exit(flush_idle_connections));
     Ok(connection)
+}
+
+/// The run id of the server that the process is connected to for `config`, if it is. This takes no
+/// round trip.
+pub fn connected_run(config: &Config) -> Option<u64> {
+    let entry = process_local::<ConnectionPool>().entry(config);
+    let connection = entry.state.try_lock().ok()?.connection.upgrade()?;
+    connection.client.connected_run()
+}
+
+extern "C" fn flush_idle_connections() {
+    let entries = lock(&process_local::<ConnectionPool>().entries).clone();
+    let connections =
+        entries.iter().filter_map(|entry| entry.state.try_lock().ok()?.connection.upgrade());
+    for connection in connections.filter(|connection| !connection.keepalive.has_users()) {
+        connection.flush();
+    }
 }
 
 impl ConnectionPool {
@@ -146,13 +174,17 @@ impl SharedConnection {
         let new = StaleSnapshot::new(client, self.own_writes.clone(), table, max_staleness);
         self.keepalive.find_or_register(new)
     }
-}
 
-impl Drop for SharedConnection {
     /// A socket that closes with replies unread is reset, and its last requests may be lost with it.
-    fn drop(&mut self) {
+    fn flush(&self) {
         for client in lock(&self.claim_clients).iter() {
             client.with_timeout(FLUSH_TIMEOUT).flush();
         }
+    }
+}
+
+impl Drop for SharedConnection {
+    fn drop(&mut self) {
+        self.flush();
     }
 }

@@ -35,7 +35,7 @@ pub(crate) fn block_all() -> libc::sigset_t {
 }
 
 /// A thread that `spawn` starts blocks every signal from its first instruction.
-pub(crate) fn without_signals<T>(spawn: impl FnOnce() -> T) -> T {
+pub fn without_signals<T>(spawn: impl FnOnce() -> T) -> T {
     let before = block_all();
     let spawned = spawn();
     // SAFETY: the mask is one that the system gave.

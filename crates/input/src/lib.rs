@@ -13,12 +13,14 @@
 
 #![forbid(unsafe_code)]
 
+mod boolean;
 mod duration;
 mod file;
 mod path;
 mod size;
 mod time;
 
+pub use boolean::parse_boolean;
 pub use duration::{parse_duration, parse_duration_with_unit};
 pub use file::{decode_text, read_file, read_text};
 pub use path::{parse_path, remote_prefix};

@@ -24,13 +24,16 @@ impl DatabaseHeader {
         [SCHEMA_COOKIE.start, 60, 68].into_iter().all(|offset| u32_at(&self.0, offset) == 0)
     }
 
-    /// SQLite trusts the page count only while two copies of the change counter agree.
-    pub fn database_bytes(&self) -> Option<u64> {
-        let page_size = match u32_at(&self.0, 16) >> 16 {
+    pub fn page_size(&self) -> u64 {
+        match u32_at(&self.0, 16) >> 16 {
             1 => 65_536,
             size => u64::from(size),
-        };
-        let bytes = u64::from(u32_at(&self.0, 28)) * page_size;
+        }
+    }
+
+    /// SQLite trusts the page count only while two copies of the change counter agree.
+    pub fn database_bytes(&self) -> Option<u64> {
+        let bytes = u64::from(u32_at(&self.0, 28)) * self.page_size();
         (bytes > 0 && u32_at(&self.0, 24) == u32_at(&self.0, 92)).then_some(bytes)
     }
 }

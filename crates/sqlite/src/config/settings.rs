@@ -4,7 +4,7 @@ use std::{env, ffi::CStr, sync::LazyLock, time::Duration};
 
 use eeva_client::{DEFAULT_SERVER, Options};
 use eeva_connections::Config;
-use eeva_input::{parse_duration_with_unit, parse_path, parse_size};
+use eeva_input::{parse_boolean, parse_duration_with_unit, parse_path, parse_size};
 
 use super::{Parameters, Past, parameters::parse};
 use crate::{Error, Result};
@@ -24,8 +24,7 @@ pub(crate) const VFS_NAME: &CStr = c"eeva";
 
 /// Whether every plain name means a table.
 pub(crate) static IS_DEFAULT_VFS: LazyLock<bool> = LazyLock::new(|| {
-    let name = "EEVA_DEFAULT_VFS";
-    env::var(name).is_ok_and(|value| parse_boolean(name, value.trim()).unwrap_or(false))
+    env::var("EEVA_DEFAULT_VFS").is_ok_and(|value| parse_boolean(&value).unwrap_or(false))
 });
 
 pub(crate) struct Settings {
@@ -58,7 +57,7 @@ impl Settings {
         let timeout =
             timeout.unwrap_or(if is_one { DEFAULT_TIMEOUT } else { DEFAULT_TIMEOUT_OF_SEVERAL });
         let prefers_replicas = match setting("prefer_replicas", "EEVA_CLIENT_PREFER_REPLICAS") {
-            Some(text) => parse_boolean("prefer_replicas", &text)?,
+            Some(text) => parse("prefer_replicas", &text, parse_boolean)?,
             None => false,
         };
         let mut options = options.timeout(timeout).prefer_replicas(prefers_replicas);
@@ -107,15 +106,6 @@ fn parse_timeout(key: &str, text: &str) -> Result<Duration> {
     match parse(key, text, parse_duration_with_unit)? {
         time if time >= MIN_TIMEOUT => Ok(time),
         _ => Err(Error::refused(format!("{key} must be at least 100ms, not {text:?}"))),
-    }
-}
-
-/// Takes SQLite's own words for a boolean parameter.
-fn parse_boolean(key: &str, text: &str) -> Result<bool> {
-    match text.to_ascii_lowercase().as_str() {
-        "1" | "yes" | "true" | "on" => Ok(true),
-        "0" | "no" | "false" | "off" => Ok(false),
-        _ => Err(Error::refused(format!("{key} must be 1 or 0, not {text:?}"))),
     }
 }
 

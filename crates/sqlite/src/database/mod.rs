@@ -99,15 +99,16 @@ struct ServerCommit<'a> {
 }
 
 impl Database {
-    pub fn open(name: &str, mode: OpenMode, settings: &Arc<Settings>) -> Result<Self> {
-        let view = TableView::open(name, mode, settings)?;
+    /// `lock` is the lock that the database starts with, which is not [`Lock::Write`].
+    pub fn open(name: &str, mode: OpenMode, settings: &Arc<Settings>, lock: Lock) -> Result<Self> {
+        let view = TableView::open(name, mode, settings, lock == Lock::Read)?;
         Ok(Self {
             schema_cookie: SchemaCookie::new(view.table().replaced_at),
             buffer: WriteBuffer::new(view),
             write_lock: WriteLock::default(),
             is_writable: mode != OpenMode::ReadOnly,
             is_main: false,
-            lock: Lock::None,
+            lock,
             phase: Phase::Open,
             has_committed_since_unlock: false,
             last_held_back_at: None,
@@ -402,6 +403,7 @@ impl Database {
 impl Drop for Database {
     fn drop(&mut self) {
         self.write_lock.release(&self.buffer.view);
+        self.buffer.view.remember();
     }
 }
 

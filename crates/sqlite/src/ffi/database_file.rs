@@ -4,6 +4,7 @@ use std::{
     cell::{Cell, OnceCell},
     env,
     ffi::{CStr, c_char, c_int},
+    ops::RangeInclusive,
     sync::{
         Arc, Mutex, MutexGuard,
         atomic::{AtomicBool, Ordering},
@@ -23,11 +24,11 @@ use crate::{
     config::{IS_DEFAULT_VFS, Parameters, Past, Settings, full_name},
     database::{Database, Intent, Lock, SharedDatabase, busy, multi_db},
     file::File,
-    table::OpenMode,
+    table::{KnownTable, OpenMode},
 };
 
-/// The largest page that every build of SQLite picks by itself to match the sector size.
-const MAX_DEFAULT_PAGE_SIZE: usize = 8192;
+/// The page sizes that SQLite picks by itself to match the sector size.
+const DEFAULT_PAGE_SIZES: RangeInclusive<usize> = 4096..=8192;
 
 pub struct DatabaseFile {
     /// The pointer that SQLite passed to `open`, which outlives the file.
@@ -40,6 +41,10 @@ pub struct DatabaseFile {
     is_main: Cell<bool>,
     /// Empty until the table has been reached.
     database: OnceCell<SharedDatabase>,
+    /// Set if the process has had the table open before. It is then reached only at the first lock.
+    known: Option<KnownTable>,
+    /// The cause of the latest failure, for `PRAGMA eeva_last_error`.
+    last_error: Mutex<Option<String>>,
     /// Where SQLite keeps the connection that is using the file.
     connection: Cell<*const *mut sys::Connection>,
     /// A second connection has joined through a shared cache.
@@ -75,11 +80,16 @@ impl DatabaseFile {
         // is a connection's main database, whose VFS somebody has chosen.
         let names_table =
             *IS_DEFAULT_VFS || parameters.get("vfs").or(parameters.get("server")).is_some();
+        // SAFETY: as the caller promises.
+        let target = unsafe { target(name, &parameters) }.map_err(|error| error.to_string());
+        let known =
+            target.as_ref().ok().and_then(|(table, settings)| KnownTable::find(table, settings));
         let file = Self {
             name,
             mode,
-            // SAFETY: as the caller promises.
-            target: unsafe { target(name, &parameters) }.map_err(|error| error.to_string()),
+            target,
+            known,
+            last_error: Mutex::default(),
             names_table,
             is_main: Cell::new(false),
             database: OnceCell::new(),
@@ -92,8 +102,39 @@ impl DatabaseFile {
             was_set_to_normal: Cell::new(false),
             had_busy_snapshot: Cell::new(false),
         };
-        let _ = file.connect();
+        if names_table {
+            file.connect_unless_known();
+        }
         file
+    }
+
+    fn connect_unless_known(&self) {
+        if self.known.is_none()
+            && let Err(error) = self.connect(Lock::None)
+        {
+            self.note_error(&error);
+        }
+    }
+
+    /// A rollback's failure is not noted, since it would hide the failure that caused the rollback.
+    pub fn note_error(&self, error: &Error) {
+        if !matches!(error, Error::Poisoned)
+            && let Ok(mut last_error) = self.last_error.lock()
+        {
+            *last_error = Some(error.to_string());
+        }
+    }
+
+    pub fn last_error(&self) -> Result<Option<String>> {
+        Ok(self.last_error.lock()?.clone())
+    }
+
+    /// SQLite sizes a new database's pages to match, and until its first lock any other's too.
+    pub fn sector_size(&self) -> Option<usize> {
+        match self.database() {
+            Ok(database) => Some(database.page_size()),
+            Err(_) => self.known.map(|known| known.page_size),
+        }
     }
 
     /// Returns the page size that the database must be given, if any.
@@ -101,14 +142,15 @@ impl DatabaseFile {
         // SQLite has already asked for the sector size, which only a connected file knows.
         let knew_page_size = self.is_connected();
         if !self.is_main.replace(true) && !self.names_table {
-            let _ = self.connect();
+            self.connect_unless_known();
         }
         if !self.is_connected() {
-            return Ok(None);
+            let page_size = self.known.map(|known| known.page_size);
+            return Ok(page_size.filter(|size| !DEFAULT_PAGE_SIZES.contains(size)));
         }
         let mut database = self.database()?;
         database.is_main = true;
-        let is_already_right = knew_page_size && database.page_size() <= MAX_DEFAULT_PAGE_SIZE;
+        let is_already_right = knew_page_size && DEFAULT_PAGE_SIZES.contains(&database.page_size());
         Ok((database.len() == 0 && !is_already_right).then(|| database.page_size()))
     }
 
@@ -124,7 +166,8 @@ impl DatabaseFile {
         if self.mode == OpenMode::ReadOnly { read_only } else { flags }
     }
 
-    fn connect(&self) -> Result<()> {
+    /// If this reaches the table, the database starts with `lock`.
+    fn connect(&self, lock: Lock) -> Result<()> {
         if self.is_connected() {
             return Ok(());
         }
@@ -133,7 +176,7 @@ impl DatabaseFile {
         }
         let (table, settings) =
             self.target.as_ref().map_err(|why| Error::OpenFailed(why.clone()))?;
-        let mut database = Database::open(table, self.mode, settings)
+        let mut database = Database::open(table, self.mode, settings, lock)
             .map_err(|error| Error::OpenFailed(error.to_string()))?;
         database.is_main = self.is_main.get();
         self.database.get_or_init(|| Arc::new(Mutex::new(database)));
@@ -202,7 +245,7 @@ impl DatabaseFile {
         if wanted != Some(true) && !self.is_connected() {
             return Ok(false);
         }
-        self.connect()?;
+        self.connect(Lock::None)?;
         let mut database = self.database()?;
         if let Some(is_exclusive) = wanted {
             database.set_exclusive(is_exclusive);
@@ -211,7 +254,6 @@ impl DatabaseFile {
     }
 
     pub fn lock(&self, wanted: Lock) -> Result<()> {
-        self.connect()?;
         let handler = || self.busy_handler.get().is_some_and(|handler| handler.wants_to_wait());
         if wanted != Lock::Write {
             return self.lock_to_read(&handler);
@@ -247,6 +289,12 @@ impl DatabaseFile {
     fn lock_to_read(&self, handler: busy::Handler<'_>) -> Result<()> {
         let siblings = self.siblings(sys::TXN_READ);
         let intent = self.schema().map_or(Intent::Unknown, |schema| schema.intent());
+        // The look-up that reaches the table can serve this lock too, if the lock needs no more than
+        // the latest snapshot.
+        let has_staleness =
+            self.target.as_ref().is_ok_and(|(_, settings)| settings.max_staleness.is_some());
+        let is_plain = siblings.is_empty() && intent != Intent::Write && !has_staleness;
+        self.connect(if is_plain { Lock::Read } else { Lock::None })?;
         let is_held_back =
             multi_db::with_siblings(self.shared()?, &siblings, |database, mut siblings| {
                 database.lock_to_read(&mut siblings, intent, handler)?;

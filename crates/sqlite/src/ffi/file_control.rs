@@ -66,6 +66,12 @@ unsafe fn pragma(file: &DatabaseFile, pragma: &mut sys::Pragma) -> Result<c_int>
                 return Ok(sys::OK);
             }
         }
+        (Some("eeva_last_error"), None) => {
+            if let Some(error) = file.last_error()? {
+                pragma.result = Api::get()?.string(&error);
+            }
+            return Ok(sys::OK);
+        }
         // Under exclusive locking, SQLite would enter WAL mode without the VFS's help. It answers an
         // unknown mode with the present mode. An answer from here would name its column after its value.
         (Some("journal_mode"), Some(mode)) if is_wal(mode) => {

@@ -122,7 +122,14 @@ unsafe fn with_file(
 ) -> c_int {
     // SAFETY: as the caller promises.
     let OpenFile { name, kind } = unsafe { &*(*file.cast::<Handle>()).open };
-    guard(name, fallback, || method(kind.get().ok_or(Error::Forked)?))
+    guard(name, fallback, || {
+        let kind = kind.get().ok_or(Error::Forked)?;
+        let outcome = method(kind);
+        if let (Kind::Database(file), Err(error)) = (kind, &outcome) {
+            file.note_error(error);
+        }
+        outcome
+    })
 }
 
 unsafe extern "C" fn close(file: *mut sys::File) -> c_int {
@@ -220,12 +227,11 @@ unsafe extern "C" fn file_control(file: *mut sys::File, op: c_int, argument: *mu
     }
 }
 
-/// SQLite sizes a new database's pages to match.
 unsafe extern "C" fn sector_size(file: *mut sys::File) -> c_int {
     let mut bytes = MIN_SECTOR_BYTES;
     let method = |kind: &Kind| {
         kind.with_database(|file| {
-            bytes = file.database().map_or(bytes, |database| database.page_size() as c_int);
+            bytes = file.sector_size().map_or(bytes, |size| size as c_int);
             Ok(())
         })
     };

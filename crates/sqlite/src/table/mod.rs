@@ -6,11 +6,13 @@
 //! a [`WriteBuffer`], and reach the server only in [`commit`], on condition that the table is still at
 //! the view's version. That condition, not the lease, prevents lost updates. A crash loses the buffer.
 
+mod known;
 mod read_ahead;
 mod server;
 mod view;
 mod write_buffer;
 
+pub(crate) use known::KnownTable;
 pub(crate) use server::OpenMode;
 pub(crate) use view::TableView;
 pub(crate) use write_buffer::{WriteBuffer, commit};

@@ -8,6 +8,7 @@ use eeva_client::{
 };
 use eeva_connections::{LeaseClaim, SharedConnection, TableSnapshot, connect};
 
+use super::KnownTable;
 use crate::{
     Error, Result,
     config::{Past, Settings},
@@ -73,8 +74,16 @@ impl Server {
 
     fn find(&self, name: &str, mode: OpenMode) -> Result<TableSnapshot> {
         let client = &self.client;
-        let lookups =
-            [Lookup::name(name).with_pages(0..(PREFETCH_BYTES / client.page_size()) as u64)];
+        let prefetched = 0..(PREFETCH_BYTES / client.page_size()) as u64;
+        // Only a look-up by id revalidates the table's cached pages.
+        if let Some(known) = KnownTable::find(name, &self.settings) {
+            let lookups = [Lookup::id(known.id).with_pages(prefetched.clone())];
+            let found = first_table(client.snapshot_of(&lookups)?);
+            if let Some(found) = found.filter(|found| found.table.name == name) {
+                return Ok(found);
+            }
+        }
+        let lookups = [Lookup::name(name).with_pages(prefetched)];
         let look_up = || -> Result<Option<TableSnapshot>> {
             let snapshot = Arc::new(match &self.settings.past {
                 None => return Ok(first_table(client.snapshot_of(&lookups)?)),

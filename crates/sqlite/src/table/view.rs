@@ -10,12 +10,14 @@ use eeva_client::{
 use eeva_connections::{Registration, StaleSnapshot, TableSnapshot};
 
 use super::{
+    KnownTable,
     read_ahead::{ByteRange, ReadAhead, Source},
     server::{OpenMode, Server, first_table},
 };
 use crate::{
     Error, Result,
     config::{Past, Settings},
+    format::DatabaseHeader,
 };
 
 /// A server page may hold several of SQLite's. Keeping the last few serves those even without a cache.
@@ -52,7 +54,13 @@ pub(crate) struct TableView {
 }
 
 impl TableView {
-    pub fn open(name: &str, mode: OpenMode, settings: &Arc<Settings>) -> Result<Self> {
+    /// With `begins`, a transaction begins in the snapshot in which the table was found.
+    pub fn open(
+        name: &str,
+        mode: OpenMode,
+        settings: &Arc<Settings>,
+        begins: bool,
+    ) -> Result<Self> {
         let (server, TableSnapshot { snapshot, table, run_id }) =
             Server::open(name, mode, settings)?;
         let Server { client, connection, .. } = &server;
@@ -68,7 +76,7 @@ impl TableView {
             store_version: snapshot.version(),
             run_id,
             is_held_back: false,
-            was_read: false,
+            was_read: begins,
             snapshot: Some(snapshot),
             is_unconfirmed: false,
             began_stale: false,
@@ -80,8 +88,22 @@ impl TableView {
         if view.table.page_count > 0 {
             view.page(0, None)?;
         }
-        view.end();
+        view.remember();
+        if !begins {
+            view.end();
+        }
         Ok(view)
+    }
+
+    /// Lets the process open the database again without a round trip, unless it is empty.
+    pub fn remember(&self) {
+        let header = self.first_page.as_ref().and_then(|page| page.first_chunk());
+        if let Some(header) = header
+            && self.past.is_none()
+        {
+            let page_size = DatabaseHeader(*header).page_size() as usize;
+            KnownTable { id: self.table.id, page_size }.remember(self.run_id, &self.table.name);
+        }
     }
 
     pub fn table(&self) -> &Table {

@@ -93,6 +93,51 @@ fn a_look_up_waits_for_one_call_and_an_update_for_two() {
 }
 
 #[test]
+fn opening_a_database_again_for_one_query_waits_for_two_calls() {
+    let server = Server::start();
+    let relay = TcpRelay::start(server.address());
+    for page_size in [1024, 4096, 8192, 32_768] {
+        let name = format!("db{page_size}");
+        let other = server.uncached(&name);
+        other.run(&format!("PRAGMA page_size = {page_size}; {FILL} {COUNTER}"));
+        let request = || assert_eq!(through(&relay, &name, "").number(LOOK_UP), 1000);
+        request();
+        other.run("UPDATE counter SET n = n + 1");
+        assert_eq!(awaited_calls(&relay, request), 2, "pages of {page_size}");
+    }
+}
+
+#[test]
+fn a_database_that_is_opened_again_is_the_table_that_now_has_its_name() {
+    let server = Server::start();
+    let client = server.client();
+    let id = |name| client.table(name).unwrap().id;
+    server.create("db", COUNTER);
+    server.create("other", &format!("PRAGMA page_size = 1024; {COUNTER} UPDATE counter SET n = 7"));
+    client.rename_table(id("db"), "old").unwrap();
+    client.rename_table(id("other"), "db").unwrap();
+    assert_eq!(server.open("db").number(VALUE), 7);
+
+    client.drop_table(id("db")).unwrap();
+    assert_refused(&(server.uri("db") + "&mode=ro"), "there is no table named");
+    let new = server.create("db", &format!("PRAGMA page_size = 2048; {COUNTER}"));
+    assert_eq!((new.number(VALUE), new.number("PRAGMA page_size")), (0, 2048));
+}
+
+#[test]
+fn a_pragma_gives_the_cause_of_the_last_failure() {
+    const LAST_ERROR: &str = "PRAGMA eeva_last_error";
+    let server = Server::start();
+    assert!(open(server.uri("db") + "&mode=ro").text(LAST_ERROR).contains("there is no table"));
+    let database = server.create("db", COUNTER);
+    assert_eq!(database.try_rows(LAST_ERROR), Ok(Vec::new()));
+    let client = server.client();
+    client.drop_table(client.table("db").unwrap().id).unwrap();
+    assert_eq!(database.failure(VALUE), ErrorCode::SystemIoFailure);
+    assert!(database.text(LAST_ERROR).contains("dropped or renamed"));
+}
+
+#[test]
 fn scans_follow_the_tree_wherever_its_pages_lie() {
     const RANDOM_KEYS: &str = "CREATE TABLE t(k PRIMARY KEY, body) WITHOUT ROWID;
         WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 15000)
