@@ -14,7 +14,7 @@ use anyhow::Context;
 use eeva_engine::{IoMode, PolicyKind, Version};
 use eeva_input::{parse_duration, parse_duration_with_unit, parse_size};
 use eeva_server::{Config, Server, Tls};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Pid, Resource, Rlimit, getppid, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::common::{
@@ -23,6 +23,8 @@ use crate::common::{
     policy_flags::PolicyFlags,
     runtime,
 };
+
+const PARENT_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -76,6 +78,9 @@ pub struct Args {
     /// The least time between the starts of two passes of the scrub
     #[arg(long, value_name = "TIME", default_value = "1h", value_parser = parse_duration)]
     scrub_interval: Duration,
+    /// Stop when this process, which must be the server's parent, has ended
+    #[arg(long, value_name = "PID")]
+    parent_pid: Option<i32>,
     /// Append every page access to this trace, for `eeva sim run`
     #[arg(long, value_name = "FILE")]
     record_trace: Option<PathBuf>,
@@ -236,6 +241,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     logging::start(args.log_format, args.log_level);
     runtime::exit_on_panic();
     raise_descriptor_limit();
+    let parent_pid = args.parent_pid;
+    if let Some(pid) = parent_pid {
+        anyhow::ensure!(is_parent(pid), "--parent-pid is {pid}, which is not the server's parent");
+    }
     let config = args.into_config()?;
     allocator::configure(&config);
     runtime::start()?.block_on(async {
@@ -250,6 +259,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             started = Server::start(config) => started?,
             _ = terminate.recv(), if has_remote => std::process::exit(0),
             _ = interrupt.recv(), if has_remote => std::process::exit(0),
+            () = parent_ended(parent_pid), if has_remote => std::process::exit(0),
         };
         for address in server.addresses() {
             output::print(&format!("listening on {address}"))?;
@@ -264,12 +274,26 @@ pub fn run(args: Args) -> anyhow::Result<()> {
                 tokio::select! {
                     _ = terminate.recv() => break,
                     _ = interrupt.recv() => break,
+                    () = parent_ended(parent_pid) => break,
                     _ = hangup.recv() => reloader.reload(),
                 }
             }
         };
         Ok(server.run(stop).await?)
     })
+}
+
+fn is_parent(pid: i32) -> bool {
+    Pid::as_raw(getppid()) == pid
+}
+
+/// Never returns without a `pid`. The kernel's parent-death signal would not do: it comes when the
+/// thread that started the server ends.
+async fn parent_ended(pid: Option<i32>) {
+    let Some(pid) = pid else { return std::future::pending().await };
+    while is_parent(pid) {
+        tokio::time::sleep(PARENT_CHECK_INTERVAL).await;
+    }
 }
 
 /// The usual soft limit of 1,024 is below the default limit on connections.
