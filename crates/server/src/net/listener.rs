@@ -35,6 +35,8 @@ const FIRST_CALL_TIMEOUT: Duration = Duration::from_secs(60);
 const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
 /// How long calls in flight get to finish when the server stops.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
+/// How long a stopping server waits for a client without calls to confirm its GOAWAY.
+const IDLE_SHUTDOWN_GRACE: Duration = Duration::from_millis(100);
 const MAX_STREAMS: u32 = 128;
 /// Covers every stream's window. A smaller window could fill with requests that wait for memory,
 /// and block the requests that hold the memory.
@@ -168,7 +170,23 @@ impl Connection {
             outcome = self.accept_calls(&mut http, &service) => return outcome,
         }
         http.graceful_shutdown();
-        timeout(SHUTDOWN_GRACE, self.accept_calls(&mut http, &service)).await?
+        tokio::select! {
+            biased;
+            outcome = timeout(SHUTDOWN_GRACE, self.accept_calls(&mut http, &service)) => outcome?,
+            () = self.until_idle_at_shutdown() => Ok(()),
+        }
+    }
+
+    /// A blocking client reads its socket only during a call, so an idle one confirms nothing.
+    async fn until_idle_at_shutdown(&self) {
+        self.listener.shutdown.cancelled().await;
+        loop {
+            let was_idle = !self.account.has_calls();
+            sleep(IDLE_SHUTDOWN_GRACE).await;
+            if was_idle && !self.account.has_calls() {
+                return;
+            }
+        }
     }
 
     /// Completes when an unauthenticated connection must close.
