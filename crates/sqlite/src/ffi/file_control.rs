@@ -67,9 +67,8 @@ unsafe fn pragma(file: &DatabaseFile, pragma: &mut sys::Pragma) -> Result<c_int>
             }
         }
         (Some("eeva_last_error"), None) => {
-            if let Some(error) = file.last_error()? {
-                pragma.result = Api::get()?.string(&error);
-            }
+            // The result also names the column, and Python takes no name for a lack of memory.
+            pragma.result = Api::get()?.string(&file.last_error()?.unwrap_or_default());
             return Ok(sys::OK);
         }
         // Under exclusive locking, SQLite would enter WAL mode without the VFS's help. It answers an

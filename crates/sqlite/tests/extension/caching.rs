@@ -130,7 +130,7 @@ fn a_pragma_gives_the_cause_of_the_last_failure() {
     let server = Server::start();
     assert!(open(server.uri("db") + "&mode=ro").text(LAST_ERROR).contains("there is no table"));
     let database = server.create("db", COUNTER);
-    assert_eq!(database.try_rows(LAST_ERROR), Ok(Vec::new()));
+    assert_eq!(database.text(LAST_ERROR), "");
     let client = server.client();
     client.drop_table(client.table("db").unwrap().id).unwrap();
     assert_eq!(database.failure(VALUE), ErrorCode::SystemIoFailure);
