@@ -70,6 +70,12 @@ impl Allocator {
     /// Returns the index of a page that was not in use, and fills that page with zeros.
     pub async fn allocate(&self, pages: &mut impl PageWriter) -> Result<u32> {
         let mut header = self.read_link(pages, HEADER_INDEX).await?;
+        if let Some(index) = header.next_free
+            && is_zeros(&pages.read_or_zeros(self.table, self.page(index)).await?)
+        {
+            // A discard or a truncation has cut the list. Nothing proves this page free any more.
+            header.next_free = None;
+        }
         let index = if let Some(index) = header.next_free {
             header.next_free = self.read_link(pages, index).await?.next_free;
             index
@@ -136,7 +142,8 @@ impl Allocator {
         if index == HEADER_INDEX {
             return self.decode_header(&page);
         }
-        decode(&page).ok_or_else(|| self.refuse(index, "was overwritten after it was freed"))
+        let problem = "was overwritten after it was freed; move its data, and discard it";
+        decode(&page).ok_or_else(|| self.refuse(index, problem))
     }
 
     pub(crate) fn decode_header(&self, page: &[u8]) -> Result<Link> {

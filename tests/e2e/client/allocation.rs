@@ -122,6 +122,21 @@ fn a_wrong_free_and_a_write_after_a_free_are_refused() {
 }
 
 #[test]
+fn a_discard_of_a_freed_page_neither_stops_allocation_nor_repeats_a_page() {
+    let (_server, client, table) = with_table([]);
+    let pages = allocate(&client, table, 2).unwrap();
+    let mut transaction = client.begin().unwrap();
+    transaction.free(table, pages[0]).unwrap();
+    transaction.free(table, pages[1]).unwrap();
+    transaction.discard(table, pages[1]..pages[1] + 1);
+    // The discard hides the double free.
+    transaction.free(table, pages[1]).unwrap();
+    transaction.commit().unwrap();
+    let again = allocate(&client, table, 40).unwrap();
+    assert_eq!(BTreeSet::from_iter(again).len(), 40);
+}
+
+#[test]
 fn a_truncation_resets_the_allocator_even_within_its_transaction() {
     let (_server, client, table) = with_table([]);
     allocate(&client, table, 200).unwrap();
