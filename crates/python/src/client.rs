@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use eeva_client::{CacheStats, Commit, Error, Moment, Result, TransactionRetry, Version};
+use eeva_client::{CacheStats, Error, Moment, Result, TransactionRetry, Version};
 use eeva_connections::ForkGuard;
 use parking_lot::Mutex;
 use pyo3::{prelude::*, types::PyDict};
@@ -180,9 +180,8 @@ impl Client {
         })
     }
 
-    /// Makes every earlier commit durable.
     fn sync(&self) -> PyResult<Call> {
-        self.call(async |client, _| client.commit(Commit::new()).await.map(drop))
+        self.call(async |client, _| client.sync().await)
     }
 
     fn begin(&self) -> PyResult<Call> {

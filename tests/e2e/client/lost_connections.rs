@@ -2,7 +2,9 @@
 
 use std::{fs, net::TcpListener, thread, time::Duration};
 
-use eeva_client::{Bytes, Commit, Error, Options, Result, TableId, Version, blocking::Client};
+use eeva_client::{
+    Bytes, Commit, Durability, Error, Options, Result, TableId, Version, blocking::Client,
+};
 use eeva_testkit::tcp_relay::{Fault, TcpRelay};
 
 use crate::support::client::*;
@@ -183,6 +185,31 @@ fn a_restart_while_idle_is_noticed_before_anything_is_sent() {
     client.commit(keyless).unwrap();
     assert!(matches!(snapshot.read_page(table, 0), Err(Error::SnapshotExpired(_))));
     assert_eq!(values(&client, table), [5]);
+}
+
+#[test]
+fn a_sync_says_once_that_a_crash_may_have_lost_buffered_commits() {
+    let (mut server, client, table) = with_table([0]);
+    let buffered = || {
+        let mut commit = writing(table, [1]);
+        commit.durability(Durability::Buffered);
+        commit
+    };
+    client.commit(buffered()).unwrap();
+    client.commit(writing(table, [2])).unwrap();
+    server.restart();
+    client.commit(buffered()).unwrap();
+    assert_eq!(client.sync(), Ok(()));
+
+    client.commit(buffered()).unwrap();
+    server.restart();
+    client.commit(writing(table, [3])).unwrap();
+    assert!(matches!(client.sync(), Err(Error::OutcomeUnknown(_))));
+    assert_eq!(client.sync(), Ok(()));
+
+    client.commit_stream().unwrap().finish(buffered()).unwrap();
+    server.restart();
+    assert!(matches!(client.sync(), Err(Error::OutcomeUnknown(_))));
 }
 
 #[test]

@@ -7,8 +7,9 @@ use std::{
 };
 
 use eeva_proto::{self as proto, OpenSnapshotRequest};
+use parking_lot::Mutex;
 
-use super::{idempotency::Idempotency, view::View};
+use super::{buffered::BufferedCommits, idempotency::Idempotency, view::View};
 use crate::{
     Access, Cache, Error, Info, Options, Page, Pages, Result, Scan, ScanRange, Snapshot, Table,
     TableId, Version,
@@ -32,6 +33,7 @@ pub struct Client {
     pub(super) at_least: Version,
     /// Where the next transaction that allocates a page starts to look for one.
     pub(super) next_partition: Arc<AtomicU16>,
+    pub(super) buffered: Arc<Mutex<BufferedCommits>>,
 }
 
 impl Client {
@@ -40,7 +42,8 @@ impl Client {
         let (manager, writer) = ConnectionManager::connect(options.into()).await?;
         let timeout = manager.options.timeout;
         let next_partition = Arc::new(AtomicU16::new(unique_id()? as u16));
-        Ok(Self { timeout, manager, writer, at_least: Version(0), next_partition })
+        let buffered = Arc::default();
+        Ok(Self { timeout, manager, writer, at_least: Version(0), next_partition, buffered })
     }
 
     /// A clone whose calls have another [timeout](Options::timeout).

@@ -58,6 +58,7 @@ impl Client {
         let (reply, run_id) = self.apply_once(&mut call, id).await?;
         let version = Version(reply.version);
         self.manager.high_water.note_latest(version);
+        self.buffered.lock().note_reply(&call.request, run_id, version);
         if let Some(cache) = cache {
             cache.add_commit(Timeline { run_id, fixed: None }, version, &call.request.writes);
         }

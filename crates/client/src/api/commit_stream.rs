@@ -59,8 +59,12 @@ impl CommitStream {
     pub async fn finish(self, rest: Commit) -> Result<Version> {
         let (mut request, key) = rest.into_request(self.client.page_size());
         request.idempotency_key = key.unwrap_or_default();
+        let buffered = self.client.buffered.clone();
+        let run_id = self.client.info().run_id;
         let outcome = self.finish_with(&request).await.map_err(Failure::into_final_error);
-        outcome.map_err(|error| error.of_change(request.resend_after.is_some()))
+        let version = outcome.map_err(|error| error.of_change(request.resend_after.is_some()))?;
+        buffered.lock().note_reply(&request, run_id, version);
+        Ok(version)
     }
 
     pub(super) async fn finish_with(mut self, rest: &CommitRequest) -> Attempt<Version> {

@@ -11,6 +11,7 @@
 mod admin;
 mod allocation;
 mod begin;
+mod buffered;
 mod client;
 mod commit;
 mod commit_call;

@@ -87,6 +87,7 @@ impl Client {
         async fn read(&self, table: TableId, pages: &[u64], access: Access) -> Result<Pages>;
         async fn read_page(&self, table: TableId, page: u64) -> Result<Page>;
         async fn commit(&self, commit: Commit) -> Result<Version>;
+        async fn sync(&self) -> Result<()>;
         async fn fork(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>>;
         async fn fork_replacing(&self, forks: &[(TableId, &str)]) -> Result<Vec<Table>>;
         async fn history(&self) -> Result<History>;
