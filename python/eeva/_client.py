@@ -15,6 +15,7 @@ from ._common import (
     Duration,
     Options,
     Servers,
+    TableKey,
     check_finished,
     granted,
     new_client,
@@ -35,7 +36,7 @@ def connect(server: Servers = None, **options: Unpack[Options]) -> Client:
     """Connects to `"HOST:PORT"`, or to the writer among `"a:7411,b:7411"`, and follows a failover.
 
     What is left out comes from the variables that the `eeva` command reads, such as `EEVA_SERVER`.
-    Times are seconds, `timedelta`s or text such as `"500ms"`.
+    Durations are seconds, `timedelta`s or text such as `"500ms"`.
 
     Options:
         token, token_file: The bearer token.
@@ -44,7 +45,7 @@ def connect(server: Servers = None, **options: Unpack[Options]) -> Client:
         cache: The size of a cache for transactions, such as `"64MiB"`. There is none by default.
         timeout: The wait for each reply. 60 s by default.
         reconnect_for: How long a call retries after the connection is lost. 5 s by default.
-        max_attempts: How often `transact` runs its function. 100 by default.
+        max_attempts: The most times that `transact` runs its function. 100 by default.
     """
     native = new_client(server, options, is_async=False)
     return Client(native, native.connect().wait())
@@ -77,7 +78,7 @@ class Client(BaseClient):
         """Copies a table in an instant. With `replace`, a table that has the name gets the copy."""
         return self.fork_many({table: name}, replace=replace)[0]
 
-    def fork_many(self, names: Mapping[Table | str, str], *, replace: bool = False) -> list[Table]:
+    def fork_many(self, names: Mapping[TableKey, str], *, replace: bool = False) -> list[Table]:
         """Forks several tables at one commit. `names` has the name of each table's copy."""
         forks = [(self._find(table), name) for table, name in names.items()]
         return self._native.fork(forks, replace).wait()
@@ -119,7 +120,10 @@ class Client(BaseClient):
         self.transact(lambda transaction: transaction.write(table, page, data))
 
     def sync(self) -> None:
-        """Makes the commits with `sync=False` durable."""
+        """Makes the commits with `sync=False` durable.
+
+        Raises `OutcomeUnknownError` if the server restarted or failed over before they were.
+        """
         self._native.sync().wait()
 
     def scan(
@@ -130,7 +134,7 @@ class Client(BaseClient):
         *,
         newer_than: int | None = None,
     ) -> Generator[Page, None, None]:
-        """Streams the pages in `range(start, stop)`, as of one commit.
+        """Streams the pages in `range(start, stop)`, as they are when the iteration begins.
 
         `newer_than` skips the pages that have not changed since that version, so 0 skips those
         never written.
@@ -145,12 +149,15 @@ class Client(BaseClient):
         """Opens a table as a seekable binary file.
 
         With `"rb"` the file shows one commit. With `"wb"` it is held in memory, and replaces the
-        table's contents in one commit when it is closed, unless an exception has ended its block.
+        table's contents in one commit when it is closed. Nothing is written if it is closed while
+        an exception is being handled, or is never closed.
         """
+        if not isinstance(table, (Table, str)):
+            raise TypeError(f"expected a Table or its name, not {type(table).__name__}")
         if mode == "rb":
             return open_reader(self.snapshot()._native, table, self.page_size, self._native)
         if mode == "wb":
-            return TableWriter(self._native, self.table(table) if isinstance(table, str) else table)
+            return TableWriter(self._native, table)
         raise InvalidArgumentError(f"the mode must be 'rb' or 'wb', not {mode!r}")
 
     def snapshot(

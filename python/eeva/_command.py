@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -18,9 +18,9 @@ def text(value: object) -> str:
         return f"{value // timedelta(microseconds=1)}us"
     if isinstance(value, datetime):
         return value.isoformat()
-    if isinstance(value, (bytes, os.PathLike)):
+    if isinstance(value, (str, bytes, os.PathLike)):
         return os.fsdecode(value)
-    if isinstance(value, (list, tuple, range, set)):
+    if isinstance(value, Iterable):
         return ",".join(map(text, value))
     return str(value)
 

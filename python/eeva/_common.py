@@ -6,7 +6,7 @@ import os
 import weakref
 from collections.abc import AsyncGenerator, Coroutine, Generator, Mapping, Sequence
 from datetime import datetime, timedelta
-from typing import TYPE_CHECKING, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, TypeAlias, TypedDict, TypeVar
 
 from . import _native
 from ._command import text
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 Path: TypeAlias = "str | os.PathLike[str]"
 Duration: TypeAlias = float | str | timedelta
 Servers: TypeAlias = str | Sequence[str] | None
+TableKey = TypeVar("TableKey", bound=Table | str)
 
 VARIABLES = {
     "server": "EEVA_SERVER",
@@ -79,7 +80,7 @@ def check_finished(result: object) -> None:
 
 def granted(lease: _native.Lease | None, table: Table) -> _native.Lease:
     if lease is None:
-        raise ConflictError(f"another client holds the lease of {table.name!r}")
+        raise ConflictError(f"the lease of {table.name!r} is already held")
     return lease
 
 

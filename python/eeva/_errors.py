@@ -8,7 +8,7 @@ class Error(Exception):
 
 
 class OutcomeUnknownError(Error):
-    """A change was sent and no reply came. It was applied whole or not at all; read to find out."""
+    """A change got no reply, or was not synced before a crash. It is applied whole or not at all."""
 
     may_have_written = True
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import errno
 import io
 import os
+import sys
+import warnings
 from contextlib import closing, suppress
 from typing import TYPE_CHECKING
 
@@ -113,35 +115,66 @@ class TableReader(io.RawIOBase):
 class TableWriter(io.BytesIO):
     mode = "wb"
 
-    def __init__(self, client: _native.Client, table: Table) -> None:
+    def __init__(self, client: _native.Client, table: Table | str) -> None:
         super().__init__()
         self._client = client
         self._table = table
         self._process = os.getpid()
+        self._exception_at_open = sys.exc_info()[1]
+        self._is_collected = False
 
     def close(self) -> None:
         """Commits. If that fails, the file stays open, and the call can be made again."""
-        # A forked child that exits must not commit its copy.
-        if not self.closed and self._process == os.getpid():
+        exception = sys.exc_info()[1]
+        if not self._is_pending():
+            super().close()
+        elif self._is_collected:
+            self._abandon("it was never closed")
+        elif exception is not None and exception is not self._exception_at_open:
+            # A wrapper's `with` block or a `finally` is cleaning up, so the contents may be partial.
+            self._abandon(f"it was closed during a {type(exception).__name__}")
+            # Cleanup goes on as it would have, and a handler can't take this for a success.
+            raise exception
+        else:
             self._commit()
-        super().close()
+            super().close()
 
     def __exit__(self, kind: object, *_: object) -> None:
         try:
-            if kind is None:
-                self.close()
+            if kind is None and self._is_pending():
+                self._commit()
         finally:
             super().close()
 
+    def __del__(self) -> None:
+        self._is_collected = True
+        self.close()
+
+    def _dealloc_warn(self, wrapper: object) -> None:
+        """The wrappers in `io` call this before `close` when they are collected."""
+        self._is_collected = True
+
+    def _is_pending(self) -> bool:
+        # A forked child must not commit its copy.
+        return not self.closed and self._process == os.getpid()
+
+    def _abandon(self, reason: str) -> None:
+        super().close()
+        name = self._table if isinstance(self._table, str) else self._table.name
+        warnings.warn(f"{name!r} was not written, since {reason}", RuntimeWarning, stacklevel=3)
+
     def _commit(self) -> None:
+        table = self._table
+        if isinstance(table, str):
+            table = self._client.table(table, True).wait()
         contents = self.getvalue()
         with closing(self._client.begin().wait()) as transaction:
             size = transaction.page_size
             zeros = bytes(size)
-            transaction.resize(self._table, 0)
+            transaction.resize(table, 0)
             for number, start in enumerate(range(0, len(contents), size)):
                 page = contents[start : start + size].ljust(size, b"\0")
                 if page != zeros:
-                    transaction.write(self._table, number, page)
-            transaction.set_length(self._table, len(contents))
+                    transaction.write(table, number, page)
+            transaction.set_length(table, len(contents))
             transaction.commit(True).wait()

@@ -8,7 +8,7 @@ from contextlib import closing
 from typing import TYPE_CHECKING
 
 from . import _native
-from ._common import BaseSnapshot, BaseTransaction
+from ._common import BaseSnapshot, BaseTransaction, TableKey
 from ._file import open_reader
 from ._records import Change, Page, Table
 
@@ -93,9 +93,9 @@ class Snapshot(BaseSnapshot):
         """As `Client.fork`, of the table as it is here. With `replace`, this is a rollback."""
         return self.fork_many({table: name}, replace=replace)[0]
 
-    def fork_many(self, names: Mapping[Table | str, str], *, replace: bool = False) -> list[Table]:
+    def fork_many(self, names: Mapping[TableKey, str], *, replace: bool = False) -> list[Table]:
         """As `Client.fork_many`."""
-        forks = [(self.table(old) if isinstance(old, str) else old, names[old]) for old in names]
+        forks = [(self._find(table), name) for table, name in names.items()]
         return self._native.fork(forks, replace).wait()
 
     def open(self, table: Table | str) -> io.BufferedReader:
@@ -107,6 +107,9 @@ class Snapshot(BaseSnapshot):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _find(self, table: Table | str) -> Table:
+        return self.table(table) if isinstance(table, str) else table
 
 
 def scan_pages(scan: _native.Scan) -> Generator[Page, None, None]:

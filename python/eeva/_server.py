@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import atexit
 import os
+import signal
 import subprocess
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import IO, TYPE_CHECKING
 
 from ._command import COMMAND, failure, flags
@@ -28,13 +30,39 @@ def serve(directory: Path, **settings: object) -> Server:
     """
     given = {name: value for name, value in settings.items() if value is not None}
     settings = {**DEFAULTS, **given}
-    process = subprocess.Popen(
-        [
-            COMMAND,
-            "serve",
-            *flags({"data_dir": directory, "parent_pid": os.getpid()}),
-            *flags(settings),
-        ],
+    own = {"data_dir": os.fspath(directory), "parent_pid": os.getpid()}
+    process = None
+    try:
+        with _ctrl_c_deferred():
+            process = _start([*flags(own), *flags(settings)])
+        return Server(process, has_status_page=str(settings["metrics_listen"]).lower() != "off")
+    except BaseException:
+        if process is not None:
+            with process:
+                process.kill()
+        raise
+
+
+@contextmanager
+def _ctrl_c_deferred() -> Iterator[None]:
+    """An interrupt within `Popen` would lose the child, which would keep the store locked."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    received = []
+    signal.signal(signal.SIGINT, lambda number, _: received.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if received:
+            signal.raise_signal(signal.SIGINT)
+
+
+def _start(arguments: list[str]) -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        [COMMAND, "serve", *arguments],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
@@ -43,12 +71,6 @@ def serve(directory: Path, **settings: object) -> Server:
         # Ctrl-C in a terminal or a notebook is for the program alone.
         start_new_session=True,
     )
-    try:
-        return Server(process, has_status_page=str(settings["metrics_listen"]).lower() != "off")
-    except BaseException:
-        with process:
-            process.kill()
-        raise
 
 
 class Server:

@@ -25,9 +25,9 @@ def simulate(
     """Replays requests against eviction policies, and returns a row for each policy and pool size.
 
     Args:
-        requests: The path of a trace file, a data frame, or an iterable. Its items are page numbers,
-            text keys, `(table, page)`, `(op, table, page)`, or mappings with such keys. An `op` is
-            `"get"`, `"scan"` or `"write"`.
+        requests: The path of a trace file, a data frame, a dict of columns, or an iterable of page
+            numbers, text keys, `(table, page)`, `(op, table, page)`, or mappings with such keys.
+            An `op` is `"get"`, `"scan"` or `"write"`.
         policies: Names such as `"lru"`. All by default.
         frames: Pool sizes, such as `1000`, `"10%"` or `"64MiB"`. 5%, 10% and 20% by default.
         settings: Other flags of `eeva sim run`, such as `partitions=4`.
@@ -69,16 +69,23 @@ def _field(value: object) -> str:
 
 def _rows(requests: Any) -> Iterator[Iterable[object]]:
     """A header, and then the requests."""
+    if hasattr(requests, "to_pydict"):
+        requests = requests.to_pydict()
     if hasattr(requests, "columns"):
-        yield requests.columns
-        yield from zip(*(requests[column] for column in requests.columns), strict=True)
+        requests = {name: requests[name] for name in requests.columns}
+    if isinstance(requests, Mapping):
+        yield requests.keys()
+        yield from zip(*requests.values(), strict=True)
         return
     items = iter(requests)
     for first in items:
         everything = itertools.chain([first], items)
         if isinstance(first, Mapping):
             yield first.keys()
-            yield from ([request[key] for key in first] for request in everything)
+            for request in everything:
+                if request.keys() != first.keys():
+                    raise InvalidArgumentError(f"{request!r} has other keys than {first!r}")
+                yield [request[key] for key in first]
         elif isinstance(first, (str, numbers.Number)):
             yield ["key" if isinstance(first, str) else "page"]
             yield from ([request] for request in everything)

@@ -7,6 +7,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timedelta, timezone
+from pathlib import Path
 
 import pytest
 from conftest import LIMIT, PAGE_SIZE, increment, page, serve, value
@@ -109,6 +110,7 @@ def test_misuse_is_refused_and_writes_nothing(client, table):
         (ValueError, "has ended", lambda: ended.write(table, 0, page(9))),
         (ValueError, "at most one", lambda: client.snapshot("a", at_version=1)),
         (ValueError, "at least one", client.watch),
+        (TypeError, "its name", lambda: client.open(Path("t"), "wb")),
         (ValueError, "'rb' or 'wb'", lambda: client.open(table, "r")),
     ]:
         with pytest.raises(error, match=words):
@@ -254,7 +256,7 @@ def test_closing_ends_another_threads_watch(client, table, closed):
 def test_a_lease_outlasts_its_timeout_and_passes_on_when_released(server, client, table):
     other = eeva.connect(server.address)
     with client.lease(table, timeout=2):
-        with pytest.raises(eeva.ConflictError, match="holds the lease"):
+        with pytest.raises(eeva.ConflictError, match="already held"):
             other.lease("t", wait=3)
         assert client.transact(increment(table)) == 1
     other.lease(table, wait=0)

@@ -111,6 +111,13 @@ def test_after_a_restart_a_transaction_is_retried_and_an_unchanged_file_goes_on(
                 call()
 
 
+def test_a_sync_reports_a_crash_that_came_first(server, client, table):
+    client.transact(increment(table), sync=False)
+    server.kill()
+    with serve("store", listen=server.address), pytest.raises(eeva.OutcomeUnknownError):
+        client.sync()
+
+
 def test_another_store_at_the_address_is_refused(server, client, table):
     server.kill()
     with serve("another", listen=server.address), pytest.raises(eeva.StoreChangedError):

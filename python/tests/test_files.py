@@ -1,5 +1,6 @@
 """Tables as files."""
 
+import io
 import os
 import random
 import zipfile
@@ -39,12 +40,42 @@ def test_a_reader_shows_one_commit_and_a_failed_writer_changes_nothing(client):
         file.write(b"half")
         raise KeyError
     assert client.open(table).read() == b"first" * 9000
-    client.open(table, "wb").write(b"second")
+    with client.open(table, "wb") as file:
+        file.write(b"second")
     client.rename_table(table, "renamed")
     assert reader.read() == snapshot.open("file").read() == b"first" * 9000
     assert client.open(table).read() == b"second"
     with pytest.raises(eeva.NotFoundError):
         client.open("file")
+
+
+@pytest.mark.parametrize("wrap", [lambda file: file, io.BufferedWriter, pyarrow.output_stream])
+def test_only_a_file_that_is_closed_without_an_exception_is_written(client, wrap):
+    file = wrap(client.open("file", "wb"))
+    file.write(b"whole")
+    file.close()
+
+    def close_in_a_handler(name):
+        file = wrap(client.open(name, "wb"))
+        try:
+            file.write(b"half")
+            raise KeyError
+        except KeyError:
+            file.close()
+
+    for name in ("file", "new"):
+        with pytest.warns(RuntimeWarning, match="KeyError"), pytest.raises(KeyError):
+            close_in_a_handler(name)
+    assert client.open("file").read() == b"whole"
+    assert len(client.tables()) == 1
+
+
+def test_a_file_that_is_never_closed_is_not_written(client):
+    with pytest.warns(RuntimeWarning, match="never closed"):
+        client.open("file", "wb").write(b"half")
+    with pytest.warns(RuntimeWarning, match="never closed"):
+        io.TextIOWrapper(client.open("file", "wb")).write("half")
+    assert client.tables() == []
 
 
 def test_pyarrow_fetches_only_the_column_that_it_reads(client):

@@ -60,6 +60,27 @@ def test_a_failed_start_gives_the_cause(server):
             serve(directory, **settings)
 
 
+def test_a_directory_must_be_given():
+    with pytest.raises(TypeError):
+        serve(None)
+
+
+def test_ctrl_c_during_a_start_leaves_no_server(monkeypatch):
+    started = []
+
+    class Interrupted(subprocess.Popen):
+        def __init__(self, *arguments, **options):
+            super().__init__(*arguments, **options)
+            started.append(self.pid)
+            signal.raise_signal(signal.SIGINT)
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    monkeypatch.setattr(subprocess, "Popen", Interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        serve("store")
+    assert has_ended(started[0])
+
+
 def test_a_server_outlives_the_thread_that_started_it():
     with ThreadPoolExecutor(1) as thread:
         started = thread.submit(serve, "store")

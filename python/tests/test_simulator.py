@@ -4,6 +4,7 @@ import gzip
 
 import numpy
 import pandas
+import pyarrow
 import pytest
 
 import eeva
@@ -29,6 +30,8 @@ def test_every_form_of_request_gives_the_same_result(tmp_path):
         [(page, 0) for page in PAGES],
         [("get", f"table {page}", 0) for page in PAGES],
         frame,
+        frame.to_dict("list"),
+        pyarrow.table(frame),
         frame["page"],
         frame.to_dict("records"),
         frame.itertuples(index=False),
@@ -45,7 +48,7 @@ def test_keys_that_differ_in_any_way_are_different_pages():
 
 def test_the_rows_make_a_data_frame():
     requests = [(op, "t", page) for page in range(100) for op in ("scan", "write")]
-    frame = pandas.DataFrame(eeva.simulate(requests, frames=[5, "10%"], partitions=2))
+    frame = pandas.DataFrame(eeva.simulate(requests, frames=numpy.array([5, 10]), partitions=2))
     assert {"lru", "eeva-seq", "belady"} <= set(frame["policy"])
     assert set(frame["frames"]) == {5, 10}
     assert set(frame["scan_misses"]) == {100}
@@ -59,6 +62,7 @@ def test_the_rows_make_a_data_frame():
         ([1, None, 2], {}, "index 1 has no value"),
         (pandas.DataFrame({"key": ["a", None]}), {}, "index 1 has no value"),
         ([("fetch", "t", 1)], {}, "fetch"),
+        ([{"page": 1}, {"page": 1, "table": "b"}], {}, "other keys"),
         ([(1, 2, 3, 4)], {}, "expected"),
         (PAGES, {"policies": ["lur"]}, "unknown policy"),
         ("nowhere.csv", {}, "nowhere.csv"),

@@ -17,7 +17,7 @@ def test_a_database_is_the_table_of_exactly_its_name(server, client, name):
     assert [table.name for table in client.tables()] == [name]
     client.create_snapshot("a & b")
     database.execute("DELETE FROM t")
-    old = eeva.sqlite.connect(name, server.address, snapshot="a & b", page_cache="1MiB")
+    old = eeva.sqlite.connect(name, server.address, snapshot="a & b", eeva_timeout=90.5)
     assert old.execute("SELECT * FROM t").fetchall() == [(7,)]
 
 
@@ -28,6 +28,7 @@ def test_failures_name_their_cause(server):
         (TypeError, "foreign_keys", "db", {"foreign_keys": True}),
         (ValueError, "can't be the name", ":memory:", {}),
         (ValueError, "can't be the name", "", {}),
+        (ValueError, "mode must be", "db", {"mode": "memory"}),
     ]:
         with pytest.raises(error, match=words):
             eeva.sqlite.connect(name, server.address, **options)
@@ -35,6 +36,11 @@ def test_failures_name_their_cause(server):
     server.kill()
     with pytest.raises(sqlite3.OperationalError, match="cannot connect"):
         eeva.sqlite.connect("db", server.address)
+
+
+def test_a_uri_has_no_token():
+    with pytest.raises(ValueError, match="token_file"):
+        eeva.sqlite.uri("db", token="secret")
 
 
 def test_a_python_that_cannot_load_extensions_is_told_so():

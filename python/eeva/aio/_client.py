@@ -15,6 +15,7 @@ from .._common import (
     Duration,
     Options,
     Servers,
+    TableKey,
     check_finished,
     granted,
     new_client,
@@ -58,7 +59,7 @@ class Client(BaseClient):
         return (await self.fork_many({table: name}, replace=replace))[0]
 
     async def fork_many(
-        self, names: Mapping[Table | str, str], *, replace: bool = False
+        self, names: Mapping[TableKey, str], *, replace: bool = False
     ) -> list[Table]:
         forks = [(await self._find(table), name) for table, name in names.items()]
         return await run(self._native.fork(forks, replace))

@@ -7,7 +7,7 @@ from contextlib import closing
 from typing import TYPE_CHECKING
 
 from .. import _native
-from .._common import BaseSnapshot, BaseTransaction
+from .._common import BaseSnapshot, BaseTransaction, TableKey
 from .._records import Change, Page, Table
 from ._calls import run
 
@@ -79,11 +79,9 @@ class Snapshot(BaseSnapshot):
         return (await self.fork_many({table: name}, replace=replace))[0]
 
     async def fork_many(
-        self, names: Mapping[Table | str, str], *, replace: bool = False
+        self, names: Mapping[TableKey, str], *, replace: bool = False
     ) -> list[Table]:
-        forks = [
-            (await self.table(old) if isinstance(old, str) else old, names[old]) for old in names
-        ]
+        forks = [(await self._find(table), name) for table, name in names.items()]
         return await run(self._native.fork(forks, replace))
 
     async def __aenter__(self) -> Self:
@@ -91,6 +89,9 @@ class Snapshot(BaseSnapshot):
 
     async def __aexit__(self, *_: object) -> None:
         self.close()
+
+    async def _find(self, table: Table | str) -> Table:
+        return await self.table(table) if isinstance(table, str) else table
 
 
 async def scan_pages(call: _native.Call[_native.Scan]) -> AsyncGenerator[Page, None]:
