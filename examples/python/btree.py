@@ -84,11 +84,12 @@ def main() -> None:
         table = client.table("squares")
         client.transact(lambda tx: BTree(tx, table).create())
 
-        def add(number: int) -> None:
-            client.transact(lambda tx: BTree(tx, table).put(b"%d" % number, b"%d" % number**2))
+        def add_hundred(start: int) -> None:
+            squares = {b"%d" % n: b"%d" % n**2 for n in range(start, start + 100)}
+            client.transact(lambda tx: [BTree(tx, table).put(*item) for item in squares.items()])
 
         with ThreadPoolExecutor(4) as threads:
-            list(threads.map(add, range(2000)))
+            list(threads.map(add_hundred, range(0, 2000, 100)))
         print(client.transact(lambda tx: BTree(tx, table).get(b"1234")))
 
 
