@@ -10,6 +10,7 @@ import marshal
 import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import eeva
@@ -84,12 +85,13 @@ def main() -> None:
         table = client.table("squares")
         client.transact(lambda tx: BTree(tx, table).create())
 
-        def add_hundred(start: int) -> None:
-            squares = {b"%d" % n: b"%d" % n**2 for n in range(start, start + 100)}
-            client.transact(lambda tx: [BTree(tx, table).put(*item) for item in squares.items()])
+        def add_hundred(start: int, tx: eeva.Transaction) -> None:
+            for number in range(start, start + 100):
+                BTree(tx, table).put(b"%d" % number, b"%d" % number**2)
 
+        batches = [partial(add_hundred, start) for start in range(0, 2000, 100)]
         with ThreadPoolExecutor(4) as threads:
-            list(threads.map(add_hundred, range(0, 2000, 100)))
+            list(threads.map(client.transact, batches))
         print(client.transact(lambda tx: BTree(tx, table).get(b"1234")))
 
 
