@@ -70,14 +70,7 @@ impl Allocator {
     /// Returns the index of a page that was not in use, and fills that page with zeros.
     pub async fn allocate(&self, pages: &mut impl PageWriter) -> Result<u32> {
         let mut header = self.read_link(pages, HEADER_INDEX).await?;
-        if let Some(index) = header.next_free
-            && is_zeros(&pages.read_or_zeros(self.table, self.page(index)).await?)
-        {
-            // A discard or a truncation has cut the list. Nothing proves this page free any more.
-            header.next_free = None;
-        }
-        let index = if let Some(index) = header.next_free {
-            header.next_free = self.read_link(pages, index).await?.next_free;
+        let index = if let Some(index) = self.pop_free_page(pages, &mut header).await? {
             index
         } else {
             let index = self.first_empty_page(pages, header.end).await?;
@@ -123,6 +116,21 @@ impl Allocator {
         Ok(Allocated { end, free })
     }
 
+    async fn pop_free_page(
+        &self,
+        pages: &mut impl PageReader,
+        header: &mut Link,
+    ) -> Result<Option<u32>> {
+        let Some(index) = header.next_free.take() else { return Ok(None) };
+        let page = pages.read_or_zeros(self.table, self.page(index)).await?;
+        if is_zeros(&page) {
+            // A discard or a truncation has cut the list. Nothing proves this page free any more.
+            return Ok(None);
+        }
+        header.next_free = self.decode_free_page(index, &page)?.next_free;
+        Ok(Some(index))
+    }
+
     /// Skips pages that were written without being allocated, which would otherwise be lost.
     async fn first_empty_page(&self, pages: &mut impl PageReader, start: u32) -> Result<u32> {
         for index in start..u32::MAX {
@@ -142,8 +150,12 @@ impl Allocator {
         if index == HEADER_INDEX {
             return self.decode_header(&page);
         }
+        self.decode_free_page(index, &page)
+    }
+
+    fn decode_free_page(&self, index: u32, page: &[u8]) -> Result<Link> {
         let problem = "was overwritten after it was freed; move its data, and discard it";
-        decode(&page).ok_or_else(|| self.refuse(index, problem))
+        decode(page).ok_or_else(|| self.refuse(index, problem))
     }
 
     pub(crate) fn decode_header(&self, page: &[u8]) -> Result<Link> {
