@@ -18,7 +18,9 @@ use eeva_client::{
 use crate::{StaleSnapshot, lock, signals};
 
 /// A lease survives the loss or delay of a few renewals.
-const RENEWALS_PER_TIMEOUT: u32 = 4;
+pub const RENEWALS_PER_TIMEOUT: u32 = 4;
+/// The most that a server allows.
+pub const MAX_LEASE_TIMEOUT: Duration = Duration::from_secs(600);
 const MAX_INTERVAL: Duration = Duration::from_secs(5);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 

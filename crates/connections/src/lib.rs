@@ -23,7 +23,7 @@ mod stale_snapshot;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use fork::{ForkGuard, ProcessHooks, process_local};
-pub use keepalive::{KeepAlive, LeaseClaim, Registration};
+pub use keepalive::{KeepAlive, LeaseClaim, MAX_LEASE_TIMEOUT, RENEWALS_PER_TIMEOUT, Registration};
 pub use pool::{Config, SharedConnection, connect, connected_run};
 pub use signals::{restore_sigpipe, without_signals};
 pub use stale_snapshot::{OwnWrites, StaleSnapshot, Stamp, TableSnapshot};

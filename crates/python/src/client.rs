@@ -6,7 +6,7 @@ use std::{
 };
 
 use eeva_client::{CacheStats, Error, Moment, Result, TransactionRetry, Version};
-use eeva_connections::ForkGuard;
+use eeva_connections::{ForkGuard, MAX_LEASE_TIMEOUT};
 use parking_lot::Mutex;
 use pyo3::{prelude::*, types::PyDict};
 
@@ -24,8 +24,6 @@ use crate::{
 
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 const MIN_LEASE_TIMEOUT: Duration = Duration::from_millis(100);
-/// The most that a server allows.
-const MAX_LEASE_TIMEOUT: Duration = Duration::from_secs(600);
 
 #[pyclass(frozen, module = "eeva._native")]
 pub struct Client {

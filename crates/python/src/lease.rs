@@ -6,6 +6,7 @@ use std::{
 };
 
 use eeva_client::{Client, Result, TableId};
+use eeva_connections::RENEWALS_PER_TIMEOUT;
 use parking_lot::Mutex;
 use pyo3::prelude::*;
 use tokio::time::sleep;
@@ -16,9 +17,6 @@ use crate::{
     connection::{Connection, RunnerThread},
     handle::Handle,
 };
-
-/// A lease survives the loss or delay of a few renewals.
-const RENEWALS_PER_TIMEOUT: u32 = 4;
 
 #[pyclass(frozen, module = "eeva._native")]
 pub struct Lease(Handle<Arc<Renewal>>);

@@ -3,7 +3,7 @@
 use std::{env, ffi::CStr, sync::LazyLock, time::Duration};
 
 use eeva_client::{DEFAULT_SERVER, Options};
-use eeva_connections::Config;
+use eeva_connections::{Config, MAX_LEASE_TIMEOUT};
 use eeva_input::{parse_boolean, parse_duration_with_unit, parse_path, parse_size};
 
 use super::{Parameters, Past, parameters::parse};
@@ -15,8 +15,6 @@ const DEFAULT_TIMEOUT_OF_SEVERAL: Duration = Duration::from_secs(60);
 const DEFAULT_LEASE_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_CACHE_BYTES: u64 = 64 << 20;
 const MIN_TIMEOUT: Duration = Duration::from_millis(100);
-/// The most that a server allows.
-const MAX_LEASE_TIMEOUT: Duration = Duration::from_secs(600);
 /// Long enough to ride out a quick restart, and short enough for a prompt error.
 const RECONNECT_FOR: Duration = Duration::from_secs(2);
 
